@@ -1,0 +1,1 @@
+//! Arguments, progress, summaries and exit codes. The only place that prints.

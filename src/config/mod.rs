@@ -1,0 +1,1 @@
+//! Property files, overrides and endpoints, turned into typed settings.

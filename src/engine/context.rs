@@ -1,0 +1,91 @@
+//! What a job is handed in place of globals, since one process may host many jobs.
+
+use std::future::Future;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use super::{Error, Metrics, Result};
+
+/// The wall clock.
+pub trait Clock: Send + Sync {
+    /// Milliseconds since the epoch.
+    fn now(&self) -> i64;
+}
+
+/// The machine's clock.
+#[derive(Clone, Copy, Debug)]
+pub struct SystemClock;
+
+impl Clock for SystemClock {
+    fn now(&self) -> i64 {
+        let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        elapsed.as_millis() as i64
+    }
+}
+
+/// The share of the machine that a bounded run may use.
+#[derive(Clone, Debug)]
+pub struct Budget {
+    /// Threads that parse, sort and compute.
+    pub workers: usize,
+    /// Bytes for the workers together. What connectors buffer comes on top.
+    pub memory: usize,
+    /// Where sorted runs go once memory is full.
+    pub spill_dir: PathBuf,
+}
+
+/// One job's clock, metrics, cancellation and I/O runtime. Clones share all four.
+#[derive(Clone)]
+pub struct Context {
+    clock: Arc<dyn Clock>,
+    metrics: Arc<Metrics>,
+    cancellation: CancellationToken,
+    runtime: Handle,
+}
+
+impl Context {
+    /// A context with fresh metrics. `runtime` must be multi-threaded.
+    pub fn new(runtime: Handle, clock: Arc<dyn Clock>) -> Self {
+        Self { clock, metrics: Arc::default(), cancellation: CancellationToken::new(), runtime }
+    }
+
+    /// The wall clock, in milliseconds since the epoch.
+    pub fn now(&self) -> i64 {
+        self.clock.now()
+    }
+
+    /// The job's counters and progress.
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    /// Asks the job to give up at once. It still cleans up after itself.
+    pub fn cancel(&self) {
+        self.cancellation.cancel();
+    }
+
+    /// Fails once the job has been cancelled.
+    pub fn check(&self) -> Result<()> {
+        if self.cancellation.is_cancelled() { Err(Error::cancelled()) } else { Ok(()) }
+    }
+
+    /// Waits for I/O from a worker thread, unless the job is cancelled first.
+    pub fn wait<T>(&self, io: impl Future<Output = Result<T>>) -> Result<T> {
+        let outcome = self.runtime.block_on(self.cancellation.run_until_cancelled(io));
+        outcome.unwrap_or_else(|| Err(Error::cancelled()))
+    }
+
+    /// The runtime, for background I/O and for cleaning up after cancellation.
+    pub(crate) fn runtime(&self) -> &Handle {
+        &self.runtime
+    }
+
+    /// The token that [`Context::cancel`] trips.
+    pub(crate) fn cancellation(&self) -> &CancellationToken {
+        &self.cancellation
+    }
+}

@@ -1,0 +1,1 @@
+//! Viewing quality from video-player heartbeats.

@@ -1,0 +1,3 @@
+//! The jobs that the binary ships with.
+
+pub(crate) mod heartbeats;

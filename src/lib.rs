@@ -1,0 +1,12 @@
+//! Systole is a stateful stream processor. The same input gives the same results, live or
+//! replayed, on one worker or many.
+//!
+//! [`engine`] is the part that knows no job and no outside service: sources, keyed operators,
+//! sinks, the external sort and dead letters. [`cli`] is the `systole` command.
+#![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
+pub mod cli;
+mod config;
+mod connectors;
+pub mod engine;
+mod jobs;
