@@ -1,15 +1,32 @@
 //! Sources, keyed operators, sinks, the external sort and dead letters.
+//!
+//! A job is a [`Format`], which decodes records and gives each a key and a time, and an
+//! [`Operator`], which keeps state and a timer for each key and writes to [`Sinks`].
+//! [`Bounded`] runs it over [`Split`]s, within a [`Budget`].
 
+mod bounded;
+pub(crate) mod codec;
 mod context;
 mod dead_letter;
 mod error;
+mod format;
 mod metrics;
+mod operator;
+mod output;
 mod sink;
+mod sort;
 mod source;
+#[cfg(test)]
+pub(crate) mod testing;
 
+pub use bounded::Bounded;
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};
+pub(crate) use format::text_of;
+pub use format::{Decoded, Format, Parts, Record, Rejection};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
+pub use operator::{Input, Operator, Scope};
+pub use output::Sinks;
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 pub use source::{Collector, Origin, Place, Split};

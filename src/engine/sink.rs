@@ -139,6 +139,12 @@ impl Batch {
         })
     }
 
+    /// Whether to hand the batch on now, while it is still in the core's own cache.
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.lines.len() >= 256 << 10
+    }
+
     /// Empties the batch. Versions go on from where they were.
     pub(crate) fn clear(&mut self) {
         self.first_version += self.slots.len() as u64;

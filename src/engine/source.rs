@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::codec::{Put, Reader};
 use super::{Counter, DeadLetter, Result};
 
 /// Where in its source a record stands.
@@ -14,6 +15,30 @@ pub enum Place<'a> {
     Offset(u64),
     /// Whatever else the source knows the record by, such as a sequence number.
     Id(&'a str),
+}
+
+impl<'a> Place<'a> {
+    #[inline]
+    pub(crate) fn encode(self, out: &mut Vec<u8>) {
+        match self {
+            Self::Byte(byte) => out.put_u64(byte << 2),
+            Self::Offset(offset) => out.put_u64(offset << 2 | 1),
+            Self::Id(id) => {
+                out.put_u64(2);
+                out.put_bytes(id.as_bytes());
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decode(reader: &mut Reader<'a>) -> Self {
+        let tagged = reader.u64();
+        match tagged & 3 {
+            0 => Self::Byte(tagged >> 2),
+            1 => Self::Offset(tagged >> 2),
+            _ => Self::Id(std::str::from_utf8(reader.bytes()).unwrap_or_default()),
+        }
+    }
 }
 
 /// Where a record came from.

@@ -1,0 +1,327 @@
+//! A pull scanner for JSON that checks all it passes over and allocates nothing.
+//!
+//! It differs from `serde_json` in what the hot path needs: it can start and stop in the middle of
+//! an object, says where each value ends, and keeps numbers as they were written.
+
+use std::borrow::Cow;
+
+/// Arrays and objects may nest this deep.
+const MAX_DEPTH: u32 = 64;
+
+/// Why scanning stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// The text ends before the value does.
+    Incomplete,
+    /// No continuation makes this JSON.
+    Invalid,
+}
+
+pub(crate) type Scan<T> = Result<T, Stop>;
+
+/// A valid string, as it stands between its quotes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Text<'a> {
+    raw: &'a [u8],
+    escaped: bool,
+}
+
+impl<'a> Text<'a> {
+    /// The string's UTF-8. Half a surrogate pair, which players make by cutting text, becomes U+FFFD.
+    #[inline]
+    pub(crate) fn bytes(self) -> Cow<'a, [u8]> {
+        if self.escaped { Cow::Owned(unescape(self.raw).into_bytes()) } else { Cow::Borrowed(self.raw) }
+    }
+
+    pub(crate) fn string(self) -> Cow<'a, str> {
+        if self.escaped { Cow::Owned(unescape(self.raw)) } else { utf8(self.raw) }
+    }
+}
+
+/// A value that has been passed over.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Value<'a> {
+    Null,
+    Bool(bool),
+    /// As it was written.
+    Number(&'a [u8]),
+    Text(Text<'a>),
+    /// An array or an object.
+    Nested,
+}
+
+pub(crate) struct Scanner<'a> {
+    text: &'a [u8],
+    at: usize,
+    depth: u32,
+}
+
+impl<'a> Scanner<'a> {
+    #[inline]
+    pub(crate) fn new(text: &'a [u8], at: usize) -> Self {
+        Self { text, at, depth: 0 }
+    }
+
+    /// The offset of the first byte not yet passed.
+    #[inline]
+    pub(crate) fn at(&self) -> usize {
+        self.at
+    }
+
+    /// Passes white space, and gives the next byte without passing it.
+    #[inline(always)]
+    pub(crate) fn peek(&mut self) -> Scan<u8> {
+        loop {
+            let byte = self.byte()?;
+            if byte > b' ' || !is_space(byte) {
+                return Ok(byte);
+            }
+            self.at += 1;
+        }
+    }
+
+    /// Passes white space and then `byte`.
+    #[inline(always)]
+    pub(crate) fn expect(&mut self, byte: u8) -> Scan<()> {
+        if self.peek()? != byte {
+            return Err(Stop::Invalid);
+        }
+        self.at += 1;
+        Ok(())
+    }
+
+    /// Passes a member's name and its colon.
+    #[inline(always)]
+    pub(crate) fn name(&mut self) -> Scan<Text<'a>> {
+        let name = self.string()?;
+        self.expect(b':')?;
+        Ok(name)
+    }
+
+    /// Passes any value.
+    #[inline(always)]
+    pub(crate) fn value(&mut self) -> Scan<Value<'a>> {
+        match self.peek()? {
+            b'"' => self.string().map(Value::Text),
+            b'0'..=b'9' | b'-' => self.number().map(Value::Number),
+            first => self.rarer_value(first),
+        }
+    }
+
+    /// Passes a whole number of at most 15 digits, if that is what comes next, and else nothing.
+    #[inline(always)]
+    pub(crate) fn small_natural(&mut self) -> Option<i64> {
+        let (mut end, mut value) = (self.at, 0_i64);
+        let after = loop {
+            let byte = *self.text.get(end)?;
+            if !byte.is_ascii_digit() {
+                break byte;
+            }
+            value = value.wrapping_mul(10).wrapping_add(i64::from(byte - b'0'));
+            end += 1;
+        };
+        let digits = end - self.at;
+        let plain = matches!(after, b',' | b'}') && (1..=15).contains(&digits);
+        (plain && (digits == 1 || self.text[self.at] != b'0')).then(|| {
+            self.at = end;
+            value
+        })
+    }
+
+    /// Passes an object. `member` is given each name, and must pass the value.
+    #[inline(always)]
+    pub(crate) fn object(&mut self, mut member: impl FnMut(&mut Self, Text<'a>) -> Scan<()>) -> Scan<()> {
+        let mut more = self.open(b'{', b'}')?;
+        while more {
+            let name = self.name()?;
+            member(self, name)?;
+            more = self.next(b'}')?;
+        }
+        Ok(())
+    }
+
+    /// Passes an array. `element` must pass one value each time.
+    #[inline(always)]
+    pub(crate) fn array(&mut self, mut element: impl FnMut(&mut Self) -> Scan<()>) -> Scan<()> {
+        let mut more = self.open(b'[', b']')?;
+        while more {
+            element(self)?;
+            more = self.next(b']')?;
+        }
+        Ok(())
+    }
+
+    /// Enters an array or object, and says whether it holds anything.
+    #[inline(always)]
+    fn open(&mut self, opener: u8, closer: u8) -> Scan<bool> {
+        self.expect(opener)?;
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            return Err(Stop::Invalid);
+        }
+        if self.peek()? == closer { self.next(closer) } else { Ok(true) }
+    }
+
+    /// Passes a comma or `closer`, and says whether it was a comma.
+    #[inline(always)]
+    fn next(&mut self, closer: u8) -> Scan<bool> {
+        let more = self.peek()? == b',';
+        if more {
+            self.at += 1;
+        } else {
+            self.expect(closer)?;
+            self.depth -= 1;
+        }
+        Ok(more)
+    }
+
+    #[inline(always)]
+    fn byte(&self) -> Scan<u8> {
+        self.text.get(self.at).copied().ok_or(Stop::Incomplete)
+    }
+
+    fn rarer_value(&mut self, first: u8) -> Scan<Value<'a>> {
+        let (word, value): (&[u8], _) = match first {
+            b'{' => return self.object(|scanner, _| scanner.value().map(drop)).map(|()| Value::Nested),
+            b'[' => return self.array(|scanner| scanner.value().map(drop)).map(|()| Value::Nested),
+            b't' => (b"true", Value::Bool(true)),
+            b'f' => (b"false", Value::Bool(false)),
+            _ => (b"null", Value::Null),
+        };
+        for &expected in word {
+            if self.byte()? != expected {
+                return Err(Stop::Invalid);
+            }
+            self.at += 1;
+        }
+        Ok(value)
+    }
+
+    fn number(&mut self) -> Scan<&'a [u8]> {
+        let start = self.at;
+        self.at += usize::from(self.byte()? == b'-');
+        if self.byte()? == b'0' {
+            self.at += 1;
+        } else {
+            self.digits()?;
+        }
+        if self.byte()? == b'.' {
+            self.at += 1;
+            self.digits()?;
+        }
+        if matches!(self.byte()?, b'e' | b'E') {
+            self.at += 1;
+            self.at += usize::from(matches!(self.byte()?, b'+' | b'-'));
+            self.digits()?;
+        }
+        Ok(&self.text[start..self.at])
+    }
+
+    #[inline]
+    fn digits(&mut self) -> Scan<()> {
+        let start = self.at;
+        while self.byte()?.is_ascii_digit() {
+            self.at += 1;
+        }
+        if self.at == start { Err(Stop::Invalid) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    fn string(&mut self) -> Scan<Text<'a>> {
+        self.expect(b'"')?;
+        let start = self.at;
+        self.pass_plain_ascii();
+        if self.byte()? != b'"' {
+            return self.rest_of_string(start);
+        }
+        self.at += 1;
+        Ok(Text { raw: &self.text[start..self.at - 1], escaped: false })
+    }
+
+    /// Goes eight bytes at a time to a quote, backslash, control or non-ASCII byte, or near the end.
+    #[inline(always)]
+    fn pass_plain_ascii(&mut self) {
+        const ONES: u64 = u64::MAX / 255;
+        while let Some(bytes) = self.text.get(self.at..).and_then(<[u8]>::first_chunk) {
+            let word = u64::from_le_bytes(*bytes);
+            // A borrow can mark a plain byte too, but only above a byte that is rightly marked.
+            let equal = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
+            let marks = (equal(b'"') | equal(b'\\') | word.wrapping_sub(ONES * 0x20) | word) & (ONES * 0x80);
+            if marks != 0 {
+                self.at += marks.trailing_zeros() as usize / 8;
+                return;
+            }
+            self.at += 8;
+        }
+    }
+
+    fn rest_of_string(&mut self, start: usize) -> Scan<Text<'a>> {
+        let mut escaped = false;
+        loop {
+            match self.byte()? {
+                b'"' => break,
+                b'\\' => {
+                    escaped = true;
+                    self.escape()?;
+                }
+                ..0x20 => return Err(Stop::Invalid),
+                _ => self.at += 1,
+            }
+            self.pass_plain_ascii();
+        }
+        let raw = &self.text[start..self.at];
+        simdutf8::basic::from_utf8(raw).map_err(|_| Stop::Invalid)?;
+        self.at += 1;
+        Ok(Text { raw, escaped })
+    }
+
+    fn escape(&mut self) -> Scan<()> {
+        self.at += 1;
+        let hex_digits = match self.byte()? {
+            b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' => 0,
+            b'u' => 4,
+            _ => return Err(Stop::Invalid),
+        };
+        for _ in 0..hex_digits {
+            self.at += 1;
+            if !self.byte()?.is_ascii_hexdigit() {
+                return Err(Stop::Invalid);
+            }
+        }
+        self.at += 1;
+        Ok(())
+    }
+}
+
+#[inline]
+pub(crate) fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\n' | b'\r' | b'\t')
+}
+
+/// Bytes that the scanner has checked, as a string.
+pub(crate) fn utf8(checked: &[u8]) -> Cow<'_, str> {
+    std::str::from_utf8(checked).map_or_else(|_| String::from_utf8_lossy(checked), Cow::Borrowed)
+}
+
+#[cold]
+fn unescape(raw: &[u8]) -> String {
+    let raw = utf8(raw);
+    let mut units = Vec::with_capacity(raw.len());
+    let mut chars = raw.chars();
+    while let Some(plain) = chars.next() {
+        if plain != '\\' {
+            units.extend_from_slice(plain.encode_utf16(&mut [0; 2]));
+            continue;
+        }
+        units.push(match chars.next().unwrap_or('\\') {
+            'u' => chars.by_ref().take(4).fold(0, |unit, digit| unit << 4 | digit.to_digit(16).unwrap_or(0) as u16),
+            'b' => 0x08,
+            't' => 0x09,
+            'n' => 0x0a,
+            'f' => 0x0c,
+            'r' => 0x0d,
+            itself => itself as u16,
+        });
+    }
+    String::from_utf16_lossy(&units)
+}

@@ -1,0 +1,145 @@
+//! Cuts a run of JSON objects into records.
+//!
+//! Objects may be parted by any white space or by nothing, as Firehose writes them. Text that is
+//! not an object is one broken record, from its start to the next line feed or the middle of the
+//! next `}{`. A stored dead letter is replaced by the record that it holds.
+
+pub(crate) mod json;
+mod junk;
+#[cfg(test)]
+mod tests;
+
+use std::io::Read;
+
+use json::{Scanner, Stop, is_space};
+use junk::Junk;
+
+use crate::engine::{Collector, DeadLetter, Error, Origin, Place, Result};
+
+/// A longer record is a dead letter, which keeps this many bytes of it.
+pub(crate) const MAX_RECORD_BYTES: usize = 1 << 20;
+
+/// A stored dead letter may spend six bytes on each byte of its record.
+const MAX_LETTER_BYTES: usize = 7 * MAX_RECORD_BYTES;
+
+/// Small enough that text is still in the core's own cache when it is parsed.
+const READ_BYTES: usize = 256 << 10;
+
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// Hands every record of a file's plain bytes to `collector`.
+pub(crate) fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn Collector) -> Result<()> {
+    let mut framer = Framer::new(source);
+    while framer.advance(plain, collector)? {}
+    Ok(())
+}
+
+/// Hands over the records in one message of a stream: as a rule, exactly one.
+pub(crate) fn read_message(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    if bytes.iter().copied().all(is_space) {
+        return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
+    }
+    let mut junk = None;
+    frame(bytes, true, &mut junk, &|_| origin, collector).map(drop)
+}
+
+/// Frames one file, a bufferful at a time.
+pub(crate) struct Framer<'a> {
+    source: &'a str,
+    buffer: Vec<u8>,
+    /// Bytes at the front of the buffer that are left from the last read.
+    kept: usize,
+    /// Where in the file the buffer begins.
+    offset: u64,
+    junk: Option<Junk>,
+}
+
+impl<'a> Framer<'a> {
+    pub(crate) fn new(source: &'a str) -> Self {
+        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, junk: None }
+    }
+
+    /// Reads on and hands over the records that are then whole. Says whether there is more.
+    pub(crate) fn advance(&mut self, plain: &mut dyn Read, collector: &mut dyn Collector) -> Result<bool> {
+        if self.kept > self.buffer.len() / 2 {
+            self.buffer.resize(2 * self.buffer.len(), 0);
+        }
+        let (source, offset, mut filled) = (self.source, self.offset, self.kept);
+        let mut last = false;
+        while !last && filled < self.buffer.len() {
+            let read = plain.read(&mut self.buffer[filled..]);
+            let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
+            (filled, last) = (filled + read, read == 0);
+        }
+        let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
+        let used = frame(&self.buffer[..filled], last, &mut self.junk, &origin, collector)?;
+        self.buffer.copy_within(used..filled, 0);
+        (self.kept, self.offset) = (filled - used, offset + used as u64);
+        Ok(!last)
+    }
+}
+
+/// Hands over the records of `text`, and gives the number of bytes that it is done with.
+/// That is all of them if `last`. `junk` carries a broken record from one call to the next.
+fn frame<'a>(
+    text: &[u8],
+    last: bool,
+    junk: &mut Option<Junk>,
+    origin: &dyn Fn(usize) -> Origin<'a>,
+    collector: &mut dyn Collector,
+) -> Result<usize> {
+    let mut at = 0;
+    loop {
+        if let Some(mut open) = junk.take() {
+            at += open.absorb(&text[at..]);
+            if at == text.len() && !last {
+                *junk = Some(open);
+                return Ok(at);
+            }
+            collector.broken(open.into_letter())?;
+        }
+        at += text[at..].iter().take_while(|&&byte| is_space(byte)).count();
+        let rest = &text[at..];
+        if rest.is_empty() {
+            return Ok(at);
+        }
+        if let Some(length) = collector.recognise(&rest[..rest.len().min(MAX_RECORD_BYTES)], origin(at))? {
+            at += length;
+            continue;
+        }
+        if rest.starts_with(BYTE_ORDER_MARK) {
+            at += BYTE_ORDER_MARK.len();
+            continue;
+        }
+        let is_letter = rest.starts_with(DeadLetter::MARK);
+        let limit = if is_letter { MAX_LETTER_BYTES } else { MAX_RECORD_BYTES };
+        let mut scanner = Scanner::new(&rest[..rest.len().min(limit)], 0);
+        match scanner.object(|scanner, _| scanner.value().map(drop)) {
+            Ok(()) => {
+                let record = &rest[..scanner.at()];
+                if is_letter {
+                    replay_letter(record, origin(at), collector)?;
+                } else {
+                    collector.record(record, origin(at))?;
+                }
+                at += record.len();
+            }
+            Err(Stop::Incomplete) if rest.len() >= limit => *junk = Some(Junk::long_object(origin(at))),
+            Err(Stop::Incomplete) if !last => return Ok(at),
+            Err(Stop::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
+            Err(_) => *junk = Some(Junk::text(origin(at), scanner.at())),
+        }
+    }
+}
+
+/// Gives a dead letter's record another try. One that a sink refused is no input, and is passed over.
+fn replay_letter(stored: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    match DeadLetter::decode(stored) {
+        Ok(letter) if letter.output => {
+            collector.filtered();
+            Ok(())
+        }
+        Ok(letter) => read_message(&letter.bytes, origin, collector),
+        Err(fault) => collector.broken(DeadLetter::new("not_json", fault, origin, stored)),
+    }
+}

@@ -1,0 +1,118 @@
+use super::json::Value;
+use super::*;
+
+/// Each thing handed over: its kind (`record`, or a reason), its origin and its bytes.
+#[derive(Default)]
+struct Seen(Vec<(String, String, Vec<u8>)>);
+
+impl Collector for Seen {
+    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+        self.0.push(("record".into(), origin.to_string(), bytes.to_vec()));
+        Ok(())
+    }
+
+    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
+        self.0.push((letter.reason.into(), letter.origin, letter.bytes));
+        Ok(())
+    }
+
+    fn filtered(&mut self) {
+        self.0.push(("filtered".into(), String::new(), Vec::new()));
+    }
+}
+
+fn seen(mut text: &[u8]) -> Vec<(String, String, Vec<u8>)> {
+    let mut seen = Seen::default();
+    read_json(&mut text, "f", &mut seen).unwrap();
+    seen.0
+}
+
+fn framed(text: &[u8]) -> Vec<String> {
+    seen(text).iter().map(|(kind, _, bytes)| format!("{kind} {}", String::from_utf8_lossy(bytes))).collect()
+}
+
+#[test]
+fn records_and_broken_text_are_parted_the_same_wherever_a_read_ends() {
+    let text = "\u{feff}{\"a\":\"}{\"}{\"b\":\n 1}\r\nBad Gateway\r\n{\"c\":[\n{\"d\":1}\n{e:1}{\"f\":2}[1]\n{\"g\":";
+    let expected = [
+        r#"record {"a":"}{"}"#,
+        "record {\"b\":\n 1}",
+        "not_json Bad Gateway",
+        r#"not_json {"c":["#,
+        r#"record {"d":1}"#,
+        "not_json {e:1}",
+        r#"record {"f":2}"#,
+        "not_json [1]",
+        r#"not_json {"g":"#,
+    ];
+    for cut in 0..=text.len() {
+        let padded = " ".repeat(READ_BYTES - cut) + text;
+        assert_eq!(framed(padded.as_bytes()), expected, "cut at {cut}");
+    }
+}
+
+#[test]
+fn an_over_long_record_is_one_dead_letter_between_its_neighbours() {
+    let object = format!(r#"{{"a":"{}"}}"#, r#"}{\""#.repeat(MAX_RECORD_BYTES));
+    for long in [object, "x".repeat(3 * MAX_RECORD_BYTES) + "\n"] {
+        let seen = seen(format!("{{}}{long}{{\"b\":1}}").as_bytes());
+        let kinds: Vec<_> = seen.iter().map(|(kind, origin, _)| format!("{kind} {origin}")).collect();
+        assert_eq!(kinds, ["record f byte 0", "too_long f byte 2", &format!("record f byte {}", 2 + long.len())]);
+        assert!(seen[1].2 == long.as_bytes()[..MAX_RECORD_BYTES]);
+    }
+    let longest = format!(r#"{{"a":"{}"}}"#, "x".repeat(MAX_RECORD_BYTES - 8));
+    assert_eq!(seen(longest.as_bytes())[0].0, "record");
+}
+
+#[test]
+fn stored_dead_letters_give_their_records_back() {
+    let origin = Origin { source: "old", place: Place::Byte(0) };
+    let mut stored = Vec::new();
+    DeadLetter::new("unlinked", "", origin, b"{\"a\":\n1}").encode(&mut stored);
+    DeadLetter::new("not_json", "", origin, b"\xff").encode(&mut stored);
+    DeadLetter::refused("refused", "", "sink", b"{}").encode(&mut stored);
+    assert_eq!(framed(&stored), ["record {\"a\":\n1}", "not_json \u{fffd}", "filtered "]);
+    assert_eq!(seen(&stored)[1].2, b"\xff");
+}
+
+#[test]
+fn deep_nesting_is_broken_text_and_no_stack_overflow() {
+    assert_eq!(seen(format!("{{\"a\":{}", "[".repeat(100_000)).as_bytes())[0].0, "not_json");
+}
+
+#[test]
+fn the_scanner_agrees_with_serde_json_on_damaged_text() {
+    let whole = r#"{"a":[1,-0.5e+3,true,false,null,{}],"bb":"x\n\u00e9\"é 0123456789","c":{"d":[ ]}, "e":10}"#;
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut valid = 0;
+    for _ in 0..20_000 {
+        let mut text = whole.as_bytes().to_vec();
+        for _ in 0..rng.usize(1..3) {
+            let (at, byte) = (rng.usize(..text.len()), *rng.choice(b"{}[]\",:\\u019.-+e \n\t\x01\xc3\xa9").unwrap());
+            match rng.u8(..3) {
+                0 => text[at] = byte,
+                1 => text.insert(at, byte),
+                _ => drop(text.remove(at)),
+            }
+        }
+        let mut strings = serde_json::Map::new();
+        let mut scanner = Scanner::new(&text, 0);
+        let scanned = scanner.object(|scanner, name| {
+            if let Value::Text(value) = scanner.value()? {
+                strings.insert(name.string().into(), value.string().into());
+            }
+            Ok(())
+        });
+        let ours = scanned.is_ok() && scanner.peek().is_err();
+        match serde_json::from_slice::<serde_json::Map<_, _>>(&text) {
+            Ok(mut theirs) => {
+                theirs.retain(|_, value| value.is_string());
+                assert!(ours && strings == theirs, "{}", String::from_utf8_lossy(&text));
+                valid += 1;
+            }
+            // The grammar allows numbers that no `f64` holds.
+            Err(error) => assert!(!ours || error.to_string().contains("out of range"), "{error}"),
+        }
+    }
+    assert!(valid > 1000);
+}

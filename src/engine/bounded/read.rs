@@ -1,0 +1,182 @@
+//! The first half of a bounded run: splits are decoded into the sorter.
+
+use std::sync::Arc;
+
+use super::{CHECK_EVERY, Pool};
+use crate::engine::codec::{Put, Reader};
+use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
+use crate::engine::output::Output;
+use crate::engine::sort::{Plan, Rank, Sorted, Sorter};
+use crate::engine::{Budget, Collector, Context, DeadLetter, Error, Format, Input, Origin, Place, Record, Rejection, Result, Split};
+
+/// The order that records are wanted in.
+#[derive(Clone, Copy)]
+pub(super) enum Layout {
+    /// By time, within each bucket of keys.
+    ByTime { buckets: usize },
+    /// One key after another, and by time within each.
+    ByKey { partitions: usize },
+}
+
+impl Layout {
+    fn partitions(self) -> usize {
+        match self {
+            Self::ByTime { buckets: partitions } | Self::ByKey { partitions } => partitions,
+        }
+    }
+
+    #[inline]
+    fn rank(self, key_hash: u64, time: i64) -> Rank {
+        let major = if matches!(self, Self::ByKey { .. }) { key_hash } else { 0 };
+        Rank { partition: part_of(key_hash, self.partitions()) as u32, major, minor: time }
+    }
+}
+
+/// All the input, sorted.
+pub(super) struct Read<'a> {
+    splits: &'a [Arc<dyn Split>],
+    sorted: Sorted,
+    pub(super) records: u64,
+}
+
+impl Read<'_> {
+    /// Gives the records of one partition to `visit`, in order.
+    pub(super) fn merge(&self, partition: usize, mut visit: impl FnMut(Rank, Input<'_>) -> Result<()>) -> Result<()> {
+        let names: Vec<_> = self.splits.iter().map(|split| split.name()).collect();
+        self.sorted.merge(partition, |rank, stored| {
+            let (split, place, record) = take_apart(stored);
+            visit(rank, Input { record, origin: Origin { source: names[split], place }, holder: None })
+        })
+    }
+}
+
+pub(super) fn read<'a, F: Format>(
+    context: &Context,
+    budget: &Budget,
+    splits: &'a [Arc<dyn Split>],
+    format: &F,
+    layout: Layout,
+    outputs: &mut [Output],
+) -> Result<Read<'a>> {
+    let interleaved = matches!(layout, Layout::ByTime { .. });
+    let plan = Plan::new(context, budget, layout.partitions(), interleaved, |a, b| F::break_tie(take_apart(a).2, take_apart(b).2));
+    let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
+    let worker = |output| Worker {
+        decoder: Decoder::new(format.clone()),
+        layout,
+        sorter: Sorter::new(&plan),
+        output,
+        stored: Vec::new(),
+        kept: 0,
+        filtered: 0,
+    };
+    let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
+    Pool::new(context).run(&mut workers, splits.len(), |worker, split, pool| {
+        splits[split].read(&mut Task { worker, pool, split, unchecked: 0 }, &done)?;
+        worker.output.check()
+    })?;
+
+    let records = workers.iter().map(|worker| worker.kept).sum();
+    let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
+    if records == 0 && filtered > 0 {
+        return Err(Error::failed(format!("no input in the selected range: all {filtered} records lie outside it")));
+    }
+    let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
+    let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
+    std::thread::scope(|threads| {
+        let finishing: Vec<_> = sorters.iter_mut().map(|sorter| threads.spawn(move || sorter.finish(runs))).collect();
+        finishing.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })?;
+    Ok(Read { splits, sorted: Sorted::new(plan, sorters), records })
+}
+
+struct Worker<'a, F> {
+    decoder: Decoder<F>,
+    layout: Layout,
+    sorter: Sorter,
+    output: &'a mut Output,
+    /// Scratch for a record's own part as the sorter has it.
+    stored: Vec<u8>,
+    kept: u64,
+    filtered: u64,
+}
+
+/// A worker at one split.
+struct Task<'t, 'a, F> {
+    worker: &'t mut Worker<'a, F>,
+    pool: &'t Pool<'t>,
+    split: usize,
+    unchecked: u64,
+}
+
+impl<F: Format> Task<'_, '_, F> {
+    /// Decodes and sorts the record that `text` begins with, and gives its length.
+    #[inline]
+    fn take(&mut self, text: &[u8], place: Place<'_>) -> Result<usize, Rejection> {
+        let Worker { decoder, sorter, stored, layout, output, kept, filtered } = &mut *self.worker;
+        let hint = decoder.format.hint(text);
+        let known = hint.and_then(|hint| sorter.recall(hint));
+        let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
+        let shared = known.filter(|_| sharing == Sharing::Known).unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
+        let Some(time) = decoded.time else {
+            *filtered += 1;
+            output.count("filtered", 1);
+            return Ok(decoded.length);
+        };
+        let own = &decoder.parts.own;
+        let rank = layout.rank(hash_key(F::key(Record { shared: sorter.shared(shared), own })), time);
+        stored.clear();
+        stored.put_u64(self.split as u64);
+        place.encode(stored);
+        stored.extend_from_slice(own);
+        sorter.push(rank, shared, stored);
+        *kept += 1;
+        Ok(decoded.length)
+    }
+
+    /// Follows each record, whatever its fate.
+    #[inline]
+    fn tally(&mut self) -> Result<()> {
+        self.worker.output.count("read", 1);
+        self.unchecked += 1;
+        if self.unchecked == CHECK_EVERY {
+            self.unchecked = 0;
+            self.pool.check()?;
+            self.worker.output.check()?;
+        }
+        self.worker.sorter.make_room()
+    }
+}
+
+impl<F: Format> Collector for Task<'_, '_, F> {
+    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+        match self.take(bytes, origin.place) {
+            Ok(_) => self.tally(),
+            Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
+        }
+    }
+
+    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
+        self.worker.output.dead_letter(&letter);
+        self.tally()
+    }
+
+    fn filtered(&mut self) {
+        self.worker.output.count("read", 1);
+        self.worker.output.count("filtered", 1);
+    }
+
+    fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
+        match self.take(text, origin.place) {
+            Ok(length) => self.tally().map(|()| Some(length)),
+            Err(_) => Ok(None),
+        }
+    }
+}
+
+/// In the sorter, a record's own part follows the number of its split and its place there.
+#[inline]
+fn take_apart(stored: Record<'_>) -> (usize, Place<'_>, Record<'_>) {
+    let mut reader = Reader::new(stored.own);
+    (reader.usize(), Place::decode(&mut reader), Record { shared: stored.shared, own: reader.rest() })
+}

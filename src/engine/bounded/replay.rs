@@ -1,0 +1,80 @@
+//! The second half of a replay: sorted records go through the operator, a key at a time.
+
+use super::{CHECK_EVERY, Pool, Read};
+use crate::engine::output::Output;
+use crate::engine::{Counter, Format, Input, Operator, Result, Scope};
+
+struct Key<S> {
+    key: Vec<u8>,
+    state: S,
+    timer: Option<i64>,
+}
+
+pub(super) struct Worker<'a, O: Operator> {
+    operator: O,
+    output: &'a mut Output,
+    lag: i64,
+    done: Counter,
+    /// The sorter groups by the hash of the key. This is one key, then, unless hashes collide.
+    group: Vec<Key<O::State>>,
+}
+
+impl<'a, O: Operator> Worker<'a, O> {
+    pub(super) fn new(operator: O, output: &'a mut Output, lag: i64, done: Counter) -> Self {
+        Self { operator, output, lag, done, group: Vec::new() }
+    }
+
+    pub(super) fn replay(&mut self, read: &Read<'_>, partition: usize, pool: &Pool<'_>) -> Result<()> {
+        let (mut hash, mut unchecked) = (0, 0);
+        read.merge(partition, |rank, input| {
+            if std::mem::replace(&mut hash, rank.major) != rank.major {
+                self.end_group();
+            }
+            self.apply(input, rank.minor);
+            unchecked += 1;
+            if unchecked < CHECK_EVERY {
+                return Ok(());
+            }
+            self.done.add(std::mem::take(&mut unchecked));
+            pool.check().and_then(|()| self.output.check())
+        })?;
+        self.end_group();
+        self.done.add(unchecked);
+        self.output.check()
+    }
+
+    #[inline]
+    fn apply(&mut self, input: Input<'_>, time: i64) {
+        let key = O::Format::key(input.record);
+        let index = self.group.iter().position(|known| known.key == key).unwrap_or_else(|| {
+            self.group.push(Key { key: key.to_vec(), state: O::State::default(), timer: None });
+            self.group.len() - 1
+        });
+        let known = &mut self.group[index];
+        known.fire(&mut self.operator, self.output, time.saturating_sub(self.lag));
+        let mut scope = Scope { key, clock: time, live: false, timer: &mut known.timer, output: self.output };
+        self.operator.on_record(&mut known.state, input, &mut scope);
+        if known.timer.is_none() {
+            known.state = O::State::default();
+        }
+    }
+
+    fn end_group(&mut self) {
+        for mut known in self.group.drain(..) {
+            known.fire(&mut self.operator, self.output, i64::MAX);
+        }
+    }
+}
+
+impl<S: Default> Key<S> {
+    #[inline]
+    fn fire(&mut self, operator: &mut impl Operator<State = S>, output: &mut Output, watermark: i64) {
+        while let Some(clock) = self.timer.take_if(|timer| *timer <= watermark) {
+            let mut scope = Scope { key: &self.key, clock, live: false, timer: &mut self.timer, output };
+            operator.on_timer(&mut self.state, &mut scope);
+            if self.timer.is_none() {
+                self.state = S::default();
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Variable-length integers and byte strings, for sorted runs and stored state.
+
+/// Appends values that a [`Reader`] gives back.
+pub(crate) trait Put {
+    fn put_u64(&mut self, value: u64);
+    fn put_bytes(&mut self, bytes: &[u8]);
+
+    /// Small magnitudes are short, whatever their sign.
+    #[inline]
+    fn put_i64(&mut self, value: i64) {
+        self.put_u64(((value << 1) ^ (value >> 63)) as u64);
+    }
+}
+
+impl Put for Vec<u8> {
+    #[inline]
+    fn put_u64(&mut self, mut value: u64) {
+        while value >= 0x80 {
+            self.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.push(value as u8);
+    }
+
+    #[inline]
+    fn put_bytes(&mut self, bytes: &[u8]) {
+        self.put_u64(bytes.len() as u64);
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// Reads what [`Put`] wrote. Past the end it gives zeros and empty strings and remembers that,
+/// so a caller reads all that it expects and asks [`Reader::overran`] once.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reader<'a> {
+    rest: &'a [u8],
+    overran: bool,
+}
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self { rest: bytes, overran: false }
+    }
+
+    #[inline]
+    pub(crate) fn u8(&mut self) -> u8 {
+        let Some((&byte, rest)) = self.rest.split_first() else {
+            self.overran = true;
+            return 0;
+        };
+        self.rest = rest;
+        byte
+    }
+
+    #[inline]
+    pub(crate) fn u64(&mut self) -> u64 {
+        let (mut value, mut shift) = (0, 0);
+        loop {
+            let byte = self.u8();
+            value |= u64::from(byte & 0x7f) << shift;
+            shift += 7;
+            if byte < 0x80 || shift > 63 {
+                return value;
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn i64(&mut self) -> i64 {
+        let folded = self.u64();
+        (folded >> 1) as i64 ^ -((folded & 1) as i64)
+    }
+
+    #[inline]
+    pub(crate) fn usize(&mut self) -> usize {
+        usize::try_from(self.u64()).unwrap_or(usize::MAX)
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&mut self) -> &'a [u8] {
+        let length = self.usize();
+        self.take(length)
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self, length: usize) -> &'a [u8] {
+        let split = self.rest.split_at_checked(length);
+        self.overran |= split.is_none();
+        let (taken, rest) = split.unwrap_or_default();
+        self.rest = rest;
+        taken
+    }
+
+    /// Eight bytes as they stand, for values that are never small.
+    #[inline]
+    pub(crate) fn word(&mut self) -> u64 {
+        self.take(8).first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+    }
+
+    #[inline]
+    pub(crate) fn rest(&self) -> &'a [u8] {
+        self.rest
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn overran(&self) -> bool {
+        self.overran
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_come_back_and_an_early_end_is_noticed() {
+        let mut bytes = Vec::new();
+        let values = [0, 1, -1, 63, -64, 64, 1 << 40, i64::MAX, i64::MIN];
+        values.iter().for_each(|&value| bytes.put_i64(value));
+        bytes.put_bytes(b"text");
+        let mut reader = Reader::new(&bytes);
+        assert_eq!(values.map(|_| reader.i64()), values);
+        let mut short = Reader::new(&reader.rest()[..4]);
+        assert_eq!((reader.bytes(), reader.overran()), (&b"text"[..], false));
+        assert_eq!((short.bytes(), short.overran()), (&b""[..], true));
+    }
+}

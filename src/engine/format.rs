@@ -1,0 +1,127 @@
+//! How a job turns the text of a record into something that can be routed, sorted and applied.
+
+use std::cmp::Ordering;
+
+/// A decoded record, in two parts of the job's own layout.
+///
+/// Records of one key tend to repeat most of their text. A [`Format`] may put that in `shared`,
+/// which is then decoded, sorted and kept once for all the records that have it.
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    /// What it has in common with others. May be empty.
+    pub shared: &'a [u8],
+    /// The rest.
+    pub own: &'a [u8],
+}
+
+/// The buffers that a [`Format`] decodes into. They are empty at each call.
+#[derive(Debug, Default)]
+pub struct Parts {
+    /// Becomes [`Record::shared`].
+    pub shared: Vec<u8>,
+    /// Becomes [`Record::own`].
+    pub own: Vec<u8>,
+}
+
+/// What the engine needs to know of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decoded {
+    /// The number of bytes of text that it takes up.
+    pub length: usize,
+    /// Its event time in ms, or `None` if the job filters it out.
+    pub time: Option<i64>,
+}
+
+/// Why a record is a dead letter.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rejection {
+    /// A short, stable name, such as `missing_field`.
+    pub reason: &'static str,
+    /// The fault, in words.
+    pub detail: String,
+}
+
+/// A job's record format. Each thread works on a clone, which may keep scratch space.
+pub trait Format: Clone + Send + Sync + 'static {
+    /// Decodes the record that `text` begins with. More may follow it, or it may be cut short.
+    ///
+    /// `changed` says that [`Format::decode_like`] has just failed on this text.
+    fn decode(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection>;
+
+    /// The key whose state the record belongs to.
+    fn key(record: Record<'_>) -> &[u8];
+
+    /// Appends the record's text, as it was received.
+    fn restore(record: Record<'_>, text: &mut Vec<u8>);
+
+    /// The order of two records of one time. Only records of equal text may be equal, or
+    /// results would depend on the order of arrival.
+    fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
+        Self::key(a).cmp(Self::key(b)).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
+    }
+
+    /// A cheap guess at which records share a part with the one that `text` begins with: those
+    /// with the same hint. A wrong guess costs only time.
+    fn hint(&self, _text: &[u8]) -> Option<u64> {
+        None
+    }
+
+    /// Like [`Format::decode`], if the record has `shared` as its shared part, and else `None`.
+    fn decode_like(&mut self, _text: &[u8], _shared: &[u8], _own: &mut Vec<u8>) -> Option<Decoded> {
+        None
+    }
+}
+
+/// A record's text, as it was received.
+pub(crate) fn text_of<F: Format>(record: Record<'_>) -> Vec<u8> {
+    let mut text = Vec::new();
+    F::restore(record, &mut text);
+    text
+}
+
+/// The hash that routes a key. It is the same on every machine and in every release.
+#[inline]
+pub(crate) fn hash_key(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
+/// Which of `parts` equal ranges a hash falls in.
+#[inline]
+pub(crate) fn part_of(hash: u64, parts: usize) -> usize {
+    ((u128::from(hash) * parts as u128) >> 64) as usize
+}
+
+/// A [`Format`] with its buffers, and the one way that both kinds of run decode.
+pub(crate) struct Decoder<F> {
+    pub(crate) format: F,
+    pub(crate) parts: Parts,
+}
+
+/// Where a decoded record's shared part is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sharing {
+    /// It is the one that the caller offered.
+    Known,
+    /// It is in [`Decoder::parts`].
+    New,
+}
+
+impl<F: Format> Decoder<F> {
+    pub(crate) fn new(format: F) -> Self {
+        Self { format, parts: Parts::default() }
+    }
+
+    /// Decodes the start of `text`. `known` is the last shared part that had its hint.
+    #[inline]
+    pub(crate) fn decode(&mut self, text: &[u8], known: Option<&[u8]>) -> Result<(Decoded, Sharing), Rejection> {
+        if let Some(shared) = known {
+            self.parts.own.clear();
+            if let Some(decoded) = self.format.decode_like(text, shared, &mut self.parts.own) {
+                return Ok((decoded, Sharing::Known));
+            }
+        }
+        self.parts.own.clear();
+        self.parts.shared.clear();
+        Ok((self.format.decode(text, known.is_some(), &mut self.parts)?, Sharing::New))
+    }
+}

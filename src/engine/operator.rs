@@ -1,0 +1,106 @@
+//! Keyed operators: state and a timer for each key.
+
+use std::sync::Arc;
+
+use super::output::Output;
+use super::{Batch, DeadLetter, Format, Origin, Record};
+
+/// A job's rules for one key at a time. Each worker has its own instance.
+///
+/// The same operator serves a stream, where records come as they arrive, and a replay, where
+/// each key's records come in order of time. It does no I/O and never reads a clock.
+pub trait Operator: Send + 'static {
+    /// The format of its input.
+    type Format: Format;
+
+    /// What it remembers of a key. It lives for as long as the key has a timer.
+    type State: Default + Send;
+
+    /// Applies a record.
+    fn on_record(&mut self, state: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>);
+
+    /// The watermark has reached the key's timer, or the input has ended. The timer is now unset.
+    /// A new one must be later, and in the end there must be none.
+    fn on_timer(&mut self, state: &mut Self::State, scope: &mut Scope<'_>);
+}
+
+/// A record on its way into an [`Operator`].
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Input<'a> {
+    /// The record.
+    pub record: Record<'a>,
+    /// Where it came from.
+    pub origin: Origin<'a>,
+    /// The allocation that holds the shared part, if it has one of its own.
+    pub(crate) holder: Option<&'a Arc<[u8]>>,
+}
+
+impl Input<'_> {
+    /// The record's shared part, to be kept. It is copied only if it must be.
+    pub fn keep_shared(&self) -> Arc<[u8]> {
+        self.holder.cloned().unwrap_or_else(|| self.record.shared.into())
+    }
+}
+
+/// What an [`Operator`] can see and do during one call.
+pub struct Scope<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) clock: i64,
+    pub(crate) live: bool,
+    pub(crate) timer: &'a mut Option<i64>,
+    pub(crate) output: &'a mut Output,
+}
+
+impl<'a> Scope<'a> {
+    /// The key that the call is for.
+    pub fn key(&self) -> &'a [u8] {
+        self.key
+    }
+
+    /// The time that timers go by, in ms. For a record it is the arrival stamp on a stream and
+    /// the event time in a replay. For a timer it is the time that was set.
+    pub fn clock(&self) -> i64 {
+        self.clock
+    }
+
+    /// The wall clock, in ms, as of the batch of records in hand.
+    pub fn wall_clock(&self) -> i64 {
+        self.output.now()
+    }
+
+    /// Whether records come as they arrive, so that one may turn up after its key's timer.
+    pub fn is_live(&self) -> bool {
+        self.live
+    }
+
+    /// The key's timer.
+    pub fn timer(&self) -> Option<i64> {
+        *self.timer
+    }
+
+    /// Sets the key's one timer, in place of any other.
+    pub fn set_timer(&mut self, time: i64) {
+        *self.timer = Some(time);
+    }
+
+    /// Writes a record to the job's sink of this index: see [`Batch::push`].
+    ///
+    /// # Panics
+    /// If the job has no such sink.
+    #[inline]
+    pub fn emit(&mut self, sink: usize, key: &str, rest_of_id: &str, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
+        self.output.emit(sink, |batch: &mut Batch| batch.push(key, rest_of_id, time, encode));
+    }
+
+    /// Keeps a record that cannot be used.
+    pub fn dead_letter(&mut self, letter: &DeadLetter) {
+        self.output.dead_letter(letter);
+    }
+
+    /// Adds to one of the job's counters.
+    #[inline]
+    pub fn count(&mut self, name: &'static str, amount: u64) {
+        self.output.count(name, amount);
+    }
+}
