@@ -16,6 +16,7 @@ mod output;
 mod sink;
 mod sort;
 mod source;
+mod stream;
 #[cfg(test)]
 pub(crate) mod testing;
 
@@ -26,7 +27,8 @@ pub use error::{Error, ErrorKind, Result};
 pub(crate) use format::text_of;
 pub use format::{Decoded, Format, Parts, Record, Rejection};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
-pub use operator::{Input, Operator, Scope};
+pub use operator::{Input, LiveOperator, Operator, Scope};
 pub use output::Sinks;
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 pub use source::{Collector, Origin, Place, Split};
+pub use stream::{Mark, PartitionId, Positions, Start, StreamCollector, StreamSource};

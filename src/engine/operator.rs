@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::output::Output;
-use super::{Batch, DeadLetter, Format, Origin, Record};
+use super::{Batch, DeadLetter, Format, Origin, Record, Result};
 
 /// A job's rules for one key at a time. Each worker has its own instance.
 ///
@@ -22,6 +22,24 @@ pub trait Operator: Send + 'static {
     /// The watermark has reached the key's timer, or the input has ended. The timer is now unset.
     /// A new one must be later, and in the end there must be none.
     fn on_timer(&mut self, state: &mut Self::State, scope: &mut Scope<'_>);
+}
+
+/// What an [`Operator`] needs besides, to run on a stream.
+pub trait LiveOperator: Operator {
+    /// Writes what has changed. It is called for each key that has had a record since its last
+    /// call, within the emit interval. It must leave the timer alone.
+    fn on_flush(&mut self, _state: &mut Self::State, _scope: &mut Scope<'_>) {}
+
+    /// Appends all of a key's state, the changes that are still to be written included.
+    fn save(state: &Self::State, out: &mut Vec<u8>);
+
+    /// Reads what [`LiveOperator::save`] wrote, in this release or an earlier one.
+    fn load(saved: &[u8]) -> Result<Self::State>;
+
+    /// Whether the state counts as open in the metrics, and is not just a memory of a closed key.
+    fn is_open(_state: &Self::State) -> bool {
+        true
+    }
 }
 
 /// A record on its way into an [`Operator`].

@@ -1,0 +1,74 @@
+//! Sources that do not end: logs, queues and folders that keep growing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Collector, Result};
+
+/// Where each partition stands, by its name. Only the source that wrote a position can read it.
+pub type Positions = BTreeMap<String, String>;
+
+/// Where a source begins when there is no checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// At the oldest record that it still has.
+    Earliest,
+    /// With the records that arrive from now on.
+    Latest,
+    /// With the records that arrived at or after this time, in ms.
+    At(i64),
+}
+
+/// A stream. One thread calls it; it may fetch ahead in the background, within a fixed amount of memory.
+pub trait StreamSource: Send {
+    /// Connects, and declares every partition that there is to `collector`.
+    ///
+    /// With `resume`, reading goes on from those positions, a partition that they do not name is
+    /// read from its start, and `start` plays no part. A position that is gone is an error.
+    fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()>;
+
+    /// Hands over what has arrived, a few MB at most. It waits up to `wait` if there is nothing.
+    ///
+    /// A fault that may pass, such as a broker that is down, is retried inside and is no error.
+    fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()>;
+
+    /// The positions just after the last record handed over. Called between polls; it does no I/O.
+    fn mark(&mut self) -> Mark;
+
+    /// How much further than usual the watermark must lag, in ms, since records show up this late.
+    fn delay(&self) -> i64 {
+        0
+    }
+}
+
+/// A source's part in a checkpoint.
+pub struct Mark {
+    /// What [`StreamSource::start`] needs to go on from here.
+    pub positions: Positions,
+    /// Called on another thread once the checkpoint is valid, to commit offsets or delete messages.
+    /// Its failure costs no data, and is only logged.
+    pub commit: Box<dyn FnOnce() -> Result<()> + Send>,
+}
+
+/// A partition that has been declared to a [`StreamCollector`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PartitionId(pub(crate) usize);
+
+/// Receives what a stream reads. Any call may block, which is how a slow sink slows the source.
+pub trait StreamCollector: Collector {
+    /// Declares a partition, under the name that it has in [`Positions`]. From now on it holds the
+    /// watermark back. Declaring it again gives the same id.
+    fn partition(&mut self, name: &str) -> PartitionId;
+
+    /// The records that follow are from `partition`, and arrived there at `stamp`, in ms.
+    fn arrived(&mut self, partition: PartitionId, stamp: i64);
+
+    /// Every record that had arrived at `partition` by the wall-clock time `as_of` has been handed
+    /// over. `as_of` is when the service was *asked*, however long the answer has waited since, so
+    /// neither a blocked sink nor a lost connection can pass for silence. A source says this again
+    /// about once a second for as long as it can confirm it.
+    fn caught_up(&mut self, partition: PartitionId, as_of: i64);
+
+    /// The partition has ended and is read whole. Those that carry on from it are declared first.
+    fn finished(&mut self, partition: PartitionId);
+}
