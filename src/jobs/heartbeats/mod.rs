@@ -1,1 +1,3 @@
 //! Viewing quality from video-player heartbeats.
+
+pub(crate) mod enrich;

@@ -1,0 +1,127 @@
+//! Which CDN serves a URL.
+
+use foldhash::HashMap;
+use percent_encoding::percent_decode_str;
+use regex::Regex;
+
+use super::table::read_pairs;
+
+/// What stands for a CDN, pod or host that is not known.
+const UNKNOWN: &str = "N/A";
+
+/// How many URLs may be wrapped in one another. Players use one or two; the limit keeps a hostile
+/// URL from costing more than a few passes over its text.
+const MAX_WRAPPERS: usize = 8;
+
+/// Who serves a stream. Each field is `N/A` if it is not known.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Cdn {
+    pub(crate) cdn: String,
+    pub(crate) pod: String,
+    /// The host of the outermost URL, in lower case.
+    pub(crate) host: String,
+}
+
+/// Domains, and the CDN behind each.
+#[derive(Debug)]
+pub(crate) struct CdnMap {
+    domains: HashMap<String, Rule>,
+}
+
+#[derive(Debug)]
+enum Rule {
+    Name(String),
+    /// The domain only redirects: the real URL follows this pattern in the query.
+    Wrapper(Regex),
+}
+
+impl CdnMap {
+    /// Reads CSV rows of a domain and either a name or, beginning with `&`, a pattern.
+    /// The first row for a domain wins.
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let mut domains = HashMap::default();
+        read_pairs(text, ["domain", "CDN"], |domain, cdn| {
+            let domain = domain.to_lowercase();
+            if !domains.contains_key(&domain) {
+                domains.insert(domain, Rule::parse(cdn)?);
+            }
+            Ok(())
+        })?;
+        Ok(Self { domains })
+    }
+
+    /// The CDN's name and pod, after opening at most `wrappers` URLs.
+    fn resolve(&self, url: &Url<'_>, wrappers: usize) -> Option<(&str, Option<String>)> {
+        match self.domains.get(url.domain())? {
+            Rule::Name(name) => Some((name, url.pod())),
+            Rule::Wrapper(pattern) => {
+                let query = percent_decode_str(url.query).decode_utf8_lossy();
+                let inner = query[pattern.find(&query)?.end()..].split('&').next()?;
+                self.resolve(&Url::parse(inner)?, wrappers.checked_sub(1)?)
+            }
+        }
+    }
+}
+
+impl Rule {
+    fn parse(cell: &str) -> Result<Self, String> {
+        if !cell.starts_with('&') {
+            return Ok(Self::Name(cell.to_owned()));
+        }
+        Regex::new(cell).map(Self::Wrapper).map_err(|cause| {
+            // The last line says what is wrong; those above it repeat the pattern.
+            let cause = cause.to_string();
+            let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
+            format!("`{cell}` begins with `&` but is not a regular expression: {cause}")
+        })
+    }
+}
+
+pub(super) fn route(map: Option<&CdnMap>, url: &str) -> Cdn {
+    let url = Url::parse(url);
+    let (cdn, pod) = map.zip(url.as_ref()).and_then(|(map, url)| map.resolve(url, MAX_WRAPPERS)).unzip();
+    Cdn {
+        cdn: cdn.unwrap_or(UNKNOWN).to_owned(),
+        pod: pod.flatten().unwrap_or_else(|| UNKNOWN.to_owned()),
+        host: url.map_or_else(|| UNKNOWN.to_owned(), |url| url.host),
+    }
+}
+
+/// The two parts of a URL that matter here. A strict parser would not do: it refuses or rewrites
+/// hosts that players really send.
+struct Url<'a> {
+    host: String,
+    query: &'a str,
+}
+
+impl<'a> Url<'a> {
+    /// Nothing, unless `text` begins `scheme://host`.
+    fn parse(text: &'a str) -> Option<Self> {
+        let (scheme, rest) = text.split_once(':')?;
+        let rest = rest.strip_prefix("//")?;
+        let is_scheme = scheme.starts_with(|first: char| first.is_ascii_alphabetic())
+            && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+.-".contains(&byte));
+        let rest = rest.split('#').next()?;
+        let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let address = rest.split('/').next()?.rsplit('@').next()?;
+        let host = match address.strip_prefix('[').and_then(|bracketed| bracketed.find(']')) {
+            Some(length) => &address[..length + 2],
+            None => address.split(':').next()?,
+        };
+        (is_scheme && !host.is_empty()).then(|| Self { host: host.to_lowercase(), query })
+    }
+
+    /// The last two labels of the host.
+    fn domain(&self) -> &str {
+        self.host.rmatch_indices('.').nth(1).map_or(&self.host, |(dot, _)| &self.host[dot + 1..])
+    }
+
+    fn pod(&self) -> Option<String> {
+        self.host.as_bytes().windows(6).find_map(|window| match *window {
+            [b'-', b'c', cluster @ b'0'..=b'9', b'p', pod @ b'0'..=b'9', b'-'] => {
+                Some(format!("Cluster{} POD{}", char::from(cluster), char::from(pod)))
+            }
+            _ => None,
+        })
+    }
+}
