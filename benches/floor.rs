@@ -1,0 +1,91 @@
+//! The floor under any replay: the time merely to read and inflate an archive, on all cores.
+//!
+//! `cargo bench --bench floor -- ARCHIVE` prints a line of `LIBRARY SECONDS PLAIN_BYTES` for each of
+//! the two fastest inflaters. Every file must be one gzip member, as `scripts/make-heartbeats` writes.
+
+#[path = "../src/connectors/gzip/inflate.rs"]
+mod inflate;
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+/// Inflates a file with the help of a buffer that the thread keeps, and gives the plain size.
+type Inflate = fn(&Path, &mut Vec<u8>) -> Result<u64>;
+
+fn main() -> Result<()> {
+    // Cargo passes flags of its own, and no archive when it runs every target.
+    let Some(archive) = std::env::args().skip(1).find(|argument| !argument.starts_with('-')) else {
+        eprintln!("usage: cargo bench --bench floor -- ARCHIVE");
+        return Ok(());
+    };
+    let mut files = Vec::new();
+    list(Path::new(&archive), &mut files).with_context(|| format!("cannot list {archive}"))?;
+    files.sort_by(|a, b| b.cmp(a));
+
+    let mut sizes = Vec::new();
+    for (library, inflate) in [("ISA-L", with_isal as Inflate), ("libdeflate", with_libdeflate)] {
+        let start = Instant::now();
+        let plain = on_all_cores(&files, inflate)?;
+        println!("{library} {:.4} {plain}", start.elapsed().as_secs_f64());
+        sizes.push(plain);
+    }
+    ensure!(sizes[0] == sizes[1], "the libraries disagree on the size: some file has several members");
+    Ok(())
+}
+
+/// Adds the size and path of each file that a replay would read.
+fn list(folder: &Path, files: &mut Vec<(u64, PathBuf)>) -> Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        if entry.file_name().to_string_lossy().starts_with(['.', '_']) {
+            continue;
+        }
+        match fs::metadata(entry.path())? {
+            folder if folder.is_dir() => list(&entry.path(), files)?,
+            file => files.push((file.len(), entry.path())),
+        }
+    }
+    Ok(())
+}
+
+fn on_all_cores(files: &[(u64, PathBuf)], inflate: Inflate) -> Result<u64> {
+    let next = AtomicUsize::new(0);
+    let work = || -> Result<u64> {
+        let (mut buffer, mut plain) = (Vec::new(), 0);
+        while let Some((_, path)) = files.get(next.fetch_add(1, Ordering::Relaxed)) {
+            plain += inflate(path, &mut buffer).with_context(|| format!("cannot inflate {}", path.display()))?;
+        }
+        Ok(plain)
+    };
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    thread::scope(|scope| {
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?).sum()
+    })
+}
+
+fn with_isal(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
+    buffer.resize(256 << 10, 0);
+    let mut reader = inflate::Inflater::new(File::open(path)?);
+    let mut plain = 0;
+    loop {
+        match reader.read(buffer)? {
+            0 => return Ok(plain),
+            made => plain += made as u64,
+        }
+    }
+}
+
+fn with_libdeflate(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
+    let stored = fs::read(path)?;
+    let plain = u32::from_le_bytes(*stored.last_chunk().context("too short for gzip")?) as usize;
+    buffer.resize(plain.max(buffer.len()), 0);
+    Ok(libdeflater::Decompressor::new().gzip_decompress(&stored, buffer)? as u64)
+}

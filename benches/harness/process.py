@@ -1,0 +1,85 @@
+"""Running and timing other programs, and printing what was measured."""
+
+import argparse
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+CORES = len(os.sched_getaffinity(0))
+MIB = 1 << 20
+
+
+class Failure(Exception):
+    """The benchmark cannot give honest figures."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    peak_bytes: int
+    stdout: str
+
+
+def measure(command: Sequence[str | Path], env: Mapping[str, str] | None = None) -> Measurement:
+    """Runs a command to its end. Linux starts a child's peak memory at its parent's, so keep this process small."""
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        start = time.perf_counter()
+        child = subprocess.Popen(command, stdout=stdout, stderr=stderr, env={**os.environ, **(env or {})})
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        child.returncode = os.waitstatus_to_exitcode(status)
+        stdout.seek(0)
+        stderr.seek(0)
+        if child.returncode:
+            raise Failure(f"{shlex.join(map(str, command))} ended with status {child.returncode}:\n"
+                          f"{stdout.read()[-4000:]}{stderr.read()[-4000:]}")
+        return Measurement(seconds, usage.ru_maxrss * 1024, stdout.read())
+
+
+def clear(folder: Path) -> None:
+    """Empties a folder and flushes the disk, so that a run does not pay for the one before."""
+    if folder.exists():
+        shutil.rmtree(folder)
+    folder.mkdir(parents=True)
+    os.sync()
+
+
+def files_under(folder: Path) -> list[Path]:
+    """The files that a job would read there."""
+    return sorted(path for path in folder.rglob("*") if path.is_file()
+                  and not any(part.startswith((".", "_")) for part in path.relative_to(folder).parts))
+
+
+def size_of(folder: Path) -> int:
+    return sum(path.stat().st_size for path in files_under(folder))
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def log(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Prints Markdown that also reads well as it is. The first row is the heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+    for first, *rest in (rows[0], rule, *rows[1:]):
+        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        print(f"| {' | '.join(cells)} |")
