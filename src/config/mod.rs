@@ -1,1 +1,16 @@
 //! Property files, overrides and endpoints, turned into typed settings.
+//!
+//! A job defines each [`Property`] once and lists them in a [`Table`]. [`Layers`] holds what the
+//! user wrote, and [`Properties`] reads it.
+
+mod file;
+mod layers;
+mod properties;
+mod table;
+#[cfg(test)]
+mod tests;
+pub(crate) mod text;
+
+pub(crate) use layers::Layers;
+pub(crate) use properties::{Properties, choice, integer};
+pub(crate) use table::{Property, Section, Table};
