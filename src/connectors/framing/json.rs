@@ -62,6 +62,12 @@ impl<'a> Scanner<'a> {
         Self { text, at, depth: 0 }
     }
 
+    /// A scanner among the members of a record, so that nesting counts as it would from its start.
+    #[inline]
+    pub(crate) fn inside_object(text: &'a [u8], at: usize) -> Self {
+        Self { text, at, depth: 1 }
+    }
+
     /// The offset of the first byte not yet passed.
     #[inline]
     pub(crate) fn at(&self) -> usize {

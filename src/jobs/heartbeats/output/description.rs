@@ -1,0 +1,191 @@
+//! The descriptive fields that one heartbeat gives to documents and reports.
+
+use std::borrow::Cow;
+use std::net::Ipv4Addr;
+
+use super::json::Members;
+use crate::jobs::heartbeats::enrich::{Cdn, Enrichment, Geo};
+use crate::jobs::heartbeats::wire::{Label, Labels, Skeleton};
+
+/// Longer strings in a report are cut to this many code points.
+const REPORT_STRING_LIMIT: usize = 255;
+
+/// Strings that an interval document copies, under their own names.
+#[rustfmt::skip]
+const INTERVAL_STRINGS: [Label; 24] = {
+    use Label::*;
+    [
+        ViewerId, ClientId, Asset, ConnectionType, Platform, PlatformVersion, StreamType, StreamId, DeviceId, System,
+        SystemVersion, DeviceName, DeviceType, DeviceModel, DeviceMaker, DeviceLocale, AdInsertionType, AppSessionId,
+        AdvertisingId, LaunchType, CustomerType, PlayerSettings, TargetGroup, SerialNumber,
+    ]
+};
+
+const INTERVAL_FLAGS: [Label; 5] =
+    [Label::Live, Label::AdInsertion, Label::RestartEligible, Label::BitrateCapping, Label::LiveAuthzCache];
+
+const REPORT_STRINGS: [(&str, Label); 23] = [
+    ("viewerId", Label::ViewerId),
+    ("asset", Label::Asset),
+    ("platform", Label::Platform),
+    ("platform_version", Label::PlatformVersion),
+    ("strmt", Label::StreamType),
+    ("stream_id", Label::StreamId),
+    ("device_id", Label::DeviceId),
+    ("device_os", Label::System),
+    ("device_os_version", Label::SystemVersion),
+    ("device_model", Label::DeviceModel),
+    ("device_manufacturer", Label::DeviceMaker),
+    ("device_hardware_type", Label::DeviceType),
+    ("device_local", Label::DeviceLocale),
+    ("device_ad_id", Label::AdvertisingId),
+    ("serial_number", Label::SerialNumber),
+    ("connection_type", Label::ConnectionType),
+    ("app_session_id", Label::AppSessionId),
+    ("launch_type", Label::LaunchType),
+    ("start_type", Label::StartType),
+    ("customer_type", Label::CustomerType),
+    ("player_settings", Label::PlayerSettings),
+    ("target_group", Label::TargetGroup),
+    ("profile_id", Label::ProfileId),
+];
+
+const REPORT_FLAGS: [(&str, Label); 4] = [
+    ("isDai", Label::AdInsertion),
+    ("restart_eligible", Label::RestartEligible),
+    ("bitrate_capping", Label::BitrateCapping),
+    ("live_authz_cache", Label::LiveAuthzCache),
+];
+
+/// A skeleton's labels, enriched. It is worked out once for all the documents that share it.
+pub(super) struct Description<'a> {
+    labels: Labels<'a>,
+    cdn: Cdn,
+    geo: Geo,
+    ipv4: Option<Cow<'a, str>>,
+    position: [String; 2],
+    /// The interval document's share, as members.
+    pub(super) interval_members: Vec<u8>,
+}
+
+impl<'a> Description<'a> {
+    pub(super) fn new(skeleton: &'a [u8], enrichment: &Enrichment) -> Self {
+        let labels = Skeleton::new(skeleton).labels();
+        let address = labels.text(Label::Address);
+        let (cdn, geo) = (enrichment.cdn(labels.text(Label::Url).as_deref()), enrichment.geo(address.as_deref()));
+        let sent = [Label::Latitude, Label::Longitude].map(|label| labels.decimal(label).unwrap_or(0.0));
+        let position = geo.position.filter(|_| sent.contains(&0.0)).map_or(sent, Into::into).map(coordinate);
+        let ipv4 = address.filter(|address| address.parse::<Ipv4Addr>().is_ok());
+        let mut description = Self { labels, cdn, geo, ipv4, position, interval_members: Vec::new() };
+        let mut members = Vec::with_capacity(skeleton.len() + 256);
+        description.write_interval_members(&mut Members(&mut members));
+        description.interval_members = members;
+        description
+    }
+
+    pub(super) fn content_length(&self) -> i64 {
+        self.labels.integer(Label::ContentLength).unwrap_or(0)
+    }
+
+    /// The platform in lower case, if the stream type is `VOD`. Else it is empty.
+    pub(super) fn on_demand_platform(&self) -> String {
+        let on_demand = self.labels.text(Label::StreamType).is_some_and(|kind| kind == "VOD");
+        self.labels.text(Label::Platform).filter(|_| on_demand).unwrap_or_default().to_lowercase()
+    }
+
+    fn write_interval_members(&self, json: &mut Members<'_>) {
+        let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], .. } = self;
+        for label in INTERVAL_STRINGS {
+            json.text(label.name(), labels.text(label).as_deref());
+        }
+        for label in INTERVAL_FLAGS {
+            json.flag(label.name(), labels.flag(label));
+        }
+        json.integer("cl", self.content_length())
+            .integer("did_mm3", labels.text(Label::DeviceId).map(|id| murmur3_of_utf16(&id).into()))
+            .text("ip", ipv4.as_deref())
+            .text("cdn", &*cdn.cdn)
+            .text("pod", &*cdn.pod)
+            .text("hn", &*cdn.host)
+            .text("lat", latitude.as_str())
+            .text("long", longitude.as_str())
+            .text("Country", geo.country.as_deref())
+            .text("State", geo.state.as_deref())
+            .text("City", geo.city.as_deref())
+            .text("Zip", geo.zip.as_deref())
+            .text("ASO", geo.aso.as_deref())
+            .text("isp", geo.isp.as_deref())
+            .text("dma", geo.dma.as_deref())
+            .integer("ASN", geo.asn)
+            .integer("dma_code", geo.dma_code)
+            .text("kdaVer", env!("CARGO_PKG_VERSION"));
+    }
+
+    pub(super) fn write_report_members(&self, json: &mut Members<'_>) {
+        let Self { labels, cdn, geo, ipv4, position, .. } = self;
+        for (name, label) in REPORT_STRINGS {
+            json.text(name, labels.text(label).as_deref().map(cut));
+        }
+        for (name, label) in REPORT_FLAGS {
+            json.flag(name, labels.flag(label));
+        }
+        let places = [&geo.country, &geo.state, &geo.city, &geo.zip, &geo.aso, &geo.dma];
+        for (name, place) in ["country", "state", "city", "zip", "aso", "dma"].into_iter().zip(places) {
+            json.text(name, place.as_deref().map(cut));
+        }
+        json.integer("asn", geo.asn)
+            .integer("dma_code", geo.dma_code)
+            .text("isp", geo.isp.as_deref().unwrap_or("NA"))
+            .text("cdn", cut(&cdn.cdn))
+            .text("streaming_url", labels.text(Label::Url).as_deref())
+            .text("ip_address", ipv4.as_deref())
+            .text("dai_type", labels.text(Label::AdInsertionType).as_deref().unwrap_or("NA"))
+            .text("geolocation", position.join(" ").as_str())
+            .text("browser", "non-browser");
+    }
+}
+
+fn cut(text: &str) -> &str {
+    if text.len() <= REPORT_STRING_LIMIT {
+        return text;
+    }
+    text.char_indices().nth(REPORT_STRING_LIMIT).map_or(text, |(end, _)| &text[..end])
+}
+
+/// At most two decimals, rounded half to even from the exact value.
+fn coordinate(degrees: f64) -> String {
+    let padded = format!("{degrees:.2}");
+    match padded.trim_end_matches('0').trim_end_matches('.') {
+        "-0" => "0".into(),
+        trimmed => trimmed.into(),
+    }
+}
+
+fn murmur3_of_utf16(text: &str) -> i32 {
+    let mut bytes = Vec::with_capacity(2 * text.len());
+    text.encode_utf16().for_each(|unit| bytes.extend(unit.to_le_bytes()));
+    // Reading a slice cannot fail.
+    murmur3::murmur3_32(&mut bytes.as_slice(), 0).unwrap_or_default() as i32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn coordinates_round_half_to_even_from_the_exact_value() {
+        let degrees = [0.0, -0.0, -0.004, 33.9, 100.0, 0.125, 0.375, 2.675, -77.4674, 9.999];
+        assert_eq!(degrees.map(coordinate), ["0", "0", "0", "33.9", "100", "0.12", "0.38", "2.67", "-77.47", "10"]);
+    }
+
+    #[test]
+    fn the_device_hash_is_that_of_java_strings() {
+        assert_eq!(["hello", "device-0001"].map(murmur3_of_utf16), [-675079799, 1884549372]);
+    }
+
+    #[test]
+    fn report_strings_are_cut_by_code_points() {
+        assert_eq!(cut(&"é".repeat(255)), "é".repeat(255));
+        assert_eq!(cut(&"🎬".repeat(256)), "🎬".repeat(255));
+    }
+}

@@ -1,0 +1,42 @@
+//! `backfill`, and `stats` on files: the live operator, fed from the sorter.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::enrich::Enrichment;
+use super::operator::Sessions;
+use super::rules::Rules;
+use super::wire::Wire;
+use crate::engine::{Bounded, Budget, Context, Result, Sink, Sinks, Split};
+
+/// Where the job's output goes.
+pub(crate) struct Targets {
+    /// One for each interval length.
+    pub(crate) intervals: Vec<Arc<dyn Sink>>,
+    pub(crate) reports: Option<Arc<dyn Sink>>,
+    pub(crate) dead_letters: Arc<dyn Sink>,
+}
+
+impl Targets {
+    /// The sinks, in the order that [`Sessions`] knows them by.
+    pub(crate) fn into_sinks(self) -> Sinks {
+        Sinks { outputs: self.intervals.into_iter().chain(self.reports).collect(), dead_letters: self.dead_letters }
+    }
+}
+
+/// Writes the documents and reports of the sessions that start within `starts`.
+pub(crate) fn replay(
+    context: &Context,
+    budget: &Budget,
+    splits: &[Arc<dyn Split>],
+    starts: RangeInclusive<i64>,
+    rules: &Rules,
+    enrichment: Enrichment,
+    targets: Targets,
+) -> Result<()> {
+    let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
+    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports);
+    Bounded::new(context, budget, splits).replay(&Wire::new(starts), operator, rules.lag, &targets.into_sinks())
+}

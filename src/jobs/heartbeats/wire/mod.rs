@@ -1,0 +1,176 @@
+//! The heartbeat's wire format.
+//!
+//! Nine tenths of a heartbeat repeat the one before it, byte for byte. So a session's first
+//! heartbeat is parsed in full and split into a [`Skeleton`] and a [`Beat`]. Each later one is
+//! compared with the skeleton, and only the members in between are parsed. Both ways check all of
+//! the text, and both parts together give it back unchanged.
+
+mod beat;
+mod draft;
+mod fields;
+mod labels;
+mod skeleton;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::cmp::Ordering;
+use std::ops::RangeInclusive;
+
+pub(crate) use beat::{Beat, Change, PlayerError};
+use draft::Draft;
+pub(crate) use fields::Label;
+use fields::Volatile;
+pub(crate) use labels::Labels;
+use memchr::memmem::Finder;
+pub(crate) use skeleton::Skeleton;
+use skeleton::SkeletonBuilder;
+
+use crate::connectors::framing::json::{Scan, Scanner};
+use crate::engine::codec::Reader;
+use crate::engine::{Decoded, Format, Parts, Record, Rejection, text_of};
+
+const SESSION_ID: &[u8] = br#""sid":"#;
+
+/// How far into a record the session id is looked for, to guess at its skeleton.
+const HINT_REACH: usize = 8 << 10;
+
+/// The [`Format`] of heartbeats.
+#[derive(Clone)]
+pub(crate) struct Wire {
+    starts: RangeInclusive<i64>,
+    session_id: Finder<'static>,
+    skeleton: SkeletonBuilder,
+    draft: Draft,
+}
+
+impl Wire {
+    /// A format that filters out the sessions that do not start within `starts`.
+    pub(crate) fn new(starts: RangeInclusive<i64>) -> Self {
+        Self { starts, session_id: Finder::new(SESSION_ID), skeleton: SkeletonBuilder::default(), draft: Draft::new() }
+    }
+
+    /// Deals the members of the object that `text` begins with to the skeleton and the draft, and
+    /// gives its length. Unknown members stay in the skeleton, unless they may be what `changed`.
+    fn split<'a>(&mut self, text: &'a [u8], changed: bool, labels: &mut Labels<'a>) -> Scan<usize> {
+        self.skeleton.clear();
+        self.draft.clear();
+        let (mut scanner, mut start) = (Scanner::new(text, 0), 0);
+        scanner.object(|scanner, name| {
+            let stays = match Volatile::named(&name.bytes()) {
+                Some(field) => self.draft.take(field, scanner).map(|()| false)?,
+                None => labels.take(name, scanner)? || !changed,
+            };
+            let member = std::mem::replace(&mut start, scanner.at())..scanner.at();
+            if stays {
+                self.skeleton.push(&text[member]);
+            } else {
+                self.draft.patch(self.skeleton.len(), member);
+            }
+            Ok(())
+        })?;
+        self.skeleton.push(&text[start..scanner.at()]);
+        Ok(scanner.at())
+    }
+
+    #[inline(always)]
+    fn finish(&mut self, text: &[u8], start: f64, own: &mut Vec<u8>) -> Result<Decoded, Rejection> {
+        let time = self.draft.finish(text, start, own)?;
+        Ok(Decoded { length: text.len(), time: self.starts.contains(&(start as i64)).then_some(time) })
+    }
+}
+
+impl Format for Wire {
+    fn decode(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+        let mut labels = Labels::new();
+        let not_json = |_| Rejection { reason: "not_json", detail: "not a JSON object".into() };
+        let length = self.split(text, changed, &mut labels).map_err(not_json)?;
+        labels.check()?;
+        let missing = |label: Label| Rejection { reason: "missing_field", detail: format!("no `{}`", label.name()) };
+        let session_id = labels.integer(Label::SessionId).ok_or_else(|| missing(Label::SessionId))?;
+        let viewer_id = labels.text(Label::ViewerId).ok_or_else(|| missing(Label::ViewerId))?;
+        let start = labels.decimal(Label::SessionStart).ok_or_else(|| missing(Label::SessionStart))?;
+        values::instant(start, "`sst`")?;
+        self.skeleton.finish(start, session_id, &viewer_id, &mut parts.shared);
+        self.finish(&text[..length], start, &mut parts.own)
+    }
+
+    /// `<sid>@<vid>`.
+    #[inline]
+    fn key(record: Record<'_>) -> &[u8] {
+        Skeleton::new(record.shared).key
+    }
+
+    #[inline]
+    fn restore(record: Record<'_>, text: &mut Vec<u8>) {
+        let mut skeleton = Reader::new(Skeleton::new(record.shared).text);
+        let mut patches = Reader::new(Beat::new(record).patches);
+        while !patches.is_empty() {
+            text.extend_from_slice(skeleton.take(patches.usize()));
+            text.extend_from_slice(patches.bytes());
+        }
+        text.extend_from_slice(skeleton.rest());
+    }
+
+    /// By `sid`, `vid`, `hbseq` and text.
+    fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
+        let [first, second] = [a, b].map(|record| {
+            let skeleton = Skeleton::new(record.shared);
+            (skeleton.session_id, skeleton.key, Beat::new(record).sequence)
+        });
+        first.cmp(&second).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
+    }
+
+    /// What follows the first `"sid":`, up to the next comma.
+    #[inline]
+    fn hint(&self, text: &[u8]) -> Option<u64> {
+        let at = self.session_id.find(&text[..text.len().min(HINT_REACH)])? + SESSION_ID.len();
+        let value = text[at..].iter().take(24).take_while(|&&byte| byte != b',' && byte != b'}');
+        Some(value.fold(0, |hint: u64, &byte| hint.wrapping_mul(11).wrapping_add(byte.into())))
+    }
+
+    #[inline]
+    fn decode_like(&mut self, text: &[u8], shared: &[u8], own: &mut Vec<u8>) -> Option<Decoded> {
+        let skeleton = Skeleton::new(shared);
+        self.draft.clear();
+        // Bytes of the skeleton and of the text that are matched. Both are at the end of a member.
+        let (mut known, mut at) = (0, 0);
+        loop {
+            let same = common_prefix(&skeleton.text[known..], &text[at..]);
+            if known + same == skeleton.text.len() {
+                let record = &text[..at + same];
+                // A skeleton whose first member was volatile begins with a comma; a record cannot.
+                return (record.first() == Some(&b'{')).then(|| self.finish(record, skeleton.start, own).ok())?;
+            }
+            let whole_members = skeleton.member_start(known + same)?.checked_sub(known)?;
+            (known, at) = (known + whole_members, at + whole_members);
+            if known == 0 && skeleton.text.trim_ascii_start().starts_with(b"{") {
+                return None;
+            }
+            let mut scanner = Scanner::inside_object(text, at);
+            scanner.expect(if at == 0 { b'{' } else { b',' }).ok()?;
+            let name = scanner.name().ok()?;
+            match Volatile::named(&name.bytes()) {
+                Some(field) => self.draft.take(field, &mut scanner).ok()?,
+                None if Label::named(&name.string()).is_none() => drop(scanner.value().ok()?),
+                None => return None,
+            }
+            self.draft.patch(known, at..scanner.at());
+            at = scanner.at();
+        }
+    }
+}
+
+/// The number of bytes that `a` and `b` begin alike with.
+#[inline(always)]
+fn common_prefix(a: &[u8], b: &[u8]) -> usize {
+    let mut same = 0;
+    for (a, b) in a.as_chunks::<16>().0.iter().zip(b.as_chunks::<16>().0) {
+        let difference = u128::from_le_bytes(*a) ^ u128::from_le_bytes(*b);
+        if difference != 0 {
+            return same + difference.trailing_zeros() as usize / 8;
+        }
+        same += 16;
+    }
+    same + a[same..].iter().zip(&b[same..]).take_while(|(a, b)| a == b).count()
+}
