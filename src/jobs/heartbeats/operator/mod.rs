@@ -1,5 +1,7 @@
 //! The keyed operator: the one place where heartbeats become documents, live or replayed.
 
+#[cfg(test)]
+mod harness;
 mod state;
 #[cfg(test)]
 mod tests;

@@ -1,0 +1,201 @@
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::*;
+
+fn wire() -> Wire {
+    Wire::new(i64::MIN..=i64::MAX)
+}
+
+fn decode(text: &str) -> Result<Parts, Rejection> {
+    let mut parts = Parts::default();
+    wire().decode(text.as_bytes(), false, &mut parts).map(|_| parts)
+}
+
+fn with(members: &str) -> Result<Parts, Rejection> {
+    decode(&format!(r#"{{"sid":1,"vid":"v","sst":1000,{members}}}"#))
+}
+
+fn record(parts: &Parts) -> Record<'_> {
+    Record { shared: &parts.shared, own: &parts.own }
+}
+
+/// All that the rules can see of a record.
+fn meaning(record: Record<'_>) -> Value {
+    let (beat, labels) = (Beat::new(record), Skeleton::new(record.shared).labels());
+    let changes = Change::all(beat.changes, beat.time).map(|change| {
+        let error = change.error.map(|error| (error.sequence, String::from_utf8_lossy(error.code), error.fatal));
+        json!([change.time, change.state, change.bitrate, change.frame_rate, error, change.end])
+    });
+    json!({
+        "key": String::from_utf8_lossy(Wire::key(record)),
+        "figures": [beat.time, beat.sequence, beat.play_head],
+        "changes": changes.collect::<Vec<_>>(),
+        "labels": [labels.text(Label::Asset), labels.integer(Label::ContentLength), labels.flag(Label::Live)],
+    })
+}
+
+/// The same by way of `serde_json`, for the values that `random_members` makes.
+fn plain_meaning(text: &[u8]) -> Value {
+    let heartbeat: Value = serde_json::from_slice(text).unwrap();
+    let decimal = |value: &Value| value.as_f64().or_else(|| value.as_str()?.parse().ok());
+    let integer = |value: &Value| decimal(value).map(|number| number.round() as i64);
+    let state = |value: &Value| integer(value).map(|state| if (0..16).contains(&state) { state } else { 0 });
+    let time = |of: &Value| (decimal(&heartbeat["sst"]).unwrap() + decimal(&of["st"]).unwrap_or(0.0)) as i64;
+    let mut events = heartbeat["sevs"].as_array().cloned().unwrap_or_default();
+    events.sort_by_key(|event| integer(&event["seq"]).unwrap_or(0));
+    let change = |event: &Value| {
+        let code = event["err"].as_str().filter(|code| !code.is_empty());
+        let error = code.map(|code| (integer(&event["seq"]).unwrap_or(0), code, event["isFatal"] == true));
+        json!([time(event), state(&event["new"]["ps"]), integer(&event["new"]["br"]), null, error, event["t"] == "CwsSessionEndEvent"])
+    };
+    let own = json!([time(&heartbeat), state(&heartbeat["ps"]), integer(&heartbeat["br"]), integer(&heartbeat["afps"]), null, false]);
+    let has_effect = |change: &Value| (1..5).any(|index| !change[index].is_null()) || change[5] == true;
+    json!({
+        "key": format!("{}@{}", integer(&heartbeat["sid"]).unwrap(), heartbeat["vid"].as_str().unwrap()),
+        "figures": [time(&heartbeat), integer(&heartbeat["hbseq"]).unwrap_or(0), integer(&heartbeat["pht"]).unwrap_or(0)],
+        "changes": events.iter().map(change).chain([own]).filter(has_effect).collect::<Vec<_>>(),
+        "labels": [heartbeat["an"], integer(&heartbeat["cl"]), heartbeat["lv"] == true],
+    })
+}
+
+fn number(rng: &mut Rng) -> String {
+    let digits = rng.u32(1..7);
+    let natural = rng.u32(..10_u32.pow(digits));
+    match rng.u8(..10) {
+        0 => format!(r#""{natural}""#),
+        1 => format!("{natural}.{}", rng.u8(..)),
+        2 => format!("{natural}e1"),
+        3 => "null".into(),
+        _ => natural.to_string(),
+    }
+}
+
+/// The members of one heartbeat of the session that `session` seeds.
+fn random_members(mut session: Rng, rng: &mut Rng) -> Vec<(&'static str, String)> {
+    let event = |rng: &mut Rng| {
+        let [seq, st, ps, br] = [(); 4].map(|()| number(rng));
+        let kind = rng.choice(["CwsSessionEndEvent", "CwsStateChangeEvent"]).unwrap();
+        let error = rng.choice(["", r#","err":"""#, r#","err":"E\u00e9","isFatal":true"#, r#","old":{"ps":[1]}"#]).unwrap();
+        format!(r#"{{"seq":{seq},"t":"{kind}","st":{st},"new":{{"ps":{ps},"br":{br}}}{error}}}"#)
+    };
+    let asset = session.choice([r#""A }{ \"st\":1""#, r#""Zo\u00eb \ud83c\udfac""#, r#""é,""#]).unwrap();
+    let mut members = vec![
+        ("sid", session.u32(..).to_string()),
+        ("vid", r#""v\"1""#.into()),
+        ("sst", "1582538430000.5".into()),
+        ("an", if rng.u8(..8) == 0 { r#""other""# } else { asset }.into()),
+        ("cl", if rng.u8(..8) == 0 { "6000" } else { "600" }.into()),
+        ("lv", session.bool().to_string()),
+        ("caps", format!(r#"{{"st":[{}]}}"#, rng.u8(..4) / 3)),
+        ("sevs", format!("[{}]", (0..rng.u8(..3)).map(|_| event(rng)).collect::<Vec<_>>().join(","))),
+    ];
+    members.extend(["hbseq", "st", "ps", "br", "afps", "pht", "bl", "ps"].map(|name| (name, number(rng))));
+    session.shuffle(&mut members);
+    members.retain(|(name, _)| ["sid", "vid", "sst"].contains(name) || rng.u8(..16) > 0);
+    members
+}
+
+fn random_text(session: u64, rng: &mut Rng) -> Vec<u8> {
+    let space = if session.is_multiple_of(4) { " " } else { "" };
+    let members = random_members(Rng::with_seed(session), rng);
+    let members: Vec<_> = members.iter().map(|(name, value)| format!(r#"{space}"{name}":{space}{value}{space}"#)).collect();
+    format!("{{{}}}", members.join(",")).into_bytes()
+}
+
+/// Changes, adds or removes a byte.
+fn damage(text: &mut Vec<u8>, rng: &mut Rng) {
+    let (at, byte) = (rng.usize(..text.len()), rng.choice(*b"{}[],:\"\\0 x\xff").unwrap());
+    match rng.u8(..3) {
+        0 => text[at] = byte,
+        1 => text.insert(at, byte),
+        _ => drop(text.remove(at)),
+    }
+}
+
+#[test]
+fn both_ways_of_decoding_agree_with_a_plain_parser_and_give_the_text_back() {
+    let mut alike = 0;
+    for session in 0..300 {
+        let (mut rng, mut wire, mut known) = (Rng::with_seed(!session), wire(), Parts::default());
+        wire.decode(&random_text(session, &mut rng), session % 2 == 1, &mut known).unwrap();
+        for round in 0..40 {
+            let (mut text, damaged) = (random_text(session, &mut rng), round % 2 == 1);
+            if damaged {
+                damage(&mut text, &mut rng);
+            }
+            let (followed, mut parts, mut own) = ([&text[..], br#"{"sid":2}"#].concat(), Parts::default(), Vec::new());
+            let full = wire.decode(&followed, rng.bool(), &mut parts);
+            let shown = String::from_utf8_lossy(&text);
+            if let Ok(decoded) = &full {
+                assert_eq!(text_of::<Wire>(record(&parts)), followed[..decoded.length], "{shown}");
+                assert!(serde_json::from_slice::<serde::de::IgnoredAny>(&followed[..decoded.length]).is_ok(), "{shown}");
+            }
+            if !damaged {
+                assert_eq!(meaning(record(&parts)), plain_meaning(&text), "{shown}");
+            }
+            if let Some(decoded) = wire.decode_like(&followed, &known.shared, &mut own) {
+                let like = Record { shared: &known.shared, own: &own };
+                assert_eq!(Ok(decoded), full, "{shown}");
+                assert_eq!((meaning(like), text_of::<Wire>(like)), (meaning(record(&parts)), text_of::<Wire>(record(&parts))));
+                alike += 1;
+            }
+        }
+    }
+    assert!(alike > 1500, "only {alike} records took the short way");
+}
+
+#[test]
+fn a_skeleton_without_its_first_member_is_no_record() {
+    let known = decode(r#"{"st":1,"sid":1,"vid":"v","sst":1000}"#).unwrap();
+    assert_eq!(wire().decode_like(br#","sid":1,"vid":"v","sst":1000}"#, &known.shared, &mut Vec::new()), None);
+    let known = decode(r#"{"sid":1,"vid":"v","sst":1000}"#).unwrap();
+    assert_eq!(wire().decode_like(br#"{"st":1{"sid":1,"vid":"v","sst":1000}"#, &known.shared, &mut Vec::new()), None);
+}
+
+#[test]
+fn ids_above_two_to_the_53_are_exact_and_fractions_round_away_from_zero() {
+    let key = |sid: &str| String::from_utf8(Wire::key(record(&with(&format!(r#""sid":{sid}"#)).unwrap())).into()).unwrap();
+    let written = ["9007199254740993", r#""9007199254740993.0""#, "-9223372036854775808", "2.5", "-2.5", "-0.5", "2.49", "25e-1"];
+    let read = ["9007199254740993@v", "9007199254740993@v", "-9223372036854775808@v", "3@v", "-3@v", "-1@v", "2@v", "3@v"];
+    assert_eq!(written.map(key), read);
+}
+
+#[test]
+fn the_last_of_a_field_stands_under_any_name() {
+    let parts = with(r#""sevs":7,"evs":[{"sseq":3,"st":5,"errorCode":404,"isFatal":"true"}],"appSid":[],"appSessionID":1.50"#).unwrap();
+    assert_eq!(meaning(record(&parts))["changes"], json!([[1005, null, null, null, [3, "404", true], false]]));
+    assert_eq!(Skeleton::new(&parts.shared).labels().text(Label::AppSessionId).unwrap(), "1.50");
+}
+
+#[test]
+fn faults_name_their_field_and_unused_fields_have_none() {
+    assert!(with(r#""bl":"x","timestamp":{},"isAdPlaying":3,"sevs":[{"old":1,"bl":[],"new":{"an":{}}}]"#).is_ok());
+    for (members, reason, detail) in [
+        (r#""vid":null"#, "missing_field", "no `vid`"),
+        (r#""sid":9223372036854775808"#, "wrong_type", "`sid` must be a number that fits in 64 bits"),
+        (r#""hbseq":2147483648"#, "wrong_type", "`hbseq` must be a number that fits in 32 bits"),
+        (r#""st":"NaN""#, "wrong_type", "`st` must be a number"),
+        (r#""an":true"#, "wrong_type", "`an` must be a string"),
+        (r#""lv":1"#, "wrong_type", "`lv` must be true or false"),
+        (r#""sevs":[1]"#, "wrong_type", "`sevs` must be an array of objects"),
+        (r#""sevs":[{"new":{"ps":"x"}}]"#, "wrong_type", "`sevs[].new.ps` must be a number that fits in 32 bits"),
+        (r#""st":-1001"#, "bad_time", "`sst` + `st` is -1e0 ms, outside the years 1970 to 2999"),
+        (r#""sst":32503680000000"#, "bad_time", "`sst` is 3.250368e13 ms, outside the years 1970 to 2999"),
+    ] {
+        assert_eq!(with(members).err(), Some(Rejection { reason, detail: detail.into() }));
+    }
+}
+
+#[test]
+fn ties_go_by_session_viewer_sequence_and_text() {
+    let ordered = [
+        r#""sid":9,"vid":"z""#,
+        r#""sid":10,"vid":"a","hbseq":2"#,
+        r#""sid":10,"vid":"a","hbseq":10,"br":1"#,
+        r#""sid":10,"vid":"a","hbseq":10,"br":2"#,
+        r#""sid":10,"vid":"b""#,
+    ];
+    let ordered = ordered.map(|members| with(members).unwrap());
+    assert!(ordered.is_sorted_by(|a, b| Wire::break_tie(record(a), record(b)).is_lt()));
+}

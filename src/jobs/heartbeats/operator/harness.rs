@@ -1,0 +1,85 @@
+//! Drives the operator for one key, as a stream or a replay would.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use super::*;
+use crate::engine::testing::{OneKey, Recorder, TestContext};
+use crate::jobs::heartbeats::rules::IntervalLength;
+
+/// 2020-02-24 10:00:30.
+pub(super) const START: i64 = 1_582_538_430_000;
+pub(super) const MINUTE: i64 = 60_000;
+
+pub(super) fn rules() -> Rules {
+    let lengths = vec![IntervalLength::new(1), IntervalLength::new(5)];
+    Rules { lengths, lifetime: 504 * 60 * MINUTE, time_traveller: None, lag: 4 * MINUTE, closed_memory: 60 * MINUTE }
+}
+
+/// A heartbeat of the session that starts at [`START`]. `more` is members, each after a comma.
+pub(super) fn beat(sequence: i32, age: i64, more: &str) -> String {
+    format!(r#"{{"sid":7,"vid":"v","hbseq":{sequence},"sst":{START},"st":{age}{more}}}"#)
+}
+
+pub(super) struct Run {
+    pub(super) context: TestContext,
+    pub(super) key: OneKey<Sessions>,
+    /// Short intervals, long intervals, reports and dead letters.
+    sinks: [Recorder; 4],
+}
+
+impl Run {
+    pub(super) fn new(rules: Rules, live: bool) -> Self {
+        let (context, sinks) = (TestContext::new(), <[Recorder; 4]>::default());
+        let operator = Sessions::new(rules, Arc::default(), true);
+        Self { key: OneKey::new(&context, Wire::new(0..=i64::MAX), operator, &sinks, live), context, sinks }
+    }
+
+    /// Replays heartbeats to the end.
+    pub(super) fn replay(rules: Rules, heartbeats: &[impl AsRef<str>]) -> Self {
+        let order = |text: &&str| {
+            let heartbeat: Value = serde_json::from_str(text).unwrap();
+            let number = |name: &str| heartbeat[name].as_f64().unwrap() as i64;
+            (number("sst") + number("st"), number("hbseq"))
+        };
+        let mut heartbeats: Vec<_> = heartbeats.iter().map(AsRef::as_ref).collect();
+        heartbeats.sort_by_key(order);
+        let (lag, mut run) = (rules.lag, Self::new(rules, false));
+        for text in heartbeats {
+            run.key.advance(order(&text).0 - lag);
+            run.key.record(text, order(&text).0);
+        }
+        run.key.advance(i64::MAX);
+        run
+    }
+
+    /// The last write of each document of the short and the long length, by interval.
+    pub(super) fn documents(&self) -> [Vec<Value>; 2] {
+        [0, 1].map(|sink| {
+            let writes = self.sinks[sink].records().into_iter().map(|write| (write["intervalStartTS"].as_i64(), write));
+            writes.collect::<BTreeMap<_, _>>().into_values().collect()
+        })
+    }
+
+    /// How many times a short document has been written.
+    pub(super) fn writes(&self) -> usize {
+        self.sinks[0].records().len()
+    }
+
+    pub(super) fn reports(&self) -> Vec<Value> {
+        self.sinks[2].records()
+    }
+
+    /// Each dead letter's reason and record, sorted.
+    pub(super) fn dead_letters(&self) -> Vec<[String; 2]> {
+        let fields = |letter: Value| ["reason", "raw"].map(|name| letter[name].as_str().unwrap().to_owned());
+        let mut letters: Vec<_> = self.sinks[3].records().into_iter().map(fields).collect();
+        letters.sort();
+        letters
+    }
+
+    pub(super) fn count(&self, name: &str) -> u64 {
+        self.context.metrics().total(name)
+    }
+}
