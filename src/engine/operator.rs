@@ -59,6 +59,11 @@ impl Input<'_> {
     pub fn keep_shared(&self) -> Arc<[u8]> {
         self.holder.cloned().unwrap_or_else(|| self.record.shared.into())
     }
+
+    /// Whether [`Input::keep_shared`] costs no copy.
+    pub(crate) fn is_held(&self) -> bool {
+        self.holder.is_some()
+    }
 }
 
 /// What an [`Operator`] can see and do during one call.

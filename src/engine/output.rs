@@ -117,7 +117,8 @@ impl Output {
     /// Draws a line under all output so far. Gives each seal with the index of its sink.
     pub(crate) fn seal(&mut self) -> Result<Vec<(usize, Seal)>> {
         self.flush()?;
-        let writers = self.ports.iter_mut().enumerate().filter_map(|(index, port)| Some((index, port.writer.as_mut()?)));
+        let writers =
+            self.ports.iter_mut().enumerate().filter_map(|(index, port)| Some((index, port.writer.as_mut()?)));
         writers.map(|(index, writer)| Ok((index, writer.seal()?))).collect()
     }
 

@@ -98,7 +98,8 @@ impl<'a> Bounded<'a> {
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
             let worker = |output| replay::Worker::new(new_operator(), output, lag, done.clone());
             let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
-            Pool::new(self.context).run(&mut workers, partitions, |worker, partition, pool| worker.replay(&read, partition, pool))?;
+            Pool::new(self.context)
+                .run(&mut workers, partitions, |worker, partition, pool| worker.replay(&read, partition, pool))?;
             Ok(Stage::new())
         })
     }

@@ -26,8 +26,11 @@ impl<'a> Pool<'a> {
         std::thread::scope(|threads| {
             for worker in workers {
                 threads.spawn(|| {
-                    let mut turns = std::iter::repeat_with(|| self.next.fetch_add(1, Relaxed)).take_while(|&task| task < tasks);
-                    if let Err(failure) = turns.try_for_each(|task| self.check().and_then(|()| run(worker, task, &self))) {
+                    let mut turns =
+                        std::iter::repeat_with(|| self.next.fetch_add(1, Relaxed)).take_while(|&task| task < tasks);
+                    if let Err(failure) =
+                        turns.try_for_each(|task| self.check().and_then(|()| run(worker, task, &self)))
+                    {
                         self.failure.get_or_init(|| failure);
                     }
                 });

@@ -7,7 +7,9 @@ use crate::engine::codec::{Put, Reader};
 use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
 use crate::engine::output::Output;
 use crate::engine::sort::{Plan, Rank, Sorted, Sorter};
-use crate::engine::{Budget, Collector, Context, DeadLetter, Error, Format, Input, Origin, Place, Record, Rejection, Result, Split};
+use crate::engine::{
+    Budget, Collector, Context, DeadLetter, Error, Format, Input, Origin, Place, Record, Rejection, Result, Split,
+};
 
 /// The order that records are wanted in.
 #[derive(Clone, Copy)]
@@ -59,7 +61,9 @@ pub(super) fn read<'a, F: Format>(
     outputs: &mut [Output],
 ) -> Result<Read<'a>> {
     let interleaved = matches!(layout, Layout::ByTime { .. });
-    let plan = Plan::new(context, budget, layout.partitions(), interleaved, |a, b| F::break_tie(take_apart(a).2, take_apart(b).2));
+    let plan = Plan::new(context, budget, layout.partitions(), interleaved, |a, b| {
+        F::break_tie(take_apart(a).2, take_apart(b).2)
+    });
     let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
     let worker = |output| Worker {
         decoder: Decoder::new(format.clone()),
@@ -85,7 +89,9 @@ pub(super) fn read<'a, F: Format>(
     let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
     std::thread::scope(|threads| {
         let finishing: Vec<_> = sorters.iter_mut().map(|sorter| threads.spawn(move || sorter.finish(runs))).collect();
-        finishing.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        finishing
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
     Ok(Read { splits, sorted: Sorted::new(plan, sorters), records })
 }
@@ -117,7 +123,8 @@ impl<F: Format> Task<'_, '_, F> {
         let hint = decoder.format.hint(text);
         let known = hint.and_then(|hint| sorter.recall(hint));
         let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
-        let shared = known.filter(|_| sharing == Sharing::Known).unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
+        let shared =
+            known.filter(|_| sharing == Sharing::Known).unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
         let Some(time) = decoded.time else {
             *filtered += 1;
             output.count("filtered", 1);

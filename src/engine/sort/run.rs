@@ -42,7 +42,13 @@ impl SpillFile {
 
     /// Starts a segment at the end of the file.
     pub(super) fn segment(&mut self) -> SegmentWriter<'_> {
-        SegmentWriter { start: self.length, file: self, dictionary: HashMap::default(), dictionary_bytes: 0, last: None }
+        SegmentWriter {
+            start: self.length,
+            file: self,
+            dictionary: HashMap::default(),
+            dictionary_bytes: 0,
+            last: None,
+        }
     }
 
     fn flush(&mut self) -> Result<()> {

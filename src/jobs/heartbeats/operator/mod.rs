@@ -97,7 +97,8 @@ impl Operator for Sessions {
             if scope.is_live() && !session.log.is_empty() {
                 state.remember(session.start, clock.saturating_add(self.rules.closed_memory));
             }
-            let (cut, mut fates) = (self.rules.deadline(session.timer_time()).saturating_add(self.rules.lag), Fates::default());
+            let (cut, mut fates) =
+                (self.rules.deadline(session.timer_time()).saturating_add(self.rules.lag), Fates::default());
             state.session = session.close(cut, &mut fates).map(Box::new);
             tally(fates, scope);
             due = state.session.take_if(|next| self.rules.deadline(next.clock) <= clock);

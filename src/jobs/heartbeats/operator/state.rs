@@ -68,7 +68,8 @@ impl KeyState {
         let mut reader = Reader::new(saved);
         let (version, closed, has_session) = (reader.u8(), reader.u8(), reader.u8() != 0);
         if version > VERSION {
-            let message = format!("a session is stored in version {version}, but this release reads up to version {VERSION}");
+            let message =
+                format!("a session is stored in version {version}, but this release reads up to version {VERSION}");
             return Err(Error::failed(message));
         }
         let closed = (0..closed).map(|_| Closed { start: reader.i64(), until: reader.i64() }).collect();
@@ -107,7 +108,10 @@ fn describe_session(session: &Session) -> serde_json::Value {
     let labels = session.log.entries().last().map(|newest| {
         let labels = Skeleton::new(session.log.skeleton(newest.skeleton)).labels();
         let shown = [Label::Asset, Label::Platform, Label::StreamType, Label::ConnectionType];
-        shown.iter().filter_map(|&label| Some((label.name().to_owned(), labels.text(label)?.into()))).collect::<serde_json::Map<_, _>>()
+        shown
+            .iter()
+            .filter_map(|&label| Some((label.name().to_owned(), labels.text(label)?.into())))
+            .collect::<serde_json::Map<_, _>>()
     });
     json!({
         "sst": (!session.log.is_empty()).then_some(session.start),

@@ -19,19 +19,33 @@ fn worked_example(last_event: &str) -> [String; 3] {
     let change = |seq: u8, age: i64, new: &str| format!(r#"{{"seq":{seq},"st":{age},"new":{{{new}}}}}"#);
     let state = |seq, age, state: u8| change(seq, age, &format!(r#""ps":{state}"#));
     let error = r#"{"seq":5,"st":28500,"err":"E404","isFatal":false}"#.to_owned();
-    let second = [state(2, 2500, 1), change(3, 12500, r#""br":4000"#), state(4, 28000, 6), error, state(6, 32000, 7), state(7, 33000, 1)];
+    let second = [
+        state(2, 2500, 1),
+        change(3, 12500, r#""br":4000"#),
+        state(4, 28000, 6),
+        error,
+        state(6, 32000, 7),
+        state(7, 33000, 1),
+    ];
     let third = [state(8, 50000, 8), state(9, 50500, 9), state(10, 51000, 6), change(11, 53000, r#""ps":1,"br":3000"#)];
     [
         beat(0, 1000, &format!(r#","ps":6,"br":2000,"sevs":[{},{}]"#, state(0, 0, 12), state(1, 400, 6))),
         beat(1, 41000, &format!(r#","ps":1,"br":4000,"afps":30,"sevs":[{}]"#, second.join(","))),
-        beat(2, 80000, &format!(r#","ps":1,"br":3000,"afps":24,"cl":600000,"pht":327000,"evs":[{}{last_event}]"#, third.join(","))),
+        beat(
+            2,
+            80000,
+            &format!(r#","ps":1,"br":3000,"afps":24,"cl":600000,"pht":327000,"evs":[{}{last_event}]"#, third.join(",")),
+        ),
     ]
 }
 
 #[test]
 fn the_worked_example() {
     let run = Run::replay(rules(), &worked_example(r#",{"sseq":12,"t":"CwsSessionEndEvent","st":80000}"#));
-    let names = ["seq_st", "seq_end", "pd", "pd_total", "rbd", "crd", "br", "bits", "afps", "attempt", "vst", "vrt", "eos", "eop"];
+    let names = [
+        "seq_st", "seq_end", "pd", "pd_total", "rbd", "crd", "br", "bits", "afps", "attempt", "vst", "vrt", "eos",
+        "eop",
+    ];
     let [documents, _] = run.documents();
     let expected = [
         json!([0, 1, 25500, 25500, 2000, 2000, 3215.0, 81982500, null, 1, 2500, null, null, null]),
@@ -40,7 +54,8 @@ fn the_worked_example() {
     assert_eq!(documents.iter().map(|document| pick(document, names)).collect::<Vec<_>>(), expected);
     assert_eq!(pick(&documents[0], ["id", "timestamp"]), json!(["7@v@1582538400000", "2020-02-24T10:00:00"]));
     assert_eq!(documents[0]["cl_err_detail"], json!([{"errorCode": "E404", "isFatal": false, "count": 1}]));
-    let names = ["end_time", "ended_status", "average_bitrate", "interrupts", "minor_error_list", "percentage_complete"];
+    let names =
+        ["end_time", "ended_status", "average_bitrate", "interrupts", "minor_error_list", "percentage_complete"];
     assert_eq!(pick(&run.reports()[0], names), json!(["2020-02-24T10:01:50Z", 1, 3323.0, 3, "E404-1", 54]));
 
     let run = Run::replay(rules(), &worked_example(""));
@@ -99,7 +114,12 @@ fn random_session(rng: &mut Rng) -> Vec<String> {
             event
         };
         let events = Value::from_iter((0..sequence % 3).map(event));
-        let more = format!(r#","ps":{},"afps":{},"an":"{}","pht":{age},"cl":9,"sevs":{events}"#, rng.u8(..3), rng.u8(..), rng.u8(..2));
+        let more = format!(
+            r#","ps":{},"afps":{},"an":"{}","pht":{age},"cl":9,"sevs":{events}"#,
+            rng.u8(..3),
+            rng.u8(..),
+            rng.u8(..2)
+        );
         beat(if sequence % 7 == 5 { sequence + 100 } else { sequence }, age, &more)
     };
     (0..14).map(heartbeat).collect()
@@ -124,7 +144,9 @@ fn any_order_with_copies_flushes_and_restarts_gives_the_results_of_a_replay() {
             }
         }
         live.key.advance(i64::MAX);
-        let results = |run: &Run| (run.documents(), run.reports(), run.dead_letters(), run.count("accepted"), run.count("duplicates"));
+        let results = |run: &Run| {
+            (run.documents(), run.reports(), run.dead_letters(), run.count("accepted"), run.count("duplicates"))
+        };
         assert_eq!(results(&live), results(&replay), "seed {seed}");
         assert_eq!(replay.writes(), replay.documents()[0].len(), "a replay writes a document once");
     }
@@ -158,7 +180,10 @@ fn a_copy_of_the_first_heartbeat_after_the_close_is_a_dead_letter_until_it_is_fo
     run.key.restart();
     run.key.record(&first, now + 10 * MINUTE);
     run.key.advance(now + 65 * MINUTE - 1);
-    assert_eq!((run.documents(), run.reports().len(), run.dead_letters()), (documents, 1, vec![["late".into(), first]]));
+    assert_eq!(
+        (run.documents(), run.reports().len(), run.dead_letters()),
+        (documents, 1, vec![["late".into(), first]])
+    );
     assert_eq!(run.key.timer(), Some(now + 65 * MINUTE));
     run.key.advance(now + 65 * MINUTE);
     assert_eq!(run.key.timer(), None);
@@ -169,7 +194,8 @@ fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
     let shifted = |text: String, by: i64| text.replace(&START.to_string(), &(START + by).to_string());
     let session = |by| [beat(0, 5, r#","ps":1"#), beat(1, 70_000, "")].map(|text| shifted(text, by));
     // The second begins too soon after the first to be one of its own; the fifth is the start of the fourth.
-    let heartbeats = [session(0), session(6 * MINUTE), session(20 * MINUTE), session(41 * MINUTE), session(40 * MINUTE)].concat();
+    let heartbeats =
+        [session(0), session(6 * MINUTE), session(20 * MINUTE), session(41 * MINUTE), session(40 * MINUTE)].concat();
     let (replay, mut live) = (Run::replay(rules(), &heartbeats), Run::new(rules(), true));
     for text in &heartbeats {
         live.key.record(text, START);
@@ -177,7 +203,10 @@ fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
     }
     live.key.advance(i64::MAX);
     assert_eq!((replay.reports().len(), replay.dead_letters().len()), (3, 2));
-    assert_eq!((live.documents(), live.reports(), live.dead_letters()), (replay.documents(), replay.reports(), replay.dead_letters()));
+    assert_eq!(
+        (live.documents(), live.reports(), live.dead_letters()),
+        (replay.documents(), replay.reports(), replay.dead_letters())
+    );
 }
 
 #[test]
@@ -199,7 +228,10 @@ fn stored_state_that_is_cut_short_or_of_a_later_version_is_refused() {
     [beat(0, 0, r#","ps":1"#), beat(9, 900_000, "")].iter().for_each(|text| run.key.record(text, START));
     let mut saved = run.key.saved();
     let described = KeyState::load(&saved).unwrap().describe();
-    assert_eq!(described["session"]["heartbeats"], json!([{"hbseq": 0, "time": START, "changes": [{"time": START, "ps": 1}]}]));
+    assert_eq!(
+        described["session"]["heartbeats"],
+        json!([{"hbseq": 0, "time": START, "changes": [{"time": START, "ps": 1}]}])
+    );
     assert!((0..saved.len()).all(|length| KeyState::load(&saved[..length]).is_err()));
     saved[0] = 2;
     assert!(KeyState::load(&saved).err().unwrap().to_string().contains("version 2"));

@@ -8,7 +8,13 @@ use crate::jobs::heartbeats::session::{Entry, Figures};
 
 impl Writer<'_> {
     /// Writes the documents of one length that have changed, or that `ending` changes.
-    pub(crate) fn intervals(&mut self, length: IntervalLength, sink: usize, ending: Option<Ending>, scope: &mut Scope<'_>) {
+    pub(crate) fn intervals(
+        &mut self,
+        length: IntervalLength,
+        sink: usize,
+        ending: Option<Ending>,
+        scope: &mut Scope<'_>,
+    ) {
         let session = self.session;
         let (first, newest) = (length.start_of(session.start), session.log.newest_time());
         let last = length.start_of(newest);
@@ -22,7 +28,8 @@ impl Writer<'_> {
         let mut earlier = [None; 2];
         if session.changed_from.is_some() || ending.is_some_and(|ending| ending.expired().is_some()) {
             let was_closing = session.written_end.map(|(end, newest)| holder(end, newest));
-            earlier = [closing.map(|(start, _)| start), was_closing.filter(|&was| closing.is_none_or(|(is, _)| is != was))];
+            earlier =
+                [closing.map(|(start, _)| start), was_closing.filter(|&was| closing.is_none_or(|(is, _)| is != was))];
         }
         let earlier = earlier.into_iter().flatten().filter(|start| (first..changed).contains(start));
         let (now, played_before) = (DateTime::new(scope.wall_clock()), self.timelines.played_before(first));
@@ -45,7 +52,8 @@ impl Writer<'_> {
         let figures = Figures::new(timelines, start, end, end - 1);
         let Self { key, id_opening, identity, .. } = self;
         let description = self.descriptions.of(newest.skeleton);
-        let startup = figures.holds_first_play.then(|| timelines.startup_time(session_start, &description.on_demand_platform()));
+        let startup =
+            figures.holds_first_play.then(|| timelines.startup_time(session_start, &description.on_demand_platform()));
 
         let mut digits = itoa::Buffer::new();
         let start_digits = digits.format(start);
@@ -57,13 +65,17 @@ impl Writer<'_> {
             json.name("intervalStartTS").raw(start_digits.as_bytes()).integer("intervalLength", length.minutes());
             json.integer("seq_st", sequences.clone().min()).integer("seq_end", sequences.max());
             if timelines.has_state_before(end) {
-                json.integer("pd", figures.play).integer("rbd", figures.rebuffering).integer("crd", figures.connection_induced);
+                json.integer("pd", figures.play)
+                    .integer("rbd", figures.rebuffering)
+                    .integer("crd", figures.connection_induced);
                 json.decimal("rbr", figures.ratio(figures.rebuffering));
                 json.decimal("cirr", figures.ratio(figures.connection_induced));
             }
             json.integer("pd_total", Some(timelines.played_before(end) - played_before).filter(|&total| total > 0));
             let bitrate = figures.bitrate.unwrap_or(0);
-            json.whole_decimal("br", bitrate).integer("bits", bitrate * figures.play).whole_decimal("afps", figures.frame_rate);
+            json.whole_decimal("br", bitrate)
+                .integer("bits", bitrate * figures.play)
+                .whole_decimal("afps", figures.frame_rate);
             json.integer("attempt", (start <= session_start).then_some(1));
             json.integer("vst", startup.flatten().filter(|&startup| startup != 0));
             json.integer("vrt", figures.mean_restart()).integer("vrt_total", figures.restart_total);
@@ -105,9 +117,12 @@ fn write_errors(json: &mut Members<'_>, figures: &Figures<'_>) {
     }
     json.name("cl_err_detail");
     for (index, error) in figures.errors.iter().enumerate() {
-        json.raw(if index == 0 { b"[" } else { b"," }).raw(br#"{"errorCode":"#).string(&String::from_utf8_lossy(error.code));
+        json.raw(if index == 0 { b"[" } else { b"," })
+            .raw(br#"{"errorCode":"#)
+            .string(&String::from_utf8_lossy(error.code));
         json.flag("isFatal", error.fatal).integer("count", error.count as i64).raw(b"}");
     }
-    let total = |fatal| figures.errors.iter().filter(|error| error.fatal == fatal).map(|error| error.count as i64).sum::<i64>();
+    let total =
+        |fatal| figures.errors.iter().filter(|error| error.fatal == fatal).map(|error| error.count as i64).sum::<i64>();
     json.raw(b"]").integer("cl_fatal_err_cnt", total(true)).integer("cl_nonfatal_err_cnt", total(false));
 }

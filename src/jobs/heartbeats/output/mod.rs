@@ -53,7 +53,12 @@ pub(crate) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(key: &'a str, session: &'a Session, timelines: &'a Timelines<'a>, enrichment: &'a Enrichment) -> Self {
+    pub(crate) fn new(
+        key: &'a str,
+        session: &'a Session,
+        timelines: &'a Timelines<'a>,
+        enrichment: &'a Enrichment,
+    ) -> Self {
         let session_id = Skeleton::new(session.log.skeleton(0)).session_id;
         let (mut id_opening, mut identity) = (Vec::with_capacity(key.len() + 8), Vec::with_capacity(64));
         Members(&mut id_opening).string(key);

@@ -12,7 +12,8 @@ impl Writer<'_> {
         let figures = Figures::new(timelines, start, newest.time, newest.time);
         let description = self.descriptions.of(newest.skeleton);
         let outcome = timelines.outcome();
-        let startup = figures.holds_first_play.then(|| timelines.startup_time(start, &description.on_demand_platform()));
+        let startup =
+            figures.holds_first_play.then(|| timelines.startup_time(start, &description.on_demand_platform()));
         let never_played = matches!(outcome, Outcome::ExitBeforeStart | Outcome::StartFailure);
         let percentage = (i128::from(log.play_head()) * 100).checked_div(description.content_length().into());
 
@@ -35,7 +36,10 @@ impl Writer<'_> {
                 .integer("video_restart_time", figures.mean_restart().unwrap_or(0))
                 .integer("video_restart_time_total", figures.restart_total)
                 .integer("video_restart_count", figures.restarts)
-                .integer("percentage_complete", percentage.unwrap_or(-1).clamp(i32::MIN.into(), i32::MAX.into()) as i64);
+                .integer(
+                    "percentage_complete",
+                    percentage.unwrap_or(-1).clamp(i32::MIN.into(), i32::MAX.into()) as i64,
+                );
             for failure in [Outcome::StartFailure, Outcome::PlaybackFailure, Outcome::ExitBeforeStart] {
                 json.integer(outcome_name(failure), i64::from(outcome == failure));
             }

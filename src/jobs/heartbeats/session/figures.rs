@@ -89,7 +89,8 @@ fn playable_mean(rates: &[(i64, i32)], mut stretches: &[Stretch], from: i64, to:
         if let Some(entry) = stretches.first().filter(|entry| entry.time <= time) {
             (playable, stretches) = (entry.playable, &stretches[1..]);
         }
-        let next = rates.first().map_or(to, |entry| entry.0).min(stretches.first().map_or(to, |entry| entry.time)).min(to);
+        let next =
+            rates.first().map_or(to, |entry| entry.0).min(stretches.first().map_or(to, |entry| entry.time)).min(to);
         if playable && rate > 0 {
             sum += i128::from(rate) * i128::from(next - time);
             weight += next - time;
@@ -102,7 +103,8 @@ fn playable_mean(rates: &[(i64, i32)], mut stretches: &[Stretch], from: i64, to:
 fn count_errors<'a>(timelines: &Timelines<'a>, from: i64, last: i64) -> Vec<ErrorCount<'a>> {
     let later = &timelines.errors[timelines.errors.partition_point(|(time, _)| *time < from)..];
     let within = later.iter().take_while(|(time, _)| *time <= last);
-    let mut errors: Vec<_> = within.map(|(_, error)| ErrorCount { code: error.code, fatal: error.fatal, count: 1 }).collect();
+    let mut errors: Vec<_> =
+        within.map(|(_, error)| ErrorCount { code: error.code, fatal: error.fatal, count: 1 }).collect();
     errors.sort_unstable_by_key(|error| (error.code, error.fatal));
     errors.dedup_by(|later, kept| {
         let same = (later.code, later.fatal) == (kept.code, kept.fatal);

@@ -95,7 +95,14 @@ impl Log {
     /// Adds a heartbeat whose skeleton is `shared`. `keep` gives that as an allocation to hold on
     /// to; `free` says that it does so without a copy.
     #[inline]
-    pub(super) fn insert(&mut self, slot: Slot, beat: &Beat<'_>, shared: &[u8], free: bool, keep: impl FnOnce() -> Arc<[u8]>) {
+    pub(super) fn insert(
+        &mut self,
+        slot: Slot,
+        beat: &Beat<'_>,
+        shared: &[u8],
+        free: bool,
+        keep: impl FnOnce() -> Arc<[u8]>,
+    ) {
         if self.is_empty() {
             self.base = beat.time;
         }

@@ -58,7 +58,8 @@ type Fault = (&'static str, &'static str);
 const NOT_OPENED: Fault = ("unlinked", "no heartbeat with `hbseq` 0 opened a session before it");
 const AFTER_GAP: Fault = ("unlinked", "it lies 240 s or more after the last heartbeat of its session, or after `sst`");
 const TOO_MANY: Fault = ("session_limit", "the session already has 200,000 heartbeats, or 64 MB of them");
-const TOO_MANY_HELD: Fault = ("session_limit", "the key already has 2,000 heartbeats that wait for a link, or 4 MB of them");
+const TOO_MANY_HELD: Fault =
+    ("session_limit", "the key already has 2,000 heartbeats that wait for a link, or 4 MB of them");
 
 /// What became of the heartbeats that a call settled.
 #[derive(Default)]
@@ -97,8 +98,13 @@ impl Session {
     /// Takes a heartbeat that came at `clock`.
     #[inline]
     pub(crate) fn offer(&mut self, beat: &Beat<'_>, input: Input<'_>, clock: i64, fates: &mut Fates) {
-        let refuse = |(reason, detail): Fault| DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record));
-        if self.log.is_empty() && self.held.is_empty() && beat.sequence == 0 && beat.time - beat.session_start < IDLE_TIMEOUT {
+        let refuse =
+            |(reason, detail): Fault| DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record));
+        if self.log.is_empty()
+            && self.held.is_empty()
+            && beat.sequence == 0
+            && beat.time - beat.session_start < IDLE_TIMEOUT
+        {
             self.open(beat);
         } else if !self.links(beat.order()) {
             // The heartbeat that opens the session always has room, or none of the others could link.
@@ -112,7 +118,9 @@ impl Session {
             self.hold(Held { order: beat.order(), clock, shared, own: input.record.own.into(), origin });
             return self.link_held(clock, fates);
         }
-        if let Err(fault) = self.accept(beat, input.record.shared, input.is_held(), || input.keep_shared(), clock, fates) {
+        if let Err(fault) =
+            self.accept(beat, input.record.shared, input.is_held(), || input.keep_shared(), clock, fates)
+        {
             fates.dead_letters.push(refuse(fault));
         }
         if !self.held.is_empty() {
@@ -208,7 +216,11 @@ impl Session {
             self.open(&Beat::new(Record { shared: &shared, own: &own }));
         }
         let index = self.held.partition_point(|held| held.order < self.opener);
-        while self.held.get(index).is_some_and(|held| self.links(held.order) || (opener.is_some() && self.log.is_empty())) {
+        while self
+            .held
+            .get(index)
+            .is_some_and(|held| self.links(held.order) || (opener.is_some() && self.log.is_empty()))
+        {
             let held = self.held.remove(index);
             self.held_bytes -= held.size();
             let (beat, clock) = (Beat::new(held.record()), clock.max(held.clock));

@@ -7,7 +7,9 @@ impl Session {
     pub(crate) fn save(&self, out: &mut Vec<u8>) {
         let Self { start, opener, log, held, held_bytes: _, clock, over_lifetime, changed_from, written_end } = self;
         let Log { base, count, bytes, skeletons, skeleton_bytes: _, newest, before_newest, play_head } = log;
-        for number in [*start, opener.0, opener.1.into(), *clock, *base, newest.0, newest.1.into(), *before_newest, *play_head] {
+        for number in
+            [*start, opener.0, opener.1.into(), *clock, *base, newest.0, newest.1.into(), *before_newest, *play_head]
+        {
             out.put_i64(number);
         }
         for number in [*over_lifetime, *changed_from, written_end.map(|end| end.0), written_end.map(|end| end.1)] {
@@ -29,7 +31,8 @@ impl Session {
     pub(crate) fn load(reader: &mut Reader<'_>) -> Self {
         let (start, opener, clock) = (reader.i64(), order(reader), reader.i64());
         let (base, newest, before_newest, play_head) = (reader.i64(), order(reader), reader.i64(), reader.i64());
-        let [over_lifetime, changed_from, end, newest_at_end] = [(); 4].map(|()| (reader.u8() != 0).then(|| reader.i64()));
+        let [over_lifetime, changed_from, end, newest_at_end] =
+            [(); 4].map(|()| (reader.u8() != 0).then(|| reader.i64()));
         let (count, bytes) = (reader.usize(), reader.bytes().to_vec());
         let skeletons: Vec<std::sync::Arc<[u8]>> = list(reader, |reader| reader.bytes().into());
         let held = list(reader, |reader| Held {

@@ -123,7 +123,8 @@ impl<'a> Timelines<'a> {
     pub(crate) fn startup_time(&self, start: i64, on_demand_platform: &str) -> Option<i64> {
         let first_play = self.first_play?;
         let before = self.stretches.iter().take_while(|stretch| stretch.time < first_play);
-        let entries = |state: u8| before.clone().filter(move |stretch| stretch.state == state).map(|stretch| stretch.time);
+        let entries =
+            |state: u8| before.clone().filter(move |stretch| stretch.state == state).map(|stretch| stretch.time);
         let startup = match (entries(AD_START).next(), entries(AD_END).last()) {
             (_, Some(ads_end)) if on_demand_platform.contains("roku") => first_play - ads_end,
             (Some(ads_start), Some(ads_end)) if on_demand_platform.contains("osprey") && ads_end > ads_start => {

@@ -103,7 +103,11 @@ impl<'a> Change<'a> {
                 state: has(STATE).then(|| reader.u8()),
                 bitrate: has(BITRATE).then(|| reader.i64() as i32),
                 frame_rate: has(FRAME_RATE).then(|| reader.i64() as i32),
-                error: has(ERROR).then(|| PlayerError { sequence: reader.i64() as i32, code: reader.bytes(), fatal: has(FATAL) }),
+                error: has(ERROR).then(|| PlayerError {
+                    sequence: reader.i64() as i32,
+                    code: reader.bytes(),
+                    fatal: has(FATAL),
+                }),
                 end: has(END),
             })
         })

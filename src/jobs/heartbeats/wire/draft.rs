@@ -60,7 +60,16 @@ pub(super) struct Draft {
 impl Draft {
     pub(super) fn new() -> Self {
         let (events, codes, patches, changes) = Default::default();
-        Self { moment: Moment::EMPTY, frame_rate: Ok(None), play_head: Ok(None), list: Ok(None), events, codes, patches, changes }
+        Self {
+            moment: Moment::EMPTY,
+            frame_rate: Ok(None),
+            play_head: Ok(None),
+            list: Ok(None),
+            events,
+            codes,
+            patches,
+            changes,
+        }
     }
 
     #[inline]
@@ -206,7 +215,11 @@ impl Event {
             state: field(self.moment.state, "sevs[].new.ps")?.map(known_state),
             bitrate: field(self.moment.bitrate, "sevs[].new.br")?,
             frame_rate: None,
-            error: field(self.code.clone(), "sevs[].err")?.map(|code| PlayerError { sequence, code: &codes[code], fatal }),
+            error: field(self.code.clone(), "sevs[].err")?.map(|code| PlayerError {
+                sequence,
+                code: &codes[code],
+                fatal,
+            }),
             end: field(self.end, "sevs[].t")?.unwrap_or(false),
         })
     }

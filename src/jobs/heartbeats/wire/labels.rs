@@ -19,7 +19,12 @@ impl<'a> Labels<'a> {
     pub(super) fn read(skeleton: &'a [u8]) -> Self {
         let (mut labels, mut scanner) = (Self::new(), Scanner::new(skeleton, 0));
         while let Ok(opener @ (b'{' | b',')) = scanner.peek() {
-            if scanner.expect(opener).and_then(|()| scanner.name()).and_then(|name| labels.take(name, &mut scanner)).is_err() {
+            if scanner
+                .expect(opener)
+                .and_then(|()| scanner.name())
+                .and_then(|name| labels.take(name, &mut scanner))
+                .is_err()
+            {
                 break;
             }
         }

@@ -47,9 +47,23 @@ fn plain_meaning(text: &[u8]) -> Value {
     let change = |event: &Value| {
         let code = event["err"].as_str().filter(|code| !code.is_empty());
         let error = code.map(|code| (integer(&event["seq"]).unwrap_or(0), code, event["isFatal"] == true));
-        json!([time(event), state(&event["new"]["ps"]), integer(&event["new"]["br"]), null, error, event["t"] == "CwsSessionEndEvent"])
+        json!([
+            time(event),
+            state(&event["new"]["ps"]),
+            integer(&event["new"]["br"]),
+            null,
+            error,
+            event["t"] == "CwsSessionEndEvent"
+        ])
     };
-    let own = json!([time(&heartbeat), state(&heartbeat["ps"]), integer(&heartbeat["br"]), integer(&heartbeat["afps"]), null, false]);
+    let own = json!([
+        time(&heartbeat),
+        state(&heartbeat["ps"]),
+        integer(&heartbeat["br"]),
+        integer(&heartbeat["afps"]),
+        null,
+        false
+    ]);
     let has_effect = |change: &Value| (1..5).any(|index| !change[index].is_null()) || change[5] == true;
     json!({
         "key": format!("{}@{}", integer(&heartbeat["sid"]).unwrap(), heartbeat["vid"].as_str().unwrap()),
@@ -76,7 +90,8 @@ fn random_members(mut session: Rng, rng: &mut Rng) -> Vec<(&'static str, String)
     let event = |rng: &mut Rng| {
         let [seq, st, ps, br] = [(); 4].map(|()| number(rng));
         let kind = rng.choice(["CwsSessionEndEvent", "CwsStateChangeEvent"]).unwrap();
-        let error = rng.choice(["", r#","err":"""#, r#","err":"E\u00e9","isFatal":true"#, r#","old":{"ps":[1]}"#]).unwrap();
+        let error =
+            rng.choice(["", r#","err":"""#, r#","err":"E\u00e9","isFatal":true"#, r#","old":{"ps":[1]}"#]).unwrap();
         format!(r#"{{"seq":{seq},"t":"{kind}","st":{st},"new":{{"ps":{ps},"br":{br}}}{error}}}"#)
     };
     let asset = session.choice([r#""A }{ \"st\":1""#, r#""Zo\u00eb \ud83c\udfac""#, r#""é,""#]).unwrap();
@@ -99,7 +114,8 @@ fn random_members(mut session: Rng, rng: &mut Rng) -> Vec<(&'static str, String)
 fn random_text(session: u64, rng: &mut Rng) -> Vec<u8> {
     let space = if session.is_multiple_of(4) { " " } else { "" };
     let members = random_members(Rng::with_seed(session), rng);
-    let members: Vec<_> = members.iter().map(|(name, value)| format!(r#"{space}"{name}":{space}{value}{space}"#)).collect();
+    let members: Vec<_> =
+        members.iter().map(|(name, value)| format!(r#"{space}"{name}":{space}{value}{space}"#)).collect();
     format!("{{{}}}", members.join(",")).into_bytes()
 }
 
@@ -129,7 +145,10 @@ fn both_ways_of_decoding_agree_with_a_plain_parser_and_give_the_text_back() {
             let shown = String::from_utf8_lossy(&text);
             if let Ok(decoded) = &full {
                 assert_eq!(text_of::<Wire>(record(&parts)), followed[..decoded.length], "{shown}");
-                assert!(serde_json::from_slice::<serde::de::IgnoredAny>(&followed[..decoded.length]).is_ok(), "{shown}");
+                assert!(
+                    serde_json::from_slice::<serde::de::IgnoredAny>(&followed[..decoded.length]).is_ok(),
+                    "{shown}"
+                );
             }
             if !damaged {
                 assert_eq!(meaning(record(&parts)), plain_meaning(&text), "{shown}");
@@ -137,7 +156,10 @@ fn both_ways_of_decoding_agree_with_a_plain_parser_and_give_the_text_back() {
             if let Some(decoded) = wire.decode_like(&followed, &known.shared, &mut own) {
                 let like = Record { shared: &known.shared, own: &own };
                 assert_eq!(Ok(decoded), full, "{shown}");
-                assert_eq!((meaning(like), text_of::<Wire>(like)), (meaning(record(&parts)), text_of::<Wire>(record(&parts))));
+                assert_eq!(
+                    (meaning(like), text_of::<Wire>(like)),
+                    (meaning(record(&parts)), text_of::<Wire>(record(&parts)))
+                );
                 alike += 1;
             }
         }
@@ -155,15 +177,20 @@ fn a_skeleton_without_its_first_member_is_no_record() {
 
 #[test]
 fn ids_above_two_to_the_53_are_exact_and_fractions_round_away_from_zero() {
-    let key = |sid: &str| String::from_utf8(Wire::key(record(&with(&format!(r#""sid":{sid}"#)).unwrap())).into()).unwrap();
-    let written = ["9007199254740993", r#""9007199254740993.0""#, "-9223372036854775808", "2.5", "-2.5", "-0.5", "2.49", "25e-1"];
-    let read = ["9007199254740993@v", "9007199254740993@v", "-9223372036854775808@v", "3@v", "-3@v", "-1@v", "2@v", "3@v"];
+    let key =
+        |sid: &str| String::from_utf8(Wire::key(record(&with(&format!(r#""sid":{sid}"#)).unwrap())).into()).unwrap();
+    let written =
+        ["9007199254740993", r#""9007199254740993.0""#, "-9223372036854775808", "2.5", "-2.5", "-0.5", "2.49", "25e-1"];
+    let read =
+        ["9007199254740993@v", "9007199254740993@v", "-9223372036854775808@v", "3@v", "-3@v", "-1@v", "2@v", "3@v"];
     assert_eq!(written.map(key), read);
 }
 
 #[test]
 fn the_last_of_a_field_stands_under_any_name() {
-    let parts = with(r#""sevs":7,"evs":[{"sseq":3,"st":5,"errorCode":404,"isFatal":"true"}],"appSid":[],"appSessionID":1.50"#).unwrap();
+    let parts =
+        with(r#""sevs":7,"evs":[{"sseq":3,"st":5,"errorCode":404,"isFatal":"true"}],"appSid":[],"appSessionID":1.50"#)
+            .unwrap();
     assert_eq!(meaning(record(&parts))["changes"], json!([[1005, null, null, null, [3, "404", true], false]]));
     assert_eq!(Skeleton::new(&parts.shared).labels().text(Label::AppSessionId).unwrap(), "1.50");
 }
