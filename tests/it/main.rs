@@ -1,0 +1,5 @@
+//! Tests of the real binary. They are one crate, so that they are linked once.
+//!
+//! Those that need a server start it themselves; `scripts/test-servers` installs them.
+
+mod support;

@@ -1,0 +1,195 @@
+//! Runs the binary in a folder of its own, in an environment that can reach no real service.
+
+pub mod servers;
+pub mod stub;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const ACCESS_KEY: &str = "test";
+pub const SECRET_KEY: &str = "testtest";
+
+/// Only a test that has hung waits this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// A path in the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// The absolute path of something in the heartbeat case, such as `input`.
+pub fn case(path: &str) -> String {
+    repository("tests/cases/heartbeats").join(path).display().to_string()
+}
+
+/// Waits until `probe` gives a value.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Every file at or below `path`, hidden ones too, in order of name. None if it is missing.
+pub fn files(path: impl AsRef<Path>) -> Vec<PathBuf> {
+    let path = path.as_ref();
+    let Ok(entries) = fs::read_dir(path) else {
+        return path.is_file().then(|| path.to_owned()).into_iter().collect();
+    };
+    let mut found: Vec<_> = entries.flat_map(|entry| files(entry.unwrap().path())).collect();
+    found.sort();
+    found
+}
+
+/// The JSON values in some bytes, which may be gzip.
+pub fn parse_lines(bytes: &[u8]) -> Vec<Value> {
+    let mut plain = Vec::new();
+    if bytes.starts_with(&[0x1f, 0x8b]) {
+        flate2::read::MultiGzDecoder::new(bytes).read_to_end(&mut plain).unwrap();
+        return parse_lines(&plain);
+    }
+    serde_json::Deserializer::from_slice(bytes).into_iter().map(Result::unwrap).collect()
+}
+
+/// The records of a file, or of the finished files in a folder, in the order of writing.
+pub fn records(path: impl AsRef<Path>) -> Vec<Value> {
+    let finished = |file: &PathBuf| !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_']);
+    files(path).into_iter().filter(finished).flat_map(|file| parse_lines(&fs::read(file).unwrap())).collect()
+}
+
+/// A working directory that is removed at the end of the test.
+pub struct Sandbox {
+    folder: TempDir,
+    env: BTreeMap<String, String>,
+}
+
+impl Sandbox {
+    /// AWS calls go to a closed port on loopback, until a test names a server of its own.
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let env = [
+            ("HOME", folder.path().to_str().unwrap()),
+            ("AWS_EC2_METADATA_DISABLED", "true"),
+            ("AWS_ACCESS_KEY_ID", ACCESS_KEY),
+            ("AWS_SECRET_ACCESS_KEY", SECRET_KEY),
+            ("AWS_ENDPOINT_URL", &format!("http://127.0.0.1:{}", servers::free_port())),
+        ];
+        Self { env: env.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(), folder }
+    }
+
+    /// Sets a variable for the runs to come. An empty value unsets it.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.env.insert(name.into(), value.into());
+        self.env.retain(|_, value| !value.is_empty());
+        self
+    }
+
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.folder.path().join(path)
+    }
+
+    /// Writes a file, and the folders above it.
+    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
+        let path = self.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, bytes).unwrap();
+    }
+
+    /// A file of JSON, such as a summary.
+    pub fn json(&self, path: &str) -> Value {
+        serde_json::from_slice(&fs::read(self.path(path)).unwrap()).unwrap()
+    }
+
+    /// The binary, set to run here.
+    pub fn command(&self) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_systole"));
+        command.current_dir(&self.folder).env_clear().envs(&self.env).stdin(Stdio::null());
+        command
+    }
+
+    pub fn spawn(&self, args: &[impl AsRef<str>]) -> Running {
+        let logs = tempfile::tempdir().unwrap();
+        let log = |name| File::create(logs.path().join(name)).unwrap();
+        let args = args.iter().map(AsRef::as_ref);
+        let child = self.command().args(args).stdout(log("stdout")).stderr(log("stderr")).spawn().unwrap();
+        Running { child, logs }
+    }
+
+    /// Runs the binary to its end.
+    pub fn run(&self, args: &[impl AsRef<str>]) -> Outcome {
+        self.spawn(args).wait()
+    }
+}
+
+/// A run under way. It is killed if it is dropped.
+pub struct Running {
+    child: Child,
+    logs: TempDir,
+}
+
+impl Running {
+    /// Sends a signal, such as `libc::SIGINT`.
+    pub fn signal(&self, signal: i32) {
+        // SAFETY: `kill` takes no pointer, and the id is still the child's, which has not been waited for.
+        assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
+    }
+
+    /// Standard error so far.
+    pub fn stderr(&self) -> String {
+        self.log("stderr")
+    }
+
+    pub fn wait(mut self) -> Outcome {
+        let status = eventually("the run to end", || self.child.try_wait().unwrap());
+        Outcome { code: status.code(), stdout: self.log("stdout"), stderr: self.stderr() }
+    }
+
+    fn log(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.logs.path().join(name)).unwrap()).into_owned()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    /// None if a signal ended the run.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    #[track_caller]
+    pub fn succeeds(self) -> Self {
+        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        self
+    }
+
+    /// Asserts the exit code, and that standard error holds each of `words`.
+    #[track_caller]
+    pub fn fails(self, code: i32, words: &[&str]) -> Self {
+        assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
+        for word in words {
+            assert!(self.stderr.contains(word), "{word:?} is not in: {}", self.stderr);
+        }
+        self
+    }
+}

@@ -1,0 +1,103 @@
+//! The servers that `scripts/test-servers` installs, each on free ports of loopback.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
+
+use tempfile::TempDir;
+
+use super::{ACCESS_KEY, SECRET_KEY, eventually};
+
+/// A port that nothing listens on, and that no other test of this process is given. The one
+/// 10,000 above it is free too, since SeaweedFS takes both. Both lie below the ports that the
+/// system gives to clients.
+pub fn free_port() -> u16 {
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    let is_free = |port: u16| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    let mut ports = std::iter::repeat_with(|| fastrand::u16(12_000..22_000));
+    ports.find(|port| GIVEN.lock().unwrap().insert(*port) && is_free(*port) && is_free(port + 10_000)).unwrap()
+}
+
+/// A server with a data folder of its own. It is stopped when this is dropped.
+pub struct Server {
+    pub port: u16,
+    child: Child,
+    folder: TempDir,
+}
+
+impl Server {
+    /// Starts an installed tool and waits until it listens. `configure` is given its folder and port.
+    pub fn start(tool: &str, configure: impl FnOnce(&mut Command, &Path, u16)) -> Self {
+        let default = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/test-tools");
+        let program = std::env::var_os("SYSTOLE_TEST_TOOLS").map_or(default, PathBuf::from).join(tool).join("start");
+        assert!(program.exists(), "{} is missing; run scripts/test-servers", program.display());
+        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        let log = File::create(folder.path().join("log")).unwrap();
+        let mut command = Command::new(program.canonicalize().unwrap());
+        command.current_dir(&folder).env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());
+        command.env("HOME", folder.path()).env("AWS_EC2_METADATA_DISABLED", "true");
+        command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
+        configure(&mut command, folder.path(), port);
+        // SAFETY: `prctl` is a bare system call, which is safe between fork and exec.
+        unsafe {
+            // The server dies with the thread that started it, even if the tests are killed.
+            command.pre_exec(|| match libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) {
+                0 => Ok(()),
+                _ => Err(std::io::Error::last_os_error()),
+            });
+        }
+        let mut server = Self { port, child: command.spawn().unwrap(), folder };
+        eventually(tool, || {
+            let ended = server.child.try_wait().unwrap();
+            assert!(ended.is_none(), "{tool} ended: {}", fs::read_to_string(server.folder.path().join("log")).unwrap());
+            TcpStream::connect(("127.0.0.1", port)).ok()
+        });
+        server
+    }
+
+    /// SeaweedFS: a real S3 server, which checks signatures.
+    pub fn s3() -> Self {
+        Self::start("weed", |command, folder, port| {
+            let identities = serde_json::json!({"identities": [{
+                "name": "tests",
+                "credentials": [{"accessKey": ACCESS_KEY, "secretKey": SECRET_KEY}],
+                "actions": ["Admin", "Read", "Write", "List", "Tagging"],
+            }]});
+            fs::write(folder.join("s3.json"), identities.to_string()).unwrap();
+            command.args(["server", "-dir=.", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]);
+            command.args(["master", "volume", "filer"].map(|part| format!("-{part}.port={}", free_port())));
+            command.args(["-master.volumeSizeLimitMB=256", "-volume.max=200", "-volume.minFreeSpace=0"]);
+            command.args(["-s3", "-s3.config=s3.json", "-s3.port.iceberg=0", "-s3.port.lance=0"]);
+            command.arg(format!("-s3.port={port}"));
+        })
+    }
+
+    /// moto: a mock of Firehose, SQS and the S3 that its Firehose delivers to.
+    pub fn moto() -> Self {
+        Self::start("moto", |command, _, port| {
+            command.args(["-H", "127.0.0.1", "-p", &port.to_string()]);
+        })
+    }
+
+    /// A real OpenSearch, without TLS or authentication.
+    pub fn opensearch() -> Self {
+        Self::start("opensearch", |command, folder, port| {
+            command.arg(folder).args([port, free_port()].map(|port| port.to_string()));
+        })
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
