@@ -3,6 +3,7 @@
 //! A job defines each [`Property`] once and lists them in a [`Table`]. [`Layers`] holds what the
 //! user wrote, and [`Properties`] reads it.
 
+pub(crate) mod endpoint;
 mod file;
 mod layers;
 mod properties;

@@ -1,4 +1,167 @@
 //! The outside systems that records come from and go to.
+//!
+//! [`Connectors`] turns endpoints into sources and sinks. All its calls block, so none may be made
+//! on the I/O runtime.
 
+pub(crate) mod archive;
+mod aws;
+mod delivery;
+mod dummy;
+mod files;
+mod firehose;
 pub(crate) mod framing;
 pub(crate) mod gzip;
+pub(crate) mod opensearch;
+pub(crate) mod store;
+mod task;
+
+use std::sync::Arc;
+
+use aws_config::SdkConfig;
+pub(crate) use delivery::Retry;
+use delivery::{Health, Transport};
+use files::{BucketFiles, Inputs, LineFiles};
+use firehose::Firehose;
+use opensearch::OpenSearch;
+use store::{LocalStore, Root, S3Store, Store};
+use tokio::sync::OnceCell;
+
+use crate::config::endpoint::{Endpoint, Location};
+use crate::engine::{Context, Error, Result, Sink, Split};
+
+/// How a sink is to behave, whatever its endpoint.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SinkOptions {
+    /// Such as `reports`. It starts the names of files, and labels metrics.
+    pub(crate) name: String,
+    /// What the run covers. A rerun of one scope replaces its own files, and leaves all others.
+    pub(crate) scope: String,
+    /// Whether the job runs until stopped. Then a failing service is tried for ever, staged files
+    /// outlast a power cut, and files only ever accumulate.
+    pub(crate) live: bool,
+    pub(crate) opensearch: opensearch::Options,
+    pub(crate) retry: Retry,
+}
+
+/// One job's way to the outside. Clones share their connections.
+#[derive(Clone)]
+pub(crate) struct Connectors {
+    context: Context,
+    region: Option<String>,
+    memory: usize,
+    workers: usize,
+    aws: Arc<OnceCell<SdkConfig>>,
+    inputs: Inputs,
+}
+
+impl Connectors {
+    /// `memory` is the bytes for all buffers together, and `workers` the threads that use them.
+    pub(crate) fn new(context: &Context, region: Option<&str>, memory: usize, workers: usize) -> Self {
+        let (context, region) = (context.clone(), region.map(str::to_owned));
+        Self { context, region, memory, workers: workers.max(1), aws: Arc::default(), inputs: Inputs::default() }
+    }
+
+    pub(crate) fn context(&self) -> &Context {
+        &self.context
+    }
+
+    /// The AWS configuration. It is loaded on first use, so a local run never looks for it.
+    pub(crate) fn aws(&self) -> Result<SdkConfig> {
+        self.context.wait(async { Ok(self.aws.get_or_init(|| aws::load(self.region.clone())).await.clone()) })
+    }
+
+    /// The store at `root`. All that it writes is durable.
+    pub(crate) fn store(&self, root: &Location) -> Result<Arc<dyn Store>> {
+        self.store_for(root, true, None)
+    }
+
+    fn store_for(&self, root: &Location, durable_drafts: bool, patience: Option<Health>) -> Result<Arc<dyn Store>> {
+        Ok(match root {
+            Location::Local(path) => Arc::new(LocalStore::new(path, durable_drafts)),
+            Location::S3 { bucket, key } => Arc::new(S3Store {
+                context: self.context.clone(),
+                client: store::s3_client(&self.aws()?),
+                bucket: bucket.clone(),
+                root: key.clone(),
+                buffer: self.memory / self.workers / 2,
+                patience,
+            }),
+        })
+    }
+
+    /// The bytes of one file, as they are stored.
+    pub(crate) fn read_file(&self, file: &Location) -> Result<Vec<u8>> {
+        self.store(file)?.get("")?.ok_or_else(|| Error::failed(format!("cannot read {file}: no such file")))
+    }
+
+    /// A split for each file that [`archive::find`] finds. There may be none.
+    pub(crate) fn splits(&self, root: &Location, prefixes: &[String]) -> Result<Vec<Arc<dyn Split>>> {
+        let store = self.store(root)?;
+        let splits = archive::find(&*store, prefixes)?.into_iter().map(|object| archive::split(&store, object));
+        Ok(splits.inspect(|split| self.inputs.note(split.name())).collect())
+    }
+
+    /// The sorter's sink: `1.gz` to `<buckets>.gz`.
+    pub(crate) fn bucket_files(&self, folder: &Location, buckets: usize, level: gzip::Level) -> Result<Arc<dyn Sink>> {
+        let store = self.store_for(folder, false, None)?;
+        store.check_writable()?;
+        Ok(Arc::new(BucketFiles { store, buckets, level }))
+    }
+
+    /// A sink. It fails here, before any work is done, if the endpoint turns the job away.
+    pub(crate) fn sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
+        match endpoint {
+            Endpoint::Files(folder) => {
+                let patience = options.live.then(|| Health::new(&self.context, &options.name));
+                let store = self.store_for(folder, options.live, patience)?;
+                Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.inputs)))
+            }
+            Endpoint::OpenSearch { url } => self.deliver(OpenSearch::new(self, url, &options.opensearch)?, options),
+            Endpoint::Firehose(stream) => self.deliver(Firehose::new(&self.aws()?, stream), options),
+            Endpoint::Dummy => {
+                Ok(Arc::new(dummy::Dummy { delivered: self.context.metrics().counter("delivered", &options.name) }))
+            }
+            Endpoint::Kinesis(_) | Endpoint::Kafka { .. } | Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+        }
+    }
+
+    /// A job has up to four sinks, and they send while nothing is being read.
+    fn deliver(&self, transport: impl Transport, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
+        delivery::sink(&self.context, transport, options, self.memory / 4)
+    }
+
+    /// Says what is at `root`, without listing all of it.
+    pub(crate) fn check_source(&self, root: &Location) -> Result<String> {
+        match self.store(root)?.root()? {
+            Root::Missing => Err(Error::failed(format!("cannot read {root}: no such file or folder"))),
+            Root::File(file) => Ok(format!("a file of {} bytes", file.size)),
+            Root::Folder => Ok("a folder".into()),
+        }
+    }
+
+    /// Reaches a sink once and says what is there. It writes nothing.
+    pub(crate) fn check_sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
+        let failed = |failure: delivery::Failure| failure.at(&endpoint.to_string());
+        match endpoint {
+            Endpoint::Files(folder) => {
+                let store = self.store(folder)?;
+                store.check_writable()?;
+                Ok(if store.root()? == Root::Folder { "a folder" } else { "a folder, made at the first write" }.into())
+            }
+            Endpoint::OpenSearch { url } => {
+                let cluster = OpenSearch::new(self, url, &options.opensearch)?;
+                self.context.wait(async { cluster.describe().await.map_err(failed) })
+            }
+            Endpoint::Firehose(stream) => {
+                let firehose = Firehose::new(&self.aws()?, stream);
+                self.context.wait(async { firehose.describe().await.map_err(failed) })
+            }
+            Endpoint::Dummy => Ok("discards everything".into()),
+            Endpoint::Kinesis(_) | Endpoint::Kafka { .. } | Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+        }
+    }
+}
+
+fn no_sink(endpoint: &Endpoint) -> Error {
+    Error::settings(format!("{endpoint} cannot be written to"))
+}

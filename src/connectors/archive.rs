@@ -1,0 +1,108 @@
+//! Files of JSON records as a bounded source, one split to a file.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use super::store::{Object, Root, Store};
+use super::{framing, gzip};
+use crate::engine::{Collector, Counter, Error, Result, Split};
+
+/// Folders in which Firehose puts what it could not deliver, in a wrapping of its own.
+const FIREHOSE_ERROR_FOLDERS: [&str; 7] = [
+    "processing-failed",
+    "format-conversion-failed",
+    "decompression-failed",
+    "elasticsearch-failed",
+    "AmazonOpenSearchService-failed",
+    "http-endpoint-failed",
+    "splunk-failed",
+];
+
+/// How files begin that would otherwise turn into nothing but dead letters.
+const UNREADABLE: [(&[u8], &str); 4] = [
+    (b"PK\x03\x04", "ZIP"),
+    (b"\xff\x06\0\0sNaPpY", "Snappy"),
+    (b"\x82SNAPPY\0", "Snappy"),
+    (b"\x28\xb5\x2f\xfd", "zstd"),
+];
+
+/// The files of records under `prefixes`, or under the root if there are none, each once and in
+/// order of key. A prefix that is missing is empty, but a root that is missing is an error.
+pub(crate) fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>> {
+    match store.root()? {
+        Root::Missing => Err(Error::failed(format!("cannot read {}: no such file or folder", store.locate("")))),
+        Root::File(object) => Ok(vec![object]),
+        Root::Folder if prefixes.is_empty() => list(store, ""),
+        Root::Folder => {
+            let mut found = Vec::new();
+            for prefix in prefixes {
+                found.extend(list(store, prefix.trim_start_matches('/'))?);
+            }
+            found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+            found.dedup_by(|a, b| a.key == b.key);
+            Ok(found)
+        }
+    }
+}
+
+/// The files of records under one prefix, in order of key; none if the root is missing.
+pub(crate) fn list(store: &dyn Store, prefix: &str) -> Result<Vec<Object>> {
+    let mut found = store.list(prefix)?;
+    found.retain(|object| !object.key.split('/').rev().skip(1).any(|name| FIREHOSE_ERROR_FOLDERS.contains(&name)));
+    Ok(found)
+}
+
+/// The split that reads one listed file.
+pub(crate) fn split(store: &Arc<dyn Store>, object: Object) -> Arc<dyn Split> {
+    Arc::new(FileSplit { name: store.locate(&object.key), store: store.clone(), object })
+}
+
+/// A listed file's plain bytes. The stored bytes are added to `progress` as they are read.
+pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
+    let action = format!("cannot read {}", store.locate(&object.key));
+    let mut stored = Counted { inner: store.open(object)?, progress: progress.clone() };
+    let mut start = Vec::new();
+    stored.by_ref().take(16).read_to_end(&mut start).map_err(|cause| Error::caused(&action, &cause))?;
+    if let Some(packing) = unreadable_packing(&object.key, &start) {
+        return Err(Error::failed(format!("{action}: it is packed with {packing}; only gzip and plain text are read")));
+    }
+    gzip::unpack(io::Cursor::new(start).chain(stored)).map_err(|cause| Error::caused(&action, &cause))
+}
+
+fn unreadable_packing(key: &str, start: &[u8]) -> Option<&'static str> {
+    // Hadoop's Snappy has no mark, but begins with a block's length.
+    let hadoop = (key.ends_with(".snappy") || key.ends_with(".hsnappy")) && start.starts_with(&[0]);
+    let marked = UNREADABLE.iter().find(|(mark, _)| start.starts_with(mark));
+    marked.map(|(_, packing)| *packing).or(hadoop.then_some("Snappy"))
+}
+
+struct FileSplit {
+    store: Arc<dyn Store>,
+    object: Object,
+    name: String,
+}
+
+impl Split for FileSplit {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn size(&self) -> u64 {
+        self.object.size
+    }
+
+    fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
+        framing::read_json(&mut open(&*self.store, &self.object, progress)?, &self.name, collector)
+    }
+}
+
+struct Counted<R> {
+    inner: R,
+    progress: Counter,
+}
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.inner.read(into).inspect(|read| self.progress.add(*read as u64))
+    }
+}

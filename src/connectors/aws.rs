@@ -1,0 +1,141 @@
+//! What the AWS services share: the configuration, and the reading of their errors.
+
+use std::fmt;
+use std::time::Duration;
+
+use aws_config::meta::region::RegionProviderChain;
+use aws_config::retry::RetryConfig;
+use aws_config::stalled_stream_protection::StalledStreamProtectionConfig;
+use aws_config::timeout::TimeoutConfig;
+use aws_config::{BehaviorVersion, Region, SdkConfig};
+use aws_credential_types::provider::error::CredentialsError;
+use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
+use aws_smithy_runtime_api::client::orchestrator::HttpResponse;
+use aws_smithy_runtime_api::client::result::SdkError;
+use aws_smithy_types::error::metadata::ProvideErrorMetadata;
+
+use crate::engine::Error;
+
+/// The region when neither the settings nor the environment name one.
+const DEFAULT_REGION: &str = "us-west-2";
+
+pub(crate) const NO_CREDENTIALS: &str = "no AWS credentials were found; set AWS_ACCESS_KEY_ID and \
+                                         AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or run under a role";
+
+/// Loads the SDK's usual chain of settings. `region` beats the environment's.
+pub(super) async fn load(region: Option<String>) -> SdkConfig {
+    let region = RegionProviderChain::first_try(region.map(Region::new)).or_default_provider().or_else(DEFAULT_REGION);
+    let http = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring)).build_https();
+    let timeouts = TimeoutConfig::builder()
+        .connect_timeout(Duration::from_secs(5))
+        .operation_attempt_timeout(Duration::from_secs(120));
+    let stalls = StalledStreamProtectionConfig::enabled().grace_period(Duration::from_secs(20));
+    aws_config::defaults(BehaviorVersion::latest())
+        .http_client(http)
+        .region(region)
+        .retry_config(RetryConfig::standard().with_max_attempts(5).with_initial_backoff(Duration::from_millis(250)))
+        .timeout_config(timeouts.build())
+        .stalled_stream_protection(stalls.build())
+        .load()
+        .await
+}
+
+/// What a failed call means for the caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FaultKind {
+    /// The network, throttling or a fault of the server: the same call may succeed later.
+    Passing,
+    /// There are no credentials, or the service does not accept them.
+    Credentials,
+    /// The credentials are good, but do not allow the call.
+    Forbidden,
+    /// Anything else; [`Fault::code`] tells.
+    Other,
+}
+
+/// A failed call to AWS. It is shown as its cause, in the user's terms.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    pub(crate) kind: FaultKind,
+    /// The service's name for the error; empty if it gave none.
+    pub(crate) code: String,
+    /// The HTTP status; 0 if there was no answer.
+    pub(crate) status: u16,
+    cause: String,
+}
+
+impl Fault {
+    /// The failure of a run that could not do `action`.
+    pub(crate) fn during(&self, action: impl fmt::Display) -> Error {
+        Error::failed(format!("{action}: {self}"))
+    }
+
+    fn unanswered(error: &(dyn std::error::Error + 'static)) -> Self {
+        let mut causes = std::iter::successors(Some(error), |cause| cause.source());
+        let (kind, cause) = match causes.find_map(|cause| cause.downcast_ref::<CredentialsError>()) {
+            Some(CredentialsError::CredentialsNotLoaded(_)) => (FaultKind::Credentials, NO_CREDENTIALS.to_owned()),
+            Some(cause) => (FaultKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
+            None => (FaultKind::Passing, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
+        };
+        Self { kind, code: String::new(), status: 0, cause }
+    }
+
+    /// The service's own message is left out where it may quote the request's signature or token.
+    fn answered(status: u16, code: &str, message: &str, bucket_region: Option<&str>) -> Self {
+        use FaultKind::*;
+        let said = format!("{code} (HTTP {status}) {message}").trim().to_owned();
+        let (kind, cause) = match (code, bucket_region) {
+            ("NoSuchBucket", _) => (Other, "the bucket does not exist".to_owned()),
+            ("PermanentRedirect" | "AuthorizationHeaderMalformed" | "", Some(region))
+                if matches!(status, 301 | 400) =>
+            {
+                (Other, format!("the bucket is in another region; set `region` to {region}"))
+            }
+            ("ExpiredToken" | "ExpiredTokenException", _) => (Credentials, "the AWS credentials have expired".into()),
+            (
+                "InvalidAccessKeyId"
+                | "SignatureDoesNotMatch"
+                | "InvalidToken"
+                | "InvalidClientTokenId"
+                | "InvalidSignatureException"
+                | "UnrecognizedClientException",
+                _,
+            ) => (Credentials, format!("the AWS credentials were refused ({code})")),
+            ("RequestTimeout" | "LimitExceededException" | "ProvisionedThroughputExceededException", _) => {
+                (Passing, said)
+            }
+            _ if code.contains("Throttl") || code == "InternalError" || status == 429 || status >= 500 => {
+                (Passing, said)
+            }
+            _ if code.starts_with("AccessDenied") || status == 403 => {
+                (Forbidden, format!("the AWS credentials do not allow it: {said}"))
+            }
+            _ => (Other, said),
+        };
+        Self { kind, code: code.to_owned(), status, cause }
+    }
+}
+
+impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, HttpResponse>> for Fault {
+    fn from(error: SdkError<E, HttpResponse>) -> Self {
+        match &error {
+            SdkError::ServiceError(answer) => Self::answered(
+                answer.raw().status().as_u16(),
+                error.code().unwrap_or_default(),
+                error.message().unwrap_or_default(),
+                answer.raw().headers().get("x-amz-bucket-region"),
+            ),
+            SdkError::ConstructionFailure(_) => {
+                let cause = Error::caused("cannot make the request", &error).to_string();
+                Self { kind: FaultKind::Other, code: String::new(), status: 0, cause }
+            }
+            _ => Self::unanswered(&error),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.cause)
+    }
+}

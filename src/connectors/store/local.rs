@@ -1,0 +1,223 @@
+//! A folder on a local or mounted disk. A draft is a hidden file, and publishing renames it.
+
+use std::ffi::CString;
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use super::{Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
+use crate::engine::{Error, Result};
+
+const DRAFT_SUFFIX: &str = ".unfinished";
+
+pub(crate) struct LocalStore {
+    root: PathBuf,
+    /// Whether drafts and their publishing must outlast a power cut. A run that can simply be
+    /// repeated does not wait for that.
+    durable_drafts: bool,
+}
+
+impl LocalStore {
+    pub(crate) fn new(root: &Path, durable_drafts: bool) -> Self {
+        Self { root: root.to_owned(), durable_drafts }
+    }
+
+    fn path(&self, key: &str) -> PathBuf {
+        if key.is_empty() { self.root.clone() } else { self.root.join(key.trim_start_matches('/')) }
+    }
+
+    fn draft_path(&self, name: &str) -> PathBuf {
+        self.root.join(format!(".{name}{DRAFT_SUFFIX}"))
+    }
+
+    /// Adds the files in `folder` whose names begin with `start`, and all below them.
+    fn walk(&self, folder: &str, start: &str, found: &mut Vec<Object>) -> Result<()> {
+        for path in entries(&self.path(folder))? {
+            let name = path.file_name().unwrap_or_default();
+            let shown = name.to_string_lossy();
+            if is_hidden(&shown) || !shown.starts_with(start) {
+                continue;
+            }
+            if name.to_str().is_none() {
+                return Err(Error::failed(format!("cannot read {}: its name is not UTF-8", path.display())));
+            }
+            match fs::metadata(&path) {
+                Ok(metadata) if metadata.is_dir() => self.walk(&format!("{folder}{shown}/"), "", found)?,
+                Ok(metadata) if metadata.is_file() => found.push(object(format!("{folder}{shown}"), &metadata)),
+                Ok(_) => {}
+                Err(cause) if cause.kind() == ErrorKind::NotFound && !path.is_symlink() => {}
+                Err(cause) => return Err(failure("read", &path)(cause)),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store for LocalStore {
+    fn locate(&self, key: &str) -> String {
+        self.path(key).display().to_string()
+    }
+
+    fn root(&self) -> Result<Root> {
+        Ok(match if_found(fs::metadata(&self.root)).map_err(failure("read", &self.root))? {
+            None => Root::Missing,
+            Some(metadata) if metadata.is_dir() => Root::Folder,
+            Some(metadata) => Root::File(object(String::new(), &metadata)),
+        })
+    }
+
+    fn list(&self, prefix: &str) -> Result<Vec<Object>> {
+        let ((folder, start), mut found) = (split_prefix(prefix), Vec::new());
+        self.walk(folder, start, &mut found)?;
+        found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        Ok(found)
+    }
+
+    fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>> {
+        let path = self.path(&object.key);
+        Ok(Box::new(File::open(&path).map_err(failure("read", &path))?))
+    }
+
+    fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
+        let path = self.path(key);
+        if_found(fs::read(&path)).map_err(failure("read", &path))
+    }
+
+    fn create(&self, key: &str, bytes: &[u8]) -> Result<bool> {
+        let path = self.path(key);
+        let create = || {
+            let folder = folder_of(&path);
+            create_folder(folder)?;
+            let readable = fs::Permissions::from_mode(0o666);
+            let mut file = tempfile::Builder::new().prefix(".").permissions(readable).tempfile_in(folder)?;
+            file.write_all(bytes)?;
+            file.as_file().sync_all()?;
+            match file.persist_noclobber(&path) {
+                Ok(_) => sync_folder(folder).map(|()| true),
+                Err(refused) if refused.error.kind() == ErrorKind::AlreadyExists => Ok(false),
+                Err(refused) => Err(refused.error),
+            }
+        };
+        create().map_err(failure("write", &path))
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        remove(&self.path(key))
+    }
+
+    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+        create_folder(&self.root).map_err(failure("create the folder", &self.root))?;
+        let path = self.draft_path(name);
+        let file = File::create_new(&path).map_err(failure("write", &path))?;
+        Ok(Box::new(LocalDraft { file, path, key: name.to_owned(), size: 0, durable: self.durable_drafts }))
+    }
+
+    fn publish(&self, pending: &Pending) -> Result<bool> {
+        let path = self.path(&pending.key);
+        let publish = || {
+            let renamed = if_found(fs::rename(self.draft_path(&pending.key), &path))?.is_some();
+            let there = renamed || if_found(fs::metadata(&path))?.is_some_and(|file| file.len() == pending.size);
+            if there && self.durable_drafts {
+                sync_folder(&self.root)?;
+            }
+            Ok(there)
+        };
+        publish().map_err(failure("write", &path))
+    }
+
+    fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()> {
+        let is_own = |path: &&PathBuf| {
+            let name = path.file_name().and_then(|name| name.to_str()?.strip_prefix('.')?.strip_suffix(DRAFT_SUFFIX));
+            name.is_some_and(owns)
+        };
+        entries(&self.root)?.iter().filter(is_own).try_for_each(|path| remove(path))
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        let check = || {
+            let nearest = self.root.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+            if !nearest.is_dir() {
+                return Err(io::Error::other(format!("{} is not a folder", nearest.display())));
+            }
+            let nearest = CString::new(nearest.as_os_str().as_bytes())?;
+            // SAFETY: the pointer is to a string that ends in NUL and outlives the call.
+            let allowed = unsafe { libc::access(nearest.as_ptr(), libc::W_OK | libc::X_OK) } == 0;
+            if allowed { Ok(()) } else { Err(io::Error::last_os_error()) }
+        };
+        check().map_err(failure("write to", &self.root))
+    }
+}
+
+struct LocalDraft {
+    file: File,
+    path: PathBuf,
+    key: String,
+    size: u64,
+    durable: bool,
+}
+
+impl Write for LocalDraft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write_all(bytes).map_err(failure("write", &self.path))?;
+        self.size += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Draft for LocalDraft {
+    fn finish(self: Box<Self>) -> Result<Pending> {
+        if self.durable {
+            let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));
+            synced.map_err(failure("write", &self.path))?;
+        }
+        Ok(Pending { key: self.key, size: self.size, upload: String::new(), parts: Vec::new() })
+    }
+}
+
+fn object(key: String, metadata: &Metadata) -> Object {
+    let modified = metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    Object { key, size: metadata.len(), modified: modified.unwrap_or_default().as_millis() as i64, etag: None }
+}
+
+/// What a folder holds; nothing if it is missing.
+fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = if_found(fs::read_dir(folder)).map_err(failure("list", folder))?;
+    entries.into_iter().flatten().map(|entry| Ok(entry.map_err(failure("list", folder))?.path())).collect()
+}
+
+fn remove(path: &Path) -> Result<()> {
+    if_found(fs::remove_file(path)).map(drop).map_err(failure("remove", path))
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes a folder and those above it, so that they outlast a power cut.
+fn create_folder(folder: &Path) -> io::Result<()> {
+    let missing: Vec<_> = folder.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.is_dir()).collect();
+    fs::create_dir_all(folder)?;
+    missing.into_iter().try_for_each(|made| sync_folder(folder_of(made)))
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}
+
+fn if_found<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+fn failure(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::caused(format_args!("cannot {verb} {}", path.display()), &cause)
+}

@@ -1,0 +1,101 @@
+//! A folder on a disk or a prefix in S3, behind one interface.
+//!
+//! Keys are relative to the store's root, with `/` between their parts. The empty key is the root
+//! itself. Every call blocks, so none may be made on the I/O runtime.
+
+mod local;
+mod s3;
+
+use std::io::{Read, Write};
+
+pub(super) use local::LocalStore;
+pub(super) use s3::{S3Store, s3_client};
+use serde::{Deserialize, Serialize};
+
+use crate::engine::Result;
+
+/// A file, as a listing found it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Object {
+    pub(crate) key: String,
+    pub(crate) size: u64,
+    /// In ms since the epoch. S3 counts whole seconds.
+    pub(crate) modified: i64,
+    /// S3's tag of the content. A read fails rather than mix in bytes of another.
+    pub(crate) etag: Option<String>,
+}
+
+/// What stands at a store's root.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Root {
+    /// Nothing. In S3 that includes a prefix under which no object lies.
+    Missing,
+    File(Object),
+    Folder,
+}
+
+/// A file that is written in full, and waits for [`Store::publish`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Pending {
+    pub(crate) key: String,
+    size: u64,
+    /// S3's id of the multipart upload.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    upload: String,
+    /// The tags of its parts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    parts: Vec<String>,
+}
+
+/// A file being written where no reader sees it. If dropped, it is left to [`Store::sweep`].
+pub(crate) trait Draft: Write + Send {
+    /// Waits until the store holds all of it.
+    fn finish(self: Box<Self>) -> Result<Pending>;
+}
+
+pub(crate) trait Store: Send + Sync {
+    /// The path or URL of `key`, for people.
+    fn locate(&self, key: &str) -> String;
+
+    /// A missing bucket is an error.
+    fn root(&self) -> Result<Root>;
+
+    /// The files whose keys begin with `prefix`, at any depth, in order of key; none if the root
+    /// is missing. Past the prefix's last `/`, names that begin with `.` or `_` are left out.
+    fn list(&self, prefix: &str) -> Result<Vec<Object>>;
+
+    /// Reads a listed file from its start.
+    fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>>;
+
+    /// A whole file, if it exists.
+    fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
+
+    /// Makes a file unless it exists, and says whether it did. The file appears whole or not at
+    /// all, it is durable on return, and of any number of racing callers exactly one succeeds.
+    fn create(&self, key: &str, bytes: &[u8]) -> Result<bool>;
+
+    /// Removes a file, if it exists.
+    fn delete(&self, key: &str) -> Result<()>;
+
+    /// Begins a file directly under the root.
+    fn draft(&self, name: &str) -> Result<Box<dyn Draft>>;
+
+    /// Shows a file under its key in one step, in place of any that was there. It may be repeated,
+    /// by any process. Gives `false` if the file is neither pending nor in its place.
+    fn publish(&self, pending: &Pending) -> Result<bool>;
+
+    /// Removes the unpublished files whose names `owns` accepts, even after cancellation.
+    fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()>;
+
+    /// Fails if it can tell, without writing, that files cannot be made here.
+    fn check_writable(&self) -> Result<()>;
+}
+
+fn is_hidden(name: &str) -> bool {
+    name.starts_with(['.', '_'])
+}
+
+/// A prefix's folder, with its slash, and the start of a name that follows it.
+fn split_prefix(prefix: &str) -> (&str, &str) {
+    prefix.split_at(prefix.rfind('/').map_or(0, |slash| slash + 1))
+}

@@ -1,0 +1,154 @@
+//! Drafts in S3: multipart uploads, which no reader sees until they are completed.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+
+use aws_sdk_s3::types::{CompletedMultipartUpload, CompletedPart};
+use bytes::Bytes;
+
+use super::S3Store;
+use crate::connectors::aws::FaultKind;
+use crate::connectors::store::{Draft, Pending, Store};
+use crate::connectors::task::Task;
+use crate::engine::{Error, Result};
+
+/// S3's least size for any part but the last.
+const SMALLEST_PART: usize = 5 << 20;
+
+/// Parts grow after each run of this many, so that S3's 10,000 parts hold half a terabyte.
+const PARTS_PER_STEP: usize = 500;
+
+const MOST_PARTS_IN_FLIGHT: usize = 4;
+
+pub(super) struct Upload {
+    store: S3Store,
+    /// It holds the tags of the parts that have arrived.
+    pending: Pending,
+    in_flight: VecDeque<Task<String>>,
+    part: Vec<u8>,
+}
+
+impl Upload {
+    pub(super) fn begin(store: &S3Store, name: &str) -> Result<Self> {
+        store.context.check()?;
+        let request = store.client.create_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
+        // If this were cut off, the upload could come into being after the sweep that is to remove it.
+        let begun = store
+            .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
+        let upload = begun.upload_id.unwrap_or_default();
+        let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
+    }
+
+    fn parts_sent(&self) -> usize {
+        self.pending.parts.len() + self.in_flight.len()
+    }
+
+    fn part_size(&self) -> usize {
+        SMALLEST_PART * (1 + self.parts_sent() / PARTS_PER_STEP)
+    }
+
+    fn send_part(&mut self) -> Result<()> {
+        let allowed = (self.store.buffer / self.part_size()).saturating_sub(1).clamp(1, MOST_PARTS_IN_FLIGHT);
+        self.settle(allowed - 1)?;
+        let (store, key, upload) = (self.store.clone(), self.pending.key.clone(), self.pending.upload.clone());
+        let (number, bytes) = (self.parts_sent() as i32 + 1, Bytes::from(std::mem::take(&mut self.part)));
+        self.in_flight.push_back(Task::spawn(&self.store.context, async move {
+            let send = || {
+                let request = store.client.upload_part().bucket(&store.bucket).key(store.full_key(&key));
+                request.upload_id(&upload).part_number(number).body(bytes.clone().into()).send()
+            };
+            Ok(store.call(send).await.map_err(store.failure("write", &key))?.e_tag.unwrap_or_default())
+        }));
+        Ok(())
+    }
+
+    /// Waits until no more than `left` parts are on their way.
+    fn settle(&mut self, left: usize) -> Result<()> {
+        let due = self.in_flight.len().saturating_sub(left);
+        for part in self.in_flight.drain(..due) {
+            self.pending.parts.push(part.wait(&self.store.context)?);
+        }
+        Ok(())
+    }
+}
+
+impl Write for Upload {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.part.len() == self.part_size() {
+            self.send_part()?;
+            self.part.reserve_exact(self.part_size());
+        }
+        let taken = bytes.len().min(self.part_size() - self.part.len());
+        self.part.extend_from_slice(&bytes[..taken]);
+        self.pending.size += taken as u64;
+        Ok(taken)
+    }
+
+    /// Does nothing, since only the last part may be short.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Draft for Upload {
+    fn finish(mut self: Box<Self>) -> Result<Pending> {
+        self.send_part()?;
+        self.settle(0)?;
+        Ok(self.pending)
+    }
+}
+
+pub(super) async fn complete(store: &S3Store, pending: &Pending) -> Result<bool> {
+    let part = |(tag, number): (&String, i32)| CompletedPart::builder().e_tag(tag).part_number(number).build();
+    let parts = CompletedMultipartUpload::builder().set_parts(Some(pending.parts.iter().zip(1..).map(part).collect()));
+    let request = store.client.complete_multipart_upload().bucket(&store.bucket).key(store.full_key(&pending.key));
+    let request = request.upload_id(&pending.upload).multipart_upload(parts.build());
+    match store.call(|| request.clone().send()).await {
+        Ok(_) => Ok(true),
+        // It was either completed or aborted.
+        Err(fault) if fault.code == "NoSuchUpload" => {
+            Ok(store.head(&pending.key).await?.is_some_and(|(object, _)| object.size == pending.size))
+        }
+        Err(fault) => Err(store.failure("write", &pending.key)(fault)),
+    }
+}
+
+pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> {
+    let folder = store.folder();
+    for (key, upload) in store.see_through(open_uploads(store))? {
+        let Some(name) = key.strip_prefix(&folder).filter(|name| owns(name)) else { continue };
+        let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(&key).upload_id(upload);
+        store.see_through(async {
+            match store.call(|| request.clone().send()).await {
+                Err(fault) if fault.code != "NoSuchUpload" => Err(store.failure("abort the upload of", name)(fault)),
+                _ => Ok(()),
+            }
+        })?;
+    }
+    Ok(())
+}
+
+/// The full key and the id of each upload below the root.
+async fn open_uploads(store: &S3Store) -> Result<Vec<(String, String)>> {
+    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).prefix(store.folder());
+    let mut found = Vec::new();
+    loop {
+        let page = match store.call(|| request.clone().send()).await {
+            Ok(page) => page,
+            Err(fault) if fault.kind == FaultKind::Forbidden => {
+                tracing::warn!("unfinished uploads under {} cannot be found and removed: {fault}", store.locate(""));
+                return Ok(found);
+            }
+            Err(fault) => return Err(store.failure("write to", "")(fault)),
+        };
+        found.extend(page.uploads.into_iter().flatten().filter_map(|upload| upload.key.zip(upload.upload_id)));
+        if page.is_truncated != Some(true) {
+            return Ok(found);
+        }
+        if page.next_key_marker.is_none() && page.next_upload_id_marker.is_none() {
+            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.locate(""))));
+        }
+        request = request.set_key_marker(page.next_key_marker).set_upload_id_marker(page.next_upload_id_marker);
+    }
+}
