@@ -5,6 +5,7 @@ pub(crate) mod operator;
 mod output;
 mod replay;
 mod rules;
+pub(crate) mod sample;
 mod session;
 mod sorter;
 mod wire;
