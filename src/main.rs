@@ -1,3 +1,5 @@
 //! The `systole` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    systole::cli::main()
+}

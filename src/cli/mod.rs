@@ -1,1 +1,38 @@
 //! Arguments, progress, summaries and exit codes. The only place that prints.
+
+mod arguments;
+mod heartbeats;
+mod help;
+mod host;
+mod progress;
+mod summary;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::engine::{ErrorKind, Result};
+use crate::jobs::heartbeats::settings::Job;
+use arguments::{Arguments, Command};
+use terminal::Terminal;
+
+/// Runs the command that the process's arguments name.
+///
+/// The exit code is 0 if it is done, 1 if it failed, and 2 if usage or settings are wrong.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let terminal = Terminal::install(arguments.log_level());
+    let Err(error) = run(&terminal, arguments.command) else { return ExitCode::SUCCESS };
+    tracing::error!("{error}");
+    ExitCode::from(if error.kind() == ErrorKind::Settings { 2 } else { 1 })
+}
+
+fn run(terminal: &Terminal, command: Command) -> Result<()> {
+    match command {
+        Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
+        Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
+        Command::Stats { run } => heartbeats::run(terminal, Job::Stats, &run, &Default::default()),
+        Command::Check { job, properties, dates } => heartbeats::check(terminal, job, &properties, &dates),
+    }
+}

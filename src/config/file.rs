@@ -24,24 +24,40 @@ pub(super) struct Entry {
     pub line: usize,
 }
 
-/// The groups of a file, in order. An error begins with `LINE:COLUMN: `.
-pub(super) fn parse(text: &str) -> Result<Vec<Group>, String> {
+/// A property file. It has at least one group.
+pub(super) struct File {
+    pub name: String,
+    pub groups: Vec<Group>,
+}
+
+impl File {
+    /// An error begins with `NAME:LINE:COLUMN: `.
+    pub fn parse(name: String, text: &str) -> Result<Self, String> {
+        Ok(Self { groups: groups(text).map_err(|cause| format!("{name}:{cause}"))?, name })
+    }
+
+    pub fn group(&self, name: &str) -> Option<&Group> {
+        self.groups.iter().find(|group| group.name == name)
+    }
+}
+
+fn groups(text: &str) -> Result<Vec<Group>, String> {
     let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
     let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options).map_err(|error| {
         format!("{}:{}: not valid JSON: {}", error.line_display(), error.column_display(), error.kind())
     })?;
-    let file = File { text };
+    let reader = Reader { text };
     let root = parsed.value.ok_or_else(|| format!("1:1: the file is empty; expected {SHAPE}"))?;
     let mut groups: Vec<Group> = Vec::new();
-    for value in group_list(&root).ok_or_else(|| file.error(&root, format_args!("expected {SHAPE}")))? {
-        let group = file.group(value)?;
+    for value in group_list(&root).ok_or_else(|| reader.error(&root, format_args!("expected {SHAPE}")))? {
+        let group = reader.group(value)?;
         if groups.iter().any(|earlier| earlier.name == group.name) {
-            return Err(file.error(value, format_args!("a second group is named `{}`", group.name)));
+            return Err(reader.error(value, format_args!("a second group is named `{}`", group.name)));
         }
         groups.push(group);
     }
     if groups.is_empty() {
-        return Err(file.error(&root, format_args!("the file has no group; expected {SHAPE}")));
+        return Err(reader.error(&root, format_args!("the file has no group; expected {SHAPE}")));
     }
     Ok(groups)
 }
@@ -57,11 +73,11 @@ fn group_list<'a>(value: &'a Value<'a>) -> Option<&'a [Value<'a>]> {
     }
 }
 
-struct File<'a> {
+struct Reader<'a> {
     text: &'a str,
 }
 
-impl File<'_> {
+impl Reader<'_> {
     fn group(&self, value: &Value<'_>) -> Result<Group, String> {
         let name = value.as_object().and_then(|group| group.get_string("PropertyGroupId"));
         let name = name.ok_or_else(|| self.error(value, "a group needs a `PropertyGroupId` that is a string"))?;

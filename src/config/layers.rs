@@ -1,9 +1,9 @@
 //! The places that a run's properties come from, in order of rank.
 
-use std::path::Path;
+use std::path::PathBuf;
 
-use super::file::{self, Group};
-use super::table::{Property, nearest};
+use super::file::{Entry, File, Group};
+use super::table::Property;
 use super::text;
 use crate::engine::{Error, Result};
 
@@ -21,7 +21,7 @@ impl Written {
     }
 }
 
-/// Groups of a property file, under the overrides of the command line.
+/// Groups of property files, under the overrides of the command line.
 #[derive(Default)]
 pub(crate) struct Layers {
     groups: Vec<Vec<Written>>,
@@ -29,24 +29,32 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
-    /// The groups of a file that `names` asks for. With no names: those of `defaults` that the
-    /// file has, or else its only group.
-    pub fn from_file(path: &Path, names: &[String], defaults: &[&str]) -> Result<Self> {
-        let file = path.display().to_string();
-        let unreadable = |cause: String| Error::settings(format!("cannot read the property file {file}: {cause}"));
-        let bytes = std::fs::read(path).map_err(|cause| unreadable(cause.to_string()))?;
-        Self::from_text(&file, &text::decode(&bytes).map_err(unreadable)?, names, defaults)
+    /// The groups of the files that `names` asks for. With no names, each file gives those of
+    /// `defaults` that it has, or else its only group.
+    pub fn from_files(paths: &[PathBuf], names: &[String], defaults: &[&str]) -> Result<Self> {
+        let read = |path: &PathBuf| {
+            let name = path.display().to_string();
+            let text = std::fs::read(path).map_err(|cause| cause.to_string()).and_then(|bytes| text::decode(&bytes));
+            let text = text.map_err(|cause| format!("cannot read the property file {name}: {cause}"))?;
+            File::parse(name, &text)
+        };
+        let files: Result<Vec<_>, _> = paths.iter().map(read).collect();
+        files.and_then(|files| Self::choose(&files, names, defaults)).map_err(Error::settings)
     }
 
-    pub(super) fn from_text(file: &str, text: &str, names: &[String], defaults: &[&str]) -> Result<Self> {
-        let groups = file::parse(text).map_err(|cause| Error::settings(format!("{file}:{cause}")))?;
-        let chosen = choose(&groups, names, defaults).map_err(|cause| Error::settings(format!("{file}: {cause}")))?;
-        let written = |entry: &file::Entry| Written {
-            key: entry.key.clone(),
-            value: entry.value.clone(),
-            origin: format!("{file}:{}", entry.line),
-        };
-        let groups = chosen.iter().map(|group| group.entries.iter().map(written).collect()).collect();
+    pub(super) fn choose(files: &[File], names: &[String], defaults: &[&str]) -> Result<Self, String> {
+        let mut groups = Vec::new();
+        for name in names {
+            // As with values, the later file wins.
+            let found = files.iter().rev().find_map(|file| Some((file, file.group(name)?)));
+            let (file, group) = found.ok_or_else(|| missing(files, name))?;
+            groups.push(written(file, group)?);
+        }
+        for file in files.iter().filter(|_| names.is_empty()) {
+            for group in usual(file, defaults)? {
+                groups.push(written(file, group)?);
+            }
+        }
         Ok(Self { groups, overrides: Vec::new() })
     }
 
@@ -86,25 +94,32 @@ impl Layers {
     }
 }
 
-fn choose<'a>(groups: &'a [Group], names: &[String], defaults: &[&str]) -> Result<Vec<&'a Group>, String> {
-    let named = |name: &str| groups.iter().find(|group| group.name == name);
-    let present = || groups.iter().map(|group| group.name.as_str());
-    let list = present().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
-    let missing = |name: &str| match nearest(name, present()) {
-        Some(near) if groups.len() > 1 => format!("no group is named `{name}`; it has {list}. Did you mean `{near}`?"),
-        _ => format!("no group is named `{name}`; it has {list}"),
+fn usual<'a>(file: &'a File, defaults: &[&str]) -> Result<Vec<&'a Group>, String> {
+    let groups: Vec<_> = defaults.iter().filter_map(|name| file.group(name)).collect();
+    match file.groups.as_slice() {
+        _ if !groups.is_empty() => Ok(groups),
+        [only] => Ok(vec![only]),
+        _ => Err(format!("choose a group with -g; {}", contents(file))),
+    }
+}
+
+fn missing(files: &[File], name: &str) -> String {
+    format!("no group is named `{name}`; {}", files.iter().map(contents).collect::<Vec<_>>().join("; "))
+}
+
+fn contents(file: &File) -> String {
+    let names: Vec<_> = file.groups.iter().map(|group| format!("`{}`", group.name)).collect();
+    format!("{} has {}", file.name, names.join(", "))
+}
+
+fn written(file: &File, group: &Group) -> Result<Vec<Written>, String> {
+    if group.entries.is_empty() {
+        return Err(format!("{}: group `{}` is empty", file.name, group.name));
+    }
+    let written = |entry: &Entry| Written {
+        key: entry.key.clone(),
+        value: entry.value.clone(),
+        origin: format!("{}:{}", file.name, entry.line),
     };
-    let mut chosen =
-        names.iter().map(|name| named(name).ok_or_else(|| missing(name))).collect::<Result<Vec<_>, _>>()?;
-    if chosen.is_empty() {
-        chosen.extend(defaults.iter().filter_map(|name| named(name)));
-    }
-    if chosen.is_empty() {
-        let [only] = groups else { return Err(format!("choose a group with -g; it has {list}")) };
-        chosen.push(only);
-    }
-    match chosen.iter().find(|group| group.entries.is_empty()) {
-        Some(empty) => Err(format!("group `{}` is empty", empty.name)),
-        None => Ok(chosen),
-    }
+    Ok(group.entries.iter().map(written).collect())
 }

@@ -65,6 +65,8 @@ pub(crate) struct Table {
     pub default_groups: &'static [&'static str],
     /// What the command uses.
     pub sections: &'static [Section],
+    /// What the command has no use for, but expects to be given. These get no warning.
+    pub silent: &'static [Section],
     /// What related commands use. These get a warning of their own, since they are no typos.
     pub unused: &'static [Section],
     /// Keys that are accepted in silence. One that ends in `*` stands for every key with that start.
@@ -74,7 +76,8 @@ pub(crate) struct Table {
 impl Table {
     /// What is wrong with setting `key`, if anything.
     pub(super) fn objection(&self, key: &str) -> Option<String> {
-        let known = || self.sections.iter().flat_map(Section::keys).chain(self.ignored.iter().copied());
+        let sections = || self.sections.iter().chain(self.silent);
+        let known = || sections().flat_map(Section::keys).chain(self.ignored.iter().copied());
         if known().any(|pattern| matches(pattern, key)) {
             return None;
         }
@@ -93,7 +96,7 @@ fn matches(pattern: &str, key: &str) -> bool {
 }
 
 /// The candidate that `word` is most likely a slip for, if any is close.
-pub(super) fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
     let scored = candidates.map(|candidate| {
         let lower = candidate.to_lowercase();

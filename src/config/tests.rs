@@ -9,6 +9,7 @@ const TABLE: Table = Table {
     command: "test",
     default_groups: &["First", "Second"],
     sections: &[Section { title: "All", properties: &[SOURCE, INDEX, WORKERS, PASSWORD, KAFKA] }],
+    silent: &[],
     unused: &[Section { title: "Other", properties: &[Property::new("startDate", "first day")] }],
     ignored: &["kpl.*", "version"],
 };
@@ -22,7 +23,7 @@ const CHAIN: &str = r#"[
 
 fn load(text: &str, groups: &[&str]) -> Result<Layers, String> {
     let names: Vec<String> = groups.iter().map(|name| name.to_string()).collect();
-    Layers::from_text("app.json", text, &names, TABLE.default_groups).map_err(|error| error.to_string())
+    Layers::choose(&[file::File::parse("app.json".into(), text)?], &names, TABLE.default_groups)
 }
 
 fn group(map: &str) -> Layers {
@@ -79,8 +80,8 @@ fn the_shapes_of_the_api_are_read_too() {
 fn default_groups_are_chained_and_other_choices_are_explained() {
     let layers = load(&CHAIN.replace("\"A\"", "\"Second\"").replace("\"B\"", "\"First\""), &[]).unwrap();
     assert_eq!([SOURCE, WORKERS].map(|property| value(&layers, &property).unwrap()), ["b", "4"]);
-    assert_eq!(load(CHAIN, &[]).err().unwrap(), "app.json: choose a group with -g; it has `A`, `B`, `Empty`");
-    assert_eq!(load(CHAIN, &["C"]).err().unwrap(), "app.json: no group is named `C`; it has `A`, `B`, `Empty`");
+    assert_eq!(load(CHAIN, &[]).err().unwrap(), "choose a group with -g; app.json has `A`, `B`, `Empty`");
+    assert_eq!(load(CHAIN, &["C"]).err().unwrap(), "no group is named `C`; app.json has `A`, `B`, `Empty`");
     assert_eq!(load(CHAIN, &["Empty"]).err().unwrap(), "app.json: group `Empty` is empty");
 }
 

@@ -1,11 +1,15 @@
 //! Viewing quality from video-player heartbeats.
 
+pub(crate) mod check;
+mod dates;
 pub(crate) mod enrich;
 pub(crate) mod operator;
 mod output;
 mod replay;
 mod rules;
+pub(crate) mod run;
 pub(crate) mod sample;
 mod session;
+pub(crate) mod settings;
 mod sorter;
 mod wire;

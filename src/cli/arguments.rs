@@ -1,0 +1,152 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::builder::PossibleValue;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use tracing::Level;
+
+use super::help;
+use crate::config::Layers;
+use crate::engine::{Error, Result};
+use crate::jobs::heartbeats::settings::{Job, table};
+
+/// Turns video-player heartbeats into figures of viewing quality.
+#[derive(Parser)]
+#[command(name = "systole", version, propagate_version = true, max_term_width = 120, after_help = help::MAIN)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Log only warnings and errors, and show no progress
+    #[arg(short, long, global = true, display_order = 100, conflicts_with = "verbose")]
+    quiet: bool,
+    /// Log more
+    #[arg(short, long, global = true, display_order = 100)]
+    verbose: bool,
+}
+
+impl Arguments {
+    pub fn log_level(&self) -> Level {
+        match (self.quiet, self.verbose) {
+            (true, _) => Level::WARN,
+            (_, true) => Level::DEBUG,
+            _ => Level::INFO,
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
+    #[command(after_help = help::short(Job::Backfill), after_long_help = help::long(Job::Backfill))]
+    Backfill {
+        #[command(flatten)]
+        run: RunArguments,
+        #[command(flatten)]
+        dates: DateArguments,
+    },
+    /// Copy a range of dates from an archive into files that are sorted by time
+    #[command(after_help = help::short(Job::Sort), after_long_help = help::long(Job::Sort))]
+    Sort {
+        #[command(flatten)]
+        run: RunArguments,
+        #[command(flatten)]
+        dates: DateArguments,
+    },
+    /// Compute interval documents and session reports from all the heartbeats of a source
+    #[command(after_help = help::short(Job::Stats), after_long_help = help::long(Job::Stats))]
+    Stats {
+        #[command(flatten)]
+        run: RunArguments,
+    },
+    /// Validate settings and reach every endpoint, writing nothing
+    #[command(after_help = help::CHECK)]
+    Check {
+        /// The command that the settings are for [default: the one that they fit]
+        #[arg(value_name = "COMMAND")]
+        job: Option<Job>,
+        #[command(flatten)]
+        properties: PropertyArguments,
+        #[command(flatten)]
+        dates: DateArguments,
+    },
+}
+
+impl ValueEnum for Job {
+    fn value_variants<'a>() -> &'a [Self] {
+        &Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.table().command))
+    }
+}
+
+/// What every job takes.
+#[derive(Args)]
+pub(super) struct RunArguments {
+    #[command(flatten)]
+    pub properties: PropertyArguments,
+    /// Write the run's counts to this file, as JSON
+    #[arg(long, value_name = "FILE")]
+    pub summary: Option<PathBuf>,
+}
+
+/// Where the settings come from.
+#[derive(Args)]
+pub(super) struct PropertyArguments {
+    /// Property file, in the JSON form of Managed Service for Apache Flink; may repeat
+    #[arg(short = 'f', long, value_name = "FILE")]
+    property_file: Vec<PathBuf>,
+    /// Group to use. With several, the source comes from the first, and otherwise the last wins
+    #[arg(short = 'g', long, value_name = "GROUP", requires = "property_file")]
+    property_group: Vec<String>,
+    /// Set a property, over the file's value
+    #[arg(short = 'D', value_name = "KEY=VALUE")]
+    define: Vec<String>,
+}
+
+impl PropertyArguments {
+    pub fn layers(&self, default_groups: &[&str]) -> Result<Layers> {
+        let mut layers = Layers::from_files(&self.property_file, &self.property_group, default_groups)?;
+        for (index, define) in self.define.iter().enumerate() {
+            // The text is not quoted, since `-D es.password:secret` is an easy slip.
+            let malformed = || Error::settings(format!("-D takes KEY=VALUE, but -D number {} has no `=`", index + 1));
+            let (key, value) = define.split_once('=').ok_or_else(malformed)?;
+            layers.set(key, value, "-D");
+        }
+        Ok(layers)
+    }
+}
+
+/// The sorter's flags, which win over properties.
+#[derive(Args, Default)]
+pub(super) struct DateArguments {
+    /// First session start, in UTC: 2020-02-24, 2020-02-24:13 or 2020-02-24T13:05:00
+    #[arg(short, long, value_name = "DATE")]
+    start_date: Option<String>,
+    /// Last session start, in the same forms; all of that day or hour is included
+    #[arg(short, long, value_name = "DATE")]
+    end_date: Option<String>,
+    /// Hours to read past the end, for sessions that run on
+    #[arg(short = 't', long, value_name = "HOURS", allow_negative_numbers = true)]
+    session_ttl: Option<String>,
+}
+
+impl DateArguments {
+    pub fn apply(&self, layers: &mut Layers) -> Result<()> {
+        for (flag, property, value) in [
+            ("--start-date", table::START_DATE, &self.start_date),
+            ("--end-date", table::END_DATE, &self.end_date),
+            ("--session-ttl", table::SESSION_TTL, &self.session_ttl),
+        ] {
+            match value {
+                // An unset shell variable must not widen a run to the whole archive.
+                Some(value) if value.trim().is_empty() => return Err(Error::settings(format!("{flag} is empty"))),
+                Some(value) => layers.set(property.name, value, flag),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,61 @@
+//! The examples and the lists of properties that end each command's help.
+
+use std::fmt::Write;
+
+use crate::config::Table;
+use crate::jobs::heartbeats::settings::Job;
+
+pub(super) const MAIN: &str = "\
+New here? `systole demo` needs no file and no service.
+`systole COMMAND --help` has examples and every property.
+Exit codes: 0 done, 1 failed, 2 wrong usage or settings.";
+
+pub(super) const CHECK: &str = "\
+Examples:
+  systole check -f app.json -g Reprocess
+  systole check backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 -e 2020-02-25";
+
+fn examples(job: Job) -> &'static str {
+    match job {
+        Job::Sort => {
+            "Examples:
+  systole sort -f app.json -g Preprocess -s 2020-02-24 -e 2020-02-25
+  systole sort -D sourceEndpoint=s3://bucket/heartbeats -D targetEndpoint=sorted -D parallelism=16"
+        }
+        Job::Stats => {
+            "Examples:
+  systole stats -f app.json -g Reprocess
+  systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 -D intervalStatsEndpoint=es://localhost:9200"
+        }
+        Job::Backfill => {
+            "Examples:
+  systole backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 -e 2020-02-25
+  systole backfill -D sourceEndpoint=archive -D intervalLength=1 -D intervalStatsEndpoint=out/intervals"
+        }
+    }
+}
+
+/// The end of `-h`.
+pub(super) fn short(job: Job) -> String {
+    format!("{}\n\n--help also lists the properties.", examples(job))
+}
+
+/// The end of `--help`.
+pub(super) fn long(job: Job) -> String {
+    format!("{}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n{}", examples(job), list(job.table()))
+}
+
+fn list(table: &Table) -> String {
+    let properties = table.sections.iter().flat_map(|section| section.properties);
+    let width = properties.map(|property| property.name.len()).max().unwrap_or(0);
+    let mut text = String::new();
+    for section in table.sections {
+        let _ = writeln!(text, "\n{}:", section.title);
+        for property in section.properties {
+            let default = property.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
+            let aliases: String = property.aliases.iter().flat_map(|alias| [" [also: ", alias, "]"]).collect();
+            let _ = writeln!(text, "  {:width$}  {}{default}{aliases}", property.name, property.help);
+        }
+    }
+    text
+}

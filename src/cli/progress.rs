@@ -1,0 +1,49 @@
+//! A bar for the stage that a run is in, with its rate and the time left.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
+
+use super::terminal::Terminal;
+use crate::engine::{Metrics, Progress};
+
+const REFRESH: Duration = Duration::from_millis(100);
+
+/// Runs `work` while showing the progress that it reports to `metrics`.
+pub(super) fn during<T>(terminal: &Terminal, metrics: &Metrics, work: impl FnOnce() -> T) -> T {
+    if !terminal.shows_progress() {
+        return work();
+    }
+    std::thread::scope(|scope| {
+        // Dropping the sender ends the thread, even if `work` panics.
+        let (_running, ended) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            let mut shown: Option<(&str, ProgressBar)> = None;
+            while ended.recv_timeout(REFRESH) == Err(RecvTimeoutError::Timeout) {
+                let progress = metrics.progress();
+                shown.take_if(|(stage, _)| *stage != progress.stage);
+                let (_, bar) = shown.get_or_insert_with(|| (progress.stage, terminal.show(bar(&progress))));
+                bar.set_position(progress.done.get());
+                bar.tick();
+            }
+        });
+        work()
+    })
+}
+
+fn bar(progress: &Progress) -> ProgressBar {
+    let template = match progress.unit {
+        "" => "{spinner} starting, {elapsed}",
+        "bytes" => "{msg:9} {wide_bar} {percent:>3}% of {decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left",
+        _ => "{msg:9} {wide_bar} {percent:>3}% of {human_len} records, {rate}/s, {eta} left",
+    };
+    let rate = |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+        let _ = write!(out, "{}", HumanCount(state.per_sec() as u64));
+    };
+    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::with_draw_target(Some(progress.total), indicatif::ProgressDrawTarget::hidden())
+        .with_style(style.with_key("rate", rate))
+        .with_message(progress.stage)
+        .with_finish(ProgressFinish::AndClear)
+}

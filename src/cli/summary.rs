@@ -1,0 +1,171 @@
+//! What became of a run's records, for people and as JSON.
+
+use std::fmt;
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
+use serde_json::{Value, json};
+
+use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
+
+/// The version of the JSON form.
+const VERSION: u32 = 1;
+
+/// The counts that the JSON has even when they are 0.
+const ALWAYS: [&str; 7] = ["read", "accepted", "duplicates", "filtered", "dead_letters", "refused", "spilled_bytes"];
+
+/// One kind of output: its name in words, its counter, and where it went.
+pub(super) struct Written {
+    pub what: &'static str,
+    pub counter: &'static str,
+    pub place: String,
+}
+
+/// The counts of a run that has ended.
+pub(super) struct Summary {
+    command: &'static str,
+    elapsed: Duration,
+    counters: Vec<Reading<u64>>,
+    outputs: Vec<Written>,
+    dead_letters: String,
+}
+
+impl Summary {
+    /// `dead_letters` is the place where they are kept.
+    pub fn new(
+        command: &'static str,
+        elapsed: Duration,
+        metrics: &Metrics,
+        outputs: Vec<Written>,
+        dead_letters: String,
+    ) -> Self {
+        Self { command, elapsed, counters: metrics.counters(), outputs, dead_letters }
+    }
+
+    /// The sum of a counter's parts.
+    pub fn count(&self, name: &str) -> u64 {
+        self.counters.iter().filter(|part| part.name == name).map(|part| part.value).sum()
+    }
+
+    /// Replaces `file` with the JSON form. A run that failed says so there, lest an earlier
+    /// run's summary be taken for its own.
+    pub fn save(&self, file: &Path, failure: Option<&Error>) -> Result<()> {
+        let text = format!("{:#}\n", self.to_json(failure));
+        replace(file, text.as_bytes()).map_err(|cause| Error::caused(cannot_write(file), &cause))
+    }
+
+    fn to_json(&self, failure: Option<&Error>) -> Value {
+        let mut json = json!({
+            "summary_version": VERSION,
+            "command": self.command,
+            "status": match failure.map(Error::kind) {
+                None => "done",
+                Some(ErrorKind::Cancelled) => "interrupted",
+                Some(_) => "failed",
+            },
+            "seconds": self.elapsed.as_millis() as f64 / 1000.0,
+            "dead_letters_by_reason": {},
+        });
+        if let Some(failure) = failure {
+            json["error"] = failure.to_string().into();
+        }
+        let names = self.counters.iter().map(|part| part.name).chain(self.outputs.iter().map(|output| output.counter));
+        for name in names.chain(ALWAYS) {
+            json[name] = self.count(name).into();
+        }
+        for part in self.counters.iter().filter(|part| !part.label.is_empty()) {
+            let by = if part.name == "dead_letters" { "reason" } else { "sink" };
+            json[format!("{}_by_{by}", part.name)][&part.label] = part.value.into();
+        }
+        json
+    }
+
+    /// Label, count and remark of each line. The indented ones add up to the one above them.
+    fn rows(&self) -> Vec<(String, u64, String)> {
+        let plain = |label: &str, count: u64| (label.to_owned(), count, String::new());
+        let (dead_letters, refused) = (self.count("dead_letters"), self.count("refused"));
+        let mut rows = vec![
+            plain("records read", self.count("read")),
+            plain("  accepted", self.count("accepted")),
+            plain("  duplicates", self.count("duplicates")),
+            plain("  filtered out", self.count("filtered")),
+            plain("  unusable", dead_letters.saturating_sub(refused)),
+        ];
+        for Written { what, counter, place } in &self.outputs {
+            rows.push((what.to_string(), self.count(counter), format!("in {place}")));
+        }
+        for (label, counter, remark) in [
+            ("refused by a sink", "refused", "kept as dead letters"),
+            ("version conflicts", "version_conflicts", "a newer document was there already"),
+            ("retries", "sink_retries", ""),
+        ] {
+            rows.extend(Some((label.into(), self.count(counter), remark.into())).filter(|row| row.1 > 0));
+        }
+        let place = if dead_letters > 0 { format!("in {}", self.dead_letters) } else { String::new() };
+        rows.push(("dead letters".into(), dead_letters, place));
+        let mut reasons: Vec<_> = self.counters.iter().filter(|part| part.name == "dead_letters").collect();
+        reasons.sort_by_key(|reason| std::cmp::Reverse(reason.value));
+        rows.extend(reasons.iter().map(|reason| plain(&format!("  {}", reason.label), reason.value)));
+        rows
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let seconds = self.elapsed.as_secs_f64().max(0.001);
+        let time =
+            if seconds < 100.0 { format!("{seconds:.2} s") } else { FormattedDuration(self.elapsed).to_string() };
+        let rate = HumanCount((self.count("read") as f64 / seconds) as u64);
+        write!(f, "{} done in {time}, {rate} records a second", self.command)?;
+        if let spilled @ 1.. = self.count("spilled_bytes") {
+            write!(f, ", {} spilled to disk", DecimalBytes(spilled))?;
+        }
+        let rows = self.rows();
+        let labels = rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
+        let counts = rows.iter().map(|row| HumanCount(row.1).to_string().len()).max().unwrap_or(0);
+        for (label, count, remark) in rows {
+            let line = format!("  {label:labels$}  {:>counts$}  {remark}", HumanCount(count).to_string());
+            write!(f, "\n{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails now if the summary could not be saved after a long run.
+pub(super) fn check_writable(file: &Path) -> Result<()> {
+    let outcome = match file {
+        _ if file.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+        _ if is_special(file) => Ok(()),
+        _ => fs::create_dir_all(folder_of(file)).and_then(|()| tempfile::tempfile_in(folder_of(file)).map(drop)),
+    };
+    outcome.map_err(|cause| Error::settings(format!("{}: {cause}", cannot_write(file))))
+}
+
+fn cannot_write(file: &Path) -> String {
+    format!("cannot write the summary to {}", file.display())
+}
+
+fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
+    if is_special(file) {
+        return fs::write(file, bytes);
+    }
+    let mut staged =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder_of(file))?;
+    staged.write_all(bytes)?;
+    staged.as_file().sync_all()?;
+    staged.persist(file)?;
+    Ok(())
+}
+
+/// Whether the path is a link, pipe or device such as `/dev/stdout`, which a rename would destroy.
+fn is_special(file: &Path) -> bool {
+    file.symlink_metadata().is_ok_and(|metadata| !metadata.is_file())
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

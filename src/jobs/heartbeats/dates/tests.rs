@@ -1,0 +1,79 @@
+use super::*;
+
+const FEBRUARY_24: i64 = 1_582_502_400_000;
+const DAILY: &str = "!{timestamp:YYYY}/!{timestamp:MM}/!{timestamp:dd}/";
+const HOURLY: &str = "!{timestamp:dd}/!{timestamp:HH}/";
+
+fn dates(start: &str, end: &str, ttl: i64) -> Option<Dates> {
+    let period = |text: &str| (!text.is_empty()).then(|| text.parse().unwrap());
+    Dates::new(period(start), period(end), ttl * HOUR)
+}
+
+fn prefixes(start: &str, end: &str, ttl: i64, template: &str) -> Vec<String> {
+    dates(start, end, ttl).unwrap().prefixes(&template.parse().unwrap()).unwrap()
+}
+
+#[test]
+fn both_ends_are_included_in_every_form() {
+    for (text, first, length) in [
+        ("2020-02-24", 0, DAY),
+        ("2020-02-24:13", 13 * HOUR, HOUR),
+        ("2020-02-24T13:05", 13 * HOUR + 5 * MINUTE, 1000),
+        ("2020-02-24T13:05:07", 13 * HOUR + 5 * MINUTE + 7000, 1000),
+    ] {
+        let first = FEBRUARY_24 + first;
+        assert_eq!(dates(text, text, 24).unwrap().starts(), first..=first + length - 1, "{text}");
+    }
+}
+
+#[test]
+fn other_forms_and_backward_ranges_are_refused() {
+    for text in ["2020-2-24", "24/02/2020", "2020-02-30", "2020-02-24:24", "2020-02-24 13:05", "0020-02-24", "é", ""] {
+        assert!(text.parse::<Period>().is_err(), "{text}");
+    }
+    assert_eq!(dates("2020-02-25", "2020-02-24:23", 24), None);
+}
+
+#[test]
+fn the_last_day_is_read() {
+    assert_eq!(prefixes("2020-02-24", "2020-02-25", 24, DAILY), ["2020/02/24/", "2020/02/25/", "2020/02/26/"]);
+    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, DAILY), ["2020/02/24/"]);
+    assert_eq!(prefixes("2019-12-31", "2019-12-31", 1, DAILY), ["2019/12/31/", "2020/01/01/"]);
+}
+
+#[test]
+fn the_template_sets_the_step_and_no_prefix_repeats() {
+    assert_eq!(prefixes("2020-02-24:01", "2020-02-24:20", 0, DAILY), ["2020/02/24/"]);
+    assert_eq!(prefixes("2020-02-24:22", "2020-02-24", 1, HOURLY), ["24/22/", "24/23/", "25/00/"]);
+    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, HOURLY).len(), 24);
+    assert_eq!(prefixes("2020-02-01", "2020-02-29", 24, "!{timestamp:MM}/"), ["02/", "03/"]);
+}
+
+#[test]
+fn an_absent_bound_is_open_and_reads_everything() {
+    assert_eq!(dates("", "", 24).unwrap().starts(), i64::MIN..=i64::MAX);
+    assert_eq!(dates("2020-02-24", "", 24).unwrap().starts(), FEBRUARY_24..=i64::MAX);
+    assert_eq!(dates("", "2020-02-23", 24).unwrap().starts(), i64::MIN..=FEBRUARY_24 - 1);
+    assert!(prefixes("2020-02-24", "", 24, DAILY).is_empty());
+}
+
+#[test]
+fn firehose_patterns_are_filled_or_refused() {
+    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, "/hb/!{timestamp:'y='yyyy/MMdd}-"), ["hb/y=2020/0224-"]);
+    for text in
+        ["!{timestamp:mm}", "!{timestamp:MMMM}", "!{firehose:random-string}", "!{timestamp:dd", "!{timestamp:'}"]
+    {
+        assert!(text.parse::<Template>().is_err(), "{text}");
+    }
+    assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().prefixes(&DAILY.parse().unwrap()).is_err());
+}
+
+#[test]
+fn dates_reach_the_present_while_their_sessions_may_run() {
+    let day = dates("2020-02-24", "2020-02-24", 2).unwrap();
+    assert!(day.reach(FEBRUARY_24 + 25 * HOUR));
+    assert!(!day.reach(FEBRUARY_24 + 26 * HOUR));
+    assert!(dates("2020-02-24", "", 2).unwrap().reach(FEBRUARY_24 + 900 * DAY));
+    assert!(!Dates::default().reach(FEBRUARY_24));
+    assert_eq!(day.to_string(), "from 2020-02-24T00:00:00Z to 2020-02-24T23:59:59Z");
+}

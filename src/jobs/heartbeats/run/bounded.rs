@@ -1,0 +1,91 @@
+//! A run over files: `sort`, `backfill`, and `stats` on a source that ends.
+
+use std::sync::Arc;
+
+use indicatif::DecimalBytes;
+
+use super::sinks::Sinks;
+use super::{lookups, memory, overlap};
+use crate::connectors::Connectors;
+use crate::engine::{Context, Error, Metrics, Result, Split};
+use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Work, table};
+use crate::jobs::heartbeats::{replay, sorter};
+
+/// Everything is reached before the first record is read, so that a wrong setting costs seconds.
+pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> Result<()> {
+    warn_of_running_sessions(context, settings, archive);
+    let connectors = memory::connectors(context, settings);
+    let splits = list(&connectors, archive)?;
+    tracing::info!("reading {}", describe(&splits, archive));
+    let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
+    let starts = archive.dates.starts();
+    match &settings.work {
+        Work::Sort(sort) => {
+            let budget = memory::budget(settings, 0)?;
+            let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
+            sorter::sort(context, &budget, &splits, starts, sort.files, target, sinks.dead_letters()?)?;
+        }
+        Work::Stats(stats) => {
+            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+            let budget = memory::budget(settings, held)?;
+            replay::replay(context, &budget, &splits, starts, &stats.rules, enrichment, sinks.targets(stats)?)?;
+        }
+    }
+    if let Some(cause) = nothing_usable(context.metrics(), settings, archive) {
+        tracing::warn!("NOT ONE HEARTBEAT WAS USABLE, so the output is empty: {cause}");
+    }
+    Ok(())
+}
+
+/// The files to read. To find none is an error.
+pub(crate) fn list(connectors: &Connectors, archive: &Archive) -> Result<Vec<Arc<dyn Split>>> {
+    let Archive { root, prefixes, .. } = archive;
+    let splits = connectors.splits(root, prefixes)?;
+    if !splits.is_empty() {
+        return Ok(splits);
+    }
+    let looked_at = match prefixes.as_slice() {
+        [] => {
+            return Err(Error::failed(format!(
+                "no input: {root} has no files (names that begin with . or _ are skipped)"
+            )));
+        }
+        [first, .., last] if prefixes.len() > 4 => format!("the {} prefixes from {first} to {last}", prefixes.len()),
+        few => few.join(" or "),
+    };
+    Err(Error::failed(format!(
+        "no input in the date range: {root} has no files under {looked_at}; check the dates and `{}`",
+        table::PATH_PREFIX.name
+    )))
+}
+
+/// How much input there is, and where.
+pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
+    let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
+    let files = if splits.len() == 1 { "file" } else { "files" };
+    format!("{} {files} ({size}) in {}, for sessions that start {}", splits.len(), archive.root, archive.dates)
+}
+
+/// What the run covers. Its files replace those of an earlier run with the same scope, so the text
+/// must be the same however the source is spelled, and must not change between releases.
+pub(crate) fn scope(job: Job, archive: &Archive) -> String {
+    let (kind, starts) = (if job == Job::Sort { "sort" } else { "stats" }, archive.dates.starts());
+    format!("{kind} {} {} {}", overlap::resolve(&archive.root), starts.start(), starts.end())
+}
+
+pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, archive: &Archive) {
+    if archive.dates.reach(context.now()) {
+        let who = if settings.job == Job::Sort { "`stats` on these files" } else { "this run" };
+        tracing::warn!("the dates reach the present: {who} will mark sessions that are still running as expired");
+    }
+}
+
+/// Why a run accepted no heartbeat, if it did not.
+fn nothing_usable(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Option<String> {
+    let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
+    (accepted == 0).then(|| match (filtered, dead) {
+        (0, 0) => format!("the files in {} hold no records", archive.root),
+        (0, _) => format!("every record is a dead letter; the reasons are in {}", settings.dead_letters),
+        _ => format!("no session in {} starts {}", archive.root, archive.dates),
+    })
+}

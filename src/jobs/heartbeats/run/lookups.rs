@@ -1,0 +1,61 @@
+//! Loads the maps and databases that enrich the output.
+
+use std::sync::Arc;
+
+use crate::config::endpoint::Location;
+use crate::config::text;
+use crate::connectors::Connectors;
+use crate::engine::{Error, Result};
+use crate::jobs::heartbeats::enrich::{CdnMap, CityDatabase, DmaMap, Enrichment, IspDatabase};
+use crate::jobs::heartbeats::settings::{Lookups, table};
+
+/// One look-up file.
+pub(crate) struct Lookup<'a> {
+    /// The property that names it.
+    pub key: &'static str,
+    pub file: &'a Location,
+    install: Install,
+}
+
+/// Parses a file into its place, and gives the bytes that stay in memory as they are.
+type Install = fn(&mut Enrichment, Vec<u8>) -> Result<usize, String>;
+
+impl Lookup<'_> {
+    /// Gives the bytes that a database holds on to. A failure leaves `enrichment` as it was.
+    pub fn load_into(&self, connectors: &Connectors, enrichment: &mut Enrichment) -> Result<usize> {
+        let bytes = connectors.read_file(self.file)?;
+        (self.install)(enrichment, bytes).map_err(|cause| Error::failed(format!("{}: {cause}", self.file)))
+    }
+}
+
+/// The files that are configured.
+pub(crate) fn each(lookups: &Lookups) -> impl Iterator<Item = Lookup<'_>> {
+    let all: [(_, _, Install); 4] = [
+        (table::CDN_MAP.name, &lookups.cdn_map, |into, bytes| {
+            into.cdn_map = Some(Arc::new(CdnMap::parse(&text::decode(&bytes)?)?));
+            Ok(0)
+        }),
+        (table::DMA_MAP.name, &lookups.dma_map, |into, bytes| {
+            into.dma_map = Some(Arc::new(DmaMap::parse(&text::decode(&bytes)?)?));
+            Ok(0)
+        }),
+        (table::CITY_DATABASE.name, &lookups.city, |into, bytes| {
+            let size = bytes.len();
+            into.city = Some(Arc::new(CityDatabase::parse(bytes)?));
+            Ok(size)
+        }),
+        (table::ISP_DATABASE.name, &lookups.isp, |into, bytes| {
+            let size = bytes.len();
+            into.isp = Some(Arc::new(IspDatabase::parse(bytes)?));
+            Ok(size)
+        }),
+    ];
+    all.into_iter().filter_map(|(key, file, install)| Some(Lookup { key, file: file.as_ref()?, install }))
+}
+
+/// Loads them all, and gives the bytes that the databases hold on to.
+pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<(Enrichment, usize)> {
+    let mut enrichment = Enrichment::default();
+    let held = each(lookups).map(|lookup| lookup.load_into(connectors, &mut enrichment)).sum::<Result<_>>()?;
+    Ok((enrichment, held))
+}

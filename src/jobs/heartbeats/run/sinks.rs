@@ -1,0 +1,68 @@
+//! Opens a run's sinks.
+
+use std::sync::Arc;
+
+use crate::config::endpoint::Endpoint;
+use crate::connectors::{Connectors, SinkOptions, opensearch};
+use crate::engine::{Result, Sink};
+use crate::jobs::heartbeats::output::FIELD_TYPES;
+use crate::jobs::heartbeats::replay::Targets;
+use crate::jobs::heartbeats::settings::{Settings, Stats};
+
+/// What a run's sinks have in common. Opening one reaches it, so a wrong one fails there.
+pub(crate) struct Sinks<'a> {
+    connectors: &'a Connectors,
+    dead_letters: &'a Endpoint,
+    common: SinkOptions,
+}
+
+impl<'a> Sinks<'a> {
+    /// `scope` and `live` are as in [`SinkOptions`].
+    pub fn new(connectors: &'a Connectors, settings: &'a Settings, scope: String, live: bool) -> Self {
+        let common = SinkOptions { scope, live, ..settings.services.sinks.clone() };
+        Self { connectors, dead_letters: &settings.dead_letters, common }
+    }
+
+    pub fn dead_letters(&self) -> Result<Arc<dyn Sink>> {
+        self.connectors.sink(self.dead_letters, &self.named("dead-letters".into()))
+    }
+
+    /// All the sinks of the statistics.
+    pub fn targets(&self, stats: &Stats) -> Result<Targets> {
+        let cluster = self.cluster(stats)?;
+        let intervals = stats.rules.lengths.iter().enumerate().map(|(position, length)| {
+            let mut options = self.named(format!("intervals-{}min", length.minutes()));
+            options.opensearch = opensearch::Options { index_prefix: stats.index_prefix(position), ..cluster.clone() };
+            self.connectors.sink(&stats.intervals, &options)
+        });
+        let reports = |endpoint| self.connectors.sink(endpoint, &self.named("reports".into()));
+        Ok(Targets {
+            intervals: intervals.collect::<Result<_>>()?,
+            reports: stats.reports.as_ref().map(reports).transpose()?,
+            dead_letters: self.dead_letters()?,
+        })
+    }
+
+    /// Reaches a sink without writing to it, and says what is there.
+    pub fn check(&self, endpoint: &Endpoint) -> Result<String> {
+        self.describe(endpoint, &self.common)
+    }
+
+    /// The same for the sink of interval documents.
+    pub fn check_intervals(&self, stats: &Stats) -> Result<String> {
+        self.describe(&stats.intervals, &SinkOptions { opensearch: self.cluster(stats)?, ..self.common.clone() })
+    }
+
+    fn describe(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
+        self.connectors.check_sink(endpoint, options).map(|found| format!("{endpoint}: {found}"))
+    }
+
+    fn named(&self, name: String) -> SinkOptions {
+        SinkOptions { name, ..self.common.clone() }
+    }
+
+    fn cluster(&self, stats: &Stats) -> Result<opensearch::Options> {
+        let ca = stats.ca.as_ref().map(|file| self.connectors.read_file(file)).transpose()?;
+        Ok(opensearch::Options { ca, field_types: FIELD_TYPES, ..stats.cluster.clone() })
+    }
+}

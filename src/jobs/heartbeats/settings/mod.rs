@@ -1,0 +1,222 @@
+//! The typed settings of `sort`, `stats` and `backfill`. Reading them does no I/O.
+
+mod stats;
+mod streams;
+pub(crate) mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::dates::{Dates, HOUR};
+use crate::config::endpoint::{Endpoint, Location};
+use crate::config::{Layers, Properties, Table, integer};
+use crate::connectors::{Retry, SinkOptions, gzip};
+use crate::engine::Result;
+pub(crate) use stats::{Lookups, Stats};
+
+const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
+
+/// A century, the longest span that a setting may give. Sums of such spans and times cannot overflow.
+const MAX_HOURS: i64 = 876_000;
+
+const MAX_PARALLELISM: i64 = 32_768;
+
+/// The least memory that a run works in, and the least that each worker needs.
+pub(super) const MIN_MEMORY: usize = 8 << 20;
+const WORKER_MEMORY: usize = 4 << 20;
+
+/// One of the commands that work on heartbeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Job {
+    Sort,
+    Stats,
+    Backfill,
+}
+
+impl Job {
+    pub const ALL: [Self; 3] = [Self::Sort, Self::Stats, Self::Backfill];
+
+    pub fn table(self) -> &'static Table {
+        match self {
+            Self::Sort => &table::SORT,
+            Self::Stats => &table::STATS,
+            Self::Backfill => &table::BACKFILL,
+        }
+    }
+
+    /// The job that these properties seem to be written for.
+    pub fn fitting(layers: &Layers) -> Self {
+        let any = |properties: &[_]| properties.iter().any(|property| layers.has(property));
+        match (
+            any(&[table::TARGET, table::START_DATE, table::END_DATE]),
+            any(&[table::INTERVALS, table::INTERVAL_LENGTH]),
+        ) {
+            (true, true) => Self::Backfill,
+            (true, false) => Self::Sort,
+            (false, _) => Self::Stats,
+        }
+    }
+}
+
+/// All that a run is told.
+pub(crate) struct Settings {
+    pub job: Job,
+    pub source: Archive,
+    pub work: Work,
+    pub dead_letters: Endpoint,
+    pub machine: Machine,
+    pub services: Services,
+}
+
+/// Files to read, and the sessions to take from them.
+pub(crate) struct Archive {
+    pub root: Location,
+    pub dates: Dates,
+    /// None at all means everything under `root`.
+    pub prefixes: Vec<String>,
+}
+
+/// What is made of the heartbeats.
+pub(crate) enum Work {
+    Sort(Sort),
+    Stats(Box<Stats>),
+}
+
+/// The sorter's output.
+pub(crate) struct Sort {
+    pub target: Location,
+    pub files: usize,
+    pub level: gzip::Level,
+}
+
+/// The run's share of this machine.
+pub(crate) struct Machine {
+    pub workers: usize,
+    /// Bytes, for the whole process.
+    pub memory: usize,
+    pub spill_dir: PathBuf,
+}
+
+/// How outside services are reached. It has no `Debug`, since `kafka` may hold secrets.
+pub(crate) struct Services {
+    pub region: Option<String>,
+    /// What all sinks have in common.
+    pub sinks: SinkOptions,
+    pub kafka: BTreeMap<String, String>,
+    pub kinesis_endpoint: Option<String>,
+}
+
+impl Settings {
+    /// The settings of `job` on a machine with this many cores.
+    pub fn read(job: Job, properties: &Properties<'_>, cores: usize) -> Result<Self> {
+        let parallelism = properties.get(&table::PARALLELISM, |text| integer(text, i64::MIN..=MAX_PARALLELISM))?;
+        let parallelism = if parallelism > 0 { parallelism as usize } else { cores };
+        // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
+        let most_workers = if job == Job::Stats { 2 * cores } else { cores };
+        Ok(Self {
+            job,
+            source: Archive::read(job, properties)?,
+            work: match job {
+                Job::Sort => Work::Sort(Sort {
+                    target: properties.get(&table::TARGET, str::parse)?,
+                    files: parallelism,
+                    level: properties.get(&table::GZIP_LEVEL, |text| {
+                        text.parse().map_err(|allowed| format!("expected {allowed}"))
+                    })?,
+                }),
+                Job::Stats | Job::Backfill => Work::Stats(Box::new(Stats::read(properties)?)),
+            },
+            dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
+            machine: Machine::read(properties, parallelism.min(most_workers))?,
+            services: Services::read(properties)?,
+        })
+    }
+
+    /// Every place that the run writes to, with the key that names it.
+    pub fn targets(&self) -> Vec<(&'static str, Endpoint)> {
+        let mut targets = Vec::new();
+        match &self.work {
+            Work::Sort(sort) => targets.push((table::TARGET.name, Endpoint::Files(sort.target.clone()))),
+            Work::Stats(stats) => {
+                targets.push((table::INTERVALS.name, stats.intervals.clone()));
+                targets.extend(stats.reports.clone().map(|reports| (table::REPORTS.name, reports)));
+            }
+        }
+        targets.push((table::DEAD_LETTERS.name, self.dead_letters.clone()));
+        targets
+    }
+}
+
+impl Archive {
+    fn read(job: Job, properties: &Properties<'_>) -> Result<Self> {
+        let root = properties.get(&table::SOURCE, |text| match text.parse()? {
+            Endpoint::Files(root) => Ok(root),
+            _ => Err(format!("`{}` reads files; expected a path, file:// or s3://", job.table().command)),
+        })?;
+        if job == Job::Stats {
+            return Ok(Self { root, dates: Dates::default(), prefixes: Vec::new() });
+        }
+        let start = properties.optional(&table::START_DATE, str::parse)?;
+        let end = properties.optional(&table::END_DATE, str::parse)?;
+        let overrun = properties.integer(&table::SESSION_TTL, 0..=MAX_HOURS)? * HOUR;
+        let Some(dates) = Dates::new(start, end, overrun) else {
+            let end = properties.text(&table::END_DATE)?.unwrap_or_default();
+            return Err(properties.invalid(&table::START_DATE, format_args!("it is after the end date, {end}")));
+        };
+        let prefixes = dates.prefixes(&properties.get(&table::PATH_PREFIX, str::parse)?);
+        Ok(Self { root, dates, prefixes: prefixes.map_err(|cause| properties.invalid(&table::END_DATE, cause))? })
+    }
+}
+
+impl Machine {
+    fn read(properties: &Properties<'_>, workers: usize) -> Result<Self> {
+        let megabytes = properties.integer(&table::MEMORY, (MIN_MEMORY >> 20) as i64..=i64::MAX)?;
+        let memory = (megabytes as usize).saturating_mul(1 << 20);
+        Ok(Self {
+            workers: workers.min(memory / WORKER_MEMORY),
+            memory,
+            spill_dir: properties.optional(&table::SPILL_DIR, local_folder)?.unwrap_or_else(std::env::temp_dir),
+        })
+    }
+}
+
+impl Services {
+    fn read(properties: &Properties<'_>) -> Result<Self> {
+        let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
+        let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;
+        let retry = Retry { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
+        Ok(Self {
+            region: properties.optional(&table::REGION, region)?,
+            sinks: SinkOptions { retry, ..SinkOptions::default() },
+            kafka: properties.family(&table::KAFKA)?,
+            kinesis_endpoint: properties.text(&table::KINESIS_HOST)?,
+        })
+    }
+}
+
+/// A sink for records that have no index: reports and dead letters.
+fn record_sink(text: &str) -> Result<Endpoint, String> {
+    match text.parse()? {
+        Endpoint::OpenSearch { .. } | Endpoint::Sqs(_) => {
+            Err("expected a path, file://, s3://, firehose://, kinesis://, kafka:// or dummy://".into())
+        }
+        endpoint => Ok(endpoint),
+    }
+}
+
+fn local_folder(text: &str) -> Result<PathBuf, &'static str> {
+    match text.parse() {
+        Ok(Location::Local(path)) => Ok(path),
+        _ => Err("expected the path of a folder on this machine"),
+    }
+}
+
+/// A region becomes part of a host name, so it must be one label.
+fn region(text: &str) -> Result<String, &'static str> {
+    let is_label = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+    if is_label { Ok(text.into()) } else { Err("expected a region such as us-west-2") }
+}

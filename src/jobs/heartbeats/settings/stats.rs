@@ -1,0 +1,129 @@
+//! The settings of the statistics: rules, sinks and look-up files.
+
+use super::streams::Streams;
+use super::{ANY, MAX_HOURS, record_sink, table};
+use crate::config::endpoint::{Endpoint, Location};
+use crate::config::{Properties, choice, integer};
+use crate::connectors::opensearch;
+use crate::engine::Result;
+use crate::jobs::heartbeats::dates::{HOUR, MINUTE};
+use crate::jobs::heartbeats::rules::{IntervalLength, Rules};
+
+/// What `stats` and `backfill` compute, and where it goes.
+pub(crate) struct Stats {
+    pub intervals: Endpoint,
+    pub reports: Option<Endpoint>,
+    pub rules: Rules,
+    pub lookups: Lookups,
+    /// For interval documents, if they go to OpenSearch. `ca` names the certificates to add.
+    pub cluster: opensearch::Options,
+    pub ca: Option<Location>,
+    pub streams: Streams,
+}
+
+/// The files that enrich the output.
+pub(crate) struct Lookups {
+    pub cdn_map: Option<Location>,
+    pub dma_map: Option<Location>,
+    pub city: Option<Location>,
+    pub isp: Option<Location>,
+}
+
+impl Stats {
+    pub(super) fn read(properties: &Properties<'_>) -> Result<Self> {
+        let intervals = properties.get(&table::INTERVALS, interval_sink)?;
+        let indexed = matches!(intervals, Endpoint::OpenSearch { .. });
+        let tolerance = properties.integer(&table::TIME_TRAVELLER, i64::MIN..=MAX_HOURS)?;
+        Ok(Self {
+            reports: properties.optional(&table::REPORTS, record_sink)?,
+            rules: Rules {
+                lengths: properties.get(&table::INTERVAL_LENGTH, lengths)?,
+                lifetime: properties.integer(&table::LIFETIME, 1..=MAX_HOURS)? * HOUR,
+                time_traveller: (tolerance > 0).then(|| tolerance * HOUR),
+                lag: properties.integer(&table::LAG, 0..=MAX_HOURS * HOUR)?,
+                closed_memory: properties.integer(&table::CLOSED_MEMORY, 0..=MAX_HOURS * 60)? * MINUTE,
+            },
+            lookups: Lookups {
+                cdn_map: properties.optional(&table::CDN_MAP, str::parse)?,
+                dma_map: properties.optional(&table::DMA_MAP, str::parse)?,
+                city: properties.optional(&table::CITY_DATABASE, str::parse)?,
+                isp: properties.optional(&table::ISP_DATABASE, str::parse)?,
+            },
+            cluster: if indexed { cluster(properties)? } else { opensearch::Options::default() },
+            ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
+            streams: Streams::read(properties)?,
+            intervals,
+        })
+    }
+
+    /// The start of the index names for the length at this position in `intervalLength`.
+    pub fn index_prefix(&self, position: usize) -> String {
+        let prefix = &self.cluster.index_prefix;
+        match self.rules.lengths.get(position) {
+            Some(long) if position > 0 => format!("longer_interval_{prefix}_interval_{}min", long.configured()),
+            _ => prefix.clone(),
+        }
+    }
+}
+
+fn cluster(properties: &Properties<'_>) -> Result<opensearch::Options> {
+    let period = properties.text(&table::INDEX_PERIOD)?.unwrap_or_default().to_lowercase();
+    if !["daily", "hourly"].contains(&period.as_str()) {
+        tracing::warn!("{}", properties.invalid(&table::INDEX_PERIOD, "it is not `hourly`, so indices are daily"));
+    }
+    let service = |text: &str| choice(text, &[("es", "es"), ("aoss", "aoss")]).map(String::from);
+    Ok(opensearch::Options {
+        index_prefix: properties.get(&table::INDEX, index_prefix)?,
+        hourly: period == "hourly",
+        credentials: credentials(properties)?,
+        aws_service: properties.optional(&table::AWS_SERVICE, service)?,
+        max_actions: properties.integer(&table::BULK_ACTIONS, 1..=i64::MAX)? as usize,
+        max_bytes: (properties.integer(&table::BULK_SIZE, 1..=1024)? as usize) << 20,
+        ..opensearch::Options::default()
+    })
+}
+
+fn credentials(properties: &Properties<'_>) -> Result<Option<opensearch::Credentials>> {
+    match (properties.text(&table::USERNAME)?, properties.text(&table::PASSWORD)?) {
+        (Some(username), Some(password)) => Ok(Some(opensearch::Credentials { username, password })),
+        (Some(_), None) => Err(properties.invalid(&table::USERNAME, "it needs `es.password` too")),
+        (None, Some(_)) => Err(properties.invalid(&table::PASSWORD, "it needs `es.username` too")),
+        (None, None) => Ok(None),
+    }
+}
+
+fn interval_sink(text: &str) -> Result<Endpoint, String> {
+    match text.parse()? {
+        Endpoint::Firehose(_) | Endpoint::Sqs(_) => {
+            Err("expected a path, file://, s3://, es://, ess://, kinesis://, kafka:// or dummy://".into())
+        }
+        endpoint => Ok(endpoint),
+    }
+}
+
+fn lengths(text: &str) -> Result<Vec<IntervalLength>, String> {
+    const ALLOWED: &str = "expected minutes: one whole number, or two as in `1,5`";
+    let lengths = text.split(',').map(|minutes| integer(minutes, ANY).map(IntervalLength::new));
+    let lengths: Vec<_> = lengths.collect::<Result<_, _>>().map_err(|_| ALLOWED)?;
+    match lengths.as_slice() {
+        [_] => Ok(lengths),
+        [short, long] if short.minutes() < long.minutes() => Ok(lengths),
+        [short, long] if short.minutes() == long.minutes() => Err(format!(
+            "both lengths come to {} min, once fitted to the hour or day; they must differ",
+            long.minutes()
+        )),
+        [_, _] => Err("the short length comes first".into()),
+        _ => Err(ALLOWED.into()),
+    }
+}
+
+/// OpenSearch allows 255 bytes in a name, of which the date and the second length take some.
+fn index_prefix(text: &str) -> Result<String, &'static str> {
+    let forbidden = |c: char| c.is_uppercase() || c.is_whitespace() || c.is_control() || r#",|:"*/\?#<>+"#.contains(c);
+    if text.len() > 190 || text.starts_with(['_', '-']) || text.contains(forbidden) {
+        return Err(
+            r#"expected up to 190 bytes in lower case, not starting with _ or -, without spaces or ,|:"*/\?#<>+"#,
+        );
+    }
+    Ok(text.into())
+}
