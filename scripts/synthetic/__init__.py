@@ -1,0 +1,1 @@
+"""Synthetic players and archives, for scripts/make-heartbeats."""
