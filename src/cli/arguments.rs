@@ -6,6 +6,7 @@ use clap::builder::PossibleValue;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use tracing::Level;
 
+use super::demo::DemoArguments;
 use super::help;
 use crate::config::Layers;
 use crate::engine::{Error, Result};
@@ -37,6 +38,8 @@ impl Arguments {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
+    /// Make up an evening of heartbeats, backfill it and show the figures
+    Demo(DemoArguments),
     /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
     #[command(after_help = help::short(Job::Backfill), after_long_help = help::long(Job::Backfill))]
     Backfill {

@@ -1,6 +1,7 @@
 //! Arguments, progress, summaries and exit codes. The only place that prints.
 
 mod arguments;
+mod demo;
 mod heartbeats;
 mod help;
 mod host;
@@ -30,6 +31,7 @@ pub fn main() -> ExitCode {
 
 fn run(terminal: &Terminal, command: Command) -> Result<()> {
     match command {
+        Command::Demo(arguments) => demo::run(terminal, &arguments),
         Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
         Command::Stats { run } => heartbeats::run(terminal, Job::Stats, &run, &Default::default()),
