@@ -10,6 +10,7 @@ mod context;
 mod dead_letter;
 mod error;
 mod format;
+pub(crate) mod live;
 mod metrics;
 mod operator;
 mod output;

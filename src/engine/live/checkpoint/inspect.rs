@@ -1,0 +1,144 @@
+//! Looking at checkpoints without writing, also while a job runs on them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{CheckpointStore, Folder, Manifest, Unusable, part};
+use crate::engine::{Positions, Result};
+
+/// A job's checkpoints.
+pub(crate) struct Checkpoints(Arc<dyn CheckpointStore>);
+
+/// One checkpoint of one unit.
+#[derive(Clone, Debug)]
+pub(crate) struct Summary {
+    /// [`WHOLE`](crate::engine::live::WHOLE), or a partition's name.
+    pub(crate) unit: String,
+    /// It rises by one with each checkpoint of the unit.
+    pub(crate) number: u64,
+    /// The path or URL of its manifest.
+    pub(crate) location: String,
+    /// Whether it is the one that a restart takes.
+    pub(crate) newest: bool,
+    /// What is wrong with it, naming the file. If that is its manifest, the fields below are empty.
+    pub(crate) damage: Option<String>,
+    /// In ms since the epoch.
+    pub(crate) taken_at: Option<i64>,
+    pub(crate) watermark: Option<i64>,
+    pub(crate) positions: Positions,
+    /// The fingerprint.
+    pub(crate) settings: BTreeMap<String, String>,
+    pub(crate) keys: u64,
+    pub(crate) open_keys: u64,
+    /// The bytes of state that a restart reads.
+    pub(crate) bytes: u64,
+    /// The pieces of output that it publishes.
+    pub(crate) staged: usize,
+}
+
+/// One key, as the newest checkpoint of a unit has it.
+#[derive(Clone, Debug)]
+pub(crate) struct SavedKey {
+    pub(crate) unit: String,
+    /// The checkpoint's number.
+    pub(crate) number: u64,
+    pub(crate) timer: i64,
+    /// For [`LiveOperator::load`](crate::engine::LiveOperator::load).
+    pub(crate) state: Vec<u8>,
+}
+
+impl Checkpoints {
+    pub(crate) fn new(store: Arc<dyn CheckpointStore>) -> Self {
+        Self(store)
+    }
+
+    /// Every checkpoint, by unit and then from the oldest. Only manifests are read.
+    pub(crate) fn list(&self) -> Result<Vec<Summary>> {
+        self.summaries(|_, _| Ok(()))
+    }
+
+    /// Like [`Checkpoints::list`], but all state is read too. It must match its checksums, and
+    /// `load` must accept that of each key.
+    pub(crate) fn verify(&self, load: impl Fn(&[u8]) -> Result<()>) -> Result<Vec<Summary>> {
+        self.summaries(|folder, manifest| {
+            let mut refusal = None;
+            folder.read(&manifest.parts, |bytes| {
+                let fault = |(key, saved): (&[u8], Option<part::Saved<'_>>)| {
+                    let cause = load(saved?.state).err()?;
+                    Some(format!("the state of {} cannot be read: {cause}", String::from_utf8_lossy(key)))
+                };
+                refusal = refusal.take().or_else(|| part::entries(bytes).find_map(fault));
+                Ok(())
+            })?;
+            refusal.map_or(Ok(()), |refusal| Err(Unusable::Damaged(refusal)))
+        })
+    }
+
+    /// The key in each unit that has it. That is one at most, unless keyed input was not keyed.
+    pub(crate) fn find(&self, key: &[u8]) -> Result<Vec<SavedKey>> {
+        let mut found = Vec::new();
+        for folder in self.folders()? {
+            while let Some(number) = folder.numbers()?.pop() {
+                match find_in(&folder, number, key) {
+                    Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
+                    outcome => found.extend(outcome?),
+                }
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    fn folders(&self) -> Result<Vec<Folder>> {
+        Ok([vec![Folder::new(&self.0, None)], Folder::of_partitions(&self.0)?].concat())
+    }
+
+    fn summaries(&self, check: impl Fn(&Folder, &Manifest) -> Result<(), Unusable>) -> Result<Vec<Summary>> {
+        let mut summaries = Vec::new();
+        for folder in self.folders()? {
+            let numbers = folder.numbers()?;
+            for &number in &numbers {
+                let (manifest, checked) = match folder.manifest(number) {
+                    Ok(manifest) => (Some(manifest.clone()), check(&folder, &manifest)),
+                    Err(unusable) => (None, Err(unusable)),
+                };
+                let damage = match checked {
+                    Ok(()) => None,
+                    Err(Unusable::Failed(failure)) => return Err(failure),
+                    // A running job has cleaned it up meanwhile.
+                    Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
+                    Err(Unusable::Damaged(damage)) => Some(damage),
+                };
+                let (taken_at, manifest) = (manifest.as_ref().map(|it| it.taken_at), manifest.unwrap_or_default());
+                summaries.push(Summary {
+                    unit: folder.unit().to_owned(),
+                    number,
+                    location: folder.locate(number),
+                    newest: numbers.last() == Some(&number),
+                    damage,
+                    taken_at,
+                    watermark: manifest.watermark,
+                    bytes: manifest.size(),
+                    positions: manifest.positions,
+                    settings: manifest.settings,
+                    keys: manifest.keys,
+                    open_keys: manifest.open_keys,
+                    staged: manifest.staged.len(),
+                });
+            }
+        }
+        Ok(summaries)
+    }
+}
+
+fn find_in(folder: &Folder, number: u64, key: &[u8]) -> Result<Option<SavedKey>, Unusable> {
+    let mut found = None;
+    folder.read(&folder.manifest(number)?.parts, |bytes| {
+        for (_, saved) in part::entries(bytes).filter(|(other, _)| *other == key) {
+            let unit = folder.unit().to_owned();
+            found = saved.map(|saved| SavedKey { unit, number, timer: saved.timer, state: saved.state.to_vec() });
+        }
+        Ok(())
+    })?;
+    Ok(found)
+}

@@ -1,0 +1,72 @@
+//! The file whose creation makes a checkpoint valid: a line with version and checksum, then JSON.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::part::Part;
+use super::{Unusable, VERSION};
+use crate::engine::output::Stage;
+use crate::engine::{Error, Positions, Result};
+
+const MARK: &str = "systole-checkpoint";
+
+/// One checkpoint of one unit. Times are in ms since the epoch.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    /// The random name of the run that wrote it.
+    pub(crate) writer: String,
+    pub(crate) taken_at: i64,
+    pub(crate) keyed: bool,
+    pub(crate) settings: BTreeMap<String, String>,
+    /// Whether an archive must still be replayed before the stream is read.
+    pub(crate) bootstrapping: bool,
+    pub(crate) positions: Positions,
+    /// Each partition's highest clock.
+    pub(crate) clocks: BTreeMap<String, i64>,
+    pub(crate) watermark: Option<i64>,
+    /// The next run's output versions begin no lower than this.
+    pub(crate) version_floor: u64,
+    /// Whether any output was written between the checkpoint before and this one.
+    pub(crate) wrote_output: bool,
+    pub(crate) staged: Stage,
+    pub(crate) keys: u64,
+    pub(crate) open_keys: u64,
+    /// Oldest first. The last entry for a key stands.
+    pub(crate) parts: Vec<Part>,
+}
+
+impl Manifest {
+    /// The bytes in all its parts.
+    pub(crate) fn size(&self) -> u64 {
+        self.parts.iter().map(|part| part.size).sum()
+    }
+
+    pub(super) fn encode(&self) -> Result<Vec<u8>> {
+        let body = serde_json::to_string(self).map_err(|cause| Error::caused("cannot encode a checkpoint", &cause))?;
+        Ok(frame(VERSION, &(body + "\n")).into_bytes())
+    }
+
+    /// `place` names the file in errors.
+    pub(super) fn decode(bytes: &[u8], place: &str) -> Result<Self, Unusable> {
+        let unframe = || {
+            let text = std::str::from_utf8(bytes).ok()?;
+            let (head, body) = text.split_once('\n')?;
+            let version: u32 = head.split(' ').nth(1)?.parse().ok()?;
+            (frame(version, body) == text).then_some((version, body))
+        };
+        let damaged = |fault: &str| Unusable::Damaged(format!("{place} is damaged: {fault}"));
+        let (version, body) = unframe().ok_or_else(|| damaged("it does not match its checksum"))?;
+        if version > VERSION {
+            let message = format!("{place} is of format {version}, but this release reads up to format {VERSION}");
+            return Err(Error::failed(message).into());
+        }
+        serde_json::from_str(body).map_err(|cause| damaged(&cause.to_string()))
+    }
+}
+
+/// The first line is the same in every version, so that a later one is not taken for damage.
+pub(in crate::engine::live) fn frame(version: u32, body: &str) -> String {
+    format!("{MARK} {version} {:016x}\n{body}", xxh3_64_with_seed(body.as_bytes(), version.into()))
+}

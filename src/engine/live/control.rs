@@ -1,0 +1,79 @@
+//! The handle by which a live run is ended, and asked how it is.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+/// What a run is busy with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    Starting,
+    Bootstrapping,
+    Running,
+    Ended,
+}
+
+/// Steers one run, from any thread. Clones share everything, and no call blocks.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Control(Arc<Signals>);
+
+#[derive(Debug, Default)]
+struct Signals {
+    stop: AtomicBool,
+    drain: AtomicBool,
+    phase: Mutex<Phase>,
+    /// The steps of a checkpoint that are being tried again.
+    retrying: AtomicUsize,
+}
+
+impl Control {
+    /// Has the run write what has changed, take a checkpoint and return. Open keys stay open.
+    ///
+    /// That waits for a sink that is down; cancel the context to give up.
+    pub(crate) fn stop(&self) {
+        self.0.stop.store(true, SeqCst);
+    }
+
+    /// Has the run read to the present end of the stream, close every key, take a checkpoint and
+    /// return. It may be called before the run begins. [`Control::stop`] cuts it short.
+    pub(crate) fn drain(&self) {
+        self.0.drain.store(true, SeqCst);
+    }
+
+    /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
+    pub(crate) fn not_ready(&self) -> Option<&'static str> {
+        match self.phase() {
+            Phase::Starting => Some("starting"),
+            Phase::Bootstrapping => Some("replaying the archive"),
+            Phase::Ended => Some("stopped"),
+            Phase::Running if self.is_stopping() => Some("stopping"),
+            Phase::Running => (self.0.retrying.load(SeqCst) > 0).then_some("checkpoints are failing"),
+        }
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.0.stop.load(SeqCst)
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.0.drain.load(SeqCst)
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        *self.0.phase.lock()
+    }
+
+    pub(super) fn enter(&self, phase: Phase) {
+        *self.0.phase.lock() = phase;
+    }
+
+    /// Runs `retries`, and is not ready meanwhile.
+    pub(super) fn while_failing<T>(&self, retries: impl FnOnce() -> T) -> T {
+        self.0.retrying.fetch_add(1, SeqCst);
+        let outcome = retries();
+        self.0.retrying.fetch_sub(1, SeqCst);
+        outcome
+    }
+}

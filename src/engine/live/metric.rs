@@ -1,0 +1,37 @@
+//! The gauges and counters of a live run, none of which has a label.
+//!
+//! It also keeps `read`, `filtered`, `dead_letters` and `refused`, as a bounded run does.
+//! Counters begin at 0 in each process. A gauge of a time appears once there is such a time.
+
+/// Gauge: the lowest watermark among the units, in ms since the epoch.
+pub(crate) const WATERMARK: &str = "watermark_ms";
+
+/// Gauge: how far the slowest partition is behind the wall clock, in ms.
+pub(crate) const LAG: &str = "lag_ms";
+
+/// Gauge: the keys whose state is open.
+pub(crate) const OPEN_KEYS: &str = "open_keys";
+
+/// Gauge: all the keys that have state, open or only remembered.
+pub(crate) const KEYS: &str = "keys";
+
+/// Gauge: the ms since the newest valid checkpoint began.
+pub(crate) const CHECKPOINT_AGE: &str = "checkpoint_age_ms";
+
+/// Gauge: the bytes of state that a restart would read.
+pub(crate) const CHECKPOINT_SIZE: &str = "checkpoint_size_bytes";
+
+/// Gauge: the ms that the newest checkpoint took, from its barrier until its output was published.
+pub(crate) const CHECKPOINT_DURATION: &str = "checkpoint_duration_ms";
+
+/// Gauge: the longest that a worker has spent on a checkpoint at one stretch, in µs, in this run.
+pub(crate) const CHECKPOINT_PAUSE: &str = "checkpoint_pause_us";
+
+/// Counter: checkpoints completed.
+pub(crate) const CHECKPOINTS: &str = "checkpoints";
+
+/// Counter: bytes of state written to checkpoints.
+pub(crate) const CHECKPOINT_WRITTEN: &str = "checkpoint_written_bytes";
+
+/// Counter: steps of a checkpoint that failed and were tried again.
+pub(crate) const CHECKPOINT_RETRIES: &str = "checkpoint_retries";

@@ -1,0 +1,97 @@
+//! Runs that do not end: a [`LiveOperator`] on a [`StreamSource`], with checkpoints.
+//!
+//! The calling thread reads the source, decodes, and routes batches to the workers. State belongs
+//! to *units*, each with a watermark, sinks and a chain of checkpoints of its own. There is one
+//! for the whole stream or, if the input is keyed, one for each partition. A unit's keys lie in
+//! *shards*, each on one worker.
+//!
+//! A checkpoint begins with a barrier that follows the records through the workers' queues. Each
+//! shard then saves itself as it was at the barrier, between batches, while another thread stores
+//! the pieces, makes the checkpoint valid, and publishes the output that it covers.
+
+mod checkpoint;
+mod control;
+pub(crate) mod metric;
+mod threads;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary};
+pub(crate) use control::Control;
+
+use super::{Budget, Context, Error, LiveOperator, Result, Sinks, Split, Start, StreamSource};
+
+/// The unit of the whole stream. If the input is keyed it has no keys, and says where the job began.
+pub(crate) const WHOLE: &str = "all";
+
+/// How a stream is run.
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    /// `workers` is the parallelism. `memory` is for a bootstrap's sort. `spill_dir` serves that
+    /// sort, and takes the pieces of a checkpoint while the store is slower than the stream.
+    pub(crate) budget: Budget,
+    /// Where to begin when there is no checkpoint.
+    pub(crate) start: Start,
+    /// How far the watermark lags, in ms.
+    pub(crate) lag: i64,
+    /// Whether all the records of a key are in one partition, which then is a unit.
+    pub(crate) keyed: bool,
+    /// Whether the source can go back to a position older than the last that was committed.
+    /// A log can; a queue, which deletes what is committed, cannot.
+    pub(crate) rewindable: bool,
+    /// The time between writes of what has changed. It is real time, whatever the job's clock does.
+    pub(crate) emit_interval: Duration,
+    /// The time between the starts of checkpoints, in real time too.
+    pub(crate) checkpoint_interval: Duration,
+    /// The settings that positions, state and staged output depend on, by the names that the user
+    /// knows. They are stored, so they hold no secret. A restart with another value is refused.
+    pub(crate) fingerprint: BTreeMap<String, String>,
+}
+
+/// History to replay before the stream.
+pub(crate) struct Bootstrap {
+    /// The archive. Each split comes with a time, in ms, by which all its records had arrived.
+    pub(crate) splits: Vec<(Arc<dyn Split>, i64)>,
+    /// How long a record may take to show up in the archive, in ms. [`Start::Latest`] becomes this
+    /// much before the newest split, so that there is no gap.
+    pub(crate) delay: i64,
+    /// For how long after a key's last arrival the operator may still have state for it, in ms.
+    /// A key that had been silent for longer when the stream begins is replayed and closed. Any
+    /// other is handed over, open.
+    pub(crate) horizon: i64,
+    /// A second source on the same stream, not yet started. It is read only until each partition
+    /// has shown its first arrival stamp. Without one, as for a queue, every key is handed over.
+    pub(crate) probe: Option<Box<dyn StreamSource>>,
+}
+
+/// A run over a stream. It keeps the metrics that [`metric`] names.
+pub(crate) struct Live<'a> {
+    /// Cancelling it ends the run without a checkpoint. The run cancels it when it fails.
+    pub(crate) context: &'a Context,
+    pub(crate) options: &'a Options,
+    pub(crate) control: &'a Control,
+    pub(crate) store: Arc<dyn CheckpointStore>,
+    /// Gives the sinks of the unit of this name, which is [`WHOLE`] or a partition's. A sink that
+    /// stages output needs a scope for each unit, since a unit sweeps when it starts. Others may
+    /// be shared. It may be asked for a unit more than once.
+    pub(crate) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
+    /// Called only if no checkpoint has state yet. It cannot be combined with [`Options::keyed`].
+    pub(crate) bootstrap: Option<Box<dyn FnOnce() -> Result<Bootstrap> + 'a>>,
+}
+
+impl Live<'_> {
+    /// Resumes from the newest checkpoint, or starts, and runs until [`Control`] ends the run.
+    ///
+    /// `source` must not have been started. Each shard gets an operator from `new_operator`.
+    pub(crate) fn run<O: LiveOperator>(
+        self,
+        source: &mut dyn StreamSource,
+        format: &O::Format,
+        new_operator: impl Fn() -> O,
+    ) -> Result<()> {
+        let _ = (source, format, new_operator);
+        Err(Error::failed("streams cannot be run yet"))
+    }
+}
