@@ -59,8 +59,12 @@ pub(crate) fn split(store: &Arc<dyn Store>, object: Object) -> Arc<dyn Split> {
 
 /// A listed file's plain bytes. The stored bytes are added to `progress` as they are read.
 pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
+    unpack(Counted { inner: store.open(object)?, progress: progress.clone() }, store, object)
+}
+
+/// The plain bytes of a listed file, given its `stored` ones.
+pub(super) fn unpack(mut stored: impl Read + 'static, store: &dyn Store, object: &Object) -> Result<Box<dyn Read>> {
     let action = format!("cannot read {}", store.locate(&object.key));
-    let mut stored = Counted { inner: store.open(object)?, progress: progress.clone() };
     let mut start = Vec::new();
     stored.by_ref().take(16).read_to_end(&mut start).map_err(|cause| Error::caused(&action, &cause))?;
     if let Some(packing) = unreadable_packing(&object.key, &start) {

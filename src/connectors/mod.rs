@@ -11,10 +11,16 @@ mod files;
 mod firehose;
 pub(crate) mod framing;
 pub(crate) mod gzip;
+mod kafka;
+mod kinesis;
 pub(crate) mod opensearch;
+mod sqs;
 pub(crate) mod store;
+mod streams;
 mod task;
+mod watch;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use aws_config::SdkConfig;
@@ -22,15 +28,18 @@ pub(crate) use delivery::Retry;
 use delivery::{Health, Transport};
 use files::{BucketFiles, Inputs, LineFiles};
 use firehose::Firehose;
+use kafka::{KafkaSink, Topic};
+use kinesis::KinesisSink;
 use opensearch::OpenSearch;
 use store::{LocalStore, Root, S3Store, Store};
+pub(crate) use streams::StreamOptions;
 use tokio::sync::OnceCell;
 
 use crate::config::endpoint::{Endpoint, Location};
 use crate::engine::{Context, Error, Result, Sink, Split};
 
-/// How a sink is to behave, whatever its endpoint.
-#[derive(Clone, Debug, Default)]
+/// How a sink is to behave, whatever its endpoint. It has no `Debug`, since `kafka` may hold secrets.
+#[derive(Clone, Default)]
 pub(crate) struct SinkOptions {
     /// Such as `reports`. It starts the names of files, and labels metrics.
     pub(crate) name: String,
@@ -41,6 +50,10 @@ pub(crate) struct SinkOptions {
     pub(crate) live: bool,
     pub(crate) opensearch: opensearch::Options,
     pub(crate) retry: Retry,
+    /// Settings of librdkafka, without `kafka.` in front.
+    pub(crate) kafka: BTreeMap<String, String>,
+    /// A host or URL in place of the region's.
+    pub(crate) kinesis_endpoint: Option<String>,
 }
 
 /// One job's way to the outside. Clones share their connections.
@@ -121,7 +134,13 @@ impl Connectors {
             Endpoint::Dummy => {
                 Ok(Arc::new(dummy::Dummy { delivered: self.context.metrics().counter("delivered", &options.name) }))
             }
-            Endpoint::Kinesis(_) | Endpoint::Kafka { .. } | Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+            Endpoint::Kinesis(name) => {
+                self.deliver(KinesisSink::new(self.kinesis(name, options.kinesis_endpoint.as_deref())?), options)
+            }
+            Endpoint::Kafka { brokers, topic } => {
+                Ok(Arc::new(KafkaSink::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, options)?))
+            }
+            Endpoint::Sqs(_) => Err(no_sink(endpoint)),
         }
     }
 
@@ -157,7 +176,14 @@ impl Connectors {
                 self.context.wait(async { firehose.describe().await.map_err(failed) })
             }
             Endpoint::Dummy => Ok("discards everything".into()),
-            Endpoint::Kinesis(_) | Endpoint::Kafka { .. } | Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+            Endpoint::Kinesis(name) => {
+                let kinesis = KinesisSink::new(self.kinesis(name, options.kinesis_endpoint.as_deref())?);
+                self.context.wait(async { kinesis.describe().await.map_err(failed) })
+            }
+            Endpoint::Kafka { brokers, topic } => {
+                kafka::check(&self.context, &Topic::new(brokers, topic, &options.kafka)?)
+            }
+            Endpoint::Sqs(_) => Err(no_sink(endpoint)),
         }
     }
 }

@@ -4,6 +4,7 @@
 //! not an object is one broken record, from its start to the next line feed or the middle of the
 //! next `}{`. A stored dead letter is replaced by the record that it holds.
 
+mod feed;
 pub(crate) mod json;
 mod junk;
 #[cfg(test)]
@@ -11,6 +12,7 @@ mod tests;
 
 use std::io::Read;
 
+pub(crate) use feed::Feed;
 use json::{Scanner, Stop, is_space};
 use junk::Junk;
 

@@ -189,11 +189,17 @@ impl Services {
         let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
         let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;
         let retry = Retry { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
+        let (kafka, kinesis_endpoint) = (properties.family(&table::KAFKA)?, properties.text(&table::KINESIS_HOST)?);
         Ok(Self {
             region: properties.optional(&table::REGION, region)?,
-            sinks: SinkOptions { retry, ..SinkOptions::default() },
-            kafka: properties.family(&table::KAFKA)?,
-            kinesis_endpoint: properties.text(&table::KINESIS_HOST)?,
+            sinks: SinkOptions {
+                retry,
+                kafka: kafka.clone(),
+                kinesis_endpoint: kinesis_endpoint.clone(),
+                ..SinkOptions::default()
+            },
+            kafka,
+            kinesis_endpoint,
         })
     }
 }

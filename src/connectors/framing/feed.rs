@@ -1,0 +1,43 @@
+//! Framing for a reader that is given its bytes, and may stop between any two records.
+
+use std::cell::Cell;
+
+use super::frame;
+use super::junk::Junk;
+use crate::engine::{Collector, Origin, Place, Result};
+
+/// Frames a file from some offset on, a piece at a time.
+pub(crate) struct Feed {
+    /// The start of a record that is not yet whole.
+    rest: Vec<u8>,
+    /// Where in the file `rest` begins.
+    offset: u64,
+    junk: Option<Junk>,
+    /// Where the latest record began, which is the broken one while there is `junk`.
+    latest: Cell<u64>,
+}
+
+impl Feed {
+    /// `offset` is zero, or what [`Feed::resume_at`] gave.
+    pub(crate) fn new(offset: u64) -> Self {
+        Self { rest: Vec::new(), offset, junk: None, latest: Cell::new(offset) }
+    }
+
+    /// Hands over the records that `piece` makes whole, and all that is left if it is the `last`.
+    pub(crate) fn push(&mut self, piece: &[u8], last: bool, source: &str, collector: &mut dyn Collector) -> Result<()> {
+        self.rest.extend_from_slice(piece);
+        let origin = |at: usize| {
+            self.latest.set(self.offset + at as u64);
+            Origin { source, place: Place::Byte(self.latest.get()) }
+        };
+        let used = frame(&self.rest, last, &mut self.junk, &origin, collector)?;
+        self.rest.drain(..used);
+        self.offset += used as u64;
+        Ok(())
+    }
+
+    /// The offset before which all has been handed over, and after which nothing has.
+    pub(crate) fn resume_at(&self) -> u64 {
+        if self.junk.is_some() { self.latest.get() } else { self.offset }
+    }
+}

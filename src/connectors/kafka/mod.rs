@@ -1,0 +1,12 @@
+//! Kafka, through librdkafka.
+
+mod client;
+mod probe;
+mod sink;
+mod source;
+mod survey;
+
+pub(crate) use client::Topic;
+pub(crate) use probe::check;
+pub(crate) use sink::KafkaSink;
+pub(crate) use source::KafkaSource;

@@ -1,0 +1,280 @@
+//! Reads every partition of a topic, from offsets that the checkpoint owns.
+//!
+//! Partitions are assigned directly, so no group can evict a reader that a slow sink holds up.
+//! Silence proves nothing: a partition is caught up only when its position has passed an end that
+//! a broker gave, and then only as of the time at which that broker was asked.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Sender, bounded};
+use parking_lot::Mutex;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use super::client::{Listener, Topic};
+use super::probe::{Offsets, Probe};
+use super::survey::{End, News, Survey};
+use crate::connectors::framing::read_message;
+use crate::connectors::streams::position;
+use crate::engine::{
+    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector, StreamSource,
+};
+
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+const POLL_BYTES: usize = 1 << 20;
+
+/// How long a stop waits for the last commit.
+const CLOSING: Duration = Duration::from_secs(2);
+
+const DEFAULTS: &[(&str, &str)] = &[
+    ("queued.max.messages.kbytes", "16384"),
+    // The library's own pause, a second each time that the queue is full, would cap the rate.
+    ("fetch.queue.backoff.ms", "5"),
+    ("fetch.wait.max.ms", "100"),
+    ("topic.metadata.refresh.interval.ms", "30000"),
+];
+const FIXED: &[(&str, &str)] = &[
+    ("enable.auto.commit", "false"),
+    ("enable.auto.offset.store", "false"),
+    ("auto.offset.reset", "error"),
+    ("enable.partition.eof", "false"),
+    ("allow.auto.create.topics", "false"),
+];
+
+struct Partition {
+    id: PartitionId,
+    name: String,
+    next: i64,
+    /// The oldest and the newest end not yet reached. On a busy topic the newest may never be.
+    goals: [Option<End>; 2],
+    end: i64,
+    lag: Gauge,
+}
+
+pub(crate) struct KafkaSource {
+    context: Context,
+    topic: Topic,
+    group: String,
+    /// Both are there from the start until the drop. Dropping the sender ends the survey.
+    running: Option<(Arc<BaseConsumer<Listener>>, Sender<()>)>,
+    partitions: BTreeMap<i32, Partition>,
+    news: Arc<Mutex<News>>,
+}
+
+impl KafkaSource {
+    /// Offsets are committed under `group`, unless the settings name a `group.id`.
+    pub(crate) fn new(context: &Context, topic: Topic, group: &str) -> Self {
+        let (context, group) = (context.clone(), group.to_owned());
+        Self { context, topic, group, running: None, partitions: BTreeMap::new(), news: Arc::default() }
+    }
+
+    fn name(&self, partition: i32) -> String {
+        format!("{}-{partition}", self.topic.name)
+    }
+
+    /// The offsets of a checkpoint, if the topic still has them all.
+    fn restore(&self, positions: &Positions, firsts: &Offsets, ends: &Offsets) -> Result<Offsets> {
+        let numbers: BTreeMap<_, _> = firsts.keys().map(|&number| (self.name(number), number)).collect();
+        let mut offsets = firsts.clone();
+        for (name, text) in positions {
+            let number = numbers.get(name).ok_or_else(|| position::foreign(name, &self.topic.to_string()))?;
+            offsets.insert(*number, position::decode(name, text)?);
+        }
+        self.gap(&offsets, firsts, ends).map_or(Ok(offsets), Err)
+    }
+
+    /// The error for a position that the topic does not hold.
+    fn gap(&self, offsets: &Offsets, firsts: &Offsets, ends: &Offsets) -> Option<Error> {
+        let fault = |(&number, &next): (&i32, &i64)| match (*firsts.get(&number)?, *ends.get(&number)?) {
+            (first, _) if next < first => Some(format!(
+                "offsets {next} to {} of partition {number} were removed by retention before they were read",
+                first - 1
+            )),
+            (_, end) if next > end => Some(format!(
+                "partition {number} was read up to offset {next} but now ends at {end}, so it was cut short or made anew"
+            )),
+            _ => None,
+        };
+        let faults: Vec<_> = offsets.iter().filter_map(fault).collect();
+        let message = || format!("{}: {}. {}", self.topic, faults.join("; "), position::AFTER_A_GAP);
+        (!faults.is_empty()).then(|| Error::failed(message()))
+    }
+
+    fn offsets(&self) -> Offsets {
+        self.partitions.iter().map(|(&number, partition)| (number, partition.next)).collect()
+    }
+
+    fn assign(
+        &mut self,
+        consumer: &BaseConsumer<Listener>,
+        offsets: &Offsets,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()> {
+        for (&number, &next) in offsets {
+            let name = self.name(number);
+            let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_records", &name));
+            self.partitions.insert(number, Partition { id, name, next, goals: [None; 2], end: next, lag });
+        }
+        let assigned = list(&self.topic.name, offsets).and_then(|list| consumer.incremental_assign(&list));
+        assigned.map_err(|cause| Error::caused(format_args!("cannot read {}", self.topic), &cause))
+    }
+
+    /// Hands over up to [`POLL_BYTES`], and says whether the queue ran dry.
+    fn read(
+        &mut self,
+        consumer: &BaseConsumer<Listener>,
+        mut wait: Duration,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<bool> {
+        let mut bytes = 0;
+        while bytes < POLL_BYTES {
+            let message = match consumer.poll(std::mem::take(&mut wait)) {
+                None => return Ok(true),
+                Some(Ok(message)) => message,
+                Some(Err(error)) => return self.judge(consumer, &error).map(|()| false),
+            };
+            let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
+            let (payload, offset) = (message.payload().unwrap_or_default(), message.offset());
+            collector.arrived(partition.id, message.timestamp().to_millis().unwrap_or_else(|| self.context.now()));
+            read_message(payload, Origin { source: &partition.name, place: Place::Offset(offset as u64) }, collector)?;
+            partition.next = offset + 1;
+            bytes += payload.len() + 64;
+        }
+        Ok(false)
+    }
+
+    /// Lets a fault pass if the library retries it and skips nothing. The survey reports outages.
+    fn judge(&self, consumer: &BaseConsumer<Listener>, error: &KafkaError) -> Result<()> {
+        use RDKafkaErrorCode::*;
+        let stop = || Error::failed(format!("cannot read {}: {}", self.topic, consumer.context().cause(error)));
+        match error {
+            KafkaError::MessageConsumption(AutoOffsetReset | OffsetOutOfRange | LogTruncation) => {
+                let bounds = Probe::new(&self.context, &self.topic).and_then(|probe| probe.bounds());
+                let gap = bounds.ok().and_then(|(firsts, ends)| self.gap(&self.offsets(), &firsts, &ends));
+                Err(gap.unwrap_or_else(stop))
+            }
+            KafkaError::MessageConsumptionFatal(_)
+            | KafkaError::MessageConsumption(
+                Fatal | BadCompression | BadMessage | NotImplemented | MessageSizeTooLarge | TopicAuthorizationFailed,
+            ) => Err(stop()),
+            KafkaError::MessageConsumption(AllBrokersDown | BrokerTransportFailure | Resolve) => Ok(()),
+            _ => {
+                tracing::warn!("{}; trying again", stop());
+                Ok(())
+            }
+        }
+    }
+
+    /// Moves past transaction markers and aborted records, which take up offsets but are never handed over.
+    fn pass_markers(&mut self, consumer: &BaseConsumer<Listener>) {
+        if self.partitions.values().all(|partition| partition.next >= partition.end) {
+            return;
+        }
+        let Ok(positions) = consumer.position() else { return };
+        for position in positions.elements() {
+            if let (Some(partition), Offset::Offset(next)) =
+                (self.partitions.get_mut(&position.partition()), position.offset())
+            {
+                partition.next = partition.next.max(next);
+            }
+        }
+    }
+}
+
+impl StreamSource for KafkaSource {
+    fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
+        let config = self.topic.config(&[DEFAULTS, &[("group.id", self.group.as_str())]].concat(), FIXED);
+        let consumer = Arc::new(self.topic.client(&config, Listener::new(&self.topic))?);
+        let probe = Probe::new(&self.context, &self.topic)?;
+        let (firsts, mut ends) = probe.bounds()?;
+        let offsets = match (resume, start) {
+            (Some(positions), _) => self.restore(positions, &firsts, &ends)?,
+            (None, Start::Earliest) => firsts,
+            (None, Start::Latest) => ends,
+            (None, Start::At(time)) => {
+                let partitions: Vec<_> = ends.keys().copied().collect();
+                ends.extend(probe.insist(|timeout| probe.offsets(&partitions, Offset::Offset(time.max(0)), timeout))?);
+                ends
+            }
+        };
+        self.assign(&consumer, &offsets, collector)?;
+
+        let (stop, stopped) = bounded(0);
+        let survey = Survey {
+            context: self.context.clone(),
+            topic: self.topic.clone(),
+            probe,
+            consumer: Arc::downgrade(&consumer),
+            known: offsets.into_keys().collect(),
+            news: self.news.clone(),
+        };
+        self.running = Some((consumer, stop));
+        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(move || survey.run(&stopped));
+        thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause))
+    }
+
+    fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
+        self.context.check()?;
+        let Some((consumer, _)) = &self.running else { return Err(Error::failed("the source was not started")) };
+        let consumer = consumer.clone();
+        let news = std::mem::take(&mut *self.news.lock());
+        if !news.added.is_empty() {
+            tracing::info!("{} has {} new partitions", self.topic, news.added.len());
+            self.assign(&consumer, &news.added, collector)?;
+        }
+        for (number, end) in news.ends {
+            if let Some(partition) = self.partitions.get_mut(&number) {
+                partition.goals[usize::from(partition.goals[0].is_some())] = Some(end);
+                partition.end = end.offset;
+            }
+        }
+        if self.read(&consumer, wait.min(LONGEST_WAIT), collector)? {
+            self.pass_markers(&consumer);
+        }
+        for partition in self.partitions.values_mut() {
+            while let Some(goal) = partition.goals[0].filter(|goal| goal.offset <= partition.next) {
+                collector.caught_up(partition.id, goal.asked);
+                partition.goals = [partition.goals[1], None];
+            }
+            partition.lag.set((partition.end - partition.next).max(0));
+        }
+        Ok(())
+    }
+
+    fn mark(&mut self) -> Mark {
+        let positions =
+            self.partitions.values().map(|each| (each.name.clone(), position::encode(&each.next))).collect();
+        let (topic, offsets) = (self.topic.clone(), self.offsets());
+        let consumer = self.running.as_ref().map(|(consumer, _)| consumer.clone());
+        let commit = move || {
+            let Some(consumer) = consumer else { return Ok(()) };
+            // Not waited for: a broker that is down must not hold up checkpoints.
+            let sent = list(&topic.name, &offsets).and_then(|list| consumer.commit(&list, CommitMode::Async));
+            sent.map_err(|cause| Error::caused(format_args!("cannot commit offsets to {topic}"), &cause))
+        };
+        Mark { positions, commit: Box::new(commit) }
+    }
+}
+
+impl Drop for KafkaSource {
+    /// Closing waits for open commits, for most of a minute if the brokers are gone. So it is done aside.
+    fn drop(&mut self) {
+        let Some((consumer, _)) = self.running.take() else { return };
+        let (done, closed) = bounded::<()>(0);
+        let close = move || drop((consumer, done));
+        if std::thread::Builder::new().name("kafka-close".into()).spawn(close).is_ok() {
+            let _ = closed.recv_timeout(CLOSING);
+        }
+    }
+}
+
+fn list(topic: &str, offsets: &Offsets) -> KafkaResult<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for (&partition, &offset) in offsets {
+        list.add_partition_offset(topic, partition, Offset::Offset(offset))?;
+    }
+    Ok(list)
+}

@@ -1,0 +1,150 @@
+//! Reads every shard of a stream, parents before children.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use tokio::sync::Semaphore;
+
+use super::Stream;
+use super::aggregate::{Content, unpack};
+use super::lineage::{Cursor, Lineage, Position, Shard};
+use super::reader::{Page, Reader};
+use crate::connectors::framing::read_message;
+use crate::connectors::streams::position;
+use crate::connectors::task::Task;
+use crate::engine::{
+    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector, StreamSource,
+};
+
+/// Pages in memory, however many shards there are.
+const PAGES: usize = 16;
+
+/// A shard that is being read.
+struct Open {
+    id: PartitionId,
+    name: String,
+    shard: Shard,
+    lag: Gauge,
+    _reader: Task<()>,
+}
+
+pub(crate) struct KinesisSource {
+    context: Context,
+    stream: Stream,
+    retention: i64,
+    lineage: Lineage,
+    open: BTreeMap<String, Open>,
+    room: Arc<Semaphore>,
+    pages: (Sender<Result<Page>>, Receiver<Result<Page>>),
+}
+
+impl KinesisSource {
+    pub(crate) fn new(context: &Context, stream: Stream) -> Self {
+        Self {
+            context: context.clone(),
+            stream,
+            retention: 0,
+            lineage: Lineage::default(),
+            open: BTreeMap::new(),
+            room: Arc::new(Semaphore::new(PAGES)),
+            pages: unbounded(),
+        }
+    }
+
+    fn name(&self, shard: &str) -> String {
+        format!("{}/{shard}", self.stream.name)
+    }
+
+    /// A child is declared only once it can be read. Until then its parents hold the watermark for it.
+    fn open_released(&mut self, collector: &mut dyn StreamCollector) {
+        for (shard, position) in self.lineage.release() {
+            let reader = Reader {
+                context: self.context.clone(),
+                stream: self.stream.clone(),
+                shard: shard.clone(),
+                position,
+                retention: self.retention,
+                room: self.room.clone(),
+                pages: self.pages.0.clone(),
+            };
+            let name = self.name(&shard.id);
+            let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_millis", &name));
+            let _reader = Task::spawn(&self.context, async {
+                reader.run().await;
+                Ok(())
+            });
+            self.open.insert(shard.id.clone(), Open { id, name, shard, lag, _reader });
+        }
+    }
+}
+
+impl StreamSource for KinesisSource {
+    fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
+        let now = self.context.now();
+        let survey = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
+        let ((_, hours), listing) =
+            self.context.wait(async { survey.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
+        self.retention = i64::from(hours) * 3_600_000;
+
+        let mut stored = BTreeMap::new();
+        for (name, text) in resume.into_iter().flatten() {
+            let shard = name.strip_prefix(&self.name(""));
+            let shard = shard.ok_or_else(|| position::foreign(name, &self.stream.to_string()))?;
+            stored.insert(shard.to_owned(), position::decode(name, text)?);
+        }
+        let cursor = match (resume, start) {
+            (Some(_), _) | (None, Start::Earliest) => Cursor::Oldest,
+            (None, Start::Latest) => Cursor::At(now),
+            (None, Start::At(time)) => Cursor::At(time.max(0)),
+        };
+        self.lineage = Lineage::new(listing, stored, &Position { cursor, through: now }).map_err(|shard| {
+            let stream = &self.stream;
+            Error::failed(format!("{stream}: {shard} expired before it was read to its end. {}", position::AFTER_A_GAP))
+        })?;
+        self.open_released(collector);
+        Ok(())
+    }
+
+    fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
+        self.context.check()?;
+        let Ok(page) = self.pages.1.recv_timeout(wait) else { return Ok(()) };
+        let page = page?;
+        let Some(open) = self.open.get(&page.shard) else { return Ok(()) };
+        for record in &page.records {
+            let stamp = record.approximate_arrival_timestamp.and_then(|stamp| stamp.to_millis().ok());
+            collector.arrived(open.id, stamp.unwrap_or_else(|| self.context.now()));
+            let (data, number) = (record.data.as_ref(), &record.sequence_number);
+            match unpack(data, &open.shard.hashes) {
+                Content::Plain => {
+                    read_message(data, Origin { source: &open.name, place: Place::Id(number) }, collector)?
+                }
+                Content::Astray(records) => (0..records).for_each(|_| collector.filtered()),
+                Content::Packed(records) => {
+                    for (index, inner) in records.iter().enumerate() {
+                        let place = Place::Id(&format!("{number}.{index}"));
+                        read_message(&inner.data, Origin { source: &open.name, place }, collector)?;
+                    }
+                }
+            }
+        }
+        let id = open.id;
+        open.lag.set(if page.listing.is_some() { 0 } else { page.behind });
+        self.lineage.advance(&page.shard, page.position);
+        if let Some(listing) = page.listing {
+            self.lineage.learn(listing, self.context.now());
+            self.open_released(collector);
+            self.open.remove(&page.shard);
+            collector.finished(id);
+        } else if let Some(asked) = page.caught_up {
+            collector.caught_up(id, asked);
+        }
+        Ok(())
+    }
+
+    fn mark(&mut self) -> Mark {
+        let positions = self.lineage.positions().map(|(shard, at)| (self.name(shard), position::encode(at))).collect();
+        Mark { positions, commit: Box::new(|| Ok(())) }
+    }
+}

@@ -1,0 +1,86 @@
+//! Turns an endpoint into a source that does not end, and holds what those sources share.
+
+mod outage;
+pub(super) mod position;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub(super) use outage::Outage;
+
+use super::Connectors;
+use super::kafka::{self, KafkaSource, Topic};
+use super::kinesis::{KinesisSource, Stream};
+use super::sqs::{self, SqsSource};
+use super::watch::{self, WatchSource};
+use crate::config::endpoint::{Endpoint, Location};
+use crate::engine::{Error, Result, StreamSource};
+
+/// How a stream is to be read, whatever its endpoint. It has no `Debug`, since `kafka` may hold secrets.
+#[derive(Clone)]
+pub(crate) struct StreamOptions {
+    /// The consumer group that Kafka offsets are committed under, unless `kafka` names one.
+    pub(crate) group: String,
+    /// Settings of librdkafka, without `kafka.` in front.
+    pub(crate) kafka: BTreeMap<String, String>,
+    /// A host or URL in place of the region's.
+    pub(crate) kinesis_endpoint: Option<String>,
+    /// How late a watched file may appear.
+    pub(crate) watch_delay: Duration,
+    /// The rest between two listings of a watched folder. With none, it is read once and then finished.
+    pub(crate) rescan: Option<Duration>,
+}
+
+impl Default for StreamOptions {
+    fn default() -> Self {
+        Self {
+            group: "systole".into(),
+            kafka: BTreeMap::new(),
+            kinesis_endpoint: None,
+            watch_delay: Duration::from_secs(900),
+            rescan: Some(Duration::from_secs(1)),
+        }
+    }
+}
+
+impl Connectors {
+    /// A stream; a folder or an S3 prefix is watched. Nothing is reached before it is started.
+    pub(crate) fn stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<Box<dyn StreamSource>> {
+        let context = &self.context;
+        Ok(match endpoint {
+            Endpoint::Kafka { brokers, topic } => {
+                Box::new(KafkaSource::new(context, Topic::new(brokers, topic, &options.kafka)?, &options.group))
+            }
+            Endpoint::Kinesis(name) => {
+                Box::new(KinesisSource::new(context, self.kinesis(name, options.kinesis_endpoint.as_deref())?))
+            }
+            Endpoint::Sqs(name) => Box::new(SqsSource::new(context, self.aws()?, name)),
+            Endpoint::Files(root) => Box::new(WatchSource::new(context, self.store(root)?, is_local(root), options)),
+            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Dummy => return Err(no_source(endpoint)),
+        })
+    }
+
+    /// Reaches a stream once and says what is there. It reads no record, and changes nothing.
+    pub(crate) fn check_stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<String> {
+        let context = &self.context;
+        match endpoint {
+            Endpoint::Kafka { brokers, topic } => kafka::check(context, &Topic::new(brokers, topic, &options.kafka)?),
+            Endpoint::Kinesis(name) => self.kinesis(name, options.kinesis_endpoint.as_deref())?.check(context),
+            Endpoint::Sqs(name) => sqs::check(context, &self.aws()?, name),
+            Endpoint::Files(root) => watch::check(&*self.store(root)?, is_local(root)),
+            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Dummy => Err(no_source(endpoint)),
+        }
+    }
+
+    pub(super) fn kinesis(&self, name: &str, endpoint: Option<&str>) -> Result<Stream> {
+        Ok(Stream::new(&self.aws()?, endpoint, name))
+    }
+}
+
+fn is_local(root: &Location) -> bool {
+    matches!(root, Location::Local(_))
+}
+
+fn no_source(endpoint: &Endpoint) -> Error {
+    Error::settings(format!("{endpoint} cannot be read from"))
+}
