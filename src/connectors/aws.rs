@@ -3,7 +3,11 @@
 use std::fmt;
 use std::time::Duration;
 
+use aws_config::environment::EnvironmentVariableRegionProvider;
+use aws_config::imds::region::ImdsRegionProvider;
 use aws_config::meta::region::RegionProviderChain;
+use aws_config::profile::ProfileFileRegionProvider;
+use aws_config::provider_config::ProviderConfig;
 use aws_config::retry::RetryConfig;
 use aws_config::stalled_stream_protection::StalledStreamProtectionConfig;
 use aws_config::timeout::TimeoutConfig;
@@ -24,8 +28,14 @@ pub(crate) const NO_CREDENTIALS: &str = "no AWS credentials were found; set AWS_
 
 /// Loads the SDK's usual chain of settings. `region` beats the environment's.
 pub(super) async fn load(region: Option<String>) -> SdkConfig {
-    let region = RegionProviderChain::first_try(region.map(Region::new)).or_default_provider().or_else(DEFAULT_REGION);
     let http = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring)).build_https();
+    // The SDK's ready-made chain of regions would look for an HTTP client of its own, and panic.
+    let providers = ProviderConfig::without_region().with_http_client(http.clone());
+    let region = RegionProviderChain::first_try(region.map(Region::new))
+        .or_else(EnvironmentVariableRegionProvider::new())
+        .or_else(ProfileFileRegionProvider::builder().configure(&providers).build())
+        .or_else(ImdsRegionProvider::builder().configure(&providers).build())
+        .or_else(DEFAULT_REGION);
     let timeouts = TimeoutConfig::builder()
         .connect_timeout(Duration::from_secs(5))
         .operation_attempt_timeout(Duration::from_secs(120));
