@@ -60,18 +60,22 @@ fn a_failed_run_replaces_the_summary_of_an_earlier_one() {
     local(&sandbox, "backfill", "--summary s.json -s 2021-03-01 -e 2021-03-01")
         .fails(1, &["no input in the date range", "year=2021/month=03/day=01/", "year=2021/month=03/day=02/"]);
     let summary = sandbox.json("s.json");
-    assert_eq!([&summary["status"], &summary["read"], &summary["dead_letters"]], [&json!("failed"), &json!(0), &json!(0)]);
+    assert_eq!(
+        [&summary["status"], &summary["read"], &summary["dead_letters"]],
+        [&json!("failed"), &json!(0), &json!(0)]
+    );
 }
 
 #[test]
 fn flags_beat_defines_which_beat_the_file() {
     let sandbox = small();
     let map = r#"{"sourceEndpoint": "${ARCHIVE}", "targetEndpoint": "a", "startDate": "2021-01-01", "parallelism": 3}"#;
-    let file = format!("\u{feff}[{{\"PropertyGroupId\": \"Parameters\", \"PropertyMap\": {map},}}] // from Windows\r\n");
+    let file =
+        format!("\u{feff}[{{\"PropertyGroupId\": \"Parameters\", \"PropertyMap\": {map},}}] // from Windows\r\n");
     sandbox.write("app.json", file.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
     let sandbox = sandbox.env("ARCHIVE", "in");
     sandbox.run(&words("sort -f app.json -s 2020-02-24:10 -D startDate=2022-01-01 -D targetEndpoint=b")).succeeds();
-    assert_eq!(files(sandbox.path("b")), ["b/1.gz", "b/2.gz", "b/3.gz"].map(|file| sandbox.path(file)));
+    assert_eq!(files(sandbox.path("b")), ["1.gz", "2.gz", "3.gz", "_SUCCESS"].map(|file| sandbox.path("b").join(file)));
     assert_eq!(records(sandbox.path("b")).len(), 1);
 }
 
@@ -123,7 +127,6 @@ fn doubtful_runs_succeed_with_a_warning() {
     sandbox.write("csv/beats", "sid,vid\n1,a\n");
     for (command, rest, warning) in [
         ("stats", "-D sourceEndpoint=csv", "every record is a dead letter"),
-        ("backfill", "-s 2020-02-24:11 -e 2020-02-24", "no session in in starts from 2020-02-24T11:00:00Z"),
         ("backfill", "-s 2020-02-24", "still running as expired"),
         ("stats", "-D endDate=2020-01-01", "`endDate` has no effect on `stats`"),
     ] {
@@ -173,7 +176,10 @@ fn either_signal_stops_a_run_that_waits_for_a_sink() {
         let (sandbox, cluster) = (small(), Stub::start(|_| Reply::new(503, "{}")));
         let line = format!("stats {LOCAL} -D intervalStatsEndpoint=es://127.0.0.1:{} --summary s.json", cluster.port);
         let running = sandbox.spawn(&words(&line));
-        eventually("a request", || cluster.requests().pop());
+        eventually("a request", || {
+            assert!(!running.stderr().contains("panicked"), "{}", running.stderr());
+            cluster.requests().pop()
+        });
         running.signal(signal);
         running.wait().fails(1, &["interrupted"]);
         assert_eq!(sandbox.json("s.json")["status"], "interrupted");

@@ -2,4 +2,10 @@
 //!
 //! Those that need a server start it themselves; `scripts/test-servers` installs them.
 
+mod case;
+mod cli;
+mod demo;
+mod faults;
+mod formats;
+mod properties;
 mod support;

@@ -1,5 +1,7 @@
 //! Runs the binary in a folder of its own, in an environment that can reach no real service.
 
+pub mod job;
+pub mod mmdb;
 pub mod servers;
 pub mod stub;
 
