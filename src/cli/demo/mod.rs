@@ -51,7 +51,8 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
         let sample = Sample { seed: 1, sessions: arguments.sessions, start: EVENING };
         folder.write_archive(&sample.arrivals())?;
         let (sessions, archive) = (HumanCount(sample.sessions.into()), folder.path(folder::ARCHIVE));
-        terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}.\n"))?;
+        terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}."))?;
+        terminal.print("As in a real archive, some heartbeats are late, doubled or broken.\n")?;
         heartbeats::backfill(terminal, context, &properties)
     })?;
     terminal.print(format_args!("{summary}\n"))?;
@@ -59,10 +60,13 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     let figures = Figures::new(&folder.read_documents()?, picture::COLUMNS)
         .ok_or_else(|| Error::failed(format!("no documents in {}", folder.path(folder::INTERVALS))))?;
     terminal.print(picture::draw(&figures))?;
+    let program = std::env::args_os().next().unwrap_or_else(|| "systole".into());
     terminal.print(format_args!(
-        "The documents behind this picture are JSON lines in {}.\nTo make them again, or from an archive of your own:\n\n{}",
+        "The documents behind this picture are JSON lines in {}.\n\
+         docs/heartbeats.md explains their fields.\n\
+         To make them again, or from an archive of your own:\n\n{}",
         style(folder.path(folder::INTERVALS)).bold(),
-        command(&std::env::args_os().next().map_or("systole".into(), |name| name.to_string_lossy().into_owned()), &properties)
+        command(&program.to_string_lossy(), &properties)
     ))
 }
 

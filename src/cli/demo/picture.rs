@@ -74,6 +74,7 @@ fn by_cdn(figures: &Figures, title: &str, note: &str, unit: &str, value: fn(&Tal
         let bars: String = series.columns.iter().map(bar).collect();
         lines.push(format!("{cdn:>MARGIN$.MARGIN$} │{bars} {:>7}", amount(highest(&series.columns), unit)));
     }
+    lines.extend(time_axis(figures));
     lines
 }
 
