@@ -125,8 +125,13 @@ fn a_password_reaches_no_output() {
 fn doubtful_runs_succeed_with_a_warning() {
     let sandbox = small();
     sandbox.write("csv/beats", "sid,vid\n1,a\n");
+    sandbox.write("cdn.csv", "example.net,A\nedge.example.com,B\n");
+    sandbox.write("dma.csv", "code,name\n");
     for (command, rest, warning) in [
         ("stats", "-D sourceEndpoint=csv", "every record is a dead letter"),
+        ("stats", "-D cdn.map.location=cdn.csv", "`example.net` is not mapped"),
+        ("stats", "-D cdn.map.location=cdn.csv", "`edge.example.com` in the CDN map matches nothing"),
+        ("stats", "-D dma.map.location=dma.csv", "no rows below its header"),
         ("backfill", "-s 2020-02-24", "still running as expired"),
         ("stats", "-D endDate=2020-01-01", "`endDate` has no effect on `stats`"),
     ] {

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 use regex::Regex;
 
-use super::table::read_pairs;
+use super::table::{Columns, read_pairs};
 
 /// What stands for a CDN, pod or host that is not known.
 const UNKNOWN: &str = "N/A";
@@ -40,8 +40,13 @@ impl CdnMap {
     /// The first row for a domain wins.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut domains = HashMap::default();
-        read_pairs(text, ["domain", "CDN"], |domain, cdn| {
+        read_pairs(text, &Columns { names: ["domain", "CDN"], is_key: is_domain }, |domain, cdn| {
             let domain = domain.to_lowercase();
+            if domain.matches('.').count() > 1 {
+                tracing::warn!(
+                    "`{domain}` in the CDN map matches nothing: only a host's last two labels are looked up"
+                );
+            }
             if !domains.contains_key(&domain) {
                 domains.insert(domain, Rule::parse(cdn)?);
             }
@@ -61,6 +66,12 @@ impl CdnMap {
             }
         }
     }
+}
+
+fn is_domain(cell: &str) -> bool {
+    let is_label =
+        |label: &str| !label.is_empty() && label.chars().all(|letter| letter.is_alphanumeric() || letter == '-');
+    cell.contains('.') && cell.split('.').all(is_label)
 }
 
 impl Rule {

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use maxminddb::{Reader, geoip2};
 use serde::Deserialize;
 
-use super::table::read_pairs;
+use super::table::{Columns, read_pairs};
 
 /// What is known about an address.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -109,8 +109,9 @@ impl DmaMap {
     /// Reads CSV rows of a code and a name. The first row for a code wins.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut names = HashMap::default();
-        read_pairs(text, ["code", "name"], |code, name| {
-            let code = code.parse().map_err(|_| format!("the code `{code}` is not a whole number"))?;
+        let columns = Columns { names: ["code", "name"], is_key: |cell| whole_number(cell).is_some() };
+        read_pairs(text, &columns, |code, name| {
+            let code = whole_number(code).ok_or_else(|| format!("the code `{code}` is not a whole number"))?;
             names.entry(code).or_insert_with(|| name.to_owned());
             Ok(())
         })?;
@@ -120,4 +121,10 @@ impl DmaMap {
     pub(super) fn name(&self, code: i64) -> Option<&str> {
         self.0.get(&code).map(String::as_str)
     }
+}
+
+/// `803`, or `803.0` as data frames export it.
+fn whole_number(cell: &str) -> Option<i64> {
+    let (whole, fraction) = cell.split_once('.').unwrap_or((cell, ""));
+    whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
 }

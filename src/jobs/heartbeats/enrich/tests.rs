@@ -29,7 +29,7 @@ fn wrap(url: &str) -> String {
 fn with_databases() -> Enrichment {
     Enrichment {
         cdn_map: None,
-        dma_map: Some(Arc::new(DmaMap::parse("code,name\n803,\"Los Angeles, CA\"\n803,Ignored\n").unwrap())),
+        dma_map: Some(Arc::new(DmaMap::parse("Markets\ncode,name\n803.0,\"Los Angeles, CA\"\n803,Ignored\n").unwrap())),
         city: Some(Arc::new(CityDatabase::parse(mmdb::city()).unwrap())),
         isp: Some(Arc::new(IspDatabase::parse(mmdb::isp()).unwrap())),
     }
@@ -93,6 +93,8 @@ fn maps_are_read_as_spreadsheets_save_them() {
         "\"domain, in full\"\tcdn\nexample.net\tA, B\n",
         "\n,,\ndomain,cdn,note\r example.net ,\"A, B\",\r\r",
         "sep=;\ndomain;cdn\nexample.net;A, B",
+        "Our CDNs, March\n\ndomain\tcdn\nexample.org\tC\nexample.com\tD\nexample.net\tA, B",
+        ",domain,cdn\n0,example.net,\"A, B\"",
     ] {
         assert_eq!(route(&with_map(text), "http://example.net")[0], "A, B", "{text:?}");
     }
@@ -106,11 +108,12 @@ fn a_bad_map_is_refused_with_line_and_cause() {
         ("domain,cdn\na.net\n", "line 2: the CDN (column 2) is empty"),
         ("domain,cdn\na.net,\"A\nb.net,B\n", "line 2: the CDN runs over several lines; is a closing quote missing?"),
         ("domain,cdn\na.net,&(x\n", "line 2: `&(x` begins with `&` but is not a regular expression: unclosed group"),
-        ("\n", "the file is empty; it needs a header row, then rows of domain and CDN"),
+        ("cdn,domain\nA,a.net\n", "line 2: the domain `a.net` must come before the CDN; swap the columns"),
+        ("\n", "no row has two cells; it needs a header row, then rows of domain and CDN"),
     ] {
         assert_eq!(CdnMap::parse(text).unwrap_err(), expected);
     }
-    assert_eq!(DmaMap::parse("code,name\n501,A\nB,803").unwrap_err(), "line 3: the code `B` is not a whole number");
+    assert_eq!(DmaMap::parse("code,name\n501,A\n80.3,B").unwrap_err(), "line 3: the code `80.3` is not a whole number");
 }
 
 #[test]
