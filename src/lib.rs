@@ -10,3 +10,4 @@ mod config;
 mod connectors;
 pub mod engine;
 mod jobs;
+mod service;

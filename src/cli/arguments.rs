@@ -8,6 +8,7 @@ use tracing::Level;
 
 use super::demo::DemoArguments;
 use super::help;
+use super::state::StateCommand;
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
@@ -56,11 +57,20 @@ pub(super) enum Command {
         #[command(flatten)]
         dates: DateArguments,
     },
-    /// Compute interval documents and session reports from all the heartbeats of a source
+    /// Compute interval documents and session reports from files, or live from a stream
     #[command(after_help = help::short(Job::Stats), after_long_help = help::long(Job::Stats))]
     Stats {
         #[command(flatten)]
         run: RunArguments,
+        /// Read a stream to its present end, close every session and exit
+        #[arg(long)]
+        drain: bool,
+    },
+    /// List and verify the checkpoints of `stats`, or print a session from them
+    #[command(after_help = help::STATE)]
+    State {
+        #[command(subcommand)]
+        command: StateCommand,
     },
     /// Validate settings and reach every endpoint, writing nothing
     #[command(after_help = help::CHECK)]

@@ -10,18 +10,61 @@ use super::summary::{self, Summary, Written};
 use super::terminal::Terminal;
 use super::{host, progress};
 use crate::config::{Layers, Properties};
-use crate::engine::{Context, Error, Result};
-use crate::jobs::heartbeats::settings::{Job, Settings, Work};
+use crate::engine::live::{Control, metric};
+use crate::engine::{Context, Error, ErrorKind, Result};
+use crate::jobs::heartbeats::settings::{Job, Settings, Streams, Work, table};
 use crate::jobs::heartbeats::{check, run};
+use crate::service::{Jobs, Server};
 
 /// Runs a job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
+    let settings = prepare(job, arguments, dates)?;
+    terminal.print(host::with_context(|context| execute(terminal, context, &settings, arguments.summary.as_deref()))?)
+}
+
+/// Runs `stats`: to the end of its files or, on a stream, until it is stopped or has drained it.
+pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) -> Result<()> {
+    let settings = prepare(Job::Stats, arguments, &DateArguments::default())?;
+    let (file, control) = (arguments.summary.as_deref(), Control::default());
+    let Some(streams) = settings.streams() else {
+        return terminal.print(host::with_context(|context| execute(terminal, context, &settings, file))?);
+    };
+    if drain {
+        control.drain();
+    }
+    terminal.print(host::with_control(&control, |context| {
+        let mut summary = summarise(context, &settings, || {
+            let _server = serve(context, &control, streams)?;
+            match progress::during_live(terminal, context.metrics(), &control, || {
+                run::run(context, &control, &settings)
+            }) {
+                // It was stopped while it started, and the checkpoints are as it found them.
+                Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
+                outcome => outcome,
+            }
+        });
+        summary.stopped = control.is_stopping();
+        summary.finish(file)
+    })?)
+}
+
+fn prepare(job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<Settings> {
     let mut layers = arguments.properties.layers(job.table().default_groups)?;
     dates.apply(&mut layers)?;
     let settings = settings(job, &layers)?;
-    let file = arguments.summary.as_deref();
-    file.map(summary::check_writable).transpose()?;
-    terminal.print(host::with_context(|context| execute(terminal, context, &settings, file))?)
+    arguments.summary.as_deref().map(summary::check_writable).transpose()?;
+    Ok(settings)
+}
+
+fn serve(context: &Context, control: &Control, streams: &Streams) -> Result<Server> {
+    let (jobs, address) = (Jobs::default(), streams.http_address);
+    jobs.add(&streams.group, context, control);
+    let server = Server::start(context.runtime(), address, &jobs).map_err(|cause| {
+        let key = table::HTTP_ADDRESS.name;
+        Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))
+    })?;
+    tracing::info!("health and metrics are at http://{}", server.address);
+    Ok(server)
 }
 
 /// Runs a backfill with these properties, showing its progress. Values are taken as they stand.
@@ -59,22 +102,40 @@ pub(super) fn check(
     if failed.is_empty() { Ok(()) } else { Err(Error::failed(format!("cannot use {}", failed.join(", ")))) }
 }
 
-fn settings(job: Job, layers: &Layers) -> Result<Settings> {
+/// The properties that `layers` and the environment give, after a warning for each that `job` has no use for.
+pub(super) fn properties(job: Job, layers: &Layers) -> Properties<'_> {
     let properties = Properties::new(layers, &|name| std::env::var(name).ok());
     for warning in properties.warnings(job.table()) {
         tracing::warn!("{warning}");
     }
-    let settings = Settings::read(job, &properties, host::cores())?;
+    properties
+}
+
+fn settings(job: Job, layers: &Layers) -> Result<Settings> {
+    let settings = Settings::read(job, &properties(job, layers), host::cores())?;
     run::vet(&settings).map(|()| settings)
 }
 
+/// Runs a job over files.
 fn execute(terminal: &Terminal, context: &Context, settings: &Settings, file: Option<&Path>) -> Result<Summary> {
+    let run = || run::run(context, &Control::default(), settings);
+    summarise(context, settings, || progress::during(terminal, context.metrics(), run)).finish(file)
+}
+
+fn summarise(context: &Context, settings: &Settings, work: impl FnOnce() -> Result<()>) -> Summary {
     let started = Instant::now();
-    let outcome = progress::during(terminal, context.metrics(), || run::run(context, settings));
-    let (command, dead_letters) = (settings.job.table().command, settings.dead_letters.to_string());
-    let summary = Summary::new(command, started.elapsed(), context.metrics(), outputs(settings), dead_letters);
-    let saved = file.map_or(Ok(()), |file| summary.save(file, outcome.as_ref().err()));
-    outcome.and(saved).map(|()| summary)
+    let failure = work().err();
+    let open_sessions = settings.streams().map(|_| context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64);
+    Summary {
+        command: settings.job.table().command,
+        elapsed: started.elapsed(),
+        failure,
+        stopped: false,
+        counters: context.metrics().counters(),
+        open_sessions,
+        outputs: outputs(settings),
+        dead_letters: settings.dead_letters.to_string(),
+    }
 }
 
 fn outputs(settings: &Settings) -> Vec<Written> {

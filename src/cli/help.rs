@@ -15,6 +15,12 @@ Examples:
   systole check -f app.json -g Reprocess
   systole check backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 -e 2020-02-25";
 
+pub(super) const STATE: &str = "\
+Examples:
+  systole state list -f app.json -g Live
+  systole state verify -D checkpointEndpoint=s3://bucket/checkpoints/live
+  systole state show 7001@viewer-a -f app.json -g Live";
+
 fn examples(job: Job) -> &'static str {
     match job {
         Job::Sort => {
@@ -25,6 +31,7 @@ fn examples(job: Job) -> &'static str {
         Job::Stats => {
             "Examples:
   systole stats -f app.json -g Reprocess
+  systole stats -f app.json -g Live -D sourceEndpoint=kafka://localhost:9092/heartbeats
   systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 -D intervalStatsEndpoint=es://localhost:9200"
         }
         Job::Backfill => {

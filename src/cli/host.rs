@@ -1,26 +1,41 @@
 //! What a job needs from the process: a runtime, the clock, and signals.
 
 use std::io;
-use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::engine::{Context, Error, Result, SystemClock};
+use super::clock;
+use crate::engine::live::Control;
+use crate::engine::{Context, Error, Result};
 
 /// The runtime only moves bytes; parsing and computing have threads of their own.
 const MAX_IO_THREADS: usize = 8;
 
+/// How long a live job that is told to stop may go on starting. It has nothing to save by then,
+/// and may be waiting for a service that is down.
+const START_GRACE: Duration = Duration::from_secs(2);
+
 /// Runs `work` with a context that Ctrl-C or SIGTERM cancels. A second signal ends the process.
 pub(super) fn with_context<T>(work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+    host(None, work)
+}
+
+/// The same for a live job, which the first signal stops through `control`.
+pub(super) fn with_control<T>(control: &Control, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+    host(Some(control.clone()), work)
+}
+
+fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
     let cannot_start = |cause: io::Error| Error::caused("cannot start the runtime", &cause);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(cores().min(MAX_IO_THREADS))
         .enable_all()
         .build()
         .map_err(cannot_start)?;
-    let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
-    cancel_on_signal(&runtime, context.clone()).map_err(cannot_start)?;
+    let context = Context::new(runtime.handle().clone(), clock::from_environment()?);
+    stop_on_signal(&runtime, context.clone(), control).map_err(cannot_start)?;
     let outcome = work(&context);
     // A name look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
@@ -32,7 +47,7 @@ pub(super) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-fn cancel_on_signal(runtime: &Runtime, context: Context) -> io::Result<()> {
+fn stop_on_signal(runtime: &Runtime, context: Context, control: Option<Control>) -> io::Result<()> {
     let _entered = runtime.enter();
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     // With a handler, a write beyond `ulimit -f` is an error to report, and not a silent death.
@@ -45,8 +60,19 @@ fn cancel_on_signal(runtime: &Runtime, context: Context) -> io::Result<()> {
             }
         };
         next().await;
-        context.cancel();
-        tracing::warn!("stopping and cleaning up; signal again to exit at once");
+        if let Some(control) = control {
+            control.stop();
+            tracing::info!("stopping after a last checkpoint; signal again to exit at once, which loses nothing");
+            tokio::spawn(async move {
+                tokio::time::sleep(START_GRACE).await;
+                if control.is_starting() {
+                    context.cancel();
+                }
+            });
+        } else {
+            context.cancel();
+            tracing::warn!("stopping and cleaning up; signal again to exit at once");
+        }
         next().await;
         std::process::exit(1);
     });

@@ -1,11 +1,13 @@
 //! Arguments, progress, summaries and exit codes. The only place that prints.
 
 mod arguments;
+mod clock;
 mod demo;
 mod heartbeats;
 mod help;
 mod host;
 mod progress;
+mod state;
 mod summary;
 mod terminal;
 
@@ -34,7 +36,8 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Demo(arguments) => demo::run(terminal, &arguments),
         Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
-        Command::Stats { run } => heartbeats::run(terminal, Job::Stats, &run, &Default::default()),
+        Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
+        Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => heartbeats::check(terminal, job, &properties, &dates),
     }
 }

@@ -6,12 +6,38 @@ use std::time::Duration;
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 
 use super::terminal::Terminal;
+use crate::engine::live::{Control, metric};
 use crate::engine::{Metrics, Progress};
 
 const REFRESH: Duration = Duration::from_millis(100);
 
 /// Runs `work` while showing the progress that it reports to `metrics`.
 pub(super) fn during<T>(terminal: &Terminal, metrics: &Metrics, work: impl FnOnce() -> T) -> T {
+    let mut shown: Option<(&str, ProgressBar)> = None;
+    let refresh = move || {
+        let progress = metrics.progress();
+        shown.take_if(|(stage, _)| *stage != progress.stage);
+        let (_, bar) = shown.get_or_insert_with(|| (progress.stage, terminal.show(bar(&progress))));
+        bar.set_position(progress.done.get());
+        bar.tick();
+    };
+    refreshing(terminal, refresh, work)
+}
+
+/// Runs a job on a stream while showing a line on how it is.
+pub(super) fn during_live<T>(terminal: &Terminal, metrics: &Metrics, control: &Control, work: impl FnOnce() -> T) -> T {
+    let line = terminal.show(ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear));
+    let refresh = move || {
+        let open = metrics.gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
+        let [read, open, dead] = [metrics.total("read"), open, metrics.total("dead_letters")].map(HumanCount);
+        let state = control.not_ready().unwrap_or("running");
+        line.set_message(format!("{state}: {read} records read, {open} sessions open, {dead} dead letters"));
+        line.tick();
+    };
+    refreshing(terminal, refresh, work)
+}
+
+fn refreshing<T>(terminal: &Terminal, mut refresh: impl FnMut() + Send, work: impl FnOnce() -> T) -> T {
     if !terminal.shows_progress() {
         return work();
     }
@@ -19,13 +45,8 @@ pub(super) fn during<T>(terminal: &Terminal, metrics: &Metrics, work: impl FnOnc
         // Dropping the sender ends the thread, even if `work` panics.
         let (_running, ended) = mpsc::channel::<()>();
         scope.spawn(move || {
-            let mut shown: Option<(&str, ProgressBar)> = None;
             while ended.recv_timeout(REFRESH) == Err(RecvTimeoutError::Timeout) {
-                let progress = metrics.progress();
-                shown.take_if(|(stage, _)| *stage != progress.stage);
-                let (_, bar) = shown.get_or_insert_with(|| (progress.stage, terminal.show(bar(&progress))));
-                bar.set_position(progress.done.get());
-                bar.tick();
+                refresh();
             }
         });
         work()

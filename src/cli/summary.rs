@@ -10,7 +10,7 @@ use std::time::Duration;
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
 
-use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
+use crate::engine::{Error, ErrorKind, Reading, Result};
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
@@ -27,74 +27,95 @@ pub(super) struct Written {
 
 /// The counts of a run that has ended.
 pub(super) struct Summary {
-    command: &'static str,
-    elapsed: Duration,
-    counters: Vec<Reading<u64>>,
-    outputs: Vec<Written>,
-    dead_letters: String,
+    pub command: &'static str,
+    pub elapsed: Duration,
+    pub failure: Option<Error>,
+    /// Whether a signal ended a run on a stream.
+    pub stopped: bool,
+    pub counters: Vec<Reading<u64>>,
+    /// Those that a run on a stream leaves in its checkpoint. None for a run over files.
+    pub open_sessions: Option<u64>,
+    pub outputs: Vec<Written>,
+    /// The place where they are kept.
+    pub dead_letters: String,
 }
 
 impl Summary {
-    /// `dead_letters` is the place where they are kept.
-    pub fn new(
-        command: &'static str,
-        elapsed: Duration,
-        metrics: &Metrics,
-        outputs: Vec<Written>,
-        dead_letters: String,
-    ) -> Self {
-        Self { command, elapsed, counters: metrics.counters(), outputs, dead_letters }
-    }
-
     /// The sum of a counter's parts.
     pub fn count(&self, name: &str) -> u64 {
         self.counters.iter().filter(|part| part.name == name).map(|part| part.value).sum()
     }
 
-    /// Replaces `file` with the JSON form. A run that failed says so there, lest an earlier
-    /// run's summary be taken for its own.
-    pub fn save(&self, file: &Path, failure: Option<&Error>) -> Result<()> {
-        let text = format!("{:#}\n", self.to_json(failure));
-        replace(file, text.as_bytes()).map_err(|cause| Error::caused(cannot_write(file), &cause))
+    /// Replaces `file` with the JSON form, and then fails if the run did. A run that failed says so
+    /// in the file, lest an earlier run's summary be taken for its own.
+    pub fn finish(self, file: Option<&Path>) -> Result<Self> {
+        let text = format!("{:#}\n", self.to_json());
+        let save = |file| replace(file, text.as_bytes()).map_err(|cause| Error::caused(cannot_write(file), &cause));
+        let saved = file.map_or(Ok(()), save);
+        self.failure.clone().map_or(saved, Err).map(|()| self)
     }
 
-    fn to_json(&self, failure: Option<&Error>) -> Value {
+    fn status(&self) -> &'static str {
+        match self.failure.as_ref().map(Error::kind) {
+            None if self.stopped => "stopped",
+            None => "done",
+            Some(ErrorKind::Cancelled) => "interrupted",
+            Some(_) => "failed",
+        }
+    }
+
+    /// How many more heartbeats wait for a link than at the start, and how many fewer. One is 0.
+    fn held(&self) -> (u64, u64) {
+        let (held, released) = (self.count("held"), self.count("released"));
+        (held.saturating_sub(released), released.saturating_sub(held))
+    }
+
+    fn to_json(&self) -> Value {
         let mut json = json!({
             "summary_version": VERSION,
             "command": self.command,
-            "status": match failure.map(Error::kind) {
-                None => "done",
-                Some(ErrorKind::Cancelled) => "interrupted",
-                Some(_) => "failed",
-            },
+            "status": self.status(),
             "seconds": self.elapsed.as_millis() as f64 / 1000.0,
             "dead_letters_by_reason": {},
         });
-        if let Some(failure) = failure {
+        if let Some(failure) = &self.failure {
             json["error"] = failure.to_string().into();
         }
         let names = self.counters.iter().map(|part| part.name).chain(self.outputs.iter().map(|output| output.counter));
-        for name in names.chain(ALWAYS) {
+        for name in names.chain(ALWAYS).filter(|name| !["held", "released"].contains(name)) {
             json[name] = self.count(name).into();
         }
+        if let Some(open) = self.open_sessions {
+            let (more, fewer) = self.held();
+            (json["held"], json["open_sessions"]) = ((more as i64 - fewer as i64).into(), open.into());
+        }
         for part in self.counters.iter().filter(|part| !part.label.is_empty()) {
-            let by = if part.name == "dead_letters" { "reason" } else { "sink" };
+            let by = match part.name {
+                "dead_letters" => "reason",
+                "control_commands" => "outcome",
+                "source_retries" => "source",
+                _ => "sink",
+            };
             json[format!("{}_by_{by}", part.name)][&part.label] = part.value.into();
         }
         json
     }
 
-    /// Label, count and remark of each line. The indented ones add up to the one above them.
+    /// Label, count and remark of each line. The indented ones add up to what is above them.
     fn rows(&self) -> Vec<(String, u64, String)> {
         let plain = |label: &str, count: u64| (label.to_owned(), count, String::new());
         let (dead_letters, refused) = (self.count("dead_letters"), self.count("refused"));
-        let mut rows = vec![
-            plain("records read", self.count("read")),
+        let (more_held, fewer_held) = self.held();
+        let mut rows = vec![plain("records read", self.count("read"))];
+        rows.extend(Some(plain("and held by an earlier run", fewer_held)).filter(|row| row.1 > 0));
+        rows.extend([
             plain("  accepted", self.count("accepted")),
             plain("  duplicates", self.count("duplicates")),
             plain("  filtered out", self.count("filtered")),
             plain("  unusable", dead_letters.saturating_sub(refused)),
-        ];
+        ]);
+        rows.extend(Some(("  held".into(), more_held, "until they link up".into())).filter(|row| row.1 > 0));
+        rows.extend(self.open_sessions.map(|open| plain("open sessions", open)));
         for Written { what, counter, place } in &self.outputs {
             rows.push((what.to_string(), self.count(counter), format!("in {place}")));
         }
@@ -119,8 +140,9 @@ impl fmt::Display for Summary {
         let seconds = self.elapsed.as_secs_f64().max(0.001);
         let time =
             if seconds < 100.0 { format!("{seconds:.2} s") } else { FormattedDuration(self.elapsed).to_string() };
+        let ended = if self.stopped { "stopped after" } else { "done in" };
         let rate = HumanCount((self.count("read") as f64 / seconds) as u64);
-        write!(f, "{} done in {time}, {rate} records a second", self.command)?;
+        write!(f, "{} {ended} {time}, {rate} records a second", self.command)?;
         if let spilled @ 1.. = self.count("spilled_bytes") {
             write!(f, ", {} spilled to disk", DecimalBytes(spilled))?;
         }

@@ -26,6 +26,7 @@ impl Written {
 pub(crate) struct Layers {
     groups: Vec<Vec<Written>>,
     overrides: Vec<Written>,
+    first_group: Option<String>,
 }
 
 impl Layers {
@@ -48,14 +49,19 @@ impl Layers {
             // As with values, the later file wins.
             let found = files.iter().rev().find_map(|file| Some((file, file.group(name)?)));
             let (file, group) = found.ok_or_else(|| missing(files, name))?;
-            groups.push(written(file, group)?);
+            groups.push((file, group));
         }
         for file in files.iter().filter(|_| names.is_empty()) {
-            for group in usual(file, defaults)? {
-                groups.push(written(file, group)?);
-            }
+            groups.extend(usual(file, defaults)?.into_iter().map(|group| (file, group)));
         }
-        Ok(Self { groups, overrides: Vec::new() })
+        let first_group = groups.first().map(|(_, group)| group.name.clone());
+        let groups = groups.into_iter().map(|(file, group)| written(file, group)).collect::<Result<_, _>>()?;
+        Ok(Self { groups, overrides: Vec::new(), first_group })
+    }
+
+    /// The name of the first group in use, which a job goes by.
+    pub(super) fn first_group(&self) -> Option<&str> {
+        self.first_group.as_deref()
     }
 
     /// Sets a property over all that came before. A blank value takes it away.

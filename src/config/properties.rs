@@ -22,6 +22,11 @@ impl<'a> Properties<'a> {
         Self { layers, environment }
     }
 
+    /// The name of the first group, or `default` if no file is in use.
+    pub fn group(&self) -> &str {
+        self.layers.first_group().unwrap_or("default")
+    }
+
     /// A line for each key that `table` has no use for, and for each that a group sets twice.
     pub fn warnings(&self, table: &Table) -> Vec<String> {
         let objection = |written: &Written| Some(format!("{}: {}", written.origin, table.objection(&written.key)?));

@@ -5,6 +5,7 @@
 
 pub(crate) mod archive;
 mod aws;
+mod checkpoints;
 mod delivery;
 mod dummy;
 mod files;

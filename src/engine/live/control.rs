@@ -53,7 +53,12 @@ impl Control {
         }
     }
 
-    pub(super) fn is_stopping(&self) -> bool {
+    /// Whether the run has yet to read a record.
+    pub(crate) fn is_starting(&self) -> bool {
+        self.phase() == Phase::Starting
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
         self.0.stop.load(SeqCst)
     }
 

@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::enrich::Enrichment;
 use super::run::sinks::Sinks;
-use super::run::{bounded, lookups, memory};
-use super::settings::{Settings, Work, table};
+use super::run::{bounded, live, lookups, memory};
+use super::settings::{Settings, Source, Stats, Work, table};
 use crate::config::endpoint::Endpoint;
+use crate::connectors::Connectors;
 use crate::engine::{Context, Error, Result};
 
 /// Takes a property's key, and what was found at the place that it names.
@@ -15,13 +16,19 @@ pub(crate) type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> 
 /// Reports on each place in turn. One that cannot be used does not stop the others from being tried.
 pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
-    let archive = &settings.source;
-    bounded::warn_of_running_sessions(context, settings, archive);
     let connectors = memory::connectors(context, settings);
-    let splits = bounded::list(&connectors, archive);
-    report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
+    match (&settings.source, &settings.work) {
+        (Source::Archive(archive), _) => {
+            bounded::warn_of_running_sessions(context, settings, archive);
+            let splits = bounded::list(&connectors, archive);
+            report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
+        }
+        (Source::Stream(source), Work::Stats(stats)) => stream(&connectors, settings, stats, source, &mut report)?,
+        (Source::Stream(_), Work::Sort(_)) => {}
+    }
 
-    let sinks = Sinks::new(&connectors, settings, bounded::scope(settings.job, archive), false);
+    // Nothing is written, so no scope is needed.
+    let sinks = Sinks::new(&connectors, settings, String::new(), false);
     let mut held = 0;
     match &settings.work {
         Work::Sort(sort) => report(table::TARGET.name, sinks.check(&Endpoint::Files(sort.target.clone())))?,
@@ -39,6 +46,32 @@ pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) 
     report(table::DEAD_LETTERS.name, sinks.check(&settings.dead_letters))?;
     report(table::SPILL_DIR.name, spill_folder(&settings.machine.spill_dir))?;
     memory::budget(settings, held).map(drop)
+}
+
+/// What only a run on a stream reads: the stream, its checkpoints, history and commands.
+fn stream(
+    connectors: &Connectors,
+    settings: &Settings,
+    stats: &Stats,
+    source: &Endpoint,
+    report: Report<'_>,
+) -> Result<()> {
+    let reach = |endpoint, options| connectors.check_stream(endpoint, &options).map(|it| format!("{endpoint}: {it}"));
+    report(table::SOURCE.name, reach(source, live::stream_options(settings, stats)))?;
+    let resumes = live::resumes(connectors, settings, stats, source);
+    let (place, fresh) = (&stats.streams.checkpoints, !matches!(resumes, Ok(Some(_))));
+    let found = resumes.map(|open| match open {
+        Some(open) => format!("{place}: the job resumes, with {open} open sessions"),
+        None => format!("{place}: no checkpoint yet, so the job starts afresh"),
+    });
+    report(table::CHECKPOINTS.name, found)?;
+    if let Some(root) = stats.streams.bootstrap.as_ref().filter(|_| fresh) {
+        report(table::BOOTSTRAP.name, live::history(connectors, root).map(|it| format!("{root}: {} files", it.len())))?;
+    }
+    if let Some(control) = &stats.streams.control {
+        report(table::CONTROL.name, reach(control, live::control_options(settings, stats)))?;
+    }
+    Ok(())
 }
 
 /// Makes a file without a name in the folder, or in the nearest one above it that exists.

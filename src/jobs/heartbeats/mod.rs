@@ -1,6 +1,7 @@
 //! Viewing quality from video-player heartbeats.
 
 pub(crate) mod check;
+mod control;
 mod dates;
 pub(crate) mod enrich;
 pub(crate) mod operator;
@@ -12,4 +13,5 @@ pub(crate) mod sample;
 mod session;
 pub(crate) mod settings;
 mod sorter;
+pub(crate) mod state;
 mod wire;

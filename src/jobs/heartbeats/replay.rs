@@ -12,6 +12,7 @@ use super::wire::Wire;
 use crate::engine::{Bounded, Budget, Context, Result, Sink, Sinks, Split};
 
 /// Where the job's output goes.
+#[derive(Clone)]
 pub(crate) struct Targets {
     /// One for each interval length.
     pub(crate) intervals: Vec<Arc<dyn Sink>>,

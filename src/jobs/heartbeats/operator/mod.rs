@@ -84,7 +84,9 @@ impl Operator for Sessions {
         }
         let mut fates = Fates::default();
         let session = state.session.get_or_insert_with(|| Box::new(Session::new(scope.clock())));
+        let held = session.held();
         session.offer(&beat, input, scope.clock(), &mut fates);
+        tally_held(held, session.held(), scope);
         scope.set_timer(self.rules.deadline(session.clock));
         tally(fates, scope);
     }
@@ -92,6 +94,7 @@ impl Operator for Sessions {
     fn on_timer(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
         let clock = scope.clock();
         let mut due = state.session.take();
+        let held = due.as_ref().map_or(0, |session| session.held());
         while let Some(mut session) = due {
             self.write(&mut session, true, scope);
             if scope.is_live() && !session.log.is_empty() {
@@ -106,6 +109,7 @@ impl Operator for Sessions {
         if let Some(next) = &mut state.session {
             self.write(next, false, scope);
         }
+        tally_held(held, state.session.as_ref().map_or(0, |session| session.held()), scope);
         state.forget(clock);
         state.timer(&self.rules).into_iter().for_each(|timer| scope.set_timer(timer));
     }
@@ -128,6 +132,14 @@ impl LiveOperator for Sessions {
 
     fn is_open(state: &KeyState) -> bool {
         state.session.is_some()
+    }
+}
+
+/// Counts the heartbeats that begin and cease to wait for a link, which have no fate meanwhile.
+#[inline]
+fn tally_held(before: usize, after: usize, scope: &mut Scope<'_>) {
+    if before != after {
+        scope.count(if after > before { "held" } else { "released" }, after.abs_diff(before) as u64);
     }
 }
 

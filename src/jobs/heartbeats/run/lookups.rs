@@ -28,29 +28,40 @@ impl Lookup<'_> {
     }
 }
 
+/// How each file is installed, by the property that names it.
+const KINDS: [(&str, Install); 4] = [
+    (table::CDN_MAP.name, |into, bytes| {
+        into.cdn_map = Some(Arc::new(CdnMap::parse(&text::decode(&bytes)?)?));
+        Ok(0)
+    }),
+    (table::DMA_MAP.name, |into, bytes| {
+        into.dma_map = Some(Arc::new(DmaMap::parse(&text::decode(&bytes)?)?));
+        Ok(0)
+    }),
+    (table::CITY_DATABASE.name, |into, bytes| {
+        let size = bytes.len();
+        into.city = Some(Arc::new(CityDatabase::parse(bytes)?));
+        Ok(size)
+    }),
+    (table::ISP_DATABASE.name, |into, bytes| {
+        let size = bytes.len();
+        into.isp = Some(Arc::new(IspDatabase::parse(bytes)?));
+        Ok(size)
+    }),
+];
+
 /// The files that are configured.
 pub(crate) fn each(lookups: &Lookups) -> impl Iterator<Item = Lookup<'_>> {
-    let all: [(_, _, Install); 4] = [
-        (table::CDN_MAP.name, &lookups.cdn_map, |into, bytes| {
-            into.cdn_map = Some(Arc::new(CdnMap::parse(&text::decode(&bytes)?)?));
-            Ok(0)
-        }),
-        (table::DMA_MAP.name, &lookups.dma_map, |into, bytes| {
-            into.dma_map = Some(Arc::new(DmaMap::parse(&text::decode(&bytes)?)?));
-            Ok(0)
-        }),
-        (table::CITY_DATABASE.name, &lookups.city, |into, bytes| {
-            let size = bytes.len();
-            into.city = Some(Arc::new(CityDatabase::parse(bytes)?));
-            Ok(size)
-        }),
-        (table::ISP_DATABASE.name, &lookups.isp, |into, bytes| {
-            let size = bytes.len();
-            into.isp = Some(Arc::new(IspDatabase::parse(bytes)?));
-            Ok(size)
-        }),
-    ];
-    all.into_iter().filter_map(|(key, file, install)| Some(Lookup { key, file: file.as_ref()?, install }))
+    let files = [&lookups.cdn_map, &lookups.dma_map, &lookups.city, &lookups.isp];
+    KINDS
+        .into_iter()
+        .zip(files)
+        .filter_map(|((key, install), file)| Some(Lookup { key, file: file.as_ref()?, install }))
+}
+
+/// `file`, in the role of the one that the property `key` names.
+pub(crate) fn named<'a>(key: &str, file: &'a Location) -> Option<Lookup<'a>> {
+    KINDS.into_iter().find(|(known, _)| *known == key).map(|(key, install)| Lookup { key, file, install })
 }
 
 /// Loads them all, and gives the bytes that the databases hold on to.

@@ -6,7 +6,7 @@
 use crate::config::endpoint::{Endpoint, Location};
 use crate::connectors::Connectors;
 use crate::engine::{Budget, Context, Error, Result};
-use crate::jobs::heartbeats::settings::{MIN_MEMORY, Settings, table};
+use crate::jobs::heartbeats::settings::{MIN_MEMORY, Settings, Source, table};
 
 const ENGINE_PERCENT_IF_LOCAL: usize = 80;
 const ENGINE_PERCENT: usize = 65;
@@ -36,5 +36,6 @@ pub(crate) fn budget(settings: &Settings, held: usize) -> Result<Budget> {
 
 fn is_local(settings: &Settings) -> bool {
     let local = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
-    matches!(settings.source.root, Location::Local(_)) && settings.targets().iter().all(|(_, target)| local(target))
+    matches!(&settings.source, Source::Archive(archive) if matches!(archive.root, Location::Local(_)))
+        && settings.targets().iter().all(|(_, target)| local(target))
 }

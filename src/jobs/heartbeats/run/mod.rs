@@ -1,20 +1,28 @@
 //! Wires settings, connectors and rules into a run.
 
 pub(super) mod bounded;
+mod fingerprint;
+pub(super) mod live;
 pub(super) mod lookups;
 pub(super) mod memory;
 mod overlap;
 pub(super) mod sinks;
 
-use super::settings::Settings;
-use crate::engine::{Context, Result};
+use super::settings::{Settings, Source, Work};
+use crate::engine::live::Control;
+use crate::engine::{Context, Error, Result};
 
-/// Fails if the settings, valid as they are, would have a rerun read this run's output.
+/// Fails if the settings, valid as they are, would have the job read its own output.
 pub(crate) fn vet(settings: &Settings) -> Result<()> {
-    overlap::refuse(settings, &settings.source)
+    overlap::refuse(settings)
 }
 
-/// Runs the job to its end. The counts are in the context's metrics.
-pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
-    bounded::run(context, settings, &settings.source)
+/// Runs the job to the end of its files or, on a stream, until `control` ends it. The counts are in
+/// the context's metrics.
+pub(crate) fn run(context: &Context, control: &Control, settings: &Settings) -> Result<()> {
+    match (&settings.source, &settings.work) {
+        (Source::Archive(archive), _) => bounded::run(context, settings, archive),
+        (Source::Stream(stream), Work::Stats(stats)) => live::run(context, control, settings, stats, stream),
+        (Source::Stream(stream), Work::Sort(_)) => Err(Error::settings(format!("{stream} has no end to sort to"))),
+    }
 }

@@ -4,20 +4,38 @@ use std::path::{Component, Path, PathBuf};
 
 use crate::config::endpoint::{Endpoint, Location};
 use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::settings::{Archive, Settings};
+use crate::jobs::heartbeats::settings::{Settings, Source, table};
 
-/// Fails if a rerun would take this run's output for input.
-pub(super) fn refuse(settings: &Settings, archive: &Archive) -> Result<()> {
-    let source = resolve(&archive.root);
-    for (key, target) in settings.targets() {
-        if let Endpoint::Files(folder) = &target
-            && is_read(&source, &archive.prefixes, &resolve(folder))
-        {
-            return Err(Error::settings(format!(
-                "`{key}` ({folder}) lies inside the source ({}), where the next run would read it; choose a folder \
-                 outside, or a subfolder whose name begins with _",
-                archive.root
-            )));
+/// Fails if this run or the next would take this run's output for input.
+pub(super) fn refuse(settings: &Settings) -> Result<()> {
+    let (source, prefixes) = match &settings.source {
+        Source::Archive(archive) => (Endpoint::Files(archive.root.clone()), archive.prefixes.as_slice()),
+        Source::Stream(stream) => (stream.clone(), [].as_slice()),
+    };
+    let (mut inputs, mut targets) = (vec![("the source".to_owned(), source)], settings.targets());
+    if let Some(streams) = settings.streams() {
+        let others = [
+            (table::BOOTSTRAP.name, streams.bootstrap.clone().map(Endpoint::Files)),
+            (table::CONTROL.name, streams.control.clone()),
+        ];
+        inputs.extend(others.into_iter().filter_map(|(key, input)| Some((format!("`{key}`"), input?))));
+        targets.push((table::CHECKPOINTS.name, Endpoint::Files(streams.checkpoints.clone())));
+    }
+    for ((what, input), (key, target)) in inputs.iter().flat_map(|input| targets.iter().map(move |it| (input, it))) {
+        match (input, target) {
+            (Endpoint::Files(root), Endpoint::Files(folder)) if is_read(&resolve(root), prefixes, &resolve(folder)) => {
+                return Err(Error::settings(format!(
+                    "`{key}` ({folder}) lies inside {what} ({root}), where the next run would read it; choose a \
+                     folder outside, or a subfolder whose name begins with _"
+                )));
+            }
+            (Endpoint::Files(_), _) => {}
+            _ if input == target => {
+                return Err(Error::settings(format!(
+                    "`{key}` ({target}) is also {what}, so the job would read it back"
+                )));
+            }
+            _ => {}
         }
     }
     Ok(())

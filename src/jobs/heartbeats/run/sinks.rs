@@ -9,6 +9,8 @@ use crate::jobs::heartbeats::output::FIELD_TYPES;
 use crate::jobs::heartbeats::replay::Targets;
 use crate::jobs::heartbeats::settings::{Settings, Stats};
 
+const DEAD_LETTERS: &str = "dead-letters";
+
 /// What a run's sinks have in common. Opening one reaches it, so a wrong one fails there.
 pub(crate) struct Sinks<'a> {
     connectors: &'a Connectors,
@@ -24,22 +26,31 @@ impl<'a> Sinks<'a> {
     }
 
     pub fn dead_letters(&self) -> Result<Arc<dyn Sink>> {
-        self.connectors.sink(self.dead_letters, &self.named("dead-letters".into()))
+        self.connectors.sink(self.dead_letters, &self.named(DEAD_LETTERS.into()))
     }
 
     /// All the sinks of the statistics.
     pub fn targets(&self, stats: &Stats) -> Result<Targets> {
-        let cluster = self.cluster(stats)?;
+        self.targets_like(stats, None)
+    }
+
+    /// The same, but those that are services are taken from `other`, since scope is nothing to them.
+    pub fn targets_like(&self, stats: &Stats, other: Option<&Targets>) -> Result<Targets> {
+        let open = |endpoint: &Endpoint, options: SinkOptions, known: Option<&Arc<dyn Sink>>| match known {
+            Some(sink) if !matches!(endpoint, Endpoint::Files(_)) => Ok(sink.clone()),
+            _ => self.connectors.sink(endpoint, &options),
+        };
+        let cluster = if other.is_some() { stats.cluster.clone() } else { self.cluster(stats)? };
         let intervals = stats.rules.lengths.iter().enumerate().map(|(position, length)| {
             let mut options = self.named(format!("intervals-{}min", length.minutes()));
             options.opensearch = opensearch::Options { index_prefix: stats.index_prefix(position), ..cluster.clone() };
-            self.connectors.sink(&stats.intervals, &options)
+            open(&stats.intervals, options, other.and_then(|other| other.intervals.get(position)))
         });
-        let reports = |endpoint| self.connectors.sink(endpoint, &self.named("reports".into()));
+        let reports = |endpoint| open(endpoint, self.named("reports".into()), other.and_then(|it| it.reports.as_ref()));
         Ok(Targets {
             intervals: intervals.collect::<Result<_>>()?,
             reports: stats.reports.as_ref().map(reports).transpose()?,
-            dead_letters: self.dead_letters()?,
+            dead_letters: open(self.dead_letters, self.named(DEAD_LETTERS.into()), other.map(|it| &it.dead_letters))?,
         })
     }
 

@@ -6,7 +6,6 @@ pub(crate) mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,6 +16,7 @@ use crate::config::{Layers, Properties, Table, integer};
 use crate::connectors::{Retry, SinkOptions, gzip};
 use crate::engine::Result;
 pub(crate) use stats::{Lookups, Stats};
+pub(crate) use streams::{Stored, Streams};
 
 const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
 
@@ -65,11 +65,18 @@ impl Job {
 /// All that a run is told.
 pub(crate) struct Settings {
     pub job: Job,
-    pub source: Archive,
+    pub source: Source,
     pub work: Work,
     pub dead_letters: Endpoint,
     pub machine: Machine,
     pub services: Services,
+}
+
+/// Where the heartbeats come from.
+pub(crate) enum Source {
+    Archive(Archive),
+    /// Only `stats` has one.
+    Stream(Endpoint),
 }
 
 /// Files to read, and the sessions to take from them.
@@ -101,13 +108,11 @@ pub(crate) struct Machine {
     pub spill_dir: PathBuf,
 }
 
-/// How outside services are reached. It has no `Debug`, since `kafka` may hold secrets.
+/// How outside services are reached.
 pub(crate) struct Services {
     pub region: Option<String>,
-    /// What all sinks have in common.
+    /// What all sinks have in common. Streams take their Kafka and Kinesis settings from here too.
     pub sinks: SinkOptions,
-    pub kafka: BTreeMap<String, String>,
-    pub kinesis_endpoint: Option<String>,
 }
 
 impl Settings {
@@ -117,9 +122,11 @@ impl Settings {
         let parallelism = if parallelism > 0 { parallelism as usize } else { cores };
         // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
         let most_workers = if job == Job::Stats { 2 * cores } else { cores };
-        Ok(Self {
+        let stream = if job == Job::Stats { streams::stream(properties)? } else { None };
+        let settings = Self {
             job,
-            source: Archive::read(job, properties)?,
+            source: stream
+                .map_or_else(|| Archive::read(job, properties).map(Source::Archive), |it| Ok(Source::Stream(it)))?,
             work: match job {
                 Job::Sort => Work::Sort(Sort {
                     target: properties.get(&table::TARGET, str::parse)?,
@@ -133,7 +140,19 @@ impl Settings {
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, parallelism.min(most_workers))?,
             services: Services::read(properties)?,
-        })
+        };
+        if let (Source::Stream(stream), Some(streams)) = (&settings.source, settings.streams()) {
+            streams.fit(stream, properties)?;
+        }
+        Ok(settings)
+    }
+
+    /// The settings of the stream, if the source is one.
+    pub fn streams(&self) -> Option<&Streams> {
+        match (&self.source, &self.work) {
+            (Source::Stream(_), Work::Stats(stats)) => Some(&stats.streams),
+            _ => None,
+        }
     }
 
     /// Every place that the run writes to, with the key that names it.
@@ -192,14 +211,7 @@ impl Services {
         let (kafka, kinesis_endpoint) = (properties.family(&table::KAFKA)?, properties.text(&table::KINESIS_HOST)?);
         Ok(Self {
             region: properties.optional(&table::REGION, region)?,
-            sinks: SinkOptions {
-                retry,
-                kafka: kafka.clone(),
-                kinesis_endpoint: kinesis_endpoint.clone(),
-                ..SinkOptions::default()
-            },
-            kafka,
-            kinesis_endpoint,
+            sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() },
         })
     }
 }

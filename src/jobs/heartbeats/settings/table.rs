@@ -71,6 +71,11 @@ section!(OPENSEARCH, "OpenSearch", {
 section!(STREAMS, "Streams (no effect on a run over files)", {
     WATCH = Property::new("source.watch", "go on reading the files that appear in the source").default("false");
     WATCH_DELAY = Property::new("source.watch.delay.millis", "how late a watched file may appear").default("900000");
+    WATCH_INTERVAL = Property::new("source.watch.interval.millis", "rest between two listings").default("1000");
+    KEYED = Property::new("source.keyed", "all of a session's heartbeats are in one partition")
+        .default("false")
+        .first_group_wins();
+    BOOTSTRAP = Property::new("bootstrapEndpoint", "archive to replay before the stream, on the first start");
     START_POSITION = Property::new("flink.stream.initpos", "TRIM_HORIZON, LATEST or AT_TIMESTAMP")
         .default("TRIM_HORIZON")
         .first_group_wins();

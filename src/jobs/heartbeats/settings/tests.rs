@@ -84,9 +84,36 @@ fn workers_follow_parallelism_as_far_as_cores_and_memory_go() {
 
 #[test]
 fn only_stats_ignores_dates() {
-    let prefixes = |job| read(job, &["startDate=2020-02-24", "endDate=2020-02-24"]).unwrap().source.prefixes;
+    let prefixes = |job| match read(job, &["startDate=2020-02-24", "endDate=2020-02-24"]).unwrap().source {
+        Source::Archive(archive) => archive.prefixes,
+        Source::Stream(stream) => panic!("{stream} is no archive"),
+    };
     assert_eq!(prefixes(Job::Backfill), ["year=2020/month=02/day=24/", "year=2020/month=02/day=25/"]);
     assert!(prefixes(Job::Stats).is_empty());
+}
+
+#[test]
+fn stats_runs_live_on_a_stream_or_a_watched_folder() {
+    for (job, setting, live) in [
+        (Job::Stats, "", false),
+        (Job::Stats, "source.watch=true", true),
+        (Job::Stats, "sourceEndpoint=sqs://beats", true),
+        (Job::Stats, "sourceEndpoint=kinesis://beats", true),
+        (Job::Backfill, "source.watch=true", false),
+    ] {
+        assert_eq!(read(job, &[setting]).unwrap().streams().is_some(), live, "{job:?} {setting}");
+    }
+}
+
+#[test]
+fn only_kafka_without_a_bootstrap_can_be_keyed() {
+    let keyed = ["source.keyed=true", "sourceEndpoint=kafka://a:1/beats"];
+    assert!(read(Job::Stats, &keyed).unwrap().streams().unwrap().keyed);
+    for (setting, cause) in [("sourceEndpoint=kinesis://beats", "only kafka://"), ("bootstrapEndpoint=old", "archive")]
+    {
+        let message = read(Job::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();
+        assert!(message.contains("source.keyed") && message.contains(cause), "{message}");
+    }
 }
 
 #[test]

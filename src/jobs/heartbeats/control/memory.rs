@@ -1,0 +1,74 @@
+//! What commands have changed, kept beside the checkpoints so that a restart does not undo it.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+
+use serde::{Deserialize, Serialize};
+
+use crate::connectors::store::Store;
+use crate::engine::{Error, Positions, Result};
+
+const VERSION: u32 = 1;
+
+/// Listings pass over a name that begins with `_`, so it is never taken for part of a checkpoint.
+const FILE: &str = "_control.json";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Memory {
+    version: u32,
+    /// The endpoint that `positions` are in.
+    pub source: String,
+    pub positions: Option<Positions>,
+    /// The files that were last loaded from a command's `arg`, by the property that names them.
+    pub moved: BTreeMap<String, Moved>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Moved {
+    /// The property's value at the time. Once that is changed, the property counts again.
+    pub from: Option<String>,
+    pub to: String,
+}
+
+impl Memory {
+    pub fn load(store: &dyn Store) -> Result<Self> {
+        let unreadable = |cause| {
+            Error::failed(format!("cannot read {}: {cause}; remove it to forget earlier commands", store.locate(FILE)))
+        };
+        store.get(FILE)?.map_or(Ok(Self::default()), |bytes| Self::decode(&bytes).map_err(unreadable))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, String> {
+        let memory: Self = serde_json::from_slice(bytes).map_err(|cause| cause.to_string())?;
+        if memory.version > VERSION {
+            return Err(format!("it is of version {}, but this release reads up to version {VERSION}", memory.version));
+        }
+        Ok(memory)
+    }
+
+    /// Replaces the stored form in one step.
+    pub fn save(&self, store: &dyn Store) -> Result<()> {
+        let action = format!("cannot write {}", store.locate(FILE));
+        let text = serde_json::to_vec(&Self { version: VERSION, ..self.clone() });
+        let text = text.map_err(|cause| Error::caused(&action, &cause))?;
+        store.sweep(&|name| name == FILE)?;
+        let mut draft = store.draft(FILE)?;
+        draft.write_all(&text).map_err(|cause| Error::caused(&action, &cause))?;
+        if store.publish(&draft.finish()?)? { Ok(()) } else { Err(Error::failed(format!("{action}: it was removed"))) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_is_read_and_a_later_one_is_refused() {
+        let stored = r#"{"version":1,"source":"kafka://a:1/control","positions":{"control-0":"1:7"},
+            "moved":{"cdn.map.location":{"from":null,"to":"s3://maps/cdn.csv"}}}"#;
+        let memory = Memory::decode(stored.as_bytes()).unwrap();
+        assert_eq!(memory.positions.unwrap()["control-0"], "1:7");
+        assert_eq!(memory.moved["cdn.map.location"], Moved { from: None, to: "s3://maps/cdn.csv".into() });
+        assert!(Memory::decode(stored.replace(":1,", ":2,").as_bytes()).unwrap_err().contains("version 2"));
+    }
+}

@@ -1,0 +1,152 @@
+//! `stats` on a stream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::sinks::Sinks;
+use super::{fingerprint, lookups, memory, overlap};
+use crate::config::endpoint::{Endpoint, Location};
+use crate::connectors::{Connectors, StreamOptions, archive};
+use crate::engine::live::{Bootstrap, Checkpoints, Control, Live, Options};
+use crate::engine::{Context, Error, Result, Split, Start};
+use crate::jobs::heartbeats::control::{Channel, Commands};
+use crate::jobs::heartbeats::operator::Sessions;
+use crate::jobs::heartbeats::replay::Targets;
+use crate::jobs::heartbeats::rules::{IDLE_TIMEOUT, Rules};
+use crate::jobs::heartbeats::settings::{Settings, Stats, table};
+use crate::jobs::heartbeats::wire::Wire;
+
+/// Runs until `control` ends the run.
+pub(super) fn run(
+    context: &Context,
+    control: &Control,
+    settings: &Settings,
+    stats: &Stats,
+    source: &Endpoint,
+) -> Result<()> {
+    let (connectors, streams) = (memory::connectors(context, settings), &stats.streams);
+    let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+    let enrichment = Arc::new(RwLock::new(enrichment));
+    let options = options(settings, stats, source, held)?;
+    let open = || connectors.stream(source, &stream_options(settings, stats));
+    let bootstrap = |root: &Location| {
+        let splits = history(&connectors, root)?;
+        tracing::info!("replaying {} files of {root} before the stream", splits.len());
+        let probe = options.rewindable.then(open).transpose()?;
+        Ok(Bootstrap { splits, delay: streams.watch_delay.as_millis() as i64, horizon: horizon(&stats.rules), probe })
+    };
+    let units = UnitSinks { connectors: &connectors, settings, stats, source, first: Mutex::default() };
+    let live = Live {
+        context,
+        options: &options,
+        control,
+        store: connectors.checkpoints(&streams.checkpoints)?,
+        sinks: &|unit| units.open(unit).map(Targets::into_sinks),
+        bootstrap: streams.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
+    };
+    let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some());
+    let job = || {
+        tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
+        live.run(&mut *open()?, &Wire::new(i64::MIN..=i64::MAX), operator)
+    };
+    let Some(endpoint) = &streams.control else { return job() };
+    // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
+    let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
+    let channel = Channel { endpoint, options: control_options(settings, stats), start };
+    let store = connectors.store(&streams.checkpoints)?;
+    Commands::restore(&connectors, channel, &stats.lookups, &enrichment, store)?.during(job)
+}
+
+/// The open sessions that a start would resume with, if there is a checkpoint. It fails if the
+/// settings do not fit that checkpoint, or none could be written.
+pub(crate) fn resumes(
+    connectors: &Connectors,
+    settings: &Settings,
+    stats: &Stats,
+    source: &Endpoint,
+) -> Result<Option<u64>> {
+    let place = &stats.streams.checkpoints;
+    connectors.store(place)?.check_writable()?;
+    let (wanted, mut open) = (fingerprint::of(settings, stats, source), None);
+    for newest in Checkpoints::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
+        newest.damage.map_or(Ok(()), |damage| Err(Error::failed(damage)))?;
+        let differs = |(key, was): (&String, &String)| {
+            let is = wanted.get(key).filter(|is| *is != was)?;
+            Some(Error::settings(format!("{place} was written with `{key}` = `{was}`, which is now `{is}`")))
+        };
+        newest.settings.iter().find_map(differs).map_or(Ok(()), Err)?;
+        *open.get_or_insert(0) += newest.open_keys;
+    }
+    Ok(open)
+}
+
+/// `held` is the bytes that the databases take.
+fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -> Result<Options> {
+    Ok(Options {
+        budget: memory::budget(settings, held)?,
+        start: stats.streams.start,
+        lag: stats.rules.lag,
+        keyed: stats.streams.keyed,
+        rewindable: !matches!(source, Endpoint::Sqs(_)),
+        emit_interval: stats.streams.emit_interval,
+        checkpoint_interval: stats.streams.checkpoint_interval,
+        fingerprint: fingerprint::of(settings, stats, source),
+    })
+}
+
+pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+    StreamOptions {
+        group: format!("systole-{}", stats.streams.group),
+        kafka: settings.services.sinks.kafka.clone(),
+        kinesis_endpoint: settings.services.sinks.kinesis_endpoint.clone(),
+        watch_delay: stats.streams.watch_delay,
+        rescan: Some(stats.streams.watch_interval),
+    }
+}
+
+pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+    StreamOptions {
+        watch_delay: Duration::ZERO,
+        rescan: stats.streams.control_rescan,
+        ..stream_options(settings, stats)
+    }
+}
+
+/// The files of a bootstrap's archive, each with the time at which it was written.
+pub(crate) fn history(connectors: &Connectors, root: &Location) -> Result<Vec<(Arc<dyn Split>, i64)>> {
+    let store = connectors.store(root)?;
+    let files = archive::find(&*store, &[])?;
+    if files.is_empty() {
+        return Err(Error::failed(format!("`{}`: {root} has no files", table::BOOTSTRAP.name)));
+    }
+    Ok(files.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified)).collect())
+}
+
+/// For how long after its last arrival a key may be open, or remembered as closed.
+fn horizon(rules: &Rules) -> i64 {
+    IDLE_TIMEOUT + rules.lengths.first().map_or(0, |length| length.millis()) + rules.lag + rules.closed_memory
+}
+
+/// Gives each unit files of its own, and has all of them share the connections to services.
+struct UnitSinks<'a> {
+    connectors: &'a Connectors,
+    settings: &'a Settings,
+    stats: &'a Stats,
+    source: &'a Endpoint,
+    first: Mutex<Option<Targets>>,
+}
+
+impl UnitSinks<'_> {
+    fn open(&self, unit: &str) -> Result<Targets> {
+        // Jobs may share an output folder, and none may sweep away another's unfinished files.
+        let checkpoints = overlap::resolve(&self.stats.streams.checkpoints);
+        let scope = format!("live {} {checkpoints} {unit}", fingerprint::identity(self.source));
+        let mut first = self.first.lock();
+        let targets =
+            Sinks::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;
+        first.get_or_insert_with(|| targets.clone());
+        Ok(targets)
+    }
+}

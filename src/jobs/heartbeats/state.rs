@@ -1,0 +1,49 @@
+//! Looks into the checkpoints of `stats`, and writes nothing.
+
+use serde_json::Value;
+
+use super::operator::KeyState;
+use super::settings::Stored;
+use crate::connectors::Connectors;
+use crate::engine::live::{Checkpoints, SavedKey, Summary};
+use crate::engine::{Context, Error, Result};
+
+/// What a download may buffer.
+const MEMORY: usize = 64 << 20;
+
+/// Every checkpoint, and at least one. With `verify`, all their sessions are read too.
+pub(crate) fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<Summary>> {
+    let checkpoints = open(context, stored)?;
+    let all = if verify { checkpoints.verify(|saved| KeyState::load(saved).map(drop)) } else { checkpoints.list() }?;
+    if all.is_empty() {
+        let place = &stored.checkpoints;
+        return Err(Error::failed(format!(
+            "{place} has no checkpoints; give the job's -f and -g, or its checkpointEndpoint"
+        )));
+    }
+    Ok(all)
+}
+
+/// The session with the key `<sid>@<vid>`, as the newest checkpoint has it. There is one, unless
+/// input that was declared keyed had it in several partitions.
+pub(crate) fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Value>> {
+    let found = open(context, stored)?.find(key.as_bytes())?;
+    if found.is_empty() {
+        list(context, stored, false)?;
+        return Err(Error::failed(format!(
+            "the newest checkpoint in {} has no session {key}: it is newer, or long closed; a key is SID@VID",
+            stored.checkpoints
+        )));
+    }
+    let describe = |saved: SavedKey| {
+        let mut state = KeyState::load(&saved.state)?.describe();
+        (state["key"], state["unit"]) = (key.into(), saved.unit.into());
+        (state["checkpoint"], state["timer"]) = (saved.number.into(), saved.timer.into());
+        Ok(state)
+    };
+    found.into_iter().map(describe).collect()
+}
+
+fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {
+    Connectors::new(context, stored.region.as_deref(), MEMORY, 1).checkpoints(&stored.checkpoints).map(Checkpoints::new)
+}

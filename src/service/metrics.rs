@@ -1,0 +1,143 @@
+//! The page that Prometheus reads. Only what [`FAMILIES`] names is on it, since each name is a promise.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::{Job, Jobs};
+use crate::engine::live::metric;
+use crate::engine::{Metrics, Reading};
+use Value::{Counter, Fates, Gauge, Ready};
+
+/// A metric, without `systole_` before its name and a counter's `_total` after it.
+pub(super) struct Family {
+    pub name: &'static str,
+    /// What tells its parts apart, besides `group`. Empty if it has none.
+    pub label: &'static str,
+    pub value: Value,
+    help: &'static str,
+}
+
+/// Where in a job's [`Metrics`] a family's samples come from.
+pub(super) enum Value {
+    Counter(&'static str),
+    /// A gauge, and how many of its units make a second, or else 1.
+    Gauge(&'static str, f64),
+    Fates,
+    Ready,
+}
+
+const fn family(name: &'static str, label: &'static str, value: Value, help: &'static str) -> Family {
+    Family { name, label, value, help }
+}
+
+#[rustfmt::skip]
+pub(super) const FAMILIES: &[Family] = &[
+    family("ready", "", Ready, "Whether the job is ready"),
+    family("records_read", "", Counter("read"), "Records read"),
+    family("records", "fate", Fates, "Records by what became of them"),
+    family("dead_letters", "reason", Counter("dead_letters"), "Dead letters, refused output included"),
+    family("interval_documents", "", Counter("intervals"), "Versions of interval documents emitted"),
+    family("session_reports", "", Counter("reports"), "Session reports emitted"),
+    family("open_sessions", "", Gauge(metric::OPEN_KEYS, 1.0), "Sessions that have not closed"),
+    family("keys", "", Gauge(metric::KEYS, 1.0), "Keys with state, open or only remembered"),
+    family("lag_seconds", "", Gauge(metric::LAG, 1e3), "How far the slowest partition is behind the clock"),
+    family("watermark_timestamp_seconds", "", Gauge(metric::WATERMARK, 1e3), "The lowest watermark"),
+    family("source_lag_records", "source", Gauge("source_lag_records", 1.0), "Records waiting in Kafka or SQS"),
+    family("source_lag_seconds", "source", Gauge("source_lag_millis", 1e3), "How far a Kinesis shard is behind"),
+    family("source_lag_files", "source", Gauge("source_lag_files", 1.0), "Watched files that wait to be read"),
+    family("source_in_flight", "source", Gauge("source_in_flight", 1.0), "SQS messages read and not yet deleted"),
+    family("source_down", "source", Gauge("source_down", 1.0), "Above 0 while a source is failing"),
+    family("source_retries", "source", Counter("source_retries"), "Failed requests to a source"),
+    family("sink_delivered", "sink", Counter("delivered"), "Records that a sink has taken"),
+    family("sink_down", "sink", Gauge("sink_down", 1.0), "Above 0 while a sink is failing"),
+    family("sink_retries", "sink", Counter("sink_retries"), "Writes that were tried again"),
+    family("sink_version_conflicts", "sink", Counter("version_conflicts"), "Documents that a newer one outranked"),
+    family("checkpoints", "", Counter(metric::CHECKPOINTS), "Checkpoints completed"),
+    family("checkpoint_retries", "", Counter(metric::CHECKPOINT_RETRIES), "Steps of a checkpoint tried again"),
+    family("checkpoint_written_bytes", "", Counter(metric::CHECKPOINT_WRITTEN), "State written to checkpoints"),
+    family("checkpoint_age_seconds", "", Gauge(metric::CHECKPOINT_AGE, 1e3), "Time since the newest checkpoint began"),
+    family("checkpoint_size_bytes", "", Gauge(metric::CHECKPOINT_SIZE, 1.0), "State that a restart would read"),
+    family("checkpoint_duration_seconds", "", Gauge(metric::CHECKPOINT_DURATION, 1e3), "Time of the newest checkpoint"),
+    family("checkpoint_pause_seconds", "", Gauge(metric::CHECKPOINT_PAUSE, 1e6), "Longest pause of a worker for one"),
+    family("control_commands", "outcome", Counter("control_commands"), "Control commands read"),
+];
+
+/// The metrics of all the jobs, as OpenMetrics text.
+pub(super) fn page(jobs: &Jobs) -> Result<String, fmt::Error> {
+    let (mut registry, mut page) = (Registry::with_prefix("systole"), String::new());
+    let snapshots = jobs.all().into_iter().map(|(group, job)| Snapshot::new(group, &job));
+    registry.register_collector(Box::new(Page(snapshots.collect())));
+    text::encode(&mut page, &registry).map(|()| page)
+}
+
+#[derive(Debug)]
+struct Snapshot {
+    group: String,
+    ready: bool,
+    counters: Vec<Reading<u64>>,
+    gauges: Vec<Reading<i64>>,
+    fates: [(&'static str, u64); 4],
+}
+
+impl Snapshot {
+    fn new(group: String, job: &Job) -> Self {
+        let (metrics, ready) = (job.context.metrics(), job.troubles().is_empty());
+        Self { group, ready, counters: metrics.counters(), gauges: metrics.gauges(), fates: fates(metrics) }
+    }
+
+    /// Each part's label and value. A counter without parts is there from the start.
+    fn samples(&self, family: &Family) -> Vec<(&str, f64)> {
+        match family.value {
+            Counter(name) => {
+                let parts = self.counters.iter().filter(|part| part.name == name);
+                let parts = parts.map(|part| (part.label.as_str(), part.value as f64));
+                if family.label.is_empty() {
+                    vec![("", parts.fold(0.0, |sum, part| sum + part.1))]
+                } else {
+                    parts.collect()
+                }
+            }
+            Gauge(name, unit) => {
+                let parts = self.gauges.iter().filter(|part| part.name == name);
+                parts.map(|part| (part.label.as_str(), part.value as f64 / unit)).collect()
+            }
+            Fates => self.fates.iter().map(|&(fate, count)| (fate, count as f64)).collect(),
+            Ready => vec![("", self.ready.into())],
+        }
+    }
+}
+
+fn fates(metrics: &Metrics) -> [(&'static str, u64); 4] {
+    [("accepted", "accepted"), ("duplicate", "duplicates"), ("filtered", "filtered"), ("dead_letter", "dead_letters")]
+        .map(|(fate, counter)| (fate, metrics.total(counter)))
+}
+
+#[derive(Debug)]
+struct Page(Vec<Snapshot>);
+
+impl Collector for Page {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for family in FAMILIES {
+            let counts = matches!(family.value, Counter(_) | Fates);
+            let kind = if counts { MetricType::Counter } else { MetricType::Gauge };
+            let mut encoder = encoder.encode_descriptor(family.name, family.help, None, kind)?;
+            for job in &self.0 {
+                for (part, value) in job.samples(family) {
+                    let mut labels = vec![("group", job.group.as_str()), (family.label, part)];
+                    labels.retain(|(name, _)| !name.is_empty());
+                    let mut sample = encoder.encode_family(&labels)?;
+                    if counts {
+                        sample.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)?;
+                    } else {
+                        sample.encode_gauge(&value)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+use super::metrics::{FAMILIES, Value, page};
+use super::*;
+use crate::engine::SystemClock;
+use crate::engine::live::metric;
+
+#[test]
+fn jobs_share_each_family_and_their_names_stay_text() {
+    let (runtime, jobs) = (tokio::runtime::Runtime::new().unwrap(), Jobs::default());
+    let [first, second] = ["a", "b\"}\n"].map(|group| {
+        let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
+        jobs.add(group, &context, &Control::default());
+        context
+    });
+    first.metrics().counter("dead_letters", "late").add(2);
+    first.metrics().counter("dead_letters", "not_json").add(3);
+    first.metrics().counter("private", "").add(1);
+    second.metrics().gauge(metric::LAG, "").set(1500);
+    second.metrics().gauge("sink_down", "reports").set(1);
+    let page = page(&jobs).unwrap();
+    for line in [
+        "# TYPE systole_records counter",
+        r#"systole_records_total{group="a",fate="dead_letter"} 5"#,
+        r#"systole_dead_letters_total{group="a",reason="late"} 2"#,
+        r#"systole_checkpoints_total{group="a"} 0"#,
+        r#"systole_lag_seconds{group="b\"}\n"} 1.5"#,
+        "# EOF",
+    ] {
+        assert_eq!(page.lines().filter(|it| *it == line).count(), 1, "{line} in {page}");
+    }
+    assert!(!page.contains("private") && !page.contains(r#"systole_lag_seconds{group="a"}"#), "{page}");
+    let troubles: Vec<_> = jobs.all().values().map(Job::troubles).collect();
+    assert_eq!(troubles, [vec!["starting"], vec!["starting", "the sink reports is failing"]]);
+}
+
+#[test]
+fn the_manual_has_every_metric_with_its_label() {
+    let manual = include_str!("../../docs/live.md");
+    for family in FAMILIES {
+        let total = if matches!(family.value, Value::Counter(_) | Value::Fates) { "_total" } else { "" };
+        let name = format!("`{}{total}`", family.name);
+        let row = manual.lines().find(|line| line.starts_with("| `") && line.contains(&name));
+        let row = row.unwrap_or_else(|| panic!("docs/live.md has no row for {name}"));
+        assert!(family.label.is_empty() || row.contains(&format!("| `{}` |", family.label)), "{row}");
+    }
+}
