@@ -31,7 +31,7 @@ pub(super) struct DemoArguments {
     #[arg(long, value_name = "DIR", default_value = "systole-demo")]
     dir: PathBuf,
     /// How many viewing sessions the sample has
-    #[arg(long, value_name = "N", default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..=MAX_SESSIONS))]
+    #[arg(long, value_name = "N", default_value_t = 3000, value_parser = clap::value_parser!(u32).range(10..=MAX_SESSIONS))]
     sessions: u32,
 }
 

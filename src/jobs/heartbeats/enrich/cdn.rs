@@ -1,5 +1,7 @@
 //! Which CDN serves a URL.
 
+use std::collections::hash_map::Entry;
+
 use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 use regex::Regex;
@@ -47,8 +49,8 @@ impl CdnMap {
                     "`{domain}` in the CDN map matches nothing: only a host's last two labels are looked up"
                 );
             }
-            if !domains.contains_key(&domain) {
-                domains.insert(domain, Rule::parse(cdn)?);
+            if let Entry::Vacant(first) = domains.entry(domain) {
+                first.insert(Rule::parse(cdn)?);
             }
             Ok(())
         })?;
