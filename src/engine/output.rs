@@ -58,6 +58,8 @@ pub(crate) struct Output {
     ports: Vec<Port>,
     counts: Vec<(&'static str, u64)>,
     now: i64,
+    /// Whether a batch has been handed on since [`Output::take_wrote`].
+    wrote: bool,
     failure: Option<Error>,
 }
 
@@ -65,7 +67,15 @@ impl Output {
     pub(crate) fn new(context: &Context, sinks: &Sinks, task: usize, first_version: u64) -> Self {
         let port = |sink: &Arc<dyn Sink>| Port { sink: sink.clone(), writer: None, batch: Batch::new(first_version) };
         let ports = sinks.all().map(port).collect();
-        Self { context: context.clone(), task, ports, counts: Vec::new(), now: context.now(), failure: None }
+        Self {
+            context: context.clone(),
+            task,
+            ports,
+            counts: Vec::new(),
+            now: context.now(),
+            wrote: false,
+            failure: None,
+        }
     }
 
     pub(crate) fn now(&self) -> i64 {
@@ -140,6 +150,16 @@ impl Output {
         }
     }
 
+    /// Whether any record has been handed on since the last call.
+    pub(crate) fn take_wrote(&mut self) -> bool {
+        std::mem::take(&mut self.wrote)
+    }
+
+    /// A version above that of every record so far.
+    pub(crate) fn next_version(&self) -> u64 {
+        self.ports.iter().map(|port| port.batch.next_version()).max().unwrap_or_default()
+    }
+
     /// Waits until all output is delivered or staged.
     pub(crate) fn finish(mut self) -> Result<Stage> {
         let seals = self.seal()?;
@@ -149,6 +169,7 @@ impl Output {
     fn send(&mut self, index: usize) {
         let port = &mut self.ports[index];
         let sent = if port.batch.is_empty() || self.failure.is_some() { Ok(Vec::new()) } else { port.write(self.task) };
+        self.wrote |= !port.batch.is_empty();
         port.batch.clear();
         match sent {
             Ok(refused) => refused.iter().for_each(|letter| self.keep_refused(index, letter)),

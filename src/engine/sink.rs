@@ -25,6 +25,12 @@ pub trait Sink: Send + Sync {
         Ok(())
     }
 
+    /// Like [`Sink::sweep`], for a run that may have a successor by now. `is_owner` is asked after
+    /// a piece of output has been found, and the piece is removed only if it says yes.
+    fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
+        if is_owner() { self.sweep() } else { Ok(()) }
+    }
+
     /// Ends a bounded run, after all is published: removes the output that this run replaces.
     fn complete(&self) -> Result<()> {
         Ok(())
@@ -143,6 +149,11 @@ impl Batch {
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
         self.lines.len() >= 256 << 10
+    }
+
+    /// The version that the next record gets.
+    pub(crate) fn next_version(&self) -> u64 {
+        self.first_version + self.slots.len() as u64
     }
 
     /// Empties the batch. Versions go on from where they were.

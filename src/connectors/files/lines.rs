@@ -113,7 +113,11 @@ impl Sink for LineFiles {
     }
 
     fn sweep(&self) -> Result<()> {
-        self.0.store.sweep(&|file| self.0.time_of(file).is_some())
+        self.sweep_while(&|| true)
+    }
+
+    fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
+        self.0.store.sweep(&|file| self.0.time_of(file).is_some() && is_owner())
     }
 
     fn complete(&self) -> Result<()> {

@@ -3,6 +3,7 @@
 //! Both halves are tasks that workers take from a list: first one for each split, then one for
 //! each partition. Nothing is published until all of them have succeeded.
 
+mod history;
 mod pool;
 mod read;
 mod replay;

@@ -25,12 +25,25 @@ impl<'a, O: Operator> Worker<'a, O> {
     }
 
     pub(super) fn replay(&mut self, read: &Read<'_>, partition: usize, pool: &Pool<'_>) -> Result<()> {
+        self.replay_except(read, partition, pool, |_, _| false)
+    }
+
+    /// Passes over the records that `taken` takes. It is given each with the hash of its key.
+    pub(super) fn replay_except(
+        &mut self,
+        read: &Read<'_>,
+        partition: usize,
+        pool: &Pool<'_>,
+        taken: impl Fn(u64, Input<'_>) -> bool,
+    ) -> Result<()> {
         let (mut hash, mut unchecked) = (0, 0);
         read.merge(partition, |rank, input| {
             if std::mem::replace(&mut hash, rank.major) != rank.major {
                 self.end_group();
             }
-            self.apply(input, rank.minor);
+            if !taken(hash, input) {
+                self.apply(input, rank.minor);
+            }
             unchecked += 1;
             if unchecked < CHECK_EVERY {
                 return Ok(());

@@ -23,6 +23,7 @@ pub(crate) struct Control(Arc<Signals>);
 struct Signals {
     stop: AtomicBool,
     drain: AtomicBool,
+    checkpoint: AtomicBool,
     phase: Mutex<Phase>,
     /// The steps of a checkpoint that are being tried again.
     retrying: AtomicUsize,
@@ -40,6 +41,12 @@ impl Control {
     /// return. It may be called before the run begins. [`Control::stop`] cuts it short.
     pub(crate) fn drain(&self) {
         self.0.drain.store(true, SeqCst);
+    }
+
+    /// Has the run begin a checkpoint after its present poll, or once the one under way is complete.
+    #[cfg(test)]
+    pub(crate) fn checkpoint(&self) {
+        self.0.checkpoint.store(true, SeqCst);
     }
 
     /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
@@ -64,6 +71,11 @@ impl Control {
 
     pub(super) fn is_draining(&self) -> bool {
         self.0.drain.load(SeqCst)
+    }
+
+    /// Whether a checkpoint has been asked for since the last call.
+    pub(super) fn take_request(&self) -> bool {
+        self.0.checkpoint.swap(false, SeqCst)
     }
 
     pub(super) fn phase(&self) -> Phase {

@@ -9,10 +9,26 @@
 //! shard then saves itself as it was at the barrier, between batches, while another thread stores
 //! the pieces, makes the checkpoint valid, and publishes the output that it covers.
 
+mod bootstrap;
 mod checkpoint;
+mod committer;
 mod control;
+mod crew;
+mod job;
 pub(crate) mod metric;
+mod parcel;
+mod router;
+mod run;
+mod shard;
+mod shared;
+mod snapshot;
+mod start;
+mod survey;
+mod table;
 mod threads;
+mod unit;
+mod watermark;
+mod worker;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +37,7 @@ use std::time::Duration;
 pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary};
 pub(crate) use control::Control;
 
-use super::{Budget, Context, Error, LiveOperator, Result, Sinks, Split, Start, StreamSource};
+use super::{Budget, Context, LiveOperator, Result, Sinks, Split, Start, StreamSource};
 
 /// The unit of the whole stream. If the input is keyed it has no keys, and says where the job began.
 pub(crate) const WHOLE: &str = "all";
@@ -54,8 +70,8 @@ pub(crate) struct Options {
 pub(crate) struct Bootstrap {
     /// The archive. Each split comes with a time, in ms, by which all its records had arrived.
     pub(crate) splits: Vec<(Arc<dyn Split>, i64)>,
-    /// How long a record may take to show up in the archive, in ms. [`Start::Latest`] becomes this
-    /// much before the newest split, so that there is no gap.
+    /// How long a record may take to show up in the archive, in ms. The stream begins no later
+    /// than this much before the newest split, whatever [`Options::start`] says, so there is no gap.
     pub(crate) delay: i64,
     /// For how long after a key's last arrival the operator may still have state for it, in ms.
     /// A key that had been silent for longer when the stream begins is replayed and closed. Any
@@ -65,6 +81,9 @@ pub(crate) struct Bootstrap {
     /// has shown its first arrival stamp. Without one, as for a queue, every key is handed over.
     pub(crate) probe: Option<Box<dyn StreamSource>>,
 }
+
+/// Lists an archive, which is not worth doing unless it is to be replayed.
+pub(crate) type OpenArchive<'a> = Box<dyn FnOnce() -> Result<Bootstrap> + 'a>;
 
 /// A run over a stream. It keeps the metrics that [`metric`] names.
 pub(crate) struct Live<'a> {
@@ -78,7 +97,7 @@ pub(crate) struct Live<'a> {
     /// be shared. It may be asked for a unit more than once.
     pub(crate) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
     /// Called only if no checkpoint has state yet. It cannot be combined with [`Options::keyed`].
-    pub(crate) bootstrap: Option<Box<dyn FnOnce() -> Result<Bootstrap> + 'a>>,
+    pub(crate) bootstrap: Option<OpenArchive<'a>>,
 }
 
 impl Live<'_> {
@@ -91,7 +110,6 @@ impl Live<'_> {
         format: &O::Format,
         new_operator: impl Fn() -> O,
     ) -> Result<()> {
-        let _ = (source, format, new_operator);
-        Err(Error::failed("streams cannot be run yet"))
+        run::run(&job::Job::new(&self), source, self.bootstrap, format, &new_operator)
     }
 }

@@ -77,6 +77,11 @@ impl Folder {
         Ok(numbers)
     }
 
+    /// The run that wrote the newest checkpoint, if that can be found out.
+    pub(crate) fn last_writer(&self) -> Option<String> {
+        Some(self.manifest(self.numbers().ok()?.pop()?).ok()?.writer)
+    }
+
     /// The names of all its parts, each with the number of the checkpoint that it was written for.
     pub(super) fn parts(&self) -> Result<Vec<(String, u64)>> {
         let part = |key: &String| {

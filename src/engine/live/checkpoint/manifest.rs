@@ -67,6 +67,6 @@ impl Manifest {
 }
 
 /// The first line is the same in every version, so that a later one is not taken for damage.
-pub(in crate::engine::live) fn frame(version: u32, body: &str) -> String {
+fn frame(version: u32, body: &str) -> String {
     format!("{MARK} {version} {:016x}\n{body}", xxh3_64_with_seed(body.as_bytes(), version.into()))
 }

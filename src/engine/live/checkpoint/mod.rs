@@ -3,19 +3,26 @@
 //! Each unit has a folder. A checkpoint is a numbered [`Manifest`] there, which names the parts
 //! that hold its keys. Parts are never changed, and later checkpoints go on using them.
 
+mod chain;
 mod folder;
 mod inspect;
 mod manifest;
 pub(super) mod part;
+mod recover;
 
+pub(super) use chain::Chain;
 pub(super) use folder::Folder;
 pub(crate) use inspect::{Checkpoints, SavedKey, Summary};
 pub(super) use manifest::Manifest;
+pub(super) use recover::{Recovered, Recovery, recover};
 
 use crate::engine::{Error, Result};
 
 /// The version of manifests and parts.
 const VERSION: u32 = 1;
+
+/// How many of a unit's checkpoints are kept.
+const KEPT: u64 = 3;
 
 /// Where checkpoints are kept. Keys have `/` between their parts. Every call blocks, and sees
 /// the effect of all the calls that have returned, in any process.

@@ -1,0 +1,93 @@
+//! Choosing the checkpoint that a unit goes on from. Nothing is written.
+
+use super::{Folder, KEPT, Manifest, Unusable};
+use crate::engine::live::Options;
+use crate::engine::{Error, Result};
+
+/// A checkpoint to go on from.
+pub(crate) struct Recovered<S> {
+    /// The number of the unit's newest checkpoint, which this one is unless that is damaged.
+    pub(crate) newest: u64,
+    pub(crate) manifest: Manifest,
+    pub(crate) state: S,
+}
+
+pub(crate) enum Recovery<S> {
+    /// The unit has no checkpoint.
+    Empty,
+    Found(Box<Recovered<S>>),
+    /// Another run removed the checkpoint while it was being read.
+    Overtaken,
+}
+
+/// Finds the newest sound checkpoint, and has `load` put its parts into a state from `empty`.
+///
+/// Going back to an older one is safe only if the source can go back too, and no output was
+/// written in between. Otherwise the choice is the operator's.
+pub(crate) fn recover<S>(
+    folder: &Folder,
+    options: &Options,
+    empty: impl Fn() -> S,
+    load: impl Fn(&mut S, &[u8]) -> Result<()>,
+) -> Result<Recovery<S>> {
+    let numbers = folder.numbers()?;
+    let Some(&newest) = numbers.last() else { return Ok(Recovery::Empty) };
+    let (mut first_damage, mut safe) = (None, options.rewindable);
+    // A run that was overtaken may have left a manifest among the older numbers.
+    for number in (1..=newest).rev().take(KEPT as usize) {
+        let mut wrote_output = true;
+        let read = folder.manifest(number).and_then(|manifest| {
+            check_settings(folder, &manifest, options)?;
+            wrote_output = manifest.wrote_output;
+            let mut state = empty();
+            folder.read(&manifest.parts, |part| load(&mut state, part))?;
+            Ok(Recovered { newest, manifest, state })
+        });
+        match (read, &first_damage) {
+            (Err(Unusable::Failed(failure)), _) => return Err(failure),
+            (Err(Unusable::Damaged(_)), _) if folder.numbers()?.last() != Some(&newest) => {
+                return Ok(Recovery::Overtaken);
+            }
+            (Err(Unusable::Damaged(damage)), _) => {
+                first_damage.get_or_insert(damage);
+                safe &= !wrote_output;
+            }
+            (Ok(found), None) => return Ok(Recovery::Found(found.into())),
+            (Ok(found), Some(damage)) if safe => {
+                tracing::warn!("{damage}; going on from checkpoint {number}, which loses and repeats nothing");
+                return Ok(Recovery::Found(found.into()));
+            }
+            (Ok(_), Some(damage)) => {
+                let later: Vec<_> = numbers.iter().filter(|&&it| it > number).map(|&it| folder.locate(it)).collect();
+                let loss = if options.rewindable { "" } else { ", and the records that were read since are lost" };
+                return Err(Error::failed(format!(
+                    "cannot resume from checkpoint {newest}: {damage}. Put the file back from a copy, or delete {} to \
+                     go on from checkpoint {number}; output that was written since may then be written again{loss}",
+                    later.join(" and ")
+                )));
+            }
+        }
+    }
+    Err(Error::failed(format!(
+        "cannot resume from checkpoint {newest}: {}, and no earlier checkpoint is sound. Put the file back from a \
+         copy, or delete {} to start afresh, without the state and the positions",
+        first_damage.unwrap_or_default(),
+        folder.store.locate("")
+    )))
+}
+
+/// A setting that only one side knows is of another release, and is passed over.
+fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
+    let changed = options.fingerprint.iter().find_map(|(name, now)| {
+        let then = manifest.settings.get(name).filter(|then| *then != now)?;
+        Some((format!("{name} is `{now}`"), format!("`{then}`")))
+    });
+    let mode = |keyed| if keyed { "keyed input" } else { "input that is not keyed" };
+    let rekeyed = || (format!("the job is set for {}", mode(options.keyed)), mode(manifest.keyed).to_owned());
+    let Some((now, then)) = changed.or_else(|| (manifest.keyed != options.keyed).then(rekeyed)) else { return Ok(()) };
+    Err(Error::settings(format!(
+        "{now}, but the checkpoints in {} were taken with {then}; set it back, or give the job another place for its \
+         checkpoints to start afresh",
+        folder.store.locate("")
+    )))
+}

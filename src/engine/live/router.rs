@@ -1,0 +1,242 @@
+//! Takes what the source reads: keeps time, decodes each record and puts it in its shard's parcel.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::crew::Crew;
+use super::job::{Job, NEVER};
+use super::metric;
+use super::parcel::Routing;
+use super::shared::SharedParts;
+use super::start::Restored;
+use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
+use crate::engine::{
+    Collector, Counter, DeadLetter, Error, Format, LiveOperator, Origin, PartitionId, Record, Rejection, Result,
+    StreamCollector,
+};
+
+/// The time between steps of the sweep for shared parts that are no longer used.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy)]
+struct Partition {
+    unit: usize,
+    /// Its number in the unit's watermark.
+    member: usize,
+    /// All that had arrived by this time has been read.
+    read_until: i64,
+}
+
+/// A counter that is added to once a poll.
+struct Count(u64, Counter);
+
+pub(super) struct Router<'a, O: LiveOperator> {
+    job: &'a Job<'a>,
+    pub(super) crew: Crew<'a, O>,
+    new_operator: &'a dyn Fn() -> O,
+    decoder: Decoder<O::Format>,
+    shared: SharedParts,
+    next_sweep: Instant,
+    ids: HashMap<String, PartitionId>,
+    partitions: Vec<Partition>,
+    /// The unit and the clock of the records that come next. There is none after a failure.
+    current: Option<(usize, i64)>,
+    /// The wall clock, when it was last read.
+    now: i64,
+    read: Count,
+    filtered: Count,
+    /// From a call that could not give it.
+    failure: Option<Error>,
+}
+
+impl<'a, O: LiveOperator> Router<'a, O> {
+    pub(super) fn new(
+        job: &'a Job<'a>,
+        crew: Crew<'a, O>,
+        format: &O::Format,
+        new_operator: &'a dyn Fn() -> O,
+    ) -> Self {
+        let count = |name| Count(0, job.context.metrics().counter(name, ""));
+        Self {
+            job,
+            crew,
+            new_operator,
+            decoder: Decoder::new(format.clone()),
+            shared: SharedParts::new(),
+            next_sweep: Instant::now(),
+            ids: HashMap::new(),
+            partitions: Vec::new(),
+            current: None,
+            now: job.context.now(),
+            read: count("read"),
+            filtered: count("filtered"),
+            failure: None,
+        }
+    }
+
+    /// Passes on all that the source has handed over.
+    pub(super) fn after_poll(&mut self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        self.count();
+        self.crew.send_all()?;
+        let watermarks = || self.crew.routes.iter().map(|route| &route.watermark);
+        let slowest = watermarks().filter_map(|watermark| watermark.slowest()).min();
+        self.job.slowest_clock.store(slowest.unwrap_or(NEVER), Relaxed);
+        if let Some(lowest) = watermarks().map(|watermark| watermark.get()).min().filter(|&lowest| lowest != NEVER) {
+            self.job.context.metrics().gauge(metric::WATERMARK, "").set(lowest);
+        }
+        if Instant::now() >= self.next_sweep {
+            self.shared.sweep_some();
+            self.next_sweep = Instant::now() + SWEEP_INTERVAL;
+        }
+        self.now = self.job.context.now();
+        Ok(())
+    }
+
+    /// Whether every record that had arrived by `time` has been read.
+    pub(super) fn has_read_until(&self, time: i64) -> bool {
+        self.partitions.iter().all(|partition| partition.read_until >= time)
+    }
+
+    fn count(&mut self) {
+        for Count(count, counter) in [&mut self.read, &mut self.filtered] {
+            counter.add(std::mem::take(count));
+        }
+    }
+
+    /// The number of the unit that takes a partition's records. It is begun if it is new.
+    fn unit_for(&mut self, name: &str) -> Result<usize> {
+        let takes = |partition: &Option<String>| partition.as_ref().is_none_or(|own| own == name);
+        if let Some(unit) = self.crew.routes.iter().position(|route| takes(&route.partition)) {
+            return Ok(unit);
+        }
+        tracing::warn!("{name} is a new partition; the input is keyed, so a key that moves to it begins anew there");
+        let number = self.crew.routes.len();
+        let (unit, shards) = Restored::partition(self.job, name)?.into_shards(self.job, number, self.new_operator);
+        self.crew.adopt(unit, shards).map(|()| number)
+    }
+
+    /// Moves a partition's clock on to `time`, or to the wall clock if that is earlier.
+    #[inline]
+    fn advance(&mut self, partition: PartitionId, time: i64) -> Option<(usize, i64)> {
+        let &Partition { unit, member, .. } = self.partitions.get(partition.0).filter(|_| self.failure.is_none())?;
+        if time > self.now {
+            self.now = self.job.context.now();
+        }
+        let (watermark, clock) = (&mut self.crew.routes[unit].watermark, time.min(self.now));
+        watermark.advance(member, clock);
+        // A stamp behind the watermark is wrong, and would have its key's timer fire at once.
+        Some((unit, clock.max(watermark.get())))
+    }
+
+    #[inline]
+    fn current(&self) -> Result<(usize, i64)> {
+        let unplaced = || Error::failed("the source has handed over a record without its partition");
+        self.current.ok_or_else(|| self.failure.clone().unwrap_or_else(unplaced))
+    }
+
+    /// Decodes and routes the record that `text` begins with, and gives its length.
+    #[inline]
+    fn take(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Result<usize, Rejection>> {
+        let (unit, clock) = self.current()?;
+        let hint = self.decoder.format.hint(text);
+        let known = hint.and_then(|hint| self.shared.get(hint));
+        let (decoded, sharing) = match self.decoder.decode(text, known.map(|known| &**known)) {
+            Ok(decoded) => decoded,
+            Err(rejection) => return Ok(Err(rejection)),
+        };
+        let shared = known.filter(|_| sharing == Sharing::Known).cloned().unwrap_or_else(|| {
+            let shared = Arc::<[u8]>::from(&self.decoder.parts.shared[..]);
+            hint.into_iter().for_each(|hint| self.shared.insert(hint, shared.clone()));
+            shared
+        });
+        self.read.0 += 1;
+        if decoded.time.is_none() {
+            self.filtered.0 += 1;
+            return Ok(Ok(decoded.length));
+        }
+        let (route, own) = (&mut self.crew.routes[unit], &self.decoder.parts.own);
+        let hash = hash_key(O::Format::key(Record { shared: &shared, own }));
+        let (lane, routing) =
+            (part_of(hash, route.lanes.len()), Routing { hash, clock, watermark: route.watermark.get() });
+        route.lanes[lane].parcel.push(routing, shared, sharing == Sharing::New, own, origin);
+        self.send_if_full(unit, lane).map(|()| Ok(decoded.length))
+    }
+
+    #[inline]
+    fn send_if_full(&mut self, unit: usize, lane: usize) -> Result<()> {
+        if !self.crew.routes[unit].lanes[lane].parcel.is_full() {
+            return Ok(());
+        }
+        self.count();
+        self.crew.send(unit, lane)
+    }
+}
+
+impl<O: LiveOperator> Collector for Router<'_, O> {
+    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+        match self.take(bytes, origin)? {
+            Ok(_) => Ok(()),
+            Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
+        }
+    }
+
+    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
+        let (unit, _) = self.current()?;
+        self.read.0 += 1;
+        self.crew.routes[unit].lanes[0].parcel.push_dead(letter);
+        self.send_if_full(unit, 0)
+    }
+
+    fn filtered(&mut self) {
+        self.read.0 += 1;
+        self.filtered.0 += 1;
+    }
+
+    fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
+        Ok(self.take(text, origin)?.ok())
+    }
+}
+
+impl<O: LiveOperator> StreamCollector for Router<'_, O> {
+    fn partition(&mut self, name: &str) -> PartitionId {
+        if let Some(&id) = self.ids.get(name) {
+            return id;
+        }
+        let id = PartitionId(self.partitions.len());
+        match self.failure.clone().map_or_else(|| self.unit_for(name), Err) {
+            Ok(unit) => {
+                let member = self.crew.routes[unit].watermark.declare(name);
+                self.partitions.push(Partition { unit, member, read_until: NEVER });
+                self.ids.insert(name.to_owned(), id);
+            }
+            Err(failure) => (self.failure, self.current) = (Some(failure), None),
+        }
+        id
+    }
+
+    #[inline]
+    fn arrived(&mut self, partition: PartitionId, stamp: i64) {
+        self.current = self.advance(partition, stamp);
+    }
+
+    fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
+        if self.advance(partition, as_of).is_some() {
+            let read_until = &mut self.partitions[partition.0].read_until;
+            *read_until = as_of.max(*read_until);
+        }
+    }
+
+    fn finished(&mut self, partition: PartitionId) {
+        let Some(partition) = self.partitions.get_mut(partition.0) else { return };
+        let route = &mut self.crew.routes[partition.unit];
+        partition.read_until = i64::MAX;
+        route.watermark.finish(partition.member);
+        if let Some(name) = &route.partition {
+            let message = format!("{name} has ended and its keys go on in other partitions, so the input is not keyed");
+            self.failure.get_or_insert(Error::settings(message));
+        }
+    }
+}
