@@ -84,6 +84,7 @@ impl Fault {
         let mut causes = std::iter::successors(Some(error), |cause| cause.source());
         let (kind, cause) = match causes.find_map(|cause| cause.downcast_ref::<CredentialsError>()) {
             Some(CredentialsError::CredentialsNotLoaded(_)) => (FaultKind::Credentials, NO_CREDENTIALS.to_owned()),
+            Some(cause @ CredentialsError::ProviderTimedOut(_)) => (FaultKind::Passing, cause.to_string()),
             Some(cause) => (FaultKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
             None => (FaultKind::Passing, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
         };
@@ -114,6 +115,7 @@ impl Fault {
             ("RequestTimeout" | "LimitExceededException" | "ProvisionedThroughputExceededException", _) => {
                 (Passing, said)
             }
+            _ if status == 501 => (Other, said),
             _ if code.contains("Throttl") || code == "InternalError" || status == 429 || status >= 500 => {
                 (Passing, said)
             }
@@ -139,6 +141,10 @@ impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, Htt
                 let cause = Error::caused("cannot make the request", &error).to_string();
                 Self { kind: FaultKind::Other, code: String::new(), status: 0, cause }
             }
+            SdkError::ResponseError(_) => {
+                let cause = Error::caused("cannot read the answer", &error).to_string();
+                Self { kind: FaultKind::Passing, code: String::new(), status: 0, cause }
+            }
             _ => Self::unanswered(&error),
         }
     }
@@ -147,5 +153,36 @@ impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, Htt
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.cause)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::FaultKind::*;
+    use super::*;
+
+    #[test]
+    fn an_answer_tells_whether_to_try_again_and_what_to_mend() {
+        for (status, code, region, kind, words) in [
+            (404, "NoSuchBucket", None, Other, "the bucket does not exist"),
+            (301, "PermanentRedirect", Some("eu-west-1"), Other, "set `region` to eu-west-1"),
+            (301, "", Some("eu-west-1"), Other, "set `region` to eu-west-1"),
+            (400, "ExpiredToken", None, Credentials, "expired"),
+            (403, "AccessDenied", Some("us-west-2"), Forbidden, "do not allow it"),
+            (400, "AccessDeniedException", None, Forbidden, "do not allow it"),
+            (503, "SlowDown", None, Passing, "SlowDown (HTTP 503) said"),
+            (200, "InternalError", None, Passing, "InternalError"),
+            (400, "ThrottlingException", None, Passing, "Throttling"),
+            (501, "NotImplemented", None, Other, "NotImplemented"),
+        ] {
+            let fault = Fault::answered(status, code, "said", region);
+            assert!(fault.kind == kind && fault.to_string().contains(words), "{fault:?}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_of_the_signature_is_not_quoted() {
+        let fault = Fault::answered(403, "InvalidSignatureException", "x-amz-security-token:hunter2", None);
+        assert_eq!(fault.to_string(), "the AWS credentials were refused (InvalidSignatureException)");
     }
 }

@@ -19,6 +19,8 @@ mod sqs;
 pub(crate) mod store;
 mod streams;
 mod task;
+#[cfg(test)]
+pub(crate) mod testing;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -32,7 +34,7 @@ use firehose::Firehose;
 use kafka::{KafkaSink, Topic};
 use kinesis::KinesisSink;
 use opensearch::OpenSearch;
-use store::{LocalStore, Root, S3Store, Store};
+use store::{LocalStore, Patience, Root, S3Store, Store};
 pub(crate) use streams::StreamOptions;
 use tokio::sync::OnceCell;
 
@@ -66,13 +68,20 @@ pub(crate) struct Connectors {
     workers: usize,
     aws: Arc<OnceCell<SdkConfig>>,
     inputs: Inputs,
+    retry: Retry,
 }
 
 impl Connectors {
     /// `memory` is the bytes for all buffers together, and `workers` the threads that use them.
     pub(crate) fn new(context: &Context, region: Option<&str>, memory: usize, workers: usize) -> Self {
         let (context, region) = (context.clone(), region.map(str::to_owned));
-        Self { context, region, memory, workers: workers.max(1), aws: Arc::default(), inputs: Inputs::default() }
+        let (aws, inputs, retry) = Default::default();
+        Self { context, region, memory, workers: workers.max(1), aws, inputs, retry }
+    }
+
+    /// Sets how an outage of S3 is waited out while reading splits or writing sorted files.
+    pub(crate) fn with_retry(self, retry: Retry) -> Self {
+        Self { retry, ..self }
     }
 
     pub(crate) fn context(&self) -> &Context {
@@ -86,20 +95,26 @@ impl Connectors {
 
     /// The store at `root`. All that it writes is durable.
     pub(crate) fn store(&self, root: &Location) -> Result<Arc<dyn Store>> {
-        self.store_for(root, true, None)
+        self.store_for(root, true, || None)
     }
 
-    fn store_for(&self, root: &Location, durable_drafts: bool, patience: Option<Health>) -> Result<Arc<dyn Store>> {
+    /// The store of a job's source or sink, which waits out an outage and counts it under `name`.
+    fn patient_store(&self, root: &Location, name: &str, retry: Retry, live: bool) -> Result<Arc<dyn Store>> {
+        self.store_for(root, live, || Some(Patience::new(Health::new(&self.context, name), retry, live)))
+    }
+
+    fn store_for(
+        &self,
+        root: &Location,
+        durable_drafts: bool,
+        patience: impl FnOnce() -> Option<Patience>,
+    ) -> Result<Arc<dyn Store>> {
         Ok(match root {
             Location::Local(path) => Arc::new(LocalStore::new(path, durable_drafts)),
-            Location::S3 { bucket, key } => Arc::new(S3Store {
-                context: self.context.clone(),
-                client: store::s3_client(&self.aws()?),
-                bucket: bucket.clone(),
-                root: key.clone(),
-                buffer: self.memory / self.workers / 2,
-                patience,
-            }),
+            Location::S3 { bucket, key } => {
+                let buffer = self.memory / self.workers / 2;
+                Arc::new(S3Store::new(&self.context, &self.aws()?, (bucket, key), buffer, patience()))
+            }
         })
     }
 
@@ -110,14 +125,14 @@ impl Connectors {
 
     /// A split for each file that [`archive::find`] finds. There may be none.
     pub(crate) fn splits(&self, root: &Location, prefixes: &[String]) -> Result<Vec<Arc<dyn Split>>> {
-        let store = self.store(root)?;
+        let store = self.patient_store(root, "source", self.retry, false)?;
         let splits = archive::find(&*store, prefixes)?.into_iter().map(|object| archive::split(&store, object));
         Ok(splits.inspect(|split| self.inputs.note(split.name())).collect())
     }
 
     /// The sorter's sink: `1.gz` to `<buckets>.gz`.
     pub(crate) fn bucket_files(&self, folder: &Location, buckets: usize, level: gzip::Level) -> Result<Arc<dyn Sink>> {
-        let store = self.store_for(folder, false, None)?;
+        let store = self.patient_store(folder, "sorted", self.retry, false)?;
         store.check_writable()?;
         Ok(Arc::new(BucketFiles { store, buckets, level }))
     }
@@ -126,8 +141,8 @@ impl Connectors {
     pub(crate) fn sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
         match endpoint {
             Endpoint::Files(folder) => {
-                let patience = options.live.then(|| Health::new(&self.context, &options.name));
-                let store = self.store_for(folder, options.live, patience)?;
+                let store = self.patient_store(folder, &options.name, options.retry, options.live)?;
+                store.check_writable()?;
                 Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.inputs)))
             }
             Endpoint::OpenSearch { url } => self.deliver(OpenSearch::new(self, url, &options.opensearch)?, options),

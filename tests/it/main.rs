@@ -5,7 +5,11 @@
 mod case;
 mod cli;
 mod demo;
+mod end_to_end;
 mod faults;
+mod firehose;
 mod formats;
+mod opensearch;
 mod properties;
+mod s3;
 mod support;

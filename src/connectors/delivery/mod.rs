@@ -7,6 +7,8 @@
 mod health;
 mod pack;
 mod plan;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::future::Future;

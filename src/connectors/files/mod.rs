@@ -2,6 +2,8 @@
 
 mod buckets;
 mod lines;
+#[cfg(test)]
+mod tests;
 
 pub(super) use buckets::BucketFiles;
 pub(super) use lines::{Inputs, LineFiles};

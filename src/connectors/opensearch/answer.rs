@@ -11,6 +11,10 @@ use crate::connectors::delivery::{Failure, Refusal, Verdict};
 const CLUSTER_FAULTS: [&str; 4] =
     ["index_closed_exception", "validation_exception", "invalid_index_name_exception", "index_creation_exception"];
 
+/// The same, among the errors that are all called `illegal_argument_exception`.
+const CLUSTER_REASONS: [&str; 4] =
+    ["maximum shards open", "no write index is defined", "allowed in data streams", "pipeline with id"];
+
 /// Errors by which a server that knows the user refuses an action.
 const FORBIDDEN: [&str; 2] = ["security_exception", "authorization_exception"];
 
@@ -63,6 +67,13 @@ impl Problem {
         self.status == 403 && (FORBIDDEN.contains(&&*self.kind) || self.reason.contains("is not authorized to perform"))
     }
 
+    fn is_about_the_cluster(&self) -> bool {
+        let vague = self.kind == "illegal_argument_exception";
+        CLUSTER_FAULTS.contains(&&*self.kind)
+            || self.reason.starts_with("Failed to parse mapping")
+            || (vague && CLUSTER_REASONS.iter().any(|it| self.reason.contains(it)))
+    }
+
     fn failure(&self) -> Failure {
         match self.status {
             413 => Failure::TooLarge,
@@ -70,7 +81,7 @@ impl Problem {
                 Failure::Passing(self.to_string())
             }
             401 | 403 => Failure::Denied(format!("the credentials were refused: {self}")),
-            300..400 | 404 | 405 if self.kind.is_empty() => {
+            300..=399 | 404 | 405 if self.kind.is_empty() => {
                 Failure::Denied(format!("this does not seem to be OpenSearch's REST port: {self}"))
             }
             _ => Failure::Passing(self.to_string()),
@@ -81,7 +92,7 @@ impl Problem {
         match self.status {
             409 => Verdict::Superseded,
             413 => Verdict::Refused(Refusal::too_large(self.to_string())),
-            400 if !CLUSTER_FAULTS.contains(&&*self.kind) => {
+            400 if !self.is_about_the_cluster() => {
                 Verdict::Refused(Refusal { reason: "refused_by_sink", detail: self.to_string() })
             }
             _ => Verdict::Retry(self.to_string()),

@@ -42,6 +42,7 @@ impl Client {
             None => Signer::find(connectors, url, name, options)?.map_or(Auth::Anonymous, Auth::Signed),
         };
         // reqwest takes its cryptography from the process's default. One that is set already stays.
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange; the AWS clients use it too")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let mut http = reqwest::Client::builder()
             .user_agent(concat!("systole/", env!("CARGO_PKG_VERSION")))

@@ -52,19 +52,7 @@ pub(super) fn action(options: &Options, item: &Item<'_>) -> Result<String, Refus
 /// has for the same indices keeps its settings and wins where the two differ. A composable one
 /// would hide it. Serverless collections know only the composable kind.
 pub(super) fn template(options: &Options, serverless: bool) -> (String, Value) {
-    let label = json!({"type": "keyword", "ignore_above": MAX_LABEL_CHARS});
-    let mut mappings = json!({
-        "date_detection": false,
-        "dynamic_templates": [{"labels": {"match_mapping_type": "string", "mapping": label}}],
-    });
-    for (field, kind) in options.field_types {
-        let mapping = field.split('.').fold(&mut mappings, |outer, name| &mut outer["properties"][name]);
-        match *kind {
-            "keyword" => *mapping = label.clone(),
-            "epoch_millis" => *mapping = json!({"type": "date", "format": "epoch_millis||strict_date_optional_time"}),
-            _ => mapping["type"] = json!(kind),
-        }
-    }
+    let mappings = mappings(options.field_types);
     let name = utf8_percent_encode(&options.index_prefix, ESCAPED_IN_PATH);
     let patterns = [format!("{}_*", options.index_prefix)];
     if serverless {
@@ -73,4 +61,27 @@ pub(super) fn template(options: &Options, serverless: bool) -> (String, Value) {
     } else {
         (format!("/_template/systole-{name}"), json!({"index_patterns": patterns, "order": -1, "mappings": mappings}))
     }
+}
+
+/// Templates merge parameter by parameter, so one of ours would be left on a field to which the
+/// user gives another type, and no index could be made. A type that needs a parameter therefore
+/// comes from a dynamic template, which any mapping of the field replaces whole.
+fn mappings(field_types: &[(&str, &str)]) -> Value {
+    let (mut mappings, mut dynamic) = (json!({"date_detection": false}), Vec::new());
+    for (field, kind) in field_types {
+        match *kind {
+            "keyword" => {}
+            "epoch_millis" => {
+                let date = json!({"type": "date", "format": "epoch_millis||strict_date_optional_time"});
+                dynamic.push(json!({format!("systole_{field}"): {"path_match": field, "mapping": date}}));
+            }
+            _ => {
+                field.split('.').fold(&mut mappings, |outer, name| &mut outer["properties"][name])["type"] = json!(kind)
+            }
+        }
+    }
+    let label = json!({"type": "keyword", "ignore_above": MAX_LABEL_CHARS});
+    dynamic.push(json!({"systole_labels": {"match_mapping_type": "string", "mapping": label}}));
+    mappings["dynamic_templates"] = dynamic.into();
+    mappings
 }

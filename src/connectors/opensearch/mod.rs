@@ -6,6 +6,8 @@
 mod answer;
 mod client;
 mod index;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::time::Duration;

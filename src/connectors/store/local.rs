@@ -29,8 +29,9 @@ impl LocalStore {
         if key.is_empty() { self.root.clone() } else { self.root.join(key.trim_start_matches('/')) }
     }
 
-    fn draft_path(&self, name: &str) -> PathBuf {
-        self.root.join(format!(".{name}{DRAFT_SUFFIX}"))
+    /// The id keeps a run from publishing the half-written file of another that writes the same name.
+    fn draft_path(&self, draft: &Pending) -> PathBuf {
+        self.root.join(format!(".{}.{}{DRAFT_SUFFIX}", draft.key, draft.upload))
     }
 
     /// Adds the files in `folder` whose names begin with `start`, and all below them.
@@ -110,15 +111,17 @@ impl Store for LocalStore {
 
     fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
         create_folder(&self.root).map_err(failure("create the folder", &self.root))?;
-        let path = self.draft_path(name);
+        let upload = format!("{:016x}", fastrand::u64(..));
+        let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        let path = self.draft_path(&pending);
         let file = File::create_new(&path).map_err(failure("write", &path))?;
-        Ok(Box::new(LocalDraft { file, path, key: name.to_owned(), size: 0, durable: self.durable_drafts }))
+        Ok(Box::new(LocalDraft { file, path, pending, durable: self.durable_drafts }))
     }
 
     fn publish(&self, pending: &Pending) -> Result<bool> {
         let path = self.path(&pending.key);
         let publish = || {
-            let renamed = if_found(fs::rename(self.draft_path(&pending.key), &path))?.is_some();
+            let renamed = if_found(fs::rename(self.draft_path(pending), &path))?.is_some();
             let there = renamed || if_found(fs::metadata(&path))?.is_some_and(|file| file.len() == pending.size);
             if there && self.durable_drafts {
                 sync_folder(&self.root)?;
@@ -131,7 +134,7 @@ impl Store for LocalStore {
     fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()> {
         let is_own = |path: &&PathBuf| {
             let name = path.file_name().and_then(|name| name.to_str()?.strip_prefix('.')?.strip_suffix(DRAFT_SUFFIX));
-            name.is_some_and(owns)
+            name.and_then(|name| name.rsplit_once('.')).is_some_and(|(name, _id)| owns(name))
         };
         entries(&self.root)?.iter().filter(is_own).try_for_each(|path| remove(path))
     }
@@ -154,15 +157,14 @@ impl Store for LocalStore {
 struct LocalDraft {
     file: File,
     path: PathBuf,
-    key: String,
-    size: u64,
+    pending: Pending,
     durable: bool,
 }
 
 impl Write for LocalDraft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.write_all(bytes).map_err(failure("write", &self.path))?;
-        self.size += bytes.len() as u64;
+        self.pending.size += bytes.len() as u64;
         Ok(bytes.len())
     }
 
@@ -177,7 +179,7 @@ impl Draft for LocalDraft {
             let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));
             synced.map_err(failure("write", &self.path))?;
         }
-        Ok(Pending { key: self.key, size: self.size, upload: String::new(), parts: Vec::new() })
+        Ok(self.pending)
     }
 }
 

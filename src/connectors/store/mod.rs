@@ -5,11 +5,13 @@
 
 mod local;
 mod s3;
+#[cfg(test)]
+mod tests;
 
 use std::io::{Read, Write};
 
 pub(super) use local::LocalStore;
-pub(super) use s3::{S3Store, s3_client};
+pub(super) use s3::{Patience, S3Store};
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Result;
@@ -39,10 +41,9 @@ pub(crate) enum Root {
 pub(crate) struct Pending {
     pub(crate) key: String,
     size: u64,
-    /// S3's id of the multipart upload.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
+    /// What tells it from other drafts of the same name. In S3, the id of the multipart upload.
     upload: String,
-    /// The tags of its parts.
+    /// The tags of its parts, in S3.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     parts: Vec<String>,
 }

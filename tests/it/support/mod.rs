@@ -1,5 +1,6 @@
 //! Runs the binary in a folder of its own, in an environment that can reach no real service.
 
+pub mod aws;
 pub mod job;
 pub mod mmdb;
 pub mod servers;
@@ -10,16 +11,10 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use serde_json::{Value, json};
+pub use servers::{ACCESS_KEY, SECRET_KEY, eventually};
 use tempfile::TempDir;
-
-pub const ACCESS_KEY: &str = "test";
-pub const SECRET_KEY: &str = "testtest";
-
-/// Only a test that has hung waits this long.
-const PATIENCE: Duration = Duration::from_secs(180);
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
@@ -31,17 +26,21 @@ pub fn case(path: &str) -> String {
     repository("tests/cases/heartbeats").join(path).display().to_string()
 }
 
-/// Waits until `probe` gives a value.
-#[track_caller]
-pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let start = Instant::now();
-    loop {
-        if let Some(value) = probe() {
-            return value;
+/// A command line as its arguments.
+pub fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().collect()
+}
+
+/// Sessions 1 to `count`, a line each. Each gives one document and one report. `label` may add a field.
+pub fn sessions(count: usize, mut label: impl FnMut(usize) -> Option<(&'static str, String)>) -> String {
+    let line = |sid| {
+        let mut beat = json!({"sid": sid, "vid": "v", "hbseq": 0, "sst": 1_582_538_430_000_i64, "st": 1000, "ps": 1});
+        if let Some((name, value)) = label(sid) {
+            beat[name] = value.into();
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(20));
-    }
+        format!("{beat}\n")
+    };
+    (1..=count).map(line).collect()
 }
 
 /// Every file at or below `path`, hidden ones too, in order of name. None if it is missing.
@@ -151,6 +150,10 @@ impl Running {
     /// Standard error so far.
     pub fn stderr(&self) -> String {
         self.log("stderr")
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     pub fn wait(mut self) -> Outcome {

@@ -1,4 +1,7 @@
 //! The servers that `scripts/test-servers` installs, each on free ports of loopback.
+//!
+//! The unit tests of the connectors include this file, `aws.rs` and `stub.rs`, so those three use
+//! nothing else in `support`.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -6,11 +9,29 @@ use std::net::{TcpListener, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::Mutex;
+use std::sync::{Mutex, Once, OnceLock, mpsc};
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-use super::{ACCESS_KEY, SECRET_KEY, eventually};
+pub const ACCESS_KEY: &str = "test";
+pub const SECRET_KEY: &str = "testtest";
+
+/// Only a test that has hung waits this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Waits until `probe` gives a value.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
 
 /// A port that nothing listens on, and that no other test of this process is given. The one
 /// 10,000 above it is free too, since SeaweedFS takes both. Both lie below the ports that the
@@ -70,7 +91,7 @@ impl Server {
             fs::write(folder.join("s3.json"), identities.to_string()).unwrap();
             command.args(["server", "-dir=.", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]);
             command.args(["master", "volume", "filer"].map(|part| format!("-{part}.port={}", free_port())));
-            command.args(["-master.volumeSizeLimitMB=256", "-volume.max=200", "-volume.minFreeSpace=0"]);
+            command.args(["-master.volumeSizeLimitMB=256", "-volume.max=1000", "-volume.minFreeSpace=0"]);
             command.args(["-s3", "-s3.config=s3.json", "-s3.port.iceberg=0", "-s3.port.lance=0"]);
             command.arg(format!("-s3.port={port}"));
         })
@@ -83,10 +104,11 @@ impl Server {
         })
     }
 
-    /// A real OpenSearch, without TLS or authentication.
+    /// A real OpenSearch, without TLS or authentication. It takes requests of up to 2 MB.
     pub fn opensearch() -> Self {
         Self::start("opensearch", |command, folder, port| {
             command.arg(folder).args([port, free_port()].map(|port| port.to_string()));
+            command.arg("http.max_content_length=2mb");
         })
     }
 
@@ -100,4 +122,52 @@ impl Drop for Server {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// The SeaweedFS that the tests of this process share. Each keeps to buckets of its own.
+pub fn s3() -> &'static Server {
+    static SERVER: OnceLock<Server> = OnceLock::new();
+    SERVER.get_or_init(|| until_exit(Server::s3))
+}
+
+/// The moto that they share.
+pub fn moto() -> &'static Server {
+    static SERVER: OnceLock<Server> = OnceLock::new();
+    SERVER.get_or_init(|| until_exit(Server::moto))
+}
+
+/// The OpenSearch that they share. Each keeps to indices of its own.
+pub fn opensearch() -> &'static Server {
+    static SERVER: OnceLock<Server> = OnceLock::new();
+    SERVER.get_or_init(|| until_exit(Server::opensearch))
+}
+
+/// Starts a server that outlives the calling test. A static is never dropped, so its folder is
+/// removed at exit.
+fn until_exit(start: fn() -> Server) -> Server {
+    static RUNNING: Mutex<Vec<(u32, PathBuf)>> = Mutex::new(Vec::new());
+    static AT_EXIT: Once = Once::new();
+    extern "C" fn stop_all() {
+        for (id, folder) in RUNNING.lock().unwrap().drain(..) {
+            // SAFETY: the id is of a child that nothing else waits for, and the status may be null.
+            unsafe {
+                libc::kill(id as i32, libc::SIGKILL);
+                libc::waitpid(id as i32, std::ptr::null_mut(), 0);
+            }
+            let _ = fs::remove_dir_all(folder);
+        }
+    }
+    // SAFETY: `stop_all` is a plain function, which lives as long as the process.
+    AT_EXIT.call_once(|| assert_eq!(unsafe { libc::atexit(stop_all) }, 0));
+    let (started, server) = mpsc::channel();
+    // A server dies with the thread that started it, so this one never ends.
+    std::thread::spawn(move || {
+        started.send(start()).unwrap();
+        loop {
+            std::thread::park();
+        }
+    });
+    let server = server.recv().expect("the server did not start");
+    RUNNING.lock().unwrap().push((server.child.id(), server.folder.path().to_owned()));
+    server
 }

@@ -19,6 +19,14 @@ pub struct Request {
 }
 
 impl Request {
+    /// A request with a body of JSON, to [`Request::forward`].
+    pub fn new(method: &str, target: &str, body: impl ToString) -> Self {
+        let body = body.to_string().into_bytes();
+        let headers = [("content-type", "application/json".into()), ("content-length", body.len().to_string())];
+        let headers = headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+        Self { method: method.into(), target: target.into(), headers, body }
+    }
+
     /// Empty if the header was not sent.
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", String::as_str)

@@ -1,10 +1,12 @@
 //! A prefix in S3, or in a store that speaks its protocol.
 
 mod download;
+mod patience;
 mod upload;
 
-use std::future::Future;
+use std::collections::BTreeMap;
 use std::io::Read;
+use std::sync::Arc;
 use std::time::Duration;
 
 use aws_config::SdkConfig;
@@ -15,11 +17,12 @@ use aws_sdk_s3::types::EncodingType;
 use aws_types::service_config::ServiceConfigKey;
 use bytes::Bytes;
 use download::Download;
+use parking_lot::Mutex;
+pub(crate) use patience::Patience;
 use percent_encoding::percent_decode_str;
 
 use super::{Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
-use crate::connectors::aws::{Fault, FaultKind};
-use crate::connectors::delivery::{Health, Retry};
+use crate::connectors::aws::Fault;
 use crate::engine::{Context, Error, Result};
 
 /// How long a call that must not be cut off may go on after cancellation.
@@ -32,7 +35,7 @@ const WRITER: &str = "systole-writer";
 const RACES: u32 = 8;
 
 /// A client that suits Amazon's S3 and the stores that imitate it.
-pub(crate) fn s3_client(aws: &SdkConfig) -> Client {
+fn s3_client(aws: &SdkConfig) -> Client {
     let key = ServiceConfigKey::builder().service_id("S3").env("AWS_ENDPOINT_URL").profile("endpoint_url").build();
     let own_endpoint = key.ok().and_then(|key| aws.service_config()?.load_config(key));
     let config = aws_sdk_s3::config::Builder::from(aws)
@@ -45,18 +48,31 @@ pub(crate) fn s3_client(aws: &SdkConfig) -> Client {
 
 #[derive(Clone)]
 pub(crate) struct S3Store {
-    pub(crate) context: Context,
-    pub(crate) client: Client,
-    pub(crate) bucket: String,
+    context: Context,
+    client: Client,
+    bucket: String,
     /// Without a slash at its end.
-    pub(crate) root: String,
+    root: String,
     /// Bytes that one reader or writer may hold.
-    pub(crate) buffer: usize,
-    /// If given, an outage is reported here and waited out, however long it lasts.
-    pub(crate) patience: Option<Health>,
+    buffer: usize,
+    patience: Option<Patience>,
+    /// The name of each upload, by id, that this store has begun and not ended. A sweep needs it
+    /// where uploads may not be listed.
+    uploads: Arc<Mutex<BTreeMap<String, String>>>,
 }
 
 impl S3Store {
+    pub(crate) fn new(
+        context: &Context,
+        aws: &SdkConfig,
+        (bucket, root): (&str, &str),
+        buffer: usize,
+        patience: Option<Patience>,
+    ) -> Self {
+        let (context, client, uploads) = (context.clone(), s3_client(aws), Arc::default());
+        Self { context, client, bucket: bucket.into(), root: root.into(), buffer, patience, uploads }
+    }
+
     /// The start of the full key of everything below the root.
     fn folder(&self) -> String {
         if self.root.is_empty() { String::new() } else { format!("{}/", self.root) }
@@ -75,16 +91,13 @@ impl S3Store {
         &self,
         send: impl Fn() -> F,
     ) -> Result<T, Fault> {
-        let (mut failures, mut outage) = (0, None);
-        loop {
-            match (send().await.map_err(Into::into), &self.patience) {
-                (Err(fault), Some(health)) if fault.kind == FaultKind::Passing => {
-                    failures += 1;
-                    let delay = Retry::default().delay(failures);
-                    outage.get_or_insert_with(|| health.outage()).retry(&self.locate(""), &fault, delay).await;
-                }
-                (outcome, _) => return outcome,
-            }
+        let call = || {
+            let answer = send();
+            async { answer.await.map_err(Into::into) }
+        };
+        match &self.patience {
+            Some(patience) => patience.persist(&self.locate(""), call).await,
+            None => call().await,
         }
     }
 

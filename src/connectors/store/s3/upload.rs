@@ -1,6 +1,6 @@
 //! Drafts in S3: multipart uploads, which no reader sees until they are completed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, Write};
 
 use aws_sdk_s3::types::{CompletedMultipartUpload, CompletedPart};
@@ -36,6 +36,7 @@ impl Upload {
         let begun = store
             .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
         let upload = begun.upload_id.unwrap_or_default();
+        store.uploads.lock().insert(upload.clone(), name.to_owned());
         let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
     }
@@ -104,45 +105,50 @@ pub(super) async fn complete(store: &S3Store, pending: &Pending) -> Result<bool>
     let parts = CompletedMultipartUpload::builder().set_parts(Some(pending.parts.iter().zip(1..).map(part).collect()));
     let request = store.client.complete_multipart_upload().bucket(&store.bucket).key(store.full_key(&pending.key));
     let request = request.upload_id(&pending.upload).multipart_upload(parts.build());
-    match store.call(|| request.clone().send()).await {
-        Ok(_) => Ok(true),
+    let there = match store.call(|| request.clone().send()).await {
+        Ok(_) => true,
         // It was either completed or aborted.
         Err(fault) if fault.code == "NoSuchUpload" => {
-            Ok(store.head(&pending.key).await?.is_some_and(|(object, _)| object.size == pending.size))
+            store.head(&pending.key).await?.is_some_and(|(object, _)| object.size == pending.size)
         }
-        Err(fault) => Err(store.failure("write", &pending.key)(fault)),
-    }
+        Err(fault) => return Err(store.failure("write", &pending.key)(fault)),
+    };
+    store.uploads.lock().remove(&pending.upload);
+    Ok(there)
 }
 
 pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> {
-    let folder = store.folder();
-    for (key, upload) in store.see_through(open_uploads(store))? {
-        let Some(name) = key.strip_prefix(&folder).filter(|name| owns(name)) else { continue };
-        let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(&key).upload_id(upload);
+    let mut uploads = store.see_through(listed_uploads(store))?;
+    uploads.extend(store.uploads.lock().clone());
+    for (upload, name) in uploads.iter().filter(|(_, name)| owns(name)) {
+        let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
+        let request = request.upload_id(upload);
         store.see_through(async {
             match store.call(|| request.clone().send()).await {
                 Err(fault) if fault.code != "NoSuchUpload" => Err(store.failure("abort the upload of", name)(fault)),
                 _ => Ok(()),
             }
         })?;
+        store.uploads.lock().remove(upload);
     }
     Ok(())
 }
 
-/// The full key and the id of each upload below the root.
-async fn open_uploads(store: &S3Store) -> Result<Vec<(String, String)>> {
-    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).prefix(store.folder());
-    let mut found = Vec::new();
+/// The name of each open upload below the root, by id.
+async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
+    let (folder, mut found) = (store.folder(), BTreeMap::new());
+    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).prefix(&folder);
     loop {
         let page = match store.call(|| request.clone().send()).await {
             Ok(page) => page,
-            Err(fault) if fault.kind == FaultKind::Forbidden => {
-                tracing::warn!("unfinished uploads under {} cannot be found and removed: {fault}", store.locate(""));
+            Err(fault) if fault.kind == FaultKind::Forbidden || fault.code == "NotImplemented" => {
+                tracing::warn!("cannot look for uploads that a killed run left under {}: {fault}", store.locate(""));
                 return Ok(found);
             }
             Err(fault) => return Err(store.failure("write to", "")(fault)),
         };
-        found.extend(page.uploads.into_iter().flatten().filter_map(|upload| upload.key.zip(upload.upload_id)));
+        let uploads = page.uploads.into_iter().flatten();
+        found.extend(uploads.filter_map(|it| Some((it.upload_id?, it.key?.strip_prefix(&folder)?.to_owned()))));
         if page.is_truncated != Some(true) {
             return Ok(found);
         }

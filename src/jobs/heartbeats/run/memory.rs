@@ -16,6 +16,7 @@ const CONNECTORS_PERCENT: usize = 15;
 pub(crate) fn connectors(context: &Context, settings: &Settings) -> Connectors {
     let memory = settings.machine.memory / 100 * CONNECTORS_PERCENT;
     Connectors::new(context, settings.services.region.as_deref(), memory, settings.machine.workers)
+        .with_retry(settings.services.sinks.retry)
 }
 
 /// The engine's share, once `held` bytes of databases are taken off the top.
