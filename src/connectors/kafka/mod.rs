@@ -1,10 +1,13 @@
 //! Kafka, through librdkafka.
 
 mod client;
+mod consumer;
 mod probe;
 mod sink;
 mod source;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use client::Topic;
 pub(crate) use probe::check;

@@ -20,6 +20,9 @@ use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, 
 
 const TICK: Duration = Duration::from_millis(50);
 
+/// Reports are taken as they come. The library spins through the last millisecond of each such span.
+const SERVING: Duration = Duration::from_millis(500);
+
 /// The sink counts as down while a record has waited this long.
 const OVERDUE: Duration = Duration::from_secs(3);
 
@@ -158,7 +161,7 @@ impl KafkaSink {
 /// Takes reports for as long as the sink lives, and says when they stop coming.
 fn serve(producer: &Weak<BaseProducer<Reports>>, ledger: &Ledger, down: &Gauge) {
     while let Some(producer) = producer.upgrade() {
-        producer.poll(TICK);
+        producer.poll(SERVING);
         let overdue = ledger.book.lock().open.values().next().is_some_and(|written| written.elapsed() >= OVERDUE);
         let Reports { topic, listener, .. } = &**producer.context();
         if overdue && down.get() == 0 {

@@ -8,13 +8,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::client::{Listener, Topic};
+use super::consumer::{CLOSING, Fetcher};
 use super::probe::{Offsets, Probe};
 use super::survey::{End, News, Survey};
 use crate::connectors::framing::read_message;
@@ -26,24 +27,6 @@ use crate::engine::{
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 const POLL_BYTES: usize = 1 << 20;
 
-/// How long a stop waits for the last commit.
-const CLOSING: Duration = Duration::from_secs(2);
-
-const DEFAULTS: &[(&str, &str)] = &[
-    ("queued.max.messages.kbytes", "16384"),
-    // The library's own pause, a second each time that the queue is full, would cap the rate.
-    ("fetch.queue.backoff.ms", "5"),
-    ("fetch.wait.max.ms", "100"),
-    ("topic.metadata.refresh.interval.ms", "30000"),
-];
-const FIXED: &[(&str, &str)] = &[
-    ("enable.auto.commit", "false"),
-    ("enable.auto.offset.store", "false"),
-    ("auto.offset.reset", "error"),
-    ("enable.partition.eof", "false"),
-    ("allow.auto.create.topics", "false"),
-];
-
 struct Partition {
     id: PartitionId,
     name: String,
@@ -54,12 +37,18 @@ struct Partition {
     lag: Gauge,
 }
 
+struct Running {
+    consumer: Arc<Fetcher>,
+    /// Dropping it ends the survey, and then `ended` is closed.
+    stop: Sender<()>,
+    ended: Receiver<()>,
+}
+
 pub(crate) struct KafkaSource {
     context: Context,
     topic: Topic,
     group: String,
-    /// Both are there from the start until the drop. Dropping the sender ends the survey.
-    running: Option<(Arc<BaseConsumer<Listener>>, Sender<()>)>,
+    running: Option<Running>,
     partitions: BTreeMap<i32, Partition>,
     news: Arc<Mutex<News>>,
 }
@@ -123,6 +112,9 @@ impl KafkaSource {
     }
 
     /// Hands over up to [`POLL_BYTES`], and says whether the queue ran dry.
+    ///
+    /// Records are read in place in the fetched buffer. The library's batch call would save about
+    /// 0.15 µs of the 1 µs that a 1 KB record costs here, but it bypasses the [`Listener`].
     fn read(
         &mut self,
         consumer: &BaseConsumer<Listener>,
@@ -186,8 +178,7 @@ impl KafkaSource {
 
 impl StreamSource for KafkaSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
-        let config = self.topic.config(&[DEFAULTS, &[("group.id", self.group.as_str())]].concat(), FIXED);
-        let consumer = Arc::new(self.topic.client(&config, Listener::new(&self.topic))?);
+        let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let probe = Probe::new(&self.context, &self.topic)?;
         let (firsts, mut ends) = probe.bounds()?;
         let offsets = match (resume, start) {
@@ -202,7 +193,7 @@ impl StreamSource for KafkaSource {
         };
         self.assign(&consumer, &offsets, collector)?;
 
-        let (stop, stopped) = bounded(0);
+        let ((stop, stopped), (end, ended)) = (bounded(0), bounded(0));
         let survey = Survey {
             context: self.context.clone(),
             topic: self.topic.clone(),
@@ -211,27 +202,35 @@ impl StreamSource for KafkaSource {
             known: offsets.into_keys().collect(),
             news: self.news.clone(),
         };
-        self.running = Some((consumer, stop));
-        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(move || survey.run(&stopped));
+        self.running = Some(Running { consumer, stop, ended });
+        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(move || {
+            survey.run(&stopped);
+            drop(end);
+        });
         thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause))
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        let Some((consumer, _)) = &self.running else { return Err(Error::failed("the source was not started")) };
+        let Some(Running { consumer, .. }) = &self.running else {
+            return Err(Error::failed("the source was not started"));
+        };
         let consumer = consumer.clone();
         let news = std::mem::take(&mut *self.news.lock());
         if !news.added.is_empty() {
             tracing::info!("{} has {} new partitions", self.topic, news.added.len());
             self.assign(&consumer, &news.added, collector)?;
         }
+        let surveyed = !news.ends.is_empty();
         for (number, end) in news.ends {
             if let Some(partition) = self.partitions.get_mut(&number) {
                 partition.goals[usize::from(partition.goals[0].is_some())] = Some(end);
                 partition.end = end.offset;
             }
         }
-        if self.read(&consumer, wait.min(LONGEST_WAIT), collector)? {
+        // The library spins through a fraction of a millisecond.
+        let wait = Duration::from_millis(wait.min(LONGEST_WAIT).as_micros().div_ceil(1000) as u64);
+        if self.read(&consumer, wait, collector)? || surveyed {
             self.pass_markers(&consumer);
         }
         for partition in self.partitions.values_mut() {
@@ -248,7 +247,7 @@ impl StreamSource for KafkaSource {
         let positions =
             self.partitions.values().map(|each| (each.name.clone(), position::encode(&each.next))).collect();
         let (topic, offsets) = (self.topic.clone(), self.offsets());
-        let consumer = self.running.as_ref().map(|(consumer, _)| consumer.clone());
+        let consumer = self.running.as_ref().map(|running| running.consumer.clone());
         let commit = move || {
             let Some(consumer) = consumer else { return Ok(()) };
             // Not waited for: a broker that is down must not hold up checkpoints.
@@ -260,13 +259,11 @@ impl StreamSource for KafkaSource {
 }
 
 impl Drop for KafkaSource {
-    /// Closing waits for open commits, for most of a minute if the brokers are gone. So it is done aside.
+    /// A client that is still in a TLS call when the process exits can crash it, so the survey is waited for.
     fn drop(&mut self) {
-        let Some((consumer, _)) = self.running.take() else { return };
-        let (done, closed) = bounded::<()>(0);
-        let close = move || drop((consumer, done));
-        if std::thread::Builder::new().name("kafka-close".into()).spawn(close).is_ok() {
-            let _ = closed.recv_timeout(CLOSING);
+        if let Some(Running { consumer, stop, ended }) = self.running.take() {
+            drop((stop, consumer));
+            let _ = ended.recv_timeout(CLOSING);
         }
     }
 }

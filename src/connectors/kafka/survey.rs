@@ -7,10 +7,11 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
 use rdkafka::Offset;
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::Consumer;
 use rdkafka::error::KafkaResult;
 
-use super::client::{Listener, Topic};
+use super::client::Topic;
+use super::consumer::Fetcher;
 use super::probe::{Offsets, Probe, TIMEOUT};
 use crate::connectors::streams::Outage;
 use crate::engine::Context;
@@ -36,7 +37,7 @@ pub(super) struct Survey {
     pub(super) context: Context,
     pub(super) topic: Topic,
     pub(super) probe: Probe,
-    pub(super) consumer: Weak<BaseConsumer<Listener>>,
+    pub(super) consumer: Weak<Fetcher>,
     pub(super) known: Vec<i32>,
     pub(super) news: Arc<Mutex<News>>,
 }
@@ -61,26 +62,33 @@ impl Survey {
     /// Each leader is asked on its own, so that one that is down holds back only its own partitions.
     fn round(&mut self) -> KafkaResult<()> {
         let asked = self.context.now();
+        let leaders = self.probe.leaders(TIMEOUT)?;
+        // New partitions come first, or the ends of the others would move the watermark past them.
+        self.discover(leaders.values().flatten().copied().filter(|number| !self.known.contains(number)).collect())?;
         let mut outcome = Ok(());
-        for partitions in self.probe.leaders(TIMEOUT)?.values() {
-            outcome = self.ask(partitions, asked).and(outcome);
+        for partitions in leaders.values() {
+            match self.probe.offsets(partitions, Offset::End, TIMEOUT) {
+                Ok(ends) => {
+                    let ends = ends.into_iter().map(|(number, offset)| (number, End { offset, asked }));
+                    self.news.lock().ends.extend(ends);
+                }
+                Err(error) => outcome = Err(error),
+            }
         }
         outcome
     }
 
-    fn ask(&mut self, partitions: &[i32], asked: i64) -> KafkaResult<()> {
-        let added: Vec<_> = partitions.iter().copied().filter(|number| !self.known.contains(number)).collect();
-        if !added.is_empty() {
-            let firsts = self.probe.offsets(&added, Offset::Beginning, TIMEOUT)?;
-            // The reading client would not hear of them until its next refresh.
-            if let Some(consumer) = self.consumer.upgrade() {
-                consumer.fetch_metadata(Some(&self.topic.name), TIMEOUT)?;
-            }
-            self.known.extend(firsts.keys());
-            self.news.lock().added.extend(firsts);
+    fn discover(&mut self, added: Vec<i32>) -> KafkaResult<()> {
+        if added.is_empty() {
+            return Ok(());
         }
-        let ends = self.probe.offsets(partitions, Offset::End, TIMEOUT)?;
-        self.news.lock().ends.extend(ends.into_iter().map(|(number, offset)| (number, End { offset, asked })));
+        let firsts = self.probe.offsets(&added, Offset::Beginning, TIMEOUT)?;
+        // The reading client would not hear of them until its next refresh.
+        if let Some(consumer) = self.consumer.upgrade() {
+            consumer.fetch_metadata(Some(&self.topic.name), TIMEOUT)?;
+        }
+        self.known.extend(firsts.keys());
+        self.news.lock().added.extend(firsts);
         Ok(())
     }
 }

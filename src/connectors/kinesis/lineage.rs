@@ -14,6 +14,7 @@ pub(super) struct Shard {
     pub(super) id: String,
     pub(super) parents: Vec<String>,
     pub(super) hashes: RangeInclusive<u128>,
+    pub(super) closed: bool,
 }
 
 impl Shard {

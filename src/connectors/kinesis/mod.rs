@@ -1,10 +1,13 @@
 //! Kinesis Data Streams.
 
 mod aggregate;
+mod census;
 mod lineage;
 mod reader;
 mod sink;
 mod source;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 
@@ -69,6 +72,7 @@ impl Stream {
                     id: shard.shard_id().to_owned(),
                     parents: parents.into_iter().flatten().map(str::to_owned).collect(),
                     hashes: hashes.unwrap_or(0..=u128::MAX),
+                    closed: shard.sequence_number_range().is_some_and(|range| range.ending_sequence_number.is_some()),
                 }
             }));
             // The token stands for the stream, and the service refuses both together.

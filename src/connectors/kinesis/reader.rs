@@ -10,6 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Stream;
+use super::census::Census;
 use super::lineage::{Cursor, Position, Shard, sequence};
 use crate::connectors::aws::Fault;
 use crate::connectors::streams::{Outage, position::AFTER_A_GAP};
@@ -61,6 +62,7 @@ pub(super) struct Reader {
     pub(super) position: Position,
     /// In ms.
     pub(super) retention: i64,
+    pub(super) census: Arc<Census>,
     /// One permit for each page that is being fetched or waits to be handed over.
     pub(super) room: Arc<Semaphore>,
     pub(super) pages: Sender<Result<Page>>,
@@ -116,19 +118,26 @@ impl Reader {
             None => Some(self.successors().await?),
         };
         let behind = answer.behind;
+        // The distance is in whole seconds, so after a full page it can be zero with records left.
+        let caught_up = if listing.is_none() && behind == Some(0) && answer.records.len() < PAGE_RECORDS {
+            self.census.open_at(&self.context, &self.stream, &self.shard.id).await?.map(|open| open.min(asked))
+        } else {
+            None
+        };
         if listing.is_some() {
             self.position.cursor = Cursor::Finished;
         } else if let Some(last) = answer.records.last() {
             self.position.cursor = Cursor::After(last.sequence_number.clone());
         }
         if let Some(behind) = behind {
-            self.position.through = asked - behind;
+            // A new iterator may begin with empty pages far back, and those undo nothing that was confirmed.
+            let least = if answer.records.is_empty() { self.position.through } else { i64::MIN };
+            self.position.through = least.max(asked - behind);
         }
         *iterator = answer.next;
         Ok(Page {
             shard: self.shard.id.clone(),
-            // The distance is in whole seconds, so after a full page it can be zero with records left.
-            caught_up: (behind == Some(0) && answer.records.len() < PAGE_RECORDS).then_some(asked),
+            caught_up,
             records: answer.records,
             position: self.position.clone(),
             behind: behind.unwrap_or_default(),

@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 
 use super::Stream;
 use super::aggregate::{Content, unpack};
+use super::census::Census;
 use super::lineage::{Cursor, Lineage, Position, Shard};
 use super::reader::{Page, Reader};
 use crate::connectors::framing::read_message;
@@ -36,6 +37,7 @@ pub(crate) struct KinesisSource {
     retention: i64,
     lineage: Lineage,
     open: BTreeMap<String, Open>,
+    census: Arc<Census>,
     room: Arc<Semaphore>,
     pages: (Sender<Result<Page>>, Receiver<Result<Page>>),
 }
@@ -48,6 +50,7 @@ impl KinesisSource {
             retention: 0,
             lineage: Lineage::default(),
             open: BTreeMap::new(),
+            census: Arc::default(),
             room: Arc::new(Semaphore::new(PAGES)),
             pages: unbounded(),
         }
@@ -66,6 +69,7 @@ impl KinesisSource {
                 shard: shard.clone(),
                 position,
                 retention: self.retention,
+                census: self.census.clone(),
                 room: self.room.clone(),
                 pages: self.pages.0.clone(),
             };

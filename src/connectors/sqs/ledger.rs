@@ -79,6 +79,11 @@ impl Ledger {
         self.receipts(|held| held.mark.is_some_and(|first| first <= mark))
     }
 
+    /// What was received and never handed over.
+    pub(super) fn unread(&self) -> Vec<Receipt> {
+        self.receipts(|held| held.mark.is_none())
+    }
+
     pub(super) fn deleted(&mut self, id: &str) {
         self.held.remove(id);
     }

@@ -6,6 +6,8 @@
 mod ledger;
 mod queue;
 mod receiver;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +29,9 @@ use crate::engine::{
 /// Answers of up to ten messages that wait to be handed over.
 const PREFETCH: usize = 16;
 
+/// How long a stop may take to give back the messages that were fetched ahead.
+const CLOSING: Duration = Duration::from_secs(2);
+
 /// Says how full the queue is, and receives nothing.
 pub(crate) fn check(context: &Context, aws: &SdkConfig, name: &str) -> Result<String> {
     let depth = context.wait(async { Queue::find(aws, name).await?.depth().await })?;
@@ -37,7 +42,7 @@ struct Running {
     queue: Queue,
     id: PartitionId,
     events: mpsc::Receiver<Event>,
-    _background: Task<()>,
+    background: Task<()>,
 }
 
 pub(crate) struct SqsSource {
@@ -75,8 +80,8 @@ impl StreamSource for SqsSource {
             ledger: self.ledger.clone(),
             events: sender,
         };
-        let _background = Task::spawn(&self.context, receiver.run());
-        self.running = Some(Running { queue, id: collector.partition(&self.name), events, _background });
+        let background = Task::spawn(&self.context, receiver.run());
+        self.running = Some(Running { queue, id: collector.partition(&self.name), events, background });
         Ok(())
     }
 
@@ -114,5 +119,16 @@ impl StreamSource for SqsSource {
             context.wait(queue.delete(&covered, |id| ledger.lock().deleted(id)))
         };
         Mark { positions, commit: Box::new(commit) }
+    }
+}
+
+impl Drop for SqsSource {
+    /// Gives back what was fetched ahead, so that the next run need not wait for it.
+    fn drop(&mut self) {
+        let Some(Running { queue, background, .. }) = self.running.take() else { return };
+        drop(background);
+        let unread = self.ledger.lock().unread();
+        let release = async { tokio::time::timeout(CLOSING, queue.extend(&unread, Duration::ZERO, |_| {})).await };
+        let _ = self.context.runtime().block_on(release);
     }
 }

@@ -14,7 +14,7 @@ use super::queue::{BATCH, CALLS, Queue};
 use crate::connectors::streams::Outage;
 use crate::engine::{Context, Result};
 
-/// The wait right after messages came, so that the end of a backlog is soon confirmed.
+/// The wait right after messages came, so that the end of a backlog is soon confirmed. It doubles in silence.
 const SHORT_POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ pub(super) struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { long_poll: Duration::from_secs(20), hide: Duration::from_secs(120), in_flight: 100_000 }
+        Self { long_poll: Duration::from_secs(20), hide: Duration::from_secs(60), in_flight: 100_000 }
     }
 }
 
@@ -65,8 +65,9 @@ impl Receiver {
         let name = self.queue.to_string();
         let (mut outage, mut full) = (Outage::new(&self.context, &name), Outage::new(&self.context, &name));
         let (mut calls, mut wait) = (1, SHORT_POLL);
-        // An earlier run, or a call whose answer was lost, may have hidden messages until then.
-        let mut doubt = Instant::now() + self.limits.hide;
+        // An earlier run's last poll, or a call whose answer was lost, may hide messages until then.
+        let mut doubt = Instant::now() + self.limits.long_poll + self.limits.hide;
+        self.await_strays().await;
         loop {
             let in_flight = self.ledger.lock().in_flight();
             let room = self.limits.in_flight.saturating_sub(in_flight) / BATCH;
@@ -85,7 +86,7 @@ impl Receiver {
                     let waited = if began.elapsed() >= wait { wait - SHORT_POLL } else { Duration::ZERO };
                     let confirmed = self.confirm(asked + waited.as_millis() as i64, began < doubt).await;
                     calls = 1;
-                    wait = if matches!(confirmed, Ok(true)) { self.limits.long_poll } else { SHORT_POLL };
+                    wait = if matches!(confirmed, Ok(true)) { self.limits.long_poll.min(2 * wait) } else { SHORT_POLL };
                     confirmed.map(drop)
                 }
                 Ok(received) => {
@@ -94,7 +95,7 @@ impl Receiver {
                     Ok(())
                 }
                 Err(error) => {
-                    (calls, doubt) = (1, Instant::now() + self.limits.hide);
+                    (calls, doubt) = (1, Instant::now() + wait + self.limits.hide);
                     Err(error)
                 }
             };
@@ -102,6 +103,22 @@ impl Receiver {
                 Ok(()) => outage.passed(),
                 Err(error) => sleep(outage.failed(error)).await,
             }
+        }
+    }
+
+    /// Waits for the messages that a run which died has left hidden. Reading a backlog past them would make them late.
+    async fn await_strays(&self) {
+        let (deadline, mut told) = (Instant::now() + self.limits.hide, false);
+        while Instant::now() < deadline {
+            match self.queue.depth().await.map(|depth| depth.hidden) {
+                Ok(0) => return,
+                Ok(hidden) if !std::mem::replace(&mut told, true) => {
+                    let seconds = self.limits.hide.as_secs();
+                    tracing::info!("{}: waiting up to {seconds} s for {hidden} hidden messages to return", self.queue);
+                }
+                _ => {}
+            }
+            sleep(SHORT_POLL / 2).await;
         }
     }
 

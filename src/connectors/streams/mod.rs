@@ -2,6 +2,8 @@
 
 mod outage;
 pub(super) mod position;
+#[cfg(test)]
+pub(super) mod testing;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -91,15 +91,25 @@ impl Ledger {
         (ledger, (older.len() > counted).then(|| (older.len() - counted, time)))
     }
 
-    /// Names every unfinished object, and the newest `limit` of the others.
-    pub(super) fn store(&self, limit: usize) -> Stored {
-        let mut entries: Vec<_> = self.entries.iter().collect();
-        entries.sort_unstable_by_key(|&(key, entry)| (entry.state == State::Done, Reverse(entry.modified), key));
-        let unfinished = entries.partition_point(|(_, entry)| entry.state != State::Done);
-        let (named, rest) = entries.split_at(entries.len().min(unfinished + limit));
-        let row = |&(key, it): &(&u64, &Entry)| (*key, it.modified, it.size, it.state, it.progress);
-        let listed = rest.iter().filter(|(_, entry)| entry.missed.is_none()).count();
-        Stored { objects: named.iter().map(row).collect(), older: rest.first().map(|(_, it)| (listed, it.modified)) }
+    /// Names every unfinished object, the newest `limit`, and all within `look_back` ms of the newest.
+    /// Objects of one time are named all together or not at all.
+    pub(super) fn store(&self, limit: usize, look_back: i64) -> Stored {
+        let mut times: Vec<_> = self.entries.values().map(|entry| entry.modified).collect();
+        let cut = times.iter().max().copied().filter(|_| times.len() > limit).map_or(i64::MIN, |newest| {
+            let (_, last, _) = times.select_nth_unstable_by_key(limit.saturating_sub(1), |&time| Reverse(time));
+            (newest - look_back).min(*last)
+        });
+        let mut stored = Stored { objects: Vec::new(), older: None };
+        for (&key, entry) in &self.entries {
+            if entry.modified >= cut || entry.state != State::Done {
+                stored.objects.push((key, entry.modified, entry.size, entry.state, entry.progress));
+            } else {
+                let (count, time) = stored.older.get_or_insert((0, i64::MIN));
+                (*count, *time) = (*count + usize::from(entry.missed.is_none()), entry.modified.max(*time));
+            }
+        }
+        stored.objects.sort_unstable_by_key(|row| row.0);
+        stored
     }
 
     pub(super) fn note(&mut self, object: &Object, state: State, progress: Progress) {

@@ -5,6 +5,8 @@
 
 mod fetch;
 mod ledger;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -23,7 +25,7 @@ use crate::engine::{
     StreamSource,
 };
 
-/// The finished objects that a checkpoint names, at about 75 bytes each.
+/// The finished objects that a checkpoint names at least, at about 75 bytes each.
 const REMEMBERED: usize = 20_000;
 
 /// The least time, in ms, for which a local file must stand still before a broken end counts as final.
@@ -38,6 +40,7 @@ enum Step {
     },
     Listing {
         asked: i64,
+        began: Instant,
         answer: Receiver<Result<Vec<Object>>>,
     },
     Reading(Box<Reading>),
@@ -69,6 +72,7 @@ pub(crate) struct WatchSource {
     /// What is left to read of the listing that was asked for at `listed`.
     queue: VecDeque<Object>,
     listed: i64,
+    listing_took: Duration,
     step: Step,
     /// A dead letter that the start has left for the first poll.
     notice: Option<DeadLetter>,
@@ -124,6 +128,7 @@ impl WatchSource {
             ledger: Ledger::default(),
             queue: VecDeque::new(),
             listed: 0,
+            listing_took: Duration::ZERO,
             step: Step::Resting { until: Instant::now() },
             notice: None,
             outage: Outage::new(context, &name),
@@ -144,7 +149,8 @@ impl WatchSource {
             self.outage.passed();
             collector.caught_up(self.id, self.listed);
             self.step = match self.rescan {
-                Some(rest) => Step::Resting { until: Instant::now() + rest },
+                // Each thousand objects cost a request, so a long listing is repeated less often.
+                Some(rest) => Step::Resting { until: Instant::now() + rest.max(4 * self.listing_took) },
                 None => {
                     collector.finished(self.id);
                     Step::Finished
@@ -254,15 +260,18 @@ impl StreamSource for WatchSource {
             }
             Step::Resting { .. } => {
                 let (asked, store) = (self.context.now(), self.store.clone());
-                self.step =
-                    Step::Listing { asked, answer: in_background(move |answer| drop(answer.send(list(&*store))))? };
+                self.step = Step::Listing {
+                    asked,
+                    began: Instant::now(),
+                    answer: in_background(move |answer| drop(answer.send(list(&*store))))?,
+                };
                 Ok(())
             }
-            Step::Listing { asked, answer } => match receive(answer, wait)? {
+            Step::Listing { asked, began, answer } => match receive(answer, wait)? {
                 None => Ok(()),
                 Some(Err(error)) => self.retry(error),
                 Some(Ok(listing)) => {
-                    self.listed = *asked;
+                    (self.listed, self.listing_took) = (*asked, began.elapsed());
                     self.queue = self.ledger.plan(listing, self.listed, self.settled()).into();
                     self.next_object(collector)
                 }
@@ -274,7 +283,8 @@ impl StreamSource for WatchSource {
     }
 
     fn mark(&mut self) -> Mark {
-        let positions = Positions::from([(self.name.clone(), position::encode(&self.ledger.store(self.remembered)))]);
+        let positions =
+            Positions::from([(self.name.clone(), position::encode(&self.ledger.store(self.remembered, self.delay)))]);
         Mark { positions, commit: Box::new(|| Ok(())) }
     }
 

@@ -1,0 +1,239 @@
+mod service;
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prost::Message;
+use service::{FakeShard, Service, id};
+
+use super::aggregate::{Aggregate, Content, Inner, MAGIC, md5, unpack};
+use super::lineage::{Cursor, Lineage, Position, sequence};
+use super::*;
+use crate::connectors::streams::testing::{Seen, batch, record, serve, stored};
+use crate::connectors::{Retry, SinkOptions, delivery};
+use crate::engine::testing::TestContext;
+use crate::engine::{SinkWriter, Start, StreamSource};
+
+const DAY: i64 = 86_400_000;
+
+struct Rig {
+    context: TestContext,
+    service: Arc<Mutex<Service>>,
+    aws: SdkConfig,
+}
+
+impl Rig {
+    /// A stream of one shard.
+    fn new() -> Self {
+        let (context, service) = (TestContext::new(), Arc::<Mutex<Service>>::default());
+        let served = service.clone();
+        let aws = serve(&context, move |operation, input| served.lock().answer(operation, input));
+        let rig = Self { context, service, aws };
+        rig.add_shard(&[]);
+        rig
+    }
+
+    fn add_shard(&self, parents: &[usize]) {
+        let shards = &mut self.service.lock().shards;
+        shards.push(FakeShard { parents: parents.to_vec(), ..FakeShard::default() });
+        parents.iter().for_each(|&parent| shards[parent].closed = true);
+    }
+
+    /// Each record arrives at its number, in seconds.
+    fn put(&self, shard: usize, numbers: Range<u64>) {
+        let records = numbers.map(|number| (1000 * number as i64, record(number).into_bytes()));
+        self.service.lock().shards[shard].records.extend(records);
+    }
+
+    fn source(&self) -> KinesisSource {
+        KinesisSource::new(&self.context, Stream::new(&self.aws, None, "s"))
+    }
+
+    fn writer(&self, name: &str) -> Result<Box<dyn SinkWriter>> {
+        let options = SinkOptions { retry: Retry { tries: 3, first_delay: Duration::ZERO }, ..SinkOptions::default() };
+        delivery::sink(&self.context, KinesisSink::new(Stream::new(&self.aws, None, name)), &options, 64 << 20)?
+            .writer(0)
+    }
+}
+
+fn aggregate(numbers: Range<u64>, hash_key: Option<u128>) -> Vec<u8> {
+    let inner = |number| Inner { partition_key: 0, hash_key: hash_key.map(|_| 0), data: record(number).into_bytes() };
+    let hash_keys = hash_key.iter().map(u128::to_string).collect();
+    let message = Aggregate { partition_keys: vec!["a".into()], hash_keys, records: numbers.map(inner).collect() };
+    let message = message.encode_to_vec();
+    [&MAGIC[..], &message, &md5(&message)].concat()
+}
+
+#[test]
+fn parents_are_read_before_their_children_through_a_split_a_merge_and_a_restart() {
+    let rig = Rig::new();
+    rig.put(0, 0..5);
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    seen.until(&mut source, |seen| !seen.numbers.is_empty());
+    let early = source.mark().positions;
+    assert_eq!(early, stored("kinesis"));
+
+    for (shard, parents, numbers) in [(1, &[0][..], 10..11), (2, &[0], 11..18), (3, &[1, 2], 20..22)] {
+        rig.add_shard(parents);
+        rig.put(shard, numbers);
+    }
+    let in_order = |seen: &Seen| seen.numbers.is_sorted_by_key(|number| number / 10);
+    seen.until(&mut source, |seen| seen.numbers.len() == 15);
+    assert!(in_order(&seen), "{:?}", seen.numbers);
+    assert_eq!(seen.finished.len(), 3);
+    let late = source.mark().positions;
+
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Latest, Some(&early));
+    assert_eq!(seen.drain(&mut source, 0), Vec::from_iter((2..5).chain(10..18).chain(20..22)));
+    assert!(in_order(&seen), "{:?}", seen.numbers);
+
+    rig.put(3, 22..23);
+    let mut source = rig.source();
+    assert_eq!(Seen::start(&mut source, Start::Earliest, Some(&late)).drain(&mut source, 0), [22]);
+}
+
+#[test]
+fn a_closed_shard_with_nothing_left_is_not_silent() {
+    let rig = Rig::new();
+    rig.put(0, 0..1);
+    rig.add_shard(&[0]);
+    rig.put(1, 1..2);
+    rig.service.lock().shards[0].lingers = true;
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    seen.until(&mut source, |seen| seen.numbers == [0]);
+    seen.linger(&mut source, 600);
+    assert!(seen.caught_up.is_empty());
+    rig.service.lock().shards[0].lingers = false;
+    assert_eq!(seen.drain(&mut source, 0), [0, 1]);
+}
+
+#[test]
+fn an_iterator_at_latest_that_expires_before_any_record_loses_nothing() {
+    let rig = Rig::new();
+    rig.put(0, 0..3);
+    rig.context.set_clock(10_000);
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Latest, None);
+    assert!(seen.drain(&mut source, 10_000).is_empty());
+    let positions = source.mark().positions;
+
+    rig.service.lock().epoch += 1;
+    rig.put(0, 11..14);
+    rig.context.set_clock(600_000);
+    assert_eq!(seen.drain(&mut source, 600_000), [11, 12, 13]);
+    assert_eq!(seen.stamps, [11_000, 12_000, 13_000]);
+    let mut source = rig.source();
+    assert_eq!(Seen::start(&mut source, Start::Latest, Some(&positions)).drain(&mut source, 600_000), [11, 12, 13]);
+}
+
+#[test]
+fn throttling_and_expiry_in_a_backlog_repeat_and_skip_nothing() {
+    let rig = Rig::new();
+    rig.put(0, 0..9);
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::At(2000), None);
+    seen.until(&mut source, |seen| !seen.numbers.is_empty());
+    let throttled = "ProvisionedThroughputExceededException";
+    rig.service.lock().faults.extend([throttled, "ExpiredIteratorException", throttled]);
+    rig.context.set_clock(60_000);
+    seen.drain(&mut source, 60_000);
+    assert_eq!(seen.numbers, Vec::from_iter(2..9));
+    assert_eq!(rig.context.metrics().total("source_retries"), 2);
+}
+
+#[test]
+fn a_position_past_the_retention_stops_the_job_unless_its_record_is_still_there() {
+    let rig = Rig::new();
+    rig.put(0, 0..5);
+    rig.context.set_clock(2 * DAY);
+    let mut source = rig.source();
+    assert_eq!(Seen::start(&mut source, Start::Earliest, Some(&stored("kinesis"))).drain(&mut source, 0), [2, 3, 4]);
+
+    rig.service.lock().shards[0].trimmed = 3;
+    let mut source = rig.source();
+    let failure = Seen::start(&mut source, Start::Earliest, Some(&stored("kinesis"))).failure(&mut source);
+    assert!(failure.contains("shardId-000000000000 is older than the retention of 24 hours"), "{failure}");
+}
+
+#[test]
+fn aggregates_are_unpacked() {
+    let rig = Rig::new();
+    rig.service.lock().shards[0].records.push((0, aggregate(0..3, None)));
+    rig.put(0, 3..4);
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    assert_eq!(seen.drain(&mut source, 0), [0, 1, 2, 3]);
+    assert_eq!(seen.origins[2..], ["s/shardId-000000000000 id 0.2", "s/shardId-000000000000 id 1"]);
+}
+
+#[test]
+fn an_aggregate_needs_its_digest_and_keys_of_its_own_shard() {
+    // Field by field from the format's description: the key "a", then a record with key 0 and the data "x".
+    let message = b"\x0a\x01a\x1a\x05\x08\x00\x1a\x01x";
+    let mut bytes = [&MAGIC[..], message, &md5(message)].concat();
+    let hash_of_a = 0x0cc175b9c0f1b6a831c399e269772661;
+    assert!(matches!(unpack(&bytes, &(hash_of_a..=hash_of_a)), Content::Packed(records) if records[0].data == b"x"));
+    assert!(matches!(unpack(&bytes, &(0..=9)), Content::Astray(1)));
+    assert!(matches!(unpack(&aggregate(0..2, Some(9)), &(0..=9)), Content::Packed(records) if records.len() == 2));
+    *bytes.last_mut().unwrap() ^= 1;
+    assert!((0..=bytes.len()).all(|end| matches!(unpack(&bytes[..end], &(0..=u128::MAX)), Content::Plain)));
+}
+
+#[test]
+fn an_expired_shard_is_forgotten_if_it_was_finished_and_an_error_if_not() {
+    let child = Shard { id: id(1), parents: vec![id(0)], hashes: 0..=9, closed: false };
+    let at = |cursor| Position { cursor, through: 0 };
+    let lineage =
+        |cursor| Lineage::new(vec![child.clone()], BTreeMap::from([(id(0), at(cursor))]), &at(Cursor::Oldest));
+    assert_eq!(lineage(Cursor::After("7".into())).err(), Some(id(0)));
+    let mut lineage = lineage(Cursor::Finished).unwrap();
+    assert_eq!(lineage.release(), [(child, at(Cursor::Oldest))]);
+    assert_eq!(lineage.positions().count(), 1);
+    assert!(sequence(&"9".repeat(60)) < sequence(&format!("1{}", "0".repeat(60))));
+}
+
+#[test]
+fn the_sink_resends_only_what_failed_and_keeps_each_key_in_order() {
+    let rig = Rig::new();
+    rig.service.lock().throttled = [3, 700].map(record).into();
+    let mut writer = rig.writer("s").unwrap();
+    writer.write(&batch(0..1200, |number| format!("key{}", number % 600))).unwrap();
+    assert!(writer.seal().unwrap()().unwrap().refused.is_empty());
+
+    let puts = std::mem::take(&mut rig.service.lock().puts);
+    assert!(puts.iter().all(|call| HashSet::<_>::from_iter(call.iter().map(|(key, _)| key)).len() == call.len()));
+    assert_eq!((puts.concat().len(), rig.context.metrics().total("delivered")), (1202, 1200));
+    let offered = |key: &str| Vec::from_iter(puts.concat().into_iter().filter(|it| it.0 == key).map(|it| it.1));
+    assert_eq!(offered("key3"), [3, 3, 603].map(|number| record(number) + "\n"));
+    assert_eq!(offered("key100"), [100, 700, 700].map(|number| record(number) + "\n"));
+}
+
+#[test]
+fn the_sink_keeps_to_the_limits_on_keys_and_sizes() {
+    let rig = Rig::new();
+    let mut records = batch(0..3, |number| "é".repeat([0, 256, 257][number as usize]));
+    for (key, size) in ["a", "b", "c", "d", "e", "f"].into_iter().zip([0, 2, 2, 2, 2, 2]) {
+        records.push(key, "", 0, |out| out.resize(out.len() + (1 << 20) - size, b'x'));
+    }
+    let mut writer = rig.writer("s").unwrap();
+    let refused = writer.write(&records).unwrap();
+    writer.seal().unwrap()().unwrap();
+    assert_eq!(Vec::from_iter(refused.iter().map(|letter| &*letter.reason)), ["too_large_for_sink"]);
+    assert_eq!(rig.context.metrics().total("delivered"), 8);
+}
+
+#[test]
+fn a_missing_stream_is_named_with_its_region() {
+    let rig = Rig::new();
+    let check = |name| Stream::new(&rig.aws, None, name).check(&rig.context).map_err(|error| error.to_string());
+    assert_eq!(check("s").unwrap(), "1 open shards, kept for 24 hours");
+    assert_eq!(check("x").unwrap_err(), "cannot read kinesis://x: no such stream in region us-east-1");
+    let refusal = rig.writer("x").err().unwrap().to_string();
+    assert_eq!(refusal, "cannot write to kinesis://x: no such stream in region us-east-1");
+}
