@@ -165,15 +165,6 @@ impl Connectors {
         delivery::sink(&self.context, transport, options, self.memory / 4)
     }
 
-    /// Says what is at `root`, without listing all of it.
-    pub(crate) fn check_source(&self, root: &Location) -> Result<String> {
-        match self.store(root)?.root()? {
-            Root::Missing => Err(Error::failed(format!("cannot read {root}: no such file or folder"))),
-            Root::File(file) => Ok(format!("a file of {} bytes", file.size)),
-            Root::Folder => Ok("a folder".into()),
-        }
-    }
-
     /// Reaches a sink once and says what is there. It writes nothing.
     pub(crate) fn check_sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
         let failed = |failure: delivery::Failure| failure.at(&endpoint.to_string());
