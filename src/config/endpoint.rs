@@ -1,7 +1,7 @@
 //! The places that settings name: folders, buckets, streams and clusters.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 use std::str::FromStr;
 
 const ALLOWED: &str = "a path, or one of file://, s3://, kinesis://, kafka://, sqs://, es://, ess://, firehose:// \
@@ -90,6 +90,21 @@ pub(crate) fn holds_credentials(text: &str) -> bool {
             _ => rest.contains('@'),
         }
     })
+}
+
+/// The one spelling of a place, which need not exist yet: absolute, with links followed.
+pub(crate) fn resolve(location: &Location) -> Location {
+    let Location::Local(path) = location else { return location.clone() };
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(path).as_deref().unwrap_or(path).components() {
+        if component == Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(component);
+            resolved = resolved.canonicalize().unwrap_or(resolved);
+        }
+    }
+    Location::Local(resolved)
 }
 
 fn split_scheme(text: &str) -> Option<(&str, &str)> {

@@ -3,6 +3,7 @@
 //! A job defines each [`Property`] once and lists them in a [`Table`]. [`Layers`] holds what the
 //! user wrote, and [`Properties`] reads it.
 
+pub(crate) mod common;
 pub(crate) mod endpoint;
 mod file;
 mod layers;
@@ -14,4 +15,4 @@ pub(crate) mod text;
 
 pub(crate) use layers::Layers;
 pub(crate) use properties::{Properties, choice, integer};
-pub(crate) use table::{Property, Section, Table};
+pub(crate) use table::{Property, Section, Table, section};

@@ -57,6 +57,16 @@ impl Section {
     }
 }
 
+/// Defines a constant for each property, and a [`Section`] that lists them all.
+macro_rules! section {
+    ($section:ident, $title:literal, { $($name:ident = $property:expr;)* }) => {
+        $(pub(crate) const $name: $crate::config::Property = $property;)*
+        const $section: $crate::config::Section =
+            $crate::config::Section { title: $title, properties: &[$($name),*] };
+    };
+}
+pub(crate) use section;
+
 /// All that one command makes of keys.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Table {

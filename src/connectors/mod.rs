@@ -29,6 +29,7 @@ use std::sync::Arc;
 use aws_config::SdkConfig;
 pub(crate) use delivery::Retry;
 use delivery::{Health, Transport};
+pub(crate) use files::FileSet;
 use files::{BucketFiles, Inputs, LineFiles};
 use firehose::Firehose;
 use kafka::{KafkaSink, Topic};
@@ -135,6 +136,11 @@ impl Connectors {
         let store = self.patient_store(folder, "sorted", self.retry, false)?;
         store.check_writable()?;
         Ok(Arc::new(BucketFiles { store, buckets, level }))
+    }
+
+    /// The files of these names in `folder`, to be replaced together.
+    pub(crate) fn file_set(&self, folder: &Location, names: &[&str]) -> Result<FileSet> {
+        FileSet::new(self.patient_store(folder, "output", self.retry, false)?, names)
     }
 
     /// A sink. It fails here, before any work is done, if the endpoint turns the job away.

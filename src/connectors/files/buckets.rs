@@ -3,15 +3,10 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use super::{Ticket, seal, write_failure};
+use super::{MARKER, Ticket, gone, mark, seal, write_failure};
 use crate::connectors::gzip::{Deflater, Level};
 use crate::connectors::store::{Draft, Store};
 use crate::engine::{Batch, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
-
-const MARKER: &str = "_SUCCESS";
-
-/// The version of the folder's layout, which the marker gives.
-const VERSION: u32 = 1;
 
 /// Task `i` writes file `i + 1`, and is sealed once.
 pub(crate) struct BucketFiles {
@@ -34,7 +29,7 @@ impl Sink for BucketFiles {
         self.store.delete(MARKER)?;
         staged.iter().try_for_each(|staged| {
             let ticket = Ticket::read(staged)?;
-            if self.store.publish(&ticket.file)? { Ok(()) } else { Err(ticket.gone(&*self.store)) }
+            if self.store.publish(&ticket.file)? { Ok(()) } else { Err(gone(&*self.store, &ticket.file)) }
         })
     }
 
@@ -48,8 +43,7 @@ impl Sink for BucketFiles {
                 self.store.delete(&file.key)?;
             }
         }
-        let marker = format!("{{\"version\":{VERSION},\"files\":{}}}\n", self.buckets);
-        self.store.create(MARKER, marker.as_bytes()).map(drop)
+        mark(&*self.store, self.buckets)
     }
 }
 

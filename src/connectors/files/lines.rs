@@ -11,7 +11,7 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use parking_lot::Mutex;
 
-use super::{Ticket, seal, write_failure};
+use super::{Ticket, gone, seal, write_failure};
 use crate::connectors::SinkOptions;
 use crate::connectors::store::{Draft, Object, Store};
 use crate::engine::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
@@ -103,7 +103,7 @@ impl Sink for LineFiles {
                     folder.store.locate(&ticket.file.key),
                     ticket.records
                 ),
-                (false, false) => return Err(ticket.gone(&*folder.store)),
+                (false, false) => return Err(gone(&*folder.store, &ticket.file)),
             }
             if !folder.live {
                 folder.published.lock().insert(ticket.file.key);

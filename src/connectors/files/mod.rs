@@ -2,18 +2,26 @@
 
 mod buckets;
 mod lines;
+mod set;
 #[cfg(test)]
 mod tests;
 
 pub(super) use buckets::BucketFiles;
 pub(super) use lines::{Inputs, LineFiles};
 use serde::{Deserialize, Serialize};
+pub(crate) use set::FileSet;
 
 use super::store::{Draft, Pending, Store};
 use crate::engine::{Error, Flushed, Result, Seal, Staged};
 
 /// The version of [`Ticket`], which checkpoints store.
 const VERSION: u32 = 1;
+
+/// The file that says that all the others in its folder are of one run.
+const MARKER: &str = "_SUCCESS";
+
+/// The version of the folder's layout, which the marker gives.
+const MARKER_VERSION: u32 = 1;
 
 /// What a [`Staged`] of these sinks holds.
 #[derive(Serialize, Deserialize)]
@@ -35,12 +43,17 @@ impl Ticket {
         }
         Ok(ticket)
     }
+}
 
-    /// The failure of a run that finds this file neither staged nor published.
-    fn gone(&self, store: &dyn Store) -> Error {
-        let file = store.locate(&self.file.key);
-        Error::failed(format!("cannot publish {file}: it was removed; is another run writing to the same place?"))
-    }
+/// The failure of a run that finds a file neither staged nor published.
+fn gone(store: &dyn Store, file: &Pending) -> Error {
+    let file = store.locate(&file.key);
+    Error::failed(format!("cannot publish {file}: it was removed; is another run writing to the same place?"))
+}
+
+/// Makes the marker of a folder of this many files.
+fn mark(store: &dyn Store, files: usize) -> Result<()> {
+    store.create(MARKER, format!("{{\"version\":{MARKER_VERSION},\"files\":{files}}}\n").as_bytes()).map(drop)
 }
 
 /// The seal that finishes `draft`, on the thread that waits for it.

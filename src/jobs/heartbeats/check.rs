@@ -1,14 +1,12 @@
 //! Reaches all that a run would use, and writes nothing.
 
-use std::path::Path;
-
 use super::enrich::Enrichment;
 use super::run::sinks::Sinks;
 use super::run::{bounded, live, lookups, memory};
 use super::settings::{Settings, Source, Stats, Work, table};
 use crate::config::endpoint::Endpoint;
 use crate::connectors::Connectors;
-use crate::engine::{Context, Error, Result};
+use crate::engine::{Context, Result};
 
 /// Takes a property's key, and what was found at the place that it names.
 pub(crate) type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
@@ -44,7 +42,7 @@ pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) 
         }
     }
     report(table::DEAD_LETTERS.name, sinks.check(&settings.dead_letters))?;
-    report(table::SPILL_DIR.name, spill_folder(&settings.machine.spill_dir))?;
+    report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     memory::budget(settings, held).map(drop)
 }
 
@@ -72,14 +70,4 @@ fn stream(
         report(table::CONTROL.name, reach(control, live::control_options(settings, stats)))?;
     }
     Ok(())
-}
-
-/// Makes a file without a name in the folder, or in the nearest one above it that exists.
-fn spill_folder(folder: &Path) -> Result<String> {
-    let existing = folder.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-    match tempfile::tempfile_in(existing) {
-        Ok(_) if existing == folder => Ok(format!("{} is writable", folder.display())),
-        Ok(_) => Ok(format!("{} can be created", folder.display())),
-        Err(cause) => Err(Error::failed(format!("cannot spill to {}: {}", folder.display(), cause.kind()))),
-    }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use indicatif::DecimalBytes;
 
 use super::sinks::Sinks;
-use super::{lookups, memory, overlap};
+use super::{lookups, memory};
+use crate::config::endpoint::resolve;
 use crate::connectors::Connectors;
 use crate::engine::{Context, Error, Metrics, Result, Split};
 use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Work, table};
@@ -70,7 +71,7 @@ pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
 /// must be the same however the source is spelled, and must not change between releases.
 pub(crate) fn scope(job: Job, archive: &Archive) -> String {
     let (kind, starts) = (if job == Job::Sort { "sort" } else { "stats" }, archive.dates.starts());
-    format!("{kind} {} {} {}", overlap::resolve(&archive.root), starts.start(), starts.end())
+    format!("{kind} {} {} {}", resolve(&archive.root), starts.start(), starts.end())
 }
 
 pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, archive: &Archive) {

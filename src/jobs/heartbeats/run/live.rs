@@ -6,7 +6,8 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::sinks::Sinks;
-use super::{fingerprint, lookups, memory, overlap};
+use super::{fingerprint, lookups, memory};
+use crate::config::endpoint::resolve;
 use crate::config::endpoint::{Endpoint, Location};
 use crate::connectors::{Connectors, StreamOptions, archive};
 use crate::engine::live::{Bootstrap, Checkpoints, Control, Live, Options};
@@ -141,7 +142,7 @@ struct UnitSinks<'a> {
 impl UnitSinks<'_> {
     fn open(&self, unit: &str) -> Result<Targets> {
         // Jobs may share an output folder, and none may sweep away another's unfinished files.
-        let checkpoints = overlap::resolve(&self.stats.streams.checkpoints);
+        let checkpoints = resolve(&self.stats.streams.checkpoints);
         let scope = format!("live {} {checkpoints} {unit}", fingerprint::identity(self.source));
         let mut first = self.first.lock();
         let targets =

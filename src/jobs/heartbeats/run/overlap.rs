@@ -1,8 +1,8 @@
 //! Keeps a run from writing where the next one would read.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
-use crate::config::endpoint::{Endpoint, Location};
+use crate::config::endpoint::{Endpoint, Location, resolve};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Settings, Source, table};
 
@@ -39,21 +39,6 @@ pub(super) fn refuse(settings: &Settings) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// The one spelling of a place, which need not exist yet: absolute, with links followed.
-pub(super) fn resolve(location: &Location) -> Location {
-    let Location::Local(path) = location else { return location.clone() };
-    let mut resolved = PathBuf::new();
-    for component in std::path::absolute(path).as_deref().unwrap_or(path).components() {
-        if component == Component::ParentDir {
-            resolved.pop();
-        } else {
-            resolved.push(component);
-            resolved = resolved.canonicalize().unwrap_or(resolved);
-        }
-    }
-    Location::Local(resolved)
 }
 
 /// Whether reading `prefixes` of `source` takes in the files of `folder`.

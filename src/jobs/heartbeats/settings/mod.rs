@@ -7,12 +7,12 @@ pub(crate) mod table;
 mod tests;
 
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use super::dates::{Dates, HOUR};
+use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
-use crate::config::{Layers, Properties, Table, integer};
+use crate::config::{Layers, Properties, Table};
 use crate::connectors::{Retry, SinkOptions, gzip};
 use crate::engine::Result;
 pub(crate) use stats::{Lookups, Stats};
@@ -22,12 +22,6 @@ const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
 
 /// A century, the longest span that a setting may give. Sums of such spans and times cannot overflow.
 const MAX_HOURS: i64 = 876_000;
-
-const MAX_PARALLELISM: i64 = 32_768;
-
-/// The least memory that a run works in, and the least that each worker needs.
-pub(super) const MIN_MEMORY: usize = 8 << 20;
-const WORKER_MEMORY: usize = 4 << 20;
 
 /// One of the commands that work on heartbeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,14 +94,6 @@ pub(crate) struct Sort {
     pub level: gzip::Level,
 }
 
-/// The run's share of this machine.
-pub(crate) struct Machine {
-    pub workers: usize,
-    /// Bytes, for the whole process.
-    pub memory: usize,
-    pub spill_dir: PathBuf,
-}
-
 /// How outside services are reached.
 pub(crate) struct Services {
     pub region: Option<String>,
@@ -118,8 +104,7 @@ pub(crate) struct Services {
 impl Settings {
     /// The settings of `job` on a machine with this many cores.
     pub fn read(job: Job, properties: &Properties<'_>, cores: usize) -> Result<Self> {
-        let parallelism = properties.get(&table::PARALLELISM, |text| integer(text, i64::MIN..=MAX_PARALLELISM))?;
-        let parallelism = if parallelism > 0 { parallelism as usize } else { cores };
+        let parallelism = common::parallelism(properties, cores)?;
         // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
         let most_workers = if job == Job::Stats { 2 * cores } else { cores };
         let stream = if job == Job::Stats { streams::stream(properties)? } else { None };
@@ -191,18 +176,6 @@ impl Archive {
     }
 }
 
-impl Machine {
-    fn read(properties: &Properties<'_>, workers: usize) -> Result<Self> {
-        let megabytes = properties.integer(&table::MEMORY, (MIN_MEMORY >> 20) as i64..=i64::MAX)?;
-        let memory = (megabytes as usize).saturating_mul(1 << 20);
-        Ok(Self {
-            workers: workers.min(memory / WORKER_MEMORY),
-            memory,
-            spill_dir: properties.optional(&table::SPILL_DIR, local_folder)?.unwrap_or_else(std::env::temp_dir),
-        })
-    }
-}
-
 impl Services {
     fn read(properties: &Properties<'_>) -> Result<Self> {
         let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
@@ -214,27 +187,4 @@ impl Services {
             sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() },
         })
     }
-}
-
-/// A sink for records that have no index: reports and dead letters.
-fn record_sink(text: &str) -> Result<Endpoint, String> {
-    match text.parse()? {
-        Endpoint::OpenSearch { .. } | Endpoint::Sqs(_) => {
-            Err("expected a path, file://, s3://, firehose://, kinesis://, kafka:// or dummy://".into())
-        }
-        endpoint => Ok(endpoint),
-    }
-}
-
-fn local_folder(text: &str) -> Result<PathBuf, &'static str> {
-    match text.parse() {
-        Ok(Location::Local(path)) => Ok(path),
-        _ => Err("expected the path of a folder on this machine"),
-    }
-}
-
-/// A region becomes part of a host name, so it must be one label.
-fn region(text: &str) -> Result<String, &'static str> {
-    let is_label = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
-    if is_label { Ok(text.into()) } else { Err("expected a region such as us-west-2") }
 }

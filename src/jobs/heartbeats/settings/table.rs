@@ -1,23 +1,15 @@
 //! Every property of the heartbeat commands.
 
-use crate::config::{Property, Section, Table};
-
-/// Defines a constant for each property, and a [`Section`] that lists them all.
-macro_rules! section {
-    ($section:ident, $title:literal, { $($name:ident = $property:expr;)* }) => {
-        $(pub(crate) const $name: Property = $property;)*
-        const $section: Section = Section { title: $title, properties: &[$($name),*] };
-    };
-}
+use crate::config::{Property, Table, common, section};
 
 section!(GENERAL, "General", {
     SOURCE = Property::new("sourceEndpoint", "where the heartbeats are").first_group_wins();
-    DEAD_LETTERS = Property::new("deadLetterEndpoint", "where unusable records are kept").default("./dead-letters");
-    REGION = Property::new("region", "AWS region; else that of the environment, else us-west-2");
+    DEAD_LETTERS = common::DEAD_LETTERS;
+    REGION = common::REGION;
     PARALLELISM =
-        Property::new("parallelism", "workers, and the number of sorted files; 0 or less is one a core").default("-1");
-    MEMORY = Property::new("memory.limit.mb", "memory of a run over files; the rest spills to disk").default("1024");
-    SPILL_DIR = Property::new("spill.dir", "folder to spill to; else the system's temporary folder");
+        Property { help: "workers, and the number of sorted files; 0 or less is one a core", ..common::PARALLELISM };
+    MEMORY = common::MEMORY;
+    SPILL_DIR = common::SPILL_DIR;
     RETRIES = Property::new("es.flush.backoff.retrynumber", "retries of a failed write to a service").default("8");
     RETRY_DELAY =
         Property::new("es.flush.backoff.delay.millis", "wait before the first retry; it then doubles").default("1000");
