@@ -2,16 +2,17 @@
 
 use std::path::PathBuf;
 
-use clap::builder::PossibleValue;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use tracing::Level;
 
+use super::check::Checked;
 use super::demo::DemoArguments;
 use super::help;
 use super::state::StateCommand;
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
+use crate::jobs::taxi;
 
 /// Turns video-player heartbeats into figures of viewing quality.
 #[derive(Parser)]
@@ -66,6 +67,9 @@ pub(super) enum Command {
         #[arg(long)]
         drain: bool,
     },
+    /// Count taxi trips by day, service and region, from call records and web logs
+    #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
+    Taxi(RunArguments),
     /// List and verify the checkpoints of `stats`, or print a session from them
     #[command(after_help = help::STATE)]
     State {
@@ -77,22 +81,12 @@ pub(super) enum Command {
     Check {
         /// The command that the settings are for [default: the one that they fit]
         #[arg(value_name = "COMMAND")]
-        job: Option<Job>,
+        job: Option<Checked>,
         #[command(flatten)]
         properties: PropertyArguments,
         #[command(flatten)]
         dates: DateArguments,
     },
-}
-
-impl ValueEnum for Job {
-    fn value_variants<'a>() -> &'a [Self] {
-        &Self::ALL
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(self.table().command))
-    }
 }
 
 /// What every job takes.
@@ -147,6 +141,10 @@ pub(super) struct DateArguments {
 }
 
 impl DateArguments {
+    pub fn any(&self) -> bool {
+        [&self.start_date, &self.end_date, &self.session_ttl].iter().any(|flag| flag.is_some())
+    }
+
     pub fn apply(&self, layers: &mut Layers) -> Result<()> {
         for (flag, property, value) in [
             ("--start-date", table::START_DATE, &self.start_date),

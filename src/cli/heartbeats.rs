@@ -1,15 +1,12 @@
 //! The commands `sort`, `stats`, `backfill` and `check`.
 
 use std::path::Path;
-use std::time::Instant;
-
-use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
 use super::summary::{self, Summary, Written};
 use super::terminal::Terminal;
 use super::{host, progress};
-use crate::config::{Layers, Properties};
+use crate::config::Layers;
 use crate::engine::live::{Control, metric};
 use crate::engine::{Context, Error, ErrorKind, Result};
 use crate::jobs::heartbeats::settings::{Job, Settings, Streams, Work, table};
@@ -87,32 +84,11 @@ pub(super) fn check(
     dates.apply(&mut layers)?;
     let job = job.unwrap_or_else(|| Job::fitting(&layers));
     let settings = settings(job, &layers)?;
-    let line = |good: bool, key: &str, text: String| {
-        let mark = if good { style("ok    ").green() } else { style("FAILED").red().bold() };
-        terminal.print(format_args!("{mark}  {key:21}  {text}"))
-    };
-    line(true, "settings", format!("valid for `{}`", job.table().command))?;
-    let mut failed = Vec::new();
-    host::with_context(|context| {
-        check::check(context, &settings, &mut |key, outcome| {
-            failed.extend(outcome.is_err().then_some(key));
-            line(outcome.is_ok(), key, outcome.unwrap_or_else(|error| error.to_string()))
-        })
-    })?;
-    if failed.is_empty() { Ok(()) } else { Err(Error::failed(format!("cannot use {}", failed.join(", ")))) }
-}
-
-/// The properties that `layers` and the environment give, after a warning for each that `job` has no use for.
-pub(super) fn properties(job: Job, layers: &Layers) -> Properties<'_> {
-    let properties = Properties::new(layers, &|name| std::env::var(name).ok());
-    for warning in properties.warnings(job.table()) {
-        tracing::warn!("{warning}");
-    }
-    properties
+    super::check::report(terminal, job.table().command, |context, report| check::check(context, &settings, report))
 }
 
 fn settings(job: Job, layers: &Layers) -> Result<Settings> {
-    let settings = Settings::read(job, &properties(job, layers), host::cores())?;
+    let settings = Settings::read(job, &host::properties(job.table(), layers), host::cores())?;
     run::vet(&settings).map(|()| settings)
 }
 
@@ -123,19 +99,9 @@ fn execute(terminal: &Terminal, context: &Context, settings: &Settings, file: Op
 }
 
 fn summarise(context: &Context, settings: &Settings, work: impl FnOnce() -> Result<()>) -> Summary {
-    let started = Instant::now();
-    let failure = work().err();
+    let summary = Summary::of(settings.job.table().command, context.metrics(), &settings.dead_letters, work);
     let open_sessions = settings.streams().map(|_| context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64);
-    Summary {
-        command: settings.job.table().command,
-        elapsed: started.elapsed(),
-        failure,
-        stopped: false,
-        counters: context.metrics().counters(),
-        open_sessions,
-        outputs: outputs(settings),
-        dead_letters: settings.dead_letters.to_string(),
-    }
+    Summary { open_sessions, drops_duplicates: true, outputs: outputs(settings), ..summary }
 }
 
 fn outputs(settings: &Settings) -> Vec<Written> {

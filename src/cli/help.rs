@@ -21,6 +21,11 @@ Examples:
   systole state verify -D checkpointEndpoint=s3://bucket/checkpoints/live
   systole state show 7001@viewer-a -f app.json -g Live";
 
+pub(super) const TAXI: &str = "\
+Examples:
+  systole taxi -f conf/taxi.json -D date=20210310
+  systole taxi -D dimEndpoint=dim -D sourceEndpoint=logs -D targetEndpoint=out -D date=20210308 -D days=7";
+
 fn examples(job: Job) -> &'static str {
     match job {
         Job::Sort => {
@@ -42,14 +47,22 @@ fn examples(job: Job) -> &'static str {
     }
 }
 
-/// The end of `-h`.
 pub(super) fn short(job: Job) -> String {
-    format!("{}\n\n--help also lists the properties.", examples(job))
+    brief(examples(job))
+}
+
+pub(super) fn long(job: Job) -> String {
+    full(examples(job), job.table())
+}
+
+/// The end of `-h`.
+pub(super) fn brief(examples: &str) -> String {
+    format!("{examples}\n\n--help also lists the properties.")
 }
 
 /// The end of `--help`.
-pub(super) fn long(job: Job) -> String {
-    format!("{}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n{}", examples(job), list(job.table()))
+pub(super) fn full(examples: &str, table: &Table) -> String {
+    format!("{examples}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n{}", list(table))
 }
 
 fn list(table: &Table) -> String {

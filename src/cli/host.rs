@@ -7,6 +7,7 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::clock;
+use crate::config::{Layers, Properties, Table};
 use crate::engine::live::Control;
 use crate::engine::{Context, Error, Result};
 
@@ -40,6 +41,15 @@ fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -
     // A name look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
+}
+
+/// The properties that `layers` and the environment give, after a warning for each that `table` has no use for.
+pub(super) fn properties<'a>(table: &Table, layers: &'a Layers) -> Properties<'a> {
+    let properties = Properties::new(layers, &|name| std::env::var(name).ok());
+    for warning in properties.warnings(table) {
+        tracing::warn!("{warning}");
+    }
+    properties
 }
 
 /// The cores that this process may use.

@@ -1,6 +1,7 @@
 //! Arguments, progress, summaries and exit codes. The only place that prints.
 
 mod arguments;
+mod check;
 mod clock;
 mod demo;
 mod heartbeats;
@@ -9,6 +10,7 @@ mod host;
 mod progress;
 mod state;
 mod summary;
+mod taxi;
 mod terminal;
 
 use std::process::ExitCode;
@@ -37,7 +39,8 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
         Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
+        Command::Taxi(arguments) => taxi::run(terminal, &arguments),
         Command::State { command } => state::run(terminal, &command),
-        Command::Check { job, properties, dates } => heartbeats::check(terminal, job, &properties, &dates),
+        Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
     }
 }

@@ -5,18 +5,21 @@ use std::fs::{self, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
 
-use crate::engine::{Error, ErrorKind, Reading, Result};
+use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
 
 /// The counts that the JSON has even when they are 0.
 const ALWAYS: [&str; 7] = ["read", "accepted", "duplicates", "filtered", "dead_letters", "refused", "spilled_bytes"];
+
+/// A counter whose parts, where a job keeps it, add up to `filtered`.
+const FATES: &str = "filtered_by_fate";
 
 /// One kind of output: its name in words, its counter, and where it went.
 pub(super) struct Written {
@@ -35,12 +38,36 @@ pub(super) struct Summary {
     pub counters: Vec<Reading<u64>>,
     /// Those that a run on a stream leaves in its checkpoint. None for a run over files.
     pub open_sessions: Option<u64>,
+    /// Whether the job tells copies of a record from the first.
+    pub drops_duplicates: bool,
     pub outputs: Vec<Written>,
     /// The place where they are kept.
     pub dead_letters: String,
 }
 
 impl Summary {
+    /// Times `work`, and takes its counts from `metrics`.
+    pub fn of(
+        command: &'static str,
+        metrics: &Metrics,
+        dead_letters: impl fmt::Display,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Self {
+        let started = Instant::now();
+        let failure = work().err();
+        Self {
+            command,
+            elapsed: started.elapsed(),
+            failure,
+            stopped: false,
+            counters: metrics.counters(),
+            open_sessions: None,
+            drops_duplicates: false,
+            outputs: Vec::new(),
+            dead_letters: dead_letters.to_string(),
+        }
+    }
+
     /// The sum of a counter's parts.
     pub fn count(&self, name: &str) -> u64 {
         self.counters.iter().filter(|part| part.name == name).map(|part| part.value).sum()
@@ -82,7 +109,7 @@ impl Summary {
             json["error"] = failure.to_string().into();
         }
         let names = self.counters.iter().map(|part| part.name).chain(self.outputs.iter().map(|output| output.counter));
-        for name in names.chain(ALWAYS).filter(|name| !["held", "released"].contains(name)) {
+        for name in names.chain(ALWAYS).filter(|name| !["held", "released", FATES].contains(name)) {
             json[name] = self.count(name).into();
         }
         if let Some(open) = self.open_sessions {
@@ -91,12 +118,13 @@ impl Summary {
         }
         for part in self.counters.iter().filter(|part| !part.label.is_empty()) {
             let by = match part.name {
-                "dead_letters" => "reason",
-                "control_commands" => "outcome",
-                "source_retries" => "source",
-                _ => "sink",
+                FATES => "",
+                "dead_letters" => "_by_reason",
+                "control_commands" => "_by_outcome",
+                "source_retries" => "_by_source",
+                _ => "_by_sink",
             };
-            json[format!("{}_by_{by}", part.name)][&part.label] = part.value.into();
+            json[format!("{}{by}", part.name)][&part.label] = part.value.into();
         }
         json
     }
@@ -108,12 +136,11 @@ impl Summary {
         let (more_held, fewer_held) = self.held();
         let mut rows = vec![plain("records read", self.count("read"))];
         rows.extend(Some(plain("and held by an earlier run", fewer_held)).filter(|row| row.1 > 0));
-        rows.extend([
-            plain("  accepted", self.count("accepted")),
-            plain("  duplicates", self.count("duplicates")),
-            plain("  filtered out", self.count("filtered")),
-            plain("  unusable", dead_letters.saturating_sub(refused)),
-        ]);
+        rows.push(plain("  accepted", self.count("accepted")));
+        rows.extend(self.drops_duplicates.then(|| plain("  duplicates", self.count("duplicates"))));
+        rows.push(plain("  filtered out", self.count("filtered")));
+        rows.extend(self.parts(FATES).map(|fate| plain(&format!("    {}", fate.label), fate.value)));
+        rows.push(plain("  unusable", dead_letters.saturating_sub(refused)));
         rows.extend(Some(("  held".into(), more_held, "until they link up".into())).filter(|row| row.1 > 0));
         rows.extend(self.open_sessions.map(|open| plain("open sessions", open)));
         for Written { what, counter, place } in &self.outputs {
@@ -128,10 +155,15 @@ impl Summary {
         }
         let place = if dead_letters > 0 { format!("in {}", self.dead_letters) } else { String::new() };
         rows.push(("dead letters".into(), dead_letters, place));
-        let mut reasons: Vec<_> = self.counters.iter().filter(|part| part.name == "dead_letters").collect();
-        reasons.sort_by_key(|reason| std::cmp::Reverse(reason.value));
-        rows.extend(reasons.iter().map(|reason| plain(&format!("  {}", reason.label), reason.value)));
+        rows.extend(self.parts("dead_letters").map(|reason| plain(&format!("  {}", reason.label), reason.value)));
         rows
+    }
+
+    /// The parts of a counter that are not 0, the largest first.
+    fn parts(&self, name: &str) -> impl Iterator<Item = &Reading<u64>> {
+        let mut parts: Vec<_> = self.counters.iter().filter(|part| part.name == name && part.value > 0).collect();
+        parts.sort_by_key(|part| std::cmp::Reverse(part.value));
+        parts.into_iter()
     }
 }
 

@@ -68,6 +68,17 @@ impl FromStr for Endpoint {
     }
 }
 
+impl Location {
+    /// A file in this folder.
+    pub(crate) fn join(&self, name: &str) -> Self {
+        match self {
+            Self::Local(path) => Self::Local(path.join(name)),
+            Self::S3 { bucket, key } if key.is_empty() => Self::S3 { bucket: bucket.clone(), key: name.into() },
+            Self::S3 { bucket, key } => Self::S3 { bucket: bucket.clone(), key: format!("{key}/{name}") },
+        }
+    }
+}
+
 impl FromStr for Location {
     type Err = String;
 

@@ -73,6 +73,11 @@ pub(super) fn unpack(mut stored: impl Read + 'static, store: &dyn Store, object:
     gzip::unpack(io::Cursor::new(start).chain(stored)).map_err(|cause| Error::caused(&action, &cause))
 }
 
+/// Whether a file that begins with these 16 bytes is packed, in a way that can be read or not.
+pub(super) fn is_packed(key: &str, start: &[u8]) -> bool {
+    start.starts_with(&gzip::MAGIC) || unreadable_packing(key, start).is_some()
+}
+
 fn unreadable_packing(key: &str, start: &[u8]) -> Option<&'static str> {
     // Hadoop's Snappy has no mark, but begins with a block's length.
     let hadoop = (key.ends_with(".snappy") || key.ends_with(".hsnappy")) && start.starts_with(&[0]);

@@ -14,6 +14,7 @@ pub(crate) mod framing;
 pub(crate) mod gzip;
 mod kafka;
 mod kinesis;
+pub(crate) mod lines;
 pub(crate) mod opensearch;
 mod sqs;
 pub(crate) mod store;
@@ -129,6 +130,11 @@ impl Connectors {
         let store = self.patient_store(root, "source", self.retry, false)?;
         let splits = archive::find(&*store, prefixes)?.into_iter().map(|object| archive::split(&store, object));
         Ok(splits.inspect(|split| self.inputs.note(split.name())).collect())
+    }
+
+    /// The splits of one file of text lines in `folder`.
+    pub(crate) fn line_splits(&self, folder: &Location, name: &str) -> Result<Vec<Arc<dyn Split>>> {
+        lines::splits(&self.patient_store(folder, "source", self.retry, false)?, name, self.workers)
     }
 
     /// The sorter's sink: `1.gz` to `<buckets>.gz`.

@@ -51,7 +51,7 @@ pub trait Format: Clone + Send + Sync + 'static {
     /// The key whose state the record belongs to.
     fn key(record: Record<'_>) -> &[u8];
 
-    /// Appends the record's text, as it was received.
+    /// Appends the record's text, as it was received, or as much of it as the format keeps.
     fn restore(record: Record<'_>, text: &mut Vec<u8>);
 
     /// The order of two records of one time. Only records of equal text may be equal, or
@@ -70,6 +70,12 @@ pub trait Format: Clone + Send + Sync + 'static {
     fn decode_like(&mut self, _text: &[u8], _shared: &[u8], _own: &mut Vec<u8>) -> Option<Decoded> {
         None
     }
+
+    /// In a bounded run, the records that follow are of the split with this index.
+    fn begin_split(&mut self, _split: usize) {}
+
+    /// That split has been read to its end. This is the time to pass on counts.
+    fn end_split(&mut self) {}
 }
 
 /// A record's text, as it was received.

@@ -22,6 +22,7 @@ mod stream;
 pub(crate) mod testing;
 
 pub use bounded::Bounded;
+pub(crate) use bounded::Ordered;
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};

@@ -13,3 +13,4 @@ mod opensearch;
 mod properties;
 mod s3;
 mod support;
+mod taxi;

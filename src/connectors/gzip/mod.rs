@@ -13,7 +13,7 @@ use std::io::{self, Read};
 pub(crate) use deflate::{Deflater, Level};
 use inflate::Inflater;
 
-const MAGIC: [u8; 2] = [0x1f, 0x8b];
+pub(super) const MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// Firehose packs what CloudWatch Logs has packed already. A third layer is left as it is.
 const LAYERS: usize = 2;

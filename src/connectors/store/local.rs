@@ -2,7 +2,8 @@
 
 use std::ffi::CString;
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -80,6 +81,13 @@ impl Store for LocalStore {
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>> {
         let path = self.path(&object.key);
         Ok(Box::new(File::open(&path).map_err(failure("read", &path))?))
+    }
+
+    fn open_range(&self, object: &Object, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
+        let path = self.path(&object.key);
+        let mut file = File::open(&path).map_err(failure("read", &path))?;
+        file.seek(SeekFrom::Start(range.start)).map_err(failure("read", &path))?;
+        Ok(Box::new(file.take(range.end - range.start)))
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {

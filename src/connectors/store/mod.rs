@@ -9,12 +9,13 @@ mod s3;
 mod tests;
 
 use std::io::{Read, Write};
+use std::ops::Range;
 
 pub(super) use local::LocalStore;
 pub(super) use s3::{Patience, S3Store};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::Result;
+use crate::engine::{Error, Result};
 
 /// A file, as a listing found it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,6 +68,14 @@ pub(crate) trait Store: Send + Sync {
 
     /// Reads a listed file from its start.
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>>;
+
+    /// Reads these bytes of a listed file. A store that cannot seek passes over those before them.
+    fn open_range(&self, object: &Object, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
+        let mut file = self.open(object)?;
+        std::io::copy(&mut file.by_ref().take(range.start), &mut std::io::sink())
+            .map_err(|cause| Error::caused(format_args!("cannot read {}", self.locate(&object.key)), &cause))?;
+        Ok(Box::new(file.take(range.end - range.start)))
+    }
 
     /// A whole file, if it exists.
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;

@@ -4,12 +4,14 @@
 //! each partition. Nothing is published until all of them have succeeded.
 
 mod history;
+mod ordered;
 mod pool;
 mod read;
 mod replay;
 
 use std::sync::Arc;
 
+pub(crate) use ordered::Ordered;
 use pool::Pool;
 use read::{Layout, Read};
 
@@ -77,7 +79,7 @@ impl<'a> Bounded<'a> {
                 stage.extend(writer.seal()?()?.staged.into_iter().map(|staged| (0, staged)));
                 Ok(())
             })?;
-            Ok(stages.concat())
+            Ok((stages.concat(), ()))
         })
     }
 
@@ -101,7 +103,7 @@ impl<'a> Bounded<'a> {
             let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
             Pool::new(self.context)
                 .run(&mut workers, partitions, |worker, partition, pool| worker.replay(&read, partition, pool))?;
-            Ok(Stage::new())
+            Ok((Stage::new(), ()))
         })
     }
 
@@ -110,18 +112,18 @@ impl<'a> Bounded<'a> {
     }
 
     /// Runs `work` with an output for each worker, and then publishes all or nothing.
-    fn commit(&self, sinks: &Sinks, work: impl FnOnce(&mut [Output]) -> Result<Stage>) -> Result<()> {
+    fn commit<T>(&self, sinks: &Sinks, work: impl FnOnce(&mut [Output]) -> Result<(Stage, T)>) -> Result<T> {
         let attempt = || {
             sinks.all().try_for_each(|sink| sink.sweep())?;
             let output = |task| Output::new(self.context, sinks, task, self.first_version);
             let mut outputs: Vec<_> = (0..self.budget.workers.max(1)).map(output).collect();
-            let mut stage = work(&mut outputs)?;
+            let (mut stage, result) = work(&mut outputs)?;
             for output in outputs {
                 stage.extend(output.finish()?);
             }
             self.context.check()?;
             publish(sinks, &stage)?;
-            sinks.all().rev().try_for_each(|sink| sink.complete())
+            sinks.all().rev().try_for_each(|sink| sink.complete()).map(|()| result)
         };
         attempt().inspect_err(|_| {
             for failure in sinks.all().filter_map(|sink| sink.sweep().err()) {

@@ -18,17 +18,25 @@ pub(super) enum Layout {
     ByTime { buckets: usize },
     /// One key after another, and by time within each.
     ByKey { partitions: usize },
+    /// The same in one partition, with the keys in the order of an [`super::Ordered`] format.
+    InOrder { abbreviate: fn(Record<'_>) -> (u64, i64) },
 }
 
 impl Layout {
     fn partitions(self) -> usize {
         match self {
             Self::ByTime { buckets: partitions } | Self::ByKey { partitions } => partitions,
+            Self::InOrder { .. } => 1,
         }
     }
 
     #[inline]
-    fn rank(self, key_hash: u64, time: i64) -> Rank {
+    fn rank<F: Format>(self, record: Record<'_>, time: i64) -> Rank {
+        if let Self::InOrder { abbreviate } = self {
+            let (major, minor) = abbreviate(record);
+            return Rank { partition: 0, major, minor };
+        }
+        let key_hash = hash_key(F::key(record));
         let major = if matches!(self, Self::ByKey { .. }) { key_hash } else { 0 };
         Rank { partition: part_of(key_hash, self.partitions()) as u32, major, minor: time }
     }
@@ -76,13 +84,16 @@ pub(super) fn read<'a, F: Format>(
     };
     let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
     Pool::new(context).run(&mut workers, splits.len(), |worker, split, pool| {
+        worker.decoder.format.begin_split(split);
         splits[split].read(&mut Task { worker, pool, split, unchecked: 0 }, &done)?;
+        worker.decoder.format.end_split();
         worker.output.check()
     })?;
 
     let records = workers.iter().map(|worker| worker.kept).sum();
     let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
-    if records == 0 && filtered > 0 {
+    // An ordered format filters by rules of its own, and its job knows best what to make of that.
+    if records == 0 && filtered > 0 && !matches!(layout, Layout::InOrder { .. }) {
         return Err(Error::failed(format!("no input in the selected range: all {filtered} records lie outside it")));
     }
     let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
@@ -123,15 +134,19 @@ impl<F: Format> Task<'_, '_, F> {
         let hint = decoder.format.hint(text);
         let known = hint.and_then(|hint| sorter.recall(hint));
         let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
-        let shared =
-            known.filter(|_| sharing == Sharing::Known).unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
+        let known = known.filter(|_| sharing == Sharing::Known);
         let Some(time) = decoded.time else {
+            // With a hint, it makes the records that follow cheaper to filter.
+            if known.is_none() && hint.is_some() {
+                sorter.share(hint, &decoder.parts.shared);
+            }
             *filtered += 1;
             output.count("filtered", 1);
             return Ok(decoded.length);
         };
+        let shared = known.unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
         let own = &decoder.parts.own;
-        let rank = layout.rank(hash_key(F::key(Record { shared: sorter.shared(shared), own })), time);
+        let rank = layout.rank::<F>(Record { shared: sorter.shared(shared), own }, time);
         stored.clear();
         stored.put_u64(self.split as u64);
         place.encode(stored);

@@ -1,6 +1,6 @@
 //! The second half of a replay: sorted records go through the operator, a key at a time.
 
-use super::{CHECK_EVERY, Pool, Read};
+use super::{CHECK_EVERY, Ordered, Pool, Read};
 use crate::engine::output::Output;
 use crate::engine::{Counter, Format, Input, Operator, Result, Scope};
 
@@ -11,7 +11,7 @@ struct Key<S> {
 }
 
 pub(super) struct Worker<'a, O: Operator> {
-    operator: O,
+    pub(super) operator: O,
     output: &'a mut Output,
     lag: i64,
     done: Counter,
@@ -44,13 +44,39 @@ impl<'a, O: Operator> Worker<'a, O> {
             if !taken(hash, input) {
                 self.apply(input, rank.minor);
             }
-            unchecked += 1;
-            if unchecked < CHECK_EVERY {
-                return Ok(());
-            }
-            self.done.add(std::mem::take(&mut unchecked));
-            pool.check().and_then(|()| self.output.check())
+            self.tally(&mut unchecked, pool)
         })?;
+        self.end_partition(unchecked)
+    }
+
+    /// Replays the one partition of records that are in the order of their keys.
+    pub(super) fn replay_in_order(&mut self, read: &Read<'_>, pool: &Pool<'_>) -> Result<()>
+    where
+        O::Format: Ordered,
+    {
+        let mut unchecked = 0;
+        read.merge(0, |_, input| {
+            if self.group.first().is_some_and(|known| known.key != O::Format::key(input.record)) {
+                self.end_group();
+            }
+            self.apply(input, O::Format::time(input.record));
+            self.tally(&mut unchecked, pool)
+        })?;
+        self.end_partition(unchecked)
+    }
+
+    /// Follows each record.
+    #[inline]
+    fn tally(&mut self, unchecked: &mut u64, pool: &Pool<'_>) -> Result<()> {
+        *unchecked += 1;
+        if *unchecked < CHECK_EVERY {
+            return Ok(());
+        }
+        self.done.add(std::mem::take(unchecked));
+        pool.check().and_then(|()| self.output.check())
+    }
+
+    fn end_partition(&mut self, unchecked: u64) -> Result<()> {
         self.end_group();
         self.done.add(unchecked);
         self.output.check()

@@ -25,23 +25,23 @@ const BREAKS: u32 = 5;
 pub(super) struct Download {
     store: S3Store,
     object: Object,
-    /// The first byte that no range covers yet.
-    next: u64,
+    /// The bytes that no range covers yet.
+    rest: Range<u64>,
     /// Each range's bytes as they arrive. Its length bounds what its channel holds.
     ranges: VecDeque<(UnboundedReceiver<Bytes>, Task<()>)>,
     chunk: Bytes,
 }
 
 impl Download {
-    pub(super) fn new(store: &S3Store, object: &Object) -> Self {
-        Self { store: store.clone(), object: object.clone(), next: 0, ranges: VecDeque::new(), chunk: Bytes::new() }
+    pub(super) fn new(store: &S3Store, object: &Object, rest: Range<u64>) -> Self {
+        Self { store: store.clone(), object: object.clone(), rest, ranges: VecDeque::new(), chunk: Bytes::new() }
     }
 
     fn fetch_ahead(&mut self) {
         let length = (self.store.buffer / RANGES_AHEAD).clamp(SMALLEST_RANGE, LARGEST_RANGE) as u64;
-        while self.ranges.len() < RANGES_AHEAD && self.next < self.object.size {
-            let range = self.next..self.object.size.min(self.next + length);
-            self.next = range.end;
+        while self.ranges.len() < RANGES_AHEAD && !self.rest.is_empty() {
+            let range = self.rest.start..self.rest.end.min(self.rest.start + length);
+            self.rest.start = range.end;
             let (sender, receiver) = unbounded_channel();
             let fetch = fetch(self.store.clone(), self.object.clone(), range, sender);
             self.ranges.push_back((receiver, Task::spawn(&self.store.context, fetch)));

@@ -6,6 +6,7 @@ mod upload;
 
 use std::collections::BTreeMap;
 use std::io::Read;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -192,7 +193,11 @@ impl Store for S3Store {
     }
 
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>> {
-        Ok(Box::new(Download::new(self, object)))
+        self.open_range(object, 0..object.size)
+    }
+
+    fn open_range(&self, object: &Object, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
+        Ok(Box::new(Download::new(self, object, range)))
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {

@@ -32,6 +32,7 @@ pub(crate) enum Job {
 }
 
 impl Job {
+    #[cfg(test)]
     pub const ALL: [Self; 3] = [Self::Sort, Self::Stats, Self::Backfill];
 
     pub fn table(self) -> &'static Table {

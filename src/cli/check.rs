@@ -1,0 +1,63 @@
+//! The command `check`.
+
+use clap::ValueEnum;
+use console::style;
+
+use super::arguments::{DateArguments, PropertyArguments};
+use super::terminal::Terminal;
+use super::{heartbeats, host, taxi};
+use crate::engine::{Context, Error, Result};
+use crate::jobs;
+use crate::jobs::heartbeats::settings::Job;
+
+/// The commands whose settings can be checked.
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Checked {
+    Sort,
+    Stats,
+    Backfill,
+    Taxi,
+}
+
+/// Checks the settings for `command`, or for the one that they fit.
+pub(super) fn run(
+    terminal: &Terminal,
+    command: Option<Checked>,
+    properties: &PropertyArguments,
+    dates: &DateArguments,
+) -> Result<()> {
+    let layers = || properties.layers(jobs::taxi::settings::TABLE.default_groups);
+    let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
+    let job = match command.or_else(|| fits_taxi().then_some(Checked::Taxi)) {
+        Some(Checked::Taxi) if dates.any() => {
+            return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
+        }
+        Some(Checked::Taxi) => return taxi::check(terminal, properties),
+        Some(Checked::Sort) => Some(Job::Sort),
+        Some(Checked::Stats) => Some(Job::Stats),
+        Some(Checked::Backfill) => Some(Job::Backfill),
+        None => None,
+    };
+    heartbeats::check(terminal, job, properties, dates)
+}
+
+/// Prints a line for each place that `reach` reports on, and fails if any cannot be used.
+pub(super) fn report(
+    terminal: &Terminal,
+    command: &str,
+    reach: impl FnOnce(&Context, &mut dyn FnMut(&'static str, Result<String>) -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let line = |good: bool, key: &str, text: String| {
+        let mark = if good { style("ok    ").green() } else { style("FAILED").red().bold() };
+        terminal.print(format_args!("{mark}  {key:21}  {text}"))
+    };
+    line(true, "settings", format!("valid for `{command}`"))?;
+    let mut failed = Vec::new();
+    host::with_context(|context| {
+        reach(context, &mut |key, outcome| {
+            failed.extend(outcome.is_err().then_some(key));
+            line(outcome.is_ok(), key, outcome.unwrap_or_else(|error| error.to_string()))
+        })
+    })?;
+    if failed.is_empty() { Ok(()) } else { Err(Error::failed(format!("cannot use {}", failed.join(", ")))) }
+}

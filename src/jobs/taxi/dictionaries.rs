@@ -1,0 +1,183 @@
+//! The four dictionaries: whose a number, host or address is, and where a tower stands.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+
+use super::fates::Log;
+use super::fields::clean;
+use crate::config::text;
+use crate::engine::{Error, Result};
+
+/// The city of every hit.
+const UNKNOWN_CITY: &[u8] = b"-99";
+
+/// A file's further faults are only counted.
+const MOST_WARNINGS: usize = 20;
+
+/// What the allocator and a table spend on a string, besides its bytes.
+const STRING_OVERHEAD: usize = 64;
+
+/// How one dictionary is written.
+pub(super) struct Layout {
+    pub(super) file: &'static str,
+    separator: u8,
+    key: &'static [usize],
+    /// Positions, or none for the unknown city.
+    value: &'static [Option<usize>],
+    ignores_case: bool,
+}
+
+/// One for each [`Log`], and then the towers.
+pub(super) const LAYOUTS: [Layout; 4] = [
+    Layout { file: "phones.tsv", separator: b'\t', key: &[2], value: &[Some(1), Some(0)], ignores_case: false },
+    Layout { file: "dim_host_jarus.csv", separator: b';', key: &[1], value: &[Some(0), None], ignores_case: true },
+    Layout { file: "ips.tsv", separator: b'\t', key: &[1], value: &[Some(0), None], ignores_case: true },
+    Layout { file: "region_bs.csv", separator: b',', key: &[0, 1], value: &[Some(2)], ignores_case: false },
+];
+
+/// From a text to its number.
+type Table = HashMap<Box<[u8]>, u32>;
+
+pub(super) struct Dictionaries {
+    /// For each [`Log`], the offer of a number, host or address.
+    services: [Table; 3],
+    /// The region of a LAC, a tab and a cell.
+    towers: Table,
+    /// Each service and city, with a tab after both, in the order of their bytes.
+    pub(super) offers: Vec<Box<[u8]>>,
+    /// Each region and a tab, likewise.
+    pub(super) regions: Vec<Box<[u8]>>,
+}
+
+impl Dictionaries {
+    /// `read` gives the place and bytes of a file by its name. `warn` hears of the lines that are skipped.
+    pub(super) fn load(read: impl Fn(&str) -> Result<(String, Vec<u8>)>, warn: &mut dyn FnMut(String)) -> Result<Self> {
+        let (mut offers, mut regions) = (Table::default(), Table::default());
+        let mut load = |index: usize, values: &mut Table| {
+            let (place, bytes) = read(LAYOUTS[index].file)?;
+            let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
+            Ok::<_, Error>(LAYOUTS[index].parse(&place, &text, values, warn))
+        };
+        let mut services = [load(0, &mut offers)?, load(1, &mut offers)?, load(2, &mut offers)?];
+        let mut towers = load(3, &mut regions)?;
+        let offers = renumber(offers, services.iter_mut().flat_map(Table::values_mut));
+        let regions = renumber(regions, towers.values_mut());
+        Ok(Self { services, towers, offers, regions })
+    }
+
+    /// The offer that a record of this log is for.
+    #[inline]
+    pub(super) fn offer(&self, log: Log, key: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
+        let table = &self.services[log as usize];
+        // Without an early end, the test is a few vector instructions.
+        if !LAYOUTS[log as usize].ignores_case || !key.iter().fold(false, |any, it| any | it.is_ascii_uppercase()) {
+            return table.get(key).copied();
+        }
+        scratch.clear();
+        scratch.extend(key.iter().map(u8::to_ascii_lowercase));
+        table.get(scratch.as_slice()).copied()
+    }
+
+    #[inline]
+    pub(super) fn region(&self, lac: &[u8], cell: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
+        scratch.clear();
+        scratch.extend_from_slice(lac);
+        scratch.push(b'\t');
+        scratch.extend_from_slice(cell);
+        self.towers.get(scratch.as_slice()).copied()
+    }
+
+    /// The number of keys in each of [`LAYOUTS`].
+    pub(super) fn sizes(&self) -> [usize; 4] {
+        let [phones, hosts, addresses] = &self.services;
+        [phones, hosts, addresses, &self.towers].map(Table::len)
+    }
+
+    /// About how many bytes they take.
+    pub(super) fn memory(&self) -> usize {
+        let keys = self.services.iter().chain([&self.towers]).flat_map(Table::keys);
+        keys.chain(&self.offers).chain(&self.regions).map(|text| text.len() + STRING_OVERHEAD).sum()
+    }
+}
+
+impl Layout {
+    /// The number in `values` of each key's value.
+    fn parse(&self, place: &str, text: &[u8], values: &mut Table, warn: &mut dyn FnMut(String)) -> Table {
+        let (mut table, mut faults, mut fields) = (Table::default(), 0, Vec::new());
+        for (line, number) in lines(text).zip(1..).filter(|(line, _)| !line.iter().all(|byte| b" \t".contains(byte))) {
+            fields.clear();
+            fields.extend(line.split(|&byte| byte == self.separator));
+            let entered = self.entry(&fields).and_then(|[key, value]| {
+                let next = values.len() as u32;
+                let value = *values.entry(value).or_insert(next);
+                let agrees = *table.entry(key).or_insert(value) == value;
+                if agrees { Ok(()) } else { Err("an earlier line gives its key another value".into()) }
+            });
+            if let Err(cause) = entered {
+                faults += 1;
+                if faults <= MOST_WARNINGS {
+                    warn(format!("{place} line {number} is skipped: {cause}"));
+                }
+            }
+        }
+        if faults > MOST_WARNINGS {
+            warn(format!("{place}: {} more lines are skipped", faults - MOST_WARNINGS));
+        }
+        if faults > 0 && table.is_empty() {
+            let separator = self.separator.escape_ascii();
+            warn(format!("NOT ONE LINE OF {place} IS USABLE: it must be UTF-8, with `{separator}` between fields"));
+        }
+        table
+    }
+
+    /// A line's key and value.
+    fn entry(&self, fields: &[&[u8]]) -> Result<[Box<[u8]>; 2], String> {
+        let needed = 1 + self.key.iter().chain(self.value.iter().flatten()).max().unwrap_or(&0);
+        if fields.len() < needed {
+            let separator = self.separator.escape_ascii();
+            return Err(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len()));
+        }
+        let field = |position: usize| match clean(fields[position]) {
+            None => Err(format!("field {position} has a tab or is not UTF-8")),
+            Some([]) => Err(format!("field {position} is empty")),
+            Some(text) => Ok(text),
+        };
+        let mut key = self.key.iter().map(|position| field(*position)).collect::<Result<Vec<_>, _>>()?.join(&b'\t');
+        if self.ignores_case {
+            key.make_ascii_lowercase();
+        }
+        let mut value = Vec::new();
+        for position in self.value {
+            value.extend_from_slice(position.map_or(Ok(UNKNOWN_CITY), field)?);
+            value.push(b'\t');
+        }
+        Ok([key.into(), value.into()])
+    }
+}
+
+/// A file's text without a byte-order mark. Bytes that are not UTF-8 stay, and spoil only their field.
+fn utf8(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
+    match bytes {
+        [0xef, 0xbb, 0xbf, rest @ ..] => Ok(rest.into()),
+        // UTF-16, which is what a spreadsheet calls Unicode text.
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Ok(text::decode(bytes)?.into_bytes().into()),
+        _ => Ok(bytes.into()),
+    }
+}
+
+/// The lines that LF, CRLF or CR end.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let by_line_feed = text.split(|&byte| byte == b'\n');
+    by_line_feed.flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&byte| byte == b'\r'))
+}
+
+/// Gives the texts in the order of their bytes, and makes each of `uses` its text's place among them.
+fn renumber<'a>(texts: Table, uses: impl Iterator<Item = &'a mut u32>) -> Vec<Box<[u8]>> {
+    let mut sorted: Vec<_> = texts.into_iter().collect();
+    sorted.sort_unstable();
+    let mut places = vec![0; sorted.len()];
+    sorted.iter().zip(0..).for_each(|((_, number), place)| places[*number as usize] = place);
+    uses.for_each(|number| *number = places[*number as usize]);
+    sorted.into_iter().map(|(text, _)| text).collect()
+}

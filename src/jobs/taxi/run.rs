@@ -1,0 +1,169 @@
+//! Wires settings, connectors and rules into a run, or into a check of all that a run would use.
+
+use std::sync::Arc;
+
+use indicatif::DecimalBytes;
+
+use super::dictionaries::{Dictionaries, LAYOUTS};
+use super::fates::{Counts, Fate, Log};
+use super::operator::Stages;
+use super::records::{Knowledge, Records};
+use super::settings::{self, Settings};
+use crate::config::endpoint::{Endpoint, Location, resolve};
+use crate::connectors::{Connectors, FileSet, SinkOptions};
+use crate::engine::{Bounded, Budget, Context, Result, Sinks, Split};
+
+pub(crate) const STAGE_1: &str = "stg1.csv";
+pub(crate) const STAGE_2: &str = "stg2.csv";
+pub(crate) const STAGE_3: &str = "final.csv";
+const COUNTS: &str = "counts.tsv";
+
+/// Runs the job. Its counts are in the context's metrics.
+pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
+    let connectors = connectors(context, settings);
+    let dictionaries = dictionaries(&connectors, settings)?;
+    let budget = budget(settings, &dictionaries)?;
+    aggregate(&connectors, settings, dictionaries, &budget)
+}
+
+/// Reports on each place in turn, by its property's key, and writes nothing.
+pub(crate) fn check(
+    context: &Context,
+    settings: &Settings,
+    report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
+) -> Result<()> {
+    let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
+    let connectors = connectors(context, settings);
+    let dictionaries = dictionaries(&connectors, settings);
+    let sizes = dictionaries.as_ref().map_err(Clone::clone).map(|dictionaries| {
+        let [numbers, hosts, addresses, towers] = dictionaries.sizes();
+        format!("{}: {numbers} numbers, {hosts} hosts, {addresses} addresses, {towers} towers", settings.dimensions)
+    });
+    report(settings::DIMENSIONS.name, sizes)?;
+    report(settings::SOURCE.name, Input::find(&connectors, settings).map(|input| input.describe(settings)))?;
+    let target = Endpoint::Files(settings.target.clone());
+    for (key, sink) in [(settings::TARGET.name, &target), (settings::DEAD_LETTERS.name, &settings.dead_letters)] {
+        report(key, connectors.check_sink(sink, &SinkOptions::default()).map(|found| format!("{sink}: {found}")))?;
+    }
+    report(settings::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    dictionaries.map_or(Ok(()), |dictionaries| budget(settings, &dictionaries).map(drop))
+}
+
+pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
+    let machine = &settings.machine;
+    Connectors::new(context, settings.region.as_deref(), machine.connector_memory(), machine.workers)
+}
+
+pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Result<Dictionaries> {
+    let read = |name: &str| {
+        let file = settings.dimensions.join(name);
+        Ok((file.to_string(), connectors.read_file(&file)?))
+    };
+    Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))
+}
+
+fn budget(settings: &Settings, dictionaries: &Dictionaries) -> Result<Budget> {
+    let is_local = |folder: &Location| matches!(folder, Location::Local(_));
+    let local = [&settings.dimensions, &settings.source, &settings.target].into_iter().all(is_local)
+        && matches!(settings.dead_letters, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
+    // Whole megabytes, so that small dictionaries do not raise the least limit.
+    settings.machine.budget("the dictionaries", dictionaries.memory() >> 20 << 20, local)
+}
+
+/// Every place is reached before the first record is read, so that a wrong setting costs seconds.
+pub(super) fn aggregate(
+    connectors: &Connectors,
+    settings: &Settings,
+    dictionaries: Dictionaries,
+    budget: &Budget,
+) -> Result<()> {
+    let (context, input) = (connectors.context(), Input::find(connectors, settings)?);
+    let files = connectors.file_set(&settings.target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
+    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
+    let scope = format!("taxi {} {}", resolve(&settings.source), settings.period);
+    let options = SinkOptions { name: "dead-letters".into(), scope, ..SinkOptions::default() };
+    let dead_letters = connectors.sink(&settings.dead_letters, &options)?;
+    let sinks = Sinks { outputs: vec![files.sink(STAGE_1), files.sink(STAGE_2)], dead_letters };
+    tracing::info!("reading {}", input.describe(settings));
+
+    let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
+    let counts = Counts::default();
+    let format = Records::new(knowledge.clone(), input.logs.into(), counts.clone());
+    let run = Bounded::new(context, budget, &input.splits);
+    let totals = run.replay_in_order(&format, Stages::new(knowledge), &sinks)?.into_lines();
+
+    let count = |name, label, amount| context.metrics().counter(name, label).add(amount);
+    count("accepted", "", counts.total(Fate::Accepted));
+    count("totals", "", totals.len() as u64);
+    for fate in Fate::FILTERED {
+        count("filtered_by_fate", Fate::NAMES[fate as usize], counts.total(fate));
+    }
+    write_sorted(&files, STAGE_3, totals)?;
+    write_sorted(&files, COUNTS, counts.lines().into_iter().map(String::into_bytes).collect())?;
+    context.check()?;
+    files.commit()?;
+    for warning in nothing_usable(&counts, settings) {
+        tracing::warn!("{warning}");
+    }
+    Ok(())
+}
+
+/// The three logs, cut up for the workers.
+struct Input {
+    splits: Vec<Arc<dyn Split>>,
+    /// The log that each split is of.
+    logs: Vec<Log>,
+}
+
+impl Input {
+    fn find(connectors: &Connectors, settings: &Settings) -> Result<Self> {
+        let (mut splits, mut logs) = (Vec::new(), Vec::new());
+        for log in Log::ALL {
+            splits.extend(connectors.line_splits(&settings.source, log.file())?);
+            logs.resize(splits.len(), log);
+        }
+        Ok(Self { splits, logs })
+    }
+
+    fn describe(&self, settings: &Settings) -> String {
+        let size = DecimalBytes(self.splits.iter().map(|split| split.size()).sum());
+        format!("{} files ({size}) in {}, for {}", Log::ALL.len(), settings.source, settings.period)
+    }
+}
+
+fn write_sorted(files: &FileSet, name: &str, mut lines: Vec<Vec<u8>>) -> Result<()> {
+    lines.sort_unstable();
+    files.write(name, |file| lines.chunks(4096).try_for_each(|some| file.write_all(&some.concat())))
+}
+
+/// A warning, with the likely cause, for each log that has records and yet gave no event.
+fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for log in Log::ALL {
+        let tally = counts.of(log);
+        let records: u64 = tally.iter().sum();
+        if records == 0 || tally[Fate::Accepted as usize] > 0 {
+            continue;
+        }
+        // Most records are dropped on any day, so the test to blame is the last that any got to.
+        let last = Fate::FILTERED.into_iter().rfind(|fate| tally[*fate as usize] > 0);
+        let cause = match last.filter(|_| tally[Fate::Malformed as usize] <= records / 2) {
+            None => format!(
+                "its lines are malformed; it must be UTF-8, with {} between fields. The reasons are in {}",
+                if log == Log::Calls { "`|`" } else { "tabs" },
+                settings.dead_letters
+            ),
+            Some(Fate::OutsidePeriod) => format!("none is of {}; check `{}`", settings.period, settings::DATE.name),
+            Some(Fate::NotVoice) => "no call has the service type V in field 32".into(),
+            Some(Fate::WrongDirection) => format!("no call has the direction that `{}` asks for", settings::CALLS.name),
+            Some(Fate::TooShort) => format!("no call lasts longer than `{}`", settings::MIN_CALL.name),
+            Some(Fate::UnknownService) => format!("none is for a service in {}", LAYOUTS[log as usize].file),
+            Some(_) => "none of those for a service has a tower in region_bs.csv".into(),
+        };
+        warnings.push(format!("NOT ONE RECORD OF {} WAS USABLE: {cause}", settings.source.join(log.file())));
+    }
+    if Log::ALL.iter().all(|log| counts.of(*log).iter().all(|count| *count == 0)) {
+        warnings.push(format!("NOT ONE RECORD WAS USABLE: the files in {} are empty", settings.source));
+    }
+    warnings
+}
