@@ -1,4 +1,4 @@
-"""Building Systole, and timing its three bounded commands as whole processes."""
+"""Building Systole, and timing its bounded commands as whole processes."""
 
 import argparse
 import json
@@ -41,6 +41,11 @@ class Systole:
         binary = args.binary.resolve(strict=True) if args.binary else build("bin", "systole")
         return Systole(binary, args.work / "systole", args.runs, [*settings, *args.settings])
 
+    @property
+    def summary(self) -> Path:
+        """The last run's. Its folder is emptied before each run."""
+        return self.work / "scratch/summary.json"
+
     def sort(self, archive: Path) -> Timing:
         output = self.work / "sorted"
         return self.time("sort", archive, output, [f"targetEndpoint={output}", f"parallelism={BUCKETS}"])
@@ -58,8 +63,7 @@ class Systole:
             "intervalLength=1", f"cdn.map.location={cdn_map(archive)}"])
 
     def time(self, command: str, source: Path, output: Path, settings: list[str]) -> Timing:
-        scratch = self.work / "scratch"
-        summary = scratch / "summary.json"
+        summary, scratch = self.summary, self.summary.parent
         settings = [f"sourceEndpoint={source}", f"deadLetterEndpoint={scratch / 'dead-letters'}",
                     f"spill.dir={scratch}", *settings, *self.settings]
         words = [word for setting in settings for word in ("-D", setting)]
