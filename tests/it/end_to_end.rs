@@ -11,7 +11,7 @@ use crate::support::stub::Request;
 use crate::support::{Sandbox, case, files, parse_lines, records, repository, servers, sessions, words};
 
 #[track_caller]
-fn search_api(method: &str, target: &str, body: Value) -> Value {
+pub fn search_api(method: &str, target: &str, body: Value) -> Value {
     let body = if body.is_null() { String::new() } else { body.to_string() };
     let reply = Request::new(method, target, body).forward(servers::opensearch().port);
     let answer = serde_json::from_slice(&reply.body).unwrap();

@@ -4,13 +4,16 @@
 
 mod case;
 mod cli;
+mod crash;
 mod demo;
 mod end_to_end;
 mod faults;
 mod firehose;
 mod formats;
+mod live;
 mod opensearch;
 mod properties;
 mod s3;
+mod service;
 mod support;
 mod taxi;

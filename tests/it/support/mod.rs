@@ -1,9 +1,12 @@
 //! Runs the binary in a folder of its own, in an environment that can reach no real service.
 
+pub mod arrivals;
 pub mod aws;
 pub mod job;
+pub mod live;
 pub mod mmdb;
 pub mod servers;
+pub mod streams;
 pub mod stub;
 
 use std::collections::BTreeMap;

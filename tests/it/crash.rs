@@ -1,0 +1,183 @@
+//! The crash test: a messy archive goes through Kafka while the binary is killed again and again.
+//!
+//! `scripts/crash-test` makes it long, through `SYSTOLE_CRASH_KILLS`, `_SEED` and `_ARCHIVE`.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::end_to_end::search_api;
+use crate::support::arrivals::{self, Arrival};
+use crate::support::job::{Job, Results, is_finished};
+use crate::support::live::{Live, MINUTE, Service, settled};
+use crate::support::streams::Kafka;
+use crate::support::{Sandbox, case, files, servers};
+
+const PARTITIONS: i32 = 4;
+
+/// The clock moves by this much at a time, which is well within the watermark's lag.
+const STEP: i64 = MINUTE;
+
+/// The default of `app.session.timeout`.
+const LAG: i64 = 4 * MINUTE;
+
+/// One way to run the job. Each takes the whole archive.
+#[derive(Clone, Copy, Debug)]
+struct Variant {
+    keyed: bool,
+    indexed: bool,
+}
+
+const VARIANTS: [Variant; 4] = [
+    Variant { keyed: true, indexed: true },
+    Variant { keyed: false, indexed: true },
+    Variant { keyed: true, indexed: false },
+    Variant { keyed: false, indexed: false },
+];
+
+fn setting<T: std::str::FromStr>(name: &str, default: T) -> T {
+    let text = std::env::var(format!("SYSTOLE_CRASH_{name}"));
+    text.map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("SYSTOLE_CRASH_{name} = {text}")))
+}
+
+#[test]
+fn killed_at_random_moments_the_job_writes_what_a_backfill_does() {
+    let (kills, seed, archive) = (setting("KILLS", 32), setting("SEED", 1), setting("ARCHIVE", case("input")));
+    let cdn_map = format!("{archive}/_cdn.csv");
+    let backfill = Job::backfill(&archive).set("intervalLength", "1,5").set("cdn.map.location", &cdn_map).run();
+    let (arrivals, expected) = (arrivals::read(Path::new(&archive)), backfill.results());
+    assert_eq!(arrivals.len() as u64, backfill.count("read"));
+    let kafka = Kafka::start();
+    println!("seed {seed}: {} records, {} documents and reports", arrivals.len(), expected.0.len());
+
+    let run = |number: usize| {
+        let (variant, name) = (VARIANTS[number], format!("crash{number}"));
+        kafka.create(&name, PARTITIONS);
+        let mut job = Live::new(Sandbox::new(), kafka.endpoint(&name))
+            .set("intervalLength", "1,5")
+            .set("cdn.map.location", &cdn_map)
+            .set("source.keyed", variant.keyed);
+        if variant.indexed {
+            job = job.set("intervalStatsEndpoint", format!("es://127.0.0.1:{}", servers::opensearch().port));
+            job = job.set("ElasticsearchIndex", &name).set("es.username", "test").set("es.password", "test");
+        }
+        let mut rng = Rng::with_seed(seed * 4 + number as u64);
+        let origin = job.now() - arrivals[0].time;
+        let feed = Feed { job: &job, kafka: &kafka, topic: &name, keyed: variant.keyed, origin };
+        let kills = (kills + 3 - number) / 4;
+        let closings = feed.through_kills(&arrivals, kills, &mut rng);
+
+        let context = format!("seed {seed}, {variant:?}");
+        let documents = if variant.indexed { indexed(&name) } else { job.documents() };
+        assert_results(&job, documents, &expected, &backfill.dead_letters(), &context);
+        assert!(closings * 3 >= kills, "{context}: sessions closed in only {closings} of {kills} lives");
+        println!("{context}: equal after {kills} kills; sessions closed in {closings} of the killed runs");
+    };
+    thread::scope(|scope| (0..VARIANTS.len()).for_each(|number| drop(scope.spawn(move || run(number)))));
+}
+
+fn assert_results(job: &Live, documents: Vec<Value>, expected: &Results, letters: &[Value], context: &str) {
+    settled(documents.into_iter().chain(job.reports())).assert_equal(expected, context);
+    // The reason may differ: what a backfill cannot link may be late on a stream.
+    let records = |letters: &[Value]| {
+        let heartbeats = letters.iter().filter(|letter| letter["reason"] != "not_json");
+        let mut records: Vec<_> = heartbeats.map(|letter| letter["raw"].to_string()).collect();
+        records.sort();
+        (letters.len(), records)
+    };
+    let (kept, wanted) = (records(&job.dead_letters()), records(letters));
+    assert!(kept == wanted, "{context}: {} dead letters, which are not the backfill's {}", kept.0, wanted.0);
+    let unfinished = files(job.sandbox.path("out")).into_iter().find(|file| !is_finished(file));
+    assert_eq!(unfinished, None, "{context}");
+}
+
+/// Every document of the indices that have `name` in theirs.
+fn indexed(name: &str) -> Vec<Value> {
+    search_api("POST", &format!("/*{name}*/_refresh"), Value::Null);
+    let mut page = search_api("POST", &format!("/*{name}*/_search?scroll=5m"), json!({"size": 5000}));
+    let mut documents = Vec::new();
+    while let Some(hits) = page["hits"]["hits"].as_array().filter(|hits| !hits.is_empty()) {
+        documents.extend(hits.iter().map(|hit| hit["_source"].clone()));
+        page = search_api("POST", "/_search/scroll", json!({"scroll": "5m", "scroll_id": page["_scroll_id"]}));
+    }
+    let ids: BTreeSet<_> = documents.iter().map(|it| format!("{} {}", it["id"], it["intervalLength"])).collect();
+    assert_eq!(ids.len(), documents.len(), "a document is in two indices");
+    documents
+}
+
+/// Plays the archive into a topic, and moves the job's clock along with it.
+struct Feed<'a> {
+    job: &'a Live,
+    kafka: &'a Kafka,
+    topic: &'a str,
+    keyed: bool,
+    /// What turns a time of the archive into one on the job's clock.
+    origin: i64,
+}
+
+impl Feed<'_> {
+    /// Kills the job `kills` times on the way, and drains it at the end. Gives the number of killed
+    /// runs that published reports.
+    fn through_kills(&self, arrivals: &[Arrival], kills: usize, rng: &mut Rng) -> usize {
+        let (mut workers, mut reports, mut closings) = (0, 0, 0);
+        let mut restart = |rng: &mut Rng, flags: &[&str]| {
+            workers = (workers + rng.usize(1..4)) % 4;
+            self.job.spawn(&[&[format!("-Dparallelism={}", workers + 1).as_str()], flags].concat())
+        };
+        for life in 0..kills {
+            let share = &arrivals[life * arrivals.len() / kills..(life + 1) * arrivals.len() / kills];
+            let (calm, fatal) = share.split_at(rng.usize(share.len() / 2..share.len()));
+            let mut process = restart(rng, &[]);
+            // Some runs die while they recover. The others are left to make progress first.
+            let patient = life % 3 != 2;
+            self.send(calm, rng, Duration::ZERO);
+            if patient {
+                let service = Service::of(process);
+                let due = self.job.now() - LAG - 2 * STEP;
+                service.reaches("watermark_timestamp_seconds", &[], due as f64 / 1000.0);
+                service.reaches(
+                    "checkpoints_total",
+                    &[],
+                    service.metric("checkpoints_total", &[]).unwrap_or(0.0) + 2.0,
+                );
+                process = service.process;
+            }
+            let fuse = Duration::from_micros(rng.u64(0..if patient { 300_000 } else { 120_000 }));
+            thread::scope(|scope| {
+                scope.spawn(|| self.send(fatal, rng, Duration::from_millis(200)));
+                thread::sleep(fuse);
+                process.signal(libc::SIGKILL);
+            });
+            let outcome = process.wait();
+            assert_eq!(outcome.code, None, "run {life} ended before it was killed: {}", outcome.stderr);
+            let before = std::mem::replace(&mut reports, self.job.reports().len());
+            closings += usize::from(reports > before);
+        }
+        restart(rng, &["--drain"]).wait().succeeds();
+        self.job.summary();
+        closings
+    }
+
+    /// Sends records over about `time`. The clock never passes one that the broker does not have
+    /// by more than a step, so none is late, however slow the machine is.
+    fn send(&self, arrivals: &[Arrival], rng: &mut Rng, time: Duration) {
+        for step in arrivals.chunk_by(|a, b| a.time / STEP == b.time / STEP) {
+            self.job.skip((step[step.len() - 1].time + self.origin - self.job.now()).max(0));
+            let now = self.job.now();
+            let messages = step.iter().map(|arrival| {
+                let partition = arrival.session.filter(|_| self.keyed).unwrap_or_else(|| rng.i64(0..1 << 32));
+                (
+                    partition.rem_euclid(PARTITIONS.into()) as i32,
+                    now - (step[step.len() - 1].time - arrival.time),
+                    &arrival.bytes[..],
+                )
+            });
+            self.kafka.send(self.topic, messages);
+            thread::sleep(time.mul_f64(step.len() as f64 / arrivals.len() as f64));
+        }
+    }
+}

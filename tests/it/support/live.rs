@@ -1,0 +1,198 @@
+//! Runs `systole stats` on a stream, under a clock that the test moves, and asks it how it is.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde_json::Value;
+
+use super::job::Results;
+use super::stub::Request;
+use super::{Outcome, Running, Sandbox, eventually, records};
+
+pub const MINUTE: i64 = 60_000;
+
+/// A live job's settings and working folder, which outlast its processes.
+pub struct Live {
+    pub sandbox: Sandbox,
+    settings: BTreeMap<&'static str, String>,
+    shift: AtomicI64,
+}
+
+impl Live {
+    pub fn new(sandbox: Sandbox, source: impl Display) -> Self {
+        sandbox.write("clock", "0");
+        let sandbox = sandbox.env("SYSTOLE_TEST_CLOCK", "clock");
+        Self { sandbox, settings: BTreeMap::new(), shift: AtomicI64::new(0) }
+            .set("sourceEndpoint", source)
+            .set("intervalLength", 1)
+            .set("intervalStatsEndpoint", "out/intervals")
+            .set("sessionStatsEndpoint", "out/reports")
+            .set("checkpointInterval", 100)
+            .set("emit.interval.millis", 50)
+            .set("http.address", "127.0.0.1:0")
+    }
+
+    /// A job that watches the folder `in`.
+    pub fn watching(sandbox: Sandbox) -> Self {
+        fs::create_dir(sandbox.path("in")).unwrap();
+        let job = Self::new(sandbox, "in").set("source.watch", true).set("source.watch.interval.millis", 50);
+        job.set("source.watch.delay.millis", 0)
+    }
+
+    pub fn set(mut self, key: &'static str, value: impl Display) -> Self {
+        self.settings.insert(key, value.to_string());
+        self
+    }
+
+    /// The time on the job's clock.
+    pub fn now(&self) -> i64 {
+        SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64 + self.shift.load(SeqCst)
+    }
+
+    /// Moves the job's clock on.
+    pub fn skip(&self, millis: i64) {
+        self.replace("clock", (self.shift.fetch_add(millis, SeqCst) + millis).to_string(), self.now());
+    }
+
+    /// Makes a file appear whole, dated by the job's clock.
+    pub fn put(&self, path: &str, text: impl AsRef<[u8]>) {
+        self.replace(path, text, self.now());
+    }
+
+    fn replace(&self, path: &str, text: impl AsRef<[u8]>, time: i64) {
+        self.sandbox.write("next", text);
+        let file = fs::File::options().write(true).open(self.sandbox.path("next")).unwrap();
+        file.set_modified(UNIX_EPOCH + std::time::Duration::from_millis(time as u64)).unwrap();
+        fs::create_dir_all(self.sandbox.path(path).parent().unwrap()).unwrap();
+        fs::rename(self.sandbox.path("next"), self.sandbox.path(path)).unwrap();
+    }
+
+    /// The words, with the job's settings before the first flag.
+    fn arguments(&self, words: &[&str]) -> Vec<String> {
+        let settings = self.settings.iter().map(|(key, value)| format!("-D{key}={value}"));
+        let mut arguments: Vec<_> = words.iter().map(ToString::to_string).collect();
+        let flags = words.iter().position(|word| word.starts_with('-')).unwrap_or(words.len());
+        arguments.splice(flags..flags, settings);
+        arguments
+    }
+
+    pub fn run(&self, words: &[&str]) -> Outcome {
+        self.sandbox.run(&self.arguments(words))
+    }
+
+    /// Starts the job, and does not wait for it.
+    pub fn spawn(&self, flags: &[&str]) -> Running {
+        self.sandbox.spawn(&self.arguments(&[&["stats", "--summary", "summary.json"], flags].concat()))
+    }
+
+    /// Starts the job, and waits until it is ready.
+    pub fn start(&self, flags: &[&str]) -> Service {
+        let service = Service::of(self.spawn(flags));
+        service.until("the job to be ready", || service.get("/readyz").0 == 200);
+        service
+    }
+
+    /// Drains the source, and gives the summary.
+    #[track_caller]
+    pub fn drain(&self) -> Value {
+        self.spawn(&["--drain"]).wait().succeeds();
+        self.summary()
+    }
+
+    /// The last run's summary, whose counts must add up.
+    #[track_caller]
+    pub fn summary(&self) -> Value {
+        let summary = self.sandbox.json("summary.json");
+        let sum = |names: &[&str]| names.iter().map(|name| summary[name].as_i64().unwrap()).sum::<i64>();
+        let fates = ["accepted", "duplicates", "filtered", "dead_letters", "held"];
+        assert_eq!(sum(&["read", "refused"]), sum(&fates), "{summary}");
+        summary
+    }
+
+    pub fn reports(&self) -> Vec<Value> {
+        records(self.sandbox.path("out/reports"))
+    }
+
+    pub fn documents(&self) -> Vec<Value> {
+        records(self.sandbox.path("out/intervals"))
+    }
+
+    pub fn dead_letters(&self) -> Vec<Value> {
+        records(self.sandbox.path("dead-letters"))
+    }
+}
+
+/// A process that serves HTTP.
+pub struct Service {
+    pub process: Running,
+    port: u16,
+}
+
+impl Service {
+    /// Waits until the process has said where it listens.
+    pub fn of(process: Running) -> Self {
+        let port = eventually("the job to listen", || {
+            let log = process.stderr();
+            assert!(!log.contains("error:"), "{log}");
+            log.split_once("metrics are at http://127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()
+        });
+        Self { process, port }
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> (u16, String) {
+        let reply = Request::new("GET", path, "").forward(self.port);
+        (reply.status, String::from_utf8(reply.body).unwrap())
+    }
+
+    /// The sum of the samples whose lines hold all of these words. None if there is no such sample.
+    pub fn metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
+        let (page, start) = (self.get("/metrics").1, format!("systole_{name}{{"));
+        let samples = page.lines().filter(|line| line.starts_with(&start) && labels.iter().all(|it| line.contains(it)));
+        samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).reduce(|a, b| a + b)
+    }
+
+    /// Waits until a metric has this value or a higher one.
+    #[track_caller]
+    pub fn reaches(&self, name: &str, labels: &[&str], value: f64) {
+        self.until(&format!("{name}{labels:?} to reach {value}"), || self.metric(name, labels) >= Some(value));
+    }
+
+    /// Waits until `holds` does, for as long as the job has not failed.
+    #[track_caller]
+    pub fn until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+        eventually(what, || {
+            let log = self.process.stderr();
+            assert!(!log.contains("error:"), "while waiting for {what}: {log}");
+            holds().then_some(())
+        });
+    }
+
+    /// Sends SIGTERM, which must end the job with 0.
+    #[track_caller]
+    pub fn stop(self) -> Outcome {
+        self.process.signal(libc::SIGTERM);
+        self.process.wait().succeeds()
+    }
+}
+
+/// The last version of each document and each report, without the fields that change from run to
+/// run. No report may come twice.
+#[track_caller]
+pub fn settled(records: impl IntoIterator<Item = Value>) -> Results {
+    let mut last = BTreeMap::new();
+    for mut record in records {
+        record.as_object_mut().unwrap().retain(|name, _| name != "lastupdatets" && name != "kdaVer");
+        match (record["id"].as_str(), record["report_id"].as_str()) {
+            (Some(id), _) => drop(last.insert(format!("{id} {}min", record["intervalLength"]), record)),
+            (_, id) => {
+                let id = id.unwrap().to_owned();
+                assert!(last.insert(id.clone(), record).is_none(), "the report {id} was written twice");
+            }
+        }
+    }
+    Results(last)
+}
