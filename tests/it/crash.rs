@@ -126,26 +126,28 @@ impl Feed<'_> {
         let (mut workers, mut reports, mut closings) = (0, 0, 0);
         let mut restart = |rng: &mut Rng, flags: &[&str]| {
             workers = (workers + rng.usize(1..4)) % 4;
-            self.job.spawn(&[&[format!("-Dparallelism={}", workers + 1).as_str()], flags].concat())
+            let interval = [1, 40, 200][rng.usize(..3)];
+            let settings = [format!("-Dparallelism={}", workers + 1), format!("-DcheckpointInterval={interval}")];
+            self.job.spawn(&[&[&*settings[0], &*settings[1]], flags].concat())
         };
         for life in 0..kills {
             let share = &arrivals[life * arrivals.len() / kills..(life + 1) * arrivals.len() / kills];
             let (calm, fatal) = share.split_at(rng.usize(share.len() / 2..share.len()));
-            let mut process = restart(rng, &[]);
             // Some runs die while they recover. The others are left to make progress first.
             let patient = life % 3 != 2;
-            self.send(calm, rng, Duration::ZERO);
-            if patient {
-                let service = Service::of(process);
+            let process = if patient {
+                let service = Service::of(restart(rng, &[]));
+                self.send(calm, rng, Duration::ZERO);
                 let due = self.job.now() - LAG - 2 * STEP;
                 service.reaches("watermark_timestamp_seconds", &[], due as f64 / 1000.0);
-                service.reaches(
-                    "checkpoints_total",
-                    &[],
-                    service.metric("checkpoints_total", &[]).unwrap_or(0.0) + 2.0,
-                );
-                process = service.process;
-            }
+                // The one under way may be older than that.
+                let checkpoints = service.metric("checkpoints_total", &[]).unwrap();
+                service.reaches("checkpoints_total", &[], checkpoints + 2.0);
+                service.process
+            } else {
+                self.send(calm, rng, Duration::ZERO);
+                restart(rng, &[])
+            };
             let fuse = Duration::from_micros(rng.u64(0..if patient { 300_000 } else { 120_000 }));
             thread::scope(|scope| {
                 scope.spawn(|| self.send(fatal, rng, Duration::from_millis(200)));
@@ -166,15 +168,12 @@ impl Feed<'_> {
     /// by more than a step, so none is late, however slow the machine is.
     fn send(&self, arrivals: &[Arrival], rng: &mut Rng, time: Duration) {
         for step in arrivals.chunk_by(|a, b| a.time / STEP == b.time / STEP) {
-            self.job.skip((step[step.len() - 1].time + self.origin - self.job.now()).max(0));
-            let now = self.job.now();
+            let last = step[step.len() - 1].time;
+            self.job.skip((last + self.origin - self.job.now()).max(0));
+            let shift = self.job.now() - last;
             let messages = step.iter().map(|arrival| {
-                let partition = arrival.session.filter(|_| self.keyed).unwrap_or_else(|| rng.i64(0..1 << 32));
-                (
-                    partition.rem_euclid(PARTITIONS.into()) as i32,
-                    now - (step[step.len() - 1].time - arrival.time),
-                    &arrival.bytes[..],
-                )
+                let key = arrival.session.filter(|_| self.keyed).unwrap_or_else(|| rng.i64(..));
+                (key.rem_euclid(PARTITIONS.into()) as i32, arrival.time + shift, &arrival.bytes)
             });
             self.kafka.send(self.topic, messages);
             thread::sleep(time.mul_f64(step.len() as f64 / arrivals.len() as f64));

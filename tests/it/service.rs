@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::job::{heartbeat, json_lines};
 use crate::support::live::{Live, MINUTE, Service};
+use crate::support::streams::Kafka;
 use crate::support::stub::{Reply, Stub};
 use crate::support::{Sandbox, mmdb, parse_lines, servers};
 
@@ -142,4 +143,29 @@ fn commands_that_wait_are_obeyed_before_the_first_heartbeat() {
     assert_eq!(job.drain()["control_commands_by_outcome"], json!({"applied": 1, "superseded": 1}));
     assert!(job.documents().iter().chain(&job.reports()).all(|record| record["cdn"] == "NEW"));
     assert_eq!(job.reports().len(), 1);
+}
+
+#[test]
+fn a_command_on_a_stream_is_obeyed_once_even_if_it_came_while_the_job_was_down() {
+    let kafka = Kafka::start();
+    kafka.create("control", 2);
+    let job = Live::watching(Sandbox::new())
+        .set("appControlEndpoint", kafka.endpoint("control"))
+        .set("flink.stream.initpos", "LATEST");
+    let send = |cdn: &str| {
+        job.put(cdn, map(cdn));
+        kafka.send("control", [(1, job.now(), json!({"code": 1, "arg": cdn}).to_string())]);
+    };
+    send("BEFORE");
+    let service = job.start(&[]);
+    assert_eq!(described(&job, &service, 1)[0], "N/A");
+    service.stop();
+    for (sid, cdn) in [(2, "FIRST"), (3, "SECOND")] {
+        send(cdn);
+        let service = job.start(&[]);
+        service.reaches("control_commands_total", &["applied"], 1.0);
+        assert_eq!(described(&job, &service, sid)[0], cdn);
+        service.stop();
+        assert_eq!(job.summary()["control_commands"], 1);
+    }
 }

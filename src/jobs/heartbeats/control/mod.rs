@@ -128,7 +128,8 @@ impl<'a> Commands<'a> {
 
     /// Goes through the inbox from its newest command back, so that a backlog loads each file once.
     fn obey(&mut self, (source, inbox): &mut Open) {
-        if inbox.commands.is_empty() {
+        // The first position is kept at once, or "latest" would skip what is sent while the job is down.
+        if inbox.commands.is_empty() && self.memory.positions.is_some() {
             return;
         }
         let mut loaded = BTreeSet::new();

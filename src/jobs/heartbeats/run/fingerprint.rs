@@ -44,3 +44,35 @@ fn plain(folder: &Location) -> String {
     let Location::Local(path) = folder else { return folder.to_string() };
     path.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>().display().to_string()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Layers, Properties};
+    use crate::jobs::heartbeats::settings::{Job, Source, Work};
+
+    #[test]
+    fn the_stored_text_is_that_of_the_first_release() {
+        let mut layers = Layers::default();
+        for (key, value) in [
+            ("sourceEndpoint", "kafka://a:1,b:2/beats"),
+            ("intervalLength", "1, 7"),
+            ("intervalStatsEndpoint", "ess://search"),
+            ("es.index.period", "HOURLY"),
+        ] {
+            layers.set(key, value, "-D");
+        }
+        let settings = Settings::read(Job::Stats, &Properties::new(&layers, &|_| None), 1).unwrap();
+        let (Source::Stream(source), Work::Stats(stats)) = (&settings.source, &settings.work) else { panic!() };
+        let stored = serde_json::json!({
+            "sourceEndpoint": "kafka://*/beats",
+            "source.keyed": "false",
+            "intervalLength": "1,6",
+            "intervalStatsEndpoint": "a service",
+            "sessionStatsEndpoint": "none",
+            "deadLetterEndpoint": "dead-letters",
+            "es.index.period": "hourly",
+        });
+        assert_eq!(serde_json::json!(of(&settings, stats, source)), stored);
+    }
+}
