@@ -219,7 +219,7 @@ fn a_late_heartbeat_is_a_dead_letter_that_a_later_run_can_take_in() {
     let job = stopped();
     job.skip(10 * MINUTE);
     let service = job.start(&[]);
-    service.until("reports", || job.reports().len() == 3);
+    service.until("the sessions to close", || (job.reports().len(), job.documents().len()) == (3, 9));
     let written = output(&job);
     job.put("in/2", beats([1], 0..2));
     service.reaches("dead_letters_total", &["late"], 2.0);
