@@ -5,6 +5,8 @@
 
 SET preserve_insertion_order = false;
 SET temp_directory = '${out}/_spill';
+-- The planner takes a log that it has not sampled for a small table, and would build the hash table of that.
+SET disabled_optimizers = 'join_order,build_side_probe_side';
 
 -- Fields beyond those named are ignored, and those that are missing are NULL.
 CREATE MACRO lines(file, separator, fields) AS TABLE
