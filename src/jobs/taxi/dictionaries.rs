@@ -105,9 +105,12 @@ impl Layout {
     /// The number in `values` of each key's value.
     fn parse(&self, place: &str, text: &[u8], values: &mut Table, warn: &mut dyn FnMut(String)) -> Table {
         let (mut table, mut faults, mut fields) = (Table::default(), 0, Vec::new());
+        let mut quoted = None;
         for (line, number) in lines(text).zip(1..).filter(|(line, _)| !line.iter().all(|byte| b" \t".contains(byte))) {
             fields.clear();
             fields.extend(line.split(|&byte| byte == self.separator));
+            let is_quoted = |position: usize| fields.get(position).is_some_and(|field| field.starts_with(b"\""));
+            quoted = quoted.or(self.used().any(is_quoted).then_some(number));
             let entered = self.entry(&fields).and_then(|[key, value]| {
                 let next = values.len() as u32;
                 let value = *values.entry(value).or_insert(next);
@@ -121,6 +124,9 @@ impl Layout {
                 }
             }
         }
+        if let Some(number) = quoted {
+            warn(format!("{place} line {number} has a field in quotes, which count as part of its text"));
+        }
         if faults > MOST_WARNINGS {
             warn(format!("{place}: {} more lines are skipped", faults - MOST_WARNINGS));
         }
@@ -131,9 +137,13 @@ impl Layout {
         table
     }
 
+    fn used(&self) -> impl Iterator<Item = usize> {
+        self.key.iter().chain(self.value.iter().flatten()).copied()
+    }
+
     /// A line's key and value.
     fn entry(&self, fields: &[&[u8]]) -> Result<[Box<[u8]>; 2], String> {
-        let needed = 1 + self.key.iter().chain(self.value.iter().flatten()).max().unwrap_or(&0);
+        let needed = 1 + self.used().max().unwrap_or(0);
         if fields.len() < needed {
             let separator = self.separator.escape_ascii();
             return Err(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len()));

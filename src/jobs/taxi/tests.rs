@@ -112,6 +112,10 @@ fn a_dictionary_loses_only_its_bad_lines() {
     assert_eq!(loaded.regions.concat(), b"A\tE\t");
     assert_eq!(loaded.region(b"1", b"5", &mut Vec::new()), Some(1));
 
+    let (loaded, warnings) = load("region_bs.csv", b"1,1,A\n1,2,\"B, C\"\n\"1\",3,A");
+    assert_eq!(warnings[2..], ["region_bs.csv line 2 has a field in quotes, which count as part of its text"]);
+    assert_eq!(loaded.regions.concat(), b"\"B\tA\t");
+
     let utf16: Vec<_> = "\u{feff}1,1,Сочи\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(load("region_bs.csv", &utf16).0.regions.concat(), "Сочи\t".as_bytes());
 
