@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
-use super::job::Job;
+use super::job::{Job, thread_gone};
 use super::snapshot::{Piece, ShardId};
 use super::unit::{Cut, Stored, Unit};
 use super::{metric, threads};
@@ -69,7 +69,7 @@ fn complete(job: &Job<'_>, units: &mut [Unit], round: Round) -> Result<()> {
     let mut commits = Vec::new();
     for ((unit, (cut, shards)), number) in units.iter_mut().zip(round.cuts).zip(0..) {
         let shards: Option<Vec<_>> = (0..shards).map(|index| stored.remove(&ShardId { unit: number, index })).collect();
-        commits.push((unit, cut, shards.ok_or_else(|| job.thread_gone())?));
+        commits.push((unit, cut, shards.ok_or_else(thread_gone)?));
     }
     // The first failure cancels the others, which may be waiting for a sink or the store.
     threads::map(commits, |(unit, cut, shards)| job.end_on(unit.commit(job, round.taken_at, cut, shards)));

@@ -5,7 +5,7 @@ use std::time::Instant;
 use crossbeam_channel::Sender;
 
 use super::committer::{Order, Round};
-use super::job::Job;
+use super::job::{Job, thread_gone};
 use super::parcel::Parcel;
 use super::shard::Shard;
 use super::unit::{Cut, Unit};
@@ -60,7 +60,7 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
         let (last, partition) = (&unit.manifest, unit.chain.folder.partition.clone());
         let watermark = Watermark::new(self.lag, last.watermark, last.clocks.clone());
         self.routes.push(Route { partition, watermark, lanes, positions: last.positions.clone() });
-        self.committer.send(Order::Adopt(unit.into())).map_err(|_| self.job.thread_gone())
+        self.committer.send(Order::Adopt(unit.into())).map_err(|_| thread_gone())
     }
 
     /// Sends what a lane has gathered. It blocks while the worker is behind.
@@ -98,11 +98,11 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
         let (cuts, (sender, pieces)) = (self.routes.iter_mut().map(cut).collect(), crossbeam_channel::unbounded());
         let (began, taken_at) = (Instant::now(), self.job.context.now());
         let round = Round { began, taken_at, cuts, pieces, commit_source: mark.commit };
-        self.committer.send(Order::Checkpoint(round)).map_err(|_| self.job.thread_gone())?;
+        self.committer.send(Order::Checkpoint(round)).map_err(|_| thread_gone())?;
         (0..self.workers.len()).try_for_each(|worker| self.tell(worker, Message::Barrier(occasion, sender.clone())))
     }
 
     fn tell(&self, worker: usize, message: Message<O>) -> Result<()> {
-        self.workers[worker].send(message).map_err(|_| self.job.thread_gone())
+        self.workers[worker].send(message).map_err(|_| thread_gone())
     }
 }

@@ -1,8 +1,10 @@
 //! What all the threads of one run share.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::checkpoint::Folder;
 use super::control::Phase;
@@ -19,6 +21,11 @@ const PATIENCE_AT_STOP: Duration = Duration::from_secs(20);
 /// A time that is not known yet.
 pub(super) const NEVER: i64 = i64::MIN;
 
+/// The failure of a thread that finds another gone. That one says why, or its panic does.
+pub(super) fn thread_gone() -> Error {
+    Error::cancelled()
+}
+
 pub(super) struct Job<'a> {
     pub(super) context: &'a Context,
     pub(super) options: &'a Options,
@@ -33,7 +40,7 @@ pub(super) struct Job<'a> {
     pub(super) checkpointed_at: AtomicI64,
     longest_pause: AtomicI64,
     serial: AtomicU64,
-    failure: OnceLock<Error>,
+    failure: Mutex<Option<Error>>,
 }
 
 impl<'a> Job<'a> {
@@ -49,7 +56,7 @@ impl<'a> Job<'a> {
             checkpointed_at: NEVER.into(),
             longest_pause: AtomicI64::new(0),
             serial: AtomicU64::new(0),
-            failure: OnceLock::new(),
+            failure: Mutex::default(),
         }
     }
 
@@ -67,14 +74,17 @@ impl<'a> Job<'a> {
         Output::new(self.context, sinks, self.serial() as usize, first_version)
     }
 
-    /// Ends every thread if `outcome` is a failure. The first failure is the run's.
+    /// Ends every thread if `outcome` is a failure. The run's is the first that is a cause, and not
+    /// just the cancellation that follows one.
     pub(super) fn end_on(&self, outcome: Result<()>) {
-        if let Err(failure) = outcome {
-            // A successor sweeps, so the first that this run sees of it may be a sink's failure.
-            let is_fenced = || failure.kind() == ErrorKind::Failed && self.has_successor();
-            self.failure.get_or_init(|| if is_fenced() { self.fenced() } else { failure.clone() });
-            self.context.cancel();
+        let Err(failure) = outcome else { return };
+        // A successor sweeps, so the first that this run sees of it may be a sink's failure.
+        let failure = if failure.kind() == ErrorKind::Failed && self.has_successor() { self.fenced() } else { failure };
+        let mut first = self.failure.lock();
+        if first.as_ref().is_none_or(|first| first.kind() == ErrorKind::Cancelled) {
+            *first = Some(failure);
         }
+        self.context.cancel();
     }
 
     fn has_successor(&self) -> bool {
@@ -83,12 +93,7 @@ impl<'a> Job<'a> {
     }
 
     pub(super) fn outcome(&self) -> Result<()> {
-        self.failure.get().cloned().map_or(Ok(()), Err)
-    }
-
-    /// The failure of a thread that finds another gone. That one has said why, unless it panicked.
-    pub(super) fn thread_gone(&self) -> Error {
-        self.outcome().err().unwrap_or_else(|| Error::failed("a thread of the job has ended unexpectedly"))
+        self.failure.lock().clone().map_or(Ok(()), Err)
     }
 
     /// The failure of a run that is not the only one on its checkpoints.

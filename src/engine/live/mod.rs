@@ -25,6 +25,10 @@ mod snapshot;
 mod start;
 mod survey;
 mod table;
+#[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod unit;
 mod watermark;

@@ -20,6 +20,9 @@ use crate::engine::{
 /// The time between steps of the sweep for shared parts that are no longer used.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 
+/// How far a partition that has ended is read.
+const FINISHED: i64 = i64::MAX;
+
 #[derive(Clone, Copy)]
 struct Partition {
     unit: usize,
@@ -93,6 +96,13 @@ impl<'a, O: LiveOperator> Router<'a, O> {
         }
         self.now = self.job.context.now();
         Ok(())
+    }
+
+    /// The wall clock. More may have arrived within the same ms, so each partition must say again
+    /// how far it has been read.
+    pub(super) fn present(&mut self) -> i64 {
+        self.partitions.iter_mut().filter(|it| it.read_until != FINISHED).for_each(|it| it.read_until = NEVER);
+        self.job.context.now()
     }
 
     /// Whether every record that had arrived by `time` has been read.
@@ -232,7 +242,7 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
     fn finished(&mut self, partition: PartitionId) {
         let Some(partition) = self.partitions.get_mut(partition.0) else { return };
         let route = &mut self.crew.routes[partition.unit];
-        partition.read_until = i64::MAX;
+        partition.read_until = FINISHED;
         route.watermark.finish(partition.member);
         if let Some(name) = &route.partition {
             let message = format!("{name} has ended and its keys go on in other partitions, so the input is not keyed");

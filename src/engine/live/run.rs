@@ -6,7 +6,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError, bounded, unbou
 
 use super::control::Phase;
 use super::crew::Crew;
-use super::job::Job;
+use super::job::{Job, thread_gone};
 use super::router::Router;
 use super::start::{Started, start};
 use super::worker::Occasion;
@@ -113,13 +113,14 @@ fn read<O: LiveOperator>(
         if job.control.is_stopping() {
             break Occasion::Stop;
         }
-        if job.control.is_draining() && router.has_read_until(*present_end.get_or_insert_with(|| job.context.now())) {
+        present_end = present_end.or_else(|| job.control.is_draining().then(|| router.present()));
+        if present_end.is_some_and(|end| router.has_read_until(end)) {
             break Occasion::Drain;
         }
         match completed.try_recv() {
             Ok(()) => under_way = false,
             Err(TryRecvError::Empty) => {}
-            Err(TryRecvError::Disconnected) => return Err(job.thread_gone()),
+            Err(TryRecvError::Disconnected) => return Err(thread_gone()),
         }
         if !under_way && (job.control.take_request() || Instant::now() >= next_checkpoint) {
             (under_way, next_checkpoint) = (true, Instant::now() + job.options.checkpoint_interval);
@@ -127,7 +128,13 @@ fn read<O: LiveOperator>(
         }
         source.poll(POLL_WAIT, router)?;
     };
-    let wait = || completed.recv().map_err(|_| job.thread_gone());
+    // A barrier in the queue of a worker that has failed holds the checkpoint up until the reader hangs up.
+    let wait = || loop {
+        match completed.recv_timeout(POLL_WAIT) {
+            Err(RecvTimeoutError::Timeout) => job.context.check()?,
+            outcome => return outcome.map_err(|_| thread_gone()),
+        }
+    };
     if under_way {
         wait()?;
     }

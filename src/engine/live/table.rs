@@ -128,3 +128,38 @@ impl<S: Default> Table<S> {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn timers_come_up_in_order_however_they_move_and_the_table_shrinks() {
+        let (mut rng, mut table, mut model) = (fastrand::Rng::with_seed(1), Table::<()>::default(), BTreeMap::new());
+        let mut shrinks = 0;
+        for watermark in (0..4000).step_by(20) {
+            // Bursts, with quiet times between. Hashes collide.
+            for _ in 0..if watermark % 1000 < 100 { 500 } else { 5 } {
+                let (key, timer) = (rng.u16(..3000), (rng.u8(..10) > 0).then(|| watermark + rng.i64(0..300)));
+                let slot = table.find_or_add(u64::from(key / 2), &key.to_be_bytes(), false);
+                assert_eq!(std::mem::replace(&mut table.entry(slot).timer, timer), model.remove(&key));
+                model.extend(timer.map(|timer| (key, timer)));
+                table.settle(slot);
+            }
+            let mut fired = Vec::new();
+            while let Some((slot, time)) = table.next_due(watermark) {
+                let entry = table.entry(slot);
+                assert_eq!(entry.timer.take(), Some(time));
+                fired.push((u16::from_be_bytes(entry.key[..].try_into().unwrap()), time));
+                table.settle(slot);
+            }
+            assert!(fired.is_sorted_by_key(|(_, time)| *time));
+            fired.sort_unstable();
+            assert_eq!(fired, model.extract_if(.., |_, timer| *timer <= watermark).collect::<Vec<_>>());
+            shrinks += usize::from(table.shrink());
+        }
+        assert!(shrinks >= 4 && table.entries.capacity() <= 2 * SMALL && table.index.capacity() <= 2 * SMALL);
+    }
+}

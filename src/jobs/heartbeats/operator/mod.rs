@@ -2,6 +2,8 @@
 
 #[cfg(test)]
 mod harness;
+#[cfg(test)]
+mod live_tests;
 mod state;
 #[cfg(test)]
 mod tests;
