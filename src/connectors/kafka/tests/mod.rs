@@ -20,7 +20,7 @@ use crate::engine::{ErrorKind, Sink, Start, StreamSource};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// One broker with the topic `t`.
+/// Brokers with the topic `t`.
 struct Cluster {
     context: TestContext,
     producer: BaseProducer,
@@ -29,7 +29,11 @@ struct Cluster {
 
 impl Cluster {
     fn new(partitions: i32) -> Self {
-        let producer: BaseProducer = ClientConfig::new().set("test.mock.num.brokers", "1").create().unwrap();
+        Self::with_brokers("1", partitions)
+    }
+
+    fn with_brokers(count: &str, partitions: i32) -> Self {
+        let producer: BaseProducer = ClientConfig::new().set("test.mock.num.brokers", count).create().unwrap();
         let mock = producer.client().mock_cluster().unwrap();
         mock.create_topic("t", partitions, 1).unwrap();
         let brokers = mock.bootstrap_servers();
@@ -191,6 +195,39 @@ fn neither_a_backlog_nor_an_outage_passes_for_silence_however_the_clock_runs() {
     cluster.mock().broker_up(1).unwrap();
     seen.drain(&mut source, i64::MAX / 2);
     seen.until(&mut source, |_| down.get() == 0);
+}
+
+#[test]
+fn a_broker_that_is_down_holds_back_its_own_partition_until_another_leads_it() {
+    let cluster = Cluster::with_brokers("2", 2);
+    for partition in 0..2 {
+        cluster.mock().partition_leader("t", partition, Some(partition + 1)).unwrap();
+    }
+    cluster.produce(1, 0..2);
+    let mut source = cluster.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    seen.drain(&mut source, 0);
+    cluster.mock().broker_down(2).unwrap();
+    cluster.context.set_clock(1000);
+    seen.until(&mut source, |seen| seen.caught_up["t-0"] == 1000);
+    assert_eq!(seen.caught_up["t-1"], 0);
+
+    cluster.mock().partition_leader("t", 1, Some(1)).unwrap();
+    cluster.produce(1, 2..4);
+    cluster.context.set_clock(2000);
+    assert_eq!(seen.drain(&mut source, 2000), [0, 1, 2, 3]);
+}
+
+#[test]
+fn every_compression_is_written_and_read() {
+    let cluster = Cluster::new(1);
+    for (codec, first) in ["gzip", "snappy", "lz4", "zstd"].into_iter().zip((0..).step_by(100)) {
+        let mut writer = cluster.sink(&[("compression.type", codec)]).writer(0).unwrap();
+        writer.write(&batch(first..first + 100, |_| "key".into())).unwrap();
+        writer.seal().unwrap()().unwrap();
+    }
+    let mut source = cluster.source();
+    assert_eq!(Seen::start(&mut source, Start::Earliest, None).drain(&mut source, 0), Vec::from_iter(0..400));
 }
 
 #[test]
