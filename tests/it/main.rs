@@ -15,5 +15,6 @@ mod opensearch;
 mod properties;
 mod s3;
 mod service;
+mod streams;
 mod support;
 mod taxi;
