@@ -16,7 +16,8 @@ FROM read_csv('${folder}/' || file, delim = separator, columns = fields, auto_de
 CREATE TABLE listed AS
 SELECT 0 AS log, key, service, city
 FROM lines('dim/phones.tsv', '\t', {city: 'VARCHAR', service: 'VARCHAR', key: 'VARCHAR'})
-UNION SELECT 1, lower(key), service, '-99' FROM lines('dim/dim_host_jarus.csv', ';', {service: 'VARCHAR', key: 'VARCHAR'})
+UNION SELECT 1, lower(key), service, '-99'
+FROM lines('dim/dim_host_jarus.csv', ';', {service: 'VARCHAR', key: 'VARCHAR'})
 UNION SELECT 2, lower(key), service, '-99' FROM lines('dim/ips.tsv', '\t', {service: 'VARCHAR', key: 'VARCHAR'});
 CREATE TABLE placed AS FROM lines('dim/region_bs.csv', ',', {lac: 'VARCHAR', cell: 'VARCHAR', region: 'VARCHAR'});
 
@@ -58,9 +59,11 @@ FROM lines(file, '\t', {
 CREATE VIEW records AS
 SELECT 0::TINYINT AS log, r.*, service, city FROM calls r LEFT JOIN (FROM services WHERE log = 0) ON peer = key
 UNION ALL
-SELECT 1::TINYINT, r.*, service, city FROM hits('input/jarus_http.csv') r LEFT JOIN (FROM services WHERE log = 1) ON peer = key
+SELECT 1::TINYINT, r.*, service, city
+FROM hits('input/jarus_http.csv') r LEFT JOIN (FROM services WHERE log = 1) ON peer = key
 UNION ALL
-SELECT 2::TINYINT, r.*, service, city FROM hits('input/jarus_ssl.csv') r LEFT JOIN (FROM services WHERE log = 2) ON peer = key;
+SELECT 2::TINYINT, r.*, service, city
+FROM hits('input/jarus_ssl.csv') r LEFT JOIN (FROM services WHERE log = 2) ON peer = key;
 
 -- Of a dropped record only its log and fate are kept.
 CREATE TABLE seen AS
