@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{CheckpointStore, Folder, Manifest, Unusable, part};
-use crate::engine::{Positions, Result};
+use crate::engine::Result;
 
 /// A job's checkpoints.
 pub(crate) struct Checkpoints(Arc<dyn CheckpointStore>);
@@ -25,7 +25,8 @@ pub(crate) struct Summary {
     /// In ms since the epoch.
     pub(crate) taken_at: Option<i64>,
     pub(crate) watermark: Option<i64>,
-    pub(crate) positions: Positions,
+    #[cfg(test)]
+    pub(crate) positions: crate::engine::Positions,
     /// The fingerprint.
     pub(crate) settings: BTreeMap<String, String>,
     pub(crate) keys: u64,
@@ -119,6 +120,7 @@ impl Checkpoints {
                     taken_at,
                     watermark: manifest.watermark,
                     bytes: manifest.size(),
+                    #[cfg(test)]
                     positions: manifest.positions,
                     settings: manifest.settings,
                     keys: manifest.keys,
