@@ -32,6 +32,15 @@ pub struct Decoded {
     pub time: Option<i64>,
 }
 
+/// A cheap guess at which records share a part: those with the same value. A wrong guess costs only time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hint {
+    /// Such as a hash of the key.
+    pub value: u64,
+    /// Where in the text to go on looking for the next record's hint.
+    pub end: usize,
+}
+
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rejection {
@@ -60,9 +69,8 @@ pub trait Format: Clone + Send + Sync + 'static {
         Self::key(a).cmp(Self::key(b)).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
     }
 
-    /// A cheap guess at which records share a part with the one that `text` begins with: those
-    /// with the same hint. A wrong guess costs only time.
-    fn hint(&self, _text: &[u8]) -> Option<u64> {
+    /// The first hint in `text`, which may begin anywhere in a record.
+    fn hint(&self, _text: &[u8]) -> Option<Hint> {
         None
     }
 

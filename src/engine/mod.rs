@@ -27,7 +27,7 @@ pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};
 pub(crate) use format::text_of;
-pub use format::{Decoded, Format, Parts, Record, Rejection};
+pub use format::{Decoded, Format, Hint, Parts, Record, Rejection};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
 pub use operator::{Input, LiveOperator, Operator, Scope};
 pub use output::Sinks;

@@ -4,6 +4,7 @@
 //! each partition. Nothing is published until all of them have succeeded.
 
 mod history;
+mod lookahead;
 mod ordered;
 mod pool;
 mod read;

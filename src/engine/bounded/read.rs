@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::lookahead::Lookahead;
 use super::{CHECK_EVERY, Pool};
 use crate::engine::codec::{Put, Reader};
 use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
@@ -85,7 +86,7 @@ pub(super) fn read<'a, F: Format>(
     let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
     Pool::new(context).run(&mut workers, splits.len(), |worker, split, pool| {
         worker.decoder.format.begin_split(split);
-        splits[split].read(&mut Task { worker, pool, split, unchecked: 0 }, &done)?;
+        splits[split].read(&mut Task { worker, pool, split, unchecked: 0, lookahead: Lookahead::default() }, &done)?;
         worker.decoder.format.end_split();
         worker.output.check()
     })?;
@@ -124,6 +125,7 @@ struct Task<'t, 'a, F> {
     pool: &'t Pool<'t>,
     split: usize,
     unchecked: u64,
+    lookahead: Lookahead,
 }
 
 impl<F: Format> Task<'_, '_, F> {
@@ -131,7 +133,10 @@ impl<F: Format> Task<'_, '_, F> {
     #[inline]
     fn take(&mut self, text: &[u8], place: Place<'_>) -> Result<usize, Rejection> {
         let Worker { decoder, sorter, stored, layout, output, kept, filtered } = &mut *self.worker;
-        let hint = decoder.format.hint(text);
+        let (hint, next) = self.lookahead.hints(&decoder.format, text, place);
+        if let Some(next) = next {
+            sorter.anticipate(next);
+        }
         let known = hint.and_then(|hint| sorter.recall(hint));
         let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
         let known = known.filter(|_| sharing == Sharing::Known);

@@ -151,7 +151,7 @@ impl<'a, O: LiveOperator> Router<'a, O> {
     #[inline]
     fn take(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Result<usize, Rejection>> {
         let (unit, clock) = self.current()?;
-        let hint = self.decoder.format.hint(text);
+        let hint = self.decoder.format.hint(text).map(|hint| hint.value);
         let known = hint.and_then(|hint| self.shared.get(hint));
         let (decoded, sharing) = match self.decoder.decode(text, known.map(|known| &**known)) {
             Ok(decoded) => decoded,

@@ -5,10 +5,15 @@ use std::cmp::Ordering;
 use foldhash::HashMap;
 
 use super::Rank;
+use super::processor::{prefer_huge_pages, prefetch};
 use crate::engine::Record;
 
 /// How many records ahead a reader asks the processor to fetch.
 const FETCH_AHEAD: usize = 8;
+
+/// The most that is fetched ahead of a record, and of a shared part.
+const FETCH_BYTES: usize = 192;
+const FETCH_SHARED_BYTES: usize = 2048;
 
 /// A shared part in a [`Buffer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +45,8 @@ pub(super) struct Buffer {
     limit: usize,
     arena: Arena,
     entries: Vec<Entry>,
-    hints: HashMap<u64, SharedId>,
+    /// Each hint's latest shared part, and its length.
+    hints: HashMap<u64, (SharedId, u32)>,
     /// The most that the arena and the entries have held. That memory stays in use when they are cleared.
     peaks: (usize, usize),
 }
@@ -52,7 +58,14 @@ impl Buffer {
 
     #[inline]
     pub(super) fn recall(&self, hint: u64) -> Option<SharedId> {
-        self.hints.get(&hint).copied()
+        self.hints.get(&hint).map(|(id, _)| *id)
+    }
+
+    #[inline]
+    pub(super) fn anticipate(&self, hint: u64) {
+        if let Some((id, length)) = self.hints.get(&hint) {
+            self.arena.prefetch(id.0, (4 + *length as usize).min(FETCH_SHARED_BYTES));
+        }
     }
 
     #[inline]
@@ -65,10 +78,11 @@ impl Buffer {
             // Only pages that are written to count, and growing would copy them all.
             self.arena.0.reserve_exact(self.limit + (4 << 20));
             self.entries.reserve_exact(self.limit / size_of::<Entry>());
+            prefer_huge_pages(&mut self.arena.0);
         }
         let id = SharedId(self.arena.0.len() as u32);
         self.arena.push_string(shared);
-        self.hints.extend(hint.map(|hint| (hint, id)));
+        self.hints.extend(hint.map(|hint| (hint, (id, shared.len() as u32))));
         id
     }
 
@@ -135,6 +149,12 @@ impl Arena {
     }
 
     #[inline]
+    fn prefetch(&self, at: u32, most: usize) {
+        let rest = &self.0[at as usize..];
+        prefetch(&rest[..rest.len().min(most)]);
+    }
+
+    #[inline]
     fn number(&self, at: usize) -> u32 {
         self.0[at..].first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes))
     }
@@ -163,7 +183,14 @@ impl<'a> Slice<'a> {
     pub(super) fn advance(&mut self) -> bool {
         // Sorted order jumps about the arena, so each record would otherwise wait for memory.
         if let Some(later) = self.entries.get(self.passed + FETCH_AHEAD) {
-            self.arena.0[later.at as usize..].iter().step_by(64).take(4).for_each(prefetch);
+            self.arena.prefetch(later.at, FETCH_BYTES);
+        }
+        // By half-way a record has arrived, and tells where its shared part is.
+        if let Some([before, sooner]) = self.entries.get(self.passed + FETCH_AHEAD / 2..).and_then(<[_]>::first_chunk) {
+            let shared = self.arena.number(sooner.at as usize);
+            if shared != self.arena.number(before.at as usize) {
+                self.arena.prefetch(shared, FETCH_SHARED_BYTES / 2);
+            }
         }
         self.passed += 1;
         self.passed <= self.entries.len()
@@ -187,15 +214,5 @@ impl<'a> Slice<'a> {
     #[inline]
     fn entry(&self) -> &'a Entry {
         &self.entries[self.passed - 1]
-    }
-}
-
-#[inline]
-fn prefetch(_byte: &u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(_byte).cast());
     }
 }

@@ -7,6 +7,7 @@
 
 mod buffer;
 mod merge;
+mod processor;
 mod run;
 #[cfg(test)]
 mod tests;
@@ -95,6 +96,12 @@ impl Sorter {
     #[inline]
     pub(crate) fn recall(&self, hint: u64) -> Option<SharedId> {
         self.buffer.recall(hint)
+    }
+
+    /// Says that [`Sorter::recall`] will soon be asked for `hint`.
+    #[inline]
+    pub(crate) fn anticipate(&self, hint: u64) {
+        self.buffer.anticipate(hint);
     }
 
     #[inline]

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::testing::{Fault, Run, Target, World};
 use crate::engine::codec::{Put, Reader};
-use crate::engine::{Decoded, Format, Input, LiveOperator, Operator, Parts, Record, Rejection, Result, Scope};
+use crate::engine::{Decoded, Format, Hint, Input, LiveOperator, Operator, Parts, Record, Rejection, Result, Scope};
 
 /// The clock at the start of a test.
 const T0: i64 = 1_800_000_000_000;
@@ -52,8 +52,8 @@ impl Format for Pairs {
     }
 
     /// Often wrong.
-    fn hint(&self, text: &[u8]) -> Option<u64> {
-        Some(key_of(text).iter().map(|&byte| u64::from(byte)).sum())
+    fn hint(&self, text: &[u8]) -> Option<Hint> {
+        Some(Hint { value: key_of(text).iter().map(|&byte| u64::from(byte)).sum(), end: text.len() })
     }
 
     fn decode_like(&mut self, text: &[u8], shared: &[u8], own: &mut Vec<u8>) -> Option<Decoded> {

@@ -28,7 +28,7 @@ use skeleton::SkeletonBuilder;
 
 use crate::connectors::framing::json::{Scan, Scanner};
 use crate::engine::codec::Reader;
-use crate::engine::{Decoded, Format, Parts, Record, Rejection, text_of};
+use crate::engine::{Decoded, Format, Hint, Parts, Record, Rejection, text_of};
 
 const SESSION_ID: &[u8] = br#""sid":"#;
 
@@ -123,10 +123,11 @@ impl Format for Wire {
 
     /// What follows the first `"sid":`, up to the next comma.
     #[inline]
-    fn hint(&self, text: &[u8]) -> Option<u64> {
+    fn hint(&self, text: &[u8]) -> Option<Hint> {
         let at = self.session_id.find(&text[..text.len().min(HINT_REACH)])? + SESSION_ID.len();
         let value = text[at..].iter().take(24).take_while(|&&byte| byte != b',' && byte != b'}');
-        Some(value.fold(0, |hint: u64, &byte| hint.wrapping_mul(11).wrapping_add(byte.into())))
+        let value = value.fold(0, |hint: u64, &byte| hint.wrapping_mul(11).wrapping_add(byte.into()));
+        Some(Hint { value, end: at })
     }
 
     #[inline]
