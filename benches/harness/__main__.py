@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import memory, speed, taxi
+from . import live, memory, speed, taxi
 from .process import ROOT, Failure, positive
 
-BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi}
+BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "live": live}
 
 
 def main() -> None:

@@ -44,6 +44,16 @@ def measure(command: Sequence[str | Path], env: Mapping[str, str] | None = None)
         return Measurement(seconds, usage.ru_maxrss * 1024, stdout.read())
 
 
+def install(work: Path, package: str, version: str) -> Path:
+    """Gives the Python of a virtual environment in the work folder that has this package."""
+    venv = work / f"{package}-{version}"
+    if not any(venv.glob(f"lib/*/site-packages/{package.replace('-', '_')}-{version}.dist-info")):
+        log(f"installing {package} in {venv}")
+        measure([sys.executable, "-m", "venv", venv])
+        measure([venv / "bin/pip", "install", "--quiet", f"{package}=={version}"])
+    return venv / "bin/python"
+
+
 def clear(folder: Path) -> None:
     """Empties a folder and flushes the disk, so that a run does not pay for the one before."""
     if folder.exists():

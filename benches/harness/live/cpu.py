@@ -1,0 +1,85 @@
+"""CPU time per heartbeat: draining Kafka, against `stats` on files."""
+
+import argparse
+import json
+import shutil
+import signal
+import statistics
+from dataclasses import replace
+from pathlib import Path
+
+from .. import archive
+from ..process import Failure, clear, files_under, log, verdict
+from ..systole import Systole
+from . import broker
+from .service import READ, Report, stats
+
+LIMIT = 2
+CHECKPOINT_SECONDS = 10
+# The broker answers a fetch with its whole backlog, and a client takes 100 MB. An object has at most 32.
+OBJECTS_A_ROUND = 2
+
+
+def run(systole: Systole, args: argparse.Namespace) -> Report:
+    source, folder = archive.prepare(args.work, args.sessions), systole.work / "live"
+    summary = folder / "summary.json"
+    settings = [f"intervalStatsEndpoint={folder / 'intervals'}", f"sessionStatsEndpoint={folder / 'reports'}",
+                f"cdn.map.location={archive.cdn_map(source)}"]
+
+    on_files = {}
+    for name, files in (("sorted files", replace(systole, runs=1).sort(source).output), ("the archive", source)):
+        times = []
+        for _ in range(args.runs):
+            clear(folder)
+            with stats(systole, folder, [f"sourceEndpoint={files}", *settings], "--summary", summary) as job:
+                times.append(job.finish())
+            log(f"stats on {name}: {times[-1]:.2f} s of CPU")
+        on_files[name] = statistics.median(times)
+    heartbeats, expected = json.loads(summary.read_text())["read"], results(folder)
+
+    clear(folder)
+    with broker.topic(args.work, folder) as topic:
+        settings += [f"sourceEndpoint={topic.endpoint}", f"checkpointInterval={CHECKPOINT_SECONDS * 1000}"]
+        objects, sent = files_under(source), 0
+        rounds = [objects[at:at + OBJECTS_A_ROUND] for at in range(0, len(objects), OBJECTS_A_ROUND)]
+        with stats(systole, folder, settings, "--summary", summary) as job:
+            job.reach("ready", 1)
+            for paths in rounds:
+                # It sleeps while the backlog is made, so that it drains one and does not follow the producer.
+                job.process.send_signal(signal.SIGSTOP)
+                sent += sum(topic.send(path)[0] for path in paths)
+                job.process.send_signal(signal.SIGCONT)
+                job.reach(READ, sent, every=0.05)
+            seconds = job.stop()
+        counts = json.loads(summary.read_text())
+        with stats(systole, folder, settings, "--drain") as job:
+            closing = job.finish()
+        log(f"stats on Kafka: {seconds:.2f} s of CPU, and {closing:.2f} s to close the sessions")
+    if not heartbeats == sent == counts["read"] or len(expected[1]) != args.sessions or results(folder) != expected:
+        raise Failure(f"the results from Kafka, in {folder}, differ from those of stats on {source}")
+    shutil.rmtree(folder)
+
+    seconds += closing
+    rows = [("Source", "CPU time", "Per heartbeat", f"Kafka takes (at most {LIMIT}x)"),
+            ("Kafka", f"{seconds:.2f} s", f"{seconds / heartbeats * 1e6:.2f} µs", "")]
+    rows += [(name.capitalize(), f"{other:.2f} s", f"{other / heartbeats * 1e6:.2f} µs",
+              f"{seconds / other:.2f}x {verdict(seconds / other <= LIMIT)}") for name, other in on_files.items()]
+    return ((f"{heartbeats:,} heartbeats, in {len(rounds)} rounds through {broker.PARTITIONS} partitions, with "
+             f"{counts['checkpoints']} checkpoints.\nUser and system time of whole processes: for files the median of "
+             f"{args.runs}, for Kafka one run and the --drain that closes its sessions.\nThe {len(expected[0]):,} "
+             f"final documents and {len(expected[1]):,} reports equal those from the archive."), rows)
+
+
+def results(folder: Path) -> tuple[dict[int, int], list[int]]:
+    """Hashes of the last document of each id, less the time of writing, and of all reports."""
+    documents: dict[int, int] = {}
+    reports: list[int] = []
+    for path in files_under(folder / "intervals"):
+        with path.open("rb") as file:
+            for line in file:
+                head, _, rest = line.partition(b'"lastupdatets":"')
+                documents[hash(head[:head.index(b",")])] = hash((head, rest[rest.index(b'"'):]))
+    for path in files_under(folder / "reports"):
+        with path.open("rb") as file:
+            reports += map(hash, file)
+    return documents, sorted(reports)
