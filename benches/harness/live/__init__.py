@@ -12,7 +12,7 @@ PARTS = {"cpu": cpu.run, "latency": latency.run, "memory": state.memory, "checkp
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run (default: all)")
     parser.add_argument("--sessions", type=positive, default=100_000, metavar="N",
-                        help="the size of the archive for cpu, and the open sessions for checkpoint; memory takes "
+                        help="the archive whose start cpu takes, and the open sessions for checkpoint; memory takes "
                              "this many and ten times as many (default: 100000)")
     parser.add_argument("--seconds", type=positive, default=40, metavar="N",
                         help="how long latency sends (default: 40)")

@@ -18,13 +18,18 @@ LIMIT = 2
 CHECKPOINT_SECONDS = 10
 # The broker answers a fetch with its whole backlog, and a client takes 100 MB. An object has at most 32.
 OBJECTS_A_ROUND = 2
+# The broker keeps about 3 KB of memory for each message, so only the archive's first objects are taken.
+OBJECTS = 40
 
 
 def run(systole: Systole, args: argparse.Namespace) -> Report:
-    source, folder = archive.prepare(args.work, args.sessions), systole.work / "live"
+    whole, source, folder = archive.prepare(args.work, args.sessions), systole.work / "excerpt", systole.work / "live"
+    clear(source)
+    for path in files_under(whole)[:OBJECTS]:
+        shutil.copy(path, source)
     summary = folder / "summary.json"
     settings = [f"intervalStatsEndpoint={folder / 'intervals'}", f"sessionStatsEndpoint={folder / 'reports'}",
-                f"cdn.map.location={archive.cdn_map(source)}"]
+                f"cdn.map.location={archive.cdn_map(whole)}"]
 
     on_files = {}
     for name, files in (("sorted files", replace(systole, runs=1).sort(source).output), ("the archive", source)):
@@ -55,7 +60,7 @@ def run(systole: Systole, args: argparse.Namespace) -> Report:
         with stats(systole, folder, settings, "--drain") as job:
             closing = job.finish()
         log(f"stats on Kafka: {seconds:.2f} s of CPU, and {closing:.2f} s to close the sessions")
-    if not heartbeats == sent == counts["read"] or len(expected[1]) != args.sessions or results(folder) != expected:
+    if not heartbeats == sent == counts["read"] or not all(expected) or results(folder) != expected:
         raise Failure(f"the results from Kafka, in {folder}, differ from those of stats on {source}")
     shutil.rmtree(folder)
 

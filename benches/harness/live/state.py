@@ -74,6 +74,7 @@ def memory(systole: Systole, args: argparse.Namespace) -> Report:
             audience.check(job, sessions)
             job.await_checkpoint()
             (now, peak), done = job.memory(), goal
+            log(f"{now / MIB:,.0f} MiB, and {peak / MIB:,.0f} MiB at the peak")
             rows.append((f"{sessions:,}", f"{audience.distinct:,}",
                          f"{job.metrics()['checkpoint_size_bytes'] / MIB:,.0f} MiB", f"{now / MIB:,.0f} MiB",
                          f"{now / sessions:,.0f} B", f"{peak / MIB:,.0f} MiB",
