@@ -77,6 +77,16 @@ fn a_drain_closes_every_session_and_a_second_one_adds_nothing() {
 }
 
 #[test]
+fn a_file_that_cannot_be_unpacked_is_a_dead_letter_even_if_it_comes_first() {
+    let job = Live::watching(Sandbox::new());
+    job.put("in/1.zip", b"PK\x03\x04 and so on");
+    job.put("in/2", beats([1], 0..2));
+    job.skip(MINUTE);
+    assert_eq!(job.drain()["accepted"], 2);
+    assert_eq!(Vec::from_iter(job.dead_letters().iter().map(|letter| &letter["reason"])), ["damaged_file"]);
+}
+
+#[test]
 fn with_everything_on_s3_another_machine_takes_over_from_a_killed_one() {
     let bucket = Bucket::fresh();
     let [first, second] = [(); 2].map(|()| {

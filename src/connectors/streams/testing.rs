@@ -64,7 +64,7 @@ pub(crate) struct Seen {
     /// For each partition, the latest `as_of`.
     pub(crate) caught_up: BTreeMap<String, i64>,
     pub(crate) finished: Vec<String>,
-    stamp: i64,
+    stamp: Option<i64>,
 }
 
 /// The record with this number.
@@ -134,12 +134,13 @@ impl Seen {
 impl Collector for Seen {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
         self.numbers.push(serde_json::from_slice::<serde_json::Value>(bytes).unwrap()["n"].as_u64().unwrap());
-        self.stamps.push(self.stamp);
+        self.stamps.push(self.stamp.expect("a record follows its partition and stamp"));
         self.origins.push(origin.to_string());
         Ok(())
     }
 
     fn broken(&mut self, letter: DeadLetter) -> Result<()> {
+        assert!(self.stamp.is_some(), "a dead letter follows its partition and stamp");
         self.broken.push(letter);
         Ok(())
     }
@@ -160,7 +161,7 @@ impl StreamCollector for Seen {
 
     fn arrived(&mut self, partition: PartitionId, stamp: i64) {
         assert!(!self.finished.contains(&self.partitions[partition.0]));
-        self.stamp = stamp;
+        self.stamp = Some(stamp);
     }
 
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {

@@ -74,8 +74,8 @@ pub(crate) struct WatchSource {
     listed: i64,
     listing_took: Duration,
     step: Step,
-    /// A dead letter that the start has left for the first poll.
-    notice: Option<DeadLetter>,
+    /// A dead letter that the start has left for the first poll, and its stamp.
+    notice: Option<(DeadLetter, i64)>,
     outage: Outage,
     lag: Gauge,
 }
@@ -197,6 +197,7 @@ impl WatchSource {
             Piece::Damaged(error) => {
                 tracing::warn!("{error}; the rest of it is passed over until it is replaced");
                 let origin = Origin { source: name, place: Place::Byte(feed.resume_at()) };
+                collector.arrived(self.id, object.modified);
                 collector.broken(DeadLetter::new("damaged_file", error, origin, &[]))?;
                 State::Done
             }
@@ -229,7 +230,7 @@ impl StreamSource for WatchSource {
                 return Err(position::foreign(name, &self.name));
             }
             let (ledger, unnamed) = Ledger::restore(position::decode(name, text)?, &listing);
-            (self.ledger, self.notice) = (ledger, unnamed.map(|(count, time)| self.unnamed(count, time)));
+            (self.ledger, self.notice) = (ledger, unnamed.map(|(count, time)| (self.unnamed(count, time), time)));
         }
         let passed_over = |object: &&Object| match (resume, start) {
             (Some(_), _) | (None, Start::Earliest) => false,
@@ -246,7 +247,8 @@ impl StreamSource for WatchSource {
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        if let Some(notice) = self.notice.take() {
+        if let Some((notice, stamp)) = self.notice.take() {
+            collector.arrived(self.id, stamp);
             collector.broken(notice)?;
         }
         match &self.step {
