@@ -87,6 +87,14 @@ fn a_file_that_cannot_be_unpacked_is_a_dead_letter_even_if_it_comes_first() {
 }
 
 #[test]
+fn a_restart_goes_on_however_the_folder_is_spelled() {
+    let job = stopped().set("sourceEndpoint", "file://./in/");
+    job.put("in/2", beats([1], 4..6));
+    assert_eq!(job.drain()["read"], 2);
+    assert_like_backfill(&job, output(&job));
+}
+
+#[test]
 fn with_everything_on_s3_another_machine_takes_over_from_a_killed_one() {
     let bucket = Bucket::fresh();
     let [first, second] = [(); 2].map(|()| {

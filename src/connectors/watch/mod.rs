@@ -9,6 +9,7 @@ mod ledger;
 mod tests;
 
 use std::collections::VecDeque;
+use std::path::{Component, Path};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -99,6 +100,12 @@ fn first_listing(store: &dyn Store, local: bool) -> Result<Vec<Object>> {
         return Err(Error::failed(format!("cannot watch {}: no such file or folder", store.locate(""))));
     }
     list(store)
+}
+
+/// `in` and `./in` are one folder.
+fn is_same_path(one: &str, other: &str) -> bool {
+    let parts = |path| Path::new(path).components().filter(|part| *part != Component::CurDir);
+    parts(one).eq(parts(other))
 }
 
 fn in_background<T: Send + 'static>(work: impl FnOnce(&Sender<T>) + Send + 'static) -> Result<Receiver<T>> {
@@ -226,7 +233,7 @@ impl StreamSource for WatchSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let listing = first_listing(&*self.store, self.local)?;
         for (name, text) in resume.into_iter().flatten() {
-            if *name != self.name {
+            if !is_same_path(name, &self.name) {
                 return Err(position::foreign(name, &self.name));
             }
             let (ledger, unnamed) = Ledger::restore(position::decode(name, text)?, &listing);
