@@ -72,6 +72,22 @@ impl Sessions {
         }
         (session.written_end, session.changed_from) = (timelines.end.map(|end| (end, newest)), None);
     }
+
+    /// Writes a session for the last time, and gives the next one that its held heartbeats make.
+    fn close(
+        &self,
+        mut session: Session,
+        state: &mut KeyState,
+        fates: &mut Fates,
+        scope: &mut Scope<'_>,
+    ) -> Option<Session> {
+        self.write(&mut session, true, scope);
+        if scope.is_live() && !session.log.is_empty() {
+            state.remember(session.start, scope.clock().saturating_add(self.rules.closed_memory));
+        }
+        let cut = self.rules.deadline(session.timer_time()).saturating_add(self.rules.lag);
+        session.close(cut, fates)
+    }
 }
 
 impl Operator for Sessions {
@@ -98,13 +114,12 @@ impl Operator for Sessions {
         let mut due = state.session.take();
         let held = due.as_ref().map_or(0, |session| session.held());
         while let Some(mut session) = due {
-            self.write(&mut session, true, scope);
-            if scope.is_live() && !session.log.is_empty() {
-                state.remember(session.start, clock.saturating_add(self.rules.closed_memory));
+            let mut fates = Fates::default();
+            let mut overtaken = session.take_overtaken(&mut fates);
+            while let Some(earlier) = overtaken {
+                overtaken = self.close(earlier, state, &mut fates, scope);
             }
-            let (cut, mut fates) =
-                (self.rules.deadline(session.timer_time()).saturating_add(self.rules.lag), Fates::default());
-            state.session = session.close(cut, &mut fates).map(Box::new);
+            state.session = self.close(*session, state, &mut fates, scope).map(Box::new);
             tally(fates, scope);
             due = state.session.take_if(|next| self.rules.deadline(next.clock) <= clock);
         }

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 use super::harness::*;
 use super::*;
 use crate::jobs::heartbeats::output::FIELD_TYPES;
+use crate::jobs::heartbeats::rules::IntervalLength;
 
 /// Events that change the state, as a member.
 fn states(changes: &[(i64, u8)]) -> String {
@@ -207,6 +208,30 @@ fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
         (live.documents(), live.reports(), live.dead_letters()),
         (replay.documents(), replay.reports(), replay.dead_letters())
     );
+}
+
+#[test]
+fn sessions_of_one_key_that_overtake_each_other_come_out_as_in_a_replay() {
+    // All three share an interval of the long length.
+    let rules = || Rules { lengths: [1, 60].map(IntervalLength::new).into(), ..rules() };
+    let shifted = |text: String, by: i64| text.replace(&START.to_string(), &(START + by).to_string());
+    let session = |by| [beat(0, 5, r#","ps":1"#), beat(1, 70_000, "")].map(|text| shifted(text, by));
+    let mut heartbeats = [session(0), session(20 * MINUTE), session(40 * MINUTE)].concat();
+    let results = |run: &Run| (run.documents(), run.reports(), run.dead_letters(), run.count("accepted"));
+    let expected = results(&Run::replay(rules(), &heartbeats));
+    assert_eq!((expected.1.len(), expected.3), (3, 6));
+    for seed in 0..50 {
+        Rng::with_seed(seed).shuffle(&mut heartbeats);
+        let mut live = Run::new(rules(), true);
+        for text in &heartbeats {
+            live.key.record(text, START);
+            live.key.flush();
+            live.key.restart();
+        }
+        live.key.advance(i64::MAX);
+        assert_eq!(results(&live), expected, "seed {seed}");
+        assert_eq!(live.count("held"), live.count("released"));
+    }
 }
 
 #[test]

@@ -160,10 +160,31 @@ impl Session {
             opened |= held.order.1 == 0 || (!self.log.is_empty() && held.order > self.opener);
             fates.dead_letters.push(held.into_letter(if opened { AFTER_GAP } else { NOT_OPENED }));
         }
-        let mut next = Self::new(later.first()?.clock);
-        later.into_iter().for_each(|held| next.hold(held));
-        next.link_held(i64::MIN, fates);
-        Some(next)
+        Self::of_held(later, fates)
+    }
+
+    /// Takes out the held heartbeats from before the session, if one of them has `hbseq` 0. They
+    /// are an earlier session of the key, which this one has overtaken on its way.
+    ///
+    /// The two may share an interval, where the later one's document stands. So all of this one's
+    /// are due to be written again.
+    pub(crate) fn take_overtaken(&mut self, fates: &mut Fates) -> Option<Self> {
+        let count = self.held.partition_point(|held| held.order < self.opener);
+        if self.log.is_empty() || self.held[..count].iter().all(|held| held.order.1 != 0) {
+            return None;
+        }
+        let earlier: Vec<_> = self.held.drain(..count).collect();
+        self.held_bytes -= earlier.iter().map(Held::size).sum::<usize>();
+        self.changed_from = Some(i64::MIN);
+        Self::of_held(earlier, fates)
+    }
+
+    /// The session that these heartbeats make, if there are any.
+    fn of_held(held: Vec<Held>, fates: &mut Fates) -> Option<Self> {
+        let mut session = Self::new(held.first()?.clock);
+        held.into_iter().for_each(|held| session.hold(held));
+        session.link_held(i64::MIN, fates);
+        Some(session)
     }
 
     fn open(&mut self, opener: &Beat<'_>) {
