@@ -125,10 +125,15 @@ fn a_password_reaches_no_output() {
 fn doubtful_runs_succeed_with_a_warning() {
     let sandbox = small();
     sandbox.write("csv/beats", "sid,vid\n1,a\n");
+    let refused = r#"{"dead_letter":1,"reason":"refused_by_sink","detail":"","origin":"","output":true,"raw":"{}"}"#;
+    sandbox.write("refused/letters", refused);
+    sandbox.write("mixed/letters", format!("{refused}\njunk"));
     sandbox.write("cdn.csv", "example.net,A\nedge.example.com,B\n");
     sandbox.write("dma.csv", "code,name\n");
     for (command, rest, warning) in [
         ("stats", "-D sourceEndpoint=csv", "every record is a dead letter"),
+        ("stats", "-D sourceEndpoint=refused", "refused holds only output that a sink refused"),
+        ("stats", "-D sourceEndpoint=mixed", "every record is filtered out or a dead letter"),
         ("stats", "-D cdn.map.location=cdn.csv", "`example.net` is not mapped"),
         ("stats", "-D cdn.map.location=cdn.csv", "`edge.example.com` in the CDN map matches nothing"),
         ("stats", "-D dma.map.location=dma.csv", "no rows below its header"),

@@ -81,12 +81,13 @@ pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, a
     }
 }
 
-/// Why a run accepted no heartbeat, if it did not.
+/// Why a run accepted no heartbeat, if it did not. One whose heartbeats all lie outside the dates has failed by now.
 fn nothing_usable(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Option<String> {
     let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
     (accepted == 0).then(|| match (filtered, dead) {
         (0, 0) => format!("the files in {} hold no records", archive.root),
         (0, _) => format!("every record is a dead letter; the reasons are in {}", settings.dead_letters),
-        _ => format!("no session in {} starts {}", archive.root, archive.dates),
+        (_, 0) => format!("{} holds only output that a sink refused, which is not sent again", archive.root),
+        _ => format!("every record is filtered out or a dead letter; the reasons are in {}", settings.dead_letters),
     })
 }
