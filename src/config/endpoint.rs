@@ -134,6 +134,9 @@ fn bare_path(text: &str) -> Result<Location, String> {
             Err(format!("two slashes must follow `{scheme}:`; expected {ALLOWED}"))
         }
         _ if text.is_empty() => Err(format!("expected {ALLOWED}")),
+        _ if text == "~" || text.starts_with("~/") => {
+            Err("only a shell knows `~`; write ${HOME}, or ./~ for a folder of that name".into())
+        }
         _ => Ok(Location::Local(text.into())),
     }
 }
@@ -247,6 +250,7 @@ mod tests {
             ("es://", "es://host[:port]"),
             ("kafka://host:9092", "kafka://host:port/name"),
             ("firehose://a b", "firehose://name"),
+            ("~/out", "${HOME}"),
             ("", "a path"),
         ] {
             let refusal = text.parse::<Endpoint>().unwrap_err();
