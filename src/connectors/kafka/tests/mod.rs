@@ -247,7 +247,10 @@ fn the_sink_keeps_each_key_in_order_through_failed_requests() {
     let cluster = Cluster::new(3);
     let faults = [RDKafkaRespErr::RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS, RDKafkaRespErr::RD_KAFKA_RESP_ERR__TRANSPORT];
     cluster.mock().request_errors(RDKafkaApiKey::Produce, &faults);
-    let mut writer = cluster.sink(&[("queue.buffering.max.messages", "100")]).writer(0).unwrap();
+    // Unlike a broker, the mock checks sequence numbers only in transactions. It would store a request
+    // twice that was on its way when the connection broke.
+    let settings = [("queue.buffering.max.messages", "100"), ("max.in.flight.requests.per.connection", "1")];
+    let mut writer = cluster.sink(&settings).writer(0).unwrap();
     for first in [0, 300] {
         assert!(writer.write(&batch(first..first + 300, |number| format!("key{}", number % 10))).unwrap().is_empty());
     }
