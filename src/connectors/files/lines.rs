@@ -43,6 +43,8 @@ struct Folder {
     inputs: Inputs,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
+    /// Files that this process has begun and not yet published. Only their records count as delivered.
+    begun: Mutex<HashSet<String>>,
     /// The files that a bounded run has published.
     published: Mutex<HashSet<String>>,
 }
@@ -57,6 +59,7 @@ impl LineFiles {
             live: options.live,
             inputs: inputs.clone(),
             newest: Mutex::default(),
+            begun: Mutex::default(),
             published: Mutex::default(),
         }))
     }
@@ -82,7 +85,9 @@ impl Folder {
         };
         let time = Timestamp::from_millisecond(*newest.insert(self.context.now().max(before + 1)));
         let time = time.map_err(|cause| Error::caused("the clock is out of range", &cause))?;
-        Ok(format!("{}-{}{}", self.name, time.strftime(TIME), self.ending))
+        let name = format!("{}-{}{}", self.name, time.strftime(TIME), self.ending);
+        self.begun.lock().insert(name.clone());
+        Ok(name)
     }
 }
 
@@ -96,7 +101,10 @@ impl Sink for LineFiles {
         for staged in staged {
             let ticket = Ticket::read(staged)?;
             match (folder.store.publish(&ticket.file)?, folder.live) {
-                (true, _) => folder.context.metrics().counter("delivered", &folder.name).add(ticket.records),
+                (true, _) if folder.begun.lock().remove(&ticket.file.key) => {
+                    folder.context.metrics().counter("delivered", &folder.name).add(ticket.records);
+                }
+                (true, _) => {}
                 // A restart publishes its checkpoint's files again, and a reader may have taken them since.
                 (false, true) => tracing::warn!(
                     "{} is gone; unless a reader took it, its {} records are lost",

@@ -49,6 +49,7 @@ fn a_restart_publishes_what_its_checkpoint_covers_and_sweeps_the_rest(place: &Pl
         sink.sweep().unwrap();
         assert_eq!((contents(place), place.drafts()), (vec!["a\nb\n".into()], 0));
     }
+    assert_eq!(place.context.metrics().total("delivered"), 0);
     // A reader may take files away.
     let store = place.store();
     store.delete(&store.list("").unwrap()[0].key).unwrap();
@@ -64,6 +65,7 @@ fn names_rise_even_if_the_clock_falls(place: &Place) {
         sink.complete().unwrap();
     }
     assert_eq!(contents(place), ["1\n", "2\n", "3\n", "4\n"]);
+    assert_eq!(place.context.metrics().total("delivered"), 4);
     let last = place.store().list("").unwrap().pop().unwrap().key;
     assert!(last.starts_with("out-19700101T000005.003Z-") && last.ends_with(".jsonl"), "{last}");
 }
