@@ -11,3 +11,5 @@ mod connectors;
 pub mod engine;
 mod jobs;
 mod service;
+#[cfg(feature = "sql")]
+mod sql;

@@ -7,8 +7,8 @@ use tracing::Level;
 
 use super::check::Checked;
 use super::demo::DemoArguments;
-use super::help;
 use super::state::StateCommand;
+use super::{help, rcse};
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
@@ -70,6 +70,10 @@ pub(super) enum Command {
     /// Count taxi trips by day, service and region, from call records and web logs
     #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
     Taxi(RunArguments),
+    /// Turn a day of rich-messaging events into stage tables and the files for dashboards
+    Rcse(rcse::RcseArguments),
+    /// Print the code of each MSISDN or IMSI in a file, as `rcse` encodes them
+    Encode(rcse::EncodeArguments),
     /// List and verify the checkpoints of `stats`, or print a session from them
     #[command(after_help = help::STATE)]
     State {
@@ -115,7 +119,27 @@ pub(super) struct PropertyArguments {
 
 impl PropertyArguments {
     pub fn layers(&self, default_groups: &[&str]) -> Result<Layers> {
-        let mut layers = Layers::from_files(&self.property_file, &self.property_group, default_groups)?;
+        self.defined_over(Layers::from_files(&self.property_file, &self.property_group, default_groups)?)
+    }
+
+    /// The same, but a file named `*.conf` is not read: its path becomes the value of `key`.
+    #[cfg(feature = "sql")]
+    pub fn layers_and_hocon(&self, default_groups: &[&str], key: &str) -> Result<Layers> {
+        let is_hocon = |path: &PathBuf| path.extension().is_some_and(|it| it.eq_ignore_ascii_case("conf"));
+        let (hocon, json): (Vec<_>, Vec<_>) = self.property_file.iter().cloned().partition(is_hocon);
+        if json.is_empty() && !self.property_group.is_empty() {
+            return Err(Error::settings("-g names a group of a JSON property file; a .conf file has none"));
+        }
+        let mut layers = Layers::from_files(&json, &self.property_group, default_groups)?;
+        match hocon.as_slice() {
+            [] => {}
+            [file] => layers.set(key, &file.to_string_lossy().replace("${", "$${"), "-f"),
+            _ => return Err(Error::settings("-f takes one .conf file; have that one `include` the others")),
+        }
+        self.defined_over(layers)
+    }
+
+    fn defined_over(&self, mut layers: Layers) -> Result<Layers> {
         for (index, define) in self.define.iter().enumerate() {
             // The text is not quoted, since `-D es.password:secret` is an easy slip.
             let malformed = || Error::settings(format!("-D takes KEY=VALUE, but -D number {} has no `=`", index + 1));

@@ -5,7 +5,7 @@ use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{heartbeats, host, taxi};
+use super::{heartbeats, host, rcse, taxi};
 use crate::engine::{Context, Error, Result};
 use crate::jobs;
 use crate::jobs::heartbeats::settings::Job;
@@ -17,6 +17,7 @@ pub(super) enum Checked {
     Stats,
     Backfill,
     Taxi,
+    Rcse,
 }
 
 /// Checks the settings for `command`, or for the one that they fit.
@@ -33,6 +34,10 @@ pub(super) fn run(
             return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
         }
         Some(Checked::Taxi) => return taxi::check(terminal, properties),
+        Some(Checked::Rcse) if dates.any() => {
+            return Err(Error::settings("`rcse` takes no -s, -e or -t; set `config.processingDate`"));
+        }
+        Some(Checked::Rcse) => return rcse::check(terminal, properties),
         Some(Checked::Sort) => Some(Job::Sort),
         Some(Checked::Stats) => Some(Job::Stats),
         Some(Checked::Backfill) => Some(Job::Backfill),

@@ -8,6 +8,11 @@ mod heartbeats;
 mod help;
 mod host;
 mod progress;
+#[cfg(feature = "sql")]
+mod rcse;
+#[cfg(not(feature = "sql"))]
+#[path = "without_sql.rs"]
+mod rcse;
 mod state;
 mod summary;
 mod taxi;
@@ -40,6 +45,8 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
         Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
         Command::Taxi(arguments) => taxi::run(terminal, &arguments),
+        Command::Rcse(arguments) => rcse::run(terminal, &arguments),
+        Command::Encode(arguments) => rcse::encode(terminal, &arguments),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
     }

@@ -55,7 +55,7 @@ fn refreshing<T>(terminal: &Terminal, mut refresh: impl FnMut() + Send, work: im
 
 fn bar(progress: &Progress) -> ProgressBar {
     let template = match progress.unit {
-        "" => "{spinner} starting, {elapsed}",
+        "" => "{spinner} {msg}, {elapsed}",
         "bytes" => "{msg:9} {wide_bar} {percent:>3}% of {decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left",
         _ => "{msg:9} {wide_bar} {percent:>3}% of {human_len} records, {rate}/s, {eta} left",
     };
@@ -65,6 +65,6 @@ fn bar(progress: &Progress) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     ProgressBar::with_draw_target(Some(progress.total), indicatif::ProgressDrawTarget::hidden())
         .with_style(style.with_key("rate", rate))
-        .with_message(progress.stage)
+        .with_message(if progress.stage.is_empty() { "starting" } else { progress.stage })
         .with_finish(ProgressFinish::AndClear)
 }

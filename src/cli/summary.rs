@@ -173,8 +173,10 @@ impl fmt::Display for Summary {
         let time =
             if seconds < 100.0 { format!("{seconds:.2} s") } else { FormattedDuration(self.elapsed).to_string() };
         let ended = if self.stopped { "stopped after" } else { "done in" };
-        let rate = HumanCount((self.count("read") as f64 / seconds) as u64);
-        write!(f, "{} {ended} {time}, {rate} records a second", self.command)?;
+        write!(f, "{} {ended} {time}", self.command)?;
+        if let read @ 1.. = self.count("read") {
+            write!(f, ", {} records a second", HumanCount((read as f64 / seconds) as u64))?;
+        }
         if let spilled @ 1.. = self.count("spilled_bytes") {
             write!(f, ", {} spilled to disk", DecimalBytes(spilled))?;
         }

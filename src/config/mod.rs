@@ -14,5 +14,7 @@ mod tests;
 pub(crate) mod text;
 
 pub(crate) use layers::Layers;
+#[cfg(feature = "sql")]
+pub(crate) use properties::Environment;
 pub(crate) use properties::{Properties, choice, integer};
 pub(crate) use table::{Property, Section, Table, section};

@@ -79,6 +79,16 @@ impl<'a> Properties<'a> {
         Ok(family)
     }
 
+    /// Every key with its value and origin, the weakest first, for a job that has further sources.
+    #[cfg(feature = "sql")]
+    pub fn entries(&self) -> Result<Vec<(String, String, String)>> {
+        let entry = |written: &Written| {
+            let value = self.expand(written, &Property::new("", ""))?.unwrap_or_default();
+            Ok((written.key.clone(), value, written.origin.clone()))
+        };
+        self.layers.all().map(entry).collect()
+    }
+
     /// An error that names the property, its value unless that is secret, and where it was set.
     pub fn invalid(&self, property: &Property, cause: impl Display) -> Error {
         let Some(written) = self.written(property) else {

@@ -32,10 +32,16 @@ pub(super) fn splits(store: &Arc<dyn Store>, name: &str, workers: usize) -> Resu
     let place = store.locate(name);
     let object = store.list(name)?.into_iter().find(|object| object.key == name);
     let object = object.ok_or_else(|| Error::failed(format!("cannot read {place}: no such file")))?;
+    splits_of(store, object, workers)
+}
+
+/// The same for a file that has been listed.
+pub(crate) fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Result<Vec<Arc<dyn Split>>> {
+    let place = store.locate(&object.key);
     let mut start = Vec::new();
     store.open_range(&object, 0..object.size.min(16))?.read_to_end(&mut start).map_err(unreadable(&place))?;
     let split = |range| Arc::new(Lines { store: store.clone(), object: object.clone(), name: place.clone(), range });
-    if archive::is_packed(name, &start) {
+    if archive::is_packed(&object.key, &start) {
         return Ok(vec![split(None)]);
     }
     let step = (object.size / (workers as u64 * RANGES_PER_WORKER)).clamp(SMALLEST_RANGE, LARGEST_RANGE);

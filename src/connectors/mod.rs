@@ -100,6 +100,12 @@ impl Connectors {
         self.store_for(root, true, || None)
     }
 
+    /// The same for the tables of a bounded run, which wait out an outage as its sinks do.
+    #[cfg(feature = "sql")]
+    pub(crate) fn table_store(&self, root: &Location) -> Result<Arc<dyn Store>> {
+        self.store_for(root, true, || Some(Patience::new(Health::new(&self.context, "tables"), self.retry, false)))
+    }
+
     /// The store of a job's source or sink, which waits out an outage and counts it under `name`.
     fn patient_store(&self, root: &Location, name: &str, retry: Retry, live: bool) -> Result<Arc<dyn Store>> {
         self.store_for(root, live, || Some(Patience::new(Health::new(&self.context, name), retry, live)))

@@ -23,6 +23,8 @@ pub(crate) mod testing;
 
 pub use bounded::Bounded;
 pub(crate) use bounded::Ordered;
+#[cfg(feature = "sql")]
+pub(crate) use bounded::Partitions;
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};
@@ -32,5 +34,7 @@ pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
 pub use operator::{Input, LiveOperator, Operator, Scope};
 pub use output::Sinks;
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
+#[cfg(feature = "sql")]
+pub(crate) use sort::Rank;
 pub use source::{Collector, Origin, Place, Split};
 pub use stream::{Mark, PartitionId, Positions, Start, StreamCollector, StreamSource};

@@ -223,3 +223,10 @@ fn the_first_example_of_the_readme_runs() {
     sandbox.run(&words(example)).succeeds();
     assert!(!records(sandbox.path("out/reports")).is_empty());
 }
+
+#[test]
+#[cfg(not(feature = "sql"))]
+fn a_build_without_sql_says_which_commands_need_it() {
+    Sandbox::new().run(&["rcse", "all", "-Dconfig.processingDate=20201007"]).fails(2, &["needs the feature `sql`"]);
+    Sandbox::new().run(&["encode", "values"]).fails(2, &["needs the feature `sql`"]);
+}

@@ -13,6 +13,8 @@ mod formats;
 mod live;
 mod opensearch;
 mod properties;
+#[cfg(feature = "sql")]
+mod rcse;
 mod s3;
 mod service;
 mod streams;

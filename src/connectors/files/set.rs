@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -19,19 +20,21 @@ struct Folder {
     store: Arc<dyn Store>,
     names: Vec<String>,
     ready: Mutex<Vec<Pending>>,
+    exclusive: AtomicBool,
 }
 
 impl FileSet {
     /// Fails if the folder cannot be written to. Removes what a run that died has left of `names`.
     pub(crate) fn new(store: Arc<dyn Store>, names: &[&str]) -> Result<Self> {
         store.check_writable()?;
-        let folder = Folder { store, names: names.iter().map(ToString::to_string).collect(), ready: Mutex::default() };
+        let names = names.iter().map(ToString::to_string).collect();
+        let folder = Folder { store, names, ready: Mutex::default(), exclusive: false.into() };
         folder.sweep()?;
         Ok(Self(Arc::new(folder)))
     }
 
     /// Makes one file ready, with the bytes that `fill` writes. It is handed no buffer.
-    pub(crate) fn write(&self, name: &str, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    pub(crate) fn write(&self, name: &str, fill: impl FnOnce(&mut (dyn Write + Send)) -> io::Result<()>) -> Result<()> {
         let mut draft = self.0.draft(name)?;
         fill(&mut draft).map_err(write_failure)?;
         self.0.finish(draft)
@@ -44,19 +47,35 @@ impl FileSet {
 
     /// Shows all the files, and then the marker. One that was not written is empty.
     pub(crate) fn commit(self) -> Result<()> {
-        let Folder { store, names, ready } = &*self.0;
-        for name in names {
-            if !ready.lock().iter().any(|file| file.key == *name) {
-                self.write(name, |_| Ok(()))?;
+        Self::commit_all(vec![self])
+    }
+
+    /// The same for sets in several folders. No folder has its marker while another is of an earlier run.
+    pub(crate) fn commit_all(sets: Vec<Self>) -> Result<()> {
+        for set in &sets {
+            for name in &set.0.names {
+                if !set.0.ready.lock().iter().any(|file| file.key == *name) {
+                    set.write(name, |_| Ok(()))?;
+                }
             }
         }
-        store.delete(MARKER)?;
-        for file in ready.lock().iter() {
-            if !store.publish(file)? {
-                return Err(gone(&**store, file));
-            }
-        }
-        mark(&**store, names.len())
+        sets.iter().try_for_each(|set| set.0.store.delete(MARKER))?;
+        sets.iter().try_for_each(|set| set.0.publish())?;
+        sets.iter().try_for_each(|set| mark(&*set.0.store, set.0.names.len()))
+    }
+}
+
+#[cfg(feature = "sql")]
+impl FileSet {
+    /// Has the commit remove the other files that readers of the folder would see.
+    pub(crate) fn exclusive(self) -> Self {
+        self.0.exclusive.store(true, Relaxed);
+        self
+    }
+
+    /// Whether the last commit to a folder came to its end.
+    pub(crate) fn is_complete(folder: &dyn Store) -> Result<bool> {
+        Ok(folder.get(MARKER)?.is_some())
     }
 }
 
@@ -80,6 +99,16 @@ impl Folder {
 
     fn finish(&self, draft: Box<dyn Draft>) -> Result<()> {
         draft.finish().map(|file| self.ready.lock().push(file))
+    }
+
+    fn publish(&self) -> Result<()> {
+        for file in self.ready.lock().iter() {
+            if !self.store.publish(file)? {
+                return Err(gone(&*self.store, file));
+            }
+        }
+        let others = if self.exclusive.load(Relaxed) { self.store.list("")? } else { Vec::new() };
+        others.iter().filter(|file| !self.owns(&file.key)).try_for_each(|file| self.store.delete(&file.key))
     }
 
     fn sweep(&self) -> Result<()> {

@@ -9,10 +9,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use super::{Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
+use super::{DRAFT_SUFFIX, Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
 use crate::engine::{Error, Result};
-
-const DRAFT_SUFFIX: &str = ".unfinished";
 
 pub(crate) struct LocalStore {
     root: PathBuf,

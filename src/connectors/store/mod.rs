@@ -3,6 +3,8 @@
 //! Keys are relative to the store's root, with `/` between their parts. The empty key is the root
 //! itself. Every call blocks, so none may be made on the I/O runtime.
 
+#[cfg(feature = "sql")]
+mod hdfs;
 mod local;
 mod s3;
 #[cfg(test)]
@@ -10,12 +12,23 @@ mod tests;
 
 use std::io::{Read, Write};
 use std::ops::Range;
+use std::time::Duration;
 
+#[cfg(feature = "sql")]
+pub(crate) use hdfs::HdfsStore;
 pub(super) use local::LocalStore;
+#[cfg(feature = "sql")]
+pub(crate) use s3::s3_endpoint;
 pub(super) use s3::{Patience, S3Store};
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Error, Result};
+
+/// A draft on a file system is named with a dot, the file's name and this.
+const DRAFT_SUFFIX: &str = ".unfinished";
+
+/// How long a call that must not be cut off may go on after cancellation.
+const GRACE: Duration = Duration::from_secs(10);
 
 /// A file, as a listing found it.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,6 +6,8 @@
 mod history;
 mod lookahead;
 mod ordered;
+#[cfg(feature = "sql")]
+mod partitions;
 mod pool;
 mod read;
 mod replay;
@@ -13,6 +15,8 @@ mod replay;
 use std::sync::Arc;
 
 pub(crate) use ordered::Ordered;
+#[cfg(feature = "sql")]
+pub(crate) use partitions::Partitions;
 use pool::Pool;
 use read::{Layout, Read};
 

@@ -21,6 +21,9 @@ pub(super) enum Layout {
     ByKey { partitions: usize },
     /// The same in one partition, with the keys in the order of an [`super::Ordered`] format.
     InOrder { abbreviate: fn(Record<'_>) -> (u64, i64) },
+    /// As the job ranks a record, given its time and the number of partitions.
+    #[cfg(feature = "sql")]
+    Ranked { partitions: usize, rank: fn(Record<'_>, i64, usize) -> Rank },
 }
 
 impl Layout {
@@ -28,6 +31,8 @@ impl Layout {
         match self {
             Self::ByTime { buckets: partitions } | Self::ByKey { partitions } => partitions,
             Self::InOrder { .. } => 1,
+            #[cfg(feature = "sql")]
+            Self::Ranked { partitions, .. } => partitions,
         }
     }
 
@@ -36,6 +41,10 @@ impl Layout {
         if let Self::InOrder { abbreviate } = self {
             let (major, minor) = abbreviate(record);
             return Rank { partition: 0, major, minor };
+        }
+        #[cfg(feature = "sql")]
+        if let Self::Ranked { partitions, rank } = self {
+            return rank(record, time, partitions);
         }
         let key_hash = hash_key(F::key(record));
         let major = if matches!(self, Self::ByKey { .. }) { key_hash } else { 0 };

@@ -43,6 +43,14 @@ pub fn free_port() -> u16 {
     ports.find(|port| GIVEN.lock().unwrap().insert(*port) && is_free(*port) && is_free(port + 10_000)).unwrap()
 }
 
+/// The program that starts an installed tool.
+pub fn tool(name: &str) -> PathBuf {
+    let default = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/test-tools");
+    let program = std::env::var_os("SYSTOLE_TEST_TOOLS").map_or(default, PathBuf::from).join(name).join("start");
+    assert!(program.exists(), "{} is missing; run scripts/test-servers", program.display());
+    program.canonicalize().unwrap()
+}
+
 /// A server with a data folder of its own. It is stopped when this is dropped.
 pub struct Server {
     pub port: u16,
@@ -53,12 +61,9 @@ pub struct Server {
 impl Server {
     /// Starts an installed tool and waits until it listens. `configure` is given its folder and port.
     pub fn start(tool: &str, configure: impl FnOnce(&mut Command, &Path, u16)) -> Self {
-        let default = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/test-tools");
-        let program = std::env::var_os("SYSTOLE_TEST_TOOLS").map_or(default, PathBuf::from).join(tool).join("start");
-        assert!(program.exists(), "{} is missing; run scripts/test-servers", program.display());
         let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
         let log = File::create(folder.path().join("log")).unwrap();
-        let mut command = Command::new(program.canonicalize().unwrap());
+        let mut command = Command::new(self::tool(tool));
         command.current_dir(&folder).env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());
         command.env("HOME", folder.path()).env("AWS_EC2_METADATA_DISABLED", "true");
         command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);

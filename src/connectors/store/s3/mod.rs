@@ -22,12 +22,9 @@ use parking_lot::Mutex;
 pub(crate) use patience::Patience;
 use percent_encoding::percent_decode_str;
 
-use super::{Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
+use super::{Draft, GRACE, Object, Pending, Root, Store, is_hidden, split_prefix};
 use crate::connectors::aws::Fault;
 use crate::engine::{Context, Error, Result};
-
-/// How long a call that must not be cut off may go on after cancellation.
-const GRACE: Duration = Duration::from_secs(10);
 
 /// The metadata by which a writer knows its own object.
 const WRITER: &str = "systole-writer";
@@ -35,13 +32,18 @@ const WRITER: &str = "systole-writer";
 /// How often a `create` is tried while it collides with others that are under way.
 const RACES: u32 = 8;
 
+/// The URL that the environment or the profile gives in place of Amazon's.
+pub(crate) fn s3_endpoint(aws: &SdkConfig) -> Option<String> {
+    let key = ServiceConfigKey::builder().service_id("S3").env("AWS_ENDPOINT_URL").profile("endpoint_url").build();
+    let own = key.ok().and_then(|key| aws.service_config()?.load_config(key));
+    own.or_else(|| aws.endpoint_url().map(str::to_owned))
+}
+
 /// A client that suits Amazon's S3 and the stores that imitate it.
 fn s3_client(aws: &SdkConfig) -> Client {
-    let key = ServiceConfigKey::builder().service_id("S3").env("AWS_ENDPOINT_URL").profile("endpoint_url").build();
-    let own_endpoint = key.ok().and_then(|key| aws.service_config()?.load_config(key));
     let config = aws_sdk_s3::config::Builder::from(aws)
         // Other stores seldom have a host name for each bucket, or the newer checksums.
-        .force_path_style(own_endpoint.is_some() || aws.endpoint_url().is_some())
+        .force_path_style(s3_endpoint(aws).is_some())
         .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
         .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
     Client::from_conf(config.build())

@@ -1,0 +1,105 @@
+//! The commands `rcse` and `encode`.
+
+use std::io::{self, BufWriter, Write};
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use jiff::civil::Date;
+
+use super::arguments::{PropertyArguments, RunArguments};
+use super::summary::{self, Summary, Written};
+use super::terminal::Terminal;
+use super::{check, help, host, progress};
+use crate::config::Layers;
+use crate::engine::{Error, Result};
+use crate::jobs::rcse::settings::table::{ENCODE, FILE, RCSE};
+use crate::jobs::rcse::settings::{self, EncodeSettings, Settings};
+use crate::jobs::rcse::{self, Regime};
+
+const RCSE_HELP: &str = "\
+Examples:
+  systole rcse all -f conf/rcse.conf -Dconfig.processingDate=20201006
+  systole rcse all -f conf/rcse.conf -Dconfig.processingDate=20201006 --through 20201007
+  CONFIG_ENCODINGKEY=... systole rcse events -f app.json -g Rcse";
+
+const ENCODE_HELP: &str = "\
+Example:
+  CONFIG_ENCODINGKEY=... systole encode msisdns.txt > msisdn_encoded.csv";
+
+#[derive(Args)]
+#[command(after_help = help::brief(RCSE_HELP), after_long_help = help::full(RCSE_HELP, &RCSE))]
+pub(super) struct RcseArguments {
+    /// One regime, or all six in their daily order
+    #[arg(value_name = "REGIME", value_parser = regimes())]
+    regimes: &'static [Regime],
+    /// Go on from the processing date to this one, day by day
+    #[arg(long, value_name = "yyyyMMdd", value_parser = settings::date)]
+    through: Option<Date>,
+    #[command(flatten)]
+    run: RunArguments,
+}
+
+#[derive(Args)]
+#[command(after_help = help::brief(ENCODE_HELP), after_long_help = help::full(ENCODE_HELP, &ENCODE))]
+pub(super) struct EncodeArguments {
+    /// File with one value on each line, or - for standard input
+    #[arg(value_name = "FILE")]
+    file: String,
+    #[command(flatten)]
+    properties: PropertyArguments,
+}
+
+fn regimes() -> impl TypedValueParser<Value = &'static [Regime]> {
+    let all: &'static [Regime] = &Regime::ALL;
+    PossibleValuesParser::new(all.iter().map(|regime| regime.name()).chain(["all"]))
+        .map(move |name| all.chunks(1).find(|one| one[0].name() == name).unwrap_or(all))
+}
+
+/// Runs regimes as the command line describes them, and prints their summary.
+pub(super) fn run(terminal: &Terminal, arguments: &RcseArguments) -> Result<()> {
+    let settings = settings(&arguments.run.properties, arguments.regimes, arguments.through)?;
+    let file = arguments.run.summary.as_deref();
+    file.map(summary::check_writable).transpose()?;
+    let places =
+        [("stage rows", "stage_rows", &settings.stage_path), ("output rows", "output_rows", &settings.output_path)];
+    let outputs =
+        places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place.clone()? }));
+    terminal.print(host::with_context(|context| {
+        let work = || progress::during(terminal, context.metrics(), || rcse::run(context, &settings));
+        let summary = Summary::of(RCSE.command, context.metrics(), &settings.dead_letters, work);
+        Summary { outputs: outputs.collect(), ..summary }.finish(file)
+    })?)
+}
+
+/// Prints a line for each place that a whole day would use, and fails if any cannot be used.
+pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
+    let settings = settings(arguments, &Regime::ALL, None)?;
+    check::report(terminal, RCSE.command, |context, report| rcse::check(context, &settings, report))
+}
+
+/// Prints `<code>,<value>` for each line of the file.
+pub(super) fn encode(_: &Terminal, arguments: &EncodeArguments) -> Result<()> {
+    let settings = EncodeSettings::read(&layers(&arguments.properties)?, &environment)?;
+    let file = if arguments.file == "-" { "/dev/stdin" } else { &arguments.file };
+    let file = file.parse().map_err(|cause| Error::settings(format!("FILE: {cause}")))?;
+    let mut out = BufWriter::new(io::stdout().lock());
+    match host::with_context(|context| rcse::encode(context, &settings, &file, &mut out))?.and_then(|()| out.flush()) {
+        // A reader that has gone away, as `head` does, is no failure.
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::caused("cannot write to standard output", &cause))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn settings(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<Settings> {
+    Settings::read(regimes, through, &layers(arguments)?, &environment, host::cores())
+}
+
+fn layers(arguments: &PropertyArguments) -> Result<Layers> {
+    arguments.layers_and_hocon(RCSE.default_groups, FILE.name)
+}
+
+fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}

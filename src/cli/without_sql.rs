@@ -1,0 +1,33 @@
+//! The commands that need the feature `sql`, in a build without it.
+
+use std::ffi::OsString;
+
+use clap::Args;
+
+use super::arguments::PropertyArguments;
+use super::terminal::Terminal;
+use crate::engine::{Error, Result};
+
+const ADVICE: &str = "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
+
+/// Whatever follows the command.
+#[derive(Args)]
+#[command(after_help = format!("This command {ADVICE}."))]
+pub(super) struct RcseArguments {
+    #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    _words: Vec<OsString>,
+}
+
+pub(super) type EncodeArguments = RcseArguments;
+
+pub(super) fn run(_: &Terminal, _: &RcseArguments) -> Result<()> {
+    Err(Error::settings(format!("`rcse` {ADVICE}")))
+}
+
+pub(super) fn encode(_: &Terminal, _: &EncodeArguments) -> Result<()> {
+    Err(Error::settings(format!("`encode` {ADVICE}")))
+}
+
+pub(super) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+    Err(Error::settings(format!("`check rcse` {ADVICE}")))
+}

@@ -1,0 +1,39 @@
+//! The regime `conf`: one row for each subscriber who was ever configured. No row is ever removed.
+
+use super::run::Step;
+use super::tables::Table;
+use crate::engine::Result;
+
+/// The first date, terms status and ids stay for good, even if they are null. The current ids follow each event.
+const CONF: &str = "
+    WITH event AS (
+        SELECT date_id, msisdn, rcse_tc_status_id, rcse_client_id, rcse_terminal_id, rcse_terminal_sw_id,
+               true AS configured
+        FROM dm WHERE rcse_subscribed_status_id = 1 AND rcse_active_status_id = 1
+    ), old AS (
+        SELECT *, true AS known FROM old_conf
+    )
+    SELECT
+        CASE WHEN known THEN old.date_id ELSE event.date_id END AS first_date,
+        $natco,
+        coalesce(old.msisdn, event.msisdn) AS subscriber,
+        CASE WHEN known THEN old.rcse_tc_status_id ELSE event.rcse_tc_status_id END AS terms,
+        CASE WHEN known THEN rcse_init_client_id ELSE rcse_client_id END AS init_client,
+        CASE WHEN known THEN rcse_init_terminal_id ELSE rcse_terminal_id END AS init_terminal,
+        CASE WHEN known THEN rcse_init_terminal_sw_id ELSE rcse_terminal_sw_id END AS init_software,
+        coalesce(rcse_client_id, rcse_curr_client_id) AS client,
+        CASE WHEN configured THEN coalesce(succ(rcse_terminal_id), rcse_curr_terminal_id)
+             ELSE succ(rcse_curr_terminal_id) END AS terminal,
+        coalesce(rcse_terminal_sw_id, rcse_curr_terminal_sw_id) AS software,
+        CASE WHEN configured THEN event.date_id
+             WHEN succ(rcse_curr_terminal_id) <> rcse_curr_terminal_id THEN $today
+             ELSE modification_date END AS modified
+    FROM old FULL JOIN event ON old.msisdn = event.msisdn
+    ORDER BY subscriber";
+
+pub(super) fn run(step: &Step<'_>) -> Result<()> {
+    step.use_today(Table::Dm)?;
+    step.use_old(Table::Conf)?;
+    step.use_successors()?;
+    step.replace(&[(Table::Conf, CONF)])
+}

@@ -1,0 +1,236 @@
+//! An event's line: which ones are usable, and how they are ranked so that the latest come first.
+
+use std::cmp::Ordering;
+use std::str::FromStr;
+
+use jiff::civil::{Date, Time};
+
+use crate::connectors::lines::MAX_LINE_BYTES;
+use crate::engine::{Decoded, Format, Parts, Rank, Record, Rejection};
+use crate::jobs::rcse::dimensions::Device;
+use crate::jobs::rcse::fields::Fields;
+
+const FIELDS: usize = 14;
+const TYPE: usize = 3;
+const STATUSES: [(usize, &str); 3] =
+    [(4, "rcse_subscribed_status_id"), (5, "rcse_active_status_id"), (6, "rcse_tc_status_id")];
+const TAC_LENGTH: usize = 8;
+
+/// The types that the sorter tells apart without reading the line. Any other has the next number.
+const TYPES: [&str; 3] = ["DM", "REG", "DER"];
+
+/// What goes before the line in the sorter: the type's number, whether there is an MSISDN, the
+/// MSISDN, and the line's place in the input.
+const HEAD: usize = 1 + 1 + 8 + 8;
+
+/// The format of the event files. The time of a record is the number `yyyyMMddHHmmss`.
+#[derive(Clone, Default)]
+pub(super) struct Lines {
+    /// The split, and then the line in it.
+    place: u64,
+    scratch: String,
+}
+
+impl Format for Lines {
+    fn begin_split(&mut self, split: usize) {
+        self.place = (split as u64) << 40;
+    }
+
+    fn decode(&mut self, line: &[u8], _: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+        let fields = split(line, &mut self.scratch)?;
+        let time = fields.get(0).and_then(time);
+        let time = time.ok_or_else(|| reject("bad_timestamp", "date_id is no time of the form yyyyMMddHHmmss"))?;
+        let msisdn = integer::<i64>(fields.get(1), "msisdn")?;
+        let kind = fields.get(TYPE).ok_or_else(|| reject("no_event_type", "rcse_event_type is empty"))?;
+        STATUSES.iter().try_for_each(|(index, name)| integer::<i32>(fields.get(*index), name).map(drop))?;
+
+        self.place += 1;
+        let kind = TYPES.iter().position(|known| *known == kind).unwrap_or(TYPES.len());
+        parts.own.extend_from_slice(&[kind as u8, msisdn.is_some().into()]);
+        parts.own.extend_from_slice(&msisdn.unwrap_or(0).to_be_bytes());
+        parts.own.extend_from_slice(&self.place.to_be_bytes());
+        parts.own.extend_from_slice(line);
+        Ok(Decoded { length: line.len(), time: Some(time) })
+    }
+
+    fn key(record: Record<'_>) -> &[u8] {
+        &record.own[1..HEAD - 8]
+    }
+
+    fn restore(record: Record<'_>, text: &mut Vec<u8>) {
+        text.extend_from_slice(&record.own[HEAD..]);
+    }
+
+    /// The later line comes first.
+    fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
+        b.own[HEAD - 8..HEAD].cmp(&a.own[HEAD - 8..HEAD])
+    }
+}
+
+/// DM events go to the first half of the partitions, and all others to the second. In each, the
+/// subscribers are in order, and the events of one go back in time.
+#[inline]
+pub(super) fn rank(record: Record<'_>, time: i64, partitions: usize) -> Rank {
+    let major = record.own[2..].first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes));
+    let half = partitions as u64 / 2;
+    let partition = ((major.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * half) >> 32;
+    Rank { partition: (partition + if record.own[0] == 0 { 0 } else { half }) as u32, major, minor: -time }
+}
+
+/// An event that is kept.
+pub(super) struct Event<'a> {
+    /// The number `yyyyMMdd`.
+    pub day: i64,
+    pub msisdn: Option<i64>,
+    pub device: Device<'a>,
+    fields: Fields<'a, FIELDS>,
+}
+
+impl<'a> Event<'a> {
+    pub fn imsi(&self) -> Option<&'a str> {
+        self.fields.get(2)
+    }
+
+    pub fn kind(&self) -> Option<&'a str> {
+        self.fields.get(TYPE)
+    }
+
+    /// Subscribed, active, and terms.
+    pub fn statuses(&self) -> [Option<i32>; 3] {
+        STATUSES.map(|(index, _)| self.fields.get(index)?.parse().ok())
+    }
+
+    pub fn version(&self) -> Option<&'a str> {
+        self.fields.get(8)
+    }
+}
+
+/// Picks the latest event of each subscriber and type from records in the order of [`rank`].
+#[derive(Default)]
+pub(super) struct Latest {
+    major: u64,
+    /// The types that `major` has had, by their numbers. A null MSISDN shares its place with 0.
+    seen: [[bool; 2]; TYPES.len()],
+    others: foldhash::HashSet<(bool, String)>,
+    scratch: String,
+    upper: String,
+}
+
+impl Latest {
+    /// The record's event, unless a later one has taken its place.
+    #[inline]
+    pub fn keep<'a>(&'a mut self, rank: Rank, record: Record<'a>) -> Option<Event<'a>> {
+        if std::mem::replace(&mut self.major, rank.major) != rank.major {
+            self.seen = Default::default();
+            self.others.clear();
+        }
+        let (kind, has_msisdn) = (usize::from(record.own[0]), record.own[1] != 0);
+        if self.seen.get_mut(kind).is_some_and(|seen| std::mem::replace(&mut seen[usize::from(has_msisdn)], true)) {
+            return None;
+        }
+        // It has been split once before, so this cannot fail.
+        let fields = split(&record.own[HEAD..], &mut self.scratch).ok()?;
+        if kind == TYPES.len() && !self.others.insert((has_msisdn, fields.get(TYPE)?.into())) {
+            return None;
+        }
+        let upper = fields.upper_case(&mut self.upper);
+        let device = Device {
+            tac_code: fields.get(7).map(tac_code),
+            client_vendor: upper.get(9),
+            client_version: upper.get(10),
+            terminal_vendor: upper.get(11),
+            terminal_model: upper.get(12),
+            software: upper.get(13),
+        };
+        Some(Event { day: -rank.minor / 1_000_000, msisdn: has_msisdn.then_some(rank.major as i64), device, fields })
+    }
+}
+
+#[inline]
+fn split<'a>(line: &'a [u8], scratch: &'a mut String) -> Result<Fields<'a, FIELDS>, Rejection> {
+    if line.len() > MAX_LINE_BYTES {
+        return Err(reject("too_long", format_args!("the line is longer than {MAX_LINE_BYTES} bytes")));
+    }
+    let line = simdutf8::basic::from_utf8(line).map_err(|_| reject("not_utf8", "the line is not UTF-8"))?;
+    Fields::split(line, scratch).map_err(|count| reject("field_count", format_args!("{count} fields, not {FIELDS}")))
+}
+
+/// The date that the number `yyyyMMdd` stands for.
+pub(super) fn date(day: i64) -> Option<Date> {
+    Date::new((day / 10_000) as i16, (day / 100 % 100) as i8, (day % 100) as i8).ok()
+}
+
+#[inline]
+fn time(text: &str) -> Option<i64> {
+    let digits: &[u8; 14] =
+        text.as_bytes().try_into().ok().filter(|it: &&[u8; 14]| it.iter().all(u8::is_ascii_digit))?;
+    let time = digits.iter().fold(0, |time, digit| time * 10 + i64::from(digit - b'0'));
+    let [hour, minute, second] = [10_000, 100, 1].map(|unit| (time / unit % 100) as i8);
+    date(time / 1_000_000).and(Time::new(hour, minute, second, 0).ok()).map(|_| time)
+}
+
+#[inline]
+fn integer<T: FromStr>(text: Option<&str>, name: &str) -> Result<Option<T>, Rejection> {
+    let malformed = |_| reject("bad_integer", format_args!("{name} is no whole number, or is out of range"));
+    text.map(str::parse).transpose().map_err(malformed)
+}
+
+/// The start of an IMEI. One of eight characters or fewer stays as it is.
+#[inline]
+fn tac_code(imei: &str) -> &str {
+    let end = |text: &str| match text.as_bytes().get(..=TAC_LENGTH) {
+        Some(start) if start.is_ascii() => Some(TAC_LENGTH),
+        _ => text.char_indices().nth(TAC_LENGTH).map(|(at, _)| at),
+    };
+    if end(imei).is_none() {
+        return imei;
+    }
+    let trimmed = imei.trim_matches(' ');
+    &trimmed[..end(trimmed).unwrap_or(trimmed.len())]
+}
+
+#[cold]
+fn reject(reason: &'static str, detail: impl std::fmt::Display) -> Rejection {
+    Rejection { reason, detail: detail.to_string() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_rejected_for_what_is_wrong_with_it() {
+        for (start, reason) in [
+            ("20200229235959|+007||DM|-1||2", None),
+            ("20200229235959|||x|||", None),
+            ("\"20200229235959\"|\"1\"||\"DM\"|\"\"||", None),
+            ("20200229235959|1||DM||||", Some("field_count")),
+            ("|1||DM|||", Some("bad_timestamp")),
+            ("20210229000000|1||DM|||", Some("bad_timestamp")),
+            ("20200229240000|1||DM|||", Some("bad_timestamp")),
+            ("20200229235960|1||DM|||", Some("bad_timestamp")),
+            ("+2020022923595|1||DM|||", Some("bad_timestamp")),
+            ("20200229235959| 1||DM|||", Some("bad_integer")),
+            ("20200229235959|9223372036854775808||DM|||", Some("bad_integer")),
+            ("20200229235959|1||DM|||2147483648", Some("bad_integer")),
+            ("20200229235959|1||DM|1.0||", Some("bad_integer")),
+            ("20200229235959|1|||||", Some("no_event_type")),
+        ] {
+            let decoded = Lines::default().decode(format!("{start}|||||||").as_bytes(), false, &mut Parts::default());
+            assert_eq!(decoded.err().map(|rejection| rejection.reason), reason, "{start}");
+        }
+        assert_eq!(split(b"\xff", &mut String::new()).err().unwrap().reason, "not_utf8");
+    }
+
+    #[test]
+    fn only_a_long_imei_is_trimmed_and_cut() {
+        for (imei, code) in [
+            ("350001110000011", "35000111"),
+            (" 350002 ", " 350002 "),
+            ("  350002 ", "350002"),
+            ("éééééééé9", "éééééééé"),
+        ] {
+            assert_eq!(tac_code(imei), code);
+        }
+    }
+}

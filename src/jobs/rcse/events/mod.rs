@@ -1,0 +1,153 @@
+//! The regime `events`: keeps the latest event of each subscriber and type, extends the dimensions
+//! with the kept DM events, and writes every kept event with its codes and ids.
+//!
+//! The lines are sorted once, by the engine, which spills. The DM events are then merged twice: for
+//! the dimensions, and for their rows.
+
+mod line;
+mod rows;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use indicatif::DecimalBytes;
+
+use super::codes::Codes;
+use super::dimensions::{Changes, Device, Dimensions, Index, Row, texts};
+use super::pattern::Pattern;
+use super::run::{Step, budget};
+use super::tables::Table;
+use super::terminal_d::LINKED_TERMINALS;
+use crate::connectors::{FileSet, SinkOptions, lines};
+use crate::engine::{Bounded, Error, Partitions, Result, Sink, Split};
+use crate::sql;
+use line::{Latest, Lines};
+use rows::Rows;
+
+/// The text for each pair of partitions. A partition is a task, and mostly one row group. Their number
+/// follows from the input alone, so the order of the rows does too.
+const PARTITION_BYTES: u64 = 32 << 20;
+const MAX_PARTITIONS: u64 = 2048;
+
+/// About how much larger the text of a `.gz` file is.
+const GZIP_RATIO: u64 = 5;
+
+pub(super) fn run(step: &Step<'_>) -> Result<()> {
+    let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
+    let splits = splits(step, input)?;
+    let old = old_dimensions(step)?;
+    let codes = Codes::open(step.storage, encoding)?;
+    let budget = budget(step.settings, step.catalogue.bytes() + old.bytes() + codes.bytes())?;
+    let text = splits.iter().map(|split| split.size() * if split.name().ends_with(".gz") { GZIP_RATIO } else { 1 });
+    let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
+    let (dm, others) = (0..half, half..2 * half);
+
+    let counts = || ["read", "accepted"].map(|name| step.context.metrics().total(name));
+    let before = counts();
+    let run = Bounded::new(step.context, &budget, &splits);
+    let tables = run.partition(&Lines::default(), 2 * half, line::rank, dead_letters(step)?, |events| {
+        let before = Index::new(&old, step.catalogue);
+        let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
+        let after = Index::new(&new, step.catalogue);
+        // A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
+        let dm_ids = |it: &Device<'_>| {
+            [after.client(it), before.terminal(it).or_else(|| after.terminal(it)), after.software(it)]
+        };
+        let other_ids = |it: &Device<'_>| [after.client(it), after.terminal(it), after.software(it)];
+        Ok(vec![
+            draft_dimension(step, Table::Client, &new.clients)?,
+            draft_dimension(step, Table::Terminal, &new.terminals)?,
+            draft_dimension(step, Table::Software, &new.software)?,
+            draft_events(step, Table::Dm, events, dm, &codes, dm_ids)?,
+            draft_events(step, Table::RegDer, events, others, &codes, other_ids)?,
+        ])
+    })?;
+    step.commit(tables)?;
+    match counts() {
+        [read, _] if read == before[0] => tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty"),
+        [_, kept] if kept == before[1] => tracing::warn!(
+            "NOT ONE EVENT OF {input} WAS USABLE: its lines must be UTF-8, with 14 fields between `|` and a time \
+             such as 20201007081500 first. The reasons are in {}",
+            step.settings.dead_letters
+        ),
+        _ => {}
+    }
+    Ok(())
+}
+
+fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
+    let store = step.storage.store(&input.folder)?;
+    let files = input.find(&*store)?;
+    let size = DecimalBytes(files.iter().map(|file| file.size).sum());
+    tracing::info!("reading {input}: {size} in {} file{}", files.len(), if files.len() == 1 { "" } else { "s" });
+    let splits = files.into_iter().map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
+    Ok(splits.collect::<Result<Vec<_>>>()?.concat())
+}
+
+fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
+    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
+    let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
+    let options = SinkOptions { name: "dead-letters".into(), scope, ..SinkOptions::default() };
+    step.connectors.sink(&step.settings.dead_letters, &options)
+}
+
+fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {
+    step.use_tac()?;
+    [Table::Client, Table::Terminal, Table::Software].into_iter().try_for_each(|table| step.use_old(table))?;
+    Ok(Dimensions {
+        clients: step.session.rows("client", "SELECT * FROM old_client")?,
+        terminals: step.session.rows("terminal", LINKED_TERMINALS)?,
+        software: step.session.rows("software", "SELECT * FROM old_software")?,
+    })
+}
+
+fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &Index<'_>) -> Result<Changes> {
+    let mut all = Changes::default();
+    let find = |partition, emit: &mut dyn FnMut(Changes) -> Result<()>| {
+        let (mut latest, mut changes) = (Latest::default(), Changes::default());
+        events.merge(partition, |rank, record| {
+            if let Some(event) = latest.keep(rank, record) {
+                index.note(&event.device, &mut changes);
+            }
+            Ok(())
+        })?;
+        emit(changes)
+    };
+    events.in_order(dm, find, |changes| {
+        all.add(changes);
+        Ok(())
+    })?;
+    Ok(all)
+}
+
+fn draft_dimension<const N: usize>(step: &Step<'_>, table: Table, rows: &[Row<N>]) -> Result<FileSet> {
+    let batch = sql::batch_of(&table.schema(), rows.iter().map(texts));
+    let batch = batch.map_err(|cause| sql::failure(format_args!("cannot compute {}", table.name()), cause))?;
+    step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
+}
+
+fn draft_events<'a>(
+    step: &Step<'_>,
+    table: Table,
+    events: &Partitions<'_>,
+    partitions: Range<usize>,
+    codes: &Codes<'_>,
+    ids: impl Fn(&Device<'_>) -> [Option<&'a str>; 3] + Sync,
+) -> Result<FileSet> {
+    let [accepted, filtered] = ["accepted", "filtered"].map(|name| step.context.metrics().counter(name, ""));
+    step.stage(table).draft(|writer, encoders| {
+        let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
+            let (mut latest, mut rows, mut kept) = (Latest::default(), Rows::new(encoders.encoder(emit), codes), 0);
+            let all = events.merge(partition, |rank, record| {
+                let Some(event) = latest.keep(rank, record) else { return Ok(()) };
+                kept += 1;
+                rows.push(&event, ids(&event.device))
+            })?;
+            events.advance(all);
+            accepted.add(kept);
+            filtered.add(all - kept);
+            rows.finish()
+        };
+        events.in_order(partitions, encode, |group| writer.append(group))
+    })
+}

@@ -1,0 +1,55 @@
+//! RCSE: a day of rich-messaging events becomes stage tables in Parquet, and seven files for dashboards.
+//!
+//! Each [`Regime`] is a file. All but `events` are SQL; that one sorts lines with the engine, and looks
+//! them up in [`dimensions`].
+
+mod active_users;
+mod aggregates;
+mod check;
+mod codes;
+mod conf;
+mod dimensions;
+mod encode;
+mod encoding;
+mod events;
+mod fields;
+mod output;
+mod pattern;
+mod run;
+pub(crate) mod settings;
+mod stage;
+mod tables;
+mod tac;
+mod terminal_d;
+
+pub(crate) use check::check;
+pub(crate) use encode::encode;
+pub(crate) use run::run;
+
+/// One step of a day.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Regime {
+    TerminalD,
+    Events,
+    Conf,
+    ActiveUsers,
+    Aggregates,
+    Output,
+}
+
+impl Regime {
+    /// In the daily order.
+    pub(crate) const ALL: [Self; 6] =
+        [Self::TerminalD, Self::Events, Self::Conf, Self::ActiveUsers, Self::Aggregates, Self::Output];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::TerminalD => "terminalD",
+            Self::Events => "events",
+            Self::Conf => "conf",
+            Self::ActiveUsers => "activeUsers",
+            Self::Aggregates => "aggregates",
+            Self::Output => "output",
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The partitions of a stage table: `<table>/date=yyyy-MM-dd/`.
+//!
+//! A partition that is written here is one file, so that one rename replaces it, and then `_SUCCESS`.
+//! The file's footer has the format's version and the regime that wrote it. A partition without
+//! that file is taken for Spark's, and all its files are read.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+
+use jiff::civil::Date;
+
+use super::run::Step;
+use super::tables::Table;
+use crate::connectors::FileSet;
+use crate::engine::{Error, Result};
+use crate::sql::Place;
+use crate::sql::parquet::{Encoder, Encoders, Writer};
+
+const FILE: &str = "part-systole.parquet";
+const VERSION: u32 = 1;
+const VERSION_KEY: &str = "systole.rcse.version";
+const REGIME_KEY: &str = "systole.rcse.regime";
+
+/// The files of one day of a table.
+pub(super) struct Partition {
+    pub date: Date,
+    files: Vec<Place>,
+    is_ours: bool,
+}
+
+/// One table, as one regime sees it.
+pub(super) struct Stage<'a> {
+    step: &'a Step<'a>,
+    table: Table,
+    root: &'a Place,
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(step: &'a Step<'a>, table: Table) -> Self {
+        Self { step, table, root: &step.day.stage[&table] }
+    }
+
+    /// The error for a partition that cannot be used, with what to do about it.
+    pub fn lacks(&self, date: Date, fault: &str) -> Error {
+        let (table, regime, folder) = (self.table.name(), self.table.writer().name(), self.folder(date));
+        Error::failed(format!("{table} of {date} {fault} ({folder}); run `{regime}` for {}", date.strftime("%Y%m%d")))
+    }
+
+    pub fn partition(&self, date: Date) -> Result<Option<Partition>> {
+        let folder = self.folder(date);
+        let store = self.step.storage.store(&folder)?;
+        let mut files = store.list("")?;
+        let is_ours = files.iter().any(|file| file.key == FILE);
+        if is_ours && !FileSet::is_complete(&*store)? {
+            return Err(self.lacks(date, "has no _SUCCESS, so the run that wrote it did not finish"));
+        }
+        files.retain(|file| !is_ours || file.key == FILE);
+        let files: Vec<_> = files.iter().map(|file| folder.join(&file.key)).collect();
+        Ok((!files.is_empty()).then_some(Partition { date, files, is_ours }))
+    }
+
+    pub fn newest_before_today(&self) -> Result<Option<Partition>> {
+        // Most days need no listing of the whole history.
+        if let Some(yesterday) = self.partition(self.step.day.yesterday)? {
+            return Ok(Some(yesterday));
+        }
+        let date = |key: &str| key.strip_prefix("date=")?.split_once('/')?.0.parse::<Date>().ok();
+        let files = self.step.storage.store(self.root)?.list("date=")?;
+        let dates: BTreeSet<_> = files.iter().filter_map(|file| date(&file.key)).collect();
+        dates.range(..self.step.day.date).next_back().map_or(Ok(None), |date| self.partition(*date))
+    }
+
+    /// Makes a partition a table of the step's session.
+    pub fn open(&self, name: &str, partition: &Partition) -> Result<()> {
+        let (Step { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
+        partition.files.iter().try_for_each(|file| self.check(file, partition.date))?;
+        session.add_parquet(&stored, storage, &partition.files, &self.table.schema())?;
+        let columns = self.table.column_names().collect::<Vec<_>>().join(", ");
+        let view = if self.table == Table::Software {
+            format!("SELECT rcse_terminal_sw_id, upper(rcse_terminal_sw_desc) AS rcse_terminal_sw_desc FROM {stored}")
+        } else if self.table.has_a_row_per_subscriber() && !partition.is_ours {
+            // Spark repeats a subscriber for each row that a lookup matches. The greatest row is kept.
+            let greatest = self.table.column_names().map(|column| format!("{column} DESC NULLS LAST"));
+            let greatest = greatest.collect::<Vec<_>>().join(", ");
+            let ranked = format!("SELECT *, row_number() OVER (PARTITION BY msisdn ORDER BY {greatest}) AS place");
+            format!("SELECT {columns} FROM ({ranked} FROM {stored}) WHERE place = 1")
+        } else {
+            format!("SELECT * FROM {stored}")
+        };
+        session.add_view(name, &view)
+    }
+
+    /// Makes the day's partition ready, with the rows that `fill` gives.
+    pub fn draft_rows(&self, fill: impl FnOnce(&mut Encoder<'_>) -> Result<()>) -> Result<FileSet> {
+        self.draft(|writer, encoders| {
+            let mut rows = encoders.encoder(|group| writer.append(group));
+            fill(&mut rows)?;
+            rows.finish()
+        })
+    }
+
+    /// The same, with the row groups that `fill` appends.
+    pub fn draft(
+        &self,
+        fill: impl FnOnce(&mut Writer<&mut (dyn Write + Send)>, &Encoders) -> Result<()>,
+    ) -> Result<FileSet> {
+        let Step { context, storage, day, regime, .. } = self.step;
+        let folder = self.folder(day.date);
+        let partition = FileSet::new(storage.store(&folder)?, &[FILE])?.exclusive();
+        partition.write(FILE, |out| {
+            let footer = [(VERSION_KEY, &*VERSION.to_string()), (REGIME_KEY, regime.name())];
+            let name = folder.join(FILE).to_string();
+            let (mut writer, encoders) = Writer::new(out, name, &self.table.schema(), &["msisdn", "imsi"], &footer)?;
+            fill(&mut writer, &encoders)?;
+            let rows = writer.finish()?;
+            tracing::debug!("{} of {} has {rows} rows", self.table.name(), day.date);
+            context.metrics().counter("stage_rows", "").add(rows);
+            Ok(())
+        })?;
+        Ok(partition)
+    }
+
+    fn folder(&self, date: Date) -> Place {
+        self.root.join(&format!("date={date}"))
+    }
+
+    /// DataFusion would fill a missing column with nulls.
+    fn check(&self, file: &Place, date: Date) -> Result<()> {
+        let schema = self.step.session.describe(self.step.storage, file)?;
+        let footer = |key: &str| schema.metadata().get(key).map(String::as_str);
+        if let Some(version) = footer(VERSION_KEY).filter(|it| it.parse().map_or(true, |it: u32| it > VERSION)) {
+            let message = format!("{file} has format version {version}, but this release reads up to {VERSION}");
+            return Err(Error::failed(message));
+        }
+        if let Some(column) = self.table.column_names().find(|column| schema.index_of(column).is_err()) {
+            return Err(Error::failed(format!("{file} is no {} table: it has no column {column}", self.table.name())));
+        }
+        match footer(REGIME_KEY) {
+            Some(regime) if date == self.step.day.date && regime != self.table.writer().name() => {
+                Err(self.lacks(date, &format!("is as `{regime}` left it")))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The catalogue of terminals by the start of their IMEIs, in any of its three forms: Parquet, the 39
+//! published columns without a header, or text with a header.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, BufRead, BufReader, Read};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, new_null_array};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use foldhash::HashMap;
+use jiff::civil::{Date, DateTime};
+use percent_encoding::percent_decode_str;
+
+use super::dimensions::texts;
+use super::fields::Fields;
+use crate::config::text;
+use crate::connectors::archive;
+use crate::engine::{Context, Counter, Error, Result};
+use crate::sql::{self, Place, Storage};
+
+const COLUMNS: [&str; 7] = ["tac_code", "id", "manufacturer", "model", "status", "valid_to", "load_date"];
+
+/// Where the published form has them, from 0.
+const POSITIONS: [usize; 7] = [1, 2, 3, 4, 7, 36, 38];
+const PUBLISHED_COLUMNS: usize = 39;
+
+/// What a row takes in memory: here, in a query, and in the lookups of terminals.
+const ROW_BYTES: usize = 512;
+
+/// The values of [`COLUMNS`].
+type Values<'a> = [Option<&'a str>; 7];
+
+/// The order of its fields is the order in which the rows of one code outrank each other.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Row {
+    loaded: Option<DateTime>,
+    valid_to: Date,
+    id: i32,
+    /// Manufacturer, model and status.
+    texts: [Option<String>; 3],
+}
+
+/// The current row of each `tac_code`.
+#[derive(Default)]
+pub(super) struct Catalogue(HashMap<Box<str>, Row>);
+
+impl Catalogue {
+    /// Reads a file, or all the files in a folder. A code counts if its newest row is valid on `max_date`.
+    pub fn read(context: &Context, storage: &Storage, table: &Place, max_date: Date) -> Result<Self> {
+        let store = storage.store(table)?;
+        let files = archive::find(&*store, &[]).map_err(|cause| Error::failed(format!("the TAC table: {cause}")))?;
+        if files.is_empty() {
+            return Err(Error::failed(format!("the TAC table: {table} holds no file")));
+        }
+        let mut catalogue = Self::default();
+        for file in files {
+            context.check()?;
+            let plain = archive::open(&*store, &file, &Counter::default())?;
+            catalogue.add_file(&store.locate(&file.key), plain)?;
+        }
+        catalogue.0.retain(|_, row| row.valid_to >= max_date);
+        if catalogue.0.is_empty() {
+            tracing::warn!("the TAC table {table} has no row that is valid on {max_date}; check `config.maxDate`");
+        }
+        Ok(catalogue)
+    }
+
+    pub fn codes(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.len() * ROW_BYTES
+    }
+
+    /// The catalogue's number for a code.
+    pub fn number(&self, tac_code: &str) -> Option<i32> {
+        self.0.get(tac_code).map(|row| row.id)
+    }
+
+    pub fn numbers(&self) -> impl Iterator<Item = (&str, i32)> {
+        self.0.iter().map(|(code, row)| (&**code, row.id))
+    }
+
+    /// The manufacturer and model of each of these numbers, from its row with the greatest code.
+    pub fn descriptions(&self, ids: &BTreeSet<i32>) -> impl Iterator<Item = (i32, (Option<String>, Option<String>))> {
+        let mut rows: Vec<_> = self.0.iter().filter(|(_, row)| ids.contains(&row.id)).collect();
+        rows.sort_unstable_by_key(|(code, _)| *code);
+        let described = rows.into_iter().map(|(_, row)| (row.id, (row.texts[0].clone(), row.texts[1].clone())));
+        described.collect::<BTreeMap<_, _>>().into_iter()
+    }
+
+    /// The first five of [`COLUMNS`].
+    pub fn batch(&self) -> Result<RecordBatch> {
+        let field = |name: &&str| Field::new(*name, if *name == "id" { DataType::Int32 } else { DataType::Utf8 }, true);
+        let schema = Arc::new(Schema::new(COLUMNS[..5].iter().map(field).collect::<Vec<_>>()));
+        let ids: Vec<_> = self.0.values().map(|row| row.id.to_string()).collect();
+        let rows = self.0.iter().zip(&ids).map(|((code, row), id)| {
+            let [manufacturer, model, status] = texts(&row.texts);
+            [Some(&**code), Some(id.as_str()), manufacturer, model, status]
+        });
+        sql::batch_of(&schema, rows).map_err(|cause| sql::failure("cannot use the TAC table", cause))
+    }
+
+    fn add_file(&mut self, name: &str, plain: impl Read) -> Result<()> {
+        let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {name}"), &cause);
+        let (mut file, mut bytes) = (BufReader::new(plain), Vec::new());
+        file.read_until(b'\n', &mut bytes).map_err(unreadable)?;
+        // A file in UTF-16 has a zero beside each letter.
+        let first_line = String::from_utf8_lossy(&bytes).replace('\0', "").to_lowercase();
+        let is_parquet = bytes.starts_with(b"PAR1");
+        if !is_parquet && !first_line.contains(COLUMNS[0]) {
+            return self.add_published(name, bytes.as_slice().chain(file));
+        }
+        file.read_to_end(&mut bytes).map_err(unreadable)?;
+        if is_parquet { self.add_parquet(name, bytes) } else { self.add_headed(name, &bytes, &first_line) }
+    }
+
+    fn add_parquet(&mut self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        let folder = name.rsplit('/').find_map(|part| part.strip_prefix("load_date="));
+        let folder = folder.map(|date| percent_decode_str(date).decode_utf8_lossy());
+        let mut number = 0;
+        for batch in sql::parquet::read(name, bytes.into(), &COLUMNS)? {
+            let batch = batch?;
+            let column = |column: &&str| -> Result<ArrayRef> {
+                match batch.schema().fields().iter().position(|field| field.name().eq_ignore_ascii_case(column)) {
+                    Some(index) => Ok(batch.column(index).clone()),
+                    None if *column == "load_date" && folder.is_some() => {
+                        Ok(new_null_array(&DataType::Utf8, batch.num_rows()))
+                    }
+                    None => Err(no_column(name, column)),
+                }
+            };
+            let rows = sql::rows_of::<7>(&COLUMNS.iter().map(column).collect::<Result<Vec<_>>>()?);
+            for row in rows.map_err(|cause| sql::failure(format_args!("cannot read {name}"), cause))? {
+                let mut values = texts(&row);
+                values[6] = values[6].or(folder.as_deref().filter(|date| *date != "__HIVE_DEFAULT_PARTITION__"));
+                number += 1;
+                self.add(values).map_err(|fault| Error::failed(format!("{name}, row {number}: {fault}")))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_published(&mut self, name: &str, file: impl BufRead) -> Result<()> {
+        let mut scratch = String::new();
+        for (index, line) in file.lines().enumerate() {
+            let at = |fault| Error::failed(format!("{name}:{}: {fault}", index + 1));
+            let line = line.map_err(|cause| at(cause.to_string()))?;
+            if line.trim().is_empty() {
+                continue;
+            }
+            let fields = Fields::<PUBLISHED_COLUMNS>::split(&line, &mut scratch).map_err(|count| {
+                at(format!("expected {PUBLISHED_COLUMNS} fields between `|`, or a header with tac_code; found {count}"))
+            })?;
+            self.add(POSITIONS.map(|position| fields.get(position))).map_err(at)?;
+        }
+        Ok(())
+    }
+
+    fn add_headed(&mut self, name: &str, bytes: &[u8], header: &str) -> Result<()> {
+        let unreadable = |cause: &dyn std::fmt::Display| Error::failed(format!("cannot read {name}: {cause}"));
+        let text = text::decode(bytes).map_err(|cause| unreadable(&cause))?;
+        let separator = header.bytes().find(|byte| b",;|\t".contains(byte)).unwrap_or(b',');
+        let mut reader = csv::ReaderBuilder::new().delimiter(separator).from_reader(text.as_bytes());
+        let header = reader.headers().map_err(|cause| unreadable(&cause))?;
+        let position = |column: &&str| {
+            header.iter().position(|it| it.trim().eq_ignore_ascii_case(column)).ok_or_else(|| no_column(name, column))
+        };
+        let positions = COLUMNS.iter().map(position).collect::<Result<Vec<_>>>()?;
+        for record in reader.records() {
+            let record = record.map_err(|cause| unreadable(&cause))?;
+            let values = std::array::from_fn(|index| record.get(positions[index]).filter(|value| !value.is_empty()));
+            let line = record.position().map_or(0, csv::Position::line);
+            self.add(values).map_err(|fault| Error::failed(format!("{name}:{line}: {fault}")))?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, values: Values<'_>) -> Result<(), String> {
+        let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
+        let row = Row {
+            loaded: loaded.map(|text| time("load_date", text)).transpose()?,
+            valid_to: time("valid_to", valid_to)?.date(),
+            id: id.trim().parse().map_err(|_| format!("id is `{}`; expected a whole number", id.escape_debug()))?,
+            texts: [manufacturer, model, status].map(|text| text.map(Into::into)),
+        };
+        if self.0.get(code).is_none_or(|known| *known < row) {
+            self.0.insert(code.into(), row);
+        }
+        Ok(())
+    }
+}
+
+fn time(column: &str, text: &str) -> Result<DateTime, String> {
+    let time = text.trim().trim_end_matches('Z').parse();
+    time.map_err(|_| format!("{column} is `{}`; expected yyyy-MM-dd, with or without a time", text.escape_debug()))
+}
+
+fn no_column(file: &str, column: &str) -> Error {
+    Error::failed(format!("{file} is no TAC table: it has no column {column}"))
+}

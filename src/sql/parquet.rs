@@ -1,0 +1,183 @@
+//! Writes Parquet whose bytes depend on the rows alone, and reads small files whole.
+
+use std::io::Write;
+
+use bytes::Bytes;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::compute::BatchCoalescer;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use datafusion::error::DataFusionError;
+use datafusion::parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use datafusion::parquet::arrow::arrow_writer::{
+    ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves,
+};
+use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
+use datafusion::parquet::basic::{Compression, Type};
+use datafusion::parquet::file::metadata::KeyValue;
+use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
+use datafusion::parquet::file::writer::SerializedFileWriter;
+
+use super::batch::conform;
+use super::failure;
+use crate::engine::{Error, Result};
+
+/// Where pages end depends on where batches do, so an [`Encoder`] cuts all to this length.
+pub(crate) const BATCH_ROWS: usize = 2048;
+
+const GROUP_ROWS: usize = 64 * BATCH_ROWS;
+
+/// Encoded rows that wait for their turn in the file.
+pub(crate) struct RowGroup {
+    columns: Vec<ArrowColumnChunk>,
+    rows: usize,
+}
+
+/// A file of flat columns, which takes row groups in order.
+pub(crate) struct Writer<W: Write + Send> {
+    file: SerializedFileWriter<W>,
+    name: String,
+    rows: u64,
+}
+
+/// Makes the [`Encoder`]s of one file, on any thread.
+pub(crate) struct Encoders {
+    factory: ArrowRowGroupWriterFactory,
+    schema: SchemaRef,
+    name: String,
+}
+
+impl<W: Write + Send> Writer<W> {
+    /// `name` is for errors, and `footer` for readers. The values of the `unique` columns seldom
+    /// repeat, so they get no dictionary.
+    pub(crate) fn new(
+        out: W,
+        name: String,
+        schema: &SchemaRef,
+        unique: &[&str],
+        footer: &[(&str, &str)],
+    ) -> Result<(Self, Encoders)> {
+        let footer = footer.iter().map(|(key, value)| KeyValue::new(key.to_string(), value.to_string()));
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_dictionary_page_size_limit(4 << 20)
+            .set_key_value_metadata(Some(footer.collect()));
+        for column in unique {
+            properties = properties.set_column_dictionary_enabled((*column).into(), false);
+        }
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let (file, factory) = ArrowWriter::try_new_with_options(out, schema.clone(), options)
+            .and_then(ArrowWriter::into_serialized_writer)
+            .map_err(cannot_write(&name))?;
+        Ok((Self { file, name: name.clone(), rows: 0 }, Encoders { factory, schema: schema.clone(), name }))
+    }
+
+    pub(crate) fn append(&mut self, group: RowGroup) -> Result<()> {
+        self.rows += group.rows as u64;
+        let appended = self.file.next_row_group().and_then(|mut writer| {
+            group.columns.into_iter().try_for_each(|column| column.append_to_row_group(&mut writer))?;
+            writer.close()
+        });
+        appended.map(drop).map_err(cannot_write(&self.name))
+    }
+
+    /// Writes the footer, and gives the number of rows.
+    pub(crate) fn finish(self) -> Result<u64> {
+        self.file.into_inner().map(|_| self.rows).map_err(cannot_write(&self.name))
+    }
+}
+
+impl Encoders {
+    /// An encoder that hands each finished row group to `emit`.
+    pub(crate) fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> Encoder<'a> {
+        let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
+        Encoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0 }
+    }
+}
+
+/// Turns a run of rows into row groups.
+pub(crate) struct Encoder<'a> {
+    of: &'a Encoders,
+    emit: Box<dyn FnMut(RowGroup) -> Result<()> + 'a>,
+    batches: BatchCoalescer,
+    /// Of the open row group.
+    columns: Vec<ArrowColumnWriter>,
+    rows: usize,
+}
+
+impl Encoder<'_> {
+    /// Takes columns in the file's order, and casts them to its types.
+    pub(crate) fn push(&mut self, columns: &[ArrayRef]) -> Result<()> {
+        let batch = conform(&self.of.schema, columns).map_err(cannot_write(&self.of.name))?;
+        if batch.num_rows() == BATCH_ROWS && self.batches.is_empty() {
+            return self.encode(&batch);
+        }
+        self.batches.push_batch(batch).map_err(cannot_write(&self.of.name))?;
+        self.drain()
+    }
+
+    pub(crate) fn finish(mut self) -> Result<()> {
+        self.batches.finish_buffered_batch().map_err(cannot_write(&self.of.name))?;
+        self.drain()?;
+        if self.rows > 0 { self.close_group() } else { Ok(()) }
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        while let Some(batch) = self.batches.next_completed_batch() {
+            self.encode(&batch)?;
+        }
+        Ok(())
+    }
+
+    fn encode(&mut self, batch: &RecordBatch) -> Result<()> {
+        let Encoders { factory, schema, name } = self.of;
+        if self.rows == 0 {
+            // Only encryption needs the group's number.
+            self.columns = factory.create_column_writers(0).map_err(cannot_write(name))?;
+        }
+        for ((writer, field), column) in self.columns.iter_mut().zip(schema.fields()).zip(batch.columns()) {
+            let leaves = compute_leaves(field, column);
+            leaves
+                .and_then(|leaves| leaves.iter().try_for_each(|leaf| writer.write(leaf)))
+                .map_err(cannot_write(name))?;
+        }
+        self.rows += batch.num_rows();
+        if self.rows >= GROUP_ROWS { self.close_group() } else { Ok(()) }
+    }
+
+    fn close_group(&mut self) -> Result<()> {
+        let columns: Result<_, _> = self.columns.drain(..).map(ArrowColumnWriter::close).collect();
+        let columns = columns.map_err(cannot_write(&self.of.name))?;
+        (self.emit)(RowGroup { columns, rows: std::mem::take(&mut self.rows) })
+    }
+}
+
+fn cannot_write<E: Into<DataFusionError>>(name: &str) -> impl FnOnce(E) -> Error {
+    move |cause| failure(format_args!("cannot write {name}"), cause)
+}
+
+/// The batches of a file that is in memory, with those of the `wanted` columns that it has, in any letter case.
+pub(crate) fn read(name: &str, bytes: Bytes, wanted: &[&str]) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
+    let action = format!("cannot read {name}");
+    let reader = ArrowReaderMetadata::load(&bytes, ArrowReaderOptions::new()).and_then(|footer| {
+        // Spark's timestamps may lie beyond the year 2262, where nanoseconds end.
+        let is_wide = |name: &str| {
+            footer.parquet_schema().columns().iter().any(|it| it.name() == name && it.physical_type() == Type::INT96)
+        };
+        let fields = footer.schema().fields().iter().map(|field| match is_wide(field.name()) {
+            true => Field::clone(field).with_data_type(DataType::Timestamp(TimeUnit::Microsecond, None)),
+            false => Field::clone(field),
+        });
+        let options = ArrowReaderOptions::new().with_schema(Schema::new(fields.collect::<Vec<_>>()).into());
+        let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(bytes, options)?;
+        let is_wanted = |name: &str| wanted.iter().any(|wanted| wanted.eq_ignore_ascii_case(name));
+        let fields = builder.schema().fields().iter().enumerate();
+        let indices = fields.filter(|(_, field)| is_wanted(field.name())).map(|(index, _)| index);
+        let columns = ProjectionMask::roots(builder.parquet_schema(), indices);
+        builder.with_projection(columns).build()
+    });
+    let reader = reader.map_err(|cause| failure(&action, cause))?;
+    Ok(reader.map(move |batch| batch.map_err(|cause| failure(&action, cause))))
+}

@@ -1,0 +1,86 @@
+//! What stops a run says so, and leaves what was there.
+
+use super::*;
+use crate::support::{eventually, records};
+
+#[test]
+fn wrong_usage_is_refused_before_anything_is_written() {
+    let sandbox = sandbox();
+    sandbox.run(&["rcse"]).fails(2, &["<REGIME>"]);
+    rcse(&sandbox, "terminald").fails(2, &["terminalD", "activeUsers", "all"]);
+    rcse(&sandbox, "all --through 20201032").fails(2, &["20201032", "yyyyMMdd"]);
+    rcse(&sandbox, &on("2020-10-06", "all")).fails(2, &["config.processingDate", "2020-10-06"]);
+    rcse(&sandbox, "all -f missing.conf").fails(2, &["cannot read missing.conf"]);
+    let sandbox = sandbox.env("CONFIG_ENCODINGKEY", &KEY[..15]);
+    rcse(&sandbox, "all").fails(2, &["CONFIG_ENCODINGKEY: `config.encodingKey`: expected 16, 32 or 48 hex digits"]);
+    assert!(!sandbox.path("stage").exists());
+}
+
+#[test]
+fn what_is_missing_is_named() {
+    let sandbox = sandbox();
+    rcse(&sandbox, "terminalD -Dconfig.stageFiles.tacPath=none.csv").fails(1, &["the TAC table", "none.csv"]);
+    rcse(&sandbox, &on("20201005", "events")).fails(1, &["no event file matches input/TMD_*20201005*"]);
+    rcse(&sandbox, "conf").fails(1, &["dm of 2020-10-06 is missing", "run `events` for 20201006"]);
+    rcse(&sandbox, "all").succeeds();
+
+    sandbox.write("input/TMD_20201008.csv", "20201008080000|1||DM||||||||||");
+    rcse(&sandbox, &on("20201008", "all")).fails(1, &["conf of 2020-10-07 is missing, and its last day is 2020-10-06"]);
+    rcse(&sandbox, "terminalD").succeeds();
+    rcse(&sandbox, "output").fails(1, &["terminal of 2020-10-06 is as `terminalD` left it", "run `events`"]);
+    assert_day(&sandbox, DAYS[0]);
+
+    sandbox.write("tac.csv", "tac_code,id,manufacturer,model,status,valid_to,load_date\n1,2,,,,31.12.4712,\n");
+    rcse(&sandbox, "terminalD").fails(1, &["tac.csv:2: valid_to is `31.12.4712`"]);
+    sandbox.write("tac.csv", "1|2|3\n");
+    rcse(&sandbox, "terminalD").fails(1, &["tac.csv:1: expected 39 fields"]);
+}
+
+#[test]
+fn a_failed_regime_leaves_all_its_earlier_output() {
+    let sandbox = sandbox();
+    rcse(&sandbox, "all").succeeds();
+    let all = || ["stage", "out", "dead-letters"].map(|folder| contents(sandbox.path(folder)));
+    let before = all();
+
+    // The last table fails, after the others are ready.
+    sandbox.write("input/TMD_more_20201006.csv", "20201006230000|1||DM|1|1|1|||new|1|||\n");
+    sandbox.write("blocked", "");
+    rcse(&sandbox, "events -Dconfig.stageFiles.regDerEvents=blocked").fails(1, &["blocked"]);
+    rcse(&sandbox, "output -Dconfig.outputs.initUser=blocked/file.csv").fails(1, &["blocked"]);
+    let packed = fs::read(sandbox.path("input/TMD_RegAsDwh_Aggregate_20201006.csv.gz")).unwrap();
+    sandbox.write("input/TMD_cut_20201006.csv.gz", &packed[..packed.len() - 9]);
+    rcse(&sandbox, "events").fails(1, &["TMD_cut_20201006.csv.gz"]);
+    assert_eq!(sandbox.json("summary.json")["status"], "failed");
+    assert!(all() == before);
+}
+
+#[test]
+fn an_interrupted_run_leaves_nothing_of_its_regime() {
+    let sandbox = sandbox();
+    let lines = (0..400_000).map(|number| format!("20201006080000|{number}|{number}|DM|1|1|1|||a|1|||\n"));
+    sandbox.write("input/TMD_many_20201006.csv", lines.collect::<String>());
+    let run = sandbox.spawn(&["rcse", "all", "-Dspill.dir=spill", "--summary", "summary.json"]);
+    eventually("the events to be read", || run.stderr().contains("reading input/").then_some(()));
+    run.signal(libc::SIGINT);
+    run.wait().fails(1, &["interrupted"]);
+    assert_eq!(sandbox.json("summary.json")["status"], "interrupted");
+    assert_eq!(fs::read_dir(sandbox.path("spill")).unwrap().count(), 0);
+    assert!(contents(sandbox.path("stage")).keys().all(|name| !name.contains("unfinished")));
+    assert!(!sandbox.path("out").exists());
+}
+
+#[test]
+fn input_of_no_use_gives_headers_and_a_warning() {
+    let sandbox = sandbox();
+    sandbox.write("input/TMD_20201001.csv", "20201001080000,1,,DM,,,,,,,,,,\n\n");
+    let outcome = rcse(&sandbox, &on("20201001", "all")).succeeds();
+    assert!(outcome.stderr.contains("NOT ONE EVENT") && outcome.stderr.contains("14 fields"), "{outcome:?}");
+    assert_eq!(records(sandbox.path("dead-letters"))[0]["reason"], "field_count");
+    let lines =
+        contents(sandbox.path("out/20201001")).into_values().map(|file| file.split(|it| *it == b'\n').count() - 1);
+    assert_eq!(lines.collect::<Vec<_>>(), [2, 2, 2, 1, 1, 1, 1, 1]);
+
+    sandbox.write("input/TMD_20201002.csv", "");
+    assert!(rcse(&sandbox, &on("20201002", "all")).succeeds().stderr.contains("are empty"));
+}
