@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import live, memory, speed, taxi
+from . import live, memory, rcse, speed, taxi
 from .process import ROOT, Failure, positive
 
-BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "live": live}
+BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "live": live}
 
 
 def main() -> None:

@@ -11,9 +11,10 @@ from .archive import BUCKETS, cdn_map
 from .process import MIB, ROOT, Failure, clear, log, measure
 
 
-def build(kind: str, name: str) -> Path:
+def build(kind: str, name: str, sql: bool = False) -> Path:
     """Builds one `bin` or `bench` target for release, and gives the executable."""
-    cargo = subprocess.run(["cargo", "build", "--release", "--locked", "--no-default-features", f"--{kind}", name,
+    features = [] if sql else ["--no-default-features"]
+    cargo = subprocess.run(["cargo", "build", "--release", "--locked", *features, f"--{kind}", name,
                             "--message-format=json-render-diagnostics"], cwd=ROOT, stdout=subprocess.PIPE, check=False)
     for message in map(json.loads, cargo.stdout.splitlines()):
         if cargo.returncode == 0 and message.get("executable") and message["target"]["name"] == name:
@@ -37,8 +38,8 @@ class Systole:
     settings: list[str]
 
     @staticmethod
-    def from_options(args: argparse.Namespace, *settings: str) -> "Systole":
-        binary = args.binary.resolve(strict=True) if args.binary else build("bin", "systole")
+    def from_options(args: argparse.Namespace, *settings: str, sql: bool = False) -> "Systole":
+        binary = args.binary.resolve(strict=True) if args.binary else build("bin", "systole", sql)
         return Systole(binary, args.work / "systole", args.runs, [*settings, *args.settings])
 
     @property
