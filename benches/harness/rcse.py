@@ -58,7 +58,8 @@ def run(args: argparse.Namespace) -> None:
     written = fingerprint(large)
 
     limited = replace(systole, settings=[*systole.settings, f"memory.limit.mb={args.limit}"])
-    scaling = {regime: [second_day(limited, regime, folder) for folder in (small, large)] for regime in ("events", "all")}
+    scaling = {regime: [second_day(limited, regime, folder) for folder in (small, large)]
+               for regime in ("events", "all")}
     if fingerprint(large) != written:
         raise Failure(f"the files in {large} depend on memory.limit.mb")
 

@@ -108,7 +108,8 @@ fn a_group_of_a_property_file_is_over_the_hocon_file_and_under_a_define() {
     let sandbox = sandbox().env("CONFIG_ENCODINGKEY", "").env("SECRET", KEY);
     fs::rename(sandbox.path("rcse.conf"), sandbox.path("site.conf")).unwrap();
     let properties = serde_json::json!([{"PropertyGroupId": "Daily", "PropertyMap": {
-        "config.encodingKey": "${SECRET}", "stageFiles.stagePath": "group/", "config.maxDate": "no date", "config.maxDat": "1",
+        "config.encodingKey": "${SECRET}", "stageFiles.stagePath": "group/",
+        "config.maxDate": "no date", "config.maxDat": "1",
     }}]);
     sandbox.write("app.json", properties.to_string());
     let outcome = rcse(&sandbox, "all -f site.conf -f app.json -g Daily -Dconfig.maxDate=47121231").succeeds();

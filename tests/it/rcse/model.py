@@ -87,7 +87,8 @@ class State:
 
     def link_terminals(self) -> None:
         usable = [row for row in self.tac.values() if row[4] in ("ACTIVE", "NO INFO")]
-        links = {row[0][:6]: row[1] for row in usable if len({it[1:4] for it in usable if it[0][:6] == row[0][:6]}) == 1}
+        links = {row[0][:6]: row[1] for row in usable
+                 if len({it[1:4] for it in usable if it[0][:6] == row[0][:6]}) == 1}
         links |= {row[0]: row[1] for row in usable}
         self.terminals = {row if row[1] is None else (row[0], None, links[row[1]], *row[3:]) if row[1] in links
                           else (row[0], row[1], None, *row[3:]) for row in self.terminals}
@@ -130,7 +131,8 @@ class State:
         self.link_terminals()
         latest = {(event[1], event[3]): event for event in sorted(events, key=lambda event: event[0])}
         kept = [(code(first(it[1], "#")), date.fromisoformat(it[0][:8]), it[3], it[4:7],
-                 (it[7].strip()[:8] if it[7] and len(it[7]) > 8 else it[7], *(name and name.upper() for name in it[9:])))
+                 (it[7].strip()[:8] if it[7] and len(it[7]) > 8 else it[7],
+                  *(name and name.upper() for name in it[9:])))
                 for it in latest.values()]
         ids = self.extend({device for _, _, kind, _, device in kept if kind == "DM"})
         pairs = [(greatest(it[0] for it in self.terminals if it[1] == row[0]),
@@ -146,7 +148,8 @@ class State:
             elif statuses[:2] == (1, 1):
                 client, terminal, software = ids[device]
                 row = old.get(who, (when, statuses[2], client, terminal, software, None, None, None))
-                self.conf[who] = (*row[:5], *map(first, (client, successors.get(terminal, terminal), software), row[5:]))
+                current = (client, successors.get(terminal, terminal), software)
+                self.conf[who] = (*row[:5], *map(first, current, row[5:]))
 
         self.active = {who: (day, *row[1:]) for who, row in self.active.items() if who not in self.gone}
         for who, when in seen.items():
@@ -185,7 +188,8 @@ class State:
         return {
             "D_RCSE_CLIENT": (f"RCSE_CLIENT_ID|{described('CLIENT_VENDOR', 'CLIENT_VERSION')}", self.clients),
             "D_RCSE_TERMINAL": (
-                f"RCSE_TERMINAL_ID|TAC_CODE|TERMINAL_ID|{described('TERMINAL_VENDOR', 'TERMINAL_MODEL')}", self.terminals),
+                f"RCSE_TERMINAL_ID|TAC_CODE|TERMINAL_ID|{described('TERMINAL_VENDOR', 'TERMINAL_MODEL')}",
+                self.terminals),
             "D_RCSE_TERMINAL_SW": ("RCSE_TERMINAL_SW_ID|RCSE_TERMINAL_SW_DESC", self.software),
             f"F_RCSE_ACTIVE_USER_Daily_{day:%Y%m%d}": (
                 f"DATE_ID|NATCO_CODE|MSISDN|RCSE_TC_STATUS_ID|{TRIPLE.replace('INIT', 'CURR')}",
