@@ -14,6 +14,7 @@ pub(crate) mod live;
 mod metrics;
 mod operator;
 mod output;
+mod processor;
 mod sink;
 mod sort;
 mod source;

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::engine::processor::prefetch_shared;
+
 /// Many small maps, so that neither a sweep nor growth holds the reader up.
 const MAPS: usize = 256;
 
@@ -20,9 +22,10 @@ impl SharedParts {
         Self { maps: vec![HashMap::default(); MAPS], next_to_sweep: 0 }
     }
 
+    /// The part is about to be compared with a record, so all of it is fetched at once.
     #[inline]
     pub(super) fn get(&self, hint: u64) -> Option<&Arc<[u8]>> {
-        self.maps[map_of(hint)].get(&hint)
+        self.maps[map_of(hint)].get(&hint).inspect(|shared| prefetch_shared(shared))
     }
 
     pub(super) fn insert(&mut self, hint: u64, shared: Arc<[u8]>) {

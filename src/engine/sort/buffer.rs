@@ -5,15 +5,14 @@ use std::cmp::Ordering;
 use foldhash::HashMap;
 
 use super::Rank;
-use super::processor::{prefer_huge_pages, prefetch};
 use crate::engine::Record;
+use crate::engine::processor::{SHARED_BYTES, prefer_huge_pages, prefetch};
 
 /// How many records ahead a reader asks the processor to fetch.
 const FETCH_AHEAD: usize = 8;
 
-/// The most that is fetched ahead of a record, and of a shared part.
+/// The most that is fetched ahead of a record.
 const FETCH_BYTES: usize = 192;
-const FETCH_SHARED_BYTES: usize = 2048;
 
 /// A shared part in a [`Buffer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +63,7 @@ impl Buffer {
     #[inline]
     pub(super) fn anticipate(&self, hint: u64) {
         if let Some((id, length)) = self.hints.get(&hint) {
-            self.arena.prefetch(id.0, (4 + *length as usize).min(FETCH_SHARED_BYTES));
+            self.arena.prefetch(id.0, (4 + *length as usize).min(SHARED_BYTES));
         }
     }
 
@@ -189,7 +188,7 @@ impl<'a> Slice<'a> {
         if let Some([before, sooner]) = self.entries.get(self.passed + FETCH_AHEAD / 2..).and_then(<[_]>::first_chunk) {
             let shared = self.arena.number(sooner.at as usize);
             if shared != self.arena.number(before.at as usize) {
-                self.arena.prefetch(shared, FETCH_SHARED_BYTES / 2);
+                self.arena.prefetch(shared, SHARED_BYTES / 2);
             }
         }
         self.passed += 1;

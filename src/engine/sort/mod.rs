@@ -7,7 +7,6 @@
 
 mod buffer;
 mod merge;
-mod processor;
 mod run;
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,15 @@
 
 const CACHE_LINE: usize = 64;
 
+/// The most that is fetched ahead of a shared part.
+pub(super) const SHARED_BYTES: usize = 2048;
+
+/// Fetches the start of a shared part.
+#[inline]
+pub(super) fn prefetch_shared(shared: &[u8]) {
+    prefetch(&shared[..shared.len().min(SHARED_BYTES)]);
+}
+
 /// Asks the processor to fetch `bytes` into its cache.
 #[inline]
 pub(super) fn prefetch(bytes: &[u8]) {
