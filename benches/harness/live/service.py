@@ -33,7 +33,8 @@ class Service:
         deadline = time.monotonic() + TIMEOUT
         while not condition():
             if self.process.poll() is not None or time.monotonic() > deadline:
-                raise Failure(f"waited in vain for {what}:\n{self.log.read_text()[-4000:]}")
+                cause = "timed out" if self.process.returncode is None else f"exit status {self.process.returncode}"
+                raise Failure(f"waited in vain for {what} ({cause}):\n{self.log.read_text()[-4000:]}")
             time.sleep(every)
 
     def metrics(self) -> dict[str, float]:
