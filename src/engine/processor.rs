@@ -11,15 +11,16 @@ pub(super) fn prefetch_shared(shared: &[u8]) {
     prefetch(&shared[..shared.len().min(SHARED_BYTES)]);
 }
 
-/// Asks the processor to fetch `bytes` into its cache.
+/// Asks the processor to fetch `values` into its cache.
 #[inline]
-pub(super) fn prefetch(bytes: &[u8]) {
-    for _byte in bytes.iter().step_by(CACHE_LINE).chain(bytes.last()) {
+pub(super) fn prefetch<T>(values: &[T]) {
+    let size = size_of_val(values);
+    for _offset in (0..size).step_by(CACHE_LINE).chain(size.checked_sub(1)) {
         #[cfg(target_arch = "x86_64")]
         // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
         unsafe {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(_byte).cast());
+            _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().wrapping_byte_add(_offset).cast());
         }
     }
 }

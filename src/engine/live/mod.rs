@@ -63,11 +63,22 @@ pub(crate) struct Options {
     pub(crate) rewindable: bool,
     /// The time between writes of what has changed. It is real time, whatever the job's clock does.
     pub(crate) emit_interval: Duration,
+    /// Whether what [`LiveOperator::on_flush`] writes is seen only with the next checkpoint, as in
+    /// files. Changes then gather until shortly before that, and each is written once.
+    pub(crate) flushes_are_staged: bool,
     /// The time between the starts of checkpoints, in real time too.
     pub(crate) checkpoint_interval: Duration,
     /// The settings that positions, state and staged output depend on, by the names that the user
     /// knows. They are stored, so they hold no secret. A restart with another value is refused.
     pub(crate) fingerprint: BTreeMap<String, String>,
+}
+
+impl Options {
+    /// How long changes may gather once a checkpoint has begun. Two flushes still precede the next.
+    fn gathering(&self) -> Duration {
+        let rest = self.checkpoint_interval.saturating_sub(2 * self.emit_interval);
+        if self.flushes_are_staged { rest } else { Duration::ZERO }
+    }
 }
 
 /// History to replay before the stream.

@@ -73,6 +73,12 @@ impl Parcel {
         self.records.len() >= RECORDS || self.bytes.len() + self.other_bytes >= BYTES
     }
 
+    /// Each record's hash, with its shared part.
+    #[inline]
+    pub(super) fn hashes(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.records.iter().map(|(routing, shared)| (routing.hash, &**shared))
+    }
+
     #[inline]
     pub(super) fn records(&self) -> impl Iterator<Item = (Routing, Input<'_>)> {
         let mut reader = Reader::new(&self.bytes);

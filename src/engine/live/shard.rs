@@ -12,10 +12,14 @@ use super::snapshot::{Ledger, Piece, Report, ShardId};
 use super::table::{Slot, Table};
 use crate::engine::format::{hash_key, part_of};
 use crate::engine::output::Output;
+use crate::engine::processor::prefetch;
 use crate::engine::{Context, Error, Format, Gauge, Input, LiveOperator, Result, Scope};
 
 /// The keys that are flushed between one parcel and the next.
 const FLUSH_SLICE: usize = 256;
+
+/// How many records ahead of the one in hand a key is fetched from memory.
+const FETCH_AHEAD: usize = 4;
 
 /// Deals the entries of a stored part to the tables of a unit's shards.
 pub(super) fn load<O: LiveOperator>(tables: &mut [Table<O::State>], part: &[u8]) -> Result<()> {
@@ -88,7 +92,13 @@ impl<O: LiveOperator> Shard<O> {
     pub(super) fn take(&mut self, parcel: &Parcel) -> Result<()> {
         self.output.check()?;
         parcel.dead_letters.iter().for_each(|letter| self.output.dead_letter(letter));
+        let mut coming = parcel.hashes().skip(FETCH_AHEAD);
         for (routing, input) in parcel.records() {
+            if let Some((hash, shared)) = coming.next() {
+                self.table.anticipate(hash);
+                // Its key, as a rule.
+                prefetch(&shared[..shared.len().min(128)]);
+            }
             self.advance(routing.watermark);
             self.apply(routing.hash, routing.clock, input);
         }
@@ -109,8 +119,14 @@ impl<O: LiveOperator> Shard<O> {
 
     /// Makes all that has changed so far due to be written.
     pub(super) fn begin_flush(&mut self) -> Result<()> {
-        self.shrink();
+        self.pass_on()?;
         self.to_flush = self.unflushed.len();
+        Ok(())
+    }
+
+    /// Hands on the output that there is, and gives spare memory back.
+    pub(super) fn pass_on(&mut self) -> Result<()> {
+        self.shrink();
         self.output.flush()
     }
 

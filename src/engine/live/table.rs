@@ -7,6 +7,8 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
+use crate::engine::processor::prefetch;
+
 /// A table with no more slots than this is not worth shrinking.
 const SMALL: usize = 256;
 
@@ -61,6 +63,14 @@ impl<S: Default> Table<S> {
         self.entries[slot as usize] = Entry { key: key.into(), hash, parity, used: true, ..Entry::default() };
         self.index.insert_unique(hash, slot, |&slot| self.entries[slot as usize].hash);
         slot
+    }
+
+    /// Says that the key with this hash will soon be looked for.
+    #[inline]
+    pub(super) fn anticipate(&self, hash: u64) {
+        if let Some(&slot) = self.index.find(self.scramble.hash_one(hash), |_| true) {
+            prefetch(std::slice::from_ref(&self.entries[slot as usize]));
+        }
     }
 
     #[inline]

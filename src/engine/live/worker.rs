@@ -33,6 +33,7 @@ pub(super) enum Message<O: LiveOperator> {
 pub(super) fn work<O: LiveOperator>(job: &Job<'_>, messages: &Receiver<Message<O>>) -> Result<()> {
     let mut shards: Vec<Shard<O>> = Vec::new();
     let mut next_flush = Instant::now() + job.options.emit_interval;
+    let mut gather_until = Instant::now() + job.options.gathering();
     loop {
         let wait = if shards.iter().any(|shard| shard.is_flushing() || shard.ledger.can_go_on()) {
             Duration::ZERO
@@ -45,6 +46,7 @@ pub(super) fn work<O: LiveOperator>(job: &Job<'_>, messages: &Receiver<Message<O
             Ok(Message::Adopt(shard)) => shards.push(*shard),
             Ok(Message::Parcel(shard, parcel)) => shards[shard].take(&parcel)?,
             Ok(Message::Barrier(occasion, pieces)) => {
+                gather_until = Instant::now() + job.options.gathering();
                 shards.iter_mut().try_for_each(|shard| barrier(job, shard, occasion, pieces.clone()))?;
             }
             Err(RecvTimeoutError::Timeout) => {}
@@ -52,7 +54,8 @@ pub(super) fn work<O: LiveOperator>(job: &Job<'_>, messages: &Receiver<Message<O
         }
         if Instant::now() >= next_flush {
             next_flush = Instant::now() + job.options.emit_interval;
-            shards.iter_mut().try_for_each(Shard::begin_flush)?;
+            let step = if Instant::now() < gather_until { Shard::pass_on } else { Shard::begin_flush };
+            shards.iter_mut().try_for_each(step)?;
         }
         shards.iter_mut().filter(|shard| shard.is_flushing()).try_for_each(Shard::flush_slice)?;
         if let Some(shard) = shards.iter_mut().find(|shard| shard.ledger.can_go_on()) {

@@ -54,6 +54,7 @@ impl World {
             keyed: false,
             rewindable: true,
             emit_interval: Duration::from_millis(2),
+            flushes_are_staged: false,
             checkpoint_interval: Duration::from_secs(3600),
             fingerprint: BTreeMap::new(),
         };

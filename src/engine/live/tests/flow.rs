@@ -70,6 +70,24 @@ fn the_watermark_moves_before_a_record_is_applied_and_stamps_are_held_within_bou
 }
 
 #[test]
+fn changes_that_only_a_checkpoint_shows_gather_while_other_output_flows() {
+    let mut world = world(1);
+    world.options.flushes_are_staged = true;
+    let run = start(&world);
+    world.send(0, "a 1");
+    world.set_clock(T0 + SILENCE / 2);
+    world.send(0, "b 2");
+    run.catch_up();
+    world.set_clock(CLOSE);
+    // The report of `a` is passed on at an emit interval, which `b` sits out.
+    wait_until(|| !world.targets[PICKY].records().is_empty());
+    world.send(0, "b 4");
+    run.stop().unwrap();
+    let of_b: Vec<_> = world.targets[SUMS].records().into_iter().filter(|sum| sum["key"] == "b").collect();
+    assert_eq!(of_b, sums([("b", 6)]));
+}
+
+#[test]
 fn changes_are_written_without_a_checkpoint_and_once_for_many_records() {
     let mut world = world(1);
     let run = start(&world);

@@ -92,6 +92,7 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
         keyed: stats.streams.keyed,
         rewindable: !matches!(source, Endpoint::Sqs(_)),
         emit_interval: stats.streams.emit_interval,
+        flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
         checkpoint_interval: stats.streams.checkpoint_interval,
         fingerprint: fingerprint::of(settings, stats, source),
     })
