@@ -1,5 +1,6 @@
 //! Health and metrics over HTTP, for any number of jobs in one process.
 
+pub(crate) mod api;
 mod metrics;
 #[cfg(test)]
 mod tests;
