@@ -8,9 +8,9 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, FormattedFields};
 use tracing_subscriber::prelude::*;
-use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::registry::{LookupSpan, Scope};
 
 use crate::engine::{Error, Result};
 
@@ -72,7 +72,7 @@ impl Write for Log {
     }
 }
 
-/// `warning: …`, after the time unless a person is watching.
+/// `warning: …`, after the time unless a person is watching. A hosted job's lines have `[GROUP]` too.
 struct LogLine {
     stamped: bool,
 }
@@ -94,6 +94,11 @@ where
             _ => ("debug:", style.dim()),
         };
         write!(line, "{} ", style.apply_to(label))?;
+        for span in context.event_scope().into_iter().flat_map(Scope::from_root) {
+            if let Some(job) = span.extensions().get::<FormattedFields<N>>() {
+                write!(line, "[{job}] ")?;
+            }
+        }
         context.format_fields(line.by_ref(), event)?;
         writeln!(line)
     }

@@ -37,6 +37,14 @@ impl Gauge {
         self.0.fetch_add(change, Relaxed);
     }
 
+    /// Runs `work`, and is one higher meanwhile.
+    pub(crate) fn during<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.add(1);
+        let outcome = work();
+        self.add(-1);
+        outcome
+    }
+
     /// The value now.
     pub fn get(&self) -> i64 {
         self.0.load(Relaxed)

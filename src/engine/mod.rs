@@ -21,6 +21,7 @@ mod source;
 mod stream;
 #[cfg(test)]
 pub(crate) mod testing;
+pub(crate) mod thread;
 
 pub use bounded::Bounded;
 pub(crate) use bounded::Ordered;

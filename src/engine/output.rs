@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
+use super::live::metric::WORKERS_WRITING;
+use super::{Batch, Context, DeadLetter, Error, Gauge, Result, Seal, Sink, SinkWriter, Staged};
 
 /// All the sinks of a job.
 #[derive(Clone)]
@@ -60,6 +61,7 @@ pub(crate) struct Output {
     now: i64,
     /// Whether a batch has been handed on since [`Output::take_wrote`].
     wrote: bool,
+    writing: Gauge,
     failure: Option<Error>,
 }
 
@@ -74,6 +76,7 @@ impl Output {
             counts: Vec::new(),
             now: context.now(),
             wrote: false,
+            writing: context.metrics().gauge(WORKERS_WRITING, ""),
             failure: None,
         }
     }
@@ -168,7 +171,11 @@ impl Output {
 
     fn send(&mut self, index: usize) {
         let port = &mut self.ports[index];
-        let sent = if port.batch.is_empty() || self.failure.is_some() { Ok(Vec::new()) } else { port.write(self.task) };
+        let sent = if port.batch.is_empty() || self.failure.is_some() {
+            Ok(Vec::new())
+        } else {
+            self.writing.during(|| port.write(self.task))
+        };
         self.wrote |= !port.batch.is_empty();
         port.batch.clear();
         match sent {

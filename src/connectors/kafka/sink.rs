@@ -16,6 +16,7 @@ use serde::Deserialize;
 use super::client::{Listener, Topic};
 use super::probe::Probe;
 use crate::connectors::SinkOptions;
+use crate::engine::thread::inherit;
 use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -147,7 +148,7 @@ impl KafkaSink {
         let (producer, ledger, down) =
             (Arc::downgrade(&sink.producer), sink.ledger.clone(), metrics.gauge("sink_down", name));
         let thread = std::thread::Builder::new().name("kafka-reports".into());
-        let spawned = thread.spawn(move || serve(&producer, &ledger, &down));
+        let spawned = thread.spawn(inherit(move || serve(&producer, &ledger, &down)));
         spawned.map_err(|cause| Error::caused("cannot start a thread", &cause))?;
         Ok(sink)
     }

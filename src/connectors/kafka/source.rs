@@ -20,6 +20,7 @@ use super::probe::{Offsets, Probe};
 use super::survey::{End, News, Survey};
 use crate::connectors::framing::read_message;
 use crate::connectors::streams::position;
+use crate::engine::thread::inherit;
 use crate::engine::{
     Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector, StreamSource,
 };
@@ -203,10 +204,10 @@ impl StreamSource for KafkaSource {
             news: self.news.clone(),
         };
         self.running = Some(Running { consumer, stop, ended });
-        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(move || {
+        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(inherit(move || {
             survey.run(&stopped);
             drop(end);
-        });
+        }));
         thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause))
     }
 

@@ -21,6 +21,7 @@ use super::archive;
 use super::framing::Feed;
 use super::store::{Object, Root, Store};
 use super::streams::{Outage, StreamOptions, position};
+use crate::engine::thread::inherit;
 use crate::engine::{
     Context, DeadLetter, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector,
     StreamSource,
@@ -110,7 +111,7 @@ fn is_same_path(one: &str, other: &str) -> bool {
 
 fn in_background<T: Send + 'static>(work: impl FnOnce(&Sender<T>) + Send + 'static) -> Result<Receiver<T>> {
     let (sender, receiver) = bounded(PREFETCH);
-    let thread = std::thread::Builder::new().name("watch".into()).spawn(move || work(&sender));
+    let thread = std::thread::Builder::new().name("watch".into()).spawn(inherit(move || work(&sender)));
     thread.map(|_| receiver).map_err(|cause| Error::caused("cannot start a thread", &cause))
 }
 

@@ -7,6 +7,7 @@ use std::sync::mpsc::sync_channel;
 use super::read::{Layout, Read};
 use super::{Bounded, CHECK_EVERY};
 use crate::engine::output::Stage;
+use crate::engine::thread::inherit;
 use crate::engine::{Context, Counter, Error, Format, Rank, Record, Result, Sink, Sinks};
 
 /// All the input, in partitions that are each sorted.
@@ -69,14 +70,14 @@ impl Partitions<'_> {
             let start = |worker| {
                 let (own, produce) = (partitions.clone().skip(worker).step_by(self.workers), &produce);
                 let (sender, items) = sync_channel(2);
-                threads.spawn(move || {
+                threads.spawn(inherit(move || {
                     let send = |item| sender.send(item).map_err(|_| stopped());
                     for partition in own {
                         let produced = produce(partition, &mut |item| send(Ok(Some(item))));
                         send(produced.clone().map(|()| None)).and(produced)?;
                     }
                     Ok::<(), Error>(())
-                });
+                }));
                 items
             };
             let workers: Vec<_> = (0..self.workers.min(partitions.len())).map(start).collect();

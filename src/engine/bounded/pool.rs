@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crate::engine::thread::inherit;
 use crate::engine::{Context, Error, Result};
 
 pub(super) struct Pool<'a> {
@@ -25,7 +26,7 @@ impl<'a> Pool<'a> {
     ) -> Result<()> {
         std::thread::scope(|threads| {
             for worker in workers {
-                threads.spawn(|| {
+                threads.spawn(inherit(|| {
                     let mut turns =
                         std::iter::repeat_with(|| self.next.fetch_add(1, Relaxed)).take_while(|&task| task < tasks);
                     if let Err(failure) =
@@ -33,7 +34,7 @@ impl<'a> Pool<'a> {
                     {
                         self.failure.get_or_init(|| failure);
                     }
-                });
+                }));
             }
         });
         self.failure.into_inner().map_or(Ok(()), Err)

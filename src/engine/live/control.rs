@@ -24,6 +24,7 @@ struct Signals {
     stop: AtomicBool,
     drain: AtomicBool,
     checkpoint: AtomicBool,
+    fenced: AtomicBool,
     phase: Mutex<Phase>,
     /// The steps of a checkpoint that are being tried again.
     retrying: AtomicUsize,
@@ -56,7 +57,7 @@ impl Control {
             Phase::Bootstrapping => Some("replaying the archive"),
             Phase::Ended => Some("stopped"),
             Phase::Running if self.is_stopping() => Some("stopping"),
-            Phase::Running => (self.0.retrying.load(SeqCst) > 0).then_some("checkpoints are failing"),
+            Phase::Running => self.checkpoints_fail().then_some("checkpoints are failing"),
         }
     }
 
@@ -67,6 +68,20 @@ impl Control {
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.0.stop.load(SeqCst)
+    }
+
+    /// Whether a step of a checkpoint is being tried again.
+    pub(crate) fn checkpoints_fail(&self) -> bool {
+        self.0.retrying.load(SeqCst) > 0
+    }
+
+    /// Whether another run has taken the checkpoints over. To start again would take them back.
+    pub(crate) fn is_fenced(&self) -> bool {
+        self.0.fenced.load(SeqCst)
+    }
+
+    pub(super) fn fence(&self) {
+        self.0.fenced.store(true, SeqCst);
     }
 
     pub(super) fn is_draining(&self) -> bool {

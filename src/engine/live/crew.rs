@@ -6,6 +6,7 @@ use crossbeam_channel::Sender;
 
 use super::committer::{Order, Round};
 use super::job::{Job, thread_gone};
+use super::metric;
 use super::parcel::Parcel;
 use super::shard::Shard;
 use super::unit::{Cut, Unit};
@@ -103,6 +104,8 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
     }
 
     fn tell(&self, worker: usize, message: Message<O>) -> Result<()> {
-        self.workers[worker].send(message).map_err(|_| thread_gone())
+        let Err(full) = self.workers[worker].try_send(message) else { return Ok(()) };
+        let waiting = self.job.context.metrics().gauge(metric::READER_WAITING, "");
+        waiting.during(|| self.workers[worker].send(full.into_inner())).map_err(|_| thread_gone())
     }
 }

@@ -98,6 +98,7 @@ impl<'a> Job<'a> {
 
     /// The failure of a run that is not the only one on its checkpoints.
     pub(super) fn fenced(&self) -> Error {
+        self.control.fence();
         Error::failed(format!(
             "another copy of this job is using the checkpoints in {}, so this one stops and leaves the work to it; \
              a separate job needs a place of its own for them",

@@ -27,6 +27,12 @@ pub(crate) const CHECKPOINT_DURATION: &str = "checkpoint_duration_ms";
 /// Gauge: the longest that a worker has spent on a checkpoint at one stretch, in µs, in this run.
 pub(crate) const CHECKPOINT_PAUSE: &str = "checkpoint_pause_us";
 
+/// Gauge: 1 while the reader waits for room in a worker's queue.
+pub(crate) const READER_WAITING: &str = "reader_waiting";
+
+/// Gauge: the workers that are handing a batch to a sink at this moment.
+pub(crate) const WORKERS_WRITING: &str = "workers_writing";
+
 /// Counter: checkpoints completed.
 pub(crate) const CHECKPOINTS: &str = "checkpoints";
 

@@ -11,6 +11,7 @@ use super::router::Router;
 use super::start::{Started, start};
 use super::worker::Occasion;
 use super::{OpenArchive, bootstrap, committer, worker};
+use crate::engine::thread::inherit;
 use crate::engine::{ErrorKind, LiveOperator, Result, StreamCollector, StreamSource};
 
 /// The parcels that may wait for each worker. With that many, the reader waits.
@@ -79,11 +80,11 @@ fn flow<O: LiveOperator>(
     std::thread::scope(|threads| {
         let worker = |_| {
             let (sender, messages) = bounded(QUEUE);
-            threads.spawn(move || job.end_on(worker::work::<O>(job, &messages)));
+            threads.spawn(inherit(move || job.end_on(worker::work::<O>(job, &messages))));
             sender
         };
         let ((committer, orders), (completion, completed)) = (unbounded(), unbounded());
-        threads.spawn(move || job.end_on(committer::work(job, origin, &orders, &completion)));
+        threads.spawn(inherit(move || job.end_on(committer::work(job, origin, &orders, &completion))));
         let lag = job.options.lag.saturating_add(source.delay());
         let crew = Crew::new(job, (0..job.workers()).map(worker).collect(), committer, lag);
         // The other threads end when this is dropped.

@@ -2,6 +2,8 @@
 
 use parking_lot::Mutex;
 
+use crate::engine::thread::inherit;
+
 /// The most calls that are under way at a time.
 const WIDTH: usize = 8;
 
@@ -17,7 +19,7 @@ pub(super) fn map<I: IntoIterator<IntoIter: Send>, T: Send>(items: I, work: impl
         }
     };
     std::thread::scope(|threads| {
-        (1..width).for_each(|_| drop(threads.spawn(take_turns)));
+        (1..width).for_each(|_| drop(threads.spawn(inherit(take_turns))));
         take_turns();
     });
     let mut results = results.into_inner();

@@ -20,6 +20,7 @@ use super::settings::{Lookups, table};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::connectors::store::Store;
 use crate::connectors::{Connectors, StreamOptions};
+use crate::engine::thread::inherit;
 use crate::engine::{Error, Result, Start, StreamSource};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -90,7 +91,7 @@ impl<'a> Commands<'a> {
         std::thread::scope(|scope| {
             // Dropping the sender ends the thread, even if `job` panics.
             let (_running, ended) = mpsc::channel::<()>();
-            scope.spawn(move || self.follow(open, &ended));
+            scope.spawn(inherit(move || self.follow(open, &ended)));
             job()
         })
     }
