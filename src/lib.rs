@@ -10,6 +10,7 @@ mod config;
 mod connectors;
 pub mod engine;
 mod jobs;
+pub mod ngsi;
 mod service;
 #[cfg(feature = "sql")]
 mod sql;

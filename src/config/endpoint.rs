@@ -34,6 +34,31 @@ pub(crate) enum Endpoint {
         topic: String,
     },
     Dummy,
+    /// Where notifications of a context broker arrive: `host:port`.
+    Ngsi {
+        address: String,
+    },
+    /// Where results are sent, a request for each. The path and the query may hold `{name}`.
+    Http {
+        url: String,
+    },
+}
+
+impl Endpoint {
+    /// Like [`str::parse`], for a job that can also use `ngsi://`, `http://` and `https://`.
+    pub(crate) fn parse_any(text: &str) -> Result<Self, String> {
+        let Some((scheme, rest)) = split_scheme(text.trim()) else { return text.parse() };
+        match scheme.to_ascii_lowercase().as_str() {
+            "ngsi" | "http" | "https" if holds_credentials(text) => {
+                Err("a URL must not hold credentials; give them as `ngsi.token` or `reply.header.Authorization`, \
+                     and write any other @ as %40"
+                    .into())
+            }
+            "ngsi" => ngsi(rest),
+            scheme @ ("http" | "https") => http(scheme, rest),
+            _ => text.parse(),
+        }
+    }
 }
 
 impl FromStr for Endpoint {
@@ -61,6 +86,7 @@ impl FromStr for Endpoint {
             "kafka" => kafka(rest),
             "dummy" => Ok(Self::Dummy),
             "hdfs" => Err("this job cannot use hdfs://; use s3://, or mount the file system and give its path".into()),
+            "ngsi" => Err("ngsi:// cannot be used here; it is a source of `systole sql`".into()),
             "http" => Err("http:// is no source or sink; for OpenSearch over HTTP write es://host:port".into()),
             "https" => Err("https:// is no source or sink; for OpenSearch over HTTPS write ess://host:port".into()),
             _ => Err(format!("{scheme}:// is not known; expected {ALLOWED}")),
@@ -165,6 +191,27 @@ fn opensearch(scheme: &str, rest: &str) -> Result<Endpoint, String> {
     }
 }
 
+fn ngsi(rest: &str) -> Result<Endpoint, String> {
+    let rest = rest.trim_end_matches('/');
+    let (host, port) = rest.rsplit_once(':').filter(|_| !rest.ends_with(']')).unwrap_or((rest, "8061"));
+    let is_v6 = |host: &str| host.parse::<std::net::Ipv6Addr>().is_ok();
+    let is_host =
+        is_made_of(host, "_.-") || host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).is_some_and(is_v6);
+    match port.parse::<u16>() {
+        Ok(port) if is_host => Ok(Endpoint::Ngsi { address: format!("{host}:{port}") }),
+        _ => Err("expected ngsi://host:port, with an address of this machine, such as 127.0.0.1 or 0.0.0.0".into()),
+    }
+}
+
+fn http(scheme: &str, rest: &str) -> Result<Endpoint, String> {
+    let (url, authority) = (format!("{scheme}://{rest}"), rest.split(['/', '?']).next().unwrap_or_default());
+    let plain = is_made_of(authority, "_.-[]:") && !rest.contains(['#', '\\']) && !rest.contains(char::is_whitespace);
+    match reqwest::Url::parse(&url) {
+        Ok(_) if plain => Ok(Endpoint::Http { url }),
+        _ => Err(format!("expected {scheme}://host[:port]/path, with `{{column}}` only in the path or the query")),
+    }
+}
+
 fn name(rest: &str, scheme: &str, longest: usize) -> Result<String, String> {
     let name = rest.trim_end_matches('/');
     if is_made_of(name, "_.-") && name.len() <= longest {
@@ -205,6 +252,8 @@ impl fmt::Display for Endpoint {
             Self::Sqs(name) => write!(f, "sqs://{name}"),
             Self::Kafka { brokers, topic } => write!(f, "kafka://{brokers}/{topic}"),
             Self::Dummy => f.write_str("dummy://"),
+            Self::Ngsi { address } => write!(f, "ngsi://{address}"),
+            Self::Http { url } => f.write_str(url),
         }
     }
 }
@@ -255,6 +304,22 @@ mod tests {
         ] {
             let refusal = text.parse::<Endpoint>().unwrap_err();
             assert!(refusal.contains(advice), "{text}: {refusal}");
+        }
+    }
+
+    #[test]
+    fn a_broker_is_an_endpoint_only_for_the_jobs_that_ask() {
+        for (text, shown) in [
+            ("NGSI://0.0.0.0:9000/", "ngsi://0.0.0.0:9000"),
+            ("ngsi://localhost", "ngsi://localhost:8061"),
+            ("ngsi://[::1]", "ngsi://[::1]:8061"),
+            ("HTTP://orion:1026/v2/entities/{id}/attrs?type={t}", "http://orion:1026/v2/entities/{id}/attrs?type={t}"),
+        ] {
+            assert_eq!(Endpoint::parse_any(text).unwrap().to_string(), shown);
+            assert!(text.parse::<Endpoint>().is_err());
+        }
+        for text in ["ngsi://", "ngsi://h:70000", "ngsi://h:1/notify", "http://{host}/x", "https://me:hunter2@h/x"] {
+            assert!(!Endpoint::parse_any(text).unwrap_err().contains("hunter2"));
         }
     }
 

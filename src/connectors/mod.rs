@@ -15,6 +15,7 @@ pub(crate) mod gzip;
 mod kafka;
 mod kinesis;
 pub(crate) mod lines;
+pub(crate) mod ngsi;
 pub(crate) mod opensearch;
 mod sqs;
 pub(crate) mod store;
@@ -23,6 +24,7 @@ mod task;
 #[cfg(test)]
 pub(crate) mod testing;
 mod watch;
+mod web;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,6 +37,7 @@ use files::{BucketFiles, Inputs, LineFiles};
 use firehose::Firehose;
 use kafka::{KafkaSink, Topic};
 use kinesis::KinesisSink;
+use ngsi::Replier;
 use opensearch::OpenSearch;
 use store::{LocalStore, Patience, Root, S3Store, Store};
 pub(crate) use streams::StreamOptions;
@@ -59,6 +62,7 @@ pub(crate) struct SinkOptions {
     pub(crate) kafka: BTreeMap<String, String>,
     /// A host or URL in place of the region's.
     pub(crate) kinesis_endpoint: Option<String>,
+    pub(crate) reply: ngsi::ReplyOptions,
 }
 
 /// One job's way to the outside. Clones share their connections.
@@ -174,7 +178,8 @@ impl Connectors {
             Endpoint::Kafka { brokers, topic } => {
                 Ok(Arc::new(KafkaSink::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, options)?))
             }
-            Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+            Endpoint::Http { url } => self.deliver(Replier::new(url, &options.reply)?, options),
+            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } => Err(no_sink(endpoint)),
         }
     }
 
@@ -208,7 +213,11 @@ impl Connectors {
             Endpoint::Kafka { brokers, topic } => {
                 kafka::check(&self.context, &Topic::new(brokers, topic, &options.kafka)?)
             }
-            Endpoint::Sqs(_) => Err(no_sink(endpoint)),
+            Endpoint::Http { url } => {
+                let replier = Replier::new(url, &options.reply)?;
+                self.context.wait(async { replier.describe().await.map_err(failed) })
+            }
+            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } => Err(no_sink(endpoint)),
         }
     }
 }

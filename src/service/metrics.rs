@@ -50,6 +50,8 @@ pub(super) const FAMILIES: &[Family] = &[
     family("source_lag_seconds", "source", Gauge("source_lag_millis", 1e3), "How far a Kinesis shard is behind"),
     family("source_lag_files", "source", Gauge("source_lag_files", 1.0), "Watched files that wait to be read"),
     family("source_in_flight", "source", Gauge("source_in_flight", 1.0), "SQS messages read and not yet deleted"),
+    family("ngsi_requests", "outcome", Counter("ngsi_requests"), "Requests that the NGSI receiver has answered"),
+    family("journal_size_bytes", "", Gauge("journal_size", 1.0), "Notifications kept on disk until a checkpoint"),
     family("source_down", "source", Gauge("source_down", 1.0), "Above 0 while a source is failing"),
     family("source_retries", "source", Counter("source_retries"), "Failed requests to a source"),
     family("sink_delivered", "sink", Counter("delivered"), "Records that a sink has taken"),

@@ -105,11 +105,14 @@ pub(crate) enum Failure {
 impl Failure {
     /// The failure of a run that does not try again.
     pub(crate) fn at(&self, endpoint: &str) -> Error {
-        let cause = match self {
+        Error::failed(format!("cannot write to {endpoint}: {}", self.cause()))
+    }
+
+    pub(crate) fn cause(&self) -> &str {
+        match self {
             Self::Passing(cause) | Self::Denied(cause) => cause,
             Self::TooLarge => "the request is too large",
-        };
-        Error::failed(format!("cannot write to {endpoint}: {cause}"))
+        }
     }
 }
 

@@ -9,12 +9,12 @@ use aws_sigv4::sign::v4::SigningParams;
 use bytes::Bytes;
 use http::Method;
 use http::header::CONTENT_TYPE;
-use reqwest::{Certificate, Url};
+use reqwest::Url;
 use tokio::sync::Mutex;
 
 use super::{Credentials, Options};
 use crate::connectors::delivery::Failure;
-use crate::connectors::{Connectors, aws};
+use crate::connectors::{Connectors, aws, web};
 use crate::engine::{Context, Error, Result};
 
 /// AWS credentials are fetched again once they have less than this left.
@@ -41,23 +41,7 @@ impl Client {
             Some(credentials) => Auth::Basic(credentials.clone()),
             None => Signer::find(connectors, url, name, options)?.map_or(Auth::Anonymous, Auth::Signed),
         };
-        // reqwest takes its cryptography from the process's default. One that is set already stays.
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange; the AWS clients use it too")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let mut http = reqwest::Client::builder()
-            .user_agent(concat!("systole/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(Duration::from_secs(5))
-            .redirect(reqwest::redirect::Policy::none());
-        if let Some(pem) = &options.ca {
-            let certificates = Certificate::from_pem_bundle(pem).ok().filter(|found| !found.is_empty());
-            let unreadable = || Error::settings(format!("the CA file for {name} holds no certificate in PEM form"));
-            http = http.tls_certs_only(certificates.ok_or_else(unreadable)?);
-        } else if url.starts_with("http:") {
-            // Plain HTTP must work on a machine that has no certificates.
-            http = http.tls_certs_only([]);
-        }
-        let http = http.build().map_err(|cause| Error::caused(format_args!("cannot set up TLS for {name}"), &cause))?;
-        Ok(Self { http, url: url.to_owned(), auth })
+        Ok(Self { http: web::client(url, name, options.ca.as_deref())?, url: url.to_owned(), auth })
     }
 
     pub(super) fn is_serverless(&self) -> bool {
@@ -110,14 +94,7 @@ impl Client {
 
 fn unanswered(error: reqwest::Error) -> Failure {
     let error = error.without_url();
-    // `io::Error::source` passes over the error that it wraps.
-    let mut causes = std::iter::successors(Some(&error as &(dyn std::error::Error + 'static)), |cause| {
-        match cause.downcast_ref::<std::io::Error>() {
-            Some(io) => io.get_ref().map(|inner| inner as _),
-            None => cause.source(),
-        }
-    });
-    match causes.find_map(|cause| cause.downcast_ref::<rustls::Error>()) {
+    match web::tls_fault(&error) {
         Some(cause @ rustls::Error::InvalidCertificate(_)) => Failure::Denied(format!(
             "the server's certificate is not trusted ({cause}); a private CA goes in `es.ca.location`"
         )),

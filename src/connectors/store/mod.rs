@@ -16,7 +16,7 @@ use std::time::Duration;
 
 #[cfg(feature = "sql")]
 pub(crate) use hdfs::HdfsStore;
-pub(super) use local::LocalStore;
+pub(super) use local::{LocalStore, create_folder, sync_folder};
 #[cfg(feature = "sql")]
 pub(crate) use s3::s3_endpoint;
 pub(super) use s3::{Patience, S3Store};

@@ -13,6 +13,7 @@ pub(super) use outage::Outage;
 use super::Connectors;
 use super::kafka::{self, KafkaSource, Topic};
 use super::kinesis::{KinesisSource, Stream};
+use super::ngsi::{self, NgsiSource, ReceiverOptions};
 use super::sqs::{self, SqsSource};
 use super::watch::{self, WatchSource};
 use crate::config::endpoint::{Endpoint, Location};
@@ -31,6 +32,8 @@ pub(crate) struct StreamOptions {
     pub(crate) watch_delay: Duration,
     /// The rest between two listings of a watched folder. With none, it is read once and then finished.
     pub(crate) rescan: Option<Duration>,
+    /// Without these, the job cannot read from `ngsi://`.
+    pub(crate) ngsi: Option<ReceiverOptions>,
 }
 
 impl Default for StreamOptions {
@@ -41,14 +44,16 @@ impl Default for StreamOptions {
             kinesis_endpoint: None,
             watch_delay: Duration::from_secs(900),
             rescan: Some(Duration::from_secs(1)),
+            ngsi: None,
         }
     }
 }
 
 impl Connectors {
-    /// A stream; a folder or an S3 prefix is watched. Nothing is reached before it is started.
+    /// A stream; a folder or an S3 prefix is watched. Nothing is reached before it is started,
+    /// but `ngsi://` listens from now on, since a broker sends nothing twice.
     pub(crate) fn stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<Box<dyn StreamSource>> {
-        let context = &self.context;
+        let (context, receiver) = (&self.context, || options.ngsi.as_ref().ok_or_else(|| no_source(endpoint)));
         Ok(match endpoint {
             Endpoint::Kafka { brokers, topic } => {
                 Box::new(KafkaSource::new(context, Topic::new(brokers, topic, &options.kafka)?, &options.group))
@@ -58,19 +63,25 @@ impl Connectors {
             }
             Endpoint::Sqs(name) => Box::new(SqsSource::new(context, self.aws()?, name)),
             Endpoint::Files(root) => Box::new(WatchSource::new(context, self.store(root)?, is_local(root), options)),
-            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Dummy => return Err(no_source(endpoint)),
+            Endpoint::Ngsi { address } => Box::new(NgsiSource::listen(context, address, receiver()?)?),
+            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
+                return Err(no_source(endpoint));
+            }
         })
     }
 
     /// Reaches a stream once and says what is there. It reads no record, and changes nothing.
     pub(crate) fn check_stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<String> {
-        let context = &self.context;
+        let (context, receiver) = (&self.context, || options.ngsi.as_ref().ok_or_else(|| no_source(endpoint)));
         match endpoint {
             Endpoint::Kafka { brokers, topic } => kafka::check(context, &Topic::new(brokers, topic, &options.kafka)?),
             Endpoint::Kinesis(name) => self.kinesis(name, options.kinesis_endpoint.as_deref())?.check(context),
             Endpoint::Sqs(name) => sqs::check(context, &self.aws()?, name),
             Endpoint::Files(root) => watch::check(&*self.store(root)?, is_local(root)),
-            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Dummy => Err(no_source(endpoint)),
+            Endpoint::Ngsi { address } => ngsi::check(address, receiver()?),
+            Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
+                Err(no_source(endpoint))
+            }
         }
     }
 

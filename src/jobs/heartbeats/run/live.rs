@@ -105,6 +105,7 @@ pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOption
         kinesis_endpoint: settings.services.sinks.kinesis_endpoint.clone(),
         watch_delay: stats.streams.watch_delay,
         rescan: Some(stats.streams.watch_interval),
+        ngsi: None,
     }
 }
 

@@ -1,0 +1,58 @@
+//! A body with places for values. It is cut up once, so a value is never searched for placeholders.
+
+use serde::de::IgnoredAny;
+
+#[derive(Clone)]
+pub(crate) struct Blueprint {
+    /// The text before each placeholder, and whether the placeholder is inside a string.
+    places: Vec<(String, bool)>,
+    end: String,
+}
+
+impl Blueprint {
+    /// If `is_json`, it fails unless any values will make it JSON.
+    pub(super) fn parse(text: &str, placeholder: &str, is_json: bool) -> Result<Self, String> {
+        let mut pieces: Vec<_> = text.trim().split(placeholder).map(String::from).collect();
+        let (end, mut in_string) = (pieces.pop().unwrap_or_default(), false);
+        let place = |piece: String| {
+            let mut bytes = piece.bytes();
+            while let Some(byte) = bytes.next() {
+                match byte {
+                    b'"' => in_string = !in_string,
+                    b'\\' if in_string => drop(bytes.next()),
+                    _ => {}
+                }
+            }
+            (piece, in_string)
+        };
+        let blueprint = Self { places: pieces.into_iter().map(place).collect(), end };
+        // A string fits where only a name can stand, a number next to a digit, and `n` after a backslash.
+        for sample in ["null", r#""x""#].into_iter().filter(|_| is_json) {
+            serde_json::from_str::<IgnoredAny>(&blueprint.fill(std::iter::repeat(sample)))
+                .map_err(|cause| format!("with a value for each {placeholder}, it is not JSON: {cause}"))?;
+        }
+        Ok(blueprint)
+    }
+
+    pub(super) fn placeholders(&self) -> usize {
+        self.places.len()
+    }
+
+    /// Each value is JSON. Inside a string it goes in as escaped text, and elsewhere as it is.
+    pub(super) fn fill<'a>(&self, values: impl Iterator<Item = &'a str>) -> String {
+        let mut body = String::new();
+        for ((before, in_string), value) in self.places.iter().zip(values) {
+            body.push_str(before);
+            match in_string {
+                false => body.push_str(value),
+                true if value.starts_with('"') => body.push_str(unquoted(value)),
+                true => body.push_str(unquoted(&serde_json::Value::from(value).to_string())),
+            }
+        }
+        body + &self.end
+    }
+}
+
+fn unquoted(string: &str) -> &str {
+    &string[1..string.len() - 1]
+}

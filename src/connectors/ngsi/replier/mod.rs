@@ -1,0 +1,112 @@
+//! The sink `http(s)://`: a request to a context broker for each result.
+//!
+//! A result is one JSON object. `{name}` in the URL, the tenant or the service path takes the member
+//! of that name. The other members fill the blueprint's placeholders in their order; if there are
+//! as many placeholders as members, all do. Without a blueprint the body is the member `body`, or
+//! else an object of those other members.
+
+mod blueprint;
+pub(super) mod options;
+mod request;
+mod template;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use options::ReplyOptions;
+use request::Shape;
+use serde_json::Value;
+
+use super::broker::{Answer, Client};
+use crate::connectors::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+use crate::engine::{Item, Result};
+
+/// The requests that a writer has on their way together, each about another entity.
+const TOGETHER: usize = 16;
+
+pub(crate) struct Replier {
+    url: String,
+    shape: Shape,
+    client: Client,
+}
+
+impl Replier {
+    pub(crate) fn new(url: &str, options: &ReplyOptions) -> Result<Self> {
+        Ok(Self { url: url.to_owned(), shape: Shape::new(url, options)?, client: Client::new(url, &options.access)? })
+    }
+
+    /// Connects, and sends nothing.
+    pub(crate) async fn describe(&self) -> Result<String, Failure> {
+        let url = reqwest::Url::parse(&self.url).map_err(|cause| Failure::Denied(cause.to_string()))?;
+        let address = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
+        match tokio::time::timeout(Duration::from_secs(5), tokio::net::TcpStream::connect(&address)).await {
+            Ok(Ok(_)) => Ok(format!("{address} takes connections; no request was made")),
+            Ok(Err(cause)) => Err(Failure::Passing(format!("cannot connect: {cause}"))),
+            Err(_) => Err(Failure::Passing("cannot connect: timed out".into())),
+        }
+    }
+
+    async fn reply(&self, record: &Record) -> Result<Verdict, Failure> {
+        match self.shape.request(&record.line) {
+            Ok(request) => {
+                let answer = self.client.send(request).await?;
+                judge(&answer, || self.client.reason(&answer))
+            }
+            Err(detail) => Ok(Verdict::Refused(unfit(detail))),
+        }
+    }
+}
+
+impl Transport for Replier {
+    fn name(&self) -> &str {
+        &self.url
+    }
+
+    fn limits(&self) -> Limits {
+        Limits { records: TOGETHER, bytes: 1 << 20, ordered: true }
+    }
+
+    fn head(&self, item: &Item<'_>) -> Result<String, Refusal> {
+        self.shape.request(item.line).map(|request| request::entity(&request)).map_err(unfit)
+    }
+
+    async fn prepare(&self) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    /// It fails as a whole only if no record got through to the broker, so none is sent twice for another's sake.
+    async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
+        let outcomes = join_all(records.iter().map(|record| self.reply(record))).await;
+        if let Some(Err(failure)) = outcomes.first().filter(|_| outcomes.iter().all(Result::is_err)) {
+            return Err(failure.clone());
+        }
+        Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.cause().into()))).collect())
+    }
+}
+
+fn unfit(detail: String) -> Refusal {
+    Refusal { reason: "unfit_for_reply", detail }
+}
+
+fn judge(answer: &Answer, reason: impl FnOnce() -> String) -> Result<Verdict, Failure> {
+    let refused = |kind, detail| Ok(Verdict::Refused(Refusal { reason: kind, detail }));
+    match answer.status {
+        StatusCode::MULTI_STATUS if has_failed_part(&answer.body) => refused("partly_refused_by_broker", reason()),
+        status if status.is_success() => Ok(Verdict::Delivered),
+        // This says nothing of the result, and would make a dead letter of every one.
+        StatusCode::UNAUTHORIZED => Err(Failure::Denied(reason())),
+        StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => Err(Failure::Passing(reason())),
+        status if status.is_server_error() => Err(Failure::Passing(reason())),
+        _ => refused("refused_by_broker", reason()),
+    }
+}
+
+/// A 207 counts as a failure unless it lists its failures, and there are none.
+fn has_failed_part(body: &str) -> bool {
+    let body: Value = serde_json::from_str(body).unwrap_or_default();
+    let failures = ["errors", "notUpdated"].into_iter().filter_map(|name| body.get(name)?.as_array());
+    failures.map(Vec::len).max() != Some(0)
+}
