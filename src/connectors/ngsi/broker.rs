@@ -85,13 +85,18 @@ impl Client {
         Ok(Answer { status: response.status(), headers, body: String::from_utf8_lossy(&body).into_owned() })
     }
 
-    /// The status and the broker's own words, on one line, without any secret that they repeat.
+    /// The status and the start of the broker's own words.
     pub(super) fn reason(&self, answer: &Answer) -> String {
+        self.quote(answer.status, &answer.body).chars().take(LONGEST_REASON).collect()
+    }
+
+    /// A status and a broker's words, on one line, without any secret that they repeat.
+    pub(super) fn quote(&self, status: http::StatusCode, text: &str) -> String {
         let values = self.access.headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
-        let text = values.filter(|it| it.len() > 3).fold(answer.body.clone(), |text, it| text.replace(it, "***"));
+        let text = values.filter(|it| it.len() > 3).fold(text.to_owned(), |text, it| text.replace(it, "***"));
         let words = text.split(|it: char| it.is_whitespace() || it.is_control()).filter(|word| !word.is_empty());
-        let words: String = words.flat_map(|word| [' '].into_iter().chain(word.chars())).take(LONGEST_REASON).collect();
-        format!("{}{}{words}", answer.status, if words.is_empty() { "" } else { ":" })
+        let words: Vec<_> = words.collect();
+        if words.is_empty() { status.to_string() } else { format!("{status}: {}", words.join(" ")) }
     }
 }
 

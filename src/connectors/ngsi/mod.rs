@@ -9,6 +9,7 @@ mod broker;
 pub(crate) mod notification;
 mod receiver;
 mod replier;
+mod throttle;
 
 pub(crate) use receiver::options::{Mode, RECEIVER, ReceiverOptions};
 pub(crate) use receiver::{NgsiSource, check};

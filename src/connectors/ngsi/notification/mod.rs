@@ -35,9 +35,11 @@ impl Dialect {
         }
     }
 
-    /// The dialect that a broker's URL suggests.
+    /// The dialect that the path of a broker's URL suggests.
     pub(crate) fn of_url(url: &str) -> Self {
-        if url.contains("/ngsi-ld") { Self::Ld } else { Self::V2 }
+        let mut levels = url.split('?').next().unwrap_or_default().split('/').skip(3);
+        let api = levels.find(|level| ["v2", "ngsi-ld"].contains(level));
+        if api == Some("ngsi-ld") { Self::Ld } else { Self::V2 }
     }
 }
 
@@ -80,6 +82,10 @@ pub struct Entity {
     pub id: String,
     /// Its `type`; several are joined by commas. Empty in the format `values`.
     pub kind: String,
+    /// The tenant of its notification. Entities of two tenants may have the same id.
+    pub service: Option<String>,
+    /// The service path of its notification.
+    pub service_path: Option<String>,
     /// In the order of their names, or of their positions in the format `values`. Each instance of
     /// a multi-attribute is one.
     pub attributes: Vec<Attribute>,

@@ -50,6 +50,9 @@ fn read(request: Request<'_>) -> Result<Notification, String> {
         let neither = |cause| format!("the body has no `data`, and is no entity: {cause}");
         notification.entities.push(reading.entity(body).map_err(neither)?);
     }
+    for entity in &mut notification.entities {
+        (entity.service, entity.service_path) = (notification.service.clone(), notification.service_path.clone());
+    }
     Ok(notification)
 }
 

@@ -2,26 +2,23 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ALLOW, AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
-use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
 use super::intake::Intake;
 use super::options::ReceiverOptions;
+use crate::connectors::ngsi::throttle::Throttle;
 use crate::engine::{Context, Counter};
 
 /// A client that stalls must not keep its slot for ever.
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// The least time between two warnings of one kind.
-const REPEAT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
 enum Refusal {
@@ -49,7 +46,7 @@ pub(super) struct Handler {
     slots: Arc<Semaphore>,
     accepted: Counter,
     /// For each [`Refusal`]: its count, and when it was last logged.
-    refused: [(Counter, Mutex<Option<Instant>>); REFUSALS.len()],
+    refused: [(Counter, Throttle); REFUSALS.len()],
 }
 
 impl Handler {
@@ -60,7 +57,7 @@ impl Handler {
             options: options.clone(),
             slots: Arc::new(Semaphore::new(options.max_requests)),
             accepted: counter("accepted"),
-            refused: REFUSALS.map(|(_, outcome, _)| (counter(outcome), Mutex::default())),
+            refused: REFUSALS.map(|(_, outcome, _)| (counter(outcome), Throttle::default())),
         }
     }
 
@@ -101,10 +98,8 @@ impl Handler {
     fn refuse(&self, refusal: Refusal, cause: impl Display) -> Response<Full<Bytes>> {
         let ((status, _, why), (count, logged)) = (REFUSALS[refusal as usize], &self.refused[refusal as usize]);
         count.add(1);
-        let mut logged = logged.lock();
-        if logged.is_none_or(|logged| logged.elapsed() >= REPEAT) {
+        if logged.allows() {
             tracing::warn!("refused a request ({} so far), as {why}{cause}", count.get());
-            *logged = Some(Instant::now());
         }
         let mut response = response(status, format!("{why}\n").into());
         match refusal {

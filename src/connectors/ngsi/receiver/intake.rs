@@ -73,6 +73,7 @@ impl Intake {
         let mut group = Group::default();
         loop {
             let _ = tokio::time::timeout(HEALTH_INTERVAL, self.arrival.notified()).await;
+            self.gather().await;
             let mut outcome = Ok(());
             if self.take(&mut group) {
                 let write = move || (writer.append(&mut group.block), writer, group);
@@ -83,6 +84,19 @@ impl Intake {
                 group.waiting.drain(..).for_each(|(sender, _slot)| drop(sender.send(outcome.clone())));
             }
             down.set(i64::from(outcome.is_err() || self.journal.is_full()));
+        }
+    }
+
+    /// Lets the server go on for as long as each look at its sockets brings another request, since a
+    /// sync costs as much processor time as ten of those. The cap on requests in progress ends it.
+    async fn gather(&self) {
+        let mut gathered = 0;
+        loop {
+            tokio::task::yield_now().await;
+            let before = std::mem::replace(&mut gathered, self.state.lock().next.waiting.len());
+            if gathered == before {
+                return;
+            }
         }
     }
 

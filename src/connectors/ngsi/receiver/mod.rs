@@ -7,6 +7,7 @@ mod handler;
 mod intake;
 mod journal;
 pub(super) mod options;
+mod scheduling;
 mod server;
 #[cfg(test)]
 mod tests;

@@ -16,6 +16,8 @@ use tokio::time::{sleep, timeout};
 
 use super::handler::Handler;
 use super::journal::Writer;
+use super::scheduling::{self, SERVER_SLICE, WRITER_SLICE};
+use crate::engine::thread::inherit;
 use crate::engine::{Error, Gauge, Result};
 
 /// Orion-LD opens a connection for each notification.
@@ -38,7 +40,14 @@ pub(super) struct Server {
 impl Server {
     pub(super) fn start(address: &str, handler: Handler, writer: Writer, down: Gauge) -> Result<Self> {
         let cannot_start = |cause: io::Error| Error::caused("cannot start the receiver", &cause);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(cannot_start)?;
+        // The only thread that this runtime starts is the one that writes the journal.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(1)
+            .thread_name("ngsi-journal")
+            .on_thread_start(|| scheduling::ask_for(WRITER_SLICE))
+            .build()
+            .map_err(cannot_start)?;
         let socket = bind(address)?;
         let listener = runtime.block_on(async { socket.listen(BACKLOG) }).map_err(cannot_listen(address))?;
         let (address, (stop, stopped)) = (listener.local_addr().map_err(cannot_start)?, oneshot::channel());
@@ -55,7 +64,10 @@ impl Server {
             sleep(LAST_ANSWERS).await;
             Ok(())
         };
-        let thread = std::thread::Builder::new().name("ngsi".into()).spawn(move || runtime.block_on(serve));
+        let thread = std::thread::Builder::new().name("ngsi".into()).spawn(inherit(move || {
+            scheduling::ask_for(SERVER_SLICE);
+            runtime.block_on(serve)
+        }));
         Ok(Self { address, running: Some((stop, thread.map_err(cannot_start)?)) })
     }
 

@@ -21,6 +21,7 @@ use request::Shape;
 use serde_json::Value;
 
 use super::broker::{Answer, Client};
+use super::throttle::Throttle;
 use crate::connectors::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
 use crate::engine::{Item, Result};
 
@@ -31,11 +32,13 @@ pub(crate) struct Replier {
     url: String,
     shape: Shape,
     client: Client,
+    warnings: Throttle,
 }
 
 impl Replier {
     pub(crate) fn new(url: &str, options: &ReplyOptions) -> Result<Self> {
-        Ok(Self { url: url.to_owned(), shape: Shape::new(url, options)?, client: Client::new(url, &options.access)? })
+        let (shape, client) = (Shape::new(url, options)?, Client::new(url, &options.access)?);
+        Ok(Self { url: url.to_owned(), shape, client, warnings: Throttle::default() })
     }
 
     /// Connects, and sends nothing.
@@ -50,12 +53,20 @@ impl Replier {
     }
 
     async fn reply(&self, record: &Record) -> Result<Verdict, Failure> {
-        match self.shape.request(&record.line) {
-            Ok(request) => {
-                let answer = self.client.send(request).await?;
-                judge(&answer, || self.client.reason(&answer))
-            }
-            Err(detail) => Ok(Verdict::Refused(unfit(detail))),
+        let verdict = match self.shape.request(&record.line) {
+            Ok(request) => judge(&self.client.send(request).await?, &self.client)?,
+            Err(detail) => Verdict::Refused(unfit(detail)),
+        };
+        if let Verdict::Refused(refusal) = &verdict {
+            self.warn(refusal);
+        }
+        Ok(verdict)
+    }
+
+    /// A wrong URL or tenant has every result refused, while the job looks well.
+    fn warn(&self, refusal: &Refusal) {
+        if self.warnings.allows() {
+            tracing::warn!("{}: a result is kept as a dead letter: {:.300}", self.url, refusal.detail);
         }
     }
 }
@@ -70,7 +81,8 @@ impl Transport for Replier {
     }
 
     fn head(&self, item: &Item<'_>) -> Result<String, Refusal> {
-        self.shape.request(item.line).map(|request| request::entity(&request)).map_err(unfit)
+        let request = self.shape.request(item.line).map_err(unfit).inspect_err(|refusal| self.warn(refusal))?;
+        Ok(request::entity(&request))
     }
 
     async fn prepare(&self) -> Result<(), Failure> {
@@ -91,10 +103,18 @@ fn unfit(detail: String) -> Refusal {
     Refusal { reason: "unfit_for_reply", detail }
 }
 
-fn judge(answer: &Answer, reason: impl FnOnce() -> String) -> Result<Verdict, Failure> {
+fn judge(answer: &Answer, client: &Client) -> Result<Verdict, Failure> {
+    const PARTLY: &str = "partly_refused_by_broker";
     let refused = |kind, detail| Ok(Verdict::Refused(Refusal { reason: kind, detail }));
+    let (reason, body) = (|| client.reason(answer), || serde_json::from_str::<Value>(&answer.body).unwrap_or_default());
     match answer.status {
-        StatusCode::MULTI_STATUS if has_failed_part(&answer.body) => refused("partly_refused_by_broker", reason()),
+        // It counts as a failure unless it lists its failures, and there are none.
+        StatusCode::MULTI_STATUS => match failed_part(&body()) {
+            Some(failures) if failures.is_empty() => Ok(Verdict::Delivered),
+            Some(failures) => refused(PARTLY, client.quote(answer.status, &Value::from(failures).to_string())),
+            None => refused(PARTLY, reason()),
+        },
+        StatusCode::UNPROCESSABLE_ENTITY if body()["error"] == "PartialUpdate" => refused(PARTLY, reason()),
         status if status.is_success() => Ok(Verdict::Delivered),
         // This says nothing of the result, and would make a dead letter of every one.
         StatusCode::UNAUTHORIZED => Err(Failure::Denied(reason())),
@@ -104,9 +124,8 @@ fn judge(answer: &Answer, reason: impl FnOnce() -> String) -> Result<Verdict, Fa
     }
 }
 
-/// A 207 counts as a failure unless it lists its failures, and there are none.
-fn has_failed_part(body: &str) -> bool {
-    let body: Value = serde_json::from_str(body).unwrap_or_default();
-    let failures = ["errors", "notUpdated"].into_iter().filter_map(|name| body.get(name)?.as_array());
-    failures.map(Vec::len).max() != Some(0)
+/// The entities or attributes that the body of a 207 lists as refused, each with its reason.
+fn failed_part(body: &Value) -> Option<Vec<Value>> {
+    let lists = ["errors", "notUpdated"].into_iter().filter_map(|name| body.get(name)?.as_array().cloned());
+    lists.reduce(|first, second| [first, second].concat())
 }

@@ -91,6 +91,10 @@ impl Shape {
                     names.join(", ")
                 ))
             }
+            None if rest.len() > 1 && rest.iter().any(|(name, _)| name == BODY) => {
+                let spare: Vec<_> = rest.iter().map(|(name, _)| name.as_str()).filter(|name| *name != BODY).collect();
+                Err(format!("`{BODY}` is the whole body, which leaves no place for {}", spare.join(", ")))
+            }
             _ => Ok(rest),
         }
     }
