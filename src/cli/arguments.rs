@@ -7,6 +7,7 @@ use tracing::Level;
 
 use super::check::Checked;
 use super::demo::DemoArguments;
+use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
 use super::{help, rcse};
 use crate::config::Layers;
@@ -74,6 +75,11 @@ pub(super) enum Command {
     Rcse(rcse::RcseArguments),
     /// Print the code of each MSISDN or IMSI in a file, as `rcse` encodes them
     Encode(rcse::EncodeArguments),
+    /// Tell a FIWARE context broker to notify a job
+    Ngsi {
+        #[command(subcommand)]
+        command: NgsiCommand,
+    },
     /// List and verify the checkpoints of `stats`, or print a session from them
     #[command(after_help = help::STATE)]
     State {

@@ -7,6 +7,7 @@ mod demo;
 mod heartbeats;
 mod help;
 mod host;
+mod ngsi;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
@@ -47,6 +48,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Taxi(arguments) => taxi::run(terminal, &arguments),
         Command::Rcse(arguments) => rcse::run(terminal, &arguments),
         Command::Encode(arguments) => rcse::encode(terminal, &arguments),
+        Command::Ngsi { command } => ngsi::run(terminal, &command),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
     }

@@ -11,6 +11,7 @@ mod faults;
 mod firehose;
 mod formats;
 mod live;
+mod ngsi;
 mod opensearch;
 mod properties;
 #[cfg(feature = "sql")]

@@ -2,6 +2,7 @@
 
 pub mod arrivals;
 pub mod aws;
+pub mod broker;
 pub mod job;
 pub mod live;
 pub mod mmdb;

@@ -1,0 +1,44 @@
+//! The command `ngsi`.
+
+use clap::Subcommand;
+
+use super::arguments::PropertyArguments;
+use super::terminal::Terminal;
+use super::{help, host};
+use crate::config::{Properties, Table};
+use crate::connectors::ngsi::{RECEIVER, SHARED, SUBSCRIPTION, Subscription};
+use crate::engine::{Context, Result};
+
+const EXAMPLES: &str = "\
+Examples:
+  systole ngsi subscribe -f conf/ngsi.json
+  systole ngsi subscribe -D subscription.broker=http://orion:1026 -D subscription.url=http://systole:8061/notify \\
+    -D subscription.type=Room -D subscription.watch=temperature";
+
+const TABLE: Table = Table {
+    command: "ngsi subscribe",
+    default_groups: &[],
+    sections: &[SUBSCRIPTION, SHARED],
+    silent: &[RECEIVER],
+    unused: &[],
+    ignored: &[],
+};
+
+#[derive(Subcommand)]
+pub(super) enum NgsiCommand {
+    /// Create a job's subscription, or find and revive it, and print its id
+    #[command(after_help = help::brief(EXAMPLES), after_long_help = help::full(EXAMPLES, &TABLE))]
+    Subscribe(PropertyArguments),
+}
+
+pub(super) fn run(terminal: &Terminal, NgsiCommand::Subscribe(arguments): &NgsiCommand) -> Result<()> {
+    let layers = arguments.layers(TABLE.default_groups)?;
+    let properties = Properties::new(&layers, &|name| std::env::var(name).ok());
+    // The file is the job's, so most of its other keys are no slips.
+    let is_slip = |warning: &&String| {
+        warning.starts_with("-D") || ["property `subscription", "property `ngsi"].iter().any(|it| warning.contains(it))
+    };
+    properties.warnings(&TABLE).iter().filter(is_slip).for_each(|warning| tracing::warn!("{warning}"));
+    let subscribe = |context: &Context| context.wait(Subscription::read(&properties, context.now())?.subscribe());
+    terminal.print(host::with_context(subscribe)?)
+}
