@@ -9,7 +9,7 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{help, rcse};
+use super::{help, rcse, tables};
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
@@ -75,6 +75,10 @@ pub(super) enum Command {
     Rcse(rcse::RcseArguments),
     /// Print the code of each MSISDN or IMSI in a file, as `rcse` encodes them
     Encode(rcse::EncodeArguments),
+    /// Append a snapshot of a data set to a history table, whole or as its changes
+    Load(tables::LoadArguments),
+    /// Read a history table, register it in other engines, or import an older one
+    Table(tables::TableArguments),
     /// Tell a FIWARE context broker to notify a job
     Ngsi {
         #[command(subcommand)]

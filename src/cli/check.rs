@@ -5,7 +5,7 @@ use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{heartbeats, host, rcse, taxi};
+use super::{heartbeats, host, rcse, tables, taxi};
 use crate::engine::{Context, Error, Result};
 use crate::jobs;
 use crate::jobs::heartbeats::settings::Job;
@@ -18,6 +18,7 @@ pub(super) enum Checked {
     Backfill,
     Taxi,
     Rcse,
+    Load,
 }
 
 /// Checks the settings for `command`, or for the one that they fit.
@@ -29,6 +30,7 @@ pub(super) fn run(
 ) -> Result<()> {
     let layers = || properties.layers(jobs::taxi::settings::TABLE.default_groups);
     let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
+    let command = command.or_else(|| tables::fits(properties).then_some(Checked::Load));
     let job = match command.or_else(|| fits_taxi().then_some(Checked::Taxi)) {
         Some(Checked::Taxi) if dates.any() => {
             return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
@@ -38,6 +40,10 @@ pub(super) fn run(
             return Err(Error::settings("`rcse` takes no -s, -e or -t; set `config.processingDate`"));
         }
         Some(Checked::Rcse) => return rcse::check(terminal, properties),
+        Some(Checked::Load) if dates.any() => {
+            return Err(Error::settings("`load` takes no -s, -e or -t; set `filedate`"));
+        }
+        Some(Checked::Load) => return tables::check(terminal, properties),
         Some(Checked::Sort) => Some(Job::Sort),
         Some(Checked::Stats) => Some(Job::Stats),
         Some(Checked::Backfill) => Some(Job::Backfill),

@@ -52,6 +52,18 @@ pub(super) fn properties<'a>(table: &Table, layers: &'a Layers) -> Properties<'a
     properties
 }
 
+/// Raises the limit of open files as far as it goes. A load holds one for each source file that it has to decode.
+#[cfg(feature = "sql")]
+pub(super) fn allow_many_files() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls are given a whole `rlimit` that outlives them. If one fails, the limit stays.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: limit.rlim_max, ..limit });
+        }
+    }
+}
+
 /// The cores that this process may use.
 pub(super) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)

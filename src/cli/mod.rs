@@ -16,6 +16,8 @@ mod rcse;
 mod rcse;
 mod state;
 mod summary;
+#[cfg(feature = "sql")]
+mod tables;
 mod taxi;
 mod terminal;
 
@@ -26,6 +28,8 @@ use clap::Parser;
 use crate::engine::{ErrorKind, Result};
 use crate::jobs::heartbeats::settings::Job;
 use arguments::{Arguments, Command};
+#[cfg(not(feature = "sql"))]
+use rcse::tables;
 use terminal::Terminal;
 
 /// Runs the command that the process's arguments name.
@@ -48,6 +52,8 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Taxi(arguments) => taxi::run(terminal, &arguments),
         Command::Rcse(arguments) => rcse::run(terminal, &arguments),
         Command::Encode(arguments) => rcse::encode(terminal, &arguments),
+        Command::Load(arguments) => tables::load(terminal, &arguments),
+        Command::Table(arguments) => tables::table(terminal, &arguments),
         Command::Ngsi { command } => ngsi::run(terminal, &command),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),

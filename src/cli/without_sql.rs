@@ -31,3 +31,28 @@ pub(super) fn encode(_: &Terminal, _: &EncodeArguments) -> Result<()> {
 pub(super) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
     Err(Error::settings(format!("`check rcse` {ADVICE}")))
 }
+
+/// `load` and `table`.
+pub(super) mod tables {
+    use super::{ADVICE, Error, PropertyArguments, RcseArguments, Result, Terminal};
+    use crate::config::Property;
+
+    pub(in crate::cli) type LoadArguments = RcseArguments;
+    pub(in crate::cli) type TableArguments = RcseArguments;
+
+    pub(in crate::cli) fn load(_: &Terminal, _: &LoadArguments) -> Result<()> {
+        Err(Error::settings(format!("`load` {ADVICE}")))
+    }
+
+    pub(in crate::cli) fn table(_: &Terminal, _: &TableArguments) -> Result<()> {
+        Err(Error::settings(format!("`table` {ADVICE}")))
+    }
+
+    pub(in crate::cli) fn fits(arguments: &PropertyArguments) -> bool {
+        arguments.layers(&["Load"]).is_ok_and(|layers| layers.has(&Property::new("mode", "")))
+    }
+
+    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+        Err(Error::settings(format!("`check load` {ADVICE}")))
+    }
+}

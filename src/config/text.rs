@@ -8,12 +8,10 @@ use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// what is not UTF-8 is read as Windows-1252, which is what Western spreadsheets save, unless
 /// it shows signs of being something else.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
-    let (encoding, mark) = match (Encoding::for_bom(bytes), bytes) {
-        (Some(marked), _) => marked,
-        (None, [1..=255, 0, ..]) => (UTF_16LE, 0),
-        (None, [0, 1..=255, ..]) => (UTF_16BE, 0),
-        (None, _) if std::str::from_utf8(bytes).is_ok() => (encoding_rs::UTF_8, 0),
-        (None, _) => (western(bytes)?, 0),
+    let (encoding, mark) = match declared(bytes) {
+        Some(declared) => declared,
+        None if std::str::from_utf8(bytes).is_ok() => (encoding_rs::UTF_8, 0),
+        None => (western(bytes)?, 0),
     };
     let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) else {
         return Err(format!("not valid {}; save the file as UTF-8", encoding.name()));
@@ -24,13 +22,62 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.into_owned())
 }
 
-/// Windows-1252, unless that would garble the text: part of it is UTF-8, or it has a whole word
-/// outside ASCII, as the code pages of other scripts do.
+/// The encoding that a file's first bytes show, and the length of its byte-order mark.
+pub(crate) fn declared(start: &[u8]) -> Option<(&'static Encoding, usize)> {
+    Encoding::for_bom(start).or(match start {
+        [1..=255, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=255, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    })
+}
+
+/// Whether Windows-1252 would garble the text: part of it is UTF-8, or it has a whole word outside
+/// ASCII, as the code pages of other scripts do. Those of DOS and the Mac have letters where it has
+/// nothing, or has signs that stand in no word.
+fn is_foreign(text: &[u8]) -> bool {
+    let is_sign = |byte: u8| matches!(byte, 0x82..=0x84 | 0x86..=0x89 | 0x8b | 0x9b | 0xa4);
+    text.utf8_chunks().any(|chunk| !chunk.valid().is_ascii())
+        || text.iter().any(|byte| matches!(byte, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d))
+        || text.windows(3).any(|run| run[0].is_ascii_alphabetic() && is_sign(run[1]) && run[2].is_ascii_alphabetic())
+        || text.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+}
+
+/// Copies text of any size as UTF-8. Without an encoding it is taken for Windows-1252, as in
+/// [`decode`]. Text that does not fit gives [`std::io::ErrorKind::InvalidData`], with its line.
+#[cfg(feature = "sql")]
+pub(crate) fn transcode(
+    from: impl std::io::Read,
+    encoding: Option<&'static Encoding>,
+    mut to: impl std::io::Write,
+) -> std::io::Result<()> {
+    use std::io::{BufRead, BufReader, Error, ErrorKind, Read};
+
+    const LONGEST_PIECE: u64 = 1 << 20;
+    let mut decoder = encoding.unwrap_or(WINDOWS_1252).new_decoder_with_bom_removal();
+    let (mut from, mut piece, mut text, mut line) = (BufReader::new(from), Vec::new(), String::new(), 1);
+    loop {
+        piece.clear();
+        text.clear();
+        let ended = from.by_ref().take(LONGEST_PIECE).read_until(b'\n', &mut piece)? == 0;
+        let invalid = |what: String| Err(Error::new(ErrorKind::InvalidData, what));
+        if encoding.is_none() && !piece.is_ascii() && is_foreign(&piece) {
+            return invalid(format!("it is not all UTF-8, and line {line} does not look like Windows-1252"));
+        }
+        text.reserve(3 * piece.len() + 16);
+        let (outcome, _) = decoder.decode_to_string_without_replacement(&piece, &mut text, ended);
+        line += memchr::memchr_iter(b'\n', text.as_bytes()).count();
+        if outcome != encoding_rs::DecoderResult::InputEmpty {
+            return invalid(format!("line {line} is not valid {}", decoder.encoding().name()));
+        }
+        to.write_all(text.as_bytes())?;
+        if ended {
+            return to.flush();
+        }
+    }
+}
+
+/// Windows-1252, unless that would garble the text.
 fn western(bytes: &[u8]) -> Result<&'static Encoding, String> {
-    let is_foreign = |line: &[u8]| {
-        line.utf8_chunks().any(|chunk| !chunk.valid().is_ascii())
-            || line.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii()))
-    };
     let lines = || bytes.split(|&byte| byte == b'\n');
     // Binary files have a message of their own.
     if bytes.contains(&0) || !lines().any(is_foreign) {
@@ -61,7 +108,9 @@ mod tests {
 
     #[test]
     fn other_code_pages_and_mixtures_are_not_guessed_at() {
-        for second_line in [&b"\xcc\xee\xf1\xea\xe2\xe0"[..], b"Montr\xc3\xa9al or Qu\xe9bec"] {
+        for second_line in
+            [&b"\xcc\xee\xf1\xea\xe2\xe0"[..], b"Montr\xc3\xa9al or Qu\xe9bec", b"M\x87laga", b"M\x81ller"]
+        {
             let error = decode(&[b"name\n", second_line].concat()).unwrap_err();
             assert!(error.starts_with("line 2 is not UTF-8"), "{error}");
         }

@@ -16,7 +16,7 @@ mod operator;
 mod output;
 mod processor;
 mod sink;
-mod sort;
+pub(crate) mod sort;
 mod source;
 mod stream;
 #[cfg(test)]

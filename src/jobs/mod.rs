@@ -3,4 +3,6 @@
 pub(crate) mod heartbeats;
 #[cfg(feature = "sql")]
 pub(crate) mod rcse;
+#[cfg(feature = "sql")]
+pub(crate) mod table_load;
 pub(crate) mod taxi;

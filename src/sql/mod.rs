@@ -4,6 +4,7 @@
 //! in. Every call blocks, so none may be made on the I/O runtime.
 
 mod batch;
+pub(crate) mod delta;
 mod function;
 pub(crate) mod parquet;
 mod place;

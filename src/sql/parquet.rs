@@ -67,7 +67,30 @@ impl<W: Write + Send> Writer<W> {
         for column in unique {
             properties = properties.set_column_dictionary_enabled((*column).into(), false);
         }
-        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        Self::with_properties(out, name, schema, properties.build())
+    }
+
+    /// A file that is read a few scattered rows at a time: its pages and dictionaries are small. The
+    /// values of the `random` column neither repeat nor compress.
+    pub(crate) fn for_lookups(out: W, name: String, schema: &SchemaRef, random: &str) -> Result<(Self, Encoders)> {
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_offset_index_disabled(true)
+            .set_dictionary_page_size_limit(64 << 10)
+            .set_data_page_size_limit(128 << 10)
+            .set_column_dictionary_enabled(random.into(), false)
+            .set_column_compression(random.into(), Compression::UNCOMPRESSED);
+        Self::with_properties(out, name, schema, properties.build())
+    }
+
+    fn with_properties(
+        out: W,
+        name: String,
+        schema: &SchemaRef,
+        properties: WriterProperties,
+    ) -> Result<(Self, Encoders)> {
+        let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
         let (file, factory) = ArrowWriter::try_new_with_options(out, schema.clone(), options)
             .and_then(ArrowWriter::into_serialized_writer)
             .map_err(cannot_write(&name))?;
@@ -83,6 +106,11 @@ impl<W: Write + Send> Writer<W> {
         appended.map(drop).map_err(cannot_write(&self.name))
     }
 
+    /// Writes the footer, and gives the output back.
+    pub(crate) fn into_inner(self) -> Result<W> {
+        self.file.into_inner().map_err(cannot_write(&self.name))
+    }
+
     /// Writes the footer, and gives the number of rows.
     pub(crate) fn finish(self) -> Result<u64> {
         self.file.into_inner().map(|_| self.rows).map_err(cannot_write(&self.name))
@@ -93,7 +121,7 @@ impl Encoders {
     /// An encoder that hands each finished row group to `emit`.
     pub(crate) fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> Encoder<'a> {
         let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
-        Encoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0 }
+        Encoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, most_bytes: None }
     }
 }
 
@@ -105,9 +133,15 @@ pub(crate) struct Encoder<'a> {
     /// Of the open row group.
     columns: Vec<ArrowColumnWriter>,
     rows: usize,
+    most_bytes: Option<usize>,
 }
 
 impl Encoder<'_> {
+    /// Ends a row group early if it takes this much memory.
+    pub(crate) fn within(self, bytes: usize) -> Self {
+        Self { most_bytes: Some(bytes), ..self }
+    }
+
     /// Takes columns in the file's order, and casts them to its types.
     pub(crate) fn push(&mut self, columns: &[ArrayRef]) -> Result<()> {
         let batch = conform(&self.of.schema, columns).map_err(cannot_write(&self.of.name))?;
@@ -144,7 +178,8 @@ impl Encoder<'_> {
                 .map_err(cannot_write(name))?;
         }
         self.rows += batch.num_rows();
-        if self.rows >= GROUP_ROWS { self.close_group() } else { Ok(()) }
+        let is_over = |most| self.columns.iter().map(ArrowColumnWriter::memory_size).sum::<usize>() >= most;
+        if self.rows >= GROUP_ROWS || self.most_bytes.is_some_and(is_over) { self.close_group() } else { Ok(()) }
     }
 
     fn close_group(&mut self) -> Result<()> {

@@ -229,4 +229,7 @@ fn the_first_example_of_the_readme_runs() {
 fn a_build_without_sql_says_which_commands_need_it() {
     Sandbox::new().run(&["rcse", "all", "-Dconfig.processingDate=20201007"]).fails(2, &["needs the feature `sql`"]);
     Sandbox::new().run(&["encode", "values"]).fails(2, &["needs the feature `sql`"]);
+    for line in ["load -Dmode=full --dry-run", "table current out", "check load", "check -Dmode=full"] {
+        Sandbox::new().run(&words(line)).fails(2, &["needs the feature `sql`"]);
+    }
 }

@@ -1,6 +1,7 @@
 //! A folder in HDFS, reached as an object store. A draft is a hidden file, and publishing renames it.
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
-use object_store::{Error as Fault, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use object_store::{Error as Fault, GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::io::AsyncWriteExt;
 
 use super::{DRAFT_SUFFIX, Draft, GRACE, Object, Pending, Root, Store, is_hidden, split_prefix};
@@ -53,6 +54,13 @@ impl HdfsStore {
         self.call("read", key, self.objects.head(&self.path(key)?))
     }
 
+    fn download(&self, object: &Object, options: GetOptions) -> Result<Box<dyn Read + Send>> {
+        let key = object.key.clone();
+        let file = self.call("read", &key, self.objects.get_opts(&self.path(&key)?, options))?;
+        let file = file.ok_or_else(|| Error::failed(format!("cannot read {}: it is gone", self.locate(&key))))?;
+        Ok(Box::new(Download { store: self.clone(), key, chunks: file.into_stream(), chunk: Bytes::new() }))
+    }
+
     fn entries(&self, folder: &str) -> Result<ListResult> {
         let listed = self.call("list", folder, self.objects.list_with_delimiter(Some(&self.path(folder)?)))?;
         Ok(listed.unwrap_or(ListResult { common_prefixes: Vec::new(), objects: Vec::new() }))
@@ -91,10 +99,14 @@ impl Store for HdfsStore {
     }
 
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>> {
-        let key = object.key.clone();
-        let file = self.call("read", &key, self.objects.get(&self.path(&key)?))?;
-        let file = file.ok_or_else(|| Error::failed(format!("cannot read {}: it is gone", self.locate(&key))))?;
-        Ok(Box::new(Download { store: self.clone(), key, chunks: file.into_stream(), chunk: Bytes::new() }))
+        self.download(object, GetOptions::default())
+    }
+
+    fn open_range(&self, object: &Object, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
+        if range.is_empty() {
+            return Ok(Box::new(io::empty()));
+        }
+        self.download(object, GetOptions { range: Some(range.into()), ..GetOptions::default() })
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
@@ -250,6 +262,9 @@ mod tests {
         let mut read = Vec::new();
         store.open(&store.list("kept").unwrap()[0]).unwrap().read_to_end(&mut read).unwrap();
         assert!(read == content);
+        read.clear();
+        store.open_range(&store.list("kept").unwrap()[0], 5..9).unwrap().read_to_end(&mut read).unwrap();
+        assert_eq!(read, [5, 6, 7, 8]);
         assert_eq!(store.get("day=1/a").unwrap().unwrap(), b"first");
         (0..2).for_each(|_| store.delete("day=1/a").unwrap());
         assert_eq!((store.get("day=1/a").unwrap(), store.root().unwrap()), (None, Root::Folder));

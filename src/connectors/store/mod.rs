@@ -90,6 +90,16 @@ pub(crate) trait Store: Send + Sync {
         Ok(Box::new(file.take(range.end - range.start)))
     }
 
+    /// All of these bytes of a listed file.
+    #[cfg(feature = "sql")]
+    fn read_range(&self, object: &Object, range: Range<u64>) -> Result<Vec<u8>> {
+        let action = || format!("cannot read {}", self.locate(&object.key));
+        let length = range.end - range.start;
+        let mut bytes = Vec::with_capacity(length.min(object.size) as usize);
+        self.open_range(object, range)?.read_to_end(&mut bytes).map_err(|cause| Error::caused(action(), &cause))?;
+        if bytes.len() as u64 == length { Ok(bytes) } else { Err(Error::failed(action() + ": it has become shorter")) }
+    }
+
     /// A whole file, if it exists.
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
 

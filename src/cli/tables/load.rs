@@ -1,0 +1,102 @@
+//! The commands that write a table: `load` and `table import`.
+
+use std::fmt::Write;
+
+use clap::Args;
+use indicatif::HumanCount;
+
+use super::sheet::printable;
+use crate::cli::arguments::{PropertyArguments, RunArguments};
+use crate::cli::summary::{self, Summary};
+use crate::cli::terminal::Terminal;
+use crate::cli::{check, help, host, progress};
+use crate::config::Table;
+use crate::engine::{Context, Result};
+use crate::jobs::table_load::run::{self, APPENDED, Fate, Observer, Report};
+use crate::jobs::table_load::settings::{self, Settings, TABLE};
+
+const HELP: &str = "\
+Examples:
+  systole load -D sourceEndpoint=a_20240101.csv -D targetEndpoint=assets -D mode=delta -D keys=id
+  systole load -f conf/load.json --dry-run";
+
+#[derive(Args)]
+#[command(after_help = help::brief(HELP), after_long_help = help::full(HELP, &TABLE))]
+pub(in crate::cli) struct LoadArguments {
+    #[command(flatten)]
+    run: RunArguments,
+    /// Show what would change, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub(in crate::cli) fn load(terminal: &Terminal, arguments: &LoadArguments) -> Result<()> {
+    execute(terminal, arguments, &TABLE, run::observed)
+}
+
+/// Whether the properties seem to be written for `load`.
+pub(in crate::cli) fn fits(arguments: &PropertyArguments) -> bool {
+    arguments.layers(TABLE.default_groups).is_ok_and(|layers| settings::fits(&layers))
+}
+
+/// Prints a line for each place that a load would use, and fails if any cannot be used.
+pub(in crate::cli) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
+    let settings = settings(arguments, &TABLE)?;
+    check::report(terminal, TABLE.command, |context, report| run::check(context, &settings, report))
+}
+
+/// Runs `work`, and prints what becomes of each snapshot as soon as that is known.
+pub(super) fn execute(
+    terminal: &Terminal,
+    arguments: &LoadArguments,
+    table: &Table,
+    work: fn(&Context, &Settings, Observer<'_>) -> Result<()>,
+) -> Result<()> {
+    let (mut settings, file) = (settings(&arguments.run.properties, table)?, arguments.run.summary.as_deref());
+    settings.dry_run = arguments.dry_run;
+    file.map(summary::check_writable).transpose()?;
+    host::allow_many_files();
+    let summary = host::with_context(|context| {
+        let work = || work(context, &settings, &mut |report| terminal.print(describe(report)));
+        let work = || progress::during(terminal, context.metrics(), work);
+        Summary::of(table.command, context.metrics(), "", work).finish(file)
+    })?;
+    let (seconds, place) = (summary.elapsed.as_secs_f64(), &settings.target.place);
+    let effect = match summary.count(APPENDED) {
+        _ if settings.dry_run => format!("a dry run, so {place} is as it was"),
+        1 => format!("1 row appended to {place}"),
+        rows => format!("{} rows appended to {place}", HumanCount(rows)),
+    };
+    terminal.print(format_args!("{} done in {seconds:.2} s: {effect}", table.command))
+}
+
+fn settings(arguments: &PropertyArguments, table: &Table) -> Result<Settings> {
+    Settings::read(&host::properties(table, &arguments.layers(table.default_groups)?), host::cores())
+}
+
+fn describe(Report { load, fate, control, examples }: &Report<'_>) -> String {
+    let fate = match fate {
+        Fate::Committed => "",
+        Fate::Rerun => ": loaded before, with these figures",
+        Fate::DryRun => ": this would be done",
+    };
+    let count = |(name, count): (&str, u64)| {
+        format!("{} {}", name.trim_end_matches("_COUNT").to_lowercase(), HumanCount(count))
+    };
+    let counts = load.counts.named().map(count).join(", ");
+    let mut text = format!("load {} of {}, {}{fate}\n  {counts}", load.seq, load.filedate, printable(&load.filename));
+    let mut line = |label: &str, items: &[String]| {
+        if !items.is_empty() {
+            let _ = write!(text, "\n  {label}: {}", printable(&items.join(", ")));
+        }
+    };
+    let retyped = load.evolution.retyped.iter().map(|[name, old, new]| format!("{name} from {old} to {new}"));
+    line(if load.seq == 1 { "columns" } else { "new columns" }, &load.evolution.added);
+    line("missing columns, kept and not compared", &load.evolution.missing);
+    line("changed types", &retyped.collect::<Vec<_>>());
+    for (status, keys) in examples {
+        line(&format!("first keys to {status}"), &keys.iter().map(|key| format!("({key})")).collect::<Vec<_>>());
+    }
+    line("control figures", control.as_slice());
+    text
+}

@@ -1,0 +1,170 @@
+//! Prints rows as they come: as aligned columns, CSV or JSON lines.
+
+use std::io::{self, Write};
+
+use clap::ValueEnum;
+use console::{Alignment, measure_text_width, pad_str};
+
+use crate::engine::{Error, Result};
+use crate::jobs::table_load::query::Sheet;
+use crate::jobs::table_load::{Column, Kind};
+
+/// The widths of aligned columns are taken from this many lines.
+const MEASURED: usize = 1000;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Format {
+    Table,
+    Csv,
+    #[value(alias = "json")]
+    Jsonl,
+}
+
+pub(super) struct Printer<W: Write> {
+    out: Out<W>,
+    columns: Vec<Column>,
+    /// Whether the reader has gone away, as `head` does. That is no failure.
+    is_unread: bool,
+}
+
+enum Out<W: Write> {
+    /// With the lines that wait for the widths, and the widths so far.
+    Table(W, Option<Vec<Vec<String>>>, Vec<usize>),
+    Csv(Box<csv::Writer<W>>),
+    Jsonl(W),
+}
+
+impl<W: Write> Printer<W> {
+    pub(super) fn new(format: Format, out: W) -> Self {
+        let out = match format {
+            Format::Table => Out::Table(out, Some(Vec::new()), Vec::new()),
+            Format::Csv => Out::Csv(csv::Writer::from_writer(out).into()),
+            Format::Jsonl => Out::Jsonl(out),
+        };
+        Self { out, columns: Vec::new(), is_unread: false }
+    }
+
+    /// Prints what is left, given the `outcome` of filling it.
+    pub(super) fn finish(mut self, outcome: Result<()>) -> Result<()> {
+        let outcome = outcome.and_then(|()| {
+            let flushed = match &mut self.out {
+                Out::Table(out, held, widths) => {
+                    aligned(out, held.iter().flatten(), &self.columns, widths).and_then(|()| out.flush())
+                }
+                Out::Csv(out) => out.flush(),
+                Out::Jsonl(out) => out.flush(),
+            };
+            flushed.map_err(|cause| self.failure(&cause))
+        });
+        if self.is_unread { Ok(()) } else { outcome }
+    }
+
+    fn write(&mut self, cells: &[Option<&str>]) -> io::Result<()> {
+        match &mut self.out {
+            Out::Table(out, held, widths) => {
+                let line: Vec<_> = cells.iter().map(|cell| printable(cell.unwrap_or_default())).collect();
+                let Some(lines) = held else { return aligned(out, [&line], &self.columns, widths) };
+                widths.resize(line.len(), 0);
+                widths.iter_mut().zip(&line).for_each(|(width, cell)| *width = measure_text_width(cell).max(*width));
+                lines.push(line);
+                aligned(out, held.take_if(|lines| lines.len() == MEASURED).iter().flatten(), &self.columns, widths)
+            }
+            Out::Csv(out) => {
+                out.write_record(cells.iter().map(|cell| cell.unwrap_or_default())).map_err(|it| match it.into_kind() {
+                    csv::ErrorKind::Io(cause) => cause,
+                    other => io::Error::other(format!("{other:?}")),
+                })
+            }
+            Out::Jsonl(out) => object(out, &self.columns, cells),
+        }
+    }
+
+    fn failure(&mut self, cause: &io::Error) -> Error {
+        self.is_unread = cause.kind() == io::ErrorKind::BrokenPipe;
+        Error::caused("cannot write to standard output", cause)
+    }
+}
+
+impl<W: Write> Sheet for Printer<W> {
+    fn begin(&mut self, columns: &[Column]) -> Result<()> {
+        self.columns = columns.to_vec();
+        let names: Vec<_> = columns.iter().map(|column| Some(column.name.as_str())).collect();
+        if names.is_empty() || matches!(self.out, Out::Jsonl(_)) { Ok(()) } else { self.row(&names) }
+    }
+
+    fn row(&mut self, cells: &[Option<&str>]) -> Result<()> {
+        self.write(cells).map_err(|cause| self.failure(&cause))
+    }
+}
+
+/// Text on one line, with nothing in it that a terminal would obey.
+pub(super) fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    text.chars().for_each(|it| if it.is_control() { shown.extend(it.escape_default()) } else { shown.push(it) });
+    shown
+}
+
+fn is_number(kind: Kind) -> bool {
+    matches!(kind, Kind::Int | Kind::Long | Kind::Float | Kind::Double)
+}
+
+fn aligned<'a>(
+    out: &mut impl Write,
+    lines: impl IntoIterator<Item = &'a Vec<String>>,
+    columns: &[Column],
+    widths: &[usize],
+) -> io::Result<()> {
+    lines.into_iter().try_for_each(|line| {
+        let cells = line.iter().zip(columns).zip(widths).map(|((cell, column), width)| {
+            pad_str(cell, *width, if is_number(column.kind) { Alignment::Right } else { Alignment::Left }, None)
+        });
+        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())
+    })
+}
+
+/// A decimal is a string, since most readers would round it, and so is a float that JSON cannot spell.
+fn object(out: &mut impl Write, columns: &[Column], cells: &[Option<&str>]) -> io::Result<()> {
+    out.write_all(b"{")?;
+    for (index, (Column { name, kind }, cell)) in columns.iter().zip(cells).enumerate() {
+        out.write_all(if index == 0 { b"" } else { b"," })?;
+        serde_json::to_writer(&mut *out, name)?;
+        out.write_all(b":")?;
+        let is_bare = |text: &&str| *kind == Kind::Boolean || (is_number(*kind) && text.ends_with(char::is_numeric));
+        match cell.filter(is_bare) {
+            Some(text) => out.write_all(text.as_bytes())?,
+            None => serde_json::to_writer(&mut *out, cell)?,
+        }
+    }
+    out.write_all(b"}\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn printed(format: Format, rows: &[[Option<&str>; 2]]) -> String {
+        let mut out = Vec::new();
+        let mut printer = Printer::new(format, &mut out);
+        let columns = [("n", Kind::Double), ("text", Kind::String)];
+        printer.begin(&columns.map(|(name, kind)| Column { name: name.into(), kind })).unwrap();
+        let outcome = rows.iter().try_for_each(|row| printer.row(row));
+        printer.finish(outcome).unwrap();
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn values_stay_text_in_each_format() {
+        let rows = [[Some("1.5"), Some("a,\"b\"\n\x1b")], [Some("-inf"), Some("")], [None, Some("7")]];
+        assert_eq!(printed(Format::Table, &rows), "   n  text\n 1.5  a,\"b\"\\n\\u{1b}\n-inf\n      7\n");
+        assert_eq!(printed(Format::Csv, &rows), "n,text\n1.5,\"a,\"\"b\"\"\n\x1b\"\n-inf,\n,7\n");
+        let lines = [r#"{"n":1.5,"text":"a,\"b\"\n\u001b"}"#, r#"{"n":"-inf","text":""}"#, r#"{"n":null,"text":"7"}"#];
+        assert_eq!(printed(Format::Jsonl, &rows), lines.join("\n") + "\n");
+    }
+
+    #[test]
+    fn a_long_table_loses_no_line() {
+        for rows in [MEASURED - 1, 2 * MEASURED] {
+            assert_eq!(printed(Format::Table, &vec![[Some("1"), None]; rows]).lines().count(), 1 + rows);
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The load of one snapshot, up to its commit.
+
+use super::append::{self, Files};
+use super::attempt::Attempt;
+use super::changed_keys::{ChangedKeys, Examples};
+use super::control::{self, Figure};
+use super::entries::{Address, Bucketed, Room};
+use super::index::{self, Half, Index};
+use super::layout::{Scratch, Stamp};
+use super::ledger::Counts;
+use super::plan::{self, Plan, Tally};
+use super::settings::Mode;
+use super::source::Snapshot;
+use super::stored::Stored;
+use super::table::{Revision, Table};
+use super::{changes, output};
+use crate::engine::thread::inherit;
+use crate::engine::{Error, Result};
+use crate::sql::delta::DataFile;
+
+/// What a load writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Writes {
+    All,
+    /// Only the rows that it appends, for the dry run of a later snapshot to compare with.
+    Rows,
+    Nothing,
+}
+
+struct Work<'a> {
+    table: &'a Table<'a>,
+    attempt: &'a Attempt<'a>,
+    plan: Plan<'a>,
+    incoming: Option<&'a [Figure]>,
+    writes: Writes,
+}
+
+/// `incoming` is the control record that came with the snapshot. A dry run fills `examples`.
+pub(super) fn prepare(
+    (table, attempt): (&Table<'_>, &Attempt<'_>),
+    (snapshot, incoming): (&Snapshot<'_>, Option<&[Figure]>),
+    stamp: Stamp<'_>,
+    writes: Writes,
+    examples: &mut Examples,
+) -> Result<Revision> {
+    let latest = table.ledger.loads.iter().map(|load| load.filedate).max();
+    if let Some(latest) = latest.filter(|latest| table.rules.mode == Mode::Delta && snapshot.date < *latest) {
+        return Err(Error::failed(format!(
+            "the snapshot of {} is older than the table's latest, of {latest}, and is not one that was loaded before; \
+             a delta load cannot go back",
+            snapshot.date
+        )));
+    }
+    let plan = Plan::new(&table.site.crew, &table.rules, &table.columns, snapshot, stamp);
+    let work = Work { table, attempt, plan, incoming, writes };
+    let (tallies, counts, added) = if table.rules.mode == Mode::Delta { work.delta(examples) } else { work.full() }?;
+    snapshot.source.confirm_unchanged()?;
+    let mut load = work.plan.record(&attempt.tag, &tallies, counts);
+    if let Some(incoming) = incoming {
+        load.control = incoming.to_vec();
+    }
+    let removed = if work.rewrites() { table.files.clone() } else { Vec::new() };
+    Ok(Revision { columns: work.plan.business().to_vec(), added, removed, loads: vec![load] })
+}
+
+impl Work<'_> {
+    fn full(&self) -> Result<(Vec<Tally>, Counts, Files)> {
+        let tallies = self.plan.read(|_| |_: Address, _: &[u8], _: &mut Scratch| Ok(()))?;
+        let read = self.confirm_count(&tallies)?;
+        let mut added = self.rewrite()?;
+        if self.writes == Writes::All {
+            added.extend(append::all(&self.plan, self.attempt, &tallies, |_, _| "full")?);
+        }
+        Ok((tallies, Counts { read, insert: read, ..Counts::default() }, added))
+    }
+
+    fn delta(&self, examples: &mut Examples) -> Result<(Vec<Tally>, Counts, Files)> {
+        let Self { table, attempt, ref plan, writes, .. } = *self;
+        let (room, index) = (Room::new(plan.crew), Index::open(table, &plan.compared, &plan.evolution)?);
+        let seed = index.as_ref().map_or_else(|| fastrand::u64(..), |index| index.seed);
+        let (snapshot, tallies) = changes::read(plan, &room, seed)?;
+        self.confirm_count(&tallies)?;
+
+        let mut added = self.rewrite()?;
+        let files: Vec<DataFile> = match &index {
+            Some(index) => index.files.clone(),
+            None if self.rewrites() => added.iter().map(|(file, _)| file.clone()).collect(),
+            None => table.files.clone(),
+        };
+        let (stored, kept) = (Stored { table, files: &files }, index::Writer::new(attempt, Half::Kept));
+        let changes = {
+            let versions: Box<dyn Bucketed + '_> = match index {
+                Some(index) if index.is_of_compared => Box::new(index),
+                Some(index) => Box::new(index::rebuild(stored, Some(&index), &room, &plan.compared, seed)?),
+                None => {
+                    tracing::debug!("no index fits, so {} stored files are read", files.len());
+                    Box::new(index::rebuild(stored, None, &room, &plan.compared, seed)?)
+                }
+            };
+            changes::compare(plan, &room, (snapshot, &*versions), Some(&kept).filter(|_| writes == Writes::All))?
+        };
+        let keys = ChangedKeys { plan, changes: &changes, stored };
+        keys.vet()?;
+        if writes != Writes::All {
+            *examples = keys.examples()?;
+        }
+        if writes == Writes::Nothing {
+            return Ok((tallies, changes.counts, added));
+        }
+        // The larger half of the index reaches the disk while the rows are being encoded.
+        let (kept, appended) = std::thread::scope(|threads| {
+            let kept = threads.spawn(inherit(|| kept.finish()));
+            let appended = append::changes(plan, attempt, (&changes, &tallies), stored, &room);
+            (kept.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), appended)
+        });
+        let (new_files, placed) = appended?;
+        if writes == Writes::All {
+            let files = files.iter().chain(new_files.iter().map(|(file, _)| file));
+            index::complete(attempt, (kept?, &placed), (seed, &plan.compared), files)?;
+        }
+        added.extend(new_files);
+        Ok((tallies, changes.counts, added))
+    }
+
+    /// Gives the number of rows, once it is held against the incoming control record.
+    fn confirm_count(&self, tallies: &[Tally]) -> Result<u64> {
+        let (read, stamp) = (plan::rows_in(tallies), &self.plan.stamp);
+        match self.incoming.and_then(control::rows_processed).filter(|expected| *expected != read) {
+            Some(expected) => control::mismatch(
+                stamp.settings,
+                format_args!("the snapshot of {} has {read} rows, but `rowprocessed` is {expected}", stamp.date),
+            ),
+            None => Ok(()),
+        }
+        .map(|()| read)
+    }
+
+    /// Whether the stored files are replaced: Delta Lake lets no column change its type otherwise.
+    fn rewrites(&self) -> bool {
+        self.writes == Writes::All && !self.plan.evolution.retyped.is_empty()
+    }
+
+    fn rewrite(&self) -> Result<Files> {
+        let stored = Stored { table: self.table, files: &self.table.files };
+        if self.rewrites() { output::rewrite(stored, self.attempt, &self.plan.columns) } else { Ok(Vec::new()) }
+    }
+}

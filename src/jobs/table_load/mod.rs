@@ -1,0 +1,44 @@
+//! Table loads: each snapshot of a data set is appended to a Delta table, whole or as its changes.
+//!
+//! A delta load never holds rows to compare them. It takes three steps, each made of [`tasks`]:
+//!
+//! 1. Every row of the [`source`] becomes a small entry with fingerprints of its key and values. The
+//!    [`entries`] go into buckets by key. The table's [`index`] has those of the live records.
+//! 2. [`classify`] goes through each bucket, and notes where the rows are that must be appended.
+//! 3. Only those rows are read again, hashed and written, by [`append`].
+//!
+//! The [`table`] then takes files, schema and [`ledger`] in one commit.
+
+mod append;
+mod attempt;
+mod changed_keys;
+mod changes;
+mod classify;
+mod columns;
+mod control;
+pub(crate) mod ddl;
+mod entries;
+mod filedate;
+mod import;
+mod index;
+mod kind;
+mod layout;
+mod ledger;
+mod load;
+mod manifest;
+mod output;
+mod pieces;
+mod plan;
+pub(crate) mod query;
+mod row;
+mod rules;
+pub(crate) mod run;
+pub(crate) mod settings;
+mod source;
+mod stored;
+mod table;
+mod tasks;
+
+pub(crate) use columns::Column;
+pub(crate) use filedate::FileDate;
+pub(crate) use kind::Kind;

@@ -1,0 +1,63 @@
+//! Shares out the rows to be written, so that row groups are neither tiny nor too large for memory.
+
+use super::tasks::Crew;
+
+/// The most that a piece holds, since it is encoded in memory.
+const LARGEST: u64 = 32 << 20;
+
+/// Less work than this is not shared out.
+const LEAST_COST: u64 = 8 << 20;
+
+/// Rows that are read together.
+pub(super) struct Unit {
+    pub(super) number: u64,
+    pub(super) rows: u64,
+    /// Their size.
+    pub(super) bytes: u64,
+    /// The bytes that are gone through to find them.
+    pub(super) cost: u64,
+}
+
+/// The work of one task.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Piece {
+    pub(super) units: Vec<u64>,
+    pub(super) rows: u64,
+}
+
+/// Keeps the order of `units`, and leaves out those without rows.
+pub(super) fn cut(crew: &Crew, units: impl Iterator<Item = Unit>) -> Vec<Piece> {
+    let units: Vec<_> = units.filter(|unit| unit.rows > 0).collect();
+    let all: u64 = units.iter().map(|unit| unit.cost).sum();
+    let share = all.div_ceil(2 * crew.budget.workers as u64).max(LEAST_COST);
+    let room = LARGEST.min(crew.worker_memory() as u64 / 4);
+    let (mut pieces, mut open, mut bytes, mut cost) = (Vec::new(), Piece::default(), 0, 0);
+    for unit in units {
+        if open.rows > 0 && (bytes + unit.bytes > room || cost >= share) {
+            pieces.push(std::mem::take(&mut open));
+            (bytes, cost) = (0, 0);
+        }
+        open.units.push(unit.number);
+        (open.rows, bytes, cost) = (open.rows + unit.rows, bytes + unit.bytes, cost + unit.cost);
+    }
+    pieces.extend((open.rows > 0).then_some(open));
+    pieces
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_end_at_a_share_of_the_work_or_of_the_memory() {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let crew = Crew::for_test(&runtime, 1 << 30);
+        let sizes = |bytes: u64, cost: u64| {
+            let units = (0..25).map(|number| Unit { number, rows: u64::from(number != 3), bytes, cost });
+            cut(&crew, units).iter().map(|piece| piece.rows).collect::<Vec<_>>()
+        };
+        assert_eq!(sizes(100, 100), [24]);
+        assert_eq!(sizes(100, 4 << 20), [4; 6]);
+        assert_eq!(sizes(15 << 20, 4 << 20), [2; 12]);
+    }
+}
