@@ -20,4 +20,6 @@ mod s3;
 mod service;
 mod streams;
 mod support;
+#[cfg(feature = "sql")]
+mod tables;
 mod taxi;
