@@ -185,6 +185,8 @@ fn input_of_no_use_gives_empty_stages_and_a_warning() {
     warns("-D min_call=9999", "min_call");
     sandbox.write("dim/region_bs.csv", "");
     warns("", "region_bs.csv");
+    sandbox.write(LOGS[1], [-2, -1, 0].map(|second| hit(MIDNIGHT + second, 1)).concat());
+    warns("", "2 of 3 are not of 20210310, so check `date`; of the rest, none");
     sandbox.write(LOGS[0], format!("a,b,c\n{}\n", "|".repeat(3 << 20)));
     warns("", "with `|` between fields");
     assert_eq!(sandbox.json("summary.json")["dead_letters_by_reason"]["too_long"], 1);

@@ -1,8 +1,15 @@
 //! The regime `conf`: one row for each subscriber who was ever configured. No row is ever removed.
 
 use super::run::Step;
+use super::settings::table;
 use super::tables::Table;
 use crate::engine::Result;
+
+/// The rows that [`CONF`] takes as events.
+const CONFIGURED: &str = "dm WHERE rcse_subscribed_status_id = 1 AND rcse_active_status_id = 1";
+
+/// Among fewer subscribers than this, it may be chance that none comes again.
+const TELLING: u64 = 1000;
 
 /// The first date, terms status and ids stay for good, even if they are null. The current ids follow each event.
 const CONF: &str = "
@@ -35,5 +42,27 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     step.use_today(Table::Dm)?;
     step.use_old(Table::Conf)?;
     step.use_successors()?;
-    step.replace(&[(Table::Conf, CONF)])
+    let written = || step.context.metrics().total("stage_rows");
+    let before = written();
+    step.replace(&[(Table::Conf, CONF)])?;
+    warn_of_other_codes(step, written() - before)
+}
+
+/// Under another key than yesterday's, every subscriber has another code, and so is added a second time.
+fn warn_of_other_codes(step: &Step<'_>, rows: u64) -> Result<()> {
+    let count = |rows: &str| -> Result<u64> {
+        let result = step.session.rows::<1>("the number of subscribers", &format!("SELECT count(*) FROM {rows}"))?;
+        Ok(result.into_iter().find_map(|[count]| count?.parse().ok()).unwrap_or(0))
+    };
+    let known = count("old_conf")?;
+    let added = rows.saturating_sub(known);
+    if known.min(added) >= TELLING && added == count(CONFIGURED)? {
+        tracing::warn!(
+            "NOT ONE OF THE {added} SUBSCRIBERS OF {} IS AMONG THE {known} IN conf: their codes were likely made \
+             with another `{}`. If so, correct it and run the day again",
+            step.day.date,
+            table::KEY.name
+        );
+    }
+    Ok(())
 }

@@ -20,8 +20,10 @@ pub(crate) fn encode(
     out: &mut dyn Write,
 ) -> Result<io::Result<()>> {
     let store = Storage::new(&Connectors::new(context, settings.region.as_deref(), BUFFER_BYTES, 1)).store(file)?;
-    let Root::File(object) = store.root()? else {
-        return Err(Error::failed(format!("cannot read {file}: no such file")));
+    let object = match store.root()? {
+        Root::File(object) => object,
+        Root::Folder => return Err(Error::failed(format!("cannot read {file}: it is a folder"))),
+        Root::Missing => return Err(Error::failed(format!("cannot read {file}: no such file"))),
     };
     let lines = BufReader::new(archive::open(&*store, &object, &Counter::default())?).split(b'\n');
     let (mut encoder, mut coded) = (Encoder::new(&settings.key), Vec::new());

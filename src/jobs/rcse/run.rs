@@ -28,6 +28,10 @@ pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
     let connectors = connectors(context, settings);
     let storage = Storage::new(&connectors);
     for day in &settings.days {
+        // `terminalD` undoes part of a finished day, which only `events` restores.
+        if let Some((input, _)) = day.events.as_ref().filter(|_| settings.regimes.contains(&Regime::TerminalD)) {
+            input.find(&*storage.store(&input.folder)?)?;
+        }
         let catalogue = OnceCell::new();
         for &regime in &settings.regimes {
             let started = Instant::now();

@@ -4,7 +4,6 @@
 //! The file's footer has the format's version and the regime that wrote it. A partition without
 //! that file is taken for Spark's, and all its files are read.
 
-use std::collections::BTreeSet;
 use std::io::Write;
 
 use jiff::civil::Date;
@@ -64,10 +63,19 @@ impl<'a> Stage<'a> {
         if let Some(yesterday) = self.partition(self.step.day.yesterday)? {
             return Ok(Some(yesterday));
         }
-        let date = |key: &str| key.strip_prefix("date=")?.split_once('/')?.0.parse::<Date>().ok();
-        let files = self.step.storage.store(self.root)?.list("date=")?;
-        let dates: BTreeSet<_> = files.iter().filter_map(|file| date(&file.key)).collect();
-        dates.range(..self.step.day.date).next_back().map_or(Ok(None), |date| self.partition(*date))
+        let (table, root, today) = (self.table.name(), self.root, self.step.day.date);
+        let files = self.step.storage.store(root)?.list("")?;
+        if let Some(date) = files.iter().filter_map(|file| date_of(&file.key)).filter(|date| *date < today).max() {
+            return self.partition(date);
+        }
+        match files.iter().find(|file| date_of(&file.key).is_none()) {
+            None => tracing::info!("{table} starts anew: {root} has no day before {today}"),
+            Some(file) => tracing::warn!(
+                "{table} STARTS ANEW, without {}: only folders named date=yyyy-MM-dd are read",
+                root.join(&file.key)
+            ),
+        }
+        Ok(None)
     }
 
     /// Makes a partition a table of the step's session.
@@ -135,11 +143,17 @@ impl<'a> Stage<'a> {
         if let Some(column) = self.table.column_names().find(|column| schema.index_of(column).is_err()) {
             return Err(Error::failed(format!("{file} is no {} table: it has no column {column}", self.table.name())));
         }
-        match footer(REGIME_KEY) {
-            Some(regime) if date == self.step.day.date && regime != self.table.writer().name() => {
-                Err(self.lacks(date, &format!("is as `{regime}` left it")))
-            }
-            _ => Ok(()),
+        let Some(regime) = footer(REGIME_KEY).filter(|it| *it != self.table.writer().name()) else { return Ok(()) };
+        // If `events` ran on an earlier day and `terminalD` ran again after it, that day's new terminals are gone.
+        if date == self.step.day.date || self.step.stage(Table::Client).partition(date)?.is_some() {
+            return Err(self.lacks(date, &format!("is as `{regime}` left it")));
         }
+        Ok(())
     }
+}
+
+/// The day of the partition that holds a table's file.
+fn date_of(key: &str) -> Option<Date> {
+    let (text, _) = key.strip_prefix("date=")?.split_once('/')?;
+    text.parse().ok().filter(|date: &Date| date.to_string() == text)
 }

@@ -162,7 +162,10 @@ impl Catalogue {
         let unreadable = |cause: &dyn std::fmt::Display| Error::failed(format!("cannot read {name}: {cause}"));
         let text = text::decode(bytes).map_err(|cause| unreadable(&cause))?;
         let separator = header.bytes().find(|byte| b",;|\t".contains(byte)).unwrap_or(b',');
-        let mut reader = csv::ReaderBuilder::new().delimiter(separator).from_reader(text.as_bytes());
+        // Spaces around the names show that those around the values are no part of them either.
+        let is_padded = header.trim().split(char::from(separator)).any(|name| name != name.trim());
+        let trim = if is_padded { csv::Trim::All } else { csv::Trim::None };
+        let mut reader = csv::ReaderBuilder::new().delimiter(separator).trim(trim).from_reader(text.as_bytes());
         let header = reader.headers().map_err(|cause| unreadable(&cause))?;
         let position = |column: &&str| {
             header.iter().position(|it| it.trim().eq_ignore_ascii_case(column)).ok_or_else(|| no_column(name, column))

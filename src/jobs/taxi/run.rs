@@ -147,7 +147,7 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
         }
         // Most records are dropped on any day, so the test to blame is the last that any got to.
         let last = Fate::FILTERED.into_iter().rfind(|fate| tally[*fate as usize] > 0);
-        let cause = match last.filter(|_| tally[Fate::Malformed as usize] <= records / 2) {
+        let mut cause = match last.filter(|_| tally[Fate::Malformed as usize] <= records / 2) {
             None => format!(
                 "its lines are malformed; it must be UTF-8, with {} between fields. The reasons are in {}",
                 if log == Log::Calls { "`|`" } else { "tabs" },
@@ -160,6 +160,12 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
             Some(Fate::UnknownService) => format!("none is for a service in {}", LAYOUTS[log as usize].file),
             Some(_) => "none of those for a service has a tower in region_bs.csv".into(),
         };
+        // A log of another day has a few records of this one, which then fail a later test.
+        let outside = tally[Fate::OutsidePeriod as usize];
+        if outside > records / 2 && last != Some(Fate::OutsidePeriod) {
+            let (period, key) = (&settings.period, settings::DATE.name);
+            cause = format!("{outside} of {records} are not of {period}, so check `{key}`; of the rest, {cause}");
+        }
         warnings.push(format!("NOT ONE RECORD OF {} WAS USABLE: {cause}", settings.source.join(log.file())));
     }
     if Log::ALL.iter().all(|log| counts.of(*log).iter().all(|count| *count == 0)) {

@@ -84,3 +84,69 @@ fn input_of_no_use_gives_headers_and_a_warning() {
     sandbox.write("input/TMD_20201002.csv", "");
     assert!(rcse(&sandbox, &on("20201002", "all")).succeeds().stderr.contains("are empty"));
 }
+
+#[test]
+fn a_file_of_no_use_among_good_ones_is_named() {
+    let sandbox = sandbox();
+    sandbox.write("input/TMD_commas_20201006.csv", "20201006080000,1,,REG,,,,,,,,,,\n");
+    sandbox.write("input/TMD_idle_20201006.csv", "\n");
+    let stderr = rcse(&sandbox, "events").succeeds().stderr;
+    assert_eq!(stderr.matches("NOT ONE EVENT").count(), 1, "{stderr}");
+    assert!(stderr.contains("NOT ONE EVENT OF input/TMD_commas_20201006.csv WAS"), "{stderr}");
+}
+
+#[test]
+fn a_repeat_that_breaks_off_loses_no_terminals() {
+    let sandbox = sandbox();
+    rcse(&sandbox, "all").succeeds();
+    let before = contents(sandbox.path("stage"));
+    rcse(&sandbox, "all -Dconfig.inputFilesPath=gone/*").fails(1, &["no event file matches gone/*"]);
+    assert!(contents(sandbox.path("stage")) == before);
+
+    rcse(&sandbox, "terminalD").succeeds();
+    let advice = ["terminal of 2020-10-06 is as `terminalD` left it", "run `events` for 20201006"];
+    rcse(&sandbox, &on(DAYS[1], "all")).fails(1, &advice);
+    rcse(&sandbox, "events").succeeds();
+    rcse(&sandbox, &on(DAYS[1], "all")).succeeds();
+    // On a day without `events`, nothing is lost.
+    ["20201008", "20201009"].iter().for_each(|day| drop(rcse(&sandbox, &on(day, "terminalD")).succeeds()));
+    assert_day(&sandbox, DAYS[1]);
+}
+
+#[test]
+fn state_that_is_passed_over_is_not_passed_over_in_silence() {
+    let sandbox = sandbox();
+    let stderr = rcse(&sandbox, "all").succeeds().stderr;
+    assert!(stderr.contains("conf starts anew: stage/cptm_ta_f_rcse_conf.TMD has no day before"), "{stderr}");
+
+    let conf = sandbox.path("stage/cptm_ta_f_rcse_conf.TMD");
+    fs::rename(conf.join("date=2020-10-06"), conf.join("date=20201006")).unwrap();
+    let stderr = rcse(&sandbox, &on(DAYS[1], "all")).succeeds().stderr;
+    assert!(stderr.contains("conf STARTS ANEW, without stage/cptm_ta_f_rcse_conf.TMD/date=20201006/"), "{stderr}");
+
+    let stderr = rcse(&sandbox, "terminalD -Dconfig.stageFiles.stagePath=stage").succeeds().stderr;
+    assert!(stderr.contains("-D: `config.stageFiles.stagePath` has no closing `/`"), "{stderr}");
+}
+
+#[test]
+fn another_key_than_yesterdays_gives_a_warning() {
+    let sandbox = sandbox();
+    for (day, numbers) in DAYS.into_iter().zip([0..1000, 999..2000]) {
+        let lines = numbers.map(|number| format!("{day}080000|{number}||DM|1|1|1|||||||\n"));
+        sandbox.write(&format!("input/TMD_many_{day}.csv"), lines.collect::<String>());
+    }
+    let stderr = rcse(&sandbox, "all --through 20201007").succeeds().stderr;
+    assert!(!stderr.contains("warning"), "{stderr}");
+    let sandbox = sandbox.env("CONFIG_ENCODINGKEY", "0123456789ABCDEF");
+    let stderr = rcse(&sandbox, &on(DAYS[1], "all")).succeeds().stderr;
+    assert!(stderr.contains("IN conf: their codes were likely made with another `config.encodingKey`"), "{stderr}");
+}
+
+#[test]
+fn encode_needs_no_date_and_takes_no_folder() {
+    let sandbox = sandbox();
+    sandbox.write("rcse.conf", SETTINGS.replace("processingDate = 20201006", ""));
+    sandbox.write("values", "#");
+    assert_eq!(sandbox.run(&["encode", "values"]).succeeds().stdout, "B30E57C8D946C62F,#\n");
+    sandbox.run(&["encode", "input"]).fails(1, &["cannot read input: it is a folder"]);
+}

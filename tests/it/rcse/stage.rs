@@ -46,8 +46,8 @@ fn the_tac_table_may_be_as_it_is_published_or_as_a_spreadsheet_saves_it() {
         fields.join("|") + "\r\n"
     });
     let saved = format!("\u{feff}{}", headed.replace(',', ";").replace("tac_code", "TAC_CODE").replace('\n', "\r\n"));
-    for table in [published.collect::<String>().into_bytes(), saved.encode_utf16().flat_map(u16::to_le_bytes).collect()]
-    {
+    let saved = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for table in [published.collect::<String>().into_bytes(), saved, headed.replace(',', ", ").into_bytes()] {
         let sandbox = sandbox();
         sandbox.write("tac.csv", table);
         rcse(&sandbox, "all --through 20201007").succeeds();

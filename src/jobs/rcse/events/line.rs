@@ -1,9 +1,12 @@
 //! An event's line: which ones are usable, and how they are ranked so that the latest come first.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use jiff::civil::{Date, Time};
+use parking_lot::Mutex;
 
 use crate::connectors::lines::MAX_LINE_BYTES;
 use crate::engine::{Decoded, Format, Parts, Rank, Record, Rejection};
@@ -23,20 +26,33 @@ const TYPES: [&str; 3] = ["DM", "REG", "DER"];
 /// MSISDN, and the line's place in the input.
 const HEAD: usize = 1 + 1 + 8 + 8;
 
+/// The bits of a line's place that count the usable lines of its split.
+const LINE_BITS: u32 = 40;
+
 /// The format of the event files. The time of a record is the number `yyyyMMddHHmmss`.
 #[derive(Clone, Default)]
 pub(super) struct Lines {
     /// The split, and then the line in it.
     place: u64,
+    has_lines: bool,
     scratch: String,
+    /// For each split that had lines, whether any was usable. All workers share it.
+    pub usable: Arc<Mutex<BTreeMap<usize, bool>>>,
 }
 
 impl Format for Lines {
     fn begin_split(&mut self, split: usize) {
-        self.place = (split as u64) << 40;
+        (self.place, self.has_lines) = ((split as u64) << LINE_BITS, false);
+    }
+
+    fn end_split(&mut self) {
+        if self.has_lines {
+            self.usable.lock().insert((self.place >> LINE_BITS) as usize, self.place.trailing_zeros() < LINE_BITS);
+        }
     }
 
     fn decode(&mut self, line: &[u8], _: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+        self.has_lines = true;
         let fields = split(line, &mut self.scratch)?;
         let time = fields.get(0).and_then(time);
         let time = time.ok_or_else(|| reject("bad_timestamp", "date_id is no time of the form yyyyMMddHHmmss"))?;

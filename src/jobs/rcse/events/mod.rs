@@ -7,6 +7,7 @@
 mod line;
 mod rows;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -42,10 +43,8 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
     let (dm, others) = (0..half, half..2 * half);
 
-    let counts = || ["read", "accepted"].map(|name| step.context.metrics().total(name));
-    let before = counts();
-    let run = Bounded::new(step.context, &budget, &splits);
-    let tables = run.partition(&Lines::default(), 2 * half, line::rank, dead_letters(step)?, |events| {
+    let (run, format) = (Bounded::new(step.context, &budget, &splits), Lines::default());
+    let tables = run.partition(&format, 2 * half, line::rank, dead_letters(step)?, |events| {
         let before = Index::new(&old, step.catalogue);
         let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
         let after = Index::new(&new, step.catalogue);
@@ -63,16 +62,24 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
         ])
     })?;
     step.commit(tables)?;
-    match counts() {
-        [read, _] if read == before[0] => tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty"),
-        [_, kept] if kept == before[1] => tracing::warn!(
-            "NOT ONE EVENT OF {input} WAS USABLE: its lines must be UTF-8, with 14 fields between `|` and a time \
+    warn_of_useless_files(step, input, &splits, &format.usable.lock());
+    Ok(())
+}
+
+/// `usable` tells of each split that had lines whether any of them was.
+fn warn_of_useless_files(step: &Step<'_>, input: &Pattern, splits: &[Arc<dyn Split>], usable: &BTreeMap<usize, bool>) {
+    if usable.is_empty() {
+        tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty");
+    }
+    let mut files = BTreeMap::<_, bool>::new();
+    usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
+    for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
+        tracing::warn!(
+            "NOT ONE EVENT OF {file} WAS USABLE: its lines must be UTF-8, with 14 fields between `|` and a time \
              such as 20201007081500 first. The reasons are in {}",
             step.settings.dead_letters
-        ),
-        _ => {}
+        );
     }
-    Ok(())
 }
 
 fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {

@@ -103,7 +103,8 @@ pub(crate) struct EncodeSettings {
 
 impl EncodeSettings {
     pub fn read(layers: &Layers, environment: Environment<'_>) -> Result<Self> {
-        let layers = Sources::new(layers, environment)?.resolve(None)?;
+        // The file's paths may be derived from a date that only the daily run is given. Any will do here.
+        let layers = Sources::new(layers, environment)?.resolve(Some("19700101"))?;
         let properties = warned(&layers, &table::ENCODE);
         let key = properties.get(&table::KEY, str::parse)?;
         Ok(Self { key, region: properties.optional(&table::REGION, common::region)? })

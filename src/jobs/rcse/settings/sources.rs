@@ -63,6 +63,12 @@ impl<'a> Sources<'a> {
             values.insert(key, (value, origin.clone()));
         });
         derive(&mut values);
+        for (prefix, _) in table::DERIVED.iter().filter(|_| date.is_none()) {
+            let open = values.get(prefix.name).filter(|(value, _)| value.trim().ends_with(|last| last != '/'));
+            if let Some((_, origin)) = open {
+                tracing::warn!("{origin}: `{}` has no closing `/`, so names are joined to its last part", prefix.name);
+            }
+        }
         for (key, (value, variable)) in &overrides {
             let has_followers = [table::DATE, table::STAGE_PATH, table::OUTPUT_PATH].iter().any(|it| it.name == key);
             if date.is_none() && has_followers && values.get(key).is_some_and(|(under, _)| under != value) {
