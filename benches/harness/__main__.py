@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import live, memory, rcse, speed, taxi
+from . import live, load, memory, rcse, speed, taxi
 from .process import ROOT, Failure, positive
 
-BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "live": live}
+BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live}
 
 
 def main() -> None:
