@@ -9,11 +9,12 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{help, rcse, tables};
+use super::{help, rcse, serve, tables};
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
 use crate::jobs::taxi;
+use crate::service::settings::{TABLE as SERVE, sort_out};
 
 /// Turns video-player heartbeats into figures of viewing quality.
 #[derive(Parser)]
@@ -41,7 +42,7 @@ impl Arguments {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Make up an evening of heartbeats, backfill it and show the figures
+    /// Make up an evening of heartbeats, backfill it and show the figures; --live serves the dashboard
     Demo(DemoArguments),
     /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
     #[command(after_help = help::short(Job::Backfill), after_long_help = help::long(Job::Backfill))]
@@ -84,6 +85,9 @@ pub(super) enum Command {
         #[command(subcommand)]
         command: NgsiCommand,
     },
+    /// Host streams and replays in one process, with schedules, an API and a dashboard
+    #[command(after_help = help::brief(serve::HELP), after_long_help = help::full(serve::HELP, &SERVE))]
+    Serve(PropertyArguments),
     /// List and verify the checkpoints of `stats`, or print a session from them
     #[command(after_help = help::STATE)]
     State {
@@ -147,6 +151,14 @@ impl PropertyArguments {
             _ => return Err(Error::settings("-f takes one .conf file; have that one `include` the others")),
         }
         self.defined_over(layers)
+    }
+
+    /// The groups for `serve` to host, and its own settings. With no file, -D describes one job.
+    pub fn hosted(&self) -> Result<(Vec<Layers>, Layers)> {
+        match self.property_file.as_slice() {
+            [] => sort_out(vec![self.layers(&[])?], &[], Ok),
+            files => sort_out(Layers::each_group(files)?, &self.property_group, |group| self.defined_over(group)),
+        }
     }
 
     fn defined_over(&self, mut layers: Layers) -> Result<Layers> {

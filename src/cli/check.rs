@@ -5,7 +5,7 @@ use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{heartbeats, host, rcse, tables, taxi};
+use super::{heartbeats, host, rcse, serve, tables, taxi};
 use crate::engine::{Context, Error, Result};
 use crate::jobs;
 use crate::jobs::heartbeats::settings::Job;
@@ -19,6 +19,7 @@ pub(super) enum Checked {
     Taxi,
     Rcse,
     Load,
+    Serve,
 }
 
 /// Checks the settings for `command`, or for the one that they fit.
@@ -28,6 +29,9 @@ pub(super) fn run(
     properties: &PropertyArguments,
     dates: &DateArguments,
 ) -> Result<()> {
+    if let Some(hosted) = (command.is_none() && !dates.any()).then(|| properties.hosted().ok()).flatten() {
+        return serve::check(terminal, hosted);
+    }
     let layers = || properties.layers(jobs::taxi::settings::TABLE.default_groups);
     let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
     let command = command.or_else(|| tables::fits(properties).then_some(Checked::Load));
@@ -44,6 +48,8 @@ pub(super) fn run(
             return Err(Error::settings("`load` takes no -s, -e or -t; set `filedate`"));
         }
         Some(Checked::Load) => return tables::check(terminal, properties),
+        Some(Checked::Serve) if dates.any() => return Err(Error::settings("`serve` takes no -s, -e or -t")),
+        Some(Checked::Serve) => return serve::check(terminal, properties.hosted()?),
         Some(Checked::Sort) => Some(Job::Sort),
         Some(Checked::Stats) => Some(Job::Stats),
         Some(Checked::Backfill) => Some(Job::Backfill),

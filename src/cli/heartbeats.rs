@@ -1,56 +1,39 @@
 //! The commands `sort`, `stats`, `backfill` and `check`.
 
-use std::path::Path;
-
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
-use super::summary::{self, Summary, Written};
+use super::summary::{self, Summary};
 use super::terminal::Terminal;
-use super::{host, progress};
+use super::{host, job, progress};
 use crate::config::Layers;
 use crate::engine::live::{Control, metric};
-use crate::engine::{Context, Error, ErrorKind, Result};
-use crate::jobs::heartbeats::settings::{Job, Settings, Streams, Work, table};
-use crate::jobs::heartbeats::{check, run};
-use crate::service::{Jobs, Server};
+use crate::engine::{Context, Error, Result};
+use crate::jobs::heartbeats::settings::{Job, Streams, table};
+use crate::service::task::Command;
+use crate::service::{Jobs, Server, Task};
 
 /// Runs a job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
-    let settings = prepare(job, arguments, dates)?;
-    terminal.print(host::with_context(|context| execute(terminal, context, &settings, arguments.summary.as_deref()))?)
+    job::run(terminal, &task(Some(job), &arguments.properties, dates)?, arguments.summary.as_deref())
 }
 
 /// Runs `stats`: to the end of its files or, on a stream, until it is stopped or has drained it.
 pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) -> Result<()> {
-    let settings = prepare(Job::Stats, arguments, &DateArguments::default())?;
+    let task = task(Some(Job::Stats), &arguments.properties, &DateArguments::default())?;
     let (file, control) = (arguments.summary.as_deref(), Control::default());
-    let Some(streams) = settings.streams() else {
-        return terminal.print(host::with_context(|context| execute(terminal, context, &settings, file))?);
-    };
+    let streams = if let Task::Heartbeats(settings) = &task { settings.streams() } else { None };
+    let Some(streams) = streams else { return job::run(terminal, &task, file) };
+    file.map(summary::check_writable).transpose()?;
     if drain {
         control.drain();
     }
     terminal.print(host::with_control(&control, |context| {
-        let mut summary = summarise(context, &settings, || {
+        let summary = job::summarise(context, &task, || {
             let _server = serve(context, &control, streams)?;
-            match progress::during_live(terminal, context.metrics(), &control, || {
-                run::run(context, &control, &settings)
-            }) {
-                // It was stopped while it started, and the checkpoints are as it found them.
-                Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
-                outcome => outcome,
-            }
+            progress::during_live(terminal, context.metrics(), &control, || task.run(context, &control))
         });
-        summary.stopped = control.is_stopping();
-        summary.finish(file)
+        let open_sessions = Some(context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64);
+        Summary { stopped: control.is_stopping(), open_sessions, ..summary }.finish(file)
     })?)
-}
-
-fn prepare(job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<Settings> {
-    let mut layers = arguments.properties.layers(job.table().default_groups)?;
-    dates.apply(&mut layers)?;
-    let settings = settings(job, &layers)?;
-    arguments.summary.as_deref().map(summary::check_writable).transpose()?;
-    Ok(settings)
 }
 
 fn serve(context: &Context, control: &Control, streams: &Streams) -> Result<Server> {
@@ -70,7 +53,7 @@ pub(super) fn backfill(terminal: &Terminal, context: &Context, properties: &[(&s
     for (key, value) in properties {
         layers.set(key, &value.replace("${", "$${"), "backfill");
     }
-    execute(terminal, context, &settings(Job::Backfill, &layers)?, None)
+    job::execute(terminal, context, &job::read(Command::Heartbeats(Job::Backfill), &layers)?).finish(None)
 }
 
 /// Prints a line for each endpoint, and fails if any cannot be used.
@@ -80,43 +63,12 @@ pub(super) fn check(
     arguments: &PropertyArguments,
     dates: &DateArguments,
 ) -> Result<()> {
+    job::check(terminal, &task(job, arguments, dates)?)
+}
+
+/// The task of `job`, or of the one that the settings fit.
+fn task(job: Option<Job>, arguments: &PropertyArguments, dates: &DateArguments) -> Result<Task> {
     let mut layers = arguments.layers(job.unwrap_or(Job::Backfill).table().default_groups)?;
     dates.apply(&mut layers)?;
-    let job = job.unwrap_or_else(|| Job::fitting(&layers));
-    let settings = settings(job, &layers)?;
-    super::check::report(terminal, job.table().command, |context, report| check::check(context, &settings, report))
-}
-
-fn settings(job: Job, layers: &Layers) -> Result<Settings> {
-    let settings = Settings::read(job, &host::properties(job.table(), layers), host::cores())?;
-    run::vet(&settings).map(|()| settings)
-}
-
-/// Runs a job over files.
-fn execute(terminal: &Terminal, context: &Context, settings: &Settings, file: Option<&Path>) -> Result<Summary> {
-    let run = || run::run(context, &Control::default(), settings);
-    summarise(context, settings, || progress::during(terminal, context.metrics(), run)).finish(file)
-}
-
-fn summarise(context: &Context, settings: &Settings, work: impl FnOnce() -> Result<()>) -> Summary {
-    let summary = Summary::of(settings.job.table().command, context.metrics(), &settings.dead_letters, work);
-    let open_sessions = settings.streams().map(|_| context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64);
-    Summary { open_sessions, drops_duplicates: true, outputs: outputs(settings), ..summary }
-}
-
-fn outputs(settings: &Settings) -> Vec<Written> {
-    match &settings.work {
-        Work::Sort(sort) => {
-            let files = if sort.files == 1 { "1.gz".to_owned() } else { format!("1.gz to {}.gz", sort.files) };
-            vec![Written { what: "sorted heartbeats", counter: "accepted", place: format!("{}, {files}", sort.target) }]
-        }
-        Work::Stats(stats) => {
-            let intervals = ("interval documents", "intervals", Some(&stats.intervals));
-            let reports = ("session reports", "reports", stats.reports.as_ref());
-            let written = |(what, counter, endpoint): (_, _, Option<_>)| {
-                endpoint.map(ToString::to_string).map(|place| Written { what, counter, place })
-            };
-            [intervals, reports].into_iter().filter_map(written).collect()
-        }
-    }
+    job::read(Command::Heartbeats(job.unwrap_or_else(|| Job::fitting(&layers))), &layers)
 }

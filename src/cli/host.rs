@@ -1,7 +1,6 @@
 //! What a job needs from the process: a runtime, the clock, and signals.
 
 use std::io;
-use std::time::Duration;
 
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -10,13 +9,8 @@ use super::clock;
 use crate::config::{Layers, Properties, Table};
 use crate::engine::live::Control;
 use crate::engine::{Context, Error, Result};
-
-/// The runtime only moves bytes; parsing and computing have threads of their own.
-const MAX_IO_THREADS: usize = 8;
-
-/// How long a live job that is told to stop may go on starting. It has nothing to save by then,
-/// and may be waiting for a service that is down.
-const START_GRACE: Duration = Duration::from_secs(2);
+pub(super) use crate::service::cores;
+use crate::service::{START_GRACE, runtime};
 
 /// Runs `work` with a context that Ctrl-C or SIGTERM cancels. A second signal ends the process.
 pub(super) fn with_context<T>(work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
@@ -30,11 +24,7 @@ pub(super) fn with_control<T>(control: &Control, work: impl FnOnce(&Context) -> 
 
 fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
     let cannot_start = |cause: io::Error| Error::caused("cannot start the runtime", &cause);
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(cores().min(MAX_IO_THREADS))
-        .enable_all()
-        .build()
-        .map_err(cannot_start)?;
+    let runtime = runtime().build().map_err(cannot_start)?;
     let context = Context::new(runtime.handle().clone(), clock::from_environment()?);
     stop_on_signal(&runtime, context.clone(), control).map_err(cannot_start)?;
     let outcome = work(&context);
@@ -45,11 +35,7 @@ fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -
 
 /// The properties that `layers` and the environment give, after a warning for each that `table` has no use for.
 pub(super) fn properties<'a>(table: &Table, layers: &'a Layers) -> Properties<'a> {
-    let properties = Properties::new(layers, &|name| std::env::var(name).ok());
-    for warning in properties.warnings(table) {
-        tracing::warn!("{warning}");
-    }
-    properties
+    Properties::new(layers, &environment).warned(table)
 }
 
 /// Raises the limit of open files as far as it goes. A load holds one for each source file that it has to decode.
@@ -64,9 +50,9 @@ pub(super) fn allow_many_files() {
     }
 }
 
-/// The cores that this process may use.
-pub(super) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+/// Looks up an environment variable.
+pub(super) fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
 }
 
 fn stop_on_signal(runtime: &Runtime, context: Context, control: Option<Control>) -> io::Result<()> {

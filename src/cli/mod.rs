@@ -7,6 +7,7 @@ mod demo;
 mod heartbeats;
 mod help;
 mod host;
+mod job;
 mod ngsi;
 mod progress;
 #[cfg(feature = "sql")]
@@ -14,6 +15,7 @@ mod rcse;
 #[cfg(not(feature = "sql"))]
 #[path = "without_sql.rs"]
 mod rcse;
+mod serve;
 mod state;
 mod summary;
 #[cfg(feature = "sql")]
@@ -55,6 +57,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Load(arguments) => tables::load(terminal, &arguments),
         Command::Table(arguments) => tables::table(terminal, &arguments),
         Command::Ngsi { command } => ngsi::run(terminal, &command),
+        Command::Serve(arguments) => serve::run(&arguments),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
     }

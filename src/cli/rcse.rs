@@ -7,14 +7,15 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use jiff::civil::Date;
 
 use super::arguments::{PropertyArguments, RunArguments};
-use super::summary::{self, Summary, Written};
+use super::host::environment;
 use super::terminal::Terminal;
-use super::{check, help, host, progress};
+use super::{help, host, job};
 use crate::config::Layers;
 use crate::engine::{Error, Result};
 use crate::jobs::rcse::settings::table::{ENCODE, FILE, RCSE};
 use crate::jobs::rcse::settings::{self, EncodeSettings, Settings};
 use crate::jobs::rcse::{self, Regime};
+use crate::service::Task;
 
 const RCSE_HELP: &str = "\
 Examples:
@@ -57,24 +58,13 @@ fn regimes() -> impl TypedValueParser<Value = &'static [Regime]> {
 
 /// Runs regimes as the command line describes them, and prints their summary.
 pub(super) fn run(terminal: &Terminal, arguments: &RcseArguments) -> Result<()> {
-    let settings = settings(&arguments.run.properties, arguments.regimes, arguments.through)?;
-    let file = arguments.run.summary.as_deref();
-    file.map(summary::check_writable).transpose()?;
-    let places =
-        [("stage rows", "stage_rows", &settings.stage_path), ("output rows", "output_rows", &settings.output_path)];
-    let outputs =
-        places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place.clone()? }));
-    terminal.print(host::with_context(|context| {
-        let work = || progress::during(terminal, context.metrics(), || rcse::run(context, &settings));
-        let summary = Summary::of(RCSE.command, context.metrics(), &settings.dead_letters, work);
-        Summary { outputs: outputs.collect(), ..summary }.finish(file)
-    })?)
+    let task = task(&arguments.run.properties, arguments.regimes, arguments.through)?;
+    job::run(terminal, &task, arguments.run.summary.as_deref())
 }
 
 /// Prints a line for each place that a whole day would use, and fails if any cannot be used.
 pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
-    let settings = settings(arguments, &Regime::ALL, None)?;
-    check::report(terminal, RCSE.command, |context, report| rcse::check(context, &settings, report))
+    job::check(terminal, &task(arguments, &Regime::ALL, None)?)
 }
 
 /// Prints `<code>,<value>` for each line of the file.
@@ -92,14 +82,10 @@ pub(super) fn encode(_: &Terminal, arguments: &EncodeArguments) -> Result<()> {
     }
 }
 
-fn settings(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<Settings> {
-    Settings::read(regimes, through, &layers(arguments)?, &environment, host::cores())
+fn task(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<Task> {
+    Ok(Task::Rcse(Settings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
 }
 
 fn layers(arguments: &PropertyArguments) -> Result<Layers> {
     arguments.layers_and_hocon(RCSE.default_groups, FILE.name)
-}
-
-fn environment(name: &str) -> Option<String> {
-    std::env::var(name).ok()
 }

@@ -11,6 +11,7 @@ use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
 
 use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
+pub(super) use crate::service::task::Written;
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
@@ -20,13 +21,6 @@ const ALWAYS: [&str; 7] = ["read", "accepted", "duplicates", "filtered", "dead_l
 
 /// A counter whose parts, where a job keeps it, add up to `filtered`.
 const FATES: &str = "filtered_by_fate";
-
-/// One kind of output: its name in words, its counter, and where it went.
-pub(super) struct Written {
-    pub what: &'static str,
-    pub counter: &'static str,
-    pub place: String,
-}
 
 /// The counts of a run that has ended.
 pub(super) struct Summary {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::endpoint::{Endpoint, Location};
-use super::{Properties, Property, integer};
+use super::{Properties, Property, Section, integer};
 use crate::engine::{Budget, Error, Result};
 
 pub(crate) const DEAD_LETTERS: Property =
@@ -14,6 +14,14 @@ pub(crate) const MEMORY: Property =
     Property::new("memory.limit.mb", "memory of a run over files; the rest spills to disk").default("1024");
 pub(crate) const SPILL_DIR: Property =
     Property::new("spill.dir", "folder to spill to; else the system's temporary folder");
+
+pub(crate) const JOB: Property = Property::new("job", "the command that `serve` runs for this group");
+pub(crate) const SCHEDULE: Property = Property::new("schedule", "when a replay runs by itself, as in crontab");
+pub(crate) const SCHEDULE_ZONE: Property =
+    Property::new("schedule.zone", "time zone of the schedule, and of ${yesterday} and the like").default("UTC");
+
+/// What `serve` reads from a job's group. Every other command lets it pass.
+pub(crate) const HOSTING: Section = Section { title: "Each job's group", properties: &[JOB, SCHEDULE, SCHEDULE_ZONE] };
 
 const MAX_PARALLELISM: i64 = 32_768;
 

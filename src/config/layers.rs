@@ -8,6 +8,7 @@ use super::text;
 use crate::engine::{Error, Result};
 
 /// A value as it was written, and where. It has no `Debug`, since the value may be a secret.
+#[derive(Clone)]
 pub(super) struct Written {
     pub key: String,
     pub value: String,
@@ -22,7 +23,7 @@ impl Written {
 }
 
 /// Groups of property files, under the overrides of the command line.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Layers {
     groups: Vec<Vec<Written>>,
     overrides: Vec<Written>,
@@ -33,14 +34,32 @@ impl Layers {
     /// The groups of the files that `names` asks for. With no names, each file gives those of
     /// `defaults` that it has, or else its only group.
     pub fn from_files(paths: &[PathBuf], names: &[String], defaults: &[&str]) -> Result<Self> {
-        let read = |path: &PathBuf| {
-            let name = path.display().to_string();
-            let text = std::fs::read(path).map_err(|cause| cause.to_string()).and_then(|bytes| text::decode(&bytes));
-            let text = text.map_err(|cause| format!("cannot read the property file {name}: {cause}"))?;
-            File::parse(name, &text)
-        };
-        let files: Result<Vec<_>, _> = paths.iter().map(read).collect();
-        files.and_then(|files| Self::choose(&files, names, defaults)).map_err(Error::settings)
+        read(paths).and_then(|files| Self::choose(&files, names, defaults)).map_err(Error::settings)
+    }
+
+    /// Each group of the files by itself, in their order. Of two with one name, that of the later file stands.
+    pub fn each_group(paths: &[PathBuf]) -> Result<Vec<Self>> {
+        let (files, mut names) = (read(paths).map_err(Error::settings)?, Vec::new());
+        for group in files.iter().flat_map(|file| &file.groups).filter(|group| !group.entries.is_empty()) {
+            if !names.contains(&group.name) {
+                names.push(group.name.clone());
+            }
+        }
+        names.chunks(1).map(|name| Self::choose(&files, name, &[]).map_err(Error::settings)).collect()
+    }
+
+    /// A group that has no property yet.
+    pub fn named(group: &str) -> Self {
+        Self { first_group: Some(group.to_owned()), ..Self::default() }
+    }
+
+    /// Moves the values of `other` whose keys are `wanted` here, over those that were moved before.
+    pub fn take_from(&mut self, other: &mut Self, wanted: impl Fn(&str) -> bool) {
+        let take = |values: &mut Vec<Written>| values.extract_if(.., |it| wanted(&it.key)).collect::<Vec<_>>();
+        let mut group = self.groups.pop().unwrap_or_default();
+        group.extend(other.groups.iter_mut().flat_map(take));
+        self.groups.push(group);
+        self.overrides.extend(take(&mut other.overrides));
     }
 
     pub(super) fn choose(files: &[File], names: &[String], defaults: &[&str]) -> Result<Self, String> {
@@ -59,9 +78,9 @@ impl Layers {
         Ok(Self { groups, overrides: Vec::new(), first_group })
     }
 
-    /// The name of the first group in use, which a job goes by.
-    pub(super) fn first_group(&self) -> Option<&str> {
-        self.first_group.as_deref()
+    /// The name of the first group in use, which a job goes by, or `default` if there is none.
+    pub fn group(&self) -> &str {
+        self.first_group.as_deref().unwrap_or("default")
     }
 
     /// Sets a property over all that came before. A blank value takes it away.
@@ -72,6 +91,15 @@ impl Layers {
     /// Whether the property is given a value.
     pub fn has(&self, property: &Property) -> bool {
         self.find(&property.keys().collect::<Vec<_>>(), false).is_some()
+    }
+
+    /// The keys whose values in force hold a `${NAME}` whose name is `wanted`.
+    pub fn keys_that_mention(&self, wanted: impl Fn(&str) -> bool) -> Vec<&str> {
+        let mentions = |written: &&Written| {
+            written.value.split("${").skip(1).filter_map(|rest| rest.split_once('}')).any(|(name, _)| wanted(name))
+        };
+        let in_force = self.all().filter_map(|written| self.find(&[&written.key], false));
+        in_force.filter(mentions).map(|written| written.key.as_str()).collect()
     }
 
     /// The value that stands for a property with these keys, the first of which ranks highest.
@@ -98,6 +126,16 @@ impl Layers {
             })
         })
     }
+}
+
+fn read(paths: &[PathBuf]) -> Result<Vec<File>, String> {
+    let read = |path: &PathBuf| {
+        let name = path.display().to_string();
+        let text = std::fs::read(path).map_err(|cause| cause.to_string()).and_then(|bytes| text::decode(&bytes));
+        let text = text.map_err(|cause| format!("cannot read the property file {name}: {cause}"))?;
+        File::parse(name, &text)
+    };
+    paths.iter().map(read).collect()
 }
 
 fn usual<'a>(file: &'a File, defaults: &[&str]) -> Result<Vec<&'a Group>, String> {

@@ -14,7 +14,5 @@ mod tests;
 pub(crate) mod text;
 
 pub(crate) use layers::Layers;
-#[cfg(feature = "sql")]
-pub(crate) use properties::Environment;
-pub(crate) use properties::{Properties, choice, integer};
+pub(crate) use properties::{Environment, Properties, choice, integer};
 pub(crate) use table::{Property, Section, Table, section};

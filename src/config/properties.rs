@@ -24,7 +24,7 @@ impl<'a> Properties<'a> {
 
     /// The name of the first group, or `default` if no file is in use.
     pub fn group(&self) -> &str {
-        self.layers.first_group().unwrap_or("default")
+        self.layers.group()
     }
 
     /// A line for each key that `table` has no use for, and for each that a group sets twice.
@@ -34,6 +34,14 @@ impl<'a> Properties<'a> {
             format!("{}: `{}` is set again at {}, which wins", earlier.origin, earlier.key, later.origin)
         };
         self.layers.all().filter_map(objection).chain(self.layers.hidden().map(twice)).collect()
+    }
+
+    /// Logs each of the [`Properties::warnings`].
+    pub fn warned(self, table: &Table) -> Self {
+        for warning in self.warnings(table) {
+            tracing::warn!("{warning}");
+        }
+        self
     }
 
     /// The value, or else the default, as `parse` reads it. Its error says what is allowed.
@@ -53,6 +61,11 @@ impl<'a> Properties<'a> {
             let Property { name, help, .. } = property;
             Error::settings(format!("`{name}` is not set ({help}); set it in the property file or with -D {name}=..."))
         })
+    }
+
+    /// Whether the property is given a value, be it one that its variables leave blank.
+    pub fn has(&self, property: &Property) -> bool {
+        self.layers.has(property)
     }
 
     /// The value as it stands.

@@ -86,7 +86,7 @@ pub(crate) struct Table {
 impl Table {
     /// What is wrong with setting `key`, if anything.
     pub(super) fn objection(&self, key: &str) -> Option<String> {
-        let sections = || self.sections.iter().chain(self.silent);
+        let sections = || self.sections.iter().chain(self.silent).chain([&super::common::HOSTING]);
         let known = || sections().flat_map(Section::keys).chain(self.ignored.iter().copied());
         if known().any(|pattern| matches(pattern, key)) {
             return None;

@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::{Error, Metrics, Result};
+use super::{DeadLetter, Error, Metrics, Result};
 
 /// The wall clock.
 pub trait Clock: Send + Sync {
@@ -38,6 +38,9 @@ pub struct Budget {
     pub spill_dir: PathBuf,
 }
 
+/// Is shown each dead letter, with its time, on the thread that keeps it.
+pub(crate) type Witness = Arc<dyn Fn(&DeadLetter, i64) + Send + Sync>;
+
 /// One job's clock, metrics, cancellation and I/O runtime. Clones share all four.
 #[derive(Clone)]
 pub struct Context {
@@ -45,12 +48,13 @@ pub struct Context {
     metrics: Arc<Metrics>,
     cancellation: CancellationToken,
     runtime: Handle,
+    witness: Option<Witness>,
 }
 
 impl Context {
     /// A context with fresh metrics. `runtime` must be multi-threaded.
     pub fn new(runtime: Handle, clock: Arc<dyn Clock>) -> Self {
-        Self { clock, metrics: Arc::default(), cancellation: CancellationToken::new(), runtime }
+        Self { clock, metrics: Arc::default(), cancellation: CancellationToken::new(), runtime, witness: None }
     }
 
     /// The wall clock, in milliseconds since the epoch.
@@ -77,6 +81,24 @@ impl Context {
     pub fn wait<T>(&self, io: impl Future<Output = Result<T>>) -> Result<T> {
         let outcome = self.runtime.block_on(self.cancellation.run_until_cancelled(io));
         outcome.unwrap_or_else(|| Err(Error::cancelled()))
+    }
+
+    /// Shows `witness` the dead letters of all that is run in this context, or in later clones of it.
+    pub(crate) fn show_dead_letters(&mut self, witness: Witness) {
+        self.witness = Some(witness);
+    }
+
+    /// Counts a dead letter that is kept at `time`.
+    pub(super) fn note_dead_letter(&self, letter: &DeadLetter, time: i64) {
+        self.metrics.counter("dead_letters", &letter.reason).add(1);
+        if let Some(witness) = &self.witness {
+            witness(letter, time);
+        }
+    }
+
+    /// The clock, for the contexts of other jobs to share.
+    pub(crate) fn clock(&self) -> Arc<dyn Clock> {
+        self.clock.clone()
     }
 
     /// The runtime, for background I/O and for cleaning up after cancellation.

@@ -94,7 +94,7 @@ impl Output {
     }
 
     pub(crate) fn dead_letter(&mut self, letter: &DeadLetter) {
-        self.context.metrics().counter("dead_letters", &letter.reason).add(1);
+        self.context.note_dead_letter(letter, self.now);
         if letter.output {
             self.count("refused", 1);
         }

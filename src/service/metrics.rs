@@ -7,12 +7,13 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::{Job, Jobs};
+use super::Jobs;
+use crate::engine::Reading;
 use crate::engine::live::metric;
-use crate::engine::{Metrics, Reading};
 use Value::{Counter, Fates, Gauge, Ready};
 
 /// A metric, without `systole_` before its name and a counter's `_total` after it.
+#[derive(Debug)]
 pub(super) struct Family {
     pub name: &'static str,
     /// What tells its parts apart, besides `group`. Empty if it has none.
@@ -21,7 +22,8 @@ pub(super) struct Family {
     help: &'static str,
 }
 
-/// Where in a job's [`Metrics`] a family's samples come from.
+/// Where in a job's metrics a family's samples come from.
+#[derive(Debug)]
 pub(super) enum Value {
     Counter(&'static str),
     /// A gauge, and how many of its units make a second, or else 1.
@@ -68,66 +70,88 @@ pub(super) const FAMILIES: &[Family] = &[
     family("control_commands", "outcome", Counter("control_commands"), "Control commands read"),
 ];
 
+/// The names under which the supervisor reports on a job.
+pub(super) mod hosted {
+    pub const RUNS: &str = "runs";
+    pub const RESTARTS: &str = "restarts";
+    pub const ACTIVE: &str = "active_runs";
+    pub const LAST_SUCCESS: &str = "last_success_ms";
+}
+
+/// What `serve` has besides.
+#[rustfmt::skip]
+pub(super) const HOSTED: &[Family] = &[
+    family("runs", "state", Counter(hosted::RUNS), "Runs that have ended"),
+    family("active_runs", "state", Gauge(hosted::ACTIVE, 1.0), "Runs that are queued or running"),
+    family("restarts", "", Counter(hosted::RESTARTS), "Starts of a stream after a failure"),
+    family("last_success_timestamp_seconds", "", Gauge(hosted::LAST_SUCCESS, 1e3), "End of the last run to succeed"),
+];
+
 /// The metrics of all the jobs, as OpenMetrics text.
 pub(super) fn page(jobs: &Jobs) -> Result<String, fmt::Error> {
+    let snapshots = jobs.all().into_iter().map(|(group, job)| {
+        let (metrics, ready) = (job.context.metrics(), job.troubles().is_empty());
+        Snapshot { group, ready, counters: metrics.counters(), gauges: metrics.gauges() }
+    });
+    encode(snapshots.collect(), &[])
+}
+
+/// A page with [`FAMILIES`] and `more`.
+pub(super) fn encode(jobs: Vec<Snapshot>, more: &'static [Family]) -> Result<String, fmt::Error> {
     let (mut registry, mut page) = (Registry::with_prefix("systole"), String::new());
-    let snapshots = jobs.all().into_iter().map(|(group, job)| Snapshot::new(group, &job));
-    registry.register_collector(Box::new(Page(snapshots.collect())));
+    registry.register_collector(Box::new(Page { jobs, more }));
     text::encode(&mut page, &registry).map(|()| page)
 }
 
+/// One job's metrics at one moment.
 #[derive(Debug)]
-struct Snapshot {
-    group: String,
-    ready: bool,
-    counters: Vec<Reading<u64>>,
-    gauges: Vec<Reading<i64>>,
-    fates: [(&'static str, u64); 4],
+pub(super) struct Snapshot {
+    pub group: String,
+    pub ready: bool,
+    pub counters: Vec<Reading<u64>>,
+    pub gauges: Vec<Reading<i64>>,
 }
 
 impl Snapshot {
-    fn new(group: String, job: &Job) -> Self {
-        let (metrics, ready) = (job.context.metrics(), job.troubles().is_empty());
-        Self { group, ready, counters: metrics.counters(), gauges: metrics.gauges(), fates: fates(metrics) }
+    fn total(&self, counter: &str) -> f64 {
+        self.counters.iter().filter(|part| part.name == counter).map(|part| part.value).sum::<u64>() as f64
     }
 
     /// Each part's label and value. A counter without parts is there from the start.
     fn samples(&self, family: &Family) -> Vec<(&str, f64)> {
         match family.value {
+            Counter(name) if family.label.is_empty() => vec![("", self.total(name))],
             Counter(name) => {
                 let parts = self.counters.iter().filter(|part| part.name == name);
-                let parts = parts.map(|part| (part.label.as_str(), part.value as f64));
-                if family.label.is_empty() {
-                    vec![("", parts.fold(0.0, |sum, part| sum + part.1))]
-                } else {
-                    parts.collect()
-                }
+                parts.map(|part| (part.label.as_str(), part.value as f64)).collect()
             }
             Gauge(name, unit) => {
                 let parts = self.gauges.iter().filter(|part| part.name == name);
                 parts.map(|part| (part.label.as_str(), part.value as f64 / unit)).collect()
             }
-            Fates => self.fates.iter().map(|&(fate, count)| (fate, count as f64)).collect(),
+            Fates => FATES.iter().map(|&(fate, counter)| (fate, self.total(counter))).collect(),
             Ready => vec![("", self.ready.into())],
         }
     }
 }
 
-fn fates(metrics: &Metrics) -> [(&'static str, u64); 4] {
-    [("accepted", "accepted"), ("duplicate", "duplicates"), ("filtered", "filtered"), ("dead_letter", "dead_letters")]
-        .map(|(fate, counter)| (fate, metrics.total(counter)))
-}
+/// Each fate, and its counter.
+const FATES: [(&str, &str); 4] =
+    [("accepted", "accepted"), ("duplicate", "duplicates"), ("filtered", "filtered"), ("dead_letter", "dead_letters")];
 
 #[derive(Debug)]
-struct Page(Vec<Snapshot>);
+struct Page {
+    jobs: Vec<Snapshot>,
+    more: &'static [Family],
+}
 
 impl Collector for Page {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        for family in FAMILIES {
+        for family in FAMILIES.iter().chain(self.more) {
             let counts = matches!(family.value, Counter(_) | Fates);
             let kind = if counts { MetricType::Counter } else { MetricType::Gauge };
             let mut encoder = encoder.encode_descriptor(family.name, family.help, None, kind)?;
-            for job in &self.0 {
+            for job in &self.jobs {
                 for (part, value) in job.samples(family) {
                     let mut labels = vec![("group", job.group.as_str()), (family.label, part)];
                     labels.retain(|(name, _)| !name.is_empty());

@@ -1,13 +1,26 @@
-//! Health and metrics over HTTP, for any number of jobs in one process.
+//! Jobs behind HTTP: the health and metrics of one that a command runs, and the [`Service`] that hosts many.
+//!
+//! A [`Task`] is a command with its settings, and runs alike from either.
 
 pub(crate) mod api;
+mod calendar;
+mod dashboard;
+mod group;
+mod history;
+pub(crate) mod insight;
 mod metrics;
+mod schedule;
+mod server;
+pub(crate) mod settings;
+mod supervisor;
+pub(crate) mod task;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
@@ -15,14 +28,35 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use parking_lot::RwLock;
-use tokio::net::TcpListener;
-use tokio::runtime::Handle;
-use tokio::task::JoinHandle;
+use tokio::runtime::{Builder, Handle};
 
 use crate::engine::Context;
 use crate::engine::live::Control;
+pub(crate) use group::{Group, Surroundings};
+pub(crate) use server::Server;
+pub(crate) use supervisor::Service;
+pub(crate) use task::Task;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The runtime only moves bytes; parsing and computing have threads of their own.
+const MAX_IO_THREADS: usize = 8;
+
+/// How long a live job that is told to stop may go on starting. It has nothing to save by then,
+/// and may be waiting for a service that is down.
+pub(crate) const START_GRACE: Duration = Duration::from_secs(2);
+
+/// The cores that this process may use.
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The runtime for one job.
+pub(crate) fn runtime() -> Builder {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(cores().min(MAX_IO_THREADS)).enable_all();
+    builder
+}
 
 /// The jobs that a [`Server`] reports on, by the names of their groups. Clones share them.
 #[derive(Clone, Default)]
@@ -58,39 +92,27 @@ impl Job {
     }
 }
 
-/// Listens until it is dropped.
-pub(crate) struct Server {
-    /// With the port that the system chose, if 0 was asked for.
-    pub address: SocketAddr,
-    task: JoinHandle<()>,
-}
-
 impl Server {
-    /// It must not be called on the runtime.
+    /// Serves the health and the metrics of `jobs`. It must not be called on the runtime.
     pub fn start(runtime: &Handle, address: SocketAddr, jobs: &Jobs) -> std::io::Result<Self> {
-        let listener = runtime.block_on(TcpListener::bind(address))?;
-        let address = listener.local_addr()?;
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
             .route("/metrics", get(scrape))
             .fallback(async || (StatusCode::NOT_FOUND, "the routes are /healthz, /readyz and /metrics\n"))
             .with_state(jobs.clone());
-        // `serve` never returns: it waits out a failure to accept.
-        let task = runtime.spawn(async { drop(axum::serve(listener, routes).await) });
-        Ok(Self { address, task })
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.task.abort();
+        Self::with_routes(runtime, Self::listen(runtime, address)?, routes)
     }
 }
 
 async fn readiness(State(jobs): State<Jobs>) -> (StatusCode, String) {
-    let lines = |(group, job): (String, Job)| job.troubles().into_iter().map(move |it| format!("{group}: {it}\n"));
-    match jobs.all().into_iter().flat_map(lines).collect::<String>() {
+    ready_unless(jobs.all().into_iter().map(|(group, job)| (group, job.troubles())))
+}
+
+/// The answer of `/readyz`, given each group's troubles.
+fn ready_unless(troubles: impl IntoIterator<Item = (String, Vec<String>)>) -> (StatusCode, String) {
+    let lines = |(group, troubles): (String, Vec<_>)| troubles.into_iter().map(move |it| format!("{group}: {it}\n"));
+    match troubles.into_iter().flat_map(lines).collect::<String>() {
         troubles if troubles.is_empty() => (StatusCode::OK, "ready\n".into()),
         troubles => (StatusCode::SERVICE_UNAVAILABLE, troubles),
     }

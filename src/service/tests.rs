@@ -1,4 +1,4 @@
-use super::metrics::{FAMILIES, Value, page};
+use super::metrics::{FAMILIES, HOSTED, Value, page};
 use super::*;
 use crate::engine::SystemClock;
 use crate::engine::live::metric;
@@ -34,12 +34,12 @@ fn jobs_share_each_family_and_their_names_stay_text() {
 
 #[test]
 fn the_manual_has_every_metric_with_its_label() {
-    let manual = include_str!("../../docs/live.md");
-    for family in FAMILIES {
+    let (live, service) = (include_str!("../../docs/live.md"), include_str!("../../docs/service.md"));
+    for (family, manual) in FAMILIES.iter().map(|it| (it, live)).chain(HOSTED.iter().map(|it| (it, service))) {
         let total = if matches!(family.value, Value::Counter(_) | Value::Fates) { "_total" } else { "" };
         let name = format!("`{}{total}`", family.name);
         let row = manual.lines().find(|line| line.starts_with("| `") && line.contains(&name));
-        let row = row.unwrap_or_else(|| panic!("docs/live.md has no row for {name}"));
+        let row = row.unwrap_or_else(|| panic!("the manual has no row for {name}"));
         assert!(family.label.is_empty() || row.contains(&format!("| `{}` |", family.label)), "{row}");
     }
 }

@@ -5,6 +5,7 @@
 mod case;
 mod cli;
 mod crash;
+mod dashboard;
 mod demo;
 mod end_to_end;
 mod faults;
@@ -17,6 +18,7 @@ mod properties;
 #[cfg(feature = "sql")]
 mod rcse;
 mod s3;
+mod serve;
 mod service;
 mod streams;
 mod support;

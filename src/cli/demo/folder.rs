@@ -1,8 +1,9 @@
 //! The demo's folder: the sample goes in, and the documents are read back.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use jiff::Timestamp;
 
@@ -17,21 +18,29 @@ pub(super) const INTERVALS: &str = "intervals";
 pub(super) const REPORTS: &str = "reports";
 pub(super) const DEAD_LETTERS: &str = "dead-letters";
 
+/// Holds all that only `--live` makes.
+pub(super) const LIVE: &str = "live";
+
 /// The file by which the demo knows a folder for its own.
 const MARK: &str = ".systole-demo";
 
 /// How much time each object of the archive covers, in ms.
 const OBJECT_SPAN: i64 = 15 * 60_000;
 
-/// A folder that the demo may write in. Its path is text, since it goes into settings.
-pub(super) struct Folder(String);
+/// A folder that the demo may write in.
+pub(super) struct Folder {
+    /// As text, since it goes into settings.
+    root: String,
+    /// The mark, locked for as long as this demo runs.
+    _lock: File,
+}
 
 impl Folder {
     /// Takes a new or empty folder, or removes an earlier demo's files from one that has its mark.
     pub(super) fn claim(path: &Path) -> Result<Self> {
         let refuse = |why: &str| Error::settings(format!("{} {why}; choose another folder with --dir", path.display()));
         let text = path.to_str().filter(|text| !text.contains("://") && text.trim() == *text);
-        let folder = Self(text.ok_or_else(|| refuse("is not a plain local path"))?.trim_end_matches('/').to_owned());
+        let root = text.ok_or_else(|| refuse("is not a plain local path"))?.trim_end_matches('/').to_owned();
         if path.exists() && !path.is_dir() {
             return Err(refuse("is a file"));
         }
@@ -40,22 +49,26 @@ impl Folder {
         if !path.join(MARK).is_file() && fs::read_dir(path).map_err(cannot_use)?.next().is_some() {
             return Err(refuse("holds files that the demo did not make"));
         }
-        fs::write(path.join(MARK), "Made by `systole demo`, which replaces its files here.\n").map_err(cannot_use)?;
-        for old in [ARCHIVE, INTERVALS, REPORTS, DEAD_LETTERS].map(|name| path.join(name)) {
+        let mut mark = File::options().create(true).append(true).open(path.join(MARK)).map_err(cannot_use)?;
+        if let Err(TryLockError::WouldBlock) = mark.try_lock() {
+            return Err(refuse("is in use by another demo"));
+        }
+        let note = b"Made by `systole demo`, which replaces its files here.\n";
+        mark.set_len(0).and_then(|()| mark.write_all(note)).map_err(cannot_use)?;
+        for old in [ARCHIVE, INTERVALS, REPORTS, DEAD_LETTERS, LIVE].map(|name| path.join(name)) {
             if old.exists() {
                 fs::remove_dir_all(old).map_err(cannot_use)?;
             }
         }
-        Ok(folder)
+        Ok(Self { root, _lock: mark })
     }
 
     pub(super) fn path(&self, name: &str) -> String {
-        format!("{}/{name}", self.0)
+        format!("{}/{name}", self.root)
     }
 
     /// Writes the CDN map, and the records as Firehose would: in gzip objects, under their day.
     pub(super) fn write_archive(&self, arrivals: &[Arrival]) -> Result<()> {
-        let cannot_write = |path: &str, cause: io::Error| Error::caused(format!("cannot write {path}"), &cause);
         let map = self.path(CDN_MAP);
         fs::write(&map, sample::cdn_map()).map_err(|cause| cannot_write(&map, cause))?;
         for object in arrivals.chunk_by(|a, b| a.time / OBJECT_SPAN == b.time / OBJECT_SPAN) {
@@ -66,6 +79,19 @@ impl Folder {
             fs::create_dir_all(day).and_then(|()| pack(&path, object)).map_err(|cause| cannot_write(&path, cause))?;
         }
         Ok(())
+    }
+
+    /// Makes a file appear whole, as if it had been written at `time`.
+    pub(super) fn put(&self, name: &str, text: &str, time: i64) -> Result<()> {
+        let (path, draft) = (self.path(name), self.path(&format!("{LIVE}/.next")));
+        let write = || {
+            Path::new(&path).parent().map_or(Ok(()), fs::create_dir_all)?;
+            let mut file = File::create(&draft)?;
+            file.write_all(text.as_bytes())?;
+            file.set_modified(UNIX_EPOCH + Duration::from_millis(time.max(0) as u64))?;
+            fs::rename(&draft, &path)
+        };
+        write().map_err(|cause| cannot_write(&path, cause))
     }
 
     /// The interval documents that the backfill wrote.
@@ -85,6 +111,10 @@ impl Folder {
         };
         read().map_err(|cause| Error::caused(format!("cannot read {folder}"), &cause))
     }
+}
+
+fn cannot_write(path: &str, cause: io::Error) -> Error {
+    Error::caused(format!("cannot write {path}"), &cause)
 }
 
 fn pack(path: &str, arrivals: &[Arrival]) -> io::Result<()> {

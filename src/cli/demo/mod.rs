@@ -1,7 +1,9 @@
-//! The command `demo`: makes a sample archive, backfills it and shows the figures.
+//! The command `demo`: makes a sample archive, backfills it and shows the figures. With `--live`, it runs
+//! the service instead.
 
 mod figures;
 mod folder;
+mod live;
 mod picture;
 #[cfg(test)]
 mod tests;
@@ -22,6 +24,9 @@ use folder::Folder;
 /// 2025-03-14 19:00 UTC.
 const EVENING: i64 = 1_741_978_800_000;
 
+const SESSIONS: u32 = 3000;
+const LIVE_SESSIONS: u32 = 12_000;
+
 /// The sample is made in memory, at some 20 kB a session.
 const MAX_SESSIONS: i64 = 50_000;
 
@@ -30,13 +35,22 @@ pub(super) struct DemoArguments {
     /// Where the sample and its results go: a new or empty folder, or that of an earlier demo
     #[arg(long, value_name = "DIR", default_value = "systole-demo")]
     dir: PathBuf,
-    /// How many viewing sessions the sample has
-    #[arg(long, value_name = "N", default_value_t = 3000, value_parser = clap::value_parser!(u32).range(10..=MAX_SESSIONS))]
-    sessions: u32,
+    /// How many viewing sessions the sample has; with --live, how many begin in an hour [default: 3000; 12000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(10..=MAX_SESSIONS))]
+    sessions: Option<u32>,
+    /// Run the service on a simulated audience, one of whose CDNs is about to fail, and watch it on the dashboard
+    #[arg(long)]
+    live: bool,
+    /// The dashboard's port on 127.0.0.1; 0 takes any that is free
+    #[arg(long, value_name = "PORT", default_value_t = 8081, requires = "live")]
+    port: u16,
 }
 
 pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> {
     let folder = Folder::claim(&arguments.dir)?;
+    if arguments.live {
+        return live::run(terminal, &folder, arguments.sessions.unwrap_or(LIVE_SESSIONS), arguments.port);
+    }
     let properties = [
         ("sourceEndpoint", folder.path(folder::ARCHIVE)),
         ("cdn.map.location", folder.path(folder::CDN_MAP)),
@@ -48,7 +62,7 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     let properties = properties.each_ref().map(|(key, value)| (*key, value.as_str()));
 
     let summary = host::with_context(|context| {
-        let sample = Sample { seed: 1, sessions: arguments.sessions, start: EVENING };
+        let sample = Sample { seed: 1, sessions: arguments.sessions.unwrap_or(SESSIONS), start: EVENING };
         folder.write_archive(&sample.arrivals())?;
         let (sessions, archive) = (HumanCount(sample.sessions.into()), folder.path(folder::ARCHIVE));
         terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}."))?;
@@ -64,6 +78,7 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     terminal.print(format_args!(
         "The documents behind this picture are JSON lines in {}.\n\
          docs/heartbeats.md explains their fields.\n\
+         `systole demo --live` shows such an incident on the dashboard, as it happens.\n\
          To make them again, or from an archive of your own:\n\n{}",
         style(folder.path(folder::INTERVALS)).bold(),
         command(&program.to_string_lossy(), &properties)

@@ -1,5 +1,6 @@
 //! The handle by which a live run is ended, and asked how it is.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
@@ -28,9 +29,33 @@ struct Signals {
     phase: Mutex<Phase>,
     /// The steps of a checkpoint that are being tried again.
     retrying: AtomicUsize,
+    lineage: Option<Lineage>,
+}
+
+/// What runs share that follow each other unasked: the writers of checkpoints that they have been, or have found.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Lineage(Arc<Mutex<BTreeSet<String>>>);
+
+impl Lineage {
+    /// Whether a run may take over from `last`, the writer of the newest checkpoint. If so, it notes `more` too.
+    pub(super) fn admit<'a>(&self, last: Option<&'a str>, more: impl Iterator<Item = &'a str>) -> bool {
+        let mut known = self.0.lock();
+        let admitted = known.is_empty() || last.is_none_or(|last| known.contains(last));
+        known.extend(more.chain(last).filter(|_| admitted).map(str::to_owned));
+        admitted
+    }
 }
 
 impl Control {
+    /// For a run that is fenced from its start if a stranger has taken the checkpoints over from its `lineage`.
+    pub(crate) fn in_line(lineage: Lineage) -> Self {
+        Self(Arc::new(Signals { lineage: Some(lineage), ..Signals::default() }))
+    }
+
+    pub(super) fn lineage(&self) -> Option<&Lineage> {
+        self.0.lineage.as_ref()
+    }
+
     /// Has the run write what has changed, take a checkpoint and return. Open keys stay open.
     ///
     /// That waits for a sink that is down; cancel the context to give up.
@@ -64,6 +89,11 @@ impl Control {
     /// Whether the run has yet to read a record.
     pub(crate) fn is_starting(&self) -> bool {
         self.phase() == Phase::Starting
+    }
+
+    /// Whether the run is replaying its archive.
+    pub(crate) fn is_bootstrapping(&self) -> bool {
+        self.phase() == Phase::Bootstrapping
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

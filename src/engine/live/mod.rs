@@ -39,7 +39,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary};
-pub(crate) use control::Control;
+pub(crate) use control::{Control, Lineage};
 
 use super::{Budget, Context, LiveOperator, Result, Sinks, Split, Start, StreamSource};
 

@@ -11,7 +11,7 @@ use super::router::Router;
 use super::start::{Started, start};
 use super::worker::Occasion;
 use super::{OpenArchive, bootstrap, committer, worker};
-use crate::engine::thread::inherit;
+use crate::engine::thread::{guarded, inherit};
 use crate::engine::{ErrorKind, LiveOperator, Result, StreamCollector, StreamSource};
 
 /// The parcels that may wait for each worker. With that many, the reader waits.
@@ -80,7 +80,7 @@ fn flow<O: LiveOperator>(
     std::thread::scope(|threads| {
         let worker = |_| {
             let (sender, messages) = bounded(QUEUE);
-            threads.spawn(inherit(move || job.end_on(worker::work::<O>(job, &messages))));
+            threads.spawn(inherit(move || job.end_on(guarded(|| worker::work::<O>(job, &messages)))));
             sender
         };
         let ((committer, orders), (completion, completed)) = (unbounded(), unbounded());

@@ -114,6 +114,13 @@ fn without_gap(job: &Job<'_>, archive: &Bootstrap) -> Start {
 fn resume<O: LiveOperator>(job: &Job<'_>, has_archive: bool) -> Result<Vec<Restored<O::State>>> {
     for _ in 0..ATTEMPTS {
         let Some(found) = restore::<O>(job)? else { continue };
+        if let Some(lineage) = job.control.lineage() {
+            let restored = found.iter().take(1).map(|(_, whole)| whole.manifest.writer.as_str());
+            let last = Folder::new(&job.store, None).last_writer();
+            if !lineage.admit(last.as_deref(), restored.chain([job.writer.as_str()])) {
+                break;
+            }
+        }
         let mut found = found.into_iter();
         let Some(whole) = found.next() else { return Ok(Vec::new()) };
         check_whole(job, &whole.0, &whole.1.manifest, has_archive)?;

@@ -6,6 +6,7 @@ mod dates;
 pub(crate) mod enrich;
 pub(crate) mod operator;
 mod output;
+pub(crate) mod quality;
 mod replay;
 mod rules;
 pub(crate) mod run;

@@ -44,6 +44,6 @@ pub(crate) fn session(context: &Context, stored: &Stored, key: &str) -> Result<V
     found.into_iter().map(describe).collect()
 }
 
-fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {
+pub(super) fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {
     Connectors::new(context, stored.region.as_deref(), MEMORY, 1).checkpoints(&stored.checkpoints).map(Checkpoints::new)
 }

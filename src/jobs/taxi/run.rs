@@ -79,9 +79,7 @@ pub(super) fn aggregate(
 ) -> Result<()> {
     let (context, input) = (connectors.context(), Input::find(connectors, settings)?);
     let files = connectors.file_set(&settings.target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
-    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
-    let scope = format!("taxi {} {}", resolve(&settings.source), settings.period);
-    let options = SinkOptions { name: "dead-letters".into(), scope, ..SinkOptions::default() };
+    let options = SinkOptions { name: "dead-letters".into(), scope: scope(settings), ..SinkOptions::default() };
     let dead_letters = connectors.sink(&settings.dead_letters, &options)?;
     let sinks = Sinks { outputs: vec![files.sink(STAGE_1), files.sink(STAGE_2)], dead_letters };
     tracing::info!("reading {}", input.describe(settings));
@@ -172,4 +170,10 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
         warnings.push(format!("NOT ONE RECORD WAS USABLE: the files in {} are empty", settings.source));
     }
     warnings
+}
+
+/// What the run covers. A rerun replaces the dead letters of the same scope, so this text must not change between
+/// releases.
+pub(crate) fn scope(settings: &Settings) -> String {
+    format!("taxi {} {}", resolve(&settings.source), settings.period)
 }

@@ -58,7 +58,7 @@ pub(crate) struct Settings {
     pub(crate) dead_letters: Endpoint,
     pub(super) period: Period,
     pub(super) rules: Rules,
-    pub(super) machine: Machine,
+    pub(crate) machine: Machine,
     pub(super) region: Option<String>,
 }
 

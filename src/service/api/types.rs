@@ -33,7 +33,7 @@ pub(crate) struct Job {
     pub state: JobState,
     /// What keeps a stream from doing its work now, in words. Empty if all is well.
     pub troubles: Vec<String>,
-    /// The newest failure. A stream keeps it after a restart; a replay that succeeds clears it.
+    /// The newest failure, or missed schedule. A stream keeps it after a restart; a replay that succeeds clears it.
     pub last_error: Option<Failure>,
     /// How often the service has started this stream again after a failure.
     pub restarts: u64,
@@ -53,7 +53,10 @@ pub(crate) struct Job {
     pub schedule: Option<Schedule>,
     /// The dates that a request for a run may set, in order.
     pub dates: Vec<DateField>,
-    /// Every run that has not ended, and the last ten that have. The newest is first.
+    /// The ids of up to ten replays that failed or were cut off, and whose dates no later run has done or is about
+    /// to. But for the job's last run, each is listed for a day.
+    pub undone_runs: Vec<String>,
+    /// Every run that has not ended, the last ten that have, and those that are undone. The newest is first.
     pub runs: Vec<Run>,
 }
 
@@ -146,7 +149,7 @@ pub(crate) struct Run {
     pub waiting_for: Option<String>,
     /// Whether it has been asked to stop and has yet to.
     pub stopping: bool,
-    /// Whether the end of the service ended it: it is then `stopped` after a signal, and `failed` after a crash.
+    /// Whether the end of the service left it undone: it is then `stopped` after a signal, and `failed` after a crash.
     pub cut_off: bool,
     pub progress: Option<Progress>,
     /// As `--summary` names them. `read` and `dead_letters` are always there.
@@ -165,6 +168,19 @@ pub(crate) enum RunState {
     Succeeded,
     Failed,
     Stopped,
+}
+
+impl RunState {
+    /// As the API spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Queued => "queued",
+            Self::Running => "running",
+            Self::Succeeded => "succeeded",
+            Self::Failed => "failed",
+            Self::Stopped => "stopped",
+        }
+    }
 }
 
 /// What began a run: the start of the service, a request, or the job's schedule.

@@ -142,6 +142,10 @@ impl Service {
         Self { process, port }
     }
 
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}/", self.port)
+    }
+
     #[track_caller]
     pub fn get(&self, path: &str) -> (u16, String) {
         let reply = Request::new("GET", path, "").forward(self.port);

@@ -40,6 +40,7 @@ pub(crate) struct Summary {
 /// One key, as the newest checkpoint of a unit has it.
 #[derive(Clone, Debug)]
 pub(crate) struct SavedKey {
+    pub(crate) key: Vec<u8>,
     pub(crate) unit: String,
     /// The checkpoint's number.
     pub(crate) number: u64,
@@ -77,10 +78,15 @@ impl Checkpoints {
 
     /// The key in each unit that has it. That is one at most, unless keyed input was not keyed.
     pub(crate) fn find(&self, key: &[u8]) -> Result<Vec<SavedKey>> {
+        self.find_all(&mut |other| other == key)
+    }
+
+    /// The same for every key that is `wanted`, in one reading of the state.
+    pub(crate) fn find_all(&self, wanted: &mut dyn FnMut(&[u8]) -> bool) -> Result<Vec<SavedKey>> {
         let mut found = Vec::new();
         for folder in self.folders()? {
             while let Some(number) = folder.numbers()?.pop() {
-                match find_in(&folder, number, key) {
+                match find_in(&folder, number, wanted) {
                     Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
                     outcome => found.extend(outcome?),
                 }
@@ -133,14 +139,15 @@ impl Checkpoints {
     }
 }
 
-fn find_in(folder: &Folder, number: u64, key: &[u8]) -> Result<Option<SavedKey>, Unusable> {
-    let mut found = None;
+fn find_in(folder: &Folder, number: u64, wanted: &mut dyn FnMut(&[u8]) -> bool) -> Result<Vec<SavedKey>, Unusable> {
+    let mut found = BTreeMap::new();
     folder.read(&folder.manifest(number)?.parts, |bytes| {
-        for (_, saved) in part::entries(bytes).filter(|(other, _)| *other == key) {
-            let unit = folder.unit().to_owned();
-            found = saved.map(|saved| SavedKey { unit, number, timer: saved.timer, state: saved.state.to_vec() });
+        for (key, saved) in part::entries(bytes).filter(|(key, _)| wanted(key)) {
+            let (key, unit) = (key.to_vec(), folder.unit().to_owned());
+            let entry = found.entry(key.clone()).or_default();
+            *entry = saved.map(|saved| SavedKey { key, unit, number, timer: saved.timer, state: saved.state.to_vec() });
         }
         Ok(())
     })?;
-    Ok(found)
+    Ok(found.into_values().flatten().collect())
 }

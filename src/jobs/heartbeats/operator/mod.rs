@@ -15,6 +15,7 @@ pub(crate) use state::KeyState;
 
 use super::enrich::Enrichment;
 use super::output::{Ending, Status, Writer};
+use super::quality::{Ledger, Probe};
 use super::rules::Rules;
 use super::session::{Fates, Session, Timelines};
 use super::wire::{Beat, Wire};
@@ -26,12 +27,18 @@ pub(crate) struct Sessions {
     /// Control commands replace its parts while a stream runs.
     enrichment: Arc<RwLock<Enrichment>>,
     reports: bool,
+    probe: Option<Probe>,
 }
 
 impl Sessions {
     /// `reports` says whether there is a sink for them.
     pub(crate) fn new(rules: Rules, enrichment: Arc<RwLock<Enrichment>>, reports: bool) -> Self {
-        Self { rules, enrichment, reports }
+        Self { rules, enrichment, reports, probe: None }
+    }
+
+    /// Has it tell `probe`, if there is one, what it writes.
+    pub(crate) fn probed(self, probe: Option<Probe>) -> Self {
+        Self { probe, ..self }
     }
 
     /// Why the heartbeat can belong to no session, if it cannot.
@@ -53,7 +60,7 @@ impl Sessions {
     }
 
     /// Writes the documents that have changed and, if the session `closes`, its report.
-    fn write(&self, session: &mut Session, closes: bool, scope: &mut Scope<'_>) {
+    fn write(&self, session: &mut Session, ledger: &mut Ledger, closes: bool, scope: &mut Scope<'_>) {
         if session.log.is_empty() || !(closes || session.changed_from.is_some()) {
             return;
         }
@@ -64,11 +71,15 @@ impl Sessions {
         });
         let (key, enrichment) = (String::from_utf8_lossy(scope.key()), self.enrichment.read().clone());
         let mut writer = Writer::new(&key, session, &timelines, &enrichment);
+        let mut tap = self.probe.as_ref().map(|probe| probe.tap(session, ledger, scope));
         for (sink, &length) in self.rules.lengths.iter().enumerate() {
-            writer.intervals(length, sink, ending, scope);
+            writer.intervals(length, sink, ending, tap.as_mut().filter(|tap| tap.counts(sink)), scope);
         }
         if let Some(ending) = ending.filter(|_| closes && self.reports) {
             writer.report(self.rules.lengths.len(), ending, scope);
+        }
+        if let Some(probe) = &self.probe {
+            probe.written(&key, writer.session_id, session, closes, scope.wall_clock());
         }
         (session.written_end, session.changed_from) = (timelines.end.map(|end| (end, newest)), None);
     }
@@ -81,7 +92,7 @@ impl Sessions {
         fates: &mut Fates,
         scope: &mut Scope<'_>,
     ) -> Option<Session> {
-        self.write(&mut session, true, scope);
+        self.write(&mut session, &mut state.ledger, true, scope);
         if scope.is_live() && !session.log.is_empty() {
             state.remember(session.start, scope.clock().saturating_add(self.rules.closed_memory));
         }
@@ -123,8 +134,9 @@ impl Operator for Sessions {
             tally(fates, scope);
             due = state.session.take_if(|next| self.rules.deadline(next.clock) <= clock);
         }
-        if let Some(next) = &mut state.session {
-            self.write(next, false, scope);
+        match &mut state.session {
+            Some(next) => self.write(next, &mut state.ledger, false, scope),
+            None => state.ledger = Ledger::default(),
         }
         tally_held(held, state.session.as_ref().map_or(0, |session| session.held()), scope);
         state.forget(clock);
@@ -135,7 +147,7 @@ impl Operator for Sessions {
 impl LiveOperator for Sessions {
     fn on_flush(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
         if let Some(session) = &mut state.session {
-            self.write(session, false, scope);
+            self.write(session, &mut state.ledger, false, scope);
         }
     }
 

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::engine::codec::{Put, Reader};
 use crate::engine::{Error, Result};
+use crate::jobs::heartbeats::quality::Ledger;
 use crate::jobs::heartbeats::rules::Rules;
 use crate::jobs::heartbeats::session::Session;
 use crate::jobs::heartbeats::wire::{Change, Label, Skeleton};
@@ -16,11 +17,14 @@ const MAX_CLOSED: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct KeyState {
-    pub(super) session: Option<Box<Session>>,
+    pub(crate) session: Option<Box<Session>>,
     /// Oldest first.
-    closed: Vec<Closed>,
+    closed: Box<[Closed]>,
+    /// Empty unless the job has a monitor. It is not stored.
+    pub(super) ledger: Ledger,
 }
 
+#[derive(Clone, Copy)]
 struct Closed {
     start: i64,
     /// The clock time at which it is forgotten.
@@ -35,15 +39,14 @@ impl KeyState {
     }
 
     pub(super) fn remember(&mut self, start: i64, until: i64) {
-        if self.closed.len() == MAX_CLOSED {
-            self.closed.remove(0);
-        }
-        self.closed.reserve_exact(1);
-        self.closed.push(Closed { start, until });
+        let kept = &self.closed[usize::from(self.closed.len() == MAX_CLOSED)..];
+        self.closed = [kept, &[Closed { start, until }]].concat().into();
     }
 
     pub(super) fn forget(&mut self, clock: i64) {
-        self.closed.retain(|closed| closed.until > clock);
+        if self.closed.iter().any(|closed| closed.until <= clock) {
+            self.closed = self.closed.iter().copied().filter(|closed| closed.until > clock).collect();
+        }
     }
 
     /// When the session closes or, without one, when the oldest memory ends.
@@ -77,7 +80,7 @@ impl KeyState {
         if reader.overran() || !reader.is_empty() {
             return Err(Error::failed("a stored session is damaged: its length does not fit its content"));
         }
-        Ok(Self { session, closed })
+        Ok(Self { session, closed, ledger: Ledger::default() })
     }
 
     /// The state as JSON, for people to read.

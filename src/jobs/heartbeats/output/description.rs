@@ -58,7 +58,7 @@ const REPORT_FLAGS: [(&str, Label); 4] = [
 ];
 
 /// A skeleton's labels, enriched. It is worked out once for all the documents that share it.
-pub(super) struct Description<'a> {
+pub(crate) struct Description<'a> {
     labels: Labels<'a>,
     cdn: Cdn,
     geo: Geo,
@@ -69,7 +69,7 @@ pub(super) struct Description<'a> {
 }
 
 impl<'a> Description<'a> {
-    pub(super) fn new(skeleton: &'a [u8], enrichment: &Enrichment) -> Self {
+    pub(crate) fn new(skeleton: &'a [u8], enrichment: &Enrichment) -> Self {
         let labels = Skeleton::new(skeleton).labels();
         let address = labels.text(Label::Address);
         let (cdn, geo) = (enrichment.cdn(labels.text(Label::Url).as_deref()), enrichment.geo(address.as_deref()));
@@ -83,12 +83,20 @@ impl<'a> Description<'a> {
         description
     }
 
+    pub(crate) fn cdn(&self) -> &str {
+        &self.cdn.cdn
+    }
+
+    pub(crate) fn label(&self, label: Label) -> Option<Cow<'a, str>> {
+        self.labels.text(label)
+    }
+
     pub(super) fn content_length(&self) -> i64 {
         self.labels.integer(Label::ContentLength).unwrap_or(0)
     }
 
     /// The platform in lower case, if the stream type is `VOD`. Else it is empty.
-    pub(super) fn on_demand_platform(&self) -> String {
+    pub(crate) fn on_demand_platform(&self) -> String {
         let on_demand = self.labels.text(Label::StreamType).is_some_and(|kind| kind == "VOD");
         self.labels.text(Label::Platform).filter(|_| on_demand).unwrap_or_default().to_lowercase()
     }

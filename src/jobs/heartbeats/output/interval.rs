@@ -3,8 +3,10 @@
 use super::json::{DateTime, Members};
 use super::{Ending, Writer, outcome_name};
 use crate::engine::Scope;
+use crate::jobs::heartbeats::quality::{Document, Tap};
 use crate::jobs::heartbeats::rules::IntervalLength;
 use crate::jobs::heartbeats::session::{Entry, Figures};
+use crate::jobs::heartbeats::wire::Label;
 
 impl Writer<'_> {
     /// Writes the documents of one length that have changed, or that `ending` changes.
@@ -13,6 +15,7 @@ impl Writer<'_> {
         length: IntervalLength,
         sink: usize,
         ending: Option<Ending>,
+        mut tap: Option<&mut Tap<'_>>,
         scope: &mut Scope<'_>,
     ) {
         let session = self.session;
@@ -36,14 +39,14 @@ impl Writer<'_> {
         let mut written = 0;
         for start in earlier.chain((changed..=last).step_by(length.millis() as usize)) {
             let ending = closing.filter(|(closing, _)| *closing == start).map(|(_, ending)| ending);
-            self.interval(&Interval { start, length, sink, ending, now, played_before }, scope);
+            self.interval(&Interval { start, length, sink, ending, now, played_before }, tap.as_deref_mut(), scope);
             written += 1;
         }
         scope.count("intervals", written);
     }
 
     #[inline]
-    fn interval(&mut self, interval: &Interval, scope: &mut Scope<'_>) {
+    fn interval(&mut self, interval: &Interval, tap: Option<&mut Tap<'_>>, scope: &mut Scope<'_>) {
         let Interval { start, length, sink, ending, now, played_before } = *interval;
         let (timelines, session_start, end) = (self.timelines, self.session.start, start + length.millis());
         let touching = spans_touching(&timelines.beats, start, end);
@@ -54,6 +57,11 @@ impl Writer<'_> {
         let description = self.descriptions.of(newest.skeleton);
         let startup =
             figures.holds_first_play.then(|| timelines.startup_time(session_start, &description.on_demand_platform()));
+        if let Some(tap) = tap {
+            let (platform, outcome) = (description.label(Label::Platform), ending.map(|_| timelines.outcome()));
+            let (cdn, platform, startup) = (description.cdn(), platform.as_deref(), startup.flatten());
+            tap.count(key, &Document { start, cdn, platform, figures: &figures, startup, outcome });
+        }
 
         let mut digits = itoa::Buffer::new();
         let start_digits = digits.format(start);

@@ -6,7 +6,7 @@ mod json;
 mod report;
 mod types;
 
-use description::Description;
+pub(super) use description::Description;
 use json::Members;
 pub(crate) use types::FIELD_TYPES;
 
@@ -41,7 +41,7 @@ pub(crate) struct Writer<'a> {
     session: &'a Session,
     timelines: &'a Timelines<'a>,
     descriptions: Descriptions<'a>,
-    session_id: i64,
+    pub(crate) session_id: i64,
     /// `<sid>@<vid>`.
     key: &'a str,
     /// What follows the key in the id at hand: `@` and a time.
@@ -85,7 +85,7 @@ impl<'a> Descriptions<'a> {
     }
 }
 
-fn outcome_name(outcome: Outcome) -> &'static str {
+pub(super) fn outcome_name(outcome: Outcome) -> &'static str {
     match outcome {
         Outcome::EndedPlay => "eop",
         Outcome::ExitBeforeStart => "ebvs",

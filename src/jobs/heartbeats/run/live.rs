@@ -14,6 +14,7 @@ use crate::engine::live::{Bootstrap, Checkpoints, Control, Live, Options};
 use crate::engine::{Context, Error, Result, Split, Start};
 use crate::jobs::heartbeats::control::{Channel, Commands};
 use crate::jobs::heartbeats::operator::Sessions;
+use crate::jobs::heartbeats::quality::Probe;
 use crate::jobs::heartbeats::replay::Targets;
 use crate::jobs::heartbeats::rules::{IDLE_TIMEOUT, Rules};
 use crate::jobs::heartbeats::settings::{Settings, Stats, table};
@@ -47,7 +48,9 @@ pub(super) fn run(
         sinks: &|unit| units.open(unit).map(Targets::into_sinks),
         bootstrap: streams.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
     };
-    let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some());
+    let monitored = settings.monitor.as_ref().map(|monitor| monitor.begin_job(settings, stats, &enrichment));
+    let probe = || monitored.as_ref().map(Probe::new);
+    let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
     let job = || {
         tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
         live.run(&mut *open()?, &Wire::new(i64::MIN..=i64::MAX), operator)

@@ -26,3 +26,11 @@ pub(crate) fn run(context: &Context, control: &Control, settings: &Settings) -> 
         (Source::Stream(stream), Work::Sort(_)) => Err(Error::settings(format!("{stream} has no end to sort to"))),
     }
 }
+
+/// What a run over files covers. Its files replace those of another run with the same scope.
+pub(crate) fn scope(settings: &Settings) -> Option<String> {
+    match &settings.source {
+        Source::Archive(archive) => Some(bounded::scope(settings.job, archive)),
+        Source::Stream(_) => None,
+    }
+}

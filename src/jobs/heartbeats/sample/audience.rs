@@ -55,8 +55,19 @@ pub(crate) fn cdn_map() -> String {
     CDNS.iter().fold("domain,cdn\n".to_owned(), |map, (_, cdn)| format!("{map}{},{}\n", cdn.domain, cdn.name))
 }
 
+/// What all the sessions of an audience have in common. Times count from the start of the evening.
+pub(super) struct Evening {
+    /// Everyone has left by then.
+    pub(super) ends: i64,
+    /// The time between heartbeats.
+    pub(super) period: i64,
+    /// Whether one CDN is in trouble at a time.
+    pub(super) trouble: fn(i64) -> bool,
+}
+
 /// One session, before it is played.
 pub(super) struct Viewer {
+    pub(super) evening: &'static Evening,
     /// When it starts, after the start of the evening.
     pub(super) joins: i64,
     /// How long the viewer means to stay.
@@ -68,6 +79,7 @@ pub(super) struct Viewer {
 }
 
 impl Viewer {
+    /// A viewer of the evening that peaks at nine.
     pub(super) fn draw(rng: &mut Rng, sid: u32) -> Self {
         let joins = loop {
             let (minute, spread) = *weighted(rng, &[(3, (100.0, 62.0)), (1, (112.0, 14.0))]);
@@ -76,10 +88,14 @@ impl Viewer {
                 break joins;
             }
         };
+        Self::new(rng, &Evening { ends: EVENING, period: 40 * SECOND, trouble: at_nine }, sid.into(), joins)
+    }
+
+    pub(super) fn new(rng: &mut Rng, evening: &'static Evening, sid: i64, joins: i64) -> Self {
         let (cdn, device) = (weighted(rng, &CDNS), weighted(rng, &DEVICES));
         let (title, minutes) = *weighted(rng, &TITLES);
         let longest = if minutes == 0 { EVENING } else { minutes * MINUTE };
-        let stays = around(rng, 11 * MINUTE, 0.9).min(longest).min(EVENING - joins - 30 * SECOND);
+        let stays = around(rng, 11 * MINUTE, 0.9).min(longest).min(evening.ends - joins - 30 * SECOND);
         let (cluster, pod) = (rng.u8(1..=2), rng.u8(1..=4));
         let labels = json!({
             "sid": sid,
@@ -96,11 +112,15 @@ impl Viewer {
             "ct": weighted(rng, &[(3, "WiFi"), (1, if device.kind == "Mobile" { "4G" } else { "Ethernet" })]),
             "ip": format!("203.0.113.{}", rng.u8(1..255)),
         });
-        Self { joins, stays, cdn, device, labels: labels.to_string() }
+        Self { evening, joins, stays, cdn, device, labels: labels.to_string() }
     }
 
     /// Whether the viewer's CDN is in trouble, this long into the session.
     pub(super) fn in_trouble(&self, at: i64) -> bool {
-        self.cdn.troubled && TROUBLE.contains(&(self.joins + at))
+        self.cdn.troubled && (self.evening.trouble)(self.joins + at)
     }
+}
+
+fn at_nine(time: i64) -> bool {
+    TROUBLE.contains(&time)
 }

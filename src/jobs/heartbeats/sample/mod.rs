@@ -5,6 +5,7 @@
 //! same records.
 
 mod audience;
+mod live;
 mod player;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 pub(crate) use audience::cdn_map;
+pub(crate) use live::Audience;
 
 const SECOND: i64 = 1000;
 const MINUTE: i64 = 60 * SECOND;
@@ -54,20 +56,24 @@ impl Sample {
         let mut arrivals = Vec::new();
         for sid in 1..=self.sessions {
             let viewer = audience::Viewer::draw(&mut rng, sid);
-            for (sent, text) in player::heartbeats(&mut rng, &viewer, self.start) {
-                let delay = if rng.f64() < 0.02 { rng.i64(SECOND..MINUTE) } else { rng.i64(20..400) };
-                let arrival = Arrival { time: sent + delay, sid, text };
-                if rng.f64() < 0.004 {
-                    arrivals.push(Arrival { time: arrival.time + rng.i64(SECOND..MINUTE), ..arrival.clone() });
-                }
-                arrivals.push(arrival);
-            }
+            deliver(&mut rng, &viewer, self.start, |time, text| arrivals.push(Arrival { time, sid, text }));
         }
         arrivals.sort_by_key(|arrival| arrival.time);
         for arrival in arrivals.iter_mut().skip(BROKEN_ONE_IN / 8).step_by(BROKEN_ONE_IN) {
             arrival.text.truncate(arrival.text.floor_char_boundary(rng.u32(20..200) as usize));
         }
         arrivals
+    }
+}
+
+/// Plays a session, and gives each heartbeat with the time at which it arrives. Some are late, and some come twice.
+fn deliver(rng: &mut Rng, viewer: &audience::Viewer, evening_start: i64, mut arrive: impl FnMut(i64, String)) {
+    for (sent, text) in player::heartbeats(rng, viewer, evening_start) {
+        let time = sent + if rng.f64() < 0.02 { rng.i64(SECOND..MINUTE) } else { rng.i64(20..400) };
+        if rng.f64() < 0.004 {
+            arrive(time + rng.i64(SECOND..MINUTE), text.clone());
+        }
+        arrive(time, text);
     }
 }
 

@@ -5,9 +5,6 @@ use fastrand::Rng;
 use super::audience::Viewer;
 use super::{SECOND, around};
 
-/// The time between heartbeats.
-const PERIOD: i64 = 40 * SECOND;
-
 /// The bitrate that a player falls back to, in kbit/s.
 const LOW_BITRATE: u32 = 1400;
 
@@ -122,7 +119,7 @@ pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> 
         let changing = format!(r#""hbseq":{hbseq},"st":{st},"ps":{ps},"br":{bitrate},"pht":{position}"#);
         heartbeats.push((sst + st, format!(r#"{labels},"sst":{sst},"afps":30,{changing},"sevs":[{sevs}]}}"#)));
 
-        let next = end.min(st + PERIOD + rng.i64(-200..200));
+        let next = end.min(st + viewer.evening.period + rng.i64(-200..200));
         position += if state == State::Pause { 0 } else { next - st };
         st = next;
     }

@@ -29,3 +29,20 @@ fn records_are_heartbeats_of_the_evening_but_for_a_few() {
         assert!((0..EVENING).contains(&(time - SAMPLE.start)), "{heartbeat}");
     }
 }
+
+#[test]
+fn a_live_audience_has_a_calm_past_and_one_cdn_in_trouble_at_once() {
+    let mut audience = Audience::new(1, 600, SAMPLE.start);
+    let hosts_with_503 = |lines: String| {
+        let heartbeats = lines.lines().filter(|line| line.contains("HTTP_503"));
+        let urls = heartbeats.map(|line| serde_json::from_str::<Value>(line).unwrap()["url"].to_string());
+        urls.map(|url| url.split_once(".cdn.").unwrap().1[..11].to_owned()).collect::<BTreeSet<_>>()
+    };
+    let past = audience.until(SAMPLE.start);
+    let first: Value = serde_json::from_str(past.lines().next().unwrap()).unwrap();
+    assert!(first["sid"].as_i64() > Some(1 << 53) && past.lines().count() > 5_000);
+    assert!(hosts_with_503(past).is_empty());
+    assert_eq!(Vec::from_iter(hosts_with_503(audience.until(SAMPLE.start + MINUTE))), ["example.com"]);
+    audience.until(SAMPLE.start + 8 * MINUTE);
+    assert!(hosts_with_503(audience.until(SAMPLE.start + 19 * MINUTE)).is_empty());
+}

@@ -49,7 +49,7 @@ impl Log {
         self.count == 0
     }
 
-    pub(super) fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.bytes.len() + self.skeleton_bytes
     }
 

@@ -53,12 +53,12 @@ pub(crate) struct Timelines<'a> {
     /// In order of `T`, then `hbseq`.
     pub(crate) beats: Vec<Entry<'a>>,
     pub(super) stretches: Vec<Stretch>,
-    pub(super) bitrates: Vec<(i64, i32)>,
+    pub(crate) bitrates: Vec<(i64, i32)>,
     pub(super) frame_rates: Vec<(i64, i32)>,
     /// In order of time.
-    pub(super) errors: Vec<(i64, PlayerError<'a>)>,
+    pub(crate) errors: Vec<(i64, PlayerError<'a>)>,
     /// No time after this is counted.
-    pub(super) horizon: i64,
+    pub(crate) horizon: i64,
     pub(super) first_play: Option<i64>,
     /// The time of the last end event.
     pub(crate) end: Option<i64>,
@@ -103,6 +103,11 @@ impl<'a> Timelines<'a> {
             (true, true) => Outcome::PlaybackFailure,
             (false, true) => Outcome::StartFailure,
         }
+    }
+
+    /// Each state entry's time and state, and whether the time in it counts as rebuffering.
+    pub(crate) fn states(&self) -> impl Iterator<Item = (i64, u8, bool)> {
+        self.stretches.iter().map(|it| (it.time, it.state, matches!(it.class, Class::Rebuffering { .. })))
     }
 
     /// Whether a state entry lies before `time`.

@@ -10,6 +10,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::dates::{Dates, HOUR};
+use super::quality::Monitor;
 use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::config::{Layers, Properties, Table};
@@ -65,6 +66,8 @@ pub(crate) struct Settings {
     pub dead_letters: Endpoint,
     pub machine: Machine,
     pub services: Services,
+    /// Who is shown what the run writes. Only the service sets one.
+    pub monitor: Option<Monitor>,
 }
 
 /// Where the heartbeats come from.
@@ -111,6 +114,7 @@ impl Settings {
         let stream = if job == Job::Stats { streams::stream(properties)? } else { None };
         let settings = Self {
             job,
+            monitor: None,
             source: stream
                 .map_or_else(|| Archive::read(job, properties).map(Source::Archive), |it| Ok(Source::Stream(it)))?,
             work: match job {

@@ -30,7 +30,7 @@ const MAX_DAYS: usize = 3653;
 pub(crate) struct Settings {
     pub(super) regimes: Vec<Regime>,
     pub(super) days: Vec<Day>,
-    pub(super) machine: Machine,
+    pub machine: Machine,
     pub(super) region: Option<String>,
     pub dead_letters: Endpoint,
     /// Where the tables and the files are, for people, if the regimes write any.
@@ -92,6 +92,11 @@ impl Settings {
             output_path: folder(days[0].outputs.first().map(|file| &file.folder)),
             days,
         })
+    }
+
+    /// The tables that a run may read or replace, and the folders of its files.
+    pub fn folders(&self) -> impl Iterator<Item = &Place> {
+        self.days.iter().flat_map(|day| day.stage.values().chain(day.outputs.iter().map(|file| &file.folder)))
     }
 }
 

@@ -1,0 +1,213 @@
+//! A group that the service hosts, and how the dates of a run make a [`Task`] of it.
+
+#[cfg(test)]
+pub(super) mod tests;
+
+use jiff::civil::Date;
+use jiff::tz::TimeZone;
+
+use super::api::types::{Dates, JobKind};
+use super::schedule::{Timetable, zoned};
+use super::settings::REPLAY_MEMORY;
+use super::task::{Command, Task};
+use super::{calendar, insight};
+use crate::config::endpoint::{Location, resolve};
+use crate::config::{Environment, Layers, Properties, Property, common};
+use crate::engine::{Context, Error, Result};
+
+/// The date of a run whose settings follow the calendar while none of its job's own dates does.
+const TODAY: Property = Property::new("today", "the day that ${yesterday} and the like count back from");
+
+/// What all the groups of a service have in common.
+#[derive(Clone, Copy)]
+pub(crate) struct Surroundings {
+    pub environment: fn(&str) -> Option<String>,
+    pub cores: usize,
+    /// The bytes that running replays may have together.
+    pub replay_memory: usize,
+}
+
+pub(crate) struct Group {
+    pub name: String,
+    pub(super) command: Command,
+    pub(super) zone: TimeZone,
+    pub(super) timetable: Option<Timetable>,
+    /// Only a stream has any.
+    checkpoints: Option<Location>,
+    /// The keys whose values hold `${yesterday}` or the like.
+    dated: Vec<String>,
+    pub(super) handles: insight::Handles,
+    /// What its log lines are written in.
+    pub(super) span: tracing::Span,
+    layers: Layers,
+    surroundings: Surroundings,
+}
+
+impl Group {
+    /// Fails unless a run of each could begin `now`, given a date. A stream comes with its first task.
+    pub fn read_all(groups: Vec<Layers>, surroundings: Surroundings, now: i64) -> Result<Vec<(Self, Option<Task>)>> {
+        let mut all: Vec<(Self, _)> = Vec::new();
+        for layers in groups {
+            let (group, task) = Self::read(layers, surroundings, now)?;
+            if let Some((other, _)) = all.iter().find(|(it, _)| task.is_some() && it.checkpoints == group.checkpoints) {
+                let names = format!("`{}` and `{}`", other.name, group.name);
+                return Err(Error::settings(format!("the streams {names} need a `checkpointEndpoint` each")));
+            }
+            all.push((group, task));
+        }
+        Ok(all)
+    }
+
+    fn read(layers: Layers, surroundings: Surroundings, now: i64) -> Result<(Self, Option<Task>)> {
+        let properties = Properties::new(&layers, &surroundings.environment);
+        let zone = properties.get(&common::SCHEDULE_ZONE, |name| {
+            let known = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
+            known.ok_or("expected the IANA name of a zone, such as Europe/Berlin or UTC")
+        })?;
+        let timetable = properties.optional(&common::SCHEDULE, |text| Timetable::parse(text, &zone, now))?;
+        let (name, command) = (layers.group().to_owned(), properties.get(&common::JOB, str::parse)?);
+        let dated = layers.keys_that_mention(calendar::is_variable).into_iter().map(str::to_owned).collect();
+        let (span, handles) = (tracing::error_span!("job", message = %name), insight::Handles::default());
+        let mut group =
+            Self { name, command, zone, timetable, checkpoints: None, dated, handles, span, layers, surroundings };
+        let task = group.trial(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
+        (group.checkpoints, group.handles) = (task.checkpoints().map(resolve), insight::Handles::new(&task));
+        let has_days = command.has_compact_dates() || command.dates().iter().any(|date| group.layers.has(date));
+        if group.timetable.is_some() && has_days && group.dated.is_empty() {
+            let advice = "has a schedule, but each run is for the same dates; set them to ${yesterday} or the like";
+            tracing::warn!("the group `{}` {advice}", group.name);
+        }
+        let task = group.checkpoints.is_some().then_some(task);
+        Ok((group, task))
+    }
+
+    pub(super) fn kind(&self) -> JobKind {
+        if self.checkpoints.is_some() { JobKind::Stream } else { JobKind::Replay }
+    }
+
+    /// What a request for a run may set, in order.
+    pub(super) fn dates(&self) -> impl Iterator<Item = &'static Property> {
+        let own = self.command.dates();
+        let takes_today = self.kind() == JobKind::Replay
+            && !self.dated.is_empty()
+            && !own.iter().any(|property| self.follows_calendar(property));
+        own.iter().chain(takes_today.then_some(&TODAY))
+    }
+
+    /// Reaches each place that a run would use if it began now.
+    pub fn check(
+        &self,
+        context: &Context,
+        report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
+    ) -> Result<()> {
+        self.trial(context.now())?.check(context, report)
+    }
+
+    /// The task of a run that is asked for at `time`, and all its dates.
+    pub(super) fn task(&self, asked: &Dates, time: i64) -> Result<(Task, Dates)> {
+        let (mut layers, mut today) = (self.layers.clone(), zoned(time, &self.zone).date());
+        let mut given = Vec::new();
+        for (key, text) in asked {
+            let property = self.date_property(key)?;
+            let value = calendar::rewrite(text, self.command.has_compact_dates()).ok_or_else(|| {
+                Error::settings(format!("`{key}` = `{text}`: expected a real date, such as 2020-02-24"))
+            })?;
+            match calendar::split(&value).filter(|_| property.name == TODAY.name) {
+                Some((day, _)) => today = day,
+                None => layers.set(property.name, &value, "the request"),
+            }
+            given.push((property.name, value));
+        }
+        let given = |property: &Property| given.iter().rfind(|(name, _)| *name == property.name).map(|it| &it.1);
+        let mut moving = self.command.dates().iter().filter(|property| self.follows_calendar(property));
+        if let Some((property, wanted)) = moving.find_map(|property| Some((property, given(property)?))) {
+            today = self.day_that_gives(property, wanted, today)?;
+        }
+        // `rcse` lets the environment outrank its properties, but a run must have the dates that it shows.
+        let set = self.command.dates().iter().filter(|property| property.name.contains('.') && layers.has(property));
+        let hidden: Vec<_> = set.map(|property| property.name.to_uppercase().replace('.', "_")).collect();
+        let environment = |name: &str| self.variable(name, today).filter(|_| !hidden.iter().any(|it| it == name));
+        let task = self.within_budget(&mut layers, &environment)?;
+        let date = |property: &Property| Some((property.name.to_owned(), self.date(&layers, property, today)?));
+        Ok((task, self.dates().filter_map(date).collect()))
+    }
+
+    /// A replay that does not say how much memory it needs gets no more than there is for replays.
+    fn within_budget(&self, layers: &mut Layers, environment: Environment<'_>) -> Result<Task> {
+        let task = self.span.in_scope(|| Task::read(self.command, layers, environment, self.surroundings.cores))?;
+        let megabytes = self.surroundings.replay_memory >> 20;
+        if task.checkpoints().is_some() || task.machine().memory <= self.surroundings.replay_memory {
+            return Ok(task);
+        }
+        if layers.has(&common::MEMORY) {
+            let cause = format!("a replay cannot have more than `{}`, {megabytes}", REPLAY_MEMORY.name);
+            return Err(Properties::new(layers, environment).invalid(&common::MEMORY, cause));
+        }
+        layers.set(common::MEMORY.name, &megabytes.to_string(), REPLAY_MEMORY.name);
+        self.within_budget(layers, environment)
+    }
+
+    /// The date that a run would have if it began at `time` and was given none.
+    pub(super) fn usual_date(&self, property: &Property, time: i64) -> Option<String> {
+        self.date(&self.layers, property, zoned(time, &self.zone).date())
+    }
+
+    /// A task to check the settings by. One that only runs on request may leave its date to the request.
+    fn trial(&self, now: i64) -> Result<Task> {
+        let is_open =
+            |it: &&Property| self.timetable.is_none() && self.command.has_compact_dates() && !self.layers.has(it);
+        let today = |property: &Property| (property.name.to_owned(), zoned(now, &self.zone).date().to_string());
+        let (task, _) = self.task(&self.command.dates().iter().filter(is_open).map(today).collect(), now)?;
+        if task.checkpoints().is_some() && self.timetable.is_some() {
+            let properties = Properties::new(&self.layers, &self.surroundings.environment);
+            return Err(properties.invalid(&common::SCHEDULE, "a stream runs all the time, and takes no schedule"));
+        }
+        Ok(task)
+    }
+
+    fn date_property(&self, key: &str) -> Result<&'static Property> {
+        self.dates().find(|property| property.keys().any(|known| known == key)).ok_or_else(|| {
+            let names: Vec<_> = self.dates().map(|property| format!("`{}`", property.name)).collect();
+            let allowed = if names.is_empty() { "nothing".into() } else { format!("only {}", names.join(" and ")) };
+            Error::settings(format!("`{key}` cannot be set; a request for a run of this job may set {allowed}"))
+        })
+    }
+
+    /// The day on which the group's own `property`, which follows the calendar, comes to `wanted`. With that for
+    /// today, a path that holds `${yesterday}` goes with the date that was asked for, and not over another's output.
+    fn day_that_gives(&self, property: &Property, wanted: &str, today: Date) -> Result<Date> {
+        let on = |day| Some(calendar::split(&self.date(&self.layers, property, day)?)?.0);
+        let target = calendar::split(wanted).map(|(day, _)| day);
+        let guess = on(today)
+            .zip(target)
+            .and_then(|(usual, target)| calendar::moved(today, calendar::days_between(usual, target)));
+        let guess = guess.unwrap_or(today);
+        let mut near = (0..=366).flat_map(|days| [days, -days]).filter_map(|days| calendar::moved(guess, days));
+        let is_date = |key: &&String| self.command.dates().iter().flat_map(Property::keys).any(|it| it == key.as_str());
+        match (near.find(|&day| on(day) == target), self.dated.iter().find(|key| !is_date(key))) {
+            (Some(day), _) => Ok(day),
+            (None, None) => Ok(guess),
+            (None, Some(key)) => Err(Error::settings(format!(
+                "`{}` = `{wanted}`: the group's own value never comes to this date, so `{key}` would be that of another run",
+                property.name
+            ))),
+        }
+    }
+
+    fn follows_calendar(&self, property: &Property) -> bool {
+        property.keys().any(|key| self.dated.iter().any(|dated| dated == key))
+    }
+
+    fn date(&self, layers: &Layers, property: &Property, today: Date) -> Option<String> {
+        if property.name == TODAY.name {
+            return Some(today.to_string());
+        }
+        let text = Properties::new(layers, &|name| self.variable(name, today)).text(property).ok()??;
+        calendar::rewrite(&text, false)
+    }
+
+    fn variable(&self, name: &str, today: Date) -> Option<String> {
+        let dated = calendar::variable(name, today, self.command.has_compact_dates());
+        dated.or_else(|| (self.surroundings.environment)(name))
+    }
+}

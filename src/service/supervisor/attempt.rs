@@ -1,0 +1,91 @@
+//! One try at a task. It has a thread and a runtime of its own, so that its priority is its own, its logs name
+//! it, and nothing of it outlives it.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use tokio::runtime::Runtime;
+
+use super::bottleneck::{Sample, Samples};
+use crate::engine::live::{Control, Lineage};
+use crate::engine::thread::guarded;
+use crate::engine::{Clock, Context, Error, Result};
+use crate::service::api::types::JobKind;
+use crate::service::{Group, Job, Task, runtime};
+
+/// How much nicer than streams replays are. When both want a core, a stream's thread gets nine tenths.
+#[cfg(target_os = "linux")]
+const REPLAY_NICENESS: i32 = 10;
+
+/// The supervisor's hold on an attempt that is under way.
+pub(super) struct Attempt {
+    pub job: Job,
+    pub samples: Samples,
+    /// Where Linux tells the state of the attempt's own thread, which is a stream's reader.
+    thread_state: Option<File>,
+}
+
+impl Attempt {
+    pub fn sample(&mut self) {
+        let mut start = [0; 64];
+        let length = self.thread_state.as_ref().and_then(|file| file.read_at(&mut start, 0).ok()).unwrap_or(0);
+        // The line begins `ID (NAME) STATE`, and only numbers follow.
+        let reading = start[..length].rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" R"));
+        self.samples.push(Sample::new(&self.job.context.metrics().gauges(), reading));
+    }
+}
+
+/// Runs the task on this thread, which it leaves unfit for another. `begun` is called just before. A panic
+/// is a failure like any other.
+pub(super) fn run(
+    group: &Group,
+    task: &mut Task,
+    lineage: Lineage,
+    clock: Arc<dyn Clock>,
+    begun: impl FnOnce(Attempt),
+) -> Result<()> {
+    if group.kind() == JobKind::Replay {
+        give_way();
+    }
+    let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
+    let (mut context, control) = (Context::new(runtime.handle().clone(), clock), Control::in_line(lineage));
+    let outcome = guarded(|| {
+        group.handles.attach(task, &mut context);
+        let job = Job { context: context.clone(), control: control.clone() };
+        begun(Attempt { job, samples: Samples::default(), thread_state: File::open("/proc/thread-self/stat").ok() });
+        task.run(&context, &control)
+    });
+    context.cancel();
+    runtime.shutdown_background();
+    release_memory();
+    outcome
+}
+
+/// A runtime whose threads log within `span`.
+fn runtime_in(span: &tracing::Span) -> io::Result<Runtime> {
+    let (entered, left) = (span.clone(), span.clone());
+    runtime()
+        .on_thread_start(move || entered.with_subscriber(|(id, logs)| logs.enter(id)).unwrap_or_default())
+        .on_thread_stop(move || left.with_subscriber(|(id, logs)| logs.exit(id)).unwrap_or_default())
+        .build()
+}
+
+/// Lowers the priority of this thread, and of those that it will start. Only Linux has one for each thread.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: `nice` takes no pointer. It cannot fail to lower a priority.
+    unsafe {
+        libc::nice(REPLAY_NICENESS);
+    }
+}
+
+/// Has the allocator give back what a run has freed, which it would otherwise keep for the life of the service.
+fn release_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: `malloc_trim` takes no pointer, and may be called from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

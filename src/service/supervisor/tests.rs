@@ -1,0 +1,47 @@
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use super::*;
+use crate::engine::SystemClock;
+use crate::service::api::types::{Job, JobState};
+use crate::service::group::tests::group;
+
+/// Panics when the thread of run 1 asks for the time for the 30th time, by when its stream is under way.
+#[derive(Default)]
+struct Treacherous(AtomicUsize);
+
+impl Clock for Treacherous {
+    fn now(&self) -> i64 {
+        let is_due = std::thread::current().name() == Some("run-1") && self.0.fetch_add(1, SeqCst) == 30;
+        assert!(!is_due, "the clock is broken");
+        SystemClock.now()
+    }
+}
+
+#[test]
+fn a_stream_that_panics_starts_again_and_its_neighbour_runs_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let stream = |name: &str| {
+        let place = folder.path().join(name).display().to_string();
+        std::fs::create_dir_all(format!("{place}/in")).unwrap();
+        let words = format!(
+            "job=stats sourceEndpoint={place}/in source.watch=true source.watch.interval.millis=10 intervalLength=1 \
+             intervalStatsEndpoint=dummy:// deadLetterEndpoint=dummy:// checkpointEndpoint={place}/checkpoints"
+        );
+        group(name, &words).unwrap()
+    };
+    let (groups, clock) = (vec![stream("a"), stream("b")], Arc::new(Treacherous::default()));
+    let service = Service::new(groups, &folder.path().join("runs"), 0, clock).unwrap();
+    let (supervisor, began) = (service.clone(), Instant::now());
+    let supervisor = std::thread::spawn(move || supervisor.supervise());
+    let has_recovered = |jobs: Vec<Job>| jobs[0].restarts > 0 && jobs.iter().all(|job| job.state == JobState::Running);
+    while !has_recovered(service.jobs().jobs) {
+        assert!(began.elapsed().as_secs() < 60, "{:?}", service.jobs());
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let story = |job: Job| (job.restarts, job.last_error.map(|failure| failure.message));
+    let stories: Vec<_> = service.jobs().jobs.into_iter().map(story).collect();
+    assert_eq!(stories, [(1, Some("a bug in Systole: the clock is broken".into())), (0, None)]);
+    service.close();
+    supervisor.join().unwrap().unwrap();
+    assert_eq!(["1", "2"].map(|id| service.run(id).unwrap().state), [RunState::Stopped; 2]);
+}

@@ -1,0 +1,236 @@
+//! A command with its settings, ready to run. The command line and the service both run jobs through it.
+
+use crate::config::common::Machine;
+use crate::config::endpoint::{Endpoint, Location, resolve};
+use crate::config::{Environment, Layers, Properties, Property, choice};
+use crate::engine::live::Control;
+use crate::engine::{Context, ErrorKind, Result};
+use crate::jobs::heartbeats::settings::{Job, Work, table};
+#[cfg(feature = "sql")]
+use crate::jobs::rcse::{self, Regime};
+use crate::jobs::{heartbeats, taxi};
+
+/// What the `job` property names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Command {
+    Heartbeats(Job),
+    Taxi,
+    #[cfg(feature = "sql")]
+    Rcse(&'static [Regime]),
+}
+
+const COMMANDS: &[(&str, Command)] = &[
+    ("stats", Command::Heartbeats(Job::Stats)),
+    ("sort", Command::Heartbeats(Job::Sort)),
+    ("backfill", Command::Heartbeats(Job::Backfill)),
+    ("taxi", Command::Taxi),
+    #[cfg(feature = "sql")]
+    ("rcse", Command::Rcse(&Regime::ALL)),
+];
+
+impl std::str::FromStr for Command {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_whitespace().collect::<Vec<_>>()[..] {
+            #[cfg(feature = "sql")]
+            ["rcse", regime] => {
+                let all: &'static [Regime] = &Regime::ALL;
+                let regimes: Vec<_> = all.chunks(1).map(|one| (one[0].name(), one)).chain([("all", all)]).collect();
+                choice(regime, &regimes).map(Self::Rcse).map_err(|expected| format!("{expected} after `rcse`"))
+            }
+            #[cfg(not(feature = "sql"))]
+            ["rcse" | "load" | "sql", ..] => Err("it needs the feature `sql`, which this build lacks".into()),
+            _ => choice(text, COMMANDS),
+        }
+    }
+}
+
+impl Command {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Heartbeats(job) => job.table().command,
+            Self::Taxi => taxi::settings::TABLE.command,
+            #[cfg(feature = "sql")]
+            Self::Rcse(_) => rcse::settings::table::RCSE.command,
+        }
+    }
+
+    /// The properties that say which days a run is about. The first gives the first day.
+    pub fn dates(self) -> &'static [Property] {
+        match self {
+            Self::Heartbeats(Job::Stats) => &[],
+            Self::Heartbeats(_) => &[table::START_DATE, table::END_DATE],
+            Self::Taxi => &[taxi::settings::DATE],
+            #[cfg(feature = "sql")]
+            Self::Rcse(_) => {
+                const DATE: Property = rcse::settings::table::DATE.aliases(&["processingDate"]);
+                &[DATE]
+            }
+        }
+    }
+
+    /// Whether it writes a date as `20200224`, and not as `2020-02-24`.
+    pub fn has_compact_dates(self) -> bool {
+        !matches!(self, Self::Heartbeats(_))
+    }
+}
+
+/// One kind of output: its name in words, its counter, and where it went.
+pub(crate) struct Written {
+    pub what: &'static str,
+    pub counter: &'static str,
+    pub place: String,
+}
+
+/// All that a run is told.
+pub(crate) enum Task {
+    Heartbeats(Box<heartbeats::settings::Settings>),
+    Taxi(Box<taxi::settings::Settings>),
+    #[cfg(feature = "sql")]
+    Rcse(Box<rcse::settings::Settings>),
+}
+
+impl Task {
+    /// The settings of `command` on a machine with this many cores. It warns of keys that it has no use for.
+    pub fn read(command: Command, layers: &Layers, environment: Environment<'_>, cores: usize) -> Result<Self> {
+        let properties = Properties::new(layers, environment);
+        Ok(match command {
+            Command::Heartbeats(job) => {
+                let settings = heartbeats::settings::Settings::read(job, &properties.warned(job.table()), cores)?;
+                heartbeats::run::vet(&settings)?;
+                Self::Heartbeats(settings.into())
+            }
+            Command::Taxi => {
+                Self::Taxi(taxi::settings::Settings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into())
+            }
+            #[cfg(feature = "sql")]
+            Command::Rcse(regimes) => {
+                Self::Rcse(rcse::settings::Settings::read(regimes, None, layers, environment, cores)?.into())
+            }
+        })
+    }
+
+    /// Runs to the end of the input or, on a stream, until `control` ends the run. The counts are in
+    /// the context's metrics.
+    pub fn run(&self, context: &Context, control: &Control) -> Result<()> {
+        let outcome = match self {
+            Self::Heartbeats(settings) => heartbeats::run::run(context, control, settings),
+            Self::Taxi(settings) => taxi::run::run(context, settings),
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => rcse::run(context, settings),
+        };
+        match outcome {
+            // It was stopped before it could take a checkpoint, and those that it has are whole.
+            Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Reaches each place that a run would use, and tells `report` how that went.
+    pub fn check(
+        &self,
+        context: &Context,
+        report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
+    ) -> Result<()> {
+        match self {
+            Self::Heartbeats(settings) => heartbeats::check::check(context, settings, report),
+            Self::Taxi(settings) => taxi::run::check(context, settings, report),
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => rcse::check(context, settings, report),
+        }
+    }
+
+    pub fn command(&self) -> &'static str {
+        match self {
+            Self::Heartbeats(settings) => settings.job.table().command,
+            Self::Taxi(_) => Command::Taxi.name(),
+            #[cfg(feature = "sql")]
+            Self::Rcse(_) => rcse::settings::table::RCSE.command,
+        }
+    }
+
+    /// Where its checkpoints are. Only a stream has any.
+    pub fn checkpoints(&self) -> Option<&Location> {
+        match self {
+            Self::Heartbeats(settings) => settings.streams().map(|streams| &streams.checkpoints),
+            _ => None,
+        }
+    }
+
+    pub fn machine(&self) -> &Machine {
+        match self {
+            Self::Heartbeats(settings) => &settings.machine,
+            Self::Taxi(settings) => &settings.machine,
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => &settings.machine,
+        }
+    }
+
+    pub fn dead_letters(&self) -> &Endpoint {
+        match self {
+            Self::Heartbeats(settings) => &settings.dead_letters,
+            Self::Taxi(settings) => &settings.dead_letters,
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => &settings.dead_letters,
+        }
+    }
+
+    /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
+    pub fn territory(&self) -> Vec<String> {
+        // Files of lines carry their run's scope in their names. Other files have their folder to themselves.
+        let (mut sinks, mut folders) = (vec![self.dead_letters()], Vec::new());
+        let scope = match self {
+            Self::Heartbeats(settings) => {
+                match &settings.work {
+                    Work::Sort(sort) => folders.push(resolve(&sort.target).to_string()),
+                    Work::Stats(stats) => sinks.extend([&stats.intervals].into_iter().chain(&stats.reports)),
+                }
+                heartbeats::run::scope(settings)
+            }
+            Self::Taxi(settings) => {
+                folders.push(resolve(&settings.target).to_string());
+                Some(taxi::run::scope(settings))
+            }
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => {
+                folders.extend(settings.folders().map(|folder| folder.resolve().to_string()));
+                Some(self.command().to_owned())
+            }
+        };
+        let lines = |sink: &Endpoint| match sink {
+            Endpoint::Files(folder) => Some(format!("{} {}", scope.as_ref()?, resolve(folder))),
+            _ => None,
+        };
+        sinks.into_iter().filter_map(lines).chain(folders).collect()
+    }
+
+    pub fn outputs(&self) -> Vec<Written> {
+        let places: Vec<(_, _, Option<String>)> = match self {
+            Self::Heartbeats(settings) => match &settings.work {
+                Work::Sort(sort) => {
+                    let files = if sort.files == 1 { "1.gz".to_owned() } else { format!("1.gz to {}.gz", sort.files) };
+                    vec![("sorted heartbeats", "accepted", Some(format!("{}, {files}", sort.target)))]
+                }
+                Work::Stats(stats) => vec![
+                    ("interval documents", "intervals", Some(stats.intervals.to_string())),
+                    ("session reports", "reports", stats.reports.as_ref().map(ToString::to_string)),
+                ],
+            },
+            Self::Taxi(settings) => {
+                let file = |name| Some(settings.target.join(name).to_string());
+                vec![
+                    ("events", "accepted", file(taxi::run::STAGE_1)),
+                    ("groups", "groups", file(taxi::run::STAGE_2)),
+                    ("totals", "totals", file(taxi::run::STAGE_3)),
+                ]
+            }
+            #[cfg(feature = "sql")]
+            Self::Rcse(settings) => vec![
+                ("stage rows", "stage_rows", settings.stage_path.clone()),
+                ("output rows", "output_rows", settings.output_path.clone()),
+            ],
+        };
+        places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place? })).collect()
+    }
+}
