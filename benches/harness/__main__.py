@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import live, load, memory, rcse, speed, taxi
+from . import live, load, memory, rcse, serve, speed, taxi
 from .process import ROOT, Failure, positive
 
-BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live}
+BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live, "serve": serve}
 
 
 def main() -> None:
