@@ -28,7 +28,8 @@ pub(super) fn execute(terminal: &Terminal, context: &Context, task: &Task) -> Su
 }
 
 pub(super) fn summarise(context: &Context, task: &Task, work: impl FnOnce() -> Result<()>) -> Summary {
-    let summary = Summary::of(task.command(), context.metrics(), task.dead_letters(), work);
+    let dead_letters = task.dead_letters().map(ToString::to_string).unwrap_or_default();
+    let summary = Summary::of(task.command(), context.metrics(), dead_letters, work);
     Summary { drops_duplicates: matches!(task, Task::Heartbeats(_)), outputs: task.outputs(), ..summary }
 }
 

@@ -8,6 +8,8 @@ use crate::engine::{Context, ErrorKind, Result};
 use crate::jobs::heartbeats::settings::{Job, Work, table};
 #[cfg(feature = "sql")]
 use crate::jobs::rcse::{self, Regime};
+#[cfg(feature = "sql")]
+use crate::jobs::table_load;
 use crate::jobs::{heartbeats, taxi};
 
 /// What the `job` property names.
@@ -17,6 +19,8 @@ pub(crate) enum Command {
     Taxi,
     #[cfg(feature = "sql")]
     Rcse(&'static [Regime]),
+    #[cfg(feature = "sql")]
+    Load,
 }
 
 const COMMANDS: &[(&str, Command)] = &[
@@ -26,6 +30,8 @@ const COMMANDS: &[(&str, Command)] = &[
     ("taxi", Command::Taxi),
     #[cfg(feature = "sql")]
     ("rcse", Command::Rcse(&Regime::ALL)),
+    #[cfg(feature = "sql")]
+    ("load", Command::Load),
 ];
 
 impl std::str::FromStr for Command {
@@ -53,6 +59,8 @@ impl Command {
             Self::Taxi => taxi::settings::TABLE.command,
             #[cfg(feature = "sql")]
             Self::Rcse(_) => rcse::settings::table::RCSE.command,
+            #[cfg(feature = "sql")]
+            Self::Load => table_load::settings::TABLE.command,
         }
     }
 
@@ -67,7 +75,19 @@ impl Command {
                 const DATE: Property = rcse::settings::table::DATE.aliases(&["processingDate"]);
                 &[DATE]
             }
+            #[cfg(feature = "sql")]
+            Self::Load => &[table_load::settings::FILEDATE],
         }
+    }
+
+    /// Whether it can take its date from its source.
+    pub fn finds_its_date(self) -> bool {
+        self.name() == "load"
+    }
+
+    /// Whether a run fails unless it is given its date.
+    pub fn needs_a_date(self) -> bool {
+        self.has_compact_dates() && !self.finds_its_date()
     }
 
     /// Whether it writes a date as `20200224`, and not as `2020-02-24`.
@@ -89,6 +109,8 @@ pub(crate) enum Task {
     Taxi(Box<taxi::settings::Settings>),
     #[cfg(feature = "sql")]
     Rcse(Box<rcse::settings::Settings>),
+    #[cfg(feature = "sql")]
+    Load(Box<table_load::settings::Settings>),
 }
 
 impl Task {
@@ -108,6 +130,11 @@ impl Task {
             Command::Rcse(regimes) => {
                 Self::Rcse(rcse::settings::Settings::read(regimes, None, layers, environment, cores)?.into())
             }
+            #[cfg(feature = "sql")]
+            Command::Load => {
+                let properties = properties.warned(&table_load::settings::TABLE);
+                Self::Load(table_load::settings::Settings::read(&properties, cores)?.into())
+            }
         })
     }
 
@@ -119,6 +146,8 @@ impl Task {
             Self::Taxi(settings) => taxi::run::run(context, settings),
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => rcse::run(context, settings),
+            #[cfg(feature = "sql")]
+            Self::Load(settings) => table_load::run::run(context, settings),
         };
         match outcome {
             // It was stopped before it could take a checkpoint, and those that it has are whole.
@@ -138,6 +167,8 @@ impl Task {
             Self::Taxi(settings) => taxi::run::check(context, settings, report),
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => rcse::check(context, settings, report),
+            #[cfg(feature = "sql")]
+            Self::Load(settings) => table_load::run::check(context, settings, report),
         }
     }
 
@@ -145,6 +176,8 @@ impl Task {
         match self {
             Self::Heartbeats(settings) => settings.job.table().command,
             Self::Taxi(_) => Command::Taxi.name(),
+            #[cfg(feature = "sql")]
+            Self::Load(_) => Command::Load.name(),
             #[cfg(feature = "sql")]
             Self::Rcse(_) => rcse::settings::table::RCSE.command,
         }
@@ -164,22 +197,27 @@ impl Task {
             Self::Taxi(settings) => &settings.machine,
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => &settings.machine,
+            #[cfg(feature = "sql")]
+            Self::Load(settings) => &settings.target.machine,
         }
     }
 
-    pub fn dead_letters(&self) -> &Endpoint {
-        match self {
+    /// A load keeps none: it takes every row, or fails.
+    pub fn dead_letters(&self) -> Option<&Endpoint> {
+        Some(match self {
             Self::Heartbeats(settings) => &settings.dead_letters,
             Self::Taxi(settings) => &settings.dead_letters,
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => &settings.dead_letters,
-        }
+            #[cfg(feature = "sql")]
+            Self::Load(_) => return None,
+        })
     }
 
     /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
     pub fn territory(&self) -> Vec<String> {
         // Files of lines carry their run's scope in their names. Other files have their folder to themselves.
-        let (mut sinks, mut folders) = (vec![self.dead_letters()], Vec::new());
+        let (mut sinks, mut folders) = (Vec::from_iter(self.dead_letters()), Vec::new());
         let scope = match self {
             Self::Heartbeats(settings) => {
                 match &settings.work {
@@ -196,6 +234,11 @@ impl Task {
             Self::Rcse(settings) => {
                 folders.extend(settings.folders().map(|folder| folder.resolve().to_string()));
                 Some(self.command().to_owned())
+            }
+            #[cfg(feature = "sql")]
+            Self::Load(settings) => {
+                folders.push(settings.target.place.resolve().to_string());
+                None
             }
         };
         let lines = |sink: &Endpoint| match sink {
@@ -230,6 +273,10 @@ impl Task {
                 ("stage rows", "stage_rows", settings.stage_path.clone()),
                 ("output rows", "output_rows", settings.output_path.clone()),
             ],
+            #[cfg(feature = "sql")]
+            Self::Load(settings) => {
+                vec![("rows appended", table_load::run::APPENDED, Some(settings.target.place.to_string()))]
+            }
         };
         places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place? })).collect()
     }

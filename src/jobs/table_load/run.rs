@@ -38,6 +38,16 @@ pub(crate) struct Report<'a> {
 /// Is told of each snapshot as soon as it is done with.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Report<'_>) -> Result<()>;
 
+/// [`observed`] by the log.
+pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
+    observed(context, settings, &mut |Report { load, fate, .. }| {
+        if *fate == Fate::Committed {
+            tracing::info!("load {} of {} has appended {} rows", load.seq, load.filedate, load.counts.appended());
+        }
+        Ok(())
+    })
+}
+
 /// Loads each snapshot of the source, oldest first, in a commit of its own. The counts go to the
 /// context's metrics.
 pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {

@@ -72,7 +72,7 @@ impl Group {
             Self { name, command, zone, timetable, checkpoints: None, dated, handles, span, layers, surroundings };
         let task = group.trial(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
         (group.checkpoints, group.handles) = (task.checkpoints().map(resolve), insight::Handles::new(&task));
-        let has_days = command.has_compact_dates() || command.dates().iter().any(|date| group.layers.has(date));
+        let has_days = command.needs_a_date() || command.dates().iter().any(|date| group.layers.has(date));
         if group.timetable.is_some() && has_days && group.dated.is_empty() {
             let advice = "has a schedule, but each run is for the same dates; set them to ${yesterday} or the like";
             tracing::warn!("the group `{}` {advice}", group.name);
@@ -91,6 +91,8 @@ impl Group {
         let takes_today = self.kind() == JobKind::Replay
             && !self.dated.is_empty()
             && !own.iter().any(|property| self.follows_calendar(property));
+        // If its source follows `today` alone, another date would be put on the wrong day's files.
+        let own = if takes_today && self.command.finds_its_date() { &[] } else { own };
         own.iter().chain(takes_today.then_some(&TODAY))
     }
 
@@ -154,8 +156,7 @@ impl Group {
 
     /// A task to check the settings by. One that only runs on request may leave its date to the request.
     fn trial(&self, now: i64) -> Result<Task> {
-        let is_open =
-            |it: &&Property| self.timetable.is_none() && self.command.has_compact_dates() && !self.layers.has(it);
+        let is_open = |it: &&Property| self.timetable.is_none() && self.command.needs_a_date() && !self.layers.has(it);
         let today = |property: &Property| (property.name.to_owned(), zoned(now, &self.zone).date().to_string());
         let (task, _) = self.task(&self.command.dates().iter().filter(is_open).map(today).collect(), now)?;
         if task.checkpoints().is_some() && self.timetable.is_some() {

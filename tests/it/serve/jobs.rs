@@ -52,6 +52,32 @@ fn rcse_takes_the_date_of_the_request_into_its_own_file_and_over_the_environment
 }
 
 #[test]
+#[cfg(feature = "sql")]
+fn a_load_takes_the_file_of_the_date_that_is_asked_for() {
+    let sandbox = Sandbox::new();
+    std::os::unix::fs::symlink(repository("tests/cases/table-loads"), sandbox.path("case")).unwrap();
+    let source = "case/input/assets_${yesterday}.csv";
+    let named =
+        json!({"job": "load", "sourceEndpoint": source, "targetEndpoint": "t", "mode": "delta", "keys": "site,tag"});
+    let mut dated = named.clone();
+    dated["filedate"] = "${yesterday}".into();
+    let host = Host::start(&sandbox, &[("Named", named), ("Dated", dated)]);
+    // Both groups write one table, so their runs take turns.
+    let runs = [
+        host.post("Dated", json!({"filedate": "2024-01-01"})),
+        host.post("Named", json!({"today": "2024-01-03"})),
+        host.post("Dated", json!({"filedate": "20240103"})),
+        host.post("Named", json!({"today": "2024-01-05"})),
+    ];
+    for (run, appended) in runs.iter().zip([11, 8, 6, 6]) {
+        assert_eq!(host.ends(run, "succeeded")["counts"]["appended"], appended);
+    }
+    assert_eq!(host.api("POST", "jobs/Named/runs", r#"{"filedate": "2024-01-05"}"#).0, 400);
+    let current = sandbox.run(&["table", "current", "-f", "app.json", "-gNamed"]).succeeds();
+    assert_eq!(current.stdout, fs::read_to_string(sandbox.path("case/expected/current.csv")).unwrap());
+}
+
+#[test]
 fn only_groups_with_a_job_are_hosted_and_g_narrows_them_down() {
     let sandbox = world().sandbox;
     let sort = json!({"job": "sort", "sourceEndpoint": "archive", "targetEndpoint": "sorted", "parallelism": 1});
