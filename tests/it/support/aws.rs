@@ -44,6 +44,8 @@ impl Bucket {
     pub fn create(url: &str, name: &str) -> Self {
         let config = aws_sdk_s3::config::Builder::from(&config(url))
             .force_path_style(true)
+            // In its first seconds SeaweedFS may drop its inner connections, and answer 500.
+            .retry_config(aws_config::retry::RetryConfig::standard().with_max_attempts(8))
             .request_checksum_calculation(RequestChecksumCalculation::WhenRequired);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let bucket = Self { name: name.into(), client: Client::from_conf(config.build()), runtime };
