@@ -28,6 +28,9 @@ const VERSION: u32 = 1;
 const VERSION_KEY: &str = "systole.version";
 const LEDGER_KEY: &str = "systole.ledger";
 
+/// About what the program's own code takes of the limit.
+const PROGRAM_MEMORY: usize = 40 << 20;
+
 /// Where a table lies, and what works on it.
 pub(super) struct Site {
     pub(super) crew: Crew,
@@ -41,7 +44,8 @@ impl Site {
         let Target { place, machine, region } = target;
         let is_local = others.iter().chain([&place]).all(|it| matches!(it, Place::Files(Location::Local(_))));
         let connectors = Connectors::new(context, region.as_deref(), machine.connector_memory(), machine.workers);
-        let crew = Crew { context: context.clone(), budget: machine.budget("", 0, is_local)? };
+        let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
+        let crew = Crew { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };
         Ok(Self { crew, storage: Storage::new(&connectors), place: place.clone() })
     }
 
