@@ -44,7 +44,7 @@ function row(job, flow, now) {
   return el(
     "article.job",
     { "data-key": group, "aria-label": group },
-    el("button.name", toggle, el("strong", group), el("span.muted", `${job.job} · ${job.kind}`)),
+    el("button.name", toggle, el("strong", { title: group }, group), el("span.muted", `${job.job} · ${job.kind}`)),
     state(job.state, job.state === "running" && trouble ? "bad" : undefined),
     el("dl", job.kind === "stream" ? streamFacts(job, flow, now) : replayFacts(job, flow, now)),
     action(job),

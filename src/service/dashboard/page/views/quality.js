@@ -3,6 +3,7 @@
 import * as api from "../api.js";
 import { byId, el, head, notice, onAction, patch } from "../dom.js";
 import { MEASURES, RECENT, merge, recent, sums } from "../figures.js";
+import { LIMITS } from "../findings.js";
 import { duration, minute, moment } from "../format.js";
 import { QualityCharts } from "./quality-charts.js";
 
@@ -105,7 +106,7 @@ function showFigures(index) {
     el("tr", el("th", { scope: "row", title: line.name }, el(`span.swatch.series-${line.slot}`), line.name), cells(line));
   const when =
     index == null
-      ? ["Now", `since ${moment(times.at(-RECENT) ?? times[0])}`]
+      ? [Date.now() - times.at(-1) - length < LIMITS.silence ? "Now" : "Latest", `since ${moment(times.at(-RECENT) ?? times[0])}`]
       : [`${moment(times[index])} to ${minute(times[index] + length)}`, index >= quality.settled && "still arriving"];
   const titles = head(DIMENSIONS[controls.by.value].title, ...Object.values(MEASURES).map((it) => `>${it.short}`));
   const total = el("tfoot", el("tr", el("th", { scope: "row" }, "All"), cells(quality.total)));
@@ -133,6 +134,6 @@ function showStalled(sessions) {
   patch(
     byId("stalled"),
     el("h3", "Longest stalls", el("span.muted", "of late; pick one for its timeline")),
-    sessions.length > 0 ? el("ul", sessions.slice(0, LISTED_SESSIONS).map(item)) : notice("None"),
+    sessions.length > 0 ? el("ul", sessions.slice(0, LISTED_SESSIONS).map(item)) : el("p.muted", "None"),
   );
 }

@@ -6,12 +6,15 @@ import { moment, percent, plural, second } from "../format.js";
 
 const MARKS = { good: "M7 12.5l3.5 3.5L17 9", warn: "M12 7v6m0 4v.01", bad: "M12 7v6m0 4v.01" };
 
+/** An error's text has no full stop of its own. */
+const ended = (text) => text?.replace(/\.?$/, ". ");
+
 export function showVerdict(found, list, qualities) {
   document.body.classList.remove("stale");
   if (found.length === 0) return show("good", "All is well", summary(list, qualities));
   const [first, ...others] = found;
-  const line = (it) => el("li", el(`span.dot.${it.level}`), el("p", el("strong", it.title), " ", it.detail, " ", link(it)));
-  show(first.level, first.title, [first.detail, " ", link(first)], others.length > 0 && el("ul", others.map(line)));
+  const line = (it) => el("li", el(`span.dot.${it.level}`), el("p", el("strong", it.title), " ", ended(it.detail), link(it)));
+  show(first.level, first.title, [ended(first.detail), link(first)], others.length > 0 && el("ul", others.map(line)));
 }
 
 export function showOutage(error, answeredAt) {
@@ -20,7 +23,7 @@ export function showOutage(error, answeredAt) {
   const advice = error.status === 401 ? "Reload it to give the token again." : "It keeps trying.";
   const age = answeredAt ? `This page shows how things were at ${moment(answeredAt, second)}. ` : "";
   show("bad", refused ? "The service refuses this page" : "The service does not answer", [
-    error.message.replace(/\.?$/, ". "),
+    ended(error.message),
     age,
     advice,
   ]);
