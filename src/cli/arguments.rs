@@ -9,8 +9,8 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{help, rcse, serve, tables};
-use crate::config::Layers;
+use super::{help, rcse, serve, sql, tables};
+use crate::config::{Layers, Property};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
 use crate::jobs::taxi;
@@ -22,6 +22,12 @@ use crate::service::settings::{TABLE as SERVE, sort_out};
 pub(super) struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    #[command(flatten)]
+    pub verbosity: Verbosity,
+}
+
+#[derive(Args)]
+pub(super) struct Verbosity {
     /// Log only warnings and errors, and show no progress
     #[arg(short, long, global = true, display_order = 100, conflicts_with = "verbose")]
     quiet: bool,
@@ -30,8 +36,8 @@ pub(super) struct Arguments {
     verbose: bool,
 }
 
-impl Arguments {
-    pub fn log_level(&self) -> Level {
+impl Verbosity {
+    pub fn level(&self) -> Level {
         match (self.quiet, self.verbose) {
             (true, _) => Level::WARN,
             (_, true) => Level::DEBUG,
@@ -69,6 +75,9 @@ pub(super) enum Command {
         #[arg(long)]
         drain: bool,
     },
+    /// Run a SQL query on each window of a stream or of files, such as FIWARE notifications
+    #[command(after_help = sql::help(false), after_long_help = sql::help(true))]
+    Sql(super::pipeline::PipelineArguments),
     /// Count taxi trips by day, service and region, from call records and web logs
     #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
     Taxi(RunArguments),
@@ -88,7 +97,7 @@ pub(super) enum Command {
     /// Host streams and replays in one process, with schedules, an API and a dashboard
     #[command(after_help = help::brief(serve::HELP), after_long_help = help::full(serve::HELP, &SERVE))]
     Serve(PropertyArguments),
-    /// List and verify the checkpoints of `stats`, or print a session from them
+    /// List and verify the checkpoints of a stream, or print a session from them
     #[command(after_help = help::STATE)]
     State {
         #[command(subcommand)]
@@ -134,6 +143,17 @@ pub(super) struct PropertyArguments {
 impl PropertyArguments {
     pub fn layers(&self, default_groups: &[&str]) -> Result<Layers> {
         self.defined_over(Layers::from_files(&self.property_file, &self.property_group, default_groups)?)
+    }
+
+    /// The same, with `defaults` for what the files do not set.
+    pub fn layers_or(&self, defaults: &[(&'static str, &str)]) -> Result<Layers> {
+        let mut layers = Layers::from_files(&self.property_file, &self.property_group, &[])?;
+        for (key, value) in defaults {
+            if !layers.has(&Property::new(key, "")) {
+                layers.set(key, value, "the program's default");
+            }
+        }
+        self.defined_over(layers)
     }
 
     /// The same, but a file named `*.conf` is not read: its path becomes the value of `key`.

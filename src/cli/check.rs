@@ -5,7 +5,7 @@ use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{heartbeats, host, rcse, serve, tables, taxi};
+use super::{heartbeats, host, rcse, serve, sql, tables, taxi};
 use crate::engine::{Context, Error, Result};
 use crate::jobs;
 use crate::jobs::heartbeats::settings::Job;
@@ -16,6 +16,7 @@ pub(super) enum Checked {
     Sort,
     Stats,
     Backfill,
+    Sql,
     Taxi,
     Rcse,
     Load,
@@ -34,8 +35,12 @@ pub(super) fn run(
     }
     let layers = || properties.layers(jobs::taxi::settings::TABLE.default_groups);
     let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
+    let fits_sql = || properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some());
+    let command = command.or_else(|| fits_sql().then_some(Checked::Sql));
     let command = command.or_else(|| tables::fits(properties).then_some(Checked::Load));
     let job = match command.or_else(|| fits_taxi().then_some(Checked::Taxi)) {
+        Some(Checked::Sql) if dates.any() => return Err(Error::settings("`sql` takes no -s, -e or -t")),
+        Some(Checked::Sql) => return sql::check(terminal, properties),
         Some(Checked::Taxi) if dates.any() => {
             return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
         }

@@ -1,15 +1,15 @@
 //! The commands `sort`, `stats`, `backfill` and `check`.
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
+use super::job;
+use super::stream::Stream;
 use super::summary::{self, Summary};
 use super::terminal::Terminal;
-use super::{host, job, progress};
 use crate::config::Layers;
-use crate::engine::live::{Control, metric};
-use crate::engine::{Context, Error, Result};
-use crate::jobs::heartbeats::settings::{Job, Streams, table};
+use crate::engine::{Context, Result};
+use crate::jobs::heartbeats::settings::Job;
+use crate::service::Task;
 use crate::service::task::Command;
-use crate::service::{Jobs, Server, Task};
 
 /// Runs a job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
@@ -19,32 +19,13 @@ pub(super) fn run(terminal: &Terminal, job: Job, arguments: &RunArguments, dates
 /// Runs `stats`: to the end of its files or, on a stream, until it is stopped or has drained it.
 pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) -> Result<()> {
     let task = task(Some(Job::Stats), &arguments.properties, &DateArguments::default())?;
-    let (file, control) = (arguments.summary.as_deref(), Control::default());
-    let streams = if let Task::Heartbeats(settings) = &task { settings.streams() } else { None };
-    let Some(streams) = streams else { return job::run(terminal, &task, file) };
+    let file = arguments.summary.as_deref();
+    let Some(streams) = task.streams() else { return job::run(terminal, &task, file) };
     file.map(summary::check_writable).transpose()?;
-    if drain {
-        control.drain();
-    }
-    terminal.print(host::with_control(&control, |context| {
-        let summary = job::summarise(context, &task, || {
-            let _server = serve(context, &control, streams)?;
-            progress::during_live(terminal, context.metrics(), &control, || task.run(context, &control))
-        });
-        let open_sessions = Some(context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64);
-        Summary { stopped: control.is_stopping(), open_sessions, ..summary }.finish(file)
-    })?)
-}
-
-fn serve(context: &Context, control: &Control, streams: &Streams) -> Result<Server> {
-    let (jobs, address) = (Jobs::default(), streams.http_address);
-    jobs.add(&streams.group, context, control);
-    let server = Server::start(context.runtime(), address, &jobs).map_err(|cause| {
-        let key = table::HTTP_ADDRESS.name;
-        Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))
-    })?;
-    tracing::info!("health and metrics are at http://{}", server.address);
-    Ok(server)
+    let stream = Stream { command: task.command(), streams, dead_letters: task.dead_letters(), drain };
+    let (summary, open) = stream.run(terminal, |context, control| task.run(context, control))?;
+    let summary = Summary { open_sessions: Some(open), drops_duplicates: true, outputs: task.outputs(), ..summary };
+    terminal.print(summary.finish(file)?)
 }
 
 /// Runs a backfill with these properties, showing its progress. Values are taken as they stand.

@@ -24,10 +24,7 @@ pub(super) fn run(terminal: &Terminal, task: &Task, file: Option<&Path>) -> Resu
 /// Runs a task, showing its progress.
 pub(super) fn execute(terminal: &Terminal, context: &Context, task: &Task) -> Summary {
     let work = || task.run(context, &Control::default());
-    summarise(context, task, || progress::during(terminal, context.metrics(), work))
-}
-
-pub(super) fn summarise(context: &Context, task: &Task, work: impl FnOnce() -> Result<()>) -> Summary {
+    let work = || progress::during(terminal, context.metrics(), work);
     let dead_letters = task.dead_letters().map(ToString::to_string).unwrap_or_default();
     let summary = Summary::of(task.command(), context.metrics(), dead_letters, work);
     Summary { drops_duplicates: matches!(task, Task::Heartbeats(_)), outputs: task.outputs(), ..summary }

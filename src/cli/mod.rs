@@ -9,6 +9,8 @@ mod help;
 mod host;
 mod job;
 mod ngsi;
+pub(crate) mod own;
+mod pipeline;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
@@ -16,7 +18,13 @@ mod rcse;
 #[path = "without_sql.rs"]
 mod rcse;
 mod serve;
+#[cfg(feature = "sql")]
+mod sql;
+#[cfg(not(feature = "sql"))]
+#[path = "sql_missing.rs"]
+mod sql;
 mod state;
+mod stream;
 mod summary;
 #[cfg(feature = "sql")]
 mod tables;
@@ -39,8 +47,13 @@ use terminal::Terminal;
 /// The exit code is 0 if it is done, 1 if it failed, and 2 if usage or settings are wrong.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let terminal = Terminal::install(arguments.log_level());
-    let Err(error) = run(&terminal, arguments.command) else { return ExitCode::SUCCESS };
+    let terminal = Terminal::install(arguments.verbosity.level());
+    exit_code(run(&terminal, arguments.command))
+}
+
+/// Logs a failure.
+fn exit_code(outcome: Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
     tracing::error!("{error}");
     ExitCode::from(if error.kind() == ErrorKind::Settings { 2 } else { 1 })
 }
@@ -51,6 +64,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
         Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
+        Command::Sql(arguments) => sql::run(terminal, &arguments),
         Command::Taxi(arguments) => taxi::run(terminal, &arguments),
         Command::Rcse(arguments) => rcse::run(terminal, &arguments),
         Command::Encode(arguments) => rcse::encode(terminal, &arguments),

@@ -31,7 +31,7 @@ pub(super) fn during_live<T>(terminal: &Terminal, metrics: &Metrics, control: &C
         let open = metrics.gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
         let [read, open, dead] = [metrics.total("read"), open, metrics.total("dead_letters")].map(HumanCount);
         let state = control.not_ready().unwrap_or("running");
-        line.set_message(format!("{state}: {read} records read, {open} sessions open, {dead} dead letters"));
+        line.set_message(format!("{state}: {read} records read, {open} open, {dead} dead letters"));
         line.tick();
     };
     refreshing(terminal, refresh, work)

@@ -5,8 +5,8 @@ use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{DecimalBytes, HumanCount};
 
 use super::arguments::PropertyArguments;
-use super::host;
 use super::terminal::Terminal;
+use super::{host, sql};
 use crate::engine::live::Summary;
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, Stored};
@@ -32,7 +32,8 @@ pub(super) fn run(terminal: &Terminal, command: &StateCommand) -> Result<()> {
     let (StateCommand::List(properties) | StateCommand::Verify(properties) | StateCommand::Show { properties, .. }) =
         command;
     let layers = properties.layers(Job::Stats.table().default_groups)?;
-    let stored = Stored::read(&host::properties(Job::Stats.table(), &layers))?;
+    let table = sql::table_for(&layers).unwrap_or(Job::Stats.table());
+    let stored = Stored::read(&host::properties(table, &layers))?;
     host::with_context(|context| match command {
         StateCommand::List(_) => print(terminal, &state::list(context, &stored, false)?, "newest", "older"),
         StateCommand::Verify(_) => {

@@ -32,6 +32,8 @@ pub(super) struct Summary {
     pub counters: Vec<Reading<u64>>,
     /// Those that a run on a stream leaves in its checkpoint. None for a run over files.
     pub open_sessions: Option<u64>,
+    /// The same for a job whose keys are no sessions.
+    pub open_keys: Option<u64>,
     /// Whether the job tells copies of a record from the first.
     pub drops_duplicates: bool,
     pub outputs: Vec<Written>,
@@ -56,6 +58,7 @@ impl Summary {
             stopped: false,
             counters: metrics.counters(),
             open_sessions: None,
+            open_keys: None,
             drops_duplicates: false,
             outputs: Vec::new(),
             dead_letters: dead_letters.to_string(),
@@ -110,6 +113,10 @@ impl Summary {
             let (more, fewer) = self.held();
             (json["held"], json["open_sessions"]) = ((more as i64 - fewer as i64).into(), open.into());
         }
+        if let Some(open) = self.open_keys {
+            let (more, fewer) = self.held();
+            (json["held"], json["open_keys"]) = ((more as i64 - fewer as i64).into(), open.into());
+        }
         for part in self.counters.iter().filter(|part| !part.label.is_empty()) {
             let by = match part.name {
                 FATES => "",
@@ -135,10 +142,16 @@ impl Summary {
         rows.push(plain("  filtered out", self.count("filtered")));
         rows.extend(self.parts(FATES).map(|fate| plain(&format!("    {}", fate.label), fate.value)));
         rows.push(plain("  unusable", dead_letters.saturating_sub(refused)));
-        rows.extend(Some(("  held".into(), more_held, "until they link up".into())).filter(|row| row.1 > 0));
+        let until = if self.open_keys.is_some() { "until the watermark passes them" } else { "until they link up" };
+        rows.extend(Some(("  held".into(), more_held, until.into())).filter(|row| row.1 > 0));
         rows.extend(self.open_sessions.map(|open| plain("open sessions", open)));
+        rows.extend(self.open_keys.map(|open| plain("open keys", open)));
         for Written { what, counter, place } in &self.outputs {
-            rows.push((what.to_string(), self.count(counter), format!("in {place}")));
+            rows.push((
+                what.to_string(),
+                self.count(counter),
+                if place.is_empty() { String::new() } else { format!("in {place}") },
+            ));
         }
         for (label, counter, remark) in [
             ("refused by a sink", "refused", "kept as dead letters"),

@@ -8,7 +8,8 @@ use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use crate::engine::{Error, Result};
 
-const ADVICE: &str = "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
+pub(super) const ADVICE: &str =
+    "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
 
 /// Whatever follows the command.
 #[derive(Args)]

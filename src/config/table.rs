@@ -61,7 +61,7 @@ impl Section {
 macro_rules! section {
     ($section:ident, $title:literal, { $($name:ident = $property:expr;)* }) => {
         $(pub(crate) const $name: $crate::config::Property = $property;)*
-        const $section: $crate::config::Section =
+        pub(crate) const $section: $crate::config::Section =
             $crate::config::Section { title: $title, properties: &[$($name),*] };
     };
 }

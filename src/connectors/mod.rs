@@ -142,6 +142,14 @@ impl Connectors {
         Ok(splits.inspect(|split| self.inputs.note(split.name())).collect())
     }
 
+    /// A split for each file under `root`, with the time at which it was written.
+    pub(crate) fn dated_splits(&self, root: &Location) -> Result<Vec<(Arc<dyn Split>, i64)>> {
+        let store = self.patient_store(root, "source", self.retry, false)?;
+        let splits =
+            archive::find(&*store, &[])?.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified));
+        Ok(splits.inspect(|(split, _)| self.inputs.note(split.name())).collect())
+    }
+
     /// The splits of one file of text lines in `folder`.
     pub(crate) fn line_splits(&self, folder: &Location, name: &str) -> Result<Vec<Arc<dyn Split>>> {
         lines::splits(&self.patient_store(folder, "source", self.retry, false)?, name, self.workers)

@@ -1,6 +1,7 @@
 //! How a job turns the text of a record into something that can be routed, sorted and applied.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 
 /// A decoded record, in two parts of the job's own layout.
 ///
@@ -42,7 +43,8 @@ pub struct Hint {
 }
 
 /// Why a record is a dead letter.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}: {detail}")]
 pub struct Rejection {
     /// A short, stable name, such as `missing_field`.
     pub reason: &'static str,
@@ -84,6 +86,42 @@ pub trait Format: Clone + Send + Sync + 'static {
 
     /// That split has been read to its end. This is the time to pass on counts.
     fn end_split(&mut self) {}
+
+    /// Whether texts go through [`Format::cut`], and never through [`Format::decode`].
+    #[doc(hidden)]
+    const IN_PIECES: bool = false;
+
+    /// Cuts one whole text into records, each with a key and a time of its own, and no shared
+    /// part. None at all filters it out. On a stream, `arrived` is when it arrived.
+    #[doc(hidden)]
+    fn cut(&mut self, _text: &[u8], _arrived: Option<i64>, _pieces: &mut Pieces) -> Result<(), Rejection> {
+        Ok(())
+    }
+}
+
+/// What [`Format::cut`] makes of a text. No other crate can name it, which keeps cutting to this one.
+#[derive(Debug, Default)]
+pub struct Pieces {
+    bytes: Vec<u8>,
+    /// Each record's time, and where it lies in `bytes`.
+    records: Vec<(i64, Range<usize>)>,
+}
+
+impl Pieces {
+    /// Adds a record whose own part `encode` appends.
+    pub(crate) fn push(&mut self, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        encode(&mut self.bytes);
+        self.records.push((time, start..self.bytes.len()));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (i64, Record<'_>)> {
+        self.records.iter().map(|(time, own)| (*time, Record { shared: &[], own: &self.bytes[own.clone()] }))
+    }
 }
 
 /// A record's text, as it was received.
@@ -109,6 +147,7 @@ pub(crate) fn part_of(hash: u64, parts: usize) -> usize {
 pub(crate) struct Decoder<F> {
     pub(crate) format: F,
     pub(crate) parts: Parts,
+    pub(crate) pieces: Pieces,
 }
 
 /// Where a decoded record's shared part is.
@@ -122,7 +161,14 @@ pub(crate) enum Sharing {
 
 impl<F: Format> Decoder<F> {
     pub(crate) fn new(format: F) -> Self {
-        Self { format, parts: Parts::default() }
+        Self { format, parts: Parts::default(), pieces: Pieces::default() }
+    }
+
+    /// Cuts a whole text into [`Decoder::pieces`].
+    pub(crate) fn cut(&mut self, text: &[u8], arrived: Option<i64>) -> Result<(), Rejection> {
+        self.pieces.bytes.clear();
+        self.pieces.records.clear();
+        self.format.cut(text, arrived, &mut self.pieces)
     }
 
     /// Decodes the start of `text`. `known` is the last shared part that had its hint.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::output::Output;
-use super::{Batch, DeadLetter, Format, Origin, Record, Result};
+use super::{Batch, DeadLetter, Error, Format, Origin, Record, Result};
 
 /// A job's rules for one key at a time. Each worker has its own instance.
 ///
@@ -40,6 +40,36 @@ pub trait LiveOperator: Operator {
     fn is_open(_state: &Self::State) -> bool {
         true
     }
+
+    /// Whether [`LiveOperator::store`] may give a [`Stored::Change`].
+    #[doc(hidden)]
+    const STORES_CHANGES: bool = false;
+
+    /// Appends a key's state for a checkpoint or, unless it must be `whole`, what has changed since
+    /// the last call. A failure ends the run before that checkpoint is valid.
+    #[doc(hidden)]
+    fn store(state: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+        Self::save(state, out);
+        Ok(Stored::Whole)
+    }
+
+    /// Applies a [`Stored::Change`] to the state that it was taken from.
+    #[doc(hidden)]
+    fn load_change(_state: &mut Self::State, _change: &[u8]) -> Result<()> {
+        Err(Error::failed("it is the state of another kind of job"))
+    }
+}
+
+/// What [`LiveOperator::store`] has written. No other crate can name it, which keeps that call to this one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    /// All of the state.
+    Whole,
+    /// A change.
+    Change {
+        /// About the bytes that all of the state would take.
+        whole: usize,
+    },
 }
 
 /// A record on its way into an [`Operator`].
@@ -105,6 +135,11 @@ impl<'a> Scope<'a> {
     /// Sets the key's one timer, in place of any other.
     pub fn set_timer(&mut self, time: i64) {
         *self.timer = Some(time);
+    }
+
+    /// Fails the run. What is written from now on is dropped, and no checkpoint covers it.
+    pub(crate) fn fail(&mut self, failure: Error) {
+        self.output.fail(failure);
     }
 
     /// Writes a record to the job's sink of this index: see [`Batch::push`].

@@ -50,7 +50,7 @@ struct Port {
     batch: Batch,
 }
 
-/// Gathers a task's output. Operators cannot fail, so a sink's failure waits here for
+/// Gathers a task's output. An operator's calls cannot fail, so a failure waits here for
 /// [`Output::check`], and what is written meanwhile is dropped along with the run.
 pub(crate) struct Output {
     context: Context,
@@ -100,6 +100,11 @@ impl Output {
         }
         let now = self.now;
         self.emit(self.ports.len() - 1, |batch| batch.push("", "", now, |line| letter.encode(line)));
+    }
+
+    /// Has [`Output::check`] fail, as it does for a sink.
+    pub(crate) fn fail(&mut self, failure: Error) {
+        self.failure.get_or_insert(failure);
     }
 
     /// Counts locally; [`Output::check`] passes the sums on.

@@ -35,6 +35,9 @@ pub trait StreamSource: Send {
     /// The positions just after the last record handed over. Called between polls; it does no I/O.
     fn mark(&mut self) -> Mark;
 
+    /// A drain begins. A source that records are pushed to takes no more, since they would stay unread.
+    fn close_intake(&mut self) {}
+
     /// How much further than usual the watermark must lag, in ms, since records show up this late.
     fn delay(&self) -> i64 {
         0

@@ -6,3 +6,5 @@ pub(crate) mod rcse;
 #[cfg(feature = "sql")]
 pub(crate) mod table_load;
 pub(crate) mod taxi;
+#[cfg(feature = "sql")]
+pub(crate) mod window_sql;

@@ -10,7 +10,10 @@ use crate::jobs::heartbeats::settings::{Job, Work, table};
 use crate::jobs::rcse::{self, Regime};
 #[cfg(feature = "sql")]
 use crate::jobs::table_load;
+#[cfg(feature = "sql")]
+use crate::jobs::window_sql;
 use crate::jobs::{heartbeats, taxi};
+use crate::stream::settings::Streams;
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +24,8 @@ pub(crate) enum Command {
     Rcse(&'static [Regime]),
     #[cfg(feature = "sql")]
     Load,
+    #[cfg(feature = "sql")]
+    Sql,
 }
 
 const COMMANDS: &[(&str, Command)] = &[
@@ -32,6 +37,8 @@ const COMMANDS: &[(&str, Command)] = &[
     ("rcse", Command::Rcse(&Regime::ALL)),
     #[cfg(feature = "sql")]
     ("load", Command::Load),
+    #[cfg(feature = "sql")]
+    ("sql", Command::Sql),
 ];
 
 impl std::str::FromStr for Command {
@@ -61,6 +68,8 @@ impl Command {
             Self::Rcse(_) => rcse::settings::table::RCSE.command,
             #[cfg(feature = "sql")]
             Self::Load => table_load::settings::TABLE.command,
+            #[cfg(feature = "sql")]
+            Self::Sql => window_sql::settings::TABLE.command,
         }
     }
 
@@ -68,6 +77,8 @@ impl Command {
     pub fn dates(self) -> &'static [Property] {
         match self {
             Self::Heartbeats(Job::Stats) => &[],
+            #[cfg(feature = "sql")]
+            Self::Sql => &[],
             Self::Heartbeats(_) => &[table::START_DATE, table::END_DATE],
             Self::Taxi => &[taxi::settings::DATE],
             #[cfg(feature = "sql")]
@@ -92,7 +103,7 @@ impl Command {
 
     /// Whether it writes a date as `20200224`, and not as `2020-02-24`.
     pub fn has_compact_dates(self) -> bool {
-        !matches!(self, Self::Heartbeats(_))
+        !matches!(self, Self::Heartbeats(_)) && !self.dates().is_empty()
     }
 }
 
@@ -111,6 +122,8 @@ pub(crate) enum Task {
     Rcse(Box<rcse::settings::Settings>),
     #[cfg(feature = "sql")]
     Load(Box<table_load::settings::Settings>),
+    #[cfg(feature = "sql")]
+    Sql(Box<window_sql::settings::Settings>),
 }
 
 impl Task {
@@ -135,6 +148,11 @@ impl Task {
                 let properties = properties.warned(&table_load::settings::TABLE);
                 Self::Load(table_load::settings::Settings::read(&properties, cores)?.into())
             }
+            #[cfg(feature = "sql")]
+            Command::Sql => {
+                let properties = properties.warned(&window_sql::settings::TABLE);
+                Self::Sql(window_sql::settings::Settings::read(&properties, cores)?.into())
+            }
         })
     }
 
@@ -148,6 +166,8 @@ impl Task {
             Self::Rcse(settings) => rcse::run(context, settings),
             #[cfg(feature = "sql")]
             Self::Load(settings) => table_load::run::run(context, settings),
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => window_sql::run::run(context, control, settings),
         };
         match outcome {
             // It was stopped before it could take a checkpoint, and those that it has are whole.
@@ -169,6 +189,8 @@ impl Task {
             Self::Rcse(settings) => rcse::check(context, settings, report),
             #[cfg(feature = "sql")]
             Self::Load(settings) => table_load::run::check(context, settings, report),
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => settings.pipeline.check(context, report),
         }
     }
 
@@ -179,14 +201,23 @@ impl Task {
             #[cfg(feature = "sql")]
             Self::Load(_) => Command::Load.name(),
             #[cfg(feature = "sql")]
+            Self::Sql(settings) => settings.pipeline.command,
+            #[cfg(feature = "sql")]
             Self::Rcse(_) => rcse::settings::table::RCSE.command,
         }
     }
 
     /// Where its checkpoints are. Only a stream has any.
     pub fn checkpoints(&self) -> Option<&Location> {
+        self.streams().map(|streams| &streams.checkpoints)
+    }
+
+    /// The settings of its stream, unless it reads files to their end.
+    pub fn streams(&self) -> Option<&Streams> {
         match self {
-            Self::Heartbeats(settings) => settings.streams().map(|streams| &streams.checkpoints),
+            Self::Heartbeats(settings) => settings.streams(),
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => settings.pipeline.streams(),
             _ => None,
         }
     }
@@ -199,6 +230,8 @@ impl Task {
             Self::Rcse(settings) => &settings.machine,
             #[cfg(feature = "sql")]
             Self::Load(settings) => &settings.target.machine,
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => &settings.pipeline.machine,
         }
     }
 
@@ -211,6 +244,8 @@ impl Task {
             Self::Rcse(settings) => &settings.dead_letters,
             #[cfg(feature = "sql")]
             Self::Load(_) => return None,
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => &settings.pipeline.dead_letters,
         })
     }
 
@@ -239,6 +274,11 @@ impl Task {
             Self::Load(settings) => {
                 folders.push(settings.target.place.resolve().to_string());
                 None
+            }
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => {
+                sinks.push(&settings.pipeline.target);
+                settings.pipeline.scope()
             }
         };
         let lines = |sink: &Endpoint| match sink {
@@ -276,6 +316,10 @@ impl Task {
             #[cfg(feature = "sql")]
             Self::Load(settings) => {
                 vec![("rows appended", table_load::run::APPENDED, Some(settings.target.place.to_string()))]
+            }
+            #[cfg(feature = "sql")]
+            Self::Sql(settings) => {
+                vec![("results", crate::stream::results::RESULTS, Some(settings.pipeline.target.to_string()))]
             }
         };
         places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place? })).collect()

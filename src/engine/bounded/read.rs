@@ -170,6 +170,23 @@ impl<F: Format> Task<'_, '_, F> {
         Ok(decoded.length)
     }
 
+    /// Cuts a whole text into records, and sorts those.
+    fn take_pieces(&mut self, text: &[u8], place: Place<'_>) -> Result<(), Rejection> {
+        let Worker { decoder, sorter, stored, layout, output, kept, .. } = &mut *self.worker;
+        decoder.cut(text, None)?;
+        output.count("filtered", decoder.pieces.is_empty().into());
+        for (time, record) in decoder.pieces.iter() {
+            let shared = sorter.share(None, record.shared);
+            stored.clear();
+            stored.put_u64(self.split as u64);
+            place.encode(stored);
+            stored.extend_from_slice(record.own);
+            sorter.push(layout.rank::<F>(record, time), shared, stored);
+            *kept += 1;
+        }
+        Ok(())
+    }
+
     /// Follows each record, whatever its fate.
     #[inline]
     fn tally(&mut self) -> Result<()> {
@@ -186,8 +203,9 @@ impl<F: Format> Task<'_, '_, F> {
 
 impl<F: Format> Collector for Task<'_, '_, F> {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
-        match self.take(bytes, origin.place) {
-            Ok(_) => self.tally(),
+        let place = origin.place;
+        match if F::IN_PIECES { self.take_pieces(bytes, place) } else { self.take(bytes, place).map(drop) } {
+            Ok(()) => self.tally(),
             Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
         }
     }
@@ -203,6 +221,9 @@ impl<F: Format> Collector for Task<'_, '_, F> {
     }
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
+        if F::IN_PIECES {
+            return Ok(None);
+        }
         match self.take(text, origin.place) {
             Ok(length) => self.tally().map(|()| Some(length)),
             Err(_) => Ok(None),

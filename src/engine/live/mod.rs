@@ -14,6 +14,7 @@ mod checkpoint;
 mod committer;
 mod control;
 mod crew;
+mod event_time;
 mod job;
 pub(crate) mod metric;
 mod parcel;
@@ -40,11 +41,16 @@ use std::time::Duration;
 
 pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary};
 pub(crate) use control::{Control, Lineage};
+pub(crate) use event_time::EventTime;
 
 use super::{Budget, Context, LiveOperator, Result, Sinks, Split, Start, StreamSource};
 
 /// The unit of the whole stream. If the input is keyed it has no keys, and says where the job began.
 pub(crate) const WHOLE: &str = "all";
+
+/// The entry of [`Options::fingerprint`] that says whose state it is. Both sides must agree on it,
+/// be it by not having one.
+pub(crate) const OWNER: &str = "job";
 
 /// How a stream is run.
 #[derive(Clone, Debug)]
@@ -56,6 +62,8 @@ pub(crate) struct Options {
     pub(crate) start: Start,
     /// How far the watermark lags, in ms.
     pub(crate) lag: i64,
+    /// Has the watermark follow the times of a format that cuts its texts, and not their arrival.
+    pub(crate) event_time: Option<EventTime>,
     /// Whether all the records of a key are in one partition, which then is a unit.
     pub(crate) keyed: bool,
     /// Whether the source can go back to a position older than the last that was committed.

@@ -13,7 +13,7 @@ const BYTES: usize = 256 << 10;
 pub(super) struct Routing {
     /// Of the record's key.
     pub(super) hash: u64,
-    /// When the record arrived.
+    /// When the record arrived or, on event time, the watermark of its partition.
     pub(super) clock: i64,
     /// Where the watermark stands when the record is applied.
     pub(super) watermark: i64,

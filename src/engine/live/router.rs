@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::crew::Crew;
+use super::event_time::Arrivals;
 use super::job::{Job, NEVER};
 use super::metric;
 use super::parcel::Routing;
@@ -30,6 +31,7 @@ struct Partition {
     member: usize,
     /// All that had arrived by this time has been read.
     read_until: i64,
+    arrivals: Arrivals,
 }
 
 /// A counter that is added to once a poll.
@@ -46,6 +48,10 @@ pub(super) struct Router<'a, O: LiveOperator> {
     partitions: Vec<Partition>,
     /// The unit and the clock of the records that come next. There is none after a failure.
     current: Option<(usize, i64)>,
+    /// On event time, the number of their partition in that unit's watermark.
+    member: usize,
+    /// The shared part of all records that are cut from a text.
+    nothing: Arc<[u8]>,
     /// The wall clock, when it was last read.
     now: i64,
     read: Count,
@@ -72,6 +78,8 @@ impl<'a, O: LiveOperator> Router<'a, O> {
             ids: HashMap::new(),
             partitions: Vec::new(),
             current: None,
+            member: 0,
+            nothing: Arc::default(),
             now: job.context.now(),
             read: count("read"),
             filtered: count("filtered"),
@@ -128,14 +136,21 @@ impl<'a, O: LiveOperator> Router<'a, O> {
         self.crew.adopt(unit, shards).map(|()| number)
     }
 
-    /// Moves a partition's clock on to `time`, or to the wall clock if that is earlier.
+    /// Moves a partition's clock on to `time`, or to the wall clock if that is earlier. That is
+    /// when a record arrived, or else the end of a silence.
     #[inline]
-    fn advance(&mut self, partition: PartitionId, time: i64) -> Option<(usize, i64)> {
+    fn advance(&mut self, partition: PartitionId, time: i64, is_record: bool) -> Option<(usize, i64)> {
         let &Partition { unit, member, .. } = self.partitions.get(partition.0).filter(|_| self.failure.is_none())?;
         if time > self.now {
             self.now = self.job.context.now();
         }
         let (watermark, clock) = (&mut self.crew.routes[unit].watermark, time.min(self.now));
+        if let Some(rule) = self.job.options.event_time.filter(|_| O::Format::IN_PIECES) {
+            let note = if is_record { Arrivals::record } else { Arrivals::silence };
+            note(&mut self.partitions[partition.0].arrivals, rule, watermark, member, clock);
+            self.member = if is_record { member } else { self.member };
+            return Some((unit, clock));
+        }
         watermark.advance(member, clock);
         // A stamp behind the watermark is wrong, and would have its key's timer fire at once.
         Some((unit, clock.max(watermark.get())))
@@ -175,6 +190,31 @@ impl<'a, O: LiveOperator> Router<'a, O> {
         self.send_if_full(unit, lane).map(|()| Ok(decoded.length))
     }
 
+    /// Cuts a whole text into records, and routes those. None makes another of the same text late.
+    fn take_pieces(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Result<(), Rejection>> {
+        let (unit, arrived) = self.current()?;
+        if let Err(rejection) = self.decoder.cut(text, Some(arrived)) {
+            return Ok(Err(rejection));
+        }
+        self.read.0 += 1;
+        self.filtered.0 += u64::from(self.decoder.pieces.is_empty());
+        let (route, by_event) = (&mut self.crew.routes[unit], self.job.options.event_time.is_some());
+        let clock = if by_event { route.watermark.of(self.member) } else { arrived };
+        let (mut newest, mut full) = (NEVER, Vec::new());
+        for (time, record) in self.decoder.pieces.iter() {
+            let hash = hash_key(O::Format::key(record));
+            let (lane, routing) =
+                (part_of(hash, route.lanes.len()), Routing { hash, clock, watermark: route.watermark.get() });
+            route.lanes[lane].parcel.push(routing, self.nothing.clone(), false, record.own, origin);
+            full.extend(route.lanes[lane].parcel.is_full().then_some(lane));
+            newest = newest.max(time);
+        }
+        if by_event {
+            route.watermark.advance(self.member, newest.min(arrived));
+        }
+        full.into_iter().try_for_each(|lane| self.send_if_full(unit, lane)).map(Ok)
+    }
+
     #[inline]
     fn send_if_full(&mut self, unit: usize, lane: usize) -> Result<()> {
         if !self.crew.routes[unit].lanes[lane].parcel.is_full() {
@@ -187,8 +227,9 @@ impl<'a, O: LiveOperator> Router<'a, O> {
 
 impl<O: LiveOperator> Collector for Router<'_, O> {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
-        match self.take(bytes, origin)? {
-            Ok(_) => Ok(()),
+        match if O::Format::IN_PIECES { self.take_pieces(bytes, origin)? } else { self.take(bytes, origin)?.map(drop) }
+        {
+            Ok(()) => Ok(()),
             Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
         }
     }
@@ -206,7 +247,7 @@ impl<O: LiveOperator> Collector for Router<'_, O> {
     }
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
-        Ok(self.take(text, origin)?.ok())
+        Ok(if O::Format::IN_PIECES { None } else { self.take(text, origin)?.ok() })
     }
 }
 
@@ -219,7 +260,7 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
         match self.failure.clone().map_or_else(|| self.unit_for(name), Err) {
             Ok(unit) => {
                 let member = self.crew.routes[unit].watermark.declare(name);
-                self.partitions.push(Partition { unit, member, read_until: NEVER });
+                self.partitions.push(Partition { unit, member, read_until: NEVER, arrivals: Arrivals::NONE });
                 self.ids.insert(name.to_owned(), id);
             }
             Err(failure) => (self.failure, self.current) = (Some(failure), None),
@@ -229,11 +270,11 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
 
     #[inline]
     fn arrived(&mut self, partition: PartitionId, stamp: i64) {
-        self.current = self.advance(partition, stamp);
+        self.current = self.advance(partition, stamp, true);
     }
 
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
-        if self.advance(partition, as_of).is_some() {
+        if self.advance(partition, as_of, false).is_some() {
             let read_until = &mut self.partitions[partition.0].read_until;
             *read_until = as_of.max(*read_until);
         }

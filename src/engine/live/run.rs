@@ -85,7 +85,7 @@ fn flow<O: LiveOperator>(
         };
         let ((committer, orders), (completion, completed)) = (unbounded(), unbounded());
         threads.spawn(inherit(move || job.end_on(committer::work(job, origin, &orders, &completion))));
-        let lag = job.options.lag.saturating_add(source.delay());
+        let lag = job.options.lag.saturating_add(if job.options.event_time.is_some() { 0 } else { source.delay() });
         let crew = Crew::new(job, (0..job.workers()).map(worker).collect(), committer, lag);
         // The other threads end when this is dropped.
         let mut router = Router::new(job, crew, format, new_operator);
@@ -114,7 +114,10 @@ fn read<O: LiveOperator>(
         if job.control.is_stopping() {
             break Occasion::Stop;
         }
-        present_end = present_end.or_else(|| job.control.is_draining().then(|| router.present()));
+        if present_end.is_none() && job.control.is_draining() {
+            source.close_intake();
+            present_end = Some(router.present());
+        }
         if present_end.is_some_and(|end| router.has_read_until(end)) {
             break Occasion::Drain;
         }

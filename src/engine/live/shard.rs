@@ -31,7 +31,12 @@ pub(super) fn load<O: LiveOperator>(tables: &mut [Table<O::State>], part: &[u8])
         entry.timer = saved.map(|saved| saved.timer);
         if let Some(saved) = saved {
             let unreadable = |cause| Error::caused(format!("cannot restore {}", String::from_utf8_lossy(key)), &cause);
-            (entry.state, entry.unflushed) = (O::load(saved.state).map_err(unreadable)?, saved.unflushed);
+            if saved.is_change {
+                O::load_change(&mut entry.state, saved.state).map_err(unreadable)?;
+            } else {
+                entry.state = O::load(saved.state).map_err(unreadable)?;
+            }
+            entry.unflushed = saved.unflushed;
         }
         table.settle(slot);
     }

@@ -13,7 +13,7 @@ use crossbeam_channel::Sender;
 
 use super::checkpoint::part::{self, Saved};
 use super::table::{Entry, Slot, Table};
-use crate::engine::{Error, LiveOperator, Result, Seal};
+use crate::engine::{Error, LiveOperator, Result, Seal, Stored};
 
 const PART_BYTES: usize = 2 << 20;
 
@@ -127,7 +127,8 @@ impl Ledger {
         if entry.parity != self.parity {
             self.save::<O>(entry);
         }
-        if !std::mem::replace(&mut entry.changed, true) {
+        // What is stored of a state that is only added to stays of use.
+        if !std::mem::replace(&mut entry.changed, true) && !O::STORES_CHANGES {
             self.current -= u64::from(entry.stored);
         }
     }
@@ -158,23 +159,32 @@ impl Ledger {
     fn save<O: LiveOperator>(&mut self, entry: &mut Entry<O::State>) {
         entry.parity = self.parity;
         let Some(snapshot) = self.snapshot.as_mut().filter(|it| it.report.full || entry.changed) else { return };
-        if !std::mem::take(&mut entry.changed) {
+        if !std::mem::take(&mut entry.changed) || O::STORES_CHANGES {
             self.current -= u64::from(entry.stored);
         }
         if snapshot.part.len() >= PART_BYTES {
             snapshot.send_part();
         }
-        let start = snapshot.part.len();
+        let (start, mut stored) = (snapshot.part.len(), Stored::Whole);
         if let Some(timer) = entry.timer {
             snapshot.state.clear();
-            O::save(&entry.state, &mut snapshot.state);
-            let saved = Saved { timer, unflushed: entry.unflushed, state: &snapshot.state };
+            match O::store(&mut entry.state, snapshot.report.full || entry.stored == 0, &mut snapshot.state) {
+                Ok(written) => stored = written,
+                // A checkpoint is not valid before all its seals have held.
+                Err(cause) => {
+                    let failure = Error::caused(format!("cannot save {}", String::from_utf8_lossy(&entry.key)), &cause);
+                    snapshot.report.seals.push((0, Box::new(|| Err(failure))));
+                }
+            }
+            let saved =
+                Saved { timer, unflushed: entry.unflushed, is_change: stored != Stored::Whole, state: &snapshot.state };
             part::put(&mut snapshot.part, &entry.key, Some(saved));
         } else if !snapshot.report.full {
             part::put(&mut snapshot.part, &entry.key, None);
         }
         let size = snapshot.part.len() - start;
-        entry.stored = entry.timer.map_or(0, |_| u32::try_from(size).unwrap_or(u32::MAX));
+        let in_use = if let Stored::Change { whole } = stored { whole.max(1) } else { size };
+        entry.stored = entry.timer.map_or(0, |_| u32::try_from(in_use).unwrap_or(u32::MAX));
         self.stored += size as u64;
         self.current += u64::from(entry.stored);
     }

@@ -52,6 +52,16 @@ impl Watermark {
         self.value
     }
 
+    /// Where it would stand if this partition were the only one, unless it has passed that.
+    pub(super) fn of(&self, partition: usize) -> i64 {
+        self.partitions[partition].1.saturating_sub(self.lag).max(self.value)
+    }
+
+    /// The clock of the partition that is furthest ahead.
+    pub(super) fn fastest(&self) -> i64 {
+        self.partitions.iter().map(|(_, clock)| *clock).filter(|&clock| clock != ENDED).max().unwrap_or(NEVER)
+    }
+
     /// The clock of the partition that is furthest behind, unless there is none left.
     pub(super) fn slowest(&self) -> Option<i64> {
         (self.lowest != ENDED).then_some(self.lowest)

@@ -63,10 +63,10 @@ fn stream(
         None => format!("{place}: no checkpoint yet, so the job starts afresh"),
     });
     report(table::CHECKPOINTS.name, found)?;
-    if let Some(root) = stats.streams.bootstrap.as_ref().filter(|_| fresh) {
+    if let Some(root) = stats.feeds.bootstrap.as_ref().filter(|_| fresh) {
         report(table::BOOTSTRAP.name, live::history(connectors, root).map(|it| format!("{root}: {} files", it.len())))?;
     }
-    if let Some(control) = &stats.streams.control {
+    if let Some(control) = &stats.feeds.control {
         report(table::CONTROL.name, reach(control, live::control_options(settings, stats)))?;
     }
     Ok(())

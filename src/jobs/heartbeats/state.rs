@@ -5,16 +5,21 @@ use serde_json::Value;
 use super::operator::KeyState;
 use super::settings::Stored;
 use crate::connectors::Connectors;
-use crate::engine::live::{Checkpoints, SavedKey, Summary};
+use crate::engine::live::{Checkpoints, OWNER, SavedKey, Summary};
 use crate::engine::{Context, Error, Result};
 
 /// What a download may buffer.
 const MEMORY: usize = 64 << 20;
 
-/// Every checkpoint, and at least one. With `verify`, all their sessions are read too.
+/// Every checkpoint, and at least one. With `verify`, all their state is read too: against its
+/// checksums and, if it is that of `stats`, as sessions.
 pub(crate) fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<Summary>> {
     let checkpoints = open(context, stored)?;
-    let all = if verify { checkpoints.verify(|saved| KeyState::load(saved).map(drop)) } else { checkpoints.list() }?;
+    let mut all = checkpoints.list()?;
+    if verify {
+        let has_sessions = owner(&all).is_none();
+        all = checkpoints.verify(|saved| if has_sessions { KeyState::load(saved).map(drop) } else { Ok(()) })?;
+    }
     if all.is_empty() {
         let place = &stored.checkpoints;
         return Err(Error::failed(format!(
@@ -27,6 +32,10 @@ pub(crate) fn list(context: &Context, stored: &Stored, verify: bool) -> Result<V
 /// The session with the key `<sid>@<vid>`, as the newest checkpoint has it. There is one, unless
 /// input that was declared keyed had it in several partitions.
 pub(crate) fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Value>> {
+    if let Some(job) = owner(&open(context, stored)?.list()?) {
+        let place = &stored.checkpoints;
+        return Err(Error::failed(format!("{place} has the checkpoints of `{job}`, and only `stats` has sessions")));
+    }
     let found = open(context, stored)?.find(key.as_bytes())?;
     if found.is_empty() {
         list(context, stored, false)?;
@@ -42,6 +51,11 @@ pub(crate) fn session(context: &Context, stored: &Stored, key: &str) -> Result<V
         Ok(state)
     };
     found.into_iter().map(describe).collect()
+}
+
+/// The job that took the checkpoints, unless that is `stats`.
+fn owner(checkpoints: &[Summary]) -> Option<&String> {
+    checkpoints.iter().find_map(|it| it.settings.get(OWNER))
 }
 
 pub(super) fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {

@@ -13,6 +13,19 @@ use serde_json::Value;
 
 use crate::engine::Rejection;
 
+/// The most bytes that one text may grow to, where its entities or attributes each get what they share.
+/// Without it a few MB could take all memory, and would again after each restart.
+const MOST_SPREAD: usize = 64 << 20;
+
+/// Fails if these are too many bytes for one text.
+pub(crate) fn vet_spread(bytes: usize) -> Result<(), Rejection> {
+    if bytes <= MOST_SPREAD {
+        return Ok(());
+    }
+    let detail = format!("with what they share, its entities or attributes take over {} MB", MOST_SPREAD >> 20);
+    Err(Rejection { reason: "too_large", detail })
+}
+
 /// The API that a broker speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,7 +81,7 @@ pub struct Notification {
 impl Notification {
     /// Reads a record of the source `ngsi://`, or the bare body of a notification.
     ///
-    /// The reason of a rejection is `not_json` or `not_ngsi`.
+    /// The reason of a rejection is `not_json`, `not_ngsi` or `too_large`.
     pub fn parse(record: &[u8]) -> Result<Self, Rejection> {
         parse::notification(record::Request::read(record)?)
     }

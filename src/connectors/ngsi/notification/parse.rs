@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::record::{Format, Headers, Request};
-use super::{Attribute, Dialect, Entity, Notification, attribute};
+use super::{Attribute, Dialect, Entity, Notification, attribute, vet_spread};
 use crate::config::choice;
 use crate::engine::Rejection;
 
@@ -19,7 +19,40 @@ struct Reading {
 }
 
 pub(super) fn notification(request: Request<'_>) -> Result<Notification, Rejection> {
+    let headers =
+        [&request.headers.fiware_service, &request.headers.ngsild_tenant, &request.headers.fiware_servicepath];
+    let link = request.headers.link.as_ref().map_or(0, |link| link.0.len());
+    let in_headers = link + headers.into_iter().flatten().map(String::len).sum::<usize>();
+    vet_spread(spread(&request.body, in_headers))?;
     read(request).map_err(|detail| Rejection { reason: "not_ngsi", detail })
+}
+
+/// About the bytes of the copies that reading makes: of contexts and headers for each entity, and of a name for
+/// each instance.
+fn spread(body: &Value, in_headers: usize) -> usize {
+    let data = &body["data"];
+    let entities = data.as_array().or(data["features"].as_array()).map_or(1, Vec::len);
+    entities.saturating_mul(in_headers + weight(&body["@context"]) + weight(&data["@context"])) + names(body)
+}
+
+fn weight(value: &Value) -> usize {
+    match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(|item| size_of::<Value>() + weight(item)).sum(),
+        Value::Object(members) => {
+            members.iter().map(|(name, it)| 4 * size_of::<Value>() + name.len() + weight(it)).sum()
+        }
+        _ => 0,
+    }
+}
+
+fn names(value: &Value) -> usize {
+    let copies = |value: &Value| value.as_array().map_or(0, |items| items.iter().filter(|it| it.is_object()).count());
+    match value {
+        Value::Array(items) => items.iter().map(names).sum(),
+        Value::Object(members) => members.iter().map(|(name, it)| name.len() * copies(it) + names(it)).sum(),
+        _ => 0,
+    }
 }
 
 fn read(request: Request<'_>) -> Result<Notification, String> {

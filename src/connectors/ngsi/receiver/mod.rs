@@ -92,8 +92,14 @@ impl NgsiSource {
 }
 
 impl StreamSource for NgsiSource {
-    /// The journal holds what has been acknowledged, so all of it is read, whatever `start` says.
+    /// The journal holds what has been acknowledged, so all that no checkpoint has covered is read,
+    /// whatever `start` says.
     fn start(&mut self, _start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
+        if resume.is_none_or(Positions::is_empty)
+            && let Some(covered) = self.intake.journal.covered()?
+        {
+            self.reader.seek(covered)?;
+        }
         for (name, position) in resume.into_iter().flatten() {
             if name != PARTITION {
                 return Err(position::foreign(name, &self.records.name));
@@ -134,7 +140,11 @@ impl StreamSource for NgsiSource {
     fn mark(&mut self) -> Mark {
         let (journal, position) = (self.intake.journal.clone(), self.reader.position());
         let positions = Positions::from([(PARTITION.to_owned(), position::encode(&position))]);
-        Mark { positions, commit: Box::new(move || journal.trim(&position)) }
+        Mark { positions, commit: Box::new(move || journal.cover(&position)) }
+    }
+
+    fn close_intake(&mut self) {
+        self.server.stop();
     }
 }
 

@@ -76,14 +76,19 @@ impl Server {
         let Some((_, thread)) = self.running.take_if(|(_, thread)| thread.is_finished()) else { return Ok(()) };
         Err(thread.join().ok().and_then(Result::err).unwrap_or_else(|| Error::failed("the receiver has stopped")))
     }
-}
 
-impl Drop for Server {
-    fn drop(&mut self) {
+    /// Answers the requests in progress, and frees the port.
+    pub(super) fn stop(&mut self) {
         if let Some((stop, thread)) = self.running.take() {
             drop(stop);
             let _ = thread.join();
         }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
     }
 }
 

@@ -10,7 +10,8 @@ pub(crate) struct Blueprint {
 }
 
 impl Blueprint {
-    /// If `is_json`, it fails unless any values will make it JSON.
+    /// It fails unless any values will make it JSON, the only form in which they are kept to their places. One
+    /// without placeholders need be JSON only if `is_json`.
     pub(super) fn parse(text: &str, placeholder: &str, is_json: bool) -> Result<Self, String> {
         let mut pieces: Vec<_> = text.trim().split(placeholder).map(String::from).collect();
         let (end, mut in_string) = (pieces.pop().unwrap_or_default(), false);
@@ -27,7 +28,7 @@ impl Blueprint {
         };
         let blueprint = Self { places: pieces.into_iter().map(place).collect(), end };
         // A string fits where only a name can stand, a number next to a digit, and `n` after a backslash.
-        for sample in ["null", r#""x""#].into_iter().filter(|_| is_json) {
+        for sample in ["null", r#""x""#].into_iter().filter(|_| is_json || blueprint.placeholders() > 0) {
             serde_json::from_str::<IgnoredAny>(&blueprint.fill(std::iter::repeat(sample)))
                 .map_err(|cause| format!("with a value for each {placeholder}, it is not JSON: {cause}"))?;
         }

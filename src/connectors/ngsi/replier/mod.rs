@@ -1,9 +1,8 @@
 //! The sink `http(s)://`: a request to a context broker for each result.
 //!
 //! A result is one JSON object. `{name}` in the URL, the tenant or the service path takes the member
-//! of that name. The other members fill the blueprint's placeholders in their order; if there are
-//! as many placeholders as members, all do. Without a blueprint the body is the member `body`, or
-//! else an object of those other members.
+//! of that name. The other members fill the blueprint's placeholders in their order. Without a
+//! blueprint the body is the member `body`, or else an object of those other members.
 
 mod blueprint;
 pub(super) mod options;
@@ -32,13 +31,20 @@ pub(crate) struct Replier {
     url: String,
     shape: Shape,
     client: Client,
+    outlasts_denial: bool,
     warnings: Throttle,
 }
 
 impl Replier {
     pub(crate) fn new(url: &str, options: &ReplyOptions) -> Result<Self> {
         let (shape, client) = (Shape::new(url, options)?, Client::new(url, &options.access)?);
-        Ok(Self { url: url.to_owned(), shape, client, warnings: Throttle::default() })
+        Ok(Self {
+            url: url.to_owned(),
+            shape,
+            client,
+            outlasts_denial: options.outlasts_denial,
+            warnings: Throttle::default(),
+        })
     }
 
     /// Connects, and sends nothing.
@@ -93,7 +99,7 @@ impl Transport for Replier {
     async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
         let outcomes = join_all(records.iter().map(|record| self.reply(record))).await;
         if let Some(Err(failure)) = outcomes.first().filter(|_| outcomes.iter().all(Result::is_err)) {
-            return Err(failure.clone());
+            return Err(if self.outlasts_denial { Failure::Passing(failure.cause().into()) } else { failure.clone() });
         }
         Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.cause().into()))).collect())
     }

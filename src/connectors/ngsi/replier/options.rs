@@ -43,6 +43,8 @@ pub(crate) struct ReplyOptions {
     pub(super) service_path: Option<Template>,
     pub(super) link: Option<HeaderValue>,
     pub(super) access: Access,
+    /// Whether refused credentials or an untrusted certificate count as an outage, and never end the job.
+    pub(crate) outlasts_denial: bool,
 }
 
 impl Default for ReplyOptions {
@@ -56,6 +58,7 @@ impl Default for ReplyOptions {
             service_path: None,
             link: None,
             access: Access { headers: HeaderMap::new(), ca: None, timeout: Duration::from_secs(10) },
+            outlasts_denial: false,
         }
     }
 }
@@ -78,6 +81,7 @@ impl ReplyOptions {
             service_path: properties.optional(&SERVICE_PATH, Template::parse)?,
             link: properties.optional(&CONTEXT, broker::link)?,
             access: Access::read(properties, &HEADERS, &CA, timeout)?,
+            outlasts_denial: false,
         };
         if options.link.is_some() && options.media_type() == "application/ld+json" {
             return Err(properties.invalid(&CONTEXT, "with application/ld+json, the body has the `@context`"));

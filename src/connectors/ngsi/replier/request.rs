@@ -78,11 +78,10 @@ impl Shape {
         Ok(headers)
     }
 
-    /// The members for the body: those that have no other place, or all if the blueprint has room for all.
+    /// The members for the body: those that have no other place.
     fn values<'a>(&self, members: &'a Members<'a>) -> Result<Vec<&'a (String, &'a str)>, String> {
         let rest: Vec<_> = members.0.iter().filter(|(name, _)| self.names().all(|used| used != name)).collect();
         match self.options.blueprint.as_ref().map(|blueprint| blueprint.placeholders()) {
-            Some(wanted) if wanted == members.0.len() => Ok(members.0.iter().collect()),
             Some(wanted) if wanted != rest.len() => {
                 let names: Vec<_> = rest.iter().map(|(name, _)| name.as_str()).collect();
                 Err(format!(

@@ -35,7 +35,6 @@ fn each_kind_of_body_is_made_from_the_members_that_have_no_other_place() {
     let result = r#"{"z":1.50,"id":"R1","a":[true,"x"]}"#;
     for (blueprint, result, body) in [
         (r#"{"low":@@,"note":"\"@@\""}"#, result, r#"{"low":1.50,"note":"\"[true,\"x\"]\""}"#),
-        (r#"[@@,"@@",@@]"#, result, r#"[1.50,"R1",[true,"x"]]"#),
         ("", result, r#"{"z":1.50,"a":[true,"x"]}"#),
         ("", r#"{"id":"R1","body":{"b":1}}"#, r#"{"b":1}"#),
         ("", r#"{"id":"R1","body":"{\"b\": 1}"}"#, r#"{"b": 1}"#),
@@ -43,6 +42,8 @@ fn each_kind_of_body_is_made_from_the_members_that_have_no_other_place() {
         let request = request(URL, &[("reply.blueprint", blueprint)], result).unwrap();
         assert_eq!((&*request.url, &*request.body), ("http://orion/v2/entities/R1/attrs", body));
     }
+    let form = options(&[("reply.content.type", "application/x-www-form-urlencoded"), ("reply.blueprint", "a=@@")]);
+    assert!(form.err().unwrap().to_string().contains("not JSON"), "a value could add a field");
     let plain = [("reply.content.type", "text/plain"), ("reply.blueprint", "@@")];
     assert_eq!(request(URL, &plain, r#"{"id":1,"value":"on"}"#).unwrap().body, r#""on""#);
 }
@@ -109,7 +110,7 @@ fn wrong_settings_are_found_at_the_start() {
         (("reply.blueprint", r#"{"a":1@@}"#), "not JSON"),
         (("reply.blueprint", r#"{"a":"\@@"}"#), "not JSON"),
         (("reply.blueprint", "{@@:1}"), "not JSON"),
-        (("reply.blueprint", "[@@,@@,@@]"), "3 placeholders"),
+        (("reply.blueprint", "[@@,@@]"), "2 placeholders, for 1 values (low)"),
         (("reply.blueprint.file", "no/such/file"), "no/such/file"),
         (("reply.method", "GET"), "POST, PUT, PATCH"),
         (("reply.service", "a b"), "a tenant is"),

@@ -33,7 +33,7 @@ pub(crate) struct Manifest {
     pub(crate) staged: Stage,
     pub(crate) keys: u64,
     pub(crate) open_keys: u64,
-    /// Oldest first. The last entry for a key stands.
+    /// Oldest first. The last whole entry for a key stands, with the changes after it.
     pub(crate) parts: Vec<Part>,
 }
 

@@ -11,6 +11,9 @@ const GONE: u8 = 0;
 const FLUSHED: u8 = 1;
 const UNFLUSHED: u8 = 2;
 
+/// Added to a tag if the entry holds a change to the key's state, and not all of it.
+const CHANGE: u8 = 4;
+
 /// A part, as a manifest knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part {
@@ -39,14 +42,16 @@ pub(crate) struct Saved<'a> {
     pub(crate) timer: i64,
     /// Whether it has had a record since it was last flushed.
     pub(crate) unflushed: bool,
+    /// Whether `state` is a change to what the entries before it give.
+    pub(crate) is_change: bool,
     pub(crate) state: &'a [u8],
 }
 
 /// Appends an entry. Without `saved` it says that the key is gone.
 pub(crate) fn put(part: &mut Vec<u8>, key: &[u8], saved: Option<Saved<'_>>) {
     part.put_bytes(key);
-    let Some(Saved { timer, unflushed, state }) = saved else { return part.push(GONE) };
-    part.push(if unflushed { UNFLUSHED } else { FLUSHED });
+    let Some(Saved { timer, unflushed, is_change, state }) = saved else { return part.push(GONE) };
+    part.push(if unflushed { UNFLUSHED } else { FLUSHED } + if is_change { CHANGE } else { 0 });
     part.put_i64(timer);
     part.put_bytes(state);
 }
@@ -56,7 +61,8 @@ pub(crate) fn entries(part: &[u8]) -> impl Iterator<Item = (&[u8], Option<Saved<
     let mut reader = Reader::new(part);
     std::iter::from_fn(move || {
         let (key, tag) = (!reader.is_empty()).then(|| (reader.bytes(), reader.u8()))?;
-        let saved = || Saved { timer: reader.i64(), unflushed: tag == UNFLUSHED, state: reader.bytes() };
+        let (unflushed, is_change) = (tag & !CHANGE == UNFLUSHED, tag & CHANGE != 0);
+        let saved = || Saved { timer: reader.i64(), unflushed, is_change, state: reader.bytes() };
         Some((key, (tag != GONE).then(saved)))
     })
 }

@@ -1,7 +1,7 @@
 //! Choosing the checkpoint that a unit goes on from. Nothing is written.
 
 use super::{Folder, KEPT, Manifest, Unusable};
-use crate::engine::live::Options;
+use crate::engine::live::{OWNER, Options};
 use crate::engine::{Error, Result};
 
 /// A checkpoint to go on from.
@@ -78,6 +78,12 @@ pub(crate) fn recover<S>(
 
 /// A setting that only one side knows is of another release, and is passed over.
 fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
+    if manifest.settings.get(OWNER) != options.fingerprint.get(OWNER) {
+        let place = folder.store.locate("");
+        return Err(Error::settings(format!(
+            "the checkpoints in {place} are those of another kind of job; give this one a place of its own for them"
+        )));
+    }
     let changed = options.fingerprint.iter().find_map(|(name, now)| {
         let then = manifest.settings.get(name).filter(|then| *then != now)?;
         Some((format!("{name} is `{now}`"), format!("`{then}`")))

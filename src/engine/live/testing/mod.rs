@@ -51,6 +51,7 @@ impl World {
             budget: Budget { workers: 2, memory: 16 << 20, spill_dir: std::env::temp_dir() },
             start: Start::Earliest,
             lag,
+            event_time: None,
             keyed: false,
             rewindable: true,
             emit_interval: Duration::from_millis(2),
@@ -58,7 +59,7 @@ impl World {
             checkpoint_interval: Duration::from_secs(3600),
             fingerprint: BTreeMap::new(),
         };
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).build().unwrap();
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap();
         let (log, clock) = (Log::new(partitions), Arc::new(FakeClock(now.into())));
         Self { options, archive: Vec::new(), overlap: (0, 0), log, files: Arc::default(), targets, clock, runtime }
     }

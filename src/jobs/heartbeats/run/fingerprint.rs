@@ -1,25 +1,17 @@
 //! The settings that a checkpoint depends on. Their text is stored, so it must not change between releases.
 
 use std::collections::BTreeMap;
-use std::path::{Component, PathBuf};
 
-use crate::config::endpoint::{Endpoint, Location};
+use crate::config::endpoint::Endpoint;
 use crate::jobs::heartbeats::settings::{Settings, Stats, table};
+use crate::stream::fingerprint::{identity, sink};
 
 /// A restart with another value for any of these is refused.
-///
-/// A sink counts as far as a checkpoint may hold files that wait to be published there. So one
-/// service can take the place of another, but a folder must stay.
 pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
-    let sink = |endpoint: Option<&Endpoint>| match endpoint {
-        None => "none".to_owned(),
-        Some(Endpoint::Files(folder)) => plain(folder),
-        Some(_) => "a service".to_owned(),
-    };
     let lengths: Vec<_> = stats.rules.lengths.iter().map(|length| length.minutes().to_string()).collect();
     let values = [
         (table::SOURCE, identity(source)),
-        (table::KEYED, stats.streams.keyed.to_string()),
+        (table::KEYED, stats.feeds.keyed.to_string()),
         (table::INTERVAL_LENGTH, lengths.join(",")),
         (table::INTERVALS, sink(Some(&stats.intervals))),
         (table::REPORTS, sink(stats.reports.as_ref())),
@@ -28,21 +20,6 @@ pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTree
         (table::INDEX_PERIOD, if stats.cluster.hourly { "hourly" } else { "daily" }.to_owned()),
     ];
     values.into_iter().map(|(property, value)| (property.name.to_owned(), value)).collect()
-}
-
-/// What a stream is known by. A cluster's brokers come and go, so they are no part of it.
-pub(super) fn identity(source: &Endpoint) -> String {
-    match source {
-        Endpoint::Kafka { topic, .. } => format!("kafka://*/{topic}"),
-        Endpoint::Files(folder) => plain(folder),
-        other => other.to_string(),
-    }
-}
-
-/// A relative path stays so, and a working directory can move as a whole.
-fn plain(folder: &Location) -> String {
-    let Location::Local(path) = folder else { return folder.to_string() };
-    path.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>().display().to_string()
 }
 
 #[cfg(test)]

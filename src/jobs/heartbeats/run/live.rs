@@ -7,10 +7,9 @@ use parking_lot::{Mutex, RwLock};
 
 use super::sinks::Sinks;
 use super::{fingerprint, lookups, memory};
-use crate::config::endpoint::resolve;
 use crate::config::endpoint::{Endpoint, Location};
 use crate::connectors::{Connectors, StreamOptions, archive};
-use crate::engine::live::{Bootstrap, Checkpoints, Control, Live, Options};
+use crate::engine::live::{Bootstrap, Control, Live, Options};
 use crate::engine::{Context, Error, Result, Split, Start};
 use crate::jobs::heartbeats::control::{Channel, Commands};
 use crate::jobs::heartbeats::operator::Sessions;
@@ -19,6 +18,7 @@ use crate::jobs::heartbeats::replay::Targets;
 use crate::jobs::heartbeats::rules::{IDLE_TIMEOUT, Rules};
 use crate::jobs::heartbeats::settings::{Settings, Stats, table};
 use crate::jobs::heartbeats::wire::Wire;
+use crate::stream;
 
 /// Runs until `control` ends the run.
 pub(super) fn run(
@@ -46,7 +46,7 @@ pub(super) fn run(
         control,
         store: connectors.checkpoints(&streams.checkpoints)?,
         sinks: &|unit| units.open(unit).map(Targets::into_sinks),
-        bootstrap: streams.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
+        bootstrap: stats.feeds.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
     };
     let monitored = settings.monitor.as_ref().map(|monitor| monitor.begin_job(settings, stats, &enrichment));
     let probe = || monitored.as_ref().map(Probe::new);
@@ -55,7 +55,7 @@ pub(super) fn run(
         tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
         live.run(&mut *open()?, &Wire::new(i64::MIN..=i64::MAX), operator)
     };
-    let Some(endpoint) = &streams.control else { return job() };
+    let Some(endpoint) = &stats.feeds.control else { return job() };
     // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
     let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
     let channel = Channel { endpoint, options: control_options(settings, stats), start };
@@ -71,19 +71,7 @@ pub(crate) fn resumes(
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<Option<u64>> {
-    let place = &stats.streams.checkpoints;
-    connectors.store(place)?.check_writable()?;
-    let (wanted, mut open) = (fingerprint::of(settings, stats, source), None);
-    for newest in Checkpoints::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
-        newest.damage.map_or(Ok(()), |damage| Err(Error::failed(damage)))?;
-        let differs = |(key, was): (&String, &String)| {
-            let is = wanted.get(key).filter(|is| *is != was)?;
-            Some(Error::settings(format!("{place} was written with `{key}` = `{was}`, which is now `{is}`")))
-        };
-        newest.settings.iter().find_map(differs).map_or(Ok(()), Err)?;
-        *open.get_or_insert(0) += newest.open_keys;
-    }
-    Ok(open)
+    stream::fingerprint::resumes(connectors, &stats.streams.checkpoints, &fingerprint::of(settings, stats, source))
 }
 
 /// `held` is the bytes that the databases take.
@@ -92,7 +80,8 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
         budget: memory::budget(settings, held)?,
         start: stats.streams.start,
         lag: stats.rules.lag,
-        keyed: stats.streams.keyed,
+        event_time: None,
+        keyed: stats.feeds.keyed,
         rewindable: !matches!(source, Endpoint::Sqs(_)),
         emit_interval: stats.streams.emit_interval,
         flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
@@ -102,22 +91,11 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
 }
 
 pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOptions {
-    StreamOptions {
-        group: format!("systole-{}", stats.streams.group),
-        kafka: settings.services.sinks.kafka.clone(),
-        kinesis_endpoint: settings.services.sinks.kinesis_endpoint.clone(),
-        watch_delay: stats.streams.watch_delay,
-        rescan: Some(stats.streams.watch_interval),
-        ngsi: None,
-    }
+    stats.streams.options(&settings.services)
 }
 
 pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
-    StreamOptions {
-        watch_delay: Duration::ZERO,
-        rescan: stats.streams.control_rescan,
-        ..stream_options(settings, stats)
-    }
+    StreamOptions { watch_delay: Duration::ZERO, rescan: stats.feeds.control_rescan, ..stream_options(settings, stats) }
 }
 
 /// The files of a bootstrap's archive, each with the time at which it was written.
@@ -146,9 +124,7 @@ struct UnitSinks<'a> {
 
 impl UnitSinks<'_> {
     fn open(&self, unit: &str) -> Result<Targets> {
-        // Jobs may share an output folder, and none may sweep away another's unfinished files.
-        let checkpoints = resolve(&self.stats.streams.checkpoints);
-        let scope = format!("live {} {checkpoints} {unit}", fingerprint::identity(self.source));
+        let scope = stream::fingerprint::scope(self.source, &self.stats.streams.checkpoints, unit);
         let mut first = self.first.lock();
         let targets =
             Sinks::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;

@@ -7,9 +7,7 @@ use crate::jobs::heartbeats::settings::{Settings, Source};
 
 /// The run's connectors, with their share.
 pub(crate) fn connectors(context: &Context, settings: &Settings) -> Connectors {
-    let memory = settings.machine.connector_memory();
-    Connectors::new(context, settings.services.region.as_deref(), memory, settings.machine.workers)
-        .with_retry(settings.services.sinks.retry)
+    settings.services.connectors(context, &settings.machine)
 }
 
 /// The engine's share, once `held` bytes of databases are taken off the top.

@@ -7,17 +7,18 @@ pub(crate) mod table;
 mod tests;
 
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use super::dates::{Dates, HOUR};
 use super::quality::Monitor;
 use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::config::{Layers, Properties, Table};
-use crate::connectors::{Retry, SinkOptions, gzip};
+use crate::connectors::gzip;
 use crate::engine::Result;
+use crate::stream::settings::Services;
+pub(crate) use crate::stream::settings::Streams;
 pub(crate) use stats::{Lookups, Stats};
-pub(crate) use streams::{Stored, Streams};
+pub(crate) use streams::Stored;
 
 const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
 
@@ -98,13 +99,6 @@ pub(crate) struct Sort {
     pub level: gzip::Level,
 }
 
-/// How outside services are reached.
-pub(crate) struct Services {
-    pub region: Option<String>,
-    /// What all sinks have in common. Streams take their Kafka and Kinesis settings from here too.
-    pub sinks: SinkOptions,
-}
-
 impl Settings {
     /// The settings of `job` on a machine with this many cores.
     pub fn read(job: Job, properties: &Properties<'_>, cores: usize) -> Result<Self> {
@@ -131,8 +125,8 @@ impl Settings {
             machine: Machine::read(properties, parallelism.min(most_workers))?,
             services: Services::read(properties)?,
         };
-        if let (Source::Stream(stream), Some(streams)) = (&settings.source, settings.streams()) {
-            streams.fit(stream, properties)?;
+        if let (Source::Stream(stream), Work::Stats(stats)) = (&settings.source, &settings.work) {
+            stats.feeds.fit(stream, properties)?;
         }
         Ok(settings)
     }
@@ -178,18 +172,5 @@ impl Archive {
         };
         let prefixes = dates.prefixes(&properties.get(&table::PATH_PREFIX, str::parse)?);
         Ok(Self { root, dates, prefixes: prefixes.map_err(|cause| properties.invalid(&table::END_DATE, cause))? })
-    }
-}
-
-impl Services {
-    fn read(properties: &Properties<'_>) -> Result<Self> {
-        let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
-        let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;
-        let retry = Retry { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
-        let (kafka, kinesis_endpoint) = (properties.family(&table::KAFKA)?, properties.text(&table::KINESIS_HOST)?);
-        Ok(Self {
-            region: properties.optional(&table::REGION, region)?,
-            sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() },
-        })
     }
 }

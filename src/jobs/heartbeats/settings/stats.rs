@@ -1,13 +1,14 @@
 //! The settings of the statistics: rules, sinks and look-up files.
 
-use super::streams::Streams;
+use super::streams::Feeds;
 use super::{ANY, MAX_HOURS, record_sink, table};
 use crate::config::endpoint::{Endpoint, Location};
-use crate::config::{Properties, choice, integer};
+use crate::config::{Properties, integer};
 use crate::connectors::opensearch;
 use crate::engine::Result;
 use crate::jobs::heartbeats::dates::{HOUR, MINUTE};
 use crate::jobs::heartbeats::rules::{IntervalLength, Rules};
+use crate::stream::settings::{Streams, cluster};
 
 /// What `stats` and `backfill` compute, and where it goes.
 pub(crate) struct Stats {
@@ -19,6 +20,7 @@ pub(crate) struct Stats {
     pub cluster: opensearch::Options,
     pub ca: Option<Location>,
     pub streams: Streams,
+    pub feeds: Feeds,
 }
 
 /// The files that enrich the output.
@@ -49,9 +51,10 @@ impl Stats {
                 city: properties.optional(&table::CITY_DATABASE, str::parse)?,
                 isp: properties.optional(&table::ISP_DATABASE, str::parse)?,
             },
-            cluster: if indexed { cluster(properties)? } else { opensearch::Options::default() },
+            cluster: if indexed { cluster(properties, &table::INDEX)? } else { opensearch::Options::default() },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
-            streams: Streams::read(properties)?,
+            streams: Streams::read(properties, &table::CHECKPOINT_INTERVAL)?,
+            feeds: Feeds::read(properties)?,
             intervals,
         })
     }
@@ -63,32 +66,6 @@ impl Stats {
             Some(long) if position > 0 => format!("longer_interval_{prefix}_interval_{}min", long.configured()),
             _ => prefix.clone(),
         }
-    }
-}
-
-fn cluster(properties: &Properties<'_>) -> Result<opensearch::Options> {
-    let period = properties.text(&table::INDEX_PERIOD)?.unwrap_or_default().to_lowercase();
-    if !["daily", "hourly"].contains(&period.as_str()) {
-        tracing::warn!("{}", properties.invalid(&table::INDEX_PERIOD, "it is not `hourly`, so indices are daily"));
-    }
-    let service = |text: &str| choice(text, &[("es", "es"), ("aoss", "aoss")]).map(String::from);
-    Ok(opensearch::Options {
-        index_prefix: properties.get(&table::INDEX, index_prefix)?,
-        hourly: period == "hourly",
-        credentials: credentials(properties)?,
-        aws_service: properties.optional(&table::AWS_SERVICE, service)?,
-        max_actions: properties.integer(&table::BULK_ACTIONS, 1..=i64::MAX)? as usize,
-        max_bytes: (properties.integer(&table::BULK_SIZE, 1..=1024)? as usize) << 20,
-        ..opensearch::Options::default()
-    })
-}
-
-fn credentials(properties: &Properties<'_>) -> Result<Option<opensearch::Credentials>> {
-    match (properties.text(&table::USERNAME)?, properties.text(&table::PASSWORD)?) {
-        (Some(username), Some(password)) => Ok(Some(opensearch::Credentials { username, password })),
-        (Some(_), None) => Err(properties.invalid(&table::USERNAME, "it needs `es.password` too")),
-        (None, Some(_)) => Err(properties.invalid(&table::PASSWORD, "it needs `es.username` too")),
-        (None, None) => Ok(None),
     }
 }
 
@@ -115,15 +92,4 @@ fn lengths(text: &str) -> Result<Vec<IntervalLength>, String> {
         [_, _] => Err("the short length comes first".into()),
         _ => Err(ALLOWED.into()),
     }
-}
-
-/// OpenSearch allows 255 bytes in a name, of which the date and the second length take some.
-fn index_prefix(text: &str) -> Result<String, &'static str> {
-    let forbidden = |c: char| c.is_uppercase() || c.is_whitespace() || c.is_control() || r#",|:"*/\?#<>+"#.contains(c);
-    if text.len() > 190 || text.starts_with(['_', '-']) || text.contains(forbidden) {
-        return Err(
-            r#"expected up to 190 bytes in lower case, not starting with _ or -, without spaces or ,|:"*/\?#<>+"#,
-        );
-    }
-    Ok(text.into())
 }

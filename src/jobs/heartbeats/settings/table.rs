@@ -1,6 +1,7 @@
 //! Every property of the heartbeat commands.
 
 use crate::config::{Property, Table, common, section};
+use crate::stream::table as shared;
 
 section!(GENERAL, "General", {
     SOURCE = Property::new("sourceEndpoint", "where the heartbeats are").first_group_wins();
@@ -10,11 +11,10 @@ section!(GENERAL, "General", {
         Property { help: "workers, and the number of sorted files; 0 or less is one a core", ..common::PARALLELISM };
     MEMORY = common::MEMORY;
     SPILL_DIR = common::SPILL_DIR;
-    RETRIES = Property::new("es.flush.backoff.retrynumber", "retries of a failed write to a service").default("8");
-    RETRY_DELAY =
-        Property::new("es.flush.backoff.delay.millis", "wait before the first retry; it then doubles").default("1000");
-    KAFKA = Property::new("kafka.*", "passed to librdkafka, without `kafka.`").secret();
-    KINESIS_HOST = Property::new("kpl.endpoint", "Kinesis host; else that of the region");
+    RETRIES = shared::RETRIES;
+    RETRY_DELAY = shared::RETRY_DELAY;
+    KAFKA = shared::KAFKA;
+    KINESIS_HOST = shared::KINESIS_HOST;
 });
 
 section!(DATES, "Dates (UTC)", {
@@ -51,37 +51,34 @@ section!(OPENSEARCH, "OpenSearch", {
     INDEX = Property::new("ElasticsearchIndex", "start of the index names")
         .aliases(&["intervalStatsIndexName"])
         .default("sessions");
-    INDEX_PERIOD = Property::new("es.index.period", "`daily` or `hourly` indices").default("daily");
-    USERNAME = Property::new("es.username", "user for basic authentication; without one, requests are signed for AWS");
-    PASSWORD = Property::new("es.password", "that user's password").secret();
-    AWS_SERVICE = Property::new("es.aws.service", "`es` or `aoss`, to sign for; else the host name tells");
-    CA = Property::new("es.ca.location", "PEM file of the certificate authorities to trust");
-    BULK_ACTIONS = Property::new("es.flush.max.actions", "most documents in a bulk request").default("10000");
-    BULK_SIZE = Property::new("es.flush.size.mb", "largest bulk request").default("1");
+    INDEX_PERIOD = shared::INDEX_PERIOD;
+    USERNAME = shared::USERNAME;
+    PASSWORD = shared::PASSWORD;
+    AWS_SERVICE = shared::AWS_SERVICE;
+    CA = shared::CA;
+    BULK_ACTIONS = shared::BULK_ACTIONS;
+    BULK_SIZE = shared::BULK_SIZE;
 });
 
 section!(STREAMS, "Streams (no effect on a run over files)", {
-    WATCH = Property::new("source.watch", "go on reading the files that appear in the source").default("false");
-    WATCH_DELAY = Property::new("source.watch.delay.millis", "how late a watched file may appear").default("900000");
-    WATCH_INTERVAL = Property::new("source.watch.interval.millis", "rest between two listings").default("1000");
+    WATCH = shared::WATCH;
+    WATCH_DELAY = shared::WATCH_DELAY;
+    WATCH_INTERVAL = shared::WATCH_INTERVAL;
     KEYED = Property::new("source.keyed", "all of a session's heartbeats are in one partition")
         .default("false")
         .first_group_wins();
     BOOTSTRAP = Property::new("bootstrapEndpoint", "archive to replay before the stream, on the first start");
-    START_POSITION = Property::new("flink.stream.initpos", "TRIM_HORIZON, LATEST or AT_TIMESTAMP")
-        .default("TRIM_HORIZON")
-        .first_group_wins();
-    START_TIME = Property::new("flink.stream.initpos.timestamp", "for AT_TIMESTAMP: an ISO time, or epoch seconds")
-        .first_group_wins();
-    CHECKPOINTS = Property::new("checkpointEndpoint", "folder for checkpoints; else ./checkpoints/GROUP");
+    START_POSITION = shared::START_POSITION;
+    START_TIME = shared::START_TIME;
+    CHECKPOINTS = shared::CHECKPOINTS;
     CHECKPOINT_INTERVAL = Property::new("checkpointInterval", "ms between checkpoints").default("60000");
-    EMIT_INTERVAL = Property::new("emit.interval.millis", "longest wait of a changed document").default("1000");
+    EMIT_INTERVAL = shared::EMIT_INTERVAL;
     CLOSED_MEMORY =
         Property::new("session.closed.memory.minutes", "how long a closed session refuses heartbeats").default("60");
     CONTROL = Property::new("appControlEndpoint", "source of commands that reload maps and databases");
     CONTROL_RESCAN = Property::new("controlEndpointRescanInterval", "ms between scans of a control folder; -1 is once")
         .default("-1");
-    HTTP_ADDRESS = Property::new("http.address", "where health and metrics are served").default("127.0.0.1:8081");
+    HTTP_ADDRESS = shared::HTTP_ADDRESS;
 });
 
 /// What only tunes Flink or its Kinesis libraries.

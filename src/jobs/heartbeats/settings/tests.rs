@@ -108,7 +108,7 @@ fn stats_runs_live_on_a_stream_or_a_watched_folder() {
 #[test]
 fn only_kafka_without_a_bootstrap_can_be_keyed() {
     let keyed = ["source.keyed=true", "sourceEndpoint=kafka://a:1/beats"];
-    assert!(read(Job::Stats, &keyed).unwrap().streams().unwrap().keyed);
+    assert!(matches!(read(Job::Stats, &keyed).unwrap().work, Work::Stats(stats) if stats.feeds.keyed));
     for (setting, cause) in [("sourceEndpoint=kinesis://beats", "only kafka://"), ("bootstrapEndpoint=old", "archive")]
     {
         let message = read(Job::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();

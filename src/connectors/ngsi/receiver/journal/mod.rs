@@ -12,7 +12,7 @@ mod writer;
 
 use std::collections::VecDeque;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,9 +22,13 @@ pub(super) use reader::{Found, Position, Reader};
 pub(super) use writer::Writer;
 
 use crate::connectors::store::create_folder;
+use crate::connectors::streams::position;
 use crate::engine::{Error, Gauge, Result};
 
 const SUFFIX: &str = ".journal";
+
+/// The file with the position of the last checkpoint, for a job that starts afresh on this journal.
+const COVERED: &str = "covered";
 
 /// What the writer, the reader and checkpoints share. No other process can open it meanwhile.
 pub(super) struct Journal {
@@ -63,8 +67,32 @@ impl Journal {
         self.size.get() as u64 >= self.limit
     }
 
+    /// A checkpoint covers all before `position`.
+    pub(super) fn cover(&self, position: &Position) -> Result<()> {
+        self.trim(position)?;
+        let (path, draft) = (self.folder.join(COVERED), self.folder.join(format!("{COVERED}.next")));
+        let text = position::encode(position);
+        if fs::read(&path).is_ok_and(|stored| stored == text.as_bytes()) {
+            return Ok(());
+        }
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(text.as_bytes()).and_then(|()| file.sync_data()).and_then(|()| fs::rename(&draft, &path))
+        };
+        write().map_err(failure("write", &path))
+    }
+
+    /// What [`Journal::cover`] was last told, in any run.
+    pub(super) fn covered(&self) -> Result<Option<Position>> {
+        let path = self.folder.join(COVERED);
+        match fs::read_to_string(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            text => position::decode(&path.to_string_lossy(), &text.map_err(failure("read", &path))?).map(Some),
+        }
+    }
+
     /// Removes the segments that lie wholly before `position`.
-    pub(super) fn trim(&self, position: &Position) -> Result<()> {
+    fn trim(&self, position: &Position) -> Result<()> {
         let oldest = || self.segments.lock().front().copied().filter(|(number, _)| *number < position.segment);
         while let Some((number, length)) = oldest() {
             let path = self.path(number);

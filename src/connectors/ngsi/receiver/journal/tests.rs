@@ -121,7 +121,8 @@ fn the_journal_and_the_position_of_the_first_release_are_read() {
     let (folder, stored) =
         (tempdir().unwrap(), include_bytes!("../../../../../tests/fixtures/ngsi-journal-v1/000000000001.journal"));
     fs::write(segment_path(folder.path(), 1), stored).unwrap();
-    let (mut reader, mut seen) = (Reader::new(&open(&folder, 1 << 20).0).unwrap(), Vec::new());
+    let journal = open(&folder, 1 << 20).0;
+    let (mut reader, mut seen) = (Reader::new(&journal).unwrap(), Vec::new());
     let mut visit = |found: Found<'_>| {
         let Found::Entry(number, entry) = found else { panic!() };
         let headers = entry.headers().map(|(name, value)| format!(" {name}={}", value.escape_ascii()));
@@ -132,7 +133,10 @@ fn the_journal_and_the_position_of_the_first_release_are_read() {
     let all = "0 1700000000000 content-type=application/json fiware-service=city fiware-servicepath=/parks \
                fiware-correlator=c1 ngsiv2-attrsformat=keyValues ngsild-tenant=town ngsild-attribute-format=Concise link=<a>";
     assert_eq!(seen, [all, "1 1700000000001", "2 1700000000002 link=<a>, <b>"]);
-    let position = position::decode("ngsi", r#"1:{"journal":7,"segment":1,"byte":28,"count":0}"#).unwrap();
+    let text = r#"1:{"journal":7,"segment":1,"byte":28,"count":0}"#;
+    let position = position::decode("ngsi", text).unwrap();
+    fs::write(folder.path().join("covered"), text).unwrap();
+    assert_eq!(journal.covered().unwrap(), Some(position));
     assert!(reader.seek(position).unwrap());
     assert_eq!(read(&mut reader), [r#"{"n":0}"#, r#"{"n":1}"#, r#"{"n":2}"#]);
 

@@ -1,0 +1,51 @@
+//! The command line of a program that is one [`Job`](crate::job::Job).
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser};
+
+use super::arguments::Verbosity;
+use super::pipeline::{self, PipelineArguments};
+use super::terminal::Terminal;
+use super::{help, host};
+use crate::config::Table;
+use crate::engine::live::Control;
+use crate::engine::{Context, Result};
+use crate::stream::Pipeline;
+use crate::stream::pipeline::TABLE;
+
+/// A keyed job on Systole: it reads any source and writes to any sink.
+#[derive(Parser)]
+#[command(max_term_width = 120)]
+struct Arguments {
+    #[command(flatten)]
+    pipeline: PipelineArguments,
+    /// Validate settings and reach every endpoint, writing nothing
+    #[arg(long, conflicts_with_all = ["drain", "summary"])]
+    check: bool,
+    #[command(flatten)]
+    verbosity: Verbosity,
+}
+
+/// Has `work` run the pipeline that the process's arguments describe, and gives the exit code.
+pub(crate) fn main(
+    name: &'static str,
+    defaults: &[(&'static str, &str)],
+    reads_ngsi: bool,
+    work: &dyn Fn(&Context, &Control, &Pipeline) -> Result<()>,
+) -> ExitCode {
+    let table = Table { command: name, ..TABLE };
+    let own: String = defaults.iter().flat_map(|(key, value)| ["\nThis program sets ", key, "=", value]).collect();
+    let example = format!("Example:\n  {name} -D sourceEndpoint=kafka://localhost:9092/in -D targetEndpoint=out{own}");
+    let command = Arguments::command().name(name).after_help(help::brief(&example));
+    let matches = command.after_long_help(help::full(&example, &table)).get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let terminal = Terminal::install(arguments.verbosity.level());
+    super::exit_code(arguments.pipeline.run.properties.layers_or(defaults).and_then(|layers| {
+        let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), reads_ngsi)?;
+        if arguments.check {
+            return pipeline::check(&terminal, &job);
+        }
+        pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| work(context, control, &job))
+    }))
+}

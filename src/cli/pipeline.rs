@@ -1,0 +1,50 @@
+//! Runs and checks a [`Pipeline`], for `sql` and for programs that are built on the library.
+
+use clap::Args;
+
+use super::arguments::RunArguments;
+use super::stream::Stream;
+use super::summary::{self, Summary, Written};
+use super::terminal::Terminal;
+use super::{check, host, progress};
+use crate::engine::live::Control;
+use crate::engine::{Context, Result};
+use crate::stream::Pipeline;
+use crate::stream::results::RESULTS;
+
+#[derive(Args)]
+pub(super) struct PipelineArguments {
+    #[command(flatten)]
+    pub run: RunArguments,
+    /// Read a stream to its present end, close all that is open and exit
+    #[arg(long)]
+    drain: bool,
+}
+
+/// Runs `work` to the end of its files or, on a stream, until it is stopped or has drained it.
+/// The summary has `outputs` before the results.
+pub(super) fn run(
+    terminal: &Terminal,
+    pipeline: &Pipeline,
+    arguments: &PipelineArguments,
+    mut outputs: Vec<Written>,
+    work: impl FnOnce(&Context, &Control) -> Result<()>,
+) -> Result<()> {
+    let file = arguments.run.summary.as_deref();
+    file.map(summary::check_writable).transpose()?;
+    outputs.push(Written { what: "results", counter: RESULTS, place: pipeline.target.to_string() });
+    let Pipeline { command, dead_letters, .. } = pipeline;
+    let Some(streams) = pipeline.streams() else {
+        return terminal.print(host::with_context(|context| {
+            let work = || progress::during(terminal, context.metrics(), || work(context, &Control::default()));
+            Summary { outputs, ..Summary::of(command, context.metrics(), dead_letters, work) }.finish(file)
+        })?);
+    };
+    let (summary, open) = Stream { command, streams, dead_letters, drain: arguments.drain }.run(terminal, work)?;
+    terminal.print(Summary { outputs, open_keys: Some(open), ..summary }.finish(file)?)
+}
+
+/// Prints a line for each place, and fails if any cannot be used.
+pub(super) fn check(terminal: &Terminal, pipeline: &Pipeline) -> Result<()> {
+    check::report(terminal, pipeline.command, |context, report| pipeline.check(context, report))
+}

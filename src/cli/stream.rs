@@ -1,0 +1,55 @@
+//! Runs one job on a stream, with its health and metrics.
+
+use super::summary::Summary;
+use super::terminal::Terminal;
+use super::{host, progress};
+use crate::config::endpoint::Endpoint;
+use crate::engine::live::{Control, metric};
+use crate::engine::{Context, Error, ErrorKind, Result};
+use crate::service::{Jobs, Server};
+use crate::stream::settings::Streams;
+use crate::stream::table;
+
+pub(super) struct Stream<'a> {
+    pub command: &'static str,
+    pub streams: &'a Streams,
+    pub dead_letters: &'a Endpoint,
+    pub drain: bool,
+}
+
+impl Stream<'_> {
+    /// Runs `work` until it is stopped or has drained the stream. Also gives the keys that it leaves open.
+    pub fn run(
+        self,
+        terminal: &Terminal,
+        work: impl FnOnce(&Context, &Control) -> Result<()>,
+    ) -> Result<(Summary, u64)> {
+        let control = Control::default();
+        if self.drain {
+            control.drain();
+        }
+        host::with_control(&control, |context| {
+            let summary = Summary::of(self.command, context.metrics(), self.dead_letters, || {
+                let _server = serve(context, &control, self.streams)?;
+                match progress::during_live(terminal, context.metrics(), &control, || work(context, &control)) {
+                    // It was stopped while it started, and the checkpoints are as it found them.
+                    Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
+                    outcome => outcome,
+                }
+            });
+            let open = context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
+            Ok((Summary { stopped: control.is_stopping(), ..summary }, open))
+        })
+    }
+}
+
+fn serve(context: &Context, control: &Control, streams: &Streams) -> Result<Server> {
+    let (jobs, address) = (Jobs::default(), streams.http_address);
+    jobs.add(&streams.group, context, control);
+    let server = Server::start(context.runtime(), address, &jobs).map_err(|cause| {
+        let key = table::HTTP_ADDRESS.name;
+        Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))
+    })?;
+    tracing::info!("health and metrics are at http://{}", server.address);
+    Ok(server)
+}

@@ -1,0 +1,149 @@
+//! What a job's records may be read as, and how they get their keys and times.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use super::Job;
+use super::operator::guarded;
+use crate::connectors::framing::json::Scanner;
+use crate::connectors::ngsi::notification::vet_spread;
+use crate::engine::Rejection;
+use crate::ngsi::{Entity, Notification};
+use crate::stream::{Cut, Cutting, time};
+
+/// What a record can be read as: any type that serde reads from a JSON object, an NGSI
+/// [`Notification`], or an [`Entity`], in which case each entity of a notification is a record.
+pub trait Input: Read {}
+
+impl<T: Read> Input for T {}
+
+/// One input in a text.
+pub struct Found<'a, T> {
+    pub(super) input: T,
+    /// Text that holds it and no other.
+    pub(super) text: Cow<'a, [u8]>,
+    /// What it has in the time field.
+    time: Option<i64>,
+    arrived: Option<i64>,
+}
+
+/// No other crate can name this, so it may change.
+pub trait Read: Sized {
+    const IS_NGSI: bool;
+
+    /// The inputs in a text, with their times in `field`.
+    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection>;
+}
+
+/// The input in a text that [`Read::all`] has given.
+pub(super) fn one<T: Read>(text: &[u8]) -> Result<T, Rejection> {
+    let found = T::all(text, None)?.pop().map(|found| found.input);
+    found.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it has no entity".into() })
+}
+
+impl<T: DeserializeOwned> Read for T {
+    const IS_NGSI: bool = false;
+
+    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
+        let input = serde_json::from_slice(text).map_err(|cause| Rejection {
+            reason: if cause.is_data() { "wrong_type" } else { "not_json" },
+            detail: cause.to_string(),
+        })?;
+        Ok(vec![Found { input, text: text.into(), time: field.and_then(|path| time_at(text, path)), arrived: None }])
+    }
+}
+
+impl Read for Notification {
+    const IS_NGSI: bool = true;
+
+    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
+        let input = Self::parse(text)?;
+        let time = input.entities.iter().filter_map(|entity| time::of_entity(field?, &input, entity)).max();
+        Ok(vec![Found { text: text.into(), time, arrived: input.arrived_at, input }])
+    }
+}
+
+impl Read for Entity {
+    const IS_NGSI: bool = true;
+
+    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
+        let mut notification = Notification::parse(text)?;
+        let entities = std::mem::take(&mut notification.entities);
+        let texts = if entities.len() > 1 { apart(text).transpose()? } else { Some(vec![text.into()]) };
+        let texts = texts.filter(|texts| texts.len() >= entities.len());
+        let texts = texts.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it repeats a member".into() })?;
+        let found = |(input, text)| {
+            let time = field.and_then(|field| time::of_entity(field, &notification, &input));
+            Found { input, text, time, arrived: notification.arrived_at }
+        };
+        Ok(entities.into_iter().zip(texts).map(found).collect())
+    }
+}
+
+/// A notification once for each of its entities, with only that one in it.
+fn apart(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
+    #[derive(Deserialize)]
+    struct Envelope<'a> {
+        #[serde(borrow)]
+        body: Option<&'a RawValue>,
+        #[serde(borrow)]
+        data: Option<&'a RawValue>,
+        #[serde(borrow)]
+        features: Option<&'a RawValue>,
+    }
+    let mut list = text;
+    while !list.starts_with(b"[") {
+        let Envelope { body, data, features } = serde_json::from_slice(list).ok()?;
+        list = data.or(features).or(body)?.get().as_bytes();
+    }
+    let start = list.as_ptr().addr() - text.as_ptr().addr();
+    let (before, after) = (&text[..=start], &text[start + list.len() - 1..]);
+    let entities: Vec<&RawValue> = serde_json::from_slice(list).ok()?;
+    let alone = |entity: &&RawValue| [before, entity.get().as_bytes(), after].concat().into();
+    Some(vet_spread(entities.len() * (before.len() + after.len())).map(|()| entities.iter().map(alone).collect()))
+}
+
+/// The time in a member of a JSON object. `a.b` is `b` inside `a`.
+fn time_at(object: &[u8], path: &str) -> Option<i64> {
+    let mut found = None;
+    let scanned = Scanner::new(object, 0).object(|scanner, name| {
+        let (start, value) = (scanner.at(), scanner.value()?);
+        match path.strip_prefix(&*name.string()) {
+            Some("") => found = time::of_json(value),
+            Some(rest) if rest.starts_with('.') => found = time_at(&object[start..scanner.at()], &rest[1..]),
+            _ => {}
+        }
+        Ok(())
+    });
+    scanned.ok().and(found)
+}
+
+/// Cuts a text into a piece for each input that has a key. The piece holds that input's text.
+pub(super) struct Keys<J>(pub Arc<J>);
+
+impl<J> Clone for Keys<J> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<J: Job> Cut for Keys<J> {
+    fn cut(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
+        let mut rejected = Vec::new();
+        for Found { input, text, time, arrived } in guarded(|| J::Input::all(text, out.field()))? {
+            if let Some(key) = guarded(|| Ok(self.0.key(&input)))? {
+                arrived.into_iter().for_each(|time| out.first_arrived(time));
+                let by_arrival = J::Input::IS_NGSI && out.field() == Some("arrived_at");
+                match out.time(time.or(by_arrival.then_some(out.arrived()))) {
+                    Ok(time) => out.push(key.as_bytes(), time, |body| body.extend_from_slice(&text)),
+                    Err(cause) => rejected.push((cause, text.into())),
+                }
+            }
+        }
+        out.reject(rejected)
+    }
+}

@@ -1,0 +1,170 @@
+//! A keyed job of your own, as a whole program.
+//!
+//! Implement [`Job`] and call [`main`]. The program then reads from any source and writes to any
+//! sink that its properties name, with checkpoints, dead letters, health and metrics. Times are in
+//! milliseconds since 1970. `docs/library.md` is the guide.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use systole::job::{Job, Outcome, Step};
+//!
+//! #[derive(serde::Deserialize)]
+//! struct Click {
+//!     user: String,
+//! }
+//!
+//! struct Clicks;
+//!
+//! impl Job for Clicks {
+//!     const NAME: &str = "clicks";
+//!     const TTL: Duration = Duration::from_secs(3600);
+//!     type Input = Click;
+//!     type State = u64;
+//!     type Output = serde_json::Value;
+//!
+//!     fn key(&self, click: &Click) -> Option<String> {
+//!         Some(click.user.clone())
+//!     }
+//!
+//!     fn on_record(&self, click: Click, count: &mut u64, step: &mut Step<Self>) -> Outcome {
+//!         *count += 1;
+//!         step.emit(serde_json::json!({"user": click.user, "clicks": count}))
+//!     }
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     systole::job::main(Clicks)
+//! }
+//! ```
+
+mod input;
+mod operator;
+mod state;
+#[cfg(test)]
+mod tests;
+mod trial;
+
+use std::marker::PhantomData;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use input::Input;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+pub use trial::test;
+
+use crate::engine::live::Control;
+use crate::engine::{self, Context};
+use crate::stream::Pipeline;
+
+/// How a call of a [`Job`] ends. After an error or a panic, its record is kept as a dead letter and
+/// the job goes on. The call then writes nothing and sets no timer, but what it did to the state stays.
+pub type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
+
+/// Rules for one key at a time. A key's calls never overlap. They come in the order of
+/// `time.field` or, without one, of arrival.
+///
+/// If they depend on nothing but their arguments, the same input gives the same results live or
+/// from files, on one worker or many, and after a crash. By arrival, that takes a source with all
+/// of a key's records in one partition.
+pub trait Job: Send + Sync + Sized + 'static {
+    /// The program's name in its help and its summary. A checkpoint serves only the job that took it.
+    const NAME: &'static str;
+
+    /// For how long after its last record a key's state is kept. A timer that a record has set
+    /// keeps it until that fires.
+    const TTL: Duration;
+
+    /// Properties for when the command line and the property file do not set them, such as `time.field`.
+    const DEFAULTS: &'static [(&'static str, &'static str)] = &[];
+
+    /// What a record is read as.
+    type Input: Input;
+
+    /// What is remembered of a key. Checkpoints hold it as JSON, so its numbers must be finite.
+    type State: Default + Serialize + DeserializeOwned + Send;
+
+    /// What the job writes, as JSON.
+    type Output: Serialize;
+
+    /// The key whose state a record belongs to. `None` filters the record out.
+    fn key(&self, input: &Self::Input) -> Option<String>;
+
+    /// Applies a record.
+    fn on_record(&self, input: Self::Input, state: &mut Self::State, step: &mut Step<Self>) -> Outcome;
+
+    /// The time of the key's timer has come, or the input has ended. The timer is now unset.
+    ///
+    /// A new one counts only within [`Job::TTL`] of the key's last record, and not if this call has
+    /// come ahead of the wall clock because the input ended.
+    fn on_timer(&self, _state: &mut Self::State, _step: &mut Step<Self>) -> Outcome {
+        Ok(())
+    }
+}
+
+/// What a [`Job`] can see and do during one call.
+pub struct Step<J> {
+    key: String,
+    time: i64,
+    timer: Option<i64>,
+    forgets: bool,
+    /// A line of JSON for each result.
+    results: Vec<u8>,
+    job: PhantomData<fn(J)>,
+}
+
+impl<J: Job> Step<J> {
+    /// The key that the call is for.
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// The time of the record, which is its arrival unless `time.field` is set; or that of the timer.
+    pub fn time(&self) -> i64 {
+        self.time
+    }
+
+    /// Writes a result, unless the call fails.
+    pub fn emit(&mut self, result: J::Output) -> Outcome {
+        // A line break can only be white space in raw JSON.
+        let json = serde_json::to_vec(&result)?.into_iter().filter(|byte| !matches!(byte, b'\n' | b'\r'));
+        self.results.extend(json.chain([b'\n']));
+        Ok(())
+    }
+
+    /// The key's timer.
+    pub fn timer(&self) -> Option<i64> {
+        self.timer
+    }
+
+    /// Sets the key's one timer, in place of any other. It is at least 1 ms after [`Step::time`].
+    pub fn set_timer(&mut self, time: i64) {
+        self.timer = Some(time.max(self.time.saturating_add(1)));
+    }
+
+    /// Unsets the key's timer.
+    pub fn cancel_timer(&mut self) {
+        self.timer = None;
+    }
+
+    /// Drops the key's state and timer when the call returns, and not only after [`Job::TTL`].
+    pub fn forget(&mut self) {
+        self.forgets = true;
+    }
+}
+
+/// Runs `job` as the process's arguments say; `--help` lists them.
+///
+/// The exit code is 0 if it is done, 1 if it failed, and 2 if usage or settings are wrong.
+pub fn main<J: Job>(job: J) -> ExitCode {
+    let job = Arc::new(job);
+    let work = |context: &Context, control: &Control, pipeline: &Pipeline| run(&job, context, control, pipeline);
+    crate::cli::own::main(J::NAME, J::DEFAULTS, <J::Input as input::Read>::IS_NGSI, &work)
+}
+
+fn run<J: Job>(job: &Arc<J>, context: &Context, control: &Control, pipeline: &Pipeline) -> engine::Result<()> {
+    let operator = || operator::Keyed::new(job.clone(), pipeline.timing.field.is_some(), pipeline.results());
+    pipeline.run(context, control, input::Keys(job.clone()), operator)
+}

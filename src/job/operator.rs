@@ -1,0 +1,165 @@
+//! Calls a [`Job`] for each key's records and timers, in order of time.
+//!
+//! Files are sorted first, and arrival is in order by nature. On a stream that goes by event time,
+//! a record waits until the watermark has passed it. A timer comes before a record of its time.
+
+use std::fmt::Display;
+use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::input::{self, Keys};
+use super::state::{Kept, Waiting};
+use super::{Job, Outcome, Step};
+use crate::engine::{DeadLetter, Input, LiveOperator, Operator, Rejection, Result, Scope, Stored};
+use crate::stream::{Cutter, Late, Piece, Results, time};
+
+pub(super) struct Keyed<J> {
+    job: Arc<J>,
+    by_event_time: bool,
+    results: Results,
+    late: Late,
+}
+
+/// Runs the job's own code. A panic would come again after each restart, so it is a rejection.
+pub(super) fn guarded<T>(call: impl FnOnce() -> Result<T, Rejection>) -> Result<T, Rejection> {
+    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Rejection { reason: "job_panicked", detail: message.unwrap_or_default().to_owned() })
+    })
+}
+
+fn rejection(outcome: Outcome) -> Result<(), Rejection> {
+    outcome.map_err(|cause| Rejection { reason: "job_failed", detail: cause.to_string() })
+}
+
+fn keep(scope: &mut Scope<'_>, Rejection { reason, detail }: Rejection, origin: impl Display, text: &[u8]) {
+    // Without a text there is no record to replay, as there is none in output that a sink has refused.
+    let letter = DeadLetter::refused(reason, detail, &origin.to_string(), text);
+    scope.dead_letter(&DeadLetter { output: text.is_empty(), ..letter });
+}
+
+impl<J: Job> Keyed<J> {
+    pub fn new(job: Arc<J>, by_event_time: bool, results: Results) -> Self {
+        Self { job, by_event_time, results, late: Late::default() }
+    }
+
+    /// Does all that is due at `time`, in order: timers, the end of the state, and the records before it.
+    fn catch_up(&self, kept: &mut Kept<J::State>, time: i64, scope: &mut Scope<'_>) {
+        loop {
+            let first = kept.waiting.keys().next().copied().filter(|&first| first < time);
+            self.fire(kept, first.unwrap_or(time), scope);
+            let Some((at, mut records)) = first.and_then(|_| kept.waiting.pop_first()) else { return };
+            records.sort_unstable();
+            scope.count("released", records.iter().filter(|it| it.is_first).count() as u64);
+            records.iter().for_each(|it| self.apply(kept, at, &it.text, &it.origin, it.is_first, scope));
+        }
+    }
+
+    fn fire(&self, kept: &mut Kept<J::State>, until: i64, scope: &mut Scope<'_>) {
+        while let Some(time) = kept.timer.take_if(|timer| *timer <= until) {
+            let called = self.call(kept, time, scope, |state, step| rejection(self.job.on_timer(state, step)));
+            if let Err(rejection) = called {
+                let key = String::from_utf8_lossy(scope.key());
+                keep(scope, rejection, format_args!("the timer of {key} at {}", time::shown(time)), b"");
+            }
+            // Timers alone must not keep a key for ever, nor lead the end of the input far into the future.
+            kept.timer.take_if(|next| Some(*next) > kept.expires || time > scope.wall_clock());
+            // Its ids may not begin anew at this same time.
+            kept.expires = kept.expires.max(Some(time.saturating_add(1)));
+        }
+        if kept.timer.is_none() && kept.expires.take_if(|expires| *expires <= until).is_some() {
+            (kept.state, kept.results) = Default::default();
+        }
+    }
+
+    fn apply(
+        &self,
+        kept: &mut Kept<J::State>,
+        time: i64,
+        text: &[u8],
+        origin: impl Display,
+        is_first: bool,
+        scope: &mut Scope<'_>,
+    ) {
+        let ttl = i64::try_from(J::TTL.as_millis()).unwrap_or(i64::MAX).max(1);
+        kept.expires = kept.expires.max(Some(time.saturating_add(ttl)));
+        match self.call(kept, time, scope, |state, step| rejection(self.job.on_record(input::one(text)?, state, step)))
+        {
+            Ok(()) => scope.count("accepted", is_first.into()),
+            Err(rejection) => keep(scope, rejection, origin, text),
+        }
+    }
+
+    /// The one way into the job's rules. A call that fails writes nothing, and leaves the timer alone.
+    fn call(
+        &self,
+        kept: &mut Kept<J::State>,
+        time: i64,
+        scope: &mut Scope<'_>,
+        call: impl FnOnce(&mut J::State, &mut Step<J>) -> Result<(), Rejection>,
+    ) -> Result<(), Rejection> {
+        let key = String::from_utf8_lossy(scope.key()).into_owned();
+        let mut step = Step { key, time, timer: kept.timer, forgets: false, results: Vec::new(), job: PhantomData };
+        guarded(|| call(&mut kept.state, &mut step))?;
+        for json in step.results.split(|&byte| byte == b'\n').filter(|json| !json.is_empty()) {
+            self.results.emit(scope, &step.key, &format!("@{time}#{}", kept.results), time, json);
+            kept.results += 1;
+        }
+        kept.timer = step.timer;
+        if step.forgets {
+            (kept.state, kept.timer, kept.expires) = (J::State::default(), None, Some(time.saturating_add(1)));
+        }
+        Ok(())
+    }
+}
+
+/// Sets the engine's timer to when something is due next.
+fn wake<S>(kept: &Kept<S>, scope: &mut Scope<'_>) {
+    let passed = kept.waiting.keys().next().map(|first| first + 1);
+    passed.into_iter().chain(kept.timer.or(kept.expires)).min().into_iter().for_each(|time| scope.set_timer(time));
+}
+
+impl<J: Job> Operator for Keyed<J> {
+    type Format = Cutter<Keys<J>>;
+    type State = Kept<J::State>;
+
+    fn on_record(&mut self, kept: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>) {
+        let Some(Piece { time, is_first, body, .. }) = Piece::take(input, scope) else { return };
+        if !(self.by_event_time && scope.is_live()) {
+            self.fire(kept, time, scope);
+            self.apply(kept, time, body, input.origin, is_first, scope);
+        } else if time < scope.clock() {
+            return self.late.keep(scope, time, scope.clock(), input.origin, body);
+        } else {
+            let waiting = Waiting { text: body.into(), origin: input.origin.to_string(), is_first };
+            kept.waiting.entry(time).or_default().push(waiting);
+            scope.count("held", is_first.into());
+        }
+        wake(kept, scope);
+    }
+
+    fn on_timer(&mut self, kept: &mut Self::State, scope: &mut Scope<'_>) {
+        self.catch_up(kept, scope.clock(), scope);
+        wake(kept, scope);
+    }
+}
+
+impl<J: Job> LiveOperator for Keyed<J> {
+    /// Checkpoints use [`LiveOperator::store`], which can fail.
+    fn save(kept: &Self::State, out: &mut Vec<u8>) {
+        kept.save(out).ok();
+    }
+
+    fn store(kept: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+        kept.save(out).map(|()| Stored::Whole)
+    }
+
+    fn load(saved: &[u8]) -> Result<Self::State> {
+        Kept::load(saved)
+    }
+
+    fn is_open(kept: &Self::State) -> bool {
+        kept.timer.is_some() || !kept.waiting.is_empty()
+    }
+}

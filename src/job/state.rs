@@ -1,0 +1,83 @@
+//! All that is kept of one key, and its stored form.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::engine::codec::{Put, Reader};
+use crate::engine::{Error, Result};
+
+/// How the stored form begins: the kind of state, and its version.
+const KIND: &[u8] = b"job";
+const VERSION: u8 = 1;
+
+/// A record that waits for the watermark.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Waiting {
+    pub text: Vec<u8>,
+    pub origin: String,
+    /// Whether it stands for its text in the counts.
+    pub is_first: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Kept<S> {
+    pub state: S,
+    pub timer: Option<i64>,
+    /// When the state is dropped, unless there is a timer then. None if there is no state.
+    pub expires: Option<i64>,
+    /// The results since the key last had no state. It numbers their ids.
+    pub results: u64,
+    /// By their times.
+    pub waiting: BTreeMap<i64, Vec<Waiting>>,
+}
+
+impl<S: Serialize + DeserializeOwned> Kept<S> {
+    /// Fails if the job's state would not come back from JSON.
+    pub fn save(&self, out: &mut Vec<u8>) -> Result<()> {
+        let unfit = |cause: serde_json::Error| {
+            let cure = "keep it free of NaN and infinity, and of maps whose keys are not text or numbers";
+            Error::failed(format!("the job's state does not fit JSON ({cause}); {cure}"))
+        };
+        let state = serde_json::to_vec(&self.state).map_err(unfit)?;
+        // That is what becomes of a number that is not finite.
+        if memchr::memmem::find(&state, b"null").is_some() {
+            serde_json::from_slice::<S>(&state).map_err(unfit)?;
+        }
+        out.extend_from_slice(KIND);
+        out.push(VERSION);
+        out.put_bytes(&state);
+        [self.timer, self.expires].into_iter().for_each(|time| out.put_i64(time.unwrap_or(i64::MIN)));
+        out.put_u64(self.results);
+        for (time, waiting) in self.waiting.iter().flat_map(|(time, all)| all.iter().map(move |it| (*time, it))) {
+            out.put_i64(time);
+            out.put_bytes(&waiting.text);
+            out.put_bytes(waiting.origin.as_bytes());
+            out.push(waiting.is_first.into());
+        }
+        Ok(())
+    }
+
+    pub fn load(saved: &[u8]) -> Result<Self> {
+        let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
+        let mut reader = Reader::new(saved);
+        let version = reader.u8();
+        if version > VERSION {
+            return Err(Error::failed(format!("it is of version {version}, but this release reads up to {VERSION}")));
+        }
+        let state = serde_json::from_slice(reader.bytes())
+            .map_err(|cause| Error::caused("it does not fit the job's type of state", &cause))?;
+        let [timer, expires] = [reader.i64(), reader.i64()].map(|time| (time != i64::MIN).then_some(time));
+        let mut kept = Self { state, timer, expires, results: reader.u64(), waiting: BTreeMap::new() };
+        while !reader.is_empty() {
+            let (time, text, origin) = (reader.i64(), reader.bytes().into(), String::from_utf8_lossy(reader.bytes()));
+            kept.waiting.entry(time).or_default().push(Waiting {
+                text,
+                origin: origin.into(),
+                is_first: reader.u8() == 1,
+            });
+        }
+        if reader.overran() { Err(Error::failed("it is cut short")) } else { Ok(kept) }
+    }
+}

@@ -1,0 +1,187 @@
+use fastrand::Rng;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::input::{Keys, one};
+use super::operator::Keyed;
+use super::state::Kept;
+use super::*;
+use crate::config::{Layers, Properties};
+use crate::engine::live::testing::{Fault, Run, Target, World};
+use crate::ngsi::Entity;
+use crate::stream::Cutter;
+
+const NOW: i64 = 1_000_000;
+
+/// Tells the job what to do.
+#[derive(Deserialize)]
+struct Order {
+    key: Option<String>,
+    #[serde(default)]
+    act: String,
+}
+
+/// Counts each key's records, and writes the count at every call.
+struct Obedient;
+
+impl Job for Obedient {
+    const NAME: &str = "obedient";
+    const TTL: Duration = Duration::from_millis(100);
+    type Input = Order;
+    type State = f64;
+    type Output = Value;
+
+    fn key(&self, order: &Order) -> Option<String> {
+        order.key.clone()
+    }
+
+    fn on_record(&self, order: Order, count: &mut f64, step: &mut Step<Self>) -> Outcome {
+        step.emit(json!([step.key(), step.time(), *count + 1.0]))?;
+        match &*order.act {
+            "soon" => step.set_timer(step.time() + 30),
+            "later" => step.set_timer(step.time() + 500),
+            "cancel" => step.cancel_timer(),
+            "forget" => step.forget(),
+            "spoil" => *count = f64::NAN,
+            "fail" => return Err("as ordered".into()),
+            "panic" => panic!("as ordered"),
+            _ => {}
+        }
+        *count += 1.0;
+        Ok(())
+    }
+
+    fn on_timer(&self, count: &mut f64, step: &mut Step<Self>) -> Outcome {
+        step.set_timer(step.time() + 30);
+        step.emit(json!([step.key(), step.time(), -*count]))
+    }
+}
+
+fn pipeline(source: &str, target: &str) -> Pipeline {
+    let mut layers = Layers::default();
+    let places = [("sourceEndpoint", source), ("targetEndpoint", target), ("deadLetterEndpoint", "dummy://")];
+    for (key, value) in places.into_iter().chain([("time.field", "at.ms"), ("time.lag", "50ms")]) {
+        layers.set(key, value, "-D");
+    }
+    Pipeline::read(Obedient::NAME, &Properties::new(&layers, &|_| None), 2, false).unwrap()
+}
+
+fn world(partitions: usize) -> World {
+    World::new(partitions, vec![Target::files(), Target::files()], 50, NOW)
+}
+
+fn start(world: &mut World) -> Run {
+    let (job, pipeline) = (Arc::new(Obedient), pipeline("kafka://localhost:1/in", "dummy://"));
+    let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+    world.options.event_time = pipeline.timing.event_time();
+    world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None)
+}
+
+fn order(key: &str, time: i64, act: &str) -> String {
+    json!({"key": key, "at": {"ms": time}, "act": act}).to_string()
+}
+
+/// The time and the count of each call, and the reasons of the dead letters.
+fn calls(orders: &[(i64, &str)]) -> (Vec<(i64, i64)>, Vec<Value>) {
+    let mut world = world(1);
+    orders.iter().for_each(|(time, act)| world.send(0, order("k", *time, act)));
+    start(&mut world).drain().unwrap();
+    let call = |call: &Value| (call[1].as_i64().unwrap(), call[2].as_f64().unwrap() as i64);
+    let mut calls: Vec<_> = world.targets[0].records().iter().map(call).collect();
+    calls.sort_unstable();
+    let mut reasons: Vec<_> = world.targets[1].records().iter().map(|letter| letter["reason"].clone()).collect();
+    reasons.sort_by_key(Value::to_string);
+    (calls, reasons)
+}
+
+#[test]
+fn state_lives_for_its_ttl_or_until_the_timer_of_a_record_and_timers_alone_do_not_keep_it() {
+    assert_eq!(calls(&[(0, ""), (99, ""), (199, "")]).0, [(0, 1), (99, 2), (199, 1)]);
+    assert_eq!(calls(&[(0, "later"), (400, ""), (600, "")]).0, [(0, 1), (400, 2), (500, -2), (600, 1)]);
+    assert_eq!(calls(&[(0, "soon"), (900, "")]).0, [(0, 1), (30, -1), (60, -1), (90, -1), (900, 1)]);
+    assert_eq!(calls(&[(NOW - 40, "soon")]).0, [(NOW - 40, 1), (NOW - 10, -1), (NOW + 20, -1)]);
+    assert_eq!(calls(&[(0, "soon"), (30, "cancel")]).0, [(0, 1), (30, -1), (30, 2)]);
+    assert_eq!(calls(&[(0, "soon"), (10, "forget"), (10, "x"), (20, "")]).0, [(0, 1), (10, 1), (10, 2), (20, 2)]);
+}
+
+#[test]
+fn records_are_put_in_order_and_one_that_is_late_or_fails_is_kept_and_writes_nothing() {
+    let (calls, reasons) = calls(&[(60, ""), (10, ""), (9, ""), (70, "fail"), (71, "panic"), (72, "")]);
+    assert_eq!(calls, [(10, 1), (60, 2), (72, 3)]);
+    assert_eq!(reasons, ["job_failed", "job_panicked", "late"]);
+}
+
+#[test]
+fn a_stream_through_kills_gives_what_files_give() {
+    for seed in 0..4 {
+        let (mut rng, mut world, mut all, mut time) = (Rng::with_seed(seed), world(2), String::new(), 0);
+        for _ in 0..12 {
+            world.options.budget.workers = rng.usize(1..4);
+            let live = start(&mut world);
+            for _ in 0..rng.usize(1..4) {
+                live.checkpoint();
+                for _ in 0..10 {
+                    time += rng.i64(0..25);
+                    let act = rng.choice(["", "", "soon", "later", "cancel", "forget", "fail"]).unwrap();
+                    let order = order(rng.choice(["a", "b", "c"]).unwrap(), time - rng.i64(0..=5) * 10, act);
+                    all += &order;
+                    world.send(rng.usize(..2), order);
+                }
+            }
+            live.catch_up();
+            live.kill();
+        }
+        start(&mut world).drain().unwrap();
+        assert_eq!(world.targets[0].documents().len(), world.targets[0].records().len(), "two results share an id");
+
+        let folder = tempfile::tempdir().unwrap();
+        let [source, target] = ["in.json", "out"].map(|name| folder.path().join(name).display().to_string());
+        std::fs::write(&source, all).unwrap();
+        run(&Arc::new(Obedient), &world.context(), &Control::default(), &pipeline(&source, &target)).unwrap();
+        let files = std::fs::read_dir(&target).unwrap().map(|file| file.unwrap().path());
+        let files = files.filter(|file| !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_']));
+        let text: String = files.map(|file| std::fs::read_to_string(file).unwrap()).collect();
+        let mut lines: Vec<_> = text.lines().collect();
+        lines.sort_unstable();
+        assert_eq!(Vec::from_iter(world.targets[0].records().iter().map(Value::to_string)), lines, "seed {seed}");
+    }
+}
+
+#[test]
+fn state_that_would_not_come_back_fails_the_run_and_reaches_no_checkpoint() {
+    let mut world = world(1);
+    [order("k", 0, "spoil"), order("k", 60, "")].into_iter().for_each(|order| world.send(0, order));
+    let failure = start(&mut world).stop().unwrap_err().to_string();
+    assert!(failure.contains("cannot save k: the job's state does not fit JSON"), "{failure}");
+    assert_eq!((world.newest().keys, world.targets[0].records().len()), (0, 0));
+}
+
+#[test]
+fn state_of_a_later_version_or_another_type_or_cut_short_is_refused() {
+    let mut saved = Vec::new();
+    Kept { state: 1.5, timer: Some(1), ..Kept::default() }.save(&mut saved).unwrap();
+    let refusal = |saved: &[u8]| Kept::<f64>::load(saved).err().unwrap().to_string();
+    assert!(refusal(&saved[..saved.len() - 1]).contains("cut short") && refusal(b"job\x02").contains("of version 2"));
+    assert!(Kept::<String>::load(&saved).err().unwrap().to_string().contains("the job's type of state"));
+}
+
+#[test]
+fn each_entity_of_a_notification_reads_back_alone_from_its_own_text() {
+    let entities = json!([{"id": "a", "type": "T", "data": [1]}, {"id": "b", "type": "T", "n": 2}]);
+    let features = json!([{"id": "a", "properties": {"type": "T"}}, {"id": "b", "properties": {"type": "T", "n": 2}}]);
+    for body in [json!({"data": entities}), json!({"data": {"type": "FeatureCollection", "features": features}})] {
+        for text in [format!("{body:#}"), format!(r#"{{"ngsi":1,"headers":{{"ngsild-tenant":"t"}},"body":{body}}}"#)] {
+            let found = <Entity as input::Read>::all(text.as_bytes(), None).unwrap();
+            assert_eq!(found.iter().map(|it| &*it.input.id).collect::<Vec<_>>(), ["a", "b"]);
+            found.iter().for_each(|it| assert_eq!(one::<Entity>(&it.text).unwrap(), it.input));
+        }
+    }
+}
+
+#[test]
+fn a_job_is_tested_on_records_in_hand() {
+    let results = super::test(Obedient, r#"{"key": "k"} {"key": null} {"key": "k"}"#).unwrap();
+    assert_eq!(Vec::from_iter(results.iter().map(|result| &result[2])), [1.0, 2.0]);
+    let failure = super::test(Obedient, r#"{"key": "k", "act": "fail"}"#).unwrap_err().to_string();
+    assert!(failure.contains("job_failed") && failure.contains("as ordered"), "{failure}");
+}

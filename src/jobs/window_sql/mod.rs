@@ -1,0 +1,20 @@
+//! `systole sql`: a query over each window of any source.
+//!
+//! [`input`] turns a record into rows of the table `events`. They wait in [`open`] until their
+//! window ends, and [`query`] then runs on them. All of that but the query is pure code.
+
+mod input;
+mod notified;
+mod open;
+pub(crate) mod operator;
+mod plain;
+mod query;
+mod row;
+pub(crate) mod run;
+mod schema;
+pub(crate) mod settings;
+mod table;
+#[cfg(test)]
+mod tests;
+mod vet;
+mod window;

@@ -1,0 +1,122 @@
+//! Gathers each key's rows, and runs the query when the watermark reaches a window's end.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::input::{self, Rows};
+use super::open::{Closed, Open};
+use super::query::{Answer, Query};
+use super::settings::Rules;
+use crate::engine::{Context, DeadLetter, Error, Input, LiveOperator, Operator, Origin, Place, Result, Scope, Stored};
+use crate::stream::{Cutter, Late, Piece, Results, time};
+
+/// The counter of windows that have been closed.
+pub(crate) const WINDOWS: &str = "windows";
+
+pub(super) struct Windows {
+    context: Context,
+    rules: Arc<Rules>,
+    results: Results,
+    late: Late,
+    /// Planned for the first window.
+    query: Option<Query>,
+}
+
+impl Windows {
+    pub fn new(context: &Context, rules: &Arc<Rules>, results: Results) -> Self {
+        Self { context: context.clone(), rules: rules.clone(), results, late: Late::default(), query: None }
+    }
+
+    /// The inner failure is the query's, on this window. The outer one is the run's.
+    fn ask(&mut self, window: &Arc<Closed>) -> Result<Result<Vec<Answer>, String>> {
+        let query = match &mut self.query {
+            Some(query) => query,
+            None => self.query.insert(self.rules.plan().map_err(Error::settings)?),
+        };
+        self.context.wait(async { Ok(query.run(window.clone()).await) })
+    }
+
+    fn emit(&self, window: &Closed, answers: &[Answer], scope: &mut Scope<'_>) {
+        let key = (!self.rules.key.is_empty()).then(|| String::from_utf8_lossy(scope.key()));
+        let mut so_far = HashMap::<&str, u64>::new();
+        for Answer { subject, json } in answers {
+            let subject = key.as_deref().or(subject.as_deref()).filter(|it| !it.is_empty()).unwrap_or("-");
+            let number = so_far.entry(subject).and_modify(|number| *number += 1).or_default();
+            let rest_of_id = format!("@{}-{}#{number}", window.start, window.end);
+            self.results.emit(scope, subject, &rest_of_id, window.start, json);
+        }
+    }
+
+    /// Keeps each row of a window that has no results, unless an earlier window has kept it.
+    fn keep(&self, window: &Closed, cause: &str, open: &mut Open, scope: &mut Scope<'_>) {
+        let name = format!("{}/{}", time::shown(window.start), time::shown(window.end));
+        tracing::warn!("the query failed on the window {name}, whose rows are kept as dead letters: {cause}");
+        let origin = Origin { source: "window", place: Place::Id(&name) };
+        for (_, row) in window.rows(0..window.len()).filter(|(time, _)| *time >= open.kept_until) {
+            scope.dead_letter(&DeadLetter::new("query_failed", cause, origin, self.rules.row_to_json(row).as_bytes()));
+        }
+        scope.count("windows_failed", 1);
+        open.kept_until = window.end;
+    }
+}
+
+impl Operator for Windows {
+    type Format = Cutter<Rows>;
+    type State = Open;
+
+    fn on_record(&mut self, open: &mut Open, input: Input<'_>, scope: &mut Scope<'_>) {
+        let Some(piece) = Piece::take(input, scope) else { return };
+        let window = self.rules.window;
+        let ((text, rows), watermark) = (input::take_apart(piece.body), scope.clock().max(open.closed_until));
+        if window.is_late(piece.time, watermark) {
+            let rows = || rows.map(|row| self.rules.row_to_json(row)).collect::<String>().into_bytes();
+            let text = if text.is_empty() { rows() } else { text.to_vec() };
+            return self.late.keep(scope, piece.time, watermark, input.origin, &text);
+        }
+        let timer = scope.timer().filter(|_| !open.is_empty()).unwrap_or(i64::MAX);
+        scope.set_timer(timer.min(window.first_end(piece.time)));
+        rows.for_each(|row| open.add(piece.time, row));
+        scope.count("accepted", piece.is_first.into());
+    }
+
+    fn on_timer(&mut self, open: &mut Open, scope: &mut Scope<'_>) {
+        let Some(next) = open.next(self.rules.window) else { return };
+        if next.end > scope.clock() {
+            return scope.set_timer(next.end);
+        }
+        let window = Arc::new(open.close(self.rules.window, next));
+        match self.ask(&window) {
+            Ok(Ok(answers)) => self.emit(&window, &answers, scope),
+            Ok(Err(cause)) => self.keep(&window, &cause, open, scope),
+            Err(failure) => scope.fail(failure),
+        }
+        scope.count(WINDOWS, 1);
+        // A drain closes windows ahead of the watermark. The key remembers that until it has passed them.
+        scope.set_timer(open.next(self.rules.window).map_or(window.end + 1, |next| next.end));
+    }
+}
+
+impl LiveOperator for Windows {
+    const STORES_CHANGES: bool = true;
+
+    fn save(open: &Open, out: &mut Vec<u8>) {
+        open.save(true, out);
+    }
+
+    fn store(open: &mut Open, whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+        Ok(open.store(whole, out))
+    }
+
+    fn load(saved: &[u8]) -> Result<Open> {
+        let mut open = Open::default();
+        open.load(saved).map(|()| open)
+    }
+
+    fn load_change(open: &mut Open, change: &[u8]) -> Result<()> {
+        open.load(change)
+    }
+
+    fn is_open(open: &Open) -> bool {
+        !open.is_empty()
+    }
+}

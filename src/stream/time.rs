@@ -1,0 +1,144 @@
+//! Which time a job goes by, and how times and spans are written.
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use super::settings::MAX_SPAN;
+use super::table;
+use crate::config::Properties;
+use crate::connectors::framing::json::{Value, utf8};
+use crate::engine::live::EventTime;
+use crate::engine::{Rejection, Result};
+use crate::ngsi::{Attribute, Entity, Notification};
+
+const UNITS: [(&str, i64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+
+/// The lag when none is set, in ms, unless records come in order of time.
+const USUAL_LAG: i64 = 2000;
+
+/// Times and spans are in ms.
+#[derive(Clone, Debug)]
+pub(crate) struct Timing {
+    /// Where a record has its time. Without one, the job goes by arrival.
+    pub field: Option<String>,
+    pub lag: i64,
+    most_behind: Option<i64>,
+    most_ahead: i64,
+}
+
+impl Timing {
+    /// `in_order` says that the source stamps its records itself, as it takes them in.
+    pub fn read(properties: &Properties<'_>, in_order: bool) -> Result<Self> {
+        let field = properties.text(&table::TIME_FIELD)?;
+        let usual_lag = if in_order && field.is_none() { 0 } else { USUAL_LAG };
+        Ok(Self {
+            field,
+            lag: properties.optional(&table::TIME_LAG, span)?.unwrap_or(usual_lag),
+            most_behind: properties.optional(&table::TIME_BEHIND, span)?,
+            most_ahead: properties.get(&table::TIME_AHEAD, span)?,
+        })
+    }
+
+    pub fn event_time(&self) -> Option<EventTime> {
+        self.field.as_ref().map(|_| EventTime { most_behind: self.most_behind })
+    }
+
+    /// The time that a record has in its field, if it can be used. On a stream, it `arrived` then.
+    pub fn vet(&self, time: Option<i64>, arrived: Option<i64>) -> Result<i64, Rejection> {
+        let field = self.field.as_deref().unwrap_or_default();
+        let time = time
+            .and_then(in_range)
+            .ok_or_else(|| Rejection { reason: "no_time", detail: format!("`{field}` holds no time") })?;
+        match arrived.filter(|arrived| time - arrived > self.most_ahead) {
+            None => Ok(time),
+            Some(arrived) => {
+                let (time, arrived, key) = (shown(time), shown(arrived), table::TIME_AHEAD.name);
+                let detail = format!("`{field}` is {time}, but it arrived at {arrived}; that is more than `{key}`");
+                Err(Rejection { reason: "future_time", detail })
+            }
+        }
+    }
+}
+
+/// Reads a span such as `10s`, into ms.
+pub(crate) fn span(text: &str) -> Result<i64, &'static str> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(|it: char| !it.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = if text == "0" { Some(&UNITS[0]) } else { UNITS.iter().find(|(name, _)| *name == unit.trim()) };
+    let millis = unit.zip(number.parse::<i64>().ok()).and_then(|((_, unit), number)| number.checked_mul(*unit));
+    millis.filter(|&millis| millis <= MAX_SPAN).ok_or("expected a whole number and ms, s, m, h or d, as in 10s")
+}
+
+/// A span in the largest unit that it is a multiple of. Checkpoints store this text.
+#[cfg(feature = "sql")]
+pub(crate) fn shown_span(millis: i64) -> String {
+    let (name, unit) = UNITS.into_iter().find(|(_, unit)| millis % unit == 0).unwrap_or(("ms", 1));
+    format!("{}{name}", millis / unit)
+}
+
+/// The time in a JSON value: text as [`parse`] takes it, or a number of ms since 1970.
+pub(crate) fn of_json(value: Value<'_>) -> Option<i64> {
+    match value {
+        Value::Text(text) => parse(&text.string()),
+        Value::Number(digits) => in_range(utf8(digits).parse::<f64>().ok()?.floor() as i64),
+        _ => None,
+    }
+}
+
+/// The time that `field` names for an entity: one of those that NGSI defines, or else an attribute.
+/// If only its attributes have such a time, it is the latest of theirs.
+pub(crate) fn of_entity(field: &str, notification: &Notification, entity: &Entity) -> Option<i64> {
+    let own = match field {
+        "modified_at" | "modifiedAt" => entity.modified_at,
+        "created_at" | "createdAt" => entity.created_at,
+        "notified_at" | "notifiedAt" => notification.notified_at,
+        "arrived_at" => notification.arrived_at,
+        name => entity.attribute(name).and_then(|it| it.time().or_else(|| in_range(it.value.as_i64()?))),
+    };
+    own.or_else(|| entity.attributes.iter().filter_map(|attribute| of_attribute(field, attribute)).max())
+}
+
+/// The time that `field` names, if an attribute has its own.
+pub(crate) fn of_attribute(field: &str, attribute: &Attribute) -> Option<i64> {
+    match field {
+        "observed_at" | "observedAt" => attribute.observed_at,
+        "modified_at" | "modifiedAt" => attribute.modified_at,
+        "created_at" | "createdAt" => attribute.created_at,
+        _ => None,
+    }
+}
+
+/// Reads ISO 8601, which is UTC if it names no offset.
+pub(crate) fn parse(text: &str) -> Option<i64> {
+    let without_offset = || Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
+    text.parse::<Timestamp>().ok().or_else(without_offset).map(|time| time.as_millisecond())
+}
+
+/// `millis`, if it lies within the years -9999 to 9999.
+pub(crate) fn in_range(millis: i64) -> Option<i64> {
+    Timestamp::from_millisecond(millis).ok().map(|_| millis)
+}
+
+/// A time for people.
+pub(crate) fn shown(millis: i64) -> String {
+    Timestamp::from_millisecond(millis).map_or_else(|_| millis.to_string(), |time| time.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spans_need_a_unit_and_times_need_none() {
+        assert_eq!(["0", "250ms", " 10 s", "5m", "2d"].map(span), [0, 250, 10_000, 300_000, 172_800_000].map(Ok));
+        for wrong in ["", "10", "s", "-1s", "1.5s", "1w", "99999999999999999d", "40000d"] {
+            assert!(span(wrong).is_err(), "{wrong}");
+        }
+        for text in ["1970-01-01T00:00:01.5Z", "1970-01-01 00:00:01.500", "1970-01-01T02:00:01.5+02:00"] {
+            assert_eq!(parse(text), Some(1500), "{text}");
+        }
+        assert_eq!([parse("soon"), of_json(Value::Number(b"1e300")), of_json(Value::Null)], [None; 3]);
+        assert_eq!(of_json(Value::Number(b"1700000000123")), Some(1_700_000_000_123));
+    }
+}
