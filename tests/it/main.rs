@@ -11,6 +11,7 @@ mod end_to_end;
 mod faults;
 mod firehose;
 mod formats;
+mod library;
 mod live;
 mod ngsi;
 mod opensearch;
@@ -20,6 +21,8 @@ mod rcse;
 mod s3;
 mod serve;
 mod service;
+#[cfg(feature = "sql")]
+mod sql;
 mod streams;
 mod support;
 #[cfg(feature = "sql")]

@@ -1,5 +1,9 @@
 //! FIWARE, against the stand-in broker.
 
+#[cfg(feature = "sql")]
+mod crash;
+#[cfg(feature = "sql")]
+mod job;
 mod subscribe;
 
 use serde_json::{Value, json};

@@ -51,6 +51,47 @@ fn rcse_takes_the_date_of_the_request_into_its_own_file_and_over_the_environment
     assert!(read("out/rcse") == read("tests/cases/rcse/expected"));
 }
 
+#[cfg(feature = "sql")]
+#[test]
+fn sql_is_a_stream_on_notifications_and_a_replay_on_files() {
+    use crate::support::stub::Request;
+    use crate::support::{eventually, records, servers};
+
+    let (world, port) = (world(), servers::free_port());
+    let rooms = json!({
+        "job": "sql", "sourceEndpoint": format!("ngsi://127.0.0.1:{port}"), "targetEndpoint": "lows",
+        "window": "session:1h", "window.key": "entity_id", "checkpointInterval": 100,
+        "query": "SELECT min(value_number) AS low, count(*) AS n FROM events",
+    });
+    let files = json!({
+        "job": "sql", "sourceEndpoint": "archive", "targetEndpoint": "counts", "schema": "sid BIGINT",
+        "window": "tumbling:1h", "query": "SELECT count(*) AS n FROM events",
+    });
+    let groups = [("Rooms", rooms), ("Files", files)];
+    let notify = |host: &Host, temperature: f64| {
+        let job = host.job_when("Rooms", |job| job["state"] == "running");
+        let body = json!({"data": [{"id": "R1", "type": "Room", "temperature": temperature}]});
+        assert_eq!((Request::new("POST", "/", body).forward(port).status, &job["kind"]), (204, &json!("stream")));
+        job["runs"][0].clone()
+    };
+    let host = Host::start(&world.sandbox, &groups);
+    let run = notify(&host, 18.5);
+    // The port and the journal must be free again for the next run in this process.
+    host.about("DELETE", &run);
+    host.ends(&run, "stopped");
+    host.post("Rooms", json!({}));
+    notify(&host, 20.5);
+    drop(host);
+
+    let host = Host::start(&world.sandbox, &groups);
+    notify(&host, 19.5);
+    world.skip(2 * 3_600_000);
+    assert_eq!(eventually("the window", || records(world.sandbox.path("lows")).pop()), json!({"low": 18.5, "n": 3}));
+    assert_eq!(host.ends(&host.post("Files", json!({})), "succeeded")["counts"]["results"], 1);
+    assert_eq!(records(world.sandbox.path("counts")), [json!({"n": 1})]);
+    assert!(!host.stop().stderr.contains("unknown property"));
+}
+
 #[test]
 #[cfg(feature = "sql")]
 fn a_load_takes_the_file_of_the_date_that_is_asked_for() {

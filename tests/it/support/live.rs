@@ -1,4 +1,4 @@
-//! Runs `systole stats` on a stream, under a clock that the test moves, and asks it how it is.
+//! Runs a job on a stream, under a clock that the test moves, and asks it how it is.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::job::Results;
 use super::stub::Request;
-use super::{Outcome, Running, Sandbox, eventually, records};
+use super::{Outcome, Running, Sandbox, eventually, files, records, repository};
 
 pub const MINUTE: i64 = 60_000;
 
@@ -19,17 +19,28 @@ pub struct Live {
     pub sandbox: Sandbox,
     settings: BTreeMap<&'static str, String>,
     shift: AtomicI64,
+    /// The words that run the job.
+    command: &'static [&'static str],
 }
 
 impl Live {
     pub fn new(sandbox: Sandbox, source: impl Display) -> Self {
-        sandbox.write("clock", "0");
-        let sandbox = sandbox.env("SYSTOLE_TEST_CLOCK", "clock");
-        Self { sandbox, settings: BTreeMap::new(), shift: AtomicI64::new(0) }
-            .set("sourceEndpoint", source)
+        Self::of(&["stats"], sandbox, source)
             .set("intervalLength", 1)
             .set("intervalStatsEndpoint", "out/intervals")
             .set("sessionStatsEndpoint", "out/reports")
+    }
+
+    /// A job with one target, the folder `out`: `sql`, or an example, which has no `command`.
+    pub fn pipeline(command: &'static [&'static str], sandbox: Sandbox, source: impl Display) -> Self {
+        Self::of(command, sandbox, source).set("targetEndpoint", "out")
+    }
+
+    fn of(command: &'static [&'static str], sandbox: Sandbox, source: impl Display) -> Self {
+        sandbox.write("clock", "0");
+        let sandbox = sandbox.env("SYSTOLE_TEST_CLOCK", "clock");
+        Self { sandbox, settings: BTreeMap::new(), shift: AtomicI64::new(0), command }
+            .set("sourceEndpoint", source)
             .set("checkpointInterval", 100)
             .set("emit.interval.millis", 50)
             .set("http.address", "127.0.0.1:0")
@@ -37,9 +48,13 @@ impl Live {
 
     /// A job that watches the folder `in`.
     pub fn watching(sandbox: Sandbox) -> Self {
-        fs::create_dir(sandbox.path("in")).unwrap();
-        let job = Self::new(sandbox, "in").set("source.watch", true).set("source.watch.interval.millis", 50);
-        job.set("source.watch.delay.millis", 0)
+        Self::new(sandbox, "in").watch()
+    }
+
+    /// Has the job watch its source, which is the folder `in`.
+    pub fn watch(self) -> Self {
+        fs::create_dir_all(self.sandbox.path("in")).unwrap();
+        self.set("source.watch", true).set("source.watch.interval.millis", 50).set("source.watch.delay.millis", 0)
     }
 
     pub fn set(mut self, key: &'static str, value: impl Display) -> Self {
@@ -70,6 +85,15 @@ impl Live {
         fs::rename(self.sandbox.path("next"), self.sandbox.path(path)).unwrap();
     }
 
+    /// Gives the job the checkpoints of a fixture.
+    pub fn restore(&self, fixture: &str) {
+        let root = repository("tests/fixtures").join(fixture);
+        for file in files(&root) {
+            let name = file.strip_prefix(&root).unwrap().display();
+            self.sandbox.write(&format!("checkpoints/default/{name}"), fs::read(&file).unwrap());
+        }
+    }
+
     /// The words, with the job's settings before the first flag.
     fn arguments(&self, words: &[&str]) -> Vec<String> {
         let settings = self.settings.iter().map(|(key, value)| format!("-D{key}={value}"));
@@ -85,7 +109,7 @@ impl Live {
 
     /// Starts the job, and does not wait for it.
     pub fn spawn(&self, flags: &[&str]) -> Running {
-        self.sandbox.spawn(&self.arguments(&[&["stats", "--summary", "summary.json"], flags].concat()))
+        self.sandbox.spawn(&self.arguments(&[self.command, &["--summary", "summary.json"], flags].concat()))
     }
 
     /// Starts the job, and waits until it is ready.
@@ -106,10 +130,17 @@ impl Live {
     #[track_caller]
     pub fn summary(&self) -> Value {
         let summary = self.sandbox.json("summary.json");
-        let sum = |names: &[&str]| names.iter().map(|name| summary[name].as_i64().unwrap()).sum::<i64>();
+        let sum = |names: &[&str]| names.iter().map(|name| summary[name].as_i64().unwrap_or(0)).sum::<i64>();
         let fates = ["accepted", "duplicates", "filtered", "dead_letters", "held"];
         assert_eq!(sum(&["read", "refused"]), sum(&fates), "{summary}");
         summary
+    }
+
+    /// What a pipeline has written, in order of text.
+    pub fn results(&self) -> Vec<Value> {
+        let mut results = records(self.sandbox.path("out"));
+        results.sort_by_key(Value::to_string);
+        results
     }
 
     pub fn reports(&self) -> Vec<Value> {

@@ -78,6 +78,7 @@ pub fn records(path: impl AsRef<Path>) -> Vec<Value> {
 pub struct Sandbox {
     folder: TempDir,
     env: BTreeMap<String, String>,
+    program: PathBuf,
 }
 
 impl Sandbox {
@@ -91,7 +92,15 @@ impl Sandbox {
             ("AWS_SECRET_ACCESS_KEY", SECRET_KEY),
             ("AWS_ENDPOINT_URL", &format!("http://127.0.0.1:{}", servers::free_port())),
         ];
-        Self { env: env.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(), folder }
+        let env = env.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+        Self { env, folder, program: env!("CARGO_BIN_EXE_systole").into() }
+    }
+
+    /// Runs this program of `examples/` in place of the binary.
+    pub fn example(mut self, name: &str) -> Self {
+        self.program = self.program.with_file_name("examples").join(name);
+        assert!(self.program.exists(), "{name} is not built; run `cargo test` without --test, or build --examples");
+        self
     }
 
     /// Sets a variable for the runs to come. An empty value unsets it.
@@ -119,7 +128,7 @@ impl Sandbox {
 
     /// The binary, set to run here.
     pub fn command(&self) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_systole"));
+        let mut command = Command::new(&self.program);
         command.current_dir(&self.folder).env_clear().envs(&self.env).stdin(Stdio::null());
         command
     }

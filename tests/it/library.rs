@@ -1,0 +1,112 @@
+//! The programs in `examples/`.
+
+use serde_json::{Value, json};
+
+use crate::support::broker::Broker;
+use crate::support::job::json_lines;
+use crate::support::live::{Live, MINUTE};
+use crate::support::servers::free_port;
+use crate::support::{Sandbox, parse_lines, repository, words};
+
+fn carts(source: &str) -> Live {
+    Live::pipeline(&[], Sandbox::new().example("abandoned_carts"), source)
+}
+
+fn add(user: &str, minute: i64, item: &str) -> Value {
+    json!({"user": user, "at": minute * MINUTE, "action": "add", "item": item})
+}
+
+fn abandoned(user: &str, minute: i64, items: &[&str]) -> Value {
+    json!({"user": user, "since": minute * MINUTE, "items": items})
+}
+
+#[test]
+fn abandoned_carts_are_the_same_from_files_and_from_a_stream_that_is_stopped_and_killed() {
+    let parts = [
+        vec![add("u1", 5, "milk"), add("u1", 0, "tea"), add("u2", 6, "jam"), json!({"user": "u3", "at": 0})],
+        vec![json!({"user": "u2", "at": 20 * MINUTE, "action": "checkout"}), add("u1", 60, "salt")],
+        vec![add("u1", 3000, "rice")],
+    ];
+    let expected = [
+        abandoned("u1", 3000, &["rice"]),
+        abandoned("u1", 60, &["tea", "milk", "salt"]),
+        abandoned("u1", 5, &["tea", "milk"]),
+    ];
+    let (files, stream) = (carts("in"), carts("in").watch().set("time.lag", "10m"));
+    for (part, number) in parts.iter().zip(0..) {
+        [&files, &stream].iter().for_each(|job| job.put(&format!("in/{number}"), json_lines(part.clone())));
+        let service = stream.start(&[]);
+        service.reaches("records_read_total", &[], part.len() as f64);
+        if number == 0 {
+            service.stop();
+        }
+    }
+    stream.drain();
+    assert!(files.run(&["--check"]).succeeds().stdout.contains("valid for `abandoned_carts`"));
+    files.spawn(&[]).wait().succeeds();
+    assert_eq!(files.summary()["accepted"], 6);
+    for job in [files, stream] {
+        assert_eq!(job.results(), expected);
+        let [letter] = &job.dead_letters()[..] else { panic!("{:?}", job.dead_letters()) };
+        assert!(letter["detail"].as_str().unwrap().contains("missing field `action`"), "{letter}");
+    }
+}
+
+#[test]
+fn the_frost_alarm_answers_the_broker_and_keeps_its_timer_through_a_kill() {
+    let (broker, port) = (Broker::start(), free_port());
+    let job = Live::pipeline(&[], Sandbox::new().example("frost_alarm"), format!("ngsi://127.0.0.1:{port}"))
+        .set("targetEndpoint", format!("{}/v2/entities/{{id}}/attrs", broker.stub.url()));
+    let subscription = format!("-Dsubscription.broker={}", broker.stub.url());
+    let subscribe = format!("ngsi subscribe {subscription} -Dsubscription.watch=temperature");
+    Sandbox::new().run(&words(&format!("{subscribe} -DsourceEndpoint=ngsi://127.0.0.1:{port}"))).succeeds();
+    let notify = |readings: &[(&str, Value)]| {
+        let entity = |(id, value): &(&str, Value)| json!({"id": id, "type": "Road", "temperature": {"value": value}});
+        readings.iter().for_each(|reading| broker.measure("", entity(reading)));
+    };
+    let frost = || ["R1", "R2", "R3"].map(|id| broker.entity("", id)["frost"]["value"].as_bool());
+
+    let service = job.start(&[]);
+    notify(&[("R1", json!(-2)), ("R2", json!(-1)), ("R3", json!("cold"))]);
+    job.skip(5 * MINUTE);
+    notify(&[("R1", json!(-3)), ("R2", json!(1))]);
+    drop(service);
+    let service = job.start(&[]);
+    job.skip(5 * MINUTE);
+    service.until("the alarm", || frost()[0] == Some(true));
+    notify(&[("R1", json!(4))]);
+    service.stop();
+    job.drain();
+    assert_eq!(frost(), [Some(false), None, None]);
+    let [letter] = &job.dead_letters()[..] else { panic!("{:?}", job.dead_letters()) };
+    let raw = letter["raw"].as_str().unwrap();
+    assert!(letter["detail"] == "the temperature is no number" && raw.contains("R3"), "{letter}");
+}
+
+#[test]
+fn a_program_has_help_and_exit_codes_and_an_example_is_short() {
+    for name in ["abandoned_carts", "frost_alarm"] {
+        let sandbox = Sandbox::new().example(name);
+        let help = sandbox.run(&["--help"]).succeeds().stdout;
+        assert!(help.contains(&format!("Usage: {name}")) && help.contains("checkpointEndpoint"), "{help}");
+        sandbox.run(&["-DsourceEndpoint=in"]).fails(2, &["`targetEndpoint` is not set"]);
+        sandbox.run(&["-DsourceEndpoint=in", "-DtargetEndpoint=out"]).fails(1, &["in"]);
+        assert!(std::fs::read_to_string(repository(&format!("examples/{name}.rs"))).unwrap().lines().count() < 80);
+    }
+}
+
+#[test]
+fn quiet_sensors_runs_on_the_engine_alone() {
+    let outcome = Sandbox::new().example("quiet_sensors").run(&[""; 0]).succeeds();
+    assert_eq!(parse_lines(outcome.stdout.as_bytes()).iter().filter(|line| line["readings"].is_u64()).count(), 3);
+    assert_eq!(outcome.stderr, "read 7, dead letters 1\n");
+}
+
+/// One cart with its timer set, and a record that waits for the watermark.
+#[test]
+fn state_of_version_1_gives_its_results() {
+    let job = carts("ngsi://127.0.0.1:0").set("ngsi.journal.missing", "ignore");
+    job.restore("job-state-v1");
+    job.drain();
+    assert_eq!(job.results(), [abandoned("u2", 10, &["jam"]), abandoned("u1", 5, &["tea"])]);
+}
