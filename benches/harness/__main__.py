@@ -4,10 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import live, load, memory, rcse, serve, speed, taxi
+from . import live, load, memory, ngsi, rcse, serve, speed, taxi
 from .process import ROOT, Failure, positive
 
-BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live, "serve": serve}
+BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live,
+              "ngsi": ngsi, "serve": serve}
 
 
 def main() -> None:

@@ -100,9 +100,15 @@ def stats(systole: Systole, folder: Path, settings: Sequence[str], *flags: str |
     settings = ["intervalLength=1", "http.address=127.0.0.1:0", f"checkpointEndpoint={folder / 'checkpoints'}",
                 f"deadLetterEndpoint={folder / 'dead-letters'}", f"spill.dir={folder}", *settings, *systole.settings]
     words = [word for setting in settings for word in ("-D", setting)]
-    log = folder / "systole.log"
-    with log.open("wb") as file, subprocess.Popen([systole.binary, "stats", *flags, *words], stdout=file, stderr=file,
-                                                  env={**os.environ, **NO_AWS}) as process:
+    with started([systole.binary, "stats", *flags, *words], folder) as service:
+        yield service
+
+
+@contextmanager
+def started(command: Sequence[str | Path], folder: Path) -> Iterator[Service]:
+    """Keeps the log in `folder`. Leaving the block is a `kill -9`."""
+    log, env = folder / "systole.log", {**os.environ, **NO_AWS}
+    with log.open("wb") as file, subprocess.Popen(command, stdout=file, stderr=file, env=env) as process:
         try:
             yield Service(process, log)
         finally:
