@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> None:
         peer.append(duckdb.run("load.sql", file=snapshot.file, date=f"{snapshot.day:%Y%m%d}", seq=2, table=history,
                                out=expected))
         log(f"duckdb: {peer[-1].seconds:.2f} s, {peer[-1].peak_bytes / MIB:.0f} MiB")
-    second, small = [], []
+    second: list[Measurement] = []
+    small: list[Measurement] = []
     for how, runs in (systole, second), (limited, small):
         runs += trials(how, snapshot, table, trial)
         duckdb.run("equal-load.sql", peer=expected, ours=trial / "year=2021/month=3/day=2/*.parquet")
