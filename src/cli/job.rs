@@ -25,8 +25,7 @@ pub(super) fn run(terminal: &Terminal, task: &Task, file: Option<&Path>) -> Resu
 pub(super) fn execute(terminal: &Terminal, context: &Context, task: &Task) -> Summary {
     let work = || task.run(context, &Control::default());
     let work = || progress::during(terminal, context.metrics(), work);
-    let dead_letters = task.dead_letters().map(ToString::to_string).unwrap_or_default();
-    let summary = Summary::of(task.command(), context.metrics(), dead_letters, work);
+    let summary = Summary::of(task.command(), context.metrics(), task.dead_letters(), work);
     Summary { drops_duplicates: matches!(task, Task::Heartbeats(_)), outputs: task.outputs(), ..summary }
 }
 

@@ -33,7 +33,7 @@ pub(super) fn run(
     let file = arguments.run.summary.as_deref();
     file.map(summary::check_writable).transpose()?;
     outputs.push(Written { what: "results", counter: RESULTS, place: pipeline.target.to_string() });
-    let Pipeline { command, dead_letters, .. } = pipeline;
+    let (command, dead_letters) = (pipeline.command, Some(&pipeline.dead_letters));
     let Some(streams) = pipeline.streams() else {
         return terminal.print(host::with_context(|context| {
             let work = || progress::during(terminal, context.metrics(), || work(context, &Control::default()));

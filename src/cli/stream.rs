@@ -13,7 +13,7 @@ use crate::stream::table;
 pub(super) struct Stream<'a> {
     pub command: &'static str,
     pub streams: &'a Streams,
-    pub dead_letters: &'a Endpoint,
+    pub dead_letters: Option<&'a Endpoint>,
     pub drain: bool,
 }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
 
+use crate::config::endpoint::Endpoint;
 use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
 pub(super) use crate::service::task::Written;
 
@@ -46,7 +47,7 @@ impl Summary {
     pub fn of(
         command: &'static str,
         metrics: &Metrics,
-        dead_letters: impl fmt::Display,
+        dead_letters: Option<&Endpoint>,
         work: impl FnOnce() -> Result<()>,
     ) -> Self {
         let started = Instant::now();
@@ -61,7 +62,7 @@ impl Summary {
             open_keys: None,
             drops_duplicates: false,
             outputs: Vec::new(),
-            dead_letters: dead_letters.to_string(),
+            dead_letters: dead_letters.map(ToString::to_string).unwrap_or_default(),
         }
     }
 

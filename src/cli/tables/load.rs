@@ -59,7 +59,7 @@ pub(super) fn execute(
     let summary = host::with_context(|context| {
         let work = || work(context, &settings, &mut |report| terminal.print(describe(report)));
         let work = || progress::during(terminal, context.metrics(), work);
-        Summary::of(table.command, context.metrics(), "", work).finish(file)
+        Summary::of(table.command, context.metrics(), None, work).finish(file)
     })?;
     let (seconds, place) = (summary.elapsed.as_secs_f64(), &settings.target.place);
     let effect = match summary.count(APPENDED) {
