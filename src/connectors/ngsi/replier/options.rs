@@ -91,6 +91,7 @@ impl ReplyOptions {
     }
 
     /// Fails if results with these members, in this order, could never be sent to `url`.
+    #[cfg_attr(not(feature = "sql"), allow(dead_code, reason = "only a query knows its columns at the start"))]
     pub(crate) fn check_columns(&self, url: &str, columns: &[&str]) -> Result<()> {
         let fit = Shape::new(url, self)?.fit(columns);
         fit.map_err(|cause| Error::settings(format!("results cannot be sent to {url}: {cause}")))
