@@ -106,6 +106,12 @@ impl Context {
         &self.runtime
     }
 
+    /// The context of a part of the job, which can be cancelled alone and has gauges of its own.
+    pub(crate) fn branch(&self) -> Self {
+        let (metrics, cancellation) = (Arc::new(self.metrics.branch()), self.cancellation.child_token());
+        Self { metrics, cancellation, ..self.clone() }
+    }
+
     /// The token that [`Context::cancel`] trips.
     pub(crate) fn cancellation(&self) -> &CancellationToken {
         &self.cancellation

@@ -82,7 +82,7 @@ type Family<T> = Mutex<BTreeMap<(&'static str, String), T>>;
 /// A job's metrics. Asking twice for one name and label gives the same metric.
 #[derive(Debug, Default)]
 pub struct Metrics {
-    counters: Family<Counter>,
+    counters: Arc<Family<Counter>>,
     gauges: Family<Gauge>,
     progress: Mutex<Progress>,
 }
@@ -116,6 +116,16 @@ impl Metrics {
     /// The current stage.
     pub fn progress(&self) -> Progress {
         self.progress.lock().clone()
+    }
+
+    /// Metrics with the same counters, and no gauge yet.
+    pub(super) fn branch(&self) -> Self {
+        Self { counters: self.counters.clone(), ..Self::default() }
+    }
+
+    /// Removes a gauge of which there is nothing to say any more.
+    pub(super) fn remove_gauge(&self, name: &'static str, label: &str) {
+        self.gauges.lock().remove(&(name, label.to_owned()));
     }
 
     /// Starts a stage, and gives the counter of its work done.

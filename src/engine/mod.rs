@@ -40,4 +40,5 @@ pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 #[cfg(feature = "sql")]
 pub(crate) use sort::Rank;
 pub use source::{Collector, Origin, Place, Split};
+pub(crate) use stream::Share;
 pub use stream::{Mark, PartitionId, Positions, Start, StreamCollector, StreamSource};

@@ -19,6 +19,36 @@ pub enum Start {
     At(i64),
 }
 
+/// One of `of` parts of a log. Checkpoints rest on what each part has, so that is the same in every release.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Share {
+    pub(crate) index: usize,
+    pub(crate) of: usize,
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self::ALL
+    }
+}
+
+impl Share {
+    pub(crate) const ALL: Self = Self { index: 0, of: 1 };
+
+    pub(crate) fn only(partition: usize) -> Self {
+        Self { index: partition, of: usize::MAX }
+    }
+
+    pub(crate) fn has(self, partition: usize) -> bool {
+        partition % self.of == self.index
+    }
+
+    /// The same, where partitions are ranges of hashes. `hash` is in the middle of one.
+    pub(crate) fn has_hash(self, hash: u64) -> bool {
+        super::format::part_of(hash, self.of) == self.index
+    }
+}
+
 /// A stream. One thread calls it; it may fetch ahead in the background, within a fixed amount of memory.
 pub trait StreamSource: Send {
     /// Connects, and declares every partition that there is to `collector`.

@@ -70,6 +70,12 @@ pub(super) const FAMILIES: &[Family] = &[
     family("checkpoint_size_bytes", "", Gauge(metric::CHECKPOINT_SIZE, 1.0), "State that a restart would read"),
     family("checkpoint_duration_seconds", "", Gauge(metric::CHECKPOINT_DURATION, 1e3), "Time of the newest checkpoint"),
     family("checkpoint_pause_seconds", "", Gauge(metric::CHECKPOINT_PAUSE, 1e6), "Longest pause of a worker for one"),
+    family("partitions_assigned", "", Gauge(metric::PARTITIONS_ASSIGNED, 1.0), "Partitions that the group has given"),
+    family("partitions_running", "", Gauge(metric::PARTITIONS_RUNNING, 1.0), "Those that are restored and being read"),
+    family("partitions_lost", "", Counter(metric::PARTITIONS_LOST), "Partitions given up without a last checkpoint"),
+    family("partitions_added", "", Counter(metric::PARTITIONS_ADDED), "Partitions added to a keyed topic"),
+    family("split_sessions", "", Gauge(metric::SPLIT_KEYS, 1.0), "Sampled sessions that are in several partitions"),
+    family("records_forwarded", "", Counter(metric::FORWARDED), "Records written to the repartition topic"),
     family("control_commands", "outcome", Counter("control_commands"), "Control commands read"),
 ];
 

@@ -58,6 +58,11 @@ impl Topic {
         Ok(Self { brokers: brokers.to_owned(), name: name.to_owned(), settings: Arc::new(passed) })
     }
 
+    /// The name of a partition in checkpoints and metrics.
+    pub(super) fn partition_name(&self, partition: impl Display) -> String {
+        format!("{}-{partition}", self.name)
+    }
+
     pub(super) fn setting(&self, key: &str) -> Option<&str> {
         self.settings.get(key).map(String::as_str)
     }

@@ -5,7 +5,8 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use crossbeam_channel::bounded;
-use rdkafka::consumer::BaseConsumer;
+use rdkafka::ClientConfig;
+use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 
 use super::client::{Listener, Topic};
 use crate::engine::Result;
@@ -21,7 +22,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("fetch.wait.max.ms", "100"),
     ("topic.metadata.refresh.interval.ms", "30000"),
 ];
-const FIXED: &[(&str, &str)] = &[
+pub(super) const FIXED: &[(&str, &str)] = &[
     ("enable.auto.commit", "false"),
     ("enable.auto.offset.store", "false"),
     ("auto.offset.reset", "error"),
@@ -30,25 +31,31 @@ const FIXED: &[(&str, &str)] = &[
 ];
 
 /// A consumer that is dropped in bounded time.
-pub(super) struct Fetcher(ManuallyDrop<BaseConsumer<Listener>>);
+pub(super) struct Fetcher<C: ConsumerContext + 'static = Listener>(ManuallyDrop<BaseConsumer<C>>);
 
 impl Fetcher {
     /// Offsets are committed under `group`, unless the settings name a `group.id`.
     pub(super) fn new(topic: &Topic, group: &str) -> Result<Self> {
         let config = topic.config(&[DEFAULTS, &[("group.id", group)]].concat(), FIXED);
-        Ok(Self(ManuallyDrop::new(topic.client(&config, Listener::new(topic))?)))
+        Self::with(topic, &config, Listener::new(topic))
     }
 }
 
-impl Deref for Fetcher {
-    type Target = BaseConsumer<Listener>;
+impl<C: ConsumerContext> Fetcher<C> {
+    pub(super) fn with(topic: &Topic, config: &ClientConfig, context: C) -> Result<Self> {
+        Ok(Self(ManuallyDrop::new(topic.client(config, context)?)))
+    }
+}
+
+impl<C: ConsumerContext> Deref for Fetcher<C> {
+    type Target = BaseConsumer<C>;
 
     fn deref(&self) -> &Self::Target {
         &self.0
     }
 }
 
-impl Drop for Fetcher {
+impl<C: ConsumerContext> Drop for Fetcher<C> {
     /// Closing waits for open commits, for most of a minute if the brokers are gone. So it is done aside.
     fn drop(&mut self) {
         // SAFETY: the field is not used again.

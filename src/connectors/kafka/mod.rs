@@ -2,6 +2,7 @@
 
 mod client;
 mod consumer;
+mod group;
 mod probe;
 mod sink;
 mod source;
@@ -10,6 +11,7 @@ mod survey;
 mod tests;
 
 pub(crate) use client::Topic;
+pub(crate) use group::KafkaLog;
 pub(crate) use probe::check;
 pub(crate) use sink::KafkaSink;
 pub(crate) use source::KafkaSource;

@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{Listener, Topic};
-use crate::engine::{Context, Error, Result};
+use crate::engine::{Context, Error, Result, Share};
 
 /// How long the brokers have to answer at the start, unless `socket.timeout.ms` says otherwise.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -32,6 +32,8 @@ pub(super) struct Probe {
     context: Context,
     topic: Topic,
     client: BaseConsumer<Listener>,
+    /// It knows of no other partitions.
+    share: Share,
 }
 
 impl Probe {
@@ -41,13 +43,20 @@ impl Probe {
         let mut config = topic.config(&[], &fixed);
         config.remove("group.id");
         let client = topic.client(&config, Listener::new(topic))?;
-        Ok(Self { context: context.clone(), topic: topic.clone(), client })
+        Ok(Self { context: context.clone(), topic: topic.clone(), client, share: Share::ALL })
+    }
+
+    pub(super) fn within(self, share: Share) -> Self {
+        Self { share, ..self }
     }
 
     /// The first offset of every partition, and the offset after its last.
     pub(super) fn bounds(&self) -> Result<(Offsets, Offsets)> {
         self.insist(|timeout| {
             let partitions = self.leaders(timeout)?.into_values().flatten().collect::<Vec<_>>();
+            if partitions.is_empty() && self.share != Share::ALL {
+                return Ok(Default::default());
+            }
             let firsts = self.offsets(&partitions, Offset::Beginning, timeout)?;
             let ends = self.offsets(&partitions, Offset::End, timeout)?;
             let whole = !partitions.is_empty() && firsts.len() == partitions.len() && ends.len() == partitions.len();
@@ -67,7 +76,7 @@ impl Probe {
             if let Some(error) = topic.error() {
                 return Err(KafkaError::MetadataFetch(error.into()));
             }
-            for partition in topic.partitions() {
+            for partition in topic.partitions().iter().filter(|it| self.share.has(it.id() as usize)) {
                 leaders.entry(partition.leader()).or_default().push(partition.id());
             }
         }

@@ -16,6 +16,7 @@ use serde::Deserialize;
 use super::client::{Listener, Topic};
 use super::probe::Probe;
 use crate::connectors::SinkOptions;
+use crate::engine::live::group::Outlet;
 use crate::engine::thread::inherit;
 use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
 
@@ -157,6 +158,20 @@ impl KafkaSink {
         self.context.check()?;
         self.ledger.book.lock().failure.clone().map_or(Ok(()), Err)
     }
+
+    fn begin_batch(&self) -> Result<Arc<Ticket>> {
+        self.check()?;
+        let mut book = self.ledger.book.lock();
+        book.batches += 1;
+        let number = book.batches;
+        book.open.insert(number, Instant::now());
+        Ok(Arc::new(Ticket { ledger: self.ledger.clone(), number }))
+    }
+
+    fn wait_for_room(&self) -> Result<()> {
+        self.ledger.changed.wait_for(&mut self.ledger.book.lock(), TICK);
+        self.check()
+    }
 }
 
 /// Takes reports for as long as the sink lives, and says when they stop coming.
@@ -181,16 +196,29 @@ impl Sink for KafkaSink {
     }
 }
 
+impl Outlet for KafkaSink {
+    fn send(&self, partition: usize, message: &[u8]) -> Result<()> {
+        let reports = self.producer.context();
+        let record = BaseRecord::<(), _, _>::with_opaque_to(&reports.topic.name, self.begin_batch()?);
+        let mut record = record.partition(partition as i32).payload(message);
+        while let Err((error, returned)) = self.producer.send(record) {
+            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
+                return Err(reports.failure(&error));
+            }
+            self.wait_for_room()?;
+            record = returned;
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.clone().seal()?().map(drop)
+    }
+}
+
 impl SinkWriter for KafkaSink {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
-        self.check()?;
-        let ticket = {
-            let mut book = self.ledger.book.lock();
-            book.batches += 1;
-            let number = book.batches;
-            book.open.insert(number, Instant::now());
-            Arc::new(Ticket { ledger: self.ledger.clone(), number })
-        };
+        let ticket = self.begin_batch()?;
         let reports = self.producer.context();
         let mut refused = Vec::new();
         for item in batch.items() {
@@ -199,8 +227,7 @@ impl SinkWriter for KafkaSink {
             while let Err((error, returned)) = self.producer.send(record) {
                 match error.rdkafka_error_code() {
                     Some(RDKafkaErrorCode::QueueFull) => {
-                        self.ledger.changed.wait_for(&mut self.ledger.book.lock(), TICK);
-                        self.check()?;
+                        self.wait_for_room()?;
                         record = returned;
                     }
                     Some(RDKafkaErrorCode::MessageSizeTooLarge) => {

@@ -5,7 +5,7 @@
 //! a broker gave, and then only as of the time at which that broker was asked.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -16,13 +16,15 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::client::{Listener, Topic};
 use super::consumer::{CLOSING, Fetcher};
+use super::group::Rebalancer;
 use super::probe::{Offsets, Probe};
 use super::survey::{End, News, Survey};
 use crate::connectors::framing::read_message;
 use crate::connectors::streams::position;
 use crate::engine::thread::inherit;
 use crate::engine::{
-    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector, StreamSource,
+    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
+    StreamSource,
 };
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
@@ -52,24 +54,49 @@ pub(crate) struct KafkaSource {
     running: Option<Running>,
     partitions: BTreeMap<i32, Partition>,
     news: Arc<Mutex<News>>,
+    /// The partitions that it reads.
+    share: Share,
+    /// Whether a message is handed over as one record, whatever it holds.
+    pub(super) whole_messages: bool,
+    /// Commits in its place, since a group takes offsets only from its members.
+    pub(super) member: Weak<Fetcher<Rebalancer>>,
 }
 
 impl KafkaSource {
     /// Offsets are committed under `group`, unless the settings name a `group.id`.
     pub(crate) fn new(context: &Context, topic: Topic, group: &str) -> Self {
         let (context, group) = (context.clone(), group.to_owned());
-        Self { context, topic, group, running: None, partitions: BTreeMap::new(), news: Arc::default() }
+        let (partitions, news, member) = Default::default();
+        Self {
+            context,
+            topic,
+            group,
+            running: None,
+            partitions,
+            news,
+            share: Share::ALL,
+            whole_messages: false,
+            member,
+        }
+    }
+
+    /// Has it read only these partitions, and pass over the positions of the others.
+    pub(crate) fn within(mut self, share: Share) -> Self {
+        self.share = share;
+        self
     }
 
     fn name(&self, partition: i32) -> String {
-        format!("{}-{partition}", self.topic.name)
+        self.topic.partition_name(partition)
     }
 
     /// The offsets of a checkpoint, if the topic still has them all.
     fn restore(&self, positions: &Positions, firsts: &Offsets, ends: &Offsets) -> Result<Offsets> {
         let numbers: BTreeMap<_, _> = firsts.keys().map(|&number| (self.name(number), number)).collect();
         let mut offsets = firsts.clone();
-        for (name, text) in positions {
+        let is_anothers =
+            |name: &str| name.rsplit('-').next().and_then(|it| it.parse().ok()).is_some_and(|it| !self.share.has(it));
+        for (name, text) in positions.iter().filter(|(name, _)| !is_anothers(name)) {
             let number = numbers.get(name).ok_or_else(|| position::foreign(name, &self.topic.to_string()))?;
             offsets.insert(*number, position::decode(name, text)?);
         }
@@ -108,6 +135,9 @@ impl KafkaSource {
             let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_records", &name));
             self.partitions.insert(number, Partition { id, name, next, goals: [None; 2], end: next, lag });
         }
+        if offsets.is_empty() {
+            return Ok(());
+        }
         let assigned = list(&self.topic.name, offsets).and_then(|list| consumer.incremental_assign(&list));
         assigned.map_err(|cause| Error::caused(format_args!("cannot read {}", self.topic), &cause))
     }
@@ -132,7 +162,12 @@ impl KafkaSource {
             let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
             let (payload, offset) = (message.payload().unwrap_or_default(), message.offset());
             collector.arrived(partition.id, message.timestamp().to_millis().unwrap_or_else(|| self.context.now()));
-            read_message(payload, Origin { source: &partition.name, place: Place::Offset(offset as u64) }, collector)?;
+            let origin = Origin { source: &partition.name, place: Place::Offset(offset as u64) };
+            if self.whole_messages {
+                collector.record(payload, origin)?;
+            } else {
+                read_message(payload, origin, collector)?;
+            }
             partition.next = offset + 1;
             bytes += payload.len() + 64;
         }
@@ -180,7 +215,7 @@ impl KafkaSource {
 impl StreamSource for KafkaSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
-        let probe = Probe::new(&self.context, &self.topic)?;
+        let probe = Probe::new(&self.context, &self.topic)?.within(self.share);
         let (firsts, mut ends) = probe.bounds()?;
         let offsets = match (resume, start) {
             (Some(positions), _) => self.restore(positions, &firsts, &ends)?,
@@ -249,10 +284,14 @@ impl StreamSource for KafkaSource {
             self.partitions.values().map(|each| (each.name.clone(), position::encode(&each.next))).collect();
         let (topic, offsets) = (self.topic.clone(), self.offsets());
         let consumer = self.running.as_ref().map(|running| running.consumer.clone());
+        let member = self.member.clone();
         let commit = move || {
-            let Some(consumer) = consumer else { return Ok(()) };
+            let Some(consumer) = consumer.filter(|_| !offsets.is_empty()) else { return Ok(()) };
             // Not waited for: a broker that is down must not hold up checkpoints.
-            let sent = list(&topic.name, &offsets).and_then(|list| consumer.commit(&list, CommitMode::Async));
+            let sent = list(&topic.name, &offsets).and_then(|list| match member.upgrade() {
+                Some(member) => member.commit(&list, CommitMode::Async),
+                None => consumer.commit(&list, CommitMode::Async),
+            });
             sent.map_err(|cause| Error::caused(format_args!("cannot commit offsets to {topic}"), &cause))
         };
         Mark { positions, commit: Box::new(commit) }

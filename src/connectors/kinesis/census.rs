@@ -4,36 +4,62 @@
 //! it has ended. That is no silence: its keys go on in children, whose records may be hours old.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::sync::watch::Sender;
+use tokio::time::{Instant, sleep};
 
 use super::Stream;
+use super::lineage::Shard;
 use crate::connectors::aws::Fault;
+use crate::connectors::streams::Outage;
 use crate::engine::Context;
 
 /// One listing serves all the shards' readers for this long.
 const FRESH: Duration = Duration::from_secs(1);
 
-struct Count {
+pub(super) struct Count {
     taken: Instant,
-    asked: i64,
+    pub(super) asked: i64,
+    pub(super) listing: Vec<Shard>,
     open: HashSet<String>,
 }
 
 #[derive(Default)]
-pub(super) struct Census(Mutex<Option<Count>>);
+pub(super) struct Census(Mutex<Option<Arc<Count>>>);
 
 impl Census {
     /// A recent time at which the shard was open, if it is.
     pub(super) async fn open_at(&self, context: &Context, stream: &Stream, shard: &str) -> Result<Option<i64>, Fault> {
-        let mut count = self.0.lock().await;
-        if count.as_ref().is_none_or(|count| count.taken.elapsed() >= FRESH) {
-            let asked = context.now();
-            let open = stream.shards().await?.into_iter().filter(|shard| !shard.closed).map(|shard| shard.id).collect();
-            *count = Some(Count { taken: Instant::now(), asked, open });
+        let count = self.recent(context, stream).await?;
+        Ok(count.open.contains(shard).then_some(count.asked))
+    }
+
+    /// Keeps `latest` up to date, for as long as anyone listens.
+    pub(super) async fn follow(&self, context: &Context, stream: &Stream, latest: &Sender<Option<Arc<Count>>>) {
+        let mut outage = Outage::new(context, &stream.to_string());
+        while !latest.is_closed() {
+            let rest = match self.recent(context, stream).await {
+                Ok(count) => {
+                    outage.passed();
+                    latest.send_replace(Some(count));
+                    FRESH
+                }
+                Err(fault) => outage.failed(fault.during(format_args!("cannot list the shards of {stream}"))),
+            };
+            sleep(rest).await;
         }
-        Ok(count.as_ref().filter(|count| count.open.contains(shard)).map(|count| count.asked))
+    }
+
+    async fn recent(&self, context: &Context, stream: &Stream) -> Result<Arc<Count>, Fault> {
+        let mut last = self.0.lock().await;
+        if let Some(count) = last.as_ref().filter(|count| count.taken.elapsed() < FRESH) {
+            return Ok(count.clone());
+        }
+        let (asked, listing) = (context.now(), stream.shards().await?);
+        let open = listing.iter().filter(|shard| !shard.closed).map(|shard| shard.id.clone()).collect();
+        Ok(last.insert(Arc::new(Count { taken: Instant::now(), asked, listing, open })).clone())
     }
 }

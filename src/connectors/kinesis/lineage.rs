@@ -1,12 +1,15 @@
 //! Which shards may be read, and from where. No I/O.
 //!
 //! A key's records go on in a child once its shard is split or merged, so a shard is read only
-//! after its parents. A parent that has expired holds nothing back.
+//! after its parents. A parent that has expired holds nothing back. Nor does one of another share, which
+//! counts as finished from the start.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
+
+use crate::engine::Share;
 
 /// A shard, as the service lists it. Ids have one length, and rise with each new shard.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +25,11 @@ impl Shard {
     pub(super) fn is_succeeded_in(&self, listing: &[Shard]) -> bool {
         let children = || listing.iter().filter(|shard| shard.parents.contains(&self.id));
         [self.hashes.start(), self.hashes.end()].iter().all(|end| children().any(|child| child.hashes.contains(end)))
+    }
+
+    /// Shards of one size spread evenly over the shares, whatever their ids.
+    fn is_in(&self, share: Share) -> bool {
+        share.has_hash((self.hashes.start().midpoint(*self.hashes.end()) >> 64) as u64)
     }
 }
 
@@ -49,8 +57,20 @@ struct Entry {
     released: bool,
 }
 
+impl Entry {
+    fn new(shard: Shard, mut position: Position, share: Share) -> Self {
+        if !shard.is_in(share) {
+            position.cursor = Cursor::Finished;
+        }
+        Self { shard, position, released: false }
+    }
+}
+
 #[derive(Default)]
-pub(super) struct Lineage(BTreeMap<String, Entry>);
+pub(super) struct Lineage {
+    entries: BTreeMap<String, Entry>,
+    share: Share,
+}
 
 impl Lineage {
     /// Shards that `stored` does not name begin at `fresh`. Positions of expired shards are dropped.
@@ -60,12 +80,13 @@ impl Lineage {
         listing: Vec<Shard>,
         mut stored: BTreeMap<String, Position>,
         fresh: &Position,
+        share: Share,
     ) -> Result<Self, String> {
         let entry = |shard: Shard| {
             let position = stored.remove(&shard.id).unwrap_or_else(|| fresh.clone());
-            (shard.id.clone(), Entry { shard, position, released: false })
+            (shard.id.clone(), Entry::new(shard, position, share))
         };
-        let lineage = Self(listing.into_iter().map(entry).collect());
+        let lineage = Self { entries: listing.into_iter().map(entry).collect(), share };
         match stored.into_iter().find(|(_, position)| position.cursor != Cursor::Finished) {
             Some((id, _)) => Err(id),
             None => Ok(lineage),
@@ -78,18 +99,18 @@ impl Lineage {
         listing.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         let expired =
             |id: &String| listing.binary_search_by(|shard| shard.id.cmp(id)).is_err_and(|at| at < listing.len());
-        let gone: Vec<_> = self.0.keys().filter(|id| self.is_finished(id) && expired(id)).cloned().collect();
+        let gone: Vec<_> = self.entries.keys().filter(|id| self.is_finished(id) && expired(id)).cloned().collect();
         for shard in listing {
-            if shard.parents.iter().any(|parent| self.0.contains_key(parent)) {
+            if shard.parents.iter().any(|parent| self.entries.contains_key(parent)) {
                 let position = Position { cursor: Cursor::Oldest, through: now };
-                self.0.entry(shard.id.clone()).or_insert(Entry { shard, position, released: false });
+                self.entries.entry(shard.id.clone()).or_insert(Entry::new(shard, position, self.share));
             }
         }
-        self.0.retain(|id, _| !gone.contains(id));
+        self.entries.retain(|id, _| !gone.contains(id));
     }
 
     pub(super) fn advance(&mut self, id: &str, position: Position) {
-        if let Some(entry) = self.0.get_mut(id) {
+        if let Some(entry) = self.entries.get_mut(id) {
             entry.position = position;
         }
     }
@@ -97,22 +118,24 @@ impl Lineage {
     /// The shards that have become readable since the last call.
     pub(super) fn release(&mut self) -> Vec<(Shard, Position)> {
         let waits =
-            |entry: &Entry| entry.shard.parents.iter().any(|id| self.0.contains_key(id) && !self.is_finished(id));
-        let ready =
-            self.0.values().filter(|entry| !entry.released && !self.is_finished(&entry.shard.id) && !waits(entry));
+            |entry: &Entry| entry.shard.parents.iter().any(|id| self.entries.contains_key(id) && !self.is_finished(id));
+        let ready = self
+            .entries
+            .values()
+            .filter(|entry| !entry.released && !self.is_finished(&entry.shard.id) && !waits(entry));
         let ready: Vec<_> = ready.map(|entry| (entry.shard.clone(), entry.position.clone())).collect();
         for (shard, _) in &ready {
-            self.0.entry(shard.id.clone()).and_modify(|entry| entry.released = true);
+            self.entries.entry(shard.id.clone()).and_modify(|entry| entry.released = true);
         }
         ready
     }
 
     pub(super) fn positions(&self) -> impl Iterator<Item = (&str, &Position)> {
-        self.0.iter().map(|(id, entry)| (id.as_str(), &entry.position))
+        self.entries.iter().map(|(id, entry)| (id.as_str(), &entry.position))
     }
 
     fn is_finished(&self, id: &str) -> bool {
-        self.0.get(id).is_some_and(|entry| entry.position.cursor == Cursor::Finished)
+        self.entries.get(id).is_some_and(|entry| entry.position.cursor == Cursor::Finished)
     }
 }
 

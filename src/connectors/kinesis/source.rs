@@ -1,22 +1,23 @@
-//! Reads every shard of a stream, parents before children.
+//! Reads every shard of a stream, or a share of them, parents before children.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 
 use super::Stream;
 use super::aggregate::{Content, unpack};
-use super::census::Census;
+use super::census::{Census, Count};
 use super::lineage::{Cursor, Lineage, Position, Shard};
 use super::reader::{Page, Reader};
 use crate::connectors::framing::read_message;
 use crate::connectors::streams::position;
 use crate::connectors::task::Task;
 use crate::engine::{
-    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector, StreamSource,
+    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
+    StreamSource,
 };
 
 /// Pages in memory, however many shards there are.
@@ -31,9 +32,19 @@ struct Open {
     _reader: Task<()>,
 }
 
+/// How a share hears of the children of shards that it does not read.
+struct Lookout {
+    /// A partition without records. It holds the watermark for the shards that are yet to be listed.
+    id: PartitionId,
+    latest: watch::Receiver<Option<Arc<Count>>>,
+    _follower: Task<()>,
+}
+
 pub(crate) struct KinesisSource {
     context: Context,
     stream: Stream,
+    share: Share,
+    lookout: Option<Lookout>,
     retention: i64,
     lineage: Lineage,
     open: BTreeMap<String, Open>,
@@ -47,6 +58,8 @@ impl KinesisSource {
         Self {
             context: context.clone(),
             stream,
+            share: Share::ALL,
+            lookout: None,
             retention: 0,
             lineage: Lineage::default(),
             open: BTreeMap::new(),
@@ -54,6 +67,11 @@ impl KinesisSource {
             room: Arc::new(Semaphore::new(PAGES)),
             pages: unbounded(),
         }
+    }
+
+    /// Has it read only these shards. A child is then read without waiting for a parent in another share.
+    pub(crate) fn within(self, share: Share) -> Self {
+        Self { share, ..self }
     }
 
     fn name(&self, shard: &str) -> String {
@@ -82,6 +100,24 @@ impl KinesisSource {
             self.open.insert(shard.id.clone(), Open { id, name, shard, lag, _reader });
         }
     }
+
+    fn post_lookout(&self, collector: &mut dyn StreamCollector) -> Lookout {
+        let (context, stream, census) = (self.context.clone(), self.stream.clone(), self.census.clone());
+        let (sender, latest) = watch::channel(None);
+        let _follower = Task::spawn(&self.context, async move {
+            census.follow(&context, &stream, &sender).await;
+            Ok(())
+        });
+        Lookout { id: collector.partition(&self.stream.name), latest, _follower }
+    }
+
+    fn hear_lookout(&mut self, collector: &mut dyn StreamCollector) {
+        let Some(lookout) = self.lookout.as_mut().filter(|it| it.latest.has_changed().unwrap_or(false)) else { return };
+        let (id, Some(count)) = (lookout.id, lookout.latest.borrow_and_update().clone()) else { return };
+        self.lineage.learn(count.listing.clone(), count.asked);
+        self.open_released(collector);
+        collector.caught_up(id, count.asked);
+    }
 }
 
 impl StreamSource for KinesisSource {
@@ -103,16 +139,22 @@ impl StreamSource for KinesisSource {
             (None, Start::Latest) => Cursor::At(now),
             (None, Start::At(time)) => Cursor::At(time.max(0)),
         };
-        self.lineage = Lineage::new(listing, stored, &Position { cursor, through: now }).map_err(|shard| {
-            let stream = &self.stream;
-            Error::failed(format!("{stream}: {shard} expired before it was read to its end. {}", position::AFTER_A_GAP))
-        })?;
+        self.lineage =
+            Lineage::new(listing, stored, &Position { cursor, through: now }, self.share).map_err(|shard| {
+                let stream = &self.stream;
+                Error::failed(format!(
+                    "{stream}: {shard} expired before it was read to its end. {}",
+                    position::AFTER_A_GAP
+                ))
+            })?;
         self.open_released(collector);
+        self.lookout = (self.share != Share::ALL).then(|| self.post_lookout(collector));
         Ok(())
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
+        self.hear_lookout(collector);
         let Ok(page) = self.pages.1.recv_timeout(wait) else { return Ok(()) };
         let page = page?;
         let Some(open) = self.open.get(&page.shard) else { return Ok(()) };

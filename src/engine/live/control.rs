@@ -26,9 +26,12 @@ struct Signals {
     drain: AtomicBool,
     checkpoint: AtomicBool,
     fenced: AtomicBool,
+    has_run: AtomicBool,
     phase: Mutex<Phase>,
     /// The steps of a checkpoint that are being tried again.
-    retrying: AtomicUsize,
+    retrying: Arc<AtomicUsize>,
+    /// What a member of a group is waiting for.
+    waiting: Mutex<Option<&'static str>>,
     lineage: Option<Lineage>,
 }
 
@@ -82,7 +85,8 @@ impl Control {
             Phase::Bootstrapping => Some("replaying the archive"),
             Phase::Ended => Some("stopped"),
             Phase::Running if self.is_stopping() => Some("stopping"),
-            Phase::Running => self.checkpoints_fail().then_some("checkpoints are failing"),
+            Phase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
+            Phase::Running => *self.0.waiting.lock(),
         }
     }
 
@@ -110,6 +114,20 @@ impl Control {
         self.0.fenced.load(SeqCst)
     }
 
+    /// The handle of a run that is part of this one. Its checkpoints count as this one's.
+    pub(super) fn branch(&self) -> Self {
+        Self(Arc::new(Signals { retrying: self.0.retrying.clone(), ..Signals::default() }))
+    }
+
+    /// Whether the run has got past its start, even if it has ended since.
+    pub(super) fn has_run(&self) -> bool {
+        self.0.has_run.load(SeqCst)
+    }
+
+    pub(super) fn wait_for(&self, cause: Option<&'static str>) {
+        *self.0.waiting.lock() = cause;
+    }
+
     pub(super) fn fence(&self) {
         self.0.fenced.store(true, SeqCst);
     }
@@ -128,6 +146,7 @@ impl Control {
     }
 
     pub(super) fn enter(&self, phase: Phase) {
+        self.0.has_run.fetch_or(phase == Phase::Running, SeqCst);
         *self.0.phase.lock() = phase;
     }
 

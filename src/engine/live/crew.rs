@@ -25,7 +25,7 @@ pub(super) struct Lane {
 
 /// A unit, as the reader sees it.
 pub(super) struct Route {
-    /// Its partition, unless it is the unit of the whole stream.
+    /// Its partition, unless it takes all that the run reads.
     pub(super) partition: Option<String>,
     pub(super) watermark: Watermark,
     pub(super) lanes: Vec<Lane>,
@@ -58,7 +58,7 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
             self.tell(worker, Message::Adopt(shard.into()))?;
             lanes.push(Lane { worker, shard: number, parcel: Parcel::new() });
         }
-        let (last, partition) = (&unit.manifest, unit.chain.folder.partition.clone());
+        let (last, partition) = (&unit.manifest, unit.chain.folder.partition.clone().filter(|_| self.job.is_divided()));
         let watermark = Watermark::new(self.lag, last.watermark, last.clocks.clone());
         self.routes.push(Route { partition, watermark, lanes, positions: last.positions.clone() });
         self.committer.send(Order::Adopt(unit.into())).map_err(|_| thread_gone())

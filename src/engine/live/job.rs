@@ -10,7 +10,7 @@ use super::checkpoint::Folder;
 use super::control::Phase;
 use super::{CheckpointStore, Control, Options, metric};
 use crate::engine::output::Output;
-use crate::engine::{Context, Error, ErrorKind, Result, Sinks};
+use crate::engine::{Context, Error, ErrorKind, Positions, Result, Sinks};
 
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const SLOWEST_RETRY: Duration = Duration::from_secs(2);
@@ -26,12 +26,22 @@ pub(super) fn thread_gone() -> Error {
     Error::cancelled()
 }
 
+/// The one unit of a run within a group.
+pub(super) struct Seat {
+    /// The name of its partition.
+    pub(super) unit: String,
+    /// Where it is read from until it has positions of its own.
+    pub(super) origin: Positions,
+}
+
 pub(super) struct Job<'a> {
     pub(super) context: &'a Context,
     pub(super) options: &'a Options,
     pub(super) control: &'a Control,
     pub(super) store: Arc<dyn CheckpointStore>,
     pub(super) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
+    /// Without one, the run has all the job's units.
+    pub(super) seat: Option<Seat>,
     /// Tells this run's files from those of any other.
     pub(super) writer: String,
     /// The clock of the partition that is furthest behind.
@@ -51,6 +61,7 @@ impl<'a> Job<'a> {
             control: live.control,
             store: live.store.clone(),
             sinks: live.sinks,
+            seat: None,
             writer: format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())),
             slowest_clock: NEVER.into(),
             checkpointed_at: NEVER.into(),
@@ -60,8 +71,30 @@ impl<'a> Job<'a> {
         }
     }
 
+    /// Another run on the same store and sinks, with a name of its own.
+    pub(super) fn branch<'b>(&'b self, context: &'b Context, control: &'b Control, options: &'b Options) -> Job<'b> {
+        Job::new(&super::Live {
+            context,
+            options,
+            control,
+            store: self.store.clone(),
+            sinks: self.sinks,
+            bootstrap: None,
+        })
+    }
+
     pub(super) fn workers(&self) -> usize {
         self.options.budget.workers.max(1)
+    }
+
+    /// Whether the run has a unit for each partition, and not a single one for all that it reads.
+    pub(super) fn is_divided(&self) -> bool {
+        self.options.keyed && self.seat.is_none()
+    }
+
+    /// The folder whose owner is the run's successor, if that is not the run itself.
+    pub(super) fn folder(&self) -> Folder {
+        Folder::new(&self.store, self.seat.as_ref().map(|seat| seat.unit.as_str()))
     }
 
     /// A number that the run has not used before.
@@ -89,7 +122,7 @@ impl<'a> Job<'a> {
 
     fn has_successor(&self) -> bool {
         self.control.phase() != Phase::Starting
-            && Folder::new(&self.store, None).last_writer().is_some_and(|writer| writer != self.writer)
+            && self.folder().last_writer().is_some_and(|writer| writer != self.writer)
     }
 
     pub(super) fn outcome(&self) -> Result<()> {

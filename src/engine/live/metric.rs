@@ -41,3 +41,21 @@ pub(crate) const CHECKPOINT_WRITTEN: &str = "checkpoint_written_bytes";
 
 /// Counter: steps of a checkpoint that failed and were tried again.
 pub(crate) const CHECKPOINT_RETRIES: &str = "checkpoint_retries";
+
+/// Gauge: the partitions that a group has assigned to this process.
+pub(crate) const PARTITIONS_ASSIGNED: &str = "partitions_assigned";
+
+/// Gauge: those of them that are restored, and are being read.
+pub(crate) const PARTITIONS_RUNNING: &str = "partitions_running";
+
+/// Counter: the times that a partition went to another process without a last checkpoint.
+pub(crate) const PARTITIONS_LOST: &str = "partitions_lost";
+
+/// Counter: partitions that were added to a keyed log, and that this process was the first to take.
+pub(crate) const PARTITIONS_ADDED: &str = "partitions_added";
+
+/// Gauge: the sampled keys that are open in more than one partition. One process of a group has it.
+pub(crate) const SPLIT_KEYS: &str = "split_keys";
+
+/// Counter: records passed on to the log that a group shares.
+pub(crate) const FORWARDED: &str = "forwarded";

@@ -8,6 +8,8 @@
 //! A checkpoint begins with a barrier that follows the records through the workers' queues. Each
 //! shard then saves itself as it was at the barrier, between batches, while another thread stores
 //! the pieces, makes the checkpoint valid, and publishes the output that it covers.
+//!
+//! A [`group`] of processes has one such run for each partition, wherever that is assigned.
 
 mod bootstrap;
 mod checkpoint;
@@ -15,11 +17,13 @@ mod committer;
 mod control;
 mod crew;
 mod event_time;
+pub(crate) mod group;
 mod job;
 pub(crate) mod metric;
 mod parcel;
 mod router;
 mod run;
+mod sample;
 mod shard;
 mod shared;
 mod snapshot;

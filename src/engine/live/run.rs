@@ -67,7 +67,7 @@ fn flow<O: LiveOperator>(
     new_operator: &dyn Fn() -> O,
 ) -> Result<()> {
     let Started { whole, partitions, survey, bootstrap } = started;
-    let (origin, units) = if job.options.keyed { (Some(whole.unit), partitions) } else { (None, vec![whole]) };
+    let (origin, units) = if job.is_divided() { (Some(whole.unit), partitions) } else { (None, vec![whole]) };
     let mut units: Vec<_> =
         (0..).zip(units).map(|(number, unit)| unit.into_shards(job, number, new_operator)).collect();
     let mut first_checkpoint = job.options.checkpoint_interval;

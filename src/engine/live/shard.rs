@@ -8,6 +8,7 @@ use super::checkpoint::part;
 use super::job::Job;
 use super::metric;
 use super::parcel::Parcel;
+use super::sample::Sample;
 use super::snapshot::{Ledger, Piece, Report, ShardId};
 use super::table::{Slot, Table};
 use crate::engine::format::{hash_key, part_of};
@@ -175,6 +176,7 @@ impl<O: LiveOperator> Shard<O> {
                 next_version: self.output.next_version(),
                 keys: self.keys.count as u64,
                 open_keys: self.open_keys.count as u64,
+                sample: job.seat.is_some().then(Sample::default),
             };
             self.ledger.begin(self.id, report, pieces, job.options.budget.spill_dir.clone());
             Ok(())

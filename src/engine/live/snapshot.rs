@@ -12,10 +12,11 @@ use std::sync::Arc;
 use crossbeam_channel::Sender;
 
 use super::checkpoint::part::{self, Saved};
+use super::sample::Sample;
 use super::table::{Entry, Slot, Table};
 use crate::engine::{Error, LiveOperator, Result, Seal, Stored};
 
-const PART_BYTES: usize = 2 << 20;
+pub(super) const PART_BYTES: usize = 2 << 20;
 
 /// A slice ends after this many bytes or slots, which take about a millisecond.
 const SLICE_BYTES: u64 = 256 << 10;
@@ -50,6 +51,8 @@ pub(super) struct Report {
     pub(super) next_version: u64,
     pub(super) keys: u64,
     pub(super) open_keys: u64,
+    /// If there is one, it is filled on the way through the table.
+    pub(super) sample: Option<Sample>,
 }
 
 /// The bytes of a part.
@@ -139,6 +142,12 @@ impl Ledger {
         let (end, enough) = (table.slots().min(slot + SLICE_SLOTS), self.stored + SLICE_BYTES);
         while slot < end && self.stored < enough {
             let entry = table.entry(slot);
+            if let Some(sample) = self.snapshot.as_mut().and_then(|snapshot| snapshot.report.sample.as_mut())
+                && entry.timer.is_some()
+                && O::is_open(&entry.state)
+            {
+                sample.offer(&entry.key);
+            }
             if entry.used && entry.parity != self.parity {
                 self.save::<O>(entry);
                 table.settle(slot);

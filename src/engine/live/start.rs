@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::{Folder, Manifest, Recovered, Recovery, recover};
-use super::job::Job;
+use super::job::{Job, Seat};
 use super::shard::{self, Shard};
 use super::snapshot::ShardId;
 use super::survey::Survey;
@@ -58,6 +58,9 @@ pub(super) fn start<O: LiveOperator>(
     source: &mut dyn StreamSource,
     archive: Option<OpenArchive<'_>>,
 ) -> Result<Started<O::State>> {
+    if let Some(seat) = &job.seat {
+        return take_seat::<O>(job, seat, source);
+    }
     if job.options.keyed && archive.is_some() {
         return Err(Error::settings(
             "an archive cannot be replayed into keyed input, since it does not say which partition a key is in",
@@ -95,6 +98,25 @@ pub(super) fn start<O: LiveOperator>(
     let size = manifests().map(|restored| restored.unit.manifest.size() as i64).sum();
     job.context.metrics().gauge(metric::CHECKPOINT_SIZE, "").set(size);
     Ok(Started { whole, partitions, survey, bootstrap })
+}
+
+/// Restores and claims the one unit of a run within a group.
+fn take_seat<O: LiveOperator>(job: &Job<'_>, seat: &Seat, source: &mut dyn StreamSource) -> Result<Started<O::State>> {
+    let whole = match read::<O>(job, &job.folder())? {
+        Recovery::Empty => Restored::partition(job, &seat.unit)?,
+        Recovery::Overtaken => return Err(job.fenced()),
+        Recovery::Found(found) => {
+            let Recovered { newest, manifest, state } = *found;
+            let unit = Unit::claim(job, job.folder(), newest, manifest)?.ok_or_else(|| job.fenced())?;
+            Restored { unit, tables: state }
+        }
+    };
+    let (manifest, mut positions, mut survey) = (&whole.unit.manifest, seat.origin.clone(), Survey::default());
+    positions.extend(manifest.positions.clone());
+    source.start(job.options.start, Some(&positions), &mut survey)?;
+    job.checkpointed_at.store(manifest.taken_at, Relaxed);
+    job.context.metrics().gauge(metric::CHECKPOINT_SIZE, "").set(manifest.size() as i64);
+    Ok(Started { whole, partitions: Vec::new(), survey, bootstrap: None })
 }
 
 /// Where the stream must begin, at the latest, to have all that the archive may lack.
@@ -143,8 +165,7 @@ type Found<S> = (Folder, Recovered<Vec<Table<S>>>);
 
 /// Reads every unit that has a checkpoint, unless another run gets in the way.
 fn restore<O: LiveOperator>(job: &Job<'_>) -> Result<Option<Vec<Found<O::State>>>> {
-    let load = |tables: &mut Vec<_>, part: &[u8]| job.context.check().and_then(|()| shard::load::<O>(tables, part));
-    let read = |folder: Folder| recover(&folder, job.options, || tables(job), load).map(|recovery| (folder, recovery));
+    let read = |folder: Folder| read::<O>(job, &folder).map(|recovery| (folder, recovery));
     // A partition's folder is made after the whole stream's, so it must be looked for before.
     let partitions = Folder::of_partitions(&job.store)?;
     let whole = read(Folder::new(&job.store, None))?;
@@ -159,14 +180,29 @@ fn restore<O: LiveOperator>(job: &Job<'_>) -> Result<Option<Vec<Found<O::State>>
     Ok(Some(found))
 }
 
+/// Reads one unit's newest sound checkpoint.
+pub(super) fn read<O: LiveOperator>(job: &Job<'_>, folder: &Folder) -> Result<Recovery<Vec<Table<O::State>>>> {
+    let load = |tables: &mut Vec<_>, part: &[u8]| job.context.check().and_then(|()| shard::load::<O>(tables, part));
+    recover(folder, job.options, || tables(job), load)
+}
+
+/// The failure of a job that has lost the unit of the whole stream.
+pub(super) fn whole_is_missing(job: &Job<'_>) -> Error {
+    let place = job.store.locate("");
+    Error::failed(format!(
+        "{place} has checkpoints of partitions, but its folder `{}` has none. Put that back from a copy, or delete \
+         {place} to start afresh",
+        super::WHOLE
+    ))
+}
+
 fn check_whole(job: &Job<'_>, folder: &Folder, manifest: &Manifest, has_archive: bool) -> Result<()> {
     let place = job.store.locate("");
     if folder.partition.is_some() {
-        return Err(Error::failed(format!(
-            "{place} has checkpoints of partitions, but its folder `{}` has none. Put that back from a copy, or \
-             delete {place} to start afresh",
-            super::WHOLE
-        )));
+        return Err(whole_is_missing(job));
+    }
+    if manifest.keyed && !manifest.parts.is_empty() {
+        return Err(Error::settings(format!("the job in {place} is halfway into a group; start it in that group")));
     }
     if manifest.bootstrapping && !has_archive {
         return Err(Error::settings(format!(

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::checkpoint::part::Part;
 use super::checkpoint::{Chain, Folder, Manifest};
 use super::job::Job;
+use super::sample::Sample;
 use super::snapshot::Report;
 use crate::engine::output::{Output, Stage, first_version, publish};
 use crate::engine::{Positions, Result, Sinks};
@@ -102,6 +103,7 @@ impl Unit {
             manifest.wrote_output |= report.wrote_output;
             manifest.keys += report.keys;
             manifest.open_keys += report.open_keys;
+            manifest.sample.extend(report.sample.into_iter().flat_map(Sample::into_keys));
         }
         manifest.staged.extend(self.refusals.settle(seals)?);
         manifest.version_floor = next_version + VERSION_HEADROOM;

@@ -56,6 +56,9 @@ fn stream(
 ) -> Result<()> {
     let reach = |endpoint, options| connectors.check_stream(endpoint, &options).map(|it| format!("{endpoint}: {it}"));
     report(table::SOURCE.name, reach(source, live::stream_options(settings, stats)))?;
+    if let Some(topic) = &stats.feeds.repartition {
+        report(table::REPARTITION.name, reach(topic, live::stream_options(settings, stats)))?;
+    }
     let resumes = live::resumes(connectors, settings, stats, source);
     let (place, fresh) = (&stats.streams.checkpoints, !matches!(resumes, Ok(Some(_))));
     let found = resumes.map(|open| match open {

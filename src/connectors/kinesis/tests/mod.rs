@@ -15,7 +15,7 @@ use super::*;
 use crate::connectors::streams::testing::{Seen, batch, record, serve, stored};
 use crate::connectors::{Retry, SinkOptions, delivery};
 use crate::engine::testing::TestContext;
-use crate::engine::{SinkWriter, Start, StreamSource};
+use crate::engine::{Positions, Share, SinkWriter, Start, StreamSource};
 
 const DAY: i64 = 86_400_000;
 
@@ -95,6 +95,42 @@ fn parents_are_read_before_their_children_through_a_split_a_merge_and_a_restart(
     rig.put(3, 22..23);
     let mut source = rig.source();
     assert_eq!(Seen::start(&mut source, Start::Earliest, Some(&late)).drain(&mut source, 0), [22]);
+}
+
+#[test]
+fn two_shares_read_each_record_once_through_a_split_a_merge_and_a_restart() {
+    let rig = Rig::new();
+    rig.put(0, 0..3);
+    let start = |index, resume: Option<&Positions>| {
+        let mut source = rig.source().within(Share { index, of: 2 });
+        (Seen::start(&mut source, Start::Earliest, resume), source)
+    };
+    let drain = |(seen, source): &mut (Seen, KinesisSource), time| seen.drain(source, time);
+    let mut shares = [start(0, None), start(1, None)];
+    assert_eq!(shares.each_mut().map(|share| drain(share, 0)), [vec![0, 1, 2], vec![]]);
+    let early = shares[1].1.mark().positions;
+
+    // The second share has no shard until the split, and no time passes for it that would hide one.
+    let half = u128::MAX / 2;
+    let child = |parents: &[usize], hashes, number| FakeShard {
+        parents: parents.to_vec(),
+        closed: parents == [0],
+        hashes: Some(hashes),
+        records: vec![(0, record(number).into_bytes())],
+        ..FakeShard::default()
+    };
+    {
+        let shards = &mut rig.service.lock().shards;
+        shards[0].closed = true;
+        shards.extend([child(&[0], [0, half], 10), child(&[0], [half + 1, u128::MAX], 11)]);
+        shards.push(child(&[1, 2], [0, u128::MAX], 20));
+    }
+    rig.context.set_clock(60_000);
+    assert_eq!(shares.each_mut().map(|share| drain(share, 60_000)), [vec![0, 1, 2, 10, 20], vec![11]]);
+    assert_eq!(drain(&mut start(1, Some(&early)), 60_000), [11]);
+    for (index, (_, source)) in shares.iter_mut().enumerate() {
+        assert!(drain(&mut start(index, Some(&source.mark().positions)), 60_000).is_empty());
+    }
 }
 
 #[test]
@@ -189,8 +225,9 @@ fn an_aggregate_needs_its_digest_and_keys_of_its_own_shard() {
 fn an_expired_shard_is_forgotten_if_it_was_finished_and_an_error_if_not() {
     let child = Shard { id: id(1), parents: vec![id(0)], hashes: 0..=9, closed: false };
     let at = |cursor| Position { cursor, through: 0 };
-    let lineage =
-        |cursor| Lineage::new(vec![child.clone()], BTreeMap::from([(id(0), at(cursor))]), &at(Cursor::Oldest));
+    let lineage = |cursor| {
+        Lineage::new(vec![child.clone()], BTreeMap::from([(id(0), at(cursor))]), &at(Cursor::Oldest), Share::ALL)
+    };
     assert_eq!(lineage(Cursor::After("7".into())).err(), Some(id(0)));
     let mut lineage = lineage(Cursor::Finished).unwrap();
     assert_eq!(lineage.release(), [(child, at(Cursor::Oldest))]);

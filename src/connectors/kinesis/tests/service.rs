@@ -11,6 +11,8 @@ use crate::connectors::streams::testing::Answer;
 pub(super) struct FakeShard {
     pub(super) parents: Vec<usize>,
     pub(super) closed: bool,
+    /// The first and the last, unless it has them all.
+    pub(super) hashes: Option<[u128; 2]>,
     /// Whether it keeps answering that nothing is left, although it is closed.
     pub(super) lingers: bool,
     /// The arrival time and data of each. A record's sequence number is its index.
@@ -69,13 +71,14 @@ impl Service {
             _ => return Err("InvalidArgumentException"),
         };
         let shard = &self.shards[at];
+        let [first, last] = shard.hashes.unwrap_or([0, u128::MAX]).map(|hash| hash.to_string());
         Ok(json!({
             "NextToken": (at + 1 < self.shards.len()).then(|| (at + 1).to_string()),
             "Shards": [{
                 "ShardId": id(at),
                 "ParentShardId": shard.parents.first().copied().map(id),
                 "AdjacentParentShardId": shard.parents.get(1).copied().map(id),
-                "HashKeyRange": {"StartingHashKey": "0", "EndingHashKey": u128::MAX.to_string()},
+                "HashKeyRange": {"StartingHashKey": first, "EndingHashKey": last},
                 "SequenceNumberRange": {"StartingSequenceNumber": "0", "EndingSequenceNumber": shard.closed.then_some("99")},
             }],
         }))

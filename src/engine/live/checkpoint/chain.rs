@@ -49,9 +49,14 @@ impl Chain {
     /// Removes all but the last few checkpoints, and then the parts that none of those has.
     /// `newest` is what was last appended. It may be cut short anywhere.
     pub(crate) fn clean_up(&self, newest: &Manifest) -> Result<()> {
+        self.keep(KEPT, newest)
+    }
+
+    /// The same, with `count` checkpoints left.
+    pub(crate) fn keep(&self, count: u64, newest: &Manifest) -> Result<()> {
         let (folder, mut needed) = (&self.folder, newest.parts.clone());
         for number in folder.numbers()?.into_iter().filter(|&number| number < self.newest) {
-            if number + KEPT <= self.newest {
+            if number + count <= self.newest {
                 folder.store.delete(&folder.manifest_key(number))?;
                 continue;
             }

@@ -82,6 +82,12 @@ impl Folder {
         Some(self.manifest(self.numbers().ok()?.pop()?).ok()?.writer)
     }
 
+    /// The newest checkpoint and its number, if there is any. Its parts are not looked at.
+    pub(crate) fn newest(&self) -> Result<Option<(u64, Manifest)>> {
+        let Some(number) = self.numbers()?.pop() else { return Ok(None) };
+        Ok(Some((number, self.manifest(number)?)))
+    }
+
     /// The names of all its parts, each with the number of the checkpoint that it was written for.
     pub(super) fn parts(&self) -> Result<Vec<(String, u64)>> {
         let part = |key: &String| {

@@ -35,6 +35,21 @@ pub(crate) struct Manifest {
     pub(crate) open_keys: u64,
     /// Oldest first. The last whole entry for a key stands, with the changes after it.
     pub(crate) parts: Vec<Part>,
+    /// Some of the open keys of a partition in a group, chosen alike in every partition.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) sample: Vec<String>,
+    /// In the unit of the whole stream, if the input is repartitioned.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) relay: Option<Relay>,
+}
+
+/// How a job's input gets into the log that its group shares.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Relay {
+    /// Tells this job's messages in that log from any other's.
+    pub(crate) job: u32,
+    /// Where in the input forwarding began.
+    pub(crate) positions: Positions,
 }
 
 impl Manifest {

@@ -13,8 +13,8 @@ mod recover;
 pub(super) use chain::Chain;
 pub(super) use folder::Folder;
 pub(crate) use inspect::{Checkpoints, SavedKey, Summary};
-pub(super) use manifest::Manifest;
-pub(super) use recover::{Recovered, Recovery, recover};
+pub(super) use manifest::{Manifest, Relay};
+pub(super) use recover::{Recovered, Recovery, check_settings, recover};
 
 use crate::engine::{Error, Result};
 

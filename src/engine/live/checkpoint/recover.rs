@@ -77,7 +77,7 @@ pub(crate) fn recover<S>(
 }
 
 /// A setting that only one side knows is of another release, and is passed over.
-fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
+pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
     if manifest.settings.get(OWNER) != options.fingerprint.get(OWNER) {
         let place = folder.store.locate("");
         return Err(Error::settings(format!(

@@ -1,5 +1,6 @@
 //! A world in memory for live runs: a log, a store and sinks that outlast each run, and fail to order.
 
+mod group;
 mod places;
 mod source;
 

@@ -7,7 +7,9 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::places::Life;
-use crate::engine::{Context, Counter, Mark, Origin, Place, Positions, Result, Start, StreamCollector, StreamSource};
+use crate::engine::{
+    Context, Counter, Mark, Origin, Place, Positions, Result, Share, Start, StreamCollector, StreamSource,
+};
 
 #[derive(Default)]
 struct Partition {
@@ -34,6 +36,10 @@ impl Log {
         self.0.lock().push(Partition::default());
     }
 
+    pub(super) fn partitions(&self) -> usize {
+        self.0.lock().len()
+    }
+
     pub(crate) fn set_down(&self, partition: usize, down: bool) {
         self.0.lock()[partition].down = down;
     }
@@ -46,7 +52,7 @@ impl Log {
     pub(super) fn source(&self, context: &Context, life: &Life) -> Source {
         let (log, context, life, rng) =
             (self.clone(), context.clone(), life.clone(), Rng::with_seed(context.now() as u64));
-        Source { log, context, life, rng, next: Vec::new(), idle_polls: Counter::default() }
+        Source { log, context, life, rng, share: Share::ALL, next: Vec::new(), idle_polls: Counter::default() }
     }
 }
 
@@ -55,20 +61,24 @@ pub(super) struct Source {
     context: Context,
     life: Life,
     rng: Rng,
+    /// The partitions that it reads.
+    pub(super) share: Share,
     /// The offset in each partition.
     next: Vec<usize>,
     /// The polls that found nothing.
     pub(super) idle_polls: Counter,
 }
 
-fn name(partition: usize) -> String {
+pub(super) fn name(partition: usize) -> String {
     format!("log/{partition}")
 }
 
 impl StreamSource for Source {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         for (number, Partition { records, .. }) in self.log.0.lock().iter().enumerate() {
-            collector.partition(&name(number));
+            if self.share.has(number) {
+                collector.partition(&name(number));
+            }
             self.next.push(match (resume, start) {
                 (Some(positions), _) => positions.get(&name(number)).map_or(0, |offset| offset.parse().unwrap()),
                 (None, Start::Earliest) => 0,
@@ -82,8 +92,10 @@ impl StreamSource for Source {
     fn poll(&mut self, _wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         let (asked, mut idle) = (self.context.now(), true);
         self.next.resize(self.log.0.lock().len(), 0);
-        let ids: Vec<_> = (0..self.next.len()).map(|number| collector.partition(&name(number))).collect();
-        for (number, next) in self.next.iter_mut().enumerate() {
+        let own = (0..self.next.len()).filter(|&number| self.share.has(number));
+        let ids: Vec<_> = own.map(|number| (number, collector.partition(&name(number)))).collect();
+        for (number, id) in ids {
+            let next = &mut self.next[number];
             let log = self.log.0.lock();
             if log[number].down {
                 continue;
@@ -94,12 +106,12 @@ impl StreamSource for Source {
             idle &= waiting.is_empty();
             drop(log);
             for (stamp, text) in page {
-                collector.arrived(ids[number], stamp);
+                collector.arrived(id, stamp);
                 collector.record(text.as_bytes(), Origin { source: &source, place: Place::Offset(*next as u64) })?;
                 *next += 1;
             }
             if is_all {
-                collector.caught_up(ids[number], asked);
+                collector.caught_up(id, asked);
             }
         }
         if idle {
@@ -110,9 +122,10 @@ impl StreamSource for Source {
     }
 
     fn mark(&mut self) -> Mark {
-        let positions = self.next.iter().enumerate().map(|(number, next)| (name(number), next.to_string())).collect();
-        let (log, life, next) = (self.log.clone(), self.life.clone(), self.next.clone());
-        let commit = move || log.0.lock().iter_mut().zip(next).for_each(|(partition, next)| partition.committed = next);
+        let own: Vec<_> = self.next.iter().copied().enumerate().filter(|(number, _)| self.share.has(*number)).collect();
+        let positions = own.iter().map(|(number, next)| (name(*number), next.to_string())).collect();
+        let (log, life) = (self.log.clone(), self.life.clone());
+        let commit = move || own.into_iter().for_each(|(number, next)| log.0.lock()[number].committed = next);
         Mark { positions, commit: Box::new(move || life.step("commit", "source", commit)) }
     }
 }

@@ -1,6 +1,7 @@
 //! Live runs of a small job: the sum of each key's numbers, until the key falls silent.
 
 mod flow;
+mod group;
 mod recovery;
 mod simulation;
 
@@ -26,7 +27,7 @@ const DEAD: usize = 3;
 
 /// A record is a key, a space and a number. One whose number is 0 is filtered out.
 #[derive(Clone)]
-struct Pairs;
+pub(super) struct Pairs;
 
 fn number(own: &[u8]) -> Option<u64> {
     std::str::from_utf8(own).ok()?.strip_prefix(' ')?.parse().ok()

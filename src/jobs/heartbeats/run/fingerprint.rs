@@ -19,7 +19,16 @@ pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTree
         // An open session's documents would be written again to another index, and so count twice.
         (table::INDEX_PERIOD, if stats.cluster.hourly { "hourly" } else { "daily" }.to_owned()),
     ];
-    values.into_iter().map(|(property, value)| (property.name.to_owned(), value)).collect()
+    let repartition = stats.feeds.repartition.as_ref().map(|topic| (table::REPARTITION, identity(topic)));
+    values.into_iter().chain(repartition).map(|(property, value)| (property.name.to_owned(), value)).collect()
+}
+
+/// The same job's on one machine, before its input was declared keyed or was repartitioned.
+pub(super) fn undivided(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
+    let mut values = of(settings, stats, source);
+    values.insert(table::KEYED.name.to_owned(), false.to_string());
+    values.remove(table::REPARTITION.name);
+    values
 }
 
 #[cfg(test)]

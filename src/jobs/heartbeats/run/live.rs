@@ -6,9 +6,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::sinks::Sinks;
-use super::{fingerprint, lookups, memory};
+use super::{fingerprint, group, lookups, memory};
 use crate::config::endpoint::{Endpoint, Location};
-use crate::connectors::{Connectors, StreamOptions, archive};
+use crate::connectors::{Connectors, GROUP_ID, StreamOptions, archive};
 use crate::engine::live::{Bootstrap, Control, Live, Options};
 use crate::engine::{Context, Error, Result, Split, Start};
 use crate::jobs::heartbeats::control::{Channel, Commands};
@@ -53,7 +53,18 @@ pub(super) fn run(
     let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
     let job = || {
         tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
-        live.run(&mut *open()?, &Wire::new(i64::MIN..=i64::MAX), operator)
+        let format = Wire::new(i64::MIN..=i64::MAX);
+        if let Some(name) = &stats.feeds.group {
+            return group::with(&connectors, settings, stats, source, name, |group| {
+                live.run_in(group, &format, operator)
+            });
+        }
+        if settings.services.sinks.kafka.contains_key(GROUP_ID) {
+            tracing::warn!(
+                "copies share the work only with `source.keyed` or `repartitionEndpoint`; this one does it all"
+            );
+        }
+        live.run(&mut *open()?, &format, operator)
     };
     let Some(endpoint) = &stats.feeds.control else { return job() };
     // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
@@ -71,7 +82,11 @@ pub(crate) fn resumes(
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<Option<u64>> {
-    stream::fingerprint::resumes(connectors, &stats.streams.checkpoints, &fingerprint::of(settings, stats, source))
+    let resumes = |wanted| stream::fingerprint::resumes(connectors, &stats.streams.checkpoints, &wanted);
+    resumes(fingerprint::of(settings, stats, source)).or_else(|failure| match stats.feeds.group {
+        Some(_) => resumes(fingerprint::undivided(settings, stats, source)).map_err(|_| failure),
+        None => Err(failure),
+    })
 }
 
 /// `held` is the bytes that the databases take.
@@ -95,7 +110,11 @@ pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOption
 }
 
 pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
-    StreamOptions { watch_delay: Duration::ZERO, rescan: stats.feeds.control_rescan, ..stream_options(settings, stats) }
+    let mut options = stream_options(settings, stats);
+    if let Some(group) = &stats.feeds.group {
+        options = options.beside(group, "control");
+    }
+    StreamOptions { watch_delay: Duration::ZERO, rescan: stats.feeds.control_rescan, ..options }
 }
 
 /// The files of a bootstrap's archive, each with the time at which it was written.
@@ -109,7 +128,7 @@ pub(crate) fn history(connectors: &Connectors, root: &Location) -> Result<Vec<(A
 }
 
 /// For how long after its last arrival a key may be open, or remembered as closed.
-fn horizon(rules: &Rules) -> i64 {
+pub(super) fn horizon(rules: &Rules) -> i64 {
     IDLE_TIMEOUT + rules.lengths.first().map_or(0, |length| length.millis()) + rules.lag + rules.closed_memory
 }
 

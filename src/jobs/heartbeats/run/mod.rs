@@ -2,6 +2,7 @@
 
 pub(super) mod bounded;
 mod fingerprint;
+mod group;
 pub(super) mod live;
 pub(super) mod lookups;
 pub(super) mod memory;

@@ -19,6 +19,10 @@ pub(super) fn refuse(settings: &Settings) -> Result<()> {
         ];
         inputs.extend(others.into_iter().filter_map(|(key, input)| Some((format!("`{key}`"), input?))));
         targets.push((table::CHECKPOINTS.name, Endpoint::Files(stats.streams.checkpoints.clone())));
+        if let Some(topic) = &stats.feeds.repartition {
+            overlap::refuse(&[(format!("`{}`", table::REPARTITION.name), topic.clone())], &[], &targets)?;
+            targets.push((table::REPARTITION.name, topic.clone()));
+        }
     }
     overlap::refuse(&inputs, prefixes, &targets)
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{region, table};
 use crate::config::Properties;
 use crate::config::endpoint::{Endpoint, Location};
+use crate::connectors::GROUP_ID;
 use crate::engine::Result;
 use crate::stream::settings::{boolean, checkpoints, positive_millis};
 
@@ -12,6 +13,10 @@ use crate::stream::settings::{boolean, checkpoints, positive_millis};
 pub(crate) struct Feeds {
     /// Whether a session's heartbeats are all in one partition.
     pub keyed: bool,
+    /// A Kafka topic.
+    pub repartition: Option<Endpoint>,
+    /// The consumer group whose members share the work, unless this is a job of one process.
+    pub group: Option<String>,
     pub bootstrap: Option<Location>,
     pub control: Option<Endpoint>,
     /// None if a folder of control commands is read only once.
@@ -32,8 +37,13 @@ impl Stored {
 
 impl Feeds {
     pub(super) fn read(properties: &Properties<'_>) -> Result<Self> {
+        let (keyed, repartition) =
+            (properties.get(&table::KEYED, boolean)?, properties.optional(&table::REPARTITION, topic)?);
+        let group = properties.family(&table::KAFKA)?.remove(GROUP_ID).filter(|_| keyed || repartition.is_some());
         Ok(Self {
-            keyed: properties.get(&table::KEYED, boolean)?,
+            keyed,
+            repartition,
+            group,
             bootstrap: properties.optional(&table::BOOTSTRAP, str::parse)?,
             control: properties.optional(&table::CONTROL, source)?,
             control_rescan: positive_millis(properties, &table::CONTROL_RESCAN)?,
@@ -42,6 +52,7 @@ impl Feeds {
 
     /// Fails if the settings, each valid, cannot serve together on this stream.
     pub(super) fn fit(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
+        self.fit_group(stream, properties)?;
         let refuse = |cause| Err(properties.invalid(&table::KEYED, cause));
         match stream {
             _ if !self.keyed => Ok(()),
@@ -52,12 +63,31 @@ impl Feeds {
             _ => refuse("only kafka:// keeps a session in one partition for good; expected false"),
         }
     }
+
+    fn fit_group(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
+        if self.group.is_some() && matches!(self.control, Some(Endpoint::Sqs(_))) {
+            return Err(properties.invalid(&table::CONTROL, "a queue gives each command to only one copy of a group"));
+        }
+        let cause = match stream {
+            _ if self.repartition.is_none() => return Ok(()),
+            _ if self.group.is_none() => "it serves a group, so set `kafka.group.id` too",
+            _ if self.keyed => "keyed input needs no repartitioning; leave out this or `source.keyed`",
+            _ if self.bootstrap.is_some() => "a group replays no archive; use `bootstrapEndpoint` on one machine first",
+            Endpoint::Kafka { .. } | Endpoint::Kinesis(_) => return Ok(()),
+            _ => "only kafka:// and kinesis:// can be repartitioned",
+        };
+        Err(properties.invalid(&table::REPARTITION, cause))
+    }
 }
 
 /// The source of `stats`, if it is one that does not end.
 pub(super) fn stream(properties: &Properties<'_>) -> Result<Option<Endpoint>> {
     let (endpoint, watch) = (properties.get(&table::SOURCE, source)?, properties.get(&table::WATCH, boolean)?);
     Ok((watch || !matches!(endpoint, Endpoint::Files(_))).then_some(endpoint))
+}
+
+fn topic(text: &str) -> Result<Endpoint, String> {
+    Some(text.parse()?).filter(|it| matches!(it, Endpoint::Kafka { .. })).ok_or_else(|| "expected kafka://".into())
 }
 
 fn source(text: &str) -> Result<Endpoint, String> {

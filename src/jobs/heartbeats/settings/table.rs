@@ -67,6 +67,8 @@ section!(STREAMS, "Streams (no effect on a run over files)", {
     KEYED = Property::new("source.keyed", "all of a session's heartbeats are in one partition")
         .default("false")
         .first_group_wins();
+    REPARTITION =
+        Property::new("repartitionEndpoint", "Kafka topic through which a group shares input that is not keyed");
     BOOTSTRAP = Property::new("bootstrapEndpoint", "archive to replay before the stream, on the first start");
     START_POSITION = shared::START_POSITION;
     START_TIME = shared::START_TIME;

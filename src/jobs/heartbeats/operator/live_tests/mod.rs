@@ -10,8 +10,9 @@ use serde_json::Value;
 
 use super::harness::{MINUTE, START, beat, rules};
 use super::{KeyState, Sessions, Wire};
+use crate::engine::live::group::Change;
 use crate::engine::live::metric;
-use crate::engine::live::testing::{Fault, Run, Target, World};
+use crate::engine::live::testing::{Fault, Run, Target, World, wait_until};
 use crate::engine::testing::{Lines, Recorder};
 use crate::engine::{Bounded, Sink, Sinks, Split};
 use crate::jobs::heartbeats::sample::{Arrival, Sample};
@@ -181,11 +182,25 @@ fn a_key_that_never_opens_or_never_ends_has_bounded_state() {
     }
 }
 
-/// The fixture was taken after the first five: one session has closed, one is open, and one waits for
-/// its first heartbeat. It has a full part and one that adds to it.
 #[test]
 fn a_checkpoint_of_format_1_is_restored() {
-    let (world, folder) = (world(1), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/checkpoints-v1/all"));
+    restore_format_1(world(1), |world| start(world).drain().unwrap());
+}
+
+#[test]
+fn a_checkpoint_of_format_1_moves_into_a_group() {
+    restore_format_1(world(3), |world| {
+        let (member, tell) = world.join("g", Wire::new(0..=i64::MAX), operator, |_| Fault::None);
+        tell.send(Change::Assigned(vec![0, 1, 2])).unwrap();
+        wait_until(|| member.control.not_ready().is_none() || member.has_ended());
+        member.drain().unwrap();
+    });
+}
+
+/// The fixture was taken after the first five: one session has closed, one is open, and one waits for
+/// its first heartbeat. It has a full part and one that adds to it.
+fn restore_format_1(world: World, finish: impl Fn(&World)) {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/checkpoints-v1/all");
     let heartbeats =
         [(1, 0, 0), (2, 0, 0), (3, 1, 9_000), (4, 0, 0), (2, 1, 30_000), (3, 0, 0), (2, 2, 70_000), (1, 0, 0)];
     let heartbeats = heartbeats.map(|(sid, sequence, age)| beat_of(sid, 0, sequence, age));
@@ -199,7 +214,7 @@ fn a_checkpoint_of_format_1_is_restored() {
 
     world.set_clock(CLOSE);
     heartbeats.iter().for_each(|text| world.send(0, text));
-    start(&world).drain().unwrap();
+    finish(&world);
     let dead_letters = vec![["late".into(), heartbeats[7].clone()]];
     assert_eq!(
         Results::of(&world),
