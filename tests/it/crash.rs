@@ -12,15 +12,11 @@ use serde_json::{Value, json};
 
 use crate::end_to_end::search_api;
 use crate::support::arrivals::{self, Arrival};
+use crate::support::feed::{Feed, PARTITIONS, STEP};
 use crate::support::job::{Job, Results, is_finished};
 use crate::support::live::{Live, MINUTE, Service, settled};
 use crate::support::streams::Kafka;
 use crate::support::{Sandbox, case, files, servers};
-
-const PARTITIONS: i32 = 4;
-
-/// The clock moves by this much at a time, which is well within the watermark's lag.
-const STEP: i64 = MINUTE;
 
 /// The default of `app.session.timeout`.
 const LAG: i64 = 4 * MINUTE;
@@ -67,7 +63,7 @@ fn killed_at_random_moments_the_job_writes_what_a_backfill_does() {
         }
         let mut rng = Rng::with_seed(seed * 4 + number as u64);
         let origin = job.now() - arrivals[0].time;
-        let feed = Feed { job: &job, kafka: &kafka, topic: &name, keyed: variant.keyed, origin };
+        let feed = Feed { job: &job, producer: &kafka.producer, topic: &name, keyed: variant.keyed, origin };
         let kills = (kills + 3 - number) / 4;
         let closings = feed.through_kills(&arrivals, kills, &mut rng);
 
@@ -82,6 +78,12 @@ fn killed_at_random_moments_the_job_writes_what_a_backfill_does() {
 
 fn assert_results(job: &Live, documents: Vec<Value>, expected: &Results, letters: &[Value], context: &str) {
     settled(documents.into_iter().chain(job.reports())).assert_equal(expected, context);
+    assert_dead_letters(job, letters, context);
+    let unfinished = files(job.sandbox.path("out")).into_iter().find(|file| !is_finished(file));
+    assert_eq!(unfinished, None, "{context}");
+}
+
+pub fn assert_dead_letters(job: &Live, letters: &[Value], context: &str) {
     // The reason may differ: what a backfill cannot link may be late on a stream.
     let records = |letters: &[Value]| {
         let heartbeats = letters.iter().filter(|letter| letter["reason"] != "not_json");
@@ -91,12 +93,10 @@ fn assert_results(job: &Live, documents: Vec<Value>, expected: &Results, letters
     };
     let (kept, wanted) = (records(&job.dead_letters()), records(letters));
     assert!(kept == wanted, "{context}: {} dead letters, which are not the backfill's {}", kept.0, wanted.0);
-    let unfinished = files(job.sandbox.path("out")).into_iter().find(|file| !is_finished(file));
-    assert_eq!(unfinished, None, "{context}");
 }
 
 /// Every document of the indices that have `name` in theirs.
-fn indexed(name: &str) -> Vec<Value> {
+pub fn indexed(name: &str) -> Vec<Value> {
     search_api("POST", &format!("/*{name}*/_refresh"), Value::Null);
     let mut page = search_api("POST", &format!("/*{name}*/_search?scroll=5m"), json!({"size": 5000}));
     let mut documents = Vec::new();
@@ -107,16 +107,6 @@ fn indexed(name: &str) -> Vec<Value> {
     let ids: BTreeSet<_> = documents.iter().map(|it| format!("{} {}", it["id"], it["intervalLength"])).collect();
     assert_eq!(ids.len(), documents.len(), "a document is in two indices");
     documents
-}
-
-/// Plays the archive into a topic, and moves the job's clock along with it.
-struct Feed<'a> {
-    job: &'a Live,
-    kafka: &'a Kafka,
-    topic: &'a str,
-    keyed: bool,
-    /// What turns a time of the archive into one on the job's clock.
-    origin: i64,
 }
 
 impl Feed<'_> {
@@ -162,21 +152,5 @@ impl Feed<'_> {
         restart(rng, &["--drain"]).wait().succeeds();
         self.job.summary();
         closings
-    }
-
-    /// Sends records over about `time`. The clock never passes one that the broker does not have
-    /// by more than a step, so none is late, however slow the machine is.
-    fn send(&self, arrivals: &[Arrival], rng: &mut Rng, time: Duration) {
-        for step in arrivals.chunk_by(|a, b| a.time / STEP == b.time / STEP) {
-            let last = step[step.len() - 1].time;
-            self.job.skip((last + self.origin - self.job.now()).max(0));
-            let shift = self.job.now() - last;
-            let messages = step.iter().map(|arrival| {
-                let key = arrival.session.filter(|_| self.keyed).unwrap_or_else(|| rng.i64(..));
-                (key.rem_euclid(PARTITIONS.into()) as i32, arrival.time + shift, &arrival.bytes)
-            });
-            self.kafka.send(self.topic, messages);
-            thread::sleep(time.mul_f64(step.len() as f64 / arrivals.len() as f64));
-        }
     }
 }

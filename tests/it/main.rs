@@ -11,6 +11,7 @@ mod end_to_end;
 mod faults;
 mod firehose;
 mod formats;
+mod group;
 mod library;
 mod live;
 mod ngsi;

@@ -3,6 +3,7 @@
 pub mod arrivals;
 pub mod aws;
 pub mod broker;
+pub mod feed;
 pub mod job;
 pub mod live;
 pub mod mmdb;

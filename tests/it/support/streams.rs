@@ -22,7 +22,7 @@ pub fn runtime() -> tokio::runtime::Runtime {
 
 /// noida-db: a reimplementation of a Kafka broker. It drops records whose time stamps are old.
 pub struct Kafka {
-    producer: BaseProducer,
+    pub producer: BaseProducer,
     server: Server,
 }
 
@@ -90,6 +90,26 @@ impl Kafka {
 
 fn config(server: &Server) -> ClientConfig {
     ClientConfig::new().set("bootstrap.servers", format!("127.0.0.1:{}", server.port)).clone()
+}
+
+/// librdkafka's mock cluster, in this process. Unlike noida-db it shares a topic among the members
+/// of a group. It keeps 5 MB of a partition, and cannot look a time up.
+pub struct Mock {
+    pub producer: BaseProducer,
+}
+
+impl Mock {
+    pub fn start(topics: &[&str], partitions: i32) -> Self {
+        let producer: BaseProducer = ClientConfig::new().set("test.mock.num.brokers", "1").create().unwrap();
+        for topic in topics {
+            producer.client().mock_cluster().unwrap().create_topic(topic, partitions, 1).unwrap();
+        }
+        Self { producer }
+    }
+
+    pub fn endpoint(&self, topic: &str) -> String {
+        format!("kafka://{}/{topic}", self.producer.client().mock_cluster().unwrap().bootstrap_servers())
+    }
 }
 
 /// As [`Kafka::send`], through a producer of the test's own.
