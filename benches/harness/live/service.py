@@ -7,7 +7,7 @@ import signal
 import subprocess
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -95,19 +95,20 @@ class Service:
 
 
 @contextmanager
-def stats(systole: Systole, folder: Path, settings: Sequence[str], *flags: str | Path) -> Iterator[Service]:
+def stats(systole: Systole, folder: Path, settings: Sequence[str], *flags: str | Path,
+          env: Mapping[str, str] | None = None) -> Iterator[Service]:
     """Keeps checkpoints and the log in `folder`. Leaving the block is a `kill -9`."""
     settings = ["intervalLength=1", "http.address=127.0.0.1:0", f"checkpointEndpoint={folder / 'checkpoints'}",
                 f"deadLetterEndpoint={folder / 'dead-letters'}", f"spill.dir={folder}", *settings, *systole.settings]
     words = [word for setting in settings for word in ("-D", setting)]
-    with started([systole.binary, "stats", *flags, *words], folder) as service:
+    with started([systole.binary, "stats", *flags, *words], folder, env) as service:
         yield service
 
 
 @contextmanager
-def started(command: Sequence[str | Path], folder: Path) -> Iterator[Service]:
+def started(command: Sequence[str | Path], folder: Path, env: Mapping[str, str] | None = None) -> Iterator[Service]:
     """Keeps the log in `folder`. Leaving the block is a `kill -9`."""
-    log, env = folder / "systole.log", {**os.environ, **NO_AWS}
+    log, env = folder / "systole.log", {**os.environ, **NO_AWS, **(env or {})}
     with log.open("wb") as file, subprocess.Popen(command, stdout=file, stderr=file, env=env) as process:
         try:
             yield Service(process, log)
