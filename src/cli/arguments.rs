@@ -9,7 +9,7 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{help, rcse, serve, sql, tables};
+use super::{cluster, help, rcse, serve, sql, tables};
 use crate::config::{Layers, Property};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
@@ -97,6 +97,8 @@ pub(super) enum Command {
     /// Host streams and replays in one process, with schedules, an API and a dashboard
     #[command(after_help = help::brief(serve::HELP), after_long_help = help::full(serve::HELP, &SERVE))]
     Serve(PropertyArguments),
+    /// Run the scheduler or an executor, for replays on several machines
+    Cluster(cluster::ClusterArguments),
     /// List and verify the checkpoints of a stream, or print a session from them
     #[command(after_help = help::STATE)]
     State {

@@ -3,6 +3,8 @@
 mod arguments;
 mod check;
 mod clock;
+#[cfg(feature = "sql")]
+mod cluster;
 mod demo;
 mod heartbeats;
 mod help;
@@ -39,7 +41,7 @@ use crate::engine::{ErrorKind, Result};
 use crate::jobs::heartbeats::settings::Job;
 use arguments::{Arguments, Command};
 #[cfg(not(feature = "sql"))]
-use rcse::tables;
+use rcse::{cluster, tables};
 use terminal::Terminal;
 
 /// Runs the command that the process's arguments name.
@@ -72,6 +74,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Table(arguments) => tables::table(terminal, &arguments),
         Command::Ngsi { command } => ngsi::run(terminal, &command),
         Command::Serve(arguments) => serve::run(&arguments),
+        Command::Cluster(arguments) => cluster::run(terminal, &arguments),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
     }

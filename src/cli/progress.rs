@@ -57,6 +57,7 @@ fn bar(progress: &Progress) -> ProgressBar {
     let template = match progress.unit {
         "" => "{spinner} {msg}, {elapsed}",
         "bytes" => "{msg:9} {wide_bar} {percent:>3}% of {decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left",
+        "tasks" => "{msg:9} {wide_bar} {human_pos} of {human_len} tasks, {eta} left",
         _ => "{msg:9} {wide_bar} {percent:>3}% of {human_len} records, {rate}/s, {eta} left",
     };
     let rate = |state: &ProgressState, out: &mut dyn std::fmt::Write| {

@@ -33,6 +33,17 @@ pub(super) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
     Err(Error::settings(format!("`check rcse` {ADVICE}")))
 }
 
+/// `cluster`.
+pub(super) mod cluster {
+    use super::{ADVICE, Error, RcseArguments, Result, Terminal};
+
+    pub(in crate::cli) type ClusterArguments = RcseArguments;
+
+    pub(in crate::cli) fn run(_: &Terminal, _: &ClusterArguments) -> Result<()> {
+        Err(Error::settings(format!("`cluster` {ADVICE}")))
+    }
+}
+
 /// `load` and `table`.
 pub(super) mod tables {
     use super::{ADVICE, Error, PropertyArguments, RcseArguments, Result, Terminal};

@@ -14,6 +14,8 @@ pub(crate) const MEMORY: Property =
     Property::new("memory.limit.mb", "memory of a run over files; the rest spills to disk").default("1024");
 pub(crate) const SPILL_DIR: Property =
     Property::new("spill.dir", "folder to spill to; else the system's temporary folder");
+pub(crate) const CLUSTER: Property =
+    Property::new("cluster", "df://HOST:PORT of a scheduler, whose executors do a run over files");
 
 pub(crate) const JOB: Property = Property::new("job", "the command that `serve` runs for this group");
 pub(crate) const SCHEDULE: Property = Property::new("schedule", "when a replay runs by itself, as in crontab");

@@ -8,6 +8,8 @@ pub(crate) mod endpoint;
 mod file;
 mod layers;
 mod properties;
+#[cfg_attr(not(feature = "sql"), allow(dead_code))]
+pub(crate) mod remote;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -57,6 +57,13 @@ pub(crate) fn split(store: &Arc<dyn Store>, object: Object) -> Arc<dyn Split> {
     Arc::new(FileSplit { name: store.locate(&object.key), store: store.clone(), object })
 }
 
+/// The split that has given this [`Split::ticket`].
+#[cfg(feature = "sql")]
+pub(crate) fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Split>> {
+    let (name, object) = crate::engine::exchange::decode(ticket.as_bytes())?;
+    Ok(Arc::new(FileSplit { name, store: store.clone(), object }))
+}
+
 /// A listed file's plain bytes. The stored bytes are added to `progress` as they are read.
 pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
     unpack(Counted { inner: store.open(object)?, progress: progress.clone() }, store, object)
@@ -102,6 +109,10 @@ impl Split for FileSplit {
 
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
         framing::read_json(&mut open(&*self.store, &self.object, progress)?, &self.name, collector)
+    }
+
+    fn ticket(&self) -> Option<String> {
+        serde_json::to_string(&(&self.name, &self.object)).ok()
     }
 }
 

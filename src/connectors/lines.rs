@@ -49,6 +49,13 @@ pub(crate) fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) 
     Ok(starts.map(|start| split(Some(start..object.size.min(start + step))) as _).collect())
 }
 
+/// The split that has given this [`Split::ticket`].
+#[cfg(feature = "sql")]
+pub(crate) fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Split>> {
+    let (name, object, range) = crate::engine::exchange::decode(ticket.as_bytes())?;
+    Ok(Arc::new(Lines { store: store.clone(), object, name, range }))
+}
+
 struct Lines {
     store: Arc<dyn Store>,
     object: Object,
@@ -60,6 +67,10 @@ struct Lines {
 impl Split for Lines {
     fn name(&self) -> &str {
         &self.name
+    }
+
+    fn ticket(&self) -> Option<String> {
+        serde_json::to_string(&(&self.name, &self.object, &self.range)).ok()
     }
 
     fn size(&self) -> u64 {

@@ -58,6 +58,8 @@ pub(crate) struct SinkOptions {
     /// Whether the job runs until stopped. Then a failing service is tried for ever, staged files
     /// outlast a power cut, and files only ever accumulate.
     pub(crate) live: bool,
+    /// In a run on a cluster, the time in the name of the one file that this process writes.
+    pub(crate) stamp: Option<i64>,
     pub(crate) opensearch: opensearch::Options,
     pub(crate) retry: Retry,
     /// Settings of librdkafka, without `kafka.` in front.
@@ -110,6 +112,12 @@ impl Connectors {
     #[cfg(feature = "sql")]
     pub(crate) fn table_store(&self, root: &Location) -> Result<Arc<dyn Store>> {
         self.store_for(root, true, || Some(Patience::new(Health::new(&self.context, "tables"), self.retry, false)))
+    }
+
+    /// The store of the splits under `root`.
+    #[cfg(feature = "sql")]
+    pub(crate) fn source_store(&self, root: &Location) -> Result<Arc<dyn Store>> {
+        self.patient_store(root, "source", self.retry, false)
     }
 
     /// The store of a job's source or sink, which waits out an outage and counts it under `name`.

@@ -69,7 +69,7 @@ pub struct Reading<T> {
 pub struct Progress {
     /// What the stage does, such as `reading`. Empty before the first.
     pub stage: &'static str,
-    /// What `done` and `total` count: `bytes` or `records`.
+    /// What `done` and `total` count: `bytes`, `records` or, on a cluster, `tasks`.
     pub unit: &'static str,
     /// Work done.
     pub done: Counter,

@@ -9,6 +9,8 @@ pub(crate) mod codec;
 mod context;
 mod dead_letter;
 mod error;
+#[cfg(feature = "sql")]
+pub(crate) mod exchange;
 mod format;
 pub(crate) mod live;
 mod metrics;
@@ -26,7 +28,7 @@ pub(crate) mod thread;
 pub use bounded::Bounded;
 pub(crate) use bounded::Ordered;
 #[cfg(feature = "sql")]
-pub(crate) use bounded::Partitions;
+pub(crate) use bounded::{Assignment, Layout, Partitions};
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};

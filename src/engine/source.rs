@@ -70,6 +70,12 @@ pub trait Split: Send + Sync {
 
     /// Hands every record to `collector`, in order, and adds the stored bytes to `progress`.
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()>;
+
+    /// Text from which its connector can make the same split on another machine.
+    #[doc(hidden)]
+    fn ticket(&self) -> Option<String> {
+        None
+    }
 }
 
 /// Receives what a source reads.

@@ -4,6 +4,7 @@
 //! in. Every call blocks, so none may be made on the I/O runtime.
 
 mod batch;
+pub(crate) mod cluster;
 pub(crate) mod delta;
 mod function;
 pub(crate) mod parquet;
@@ -15,7 +16,7 @@ mod storage;
 use datafusion::error::DataFusionError;
 
 pub(crate) use batch::{batch_of, rows_of};
-pub(crate) use function::{lookup, text_function};
+pub(crate) use function::{lookup, portable, text_function};
 pub(crate) use place::Place;
 pub(crate) use session::Session;
 pub(crate) use storage::Storage;

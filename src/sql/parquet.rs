@@ -15,7 +15,8 @@ use datafusion::parquet::arrow::arrow_writer::{
 };
 use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
 use datafusion::parquet::basic::{Compression, Type};
-use datafusion::parquet::file::metadata::KeyValue;
+use datafusion::parquet::column::writer::ColumnCloseResult;
+use datafusion::parquet::file::metadata::{ColumnChunkMetaData, KeyValue, ParquetMetaDataReader};
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use datafusion::parquet::file::writer::SerializedFileWriter;
 
@@ -30,8 +31,14 @@ const GROUP_ROWS: usize = 64 * BATCH_ROWS;
 
 /// Encoded rows that wait for their turn in the file.
 pub(crate) struct RowGroup {
-    columns: Vec<ArrowColumnChunk>,
+    columns: Columns,
     rows: usize,
+}
+
+enum Columns {
+    Encoded(Vec<ArrowColumnChunk>),
+    /// Where they lie in another file, which is in memory.
+    Spliced(Bytes, Vec<ColumnChunkMetaData>),
 }
 
 /// A file of flat columns, which takes row groups in order.
@@ -100,7 +107,22 @@ impl<W: Write + Send> Writer<W> {
     pub(crate) fn append(&mut self, group: RowGroup) -> Result<()> {
         self.rows += group.rows as u64;
         let appended = self.file.next_row_group().and_then(|mut writer| {
-            group.columns.into_iter().try_for_each(|column| column.append_to_row_group(&mut writer))?;
+            match group.columns {
+                Columns::Encoded(all) => all.into_iter().try_for_each(|it| it.append_to_row_group(&mut writer)),
+                Columns::Spliced(file, all) => all.into_iter().try_for_each(|metadata| {
+                    let (bytes_written, rows_written) = (metadata.compressed_size() as u64, group.rows as u64);
+                    let (bloom_filter, column_index, offset_index) = (None, None, None);
+                    let column = ColumnCloseResult {
+                        bytes_written,
+                        rows_written,
+                        metadata,
+                        bloom_filter,
+                        column_index,
+                        offset_index,
+                    };
+                    writer.append_column(&file, column)
+                }),
+            }?;
             writer.close()
         });
         appended.map(drop).map_err(cannot_write(&self.name))
@@ -114,6 +136,13 @@ impl<W: Write + Send> Writer<W> {
     /// Writes the footer, and gives the number of rows.
     pub(crate) fn finish(self) -> Result<u64> {
         self.file.into_inner().map(|_| self.rows).map_err(cannot_write(&self.name))
+    }
+}
+
+impl Writer<Vec<u8>> {
+    /// A whole file of one row group, for [`Encoder::splice`].
+    pub(crate) fn holding(mut self, group: RowGroup) -> Result<Vec<u8>> {
+        self.append(group).and_then(|()| self.into_inner())
     }
 }
 
@@ -152,6 +181,18 @@ impl Encoder<'_> {
         self.drain()
     }
 
+    /// Takes the row groups of a file with the same columns as they are, and gives its number of rows.
+    /// No rows may have been pushed before.
+    pub(crate) fn splice(&mut self, file: Vec<u8>) -> Result<u64> {
+        let file = Bytes::from(file);
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(cannot_write(&self.of.name))?;
+        for group in footer.row_groups() {
+            let columns = Columns::Spliced(file.clone(), group.columns().to_vec());
+            (self.emit)(RowGroup { columns, rows: group.num_rows() as usize })?;
+        }
+        Ok(footer.file_metadata().num_rows() as u64)
+    }
+
     pub(crate) fn finish(mut self) -> Result<()> {
         self.batches.finish_buffered_batch().map_err(cannot_write(&self.of.name))?;
         self.drain()?;
@@ -184,7 +225,7 @@ impl Encoder<'_> {
 
     fn close_group(&mut self) -> Result<()> {
         let columns: Result<_, _> = self.columns.drain(..).map(ArrowColumnWriter::close).collect();
-        let columns = columns.map_err(cannot_write(&self.of.name))?;
+        let columns = Columns::Encoded(columns.map_err(cannot_write(&self.of.name))?);
         (self.emit)(RowGroup { columns, rows: std::mem::take(&mut self.rows) })
     }
 }

@@ -1,5 +1,6 @@
 //! Named tables and functions, and queries over them that keep to a budget.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -14,6 +15,7 @@ use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
 use futures_util::StreamExt;
 use tempfile::TempDir;
 
+use super::cluster::Client;
 use super::pool::Shares;
 use super::{Place, Storage, failure, rows_of};
 use crate::engine::{Budget, Context, Error, Result};
@@ -42,15 +44,8 @@ impl Session {
         let spills = std::fs::create_dir_all(&budget.spill_dir)
             .and_then(|()| tempfile::Builder::new().prefix("systole-").tempdir_in(&budget.spill_dir))
             .map_err(|cause| Error::caused(&action, &cause))?;
-        let pool = budget.memory / 100 * POOL_PERCENT;
-        let runtime = RuntimeEnvBuilder::new()
-            .with_memory_pool(Arc::new(Shares::new(pool)))
-            .with_temp_file_path(spills.path())
-            .with_max_temp_directory_size(u64::MAX)
-            .with_max_spill_merge_fan_in(FAN_IN)
-            .with_metadata_cache_limit(pool / 32)
-            .build_arc()
-            .map_err(|cause| failure(&action, cause))?;
+        let pool = pool(budget.memory);
+        let runtime = runtime(pool, spills.path()).build_arc().map_err(|cause| failure(&action, cause))?;
         let frames = SessionContext::new_with_config_rt(configuration(pool, budget.workers), runtime);
         Ok(Self { context: context.clone(), frames, _spills: spills })
     }
@@ -108,6 +103,21 @@ impl Session {
         Ok(())
     }
 
+    /// The same, on `cluster` if there is one. Its functions must then be [portable](super::portable).
+    pub(crate) fn query_on(
+        &self,
+        cluster: Option<&Client>,
+        what: &str,
+        sql: &str,
+        take: impl FnMut(RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let Some(cluster) = cluster else { return self.query(what, sql, take) };
+        let mut state = self.frames.state();
+        cluster.configure(state.config_mut());
+        let plan = async { state.create_physical_plan(&state.create_logical_plan(sql).await?).await };
+        cluster.query(self.wait(format_args!("cannot compute {what}"), plan)?, state.config(), take)
+    }
+
     /// The whole result of a small query, with every value as text.
     pub(crate) fn rows<const N: usize>(&self, what: &str, sql: &str) -> Result<Vec<[Option<String>; N]>> {
         let mut rows = Vec::new();
@@ -141,6 +151,20 @@ impl Session {
     ) -> Result<T> {
         self.context.wait(async { work.await.map_err(|cause| failure(action, cause)) })
     }
+}
+
+/// The bytes that sorts and aggregates may hold, of this much memory.
+pub(super) fn pool(memory: usize) -> usize {
+    memory / 100 * POOL_PERCENT
+}
+
+pub(super) fn runtime(pool: usize, spills: &Path) -> RuntimeEnvBuilder {
+    RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::new(Shares::new(pool)))
+        .with_temp_file_path(spills)
+        .with_max_temp_directory_size(u64::MAX)
+        .with_max_spill_merge_fan_in(FAN_IN)
+        .with_metadata_cache_limit(pool / 32)
 }
 
 fn configuration(pool: usize, workers: usize) -> SessionConfig {

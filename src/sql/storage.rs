@@ -64,6 +64,16 @@ impl Storage {
         Ok((url, objects))
     }
 
+    /// The object store that has a URL which [`Storage::locate`] has given, here or on another machine.
+    pub(super) fn objects(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
+        match (url.scheme(), url.authority()) {
+            ("s3", bucket) => self.s3(bucket),
+            ("hdfs", "_") => self.hdfs(""),
+            ("hdfs", cluster) => self.hdfs(cluster),
+            _ => Ok(Arc::new(LocalFileSystem::new())),
+        }
+    }
+
     fn s3(&self, bucket: &str) -> Result<Arc<dyn ObjectStore>> {
         let aws = self.connectors.aws()?;
         self.connect(format!("s3://{bucket}"), |_| {

@@ -40,10 +40,12 @@ struct Folder {
     /// What follows the time in a file's name.
     ending: String,
     live: bool,
+    stamp: Option<i64>,
     inputs: Inputs,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
-    /// Files that this process has begun and not yet published. Only their records count as delivered.
+    /// Files that this process has begun and not yet published. Only their records count as delivered,
+    /// unless executors write for it.
     begun: Mutex<HashSet<String>>,
     /// The files that a bounded run has published.
     published: Mutex<HashSet<String>>,
@@ -57,6 +59,7 @@ impl LineFiles {
             name: options.name.clone(),
             ending: format!("-{:012x}{EXTENSION}", xxhash_rust::xxh3::xxh3_64(options.scope.as_bytes()) >> 16),
             live: options.live,
+            stamp: options.stamp,
             inputs: inputs.clone(),
             newest: Mutex::default(),
             begun: Mutex::default(),
@@ -79,11 +82,12 @@ impl Folder {
     fn next_name(&self) -> Result<String> {
         let mut newest = self.newest.lock();
         // An earlier run's clock may have been ahead of this one's.
-        let before = match *newest {
+        let before = match self.stamp.or(*newest) {
             Some(time) => time,
             None => self.own_files()?.filter_map(|file| self.time_of(&file.key)).max().unwrap_or(-1),
         };
-        let time = Timestamp::from_millisecond(*newest.insert(self.context.now().max(before + 1)));
+        let time =
+            Timestamp::from_millisecond(*newest.insert(self.stamp.unwrap_or(self.context.now().max(before + 1))));
         let time = time.map_err(|cause| Error::caused("the clock is out of range", &cause))?;
         let name = format!("{}-{}{}", self.name, time.strftime(TIME), self.ending);
         self.begun.lock().insert(name.clone());
@@ -101,7 +105,7 @@ impl Sink for LineFiles {
         for staged in staged {
             let ticket = Ticket::read(staged)?;
             match (folder.store.publish(&ticket.file)?, folder.live) {
-                (true, _) if folder.begun.lock().remove(&ticket.file.key) => {
+                (true, _) if folder.begun.lock().remove(&ticket.file.key) || folder.stamp.is_some() => {
                     folder.context.metrics().counter("delivered", &folder.name).add(ticket.records);
                 }
                 (true, _) => {}

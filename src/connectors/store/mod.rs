@@ -31,7 +31,7 @@ const DRAFT_SUFFIX: &str = ".unfinished";
 const GRACE: Duration = Duration::from_secs(10);
 
 /// A file, as a listing found it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Object {
     pub(crate) key: String,
     pub(crate) size: u64,

@@ -3,6 +3,8 @@
 //! Both halves are tasks that workers take from a list: first one for each split, then one for
 //! each partition. Nothing is published until all of them have succeeded.
 
+#[cfg(feature = "sql")]
+mod assignment;
 mod history;
 mod lookahead;
 mod ordered;
@@ -11,17 +13,22 @@ mod partitions;
 mod pool;
 mod read;
 mod replay;
+#[cfg(feature = "sql")]
+mod spread;
 
 use std::sync::Arc;
 
+#[cfg(feature = "sql")]
+pub(crate) use assignment::Assignment;
 pub(crate) use ordered::Ordered;
 #[cfg(feature = "sql")]
 pub(crate) use partitions::Partitions;
 use pool::Pool;
-use read::{Layout, Read};
+pub(crate) use read::Layout;
+use read::Read;
 
 use super::output::{Output, Stage, first_version, publish};
-use super::{Batch, Budget, Context, Format, Operator, Result, Sink, Sinks, Split};
+use super::{Batch, Budget, Context, Counter, Format, Operator, Result, Sink, SinkWriter, Sinks, Split};
 
 /// Partitions for each worker of a replay: enough that none is left with much while the others idle.
 const PARTITIONS_PER_WORKER: usize = 16;
@@ -63,26 +70,8 @@ impl<'a> Bounded<'a> {
             let done = self.context.metrics().begin_stage("writing", "records", read.records);
             let mut stages = vec![Stage::new(); outputs.len()];
             Pool::new(self.context).run(&mut stages, buckets, |stage, bucket, pool| {
-                let (mut writer, mut batch) = (target.writer(bucket)?, Batch::new(self.first_version));
-                let mut write = |batch: &mut Batch| {
-                    pool.check()?;
-                    done.add(batch.len() as u64);
-                    self.context.metrics().counter("accepted", "").add(batch.len() as u64);
-                    let written = writer.write(batch).map(drop);
-                    batch.clear();
-                    written
-                };
-                read.merge(bucket, |rank, input| {
-                    batch.push("", "", rank.minor, |line| {
-                        let start = line.len();
-                        F::restore(input.record, line);
-                        remove_line_breaks(line, start);
-                    });
-                    if batch.is_full() { write(&mut batch) } else { Ok(()) }
-                })?;
-                write(&mut batch)?;
-                stage.extend(writer.seal()?()?.staged.into_iter().map(|staged| (0, staged)));
-                Ok(())
+                let writer = target.writer(bucket)?;
+                write_sorted::<F>((&read, bucket), writer, self.first_version, pool, &done).map(|it| stage.extend(it))
             })?;
             Ok((stages.concat(), ()))
         })
@@ -113,7 +102,8 @@ impl<'a> Bounded<'a> {
     }
 
     fn read<F: Format>(&self, format: &F, layout: Layout, outputs: &mut [Output]) -> Result<Read<'a>> {
-        read::read(self.context, self.budget, self.splits, format, layout, outputs)
+        let read = read::read(self.context, self.budget, self.splits, format, layout, outputs)?;
+        read::vet_range(read.records, read.outside).map(|()| read)
     }
 
     /// Runs `work` with an output for each worker, and then publishes all or nothing.
@@ -136,6 +126,35 @@ impl<'a> Bounded<'a> {
             }
         })
     }
+}
+
+/// Writes the records of one partition as they were received, and seals the writer.
+fn write_sorted<F: Format>(
+    (read, partition): (&Read<'_>, usize),
+    mut writer: Box<dyn SinkWriter>,
+    first_version: u64,
+    pool: &Pool<'_>,
+    done: &Counter,
+) -> Result<Stage> {
+    let (mut batch, accepted) = (Batch::new(first_version), pool.context.metrics().counter("accepted", ""));
+    let mut write = |batch: &mut Batch| {
+        pool.check()?;
+        done.add(batch.len() as u64);
+        accepted.add(batch.len() as u64);
+        let written = writer.write(batch).map(drop);
+        batch.clear();
+        written
+    };
+    read.merge(partition, |rank, input| {
+        batch.push("", "", rank.minor, |line| {
+            let start = line.len();
+            F::restore(input.record, line);
+            remove_line_breaks(line, start);
+        });
+        if batch.is_full() { write(&mut batch) } else { Ok(()) }
+    })?;
+    write(&mut batch)?;
+    Ok(writer.seal()?()?.staged.into_iter().map(|staged| (0, staged)).collect())
 }
 
 #[inline]

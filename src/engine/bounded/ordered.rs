@@ -24,7 +24,8 @@ impl Bounded<'_> {
         sinks: &Sinks,
     ) -> Result<O> {
         self.commit(sinks, |outputs| {
-            let read = self.read(format, Layout::InOrder { abbreviate: O::Format::abbreviate }, outputs)?;
+            let read =
+                self.read(format, Layout::InOrder { partitions: 1, abbreviate: O::Format::abbreviate }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
             let mut worker = replay::Worker::new(operator, &mut outputs[0], 0, done);
             worker.replay_in_order(&read, &Pool::new(self.context))?;

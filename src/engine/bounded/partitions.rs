@@ -37,7 +37,12 @@ impl Bounded<'_> {
     }
 }
 
-impl Partitions<'_> {
+impl<'a> Partitions<'a> {
+    /// The one partition that a task of a cluster has in hand. Its number is 0.
+    pub(super) fn of_task(context: &'a Context, read: Read<'a>) -> Self {
+        Self { context, workers: 1, read, done: Counter::default() }
+    }
+
     /// Gives the records of one partition to `visit`, in order, and counts them.
     pub(crate) fn merge(&self, partition: usize, mut visit: impl FnMut(Rank, Record<'_>) -> Result<()>) -> Result<u64> {
         let mut records = 0;

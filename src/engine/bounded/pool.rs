@@ -7,7 +7,7 @@ use crate::engine::thread::{guarded, inherit};
 use crate::engine::{Context, Error, Result};
 
 pub(super) struct Pool<'a> {
-    context: &'a Context,
+    pub(super) context: &'a Context,
     next: AtomicUsize,
     failure: OnceLock<Error>,
 }

@@ -14,13 +14,13 @@ use crate::engine::{
 
 /// The order that records are wanted in.
 #[derive(Clone, Copy)]
-pub(super) enum Layout {
+pub(crate) enum Layout {
     /// By time, within each bucket of keys.
     ByTime { buckets: usize },
     /// One key after another, and by time within each.
     ByKey { partitions: usize },
-    /// The same in one partition, with the keys in the order of an [`super::Ordered`] format.
-    InOrder { abbreviate: fn(Record<'_>) -> (u64, i64) },
+    /// The same, with each partition's keys in the order of an [`super::Ordered`] format.
+    InOrder { partitions: usize, abbreviate: fn(Record<'_>) -> (u64, i64) },
     /// As the job ranks a record, given its time and the number of partitions.
     #[cfg(feature = "sql")]
     Ranked { partitions: usize, rank: fn(Record<'_>, i64, usize) -> Rank },
@@ -30,7 +30,7 @@ impl Layout {
     fn partitions(self) -> usize {
         match self {
             Self::ByTime { buckets: partitions } | Self::ByKey { partitions } => partitions,
-            Self::InOrder { .. } => 1,
+            Self::InOrder { partitions, .. } => partitions,
             #[cfg(feature = "sql")]
             Self::Ranked { partitions, .. } => partitions,
         }
@@ -38,9 +38,10 @@ impl Layout {
 
     #[inline]
     fn rank<F: Format>(self, record: Record<'_>, time: i64) -> Rank {
-        if let Self::InOrder { abbreviate } = self {
+        if let Self::InOrder { partitions, abbreviate } = self {
             let (major, minor) = abbreviate(record);
-            return Rank { partition: 0, major, minor };
+            let partition = if partitions == 1 { 0 } else { part_of(hash_key(F::key(record)), partitions) as u32 };
+            return Rank { partition, major, minor };
         }
         #[cfg(feature = "sql")]
         if let Self::Ranked { partitions, rank } = self {
@@ -54,9 +55,11 @@ impl Layout {
 
 /// All the input, sorted.
 pub(super) struct Read<'a> {
-    splits: &'a [Arc<dyn Split>],
-    sorted: Sorted,
+    pub(super) splits: &'a [Arc<dyn Split>],
+    pub(super) sorted: Sorted,
     pub(super) records: u64,
+    /// The records that lie outside the selected range.
+    pub(super) outside: u64,
 }
 
 impl Read<'_> {
@@ -79,9 +82,7 @@ pub(super) fn read<'a, F: Format>(
     outputs: &mut [Output],
 ) -> Result<Read<'a>> {
     let interleaved = matches!(layout, Layout::ByTime { .. });
-    let plan = Plan::new(context, budget, layout.partitions(), interleaved, |a, b| {
-        F::break_tie(take_apart(a).2, take_apart(b).2)
-    });
+    let plan = Plan::new(context, budget, layout.partitions(), interleaved, break_tie::<F>);
     let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
     let worker = |output| Worker {
         decoder: Decoder::new(format.clone()),
@@ -103,9 +104,7 @@ pub(super) fn read<'a, F: Format>(
     let records = workers.iter().map(|worker| worker.kept).sum();
     let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
     // An ordered format filters by rules of its own, and its job knows best what to make of that.
-    if records == 0 && filtered > 0 && !matches!(layout, Layout::InOrder { .. }) {
-        return Err(Error::failed(format!("no input in the selected range: all {filtered} records lie outside it")));
-    }
+    let outside = if matches!(layout, Layout::InOrder { .. }) { 0 } else { filtered };
     let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
     let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
     std::thread::scope(|threads| {
@@ -114,7 +113,20 @@ pub(super) fn read<'a, F: Format>(
             .into_iter()
             .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
-    Ok(Read { splits, sorted: Sorted::new(plan, sorters), records })
+    Ok(Read { splits, sorted: Sorted::new(plan, sorters), records, outside })
+}
+
+/// Fails if a whole run has found records, but none in the selected range.
+pub(super) fn vet_range(records: u64, outside: u64) -> Result<()> {
+    if records == 0 && outside > 0 {
+        return Err(Error::failed(format!("no input in the selected range: all {outside} records lie outside it")));
+    }
+    Ok(())
+}
+
+/// Orders two records of one rank, as the sorter has them.
+pub(super) fn break_tie<F: Format>(a: Record<'_>, b: Record<'_>) -> std::cmp::Ordering {
+    F::break_tie(take_apart(a).2, take_apart(b).2)
 }
 
 struct Worker<'a, F> {

@@ -10,6 +10,8 @@ mod merge;
 mod run;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "sql")]
+mod transfer;
 
 use std::cmp::Ordering;
 use std::path::PathBuf;
@@ -18,6 +20,8 @@ use buffer::Buffer;
 pub(crate) use buffer::SharedId;
 use merge::{Cursor, merge};
 use run::{Segment, SpillFile};
+#[cfg(feature = "sql")]
+pub(crate) use transfer::Received;
 
 use super::{Budget, Context, Record, Result};
 

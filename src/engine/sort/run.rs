@@ -61,6 +61,29 @@ impl SpillFile {
     }
 }
 
+/// Segments travel between machines as the bytes that they are.
+#[cfg(feature = "sql")]
+impl SpillFile {
+    /// Appends a piece of a segment, which begins with it or with the one `before` it.
+    pub(super) fn append(&mut self, before: Option<Segment>, piece: &[u8]) -> Result<Segment> {
+        let start = before.map_or(self.length, |segment| segment.bytes.start);
+        (&*self.file).write_all(piece).map_err(|cause| failure(&self.plan, &cause))?;
+        self.length += piece.len() as u64;
+        Ok(Segment { file: self.file.clone(), bytes: start..self.length })
+    }
+}
+
+#[cfg(feature = "sql")]
+impl Segment {
+    /// Its bytes, in pieces of up to `most`.
+    pub(super) fn pieces(&self, plan: &Plan, most: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
+        self.bytes.clone().step_by(most).map(move |start| {
+            let mut piece = vec![0; (self.bytes.end - start).min(most as u64) as usize];
+            self.file.read_exact_at(&mut piece, start).map(|()| piece).map_err(|cause| failure(plan, &cause))
+        })
+    }
+}
+
 fn failure(plan: &Plan, cause: &io::Error) -> Error {
     let folder = plan.spill_dir.display();
     Error::failed(format!("cannot spill to {folder}: {cause}; set spill.dir to a folder with room to write in"))

@@ -43,6 +43,8 @@ pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) 
     }
     report(table::DEAD_LETTERS.name, sinks.check(&settings.dead_letters))?;
     report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    #[cfg(feature = "sql")]
+    crate::sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
     memory::budget(settings, held).map(drop)
 }
 

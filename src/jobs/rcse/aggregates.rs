@@ -3,10 +3,10 @@
 //! Both histories end by re-keying: every row, old ones too, moves to its terminal's successor, and rows
 //! of one date and triple are added up. So each subscriber of the day can simply be one more row.
 
+use super::functions::Function;
 use super::run::Step;
 use super::tables::Table;
 use crate::engine::Result;
-use crate::sql;
 
 /// How many accepted the terms (0 or 1), and how many denied them (2). A row of two zeros is kept.
 const INIT_CONF: &str = "
@@ -74,7 +74,7 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     step.use_old(Table::InitUser)?;
     step.use_successors()?;
     for (function, query) in [("client_vendor", CLIENT_VENDORS), ("terminal_vendor", TERMINAL_VENDORS)] {
-        step.session.add_function(sql::lookup(function, step.session.rows("the vendors", query)?));
+        step.define(function, Function::Lookup(step.session.rows("the vendors", query)?))?;
     }
     step.replace(&[(Table::InitConf, INIT_CONF), (Table::InitUser, INIT_USER), (Table::Uau, UAU)])
 }

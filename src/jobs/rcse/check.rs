@@ -6,7 +6,7 @@ use super::settings::{Encoding, Settings, table};
 use super::tac::Catalogue;
 use crate::connectors::SinkOptions;
 use crate::engine::{Context, Result};
-use crate::sql::{Place, Storage};
+use crate::sql::{Place, Storage, cluster};
 
 /// Reports on each place in turn, by its property's key.
 pub(crate) fn check(
@@ -41,7 +41,8 @@ pub(crate) fn check(
     }
     let dead_letters = connectors.check_sink(&settings.dead_letters, &SinkOptions::default());
     report(table::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", settings.dead_letters)))?;
-    report(table::SPILL_DIR.name, settings.machine.check_spill_dir())
+    report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    cluster::check(context, settings.remote.as_ref(), &mut report)
 }
 
 fn last_part(key: &str) -> &str {

@@ -9,6 +9,7 @@ use std::hash::Hash;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::error::ArrowError;
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::tables::Table;
@@ -43,7 +44,7 @@ pub(super) struct Device<'a> {
     pub software: Option<&'a str>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Dimensions {
     /// Id; vendor, short and long; version, short and long.
     pub clients: Vec<Row<5>>,
@@ -98,7 +99,7 @@ fn identified<const N: usize>(values: impl IntoIterator<Item = Option<String>>) 
 }
 
 /// What the day's DM events add to the dimensions, each once.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Changes {
     clients: BTreeSet<(String, String)>,
     software: BTreeSet<String>,

@@ -13,6 +13,7 @@ mod encode;
 mod encoding;
 mod events;
 mod fields;
+mod functions;
 mod output;
 mod pattern;
 mod run;
@@ -24,6 +25,8 @@ mod terminal_d;
 
 pub(crate) use check::check;
 pub(crate) use encode::encode;
+pub(crate) use events::cluster::work;
+pub(crate) use functions::function;
 pub(crate) use run::run;
 
 /// One step of a day.

@@ -4,11 +4,12 @@ use std::io::{self, BufWriter, Write};
 
 use datafusion::arrow::array::AsArray;
 
+use super::functions::Function;
 use super::run::Step;
 use super::tables::Table;
 use crate::connectors::FileSet;
 use crate::engine::{Error, Result};
-use crate::sql::{self, Place};
+use crate::sql::Place;
 
 const UAU: &str = "
     SELECT replace(CAST(time_key_code AS VARCHAR), '-', '') AS time_key_code, natco_key_code,
@@ -50,10 +51,7 @@ fn write(step: &Step<'_>, table: Table, file: &Place, out: &mut dyn Write) -> Re
         _ => format!("SELECT * FROM {}", table.name()),
     };
     let columns: Vec<_> = table.column_names().collect();
-    step.session.add_function(sql::text_function("line", columns.len(), |values, line| {
-        write_line(values, line);
-        Some(())
-    }));
+    step.define("line", Function::Line(columns.len()))?;
     let values: Vec<_> = columns.iter().map(|column| format!("CAST({column} AS VARCHAR)")).collect();
     let lines = format!("SELECT line({}) FROM ({rows}) ORDER BY 1", values.join(", "));
 
@@ -61,7 +59,7 @@ fn write(step: &Step<'_>, table: Table, file: &Place, out: &mut dyn Write) -> Re
     let (mut out, written) =
         (BufWriter::with_capacity(1 << 20, out), step.context.metrics().counter("output_rows", ""));
     writeln!(out, "\u{feff}{}", columns.join("|").to_uppercase()).map_err(cannot_write)?;
-    step.session.query(&file.to_string(), &lines, |batch| {
+    step.session.query_on(step.cluster, &file.to_string(), &lines, |batch| {
         written.add(batch.num_rows() as u64);
         let mut lines = batch.column(0).as_string::<i32>().iter().flatten();
         lines.try_for_each(|line| writeln!(out, "{line}")).map_err(cannot_write)
@@ -69,7 +67,7 @@ fn write(step: &Step<'_>, table: Table, file: &Place, out: &mut dyn Write) -> Re
     out.flush().map_err(cannot_write)
 }
 
-fn write_line(values: &[Option<&str>], line: &mut String) {
+pub(super) fn write_line(values: &[Option<&str>], line: &mut String) {
     for (index, value) in values.iter().enumerate() {
         if index > 0 {
             line.push('|');

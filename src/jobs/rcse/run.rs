@@ -4,8 +4,8 @@ use std::cell::OnceCell;
 use std::time::Instant;
 
 use datafusion::arrow::array::RecordBatch;
-use foldhash::HashMap;
 
+use super::functions::Function;
 use super::settings::{Day, Settings};
 use super::stage::Stage;
 use super::tables::{NATCO, Table};
@@ -13,6 +13,7 @@ use super::tac::Catalogue;
 use super::{Regime, active_users, aggregates, conf, dimensions, events, output, terminal_d};
 use crate::connectors::{Connectors, FileSet};
 use crate::engine::{Budget, Context, Result};
+use crate::sql::cluster::Client;
 use crate::sql::{self, Session, Storage};
 
 /// For each current TAC row, the greatest terminal with its `id` succeeds the greatest with its code.
@@ -23,10 +24,14 @@ const SUCCESSORS: &str = "
     FROM tac JOIN by_code ON tac.tac_code = by_code.tac_code JOIN by_id ON tac.id = by_id.terminal_id
     GROUP BY old";
 
+/// What stays in memory beside sorts and queries.
+pub(super) const HELD: &str = "the TAC table, the dimensions and any files of codes";
+
 /// Runs the regimes of each day in turn. What those before a failure have written stays.
 pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
     let connectors = connectors(context, settings);
     let storage = Storage::new(&connectors);
+    let cluster = Client::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {
         // `terminalD` undoes part of a finished day, which only `events` restores.
         if let Some((input, _)) = day.events.as_ref().filter(|_| settings.regimes.contains(&Regime::TerminalD)) {
@@ -43,8 +48,8 @@ pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
             let none = Catalogue::default();
             let catalogue = catalogue.get().unwrap_or(&none);
             let session = Session::new(context, &budget(settings, catalogue.bytes())?)?;
-            let (connectors, storage) = (&connectors, &storage);
-            let step = Step { context, connectors, storage, settings, day, regime, catalogue, session };
+            let (connectors, storage, cluster) = (&connectors, &storage, cluster.as_ref());
+            let step = Step { context, connectors, storage, cluster, settings, day, regime, catalogue, session };
             // Cancellation may surface as a failure of the write or the query that it cut off.
             step.run().map_err(|failure| context.check().err().unwrap_or(failure))?;
             tracing::info!("{} of {} took {:.2} s", regime.name(), day.date, started.elapsed().as_secs_f64());
@@ -61,7 +66,7 @@ pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
 
 /// What is left for sorts and queries beside `held` bytes of tables in memory.
 pub(super) fn budget(settings: &Settings, held: usize) -> Result<Budget> {
-    settings.machine.budget("the TAC table, the dimensions and any files of codes", held, false)
+    settings.machine.budget(HELD, held, false)
 }
 
 /// One regime of one day.
@@ -71,6 +76,8 @@ pub(super) struct Step<'a> {
     pub context: &'a Context,
     pub connectors: &'a Connectors,
     pub storage: &'a Storage,
+    /// Where the queries over whole tables run, and `events`, unless that is here.
+    pub cluster: Option<&'a Client>,
     pub settings: &'a Settings,
     pub day: &'a Day,
     pub regime: Regime,
@@ -130,11 +137,12 @@ impl Step<'_> {
         self.use_tac()?;
         self.use_today(Table::Terminal)?;
         let pairs = self.session.rows("the successors of terminals", SUCCESSORS)?;
-        let successors: HashMap<_, _> = pairs.into_iter().filter_map(|[old, new]| old.zip(new)).collect();
-        self.session.add_function(sql::text_function("succ", 1, move |id, out| {
-            id[0].map(|id| out.push_str(successors.get(id).map_or(id, String::as_str)))
-        }));
-        Ok(())
+        self.define("succ", Function::Successor(pairs))
+    }
+
+    /// Gives the step's queries a function.
+    pub fn define(&self, name: &str, function: Function) -> Result<()> {
+        function.named(name).map(|function| self.session.add_function(function))
     }
 
     /// Replaces the day's partition of each table with the result of its query, once all are ready.
@@ -144,8 +152,9 @@ impl Step<'_> {
                 .replace("$today", &format!("DATE '{}'", self.day.date))
                 .replace("$yesterday", &format!("DATE '{}'", self.day.yesterday))
                 .replace("$natco", &format!("'{NATCO}'"));
-            self.stage(table)
-                .draft_rows(|rows| self.session.query(table.name(), &query, |batch| rows.push(batch.columns())))
+            self.stage(table).draft_rows(|rows| {
+                self.session.query_on(self.cluster, table.name(), &query, |batch| rows.push(batch.columns()))
+            })
         });
         self.commit(ready.collect::<Result<_>>()?)
     }

@@ -20,6 +20,9 @@ const VERSION: u32 = 1;
 const VERSION_KEY: &str = "systole.rcse.version";
 const REGIME_KEY: &str = "systole.rcse.regime";
 
+/// The columns whose values seldom repeat.
+pub(super) const UNIQUE: &[&str] = &["msisdn", "imsi"];
+
 /// The files of one day of a table.
 pub(super) struct Partition {
     pub date: Date,
@@ -118,7 +121,7 @@ impl<'a> Stage<'a> {
         partition.write(FILE, |out| {
             let footer = [(VERSION_KEY, &*VERSION.to_string()), (REGIME_KEY, regime.name())];
             let name = folder.join(FILE).to_string();
-            let (mut writer, encoders) = Writer::new(out, name, &self.table.schema(), &["msisdn", "imsi"], &footer)?;
+            let (mut writer, encoders) = Writer::new(out, name, &self.table.schema(), UNIQUE, &footer)?;
             fill(&mut writer, &encoders)?;
             let rows = writer.finish()?;
             tracing::debug!("{} of {} has {rows} rows", self.table.name(), day.date);

@@ -3,6 +3,7 @@
 use super::attempt::Attempt;
 use super::changes::{Changes, STRETCH_BITS};
 use super::classify::Class;
+use super::cluster;
 use super::columns::{self, AUDIT, Column, HASH, STATUS};
 use super::entries::{Address, Bucketed, Buckets, Entry, Filling, Room};
 use super::kind::Kind;
@@ -14,6 +15,9 @@ use super::row::{Cells, Recipe, Splitter};
 use super::stored::Stored;
 use crate::engine::{Counter, Result};
 use crate::sql::delta::DataFile;
+
+/// The status of every row of a full load.
+pub(super) const FULL: &str = "full";
 
 /// Data files, each with its number of rows.
 pub(super) type Files = Vec<(DataFile, u64)>;
@@ -52,8 +56,16 @@ pub(super) fn changes<'r>(
     pieces.extend(pieces::cut(plan.crew, changes.deleted.numbers().into_iter().map(stretch)));
 
     let (placed, audit, rank) = (Filling::new(room), plan.audit(tallies), Entry::rank(plan.stamp.seq, true));
+    let encode = |client| cluster::encode_changes(plan, client, (&pieces, from_source), changes, stored, &audit);
+    let encoded = plan.cluster.map(encode).transpose()?;
     let files = write(plan, attempt, &pieces, |piece, start, out| {
         let units = &pieces[piece].units;
+        if let Some(encoded) = &encoded {
+            cluster::splice(encoded, piece, out)?;
+            if piece >= from_source {
+                return Ok(());
+            }
+        }
         if piece >= from_source {
             let addresses: Vec<_> = changes.deleted.in_order(units)?.iter().map(|entry| entry.at).collect();
             return deletes(plan, stored, &addresses, &audit, out);
@@ -62,11 +74,9 @@ pub(super) fn changes<'r>(
             (placed.filler(), Address::new(stored.files.len() + start.part(), start.position()));
         for part in units {
             let entries = changes.new.in_order(&[*part])?;
-            let positions: Vec<_> = entries.iter().map(|entry| entry.at.position()).collect();
-            let mut classes = entries.iter().map(|entry| entry.rank);
-            each_row(plan, *part as usize, Some(&positions), |layout, cells| {
-                layout.write(cells, if classes.next() == Some(Class::Insert as u32) { "insert" } else { "update" }, out)
-            })?;
+            if encoded.is_none() {
+                new_rows(plan, *part as usize, &wanted(&entries), out)?;
+            }
             for entry in entries {
                 placed.push(entry.key_bucket(), Entry { rank, at: next, ..entry })?;
                 next.0 += 1;
@@ -77,8 +87,21 @@ pub(super) fn changes<'r>(
     Ok((files, placed.finish()?))
 }
 
+/// The position of each entry's row, and whether it is an insert.
+pub(super) fn wanted(entries: &[Entry]) -> Vec<(u64, bool)> {
+    entries.iter().map(|entry| (entry.at.position(), entry.rank == Class::Insert as u32)).collect()
+}
+
+/// The [`wanted`] rows of one part, as inserts and updates.
+pub(super) fn new_rows(plan: &Plan<'_>, part: usize, wanted: &[(u64, bool)], out: &mut Batcher<'_>) -> Result<()> {
+    let (positions, mut inserts): (Vec<_>, _) = (wanted.iter().map(|it| it.0).collect(), wanted.iter().map(|it| it.1));
+    each_row(plan, part, Some(&positions), |layout, cells| {
+        layout.write(cells, if inserts.next() == Some(true) { "insert" } else { "update" }, out)
+    })
+}
+
 /// Stored rows once more, as deletes with this load's `audit` values.
-fn deletes(
+pub(super) fn deletes(
     plan: &Plan<'_>,
     stored: Stored<'_>,
     addresses: &[Address],
@@ -106,7 +129,7 @@ fn deletes(
     })
 }
 
-fn each_row(
+pub(super) fn each_row(
     plan: &Plan<'_>,
     part: usize,
     wanted: Option<&[u64]>,
@@ -117,7 +140,7 @@ fn each_row(
     plan.snapshot.rows(part, wanted, &layout.wide, |_, row| visit(layout, layout.split(row, &mut splitter)))
 }
 
-fn write(
+pub(super) fn write(
     plan: &Plan<'_>,
     attempt: &Attempt<'_>,
     pieces: &[Piece],

@@ -4,14 +4,18 @@ use parking_lot::Mutex;
 
 use super::classify::{self, Class, Findings};
 use super::entries::{Address, Bucketed, Buckets, Entry, Filling, KEY_BUCKETS, Room};
-use super::index;
 use super::layout::Scratch;
 use super::ledger::Counts;
 use super::plan::{self, Plan, Tally};
+use super::{cluster, index};
 use crate::engine::{Error, Result};
 
 /// The rows to be deleted are bucketed by stretches of their file, with this many bits of row number.
 pub(super) const STRETCH_BITS: u32 = 16;
+
+/// The number of rows whose key is all null, and the first of them.
+pub(super) type Rejected = (u64, Address);
+pub(super) const NONE_REJECTED: Rejected = (0, Address(u64::MAX));
 
 /// A snapshot's rows as entries, by key.
 pub(super) struct Keyed<'r> {
@@ -30,7 +34,26 @@ pub(super) struct Changes<'r> {
 
 /// Fingerprints every row. Fails if none is usable, unless that is allowed.
 pub(super) fn read<'r>(plan: &Plan<'_>, room: &'r Room<'r>, seed: u64) -> Result<(Keyed<'r>, Vec<Tally>)> {
-    let (filling, rejected) = (Filling::new(room), Mutex::new((0, Address(u64::MAX))));
+    let filling = Filling::new(room);
+    let (tallies, (rejected, first)) = match plan.cluster {
+        Some(client) => cluster::read(plan, client, Some((seed, &filling)))?,
+        None => fingerprint(plan, &filling, seed)?,
+    };
+    if rejected > 0 {
+        tracing::warn!("rows whose key is all null are rejected: {rejected}, the first at {}", plan.locate(first));
+    }
+    if plan::rows_in(&tallies) == rejected && !plan.stamp.settings.allow_empty {
+        return Err(Error::failed(format!(
+            "the snapshot of {} in {} has no usable rows, and would delete every record; if that is meant, set \
+             `allow_empty=true`",
+            plan.stamp.date, plan.stamp.settings.source
+        )));
+    }
+    Ok((Keyed { entries: filling.finish()?, rejected }, tallies))
+}
+
+pub(super) fn fingerprint(plan: &Plan<'_>, filling: &Filling<'_>, seed: u64) -> Result<(Vec<Tally>, Rejected)> {
+    let rejected = Mutex::new(NONE_REJECTED);
     let tallies = plan.read(|part| {
         let (layout, mut filler, rejected) = (plan.layout(part), filling.filler(), &rejected);
         move |at: Address, row: &[u8], scratch: &mut Scratch| {
@@ -43,18 +66,7 @@ pub(super) fn read<'r>(plan: &Plan<'_>, room: &'r Room<'r>, seed: u64) -> Result
             filler.push(entry.key_bucket(), entry)
         }
     })?;
-    let (rejected, first) = rejected.into_inner();
-    if rejected > 0 {
-        tracing::warn!("rows whose key is all null are rejected: {rejected}, the first at {}", plan.locate(first));
-    }
-    if plan::rows_in(&tallies) == rejected && !plan.stamp.settings.allow_empty {
-        return Err(Error::failed(format!(
-            "the snapshot of {} in {} has no usable rows, and would delete every record; if that is meant, set \
-             `allow_empty=true`",
-            plan.stamp.date, plan.stamp.settings.source
-        )));
-    }
-    Ok((Keyed { entries: filling.finish()?, rejected }, tallies))
+    Ok((tallies, rejected.into_inner()))
 }
 
 /// Sets the snapshot against the `stored` versions. The entries of unchanged records go to `kept`.

@@ -4,18 +4,19 @@ use super::append::{self, Files};
 use super::attempt::Attempt;
 use super::changed_keys::{ChangedKeys, Examples};
 use super::control::{self, Figure};
-use super::entries::{Address, Bucketed, Room};
+use super::entries::{Bucketed, Room};
 use super::index::{self, Half, Index};
-use super::layout::{Scratch, Stamp};
+use super::layout::Stamp;
 use super::ledger::Counts;
 use super::plan::{self, Plan, Tally};
 use super::settings::Mode;
 use super::source::Snapshot;
 use super::stored::Stored;
 use super::table::{Revision, Table};
-use super::{changes, output};
+use super::{changes, cluster, output};
 use crate::engine::thread::inherit;
 use crate::engine::{Error, Result};
+use crate::sql::cluster::Client;
 use crate::sql::delta::DataFile;
 
 /// What a load writes.
@@ -40,7 +41,7 @@ pub(super) fn prepare(
     (table, attempt): (&Table<'_>, &Attempt<'_>),
     (snapshot, incoming): (&Snapshot<'_>, Option<&[Figure]>),
     stamp: Stamp<'_>,
-    writes: Writes,
+    (writes, cluster): (Writes, Option<&Client>),
     examples: &mut Examples,
 ) -> Result<Revision> {
     let latest = table.ledger.loads.iter().map(|load| load.filedate).max();
@@ -51,7 +52,8 @@ pub(super) fn prepare(
             snapshot.date
         )));
     }
-    let plan = Plan::new(&table.site.crew, &table.rules, &table.columns, snapshot, stamp);
+    let mut plan = Plan::new(&table.site.crew, &table.rules, &table.columns, snapshot, stamp);
+    plan.cluster = cluster;
     let work = Work { table, attempt, plan, incoming, writes };
     let (tallies, counts, added) = if table.rules.mode == Mode::Delta { work.delta(examples) } else { work.full() }?;
     snapshot.source.confirm_unchanged()?;
@@ -65,11 +67,17 @@ pub(super) fn prepare(
 
 impl Work<'_> {
     fn full(&self) -> Result<(Vec<Tally>, Counts, Files)> {
-        let tallies = self.plan.read(|_| |_: Address, _: &[u8], _: &mut Scratch| Ok(()))?;
+        let tallies = match self.plan.cluster {
+            Some(client) => cluster::read(&self.plan, client, None)?.0,
+            None => self.plan.tally()?,
+        };
         let read = self.confirm_count(&tallies)?;
         let mut added = self.rewrite()?;
         if self.writes == Writes::All {
-            added.extend(append::all(&self.plan, self.attempt, &tallies, |_, _| "full")?);
+            added.extend(match self.plan.cluster {
+                Some(client) => cluster::append_all(&self.plan, client, self.attempt, &tallies)?,
+                None => append::all(&self.plan, self.attempt, &tallies, |_, _| append::FULL)?,
+            });
         }
         Ok((tallies, Counts { read, insert: read, ..Counts::default() }, added))
     }

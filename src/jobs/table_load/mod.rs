@@ -14,6 +14,7 @@ mod attempt;
 mod changed_keys;
 mod changes;
 mod classify;
+pub(crate) mod cluster;
 mod columns;
 mod control;
 pub(crate) mod ddl;

@@ -48,6 +48,11 @@ impl<'a> Batcher<'a> {
         if self.rows.is_multiple_of(BATCH_ROWS as u64) || self.bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
     }
 
+    /// Takes rows that [`encode`] has made a file of, in place of any that are pushed.
+    pub(super) fn splice(&mut self, file: Vec<u8>) -> Result<()> {
+        self.encoder.splice(file).map(|rows| self.rows += rows)
+    }
+
     fn flush(&mut self) -> Result<()> {
         if std::mem::take(&mut self.bytes) == 0 {
             return Ok(());
@@ -92,7 +97,7 @@ impl Output<'_> {
         for piece in (1..rows.len()).filter(|piece| file_of(*piece) == file_of(piece - 1)) {
             starts[piece] = starts[piece - 1] + rows[piece - 1];
         }
-        let (_, encoders) = Writer::for_lookups(std::io::sink(), "the table".into(), &self.schema(), HASH)?;
+        let (_, encoders) = Writer::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
         let open: Mutex<Option<Writer<NewFile>>> = Mutex::default();
         let files = crew.in_turn(rows.len(), |piece, turn| {
             let file = file_of(piece);
@@ -115,21 +120,35 @@ impl Output<'_> {
         Ok(files.into_iter().flatten().collect())
     }
 
-    fn schema(&self) -> SchemaRef {
-        let fields = self.columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
-        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
-    }
-
     fn begin(&self, name: &str) -> Result<(Writer<NewFile>, Encoders)> {
         let file = self.attempt.begin(&rules::folder(self.partition), name)?;
         let place = file.place.clone();
-        Writer::for_lookups(file, place, &self.schema(), HASH)
+        Writer::for_lookups(file, place, &schema(self.columns), HASH)
     }
 
     fn finish(&self, name: &str, writer: Writer<NewFile>) -> Result<DataFile> {
         let path = format!("{}/{name}", rules::folder(self.partition));
         Ok(DataFile { path, size: writer.into_inner()?.finish(&[])?, partition: self.partition.clone() })
     }
+}
+
+fn schema(columns: &[Column]) -> SchemaRef {
+    let fields = columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
+    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+}
+
+/// Gives `emit` each row group of the rows that `fill` gives, as a file in memory.
+pub(super) fn encode(
+    crew: &Crew,
+    columns: &[Column],
+    fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
+    mut emit: impl FnMut(Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    let begin = || Writer::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
+    let (_, encoders) = begin()?;
+    let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
+    fill(&mut batcher)?;
+    batcher.finish().map(drop)
 }
 
 /// A copy of each file, with the types of `columns`.

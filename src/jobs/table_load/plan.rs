@@ -13,6 +13,7 @@ use super::rules::Rules;
 use super::source::Snapshot;
 use super::tasks::Crew;
 use crate::engine::{Error, Result};
+use crate::sql::cluster::Client;
 
 /// About what the audit columns add to a row.
 const AUDIT_BYTES: u64 = 200;
@@ -27,12 +28,14 @@ pub(super) struct Plan<'a> {
     /// The business columns that the snapshot has, in the table's order.
     pub(super) compared: Vec<Column>,
     pub(super) evolution: Evolution,
+    /// Where the rows are read and encoded, unless that is here.
+    pub(super) cluster: Option<&'a Client>,
     /// By file.
     layouts: BTreeMap<usize, Layout>,
 }
 
 /// What one part of a snapshot holds.
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub(super) struct Tally {
     pub(super) rows: u64,
     bytes: u64,
@@ -50,11 +53,22 @@ impl<'a> Plan<'a> {
     ) -> Self {
         let (business, evolution) = columns::evolve(before, snapshot.fields());
         let compared: Vec<_> = business.iter().filter(|it| !evolution.missing.contains(&it.name)).cloned().collect();
-        let (columns, source) = (columns::with_audit(&business), snapshot.source);
+        Self::with_columns(crew, rules, snapshot, stamp, (columns::with_audit(&business), compared, evolution))
+    }
+
+    /// The same for any part of a snapshot, given what the plan of the whole has made of the columns.
+    pub(super) fn with_columns(
+        crew: &'a Crew,
+        rules: &'a Rules,
+        snapshot: &'a Snapshot<'a>,
+        stamp: Stamp<'a>,
+        (columns, compared, evolution): (Vec<Column>, Vec<Column>, Evolution),
+    ) -> Self {
+        let source = snapshot.source;
         let layout =
             |file: usize| Layout::new(&source.files[file], source.name(file), rules, &columns, &compared, &stamp);
         let layouts = snapshot.files.iter().map(|file| (*file, layout(*file))).collect();
-        Self { crew, rules, snapshot, stamp, columns, compared, evolution, layouts }
+        Self { crew, rules, snapshot, stamp, columns, compared, evolution, cluster: None, layouts }
     }
 
     pub(super) fn business(&self) -> &[Column] {
@@ -88,6 +102,11 @@ impl<'a> Plan<'a> {
             done.add(snapshot.size(part));
             Ok(tally)
         })
+    }
+
+    /// The same, to count them and no more.
+    pub(super) fn tally(&self) -> Result<Vec<Tally>> {
+        self.read(|_| |_: Address, _: &[u8], _: &mut Scratch| Ok(()))
     }
 
     fn vet_timestamp(&self, at: Address, cell: &[u8]) -> Result<()> {

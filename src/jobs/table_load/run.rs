@@ -13,6 +13,7 @@ use super::table::{Site, Table};
 use super::{import, rules};
 use crate::engine::{Context, Error, Result};
 use crate::sql::Place;
+use crate::sql::cluster::{self, Client};
 
 /// The counter of the rows that a run has added to the table.
 pub(crate) const APPENDED: &str = "appended";
@@ -52,6 +53,8 @@ pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
 /// context's metrics.
 pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {
     let site = site(context, settings)?;
+    let remote = settings.remote.as_ref().filter(|_| !settings.dry_run);
+    let cluster = Client::if_any(context, remote, &settings.target.machine)?;
     let open = || Table::open_for(&site, &settings.wishes, Recipe::Framed);
     let mut table = open()?;
     let control_target = settings.control_target.as_ref().filter(|_| !settings.dry_run);
@@ -91,7 +94,7 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
                 true => Writes::Nothing,
             };
             let work = |table: &Table<'_>, attempt: &Attempt<'_>| {
-                load::prepare((table, attempt), input, stamp, writes, &mut examples)
+                load::prepare((table, attempt), input, stamp, (writes, cluster.as_ref()), &mut examples)
             };
             is_stale = !settings.dry_run;
             if settings.dry_run {
@@ -173,10 +176,11 @@ pub(crate) fn check(
     if let Some(place) = &settings.control_target {
         report(settings::CONTROL_TARGET.name, writable(place).map(|()| format!("{place} is writable")))?;
     }
-    report(settings::SPILL_DIR.name, settings.target.machine.check_spill_dir())
+    report(settings::SPILL_DIR.name, settings.target.machine.check_spill_dir())?;
+    cluster::check(context, settings.remote.as_ref(), &mut report)
 }
 
-fn site(context: &Context, settings: &Settings) -> Result<Site> {
+pub(super) fn site(context: &Context, settings: &Settings) -> Result<Site> {
     let places = [
         (settings::SOURCE.name, Some(&settings.source)),
         (settings::TARGET.name, Some(&settings.target.place)),

@@ -6,6 +6,7 @@ use super::columns;
 use super::filedate::FileDate;
 use super::row::Recipe;
 use crate::config::common::{self, Machine};
+use crate::config::remote::Remote;
 use crate::config::{Layers, Properties, Property, Section, Table, choice, integer, section};
 use crate::engine::Result;
 use crate::sql::Place;
@@ -44,6 +45,7 @@ section!(LOADING, "Load", {
     CONTROL_TARGET = Property::new("controlTargetEndpoint", "folder for the outgoing control figures, as Avro");
     ON_MISMATCH =
         Property::new("on_count_mismatch", "if rowprocessed is not the rows read, `warn` or `fail`").default("warn");
+    CLUSTER = common::CLUSTER;
 });
 
 section!(HISTORY, "Import", {
@@ -122,6 +124,7 @@ pub(crate) struct Settings {
     pub(super) control_target: Option<Place>,
     pub(super) fail_on_mismatch: bool,
     pub(super) hash_column: Option<String>,
+    pub(super) remote: Option<Remote>,
 }
 
 /// Whether these properties seem to be written for this job.
@@ -173,6 +176,7 @@ impl Settings {
             control_target: properties.optional(&CONTROL_TARGET, str::parse)?,
             fail_on_mismatch: fails(&ON_MISMATCH, "warn")?,
             hash_column: properties.text(&HASH_COLUMN)?.as_deref().map(columns::clean),
+            remote: Remote::read(properties, &TABLE)?,
         })
     }
 

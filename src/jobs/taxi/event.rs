@@ -9,7 +9,7 @@ const DAY_BYTES: usize = 2;
 const BYTES_AFTER_KEY: usize = 17;
 
 /// What tells the groups of one subscriber's day apart. It sorts as their lines do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub(super) struct Group {
     /// A service in a city, by its place in [`super::dictionaries::Dictionaries::offers`].
     pub(super) offer: u32,

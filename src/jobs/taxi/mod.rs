@@ -4,6 +4,8 @@
 //! engine puts the events in the order of stage 1, and [`operator`] writes that stage, makes stage 2
 //! of each subscriber's day by the [`rules`], and adds up stage 3.
 
+#[cfg(feature = "sql")]
+pub(crate) mod cluster;
 mod dictionaries;
 mod event;
 mod fates;

@@ -24,7 +24,7 @@ pub(super) struct Second {
 pub(super) struct Stages {
     knowledge: Arc<Knowledge>,
     /// The trips of each day and group.
-    totals: HashMap<(usize, Group), u64>,
+    pub(super) totals: HashMap<(usize, Group), u64>,
 }
 
 impl Stages {

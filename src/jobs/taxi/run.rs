@@ -46,6 +46,8 @@ pub(crate) fn check(
         report(key, connectors.check_sink(sink, &SinkOptions::default()).map(|found| format!("{sink}: {found}")))?;
     }
     report(settings::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    #[cfg(feature = "sql")]
+    crate::sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
     dictionaries.map_or(Ok(()), |dictionaries| budget(settings, &dictionaries).map(drop))
 }
 
@@ -62,7 +64,7 @@ pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Resu
     Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))
 }
 
-fn budget(settings: &Settings, dictionaries: &Dictionaries) -> Result<Budget> {
+pub(super) fn budget(settings: &Settings, dictionaries: &Dictionaries) -> Result<Budget> {
     let is_local = |folder: &Location| matches!(folder, Location::Local(_));
     let local = [&settings.dimensions, &settings.source, &settings.target].into_iter().all(is_local)
         && matches!(settings.dead_letters, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
@@ -86,9 +88,16 @@ pub(super) fn aggregate(
 
     let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
     let counts = Counts::default();
-    let format = Records::new(knowledge.clone(), input.logs.into(), counts.clone());
-    let run = Bounded::new(context, budget, &input.splits);
-    let totals = run.replay_in_order(&format, Stages::new(knowledge), &sinks)?.into_lines();
+    let (run, stages) = (Bounded::new(context, budget, &input.splits), Stages::new(knowledge.clone()));
+    let stages = match &settings.remote {
+        #[cfg(feature = "sql")]
+        Some(remote) => {
+            let cluster = crate::sql::cluster::Client::connect(context, remote, &settings.machine)?;
+            super::cluster::run((context, &cluster), &run, (&knowledge, &input.logs), stages, &counts, &sinks)?
+        }
+        _ => run.replay_in_order(&Records::new(knowledge, input.logs.into(), counts.clone()), stages, &sinks)?,
+    };
+    let totals = stages.into_lines();
 
     let count = |name, label, amount| context.metrics().counter(name, label).add(amount);
     count("accepted", "", counts.total(Fate::Accepted));

@@ -6,6 +6,7 @@ use super::period::{self, MAX_DAYS, Period};
 use super::rules::{DriverRule, OnlineTrips, Rules};
 use crate::config::common::{self, Machine};
 use crate::config::endpoint::{Endpoint, Location};
+use crate::config::remote::Remote;
 use crate::config::{Layers, Properties, Property, Table, choice, section};
 use crate::engine::Result;
 
@@ -39,6 +40,7 @@ section!(GENERAL, "General", {
     PARALLELISM = common::PARALLELISM;
     MEMORY = common::MEMORY;
     SPILL_DIR = common::SPILL_DIR;
+    CLUSTER = common::CLUSTER;
 });
 
 pub(crate) const TABLE: Table = Table {
@@ -60,6 +62,7 @@ pub(crate) struct Settings {
     pub(super) rules: Rules,
     pub(crate) machine: Machine,
     pub(super) region: Option<String>,
+    pub(super) remote: Option<Remote>,
 }
 
 /// Whether these properties seem to be written for this job.
@@ -79,6 +82,7 @@ impl Settings {
             rules: read_rules(properties)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(4 * cores))?,
             region: properties.optional(&REGION, common::region)?,
+            remote: Remote::read(properties, &TABLE)?,
         })
     }
 }

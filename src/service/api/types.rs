@@ -197,7 +197,7 @@ pub(crate) enum Trigger {
 pub(crate) struct Progress {
     /// Such as `reading` or `computing`.
     pub stage: String,
-    /// `bytes` or `records`. None if the stage cannot tell how much work it has.
+    /// `bytes`, `records` or, on a cluster, `tasks`. None if the stage cannot tell how much work it has.
     pub unit: Option<String>,
     pub done: u64,
     pub total: u64,

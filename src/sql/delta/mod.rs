@@ -28,7 +28,7 @@ const READER_VERSION: i32 = 1;
 const WRITER_VERSION: i32 = 2;
 
 /// A Parquet file of a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct DataFile {
     /// From the table's root.
     pub(crate) path: String,

@@ -20,13 +20,15 @@ pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> 
     tracing::info!("reading {}", describe(&splits, archive));
     let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
     let starts = archive.dates.starts();
-    match &settings.work {
-        Work::Sort(sort) => {
+    match (&settings.work, &settings.remote) {
+        #[cfg(feature = "sql")]
+        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits)?,
+        (Work::Sort(sort), _) => {
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
             sorter::sort(context, &budget, &splits, starts, sort.files, target, sinks.dead_letters()?)?;
         }
-        Work::Stats(stats) => {
+        (Work::Stats(stats), _) => {
             let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
             let budget = memory::budget(settings, held)?;
             replay::replay(context, &budget, &splits, starts, &stats.rules, enrichment, sinks.targets(stats)?)?;

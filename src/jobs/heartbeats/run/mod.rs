@@ -1,6 +1,8 @@
 //! Wires settings, connectors and rules into a run.
 
 pub(super) mod bounded;
+#[cfg(feature = "sql")]
+pub(crate) mod cluster;
 mod fingerprint;
 mod group;
 pub(super) mod live;

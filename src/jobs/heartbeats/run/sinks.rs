@@ -25,6 +25,13 @@ impl<'a> Sinks<'a> {
         Self { connectors, dead_letters: &settings.dead_letters, common }
     }
 
+    /// See [`SinkOptions::stamp`].
+    #[cfg(feature = "sql")]
+    pub fn stamped(mut self, time: i64) -> Self {
+        self.common.stamp = Some(time);
+        self
+    }
+
     pub fn dead_letters(&self) -> Result<Arc<dyn Sink>> {
         self.connectors.sink(self.dead_letters, &self.named(DEAD_LETTERS.into()))
     }

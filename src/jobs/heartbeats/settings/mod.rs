@@ -12,6 +12,7 @@ use super::dates::{Dates, HOUR};
 use super::quality::Monitor;
 use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
+use crate::config::remote::Remote;
 use crate::config::{Layers, Properties, Table};
 use crate::connectors::gzip;
 use crate::engine::Result;
@@ -66,6 +67,7 @@ pub(crate) struct Settings {
     pub work: Work,
     pub dead_letters: Endpoint,
     pub machine: Machine,
+    pub remote: Option<Remote>,
     pub services: Services,
     /// Who is shown what the run writes. Only the service sets one.
     pub monitor: Option<Monitor>,
@@ -109,6 +111,7 @@ impl Settings {
         let settings = Self {
             job,
             monitor: None,
+            remote: if stream.is_some() { None } else { Remote::read(properties, job.table())? },
             source: stream
                 .map_or_else(|| Archive::read(job, properties).map(Source::Archive), |it| Ok(Source::Stream(it)))?,
             work: match job {

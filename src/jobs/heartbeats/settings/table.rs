@@ -11,6 +11,7 @@ section!(GENERAL, "General", {
         Property { help: "workers, and the number of sorted files; 0 or less is one a core", ..common::PARALLELISM };
     MEMORY = common::MEMORY;
     SPILL_DIR = common::SPILL_DIR;
+    CLUSTER = common::CLUSTER;
     RETRIES = shared::RETRIES;
     RETRY_DELAY = shared::RETRY_DELAY;
     KAFKA = shared::KAFKA;

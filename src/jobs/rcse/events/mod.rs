@@ -4,6 +4,7 @@
 //! The lines are sorted once, by the engine, which spills. The DM events are then merged twice: for
 //! the dimensions, and for their rows.
 
+pub(super) mod cluster;
 mod line;
 mod rows;
 
@@ -20,7 +21,7 @@ use super::run::{Step, budget};
 use super::tables::Table;
 use super::terminal_d::LINKED_TERMINALS;
 use crate::connectors::{FileSet, SinkOptions, lines};
-use crate::engine::{Bounded, Error, Partitions, Result, Sink, Split};
+use crate::engine::{Bounded, Context, Error, Partitions, Result, Sink, Split};
 use crate::sql;
 use line::{Latest, Lines};
 use rows::Rows;
@@ -44,23 +45,20 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let (dm, others) = (0..half, half..2 * half);
 
     let (run, format) = (Bounded::new(step.context, &budget, &splits), Lines::default());
-    let tables = run.partition(&format, 2 * half, line::rank, dead_letters(step)?, |events| {
+    let here = |events: &Partitions<'_>| {
         let before = Index::new(&old, step.catalogue);
         let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
-        let after = Index::new(&new, step.catalogue);
-        // A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
-        let dm_ids = |it: &Device<'_>| {
-            [after.client(it), before.terminal(it).or_else(|| after.terminal(it)), after.software(it)]
-        };
-        let other_ids = |it: &Device<'_>| [after.client(it), after.terminal(it), after.software(it)];
-        Ok(vec![
-            draft_dimension(step, Table::Client, &new.clients)?,
-            draft_dimension(step, Table::Terminal, &new.terminals)?,
-            draft_dimension(step, Table::Software, &new.software)?,
-            draft_events(step, Table::Dm, events, dm, &codes, dm_ids)?,
-            draft_events(step, Table::RegDer, events, others, &codes, other_ids)?,
-        ])
-    })?;
+        let ids = Ids { before, after: Index::new(&new, step.catalogue) };
+        let mut tables = draft_dimensions(step, &new)?;
+        for (table, partitions) in [(Table::Dm, dm), (Table::RegDer, others)] {
+            tables.push(draft_events(step, table, events, partitions, &codes, &ids)?);
+        }
+        Ok(tables)
+    };
+    let tables = match step.cluster {
+        Some(client) => cluster::run((step, client), (&run, half), (input, encoding), &old, &format)?,
+        None => run.partition(&format, 2 * half, line::rank, dead_letters(step)?, here)?,
+    };
     step.commit(tables)?;
     warn_of_useless_files(step, input, &splits, &format.usable.lock());
     Ok(())
@@ -110,21 +108,47 @@ fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {
 
 fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &Index<'_>) -> Result<Changes> {
     let mut all = Changes::default();
-    let find = |partition, emit: &mut dyn FnMut(Changes) -> Result<()>| {
-        let (mut latest, mut changes) = (Latest::default(), Changes::default());
-        events.merge(partition, |rank, record| {
-            if let Some(event) = latest.keep(rank, record) {
-                index.note(&event.device, &mut changes);
-            }
-            Ok(())
-        })?;
-        emit(changes)
-    };
+    let find = |partition, emit: &mut dyn FnMut(Changes) -> Result<()>| emit(changes_in(events, partition, index)?);
     events.in_order(dm, find, |changes| {
         all.add(changes);
         Ok(())
     })?;
     Ok(all)
+}
+
+fn changes_in(events: &Partitions<'_>, partition: usize, index: &Index<'_>) -> Result<Changes> {
+    let (mut latest, mut changes) = (Latest::default(), Changes::default());
+    events.merge(partition, |rank, record| {
+        if let Some(event) = latest.keep(rank, record) {
+            index.note(&event.device, &mut changes);
+        }
+        Ok(())
+    })?;
+    Ok(changes)
+}
+
+/// The lookups in the dimensions before the day's events, and after them.
+struct Ids<'a> {
+    before: Index<'a>,
+    after: Index<'a>,
+}
+
+impl<'a> Ids<'a> {
+    /// A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
+    #[inline]
+    fn of(&self, table: Table, device: &Device<'_>) -> [Option<&'a str>; 3] {
+        let Self { before, after } = self;
+        let had = if table == Table::Dm { before.terminal(device) } else { None };
+        [after.client(device), had.or_else(|| after.terminal(device)), after.software(device)]
+    }
+}
+
+fn draft_dimensions(step: &Step<'_>, new: &Dimensions) -> Result<Vec<FileSet>> {
+    Ok(vec![
+        draft_dimension(step, Table::Client, &new.clients)?,
+        draft_dimension(step, Table::Terminal, &new.terminals)?,
+        draft_dimension(step, Table::Software, &new.software)?,
+    ])
 }
 
 fn draft_dimension<const N: usize>(step: &Step<'_>, table: Table, rows: &[Row<N>]) -> Result<FileSet> {
@@ -133,28 +157,38 @@ fn draft_dimension<const N: usize>(step: &Step<'_>, table: Table, rows: &[Row<N>
     step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
 }
 
-fn draft_events<'a>(
+fn draft_events(
     step: &Step<'_>,
     table: Table,
     events: &Partitions<'_>,
     partitions: Range<usize>,
     codes: &Codes<'_>,
-    ids: impl Fn(&Device<'_>) -> [Option<&'a str>; 3] + Sync,
+    ids: &Ids<'_>,
 ) -> Result<FileSet> {
-    let [accepted, filtered] = ["accepted", "filtered"].map(|name| step.context.metrics().counter(name, ""));
+    let context = step.context;
     step.stage(table).draft(|writer, encoders| {
         let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
-            let (mut latest, mut rows, mut kept) = (Latest::default(), Rows::new(encoders.encoder(emit), codes), 0);
-            let all = events.merge(partition, |rank, record| {
-                let Some(event) = latest.keep(rank, record) else { return Ok(()) };
-                kept += 1;
-                rows.push(&event, ids(&event.device))
-            })?;
-            events.advance(all);
-            accepted.add(kept);
-            filtered.add(all - kept);
-            rows.finish()
+            write_kept(context, (events, partition), (table, ids), Rows::new(encoders.encoder(emit), codes))
         };
         events.in_order(partitions, encode, |group| writer.append(group))
     })
+}
+
+/// Gives `rows` the kept events of one partition, and counts them and the others.
+fn write_kept(
+    context: &Context,
+    (events, partition): (&Partitions<'_>, usize),
+    (table, ids): (Table, &Ids<'_>),
+    mut rows: Rows<'_>,
+) -> Result<()> {
+    let (mut latest, mut kept) = (Latest::default(), 0);
+    let all = events.merge(partition, |rank, record| {
+        let Some(event) = latest.keep(rank, record) else { return Ok(()) };
+        kept += 1;
+        rows.push(&event, ids.of(table, &event.device))
+    })?;
+    events.advance(all);
+    context.metrics().counter("accepted", "").add(kept);
+    context.metrics().counter("filtered", "").add(all - kept);
+    rows.finish()
 }

@@ -16,6 +16,7 @@ use super::pattern::Pattern;
 use super::tables::Table;
 use crate::config::common::{self, Machine};
 use crate::config::endpoint::Endpoint;
+use crate::config::remote::Remote;
 use crate::config::{self, Environment, Layers, Properties, Property};
 use crate::engine::{Error, Result};
 use crate::sql::Place;
@@ -32,6 +33,7 @@ pub(crate) struct Settings {
     pub(super) days: Vec<Day>,
     pub machine: Machine,
     pub(super) region: Option<String>,
+    pub(super) remote: Option<Remote>,
     pub dead_letters: Endpoint,
     /// Where the tables and the files are, for people, if the regimes write any.
     pub stage_path: Option<String>,
@@ -86,6 +88,7 @@ impl Settings {
             regimes: regimes.to_vec(),
             machine: Machine::read(&properties, workers)?,
             region: properties.optional(&table::REGION, common::region)?,
+            remote: Remote::read(&properties, &table::RCSE)?,
             dead_letters: properties.get(&table::DEAD_LETTERS, common::record_sink)?,
             stage_path: folder(days[0].stage[&Table::Dm].split().as_ref().map(|it| &it.0))
                 .filter(|_| regimes != [Regime::Output]),

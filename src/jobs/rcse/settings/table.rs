@@ -55,6 +55,7 @@ section!(GENERAL, "General", {
     PARALLELISM = common::PARALLELISM;
     MEMORY = common::MEMORY;
     SPILL_DIR = common::SPILL_DIR;
+    CLUSTER = common::CLUSTER;
 });
 
 /// Each path that others are derived from, and those others. The help of each is its name after that path.

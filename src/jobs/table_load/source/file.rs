@@ -198,6 +198,11 @@ impl File {
         Ok(())
     }
 
+    /// Whether its rows are read from the bytes as they are stored.
+    pub(super) fn is_plain(&self) -> bool {
+        !matches!(self.content, Content::Spooled(..))
+    }
+
     /// The cell of a column.
     pub(crate) fn position(&self, name: &str) -> Option<usize> {
         self.fields.iter().position(|field| field.name == name)

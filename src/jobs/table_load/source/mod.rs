@@ -5,6 +5,7 @@ mod avro_schema;
 mod csv;
 mod file;
 mod header;
+mod portion;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) use file::{File, Reading};
+pub(super) use portion::Portion;
 use survey::{CHUNK, Content};
 use xxhash_rust::xxh3::Xxh3;
 

@@ -19,13 +19,15 @@ pub(super) const CHUNK: u64 = 4 << 20;
 /// A file's bytes where they are stored, or else unpacked or decoded in a temporary file.
 pub(super) enum Content {
     Stored(Arc<dyn Store>, Object),
+    /// The same, where another process has found that they need no converting. They are not surveyed again.
+    Vetted(Arc<dyn Store>, Object),
     Spooled(File, u64),
 }
 
 impl Content {
     pub(super) fn size(&self) -> u64 {
         match self {
-            Self::Stored(_, object) => object.size,
+            Self::Stored(_, object) | Self::Vetted(_, object) => object.size,
             Self::Spooled(_, size) => *size,
         }
     }
@@ -35,7 +37,7 @@ impl Content {
         let range = range.start..range.end.min(self.size());
         match self {
             _ if range.is_empty() => Ok(Vec::new()),
-            Self::Stored(store, object) => store.read_range(object, range),
+            Self::Stored(store, object) | Self::Vetted(store, object) => store.read_range(object, range),
             Self::Spooled(file, _) => {
                 let mut bytes = vec![0; (range.end - range.start) as usize];
                 let read = file.read_exact_at(&mut bytes, range.start);
@@ -93,6 +95,9 @@ pub(super) struct Survey(Vec<Chunk>);
 impl Survey {
     /// Records end with `mark` if there is one, and else with a line end outside quotes.
     pub(super) fn of(crew: &Crew, content: &Content, size: u64, mark: Option<&[u8]>, done: &Counter) -> Result<Self> {
+        if matches!(content, Content::Vetted(..)) {
+            return Ok(Self(Vec::new()));
+        }
         let chunks = crew.map(content.size().div_ceil(size) as usize, |index| {
             let start = index as u64 * size;
             // A character belongs to the chunk that it begins in.

@@ -74,6 +74,7 @@ fn each_window_gives_what_it_would_give_alone() {
         "SELECT date_trunc('hour', window_end), to_char(window_end AT TIME ZONE 'Europe/Rome', '%H') FROM events",
         "SELECT k, approx_percentile_cont(v, 0.95), CASE WHEN sum(v) > 9 THEN 'high' END FROM events GROUP BY k",
         "SELECT v FROM events UNION SELECT t FROM events",
+        "SELECT k, md5(k), regexp_replace(k, 'a', 'x'), array_sort(array_agg(v)) FROM events GROUP BY k",
         "SELECT v, name FROM events LEFT JOIN (VALUES ('a', 'A'), ('c', 'C')) names (k, name) USING (k)",
     ] {
         let query = format!("query={query}");

@@ -1,0 +1,96 @@
+//! A run over files on a cluster: the process that starts it, and its tasks.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use super::sinks::Sinks;
+use super::{bounded, lookups, memory};
+use crate::config::Properties;
+use crate::config::endpoint::Endpoint;
+use crate::config::remote::Remote;
+use crate::connectors::{Connectors, archive};
+use crate::engine::exchange::Errand;
+use crate::engine::{self, Assignment, Bounded, Context, Error, Layout, Result, Split};
+use crate::jobs::heartbeats::operator::Sessions;
+use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Source, Work};
+use crate::jobs::heartbeats::wire::Wire;
+use crate::sql::cluster::Client;
+
+/// What the tasks cannot tell from the settings.
+#[derive(Serialize, Deserialize)]
+struct Step {
+    scope: String,
+    /// The time in the name of the file of dead letters. Each bucket's files have a later one of their own.
+    stamp: i64,
+}
+
+pub(super) fn run(
+    connectors: &Connectors,
+    settings: &Settings,
+    mut remote: Remote,
+    archive: &Archive,
+    splits: &[Arc<dyn Split>],
+) -> Result<()> {
+    remote.order.withheld.retain(|key| needs(&settings.work, key));
+    let context = connectors.context();
+    let cluster = Client::connect(context, &remote, &settings.machine)?;
+    let step = Step { scope: bounded::scope(settings.job, archive), stamp: context.now() };
+    let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);
+    let budget = memory::budget(settings, 0)?;
+    let run = Bounded::new(context, &budget, splits);
+    let (partitions, sinks) = match &settings.work {
+        Work::Sort(sort) => {
+            let outputs = vec![connectors.bucket_files(&sort.target, sort.files, sort.level)?];
+            (sort.files, engine::Sinks { outputs, dead_letters: sinks.dead_letters()? })
+        }
+        Work::Stats(stats) => {
+            // No task loads them before all input is read, so a wrong one is found here.
+            lookups::load(connectors, &stats.lookups)?;
+            (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
+        }
+    };
+    run.spread(&cluster, partitions, &step, &sinks, |_| Ok(()))
+}
+
+/// Whether the tasks use this secret. A group may well have those of sinks that this run does not write to.
+fn needs(work: &Work, key: &str) -> bool {
+    let Work::Stats(stats) = work else { return false };
+    let mut sinks = [&stats.intervals].into_iter().chain(&stats.reports);
+    match key.split('.').next() {
+        Some("es") => sinks.any(|sink| matches!(sink, Endpoint::OpenSearch { .. })),
+        Some("kafka") => sinks.any(|sink| matches!(sink, Endpoint::Kafka { .. })),
+        _ => true,
+    }
+}
+
+/// Does one task, on an executor.
+pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
+    let settings = Settings::read(job, properties, 1)?;
+    let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
+    let connectors = memory::connectors(context, &settings);
+    let (Step { scope, stamp }, assignment) = Assignment::of(context, errand)?;
+    match (assignment, &settings.work) {
+        (Assignment::Read(task), work) => {
+            let layout = match work {
+                Work::Sort(_) => Layout::ByTime { buckets: task.partitions },
+                Work::Stats(_) => Layout::ByKey { partitions: task.partitions },
+            };
+            let (store, format) = (connectors.source_store(&files.root)?, Wire::new(files.dates.starts()));
+            task.run(&memory::budget(&settings, 0)?, (&format, layout), |it| archive::redeem(&store, it), |_| true)
+        }
+        (Assignment::Merge(task), Work::Sort(sort)) => {
+            let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
+            task.sort::<Wire>(&memory::budget(&settings, 0)?, &*target)
+        }
+        (Assignment::Merge(task), Work::Stats(stats)) => {
+            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+            let sinks = Sinks::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
+            let sessions =
+                Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some());
+            let outputs = sinks.targets(stats)?.into_sinks().outputs;
+            task.replay(&memory::budget(&settings, held)?, (sessions, stats.rules.lag), outputs)
+        }
+    }
+}
