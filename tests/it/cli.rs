@@ -232,4 +232,7 @@ fn a_build_without_sql_says_which_commands_need_it() {
     for line in ["load -Dmode=full --dry-run", "table current out", "check load", "check -Dmode=full"] {
         Sandbox::new().run(&words(line)).fails(2, &["needs the feature `sql`"]);
     }
+    for line in ["cluster scheduler", "sort -DsourceEndpoint=in -DtargetEndpoint=out -Dcluster=df://127.0.0.1:1"] {
+        Sandbox::new().run(&words(line)).fails(2, &["needs the feature `sql`"]);
+    }
 }

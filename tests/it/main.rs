@@ -4,6 +4,8 @@
 
 mod case;
 mod cli;
+#[cfg(feature = "sql")]
+mod cluster;
 mod crash;
 mod dashboard;
 mod demo;

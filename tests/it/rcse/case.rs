@@ -4,6 +4,7 @@ use std::process::Command;
 
 use super::*;
 use crate::support::aws::Bucket;
+use crate::support::cluster::Cluster;
 use crate::support::{records, servers};
 
 #[test]
@@ -68,6 +69,15 @@ fn awkward_days_give_what_a_plain_model_gives() {
         rcse(&sandbox, "all --through 20210102").succeeds();
         ["20201230", "20201231", "20210101", "20210102"].iter().for_each(|day| assert_day(&sandbox, day));
     }
+}
+
+#[test]
+fn awkward_days_give_the_same_on_a_cluster() {
+    let (sandbox, (cluster, _executors)) = (modelled(3, 400), Cluster::of_two(Sandbox::new));
+    rcse(&sandbox, &format!("all --through 20210101 -Dcluster={}", cluster.url())).succeeds();
+    // Either kind of run goes on from the tables of the other.
+    rcse(&sandbox, &on("20210102", "all")).succeeds();
+    ["20201230", "20201231", "20210101", "20210102"].iter().for_each(|day| assert_day(&sandbox, day));
 }
 
 #[test]

@@ -194,3 +194,15 @@ fn the_threads_of_a_replay_give_way_to_those_of_a_stream() {
     };
     assert_eq!((niceness("run-1"), niceness("run-2")), (niceness("systole"), (niceness("systole") + 10).min(19)));
 }
+
+#[test]
+#[cfg(feature = "sql")]
+fn a_replay_may_run_on_a_cluster() {
+    let (world, cluster) = (world(), crate::support::cluster::Cluster::start());
+    let executor = cluster.executor(crate::support::Sandbox::new());
+    let more = json!({"cluster": cluster.url(), "sessionStatsEndpoint": "out/${today}", "deadLetterEndpoint": "dead"});
+    let host = Host::start(&world.sandbox, &[("Far", backfill(more))]);
+    host.ends(&host.post("Far", day()), "succeeded");
+    assert!(executor.tasks() > 0);
+    assert_eq!(["out", "dead"].map(|folder| records(world.sandbox.path(folder)).len()), [1, 1]);
+}

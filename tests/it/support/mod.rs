@@ -4,6 +4,8 @@ pub mod arrivals;
 pub mod aws;
 pub mod broker;
 pub mod feed;
+#[cfg(feature = "sql")]
+pub mod cluster;
 pub mod job;
 pub mod live;
 pub mod mmdb;

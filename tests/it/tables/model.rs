@@ -1,6 +1,8 @@
 //! Seeded runs of snapshots, held against a plain model of the rules.
 
 use super::*;
+use crate::support::cluster::Cluster;
+use crate::support::job::gzip;
 
 const COLUMNS: [&str; 6] = ["k1", "k2", "a", "b", "c", "d"];
 const VALUES: [&str; 7] = ["", "1", "12", "2", "x,\"y\"", "two\nlines", "ñ"];
@@ -54,6 +56,7 @@ fn csv_of(rows: &[Row], columns: &[usize]) -> Vec<u8> {
 
 #[test]
 fn after_any_snapshots_current_is_the_last_and_the_counts_add_up() {
+    let (cluster, _executors) = Cluster::of_two(Sandbox::new);
     for seed in 0..6 {
         let (sandbox, mut rng, mut model) = (Sandbox::new(), fastrand::Rng::with_seed(seed), Model::default());
         let (mut snapshot, mut columns, mut figures) = (Vec::<Row>::new(), vec![0, 1, 2, 3], Vec::new());
@@ -72,9 +75,12 @@ fn after_any_snapshots_current_is_the_last_and_the_counts_add_up() {
             snapshot.retain(|row| row.iter().any(|cell| !cell.is_empty()));
             rng.shuffle(&mut snapshot);
             for (part, rows) in snapshot.chunks(rng.usize(4..30)).enumerate() {
-                sandbox.write(&format!("in/2024010{day}/2024010{day}-{part:03}.csv"), csv_of(rows, &columns));
+                let bytes = if part == 1 { gzip(csv_of(rows, &columns)) } else { csv_of(rows, &columns) };
+                sandbox.write(&format!("in/2024010{day}/2024010{day}-{part:03}.csv"), bytes);
             }
             let more = format!("-Dmode=delta -Dkeys=k2,k1 -Dparallelism={} -Dmax_files=2", rng.u8(1..4));
+            // Either kind of run goes on from the index of the other.
+            let more = if seed >= 4 && day % 3 > 0 { format!("{more} -Dcluster={}", cluster.url()) } else { more };
             load(&sandbox, &format!("in/2024010{day}"), &more).succeeds();
             figures.push(model.load(&snapshot, &columns, day));
             assert_eq!(counts(&sandbox), figures[day - 1], "seed {seed}, day {day}");
@@ -89,6 +95,16 @@ fn after_any_snapshots_current_is_the_last_and_the_counts_add_up() {
 
 #[test]
 fn a_load_beyond_its_memory_spills_and_gives_the_same_rows() {
+    load_beyond_memory("");
+}
+
+#[test]
+fn files_that_are_joined_from_the_work_of_executors_hold_the_same_rows() {
+    let (cluster, _executors) = Cluster::of_two(Sandbox::new);
+    load_beyond_memory(&format!("-Dcluster={}", cluster.url()));
+}
+
+fn load_beyond_memory(more: &str) {
     const ROWS: u64 = 120_000;
     let sandbox = Sandbox::new();
     for day in [0, 1] {
@@ -97,7 +113,7 @@ fn a_load_beyond_its_memory_spills_and_gives_the_same_rows() {
         let text: String = (day * 1000..ROWS + day * 1000).map(line).collect();
         sandbox.write(&format!("in/{}.csv", DAYS[day as usize]), format!("id,text,v\n{text}"));
     }
-    load(&sandbox, "in", "-Dmode=delta -Dkeys=id -Dmemory.limit.mb=8 -Dmax_files=3").succeeds();
+    load(&sandbox, "in", &format!("-Dmode=delta -Dkeys=id -Dmemory.limit.mb=8 -Dmax_files=3 {more}")).succeeds();
     assert!(sandbox.json("s.json")["spilled_bytes"].as_u64().unwrap() > 0);
     assert_eq!(counts_in(&rows(&sandbox, "loads t")[1]), [ROWS, 1000, 2380, 1000, ROWS - 3380, 0, 0]);
     assert!(files(sandbox.path("t/year=2024/month=1/day=1")).len() <= 3);
