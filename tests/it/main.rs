@@ -9,6 +9,7 @@ mod cluster;
 mod crash;
 mod dashboard;
 mod demo;
+mod deploy;
 mod end_to_end;
 mod faults;
 mod firehose;
