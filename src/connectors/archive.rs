@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use super::store::{Object, Root, Store};
-use super::{framing, gzip};
+use super::{framing, packing};
 use crate::engine::{Collector, Counter, Error, Result, Split};
 
 /// Folders in which Firehose puts what it could not deliver, in a wrapping of its own.
@@ -16,14 +16,6 @@ const FIREHOSE_ERROR_FOLDERS: [&str; 7] = [
     "AmazonOpenSearchService-failed",
     "http-endpoint-failed",
     "splunk-failed",
-];
-
-/// How files begin that would otherwise turn into nothing but dead letters.
-const UNREADABLE: [(&[u8], &str); 4] = [
-    (b"PK\x03\x04", "ZIP"),
-    (b"\xff\x06\0\0sNaPpY", "Snappy"),
-    (b"\x82SNAPPY\0", "Snappy"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
 ];
 
 /// The files of records under `prefixes`, or under the root if there are none, each once and in
@@ -70,26 +62,9 @@ pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Re
 }
 
 /// The plain bytes of a listed file, given its `stored` ones.
-pub(super) fn unpack(mut stored: impl Read + 'static, store: &dyn Store, object: &Object) -> Result<Box<dyn Read>> {
-    let action = format!("cannot read {}", store.locate(&object.key));
-    let mut start = Vec::new();
-    stored.by_ref().take(16).read_to_end(&mut start).map_err(|cause| Error::caused(&action, &cause))?;
-    if let Some(packing) = unreadable_packing(&object.key, &start) {
-        return Err(Error::failed(format!("{action}: it is packed with {packing}; only gzip and plain text are read")));
-    }
-    gzip::unpack(io::Cursor::new(start).chain(stored)).map_err(|cause| Error::caused(&action, &cause))
-}
-
-/// Whether a file that begins with these 16 bytes is packed, in a way that can be read or not.
-pub(super) fn is_packed(key: &str, start: &[u8]) -> bool {
-    start.starts_with(&gzip::MAGIC) || unreadable_packing(key, start).is_some()
-}
-
-fn unreadable_packing(key: &str, start: &[u8]) -> Option<&'static str> {
-    // Hadoop's Snappy has no mark, but begins with a block's length.
-    let hadoop = (key.ends_with(".snappy") || key.ends_with(".hsnappy")) && start.starts_with(&[0]);
-    let marked = UNREADABLE.iter().find(|(mark, _)| start.starts_with(mark));
-    marked.map(|(_, packing)| *packing).or(hadoop.then_some("Snappy"))
+pub(super) fn unpack(stored: impl Read + 'static, store: &dyn Store, object: &Object) -> Result<Box<dyn Read>> {
+    let plain = packing::unpack(stored);
+    plain.map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
 }
 
 struct FileSplit {

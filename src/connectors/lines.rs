@@ -7,8 +7,8 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::archive;
 use super::store::{Object, Store};
+use super::{archive, packing};
 use crate::engine::{Collector, Counter, Error, Origin, Place, Result, Split};
 
 /// A longer line is handed over cut to one byte more than this, for the format to reject.
@@ -39,9 +39,10 @@ pub(super) fn splits(store: &Arc<dyn Store>, name: &str, workers: usize) -> Resu
 pub(crate) fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Result<Vec<Arc<dyn Split>>> {
     let place = store.locate(&object.key);
     let mut start = Vec::new();
-    store.open_range(&object, 0..object.size.min(16))?.read_to_end(&mut start).map_err(unreadable(&place))?;
+    let head = 0..object.size.min(packing::SIGNATURE_BYTES);
+    store.open_range(&object, head)?.read_to_end(&mut start).map_err(unreadable(&place))?;
     let split = |range| Arc::new(Lines { store: store.clone(), object: object.clone(), name: place.clone(), range });
-    if archive::is_packed(&object.key, &start) {
+    if packing::is_packed(&start) {
         return Ok(vec![split(None)]);
     }
     let step = (object.size / (workers as u64 * RANGES_PER_WORKER)).clamp(SMALLEST_RANGE, LARGEST_RANGE);

@@ -18,6 +18,7 @@ mod kinesis;
 pub(crate) mod lines;
 pub(crate) mod ngsi;
 pub(crate) mod opensearch;
+pub(crate) mod packing;
 mod sqs;
 pub(crate) mod store;
 mod streams;

@@ -93,3 +93,13 @@ macro_rules! on_disk_and_in_s3 {
     };
 }
 pub(crate) use on_disk_and_in_s3;
+
+/// Gives at most `step` bytes a read, as a slow network does.
+pub(crate) struct Trickle<'a>(pub(crate) &'a [u8], pub(crate) usize);
+
+impl std::io::Read for Trickle<'_> {
+    fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+        let step = out.len().min(self.1);
+        self.0.read(&mut out[..step])
+    }
+}

@@ -15,6 +15,7 @@ mod faults;
 mod firehose;
 mod formats;
 mod group;
+mod inputs;
 mod library;
 mod live;
 mod ngsi;

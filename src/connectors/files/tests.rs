@@ -99,12 +99,12 @@ fn an_archive_is_each_file_once_without_what_firehose_failed_on(place: &Place) {
     let store = place.store();
     assert!(archive::find(&*store, &[]).unwrap_err().to_string().ends_with("no such file or folder"));
     for key in ["a/1", "a/processing-failed/1", "b/1", "c/1"] {
-        store.create(key, b"PK\x03\x04").unwrap();
+        store.create(key, b"BZh91AY&SY").unwrap();
     }
     let found = archive::find(&*store, &["b/", "a/", "none/", "a/1"].map(String::from)).unwrap();
     assert_eq!(found.iter().map(|file| &file.key).collect::<Vec<_>>(), ["a/1", "b/1"]);
     let failure = archive::open(&*store, &found[0], &Default::default()).err().unwrap().to_string();
-    assert!(failure.contains("a/1: it is packed with ZIP"), "{failure}");
+    assert!(failure.contains("a/1: it is packed with bzip2"), "{failure}");
 }
 
 #[test]

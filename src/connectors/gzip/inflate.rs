@@ -13,7 +13,8 @@ enum Part {
     Body,
 }
 
-pub(super) struct Inflater<R> {
+/// Every member is read. One that is cut short or damaged is an error, never an early end.
+pub(crate) struct Inflater<R> {
     input: BufReader<R>,
     state: Box<isal::inflate_state>,
     /// `isal_inflate` would read the header too, but forgets its flags if it comes in two reads.
@@ -22,7 +23,7 @@ pub(super) struct Inflater<R> {
 }
 
 impl<R: Read> Inflater<R> {
-    pub(super) fn new(stored: R) -> Self {
+    pub(crate) fn new(stored: R) -> Self {
         // SAFETY: both are C structs of integers and raw pointers, for which zero is a valid value.
         let (state, header) = unsafe { (Box::new_zeroed().assume_init(), std::mem::zeroed()) };
         Self { input: BufReader::with_capacity(INPUT_BYTES, stored), state, header, part: Part::Between }

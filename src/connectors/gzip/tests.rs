@@ -1,16 +1,7 @@
 use std::io::{self, Read, Write};
 
 use super::*;
-
-/// Gives at most `step` bytes a read, as a slow network does.
-struct Trickle<'a>(&'a [u8], usize);
-
-impl Read for Trickle<'_> {
-    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        let step = out.len().min(self.1);
-        self.0.read(&mut out[..step])
-    }
-}
+use crate::connectors::testing::Trickle;
 
 fn text(rng: &mut fastrand::Rng, length: usize) -> Vec<u8> {
     (0..length).map(|at| if at % 7 < 3 { b'a' } else { rng.alphanumeric() as u8 }).collect()
@@ -25,7 +16,7 @@ fn named_member(plain: &[u8]) -> Vec<u8> {
 
 fn unpacked(stored: &[u8], step: usize) -> io::Result<Vec<u8>> {
     let mut plain = Vec::new();
-    unpack(Trickle(stored, step))?.read_to_end(&mut plain)?;
+    Inflater::new(Trickle(stored, step)).read_to_end(&mut plain)?;
     Ok(plain)
 }
 
@@ -38,14 +29,6 @@ fn reads_every_member_however_the_bytes_arrive() {
         stored.extend([0; 9]);
         assert!(unpacked(&stored, step).unwrap() == parts.concat(), "step {step}");
     }
-}
-
-#[test]
-fn plain_and_twice_packed_files_are_known_by_content() {
-    for plain in [&b""[..], b"{", b"\x1f{}"] {
-        assert_eq!(unpacked(plain, 1).unwrap(), plain);
-    }
-    assert_eq!(unpacked(&named_member(&named_member(b"{}")), 5).unwrap(), b"{}");
 }
 
 #[test]

@@ -85,7 +85,8 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    /// Gzip has no way in but its start, so this reads up to `offset`. Gives how far it came, and the checksum.
+    /// A packed file has no way in but its start, so this reads up to `offset`.
+    /// Gives how far it came, and the checksum.
     fn open_at(&self, offset: u64) -> Result<(Box<dyn Read>, u64, Hasher)> {
         let stored = self.store.open(self.object).inspect_err(|_| self.store_failed.set(true))?;
         let mut plain =

@@ -10,8 +10,8 @@ use super::operator::Stages;
 use super::records::{Knowledge, Records};
 use super::settings::{self, Settings};
 use crate::config::endpoint::{Endpoint, Location, resolve};
-use crate::connectors::{Connectors, FileSet, SinkOptions};
-use crate::engine::{Bounded, Budget, Context, Result, Sinks, Split};
+use crate::connectors::{Connectors, FileSet, SinkOptions, packing};
+use crate::engine::{Bounded, Budget, Context, Error, Result, Sinks, Split};
 
 pub(crate) const STAGE_1: &str = "stg1.csv";
 pub(crate) const STAGE_2: &str = "stg2.csv";
@@ -59,7 +59,8 @@ pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
 pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Result<Dictionaries> {
     let read = |name: &str| {
         let file = settings.dimensions.join(name);
-        Ok((file.to_string(), connectors.read_file(&file)?))
+        let plain = packing::unpack_whole(connectors.read_file(&file)?);
+        Ok((file.to_string(), plain.map_err(|cause| Error::caused(format_args!("cannot read {file}"), &cause))?))
     };
     Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))
 }

@@ -7,8 +7,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use flate2::Compression;
-use flate2::write::{GzEncoder, MultiGzDecoder};
+use flate2::write::MultiGzDecoder;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -171,9 +170,7 @@ pub fn json_lines(records: impl IntoIterator<Item = impl Display>) -> String {
 
 /// One gzip member, made by another library than the product's.
 pub fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(plain.as_ref()).unwrap();
-    encoder.finish().unwrap()
+    super::packed::gzip(plain.as_ref())
 }
 
 /// Every member. Unlike `read_to_end`, this stays quick in a build that is not optimised.

@@ -9,6 +9,7 @@ pub mod cluster;
 pub mod job;
 pub mod live;
 pub mod mmdb;
+pub mod packed;
 pub mod servers;
 pub mod streams;
 pub mod stub;

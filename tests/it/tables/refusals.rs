@@ -26,7 +26,7 @@ fn a_doubtful_snapshot_changes_nothing() {
         ("site,tag\n", "", "allow_empty=true"),
         ("site,tag,a\n,,1\n", "", "allow_empty=true"),
         ("", "", "allow_empty=true"),
-        ("PK\x03\x04", "", "Excel workbook"),
+        ("PK\x03\x04", "", "the ZIP data is cut short"),
     ] {
         sandbox.write("a_20240105.csv", text);
         load(&sandbox, "a_20240105.csv", more).fails(1, &[cause]);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::config::endpoint::Location;
 use crate::config::text;
-use crate::connectors::Connectors;
+use crate::connectors::{Connectors, packing};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::enrich::{CdnMap, CityDatabase, DmaMap, Enrichment, IspDatabase};
 use crate::jobs::heartbeats::settings::{Lookups, table};
@@ -31,11 +31,11 @@ impl Lookup<'_> {
 /// How each file is installed, by the property that names it.
 const KINDS: [(&str, Install); 4] = [
     (table::CDN_MAP.name, |into, bytes| {
-        into.cdn_map = Some(Arc::new(CdnMap::parse(&text::decode(&bytes)?)?));
+        into.cdn_map = Some(Arc::new(CdnMap::parse(&map_text(bytes)?)?));
         Ok(0)
     }),
     (table::DMA_MAP.name, |into, bytes| {
-        into.dma_map = Some(Arc::new(DmaMap::parse(&text::decode(&bytes)?)?));
+        into.dma_map = Some(Arc::new(DmaMap::parse(&map_text(bytes)?)?));
         Ok(0)
     }),
     (table::CITY_DATABASE.name, |into, bytes| {
@@ -49,6 +49,10 @@ const KINDS: [(&str, Install); 4] = [
         Ok(size)
     }),
 ];
+
+fn map_text(stored: Vec<u8>) -> Result<String, String> {
+    text::decode(&packing::unpack_whole(stored).map_err(|cause| cause.to_string())?)
+}
 
 /// The files that are configured.
 pub(crate) fn each(lookups: &Lookups) -> impl Iterator<Item = Lookup<'_>> {

@@ -10,7 +10,7 @@ use super::csv;
 use super::header::{self, Header};
 use super::survey::{Content, Survey};
 use crate::config::text;
-use crate::connectors::gzip;
+use crate::connectors::packing;
 use crate::engine::codec::Reader;
 use crate::engine::{Counter, Error, Result};
 use crate::jobs::table_load::columns::{Field, clean};
@@ -26,11 +26,7 @@ const HEAD: u64 = 1 << 20;
 const LONGEST_RANGE: u64 = 20 << 20;
 
 /// How files begin that people mistake for CSV.
-const OTHER_FORMATS: [(&[u8], &str); 3] = [
-    (b"PK\x03\x04", "an Excel workbook or a ZIP archive"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
-    (b"PAR1\x15", "Parquet"),
-];
+const OTHER_FORMATS: [(&[u8], &str); 2] = [(b"\xd0\xcf\x11\xe0", "an Excel workbook"), (b"PAR1\x15", "Parquet")];
 
 enum Format {
     Csv(Header),
@@ -111,8 +107,8 @@ impl File {
         let look = |content: &Content| {
             Ok::<_, Error>((content.read(0..HEAD)?, Survey::of(crew, content, chunk, None, &Counter::default())?))
         };
-        if head.starts_with(&[0x1f, 0x8b]) {
-            self.spool(crew, |from, to| io::copy(&mut gzip::unpack(from)?, to).map(drop))?;
+        if packing::is_packed(&head) {
+            self.spool(crew, "", |from, to| io::copy(&mut packing::unpack(from)?, to).map(drop))?;
             (head, survey) = look(&self.content)?;
         }
         let declared = text::declared(&head);
@@ -122,7 +118,7 @@ impl File {
         let encoding = marked.or(named).or(declared.map(|(encoding, _)| encoding));
         let is_binary = encoding.is_none() && survey.has_zero();
         if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !survey.is_utf8()) {
-            self.spool(crew, |from, to| text::transcode(from, encoding, to))?;
+            self.spool(crew, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, encoding, to))?;
             (head, survey) = look(&self.content)?;
             self.is_guessed = encoding.is_none();
             if self.is_guessed {
@@ -165,10 +161,11 @@ impl File {
         Ok(())
     }
 
-    /// Replaces the content with what `convert` makes of it.
+    /// Replaces the content with what `convert` makes of it. `advice` is for content that it cannot convert.
     fn spool(
         &mut self,
         crew: &Crew,
+        advice: &str,
         convert: impl FnOnce(&mut dyn io::Read, &mut dyn Write) -> io::Result<()>,
     ) -> Result<()> {
         let file = crew.spill_file()?;
@@ -176,7 +173,7 @@ impl File {
         let size =
             convert(&mut self.content.stream(crew), &mut out).and_then(|()| out.flush()).and_then(|()| file.metadata());
         let size = size.map(|it| it.len()).map_err(|cause| match cause.kind() {
-            io::ErrorKind::InvalidData => self.unreadable(format_args!("{cause}; set `encoding`, or save it as UTF-8")),
+            io::ErrorKind::InvalidData => self.unreadable(format_args!("{cause}{advice}")),
             _ => Error::caused(format_args!("cannot read {}", self.place), &cause),
         })?;
         drop(out);
