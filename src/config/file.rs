@@ -65,12 +65,18 @@ fn groups(text: &str) -> Result<Vec<Group>, String> {
 fn group_list<'a>(value: &'a Value<'a>) -> Option<&'a [Value<'a>]> {
     match value {
         Value::Array(array) => Some(&array.elements),
-        Value::Object(object) if object.get("PropertyGroupId").is_some() => Some(std::slice::from_ref(value)),
+        Value::Object(object) if member(object, "PropertyGroupId").is_some() => Some(std::slice::from_ref(value)),
         Value::Object(object) => {
-            group_list(&object.get("EnvironmentProperties").or_else(|| object.get("PropertyGroups"))?.value)
+            group_list(member(object, "EnvironmentProperties").or_else(|| member(object, "PropertyGroups"))?)
         }
         _ => None,
     }
+}
+
+/// Deployment tools spell these names as `propertyMap` or `property_map`.
+fn member<'a>(object: &'a Object<'a>, name: &str) -> Option<&'a Value<'a>> {
+    let found = object.properties.iter().find(|it| it.name.as_str().replace('_', "").eq_ignore_ascii_case(name));
+    found.map(|it| &it.value)
 }
 
 struct Reader<'a> {
@@ -79,10 +85,10 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn group(&self, value: &Value<'_>) -> Result<Group, String> {
-        let name = value.as_object().and_then(|group| group.get_string("PropertyGroupId"));
+        let name = value.as_object().and_then(|group| member(group, "PropertyGroupId")?.as_string_lit());
         let name = name.ok_or_else(|| self.error(value, "a group needs a `PropertyGroupId` that is a string"))?;
         let name = name.value.trim().to_owned();
-        let map = value.as_object().and_then(|group| group.get_object("PropertyMap"));
+        let map = value.as_object().and_then(|group| member(group, "PropertyMap")?.as_object());
         let map = map.ok_or_else(|| self.error(value, format_args!("group `{name}` needs a `PropertyMap` object")))?;
         Ok(Group { name, entries: self.entries(map)? })
     }

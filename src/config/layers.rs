@@ -131,7 +131,7 @@ impl Layers {
 fn read(paths: &[PathBuf]) -> Result<Vec<File>, String> {
     let read = |path: &PathBuf| {
         let name = path.display().to_string();
-        let text = std::fs::read(path).map_err(|cause| cause.to_string()).and_then(|bytes| text::decode(&bytes));
+        let text = text::read_settings(path);
         let text = text.map_err(|cause| format!("cannot read the property file {name}: {cause}"))?;
         File::parse(name, &text)
     };

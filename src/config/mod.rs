@@ -10,6 +10,7 @@ mod layers;
 mod properties;
 #[cfg_attr(not(feature = "sql"), allow(dead_code))]
 pub(crate) mod remote;
+pub(crate) mod sheet;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -71,7 +71,7 @@ fn within_a_group_the_name_outranks_an_alias() {
 fn the_shapes_of_the_api_are_read_too() {
     let groups = r#"[{"PropertyGroupId": "G", "PropertyMap": {"source": "a"}}]"#;
     let inner = format!(r#"{{"PropertyGroups": {groups}}}"#);
-    for text in [format!(r#"{{"EnvironmentProperties": {inner}}}"#), inner] {
+    for text in [format!(r#"{{"EnvironmentProperties": {inner}}}"#), inner, groups.replace("Property", "property_")] {
         assert_eq!(value(&load(&text, &[]).unwrap(), &SOURCE).unwrap(), "a");
     }
 }

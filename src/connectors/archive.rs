@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::store::{Object, Root, Store};
 use super::{framing, packing};
+use crate::config::text;
 use crate::engine::{Collector, Counter, Error, Result, Split};
 
 /// Folders in which Firehose puts what it could not deliver, in a wrapping of its own.
@@ -56,14 +57,14 @@ pub(crate) fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Spl
     Ok(Arc::new(FileSplit { name, store: store.clone(), object }))
 }
 
-/// A listed file's plain bytes. The stored bytes are added to `progress` as they are read.
+/// A listed file's plain bytes: unpacked, and in UTF-8 if they were UTF-16. The stored bytes are added to `progress` as they are read.
 pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
     unpack(Counted { inner: store.open(object)?, progress: progress.clone() }, store, object)
 }
 
 /// The plain bytes of a listed file, given its `stored` ones.
 pub(super) fn unpack(stored: impl Read + 'static, store: &dyn Store, object: &Object) -> Result<Box<dyn Read>> {
-    let plain = packing::unpack(stored);
+    let plain = packing::unpack(stored).and_then(text::without_utf16);
     plain.map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
 }
 

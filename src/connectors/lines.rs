@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::store::{Object, Store};
 use super::{archive, packing};
+use crate::config::text;
 use crate::engine::{Collector, Counter, Error, Origin, Place, Result, Split};
 
 /// A longer line is handed over cut to one byte more than this, for the format to reject.
@@ -27,7 +28,7 @@ const OVERRUN: u64 = 64 << 10;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// The splits of the file `name`, which must exist. One that is packed cannot be cut.
+/// The splits of the file `name`, which must exist. One that is packed or UTF-16 cannot be cut.
 pub(super) fn splits(store: &Arc<dyn Store>, name: &str, workers: usize) -> Result<Vec<Arc<dyn Split>>> {
     let place = store.locate(name);
     let object = store.list(name)?.into_iter().find(|object| object.key == name);
@@ -42,7 +43,7 @@ pub(crate) fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) 
     let head = 0..object.size.min(packing::SIGNATURE_BYTES);
     store.open_range(&object, head)?.read_to_end(&mut start).map_err(unreadable(&place))?;
     let split = |range| Arc::new(Lines { store: store.clone(), object: object.clone(), name: place.clone(), range });
-    if packing::is_packed(&start) {
+    if packing::is_packed(&start) || text::utf16(&start).is_some() {
         return Ok(vec![split(None)]);
     }
     let step = (object.size / (workers as u64 * RANGES_PER_WORKER)).clamp(SMALLEST_RANGE, LARGEST_RANGE);
@@ -61,7 +62,7 @@ struct Lines {
     store: Arc<dyn Store>,
     object: Object,
     name: String,
-    /// None for all of a packed file.
+    /// None for all of a file that cannot be cut.
     range: Option<Range<u64>>,
 }
 

@@ -54,6 +54,16 @@ fn the_summary_accounts_for_every_record() {
 }
 
 #[test]
+fn a_property_file_may_have_any_line_ends_but_not_any_size() {
+    let sandbox = small();
+    sandbox.write("app.json", "// Ours.\r[{\"PropertyGroupId\": \"G\",\r\"PropertyMap\": {\"parallelism\": \"x\"}}]");
+    local(&sandbox, "stats", "-f app.json").fails(2, &["app.json:3: `parallelism` = `x`"]);
+    local(&sandbox, "stats", "-f /dev/zero").fails(2, &["/dev/zero", "over 16 MiB"]);
+    sandbox.write("app.json", "[".repeat(1_000_000));
+    local(&sandbox, "stats", "-f app.json").fails(2, &["app.json:1:", "nesting"]);
+}
+
+#[test]
 fn a_failed_run_replaces_the_summary_of_an_earlier_one() {
     let sandbox = small();
     local(&sandbox, "backfill", "--summary s.json").succeeds();

@@ -2,8 +2,10 @@
 
 use std::fs;
 
+use serde_json::Value;
+
 use crate::case;
-use crate::support::job::{Job, folder_of, json_lines};
+use crate::support::job::{Job, folder_of, heartbeat, json_lines};
 use crate::support::{case, packed};
 
 #[test]
@@ -18,4 +20,43 @@ fn an_archive_may_be_in_any_compression_under_any_name() {
     let job = case::configured(Job::backfill(&source)).set("cdn.map.location", map.path().join("cdn").display()).run();
     job.results().assert_equal(&case::expected(), "packed");
     assert_eq!(job.count("read"), heartbeats.len() as u64);
+}
+
+#[test]
+fn heartbeats_may_be_an_array_pretty_printed_or_utf16() {
+    let pretty = |part: &[String]| {
+        let values: Vec<Value> = part.iter().map(|line| serde_json::from_str(line).unwrap()).collect();
+        serde_json::to_string_pretty(&values).unwrap().replace('\n', "\r\n")
+    };
+    let utf16 = |text: String, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
+    let heartbeats = case::heartbeats();
+    let parts: Vec<_> = heartbeats.chunks(heartbeats.len().div_ceil(5)).collect();
+    let source = folder_of([
+        ("array", format!("\u{feff}[{}]", parts[0].join(",")).into_bytes()),
+        ("pretty", pretty(parts[1]).into_bytes()),
+        ("commas", parts[2].join(",\r").into_bytes()),
+        ("powershell", utf16(format!("\u{feff}{}", parts[3].join("\r\n")), u16::to_le_bytes)),
+        ("big-endian", packed::gzip(&utf16(json_lines(parts[4]), u16::to_be_bytes))),
+    ]);
+    let job = case::configured(Job::backfill(&source)).run();
+    job.results().assert_equal(&case::expected(), "saved");
+    assert_eq!(job.count("read"), heartbeats.len() as u64);
+}
+
+#[test]
+fn a_heartbeat_that_cannot_be_read_is_a_dead_letter_that_says_why() {
+    let with =
+        |sid, member: &[u8]| [b"{", member, b",", &heartbeat(sid, 0, 1).to_string().as_bytes()[1..], b"\n"].concat();
+    let nested = |depth| format!(r#""x":{}{}"#, "[".repeat(depth), "]".repeat(depth)).into_bytes();
+    for (within, beyond, reason, detail) in [
+        (r#""an":"Montréal""#.into(), b"\"an\":\"Montr\xe9al\"".to_vec(), "not_json", "is not UTF-8"),
+        (nested(63), nested(64), "not_json", "over 64 levels"),
+    ] {
+        let source = folder_of([("a", [with(1, &within), with(1, &beyond), with(2, &beyond)].concat())]);
+        let job = Job::backfill(&source).run();
+        assert_eq!((job.count("accepted"), job.count("dead_letters")), (1, 2), "{detail}");
+        for letter in job.dead_letters() {
+            assert!(letter["reason"] == reason && letter["detail"].as_str().unwrap().contains(detail), "{detail}");
+        }
+    }
 }

@@ -2,8 +2,7 @@
 
 use std::cell::Cell;
 
-use super::frame;
-use super::junk::Junk;
+use super::{Among, Carry, frame};
 use crate::engine::{Collector, Origin, Place, Result};
 
 /// Frames a file from some offset on, a piece at a time.
@@ -12,15 +11,16 @@ pub(crate) struct Feed {
     rest: Vec<u8>,
     /// Where in the file `rest` begins.
     offset: u64,
-    junk: Option<Junk>,
-    /// Where the latest record began, which is the broken one while there is `junk`.
+    carry: Carry,
+    /// Where the latest record began, which is the broken one while its end is sought.
     latest: Cell<u64>,
 }
 
 impl Feed {
     /// `offset` is zero, or what [`Feed::resume_at`] gave.
     pub(crate) fn new(offset: u64) -> Self {
-        Self { rest: Vec::new(), offset, junk: None, latest: Cell::new(offset) }
+        let carry = Carry { junk: None, among: if offset == 0 { Among::Nothing } else { Among::Records } };
+        Self { rest: Vec::new(), offset, carry, latest: Cell::new(offset) }
     }
 
     /// Hands over the records that `piece` makes whole, and all that is left if it is the `last`.
@@ -30,7 +30,7 @@ impl Feed {
             self.latest.set(self.offset + at as u64);
             Origin { source, place: Place::Byte(self.latest.get()) }
         };
-        let used = frame(&self.rest, last, &mut self.junk, &origin, collector)?;
+        let used = frame(&self.rest, last, &mut self.carry, &origin, collector)?;
         self.rest.drain(..used);
         self.offset += used as u64;
         Ok(())
@@ -38,6 +38,6 @@ impl Feed {
 
     /// The offset before which all has been handed over, and after which nothing has.
     pub(crate) fn resume_at(&self) -> u64 {
-        if self.junk.is_some() { self.latest.get() } else { self.offset }
+        if self.carry.junk.is_some() { self.latest.get() } else { self.offset }
     }
 }

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 /// Arrays and objects may nest this deep.
-const MAX_DEPTH: u32 = 64;
+pub(super) const MAX_DEPTH: u32 = 64;
 
 /// Why scanning stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,6 +15,10 @@ pub(crate) enum Stop {
     Incomplete,
     /// No continuation makes this JSON.
     Invalid,
+    /// A string is in some other encoding.
+    NotUtf8,
+    /// The nesting is beyond [`MAX_DEPTH`].
+    TooDeep,
 }
 
 pub(crate) type Scan<T> = Result<T, Stop>;
@@ -163,7 +167,7 @@ impl<'a> Scanner<'a> {
         self.expect(opener)?;
         self.depth += 1;
         if self.depth > MAX_DEPTH {
-            return Err(Stop::Invalid);
+            return Err(Stop::TooDeep);
         }
         if self.peek()? == closer { self.next(closer) } else { Ok(true) }
     }
@@ -276,7 +280,7 @@ impl<'a> Scanner<'a> {
             self.pass_plain_ascii();
         }
         let raw = &self.text[start..self.at];
-        simdutf8::basic::from_utf8(raw).map_err(|_| Stop::Invalid)?;
+        simdutf8::basic::from_utf8(raw).map_err(|_| Stop::NotUtf8)?;
         self.at += 1;
         Ok(Text { raw, escaped })
     }

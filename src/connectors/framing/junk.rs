@@ -1,6 +1,7 @@
 //! Finds the end of a broken or over-long record, in bounded memory.
 
-use super::MAX_RECORD_BYTES;
+use super::json::{MAX_DEPTH, Stop};
+use super::{Among, MAX_RECORD_BYTES};
 use crate::engine::{DeadLetter, Origin};
 
 /// A record that will be a dead letter, once its end is found.
@@ -12,25 +13,36 @@ pub(super) struct Junk {
 
 /// What ends the record, besides a line feed.
 enum End {
-    /// The middle of `}{`.
-    NextObject { after_brace: bool },
+    /// A `{` that follows `}` or a carriage return.
+    NextObject { may_follow: bool },
+    /// The comma after an element of an array.
+    Comma,
     /// The brace that matches the first, since the text is JSON as far as it was checked.
     MatchingBrace { depth: u64, in_string: bool, after_backslash: bool, closed: bool },
 }
 
 impl Junk {
-    /// Text that stops being a JSON object after `valid` bytes.
-    pub(super) fn text(origin: Origin<'_>, valid: usize) -> Self {
-        let detail = format_args!("not a JSON object: the fault shows {valid} bytes from its start");
-        let letter = DeadLetter::new("not_json", detail, origin, &[]);
-        Self { letter, length: 0, end: End::NextObject { after_brace: false } }
+    /// Text that begins with `first`, and stops being a JSON object after `valid` bytes.
+    pub(super) fn text(origin: Origin<'_>, first: u8, (valid, stop): (usize, Stop), among: Among) -> Self {
+        let detail = match stop {
+            Stop::NotUtf8 => format!("a string that ends {valid} bytes from its start is not UTF-8"),
+            Stop::TooDeep => format!("it nests over {MAX_DEPTH} levels deep, which is the limit"),
+            Stop::Incomplete | Stop::Invalid => {
+                format!("not a JSON object: the fault shows {valid} bytes from its start")
+            }
+        };
+        let end = match (among, first) {
+            (Among::Elements, b'{') => End::MATCHING_BRACE,
+            (Among::Elements, _) => End::Comma,
+            _ => End::NextObject { may_follow: false },
+        };
+        Self { letter: DeadLetter::new("not_json", detail, origin, &[]), length: 0, end }
     }
 
     /// An object that has not ended within the limit.
     pub(super) fn long_object(origin: Origin<'_>) -> Self {
         let letter = DeadLetter::new("not_json", "an object that does not end", origin, &[]);
-        let end = End::MatchingBrace { depth: 0, in_string: false, after_backslash: false, closed: false };
-        Self { letter, length: 0, end }
+        Self { letter, length: 0, end: End::MATCHING_BRACE }
     }
 
     /// Takes the bytes of `text` that belong to the record, and gives their number.
@@ -55,9 +67,15 @@ impl Junk {
 }
 
 impl End {
+    const MATCHING_BRACE: Self =
+        Self::MatchingBrace { depth: 0, in_string: false, after_backslash: false, closed: false };
+
     fn goes_on_with(&mut self, byte: u8) -> bool {
         match self {
-            Self::NextObject { after_brace } => !(std::mem::replace(after_brace, byte == b'}') && byte == b'{'),
+            Self::NextObject { may_follow } => {
+                !(std::mem::replace(may_follow, matches!(byte, b'}' | b'\r')) && byte == b'{')
+            }
+            Self::Comma => byte != b',',
             Self::MatchingBrace { closed: true, .. } => false,
             Self::MatchingBrace { depth, in_string, after_backslash, closed } => {
                 match byte {

@@ -1,8 +1,9 @@
 //! Cuts a run of JSON objects into records.
 //!
-//! Objects may be parted by any white space or by nothing, as Firehose writes them. Text that is
-//! not an object is one broken record, from its start to the next line feed or the middle of the
-//! next `}{`. A stored dead letter is replaced by the record that it holds.
+//! Objects may be parted by any white space or by nothing, as Firehose writes them, or be the
+//! elements of an array. Text that is not an object is one broken record, from its start to the
+//! end of its line or element, or the middle of the next `}{`. A stored dead letter is replaced by
+//! the record that it holds.
 
 mod feed;
 pub(crate) mod json;
@@ -41,8 +42,7 @@ pub(crate) fn read_message(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn
     if bytes.iter().copied().all(is_space) {
         return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
     }
-    let mut junk = None;
-    frame(bytes, true, &mut junk, &|_| origin, collector).map(drop)
+    frame(bytes, true, &mut Carry::default(), &|_| origin, collector).map(drop)
 }
 
 /// Frames one file, a bufferful at a time.
@@ -53,12 +53,12 @@ pub(crate) struct Framer<'a> {
     kept: usize,
     /// Where in the file the buffer begins.
     offset: u64,
-    junk: Option<Junk>,
+    carry: Carry,
 }
 
 impl<'a> Framer<'a> {
     pub(crate) fn new(source: &'a str) -> Self {
-        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, junk: None }
+        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, carry: Carry::default() }
     }
 
     /// Reads on and hands over the records that are then whole. Says whether there is more.
@@ -74,19 +74,36 @@ impl<'a> Framer<'a> {
             (filled, last) = (filled + read, read == 0);
         }
         let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
-        let used = frame(&self.buffer[..filled], last, &mut self.junk, &origin, collector)?;
+        let used = frame(&self.buffer[..filled], last, &mut self.carry, &origin, collector)?;
         self.buffer.copy_within(used..filled, 0);
         (self.kept, self.offset) = (filled - used, offset + used as u64);
         Ok(!last)
     }
 }
 
+/// What framing keeps from one piece of a file to the next.
+#[derive(Default)]
+struct Carry {
+    /// A broken record whose end has not been seen.
+    junk: Option<Junk>,
+    among: Among,
+}
+
+/// What came last. It decides whether a comma or a bracket is punctuation, or broken text.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Among {
+    #[default]
+    Nothing,
+    Records,
+    Elements,
+}
+
 /// Hands over the records of `text`, and gives the number of bytes that it is done with.
-/// That is all of them if `last`. `junk` carries a broken record from one call to the next.
+/// That is all of them if `last`.
 fn frame<'a>(
     text: &[u8],
     last: bool,
-    junk: &mut Option<Junk>,
+    Carry { junk, among }: &mut Carry,
     origin: &dyn Fn(usize) -> Origin<'a>,
     collector: &mut dyn Collector,
 ) -> Result<usize> {
@@ -102,11 +119,23 @@ fn frame<'a>(
         }
         at += text[at..].iter().take_while(|&&byte| is_space(byte)).count();
         let rest = &text[at..];
-        if rest.is_empty() {
-            return Ok(at);
+        let Some(&first) = rest.first() else { return Ok(at) };
+        if first != b'{' {
+            let next = rest[1..].iter().take(MAX_RECORD_BYTES).find(|&&byte| !is_space(byte));
+            let punctuation = match (first, next) {
+                (b'[', None) if !last && rest.len() <= MAX_RECORD_BYTES => return Ok(at),
+                (b'[', Some(b'{')) => Some(Among::Elements),
+                (b',', _) if *among != Among::Nothing => Some(Among::Elements),
+                (b']', _) if *among != Among::Nothing => Some(Among::Nothing),
+                _ => None,
+            };
+            if let Some(then) = punctuation {
+                (at, *among) = (at + 1, then);
+                continue;
+            }
         }
         if let Some(length) = collector.recognise(&rest[..rest.len().min(MAX_RECORD_BYTES)], origin(at))? {
-            at += length;
+            (at, *among) = (at + length, Among::Records.max(*among));
             continue;
         }
         if rest.starts_with(BYTE_ORDER_MARK) {
@@ -124,12 +153,12 @@ fn frame<'a>(
                 } else {
                     collector.record(record, origin(at))?;
                 }
-                at += record.len();
+                (at, *among) = (at + record.len(), Among::Records.max(*among));
             }
             Err(Stop::Incomplete) if rest.len() >= limit => *junk = Some(Junk::long_object(origin(at))),
             Err(Stop::Incomplete) if !last => return Ok(at),
             Err(Stop::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
-            Err(_) => *junk = Some(Junk::text(origin(at), scanner.at())),
+            Err(stop) => *junk = Some(Junk::text(origin(at), first, (scanner.at(), stop), *among)),
         }
     }
 }

@@ -52,6 +52,34 @@ fn records_and_broken_text_are_parted_the_same_wherever_a_read_ends() {
 }
 
 #[test]
+fn the_elements_of_an_array_are_records_wherever_a_read_ends_or_a_job_stops() {
+    let text = "[\r\n {\"a\":[{},{}]},{\"b\":\"\u{e9}\"},\n]\n,\n[{},{c:{},d:[{},{}]},null,{}][]\nbad\r{}";
+    let expected = [
+        r#"record {"a":[{},{}]}"#,
+        "record {\"b\":\"\u{e9}\"}",
+        "not_json ,",
+        "record {}",
+        "not_json {c:{},d:[{},{}]}",
+        "not_json null",
+        "record {}",
+        "not_json []",
+        "not_json bad",
+        "record {}",
+    ];
+    let array = br#"[ {"a":1}, {"b":2} ,{"c":3} ]"#;
+    for cut in 0..=text.len() {
+        let padded = " ".repeat(READ_BYTES - cut) + text;
+        assert_eq!(framed(padded.as_bytes()), expected, "cut at {cut}");
+
+        let (mut before, mut seen) = (Feed::new(0), Seen::default());
+        before.push(&array[..cut.min(array.len())], false, "f", &mut seen).unwrap();
+        Feed::new(before.resume_at()).push(&array[before.resume_at() as usize..], true, "f", &mut seen).unwrap();
+        let origins = Vec::from_iter(seen.0.iter().map(|(kind, origin, _)| format!("{kind} {origin}")));
+        assert_eq!(origins, ["record f byte 2", "record f byte 11", "record f byte 20"], "stop at {cut}");
+    }
+}
+
+#[test]
 fn an_over_long_record_is_one_dead_letter_between_its_neighbours() {
     let object = format!(r#"{{"a":"{}"}}"#, r#"}{\""#.repeat(MAX_RECORD_BYTES));
     for long in [object, "x".repeat(3 * MAX_RECORD_BYTES) + "\n"] {

@@ -114,7 +114,7 @@ fn unanswered(error: reqwest::Error) -> Failure {
     }
 }
 
-pub(super) fn read_file(path: &str) -> Result<Vec<u8>, String> {
+fn read_file(path: &str) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|cause| format!("cannot read the file: {cause}"))
 }
 

@@ -13,6 +13,7 @@ use percent_encoding::percent_decode_str;
 
 use super::dimensions::texts;
 use super::fields::Fields;
+use crate::config::sheet::Sheet;
 use crate::config::text;
 use crate::connectors::archive;
 use crate::engine::{Context, Counter, Error, Result};
@@ -23,6 +24,9 @@ const COLUMNS: [&str; 7] = ["tac_code", "id", "manufacturer", "model", "status",
 /// Where the published form has them, from 0.
 const POSITIONS: [usize; 7] = [1, 2, 3, 4, 7, 36, 38];
 const PUBLISHED_COLUMNS: usize = 39;
+
+/// A header must begin within this many bytes.
+const HEAD_BYTES: u64 = 64 << 10;
 
 /// What a row takes in memory: here, in a query, and in the lookups of terminals.
 const ROW_BYTES: usize = 512;
@@ -105,15 +109,13 @@ impl Catalogue {
     fn add_file(&mut self, name: &str, plain: impl Read) -> Result<()> {
         let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {name}"), &cause);
         let (mut file, mut bytes) = (BufReader::new(plain), Vec::new());
-        file.read_until(b'\n', &mut bytes).map_err(unreadable)?;
-        // A file in UTF-16 has a zero beside each letter.
-        let first_line = String::from_utf8_lossy(&bytes).replace('\0', "").to_lowercase();
+        file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
         let is_parquet = bytes.starts_with(b"PAR1");
-        if !is_parquet && !first_line.contains(COLUMNS[0]) {
+        if !is_parquet && !as_name(&String::from_utf8_lossy(&bytes)).contains(COLUMNS[0]) {
             return self.add_published(name, bytes.as_slice().chain(file));
         }
         file.read_to_end(&mut bytes).map_err(unreadable)?;
-        if is_parquet { self.add_parquet(name, bytes) } else { self.add_headed(name, &bytes, &first_line) }
+        if is_parquet { self.add_parquet(name, bytes) } else { self.add_headed(name, &bytes) }
     }
 
     fn add_parquet(&mut self, name: &str, bytes: Vec<u8>) -> Result<()> {
@@ -158,24 +160,27 @@ impl Catalogue {
         Ok(())
     }
 
-    fn add_headed(&mut self, name: &str, bytes: &[u8], header: &str) -> Result<()> {
-        let unreadable = |cause: &dyn std::fmt::Display| Error::failed(format!("cannot read {name}: {cause}"));
-        let text = text::decode(bytes).map_err(|cause| unreadable(&cause))?;
-        let separator = header.bytes().find(|byte| b",;|\t".contains(byte)).unwrap_or(b',');
+    /// What stands above the header is a title.
+    fn add_headed(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        let unreadable = |cause: String| Error::failed(format!("cannot read {name}: {cause}"));
+        let text = text::decode(bytes).map_err(unreadable)?;
+        let sheet = Sheet(&text);
+        let mut rows = sheet.rows();
+        let position = |row: &csv::StringRecord, column: &str| row.iter().position(|it| as_name(it) == column);
+        let header = rows.by_ref().flatten().find(|row| position(row, COLUMNS[0]).is_some());
+        let header = header.ok_or_else(|| no_column(name, COLUMNS[0]))?;
+        let positions = COLUMNS.iter().map(|column| position(&header, column).ok_or_else(|| no_column(name, column)));
+        let positions = positions.collect::<Result<Vec<_>>>()?;
         // Spaces around the names show that those around the values are no part of them either.
-        let is_padded = header.trim().split(char::from(separator)).any(|name| name != name.trim());
-        let trim = if is_padded { csv::Trim::All } else { csv::Trim::None };
-        let mut reader = csv::ReaderBuilder::new().delimiter(separator).trim(trim).from_reader(text.as_bytes());
-        let header = reader.headers().map_err(|cause| unreadable(&cause))?;
-        let position = |column: &&str| {
-            header.iter().position(|it| it.trim().eq_ignore_ascii_case(column)).ok_or_else(|| no_column(name, column))
-        };
-        let positions = COLUMNS.iter().map(position).collect::<Result<Vec<_>>>()?;
-        for record in reader.records() {
-            let record = record.map_err(|cause| unreadable(&cause))?;
-            let values = std::array::from_fn(|index| record.get(positions[index]).filter(|value| !value.is_empty()));
-            let line = record.position().map_or(0, csv::Position::line);
-            self.add(values).map_err(|fault| Error::failed(format!("{name}:{line}: {fault}")))?;
+        let is_padded = header.iter().any(|heading| heading != heading.trim());
+        for row in rows {
+            let row = row.map_err(unreadable)?;
+            let at = |fault| Error::failed(format!("{name}:{}: {fault}", sheet.line(&row)));
+            if row.len() != header.len() {
+                return Err(at(format!("it has {} fields, and the header has {}", row.len(), header.len())));
+            }
+            let cell = |index: usize| if is_padded { row[positions[index]].trim() } else { &row[positions[index]] };
+            self.add(std::array::from_fn(|index| Some(cell(index)).filter(|value| !value.is_empty()))).map_err(at)?;
         }
         Ok(())
     }
@@ -196,8 +201,13 @@ impl Catalogue {
 }
 
 fn time(column: &str, text: &str) -> Result<DateTime, String> {
-    let time = text.trim().trim_end_matches('Z').parse();
+    let time = text.trim().trim_end_matches('Z').replace('/', "-").parse();
     time.map_err(|_| format!("{column} is `{}`; expected yyyy-MM-dd, with or without a time", text.escape_debug()))
+}
+
+/// A heading as the name of a column: `TAC code` is `tac_code`.
+fn as_name(heading: &str) -> String {
+    heading.trim().to_lowercase().replace(' ', "_")
 }
 
 fn no_column(file: &str, column: &str) -> Error {

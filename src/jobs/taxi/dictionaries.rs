@@ -18,7 +18,12 @@ const MOST_WARNINGS: usize = 20;
 /// What the allocator and a table spend on a string, besides its bytes.
 const STRING_OVERHEAD: usize = 64;
 
+/// What a spreadsheet may have put between the fields, and the lines that show which it is.
+const SEPARATORS: [u8; 4] = *b"\t;,|";
+const SAMPLE: usize = 1000;
+
 /// How one dictionary is written.
+#[derive(Clone, Copy)]
 pub(super) struct Layout {
     pub(super) file: &'static str,
     separator: u8,
@@ -57,7 +62,12 @@ impl Dictionaries {
         let mut load = |index: usize, values: &mut Table| {
             let (place, bytes) = read(LAYOUTS[index].file)?;
             let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
-            Ok::<_, Error>(LAYOUTS[index].parse(&place, &text, values, warn))
+            let layout = LAYOUTS[index].as_saved(&text);
+            if layout.separator != LAYOUTS[index].separator {
+                let [found, usual] = [layout.separator, LAYOUTS[index].separator].map(u8::escape_ascii);
+                warn(format!("{place} is read with `{found}` between its fields, in place of `{usual}`"));
+            }
+            Ok::<_, Error>(layout.parse(&place, &text, values, warn))
         };
         let mut services = [load(0, &mut offers)?, load(1, &mut offers)?, load(2, &mut offers)?];
         let mut towers = load(3, &mut regions)?;
@@ -102,6 +112,20 @@ impl Dictionaries {
 }
 
 impl Layout {
+    /// With another separator, if most lines have their fields by that one alone.
+    fn as_saved(&self, text: &[u8]) -> Self {
+        let (sample, last) =
+            (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
+        let fits = |separator: &u8| {
+            let whole = sample.iter().filter(|line| Some(memchr::memchr_iter(*separator, line).count()) >= last);
+            2 * whole.count() > sample.len()
+        };
+        match SEPARATORS.into_iter().filter(fits).collect::<Vec<_>>()[..] {
+            [separator] => Self { separator, ..*self },
+            _ => *self,
+        }
+    }
+
     /// The number in `values` of each key's value.
     fn parse(&self, place: &str, text: &[u8], values: &mut Table, warn: &mut dyn FnMut(String)) -> Table {
         let (mut table, mut faults, mut fields) = (Table::default(), 0, Vec::new());
@@ -166,14 +190,13 @@ impl Layout {
     }
 }
 
-/// A file's text without a byte-order mark. Bytes that are not UTF-8 stay, and spoil only their field.
+/// A file's text without a byte-order mark. Unless it is all in another encoding, bytes that are not UTF-8
+/// stay, and spoil only their field.
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
-    match bytes {
-        [0xef, 0xbb, 0xbf, rest @ ..] => Ok(rest.into()),
-        // UTF-16, which is what a spreadsheet calls Unicode text.
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Ok(text::decode(bytes)?.into_bytes().into()),
-        _ => Ok(bytes.into()),
+    if text::utf16(bytes).is_some() || (std::str::from_utf8(bytes).is_err() && text::is_russian(bytes)) {
+        return Ok(text::decode(bytes)?.into_bytes().into());
     }
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).into())
 }
 
 /// The lines that LF, CRLF or CR end.

@@ -119,7 +119,11 @@ fn a_dictionary_loses_only_its_bad_lines() {
     let utf16: Vec<_> = "\u{feff}1,1,Сочи\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(load("region_bs.csv", &utf16).0.regions.concat(), "Сочи\t".as_bytes());
 
-    let (_, warnings) = load("region_bs.csv", "1;1;A\n".repeat(50).as_bytes());
+    let (loaded, warnings) = load("region_bs.csv", &encoding_rs::WINDOWS_1251.encode("1;1;Сочи, Адлер\r\n").0);
+    assert_eq!(loaded.regions.concat(), "Сочи, Адлер\t".as_bytes());
+    assert_eq!(warnings[2..], ["region_bs.csv is read with `;` between its fields, in place of `,`"]);
+
+    let (_, warnings) = load("region_bs.csv", "1 1 A\n".repeat(50).as_bytes());
     assert_eq!(warnings[22], "region_bs.csv: 30 more lines are skipped");
     assert!(warnings[23].starts_with("NOT ONE LINE OF region_bs.csv IS USABLE"));
 }

@@ -100,6 +100,8 @@ fn the_files_of_encode_stand_in_for_the_key() {
         sandbox.run(&["encode", "values"]).succeeds().stdout,
         "C428E0E6BB5B3CEE06F838A3B59EB369,99900000001\n--- ERROR ---,\n7FD231D1CCF3C055, 1\nB30E57C8D946C62F,#\n"
     );
+    sandbox.write("values", b"\xff\xfe#\0\r\0\n\0");
+    assert_eq!(sandbox.run(&["encode", "values"]).succeeds().stdout, "B30E57C8D946C62F,#\n");
     sandbox.write("values", b"1\0\n\0");
     sandbox.run(&["encode", "values"]).fails(1, &["values:1: not a line of plain text"]);
     for (name, start) in [("msisdn", "999000000"), ("imsi", "0010100000000")] {

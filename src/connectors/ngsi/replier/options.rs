@@ -110,7 +110,8 @@ impl ReplyOptions {
 fn blueprint(properties: &Properties<'_>, is_json: bool) -> Result<Option<Blueprint>> {
     let placeholder: String = properties.get(&PLACEHOLDER, str::parse)?;
     let parse = |text: &str| Blueprint::parse(text, &placeholder, is_json);
-    let load = |path: &str| parse(&text::decode(&broker::read_file(path)?)?);
+    let load =
+        |path: &str| parse(&text::read_settings(path).map_err(|cause| format!("cannot read the file: {cause}"))?);
     match (properties.optional(&BLUEPRINT, parse)?, properties.optional(&BLUEPRINT_FILE, load)?) {
         (Some(_), Some(_)) => Err(properties.invalid(&BLUEPRINT_FILE, "`reply.blueprint` is set too; keep one")),
         (inline, file) => Ok(inline.or(file)),

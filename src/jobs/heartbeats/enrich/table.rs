@@ -1,5 +1,7 @@
 //! The two-column CSV that both maps are kept in.
 
+use crate::config::sheet::Sheet;
+
 /// What a map's rows hold.
 pub(super) struct Columns {
     /// The key and the value, in words.
@@ -18,16 +20,11 @@ pub(super) fn read_pairs(
     Columns { names, is_key }: &Columns,
     mut row: impl FnMut(&str, &str) -> Result<(), String>,
 ) -> Result<(), String> {
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .trim(csv::Trim::All)
-        .delimiter(delimiter(text))
-        .from_reader(text.as_bytes());
-    let (mut header, mut rows) = (None::<[usize; 2]>, 0);
-    for record in reader.records() {
-        let record = record.map_err(|cause| cause.to_string())?;
-        let line = || line_number(text, record.position().map_or(0, csv::Position::byte) as usize);
+    let (sheet, mut header, mut rows) = (Sheet(text), None::<[usize; 2]>, 0);
+    for record in sheet.rows() {
+        let mut record = record?;
+        record.trim();
+        let line = || sheet.line(&record);
         let mut filled = (0..record.len()).filter(|&column| !record[column].is_empty());
         let Some(first) = filled.next() else { continue };
         let Some(columns) = header else {
@@ -62,20 +59,4 @@ pub(super) fn read_pairs(
         tracing::warn!("the map of {key} and {value} has no rows below its header");
     }
     Ok(())
-}
-
-/// Of comma, semicolon and tab, the first that stands outside quotes in the most lines.
-fn delimiter(text: &str) -> u8 {
-    let unquoted: String = text.split('"').step_by(2).collect();
-    let lines_with = |mark: &u8| unquoted.split(['\n', '\r']).filter(|line| line.as_bytes().contains(mark)).count();
-    // Of equals, `max_by_key` gives the last.
-    [b'\t', b';', b','].into_iter().max_by_key(lines_with).unwrap_or(b',')
-}
-
-/// The line of the record at `start`. The reader's own count is of where the record before it
-/// ended, which is too low after CRLF or a blank line.
-fn line_number(text: &str, start: usize) -> usize {
-    let rest = text.get(start..).unwrap_or_default().trim_start_matches(['\n', '\r']);
-    let before = &text[..text.len() - rest.len()];
-    1 + before.replace("\r\n", "\n").matches(['\n', '\r']).count()
 }

@@ -92,6 +92,7 @@ fn maps_are_read_as_spreadsheets_save_them() {
         "domain;cdn\r\nexample.net;A, B\r\n;\r\n",
         "\"domain, in full\"\tcdn\nexample.net\tA, B\n",
         "\n,,\ndomain,cdn,note\r example.net ,\"A, B\",\r\r",
+        "domain|cdn\nexample.net|A, B\n",
         "sep=;\ndomain;cdn\nexample.net;A, B",
         "Our CDNs, March\n\ndomain\tcdn\nexample.org\tC\nexample.com\tD\nexample.net\tA, B",
         ",domain,cdn\n0,example.net,\"A, B\"",

@@ -25,7 +25,7 @@ pub(super) struct Hocon {
 impl Hocon {
     pub fn read(path: &Path) -> Result<Self> {
         let name = path.display().to_string();
-        let text = std::fs::read(path).map_err(|cause| cause.to_string()).and_then(|bytes| text::decode(&bytes));
+        let text = text::read_settings(path);
         let text = text.map_err(|cause| Error::settings(format!("cannot read {name}: {cause}")))?;
         if let Err(fault) = parse(&text) {
             return Err(Error::settings(format!("{name}:{}: not HOCON: {}", line_of(&fault, &text), describe(&fault))));

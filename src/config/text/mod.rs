@@ -1,17 +1,36 @@
 //! Text as people and their editors save it.
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+mod stream;
+
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1251, WINDOWS_1252};
+pub(crate) use stream::{utf16, without_utf16};
+
+/// A larger file of settings is some other file, named by mistake.
+const MAX_SETTINGS_BYTES: u64 = 16 << 20;
+
+/// The text of a local file of settings. A lone CR becomes LF, since it must end a comment.
+pub(crate) fn read_settings(path: impl AsRef<Path>) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_SETTINGS_BYTES + 1).read_to_end(&mut bytes));
+    if read.map_err(|cause| cause.to_string())? as u64 > MAX_SETTINGS_BYTES {
+        return Err(format!("it has over {} MiB, which is the limit", MAX_SETTINGS_BYTES >> 20));
+    }
+    Ok(decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
+}
 
 /// The text of a file that a user wrote.
 ///
 /// A byte-order mark decides the encoding. Without one, UTF-16 is known by its zero bytes, and
 /// what is not UTF-8 is read as Windows-1252, which is what Western spreadsheets save, unless
-/// it shows signs of being something else.
+/// it shows signs of being something else. Of the others, only Russian in Windows-1251 is known.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let (encoding, mark) = match declared(bytes) {
         Some(declared) => declared,
         None if std::str::from_utf8(bytes).is_ok() => (encoding_rs::UTF_8, 0),
-        None => (western(bytes)?, 0),
+        None => (code_page(bytes)?, 0),
     };
     let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) else {
         return Err(format!("not valid {}; save the file as UTF-8", encoding.name()));
@@ -50,7 +69,7 @@ pub(crate) fn transcode(
     encoding: Option<&'static Encoding>,
     mut to: impl std::io::Write,
 ) -> std::io::Result<()> {
-    use std::io::{BufRead, BufReader, Error, ErrorKind, Read};
+    use std::io::{BufRead, BufReader, Error, ErrorKind};
 
     const LONGEST_PIECE: u64 = 1 << 20;
     let mut decoder = encoding.unwrap_or(WINDOWS_1252).new_decoder_with_bom_removal();
@@ -76,12 +95,33 @@ pub(crate) fn transcode(
     }
 }
 
+/// Whether the text is Russian in Windows-1251, and could hardly be anything else.
+///
+/// Read so, the code pages of other scripts give words with capitals in their middle, no
+/// capitalised word at all, or too few vowels.
+pub(crate) fn is_russian(bytes: &[u8]) -> bool {
+    let text = WINDOWS_1251.decode_without_bom_handling(bytes).0;
+    let is_letter = |it: char| matches!(it, 'А'..='я' | 'Ё' | 'ё');
+    if !text.chars().all(|it| it.is_ascii() || is_letter(it) || "\u{a0}«»„“”–—№".contains(it)) {
+        return false;
+    }
+    let words = || text.split(|it| !is_letter(it)).filter(|word| word.chars().count() > 2);
+    let has_small_rest = |word: &str| word.chars().skip(1).all(char::is_lowercase);
+    let odd = words().filter(|word| !has_small_rest(word) && !word.chars().all(char::is_uppercase)).count();
+    let vowels = words().flat_map(str::chars).filter(|it| "аеёиоуыэюяАЕЁИОУЫЭЮЯ".contains(*it)).count();
+    words().any(|word| word.starts_with(char::is_uppercase) && has_small_rest(word))
+        && 5 * odd <= words().count()
+        && 10 * vowels >= 3 * words().flat_map(str::chars).count()
+}
+
 /// Windows-1252, unless that would garble the text.
-fn western(bytes: &[u8]) -> Result<&'static Encoding, String> {
+fn code_page(bytes: &[u8]) -> Result<&'static Encoding, String> {
     let lines = || bytes.split(|&byte| byte == b'\n');
     // Binary files have a message of their own.
     if bytes.contains(&0) || !lines().any(is_foreign) {
         return Ok(WINDOWS_1252);
+    } else if is_russian(bytes) {
+        return Ok(WINDOWS_1251);
     }
     let line = 1 + lines().take_while(|line| std::str::from_utf8(line).is_ok()).count();
     Err(format!("line {line} is not UTF-8, and the encoding cannot be told; save the file as UTF-8"))
@@ -108,13 +148,28 @@ mod tests {
 
     #[test]
     fn other_code_pages_and_mixtures_are_not_guessed_at() {
-        for second_line in
-            [&b"\xcc\xee\xf1\xea\xe2\xe0"[..], b"Montr\xc3\xa9al or Qu\xe9bec", b"M\x87laga", b"M\x81ller"]
-        {
+        for second_line in [&b"\xc1\xe8\xde\xed\xe1"[..], b"Montr\xc3\xa9al or Qu\xe9bec", b"M\x87laga", b"M\x81ller"] {
             let error = decode(&[b"name\n", second_line].concat()).unwrap_err();
             assert!(error.starts_with("line 2 is not UTF-8"), "{error}");
         }
         assert_eq!(decode(b"Concei\xe7\xe3o").unwrap(), "Conceição");
+    }
+
+    #[test]
+    fn russian_is_known_in_windows_1251_and_no_other_code_page_is_taken_for_it() {
+        use encoding_rs::{GBK, IBM866, KOI8_R, WINDOWS_1251, WINDOWS_1253, WINDOWS_1255, WINDOWS_1256};
+        let russian = "1,Москва\n2,«Северный край» № 2\n3,Орёл\n4,ХМАО\n5,Йошкар-Ола\n";
+        assert_eq!(decode(&WINDOWS_1251.encode(russian).0).unwrap(), russian);
+        for (encoding, text) in [
+            (KOI8_R, "1,Москва\n2,северный край"),
+            (IBM866, "1,Москва\n2,северный край"),
+            (WINDOWS_1253, "1,Αθήνα\n2,Θεσσαλονίκη\n3,Πάτρα"),
+            (WINDOWS_1255, "1,ירושלים\n2,חיפה"),
+            (WINDOWS_1256, "1,القاهرة\n2,الرياض"),
+            (GBK, "1,北京\n2,上海\n3,广州"),
+        ] {
+            assert!(decode(&encoding.encode(text).0).is_err(), "{}", encoding.name());
+        }
     }
 
     #[test]
