@@ -48,9 +48,11 @@ fn a_heartbeat_that_cannot_be_read_is_a_dead_letter_that_says_why() {
     let with =
         |sid, member: &[u8]| [b"{", member, b",", &heartbeat(sid, 0, 1).to_string().as_bytes()[1..], b"\n"].concat();
     let nested = |depth| format!(r#""x":{}{}"#, "[".repeat(depth), "]".repeat(depth)).into_bytes();
+    let events = |count| format!(r#""sevs":[{}]"#, vec!["{}"; count].join(",")).into_bytes();
     for (within, beyond, reason, detail) in [
         (r#""an":"Montréal""#.into(), b"\"an\":\"Montr\xe9al\"".to_vec(), "not_json", "is not UTF-8"),
         (nested(63), nested(64), "not_json", "over 64 levels"),
+        (events(10_000), events(10_001), "too_many_events", "over 10000 events"),
     ] {
         let source = folder_of([("a", [with(1, &within), with(1, &beyond), with(2, &beyond)].concat())]);
         let job = Job::backfill(&source).run();

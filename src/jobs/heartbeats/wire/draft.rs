@@ -14,6 +14,9 @@ use crate::engine::codec::Put;
 
 const END_EVENT: &[u8] = b"CwsSessionEndEvent";
 
+/// A player sends a few. Each takes memory here and in its session, however short its text.
+const MAX_EVENTS: usize = 10_000;
+
 /// The fields that a heartbeat has in common with its events.
 #[derive(Clone, Copy)]
 struct Moment {
@@ -111,6 +114,9 @@ impl Draft {
         let age = field(self.moment.age, "st")?.unwrap_or(0.0);
         let time = instant(start + age, "`sst` + `st`")?;
         field(self.list, "sevs")?;
+        if self.events.len() > MAX_EVENTS {
+            return Err(too_many_events());
+        }
         self.changes.clear();
         self.events.sort_by_key(|event| event.moment.sequence.unwrap_or_default().unwrap_or(0));
         for event in &self.events {
@@ -148,10 +154,11 @@ impl Draft {
         }
         self.list = Ok(None);
         scanner.array(|scanner| {
-            if scanner.peek()? == b'{' {
+            if scanner.peek()? != b'{' {
+                self.list = Err(WANTED);
+            } else if self.events.len() <= MAX_EVENTS {
                 return Event::read(scanner, &mut self.codes).map(|event| self.events.push(event));
             }
-            self.list = Err(WANTED);
             scanner.value().map(drop)
         })
     }
@@ -228,6 +235,11 @@ impl Event {
 #[inline(always)]
 fn field<T>(value: Typed<T>, name: &str) -> Result<Option<T>, Rejection> {
     value.map_err(|wanted| wanted.in_field(name))
+}
+
+#[cold]
+fn too_many_events() -> Rejection {
+    Rejection { reason: "too_many_events", detail: format!("it has over {MAX_EVENTS} events, which is the limit") }
 }
 
 fn known_state(state: i32) -> u8 {

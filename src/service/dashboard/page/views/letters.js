@@ -10,6 +10,7 @@ const MEANINGS = {
   missing_field: "Lacks a field that is required",
   wrong_type: "A field cannot be read as its type",
   bad_time: "Its time is out of range",
+  too_many_events: "Has too many events",
   negative_time: "Sent before its session started",
   over_lifetime: "Past the longest session",
   too_old: "Older than the tolerance",
