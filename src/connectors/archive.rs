@@ -25,24 +25,32 @@ pub(crate) fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>
     match store.root()? {
         Root::Missing => Err(Error::failed(format!("cannot read {}: no such file or folder", store.locate("")))),
         Root::File(object) => Ok(vec![object]),
-        Root::Folder if prefixes.is_empty() => list(store, ""),
+        Root::Folder if prefixes.is_empty() => Ok(delivered(store, store.list("")?)),
         Root::Folder => {
             let mut found = Vec::new();
             for prefix in prefixes {
-                found.extend(list(store, prefix.trim_start_matches('/'))?);
+                found.extend(store.list(prefix.trim_start_matches('/'))?);
             }
             found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             found.dedup_by(|a, b| a.key == b.key);
-            Ok(found)
+            Ok(delivered(store, found))
         }
     }
 }
 
-/// The files of records under one prefix, in order of key; none if the root is missing.
-pub(crate) fn list(store: &dyn Store, prefix: &str) -> Result<Vec<Object>> {
-    let mut found = store.list(prefix)?;
-    found.retain(|object| !object.key.split('/').rev().skip(1).any(|name| FIREHOSE_ERROR_FOLDERS.contains(&name)));
-    Ok(found)
+/// Whether a file is in one of Firehose's error folders. A prefix may stand before the folder's name.
+pub(super) fn is_undelivered(file: &Object) -> bool {
+    file.key.split('/').rev().skip(1).any(|folder| FIREHOSE_ERROR_FOLDERS.iter().any(|name| folder.ends_with(name)))
+}
+
+/// Leaves out Firehose's error folders, with a note if there are any.
+pub(super) fn delivered(store: &dyn Store, files: Vec<Object>) -> Vec<Object> {
+    let (skipped, kept): (Vec<_>, Vec<_>) = files.into_iter().partition(is_undelivered);
+    if let Some(first) = skipped.first() {
+        let (count, first) = (skipped.len(), store.locate(&first.key));
+        tracing::info!("files in Firehose's error folders are skipped: {count}, the first is {first}");
+    }
+    kept
 }
 
 /// The split that reads one listed file.
@@ -57,7 +65,8 @@ pub(crate) fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Spl
     Ok(Arc::new(FileSplit { name, store: store.clone(), object }))
 }
 
-/// A listed file's plain bytes: unpacked, and in UTF-8 if they were UTF-16. The stored bytes are added to `progress` as they are read.
+/// A listed file's plain bytes: unpacked, and in UTF-8 if they were UTF-16.
+/// The stored bytes are added to `progress` as they are read.
 pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
     unpack(Counted { inner: store.open(object)?, progress: progress.clone() }, store, object)
 }

@@ -54,6 +54,17 @@ fn the_summary_accounts_for_every_record() {
 }
 
 #[test]
+fn what_firehose_failed_on_is_skipped_with_a_note() {
+    let sandbox = small();
+    for folder in ["beats-processing-failed", "errors/result=format-conversion-failed"] {
+        sandbox.write(&format!("in/{folder}/2020/a"), r#"{"rawData":"e30="}"#);
+    }
+    let stderr = local(&sandbox, "backfill", "--summary s.json").succeeds().stderr;
+    assert!(stderr.contains("are skipped: 2, the first is in/beats-processing-failed/2020/a"), "{stderr}");
+    assert_eq!(sandbox.json("s.json")["read"], 1);
+}
+
+#[test]
 fn a_property_file_may_have_any_line_ends_but_not_any_size() {
     let sandbox = small();
     sandbox.write("app.json", "// Ours.\r[{\"PropertyGroupId\": \"G\",\r\"PropertyMap\": {\"parallelism\": \"x\"}}]");

@@ -87,7 +87,7 @@ fn list(store: &dyn Store) -> Result<Vec<Object>> {
     match store.root()? {
         Root::Missing => Ok(Vec::new()),
         Root::File(object) => Ok(vec![object]),
-        Root::Folder => archive::list(store, ""),
+        Root::Folder => store.list(""),
     }
 }
 
@@ -100,7 +100,7 @@ fn first_listing(store: &dyn Store, local: bool) -> Result<Vec<Object>> {
     if local && store.root()? == Root::Missing {
         return Err(Error::failed(format!("cannot watch {}: no such file or folder", store.locate(""))));
     }
-    list(store)
+    Ok(archive::delivered(store, list(store)?))
 }
 
 /// `in` and `./in` are one folder.
@@ -280,7 +280,8 @@ impl StreamSource for WatchSource {
             Step::Listing { asked, began, answer } => match receive(answer, wait)? {
                 None => Ok(()),
                 Some(Err(error)) => self.retry(error),
-                Some(Ok(listing)) => {
+                Some(Ok(mut listing)) => {
+                    listing.retain(|object| !archive::is_undelivered(object));
                     (self.listed, self.listing_took) = (*asked, began.elapsed());
                     self.queue = self.ledger.plan(listing, self.listed, self.settled()).into();
                     self.next_object(collector)
