@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use jiff::tz::TimeZone;
+
 use super::endpoint::{Endpoint, Location};
 use super::{Properties, Property, Section, integer};
 use crate::engine::{Budget, Error, Result};
@@ -110,6 +112,11 @@ pub(crate) fn record_sink(text: &str) -> Result<Endpoint, String> {
 pub(crate) fn region(text: &str) -> Result<String, &'static str> {
     let is_label = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
     if is_label { Ok(text.into()) } else { Err("expected a region such as us-west-2") }
+}
+
+pub(crate) fn time_zone(name: &str) -> Result<TimeZone, &'static str> {
+    let known = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
+    known.ok_or("expected the IANA name of a zone, such as Europe/Moscow or UTC")
 }
 
 fn local_folder(text: &str) -> Result<PathBuf, &'static str> {

@@ -7,6 +7,9 @@ use super::table::Property;
 use super::text;
 use crate::engine::{Error, Result};
 
+/// The group that tells Managed Service for Apache Flink what to run.
+const RUN_OPTIONS: &str = "kinesis.analytics.flink.run.options";
+
 /// A value as it was written, and where. It has no `Debug`, since the value may be a secret.
 #[derive(Clone)]
 pub(super) struct Written {
@@ -140,7 +143,7 @@ fn read(paths: &[PathBuf]) -> Result<Vec<File>, String> {
 
 fn usual<'a>(file: &'a File, defaults: &[&str]) -> Result<Vec<&'a Group>, String> {
     let groups: Vec<_> = defaults.iter().filter_map(|name| file.group(name)).collect();
-    match file.groups.as_slice() {
+    match file.groups.iter().filter(|group| group.name != RUN_OPTIONS).collect::<Vec<_>>()[..] {
         _ if !groups.is_empty() => Ok(groups),
         [only] => Ok(vec![only]),
         _ => Err(format!("choose a group with -g; {}", contents(file))),

@@ -86,6 +86,13 @@ fn default_groups_are_chained_and_other_choices_are_explained() {
 }
 
 #[test]
+fn the_group_that_is_for_flink_itself_is_no_choice() {
+    let text = r#"[{"PropertyGroupId": "kinesis.analytics.flink.run.options", "PropertyMap": {"jarfile": "a.jar"}},
+        {"PropertyGroupId": "G", "PropertyMap": {"source": "a"}}]"#;
+    assert_eq!(load(text, &[]).unwrap().group(), "G");
+}
+
+#[test]
 fn a_broken_file_is_refused_with_line_and_column() {
     let map = |map: &str| format!("[{{\"PropertyGroupId\": \"G\",\n\"PropertyMap\": {map}}}]");
     for (text, expected) in [

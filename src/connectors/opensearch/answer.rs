@@ -12,8 +12,13 @@ const CLUSTER_FAULTS: [&str; 4] =
     ["index_closed_exception", "validation_exception", "invalid_index_name_exception", "index_creation_exception"];
 
 /// The same, among the errors that are all called `illegal_argument_exception`.
-const CLUSTER_REASONS: [&str; 4] =
-    ["maximum shards open", "no write index is defined", "allowed in data streams", "pipeline with id"];
+const CLUSTER_REASONS: [&str; 5] = [
+    "maximum shards open",
+    "no write index is defined",
+    "allowed in data streams",
+    "pipeline with id",
+    "Document ID is not supported",
+];
 
 /// Errors by which a server that knows the user refuses an action.
 const FORBIDDEN: [&str; 2] = ["security_exception", "authorization_exception"];

@@ -28,6 +28,7 @@ fn only_a_fault_of_the_document_makes_a_dead_letter() {
         (400, "illegal_argument_exception", "this cluster currently has [9]/[9] maximum shards open;", "Retry"),
         (400, "illegal_argument_exception", "no write index is defined for alias [a]", "Retry"),
         (400, "mapper_parsing_exception", "Failed to parse mapping [_doc]: unknown parameter", "Retry"),
+        (400, "illegal_argument_exception", "Document ID is not supported in create/index operation", "Retry"),
         (400, "index_closed_exception", "closed", "Retry"),
         (403, "cluster_block_exception", "index read-only", "Retry"),
         (403, "security_exception", "no permissions", "Retry"),

@@ -1,7 +1,5 @@
 //! The properties of `taxi`, and their typed values. Reading them does no I/O.
 
-use jiff::tz::TimeZone;
-
 use super::period::{self, MAX_DAYS, Period};
 use super::rules::{DriverRule, OnlineTrips, Rules};
 use crate::config::common::{self, Machine};
@@ -90,10 +88,7 @@ impl Settings {
 fn read_period(properties: &Properties<'_>) -> Result<Period> {
     let first = properties
         .get(&DATE, |text| period::date(text.as_bytes()).ok_or("expected a real date as yyyyMMdd, such as 20210310"))?;
-    let zone = properties.get(&TIME_ZONE, |name| {
-        let known = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
-        known.ok_or("expected the IANA name of a zone, such as Europe/Moscow or UTC")
-    })?;
+    let zone = properties.get(&TIME_ZONE, common::time_zone)?;
     Period::new(first, properties.integer(&DAYS, 1..=MAX_DAYS)?, &zone)
         .ok_or_else(|| properties.invalid(&DATE, "the period is too near the end of the calendar"))
 }

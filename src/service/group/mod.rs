@@ -60,10 +60,7 @@ impl Group {
 
     fn read(layers: Layers, surroundings: Surroundings, now: i64) -> Result<(Self, Option<Task>)> {
         let properties = Properties::new(&layers, &surroundings.environment);
-        let zone = properties.get(&common::SCHEDULE_ZONE, |name| {
-            let known = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
-            known.ok_or("expected the IANA name of a zone, such as Europe/Berlin or UTC")
-        })?;
+        let zone = properties.get(&common::SCHEDULE_ZONE, common::time_zone)?;
         let timetable = properties.optional(&common::SCHEDULE, |text| Timetable::parse(text, &zone, now))?;
         let (name, command) = (layers.group().to_owned(), properties.get(&common::JOB, str::parse)?);
         let dated = layers.keys_that_mention(calendar::is_variable).into_iter().map(str::to_owned).collect();

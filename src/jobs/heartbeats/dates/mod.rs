@@ -1,4 +1,5 @@
-//! Ranges of session starts, and the folders of an archive that hold them. All times are UTC.
+//! Ranges of session starts, and the folders of an archive that hold them. Only folders may be in
+//! another zone than UTC.
 
 #[cfg(test)]
 mod tests;
@@ -10,7 +11,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
-use jiff::tz::Offset;
+use jiff::tz::{Offset, TimeZone};
 
 pub(super) const MINUTE: i64 = 60_000;
 pub(super) const HOUR: i64 = 60 * MINUTE;
@@ -18,6 +19,9 @@ const DAY: i64 = 24 * HOUR;
 
 /// Each prefix costs a listing; beyond this many, a date is surely mistyped.
 const MAX_PREFIXES: i64 = 100_000;
+
+/// Expressions whose values the dates do not tell.
+const UNKNOWABLE: [&str; 3] = ["firehose:random-string", "partitionKeyFromQuery:", "partitionKeyFromLambda:"];
 
 /// The day, hour or second that a user named, by its first and last millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,10 +76,11 @@ impl Dates {
     }
 
     /// The distinct prefixes to read, in order of time. None at all means the whole archive.
-    pub fn prefixes(&self, template: &Template) -> Result<Vec<String>, String> {
+    pub fn prefixes(&self, Layout { template, zone, look_back }: &Layout) -> Result<Vec<String>, String> {
         let (Some(from), Some(to)) = (self.from, self.to) else { return Ok(Vec::new()) };
         let step = if template.0.contains(&Piece::Hour) { HOUR } else { DAY };
-        let (first, last) = (from / step, (to + self.overrun) / step);
+        let local = |time: i64| time + 1000 * i64::from(zone.to_offset(instant(time)).seconds());
+        let (first, last) = (local(from - look_back).div_euclid(step), local(to + self.overrun).div_euclid(step));
         if last - first >= MAX_PREFIXES {
             return Err(format!("the dates span over {MAX_PREFIXES} folders; leave one out to read the whole source"));
         }
@@ -96,7 +101,16 @@ impl fmt::Display for Dates {
     }
 }
 
-/// The layout of an archive, in Firehose's prefix language: `year=!{timestamp:YYYY}/`.
+/// Where an archive has the records of a given time.
+pub(crate) struct Layout {
+    pub template: Template,
+    /// The zone of the times in its prefixes.
+    pub zone: TimeZone,
+    /// By how many ms a file's prefix may be older than its records. Firehose goes by the oldest.
+    pub look_back: i64,
+}
+
+/// The prefixes of an archive, in Firehose's prefix language: `year=!{timestamp:YYYY}/`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Template(Vec<Piece>);
 
@@ -132,6 +146,11 @@ impl FromStr for Template {
         let (mut pieces, mut rest) = (Vec::new(), text.trim_start_matches('/'));
         while let Some((before, after)) = rest.split_once("!{") {
             let (expression, tail) = after.split_once('}').ok_or("a `!{` has no `}`")?;
+            if UNKNOWABLE.iter().any(|start| expression.starts_with(start)) {
+                // What comes before it covers all that it may stand for.
+                rest = before;
+                break;
+            }
             let pattern = expression.strip_prefix("timestamp:").and_then(parse_pattern).ok_or_else(|| {
                 format!("cannot fill in `!{{{expression}}}`; expected !{{timestamp:...}} with YYYY, MM, dd or HH")
             })?;
@@ -166,5 +185,9 @@ fn parse_pattern(mut pattern: &str) -> Option<Vec<Piece>> {
 }
 
 fn civil(time: i64) -> DateTime {
-    Offset::UTC.to_datetime(Timestamp::from_millisecond(time).unwrap_or(Timestamp::MAX))
+    Offset::UTC.to_datetime(instant(time))
+}
+
+fn instant(time: i64) -> Timestamp {
+    Timestamp::from_millisecond(time).unwrap_or(Timestamp::MAX)
 }

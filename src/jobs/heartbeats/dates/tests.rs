@@ -10,7 +10,11 @@ fn dates(start: &str, end: &str, ttl: i64) -> Option<Dates> {
 }
 
 fn prefixes(start: &str, end: &str, ttl: i64, template: &str) -> Vec<String> {
-    dates(start, end, ttl).unwrap().prefixes(&template.parse().unwrap()).unwrap()
+    dates(start, end, ttl).unwrap().prefixes(&layout(template)).unwrap()
+}
+
+fn layout(template: &str) -> Layout {
+    Layout { template: template.parse().unwrap(), zone: TimeZone::UTC, look_back: 0 }
 }
 
 #[test]
@@ -61,11 +65,32 @@ fn an_absent_bound_is_open_and_reads_everything() {
 fn firehose_patterns_are_filled_or_refused() {
     assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, "/hb/!{timestamp:'y='yyyy/MMdd}-"), ["hb/y=2020/0224-"]);
     for text in
-        ["!{timestamp:mm}", "!{timestamp:MMMM}", "!{firehose:random-string}", "!{timestamp:dd", "!{timestamp:'}"]
+        ["!{timestamp:mm}", "!{timestamp:MMMM}", "!{firehose:error-output-type}", "!{timestamp:dd", "!{timestamp:'}"]
     {
         assert!(text.parse::<Template>().is_err(), "{text}");
     }
-    assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().prefixes(&DAILY.parse().unwrap()).is_err());
+    assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().prefixes(&layout(DAILY)).is_err());
+}
+
+#[test]
+fn a_prefix_ends_where_its_value_cannot_be_known() {
+    for (template, prefix) in [
+        ("!{timestamp:dd}/r=!{firehose:random-string}/!{timestamp:HH}/", "24/r="),
+        ("!{partitionKeyFromQuery:customer}/!{timestamp:dd}/", ""),
+    ] {
+        assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, template), [prefix]);
+    }
+}
+
+#[test]
+fn folders_may_be_of_another_zone_and_older_than_their_records() {
+    let of = |zone, look_back| {
+        let layout = Layout { zone: TimeZone::get(zone).unwrap(), look_back, ..layout(HOURLY) };
+        dates("2020-02-24:00", "2020-02-24:00", 0).unwrap().prefixes(&layout).unwrap()
+    };
+    assert_eq!(of("America/Los_Angeles", 0), ["23/16/"]);
+    assert_eq!(of("Asia/Kolkata", 0), ["24/05/", "24/06/"]);
+    assert_eq!(of("UTC", 15 * MINUTE), ["23/23/", "24/00/"]);
 }
 
 #[test]

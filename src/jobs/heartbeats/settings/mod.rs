@@ -8,7 +8,7 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
-use super::dates::{Dates, HOUR};
+use super::dates::{Dates, HOUR, Layout, MINUTE};
 use super::quality::Monitor;
 use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
@@ -173,7 +173,11 @@ impl Archive {
             let end = properties.text(&table::END_DATE)?.unwrap_or_default();
             return Err(properties.invalid(&table::START_DATE, format_args!("it is after the end date, {end}")));
         };
-        let prefixes = dates.prefixes(&properties.get(&table::PATH_PREFIX, str::parse)?);
+        let prefixes = dates.prefixes(&Layout {
+            template: properties.get(&table::PATH_PREFIX, str::parse)?,
+            zone: properties.get(&table::PATH_ZONE, common::time_zone)?,
+            look_back: properties.integer(&table::LOOK_BACK, 0..=MAX_HOURS * 60)? * MINUTE,
+        });
         Ok(Self { root, dates, prefixes: prefixes.map_err(|cause| properties.invalid(&table::END_DATE, cause))? })
     }
 }

@@ -24,6 +24,9 @@ section!(DATES, "Dates (UTC)", {
     SESSION_TTL = Property::new("sessionTTL", "hours to read past the end, for sessions that run on").default("24");
     PATH_PREFIX = Property::new("filePathPrefix", "layout of the archive")
         .default("year=!{timestamp:YYYY}/month=!{timestamp:MM}/day=!{timestamp:dd}/");
+    PATH_ZONE = Property::new("filePathPrefix.zone", "time zone of the archive's folders").default("UTC");
+    LOOK_BACK = Property::new("filePathPrefix.lookback.minutes", "how much older than its records a folder may be")
+        .default("0");
 });
 
 section!(SORTED_FILES, "Sorted files", {
