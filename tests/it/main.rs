@@ -20,6 +20,7 @@ mod library;
 mod live;
 mod ngsi;
 mod opensearch;
+mod privacy;
 mod properties;
 #[cfg(feature = "sql")]
 mod rcse;

@@ -1,5 +1,7 @@
 //! The settings that a session's results depend on.
 
+use super::output::Redaction;
+
 /// A heartbeat this long after the one before it does not belong to the session, in ms.
 pub(crate) const IDLE_TIMEOUT: i64 = 240_000;
 
@@ -42,7 +44,7 @@ impl IntervalLength {
 }
 
 /// Times are in ms.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct Rules {
     /// One or two. Deadlines go by the first.
     pub(crate) lengths: Vec<IntervalLength>,
@@ -54,6 +56,7 @@ pub(crate) struct Rules {
     pub(crate) lag: i64,
     /// How long a stream remembers a closed session.
     pub(crate) closed_memory: i64,
+    pub(crate) redaction: Redaction,
 }
 
 impl Rules {

@@ -14,7 +14,14 @@ pub(super) const MINUTE: i64 = 60_000;
 
 pub(super) fn rules() -> Rules {
     let lengths = vec![IntervalLength::new(1), IntervalLength::new(5)];
-    Rules { lengths, lifetime: 504 * 60 * MINUTE, time_traveller: None, lag: 4 * MINUTE, closed_memory: 60 * MINUTE }
+    Rules {
+        lengths,
+        lifetime: 504 * 60 * MINUTE,
+        time_traveller: None,
+        lag: 4 * MINUTE,
+        closed_memory: 60 * MINUTE,
+        redaction: Default::default(),
+    }
 }
 
 /// A heartbeat of the session that starts at [`START`]. `more` is members, each after a comma.

@@ -70,7 +70,7 @@ impl Sessions {
             closes.then(|| Ending { status, time: self.rules.deadline(newest) })
         });
         let (key, enrichment) = (String::from_utf8_lossy(scope.key()), self.enrichment.read().clone());
-        let mut writer = Writer::new(&key, session, &timelines, &enrichment);
+        let mut writer = Writer::new(&key, session, &timelines, &enrichment, &self.rules.redaction);
         let mut tap = self.probe.as_ref().map(|probe| probe.tap(session, ledger, scope));
         for (sink, &length) in self.rules.lengths.iter().enumerate() {
             writer.intervals(length, sink, ending, tap.as_mut().filter(|tap| tap.counts(sink)), scope);

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::Ipv4Addr;
 
 use super::json::Members;
+use super::redaction::{Action, Redaction};
 use crate::jobs::heartbeats::enrich::{Cdn, Enrichment, Geo};
 use crate::jobs::heartbeats::wire::{Label, Labels, Skeleton};
 
@@ -12,7 +13,7 @@ const REPORT_STRING_LIMIT: usize = 255;
 
 /// Strings that an interval document copies, under their own names.
 #[rustfmt::skip]
-const INTERVAL_STRINGS: [Label; 24] = {
+pub(super) const INTERVAL_STRINGS: [Label; 24] = {
     use Label::*;
     [
         ViewerId, ClientId, Asset, ConnectionType, Platform, PlatformVersion, StreamType, StreamId, DeviceId, System,
@@ -24,7 +25,7 @@ const INTERVAL_STRINGS: [Label; 24] = {
 const INTERVAL_FLAGS: [Label; 5] =
     [Label::Live, Label::AdInsertion, Label::RestartEligible, Label::BitrateCapping, Label::LiveAuthzCache];
 
-const REPORT_STRINGS: [(&str, Label); 23] = [
+pub(super) const REPORT_STRINGS: [(&str, Label); 23] = [
     ("viewerId", Label::ViewerId),
     ("asset", Label::Asset),
     ("platform", Label::Platform),
@@ -57,26 +58,28 @@ const REPORT_FLAGS: [(&str, Label); 4] = [
     ("live_authz_cache", Label::LiveAuthzCache),
 ];
 
-/// A skeleton's labels, enriched. It is worked out once for all the documents that share it.
+/// A skeleton's labels, enriched. They are redacted only as they are written.
+/// It is worked out once for all the documents that share it.
 pub(crate) struct Description<'a> {
     labels: Labels<'a>,
     cdn: Cdn,
     geo: Geo,
     ipv4: Option<Cow<'a, str>>,
     position: [String; 2],
+    redaction: &'a Redaction,
     /// The interval document's share, as members.
     pub(super) interval_members: Vec<u8>,
 }
 
 impl<'a> Description<'a> {
-    pub(crate) fn new(skeleton: &'a [u8], enrichment: &Enrichment) -> Self {
+    pub(crate) fn new(skeleton: &'a [u8], enrichment: &Enrichment, redaction: &'a Redaction) -> Self {
         let labels = Skeleton::new(skeleton).labels();
         let address = labels.text(Label::Address);
         let (cdn, geo) = (enrichment.cdn(labels.text(Label::Url).as_deref()), enrichment.geo(address.as_deref()));
         let sent = [Label::Latitude, Label::Longitude].map(|label| labels.decimal(label).unwrap_or(0.0));
         let position = geo.position.filter(|_| sent.contains(&0.0)).map_or(sent, Into::into).map(coordinate);
         let ipv4 = address.filter(|address| address.parse::<Ipv4Addr>().is_ok());
-        let mut description = Self { labels, cdn, geo, ipv4, position, interval_members: Vec::new() };
+        let mut description = Self { labels, cdn, geo, ipv4, position, redaction, interval_members: Vec::new() };
         let mut members = Vec::with_capacity(skeleton.len() + 256);
         description.write_interval_members(&mut Members(&mut members));
         description.interval_members = members;
@@ -102,54 +105,61 @@ impl<'a> Description<'a> {
     }
 
     fn write_interval_members(&self, json: &mut Members<'_>) {
-        let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], .. } = self;
+        let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], redaction, .. } = self;
         for label in INTERVAL_STRINGS {
-            json.text(label.name(), labels.text(label).as_deref());
+            self.write(json, label.name(), labels.text(label).as_deref());
         }
         for label in INTERVAL_FLAGS {
             json.flag(label.name(), labels.flag(label));
         }
+        // This hash has no key, so it goes when the device's id does.
+        let device = redaction.kept(Label::DeviceId.name(), redaction.kept("did_mm3", labels.text(Label::DeviceId)));
+        // An index takes only addresses in `ip`.
+        let address = if redaction.action("ip") == Some(Action::Hash) { "ip_hash" } else { "ip" };
         json.integer("cl", self.content_length())
-            .integer("did_mm3", labels.text(Label::DeviceId).map(|id| murmur3_of_utf16(&id).into()))
-            .text("ip", ipv4.as_deref())
+            .integer("did_mm3", device.map(|id| murmur3_of_utf16(&id).into()))
+            .text(address, redaction.text("ip", ipv4.as_deref()).as_deref())
             .text("cdn", &*cdn.cdn)
             .text("pod", &*cdn.pod)
             .text("hn", &*cdn.host)
-            .text("lat", latitude.as_str())
-            .text("long", longitude.as_str())
-            .text("Country", geo.country.as_deref())
-            .text("State", geo.state.as_deref())
-            .text("City", geo.city.as_deref())
-            .text("Zip", geo.zip.as_deref())
-            .text("ASO", geo.aso.as_deref())
-            .text("isp", geo.isp.as_deref())
-            .text("dma", geo.dma.as_deref())
-            .integer("ASN", geo.asn)
-            .integer("dma_code", geo.dma_code)
+            .text("lat", redaction.kept("lat", Some(latitude.as_str())))
+            .text("long", redaction.kept("long", Some(longitude.as_str())));
+        let places = [&geo.country, &geo.state, &geo.city, &geo.zip, &geo.aso, &geo.isp, &geo.dma];
+        for (name, place) in ["Country", "State", "City", "Zip", "ASO", "isp", "dma"].into_iter().zip(places) {
+            self.write(json, name, place.as_deref());
+        }
+        json.integer("ASN", redaction.kept("ASN", geo.asn))
+            .integer("dma_code", redaction.kept("dma_code", geo.dma_code))
             .text("kdaVer", env!("CARGO_PKG_VERSION"));
     }
 
     pub(super) fn write_report_members(&self, json: &mut Members<'_>) {
-        let Self { labels, cdn, geo, ipv4, position, .. } = self;
+        let Self { labels, cdn, geo, ipv4, position, redaction, .. } = self;
         for (name, label) in REPORT_STRINGS {
-            json.text(name, labels.text(label).as_deref().map(cut));
+            json.text(name, redaction.text(name, labels.text(label).as_deref()).as_deref().map(cut));
         }
         for (name, label) in REPORT_FLAGS {
             json.flag(name, labels.flag(label));
         }
         let places = [&geo.country, &geo.state, &geo.city, &geo.zip, &geo.aso, &geo.dma];
         for (name, place) in ["country", "state", "city", "zip", "aso", "dma"].into_iter().zip(places) {
-            json.text(name, place.as_deref().map(cut));
+            json.text(name, redaction.text(name, place.as_deref()).as_deref().map(cut));
         }
-        json.integer("asn", geo.asn)
-            .integer("dma_code", geo.dma_code)
-            .text("isp", geo.isp.as_deref().unwrap_or("NA"))
-            .text("cdn", cut(&cdn.cdn))
-            .text("streaming_url", labels.text(Label::Url).as_deref())
-            .text("ip_address", ipv4.as_deref())
-            .text("dai_type", labels.text(Label::AdInsertionType).as_deref().unwrap_or("NA"))
-            .text("geolocation", position.join(" ").as_str())
+        json.integer("asn", redaction.kept("asn", geo.asn))
+            .integer("dma_code", redaction.kept("dma_code", geo.dma_code));
+        self.write(json, "isp", geo.isp.as_deref().or(redaction.kept("isp", Some("NA"))));
+        json.text("cdn", cut(&cdn.cdn));
+        self.write(json, "streaming_url", labels.text(Label::Url).as_deref());
+        self.write(json, "ip_address", ipv4.as_deref());
+        let insertion = labels.text(Label::AdInsertionType);
+        self.write(json, "dai_type", insertion.as_deref().or(redaction.kept("dai_type", Some("NA"))));
+        json.text("geolocation", redaction.kept("geolocation", Some(position.join(" ").as_str())))
             .text("browser", "non-browser");
+    }
+
+    #[inline(always)]
+    fn write(&self, json: &mut Members<'_>, name: &str, value: Option<&str>) {
+        json.text(name, self.redaction.text(name, value).as_deref());
     }
 }
 

@@ -53,7 +53,7 @@ impl Writer<'_> {
         let Some(newest) = touching.last() else { return };
         let sequences = touching.iter().map(|beat| i64::from(beat.sequence));
         let figures = Figures::new(timelines, start, end, end - 1);
-        let Self { key, id_opening, identity, .. } = self;
+        let Self { key, shown_key, id_opening, identity, .. } = self;
         let description = self.descriptions.of(newest.skeleton);
         let startup =
             figures.holds_first_play.then(|| timelines.startup_time(session_start, &description.on_demand_platform()));
@@ -66,7 +66,7 @@ impl Writer<'_> {
         let mut digits = itoa::Buffer::new();
         let start_digits = digits.format(start);
         self.rest_of_id.replace_range(1.., start_digits);
-        scope.emit(sink, key, &self.rest_of_id, start, |line| {
+        scope.emit(sink, shown_key, &self.rest_of_id, start, |line| {
             let json = &mut Members(line);
             json.raw(br#"{"id":"#).raw(id_opening).raw(start_digits.as_bytes()).raw(b"\"").raw(identity);
             json.time("timestamp", &DateTime::new(start), "").time("lastupdatets", &now, "");

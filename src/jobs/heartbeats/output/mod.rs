@@ -3,11 +3,15 @@
 mod description;
 mod interval;
 mod json;
+mod redaction;
 mod report;
 mod types;
 
+use std::borrow::Cow;
+
 pub(super) use description::Description;
 use json::Members;
+pub(crate) use redaction::Redaction;
 pub(crate) use types::FIELD_TYPES;
 
 use super::enrich::Enrichment;
@@ -44,6 +48,8 @@ pub(crate) struct Writer<'a> {
     pub(crate) session_id: i64,
     /// `<sid>@<vid>`.
     key: &'a str,
+    /// The same as the output has it.
+    shown_key: Cow<'a, str>,
     /// What follows the key in the id at hand: `@` and a time.
     rest_of_id: String,
     /// Any id as JSON, up to its time.
@@ -58,15 +64,27 @@ impl<'a> Writer<'a> {
         session: &'a Session,
         timelines: &'a Timelines<'a>,
         enrichment: &'a Enrichment,
+        redaction: &'a Redaction,
     ) -> Self {
+        let shown_key = redaction.session(key);
         let session_id = Skeleton::new(session.log.skeleton(0)).session_id;
         let (mut id_opening, mut identity) = (Vec::with_capacity(key.len() + 8), Vec::with_capacity(64));
-        Members(&mut id_opening).string(key);
+        Members(&mut id_opening).string(&shown_key);
         id_opening.pop();
         id_opening.push(b'@');
         Members(&mut identity).integer("sid", session_id).integer("sst", session.start);
-        let descriptions = Descriptions { log: &session.log, enrichment, last: None };
-        Self { session, timelines, descriptions, session_id, key, rest_of_id: "@".into(), id_opening, identity }
+        let descriptions = Descriptions { log: &session.log, enrichment, redaction, last: None };
+        Self {
+            session,
+            timelines,
+            descriptions,
+            session_id,
+            key,
+            shown_key,
+            rest_of_id: "@".into(),
+            id_opening,
+            identity,
+        }
     }
 }
 
@@ -74,6 +92,7 @@ impl<'a> Writer<'a> {
 struct Descriptions<'a> {
     log: &'a Log,
     enrichment: &'a Enrichment,
+    redaction: &'a Redaction,
     last: Option<(usize, Description<'a>)>,
 }
 
@@ -81,7 +100,8 @@ impl<'a> Descriptions<'a> {
     #[inline]
     fn of(&mut self, skeleton: usize) -> &Description<'a> {
         self.last.take_if(|(last, _)| *last != skeleton);
-        &self.last.get_or_insert_with(|| (skeleton, Description::new(self.log.skeleton(skeleton), self.enrichment))).1
+        let describe = || (skeleton, Description::new(self.log.skeleton(skeleton), self.enrichment, self.redaction));
+        &self.last.get_or_insert_with(describe).1
     }
 }
 

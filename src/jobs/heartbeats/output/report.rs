@@ -20,7 +20,7 @@ impl Writer<'_> {
         let mut digits = itoa::Buffer::new();
         let start_digits = digits.format(start);
         self.rest_of_id.replace_range(1.., start_digits);
-        scope.emit(sink, self.key, &self.rest_of_id, start, |line| {
+        scope.emit(sink, &self.shown_key, &self.rest_of_id, start, |line| {
             let json = &mut Members(line);
             json.raw(br#"{"report_id":"#).raw(&self.id_opening).raw(start_digits.as_bytes()).raw(b"\"");
             json.integer("sid", self.session_id)

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::sessions::{Saved, Source};
 use crate::engine::codec::Reader;
 use crate::jobs::heartbeats::enrich::Enrichment;
-use crate::jobs::heartbeats::output::{Description, outcome_name};
+use crate::jobs::heartbeats::output::{Description, Redaction, outcome_name};
 use crate::jobs::heartbeats::session::{Figures, Session, Timelines};
 use crate::jobs::heartbeats::wire::Label;
 
@@ -87,7 +87,8 @@ impl Story {
         let session = Session::load(&mut Reader::new(&copy.bytes));
         let timelines = Timelines::new(&session.log);
         let (newest, (sid, vid)) = (timelines.beats.last()?, copy.key.split_once('@')?);
-        let description = Description::new(session.log.skeleton(newest.skeleton), enrichment);
+        let nothing = Redaction::default();
+        let description = Description::new(session.log.skeleton(newest.skeleton), enrichment, &nothing);
         let figures = Figures::new(&timelines, session.start, newest.time, newest.time);
         let short = |text: &str| text.chars().take(MAX_TEXT).collect::<String>();
         let label = |label: Label| Some((label.name().to_owned(), short(&description.label(label)?)));

@@ -26,8 +26,14 @@ fn world() -> World {
 
 fn start(world: &World, monitor: &Monitor) -> testing::Run {
     let lengths = vec![IntervalLength::new(5), IntervalLength::new(1)];
-    let rules =
-        Rules { lengths, lifetime: i64::MAX, time_traveller: None, lag: 4 * MINUTE, closed_memory: 60 * MINUTE };
+    let rules = Rules {
+        lengths,
+        lifetime: i64::MAX,
+        time_traveller: None,
+        lag: 4 * MINUTE,
+        closed_memory: 60 * MINUTE,
+        redaction: Default::default(),
+    };
     let cdn_map = Some(Arc::new(CdnMap::parse(&sample::cdn_map()).unwrap()));
     let enrichment = Arc::new(RwLock::new(Enrichment { cdn_map, ..Enrichment::default() }));
     let views = Mutex::new([(); 8].map(|()| world.checkpoints()).into_iter());

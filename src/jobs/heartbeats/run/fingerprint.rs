@@ -18,6 +18,8 @@ pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTree
         (table::DEAD_LETTERS, sink(Some(&settings.dead_letters))),
         // An open session's documents would be written again to another index, and so count twice.
         (table::INDEX_PERIOD, if stats.cluster.hourly { "hourly" } else { "daily" }.to_owned()),
+        // The same, under another id.
+        (table::REDACT, stats.rules.redaction.ids()),
     ];
     let repartition = stats.feeds.repartition.as_ref().map(|topic| (table::REPARTITION, identity(topic)));
     values.into_iter().chain(repartition).map(|(property, value)| (property.name.to_owned(), value)).collect()
@@ -58,6 +60,7 @@ mod tests {
             "sessionStatsEndpoint": "none",
             "deadLetterEndpoint": "dead-letters",
             "es.index.period": "hourly",
+            "redact": "vid as it is",
         });
         assert_eq!(serde_json::json!(of(&settings, stats, source)), stored);
     }

@@ -7,6 +7,7 @@ use crate::config::{Properties, integer};
 use crate::connectors::opensearch;
 use crate::engine::Result;
 use crate::jobs::heartbeats::dates::{HOUR, MINUTE};
+use crate::jobs::heartbeats::output::Redaction;
 use crate::jobs::heartbeats::rules::{IntervalLength, Rules};
 use crate::stream::settings::{Streams, cluster};
 
@@ -44,6 +45,7 @@ impl Stats {
                 time_traveller: (tolerance > 0).then(|| tolerance * HOUR),
                 lag: properties.integer(&table::LAG, 0..=MAX_HOURS * HOUR)?,
                 closed_memory: properties.integer(&table::CLOSED_MEMORY, 0..=MAX_HOURS * 60)? * MINUTE,
+                redaction: redaction(properties)?,
             },
             lookups: Lookups {
                 cdn_map: properties.optional(&table::CDN_MAP, str::parse)?,
@@ -65,6 +67,20 @@ impl Stats {
         match self.rules.lengths.get(position) {
             Some(long) if position > 0 => format!("longer_interval_{prefix}_interval_{}min", long.configured()),
             _ => prefix.clone(),
+        }
+    }
+}
+
+fn redaction(properties: &Properties<'_>) -> Result<Redaction> {
+    let key = properties.optional(&table::REDACT_KEY, Redaction::key)?;
+    let has_key = key.is_some();
+    match properties.optional(&table::REDACT, |list| Redaction::parse(list, key))? {
+        Some(redaction) => Ok(redaction),
+        None => {
+            if has_key {
+                tracing::warn!("`redact.key` is set, but `redact` is not, so nothing is redacted");
+            }
+            Ok(Redaction::default())
         }
     }
 }

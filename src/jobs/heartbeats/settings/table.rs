@@ -51,6 +51,11 @@ section!(ENRICHMENT, "Enrichment", {
     ISP_DATABASE = Property::new("maxMindISPEndpoint", "MaxMind ISP database");
 });
 
+section!(PRIVACY, "Privacy", {
+    REDACT = Property::new("redact", "fields to drop from the output, or to hash, as in `ip,lat,vid:hash`");
+    REDACT_KEY = Property::new("redact.key", "secret of at least 16 characters that the hashes are made with").secret();
+});
+
 section!(OPENSEARCH, "OpenSearch", {
     INDEX = Property::new("ElasticsearchIndex", "start of the index names")
         .aliases(&["intervalStatsIndexName"])
@@ -109,14 +114,14 @@ pub(super) const SORT: Table = Table {
     default_groups: &["Parameters"],
     sections: &[GENERAL, DATES, SORTED_FILES],
     silent: &[],
-    unused: &[STATISTICS, ENRICHMENT, OPENSEARCH, STREAMS],
+    unused: &[STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS],
     ignored: FLINK_ONLY,
 };
 
 pub(super) const STATS: Table = Table {
     command: "stats",
     default_groups: &["VideoStatsApp", "StatsESApp"],
-    sections: &[GENERAL, STATISTICS, ENRICHMENT, OPENSEARCH, STREAMS],
+    sections: &[GENERAL, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS],
     silent: &[],
     unused: &[DATES, SORTED_FILES],
     ignored: FLINK_ONLY,
@@ -125,7 +130,7 @@ pub(super) const STATS: Table = Table {
 pub(super) const BACKFILL: Table = Table {
     command: "backfill",
     default_groups: &["Parameters", "VideoStatsApp", "StatsESApp"],
-    sections: &[GENERAL, DATES, STATISTICS, ENRICHMENT, OPENSEARCH],
+    sections: &[GENERAL, DATES, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH],
     silent: &[SORTED_FILES, STREAMS],
     unused: &[],
     ignored: FLINK_ONLY,
