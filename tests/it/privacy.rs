@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::job::{Job, folder_of, heartbeat};
 use crate::support::live::Live;
-use crate::support::{Sandbox, mmdb};
+use crate::support::{Sandbox, mmdb, words};
 
 const KEY: &str = "0123456789abcdef";
 
@@ -74,6 +74,37 @@ fn a_stream_does_not_go_on_under_other_ids() {
     let job = job.set("redact", "vid:hash,ip");
     job.drain();
     let job = job.set("redact.key", "another key, as long as need be");
-    let stderr = job.run(&["stats", "--drain"]).fails(2, &["`redact`", "vid:hash with key"]).stderr;
+    let stderr = job.run(&["stats", "--drain"]).fails(2, &["redact is `vid:hash with key"]).stderr;
     assert!(!stderr.contains(KEY) && !stderr.contains("another key"), "{stderr}");
+}
+
+#[test]
+fn no_log_or_summary_quotes_a_record() {
+    let with = |name: &str, value: Value| {
+        let mut beat = personal();
+        beat[name] = value;
+        format!("{beat}\n")
+    };
+    let odd = [with("sid", "private".into()), with("st", 900_000.into()), with("an", json!(["private"]))].concat();
+    let sandbox = Sandbox::new();
+    sandbox.write("in/a", format!("{}\n{odd}private text\n{{\"vid\":\"private", personal()));
+    let stats = "-D intervalLength=1 -D intervalStatsEndpoint=out";
+    let mut commands = vec![
+        format!("backfill {stats}"),
+        format!("stats {stats} --drain -D source.watch=true -D http.address=127.0.0.1:0"),
+        "sort -D targetEndpoint=sorted".into(),
+    ];
+    if cfg!(feature = "sql") {
+        // The cast fails, and its error quotes the value. `~` stands for a space.
+        let query = "SELECT~CAST(vid~AS~INT)~FROM~events";
+        commands
+            .push(format!("sql -D schema=vid~VARCHAR -D window=tumbling:1h -D query={query} -D targetEndpoint=rows"));
+    }
+    for command in commands {
+        let line = format!("{command} -v -D sourceEndpoint=in --summary s.json");
+        let outcome = sandbox.run(&Vec::from_iter(words(&line).iter().map(|word| word.replace("~", " ")))).succeeds();
+        let summary = sandbox.json("s.json");
+        assert!(summary["dead_letters"].as_u64() > Some(2), "{command}: {summary}");
+        assert!(!format!("{outcome:?}{summary}").contains("private"), "{outcome:?}{summary}");
+    }
 }

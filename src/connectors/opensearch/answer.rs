@@ -51,7 +51,9 @@ struct Problem {
 impl Problem {
     fn new(status: u16, error: &Value) -> Self {
         let reasons = [error, &error["reason"], &error["caused_by"]["reason"]].map(Value::as_str);
-        let reason = reasons.into_iter().flatten().collect::<Vec<_>>().join(": ");
+        // A busy server quotes the request that it turned away, documents and all. This goes to the log.
+        let reasons = reasons.into_iter().flatten().flat_map(|reason| reason.split(" containing [").next());
+        let reason = reasons.collect::<Vec<_>>().join(": ");
         Self { status, kind: error["type"].as_str().unwrap_or_default().into(), reason }
     }
 

@@ -44,6 +44,14 @@ fn only_a_fault_of_the_document_makes_a_dead_letter() {
 }
 
 #[test]
+fn the_cause_of_a_retry_quotes_no_document() {
+    let reason =
+        r#"rejected execution of BulkShardRequest [[a][0]] containing [index {[a][1@v], source[{"vid":"v"}]}]"#;
+    let cause = "HTTP 429: rejected_execution_exception: rejected execution of BulkShardRequest [[a][0]]";
+    assert_eq!(bulk(&[item(429, "rejected_execution_exception", reason)]), Ok(vec![Verdict::Retry(cause.into())]));
+}
+
+#[test]
 fn a_whole_request_is_too_large_denied_or_worth_another_try() {
     for (status, body, expected) in [
         (413, "", "TooLarge"),

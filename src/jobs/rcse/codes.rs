@@ -119,8 +119,12 @@ impl CodeFile {
     fn code(&self, value: &[u8]) -> Result<&[u8]> {
         let line = self.lines.find(self.hasher.hash_one(value), |line| split(&self.text, line).1 == value);
         line.map(|line| split(&self.text, line).0).ok_or_else(|| {
-            let (name, value) = (&self.name, value.escape_ascii());
-            Error::failed(format!("{name} has no code for `{value}`; add it, or set `config.encodingKey`"))
+            // The value is a phone number or an IMSI, and this goes to the log.
+            Error::failed(format!(
+                "{} has no code for a value of length {}; encode all of the day's values, or set `config.encodingKey`",
+                self.name,
+                value.len()
+            ))
         })
     }
 }
@@ -147,7 +151,7 @@ mod tests {
             [b"1".as_slice(), b" 1"].map(|it| file.code(it).unwrap()),
             [b"00000000000000AA", b"00000000000000BB"]
         );
-        assert!(file.code(b"2").unwrap_err().to_string().starts_with("codes.csv has no code for `2`"));
+        assert!(file.code(b"2").unwrap_err().to_string().starts_with("codes.csv has no code for a value of length 1;"));
     }
 
     #[test]

@@ -67,8 +67,10 @@ impl ChangedKeys<'_> {
         self.visit(Class::Insert, if deleted.is_empty() { 0 } else { usize::MAX }, |key| {
             pair = pair.take().or_else(|| Some([deleted.remove(&outline(&key)?)?, key]));
         })?;
-        let pair = pair.map(|pair| pair.map(|key| row::shown(key.as_bytes())));
-        Ok(pair.map(|[old, new]| format!("would delete the key {old} and insert {new}")))
+        // Keys may be personal, and what is in doubt still shows.
+        let masked = |key: String| row::shown(key.replace(|it: char| it.is_ascii_alphanumeric(), "*").as_bytes());
+        let pair = pair.map(|pair| pair.map(masked));
+        Ok(pair.map(|[old, new]| format!("would delete a key like {old} and insert one like {new}")))
     }
 
     /// Gives at most `most` keys of a class, in the order of their rows.

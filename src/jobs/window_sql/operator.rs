@@ -50,7 +50,8 @@ impl Windows {
     /// Keeps each row of a window that has no results, unless an earlier window has kept it.
     fn keep(&self, window: &Closed, cause: &str, open: &mut Open, scope: &mut Scope<'_>) {
         let name = format!("{}/{}", time::shown(window.start), time::shown(window.end));
-        tracing::warn!("the query failed on the window {name}, whose rows are kept as dead letters: {cause}");
+        // The cause may quote a value.
+        tracing::warn!("the query failed on the window {name}; its rows are kept as dead letters, which say why");
         let origin = Origin { source: "window", place: Place::Id(&name) };
         for (_, row) in window.rows(0..window.len()).filter(|(time, _)| *time >= open.kept_until) {
             scope.dead_letter(&DeadLetter::new("query_failed", cause, origin, self.rules.row_to_json(row).as_bytes()));

@@ -182,7 +182,8 @@ fn what_a_broker_refuses_is_a_dead_letter_with_its_reason() {
         let service = job.start();
         assert_eq!(Request::new("POST", "/", room("urn:room:1", 1.0)).forward(job.port).status, 204);
         service.reaches("dead_letters_total", &[reason], 1.0);
-        assert!(service.stop().stderr.contains(cause));
+        let log = service.stop().stderr;
+        assert!(log.contains(reason) && !log.contains(cause), "{log}");
         let [letter] = &job.dead_letters()[..] else { panic!("{:?}", job.dead_letters()) };
         assert!(letter["reason"] == reason && letter["detail"].as_str().unwrap().contains(cause), "{letter}");
         assert_eq!(broker.entity("city", "urn:room:1")["temperature"]["value"].as_f64(), Some(temperature.into()));

@@ -111,7 +111,8 @@ fn the_files_of_encode_stand_in_for_the_key() {
     }
     let sandbox = sandbox.env("CONFIG_ENCODINGKEY", "");
     sandbox.run(&["encode", "values"]).fails(2, &["`config.encodingKey` is not set"]);
-    rcse(&sandbox, "all --through 20201007").fails(1, &["msisdn_encoded.csv has no code for `99900000013`"]);
+    let failed = rcse(&sandbox, "all --through 20201007").fails(1, &["msisdn_encoded.csv has no code for a value"]);
+    assert!(!failed.stderr.contains("99900000013"), "{failed:?}");
     assert_day(&sandbox, DAYS[0]);
 }
 

@@ -22,7 +22,7 @@ fn a_doubtful_snapshot_changes_nothing() {
         ("site,tag,filedate\nS1,T1,\n", "", "its filedate is null"),
         ("site,tag,filedate\nS1,T1,20240101\n", "", "older than the table's latest"),
         ("site,tag,a\nS1,T1,1\nS1,T1,2\n", "-Don_duplicate=fail", "line 3; mend the source"),
-        ("site, tag\nS1, T1\n", "", "delete the key `S1,T1` and insert `S1, T1`"),
+        ("site, tag\nS1, T1\n", "", "delete a key like `**,**` and insert one like `**, **`"),
         ("site,tag\n", "", "allow_empty=true"),
         ("site,tag,a\n,,1\n", "", "allow_empty=true"),
         ("", "", "allow_empty=true"),

@@ -72,7 +72,9 @@ impl Replier {
     /// A wrong URL or tenant has every result refused, while the job looks well.
     fn warn(&self, refusal: &Refusal) {
         if self.warnings.allows() {
-            tracing::warn!("{}: a result is kept as a dead letter: {:.300}", self.url, refusal.detail);
+            // The broker's words follow its status, and may quote the result.
+            let status = refusal.detail.split(": ").next().unwrap_or_default();
+            tracing::warn!("{}: a result is kept as a dead letter, `{}`: {status}", self.url, refusal.reason);
         }
     }
 }
@@ -124,8 +126,13 @@ fn judge(answer: &Answer, client: &Client) -> Result<Verdict, Failure> {
         status if status.is_success() => Ok(Verdict::Delivered),
         // This says nothing of the result, and would make a dead letter of every one.
         StatusCode::UNAUTHORIZED => Err(Failure::Denied(reason())),
-        StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => Err(Failure::Passing(reason())),
-        status if status.is_server_error() => Err(Failure::Passing(reason())),
+        // This goes to the log, and so without the broker's words.
+        status
+            if status.is_server_error()
+                || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS) =>
+        {
+            Err(Failure::Passing(status.to_string()))
+        }
         _ => refused("refused_by_broker", reason()),
     }
 }
