@@ -9,7 +9,7 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{cluster, help, rcse, serve, sql, tables};
+use super::{cluster, help, manual, rcse, serve, sql, tables};
 use crate::config::{Layers, Property};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::settings::{Job, table};
@@ -115,6 +115,18 @@ pub(super) enum Command {
         properties: PropertyArguments,
         #[command(flatten)]
         dates: DateArguments,
+    },
+    /// Print a shell's script for completing commands and flags
+    #[command(after_help = manual::COMPLETIONS_HELP)]
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
+    /// Write a manual page for each command, with its flags and properties
+    #[command(after_help = manual::HELP)]
+    Manual {
+        /// Where the pages go. It is made if need be
+        folder: PathBuf,
     },
 }
 

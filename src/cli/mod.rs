@@ -10,6 +10,7 @@ mod heartbeats;
 mod help;
 mod host;
 mod job;
+mod manual;
 mod ngsi;
 pub(crate) mod own;
 mod pipeline;
@@ -77,5 +78,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Cluster(arguments) => cluster::run(terminal, &arguments),
         Command::State { command } => state::run(terminal, &command),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
+        Command::Completions { shell } => manual::completions(terminal, shell),
+        Command::Manual { folder } => manual::pages(terminal, &folder),
     }
 }

@@ -18,6 +18,7 @@ mod group;
 mod inputs;
 mod library;
 mod live;
+mod manual;
 mod ngsi;
 mod opensearch;
 mod privacy;
