@@ -3,9 +3,9 @@
 pub mod arrivals;
 pub mod aws;
 pub mod broker;
-pub mod feed;
 #[cfg(feature = "sql")]
 pub mod cluster;
+pub mod feed;
 pub mod job;
 pub mod live;
 pub mod mmdb;
