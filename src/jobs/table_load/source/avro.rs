@@ -18,6 +18,10 @@ pub(super) const DAMAGED: Unfit = "it is damaged or cut short";
 /// The most that a block may hold, unpacked.
 pub(super) const MAX_BLOCK: usize = 128 << 20;
 
+/// Only nulls take no room, and nobody stores many of them. A nested value may have this many parts beyond what the
+/// bytes could hold.
+const SPARE_PARTS: usize = 1 << 16;
+
 #[derive(Clone, Copy)]
 enum Codec {
     Null,
@@ -133,26 +137,30 @@ fn value(of: &Type, from: &mut Reader<'_>, wide: bool, out: &mut Vec<u8>) -> Res
         }
         Type::Enum(symbols) => out.extend_from_slice(symbols.get(from.i64() as usize).ok_or(DAMAGED)?.as_bytes()),
         Type::Union(_) => return Err(DAMAGED),
-        Type::Array(_) | Type::Map(_) | Type::Record(_) => out.extend(json(of, from)?.to_string().into_bytes()),
+        Type::Array(_) | Type::Map(_) | Type::Record(_) => {
+            let mut parts = 8 * from.rest().len() + SPARE_PARTS;
+            out.extend(json(of, from, &mut parts)?.to_string().into_bytes());
+        }
     }
     Ok(true)
 }
 
-/// A nested value. Its keys are sorted, so that equal values have equal texts.
-fn json(of: &Type, from: &mut Reader<'_>) -> Result<serde_json::Value, Unfit> {
+/// A nested value. Its keys are sorted, so that equal values have equal texts. It may have that many `parts`.
+fn json(of: &Type, from: &mut Reader<'_>, parts: &mut usize) -> Result<serde_json::Value, Unfit> {
+    *parts = parts.checked_sub(1).ok_or(DAMAGED)?;
     let (mut list, mut map) = (Vec::new(), std::collections::BTreeMap::new());
     match chosen(of, from)? {
         Type::Array(item) => {
-            items(from, |from| json(item, from).map(|item| list.push(item)))?;
+            items(from, |from| json(item, from, parts).map(|item| list.push(item)))?;
             return Ok(list.into());
         }
         Type::Map(item) => items(from, |from| {
-            map.insert(String::from_utf8_lossy(string(from)?).into_owned(), json(item, from)?);
+            map.insert(String::from_utf8_lossy(string(from)?).into_owned(), json(item, from, parts)?);
             Ok(())
         })?,
         Type::Record(fields) => {
             for (name, field) in fields {
-                map.insert(name.clone(), json(field, from)?);
+                map.insert(name.clone(), json(field, from, parts)?);
             }
         }
         plain => {
@@ -183,6 +191,11 @@ fn string<'a>(from: &mut Reader<'a>) -> Result<&'a [u8], Unfit> {
     if text.is_ascii() || std::str::from_utf8(text).is_ok() { Ok(text) } else { Err("a string is not UTF-8") }
 }
 
+/// Whether these bytes may be that many records or items, of which a few may be nulls.
+pub(super) fn may_hold(bytes: &[u8], count: u64) -> bool {
+    count <= bytes.len() as u64 + 1024
+}
+
 /// Goes through an array or a map.
 fn items<'a>(from: &mut Reader<'a>, mut item: impl FnMut(&mut Reader<'a>) -> Result<(), Unfit>) -> Result<(), Unfit> {
     loop {
@@ -191,8 +204,7 @@ fn items<'a>(from: &mut Reader<'a>, mut item: impl FnMut(&mut Reader<'a>) -> Res
         if count < 0 {
             from.i64();
         }
-        // Only nulls take no room, and nobody stores many of them.
-        if from.overran() || count.unsigned_abs() > from.rest().len() as u64 + 1024 {
+        if from.overran() || !may_hold(from.rest(), count.unsigned_abs()) {
             return Err(DAMAGED);
         }
         if count == 0 {

@@ -9,6 +9,10 @@ use crate::jobs::table_load::kind::Kind;
 /// The most digits of a decimal in Delta Lake.
 const MAX_PRECISION: u64 = 38;
 
+/// Names let a short schema stand for a vast one. These limits hold for a type with all names spelled out.
+const MAX_TYPES: usize = 100_000;
+const MAX_DEPTH: usize = 128;
+
 #[derive(Clone, Debug)]
 pub(super) enum Type {
     Null,
@@ -52,19 +56,55 @@ impl Type {
             _ => Kind::String,
         })
     }
+
+    /// How many types it is made of, and how deep they nest.
+    fn extent(&self) -> (usize, usize) {
+        let inner: Vec<_> = match self {
+            Self::Union(choices) => choices.iter().collect(),
+            Self::Array(item) | Self::Map(item) => vec![item],
+            Self::Record(fields) => fields.iter().map(|(_, field)| field).collect(),
+            _ => Vec::new(),
+        };
+        inner.into_iter().map(Self::extent).fold((1, 1), |all, it| (all.0 + it.0, all.1.max(1 + it.1)))
+    }
+}
+
+/// The types that have been defined so far.
+#[derive(Default)]
+struct Named {
+    types: HashMap<String, Type>,
+    /// How many types their uses have added to the schema.
+    copied: usize,
+}
+
+impl Named {
+    fn copy(&mut self, name: &str) -> Result<Type, String> {
+        let unknown = || format!("the type `{name}` in its schema is unknown, or contains itself");
+        let known = self.types.get(short(name)).ok_or_else(unknown)?;
+        let (types, depth) = known.extent();
+        self.copied += types;
+        if self.copied > MAX_TYPES || depth > MAX_DEPTH {
+            return Err(format!("its schema has over {MAX_TYPES} types or {MAX_DEPTH} levels, which is the limit"));
+        }
+        Ok(known.clone())
+    }
+}
+
+/// A name without its namespace.
+fn short(name: &str) -> &str {
+    name.rsplit('.').next().unwrap_or(name)
 }
 
 /// The fields of the record that `schema` describes.
 pub(super) fn fields(schema: &[u8]) -> Result<Vec<(String, Type)>, String> {
     let schema = serde_json::from_slice(schema).map_err(|cause| format!("its schema is not JSON: {cause}"))?;
-    match parse(&schema, &mut HashMap::new())? {
+    match parse(&schema, &mut Named::default())? {
         Type::Record(fields) if !fields.is_empty() => Ok(fields),
         _ => Err("its schema is not that of a record with fields".into()),
     }
 }
 
-fn parse(schema: &Value, named: &mut HashMap<String, Type>) -> Result<Type, String> {
-    let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
+fn parse(schema: &Value, named: &mut Named) -> Result<Type, String> {
     if let Some(choices) = schema.as_array() {
         return choices.iter().map(|choice| parse(choice, named)).collect::<Result<_, _>>().map(Type::Union);
     }
@@ -101,11 +141,8 @@ fn parse(schema: &Value, named: &mut HashMap<String, Type>) -> Result<Type, Stri
             let field = |field: &Value| Ok((text(&field["name"]), parse(&field["type"], named)?));
             Type::Record(list("fields")?.iter().map(field).collect::<Result<_, String>>()?)
         }
-        _ => {
-            let known = named.get(&short(name)).cloned();
-            return known.ok_or_else(|| format!("the type `{name}` in its schema is unknown, or contains itself"));
-        }
+        _ => return named.copy(name),
     };
-    named.extend(schema["name"].as_str().map(|name| (short(name), parsed.clone())));
+    named.types.extend(schema["name"].as_str().map(|name| (short(name).to_owned(), parsed.clone())));
     Ok(parsed)
 }

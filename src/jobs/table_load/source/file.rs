@@ -292,7 +292,7 @@ impl File {
             let end = first.saturating_add(records);
             if wanted.is_none_or(|wanted| wanted.first().is_some_and(|next| *next < end)) {
                 let plain = container.unpack(stored).map_err(|it| self.flaw(range, first, &it))?;
-                if records == 0 && !plain.is_empty() {
+                if (records == 0 && !plain.is_empty()) || !avro::may_hold(&plain, records) {
                     return Err(self.flaw(range, first, &avro::DAMAGED));
                 }
                 let mut block = Reader::new(&plain);
