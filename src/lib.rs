@@ -10,6 +10,8 @@ pub mod cli;
 mod config;
 mod connectors;
 pub mod engine;
+#[cfg(test)]
+mod fuzz;
 pub mod job;
 mod jobs;
 pub mod ngsi;

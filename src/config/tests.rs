@@ -150,3 +150,18 @@ fn a_family_is_gathered_from_all_layers() {
     let expected = [("a".to_owned(), "1".to_owned()), ("b".to_owned(), "logs".to_owned())];
     assert_eq!(view(&layers).family(&KAFKA).unwrap(), expected.into());
 }
+
+#[test]
+fn fuzz_property_files() {
+    let utf16: Vec<_> = CHAIN.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let api =
+        br#"{"PropertyGroups":[{"PropertyGroupId":"First","PropertyMap":{"kafka.a":"${A}$${B}","indx":"\xcc\xee"}}]}"#;
+    crate::fuzz::run([CHAIN.as_bytes(), &utf16, api], |bytes| {
+        let Ok(text) = text::decode(bytes) else { return };
+        for layers in [load(&text, &[]), load(&text, &["A", "B"])].into_iter().flatten() {
+            let properties = Properties::new(&layers, &|name| (name == "A").then(|| "${A}".into()));
+            let _ = (properties.warnings(&TABLE), properties.entries(), properties.family(&KAFKA));
+            assert!(properties.integer(&WORKERS, 1..=9).ok().is_none_or(|workers| (1..=9).contains(&workers)));
+        }
+    });
+}

@@ -75,6 +75,13 @@ impl Recorder {
         records.sort();
         records.iter().map(|(_, text)| serde_json::from_str(text).unwrap()).collect()
     }
+
+    /// The same, and it forgets them.
+    pub(crate) fn take(&self) -> Vec<serde_json::Value> {
+        let records = self.records();
+        self.0.lock().clear();
+        records
+    }
 }
 
 impl Sink for Recorder {

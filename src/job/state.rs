@@ -81,3 +81,24 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
         if reader.overran() { Err(Error::failed("it is cut short")) } else { Ok(kept) }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_stored_job_state() {
+        let waiting = BTreeMap::from([(7, vec![Waiting { text: "{}".into(), origin: "in".into(), is_first: true }])]);
+        let saved = |kept: &Kept<Vec<i64>>| {
+            let mut saved = Vec::new();
+            kept.save(&mut saved).map(|()| saved).unwrap()
+        };
+        crate::fuzz::run(
+            [saved(&Kept { state: vec![1], timer: Some(9), expires: None, results: 2, waiting })],
+            |bytes| {
+                let Ok(once) = Kept::load(bytes).map(|kept| saved(&kept)) else { return };
+                assert_eq!(saved(&Kept::load(&once).unwrap()), once);
+            },
+        );
+    }
+}

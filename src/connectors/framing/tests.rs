@@ -144,3 +144,20 @@ fn the_scanner_agrees_with_serde_json_on_damaged_text() {
     }
     assert!(valid > 1000);
 }
+
+#[test]
+fn fuzz_json_records_and_dead_letters() {
+    let text = "\u{feff}{\"a\":\"}{\\u00e9\"}{\"b\":\n -1.5e3}\r\nBad\n[{\"c\":[true,null]},{d:1},\n{}]{\"g\":";
+    crate::fuzz::run([text.into(), crate::fuzz::file("tests/fixtures/dead-letters-v1.jsonl")], |text| {
+        let [whole, in_pieces] = [text.len() + 1, 1 + text.len() % 7].map(|size| {
+            let (mut feed, mut seen) = (Feed::new(0), Seen::default());
+            text.chunks(size).for_each(|piece| feed.push(piece, false, "f", &mut seen).unwrap());
+            feed.push(&[], true, "f", &mut seen).unwrap();
+            seen.0
+        });
+        assert_eq!(whole, in_pieces);
+        for (_, _, record) in whole.iter().filter(|(kind, ..)| kind == "record") {
+            serde_json::from_str::<serde::de::IgnoredAny>(std::str::from_utf8(record).unwrap()).unwrap();
+        }
+    });
+}

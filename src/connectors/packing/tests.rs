@@ -141,3 +141,23 @@ fn a_file_that_unpacks_beyond_all_reason_is_stopped_early() {
     assert!(refusal.unwrap().starts_with("it unpacks to over 1 MiB plus 250 times its size"));
     assert_eq!(read(&gzip(&text(100_000)).repeat(30)), (3_000_000, None));
 }
+
+/// How the bytes arrive may decide which fault is met first, but not whether there is one.
+#[test]
+fn fuzz_packed_files() {
+    let texts = [text(300), gzip(b"{}"), b"\xff\xfe{\0}\0".to_vec()];
+    let zips = ["deflated", "piped", "stored", "wide"]
+        .map(|name| crate::fuzz::file(&format!("tests/fixtures/zip/{name}.zip")));
+    crate::fuzz::run(texts.iter().flat_map(|text| ALL.map(|(_, pack)| pack(text))).chain(zips), |stored| {
+        let [whole, trickled] = [usize::MAX, 7].map(|step| {
+            let (mut plain, stream) = (Vec::new(), unpack_within(Trickle(stored, step), 1 << 16));
+            stream
+                .and_then(crate::config::text::without_utf16)
+                .and_then(|mut it| it.read_to_end(&mut plain))
+                .map(|_| plain)
+        });
+        let is_capped =
+            |outcome: &io::Result<_>| outcome.as_ref().is_err_and(|it| it.to_string().contains("times its size"));
+        assert!(is_capped(&whole) || is_capped(&trickled) || whole.ok() == trickled.ok());
+    });
+}

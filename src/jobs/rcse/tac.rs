@@ -213,3 +213,26 @@ fn as_name(heading: &str) -> String {
 fn no_column(file: &str, column: &str) -> Error {
     Error::failed(format!("{file} is no TAC table: it has no column {column}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_tac_tables() {
+        let mut published = [""; PUBLISHED_COLUMNS];
+        for (position, value) in
+            POSITIONS.into_iter().zip(["35000111", "1", "\"A|B\"", "M", "S", "4712-12-31", "2020-10-01"])
+        {
+            published[position] = value;
+        }
+        let headed = crate::fuzz::lines("tests/cases/rcse/tac.csv")[..4].join(&b'\n');
+        crate::fuzz::run([headed, published.join("|").into()], |bytes| {
+            let mut catalogue = Catalogue::default();
+            // The reader of Parquet is not ours.
+            if !bytes.starts_with(b"PAR1") && catalogue.add_file("f", bytes).is_ok() {
+                assert_eq!(catalogue.batch().unwrap().num_rows(), catalogue.codes());
+            }
+        });
+    }
+}

@@ -182,6 +182,17 @@ fn plainly(dictionaries: &Dictionaries, log: Log, line: &[u8]) -> Result<(String
     Ok((subscriber.into(), second as u32, offer, region))
 }
 
+/// The same as the job finds it.
+fn quickly(records: &mut Records, line: &[u8]) -> Result<(String, u32, u32, u32), Fate> {
+    match records.judge(line) {
+        Ok(Event { subscriber, moment, group }) => {
+            Ok((String::from_utf8(subscriber.into()).unwrap(), moment.clock, group.offer, group.region))
+        }
+        Err(Dropped::Malformed(_)) => Err(Fate::Malformed),
+        Err(Dropped::Filtered(fate)) => Err(fate),
+    }
+}
+
 #[test]
 fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
     let Settings { period, rules, .. } = settings(&[]);
@@ -199,13 +210,7 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
                 let at = rng.usize(..=line.len());
                 line.splice(at..line.len().min(at + rng.usize(..2)), rng.choice(&pieces).unwrap().iter().copied());
             }
-            let fast = match records.judge(&line) {
-                Ok(Event { subscriber, moment, group }) => {
-                    Ok((String::from_utf8(subscriber.into()).unwrap(), moment.clock, group.offer, group.region))
-                }
-                Err(Dropped::Malformed(_)) => Err(Fate::Malformed),
-                Err(Dropped::Filtered(fate)) => Err(fate),
-            };
+            let fast = quickly(&mut records, &line);
             assert_eq!(fast, plainly(&knowledge.dictionaries, log, &line), "{}", line.escape_ascii());
             seen[fast.err().unwrap_or(Fate::Accepted) as usize] += 1;
         }
@@ -234,4 +239,28 @@ fn the_case_with_every_option_is_the_same_on_any_budget() {
             }
         }
     }
+}
+
+#[test]
+fn fuzz_taxi_logs() {
+    let Settings { period, rules, .. } = settings(&[]);
+    let knowledge = Arc::new(Knowledge { dictionaries: load("", b"").0, period, rules });
+    let mut records = Records::new(knowledge.clone(), Log::ALL.into(), Counts::default());
+    let examples = Log::ALL.map(|log| crate::fuzz::lines(&format!("tests/cases/taxi/input/{}", log.file())));
+    crate::fuzz::run(examples.concat(), |line| {
+        for (split, log) in Log::ALL.into_iter().enumerate() {
+            records.begin_split(split);
+            assert_eq!(quickly(&mut records, line), plainly(&knowledge.dictionaries, log, line));
+        }
+    });
+}
+
+/// The input is taken for each of the dictionaries.
+#[test]
+fn fuzz_taxi_dictionaries() {
+    let files = fs::read_dir(format!("{CASE}/dim")).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap());
+    crate::fuzz::run(std::collections::BTreeSet::from_iter(files), |bytes| {
+        let Ok(loaded) = Dictionaries::load(|name| Ok((name.into(), bytes.into())), &mut drop) else { return };
+        assert!(loaded.regions.iter().all(|it| std::str::from_utf8(it).is_ok_and(|it| it.matches('\t').count() == 1)));
+    });
 }

@@ -274,3 +274,16 @@ fn a_missing_stream_is_named_with_its_region() {
     let refusal = rig.writer("x").err().unwrap().to_string();
     assert_eq!(refusal, "cannot write to kinesis://x: no such stream in region us-east-1");
 }
+
+/// The input is given the mark and a digest that fits.
+#[test]
+fn fuzz_aggregates() {
+    use super::aggregate::{Content, unpack};
+
+    let examples = [None, Some(3)].map(|hash_key| aggregate(0..2, hash_key));
+    crate::fuzz::run(examples.iter().map(|it| &it[MAGIC.len()..it.len() - 16]), |message| {
+        if let Content::Packed(records) = unpack(&[&MAGIC[..], message, &md5(message)].concat(), &(0..=u128::MAX)) {
+            assert!(records.iter().map(|record| record.data.len()).sum::<usize>() <= message.len());
+        }
+    });
+}

@@ -190,3 +190,24 @@ fn only_the_path_of_a_url_tells_its_dialect() {
         assert_eq!(Dialect::of_url(url), Dialect::Ld, "{url}");
     }
 }
+
+/// The input is taken for a stored record, and for the body of a request.
+#[test]
+fn fuzz_notifications() {
+    let old =
+        json!({"id": "R1", "type": "Room", "t": {"type": "Float", "value": 2.5, "metadata": {"m": {"value": NOON}}}});
+    let new = json!({"id": "urn:a", "type": ["A"], "t": [{"type": "Property", "value": 1, "observedAt": NOON, "datasetId": "d"}]});
+    let feature =
+        json!({"type": "FeatureCollection", "features": [{"id": "urn:a", "type": "Feature", "properties": new}]});
+    let bodies = [v2(old), ld(json!([new])), ld(feature)].map(|body| body.to_string().into_bytes());
+    crate::fuzz::run(bodies.into_iter().chain([crate::fuzz::file("tests/fixtures/ngsi-record-v1.json")]), |bytes| {
+        let body = serde_json::from_slice(bytes).unwrap_or_default();
+        let sent = |headers: &[(&str, &str)]| declared(&Declared::default(), headers, &body);
+        for notification in [Notification::parse(bytes), sent(&[]), sent(&[("link", CONTEXT)])].into_iter().flatten() {
+            for attribute in notification.entities.iter().flat_map(|entity| &entity.attributes) {
+                assert!(attribute.number().is_none_or(f64::is_finite));
+                let _ = attribute.time();
+            }
+        }
+    });
+}

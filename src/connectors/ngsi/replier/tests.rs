@@ -183,3 +183,18 @@ fn a_batch_is_ordered_with_every_other() {
     assert_eq!(entity("http://orion/v2/entities?options=upsert", r#"{"id":"R1"}"#), "R1");
     assert_eq!(entity("http://orion/v2/op/update", r#"{"entities":[{"id":"R1"}]}"#), "");
 }
+
+/// Whatever a blueprint that is accepted is filled with, it is JSON.
+#[test]
+fn fuzz_blueprints_and_templates() {
+    crate::fuzz::run_on_text([r#"{"low":@@,"note":"\"@@\" \u00e9","all":[@@,1.5]}"#, URL], |text| {
+        if let Ok(blueprint) = blueprint::Blueprint::parse(text, "@@", true) {
+            for value in ["-1.5", "true", r#""a\"\\""#, r#""""#, r#"{"a":["b"]}"#] {
+                serde_json::from_str::<serde::de::IgnoredAny>(&blueprint.fill(std::iter::repeat(value))).unwrap();
+            }
+        }
+        if let Ok(template) = template::Template::parse(text) {
+            assert_eq!(template.fill(|name, _| Ok(format!("{{{name}}}"))).unwrap(), text);
+        }
+    });
+}

@@ -85,3 +85,23 @@ impl Manifest {
 fn frame(version: u32, body: &str) -> String {
     format!("{MARK} {version} {:016x}\n{body}", xxh3_64_with_seed(body.as_bytes(), version.into()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The input is taken for a manifest, for the body of one whose checksum fits, and for a part.
+    #[test]
+    fn fuzz_checkpoints() {
+        let file = |name: &str| crate::fuzz::file(&format!("tests/fixtures/checkpoints-v1/all/{name}"));
+        let manifest = file("checkpoint-000000000003");
+        let body = manifest.splitn(2, |byte| *byte == b'\n').last().unwrap().to_vec();
+        crate::fuzz::run([manifest, body, file("state-000000000002-530892de5c2787cc-2")], |bytes| {
+            let framed = frame(VERSION, &String::from_utf8_lossy(bytes));
+            for manifest in [bytes, framed.as_bytes()].into_iter().flat_map(|it| Manifest::decode(it, "f")) {
+                assert_eq!(Manifest::decode(&manifest.encode().unwrap(), "f").unwrap().size(), manifest.size());
+            }
+            assert!(crate::engine::live::checkpoint::part::entries(bytes).count() <= bytes.len());
+        });
+    }
+}

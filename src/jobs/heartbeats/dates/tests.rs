@@ -102,3 +102,25 @@ fn dates_reach_the_present_while_their_sessions_may_run() {
     assert!(!Dates::default().reach(FEBRUARY_24));
     assert_eq!(day.to_string(), "from 2020-02-24T00:00:00Z to 2020-02-24T23:59:59Z");
 }
+
+/// The parsers of single values that the heartbeat job uses.
+#[test]
+fn fuzz_dates_prefixes_and_endpoints() {
+    use crate::config::endpoint::Endpoint;
+    use crate::stream::time;
+
+    let times =
+        ["2020-02-24:13", "2020-02-24T13:05:07", "2020-02-24 13:05:07.5+01:00", "500ms", DAILY, "!{timestamp:'h'HH}"];
+    let places =
+        ["s3://b/k", "file:///a", "ess://h:1/x", "kafka://a:1,[::1]:2/t", "ngsi://h:1", "https://h/{id}", "sqs://q"];
+    crate::fuzz::run_on_text(times.into_iter().chain(places), |text| {
+        if let Ok(period) = text.parse::<Period>() {
+            let dates = Dates::new(Some(period), Some(period), HOUR).unwrap();
+            assert!(!dates.prefixes(&layout(HOURLY)).unwrap().is_empty());
+        }
+        text.parse::<Template>().into_iter().for_each(|template| drop(template.fill(FEBRUARY_24)));
+        Endpoint::parse_any(text).into_iter().for_each(|endpoint| drop(endpoint.to_string()));
+        time::parse(text).into_iter().for_each(|it| assert_eq!(time::parse(&time::shown(it)), Some(it)));
+        time::span(text).into_iter().for_each(|it| assert_eq!(time::span(&time::shown_span(it)), Ok(it)));
+    });
+}

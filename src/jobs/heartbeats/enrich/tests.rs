@@ -172,3 +172,18 @@ fn a_database_of_the_wrong_kind_is_refused_by_name() {
     assert!(city(mmdb::city()[..300].to_vec()).starts_with("not a MaxMind database"));
     assert!(city(vec![0x1f, 0x8b, 8]).contains("unpack it"));
 }
+
+/// The last line is also a URL and an address to look up.
+#[test]
+fn fuzz_maps_and_urls() {
+    let examples = [
+        format!("{CDN_MAP}{}", wrap("http://u@a-1.example.net:80/x")),
+        "DMA\r\ncode;name\r\n501;\"NY\"\r\n8.8.8.8".into(),
+    ];
+    crate::fuzz::run_on_text(examples, |text| {
+        let (map, last) = text.rsplit_once('\n').unwrap_or(("", text));
+        let (cdn_map, dma_map) = (CdnMap::parse(map).ok().map(Arc::new), DmaMap::parse(map).ok().map(Arc::new));
+        let enrichment = Enrichment { cdn_map, dma_map, ..Enrichment::default() };
+        let _ = (route(&enrichment, last), enrichment.geo(Some(last)));
+    });
+}

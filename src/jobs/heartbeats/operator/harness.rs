@@ -61,6 +61,12 @@ impl Run {
         run
     }
 
+    /// Closes every session, and takes all that has been written.
+    pub(super) fn finish(&mut self) -> [Vec<Value>; 4] {
+        self.key.advance(i64::MAX);
+        self.sinks.each_ref().map(Recorder::take)
+    }
+
     /// The last write of each document of the short and the long length, by interval.
     pub(super) fn documents(&self) -> [Vec<Value>; 2] {
         [0, 1].map(|sink| {

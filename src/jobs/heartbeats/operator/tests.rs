@@ -261,3 +261,51 @@ fn stored_state_that_is_cut_short_or_of_a_later_version_is_refused() {
     saved[0] = 2;
     assert!(KeyState::load(&saved).err().unwrap().to_string().contains("version 2"));
 }
+
+/// Each line is a heartbeat of one key. The short cut must agree with the parser, and a restart must change nothing.
+#[test]
+fn fuzz_heartbeats() {
+    use crate::engine::{Format, Parts, Record};
+
+    let labels = r#","an":"Zo\u00eb","url":"https://a.example.net/x?y","ip":"8.8.8.8","lv":true,"cl":"60","afps":25"#;
+    let examples =
+        [worked_example("").join("\n"), [0, 1].map(|it| beat(it, 20_000 * i64::from(it), labels)).join("\n")];
+    let mut runs = [(); 2].map(|()| Run::new(Rules { lifetime: 60 * MINUTE, ..rules() }, true));
+    crate::fuzz::run_on_text(examples, |text| {
+        let (mut wire, mut known, mut key) = (Wire::new(0..=i64::MAX), Vec::new(), None);
+        for (line, clock) in text.lines().zip((START..).step_by(20_000)) {
+            let (mut parts, mut own) = (Parts::default(), Vec::new());
+            let decoded = wire.decode(line.as_bytes(), false, &mut parts);
+            if !known.is_empty()
+                && let Some(alike) = wire.decode_like(line.as_bytes(), &known, &mut own)
+            {
+                assert_eq!(Ok(alike), decoded);
+                assert_eq!(text_of::<Wire>(Record { shared: &known, own: &own }), line.as_bytes()[..alike.length]);
+            }
+            let (Ok(decoded), record) = (decoded, Record { shared: &parts.shared, own: &parts.own }) else { continue };
+            assert_eq!(text_of::<Wire>(record), line.as_bytes()[..decoded.length]);
+            if key.get_or_insert_with(|| Wire::key(record).to_vec()) == Wire::key(record) {
+                runs.iter_mut().for_each(|run| run.key.record(line, clock));
+                runs[1].key.restart();
+            }
+            known = parts.shared;
+        }
+        let [straight, restarted] = runs.each_mut().map(Run::finish);
+        assert_eq!(straight, restarted);
+    });
+}
+
+#[test]
+fn fuzz_stored_sessions() {
+    let mut run = Run::new(rules(), true);
+    let [first, _, unlinked] = worked_example("");
+    let examples = [first, unlinked, beat(9, 900_000, "")].map(|text| {
+        run.key.record(&text, START);
+        run.key.saved()
+    });
+    crate::fuzz::run(examples, |saved| {
+        let (Ok(state), mut again) = (KeyState::load(saved), Vec::new()) else { return };
+        state.save(&mut again);
+        assert_eq!(KeyState::load(&again).unwrap().describe(), state.describe());
+    });
+}

@@ -249,4 +249,18 @@ mod tests {
             assert_eq!(tac_code(imei), code);
         }
     }
+
+    #[test]
+    fn fuzz_rcse_events() {
+        let mut examples = crate::fuzz::lines("tests/cases/rcse/input/TMD_HcsRcsDwh_host1_20201006.csv");
+        examples.push(r#""20200229235959"|"1"||"DM"|""|||"a\"|b"|ß|||||"#.into());
+        crate::fuzz::run(examples, |line| {
+            let (mut parts, mut latest) = (Parts::default(), Latest::default());
+            let Ok(Decoded { time: Some(time), .. }) = Lines::default().decode(line, false, &mut parts) else { return };
+            let record = Record { shared: &parts.shared, own: &parts.own };
+            let event = latest.keep(rank(record, time, 2), record).unwrap();
+            assert!(date(event.day).is_some() && event.kind().is_some());
+            event.fields.upper_case(&mut String::new()).get(FIELDS - 1);
+        });
+    }
 }

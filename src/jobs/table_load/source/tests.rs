@@ -5,6 +5,7 @@ use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 
 use super::*;
 use crate::engine::Counter;
+use crate::engine::codec::Put;
 use crate::jobs::table_load::row::BREAK;
 use crate::jobs::table_load::settings::Dialect;
 
@@ -83,4 +84,71 @@ fn avro_is_read_in_chunks_of_any_size_and_refused_if_it_ends_within_a_block() {
     }
     let read_in_part = (avro::MAGIC.len()..bytes.len()).filter_map(|end| read(&crew, &bytes[..end], 40, &[]).ok());
     assert_eq!(read_in_part.map(|(rows, _)| rows.len()).collect::<Vec<_>>(), [0, 10, 20, 30, 40]);
+}
+
+/// Whether a file is read, and as what, does not depend on where it is cut into chunks.
+fn fuzz_snapshots(examples: &[&[u8]]) {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let crew = Crew::for_test(&runtime, 1 << 20);
+    crate::fuzz::run(examples, |bytes| {
+        let rows = |chunk| read(&crew, bytes, chunk, &["id".into()]).ok().map(|(rows, _)| rows);
+        assert_eq!(rows(1 << 20), rows(16 + bytes.len() as u64 / 4));
+    });
+}
+
+#[test]
+fn fuzz_csv_snapshots() {
+    fuzz_snapshots(&[
+        b"id,b\n1,\"x\"\"\r\ny\"\n\n2,\n",
+        b"\xef\xbb\xbfTitle\r\nsep=;\r\nID;b\r\n1;\xe9\r\n;\r\n",
+        b"\xff\xfei\0d\0\t\0b\0\n\0",
+    ]);
+}
+
+/// An Avro file of one block, which is said to have this many records.
+fn avro_file(types: &[&str], records: i64, block: &[u8]) -> Vec<u8> {
+    let fields: Vec<_> =
+        types.iter().zip('a'..).map(|(it, name)| format!(r#"{{"name":"{name}","type":{it}}}"#)).collect();
+    let (schema, mut file) = (format!(r#"{{"type":"record","fields":[{}]}}"#, fields.join(",")), avro::MAGIC.to_vec());
+    let sized = |file: &mut Vec<u8>, bytes: &[u8]| {
+        file.put_i64(bytes.len() as i64);
+        file.extend(bytes);
+    };
+    file.put_i64(1);
+    [b"avro.schema", schema.as_bytes()].into_iter().for_each(|bytes| sized(&mut file, bytes));
+    file.extend([0; 17]);
+    file.put_i64(records);
+    sized(&mut file, block);
+    [file, vec![0; 16]].concat()
+}
+
+#[test]
+fn fuzz_avro_snapshots() {
+    let plain = [r#"["null","string"]"#, r#""boolean""#, r#""float""#, r#"{"type":"int","logicalType":"date"}"#];
+    let decimal = r#"{"type":"fixed","name":"F","size":1,"logicalType":"decimal","precision":3,"scale":1}"#;
+    let logical = [decimal, r#""F""#, r#"{"type":"long","logicalType":"timestamp-millis"}"#];
+    let nested = [r#"{"type":"map","values":{"type":"array","items":"double"}}"#, r#"{"type":"enum","symbols":["x"]}"#];
+    fuzz_snapshots(&[
+        &avro_file(&plain, 1, b"\x02\x02x\x01\0\0\x80\x3f\x02"),
+        &avro_file(&logical, 1, b"\x7f\x80\x02"),
+        &avro_file(&nested, 1, b"\x02\x02k\x02\0\0\0\0\0\0\0\0\0\0\0"),
+    ]);
+}
+
+#[test]
+fn a_small_avro_file_cannot_stand_for_a_vast_one() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let refusal =
+        |file: Vec<u8>| read(&Crew::for_test(&runtime, 1 << 20), &file, 1 << 20, &[]).unwrap_err().to_string();
+    let doubled = |n: usize| {
+        let half = if n == 0 { "int".into() } else { format!("T{}", n - 1) };
+        format!(
+            r#"{{"type":"record","name":"T{n}","fields":[{{"name":"l","type":"{half}"}},{{"name":"r","type":"{half}"}}]}}"#
+        )
+    };
+    let types: Vec<_> = (0..40).map(doubled).collect();
+    assert!(refusal(avro_file(&Vec::from_iter(types.iter().map(String::as_str)), 0, b"")).contains("100000 types"));
+    assert!(refusal(avro_file(&[r#""null""#], i64::MAX, b"")).contains("damaged"));
+    let nulls = [b"\x80\x10".repeat(2000), vec![0]].concat();
+    assert!(refusal(avro_file(&[r#"{"type":"array","items":"null"}"#], 1, &nulls)).contains("damaged"));
 }

@@ -208,3 +208,31 @@ fn a_notification_that_would_grow_beyond_measure_is_kept() {
     let (results, letters) = outcome(&["schema=ngsi", "query=SELECT attr FROM events"], notifications);
     assert_eq!((results.len(), reasons(&letters)), (0, vec!["too_large"; 3]));
 }
+
+/// The input is taken for a record, for a key's stored windows, and for the settings `schema` and `window`.
+#[test]
+fn fuzz_rows_and_windows() {
+    use super::{open::Open, plain, row, schema, window::Window};
+
+    const SCHEMA: &str = "k VARCHAR, a.b BIGINT, f DOUBLE, on BOOLEAN, t TIMESTAMP";
+    let columns = schema::parse(SCHEMA).unwrap();
+    let record = br#"{"k":"\u00e9","a":{"b":"1e2"},"f":-0.5,"on":true,"t":"2024-01-01T00:00:00Z"}"#;
+    let (mut open, mut saved) = (Open::default(), Vec::new());
+    open.add(5, b"row");
+    open.save(true, &mut saved);
+    crate::fuzz::run([record, &saved[..], SCHEMA.as_bytes(), b"sliding:10s:5s", b"session:1m"], |bytes| {
+        let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), Open::default());
+        if plain::put_row(bytes, &columns, &mut cells).is_ok() {
+            serde_json::from_str::<Value>(&row::to_json(&cells, &columns, "mark")).unwrap();
+        }
+        if open.load(bytes).is_ok() {
+            cells.clear();
+            open.save(true, &mut cells);
+            Open::default().load(&cells).unwrap();
+        }
+        schema::parse(&text)
+            .into_iter()
+            .for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)).unwrap().len(), it.len()));
+        text.parse::<Window>().into_iter().for_each(|it| assert!(it.first_end(NOW) > NOW));
+    });
+}

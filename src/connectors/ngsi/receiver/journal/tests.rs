@@ -145,3 +145,14 @@ fn the_journal_and_the_position_of_the_first_release_are_read() {
     let refusal = Journal::open(later.path(), 1000, Gauge::default()).err().unwrap();
     assert!(refusal.to_string().contains("of version 2"), "{refusal}");
 }
+
+/// The input is taken for a segment, and for the entries of a sound block.
+#[test]
+fn fuzz_journals() {
+    crate::fuzz::run([crate::fuzz::file("tests/fixtures/ngsi-journal-v1/000000000001.journal")], |bytes| {
+        assert!(format::entries(&[&[0; format::BLOCK_HEAD][..], bytes].concat()).count() <= bytes.len());
+        if format::id(bytes).is_ok() {
+            assert_eq!(recover(bytes).last().unwrap(), "new");
+        }
+    });
+}

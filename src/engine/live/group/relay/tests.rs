@@ -216,3 +216,17 @@ fn format_1_is_written_and_read() {
     let taken = take(&[written], manifest.positions).unwrap();
     assert_eq!(taken.records, [("not_json".to_owned(), "in-0 offset 11".to_owned(), 4)]);
 }
+
+#[test]
+fn fuzz_repartitioned_messages() {
+    let (ticket, mut example) = (Ticket { partition: "in-0", place: "12.0", stamp: 5 }, Vec::new());
+    Entry::Record(ticket, ORIGIN, b"a 1").encode(7, &mut example);
+    Entry::Letter(ticket, DeadLetter::new("not_json", "why", ORIGIN, b"\xff")).encode(7, &mut example);
+    Entry::Progress(1, Progress { clock: 3, sent_until: 2 }).encode(7, &mut example);
+    crate::fuzz::run([example], |bytes| {
+        let (Ok(Some((_, entries))), mut again) = (message::decode(bytes, ORIGIN), Vec::new()) else { return };
+        entries.iter().for_each(|entry| entry.encode(7, &mut again));
+        assert_eq!(message::decode(&again, ORIGIN).unwrap().map(|(_, entries)| entries).unwrap_or_default(), entries);
+        take(&[again], Positions::new()).unwrap();
+    });
+}
