@@ -8,6 +8,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::*;
+use crate::support::job::Results;
 use crate::support::stub::{Reply, Stub};
 use crate::support::{SECRET_KEY, parse_lines};
 
@@ -100,4 +101,32 @@ fn an_executor_signs_in_to_opensearch_with_its_own_password() {
         [&serde_json::json!(documents); 2]
     );
     assert!(documents > 1000);
+}
+
+#[test]
+fn an_executor_redacts_with_the_key_of_the_job_or_not_at_all() {
+    const OWN: &str = "the key of this job";
+    let (local, sandbox, cluster) = (Sandbox::new().env("KEY", OWN), Sandbox::new().env("KEY", OWN), Cluster::start());
+    let (tap, more) = (Tap::before(&cluster), "-Dredact=did:hash,ip -Dredact.key=${KEY}");
+    let other = cluster.executor(Sandbox::new().env("REDACT_KEY", "the key of another job"));
+    sandbox.run(&backfill(&tap.url, more)).fails(1, &["its REDACT_KEY is not the job's"]);
+    other.process.signal(libc::SIGTERM);
+    other.process.wait().succeeds();
+
+    let _executor = cluster.executor(Sandbox::new().env("REDACT_KEY", OWN));
+    sandbox.run(&backfill(&tap.url, more)).succeeds();
+    local.run(&backfill("", more)).succeeds();
+    let [ours, theirs] = [sandbox, local].map(|it| Results::read(&[it.path("out")]));
+    ours.assert_equal(&theirs, "redacted");
+    assert!(!tap.has_seen(OWN));
+}
+
+#[test]
+fn an_executor_that_finds_another_map_fails_the_run() {
+    let (bucket, cluster) = (Bucket::fresh(), Cluster::start());
+    bucket.put_all([("cdn.csv".to_owned(), b"domain,cdn\nexample.net,A\n".to_vec())]);
+    let other = Stub::start(|_| Reply::new(200, "domain,cdn\nexample.net,B\n"));
+    let (_executor, map) = (cluster.executor(home_at(&other.url())), bucket.url("cdn.csv"));
+    let run = home().run(&backfill(&cluster.url(), &format!("-Dcdn.map.location={map}")));
+    run.fails(1, &[&format!("{map} is not the file that the job has read")]);
 }

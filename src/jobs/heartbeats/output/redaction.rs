@@ -118,12 +118,17 @@ impl Redaction {
 
     /// How ids are made, as text that changes when they do. Checkpoints store it.
     pub(crate) fn ids(&self) -> String {
-        let mark = || self.hash("redact.key").unwrap_or_default().chars().take(8).collect::<String>();
+        let mark = || self.key_check("redact.key").unwrap_or_default();
         match self.action(Label::ViewerId.name()) {
             None => "vid as it is".into(),
             Some(Action::Drop) => format!("vid:drop with key {}", mark()),
             Some(Action::Hash) => format!("vid:hash with key {}", mark()),
         }
+    }
+
+    /// 32 bits that tell one key from another, if there is one.
+    pub(crate) fn key_check(&self, salt: &str) -> Option<String> {
+        self.hash(salt).map(|digits| digits[..8].into())
     }
 
     fn hash(&self, value: &str) -> Option<String> {

@@ -19,11 +19,14 @@ use crate::jobs::heartbeats::wire::Wire;
 use crate::sql::cluster::Client;
 
 /// What the tasks cannot tell from the settings.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Step {
     scope: String,
     /// The time in the name of the file of dead letters. Each bucket's files have a later one of their own.
     stamp: i64,
+    /// Of the look-up files and the key of `redact`, which each executor finds for itself.
+    digests: Vec<u64>,
+    key_check: Option<String>,
 }
 
 pub(super) fn run(
@@ -36,7 +39,7 @@ pub(super) fn run(
     remote.order.withheld.retain(|key| needs(&settings.work, key));
     let context = connectors.context();
     let cluster = Client::connect(context, &remote, &settings.machine)?;
-    let step = Step { scope: bounded::scope(settings.job, archive), stamp: context.now() };
+    let mut step = Step { scope: bounded::scope(settings.job, archive), stamp: context.now(), ..Step::default() };
     let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);
     let budget = memory::budget(settings, 0)?;
     let run = Bounded::new(context, &budget, splits);
@@ -46,8 +49,8 @@ pub(super) fn run(
             (sort.files, engine::Sinks { outputs, dead_letters: sinks.dead_letters()? })
         }
         Work::Stats(stats) => {
-            // No task loads them before all input is read, so a wrong one is found here.
-            lookups::load(connectors, &stats.lookups)?;
+            step.digests = lookups::load(connectors, &stats.lookups)?.digests;
+            step.key_check = stats.rules.redaction.key_check(&step.stamp.to_string());
             (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
         }
     };
@@ -70,7 +73,11 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
     let settings = Settings::read(job, properties, 1)?;
     let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
     let connectors = memory::connectors(context, &settings);
-    let (Step { scope, stamp }, assignment) = Assignment::of(context, errand)?;
+    let (Step { scope, stamp, digests, key_check }, assignment) = Assignment::of(context, errand)?;
+    if matches!(&settings.work, Work::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
+    {
+        return Err(Error::failed("its REDACT_KEY is not the job's `redact.key`"));
+    }
     match (assignment, &settings.work) {
         (Assignment::Read(task), work) => {
             let layout = match work {
@@ -85,7 +92,15 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
             task.sort::<Wire>(&memory::budget(&settings, 0)?, &*target)
         }
         (Assignment::Merge(task), Work::Stats(stats)) => {
-            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+            let lookups::Loaded { enrichment, held, digests: own } = lookups::load(&connectors, &stats.lookups)?;
+            if let Some((lookup, _)) =
+                lookups::each(&stats.lookups).zip(own.iter().zip(&digests)).find(|(_, (a, b))| a != b)
+            {
+                return Err(Error::failed(format!(
+                    "{} is not the file that the job has read at its start",
+                    lookup.file
+                )));
+            }
             let sinks = Sinks::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
             let sessions =
                 Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some());

@@ -29,7 +29,7 @@ pub(super) fn run(
     source: &Endpoint,
 ) -> Result<()> {
     let (connectors, streams) = (memory::connectors(context, settings), &stats.streams);
-    let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+    let lookups::Loaded { enrichment, held, .. } = lookups::load(&connectors, &stats.lookups)?;
     let enrichment = Arc::new(RwLock::new(enrichment));
     let options = options(settings, stats, source, held)?;
     let open = || connectors.stream(source, &stream_options(settings, stats));

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use crate::config::endpoint::Location;
 use crate::config::text;
 use crate::connectors::{Connectors, packing};
@@ -23,7 +25,10 @@ type Install = fn(&mut Enrichment, Vec<u8>) -> Result<usize, String>;
 impl Lookup<'_> {
     /// Gives the bytes that a database holds on to. A failure leaves `enrichment` as it was.
     pub fn load_into(&self, connectors: &Connectors, enrichment: &mut Enrichment) -> Result<usize> {
-        let bytes = connectors.read_file(self.file)?;
+        self.install(connectors.read_file(self.file)?, enrichment)
+    }
+
+    fn install(&self, bytes: Vec<u8>, enrichment: &mut Enrichment) -> Result<usize> {
         (self.install)(enrichment, bytes).map_err(|cause| Error::failed(format!("{}: {cause}", self.file)))
     }
 }
@@ -68,9 +73,22 @@ pub(crate) fn named<'a>(key: &str, file: &'a Location) -> Option<Lookup<'a>> {
     KINDS.into_iter().find(|(known, _)| *known == key).map(|(key, install)| Lookup { key, file, install })
 }
 
-/// Loads them all, and gives the bytes that the databases hold on to.
-pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<(Enrichment, usize)> {
-    let mut enrichment = Enrichment::default();
-    let held = each(lookups).map(|lookup| lookup.load_into(connectors, &mut enrichment)).sum::<Result<_>>()?;
-    Ok((enrichment, held))
+/// All files that are configured, ready for use.
+#[derive(Default)]
+pub(super) struct Loaded {
+    pub enrichment: Enrichment,
+    /// The bytes that the databases hold on to.
+    pub held: usize,
+    /// Of the files, in the order of [`each`].
+    pub digests: Vec<u64>,
+}
+
+pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<Loaded> {
+    let mut loaded = Loaded::default();
+    for lookup in each(lookups) {
+        let bytes = connectors.read_file(lookup.file)?;
+        loaded.digests.push(xxh3_64(&bytes));
+        loaded.held += lookup.install(bytes, &mut loaded.enrichment)?;
+    }
+    Ok(loaded)
 }
