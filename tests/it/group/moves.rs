@@ -61,7 +61,7 @@ fn input_that_is_not_keyed_is_turned_away_while_the_job_goes_on_and_moves_in_by_
     settle(&single, 3);
 
     let job = in_group(job);
-    job.run(&["stats", "-Dsource.keyed=true"]).fails(2, &["not keyed by session", "@viewer is in in-"]);
+    job.run(&["stats", "-Dsource.keyed=true"]).fails(2, &["not keyed by session", "one is in in-"]);
     kafka.send("in", messages(3..4, 0..5, job.now()));
     settle(&single, 4);
     single.stop();

@@ -9,7 +9,7 @@ use crate::support::streams::{self, Kafka, Mock};
 use crate::support::{Sandbox, files};
 
 #[test]
-fn a_session_in_the_partitions_of_two_copies_is_named() {
+fn a_session_in_the_partitions_of_two_copies_is_reported() {
     let mock = Mock::start(&["in"], 2);
     let job = in_group(Live::new(Sandbox::new(), mock.endpoint("in"))).set("source.keyed", true);
     let copies = [job.spawn(&[]), job.spawn(&[])].map(Service::of);
@@ -17,7 +17,8 @@ fn a_session_in_the_partitions_of_two_copies_is_named() {
     streams::send(&mock.producer, "in", messages(0..1, 0..1, job.now()).chain(messages(1..2, 1..2, job.now()).take(1)));
     copies[0].until("the report", || copies.iter().any(|copy| copy.metric("split_sessions", &[]) == Some(1.0)));
     let logs = copies.map(|copy| copy.stop().stderr).concat();
-    assert!(logs.contains("not keyed by session") && logs.contains("1@viewer is in in-0 and in-1"), "{logs}");
+    assert!(logs.contains("not keyed by session") && logs.contains("one is in in-0 and in-1"), "{logs}");
+    assert!(!logs.contains("viewer"), "{logs}");
     assert!(
         ["checkpointEndpoint", "deadLetterEndpoint"].iter().all(|key| logs.contains(&format!("`{key}` is a folder")))
     );

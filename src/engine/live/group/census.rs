@@ -28,7 +28,7 @@ pub(super) struct Census<F> {
     current: PartitionId,
     /// Where each key was first seen, by its hash.
     homes: HashMap<u64, PartitionId>,
-    /// A key that is in two partitions, in words.
+    /// That a key is in two partitions, in words. The key may be personal data, and is left out.
     split: Option<String>,
 }
 
@@ -99,7 +99,7 @@ impl<F: Format> Collector for Census<F> {
             let home = *self.homes.entry(hash_key(key)).or_insert(self.current);
             if home != self.current && self.split.is_none() {
                 let [first, second] = [home, self.current].map(|id| &self.survey.partitions[id.0].name);
-                self.split = Some(format!("{} is in {first} and {second}", String::from_utf8_lossy(key)));
+                self.split = Some(format!("one is in {first} and {second}"));
             }
         }
         Ok(())

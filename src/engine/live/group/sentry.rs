@@ -38,10 +38,10 @@ pub(super) fn watch(job: &Job<'_>, audits: &AtomicBool, ended: &Receiver<()>) ->
         {
             next_audit = Instant::now() + interval;
             let split = sample::split(&samples);
-            if let Some((key, partitions)) = split.first_key_value().filter(|_| Instant::now() >= next_warning) {
+            if let Some(partitions) = split.values().next().filter(|_| Instant::now() >= next_warning) {
                 next_warning = Instant::now() + WARNING_INTERVAL;
                 tracing::warn!(
-                    "the input is not keyed by session, so sessions are split and their figures are wrong: {key} is \
+                    "the input is not keyed by session, so sessions are split and their figures are wrong: one is \
                      in {}, and {} more of the sampled sessions are split. Mend the producers' keys, or repartition",
                     partitions.join(" and "),
                     split.len() - 1
