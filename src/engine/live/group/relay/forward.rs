@@ -17,6 +17,9 @@ use crate::engine::{
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
 
+/// Watermarks, and so a drain, wait for a sender to tell its progress.
+const LONGEST_SILENCE: Duration = Duration::from_secs(1);
+
 /// A message is sent once it has this many bytes, or after a poll.
 const MESSAGE_BYTES: usize = 64 << 10;
 
@@ -46,7 +49,7 @@ pub(in crate::engine::live::group) fn forward<F: Format>(
     while !job.control.is_stopping() {
         job.context.check()?;
         source.poll(POLL_WAIT, &mut sender)?;
-        if told.elapsed() >= job.options.emit_interval {
+        if told.elapsed() >= job.options.emit_interval.min(LONGEST_SILENCE) {
             told = Instant::now();
             sender.tell_progress(index);
             job.update_gauges();

@@ -230,3 +230,17 @@ fn fuzz_repartitioned_messages() {
         take(&[again], Positions::new()).unwrap();
     });
 }
+
+/// A group's stored sessions are where this has put them. The hashes are those of the reference XXH3.
+#[test]
+fn keys_and_shards_keep_their_partitions_in_every_release() {
+    use crate::engine::format::{hash_key, part_of};
+
+    for (key, hash, partition) in [("1@viewer", 0xbacb_a462_a0e8_0123, 70), ("7001@viewer-a", 0x0998_67bb_151c_a2b5, 3)]
+    {
+        assert_eq!((hash_key(key.as_bytes()), part_of(hash, 96)), (hash, partition));
+        assert!(
+            Share { index: partition, of: 96 }.has_hash(hash) && Share { index: partition, of: 96 }.has(96 + partition)
+        );
+    }
+}
