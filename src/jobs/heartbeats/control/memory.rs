@@ -14,13 +14,13 @@ const VERSION: u32 = 1;
 const FILE: &str = "_control.json";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Memory {
+pub(crate) struct Memory {
     version: u32,
     /// The endpoint that `positions` are in.
     pub source: String,
     pub positions: Option<Positions>,
     /// The files that were last loaded from a command's `arg`, by the property that names them.
-    pub moved: BTreeMap<String, Moved>,
+    pub(super) moved: BTreeMap<String, Moved>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,12 +46,16 @@ impl Memory {
         Ok(memory)
     }
 
+    /// Removes what a [`Memory::save`] that was cut off has left.
+    pub fn sweep(store: &dyn Store) -> Result<()> {
+        store.sweep(&|name| name == FILE)
+    }
+
     /// Replaces the stored form in one step.
     pub fn save(&self, store: &dyn Store) -> Result<()> {
         let action = format!("cannot write {}", store.locate(FILE));
         let text = serde_json::to_vec(&Self { version: VERSION, ..self.clone() });
         let text = text.map_err(|cause| Error::caused(&action, &cause))?;
-        store.sweep(&|name| name == FILE)?;
         let mut draft = store.draft(FILE)?;
         draft.write_all(&text).map_err(|cause| Error::caused(&action, &cause))?;
         if store.publish(&draft.finish()?)? { Ok(()) } else { Err(Error::failed(format!("{action}: it was removed"))) }

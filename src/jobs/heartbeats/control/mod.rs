@@ -11,7 +11,8 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, TryRecvError};
 use std::time::{Duration, Instant};
 
 use command::{Inbox, Reload};
-use memory::{Memory, Moved};
+pub(super) use memory::Memory;
+use memory::Moved;
 use parking_lot::RwLock;
 
 use super::enrich::Enrichment;
@@ -54,15 +55,20 @@ pub(super) struct Commands<'a> {
 type Open = (Box<dyn StreamSource>, Inbox);
 
 impl<'a> Commands<'a> {
-    /// Brings `enrichment` to where the commands of earlier runs left it.
+    /// Brings `enrichment` to where the commands of earlier runs left it, as `memory` says. That must have been read
+    /// before the files were, or a command that another copy has obeyed in between would be taken for done.
     pub fn restore(
         connectors: &'a Connectors,
         channel: Channel<'a>,
         configured: &'a Lookups,
         enrichment: &'a RwLock<Enrichment>,
-        store: Arc<dyn Store>,
-    ) -> Result<Self> {
-        let (mut memory, source) = (Memory::load(&*store)?, channel.endpoint.to_string());
+        (store, mut memory): (Arc<dyn Store>, Memory),
+    ) -> Self {
+        // Only here, since the copies of a group all save at about the same time.
+        if let Err(error) = Memory::sweep(&*store) {
+            tracing::warn!("unfinished files may be left behind: {error}");
+        }
+        let source = channel.endpoint.to_string();
         if memory.source != source {
             (memory.source, memory.positions) = (source, None);
         }
@@ -78,7 +84,7 @@ impl<'a> Commands<'a> {
             }
             commands.memory.moved.insert(key, moved);
         }
-        Ok(commands)
+        commands
     }
 
     /// Obeys the commands that are waiting, then runs `job` and obeys those that come meanwhile.

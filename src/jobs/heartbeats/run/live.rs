@@ -11,7 +11,7 @@ use crate::config::endpoint::{Endpoint, Location};
 use crate::connectors::{Connectors, GROUP_ID, StreamOptions, archive};
 use crate::engine::live::{Bootstrap, Control, Live, Options};
 use crate::engine::{Context, Error, Result, Split, Start};
-use crate::jobs::heartbeats::control::{Channel, Commands};
+use crate::jobs::heartbeats::control::{Channel, Commands, Memory};
 use crate::jobs::heartbeats::operator::Sessions;
 use crate::jobs::heartbeats::quality::Probe;
 use crate::jobs::heartbeats::replay::Targets;
@@ -29,6 +29,9 @@ pub(super) fn run(
     source: &Endpoint,
 ) -> Result<()> {
     let (connectors, streams) = (memory::connectors(context, settings), &stats.streams);
+    let recall =
+        |_| connectors.store(&streams.checkpoints).and_then(|it| Memory::load(&*it).map(|memory| (it, memory)));
+    let recalled = stats.feeds.control.as_ref().map(recall).transpose()?;
     let lookups::Loaded { enrichment, held, .. } = lookups::load(&connectors, &stats.lookups)?;
     let enrichment = Arc::new(RwLock::new(enrichment));
     let options = options(settings, stats, source, held)?;
@@ -66,12 +69,11 @@ pub(super) fn run(
         }
         live.run(&mut *open()?, &format, operator)
     };
-    let Some(endpoint) = &stats.feeds.control else { return job() };
+    let Some((endpoint, recalled)) = stats.feeds.control.as_ref().zip(recalled) else { return job() };
     // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
     let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
     let channel = Channel { endpoint, options: control_options(settings, stats), start };
-    let store = connectors.store(&streams.checkpoints)?;
-    Commands::restore(&connectors, channel, &stats.lookups, &enrichment, store)?.during(job)
+    Commands::restore(&connectors, channel, &stats.lookups, &enrichment, recalled).during(job)
 }
 
 /// The open sessions that a start would resume with, if there is a checkpoint. It fails if the
