@@ -26,6 +26,9 @@ use crate::sql::failure;
 /// How often a job is run whose results are lost with an executor before they are fetched.
 const TRIES: usize = 3;
 
+/// It leaves room in the message for the settings.
+const PLAN_BYTES: usize = MESSAGE_BYTES as usize - (1 << 20);
+
 /// The rest between two looks at a job grows with its age, within these limits.
 const SHORTEST_REST: Duration = Duration::from_millis(10);
 const LONGEST_REST: Duration = Duration::from_millis(250);
@@ -57,6 +60,12 @@ impl Client {
     ) -> Result<T> {
         let plan = physical_plan_to_bytes_with_extension_codec(plan, &Codec::new(|_, _| None));
         let plan = plan.map_err(|cause| failure("cannot send a plan to the cluster", cause))?;
+        if plan.len() > PLAN_BYTES {
+            return Err(Error::failed(format!(
+                "the plan, which lists the input's files, has over {} MiB; run a part at a time, such as a range of dates",
+                PLAN_BYTES >> 20
+            )));
+        }
         settings.extend(pairs(&SETTINGS));
         let mut tries = 1;
         loop {
