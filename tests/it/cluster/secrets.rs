@@ -116,7 +116,7 @@ fn an_executor_redacts_with_the_key_of_the_job_or_not_at_all() {
     let _executor = cluster.executor(Sandbox::new().env("REDACT_KEY", OWN));
     sandbox.run(&backfill(&tap.url, more)).succeeds();
     local.run(&backfill("", more)).succeeds();
-    let [ours, theirs] = [sandbox, local].map(|it| Results::read(&[it.path("out")]));
+    let [ours, theirs] = [sandbox, local].map(|it| Results::read(&it.path("out")));
     ours.assert_equal(&theirs, "redacted");
     assert!(!tap.has_seen(OWN));
 }

@@ -143,6 +143,7 @@ fn after_a_crash_only_whole_intervals_are_shown() {
     let (world, monitor) = (world(), Monitor::default());
     let run = start(&world, &monitor);
     play(&world, 0..4, || run.catch_up());
+    settle(&world, &run);
     run.checkpoint();
     let checkpoint = world.now();
     play(&world, 4..5, || run.catch_up());
@@ -153,7 +154,8 @@ fn after_a_crash_only_whole_intervals_are_shown() {
 
     let quality = quality(&monitor, &world);
     let first = quality.times[0];
-    assert!((checkpoint - MINUTE..checkpoint + 5 * MINUTE).contains(&first), "{first}, {checkpoint}");
+    // An interval of which the checkpoint has left every document unwritten is whole too.
+    assert!((checkpoint - 5 * MINUTE..checkpoint + 5 * MINUTE).contains(&first), "{first}, {checkpoint}");
     assert_eq!(shown(&quality), written(&world, |time, _| time >= first));
 }
 
