@@ -223,7 +223,7 @@ fn fuzz_rows_and_windows() {
     crate::fuzz::run([record, &saved[..], SCHEMA.as_bytes(), b"sliding:10s:5s", b"session:1m"], |bytes| {
         let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), Open::default());
         if plain::put_row(bytes, &columns, &mut cells).is_ok() {
-            serde_json::from_str::<Value>(&row::to_json(&cells, &columns, "mark")).unwrap();
+            serde_json::from_str::<Value>(&row::to_json(&cells, &columns, "")).unwrap();
         }
         if open.load(bytes).is_ok() {
             cells.clear();
