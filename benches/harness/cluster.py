@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import re
-import resource
 import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,7 +12,7 @@ from pathlib import Path
 
 from . import archive, equality
 from .live.service import Service, started
-from .process import CORES, Failure, clear, log, positive, print_table, size_of, verdict
+from .process import CORES, Failure, clear, cpu_seconds, ended_cpu_seconds, log, positive, print_table, size_of, verdict
 from .systole import Systole
 
 LEAST_SPEED_UP = 1.6
@@ -67,21 +66,17 @@ def on_cluster(systole: Systole, source: Path, executors: int) -> Figures:
 def backfill(systole: Systole, source: Path, services: Sequence[Service]) -> Figures:
     seconds, cpu = [], []
     for _ in range(systole.runs):
-        before = cpu_seconds(services)
+        before = all_cpu_seconds(services)
         timing = replace(systole, runs=1).backfill(source)
-        cpu.append(cpu_seconds(services) - before)
+        cpu.append(all_cpu_seconds(services) - before)
         seconds.append(timing.seconds)
     summary = json.loads(systole.summary.read_text())
     return Figures(statistics.median(seconds), statistics.median(cpu), {name: summary[name] for name in COUNTS},
                    equality.digest(timing.output, equality.timeless_lines))
 
 
-def cpu_seconds(services: Sequence[Service]) -> float:
-    """Of these processes so far, and of all children that have ended."""
-    ended = resource.getrusage(resource.RUSAGE_CHILDREN)
-    stats = (Path(f"/proc/{it.process.pid}/stat").read_text().rpartition(")")[2].split() for it in services)
-    ticks = sum(int(fields[11]) + int(fields[12]) for fields in stats)
-    return ended.ru_utime + ended.ru_stime + ticks / os.sysconf("SC_CLK_TCK")
+def all_cpu_seconds(services: Sequence[Service]) -> float:
+    return ended_cpu_seconds() + sum(cpu_seconds(service.process.pid) for service in services)
 
 
 @contextmanager

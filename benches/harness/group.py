@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> None:
     endings = Batch(beat for beat in beats if beat.number == last.get(beat.session))
     clear(folder)
 
-    with servers.s3(folder) as url, broker.producing(args.work, "mock") as topic, receiver() as sink:
-        env = {"AWS_ENDPOINT_URL": url}
+    with servers.s3(folder) as store, broker.producing(args.work, "mock") as topic, receiver() as sink:
+        env = {"AWS_ENDPOINT_URL": store.url}
         settings = [*sink, f"sourceEndpoint={topic.endpoint}", "source.keyed=true", "kafka.group.id=bench",
                     "kafka.session.timeout.ms=6000", "kafka.heartbeat.interval.ms=500", "checkpointInterval=10000",
                     f"checkpointEndpoint=s3://{servers.BUCKET}/checkpoints", "app.session.timeout=3600000",

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import resource
 import shlex
 import shutil
 import subprocess
@@ -42,6 +43,18 @@ def measure(command: Sequence[str | Path], env: Mapping[str, str] | None = None)
             raise Failure(f"{shlex.join(map(str, command))} ended with status {child.returncode}:\n"
                           f"{stdout.read()[-4000:]}{stderr.read()[-4000:]}")
         return Measurement(seconds, usage.ru_maxrss * 1024, stdout.read())
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of a running process so far, in user and system mode."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def ended_cpu_seconds() -> float:
+    """The same of all children that have ended."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def install(work: Path, package: str, version: str) -> Path:
