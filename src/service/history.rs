@@ -155,4 +155,13 @@ mod tests {
         assert_eq!((runs.into_keys().collect::<Vec<_>>(), history.next_id()), (vec![7], 10));
         assert!(History::open(folder.path()).err().unwrap().to_string().starts_with("another service is using"));
     }
+
+    #[test]
+    fn fuzz_stored_runs() {
+        crate::fuzz::run([FIXTURE], |bytes| {
+            if let Ok(run) = decode(bytes) {
+                assert_eq!(decode(encode(&run).unwrap().as_bytes()).unwrap().counts, run.counts);
+            }
+        });
+    }
 }

@@ -97,7 +97,7 @@ impl Ledger {
         let mut times: Vec<_> = self.entries.values().map(|entry| entry.modified).collect();
         let cut = times.iter().max().copied().filter(|_| times.len() > limit).map_or(i64::MIN, |newest| {
             let (_, last, _) = times.select_nth_unstable_by_key(limit.saturating_sub(1), |&time| Reverse(time));
-            (newest - look_back).min(*last)
+            newest.saturating_sub(look_back).min(*last)
         });
         let mut stored = Stored { objects: Vec::new(), older: None };
         for (&key, entry) in &self.entries {
@@ -148,5 +148,22 @@ impl Ledger {
         self.entries.retain(|_, entry| entry.missed.is_none_or(|missed| now - missed < GRACE));
         listing.sort_unstable_by(|a, b| (a.modified, &a.key).cmp(&(b.modified, &b.key)));
         listing
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::connectors::streams::{position, testing};
+
+    #[test]
+    fn fuzz_positions() {
+        let counted = r#"1:{"objects":[[7,1000,8,"begun",[4,8,1]],[8,9000,8,"done",[8,8,2]]],"older":[3,500]}"#;
+        crate::fuzz::run_on_text([&testing::stored("watch")["folder"], counted], |text| {
+            let Ok(stored) = position::decode(".", text) else { return };
+            let (ledger, _) = Ledger::restore(stored, &[]);
+            let kept: Stored = position::decode(".", &position::encode(&ledger.store(1, 1000))).unwrap();
+            assert_eq!(kept.objects.len() + kept.older.map_or(0, |(count, _)| count), ledger.entries.len());
+        });
     }
 }

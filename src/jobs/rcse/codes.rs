@@ -161,4 +161,14 @@ mod tests {
             assert!(error.to_string().starts_with("codes.csv:2: "), "{error}");
         }
     }
+
+    #[test]
+    fn fuzz_code_files() {
+        crate::fuzz::run(["\u{feff}00000000000000AA,1 \r\n--- ERROR ---,\n\n00000000000000BB,2"], |bytes| {
+            let Ok(file) = CodeFile::index("codes.csv".into(), bytes.into()) else { return };
+            for (code, value) in file.lines.iter().map(|line| split(bytes, line)) {
+                assert_eq!(file.code(value).unwrap(), code);
+            }
+        });
+    }
 }

@@ -270,3 +270,38 @@ pub(super) fn complete<'f>(
     text.extend([text.len() as u64, xxh3_64(&text)].into_iter().flat_map(u64::to_le_bytes));
     file.map_or_else(|| writer.begin(), Ok)?.finish(&text).map(drop)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::table_load::ledger::Ledger;
+    use crate::jobs::table_load::tasks::Crew;
+
+    /// The input is taken for a page of the ledger, for an index, and for a footer whose checksum fits.
+    #[test]
+    fn fuzz_indexes_and_ledgers() {
+        let (runtime, folder) = (tokio::runtime::Runtime::new().unwrap(), tempfile::tempdir().unwrap());
+        let connectors = crate::connectors::Connectors::new(&Crew::for_test(&runtime, 0).context, None, 0, 1);
+        let store = connectors.store(&crate::config::endpoint::Location::Local(folder.path().into())).unwrap();
+        let file = |name: &str| crate::fuzz::file(&format!("tests/fixtures/table-v1/{OWN_FOLDER}/{name}"));
+        let index = file("index-000002-ca6d7462c34b456c-added.bin");
+        let footer = index[memchr::memmem::find(&index, b"{\"version").unwrap()..index.len() - 16].to_vec();
+        crate::fuzz::run([index, footer, file("ledger-000002-ca6d7462c34b456c.json")], |bytes| {
+            let framed = [bytes, &bytes.len().to_le_bytes(), &xxh3_64(bytes).to_le_bytes()].concat();
+            for bytes in [framed, bytes.to_vec()] {
+                std::fs::write(folder.path().join("file"), &bytes).unwrap();
+                let added = Part(store.list("").unwrap().remove(0), Some(bytes));
+                let Some(Footer { blocks, seed, .. }) = added.footer(&*store).unwrap() else { continue };
+                let (store, files) = (store.clone(), Vec::new());
+                let index = Index { store, kept: None, added, blocks, seed, is_of_compared: true, files };
+                for bucket in index.blocks.iter().map(|block| block.bucket) {
+                    let mut count = 0;
+                    assert!(entries::visit(&index, bucket, |_| count += 1).is_err() || count <= index.len(bucket));
+                }
+            }
+            for load in Ledger::read(&*store, "file").map(|ledger| ledger.loads).unwrap_or_default() {
+                assert_eq!(load.figures().count(), load.control.len() + load.counts.named().len());
+            }
+        });
+    }
+}

@@ -66,13 +66,24 @@ impl Memory {
 mod tests {
     use super::*;
 
+    const STORED: &str = r#"{"version":1,"source":"kafka://a:1/control","positions":{"control-0":"1:7"},
+        "moved":{"cdn.map.location":{"from":null,"to":"s3://maps/cdn.csv"}}}"#;
+
     #[test]
     fn version_1_is_read_and_a_later_one_is_refused() {
-        let stored = r#"{"version":1,"source":"kafka://a:1/control","positions":{"control-0":"1:7"},
-            "moved":{"cdn.map.location":{"from":null,"to":"s3://maps/cdn.csv"}}}"#;
-        let memory = Memory::decode(stored.as_bytes()).unwrap();
+        let memory = Memory::decode(STORED.as_bytes()).unwrap();
         assert_eq!(memory.positions.unwrap()["control-0"], "1:7");
         assert_eq!(memory.moved["cdn.map.location"], Moved { from: None, to: "s3://maps/cdn.csv".into() });
-        assert!(Memory::decode(stored.replace(":1,", ":2,").as_bytes()).unwrap_err().contains("version 2"));
+        assert!(Memory::decode(STORED.replace(":1,", ":2,").as_bytes()).unwrap_err().contains("version 2"));
+    }
+
+    #[test]
+    fn fuzz_commands_and_their_memory() {
+        crate::fuzz::run([STORED, r#"{"code": "2", "arg": "s3://maps/city.mmdb"}"#], |bytes| {
+            drop(crate::jobs::heartbeats::control::command::parse(bytes));
+            if let Ok(memory) = Memory::decode(bytes) {
+                assert_eq!(Memory::decode(&serde_json::to_vec(&memory).unwrap()), Ok(memory));
+            }
+        });
     }
 }

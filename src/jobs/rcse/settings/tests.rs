@@ -140,3 +140,15 @@ fn a_key_is_read_whatever_it_looks_like_and_never_repeated() {
         assert!(!error.contains("1A2B"), "{error}");
     }
 }
+
+#[test]
+fn fuzz_hocon_files() {
+    let braced = format!("{{{FILE}config.maxDate = \"4712-12-31\" # the last\na = [1, {{b: ${{?c}}}}]\na += 2}}");
+    crate::fuzz::run_on_text([FILE, &braced], |text| {
+        // An include could name any file of this machine.
+        if !text.contains("include") {
+            let outcome = read(text, &[], None);
+            assert!(outcome.err().is_none_or(|error| error.kind() == crate::engine::ErrorKind::Settings));
+        }
+    });
+}
