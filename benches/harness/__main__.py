@@ -4,7 +4,19 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import cluster, group, live, load, memory, ngsi, rcse, serve, services, speed, taxi
+from . import (
+    cluster,
+    group,
+    live,
+    load,
+    memory,
+    ngsi,
+    rcse,
+    serve,
+    services,
+    speed,
+    taxi,
+)
 from .process import ROOT, Failure, positive
 
 BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live,

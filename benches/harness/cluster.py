@@ -12,7 +12,18 @@ from pathlib import Path
 
 from . import archive, equality
 from .live.service import Service, started
-from .process import CORES, Failure, clear, cpu_seconds, ended_cpu_seconds, log, positive, print_table, size_of, verdict
+from .process import (
+    CORES,
+    Failure,
+    clear,
+    cpu_seconds,
+    ended_cpu_seconds,
+    log,
+    positive,
+    print_table,
+    size_of,
+    verdict,
+)
 from .systole import Systole
 
 LEAST_SPEED_UP = 1.6
