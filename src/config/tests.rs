@@ -160,7 +160,9 @@ fn fuzz_property_files() {
         let Ok(text) = text::decode(bytes) else { return };
         for layers in [load(&text, &[]), load(&text, &["A", "B"])].into_iter().flatten() {
             let properties = Properties::new(&layers, &|name| (name == "A").then(|| "${A}".into()));
-            let _ = (properties.warnings(&TABLE), properties.entries(), properties.family(&KAFKA));
+            let _ = (properties.warnings(&TABLE), properties.family(&KAFKA));
+            #[cfg(feature = "sql")]
+            let _ = properties.entries();
             assert!(properties.integer(&WORKERS, 1..=9).ok().is_none_or(|workers| (1..=9).contains(&workers)));
         }
     });

@@ -121,6 +121,7 @@ fn fuzz_dates_prefixes_and_endpoints() {
         text.parse::<Template>().into_iter().for_each(|template| drop(template.fill(FEBRUARY_24)));
         Endpoint::parse_any(text).into_iter().for_each(|endpoint| drop(endpoint.to_string()));
         time::parse(text).into_iter().for_each(|it| assert_eq!(time::parse(&time::shown(it)), Some(it)));
+        #[cfg(feature = "sql")]
         time::span(text).into_iter().for_each(|it| assert_eq!(time::span(&time::shown_span(it)), Ok(it)));
     });
 }
