@@ -34,9 +34,10 @@ mod tables;
 mod taxi;
 mod terminal;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 
 use crate::engine::{ErrorKind, Result};
 use crate::jobs::heartbeats::settings::Job;
@@ -49,9 +50,13 @@ use terminal::Terminal;
 ///
 /// The exit code is 0 if it is done, 1 if it failed, and 2 if usage or settings are wrong.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let matches = Arguments::command().get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::install(arguments.verbosity.level());
-    exit_code(run(&terminal, arguments.command))
+    let file = std::iter::successors(Some(&matches), |outer| Some(outer.subcommand()?.1))
+        .find_map(|matches| matches.try_get_one::<PathBuf>("summary").ok()?);
+    let command = matches.subcommand_name().unwrap_or_default();
+    exit_code(summary::ensure(command, file.map(PathBuf::as_path), || run(&terminal, arguments.command)))
 }
 
 /// Logs a failure.

@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use super::arguments::Verbosity;
 use super::pipeline::{self, PipelineArguments};
 use super::terminal::Terminal;
-use super::{help, host};
+use super::{help, host, summary};
 use crate::config::Table;
 use crate::engine::live::Control;
 use crate::engine::{Context, Result};
@@ -41,7 +41,8 @@ pub(crate) fn main(
     let matches = command.after_long_help(help::full(&example, &table)).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::install(arguments.verbosity.level());
-    super::exit_code(arguments.pipeline.run.properties.layers_or(defaults).and_then(|layers| {
+    super::exit_code(summary::ensure(name, arguments.pipeline.run.summary.as_deref(), || {
+        let layers = arguments.pipeline.run.properties.layers_or(defaults)?;
         let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), reads_ngsi)?;
         if arguments.check {
             return pipeline::check(&terminal, &job);

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -25,7 +25,7 @@ const FATES: &str = "filtered_by_fate";
 
 /// The counts of a run that has ended.
 pub(super) struct Summary {
-    pub command: &'static str,
+    pub command: String,
     pub elapsed: Duration,
     pub failure: Option<Error>,
     /// Whether a signal ended a run on a stream.
@@ -45,7 +45,7 @@ pub(super) struct Summary {
 impl Summary {
     /// Times `work`, and takes its counts from `metrics`.
     pub fn of(
-        command: &'static str,
+        command: &str,
         metrics: &Metrics,
         dead_letters: Option<&Endpoint>,
         work: impl FnOnce() -> Result<()>,
@@ -53,7 +53,7 @@ impl Summary {
         let started = Instant::now();
         let failure = work().err();
         Self {
-            command,
+            command: command.into(),
             elapsed: started.elapsed(),
             failure,
             stopped: false,
@@ -197,6 +197,17 @@ impl fmt::Display for Summary {
         }
         Ok(())
     }
+}
+
+/// Does `work`. If that fails without leaving a summary in `file`, as on wrong settings, one that says so is left.
+pub(super) fn ensure(command: &str, file: Option<&Path>, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    // What is no plain file, such as a pipe, cannot hold an earlier run's.
+    let Some(file) = file.filter(|file| file.is_file() || !file.exists()) else { return work() };
+    let version = || file.metadata().ok().map(|it| (it.ino(), it.modified().ok()));
+    let before = version();
+    let summary = Summary::of(command, &Metrics::default(), None, work);
+    let is_missing = summary.failure.is_some() && version() == before && check_writable(file).is_ok();
+    summary.finish(is_missing.then_some(file)).map(drop)
 }
 
 /// Fails now if the summary could not be saved after a long run.
