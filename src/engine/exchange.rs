@@ -223,17 +223,6 @@ impl Returned {
     }
 }
 
-/// A file without a name.
-pub(crate) fn spool(folder: &Path) -> Result<File> {
-    let file = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
-    file.map_err(|cause| cannot_spill(folder, &cause))
-}
-
-pub(crate) fn cannot_spill(folder: &Path, cause: &dyn std::fmt::Display) -> Error {
-    let folder = folder.display();
-    Error::failed(format!("cannot spill to {folder}: {cause}; set spill.dir to a folder with room to write in"))
-}
-
 /// A value as it travels. Nothing stores this form, and both ends are of one release.
 pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(value).map_err(|cause| Error::caused("cannot write a message for the cluster", &cause))

@@ -20,6 +20,7 @@ mod processor;
 mod sink;
 pub(crate) mod sort;
 mod source;
+pub(crate) mod spill;
 mod stream;
 #[cfg(test)]
 pub(crate) mod testing;

@@ -14,7 +14,7 @@ use crossbeam_channel::Sender;
 use super::checkpoint::part::{self, Saved};
 use super::sample::Sample;
 use super::table::{Entry, Slot, Table};
-use crate::engine::{Error, LiveOperator, Result, Seal, Stored};
+use crate::engine::{Error, LiveOperator, Result, Seal, Stored, spill};
 
 pub(super) const PART_BYTES: usize = 2 << 20;
 
@@ -203,20 +203,17 @@ impl Snapshot {
     fn send_part(&mut self) {
         let part = std::mem::take(&mut self.part);
         let spilled = (self.pieces.len() >= 2 * QUEUED_PIECES).then(|| self.spill(&part)).and_then(|spilled| {
-            let folder = self.spill_dir.display();
-            spilled
-                .inspect_err(|cause| tracing::warn!("a checkpoint waits in memory, and not in {folder}: {cause}"))
-                .ok()
+            spilled.inspect_err(|cause| tracing::warn!("a checkpoint waits in memory: {cause}")).ok()
         });
         self.pieces.send(Piece::Part(self.shard, spilled.unwrap_or(Chunk::InMemory(part)))).ok();
     }
 
-    fn spill(&mut self, part: &[u8]) -> io::Result<Chunk> {
+    fn spill(&mut self, part: &[u8]) -> Result<Chunk> {
         let (file, offset) = match self.spill.take() {
             Some(spill) => spill,
-            None => (Arc::new(tempfile::tempfile_in(&self.spill_dir)?), 0),
+            None => (Arc::new(spill::spool(&self.spill_dir)?), 0),
         };
-        (&*file).write_all(part)?;
+        (&*file).write_all(part).map_err(|cause| spill::cannot_spill(&self.spill_dir, &cause))?;
         self.spill = Some((file.clone(), offset + part.len() as u64));
         Ok(Chunk::Spilled { file, offset, length: part.len() })
     }

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 
 use super::{Plan, Rank};
 use crate::engine::codec::{Put, Reader};
-use crate::engine::{Error, Record, Result};
+use crate::engine::{Error, Record, Result, spill};
 
 /// A shared part follows, and is the first of a new dictionary.
 const RESTART: usize = 0;
@@ -35,8 +35,7 @@ pub(super) struct SpillFile {
 
 impl SpillFile {
     pub(super) fn create(plan: &Plan) -> Result<Self> {
-        let file = std::fs::create_dir_all(&plan.spill_dir).and_then(|()| tempfile::tempfile_in(&plan.spill_dir));
-        let file = Arc::new(file.map_err(|cause| failure(plan, &cause))?);
+        let file = Arc::new(spill::spool(&plan.spill_dir)?);
         Ok(Self { plan: plan.clone(), file, length: 0, pending: Vec::new() })
     }
 
@@ -85,8 +84,7 @@ impl Segment {
 }
 
 fn failure(plan: &Plan, cause: &io::Error) -> Error {
-    let folder = plan.spill_dir.display();
-    Error::failed(format!("cannot spill to {folder}: {cause}; set spill.dir to a folder with room to write in"))
+    spill::cannot_spill(&plan.spill_dir, cause)
 }
 
 pub(super) struct SegmentWriter<'a> {

@@ -1,14 +1,13 @@
 //! Runs numbered tasks on the job's workers.
 
 use std::fs::File;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex};
 use tempfile::TempDir;
 
 use crate::engine::thread::inherit;
-use crate::engine::{Budget, Context, Error, Result};
+use crate::engine::{Budget, Context, Error, Result, spill};
 
 /// A job's context, and its share of the machine.
 #[derive(Clone)]
@@ -29,22 +28,18 @@ impl Crew {
 
     /// A file without a name, so that none is left behind.
     pub(super) fn spill_file(&self) -> Result<File> {
-        self.spill(|folder| tempfile::tempfile_in(folder))
+        spill::spool(&self.budget.spill_dir)
     }
 
     /// A folder that is removed when it is dropped.
     pub(super) fn spill_folder(&self) -> Result<TempDir> {
-        self.spill(|folder| TempDir::with_prefix_in("systole-", folder))
-    }
-
-    fn spill<T>(&self, work: impl FnOnce(&Path) -> std::io::Result<T>) -> Result<T> {
         let folder = &self.budget.spill_dir;
-        let outcome = std::fs::create_dir_all(folder).and_then(|()| work(folder));
+        let outcome = std::fs::create_dir_all(folder).and_then(|()| TempDir::with_prefix_in("systole-", folder));
         outcome.map_err(|cause| self.cannot_spill(&cause))
     }
 
     pub(super) fn cannot_spill(&self, cause: &std::io::Error) -> Error {
-        Error::caused(format_args!("cannot spill to {}", self.budget.spill_dir.display()), cause)
+        spill::cannot_spill(&self.budget.spill_dir, cause)
     }
 
     /// The results of tasks `0..tasks`, or the failure of the lowest that failed.

@@ -21,7 +21,8 @@ use super::task::{SHARE, Spec};
 use super::{node, stores};
 use crate::config::common::{CLUSTER, Machine};
 use crate::config::remote::{Order, Remote};
-use crate::engine::exchange::{self, Cluster, Message, Returned, Round, cannot_spill};
+use crate::engine::exchange::{self, Cluster, Message, Returned, Round};
+use crate::engine::spill::{cannot_spill, spool};
 use crate::engine::{Context, Result};
 use crate::sql::failure;
 
@@ -99,8 +100,7 @@ impl Client {
         let (mut settings, schema) = (session.to_key_value_pairs(), plan.schema());
         settings.push(KeyValuePair { key: stores::REGION.into(), value: self.order.region().map(Into::into) });
         let cannot = |cause: ArrowError| cannot_spill(&self.spill_dir, &cause);
-        let begin =
-            || StreamWriter::try_new(BufWriter::new(exchange::spool(&self.spill_dir)?), &schema).map_err(cannot);
+        let begin = || StreamWriter::try_new(BufWriter::new(spool(&self.spill_dir)?), &schema).map_err(cannot);
         let rows = self.execute(plan, settings, |_| {}, begin, |rows, batch| rows.write(&batch).map_err(cannot))?;
         let file = rows.into_inner().map_err(cannot)?.into_inner();
         let mut file = file.map_err(|cause| cannot_spill(&self.spill_dir, cause.error()))?;
