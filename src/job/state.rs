@@ -38,7 +38,7 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
     pub fn save(&self, out: &mut Vec<u8>) -> Result<()> {
         let unfit = |cause: serde_json::Error| {
             let cure = "keep it free of NaN and infinity, and of maps whose keys are not text or numbers";
-            Error::failed(format!("the job's state does not fit JSON ({cause}); {cure}"))
+            Error::failed(format!("the job's state does not fit JSON ({}); {cure}", unquoted(&cause)))
         };
         let state = serde_json::to_vec(&self.state).map_err(unfit)?;
         // That is what becomes of a number that is not finite.
@@ -67,7 +67,7 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
             return Err(Error::failed(format!("it is of version {version}, but this release reads up to {VERSION}")));
         }
         let state = serde_json::from_slice(reader.bytes())
-            .map_err(|cause| Error::caused("it does not fit the job's type of state", &cause))?;
+            .map_err(|cause| Error::failed(format!("it does not fit the job's type of state: {}", unquoted(&cause))))?;
         let [timer, expires] = [reader.i64(), reader.i64()].map(|time| (time != i64::MIN).then_some(time));
         let mut kept = Self { state, timer, expires, results: reader.u64(), waiting: BTreeMap::new() };
         while !reader.is_empty() {
@@ -82,9 +82,27 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
     }
 }
 
+/// The fault without the value at fault, which may be personal data.
+fn unquoted(cause: &serde_json::Error) -> String {
+    let text = cause.to_string();
+    match text.rsplit_once(", expected ") {
+        Some((_, expected)) => format!("expected {expected}"),
+        None if cause.is_data() && !text.starts_with("missing field") => "a value is refused".into(),
+        None => text,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_state_of_another_type_is_refused_without_its_values() {
+        let mut saved = Vec::new();
+        Kept { state: "alice".to_owned(), ..Kept::default() }.save(&mut saved).unwrap();
+        let refusal = Kept::<u32>::load(&saved).err().unwrap().to_string();
+        assert!(refusal.contains("expected u32") && !refusal.contains("alice"), "{refusal}");
+    }
 
     #[test]
     fn fuzz_stored_job_state() {

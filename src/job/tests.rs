@@ -152,7 +152,7 @@ fn state_that_would_not_come_back_fails_the_run_and_reaches_no_checkpoint() {
     let mut world = world(1);
     [order("k", 0, "spoil"), order("k", 60, "")].into_iter().for_each(|order| world.send(0, order));
     let failure = start(&mut world).stop().unwrap_err().to_string();
-    assert!(failure.contains("cannot save k: the job's state does not fit JSON"), "{failure}");
+    assert!(failure.contains("cannot save a key's state: the job's state does not fit JSON"), "{failure}");
     assert_eq!((world.newest().keys, world.targets[0].records().len()), (0, 0));
 }
 

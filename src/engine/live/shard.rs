@@ -31,7 +31,7 @@ pub(super) fn load<O: LiveOperator>(tables: &mut [Table<O::State>], part: &[u8])
         let entry = table.entry(slot);
         entry.timer = saved.map(|saved| saved.timer);
         if let Some(saved) = saved {
-            let unreadable = |cause| Error::caused(format!("cannot restore {}", String::from_utf8_lossy(key)), &cause);
+            let unreadable = |cause| Error::caused("cannot restore a key's state", &cause);
             if saved.is_change {
                 O::load_change(&mut entry.state, saved.state).map_err(unreadable)?;
             } else {

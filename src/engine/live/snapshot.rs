@@ -181,7 +181,7 @@ impl Ledger {
                 Ok(written) => stored = written,
                 // A checkpoint is not valid before all its seals have held.
                 Err(cause) => {
-                    let failure = Error::caused(format!("cannot save {}", String::from_utf8_lossy(&entry.key)), &cause);
+                    let failure = Error::caused("cannot save a key's state", &cause);
                     snapshot.report.seals.push((0, Box::new(|| Err(failure))));
                 }
             }

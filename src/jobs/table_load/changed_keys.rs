@@ -68,7 +68,7 @@ impl ChangedKeys<'_> {
             pair = pair.take().or_else(|| Some([deleted.remove(&outline(&key)?)?, key]));
         })?;
         // Keys may be personal, and what is in doubt still shows.
-        let masked = |key: String| row::shown(key.replace(|it: char| it.is_ascii_alphanumeric(), "*").as_bytes());
+        let masked = |key: String| row::masked(key.as_bytes());
         let pair = pair.map(|pair| pair.map(masked));
         Ok(pair.map(|[old, new]| format!("would delete a key like {old} and insert one like {new}")))
     }

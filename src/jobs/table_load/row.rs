@@ -33,6 +33,12 @@ pub(super) fn shown(cell: &[u8]) -> String {
     format!("`{start}{}`", if text.chars().count() > 60 { "..." } else { "" })
 }
 
+/// The same with only its shape, for a cell that may hold personal data.
+pub(super) fn masked(cell: &[u8]) -> String {
+    let shape = |_| shown(cell).replace(char::is_alphanumeric, "*");
+    text(cell).map_or_else(|| shown(cell), shape)
+}
+
 /// Makes `row` of these cells.
 #[inline]
 pub(super) fn join<'a>(row: &mut Vec<u8>, cells: impl Iterator<Item = &'a [u8]>) {

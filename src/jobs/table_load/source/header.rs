@@ -135,14 +135,15 @@ fn no_header(samples: &[Vec<Line>], keys: &[String]) -> String {
     let Some(widest) = firsts().flatten().max_by_key(|line| line.headings.len()) else {
         return firsts().find_map(|line| line.clone().err()).unwrap_or_default();
     };
-    let names: Vec<_> =
-        widest.headings.iter().take(40).map(|it| clean(it).chars().take(40).collect::<String>()).collect();
     let absent = keys.iter().find(|key| !widest.has(std::slice::from_ref(key))).map_or("", String::as_str);
+    // The line may be a record, so only what is nearly the key's name is repeated.
+    let near = widest.headings.iter().map(|it| clean(it)).find(|it| strsim::normalized_levenshtein(it, absent) >= 0.6);
+    let near = near.map(|name| format!(", and `{name}` is among them")).unwrap_or_default();
+    let (line, count) = (widest.line, widest.headings.len());
     format!(
-        "the key column `{absent}` is not in the header; line {} has {}. Check `keys`, or set `separator` or \
-         `header_line`",
-        widest.line,
-        names.join(", ")
+        "the key column `{absent}` is not in the header; line {line} has {count} field{}{near}. Check `keys`, or set \
+         `separator` or `header_line`",
+        if count == 1 { "" } else { "s" }
     )
 }
 

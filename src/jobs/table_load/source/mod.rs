@@ -177,7 +177,7 @@ impl Source {
             let cell = splitter.split(row, column + 1).get(column);
             if last.as_deref() != Some(cell) {
                 dates.insert(if cell.is_empty() { default } else { FileDate::parse(cell) }.ok_or_else(|| {
-                    let (place, cell) = (self.locate(split, position), row::shown(cell));
+                    let (place, cell) = (self.locate(split, position), row::masked(cell));
                     Error::failed(format!(
                         "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd"
                     ))
