@@ -1,36 +1,8 @@
 //! How a checkpoint names the places that it depends on. The text is stored, so it must not change between releases.
 
-use std::collections::BTreeMap;
 use std::path::{Component, PathBuf};
 
 use crate::config::endpoint::{Endpoint, Location, resolve};
-use crate::connectors::Connectors;
-use crate::engine::live::{Checkpoints, OWNER};
-use crate::engine::{Error, Result};
-
-/// The open keys that a start would resume with, if `place` has a checkpoint. It fails if that
-/// was written with other settings than `wanted`, or none could be written.
-pub(crate) fn resumes(
-    connectors: &Connectors,
-    place: &Location,
-    wanted: &BTreeMap<String, String>,
-) -> Result<Option<u64>> {
-    connectors.store(place)?.check_writable()?;
-    let mut open = None;
-    for newest in Checkpoints::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
-        newest.damage.map_or(Ok(()), |damage| Err(Error::failed(damage)))?;
-        if newest.settings.get(OWNER) != wanted.get(OWNER) {
-            return Err(Error::settings(format!("{place} has the checkpoints of another kind of job")));
-        }
-        let differs = |(key, was): (&String, &String)| {
-            let is = wanted.get(key).filter(|is| *is != was)?;
-            Some(Error::settings(format!("{place} was written with `{key}` = `{was}`, which is now `{is}`")))
-        };
-        newest.settings.iter().find_map(differs).map_or(Ok(()), Err)?;
-        *open.get_or_insert(0) += newest.open_keys;
-    }
-    Ok(open)
-}
 
 /// The scope of a unit's files. Jobs may share an output folder, and none may sweep away another's unfinished files.
 pub(crate) fn scope(source: &Endpoint, checkpoints: &Location, unit: &str) -> String {

@@ -9,6 +9,7 @@ pub(crate) mod overlap;
 mod piece;
 pub(crate) mod pipeline;
 pub(crate) mod results;
+pub(crate) mod resume;
 pub(crate) mod settings;
 pub(crate) mod table;
 pub(crate) mod time;

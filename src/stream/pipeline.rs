@@ -162,7 +162,7 @@ impl Pipeline {
         } else {
             report(table::SOURCE, at(&self.source, connectors.check_stream(&self.source, &self.stream_options())))?;
             let place = &self.streams.checkpoints;
-            let found = fingerprint::resumes(&connectors, place, &self.fingerprint()).map(|open| match open {
+            let found = super::resume::resumes(&connectors, place, &self.fingerprint()).map(|open| match open {
                 Some(open) => format!("the job resumes, with {open} open keys"),
                 None => "no checkpoint yet, so the job starts afresh".into(),
             });

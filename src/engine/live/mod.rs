@@ -43,7 +43,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary};
+pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary, compare_settings};
 pub(crate) use control::{Control, Lineage};
 pub(crate) use event_time::EventTime;
 

@@ -14,6 +14,7 @@ pub(super) use chain::Chain;
 pub(super) use folder::Folder;
 pub(crate) use inspect::{Checkpoints, SavedKey, Summary};
 pub(super) use manifest::{Manifest, Relay};
+pub(crate) use recover::compare_settings;
 pub(super) use recover::{Recovered, Recovery, check_settings, recover};
 
 use crate::engine::{Error, Result};

@@ -1,5 +1,7 @@
 //! Choosing the checkpoint that a unit goes on from. Nothing is written.
 
+use std::collections::BTreeMap;
+
 use super::{Folder, KEPT, Manifest, Unusable};
 use crate::engine::live::{OWNER, Options};
 use crate::engine::{Error, Result};
@@ -76,24 +78,38 @@ pub(crate) fn recover<S>(
     )))
 }
 
-/// A setting that only one side knows is of another release, and is passed over.
 pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
-    if manifest.settings.get(OWNER) != options.fingerprint.get(OWNER) {
-        let place = folder.store.locate("");
+    let place = folder.store.locate("");
+    compare_settings(&place, &manifest.settings, &options.fingerprint)?;
+    if manifest.keyed == options.keyed {
+        return Ok(());
+    }
+    let mode = |keyed| if keyed { "keyed input" } else { "input that is not keyed" };
+    Err(changed(&place, &format!("the job is set for {}", mode(options.keyed)), mode(manifest.keyed)))
+}
+
+/// Fails if the checkpoints in `place` were taken with other settings. One that only one side knows is of another
+/// release, and is passed over.
+pub(crate) fn compare_settings(
+    place: &str,
+    taken: &BTreeMap<String, String>,
+    wanted: &BTreeMap<String, String>,
+) -> Result<()> {
+    if taken.get(OWNER) != wanted.get(OWNER) {
         return Err(Error::settings(format!(
             "the checkpoints in {place} are those of another kind of job; give this one a place of its own for them"
         )));
     }
-    let changed = options.fingerprint.iter().find_map(|(name, now)| {
-        let then = manifest.settings.get(name).filter(|then| *then != now)?;
-        Some((format!("{name} is `{now}`"), format!("`{then}`")))
-    });
-    let mode = |keyed| if keyed { "keyed input" } else { "input that is not keyed" };
-    let rekeyed = || (format!("the job is set for {}", mode(options.keyed)), mode(manifest.keyed).to_owned());
-    let Some((now, then)) = changed.or_else(|| (manifest.keyed != options.keyed).then(rekeyed)) else { return Ok(()) };
-    Err(Error::settings(format!(
-        "{now}, but the checkpoints in {} were taken with {then}; set it back, or give the job another place for its \
-         checkpoints to start afresh",
-        folder.store.locate("")
-    )))
+    let differs = |(name, now): (&String, &String)| {
+        let then = taken.get(name).filter(|then| *then != now)?;
+        Some(changed(place, &format!("{name} is `{now}`"), &format!("`{then}`")))
+    };
+    wanted.iter().find_map(differs).map_or(Ok(()), Err)
+}
+
+fn changed(place: &str, now: &str, then: &str) -> Error {
+    Error::settings(format!(
+        "{now}, but the checkpoints in {place} were taken with {then}; set it back, or give the job another place for \
+         its checkpoints to start afresh"
+    ))
 }

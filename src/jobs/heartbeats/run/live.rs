@@ -84,7 +84,7 @@ pub(crate) fn resumes(
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<Option<u64>> {
-    let resumes = |wanted| stream::fingerprint::resumes(connectors, &stats.streams.checkpoints, &wanted);
+    let resumes = |wanted| stream::resume::resumes(connectors, &stats.streams.checkpoints, &wanted);
     resumes(fingerprint::of(settings, stats, source)).or_else(|failure| match stats.feeds.group {
         Some(_) => resumes(fingerprint::undivided(settings, stats, source)).map_err(|_| failure),
         None => Err(failure),
