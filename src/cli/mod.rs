@@ -17,14 +17,8 @@ mod pipeline;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
-#[cfg(not(feature = "sql"))]
-#[path = "without_sql.rs"]
-mod rcse;
 mod serve;
 #[cfg(feature = "sql")]
-mod sql;
-#[cfg(not(feature = "sql"))]
-#[path = "sql_missing.rs"]
 mod sql;
 mod state;
 mod stream;
@@ -33,6 +27,8 @@ mod summary;
 mod tables;
 mod taxi;
 mod terminal;
+#[cfg(not(feature = "sql"))]
+mod without_sql;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -42,9 +38,9 @@ use clap::{CommandFactory, FromArgMatches};
 use crate::engine::{ErrorKind, Result};
 use crate::jobs::heartbeats::settings::Job;
 use arguments::{Arguments, Command};
-#[cfg(not(feature = "sql"))]
-use rcse::{cluster, tables};
 use terminal::Terminal;
+#[cfg(not(feature = "sql"))]
+use without_sql::{cluster, rcse, sql, tables};
 
 /// Runs the command that the process's arguments name.
 ///

@@ -8,56 +8,84 @@ use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use crate::engine::{Error, Result};
 
-pub(super) const ADVICE: &str =
-    "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
+const ADVICE: &str = "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
 
 /// Whatever follows the command.
 #[derive(Args)]
-#[command(after_help = format!("This command {ADVICE}."))]
-pub(super) struct RcseArguments {
+#[command(after_help = sql::help(false))]
+pub(super) struct Words {
     #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
     _words: Vec<OsString>,
 }
 
-pub(super) type EncodeArguments = RcseArguments;
-
-pub(super) fn run(_: &Terminal, _: &RcseArguments) -> Result<()> {
-    Err(Error::settings(format!("`rcse` {ADVICE}")))
+fn refuse(command: &str) -> Result<()> {
+    Err(Error::settings(format!("`{command}` {ADVICE}")))
 }
 
-pub(super) fn encode(_: &Terminal, _: &EncodeArguments) -> Result<()> {
-    Err(Error::settings(format!("`encode` {ADVICE}")))
-}
-
-pub(super) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
-    Err(Error::settings(format!("`check rcse` {ADVICE}")))
-}
-
-/// `cluster`.
 pub(super) mod cluster {
-    use super::{ADVICE, Error, RcseArguments, Result, Terminal};
+    use super::{Result, Terminal, Words, refuse};
 
-    pub(in crate::cli) type ClusterArguments = RcseArguments;
+    pub(in crate::cli) type ClusterArguments = Words;
 
-    pub(in crate::cli) fn run(_: &Terminal, _: &ClusterArguments) -> Result<()> {
-        Err(Error::settings(format!("`cluster` {ADVICE}")))
+    pub(in crate::cli) fn run(_: &Terminal, _: &Words) -> Result<()> {
+        refuse("cluster")
     }
 }
 
-/// `load` and `table`.
+pub(super) mod rcse {
+    use super::{PropertyArguments, Result, Terminal, Words, refuse};
+
+    pub(in crate::cli) type RcseArguments = Words;
+    pub(in crate::cli) type EncodeArguments = Words;
+
+    pub(in crate::cli) fn run(_: &Terminal, _: &Words) -> Result<()> {
+        refuse("rcse")
+    }
+
+    pub(in crate::cli) fn encode(_: &Terminal, _: &Words) -> Result<()> {
+        refuse("encode")
+    }
+
+    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+        refuse("check rcse")
+    }
+}
+
+pub(super) mod sql {
+    use super::{ADVICE, PropertyArguments, Result, Terminal, refuse};
+    use crate::cli::pipeline::PipelineArguments;
+    use crate::config::{Layers, Table};
+
+    pub(in crate::cli) fn help(_long: bool) -> String {
+        format!("This command {ADVICE}.")
+    }
+
+    pub(in crate::cli) fn table_for(_: &Layers) -> Option<&'static Table> {
+        None
+    }
+
+    pub(in crate::cli) fn run(_: &Terminal, _: &PipelineArguments) -> Result<()> {
+        refuse("sql")
+    }
+
+    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+        refuse("check sql")
+    }
+}
+
 pub(super) mod tables {
-    use super::{ADVICE, Error, PropertyArguments, RcseArguments, Result, Terminal};
+    use super::{PropertyArguments, Result, Terminal, Words, refuse};
     use crate::config::Property;
 
-    pub(in crate::cli) type LoadArguments = RcseArguments;
-    pub(in crate::cli) type TableArguments = RcseArguments;
+    pub(in crate::cli) type LoadArguments = Words;
+    pub(in crate::cli) type TableArguments = Words;
 
-    pub(in crate::cli) fn load(_: &Terminal, _: &LoadArguments) -> Result<()> {
-        Err(Error::settings(format!("`load` {ADVICE}")))
+    pub(in crate::cli) fn load(_: &Terminal, _: &Words) -> Result<()> {
+        refuse("load")
     }
 
-    pub(in crate::cli) fn table(_: &Terminal, _: &TableArguments) -> Result<()> {
-        Err(Error::settings(format!("`table` {ADVICE}")))
+    pub(in crate::cli) fn table(_: &Terminal, _: &Words) -> Result<()> {
+        refuse("table")
     }
 
     pub(in crate::cli) fn fits(arguments: &PropertyArguments) -> bool {
@@ -65,6 +93,6 @@ pub(super) mod tables {
     }
 
     pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
-        Err(Error::settings(format!("`check load` {ADVICE}")))
+        refuse("check load")
     }
 }

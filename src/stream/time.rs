@@ -8,9 +8,9 @@ use super::settings::MAX_SPAN;
 use super::table;
 use crate::config::Properties;
 use crate::connectors::framing::json::{Value, utf8};
+use crate::connectors::ngsi::notification::{Attribute, Entity, Notification};
 use crate::engine::live::EventTime;
 use crate::engine::{Rejection, Result};
-use crate::ngsi::{Attribute, Entity, Notification};
 
 const UNITS: [(&str, i64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 

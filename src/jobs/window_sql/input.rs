@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::notified::{self, EntityRows};
 use super::settings::Rules;
 use super::{plain, row};
+use crate::connectors::ngsi::notification::Notification;
 use crate::connectors::ngsi::notification::vet_spread;
 use crate::engine::Rejection;
 use crate::engine::codec::{Put, Reader};
-use crate::ngsi::Notification;
 use crate::stream::{Cut, Cutting, time};
 
 #[derive(Clone)]

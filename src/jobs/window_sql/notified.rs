@@ -4,7 +4,7 @@ use serde_json::{Map, Value};
 
 use super::row::Cell;
 use super::schema::{Column, Kind};
-use crate::ngsi::{Attribute, Entity, Notification};
+use crate::connectors::ngsi::notification::{Attribute, Entity, Notification};
 
 /// The first member of a row that is kept as a dead letter, with the version of that form.
 pub(super) const ROW_MARK: &str = r#""ngsi_row":1"#;
