@@ -18,8 +18,10 @@ use crate::sql::cluster::scheduler;
 const HELP: &str = "\
 Examples:
   systole cluster scheduler --bind 0.0.0.0:50050
-  systole cluster executor --scheduler scheduler.internal:50050 --bind 0.0.0.0:50051
-  systole backfill -f conf/reprocess.json -D cluster=df://scheduler.internal:50050
+  systole cluster executor --scheduler scheduler.internal:50050 \\
+    --bind 0.0.0.0:50051
+  systole backfill -f conf/reprocess.json \\
+    -D cluster=df://scheduler.internal:50050
 
 The traffic is neither encrypted nor authenticated. Keep both ports on a private network.";
 

@@ -13,7 +13,8 @@ Exit codes: 0 done, 1 failed, 2 wrong usage or settings.";
 pub(super) const CHECK: &str = "\
 Examples:
   systole check -f app.json -g Reprocess
-  systole check backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 -e 2020-02-25";
+  systole check backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 \\
+    -e 2020-02-25";
 
 pub(super) const STATE: &str = "\
 Examples:
@@ -24,25 +25,31 @@ Examples:
 pub(super) const TAXI: &str = "\
 Examples:
   systole taxi -f conf/taxi.json -D date=20210310
-  systole taxi -D dimEndpoint=dim -D sourceEndpoint=logs -D targetEndpoint=out -D date=20210308 -D days=7";
+  systole taxi -D dimEndpoint=dim -D sourceEndpoint=logs \\
+    -D targetEndpoint=out -D date=20210308 -D days=7";
 
 fn examples(job: Job) -> &'static str {
     match job {
         Job::Sort => {
             "Examples:
   systole sort -f app.json -g Preprocess -s 2020-02-24 -e 2020-02-25
-  systole sort -D sourceEndpoint=s3://bucket/heartbeats -D targetEndpoint=sorted -D parallelism=16"
+  systole sort -D sourceEndpoint=s3://bucket/heartbeats \\
+    -D targetEndpoint=sorted -D parallelism=16"
         }
         Job::Stats => {
             "Examples:
   systole stats -f app.json -g Reprocess
-  systole stats -f app.json -g Live -D sourceEndpoint=kafka://localhost:9092/heartbeats
-  systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 -D intervalStatsEndpoint=es://localhost:9200"
+  systole stats -f app.json -g Live \\
+    -D sourceEndpoint=kafka://localhost:9092/heartbeats
+  systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 \\
+    -D intervalStatsEndpoint=es://localhost:9200"
         }
         Job::Backfill => {
             "Examples:
-  systole backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 -e 2020-02-25
-  systole backfill -D sourceEndpoint=archive -D intervalLength=1 -D intervalStatsEndpoint=out/intervals"
+  systole backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 \\
+    -e 2020-02-25
+  systole backfill -D sourceEndpoint=archive -D intervalLength=1 \\
+    -D intervalStatsEndpoint=out/intervals"
         }
     }
 }
@@ -66,16 +73,32 @@ pub(super) fn full(examples: &str, table: &Table) -> String {
 }
 
 fn list(table: &Table) -> String {
-    let properties = table.sections.iter().flat_map(|section| section.properties);
-    let width = properties.map(|property| property.name.len()).max().unwrap_or(0);
     let mut text = String::new();
     for section in table.sections {
         let _ = writeln!(text, "\n{}:", section.title);
         for property in section.properties {
             let default = property.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
             let aliases: String = property.aliases.iter().flat_map(|alias| [" [also: ", alias, "]"]).collect();
-            let _ = writeln!(text, "  {:width$}  {}{default}{aliases}", property.name, property.help);
+            let _ = writeln!(text, "  {}{default}{aliases}\n          {}", property.name, property.help);
         }
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Command, CommandFactory};
+
+    /// A longer one would be wrapped into two commands.
+    #[test]
+    fn every_example_fits_a_terminal_of_80_columns() {
+        fn examples(command: &Command) -> Vec<String> {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let own = help.lines().filter(|line| line.starts_with("  ")).map(String::from);
+            own.chain(command.get_subcommands().flat_map(examples)).collect()
+        }
+        let lines = examples(&crate::cli::arguments::Arguments::command());
+        assert!(lines.len() > 20);
+        assert_eq!(Vec::from_iter(lines.iter().filter(|line| line.len() > 80)), [""; 0]);
+    }
 }

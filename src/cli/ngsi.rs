@@ -12,8 +12,9 @@ use crate::engine::{Context, Result};
 const EXAMPLES: &str = "\
 Examples:
   systole ngsi subscribe -f conf/ngsi.json
-  systole ngsi subscribe -D subscription.broker=http://orion:1026 -D subscription.url=http://systole:8061/notify \\
-    -D subscription.type=Room -D subscription.watch=temperature";
+  systole ngsi subscribe -D subscription.broker=http://orion:1026 \\
+    -D subscription.url=http://systole:8061/notify -D subscription.type=Room \\
+    -D subscription.watch=temperature";
 
 const TABLE: Table = Table {
     command: "ngsi subscribe",

@@ -20,7 +20,8 @@ use crate::service::Task;
 const RCSE_HELP: &str = "\
 Examples:
   systole rcse all -f conf/rcse.conf -Dconfig.processingDate=20201006
-  systole rcse all -f conf/rcse.conf -Dconfig.processingDate=20201006 --through 20201007
+  systole rcse all -f conf/rcse.conf -Dconfig.processingDate=20201006 \\
+    --through 20201007
   CONFIG_ENCODINGKEY=... systole rcse events -f app.json -g Rcse";
 
 const ENCODE_HELP: &str = "\

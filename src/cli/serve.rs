@@ -17,8 +17,10 @@ It hosts each group that has a `job` property; -g narrows them down, and -D appl
 Examples:
   systole check -f conf/serve.json
   systole serve -f conf/serve.json
-  systole serve -f app.json -D http.address=0.0.0.0:8081 -D 'http.token=${SYSTOLE_TOKEN}'
-  curl localhost:8081/api/v1/jobs/Backfill/runs -d '{\"startDate\": \"2020-02-24\"}'";
+  systole serve -f app.json -D http.address=0.0.0.0:8081 \\
+    -D 'http.token=${SYSTOLE_TOKEN}'
+  curl localhost:8081/api/v1/jobs/Backfill/runs \\
+    -d '{\"startDate\": \"2020-02-24\"}'";
 
 /// Hosts the groups that the command line names, until a signal.
 pub(super) fn run(arguments: &PropertyArguments) -> Result<()> {

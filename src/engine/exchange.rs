@@ -15,6 +15,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::spill::{cannot_spill, spool};
 use super::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter};
 
 /// Tasks for each slot: enough that none is left with much while the others idle.

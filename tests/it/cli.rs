@@ -75,6 +75,19 @@ fn a_property_file_may_have_any_line_ends_but_not_any_size() {
 }
 
 #[test]
+fn wrong_settings_replace_the_summary_of_an_earlier_run() {
+    let sandbox = small();
+    local(&sandbox, "backfill", "--summary s.json").succeeds();
+    local(&sandbox, "backfill", "--summary s.json -D intervalLength=x").fails(2, &["intervalLength"]);
+    let summary = sandbox.json("s.json");
+    assert_eq!(
+        [&summary["summary_version"], &summary["command"], &summary["status"], &summary["read"]],
+        [&json!(1), &json!("backfill"), &json!("failed"), &json!(0)]
+    );
+    assert!(summary["error"].as_str().unwrap().contains("intervalLength"));
+}
+
+#[test]
 fn a_failed_run_replaces_the_summary_of_an_earlier_one() {
     let sandbox = small();
     local(&sandbox, "backfill", "--summary s.json").succeeds();

@@ -17,7 +17,8 @@ use crate::jobs::table_load::settings::{self, Settings, TABLE};
 
 const HELP: &str = "\
 Examples:
-  systole load -D sourceEndpoint=a_20240101.csv -D targetEndpoint=assets -D mode=delta -D keys=id
+  systole load -D sourceEndpoint=a_20240101.csv -D targetEndpoint=assets \\
+    -D mode=delta -D keys=id
   systole load -f conf/load.json --dry-run";
 
 #[derive(Args)]

@@ -23,11 +23,13 @@ Examples:
   systole table current out/assets --as-of 20240102
   systole table history out/assets --key S1,T2
   systole table loads -f conf/load.json --format jsonl
-  systole table ddl s3://bucket/tables/assets --name finance.assets --engine trino";
+  systole table ddl s3://bucket/tables/assets --name finance.assets \\
+    --engine trino";
 
 const IMPORT_HELP: &str = "\
 Example:
-  systole table import -D sourceEndpoint=old -D targetEndpoint=assets -D mode=delta -D keys=site,tag";
+  systole table import -D sourceEndpoint=old -D targetEndpoint=assets \\
+    -D mode=delta -D keys=site,tag";
 
 #[derive(Args)]
 #[command(after_help = TABLE_HELP)]

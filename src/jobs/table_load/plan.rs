@@ -117,7 +117,7 @@ impl<'a> Plan<'a> {
             "cannot read {}: `timestamp` is {}, but that is the audit column for the day of ingestion, as yyyyMMdd; \
              if it is the source's own, rename it",
             self.locate(at),
-            row::shown(cell)
+            row::masked(cell)
         )))
     }
 

@@ -17,7 +17,7 @@ fn a_doubtful_snapshot_changes_nothing() {
         ("site,tag,Year\nS1,T1,2024\n", "", "keeps the column `year`"),
         ("site,label\nS1,T1\n", "", "key column `tag`"),
         ("site,tag,\nS1,T1,x\n", "", "no name on line 1"),
-        ("site,tag,timestamp\nS1,T1,noon\n", "", "`timestamp` is `noon`"),
+        ("site,tag,timestamp\nS1,T1,noon\n", "", "`timestamp` is `****`"),
         ("site,tag,filedate\nS1,T1,20240230\n", "", "line 2: its filedate is `********`"),
         ("alice,79995551234\n", "", "`site` is not in the header; line 1 has 2 fields. Check"),
         ("sitte,tag\nS1,T1\n", "", "line 1 has 2 fields, and `sitte` is among them. Check"),
