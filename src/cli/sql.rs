@@ -14,11 +14,13 @@ use crate::jobs::window_sql::settings::{self, Settings, TABLE};
 const EXAMPLES: &str = r#"Examples:
   systole sql -D sourceEndpoint=ngsi://127.0.0.1:8061 -D window=tumbling:10s \
     -D targetEndpoint=out \
-    -D query="SELECT entity_id, min(value_number) AS low FROM events WHERE attr = 'temperature' GROUP BY 1"
+    -D query="SELECT entity_id, min(value_number) AS low FROM events
+      WHERE attr = 'temperature' GROUP BY 1"
   systole sql -D sourceEndpoint=clicks \
     -D schema="visitor VARCHAR, at TIMESTAMP" -D time.field=at \
     -D window=session:30m -D window.key=visitor -D targetEndpoint=visits \
-    -D query="SELECT visitor, window_start, count(*) AS clicks FROM events GROUP BY 1, 2""#;
+    -D query="SELECT visitor, window_start, count(*) AS clicks
+      FROM events GROUP BY 1, 2""#;
 
 /// The end of `-h` or, if it is `long`, of `--help`.
 pub(super) fn help(long: bool) -> String {

@@ -4,7 +4,7 @@
 //! cursor has come to it is saved first. So there is no second copy of the state, and no long pause.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
