@@ -79,7 +79,7 @@ fn list(table: &Table) -> String {
         for property in section.properties {
             let default = property.default.map(|value| format!(" [default: {value}]")).unwrap_or_default();
             let aliases: String = property.aliases.iter().flat_map(|alias| [" [also: ", alias, "]"]).collect();
-            let _ = writeln!(text, "  {}{default}{aliases}\n          {}", property.name, property.help);
+            let _ = writeln!(text, "  {}\n          {}{default}{aliases}", property.name, property.help);
         }
     }
     text

@@ -174,7 +174,8 @@ fn settings_that_do_not_fit_the_state_are_refused_and_harm_nothing() {
         let setting = format!("-D{key}={value}");
         job.spawn(&["--drain", &setting]).wait().fails(2, &[key, was]);
         let checked = job.run(&["check", &setting]).fails(1, &["checkpointEndpoint"]);
-        assert!(checked.stdout.contains(&format!("`{key}` = `{was}`")), "{}", checked.stdout);
+        let words = [format!("{key} is `"), format!("were taken with `{was}`; set it back")];
+        assert!(words.iter().all(|it| checked.stdout.contains(it)), "{}", checked.stdout);
     }
     assert!(job.run(&["check"]).succeeds().stdout.contains("resumes, with 3 open sessions"));
     let harmless = ["-DintervalLength=0", "-DsessionStatsEndpoint=file://./out/reports/", "-Dapp.session.timeout=1"];

@@ -47,6 +47,7 @@ fn the_docs_have_every_property_of_the_other_commands_with_its_default() {
         let docs = [page, "settings"].map(|page| fs::read_to_string(repository(&format!("docs/{page}.md"))).unwrap());
         let help = Sandbox::new().run(&words(&format!("{command} --help"))).succeeds().stdout;
         let (_, list) = help.split_once("Properties, for the file").unwrap();
+        let list = list.replace("\n          ", " ");
         let entries: Vec<_> = list.split("\n  ").skip(1).collect();
         assert!(entries.len() > 5, "{list}");
         for entry in entries {

@@ -92,7 +92,7 @@ fn a_change_of_encoding_replaces_no_record() {
     sandbox.write("20240102.csv", "town,n\nLogroño,1\n");
     load(&sandbox, "20240102.csv", "-Dencoding=windows-1252").succeeds();
     sandbox.write("20240103.csv", b"town,n\nLogro\x96o,1\n");
-    load(&sandbox, "20240103.csv", "").fails(1, &["like `*****ñ*` and insert one like `*****–*`", "`encoding`"]);
+    load(&sandbox, "20240103.csv", "").fails(1, &["like `*******` and insert one like `*****–*`", "`encoding`"]);
     load(&sandbox, "20240103.csv", "-Dencoding=macintosh").succeeds();
     assert_eq!(pick(&rows(&sandbox, "loads t"), "UNCHANGED_COUNT"), ["0", "1", "1"]);
 }
