@@ -114,6 +114,11 @@ pub(crate) fn region(text: &str) -> Result<String, &'static str> {
     if is_label { Ok(text.into()) } else { Err("expected a region such as us-west-2") }
 }
 
+/// The environment variable that stands for a key: `ES_PASSWORD` for `es.password`.
+pub(crate) fn variable_of(key: &str) -> String {
+    key.to_uppercase().replace(|it: char| !it.is_ascii_alphanumeric(), "_")
+}
+
 pub(crate) fn time_zone(name: &str) -> Result<TimeZone, &'static str> {
     let known = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
     known.ok_or("expected the IANA name of a zone, such as Europe/Moscow or UTC")

@@ -194,13 +194,16 @@ fn opensearch(scheme: &str, rest: &str) -> Result<Endpoint, String> {
 fn ngsi(rest: &str) -> Result<Endpoint, String> {
     let rest = rest.trim_end_matches('/');
     let (host, port) = rest.rsplit_once(':').filter(|_| !rest.ends_with(']')).unwrap_or((rest, "8061"));
-    let is_v6 = |host: &str| host.parse::<std::net::Ipv6Addr>().is_ok();
-    let is_host =
-        is_made_of(host, "_.-") || host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).is_some_and(is_v6);
     match port.parse::<u16>() {
-        Ok(port) if is_host => Ok(Endpoint::Ngsi { address: format!("{host}:{port}") }),
+        Ok(port) if is_host(host) => Ok(Endpoint::Ngsi { address: format!("{host}:{port}") }),
         _ => Err("expected ngsi://host:port, with an address of this machine, such as 127.0.0.1 or 0.0.0.0".into()),
     }
+}
+
+/// A name, an IPv4 address, or an IPv6 address in brackets.
+pub(super) fn is_host(host: &str) -> bool {
+    let is_v6 = |host: &str| host.parse::<std::net::Ipv6Addr>().is_ok();
+    is_made_of(host, "_.-") || host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).is_some_and(is_v6)
 }
 
 fn http(scheme: &str, rest: &str) -> Result<Endpoint, String> {

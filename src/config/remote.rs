@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::common::{CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, REGION, SPILL_DIR};
-use super::endpoint::{Location, resolve};
+use super::common::{CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, REGION, SPILL_DIR, variable_of};
+use super::endpoint::{Location, is_host, resolve};
 use super::{Environment, Layers, Properties, Property, Table};
 use crate::engine::{Error, Result};
 
@@ -67,7 +67,7 @@ impl Order {
         let mut set = |key: &str, value: &str, origin: &str| layers.set(key, &value.replace("${", "$${"), origin);
         self.values.iter().for_each(|(key, value)| set(key, value, "the job"));
         for key in &self.withheld {
-            let variable = key.to_uppercase().replace(|it: char| !it.is_ascii_alphanumeric(), "_");
+            let variable = variable_of(key);
             let value = environment(&variable).filter(|value| !value.trim().is_empty()).ok_or_else(|| {
                 Error::failed(format!(
                     "`{key}` is never sent to an executor; set {variable} in the environment of each"
@@ -85,10 +85,6 @@ impl Order {
 
 /// Reads `HOST:PORT`.
 pub(crate) fn address(text: &str) -> Result<String, &'static str> {
-    let is_host = |host: &str| match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
-        Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => !host.is_empty() && host.chars().all(|it| it.is_ascii_alphanumeric() || "-._".contains(it)),
-    };
     match text.rsplit_once(':') {
         Some((host, port)) if is_host(host) && port.parse::<std::num::NonZeroU16>().is_ok() => Ok(text.into()),
         _ => Err("expected HOST:PORT, as in 127.0.0.1:50050"),

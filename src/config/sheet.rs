@@ -3,7 +3,7 @@
 use csv::StringRecord;
 
 /// Of equally likely ones, the last is taken.
-const SEPARATORS: [u8; 4] = *b"|\t;,";
+pub(crate) const SEPARATORS: [u8; 4] = *b"|\t;,";
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sheet<'a>(pub &'a str);

@@ -184,4 +184,10 @@ impl<F: Format> Decoder<F> {
         self.parts.shared.clear();
         Ok((self.format.decode(text, known.is_some(), &mut self.parts)?, Sharing::New))
     }
+
+    /// The hash of the key of the record that `text` begins with, and the record's length.
+    pub(crate) fn locate(&mut self, text: &[u8]) -> Option<(u64, usize)> {
+        let (decoded, _) = self.decode(text, None).ok()?;
+        Some((hash_key(F::key(Record { shared: &self.parts.shared, own: &self.parts.own })), decoded.length))
+    }
 }

@@ -18,7 +18,7 @@ use datafusion::error::DataFusionError;
 pub(crate) use batch::{batch_of, rows_of};
 pub(crate) use function::{lookup, portable, text_function};
 pub(crate) use place::Place;
-pub(crate) use session::Session;
+pub(crate) use session::{Session, forbid_dynamic_filters};
 pub(crate) use storage::Storage;
 
 use crate::config::common;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::config::ConfigOptions;
 use datafusion::dataframe::DataFrame;
 use datafusion::error::DataFusionError;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -165,6 +166,14 @@ pub(super) fn runtime(pool: usize, spills: &Path) -> RuntimeEnvBuilder {
         .with_max_temp_directory_size(u64::MAX)
         .with_max_spill_merge_fan_in(FAN_IN)
         .with_metadata_cache_limit(pool / 32)
+}
+
+/// Turns off the filters that one part of a running plan hands to another.
+pub(crate) fn forbid_dynamic_filters(options: &mut ConfigOptions) {
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.optimizer.enable_join_dynamic_filter_pushdown = false;
+    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
 }
 
 fn configuration(pool: usize, workers: usize) -> SessionConfig {

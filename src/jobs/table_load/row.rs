@@ -35,8 +35,7 @@ pub(super) fn shown(cell: &[u8]) -> String {
 
 /// The same with only its shape, for a cell that may hold personal data.
 pub(super) fn masked(cell: &[u8]) -> String {
-    let shape = |_| shown(cell).replace(char::is_alphanumeric, "*");
-    text(cell).map_or_else(|| shown(cell), shape)
+    if text(cell).is_some() { shown(cell).replace(char::is_alphanumeric, "*") } else { shown(cell) }
 }
 
 /// Makes `row` of these cells.

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 
 use super::fates::Log;
 use super::fields::clean;
+use crate::config::sheet::SEPARATORS;
 use crate::config::text;
 use crate::engine::{Error, Result};
 
@@ -18,8 +19,7 @@ const MOST_WARNINGS: usize = 20;
 /// What the allocator and a table spend on a string, besides its bytes.
 const STRING_OVERHEAD: usize = 64;
 
-/// What a spreadsheet may have put between the fields, and the lines that show which it is.
-const SEPARATORS: [u8; 4] = *b"\t;,|";
+/// The lines that show which separator a spreadsheet has put between the fields.
 const SAMPLE: usize = 1000;
 
 /// How one dictionary is written.

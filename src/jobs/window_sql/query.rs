@@ -27,6 +27,7 @@ use super::settings::QUERY_TIMEOUT;
 use super::table::Events;
 use super::vet;
 use crate::config::common::MEMORY;
+use crate::sql::forbid_dynamic_filters;
 
 /// What a query may take for one window.
 #[derive(Clone, Copy)]
@@ -125,11 +126,8 @@ fn session(memory: usize) -> Result<SessionContext> {
     // One partition adds fractions up in one order, and gives groups in the order of their first rows.
     let mut config = SessionConfig::new().with_target_partitions(1);
     let options = config.options_mut();
-    // A plan with any of these cannot be run twice.
-    options.optimizer.enable_dynamic_filter_pushdown = false;
-    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
-    options.optimizer.enable_join_dynamic_filter_pushdown = false;
-    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // A plan with one of these cannot be run twice.
+    forbid_dynamic_filters(options);
     options.execution.enable_recursive_ctes = false;
     // Names are those of JSON members, in and out.
     options.sql_parser.enable_ident_normalization = false;

@@ -124,7 +124,7 @@ impl Group {
         }
         // `rcse` lets the environment outrank its properties, but a run must have the dates that it shows.
         let set = self.command.dates().iter().filter(|property| property.name.contains('.') && layers.has(property));
-        let hidden: Vec<_> = set.map(|property| property.name.to_uppercase().replace('.', "_")).collect();
+        let hidden: Vec<_> = set.map(|property| common::variable_of(property.name)).collect();
         let environment = |name: &str| self.variable(name, today).filter(|_| !hidden.iter().any(|it| it == name));
         let task = self.within_budget(&mut layers, &environment)?;
         let date = |property: &Property| Some((property.name.to_owned(), self.date(&layers, property, today)?));

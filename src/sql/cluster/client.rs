@@ -24,7 +24,7 @@ use crate::config::remote::{Order, Remote};
 use crate::engine::exchange::{self, Cluster, Message, Returned, Round};
 use crate::engine::spill::{cannot_spill, spool};
 use crate::engine::{Context, Result};
-use crate::sql::failure;
+use crate::sql::{failure, forbid_dynamic_filters};
 
 /// Shares of more bytes than this go in several plans, if no buckets tie them together.
 const WAVE_BYTES: usize = 64 << 20;
@@ -84,10 +84,7 @@ impl Client {
         // These pass rows or values from one partition to another, which only works within a process.
         options.optimizer.enable_round_robin_repartition = false;
         options.optimizer.enable_physical_uncorrelated_scalar_subquery = false;
-        options.optimizer.enable_dynamic_filter_pushdown = false;
-        options.optimizer.enable_join_dynamic_filter_pushdown = false;
-        options.optimizer.enable_topk_dynamic_filter_pushdown = false;
-        options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+        forbid_dynamic_filters(options);
     }
 
     /// Runs a query that `session` has planned, and gives its batches to `take`, in order.

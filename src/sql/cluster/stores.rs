@@ -69,8 +69,10 @@ impl Stores {
 
     pub(super) fn of(&self, session: &SessionConfig) -> Arc<dyn ObjectStoreRegistry> {
         let region = session.options().extensions.get::<Region>().and_then(|region| region.0.clone());
-        let connectors = Connectors::new(&self.context, region.as_deref(), 0, 1);
-        self.by_region.lock().entry(region).or_insert_with(|| Arc::new(Reachable(Storage::new(&connectors)))).clone()
+        let connect = |region: &Option<String>| {
+            Arc::new(Reachable(Storage::new(&Connectors::new(&self.context, region.as_deref(), 0, 1))))
+        };
+        self.by_region.lock().entry(region).or_insert_with_key(connect).clone()
     }
 }
 

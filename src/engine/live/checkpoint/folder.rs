@@ -79,7 +79,7 @@ impl Folder {
 
     /// The run that wrote the newest checkpoint, if that can be found out.
     pub(crate) fn last_writer(&self) -> Option<String> {
-        Some(self.manifest(self.numbers().ok()?.pop()?).ok()?.writer)
+        self.newest().ok()?.map(|(_, manifest)| manifest.writer)
     }
 
     /// The newest checkpoint and its number, if there is any. Its parts are not looked at.

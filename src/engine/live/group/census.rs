@@ -8,11 +8,11 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::Group;
-use crate::engine::format::{Decoder, hash_key};
+use crate::engine::format::Decoder;
 use crate::engine::live::checkpoint::Manifest;
 use crate::engine::live::survey::Survey;
 use crate::engine::{
-    Collector, Context, DeadLetter, Error, Format, Origin, PartitionId, Record, Result, Share, Start, StreamCollector,
+    Collector, Context, DeadLetter, Error, Format, Origin, PartitionId, Result, Share, Start, StreamCollector,
     StreamSource,
 };
 
@@ -94,9 +94,8 @@ pub(super) fn is_needed(group: &Group<'_>, whole: &Manifest) -> bool {
 
 impl<F: Format> Collector for Census<F> {
     fn record(&mut self, bytes: &[u8], _origin: Origin<'_>) -> Result<()> {
-        if self.decoder.decode(bytes, None).is_ok() {
-            let key = F::key(Record { shared: &self.decoder.parts.shared, own: &self.decoder.parts.own });
-            let home = *self.homes.entry(hash_key(key)).or_insert(self.current);
+        if let Some((hash, _)) = self.decoder.locate(bytes) {
+            let home = *self.homes.entry(hash).or_insert(self.current);
             if home != self.current && self.split.is_none() {
                 let [first, second] = [home, self.current].map(|id| &self.survey.partitions[id.0].name);
                 self.split = Some(format!("one is in {first} and {second}"));

@@ -29,7 +29,7 @@ pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> 
             sorter::sort(context, &budget, &splits, starts, sort.files, target, sinks.dead_letters()?)?;
         }
         (Work::Stats(stats), _) => {
-            let lookups::Loaded { enrichment, held, .. } = lookups::load(&connectors, &stats.lookups)?;
+            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
             let budget = memory::budget(settings, held)?;
             replay::replay(context, &budget, &splits, starts, &stats.rules, enrichment, sinks.targets(stats)?)?;
         }

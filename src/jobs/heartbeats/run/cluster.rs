@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::sinks::Sinks;
 use super::{bounded, lookups, memory};
@@ -49,7 +50,7 @@ pub(super) fn run(
             (sort.files, engine::Sinks { outputs, dead_letters: sinks.dead_letters()? })
         }
         Work::Stats(stats) => {
-            step.digests = lookups::load(connectors, &stats.lookups)?.digests;
+            lookups::load_and_show(connectors, &stats.lookups, |file| step.digests.push(xxh3_64(file)))?;
             step.key_check = stats.rules.redaction.key_check(&step.stamp.to_string());
             (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
         }
@@ -92,7 +93,9 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
             task.sort::<Wire>(&memory::budget(&settings, 0)?, &*target)
         }
         (Assignment::Merge(task), Work::Stats(stats)) => {
-            let lookups::Loaded { enrichment, held, digests: own } = lookups::load(&connectors, &stats.lookups)?;
+            let mut own = Vec::new();
+            let (enrichment, held) =
+                lookups::load_and_show(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;
             if let Some((lookup, _)) =
                 lookups::each(&stats.lookups).zip(own.iter().zip(&digests)).find(|(_, (a, b))| a != b)
             {

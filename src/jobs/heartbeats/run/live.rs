@@ -32,7 +32,7 @@ pub(super) fn run(
     let recall =
         |_| connectors.store(&streams.checkpoints).and_then(|it| Memory::load(&*it).map(|memory| (it, memory)));
     let recalled = stats.feeds.control.as_ref().map(recall).transpose()?;
-    let lookups::Loaded { enrichment, held, .. } = lookups::load(&connectors, &stats.lookups)?;
+    let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
     let enrichment = Arc::new(RwLock::new(enrichment));
     let options = options(settings, stats, source, held)?;
     let open = || connectors.stream(source, &stream_options(settings, stats));

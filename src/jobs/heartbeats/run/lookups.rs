@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::config::endpoint::Location;
 use crate::config::text;
 use crate::connectors::{Connectors, packing};
@@ -73,22 +71,22 @@ pub(crate) fn named<'a>(key: &str, file: &'a Location) -> Option<Lookup<'a>> {
     KINDS.into_iter().find(|(known, _)| *known == key).map(|(key, install)| Lookup { key, file, install })
 }
 
-/// All files that are configured, ready for use.
-#[derive(Default)]
-pub(super) struct Loaded {
-    pub enrichment: Enrichment,
-    /// The bytes that the databases hold on to.
-    pub held: usize,
-    /// Of the files, in the order of [`each`].
-    pub digests: Vec<u64>,
+/// Loads them all, and gives the bytes that the databases hold on to.
+pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<(Enrichment, usize)> {
+    load_and_show(connectors, lookups, |_| {})
 }
 
-pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<Loaded> {
-    let mut loaded = Loaded::default();
+/// The same, and `show` is given each file as it is stored, in the order of [`each`].
+pub(super) fn load_and_show(
+    connectors: &Connectors,
+    lookups: &Lookups,
+    mut show: impl FnMut(&[u8]),
+) -> Result<(Enrichment, usize)> {
+    let (mut enrichment, mut held) = (Enrichment::default(), 0);
     for lookup in each(lookups) {
         let bytes = connectors.read_file(lookup.file)?;
-        loaded.digests.push(xxh3_64(&bytes));
-        loaded.held += lookup.install(bytes, &mut loaded.enrichment)?;
+        show(&bytes);
+        held += lookup.install(bytes, &mut enrichment)?;
     }
-    Ok(loaded)
+    Ok((enrichment, held))
 }

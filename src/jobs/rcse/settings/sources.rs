@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::hocon::Hocon;
 use super::table::{self, ROOT};
-use crate::config::{Environment, Layers, Properties, Property};
+use crate::config::{Environment, Layers, Properties, Property, common};
 use crate::engine::{Error, Result};
 
 const USUAL_FILE: &str = "rcse.conf";
@@ -48,7 +48,7 @@ impl<'a> Sources<'a> {
         given.extend(date.map(|date| (table::DATE.name.to_owned(), (date.to_owned(), "--through".to_owned()))));
         let mut overrides = Values::new();
         for property in table::rooted().filter(|it| it.name != table::FILE.name) {
-            let variable = property.name.to_uppercase().replace('.', "_");
+            let variable = common::variable_of(property.name);
             let value = (self.environment)(&variable).filter(|_| date.is_none() || property.name != table::DATE.name);
             overrides.extend(value.map(|value| (property.name.to_owned(), (value, variable))));
         }

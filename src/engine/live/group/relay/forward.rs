@@ -12,7 +12,7 @@ use crate::engine::live::group::{Outlet, Upstream};
 use crate::engine::live::job::{Job, NEVER};
 use crate::engine::live::metric;
 use crate::engine::{
-    Collector, Context, Counter, DeadLetter, Format, Mark, Origin, PartitionId, Record, Result, Share, StreamCollector,
+    Collector, Context, Counter, DeadLetter, Format, Mark, Origin, PartitionId, Result, Share, StreamCollector,
 };
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
@@ -143,13 +143,6 @@ impl<'a, F: Format> Sender<'a, F> {
         Ok(())
     }
 
-    /// The hash of the key of the record that `text` begins with, and the record's length.
-    fn decode(&mut self, text: &[u8]) -> Option<(u64, usize)> {
-        let (decoded, _) = self.decoder.decode(text, None).ok()?;
-        let parts = &self.decoder.parts;
-        Some((hash_key(F::key(Record { shared: &parts.shared, own: &parts.own })), decoded.length))
-    }
-
     fn put_record(&mut self, hash: u64, text: &[u8], origin: Origin<'_>) -> Result<()> {
         let job = self.routes.job;
         self.put(hash, &origin.to_string(), |ticket, message| Entry::Record(ticket, origin, text).encode(job, message))
@@ -179,12 +172,12 @@ impl<F: Format> Collector for Sender<'_, F> {
             return self.broken(DeadLetter::new("too_long", detail, origin, bytes));
         }
         // A record without a key becomes a dead letter wherever it goes.
-        let hash = self.decode(bytes).map_or_else(|| hash_key(bytes), |(hash, _)| hash);
+        let hash = self.decoder.locate(bytes).map_or_else(|| hash_key(bytes), |(hash, _)| hash);
         self.put_record(hash, bytes, origin)
     }
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
-        let Some((hash, length)) = self.decode(&text[..text.len().min(RECORD_BYTES)]) else { return Ok(None) };
+        let Some((hash, length)) = self.decoder.locate(&text[..text.len().min(RECORD_BYTES)]) else { return Ok(None) };
         self.put_record(hash, &text[..length], origin).map(|()| Some(length))
     }
 
