@@ -33,3 +33,35 @@ impl Sheet<'_> {
         SEPARATORS.into_iter().max_by_key(lines_with).unwrap_or(b',')
     }
 }
+
+/// A date and any time after it, if its spelling leaves no doubt of day, month and century.
+#[cfg(feature = "sql")]
+pub(crate) fn date_time(cell: &str) -> Option<jiff::civil::DateTime> {
+    const YEAR_LAST: [&str; 6] = ["%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"];
+    let cell = cell.trim().trim_end_matches('Z');
+    let spelled = |form| {
+        let (parts, length) = jiff::fmt::strtime::BrokenDownTime::parse_prefix(form, cell).ok()?;
+        let (date, time) = (parts.to_date().ok().filter(|date| date.year() >= 1000)?, cell.get(length..)?);
+        format!("{date}{time}").parse().ok()
+    };
+    cell.replace('/', "-").parse().ok().or_else(|| YEAR_LAST.into_iter().find_map(spelled))
+}
+
+#[cfg(all(test, feature = "sql"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_date_is_read_in_any_spelling_that_leaves_no_doubt() {
+        let day = jiff::civil::date(2020, 10, 1);
+        for cell in
+            ["2020-10-01", "2020/10/01", "01.10.2020", "1.10.2020", "01-OCT-2020", "1 Oct 2020", "October 1, 2020"]
+        {
+            assert_eq!(date_time(cell), Some(day.into()), "{cell}");
+            assert_eq!(date_time(&format!("{cell} 08:15:30")), Some(day.at(8, 15, 30, 0)), "{cell}");
+        }
+        for cell in ["01/10/2020", "01-10-2020", "01.10.20", "01-OCT-20", "44105", "31.09.2020", "01.10.20201"] {
+            assert_eq!(date_time(cell), None, "{cell}");
+        }
+    }
+}

@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 
 use super::dimensions::texts;
 use super::fields::Fields;
-use crate::config::sheet::Sheet;
+use crate::config::sheet::{self, Sheet};
 use crate::config::text;
 use crate::connectors::archive;
 use crate::engine::{Context, Counter, Error, Result};
@@ -187,10 +187,12 @@ impl Catalogue {
 
     fn add(&mut self, values: Values<'_>) -> Result<(), String> {
         let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
+        // Data frames write `101.0` in a column that has gaps.
+        let number = id.trim().strip_suffix(".0").unwrap_or(id.trim()).parse().ok();
         let row = Row {
             loaded: loaded.map(|text| time("load_date", text)).transpose()?,
             valid_to: time("valid_to", valid_to)?.date(),
-            id: id.trim().parse().map_err(|_| format!("id is `{}`; expected a whole number", id.escape_debug()))?,
+            id: number.ok_or_else(|| format!("id is `{}`; expected a whole number", id.escape_debug()))?,
             texts: [manufacturer, model, status].map(|text| text.map(Into::into)),
         };
         if self.0.get(code).is_none_or(|known| *known < row) {
@@ -201,8 +203,8 @@ impl Catalogue {
 }
 
 fn time(column: &str, text: &str) -> Result<DateTime, String> {
-    let time = text.trim().trim_end_matches('Z').replace('/', "-").parse();
-    time.map_err(|_| format!("{column} is `{}`; expected yyyy-MM-dd, with or without a time", text.escape_debug()))
+    let fault = || format!("{column} is `{}`; expected yyyy-MM-dd, with or without a time", text.escape_debug());
+    sheet::date_time(text).ok_or_else(fault)
 }
 
 /// A heading as the name of a column: `TAC code` is `tac_code`.
@@ -217,6 +219,14 @@ fn no_column(file: &str, column: &str) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_table_is_read_as_a_spreadsheet_spells_it() {
+        let (mut catalogue, header) = (Catalogue::default(), COLUMNS.join(";"));
+        let text = format!("{header}\n35;7.0;A;B;ACTIVE;31.12.4712;1 Oct 2020\n35;8;A;B;ACTIVE;4712-12-31;2020-09-30");
+        catalogue.add_file("f", text.as_bytes()).unwrap();
+        assert_eq!(catalogue.number("35"), Some(7));
+    }
 
     #[test]
     fn fuzz_tac_tables() {

@@ -96,6 +96,15 @@ fn a_file_of_no_use_among_good_ones_is_named() {
 }
 
 #[test]
+fn events_of_a_misspelled_type_get_a_warning_on_their_own_day() {
+    let sandbox = sandbox();
+    sandbox.write("input/TMD_typed_20201006.csv", "20201006080000|1||dm||||||||||\n20201006080000|2||DM ||||||||||\n");
+    let stderr = rcse(&sandbox, "all --through 20201007").succeeds().stderr;
+    assert_eq!(stderr.matches("not exactly DM, REG or DER").count(), 1, "{stderr}");
+    assert!(stderr.contains("not exactly DM, REG or DER: 2."), "{stderr}");
+}
+
+#[test]
 fn a_repeat_that_breaks_off_loses_no_terminals() {
     let sandbox = sandbox();
     rcse(&sandbox, "all").succeeds();

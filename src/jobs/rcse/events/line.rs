@@ -20,7 +20,7 @@ const STATUSES: [(usize, &str); 3] =
 const TAC_LENGTH: usize = 8;
 
 /// The types that the sorter tells apart without reading the line. Any other has the next number.
-const TYPES: [&str; 3] = ["DM", "REG", "DER"];
+pub(super) const TYPES: [&str; 3] = ["DM", "REG", "DER"];
 
 /// What goes before the line in the sorter: the type's number, whether there is an MSISDN, the
 /// MSISDN, and the line's place in the input.

@@ -34,6 +34,9 @@ const MAX_PARTITIONS: u64 = 2048;
 /// About how much larger the text of a `.gz` file is.
 const GZIP_RATIO: u64 = 5;
 
+/// Counts the kept events of a type that is none of [`line::TYPES`].
+const OTHER_TYPES: &str = "other_types";
+
 pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
     let splits = splits(step, input)?;
@@ -55,12 +58,20 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
         }
         Ok(tables)
     };
+    let other_types = step.context.metrics().counter(OTHER_TYPES, "");
+    let on_earlier_days = other_types.get();
     let tables = match step.cluster {
         Some(client) => cluster::run((step, client), (&run, half), (input, encoding), &old, &format)?,
         None => run.partition(&format, 2 * half, line::rank, dead_letters(step)?, here)?,
     };
     step.commit(tables)?;
     warn_of_useless_files(step, input, &splits, &format.usable.lock());
+    if let count @ 1.. = other_types.get() - on_earlier_days {
+        tracing::warn!(
+            "kept events of {input} whose type is not exactly DM, REG or DER: {count}. They go to the table of REG and \
+             DER events, and configure no subscriber"
+        );
+    }
     Ok(())
 }
 
@@ -181,14 +192,16 @@ fn write_kept(
     (table, ids): (Table, &Ids<'_>),
     mut rows: Rows<'_>,
 ) -> Result<()> {
-    let (mut latest, mut kept) = (Latest::default(), 0);
+    let (mut latest, mut kept, mut other_types) = (Latest::default(), 0, 0);
     let all = events.merge(partition, |rank, record| {
         let Some(event) = latest.keep(rank, record) else { return Ok(()) };
         kept += 1;
+        other_types += u64::from(!event.kind().is_some_and(|kind| line::TYPES.contains(&kind)));
         rows.push(&event, ids.of(table, &event.device))
     })?;
     events.advance(all);
     context.metrics().counter("accepted", "").add(kept);
     context.metrics().counter("filtered", "").add(all - kept);
+    context.metrics().counter(OTHER_TYPES, "").add(other_types);
     rows.finish()
 }

@@ -92,8 +92,17 @@ fn fuzz_snapshots(examples: &[&[u8]]) {
     let crew = Crew::for_test(&runtime, 1 << 20);
     crate::fuzz::run(examples, |bytes| {
         let rows = |chunk| read(&crew, bytes, chunk, &["id".into()]).ok().map(|(rows, _)| rows);
-        assert_eq!(rows(1 << 20), rows(16 + bytes.len() as u64 / 4));
+        let (whole, cut) = (rows(1 << 20), rows(16 + bytes.len() as u64 / 4));
+        assert!(whole == cut || cut.is_none() && has_stray_mark(bytes), "{whole:?} against {cut:?}");
     });
+}
+
+/// Avro is cut at its mark, so a file that has that elsewhere than behind its header and blocks may be refused.
+fn has_stray_mark(file: &[u8]) -> bool {
+    let Some(Ok(container)) = file.starts_with(avro::MAGIC).then(|| avro::Container::read(file)) else { return false };
+    let mut rest = crate::engine::codec::Reader::new(&file[container.start..]);
+    let blocks = std::iter::from_fn(|| container.next_block(&mut rest).ok()).count();
+    file.windows(MARK.len()).filter(|bytes| *bytes == container.mark).count() > 1 + blocks
 }
 
 #[test]
@@ -104,6 +113,8 @@ fn fuzz_csv_snapshots() {
         b"\xff\xfei\0d\0\t\0b\0\n\0",
     ]);
 }
+
+const MARK: &[u8; 16] = b"0123456789:;<=>?";
 
 /// An Avro file of one block, which is said to have this many records.
 fn avro_file(types: &[&str], records: i64, block: &[u8]) -> Vec<u8> {
@@ -116,10 +127,11 @@ fn avro_file(types: &[&str], records: i64, block: &[u8]) -> Vec<u8> {
     };
     file.put_i64(1);
     [b"avro.schema", schema.as_bytes()].into_iter().for_each(|bytes| sized(&mut file, bytes));
-    file.extend([0; 17]);
+    file.push(0);
+    file.extend(MARK);
     file.put_i64(records);
     sized(&mut file, block);
-    [file, vec![0; 16]].concat()
+    [file, MARK.to_vec()].concat()
 }
 
 #[test]
@@ -133,6 +145,16 @@ fn fuzz_avro_snapshots() {
         &avro_file(&logical, 1, b"\x7f\x80\x02"),
         &avro_file(&nested, 1, b"\x02\x02k\x02\0\0\0\0\0\0\0\0\0\0\0"),
     ]);
+}
+
+/// Writers choose the mark at random, so it takes a contrived file.
+#[test]
+fn avro_with_its_mark_in_its_data_is_read_whole_or_refused() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (crew, file) = (Crew::for_test(&runtime, 1 << 20), avro_file(&[r#""long""#], 320, &MARK.repeat(20)));
+    assert!(has_stray_mark(&file) && !has_stray_mark(&avro_file(&[r#""long""#], 1, b"0")));
+    assert_eq!(read(&crew, &file, 1 << 20, &[]).unwrap().0.len(), 320);
+    assert!(read(&crew, &file, 64, &[]).unwrap_err().to_string().contains("damaged"));
 }
 
 #[test]
