@@ -21,7 +21,8 @@ fn number_of(file: &str) -> Option<usize> {
 
 impl Sink for BucketFiles {
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>> {
-        let draft = self.store.draft(&format!("{}.gz", task + 1))?;
+        let mut draft = self.store.draft(&format!("{}.gz", task + 1))?;
+        draft.skip_cache();
         Ok(Box::new(Writer { deflater: Some(Deflater::new(draft, self.level)), records: 0 }))
     }
 

@@ -79,6 +79,15 @@ impl Folder {
         Ok(self.store.list(&self.name)?.into_iter().filter(|file| self.time_of(&file.key).is_some()))
     }
 
+    fn begin(&self) -> Result<Box<dyn Draft>> {
+        let mut draft = self.store.draft(&self.next_name()?)?;
+        // A stream's files are short, and their readers follow closely.
+        if !self.live {
+            draft.skip_cache();
+        }
+        Ok(draft)
+    }
+
     fn next_name(&self) -> Result<String> {
         let mut newest = self.newest.lock();
         // An earlier run's clock may have been ahead of this one's.
@@ -154,7 +163,7 @@ impl SinkWriter for Writer {
         if !batch.is_empty() {
             let draft = match &mut self.draft {
                 Some(draft) => draft,
-                None => self.draft.insert(self.folder.store.draft(&self.folder.next_name()?)?),
+                None => self.draft.insert(self.folder.begin()?),
             };
             draft.write_all(batch.lines()).map_err(write_failure)?;
             self.records += batch.len() as u64;

@@ -8,6 +8,9 @@ use std::borrow::Cow;
 /// Arrays and objects may nest this deep.
 pub(super) const MAX_DEPTH: u32 = 64;
 
+/// A 1 in each byte.
+const ONES: u64 = u64::MAX / 255;
+
 /// Why scanning stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stop {
@@ -37,8 +40,12 @@ impl<'a> Text<'a> {
         if self.escaped { Cow::Owned(unescape(self.raw).into_bytes()) } else { Cow::Borrowed(self.raw) }
     }
 
+    #[inline]
     pub(crate) fn string(self) -> Cow<'a, str> {
-        if self.escaped { Cow::Owned(unescape(self.raw)) } else { utf8(self.raw) }
+        debug_assert!(std::str::from_utf8(self.raw).is_ok());
+        // SAFETY: only the scanner makes a `Text`, of ASCII or of bytes that it has checked.
+        let raw = unsafe { std::str::from_utf8_unchecked(self.raw) };
+        if self.escaped { Cow::Owned(unescape(self.raw)) } else { Cow::Borrowed(raw) }
     }
 }
 
@@ -118,24 +125,22 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Passes a whole number of at most 15 digits, if that is what comes next, and else nothing.
+    /// Passes a whole number of at most 8 digits, if that and a comma or `}` come next, and else nothing.
+    ///
+    /// It takes all digits at once, since the end of a loop over them is mostly mispredicted.
     #[inline(always)]
     pub(crate) fn small_natural(&mut self) -> Option<i64> {
-        let (mut end, mut value) = (self.at, 0_i64);
-        let after = loop {
-            let byte = *self.text.get(end)?;
-            if !byte.is_ascii_digit() {
-                break byte;
-            }
-            value = value.wrapping_mul(10).wrapping_add(i64::from(byte - b'0'));
-            end += 1;
-        };
-        let digits = end - self.at;
-        let plain = matches!(after, b',' | b'}') && (1..=15).contains(&digits);
-        (plain && (digits == 1 || self.text[self.at] != b'0')).then(|| {
-            self.at = end;
-            value
-        })
+        let bytes: &[u8; 9] = self.text.get(self.at..)?.first_chunk()?;
+        let word = u64::from_le_bytes(*bytes.first_chunk()?) ^ (ONES * u64::from(b'0'));
+        // A carry can mark a digit too, but only above a byte that is rightly marked.
+        let digits = ((word.wrapping_add(ONES * 0x76) | word) & (ONES * 0x80)).trailing_zeros() as usize / 8;
+        if (digits == 0) | !matches!(bytes[digits], b',' | b'}') | (digits > 1) & (bytes[0] == b'0') {
+            return None;
+        }
+        self.at += digits;
+        let pairs = ((word << (64 - 8 * digits)).wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff_00ff_00ff;
+        let fours = (pairs.wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_ffff_0000_ffff;
+        Some((fours.wrapping_mul(10_000 << 32 | 1) >> 32) as i64)
     }
 
     /// Passes an object. `member` is given each name, and must pass the value.
@@ -251,7 +256,6 @@ impl<'a> Scanner<'a> {
     /// Goes eight bytes at a time to a quote, backslash, control or non-ASCII byte, or near the end.
     #[inline(always)]
     fn pass_plain_ascii(&mut self) {
-        const ONES: u64 = u64::MAX / 255;
         while let Some(bytes) = self.text.get(self.at..).and_then(<[u8]>::first_chunk) {
             let word = u64::from_le_bytes(*bytes);
             // A borrow can mark a plain byte too, but only above a byte that is rightly marked.

@@ -146,6 +146,21 @@ fn the_scanner_agrees_with_serde_json_on_damaged_text() {
 }
 
 #[test]
+fn a_small_natural_is_what_the_standard_library_reads() {
+    let (mut rng, mut read) = (fastrand::Rng::with_seed(1), 0);
+    for _ in 0..20_000 {
+        let text: Vec<u8> = (0..12).map(|_| rng.choice(*b"0012345678999,}/:.\xb1\xff").unwrap()).collect();
+        let digits = text.iter().take_while(|byte| byte.is_ascii_digit()).count().min(8);
+        let plain = std::str::from_utf8(&text[..digits]).unwrap().parse::<i64>().ok();
+        let plain = plain.filter(|it| it.to_string().len() == digits && b",}".contains(&text[digits]));
+        let mut scanner = Scanner::new(&text, 0);
+        assert_eq!((scanner.small_natural(), scanner.at()), (plain, plain.map_or(0, |_| digits)), "{text:?}");
+        read += usize::from(plain.is_some());
+    }
+    assert!(read > 2000);
+}
+
+#[test]
 fn fuzz_json_records_and_dead_letters() {
     let text = "\u{feff}{\"a\":\"}{\\u00e9\"}{\"b\":\n -1.5e3}\r\nBad\n[{\"c\":[true,null]},{d:1},\n{}]{\"g\":";
     crate::fuzz::run([text.into(), crate::fuzz::file("tests/fixtures/dead-letters-v1.jsonl")], |text| {

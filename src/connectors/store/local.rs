@@ -9,6 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
+use super::write_behind::WriteBehind;
 use super::{DRAFT_SUFFIX, Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
 use crate::engine::{Error, Result};
 
@@ -121,7 +122,7 @@ impl Store for LocalStore {
         let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         let path = self.draft_path(&pending);
         let file = File::create_new(&path).map_err(failure("write", &path))?;
-        Ok(Box::new(LocalDraft { file, path, pending, durable: self.durable_drafts }))
+        Ok(Box::new(LocalDraft { file, path, pending, durable: self.durable_drafts, behind: None }))
     }
 
     fn publish(&self, pending: &Pending) -> Result<bool> {
@@ -165,12 +166,16 @@ struct LocalDraft {
     path: PathBuf,
     pending: Pending,
     durable: bool,
+    behind: Option<WriteBehind>,
 }
 
 impl Write for LocalDraft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.write_all(bytes).map_err(failure("write", &self.path))?;
         self.pending.size += bytes.len() as u64;
+        if let Some(behind) = &mut self.behind {
+            behind.follow(&self.path, self.pending.size);
+        }
         Ok(bytes.len())
     }
 
@@ -180,6 +185,10 @@ impl Write for LocalDraft {
 }
 
 impl Draft for LocalDraft {
+    fn skip_cache(&mut self) {
+        self.behind.get_or_insert_default();
+    }
+
     fn finish(self: Box<Self>) -> Result<Pending> {
         if self.durable {
             let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));

@@ -9,6 +9,7 @@ mod local;
 mod s3;
 #[cfg(test)]
 mod tests;
+mod write_behind;
 
 use std::io::{Read, Write};
 use std::ops::Range;
@@ -64,6 +65,9 @@ pub(crate) struct Pending {
 
 /// A file being written where no reader sees it. If dropped, it is left to [`Store::sweep`].
 pub(crate) trait Draft: Write + Send {
+    /// Says that this process will not read it back, so it need not be cached.
+    fn skip_cache(&mut self) {}
+
     /// Waits until the store holds all of it.
     fn finish(self: Box<Self>) -> Result<Pending>;
 }

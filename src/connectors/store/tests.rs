@@ -17,6 +17,7 @@ on_disk_and_in_s3!(
     exactly_one_of_racing_creators_wins,
     a_draft_is_unseen_until_anyone_publishes_it_any_number_of_times,
     a_large_file_comes_back_as_it_was_written,
+    a_file_that_skips_the_cache_comes_back_as_it_was_written,
     a_sweep_takes_only_its_own_drafts_even_after_cancellation,
     a_swept_draft_does_not_publish_its_successor,
 );
@@ -117,6 +118,15 @@ fn a_large_file_comes_back_as_it_was_written(place: &Place) {
     let pending = stage(&*store, "large", &bytes);
     assert_eq!(pending.parts.len(), if place.bucket.is_some() { 3 } else { 0 });
     assert!(store.publish(&pending).unwrap());
+    assert!(read(&*store, &store.list("").unwrap()[0]).unwrap() == bytes);
+}
+
+fn a_file_that_skips_the_cache_comes_back_as_it_was_written(place: &Place) {
+    let (store, bytes) = (place.store(), (0..251).collect::<Vec<u8>>().repeat(write_behind::STEP as usize / 100));
+    let mut draft = store.draft("large").unwrap();
+    draft.skip_cache();
+    bytes.chunks(250_001).for_each(|piece| draft.write_all(piece).unwrap());
+    assert!(store.publish(&draft.finish().unwrap()).unwrap());
     assert!(read(&*store, &store.list("").unwrap()[0]).unwrap() == bytes);
 }
 

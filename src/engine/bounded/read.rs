@@ -154,7 +154,8 @@ impl<F: Format> Task<'_, '_, F> {
     #[inline]
     fn take(&mut self, text: &[u8], place: Place<'_>) -> Result<usize, Rejection> {
         let Worker { decoder, sorter, stored, layout, output, kept, filtered } = &mut *self.worker;
-        let (hint, next) = self.lookahead.hints(&decoder.format, text, place);
+        let warm = |hint| _ = std::hint::black_box(sorter.recall(hint));
+        let (hint, next) = self.lookahead.hints(&decoder.format, text, place, warm);
         if let Some(next) = next {
             sorter.anticipate(next);
         }

@@ -17,7 +17,7 @@ const END_EVENT: &[u8] = b"CwsSessionEndEvent";
 /// A player sends a few. Each takes memory here and in its session, however short its text.
 const MAX_EVENTS: usize = 10_000;
 
-/// The fields that a heartbeat has in common with its events.
+/// The fields that an event has in common with a heartbeat.
 #[derive(Clone, Copy)]
 struct Moment {
     sequence: Typed<i32>,
@@ -50,9 +50,10 @@ struct Patch {
 
 #[derive(Clone)]
 pub(super) struct Draft {
-    moment: Moment,
-    frame_rate: Typed<i32>,
-    play_head: Typed<i64>,
+    /// The value of each [`Volatile`] that is a whole number.
+    wholes: [Typed<i64>; Volatile::Unused as usize + 1],
+    /// `st`, unless it is among those.
+    age: Typed<f64>,
     list: Typed<()>,
     events: Vec<Event>,
     codes: Vec<u8>,
@@ -63,21 +64,12 @@ pub(super) struct Draft {
 impl Draft {
     pub(super) fn new() -> Self {
         let (events, codes, patches, changes) = Default::default();
-        Self {
-            moment: Moment::EMPTY,
-            frame_rate: Ok(None),
-            play_head: Ok(None),
-            list: Ok(None),
-            events,
-            codes,
-            patches,
-            changes,
-        }
+        Self { wholes: [Ok(None); _], age: Ok(None), list: Ok(None), events, codes, patches, changes }
     }
 
     #[inline]
     pub(super) fn clear(&mut self) {
-        (self.moment, self.frame_rate, self.play_head, self.list) = (Moment::EMPTY, Ok(None), Ok(None), Ok(None));
+        (self.wholes, self.age, self.list) = ([Ok(None); _], Ok(None), Ok(None));
         self.events.clear();
         self.codes.clear();
         self.patches.clear();
@@ -86,16 +78,20 @@ impl Draft {
     /// Passes and keeps the value of `field`.
     #[inline(always)]
     pub(super) fn take(&mut self, field: Volatile, scanner: &mut Scanner<'_>) -> Scan<()> {
-        match field {
-            Volatile::Sequence => self.moment.sequence = narrow(long(scanner)?),
-            Volatile::Age => self.moment.age = decimal(scanner)?,
-            Volatile::State => self.moment.state = narrow(long(scanner)?),
-            Volatile::Bitrate => self.moment.bitrate = narrow(long(scanner)?),
-            Volatile::FrameRate => self.frame_rate = narrow(long(scanner)?),
-            Volatile::PlayHead => self.play_head = long(scanner)?,
-            Volatile::Events => self.take_events(scanner)?,
-            Volatile::Unused => drop(scanner.value()?),
+        if field == Volatile::Events {
+            return self.take_events(scanner);
         }
+        self.wholes[field as usize] = match scanner.small_natural() {
+            Some(natural) => Ok(Some(natural)),
+            None => match (field, scanner.value()?) {
+                (Volatile::Unused, _) => Ok(None),
+                (Volatile::Age, value) => {
+                    self.age = values::decimal(value);
+                    Ok(None)
+                }
+                (_, value) => values::long(value),
+            },
+        };
         Ok(())
     }
 
@@ -111,7 +107,9 @@ impl Draft {
     /// Appends the own part of the record `text`, whose `sst` is `start`, and gives its time.
     #[inline]
     pub(super) fn finish(&mut self, text: &[u8], start: f64, own: &mut Vec<u8>) -> Result<i64, Rejection> {
-        let age = field(self.moment.age, "st")?.unwrap_or(0.0);
+        let whole = |field: Volatile| self.wholes[field as usize];
+        let age = field(whole(Volatile::Age), "st")?.map_or(self.age, |whole| Ok(Some(whole as f64)));
+        let age = field(age, "st")?.unwrap_or(0.0);
         let time = instant(start + age, "`sst` + `st`")?;
         field(self.list, "sevs")?;
         if self.events.len() > MAX_EVENTS {
@@ -122,16 +120,17 @@ impl Draft {
         for event in &self.events {
             event.change(start, &self.codes)?.encode(time, &mut self.changes);
         }
-        let (state, bitrate) = (field(self.moment.state, "ps")?.map(known_state), field(self.moment.bitrate, "br")?);
-        let frame_rate = field(self.frame_rate, "afps")?;
+        let state = field(narrow(whole(Volatile::State)), "ps")?.map(known_state);
+        let bitrate = field(narrow(whole(Volatile::Bitrate)), "br")?;
+        let frame_rate = field(narrow(whole(Volatile::FrameRate)), "afps")?;
         Change { time, state, bitrate, frame_rate, ..Change::default() }.encode(time, &mut self.changes);
         let whole_age = age as i64;
         let beat = Beat {
             session_start: start as i64,
             time,
-            sequence: field(self.moment.sequence, "hbseq")?.unwrap_or(0),
+            sequence: field(narrow(whole(Volatile::Sequence)), "hbseq")?.unwrap_or(0),
             age: whole_age + i64::from(age > whole_age as f64) - i64::from(age < whole_age as f64),
-            play_head: field(self.play_head, "pht")?.unwrap_or(0),
+            play_head: field(whole(Volatile::PlayHead), "pht")?.unwrap_or(0),
             changes: &self.changes,
             patches: &[],
         };

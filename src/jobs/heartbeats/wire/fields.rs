@@ -16,7 +16,7 @@ pub(super) enum Volatile {
 
 impl Volatile {
     #[inline(always)]
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
+    pub(super) const fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"hbseq" => Self::Sequence,
             b"st" => Self::Age,
@@ -29,7 +29,50 @@ impl Volatile {
             _ => return None,
         })
     }
+
+    /// The field whose usual name `text` begins with, in quotes and with a colon, and the length of that.
+    ///
+    /// Players send fields in any order, so a branch on the name is mostly mispredicted. This takes none.
+    #[inline(always)]
+    pub(super) fn leading(text: &[u8]) -> Option<(Self, usize)> {
+        let word = u64::from_le_bytes(*text.first_chunk()?);
+        let Usual { spelling, length, field } = USUAL[Usual::slot(word)];
+        (word << (64 - 8 * length) == spelling).then_some((field, length.into()))
+    }
 }
+
+/// A name of up to five letters.
+#[derive(Clone, Copy)]
+struct Usual {
+    /// With its quotes and colon, in the high bytes.
+    spelling: u64,
+    length: u8,
+    field: Volatile,
+}
+
+impl Usual {
+    /// Goes by the first two letters.
+    #[inline(always)]
+    const fn slot(word: u64) -> usize {
+        ((word >> 8) + 3 * (word >> 16)) as usize % 32
+    }
+}
+
+static USUAL: [Usual; 32] = {
+    let mut table = [Usual { spelling: 1, length: 1, field: Volatile::Unused }; _];
+    let mut names: &[&[u8]] = &[b"hbseq", b"st", b"ps", b"br", b"afps", b"pht", b"bl", b"sevs"];
+    while let [name, later @ ..] = names {
+        let mut bytes = [b'"'; 8];
+        bytes.split_at_mut(1).1.split_at_mut(name.len()).0.copy_from_slice(name);
+        bytes[name.len() + 2] = b':';
+        let (word, length) = (u64::from_le_bytes(bytes), name.len() as u8 + 3);
+        assert!(table[Usual::slot(word)].length == 1, "two names share a slot");
+        let field = Volatile::named(name).unwrap();
+        table[Usual::slot(word)] = Usual { spelling: word << (64 - 8 * length), length, field };
+        names = later;
+    }
+    table
+};
 
 /// The type of a [`Label`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,9 +95,9 @@ macro_rules! labels {
             pub(super) const ALL: &[Self] = &[$(Self::$label,)*];
 
             #[inline]
-            pub(super) fn named(name: &str) -> Option<Self> {
+            pub(super) fn named(name: &[u8]) -> Option<Self> {
                 match name {
-                    $($name $(| $alias)* => Some(Self::$label),)*
+                    $(_ if name == $name.as_bytes() $(|| name == $alias.as_bytes())* => Some(Self::$label),)*
                     _ => None,
                 }
             }

@@ -35,7 +35,7 @@ impl<'a> Labels<'a> {
     #[inline]
     pub(super) fn take(&mut self, name: Text<'a>, scanner: &mut Scanner<'a>) -> Scan<bool> {
         let value = scanner.value()?;
-        Ok(Label::named(&name.string()).map(|label| self.0[label as usize] = value).is_some())
+        Ok(Label::named(&name.bytes()).map(|label| self.0[label as usize] = value).is_some())
     }
 
     /// Fails if a value is of the wrong type. The other methods take such a one for none.

@@ -9,6 +9,7 @@ mod beat;
 mod draft;
 mod fields;
 mod labels;
+mod prefix;
 mod skeleton;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,9 @@ use draft::Draft;
 pub(crate) use fields::Label;
 use fields::Volatile;
 pub(crate) use labels::Labels;
-use memchr::memmem::Finder;
+use memchr::arch::all::packedpair::HeuristicFrequencyRank;
+use memchr::memmem::{Finder, FinderBuilder};
+use prefix::common_prefix;
 pub(crate) use skeleton::Skeleton;
 use skeleton::SkeletonBuilder;
 
@@ -34,6 +37,15 @@ const SESSION_ID: &[u8] = br#""sid":"#;
 
 /// How far into a record the session id is looked for, to guess at its skeleton.
 const HINT_REACH: usize = 8 << 10;
+
+/// Has the search for [`SESSION_ID`] go by its `s` and `d`. Left to itself it takes the punctuation, which every member has.
+struct RareInJson;
+
+impl HeuristicFrequencyRank for RareInJson {
+    fn rank(&self, byte: u8) -> u8 {
+        (!matches!(byte, b's' | b'd')).into()
+    }
+}
 
 /// The [`Format`] of heartbeats.
 #[derive(Clone)]
@@ -47,7 +59,8 @@ pub(crate) struct Wire {
 impl Wire {
     /// A format that filters out the sessions that do not start within `starts`.
     pub(crate) fn new(starts: RangeInclusive<i64>) -> Self {
-        Self { starts, session_id: Finder::new(SESSION_ID), skeleton: SkeletonBuilder::default(), draft: Draft::new() }
+        let session_id = FinderBuilder::new().build_forward_with_ranker(RareInJson, SESSION_ID);
+        Self { starts, session_id, skeleton: SkeletonBuilder::default(), draft: Draft::new() }
     }
 
     /// Deals the members of the object that `text` begins with to the skeleton and the draft, and
@@ -71,6 +84,22 @@ impl Wire {
         })?;
         self.skeleton.push(&text[start..scanner.at()]);
         Ok(scanner.at())
+    }
+
+    /// Gives the draft the member that begins at `at`, and says where it ends, unless it is a label or is broken.
+    #[inline(always)]
+    fn pass_member(&mut self, text: &[u8], at: usize) -> Option<usize> {
+        let opener = if at == 0 { b'{' } else { b',' };
+        let usual = text[at..].strip_prefix(&[opener]).and_then(Volatile::leading);
+        let mut scanner = Scanner::inside_object(text, usual.map_or(at, |(_, length)| at + 1 + length));
+        let field = match usual {
+            Some((field, _)) => field,
+            None => {
+                let name = scanner.expect(opener).and_then(|()| scanner.name()).ok()?.bytes();
+                Volatile::named(&name).or_else(|| Label::named(&name).is_none().then_some(Volatile::Unused))?
+            }
+        };
+        self.draft.take(field, &mut scanner).ok().map(|()| scanner.at())
     }
 
     #[inline(always)]
@@ -148,30 +177,9 @@ impl Format for Wire {
             if known == 0 && skeleton.text.trim_ascii_start().starts_with(b"{") {
                 return None;
             }
-            let mut scanner = Scanner::inside_object(text, at);
-            scanner.expect(if at == 0 { b'{' } else { b',' }).ok()?;
-            let name = scanner.name().ok()?;
-            match Volatile::named(&name.bytes()) {
-                Some(field) => self.draft.take(field, &mut scanner).ok()?,
-                None if Label::named(&name.string()).is_none() => drop(scanner.value().ok()?),
-                None => return None,
-            }
-            self.draft.patch(known, at..scanner.at());
-            at = scanner.at();
+            let end = self.pass_member(text, at)?;
+            self.draft.patch(known, at..end);
+            at = end;
         }
     }
-}
-
-/// The number of bytes that `a` and `b` begin alike with.
-#[inline(always)]
-fn common_prefix(a: &[u8], b: &[u8]) -> usize {
-    let mut same = 0;
-    for (a, b) in a.as_chunks::<16>().0.iter().zip(b.as_chunks::<16>().0) {
-        let difference = u128::from_le_bytes(*a) ^ u128::from_le_bytes(*b);
-        if difference != 0 {
-            return same + difference.trailing_zeros() as usize / 8;
-        }
-        same += 16;
-    }
-    same + a[same..].iter().zip(&b[same..]).take_while(|(a, b)| a == b).count()
 }

@@ -46,11 +46,13 @@ impl<'a> Skeleton<'a> {
     /// Where the member begins that holds byte `at` of the text.
     #[inline(always)]
     pub(super) fn member_start(self, at: usize) -> Option<usize> {
-        let mut index = at / 8;
-        let mut bits = self.borders.get(index)? & (u8::MAX >> (7 - at % 8));
+        // Mostly it is a byte or two back, and two bytes of borders at once spare a mispredicted loop.
+        let mut index = (at / 8).saturating_sub(1);
+        let pair = u16::from_le_bytes([*self.borders.get(index)?, self.borders.get(index + 1).copied().unwrap_or(0)]);
+        let mut bits = pair & (u16::MAX >> (15 - (at - 8 * index)));
         while bits == 0 {
             index = index.checked_sub(1)?;
-            bits = self.borders[index];
+            bits = self.borders[index].into();
         }
         Some(8 * index + bits.ilog2() as usize)
     }

@@ -168,6 +168,23 @@ fn both_ways_of_decoding_agree_with_a_plain_parser_and_give_the_text_back() {
 }
 
 #[test]
+fn the_table_of_usual_names_agrees_with_the_plain_look_up() {
+    for name in ["hbseq", "st", "ps", "br", "afps", "pht", "bl", "sevs"] {
+        let text = format!(r#""{name}":12345678"#).into_bytes();
+        let expected = Volatile::named(name.as_bytes()).map(|field| (field, name.len() + 3));
+        assert!(expected.is_some() && Volatile::leading(&text) == expected, "{name}");
+        for (at, byte) in (0..name.len() + 3).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+            let mut other = text.clone();
+            other[at] = byte;
+            if let Some((field, length)) = Volatile::leading(&other) {
+                let name = other[..length].strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\":"));
+                assert_eq!(name.and_then(Volatile::named), Some(field), "{other:?}");
+            }
+        }
+    }
+}
+
+#[test]
 fn a_skeleton_without_its_first_member_is_no_record() {
     let known = decode(r#"{"st":1,"sid":1,"vid":"v","sst":1000}"#).unwrap();
     assert_eq!(wire().decode_like(br#","sid":1,"vid":"v","sst":1000}"#, &known.shared, &mut Vec::new()), None);
