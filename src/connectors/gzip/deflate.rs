@@ -89,8 +89,8 @@ impl<W: Write> Isal<W> {
         let mut stream: Box<isal::isal_zstream> = unsafe { Box::new_zeroed().assume_init() };
         // SAFETY: the pointer is to a live struct of the right type.
         unsafe { isal::isal_deflate_init(&mut *stream) };
-        let mut tables = vec![0_u64; isal::ISAL_DEF_LVL2_DEFAULT as usize / 8];
-        stream.level = 2;
+        let mut tables = vec![0_u64; isal::ISAL_DEF_LVL1_DEFAULT as usize / 8];
+        stream.level = 1;
         stream.level_buf = tables.as_mut_ptr().cast();
         stream.level_buf_size = size_of_val(tables.as_slice()) as u32;
         stream.gzip_flag = isal::IGZIP_GZIP as u16;
