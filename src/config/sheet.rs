@@ -39,12 +39,14 @@ impl Sheet<'_> {
 pub(crate) fn date_time(cell: &str) -> Option<jiff::civil::DateTime> {
     const YEAR_LAST: [&str; 6] = ["%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"];
     let cell = cell.trim().trim_end_matches('Z');
+    // Spreadsheets write the hour without its zero.
+    let iso = |text: &str| text.parse().or_else(|_| text.replacen(' ', " 0", 1).parse()).ok();
     let spelled = |form| {
         let (parts, length) = jiff::fmt::strtime::BrokenDownTime::parse_prefix(form, cell).ok()?;
         let (date, time) = (parts.to_date().ok().filter(|date| date.year() >= 1000)?, cell.get(length..)?);
-        format!("{date}{time}").parse().ok()
+        iso(&format!("{date}{time}"))
     };
-    cell.replace('/', "-").parse().ok().or_else(|| YEAR_LAST.into_iter().find_map(spelled))
+    iso(&cell.replace('/', "-")).or_else(|| YEAR_LAST.into_iter().find_map(spelled))
 }
 
 #[cfg(all(test, feature = "sql"))]
@@ -59,6 +61,7 @@ mod tests {
         {
             assert_eq!(date_time(cell), Some(day.into()), "{cell}");
             assert_eq!(date_time(&format!("{cell} 08:15:30")), Some(day.at(8, 15, 30, 0)), "{cell}");
+            assert_eq!(date_time(&format!("{cell} 8:15")), Some(day.at(8, 15, 0, 0)), "{cell}");
         }
         for cell in ["01/10/2020", "01-10-2020", "01.10.20", "01-OCT-20", "44105", "31.09.2020", "01.10.20201"] {
             assert_eq!(date_time(cell), None, "{cell}");

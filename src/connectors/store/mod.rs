@@ -65,7 +65,7 @@ pub(crate) struct Pending {
 
 /// A file being written where no reader sees it. If dropped, it is left to [`Store::sweep`].
 pub(crate) trait Draft: Write + Send {
-    /// Says that this process will not read it back, so it need not be cached.
+    /// Says that this run will not read it back, so it need not be cached.
     fn skip_cache(&mut self) {}
 
     /// Waits until the store holds all of it.

@@ -36,7 +36,7 @@ fn start(path: &Path) -> Arc<Sender<u64>> {
     let (sender, steps) = crossbeam_channel::unbounded();
     let sender = Arc::new(sender);
     let writer = Arc::downgrade(&sender);
-    // Not a copy of the writer's descriptor: a failed write is reported once to each opening, and the writer must see it.
+    // An opening of its own, since a failed write is reported once to each, and the writer must see it.
     if let Ok(file) = File::open(path) {
         let work = move || steps.iter().take_while(|_| writer.strong_count() > 0).for_each(|at| release(&file, at));
         let _ = std::thread::Builder::new().name("write-behind".into()).spawn(work);
@@ -59,3 +59,19 @@ fn release(file: &File, start: u64) {
 
 #[cfg(not(target_os = "linux"))]
 fn release(_: &File, _: u64) {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_whole_step_is_announced_once() {
+        let (sender, steps) = crossbeam_channel::unbounded();
+        let mut behind = WriteBehind { announced: 0, steps: Some(sender.into()) };
+        let announced = [STEP - 1, STEP, STEP + 1, 3 * STEP + 5].map(|size| {
+            behind.follow(Path::new("unused"), size);
+            steps.try_iter().collect::<Vec<_>>()
+        });
+        assert_eq!(announced, [vec![], vec![0], vec![], vec![STEP, 2 * STEP]]);
+    }
+}

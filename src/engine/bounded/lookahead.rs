@@ -55,3 +55,53 @@ impl Lookahead {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+    use crate::engine::{Decoded, Hint, Parts, Record, Rejection};
+
+    /// A hint is the byte after a `#` that is near.
+    #[derive(Clone)]
+    struct Marked;
+
+    impl Format for Marked {
+        fn decode(&mut self, _: &[u8], _: bool, _: &mut Parts) -> Result<Decoded, Rejection> {
+            unreachable!()
+        }
+
+        fn key(record: Record<'_>) -> &[u8] {
+            record.own
+        }
+
+        fn restore(_: Record<'_>, _: &mut Vec<u8>) {}
+
+        fn hint(&self, text: &[u8]) -> Option<Hint> {
+            let end = 1 + text.iter().take(30).position(|byte| *byte == b'#')?;
+            Some(Hint { value: (*text.get(end)?).into(), end })
+        }
+    }
+
+    #[test]
+    fn a_record_gets_the_hint_that_a_search_from_its_start_finds() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let record = |hint: u8| {
+            let (before, after) = (rng.usize(..5), if rng.u8(..60) == 0 { 50 } else { rng.usize(..5) });
+            [vec![b'.'; before], vec![if rng.u8(..20) == 0 { b'.' } else { b'#' }, hint], vec![b'.'; after]].concat()
+        };
+        let records: Vec<_> = (b'A'..=u8::MAX).map(record).collect();
+        let (text, warmed, mut lookahead) = (records.concat(), RefCell::new(Vec::new()), Lookahead::default());
+        let (mut start, mut guess, mut foreseen) = (0, None, 0);
+        for record in &records {
+            let warm = |hint| warmed.borrow_mut().push(hint);
+            let (hint, next) = lookahead.hints(&Marked, &text[start..], Place::Byte(start as u64), warm);
+            assert_eq!(hint, Marked.hint(&text[start..]).map(|hint| hint.value));
+            assert!(hint.is_none_or(|hint| warmed.borrow().contains(&hint)));
+            foreseen += usize::from(std::mem::replace(&mut guess, next) == hint);
+            start += record.len();
+        }
+        assert!(foreseen > records.len() * 4 / 5 && warmed.borrow().len() < records.len() * 5 / 4);
+    }
+}

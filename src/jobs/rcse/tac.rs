@@ -187,8 +187,7 @@ impl Catalogue {
 
     fn add(&mut self, values: Values<'_>) -> Result<(), String> {
         let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
-        // Data frames write `101.0` in a column that has gaps.
-        let number = id.trim().strip_suffix(".0").unwrap_or(id.trim()).parse().ok();
+        let (code, number) = (whole(code), whole(id.trim()).parse().ok());
         let row = Row {
             loaded: loaded.map(|text| time("load_date", text)).transpose()?,
             valid_to: time("valid_to", valid_to)?.date(),
@@ -200,6 +199,11 @@ impl Catalogue {
         }
         Ok(())
     }
+}
+
+/// Data frames write `101` as `101.0` in a column that has gaps.
+fn whole(number: &str) -> &str {
+    number.strip_suffix(".0").unwrap_or(number)
 }
 
 fn time(column: &str, text: &str) -> Result<DateTime, String> {
@@ -223,7 +227,8 @@ mod tests {
     #[test]
     fn a_table_is_read_as_a_spreadsheet_spells_it() {
         let (mut catalogue, header) = (Catalogue::default(), COLUMNS.join(";"));
-        let text = format!("{header}\n35;7.0;A;B;ACTIVE;31.12.4712;1 Oct 2020\n35;8;A;B;ACTIVE;4712-12-31;2020-09-30");
+        let text =
+            format!("{header}\n35.0;7.0;A;B;ACTIVE;31.12.4712;1 Oct 2020\n35;8;A;B;ACTIVE;4712-12-31;2020-09-30");
         catalogue.add_file("f", text.as_bytes()).unwrap();
         assert_eq!(catalogue.number("35"), Some(7));
     }

@@ -30,8 +30,8 @@ fn what_is_missing_is_named() {
     rcse(&sandbox, "output").fails(1, &["terminal of 2020-10-06 is as `terminalD` left it", "run `events`"]);
     assert_day(&sandbox, DAYS[0]);
 
-    sandbox.write("tac.csv", "tac_code,id,manufacturer,model,status,valid_to,load_date\n1,2,,,,31.12.4712,\n");
-    rcse(&sandbox, "terminalD").fails(1, &["tac.csv:2: valid_to is `31.12.4712`"]);
+    sandbox.write("tac.csv", "tac_code,id,manufacturer,model,status,valid_to,load_date\n1,2,,,,01/12/4712,\n");
+    rcse(&sandbox, "terminalD").fails(1, &["tac.csv:2: valid_to is `01/12/4712`"]);
     sandbox.write("tac.csv", "1|2|3\n");
     rcse(&sandbox, "terminalD").fails(1, &["tac.csv:1: expected 39 fields"]);
 }
@@ -102,6 +102,12 @@ fn events_of_a_misspelled_type_get_a_warning_on_their_own_day() {
     let stderr = rcse(&sandbox, "all --through 20201007").succeeds().stderr;
     assert_eq!(stderr.matches("not exactly DM, REG or DER").count(), 1, "{stderr}");
     assert!(stderr.contains("not exactly DM, REG or DER: 2."), "{stderr}");
+}
+
+#[test]
+fn the_summary_of_several_days_names_the_first_folder_and_the_last() {
+    let stdout = rcse(&sandbox(), "all --through 20201007").succeeds().stdout;
+    assert!(stdout.contains("out/20201006 to out/20201007"), "{stdout}");
 }
 
 #[test]

@@ -38,7 +38,7 @@ const SESSION_ID: &[u8] = br#""sid":"#;
 /// How far into a record the session id is looked for, to guess at its skeleton.
 const HINT_REACH: usize = 8 << 10;
 
-/// Has the search for [`SESSION_ID`] go by its `s` and `d`. Left to itself it takes the punctuation, which every member has.
+/// Has the search for [`SESSION_ID`] go by its `s` and `d`, and not by the punctuation that every member has.
 struct RareInJson;
 
 impl HeuristicFrequencyRank for RareInJson {

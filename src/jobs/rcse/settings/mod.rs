@@ -84,6 +84,11 @@ impl Settings {
         properties.integer(&table::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
         let workers = common::parallelism(&properties, cores)?.min(2 * cores);
         let folder = |place: Option<&Place>| place.map(Place::to_string);
+        let output_of = |day: &Day| folder(day.outputs.first().map(|file| &file.folder));
+        let output_path = output_of(&days[0]).map(|first| match days.last().and_then(output_of) {
+            Some(last) if last != first => format!("{first} to {last}"),
+            _ => first,
+        });
         Ok(Self {
             regimes: regimes.to_vec(),
             machine: Machine::read(&properties, workers)?,
@@ -92,7 +97,7 @@ impl Settings {
             dead_letters: properties.get(&table::DEAD_LETTERS, common::record_sink)?,
             stage_path: folder(days[0].stage[&Table::Dm].split().as_ref().map(|it| &it.0))
                 .filter(|_| regimes != [Regime::Output]),
-            output_path: folder(days[0].outputs.first().map(|file| &file.folder)),
+            output_path,
             days,
         })
     }
