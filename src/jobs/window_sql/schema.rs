@@ -77,3 +77,16 @@ pub(super) fn find(columns: &[Column], name: &str) -> Result<usize, String> {
         format!("`{name}` is no column; expected one of {}", names.join(", "))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Checkpoints store this text and compare it. They never parse it.
+    #[test]
+    fn a_quoted_name_is_read_whole_and_shown_without_its_quotes() {
+        let columns = parse(r#""top speed": int, id text"#).unwrap();
+        assert_eq!(columns[0].path, "top speed");
+        assert_eq!(shown(&columns), "top speed BIGINT, id VARCHAR");
+    }
+}
