@@ -47,10 +47,10 @@ pub(super) fn parse(text: &str) -> Result<Vec<Column>, String> {
     for declared in text.split(',').map(str::trim).filter(|declared| !declared.is_empty()) {
         let split = match declared.strip_prefix('"') {
             Some(quoted) => quoted.split_once('"'),
-            None => declared.split_once(|it: char| it == ':' || it.is_whitespace()),
+            None => declared.split_once(ends_name),
         };
         let (path, kind) = split.unwrap_or((declared, ""));
-        let kind = kind.trim_matches(|it: char| it == ':' || it.is_whitespace());
+        let kind = kind.trim_matches(ends_name);
         let known = KINDS.iter().find(|(_, names)| names.iter().any(|name| name.eq_ignore_ascii_case(kind)));
         let Some((kind, _)) = known.filter(|_| !path.is_empty()) else {
             let kinds = KINDS.map(|(kind, _)| kind.name()).join(", ");
@@ -65,9 +65,17 @@ pub(super) fn parse(text: &str) -> Result<Vec<Column>, String> {
     if columns.is_empty() { Err("expected columns, as in `id VARCHAR, speed DOUBLE`".into()) } else { Ok(columns) }
 }
 
-/// The one spelling of these columns.
+fn ends_name(it: char) -> bool {
+    it == ':' || it.is_whitespace()
+}
+
+/// The one spelling of these columns, which [`parse`] reads. Checkpoints store it.
 pub(super) fn shown(columns: &[Column]) -> String {
-    columns.iter().map(|column| format!("{} {}", column.path, column.kind.name())).collect::<Vec<_>>().join(", ")
+    let declared = |Column { path, kind }: &Column| {
+        let quote = if path.contains(ends_name) { "\"" } else { "" };
+        format!("{quote}{path}{quote} {}", kind.name())
+    };
+    columns.iter().map(declared).collect::<Vec<_>>().join(", ")
 }
 
 /// The number of the column that has this name or path.
@@ -82,11 +90,11 @@ pub(super) fn find(columns: &[Column], name: &str) -> Result<usize, String> {
 mod tests {
     use super::*;
 
-    /// Checkpoints store this text and compare it. They never parse it.
+    /// A start under another schema is refused with this text, and with the advice to set it back.
     #[test]
-    fn a_quoted_name_is_read_whole_and_shown_without_its_quotes() {
-        let columns = parse(r#""top speed": int, id text"#).unwrap();
-        assert_eq!(columns[0].path, "top speed");
-        assert_eq!(shown(&columns), "top speed BIGINT, id VARCHAR");
+    fn what_is_shown_can_be_set_again() {
+        let columns = parse(r#""top speed": int, "id" text, "a:b" bool"#).unwrap();
+        assert_eq!(shown(&columns), r#""top speed" BIGINT, id VARCHAR, "a:b" BOOLEAN"#);
+        assert_eq!(parse(&shown(&columns)).unwrap(), columns);
     }
 }

@@ -230,9 +230,7 @@ fn fuzz_rows_and_windows() {
             open.save(true, &mut cells);
             Open::default().load(&cells).unwrap();
         }
-        schema::parse(&text)
-            .into_iter()
-            .for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)).unwrap().len(), it.len()));
+        schema::parse(&text).into_iter().for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)), Ok(it)));
         text.parse::<Window>().into_iter().for_each(|it| assert!(it.first_end(NOW) > NOW));
     });
 }
