@@ -167,7 +167,7 @@ impl Service {
     pub fn of(process: Running) -> Self {
         let port = eventually("the job to listen", || {
             let log = process.stderr();
-            assert!(!log.contains("error:"), "{log}");
+            assert!(!tells_of_failure(&log), "{log}");
             log.split_once("metrics are at http://127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()
         });
         Self { process, port }
@@ -201,7 +201,7 @@ impl Service {
     pub fn until(&self, what: &str, mut holds: impl FnMut() -> bool) {
         eventually(what, || {
             let log = self.process.stderr();
-            assert!(!log.contains("error:"), "while waiting for {what}: {log}");
+            assert!(!tells_of_failure(&log), "while waiting for {what}: {log}");
             holds().then_some(())
         });
     }
@@ -212,6 +212,12 @@ impl Service {
         self.process.signal(libc::SIGTERM);
         self.process.wait().succeeds()
     }
+}
+
+/// Whether a line has the level `error:`, which follows the time. A warning may quote a library's words, such as
+/// "Meta data fetch error: …" when a process wakes up.
+fn tells_of_failure(log: &str) -> bool {
+    log.lines().any(|line| line.split(' ').take(2).any(|word| word == "error:"))
 }
 
 /// The last version of each document and each report, without the fields that change from run to

@@ -97,6 +97,8 @@ impl Server {
             command.args(["server", "-dir=.", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]);
             command.args(["master", "volume", "filer"].map(|part| format!("-{part}.port={}", free_port())));
             command.args(["-master.volumeSizeLimitMB=256", "-volume.max=1000", "-volume.minFreeSpace=0"]);
+            // Or it makes seven volumes for each bucket, and a wait for those cuts off other requests.
+            command.env("WEED_MASTER_VOLUME_GROWTH_COPY_1", "1");
             command.args(["-s3", "-s3.config=s3.json", "-s3.port.iceberg=0"]);
             command.arg(format!("-s3.port={port}"));
         })
