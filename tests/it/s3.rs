@@ -134,6 +134,21 @@ fn a_large_file_goes_up_in_parts_through_throttling_and_a_failure_inside_a_200()
 }
 
 #[test]
+fn an_upload_whose_beginning_got_no_answer_is_not_left_open() {
+    let (bucket, port, begun) = (Bucket::fresh(), servers::s3().port, AtomicUsize::new(0));
+    let proxy = proxy(move |request| {
+        let is_first = request.method == "POST" && !is_completion(request) && begun.fetch_add(1, SeqCst) == 0;
+        is_first.then(|| request.forward(port)).map(|_| s3_error(500, "InternalError"))
+    });
+    let sandbox = through(Sandbox::new(), proxy.url());
+    sandbox.write("in/beats", sessions(3, |_| None));
+    let line = format!("sort -D sourceEndpoint=in -D targetEndpoint={} -D parallelism=1", bucket.url("out"));
+    sandbox.run(&words(&line)).succeeds();
+    assert!(proxy.requests().iter().any(|it| it.method == "DELETE" && it.target.contains("uploadId=")));
+    assert_eq!((sorted_sids(stored(&bucket, "out/")), bucket.open_uploads()), (vec![1, 2, 3], Vec::new()));
+}
+
+#[test]
 fn a_missing_bucket_or_wrong_credentials_are_named_before_anything_is_read() {
     let (bucket, mut sandbox) = (Bucket::fresh(), through(Sandbox::new(), servers::s3().url()));
     sandbox.write("in/beats", sessions(3, |_| None));

@@ -1,7 +1,7 @@
 //! One suite for both stores, and then what only S3 has.
 
-use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Barrier, OnceLock};
 
 use super::*;
 use crate::config::endpoint::Location;
@@ -190,6 +190,24 @@ fn an_object_replaced_since_its_listing_is_not_read() {
     place.bucket.as_ref().unwrap().put("top/root/file", "two");
     let failure = read(&*store, &listed[0]).unwrap_err().to_string();
     assert!(failure.ends_with("top/root/file: it was replaced after it was listed"), "{failure}");
+}
+
+#[test]
+fn a_published_upload_that_is_still_listed_is_completed_again_and_not_aborted() {
+    let (place, port, first_listing) = (Place::s3(), servers::s3().port, OnceLock::new());
+    let proxy = Stub::start(move |request| match &*request.method {
+        "GET" if request.target.contains("uploads") => first_listing.get_or_init(|| request.forward(port)).clone(),
+        _ => request.forward(port),
+    });
+    let store = connectors(&place.context, &proxy.url()).store(&place.root).unwrap();
+    let pending = stage(&*store, "file", b"text");
+    store.sweep(&|_| false).unwrap();
+    assert!(store.publish(&pending).unwrap());
+    let before = proxy.requests().len();
+    store.sweep(&|_| true).unwrap();
+    let methods: Vec<_> = proxy.requests().into_iter().skip(before).map(|request| request.method).collect();
+    assert!(methods.contains(&"POST".into()) && !methods.contains(&"DELETE".into()), "{methods:?}");
+    assert_eq!(store.get("file").unwrap().unwrap(), b"text");
 }
 
 #[test]

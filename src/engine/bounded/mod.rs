@@ -120,11 +120,12 @@ impl<'a> Bounded<'a> {
             publish(sinks, &stage)?;
             sinks.all().rev().try_for_each(|sink| sink.complete()).map(|()| result)
         };
-        attempt().inspect_err(|_| {
-            for failure in sinks.all().filter_map(|sink| sink.sweep().err()) {
-                tracing::warn!("unfinished output may be left behind: {failure}");
-            }
-        })
+        let outcome = attempt();
+        // Success leaves litter too: from a task that was lost, or from a request whose answer was.
+        for failure in sinks.all().filter_map(|sink| sink.sweep().err()) {
+            tracing::warn!("unfinished output may be left behind: {failure}");
+        }
+        outcome
     }
 }
 

@@ -60,19 +60,14 @@ impl Bounded<'_> {
         sinks: &Sinks,
         finish: impl FnOnce(&Returned) -> Result<T>,
     ) -> Result<T> {
-        let result = self.commit(sinks, |outputs| {
+        self.commit(sinks, |outputs| {
             let (returned, stage) = self.round(cluster, partitions, job)?;
             returned.count(self.context)?;
             for lines in returned.messages(channel::DEAD_LETTERS) {
                 self.keep_dead_letters(&lines?, &mut outputs[0])?;
             }
             Ok((stage, finish(&returned)?))
-        })?;
-        // Tries that were lost have staged files too.
-        for failure in sinks.all().filter_map(|sink| sink.sweep().err()) {
-            tracing::warn!("unfinished output may be left behind: {failure}");
-        }
-        Ok(result)
+        })
     }
 
     /// The same for a pass that only finds something out: nothing is counted, kept or published.

@@ -4,7 +4,6 @@ mod download;
 mod patience;
 mod upload;
 
-use std::collections::BTreeMap;
 use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
@@ -59,9 +58,7 @@ pub(crate) struct S3Store {
     /// Bytes that one reader or writer may hold.
     buffer: usize,
     patience: Option<Patience>,
-    /// The name of each upload, by id, that this store has begun and not ended. A sweep needs it
-    /// where uploads may not be listed.
-    uploads: Arc<Mutex<BTreeMap<String, String>>>,
+    uploads: Arc<Mutex<upload::Known>>,
 }
 
 impl S3Store {

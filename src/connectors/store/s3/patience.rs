@@ -12,7 +12,7 @@ use crate::connectors::delivery::{Health, Retry};
 pub(crate) struct Patience {
     health: Health,
     retry: Retry,
-    live: bool,
+    pub(super) live: bool,
     answering: Arc<AtomicBool>,
 }
 

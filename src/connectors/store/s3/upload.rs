@@ -20,6 +20,17 @@ const PARTS_PER_STEP: usize = 500;
 
 const MOST_PARTS_IN_FLIGHT: usize = 4;
 
+/// What a store knows of uploads without asking, by id.
+#[derive(Default)]
+pub(super) struct Known {
+    /// The name of each that it has begun and not ended. A sweep needs it where uploads may not be listed.
+    open: BTreeMap<String, String>,
+    /// Those that it has completed, unless they are a stream's endless output. After a fault of its own SeaweedFS may
+    /// go on listing one, and to abort it would then empty the object. Another store cannot know that.
+    completed: BTreeMap<String, Pending>,
+    are_unlisted: bool,
+}
+
 pub(super) struct Upload {
     store: S3Store,
     /// It holds the tags of the parts that have arrived.
@@ -36,7 +47,7 @@ impl Upload {
         let begun = store
             .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
         let upload = begun.upload_id.unwrap_or_default();
-        store.uploads.lock().insert(upload.clone(), name.to_owned());
+        store.uploads.lock().open.insert(upload.clone(), name.to_owned());
         let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
     }
@@ -113,14 +124,25 @@ pub(super) async fn complete(store: &S3Store, pending: &Pending) -> Result<bool>
         }
         Err(fault) => return Err(store.failure("write", &pending.key)(fault)),
     };
-    store.uploads.lock().remove(&pending.upload);
+    let mut known = store.uploads.lock();
+    known.open.remove(&pending.upload);
+    if store.patience.as_ref().is_none_or(|patience| !patience.live) {
+        known.completed.insert(pending.upload.clone(), pending.clone());
+    }
     Ok(there)
 }
 
 pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> {
     let mut uploads = store.see_through(listed_uploads(store))?;
-    uploads.extend(store.uploads.lock().clone());
+    uploads.extend(store.uploads.lock().open.clone());
     for (upload, name) in uploads.iter().filter(|(_, name)| owns(name)) {
+        let completed = store.uploads.lock().completed.get(upload).cloned();
+        if let Some(pending) = completed {
+            if let Err(failure) = store.see_through(complete(store, &pending)) {
+                tracing::warn!("the upload of a file that is published stays listed: {failure}");
+            }
+            continue;
+        }
         let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
         let request = request.upload_id(upload);
         store.see_through(async {
@@ -129,7 +151,7 @@ pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> 
                 _ => Ok(()),
             }
         })?;
-        store.uploads.lock().remove(upload);
+        store.uploads.lock().open.remove(upload);
     }
     Ok(())
 }
@@ -142,7 +164,10 @@ async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
         let page = match store.call(|| request.clone().send()).await {
             Ok(page) => page,
             Err(fault) if fault.kind == FaultKind::Forbidden || fault.code == "NotImplemented" => {
-                tracing::warn!("cannot look for uploads that a killed run left under {}: {fault}", store.locate(""));
+                if !std::mem::replace(&mut store.uploads.lock().are_unlisted, true) {
+                    let root = store.locate("");
+                    tracing::warn!("cannot look for uploads that a killed run left under {root}: {fault}");
+                }
                 return Ok(found);
             }
             Err(fault) => return Err(store.failure("write to", "")(fault)),
