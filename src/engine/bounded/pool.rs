@@ -1,38 +1,39 @@
 //! Runs numbered tasks on a thread for each worker.
 
+use std::ops::Range;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
 
 use crate::engine::thread::{guarded, inherit};
 use crate::engine::{Context, Error, Result};
 
 pub(super) struct Pool<'a> {
     pub(super) context: &'a Context,
-    next: AtomicUsize,
     failure: OnceLock<Error>,
 }
 
 impl<'a> Pool<'a> {
     pub(super) fn new(context: &'a Context) -> Self {
-        Self { context, next: AtomicUsize::new(0), failure: OnceLock::new() }
+        Self { context, failure: OnceLock::new() }
     }
 
-    /// Has the workers take tasks `0..tasks` in order. Gives the first failure, once all have stopped.
+    /// Has the workers take tasks `0..tasks`, as [`Shares`] deals them. Gives the first failure, once all have stopped.
     pub(super) fn run<W: Send>(
         self,
         workers: &mut [W],
         tasks: usize,
         run: impl Fn(&mut W, usize, &Self) -> Result<()> + Sync,
     ) -> Result<()> {
+        let (pool, run, shares) = (&self, &run, &Mutex::new(Shares::new(tasks, workers.len())));
         std::thread::scope(|threads| {
-            for worker in workers {
-                threads.spawn(inherit(|| {
-                    let mut turns =
-                        std::iter::repeat_with(|| self.next.fetch_add(1, Relaxed)).take_while(|&task| task < tasks);
+            for (number, worker) in workers.iter_mut().enumerate() {
+                threads.spawn(inherit(move || {
+                    let mut turns = std::iter::from_fn(|| shares.lock().next(number));
                     if let Err(failure) =
-                        turns.try_for_each(|task| self.check().and_then(|()| guarded(|| run(worker, task, &self))))
+                        turns.try_for_each(|task| pool.check().and_then(|()| guarded(|| run(worker, task, pool))))
                     {
-                        self.failure.get_or_init(|| failure);
+                        pool.failure.get_or_init(|| failure);
                     }
                 }));
             }
@@ -46,12 +47,50 @@ impl<'a> Pool<'a> {
     }
 }
 
+/// The tasks that each worker has left. They follow one another, since neighbouring files hold the same sessions:
+/// a session that only one worker meets is parsed and stored once.
+struct Shares(Vec<Range<usize>>);
+
+impl Shares {
+    fn new(tasks: usize, workers: usize) -> Self {
+        let border = |worker: usize| (tasks * worker).div_ceil(workers);
+        Self((0..workers).map(|worker| border(worker)..border(worker + 1)).collect())
+    }
+
+    /// A worker that has run out takes the later half of the largest share.
+    fn next(&mut self, worker: usize) -> Option<usize> {
+        if self.0[worker].is_empty() {
+            let largest = self.0.iter_mut().max_by_key(|share| share.len())?;
+            let middle = largest.start + largest.len() / 2;
+            self.0[worker] = middle..std::mem::replace(&mut largest.end, middle);
+        }
+        self.0[worker].next()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
     use super::*;
     use crate::engine::SystemClock;
+
+    #[test]
+    fn each_task_is_dealt_once_and_no_worker_stops_while_one_is_left() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for (tasks, workers) in (0..40).flat_map(|tasks| (1..6).map(move |workers| (tasks, workers))) {
+            let mut shares = Shares::new(tasks, workers);
+            let mut dealt: Vec<_> = std::iter::from_fn(|| shares.next(rng.usize(..workers))).collect();
+            dealt.sort_unstable();
+            assert_eq!(dealt, Vec::from_iter(0..tasks), "{workers} workers");
+        }
+    }
+
+    #[test]
+    fn a_worker_keeps_to_neighbours() {
+        let mut shares = Shares::new(10, 2);
+        assert_eq!([0, 1, 1, 1, 1, 1, 1, 0, 1].map(|worker| shares.next(worker).unwrap()), [0, 5, 6, 7, 8, 9, 3, 1, 4]);
+    }
 
     #[test]
     fn a_task_that_panics_fails_the_run_with_its_message() {
