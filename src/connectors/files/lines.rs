@@ -81,10 +81,8 @@ impl Folder {
 
     fn begin(&self) -> Result<Box<dyn Draft>> {
         let mut draft = self.store.draft(&self.next_name()?)?;
-        // A stream's files are short, and their readers follow closely.
-        if !self.live {
-            draft.skip_cache();
-        }
+        // A stream's files are long enough for this to matter only while it catches up.
+        draft.skip_cache();
         Ok(draft)
     }
 
