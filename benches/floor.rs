@@ -1,9 +1,9 @@
 //! The floor under any replay: the time merely to read and inflate an archive, on all cores.
 //!
-//! `cargo bench --bench floor -- ARCHIVE` prints a line of `LIBRARY SECONDS PLAIN_BYTES` for each of
-//! the two fastest inflaters. Every file must be one gzip member, as `scripts/make-heartbeats` writes.
+//! `cargo bench --bench floor -- ARCHIVE` prints a line of `LIBRARY SECONDS PLAIN_BYTES` for Systole's
+//! inflater and the two fastest libraries. Every file must be one gzip member, as `scripts/make-heartbeats` writes.
 
-#[path = "../src/connectors/gzip/inflate.rs"]
+#[path = "../src/connectors/gzip/inflate/mod.rs"]
 mod inflate;
 
 use std::fs::{self, File};
@@ -15,6 +15,7 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use isal_sys::igzip_lib as isal;
 
 /// Inflates a file with the help of a buffer that the thread keeps, and gives the plain size.
 type Inflate = fn(&Path, &mut Vec<u8>) -> Result<u64>;
@@ -30,13 +31,17 @@ fn main() -> Result<()> {
     files.sort_by(|a, b| b.cmp(a));
 
     let mut sizes = Vec::new();
-    for (library, inflate) in [("ISA-L", with_isal as Inflate), ("libdeflate", with_libdeflate)] {
+    for (library, inflate) in [("Systole", with_ours as Inflate), ("ISA-L", with_isal), ("libdeflate", with_libdeflate)]
+    {
         let start = Instant::now();
         let plain = on_all_cores(&files, inflate)?;
         println!("{library} {:.4} {plain}", start.elapsed().as_secs_f64());
         sizes.push(plain);
     }
-    ensure!(sizes[0] == sizes[1], "the libraries disagree on the size: some file has several members");
+    ensure!(
+        sizes.iter().all(|size| *size == sizes[0]),
+        "the libraries disagree on the size: some file has several members"
+    );
     Ok(())
 }
 
@@ -71,7 +76,7 @@ fn on_all_cores(files: &[(u64, PathBuf)], inflate: Inflate) -> Result<u64> {
     })
 }
 
-fn with_isal(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
+fn with_ours(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
     buffer.resize(256 << 10, 0);
     let mut reader = inflate::Inflater::new(File::open(path)?);
     let mut plain = 0;
@@ -81,6 +86,29 @@ fn with_isal(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
             made => plain += made as u64,
         }
     }
+}
+
+fn with_isal(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
+    buffer.resize(384 << 10, 0);
+    let ((stored, room), mut file, mut plain) = (buffer.split_at_mut(128 << 10), File::open(path)?, 0);
+    // SAFETY: a C struct of integers and raw pointers, for which zero is a valid value.
+    let mut state: Box<isal::inflate_state> = unsafe { Box::new_zeroed().assume_init() };
+    // SAFETY: the pointer is to a live struct of the right type.
+    unsafe { isal::isal_inflate_init(&mut *state) };
+    state.crc_flag = isal::ISAL_GZIP;
+    while state.block_state != isal::isal_block_state_ISAL_BLOCK_FINISH {
+        if state.avail_in == 0 {
+            (state.avail_in, state.next_in) = (file.read(stored)? as u32, stored.as_mut_ptr());
+        }
+        let offered = state.avail_in;
+        (state.next_out, state.avail_out) = (room.as_mut_ptr(), room.len() as u32);
+        // SAFETY: the state is initialised, and its two buffers are valid for the lengths given.
+        let code = unsafe { isal::isal_inflate(&mut *state) };
+        let made = room.len() as u64 - u64::from(state.avail_out);
+        ensure!(code >= 0 && (offered > 0 || made > 0), "it is damaged or cut short");
+        plain += made;
+    }
+    Ok(plain)
 }
 
 fn with_libdeflate(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {

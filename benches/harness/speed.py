@@ -69,6 +69,7 @@ def describe_floor(program: Path, source: Path, runs: int, backfill: Timing) -> 
         for library, seconds, plain in map(str.split, measure([program, source]).stdout.splitlines()):
             times[library].append(float(seconds))
             plain_bytes = int(plain)
-    best, fastest = min((statistics.median(seconds), library) for library, seconds in times.items())
-    return (f"{best:.2f} s merely to inflate the {plain_bytes / 1e6:,.0f} MB on all cores, with {fastest}; "
+    medians = {library: statistics.median(seconds) for library, seconds in times.items()}
+    best, each = min(medians.values()), ", ".join(f"{library} {seconds:.2f} s" for library, seconds in medians.items())
+    return (f"{best:.2f} s merely to inflate the {plain_bytes / 1e6:,.0f} MB on all cores ({each}); "
             f"backfill takes {backfill.seconds / best:.1f} times that")

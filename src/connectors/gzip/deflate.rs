@@ -1,4 +1,4 @@
-//! A writer that makes one gzip member.
+//! A writer that makes one gzip member. ISA-L, which is the default, picks its vector code at run time.
 
 use std::io::{self, Write};
 use std::str::FromStr;
