@@ -236,12 +236,12 @@ fn a_run_killed_while_it_uploads_or_publishes_is_safe_to_run_again() {
 fn a_run_killed_while_it_writes_local_files_is_safe_to_run_again() {
     let bucket = Bucket::fresh();
     for command in ["sort -D targetEndpoint=out", "backfill -D intervalLength=1 -D intervalStatsEndpoint=out"] {
-        // The upload of its dead letter is where the run can be stopped, with its files written.
+        // Its dead letter is published first, so there the run can be stopped with every worker's files written.
         let line =
             format!("{command} -D sourceEndpoint=in -D deadLetterEndpoint={} -D spill.dir=spill", bucket.url("dead"));
         let sandbox = Sandbox::new();
         sandbox.write("in/beats", sessions(50, |_| None) + "broken\n");
-        let (sandbox, run, _proxy) = run_until(sandbox, &line, is_part, |_| None);
+        let (sandbox, run, _proxy) = run_until(sandbox, &line, is_completion, |_| None);
         run.signal(libc::SIGKILL);
         assert_eq!(run.wait().code, None);
         let left = files(sandbox.path("out"));
