@@ -35,15 +35,22 @@ impl Request {
     /// Passes the request on to another server on loopback, and gives its answer.
     pub fn forward(&self, port: u16) -> Reply {
         let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        // HTTP/1.0 has the answer end with the connection, and not come in chunks.
+        // HTTP/1.0 keeps the answer from coming in chunks.
         let mut head = format!("{} {} HTTP/1.0\r\n", self.method, self.target);
         head.extend(self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));
         stream.write_all(&[head.as_bytes(), b"\r\n", &self.body].concat()).unwrap();
         let mut reader = BufReader::new(stream);
         let (start, headers) = read_head(&mut reader).unwrap();
-        let mut body = Vec::new();
-        reader.read_to_end(&mut body).unwrap();
-        Reply { status: start[1].parse().unwrap(), headers, body }
+        let (status, mut body) = (start[1].parse().unwrap(), Vec::new());
+        // Now and then SeaweedFS leaves the connection open for minutes after its answer, so the end is waited for
+        // only where nothing else tells the length.
+        let length = match headers.get("content-length") {
+            _ if self.method == "HEAD" || matches!(status, 204 | 304) => 0,
+            Some(length) => length.parse().unwrap(),
+            None => u64::MAX,
+        };
+        reader.take(length).read_to_end(&mut body).unwrap();
+        Reply { status, headers, body }
     }
 }
 
