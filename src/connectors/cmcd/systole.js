@@ -6,6 +6,7 @@
   const MAX_RETRIES = 8;
   const PROMPT_MS = 500;
   const STALE_MS = 10000;
+  const RECOVERED_S = 10;
   const script = /** @type {HTMLScriptElement} */ (document.currentScript);
   const watches = new WeakMap();
   const gone = new Set();
@@ -80,6 +81,7 @@
 
   /** @param {HTMLVideoElement} video @param {Options} options @returns {Watch} */
   function start(video, options) {
+    const watchedAt = now();
     const sender = createSender(options);
     let view = createView();
     let host = "";
@@ -145,6 +147,13 @@
       view.draining = draining;
     }
 
+    function resume() {
+      begin();
+      // Only new data shows that the player has recovered.
+      if (view.failed && bufferEnd() > view.failed.bufferEnd) view.failed = undefined;
+      if (!view.failed) change("p");
+    }
+
     function setHost(name = "") {
       if (name === host) return;
       host = name;
@@ -191,13 +200,11 @@
         begin(waited ? Math.min(view.loadAt || time, time) : time);
         if (!view.played && !view.failed) change("s");
       },
-      playing() {
-        begin();
-        // Only new data shows that the player has recovered.
-        if (view.failed && bufferEnd() > view.failed.bufferEnd) view.failed = undefined;
-        if (!view.failed) change("p");
+      playing: resume,
+      timeupdate() {
+        if (view.played && underWay() && now() - view.loadAt > PROMPT_MS) begin();
+        if (view.failed && view.draining && video.currentTime > view.failed.bufferEnd + RECOVERED_S) resume();
       },
-      timeupdate: () => view.played && underWay() && now() - view.loadAt > PROMPT_MS && begin(),
       waiting: () => view.played && change(!view.failed && (video.seeking || view.state === "k") ? "k" : "r"),
       seeking: () => view.played && change(view.failed ? "r" : "k"),
       seeked: () => view.state === "k" && (video.paused ? change("a") : ready() && change("p")),
@@ -251,8 +258,8 @@
     }));
     resources.observe({ entryTypes: ["resource"] });
 
-    view.loadAt = now();
-    view.idleAt = loading() ? Infinity : ready() ? 0 : now();
+    view.loadAt = watchedAt;
+    view.idleAt = loading() ? Infinity : ready() ? 0 : watchedAt;
     view.played = underWay();
     readSource();
     const removers = [listen(video, onVideo), listen(window, onPage)];

@@ -55,7 +55,10 @@ interface View {
   played?: boolean;
   /** The code of a fatal error. One that comes while preloading is held until the wish to play. */
   error?: string;
-  /** Set from a fatal error until the player recovers, with the end of the buffer at the error, in seconds. */
+  /**
+   * Set from a fatal error until the player recovers, with the end of the buffer at the error, in seconds.
+   * Play that never stops has recovered once it is `RECOVERED_S` past that, as segments under way may still come.
+   */
   failed?: { bufferEnd: number };
   /** Whether the buffer still plays after a fatal error. A failed view sends nothing once it has stopped. */
   draining?: boolean;
