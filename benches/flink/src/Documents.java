@@ -40,7 +40,7 @@ final class Documents {
                 highestSeq = Math.max(highestSeq, next.hbseq);
             }
             describe(newest);
-            Metrics metrics = new Metrics(timelines, start, end, end - 1);
+            Metrics metrics = new Metrics(timelines, session.sst, start, end, end - 1);
             playTotal += metrics.play;
 
             json.writeStartObject();
@@ -76,7 +76,9 @@ final class Documents {
             json.writeNumberField("crd", metrics.connectionRebuffering);
             json.writeNumberField("rbr", metrics.ratio(metrics.rebuffering));
             json.writeNumberField("cirr", metrics.ratio(metrics.connectionRebuffering));
+            json.writeNumberField("stall_count", metrics.stalls);
         }
+        writeViewingTimes(metrics);
         json.writeNumberField("br", (double) metrics.bitrate);
         json.writeNumberField("bits", metrics.bitrate * metrics.play);
         if (metrics.frameRate > 0) json.writeNumberField("afps", (double) metrics.frameRate);
@@ -103,7 +105,7 @@ final class Documents {
     byte[] report(Session session, Timelines timelines) throws IOException {
         Heartbeat newest = session.newest();
         describe(newest);
-        Metrics metrics = new Metrics(timelines, session.sst, newest.time, newest.time);
+        Metrics metrics = new Metrics(timelines, session.sst, session.sst, newest.time, newest.time);
         String outcome = timelines.outcome();
         json.writeStartObject();
         json.writeStringField("report_id", newest.sid + "@" + newest.vid + "@" + session.sst);
@@ -116,6 +118,8 @@ final class Documents {
         json.writeNumberField("buffering_time", metrics.rebuffering);
         json.writeNumberField("connection_induced_rebuffering_time", metrics.connectionRebuffering);
         json.writeNumberField("interrupts", metrics.interrupts);
+        json.writeNumberField("stall_count", metrics.stalls);
+        writeViewingTimes(metrics);
         if (timelines.firstPlay == null) json.writeNumberField("average_bitrate", 0.0);
         else if (metrics.bitrate > 0) json.writeNumberField("average_bitrate", (double) metrics.bitrate);
         json.writeNumberField("video_restart_time", metrics.meanRestart());
@@ -126,6 +130,11 @@ final class Documents {
         json.writeNumberField("percentage_complete", newest.cl == 0 ? -1 : newest.pht * 100 / newest.cl);
         description.writeReportFields(json);
         return finish();
+    }
+
+    private void writeViewingTimes(Metrics metrics) throws IOException {
+        if (metrics.firstFrame >= 0) json.writeNumberField("first_frame_time", metrics.firstFrame);
+        json.writeNumberField("watched_time", metrics.watched);
     }
 
     private void writeErrorLists(Metrics metrics, boolean playbackFailure) throws IOException {

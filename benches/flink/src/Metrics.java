@@ -9,15 +9,17 @@ final class Metrics {
     private static final Comparator<ErrorKind> BY_CODE =
             Comparator.comparing(ErrorKind::code).thenComparing(ErrorKind::fatal);
 
-    long play, rebuffering, connectionRebuffering, restartTotal;
-    int restarts, interrupts;
+    long play, rebuffering, connectionRebuffering, restartTotal, watched;
+    int restarts, interrupts, stalls;
+    /** Negative if the window has none. */
+    final long firstFrame;
     /** Time-weighted means; 0 is no value. */
     final long bitrate, frameRate;
     final boolean holdsFirstPlay;
     final Map<ErrorKind, Integer> errors = new TreeMap<>(BY_CODE);
 
     /** Stretches are clipped to {@code [from, to)}; entries count up to {@code last}, which is included. */
-    Metrics(Timelines timelines, long from, long to, long last) {
+    Metrics(Timelines timelines, long sst, long from, long to, long last) {
         to = Math.min(to, timelines.horizon);
         Series state = timelines.state;
         for (int i = Math.max(0, state.indexAt(from)); i < state.size && state.times[i] <= last; i++) {
@@ -28,8 +30,19 @@ final class Metrics {
                 case CONNECTION_REBUFFERING -> { rebuffering += length; connectionRebuffering += length; }
                 case NOTHING -> { }
             }
-            if (state.times[i] >= from) countEntry(state, i);
+            if (state.times[i] >= from) {
+                countEntry(state, i);
+                if (timelines.beginsStall[i]) stalls++;
+            }
         }
+        long watchedFrom = Math.max(from, sst), watchedTo = Math.min(to, timelines.watchedUntil());
+        for (int i = state.indexAt(watchedFrom); watchedFrom < watchedTo; i++) {
+            long next = Math.min(state.endOf(i), watchedTo);
+            if (timelines.watching(i)) watched += next - watchedFrom;
+            watchedFrom = next;
+        }
+        Long playable = timelines.firstPlayable;
+        firstFrame = playable != null && from <= playable && playable <= last ? playable - sst : -1;
         bitrate = playableMean(timelines.bitrate, state, from, to);
         frameRate = playableMean(timelines.frameRate, state, from, to);
         holdsFirstPlay = timelines.firstPlay != null && from <= timelines.firstPlay && timelines.firstPlay <= last;

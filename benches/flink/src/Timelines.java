@@ -16,8 +16,10 @@ final class Timelines {
             Comparator.comparingLong(Fault::time).thenComparingInt(Fault::seq).thenComparing(Fault::code));
     /** The class of each state entry. */
     final Stretch[] stretches;
+    /** Whether each state entry is the first connection-induced rebuffering since the last playable entry. */
+    final boolean[] beginsStall;
     long horizon = Long.MIN_VALUE;
-    Long firstPlay, lastEnd;
+    Long firstPlay, firstPlayable, lastEnd;
 
     Timelines(List<Heartbeat> accepted) {
         List<Heartbeat> bySeq = new ArrayList<>(accepted);
@@ -25,6 +27,7 @@ final class Timelines {
         bySeq.forEach(this::apply);
         if (state.size > 0) horizon = Math.max(horizon, state.times[state.size - 1]);
         stretches = new Stretch[state.size];
+        beginsStall = new boolean[state.size];
         classify();
     }
 
@@ -46,7 +49,7 @@ final class Timelines {
 
     /** One pass forward, carrying what "going back" would find. */
     private void classify() {
-        boolean stalled = false, seekOrAdInduced = false;
+        boolean stalled = false, seekOrAdInduced = false, stallCounted = false;
         for (int i = 0; i < state.size; i++) {
             int ps = state.values[i];
             if (ps == PLAY && firstPlay == null) firstPlay = state.times[i];
@@ -56,6 +59,13 @@ final class Timelines {
                 case SEEK_COMPLETE, AD_END, BREAK_END -> stalled ? Stretch.REBUFFERING : Stretch.NOTHING;
                 default -> Stretch.NOTHING;
             };
+            if (playable(ps)) {
+                if (firstPlayable == null) firstPlayable = state.times[i];
+                stallCounted = false;
+            } else if (stretches[i] == Stretch.CONNECTION_REBUFFERING && !stallCounted) {
+                beginsStall[i] = true;
+                stallCounted = true;
+            }
             if (playable(ps) || buffering(ps)) stalled = ps == BUFFER_START;
             if (playable(ps) || seeking(ps)) seekOrAdInduced = seeking(ps) || ps == AD_END || ps == BREAK_END;
         }
@@ -78,6 +88,23 @@ final class Timelines {
             }
         }
         return vst < 0 ? -1 : vst > 600_000 ? -3 : vst;
+    }
+
+    /** The earliest of the horizon, the last end event and the first fatal error. */
+    long watchedUntil() {
+        long until = lastEnd == null ? horizon : Math.min(horizon, lastEnd);
+        for (Fault fault : faults) {
+            if (fault.fatal()) return Math.min(until, fault.time());
+        }
+        return until;
+    }
+
+    /** Whether the viewer is watching, or waiting to, from this state entry on. -1 is the time before the first. */
+    boolean watching(int index) {
+        if (index < 0) return true;
+        int ps = state.values[index];
+        if (firstPlay == null || state.times[index] < firstPlay) return ps != 2 && ps != 3 && ps != 5;
+        return playable(ps) || buffering(ps) || seeking(ps);
     }
 
     String outcome() {
