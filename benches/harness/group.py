@@ -15,7 +15,7 @@ from .process import CORES, MIB, Failure, clear, log, positive, print_table, ver
 from .systole import Systole
 
 LIMIT = 5
-# The sessions that are copied. All their heartbeats fit into what the broker keeps.
+# The sessions that are copied.
 ORIGINALS = 200
 
 
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
     endings = Batch(beat for beat in beats if beat.number == last.get(beat.session))
     clear(folder)
 
-    with servers.s3(folder) as store, broker.producing(args.work, "mock") as topic, receiver() as sink:
+    with servers.s3(folder) as store, broker.topic(args.work, folder) as topic, receiver() as sink:
         env = {"AWS_ENDPOINT_URL": store.url}
         settings = [*sink, f"sourceEndpoint={topic.endpoint}", "source.keyed=true", "kafka.group.id=bench",
                     "kafka.session.timeout.ms=6000", "kafka.heartbeat.interval.ms=500", "checkpointInterval=10000",
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     first, every = (statistics.median(column) for column in zip(*times, strict=True))
     print(f"\ngroup, {CORES} cores: a copy takes over {broker.PARTITIONS} partitions with {sessions:,} open sessions, "
           f"in {size / MIB:,.0f} MiB of checkpoints on SeaweedFS,\nfrom one that was killed. The broker is "
-          f"librdkafka's mock cluster. Medians of {len(times)}, as /metrics shows them.\n")
+          f"Apache Kafka. Medians of {len(times)}, as /metrics shows them.\n")
     print_table([("From the assignment to", "Measured", f"Under {LIMIT} s"),
                  ("The first accepted heartbeat", f"{first:.2f} s", verdict(first < LIMIT)),
                  ("The waiting heartbeats of every partition", f"{every:.2f} s", verdict(every < LIMIT))])

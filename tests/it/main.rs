@@ -16,6 +16,7 @@ mod firehose;
 mod formats;
 mod group;
 mod inputs;
+mod kafka;
 mod library;
 mod live;
 mod manual;

@@ -1,4 +1,4 @@
-"""The test servers' Kafka broker, with one topic and a producer. Both are installed if they are missing."""
+"""Apache Kafka, with one topic and a producer. Both are installed if they are missing."""
 
 import subprocess
 from collections.abc import Iterator
@@ -12,6 +12,8 @@ from .servers import free_port, server
 CLIENT_VERSION = "2.16.1"
 TOPIC = "heartbeats"
 PARTITIONS = 4
+# The tests' options favour a quick start. With these, the broker takes less of the cores that it shares.
+JVM_OPTIONS = "-Xmx1g -XX:+UseSerialGC"
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,14 @@ class Topic:
 def topic(work: Path, folder: Path, rate: int = 0) -> Iterator[Topic]:
     """`rate` is the producer's, in messages a second; 0 is as fast as it can."""
     port = free_port()
-    arguments = ["start", "--data-dir", "broker", "--host", "127.0.0.1", "--only", "kafka", "--kafka-port", str(port)]
-    with server("kafka", folder, port, arguments), producing(work, f"127.0.0.1:{port}", rate) as created:
+    with (server("kafka", folder, port, ["broker", str(port), str(free_port())], {"KAFKA_OPTS": JVM_OPTIONS}),
+          producing(work, f"127.0.0.1:{port}", rate) as created):
         yield created
 
 
 @contextmanager
 def producing(work: Path, broker: str, rate: int = 0) -> Iterator[Topic]:
-    """A topic on the broker at this address, or on `mock`, which keeps 5 MB of each partition."""
+    """A topic on the broker at this address."""
     command = [install(work, "confluent-kafka", CLIENT_VERSION), ROOT / "benches/kafka/produce"]
     with subprocess.Popen([*command, broker, TOPIC, str(PARTITIONS), str(rate)],
                           stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as producer:

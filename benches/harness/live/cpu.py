@@ -3,7 +3,6 @@
 import argparse
 import json
 import shutil
-import signal
 import statistics
 from dataclasses import replace
 from pathlib import Path
@@ -16,9 +15,7 @@ from .service import READ, Report, stats
 
 LIMIT = 2
 CHECKPOINT_SECONDS = 10
-# The broker answers a fetch with its whole backlog, and a client takes 100 MB. An object has at most 32.
-OBJECTS_A_ROUND = 2
-# The broker keeps about 3 KB of memory for each message, so only the archive's first objects are taken.
+# The archive's first objects are enough for a steady figure. Each has at most 32 MB.
 OBJECTS = 40
 
 
@@ -45,16 +42,10 @@ def run(systole: Systole, args: argparse.Namespace) -> Report:
     clear(folder)
     with broker.topic(args.work, folder) as topic:
         settings += [f"sourceEndpoint={topic.endpoint}", f"checkpointInterval={CHECKPOINT_SECONDS * 1000}"]
-        objects, sent = files_under(source), 0
-        rounds = [objects[at:at + OBJECTS_A_ROUND] for at in range(0, len(objects), OBJECTS_A_ROUND)]
+        # The backlog is made first, so that the job drains one and does not follow the producer.
+        sent = sum(topic.send(path)[0] for path in files_under(source))
         with stats(systole, folder, settings, "--summary", summary) as job:
-            job.reach("ready", 1)
-            for paths in rounds:
-                # It sleeps while the backlog is made, so that it drains one and does not follow the producer.
-                job.process.send_signal(signal.SIGSTOP)
-                sent += sum(topic.send(path)[0] for path in paths)
-                job.process.send_signal(signal.SIGCONT)
-                job.reach(READ, sent, every=0.05)
+            job.reach(READ, sent, every=0.05)
             seconds = job.stop()
         counts = json.loads(summary.read_text())
         with stats(systole, folder, settings, "--drain") as job:
@@ -69,7 +60,7 @@ def run(systole: Systole, args: argparse.Namespace) -> Report:
             ("Kafka", f"{seconds:.2f} s", f"{seconds / heartbeats * 1e6:.2f} µs", "")]
     rows += [(name.capitalize(), f"{other:.2f} s", f"{other / heartbeats * 1e6:.2f} µs",
               f"{seconds / other:.2f}x {verdict(seconds / other <= LIMIT)}") for name, other in on_files.items()]
-    return ((f"{heartbeats:,} heartbeats, in {len(rounds)} rounds through {broker.PARTITIONS} partitions, with "
+    return ((f"{heartbeats:,} heartbeats, as one backlog in {broker.PARTITIONS} partitions, with "
              f"{counts['checkpoints']} checkpoints.\nUser and system time of whole processes: for files the median of "
              f"{args.runs}, for Kafka one run and the --drain that closes its sessions.\nThe {len(expected[0]):,} "
              f"final documents and {len(expected[1]):,} reports equal those from the archive."), rows)

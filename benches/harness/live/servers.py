@@ -35,12 +35,13 @@ class Server:
 
 
 @contextmanager
-def server(tool: str, folder: Path, port: int, arguments: Sequence[str]) -> Iterator[Server]:
+def server(tool: str, folder: Path, port: int, arguments: Sequence[str],
+           variables: Mapping[str, str] | None = None) -> Iterator[Server]:
     """Runs a server in `folder`, and gives it once it listens on `port`."""
     measure([ROOT / "scripts/test-servers", tool])
     tools = Path(os.environ.get("SYSTOLE_TEST_TOOLS") or ROOT / "target/test-tools").resolve()
     log = folder / f"{tool}.log"
-    env = {"HOME": str(folder), "PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true"}
+    env = {"HOME": str(folder), "PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true", **(variables or {})}
     with log.open("wb") as output, subprocess.Popen([tools / tool / "start", *arguments], cwd=folder, env=env,
                                                     stdout=output, stderr=output) as process:
         try:

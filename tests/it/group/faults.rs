@@ -15,7 +15,7 @@ use crate::support::aws::Bucket;
 use crate::support::feed::{Feed, PARTITIONS};
 use crate::support::job::Job;
 use crate::support::live::{Live, MINUTE, Service, settled};
-use crate::support::streams::{self, Mock};
+use crate::support::streams::Kafka;
 use crate::support::stub::{Reply, Stub};
 use crate::support::{Sandbox, arrivals, case, parse_lines, servers};
 
@@ -35,8 +35,8 @@ fn three_copies(index: &str, keyed: bool) {
     let (archive, cdn_map) = (case("input"), case("input/_cdn.csv"));
     let backfill = Job::backfill(&archive).set("intervalLength", "1,5").set("cdn.map.location", &cdn_map).run();
     let (arrivals, expected) = (arrivals::read(Path::new(&archive)), backfill.results());
-    let (mock, bucket) = (Mock::start(&["in", "shared"], PARTITIONS), Bucket::fresh());
-    let job = in_group(Live::new(Sandbox::new().env("AWS_ENDPOINT_URL", &servers::s3().url()), mock.endpoint("in")))
+    let (kafka, bucket) = (Kafka::with_topics(&["in", "shared"], PARTITIONS), Bucket::fresh());
+    let job = in_group(Live::new(Sandbox::new().env("AWS_ENDPOINT_URL", &servers::s3().url()), kafka.endpoint("in")))
         .set("intervalLength", "1,5")
         .set("cdn.map.location", &cdn_map)
         .set("checkpointEndpoint", bucket.url("checkpoints"))
@@ -48,8 +48,8 @@ fn three_copies(index: &str, keyed: bool) {
         .set("es.username", "test")
         .set("es.password", "test");
     let job =
-        if keyed { job.set("source.keyed", true) } else { job.set("repartitionEndpoint", mock.endpoint("shared")) };
-    let feed = Feed { job: &job, producer: &mock.producer, topic: "in", keyed, origin: job.now() - arrivals[0].time };
+        if keyed { job.set("source.keyed", true) } else { job.set("repartitionEndpoint", kafka.endpoint("shared")) };
+    let feed = Feed { job: &job, producer: &kafka.producer, topic: "in", keyed, origin: job.now() - arrivals[0].time };
     let (mut shares, mut rng) = (arrivals.chunks(arrivals.len().div_ceil(6)), Rng::with_seed(1));
     // Sends the next sixth of the archive over some seconds, and has `event` happen meanwhile.
     let mut amid_records = |seconds, event: &dyn Fn()| {
@@ -93,14 +93,14 @@ fn three_copies(index: &str, keyed: bool) {
 
 #[test]
 fn a_copy_stays_in_the_group_while_its_sink_is_down() {
-    let (mock, down) = (Mock::start(&["in"], 1), Arc::new(AtomicBool::new(true)));
+    let (kafka, down) = (Kafka::with_topics(&["in"], 1), Arc::new(AtomicBool::new(true)));
     let is_down = down.clone();
     let index = Stub::start(move |request| {
         let items = vec![r#"{"index":{"status":201}}"#; request.body.split(|&byte| byte == b'\n').count() / 2];
         let status = if request.method == "POST" && is_down.load(SeqCst) { 503 } else { 200 };
         Reply::new(status, format!(r#"{{"items":[{}]}}"#, items.join(",")))
     });
-    let job = in_group(Live::new(Sandbox::new(), mock.endpoint("in")))
+    let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in")))
         .set("source.keyed", true)
         .set("kafka.max.poll.interval.ms", 6000)
         .set("intervalStatsEndpoint", format!("es://127.0.0.1:{}", index.port))
@@ -111,7 +111,7 @@ fn a_copy_stays_in_the_group_while_its_sink_is_down() {
     // Records go on coming, until none has been read for longer than the group waits for a poll.
     let mut last_read = (None, Instant::now());
     copy.until("the reader to be held up", || {
-        streams::send(&mock.producer, "in", messages(sent..sent + 1, 0..1, job.now()));
+        kafka.send("in", messages(sent..sent + 1, 0..1, job.now()));
         sent += 1;
         let read = copy.metric("records_read_total", &[]);
         last_read = if read == last_read.0 { last_read } else { (read, Instant::now()) };

@@ -1,7 +1,4 @@
 //! Copies of `stats` that share a topic.
-//!
-//! A group of several needs the mock cluster. noida-db serves a group of one, and can grow a topic
-//! and look a time up.
 
 mod faults;
 mod moves;

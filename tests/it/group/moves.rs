@@ -9,7 +9,7 @@ use super::{await_shares, in_group};
 use crate::streams::{SESSIONS, assert_like_backfill, beats, messages, output, rounds};
 use crate::support::aws::Bucket;
 use crate::support::live::{Live, Service};
-use crate::support::streams::{Kafka, Kinesis, Mock};
+use crate::support::streams::{Kafka, Kinesis};
 use crate::support::{Sandbox, files, servers};
 
 const FENCED: &str = "another copy of this job is using the checkpoints";
@@ -79,7 +79,7 @@ fn input_that_is_not_keyed_is_turned_away_while_the_job_goes_on_and_moves_in_by_
 
 #[test]
 fn kinesis_moves_in_with_its_checkpoints_copied_to_s3_and_a_drain_takes_the_job_from_the_group() {
-    let (kinesis, mock) = (Kinesis::start(), Mock::start(&["shared"], 2));
+    let (kinesis, kafka) = (Kinesis::start(), Kafka::with_topics(&["shared"], 2));
     kinesis.create("in");
     let job = Live::new(Sandbox::new().env("AWS_ENDPOINT_URL", &servers::s3().url()), "kinesis://in")
         .set("kpl.endpoint", kinesis.server.url());
@@ -93,7 +93,7 @@ fn kinesis_moves_in_with_its_checkpoints_copied_to_s3_and_a_drain_takes_the_job_
     }
 
     let job = in_group(job)
-        .set("repartitionEndpoint", mock.endpoint("shared"))
+        .set("repartitionEndpoint", kafka.endpoint("shared"))
         .set("checkpointEndpoint", bucket.url("job"))
         .set("checkpointInterval", 3_600_000);
     let copies = [job.spawn(&[]), job.spawn(&[])].map(Service::of);

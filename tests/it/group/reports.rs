@@ -5,16 +5,16 @@ use std::fs;
 use super::{await_shares, in_group};
 use crate::streams::{assert_like_backfill, messages, output, rounds};
 use crate::support::live::{Live, Service};
-use crate::support::streams::{self, Kafka, Mock};
+use crate::support::streams::Kafka;
 use crate::support::{Sandbox, files};
 
 #[test]
 fn a_session_in_the_partitions_of_two_copies_is_reported() {
-    let mock = Mock::start(&["in"], 2);
-    let job = in_group(Live::new(Sandbox::new(), mock.endpoint("in"))).set("source.keyed", true);
+    let kafka = Kafka::with_topics(&["in"], 2);
+    let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in"))).set("source.keyed", true);
     let copies = [job.spawn(&[]), job.spawn(&[])].map(Service::of);
     await_shares(&[&copies[0], &copies[1]], 2);
-    streams::send(&mock.producer, "in", messages(0..1, 0..1, job.now()).chain(messages(1..2, 1..2, job.now()).take(1)));
+    kafka.send("in", messages(0..1, 0..1, job.now()).chain(messages(1..2, 1..2, job.now()).take(1)));
     copies[0].until("the report", || copies.iter().any(|copy| copy.metric("split_sessions", &[]) == Some(1.0)));
     let logs = copies.map(|copy| copy.stop().stderr).concat();
     assert!(logs.contains("not keyed by session") && logs.contains("one is in in-0 and in-1"), "{logs}");
@@ -43,9 +43,9 @@ fn a_partition_that_is_added_is_read_and_reported_with_the_sessions_that_it_spli
 
 #[test]
 fn a_damaged_partition_is_named_and_tried_again_while_the_other_goes_on() {
-    let mock = Mock::start(&["in"], 2);
-    let job = in_group(Live::new(Sandbox::new(), mock.endpoint("in"))).set("source.keyed", true);
-    streams::send(&mock.producer, "in", messages(0..2, 0..2, job.now()));
+    let kafka = Kafka::with_topics(&["in"], 2);
+    let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in"))).set("source.keyed", true);
+    kafka.send("in", messages(0..2, 0..2, job.now()));
     let copy = job.start(&[]);
     copy.reaches("records_read_total", &[], rounds(2));
     copy.stop();

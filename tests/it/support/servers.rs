@@ -151,7 +151,7 @@ pub fn opensearch() -> &'static Server {
 
 /// Starts a server that outlives the calling test. A static is never dropped, so its folder is
 /// removed at exit.
-fn until_exit(start: fn() -> Server) -> Server {
+pub fn until_exit(start: fn() -> Server) -> Server {
     static RUNNING: Mutex<Vec<(u32, PathBuf)>> = Mutex::new(Vec::new());
     static AT_EXIT: Once = Once::new();
     extern "C" fn stop_all() {

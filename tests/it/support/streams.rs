@@ -1,5 +1,6 @@
 //! Kafka and Kinesis servers, and a test's own way into them, apart from the code under test.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use aws_sdk_kinesis::primitives::Blob;
@@ -12,7 +13,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 
 use super::aws;
-use super::servers::{Server, eventually, free_port};
+use super::servers::{self, Server, eventually, free_port};
 
 pub const TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -20,23 +21,33 @@ pub fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-/// noida-db: a reimplementation of a Kafka broker. It drops records whose time stamps are old.
+/// The brokers that no test is using.
+static IDLE_BROKERS: Mutex<Vec<&'static Server>> = Mutex::new(Vec::new());
+
+/// An Apache Kafka broker without topics or groups, which one test has to itself.
+///
+/// A broker takes seconds to start, so it is emptied and lent to the next test.
 pub struct Kafka {
     pub producer: BaseProducer,
-    server: Server,
+    server: &'static Server,
 }
 
 impl Kafka {
     pub fn start() -> Self {
-        let server = Server::start("kafka", |command, _, port| {
-            command.args(["start", "--data-dir", "data", "--host", "127.0.0.1", "--only", "kafka"]);
-            command.args(["--kafka-port", &port.to_string()]);
-        });
-        Self { producer: config(&server).set("enable.idempotence", "true").create().unwrap(), server }
+        let server = take_idle_broker().unwrap_or_else(|| Box::leak(Box::new(servers::until_exit(start_broker))));
+        Self { producer: config(server).set("enable.idempotence", "true").create().unwrap(), server }
+    }
+
+    pub fn with_topics(topics: &[&str], partitions: i32) -> Self {
+        let kafka = Self::start();
+        for topic in topics {
+            kafka.create(topic, partitions);
+        }
+        kafka
     }
 
     pub fn config(&self) -> ClientConfig {
-        config(&self.server)
+        config(self.server)
     }
 
     pub fn endpoint(&self, topic: &str) -> String {
@@ -44,14 +55,15 @@ impl Kafka {
     }
 
     pub fn create(&self, topic: &str, partitions: i32) {
-        let topic = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
-        runtime().block_on(self.admin().create_topics([&topic], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        create_topic(self.server, topic, partitions);
     }
 
     /// Raises the number of partitions to `partitions`.
     pub fn grow(&self, topic: &str, partitions: usize) {
         let more = NewPartitions::new(topic, partitions);
-        runtime().block_on(self.admin().create_partitions([&more], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        let outcomes = runtime().block_on(admin(self.server).create_partitions([&more], &admin_options()));
+        outcomes.unwrap().remove(0).unwrap();
+        await_leaders(self.server, topic, partitions as i32);
         self.producer.client().fetch_metadata(Some(topic), TIMEOUT).unwrap();
     }
 
@@ -62,54 +74,115 @@ impl Kafka {
 
     /// The key and the record of each message of a partition.
     pub fn read(&self, topic: &str, partition: i32) -> Vec<(String, Value)> {
-        let (consumer, mut list) = (self.consumer("reader"), TopicPartitionList::new());
-        list.add_partition_offset(topic, partition, Offset::Beginning).unwrap();
-        consumer.assign(&list).unwrap();
-        let next = |_| {
-            let message = eventually("a message", || consumer.poll(Duration::from_millis(100))).unwrap();
-            let key = String::from_utf8(message.key().unwrap().to_vec()).unwrap();
-            (key, serde_json::from_slice(message.payload().unwrap()).unwrap())
-        };
-        (0..consumer.fetch_watermarks(topic, partition, TIMEOUT).unwrap().1).map(next).collect()
+        read(&self.config(), topic, partition)
     }
 
     pub fn committed(&self, group: &str, topic: &str, partition: i32) -> Offset {
         let mut list = TopicPartitionList::new();
         list.add_partition(topic, partition);
-        self.consumer(group).committed_offsets(list, TIMEOUT).unwrap().elements()[0].offset()
-    }
-
-    fn consumer(&self, group: &str) -> BaseConsumer {
-        self.config().set("group.id", group).set("enable.auto.commit", "false").create().unwrap()
-    }
-
-    fn admin(&self) -> AdminClient<DefaultClientContext> {
-        self.config().create().unwrap()
+        consumer(&self.config(), group).committed_offsets(list, TIMEOUT).unwrap().elements()[0].offset()
     }
 }
 
-fn config(server: &Server) -> ClientConfig {
+impl Drop for Kafka {
+    fn drop(&mut self) {
+        IDLE_BROKERS.lock().unwrap().push(self.server);
+    }
+}
+
+fn start_broker() -> Server {
+    let server = Server::start("kafka", |command, folder, port| {
+        command.arg(folder).args([port, free_port()].map(|port| port.to_string()));
+    });
+    await_broker(&server);
+    server
+}
+
+/// A broker listens before it can lead a partition.
+pub fn await_broker(server: &Server) {
+    let client = admin(server);
+    eventually("the broker to be registered", || {
+        let metadata = client.inner().fetch_metadata(None, TIMEOUT).ok()?;
+        (!metadata.brokers().is_empty()).then_some(())
+    });
+}
+
+/// An idle broker, emptied. One is passed over while a group on it still waits for a member that was killed.
+fn take_idle_broker() -> Option<&'static Server> {
+    let mut candidates = std::mem::take(&mut *IDLE_BROKERS.lock().unwrap());
+    let found = candidates.iter().position(|server| delete_groups(server)).map(|index| candidates.remove(index));
+    IDLE_BROKERS.lock().unwrap().extend(candidates);
+    found.inspect(|server| delete_topics(server, |name| !name.starts_with("__")))
+}
+
+/// Says whether every group is gone. One that has members cannot be deleted.
+fn delete_groups(server: &Server) -> bool {
+    let client = admin(server);
+    let groups = client.inner().fetch_group_list(None, TIMEOUT).unwrap();
+    let names: Vec<_> = groups.groups().iter().map(|group| group.name()).collect();
+    if names.is_empty() {
+        return true;
+    }
+    runtime().block_on(client.delete_groups(&names, &admin_options())).unwrap().iter().all(Result::is_ok)
+}
+
+fn delete_topics(server: &Server, is_doomed: impl Fn(&str) -> bool) {
+    let client = admin(server);
+    eventually("the topics to be deleted", || {
+        let metadata = client.inner().fetch_metadata(None, TIMEOUT).unwrap();
+        let names: Vec<_> = metadata.topics().iter().map(|topic| topic.name()).filter(|name| is_doomed(name)).collect();
+        if names.is_empty() {
+            return Some(());
+        }
+        runtime().block_on(client.delete_topics(&names, &admin_options())).unwrap();
+        None
+    });
+}
+
+pub fn create_topic(server: &Server, topic: &str, partitions: i32) {
+    let new_topic = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
+    runtime().block_on(admin(server).create_topics([&new_topic], &admin_options())).unwrap().remove(0).unwrap();
+    await_leaders(server, topic, partitions);
+}
+
+/// The controller answers before the broker has heard of a new partition.
+fn await_leaders(server: &Server, topic: &str, partitions: i32) {
+    let client = admin(server);
+    eventually("the partitions to have a leader", || {
+        let metadata = client.inner().fetch_metadata(Some(topic), TIMEOUT).ok()?;
+        let is_listed = metadata.topics()[0].partitions().len() == partitions as usize;
+        let answers = |partition| client.inner().fetch_watermarks(topic, partition, TIMEOUT).is_ok();
+        (is_listed && (0..partitions).all(answers)).then_some(())
+    });
+}
+
+fn admin(server: &Server) -> AdminClient<DefaultClientContext> {
+    config(server).create().unwrap()
+}
+
+fn admin_options() -> AdminOptions {
+    AdminOptions::new().request_timeout(Some(TIMEOUT)).operation_timeout(Some(TIMEOUT))
+}
+
+pub fn config(server: &Server) -> ClientConfig {
     ClientConfig::new().set("bootstrap.servers", format!("127.0.0.1:{}", server.port)).clone()
 }
 
-/// librdkafka's mock cluster, in this process. Unlike noida-db it shares a topic among the members
-/// of a group. It keeps 5 MB of a partition, and cannot look a time up.
-pub struct Mock {
-    pub producer: BaseProducer,
+fn consumer(config: &ClientConfig, group: &str) -> BaseConsumer {
+    config.clone().set("group.id", group).set("enable.auto.commit", "false").create().unwrap()
 }
 
-impl Mock {
-    pub fn start(topics: &[&str], partitions: i32) -> Self {
-        let producer: BaseProducer = ClientConfig::new().set("test.mock.num.brokers", "1").create().unwrap();
-        for topic in topics {
-            producer.client().mock_cluster().unwrap().create_topic(topic, partitions, 1).unwrap();
-        }
-        Self { producer }
-    }
-
-    pub fn endpoint(&self, topic: &str) -> String {
-        format!("kafka://{}/{topic}", self.producer.client().mock_cluster().unwrap().bootstrap_servers())
-    }
+/// As [`Kafka::read`], from any broker.
+pub fn read(config: &ClientConfig, topic: &str, partition: i32) -> Vec<(String, Value)> {
+    let (consumer, mut list) = (consumer(config, "reader"), TopicPartitionList::new());
+    list.add_partition_offset(topic, partition, Offset::Beginning).unwrap();
+    consumer.assign(&list).unwrap();
+    let next = |_| {
+        let message = eventually("a message", || consumer.poll(Duration::from_millis(100))).unwrap();
+        let key = String::from_utf8(message.key().unwrap().to_vec()).unwrap();
+        (key, serde_json::from_slice(message.payload().unwrap()).unwrap())
+    };
+    (0..consumer.fetch_watermarks(topic, partition, TIMEOUT).unwrap().1).map(next).collect()
 }
 
 /// As [`Kafka::send`], through a producer of the test's own.
