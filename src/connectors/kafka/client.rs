@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
@@ -118,11 +119,12 @@ impl Display for Topic {
 pub(super) struct Listener {
     topic: Topic,
     last: Mutex<Option<(RDKafkaErrorCode, String)>>,
+    log_lines: AtomicU64,
 }
 
 impl Listener {
     pub(super) fn new(topic: &Topic) -> Self {
-        Self { topic: topic.clone(), last: Mutex::default() }
+        Self { topic: topic.clone(), last: Mutex::default(), log_lines: AtomicU64::new(0) }
     }
 
     /// Why the last connection failed, or else `fallback`.
@@ -132,7 +134,12 @@ impl Listener {
 
     /// Whether a broker has turned down our credentials, or we its certificate.
     pub(super) fn refused(&self) -> bool {
-        matches!(*self.last.lock(), Some((RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SSL, _)))
+        self.last.lock().as_ref().is_some_and(|(code, reason)| is_refusal(*code, reason))
+    }
+
+    /// How many lines of the client's log it has taken.
+    pub(super) fn log_lines(&self) -> u64 {
+        self.log_lines.load(Relaxed)
     }
 
     pub(super) fn forget(&self) {
@@ -140,8 +147,14 @@ impl Listener {
     }
 }
 
+/// Under TLS 1.3 a broker turns down a client's certificate only after the handshake, by an alert.
+fn is_refusal(code: RDKafkaErrorCode, reason: &str) -> bool {
+    matches!(code, RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SSL) || reason.contains("SSL alert")
+}
+
 impl ClientContext for Listener {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.log_lines.fetch_add(1, Relaxed);
         let message = self.topic.redact(message.to_owned());
         // A failed connection comes as an error too, and one set of settings serves both kinds of client.
         if matches!(facility, "FAIL" | "CONFWARN") {
@@ -156,6 +169,8 @@ impl ClientContext for Listener {
     fn error(&self, error: KafkaError, reason: &str) {
         match error.rdkafka_error_code() {
             None | Some(RDKafkaErrorCode::AllBrokersDown | RDKafkaErrorCode::PartitionEOF) => {}
+            // A connection that is merely closed says less than the refusal before it.
+            Some(RDKafkaErrorCode::BrokerTransportFailure) if self.refused() => {}
             Some(code) => *self.last.lock() = Some((code, self.topic.redact(reason.to_owned()))),
         }
     }

@@ -148,7 +148,15 @@ impl Probe {
     }
 
     /// Passes the client's queued log lines and errors to its listener.
+    ///
+    /// Log lines come first, and a poll that has spent its time on those looks as if the queue were empty.
     fn listen(&self) {
-        while self.client.poll(Duration::from_millis(2)).is_some() {}
+        let (listener, deadline) = (self.client.context(), Instant::now() + TIMEOUT);
+        while Instant::now() < deadline {
+            let log_lines = listener.log_lines();
+            if self.client.poll(Duration::from_millis(2)).is_none() && listener.log_lines() == log_lines {
+                return;
+            }
+        }
     }
 }
