@@ -6,6 +6,7 @@
 pub(crate) mod archive;
 mod aws;
 mod checkpoints;
+pub(crate) mod cmcd;
 mod delivery;
 mod dummy;
 mod files;

@@ -1,0 +1,3 @@
+//! CMCD, the standard in which video players report.
+
+pub(crate) mod line;
