@@ -9,9 +9,10 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{cluster, help, manual, rcse, serve, sql, tables};
+use super::{cluster, collect, help, manual, rcse, serve, sql, tables};
 use crate::config::{Layers, Property};
 use crate::engine::{Error, Result};
+use crate::jobs::heartbeats::collect::TABLE as COLLECT;
 use crate::jobs::heartbeats::settings::{Job, table};
 use crate::jobs::taxi;
 use crate::service::settings::{TABLE as SERVE, sort_out};
@@ -75,6 +76,9 @@ pub(super) enum Command {
         #[arg(long)]
         drain: bool,
     },
+    /// Take the CMCD reports of video players over HTTP, and write them to Kafka, Kinesis or an archive
+    #[command(after_help = help::brief(collect::HELP), after_long_help = help::full(collect::HELP, &COLLECT))]
+    Collect(RunArguments),
     /// Run a SQL query on each window of a stream or of files, such as FIWARE notifications
     #[command(after_help = sql::help(false), after_long_help = sql::help(true))]
     Sql(super::pipeline::PipelineArguments),

@@ -5,7 +5,7 @@ use console::style;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{heartbeats, host, rcse, serve, sql, tables, taxi};
+use super::{collect, heartbeats, host, rcse, serve, sql, tables, taxi};
 use crate::engine::{Context, Error, Result};
 use crate::jobs;
 use crate::jobs::heartbeats::settings::Job;
@@ -16,6 +16,7 @@ pub(super) enum Checked {
     Sort,
     Stats,
     Backfill,
+    Collect,
     Sql,
     Taxi,
     Rcse,
@@ -37,6 +38,7 @@ pub(super) fn run(
     let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
     let fits_sql = || properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some());
     let command = command.or_else(|| fits_sql().then_some(Checked::Sql));
+    let command = command.or_else(|| collect::fits(properties).then_some(Checked::Collect));
     let command = command.or_else(|| tables::fits(properties).then_some(Checked::Load));
     let job = match command.or_else(|| fits_taxi().then_some(Checked::Taxi)) {
         Some(Checked::Sql) if dates.any() => return Err(Error::settings("`sql` takes no -s, -e or -t")),
@@ -55,6 +57,8 @@ pub(super) fn run(
         Some(Checked::Load) => return tables::check(terminal, properties),
         Some(Checked::Serve) if dates.any() => return Err(Error::settings("`serve` takes no -s, -e or -t")),
         Some(Checked::Serve) => return serve::check(terminal, properties.hosted()?),
+        Some(Checked::Collect) if dates.any() => return Err(Error::settings("`collect` takes no -s, -e or -t")),
+        Some(Checked::Collect) => return collect::check(terminal, properties),
         Some(Checked::Sort) => Some(Job::Sort),
         Some(Checked::Stats) => Some(Job::Stats),
         Some(Checked::Backfill) => Some(Job::Backfill),

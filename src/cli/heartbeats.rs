@@ -22,7 +22,13 @@ pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) 
     let file = arguments.summary.as_deref();
     let Some(streams) = task.streams() else { return job::run(terminal, &task, file) };
     file.map(summary::check_writable).transpose()?;
-    let stream = Stream { command: task.command(), streams, dead_letters: task.dead_letters(), drain };
+    let stream = Stream {
+        command: task.command(),
+        group: &streams.group,
+        http_address: streams.http_address,
+        dead_letters: task.dead_letters(),
+        drain,
+    };
     let (summary, open) = stream.run(terminal, |context, control| task.run(context, control))?;
     let summary = Summary { open_sessions: Some(open), drops_duplicates: true, outputs: task.outputs(), ..summary };
     terminal.print(summary.finish(file)?)

@@ -41,6 +41,7 @@ fn examples(job: Job) -> &'static str {
   systole stats -f app.json -g Reprocess
   systole stats -f app.json -g Live \\
     -D sourceEndpoint=kafka://localhost:9092/heartbeats
+  systole stats -f app.json -g Live -D sourceEndpoint=cmcd://0.0.0.0:8062
   systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 \\
     -D intervalStatsEndpoint=es://localhost:9200"
         }

@@ -19,6 +19,7 @@ pub(super) fn with_context<T>(work: impl FnOnce(&Context) -> Result<T>) -> Resul
 
 /// The same for a live job, which the first signal stops through `control`.
 pub(super) fn with_control<T>(control: &Control, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+    allow_many_files();
     host(Some(control.clone()), work)
 }
 
@@ -38,8 +39,8 @@ pub(super) fn properties<'a>(table: &Table, layers: &'a Layers) -> Properties<'a
     Properties::new(layers, &environment).warned(table)
 }
 
-/// Raises the limit of open files as far as it goes. A load holds one for each source file that it has to decode.
-#[cfg(feature = "sql")]
+/// Raises the limit of open files as far as it goes. A load holds one for each source file that it has to decode,
+/// and a receiver one for each connection.
 pub(super) fn allow_many_files() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: both calls are given a whole `rlimit` that outlives them. If one fails, the limit stays.

@@ -5,6 +5,7 @@ mod check;
 mod clock;
 #[cfg(feature = "sql")]
 mod cluster;
+mod collect;
 mod demo;
 mod heartbeats;
 mod help;
@@ -68,6 +69,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
         Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
         Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
+        Command::Collect(arguments) => collect::run(terminal, &arguments),
         Command::Sql(arguments) => sql::run(terminal, &arguments),
         Command::Taxi(arguments) => taxi::run(terminal, &arguments),
         Command::Rcse(arguments) => rcse::run(terminal, &arguments),

@@ -40,7 +40,14 @@ pub(super) fn run(
             Summary { outputs, ..Summary::of(command, context.metrics(), dead_letters, work) }.finish(file)
         })?);
     };
-    let (summary, open) = Stream { command, streams, dead_letters, drain: arguments.drain }.run(terminal, work)?;
+    let stream = Stream {
+        command,
+        group: &streams.group,
+        http_address: streams.http_address,
+        dead_letters,
+        drain: arguments.drain,
+    };
+    let (summary, open) = stream.run(terminal, work)?;
     terminal.print(Summary { outputs, open_keys: Some(open), ..summary }.finish(file)?)
 }
 

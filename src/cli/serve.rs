@@ -39,7 +39,6 @@ pub(super) fn host(
     let (settings, surroundings) = read(service)?;
     let Settings { address, replay_memory, .. } = settings;
     log_panics();
-    #[cfg(feature = "sql")]
     host::allow_many_files();
     host::with_context(|context| {
         let groups = Group::read_all(groups, surroundings, context.now())?;

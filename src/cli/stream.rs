@@ -1,5 +1,7 @@
 //! Runs one job on a stream, with its health and metrics.
 
+use std::net::SocketAddr;
+
 use super::summary::Summary;
 use super::terminal::Terminal;
 use super::{host, progress};
@@ -7,12 +9,13 @@ use crate::config::endpoint::Endpoint;
 use crate::engine::live::{Control, metric};
 use crate::engine::{Context, Error, ErrorKind, Result};
 use crate::service::{Jobs, Server};
-use crate::stream::settings::Streams;
 use crate::stream::table;
 
 pub(super) struct Stream<'a> {
     pub command: &'static str,
-    pub streams: &'a Streams,
+    /// The job's name in metrics.
+    pub group: &'a str,
+    pub http_address: SocketAddr,
     pub dead_letters: Option<&'a Endpoint>,
     pub drain: bool,
 }
@@ -30,7 +33,7 @@ impl Stream<'_> {
         }
         host::with_control(&control, |context| {
             let summary = Summary::of(self.command, context.metrics(), self.dead_letters, || {
-                let _server = serve(context, &control, self.streams)?;
+                let _server = serve(context, &control, self.group, self.http_address)?;
                 match progress::during_live(terminal, context.metrics(), &control, || work(context, &control)) {
                     // It was stopped while it started, and the checkpoints are as it found them.
                     Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
@@ -43,9 +46,9 @@ impl Stream<'_> {
     }
 }
 
-fn serve(context: &Context, control: &Control, streams: &Streams) -> Result<Server> {
-    let (jobs, address) = (Jobs::default(), streams.http_address);
-    jobs.add(&streams.group, context, control);
+fn serve(context: &Context, control: &Control, group: &str, address: SocketAddr) -> Result<Server> {
+    let jobs = Jobs::default();
+    jobs.add(group, context, control);
     let server = Server::start(context.runtime(), address, &jobs).map_err(|cause| {
         let key = table::HTTP_ADDRESS.name;
         Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))

@@ -122,7 +122,7 @@ impl Summary {
             let by = match part.name {
                 FATES => "",
                 "dead_letters" => "_by_reason",
-                "control_commands" => "_by_outcome",
+                "control_commands" | "cmcd_requests" => "_by_outcome",
                 "source_retries" => "_by_source",
                 _ => "_by_sink",
             };

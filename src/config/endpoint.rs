@@ -38,6 +38,10 @@ pub(crate) enum Endpoint {
     Ngsi {
         address: String,
     },
+    /// Where reports of video players arrive: `host:port`.
+    Cmcd {
+        address: String,
+    },
     /// Where results are sent, a request for each. The path and the query may hold `{name}`.
     Http {
         url: String,
@@ -45,7 +49,17 @@ pub(crate) enum Endpoint {
 }
 
 impl Endpoint {
-    /// Like [`str::parse`], for a job that can also use `ngsi://`, `http://` and `https://`.
+    /// Like [`str::parse`], for a source that may also be `cmcd://`.
+    pub(crate) fn parse_with_cmcd(text: &str) -> Result<Self, String> {
+        match split_scheme(text.trim()) {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("cmcd") => {
+                listen_address("cmcd", rest, 8062).map(|address| Self::Cmcd { address })
+            }
+            _ => text.parse(),
+        }
+    }
+
+    /// Like [`str::parse`], for a job that can also use `cmcd://`, `ngsi://`, `http://` and `https://`.
     pub(crate) fn parse_any(text: &str) -> Result<Self, String> {
         let Some((scheme, rest)) = split_scheme(text.trim()) else { return text.parse() };
         match scheme.to_ascii_lowercase().as_str() {
@@ -54,9 +68,9 @@ impl Endpoint {
                      and write any other @ as %40"
                     .into())
             }
-            "ngsi" => ngsi(rest),
+            "ngsi" => listen_address("ngsi", rest, 8061).map(|address| Self::Ngsi { address }),
             scheme @ ("http" | "https") => http(scheme, rest),
-            _ => text.parse(),
+            _ => Self::parse_with_cmcd(text),
         }
     }
 }
@@ -87,6 +101,7 @@ impl FromStr for Endpoint {
             "dummy" => Ok(Self::Dummy),
             "hdfs" => Err("this job cannot use hdfs://; use s3://, or mount the file system and give its path".into()),
             "ngsi" => Err("ngsi:// cannot be used here; it is a source of `systole sql`".into()),
+            "cmcd" => Err("cmcd:// cannot be used here; it is the `sourceEndpoint` of `stats` or `collect`".into()),
             "http" => Err("http:// is no source or sink; for OpenSearch over HTTP write es://host:port".into()),
             "https" => Err("https:// is no source or sink; for OpenSearch over HTTPS write ess://host:port".into()),
             _ => Err(format!("{scheme}:// is not known; expected {ALLOWED}")),
@@ -191,12 +206,17 @@ fn opensearch(scheme: &str, rest: &str) -> Result<Endpoint, String> {
     }
 }
 
-fn ngsi(rest: &str) -> Result<Endpoint, String> {
+fn listen_address(scheme: &str, rest: &str, usual_port: u16) -> Result<String, String> {
     let rest = rest.trim_end_matches('/');
-    let (host, port) = rest.rsplit_once(':').filter(|_| !rest.ends_with(']')).unwrap_or((rest, "8061"));
-    match port.parse::<u16>() {
-        Ok(port) if is_host(host) => Ok(Endpoint::Ngsi { address: format!("{host}:{port}") }),
-        _ => Err("expected ngsi://host:port, with an address of this machine, such as 127.0.0.1 or 0.0.0.0".into()),
+    let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
+        Some((host, port)) => (host, port.parse()),
+        None => (rest, Ok(usual_port)),
+    };
+    match port {
+        Ok(port) if is_host(host) => Ok(format!("{host}:{port}")),
+        _ => {
+            Err(format!("expected {scheme}://host:port, with an address of this machine, such as 127.0.0.1 or 0.0.0.0"))
+        }
     }
 }
 
@@ -256,6 +276,7 @@ impl fmt::Display for Endpoint {
             Self::Kafka { brokers, topic } => write!(f, "kafka://{brokers}/{topic}"),
             Self::Dummy => f.write_str("dummy://"),
             Self::Ngsi { address } => write!(f, "ngsi://{address}"),
+            Self::Cmcd { address } => write!(f, "cmcd://{address}"),
             Self::Http { url } => f.write_str(url),
         }
     }
@@ -315,6 +336,7 @@ mod tests {
         for (text, shown) in [
             ("NGSI://0.0.0.0:9000/", "ngsi://0.0.0.0:9000"),
             ("ngsi://localhost", "ngsi://localhost:8061"),
+            ("CMCD://0.0.0.0/", "cmcd://0.0.0.0:8062"),
             ("ngsi://[::1]", "ngsi://[::1]:8061"),
             ("HTTP://orion:1026/v2/entities/{id}/attrs?type={t}", "http://orion:1026/v2/entities/{id}/attrs?type={t}"),
         ] {

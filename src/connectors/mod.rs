@@ -4,6 +4,7 @@
 //! on the I/O runtime.
 
 pub(crate) mod archive;
+mod archive_writer;
 mod aws;
 mod checkpoints;
 pub(crate) mod cmcd;
@@ -17,15 +18,18 @@ pub(crate) mod gzip;
 mod kafka;
 mod kinesis;
 pub(crate) mod lines;
+pub(crate) mod listener;
 pub(crate) mod ngsi;
 pub(crate) mod opensearch;
 pub(crate) mod packing;
+mod receiver;
 mod sqs;
 pub(crate) mod store;
 mod streams;
 mod task;
 #[cfg(test)]
 pub(crate) mod testing;
+mod throttle;
 mod watch;
 mod web;
 
@@ -60,6 +64,8 @@ pub(crate) struct SinkOptions {
     /// Whether the job runs until stopped. Then a failing service is tried for ever, staged files
     /// outlast a power cut, and files only ever accumulate.
     pub(crate) live: bool,
+    /// Whether records with one key may overtake each other, which lets Kinesis take them in one request.
+    pub(crate) any_order: bool,
     /// In a run on a cluster, the time in the name of the one file that this process writes.
     pub(crate) stamp: Option<i64>,
     pub(crate) opensearch: opensearch::Options,
@@ -199,7 +205,7 @@ impl Connectors {
                 Ok(Arc::new(KafkaSink::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, options)?))
             }
             Endpoint::Http { url } => self.deliver(Replier::new(url, &options.reply)?, options),
-            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } => Err(no_sink(endpoint)),
+            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => Err(no_sink(endpoint)),
         }
     }
 
@@ -237,7 +243,7 @@ impl Connectors {
                 let replier = Replier::new(url, &options.reply)?;
                 self.context.wait(async { replier.describe().await.map_err(failed) })
             }
-            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } => Err(no_sink(endpoint)),
+            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => Err(no_sink(endpoint)),
         }
     }
 }

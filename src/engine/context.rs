@@ -89,7 +89,7 @@ impl Context {
     }
 
     /// Counts a dead letter that is kept at `time`.
-    pub(super) fn note_dead_letter(&self, letter: &DeadLetter, time: i64) {
+    pub(crate) fn note_dead_letter(&self, letter: &DeadLetter, time: i64) {
         self.metrics.counter("dead_letters", &letter.reason).add(1);
         if let Some(witness) = &self.witness {
             witness(letter, time);

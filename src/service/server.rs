@@ -1,25 +1,26 @@
-//! The listener. Its connections are few and do not linger, since the jobs draw on the same file descriptors.
+//! The listener for health, metrics and the API.
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
-use axum::serve::Listener;
+use http::{Request, Response};
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper::service::Service as _;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-/// Further ones wait in the system's backlog.
+use crate::connectors::listener::{Connection, Connections, Handler, Listener, file_limit};
+use crate::engine::{Counter, Gauge};
+
+/// Beyond this, the connections that have been idle longest are closed.
 const MAX_CONNECTIONS: usize = 512;
 
-/// How long a connection may go without a request. It is above the minute for which load balancers keep one.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// The jobs draw on the same file descriptors, so connections get at most this part of them.
+const FILE_SHARE: usize = 8;
 
 /// Listens until it is dropped.
 pub(crate) struct Server {
@@ -34,8 +35,12 @@ impl Server {
         runtime.block_on(TcpListener::bind(address))
     }
 
-    pub fn with_routes(runtime: &Handle, listener: TcpListener, routes: Router) -> io::Result<Self> {
-        Ok(Self { address: listener.local_addr()?, task: runtime.spawn(accept(listener, routes)) })
+    pub fn with_routes(runtime: &Handle, socket: TcpListener, routes: Router) -> io::Result<Self> {
+        let address = socket.local_addr()?;
+        let limit = MAX_CONNECTIONS.min(file_limit() / FILE_SHARE);
+        let connections = Connections::new(limit, usize::MAX, Gauge::default(), Counter::default());
+        let listener = Listener { socket, http: http1::Builder::new(), tls: None, connections };
+        Ok(Self { address, task: runtime.spawn(listener.serve(Routes(TowerToHyperService::new(routes)))) })
     }
 }
 
@@ -45,17 +50,14 @@ impl Drop for Server {
     }
 }
 
-async fn accept(mut listener: TcpListener, routes: Router) {
-    let (room, mut http) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
-    while let Ok(place) = room.clone().acquire_owned().await {
-        // This waits out a failure to accept.
-        let (stream, _) = Listener::accept(&mut listener).await;
-        let _ = stream.set_nodelay(true);
-        let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(async move {
-            let _ = connection.await;
-            drop(place);
-        });
+struct Routes(TowerToHyperService<Router>);
+
+impl Handler for Routes {
+    type Body = axum::body::Body;
+
+    /// No request counts as busy, so not even slow ones can keep a health check out.
+    async fn answer(&self, request: Request<Incoming>, _connection: &Connection) -> Response<Self::Body> {
+        let Ok(response) = self.0.call(request).await;
+        response
     }
 }

@@ -6,19 +6,21 @@ use crate::config::{Environment, Layers, Properties, Property, choice};
 use crate::engine::live::Control;
 use crate::engine::{Context, ErrorKind, Result};
 use crate::jobs::heartbeats::settings::{Job, Work, table};
+use crate::jobs::heartbeats::{self, collect};
 #[cfg(feature = "sql")]
 use crate::jobs::rcse::{self, Regime};
 #[cfg(feature = "sql")]
 use crate::jobs::table_load;
+use crate::jobs::taxi;
 #[cfg(feature = "sql")]
 use crate::jobs::window_sql;
-use crate::jobs::{heartbeats, taxi};
 use crate::stream::settings::Streams;
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command {
     Heartbeats(Job),
+    Collect,
     Taxi,
     #[cfg(feature = "sql")]
     Rcse(&'static [Regime]),
@@ -32,6 +34,7 @@ const COMMANDS: &[(&str, Command)] = &[
     ("stats", Command::Heartbeats(Job::Stats)),
     ("sort", Command::Heartbeats(Job::Sort)),
     ("backfill", Command::Heartbeats(Job::Backfill)),
+    ("collect", Command::Collect),
     ("taxi", Command::Taxi),
     #[cfg(feature = "sql")]
     ("rcse", Command::Rcse(&Regime::ALL)),
@@ -63,6 +66,7 @@ impl Command {
     pub fn name(self) -> &'static str {
         match self {
             Self::Heartbeats(job) => job.table().command,
+            Self::Collect => collect::TABLE.command,
             Self::Taxi => taxi::settings::TABLE.command,
             #[cfg(feature = "sql")]
             Self::Rcse(_) => rcse::settings::table::RCSE.command,
@@ -76,7 +80,7 @@ impl Command {
     /// The properties that say which days a run is about. The first gives the first day.
     pub fn dates(self) -> &'static [Property] {
         match self {
-            Self::Heartbeats(Job::Stats) => &[],
+            Self::Heartbeats(Job::Stats) | Self::Collect => &[],
             #[cfg(feature = "sql")]
             Self::Sql => &[],
             Self::Heartbeats(_) => &[table::START_DATE, table::END_DATE],
@@ -117,6 +121,7 @@ pub(crate) struct Written {
 /// All that a run is told.
 pub(crate) enum Task {
     Heartbeats(Box<heartbeats::settings::Settings>),
+    Collect(Box<collect::Settings>),
     Taxi(Box<taxi::settings::Settings>),
     #[cfg(feature = "sql")]
     Rcse(Box<rcse::settings::Settings>),
@@ -136,6 +141,7 @@ impl Task {
                 heartbeats::run::vet(&settings)?;
                 Self::Heartbeats(settings.into())
             }
+            Command::Collect => Self::Collect(collect::Settings::read(&properties.warned(&collect::TABLE))?.into()),
             Command::Taxi => {
                 Self::Taxi(taxi::settings::Settings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into())
             }
@@ -161,6 +167,7 @@ impl Task {
     pub fn run(&self, context: &Context, control: &Control) -> Result<()> {
         let outcome = match self {
             Self::Heartbeats(settings) => heartbeats::run::run(context, control, settings),
+            Self::Collect(settings) => collect::run(context, control, settings),
             Self::Taxi(settings) => taxi::run::run(context, settings),
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => rcse::run(context, settings),
@@ -184,6 +191,7 @@ impl Task {
     ) -> Result<()> {
         match self {
             Self::Heartbeats(settings) => heartbeats::check::check(context, settings, report),
+            Self::Collect(settings) => collect::check(context, settings, report),
             Self::Taxi(settings) => taxi::run::check(context, settings, report),
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => rcse::check(context, settings, report),
@@ -197,6 +205,7 @@ impl Task {
     pub fn command(&self) -> &'static str {
         match self {
             Self::Heartbeats(settings) => settings.job.table().command,
+            Self::Collect(_) => Command::Collect.name(),
             Self::Taxi(_) => Command::Taxi.name(),
             #[cfg(feature = "sql")]
             Self::Load(_) => Command::Load.name(),
@@ -207,7 +216,12 @@ impl Task {
         }
     }
 
-    /// Where its checkpoints are. Only a stream has any.
+    /// Whether it runs until it is stopped.
+    pub fn is_stream(&self) -> bool {
+        self.streams().is_some() || matches!(self, Self::Collect(_))
+    }
+
+    /// Where its checkpoints are. Only a stream with state has any.
     pub fn checkpoints(&self) -> Option<&Location> {
         self.streams().map(|streams| &streams.checkpoints)
     }
@@ -225,6 +239,7 @@ impl Task {
     pub fn machine(&self) -> &Machine {
         match self {
             Self::Heartbeats(settings) => &settings.machine,
+            Self::Collect(settings) => &settings.machine,
             Self::Taxi(settings) => &settings.machine,
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => &settings.machine,
@@ -239,6 +254,7 @@ impl Task {
     pub fn dead_letters(&self) -> Option<&Endpoint> {
         Some(match self {
             Self::Heartbeats(settings) => &settings.dead_letters,
+            Self::Collect(settings) => &settings.dead_letters,
             Self::Taxi(settings) => &settings.dead_letters,
             #[cfg(feature = "sql")]
             Self::Rcse(settings) => &settings.dead_letters,
@@ -261,6 +277,7 @@ impl Task {
                 }
                 heartbeats::run::scope(settings)
             }
+            Self::Collect(_) => None,
             Self::Taxi(settings) => {
                 folders.push(resolve(&settings.target).to_string());
                 Some(taxi::run::scope(settings))
@@ -300,6 +317,7 @@ impl Task {
                     ("session reports", "reports", stats.reports.as_ref().map(ToString::to_string)),
                 ],
             },
+            Self::Collect(settings) => vec![("stored reports", "accepted", Some(settings.target.to_string()))],
             Self::Taxi(settings) => {
                 let file = |name| Some(settings.target.join(name).to_string());
                 vec![

@@ -25,6 +25,7 @@ pub(crate) fn identity(source: &Endpoint) -> String {
         Endpoint::Kafka { topic, .. } => format!("kafka://*/{topic}"),
         // The journal is what a position is in, whichever address fills it.
         Endpoint::Ngsi { .. } => "ngsi://*".into(),
+        Endpoint::Cmcd { .. } => "cmcd://*".into(),
         Endpoint::Files(folder) => plain(folder),
         other => other.to_string(),
     }

@@ -12,7 +12,7 @@ use crate::config::common::{self, Machine, record_sink};
 use crate::config::endpoint::{Endpoint, Location, resolve};
 use crate::config::{Properties, Property, Table};
 use crate::connectors::ngsi::{Mode, RECEIVER, REPLIER, ReceiverOptions, ReplyOptions};
-use crate::connectors::{Connectors, SinkOptions, StreamOptions, archive, opensearch};
+use crate::connectors::{Connectors, SinkOptions, StreamOptions, archive, cmcd, opensearch};
 use crate::engine::live::{Control, Live, OWNER, Options};
 use crate::engine::{Bounded, Budget, Context, Error, LiveOperator, Result, Sinks};
 
@@ -20,7 +20,17 @@ use crate::engine::{Bounded, Budget, Context, Error, LiveOperator, Result, Sinks
 pub(crate) const TABLE: Table = Table {
     command: "",
     default_groups: &[],
-    sections: &[table::GENERAL, table::TIME, table::STREAMS, RECEIVER, REPLIER, table::OPENSEARCH, table::SERVICES],
+    sections: &[
+        table::GENERAL,
+        table::TIME,
+        table::STREAMS,
+        RECEIVER,
+        REPLIER,
+        cmcd::COLLECTOR,
+        cmcd::JOURNAL,
+        table::OPENSEARCH,
+        table::SERVICES,
+    ],
     silent: &[],
     unused: &[],
     // One group serves the job and the command that subscribes it.
@@ -55,6 +65,7 @@ impl Pipeline {
         let (streams, mut services) =
             (Streams::read(properties, &table::CHECKPOINT_INTERVAL)?, Services::read(properties)?);
         let (mut receiver, mut ca) = (None, None);
+        let listens = matches!(source, Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. });
         if matches!(source, Endpoint::Ngsi { .. }) {
             let options = receiver.insert(ReceiverOptions::read(properties, &streams.checkpoints)?);
             if !reads_ngsi && properties.text(&Property::new("ngsi.mode", ""))?.is_none() {
@@ -65,7 +76,7 @@ impl Pipeline {
             Endpoint::Http { .. } => {
                 services.sinks.reply = ReplyOptions::read(properties)?;
                 // A receiver that ends with its job loses notifications.
-                services.sinks.reply.outlasts_denial = receiver.is_some();
+                services.sinks.reply.outlasts_denial = listens;
             }
             Endpoint::OpenSearch { .. } => {
                 services.sinks.opensearch = cluster(properties, &table::INDEX)?;
@@ -77,7 +88,7 @@ impl Pipeline {
             command,
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(2 * cores))?,
-            timing: Timing::read(properties, receiver.is_some())?,
+            timing: Timing::read(properties, listens)?,
             depends_on: BTreeMap::new(),
             watch: properties.get(&table::WATCH, boolean)?,
             source,
@@ -203,7 +214,7 @@ impl Pipeline {
             lag: self.timing.lag,
             event_time: self.timing.event_time(),
             keyed: false,
-            rewindable: !matches!(self.source, Endpoint::Sqs(_) | Endpoint::Ngsi { .. }),
+            rewindable: !matches!(self.source, Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. }),
             emit_interval: self.streams.emit_interval,
             flushes_are_staged: false,
             checkpoint_interval: self.streams.checkpoint_interval,
@@ -247,7 +258,7 @@ fn no_input(root: &Location) -> Error {
 pub(crate) fn source(text: &str) -> Result<Endpoint, String> {
     match Endpoint::parse_any(text)? {
         Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
-            Err("expected a path, file://, s3://, ngsi://, kafka://, kinesis:// or sqs://".into())
+            Err("expected a path, file://, s3://, ngsi://, cmcd://, kafka://, kinesis:// or sqs://".into())
         }
         endpoint => Ok(endpoint),
     }
@@ -255,9 +266,11 @@ pub(crate) fn source(text: &str) -> Result<Endpoint, String> {
 
 fn target(text: &str) -> Result<Endpoint, String> {
     match Endpoint::parse_any(text)? {
-        Endpoint::Sqs(_) | Endpoint::Ngsi { .. } => Err("expected a path, file://, s3://, http://, https://, es://, \
-                                                         ess://, kafka://, kinesis://, firehose:// or dummy://"
-            .into()),
+        Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => {
+            Err("expected a path, file://, s3://, http://, https://, es://, ess://, kafka://, kinesis://, firehose:// \
+                 or dummy://"
+                .into())
+        }
         endpoint => Ok(endpoint),
     }
 }

@@ -7,9 +7,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::table;
 use crate::config::common::{self, Machine, region};
-use crate::config::endpoint::Location;
+use crate::config::endpoint::{Endpoint, Location};
 use crate::config::{Properties, Property, choice};
-use crate::connectors::{Connectors, Retry, SinkOptions, StreamOptions, opensearch};
+use crate::connectors::{Connectors, Retry, SinkOptions, StreamOptions, cmcd, opensearch};
 use crate::engine::{Context, Result, Start};
 
 const HOUR: i64 = 3_600_000;
@@ -34,6 +34,8 @@ pub(crate) struct Streams {
     pub checkpoint_interval: Duration,
     pub emit_interval: Duration,
     pub http_address: SocketAddr,
+    /// Only if the source is `cmcd://`.
+    cmcd: Option<cmcd::SourceOptions>,
 }
 
 impl Streams {
@@ -42,16 +44,18 @@ impl Streams {
         let millis = |property: &Property, least: i64| {
             properties.integer(property, least..=MAX_SPAN).map(|millis| Duration::from_millis(millis as u64))
         };
-        let address = |text: &str| text.parse().map_err(|_| "expected an IP address and a port, as in 127.0.0.1:8081");
+        let checkpoints = checkpoints(properties)?;
+        let collects = matches!(properties.get(&table::SOURCE, Endpoint::parse_any), Ok(Endpoint::Cmcd { .. }));
         Ok(Self {
             group: properties.group().to_owned(),
             start: start(properties)?,
             watch_delay: millis(&table::WATCH_DELAY, 0)?,
             watch_interval: millis(&table::WATCH_INTERVAL, 1)?,
-            checkpoints: checkpoints(properties)?,
+            cmcd: collects.then(|| cmcd::SourceOptions::read(properties, &checkpoints)).transpose()?,
+            checkpoints,
             checkpoint_interval: positive_millis(properties, checkpoint_interval)?.unwrap_or(USUAL_CHECKPOINT_INTERVAL),
             emit_interval: millis(&table::EMIT_INTERVAL, 1)?,
-            http_address: properties.get(&table::HTTP_ADDRESS, address)?,
+            http_address: http_address(properties)?,
         })
     }
 
@@ -63,6 +67,7 @@ impl Streams {
             watch_delay: self.watch_delay,
             rescan: Some(self.watch_interval),
             ngsi: None,
+            cmcd: self.cmcd.clone(),
         }
     }
 }
@@ -91,6 +96,12 @@ impl Services {
         Connectors::new(context, self.region.as_deref(), machine.connector_memory(), machine.workers)
             .with_retry(self.sinks.retry)
     }
+}
+
+/// Where health and metrics are served.
+pub(crate) fn http_address(properties: &Properties<'_>) -> Result<SocketAddr> {
+    let address = |text: &str| text.parse().map_err(|_| "expected an IP address and a port, as in 127.0.0.1:8081");
+    properties.get(&table::HTTP_ADDRESS, address)
 }
 
 /// A time in ms, unless it is 0 or less.

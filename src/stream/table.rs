@@ -3,8 +3,8 @@
 use crate::config::{Property, common, section};
 
 section!(GENERAL, "General", {
-    SOURCE =
-        Property::new("sourceEndpoint", "files, s3://, ngsi://, kafka://, kinesis:// or sqs://").first_group_wins();
+    SOURCE = Property::new("sourceEndpoint", "files, s3://, ngsi://, cmcd://, kafka://, kinesis:// or sqs://")
+        .first_group_wins();
     TARGET =
         Property::new("targetEndpoint", "where results go: a folder, s3://, http(s)://, es://, kafka:// and so on");
     DEAD_LETTERS = common::DEAD_LETTERS;
@@ -16,7 +16,7 @@ section!(GENERAL, "General", {
 
 section!(TIME, "Time (spans are written as in 500ms, 10s, 5m, 1h or 1d)", {
     TIME_FIELD = Property::new("time.field", "where a record has its time; without it, the job goes by arrival");
-    TIME_LAG = Property::new("time.lag", "how far out of order a stream may be; else 2s, or 0 for arrival at ngsi://");
+    TIME_LAG = Property::new("time.lag", "how far out of order a stream may be; else 2s, or 0 for ngsi:// and cmcd://");
     TIME_AHEAD =
         Property::new("time.max.ahead", "a record further ahead of its arrival is a dead letter").default("1h");
     TIME_BEHIND = Property::new("time.max.behind", "event time moves on by itself, to stay this close to the clock");

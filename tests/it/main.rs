@@ -6,6 +6,7 @@ mod case;
 mod cli;
 #[cfg(feature = "sql")]
 mod cluster;
+mod collector;
 mod crash;
 mod dashboard;
 mod demo;

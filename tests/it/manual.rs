@@ -39,7 +39,8 @@ fn each_command_has_a_page_with_its_flags_and_properties() {
 /// The heartbeat commands and `sql` have such a test beside their definitions.
 #[test]
 fn the_docs_have_every_property_of_the_other_commands_with_its_default() {
-    let mut commands = vec![("taxi", "taxi"), ("serve", "service"), ("ngsi subscribe", "ngsi")];
+    let mut commands =
+        vec![("taxi", "taxi"), ("serve", "service"), ("ngsi subscribe", "ngsi"), ("collect", "collector")];
     if cfg!(feature = "sql") {
         commands.extend([("load", "tables"), ("table import", "tables")]);
     }

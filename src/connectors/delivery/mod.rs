@@ -133,6 +133,7 @@ pub(crate) fn sink<T: Transport>(
         context: context.clone(),
         retry: options.retry,
         live: options.live,
+        any_order: options.any_order,
         slots: Arc::new(Semaphore::new(in_flight)),
         health: Health::new(context, &options.name),
         delivered: counter("delivered"),
@@ -164,7 +165,8 @@ struct Delivery<T> {
 
 impl<T: Transport> Sink for Delivery<T> {
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
-        let limits = self.courier.transport.limits();
+        let mut limits = self.courier.transport.limits();
+        limits.ordered &= !self.courier.any_order;
         Ok(Box::new(Writer {
             courier: self.courier.clone(),
             packer: Packer::new(limits),
@@ -180,6 +182,7 @@ struct Courier<T> {
     transport: T,
     retry: Retry,
     live: bool,
+    any_order: bool,
     slots: Arc<Semaphore>,
     health: Health,
     delivered: Counter,

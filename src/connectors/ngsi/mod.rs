@@ -11,10 +11,9 @@ pub(crate) mod notification;
 mod receiver;
 mod replier;
 mod subscription;
-mod throttle;
 
 pub(crate) use receiver::options::{Mode, RECEIVER, ReceiverOptions};
-pub(crate) use receiver::{NgsiSource, check};
+pub(crate) use receiver::{check, listen};
 pub(super) use replier::Replier;
 pub(crate) use replier::options::{REPLIER, ReplyOptions};
 pub(crate) use subscription::options::{SHARED, SUBSCRIPTION, Subscription};

@@ -11,9 +11,10 @@ use std::time::Duration;
 pub(super) use outage::Outage;
 
 use super::Connectors;
+use super::cmcd;
 use super::kafka::{self, KafkaSource, Topic};
 use super::kinesis::{KinesisSource, Stream};
-use super::ngsi::{self, NgsiSource, ReceiverOptions};
+use super::ngsi::{self, ReceiverOptions};
 use super::sqs::{self, SqsSource};
 use super::watch::{self, WatchSource};
 use crate::config::endpoint::{Endpoint, Location};
@@ -34,6 +35,14 @@ pub(crate) struct StreamOptions {
     pub(crate) rescan: Option<Duration>,
     /// Without these, the job cannot read from `ngsi://`.
     pub(crate) ngsi: Option<ReceiverOptions>,
+    /// The same for `cmcd://`.
+    pub(crate) cmcd: Option<cmcd::SourceOptions>,
+}
+
+impl StreamOptions {
+    fn collector(&self, endpoint: &Endpoint) -> Result<&cmcd::SourceOptions> {
+        self.cmcd.as_ref().ok_or_else(|| no_source(endpoint))
+    }
 }
 
 impl Default for StreamOptions {
@@ -45,13 +54,14 @@ impl Default for StreamOptions {
             watch_delay: Duration::from_secs(900),
             rescan: Some(Duration::from_secs(1)),
             ngsi: None,
+            cmcd: None,
         }
     }
 }
 
 impl Connectors {
     /// A stream; a folder or an S3 prefix is watched. Nothing is reached before it is started,
-    /// but `ngsi://` listens from now on, since a broker sends nothing twice.
+    /// but `ngsi://` and `cmcd://` listen from now on, since a broker or a beacon sends nothing twice.
     pub(crate) fn stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<Box<dyn StreamSource>> {
         let (context, receiver) = (&self.context, || options.ngsi.as_ref().ok_or_else(|| no_source(endpoint)));
         Ok(match endpoint {
@@ -63,7 +73,8 @@ impl Connectors {
             }
             Endpoint::Sqs(name) => Box::new(SqsSource::new(context, self.aws()?, name)),
             Endpoint::Files(root) => Box::new(WatchSource::new(context, self.store(root)?, is_local(root), options)),
-            Endpoint::Ngsi { address } => Box::new(NgsiSource::listen(context, address, receiver()?)?),
+            Endpoint::Ngsi { address } => Box::new(ngsi::listen(context, address, receiver()?)?),
+            Endpoint::Cmcd { address } => Box::new(cmcd::listen(context, address, options.collector(endpoint)?)?),
             Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
                 return Err(no_source(endpoint));
             }
@@ -79,6 +90,7 @@ impl Connectors {
             Endpoint::Sqs(name) => sqs::check(context, &self.aws()?, name),
             Endpoint::Files(root) => watch::check(&*self.store(root)?, is_local(root)),
             Endpoint::Ngsi { address } => ngsi::check(address, receiver()?),
+            Endpoint::Cmcd { address } => cmcd::check(address, options.collector(endpoint)?),
             Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
                 Err(no_source(endpoint))
             }

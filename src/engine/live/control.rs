@@ -90,6 +90,11 @@ impl Control {
         }
     }
 
+    /// For a job without state, which the engine does not run: it has started.
+    pub(crate) fn mark_running(&self) {
+        self.enter(Phase::Running);
+    }
+
     /// Whether the run has yet to read a record.
     pub(crate) fn is_starting(&self) -> bool {
         self.phase() == Phase::Starting

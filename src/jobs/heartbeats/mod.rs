@@ -1,6 +1,7 @@
 //! Viewing quality from video-player heartbeats.
 
 pub(crate) mod check;
+pub(crate) mod collect;
 mod control;
 mod dates;
 pub(crate) mod enrich;

@@ -32,7 +32,8 @@ pub(crate) struct Group {
     pub(super) command: Command,
     pub(super) zone: TimeZone,
     pub(super) timetable: Option<Timetable>,
-    /// Only a stream has any.
+    kind: JobKind,
+    /// Only a stream with state has any.
     checkpoints: Option<Location>,
     /// The keys whose values hold `${yesterday}` or the like.
     dated: Vec<String>,
@@ -49,7 +50,9 @@ impl Group {
         let mut all: Vec<(Self, _)> = Vec::new();
         for layers in groups {
             let (group, task) = Self::read(layers, surroundings, now)?;
-            if let Some((other, _)) = all.iter().find(|(it, _)| task.is_some() && it.checkpoints == group.checkpoints) {
+            let shares_checkpoints =
+                |other: &Self| group.checkpoints.is_some() && other.checkpoints == group.checkpoints;
+            if let Some((other, _)) = all.iter().find(|(other, _)| shares_checkpoints(other)) {
                 let names = format!("`{}` and `{}`", other.name, group.name);
                 return Err(Error::settings(format!("the streams {names} need a `checkpointEndpoint` each")));
             }
@@ -65,21 +68,35 @@ impl Group {
         let (name, command) = (layers.group().to_owned(), properties.get(&common::JOB, str::parse)?);
         let dated = layers.keys_that_mention(calendar::is_variable).into_iter().map(str::to_owned).collect();
         let (span, handles) = (tracing::error_span!("job", message = %name), insight::Handles::default());
-        let mut group =
-            Self { name, command, zone, timetable, checkpoints: None, dated, handles, span, layers, surroundings };
+        let mut group = Self {
+            name,
+            command,
+            zone,
+            timetable,
+            kind: JobKind::Replay,
+            checkpoints: None,
+            dated,
+            handles,
+            span,
+            layers,
+            surroundings,
+        };
         let task = group.trial(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
         (group.checkpoints, group.handles) = (task.checkpoints().map(resolve), insight::Handles::new(&task));
+        if task.is_stream() {
+            group.kind = JobKind::Stream;
+        }
         let has_days = command.needs_a_date() || command.dates().iter().any(|date| group.layers.has(date));
         if group.timetable.is_some() && has_days && group.dated.is_empty() {
             let advice = "has a schedule, but each run is for the same dates; set them to ${yesterday} or the like";
             tracing::warn!("the group `{}` {advice}", group.name);
         }
-        let task = group.checkpoints.is_some().then_some(task);
+        let task = task.is_stream().then_some(task);
         Ok((group, task))
     }
 
     pub(super) fn kind(&self) -> JobKind {
-        if self.checkpoints.is_some() { JobKind::Stream } else { JobKind::Replay }
+        self.kind
     }
 
     /// What a request for a run may set, in order.
@@ -135,7 +152,7 @@ impl Group {
     fn within_budget(&self, layers: &mut Layers, environment: Environment<'_>) -> Result<Task> {
         let task = self.span.in_scope(|| Task::read(self.command, layers, environment, self.surroundings.cores))?;
         let megabytes = self.surroundings.replay_memory >> 20;
-        if task.checkpoints().is_some() || task.machine().memory <= self.surroundings.replay_memory {
+        if task.is_stream() || task.machine().memory <= self.surroundings.replay_memory {
             return Ok(task);
         }
         if layers.has(&common::MEMORY) {
@@ -156,7 +173,7 @@ impl Group {
         let is_open = |it: &&Property| self.timetable.is_none() && self.command.needs_a_date() && !self.layers.has(it);
         let today = |property: &Property| (property.name.to_owned(), zoned(now, &self.zone).date().to_string());
         let (task, _) = self.task(&self.command.dates().iter().filter(is_open).map(today).collect(), now)?;
-        if task.checkpoints().is_some() && self.timetable.is_some() {
+        if task.is_stream() && self.timetable.is_some() {
             let properties = Properties::new(&self.layers, &self.surroundings.environment);
             return Err(properties.invalid(&common::SCHEDULE, "a stream runs all the time, and takes no schedule"));
         }

@@ -156,10 +156,8 @@ impl State {
             dead_letters_by_reason: BTreeMap::new(),
             error: None,
         };
-        let (kind, memory) = match task.checkpoints() {
-            Some(_) => (JobKind::Stream, 0),
-            None => (JobKind::Replay, task.machine().memory),
-        };
+        let (kind, memory) =
+            if task.is_stream() { (JobKind::Stream, 0) } else { (JobKind::Replay, task.machine().memory) };
         let files = if kind == JobKind::Replay { task.territory().into() } else { [].into() };
         let (claim, phase) = (Claim { group: group.0, files, memory }, Phase::Queued(task));
         let (tally, backoff, lineage) = Default::default();

@@ -138,11 +138,7 @@ impl Sandbox {
     }
 
     pub fn spawn(&self, args: &[impl AsRef<str>]) -> Running {
-        let logs = tempfile::tempdir().unwrap();
-        let log = |name| File::create(logs.path().join(name)).unwrap();
-        let args = args.iter().map(AsRef::as_ref);
-        let child = self.command().args(args).stdout(log("stdout")).stderr(log("stderr")).spawn().unwrap();
-        Running { child, logs }
+        Running::start(self.command().args(args.iter().map(AsRef::as_ref)))
     }
 
     /// Runs the binary to its end.
@@ -158,6 +154,13 @@ pub struct Running {
 }
 
 impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let logs = tempfile::tempdir().unwrap();
+        let log = |name| File::create(logs.path().join(name)).unwrap();
+        let child = command.stdout(log("stdout")).stderr(log("stderr")).spawn().unwrap();
+        Self { child, logs }
+    }
+
     /// Sends a signal, such as `libc::SIGINT`.
     pub fn signal(&self, signal: i32) {
         // SAFETY: `kill` takes no pointer, and the id is still the child's, which has not been waited for.

@@ -1,5 +1,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use tempfile::{TempDir, tempdir};
 
@@ -9,23 +10,26 @@ use crate::config::{Layers, Properties};
 use crate::connectors::streams::testing::{Seen, eventually, record};
 use crate::connectors::testing::stub::Request;
 use crate::engine::testing::TestContext;
+use crate::engine::{Mark, Start, StreamSource};
+
+type NgsiSource = JournalSource<Records>;
 
 /// In the mode `body`, with its journal in `folder`.
 fn listen(context: &Context, folder: &TempDir, settings: &[(&str, &str)]) -> NgsiSource {
     let mut layers = Layers::default();
     [("ngsi.mode", "body")].iter().chain(settings).for_each(|(key, value)| layers.set(key, value, "-D"));
     let options = ReceiverOptions::read(&Properties::new(&layers, &|_| None), &Location::Local(folder.path().into()));
-    NgsiSource::listen(context, "127.0.0.1:0", &options.unwrap()).unwrap()
+    super::listen(context, "127.0.0.1:0", &options.unwrap()).unwrap()
 }
 
 fn post(source: &NgsiSource, headers: &[(&str, &str)], body: &str) -> u16 {
     let mut request = Request::new("POST", "/notify?subscriptionId=urn:s", body);
     request.headers.extend(headers.iter().map(|(name, value)| (name.to_string(), value.to_string())));
-    request.forward(source.server.address.port()).status
+    request.forward(source.address().port()).status
 }
 
 fn send(source: &NgsiSource, text: &str) -> TcpStream {
-    let mut stream = TcpStream::connect(source.server.address).unwrap();
+    let mut stream = TcpStream::connect(source.address()).unwrap();
     stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     stream.write_all(text.as_bytes()).unwrap();
     stream
@@ -98,19 +102,31 @@ fn only_faults_of_the_request_are_refused_and_no_credential_is_stored() {
 }
 
 #[test]
-fn a_request_beyond_the_cap_waits_for_its_turn() {
+fn stalled_uploads_hold_up_no_other_request() {
     let (context, folder) = (TestContext::new(), tempdir().unwrap());
-    let mut source = listen(&context, &folder, &[("ngsi.max.requests", "1")]);
+    let mut source = listen(&context, &folder, &[("ngsi.max.requests", "1"), ("ngsi.max.connections", "8")]);
     let head = "POST / HTTP/1.1\r\nContent-Length: 7\r\n";
-    let mut slow = send(&source, &format!("{head}Expect: 100-continue\r\n\r\n"));
-    assert_eq!(status(&mut slow), "100");
-    let mut quick = send(&source, &format!("{head}\r\n{}", record(2)));
-    let mut seen = Seen::start(&mut source, Start::Earliest, None);
-    seen.linger(&mut source, 100);
-    slow.write_all(record(1).as_bytes()).unwrap();
-    assert_eq!(status(&mut quick), "204");
-    seen.until(&mut source, |seen| seen.numbers.len() == 2);
-    assert_eq!(seen.numbers, [1, 2]);
+    let mut stalled: Vec<_> = (0..20).map(|_| send(&source, &format!("{head}\r\n{{"))).collect();
+    assert_eq!(post(&source, &[], &record(1)), 204);
+    // None of them has had to time out, and the newest may still finish.
+    assert_eq!(context.metrics().counter("ngsi_requests", "incomplete").get(), 0);
+    let newest = stalled.last_mut().unwrap();
+    newest.write_all(&record(2).as_bytes()[1..]).unwrap();
+    assert_eq!(status(newest), "204");
+    assert_eq!(Seen::start(&mut source, Start::Earliest, None).drain(&mut source, context.now()), [1, 2]);
+}
+
+#[test]
+fn stored_headers_keep_their_numbers_and_links_add_up() {
+    let mut block = receiver::Block::default();
+    let fields =
+        (1..=9).chain([2, 8]).zip(["a", "b", "c", "d", "e", "f", "g", "<h>", "i", "j", "<k>"].map(str::as_bytes));
+    block.push(0, fields, b"");
+    let headers = handler::StoredHeaders::of(&block.entries().next().unwrap());
+    let shown: Vec<_> = headers.iter().map(|(name, value)| format!("{name}={}", value.escape_ascii())).collect();
+    let expected = "content-type=a fiware-service=b fiware-servicepath=c fiware-correlator=d ngsiv2-attrsformat=e \
+                    ngsild-tenant=f ngsild-attribute-format=g link=<h>, <k>";
+    assert_eq!(shown.join(" "), expected);
 }
 
 #[test]

@@ -20,8 +20,8 @@ use request::Shape;
 use serde_json::Value;
 
 use super::broker::{Answer, Client};
-use super::throttle::Throttle;
 use crate::connectors::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+use crate::connectors::throttle::Throttle;
 use crate::engine::{Item, Result};
 
 /// The requests that a writer has on their way together, each about another entity.

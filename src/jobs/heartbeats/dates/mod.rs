@@ -124,6 +124,11 @@ enum Piece {
 }
 
 impl Template {
+    /// The prefix under which a record of this time is written, in an archive whose folders go by `zone`.
+    pub fn prefix_at(&self, time: i64, zone: &TimeZone) -> String {
+        self.fill(time + 1000 * i64::from(zone.to_offset(instant(time)).seconds()))
+    }
+
     fn fill(&self, time: i64) -> String {
         let (time, mut prefix) = (civil(time), String::new());
         for piece in &self.0 {

@@ -99,7 +99,7 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
         lag: stats.rules.lag,
         event_time: None,
         keyed: stats.feeds.keyed,
-        rewindable: !matches!(source, Endpoint::Sqs(_)),
+        rewindable: !matches!(source, Endpoint::Sqs(_) | Endpoint::Cmcd { .. }),
         emit_interval: stats.streams.emit_interval,
         flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
         checkpoint_interval: stats.streams.checkpoint_interval,

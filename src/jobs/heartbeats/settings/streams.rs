@@ -82,7 +82,11 @@ impl Feeds {
 
 /// The source of `stats`, if it is one that does not end.
 pub(super) fn stream(properties: &Properties<'_>) -> Result<Option<Endpoint>> {
-    let (endpoint, watch) = (properties.get(&table::SOURCE, source)?, properties.get(&table::WATCH, boolean)?);
+    let endpoint = properties.get(&table::SOURCE, |text| match Endpoint::parse_with_cmcd(text)? {
+        collector @ Endpoint::Cmcd { .. } => Ok(collector),
+        _ => source(text),
+    })?;
+    let watch = properties.get(&table::WATCH, boolean)?;
     Ok((watch || !matches!(endpoint, Endpoint::Files(_))).then_some(endpoint))
 }
 

@@ -1,6 +1,7 @@
 //! Every property of the heartbeat commands.
 
 use crate::config::{Property, Table, common, section};
+use crate::connectors::cmcd;
 use crate::stream::table as shared;
 
 section!(GENERAL, "General", {
@@ -114,14 +115,14 @@ pub(super) const SORT: Table = Table {
     default_groups: &["Parameters"],
     sections: &[GENERAL, DATES, SORTED_FILES],
     silent: &[],
-    unused: &[STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS],
+    unused: &[STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS, cmcd::COLLECTOR, cmcd::JOURNAL],
     ignored: FLINK_ONLY,
 };
 
 pub(super) const STATS: Table = Table {
     command: "stats",
     default_groups: &["VideoStatsApp", "StatsESApp"],
-    sections: &[GENERAL, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS],
+    sections: &[GENERAL, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS, cmcd::COLLECTOR, cmcd::JOURNAL],
     silent: &[],
     unused: &[DATES, SORTED_FILES],
     ignored: FLINK_ONLY,
@@ -131,7 +132,7 @@ pub(super) const BACKFILL: Table = Table {
     command: "backfill",
     default_groups: &["Parameters", "VideoStatsApp", "StatsESApp"],
     sections: &[GENERAL, DATES, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH],
-    silent: &[SORTED_FILES, STREAMS],
+    silent: &[SORTED_FILES, STREAMS, cmcd::COLLECTOR, cmcd::JOURNAL],
     unused: &[],
     ignored: FLINK_ONLY,
 };

@@ -22,6 +22,7 @@ const MEANINGS = {
   bad_timestamp: "Its time cannot be read",
   bad_integer: "A number cannot be read",
   no_event_type: "Has no event type",
+  line_too_long: "A player’s report that is too long",
   not_utf8: "Not UTF-8",
   skipped_files: "Files that appeared too late to be read",
   damaged_file: "A file could not be read to its end",

@@ -1,16 +1,16 @@
-use http::HeaderMap;
 use tempfile::{TempDir, tempdir};
 
 use super::*;
+use crate::connectors::receiver::Destination;
 use crate::connectors::streams::position;
 
 fn open(folder: &TempDir, limit: u64) -> (Arc<Journal>, Writer) {
-    Journal::open(folder.path(), limit, Gauge::default()).unwrap()
+    Journal::open("ngsi", folder.path(), limit, Gauge::default()).unwrap()
 }
 
 fn append(writer: &mut Writer, bodies: &[&str]) {
     let mut block = Block::default();
-    bodies.iter().for_each(|body| block.push(1, &HeaderMap::new(), body.as_bytes()));
+    bodies.iter().for_each(|body| block.push(1, [], body.as_bytes()));
     writer.append(&mut block).unwrap();
 }
 
@@ -106,7 +106,7 @@ fn a_full_journal_has_room_again_after_a_trim() {
 fn a_second_opening_and_a_missing_segment_are_refused() {
     let folder = tempdir().unwrap();
     let first = open(&folder, 1000);
-    let refusal = Journal::open(folder.path(), 1000, Gauge::default()).err().unwrap();
+    let refusal = Journal::open("ngsi", folder.path(), 1000, Gauge::default()).err().unwrap();
     assert!(refusal.to_string().contains("another job is using"), "{refusal}");
     drop(first);
     drop(open(&folder, 1000));
@@ -119,20 +119,19 @@ fn a_second_opening_and_a_missing_segment_are_refused() {
 #[test]
 fn the_journal_and_the_position_of_the_first_release_are_read() {
     let (folder, stored) =
-        (tempdir().unwrap(), include_bytes!("../../../../../tests/fixtures/ngsi-journal-v1/000000000001.journal"));
+        (tempdir().unwrap(), include_bytes!("../../../../tests/fixtures/ngsi-journal-v1/000000000001.journal"));
     fs::write(segment_path(folder.path(), 1), stored).unwrap();
     let journal = open(&folder, 1 << 20).0;
     let (mut reader, mut seen) = (Reader::new(&journal).unwrap(), Vec::new());
     let mut visit = |found: Found<'_>| {
         let Found::Entry(number, entry) = found else { panic!() };
-        let headers = entry.headers().map(|(name, value)| format!(" {name}={}", value.escape_ascii()));
-        seen.push(format!("{number} {}{}", entry.stamp, headers.collect::<String>()));
+        let fields = entry.fields().map(|(number, value)| format!(" {number}={}", value.escape_ascii()));
+        seen.push(format!("{number} {}{}", entry.stamp, fields.collect::<String>()));
         Ok(())
     };
     while !reader.read(&mut visit).unwrap() {}
-    let all = "0 1700000000000 content-type=application/json fiware-service=city fiware-servicepath=/parks \
-               fiware-correlator=c1 ngsiv2-attrsformat=keyValues ngsild-tenant=town ngsild-attribute-format=Concise link=<a>";
-    assert_eq!(seen, [all, "1 1700000000001", "2 1700000000002 link=<a>, <b>"]);
+    let all = "0 1700000000000 1=application/json 2=city 3=/parks 4=c1 5=keyValues 6=town 7=Concise 8=<a>";
+    assert_eq!(seen, [all, "1 1700000000001", "2 1700000000002 8=<a> 8=<b>"]);
     let text = r#"1:{"journal":7,"segment":1,"byte":28,"count":0}"#;
     let position = position::decode("ngsi", text).unwrap();
     fs::write(folder.path().join("covered"), text).unwrap();
@@ -142,7 +141,7 @@ fn the_journal_and_the_position_of_the_first_release_are_read() {
 
     let later = tempdir().unwrap();
     fs::write(segment_path(later.path(), 1), [&stored[..16], &[2], &stored[17..]].concat()).unwrap();
-    let refusal = Journal::open(later.path(), 1000, Gauge::default()).err().unwrap();
+    let refusal = Journal::open("ngsi", later.path(), 1000, Gauge::default()).err().unwrap();
     assert!(refusal.to_string().contains("of version 2"), "{refusal}");
 }
 

@@ -4,13 +4,10 @@
 //! |---|---|
 //! | Header | `systole journal\n`, the version (4 bytes), the journal's id (8) |
 //! | Block | [`MAGIC`], the CRC-32 of the rest (4), its own offset (8), the length of its entries (8), the entries |
-//! | Entry | the time; each header's number, from 1, and value; 0; the body. See [`crate::engine::codec`] |
+//! | Entry | the time; each field's number and value; 0; the body. See [`crate::engine::codec`] |
+//!
+//! Fields 1 to 8 are NGSI's headers. Fields 9 to 11 are what the CMCD collector knows of a client.
 
-use std::borrow::Cow;
-
-use http::HeaderMap;
-
-use crate::connectors::ngsi::notification::record::HEADERS;
 use crate::engine::codec::{Put, Reader};
 
 const TITLE: &[u8; 16] = b"systole journal\n";
@@ -48,16 +45,19 @@ impl Default for Block {
 }
 
 impl Block {
-    pub(crate) fn push(&mut self, stamp: i64, headers: &HeaderMap, body: &[u8]) {
+    /// No field has the number 0.
+    pub(crate) fn push<'a>(&mut self, stamp: i64, fields: impl IntoIterator<Item = (u64, &'a [u8])>, body: &[u8]) {
         self.0.put_i64(stamp);
-        for (name, value) in headers {
-            if let Some(index) = HEADERS.iter().position(|kept| *kept == name.as_str()) {
-                self.0.put_u64(index as u64 + 1);
-                self.0.put_bytes(value.as_bytes());
-            }
+        for (number, value) in fields {
+            self.0.put_u64(number);
+            self.0.put_bytes(value);
         }
         self.0.put_u64(0);
         self.0.put_bytes(body);
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        entries(&self.0)
     }
 
     /// Empties it, and gives back the memory that large bodies took.
@@ -91,33 +91,34 @@ pub(super) fn is_sound(block: &[u8]) -> bool {
 /// One request.
 pub(crate) struct Entry<'a> {
     pub(crate) stamp: i64,
-    headers: [Option<Cow<'a, [u8]>>; HEADERS.len()],
+    /// It stands at the first field.
+    fields: Reader<'a>,
     pub(crate) body: &'a [u8],
 }
 
-impl Entry<'_> {
-    pub(crate) fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        HEADERS.into_iter().zip(&self.headers).filter_map(|(name, value)| Some((name, value.as_deref()?)))
+impl<'a> Entry<'a> {
+    /// Each field's number and value, in the order in which they were stored.
+    pub(crate) fn fields(&self) -> impl Iterator<Item = (u64, &'a [u8])> + use<'a> {
+        let mut reader = self.fields;
+        std::iter::from_fn(move || next_field(&mut reader))
     }
 }
 
-/// The entries of a sound block. Of a header that is repeated the first counts, but links add up.
+fn next_field<'a>(reader: &mut Reader<'a>) -> Option<(u64, &'a [u8])> {
+    let number = reader.u64();
+    (number != 0).then(|| (number, reader.bytes()))
+}
+
+/// The entries of a sound block.
 pub(super) fn entries(block: &[u8]) -> impl Iterator<Item = Entry<'_>> {
     let mut reader = Reader::new(&block[BLOCK_HEAD..]);
     std::iter::from_fn(move || {
         if reader.is_empty() {
             return None;
         }
-        let mut entry = Entry { stamp: reader.i64(), headers: Default::default(), body: &[] };
-        while let Some(index) = (reader.u64() as usize).checked_sub(1) {
-            let value = reader.bytes();
-            match entry.headers.get_mut(index) {
-                Some(first @ None) => *first = Some(value.into()),
-                Some(Some(links)) if HEADERS[index] == "link" => links.to_mut().extend(b", ".iter().chain(value)),
-                _ => {}
-            }
-        }
-        entry.body = reader.bytes();
-        Some(entry)
+        let stamp = reader.i64();
+        let fields = reader;
+        while next_field(&mut reader).is_some() {}
+        Some(Entry { stamp, fields, body: reader.bytes() })
     })
 }

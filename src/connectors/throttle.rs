@@ -9,11 +9,11 @@ const REPEAT: Duration = Duration::from_secs(30);
 
 /// When the last warning of one kind was given.
 #[derive(Default)]
-pub(super) struct Throttle(Mutex<Option<Instant>>);
+pub(crate) struct Throttle(Mutex<Option<Instant>>);
 
 impl Throttle {
     /// Whether to warn now.
-    pub(super) fn allows(&self) -> bool {
+    pub(crate) fn allows(&self) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| last.elapsed() >= REPEAT);
         if is_due {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::format::{self, Block};
 use super::{Journal, failure};
+use crate::connectors::receiver::Destination;
 use crate::connectors::store::sync_folder;
 use crate::engine::Result;
 
@@ -35,9 +36,11 @@ impl Writer {
     pub(super) fn new(journal: Arc<Journal>) -> Result<Self> {
         Ok(Self { segment: Some(begin(&journal)?), journal })
     }
+}
 
-    /// Once this has succeeded, the block outlasts a power cut, and the reader sees it.
-    pub(crate) fn append(&mut self, block: &mut Block) -> Result<()> {
+impl Destination for Writer {
+    /// The reader sees the block as soon as it is durable.
+    fn append(&mut self, block: &mut Block) -> Result<()> {
         let journal = &*self.journal;
         let mut segment = self.segment.take().map_or_else(|| begin(journal), Ok)?;
         // Only whole segments are trimmed, so several must fit in the limit.

@@ -5,6 +5,7 @@
 //! left is ever changed: the reader finds it, and keeps it as a dead letter.
 
 mod format;
+mod options;
 mod reader;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,8 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(super) use format::{Block, Entry};
+pub(crate) use format::{Block, Entry};
+pub(crate) use options::JournalOptions;
 use parking_lot::Mutex;
 pub(super) use reader::{Found, Position, Reader};
 pub(super) use writer::Writer;
@@ -45,9 +47,10 @@ pub(super) struct Journal {
 
 impl Journal {
     /// Opens or creates the journal in `folder`, which is full at `limit` bytes. It keeps `size` up to date.
-    pub(super) fn open(folder: &Path, limit: u64, size: Gauge) -> Result<(Arc<Self>, Writer)> {
+    /// Messages name the properties of `scheme`.
+    pub(super) fn open(scheme: &str, folder: &Path, limit: u64, size: Gauge) -> Result<(Arc<Self>, Writer)> {
         create_folder(folder).map_err(failure("create", folder))?;
-        let lock = lock(folder)?;
+        let lock = lock(scheme, folder)?;
         let segments = list(folder).map_err(failure("read", folder))?;
         let id = match segments.back() {
             Some(&(newest, _)) => open_segment(&segment_path(folder, newest))?.1,
@@ -118,14 +121,14 @@ pub(super) fn size(folder: &Path) -> Result<Option<u64>> {
     }
 }
 
-fn lock(folder: &Path) -> Result<File> {
+fn lock(scheme: &str, folder: &Path) -> Result<File> {
     let file = File::options().append(true).create(true).open(folder.join("lock")).map_err(failure("lock", folder))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::Error(cause)) => Err(failure("lock", folder)(cause)),
         Err(TryLockError::WouldBlock) => Err(Error::failed(format!(
             "another job is using the journal in {}; stop it first, or give this one its own `checkpointEndpoint` \
-             and `ngsi.journal.dir`",
+             and `{scheme}.journal.dir`",
             folder.display()
         ))),
     }

@@ -81,7 +81,7 @@ impl Reader {
                     let missing = self.journal.path(self.position.segment + 1);
                     return Err(Error::failed(format!(
                         "{} is missing from the journal; put it back, or else copy the first {HEADER} bytes of \
-                         another segment to that name, to go on without its notifications",
+                         another segment to that name, to go on without its requests",
                         missing.display()
                     )));
                 }
