@@ -1,5 +1,5 @@
 //! An axum server that answers every request with 204 and does nothing else: the yardstick of the
-//! NGSI receiver. `scripts/bench ngsi` runs it.
+//! NGSI receiver and of the collector. `scripts/bench ngsi` and `scripts/bench players` run it.
 
 use std::net::SocketAddr;
 

@@ -11,6 +11,7 @@ from . import (
     load,
     memory,
     ngsi,
+    players,
     rcse,
     serve,
     services,
@@ -20,7 +21,8 @@ from . import (
 from .process import ROOT, Failure, positive
 
 BENCHMARKS = {"speed": speed, "memory": memory, "taxi": taxi, "rcse": rcse, "load": load, "live": live,
-              "ngsi": ngsi, "serve": serve, "group": group, "cluster": cluster, "services": services}
+              "ngsi": ngsi, "players": players, "serve": serve, "group": group, "cluster": cluster,
+              "services": services}
 
 
 def main() -> None:

@@ -9,12 +9,19 @@ BUCKETS = 16
 
 
 def prepare(work: Path, sessions: int) -> Path:
-    archive = work / f"archive-{sessions}"
+    return generate("make-heartbeats", work / f"archive-{sessions}", sessions)
+
+
+def prepare_reports(work: Path, sessions: int) -> Path:
+    return generate("make-reports", work / f"reports-{sessions}", sessions)
+
+
+def generate(script: str, archive: Path, sessions: int) -> Path:
     if not archive.exists():
         log(f"making {archive}")
-        unfinished = work / f"_{archive.name}"
+        unfinished = archive.with_name(f"_{archive.name}")
         clear(unfinished)
-        measure([sys.executable, ROOT / "scripts/make-heartbeats", unfinished, "--sessions", str(sessions)])
+        measure([sys.executable, ROOT / "scripts" / script, unfinished, "--sessions", str(sessions)])
         unfinished.rename(archive)
     return archive
 

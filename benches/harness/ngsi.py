@@ -28,6 +28,7 @@ from .process import (
 )
 from .systole import Systole, build
 
+SCRIPTS = ROOT / "benches/wrk"
 CONNECTIONS = 64
 LEAST_SHARE, MOST_P99 = 0.5, 50.0  # of the bare handler's rate; ms
 MOST_GROWTH = 8 * MIB
@@ -48,13 +49,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bare", type=Path, metavar="FILE", help="a build of benches/bare.rs, instead of making one")
 
 
-def wrk(service: Service, seconds: int) -> Load:
+def wrk(service: Service, seconds: int, script: str = "notify.lua") -> Load:
     def address() -> list[str]:
-        return re.findall(r"receiving notifications at (http://[\d.:]+)/", service.log.read_text())
+        return re.findall(r"(?:receiving notifications|collecting reports) at (http://[\d.:]+)/", service.log.read_text())
 
     service.wait("the server to listen", address)
     report = measure(["wrk", f"-t{max(1, CORES // 2)}", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "5s",
-                      "-s", ROOT / "benches/wrk/notify.lua", f"{address()[0]}/notify"]).stdout
+                      "-s", SCRIPTS / script, f"{address()[0]}/notify"], {"LUA_PATH": f"{SCRIPTS}/?.lua;;"}).stdout
     figures = json.loads(report.splitlines()[-1])
     if figures["errors"] or not figures["requests"]:
         raise Failure(f"not every request was acknowledged:\n{report}{service.log.read_text()[-4000:]}")
@@ -72,10 +73,10 @@ def sql(systole: Systole, settings: Sequence[str], *flags: str) -> Iterator[Serv
         yield service
 
 
-def bare(binary: Path, folder: Path, seconds: int) -> Load:
+def bare(binary: Path, folder: Path, seconds: int, script: str = "notify.lua") -> Load:
     clear(folder)
     with started([binary, "127.0.0.1:0"], folder) as service:
-        return wrk(service, seconds)
+        return wrk(service, seconds, script)
 
 
 def durable(systole: Systole, seconds: int) -> tuple[Load, float]:

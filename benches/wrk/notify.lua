@@ -1,4 +1,6 @@
--- Sends what Orion does when a temperature changes, and ends with a line of JSON.
+-- Sends what Orion does when a temperature changes.
+require "done"
+
 wrk.method = "POST"
 wrk.headers["Content-Type"] = "application/json; charset=utf-8"
 wrk.headers["Fiware-Service"] = "city"
@@ -7,10 +9,3 @@ wrk.headers["Fiware-Correlator"] = "3451e5c2-226d-11e6-aaf0-d48564c29d20; cbnoti
 wrk.headers["Ngsiv2-AttrsFormat"] = "normalized"
 wrk.body = '{"subscriptionId":"57458eb60962ef754e7c0998","data":[{"id":"Room1","type":"Room",'
   .. '"temperature":{"type":"Number","value":21.5,"metadata":{}}}]}'
-
-function done(summary, latency)
-  local errors = summary.errors
-  io.write(string.format('{"requests":%d,"micros":%d,"errors":%d,"p50":%d,"p99":%d}\n', summary.requests,
-    summary.duration, errors.connect + errors.read + errors.write + errors.status + errors.timeout,
-    latency:percentile(50), latency:percentile(99)))
-end
