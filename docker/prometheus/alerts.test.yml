@@ -25,8 +25,10 @@ tests:
   - name: a process and a hosted stream keep restarting, and another was restarted once
     interval: 1m
     input_series:
-      - {series: 'systole_checkpoints_total{group="Live", instance="a"}', values: 0 1 0 1 0 1 0 1}
-      - {series: 'systole_checkpoints_total{group="Live", instance="b"}', values: 5 6 7 0 1 2 3 4}
+      # It dies before its first checkpoint, and before every other scrape.
+      - {series: 'systole_checkpoints_total{group="Live", instance="a"}', values: 0 stale 0 stale 0 stale 0 stale}
+      - {series: 'systole_start_time_seconds{group="Live", instance="a"}', values: 0 stale 119 stale 239 stale 359 stale}
+      - {series: 'systole_start_time_seconds{group="Live", instance="b"}', values: 0 0 0 170 170 170 170 170}
       - {series: 'systole_restarts_total{group="Hosted", instance="c"}', values: 0+1x7}
     alert_rule_test:
       - alertname: SystoleRestarting
@@ -130,6 +132,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, group: Bad}
             exp_annotations: {summary: 5% of the records of Bad are dead letters}
+
+  - name: players' requests are refused; a crawler's GETs and a few broken uploads are in order
+    interval: 1m
+    input_series:
+      - {series: 'systole_cmcd_requests_total{group="Bad", outcome="accepted"}', values: 0+750x20}
+      - {series: 'systole_cmcd_requests_total{group="Bad", outcome="unauthorized"}', values: 0+250x20}
+      - {series: 'systole_cmcd_requests_total{group="Good", outcome="accepted"}', values: 0+1000x20}
+      - {series: 'systole_cmcd_requests_total{group="Good", outcome="incomplete"}', values: 0+10x20}
+      - {series: 'systole_cmcd_requests_total{group="Good", outcome="wrong_method"}', values: 0+500x20}
+    alert_rule_test:
+      - alertname: SystoleReportsRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, group: Bad}
+            exp_annotations: {summary: "Bad refuses 25% of players' requests"}
 
   - name: faults of a group show for a while, and then clear
     interval: 1m

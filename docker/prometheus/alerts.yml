@@ -18,9 +18,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer"
 
-      # A process counts from 0 again. `serve` restarts a stream within itself, and counts that.
+      # Each process has its own start time, even one that dies before it has counted anything. One that
+      # dies before any scrape is SystoleDown. `serve` restarts a stream within itself, and counts that.
       - alert: SystoleRestarting
-        expr: resets(systole_checkpoints_total[30m]) >= 3 or increase(systole_restarts_total[30m]) >= 3
+        expr: changes(systole_start_time_seconds[30m]) >= 3 or increase(systole_restarts_total[30m]) >= 3
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.group }} keeps restarting on {{ $labels.instance }}"
@@ -87,6 +88,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the records of {{ $labels.group }} are dead letters"
+
+  - name: systole-collectors
+    rules:
+      - alert: SystoleReportsRefused
+        expr: |
+          (sum without (instance, pod, outcome) (increase(systole_cmcd_requests_total{outcome!~"accepted|wrong_method"}[10m])) >= 10)
+            / sum without (instance, pod, outcome) (increase(systole_cmcd_requests_total{outcome!="wrong_method"}[10m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.group }} refuses {{ $value | humanizePercentage }} of players' requests"
 
   - name: systole-groups
     rules:

@@ -12,6 +12,9 @@ use crate::engine::Reading;
 use crate::engine::live::metric;
 use Value::{Counter, Fates, Gauge, Ready};
 
+/// The gauge of when the process started, in ms since the epoch.
+pub(super) const START_TIME: &str = "start_time_ms";
+
 /// A metric, without `systole_` before its name and a counter's `_total` after it.
 #[derive(Debug)]
 pub(super) struct Family {
@@ -39,6 +42,7 @@ const fn family(name: &'static str, label: &'static str, value: Value, help: &'s
 #[rustfmt::skip]
 pub(super) const FAMILIES: &[Family] = &[
     family("ready", "", Ready, "Whether the job is ready"),
+    family("start_time_seconds", "", Gauge(START_TIME, 1e3), "When the process started"),
     family("records_read", "", Counter("read"), "Records read"),
     family("records", "fate", Fates, "Records by what became of them"),
     family("dead_letters", "reason", Counter("dead_letters"), "Dead letters, refused output included"),

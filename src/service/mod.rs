@@ -71,6 +71,7 @@ struct Job {
 impl Jobs {
     /// Adds a job, in place of any other of this group.
     pub fn add(&self, group: &str, context: &Context, control: &Control) {
+        context.metrics().gauge(metrics::START_TIME, "").set(context.now());
         self.0.write().insert(group.to_owned(), Job { context: context.clone(), control: control.clone() });
     }
 

@@ -62,10 +62,59 @@ fn the_routes_tell_how_the_job_is() {
 }
 
 #[test]
+fn idle_connections_keep_no_probe_waiting() {
+    let job = Live::watching(Sandbox::new());
+    let service = job.start(&[]);
+    let address = service.url().replace("http://", "").replace('/', "");
+    let idle: Vec<_> = (0..600).map(|_| std::net::TcpStream::connect(&address).unwrap()).collect();
+    assert_eq!(service.get("/healthz").0, 200);
+    // It did not wait for them to time out: the oldest has made room, and the newest is still open.
+    let is_open = |stream: &std::net::TcpStream| {
+        stream.set_nonblocking(true).unwrap();
+        stream.peek(&mut [0]).is_err_and(|cause| cause.kind() == std::io::ErrorKind::WouldBlock)
+    };
+    assert_eq!([is_open(&idle[0]), is_open(&idle[599])], [false, true]);
+}
+
+#[test]
+fn a_sink_that_hangs_is_down_before_its_request_has_timed_out() {
+    let hangs = Arc::new(AtomicBool::new(true));
+    let is_hanging = hangs.clone();
+    let sinks = Stub::start(move |request| {
+        while request.method == "POST" && is_hanging.load(SeqCst) {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        match &*request.method {
+            "GET" if request.target.contains("uploads") => Reply::new(200, "<ListMultipartUploadsResult/>"),
+            "GET" if request.target.starts_with("/bucket") => Reply::new(200, "<ListBucketResult></ListBucketResult>"),
+            _ => Reply::new(200, json!({"items": [{"index": {"status": 201}}]})),
+        }
+    });
+    let job = |sink: String| {
+        let sandbox = Sandbox::new().env("AWS_ENDPOINT_URL", &sinks.url());
+        let job = Live::watching(sandbox).set("intervalStatsEndpoint", sink);
+        job.put("in/1", json_lines([heartbeat(1, 0, 1000)]));
+        job
+    };
+    let jobs = [job(format!("es://127.0.0.1:{}", sinks.port)), job("s3://bucket/intervals".into())];
+    let [search, s3] = jobs.each_ref().map(|job| Service::of(job.spawn(&[])));
+    for service in [&search, &s3] {
+        service.until("the sink to be down", || service.get("/readyz").1.contains("the sink intervals-1min"));
+        assert_eq!(service.metric("sink_retries_total", &[]), Some(0.0));
+    }
+    drop(s3);
+    hangs.store(false, SeqCst);
+    search.until("the job to be ready again", || search.get("/readyz").0 == 200);
+}
+
+#[test]
 fn a_job_that_cannot_start_yet_is_not_ready_and_still_stops_at_a_signal() {
     let job = Live::new(Sandbox::new(), format!("kafka://127.0.0.1:{}/beats", servers::free_port()));
     let service = Service::of(job.spawn(&[]));
     assert_eq!(service.get("/readyz"), (503, "default: starting\n".into()));
+    // A process that never gets further can be told from the next only by this.
+    let age = job.now() as f64 / 1000.0 - service.metric("start_time_seconds", &[]).unwrap();
+    assert!((0.0..300.0).contains(&age), "{age}");
     service.stop();
     assert_eq!(job.summary()["status"], "stopped");
 }

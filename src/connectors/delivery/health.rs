@@ -8,6 +8,9 @@ use parking_lot::Mutex;
 
 use crate::engine::{Context, Counter, Gauge};
 
+/// A request that has had no answer for this long counts as an outage, long before it times out.
+const OVERDUE: Duration = Duration::from_secs(10);
+
 #[derive(Clone)]
 pub(crate) struct Health {
     retries: Counter,
@@ -21,6 +24,19 @@ impl Health {
         let metrics = context.metrics();
         let (retries, down) = (metrics.counter("sink_retries", sink), metrics.gauge("sink_down", sink));
         Self { retries, down, outages: Arc::default() }
+    }
+
+    /// Awaits a request to `endpoint`. The sink is down for as long as that is overdue.
+    pub(crate) async fn watch<T>(&self, endpoint: &str, request: impl Future<Output = T>) -> T {
+        let mut request = std::pin::pin!(request);
+        if let Ok(answer) = tokio::time::timeout(OVERDUE, &mut request).await {
+            return answer;
+        }
+        if self.down.get() == 0 {
+            tracing::warn!("{endpoint} has not answered for {} s; still waiting", OVERDUE.as_secs());
+        }
+        let _outage = self.outage();
+        request.await
     }
 
     /// Notes that a request is failing. `sink_down` is 1 until every such note is dropped.

@@ -199,7 +199,7 @@ impl<T: Transport> Courier<T> {
         let prepare = || async {
             let (name, mut failures, mut outage) = (self.transport.name(), 0, None);
             loop {
-                let cause = match self.transport.prepare().await {
+                let cause = match self.health.watch(name, self.transport.prepare()).await {
                     Ok(()) => return Ok(()),
                     Err(Failure::Passing(cause)) => cause,
                     Err(failure) => return Err(failure.at(name)),
@@ -218,7 +218,7 @@ impl<T: Transport> Courier<T> {
         let (name, mut outage) = (self.transport.name(), None);
         let (mut plan, mut refused) = (Plan::new(records, self.retry, self.live), Vec::new());
         while let Some(request) = plan.next_request() {
-            let answer = self.transport.send(&request).await;
+            let answer = self.health.watch(name, self.transport.send(&request)).await;
             let trusted = self.trusted.fetch_or(answer.is_ok(), Relaxed);
             let step = plan.answered(request, answer, trusted).map_err(|failure| failure.at(name))?;
             self.delivered.add(step.delivered);

@@ -45,6 +45,7 @@ pub(crate) struct Service(Arc<Shared>);
 struct Shared {
     groups: Vec<Group>,
     clock: Arc<dyn Clock>,
+    started_at: i64,
     replay_memory: usize,
     state: Mutex<State>,
     /// Signalled when an attempt has ended, and when the service is told to.
@@ -70,7 +71,14 @@ impl Service {
         for (index, task) in streams.into_iter().enumerate().filter_map(|(index, task)| Some((index, task?))) {
             state.enqueue((index, &groups[index].name), task, Dates::new(), Trigger::Startup, now);
         }
-        Ok(Self(Arc::new(Shared { groups, clock, replay_memory, state: state.into(), changed: Condvar::new() })))
+        Ok(Self(Arc::new(Shared {
+            groups,
+            clock,
+            started_at: now,
+            replay_memory,
+            state: state.into(),
+            changed: Condvar::new(),
+        })))
     }
 
     /// Starts what is due, until [`Service::close`] has been called and every run has ended. Fails if a run
@@ -180,7 +188,7 @@ impl Service {
     }
 
     pub(super) fn metrics(&self) -> Vec<Snapshot> {
-        self.views(&self.0.state.lock()).map(|view| view.metrics()).collect()
+        self.views(&self.0.state.lock()).map(|view| view.metrics(self.0.started_at)).collect()
     }
 
     fn views<'a>(&'a self, state: &'a State) -> impl Iterator<Item = View<'a>> {

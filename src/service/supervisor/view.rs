@@ -9,7 +9,7 @@ use crate::engine::Reading;
 use crate::engine::live::metric;
 use crate::service::Group;
 use crate::service::api::types::{DateField, Failure, Job, JobKind, JobState, Progress, Run, RunState, Schedule};
-use crate::service::metrics::{Snapshot, hosted};
+use crate::service::metrics::{START_TIME, Snapshot, hosted};
 
 /// The ended runs that come with each job.
 const RECENT: usize = 10;
@@ -132,7 +132,8 @@ impl View<'_> {
         }
     }
 
-    pub fn metrics(&self) -> Snapshot {
+    /// `started_at` is when the service did.
+    pub fn metrics(&self, started_at: i64) -> Snapshot {
         let (mut tally, mut gauges) = (self.state.standings[self.index].tally.and(self.attempt()), self.gauges());
         // An alert on the first failure needs a 0 before it.
         for state in [RunState::Succeeded, RunState::Failed, RunState::Stopped] {
@@ -145,6 +146,7 @@ impl View<'_> {
         let success = self.ended().find(|run| run.state == RunState::Succeeded);
         let success = success.and_then(|run| unstamp(run.ended_at.as_ref()?));
         gauges.extend(success.map(|value| Reading { name: hosted::LAST_SUCCESS, label: String::new(), value }));
+        gauges.push(Reading { name: START_TIME, label: String::new(), value: started_at });
         let ready = self.troubles().is_empty() && self.job_state() != JobState::Stopped;
         Snapshot { group: self.group.name.clone(), ready, counters: tally.readings(), gauges }
     }

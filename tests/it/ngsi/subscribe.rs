@@ -38,6 +38,28 @@ fn it_finds_its_own_on_any_page_and_brings_it_in_line() {
 }
 
 #[test]
+fn another_service_path_leaves_one_subscription() {
+    let broker = Broker::start();
+    let paths_after = |path: &str| {
+        subscribe(&broker, "/v2", 1, &[&format!("subscription.service.path={path}")]).succeeds();
+        Vec::from_iter(broker.state().subscriptions.iter().map(|it| it.service_path.clone()))
+    };
+    for (path, stored) in [("/a", "/a"), ("/b/#", "/b/#"), ("", "/#"), ("/a", "/a"), ("/#", "/#"), ("/a", "/a")] {
+        assert_eq!(paths_after(path), [stored]);
+    }
+    assert_eq!(broker.state().subscriptions[0].document["id"], format!("{:024x}", 0));
+
+    let mut left_over = broker.state().subscriptions[0].clone();
+    left_over.document["id"] = json!("older");
+    left_over.service_path = "/old".into();
+    broker.state().subscriptions.insert(0, left_over);
+    assert_eq!(paths_after("/a"), ["/a"]);
+
+    broker.state().keeps_service_paths = true;
+    assert_eq!(paths_after("/c"), ["/c"]);
+}
+
+#[test]
 fn it_revives_what_the_broker_has_stopped() {
     let (broker, receiver) = (Broker::start(), Stub::start(|_| Reply::new(200, "")));
     for api in ["/ngsi-ld", ""] {

@@ -2,12 +2,15 @@
 //!
 //! A second subscription would mean a second copy of each notification. So one that sends the same
 //! entities to the same URL is reused: it is brought in line with the settings, and made active.
+//!
+//! That holds whatever its service path. Orion does not show a subscription's path. It lists only
+//! those with exactly the path of the request, or all if the request has none.
 
 mod document;
 pub(super) mod options;
 
 use http::header::{ACCEPT, CONTENT_TYPE, LOCATION};
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use options::Subscription;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
@@ -15,6 +18,8 @@ use serde_json::Value;
 use super::broker::{Answer, Client, Request};
 use super::notification::Dialect;
 use crate::engine::{Error, Result};
+
+const SERVICE_PATH: &str = "fiware-servicepath";
 
 const PAGE: usize = 100;
 
@@ -27,13 +32,22 @@ impl Subscription {
     /// Gives the subscription's id.
     pub(crate) async fn subscribe(&self) -> Result<String> {
         let broker = Broker { subscription: self, client: Client::new(&self.collection, &self.access)? };
-        let mut same = broker.find().await?.into_iter();
-        let (id, done) = match same.next() {
-            Some(existing) => broker.reuse(&existing).await?,
+        let mut same = broker.find(&self.scope).await?;
+        let mut elsewhere = broker.find_under_other_paths(&same).await;
+        if same.is_empty() && !elsewhere.is_empty() {
+            same = broker.move_here(&elsewhere[0]).await?;
+            elsewhere.retain(|other| !has_id_of(&same, other));
+        }
+        let (id, done) = match same.first() {
+            Some(existing) => broker.reuse(existing).await?,
             None => broker.create().await?,
         };
         tracing::info!("{done} the subscription {id}, which notifies {}", self.url);
-        for other in same.filter(|other| !document::is_stopped(other)) {
+        for other in &elsewhere {
+            broker.delete("delete the subscription of another service path", broker.id(other)?).await?;
+            tracing::info!("deleted {}, which sent the same entities there for another service path", other["id"]);
+        }
+        for other in same.iter().skip(1).filter(|other| !document::is_stopped(other)) {
             tracing::warn!("{} sends the same entities there too, so notifications come twice", other["id"]);
         }
         Ok(id)
@@ -46,12 +60,13 @@ struct Broker<'a> {
 }
 
 impl Broker<'_> {
-    /// The subscriptions that are the same, those that are active first.
-    async fn find(&self) -> Result<Vec<Value>> {
+    /// The subscriptions in `scope` that are the same, those that are active first.
+    async fn find(&self, scope: &HeaderMap) -> Result<Vec<Value>> {
         const ACTION: &str = "list the subscriptions";
         let (mut same, mut offset) = (Vec::new(), 0);
         for _ in 0..MOST_PAGES {
-            let answer = self.ask(ACTION, Method::GET, &format!("?limit={PAGE}&offset={offset}"), None).await?;
+            let query = format!("?limit={PAGE}&offset={offset}");
+            let answer = self.ask_in(scope, ACTION, Method::GET, &query, None).await?;
             // A tenant of NGSI-LD exists only once something is in it.
             if answer.status == StatusCode::NOT_FOUND && answer.body.contains("NonexistentTenant") {
                 return Ok(same);
@@ -69,6 +84,28 @@ impl Broker<'_> {
         Err(self.failure(ACTION, "the list does not end"))
     }
 
+    /// The subscriptions that are the same but for their service path, given those that have the right one.
+    async fn find_under_other_paths(&self, here: &[Value]) -> Vec<Value> {
+        let mut tenant = self.subscription.scope.clone();
+        if tenant.remove(SERVICE_PATH).is_none() || self.subscription.dialect == Dialect::Ld {
+            return Vec::new();
+        }
+        match self.find(&tenant).await {
+            Ok(all) => all.into_iter().filter(|existing| !has_id_of(here, existing)).collect(),
+            // A proxy may confine these credentials to one service path.
+            Err(error) => {
+                tracing::warn!("{error}; so a subscription for an earlier service path would stay");
+                Vec::new()
+            }
+        }
+    }
+
+    /// Orion gives a subscription the service path of its last update. Gives those that then have the right one.
+    async fn move_here(&self, existing: &Value) -> Result<Vec<Value>> {
+        self.update(self.id(existing)?, self.subscription.change(existing)).await?;
+        self.find(&self.subscription.scope).await
+    }
+
     async fn create(&self) -> Result<(String, &'static str)> {
         const ACTION: &str = "create the subscription";
         let answer = self.ask(ACTION, Method::POST, "", Some(self.subscription.creation())).await?;
@@ -82,12 +119,11 @@ impl Broker<'_> {
     }
 
     async fn reuse(&self, existing: &Value) -> Result<(String, &'static str)> {
-        let id = existing["id"].as_str().ok_or_else(|| self.failure("read the subscription", "it has no id"))?;
+        let id = self.id(existing)?;
         let Some(change) = self.subscription.change(existing) else {
             // The broker must have taken the rest of the settings before the old one is given up.
             self.update(id, self.subscription.change(&Value::Null)).await?;
-            const ACTION: &str = "replace the subscription";
-            self.expect(ACTION, self.ask(ACTION, Method::DELETE, &item(id), None).await?)?;
+            self.delete("replace the subscription", id).await?;
             return Ok((self.create().await?.0, "replaced"));
         };
         self.update(id, Some(change)).await?;
@@ -99,9 +135,28 @@ impl Broker<'_> {
         self.expect(ACTION, self.ask(ACTION, Method::PATCH, &item(id), change).await?).map(drop)
     }
 
+    async fn delete(&self, action: &str, id: &str) -> Result<()> {
+        self.expect(action, self.ask(action, Method::DELETE, &item(id), None).await?).map(drop)
+    }
+
+    fn id<'a>(&self, existing: &'a Value) -> Result<&'a str> {
+        existing["id"].as_str().ok_or_else(|| self.failure("read the subscription", "it has no id"))
+    }
+
     /// `rest` follows the URL of the list.
     async fn ask(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<Answer> {
-        let (mut headers, json) = (self.subscription.scope.clone(), HeaderValue::from_static("application/json"));
+        self.ask_in(&self.subscription.scope, action, method, rest, body).await
+    }
+
+    async fn ask_in(
+        &self,
+        scope: &HeaderMap,
+        action: &str,
+        method: Method,
+        rest: &str,
+        body: Option<Value>,
+    ) -> Result<Answer> {
+        let (mut headers, json) = (scope.clone(), HeaderValue::from_static("application/json"));
         // Orion refuses a content type without a body.
         headers.extend(body.as_ref().map(|_| (CONTENT_TYPE, json.clone())));
         headers.insert(ACCEPT, json);
@@ -121,6 +176,10 @@ impl Broker<'_> {
     fn failure(&self, action: &str, cause: &str) -> Error {
         Error::failed(format!("cannot {action} at {}: {cause}", self.subscription.collection))
     }
+}
+
+fn has_id_of(subscriptions: &[Value], other: &Value) -> bool {
+    subscriptions.iter().any(|subscription| subscription["id"] == other["id"])
 }
 
 fn item(id: &str) -> String {

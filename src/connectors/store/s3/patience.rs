@@ -29,7 +29,7 @@ impl Patience {
     ) -> Result<T, Fault> {
         let (mut failures, mut outage) = (0u32, None);
         loop {
-            let fault = match call().await {
+            let fault = match self.health.watch(place, call()).await {
                 Err(fault) if fault.kind == FaultKind::Passing => fault,
                 outcome => {
                     self.answering.store(true, Relaxed);

@@ -24,6 +24,8 @@ pub struct State {
     serial: usize,
     /// Whether it answers every request with 503.
     pub is_down: bool,
+    /// Whether an update leaves a subscription's service path alone, which Orion's does not.
+    pub keeps_service_paths: bool,
 }
 
 pub struct Broker {

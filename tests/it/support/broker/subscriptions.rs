@@ -8,6 +8,8 @@ use super::{Call, Reply, State, refusal, require};
 pub struct Subscription {
     pub is_ld: bool,
     pub tenant: String,
+    /// That of the request that made it or last changed it. It is not listed.
+    pub service_path: String,
     /// As it is listed.
     pub document: Value,
     /// Notifications in a row that have failed.
@@ -19,11 +21,13 @@ impl State {
         let is_visible = |it: &Subscription| it.is_ld == call.is_ld && it.tenant == call.tenant;
         let find = |id: &str| self.subscriptions.iter().position(|it| is_visible(it) && it.document["id"] == id);
         let found = call.path.get(1).map(|id| find(id).ok_or_else(|| refusal(404, "NotFound", "no such subscription")));
+        let path = call.request.headers.get("fiware-servicepath").map_or("/#", String::as_str);
         match (&*call.request.method, found.transpose()?) {
             ("GET", None) => {
                 let number = |name: &str, usual| call.query.get(name).map_or(usual, |it| it.parse().unwrap());
                 require((1..=1000).contains(&number("limit", 20)), "bad pagination limit")?;
-                let all = self.subscriptions.iter().filter(|it| is_visible(it)).map(|it| it.document.clone());
+                let is_listed = |it: &&Subscription| is_visible(it) && (path == "/#" || it.service_path == path);
+                let all = self.subscriptions.iter().filter(is_listed).map(|it| it.document.clone());
                 Ok(Reply::new(200, all.skip(number("offset", 0)).take(number("limit", 20)).collect::<Value>()))
             }
             ("POST", None) => {
@@ -37,6 +41,7 @@ impl State {
                 self.subscriptions.push(Subscription {
                     is_ld: call.is_ld,
                     tenant: call.tenant.into(),
+                    service_path: path.into(),
                     document,
                     failures: 0,
                 });
@@ -54,6 +59,9 @@ impl State {
                 }
                 validate(&document, call.is_ld)?;
                 subscription.document = document;
+                if !self.keeps_service_paths {
+                    subscription.service_path = path.into();
+                }
                 Ok(Reply::new(204, ""))
             }
             ("DELETE", Some(index)) => {
