@@ -71,7 +71,7 @@ fn stop_on_signal(runtime: &Runtime, context: Context, control: Option<Control>)
         next().await;
         if let Some(control) = control {
             control.stop();
-            tracing::info!("stopping after a last checkpoint; signal again to exit at once, which loses nothing");
+            tracing::info!("stopping, with a last checkpoint if the job has state; signal again to exit at once, which loses nothing");
             tokio::spawn(async move {
                 tokio::time::sleep(START_GRACE).await;
                 if control.is_starting() {

@@ -14,7 +14,7 @@ use super::options::CollectorOptions;
 use super::report::{self, ReportEncoder};
 use crate::config::endpoint::Endpoint;
 use crate::connectors::archive_writer::{ArchiveWriter, Prefixes};
-use crate::connectors::receiver::{Block, Destination, Intake, Refusal, Server};
+use crate::connectors::receiver::{Block, Destination, Entry, Intake, Refusal, Server};
 use crate::connectors::{Connectors, SinkOptions};
 use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Origin, Place, Result, Sink, SinkWriter};
 
@@ -189,47 +189,63 @@ struct Writer {
 impl Writer {
     fn write(&mut self, block: &Block) -> Result<()> {
         let mut letters = Vec::new();
-        let mut lines = 0;
+        let mut written = 0;
+        let mut refused = 0;
         for entry in block.entries() {
-            let origin = Origin { source: &self.source, place: Place::Offset(self.requests) };
-            self.requests += 1;
-            self.encoder.begin_request(&entry);
-            for line in report::lines(entry.body) {
-                lines += 1;
-                match self.encoder.vet(line, origin) {
-                    Ok(text) => {
-                        let key = if self.reports.is_keyed() { partition_key(line) } else { None };
-                        let encode = |out: &mut Vec<u8>| self.encoder.encode(text, out);
-                        self.reports.push(key.as_deref().unwrap_or_default(), entry.stamp, encode, &mut letters)?;
-                    }
-                    Err(letter) => letters.push(letter),
-                }
-            }
+            written += self.write_request(&entry, &mut letters)?;
+            // Each request's are passed on at once, so that a group of junk takes no more memory than one of reports.
+            refused += self.write_letters(&mut letters)?;
         }
         self.reports.flush(&mut letters)?;
-        self.keep(&letters)?;
-        self.read.add(lines);
-        self.accepted.add(lines.saturating_sub(letters.len() as u64));
+        refused += self.write_letters(&mut letters)?;
+        self.dead_letters.flush(&mut letters)?;
+        none_refused(&letters)?;
+        let stored = written.saturating_sub(refused);
+        self.read.add(stored);
+        self.accepted.add(stored);
         Ok(())
     }
 
-    fn keep(&mut self, letters: &[DeadLetter]) -> Result<()> {
-        if letters.is_empty() {
-            return Ok(());
+    /// Gives the number of reports. Lines that make none are added to `letters`.
+    fn write_request(&mut self, entry: &Entry<'_>, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+        let origin = Origin { source: &self.source, place: Place::Offset(self.requests) };
+        self.requests += 1;
+        self.encoder.begin_request(entry);
+        let mut written = 0;
+        for line in report::lines(entry.body) {
+            match self.encoder.vet(line, origin) {
+                Ok(text) => {
+                    let key = if self.reports.is_keyed() { partition_key(line) } else { None };
+                    let encode = |out: &mut Vec<u8>| self.encoder.encode(text, out);
+                    self.reports.push(key.as_deref().unwrap_or_default(), entry.stamp, encode, letters)?;
+                    written += 1;
+                }
+                Err(letter) => letters.push(letter),
+            }
         }
-        let now = self.context.now();
+        Ok(written)
+    }
+
+    /// Empties `letters`, and gives the number of them that were reports which the target refused.
+    fn write_letters(&mut self, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+        let mut reports = 0;
         let mut refused = Vec::new();
-        for letter in letters {
+        for letter in letters.drain(..) {
+            let now = self.context.now();
             self.dead_letters.push("", now, |out| letter.encode(out), &mut refused)?;
+            self.context.note_dead_letter(&letter, now);
+            self.read.add(1);
+            reports += u64::from(letter.output);
         }
-        self.dead_letters.flush(&mut refused)?;
-        if let Some(letter) = refused.first() {
-            return Err(Error::failed(format!("{} refused a dead letter: {}", letter.origin, letter.detail)));
-        }
-        for letter in letters {
-            self.context.note_dead_letter(letter, now);
-        }
-        Ok(())
+        none_refused(&refused).map(|()| reports)
+    }
+}
+
+/// Fails if the sink of dead letters has turned one down.
+fn none_refused(refused: &[DeadLetter]) -> Result<()> {
+    match refused.first() {
+        Some(letter) => Err(Error::failed(format!("{} refused a dead letter: {}", letter.origin, letter.detail))),
+        None => Ok(()),
     }
 }
 

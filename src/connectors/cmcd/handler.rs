@@ -22,6 +22,9 @@ use crate::engine::{Context, Result};
 /// A longer one is cut, since its viewer can do nothing about it.
 const MAX_USER_AGENT: usize = 1024;
 
+/// The bytes of user agent and labels in all of one request's reports, unless bodies may be larger than usual.
+const MAX_REPEATED: usize = 4 << 20;
+
 const RETRY_SECONDS: &str = "5";
 
 const WRONG_METHOD: Refusal =
@@ -30,7 +33,7 @@ const WRONG_METHOD: Refusal =
 const TOO_LARGE: Refusal = Refusal {
     status: StatusCode::PAYLOAD_TOO_LARGE,
     outcome: "too_large",
-    reason: "the body is above `cmcd.max.body.bytes` or `cmcd.max.body.lines`",
+    reason: "the body is larger than `cmcd.max.body.bytes`, or has too many lines",
 };
 
 pub(super) const LONG_QUERY: Refusal = Refusal {
@@ -101,10 +104,12 @@ impl CmcdHandler {
             Err(Unread::TooLarge) => return self.answers.refuse(TOO_LARGE),
             Err(Unread::Incomplete) => return self.answers.refuse(Refusal::INCOMPLETE),
         };
-        // Each report repeats the user agent and the labels, so the limit on bytes alone bounds little.
-        match report::lines(&body).take(self.options.max_lines + 1).count() {
+        let user_agent = head.headers.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+        let user_agent = &user_agent[..user_agent.len().min(MAX_USER_AGENT)];
+        let max_lines = self.max_lines(user_agent.len() + query.labels.len());
+        match report::lines(&body).take(max_lines + 1).count() {
             0 => return self.answers.accept(),
-            count if count > self.options.max_lines => return self.answers.refuse(TOO_LARGE),
+            count if count > max_lines => return self.answers.refuse(TOO_LARGE),
             _ => {}
         }
 
@@ -113,12 +118,8 @@ impl CmcdHandler {
             IpAddr::V4(address) => &address.octets(),
             IpAddr::V6(address) => &address.octets(),
         };
-        let user_agent = head.headers.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
-        let fields = [
-            (report::ADDRESS, octets),
-            (report::USER_AGENT, &user_agent[..user_agent.len().min(MAX_USER_AGENT)]),
-            (report::LABELS, query.labels.as_bytes()),
-        ];
+        let fields =
+            [(report::ADDRESS, octets), (report::USER_AGENT, user_agent), (report::LABELS, query.labels.as_bytes())];
         let mut reply = match connection.busy(self.intake.store(fields, body)).await {
             Ok(()) => return self.answers.accept(),
             Err(NotStored::JournalFull) => self.answers.refuse(JOURNAL_FULL),
@@ -126,6 +127,13 @@ impl CmcdHandler {
         };
         reply.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static(RETRY_SECONDS));
         reply
+    }
+
+    /// The lines that a body may have. Each of its reports repeats `repeated_bytes`, so a small request
+    /// of many short lines could otherwise make a great deal to store.
+    fn max_lines(&self, repeated_bytes: usize) -> usize {
+        let allowed = MAX_REPEATED.max(4 * self.options.max_body);
+        self.options.max_lines.min(allowed / repeated_bytes.max(1))
     }
 
     /// All that can be refused without the body. Any content type will do.

@@ -184,6 +184,14 @@ fn a_body_that_is_too_large_is_refused_before_it_has_been_sent() {
 }
 
 #[test]
+fn a_small_request_cannot_make_a_great_deal_to_store() {
+    let rig = Rig::new(&[]);
+    let long_labels = format!("/?{}", "x".repeat(4096));
+    assert_eq!([1024, 1025].map(|lines| rig.post(&long_labels, &[], "a\n".repeat(lines))), [204, 413]);
+    assert_eq!(rig.post("/?pt=web", &[("user-agent", &"x".repeat(400))], "a\n".repeat(10_000)), 204);
+}
+
+#[test]
 fn a_forwarded_address_counts_only_behind_a_named_proxy() {
     for (proxies, client) in [("", "127.0.0.1"), ("10.0.0.0/8", "127.0.0.1"), ("::1, 127.0.0.1", "2001:db8::7")] {
         let mut rig = Rig::new(&[("cmcd.trusted.proxies", proxies)]);

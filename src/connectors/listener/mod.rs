@@ -26,7 +26,7 @@ use tokio::time::sleep;
 
 use super::throttle::Throttle;
 
-/// The limit on a request's line and headers together. It is also all that a connection reads ahead.
+/// The limit on a request's line and headers together. It is also about what a connection reads ahead.
 const MAX_HEAD_BYTES: usize = 32 << 10;
 
 /// How often connections are looked through for those that have timed out.
@@ -58,7 +58,7 @@ pub(crate) struct Listener {
 impl Listener {
     /// Takes connections until it is dropped, which frees the port. Those that are open go on.
     pub(crate) async fn serve(mut self, handler: impl Handler) {
-        self.http.max_buf_size(MAX_HEAD_BYTES);
+        self.http.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);
         let upkeep = async {
             loop {
                 sleep(SWEEP_INTERVAL).await;

@@ -144,6 +144,13 @@ fn the_first_request_has_less_time_than_a_connection_may_be_idle() {
 }
 
 #[test]
+fn headers_have_a_limit() {
+    let rig = Rig::start(4, usize::MAX, None);
+    let status_of = |length| status(&mut rig.send(format!("GET / HTTP/1.1\r\nCookie: {}\r\n\r\n", "x".repeat(length))));
+    assert_eq!([MAX_HEAD_BYTES - 100, MAX_HEAD_BYTES].map(status_of), [Some(200), Some(431)]);
+}
+
+#[test]
 fn stalled_uploads_give_their_memory_up() {
     let rig = Rig::start(100, 1 << 20, None);
     let upload = |sent| format!("POST / HTTP/1.1\r\nContent-Length: 100000\r\n\r\n{}", "x".repeat(sent));

@@ -5,6 +5,7 @@ import { byId, el, onAction } from "../dom.js";
 
 const STOPPING = {
   stream: "It takes a checkpoint first, and goes on from there when it is started again. Its source backs up meanwhile.",
+  collect: "It answers the requests that it has begun. Players cannot reach it until it is started again.",
   replay: "The run ends unfinished. It can be run again.",
   abort: "It gives up its last checkpoint. Nothing is lost: the next start goes on from the one before.",
 };
@@ -42,6 +43,7 @@ export function initActions(refresh) {
   });
   onAction("start", ({ group, kind, dates }) => {
     const send = () => api.startRun(group, Object.fromEntries([...new FormData(form)].filter(([, date]) => date)));
+    if (kind === "collect") return ask("Start", group, [el("p", "It takes players’ reports again.")], send);
     if (kind === "stream") return ask("Start", group, [el("p", "It goes on from its last checkpoint.")], send);
     const fields = JSON.parse(dates).map(dateField);
     const note = fields.length > 0 ? "A date that is left empty is as the property file has it." : "It takes no dates.";

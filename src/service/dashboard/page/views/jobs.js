@@ -98,15 +98,22 @@ function action(job) {
   return open ? stopButton(job, open) : startButton(job, job.kind === "stream" ? "Start…" : "Run…");
 }
 
+/** A collector is a stream too, but one without checkpoints. */
+const actionKind = (job) => (job.job === "collect" ? "collect" : job.kind);
+
 /** A stream that is stopping may wait for a sink that is down, so it can be told again. */
-function stopButton({ group, kind }, run) {
+function stopButton(job, run) {
+  const { group } = job;
+  const kind = actionKind(job);
   const [how, label] = run.stopping && kind === "stream" ? ["abort", "Abort"] : [kind, "Stop"];
   const data = { "data-action": "stop", "data-group": group, "data-how": how, "data-run": run.id };
-  const disabled = run.stopping && kind === "replay";
+  const disabled = run.stopping && kind !== "stream";
   return el("button.act", { type: "button", disabled, "aria-label": `${label} ${group}`, ...data }, `${label}…`);
 }
 
-function startButton({ group, kind, dates }, label, given = {}) {
+function startButton(job, label, given = {}) {
+  const { group, dates } = job;
+  const kind = actionKind(job);
   const fields = JSON.stringify(dates.map((date) => [date.name, given[date.name] ?? date.default]));
   const data = { "data-action": "start", "data-group": group, "data-kind": kind, "data-dates": fields };
   return el("button.act", { type: "button", "aria-label": `${label.replace("…", "")} ${group}`, ...data }, label);
