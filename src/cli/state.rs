@@ -20,7 +20,7 @@ pub(super) enum StateCommand {
     Verify(PropertyArguments),
     /// Print one session as JSON, as the newest checkpoint has it
     Show {
-        /// The session's `sid` and `vid`
+        /// The session's `sid` and `vid`, or a player's `session_id`
         #[arg(value_name = "SID@VID")]
         key: String,
         #[command(flatten)]

@@ -10,6 +10,21 @@ pub(crate) trait Put {
     fn put_i64(&mut self, value: i64) {
         self.put_u64(((value << 1) ^ (value >> 63)) as u64);
     }
+
+    fn put_optional(&mut self, value: Option<i64>) {
+        self.put_u64(value.is_some().into());
+        if let Some(value) = value {
+            self.put_i64(value);
+        }
+    }
+
+    /// The number of items, and then each as `put` appends it.
+    fn put_list<T>(&mut self, items: &[T], mut put: impl FnMut(&mut Self, &T)) {
+        self.put_u64(items.len() as u64);
+        for item in items {
+            put(self, item);
+        }
+    }
 }
 
 impl Put for Vec<u8> {
@@ -90,6 +105,16 @@ impl<'a> Reader<'a> {
         let (taken, rest) = split.unwrap_or_default();
         self.rest = rest;
         taken
+    }
+
+    pub(crate) fn optional(&mut self) -> Option<i64> {
+        (self.u8() != 0).then(|| self.i64())
+    }
+
+    /// Each item must take at least a byte, so that a damaged count cannot ask for much memory.
+    pub(crate) fn list<T>(&mut self, mut read: impl FnMut(&mut Self) -> T) -> Vec<T> {
+        let count = self.usize().min(self.rest.len() + 1);
+        (0..count).map(|_| read(self)).collect()
     }
 
     /// Eight bytes as they stand, for values that are never small.

@@ -71,6 +71,12 @@ pub trait Format: Clone + Send + Sync + 'static {
         Self::key(a).cmp(Self::key(b)).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
     }
 
+    /// In a bounded run, whether a record that has been sorted is used, or else filtered out. Each key's
+    /// records are shown in order of time, so the answer may depend on the earlier ones.
+    fn keeps(&mut self, _record: Record<'_>) -> bool {
+        true
+    }
+
     /// The first hint in `text`, which may begin anywhere in a record.
     fn hint(&self, _text: &[u8]) -> Option<Hint> {
         None

@@ -16,6 +16,11 @@ impl Counter {
         self.0.fetch_add(amount, Relaxed);
     }
 
+    /// Raises the count, and gives what it was before.
+    pub(crate) fn fetch_add(&self, amount: u64) -> u64 {
+        self.0.fetch_add(amount, Relaxed)
+    }
+
     /// The count so far.
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)

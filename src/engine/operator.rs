@@ -30,6 +30,11 @@ pub trait LiveOperator: Operator {
     /// call, within the emit interval. It must leave the timer alone.
     fn on_flush(&mut self, _state: &mut Self::State, _scope: &mut Scope<'_>) {}
 
+    /// Whether [`LiveOperator::on_flush`] has written all that had changed. If not, the next flush calls it again.
+    fn is_flushed(_state: &Self::State) -> bool {
+        true
+    }
+
     /// Appends all of a key's state, the changes that are still to be written included.
     fn save(state: &Self::State, out: &mut Vec<u8>);
 
@@ -161,5 +166,12 @@ impl<'a> Scope<'a> {
     #[inline]
     pub fn count(&mut self, name: &'static str, amount: u64) {
         self.output.count(name, amount);
+    }
+
+    /// Adds to a counter of something that an operator should act on. The first time in a run, it logs `warning`.
+    pub(crate) fn count_and_warn(&mut self, name: &'static str, amount: u64, warning: &str) {
+        if amount > 0 && self.output.count_at_once(name, amount) == 0 {
+            tracing::warn!("{warning}");
+        }
     }
 }

@@ -118,6 +118,11 @@ impl Output {
         }
     }
 
+    /// Adds to the job's own counter, and gives what that was before.
+    pub(crate) fn count_at_once(&self, name: &'static str, amount: u64) -> u64 {
+        self.context.metrics().counter(name, "").fetch_add(amount)
+    }
+
     /// Passes counts on, reads the clock, and fails if a sink has failed or the job is cancelled.
     pub(crate) fn check(&mut self) -> Result<()> {
         for (name, count) in self.counts.iter_mut().filter(|(_, count)| *count > 0) {

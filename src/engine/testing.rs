@@ -157,7 +157,11 @@ impl<O: LiveOperator> OneKey<O> {
     }
 
     pub(crate) fn restart(&mut self) {
-        self.state = O::load(&self.saved()).unwrap();
+        self.restore(&self.saved());
+    }
+
+    pub(crate) fn restore(&mut self, saved: &[u8]) {
+        self.state = O::load(saved).unwrap();
     }
 
     fn call(&mut self, clock: i64, call: impl FnOnce(&mut O, &mut O::State, &mut Scope<'_>)) {

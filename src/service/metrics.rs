@@ -48,6 +48,7 @@ pub(super) const FAMILIES: &[Family] = &[
     family("dead_letters", "reason", Counter("dead_letters"), "Dead letters, refused output included"),
     family("interval_documents", "", Counter("intervals"), "Versions of interval documents emitted"),
     family("session_reports", "", Counter("reports"), "Session reports emitted"),
+    family("views_without_states", "", Counter("views_without_states"), "Views of players that report no states"),
     family("results", "", Counter("results"), "Results of a query or of a job of your own"),
     family("windows", "", Counter("windows"), "Windows that a query has run on"),
     family("windows_failed", "", Counter("windows_failed"), "Windows on which the query failed"),

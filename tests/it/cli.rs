@@ -41,13 +41,13 @@ fn the_summary_accounts_for_every_record() {
     let lines: Vec<_> = stdout.lines().map(|line| words(line).join(" ")).collect();
     for line in [
         "records read 4,850",
-        "accepted 4,629",
-        "duplicates 23",
-        "unusable 198",
-        "interval documents 2,094 in out",
-        "session reports 147 in reports",
-        "dead letters 198 in ./dead-letters",
-        "unlinked 151",
+        "accepted 4,777",
+        "duplicates 26",
+        "unusable 47",
+        "interval documents 2,167 in out",
+        "session reports 154 in reports",
+        "dead letters 47 in ./dead-letters",
+        "not_json 36",
     ] {
         assert!(lines.contains(&line.to_owned()), "{line:?} is not in {stdout}");
     }

@@ -52,17 +52,17 @@ fn a_signal_saves_the_open_sessions_and_the_next_start_goes_on_with_them() {
     assert!(outcome.stdout.starts_with("stats stopped after") && outcome.stderr.contains("THE CLOCK IS FALSE"));
     let counts = |names: &[&str]| Value::from_iter(names.iter().map(|name| job.summary()[name].clone()));
     let names = ["status", "read", "accepted", "duplicates", "dead_letters", "held", "open_sessions"];
-    assert_eq!(counts(&names), json!(["stopped", 16, 12, 1, 1, 2, 4]));
+    assert_eq!(counts(&names), json!(["stopped", 16, 14, 1, 1, 0, 4]));
     assert_eq!((job.documents().len(), job.reports().len(), job.dead_letters().len()), (6, 0, 1));
 
     job.put("in/2", [beats(1..=3, 4..8), beats([4], 0..1)].concat());
     let service = job.start(&["-Dparallelism=2"]);
-    service.reaches("records_total", &["accepted"], 15.0);
+    service.reaches("records_total", &["accepted"], 13.0);
     job.skip(10 * MINUTE);
     service.reaches("session_reports_total", &[], 4.0);
     service.process.signal(libc::SIGINT);
     service.process.wait().succeeds();
-    assert_eq!(counts(&names), json!(["stopped", 13, 15, 0, 0, -2, 0]));
+    assert_eq!(counts(&names), json!(["stopped", 13, 13, 0, 0, 0, 0]));
     assert_like_backfill(&job, output(&job));
 }
 

@@ -32,6 +32,7 @@ mod serve;
 mod service;
 #[cfg(feature = "sql")]
 mod sql;
+mod stored_reports;
 mod streams;
 mod support;
 #[cfg(feature = "sql")]

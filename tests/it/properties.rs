@@ -36,7 +36,7 @@ fn shuffling_duplicating_and_resplitting_change_no_result() {
 
         let job = case::configured(Job::backfill(&source)).set("parallelism", rng.usize(1..6)).run();
         job.results().assert_equal(&expected, format_args!("seed {seed}"));
-        assert_eq!((job.count("read"), job.count("accepted")), (count, 4629), "seed {seed}");
+        assert_eq!((job.count("read"), job.count("accepted")), (count, 4777), "seed {seed}");
     }
 }
 

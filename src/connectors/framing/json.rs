@@ -34,6 +34,24 @@ pub(crate) struct Text<'a> {
 }
 
 impl<'a> Text<'a> {
+    /// A string that is not from JSON, and so has no escapes.
+    pub(crate) fn plain(text: &'a str) -> Self {
+        Self { raw: text.as_bytes(), escaped: false }
+    }
+
+    /// Appends what [`Text::bytes`] gives. Text whose only escapes are of quotes needs no allocation.
+    pub(crate) fn append_to(self, out: &mut Vec<u8>) {
+        let mut rest = self.raw;
+        while let Some(at) = memchr::memchr(b'\\', rest).filter(|_| self.escaped) {
+            if rest.get(at + 1) != Some(&b'"') {
+                return out.extend_from_slice(unescape(rest).as_bytes());
+            }
+            out.extend_from_slice(&rest[..at]);
+            rest = &rest[at + 1..];
+        }
+        out.extend_from_slice(rest);
+    }
+
     /// The string's UTF-8. Half a surrogate pair, which players make by cutting text, becomes U+FFFD.
     #[inline]
     pub(crate) fn bytes(self) -> Cow<'a, [u8]> {
@@ -43,7 +61,7 @@ impl<'a> Text<'a> {
     #[inline]
     pub(crate) fn string(self) -> Cow<'a, str> {
         debug_assert!(std::str::from_utf8(self.raw).is_ok());
-        // SAFETY: only the scanner makes a `Text`, of ASCII or of bytes that it has checked.
+        // SAFETY: a `Text` is made of a `str`, or by the scanner of ASCII or of bytes that it has checked.
         let raw = unsafe { std::str::from_utf8_unchecked(self.raw) };
         if self.escaped { Cow::Owned(unescape(self.raw)) } else { Cow::Borrowed(raw) }
     }

@@ -89,12 +89,13 @@ pub(crate) struct Merging<'a> {
 
 impl Merging<'_> {
     /// Its share of [`super::Bounded::sort`].
-    pub(crate) fn sort<F: Format>(mut self, budget: &Budget, target: &dyn Sink) -> Result<()> {
+    pub(crate) fn sort<F: Format>(mut self, format: &F, budget: &Budget, target: &dyn Sink) -> Result<()> {
         let (pool, version) = (Pool::new(self.task.context), self.task.brief.first_version);
         let mut stage = Stage::new();
         let received = self.each::<F>(budget, true, |partition, read| {
             let writer = target.writer(partition)?;
-            write_sorted::<F>((&read, 0), writer, version, &pool, &Counter::default()).map(|it| stage.extend(it))
+            write_sorted(format.clone(), (&read, 0), writer, version, &pool, &Counter::default())
+                .map(|it| stage.extend(it))
         })?;
         self.end(received, stage)
     }

@@ -71,7 +71,8 @@ impl<'a> Bounded<'a> {
             let mut stages = vec![Stage::new(); outputs.len()];
             Pool::new(self.context).run(&mut stages, buckets, |stage, bucket, pool| {
                 let writer = target.writer(bucket)?;
-                write_sorted::<F>((&read, bucket), writer, self.first_version, pool, &done).map(|it| stage.extend(it))
+                write_sorted(format.clone(), (&read, bucket), writer, self.first_version, pool, &done)
+                    .map(|it| stage.extend(it))
             })?;
             Ok((stages.concat(), ()))
         })
@@ -131,6 +132,7 @@ impl<'a> Bounded<'a> {
 
 /// Writes the records of one partition as they were received, and seals the writer.
 fn write_sorted<F: Format>(
+    mut format: F,
     (read, partition): (&Read<'_>, usize),
     mut writer: Box<dyn SinkWriter>,
     first_version: u64,
@@ -146,7 +148,13 @@ fn write_sorted<F: Format>(
         batch.clear();
         written
     };
+    let filtered = pool.context.metrics().counter("filtered", "");
     read.merge(partition, |rank, input| {
+        if !format.keeps(input.record) {
+            filtered.add(1);
+            done.add(1);
+            return Ok(());
+        }
         batch.push("", "", rank.minor, |line| {
             let start = line.len();
             F::restore(input.record, line);

@@ -146,7 +146,11 @@ impl<O: LiveOperator> Shard<O> {
             self.to_flush -= 1;
             if let Some(slot) = self.unflushed.pop_front().filter(|&slot| self.table.entry(slot).unflushed) {
                 self.call(slot, self.watermark, O::on_flush);
-                self.table.entry(slot).unflushed = false;
+                let entry = self.table.entry(slot);
+                entry.unflushed = !O::is_flushed(&entry.state);
+                if entry.unflushed {
+                    self.unflushed.push_back(slot);
+                }
             }
         }
         if self.is_flushing() { Ok(()) } else { self.output.flush() }

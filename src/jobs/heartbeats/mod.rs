@@ -1,12 +1,14 @@
-//! Viewing quality from video-player heartbeats.
+//! Viewing quality from what video players send: heartbeats, and reports in CMCD.
 
 pub(crate) mod check;
 pub(crate) mod collect;
 mod control;
+mod custom_labels;
 mod dates;
 pub(crate) mod enrich;
 pub(crate) mod operator;
 mod output;
+mod player;
 pub(crate) mod quality;
 mod replay;
 mod rules;
@@ -16,4 +18,5 @@ mod session;
 pub(crate) mod settings;
 mod sorter;
 pub(crate) mod state;
+mod view;
 mod wire;

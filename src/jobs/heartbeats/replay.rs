@@ -38,6 +38,7 @@ pub(crate) fn replay(
     targets: Targets,
 ) -> Result<()> {
     let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
-    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports);
-    Bounded::new(context, budget, splits).replay(&Wire::new(starts), operator, rules.lag, &targets.into_sinks())
+    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(starts.clone());
+    let format = Wire::new(starts.clone()).with_labels(&rules.custom_labels);
+    Bounded::new(context, budget, splits).replay(&format, operator, rules.lag, &targets.into_sinks())
 }

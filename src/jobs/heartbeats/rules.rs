@@ -1,5 +1,6 @@
 //! The settings that a session's results depend on.
 
+use super::custom_labels::CustomLabels;
 use super::output::Redaction;
 
 /// A heartbeat this long after the one before it does not belong to the session, in ms.
@@ -56,6 +57,7 @@ pub(crate) struct Rules {
     pub(crate) lag: i64,
     /// How long a stream remembers a closed session.
     pub(crate) closed_memory: i64,
+    pub(crate) custom_labels: CustomLabels,
     pub(crate) redaction: Redaction,
 }
 

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::operator::KeyState;
+use super::quality::SessionId;
 use super::settings::Stored;
 use crate::connectors::Connectors;
 use crate::engine::live::{Checkpoints, OWNER, SavedKey, Summary};
@@ -29,13 +30,15 @@ pub(crate) fn list(context: &Context, stored: &Stored, verify: bool) -> Result<V
     Ok(all)
 }
 
-/// The session with the key `<sid>@<vid>`, as the newest checkpoint has it. There is one, unless
+/// The session with the key `<sid>@<vid>` or this `sid` of CMCD, as the newest checkpoint has it. There is one, unless
 /// input that was declared keyed had it in several partitions.
 pub(crate) fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Value>> {
     if let Some(job) = owner(&open(context, stored)?.list()?) {
         let place = &stored.checkpoints;
         return Err(Error::failed(format!("{place} has the checkpoints of `{job}`, and only `stats` has sessions")));
     }
+    let id = key.parse::<SessionId>().ok();
+    let key = id.as_ref().and_then(SessionId::key).unwrap_or(key);
     let found = open(context, stored)?.find(key.as_bytes())?;
     if found.is_empty() {
         list(context, stored, false)?;

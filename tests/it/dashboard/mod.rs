@@ -82,7 +82,7 @@ fn the_routes_give_figures_sessions_and_samples_and_refuse_with_a_reason() {
         ("Backfill/quality", 404, "on a stream"),
         ("Live%2F1/quality?cnd=x", 400, "cnd"),
         ("Live%2F1/sessions", 400, "id"),
-        ("Live%2F1/sessions?id=1.5", 400, "64-bit integer"),
+        ("Live%2F1/sessions?id=%20", 400, "`session_id`"),
     ] {
         let answer = get(&service, route);
         assert!(answer.0 == status && answer.1["error"].as_str().unwrap().contains(reason), "{route}: {answer:?}");

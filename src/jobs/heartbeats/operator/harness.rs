@@ -20,6 +20,7 @@ pub(super) fn rules() -> Rules {
         time_traveller: None,
         lag: 4 * MINUTE,
         closed_memory: 60 * MINUTE,
+        custom_labels: Default::default(),
         redaction: Default::default(),
     }
 }
@@ -39,16 +40,21 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn new(rules: Rules, live: bool) -> Self {
         let (context, sinks) = (TestContext::new(), <[Recorder; 4]>::default());
+        let format = Wire::new(0..=i64::MAX).with_labels(&rules.custom_labels);
         let operator = Sessions::new(rules, Arc::default(), true);
-        Self { key: OneKey::new(&context, Wire::new(0..=i64::MAX), operator, &sinks, live), context, sinks }
+        Self { key: OneKey::new(&context, format, operator, &sinks, live), context, sinks }
     }
 
-    /// Replays heartbeats to the end.
+    /// Replays heartbeats or stored reports to the end.
     pub(super) fn replay(rules: Rules, heartbeats: &[impl AsRef<str>]) -> Self {
         let order = |text: &&str| {
             let heartbeat: Value = serde_json::from_str(text).unwrap();
             let number = |name: &str| heartbeat[name].as_f64().unwrap() as i64;
-            (number("sst") + number("st"), number("hbseq"))
+            if heartbeat["cmcd"].is_string() {
+                (number("received"), 0)
+            } else {
+                (number("sst") + number("st"), number("hbseq"))
+            }
         };
         let mut heartbeats: Vec<_> = heartbeats.iter().map(AsRef::as_ref).collect();
         heartbeats.sort_by_key(order);
@@ -67,10 +73,11 @@ impl Run {
         self.sinks.each_ref().map(Recorder::take)
     }
 
-    /// The last write of each document of the short and the long length, by interval.
+    /// The last write of each document of the short and the long length, by id.
     pub(super) fn documents(&self) -> [Vec<Value>; 2] {
         [0, 1].map(|sink| {
-            let writes = self.sinks[sink].records().into_iter().map(|write| (write["intervalStartTS"].as_i64(), write));
+            let writes =
+                self.sinks[sink].records().into_iter().map(|write| (write["id"].as_str().map(str::to_owned), write));
             writes.collect::<BTreeMap<_, _>>().into_values().collect()
         })
     }

@@ -1,25 +1,39 @@
-//! The keyed operator: the one place where heartbeats become documents, live or replayed.
+//! The keyed operator: the one place where heartbeats and reports become documents, live or replayed.
 
+mod describe;
 #[cfg(test)]
 mod harness;
 #[cfg(test)]
 mod live_tests;
+#[cfg(test)]
+mod player_tests;
+mod publish;
 mod state;
 #[cfg(test)]
 mod tests;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-pub(crate) use state::KeyState;
+use publish::{Current, Publisher, Written};
+use state::Closed;
+pub(crate) use state::{KeyState, Open};
 
 use super::enrich::Enrichment;
-use super::output::{Ending, Status, Writer};
+use super::output::Ids;
+use super::player::PlayerSession;
 use super::quality::{Ledger, Probe};
 use super::rules::Rules;
-use super::session::{Fates, Session, Timelines};
-use super::wire::{Beat, Wire};
+use super::session::{Fate, Shared};
+use super::view::View;
+use super::wire::report::Report;
+use super::wire::{Beat, Selection, Skeleton, Wire};
 use crate::engine::{DeadLetter, Input, LiveOperator, Operator, Rejection, Result, Scope, text_of};
+
+const NO_STATES: &str = "a player reports no states (`sta`), so its views are partial: they have no playing time, \
+    start-up or stalls. Shaka Player's production build does this; watch its <video> with the collector's /systole.js. \
+    For another player, add `ps` to the events and `sta` to the keys of its CMCD target";
 
 /// Writes the documents of each interval length to the sink of that index, and reports to the next.
 pub(crate) struct Sessions {
@@ -27,13 +41,19 @@ pub(crate) struct Sessions {
     /// Control commands replace its parts while a stream runs.
     enrichment: Arc<RwLock<Enrichment>>,
     reports: bool,
+    selection: Selection,
     probe: Option<Probe>,
 }
 
 impl Sessions {
     /// `reports` says whether there is a sink for them.
     pub(crate) fn new(rules: Rules, enrichment: Arc<RwLock<Enrichment>>, reports: bool) -> Self {
-        Self { rules, enrichment, reports, probe: None }
+        Self { rules, enrichment, reports, selection: Selection::new(i64::MIN..=i64::MAX), probe: None }
+    }
+
+    /// In a replay, has it filter out the players' sessions that do not start within `starts`.
+    pub(crate) fn within(self, starts: RangeInclusive<i64>) -> Self {
+        Self { selection: Selection::new(starts), ..self }
     }
 
     /// Has it tell `probe`, if there is one, what it writes.
@@ -41,64 +61,100 @@ impl Sessions {
         Self { probe, ..self }
     }
 
-    /// Why the heartbeat can belong to no session, if it cannot.
     #[inline]
-    fn judge(&self, state: &mut KeyState, beat: &Beat<'_>, now: i64) -> Option<Rejection> {
-        let (reason, detail) = if beat.age < 0 {
-            ("negative_time", "`st` is negative".into())
-        } else if beat.age > self.rules.lifetime {
-            state.session.iter_mut().for_each(|session| session.note_over_lifetime(beat.time));
-            ("over_lifetime", format!("`st` is {} ms, which is above session.lifetime.hours", beat.age))
-        } else if self.rules.time_traveller.is_some_and(|tolerance| now - beat.time > tolerance) {
-            ("too_old", format!("it is {} ms old, which is above timetraveller.tolerance.hours", now - beat.time))
-        } else if state.has_closed(beat.session_start) {
-            ("late", "its session had closed when it came".into())
-        } else {
-            return None;
-        };
-        Some(Rejection { reason, detail })
+    fn take_heartbeat(&self, state: &mut KeyState, input: Input<'_>, scope: &mut Scope<'_>) -> Result<Fate, Rejection> {
+        let beat = Beat::new(input.record);
+        if beat.age < 0 {
+            return Err(Rejection { reason: "negative_time", detail: "`st` is negative".into() });
+        }
+        if beat.age > self.rules.lifetime {
+            // It may have overtaken the whole of its session, so the key is kept for that.
+            state.open.get_or_insert_default().heartbeats.note_over_lifetime(beat.time);
+            let detail = format!("`st` is {} ms, which is above session.lifetime.hours", beat.age);
+            return Err(Rejection { reason: "over_lifetime", detail });
+        }
+        self.check_age(beat.time, scope)?;
+        let links = || state.open.as_ref().is_some_and(|open| open.heartbeats.links(beat.time));
+        if state.has_closed(beat.time) && !links() {
+            return Err(late());
+        }
+        let shared = Shared { bytes: input.record.shared, keep: || input.keep_shared(), is_free: input.is_held() };
+        state.open.get_or_insert_default().heartbeats.offer(&beat, shared, scope.clock(), &self.rules)
     }
 
-    /// Writes the documents that have changed and, if the session `closes`, its report.
-    fn write(&self, session: &mut Session, ledger: &mut Ledger, closes: bool, scope: &mut Scope<'_>) {
-        if session.log.is_empty() || !(closes || session.changed_from.is_some()) {
-            return;
+    fn take_report(&self, state: &mut KeyState, input: Input<'_>, scope: &mut Scope<'_>) -> Result<Fate, Rejection> {
+        let report = Report::of(input.record);
+        self.check_age(report.received, scope)?;
+        if scope.is_live() && state.has_closed(report.facts.time) {
+            return Err(late());
         }
-        let (timelines, newest) = (Timelines::new(&session.log), session.log.newest_time());
-        let ending = timelines.end.map(|time| Ending { status: Status::Ended, time }).or_else(|| {
-            let status = if session.is_cut_off() { Status::OverLifetime } else { Status::Expired };
-            closes.then(|| Ending { status, time: self.rules.deadline(newest) })
-        });
-        let (key, enrichment) = (String::from_utf8_lossy(scope.key()), self.enrichment.read().clone());
-        let mut writer = Writer::new(&key, session, &timelines, &enrichment, &self.rules.redaction);
-        let mut tap = self.probe.as_ref().map(|probe| probe.tap(session, ledger, scope));
-        for (sink, &length) in self.rules.lengths.iter().enumerate() {
-            writer.intervals(length, sink, ending, tap.as_mut().filter(|tap| tap.counts(sink)), scope);
+        let player = &mut state.open.get_or_insert_default().player;
+        player.get_or_insert_with(|| Box::new(PlayerSession::new(scope.clock()))).offer(&report, input, scope.clock())
+    }
+
+    #[inline]
+    fn check_age(&self, time: i64, scope: &Scope<'_>) -> Result<(), Rejection> {
+        let age = scope.wall_clock() - time;
+        if self.rules.time_traveller.is_some_and(|tolerance| age > tolerance) {
+            let detail = format!("it is {age} ms old, which is above timetraveller.tolerance.hours");
+            return Err(Rejection { reason: "too_old", detail });
         }
-        if let Some(ending) = ending.filter(|_| closes && self.reports) {
-            writer.report(self.rules.lengths.len(), ending, scope);
+        Ok(())
+    }
+
+    /// Writes what has changed in the open views, and the views of `due` for the last time.
+    fn write(&self, state: &mut KeyState, mut due: Open, scope: &mut Scope<'_>) {
+        let Some(open) = state.open.as_deref_mut() else { return };
+        let mut views: Vec<_> = due.views().map(|view| Current { view, closes: true }).collect();
+        // A replay writes a view once, when it closes.
+        let of_player = open.player.iter().flat_map(|player| player.views());
+        let open_views = open.heartbeats.views(false).chain(of_player).filter(|_| scope.is_live());
+        views.extend(open_views.map(|view| Current { view, closes: false }));
+        let player_views = views.iter().map(|current| &current.view).filter(|view| view.player.is_some());
+        let receipt = PlayerSession::receipt(player_views, due.player.is_some());
+        views.sort_by_key(|current| current.view.extent.start);
+
+        let key = String::from_utf8_lossy(scope.key());
+        let enrichment = self.enrichment.read().clone();
+        let clock = open.clock().max(due.clock()).unwrap_or_default();
+        let written_until = open.written.iter().map(|written| written.extent.last).max();
+        let mut publisher = Publisher {
+            rules: &self.rules,
+            enrichment: &enrichment,
+            reports: self.reports,
+            ids: Ids::new(&key, &self.rules.redaction),
+            tap: self.probe.as_ref().map(|probe| probe.tap(clock, written_until, &mut state.ledger, scope)),
+        };
+        publisher.publish(&views, &open.written, state.closed.iter().map(|closed| closed.extent), scope);
+        let session_id = publisher.ids.session_id;
+
+        let (closing, staying): (Vec<_>, Vec<_>) = views.iter().partition(|current| current.closes);
+        let closed: Vec<_> = closing.iter().map(|current| self.closed(&current.view, scope)).collect();
+        let written = staying.iter().map(|current| Written::of(&current.view)).collect();
+        drop(views);
+        open.written = written;
+        open.heartbeats.mark_written();
+        if let Some(player) = due.player.as_mut().or(open.player.as_mut()) {
+            scope.count_and_warn("views_without_states", player.mark_written(receipt) as u64, NO_STATES);
         }
         if let Some(probe) = &self.probe {
-            probe.written(&key, writer.session_id, session, closes, scope.wall_clock());
+            probe.written(&key, session_id, &due, open, scope.wall_clock());
         }
-        (session.written_end, session.changed_from) = (timelines.end.map(|end| (end, newest)), None);
+        if !closed.is_empty() {
+            state.remember(closed.into_iter());
+        }
     }
 
-    /// Writes a session for the last time, and gives the next one that its held heartbeats make.
-    fn close(
-        &self,
-        mut session: Session,
-        state: &mut KeyState,
-        fates: &mut Fates,
-        scope: &mut Scope<'_>,
-    ) -> Option<Session> {
-        self.write(&mut session, &mut state.ledger, true, scope);
-        if scope.is_live() && !session.log.is_empty() {
-            state.remember(session.start, scope.clock().saturating_add(self.rules.closed_memory));
-        }
-        let cut = self.rules.deadline(session.timer_time()).saturating_add(self.rules.lag);
-        session.close(cut, fates)
+    /// A view is remembered for `closed_memory`, and for as long as a later one could share an interval with it.
+    fn closed(&self, view: &View<'_>, scope: &Scope<'_>) -> Closed {
+        let longest = self.rules.lengths.iter().map(|length| length.millis()).max().unwrap_or(0);
+        let until = scope.clock().saturating_add(self.rules.closed_memory.max(longest));
+        Closed { extent: view.extent, heard: view.heard.clone(), until }
     }
+}
+
+fn late() -> Rejection {
+    Rejection { reason: "late", detail: "its session had closed when it came".into() }
 }
 
 impl Operator for Sessions {
@@ -107,48 +163,55 @@ impl Operator for Sessions {
 
     #[inline]
     fn on_record(&mut self, state: &mut KeyState, input: Input<'_>, scope: &mut Scope<'_>) {
-        let beat = Beat::new(input.record);
-        if let Some(Rejection { reason, detail }) = self.judge(state, &beat, scope.wall_clock()) {
-            return scope.dead_letter(&DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record)));
+        if !self.selection.keeps(input.record) {
+            return scope.count("filtered", 1);
         }
-        let mut fates = Fates::default();
-        let session = state.session.get_or_insert_with(|| Box::new(Session::new(scope.clock())));
-        let held = session.held();
-        session.offer(&beat, input, scope.clock(), &mut fates);
-        tally_held(held, session.held(), scope);
-        scope.set_timer(self.rules.deadline(session.clock));
-        tally(fates, scope);
+        let fate = if Skeleton::is_of_report(input.record.shared) {
+            self.take_report(state, input, scope)
+        } else {
+            self.take_heartbeat(state, input, scope)
+        };
+        match fate {
+            Ok(Fate::Accepted) => scope.count("accepted", 1),
+            Ok(Fate::Duplicate) => scope.count("duplicates", 1),
+            Err(Rejection { reason, detail }) => {
+                scope.dead_letter(&DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record)));
+            }
+        }
+        if let Some(open) = &state.open {
+            let timer = open.timer(&self.rules, scope.is_live());
+            scope.set_timer(timer.unwrap_or_else(|| self.rules.deadline(scope.clock())));
+        }
     }
 
     fn on_timer(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
-        let clock = scope.clock();
-        let mut due = state.session.take();
-        let held = due.as_ref().map_or(0, |session| session.held());
-        while let Some(mut session) = due {
-            let mut fates = Fates::default();
-            let mut overtaken = session.take_overtaken(&mut fates);
-            while let Some(earlier) = overtaken {
-                overtaken = self.close(earlier, state, &mut fates, scope);
-            }
-            state.session = self.close(*session, state, &mut fates, scope).map(Box::new);
-            tally(fates, scope);
-            due = state.session.take_if(|next| self.rules.deadline(next.clock) <= clock);
+        if let Some(open) = &mut state.open {
+            let due = open.take_due(scope.clock(), &self.rules, scope.is_live());
+            self.write(state, due, scope);
         }
-        match &mut state.session {
-            Some(next) => self.write(next, &mut state.ledger, false, scope),
-            None => state.ledger = Ledger::default(),
+        if state.open.take_if(|open| open.is_empty()).is_some() {
+            state.ledger = Ledger::default();
         }
-        tally_held(held, state.session.as_ref().map_or(0, |session| session.held()), scope);
-        state.forget(clock);
-        state.timer(&self.rules).into_iter().for_each(|timer| scope.set_timer(timer));
+        state.forget(scope.clock());
+        if let Some(timer) = state.timer(&self.rules, scope.is_live()) {
+            scope.set_timer(timer);
+        }
     }
 }
 
 impl LiveOperator for Sessions {
     fn on_flush(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
-        if let Some(session) = &mut state.session {
-            self.write(session, &mut state.ledger, false, scope);
+        let Some(open) = &mut state.open else { return };
+        let player = open.player.as_mut().filter(|player| player.has_changed());
+        let is_ready = player.map(|player| !player.waits(scope.wall_clock()));
+        if is_ready.unwrap_or_else(|| open.heartbeats.has_changed()) {
+            self.write(state, Open::default(), scope);
         }
+    }
+
+    fn is_flushed(state: &KeyState) -> bool {
+        let player = state.open.as_ref().and_then(|open| open.player.as_ref());
+        !player.is_some_and(|player| player.has_changed())
     }
 
     fn save(state: &KeyState, out: &mut Vec<u8>) {
@@ -160,24 +223,6 @@ impl LiveOperator for Sessions {
     }
 
     fn is_open(state: &KeyState) -> bool {
-        state.session.is_some()
+        state.open.is_some()
     }
-}
-
-/// Counts the heartbeats that begin and cease to wait for a link, which have no fate meanwhile.
-#[inline]
-fn tally_held(before: usize, after: usize, scope: &mut Scope<'_>) {
-    if before != after {
-        scope.count(if after > before { "held" } else { "released" }, after.abs_diff(before) as u64);
-    }
-}
-
-#[inline]
-fn tally(fates: Fates, scope: &mut Scope<'_>) {
-    for (name, count) in [("accepted", fates.accepted), ("duplicates", fates.duplicates)] {
-        if count > 0 {
-            scope.count(name, count);
-        }
-    }
-    fates.dead_letters.iter().for_each(|letter| scope.dead_letter(letter));
 }

@@ -53,6 +53,9 @@ fn the_worked_example() {
         json!([1, 2, 44000, 69500, 5000, 3000, 3386.0, 148984000, 30.0, null, null, 2000, 1582538510000_i64, 1]),
     ];
     assert_eq!(documents.iter().map(|document| pick(document, names)).collect::<Vec<_>>(), expected);
+    let standard = ["first_frame_time", "stall_count", "watched_time"];
+    let figures = [&documents[0], &documents[1], &run.reports()[0]].map(|record| pick(record, standard));
+    assert_eq!(figures, [json!([2500, 1, 30_000]), json!([null, 0, 50_000]), json!([2500, 1, 80_000])]);
     assert_eq!(pick(&documents[0], ["id", "timestamp"]), json!(["7@v@1582538400000", "2020-02-24T10:00:00"]));
     assert_eq!(documents[0]["cl_err_detail"], json!([{"errorCode": "E404", "isFatal": false, "count": 1}]));
     let names =
@@ -82,11 +85,85 @@ fn start_up_time_leaves_out_ads_on_two_platforms() {
 }
 
 #[test]
+fn the_first_frame_is_the_same_on_every_platform_be_it_an_ad() {
+    for platform in ["web", "Roku", "osprey"] {
+        let more = format!(r#","strmt":"VOD","pt":"{platform}"{}"#, states(&[(1000, 10), (31_000, 11), (31_500, 1)]));
+        let report = &Run::replay(rules(), &[beat(0, 40_000, &more)]).reports()[0];
+        assert_eq!(pick(report, ["first_frame_time", "watched_time"]), json!([1000, 40_000]));
+    }
+}
+
+#[test]
+fn pauses_and_time_after_the_end_or_a_fatal_error_are_not_watched() {
+    let figures = |last_event: &str| {
+        let changes = states(&[(1000, 1), (2000, 6), (3000, 2), (5000, 6), (6000, 1), (7000, 8), (7500, 6), (8000, 1)]);
+        let beats = [beat(0, 9000, &changes), beat(1, 20_000, &format!(r#","sevs":[{last_event}]"#))];
+        pick(&Run::replay(rules(), &beats).reports()[0], ["watched_time", "stall_count", "interrupts"])
+    };
+    assert_eq!(figures(""), json!([18_000, 1, 3]));
+    assert_eq!(figures(r#"{"st":10000,"t":"CwsSessionEndEvent"}"#), json!([8000, 1, 3]));
+    assert_eq!(figures(r#"{"st":12000,"err":"E","isFatal":true}"#), json!([10_000, 1, 3]));
+}
+
+#[test]
+fn a_custom_label_holds_for_the_session_and_others_are_dropped() {
+    let labels = ["", r#","version":1,"stranger":"x""#, "", r#","version":"2""#, ""];
+    let beats: Vec<_> = (0..).zip(labels).map(|(it, more)| beat(it, i64::from(it) * MINUTE, more)).collect();
+    let rules = || Rules { custom_labels: "version".parse().unwrap(), ..rules() };
+    let (replay, mut live) = (Run::replay(rules(), &beats), Run::new(rules(), true));
+    let versions: Vec<_> = replay.documents()[0].iter().map(|document| document["labels"].clone()).collect();
+    assert_eq!(versions, ["1", "1", "2", "2", "2"].map(|version| json!({"version": version})));
+    for text in &beats {
+        live.key.record(text, START);
+        live.key.flush();
+    }
+    live.key.advance(i64::MAX);
+    assert_eq!((live.documents(), live.reports()), (replay.documents(), replay.reports()));
+}
+
+#[test]
+fn what_follows_a_lost_beginning_or_a_silence_is_a_partial_view() {
+    let figures = ["partial", "startup_time", "first_frame_time", "playing_time", "buffering_time", "ebvs"];
+    let playing = |sequence, age| beat(sequence, age, r#","ps":1"#);
+    let lost = Run::replay(rules(), &[beat(1, 20_000, &states(&[(2000, 1)])), playing(2, 50_000)]);
+    assert_eq!(pick(&lost.reports()[0], figures), json!([1, -1, null, 30_000, 0, 0]));
+    let first = pick(&lost.documents()[0][0], ["id", "attempt", "vst", "pd"]);
+    assert_eq!(first, json!([format!("7@v@1582538400000@partial-{}", START + 20_000), null, null, 10_000]));
+
+    let whole = [playing(0, 0), playing(1, 20_000)];
+    let later = [beat(9, 6 * MINUTE, r#","ps":6"#), playing(10, 7 * MINUTE), playing(11, 8 * MINUTE)];
+    let (alone, both) = (Run::replay(rules(), &whole), Run::replay(rules(), &[&whole[..], &later].concat()));
+    assert_eq!((&both.reports()[0], &both.documents()[1][0]), (&alone.reports()[0], &alone.documents()[1][0]));
+    assert_eq!(pick(&both.reports()[1], figures), json!([1, -1, null, MINUTE, MINUTE, 0]));
+}
+
+#[test]
+fn a_stream_shows_a_partial_view_once_its_beginning_is_overdue_and_then_follows_it() {
+    let beats: Vec<_> = (1..60).map(|it| beat(it, i64::from(it) * 20_000, r#","ps":1"#)).collect();
+    let mut live = Run::new(rules(), true);
+    for (text, clock) in beats.iter().zip((START + 20_000..).step_by(20_000)) {
+        live.key.advance(clock - rules().lag);
+        live.key.record(text, clock);
+        live.key.flush();
+        assert_eq!(live.writes() > 0, clock > START + 8 * MINUTE + 30_000 - 1, "{}", clock - START);
+    }
+    let replay = Run::replay(rules(), &beats);
+    assert_eq!(live.documents()[0].len(), replay.documents()[0].len());
+    live.key.advance(i64::MAX);
+    assert_eq!((live.documents(), live.reports()), (replay.documents(), replay.reports()));
+}
+
+#[test]
 fn a_session_that_outlasts_its_lifetime_says_so() {
     let beats = [beat(0, 0, r#","ps":1"#), beat(1, 100_000, ""), beat(2, 100_001, ""), beat(3, -1, "")];
     let run = Run::replay(Rules { lifetime: 100_000, ..rules() }, &beats);
     assert_eq!((&run.reports()[0]["ended_status"], &run.documents()[0][2]["expired"]), (&json!(3), &json!(2)));
     assert_eq!(run.dead_letters(), [["negative_time", &beats[3]], ["over_lifetime", &beats[2]]]);
+
+    let mut live = Run::new(Rules { lifetime: 100_000, ..rules() }, true);
+    beats.iter().rev().for_each(|text| live.key.record(text, START));
+    live.key.advance(i64::MAX);
+    assert_eq!((live.documents(), live.reports()), (run.documents(), run.reports()));
 }
 
 #[test]
@@ -194,7 +271,7 @@ fn a_copy_of_the_first_heartbeat_after_the_close_is_a_dead_letter_until_it_is_fo
 fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
     let shifted = |text: String, by: i64| text.replace(&START.to_string(), &(START + by).to_string());
     let session = |by| [beat(0, 5, r#","ps":1"#), beat(1, 70_000, "")].map(|text| shifted(text, by));
-    // The second begins too soon after the first to be one of its own; the fifth is the start of the fourth.
+    // The second begins within nine minutes of the first, and the last two overlap.
     let heartbeats =
         [session(0), session(6 * MINUTE), session(20 * MINUTE), session(41 * MINUTE), session(40 * MINUTE)].concat();
     let (replay, mut live) = (Run::replay(rules(), &heartbeats), Run::new(rules(), true));
@@ -203,7 +280,10 @@ fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
         live.key.flush();
     }
     live.key.advance(i64::MAX);
-    assert_eq!((replay.reports().len(), replay.dead_letters().len()), (3, 2));
+    assert_eq!((replay.reports().len(), replay.dead_letters().len()), (5, 0));
+    for documents in replay.documents() {
+        assert_eq!(documents.iter().map(|document| document["pd"].as_i64().unwrap()).sum::<i64>(), 5 * 69_995);
+    }
     assert_eq!(
         (live.documents(), live.reports(), live.dead_letters()),
         (replay.documents(), replay.reports(), replay.dead_letters())
@@ -230,21 +310,20 @@ fn sessions_of_one_key_that_overtake_each_other_come_out_as_in_a_replay() {
         }
         live.key.advance(i64::MAX);
         assert_eq!(results(&live), expected, "seed {seed}");
-        assert_eq!(live.count("held"), live.count("released"));
     }
 }
 
 #[test]
-fn a_key_that_never_opens_or_never_ends_meets_a_limit() {
+fn a_key_with_too_many_sessions_or_heartbeats_meets_a_limit() {
     let mut run = Run::new(rules(), true);
-    (1..=2_003).for_each(|sequence| run.key.record(&beat(sequence, sequence.into(), ""), START));
+    (0..2_003).for_each(|sequence| run.key.record(&beat(sequence, i64::from(sequence) * 5 * MINUTE, ""), START));
     run.key.flush();
-    assert_eq!(run.count("dead_letters"), 3);
-    run.key.record(&beat(0, 0, ""), START);
-    (2_001..200_004).for_each(|sequence| run.key.record(&beat(sequence, sequence.into(), ""), START));
+    assert_eq!(run.dead_letters().iter().map(|[reason, _]| reason).collect::<Vec<_>>(), ["session_limit"; 3]);
+    let mut run = Run::new(rules(), true);
+    (0..200_004).for_each(|sequence| run.key.record(&beat(sequence, sequence.into(), ""), START));
     run.key.flush();
     assert_eq!(run.count("accepted"), 200_000);
-    assert_eq!(run.dead_letters().iter().map(|[reason, _]| reason).collect::<Vec<_>>(), ["session_limit"; 7]);
+    assert_eq!(run.dead_letters().iter().map(|[reason, _]| reason).collect::<Vec<_>>(), ["session_limit"; 4]);
 }
 
 #[test]
@@ -255,11 +334,14 @@ fn stored_state_that_is_cut_short_or_of_a_later_version_is_refused() {
     let described = KeyState::load(&saved).unwrap().describe();
     assert_eq!(
         described["session"]["heartbeats"],
-        json!([{"hbseq": 0, "time": START, "changes": [{"time": START, "ps": 1}]}])
+        json!([
+            {"hbseq": 0, "time": START, "changes": [{"time": START, "ps": 1}]},
+            {"hbseq": 9, "time": START + 900_000, "changes": []},
+        ])
     );
     assert!((0..saved.len()).all(|length| KeyState::load(&saved[..length]).is_err()));
-    saved[0] = 2;
-    assert!(KeyState::load(&saved).err().unwrap().to_string().contains("version 2"));
+    saved[0] = 3;
+    assert!(KeyState::load(&saved).err().unwrap().to_string().contains("version 3"));
 }
 
 /// Each line is a heartbeat of one key. The short cut must agree with the parser, and a restart must change nothing.

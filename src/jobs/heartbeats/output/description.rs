@@ -1,12 +1,14 @@
-//! The descriptive fields that one heartbeat gives to documents and reports.
+//! The descriptive fields that labels give to documents and reports.
 
 use std::borrow::Cow;
 use std::net::Ipv4Addr;
 
 use super::json::Members;
-use super::redaction::{Action, Redaction};
+use super::redaction::{Action, Redaction, SESSION_ID};
 use crate::jobs::heartbeats::enrich::{Cdn, Enrichment, Geo};
-use crate::jobs::heartbeats::wire::{Label, Labels, Skeleton};
+use crate::jobs::heartbeats::view::ViewLabels;
+use crate::jobs::heartbeats::wire::report::BROWSER;
+use crate::jobs::heartbeats::wire::{Label, Labels};
 
 /// Longer strings in a report are cut to this many code points.
 const REPORT_STRING_LIMIT: usize = 255;
@@ -58,10 +60,14 @@ const REPORT_FLAGS: [(&str, Label); 4] = [
     ("live_authz_cache", Label::LiveAuthzCache),
 ];
 
-/// A skeleton's labels, enriched. They are redacted only as they are written.
+/// A view's labels, enriched. They are redacted only as they are written.
 /// It is worked out once for all the documents that share it.
 pub(crate) struct Description<'a> {
     labels: Labels<'a>,
+    custom: Vec<(&'a str, Cow<'a, str>)>,
+    /// CMCD's `sid`.
+    session_id: Option<&'a str>,
+    browser: Option<&'a str>,
     cdn: Cdn,
     geo: Geo,
     ipv4: Option<Cow<'a, str>>,
@@ -72,15 +78,18 @@ pub(crate) struct Description<'a> {
 }
 
 impl<'a> Description<'a> {
-    pub(crate) fn new(skeleton: &'a [u8], enrichment: &Enrichment, redaction: &'a Redaction) -> Self {
-        let labels = Skeleton::new(skeleton).labels();
+    pub(crate) fn new(view: ViewLabels<'a>, enrichment: &Enrichment, redaction: &'a Redaction) -> Self {
+        let ViewLabels { standard: labels, custom, session_id, browser, host } = view;
         let address = labels.text(Label::Address);
-        let (cdn, geo) = (enrichment.cdn(labels.text(Label::Url).as_deref()), enrichment.geo(address.as_deref()));
+        let url = host.map(|host| format!("https://{host}/").into()).or_else(|| labels.text(Label::Url));
+        let (cdn, geo) = (enrichment.cdn(url.as_deref()), enrichment.geo(address.as_deref()));
         let sent = [Label::Latitude, Label::Longitude].map(|label| labels.decimal(label).unwrap_or(0.0));
         let position = geo.position.filter(|_| sent.contains(&0.0)).map_or(sent, Into::into).map(coordinate);
         let ipv4 = address.filter(|address| address.parse::<Ipv4Addr>().is_ok());
-        let mut description = Self { labels, cdn, geo, ipv4, position, redaction, interval_members: Vec::new() };
-        let mut members = Vec::with_capacity(skeleton.len() + 256);
+        let interval_members = Vec::new();
+        let mut description =
+            Self { labels, custom, session_id, browser, cdn, geo, ipv4, position, redaction, interval_members };
+        let mut members = Vec::with_capacity(1024);
         description.write_interval_members(&mut Members(&mut members));
         description.interval_members = members;
         description
@@ -107,7 +116,7 @@ impl<'a> Description<'a> {
     fn write_interval_members(&self, json: &mut Members<'_>) {
         let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], redaction, .. } = self;
         for label in INTERVAL_STRINGS {
-            self.write(json, label.name(), labels.text(label).as_deref());
+            self.write(json, label.name(), self.text(label).as_deref());
         }
         for label in INTERVAL_FLAGS {
             json.flag(label.name(), labels.flag(label));
@@ -131,12 +140,16 @@ impl<'a> Description<'a> {
         json.integer("ASN", redaction.kept("ASN", geo.asn))
             .integer("dma_code", redaction.kept("dma_code", geo.dma_code))
             .text("kdaVer", env!("CARGO_PKG_VERSION"));
+        if self.session_id.is_some() {
+            self.write(json, BROWSER, self.browser);
+        }
+        self.write_common_members(json);
     }
 
     pub(super) fn write_report_members(&self, json: &mut Members<'_>) {
         let Self { labels, cdn, geo, ipv4, position, redaction, .. } = self;
         for (name, label) in REPORT_STRINGS {
-            json.text(name, redaction.text(name, labels.text(label).as_deref()).as_deref().map(cut));
+            json.text(name, redaction.text(name, self.text(label).as_deref()).as_deref().map(cut));
         }
         for (name, label) in REPORT_FLAGS {
             json.flag(name, labels.flag(label));
@@ -153,8 +166,35 @@ impl<'a> Description<'a> {
         self.write(json, "ip_address", ipv4.as_deref());
         let insertion = labels.text(Label::AdInsertionType);
         self.write(json, "dai_type", insertion.as_deref().or(redaction.kept("dai_type", Some("NA"))));
-        json.text("geolocation", redaction.kept("geolocation", Some(position.join(" ").as_str())))
-            .text("browser", "non-browser");
+        json.text("geolocation", redaction.kept("geolocation", Some(position.join(" ").as_str())));
+        json.text(BROWSER, redaction.text(BROWSER, self.browser).as_deref().map(cut));
+        self.write_common_members(json);
+    }
+
+    /// `session_id` and `labels`.
+    fn write_common_members(&self, json: &mut Members<'_>) {
+        self.write(json, SESSION_ID, self.session_id);
+        let mut opener = br#","labels":{"#.as_slice();
+        for (name, value) in &self.custom {
+            if let Some(value) = self.redaction.custom(name, value) {
+                json.raw(opener).string(name).raw(b":").string(cut(&value));
+                opener = b",";
+            }
+        }
+        if opener == b"," {
+            json.raw(b"}");
+        }
+    }
+
+    /// A label's text. A `vid` that only stands in for CMCD's `sid` must not give that away.
+    #[inline]
+    fn text(&self, label: Label) -> Option<Cow<'a, str>> {
+        let text = self.labels.text(label);
+        let stands_in = label == Label::ViewerId && text.as_deref() == self.session_id;
+        if stands_in && self.redaction.action(label.name()).is_none() {
+            return self.redaction.text(SESSION_ID, self.session_id);
+        }
+        text
     }
 
     #[inline(always)]

@@ -1,24 +1,25 @@
-//! A session as lines of JSON: its interval documents and its report.
+//! A view as lines of JSON: its interval documents and its report.
 
 mod description;
+mod ids;
 mod interval;
 mod json;
 mod redaction;
 mod report;
 mod types;
 
-use std::borrow::Cow;
-
 pub(super) use description::Description;
+pub(crate) use ids::{Ids, Suffix, Suffixes, each_document};
+pub(crate) use interval::{Changes, Series, retract};
 use json::Members;
 pub(crate) use redaction::Redaction;
 pub(crate) use types::FIELD_TYPES;
 
 use super::enrich::Enrichment;
-use super::session::{Log, Outcome, Session, Timelines};
-use super::wire::Skeleton;
+use super::rules::Rules;
+use super::view::{LabelCursor, LabelVersion, Outcome, View};
 
-/// Why a session is over. The numbers are the report's `ended_status`.
+/// Why a view is over. The numbers are the report's `ended_status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
     Ended = 1,
@@ -40,67 +41,41 @@ impl Ending {
     }
 }
 
-/// Writes the output of one session, as it stands.
+/// Writes the output of one view, as it stands.
 pub(crate) struct Writer<'a> {
-    session: &'a Session,
-    timelines: &'a Timelines<'a>,
+    view: &'a View<'a>,
     descriptions: Descriptions<'a>,
-    pub(crate) session_id: i64,
-    /// `<sid>@<vid>`.
-    key: &'a str,
-    /// The same as the output has it.
-    shown_key: Cow<'a, str>,
-    /// What follows the key in the id at hand: `@` and a time.
-    rest_of_id: String,
-    /// Any id as JSON, up to its time.
-    id_opening: Vec<u8>,
-    /// The members `sid` and `sst`.
+    /// The members `sid`, `sst` and `partial`.
     identity: Vec<u8>,
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(
-        key: &'a str,
-        session: &'a Session,
-        timelines: &'a Timelines<'a>,
-        enrichment: &'a Enrichment,
-        redaction: &'a Redaction,
-    ) -> Self {
-        let shown_key = redaction.session(key);
-        let session_id = Skeleton::new(session.log.skeleton(0)).session_id;
-        let (mut id_opening, mut identity) = (Vec::with_capacity(key.len() + 8), Vec::with_capacity(64));
-        Members(&mut id_opening).string(&shown_key);
-        id_opening.pop();
-        id_opening.push(b'@');
-        Members(&mut identity).integer("sid", session_id).integer("sst", session.start);
-        let descriptions = Descriptions { log: &session.log, enrichment, redaction, last: None };
-        Self {
-            session,
-            timelines,
-            descriptions,
-            session_id,
-            key,
-            shown_key,
-            rest_of_id: "@".into(),
-            id_opening,
-            identity,
-        }
+    pub(crate) fn new(view: &'a View<'a>, session_id: i64, enrichment: &'a Enrichment, rules: &'a Rules) -> Self {
+        let mut identity = Vec::with_capacity(64);
+        Members(&mut identity)
+            .integer("sid", session_id)
+            .integer("sst", view.extent.start)
+            .integer("partial", view.timelines.is_partial().then_some(1));
+        let labels = LabelCursor::new(view, &rules.custom_labels);
+        let descriptions = Descriptions { labels, enrichment, redaction: &rules.redaction, last: None };
+        Self { view, descriptions, identity }
     }
 }
 
-/// Describes a log's skeletons, and remembers the last.
+/// Describes a view at its messages, and remembers the last description.
 struct Descriptions<'a> {
-    log: &'a Log,
+    labels: LabelCursor<'a>,
     enrichment: &'a Enrichment,
     redaction: &'a Redaction,
-    last: Option<(usize, Description<'a>)>,
+    last: Option<(LabelVersion, Description<'a>)>,
 }
 
 impl<'a> Descriptions<'a> {
     #[inline]
-    fn of(&mut self, skeleton: usize) -> &Description<'a> {
-        self.last.take_if(|(last, _)| *last != skeleton);
-        let describe = || (skeleton, Description::new(self.log.skeleton(skeleton), self.enrichment, self.redaction));
+    fn at(&mut self, message: usize) -> &Description<'a> {
+        let version = self.labels.seek(message);
+        self.last.take_if(|(last, _)| *last != version);
+        let describe = || (version, Description::new(self.labels.labels(), self.enrichment, self.redaction));
         &self.last.get_or_insert_with(describe).1
     }
 }

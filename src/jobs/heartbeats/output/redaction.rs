@@ -7,7 +7,15 @@ use ring::hmac;
 
 use super::description::{INTERVAL_STRINGS, REPORT_STRINGS};
 use crate::config::choice;
+use crate::jobs::heartbeats::custom_labels::CustomLabels;
 use crate::jobs::heartbeats::wire::Label;
+use crate::jobs::heartbeats::wire::report::{BROWSER, session_hash};
+
+/// The field that holds CMCD's `sid`.
+pub(super) const SESSION_ID: &str = "session_id";
+
+/// The object that holds the custom labels.
+const LABELS: &str = "labels";
 
 /// A shorter key could be guessed from one known value and its hash.
 const MIN_KEY_BYTES: usize = 16;
@@ -16,7 +24,7 @@ const MIN_KEY_BYTES: usize = 16;
 const HASH_BYTES: usize = 16;
 
 /// The names that one piece of text goes by, in heartbeats, documents and reports, besides the labels that are copied.
-const TEXTS: [&[&str]; 9] = [
+const TEXTS: [&[&str]; 11] = [
     &["ip", "ip_address"],
     &["url", "streaming_url"],
     &["Country", "country"],
@@ -26,6 +34,8 @@ const TEXTS: [&[&str]; 9] = [
     &["ASO", "aso"],
     &["isp"],
     &["dma"],
+    &[SESSION_ID],
+    &[BROWSER],
 ];
 
 /// The same for numbers, which can only be dropped.
@@ -42,6 +52,8 @@ pub(super) enum Action {
 pub(crate) struct Redaction {
     /// By every name of each field.
     actions: Vec<(&'static str, Action)>,
+    /// By the names of custom labels.
+    custom: Vec<(String, Action)>,
     key: Option<hmac::Key>,
 }
 
@@ -56,23 +68,42 @@ impl Redaction {
     }
 
     /// Reads a list such as `ip, did:hash`.
-    pub(crate) fn parse(list: &str, key: Option<hmac::Key>) -> Result<Self, String> {
-        let mut redaction = Self { actions: Vec::new(), key };
+    pub(crate) fn parse(list: &str, key: Option<hmac::Key>, labels: &CustomLabels) -> Result<Self, String> {
+        let mut redaction = Self { key, ..Self::default() };
         for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
             let (name, action) = entry.split_once(':').unwrap_or((entry, "drop"));
             let action = choice(action.trim(), &[("drop", Action::Drop), ("hash", Action::Hash)]);
-            redaction.add(name.trim(), action.map_err(|cause| format!("after `{name}:`, {cause}"))?)?;
+            redaction.add(name.trim(), action.map_err(|cause| format!("after `{name}:`, {cause}"))?, labels)?;
         }
-        let needs_key = redaction.actions.iter().any(|(_, action)| *action == Action::Hash);
-        if redaction.key.is_none() && (needs_key || redaction.action(Label::ViewerId.name()).is_some()) {
-            return Err("a hash needs `redact.key`, and so do ids without `vid`".into());
+        let mut actions = redaction.actions.iter().map(|it| it.1).chain(redaction.custom.iter().map(|it| it.1));
+        let hides_ids = [Label::ViewerId.name(), SESSION_ID].iter().any(|name| redaction.action(name).is_some());
+        if (hides_ids || actions.any(|action| action == Action::Hash)) && redaction.key.is_none() {
+            return Err("a hash needs `redact.key`, and so do ids without `vid` or `session_id`".into());
         }
         Ok(redaction)
     }
 
-    fn add(&mut self, name: &str, action: Action) -> Result<(), String> {
-        let Some(names) = fields().find(|names| names.iter().any(|known| known.eq_ignore_ascii_case(name))) else {
-            let all: Vec<_> = fields().map(|names| names[0]).collect();
+    /// A custom label that copies a standard field is redacted with that.
+    fn add(&mut self, name: &str, action: Action, labels: &CustomLabels) -> Result<(), String> {
+        let standard = fields().find(|names| names.iter().any(|known| known.eq_ignore_ascii_case(name)));
+        let without_prefix = name.strip_prefix("labels.").unwrap_or(name);
+        let is_meant = |custom: &&String| {
+            let field = Label::named(custom.as_bytes()).map_or(custom.as_str(), |label| label.name());
+            let is_copy = standard.iter().flatten().any(|known| known.eq_ignore_ascii_case(field));
+            is_copy || name == LABELS || custom.eq_ignore_ascii_case(without_prefix)
+        };
+        let custom: Vec<_> = labels.names().iter().filter(is_meant).collect();
+        for &custom in &custom {
+            if self.custom.iter().any(|(known, earlier)| known == custom && *earlier != action) {
+                return Err(format!("`{custom}` is to be both dropped and hashed"));
+            }
+            self.custom.push((custom.clone(), action));
+        }
+        let Some(names) = standard else {
+            if !custom.is_empty() || name == LABELS {
+                return Ok(());
+            }
+            let all: Vec<_> = fields().map(|names| names[0]).chain(labels.names().iter().map(String::as_str)).collect();
             return Err(format!("`{name}` cannot be redacted; expected some of {}", all.join(", ")));
         };
         if action == Action::Hash && NUMBERS.contains(&names.as_slice()) {
@@ -93,7 +124,17 @@ impl Redaction {
     /// What is written of the text in the field `name`.
     #[inline]
     pub(super) fn text<'a>(&self, name: &str, value: Option<&'a str>) -> Option<Cow<'a, str>> {
-        match self.action(name) {
+        self.apply(self.action(name), value)
+    }
+
+    /// The same for a custom label.
+    pub(super) fn custom<'a>(&self, name: &str, value: &'a str) -> Option<Cow<'a, str>> {
+        self.apply(self.custom.iter().find(|(known, _)| known == name).map(|(_, action)| *action), Some(value))
+    }
+
+    #[inline]
+    fn apply<'a>(&self, action: Option<Action>, value: Option<&'a str>) -> Option<Cow<'a, str>> {
+        match action {
             None => value.map(Cow::Borrowed),
             Some(Action::Drop) => None,
             Some(Action::Hash) => self.hash(value?).map(Cow::Owned),
@@ -111,18 +152,21 @@ impl Redaction {
     /// Without `vid`, a hash of both keeps ids apart, and links no session to another.
     #[inline]
     pub(super) fn session<'a>(&self, key: &'a str) -> Cow<'a, str> {
-        let Some(action) = self.action(Label::ViewerId.name()) else { return key.into() };
         let (sid, vid) = key.split_once('@').unwrap_or_default();
+        // The key of a player's reports has CMCD's `sid` in place of `vid`.
+        let of_session_id = self.action(SESSION_ID).filter(|_| sid.parse() == Ok(session_hash(vid)));
+        let Some(action) = self.action(Label::ViewerId.name()).or(of_session_id) else { return key.into() };
         format!("{sid}@{}", self.hash(if action == Action::Hash { vid } else { key }).unwrap_or_default()).into()
     }
 
     /// How ids are made, as text that changes when they do. Checkpoints store it.
     pub(crate) fn ids(&self) -> String {
         let mark = || self.key_check("redact.key").unwrap_or_default();
-        match self.action(Label::ViewerId.name()) {
+        let hidden = [Label::ViewerId.name(), SESSION_ID].into_iter().find_map(|name| Some((name, self.action(name)?)));
+        match hidden {
             None => "vid as it is".into(),
-            Some(Action::Drop) => format!("vid:drop with key {}", mark()),
-            Some(Action::Hash) => format!("vid:hash with key {}", mark()),
+            Some((name, Action::Drop)) => format!("{name}:drop with key {}", mark()),
+            Some((name, Action::Hash)) => format!("{name}:hash with key {}", mark()),
         }
     }
 
@@ -148,7 +192,10 @@ fn fields() -> impl Iterator<Item = Vec<&'static str>> {
 
 impl fmt::Debug for Redaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Redaction").field("actions", &self.actions).finish_non_exhaustive()
+        f.debug_struct("Redaction")
+            .field("actions", &self.actions)
+            .field("custom", &self.custom)
+            .finish_non_exhaustive()
     }
 }
 
@@ -157,7 +204,7 @@ mod tests {
     use super::*;
 
     fn keyed(list: &str, key: &str) -> Result<Redaction, String> {
-        Redaction::parse(list, Some(Redaction::key(key)?))
+        Redaction::parse(list, Some(Redaction::key(key)?), &CustomLabels::default())
     }
 
     #[test]
@@ -173,8 +220,15 @@ mod tests {
             assert!(error.starts_with(cause), "{error}");
         }
         assert!(keyed("ip", "short").unwrap_err().contains("at least 16"));
-        assert!(["vid", "ip:hash"].iter().all(|list| Redaction::parse(list, None).is_err()));
-        assert_eq!(Redaction::parse(" IP : Drop ,", None).unwrap().action("ip_address"), Some(Action::Drop));
+        assert!(
+            ["vid", "session_id", "ip:hash"]
+                .iter()
+                .all(|list| Redaction::parse(list, None, &CustomLabels::default()).is_err())
+        );
+        assert_eq!(
+            Redaction::parse(" IP : Drop ,", None, &CustomLabels::default()).unwrap().action("ip_address"),
+            Some(Action::Drop)
+        );
     }
 
     #[test]

@@ -9,13 +9,15 @@ pub(crate) const FIELD_TYPES: &[(&str, &str)] = field_types! {
     "date": "timestamp" "lastupdatets";
     "epoch_millis": "intervalStartTS" "sst" "eos";
     "ip": "ip";
-    "long": "sid" "pd" "rbd" "crd" "pd_total" "bits" "vst" "vrt" "vrt_total" "cl" "ASN";
+    "long": "sid" "pd" "rbd" "crd" "pd_total" "bits" "vst" "vrt" "vrt_total" "cl" "ASN"
+        "first_frame_time" "watched_time";
     "integer": "intervalLength" "seq_st" "seq_end" "vrt_count" "cl_fatal_err_cnt" "cl_nonfatal_err_cnt"
-        "cl_err_detail.count" "attempt" "eop" "ebvs" "vsf" "vpf" "expired" "dma_code" "did_mm3";
+        "cl_err_detail.count" "attempt" "eop" "ebvs" "vsf" "vpf" "expired" "dma_code" "did_mm3"
+        "stall_count" "partial" "retracted";
     "double": "rbr" "cirr" "br" "afps";
     "boolean": "lv" "isDai" "isRestartEligible" "bitrateCapping" "liveAuthzCache" "cl_err_detail.isFatal";
     "keyword": "id" "cl_err_detail.errorCode" "cdn" "pod" "hn" "Country" "State" "City" "Zip" "ASO" "isp" "dma"
         "lat" "long" "kdaVer" "vid" "cid" "an" "ct" "pt" "ptv" "strmt" "streamID" "did" "os" "osVer" "dn" "dt" "dm"
         "dmfg" "dl" "daiType" "appSessionID" "deviceAdID" "launchType" "customerType" "playerSettings" "targetGroup"
-        "serialNumber";
+        "serialNumber" "session_id" "browser";
 };

@@ -110,8 +110,10 @@ impl Monitor {
         let Some(run) = self.run.read().clone() else { return Ok(Vec::new()) };
         let copies = run.copies.find(id, now, || (run.checkpoints)(context))?;
         let enrichment = run.enrichment.read().clone();
-        let mut stories: Vec<_> = copies.iter().filter_map(|copy| Story::new(copy, &enrichment)).collect();
-        stories.sort_by_key(|story| std::cmp::Reverse(story.start));
+        let mut stories: Vec<_> = copies.iter().flat_map(|copy| Story::all(copy, &enrichment)).collect();
+        stories.sort_by_key(|story| std::cmp::Reverse((story.start, story.vid.clone(), story.source)));
+        // A view that has closed may also be in an older copy of its key.
+        stories.dedup_by_key(|story| (story.start, story.vid.clone()));
         Ok(stories)
     }
 }

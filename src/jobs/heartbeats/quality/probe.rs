@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use super::table::{AHEAD, Change, Names, Share};
 use super::{MINUTE, Run};
 use crate::engine::Scope;
-use crate::jobs::heartbeats::session::{Figures, Outcome, Session};
+use crate::jobs::heartbeats::operator::Open;
+use crate::jobs::heartbeats::output::Suffix;
+use crate::jobs::heartbeats::view::{Figures, Outcome};
 
 /// The changes that a shard gathers before it takes the lock that all shards share.
 const BATCH: usize = 256;
@@ -33,6 +35,7 @@ struct Shares(Vec<Share>);
 /// What a monitor takes from an interval document.
 pub(crate) struct Document<'a> {
     pub(crate) start: i64,
+    pub(crate) suffix: Suffix,
     pub(crate) cdn: &'a str,
     pub(crate) platform: Option<&'a str>,
     pub(crate) figures: &'a Figures<'a>,
@@ -85,13 +88,20 @@ impl Probe {
         Self { run: run.clone(), pending, ahead }
     }
 
-    /// To be called before a session's changes are written.
+    /// To be called before a key's changes are written. `clock` is when its latest record came, and
+    /// `written_until` how far its documents have been written.
     #[inline(never)]
-    pub(crate) fn tap<'a>(&'a self, session: &Session, ledger: &'a mut Ledger, scope: &Scope<'_>) -> Tap<'a> {
-        let clock = session.clock.min(scope.wall_clock());
-        if ledger.0.is_none() && session.changed_from != Some(i64::MIN) {
+    pub(crate) fn tap<'a>(
+        &'a self,
+        clock: i64,
+        written_until: Option<i64>,
+        ledger: &'a mut Ledger,
+        scope: &Scope<'_>,
+    ) -> Tap<'a> {
+        let clock = clock.min(scope.wall_clock());
+        if let Some(written) = written_until.filter(|_| ledger.0.is_none()) {
             // It comes from a checkpoint, so an earlier run has written the intervals up to here.
-            let written = session.changed_from.unwrap_or(session.log.newest_time()).min(clock);
+            let written = written.min(clock);
             if written >= self.run.floor.load(Relaxed) {
                 self.run.table.lock().give_up_through(written);
                 self.run.floor.fetch_max(written + 1, Relaxed);
@@ -103,8 +113,9 @@ impl Probe {
 
     /// To be called once they are written.
     #[inline(never)]
-    pub(crate) fn written(&self, key: &str, session_id: i64, session: &Session, closes: bool, now: i64) {
-        self.run.copies.offer(key, session_id, session, closes, now);
+    pub(crate) fn written(&self, key: &str, session_id: i64, closed: &Open, open: &Open, now: i64) {
+        self.run.copies.offer(key, session_id, closed, true, now);
+        self.run.copies.offer(key, session_id, open, false, now);
     }
 }
 
@@ -140,6 +151,8 @@ impl Tap<'_> {
         pending.clock = pending.clock.max(self.clock);
         let new = Share {
             minute: (document.start / MINUTE) as i32,
+            view: view_tag(document.suffix),
+            is_retracted: false,
             play: document.figures.play as u32,
             rebuffering: document.figures.rebuffering as u32,
             startup: document.startup.unwrap_or(0).max(0) as u32,
@@ -159,12 +172,23 @@ impl Tap<'_> {
         }
     }
 
+    /// Takes back the share of a document that has been retracted.
+    pub(crate) fn retract(&mut self, start: i64, suffix: Suffix) {
+        let is_it = |share: &&mut Share| share.start() == start && share.view == view_tag(suffix);
+        if let Some(share) = self.shares.iter_mut().find(is_it) {
+            let old = *share;
+            share.is_retracted = true;
+            self.probe.pending.lock().changes.push(Change { old: Some(old), new: *share, key: None });
+        }
+    }
+
     /// Puts a share in the ledger, and gives the one that it replaces.
     #[inline]
     fn enter(&mut self, new: Share, floor: i64) -> Option<Share> {
-        let later = self.shares.iter().rev().take_while(|share| share.minute >= new.minute).count();
+        let place = |share: &Share| (share.minute, share.view);
+        let later = self.shares.iter().rev().take_while(|share| place(share) >= place(&new)).count();
         let index = self.shares.len() - later;
-        if let Some(old) = self.shares.get_mut(index).filter(|old| old.minute == new.minute) {
+        if let Some(old) = self.shares.get_mut(index).filter(|old| place(old) == place(&new)) {
             return Some(std::mem::replace(old, new));
         }
         if self.shares.len() == self.shares.capacity() {
@@ -174,5 +198,15 @@ impl Tap<'_> {
         let gone = self.shares.iter().take_while(|share| share.start() < floor).count();
         self.shares.drain(..gone);
         None
+    }
+}
+
+/// Tells apart a key's documents of one interval, in few bytes.
+fn view_tag(suffix: Suffix) -> u16 {
+    const PARTIAL: u16 = 1 << 15;
+    match suffix {
+        Suffix::None => 0,
+        Suffix::Number(number) => number as u16 % PARTIAL,
+        Suffix::Partial(start) => PARTIAL | (start / 1000) as u16,
     }
 }

@@ -13,10 +13,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::connectors::cmcd::line::MAX_SESSION_ID;
 use crate::engine::live::Checkpoints;
 use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::operator::KeyState;
-use crate::jobs::heartbeats::session::Session;
+use crate::jobs::heartbeats::operator::{KeyState, Open};
+use crate::jobs::heartbeats::wire::report::session_hash;
 
 /// The ids that are followed at a time, and for how many ms after one was last asked for.
 const FOLLOWED: usize = 8;
@@ -33,7 +34,7 @@ const MAX_SEARCHES: u32 = 3;
 const CLOSED_BYTES: usize = 8 << 20;
 const MAX_CLOSED_SESSION: usize = 1 << 20;
 
-/// A `sid`, alone or with its `vid`.
+/// A `sid`, alone or with its `vid`; or the `sid` of CMCD.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SessionId {
     sid: i64,
@@ -47,12 +48,24 @@ impl FromStr for SessionId {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (sid, vid) = text.split_once('@').map_or((text, None), |(sid, vid)| (sid, Some(vid)));
-        let sid = sid.trim().parse().map_err(|_| "a session's id is its `sid`, a 64-bit integer, or `<sid>@<vid>`")?;
-        Ok(Self { sid, text: format!("{sid}@{}", vid.unwrap_or_default()), whole: vid.is_some() })
+        if let Ok(sid) = sid.trim().parse() {
+            return Ok(Self { sid, text: format!("{sid}@{}", vid.unwrap_or_default()), whole: vid.is_some() });
+        }
+        let text = text.trim();
+        if !(1..=MAX_SESSION_ID).contains(&text.chars().count()) {
+            return Err("a session's id is its `sid`, `<sid>@<vid>`, or a `session_id` of up to 64 characters");
+        }
+        let sid = session_hash(text);
+        Ok(Self { sid, text: format!("{sid}@{text}"), whole: true })
     }
 }
 
 impl SessionId {
+    /// The key that it names, if it names only one.
+    pub(crate) fn key(&self) -> Option<&str> {
+        self.whole.then_some(&self.text)
+    }
+
     fn matches(&self, key: &[u8]) -> bool {
         if self.whole { key == self.text.as_bytes() } else { key.starts_with(self.text.as_bytes()) }
     }
@@ -75,16 +88,17 @@ pub(super) struct Saved {
     pub(super) key: Box<str>,
     pub(super) source: Source,
     sid: i64,
-    start: i64,
-    /// For [`Session::load`].
+    /// When its latest record came, which tells closed sessions of one key apart.
+    clock: Option<i64>,
+    /// For [`Open::load`].
     pub(super) bytes: Box<[u8]>,
 }
 
 impl Saved {
-    fn new(key: &str, sid: i64, session: &Session, source: Source) -> Arc<Self> {
-        let mut bytes = Vec::with_capacity(session.log.size() + 128);
+    fn new(key: &str, sid: i64, session: &Open, source: Source) -> Arc<Self> {
+        let mut bytes = Vec::new();
         session.save(&mut bytes);
-        Arc::new(Self { key: key.into(), source, sid, start: session.start, bytes: bytes.into() })
+        Arc::new(Self { key: key.into(), source, sid, clock: session.clock(), bytes: bytes.into() })
     }
 
     fn size(&self) -> usize {
@@ -104,7 +118,11 @@ struct Follow {
 
 impl Follow {
     fn keep(&mut self, copy: Arc<Saved>) {
-        match self.found.iter().position(|known| (&known.key, known.start) == (&copy.key, copy.start)) {
+        let is_same = |known: &Arc<Saved>| {
+            let both_are_open = known.source != Source::Closed && copy.source != Source::Closed;
+            known.key == copy.key && (both_are_open || known.clock == copy.clock)
+        };
+        match self.found.iter().position(is_same) {
             Some(index) if self.found[index].source <= copy.source => self.found[index] = copy,
             None if self.found.len() < MAX_FOUND => self.found.push(copy),
             _ => {}
@@ -138,10 +156,13 @@ impl Copies {
 
     /// Copies a session that has just been written, if it `closes` or is followed.
     #[inline]
-    pub(super) fn offer(&self, key: &str, sid: i64, session: &Session, closes: bool, now: i64) {
+    pub(super) fn offer(&self, key: &str, sid: i64, session: &Open, closes: bool, now: i64) {
+        if session.is_empty() {
+            return;
+        }
         let followed =
             now < self.followed_until.load(Relaxed) && self.followed.iter().any(|it| it.load(Relaxed) == sid);
-        if followed || (closes && session.log.size() <= MAX_CLOSED_SESSION) {
+        if followed || closes {
             self.keep(Saved::new(key, sid, session, if closes { Source::Closed } else { Source::Live }), followed);
         }
     }
@@ -225,7 +246,7 @@ fn search(checkpoints: &Checkpoints, id: &SessionId) -> Result<Vec<Arc<Saved>>> 
     };
     let mut found = Vec::new();
     for saved in checkpoints.find_all(&mut wanted)? {
-        if let Some(session) = KeyState::load(&saved.state)?.session.filter(|session| !session.log.is_empty()) {
+        if let Some(session) = KeyState::load(&saved.state)?.open.filter(|open| !open.is_empty()) {
             found.push(Saved::new(&String::from_utf8_lossy(&saved.key), id.sid, &session, Source::Checkpoint));
         }
     }

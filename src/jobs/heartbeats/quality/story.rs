@@ -7,9 +7,11 @@ use utoipa::ToSchema;
 
 use super::sessions::{Saved, Source};
 use crate::engine::codec::Reader;
+use crate::jobs::heartbeats::custom_labels::CustomLabels;
 use crate::jobs::heartbeats::enrich::Enrichment;
+use crate::jobs::heartbeats::operator::Open;
 use crate::jobs::heartbeats::output::{Description, Redaction, outcome_name};
-use crate::jobs::heartbeats::session::{Figures, Session, Timelines};
+use crate::jobs::heartbeats::view::{Figures, LabelCursor, View};
 use crate::jobs::heartbeats::wire::Label;
 
 /// The newest entries that are given of each list.
@@ -83,13 +85,20 @@ pub(crate) struct SessionError {
 }
 
 impl Story {
-    pub(super) fn new(copy: &Saved, enrichment: &Enrichment) -> Option<Self> {
-        let session = Session::load(&mut Reader::new(&copy.bytes));
-        let timelines = Timelines::new(&session.log);
-        let (newest, (sid, vid)) = (timelines.beats.last()?, copy.key.split_once('@')?);
-        let nothing = Redaction::default();
-        let description = Description::new(session.log.skeleton(newest.skeleton), enrichment, &nothing);
-        let figures = Figures::new(&timelines, session.start, newest.time, newest.time);
+    /// One for each view in a copy.
+    pub(super) fn all(copy: &Saved, enrichment: &Enrichment) -> Vec<Self> {
+        let session = Open::load(&mut Reader::new(&copy.bytes));
+        session.views().filter_map(|view| Self::new(copy, &view, enrichment)).collect()
+    }
+
+    fn new(copy: &Saved, view: &View<'_>, enrichment: &Enrichment) -> Option<Self> {
+        let timelines = &view.timelines;
+        let (sid, vid) = copy.key.split_once('@')?;
+        let (no_custom, no_redaction) = (CustomLabels::default(), Redaction::default());
+        let mut cursor = LabelCursor::new(view, &no_custom);
+        cursor.seek(timelines.messages.len() - 1);
+        let description = Description::new(cursor.labels(), enrichment, &no_redaction);
+        let figures = Figures::new(timelines, view.extent.start, view.extent.last, view.extent.last);
         let short = |text: &str| text.chars().take(MAX_TEXT).collect::<String>();
         let label = |label: Label| Some((label.name().to_owned(), short(&description.label(label)?)));
         let labels = LABELS.into_iter().filter_map(label).chain([("cdn".to_owned(), short(description.cdn()))]);
@@ -109,12 +118,12 @@ impl Story {
             sid: sid.to_owned(),
             vid: vid.to_owned(),
             source: copy.source,
-            start: session.start,
+            start: view.extent.start,
             end: timelines.horizon,
-            outcome: is_over.then(|| outcome_name(timelines.outcome())),
-            heartbeats: timelines.beats.len(),
+            outcome: timelines.outcome().filter(|_| is_over).map(outcome_name),
+            heartbeats: timelines.messages.len(),
             labels: labels.collect(),
-            startup_ms: timelines.startup_time(session.start, &description.on_demand_platform()).filter(|&it| it >= 0),
+            startup_ms: timelines.startup_time(&description.on_demand_platform()).filter(|&it| it >= 0),
             play_ms: figures.play,
             rebuffering_ms: figures.rebuffering,
             bitrate: figures.bitrate,

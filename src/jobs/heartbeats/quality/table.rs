@@ -26,6 +26,10 @@ const NAMED_SESSIONS: usize = 8;
 pub(super) struct Share {
     /// The start of its interval, in minutes since the epoch.
     pub(super) minute: i32,
+    /// Tells it from the documents of its key's other views.
+    pub(super) view: u16,
+    /// If so, it adds nothing.
+    pub(super) is_retracted: bool,
     pub(super) play: u32,
     pub(super) rebuffering: u32,
     /// 0 if it has none.
@@ -64,6 +68,9 @@ pub(super) struct Sums {
 
 impl Sums {
     fn add(&mut self, share: &Share, sign: i64) {
+        if share.is_retracted {
+            return;
+        }
         self.viewers += sign;
         self.play += sign * i64::from(share.play);
         self.rebuffering += sign * i64::from(share.rebuffering);

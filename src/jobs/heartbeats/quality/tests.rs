@@ -32,6 +32,7 @@ fn start(world: &World, monitor: &Monitor) -> testing::Run {
         time_traveller: None,
         lag: 4 * MINUTE,
         closed_memory: 60 * MINUTE,
+        custom_labels: Default::default(),
         redaction: Default::default(),
     };
     let cdn_map = Some(Arc::new(CdnMap::parse(&sample::cdn_map()).unwrap()));
@@ -219,7 +220,8 @@ fn a_session_is_found_in_a_checkpoint_then_followed_and_kept_once_closed() {
     let story = find(&(BIG - 1).to_string()).remove(0);
     assert_eq!((&*story.vid, story.source, story.outcome), ("neighbour", Source::Closed, Some("eop")));
     run.stop().unwrap();
-    assert!(["", "x", "1.5", "99999999999999999999", "@v"].iter().all(|id| id.parse::<SessionId>().is_err()));
+    assert!(["", " ", &"x".repeat(65)].iter().all(|id| id.parse::<SessionId>().is_err()));
+    assert_eq!(" 5d2a ".parse::<SessionId>().unwrap().key(), Some("-4680709179287358187@5d2a"));
 }
 
 #[test]

@@ -81,16 +81,19 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
     }
     match (assignment, &settings.work) {
         (Assignment::Read(task), work) => {
-            let layout = match work {
-                Work::Sort(_) => Layout::ByTime { buckets: task.partitions },
-                Work::Stats(_) => Layout::ByKey { partitions: task.partitions },
+            let format = Wire::new(files.dates.starts());
+            let (format, layout) = match work {
+                Work::Sort(_) => (format, Layout::ByTime { buckets: task.partitions }),
+                Work::Stats(stats) => {
+                    (format.with_labels(&stats.rules.custom_labels), Layout::ByKey { partitions: task.partitions })
+                }
             };
-            let (store, format) = (connectors.source_store(&files.root)?, Wire::new(files.dates.starts()));
+            let store = connectors.source_store(&files.root)?;
             task.run(&memory::budget(&settings, 0)?, (&format, layout), |it| archive::redeem(&store, it), |_| true)
         }
         (Assignment::Merge(task), Work::Sort(sort)) => {
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
-            task.sort::<Wire>(&memory::budget(&settings, 0)?, &*target)
+            task.sort(&Wire::new(files.dates.starts()), &memory::budget(&settings, 0)?, &*target)
         }
         (Assignment::Merge(task), Work::Stats(stats)) => {
             let mut own = Vec::new();
@@ -106,7 +109,8 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
             }
             let sinks = Sinks::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
             let sessions =
-                Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some());
+                Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some())
+                    .within(files.dates.starts());
             let outputs = sinks.targets(stats)?.into_sinks().outputs;
             task.replay(&memory::budget(&settings, held)?, (sessions, stats.rules.lag), outputs)
         }

@@ -56,7 +56,7 @@ pub(super) fn run(
     let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
     let job = || {
         tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
-        let format = Wire::new(i64::MIN..=i64::MAX);
+        let format = Wire::new(i64::MIN..=i64::MAX).with_labels(&stats.rules.custom_labels);
         if let Some(name) = &stats.feeds.group {
             return group::with(&connectors, settings, stats, source, name, |group| {
                 live.run_in(group, &format, operator)

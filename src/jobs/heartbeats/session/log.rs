@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::engine::codec::{Put, Reader};
+use crate::jobs::heartbeats::view::SharedParts;
 use crate::jobs::heartbeats::wire::Beat;
 
 /// How many of the latest skeletons a new one is compared with. Labels may flap between a few.
@@ -16,14 +17,20 @@ pub(crate) struct Log {
     pub(super) count: usize,
     /// For each heartbeat: its time, `hbseq`, the index of its skeleton, and its changes.
     pub(super) bytes: Vec<u8>,
-    pub(super) skeletons: Vec<Arc<[u8]>>,
+    pub(super) skeletons: Vec<KeptSkeleton>,
     /// The bytes in all skeletons.
     pub(super) skeleton_bytes: usize,
     /// The order of the last heartbeat.
     pub(super) newest: (i64, i32),
     /// The greatest time below the last heartbeat's, or `i64::MIN`.
     pub(super) before_newest: i64,
-    /// The last heartbeat's `pht`.
+}
+
+/// A skeleton, with the order and the `pht` of the newest heartbeat that has it. Only a view's last `pht`
+/// counts, and the next view has another skeleton, so no other is kept.
+pub(super) struct KeptSkeleton {
+    pub(super) bytes: Arc<[u8]>,
+    pub(super) newest: (i64, i32),
     pub(super) play_head: i64,
 }
 
@@ -32,7 +39,7 @@ pub(crate) struct Log {
 pub(crate) struct Entry<'a> {
     pub(crate) time: i64,
     pub(crate) sequence: i32,
-    /// For [`Log::skeleton`].
+    /// For [`SharedParts::shared`].
     pub(crate) skeleton: usize,
     pub(crate) changes: &'a [u8],
 }
@@ -58,13 +65,15 @@ impl Log {
         self.newest.0
     }
 
-    /// The newest heartbeat's `pht`.
-    pub(crate) fn play_head(&self) -> i64 {
-        self.play_head
+    /// The least `T`.
+    #[inline]
+    pub(crate) fn oldest_time(&self) -> i64 {
+        self.base.wrapping_add(Reader::new(&self.bytes).i64())
     }
 
-    pub(crate) fn skeleton(&self, index: usize) -> &[u8] {
-        self.skeletons.get(index).map_or(&[], |skeleton| skeleton)
+    /// The `pht` of the newest heartbeat with this skeleton.
+    pub(super) fn play_head(&self, skeleton: usize) -> i64 {
+        self.skeletons.get(skeleton).map_or(0, |skeleton| skeleton.play_head)
     }
 
     #[inline]
@@ -112,12 +121,15 @@ impl Log {
         if self.bytes.capacity() - end < room {
             self.bytes.reserve_exact(room + 128 + end / 4);
         }
-        self.bytes.put_i64(beat.time - self.base);
-        self.bytes.put_i64(beat.sequence.into());
-        self.bytes.put_u64(skeleton as u64);
-        self.bytes.put_bytes(beat.changes);
+        self.write(Entry { time: beat.time, sequence: beat.sequence, skeleton, changes: beat.changes });
+        let kept = &mut self.skeletons[skeleton];
+        if beat.order() > kept.newest {
+            kept.newest = beat.order();
+            kept.play_head = beat.play_head;
+        }
         if slot.offset == end {
-            (self.newest, self.before_newest, self.play_head) = (beat.order(), slot.before, beat.play_head);
+            self.newest = beat.order();
+            self.before_newest = slot.before;
         } else {
             self.bytes[slot.offset..].rotate_left(end - slot.offset);
             if beat.time < self.newest.0 {
@@ -127,9 +139,31 @@ impl Log {
         self.count += 1;
     }
 
+    /// Adds the heartbeats of a log that are all later than its own.
+    pub(super) fn append(&mut self, mut later: Self) {
+        let first_index = self.skeletons.len();
+        for entry in later.entries() {
+            self.write(Entry { skeleton: first_index + entry.skeleton, ..entry });
+        }
+        self.skeletons.append(&mut later.skeletons);
+        self.skeleton_bytes += later.skeleton_bytes;
+        self.count += later.count;
+        self.before_newest = later.before_newest.max(self.newest.0);
+        self.newest = later.newest;
+    }
+
+    #[inline(always)]
+    fn write(&mut self, entry: Entry<'_>) {
+        self.bytes.put_i64(entry.time - self.base);
+        self.bytes.put_i64(entry.sequence.into());
+        self.bytes.put_u64(entry.skeleton as u64);
+        self.bytes.put_bytes(entry.changes);
+    }
+
     #[inline]
     fn intern(&mut self, shared: &[u8], free: bool, keep: impl FnOnce() -> Arc<[u8]>) -> usize {
         for (index, known) in self.skeletons.iter_mut().enumerate().rev().take(SKELETON_SEARCH) {
+            let known = &mut known.bytes;
             if std::ptr::eq(&**known, shared) {
                 return index;
             }
@@ -145,7 +179,7 @@ impl Log {
         if self.skeletons.is_empty() {
             self.skeletons.reserve_exact(1);
         }
-        self.skeletons.push(keep());
+        self.skeletons.push(KeptSkeleton { bytes: keep(), newest: (i64::MIN, 0), play_head: 0 });
         self.skeletons.len() - 1
     }
 
@@ -153,5 +187,11 @@ impl Log {
     fn read<'a>(&self, reader: &mut Reader<'a>) -> Entry<'a> {
         let (time, sequence) = (self.base.wrapping_add(reader.i64()), reader.i64() as i32);
         Entry { time, sequence, skeleton: reader.usize(), changes: reader.bytes() }
+    }
+}
+
+impl SharedParts for Log {
+    fn shared(&self, index: usize) -> &[u8] {
+        self.skeletons.get(index).map_or(&[], |skeleton| &skeleton.bytes)
     }
 }

@@ -1,269 +1,208 @@
-//! Which of a key's heartbeats make up its session.
+//! A key's heartbeats, gathered into sessions: runs in which no gap reaches the idle timeout.
 //!
-//! The answer is defined by taking them in order of time, but they may come in any order. So one
-//! that does not link up with the session is held, and tried again whenever the session grows.
+//! Heartbeats may come in any order, so one may join two sessions into one. The result depends only on
+//! which heartbeats there are.
 
-mod figures;
 mod log;
 mod stored;
-mod timelines;
+mod views;
 
 use std::sync::Arc;
 
-pub(crate) use figures::{ErrorCount, Figures};
-pub(crate) use log::{Entry, Log};
-pub(crate) use timelines::{Outcome, Timelines};
+pub(crate) use log::Log;
+pub(crate) use stored::Version1;
 
-use super::rules::IDLE_TIMEOUT;
-use super::wire::{Beat, Change, Wire};
-use crate::engine::{DeadLetter, Input, Origin, Place, Record, text_of};
+use super::rules::{IDLE_TIMEOUT, Rules};
+use super::view::View;
+use super::wire::{Beat, Change};
+use crate::engine::Rejection;
 
 /// Three weeks of a heartbeat every ten seconds fit within these two.
-const MAX_ACCEPTED: usize = 200_000;
-const MAX_ACCEPTED_BYTES: usize = 64 << 20;
+const MAX_HEARTBEATS: usize = 200_000;
+const MAX_BYTES: usize = 64 << 20;
 
-const MAX_HELD: usize = 2_000;
-const MAX_HELD_BYTES: usize = 4 << 20;
+const MAX_SESSIONS: usize = 2_000;
 
-/// A heartbeat that does not link up with its session, or not yet.
-pub(crate) struct Held {
-    order: (i64, i32),
-    /// The engine's clock when it came.
-    clock: i64,
-    shared: Arc<[u8]>,
-    own: Box<[u8]>,
-    origin: Box<str>,
+/// The times that are kept of heartbeats above the lifetime. Only the earliest can matter.
+const MAX_OVER_LIFETIME: usize = 64;
+
+/// What became of a record that broke no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Accepted,
+    Duplicate,
 }
 
-impl Held {
-    fn record(&self) -> Record<'_> {
-        Record { shared: &self.shared, own: &self.own }
-    }
-
-    fn size(&self) -> usize {
-        self.shared.len() + self.own.len()
-    }
-
-    fn into_letter(self, (reason, detail): Fault) -> DeadLetter {
-        let nowhere = Origin { source: "", place: Place::Byte(0) };
-        let mut letter = DeadLetter::new(reason, detail, nowhere, &text_of::<Wire>(self.record()));
-        letter.origin = self.origin.into();
-        letter
-    }
+/// A heartbeat's shared part, and a way to keep it.
+pub(crate) struct Shared<'a, K: FnOnce() -> Arc<[u8]>> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) keep: K,
+    /// Whether `keep` makes no copy.
+    pub(crate) is_free: bool,
 }
 
-/// A dead letter's reason and detail.
-type Fault = (&'static str, &'static str);
-
-const NOT_OPENED: Fault = ("unlinked", "no heartbeat with `hbseq` 0 opened a session before it");
-const AFTER_GAP: Fault = ("unlinked", "it lies 240 s or more after the last heartbeat of its session, or after `sst`");
-const TOO_MANY: Fault = ("session_limit", "the session already has 200,000 heartbeats, or 64 MB of them");
-const TOO_MANY_HELD: Fault =
-    ("session_limit", "the key already has 2,000 heartbeats that wait for a link, or 4 MB of them");
-
-/// What became of the heartbeats that a call settled.
-#[derive(Default)]
-pub(crate) struct Fates {
-    pub(crate) accepted: u64,
-    pub(crate) duplicates: u64,
-    pub(crate) dead_letters: Vec<DeadLetter>,
-}
-
-#[derive(Default)]
 pub(crate) struct Session {
-    /// `sst`, once a heartbeat is accepted.
-    pub(crate) start: i64,
-    /// The order of the heartbeat that opened it.
-    opener: (i64, i32),
     pub(crate) log: Log,
-    /// In order, and those of one order as they came.
-    held: Vec<Held>,
-    held_bytes: usize,
-    /// The clock of the latest accepted heartbeat, or of the first held one while there is none.
+    /// The engine's clock when its latest heartbeat came.
     pub(crate) clock: i64,
-    /// The earliest `T` among the heartbeats that were dropped as above the lifetime.
-    over_lifetime: Option<i64>,
+    /// The same for its first. It is `None` once a missing beginning is no longer waited for.
+    waits_since: Option<i64>,
     /// The documents from this time on have changed since they were written.
-    pub(crate) changed_from: Option<i64>,
-    /// The last end event and the newest `T`, as the written documents have them.
-    pub(crate) written_end: Option<(i64, i64)>,
+    changed_from: Option<i64>,
 }
 
 impl Session {
-    /// A session whose first heartbeat is about to be offered at `clock`.
-    pub(crate) fn new(clock: i64) -> Self {
-        Self { clock, ..Self::default() }
+    /// When a stream gives up waiting for the beginning, and writes a partial view.
+    fn gives_up_at(&self, rules: &Rules) -> Option<i64> {
+        self.waits_since.filter(|_| !views::begins_whole(&self.log)).map(|since| rules.deadline(since))
     }
 
-    /// Takes a heartbeat that came at `clock`.
+    fn join(&mut self, later: Self) {
+        self.log.append(later.log);
+        self.clock = self.clock.max(later.clock);
+        self.waits_since = self.waits_since.min(later.waits_since);
+        self.changed_from = Some(i64::MIN);
+    }
+}
+
+/// The sessions of one key that have not closed.
+#[derive(Default)]
+pub(crate) struct OpenSessions {
+    /// In order of time. There is one, as a rule.
+    sessions: Vec<Session>,
+    /// The `T` of the earliest heartbeats that were dropped as above the lifetime, in order.
+    over_lifetime: Vec<i64>,
+}
+
+impl OpenSessions {
+    pub(crate) fn sessions(&self) -> &[Session] {
+        &self.sessions
+    }
+
+    /// Whether a heartbeat of this time belongs to one of the sessions.
+    pub(crate) fn links(&self, time: i64) -> bool {
+        self.position(time).is_ok()
+    }
+
+    /// Takes a heartbeat that came at `clock`, unless a limit is reached.
     #[inline]
-    pub(crate) fn offer(&mut self, beat: &Beat<'_>, input: Input<'_>, clock: i64, fates: &mut Fates) {
-        let refuse =
-            |(reason, detail): Fault| DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record));
-        if self.log.is_empty()
-            && self.held.is_empty()
-            && beat.sequence == 0
-            && beat.time - beat.session_start < IDLE_TIMEOUT
-        {
-            self.open(beat);
-        } else if !self.links(beat.order()) {
-            // The heartbeat that opens the session always has room, or none of the others could link.
-            let opens = beat.sequence == 0 && self.held.iter().all(|held| held.order.1 != 0);
-            if !opens && (self.held.len() >= MAX_HELD || self.held_bytes >= MAX_HELD_BYTES) {
-                return fates.dead_letters.push(refuse(TOO_MANY_HELD));
-            }
-            let known = self.held.last().filter(|last| *last.shared == *input.record.shared);
-            let shared = known.map_or_else(|| input.keep_shared(), |last| last.shared.clone());
-            let origin = input.origin.to_string().into();
-            self.hold(Held { order: beat.order(), clock, shared, own: input.record.own.into(), origin });
-            return self.link_held(clock, fates);
+    pub(crate) fn offer(
+        &mut self,
+        beat: &Beat<'_>,
+        shared: Shared<'_, impl FnOnce() -> Arc<[u8]>>,
+        clock: i64,
+        rules: &Rules,
+    ) -> Result<Fate, Rejection> {
+        self.check_limits(beat.time)?;
+        Ok(self.take(beat, shared, clock, !rules.custom_labels.names().is_empty()))
+    }
+
+    #[inline]
+    fn take(
+        &mut self,
+        beat: &Beat<'_>,
+        shared: Shared<'_, impl FnOnce() -> Arc<[u8]>>,
+        clock: i64,
+        has_custom_labels: bool,
+    ) -> Fate {
+        let index = self.position(beat.time).unwrap_or_else(|index| self.open(index, clock));
+        let session = &mut self.sessions[index];
+        let Some(slot) = session.log.slot(beat.order()) else { return Fate::Duplicate };
+        if session.changed_from != Some(i64::MIN) {
+            let times = Change::all(beat.changes, beat.time).map(|change| change.time);
+            session.changed_from = times.chain([slot.before]).chain(session.changed_from).min();
         }
-        if let Err(fault) =
-            self.accept(beat, input.record.shared, input.is_held(), || input.keep_shared(), clock, fates)
-        {
-            fates.dead_letters.push(refuse(fault));
+        let is_newest = beat.order() > session.log.newest;
+        let skeletons = session.log.skeletons.len();
+        session.log.insert(slot, beat, shared.bytes, shared.is_free, shared.keep);
+        session.clock = session.clock.max(clock);
+        // A custom label's first value also counts for the time before it.
+        if has_custom_labels && (!is_newest || session.log.skeletons.len() > skeletons) {
+            session.changed_from = Some(i64::MIN);
         }
-        if !self.held.is_empty() {
-            self.link_held(clock, fates);
+        if self.sessions.get(index + 1).is_some_and(|next| next.log.oldest_time() - beat.time < IDLE_TIMEOUT) {
+            let later = self.sessions.remove(index + 1);
+            self.sessions[index].join(later);
         }
+        Fate::Accepted
     }
 
     /// Notes a heartbeat of this time that was dropped as above the lifetime.
     pub(crate) fn note_over_lifetime(&mut self, time: i64) {
-        self.over_lifetime = Some(self.over_lifetime.map_or(time, |earliest| earliest.min(time)));
-    }
-
-    /// Whether it would have gone on, but for the lifetime.
-    pub(crate) fn is_cut_off(&self) -> bool {
-        self.over_lifetime.is_some_and(|time| time < self.log.newest_time() + IDLE_TIMEOUT)
-    }
-
-    /// The `T` that a replay would take the key's timer from.
-    pub(crate) fn timer_time(&self) -> i64 {
-        self.held.first().filter(|_| self.log.is_empty()).map_or(self.log.newest_time(), |first| first.order.0)
-    }
-
-    /// The number of heartbeats that are held.
-    pub(crate) fn held(&self) -> usize {
-        self.held.len()
-    }
-
-    /// Ends the session, and gives up the heartbeats that it holds.
-    ///
-    /// A replay would have closed it before any heartbeat at or after `cut`. So if one of those
-    /// opens a session, they live on in that one.
-    pub(crate) fn close(mut self, cut: i64, fates: &mut Fates) -> Option<Self> {
-        let opener = self.held.iter().position(|held| held.order.1 == 0 && held.order.0 >= cut);
-        let later = self.held.split_off(opener.unwrap_or(self.held.len()));
-        let mut opened = false;
-        for held in self.held {
-            opened |= held.order.1 == 0 || (!self.log.is_empty() && held.order > self.opener);
-            fates.dead_letters.push(held.into_letter(if opened { AFTER_GAP } else { NOT_OPENED }));
+        if let Err(index) = self.over_lifetime.binary_search(&time) {
+            self.over_lifetime.insert(index, time);
+            self.over_lifetime.truncate(MAX_OVER_LIFETIME);
         }
-        Self::of_held(later, fates)
     }
 
-    /// Takes out the held heartbeats from before the session, if one of them has `hbseq` 0. They
-    /// are an earlier session of the key, which this one has overtaken on its way.
-    ///
-    /// The two may share an interval, where the later one's document stands. So all of this one's
-    /// are due to be written again.
-    pub(crate) fn take_overtaken(&mut self, fates: &mut Fates) -> Option<Self> {
-        let count = self.held.partition_point(|held| held.order < self.opener);
-        if self.log.is_empty() || self.held[..count].iter().all(|held| held.order.1 != 0) {
-            return None;
-        }
-        let earlier: Vec<_> = self.held.drain(..count).collect();
-        self.held_bytes -= earlier.iter().map(Held::size).sum::<usize>();
-        self.changed_from = Some(i64::MIN);
-        Self::of_held(earlier, fates)
-    }
-
-    /// The session that these heartbeats make, if there are any.
-    fn of_held(held: Vec<Held>, fates: &mut Fates) -> Option<Self> {
-        let mut session = Self::new(held.first()?.clock);
-        held.into_iter().for_each(|held| session.hold(held));
-        session.link_held(i64::MIN, fates);
-        Some(session)
-    }
-
-    fn open(&mut self, opener: &Beat<'_>) {
-        (self.start, self.opener, self.changed_from) = (opener.session_start, opener.order(), Some(i64::MIN));
-    }
-
-    /// No gap among accepted heartbeats reaches the idle timeout, so only the newest matters.
+    /// When a session next closes or, on a stream, gives up waiting for its beginning.
     #[inline]
-    fn links(&self, order: (i64, i32)) -> bool {
-        !self.log.is_empty() && order >= self.opener && order.0 - self.log.newest_time() < IDLE_TIMEOUT
+    pub(crate) fn timer(&self, rules: &Rules, live: bool) -> Option<i64> {
+        let timer = |session: &Session| {
+            let gives_up = if live { session.gives_up_at(rules) } else { None };
+            gives_up.unwrap_or_else(|| rules.deadline(session.clock))
+        };
+        self.sessions.iter().map(timer).min()
+    }
+
+    /// Takes out the sessions that close at `clock`.
+    pub(crate) fn take_due(&mut self, clock: i64, rules: &Rules) -> Self {
+        for session in &mut self.sessions {
+            session.waits_since.take_if(|since| rules.deadline(*since) <= clock);
+        }
+        let due: Vec<_> = self.sessions.extract_if(.., |session| rules.deadline(session.clock) <= clock).collect();
+        let over_lifetime = self.over_lifetime.clone();
+        if let Some(oldest) = self.sessions.first() {
+            self.over_lifetime.retain(|time| *time >= oldest.log.oldest_time() - IDLE_TIMEOUT);
+        }
+        Self { sessions: due, over_lifetime }
+    }
+
+    /// The views, in order of time. `all` includes a partial one whose beginning is still waited for.
+    pub(crate) fn views(&self, all: bool) -> impl Iterator<Item = View<'_>> {
+        self.sessions.iter().flat_map(move |session| {
+            let shows_partial = all || session.waits_since.is_none();
+            views::of(session, &self.over_lifetime).filter(move |view| shows_partial || !view.timelines.is_partial())
+        })
+    }
+
+    pub(crate) fn has_changed(&self) -> bool {
+        self.sessions.iter().any(|session| session.changed_from.is_some())
+    }
+
+    pub(crate) fn mark_written(&mut self) {
+        for session in &mut self.sessions {
+            session.changed_from = None;
+        }
+    }
+
+    /// The index of the first session that this time links with, or else of where a new one belongs.
+    #[inline]
+    fn position(&self, time: i64) -> Result<usize, usize> {
+        let index = self.sessions.partition_point(|session| time - session.log.newest_time() >= IDLE_TIMEOUT);
+        let links = self.sessions.get(index).is_some_and(|session| session.log.oldest_time() - time < IDLE_TIMEOUT);
+        if links { Ok(index) } else { Err(index) }
+    }
+
+    fn open(&mut self, index: usize, clock: i64) -> usize {
+        let session = Session { log: Log::default(), clock, waits_since: Some(clock), changed_from: Some(i64::MIN) };
+        // A million keys have one session each, so there is no room for more.
+        self.sessions.reserve_exact(1);
+        self.sessions.insert(index, session);
+        index
     }
 
     #[inline]
-    fn accept(
-        &mut self,
-        beat: &Beat<'_>,
-        shared: &[u8],
-        free: bool,
-        keep: impl FnOnce() -> Arc<[u8]>,
-        clock: i64,
-        fates: &mut Fates,
-    ) -> Result<(), Fault> {
-        let Some(slot) = self.log.slot(beat.order()) else {
-            fates.duplicates += 1;
+    fn check_limits(&self, time: i64) -> Result<(), Rejection> {
+        let count: usize = self.sessions.iter().map(|session| session.log.count).sum();
+        let bytes: usize = self.sessions.iter().map(|session| session.log.size()).sum();
+        let detail = if count >= MAX_HEARTBEATS || bytes >= MAX_BYTES {
+            "the key already has 200,000 heartbeats in open sessions, or 64 MB of them"
+        } else if self.sessions.len() >= MAX_SESSIONS && !self.links(time) {
+            "the key already has 2,000 open sessions"
+        } else {
             return Ok(());
         };
-        if self.log.count >= MAX_ACCEPTED || self.log.size() >= MAX_ACCEPTED_BYTES {
-            return Err(TOO_MANY);
-        }
-        if self.changed_from != Some(i64::MIN) {
-            let times = Change::all(beat.changes, beat.time).map(|change| change.time);
-            self.changed_from = times.chain([slot.before]).chain(self.changed_from).min();
-        }
-        self.log.insert(slot, beat, shared, free, keep);
-        self.clock = self.clock.max(clock);
-        fates.accepted += 1;
-        Ok(())
-    }
-
-    fn hold(&mut self, held: Held) {
-        self.held_bytes += held.size();
-        self.held.insert(self.held.partition_point(|other| other.order <= held.order), held);
-    }
-
-    /// Accepts the held heartbeats that link up, as of `clock` or their own arrival if that is later.
-    fn link_held(&mut self, clock: i64, fates: &mut Fates) {
-        let opener = self.held_opener();
-        if let Some(index) = opener {
-            let (shared, own) = (self.held[index].shared.clone(), self.held[index].own.clone());
-            self.open(&Beat::new(Record { shared: &shared, own: &own }));
-        }
-        let index = self.held.partition_point(|held| held.order < self.opener);
-        while self
-            .held
-            .get(index)
-            .is_some_and(|held| self.links(held.order) || (opener.is_some() && self.log.is_empty()))
-        {
-            let held = self.held.remove(index);
-            self.held_bytes -= held.size();
-            let (beat, clock) = (Beat::new(held.record()), clock.max(held.clock));
-            if let Err(fault) = self.accept(&beat, &held.shared, false, || held.shared.clone(), clock, fates) {
-                fates.dead_letters.push(held.into_letter(fault));
-            }
-        }
-        if self.held.is_empty() {
-            self.held = Vec::new();
-        }
-    }
-
-    /// The first held heartbeat with `hbseq` 0, if it opens the session. It takes the place of a
-    /// later one that did only if the two link up, since documents cannot be taken back.
-    fn held_opener(&self) -> Option<usize> {
-        let earlier = |held: &&Held| self.log.is_empty() || held.order < self.opener;
-        let index = self.held.iter().take_while(earlier).position(|held| held.order.1 == 0)?;
-        let opener = Beat::new(self.held[index].record());
-        let bridge = self.held[index..].iter().take_while(|held| !self.log.is_empty() && held.order < self.opener);
-        let goal = if self.log.is_empty() { opener.time } else { self.opener.0 };
-        let mut times = bridge.map(|held| held.order.0).chain([goal]);
-        times.try_fold(opener.session_start, |before, time| (time - before < IDLE_TIMEOUT).then_some(time))?;
-        Some(index)
+        Err(Rejection { reason: "session_limit", detail: detail.into() })
     }
 }

@@ -1,59 +1,118 @@
-//! A session as bytes, for checkpoints. Its version is that of the key's state around it.
+//! Open sessions as bytes, for checkpoints. Their version is that of the key's state around them.
 
-use super::{Held, Log, Session};
+use std::sync::Arc;
+
+use super::log::KeptSkeleton;
+use super::{Log, OpenSessions, Session, Shared};
+use crate::engine::Record;
 use crate::engine::codec::{Put, Reader};
+use crate::jobs::heartbeats::view::Extent;
+use crate::jobs::heartbeats::wire::{Beat, is_instant};
 
-impl Session {
+impl OpenSessions {
     pub(crate) fn save(&self, out: &mut Vec<u8>) {
-        let Self { start, opener, log, held, held_bytes: _, clock, over_lifetime, changed_from, written_end } = self;
-        let Log { base, count, bytes, skeletons, skeleton_bytes: _, newest, before_newest, play_head } = log;
-        for number in
-            [*start, opener.0, opener.1.into(), *clock, *base, newest.0, newest.1.into(), *before_newest, *play_head]
-        {
+        out.put_list(&self.over_lifetime, |out, time| out.put_i64(*time));
+        out.put_list(&self.sessions, |out, Session { log, clock, waits_since, changed_from }| {
+            out.put_i64(*clock);
+            out.put_optional(*waits_since);
+            out.put_optional(*changed_from);
+            log.save(out);
+        });
+    }
+
+    /// Reads what [`OpenSessions::save`] wrote. The caller asks whether `reader` overran.
+    pub(crate) fn load(reader: &mut Reader<'_>) -> Self {
+        let over_lifetime = reader.list(Reader::i64);
+        let mut sessions = reader.list(|reader| Session {
+            clock: reader.i64(),
+            waits_since: reader.optional(),
+            changed_from: reader.optional(),
+            log: Log::load(reader),
+        });
+        sessions.retain(|session| !session.log.is_empty());
+        Self { sessions, over_lifetime }
+    }
+}
+
+impl Log {
+    fn save(&self, out: &mut Vec<u8>) {
+        let Self { base, count, bytes, skeletons, skeleton_bytes: _, newest, before_newest } = self;
+        for number in [*base, newest.0, newest.1.into(), *before_newest] {
             out.put_i64(number);
-        }
-        for number in [*over_lifetime, *changed_from, written_end.map(|end| end.0), written_end.map(|end| end.1)] {
-            out.push(number.is_some().into());
-            number.into_iter().for_each(|number| out.put_i64(number));
         }
         out.put_u64(*count as u64);
         out.put_bytes(bytes);
-        out.put_u64(skeletons.len() as u64);
-        skeletons.iter().for_each(|skeleton| out.put_bytes(skeleton));
-        out.put_u64(held.len() as u64);
-        for Held { order, clock, shared, own, origin } in held {
-            [order.0, order.1.into(), *clock].into_iter().for_each(|number| out.put_i64(number));
-            [shared, &**own, origin.as_bytes()].into_iter().for_each(|bytes| out.put_bytes(bytes));
-        }
+        out.put_list(skeletons, |out, KeptSkeleton { bytes, newest, play_head }| {
+            out.put_bytes(bytes);
+            for number in [newest.0, newest.1.into(), *play_head] {
+                out.put_i64(number);
+            }
+        });
     }
 
-    /// Reads what [`Session::save`] wrote. The caller asks whether `reader` overran.
+    fn load(reader: &mut Reader<'_>) -> Self {
+        let head = Self { base: reader.i64(), newest: order(reader), before_newest: reader.i64(), ..Self::default() };
+        head.load_body(reader, |reader| KeptSkeleton {
+            bytes: reader.bytes().into(),
+            newest: order(reader),
+            play_head: reader.i64(),
+        })
+    }
+
+    fn load_body(self, reader: &mut Reader<'_>, skeleton: impl Fn(&mut Reader<'_>) -> KeptSkeleton) -> Self {
+        let count = reader.usize();
+        let bytes = reader.bytes().to_vec();
+        let skeletons = reader.list(skeleton);
+        let skeleton_bytes = skeletons.iter().map(|skeleton| skeleton.bytes.len()).sum();
+        Self { count: count.min(bytes.len()), bytes, skeletons, skeleton_bytes, ..self }
+    }
+}
+
+/// A session as version 1 stored it. It had one log, and held the heartbeats that did not link with that.
+pub(crate) struct Version1 {
+    pub(crate) sessions: OpenSessions,
+    /// How far its documents had been written, and with which end event.
+    pub(crate) written: Option<(Extent, Option<i64>)>,
+}
+
+impl Version1 {
     pub(crate) fn load(reader: &mut Reader<'_>) -> Self {
-        let (start, opener, clock) = (reader.i64(), order(reader), reader.i64());
-        let (base, newest, before_newest, play_head) = (reader.i64(), order(reader), reader.i64(), reader.i64());
-        let [over_lifetime, changed_from, end, newest_at_end] =
-            [(); 4].map(|()| (reader.u8() != 0).then(|| reader.i64()));
-        let (count, bytes) = (reader.usize(), reader.bytes().to_vec());
-        let skeletons: Vec<std::sync::Arc<[u8]>> = list(reader, |reader| reader.bytes().into());
-        let held = list(reader, |reader| Held {
-            order: order(reader),
-            clock: reader.i64(),
-            shared: reader.bytes().into(),
-            own: reader.bytes().into(),
-            origin: String::from_utf8_lossy(reader.bytes()).into(),
-        });
-        let (count, skeleton_bytes) = (count.min(bytes.len()), skeletons.iter().map(|skeleton| skeleton.len()).sum());
-        let log = Log { base, count, bytes, skeletons, skeleton_bytes, newest, before_newest, play_head };
-        let (held_bytes, written_end) = (held.iter().map(Held::size).sum(), end.zip(newest_at_end));
-        Self { start, opener, log, held, held_bytes, clock, over_lifetime, changed_from, written_end }
+        let start = reader.i64();
+        let _opener = order(reader);
+        let clock = reader.i64();
+        let head = Log { base: reader.i64(), newest: order(reader), before_newest: reader.i64(), ..Log::default() };
+        let play_head = reader.i64();
+        let [over_lifetime, changed_from, written_end, newest_at_end] = [(); 4].map(|()| reader.optional());
+        let newest = head.newest;
+        let log = head.load_body(reader, |reader| KeptSkeleton { bytes: reader.bytes().into(), newest, play_head });
+
+        let mut sessions = OpenSessions { sessions: Vec::new(), over_lifetime: over_lifetime.into_iter().collect() };
+        let mut written = None;
+        if !log.is_empty() {
+            let last = newest_at_end.or(changed_from).unwrap_or(newest.0).min(newest.0);
+            let extent = Extent { start, first: start, last, own_ids: false };
+            written = (last >= start).then_some((extent, written_end));
+            sessions.sessions.push(Session { log, clock, waits_since: None, changed_from });
+        }
+        reader.list(|reader| sessions.take_held(reader));
+        Self { sessions, written }
+    }
+}
+
+impl OpenSessions {
+    fn take_held(&mut self, reader: &mut Reader<'_>) {
+        let _order = order(reader);
+        let clock = reader.i64();
+        let record = Record { shared: reader.bytes(), own: reader.bytes() };
+        let _origin = reader.bytes();
+        let beat = Beat::new(record);
+        if !reader.overran() && is_instant(beat.time as f64) {
+            let shared = Shared { bytes: record.shared, keep: || Arc::from(record.shared), is_free: false };
+            self.take(&beat, shared, clock, true);
+        }
     }
 }
 
 fn order(reader: &mut Reader<'_>) -> (i64, i32) {
     (reader.i64(), reader.i64() as i32)
-}
-
-fn list<T>(reader: &mut Reader<'_>, read: impl Fn(&mut Reader<'_>) -> T) -> Vec<T> {
-    let count = reader.usize().min(reader.rest().len() + 1);
-    (0..count).map(|_| read(reader)).collect()
 }

@@ -6,6 +6,7 @@ use crate::config::endpoint::{Endpoint, Location};
 use crate::config::{Properties, integer};
 use crate::connectors::opensearch;
 use crate::engine::Result;
+use crate::jobs::heartbeats::custom_labels::CustomLabels;
 use crate::jobs::heartbeats::dates::{HOUR, MINUTE};
 use crate::jobs::heartbeats::output::Redaction;
 use crate::jobs::heartbeats::rules::{IntervalLength, Rules};
@@ -37,6 +38,7 @@ impl Stats {
         let intervals = properties.get(&table::INTERVALS, interval_sink)?;
         let indexed = matches!(intervals, Endpoint::OpenSearch { .. });
         let tolerance = properties.integer(&table::TIME_TRAVELLER, i64::MIN..=MAX_HOURS)?;
+        let custom_labels = properties.optional(&table::CUSTOM_LABELS, str::parse)?.unwrap_or_default();
         Ok(Self {
             reports: properties.optional(&table::REPORTS, record_sink)?,
             rules: Rules {
@@ -45,7 +47,8 @@ impl Stats {
                 time_traveller: (tolerance > 0).then(|| tolerance * HOUR),
                 lag: properties.integer(&table::LAG, 0..=MAX_HOURS * HOUR)?,
                 closed_memory: properties.integer(&table::CLOSED_MEMORY, 0..=MAX_HOURS * 60)? * MINUTE,
-                redaction: redaction(properties)?,
+                redaction: redaction(properties, &custom_labels)?,
+                custom_labels,
             },
             lookups: Lookups {
                 cdn_map: properties.optional(&table::CDN_MAP, str::parse)?,
@@ -71,10 +74,10 @@ impl Stats {
     }
 }
 
-fn redaction(properties: &Properties<'_>) -> Result<Redaction> {
+fn redaction(properties: &Properties<'_>, labels: &CustomLabels) -> Result<Redaction> {
     let key = properties.optional(&table::REDACT_KEY, Redaction::key)?;
     let has_key = key.is_some();
-    match properties.optional(&table::REDACT, |list| Redaction::parse(list, key))? {
+    match properties.optional(&table::REDACT, |list| Redaction::parse(list, key, labels))? {
         Some(redaction) => Ok(redaction),
         None => {
             if has_key {

@@ -5,7 +5,7 @@ use crate::connectors::cmcd;
 use crate::stream::table as shared;
 
 section!(GENERAL, "General", {
-    SOURCE = Property::new("sourceEndpoint", "where the heartbeats are").first_group_wins();
+    SOURCE = Property::new("sourceEndpoint", "where the heartbeats and players' reports are").first_group_wins();
     DEAD_LETTERS = common::DEAD_LETTERS;
     REGION = common::REGION;
     PARALLELISM =
@@ -41,6 +41,7 @@ section!(STATISTICS, "Statistics", {
     INTERVAL_LENGTH = Property::new("intervalLength", "minutes in an interval: one length, or two as in `1,5`");
     LAG = Property::new("app.session.timeout", "ms by which the watermark lags").default("240000");
     LIFETIME = Property::new("session.lifetime.hours", "longest session").default("504");
+    CUSTOM_LABELS = Property::new("labels.custom", "fields, query parameters or custom keys to keep under `labels`");
     TIME_TRAVELLER =
         Property::new("timetraveller.tolerance.hours", "refuse heartbeats older than this; 0 is off").default("0");
 });

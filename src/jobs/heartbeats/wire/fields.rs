@@ -41,6 +41,11 @@ impl Volatile {
     }
 }
 
+/// Whether a heartbeat's field of this name changes from one to the next.
+pub(crate) fn is_measurement(name: &[u8]) -> bool {
+    Volatile::named(name).is_some()
+}
+
 /// A name of up to five letters.
 #[derive(Clone, Copy)]
 struct Usual {
@@ -95,7 +100,7 @@ macro_rules! labels {
             pub(super) const ALL: &[Self] = &[$(Self::$label,)*];
 
             #[inline]
-            pub(super) fn named(name: &[u8]) -> Option<Self> {
+            pub(crate) fn named(name: &[u8]) -> Option<Self> {
                 match name {
                     $(_ if name == $name.as_bytes() $(|| name == $alias.as_bytes())* => Some(Self::$label),)*
                     _ => None,

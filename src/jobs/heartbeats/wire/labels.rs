@@ -6,29 +6,26 @@ use super::fields::{Kind, Label};
 use super::values;
 use crate::connectors::framing::json::{Scan, Scanner, Text, Value};
 use crate::engine::Rejection;
+use crate::jobs::heartbeats::custom_labels::CustomLabels;
 
 /// The last value that was sent for each [`Label`].
 pub(crate) struct Labels<'a>([Value<'a>; Label::ALL.len()]);
 
 impl<'a> Labels<'a> {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self([Value::Null; _])
     }
 
-    /// Reads the text of a skeleton: members, each after a `{` or a comma, and then a `}`.
+    /// Reads the text of a skeleton.
     pub(super) fn read(skeleton: &'a [u8]) -> Self {
-        let (mut labels, mut scanner) = (Self::new(), Scanner::new(skeleton, 0));
-        while let Ok(opener @ (b'{' | b',')) = scanner.peek() {
-            if scanner
-                .expect(opener)
-                .and_then(|()| scanner.name())
-                .and_then(|name| labels.take(name, &mut scanner))
-                .is_err()
-            {
-                break;
-            }
-        }
+        let mut labels = Self::new();
+        each_member(skeleton, |name, scanner| labels.take(name, scanner).map(drop));
         labels
+    }
+
+    /// Sets a label as a query parameter does: its text is read as the label's type.
+    pub(crate) fn set(&mut self, label: Label, text: &'a str) {
+        self.0[label as usize] = Value::Text(Text::plain(text));
     }
 
     /// Passes a member's value, and keeps it if `name` is that of a label. Says whether it is.
@@ -66,5 +63,34 @@ impl<'a> Labels<'a> {
 
     pub(crate) fn flag(&self, label: Label) -> bool {
         values::flag(self.0[label as usize]) == Ok(Some(true))
+    }
+}
+
+/// Calls `found` with the name and the value of each custom label in the text of a skeleton.
+pub(super) fn read_custom<'a>(
+    skeleton: &'a [u8],
+    custom: &'a CustomLabels,
+    mut found: impl FnMut(&'a str, Cow<'a, str>),
+) {
+    each_member(skeleton, |name, scanner| {
+        let value = scanner.value()?;
+        if let Some(name) = custom.named(&name.bytes())
+            && let Some(value) = values::label(value)
+        {
+            found(name, value);
+        }
+        Ok(())
+    });
+}
+
+/// The text of a skeleton is members, each after a `{` or a comma, and then a `}`. `pass` must pass each value.
+#[inline]
+fn each_member<'a>(skeleton: &'a [u8], mut pass: impl FnMut(Text<'a>, &mut Scanner<'a>) -> Scan<()>) {
+    let mut scanner = Scanner::new(skeleton, 0);
+    while let Ok(opener @ (b'{' | b',')) = scanner.peek() {
+        let name = scanner.expect(opener).and_then(|()| scanner.name());
+        if name.and_then(|name| pass(name, &mut scanner)).is_err() {
+            break;
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The heartbeat's wire format.
+//! The wire format: heartbeats and [stored reports](report), in any mix.
 //!
 //! Nine tenths of a heartbeat repeat the one before it, byte for byte. So a session's first
 //! heartbeat is parsed in full and split into a [`Skeleton`] and a [`Beat`]. Each later one is
@@ -8,8 +8,11 @@
 mod beat;
 mod draft;
 mod fields;
+mod hint;
 mod labels;
 mod prefix;
+pub(crate) mod report;
+mod selection;
 mod skeleton;
 #[cfg(test)]
 mod tests;
@@ -20,47 +23,49 @@ use std::ops::RangeInclusive;
 
 pub(crate) use beat::{Beat, Change, PlayerError};
 use draft::Draft;
-pub(crate) use fields::Label;
 use fields::Volatile;
+pub(crate) use fields::{Label, is_measurement};
+use hint::HintFinder;
 pub(crate) use labels::Labels;
-use memchr::arch::all::packedpair::HeuristicFrequencyRank;
-use memchr::memmem::{Finder, FinderBuilder};
 use prefix::common_prefix;
+use report::{Received, Report, ReportDecoder};
+pub(crate) use selection::Selection;
 pub(crate) use skeleton::Skeleton;
 use skeleton::SkeletonBuilder;
+pub(crate) use values::is_instant;
 
+use super::custom_labels::CustomLabels;
 use crate::connectors::framing::json::{Scan, Scanner};
 use crate::engine::codec::Reader;
 use crate::engine::{Decoded, Format, Hint, Parts, Record, Rejection, text_of};
 
-const SESSION_ID: &[u8] = br#""sid":"#;
-
-/// How far into a record the session id is looked for, to guess at its skeleton.
-const HINT_REACH: usize = 8 << 10;
-
-/// Has the search for [`SESSION_ID`] go by its `s` and `d`, and not by the punctuation that every member has.
-struct RareInJson;
-
-impl HeuristicFrequencyRank for RareInJson {
-    fn rank(&self, byte: u8) -> u8 {
-        (!matches!(byte, b's' | b'd')).into()
-    }
-}
-
-/// The [`Format`] of heartbeats.
+/// The [`Format`] of heartbeats and stored reports.
 #[derive(Clone)]
 pub(crate) struct Wire {
-    starts: RangeInclusive<i64>,
-    session_id: Finder<'static>,
+    selection: Selection,
+    custom: CustomLabels,
+    hints: HintFinder,
     skeleton: SkeletonBuilder,
     draft: Draft,
+    reports: ReportDecoder,
 }
 
 impl Wire {
     /// A format that filters out the sessions that do not start within `starts`.
     pub(crate) fn new(starts: RangeInclusive<i64>) -> Self {
-        let session_id = FinderBuilder::new().build_forward_with_ranker(RareInJson, SESSION_ID);
-        Self { starts, session_id, skeleton: SkeletonBuilder::default(), draft: Draft::new() }
+        Self {
+            selection: Selection::new(starts),
+            custom: CustomLabels::default(),
+            hints: HintFinder::new(),
+            skeleton: SkeletonBuilder::default(),
+            draft: Draft::new(),
+            reports: ReportDecoder::default(),
+        }
+    }
+
+    /// Has it keep these labels in the shared part, where the output finds them.
+    pub(crate) fn with_labels(self, custom: &CustomLabels) -> Self {
+        Self { custom: custom.clone(), reports: ReportDecoder::new(custom.clone()), ..self }
     }
 
     /// Deals the members of the object that `text` begins with to the skeleton and the draft, and
@@ -72,7 +77,7 @@ impl Wire {
         scanner.object(|scanner, name| {
             let stays = match Volatile::named(&name.bytes()) {
                 Some(field) => self.draft.take(field, scanner).map(|()| false)?,
-                None => labels.take(name, scanner)? || !changed,
+                None => labels.take(name, scanner)? || !changed || self.custom.named(&name.bytes()).is_some(),
             };
             let member = std::mem::replace(&mut start, scanner.at())..scanner.at();
             if stays {
@@ -96,7 +101,8 @@ impl Wire {
             Some((field, _)) => field,
             None => {
                 let name = scanner.expect(opener).and_then(|()| scanner.name()).ok()?.bytes();
-                Volatile::named(&name).or_else(|| Label::named(&name).is_none().then_some(Volatile::Unused))?
+                let is_label = || Label::named(&name).is_some() || self.custom.named(&name).is_some();
+                Volatile::named(&name).or_else(|| (!is_label()).then_some(Volatile::Unused))?
             }
         };
         self.draft.take(field, &mut scanner).ok().map(|()| scanner.at())
@@ -105,12 +111,15 @@ impl Wire {
     #[inline(always)]
     fn finish(&mut self, text: &[u8], start: f64, own: &mut Vec<u8>) -> Result<Decoded, Rejection> {
         let time = self.draft.finish(text, start, own)?;
-        Ok(Decoded { length: text.len(), time: self.starts.contains(&(start as i64)).then_some(time) })
+        Ok(Decoded { length: text.len(), time: self.selection.has_start(start as i64).then_some(time) })
     }
-}
 
-impl Format for Wire {
-    fn decode(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+    /// A report's time for the engine is when it was received, since a player's clock may be hours off.
+    fn finish_report(&self, Received { length, time }: Received) -> Decoded {
+        Decoded { length, time: self.selection.may_keep_report(time).then_some(time) }
+    }
+
+    fn decode_heartbeat(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
         let mut labels = Labels::new();
         let not_json = |_| Rejection { reason: "not_json", detail: "not a JSON object".into() };
         let length = self.split(text, changed, &mut labels).map_err(not_json)?;
@@ -123,8 +132,19 @@ impl Format for Wire {
         self.skeleton.finish(start, session_id, &viewer_id, &mut parts.shared);
         self.finish(&text[..length], start, &mut parts.own)
     }
+}
 
-    /// `<sid>@<vid>`.
+impl Format for Wire {
+    fn decode(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+        self.decode_heartbeat(text, changed, parts).or_else(|rejection| {
+            parts.shared.clear();
+            parts.own.clear();
+            let report = self.reports.decode(text, parts).ok_or(rejection)??;
+            Ok(self.finish_report(report))
+        })
+    }
+
+    /// `<sid>@<vid>`, where a stored report has CMCD's `sid` in place of `vid`.
     #[inline]
     fn key(record: Record<'_>) -> &[u8] {
         Skeleton::new(record.shared).key
@@ -132,6 +152,9 @@ impl Format for Wire {
 
     #[inline]
     fn restore(record: Record<'_>, text: &mut Vec<u8>) {
+        if Skeleton::is_of_report(record.shared) {
+            return report::restore(record, text);
+        }
         let mut skeleton = Reader::new(Skeleton::new(record.shared).text);
         let mut patches = Reader::new(Beat::new(record).patches);
         while !patches.is_empty() {
@@ -141,26 +164,32 @@ impl Format for Wire {
         text.extend_from_slice(skeleton.rest());
     }
 
-    /// By `sid`, `vid`, `hbseq` and text.
+    /// By `sid`, `vid`, `hbseq` or `sn`, and text.
     fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
         let [first, second] = [a, b].map(|record| {
             let skeleton = Skeleton::new(record.shared);
-            (skeleton.session_id, skeleton.key, Beat::new(record).sequence)
+            let is_report = Skeleton::is_of_report(record.shared);
+            let sequence = if is_report { Report::of(record).facts.sequence } else { Beat::new(record).sequence };
+            (skeleton.session_id, skeleton.key, sequence)
         });
         first.cmp(&second).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
     }
 
-    /// What follows the first `"sid":`, up to the next comma.
+    #[inline]
+    fn keeps(&mut self, record: Record<'_>) -> bool {
+        self.selection.keeps(record)
+    }
+
     #[inline]
     fn hint(&self, text: &[u8]) -> Option<Hint> {
-        let at = self.session_id.find(&text[..text.len().min(HINT_REACH)])? + SESSION_ID.len();
-        let value = text[at..].iter().take(24).take_while(|&&byte| byte != b',' && byte != b'}');
-        let value = value.fold(0, |hint: u64, &byte| hint.wrapping_mul(11).wrapping_add(byte.into()));
-        Some(Hint { value, end: at })
+        self.hints.first(text)
     }
 
     #[inline]
     fn decode_like(&mut self, text: &[u8], shared: &[u8], own: &mut Vec<u8>) -> Option<Decoded> {
+        if Skeleton::is_of_report(shared) {
+            return self.reports.decode_like(text, shared, own).map(|report| self.finish_report(report));
+        }
         let skeleton = Skeleton::new(shared);
         self.draft.clear();
         // Bytes of the skeleton and of the text that are matched. Both are at the end of a member.

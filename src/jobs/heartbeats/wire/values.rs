@@ -30,6 +30,14 @@ pub(super) fn text(value: Value<'_>) -> Typed<Cow<'_, str>> {
     }
 }
 
+/// Any single value as text, for a label of no fixed type. Empty text is no value.
+pub(super) fn label(value: Value<'_>) -> Option<Cow<'_, str>> {
+    match value {
+        Value::Bool(flag) => Some(flag.to_string().into()),
+        _ => text(value).ok()?.filter(|text| !text.is_empty()),
+    }
+}
+
 pub(super) fn flag(value: Value<'_>) -> Typed<bool> {
     match value {
         Value::Null => Ok(None),
@@ -76,10 +84,16 @@ fn rounded(written: &str) -> Option<i64> {
     (nearest.abs() < i64::MAX as f64).then_some(nearest as i64)
 }
 
+/// Whether `time` lies in the years 1970 to 2999.
+#[inline]
+pub(crate) fn is_instant(time: f64) -> bool {
+    (0.0..END_OF_TIME).contains(&time)
+}
+
 /// The whole ms of `time`, which must lie in the years 1970 to 2999. `what` names it.
 #[inline]
 pub(super) fn instant(time: f64, what: &str) -> Result<i64, Rejection> {
-    if (0.0..END_OF_TIME).contains(&time) {
+    if is_instant(time) {
         return Ok(time as i64);
     }
     Err(Rejection { reason: "bad_time", detail: format!("{what} is {time:e} ms, outside the years 1970 to 2999") })

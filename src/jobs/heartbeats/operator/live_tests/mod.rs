@@ -165,21 +165,20 @@ fn a_copy_of_the_first_heartbeat_after_the_close_is_a_dead_letter_and_the_docume
 }
 
 #[test]
-fn a_key_that_never_opens_or_never_ends_has_bounded_state() {
-    for (first, limit) in [(1, 2_000), (0, 200_000)] {
-        let mut world = world(1);
-        world.options.emit_interval = std::time::Duration::from_secs(3600);
-        let run = start(&world);
-        let size_after = |sequences: std::ops::Range<i32>| {
-            sequences.for_each(|sequence| world.send(0, beat(first + sequence, sequence.into(), "")));
-            run.checkpoint();
-            world.checkpoints().find(b"7@v").unwrap()[0].state.len()
-        };
-        assert_eq!(size_after(0..limit), size_after(limit..limit + 500));
-        let reasons: Vec<_> = world.targets[3].records().iter().map(|letter| letter["reason"].clone()).collect();
-        assert_eq!(reasons, ["session_limit"; 500]);
-        run.kill();
-    }
+fn a_key_that_never_ends_has_bounded_state() {
+    const LIMIT: i32 = 200_000;
+    let mut world = world(1);
+    world.options.emit_interval = std::time::Duration::from_secs(3600);
+    let run = start(&world);
+    let size_after = |sequences: std::ops::Range<i32>| {
+        sequences.for_each(|sequence| world.send(0, beat(sequence, sequence.into(), "")));
+        run.checkpoint();
+        world.checkpoints().find(b"7@v").unwrap()[0].state.len()
+    };
+    assert_eq!(size_after(0..LIMIT), size_after(LIMIT..LIMIT + 500));
+    let reasons: Vec<_> = world.targets[3].records().iter().map(|letter| letter["reason"].clone()).collect();
+    assert_eq!(reasons, ["session_limit"; 500]);
+    run.kill();
 }
 
 #[test]

@@ -6,6 +6,7 @@ import { count, moment, percent, second } from "../format.js";
 
 const MEANINGS = {
   not_json: "Not a JSON object",
+  not_cmcd: "Not a line of CMCD",
   too_long: "Over 1 MiB",
   missing_field: "Lacks a field that is required",
   wrong_type: "A field cannot be read as its type",
@@ -14,7 +15,6 @@ const MEANINGS = {
   negative_time: "Sent before its session started",
   over_lifetime: "Past the longest session",
   too_old: "Older than the tolerance",
-  unlinked: "Has no session, or follows a gap",
   late: "Came after its session or window had closed",
   session_limit: "Beyond a limit of its session",
   bad_field: "A field cannot be used",

@@ -1,4 +1,4 @@
-//! The metrics of one window of a session: an interval, or all of it.
+//! The metrics of one window of a view: an interval, or all of it.
 
 use super::Timelines;
 use super::timelines::{Class, Stretch};
@@ -19,6 +19,10 @@ pub(crate) struct Figures<'a> {
     /// The part of `rebuffering` that no seek or ad explains.
     pub(crate) connection_induced: i64,
     pub(crate) interrupts: i64,
+    pub(crate) stalls: i64,
+    pub(crate) watched: i64,
+    /// From the wish to play to the first playable state, if that lies in the window.
+    pub(crate) first_frame_time: Option<i64>,
     pub(crate) restarts: i64,
     pub(crate) restart_total: i64,
     pub(crate) bitrate: Option<i64>,
@@ -33,7 +37,15 @@ impl<'a> Figures<'a> {
     pub(crate) fn new(timelines: &Timelines<'a>, from: i64, to: i64, last: i64) -> Self {
         let to = to.min(timelines.horizon);
         let stretches = in_force(&timelines.stretches, from, |stretch| stretch.time);
+        let watched = |begin: i64, end: i64| {
+            (end.min(to).min(timelines.watched_until) - begin.max(from).max(timelines.start)).max(0)
+        };
+        let first_state = timelines.stretches.first().map_or(to, |first| first.time);
+        let first_frame = timelines.first_frame.filter(|time| (from.max(timelines.start)..=last).contains(time));
         let mut figures = Self {
+            // Time before the first state is start-up, if the view began then.
+            watched: if timelines.is_partial() { 0 } else { watched(from, first_state) },
+            first_frame_time: first_frame.filter(|_| !timelines.is_partial()).map(|time| time - timelines.start),
             bitrate: playable_mean(&timelines.bitrates, stretches, from, to),
             frame_rate: playable_mean(&timelines.frame_rates, stretches, from, to),
             holds_first_play: timelines.first_play.is_some_and(|time| (from..=last).contains(&time)),
@@ -51,7 +63,11 @@ impl<'a> Figures<'a> {
                     figures.connection_induced += if connection_induced { length } else { 0 };
                 }
             }
+            if stretch.watched {
+                figures.watched += watched(stretch.time, end);
+            }
             if stretch.time >= from {
+                figures.stalls += i64::from(stretch.stalls);
                 figures.interrupts += i64::from(stretch.interrupts);
                 figures.restarts += i64::from(stretch.restart.is_some());
                 figures.restart_total += stretch.restart.unwrap_or(0);
