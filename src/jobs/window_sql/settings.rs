@@ -9,6 +9,7 @@ use super::window::Window;
 use super::{notified, row};
 use crate::config::endpoint::Endpoint;
 use crate::config::{Layers, Properties, Property, Table, section};
+use crate::connectors::cmcd;
 use crate::connectors::ngsi::{RECEIVER, REPLIER};
 use crate::engine::Result;
 use crate::stream::time::span;
@@ -31,6 +32,8 @@ pub(crate) const TABLE: Table = Table {
         shared::STREAMS,
         RECEIVER,
         REPLIER,
+        cmcd::COLLECTOR,
+        cmcd::JOURNAL,
         shared::OPENSEARCH,
         shared::SERVICES,
     ],

@@ -28,7 +28,7 @@ fn acknowledged_until(signal: i32, job: &Live, round: usize) -> Vec<String> {
     sessions
 }
 
-fn acknowledged_across_restarts(job: &Live) -> Vec<String> {
+pub(super) fn acknowledged_across_restarts(job: &Live) -> Vec<String> {
     let signals = [libc::SIGKILL, libc::SIGTERM, libc::SIGKILL].into_iter().enumerate();
     signals.flat_map(|(round, signal)| acknowledged_until(signal, job, round)).collect()
 }

@@ -2,6 +2,7 @@
 
 mod collect;
 mod faults;
+mod jobs;
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
