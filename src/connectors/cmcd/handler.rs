@@ -48,11 +48,14 @@ const COMPRESSED: Refusal = Refusal {
     reason: "the body must not have a Content-Encoding",
 };
 
-pub(super) const JOURNAL_FULL: Refusal = Refusal {
+const JOURNAL_FULL: Refusal = Refusal {
     status: StatusCode::SERVICE_UNAVAILABLE,
     outcome: "journal_full",
     reason: "the journal has reached `cmcd.journal.max.mb`",
 };
+
+const STOPPING: Refusal =
+    Refusal { status: StatusCode::SERVICE_UNAVAILABLE, outcome: "stopping", reason: "the collector is stopping" };
 
 const FAULTS_OF_REQUESTS: &[Refusal] =
     &[WRONG_METHOD, Refusal::UNAUTHORIZED, TOO_LARGE, LONG_QUERY, COMPRESSED, Refusal::INCOMPLETE];
@@ -73,7 +76,7 @@ impl CmcdHandler {
         options: &CollectorOptions,
         unwritable: Refusal,
     ) -> Result<Self> {
-        let refusals = [FAULTS_OF_REQUESTS, &[JOURNAL_FULL, unwritable]].concat();
+        let refusals = [FAULTS_OF_REQUESTS, &[JOURNAL_FULL, STOPPING, unwritable]].concat();
         let answers = Answers::new(context, "cmcd_requests", &refusals);
         Ok(Self { intake, options: options.clone(), answers, unwritable, script: Script::new()? })
     }
@@ -123,6 +126,7 @@ impl CmcdHandler {
         let mut reply = match connection.busy(self.intake.store(fields, body)).await {
             Ok(()) => return self.answers.accept(),
             Err(NotStored::JournalFull) => self.answers.refuse(JOURNAL_FULL),
+            Err(NotStored::Stopping) => self.answers.refuse(STOPPING),
             Err(NotStored::Failed(cause)) => self.answers.refuse_for(self.unwritable, cause),
         };
         reply.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static(RETRY_SECONDS));

@@ -38,6 +38,7 @@ pub(crate) trait Destination: Send + 'static {
 
 pub(crate) enum NotStored {
     JournalFull,
+    Stopping,
     Failed(Error),
 }
 
@@ -93,14 +94,13 @@ impl Intake {
         fields: impl IntoIterator<Item = (u64, &'a [u8])>,
         body: Bytes,
     ) -> Result<(), NotStored> {
-        let stopping = || NotStored::Failed(Error::failed("the receiver is stopping"));
-        let slot = self.slots.clone().acquire_owned().await.map_err(|_| stopping())?;
+        let slot = self.slots.clone().acquire_owned().await.map_err(|_| NotStored::Stopping)?;
         if self.is_full() {
             return Err(NotStored::JournalFull);
         }
         let (sender, outcome) = oneshot::channel();
         self.enqueue(fields, body, (sender, slot)).map_err(NotStored::Failed)?;
-        outcome.await.map_err(|_| stopping())?.map_err(NotStored::Failed)
+        outcome.await.map_err(|_| NotStored::Stopping)?.map_err(NotStored::Failed)
     }
 
     fn enqueue<'a>(

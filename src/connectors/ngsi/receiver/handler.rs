@@ -73,6 +73,8 @@ impl Handler for NgsiHandler {
         match connection.busy(self.intake.store(fields(&head.headers), body)).await {
             Ok(()) => self.answers.accept(),
             Err(NotStored::JournalFull) => self.answers.refuse(JOURNAL_FULL),
+            // A refusal would not make a broker try again. The connection is about to be closed.
+            Err(NotStored::Stopping) => std::future::pending().await,
             Err(NotStored::Failed(cause)) => self.answers.refuse_for(Refusal::JOURNAL_FAILED, cause),
         }
     }
