@@ -153,11 +153,12 @@ impl Connectors {
         self.store(file)?.get("")?.ok_or_else(|| Error::failed(format!("cannot read {file}: no such file")))
     }
 
-    /// A split for each file that [`archive::find`] finds. There may be none.
-    pub(crate) fn splits(&self, root: &Location, prefixes: &[String]) -> Result<Vec<Arc<dyn Split>>> {
+    /// A split for each file that [`archive::find`] finds, with its path from `root`. There may be none.
+    pub(crate) fn keyed_splits(&self, root: &Location, prefixes: &[String]) -> Result<Vec<(String, Arc<dyn Split>)>> {
         let store = self.patient_store(root, "source", self.retry, false)?;
-        let splits = archive::find(&*store, prefixes)?.into_iter().map(|object| archive::split(&store, object));
-        Ok(splits.inspect(|split| self.inputs.note(split.name())).collect())
+        let files = archive::find(&*store, prefixes)?.into_iter();
+        let splits = files.map(|file| (file.key.clone(), archive::split(&store, file)));
+        Ok(splits.inspect(|(_, split)| self.inputs.note(split.name())).collect())
     }
 
     /// A split for each file under `root`, with the time at which it was written.

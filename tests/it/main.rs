@@ -8,6 +8,7 @@ mod cli;
 mod cluster;
 mod collector;
 mod crash;
+mod daily;
 mod dashboard;
 mod demo;
 mod deploy;

@@ -29,7 +29,7 @@ fn each_command_has_a_page_with_its_flags_and_properties() {
     let page = |name| fs::read_to_string(sandbox.path(&format!("man/man1/{name}.1"))).unwrap().replace("\\-", "-");
     assert!(page("systole").contains("systole-backfill(1)") && page("systole-state-show").contains("SID@VID"));
     let backfill = page("systole-backfill");
-    for text in ["--start-date", ".nf\nExamples:", "sessionTTL", "[default: 24]"] {
+    for text in ["--start-date", ".nf\nExamples:", "sessionTTL", "[default: 504]"] {
         assert!(backfill.contains(text), "{text} is not in {backfill}");
     }
     sandbox.write("file", "");

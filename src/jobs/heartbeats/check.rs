@@ -2,7 +2,7 @@
 
 use super::enrich::Enrichment;
 use super::run::sinks::Sinks;
-use super::run::{bounded, live, lookups, memory};
+use super::run::{bounded, input, live, lookups, memory};
 use super::settings::{Settings, Source, Stats, Work, table};
 use crate::config::endpoint::Endpoint;
 use crate::connectors::Connectors;
@@ -18,7 +18,7 @@ pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) 
     match (&settings.source, &settings.work) {
         (Source::Archive(archive), _) => {
             bounded::warn_of_running_sessions(context, settings, archive);
-            let splits = bounded::list(&connectors, archive);
+            let splits = input::usual(&connectors, archive);
             report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
         }
         (Source::Stream(source), Work::Stats(stats)) => stream(&connectors, settings, stats, source, &mut report)?,

@@ -1,6 +1,5 @@
 //! `backfill`, and `stats` on files: the live operator, fed from the sorter.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -8,7 +7,7 @@ use parking_lot::RwLock;
 use super::enrich::Enrichment;
 use super::operator::Sessions;
 use super::rules::Rules;
-use super::wire::Wire;
+use super::wire::{Coverage, Wire};
 use crate::engine::{Bounded, Budget, Context, Result, Sink, Sinks, Split};
 
 /// Where the job's output goes.
@@ -27,18 +26,18 @@ impl Targets {
     }
 }
 
-/// Writes the documents and reports of the sessions that start within `starts`.
+/// Writes the documents and reports of the sessions that the run covers.
 pub(crate) fn replay(
     context: &Context,
     budget: &Budget,
     splits: &[Arc<dyn Split>],
-    starts: RangeInclusive<i64>,
+    coverage: Coverage,
     rules: &Rules,
     enrichment: Enrichment,
     targets: Targets,
 ) -> Result<()> {
     let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
-    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(starts.clone());
-    let format = Wire::new(starts.clone()).with_labels(&rules.custom_labels);
+    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
+    let format = Wire::new(coverage.clone()).with_labels(&rules.custom_labels);
     Bounded::new(context, budget, splits).replay(&format, operator, rules.lag, &targets.into_sinks())
 }

@@ -1,20 +1,19 @@
 //! The `sort` job: heartbeats into buckets of sessions, each in order of time.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::wire::Wire;
+use super::wire::{Coverage, Wire};
 use crate::engine::{Bounded, Budget, Context, Result, Sink, Split};
 
-/// Writes the heartbeats of the sessions that start within `starts` to `buckets` writers of `target`.
+/// Writes the heartbeats of the sessions that the run covers to `buckets` writers of `target`.
 pub(crate) fn sort(
     context: &Context,
     budget: &Budget,
     splits: &[Arc<dyn Split>],
-    starts: RangeInclusive<i64>,
+    coverage: Coverage,
     buckets: usize,
     target: Arc<dyn Sink>,
     dead_letters: Arc<dyn Sink>,
 ) -> Result<()> {
-    Bounded::new(context, budget, splits).sort(&Wire::new(starts), buckets, target, dead_letters)
+    Bounded::new(context, budget, splits).sort(&Wire::new(coverage), buckets, target, dead_letters)
 }

@@ -1,27 +1,33 @@
 //! Ranges of session starts, and the folders of an archive that hold them. Only folders may be in
 //! another zone than UTC.
 
+pub(super) mod arrival;
+mod template;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashSet;
-use std::fmt::{self, Write};
-use std::ops::RangeInclusive;
+use std::fmt;
+use std::ops::{Range, RangeInclusive};
 use std::str::FromStr;
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::{Offset, TimeZone};
+pub(crate) use template::Template;
 
 pub(super) const MINUTE: i64 = 60_000;
 pub(super) const HOUR: i64 = 60 * MINUTE;
 const DAY: i64 = 24 * HOUR;
 
+/// How long past the end a run reads in any case, unless the user has set a bound.
+const USUAL_OVERRUN: i64 = DAY;
+
+/// A session is found whole in an archive if its player's clock is up to this far ahead.
+pub(super) const CLOCK_AHEAD: i64 = 2 * HOUR;
+
 /// Each prefix costs a listing; beyond this many, a date is surely mistyped.
 const MAX_PREFIXES: i64 = 100_000;
-
-/// Expressions whose values the dates do not tell.
-const UNKNOWABLE: [&str; 3] = ["firehose:random-string", "partitionKeyFromQuery:", "partitionKeyFromLambda:"];
 
 /// The day, hour or second that a user named, by its first and last millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,14 +61,14 @@ impl FromStr for Period {
 pub(crate) struct Dates {
     from: Option<i64>,
     to: Option<i64>,
-    /// How long past `to` a session may run on.
-    overrun: i64,
+    /// How long past `to` a session may run on, if the user has set that bound.
+    bound: Option<i64>,
 }
 
 impl Dates {
     /// From the first millisecond of `start` to the last of `end`; none if that is backwards.
-    pub fn new(start: Option<Period>, end: Option<Period>, overrun: i64) -> Option<Self> {
-        let dates = Self { from: start.map(|start| start.first), to: end.map(|end| end.last), overrun };
+    pub fn new(start: Option<Period>, end: Option<Period>, bound: Option<i64>) -> Option<Self> {
+        let dates = Self { from: start.map(|start| start.first), to: end.map(|end| end.last), bound };
         (!dates.starts().is_empty()).then_some(dates)
     }
 
@@ -72,20 +78,26 @@ impl Dates {
 
     /// Whether dates were given that take in sessions which may still be running at `now`.
     pub fn reach(&self, now: i64) -> bool {
-        self.to.map_or(self.from.is_some(), |to| to + self.overrun >= now)
+        self.to.map_or(self.from.is_some(), |to| to + self.overrun() >= now)
     }
 
-    /// The distinct prefixes to read, in order of time. None at all means the whole archive.
-    pub fn prefixes(&self, Layout { template, zone, look_back }: &Layout) -> Result<Vec<String>, String> {
+    /// How long past the end every run reads.
+    pub fn overrun(&self) -> i64 {
+        self.bound.unwrap_or(USUAL_OVERRUN)
+    }
+
+    /// Whether a run reads on past that, for as long as its sessions are open.
+    pub fn reads_on(&self) -> bool {
+        self.bound.is_none() && self.from.is_some() && self.to.is_some()
+    }
+
+    /// The folders that every run reads, in order of time. None at all means the whole archive.
+    pub fn folders(&self, layout: &Layout) -> Result<Vec<Folder>, String> {
         let (Some(from), Some(to)) = (self.from, self.to) else { return Ok(Vec::new()) };
-        let step = if template.0.contains(&Piece::Hour) { HOUR } else { DAY };
-        let local = |time: i64| time + 1000 * i64::from(zone.to_offset(instant(time)).seconds());
-        let (first, last) = (local(from - look_back).div_euclid(step), local(to + self.overrun).div_euclid(step));
-        if last - first >= MAX_PREFIXES {
+        if (to + self.overrun() - from) / layout.step() >= MAX_PREFIXES {
             return Err(format!("the dates span over {MAX_PREFIXES} folders; leave one out to read the whole source"));
         }
-        let mut seen = HashSet::new();
-        Ok((first..=last).map(|unit| template.fill(unit * step)).filter(|prefix| seen.insert(prefix.clone())).collect())
+        Ok(layout.folders(from - CLOCK_AHEAD - layout.look_back..=to + self.overrun()))
     }
 }
 
@@ -110,83 +122,41 @@ pub(crate) struct Layout {
     pub look_back: i64,
 }
 
-/// The prefixes of an archive, in Firehose's prefix language: `year=!{timestamp:YYYY}/`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Template(Vec<Piece>);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Piece {
-    Text(String),
-    Year,
-    Month,
-    Day,
-    Hour,
+/// The files under one prefix.
+#[derive(Clone, Debug)]
+pub(crate) struct Folder {
+    pub prefix: String,
+    /// The times at which they were opened, unless the prefix recurs.
+    pub span: Option<Range<i64>>,
+    year_is_ambiguous: bool,
 }
 
-impl Template {
-    /// The prefix under which a record of this time is written, in an archive whose folders go by `zone`.
-    pub fn prefix_at(&self, time: i64, zone: &TimeZone) -> String {
-        self.fill(time + 1000 * i64::from(zone.to_offset(instant(time)).seconds()))
-    }
-
-    fn fill(&self, time: i64) -> String {
-        let (time, mut prefix) = (civil(time), String::new());
-        for piece in &self.0 {
-            let _ = match piece {
-                Piece::Text(text) => prefix.write_str(text),
-                Piece::Year => write!(prefix, "{:04}", time.year()),
-                Piece::Month => write!(prefix, "{:02}", time.month()),
-                Piece::Day => write!(prefix, "{:02}", time.day()),
-                Piece::Hour => write!(prefix, "{:02}", time.hour()),
-            };
-        }
-        prefix
-    }
-}
-
-impl FromStr for Template {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (mut pieces, mut rest) = (Vec::new(), text.trim_start_matches('/'));
-        while let Some((before, after)) = rest.split_once("!{") {
-            let (expression, tail) = after.split_once('}').ok_or("a `!{` has no `}`")?;
-            if UNKNOWABLE.iter().any(|start| expression.starts_with(start)) {
-                // What comes before it covers all that it may stand for.
-                rest = before;
-                break;
+impl Layout {
+    /// The distinct folders of these times, in order.
+    pub fn folders(&self, times: RangeInclusive<i64>) -> Vec<Folder> {
+        let unit =
+            |time: i64| (time + 1000 * i64::from(self.zone.to_offset(instant(time)).seconds())).div_euclid(self.step());
+        let mut seen = HashSet::new();
+        let mut folders = Vec::new();
+        for time in (unit(*times.start())..=unit(*times.end())).map(|unit| civil(unit * self.step())) {
+            let span = self.template.span(time).and_then(|(start, end)| Some(self.to_utc(start)?..self.to_utc(end)?));
+            let year_is_ambiguous = self.template.year_is_ambiguous(time);
+            for prefix in self.template.prefixes(time) {
+                if seen.insert(prefix.clone()) {
+                    folders.push(Folder { prefix, span: span.clone(), year_is_ambiguous });
+                }
             }
-            let pattern = expression.strip_prefix("timestamp:").and_then(parse_pattern).ok_or_else(|| {
-                format!("cannot fill in `!{{{expression}}}`; expected !{{timestamp:...}} with YYYY, MM, dd or HH")
-            })?;
-            pieces.push(Piece::Text(before.into()));
-            pieces.extend(pattern);
-            rest = tail;
         }
-        pieces.push(Piece::Text(rest.into()));
-        Ok(Self(pieces))
+        folders
     }
-}
 
-/// Reads a Java date pattern such as `yyyy/MM/dd` or `'day='dd`.
-fn parse_pattern(mut pattern: &str) -> Option<Vec<Piece>> {
-    const FIELDS: [(&str, Piece); 5] =
-        [("YYYY", Piece::Year), ("yyyy", Piece::Year), ("MM", Piece::Month), ("dd", Piece::Day), ("HH", Piece::Hour)];
-    let mut pieces = Vec::new();
-    while let Some(first) = pattern.chars().next() {
-        let (piece, rest) = match first {
-            '\'' => pattern[1..].split_once('\'').map(|(text, rest)| (Piece::Text(text.into()), rest))?,
-            'a'..='z' | 'A'..='Z' => {
-                let rest = pattern.trim_start_matches(first);
-                let field = &pattern[..pattern.len() - rest.len()];
-                (FIELDS.into_iter().find(|(name, _)| *name == field)?.1, rest)
-            }
-            _ => (Piece::Text(first.into()), &pattern[first.len_utf8()..]),
-        };
-        pieces.push(piece);
-        pattern = rest;
+    fn step(&self) -> i64 {
+        if self.template.is_hourly() { HOUR } else { DAY }
     }
-    Some(pieces)
+
+    fn to_utc(&self, local: DateTime) -> Option<i64> {
+        self.zone.to_timestamp(local).ok().map(Timestamp::as_millisecond)
+    }
 }
 
 fn civil(time: i64) -> DateTime {

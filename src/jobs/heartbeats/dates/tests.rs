@@ -6,11 +6,15 @@ const HOURLY: &str = "!{timestamp:dd}/!{timestamp:HH}/";
 
 fn dates(start: &str, end: &str, ttl: i64) -> Option<Dates> {
     let period = |text: &str| (!text.is_empty()).then(|| text.parse().unwrap());
-    Dates::new(period(start), period(end), ttl * HOUR)
+    Dates::new(period(start), period(end), Some(ttl * HOUR))
 }
 
 fn prefixes(start: &str, end: &str, ttl: i64, template: &str) -> Vec<String> {
-    dates(start, end, ttl).unwrap().prefixes(&layout(template)).unwrap()
+    prefixes_of(dates(start, end, ttl), &layout(template))
+}
+
+fn prefixes_of(dates: Option<Dates>, layout: &Layout) -> Vec<String> {
+    dates.unwrap().folders(layout).unwrap().into_iter().map(|folder| folder.prefix).collect()
 }
 
 fn layout(template: &str) -> Layout {
@@ -39,18 +43,41 @@ fn other_forms_and_backward_ranges_are_refused() {
 }
 
 #[test]
-fn the_last_day_is_read() {
-    assert_eq!(prefixes("2020-02-24", "2020-02-25", 24, DAILY), ["2020/02/24/", "2020/02/25/", "2020/02/26/"]);
-    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, DAILY), ["2020/02/24/"]);
-    assert_eq!(prefixes("2019-12-31", "2019-12-31", 1, DAILY), ["2019/12/31/", "2020/01/01/"]);
+fn the_last_day_is_read_and_the_hours_before_the_first() {
+    assert_eq!(prefixes("2020-02-24", "2020-02-24", 24, DAILY), ["2020/02/23/", "2020/02/24/", "2020/02/25/"]);
+    assert_eq!(prefixes("2020-02-24:02", "2020-02-24", 0, DAILY), ["2020/02/24/"]);
+}
+
+#[test]
+fn the_days_around_new_year_are_read_under_either_kind_of_year() {
+    let of = |day: &str, template| prefixes(&format!("{day}:05"), day, 0, template);
+    assert_eq!(of("2024-12-28", DAILY), ["2024/12/28/"]);
+    assert_eq!(of("2024-12-29", DAILY), ["2024/12/29/", "2025/12/29/"]);
+    assert_eq!(of("2021-01-02", DAILY), ["2021/01/02/", "2020/01/02/"]);
+    assert_eq!(of("2024-12-29", "!{timestamp:yyyy/MM/dd}/"), ["2024/12/29/"]);
 }
 
 #[test]
 fn the_template_sets_the_step_and_no_prefix_repeats() {
-    assert_eq!(prefixes("2020-02-24:01", "2020-02-24:20", 0, DAILY), ["2020/02/24/"]);
-    assert_eq!(prefixes("2020-02-24:22", "2020-02-24", 1, HOURLY), ["24/22/", "24/23/", "25/00/"]);
-    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, HOURLY).len(), 24);
-    assert_eq!(prefixes("2020-02-01", "2020-02-29", 24, "!{timestamp:MM}/"), ["02/", "03/"]);
+    assert_eq!(prefixes("2020-02-24:03", "2020-02-24:20", 0, DAILY), ["2020/02/24/"]);
+    assert_eq!(prefixes("2020-02-24:23", "2020-02-24", 1, HOURLY), ["24/21/", "24/22/", "24/23/", "25/00/"]);
+    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, HOURLY).len(), 26);
+    assert_eq!(prefixes("2020-02-02", "2020-02-29", 24, "!{timestamp:MM}/"), ["02/", "03/"]);
+}
+
+#[test]
+fn a_file_may_hold_what_arrived_between_the_names_of_its_neighbours() {
+    let layout = Layout { look_back: 15 * MINUTE, ..layout(DAILY) };
+    let folder = &layout.folders(FEBRUARY_24..=FEBRUARY_24)[0];
+    let names = [
+        "a-1-2020-02-24-01-00-00-x",
+        "a-1-2020-02-24-02-00-00-x.gz",
+        "reports-20200224T040000.000Z-x.jsonl.gz",
+        "other",
+    ];
+    let minutes = |it: Option<arrival::Arrival>| it.map(|it| [it.from, it.until].map(|it| (it - FEBRUARY_24) / MINUTE));
+    let arrivals: Vec<_> = arrival::of_files(folder, &names, &layout).into_iter().map(minutes).collect();
+    assert_eq!(arrivals, [[0, 135], [60, 255], [120, 1455], [0, 1455]].map(Some));
 }
 
 #[test]
@@ -63,13 +90,13 @@ fn an_absent_bound_is_open_and_reads_everything() {
 
 #[test]
 fn firehose_patterns_are_filled_or_refused() {
-    assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, "/hb/!{timestamp:'y='yyyy/MMdd}-"), ["hb/y=2020/0224-"]);
+    assert_eq!(prefixes("2020-02-24:05", "2020-02-24", 0, "/hb/!{timestamp:'y='yyyy/MMdd}-"), ["hb/y=2020/0224-"]);
     for text in
         ["!{timestamp:mm}", "!{timestamp:MMMM}", "!{firehose:error-output-type}", "!{timestamp:dd", "!{timestamp:'}"]
     {
         assert!(text.parse::<Template>().is_err(), "{text}");
     }
-    assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().prefixes(&layout(DAILY)).is_err());
+    assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().folders(&layout(DAILY)).is_err());
 }
 
 #[test]
@@ -78,7 +105,7 @@ fn a_prefix_ends_where_its_value_cannot_be_known() {
         ("!{timestamp:dd}/r=!{firehose:random-string}/!{timestamp:HH}/", "24/r="),
         ("!{partitionKeyFromQuery:customer}/!{timestamp:dd}/", ""),
     ] {
-        assert_eq!(prefixes("2020-02-24", "2020-02-24", 0, template), [prefix]);
+        assert_eq!(prefixes("2020-02-24:05", "2020-02-24", 0, template), [prefix]);
     }
 }
 
@@ -86,11 +113,11 @@ fn a_prefix_ends_where_its_value_cannot_be_known() {
 fn folders_may_be_of_another_zone_and_older_than_their_records() {
     let of = |zone, look_back| {
         let layout = Layout { zone: TimeZone::get(zone).unwrap(), look_back, ..layout(HOURLY) };
-        dates("2020-02-24:00", "2020-02-24:00", 0).unwrap().prefixes(&layout).unwrap()
+        prefixes_of(dates("2020-02-24:02", "2020-02-24:02", 0), &layout)
     };
-    assert_eq!(of("America/Los_Angeles", 0), ["23/16/"]);
-    assert_eq!(of("Asia/Kolkata", 0), ["24/05/", "24/06/"]);
-    assert_eq!(of("UTC", 15 * MINUTE), ["23/23/", "24/00/"]);
+    assert_eq!(of("America/Los_Angeles", 0), ["23/16/", "23/17/", "23/18/"]);
+    assert_eq!(of("Asia/Kolkata", 0), ["24/05/", "24/06/", "24/07/", "24/08/"]);
+    assert_eq!(of("UTC", 15 * MINUTE), ["23/23/", "24/00/", "24/01/", "24/02/"]);
 }
 
 #[test]
@@ -115,10 +142,10 @@ fn fuzz_dates_prefixes_and_endpoints() {
         ["s3://b/k", "file:///a", "ess://h:1/x", "kafka://a:1,[::1]:2/t", "ngsi://h:1", "https://h/{id}", "sqs://q"];
     crate::fuzz::run_on_text(times.into_iter().chain(places), |text| {
         if let Ok(period) = text.parse::<Period>() {
-            let dates = Dates::new(Some(period), Some(period), HOUR).unwrap();
-            assert!(!dates.prefixes(&layout(HOURLY)).unwrap().is_empty());
+            let dates = Dates::new(Some(period), Some(period), Some(HOUR)).unwrap();
+            assert!(!dates.folders(&layout(HOURLY)).unwrap().is_empty());
         }
-        text.parse::<Template>().into_iter().for_each(|template| drop(template.fill(FEBRUARY_24)));
+        text.parse::<Template>().into_iter().for_each(|template| drop(template.prefix_at(FEBRUARY_24, &TimeZone::UTC)));
         Endpoint::parse_any(text).into_iter().for_each(|endpoint| drop(endpoint.to_string()));
         time::parse(text).into_iter().for_each(|it| assert_eq!(time::parse(&time::shown(it)), Some(it)));
         #[cfg(feature = "sql")]

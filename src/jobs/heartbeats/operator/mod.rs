@@ -12,7 +12,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -28,7 +27,7 @@ use super::rules::Rules;
 use super::session::{Fate, Shared};
 use super::view::View;
 use super::wire::report::Report;
-use super::wire::{Beat, Selection, Skeleton, Wire};
+use super::wire::{Beat, Coverage, Selection, Skeleton, Wire};
 use crate::engine::{DeadLetter, Input, LiveOperator, Operator, Rejection, Result, Scope, text_of};
 
 const NO_STATES: &str = "a player reports no states (`sta`), so its views are partial: they have no playing time, \
@@ -51,9 +50,9 @@ impl Sessions {
         Self { rules, enrichment, reports, selection: Selection::new(i64::MIN..=i64::MAX), probe: None }
     }
 
-    /// In a replay, has it filter out the players' sessions that do not start within `starts`.
-    pub(crate) fn within(self, starts: RangeInclusive<i64>) -> Self {
-        Self { selection: Selection::new(starts), ..self }
+    /// In a replay, has it filter out the sessions that only their order shows to be outside the run.
+    pub(crate) fn within(self, coverage: Coverage) -> Self {
+        Self { selection: Selection::new(coverage), ..self }
     }
 
     /// Has it tell `probe`, if there is one, what it writes.

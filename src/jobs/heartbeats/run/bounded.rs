@@ -4,62 +4,39 @@ use std::sync::Arc;
 
 use indicatif::DecimalBytes;
 
+use super::input::{self, Input};
 use super::sinks::Sinks;
 use super::{lookups, memory};
 use crate::config::endpoint::resolve;
-use crate::connectors::Connectors;
-use crate::engine::{Context, Error, Metrics, Result, Split};
-use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Work, table};
+use crate::engine::{Context, Metrics, Result, Split};
+use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Work};
 use crate::jobs::heartbeats::{replay, sorter};
 
 /// Everything is reached before the first record is read, so that a wrong setting costs seconds.
 pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> Result<()> {
     warn_of_running_sessions(context, settings, archive);
     let connectors = memory::connectors(context, settings);
-    let splits = list(&connectors, archive)?;
+    let Input { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
     tracing::info!("reading {}", describe(&splits, archive));
     let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
-    let starts = archive.dates.starts();
     match (&settings.work, &settings.remote) {
         #[cfg(feature = "sql")]
-        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits)?,
+        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage)?,
         (Work::Sort(sort), _) => {
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
-            sorter::sort(context, &budget, &splits, starts, sort.files, target, sinks.dead_letters()?)?;
+            sorter::sort(context, &budget, &splits, coverage, sort.files, target, sinks.dead_letters()?)?;
         }
         (Work::Stats(stats), _) => {
             let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
             let budget = memory::budget(settings, held)?;
-            replay::replay(context, &budget, &splits, starts, &stats.rules, enrichment, sinks.targets(stats)?)?;
+            replay::replay(context, &budget, &splits, coverage, &stats.rules, enrichment, sinks.targets(stats)?)?;
         }
     }
     if let Some(cause) = nothing_usable(context.metrics(), settings, archive) {
         tracing::warn!("NOT ONE HEARTBEAT WAS USABLE, so the output is empty: {cause}");
     }
     Ok(())
-}
-
-/// The files to read. To find none is an error.
-pub(crate) fn list(connectors: &Connectors, archive: &Archive) -> Result<Vec<Arc<dyn Split>>> {
-    let Archive { root, prefixes, .. } = archive;
-    let splits = connectors.splits(root, prefixes)?;
-    if !splits.is_empty() {
-        return Ok(splits);
-    }
-    let looked_at = match prefixes.as_slice() {
-        [] => {
-            return Err(Error::failed(format!(
-                "no input: {root} has no files (names that begin with . or _ are skipped)"
-            )));
-        }
-        [first, .., last] if prefixes.len() > 4 => format!("the {} prefixes from {first} to {last}", prefixes.len()),
-        few => few.join(" or "),
-    };
-    Err(Error::failed(format!(
-        "no input in the date range: {root} has no files under {looked_at}; check the dates and `{}`",
-        table::PATH_PREFIX.name
-    )))
 }
 
 /// How much input there is, and where.

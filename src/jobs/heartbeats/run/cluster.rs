@@ -16,13 +16,14 @@ use crate::engine::exchange::Errand;
 use crate::engine::{self, Assignment, Bounded, Context, Error, Layout, Result, Split};
 use crate::jobs::heartbeats::operator::Sessions;
 use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Source, Work};
-use crate::jobs::heartbeats::wire::Wire;
+use crate::jobs::heartbeats::wire::{Coverage, Wire};
 use crate::sql::cluster::Client;
 
 /// What the tasks cannot tell from the settings.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Step {
     scope: String,
+    coverage: Coverage,
     /// The time in the name of the file of dead letters. Each bucket's files have a later one of their own.
     stamp: i64,
     /// Of the look-up files and the key of `redact`, which each executor finds for itself.
@@ -36,11 +37,13 @@ pub(super) fn run(
     mut remote: Remote,
     archive: &Archive,
     splits: &[Arc<dyn Split>],
+    coverage: Coverage,
 ) -> Result<()> {
     remote.order.withheld.retain(|key| needs(&settings.work, key));
     let context = connectors.context();
     let cluster = Client::connect(context, &remote, &settings.machine)?;
-    let mut step = Step { scope: bounded::scope(settings.job, archive), stamp: context.now(), ..Step::default() };
+    let scope = bounded::scope(settings.job, archive);
+    let mut step = Step { scope, coverage, stamp: context.now(), digests: Vec::new(), key_check: None };
     let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);
     let budget = memory::budget(settings, 0)?;
     let run = Bounded::new(context, &budget, splits);
@@ -74,14 +77,14 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
     let settings = Settings::read(job, properties, 1)?;
     let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
     let connectors = memory::connectors(context, &settings);
-    let (Step { scope, stamp, digests, key_check }, assignment) = Assignment::of(context, errand)?;
+    let (Step { scope, coverage, stamp, digests, key_check }, assignment) = Assignment::of(context, errand)?;
     if matches!(&settings.work, Work::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
     {
         return Err(Error::failed("its REDACT_KEY is not the job's `redact.key`"));
     }
     match (assignment, &settings.work) {
         (Assignment::Read(task), work) => {
-            let format = Wire::new(files.dates.starts());
+            let format = Wire::new(coverage);
             let (format, layout) = match work {
                 Work::Sort(_) => (format, Layout::ByTime { buckets: task.partitions }),
                 Work::Stats(stats) => {
@@ -93,7 +96,7 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
         }
         (Assignment::Merge(task), Work::Sort(sort)) => {
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
-            task.sort(&Wire::new(files.dates.starts()), &memory::budget(&settings, 0)?, &*target)
+            task.sort(&Wire::new(coverage), &memory::budget(&settings, 0)?, &*target)
         }
         (Assignment::Merge(task), Work::Stats(stats)) => {
             let mut own = Vec::new();
@@ -110,7 +113,7 @@ pub(crate) fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'
             let sinks = Sinks::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
             let sessions =
                 Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some())
-                    .within(files.dates.starts());
+                    .within(coverage);
             let outputs = sinks.targets(stats)?.into_sinks().outputs;
             task.replay(&memory::budget(&settings, held)?, (sessions, stats.rules.lag), outputs)
         }

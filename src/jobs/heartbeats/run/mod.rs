@@ -5,9 +5,11 @@ pub(super) mod bounded;
 pub(crate) mod cluster;
 mod fingerprint;
 mod group;
+pub(super) mod input;
 pub(super) mod live;
 pub(super) mod lookups;
 pub(super) mod memory;
+mod open_sessions;
 mod overlap;
 pub(super) mod sinks;
 

@@ -8,8 +8,8 @@ use crate::stream::overlap;
 /// Fails if this run or the next would take this run's output for input.
 pub(super) fn refuse(settings: &Settings) -> Result<()> {
     let (source, prefixes) = match &settings.source {
-        Source::Archive(archive) => (Endpoint::Files(archive.root.clone()), archive.prefixes.as_slice()),
-        Source::Stream(stream) => (stream.clone(), [].as_slice()),
+        Source::Archive(archive) => (Endpoint::Files(archive.root.clone()), archive.prefixes()),
+        Source::Stream(stream) => (stream.clone(), Vec::new()),
     };
     let (mut inputs, mut targets) = (vec![("the source".to_owned(), source)], settings.targets());
     if let (Source::Stream(_), Work::Stats(stats)) = (&settings.source, &settings.work) {
@@ -24,5 +24,5 @@ pub(super) fn refuse(settings: &Settings) -> Result<()> {
             targets.push((table::REPARTITION.name, topic.clone()));
         }
     }
-    overlap::refuse(&inputs, prefixes, &targets)
+    overlap::refuse(&inputs, &prefixes, &targets)
 }

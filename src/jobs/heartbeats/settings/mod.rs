@@ -8,12 +8,12 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
-use super::dates::{Dates, HOUR, Layout, MINUTE};
+use super::dates::{Dates, Folder, HOUR, Layout, MINUTE};
 use super::quality::Monitor;
 use crate::config::common::{self, Machine, record_sink, region};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::config::remote::Remote;
-use crate::config::{Layers, Properties, Table};
+use crate::config::{Layers, Properties, Table, integer};
 use crate::connectors::gzip;
 use crate::engine::Result;
 use crate::stream::settings::Services;
@@ -75,7 +75,7 @@ pub(crate) struct Settings {
 
 /// Where the heartbeats come from.
 pub(crate) enum Source {
-    Archive(Archive),
+    Archive(Box<Archive>),
     /// Only `stats` has one.
     Stream(Endpoint),
 }
@@ -84,8 +84,10 @@ pub(crate) enum Source {
 pub(crate) struct Archive {
     pub root: Location,
     pub dates: Dates,
-    /// None at all means everything under `root`.
-    pub prefixes: Vec<String>,
+    /// Without one, everything under `root` is read.
+    pub layout: Option<Layout>,
+    /// Those that every run reads. None at all means everything under `root`.
+    pub folders: Vec<Folder>,
 }
 
 /// What is made of the heartbeats.
@@ -112,8 +114,10 @@ impl Settings {
             job,
             monitor: None,
             remote: if stream.is_some() { None } else { Remote::read(properties, job.table())? },
-            source: stream
-                .map_or_else(|| Archive::read(job, properties).map(Source::Archive), |it| Ok(Source::Stream(it)))?,
+            source: stream.map_or_else(
+                || Archive::read(job, properties).map(|archive| Source::Archive(archive.into())),
+                |it| Ok(Source::Stream(it)),
+            )?,
             work: match job {
                 Job::Sort => Work::Sort(Sort {
                     target: properties.get(&table::TARGET, str::parse)?,
@@ -164,20 +168,25 @@ impl Archive {
             _ => Err(format!("`{}` reads files; expected a path, file:// or s3://", job.table().command)),
         })?;
         if job == Job::Stats {
-            return Ok(Self { root, dates: Dates::default(), prefixes: Vec::new() });
+            return Ok(Self { root, dates: Dates::default(), layout: None, folders: Vec::new() });
         }
         let start = properties.optional(&table::START_DATE, str::parse)?;
         let end = properties.optional(&table::END_DATE, str::parse)?;
-        let overrun = properties.integer(&table::SESSION_TTL, 0..=MAX_HOURS)? * HOUR;
-        let Some(dates) = Dates::new(start, end, overrun) else {
+        let bound = properties.optional(&table::SESSION_TTL, |text| integer(text, 0..=MAX_HOURS))?;
+        let Some(dates) = Dates::new(start, end, bound.map(|hours| hours * HOUR)) else {
             let end = properties.text(&table::END_DATE)?.unwrap_or_default();
             return Err(properties.invalid(&table::START_DATE, format_args!("it is after the end date, {end}")));
         };
-        let prefixes = dates.prefixes(&Layout {
+        let layout = Layout {
             template: properties.get(&table::PATH_PREFIX, str::parse)?,
             zone: properties.get(&table::PATH_ZONE, common::time_zone)?,
             look_back: properties.integer(&table::LOOK_BACK, 0..=MAX_HOURS * 60)? * MINUTE,
-        });
-        Ok(Self { root, dates, prefixes: prefixes.map_err(|cause| properties.invalid(&table::END_DATE, cause))? })
+        };
+        let folders = dates.folders(&layout).map_err(|cause| properties.invalid(&table::END_DATE, cause))?;
+        Ok(Self { root, dates, layout: Some(layout), folders })
+    }
+
+    pub fn prefixes(&self) -> Vec<String> {
+        self.folders.iter().map(|folder| folder.prefix.clone()).collect()
     }
 }

@@ -22,12 +22,12 @@ section!(GENERAL, "General", {
 section!(DATES, "Dates (UTC)", {
     START_DATE = Property::new("startDate", "first day, hour or second in which sessions start");
     END_DATE = Property::new("endDate", "last day, hour or second in which sessions start");
-    SESSION_TTL = Property::new("sessionTTL", "hours to read past the end, for sessions that run on").default("24");
+    SESSION_TTL = Property::new("sessionTTL", "most hours to read past the end; else while sessions are open");
     PATH_PREFIX = Property::new("filePathPrefix", "layout of the archive")
         .default("year=!{timestamp:YYYY}/month=!{timestamp:MM}/day=!{timestamp:dd}/");
     PATH_ZONE = Property::new("filePathPrefix.zone", "time zone of the archive's folders").default("UTC");
-    LOOK_BACK = Property::new("filePathPrefix.lookback.minutes", "how much older than its records a folder may be")
-        .default("0");
+    LOOK_BACK =
+        Property::new("filePathPrefix.lookback.minutes", "how much older than its records a file may be").default("15");
 });
 
 section!(SORTED_FILES, "Sorted files", {

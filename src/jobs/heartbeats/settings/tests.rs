@@ -85,10 +85,10 @@ fn workers_follow_parallelism_as_far_as_cores_and_memory_go() {
 #[test]
 fn only_stats_ignores_dates() {
     let prefixes = |job| match read(job, &["startDate=2020-02-24", "endDate=2020-02-24"]).unwrap().source {
-        Source::Archive(archive) => archive.prefixes,
+        Source::Archive(archive) => archive.prefixes(),
         Source::Stream(stream) => panic!("{stream} is no archive"),
     };
-    assert_eq!(prefixes(Job::Backfill), ["year=2020/month=02/day=24/", "year=2020/month=02/day=25/"]);
+    assert_eq!(prefixes(Job::Backfill), [23, 24, 25].map(|day| format!("year=2020/month=02/day={day}/")));
     assert!(prefixes(Job::Stats).is_empty());
 }
 

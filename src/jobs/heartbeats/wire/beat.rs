@@ -49,6 +49,12 @@ impl<'a> Beat<'a> {
         }
     }
 
+    /// `T` less `sst`, without decoding the rest.
+    #[inline(always)]
+    pub(super) fn time_since_start(record: Record<'_>) -> i64 {
+        Reader::new(record.own).i64()
+    }
+
     /// Appends all but the patches.
     #[inline(always)]
     pub(super) fn encode(&self, own: &mut Vec<u8>) {

@@ -19,7 +19,6 @@ mod tests;
 mod values;
 
 use std::cmp::Ordering;
-use std::ops::RangeInclusive;
 
 pub(crate) use beat::{Beat, Change, PlayerError};
 use draft::Draft;
@@ -29,7 +28,7 @@ use hint::HintFinder;
 pub(crate) use labels::Labels;
 use prefix::common_prefix;
 use report::{Received, Report, ReportDecoder};
-pub(crate) use selection::Selection;
+pub(crate) use selection::{Coverage, Selection};
 pub(crate) use skeleton::Skeleton;
 use skeleton::SkeletonBuilder;
 pub(crate) use values::is_instant;
@@ -51,10 +50,10 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
-    /// A format that filters out the sessions that do not start within `starts`.
-    pub(crate) fn new(starts: RangeInclusive<i64>) -> Self {
+    /// A format that filters out the sessions that the run does not cover.
+    pub(crate) fn new(coverage: impl Into<Coverage>) -> Self {
         Self {
-            selection: Selection::new(starts),
+            selection: Selection::new(coverage),
             custom: CustomLabels::default(),
             hints: HintFinder::new(),
             skeleton: SkeletonBuilder::default(),
@@ -111,12 +110,12 @@ impl Wire {
     #[inline(always)]
     fn finish(&mut self, text: &[u8], start: f64, own: &mut Vec<u8>) -> Result<Decoded, Rejection> {
         let time = self.draft.finish(text, start, own)?;
-        Ok(Decoded { length: text.len(), time: self.selection.has_start(start as i64).then_some(time) })
+        Ok(Decoded { length: text.len(), time: self.selection.may_keep_heartbeat(start as i64, time)?.then_some(time) })
     }
 
     /// A report's time for the engine is when it was received, since a player's clock may be hours off.
     fn finish_report(&self, Received { length, time }: Received) -> Decoded {
-        Decoded { length, time: self.selection.may_keep_report(time).then_some(time) }
+        Decoded { length, time: self.selection.may_keep(time).then_some(time) }
     }
 
     fn decode_heartbeat(&mut self, text: &[u8], changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
@@ -173,6 +172,10 @@ impl Format for Wire {
             (skeleton.session_id, skeleton.key, sequence)
         });
         first.cmp(&second).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
+    }
+
+    fn begin_split(&mut self, split: usize) {
+        self.selection.begin_split(split);
     }
 
     #[inline]

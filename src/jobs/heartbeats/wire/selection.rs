@@ -1,68 +1,161 @@
-//! Which sessions a run over a range of dates takes.
+//! Which records a run over a range of dates takes. Each belongs to exactly one of the runs over neighbouring ranges.
 //!
-//! Each heartbeat says when its session started. A report does not, so its session goes by the first report
-//! that was received. A run may not see that one, since it reads only some folders. But the rule is the same
-//! from both sides of a border, so each session belongs to exactly one of two neighbouring runs.
+//! A heartbeat goes by its `sst`, and the run of that date reads on for as long as the session does. Three kinds of
+//! record cannot:
+//!
+//! - A report has no `sst`. Its session goes by the first report that was received. A run may not see that one, since
+//!   it reads only some folders, but the rule gives the same answer from both sides of a border.
+//! - A heartbeat that follows a silence, more than a day after its `sst`, lies where that run no longer reads.
+//!   It goes by the same rule.
+//! - A heartbeat whose clock is far off lies in a file that the run of its `sst` does not read. It goes by its file.
 
 use std::ops::RangeInclusive;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
-use super::Skeleton;
 use super::report::{Report, State};
-use crate::engine::Record;
+use super::{Beat, Skeleton};
+use crate::engine::{Record, Rejection};
+use crate::jobs::heartbeats::dates::arrival::Arrival;
+use crate::jobs::heartbeats::dates::{CLOCK_AHEAD, Dates};
 use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
 
 /// Sessions that have fallen silent are forgotten once there are at least this many.
 const SWEEP_FROM: usize = 1024;
 
+/// What a run covers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Coverage {
+    starts: RangeInclusive<i64>,
+    /// See [`Dates::overrun`] and [`Dates::reads_on`].
+    overrun: i64,
+    reads_on: bool,
+    /// For each split, if the archive's layout tells.
+    arrivals: Vec<Option<Arrival>>,
+}
+
+impl Coverage {
+    pub(crate) fn new(dates: &Dates, arrivals: Vec<Option<Arrival>>) -> Self {
+        Self { starts: dates.starts(), overrun: dates.overrun(), reads_on: dates.reads_on(), arrivals }
+    }
+
+    /// Whether a heartbeat is so long after its `sst` that the run of that date may no longer read it.
+    #[inline]
+    pub(crate) fn is_long_after_start(&self, age: i64) -> bool {
+        self.reads_on && age > self.overrun
+    }
+
+    /// Whether a heartbeat lies in a file that the run of its `sst` need not read.
+    #[inline]
+    pub(crate) fn is_misplaced(&self, arrival: &Arrival, start: i64, time: i64) -> bool {
+        start > arrival.until + CLOCK_AHEAD || time < arrival.from - self.overrun.max(CLOCK_AHEAD)
+    }
+}
+
+/// The sessions that start within a range, wherever their records lie.
+impl From<RangeInclusive<i64>> for Coverage {
+    fn from(starts: RangeInclusive<i64>) -> Self {
+        Self { starts, overrun: 0, reads_on: false, arrivals: Vec::new() }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Selection {
-    starts: RangeInclusive<i64>,
-    /// By the hash of CMCD's `sid`.
-    sessions: HashMap<i64, Session>,
+    coverage: Coverage,
+    /// That of the split in hand.
+    arrival: Option<Arrival>,
+    /// The sessions that go by their first record, by the hashes of their keys.
+    sessions: HashMap<u64, Session>,
     sweep_at: usize,
 }
 
 #[derive(Clone, Copy)]
 struct Session {
-    last_received: i64,
+    last_time: i64,
     selected: bool,
 }
 
 impl Selection {
-    pub(crate) fn new(starts: RangeInclusive<i64>) -> Self {
-        Self { starts, sessions: HashMap::default(), sweep_at: SWEEP_FROM }
+    pub(crate) fn new(coverage: impl Into<Coverage>) -> Self {
+        Self { coverage: coverage.into(), arrival: None, sessions: HashMap::default(), sweep_at: SWEEP_FROM }
     }
 
+    pub(super) fn begin_split(&mut self, split: usize) {
+        self.arrival = self.coverage.arrivals.get(split).copied().flatten();
+    }
+
+    /// Whether a heartbeat of this `sst` and `T` is to be sorted.
     #[inline]
-    pub(super) fn has_start(&self, start: i64) -> bool {
-        self.starts.contains(&start)
+    pub(super) fn may_keep_heartbeat(&self, start: i64, time: i64) -> Result<bool, Rejection> {
+        if let Some(arrival) = &self.arrival
+            && self.coverage.is_misplaced(arrival, start, time)
+        {
+            return self.keeps_misplaced(arrival, start, time);
+        }
+        if self.coverage.is_long_after_start(time - start + IDLE_TIMEOUT) {
+            return Ok(self.may_keep(time));
+        }
+        Ok(self.has_start(start))
     }
 
-    /// Whether a report may be of a selected session, or show that the ones after it are not.
+    /// Whether a record of this time may be of a session that goes by its first record, or show that one does not.
     #[inline]
-    pub(super) fn may_keep_report(&self, received: i64) -> bool {
-        received >= self.starts.start().saturating_sub(IDLE_TIMEOUT)
+    pub(super) fn may_keep(&self, time: i64) -> bool {
+        time >= self.coverage.starts.start().saturating_sub(IDLE_TIMEOUT)
     }
 
-    /// Whether a decoded record is of a selected session. A session's reports must come as they were received.
+    /// Whether a sorted record is of a selected session. A session's records must come in order of time.
     #[inline]
     pub(crate) fn keeps(&mut self, record: Record<'_>) -> bool {
-        !Skeleton::is_of_report(record.shared) || self.starts == (i64::MIN..=i64::MAX) || self.keeps_report(record)
+        if Skeleton::is_of_report(record.shared) {
+            if self.coverage.starts == (i64::MIN..=i64::MAX) {
+                return true;
+            }
+            let report = Report::of(record);
+            return self.follow(record, report.received, None, date(&report));
+        }
+        let age = if self.coverage.reads_on { Beat::time_since_start(record) } else { 0 };
+        if !self.coverage.is_long_after_start(age + IDLE_TIMEOUT) {
+            return true;
+        }
+        let start = Skeleton::new(record.shared).session_start();
+        let by_start = (!self.coverage.is_long_after_start(age)).then(|| self.has_start(start));
+        self.follow(record, start + age, by_start, start + age - IDLE_TIMEOUT)
     }
 
-    fn keeps_report(&mut self, record: Record<'_>) -> bool {
-        let report = Report::of(record);
-        let goes_on = |session: &Session| (0..IDLE_TIMEOUT).contains(&(report.received - session.last_received));
+    #[inline]
+    fn has_start(&self, start: i64) -> bool {
+        self.coverage.starts.contains(&start)
+    }
+
+    #[cold]
+    fn keeps_misplaced(&self, arrival: &Arrival, start: i64, time: i64) -> Result<bool, Rejection> {
+        // With a bound of the user's own, a run takes all that it finds of its sessions within that bound.
+        if !self.coverage.reads_on && time < arrival.from && self.has_start(start) {
+            return Ok(true);
+        }
+        if !self.has_start(arrival.opened) || arrival.is_of_other_year(time) {
+            return Ok(false);
+        }
+        if self.has_start(start) {
+            return Ok(true);
+        }
+        let detail = "its `sst` is too far from the date of its file for the backfill of that `sst` to find it";
+        Err(Rejection { reason: "wrong_clock", detail: detail.into() })
+    }
+
+    /// Decides on a record as `known` says, or else as on the one before it. The first after a silence goes by `date`.
+    fn follow(&mut self, record: Record<'_>, time: i64, known: Option<bool>, date: i64) -> bool {
+        let goes_on = |session: &Session| (0..IDLE_TIMEOUT).contains(&(time - session.last_time));
         if self.sessions.len() >= self.sweep_at {
             self.sessions.retain(|_, session| goes_on(session));
             self.sweep_at = SWEEP_FROM.max(2 * self.sessions.len());
         }
-        let id = Skeleton::new(record.shared).session_id;
-        let known = self.sessions.get(&id).filter(|session| goes_on(session));
-        let selected = known.map_or_else(|| self.has_start(date(&report)), |session| session.selected);
-        self.sessions.insert(id, Session { last_received: report.received, selected });
+        let key = Skeleton::new(record.shared).key_hash();
+        let before = self.sessions.get(&key).filter(|session| goes_on(session)).map(|session| session.selected);
+        let selected = known.or(before).unwrap_or_else(|| self.has_start(date));
+        self.sessions.insert(key, Session { last_time: time, selected });
         selected
     }
 }

@@ -45,6 +45,10 @@ impl<'a> Skeleton<'a> {
         self.start as i64
     }
 
+    pub(crate) fn key_hash(self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(self.key)
+    }
+
     pub(crate) fn labels(self) -> Labels<'a> {
         Labels::read(self.text)
     }

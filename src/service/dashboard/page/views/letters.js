@@ -14,6 +14,7 @@ const MEANINGS = {
   too_many_events: "Has too many events",
   negative_time: "Sent before its session started",
   over_lifetime: "Past the longest session",
+  wrong_clock: "Dated far from the file that holds it",
   too_old: "Older than the tolerance",
   late: "Came after its session or window had closed",
   session_limit: "Beyond a limit of its session",
