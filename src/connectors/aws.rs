@@ -77,7 +77,7 @@ pub(crate) struct Fault {
 impl Fault {
     /// The failure of a run that could not do `action`.
     pub(crate) fn during(&self, action: impl fmt::Display) -> Error {
-        Error::failed(format!("{action}: {self}"))
+        Error::failed(format!("{action}: {self}")).denied_if(self.kind == FaultKind::Forbidden)
     }
 
     fn unanswered(error: &(dyn std::error::Error + 'static)) -> Self {
@@ -97,6 +97,9 @@ impl Fault {
         let said = format!("{code} (HTTP {status}) {message}").trim().to_owned();
         let (kind, cause) = match (code, bucket_region) {
             ("NoSuchBucket", _) => (Other, "the bucket does not exist".to_owned()),
+            ("InvalidObjectState", _) => {
+                (Forbidden, format!("it is archived in a storage class such as Glacier; restore it first ({code})"))
+            }
             ("PermanentRedirect" | "AuthorizationHeaderMalformed" | "", Some(region))
                 if matches!(status, 301 | 400) =>
             {

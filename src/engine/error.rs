@@ -23,29 +23,31 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    denied: bool,
 }
 
 impl Error {
     /// A failure of the run.
     pub fn failed(message: impl Display) -> Self {
-        Self { kind: ErrorKind::Failed, message: message.to_string() }
+        Self { kind: ErrorKind::Failed, message: message.to_string(), denied: false }
     }
 
     /// A fault in the settings.
     pub fn settings(message: impl Display) -> Self {
-        Self { kind: ErrorKind::Settings, message: message.to_string() }
+        Self { kind: ErrorKind::Settings, message: message.to_string(), denied: false }
     }
 
     /// The run was asked to stop.
     pub fn cancelled() -> Self {
-        Self { kind: ErrorKind::Cancelled, message: "interrupted before the run was complete".into() }
+        Self { kind: ErrorKind::Cancelled, message: "interrupted before the run was complete".into(), denied: false }
     }
 
     /// A failure of `action`, followed by each cause in the chain that says something new.
     ///
     /// An [`Error`] that travelled inside an [`std::io::Error`] comes out as it went in.
     pub fn caused(action: impl Display, cause: &(dyn std::error::Error + 'static)) -> Self {
-        let inner = cause.downcast_ref::<std::io::Error>().and_then(|io| io.get_ref());
+        let io = cause.downcast_ref::<std::io::Error>();
+        let inner = io.and_then(|io| io.get_ref());
         if let Some(own) = inner.and_then(|inner| inner.downcast_ref::<Self>()) {
             return own.clone();
         }
@@ -56,7 +58,17 @@ impl Error {
                 let _ = write!(message, ": {text}");
             }
         }
-        Self::failed(message)
+        Self::failed(message).denied_if(io.is_some_and(|io| io.kind() == std::io::ErrorKind::PermissionDenied))
+    }
+
+    /// Marks a failure as a refusal of access, if it is one.
+    pub(crate) fn denied_if(self, denied: bool) -> Self {
+        Self { denied, ..self }
+    }
+
+    /// Whether a store has refused access to one thing, so that another try right away cannot help.
+    pub(crate) fn is_denied(&self) -> bool {
+        self.denied
     }
 
     /// What the caller can do about it.

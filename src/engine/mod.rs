@@ -44,4 +44,4 @@ pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 pub(crate) use sort::Rank;
 pub use source::{Collector, Origin, Place, Split};
 pub(crate) use stream::Share;
-pub use stream::{Mark, PartitionId, Positions, Start, StreamCollector, StreamSource};
+pub use stream::{FileArrival, Mark, PartitionId, Positions, Start, StreamCollector, StreamSource};

@@ -72,6 +72,22 @@ pub trait StreamSource: Send {
     fn delay(&self) -> i64 {
         0
     }
+
+    /// Whether it has one partition, and hands records over with [`StreamCollector::file_arrived`].
+    fn delivers_files(&self) -> bool {
+        false
+    }
+}
+
+/// How a file, or the new part of one, reached a stream. Times are in ms since the epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileArrival {
+    /// Its modification time. Files are handed over in this order, unless they appear late.
+    pub modified: i64,
+    /// When it became visible, as far as the source can tell. It is no earlier than `modified`.
+    pub appeared: i64,
+    /// Whether its writer may now be silent for as long a time as the file's records cover.
+    pub periodic: bool,
 }
 
 /// A source's part in a checkpoint.
@@ -95,6 +111,14 @@ pub trait StreamCollector: Collector {
 
     /// The records that follow are from `partition`, and arrived there at `stamp`, in ms.
     fn arrived(&mut self, partition: PartitionId, stamp: i64);
+
+    /// The records that follow are from a file. It says nothing of the records that are still to come.
+    fn file_arrived(&mut self, partition: PartitionId, file: FileArrival) {
+        self.arrived(partition, file.modified);
+    }
+
+    /// A source of files is back from an outage, and its writers have until this wall-clock time to catch up.
+    fn hold_watermark(&mut self, _partition: PartitionId, _until: i64) {}
 
     /// Every record that had arrived at `partition` by the wall-clock time `as_of` has been handed
     /// over. `as_of` is when the service was *asked*, however long the answer has waited since, so

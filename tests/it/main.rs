@@ -39,3 +39,4 @@ mod support;
 #[cfg(feature = "sql")]
 mod tables;
 mod taxi;
+mod watch;

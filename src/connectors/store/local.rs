@@ -5,7 +5,7 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
@@ -35,21 +35,36 @@ impl LocalStore {
     }
 
     /// Adds the files in `folder` whose names begin with `start`, and all below them.
-    fn walk(&self, folder: &str, start: &str, found: &mut Vec<Object>) -> Result<()> {
+    /// `unlistable` decides what comes of an entry that is at fault itself, as opposed to the disk.
+    fn walk(
+        &self,
+        folder: &str,
+        start: &str,
+        found: &mut Vec<Object>,
+        unlistable: &mut dyn FnMut(String, Error) -> Result<()>,
+    ) -> Result<()> {
         for path in entries(&self.path(folder))? {
             let name = path.file_name().unwrap_or_default();
             let shown = name.to_string_lossy();
             if is_hidden(&shown) || !shown.starts_with(start) {
                 continue;
             }
+            let key = format!("{folder}{shown}");
             if name.to_str().is_none() {
-                return Err(Error::failed(format!("cannot read {}: its name is not UTF-8", path.display())));
+                unlistable(key, Error::failed(format!("cannot read {}: its name is not UTF-8", path.display())))?;
+                continue;
             }
             match fs::metadata(&path) {
-                Ok(metadata) if metadata.is_dir() => self.walk(&format!("{folder}{shown}/"), "", found)?,
-                Ok(metadata) if metadata.is_file() => found.push(object(format!("{folder}{shown}"), &metadata)),
+                Ok(metadata) if metadata.is_dir() => match self.walk(&format!("{key}/"), "", found, unlistable) {
+                    Err(error) if error.is_denied() => unlistable(key, error)?,
+                    outcome => outcome?,
+                },
+                Ok(metadata) if metadata.is_file() => found.push(object(key, &metadata)),
                 Ok(_) => {}
                 Err(cause) if cause.kind() == ErrorKind::NotFound && !path.is_symlink() => {}
+                Err(cause) if path.is_symlink() || cause.kind() == ErrorKind::PermissionDenied => {
+                    unlistable(key, failure("read", &path)(cause))?;
+                }
                 Err(cause) => return Err(failure("read", &path)(cause)),
             }
         }
@@ -72,9 +87,22 @@ impl Store for LocalStore {
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>> {
         let ((folder, start), mut found) = (split_prefix(prefix), Vec::new());
-        self.walk(folder, start, &mut found)?;
+        self.walk(folder, start, &mut found, &mut |_, error| Err(error))?;
         found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         Ok(found)
+    }
+
+    fn list_skipping(&self, skip: &mut dyn FnMut(String, Error)) -> Result<Vec<Object>> {
+        let mut found = Vec::new();
+        self.walk("", "", &mut found, &mut |key, error| {
+            skip(key, error);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn device(&self) -> Option<u64> {
+        fs::metadata(&self.root).ok().map(|metadata| metadata.dev())
     }
 
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>> {

@@ -83,6 +83,17 @@ pub(crate) trait Store: Send + Sync {
     /// is missing. Past the prefix's last `/`, names that begin with `.` or `_` are left out.
     fn list(&self, prefix: &str) -> Result<Vec<Object>>;
 
+    /// Lists everything, and goes on past the entries that cannot be listed, such as a link to nowhere.
+    /// It gives each of those to `skip`, with its key.
+    fn list_skipping(&self, _skip: &mut dyn FnMut(String, Error)) -> Result<Vec<Object>> {
+        self.list("")
+    }
+
+    /// The file system that the root is on, if it is on one.
+    fn device(&self) -> Option<u64> {
+        None
+    }
+
     /// Reads a listed file from its start.
     fn open(&self, object: &Object) -> Result<Box<dyn Read + Send>>;
 

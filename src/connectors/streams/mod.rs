@@ -31,6 +31,10 @@ pub(crate) struct StreamOptions {
     pub(crate) kinesis_endpoint: Option<String>,
     /// How late a watched file may appear.
     pub(crate) watch_delay: Duration,
+    /// Whether the user has set that. If not, a file that covers a longer time is waited for longer.
+    pub(crate) watch_delay_is_set: bool,
+    /// Whether the job counts a repeated record once. A copy of an old file is then not read at all.
+    pub(crate) drops_duplicates: bool,
     /// The rest between two listings of a watched folder. With none, it is read once and then finished.
     pub(crate) rescan: Option<Duration>,
     /// Without these, the job cannot read from `ngsi://`.
@@ -52,6 +56,8 @@ impl Default for StreamOptions {
             kafka: BTreeMap::new(),
             kinesis_endpoint: None,
             watch_delay: Duration::from_secs(900),
+            watch_delay_is_set: false,
+            drops_duplicates: false,
             rescan: Some(Duration::from_secs(1)),
             ngsi: None,
             cmcd: None,

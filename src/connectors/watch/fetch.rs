@@ -1,28 +1,33 @@
-//! Reads and unpacks one object, on a thread of its own.
+//! Reads and unpacks one file, on a thread of its own.
 
 use std::cell::Cell;
 use std::io::{self, Read};
 use std::rc::Rc;
 
 use crc32fast::Hasher;
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 
-use super::ledger::Progress;
+use super::fingerprint::{Consumed, HEAD_BYTES, Head, Progress};
+use super::known::Candidate;
 use crate::connectors::archive;
+use crate::connectors::framing::Feed;
 use crate::connectors::store::{Object, Store};
-use crate::engine::{Error, Result};
+use crate::engine::{Collector, DeadLetter, Error, Origin, Result};
 
-const PIECE_BYTES: u64 = 256 << 10;
+const CHUNK_BYTES: usize = 256 << 10;
 
-pub(super) enum Piece {
-    /// Comes first, and says where the bytes that follow begin.
-    From(Progress),
-    /// Plain bytes, and the length and checksum of the object up to their end.
-    Bytes {
-        bytes: Vec<u8>,
-        seen: u64,
-        crc: u32,
-    },
+/// The stored bytes that are fetched when only a file's head is wanted.
+const STORED_HEAD_BYTES: u64 = 64 << 10;
+
+/// What a fetch reports, in this order. It may fail at any point.
+pub(super) enum Event {
+    /// The file's first plain bytes. The fetch then waits for the known files that it may continue.
+    Head(Vec<u8>),
+    /// The file is this known one, and has nothing new. No event follows.
+    Unchanged(Candidate),
+    /// The known file that it continues, if any, and where the bytes that follow begin.
+    From(Option<Candidate>, Progress),
+    Chunk(Chunk),
     End,
     /// The store gave its bytes, but they cannot be unpacked any further.
     Damaged(Error),
@@ -30,15 +35,57 @@ pub(super) enum Piece {
     Failed(Error),
 }
 
+/// Plain bytes, and the length and checksum of the file up to their end.
+pub(super) struct Chunk {
+    pub(super) bytes: Vec<u8>,
+    pub(super) seen: u64,
+    pub(super) crc: u32,
+}
+
 /// Notes whether an error comes from the store, and not from what unpacks its bytes.
-struct Watched {
+struct StoreReader {
     stored: Box<dyn Read + Send>,
     failed: Rc<Cell<bool>>,
 }
 
-impl Read for Watched {
+impl Read for StoreReader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.stored.read(into).inspect_err(|_| self.failed.set(true))
+    }
+}
+
+/// A file's plain bytes, with the length and checksum of those that have been read.
+struct PlainReader {
+    plain: Box<dyn Read>,
+    name: String,
+    seen: u64,
+    crc: Hasher,
+}
+
+impl PlainReader {
+    /// Appends up to `limit` bytes. Those before a fault are appended too.
+    fn read(&mut self, limit: usize, bytes: &mut Vec<u8>) -> Result<()> {
+        let before = bytes.len();
+        let outcome = self.plain.by_ref().take(limit as u64).read_to_end(bytes);
+        self.seen += (bytes.len() - before) as u64;
+        self.crc.update(&bytes[before..]);
+        outcome.map(drop).map_err(|cause| Error::caused(format_args!("cannot read {}", self.name), &cause))
+    }
+
+    /// Reads on to `offset`, or to the end if that comes first. A packed file has no other way in.
+    fn skip_to(mut self, offset: u64) -> Result<Self> {
+        let mut bytes = Vec::new();
+        loop {
+            bytes.clear();
+            self.read((offset - self.seen).min(CHUNK_BYTES as u64) as usize, &mut bytes)?;
+            if bytes.is_empty() {
+                return Ok(self);
+            }
+        }
+    }
+
+    fn progress(&self) -> Progress {
+        Progress { offset: self.seen, seen: self.seen, crc: self.crc.clone().finalize() }
     }
 }
 
@@ -53,57 +100,123 @@ impl<'a> Fetch<'a> {
         Self { store, object, store_failed: Rc::default() }
     }
 
-    /// Sends what follows `progress`, or all if the object has `changed` other than by growing.
-    /// It stops once nobody listens.
-    pub(super) fn run(&self, progress: Progress, changed: bool, pieces: &Sender<Piece>) {
-        let _ = pieces.send(match self.send(progress, changed, pieces) {
-            Ok(()) => Piece::End,
-            Err(error) if self.store_failed.get() => Piece::Failed(error),
-            Err(error) => Piece::Damaged(error),
-        });
+    /// The head of the file as it was listed, unless none of it can be read.
+    pub(super) fn head(&self) -> Option<Head> {
+        let mut start = Vec::new();
+        let mut plain = self.open_first(self.object.size.min(STORED_HEAD_BYTES)).ok()?;
+        // A packed file that is cut short fails here, after the bytes that it has.
+        plain.read(HEAD_BYTES, &mut start).ok();
+        Head::of(&start)
     }
 
-    fn send(&self, mut progress: Progress, changed: bool, pieces: &Sender<Piece>) -> Result<()> {
-        if changed && progress.seen > 0 {
-            match self.open_at(progress.seen) {
-                Ok((_, seen, crc)) if (seen, crc.clone().finalize()) == (progress.seen, progress.crc) => {}
+    /// Sends the part of the file that none of the `candidates` covers. It stops once nobody listens.
+    pub(super) fn run(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<Event>) {
+        let last = self
+            .send_new_part(candidates, events)
+            .unwrap_or_else(|error| if self.store_failed.get() { Event::Failed(error) } else { Event::Damaged(error) });
+        events.send(last).ok();
+    }
+
+    /// Gives the last event.
+    fn send_new_part(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<Event>) -> Result<Event> {
+        let send = |event| events.send(event).map_err(|_| Error::cancelled());
+        let mut start = Vec::new();
+        let opened = match self.open().and_then(|mut plain| plain.read(HEAD_BYTES, &mut start).map(|()| plain)) {
+            Err(error) if self.store_failed.get() => return Err(error),
+            opened => opened,
+        };
+        send(Event::Head(start.clone()))?;
+
+        for candidate in candidates.recv().map_err(|_| Error::cancelled())? {
+            let resumed = match candidate.consumed {
+                Consumed::Skipped(_) if candidate.is_complete => return Ok(Event::Unchanged(candidate)),
+                Consumed::Skipped(size) => self.open_after_skipped(size).map(Some),
+                Consumed::Read(progress) => self.open_after_read(progress),
+            };
+            match resumed {
+                Ok(Some(_)) if candidate.is_complete => return Ok(Event::Unchanged(candidate)),
+                Ok(Some(plain)) => {
+                    send(Event::From(Some(candidate), plain.progress()))?;
+                    return send_rest(plain, send);
+                }
                 Err(error) if self.store_failed.get() => return Err(error),
-                _ => progress = Progress::default(),
+                Ok(None) | Err(_) => {}
             }
         }
-        let _ = pieces.send(Piece::From(progress));
-        let (mut plain, mut seen, mut crc) = self.open_at(progress.offset)?;
+        send(Event::From(None, Progress::default()))?;
+        send(Event::Chunk(Chunk { seen: start.len() as u64, crc: crc32fast::hash(&start), bytes: start }))?;
+        send_rest(opened?, send)
+    }
+
+    /// Opens the file at the next record, if it still begins with the bytes that were seen.
+    fn open_after_read(&self, progress: Progress) -> Result<Option<PlainReader>> {
+        let plain = self.open()?.skip_to(progress.seen)?;
+        if (Progress { offset: progress.offset, ..plain.progress() }) != progress {
+            return Ok(None);
+        }
+        if progress.offset == progress.seen { Ok(Some(plain)) } else { self.open()?.skip_to(progress.offset).map(Some) }
+    }
+
+    /// Opens the file at the first record that was not whole within its first `size` stored bytes.
+    fn open_after_skipped(&self, size: u64) -> Result<PlainReader> {
+        let mut skipped = self.open_first(size)?;
+        let mut feed = Feed::new(0);
         loop {
             let mut bytes = Vec::new();
-            let read = plain.by_ref().take(PIECE_BYTES).read_to_end(&mut bytes);
-            let ended = (bytes.len() as u64) < PIECE_BYTES;
-            seen += bytes.len() as u64;
-            crc.update(&bytes);
-            if pieces.send(Piece::Bytes { bytes, seen, crc: crc.clone().finalize() }).is_err() || ended {
-                return read.map(drop).map_err(|cause| self.failure(&cause));
+            let outcome = skipped.read(CHUNK_BYTES, &mut bytes);
+            feed.push(&bytes, false, "", &mut Discard)?;
+            match outcome {
+                Err(error) if self.store_failed.get() => return Err(error),
+                Ok(()) if bytes.len() == CHUNK_BYTES => {}
+                // A packed file may have been skipped in the middle of a block.
+                Ok(()) | Err(_) => return self.open()?.skip_to(feed.resume_at()),
             }
         }
     }
 
-    /// A packed file has no way in but its start, so this reads up to `offset`.
-    /// Gives how far it came, and the checksum.
-    fn open_at(&self, offset: u64) -> Result<(Box<dyn Read>, u64, Hasher)> {
-        let stored = self.store.open(self.object).inspect_err(|_| self.store_failed.set(true))?;
-        let mut plain =
-            archive::unpack(Watched { stored, failed: self.store_failed.clone() }, self.store, self.object)?;
-        let (mut seen, mut crc, mut bytes) = (0, Hasher::new(), Vec::new());
-        loop {
-            bytes.clear();
-            let read = plain.by_ref().take(PIECE_BYTES.min(offset - seen)).read_to_end(&mut bytes);
-            if read.map_err(|cause| self.failure(&cause))? == 0 {
-                return Ok((plain, seen, crc));
-            }
-            seen += bytes.len() as u64;
-            crc.update(&bytes);
-        }
+    fn open(&self) -> Result<PlainReader> {
+        self.unpack(self.store.open(self.object))
     }
 
-    fn failure(&self, cause: &io::Error) -> Error {
-        Error::caused(format_args!("cannot read {}", self.store.locate(&self.object.key)), cause)
+    fn open_first(&self, stored_bytes: u64) -> Result<PlainReader> {
+        self.unpack(self.store.open_range(self.object, 0..stored_bytes))
     }
+
+    fn unpack(&self, stored: Result<Box<dyn Read + Send>>) -> Result<PlainReader> {
+        let stored = stored.inspect_err(|_| self.store_failed.set(true))?;
+        let plain =
+            archive::unpack(StoreReader { stored, failed: self.store_failed.clone() }, self.store, self.object)?;
+        Ok(PlainReader { plain, name: self.store.locate(&self.object.key), seen: 0, crc: Hasher::new() })
+    }
+}
+
+fn send_rest(mut plain: PlainReader, send: impl Fn(Event) -> Result<()>) -> Result<Event> {
+    loop {
+        let mut bytes = Vec::new();
+        let outcome = plain.read(CHUNK_BYTES, &mut bytes);
+        let is_last = bytes.len() < CHUNK_BYTES;
+        let Progress { seen, crc, .. } = plain.progress();
+        if !bytes.is_empty() {
+            send(Event::Chunk(Chunk { bytes, seen, crc }))?;
+        }
+        outcome?;
+        if is_last {
+            return Ok(Event::End);
+        }
+    }
+}
+
+/// Drops the records that the start position has passed over.
+struct Discard;
+
+impl Collector for Discard {
+    fn record(&mut self, _bytes: &[u8], _origin: Origin<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    fn broken(&mut self, _letter: DeadLetter) -> Result<()> {
+        Ok(())
+    }
+
+    fn filtered(&mut self) {}
 }

@@ -1,40 +1,44 @@
 //! A folder or S3 prefix that keeps growing, read as one partition.
 //!
-//! The source lists, reads what is new in order of modification, rests, and lists again. An object
-//! that grows is read on from where it was left; one that is replaced is read from its start.
+//! The source lists, reads what is new in order of modification, rests, and lists again. A file that grows or is
+//! renamed is read on from where it was left; one that is replaced is read from its start.
 
+mod background;
 mod fetch;
-mod ledger;
+mod fingerprint;
+mod known;
+mod listing;
+mod position;
+mod reading;
+mod renames;
+mod retries;
+mod start;
 #[cfg(test)]
 mod tests;
+mod timing;
 
-use std::collections::VecDeque;
-use std::path::{Component, Path};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use fetch::{Fetch, Piece};
-use ledger::{Ledger, Progress, State};
+use crossbeam_channel::Receiver;
+use fingerprint::{FileId, Head, file_id};
+use known::{KnownFiles, State};
+use listing::Listing;
+use position::Uncounted;
+use reading::{Outcome, Reading, Task};
+use retries::Retries;
+use timing::{ListingTimes, Timing};
 
-use super::archive;
-use super::framing::Feed;
-use super::store::{Object, Root, Store};
-use super::streams::{Outage, StreamOptions, position};
-use crate::engine::thread::inherit;
+use super::store::{Object, Store};
+use super::streams::{Outage, StreamOptions};
 use crate::engine::{
-    Context, DeadLetter, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start, StreamCollector,
-    StreamSource,
+    Context, DeadLetter, Error, FileArrival, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start,
+    StreamCollector, StreamSource,
 };
 
-/// The finished objects that a checkpoint names at least, at about 75 bytes each.
-const REMEMBERED: usize = 20_000;
-
-/// The least time, in ms, for which a local file must stand still before a broken end counts as final.
-const SETTLING: i64 = 10_000;
-
-/// Pieces that wait to be handed over.
-const PREFETCH: usize = 8;
+/// A file is set aside once it has failed this often in a row while listings succeed.
+const TRIES: u32 = 4;
 
 enum Step {
     Resting {
@@ -43,83 +47,62 @@ enum Step {
     Listing {
         asked: i64,
         began: Instant,
-        answer: Receiver<Result<Vec<Object>>>,
+        answer: Receiver<Result<Listing>>,
     },
     Reading(Box<Reading>),
     /// The one listing that was wanted has been read.
     Finished,
 }
 
-struct Reading {
-    object: Object,
-    name: String,
-    /// Whether the object was past being written before it was opened.
-    settled: bool,
-    pieces: Receiver<Piece>,
-    feed: Feed,
-    progress: Progress,
+/// What is left to do for the last listing.
+#[derive(Default)]
+struct Pass {
+    times: ListingTimes,
+    listing_took: Duration,
+    queue: VecDeque<Object>,
+    unlistable: Vec<(String, Error)>,
+    /// Whether files that were set aside have become due since the listing.
+    is_incomplete: bool,
+}
+
+/// A copy of a known file. If the original goes in time, it was a rename.
+struct Postponed {
+    head: Head,
+    until: i64,
 }
 
 pub(crate) struct WatchSource {
     context: Context,
     store: Arc<dyn Store>,
     name: String,
-    /// Objects in S3 appear whole, but local files are written in place.
     local: bool,
-    delay: i64,
+    drops_duplicates: bool,
+    timing: Timing,
     rescan: Option<Duration>,
-    remembered: usize,
     id: PartitionId,
-    ledger: Ledger,
-    /// What is left to read of the listing that was asked for at `listed`.
-    queue: VecDeque<Object>,
-    listed: i64,
-    listing_took: Duration,
+    /// The file system that the folder was last seen on.
+    device: Option<u64>,
+    known: KnownFiles,
     step: Step,
-    /// A dead letter that the start has left for the first poll, and its stamp.
-    notice: Option<(DeadLetter, i64)>,
+    pass: Pass,
+    postponed: HashMap<FileId, Postponed>,
+    retries: Retries,
+    /// What the start has left for the first poll to report.
+    uncounted: Option<Uncounted>,
+    is_draining: bool,
     outage: Outage,
+    /// Whether the source has been down since it last read a listing to its end.
+    was_down: bool,
     lag: Gauge,
-}
-
-/// A root that is missing is empty: a prefix in S3 exists only once it has an object.
-fn list(store: &dyn Store) -> Result<Vec<Object>> {
-    match store.root()? {
-        Root::Missing => Ok(Vec::new()),
-        Root::File(object) => Ok(vec![object]),
-        Root::Folder => store.list(""),
-    }
 }
 
 /// Says how much there is, and reads none of it.
 pub(crate) fn check(store: &dyn Store, local: bool) -> Result<String> {
-    Ok(format!("{} files so far", first_listing(store, local)?.len()))
-}
-
-fn first_listing(store: &dyn Store, local: bool) -> Result<Vec<Object>> {
-    if local && store.root()? == Root::Missing {
-        return Err(Error::failed(format!("cannot watch {}: no such file or folder", store.locate(""))));
+    let listing = Listing::first(store, local)?;
+    for (_, error) in &listing.unlistable {
+        tracing::warn!("{error}");
     }
-    Ok(archive::delivered(store, list(store)?))
-}
-
-/// `in` and `./in` are one folder.
-fn is_same_path(one: &str, other: &str) -> bool {
-    let parts = |path| Path::new(path).components().filter(|part| *part != Component::CurDir);
-    parts(one).eq(parts(other))
-}
-
-fn in_background<T: Send + 'static>(work: impl FnOnce(&Sender<T>) + Send + 'static) -> Result<Receiver<T>> {
-    let (sender, receiver) = bounded(PREFETCH);
-    let thread = std::thread::Builder::new().name("watch".into()).spawn(inherit(move || work(&sender)));
-    thread.map(|_| receiver).map_err(|cause| Error::caused("cannot start a thread", &cause))
-}
-
-fn receive<T>(from: &Receiver<T>, wait: Duration) -> Result<Option<T>> {
-    match from.recv_timeout(wait) {
-        Err(RecvTimeoutError::Disconnected) => Err(Error::failed("the thread that reads the watched files has ended")),
-        outcome => Ok(outcome.ok()),
-    }
+    Ok(format!("{} files so far", listing.files.len()))
 }
 
 impl WatchSource {
@@ -129,177 +112,245 @@ impl WatchSource {
             context: context.clone(),
             store,
             local,
-            delay: options.watch_delay.as_millis() as i64,
+            drops_duplicates: options.drops_duplicates,
+            timing: Timing::new(options, local),
             rescan: options.rescan,
-            remembered: REMEMBERED,
             id: PartitionId(0),
-            ledger: Ledger::default(),
-            queue: VecDeque::new(),
-            listed: 0,
-            listing_took: Duration::ZERO,
+            device: None,
+            known: KnownFiles::default(),
             step: Step::Resting { until: Instant::now() },
-            notice: None,
+            pass: Pass::default(),
+            postponed: HashMap::new(),
+            retries: Retries::default(),
+            uncounted: None,
+            is_draining: false,
             outage: Outage::new(context, &name),
+            was_down: false,
             lag: context.metrics().gauge("source_lag_files", &name),
             name,
         }
     }
 
-    /// Tells whether nobody can still be writing an object.
-    fn settled(&self) -> impl Fn(&Object) -> bool + use<> {
-        let (may_grow, before) = (self.local && self.rescan.is_some(), self.listed - self.delay.max(SETTLING));
-        move |object| !may_grow || object.modified <= before
-    }
-
-    fn next_object(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
-        self.lag.set(self.queue.len() as i64);
-        let Some(object) = self.queue.pop_front() else {
-            self.outage.passed();
-            collector.caught_up(self.id, self.listed);
-            self.step = match self.rescan {
-                // Each thousand objects cost a request, so a long listing is repeated less often.
-                Some(rest) => Step::Resting { until: Instant::now() + rest.max(4 * self.listing_took) },
-                None => {
-                    collector.finished(self.id);
-                    Step::Finished
-                }
-            };
-            return Ok(());
-        };
-        let (store, fetched, (progress, changed)) = (self.store.clone(), object.clone(), self.ledger.progress(&object));
-        let pieces = in_background(move |pieces| Fetch::new(&*store, &fetched).run(progress, changed, pieces))?;
-        let (name, settled) = (self.store.locate(&object.key), self.settled()(&object));
-        self.step = Step::Reading(Box::new(Reading { object, name, settled, pieces, feed: Feed::new(0), progress }));
+    fn begin_listing(&mut self) -> Result<()> {
+        let (asked, began) = (self.context.now(), Instant::now());
+        let (store, local, device) = (self.store.clone(), self.local, self.device);
+        let answer = background::spawn(move |answer| drop(answer.send(Listing::next(&*store, local, device))))?;
+        self.step = Step::Listing { asked, began, answer };
         Ok(())
     }
 
-    /// Later objects must wait, or they would move the watermark past this one.
+    fn begin_pass(&mut self, listing: Listing, listed: i64, listing_took: Duration) {
+        self.device = listing.device;
+        self.retries.note_listing(&listing.files);
+        let mut files = self.known.plan(listing.files, listed, |object, state| match state {
+            State::Unreadable => self.retries.is_due(object, listed),
+            _ => self.timing.is_settled(object, listed),
+        });
+
+        let mut postponed = std::mem::take(&mut self.postponed);
+        files.retain(|object| {
+            let Some((id, copy)) = postponed.remove_entry(&file_id(&object.key)) else { return true };
+            let is_due = self.is_draining || copy.until <= listed || self.known.has_vacated(copy.head);
+            self.postponed.insert(id, copy);
+            is_due
+        });
+
+        let newest_file = files.last().map_or(listed, |object| object.modified);
+        let times = ListingTimes { listed, previous: self.known.read_until, newest_file };
+        let unlistable = listing.unlistable;
+        self.pass = Pass { times, listing_took, queue: files.into(), unlistable, is_incomplete: false };
+    }
+
+    fn next_file(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
+        self.lag.set(self.pass.queue.len() as i64);
+        let Some(object) = self.pass.queue.pop_front() else { return self.end_pass(collector) };
+        let was_postponed = self.postponed.contains_key(&file_id(&object.key));
+        let state = self.known.state(&object);
+        let task = Task {
+            state,
+            partition: self.id,
+            arrival: self.timing.arrival(&object, state.is_some(), self.pass.times, self.context.now()),
+            local: self.local,
+            settled: self.timing.is_settled(&object, self.pass.times.listed),
+            may_postpone: self.timing.copy_wait() > 0 && !self.is_draining && !was_postponed,
+            drops_duplicates: self.drops_duplicates,
+            object,
+        };
+        self.step = Step::Reading(Box::new(Reading::begin(&self.store, task)?));
+        Ok(())
+    }
+
+    fn end_file(&mut self, reading: &Reading, outcome: Outcome, collector: &mut dyn StreamCollector) -> Result<()> {
+        let object = &reading.task.object;
+        let listed = self.pass.times.listed;
+        match outcome {
+            Outcome::Read => {
+                self.outage.passed();
+                self.postponed.remove(&file_id(&object.key));
+                self.pass.is_incomplete |= self.retries.note_success(object);
+            }
+            Outcome::Postponed(head) => {
+                self.postponed
+                    .insert(file_id(&object.key), Postponed { head, until: listed + self.timing.copy_wait() });
+            }
+            Outcome::Failed(error) => {
+                self.context.check()?;
+                if reading.task.state != Some(State::Unreadable) {
+                    if !self.is_fault_of_file(object, &error) {
+                        return self.retry(error);
+                    }
+                    tracing::warn!("{error}; the other files are read, and this one is tried again from time to time");
+                    reading.report("unreadable_file", &error, collector)?;
+                }
+                self.known.set_state(object, State::Unreadable);
+                self.retries.set_aside(object, listed);
+            }
+        }
+        self.next_file(collector)
+    }
+
+    /// Whether to go on without a file that has failed. A fault that may pass is waited out, to keep files in order.
+    fn is_fault_of_file(&mut self, object: &Object, error: &Error) -> bool {
+        if error.is_denied() {
+            return true;
+        }
+        // S3 may be failing all reads. If no other file waits, nothing shows otherwise.
+        self.retries.count_failure(object) >= TRIES && (self.local || !self.pass.queue.is_empty())
+    }
+
+    fn end_pass(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
+        self.report_unlistable(collector)?;
+        if self.retries.all_newest_fail() {
+            return self.retry(Error::failed(format!("none of the newest files in {} can be read", self.name)));
+        }
+        if self.pass.is_incomplete {
+            return self.begin_listing();
+        }
+        let ListingTimes { listed, previous, .. } = self.pass.times;
+        self.outage.passed();
+        if std::mem::take(&mut self.was_down) {
+            let outage = previous.map_or(0, |previous| listed.saturating_sub(previous));
+            collector.hold_watermark(self.id, listed + self.timing.wait_after_outage(outage));
+        }
+        self.known.read_until = Some(listed);
+        collector.caught_up(self.id, listed);
+        self.step = match self.rescan {
+            // Each thousand objects cost a request, so a long listing is repeated less often.
+            Some(rest) => Step::Resting { until: Instant::now() + rest.max(4 * self.pass.listing_took) },
+            None => {
+                collector.finished(self.id);
+                Step::Finished
+            }
+        };
+        Ok(())
+    }
+
+    /// Counts the source as down, and lists again after a while. The watermark stands still meanwhile.
     fn retry(&mut self, error: Error) -> Result<()> {
         self.context.check()?;
+        self.was_down = true;
         self.step = Step::Resting { until: Instant::now() + self.outage.failed(error) };
         Ok(())
     }
 
-    fn take(&mut self, piece: Piece, collector: &mut dyn StreamCollector) -> Result<()> {
-        let Step::Reading(reading) = &mut self.step else { return Ok(()) };
-        let Reading { object, name, settled, feed, progress, .. } = &mut **reading;
-        let state = match piece {
-            Piece::Failed(error) => return self.retry(error),
-            Piece::From(from) => {
-                (*feed, *progress) = (Feed::new(from.offset), from);
-                State::Begun
+    fn report_unlistable(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
+        let mut unlistable = BTreeSet::new();
+        for (key, error) in std::mem::take(&mut self.pass.unlistable) {
+            unlistable.insert(file_id(&key));
+            if !self.known.unlistable.contains(&file_id(&key)) {
+                self.report("unreadable_file", &key, error.to_string(), self.pass.times.listed, collector)?;
             }
-            Piece::Bytes { bytes, seen, crc } => {
-                collector.arrived(self.id, object.modified);
-                feed.push(&bytes, false, name, collector)?;
-                (progress.seen, progress.crc) = (seen, crc);
-                State::Begun
-            }
-            Piece::End if feed.resume_at() == progress.seen => State::Done,
-            Piece::End | Piece::Damaged(_) if !*settled => State::Waiting,
-            Piece::End => {
-                feed.push(&[], true, name, collector)?;
-                State::Done
-            }
-            // What is left over is not handed on, so that a mended copy can be read from here.
-            Piece::Damaged(error) => {
-                tracing::warn!("{error}; the rest of it is passed over until it is replaced");
-                let origin = Origin { source: name, place: Place::Byte(feed.resume_at()) };
-                collector.arrived(self.id, object.modified);
-                collector.broken(DeadLetter::new("damaged_file", error, origin, &[]))?;
-                State::Done
-            }
-        };
-        progress.offset = feed.resume_at();
-        self.ledger.note(object, state, *progress);
-        if state == State::Begun {
-            return Ok(());
         }
-        self.outage.passed();
-        self.next_object(collector)
+        self.known.unlistable = unlistable;
+        Ok(())
     }
 
-    fn unnamed(&self, count: usize, time: i64) -> DeadLetter {
-        let time = jiff::Timestamp::from_millisecond(time).unwrap_or_default();
+    fn report_uncounted(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
+        let Some(Uncounted { count, modified_until }) = self.uncounted.take() else { return Ok(()) };
+        let time = jiff::Timestamp::from_millisecond(modified_until).unwrap_or_default();
         let detail = format!(
-            "{count} files showed up while the job was stopped, dated {time} or earlier. The checkpoint names no \
-             file that old, so they cannot be told from those that were read. Touch them to have them read"
+            "{count} files appeared while the job was stopped, dated {time} or earlier. The earlier release named no \
+             file that old in its checkpoint, so they cannot be told from those that were read. Copy them to new \
+             names to have them read"
         );
+        self.report("skipped_files", "", detail, modified_until, collector)
+    }
+
+    /// Logs a fault that belongs to no file's records, and writes a dead letter with this time.
+    fn report(
+        &self,
+        reason: &'static str,
+        key: &str,
+        detail: String,
+        time: i64,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()> {
         tracing::warn!("{}: {detail}", self.name);
-        DeadLetter::new("skipped_files", detail, Origin { source: &self.name, place: Place::Byte(0) }, &[])
+        let origin = Origin { source: &self.store.locate(key), place: Place::Byte(0) };
+        collector.file_arrived(self.id, FileArrival { modified: time, appeared: time, periodic: false });
+        collector.broken(DeadLetter::new(reason, detail, origin, &[]))
     }
 }
 
 impl StreamSource for WatchSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
-        let listing = first_listing(&*self.store, self.local)?;
-        for (name, text) in resume.into_iter().flatten() {
-            if !is_same_path(name, &self.name) {
-                return Err(position::foreign(name, &self.name));
-            }
-            let (ledger, unnamed) = Ledger::restore(position::decode(name, text)?, &listing);
-            (self.ledger, self.notice) = (ledger, unnamed.map(|(count, time)| (self.unnamed(count, time), time)));
+        let listing = Listing::first(&*self.store, self.local)?;
+        self.device = listing.device;
+        match resume {
+            Some(positions) => (self.known, self.uncounted) = start::restore(&self.name, positions, &listing.files)?,
+            None => self.known = start::skip_until(start, &listing.files, self.local),
         }
-        let passed_over = |object: &&Object| match (resume, start) {
-            (Some(_), _) | (None, Start::Earliest) => false,
-            (None, Start::Latest) => true,
-            // S3 rounds its times down to the second.
-            (None, Start::At(time)) => object.modified + if self.local { 0 } else { 999 } < time,
-        };
-        for object in listing.iter().filter(passed_over) {
-            self.ledger.note(object, State::Done, Progress::default());
-        }
+        start::read_missing_heads(&self.context, &*self.store, self.local, listing.files, &mut self.known)?;
         self.id = collector.partition(&self.name);
         Ok(())
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        if let Some((notice, stamp)) = self.notice.take() {
-            collector.arrived(self.id, stamp);
-            collector.broken(notice)?;
-        }
-        match &self.step {
-            Step::Finished => {
-                std::thread::sleep(wait);
-                Ok(())
-            }
-            Step::Resting { until } if *until > Instant::now() => {
-                std::thread::sleep(wait.min(until.saturating_duration_since(Instant::now())));
-                Ok(())
-            }
-            Step::Resting { .. } => {
-                let (asked, store) = (self.context.now(), self.store.clone());
-                self.step = Step::Listing {
-                    asked,
-                    began: Instant::now(),
-                    answer: in_background(move |answer| drop(answer.send(list(&*store))))?,
-                };
-                Ok(())
-            }
-            Step::Listing { asked, began, answer } => match receive(answer, wait)? {
-                None => Ok(()),
-                Some(Err(error)) => self.retry(error),
-                Some(Ok(mut listing)) => {
-                    listing.retain(|object| !archive::is_undelivered(object));
-                    (self.listed, self.listing_took) = (*asked, began.elapsed());
-                    self.queue = self.ledger.plan(listing, self.listed, self.settled()).into();
-                    self.next_object(collector)
+        self.report_uncounted(collector)?;
+        match &mut self.step {
+            Step::Finished => std::thread::sleep(wait),
+            Step::Resting { until } => match until.checked_duration_since(Instant::now()) {
+                Some(rest) => std::thread::sleep(wait.min(rest)),
+                None => self.begin_listing()?,
+            },
+            Step::Listing { asked, began, answer } => match background::receive(answer, wait)? {
+                None => {}
+                Some(Err(error)) => {
+                    self.retries.forget_failures();
+                    self.retry(error)?;
+                }
+                Some(Ok(listing)) => {
+                    let (listed, took) = (*asked, began.elapsed());
+                    self.begin_pass(listing, listed, took);
+                    self.next_file(collector)?;
                 }
             },
             Step::Reading(reading) => {
-                receive(&reading.pieces, wait)?.map_or(Ok(()), |piece| self.take(piece, collector))
+                if let Some(outcome) = reading.poll(wait, &mut self.known, collector)?
+                    && let Step::Reading(reading) = std::mem::replace(&mut self.step, Step::Finished)
+                {
+                    self.end_file(&reading, outcome, collector)?;
+                }
             }
         }
+        Ok(())
     }
 
     fn mark(&mut self) -> Mark {
-        let positions =
-            Positions::from([(self.name.clone(), position::encode(&self.ledger.store(self.remembered, self.delay)))]);
+        let positions = Positions::from([(self.name.clone(), position::encode(&self.known))]);
         Mark { positions, commit: Box::new(|| Ok(())) }
     }
 
+    fn close_intake(&mut self) {
+        self.is_draining = true;
+    }
+
     fn delay(&self) -> i64 {
-        self.delay
+        self.timing.delay
+    }
+
+    fn delivers_files(&self) -> bool {
+        true
     }
 }

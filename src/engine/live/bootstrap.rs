@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Bootstrap;
+use super::file_clock::LONGEST_FILE;
 use super::job::{Job, NEVER};
 use super::shard::Shard;
 use super::survey::{Survey, Surveyed};
@@ -31,9 +32,14 @@ pub(super) fn replay<O: LiveOperator>(
 ) -> Result<()> {
     let now = job.context.now();
     let arrivals: HashMap<_, _> = archive.splits.iter().map(|(split, time)| (split.name(), now.min(*time))).collect();
-    let arrival = |origin: Origin<'_>| arrivals.get(origin.source).copied().unwrap_or(now);
+    let archive_ends = arrivals.values().copied().max();
+    // Files may be shipped long after they were modified. So the last ones count as just arrived, and their keys
+    // wait for the next file.
+    let is_shipped = archive.probe.as_ref().is_some_and(|probe| probe.delivers_files());
+    let recent = archive_ends.filter(|_| is_shipped).map_or(i64::MAX, |end| end.saturating_sub(LONGEST_FILE));
+    let arrival = |origin: Origin<'_>| arrivals.get(origin.source).copied().filter(|&it| it < recent).unwrap_or(now);
     let begins = match archive.probe {
-        Some(mut probe) => first_arrival(job, &mut *probe, unit, arrivals.values().copied().max())?,
+        Some(mut probe) => first_arrival(job, &mut *probe, unit, archive_ends)?,
         None => NEVER,
     };
     let splits: Vec<_> = archive.splits.iter().map(|(split, _)| split.clone()).collect();
@@ -62,10 +68,15 @@ fn first_arrival(job: &Job<'_>, probe: &mut dyn StreamSource, unit: &Unit, archi
         job.context.check()?;
         probe.poll(PROBE_WAIT, &mut survey)?;
     }
+    let begins = survey.partitions.iter().filter_map(first).fold(job.context.now(), i64::min);
+    if probe.delivers_files() {
+        // A file's records were written before its modification time, and one that grows may go on from the archive.
+        let begins = archive_ends.map_or(begins, |end| end.min(begins));
+        return Ok(begins.saturating_sub(LONGEST_FILE).saturating_sub(probe.delay()));
+    }
     let first_record = survey.partitions.iter().filter_map(|partition| partition.first_stamp).min();
     if let Some(gap) = first_record.zip(archive_ends).map(|(begins, ends)| begins - ends).filter(|&gap| gap > 0) {
         tracing::warn!("the stream begins {} s after the archive ends; what arrived between is in neither", gap / 1000);
     }
-    let begins = survey.partitions.iter().filter_map(first).fold(job.context.now(), i64::min);
     Ok(begins.saturating_sub(probe.delay()))
 }

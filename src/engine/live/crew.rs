@@ -5,6 +5,7 @@ use std::time::Instant;
 use crossbeam_channel::Sender;
 
 use super::committer::{Order, Round};
+use super::file_clock::FileClock;
 use super::job::{Job, thread_gone};
 use super::metric;
 use super::parcel::Parcel;
@@ -28,6 +29,8 @@ pub(super) struct Route {
     /// Its partition, unless it takes all that the run reads.
     pub(super) partition: Option<String>,
     pub(super) watermark: Watermark,
+    /// What moves the watermark, if the source delivers files.
+    pub(super) file_clock: Option<FileClock>,
     pub(super) lanes: Vec<Lane>,
     /// As of its last checkpoint.
     positions: Positions,
@@ -60,7 +63,8 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
         }
         let (last, partition) = (&unit.manifest, unit.chain.folder.partition.clone().filter(|_| self.job.is_divided()));
         let watermark = Watermark::new(self.lag, last.watermark, last.clocks.clone());
-        self.routes.push(Route { partition, watermark, lanes, positions: last.positions.clone() });
+        let file_clock = last.file_clock.clone();
+        self.routes.push(Route { partition, watermark, file_clock, lanes, positions: last.positions.clone() });
         self.committer.send(Order::Adopt(unit.into())).map_err(|_| thread_gone())
     }
 
@@ -94,7 +98,8 @@ impl<'a, O: LiveOperator> Crew<'a, O> {
                 Some(name) => route.positions.extend(mark.positions.get(name).map(|at| (name.clone(), at.clone()))),
             }
             let (watermark, clocks) = route.watermark.saved();
-            (Cut { positions: route.positions.clone(), watermark, clocks }, route.lanes.len())
+            let file_clock = route.file_clock.clone();
+            (Cut { positions: route.positions.clone(), watermark, clocks, file_clock }, route.lanes.len())
         };
         let (cuts, (sender, pieces)) = (self.routes.iter_mut().map(cut).collect(), crossbeam_channel::unbounded());
         let (began, taken_at) = (Instant::now(), self.job.context.now());

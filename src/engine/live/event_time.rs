@@ -46,7 +46,7 @@ impl Arrivals {
 }
 
 impl EventTime {
-    fn catch_up(self, watermark: &mut Watermark, member: usize, time: i64) {
+    pub(super) fn catch_up(self, watermark: &mut Watermark, member: usize, time: i64) {
         if let Some(most_behind) = self.most_behind {
             watermark.advance(member, time.saturating_sub(most_behind));
         }

@@ -17,6 +17,7 @@ mod committer;
 mod control;
 mod crew;
 mod event_time;
+mod file_clock;
 pub(crate) mod group;
 mod job;
 pub(crate) mod metric;

@@ -90,6 +90,9 @@ fn flow<O: LiveOperator>(
         // The other threads end when this is dropped.
         let mut router = Router::new(job, crew, format, new_operator);
         let adopted = units.into_iter().try_for_each(|(unit, shards)| router.crew.adopt(unit, shards));
+        if source.delivers_files() {
+            router.expect_files(source.delay());
+        }
         job.end_on(adopted.and_then(|()| {
             let ids: Vec<_> = survey.partitions.iter().map(|partition| router.partition(&partition.name)).collect();
             ids.iter().zip(&survey.partitions).filter(|(_, it)| it.finished).for_each(|(&id, _)| router.finished(id));

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::checkpoint::part::Part;
 use super::checkpoint::{Chain, Folder, Manifest};
+use super::file_clock::FileClock;
 use super::job::Job;
 use super::sample::Sample;
 use super::snapshot::Report;
@@ -19,6 +20,7 @@ pub(super) struct Cut {
     pub(super) positions: Positions,
     pub(super) watermark: Option<i64>,
     pub(super) clocks: BTreeMap<String, i64>,
+    pub(super) file_clock: Option<FileClock>,
 }
 
 /// What one shard has stored for a checkpoint.
@@ -87,6 +89,7 @@ impl Unit {
             positions: cut.positions,
             clocks: cut.clocks,
             watermark: cut.watermark,
+            file_clock: cut.file_clock,
             wrote_output: self.manifest.bootstrapping,
             staged: std::mem::take(&mut self.history),
             ..Manifest::default()

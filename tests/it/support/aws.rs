@@ -78,6 +78,10 @@ impl Bucket {
         }));
     }
 
+    pub fn delete(&self, key: &str) {
+        self.block_on(self.client.delete_object().bucket(&self.name).key(key).send()).unwrap();
+    }
+
     pub fn get(&self, key: &str) -> Vec<u8> {
         self.block_on(async {
             let object = self.client.get_object().bucket(&self.name).key(key).send().await.unwrap();

@@ -69,15 +69,16 @@ impl Live {
 
     /// Moves the job's clock on.
     pub fn skip(&self, millis: i64) {
-        self.replace("clock", (self.shift.fetch_add(millis, SeqCst) + millis).to_string(), self.now());
+        self.put_dated("clock", (self.shift.fetch_add(millis, SeqCst) + millis).to_string(), self.now());
     }
 
     /// Makes a file appear whole, dated by the job's clock.
     pub fn put(&self, path: &str, text: impl AsRef<[u8]>) {
-        self.replace(path, text, self.now());
+        self.put_dated(path, text, self.now());
     }
 
-    fn replace(&self, path: &str, text: impl AsRef<[u8]>, time: i64) {
+    /// Makes a file appear whole, with this modification time.
+    pub fn put_dated(&self, path: &str, text: impl AsRef<[u8]>, time: i64) {
         self.sandbox.write("next", text);
         let file = fs::File::options().write(true).open(self.sandbox.path("next")).unwrap();
         file.set_modified(UNIX_EPOCH + std::time::Duration::from_millis(time as u64)).unwrap();

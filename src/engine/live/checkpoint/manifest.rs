@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::part::Part;
 use super::{Unusable, VERSION};
+use crate::engine::live::file_clock::FileClock;
 use crate::engine::output::Stage;
 use crate::engine::{Error, Positions, Result};
 
@@ -26,6 +27,9 @@ pub(crate) struct Manifest {
     /// Each partition's highest clock.
     pub(crate) clocks: BTreeMap<String, i64>,
     pub(crate) watermark: Option<i64>,
+    /// If the source delivers files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) file_clock: Option<FileClock>,
     /// The next run's output versions begin no lower than this.
     pub(crate) version_floor: u64,
     /// Whether any output was written between the checkpoint before and this one.

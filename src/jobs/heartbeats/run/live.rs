@@ -108,7 +108,7 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
 }
 
 pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOptions {
-    stats.streams.options(&settings.services)
+    StreamOptions { drops_duplicates: true, ..stats.streams.options(&settings.services) }
 }
 
 pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
@@ -116,7 +116,12 @@ pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptio
     if let Some(group) = &stats.feeds.group {
         options = options.beside(group, "control");
     }
-    StreamOptions { watch_delay: Duration::ZERO, rescan: stats.feeds.control_rescan, ..options }
+    StreamOptions {
+        watch_delay: Duration::ZERO,
+        drops_duplicates: false,
+        rescan: stats.feeds.control_rescan,
+        ..options
+    }
 }
 
 /// The files of a bootstrap's archive, each with the time at which it was written.

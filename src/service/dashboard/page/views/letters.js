@@ -26,6 +26,7 @@ const MEANINGS = {
   line_too_long: "A player’s report that is too long",
   not_utf8: "Not UTF-8",
   skipped_files: "Files that appeared too late to be read",
+  unreadable_file: "A file could not be opened, and is tried again",
   damaged_file: "A file could not be read to its end",
   not_ngsi: "Not an NGSI notification",
   no_time: "Has no time in the time field",

@@ -1,5 +1,7 @@
 //! Takes what the source reads: keeps time, decodes each record and puts it in its shard's parcel.
 
+mod files;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,8 +16,8 @@ use super::shared::SharedParts;
 use super::start::Restored;
 use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
 use crate::engine::{
-    Collector, Counter, DeadLetter, Error, Format, LiveOperator, Origin, PartitionId, Record, Rejection, Result,
-    StreamCollector,
+    Collector, Counter, DeadLetter, Error, FileArrival, Format, LiveOperator, Origin, PartitionId, Record, Rejection,
+    Result, StreamCollector,
 };
 
 /// The time between steps of the sweep for shared parts that are no longer used.
@@ -50,6 +52,8 @@ pub(super) struct Router<'a, O: LiveOperator> {
     current: Option<(usize, i64)>,
     /// On event time, the number of their partition in that unit's watermark.
     member: usize,
+    /// If the source delivers files, the time up to which it has been read. Its clock may wait far behind that.
+    files_read_until: Option<i64>,
     /// The shared part of all records that are cut from a text.
     nothing: Arc<[u8]>,
     /// The wall clock, when it was last read.
@@ -79,6 +83,7 @@ impl<'a, O: LiveOperator> Router<'a, O> {
             partitions: Vec::new(),
             current: None,
             member: 0,
+            files_read_until: None,
             nothing: Arc::default(),
             now: job.context.now(),
             read: count("read"),
@@ -94,7 +99,7 @@ impl<'a, O: LiveOperator> Router<'a, O> {
         self.crew.send_all()?;
         let watermarks = || self.crew.routes.iter().map(|route| &route.watermark);
         let slowest = watermarks().filter_map(|watermark| watermark.slowest()).min();
-        self.job.slowest_clock.store(slowest.unwrap_or(NEVER), Relaxed);
+        self.job.slowest_clock.store(self.files_read_until.or(slowest).unwrap_or(NEVER), Relaxed);
         if let Some(lowest) = watermarks().map(|watermark| watermark.get()).min().filter(|&lowest| lowest != NEVER) {
             self.job.context.metrics().gauge(metric::WATERMARK, "").set(lowest);
         }
@@ -178,11 +183,14 @@ impl<'a, O: LiveOperator> Router<'a, O> {
             shared
         });
         self.read.0 += 1;
-        if decoded.time.is_none() {
+        let Some(time) = decoded.time else {
             self.filtered.0 += 1;
             return Ok(Ok(decoded.length));
-        }
+        };
         let (route, own) = (&mut self.crew.routes[unit], &self.decoder.parts.own);
+        if let Some(file_clock) = &mut route.file_clock {
+            file_clock.note_record(time);
+        }
         let hash = hash_key(O::Format::key(Record { shared: &shared, own }));
         let (lane, routing) =
             (part_of(hash, route.lanes.len()), Routing { hash, clock, watermark: route.watermark.get() });
@@ -209,7 +217,12 @@ impl<'a, O: LiveOperator> Router<'a, O> {
             full.extend(route.lanes[lane].parcel.is_full().then_some(lane));
             newest = newest.max(time);
         }
-        if by_event {
+        if let Some(file_clock) = route.file_clock.as_mut().filter(|_| newest != NEVER) {
+            file_clock.note_record(newest);
+            if by_event {
+                file_clock.note_event_time(newest.min(arrived));
+            }
+        } else if by_event {
             route.watermark.advance(self.member, newest.min(arrived));
         }
         full.into_iter().try_for_each(|lane| self.send_if_full(unit, lane)).map(Ok)
@@ -273,8 +286,16 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
         self.current = self.advance(partition, stamp, true);
     }
 
+    fn file_arrived(&mut self, partition: PartitionId, file: FileArrival) {
+        self.current = self.begin_file(partition, file);
+    }
+
+    fn hold_watermark(&mut self, partition: PartitionId, until: i64) {
+        self.update_file_clock(partition, |clock| clock.hold(until));
+    }
+
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
-        if self.advance(partition, as_of, false).is_some() {
+        if self.confirm_files(partition, as_of) || self.advance(partition, as_of, false).is_some() {
             let read_until = &mut self.partitions[partition.0].read_until;
             *read_until = as_of.max(*read_until);
         }

@@ -1,3 +1,6 @@
+mod faults;
+mod identity;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::ops::Range;
@@ -31,10 +34,26 @@ impl Rig {
         fs::rename(draft, self.folder.path().join(name)).unwrap();
     }
 
+    fn rename(&self, from: &str, to: &str) {
+        fs::rename(self.folder.path().join(from), self.folder.path().join(to)).unwrap();
+    }
+
+    fn remove(&self, name: &str) {
+        fs::remove_file(self.folder.path().join(name)).unwrap();
+    }
+
+    fn skip(&self, millis: i64) {
+        self.context.set_clock(self.context.now() + millis);
+    }
+
     fn source(&self) -> WatchSource {
+        self.source_on(Arc::new(LocalStore::new(self.folder.path(), true)))
+    }
+
+    fn source_on(&self, store: Arc<dyn Store>) -> WatchSource {
         let watch_delay = Duration::from_millis(DELAY as u64);
         let options = StreamOptions { watch_delay, rescan: Some(Duration::from_millis(1)), ..StreamOptions::default() };
-        WatchSource::new(&self.context, Arc::new(LocalStore::new(self.folder.path(), true)), true, &options)
+        WatchSource::new(&self.context, store, true, &options)
     }
 
     /// Reads all that is there now, and gives what was new, in the order of reading.
@@ -45,14 +64,18 @@ impl Rig {
     }
 
     fn restart(&self, source: &mut WatchSource) -> Seen {
-        let (positions, remembered) = (source.mark().positions, source.remembered);
-        *source = WatchSource { remembered, ..self.source() };
+        let positions = source.mark().positions;
+        *source = self.source();
         Seen::start(source, Start::Latest, Some(&positions))
     }
 }
 
 fn lines(numbers: Range<u64>) -> String {
     numbers.map(|number| record(number) + "\n").collect()
+}
+
+fn reasons(seen: &Seen) -> Vec<&str> {
+    seen.broken.iter().map(|letter| &*letter.reason).collect()
 }
 
 fn gzip(text: &str) -> Vec<u8> {
@@ -64,9 +87,10 @@ fn gzip(text: &str) -> Vec<u8> {
 #[test]
 fn a_file_that_sorts_earlier_with_the_same_time_is_read_once_across_a_restart_too() {
     let rig = Rig::new();
+    rig.skip(5000);
     rig.put("m", 5000, lines(1..2));
     rig.put("z", 4000, lines(0..1));
-    let mut source = WatchSource { remembered: 1, delay: 0, ..rig.source() };
+    let mut source = rig.source();
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     assert_eq!((rig.read(&mut source, &mut seen), &seen.stamps), (vec![0, 1], &vec![4000, 5000]));
     rig.put("k", 5000, lines(2..3));
@@ -124,7 +148,7 @@ fn a_broken_end_is_a_dead_letter_once_nobody_can_be_writing_it() {
     rig.context.set_clock(DELAY + 10);
     numbers.extend(rig.read(&mut source, &mut seen));
     numbers.extend(rig.read(&mut source, &mut seen));
-    assert_eq!(Vec::from_iter(seen.broken.iter().map(|letter| &*letter.reason)), ["not_json", "damaged_file"]);
+    assert_eq!(reasons(&seen), ["not_json", "damaged_file"]);
 
     rig.put("cut.gz", 4, packed);
     numbers.extend(rig.read(&mut source, &mut seen));
@@ -147,45 +171,14 @@ fn each_start_position_passes_over_the_older_files_for_good() {
 }
 
 #[test]
-fn the_position_stays_bounded_and_a_file_too_old_for_it_is_reported() {
-    let rig = Rig::new();
-    (0..200).for_each(|number| rig.put(&format!("f{number}"), 10_000 * number, record(number)));
-    let mut source = WatchSource { remembered: 5, ..rig.source() };
-    let mut seen = Seen::start(&mut source, Start::Earliest, None);
-    assert_eq!(rig.read(&mut source, &mut seen).len(), 200);
-    assert!(source.mark().positions[&source.name].len() < 500);
-
-    rig.put("late", 1_950_000, record(200));
-    rig.put("ancient", 5, record(201));
-    let mut seen = rig.restart(&mut source);
-    assert_eq!(rig.read(&mut source, &mut seen), [200]);
-    assert_eq!(Vec::from_iter(seen.broken.iter().map(|letter| &*letter.reason)), ["skipped_files"]);
-}
-
-#[test]
 fn without_rescans_the_folder_is_read_once_and_finished() {
     let rig = Rig::new();
     rig.put("a", 1, lines(0..2) + "{");
-    let mut source = WatchSource { rescan: None, ..rig.source() };
+    let options = StreamOptions { rescan: None, ..StreamOptions::default() };
+    let mut source = WatchSource::new(&rig.context, Arc::new(LocalStore::new(rig.folder.path(), true)), true, &options);
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     seen.until(&mut source, |seen| !seen.finished.is_empty());
     rig.put("b", 2, lines(2..3));
     seen.linger(&mut source, 100);
     assert_eq!((seen.numbers, seen.broken.len(), seen.finished.len()), (vec![0, 1], 1, 1));
-}
-
-#[test]
-fn a_position_of_the_first_release_is_read_and_written() {
-    let rig = Rig::new();
-    rig.put("a", 1000, lines(0..1));
-    let mut source = rig.source();
-    let mut seen = Seen::start(&mut source, Start::Earliest, None);
-    rig.read(&mut source, &mut seen);
-    let positions = Positions::from([(source.name.clone(), stored("watch")["folder"].clone())]);
-    assert_eq!(source.mark().positions, positions);
-
-    rig.put("a", 2000, lines(0..2));
-    let mut source = rig.source();
-    let mut seen = Seen::start(&mut source, Start::Earliest, Some(&positions));
-    assert_eq!(rig.read(&mut source, &mut seen), [1]);
 }
