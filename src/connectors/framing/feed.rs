@@ -19,7 +19,7 @@ pub(crate) struct Feed {
 impl Feed {
     /// `offset` is zero, or what [`Feed::resume_at`] gave.
     pub(crate) fn new(offset: u64) -> Self {
-        let carry = Carry { junk: None, among: if offset == 0 { Among::Nothing } else { Among::Records } };
+        let carry = Carry { among: if offset == 0 { Among::Nothing } else { Among::Records }, ..Carry::default() };
         Self { rest: Vec::new(), offset, carry, latest: Cell::new(offset) }
     }
 

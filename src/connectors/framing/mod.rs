@@ -8,6 +8,7 @@
 mod feed;
 pub(crate) mod json;
 mod junk;
+mod message;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ use std::io::Read;
 pub(crate) use feed::Feed;
 use json::{Scanner, Stop, is_space};
 use junk::Junk;
+pub(crate) use message::read_message;
 
 use crate::engine::{Collector, DeadLetter, Error, Origin, Place, Result};
 
@@ -37,12 +39,16 @@ pub(crate) fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn 
     Ok(())
 }
 
-/// Hands over the records in one message of a stream: as a rule, exactly one.
-pub(crate) fn read_message(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+/// Hands over the records in a text that is whole and not wrapped, such as the body of a request.
+pub(crate) fn read_text(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    frame_whole(bytes, Carry::default(), origin, collector)
+}
+
+fn frame_whole(bytes: &[u8], mut carry: Carry, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
     if bytes.iter().copied().all(is_space) {
         return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
     }
-    frame(bytes, true, &mut Carry::default(), &|_| origin, collector).map(drop)
+    frame(bytes, true, &mut carry, &|_| origin, collector).map(drop)
 }
 
 /// Frames one file, a bufferful at a time.
@@ -87,6 +93,9 @@ struct Carry {
     /// A broken record whose end has not been seen.
     junk: Option<Junk>,
     among: Among,
+    /// Whether the text came out of a message's wrapping. A stored dead letter in it is not unwrapped
+    /// in turn, or each layer would multiply what one message inflates to.
+    is_unwrapped: bool,
 }
 
 /// What came last. It decides whether a comma or a bracket is punctuation, or broken text.
@@ -103,7 +112,7 @@ enum Among {
 fn frame<'a>(
     text: &[u8],
     last: bool,
-    Carry { junk, among }: &mut Carry,
+    Carry { junk, among, is_unwrapped }: &mut Carry,
     origin: &dyn Fn(usize) -> Origin<'a>,
     collector: &mut dyn Collector,
 ) -> Result<usize> {
@@ -149,7 +158,7 @@ fn frame<'a>(
             Ok(()) => {
                 let record = &rest[..scanner.at()];
                 if is_letter {
-                    replay_letter(record, origin(at), collector)?;
+                    replay_letter(record, *is_unwrapped, origin(at), collector)?;
                 } else {
                     collector.record(record, origin(at))?;
                 }
@@ -164,11 +173,14 @@ fn frame<'a>(
 }
 
 /// Gives a dead letter's record another try. One that a sink refused is no input, and is passed over.
-fn replay_letter(stored: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+fn replay_letter(stored: &[u8], is_unwrapped: bool, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
     match DeadLetter::decode(stored) {
         Ok(letter) if letter.output => {
             collector.filtered();
             Ok(())
+        }
+        Ok(letter) if is_unwrapped => {
+            frame_whole(&letter.bytes, Carry { is_unwrapped, ..Carry::default() }, origin, collector)
         }
         Ok(letter) => read_message(&letter.bytes, origin, collector),
         Err(fault) => collector.broken(DeadLetter::new("not_json", fault, origin, stored)),

@@ -10,7 +10,7 @@ use options::{Mode, ReceiverOptions};
 use serde_json::value::RawValue;
 
 use super::notification::record;
-use crate::connectors::framing::read_message;
+use crate::connectors::framing::read_text;
 use crate::connectors::receiver::{self, Decoder, Entry, JournalSource};
 use crate::engine::{Context, DeadLetter, Origin, Result, StreamCollector};
 
@@ -49,7 +49,7 @@ impl Decoder for Records {
             }
             (Mode::Request, Err(cause)) => return collector.broken(DeadLetter::new("not_json", cause, origin, body)),
             (Mode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut self.text, json),
-            (Mode::Body, _) => return read_message(body, origin, collector),
+            (Mode::Body, _) => return read_text(body, origin, collector),
         }
         collector.record(&self.text, origin)
     }
