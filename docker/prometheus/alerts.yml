@@ -102,7 +102,7 @@ groups:
 
   - name: systole-groups
     rules:
-      # The gauge is from a sample, and may dip while the fault lasts.
+      # The job stops on it, so only `serve` goes on showing the gauge.
       - alert: SystoleSessionsSplit
         expr: max without (instance, pod) (max_over_time(systole_split_sessions[15m])) > 0
         labels: {severity: critical}

@@ -1,6 +1,6 @@
 //! Turns endpoints into what a group of processes shares.
 
-use super::kafka::{KafkaLog, KafkaSink, KafkaSource, Topic};
+use super::kafka::{KafkaLog, KafkaSink, KafkaSource};
 use super::kinesis::KinesisSource;
 use super::{Connectors, SinkOptions, StreamOptions};
 use crate::config::endpoint::Endpoint;
@@ -19,7 +19,7 @@ impl Connectors {
         whole_messages: bool,
     ) -> Result<Box<dyn SharedLog>> {
         let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
-        Ok(Box::new(KafkaLog::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, whole_messages)?))
+        Ok(Box::new(KafkaLog::new(&self.context, self.topic(brokers, topic, &options.kafka)?, whole_messages)?))
     }
 
     /// The way into the topic through which a group repartitions.
@@ -31,7 +31,7 @@ impl Connectors {
         if !options.kafka.keys().any(|key| key.contains("compression.")) {
             options.kafka.insert("compression.type".into(), "lz4".into());
         }
-        Ok(Box::new(KafkaSink::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, &options)?))
+        Ok(Box::new(KafkaSink::new(&self.context, self.topic(brokers, topic, &options.kafka)?, &options)?))
     }
 
     /// A share of a stream, which works in `context`.
@@ -44,7 +44,7 @@ impl Connectors {
     ) -> Result<Box<dyn StreamSource>> {
         Ok(match endpoint {
             Endpoint::Kafka { brokers, topic } => {
-                let topic = Topic::new(brokers, topic, &options.kafka)?;
+                let topic = self.topic(brokers, topic, &options.kafka)?;
                 Box::new(KafkaSource::new(context, topic, &options.group).within(share))
             }
             Endpoint::Kinesis(name) => {

@@ -43,7 +43,7 @@ pub(crate) use files::FileSet;
 use files::{BucketFiles, Inputs, LineFiles};
 use firehose::Firehose;
 pub(crate) use groups::GROUP_ID;
-use kafka::{KafkaSink, Topic};
+use kafka::KafkaSink;
 use kinesis::KinesisSink;
 use ngsi::Replier;
 use opensearch::OpenSearch;
@@ -203,7 +203,7 @@ impl Connectors {
                 self.deliver(KinesisSink::new(self.kinesis(name, options.kinesis_endpoint.as_deref())?), options)
             }
             Endpoint::Kafka { brokers, topic } => {
-                Ok(Arc::new(KafkaSink::new(&self.context, Topic::new(brokers, topic, &options.kafka)?, options)?))
+                Ok(Arc::new(KafkaSink::new(&self.context, self.topic(brokers, topic, &options.kafka)?, options)?))
             }
             Endpoint::Http { url } => self.deliver(Replier::new(url, &options.reply)?, options),
             Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => Err(no_sink(endpoint)),
@@ -238,7 +238,7 @@ impl Connectors {
                 self.context.wait(async { kinesis.describe().await.map_err(failed) })
             }
             Endpoint::Kafka { brokers, topic } => {
-                kafka::check(&self.context, &Topic::new(brokers, topic, &options.kafka)?)
+                kafka::check(&self.context, &self.topic(brokers, topic, &options.kafka)?)
             }
             Endpoint::Http { url } => {
                 let replier = Replier::new(url, &options.reply)?;

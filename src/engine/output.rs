@@ -103,7 +103,6 @@ impl Output {
     }
 
     /// Has [`Output::check`] fail, as it does for a sink.
-    #[cfg(feature = "sql")]
     pub(crate) fn fail(&mut self, failure: Error) {
         self.failure.get_or_insert(failure);
     }

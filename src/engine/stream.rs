@@ -8,6 +8,9 @@ use super::{Collector, Result};
 /// Where each partition stands, by its name. Only the source that wrote a position can read it.
 pub type Positions = BTreeMap<String, String>;
 
+/// How far a service's clock may be ahead of ours, in ms. A stamp that is further ahead is wrong.
+pub(crate) const MAX_CLOCK_SKEW: i64 = 5 * 60_000;
+
 /// Where a source begins when there is no checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
@@ -119,6 +122,11 @@ pub trait StreamCollector: Collector {
 
     /// A source of files is back from an outage, and its writers have until this wall-clock time to catch up.
     fn hold_watermark(&mut self, _partition: PartitionId, _until: i64) {}
+
+    /// As [`StreamCollector::arrived`], for a stamp that may be far too late. It moves no watermark.
+    fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
+        self.arrived(partition, stamp);
+    }
 
     /// Every record that had arrived at `partition` by the wall-clock time `as_of` has been handed
     /// over. `as_of` is when the service was *asked*, however long the answer has waited since, so

@@ -2,15 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::ConsumerContext;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::producer::{BaseProducer, Producer, ProducerContext};
+use rdkafka::types::RDKafka;
 use rdkafka::{ClientConfig, ClientContext, TopicPartitionList};
 
+use super::oauth::{Subscription, Tokens};
+use crate::connectors::Connectors;
 use crate::engine::{Error, Result};
 
 /// Settings that the guarantees rest on: their names, the values that change nothing, and why.
@@ -42,11 +47,20 @@ pub(crate) struct Topic {
     brokers: String,
     pub(super) name: String,
     settings: Arc<BTreeMap<String, String>>,
+    tokens: Option<Arc<Tokens>>,
+}
+
+impl Connectors {
+    /// `settings` are librdkafka's, without the `kafka.` in front. If they sign in by token, the first is fetched now.
+    pub(crate) fn topic(&self, brokers: &str, name: &str, settings: &BTreeMap<String, String>) -> Result<Topic> {
+        let mut topic = Topic::new(brokers, name, settings)?;
+        topic.tokens = Tokens::start(self, brokers, Arc::make_mut(&mut topic.settings))?;
+        Ok(topic)
+    }
 }
 
 impl Topic {
-    /// `settings` are librdkafka's, without the `kafka.` in front.
-    pub(crate) fn new(brokers: &str, name: &str, settings: &BTreeMap<String, String>) -> Result<Self> {
+    pub(super) fn new(brokers: &str, name: &str, settings: &BTreeMap<String, String>) -> Result<Self> {
         let mut passed = BTreeMap::new();
         for (key, value) in settings {
             let bare = key.strip_prefix("topic.").unwrap_or(key);
@@ -56,7 +70,7 @@ impl Topic {
                 None => drop(passed.insert(key.clone(), value.clone())),
             }
         }
-        Ok(Self { brokers: brokers.to_owned(), name: name.to_owned(), settings: Arc::new(passed) })
+        Ok(Self { brokers: brokers.to_owned(), name: name.to_owned(), settings: Arc::new(passed), tokens: None })
     }
 
     /// The name of a partition in checkpoints and metrics.
@@ -87,19 +101,23 @@ impl Topic {
         config
     }
 
-    pub(super) fn client<C: ClientContext, T: FromClientConfigAndContext<C>>(
+    pub(super) fn client<C: ClientContext, T: FromClientConfigAndContext<C> + Native>(
         &self,
         config: &ClientConfig,
         context: C,
-    ) -> Result<T> {
-        config.create_with_context(context).map_err(|error| {
+    ) -> Result<Client<T>> {
+        let inner: T = config.create_with_context(context).map_err(|error| {
             // The library's own text of a bad setting ends in its value.
             Error::settings(self.redact(match error {
                 KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
                 KafkaError::ClientCreation(cause) => format!("the kafka.* settings do not work: {cause}"),
                 other => format!("the kafka.* settings do not work: {other}"),
             }))
-        })
+        })?;
+        // SAFETY: a `Client` drops the subscription first.
+        let subscription =
+            self.tokens.as_ref().map(|tokens| unsafe { tokens.subscribe(inner.native()) }).transpose()?;
+        Ok(Client { _subscription: subscription, inner })
     }
 
     pub(super) fn redact(&self, text: String) -> String {
@@ -112,6 +130,38 @@ impl Topic {
 impl Display for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "kafka://{}/{}", self.brokers, self.name)
+    }
+}
+
+/// A consumer or a producer, which is supplied with tokens if it signs in by those.
+pub(super) struct Client<T> {
+    /// It must come before `inner`, since fields are dropped in order.
+    _subscription: Option<Subscription>,
+    inner: T,
+}
+
+impl<T> Deref for Client<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.inner
+    }
+}
+
+/// What consumers and producers both have: librdkafka's handle.
+pub(super) trait Native {
+    fn native(&self) -> *mut RDKafka;
+}
+
+impl<C: ConsumerContext> Native for BaseConsumer<C> {
+    fn native(&self) -> *mut RDKafka {
+        self.client().native_ptr()
+    }
+}
+
+impl<C: ProducerContext> Native for BaseProducer<C> {
+    fn native(&self) -> *mut RDKafka {
+        self.client().native_ptr()
     }
 }
 

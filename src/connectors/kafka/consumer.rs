@@ -8,7 +8,7 @@ use crossbeam_channel::bounded;
 use rdkafka::ClientConfig;
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 
-use super::client::{Listener, Topic};
+use super::client::{Client, Listener, Topic};
 use crate::engine::Result;
 
 /// How long a stop waits for the brokers.
@@ -31,7 +31,7 @@ pub(super) const FIXED: &[(&str, &str)] = &[
 ];
 
 /// A consumer that is dropped in bounded time.
-pub(super) struct Fetcher<C: ConsumerContext + 'static = Listener>(ManuallyDrop<BaseConsumer<C>>);
+pub(super) struct Fetcher<C: ConsumerContext + 'static = Listener>(ManuallyDrop<Client<BaseConsumer<C>>>);
 
 impl Fetcher {
     /// Offsets are committed under `group`, unless the settings name a `group.id`.

@@ -17,6 +17,7 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use super::KafkaSource;
 use super::client::{Listener, Topic};
 use super::consumer::{FIXED, Fetcher};
+use super::peers::Peers;
 use super::probe::Probe;
 use crate::connectors::GROUP_ID;
 use crate::engine::live::group::{Change, Membership, SharedLog};
@@ -64,39 +65,50 @@ impl SharedLog for KafkaLog {
         Box::new(source)
     }
 
-    fn join(&self) -> Result<Box<dyn Membership>> {
+    fn join(&self, checkpoints_id: i64) -> Result<Box<dyn Membership>> {
         let topic = self.topic.clone();
+        let peers = Peers::new(&self.context, &topic, checkpoints_id)?;
+        peers.check()?;
+        let client_id = peers.own_client_id();
+        let config = topic.config(DEFAULTS, &[FIXED, COOPERATIVE, &[("client.id", client_id.as_str())]].concat());
         let rebalancer = Rebalancer { topic: topic.clone(), listener: Listener::new(&topic), news: Mutex::default() };
-        let client =
-            Arc::new(Fetcher::with(&topic, &topic.config(DEFAULTS, &[FIXED, COOPERATIVE].concat()), rebalancer)?);
+        let client = Arc::new(Fetcher::with(&topic, &config, rebalancer)?);
         client
             .subscribe(&[&topic.name])
             .map_err(|cause| Error::caused(format_args!("cannot share {topic}"), &cause))?;
         *self.member.lock() = Arc::downgrade(&client);
-        Ok(Box::new(Member(client)))
+        Ok(Box::new(Member { client, peers }))
     }
 }
 
-struct Member(Arc<Fetcher<Rebalancer>>);
+struct Member {
+    client: Arc<Fetcher<Rebalancer>>,
+    peers: Peers,
+}
 
 impl Membership for Member {
     fn poll(&mut self, wait: Duration) -> Result<Vec<Change>> {
-        let rebalancer = self.0.context();
-        if let Some(Err(error)) = self.0.poll(wait) {
+        let rebalancer = self.client.context();
+        if let Some(Err(error)) = self.client.poll(wait) {
             rebalancer.judge(&error)?;
         }
-        Ok(std::mem::take(&mut rebalancer.news.lock().changes))
+        let changes = std::mem::take(&mut rebalancer.news.lock().changes);
+        // Copies that start together see one another only now.
+        if changes.iter().any(|change| matches!(change, Change::Assigned(_))) {
+            self.peers.check()?;
+        }
+        Ok(changes)
     }
 
     fn release(&mut self) {
-        self.0.context().release(&self.0);
+        self.client.context().release(&self.client);
     }
 }
 
 impl Drop for Member {
     /// Closing revokes the rest, and must not wait for anyone to release it.
     fn drop(&mut self) {
-        self.0.context().news.lock().is_closing = true;
+        self.client.context().news.lock().is_closing = true;
         self.release();
     }
 }

@@ -3,6 +3,11 @@
 mod client;
 mod consumer;
 mod group;
+mod identity;
+mod lookahead;
+mod oauth;
+mod partition;
+mod peers;
 mod probe;
 mod sink;
 mod source;
@@ -10,7 +15,6 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use client::Topic;
 pub(crate) use group::KafkaLog;
 pub(crate) use probe::check;
 pub(crate) use sink::KafkaSink;

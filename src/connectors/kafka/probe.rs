@@ -1,13 +1,16 @@
 //! Asks the brokers which partitions a topic has, and where they begin and end.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::groups::GroupInfo;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{Listener, Topic};
+use super::client::{Client, Listener, Topic};
+use super::identity::Identity;
 use crate::engine::{Context, Error, Result, Share};
 
 /// How long the brokers have to answer at the start, unless `socket.timeout.ms` says otherwise.
@@ -31,9 +34,11 @@ pub(crate) fn check(context: &Context, topic: &Topic) -> Result<String> {
 pub(super) struct Probe {
     context: Context,
     topic: Topic,
-    client: BaseConsumer<Listener>,
+    client: Client<BaseConsumer<Listener>>,
     /// It knows of no other partitions.
     share: Share,
+    /// A broker that was up at the last call of [`Probe::leaders`].
+    live_broker: Cell<i32>,
 }
 
 impl Probe {
@@ -43,7 +48,13 @@ impl Probe {
         let mut config = topic.config(&[], &fixed);
         config.remove("group.id");
         let client = topic.client(&config, Listener::new(topic))?;
-        Ok(Self { context: context.clone(), topic: topic.clone(), client, share: Share::ALL })
+        Ok(Self {
+            context: context.clone(),
+            topic: topic.clone(),
+            client,
+            share: Share::ALL,
+            live_broker: Cell::new(0),
+        })
     }
 
     pub(super) fn within(self, share: Share) -> Self {
@@ -68,9 +79,26 @@ impl Probe {
         })
     }
 
+    /// The library would ask the controller, which may be down. So this must follow [`Probe::leaders`].
+    pub(super) fn identity(&self, timeout: Duration) -> KafkaResult<Identity> {
+        Identity::fetch(self.client.client(), &self.topic.name, self.live_broker.get(), timeout)
+    }
+
+    /// The `client.id` of each member of a consumer group.
+    pub(super) fn members(&self, group: &str, timeout: Duration) -> KafkaResult<Vec<String>> {
+        let list = self.client.fetch_group_list(Some(group), timeout);
+        // Nothing else polls this client, so its log would pile up.
+        self.listen();
+        let client_ids = |group: &GroupInfo| Vec::from_iter(group.members().iter().map(|it| it.client_id().to_owned()));
+        Ok(list?.groups().iter().flat_map(client_ids).collect())
+    }
+
     /// The partitions, by the broker that leads them.
     pub(super) fn leaders(&self, timeout: Duration) -> KafkaResult<BTreeMap<i32, Vec<i32>>> {
         let metadata = self.client.fetch_metadata(Some(&self.topic.name), timeout)?;
+        // A bootstrap server's answer has no broker's id.
+        let mut brokers = [metadata.orig_broker_id()].into_iter().chain(metadata.brokers().iter().map(|it| it.id()));
+        self.live_broker.set(brokers.find(|&id| id >= 0).unwrap_or_default());
         let mut leaders = BTreeMap::<_, Vec<_>>::new();
         for topic in metadata.topics().iter().filter(|topic| topic.name() == self.topic.name) {
             if let Some(error) = topic.error() {

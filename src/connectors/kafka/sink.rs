@@ -13,7 +13,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use serde::Deserialize;
 
-use super::client::{Listener, Topic};
+use super::client::{Client, Listener, Topic};
 use super::probe::Probe;
 use crate::connectors::SinkOptions;
 use crate::engine::live::group::Outlet;
@@ -123,7 +123,7 @@ impl Reports {
 #[derive(Clone)]
 pub(crate) struct KafkaSink {
     context: Context,
-    producer: Arc<BaseProducer<Reports>>,
+    producer: Arc<Client<BaseProducer<Reports>>>,
     ledger: Arc<Ledger>,
 }
 
@@ -175,7 +175,7 @@ impl KafkaSink {
 }
 
 /// Takes reports for as long as the sink lives, and says when they stop coming.
-fn serve(producer: &Weak<BaseProducer<Reports>>, ledger: &Ledger, down: &Gauge) {
+fn serve(producer: &Weak<Client<BaseProducer<Reports>>>, ledger: &Ledger, down: &Gauge) {
     while let Some(producer) = producer.upgrade() {
         producer.poll(SERVING);
         let overdue = ledger.book.lock().open.values().next().is_some_and(|written| written.elapsed() >= OVERDUE);

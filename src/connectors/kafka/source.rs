@@ -17,28 +17,16 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use super::client::{Listener, Topic};
 use super::consumer::{CLOSING, Fetcher};
 use super::group::Rebalancer;
-use super::probe::{Offsets, Probe};
-use super::survey::{End, News, Survey};
-use crate::connectors::framing::read_message;
+use super::identity::{Identity, Position};
+use super::partition::Partition;
+use super::probe::{Offsets, Probe, TIMEOUT};
+use super::survey::{News, Survey};
 use crate::connectors::streams::position;
 use crate::engine::thread::inherit;
-use crate::engine::{
-    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
-    StreamSource,
-};
+use crate::engine::{Context, Error, Mark, Positions, Result, Share, Start, StreamCollector, StreamSource};
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 const POLL_BYTES: usize = 1 << 20;
-
-struct Partition {
-    id: PartitionId,
-    name: String,
-    next: i64,
-    /// The oldest and the newest end not yet reached. On a busy topic the newest may never be.
-    goals: [Option<End>; 2],
-    end: i64,
-    lag: Gauge,
-}
 
 struct Running {
     consumer: Arc<Fetcher>,
@@ -51,6 +39,8 @@ pub(crate) struct KafkaSource {
     context: Context,
     topic: Topic,
     group: String,
+    /// Of the topic, as the start found it.
+    identity: Identity,
     running: Option<Running>,
     partitions: BTreeMap<i32, Partition>,
     news: Arc<Mutex<News>>,
@@ -71,6 +61,7 @@ impl KafkaSource {
             context,
             topic,
             group,
+            identity: Identity::default(),
             running: None,
             partitions,
             news,
@@ -97,8 +88,10 @@ impl KafkaSource {
         let is_anothers =
             |name: &str| name.rsplit('-').next().and_then(|it| it.parse().ok()).is_some_and(|it| !self.share.has(it));
         for (name, text) in positions.iter().filter(|(name, _)| !is_anothers(name)) {
+            let stored = Position::decode(name, text)?;
             let number = numbers.get(name).ok_or_else(|| position::foreign(name, &self.topic.to_string()))?;
-            offsets.insert(*number, position::decode(name, text)?);
+            self.identity.check(&stored.identity, &self.topic)?;
+            offsets.insert(*number, stored.offset);
         }
         self.gap(&offsets, firsts, ends).map_or(Ok(offsets), Err)
     }
@@ -121,7 +114,7 @@ impl KafkaSource {
     }
 
     fn offsets(&self) -> Offsets {
-        self.partitions.iter().map(|(&number, partition)| (number, partition.next)).collect()
+        self.partitions.iter().map(|(&number, partition)| (number, partition.position())).collect()
     }
 
     fn assign(
@@ -133,7 +126,7 @@ impl KafkaSource {
         for (&number, &next) in offsets {
             let name = self.name(number);
             let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_records", &name));
-            self.partitions.insert(number, Partition { id, name, next, goals: [None; 2], end: next, lag });
+            self.partitions.insert(number, Partition::new(id, name, next, lag, self.whole_messages));
         }
         if offsets.is_empty() {
             return Ok(());
@@ -160,16 +153,8 @@ impl KafkaSource {
                 Some(Err(error)) => return self.judge(consumer, &error).map(|()| false),
             };
             let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
-            let (payload, offset) = (message.payload().unwrap_or_default(), message.offset());
-            collector.arrived(partition.id, message.timestamp().to_millis().unwrap_or_else(|| self.context.now()));
-            let origin = Origin { source: &partition.name, place: Place::Offset(offset as u64) };
-            if self.whole_messages {
-                collector.record(payload, origin)?;
-            } else {
-                read_message(payload, origin, collector)?;
-            }
-            partition.next = offset + 1;
-            bytes += payload.len() + 64;
+            partition.take(&message, &self.context, collector)?;
+            bytes += message.payload_len() + 64;
         }
         Ok(false)
     }
@@ -180,9 +165,7 @@ impl KafkaSource {
         let stop = || Error::failed(format!("cannot read {}: {}", self.topic, consumer.context().cause(error)));
         match error {
             KafkaError::MessageConsumption(AutoOffsetReset | OffsetOutOfRange | LogTruncation) => {
-                let bounds = Probe::new(&self.context, &self.topic).and_then(|probe| probe.bounds());
-                let gap = bounds.ok().and_then(|(firsts, ends)| self.gap(&self.offsets(), &firsts, &ends));
-                Err(gap.unwrap_or_else(stop))
+                Err(self.why_out_of_range().unwrap_or_else(stop))
             }
             KafkaError::MessageConsumptionFatal(_)
             | KafkaError::MessageConsumption(
@@ -194,6 +177,13 @@ impl KafkaSource {
                 Ok(())
             }
         }
+    }
+
+    fn why_out_of_range(&self) -> Option<Error> {
+        let probe = Probe::new(&self.context, &self.topic).ok()?;
+        let (firsts, ends) = probe.bounds().ok()?;
+        let replaced = probe.identity(TIMEOUT).ok().and_then(|now| now.check(&self.identity, &self.topic).err());
+        replaced.or_else(|| self.gap(&self.offsets(), &firsts, &ends))
     }
 
     /// Moves past transaction markers and aborted records, which take up offsets but are never handed over.
@@ -217,6 +207,7 @@ impl StreamSource for KafkaSource {
         let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let probe = Probe::new(&self.context, &self.topic)?.within(self.share);
         let (firsts, mut ends) = probe.bounds()?;
+        self.identity = probe.insist(|timeout| probe.identity(timeout))?;
         let offsets = match (resume, start) {
             (Some(positions), _) => self.restore(positions, &firsts, &ends)?,
             (None, Start::Earliest) => firsts,
@@ -233,6 +224,7 @@ impl StreamSource for KafkaSource {
         let survey = Survey {
             context: self.context.clone(),
             topic: self.topic.clone(),
+            identity: self.identity.clone(),
             probe,
             consumer: Arc::downgrade(&consumer),
             known: offsets.into_keys().collect(),
@@ -253,6 +245,9 @@ impl StreamSource for KafkaSource {
         };
         let consumer = consumer.clone();
         let news = std::mem::take(&mut *self.news.lock());
+        if let Some(replaced) = news.replaced {
+            return Err(replaced);
+        }
         if !news.added.is_empty() {
             tracing::info!("{} has {} new partitions", self.topic, news.added.len());
             self.assign(&consumer, &news.added, collector)?;
@@ -260,8 +255,7 @@ impl StreamSource for KafkaSource {
         let surveyed = !news.ends.is_empty();
         for (number, end) in news.ends {
             if let Some(partition) = self.partitions.get_mut(&number) {
-                partition.goals[usize::from(partition.goals[0].is_some())] = Some(end);
-                partition.end = end.offset;
+                partition.aim_at(end);
             }
         }
         // The library spins through a fraction of a millisecond.
@@ -269,19 +263,16 @@ impl StreamSource for KafkaSource {
         if self.read(&consumer, wait, collector)? || surveyed {
             self.pass_markers(&consumer);
         }
+        let now = self.context.now();
         for partition in self.partitions.values_mut() {
-            while let Some(goal) = partition.goals[0].filter(|goal| goal.offset <= partition.next) {
-                collector.caught_up(partition.id, goal.asked);
-                partition.goals = [partition.goals[1], None];
-            }
-            partition.lag.set((partition.end - partition.next).max(0));
+            partition.confirm_goals(now, collector)?;
         }
         Ok(())
     }
 
     fn mark(&mut self) -> Mark {
-        let positions =
-            self.partitions.values().map(|each| (each.name.clone(), position::encode(&each.next))).collect();
+        let encode = |offset| Position { offset, identity: self.identity.clone() }.encode();
+        let positions = self.partitions.values().map(|each| (each.name.clone(), encode(each.position()))).collect();
         let (topic, offsets) = (self.topic.clone(), self.offsets());
         let consumer = self.running.as_ref().map(|running| running.consumer.clone());
         let member = self.member.clone();

@@ -1,4 +1,4 @@
-//! The background work of a source: it finds new partitions, and the end of each.
+//! The background work of a source: it finds new partitions and the end of each, and notices a topic that is replaced.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -12,9 +12,10 @@ use rdkafka::error::KafkaResult;
 
 use super::client::Topic;
 use super::consumer::Fetcher;
+use super::identity::Identity;
 use super::probe::{Offsets, Probe, TIMEOUT};
 use crate::connectors::streams::Outage;
-use crate::engine::Context;
+use crate::engine::{Context, Error};
 
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 
@@ -31,11 +32,14 @@ pub(super) struct News {
     /// The first offsets of new partitions.
     pub(super) added: Offsets,
     pub(super) ends: BTreeMap<i32, End>,
+    /// Set once the topic's name stands for another topic.
+    pub(super) replaced: Option<Error>,
 }
 
 pub(super) struct Survey {
     pub(super) context: Context,
     pub(super) topic: Topic,
+    pub(super) identity: Identity,
     pub(super) probe: Probe,
     pub(super) consumer: Weak<Fetcher>,
     pub(super) known: Vec<i32>,
@@ -63,6 +67,10 @@ impl Survey {
     fn round(&mut self) -> KafkaResult<()> {
         let asked = self.context.now();
         let leaders = self.probe.leaders(TIMEOUT)?;
+        if let Err(replaced) = self.probe.identity(TIMEOUT)?.check(&self.identity, &self.topic) {
+            self.news.lock().replaced = Some(replaced);
+            return Ok(());
+        }
         // New partitions come first, or the ends of the others would move the watermark past them.
         self.discover(leaders.values().flatten().copied().filter(|number| !self.known.contains(number)).collect())?;
         let mut outcome = Ok(());

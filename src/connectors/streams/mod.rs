@@ -12,7 +12,7 @@ pub(super) use outage::Outage;
 
 use super::Connectors;
 use super::cmcd;
-use super::kafka::{self, KafkaSource, Topic};
+use super::kafka::{self, KafkaSource};
 use super::kinesis::{KinesisSource, Stream};
 use super::ngsi::{self, ReceiverOptions};
 use super::sqs::{self, SqsSource};
@@ -72,7 +72,7 @@ impl Connectors {
         let (context, receiver) = (&self.context, || options.ngsi.as_ref().ok_or_else(|| no_source(endpoint)));
         Ok(match endpoint {
             Endpoint::Kafka { brokers, topic } => {
-                Box::new(KafkaSource::new(context, Topic::new(brokers, topic, &options.kafka)?, &options.group))
+                Box::new(KafkaSource::new(context, self.topic(brokers, topic, &options.kafka)?, &options.group))
             }
             Endpoint::Kinesis(name) => {
                 Box::new(KinesisSource::new(context, self.kinesis(name, options.kinesis_endpoint.as_deref())?))
@@ -91,7 +91,7 @@ impl Connectors {
     pub(crate) fn check_stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<String> {
         let (context, receiver) = (&self.context, || options.ngsi.as_ref().ok_or_else(|| no_source(endpoint)));
         match endpoint {
-            Endpoint::Kafka { brokers, topic } => kafka::check(context, &Topic::new(brokers, topic, &options.kafka)?),
+            Endpoint::Kafka { brokers, topic } => kafka::check(context, &self.topic(brokers, topic, &options.kafka)?),
             Endpoint::Kinesis(name) => self.kinesis(name, options.kinesis_endpoint.as_deref())?.check(context),
             Endpoint::Sqs(name) => sqs::check(context, &self.aws()?, name),
             Endpoint::Files(root) => watch::check(&*self.store(root)?, is_local(root)),

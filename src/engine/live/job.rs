@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::checkpoint::Folder;
 use super::control::Phase;
+use super::keyed::KeyOwners;
 use super::{CheckpointStore, Control, Options, metric};
 use crate::engine::output::Output;
 use crate::engine::{Context, Error, ErrorKind, Positions, Result, Sinks};
@@ -42,6 +43,8 @@ pub(super) struct Job<'a> {
     pub(super) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
     /// Without one, the run has all the job's units.
     pub(super) seat: Option<Seat>,
+    /// Shared by all the runs of a process.
+    pub(super) key_owners: KeyOwners,
     /// Tells this run's files from those of any other.
     pub(super) writer: String,
     /// The clock of the partition that is furthest behind.
@@ -62,6 +65,7 @@ impl<'a> Job<'a> {
             store: live.store.clone(),
             sinks: live.sinks,
             seat: None,
+            key_owners: KeyOwners::default(),
             writer: format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())),
             slowest_clock: NEVER.into(),
             checkpointed_at: NEVER.into(),
@@ -73,14 +77,9 @@ impl<'a> Job<'a> {
 
     /// Another run on the same store and sinks, with a name of its own.
     pub(super) fn branch<'b>(&'b self, context: &'b Context, control: &'b Control, options: &'b Options) -> Job<'b> {
-        Job::new(&super::Live {
-            context,
-            options,
-            control,
-            store: self.store.clone(),
-            sinks: self.sinks,
-            bootstrap: None,
-        })
+        let store = self.store.clone();
+        let live = super::Live { context, options, control, store, sinks: self.sinks, bootstrap: None };
+        Job { key_owners: self.key_owners.clone(), ..Job::new(&live) }
     }
 
     pub(super) fn workers(&self) -> usize {

@@ -20,6 +20,7 @@ mod event_time;
 mod file_clock;
 pub(crate) mod group;
 mod job;
+mod keyed;
 pub(crate) mod metric;
 mod parcel;
 mod router;
@@ -48,7 +49,7 @@ pub(crate) use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary, com
 pub(crate) use control::{Control, Lineage};
 pub(crate) use event_time::EventTime;
 
-use super::{Budget, Context, LiveOperator, Result, Sinks, Split, Start, StreamSource};
+use super::{Budget, Context, Format, LiveOperator, Result, Sinks, Split, Start, StreamSource};
 
 /// The unit of the whole stream. If the input is keyed it has no keys, and says where the job began.
 pub(crate) const WHOLE: &str = "all";
@@ -129,6 +130,13 @@ pub(crate) struct Live<'a> {
 }
 
 impl Live<'_> {
+    /// Reads ahead in `source`, and fails if the input is not as [`Options::keyed`] says. It changes nothing.
+    ///
+    /// A run checks that too, but in a backlog it may have published something by then.
+    pub(crate) fn check_keyed(&self, source: &mut dyn StreamSource, format: &impl Format) -> Result<()> {
+        keyed::check(&job::Job::new(self), source, format)
+    }
+
     /// Resumes from the newest checkpoint, or starts, and runs until [`Control`] ends the run.
     ///
     /// `source` must not have been started. Each shard gets an operator from `new_operator`.

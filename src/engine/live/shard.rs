@@ -6,6 +6,7 @@ use crossbeam_channel::Sender;
 
 use super::checkpoint::part;
 use super::job::Job;
+use super::keyed::KeyOwner;
 use super::metric;
 use super::parcel::Parcel;
 use super::sample::Sample;
@@ -76,6 +77,8 @@ pub(super) struct Shard<O: LiveOperator> {
     to_flush: usize,
     keys: Tally,
     open_keys: Tally,
+    /// If the shard has a partition of keyed input.
+    owner: Option<KeyOwner>,
 }
 
 impl<O: LiveOperator> Shard<O> {
@@ -91,8 +94,18 @@ impl<O: LiveOperator> Shard<O> {
             to_flush: 0,
             keys: Tally::new(context, metric::KEYS, table.iter().count()),
             open_keys: Tally::new(context, metric::OPEN_KEYS, open),
+            owner: None,
             table,
         }
+    }
+
+    /// Claims its keys, and from now on each new one. The shard fails on a key that another partition has.
+    pub(super) fn claim_keys(&mut self, owner: KeyOwner) {
+        let mut keys = self.table.iter().filter(|(_, entry)| entry.timer.is_some());
+        if let Err(failure) = keys.try_for_each(|(_, entry)| owner.claim(&entry.key)) {
+            self.output.fail(failure);
+        }
+        self.owner = Some(owner);
     }
 
     pub(super) fn take(&mut self, parcel: &Parcel) -> Result<()> {
@@ -229,6 +242,15 @@ impl<O: LiveOperator> Shard<O> {
         let has_state = entry.timer.is_some();
         if !has_state {
             (entry.state, entry.unflushed) = (O::State::default(), false);
+        }
+        if has_state != had_state
+            && let Some(owner) = &self.owner
+        {
+            if !has_state {
+                owner.release(&entry.key);
+            } else if let Err(failure) = owner.claim(&entry.key) {
+                self.output.fail(failure);
+            }
         }
         self.keys.count += i64::from(has_state) - i64::from(had_state);
         self.open_keys.count += i64::from(has_state && O::is_open(&entry.state)) - i64::from(was_open);

@@ -37,7 +37,11 @@ impl<S: Default> Restored<S> {
     ) -> (Unit, Vec<Shard<O>>) {
         let shard = |(index, table)| {
             let output = job.output(&self.unit.sinks, self.unit.first_version);
-            Shard::new(job.context, ShardId { unit: number, index }, new_operator(), output, table)
+            let mut shard = Shard::new(job.context, ShardId { unit: number, index }, new_operator(), output, table);
+            if let Some(partition) = &self.unit.chain.folder.partition {
+                shard.claim_keys(job.key_owners.owner(partition));
+            }
+            shard
         };
         let shards = self.tables.into_iter().enumerate().map(shard).collect();
         (self.unit, shards)

@@ -1,44 +1,56 @@
-//! Sessions are never split without a word, and a partition that cannot start stops no other.
+//! Sessions are never split, and a partition that cannot start stops no other.
 
 use std::fs;
 
 use super::{await_shares, in_group};
+use crate::kafka::keyed::NOT_KEYED;
 use crate::streams::{assert_like_backfill, messages, output, rounds};
 use crate::support::live::{Live, Service};
 use crate::support::streams::Kafka;
 use crate::support::{Sandbox, files};
 
 #[test]
-fn a_session_in_the_partitions_of_two_copies_is_reported() {
+fn a_session_in_the_partitions_of_two_copies_stops_both() {
     let kafka = Kafka::with_topics(&["in"], 2);
     let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in"))).set("source.keyed", true);
     let copies = [job.spawn(&[]), job.spawn(&[])].map(Service::of);
     await_shares(&[&copies[0], &copies[1]], 2);
     kafka.send("in", messages(0..1, 0..1, job.now()).chain(messages(1..2, 1..2, job.now()).take(1)));
-    copies[0].until("the report", || copies.iter().any(|copy| copy.metric("split_sessions", &[]) == Some(1.0)));
-    let logs = copies.map(|copy| copy.stop().stderr).concat();
-    assert!(logs.contains("not keyed by session") && logs.contains("one is in in-0 and in-1"), "{logs}");
+    let logs = copies.map(|copy| copy.process.wait().fails(2, &NOT_KEYED).stderr).concat();
     assert!(!logs.contains("viewer"), "{logs}");
     assert!(
         ["checkpointEndpoint", "deadLetterEndpoint"].iter().all(|key| logs.contains(&format!("`{key}` is a folder")))
     );
+    job.spawn(&[]).wait().fails(2, &NOT_KEYED);
+    assert!(job.reports().is_empty() && job.dead_letters().is_empty());
 }
 
 #[test]
-fn a_partition_that_is_added_is_read_and_reported_with_the_sessions_that_it_splits() {
-    let kafka = Kafka::start();
-    kafka.create("in", 1);
+fn a_partition_that_is_added_is_read_until_it_splits_a_session() {
+    let kafka = Kafka::with_topics(&["in"], 1);
     let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in")))
         .set("source.keyed", true)
         .set("kafka.topic.metadata.refresh.interval.ms", 500);
-    kafka.send("in", messages(0..2, 0..1, job.now()));
+    kafka.send("in", messages(0..1, 0..1, job.now()).take(1));
     let copy = job.start(&[]);
     kafka.grow("in", 2);
-    kafka.send("in", messages(2..3, 0..2, job.now()));
-    copy.reaches("records_read_total", &[], rounds(3));
-    copy.reaches("split_sessions", &[], 3.0);
+    kafka.send("in", messages(0..1, 1..2, job.now()).skip(1));
+    copy.reaches("records_read_total", &[], rounds(1));
     assert_eq!(copy.metric("partitions_added_total", &[]), Some(1.0));
-    assert!(copy.stop().stderr.contains("in-1 has been added since the job began"));
+    kafka.send("in", messages(1..2, 1..2, job.now()));
+    copy.process.wait().fails(2, &NOT_KEYED).fails(2, &["in-1 has been added since the job began"]);
+}
+
+#[test]
+fn a_copy_with_checkpoints_of_its_own_is_turned_away() {
+    let kafka = Kafka::with_topics(&["in"], 2);
+    let on_a_machine = || in_group(Live::new(Sandbox::new(), kafka.endpoint("in"))).set("source.keyed", true);
+    let (job, stranger) = (on_a_machine(), on_a_machine());
+    kafka.send("in", messages(0..2, 0..2, job.now()));
+    let copy = job.start(&[]);
+    stranger.spawn(&[]).wait().fails(1, &["has other checkpoints", "`checkpointEndpoint`"]);
+    assert!(output(&stranger).is_empty());
+    assert_eq!(copy.stop().stderr.matches("taking over").count(), 1);
 }
 
 #[test]

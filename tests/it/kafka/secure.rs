@@ -7,6 +7,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rdkafka::ClientConfig;
 use rdkafka::producer::BaseProducer;
 
+use super::oauth;
 use crate::streams::{assert_like_backfill, messages};
 use crate::support::live::Live;
 use crate::support::servers::{self, Server, free_port};
@@ -58,6 +59,7 @@ fn start() -> Server {
         let identity = AUTHORITY.issue();
         fs::write(folder.join("broker.pem"), identity.key + &identity.certificate).unwrap();
         fs::write(folder.join("ca.pem"), AUTHORITY.pem()).unwrap();
+        fs::write(folder.join("jwks.json"), oauth::jwks().to_string()).unwrap();
         let controller_port = free_port();
         let listeners =
             [("PLAINTEXT", port), ("CONTROLLER", controller_port), ("SASL", *SASL_PORT), ("MTLS", *CERTIFICATE_PORT)];
@@ -72,10 +74,22 @@ fn start() -> Server {
             "ssl.truststore.type=PEM",
             "ssl.truststore.location=ca.pem",
             "listener.name.mtls.ssl.client.auth=required",
-            "listener.name.sasl.sasl.enabled.mechanisms=SCRAM-SHA-256,SCRAM-SHA-512",
+            "listener.name.sasl.sasl.enabled.mechanisms=SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
             &format!("listener.name.sasl.scram-sha-256.sasl.jaas.config={scram}"),
             &format!("listener.name.sasl.scram-sha-512.sasl.jaas.config={scram}"),
         ]);
+        let classes = "org.apache.kafka.common.security.oauthbearer";
+        let oauth = "listener.name.sasl.oauthbearer";
+        command.args([
+            format!("{oauth}.sasl.jaas.config={classes}.OAuthBearerLoginModule required;"),
+            format!("{oauth}.sasl.server.callback.handler.class={classes}.OAuthBearerValidatorCallbackHandler"),
+            format!("{oauth}.connections.max.reauth.ms=3600000"),
+            format!("sasl.oauthbearer.jwks.endpoint.url=file:{}/jwks.json", folder.canonicalize().unwrap().display()),
+        ]);
+        command.args(
+            ["expected.audience=kafka", "expected.issuer=tests", "clock.skew.seconds=0"]
+                .map(|it| format!("sasl.oauthbearer.{it}")),
+        );
     });
     streams::await_broker(&server);
     server
@@ -90,9 +104,13 @@ pub fn job(port: u16, topic: &str) -> Live {
         .set("sessionStatsEndpoint", format!("kafka://127.0.0.1:{port}/{reports}"))
         .set("kafka.ssl.ca.location", "ca.pem");
     job.sandbox.write("ca.pem", AUTHORITY.pem());
-    let producer: BaseProducer = config().create().unwrap();
-    streams::send(&producer, topic, messages(0..4, 0..2, job.now()));
+    send(topic, messages(0..4, 0..2, job.now()));
     job
+}
+
+pub fn send(topic: &str, messages: impl IntoIterator<Item = (i32, i64, String)>) {
+    let producer: BaseProducer = config().create().unwrap();
+    streams::send(&producer, topic, messages);
 }
 
 /// Asserts that the job has written all that a backfill would.

@@ -58,6 +58,10 @@ impl Kafka {
         create_topic(self.server, topic, partitions);
     }
 
+    pub fn delete(&self, topic: &str) {
+        delete_topics(self.server, |name| name == topic);
+    }
+
     /// Raises the number of partitions to `partitions`.
     pub fn grow(&self, topic: &str, partitions: usize) {
         let more = NewPartitions::new(topic, partitions);

@@ -4,6 +4,8 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
@@ -45,9 +47,9 @@ fn relay(mut client: impl Read + Write, mut broker: TcpStream) -> io::Result<()>
         let request = receive(&mut client)?;
         let (kind, correlation) = (request[1], &request[4..8]);
         let answer = match kind {
-            SASL_HANDSHAKE => [correlation, b"\0\0\0\0\0\x01\0\x05PLAIN"].concat(),
+            SASL_HANDSHAKE => [correlation, b"\0\0\0\0\0\x02\0\x05PLAIN\0\x0bOAUTHBEARER"].concat(),
             SASL_AUTHENTICATE => {
-                signed_in = request.ends_with(format!("\0user\0{PASSWORD}").as_bytes());
+                signed_in = request.ends_with(format!("\0user\0{PASSWORD}").as_bytes()) || has_msk_token(&request);
                 [correlation, if signed_in { b"\0\0" } else { b"\0\x3a" }, b"\0\x02no\0\0\0\0"].concat()
             }
             _ if signed_in || kind == API_VERSIONS => {
@@ -63,6 +65,14 @@ fn relay(mut client: impl Read + Write, mut broker: TcpStream) -> io::Result<()>
         };
         send(&mut client, &answer)?;
     }
+}
+
+/// Whether the request bears a URL that the tests' AWS credentials have signed for MSK.
+fn has_msk_token(request: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(request);
+    let token = text.split_once("auth=Bearer ").and_then(|(_, rest)| rest.split('\x01').next());
+    let url = token.and_then(|token| String::from_utf8(URL_SAFE_NO_PAD.decode(token).ok()?).ok()).unwrap_or_default();
+    url.contains("?Action=kafka-cluster%3AConnect&") && url.contains("X-Amz-Credential=test%2F")
 }
 
 fn receive(from: &mut impl Read) -> io::Result<Vec<u8>> {
@@ -96,6 +106,18 @@ fn records_go_out_and_come_back_over_tls_and_sasl() {
     writer.write(&batch(0..3, |_| "key".into())).unwrap();
     writer.seal().unwrap()().unwrap();
     let mut source = KafkaSource::new(&cluster.context, cluster.topic(&settings), "group");
+    assert_eq!(Seen::start(&mut source, Start::Earliest, None).drain(&mut source, 0), [0, 1, 2]);
+}
+
+#[test]
+fn msk_iam_signs_in_with_a_token_of_the_aws_credentials() {
+    let mut cluster = Cluster::new(1);
+    cluster.produce(0, 0..3);
+    let certificate = guard(&mut cluster);
+    let connectors = crate::connectors::testing::connectors(&cluster.context, "http://127.0.0.1:9");
+    let settings = pairs(&[("sasl.mechanism", "AWS_MSK_IAM"), ("ssl.ca.pem", &certificate)]);
+    let topic = connectors.topic(&cluster.brokers, "t", &settings).unwrap();
+    let mut source = KafkaSource::new(&cluster.context, topic, "group");
     assert_eq!(Seen::start(&mut source, Start::Earliest, None).drain(&mut source, 0), [0, 1, 2]);
 }
 

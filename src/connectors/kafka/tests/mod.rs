@@ -12,6 +12,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Produc
 use rdkafka::types::{RDKafkaApiKey, RDKafkaMockCluster, RDKafkaRespErr};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList, bindings};
 
+use super::client::Topic;
 use super::*;
 use crate::connectors::SinkOptions;
 use crate::connectors::streams::testing::{Seen, batch, eventually, record, stored};
@@ -106,12 +107,13 @@ fn a_restart_goes_on_from_the_mark_and_reads_unnamed_partitions_whole() {
     assert_eq!((seen.stamps[at], seen.origins[at].as_str()), (4001, "t-1 offset 1"));
     let mut positions = source.mark().positions;
     positions.remove("t-2").unwrap();
-    assert_eq!(positions, stored("kafka"));
 
     cluster.produce(0, 5..6);
     cluster.produce(2, 6..8);
-    let mut source = cluster.source();
-    assert_eq!(Seen::start(&mut source, Start::Latest, Some(&positions)).drain(&mut source, 0), [5, 6, 7]);
+    for positions in [positions, stored("kafka")] {
+        let mut source = cluster.source();
+        assert_eq!(Seen::start(&mut source, Start::Latest, Some(&positions)).drain(&mut source, 0), [5, 6, 7]);
+    }
 }
 
 #[test]
@@ -124,6 +126,25 @@ fn latest_is_fixed_at_the_start_so_a_restart_before_any_record_skips_nothing() {
     cluster.produce(0, 3..5);
     let mut source = cluster.source();
     assert_eq!(Seen::start(&mut source, Start::Latest, Some(&positions)).drain(&mut source, 0), [3, 4]);
+}
+
+#[test]
+fn a_mark_never_covers_a_record_that_waits_for_its_stamp_to_be_judged() {
+    let cluster = Cluster::new(1);
+    cluster.context.set_clock(i64::MAX / 2);
+    let mut source = cluster.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    // Without an end of the partition to go by, the first records wait for those after them.
+    cluster.mock().request_errors(RDKafkaApiKey::ListOffsets, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN; 1000]);
+    cluster.produce(0, 100..103);
+    cluster.produce(0, 50..51);
+    seen.until(&mut source, |seen| seen.numbers.len() >= 3);
+    let positions = source.mark().positions;
+    drop(source);
+    cluster.mock().clear_request_errors(RDKafkaApiKey::ListOffsets);
+    let mut source = cluster.source();
+    let rest = Seen::start(&mut source, Start::Earliest, Some(&positions)).drain(&mut source, 0);
+    assert_eq!([seen.numbers, rest].concat(), [100, 101, 102, 50]);
 }
 
 #[test]
@@ -158,7 +179,7 @@ fn a_position_that_the_topic_does_not_hold_stops_the_start() {
     assert!(refusal("t-0", "1:1").contains("offsets 1 to 3 of partition 0 were removed by retention"));
     assert!(refusal("t-0", "1:9").contains("read up to offset 9 but now ends at 6"));
     assert!(refusal("other-0", "1:4").contains("a position in other-0, which is no part of kafka://"));
-    assert!(refusal("t-0", "2:4").contains("a later release wrote it"));
+    assert!(refusal("t-0", "3:4").contains("a later release wrote it"));
 }
 
 #[test]
@@ -231,7 +252,7 @@ fn every_compression_is_written_and_read() {
 }
 
 #[test]
-fn a_message_that_is_no_record_is_a_dead_letter() {
+fn a_message_that_is_no_record_is_a_dead_letter_and_a_tombstone_is_filtered() {
     let cluster = Cluster::new(1);
     cluster.producer.send(BaseRecord::<(), _>::to("t").payload("not json")).unwrap();
     cluster.producer.send(BaseRecord::<_, ()>::to("t").key("tombstone")).unwrap();
@@ -239,7 +260,8 @@ fn a_message_that_is_no_record_is_a_dead_letter() {
     let mut source = cluster.source();
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     assert_eq!(seen.drain(&mut source, 0), [0]);
-    assert_eq!(seen.broken.iter().map(|letter| &letter.bytes[..]).collect::<Vec<_>>(), [&b"not json"[..], b""]);
+    assert_eq!(seen.broken.iter().map(|letter| &letter.bytes[..]).collect::<Vec<_>>(), [b"not json"]);
+    assert_eq!(seen.filtered, 1);
 }
 
 #[test]

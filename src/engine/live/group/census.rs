@@ -82,8 +82,8 @@ impl<F: Format> Census<F> {
     pub(super) fn check(&self, whole: &Manifest) -> Result<()> {
         let Some(split) = self.split.as_ref().filter(|_| !whole.keyed) else { return Ok(()) };
         Err(Error::settings(format!(
-            "the input is not keyed by session: {split}. The job's state is as it was; run it as before, or have the \
-             group repartition its input"
+            "the input is not keyed by session: {split}. The job's state is as it was; run it as before, or give the \
+             group a `repartitionEndpoint`"
         )))
     }
 }

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use super::control::Phase;
 use super::job::Job;
-use super::{Live, Options, WHOLE};
+use super::{Live, Options, WHOLE, keyed};
 use crate::engine::{Context, LiveOperator, Result, Share, StreamSource};
 
 /// A log whose partitions, numbered from 0, can be shared.
@@ -38,7 +38,9 @@ pub(crate) trait SharedLog: Sync {
     fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource>;
 
     /// Joins the group. Dropping the membership leaves it.
-    fn join(&self) -> Result<Box<dyn Membership>>;
+    ///
+    /// It fails if a member has another `checkpoints_id`, since neither would see what the other has done.
+    fn join(&self, checkpoints_id: i64) -> Result<Box<dyn Membership>>;
 }
 
 /// This process's place in a group.
@@ -114,10 +116,16 @@ impl Live<'_> {
             // A sink or a log that turns the job away does so before anything is claimed.
             sinks(WHOLE)?;
             group.log.partitions()?;
+            if group.upstream.is_none() {
+                // The source's gauges are not the job's.
+                keyed::check(&job, &mut *group.log.source(&context.branch(), Share::ALL), format)?;
+            }
             let origin = origin::enter::<O>(&job, group, format)?;
+            // Every process on the same checkpoints finds the same time here.
+            let checkpoints_id = origin.taken_at;
             let tasks = tasks::Tasks { job: &job, group, origin, format, new_operator: &new_operator };
             let mut membership: Box<dyn Membership> =
-                if alone { Box::new(Alone(Some(group.log.partitions()?))) } else { group.log.join()? };
+                if alone { Box::new(Alone(Some(group.log.partitions()?))) } else { group.log.join(checkpoints_id)? };
             member::serve(&tasks, &mut *membership);
             Ok(())
         };

@@ -66,7 +66,7 @@ impl<O: LiveOperator> Tasks<'_, O> {
         if !self.origin.positions.contains_key(&name) && job.folder().numbers()?.is_empty() {
             tracing::warn!(
                 "{name} has been added since the job began. That moves keys between partitions, and a session that \
-                 moves while it is open is split"
+                 moves while it is open stops the job"
             );
             job.context.metrics().counter(metric::PARTITIONS_ADDED, "").add(1);
         }

@@ -15,6 +15,7 @@ use super::parcel::Routing;
 use super::shared::SharedParts;
 use super::start::Restored;
 use crate::engine::format::{Decoder, Sharing, hash_key, part_of};
+use crate::engine::stream::MAX_CLOCK_SKEW;
 use crate::engine::{
     Collector, Counter, DeadLetter, Error, FileArrival, Format, LiveOperator, Origin, PartitionId, Record, Rejection,
     Result, StreamCollector,
@@ -54,6 +55,8 @@ pub(super) struct Router<'a, O: LiveOperator> {
     member: usize,
     /// If the source delivers files, the time up to which it has been read. Its clock may wait far behind that.
     files_read_until: Option<i64>,
+    /// On event time, the furthest that they may move that partition's clock.
+    arrived_by: i64,
     /// The shared part of all records that are cut from a text.
     nothing: Arc<[u8]>,
     /// The wall clock, when it was last read.
@@ -84,6 +87,7 @@ impl<'a, O: LiveOperator> Router<'a, O> {
             current: None,
             member: 0,
             files_read_until: None,
+            arrived_by: NEVER,
             nothing: Arc::default(),
             now: job.context.now(),
             read: count("read"),
@@ -153,7 +157,10 @@ impl<'a, O: LiveOperator> Router<'a, O> {
         if let Some(rule) = self.job.options.event_time.filter(|_| O::Format::IN_PIECES) {
             let note = if is_record { Arrivals::record } else { Arrivals::silence };
             note(&mut self.partitions[partition.0].arrivals, rule, watermark, member, clock);
-            self.member = if is_record { member } else { self.member };
+            if is_record {
+                self.member = member;
+                self.arrived_by = clock;
+            }
             return Some((unit, clock));
         }
         watermark.advance(member, clock);
@@ -223,7 +230,7 @@ impl<'a, O: LiveOperator> Router<'a, O> {
                 file_clock.note_event_time(newest.min(arrived));
             }
         } else if by_event {
-            route.watermark.advance(self.member, newest.min(arrived));
+            route.watermark.advance(self.member, newest.min(self.arrived_by));
         }
         full.into_iter().try_for_each(|lane| self.send_if_full(unit, lane)).map(Ok)
     }
@@ -283,6 +290,12 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
 
     #[inline]
     fn arrived(&mut self, partition: PartitionId, stamp: i64) {
+        if stamp > self.now {
+            self.now = self.job.context.now();
+        }
+        if stamp > self.now.saturating_add(MAX_CLOCK_SKEW) {
+            return self.arrived_with_doubtful_stamp(partition, stamp);
+        }
         self.current = self.advance(partition, stamp, true);
     }
 
@@ -292,6 +305,14 @@ impl<O: LiveOperator> StreamCollector for Router<'_, O> {
 
     fn hold_watermark(&mut self, partition: PartitionId, until: i64) {
         self.update_file_clock(partition, |clock| clock.hold(until));
+    }
+
+    /// The partition's clock stays where it is known to be. The records' own keys go by the stamp, so
+    /// they may close late, but never early.
+    fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
+        let known = self.partitions.get(partition.0).map_or(NEVER, |partition| partition.read_until);
+        self.now = self.job.context.now();
+        self.current = self.advance(partition, known, true).map(|(unit, clock)| (unit, clock.max(stamp.min(self.now))));
     }
 
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {

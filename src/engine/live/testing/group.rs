@@ -68,7 +68,7 @@ impl SharedLog for Shared {
         Box::new(source)
     }
 
-    fn join(&self) -> Result<Box<dyn Membership>> {
+    fn join(&self, _checkpoints_id: i64) -> Result<Box<dyn Membership>> {
         Ok(Box::new(self.member.clone()))
     }
 }

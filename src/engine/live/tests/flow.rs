@@ -70,6 +70,34 @@ fn the_watermark_moves_before_a_record_is_applied_and_stamps_are_held_within_bou
 }
 
 #[test]
+fn a_stamp_from_the_future_closes_no_other_key_in_a_backlog() {
+    let world = world(1);
+    world.set_clock(T0 + 3_600_000);
+    for (stamp, text) in [(T0, "a 1"), (T0 + 86_400_000, "b 2"), (T0 + 1, "a 4"), (T0 + 2, "b 8")] {
+        world.log.push(0, stamp, text.into());
+    }
+    start(&world).drain().unwrap();
+    assert_eq!(reports(&world), sums([("a", 5), ("b", 10)]));
+}
+
+#[test]
+fn a_key_may_move_to_another_partition_of_keyed_input_only_once_it_is_forgotten() {
+    let mut world = world(2);
+    world.options.keyed = true;
+    let run = start(&world);
+    world.send(0, "a 1");
+    world.set_clock(CLOSE);
+    run.checkpoint();
+    world.send(1, "a 2");
+    run.stop().unwrap();
+
+    world.send(0, "a 4");
+    let failure = start(&world).drain().unwrap_err().to_string();
+    assert!(failure.contains("one is in log/0 and log/1") && failure.contains("repartitionEndpoint"), "{failure}");
+    assert_eq!(reports(&world), sums([("a", 1)]));
+}
+
+#[test]
 fn changes_that_only_a_checkpoint_shows_gather_while_other_output_flows() {
     let mut world = world(1);
     world.options.flushes_are_staged = true;

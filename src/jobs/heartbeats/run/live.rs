@@ -67,6 +67,9 @@ pub(super) fn run(
                 "copies share the work only with `source.keyed` or `repartitionEndpoint`; this one does it all"
             );
         }
+        if options.keyed {
+            live.check_keyed(&mut *open()?, &format)?;
+        }
         live.run(&mut *open()?, &format, operator)
     };
     let Some((endpoint, recalled)) = stats.feeds.control.as_ref().zip(recalled) else { return job() };

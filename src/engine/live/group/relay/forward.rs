@@ -11,6 +11,7 @@ use crate::engine::live::control::Phase;
 use crate::engine::live::group::{Outlet, Upstream};
 use crate::engine::live::job::{Job, NEVER};
 use crate::engine::live::metric;
+use crate::engine::stream::MAX_CLOCK_SKEW;
 use crate::engine::{
     Collector, Context, Counter, DeadLetter, Format, Mark, Origin, PartitionId, Result, Share, StreamCollector,
 };
@@ -206,9 +207,17 @@ impl<F: Format> StreamCollector for Sender<'_, F> {
         if stamp > self.now {
             self.now = self.context.now();
         }
+        if stamp > self.now.saturating_add(MAX_CLOCK_SKEW) {
+            return self.arrived_with_doubtful_stamp(partition, stamp);
+        }
         self.current = (partition.0, stamp.min(self.now));
         let progress = &mut self.inputs[partition.0].progress;
         progress.clock = progress.clock.max(self.current.1);
+    }
+
+    /// The sender's clock stays where it is, and that holds back the watermark of whoever gets the record.
+    fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
+        self.current = (partition.0, stamp.min(self.context.now()));
     }
 
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {

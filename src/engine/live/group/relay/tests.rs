@@ -163,13 +163,13 @@ fn every_partition_hears_the_time_of_the_slowest_input_and_none_that_lies_ahead(
     let context = world.context();
     let mut sender = Sender::new(&context, &log, ROUTES, Pairs);
     let [a, b] = ["a", "b"].map(|name| sender.partition(name));
-    for (partition, stamp) in [(a, 500), (b, 100), (b, 2 * NOW), (a, 2 * NOW)] {
+    for (partition, stamp) in [(a, 500), (b, 100), (b, 2 * NOW), (b, NOW + 1), (a, NOW + 1)] {
         sender.arrived(partition, stamp);
         sender.tell_progress(0);
     }
     sender.send_all().unwrap();
     for messages in log.0.lock().iter() {
-        assert_eq!(take(messages, Positions::new()).unwrap().sender_clocks, [i64::MIN, 100, 500, NOW]);
+        assert_eq!(take(messages, Positions::new()).unwrap().sender_clocks, [i64::MIN, 100, 100, 500, NOW]);
     }
 }
 
