@@ -102,6 +102,25 @@ fn sessions_at_borders_and_long_ones_are_each_whole_in_one_run() {
 }
 
 #[test]
+fn repeats_and_open_pages_do_not_move_a_view_to_another_run_or_out_of_all() {
+    let report = |time: i64, delay: i64, keys: String| {
+        (time + delay, json!({"cmcd": format!(r#"sid="a",ts={time},{keys}"#), "received": time + delay}))
+    };
+    let video = |start: i64, first: i64, delay: i64| -> Vec<_> {
+        let state =
+            |(index, state)| report(start + index * 9000, delay, format!("e=ps,sn={},sta={state}", first + index));
+        (0..).zip(["s", "p", "e"]).map(state).collect()
+    };
+    let (first, second) = (at("2020-02-24T23:58:00"), at("2020-02-26T12:00:00"));
+    let ticks = (1..720).map(|tick| report(first + tick * 3 * MINUTE, 0, format!("e=t,sn={},sta=e", 2 + tick)));
+    let records = [video(first, 0, 0), video(first, 0, 5 * MINUTE), ticks.collect(), video(second, 722, 0)];
+    let source = archive(&records, true, false);
+    let (results, _) = daily(&source, &["2020-02-24", "2020-02-25", "2020-02-26"]);
+    assert_eq!(results.reports().len(), 2);
+    results.assert_equal(&everything(&source), "daily runs");
+}
+
+#[test]
 fn a_bound_that_the_user_has_set_cuts_a_session() {
     let source = archive(&[session(1, "2020-02-24T22:00:00", 0..30 * 60, 0)], true, false);
     let played = |job: Job| job.run().results().reports()[0]["playing_time"].as_i64().unwrap() / HOUR;

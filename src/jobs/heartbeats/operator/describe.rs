@@ -62,7 +62,7 @@ fn report((facts, received): (Facts, i64)) -> Value {
 fn labels(view: &View<'_>) -> Map<String, Value> {
     let no_custom = CustomLabels::default();
     let mut cursor = LabelCursor::new(view, &no_custom);
-    cursor.seek(view.timelines.messages.len() - 1);
+    cursor.seek_last();
     let labels = cursor.labels().standard;
     SHOWN_LABELS.iter().filter_map(|&label| Some((label.name().to_owned(), labels.text(label)?.into()))).collect()
 }

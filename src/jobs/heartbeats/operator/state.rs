@@ -77,6 +77,12 @@ impl Open {
         of_heartbeats.chain(self.player.as_ref().map(|player| player.clock)).max()
     }
 
+    /// Whether what was loaded could have been saved.
+    fn is_sound(&self) -> bool {
+        self.heartbeats.sessions().iter().all(|session| session.log.is_sound())
+            && self.player.as_ref().is_none_or(|player| player.log.is_sound())
+    }
+
     pub(crate) fn save(&self, out: &mut Vec<u8>) {
         self.heartbeats.save(out);
         out.put_list(self.player.as_slice(), |out, player| player.save(out));
@@ -149,6 +155,9 @@ impl KeyState {
         let open = is_open.then(|| if version < 2 { open_of_version_1(&mut reader) } else { Open::load(&mut reader) });
         if reader.overran() || !reader.is_empty() {
             return Err(Error::failed("a stored session is damaged: its length does not fit its content"));
+        }
+        if !open.as_ref().is_none_or(Open::is_sound) {
+            return Err(Error::failed("a stored session is damaged: its times are out of range or out of order"));
         }
         Ok(Self { open: open.map(Box::new), closed, ledger: Ledger::default() })
     }

@@ -138,6 +138,16 @@ fn what_follows_a_lost_beginning_or_a_silence_is_a_partial_view() {
 }
 
 #[test]
+fn a_next_session_that_has_lost_its_first_heartbeat_is_a_partial_view() {
+    let next =
+        |sequence, age| beat(sequence, age, r#","ps":1"#).replace(&START.to_string(), &(START + 150_000).to_string());
+    let beats = [beat(0, 0, r#","ps":1"#), beat(1, 40_000, ""), next(1, 20_000), next(2, 60_000)];
+    let figures =
+        Run::replay(rules(), &beats).reports().iter().map(|it| pick(it, ["partial", "playing_time"])).collect();
+    assert_eq!(Value::Array(figures), json!([[null, 40_000], [1, 40_000]]));
+}
+
+#[test]
 fn a_stream_shows_a_partial_view_once_its_beginning_is_overdue_and_then_follows_it() {
     let beats: Vec<_> = (1..60).map(|it| beat(it, i64::from(it) * 20_000, r#","ps":1"#)).collect();
     let mut live = Run::new(rules(), true);

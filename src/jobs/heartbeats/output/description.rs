@@ -116,7 +116,7 @@ impl<'a> Description<'a> {
     fn write_interval_members(&self, json: &mut Members<'_>) {
         let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], redaction, .. } = self;
         for label in INTERVAL_STRINGS {
-            self.write(json, label.name(), self.text(label).as_deref());
+            json.text(label.name(), self.text(label.name(), label).as_deref());
         }
         for label in INTERVAL_FLAGS {
             json.flag(label.name(), labels.flag(label));
@@ -149,7 +149,7 @@ impl<'a> Description<'a> {
     pub(super) fn write_report_members(&self, json: &mut Members<'_>) {
         let Self { labels, cdn, geo, ipv4, position, redaction, .. } = self;
         for (name, label) in REPORT_STRINGS {
-            json.text(name, redaction.text(name, self.text(label).as_deref()).as_deref().map(cut));
+            json.text(name, self.text(name, label).as_deref().map(cut));
         }
         for (name, label) in REPORT_FLAGS {
             json.flag(name, labels.flag(label));
@@ -173,7 +173,7 @@ impl<'a> Description<'a> {
 
     /// `session_id` and `labels`.
     fn write_common_members(&self, json: &mut Members<'_>) {
-        self.write(json, SESSION_ID, self.session_id);
+        json.text(SESSION_ID, self.session_id_as(SESSION_ID, Label::ViewerId.name()).as_deref());
         let mut opener = br#","labels":{"#.as_slice();
         for (name, value) in &self.custom {
             if let Some(value) = self.redaction.custom(name, value) {
@@ -186,15 +186,26 @@ impl<'a> Description<'a> {
         }
     }
 
-    /// A label's text. A `vid` that only stands in for CMCD's `sid` must not give that away.
+    /// What is written of a label in the field `name`.
     #[inline]
-    fn text(&self, label: Label) -> Option<Cow<'a, str>> {
-        let text = self.labels.text(label);
-        let stands_in = label == Label::ViewerId && text.as_deref() == self.session_id;
-        if stands_in && self.redaction.action(label.name()).is_none() {
-            return self.redaction.text(SESSION_ID, self.session_id);
+    fn text(&self, name: &str, label: Label) -> Option<Cow<'a, str>> {
+        if label == Label::ViewerId && self.viewer_is_session() {
+            return self.session_id_as(name, SESSION_ID);
         }
-        text
+        match self.labels.text(label)? {
+            Cow::Borrowed(text) => self.redaction.text(name, Some(text)),
+            Cow::Owned(text) => self.redaction.text(name, Some(&text)).map(|text| text.into_owned().into()),
+        }
+    }
+
+    /// What is written of CMCD's `sid` in the field `name`. Where `twin` has it too, redacting either redacts both.
+    fn session_id_as(&self, name: &str, twin: &str) -> Option<Cow<'a, str>> {
+        let follows_twin = self.redaction.action(name).is_none() && self.viewer_is_session();
+        self.redaction.text(if follows_twin { twin } else { name }, self.session_id)
+    }
+
+    fn viewer_is_session(&self) -> bool {
+        self.session_id.is_some() && self.labels.text(Label::ViewerId).as_deref() == self.session_id
     }
 
     #[inline(always)]

@@ -77,7 +77,7 @@ impl Writer<'_> {
         let Some(newest) = touching.clone().last() else { return };
         let sequences = timelines.messages[touching].iter().map(|message| i64::from(message.sequence));
         let figures = Figures::new(timelines, start, end, end - 1);
-        let description = self.descriptions.at(newest);
+        let description = self.descriptions.at(newest, start..end);
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
         let outcome = ending.and_then(|_| timelines.outcome());
         if let Some(tap) = &mut series.tap {

@@ -8,6 +8,8 @@ mod redaction;
 mod report;
 mod types;
 
+use std::ops::Range;
+
 pub(super) use description::Description;
 pub(crate) use ids::{Ids, Suffix, Suffixes, each_document};
 pub(crate) use interval::{Changes, Series, retract};
@@ -72,8 +74,8 @@ struct Descriptions<'a> {
 
 impl<'a> Descriptions<'a> {
     #[inline]
-    fn at(&mut self, message: usize) -> &Description<'a> {
-        let version = self.labels.seek(message);
+    fn at(&mut self, message: usize, times: Range<i64>) -> &Description<'a> {
+        let version = self.labels.seek(message, times);
         self.last.take_if(|(last, _)| *last != version);
         let describe = || (version, Description::new(self.labels.labels(), self.enrichment, self.redaction));
         &self.last.get_or_insert_with(describe).1

@@ -10,7 +10,7 @@ impl Writer<'_> {
         let (view, timelines) = (self.view, &self.view.timelines);
         let (start, newest) = (view.extent.start, view.extent.last);
         let figures = Figures::new(timelines, start, newest, newest);
-        let description = self.descriptions.at(timelines.messages.len() - 1);
+        let description = self.descriptions.at(timelines.messages.len() - 1, newest..newest + 1);
         let outcome = timelines.outcome();
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
         let never_played = matches!(outcome, Some(Outcome::ExitBeforeStart | Outcome::StartFailure));

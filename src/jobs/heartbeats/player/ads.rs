@@ -18,17 +18,21 @@ fn is_ad_event(event: Event) -> bool {
     matches!(event, Event::AdBreakStart | Event::AdStart | Event::AdEnd | Event::AdBreakEnd)
 }
 
-/// An ad's events may lack the state, in a player that otherwise sends it. An ad that starts is playing.
+/// An ad's events may lack the state, in a player that otherwise sends it. An ad that starts is playing, unless
+/// the player goes on to say when it does.
 fn fill_states(steps: &mut [Step<'_>]) {
     if steps.iter().all(|step| step.state.is_none()) {
         return;
     }
     let mut before = None;
-    for step in steps {
+    for index in 0..steps.len() {
+        let step = &steps[index];
         if step.state.is_none() && is_ad_event(step.event) {
-            step.state = if step.event == Event::AdStart { Some(State::Playing) } else { before };
+            let begins_to_play = |next: &Step<'_>| next.event == Event::StateChange && next.is(State::Playing);
+            let plays = step.event == Event::AdStart && !steps.get(index + 1).is_some_and(begins_to_play);
+            steps[index].state = if plays { Some(State::Playing) } else { before };
         }
-        before = step.state.or(before);
+        before = steps[index].state.or(before);
     }
 }
 
@@ -41,7 +45,8 @@ fn mark_between_events(steps: &mut [Step<'_>]) {
     let mut main_content = "";
     let mut content_before = "";
     for step in steps {
-        let left_ad_content = content_before != main_content && step.content != content_before;
+        let had_own_content = !content_before.is_empty() && content_before != main_content;
+        let left_ad_content = had_own_content && step.content != content_before;
         match step.event {
             Event::AdBreakStart => {
                 in_break = true;
@@ -57,11 +62,12 @@ fn mark_between_events(steps: &mut [Step<'_>]) {
                 in_break = false;
             }
             _ if in_ad && left_ad_content => in_ad = false,
-            Event::Tick if break_had_ad && !in_ad && step.is(State::Playing) => in_break = false,
+            Event::Tick | Event::StateChange if break_had_ad && !in_ad && step.is(State::Playing) => in_break = false,
             _ => {}
         }
         step.in_ad = in_break || in_ad;
-        if !step.in_ad {
+        step.in_ad_break = in_break;
+        if !step.in_ad && !step.ends_ad() && !step.content.is_empty() {
             main_content = step.content;
         }
         content_before = step.content;
@@ -71,13 +77,25 @@ fn mark_between_events(steps: &mut [Step<'_>]) {
 /// An ad with a content id of its own may use it just before its start and after its end. Those reports are its too.
 fn mark_by_content(steps: &mut [Step<'_>]) {
     let count = steps.len();
-    for run in steps.chunk_by_mut(|a, b| a.content == b.content).filter(|run| run.len() < count) {
-        let plays_outside = run.windows(2).filter(|pair| !pair[0].in_ad && pair[0].is(State::Playing));
-        let outside: i64 = plays_outside.map(|pair| pair[1].time - pair[0].time).sum();
-        if outside <= SLACK && run.iter().any(|step| step.event == Event::AdStart) {
+    for run in steps.chunk_by_mut(|a, b| a.content == b.content) {
+        if run.len() < count && !run[0].content.is_empty() && is_of_ad(run) {
             for step in run {
                 step.in_ad = true;
             }
         }
     }
+}
+
+/// Whether a run of reports with one content id is an ad's.
+fn is_of_ad(run: &[Step<'_>]) -> bool {
+    let plays_outside_ads = |steps: &[Step<'_>]| {
+        let playing = steps.windows(2).filter(|pair| !pair[0].in_ad && pair[0].is(State::Playing));
+        playing.map(|pair| pair[1].time - pair[0].time).sum::<i64>() > SLACK
+    };
+    if run.iter().any(|step| step.event == Event::AdStart) {
+        return !plays_outside_ads(run);
+    }
+    // The report of its start is lost, or has the main content's id.
+    let end = run.iter().position(|step| step.event == Event::AdEnd);
+    end.is_some_and(|end| end > 0 && !plays_outside_ads(&run[end..]))
 }

@@ -15,7 +15,7 @@ struct Current<'a> {
     begin: usize,
     content: &'a str,
     sequence: Option<i32>,
-    has_state: bool,
+    state: Option<State>,
     has_played: bool,
     has_ended: bool,
     has_failed: bool,
@@ -53,7 +53,7 @@ impl<'a> Current<'a> {
         if own.is_empty() {
             return None;
         }
-        let content_changes = !self.content.is_empty() && step.content != self.content;
+        let content_changes = !self.content.is_empty() && !step.content.is_empty() && step.content != self.content;
         let is_over = self.has_ended || self.has_failed;
         let tries_again = is_over && step.is(State::Starting) && step.event == Event::StateChange;
         if content_changes || tries_again || (self.numbers_restart(step) && self.starts_video(&steps[index..])) {
@@ -75,9 +75,12 @@ impl<'a> Current<'a> {
     fn starts_video(&self, steps: &[Step<'_>]) -> bool {
         let ahead = &steps[..steps.len().min(LOOK_AHEAD)];
         match ahead.iter().find_map(|step| step.state) {
-            Some(State::Preloading | State::Starting) => self.has_state,
-            // Shaka Player never says that it starts, but gives each video a start delay.
-            Some(State::Buffering) => self.has_played && ahead.iter().any(|step| step.start_delay().is_some()),
+            Some(State::Preloading | State::Starting) => self.state.is_some(),
+            // Shaka Player never says that it starts, but each video begins by buffering and has a start delay.
+            Some(State::Buffering) => {
+                let has_start_delay = ahead.iter().any(|step| step.start_delay().is_some());
+                self.has_played && (self.state != Some(State::Buffering) || has_start_delay)
+            }
             _ => false,
         }
     }
@@ -91,11 +94,13 @@ impl<'a> Current<'a> {
     }
 
     fn observe(&mut self, step: &Step<'a>) {
-        self.content = step.content;
+        if !step.content.is_empty() {
+            self.content = step.content;
+        }
         if step.event != Event::Response {
             self.sequence = Some(step.sequence());
         }
-        self.has_state |= step.state.is_some();
+        self.state = step.state.or(self.state);
         self.has_played |= step.is(State::Playing);
         self.has_ended |= step.is_end();
         self.has_failed = step.is(State::Fatal) || (self.has_failed && !step.is(State::Playing));

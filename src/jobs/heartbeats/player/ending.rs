@@ -7,6 +7,9 @@ use crate::jobs::heartbeats::wire::report::{Event, State};
 /// After a fatal error the buffer plays on for up to this many ms.
 const MAX_BUFFER: i64 = 60_000;
 
+/// An error this many ms before a wait is taken for its cause even without further evidence.
+const SHORT_BUFFER: i64 = 10_000;
+
 /// Its fields are indices of steps.
 pub(super) struct Ending {
     /// The last that counts. Ticks go on for as long as the page is open.
@@ -23,7 +26,8 @@ pub(super) fn find(steps: &[Step<'_>]) -> Ending {
     // Play disproves any failure before it.
     let since_play = active.iter().rposition(|step| step.is(State::Playing)).map_or(0, |index| index + 1);
     let declared = (since_play..active.len()).find(|index| steps[*index].is(State::Fatal));
-    let inferred = || if end.is_some() { None } else { error_before_endless_wait(steps, since_play) };
+    let played_to_its_end = end.is_some_and(|end| steps[end].is(State::Ended));
+    let inferred = || if played_to_its_end { None } else { error_before_endless_wait(active, since_play) };
     if let Some(fatal) = declared.or_else(inferred) {
         return Ending { last: picture_stops(steps, fatal), end: Some(fatal), is_fatal: true };
     }
@@ -35,12 +39,14 @@ pub(super) fn find(steps: &[Step<'_>]) -> Ending {
 
 /// dash.js never says `fatal`. An error was fatal if the player has been waiting ever since its buffer ran out.
 fn error_before_endless_wait(steps: &[Step<'_>], since_play: usize) -> Option<usize> {
-    let wait = since_play + steps[since_play..].iter().position(Step::is_waiting)?;
+    let starves = |step: &Step<'_>| step.is(State::Buffering) || step.is(State::Starting);
+    let wait = since_play + steps[since_play..].iter().position(starves)?;
+    // A wait that nothing confirms may be an ordinary stall, in which the page was closed.
+    let reach = if wait + 1 < steps.len() { MAX_BUFFER } else { SHORT_BUFFER };
     // An error before an earlier stall was overcome.
     let recovered = steps[..since_play].iter().rposition(Step::is_waiting).map_or(0, |index| index + 1);
-    let is_cause = |step: &Step<'_>| {
-        step.event == Event::Error && step.has_error_codes() && step.time >= steps[wait].time - MAX_BUFFER
-    };
+    let is_cause =
+        |step: &Step<'_>| step.event == Event::Error && step.has_error_codes() && step.time >= steps[wait].time - reach;
     (recovered..steps.len()).find(|index| is_cause(&steps[*index]))
 }
 
@@ -51,7 +57,8 @@ fn picture_stops(steps: &[Step<'_>], fatal: usize) -> usize {
         return fatal;
     }
     let stops = |step: &Step<'_>| is_stated(&step) && !step.is(State::Playing);
-    steps[fatal..].iter().position(stops).map_or(fatal, |later| fatal + later)
+    let mut buffered = steps[fatal..].iter().take_while(|step| step.time - steps[fatal].time <= MAX_BUFFER);
+    buffered.position(stops).map_or(fatal, |later| fatal + later)
 }
 
 /// Ticks prove play and pauses. They prove nothing without a state. And they prove a wait only for the idle

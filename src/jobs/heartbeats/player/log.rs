@@ -6,10 +6,11 @@ use crate::engine::codec::{Put, Reader};
 use crate::engine::{Input, Rejection};
 use crate::jobs::heartbeats::session::Fate;
 use crate::jobs::heartbeats::view::SharedParts;
+use crate::jobs::heartbeats::wire::is_instant;
 use crate::jobs::heartbeats::wire::report::{Facts, Report};
 
-/// Two days of a report for each segment of sound and picture fit within this.
-const MAX_REPORTS: usize = 200_000;
+/// A day of a report for each segment of sound and picture fits within this.
+const MAX_REPORTS: usize = 100_000;
 
 /// The different sets of labels, and the different hosts and lists of error codes.
 const MAX_CONTEXTS: usize = 2_000;
@@ -63,7 +64,7 @@ impl ReportLog {
                 }
                 Ok(Fate::Duplicate)
             }
-            Err(_) if self.entries.len() >= MAX_REPORTS => Err(limit("the session already has 200,000 reports")),
+            Err(_) if self.entries.len() >= MAX_REPORTS => Err(limit("the session already has 100,000 reports")),
             Err(index) => {
                 let entry = Entry {
                     facts: report.facts,
@@ -120,6 +121,12 @@ impl ReportLog {
         }
         self.texts.push(text.into());
         Ok(self.texts.len() as u16)
+    }
+
+    /// Whether its times are in range and in order.
+    pub(crate) fn is_sound(&self) -> bool {
+        let mut times = self.entries.iter().flat_map(|entry| [entry.facts.time, entry.received]);
+        times.all(|time| is_instant(time as f64)) && self.entries.is_sorted_by_key(|entry| entry.facts.time)
     }
 
     pub(super) fn save(&self, out: &mut Vec<u8>) {

@@ -18,15 +18,16 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) use log::ReportLog;
 
+use super::custom_labels::CustomLabels;
 use super::rules::Rules;
 use super::session::Fate;
-use super::view::View;
+use super::view::{LabelCursor, View};
 use super::wire::report::Report;
 use crate::engine::codec::{Put, Reader};
 use crate::engine::{Input, Rejection};
 
 /// How long a stream waits for a report that others have overtaken, before it writes without it, in ms.
-/// A missing report can make a view seem longer than it is, and a document cannot be deleted.
+/// A missing report can make a view seem longer than it is, and its extra documents would have to be retracted.
 const WAIT_FOR_MISSING: i64 = 10_000;
 
 #[derive(Default)]
@@ -53,7 +54,7 @@ pub(crate) struct Digest {
     hash: u64,
 }
 
-/// What a write of views changes in their session.
+/// What the session must remember once its views are written. It is a separate value since the views borrow the session.
 pub(crate) struct Receipt {
     digests: Vec<Digest>,
     stateless: usize,
@@ -176,10 +177,7 @@ fn hash(view: &View<'_>, until: i64) -> u64 {
     let mut bytes = Vec::with_capacity(16 * view.timelines.messages.len() + 128);
     view.timelines.encode_until(until, &mut bytes);
     // A label, the content and the first host also count for the time before they were sent.
-    let mut contexts: Vec<_> = view.timelines.messages.iter().map(|message| message.shared).collect();
-    contexts.sort_unstable();
-    contexts.dedup();
-    bytes.put_list(&contexts, |bytes, index| bytes.put_u64(*index as u64));
+    LabelCursor::new(view, &CustomLabels::default()).encode_first_values(&mut bytes);
     if let Some(player) = &view.player {
         bytes.put_bytes(player.content_id.as_bytes());
         bytes.put_optional(player.live.map(i64::from));

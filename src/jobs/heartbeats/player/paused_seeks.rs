@@ -1,6 +1,6 @@
 //! A seek during a pause, which leaves the video paused. Only hls.js says so.
 
-use super::step::Step;
+use super::step::{self, Step};
 use crate::jobs::heartbeats::wire::report::{Event, State};
 
 /// A paused player still fills its buffer for up to this many ms after a seek.
@@ -8,8 +8,7 @@ const REFILL: i64 = 10_000;
 
 /// Corrects the states of one view.
 pub(super) fn correct(steps: &mut [Step<'_>]) {
-    // Shaka Player is known by never saying that it starts.
-    let says_starting = steps.iter().any(|step| step.is(State::Starting) || step.is(State::Preloading));
+    let says_starting = step::says_starting(steps);
     let mut is_paused = false;
     let mut has_sought = false;
     for index in 0..steps.len() {

@@ -1,10 +1,7 @@
 //! When the viewer wished to play, and when the first frame came.
 
-use super::step::Step;
+use super::step::{self, MOMENT, Step};
 use crate::jobs::heartbeats::wire::report::{Event, State};
-
-/// A player may send its first report this many ms before its first state. If it is earlier, it was only idle.
-const MAX_LEAD_IN: i64 = 1_000;
 
 /// Two times that a player gives for one moment differ by up to this many ms.
 const JITTER: i64 = 250;
@@ -21,55 +18,123 @@ pub(super) struct StartUp {
     pub(super) first_frame: Option<i64>,
 }
 
-/// It gives `None` if the reports do not show the beginning. `follows_view` says that they follow another's without a gap.
-pub(super) fn find(steps: &[Step<'_>], follows_view: bool) -> Option<StartUp> {
-    let first_stated = steps.iter().find(|step| step.state.is_some())?;
-    let announces_start = first_stated.is(State::Preloading)
-        || (first_stated.is(State::Starting) && first_stated.event == Event::StateChange);
-    if !(follows_view || announces_start || steps[0].sequence() <= 0) {
-        return None;
-    }
-    let play = steps.iter().position(|step| step.is(State::Playing));
-    let before_play = &steps[..play.unwrap_or(steps.len())];
-    let Some(play) = play.map(|index| &steps[index]) else {
-        let wish = steps.iter().find(|step| step.state.is_some_and(|state| state != State::Preloading))?;
-        return Some(StartUp { wish: wish.time - lead_in(steps, wish), first_frame: None });
-    };
-    // The wait began after the player last rested.
-    let rested = before_play.iter().rposition(|step| step.is(State::Preloading) || step.is(State::Paused));
-    let wait = before_play[rested.map_or(0, |index| index + 1)..].iter().find(|step| step.state.is_some());
-    let last_stated = before_play.iter().rfind(|step| step.state.is_some());
-    // A tick that says `playing` tells only that play began since the report before.
-    let play_is_dated = matches!(play.event, Event::StateChange | Event::AdStart)
-        || last_stated.is_some_and(|last| play.time - last.time <= JITTER);
-    let delay =
-        steps.iter().find_map(|step| Some((step.start_delay().filter(|it| *it <= MAX_START_DELAY)?, step.time)));
-
-    let (wish, first_frame) = match (wait, delay) {
-        (Some(wait), Some((delay, reported))) => {
-            let by_delay = wait.time + delay;
-            let says_starting = before_play.iter().any(|step| step.is(State::Starting) || step.is(State::Preloading));
-            if !says_starting && (play.time + JITTER..=reported + MAX_LEAD_IN).contains(&by_delay) {
-                // Shaka Player says `playing` once it has preloaded, and counts its delay on to the real
-                // first frame. The video was ready, so that came at the wish.
-                (by_delay, by_delay)
-            } else {
-                let earliest = last_stated.map_or(wait.time, |last| last.time);
-                let first_frame = if play_is_dated { play.time } else { by_delay.clamp(earliest, play.time) };
-                (first_frame - delay - lead_in(steps, wait), first_frame)
-            }
-        }
-        (None, Some((delay, _))) => (play.time - delay, play.time),
-        (Some(wait), None) if play_is_dated => (wait.time - lead_in(steps, wait), play.time),
-        (None, None) if play_is_dated && (follows_view || rested.is_some()) => (play.time, play.time),
-        (_, None) => return None,
-    };
-    (wish >= steps[0].time - MAX_UNREPORTED).then_some(StartUp { wish, first_frame: Some(first_frame) })
+/// The reports that bear on the start-up, by their indices.
+struct Evidence<'s, 'a> {
+    steps: &'s [Step<'a>],
+    /// The first that says `playing`.
+    play: Option<usize>,
+    /// The first with a state since the player last rested, if that comes before `play`.
+    wait: Option<usize>,
+    /// Whether the player was preloading or paused before `play`.
+    has_rested: bool,
 }
 
-/// The time from the first report to `wait`, if that is the first with a state. Players count their delay from there.
-fn lead_in(steps: &[Step<'_>], wait: &Step<'_>) -> i64 {
-    let stated_before = steps.iter().take_while(|step| step.time < wait.time).any(|step| step.state.is_some());
-    let lead_in = wait.time - steps[0].time;
-    if stated_before || lead_in > MAX_LEAD_IN { 0 } else { lead_in }
+/// It gives `None` if the reports do not show the start-up. `follows_view` says that they directly follow another view's.
+pub(super) fn find(steps: &[Step<'_>], follows_view: bool) -> Option<StartUp> {
+    if !shows_beginning(steps, follows_view)? {
+        return None;
+    }
+    let evidence = Evidence::new(steps);
+    let is_believed = |step: &Step<'_>| step.start_delay().is_some_and(|delay| delay <= MAX_START_DELAY);
+    let start_up = match steps.iter().position(is_believed) {
+        Some(carrier) => evidence.by_start_delay(carrier)?,
+        None => evidence.by_states(follows_view)?,
+    };
+    (start_up.wish >= steps[0].time - MAX_UNREPORTED).then_some(start_up)
+}
+
+/// It gives `None` if no report has a state.
+fn shows_beginning(steps: &[Step<'_>], follows_view: bool) -> Option<bool> {
+    let first = steps.iter().find(|step| step.state.is_some())?;
+    let is_change = first.event == Event::StateChange;
+    let announces_start = first.is(State::Preloading) || (first.is(State::Starting) && is_change);
+    let is_first_report = match steps[0].sequence() {
+        -1 => first.is(State::Starting) || is_change,
+        sequence => sequence == 0,
+    };
+    Some(follows_view || announces_start || is_first_report)
+}
+
+impl<'s, 'a> Evidence<'s, 'a> {
+    fn new(steps: &'s [Step<'a>]) -> Self {
+        let play = steps.iter().position(|step| step.is(State::Playing));
+        let before_play = &steps[..play.unwrap_or(steps.len())];
+        // Without play, a pause is only the viewer giving up.
+        let rests = |step: &Step<'_>| step.is(State::Preloading) || step.is(State::Paused);
+        let rest = before_play.iter().rposition(rests).filter(|_| play.is_some());
+        let waits = |index: &usize| steps[*index].state.is_some_and(|state| state != State::Preloading);
+        let wait = (rest.map_or(0, |rest| rest + 1)..before_play.len()).find(waits);
+        Self { steps, play, wait, has_rested: rest.is_some() }
+    }
+
+    /// The start-up of a player that has sent `msd`, in the step at `carrier`.
+    fn by_start_delay(&self, carrier: usize) -> Option<StartUp> {
+        let delay = self.steps[carrier].start_delay()?;
+        let ending_at =
+            |first_frame: i64| StartUp { wish: first_frame - delay - self.lead_in(), first_frame: Some(first_frame) };
+        let Some(wait) = self.wait else { return Some(ending_at(self.steps[self.play?].time)) };
+        let is_dated = self.steps[wait].event == Event::StateChange || self.steps[wait].missing_before == 0;
+        let wait_began = self.steps[if is_dated { wait } else { wait.saturating_sub(1) }].time;
+        let delay_ends = wait_began + delay;
+        let reported = self.steps[carrier].time;
+        let Some(play) = self.play else { return Some(ending_at(delay_ends.min(reported))) };
+        let play_time = self.steps[play].time;
+
+        if play == carrier && self.steps[play].event == Event::StateChange {
+            return Some(ending_at(play_time));
+        }
+        if !step::says_starting(self.steps) && (play_time + JITTER..=reported + MOMENT).contains(&delay_ends) {
+            // Shaka Player says `playing` once it has preloaded, and counts its delay on to the real first frame.
+            // The video was ready, so that came at the wish.
+            return Some(StartUp { wish: delay_ends, first_frame: Some(delay_ends) });
+        }
+        let later = self.steps[wait..=play].iter().find(|step| step.state.is_some() && step.time > delay_ends + JITTER);
+        let frame_is_unreported = later.is_some_and(|later| later.missing_before > 0 || later.is_undated_play());
+        Some(ending_at(if frame_is_unreported { delay_ends } else { play_time }))
+    }
+
+    /// The start-up of a player that has sent no `msd`.
+    fn by_states(&self, follows_view: bool) -> Option<StartUp> {
+        let Some(wait) = self.wait else {
+            // It has played at once.
+            let play = &self.steps[self.play?];
+            let is_dated = (follows_view || self.has_rested) && !play.is_undated_play();
+            return is_dated.then_some(StartUp { wish: play.time, first_frame: Some(play.time) });
+        };
+        let last = self.play.unwrap_or(self.steps.len() - 1);
+        let mut before = &self.steps[wait];
+        for step in self.steps[wait + 1..=last].iter().filter(|step| step.state.is_some()) {
+            if may_hide_first_frame(before, step) {
+                return None;
+            }
+            if step.is(State::Fatal) || step.is_end() {
+                break;
+            }
+            before = step;
+        }
+        let first_frame = self.play.map(|play| self.steps[play].time);
+        Some(StartUp { wish: self.steps[wait].time - self.lead_in(), first_frame })
+    }
+
+    /// The time from the first report to the first with a state, if that is the wait. Players count their delay from there.
+    fn lead_in(&self) -> i64 {
+        let Some(wait) = self.wait else { return 0 };
+        let is_first_state = self.steps[..wait].iter().all(|step| step.state.is_none());
+        let lead_in = self.steps[wait].time - self.steps[0].time;
+        if is_first_state && self.steps[wait].missing_before == 0 && lead_in <= MOMENT { lead_in } else { 0 }
+    }
+}
+
+/// Whether the first frame may have come at an unknown time between two reports.
+fn may_hide_first_frame(before: &Step<'_>, step: &Step<'_>) -> bool {
+    if step.time - before.time <= JITTER {
+        return false;
+    }
+    match step.state {
+        Some(State::Starting | State::Preloading) => false,
+        // Earlier play would have taken two reports: one of its start, and one of its stop.
+        Some(State::Playing) => step.is_undated_play() || step.missing_before > 1,
+        Some(State::Ended) => !step.in_ad,
+        _ => step.missing_before > 0,
+    }
 }

@@ -17,9 +17,10 @@ pub(super) fn of(steps: &[Step<'_>], start_up: Option<StartUp>, ending: &Ending)
     let mut states = Vec::with_capacity(steps.len() + 3);
     if start_up.is_some() {
         states.push((wish, INITIALISING));
-        if let Some(first_play) = steps.iter().find(|step| step.is(State::Playing)) {
-            states.push((first_frame, if first_play.in_ad { AD_START } else { PLAY }));
-        }
+    }
+    if let Some(time) = start_up.and_then(|start_up| start_up.first_frame) {
+        let is_ad = steps.iter().find(|step| step.is(State::Playing)).is_some_and(|first_play| first_play.in_ad);
+        states.push((time, if is_ad { AD_START } else { PLAY }));
     }
     for (index, step) in stated {
         if step.time < first_frame {
@@ -65,8 +66,9 @@ fn from_first_frame(steps: &[Step<'_>]) -> u8 {
 
 /// Whether the first step is the end of the last ad before the content.
 fn leaves_ads(steps: &[Step<'_>]) -> bool {
-    let more_follows = steps.get(1).is_some_and(|next| next.in_ad || next.event == Event::AdBreakEnd);
-    matches!(steps[0].event, Event::AdEnd | Event::AdBreakEnd) && !more_follows
+    let step = &steps[0];
+    let ad_follows = steps.get(1).is_some_and(|next| next.in_ad && next.time - step.time < MOMENT);
+    step.ends_ad() && !step.in_ad_break && !ad_follows
 }
 
 /// The state from the end of the ads on. The content may play on without a word, or first have to load.

@@ -2,6 +2,7 @@
 
 use super::step::{self, Step};
 use super::{ReportLog, ads, boundaries, ending, errors, paused_seeks, start_up, states};
+use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
 use crate::jobs::heartbeats::view::{Beginning, Entries, Extent, Message, PlayerLabels, SharedParts, Timelines, View};
 use crate::jobs::heartbeats::wire::report::{Context, Event, HostSource, State};
 
@@ -12,27 +13,42 @@ const MAX_CLOCK_AHEAD: i64 = 60_000;
 pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
     let mut steps = step::all(log);
     let mut views = Vec::with_capacity(1);
-    for run in step::runs(&mut steps) {
-        ads::mark(run);
-        let begins = boundaries::find(run);
+    let mut run = 0..0;
+    while run.end < steps.len() {
+        run = run.end..run.end + step::run_length(&steps[run.end..]);
+        ads::mark(&mut steps[run.clone()]);
+        let begins: Vec<_> = boundaries::find(&steps[run.clone()]).iter().map(|begin| run.start + begin).collect();
         for (number, &begin) in begins.iter().enumerate() {
             let next = begins.get(number + 1).copied();
-            let range = begin..next.unwrap_or(run.len());
-            paused_seeks::correct(&mut run[range.clone()]);
-            let own = &run[range];
-            let follows_view = begin > 0;
-            if own.is_empty() || (follows_view && boundaries::is_change_over(own, &run[begin - 1])) {
-                continue;
+            let range = begin..next.unwrap_or(run.end);
+            paused_seeks::correct(&mut steps[range.clone()]);
+            let own = &steps[range];
+            let Some(first) = own.first() else { continue };
+            // The ticks of an idle player lead up to a new run too.
+            let leads_up = |before: &&Step<'_>| before.entry.facts.is_idle() && first.time - before.time < IDLE_TIMEOUT;
+            let before = steps[..begin].last().filter(|before| number > 0 || leads_up(before));
+            if !before.is_some_and(|before| number > 0 && boundaries::is_change_over(own, before)) {
+                views.extend(view(log, own, before, next.map(|next| steps[next].time)));
             }
-            views.extend(view(log, own, follows_view, next.map(|next| run[next].time)));
         }
     }
     views
 }
 
-/// `replaced_at` is when the next video began, if one did.
-fn view<'a>(log: &'a ReportLog, steps: &[Step<'a>], follows_view: bool, replaced_at: Option<i64>) -> Option<View<'a>> {
-    let start_up = start_up::find(steps, follows_view);
+/// `before` is the report that these directly follow. `replaced_at` is when the next video began, if one did.
+fn view<'a>(
+    log: &'a ReportLog,
+    steps: &[Step<'a>],
+    before: Option<&Step<'_>>,
+    replaced_at: Option<i64>,
+) -> Option<View<'a>> {
+    let only_repeats_failure = steps.iter().all(|step| step.state.is_none_or(|state| state == State::Fatal))
+        && steps[0].is(State::Fatal)
+        && (steps[0].entry.facts.is_idle() || before.is_some_and(|before| before.is(State::Fatal)));
+    if only_repeats_failure {
+        return None;
+    }
+    let start_up = start_up::find(steps, before.is_some());
     let first = first_sign_of_viewing(steps, start_up.is_some())?;
     let ending = ending::find(steps);
     let counted = &steps[..=ending.last.max(first)];
@@ -58,7 +74,7 @@ fn view<'a>(log: &'a ReportLog, steps: &[Step<'a>], follows_view: bool, replaced
     let start = start.min(last);
     let beginning = match start_up {
         Some(_) => Beginning::Known,
-        None => Beginning::Unknown { has_played: !has_states && steps.iter().any(|it| it.start_delay().is_some()) },
+        None => Beginning::Unknown { has_played: proves_play(steps) },
     };
 
     let offset = clock_offset(counted);
@@ -71,7 +87,7 @@ fn view<'a>(log: &'a ReportLog, steps: &[Step<'a>], follows_view: bool, replaced
         play_head: counted.iter().rev().map(|step| step.entry.facts.play_head).find(|it| *it > 0).unwrap_or(0).into(),
         is_cut_off: false,
         shared: log,
-        player: Some(labels(log, counted, offset)),
+        player: Some(labels(log, steps, counted.len(), offset)),
         changed_from: Some(i64::MIN),
     })
 }
@@ -90,6 +106,12 @@ fn first_sign_of_viewing(steps: &[Step<'_>], beginning_is_known: bool) -> Option
     let sign = steps.iter().take_while(|step| !step.is_end()).position(is_sign)?;
     let preloaded = steps[..sign].iter().any(|step| step.is(State::Preloading));
     Some(if preloaded { sign } else { 0 })
+}
+
+/// Whether the reports show that the video has played, although none says so.
+fn proves_play(steps: &[Step<'_>]) -> bool {
+    let shows_it = |step: &Step<'_>| step.start_delay().is_some() || step.is(State::Ended);
+    !steps.iter().any(|step| step.is(State::Playing)) && steps.iter().any(shows_it)
 }
 
 fn message(step: &Step<'_>) -> Message {
@@ -121,7 +143,10 @@ fn shift(entries: &mut Entries<'_>, offset: i64) {
 }
 
 /// An ad's content and host are not the view's, unless it never got past its ads.
-fn labels<'a>(log: &'a ReportLog, steps: &[Step<'a>], offset: i64) -> PlayerLabels<'a> {
+fn labels<'a>(log: &'a ReportLog, all: &[Step<'a>], counted: usize, offset: i64) -> PlayerLabels<'a> {
+    let (steps, later) = all.split_at(counted);
+    let mut later_contexts: Vec<_> = later.iter().map(|step| step.entry.context.into()).collect();
+    later_contexts.dedup();
     let only_ads = steps.iter().all(|step| step.in_ad);
     let own = || steps.iter().filter(move |step| only_ads || !step.in_ad);
     let best = own().map(|step| step.entry.facts.host_source).max().filter(|best| *best != HostSource::None);
@@ -133,5 +158,6 @@ fn labels<'a>(log: &'a ReportLog, steps: &[Step<'a>], offset: i64) -> PlayerLabe
         content_id: own().map(|step| step.content).find(|content| !content.is_empty()).unwrap_or_default(),
         live: own().find_map(|step| step.entry.facts.live),
         hosts,
+        later_contexts,
     }
 }

@@ -96,7 +96,7 @@ impl Story {
         let (sid, vid) = copy.key.split_once('@')?;
         let (no_custom, no_redaction) = (CustomLabels::default(), Redaction::default());
         let mut cursor = LabelCursor::new(view, &no_custom);
-        cursor.seek(timelines.messages.len() - 1);
+        cursor.seek_last();
         let description = Description::new(cursor.labels(), enrichment, &no_redaction);
         let figures = Figures::new(timelines, view.extent.start, view.extent.last, view.extent.last);
         let short = |text: &str| text.chars().take(MAX_TEXT).collect::<String>();

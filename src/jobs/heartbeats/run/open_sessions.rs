@@ -9,9 +9,8 @@ use crate::engine::thread::inherit;
 use crate::engine::{Collector, Context, Counter, DeadLetter, Format, Origin, Parts, Record, Result};
 use crate::jobs::heartbeats::dates::Dates;
 use crate::jobs::heartbeats::dates::arrival::Arrival;
-use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
 use crate::jobs::heartbeats::wire::report::Report;
-use crate::jobs::heartbeats::wire::{Coverage, Skeleton, Wire};
+use crate::jobs::heartbeats::wire::{Coverage, SESSION_GAP, Skeleton, Wire};
 
 pub(super) struct OpenSessions<'a> {
     context: &'a Context,
@@ -39,14 +38,14 @@ impl<'a> OpenSessions<'a> {
     /// Whether one goes on in `later`, the files from the time `border` on. `earlier` are those that the run reads.
     pub(super) fn go_on_in(&mut self, later: &[File], border: i64, earlier: &[File]) -> Result<bool> {
         // The last file before the border may hold the first minutes after it.
-        let heard = self.listen(later, border..border + self.look_back + IDLE_TIMEOUT)?;
+        let heard = self.listen(later, border..border + self.look_back + SESSION_GAP)?;
         if heard.has_own_heartbeat || heard.keys.is_empty() {
             return Ok(heard.has_own_heartbeat);
         }
         if self.outlasting.is_none() {
             let (from, to) = self.dates.starts().into_inner();
-            let at_start = self.listen(earlier, from - IDLE_TIMEOUT..from)?.keys;
-            let at_end = self.listen(earlier, to..to + 2 * IDLE_TIMEOUT)?.keys;
+            let at_start = self.listen(earlier, from - SESSION_GAP..from)?.keys;
+            let at_end = self.listen(earlier, to..to + SESSION_GAP)?.keys;
             self.outlasting = Some(&at_end - &at_start);
         }
         Ok(self.outlasting.as_ref().is_some_and(|outlasting| !outlasting.is_disjoint(&heard.keys)))

@@ -13,8 +13,8 @@ pub(crate) use log::Log;
 pub(crate) use stored::Version1;
 
 use super::rules::{IDLE_TIMEOUT, Rules};
-use super::view::View;
-use super::wire::{Beat, Change};
+use super::view::{SharedParts, View};
+use super::wire::{Beat, Change, Skeleton};
 use crate::engine::Rejection;
 
 /// Three weeks of a heartbeat every ten seconds fit within these two.
@@ -45,22 +45,20 @@ pub(crate) struct Session {
     pub(crate) log: Log,
     /// The engine's clock when its latest heartbeat came.
     pub(crate) clock: i64,
-    /// The same for its first. It is `None` once a missing beginning is no longer waited for.
+    /// The same for one that may begin a partial view, while the heartbeats before it are waited for.
     waits_since: Option<i64>,
+    /// The partial views that start by this time are no longer held back.
+    shows_partial_until: i64,
     /// The documents from this time on have changed since they were written.
     changed_from: Option<i64>,
 }
 
 impl Session {
-    /// When a stream gives up waiting for the beginning, and writes a partial view.
-    fn gives_up_at(&self, rules: &Rules) -> Option<i64> {
-        self.waits_since.filter(|_| !views::begins_whole(&self.log)).map(|since| rules.deadline(since))
-    }
-
     fn join(&mut self, later: Self) {
         self.log.append(later.log);
         self.clock = self.clock.max(later.clock);
-        self.waits_since = self.waits_since.min(later.waits_since);
+        self.waits_since = self.waits_since.into_iter().chain(later.waits_since).min();
+        self.shows_partial_until = self.shows_partial_until.max(later.shows_partial_until);
         self.changed_from = Some(i64::MIN);
     }
 }
@@ -114,10 +112,17 @@ impl OpenSessions {
         }
         let is_newest = beat.order() > session.log.newest;
         let skeletons = session.log.skeletons.len();
+        let is_oldest = slot.before == i64::MIN;
         session.log.insert(slot, beat, shared.bytes, shared.is_free, shared.keep);
         session.clock = session.clock.max(clock);
+        let has_new_skeleton = session.log.skeletons.len() > skeletons;
+        let has_other_start = || beat.session_start != Skeleton::new(session.log.shared(0)).session_start();
+        let is_opener = views::is_opener(beat.sequence, beat.time, beat.session_start);
+        if !is_opener && (is_oldest || (has_new_skeleton && has_other_start())) {
+            session.waits_since.get_or_insert(clock);
+        }
         // A custom label's first value also counts for the time before it.
-        if has_custom_labels && (!is_newest || session.log.skeletons.len() > skeletons) {
+        if has_custom_labels && (!is_newest || has_new_skeleton) {
             session.changed_from = Some(i64::MIN);
         }
         if self.sessions.get(index + 1).is_some_and(|next| next.log.oldest_time() - beat.time < IDLE_TIMEOUT) {
@@ -138,17 +143,16 @@ impl OpenSessions {
     /// When a session next closes or, on a stream, gives up waiting for its beginning.
     #[inline]
     pub(crate) fn timer(&self, rules: &Rules, live: bool) -> Option<i64> {
-        let timer = |session: &Session| {
-            let gives_up = if live { session.gives_up_at(rules) } else { None };
-            gives_up.unwrap_or_else(|| rules.deadline(session.clock))
-        };
+        let timer = |session: &Session| rules.deadline(session.waits_since.filter(|_| live).unwrap_or(session.clock));
         self.sessions.iter().map(timer).min()
     }
 
     /// Takes out the sessions that close at `clock`.
     pub(crate) fn take_due(&mut self, clock: i64, rules: &Rules) -> Self {
         for session in &mut self.sessions {
-            session.waits_since.take_if(|since| rules.deadline(*since) <= clock);
+            if session.waits_since.take_if(|since| rules.deadline(*since) <= clock).is_some() {
+                session.shows_partial_until = session.log.newest_time();
+            }
         }
         let due: Vec<_> = self.sessions.extract_if(.., |session| rules.deadline(session.clock) <= clock).collect();
         let over_lifetime = self.over_lifetime.clone();
@@ -161,8 +165,9 @@ impl OpenSessions {
     /// The views, in order of time. `all` includes a partial one whose beginning is still waited for.
     pub(crate) fn views(&self, all: bool) -> impl Iterator<Item = View<'_>> {
         self.sessions.iter().flat_map(move |session| {
-            let shows_partial = all || session.waits_since.is_none();
-            views::of(session, &self.over_lifetime).filter(move |view| shows_partial || !view.timelines.is_partial())
+            let shown_until = if all { i64::MAX } else { session.shows_partial_until };
+            let is_shown = move |view: &View<'_>| !view.timelines.is_partial() || view.extent.start <= shown_until;
+            views::of(session, &self.over_lifetime).filter(is_shown)
         })
     }
 
@@ -185,7 +190,13 @@ impl OpenSessions {
     }
 
     fn open(&mut self, index: usize, clock: i64) -> usize {
-        let session = Session { log: Log::default(), clock, waits_since: Some(clock), changed_from: Some(i64::MIN) };
+        let session = Session {
+            log: Log::default(),
+            clock,
+            waits_since: None,
+            shows_partial_until: i64::MIN,
+            changed_from: Some(i64::MIN),
+        };
         // A million keys have one session each, so there is no room for more.
         self.sessions.reserve_exact(1);
         self.sessions.insert(index, session);

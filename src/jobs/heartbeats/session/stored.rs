@@ -7,14 +7,15 @@ use super::{Log, OpenSessions, Session, Shared};
 use crate::engine::Record;
 use crate::engine::codec::{Put, Reader};
 use crate::jobs::heartbeats::view::Extent;
-use crate::jobs::heartbeats::wire::{Beat, is_instant};
+use crate::jobs::heartbeats::wire::{Beat, Change, Skeleton, is_instant};
 
 impl OpenSessions {
     pub(crate) fn save(&self, out: &mut Vec<u8>) {
         out.put_list(&self.over_lifetime, |out, time| out.put_i64(*time));
-        out.put_list(&self.sessions, |out, Session { log, clock, waits_since, changed_from }| {
+        out.put_list(&self.sessions, |out, Session { log, clock, waits_since, shows_partial_until, changed_from }| {
             out.put_i64(*clock);
             out.put_optional(*waits_since);
+            out.put_i64(*shows_partial_until);
             out.put_optional(*changed_from);
             log.save(out);
         });
@@ -26,6 +27,7 @@ impl OpenSessions {
         let mut sessions = reader.list(|reader| Session {
             clock: reader.i64(),
             waits_since: reader.optional(),
+            shows_partial_until: reader.i64(),
             changed_from: reader.optional(),
             log: Log::load(reader),
         });
@@ -35,6 +37,14 @@ impl OpenSessions {
 }
 
 impl Log {
+    /// Whether its times are in range and in order.
+    pub(crate) fn is_sound(&self) -> bool {
+        let starts = self.skeletons.iter().map(|skeleton| Skeleton::new(&skeleton.bytes).session_start());
+        let changes = self.entries().flat_map(|entry| Change::all(entry.changes, entry.time).map(|change| change.time));
+        let mut times = starts.chain(changes).chain(self.entries().map(|entry| entry.time));
+        times.all(|time| is_instant(time as f64)) && self.entries().is_sorted_by_key(|entry| entry.time)
+    }
+
     fn save(&self, out: &mut Vec<u8>) {
         let Self { base, count, bytes, skeletons, skeleton_bytes: _, newest, before_newest } = self;
         for number in [*base, newest.0, newest.1.into(), *before_newest] {
@@ -92,9 +102,20 @@ impl Version1 {
             let last = newest_at_end.or(changed_from).unwrap_or(newest.0).min(newest.0);
             let extent = Extent { start, first: start, last, own_ids: false };
             written = (last >= start).then_some((extent, written_end));
-            sessions.sessions.push(Session { log, clock, waits_since: None, changed_from });
+            // Its documents lack figures that later ones have, so all are written again.
+            let changed_from = Some(i64::MIN);
+            sessions.sessions.push(Session {
+                log,
+                clock,
+                waits_since: None,
+                shows_partial_until: i64::MIN,
+                changed_from,
+            });
         }
-        reader.list(|reader| sessions.take_held(reader));
+        // Whatever is left unread makes the caller refuse the state.
+        if sessions.sessions.iter().all(|session| session.log.is_sound() && is_instant(newest.0 as f64)) {
+            reader.list(|reader| sessions.take_held(reader));
+        }
         Self { sessions, written }
     }
 }

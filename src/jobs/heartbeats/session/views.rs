@@ -1,6 +1,6 @@
 //! The views in a session's heartbeats. As a rule there is one.
 //!
-//! A heartbeat with `hbseq` 0 and a new `sst` begins a view. What comes before the first such one is a partial view.
+//! A heartbeat with a new `sst` begins a view. That is partial, unless the heartbeat has `hbseq` 0.
 
 use super::log::Entry;
 use super::{Log, Session};
@@ -19,11 +19,6 @@ struct Group<'a> {
     entries: Vec<Entry<'a>>,
 }
 
-/// Whether the first heartbeat of a log begins a view.
-pub(super) fn begins_whole(log: &Log) -> bool {
-    log.entries().next().is_some_and(|first| is_opener(&first, claimed_start(log, &first)))
-}
-
 pub(super) fn of<'a>(session: &'a Session, over_lifetime: &[i64]) -> impl Iterator<Item = View<'a>> {
     let groups = group(&session.log);
     // Where views overlap, the heartbeat before a new one may be another view's. Its own is no further back than this.
@@ -36,8 +31,9 @@ fn claimed_start(log: &Log, entry: &Entry<'_>) -> i64 {
     Skeleton::new(log.shared(entry.skeleton)).session_start()
 }
 
-fn is_opener(entry: &Entry<'_>, claimed_start: i64) -> bool {
-    entry.sequence == 0 && entry.time - claimed_start < IDLE_TIMEOUT
+/// Whether a heartbeat is the first of a whole view.
+pub(super) fn is_opener(sequence: i32, time: i64, claimed_start: i64) -> bool {
+    sequence == 0 && time - claimed_start < IDLE_TIMEOUT
 }
 
 fn group(log: &Log) -> Vec<Group<'_>> {
@@ -45,16 +41,17 @@ fn group(log: &Log) -> Vec<Group<'_>> {
     for entry in log.entries() {
         if let [only] = groups.as_mut_slice()
             && entry.sequence != 0
+            && only.entries.last().is_some_and(|last| last.skeleton == entry.skeleton)
         {
             only.entries.push(entry);
             continue;
         }
         let start = claimed_start(log, &entry);
-        let is_whole = is_opener(&entry, start);
+        let is_whole = is_opener(entry.sequence, entry.time, start);
         match groups.as_mut_slice() {
             // A view's last heartbeat may be sent after the next view's first.
             [.., before, _] if before.is_continued_by(&entry, start) => before.entries.push(entry),
-            [.., last] if !(is_whole && last.is_followed_at(start)) => last.entries.push(entry),
+            [.., last] if !last.is_followed_by(&entry, start, is_whole) => last.entries.push(entry),
             _ => {
                 let mut entries = Vec::with_capacity(if groups.is_empty() { log.count } else { 1 });
                 entries.push(entry);
@@ -68,12 +65,17 @@ fn group(log: &Log) -> Vec<Group<'_>> {
 impl Group<'_> {
     fn is_continued_by(&self, entry: &Entry<'_>, claimed_start: i64) -> bool {
         let links = self.entries.last().is_some_and(|last| entry.time - last.time < IDLE_TIMEOUT);
-        self.is_whole && self.claimed_start == claimed_start && links
+        self.claimed_start == claimed_start && links && (self.is_whole || entry.sequence != 0)
     }
 
-    /// Whether a first heartbeat with this `sst` is that of another view.
-    fn is_followed_at(&self, start: i64) -> bool {
-        !self.is_whole || (start > self.claimed_start + START_JITTER && start >= self.entries[0].time)
+    /// Whether a heartbeat with this `sst` is the first of another view.
+    fn is_followed_by(&self, entry: &Entry<'_>, start: i64, is_opener: bool) -> bool {
+        let (first, last) = (self.entries[0], self.entries[self.entries.len() - 1]);
+        let is_new = start > self.claimed_start + START_JITTER && start >= first.time;
+        if is_opener {
+            return is_new || !self.is_whole;
+        }
+        is_new && (start >= last.time || entry.sequence <= last.sequence)
     }
 }
 

@@ -4,8 +4,10 @@
 //! and its first value also counts for the time before it was sent.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::{PlayerLabels, View};
+use crate::engine::codec::Put;
 use crate::jobs::heartbeats::custom_labels::CustomLabels;
 use crate::jobs::heartbeats::wire::report::{BROWSER, Context, LabelOrigin, NO_BROWSER};
 use crate::jobs::heartbeats::wire::{Label, Labels, Skeleton};
@@ -51,20 +53,33 @@ impl<'a> LabelCursor<'a> {
         Self { view, custom, held: Vec::new(), position: None, version: LabelVersion::default() }
     }
 
-    /// Moves to the message with this index.
+    /// Moves to the message with this index. The host is the one that served for the most of `times`.
     #[inline]
-    pub(crate) fn seek(&mut self, index: usize) -> LabelVersion {
-        let message = self.view.timelines.messages[index];
+    pub(crate) fn seek(&mut self, index: usize, times: Range<i64>) -> LabelVersion {
         match &self.view.player {
-            None => self.version.skeleton = message.shared,
-            Some(player) => {
-                self.version.host = player.hosts.partition_point(|host| host.0 <= message.time).saturating_sub(1);
-            }
+            None => self.version.skeleton = self.view.timelines.messages[index].shared,
+            Some(player) => self.version.host = main_host(&player.hosts, times, self.view.extent.last),
         }
         if self.view.player.is_some() || !self.custom.names().is_empty() {
             self.hold_through(index);
         }
         self.version
+    }
+
+    /// Moves to the view's last message and host.
+    pub(crate) fn seek_last(&mut self) -> LabelVersion {
+        let last = self.view.extent.last;
+        self.seek(self.view.timelines.messages.len() - 1, last..last + 1)
+    }
+
+    /// Appends the first value of each label that holds, for comparison.
+    pub(crate) fn encode_first_values(&mut self, out: &mut Vec<u8>) {
+        self.hold_through(0);
+        self.held.sort_by_key(|held| (held.name, held.origin == LabelOrigin::Sent));
+        for held in &self.held {
+            out.put_bytes(held.name.as_bytes());
+            out.put_bytes(held.value.as_bytes());
+        }
     }
 
     /// The labels at the message that it was last moved to.
@@ -114,6 +129,9 @@ impl<'a> LabelCursor<'a> {
         let messages = &self.view.timelines.messages;
         let position = self.position.filter(|position| *position <= index).unwrap_or_else(|| {
             // Applied from the last to the first, the messages leave the first value of each label.
+            for later in self.view.player.iter().flat_map(|player| player.later_contexts.iter().rev()) {
+                self.hold(*later);
+            }
             for run in messages.chunk_by(|a, b| a.shared == b.shared).rev() {
                 self.hold(run[0].shared);
             }
@@ -146,6 +164,17 @@ impl<'a> LabelCursor<'a> {
         }
         self.version.held += 1;
     }
+}
+
+/// The index of the host whose turn takes up the most of `times`. The last turn ends with the view, at `last`.
+fn main_host(hosts: &[(i64, &str)], times: Range<i64>, last: i64) -> usize {
+    let first = hosts.partition_point(|host| host.0 <= times.start).saturating_sub(1);
+    let end = hosts.partition_point(|host| host.0 < times.end).max(first + 1).min(hosts.len());
+    let length = |index: &usize| {
+        let until = hosts.get(index + 1).map_or(last, |next| next.0);
+        until.min(times.end) - hosts[*index].0.max(times.start)
+    };
+    (first..end).max_by_key(length).unwrap_or(0)
 }
 
 /// The labels of reports are all borrowed from their shared parts.

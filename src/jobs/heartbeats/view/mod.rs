@@ -53,4 +53,6 @@ pub(crate) struct PlayerLabels<'a> {
     pub(crate) live: Option<bool>,
     /// Each media host, and the time from which it served. The first also counts for the time before.
     pub(crate) hosts: Vec<(i64, &'a str)>,
+    /// The shared parts of its reports after the last that counts. They give the labels that no other has.
+    pub(crate) later_contexts: Vec<usize>,
 }

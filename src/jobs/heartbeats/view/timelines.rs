@@ -195,6 +195,7 @@ impl<'a> Timelines<'a> {
             out.push(error.fatal.into());
         }
         out.push(self.is_partial().into());
+        out.push((self.beginning == Beginning::Unknown { has_played: true }).into());
         out.put_optional(self.end.filter(|end| *end < until));
     }
 

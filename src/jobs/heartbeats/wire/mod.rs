@@ -28,7 +28,7 @@ use hint::HintFinder;
 pub(crate) use labels::Labels;
 use prefix::common_prefix;
 use report::{Received, Report, ReportDecoder};
-pub(crate) use selection::{Coverage, Selection};
+pub(crate) use selection::{Coverage, SESSION_GAP, Selection};
 pub(crate) use skeleton::Skeleton;
 use skeleton::SkeletonBuilder;
 pub(crate) use values::is_instant;

@@ -3,9 +3,10 @@
 //! A heartbeat goes by its `sst`, and the run of that date reads on for as long as the session does. Three kinds of
 //! record cannot:
 //!
-//! - A report has no `sst`. Its session goes by the first report that was received. A run may not see that one, since
-//!   it reads only some folders, but the rule gives the same answer from both sides of a border.
-//! - A heartbeat that follows a silence, more than a day after its `sst`, lies where that run no longer reads.
+//! - A report has no `sst`. It goes by the first report that its session has had since it was last silent for
+//!   [`SESSION_GAP`]. A run looks back that far. So given reports at 23:50, 00:10 and 01:30, the runs of both days
+//!   agree that the first two are the first day's, and the third is the second day's.
+//! - A heartbeat that follows such a silence, more than a day after its `sst`, lies where that run no longer reads.
 //!   It goes by the same rule.
 //! - A heartbeat whose clock is far off lies in a file that the run of its `sst` does not read. It goes by its file.
 
@@ -14,12 +15,14 @@ use std::ops::RangeInclusive;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::report::{Report, State};
+use super::report::Report;
 use super::{Beat, Skeleton};
 use crate::engine::{Record, Rejection};
 use crate::jobs::heartbeats::dates::arrival::Arrival;
-use crate::jobs::heartbeats::dates::{CLOCK_AHEAD, Dates};
-use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
+use crate::jobs::heartbeats::dates::{CLOCK_AHEAD, Dates, HOUR};
+
+/// Records of a key that lie within this many ms of one another belong to one run. It covers delays and repeats.
+pub(crate) const SESSION_GAP: i64 = HOUR;
 
 /// Sessions that have fallen silent are forgotten once there are at least this many.
 const SWEEP_FROM: usize = 1024;
@@ -93,7 +96,7 @@ impl Selection {
         {
             return self.keeps_misplaced(arrival, start, time);
         }
-        if self.coverage.is_long_after_start(time - start + IDLE_TIMEOUT) {
+        if self.coverage.is_long_after_start(time - start + SESSION_GAP) {
             return Ok(self.may_keep(time));
         }
         Ok(self.has_start(start))
@@ -102,7 +105,7 @@ impl Selection {
     /// Whether a record of this time may be of a session that goes by its first record, or show that one does not.
     #[inline]
     pub(super) fn may_keep(&self, time: i64) -> bool {
-        time >= self.coverage.starts.start().saturating_sub(IDLE_TIMEOUT)
+        time >= self.coverage.starts.start().saturating_sub(SESSION_GAP)
     }
 
     /// Whether a sorted record is of a selected session. A session's records must come in order of time.
@@ -113,15 +116,22 @@ impl Selection {
                 return true;
             }
             let report = Report::of(record);
-            return self.follow(record, report.received, None, date(&report));
+            let selected = self.as_session(record, report.received);
+            // A page that stays open does not keep its next video in the run of its first.
+            if !report.facts.is_idle() {
+                self.note(record, report.received, selected);
+            }
+            return selected;
         }
         let age = if self.coverage.reads_on { Beat::time_since_start(record) } else { 0 };
-        if !self.coverage.is_long_after_start(age + IDLE_TIMEOUT) {
+        if !self.coverage.is_long_after_start(age + SESSION_GAP) {
             return true;
         }
         let start = Skeleton::new(record.shared).session_start();
-        let by_start = (!self.coverage.is_long_after_start(age)).then(|| self.has_start(start));
-        self.follow(record, start + age, by_start, start + age - IDLE_TIMEOUT)
+        let goes_by_session = self.coverage.is_long_after_start(age);
+        let selected = if goes_by_session { self.as_session(record, start + age) } else { self.has_start(start) };
+        self.note(record, start + age, selected);
+        selected
     }
 
     #[inline]
@@ -145,28 +155,25 @@ impl Selection {
         Err(Rejection { reason: "wrong_clock", detail: detail.into() })
     }
 
-    /// Decides on a record as `known` says, or else as on the one before it. The first after a silence goes by `date`.
-    fn follow(&mut self, record: Record<'_>, time: i64, known: Option<bool>, date: i64) -> bool {
-        let goes_on = |session: &Session| (0..IDLE_TIMEOUT).contains(&(time - session.last_time));
+    /// Decides on a record as on the one before it or, after a silence, by its own time.
+    fn as_session(&self, record: Record<'_>, time: i64) -> bool {
+        let before = self.sessions.get(&Skeleton::new(record.shared).key_hash());
+        before
+            .filter(|session| session.goes_on_at(time))
+            .map_or_else(|| self.has_start(time), |session| session.selected)
+    }
+
+    fn note(&mut self, record: Record<'_>, time: i64, selected: bool) {
         if self.sessions.len() >= self.sweep_at {
-            self.sessions.retain(|_, session| goes_on(session));
+            self.sessions.retain(|_, session| session.goes_on_at(time));
             self.sweep_at = SWEEP_FROM.max(2 * self.sessions.len());
         }
-        let key = Skeleton::new(record.shared).key_hash();
-        let before = self.sessions.get(&key).filter(|session| goes_on(session)).map(|session| session.selected);
-        let selected = known.or(before).unwrap_or_else(|| self.has_start(date));
-        self.sessions.insert(key, Session { last_time: time, selected });
-        selected
+        self.sessions.insert(Skeleton::new(record.shared).key_hash(), Session { last_time: time, selected });
     }
 }
 
-/// The time that a session goes by, given the first of its reports that a run sees. Unless that is the
-/// session's beginning, another may precede it by up to the idle timeout.
-fn date(first: &Report<'_>) -> i64 {
-    let is_beginning = match first.facts.sequence {
-        0 => true,
-        -1 => matches!(first.facts.state, Some(State::Preloading | State::Starting)),
-        _ => false,
-    };
-    if is_beginning { first.received } else { first.received - IDLE_TIMEOUT }
+impl Session {
+    fn goes_on_at(&self, time: i64) -> bool {
+        (0..SESSION_GAP).contains(&(time - self.last_time))
+    }
 }

@@ -40,6 +40,82 @@ fn the_content_shows_that_an_ad_has_ended_when_its_report_is_lost() {
     assert_eq!(pick(&after_start_up(&lines), FIGURES), json!([["a", 1000, 7000, 0, 12_000]]));
 }
 
+/// Lines as `seconds event state keys`, with semicolons between them. A state of `-` is none.
+fn short(lines: &str) -> Run {
+    let line = |line: &str| {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let keys = words[3..]
+            .iter()
+            .map(|key| key.strip_prefix("cid=").map_or(key.to_string(), |it| format!(r#"cid="{it}""#)));
+        let state = (words[2] != "-").then(|| format!("sta={}", words[2]));
+        let keys: Vec<_> = [format!("e={}", words[1])].into_iter().chain(state).chain(keys).collect();
+        ((words[0].parse::<f64>().unwrap() * 1000.0).round() as i64, keys.join(","))
+    };
+    let lines: Vec<_> = lines.split(';').map(line).collect();
+    replay(&lines.iter().map(|(time, keys)| (*time, keys.as_str())).collect::<Vec<_>>())
+}
+
+#[test]
+fn an_ad_is_no_view_however_it_is_reported() {
+    for (lines, played) in [
+        ("20 abs -; 20 as - cid=ad; 35 ps e; 35 ae -; 35 abe - cid=a; 35.5 ps p; 75 ps e", 58_500),
+        ("20 as p cid=ad; 35 ae p cid=ad; 35 ps p; 60 t p; 100 ps e", 84_000),
+        ("20 as p; 20.1 c p cid=ad; 30 t p; 35 ae p; 35.1 c p cid=a; 100 ps e", 84_000),
+        ("20 ps p cid=ad; 30 t p; 35 ae p; 36 ps p cid=a; 100 ps e", 83_000),
+        ("20 as p cid=a1; 35 ae p; 55 as p cid=a2; 70 ae p; 120 ps e cid=a", 89_000),
+        ("20 abs p; 20 as p cid=ad; 35 ae p; 35.1 ps p cid=a; 55 ps e; 60 t e", 38_900),
+    ] {
+        let run = short(&format!("0 ps s cid=a; 1 ps p msd=1000; {lines}"));
+        assert_eq!(pick(&run.reports(), "asset playing_time ended_status"), json!([["a", played, 1]]), "{lines}");
+    }
+}
+
+#[test]
+fn a_lost_report_invents_no_start_up_and_no_outcome() {
+    for (lines, expected) in [
+        ("0 ps s; 20 ps e msd=1000 sn=2", json!([null, 1000, 19_000, 0, 0])),
+        ("0 ps s; 20 ps e sn=2", json!([1, null, 0, 0, 0])),
+        ("0 ps s; 10 ps r sn=2; 15 ps p; 40 ps e", json!([1, null, 25_000, 0, 0])),
+        ("0 ps s; 10 ps r sn=2 msd=1000; 15 ps p; 40 ps e", json!([null, 1000, 34_000, 1, 0])),
+        ("0 ps s; 2 ps p sn=2; 40 ps e", json!([null, 2000, 38_000, 0, 0])),
+        ("0 t -; 1.5 bc r sn=2; 2.9 ps p; 5 t p msd=2400", json!([null, 2400, 2100, 0, 0])),
+        ("0 t -; 0.5 ps r sn=2; 0.76 ps p msd=740; 5 t p", json!([null, 740, 4240, 0, 0])),
+    ] {
+        let fields = "partial first_frame_time playing_time stall_count ebvs";
+        assert_eq!(pick(&short(lines).reports(), fields), json!([expected]), "{lines}");
+    }
+}
+
+#[test]
+fn what_a_viewer_does_after_a_failure_changes_nothing() {
+    for (lines, expected) in [
+        (r#"10 e p ec=("x"); 30 t p; 65 ps k"#, json!([0, 64_000])),
+        (r#"8 e p ec=("x"); 8.5 ps r; 30 t r; 50 ps q"#, json!([1, 7500])),
+        ("40 ps f; 100 t f; 160 t f; 220 ps q", json!([1, 39_000])),
+        ("7 ps f; 100 t f; 200 t f; 300 e f", json!([1, 6000])),
+    ] {
+        let run = short(&format!("0 ps s; 1 ps p; {lines}"));
+        assert_eq!(pick(&run.reports(), "vpf playing_time"), json!([expected]), "{lines}");
+    }
+}
+
+#[test]
+fn shakas_second_video_is_known_before_its_start_delay_comes() {
+    for change in ["40 t - sn=0", "39.9 t - sn=0 cid=b; 39.9 ps p; 40 t - sn=0"] {
+        let run = short(&format!("0 t - cid=a; 0.1 ps r; 1 ps p; {change}; 40.1 ps r; 42 ps p"));
+        assert_eq!(pick(&run.reports(), "first_frame_time stall_count"), json!([[1000, 0], [2000, 0]]), "{change}");
+    }
+}
+
+#[test]
+fn no_sender_makes_documents_more_than_a_day_back() {
+    let lines: Vec<_> = (0..1000).map(|number| (number * 239_000, "e=t,sta=p")).collect();
+    let at_once: Vec<_> = reports(&lines).iter().map(|it| edit(it, |it| it["received"] = START.into())).collect();
+    let [_, documents] = Run::replay(rules(), &at_once).documents();
+    let starts = || documents.iter().map(|document| document["intervalStartTS"].as_i64().unwrap());
+    assert!(starts().min().unwrap() >= START - 1446 * MINUTE && starts().max().unwrap() <= START);
+}
+
 #[test]
 fn a_second_video_or_a_replay_is_a_second_view_with_ids_of_its_own() {
     let same_content = [(5000, "e=ps,sta=s,sn=0"), (5400, "e=ps,sta=p"), (9400, "e=ps,sta=e")];
@@ -137,10 +213,10 @@ fn each_interval_has_the_host_that_served_it() {
         (3000, r#"e=rr,ot=v,url="https://One.example/1.m4s?t=1""#),
         (40_000, "e=t,sta=p"),
         (100_000, r#"e=rr,url="https://two.example:8443/2.m4s""#),
-        (101_000, r#"e=rr,ot=k,url="https://keys.example/k""#),
+        (140_000, r#"e=rr,ot=k,url="https://keys.example/k""#),
     ];
     let [documents, _] = replay(&[&START_UP[..], &lines].concat()).documents();
-    assert_eq!(pick(&documents, "hn"), json!([["one.example"], ["two.example"], ["two.example"]]));
+    assert_eq!(pick(&documents, "hn"), json!([["one.example"], ["one.example"], ["two.example"]]));
 }
 
 fn labelled(redact: &str) -> Run {
@@ -176,8 +252,10 @@ fn redact_covers_the_labels_of_players() {
         let labels = record["labels"].as_object().unwrap();
         assert!(labels.len() == 1 && labels["version"].as_str().unwrap().len() == 32, "{text}");
     }
-    let redaction = Redaction::parse("session_id", Redaction::key("0123456789abcdef").ok(), &Default::default());
-    let run = Run::replay(Rules { redaction: redaction.unwrap(), ..rules() }, &reports(&START_UP));
-    let text = json!([run.documents(), run.reports()]).to_string();
-    assert!(!text.contains("@s@") && !text.contains("\"s\""), "{text}");
+    for list in ["session_id", "vid:hash"] {
+        let redaction = Redaction::parse(list, Redaction::key("0123456789abcdef").ok(), &Default::default());
+        let run = Run::replay(Rules { redaction: redaction.unwrap(), ..rules() }, &reports(&START_UP));
+        let text = json!([run.documents(), run.reports()]).to_string();
+        assert!(!text.contains("@s@") && !text.contains("\"s\""), "{text}");
+    }
 }

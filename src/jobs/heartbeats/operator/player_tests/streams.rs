@@ -78,6 +78,9 @@ fn any_reports_come_out_as_in_a_replay_but_for_retracted_documents() {
         }
         let mut live = results(&stream(&texts, MINUTE, &mut rng));
         retracted += live.0.extract_if(.., |document| document["retracted"] == 1).count();
+        for (live, expected) in live.0.iter().zip(&expected.0) {
+            assert_eq!(live.to_string(), expected.to_string(), "seed {seed}");
+        }
         assert_eq!(live, expected, "seed {seed}");
     }
     assert!(retracted > 0);
@@ -98,8 +101,9 @@ fn a_stream_writes_only_what_has_changed_and_waits_a_little_for_a_missing_report
         run.writes() - before
     };
     assert_eq!(writes_after(&texts[..6], START), 3);
-    assert_eq!(writes_after(&texts[6..7], START), 2);
-    assert_eq!(writes_after(&texts[6..7], START), 0);
+    let with_other_query = [edit(&texts[6], |it| it["labels"] = json!({"unused": "1"}))];
+    assert_eq!(writes_after(&with_other_query, START), 2);
+    assert_eq!(writes_after(&with_other_query, START), 0);
     assert_eq!(writes_after(&texts[8..10], START), 0);
     assert_eq!(writes_after(&[], START + 10_000), 2);
     assert_eq!(writes_after(&texts[10..], START + 10_000), 0);
