@@ -9,7 +9,7 @@ use super::{check, clock, host};
 use crate::config::Layers;
 use crate::engine::{Context, Error, ErrorKind, Result};
 use crate::service::settings::{ADDRESS, Settings, TABLE};
-use crate::service::{Group, Server, Service, Surroundings, api};
+use crate::service::{ExtraPage, Group, Server, Service, Surroundings, api};
 
 pub(super) const HELP: &str = "\
 It hosts each group that has a `job` property; -g narrows them down, and -D applies to them all.
@@ -25,7 +25,7 @@ Examples:
 /// Hosts the groups that the command line names, until a signal.
 pub(super) fn run(arguments: &PropertyArguments) -> Result<()> {
     let (groups, service) = arguments.hosted()?;
-    host(groups, &service, |_, _| Ok(()))
+    host(groups, &service, None, |_, _| Ok(()))
 }
 
 /// Hosts `groups` until a signal, with the settings that `service` has.
@@ -34,6 +34,7 @@ pub(super) fn run(arguments: &PropertyArguments) -> Result<()> {
 pub(super) fn host(
     groups: Vec<Layers>,
     service: &Layers,
+    extra_page: Option<ExtraPage>,
     beside: impl FnOnce(&Context, SocketAddr) -> Result<()>,
 ) -> Result<()> {
     let (settings, surroundings) = read(service)?;
@@ -48,7 +49,7 @@ pub(super) fn host(
         };
         let listener = Server::listen(context.runtime(), address).map_err(cannot_listen)?;
         let service = Service::new(groups, &settings.history, replay_memory, context.clock())?;
-        let routes = api::routes(&service, settings.guard);
+        let routes = api::routes(&service, settings.guard, extra_page);
         let server = Server::with_routes(context.runtime(), listener, routes).map_err(cannot_listen)?;
         tracing::info!("the dashboard, the API and the metrics are at http://{}", server.address);
         std::thread::scope(|threads| {

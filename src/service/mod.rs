@@ -32,6 +32,7 @@ use tokio::runtime::{Builder, Handle};
 
 use crate::engine::Context;
 use crate::engine::live::Control;
+pub(crate) use dashboard::ExtraPage;
 pub(crate) use group::{Group, Surroundings};
 pub(crate) use server::Server;
 pub(crate) use supervisor::Service;

@@ -24,6 +24,7 @@ mod live;
 mod manual;
 mod ngsi;
 mod opensearch;
+mod players;
 mod privacy;
 mod properties;
 #[cfg(feature = "sql")]

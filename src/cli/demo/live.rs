@@ -1,7 +1,7 @@
-//! `demo --live`: the service, on a watched folder that a simulated audience fills.
+//! `demo --live`: the service, on a watched folder that a simulated audience and the collector fill.
 
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use console::style;
 use serde_json::{Value, json};
 
 use super::folder::{self, Folder, LIVE};
-use super::{EVENING, SESSIONS};
+use super::{EVENING, SESSIONS, player};
 use crate::cli::terminal::Terminal;
 use crate::cli::{clock, serve};
 use crate::config::Layers;
@@ -36,18 +36,25 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     let mut feed = Feed::new(folder, sessions, now);
     feed.catch_up(now)?;
 
+    let collector = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+        .and_then(|listener| listener.local_addr())
+        .map_err(|cause| Error::caused("cannot find a free port for the collector", &cause))?;
     let name = format!("{LIVE}/serve.json");
-    folder.put(&name, &format!("{:#}\n", property_file(folder, port)), now)?;
+    folder.put(&name, &format!("{:#}\n", property_file(folder, port, collector)), now)?;
     let file = folder.path(&name);
     let (groups, service) = sort_out(Layers::each_group(&[PathBuf::from(&file)])?, &[], Ok)?;
-    serve::host(groups, &service, |context, address| {
+    serve::host(groups, &service, Some(player::page(collector)), |context, address| {
         terminal.print(format_args!(
             "\nOpen {}\n\n\
              A made-up audience has been watching for 40 minutes. The CDN Boreal is about to\n\
-             fail, for 6 minutes, and will again every 20.\n\
+             fail, for 6 minutes, and will again every 20.\n\n\
+             Join it at {}\n\n\
+             Play, stall and break the video there, and then find your view on the dashboard.\n\
+             Players of your own can report to the collector at http://{collector}/\n\
              The jobs are in {file}, as `systole serve -f` takes them.\n\
              Ctrl-C ends the demo.\n",
             style(format_args!("http://{address}/")).bold(),
+            style(format_args!("http://{address}{}", player::PATH)).bold(),
         ))?;
         loop {
             context.wait(async {
@@ -59,8 +66,8 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     })
 }
 
-/// A stream, whose output is discarded since it has no end, and a backfill of the sample evening.
-fn property_file(folder: &Folder, port: u16) -> Value {
+/// A stream, whose output is discarded since it has no end, a collector that feeds it, and a backfill of the sample evening.
+fn property_file(folder: &Folder, port: u16, collector: SocketAddr) -> Value {
     let path = |name: &str| folder.path(name).replace("${", "$${");
     let live = |name: &str| path(&format!("{LIVE}/{name}"));
     let group = |name: &str, properties: Value| json!({"PropertyGroupId": name, "PropertyMap": properties});
@@ -78,6 +85,11 @@ fn property_file(folder: &Folder, port: u16) -> Value {
         "checkpointEndpoint": live("checkpoints"),
         "checkpointInterval": "5000",
     });
+    let collect = json!({
+        "job": "collect",
+        "sourceEndpoint": format!("cmcd://{collector}"),
+        "targetEndpoint": live("incoming/players"),
+    });
     let backfill = json!({
         "job": "backfill",
         "sourceEndpoint": path(folder::ARCHIVE),
@@ -89,7 +101,7 @@ fn property_file(folder: &Folder, port: u16) -> Value {
         "sessionStatsEndpoint": path(folder::REPORTS),
         "deadLetterEndpoint": path(folder::DEAD_LETTERS),
     });
-    json!([group("Service", service), group("Live", stream), group("Backfill", backfill)])
+    json!([group("Service", service), group("Live", stream), group("Collector", collect), group("Backfill", backfill)])
 }
 
 /// Writes the audience's heartbeats into files, each dated by its last arrival.

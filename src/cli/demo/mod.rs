@@ -5,6 +5,7 @@ mod figures;
 mod folder;
 mod live;
 mod picture;
+mod player;
 #[cfg(test)]
 mod tests;
 

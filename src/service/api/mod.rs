@@ -43,7 +43,7 @@ const HEADERS: [(HeaderName, &str); 5] = [
 )]
 struct Document;
 
-pub(crate) fn routes(service: &Service, guard: Guard) -> Router {
+pub(crate) fn routes(service: &Service, guard: Guard, extra_page: Option<dashboard::ExtraPage>) -> Router {
     let unknown = async || Refusal::not_found("there is no such route; /api/v1/openapi.json lists them");
     let wrong_method = async || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method");
     Router::new()
@@ -55,7 +55,7 @@ pub(crate) fn routes(service: &Service, guard: Guard) -> Router {
         .route("/api/v1/jobs/{group}/runs", get(runs::list_runs).post(runs::start_run))
         .route("/api/v1/runs/{id}", get(runs::get_run).delete(runs::stop_run))
         .merge(insight::routes())
-        .merge(dashboard::routes())
+        .merge(dashboard::routes(extra_page))
         .fallback(unknown)
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn_with_state(Arc::new(guard), guarded))

@@ -45,12 +45,19 @@ const ASSETS: &[(&str, &str)] = assets![
     "views/verdict.js",
 ];
 
-pub(super) fn routes() -> Router<Service> {
-    let files = [("/", include_str!("page/index.html"))].into_iter().chain(ASSETS.iter().copied());
-    files.fold(Router::new(), |routes, (path, text)| {
-        let answer = ([(header::CONTENT_TYPE, media_type(path)), (header::CONTENT_SECURITY_POLICY, POLICY)], text);
-        routes.route(path, get(answer))
-    })
+/// A page that is served beside the dashboard, which links to it.
+pub(crate) struct ExtraPage {
+    /// The link, as HTML.
+    pub link: &'static str,
+    pub routes: Router<Service>,
+}
+
+pub(super) fn routes(extra_page: Option<ExtraPage>) -> Router<Service> {
+    let ExtraPage { link, routes } = extra_page.unwrap_or_else(|| ExtraPage { link: "", routes: Router::new() });
+    let headers = |path| [(header::CONTENT_TYPE, media_type(path)), (header::CONTENT_SECURITY_POLICY, POLICY)];
+    let index = include_str!("page/index.html").replace("<!-- extra page -->", link);
+    let routes = routes.route("/", get((headers("/"), index)));
+    ASSETS.iter().fold(routes, |routes, &(path, text)| routes.route(path, get((headers(path), text))))
 }
 
 fn media_type(path: &str) -> &'static str {
