@@ -36,7 +36,7 @@
     const url = options.url ? new URL(options.url, location.href) : new URL("cmcd" + new URL(script.src).search, script.src);
     const collector = url.href;
     const title = String(options.contentId || "");
-    const labels = Object.assign(ascii(title) === title ? {} : { an: title }, options.labels);
+    const labels = Object.assign(ascii(title) === title ? {} : { an: title.slice(0, 255) }, options.labels);
     for (const [name, value] of Object.entries(labels)) {
       if (value != null) url.searchParams.set(name, String(value));
     }

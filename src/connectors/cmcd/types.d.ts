@@ -8,7 +8,7 @@ interface Window {
 }
 
 interface Options {
-  /** CMCD's `cid`. One that is not ASCII, or is longer than 64 characters, is also sent whole as the label `an`. */
+  /** CMCD's `cid`. One that is not ASCII, or is longer than 64 characters, is also sent as the label `an`. */
   contentId?: string | number;
   /** Sent as query parameters. */
   labels?: Record<string, string | number | boolean | null | undefined>;
