@@ -3,10 +3,9 @@
 mod figures;
 
 use std::ffi::OsStr;
-use std::fs;
-use std::io::Write;
 use std::process::Command;
 use std::sync::Mutex;
+use std::{fs, io};
 
 use serde_json::{Value, json};
 
@@ -52,8 +51,7 @@ fn documents_in_opensearch(prefix: &str) -> Vec<Value> {
 /// `scenarios.cjs` plays, and `figures.rs` has the tolerances. `SYSTOLE_TEST_PLAYERS=dashjs.stall` narrows it down.
 #[test]
 fn three_players_get_the_figures_of_the_elements_own_events() {
-    let kafka = Kafka::start();
-    kafka.create("players", 2);
+    let kafka = Kafka::with_topics(&["players"], 2);
     let job = Live::new(Sandbox::new(), kafka.endpoint("players"))
         .set("flink.stream.initpos", "TRIM_HORIZON")
         .set("checkpointInterval", 5000)
@@ -100,12 +98,12 @@ fn the_script_reports_a_plain_element_in_valid_cmcd() {
 fn the_script_is_served_in_under_4_kb_gzipped() {
     let sandbox = Sandbox::new();
     let (collector, port) = collect(&sandbox, "out");
-    let script = Request::new("GET", "/systole.js", "").forward(port).body;
-    assert_eq!(script, fs::read(repository("src/connectors/cmcd/systole.js")).unwrap());
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-    gzip.write_all(&script).unwrap();
-    let size = gzip.finish().unwrap().len();
-    assert!(size < 4000, "{size} bytes");
+    let mut request = Request::new("GET", "/systole.js", "");
+    request.headers.insert("accept-encoding".into(), "gzip".into());
+    let served = request.forward(port).body;
+    assert!(served.len() < 4000, "{} bytes", served.len());
+    let script = io::read_to_string(flate2::read::GzDecoder::new(&served[..])).unwrap();
+    assert_eq!(script, fs::read_to_string(repository("src/connectors/cmcd/systole.js")).unwrap());
     collector.stop();
 }
 
