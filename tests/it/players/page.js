@@ -99,7 +99,6 @@ window.app = {
 
   async setUp(player, collector) {
     loadInPlayer = await players[player](collector, "clip-1");
-    window.addEventListener("pagehide", sendEvents);
   },
 
   /** Gives the number of events before it. */
@@ -108,6 +107,8 @@ window.app = {
     act(autoplay ? "app:load-and-play" : "app:load", () => {
       watch = Systole.watch(video, { contentId, labels });
     });
+    window.removeEventListener("pagehide", sendEvents);
+    window.addEventListener("pagehide", sendEvents);
     const report = watch.error;
     watch.error = (code) => act("app:fatal", () => report(code), String(code));
     loadInPlayer(contentId, autoplay);
@@ -119,7 +120,7 @@ window.app = {
   after: (ms, action) => new Promise((resolve) => setTimeout(resolve, ms)).then(action),
 };
 
-// This runs before the script's listener, and the one that `setUp` adds runs after it.
+// This runs before the script's listener, and the one that `load` adds runs after it.
 window.addEventListener("pagehide", () => note("app:close"), true);
 
 function sendEvents() {

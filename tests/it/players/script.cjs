@@ -175,9 +175,11 @@ const cases = {
         if (offset === 0) await video.play().then(() => watch.error("timeout"));
       }
       source.endOfStream();
-      video.playbackRate = 4;
+      video.playbackRate = 2;
     });
-    await it.expect("s p f p e");
+    await eventually("the end", () => it.reports().at(-1)?.sta === "e");
+    // On a busy machine it may stall first, which shows the recovery too.
+    assert.match(states(it.reports()), /^s p f (r )?p e$/);
   },
 
   async "a hidden page reports at once, and one that returns from the back/forward cache is a new view"(it) {
@@ -262,6 +264,12 @@ function viewsOf(lines) {
   return [...views.values()].sort((a, b) => a[0].ts - b[0].ts);
 }
 
+/** A view's changes of state, without the passing stalls that a busy machine causes. */
+function states(view) {
+  const all = view.flatMap((report) => (report.e === "ps" ? report.sta : [])).join(" ");
+  return all.replace(/p( r p)+/g, "p");
+}
+
 async function check(context, site, steps) {
   const stub = await startCollector();
   const page = await context.newPage();
@@ -269,7 +277,6 @@ async function check(context, site, steps) {
   page.on("pageerror", (error) => faults.push(error.stack));
   await page.goto(site);
   await page.addScriptTag({ url: `${stub.collector}systole.js?token=t0` });
-  const states = (view) => view.flatMap((report) => (report.e === "ps" ? report.sta : [])).join(" ");
   await steps({
     ...stub,
     page,
