@@ -93,7 +93,8 @@ impl Split for FileSplit {
     }
 
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
-        framing::read_json(&mut open(&*self.store, &self.object, progress)?, &self.name, collector)
+        framing::read_json(&mut open(&*self.store, &self.object, progress)?, &self.name, collector)?;
+        super::files::refuse_replaced(&*self.store, &self.object)
     }
 
     fn ticket(&self) -> Option<String> {

@@ -37,4 +37,8 @@ impl CheckpointStore for Checkpoints {
     fn delete(&self, key: &str) -> Result<()> {
         self.0.delete(key)
     }
+
+    fn remove_temporary_files(&self, folder: &str) -> Result<()> {
+        self.0.remove_temporary_files(folder)
+    }
 }

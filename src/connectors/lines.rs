@@ -194,7 +194,7 @@ mod tests {
     #[test]
     fn wherever_a_file_is_cut_each_line_comes_once() {
         let folder = tempfile::tempdir().unwrap();
-        let store: Arc<dyn Store> = Arc::new(LocalStore::new(folder.path(), false));
+        let store: Arc<dyn Store> = Arc::new(LocalStore::new(folder.path()));
         let pieces: [&[u8]; 8] = [b"\n", b"\r", b"\r\n", b" ", b"\t", b"a", b"bcd", BYTE_ORDER_MARK];
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
@@ -231,7 +231,7 @@ mod tests {
     #[test]
     fn a_file_that_shrinks_is_an_error() {
         let folder = tempfile::tempdir().unwrap();
-        let store: Arc<dyn Store> = Arc::new(LocalStore::new(folder.path(), false));
+        let store: Arc<dyn Store> = Arc::new(LocalStore::new(folder.path()));
         std::fs::write(folder.path().join("f"), "one\ntwo\n").unwrap();
         let splits = splits(&store, "f", 1).unwrap();
         std::fs::write(folder.path().join("f"), "one\n").unwrap();

@@ -39,8 +39,8 @@ use std::sync::Arc;
 use aws_config::SdkConfig;
 pub(crate) use delivery::Retry;
 use delivery::{Health, Transport};
-pub(crate) use files::FileSet;
-use files::{BucketFiles, Inputs, LineFiles};
+use files::{BucketFiles, Datasets, LineFiles};
+pub(crate) use files::{FOLDER_LOCK, FileSet, Identity, Lineage, Lock, Records, Rerun, Span};
 use firehose::Firehose;
 pub(crate) use groups::GROUP_ID;
 use kafka::KafkaSink;
@@ -59,10 +59,10 @@ use crate::engine::{Context, Error, Result, Sink, Split};
 pub(crate) struct SinkOptions {
     /// Such as `reports`. It starts the names of files, and labels metrics.
     pub(crate) name: String,
-    /// What the run covers. A rerun of one scope replaces its own files, and leaves all others.
+    /// The job, its source and its dates. Runs of one scope take turns, and share the ends of their files' names.
     pub(crate) scope: String,
-    /// Whether the job runs until stopped. Then a failing service is tried for ever, staged files
-    /// outlast a power cut, and files only ever accumulate.
+    pub(crate) lineage: Lineage,
+    /// Whether the job runs until stopped. Then a failing service is tried for ever.
     pub(crate) live: bool,
     /// Whether records with one key may overtake each other, which lets Kinesis take them in one request.
     pub(crate) any_order: bool,
@@ -85,7 +85,7 @@ pub(crate) struct Connectors {
     memory: usize,
     workers: usize,
     aws: Arc<OnceCell<SdkConfig>>,
-    inputs: Inputs,
+    datasets: Datasets,
     retry: Retry,
 }
 
@@ -93,8 +93,8 @@ impl Connectors {
     /// `memory` is the bytes for all buffers together, and `workers` the threads that use them.
     pub(crate) fn new(context: &Context, region: Option<&str>, memory: usize, workers: usize) -> Self {
         let (context, region) = (context.clone(), region.map(str::to_owned));
-        let (aws, inputs, retry) = Default::default();
-        Self { context, region, memory, workers: workers.max(1), aws, inputs, retry }
+        let (aws, datasets, retry) = Default::default();
+        Self { context, region, memory, workers: workers.max(1), aws, datasets, retry }
     }
 
     /// Sets how an outage of S3 is waited out while reading splits or writing sorted files.
@@ -113,13 +113,13 @@ impl Connectors {
 
     /// The store at `root`. All that it writes is durable.
     pub(crate) fn store(&self, root: &Location) -> Result<Arc<dyn Store>> {
-        self.store_for(root, true, || None)
+        self.store_for(root, || None)
     }
 
     /// The same for the tables of a bounded run, which wait out an outage as its sinks do.
     #[cfg(feature = "sql")]
     pub(crate) fn table_store(&self, root: &Location) -> Result<Arc<dyn Store>> {
-        self.store_for(root, true, || Some(Patience::new(Health::new(&self.context, "tables"), self.retry, false)))
+        self.store_for(root, || Some(Patience::new(Health::new(&self.context, "tables"), self.retry, false)))
     }
 
     /// The store of the splits under `root`.
@@ -130,17 +130,12 @@ impl Connectors {
 
     /// The store of a job's source or sink, which waits out an outage and counts it under `name`.
     fn patient_store(&self, root: &Location, name: &str, retry: Retry, live: bool) -> Result<Arc<dyn Store>> {
-        self.store_for(root, live, || Some(Patience::new(Health::new(&self.context, name), retry, live)))
+        self.store_for(root, || Some(Patience::new(Health::new(&self.context, name), retry, live)))
     }
 
-    fn store_for(
-        &self,
-        root: &Location,
-        durable_drafts: bool,
-        patience: impl FnOnce() -> Option<Patience>,
-    ) -> Result<Arc<dyn Store>> {
+    fn store_for(&self, root: &Location, patience: impl FnOnce() -> Option<Patience>) -> Result<Arc<dyn Store>> {
         Ok(match root {
-            Location::Local(path) => Arc::new(LocalStore::new(path, durable_drafts)),
+            Location::Local(path) => Arc::new(LocalStore::new(path)),
             Location::S3 { bucket, key } => {
                 let buffer = self.memory / self.workers / 2;
                 Arc::new(S3Store::new(&self.context, &self.aws()?, (bucket, key), buffer, patience()))
@@ -156,17 +151,23 @@ impl Connectors {
     /// A split for each file that [`archive::find`] finds, with its path from `root`. There may be none.
     pub(crate) fn keyed_splits(&self, root: &Location, prefixes: &[String]) -> Result<Vec<(String, Arc<dyn Split>)>> {
         let store = self.patient_store(root, "source", self.retry, false)?;
-        let files = archive::find(&*store, prefixes)?.into_iter();
-        let splits = files.map(|file| (file.key.clone(), archive::split(&store, file)));
-        Ok(splits.inspect(|(_, split)| self.inputs.note(split.name())).collect())
+        let files = self.find_inputs(&store, prefixes)?;
+        Ok(files.into_iter().map(|file| (file.key.clone(), archive::split(&store, file))).collect())
+    }
+
+    /// The files that [`archive::find`] finds. They are noted as the job's input, by which its output is known.
+    fn find_inputs(&self, store: &Arc<dyn Store>, prefixes: &[String]) -> Result<Vec<store::Object>> {
+        let files = archive::find(&**store, prefixes)?;
+        files::refuse_half_replaced(&**store, &files)?;
+        files.iter().for_each(|file| self.datasets.inputs.note(store, file));
+        Ok(files)
     }
 
     /// A split for each file under `root`, with the time at which it was written.
     pub(crate) fn dated_splits(&self, root: &Location) -> Result<Vec<(Arc<dyn Split>, i64)>> {
         let store = self.patient_store(root, "source", self.retry, false)?;
-        let splits =
-            archive::find(&*store, &[])?.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified));
-        Ok(splits.inspect(|(split, _)| self.inputs.note(split.name())).collect())
+        let files = self.find_inputs(&store, &[])?;
+        Ok(files.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified)).collect())
     }
 
     /// The splits of one file of text lines in `folder`.
@@ -178,12 +179,13 @@ impl Connectors {
     pub(crate) fn bucket_files(&self, folder: &Location, buckets: usize, level: gzip::Level) -> Result<Arc<dyn Sink>> {
         let store = self.patient_store(folder, "sorted", self.retry, false)?;
         store.check_writable()?;
-        Ok(Arc::new(BucketFiles { store, buckets, level }))
+        Ok(Arc::new(BucketFiles::new(&self.context, store, buckets, level)))
     }
 
-    /// The files of these names in `folder`, to be replaced together.
-    pub(crate) fn file_set(&self, folder: &Location, names: &[&str]) -> Result<FileSet> {
-        FileSet::new(self.patient_store(folder, "output", self.retry, false)?, names)
+    /// The store of a folder for a [`FileSet`]. It fails if that cannot be written to.
+    pub(crate) fn output_store(&self, folder: &Location) -> Result<Arc<dyn Store>> {
+        let store = self.patient_store(folder, "output", self.retry, false)?;
+        store.check_writable().map(|()| store)
     }
 
     /// A sink. It fails here, before any work is done, if the endpoint turns the job away.
@@ -192,7 +194,7 @@ impl Connectors {
             Endpoint::Files(folder) => {
                 let store = self.patient_store(folder, &options.name, options.retry, options.live)?;
                 store.check_writable()?;
-                Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.inputs)))
+                Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.datasets)))
             }
             Endpoint::OpenSearch { url } => self.deliver(OpenSearch::new(self, url, &options.opensearch)?, options),
             Endpoint::Firehose(stream) => self.deliver(Firehose::new(&self.aws()?, stream), options),

@@ -31,10 +31,18 @@ pub(crate) type Stage = Vec<(usize, Staged)>;
 /// Makes a stage visible, dead letters first.
 pub(crate) fn publish(sinks: &Sinks, stage: &Stage) -> Result<()> {
     for (index, sink) in (0..sinks.len()).rev().zip(sinks.all().rev()) {
-        let own = stage.iter().filter(|(of, _)| *of == index).map(|(_, staged)| staged.clone());
-        sink.publish(&own.collect::<Vec<_>>())?;
+        sink.publish(&staged_by(index, stage))?;
     }
     Ok(())
+}
+
+/// Makes only the dead letters of a stage visible.
+pub(crate) fn publish_dead_letters(sinks: &Sinks, stage: &Stage) -> Result<()> {
+    sinks.dead_letters.publish(&staged_by(sinks.outputs.len(), stage))
+}
+
+fn staged_by(sink: usize, stage: &Stage) -> Vec<Staged> {
+    stage.iter().filter(|(of, _)| *of == sink).map(|(_, staged)| staged.clone()).collect()
 }
 
 /// The version of a run's first record. A task would have to write a million records in each

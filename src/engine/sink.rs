@@ -11,10 +11,17 @@ use super::{DeadLetter, Result};
 
 /// A destination, shared by all the tasks of a run.
 pub trait Sink: Send + Sync {
+    /// Begins a bounded run: waits for any run that must not write at the same time, and repairs what
+    /// one that died has left.
+    fn begin(&self) -> Result<()> {
+        self.sweep()
+    }
+
     /// A writer for one task. No two open writers share a `task` number.
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>>;
 
     /// Makes staged output visible. Publishing twice, in this process or a later one, is harmless.
+    /// In a bounded run, the sink may put this off until [`Sink::complete`].
     fn publish(&self, _staged: &[Staged]) -> Result<()> {
         Ok(())
     }
@@ -31,7 +38,7 @@ pub trait Sink: Send + Sync {
         if is_owner() { self.sweep() } else { Ok(()) }
     }
 
-    /// Ends a bounded run, after all is published: removes the output that this run replaces.
+    /// Ends a run that has not failed, after all is published: removes the output that this run replaces.
     fn complete(&self) -> Result<()> {
         Ok(())
     }
@@ -143,6 +150,11 @@ impl Batch {
             (line_start, id_start) = (slot.line_end, slot.id_end);
             Item { line, id, key: &id[..slot.key_len], time: slot.time, version }
         })
+    }
+
+    /// The time of each record.
+    pub(crate) fn times(&self) -> impl Iterator<Item = i64> {
+        self.slots.iter().map(|slot| slot.time)
     }
 
     /// Whether to hand the batch on now, while it is still in the core's own cache.

@@ -76,7 +76,7 @@ pub(super) enum Turn {
     /// An earlier run of its group has not ended.
     AfterOwnGroup,
     /// Nor has an earlier run of another group, which writes the same files.
-    AfterSameFiles,
+    AfterFiles,
     /// It, or a run ahead of it, needs more memory than is free.
     AfterMemory,
 }
@@ -94,7 +94,7 @@ pub(super) fn turns<'a>(budget: usize, running: &'a [Claim], queued: &'a [Claim]
         let overlaps = claim.files.iter().any(|files| written.contains(files));
         written.extend(claim.files.iter());
         if overlaps {
-            return Turn::AfterSameFiles;
+            return Turn::AfterFiles;
         }
         let rest = free.checked_sub(claim.memory);
         free = rest.unwrap_or(0);

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::piece::{Cut, Cutter};
 use super::results::Results;
 use super::settings::{Services, Streams, boolean, cluster};
@@ -12,7 +14,7 @@ use crate::config::common::{self, Machine, record_sink};
 use crate::config::endpoint::{Endpoint, Location, resolve};
 use crate::config::{Properties, Property, Table};
 use crate::connectors::ngsi::{Mode, RECEIVER, REPLIER, ReceiverOptions, ReplyOptions};
-use crate::connectors::{Connectors, SinkOptions, StreamOptions, archive, cmcd, opensearch};
+use crate::connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch};
 use crate::engine::live::{Control, Live, OWNER, Options};
 use crate::engine::{Bounded, Budget, Context, Error, LiveOperator, Result, Sinks};
 
@@ -50,6 +52,8 @@ pub(crate) struct Pipeline {
     pub timing: Timing,
     /// The job's own settings that its state depends on, by their keys. A restart must keep them.
     pub depends_on: BTreeMap<String, String>,
+    /// What else its results depend on, such as its query. A restart may change this.
+    pub rules: String,
     streams: Streams,
     watch: bool,
     services: Services,
@@ -90,6 +94,7 @@ impl Pipeline {
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(2 * cores))?,
             timing: Timing::read(properties, listens)?,
             depends_on: BTreeMap::new(),
+            rules: String::new(),
             watch: properties.get(&table::WATCH, boolean)?,
             source,
             target,
@@ -118,7 +123,7 @@ impl Pipeline {
         }
     }
 
-    /// A rerun over files replaces the output of its scope, so this text must not change between releases.
+    /// Its hash is in the names of files, so this text must not change between releases.
     pub fn scope(&self) -> Option<String> {
         self.files().map(|root| format!("{} {} {}", self.command, self.streams.group, resolve(root)))
     }
@@ -143,7 +148,8 @@ impl Pipeline {
             }
             let sinks = self.sinks(&connectors, self.scope().unwrap_or_default())?;
             let format = Cutter::new(cut, &self.timing, written);
-            return Bounded::new(context, &budget, &splits).replay(&format, new_operator, 0, &sinks);
+            let check = || self.require_records(context, root);
+            return Bounded::new(context, &budget, &splits).checked_by(&check).replay(&format, new_operator, 0, &sinks);
         }
         // First of all, since a broker sends nothing twice.
         let mut source = connectors.stream(&self.source, &self.stream_options())?;
@@ -183,6 +189,28 @@ impl Pipeline {
         report(table::TARGET, at(&self.target, options.and_then(|it| connectors.check_sink(&self.target, &it))))?;
         let found = connectors.check_sink(&self.dead_letters, &self.services.sinks);
         report(table::DEAD_LETTERS, at(&self.dead_letters, found))
+    }
+
+    /// Fails if a run over files has found nothing that it could use. Its job may well filter all out.
+    fn require_records(&self, context: &Context, root: &Location) -> Result<()> {
+        let cause = match ["accepted", "filtered", "dead_letters"].map(|name| context.metrics().total(name)) {
+            [0, 0, 0] => format!("the files in {root} hold no records"),
+            [0, _, dead_letters] if dead_letters > 0 => format!("the reasons are in {}", self.dead_letters),
+            _ => return Ok(()),
+        };
+        Err(Error::failed(format!("no record was usable, so the output is left as it was: {cause}")))
+    }
+
+    /// What later runs know the job's files by. Indexes store the definition's hash, so its text must not change.
+    fn lineage(&self) -> Lineage {
+        let settings = self.depends_on.values().map(String::as_str);
+        let definition: Vec<_> = [self.command, &self.rules].into_iter().chain(settings).collect();
+        Lineage {
+            records: Records::Results { definition: xxh3_64(definition.join("\n").as_bytes()) },
+            rerun: if self.timing.field.is_some() { Rerun::Files } else { Rerun::FirstLine },
+            spill_dir: self.machine.spill_dir.clone(),
+            ..Lineage::default()
+        }
     }
 
     fn files(&self) -> Option<&Location> {
@@ -237,15 +265,17 @@ impl Pipeline {
     fn sink_options(&self, connectors: &Connectors, scope: String) -> Result<SinkOptions> {
         let (common, ca) = (&self.services.sinks, self.ca.as_ref().map(|file| connectors.read_file(file)).transpose()?);
         let opensearch = opensearch::Options { ca, ..common.opensearch.clone() };
-        Ok(SinkOptions { name: "results".into(), scope, live: self.streams().is_some(), opensearch, ..common.clone() })
+        let (live, lineage) = (self.streams().is_some(), self.lineage());
+        Ok(SinkOptions { name: "results".into(), scope, live, lineage, opensearch, ..common.clone() })
     }
 
     fn sinks(&self, connectors: &Connectors, scope: String) -> Result<Sinks> {
         let options = self.sink_options(connectors, scope)?;
+        let lineage = Lineage { records: Records::DeadLetters, ..self.lineage() };
         Ok(Sinks {
             outputs: vec![connectors.sink(&self.target, &options)?],
             dead_letters: connectors
-                .sink(&self.dead_letters, &SinkOptions { name: "dead-letters".into(), ..options })?,
+                .sink(&self.dead_letters, &SinkOptions { name: "dead-letters".into(), lineage, ..options })?,
         })
     }
 }

@@ -156,7 +156,7 @@ fn a_password_reaches_no_output() {
 }
 
 #[test]
-fn doubtful_runs_succeed_with_a_warning() {
+fn useless_runs_fail_and_doubtful_ones_succeed_with_a_warning() {
     let sandbox = small();
     sandbox.write("csv/beats", "sid,vid\n1,a\n");
     let refused = r#"{"dead_letter":1,"reason":"refused_by_sink","detail":"","origin":"","output":true,"raw":"{}"}"#;
@@ -164,10 +164,14 @@ fn doubtful_runs_succeed_with_a_warning() {
     sandbox.write("mixed/letters", format!("{refused}\njunk"));
     sandbox.write("cdn.csv", "example.net,A\nedge.example.com,B\n");
     sandbox.write("dma.csv", "code,name\n");
+    for (source, cause) in [
+        ("csv", "every record is a dead letter"),
+        ("refused", "refused holds only output that a sink refused"),
+        ("mixed", "every record is filtered out or a dead letter"),
+    ] {
+        local(&sandbox, "stats", &format!("-D sourceEndpoint={source}")).fails(1, &[cause]);
+    }
     for (command, rest, warning) in [
-        ("stats", "-D sourceEndpoint=csv", "every record is a dead letter"),
-        ("stats", "-D sourceEndpoint=refused", "refused holds only output that a sink refused"),
-        ("stats", "-D sourceEndpoint=mixed", "every record is filtered out or a dead letter"),
         ("stats", "-D cdn.map.location=cdn.csv", "`example.net` is not mapped"),
         ("stats", "-D cdn.map.location=cdn.csv", "`edge.example.com` in the CDN map matches nothing"),
         ("stats", "-D dma.map.location=dma.csv", "no rows below its header"),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::support::job::{Job, folder_of, gzip, heartbeat, is_finished, json_lines, lines};
+use crate::support::job::{Job, folder_of, gzip, heartbeat, is_draft, is_finished, json_lines, leftovers, lines};
 
 const NO_FILES: [PathBuf; 0] = [];
 
@@ -46,7 +46,7 @@ fn assert_failed_cleanly(job: &Job, output: &Output, causes: &[&str]) {
 fn signal_while_writing(job: &Job, signal: i32) -> Output {
     let mut child: Child = job.command().stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
     let dead_letters = job.path("out/dead-letters");
-    while job.written().iter().all(|file| is_finished(file) || file.starts_with(&dead_letters)) {
+    while !job.written().iter().any(|file| is_draft(file) && !file.starts_with(&dead_letters)) {
         assert_eq!(child.try_wait().unwrap(), None, "the run ended before it could be stopped");
         std::thread::sleep(Duration::from_millis(1));
     }
@@ -192,11 +192,7 @@ fn a_rerun_after_kill_9_gives_the_output_of_one_clean_run() {
         assert_eq!(signal_while_writing(&job, libc::SIGKILL).status.code(), None);
         assert!(!job.written().iter().any(|file| is_finished(file)), "{:?}", job.written());
         let job = job.run();
-        assert!(
-            job.written().iter().all(|file| is_finished(file) || file.ends_with("_SUCCESS")),
-            "{:?}",
-            job.written()
-        );
+        assert_eq!(leftovers(job.path("out")), NO_FILES);
         job
     };
     let clean = Job::backfill(&source).run();

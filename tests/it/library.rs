@@ -53,6 +53,36 @@ fn abandoned_carts_are_the_same_from_files_and_from_a_stream_that_is_stopped_and
 }
 
 #[test]
+fn a_run_over_files_replaces_the_results_of_its_own_data_only() {
+    let job = carts("in");
+    let run = |records: &[Value]| {
+        job.put("in/carts", json_lines(records));
+        job.spawn(&[]).wait()
+    };
+    let (monday, tuesday) = (abandoned("u1", 0, &["tea"]), abandoned("u1", 1440, &["jam"]));
+    run(&[add("u1", 0, "tea")]).succeeds();
+    run(&[add("u1", 1440, "jam"), add("u2", 1440, "salt")]).succeeds();
+    assert_eq!(job.results().len(), 3);
+    // A correction of the second day.
+    run(&[add("u1", 1440, "jam")]).succeeds();
+    assert_eq!(job.results(), [tuesday.clone(), monday.clone()]);
+    run(&[]).fails(1, &["hold no records"]);
+    run(&[json!({"user": "u1"})]).fails(1, &["no record was usable"]);
+    assert_eq!(job.results(), [tuesday, monday]);
+}
+
+#[test]
+fn a_run_over_files_replaces_what_the_stream_wrote() {
+    let job = carts("in").watch();
+    job.put("in/1", json_lines([add("u1", 0, "tea"), add("u2", 1, "jam")]));
+    job.drain();
+    job.put("archive/1", json_lines([add("u1", 0, "tea")]));
+    let job = job.set("source.watch", false).set("sourceEndpoint", "archive");
+    job.spawn(&[]).wait().succeeds();
+    assert_eq!(job.results(), [abandoned("u2", 1, &["jam"]), abandoned("u1", 0, &["tea"])]);
+}
+
+#[test]
 fn the_frost_alarm_answers_the_broker_and_keeps_its_timer_through_a_kill() {
     let (broker, port) = (Broker::start(), free_port());
     let job = Live::pipeline(&[], Sandbox::new().example("frost_alarm"), format!("ngsi://127.0.0.1:{port}"))

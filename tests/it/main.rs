@@ -29,6 +29,7 @@ mod privacy;
 mod properties;
 #[cfg(feature = "sql")]
 mod rcse;
+mod reruns;
 mod s3;
 mod serve;
 mod service;

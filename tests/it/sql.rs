@@ -70,6 +70,18 @@ fn files_in_any_order_are_checked_without_writing_and_a_rerun_replaces_their_res
 }
 
 #[test]
+fn files_that_take_each_others_place_add_up_and_a_changed_query_replaces_their_results() {
+    let job = job(Sandbox::new(), "in");
+    for seconds in [0..30, 30..60] {
+        job.put("in/1", json_lines(readings(seconds)));
+        job.spawn(&[]).wait().succeeds();
+    }
+    assert_eq!(job.results(), totals(0..6));
+    job.spawn(&["-Dquery=SELECT count(*) AS n FROM events"]).wait().succeeds();
+    assert_eq!(job.results(), [totals(0..3), vec![json!({"n": 20}); 3]].concat());
+}
+
+#[test]
 fn a_wrong_query_fails_before_anything_is_reached_or_written() {
     let job = job(Sandbox::new(), "ngsi://127.0.0.1:0");
     for command in ["sql", "check"] {

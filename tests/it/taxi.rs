@@ -199,8 +199,8 @@ fn input_of_no_use_gives_empty_stages_and_a_warning() {
     };
     warns("-D date=20200101", "none is of 20200101; check `date`");
     assert_eq!(read(&sandbox, "out").map(|text| text.lines().count()), [0, 0, 0, 24]);
-    warns("-D min_call=9999", "min_call");
     sandbox.write("dim/region_bs.csv", "");
+    warns("-D min_call=9999", "min_call");
     warns("", "region_bs.csv");
     sandbox.write(LOGS[1], [-2, -1, 0].map(|second| hit(MIDNIGHT + second, 1)).concat());
     warns("", "2 of 3 are not of 20210310, so check `date`; of the rest, none");
@@ -210,6 +210,19 @@ fn input_of_no_use_gives_empty_stages_and_a_warning() {
     assert!(read(&sandbox, "out")[3].contains("cdr.csv\tmalformed\t2\n"));
     LOGS.iter().for_each(|log| sandbox.write(log, ""));
     warns("", "are empty");
+}
+
+#[test]
+fn a_rerun_without_events_fails_and_leaves_the_earlier_output() {
+    let sandbox = sandbox();
+    taxi(&sandbox, "").succeeds();
+    taxi(&sandbox, "-D date=20200101").fails(1, &["out is left as it was", "check `date`"]);
+    for text in ["", "junk\n"] {
+        LOGS.iter().for_each(|log| sandbox.write(log, text));
+        taxi(&sandbox, "").fails(1, &["out is left as it was"]);
+    }
+    assert_eq!(read(&sandbox, "out"), read(&sandbox, "expected"));
+    taxi(&sandbox, "-D targetEndpoint=new").fails(1, &["malformed"]);
 }
 
 #[test]

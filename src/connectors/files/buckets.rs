@@ -3,23 +3,68 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use super::{MARKER, Ticket, gone, mark, seal, write_failure};
+use parking_lot::Mutex;
+
+use super::{FOLDER_LOCK, Lock, MARKER, Ticket, gone, mark, write_failure};
 use crate::connectors::gzip::{Deflater, Level};
-use crate::connectors::store::{Draft, Store};
-use crate::engine::{Batch, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
+use crate::connectors::store::{Draft, Object, Store};
+use crate::engine::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
+
+/// An empty file that is there while the files may be of two runs. Other programs' sorted files have no
+/// `_SUCCESS`, so its absence tells nothing.
+const REPLACING: &str = "_REPLACING";
 
 /// Task `i` writes file `i + 1`, and is sealed once.
 pub(crate) struct BucketFiles {
-    pub(crate) store: Arc<dyn Store>,
-    pub(crate) buckets: usize,
-    pub(crate) level: Level,
+    context: Context,
+    store: Arc<dyn Store>,
+    buckets: usize,
+    level: Level,
+    lock: Mutex<Option<Lock>>,
 }
 
 fn number_of(file: &str) -> Option<usize> {
     file.strip_suffix(".gz")?.parse().ok().filter(|number| file == format!("{number}.gz"))
 }
 
+/// Fails if `files` are the sorter's, and may be of two runs.
+pub(crate) fn refuse_half_replaced(store: &dyn Store, files: &[Object]) -> Result<()> {
+    if files.iter().any(|file| number_of(&file.key).is_some()) && store.get(REPLACING)?.is_some() {
+        return Err(Error::failed(format!(
+            "cannot read {}: a `sort` has replaced only some of its files; wait for it, or run it again",
+            store.locate("")
+        )));
+    }
+    Ok(())
+}
+
+/// Fails if `file` is the sorter's, and has been replaced since it was listed. S3 sees to that by its tag.
+pub(crate) fn refuse_replaced(store: &dyn Store, file: &Object) -> Result<()> {
+    if file.etag.is_none() && number_of(&file.key).is_some() && !store.list(&file.key)?.contains(file) {
+        return Err(Error::failed(format!(
+            "cannot read {}: it was replaced after it was listed",
+            store.locate(&file.key)
+        )));
+    }
+    Ok(())
+}
+
+impl BucketFiles {
+    pub(crate) fn new(context: &Context, store: Arc<dyn Store>, buckets: usize, level: Level) -> Self {
+        Self { context: context.clone(), store, buckets, level, lock: Mutex::default() }
+    }
+
+    fn check_lock(&self) -> Result<()> {
+        self.lock.lock().iter().try_for_each(Lock::check)
+    }
+}
+
 impl Sink for BucketFiles {
+    fn begin(&self) -> Result<()> {
+        *self.lock.lock() = Some(Lock::acquire(&self.context, &self.store, FOLDER_LOCK)?);
+        self.sweep()
+    }
+
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>> {
         let mut draft = self.store.draft(&format!("{}.gz", task + 1))?;
         draft.skip_cache();
@@ -27,24 +72,37 @@ impl Sink for BucketFiles {
     }
 
     fn publish(&self, staged: &[Staged]) -> Result<()> {
+        self.check_lock()?;
+        self.store.touch(REPLACING)?;
         self.store.delete(MARKER)?;
+        self.store.sync()?;
         staged.iter().try_for_each(|staged| {
             let ticket = Ticket::read(staged)?;
-            if self.store.publish(&ticket.file)? { Ok(()) } else { Err(gone(&*self.store, &ticket.file)) }
+            self.check_lock()?;
+            if ticket.publish(&*self.store)? { Ok(()) } else { Err(gone(&*self.store, &ticket.file)) }
         })
     }
 
     fn sweep(&self) -> Result<()> {
-        self.store.sweep(&|file| number_of(file).is_some())
+        // Without the lock, the drafts are another run's.
+        match &*self.lock.lock() {
+            Some(lock) => {
+                self.store.sweep(&|file| (number_of(file).is_some() || file == MARKER) && lock.check().is_ok())
+            }
+            None => Ok(()),
+        }
     }
 
     fn complete(&self) -> Result<()> {
+        self.check_lock()?;
         for file in self.store.list("")? {
             if number_of(&file.key).is_some_and(|number| number > self.buckets) {
                 self.store.delete(&file.key)?;
             }
         }
-        mark(&*self.store, self.buckets)
+        mark(&*self.store, self.buckets)?;
+        self.store.delete(REPLACING)?;
+        self.store.sync()
     }
 }
 
@@ -66,6 +124,7 @@ impl SinkWriter for Writer {
 
     fn seal(&mut self) -> Result<Seal> {
         let draft = self.deflater.take().ok_or_else(closed)?.finish().map_err(write_failure)?;
-        Ok(seal(draft, self.records))
+        let records = self.records;
+        Ok(Box::new(move || Ticket::new(draft.finish()?, records).into_flushed()))
     }
 }

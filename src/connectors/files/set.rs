@@ -14,6 +14,7 @@ use crate::engine::{Batch, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkW
 /// step, and `_SUCCESS` is there only while all of them are of one run.
 ///
 /// If the set is dropped instead, the earlier files stay as they were and the new ones are removed.
+/// Its user holds a [`super::Lock`] that keeps other runs out of the folder.
 pub(crate) struct FileSet(Arc<Folder>);
 
 struct Folder {
@@ -59,7 +60,7 @@ impl FileSet {
                 }
             }
         }
-        sets.iter().try_for_each(|set| set.0.store.delete(MARKER))?;
+        sets.iter().try_for_each(|set| set.0.store.delete(MARKER).and_then(|()| set.0.store.sync()))?;
         sets.iter().try_for_each(|set| set.0.publish())?;
         sets.iter().try_for_each(|set| mark(&*set.0.store, set.0.names.len()))
     }
@@ -112,7 +113,7 @@ impl Folder {
     }
 
     fn sweep(&self) -> Result<()> {
-        self.store.sweep(&|name| self.owns(name))
+        self.store.sweep(&|name| self.owns(name) || name == MARKER)
     }
 }
 
@@ -153,7 +154,7 @@ mod tests {
     fn nothing_changes_before_the_commit() {
         let folder = tempfile::tempdir().unwrap();
         let ready = |text: &str| {
-            let set = FileSet::new(Arc::new(LocalStore::new(folder.path(), false)), &["a", "b", "c"]).unwrap();
+            let set = FileSet::new(Arc::new(LocalStore::new(folder.path())), &["a", "b", "c"]).unwrap();
             set.write("a", |file| file.write_all(text.as_bytes())).unwrap();
             let (mut writer, mut batch) = (set.sink("b").writer(0).unwrap(), Batch::new(0));
             batch.push("", "", 0, |line| line.extend(text.as_bytes()));

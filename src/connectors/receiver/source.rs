@@ -23,7 +23,7 @@ const REST: Duration = Duration::from_millis(20);
 /// Says whether the address is free and what the journal holds. It changes nothing.
 pub(crate) fn check(address: &str, server: &ServerOptions, journal: &JournalOptions) -> Result<String> {
     let folder = journal.folder.display();
-    LocalStore::new(&journal.folder, true).check_writable()?;
+    LocalStore::new(&journal.folder).check_writable()?;
     let port = server.check(address)?;
     Ok(match journal::size(&journal.folder)? {
         Some(size) => format!("{port}; the journal in {folder} has {} MB", size.div_ceil(1 << 20)),

@@ -12,7 +12,7 @@ use object_store::path::Path;
 use object_store::{Error as Fault, GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::io::AsyncWriteExt;
 
-use super::{DRAFT_SUFFIX, Draft, GRACE, Object, Pending, Root, Store, is_hidden, split_prefix};
+use super::{DRAFT_SUFFIX, Draft, GRACE, Object, Pending, Root, Store, is_listed, split_prefix};
 use crate::engine::{Context, Error, Result};
 
 const PART_BYTES: usize = 4 << 20;
@@ -69,7 +69,7 @@ impl HdfsStore {
     /// Adds the files in `folder` whose names begin with `start`, and all below them.
     fn walk(&self, folder: &str, start: &str, found: &mut Vec<Object>) -> Result<()> {
         let key = |path: &Path| {
-            let name = path.filename().filter(|name| !is_hidden(name) && name.starts_with(start));
+            let name = path.filename().filter(|name| is_listed(name, start));
             name.map(|name| format!("{folder}{name}"))
         };
         let entries = self.entries(folder)?;

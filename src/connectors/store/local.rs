@@ -5,24 +5,27 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
+use parking_lot::Mutex;
+
 use super::write_behind::WriteBehind;
-use super::{DRAFT_SUFFIX, Draft, Object, Pending, Root, Store, is_hidden, split_prefix};
+use super::{DRAFT_SUFFIX, Draft, Object, Pending, Root, Store, is_listed, split_prefix};
 use crate::engine::{Error, Result};
+
+const RETRIES: usize = 3;
 
 pub(crate) struct LocalStore {
     root: PathBuf,
-    /// Whether drafts and their publishing must outlast a power cut. A run that can simply be
-    /// repeated does not wait for that.
-    durable_drafts: bool,
+    /// The folders that `touch` has made, innermost first. A lock alone must not leave an empty folder behind.
+    made: Mutex<Vec<PathBuf>>,
 }
 
 impl LocalStore {
-    pub(crate) fn new(root: &Path, durable_drafts: bool) -> Self {
-        Self { root: root.to_owned(), durable_drafts }
+    pub(crate) fn new(root: &Path) -> Self {
+        Self { root: root.to_owned(), made: Mutex::default() }
     }
 
     fn path(&self, key: &str) -> PathBuf {
@@ -46,7 +49,7 @@ impl LocalStore {
         for path in entries(&self.path(folder))? {
             let name = path.file_name().unwrap_or_default();
             let shown = name.to_string_lossy();
-            if is_hidden(&shown) || !shown.starts_with(start) {
+            if !is_listed(&shown, start) {
                 continue;
             }
             let key = format!("{folder}{shown}");
@@ -69,6 +72,13 @@ impl LocalStore {
             }
         }
         Ok(())
+    }
+}
+
+impl Drop for LocalStore {
+    fn drop(&mut self) {
+        // This fails for a folder that is not empty.
+        let _ = self.made.get_mut().iter().try_for_each(fs::remove_dir);
     }
 }
 
@@ -127,8 +137,10 @@ impl Store for LocalStore {
         let create = || {
             let folder = folder_of(&path);
             create_folder(folder)?;
-            let readable = fs::Permissions::from_mode(0o666);
-            let mut file = tempfile::Builder::new().prefix(".").permissions(readable).tempfile_in(folder)?;
+            // It is named as a draft is, so that the same sweep removes it.
+            let start = format!(".{}.", path.file_name().unwrap_or_default().to_string_lossy());
+            let mut builder = tempfile::Builder::new();
+            let mut file = builder.prefix(&start).suffix(DRAFT_SUFFIX).make_in(folder, |it| File::create_new(it))?;
             file.write_all(bytes)?;
             file.as_file().sync_all()?;
             match file.persist_noclobber(&path) {
@@ -137,20 +149,44 @@ impl Store for LocalStore {
                 Err(refused) => Err(refused.error),
             }
         };
-        create().map_err(failure("write", &path))
+        retry_if_removed(create).map_err(failure("write", &path))
     }
 
     fn delete(&self, key: &str) -> Result<()> {
         remove(&self.path(key))
     }
 
+    fn touch(&self, name: &str) -> Result<()> {
+        let path = self.path(name);
+        let touch = || {
+            self.made.lock().extend(missing_folders(&self.root).into_iter().map(Path::to_owned));
+            create_folder(&self.root)?;
+            File::create(&path).map(drop)
+        };
+        retry_if_removed(touch).map_err(failure("write to", &self.root))
+    }
+
+    fn sync(&self) -> Result<()> {
+        sync_folder(&self.root).map_err(failure("write to", &self.root))
+    }
+
+    fn remove_temporary_files(&self, folder: &str) -> Result<()> {
+        let is_temporary = |path: &&PathBuf| {
+            let name = path.file_name().and_then(|name| name.to_str()?.strip_prefix('.'));
+            // Release 7887262 named them with six letters and digits.
+            let is_of_first_release = |name: &str| name.len() == 6 && name.bytes().all(|it| it.is_ascii_alphanumeric());
+            name.is_some_and(|name| name.ends_with(DRAFT_SUFFIX) || is_of_first_release(name)) && path.is_file()
+        };
+        entries(&self.path(folder))?.iter().filter(is_temporary).try_for_each(|path| remove(path))
+    }
+
     fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
-        create_folder(&self.root).map_err(failure("create the folder", &self.root))?;
         let upload = format!("{:016x}", fastrand::u64(..));
         let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         let path = self.draft_path(&pending);
-        let file = File::create_new(&path).map_err(failure("write", &path))?;
-        Ok(Box::new(LocalDraft { file, path, pending, durable: self.durable_drafts, behind: None }))
+        let file = retry_if_removed(|| create_folder(&self.root).and_then(|()| File::create_new(&path)));
+        let file = file.map_err(failure("write", &path))?;
+        Ok(Box::new(LocalDraft { file, path, pending, behind: None }))
     }
 
     fn publish(&self, pending: &Pending) -> Result<bool> {
@@ -158,7 +194,7 @@ impl Store for LocalStore {
         let publish = || {
             let renamed = if_found(fs::rename(self.draft_path(pending), &path))?.is_some();
             let there = renamed || if_found(fs::metadata(&path))?.is_some_and(|file| file.len() == pending.size);
-            if there && self.durable_drafts {
+            if there {
                 sync_folder(&self.root)?;
             }
             Ok(there)
@@ -193,7 +229,6 @@ struct LocalDraft {
     file: File,
     path: PathBuf,
     pending: Pending,
-    durable: bool,
     behind: Option<WriteBehind>,
 }
 
@@ -217,11 +252,16 @@ impl Draft for LocalDraft {
         self.behind.get_or_insert_default();
     }
 
+    fn keep_open(&self) -> Option<File> {
+        self.file.try_clone().ok()
+    }
+
     fn finish(self: Box<Self>) -> Result<Pending> {
-        if self.durable {
-            let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));
-            synced.map_err(failure("write", &self.path))?;
+        if !self.path.try_exists().map_err(failure("write", &self.path))? {
+            return Err(Error::failed(format!("cannot write {}: it was removed meanwhile", self.path.display())));
         }
+        let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));
+        synced.map_err(failure("write", &self.path))?;
         Ok(self.pending)
     }
 }
@@ -247,9 +287,24 @@ fn folder_of(path: &Path) -> &Path {
 
 /// Makes a folder and those above it, so that they outlast a power cut.
 pub(crate) fn create_folder(folder: &Path) -> io::Result<()> {
-    let missing: Vec<_> = folder.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.is_dir()).collect();
+    let missing = missing_folders(folder);
     fs::create_dir_all(folder)?;
     missing.into_iter().try_for_each(|made| sync_folder(folder_of(made)))
+}
+
+/// `folder` and those above it that do not exist, innermost first.
+fn missing_folders(folder: &Path) -> Vec<&Path> {
+    folder.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.is_dir()).collect()
+}
+
+/// Repeats a write whose empty folder or temporary file another process has just cleaned up.
+fn retry_if_removed<T>(write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..RETRIES {
+        if let Some(written) = if_found(write())? {
+            return Ok(written);
+        }
+    }
+    write()
 }
 
 pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {

@@ -68,7 +68,12 @@ pub(crate) trait Draft: Write + Send {
     /// Says that this run will not read it back, so it need not be cached.
     fn skip_cache(&mut self) {}
 
-    /// Waits until the store holds all of it.
+    /// A handle by which it can be read even after it has been removed, if the store has such a thing.
+    fn keep_open(&self) -> Option<std::fs::File> {
+        None
+    }
+
+    /// Waits until the store holds all of it. Fails if the draft has been removed.
     fn finish(self: Box<Self>) -> Result<Pending>;
 }
 
@@ -80,7 +85,8 @@ pub(crate) trait Store: Send + Sync {
     fn root(&self) -> Result<Root>;
 
     /// The files whose keys begin with `prefix`, at any depth, in order of key; none if the root
-    /// is missing. Past the prefix's last `/`, names that begin with `.` or `_` are left out.
+    /// is missing. Past the prefix's last `/`, names that begin with `.` or `_` are left out,
+    /// unless the prefix spells that beginning out.
     fn list(&self, prefix: &str) -> Result<Vec<Object>>;
 
     /// Lists everything, and goes on past the entries that cannot be listed, such as a link to nowhere.
@@ -125,6 +131,22 @@ pub(crate) trait Store: Send + Sync {
     /// Removes a file, if it exists.
     fn delete(&self, key: &str) -> Result<()>;
 
+    /// Makes an empty file directly under the root, unless it exists. It need not be durable.
+    fn touch(&self, name: &str) -> Result<()> {
+        self.create(name, b"").map(drop)
+    }
+
+    /// Makes durable what [`Store::touch`] and [`Store::delete`] have done directly under the root.
+    fn sync(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Removes what a killed [`Store::create`] has left in `folder`, which must hold nothing but Systole's files.
+    /// A `create` that is under way is not harmed.
+    fn remove_temporary_files(&self, _folder: &str) -> Result<()> {
+        Ok(())
+    }
+
     /// Begins a file directly under the root.
     fn draft(&self, name: &str) -> Result<Box<dyn Draft>>;
 
@@ -141,6 +163,11 @@ pub(crate) trait Store: Send + Sync {
 
 fn is_hidden(name: &str) -> bool {
     name.starts_with(['.', '_'])
+}
+
+/// Whether a listing shows `name`, given the `start` that it asks for.
+fn is_listed(name: &str, start: &str) -> bool {
+    name.starts_with(start) && (!start.is_empty() || !is_hidden(name))
 }
 
 /// A prefix's folder, with its slash, and the start of a name that follows it.

@@ -27,7 +27,8 @@ use pool::Pool;
 pub(crate) use read::Layout;
 use read::Read;
 
-use super::output::{Output, Stage, first_version, publish};
+use super::output::{Output, Stage, first_version, publish, publish_dead_letters};
+use super::thread::inherit;
 use super::{Batch, Budget, Context, Counter, Format, Operator, Result, Sink, SinkWriter, Sinks, Split};
 
 /// Partitions for each worker of a replay: enough that none is left with much while the others idle.
@@ -45,12 +46,19 @@ pub struct Bounded<'a> {
     budget: &'a Budget,
     splits: &'a [Arc<dyn Split>],
     first_version: u64,
+    check: &'a (dyn Fn() -> Result<()> + Sync),
 }
 
 impl<'a> Bounded<'a> {
     /// A run over `splits`.
     pub fn new(context: &'a Context, budget: &'a Budget, splits: &'a [Arc<dyn Split>]) -> Self {
-        Self { context, budget, splits, first_version: first_version(context.now()) }
+        Self { context, budget, splits, first_version: first_version(context.now()), check: &|| Ok(()) }
+    }
+
+    /// Has `check` judge the run once all is computed. If it fails, so does the run, and only the dead letters are
+    /// published, since they tell why.
+    pub(crate) fn checked_by(self, check: &'a (dyn Fn() -> Result<()> + Sync)) -> Self {
+        Self { check, ..self }
     }
 
     /// Writes the records to `target` as they were received, less any line breaks.
@@ -110,16 +118,17 @@ impl<'a> Bounded<'a> {
     /// Runs `work` with an output for each worker, and then publishes all or nothing.
     fn commit<T>(&self, sinks: &Sinks, work: impl FnOnce(&mut [Output]) -> Result<(Stage, T)>) -> Result<T> {
         let attempt = || {
-            sinks.all().try_for_each(|sink| sink.sweep())?;
+            sinks.all().try_for_each(|sink| sink.begin())?;
             let output = |task| Output::new(self.context, sinks, task, self.first_version);
             let mut outputs: Vec<_> = (0..self.budget.workers.max(1)).map(output).collect();
             let (mut stage, result) = work(&mut outputs)?;
-            for output in outputs {
-                stage.extend(output.finish()?);
-            }
+            stage.extend(finish_all(outputs)?);
             self.context.check()?;
+            if let Err(failure) = (self.check)() {
+                return publish_dead_letters(sinks, &stage).and(Err(failure));
+            }
             publish(sinks, &stage)?;
-            sinks.all().rev().try_for_each(|sink| sink.complete()).map(|()| result)
+            sinks.all().try_for_each(|sink| sink.complete()).map(|()| result)
         };
         let outcome = attempt();
         // Success leaves litter too: from a task that was lost, or from a request whose answer was.
@@ -128,6 +137,18 @@ impl<'a> Bounded<'a> {
         }
         outcome
     }
+}
+
+/// Finishes the outputs side by side, since each waits for a disk or a service.
+fn finish_all(outputs: Vec<Output>) -> Result<Stage> {
+    std::thread::scope(|threads| {
+        let finishing: Vec<_> = outputs.into_iter().map(|output| threads.spawn(inherit(|| output.finish()))).collect();
+        let mut stage = Stage::new();
+        for thread in finishing {
+            stage.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+        }
+        Ok(stage)
+    })
 }
 
 /// Writes the records of one partition as they were received, and seals the writer.

@@ -59,9 +59,18 @@ pub(super) fn work(
                 completed.send(()).ok();
             }
             Err(RecvTimeoutError::Timeout) => check_fence(origin.as_ref().or(units.first()))?,
-            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            Err(RecvTimeoutError::Disconnected) => return complete_sinks(job, &units),
         }
     }
+}
+
+/// Lets the sinks finish their work once the last checkpoint is complete. A partition of a group that only stops is
+/// not held up: its next owner takes that work over.
+fn complete_sinks(job: &Job<'_>, units: &[Unit]) -> Result<()> {
+    if job.outcome().is_err() || (job.seat.is_some() && !job.control.is_draining()) {
+        return Ok(());
+    }
+    units.iter().flat_map(|unit| unit.sinks.all()).try_for_each(|sink| sink.complete())
 }
 
 fn complete(job: &Job<'_>, units: &mut [Unit], round: Round) -> Result<()> {

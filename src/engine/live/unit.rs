@@ -66,6 +66,7 @@ impl Unit {
         // A successor claims before it stages. So what is found before this run has seen itself
         // to be the owner is not a successor's, however long the run was held up in between.
         job.persist(|| sinks.all().try_for_each(|sink| sink.sweep_while(&|| chain.is_owner().unwrap_or(false))))?;
+        job.persist(|| chain.folder.remove_temporary_files())?;
         let refusals = job.output(&sinks, first_version);
         let unit = Self { chain, sinks, first_version, manifest, parts: Vec::new(), history: Stage::new(), refusals };
         unit.clean_up();

@@ -8,7 +8,7 @@ use super::enrich::Enrichment;
 use super::operator::Sessions;
 use super::rules::Rules;
 use super::wire::{Coverage, Wire};
-use crate::engine::{Bounded, Budget, Context, Result, Sink, Sinks, Split};
+use crate::engine::{Bounded, Result, Sink, Sinks};
 
 /// Where the job's output goes.
 #[derive(Clone)]
@@ -28,9 +28,7 @@ impl Targets {
 
 /// Writes the documents and reports of the sessions that the run covers.
 pub(crate) fn replay(
-    context: &Context,
-    budget: &Budget,
-    splits: &[Arc<dyn Split>],
+    run: &Bounded<'_>,
     coverage: Coverage,
     rules: &Rules,
     enrichment: Enrichment,
@@ -39,5 +37,5 @@ pub(crate) fn replay(
     let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
     let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
     let format = Wire::new(coverage.clone()).with_labels(&rules.custom_labels);
-    Bounded::new(context, budget, splits).replay(&format, operator, rules.lag, &targets.into_sinks())
+    run.replay(&format, operator, rules.lag, &targets.into_sinks())
 }

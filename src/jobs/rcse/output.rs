@@ -40,8 +40,7 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
         }
         folders.push(set);
     }
-    step.context.check()?;
-    FileSet::commit_all(folders)
+    step.commit(folders)
 }
 
 fn write(step: &Step<'_>, table: Table, file: &Place, out: &mut dyn Write) -> Result<()> {

@@ -11,7 +11,7 @@ use super::stage::Stage;
 use super::tables::{NATCO, Table};
 use super::tac::Catalogue;
 use super::{Regime, active_users, aggregates, conf, dimensions, events, output, terminal_d};
-use crate::connectors::{Connectors, FileSet};
+use crate::connectors::{Connectors, FOLDER_LOCK, FileSet, Lock};
 use crate::engine::{Budget, Context, Result};
 use crate::sql::cluster::Client;
 use crate::sql::{self, Session, Storage};
@@ -33,10 +33,8 @@ pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
     let storage = Storage::new(&connectors);
     let cluster = Client::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {
-        // `terminalD` undoes part of a finished day, which only `events` restores.
-        if let Some((input, _)) = day.events.as_ref().filter(|_| settings.regimes.contains(&Regime::TerminalD)) {
-            input.find(&*storage.store(&input.folder)?)?;
-        }
+        // One table's folder stands for the whole set.
+        let lock = &Lock::acquire(context, &storage.store(&day.stage[&Table::Dm])?, FOLDER_LOCK)?;
         let catalogue = OnceCell::new();
         for &regime in &settings.regimes {
             let started = Instant::now();
@@ -49,7 +47,7 @@ pub(crate) fn run(context: &Context, settings: &Settings) -> Result<()> {
             let catalogue = catalogue.get().unwrap_or(&none);
             let session = Session::new(context, &budget(settings, catalogue.bytes())?)?;
             let (connectors, storage, cluster) = (&connectors, &storage, cluster.as_ref());
-            let step = Step { context, connectors, storage, cluster, settings, day, regime, catalogue, session };
+            let step = Step { context, connectors, storage, cluster, settings, day, regime, catalogue, session, lock };
             // Cancellation may surface as a failure of the write or the query that it cut off.
             step.run().map_err(|failure| context.check().err().unwrap_or(failure))?;
             tracing::info!("{} of {} took {:.2} s", regime.name(), day.date, started.elapsed().as_secs_f64());
@@ -84,11 +82,16 @@ pub(super) struct Step<'a> {
     /// Empty in the regimes that have no use for it.
     pub catalogue: &'a Catalogue,
     pub session: Session,
+    lock: &'a Lock,
 }
 
 impl Step<'_> {
     fn run(self) -> Result<()> {
         self.context.metrics().begin_stage(self.regime.name(), "", 0);
+        // `terminalD` undoes part of a finished day, which only `events` restores.
+        if matches!(self.regime, Regime::TerminalD | Regime::Events) {
+            events::check_input(&self)?;
+        }
         match self.regime {
             Regime::TerminalD => terminal_d::run(&self),
             Regime::Events => events::run(&self),
@@ -159,9 +162,10 @@ impl Step<'_> {
         self.commit(ready.collect::<Result<_>>()?)
     }
 
-    /// Shows partitions that are ready.
+    /// Shows partitions or output files that are ready.
     pub fn commit(&self, partitions: Vec<FileSet>) -> Result<()> {
         self.context.check()?;
+        self.lock.check()?;
         FileSet::commit_all(partitions)
     }
 }

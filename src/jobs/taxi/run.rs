@@ -10,7 +10,7 @@ use super::operator::Stages;
 use super::records::{Knowledge, Records};
 use super::settings::{self, Settings};
 use crate::config::endpoint::{Endpoint, Location, resolve};
-use crate::connectors::{Connectors, FileSet, SinkOptions, packing};
+use crate::connectors::{Connectors, FOLDER_LOCK, FileSet, Lineage, Lock, SinkOptions, packing};
 use crate::engine::{Bounded, Budget, Context, Error, Result, Sinks, Split};
 
 pub(crate) const STAGE_1: &str = "stg1.csv";
@@ -81,15 +81,22 @@ pub(super) fn aggregate(
     budget: &Budget,
 ) -> Result<()> {
     let (context, input) = (connectors.context(), Input::find(connectors, settings)?);
-    let files = connectors.file_set(&settings.target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
-    let options = SinkOptions { name: "dead-letters".into(), scope: scope(settings), ..SinkOptions::default() };
+    let target = connectors.output_store(&settings.target)?;
+    let lock = Lock::acquire(context, &target, FOLDER_LOCK)?;
+    let has_earlier_events = target.list(STAGE_1)?.iter().any(|file| file.key == STAGE_1 && file.size > 0);
+    let files = FileSet::new(target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
+    let lineage = Lineage { spill_dir: budget.spill_dir.clone(), ..Lineage::default() };
+    let options =
+        SinkOptions { name: "dead-letters".into(), scope: scope(settings), lineage, ..SinkOptions::default() };
     let dead_letters = connectors.sink(&settings.dead_letters, &options)?;
     let sinks = Sinks { outputs: vec![files.sink(STAGE_1), files.sink(STAGE_2)], dead_letters };
     tracing::info!("reading {}", input.describe(settings));
 
     let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
     let counts = Counts::default();
-    let (run, stages) = (Bounded::new(context, budget, &input.splits), Stages::new(knowledge.clone()));
+    let check = || require_events(&counts, settings, has_earlier_events);
+    let run = Bounded::new(context, budget, &input.splits).checked_by(&check);
+    let stages = Stages::new(knowledge.clone());
     let stages = match &settings.remote {
         #[cfg(feature = "sql")]
         Some(remote) => {
@@ -109,6 +116,7 @@ pub(super) fn aggregate(
     write_sorted(&files, STAGE_3, totals)?;
     write_sorted(&files, COUNTS, counts.lines().into_iter().map(String::into_bytes).collect())?;
     context.check()?;
+    lock.check()?;
     files.commit()?;
     for warning in nothing_usable(&counts, settings) {
         tracing::warn!("{warning}");
@@ -142,6 +150,17 @@ impl Input {
 fn write_sorted(files: &FileSet, name: &str, mut lines: Vec<Vec<u8>>) -> Result<()> {
     lines.sort_unstable();
     files.write(name, |file| lines.chunks(4096).try_for_each(|some| file.write_all(&some.concat())))
+}
+
+/// A period may have no events. But that must not replace one that had some, nor come of logs that cannot be read.
+fn require_events(counts: &Counts, settings: &Settings, has_earlier_events: bool) -> Result<()> {
+    let has_only_malformed =
+        counts.total(Fate::Malformed) > 0 && Fate::FILTERED.into_iter().all(|fate| counts.total(fate) == 0);
+    if counts.total(Fate::Accepted) > 0 || !(has_earlier_events || has_only_malformed) {
+        return Ok(());
+    }
+    let causes = nothing_usable(counts, settings).join(". ");
+    Err(Error::failed(format!("there are no events, so {} is left as it was. {causes}", settings.target)))
 }
 
 /// A warning, with the likely cause, for each log that has records and yet gave no event.

@@ -79,6 +79,7 @@ impl Settings {
             (SCHEMA, if rules.is_ngsi { "ngsi".into() } else { schema::shown(&rules.columns) }),
         ];
         pipeline.depends_on.extend(stored.map(|(property, value)| (property.name.to_owned(), value)));
+        pipeline.rules = properties.text(&QUERY)?.unwrap_or_default();
         Ok(Self { pipeline, rules: rules.into() })
     }
 }

@@ -262,7 +262,7 @@ impl Service {
                     continue;
                 }
                 Turn::AfterOwnGroup => "an earlier run of this job".to_owned(),
-                Turn::AfterSameFiles => "a run of another job that writes the same files".to_owned(),
+                Turn::AfterFiles => "a run of another job that writes the same files".to_owned(),
                 Turn::AfterMemory => format!("{} MB of the memory for replays", claim.memory >> 20),
             };
             state.active.entry(id).and_modify(|active| active.run.waiting_for = Some(waiting_for));

@@ -159,6 +159,6 @@ fn all_folders_may_be_on_s3() {
     rcse(&sandbox, &on(DAYS[1], "all")).succeeds();
     bucket.keys("out/").iter().for_each(|key| sandbox.write(key, bucket.get(key)));
     DAYS.iter().for_each(|day| assert_day(&sandbox, day));
-    assert_eq!((bucket.keys("dead/").len(), bucket.open_uploads().len()), (1, 0));
+    assert_eq!((bucket.keys("dead/dead-letters").len(), bucket.open_uploads().len()), (1, 0));
     rcse(&sandbox, &on("20201009", "conf")).fails(1, &["dm of 2020-10-09 is missing (s3://"]);
 }

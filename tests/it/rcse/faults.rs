@@ -71,18 +71,41 @@ fn an_interrupted_run_leaves_nothing_of_its_regime() {
 }
 
 #[test]
-fn input_of_no_use_gives_headers_and_a_warning() {
+fn input_of_no_use_fails_and_an_empty_day_gives_headers() {
     let sandbox = sandbox();
     sandbox.write("input/TMD_20201001.csv", "20201001080000,1,,DM,,,,,,,,,,\n\n");
-    let outcome = rcse(&sandbox, &on("20201001", "all")).succeeds();
-    assert!(outcome.stderr.contains("NOT ONE EVENT") && outcome.stderr.contains("14 fields"), "{outcome:?}");
+    rcse(&sandbox, &on("20201001", "all")).fails(1, &["no event of", "14 fields"]);
     assert_eq!(records(sandbox.path("dead-letters"))[0]["reason"], "field_count");
+
+    sandbox.write("input/TMD_20201001.csv", "");
+    for _repeat in 0..2 {
+        assert!(rcse(&sandbox, &on("20201001", "all")).succeeds().stderr.contains("are empty"));
+    }
     let lines =
         contents(sandbox.path("out/20201001")).into_values().map(|file| file.split(|it| *it == b'\n').count() - 1);
     assert_eq!(lines.collect::<Vec<_>>(), [2, 2, 2, 1, 1, 1, 1, 1]);
+}
 
-    sandbox.write("input/TMD_20201002.csv", "");
-    assert!(rcse(&sandbox, &on("20201002", "all")).succeeds().stderr.contains("are empty"));
+#[test]
+fn a_repeated_day_without_usable_input_changes_nothing() {
+    let sandbox = sandbox();
+    rcse(&sandbox, "all").succeeds();
+    let all = || ["stage", "out", "dead-letters"].map(|folder| contents(sandbox.path(folder)));
+    let before = all();
+    for text in ["", "junk\n"] {
+        sandbox.write("other/events.csv", text);
+        rcse(&sandbox, "all -Dconfig.inputFilesPath=other/*").fails(1, &["left as they were"]);
+        assert!(all() == before);
+    }
+}
+
+#[test]
+fn two_runs_on_the_same_tables_take_turns() {
+    let sandbox = sandbox();
+    for run in [(); 2].map(|()| sandbox.spawn(&["rcse", "all"])) {
+        run.wait().succeeds();
+    }
+    assert_day(&sandbox, DAYS[0]);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::{Gate, Host, backfill, pick, stream, world};
+use crate::support::job::leftovers;
 use crate::support::job::{heartbeat, json_lines};
 use crate::support::{eventually, files, records};
 
@@ -142,7 +143,7 @@ fn the_history_outlasts_a_crash_and_a_signal_and_what_was_cut_off_can_run_again(
     let signalled = host.about("GET", &signalled).1;
     assert_eq!(pick(&signalled, &["id", "state", "cut_off"]), json!(["4", "stopped", true]));
     host.ends(&host.post("Slow", signalled["dates"].clone()), "succeeded");
-    assert_eq!((files(world.sandbox.path("out")).len(), world.reports().len()), (1, 1));
+    assert_eq!((leftovers(world.sandbox.path("out")).len(), world.reports().len()), (0, 1));
     let runs = host.api("GET", "jobs/Slow/runs", "").1;
     assert_eq!(pick(&runs, &["runs/0/id", "runs/1/id", "runs/2/id", "runs/3/id"]), json!(["5", "4", "3", "2"]));
 }

@@ -184,6 +184,19 @@ pub fn is_finished(file: &Path) -> bool {
     !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_'])
 }
 
+pub fn is_draft(file: &Path) -> bool {
+    file.extension().is_some_and(|extension| extension == "unfinished")
+}
+
+/// The drafts, locks and commit files at or below `path`. None outlasts a run that succeeds.
+pub fn leftovers(path: impl AsRef<Path>) -> Vec<PathBuf> {
+    let is_left = |file: &PathBuf| {
+        let name = file.file_name().unwrap().to_string_lossy();
+        name.starts_with("_lock") || (name.starts_with('.') && !name.contains(".index")) || is_draft(file)
+    };
+    files(path).into_iter().filter(is_left).collect()
+}
+
 /// The lines of the finished `.gz` and `.jsonl` files at or below `path`.
 pub fn lines(path: &Path) -> Vec<String> {
     let mut lines = Vec::new();

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 pub(crate) use patience::Patience;
 use percent_encoding::percent_decode_str;
 
-use super::{Draft, GRACE, Object, Pending, Root, Store, is_hidden, split_prefix};
+use super::{Draft, GRACE, Object, Pending, Root, Store, is_hidden, is_listed, split_prefix};
 use crate::connectors::aws::Fault;
 use crate::engine::{Context, Error, Result};
 
@@ -168,14 +168,15 @@ impl Store for S3Store {
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>> {
-        let (folder, named) = (self.folder(), split_prefix(prefix).0);
+        let (folder, (named, start)) = (self.folder(), split_prefix(prefix));
         let (mut found, mut token) = (Vec::new(), None);
         loop {
             let page = self.page(&format!("{folder}{prefix}"), 1000, token)?;
             found.extend(objects(&page).filter_map(|object| {
                 let key = object.key.strip_prefix(&folder)?.to_owned();
                 // Consoles make an empty object, named with a closing slash, to stand for a folder.
-                let shown = !object.key.ends_with('/') && !key.strip_prefix(named)?.split('/').any(is_hidden);
+                let mut names = key.strip_prefix(named)?.split('/');
+                let shown = !object.key.ends_with('/') && is_listed(names.next()?, start) && !names.any(is_hidden);
                 shown.then_some(Object { key, ..object })
             }));
             token = match (page.is_truncated, page.next_continuation_token) {

@@ -41,7 +41,7 @@ fn a_folder_that_vanishes_confirms_no_silence_and_is_read_on_when_it_is_back() {
     let rig = Rig::new();
     fs::create_dir(rig.folder.path().join("in")).unwrap();
     rig.put("in/a", 1, lines(0..1));
-    let mut source = rig.source_on(Arc::new(LocalStore::new(&rig.folder.path().join("in"), true)));
+    let mut source = rig.source_on(Arc::new(LocalStore::new(&rig.folder.path().join("in"))));
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     rig.read(&mut source, &mut seen);
 
@@ -61,7 +61,7 @@ fn a_folder_that_vanishes_confirms_no_silence_and_is_read_on_when_it_is_back() {
 #[test]
 fn an_empty_folder_on_another_file_system_is_a_mount_point_without_its_disk() {
     let rig = Rig::new();
-    let store = LocalStore::new(rig.folder.path(), true);
+    let store = LocalStore::new(rig.folder.path());
     let other_device = store.device().map(|device| device + 1);
     assert!(Listing::next(&store, true, store.device()).is_ok());
     let error = Listing::next(&store, true, other_device).err().unwrap();

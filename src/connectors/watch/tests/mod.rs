@@ -47,7 +47,7 @@ impl Rig {
     }
 
     fn source(&self) -> WatchSource {
-        self.source_on(Arc::new(LocalStore::new(self.folder.path(), true)))
+        self.source_on(Arc::new(LocalStore::new(self.folder.path())))
     }
 
     fn source_on(&self, store: Arc<dyn Store>) -> WatchSource {
@@ -175,7 +175,7 @@ fn without_rescans_the_folder_is_read_once_and_finished() {
     let rig = Rig::new();
     rig.put("a", 1, lines(0..2) + "{");
     let options = StreamOptions { rescan: None, ..StreamOptions::default() };
-    let mut source = WatchSource::new(&rig.context, Arc::new(LocalStore::new(rig.folder.path(), true)), true, &options);
+    let mut source = WatchSource::new(&rig.context, Arc::new(LocalStore::new(rig.folder.path())), true, &options);
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     seen.until(&mut source, |seen| !seen.finished.is_empty());
     rig.put("b", 2, lines(2..3));

@@ -68,6 +68,11 @@ impl Folder {
         self.store.locate(&self.manifest_key(number))
     }
 
+    /// Removes the half-written files of a run that was killed during a checkpoint.
+    pub(crate) fn remove_temporary_files(&self) -> Result<()> {
+        self.store.remove_temporary_files(&self.prefix)
+    }
+
     /// The numbers of its checkpoints, from the oldest.
     pub(crate) fn numbers(&self) -> Result<Vec<u64>> {
         let prefix = format!("{}{MANIFEST}", self.prefix);

@@ -43,6 +43,11 @@ pub(crate) trait CheckpointStore: Send + Sync {
 
     /// Removes a file, if it exists.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// Removes what a killed `create` has left in `folder`. One that is under way is not harmed.
+    fn remove_temporary_files(&self, _folder: &str) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Why a stored file cannot be used.

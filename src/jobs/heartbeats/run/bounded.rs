@@ -8,7 +8,7 @@ use super::input::{self, Input};
 use super::sinks::Sinks;
 use super::{lookups, memory};
 use crate::config::endpoint::resolve;
-use crate::engine::{Context, Metrics, Result, Split};
+use crate::engine::{Bounded, Context, Error, Metrics, Result, Split};
 use crate::jobs::heartbeats::settings::{Archive, Job, Settings, Work};
 use crate::jobs::heartbeats::{replay, sorter};
 
@@ -19,24 +19,23 @@ pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> 
     let Input { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
     tracing::info!("reading {}", describe(&splits, archive));
     let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
+    let check = || require_heartbeats(context.metrics(), settings, archive);
     match (&settings.work, &settings.remote) {
         #[cfg(feature = "sql")]
-        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage)?,
+        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage),
         (Work::Sort(sort), _) => {
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
-            sorter::sort(context, &budget, &splits, coverage, sort.files, target, sinks.dead_letters()?)?;
+            let run = Bounded::new(context, &budget, &splits).checked_by(&check);
+            sorter::sort(&run, coverage, sort.files, target, sinks.dead_letters()?)
         }
         (Work::Stats(stats), _) => {
             let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
             let budget = memory::budget(settings, held)?;
-            replay::replay(context, &budget, &splits, coverage, &stats.rules, enrichment, sinks.targets(stats)?)?;
+            let run = Bounded::new(context, &budget, &splits).checked_by(&check);
+            replay::replay(&run, coverage, &stats.rules, enrichment, sinks.targets(stats)?)
         }
     }
-    if let Some(cause) = nothing_usable(context.metrics(), settings, archive) {
-        tracing::warn!("NOT ONE HEARTBEAT WAS USABLE, so the output is empty: {cause}");
-    }
-    Ok(())
 }
 
 /// How much input there is, and where.
@@ -46,7 +45,7 @@ pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
     format!("{} {files} ({size}) in {}, for sessions that start {}", splits.len(), archive.root, archive.dates)
 }
 
-/// What the run covers. Its files replace those of an earlier run with the same scope, so the text
+/// What the run covers. Its hash is in the names of files, so the text
 /// must be the same however the source is spelled, and must not change between releases.
 pub(crate) fn scope(job: Job, archive: &Archive) -> String {
     let (kind, starts) = (if job == Job::Sort { "sort" } else { "stats" }, archive.dates.starts());
@@ -60,13 +59,17 @@ pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, a
     }
 }
 
-/// Why a run accepted no heartbeat, if it did not. One whose heartbeats all lie outside the dates has failed by now.
-fn nothing_usable(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Option<String> {
+/// Fails if the run accepted no heartbeat. One whose heartbeats all lie outside the dates has failed by now.
+pub(super) fn require_heartbeats(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Result<()> {
     let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
-    (accepted == 0).then(|| match (filtered, dead) {
+    if accepted > 0 {
+        return Ok(());
+    }
+    let cause = match (filtered, dead) {
         (0, 0) => format!("the files in {} hold no records", archive.root),
         (0, _) => format!("every record is a dead letter; the reasons are in {}", settings.dead_letters),
         (_, 0) => format!("{} holds only output that a sink refused, which is not sent again", archive.root),
         _ => format!("every record is filtered out or a dead letter; the reasons are in {}", settings.dead_letters),
-    })
+    };
+    Err(Error::failed(format!("no heartbeat was usable, so the output is left as it was: {cause}")))
 }

@@ -46,7 +46,8 @@ pub(super) fn run(
     let mut step = Step { scope, coverage, stamp: context.now(), digests: Vec::new(), key_check: None };
     let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);
     let budget = memory::budget(settings, 0)?;
-    let run = Bounded::new(context, &budget, splits);
+    let check = || bounded::require_heartbeats(context.metrics(), settings, archive);
+    let run = Bounded::new(context, &budget, splits).checked_by(&check);
     let (partitions, sinks) = match &settings.work {
         Work::Sort(sort) => {
             let outputs = vec![connectors.bucket_files(&sort.target, sort.files, sort.level)?];

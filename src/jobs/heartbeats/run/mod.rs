@@ -5,6 +5,7 @@ pub(super) mod bounded;
 pub(crate) mod cluster;
 mod fingerprint;
 mod group;
+mod identity;
 pub(super) mod input;
 pub(super) mod live;
 pub(super) mod lookups;
@@ -32,7 +33,7 @@ pub(crate) fn run(context: &Context, control: &Control, settings: &Settings) -> 
     }
 }
 
-/// What a run over files covers. Its files replace those of another run with the same scope.
+/// What a run over files covers. Runs with the same scope take turns.
 pub(crate) fn scope(settings: &Settings) -> Option<String> {
     match &settings.source {
         Source::Archive(archive) => Some(bounded::scope(settings.job, archive)),

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::config::endpoint::Endpoint;
-use crate::connectors::{Connectors, SinkOptions, opensearch};
+use super::identity;
+use crate::config::endpoint::{Endpoint, resolve};
+use crate::connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, Span, opensearch};
 use crate::engine::{Result, Sink};
 use crate::jobs::heartbeats::output::FIELD_TYPES;
 use crate::jobs::heartbeats::replay::Targets;
-use crate::jobs::heartbeats::settings::{Settings, Stats};
+use crate::jobs::heartbeats::settings::{Settings, Source, Stats};
 
 const DEAD_LETTERS: &str = "dead-letters";
 
@@ -21,7 +22,7 @@ pub(crate) struct Sinks<'a> {
 impl<'a> Sinks<'a> {
     /// `scope` and `live` are as in [`SinkOptions`].
     pub fn new(connectors: &'a Connectors, settings: &'a Settings, scope: String, live: bool) -> Self {
-        let common = SinkOptions { scope, live, ..settings.services.sinks.clone() };
+        let common = SinkOptions { scope, live, lineage: lineage(settings), ..settings.services.sinks.clone() };
         Self { connectors, dead_letters: &settings.dead_letters, common }
     }
 
@@ -50,10 +51,15 @@ impl<'a> Sinks<'a> {
         let cluster = if other.is_some() { stats.cluster.clone() } else { self.cluster(stats)? };
         let intervals = stats.rules.lengths.iter().enumerate().map(|(position, length)| {
             let mut options = self.named(format!("intervals-{}min", length.minutes()));
+            options.lineage.records = Records::Sessions(identity::of_document);
             options.opensearch = opensearch::Options { index_prefix: stats.index_prefix(position), ..cluster.clone() };
             open(&stats.intervals, options, other.and_then(|other| other.intervals.get(position)))
         });
-        let reports = |endpoint| open(endpoint, self.named("reports".into()), other.and_then(|it| it.reports.as_ref()));
+        let reports = |endpoint| {
+            let mut options = self.named("reports".into());
+            options.lineage.records = Records::Sessions(identity::of_report);
+            open(endpoint, options, other.and_then(|it| it.reports.as_ref()))
+        };
         Ok(Targets {
             intervals: intervals.collect::<Result<_>>()?,
             reports: stats.reports.as_ref().map(reports).transpose()?,
@@ -83,4 +89,16 @@ impl<'a> Sinks<'a> {
         let ca = stats.ca.as_ref().map(|file| self.connectors.read_file(file)).transpose()?;
         Ok(opensearch::Options { ca, field_types: FIELD_TYPES, ..stats.cluster.clone() })
     }
+}
+
+/// What later runs know this run's files by. Markers store the hash of `source`, so its text must not change.
+fn lineage(settings: &Settings) -> Lineage {
+    let spill_dir = settings.machine.spill_dir.clone();
+    let mut lineage = Lineage { rerun: Rerun::Files, spill_dir, ..Lineage::default() };
+    if let Source::Archive(archive) = &settings.source {
+        let (first, last) = archive.dates.starts().into_inner();
+        lineage.source = resolve(&archive.root).to_string();
+        lineage.dates = (first > i64::MIN && last < i64::MAX).then_some(Span { first, last });
+    }
+    lineage
 }

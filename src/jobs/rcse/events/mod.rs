@@ -5,10 +5,11 @@
 //! the dimensions, and for their rows.
 
 pub(super) mod cluster;
+mod input;
 mod line;
 mod rows;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -20,9 +21,10 @@ use super::pattern::Pattern;
 use super::run::{Step, budget};
 use super::tables::Table;
 use super::terminal_d::LINKED_TERMINALS;
-use crate::connectors::{FileSet, SinkOptions, lines};
+use crate::connectors::{FileSet, Lineage, SinkOptions, lines};
 use crate::engine::{Bounded, Context, Error, Partitions, Result, Sink, Split};
 use crate::sql;
+pub(super) use input::check_input;
 use line::{Latest, Lines};
 use rows::Rows;
 
@@ -37,9 +39,14 @@ const GZIP_RATIO: u64 = 5;
 /// Counts the kept events of a type that is none of [`line::TYPES`].
 const OTHER_TYPES: &str = "other_types";
 
+const LINE_FORM: &str = "lines must be UTF-8, with 14 fields between `|` and a time such as 20201007081500 first";
+
 pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
     let splits = splits(step, input)?;
+    let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
+    let files = splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
+    tracing::info!("reading {input}: {size} in {files} file{}", if files == 1 { "" } else { "s" });
     let old = old_dimensions(step)?;
     let codes = Codes::open(step.storage, encoding)?;
     let budget = budget(step.settings, step.catalogue.bytes() + old.bytes() + codes.bytes())?;
@@ -47,7 +54,16 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
     let (dm, others) = (0..half, half..2 * half);
 
-    let (run, format) = (Bounded::new(step.context, &budget, &splits), Lines::default());
+    let format = Lines::default();
+    let (usable, letters) = (&format.usable, &step.settings.dead_letters);
+    let check = || {
+        let usable = usable.lock();
+        if usable.is_empty() || usable.values().any(|is_usable| *is_usable) {
+            return Ok(());
+        }
+        Err(Error::failed(format!("no event of {input} is usable: {LINE_FORM}. The reasons are in {letters}")))
+    };
+    let run = Bounded::new(step.context, &budget, &splits).checked_by(&check);
     let here = |events: &Partitions<'_>| {
         let before = Index::new(&old, step.catalogue);
         let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
@@ -83,19 +99,14 @@ fn warn_of_useless_files(step: &Step<'_>, input: &Pattern, splits: &[Arc<dyn Spl
     let mut files = BTreeMap::<_, bool>::new();
     usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
     for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
-        tracing::warn!(
-            "NOT ONE EVENT OF {file} WAS USABLE: its lines must be UTF-8, with 14 fields between `|` and a time \
-             such as 20201007081500 first. The reasons are in {}",
-            step.settings.dead_letters
-        );
+        let letters = &step.settings.dead_letters;
+        tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {letters}");
     }
 }
 
 fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
     let store = step.storage.store(&input.folder)?;
     let files = input.find(&*store)?;
-    let size = DecimalBytes(files.iter().map(|file| file.size).sum());
-    tracing::info!("reading {input}: {size} in {} file{}", files.len(), if files.len() == 1 { "" } else { "s" });
     let splits = files.into_iter().map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
     Ok(splits.collect::<Result<Vec<_>>>()?.concat())
 }
@@ -103,7 +114,8 @@ fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
 fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
     // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
     let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
-    let options = SinkOptions { name: "dead-letters".into(), scope, ..SinkOptions::default() };
+    let lineage = Lineage { spill_dir: step.settings.machine.spill_dir.clone(), ..Lineage::default() };
+    let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
     step.connectors.sink(&step.settings.dead_letters, &options)
 }
 

@@ -1,3 +1,5 @@
+mod replacement;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -75,6 +77,7 @@ fn a_rerun_replaces_the_files_of_its_own_scope(place: &Place) {
     for (now, scope, line) in [(1, "monday", "old"), (2, "tuesday", "other"), (3, "monday", "new")] {
         place.context.set_clock(now);
         let sink = open(place, &SinkOptions { scope: scope.into(), ..options(false) });
+        sink.begin().unwrap();
         sink.publish(&stage(&*sink, 0, &[line])).unwrap();
         sink.complete().unwrap();
     }
@@ -86,9 +89,13 @@ fn sorted_files_replace_a_larger_set(place: &Place) {
     store.create("07.gz", b"not the sorter's").unwrap();
     for buckets in [3, 2] {
         let sink = place.connectors().bucket_files(&place.root, buckets, gzip::Level::default()).unwrap();
+        sink.begin().unwrap();
         sink.publish(&(0..buckets).flat_map(|task| stage(&*sink, task, &[])).collect::<Vec<_>>()).unwrap();
         assert_eq!(store.get("_SUCCESS").unwrap(), None);
+        let failure = place.connectors().keyed_splits(&place.root, &[]).err().unwrap();
+        assert!(failure.to_string().contains("only some of its files"), "{failure}");
         sink.complete().unwrap();
+        assert_eq!(place.connectors().keyed_splits(&place.root, &[]).unwrap().len(), buckets + 1);
     }
     let names: Vec<_> = store.list("").unwrap().into_iter().map(|file| file.key).collect();
     assert_eq!(names, ["07.gz", "1.gz", "2.gz"]);
@@ -119,6 +126,33 @@ fn a_stored_ticket_of_version_1_is_published_and_a_later_one_refused() {
     assert_eq!(contents(&place), ["a\n"]);
     let later = Staged(ticket.replace(r#""version":1"#, r#""version":2"#));
     assert!(sink.publish(&[later]).unwrap_err().to_string().contains("version 2"));
+}
+
+#[test]
+fn a_draft_that_is_removed_fails_its_checkpoint_or_else_is_written_again() {
+    let place = Place::local();
+    let sink = open(&place, &options(true));
+    let mut writer = sink.writer(0).unwrap();
+    writer.write(&batch(0, &["a"])).unwrap();
+    place.store().sweep(&|_| true).unwrap();
+    let failure = writer.seal().unwrap()().unwrap_err();
+    assert!(failure.to_string().ends_with("it was removed meanwhile"), "{failure}");
+
+    let staged = stage(&*sink, 0, &["b"]);
+    place.store().sweep(&|_| true).unwrap();
+    sink.publish(&staged).unwrap();
+    assert_eq!(contents(&place), ["b\n"]);
+}
+
+#[test]
+fn a_sorted_file_that_was_replaced_after_its_listing_is_refused() {
+    let place = Place::local();
+    let store = place.store();
+    store.create("1.gz", b"monday").unwrap();
+    let listed = store.list("").unwrap().remove(0);
+    refuse_replaced(&*store, &listed).unwrap();
+    std::fs::write(store.locate("1.gz"), "tuesday").unwrap();
+    assert!(refuse_replaced(&*store, &listed).unwrap_err().to_string().contains("replaced after"));
 }
 
 #[test]
