@@ -118,7 +118,7 @@ fn the_files_in_conf_run_one_after_the_other_and_as_one_backfill() {
     let (intervals, reports) = expected();
 
     let checked = sandbox.run(&words(&format!("check {both} {search}"))).succeeds().stdout;
-    assert!(checked.contains("OpenSearch 2.") && checked.contains("the delivery stream is active"), "{checked}");
+    assert!(checked.contains("OpenSearch 3.") && checked.contains("the delivery stream is active"), "{checked}");
     assert_eq!((work.keys(""), all_hits("sessions")), (vec!["maps/cdn.csv".into()], vec![]));
 
     sandbox.run(&words("sort -f conf/preprocess.json -g Preprocess")).succeeds();
