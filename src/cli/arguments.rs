@@ -9,7 +9,7 @@ use super::check::Checked;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{cluster, collect, help, manual, rcse, serve, sql, tables};
+use super::{cluster, collect, help, manual, rcse, resend, serve, sql, tables};
 use crate::config::{Layers, Property};
 use crate::engine::{Error, Result};
 use crate::jobs::heartbeats::collect::TABLE as COLLECT;
@@ -109,6 +109,9 @@ pub(super) enum Command {
         #[command(subcommand)]
         command: StateCommand,
     },
+    /// Send the output that a sink has refused again, from the dead letters
+    #[command(after_help = resend::HELP)]
+    Resend(resend::ResendArguments),
     /// Validate settings and reach every endpoint, writing nothing
     #[command(after_help = help::CHECK)]
     Check {

@@ -18,6 +18,7 @@ mod pipeline;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
+mod resend;
 mod serve;
 #[cfg(feature = "sql")]
 mod sql;
@@ -80,6 +81,7 @@ fn run(terminal: &Terminal, command: Command) -> Result<()> {
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Cluster(arguments) => cluster::run(terminal, &arguments),
         Command::State { command } => state::run(terminal, &command),
+        Command::Resend(arguments) => resend::run(terminal, &arguments),
         Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
         Command::Completions { shell } => manual::completions(terminal, shell),
         Command::Manual { folder } => manual::pages(terminal, &folder),

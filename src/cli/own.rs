@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use super::arguments::Verbosity;
 use super::pipeline::{self, PipelineArguments};
 use super::terminal::Terminal;
-use super::{help, host, summary};
+use super::{help, host, resend, summary};
 use crate::config::Table;
 use crate::engine::live::Control;
 use crate::engine::{Context, Result};
@@ -23,6 +23,12 @@ struct Arguments {
     /// Validate settings and reach every endpoint, writing nothing
     #[arg(long, conflicts_with_all = ["drain", "summary"])]
     check: bool,
+    /// Send the results that the target has refused again, from the dead letters
+    #[arg(long, conflicts_with_all = ["drain", "summary", "check"])]
+    resend: bool,
+    /// With --resend: send also what was refused by another endpoint or index than the settings name
+    #[arg(long, requires = "resend")]
+    redirect: bool,
     #[command(flatten)]
     verbosity: Verbosity,
 }
@@ -46,6 +52,9 @@ pub(crate) fn main(
         let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), reads_ngsi)?;
         if arguments.check {
             return pipeline::check(&terminal, &job);
+        }
+        if arguments.resend {
+            return resend::report(&terminal, |context| job.resend(context, arguments.redirect));
         }
         pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| work(context, control, &job))
     }))

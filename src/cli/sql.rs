@@ -45,6 +45,11 @@ pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Resul
     pipeline::check(terminal, &read(arguments)?.pipeline)
 }
 
+pub(super) fn resend(terminal: &Terminal, arguments: &PropertyArguments, redirect: bool) -> Result<()> {
+    let settings = read(arguments)?;
+    super::resend::report(terminal, |context| settings.pipeline.resend(context, redirect))
+}
+
 fn read(arguments: &PropertyArguments) -> Result<Settings> {
     Settings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?), host::cores())
 }

@@ -71,6 +71,10 @@ pub(super) mod sql {
     pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
         refuse("check sql")
     }
+
+    pub(in crate::cli) fn resend(_: &Terminal, _: &PropertyArguments, _redirect: bool) -> Result<()> {
+        refuse("resend")
+    }
 }
 
 pub(super) mod tables {

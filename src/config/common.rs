@@ -98,7 +98,7 @@ pub(crate) fn parallelism(properties: &Properties<'_>, cores: usize) -> Result<u
     Ok(if asked > 0 { asked as usize } else { cores })
 }
 
-/// A sink for records that have no index: reports and dead letters.
+/// A sink for records that have no index, such as dead letters.
 pub(crate) fn record_sink(text: &str) -> Result<Endpoint, String> {
     match text.parse()? {
         Endpoint::OpenSearch { .. } | Endpoint::Sqs(_) => {

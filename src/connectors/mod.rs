@@ -46,7 +46,7 @@ pub(crate) use groups::GROUP_ID;
 use kafka::KafkaSink;
 use kinesis::KinesisSink;
 use ngsi::Replier;
-use opensearch::OpenSearch;
+use opensearch::{IndexLimit, OpenSearch};
 use store::{LocalStore, Patience, Root, S3Store, Store};
 pub(crate) use streams::StreamOptions;
 use tokio::sync::OnceCell;
@@ -196,7 +196,11 @@ impl Connectors {
                 store.check_writable()?;
                 Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.datasets)))
             }
-            Endpoint::OpenSearch { url } => self.deliver(OpenSearch::new(self, url, &options.opensearch)?, options),
+            Endpoint::OpenSearch { url } => {
+                let cluster = self.deliver(OpenSearch::new(self, url, options)?, options)?;
+                let memory = self.memory / 2 / self.workers;
+                Ok(Arc::new(IndexLimit::new(&self.context, cluster, &endpoint.to_string(), options, memory)))
+            }
             Endpoint::Firehose(stream) => self.deliver(Firehose::new(&self.aws()?, stream), options),
             Endpoint::Dummy => {
                 Ok(Arc::new(dummy::Dummy { delivered: self.context.metrics().counter("delivered", &options.name) }))
@@ -227,7 +231,7 @@ impl Connectors {
                 Ok(if store.root()? == Root::Folder { "a folder" } else { "a folder, made at the first write" }.into())
             }
             Endpoint::OpenSearch { url } => {
-                let cluster = OpenSearch::new(self, url, &options.opensearch)?;
+                let cluster = OpenSearch::new(self, url, options)?;
                 self.context.wait(async { cluster.describe().await.map_err(failed) })
             }
             Endpoint::Firehose(stream) => {

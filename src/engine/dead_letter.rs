@@ -26,6 +26,23 @@ pub struct DeadLetter {
     pub output: bool,
     /// The record.
     pub bytes: Vec<u8>,
+    /// Where refused output was to go.
+    pub(crate) address: Option<Box<Address>>,
+}
+
+/// What it takes, besides its bytes, to send a refused record again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Address {
+    /// The job's name for the sink, such as `reports`.
+    pub(crate) sink: String,
+    /// The start of the index names, if the sink is OpenSearch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) index: Option<String>,
+    pub(crate) key: String,
+    pub(crate) id: String,
+    pub(crate) time: i64,
+    /// In decimal. It is text because tools that read JSON numbers as doubles would round it.
+    pub(crate) version: String,
 }
 
 /// The stored form. The version comes first, so that a reader knows a dead letter by its start.
@@ -37,6 +54,8 @@ struct Line<'a> {
     origin: Cow<'a, str>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     output: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<Cow<'a, Address>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     raw: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,6 +73,7 @@ impl DeadLetter {
             detail: detail.to_string(),
             origin: origin.to_string(),
             output: false,
+            address: None,
             bytes: bytes.to_vec(),
         }
     }
@@ -65,6 +85,7 @@ impl DeadLetter {
             detail: detail.to_string(),
             origin: sink.to_owned(),
             output: true,
+            address: None,
             bytes: bytes.to_vec(),
         }
     }
@@ -78,6 +99,7 @@ impl DeadLetter {
             detail: Cow::Borrowed(&self.detail),
             origin: Cow::Borrowed(&self.origin),
             output: self.output,
+            address: self.address.as_deref().map(Cow::Borrowed),
             raw: text.map(Cow::Borrowed),
             raw_base64: text.is_none().then(|| BASE64.encode(&self.bytes)),
         };
@@ -105,6 +127,7 @@ impl DeadLetter {
             detail: line.detail.into_owned(),
             origin: line.origin.into_owned(),
             output: line.output,
+            address: line.address.map(|address| Box::new(address.into_owned())),
             bytes,
         })
     }

@@ -31,6 +31,7 @@ pub(crate) use bounded::Ordered;
 #[cfg(feature = "sql")]
 pub(crate) use bounded::{Assignment, Layout, Partitions};
 pub use context::{Budget, Clock, Context, SystemClock};
+pub(crate) use dead_letter::Address;
 pub use dead_letter::DeadLetter;
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Decoded, Format, Hint, Parts, Record, Rejection};
@@ -38,6 +39,7 @@ pub(crate) use format::{Pieces, text_of};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
 pub(crate) use operator::Stored;
 pub use operator::{Input, LiveOperator, Operator, Scope};
+pub(crate) use output::KNOWLEDGE_BITS;
 pub use output::Sinks;
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 #[cfg(feature = "sql")]

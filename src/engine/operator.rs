@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::output::Output;
+use super::output::{Output, version_of};
 use super::{Batch, DeadLetter, Error, Format, Origin, Record, Result};
 
 /// A job's rules for one key at a time. Each worker has its own instance.
@@ -155,6 +155,24 @@ impl<'a> Scope<'a> {
     #[inline]
     pub fn emit(&mut self, sink: usize, key: &str, rest_of_id: &str, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
         self.output.emit(sink, |batch: &mut Batch| batch.push(key, rest_of_id, time, encode));
+    }
+
+    /// Like [`Scope::emit`], for a record that other runs may write too, from more or less input.
+    ///
+    /// `knowledge` measures the input that the record was made from, and must never fall as input
+    /// is added. In an index the record with the most stands, and among equals the last written.
+    #[inline]
+    pub(crate) fn emit_with_knowledge(
+        &mut self,
+        sink: usize,
+        key: &str,
+        rest_of_id: &str,
+        time: i64,
+        knowledge: u64,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let version = version_of(knowledge);
+        self.output.emit(sink, |batch: &mut Batch| batch.push_versioned(key, rest_of_id, time, version, encode));
     }
 
     /// Keeps a record that cannot be used.

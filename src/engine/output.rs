@@ -51,6 +51,20 @@ pub(crate) fn first_version(run_start: i64) -> u64 {
     (run_start.max(0) as u64) << 20
 }
 
+/// The bits of a measure of knowledge. See [`Scope::emit_with_knowledge`](super::Scope::emit_with_knowledge).
+pub(crate) const KNOWLEDGE_BITS: u32 = 62;
+
+/// The version of a record that was made from this much input.
+///
+/// It lies above every version that [`first_version`] gives before the year 2109, so such a record
+/// replaces any that was stored under a version from the clock. Indices keep versions, so this must
+/// not change between releases.
+#[inline]
+pub(crate) fn version_of(knowledge: u64) -> u64 {
+    const FLOOR: u64 = 1 << KNOWLEDGE_BITS;
+    FLOOR + knowledge.min(FLOOR - 1)
+}
+
 struct Port {
     sink: Arc<dyn Sink>,
     /// Opened at the first write.

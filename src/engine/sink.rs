@@ -38,6 +38,11 @@ pub trait Sink: Send + Sync {
         if is_owner() { self.sweep() } else { Ok(()) }
     }
 
+    /// Fails a bounded run whose output this sink has not taken. It is asked before that is published.
+    fn verify(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Ends a run that has not failed, after all is published: removes the output that this run replaces.
     fn complete(&self) -> Result<()> {
         Ok(())
@@ -77,13 +82,14 @@ pub struct Staged(pub String);
 pub struct Item<'a> {
     /// The record, with its closing line feed.
     pub line: &'a [u8],
-    /// Its stable id. A record with the same id and a higher version replaces it.
+    /// Its stable id. A later record with the same id replaces it, unless that one has a lower version.
     pub id: &'a str,
     /// The start of the id that related records share; partitioned sinks route by it.
     pub key: &'a str,
     /// The time that the record is about, in ms; indices are chosen by it.
     pub time: i64,
-    /// Rises with each record that a task writes, and from each run to the next.
+    /// Orders the records of one id. Those of [`Batch::push`] have versions that rise with each
+    /// record that a task writes, and from each run to the next.
     pub version: u64,
 }
 
@@ -100,6 +106,7 @@ struct Slot {
     id_end: usize,
     key_len: usize,
     time: i64,
+    version: u64,
 }
 
 /// Encoded records, one to a line, in one buffer.
@@ -108,23 +115,43 @@ pub struct Batch {
     lines: Vec<u8>,
     ids: String,
     slots: Vec<Slot>,
-    first_version: u64,
+    next_version: u64,
 }
 
 impl Batch {
     /// An empty batch whose records get versions from `first_version` up.
     pub fn new(first_version: u64) -> Self {
-        Self { first_version, ..Self::default() }
+        Self { next_version: first_version, ..Self::default() }
     }
 
     /// Adds a record that `encode` appends, without line breaks. Its id is `key`, then `rest_of_id`.
     #[inline]
     pub fn push(&mut self, key: &str, rest_of_id: &str, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
+        self.push_versioned(key, rest_of_id, time, self.next_version, encode);
+        self.next_version += 1;
+    }
+
+    /// Like [`Batch::push`], for a record that has a version of its own.
+    #[inline]
+    pub(crate) fn push_versioned(
+        &mut self,
+        key: &str,
+        rest_of_id: &str,
+        time: i64,
+        version: u64,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) {
         encode(&mut self.lines);
         self.lines.push(b'\n');
         self.ids.push_str(key);
         self.ids.push_str(rest_of_id);
-        self.slots.push(Slot { line_end: self.lines.len(), id_end: self.ids.len(), key_len: key.len(), time });
+        self.slots.push(Slot { line_end: self.lines.len(), id_end: self.ids.len(), key_len: key.len(), time, version });
+    }
+
+    /// Adds a copy of a record of another batch.
+    pub(crate) fn push_item(&mut self, item: &Item<'_>) {
+        let rest_of_id = &item.id[item.key.len()..];
+        self.push_versioned(item.key, rest_of_id, item.time, item.version, |line| line.extend_from_slice(item.body()));
     }
 
     /// All the records, each ended by a line feed.
@@ -145,10 +172,10 @@ impl Batch {
     /// The records, in the order of writing.
     pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
         let (mut line_start, mut id_start) = (0, 0);
-        self.slots.iter().zip(self.first_version..).map(move |(slot, version)| {
+        self.slots.iter().map(move |slot| {
             let (line, id) = (&self.lines[line_start..slot.line_end], &self.ids[id_start..slot.id_end]);
             (line_start, id_start) = (slot.line_end, slot.id_end);
-            Item { line, id, key: &id[..slot.key_len], time: slot.time, version }
+            Item { line, id, key: &id[..slot.key_len], time: slot.time, version: slot.version }
         })
     }
 
@@ -163,14 +190,13 @@ impl Batch {
         self.lines.len() >= 256 << 10
     }
 
-    /// The version that the next record gets.
+    /// The version that [`Batch::push`] gives next.
     pub(crate) fn next_version(&self) -> u64 {
-        self.first_version + self.slots.len() as u64
+        self.next_version
     }
 
     /// Empties the batch. Versions go on from where they were.
     pub(crate) fn clear(&mut self) {
-        self.first_version += self.slots.len() as u64;
         self.lines.clear();
         self.ids.clear();
         self.slots.clear();

@@ -69,11 +69,14 @@ impl Split for Lines {
 pub(crate) struct Recorder(Arc<Mutex<Vec<(u64, String)>>>);
 
 impl Recorder {
-    /// The records, parsed, from the lowest version up.
+    /// Each record's version and content, in the order of writing.
+    pub(crate) fn versioned(&self) -> Vec<(u64, serde_json::Value)> {
+        self.0.lock().iter().map(|(version, text)| (*version, serde_json::from_str(text).unwrap())).collect()
+    }
+
+    /// The records, in the order of writing.
     pub(crate) fn records(&self) -> Vec<serde_json::Value> {
-        let mut records = self.0.lock().clone();
-        records.sort();
-        records.iter().map(|(_, text)| serde_json::from_str(text).unwrap()).collect()
+        self.versioned().into_iter().map(|(_, record)| record).collect()
     }
 
     /// The same, and it forgets them.

@@ -44,6 +44,10 @@ impl<J: Job> Keyed<J> {
         Self { job, by_event_time, results, late: Late::default() }
     }
 
+    fn ttl() -> i64 {
+        i64::try_from(J::TTL.as_millis()).unwrap_or(i64::MAX).max(1)
+    }
+
     /// Does all that is due at `time`, in order: timers, the end of the state, and the records before it.
     fn catch_up(&self, kept: &mut Kept<J::State>, time: i64, scope: &mut Scope<'_>) {
         loop {
@@ -82,8 +86,7 @@ impl<J: Job> Keyed<J> {
         is_first: bool,
         scope: &mut Scope<'_>,
     ) {
-        let ttl = i64::try_from(J::TTL.as_millis()).unwrap_or(i64::MAX).max(1);
-        kept.expires = kept.expires.max(Some(time.saturating_add(ttl)));
+        kept.expires = kept.expires.max(Some(time.saturating_add(Self::ttl())));
         match self.call(kept, time, scope, |state, step| rejection(self.job.on_record(input::one(text)?, state, step)))
         {
             Ok(()) => scope.count("accepted", is_first.into()),
@@ -102,8 +105,12 @@ impl<J: Job> Keyed<J> {
         let key = String::from_utf8_lossy(scope.key()).into_owned();
         let mut step = Step { key, time, timer: kept.timer, forgets: false, results: Vec::new(), job: PhantomData };
         guarded(|| call(&mut kept.state, &mut step))?;
+        // The expiry follows the key's newest record. A timer that fires at the end of a partial input
+        // has an older one behind it than the same timer in a run that has seen the rest.
+        let newest = kept.expires.map_or(0, |expires| expires.saturating_sub(Self::ttl()));
+        let knowledge = u64::try_from(newest).unwrap_or(0);
         for json in step.results.split(|&byte| byte == b'\n').filter(|json| !json.is_empty()) {
-            self.results.emit(scope, &step.key, &format!("@{time}#{}", kept.results), time, json);
+            self.results.emit(scope, &step.key, &format!("@{time}#{}", kept.results), time, knowledge, json);
             kept.results += 1;
         }
         kept.timer = step.timer;

@@ -185,3 +185,42 @@ fn a_job_is_tested_on_records_in_hand() {
     let failure = super::test(Obedient, r#"{"key": "k", "act": "fail"}"#).unwrap_err().to_string();
     assert!(failure.contains("job_failed") && failure.contains("as ordered"), "{failure}");
 }
+
+/// Counts each key's records, and writes the count at the time 100.
+struct Total;
+
+impl Job for Total {
+    const NAME: &str = "total";
+    const TTL: Duration = Duration::from_secs(1);
+    type Input = Order;
+    type State = u32;
+    type Output = u32;
+
+    fn key(&self, order: &Order) -> Option<String> {
+        order.key.clone()
+    }
+
+    fn on_record(&self, _: Order, count: &mut u32, step: &mut Step<Self>) -> Outcome {
+        *count += 1;
+        step.set_timer(100);
+        Ok(())
+    }
+
+    fn on_timer(&self, count: &mut u32, step: &mut Step<Self>) -> Outcome {
+        step.emit(*count)
+    }
+}
+
+#[test]
+fn in_an_index_a_result_of_more_input_outranks_one_of_a_later_run() {
+    let index = Target::service();
+    for (run, (records, expected)) in (0..).zip([(2, 2), (3, 3), (2, 3)]) {
+        let mut world = World::new(1, vec![index.clone(), Target::files()], 50, NOW + run * 1000);
+        (0..records).for_each(|time| world.send(0, order("k", time, "")));
+        let (job, pipeline) = (Arc::new(Total), pipeline("kafka://localhost:1/in", "dummy://"));
+        let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+        world.options.event_time = pipeline.timing.event_time();
+        world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None).drain().unwrap();
+        assert_eq!(index.documents()["k@100#0"], expected);
+    }
+}

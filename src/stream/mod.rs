@@ -8,6 +8,7 @@ mod late;
 pub(crate) mod overlap;
 mod piece;
 pub(crate) mod pipeline;
+pub(crate) mod resend;
 pub(crate) mod results;
 pub(crate) mod resume;
 pub(crate) mod settings;

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::piece::{Cut, Cutter};
+use super::resend::{self, Resend, Resent};
 use super::results::Results;
 use super::settings::{Services, Streams, boolean, cluster};
 use super::time::Timing;
@@ -38,6 +39,9 @@ pub(crate) const TABLE: Table = Table {
     // One group serves the job and the command that subscribes it.
     ignored: &["subscription.*"],
 };
+
+/// The name of the target, in metrics, files and dead letters.
+pub(super) const RESULTS_SINK: &str = "results";
 
 /// Takes a property's key, and what was found at the place that it names.
 pub(crate) type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
@@ -83,7 +87,7 @@ impl Pipeline {
                 services.sinks.reply.outlasts_denial = listens;
             }
             Endpoint::OpenSearch { .. } => {
-                services.sinks.opensearch = cluster(properties, &table::INDEX)?;
+                services.sinks.opensearch = cluster(properties, &table::INDEX, &table::STRAY_DAYS)?;
                 ca = properties.optional(&table::CA, str::parse)?;
             }
             _ => {}
@@ -121,6 +125,12 @@ impl Pipeline {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Names the types of the results' fields, for a target that is a search index.
+    #[cfg(feature = "sql")]
+    pub fn set_index_types(&mut self, types: Vec<(String, &'static str)>) {
+        self.services.sinks.opensearch.field_types = types;
     }
 
     /// Its hash is in the names of files, so this text must not change between releases.
@@ -164,6 +174,13 @@ impl Pipeline {
         };
         tracing::info!("reading {}, with checkpoints in {place}", self.source);
         live.run(&mut *source, &Cutter::new(cut, &self.timing, Vec::new()), new_operator)
+    }
+
+    /// Sends the results that the target has refused to it again.
+    pub fn resend(&self, context: &Context, redirect: bool) -> Result<Resent> {
+        let connectors = self.services.connectors(context, &self.machine);
+        let outputs = vec![(self.target.clone(), self.sink_options(&connectors, String::new())?)];
+        Resend { connectors: &connectors, outputs, redirect, identify: resend::identify_result }.run(&self.dead_letters)
     }
 
     /// Reports on each place in turn, and writes nothing.
@@ -266,7 +283,7 @@ impl Pipeline {
         let (common, ca) = (&self.services.sinks, self.ca.as_ref().map(|file| connectors.read_file(file)).transpose()?);
         let opensearch = opensearch::Options { ca, ..common.opensearch.clone() };
         let (live, lineage) = (self.streams().is_some(), self.lineage());
-        Ok(SinkOptions { name: "results".into(), scope, live, lineage, opensearch, ..common.clone() })
+        Ok(SinkOptions { name: RESULTS_SINK.into(), scope, live, lineage, opensearch, ..common.clone() })
     }
 
     fn sinks(&self, connectors: &Connectors, scope: String) -> Result<Sinks> {

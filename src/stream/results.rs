@@ -21,12 +21,13 @@ impl Results {
         Self { adds_id: matches!(target, Endpoint::Kafka { .. } | Endpoint::Kinesis(_) | Endpoint::Firehose(_)) }
     }
 
-    /// Writes one line of JSON, whose id is `key` and then `rest_of_id`.
-    pub fn emit(self, scope: &mut Scope<'_>, key: &str, rest_of_id: &str, time: i64, json: &[u8]) {
+    /// Writes one line of JSON, whose id is `key` and then `rest_of_id`. `knowledge` measures the input
+    /// that it was made from: see [`Scope::emit_with_knowledge`].
+    pub fn emit(self, scope: &mut Scope<'_>, key: &str, rest_of_id: &str, time: i64, knowledge: u64, json: &[u8]) {
         scope.count(RESULTS, 1);
         // Kinesis takes no empty key.
         let key = if key.is_empty() { "-" } else { key };
-        scope.emit(0, key, rest_of_id, time, |line| match json {
+        scope.emit_with_knowledge(0, key, rest_of_id, time, knowledge, |line| match json {
             [b'{', members @ .., b'}'] if self.adds_id => {
                 let (comma, id) = (if members.is_empty() { "" } else { "," }, format!("{key}{rest_of_id}"));
                 line.extend_from_slice(&json[..json.len() - 1]);

@@ -142,8 +142,12 @@ fn start_time(text: &str) -> Result<i64, &'static str> {
     }
 }
 
-/// The options of an OpenSearch sink. `index` is that property with the job's own default.
-pub(crate) fn cluster(properties: &Properties<'_>, index: &Property) -> Result<opensearch::Options> {
+/// The options of an OpenSearch sink. `index` and `stray_days` are those properties with the job's own defaults.
+pub(crate) fn cluster(
+    properties: &Properties<'_>,
+    index: &Property,
+    stray_days: &Property,
+) -> Result<opensearch::Options> {
     let period = properties.text(&table::INDEX_PERIOD)?.unwrap_or_default().to_lowercase();
     if !["daily", "hourly"].contains(&period.as_str()) {
         tracing::warn!("{}", properties.invalid(&table::INDEX_PERIOD, "it is not `hourly`, so indices are daily"));
@@ -152,6 +156,7 @@ pub(crate) fn cluster(properties: &Properties<'_>, index: &Property) -> Result<o
     Ok(opensearch::Options {
         index_prefix: properties.get(index, index_prefix)?,
         hourly: period == "hourly",
+        stray_days: properties.integer(stray_days, 0..=1_000_000)? as usize,
         credentials: credentials(properties)?,
         aws_service: properties.optional(&table::AWS_SERVICE, service)?,
         max_actions: properties.integer(&table::BULK_ACTIONS, 1..=i64::MAX)? as usize,

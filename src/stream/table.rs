@@ -33,6 +33,9 @@ section!(SERVICES, "Services", {
 section!(OPENSEARCH, "OpenSearch", {
     INDEX = Property::new("ElasticsearchIndex", "start of the index names").default("results");
     INDEX_PERIOD = Property::new("es.index.period", "`daily` or `hourly` indices").default("daily");
+    STRAY_DAYS =
+        Property::new("es.index.stray.days", "most days far from the present that get indices for few documents")
+            .default("366");
     USERNAME = Property::new("es.username", "user for basic authentication; without one, requests are signed for AWS");
     PASSWORD = Property::new("es.password", "that user's password").secret();
     AWS_SERVICE = Property::new("es.aws.service", "`es` or `aoss`, to sign for; else the host name tells");

@@ -27,7 +27,7 @@ fn hits(prefix: &str, query: Value) -> Vec<Value> {
     serde_json::from_value(answer["hits"]["hits"].take()).unwrap()
 }
 
-fn all_hits(prefix: &str) -> Vec<Value> {
+pub fn all_hits(prefix: &str) -> Vec<Value> {
     hits(prefix, json!({"match_all": {}}))
 }
 
@@ -66,7 +66,7 @@ fn expected() -> (Vec<Value>, Vec<Value>) {
     let dates = 1_582_502_400_000..1_582_675_200_000;
     intervals.retain(|it| it["intervalLength"] == 1 && dates.contains(&it["sst"].as_i64().unwrap()));
     reports.retain(|it| it["start_time"].as_str().unwrap().starts_with("2020-02-2"));
-    assert_eq!(reports.len(), 143);
+    assert_eq!(reports.len(), 150);
     (intervals, reports)
 }
 
@@ -124,7 +124,7 @@ fn the_files_in_conf_run_one_after_the_other_and_as_one_backfill() {
     sandbox.run(&words("sort -f conf/preprocess.json -g Preprocess")).succeeds();
     assert_eq!(work.keys("sorted/").len(), 16 + 1);
 
-    let (mut newest, mut seen) = (0, Vec::new());
+    let mut seen = Vec::new();
     for command in ["stats -f conf/reprocess.json -g Reprocess".to_owned(), format!("backfill {both}")] {
         sandbox.run(&words(&format!("{command} {search} --summary summary.json"))).succeeds();
         let counts = &sandbox.json("summary.json")["delivered_by_sink"];
@@ -137,8 +137,7 @@ fn the_files_in_conf_run_one_after_the_other_and_as_one_backfill() {
             assert!(hit["_id"] == hit["_source"]["id"] && hit["_index"] == format!("sessions_{day}"), "{hit}");
         }
         let versions = hits.iter().map(|hit| hit["_version"].as_u64().unwrap());
-        assert!(versions.clone().min().unwrap() > newest.max(1 << 60), "a later run outranks an earlier one");
-        newest = versions.max().unwrap();
+        assert!(versions.min().unwrap() >= 1 << 62, "no version comes from the clock");
 
         let new: Vec<_> = delivered.keys("").into_iter().filter(|key| !seen.contains(key)).collect();
         assert_same(new.iter().flat_map(|key| parse_lines(&delivered.get(key))), &reports, "report_id");

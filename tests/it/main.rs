@@ -17,6 +17,7 @@ mod faults;
 mod firehose;
 mod formats;
 mod group;
+mod indices;
 mod inputs;
 mod kafka;
 mod library;

@@ -7,6 +7,7 @@
 mod health;
 mod pack;
 mod plan;
+mod refusals;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +21,8 @@ pub(crate) use health::Health;
 use pack::Packer;
 use plan::Plan;
 pub(crate) use plan::Retry;
-use tokio::sync::{OnceCell, Semaphore};
+pub(crate) use refusals::Refusals;
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
 use super::SinkOptions;
 use super::task::Task;
@@ -29,10 +31,18 @@ use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Flushed, Item, R
 /// The most requests that one sink has on their way, however much memory there is.
 const MOST_IN_FLIGHT: usize = 8;
 
+/// The most requests of one sink that wait for a blocked destination without holding up others.
+const MOST_BLOCKED: usize = 256;
+
 /// One service's protocol. It never retries.
 pub(crate) trait Transport: Send + Sync + 'static {
     /// The endpoint as the user wrote it.
     fn name(&self) -> &str;
+
+    /// The start of the index names, if the service has indices.
+    fn index_prefix(&self) -> Option<&str> {
+        None
+    }
 
     fn limits(&self) -> Limits;
 
@@ -58,12 +68,27 @@ pub(crate) struct Limits {
 }
 
 /// A record on its way.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Record {
     /// From [`Transport::head`]: a bulk action, say, or a partition key.
     pub(crate) head: String,
     /// The record, with its closing line feed.
     pub(crate) line: Bytes,
+    /// The rest is as in its [`Item`], for a dead letter.
+    pub(crate) id: String,
+    pub(crate) key_len: usize,
+    pub(crate) time: i64,
+    pub(crate) version: u64,
+}
+
+impl Record {
+    fn new(head: String, line: Bytes, item: &Item<'_>) -> Self {
+        Self { head, line, id: item.id.to_owned(), key_len: item.key.len(), time: item.time, version: item.version }
+    }
+
+    fn item(&self) -> Item<'_> {
+        Item { line: &self.line, id: &self.id, key: &self.id[..self.key_len], time: self.time, version: self.version }
+    }
 }
 
 /// Why a record will never be taken, as its dead letter says it.
@@ -77,6 +102,17 @@ impl Refusal {
     pub(crate) fn too_large(detail: String) -> Self {
         Self { reason: "too_large_for_sink", detail }
     }
+
+    /// The cause, for the log. A service's words about one record may quote it, and so are left out.
+    pub(crate) fn summary(&self) -> String {
+        let parts = match self.reason {
+            // The status and the name of the error.
+            "refused_by_sink" => 2,
+            "refused_by_index" | "too_large_for_sink" | "id_too_long" => usize::MAX,
+            _ => 1,
+        };
+        self.detail.split(": ").take(parts).collect::<Vec<_>>().join(": ")
+    }
 }
 
 /// What became of one record of a request.
@@ -87,6 +123,8 @@ pub(crate) enum Verdict {
     Superseded,
     /// It may be taken later.
     Retry(String),
+    /// Its own destination, such as one index, does not take it now. Other records may pass it meanwhile.
+    Blocked(String),
     Refused(Refusal),
 }
 
@@ -100,6 +138,8 @@ pub(crate) enum Failure {
     /// The credentials are refused, or the destination does not exist. That ends the job, unless
     /// the service has taken records from it before; then it is retried like any outage.
     Denied(String),
+    /// The run cannot do its job, and trying again would not help.
+    Fatal(String),
 }
 
 impl Failure {
@@ -110,7 +150,7 @@ impl Failure {
 
     pub(crate) fn cause(&self) -> &str {
         match self {
-            Self::Passing(cause) | Self::Denied(cause) => cause,
+            Self::Passing(cause) | Self::Denied(cause) | Self::Fatal(cause) => cause,
             Self::TooLarge => "the request is too large",
         }
     }
@@ -135,6 +175,9 @@ pub(crate) fn sink<T: Transport>(
         live: options.live,
         any_order: options.any_order,
         slots: Arc::new(Semaphore::new(in_flight)),
+        blocked: Semaphore::new(MOST_BLOCKED),
+        bytes_per_blocked: (memory / 2 / MOST_BLOCKED).max(1),
+        refusals: Refusals::new(context, transport.name(), options, transport.index_prefix()),
         health: Health::new(context, &options.name),
         delivered: counter("delivered"),
         superseded: counter("version_conflicts"),
@@ -174,6 +217,10 @@ impl<T: Transport> Sink for Delivery<T> {
             in_flight: VecDeque::new(),
         }))
     }
+
+    fn verify(&self) -> Result<()> {
+        self.courier.refusals.verify()
+    }
 }
 
 /// What the writers of one sink share.
@@ -184,6 +231,10 @@ struct Courier<T> {
     live: bool,
     any_order: bool,
     slots: Arc<Semaphore>,
+    /// Room for the requests whose records are all [`Verdict::Blocked`]. A large one takes several permits.
+    blocked: Semaphore,
+    bytes_per_blocked: usize,
+    refusals: Refusals,
     health: Health,
     delivered: Counter,
     superseded: Counter,
@@ -213,8 +264,9 @@ impl<T: Transport> Courier<T> {
     }
 
     /// Sends records until each is delivered or refused, and gives those that were refused.
-    async fn deliver(&self, records: Vec<Record>) -> Result<Vec<DeadLetter>> {
+    async fn deliver(&self, records: Vec<Record>, slot: Option<SemaphorePermit<'_>>) -> Result<Vec<DeadLetter>> {
         self.prepare().await?;
+        let (mut slot, mut _room) = (slot, None);
         let (name, mut outage) = (self.transport.name(), None);
         let (mut plan, mut refused) = (Plan::new(records, self.retry, self.live), Vec::new());
         while let Some(request) = plan.next_request() {
@@ -223,17 +275,23 @@ impl<T: Transport> Courier<T> {
             let step = plan.answered(request, answer, trusted).map_err(|failure| failure.at(name))?;
             self.delivered.add(step.delivered);
             self.superseded.add(step.superseded);
-            refused.extend(step.refused.into_iter().map(|(record, refusal)| self.letter(&record.line, refusal)));
+            let any_refused = !step.refused.is_empty();
+            refused.extend(step.refused.into_iter().map(|(record, cause)| self.refusals.keep(&record.item(), cause)));
+            if any_refused && !self.live {
+                self.refusals.check_progress()?;
+            }
+            // Blocked records give up their slot, or they would keep out the records that show the rest to be well.
+            if let Some(bytes) = step.blocked_bytes.filter(|_| slot.is_some()) {
+                let permits = bytes.div_ceil(self.bytes_per_blocked).clamp(1, MOST_BLOCKED);
+                if let Ok(room) = self.blocked.try_acquire_many(permits as u32) {
+                    (slot, _room) = (None, Some(room));
+                }
+            }
             if let Some((cause, delay)) = step.pause {
                 outage.get_or_insert_with(|| self.health.outage()).retry(name, &cause, delay).await;
             }
         }
         Ok(refused)
-    }
-
-    fn letter(&self, line: &[u8], refusal: Refusal) -> DeadLetter {
-        let body = line.strip_suffix(b"\n").unwrap_or(line);
-        DeadLetter::refused(refusal.reason, refusal.detail, self.transport.name(), body)
     }
 
     fn check(&self) -> Result<()> {
@@ -259,10 +317,10 @@ impl<T: Transport> Writer<T> {
                 Some(turn) => Some(turn.lock().await),
                 None => None,
             };
-            let _slot = courier.slots.acquire().await;
+            let slot = courier.slots.acquire().await.ok();
             courier.check()?;
             let _ = started.send(());
-            courier.deliver(request).await.inspect_err(|failure| drop(courier.failure.set(failure.clone())))
+            courier.deliver(request, slot).await.inspect_err(|failure| drop(courier.failure.set(failure.clone())))
         }));
         start
     }
@@ -275,8 +333,8 @@ impl<T: Transport> SinkWriter for Writer<T> {
         for item in batch.items() {
             let line = lines.split_to(item.line.len());
             match courier.transport.head(&item) {
-                Ok(head) => self.packer.push(Record { head, line }),
-                Err(refusal) => refused.push(courier.letter(&line, refusal)),
+                Ok(head) => self.packer.push(Record::new(head, line, &item)),
+                Err(refusal) => refused.push(courier.refusals.keep(&item, refusal)),
             }
         }
         // A live job's batches come at the pace that it wants its output sent.

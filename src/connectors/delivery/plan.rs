@@ -44,6 +44,8 @@ pub(super) struct Step {
     pub(super) refused: Vec<(Record, Refusal)>,
     /// Why, and for how long, to wait before the next request.
     pub(super) pause: Option<(String, Duration)>,
+    /// The size of the records that are left, if all of them are [`Verdict::Blocked`].
+    pub(super) blocked_bytes: Option<usize>,
 }
 
 /// The way of one request's records to their end.
@@ -76,6 +78,7 @@ impl Plan {
         let verdicts = match answer {
             Ok(verdicts) if verdicts.len() == sent => verdicts,
             Ok(verdicts) => vec![Verdict::Retry(format!("{} results came for {sent} records", verdicts.len())); sent],
+            Err(fatal @ Failure::Fatal(_)) => return Err(fatal),
             Err(denied @ Failure::Denied(_)) if !trusted => return Err(denied),
             Err(Failure::Passing(cause) | Failure::Denied(cause)) => vec![Verdict::Retry(cause); sent],
             Err(Failure::TooLarge) if sent == 1 => {
@@ -87,13 +90,14 @@ impl Plan {
                 return Ok(Step::default());
             }
         };
+        let any_retry = verdicts.iter().any(|verdict| matches!(verdict, Verdict::Retry(_)));
         let (mut step, mut again, mut first_cause) = (Step::default(), Vec::new(), None);
         for (record, verdict) in request.into_iter().zip(verdicts) {
             match verdict {
                 Verdict::Delivered => step.delivered += 1,
                 Verdict::Superseded => step.superseded += 1,
                 Verdict::Refused(refusal) => step.refused.push((record, refusal)),
-                Verdict::Retry(cause) => {
+                Verdict::Retry(cause) | Verdict::Blocked(cause) => {
                     first_cause.get_or_insert(cause);
                     again.push(record);
                 }
@@ -108,6 +112,8 @@ impl Plan {
             let delay = self.retry.after(self.failures, self.live, &cause)?;
             step.pause = Some((cause, delay));
             self.requests.push(again);
+            let bytes = self.requests.iter().flatten().map(|record| record.head.len() + record.line.len());
+            step.blocked_bytes = (!any_retry).then(|| bytes.sum());
         }
         Ok(step)
     }

@@ -6,13 +6,13 @@ use parking_lot::Mutex;
 use super::*;
 use crate::connectors::testing::servers::eventually;
 use crate::connectors::testing::{batch, options};
-use crate::engine::ErrorKind;
 use crate::engine::testing::TestContext;
+use crate::engine::{Address, ErrorKind};
 
 const RETRY: Retry = Retry { tries: 2, first_delay: Duration::from_secs(1) };
 
 fn records(lines: &str) -> Vec<Record> {
-    lines.chars().map(|line| Record { head: String::new(), line: line.to_string().into() }).collect()
+    lines.chars().map(|line| Record { line: line.to_string().into(), ..Record::default() }).collect()
 }
 
 fn text(records: &[Record]) -> String {
@@ -32,7 +32,7 @@ fn packing_keeps_every_record_the_limits_and_the_order_of_a_key() {
         for number in 0..40 {
             let (head, line) = (random.char('a'..='d').to_string(), format!("{number:0$}", random.usize(2..25)));
             pushed.push((head.clone(), Bytes::from(line.clone())));
-            packer.push(Record { head, line: line.into() });
+            packer.push(Record { head, line: line.into(), ..Record::default() });
             if random.u8(..8) == 0 {
                 requests.extend(packer.take_full());
             }
@@ -165,7 +165,10 @@ fn a_live_job_starts_and_seals_without_its_service_and_the_seal_waits_for_it() {
     assert!(!sealed.is_finished());
     assert_eq!(context.metrics().gauge("sink_down", "out").get(), 1);
     *service.trouble.lock() = None;
+    let address =
+        Address { sink: "out".into(), index: None, key: "X".into(), id: "X".into(), time: 0, version: "1".into() };
     let letter = DeadLetter::refused("too_large_for_sink", "no", "service", b"X");
+    let letter = DeadLetter { address: Some(address.into()), ..letter };
     assert_eq!(sealed.join().unwrap().unwrap().refused, [letter]);
     assert_eq!(context.metrics().gauge("sink_down", "out").get(), 0);
     // A live job's batch goes out without a seal, however small it is.

@@ -16,6 +16,7 @@ use serde::Deserialize;
 use super::client::{Client, Listener, Topic};
 use super::probe::Probe;
 use crate::connectors::SinkOptions;
+use crate::connectors::delivery::{Refusal, Refusals};
 use crate::engine::live::group::Outlet;
 use crate::engine::thread::inherit;
 use crate::engine::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
@@ -125,6 +126,7 @@ pub(crate) struct KafkaSink {
     context: Context,
     producer: Arc<Client<BaseProducer<Reports>>>,
     ledger: Arc<Ledger>,
+    refusals: Arc<Refusals>,
 }
 
 impl KafkaSink {
@@ -145,7 +147,8 @@ impl KafkaSink {
         if topic.setting("allow.auto.create.topics") != Some("true") {
             Probe::new(context, &topic)?.bounds()?;
         }
-        let sink = Self { context: context.clone(), producer, ledger: Arc::default() };
+        let refusals = Arc::new(Refusals::new(context, &topic.to_string(), options, None));
+        let sink = Self { context: context.clone(), producer, ledger: Arc::default(), refusals };
         let (producer, ledger, down) =
             (Arc::downgrade(&sink.producer), sink.ledger.clone(), metrics.gauge("sink_down", name));
         let thread = std::thread::Builder::new().name("kafka-reports".into());
@@ -194,6 +197,10 @@ impl Sink for KafkaSink {
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
         Ok(Box::new(self.clone()))
     }
+
+    fn verify(&self) -> Result<()> {
+        self.refusals.verify()
+    }
 }
 
 impl Outlet for KafkaSink {
@@ -233,12 +240,7 @@ impl SinkWriter for KafkaSink {
                     Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
                         let detail =
                             format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
-                        refused.push(DeadLetter::refused(
-                            "too_large_for_sink",
-                            detail,
-                            &reports.topic.to_string(),
-                            item.body(),
-                        ));
+                        refused.push(self.refusals.keep(&item, Refusal::too_large(detail)));
                         break;
                     }
                     _ => return Err(reports.failure(&error)),

@@ -5,23 +5,48 @@ use std::fmt;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::connectors::delivery::{Failure, Refusal, Verdict};
+use crate::connectors::delivery::{Failure, Refusal};
 
-/// Errors that come with status 400, yet are about the cluster and not about the document.
-const CLUSTER_FAULTS: [&str; 4] =
-    ["index_closed_exception", "validation_exception", "invalid_index_name_exception", "index_creation_exception"];
+/// Errors of an item that are about its index, which would refuse other documents too.
+const INDEX_FAULTS: [&str; 8] = [
+    "cluster_block_exception",
+    "index_closed_exception",
+    "index_creation_exception",
+    "index_not_found_exception",
+    "invalid_index_name_exception",
+    "routing_missing_exception",
+    "strict_dynamic_mapping_exception",
+    "validation_exception",
+];
 
 /// The same, among the errors that are all called `illegal_argument_exception`.
-const CLUSTER_REASONS: [&str; 5] = [
-    "maximum shards open",
+const INDEX_REASONS: [&str; 8] = [
+    "shards open",
     "no write index is defined",
     "allowed in data streams",
     "pipeline with id",
     "Document ID is not supported",
+    "index sort",
+    "Limit of total fields",
+    "Limit of mapping depth",
 ];
 
 /// Errors by which a server that knows the user refuses an action.
 const FORBIDDEN: [&str; 2] = ["security_exception", "authorization_exception"];
+
+/// What the server has done with one document.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Stored,
+    /// The index has a higher version.
+    Superseded,
+    /// The server is busy, or a shard is away.
+    Retry(String),
+    /// The document does not fit its index.
+    BadDocument(Refusal),
+    /// The index cannot be made, or is not set up to take such documents.
+    IndexFault(String),
+}
 
 #[derive(Deserialize)]
 struct Bulk {
@@ -30,11 +55,11 @@ struct Bulk {
 
 #[derive(Deserialize)]
 struct BulkItem {
-    index: Outcome,
+    index: ItemStatus,
 }
 
 #[derive(Deserialize)]
-struct Outcome {
+struct ItemStatus {
     status: u16,
     #[serde(default)]
     error: Value,
@@ -74,11 +99,12 @@ impl Problem {
         self.status == 403 && (FORBIDDEN.contains(&&*self.kind) || self.reason.contains("is not authorized to perform"))
     }
 
-    fn is_about_the_cluster(&self) -> bool {
+    fn is_about_the_index(&self) -> bool {
         let vague = self.kind == "illegal_argument_exception";
-        CLUSTER_FAULTS.contains(&&*self.kind)
+        INDEX_FAULTS.contains(&&*self.kind)
+            || self.is_forbidden()
             || self.reason.starts_with("Failed to parse mapping")
-            || (vague && CLUSTER_REASONS.iter().any(|it| self.reason.contains(it)))
+            || (vague && INDEX_REASONS.iter().any(|it| self.reason.contains(it)))
     }
 
     fn failure(&self) -> Failure {
@@ -95,14 +121,13 @@ impl Problem {
         }
     }
 
-    fn verdict(&self) -> Verdict {
+    fn outcome(&self) -> Outcome {
         match self.status {
-            409 => Verdict::Superseded,
-            413 => Verdict::Refused(Refusal::too_large(self.to_string())),
-            400 if !self.is_about_the_cluster() => {
-                Verdict::Refused(Refusal { reason: "refused_by_sink", detail: self.to_string() })
-            }
-            _ => Verdict::Retry(self.to_string()),
+            409 => Outcome::Superseded,
+            413 => Outcome::BadDocument(Refusal::too_large(self.to_string())),
+            _ if self.is_about_the_index() => Outcome::IndexFault(self.to_string()),
+            400 => Outcome::BadDocument(Refusal { reason: "refused_by_sink", detail: self.to_string() }),
+            _ => Outcome::Retry(self.to_string()),
         }
     }
 }
@@ -118,8 +143,8 @@ fn is_success(status: u16) -> bool {
     (200..300).contains(&status)
 }
 
-/// The verdict on each document of a bulk request.
-pub(super) fn bulk(status: u16, body: &[u8]) -> Result<Vec<Verdict>, Failure> {
+/// The outcome for each document of a bulk request. `has_written` says whether the user has stored any before.
+pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<Outcome>, Failure> {
     if !is_success(status) {
         return Err(Problem::of_request(status, body).failure());
     }
@@ -129,11 +154,12 @@ pub(super) fn bulk(status: u16, body: &[u8]) -> Result<Vec<Verdict>, Failure> {
         |BulkItem { index }: &BulkItem| (!is_success(index.status)).then(|| Problem::new(index.status, &index.error));
     let problems: Vec<_> = bulk.items.iter().map(problem).collect();
     if let Some(Some(first)) = problems.first()
+        && !has_written
         && problems.iter().all(|problem| problem.as_ref().is_some_and(Problem::is_forbidden))
     {
         return Err(first.failure());
     }
-    Ok(problems.iter().map(|problem| problem.as_ref().map_or(Verdict::Delivered, Problem::verdict)).collect())
+    Ok(problems.iter().map(|problem| problem.as_ref().map_or(Outcome::Stored, Problem::outcome)).collect())
 }
 
 /// Why the template was not installed, if it was not and documents may still be written.

@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Options;
+use super::{DAY, Options};
 use crate::connectors::delivery::Refusal;
 use crate::engine::Item;
 
@@ -36,13 +36,25 @@ enum Action<'a> {
     Index { _index: &'a str, _id: &'a str, version: u64, version_type: &'static str },
 }
 
+impl Options {
+    /// The start of the day or hour whose index holds `time`.
+    pub(super) fn period_of(&self, time: i64) -> i64 {
+        time.saturating_sub(time.rem_euclid(if self.hourly { DAY / 24 } else { DAY }))
+    }
+
+    pub(super) fn index_name(&self, time: i64) -> Result<String, jiff::Error> {
+        let time = Offset::UTC.to_datetime(Timestamp::from_millisecond(time)?);
+        let period = time.strftime(if self.hourly { "%Y.%m.%d.%H" } else { "%Y.%m.%d" });
+        Ok(format!("{}_{period}", self.index_prefix))
+    }
+}
+
 /// The line that goes before a document, with its line feed.
 pub(super) fn action(options: &Options, item: &Item<'_>) -> Result<String, Refusal> {
     let refusal = |cause: &dyn std::error::Error| Refusal { reason: "refused_by_sink", detail: cause.to_string() };
-    let time = Offset::UTC.to_datetime(Timestamp::from_millisecond(item.time).map_err(|cause| refusal(&cause))?);
-    let period = time.strftime(if options.hourly { "%Y.%m.%d.%H" } else { "%Y.%m.%d" });
-    let index = format!("{}_{period}", options.index_prefix);
-    let action = Action::Index { _index: &index, _id: item.id, version: item.version, version_type: "external" };
+    let index = options.index_name(item.time).map_err(|cause| refusal(&cause))?;
+    // An equal version replaces the document, so that a rerun on the same input can correct its labels.
+    let action = Action::Index { _index: &index, _id: item.id, version: item.version, version_type: "external_gte" };
     Ok(serde_json::to_string(&action).map_err(|cause| refusal(&cause))? + "\n")
 }
 
@@ -52,7 +64,7 @@ pub(super) fn action(options: &Options, item: &Item<'_>) -> Result<String, Refus
 /// has for the same indices keeps its settings and wins where the two differ. A composable one
 /// would hide it. Serverless collections know only the composable kind.
 pub(super) fn template(options: &Options, serverless: bool) -> (String, Value) {
-    let mappings = mappings(options.field_types);
+    let mappings = mappings(&options.field_types);
     let name = utf8_percent_encode(&options.index_prefix, ESCAPED_IN_PATH);
     let patterns = [format!("{}_*", options.index_prefix)];
     if serverless {
@@ -66,7 +78,7 @@ pub(super) fn template(options: &Options, serverless: bool) -> (String, Value) {
 /// Templates merge parameter by parameter, so one of ours would be left on a field to which the
 /// user gives another type, and no index could be made. A type that needs a parameter therefore
 /// comes from a dynamic template, which any mapping of the field replaces whole.
-fn mappings(field_types: &[(&str, &str)]) -> Value {
+fn mappings(field_types: &[(String, &str)]) -> Value {
     let (mut mappings, mut dynamic) = (json!({"date_detection": false}), Vec::new());
     for (field, kind) in field_types {
         match *kind {
@@ -82,6 +94,8 @@ fn mappings(field_types: &[(&str, &str)]) -> Value {
     }
     let label = json!({"type": "keyword", "ignore_above": MAX_LABEL_CHARS});
     dynamic.push(json!({"systole_labels": {"match_mapping_type": "string", "mapping": label}}));
+    // The server would choose `float`, which keeps seven digits.
+    dynamic.push(json!({"systole_decimals": {"match_mapping_type": "double", "mapping": {"type": "double"}}}));
     mappings["dynamic_templates"] = dynamic.into();
     mappings
 }

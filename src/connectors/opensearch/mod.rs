@@ -1,25 +1,34 @@
 //! OpenSearch and Elasticsearch, through `_bulk`.
 //!
 //! Each document has a stable id and an external version, so requests may be repeated or overtake
-//! each other and the newest version still stands.
+//! each other and the highest version still stands.
 
 mod answer;
 mod client;
+mod days;
+mod faults;
 mod index;
+mod limit;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use client::Client;
+use faults::IndexFaults;
 use http::Method;
 pub(crate) use index::check_prefix;
+pub(super) use limit::IndexLimit;
+use parking_lot::Mutex;
 
-use super::Connectors;
 use super::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+use super::{Connectors, SinkOptions};
 use crate::config::endpoint::Endpoint;
-use crate::engine::{Error, Item, Result};
+use crate::engine::{Context, Error, Item, Result};
+
+const DAY: i64 = 86_400_000;
 
 const MAX_ID_BYTES: usize = 512;
 
@@ -59,7 +68,11 @@ pub(crate) struct Options {
     pub(crate) max_actions: usize,
     pub(crate) max_bytes: usize,
     /// Fields and their types, for the index template. `a.b` is `b` inside `a`.
-    pub(crate) field_types: &'static [(&'static str, &'static str)],
+    pub(crate) field_types: Vec<(String, &'static str)>,
+    /// The times that the run was asked to cover, if it was given both ends.
+    pub(crate) dates: Option<RangeInclusive<i64>>,
+    /// The most days that get indices although they are not recent, within `dates` or busy.
+    pub(crate) stray_days: usize,
 }
 
 impl Default for Options {
@@ -72,8 +85,18 @@ impl Default for Options {
             ca: None,
             max_actions: 10_000,
             max_bytes: 1 << 20,
-            field_types: &[],
+            field_types: Vec::new(),
+            dates: None,
+            stray_days: 30,
         }
+    }
+}
+
+impl Options {
+    /// The same cluster's options, for the indices of this prefix and these fields.
+    pub(crate) fn for_indices(&self, index_prefix: String, field_types: &[(&str, &'static str)]) -> Self {
+        let field_types = field_types.iter().map(|(field, kind)| (field.to_string(), *kind)).collect();
+        Self { index_prefix, field_types, ..self.clone() }
     }
 }
 
@@ -81,13 +104,22 @@ pub(super) struct OpenSearch {
     client: Client,
     name: String,
     options: Options,
+    context: Context,
+    faults: Mutex<IndexFaults>,
 }
 
 impl OpenSearch {
-    pub(super) fn new(connectors: &Connectors, url: &str, options: &Options) -> Result<Self> {
+    pub(super) fn new(connectors: &Connectors, url: &str, sink: &SinkOptions) -> Result<Self> {
+        let options = &sink.opensearch;
         let (name, prefix) = (Endpoint::OpenSearch { url: url.to_owned() }.to_string(), &options.index_prefix);
         check_prefix(prefix).map_err(|cause| Error::settings(format!("{prefix:?} cannot name an index: {cause}")))?;
-        Ok(Self { client: Client::new(connectors, url, &name, options)?, name, options: options.clone() })
+        Ok(Self {
+            client: Client::new(connectors, url, &name, options)?,
+            name,
+            options: options.clone(),
+            context: connectors.context().clone(),
+            faults: Mutex::new(IndexFaults::new(options, sink.live)),
+        })
     }
 
     /// Says what is there, and writes nothing.
@@ -103,6 +135,10 @@ impl OpenSearch {
 impl Transport for OpenSearch {
     fn name(&self) -> &str {
         &self.name
+    }
+
+    fn index_prefix(&self) -> Option<&str> {
+        Some(&self.options.index_prefix)
     }
 
     fn limits(&self) -> Limits {
@@ -135,6 +171,12 @@ impl Transport for OpenSearch {
         let pieces: Vec<_> = records.iter().flat_map(|record| [record.head.as_bytes(), &record.line]).collect();
         let body = ("application/x-ndjson", pieces.concat());
         let (status, body) = self.client.send(Method::POST, BULK_PATH, Some(body), BULK_TIMEOUT).await?;
-        answer::bulk(status, &body).map_err(|failure| self.client.explain(failure))
+        let has_written = self.faults.lock().has_written();
+        let outcomes = answer::bulk(status, &body, has_written).map_err(|failure| self.client.explain(failure))?;
+        if outcomes.len() != records.len() {
+            return Err(Failure::Passing(format!("{} results came for {} records", outcomes.len(), records.len())));
+        }
+        let answers = records.iter().map(|record| record.time).zip(outcomes).collect();
+        self.faults.lock().judge(answers, self.context.now())
     }
 }

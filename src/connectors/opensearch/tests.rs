@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use serde_json::{Value, json};
 
+use super::answer::Outcome;
 use super::*;
 use crate::connectors::testing::servers::eventually;
 use crate::connectors::testing::stub::{Reply, Stub};
@@ -14,31 +15,33 @@ fn item(status: u16, kind: &str, reason: &str) -> Value {
     json!({"index": {"status": status, "error": {"type": kind, "reason": reason}}})
 }
 
-fn bulk(items: &[Value]) -> Result<Vec<Verdict>, Failure> {
-    answer::bulk(200, json!({"items": items}).to_string().as_bytes())
+fn bulk(items: &[Value]) -> Result<Vec<Outcome>, Failure> {
+    answer::bulk(200, json!({"items": items}).to_string().as_bytes(), false)
 }
 
 #[test]
-fn only_a_fault_of_the_document_makes_a_dead_letter() {
+fn a_fault_of_the_document_is_told_from_one_of_its_index_and_from_one_that_passes() {
     for (status, kind, reason, expected) in [
-        (200, "", "", "Delivered"),
+        (200, "", "", "Stored"),
         (409, "version_conflict_engine_exception", "", "Superseded"),
-        (400, "mapper_parsing_exception", "failed to parse 'maximum shards open'", "Refused"),
-        (400, "illegal_argument_exception", "Document contains at least one immense term", "Refused"),
-        (400, "illegal_argument_exception", "this cluster currently has [9]/[9] maximum shards open;", "Retry"),
-        (400, "illegal_argument_exception", "no write index is defined for alias [a]", "Retry"),
-        (400, "mapper_parsing_exception", "Failed to parse mapping [_doc]: unknown parameter", "Retry"),
-        (400, "illegal_argument_exception", "Document ID is not supported in create/index operation", "Retry"),
-        (400, "index_closed_exception", "closed", "Retry"),
-        (403, "cluster_block_exception", "index read-only", "Retry"),
-        (403, "security_exception", "no permissions", "Retry"),
-        (404, "index_not_found_exception", "", "Retry"),
+        (400, "mapper_parsing_exception", "failed to parse 'maximum shards open'", "BadDocument"),
+        (400, "illegal_argument_exception", "Document contains at least one immense term", "BadDocument"),
+        (400, "illegal_argument_exception", "this cluster currently has [9]/[9] maximum shards open;", "IndexFault"),
+        (400, "validation_exception", "currently has [9]/[9] maximum LOCAL_ONLY shards open;", "IndexFault"),
+        (400, "illegal_argument_exception", "no write index is defined for alias [a]", "IndexFault"),
+        (400, "mapper_parsing_exception", "Failed to parse mapping [_doc]: unknown parameter", "IndexFault"),
+        (400, "illegal_argument_exception", "Document ID is not supported in create/index operation", "IndexFault"),
+        (400, "index_closed_exception", "closed", "IndexFault"),
+        (403, "cluster_block_exception", "index read-only", "IndexFault"),
+        (429, "cluster_block_exception", "index has read-only-allow-delete block", "IndexFault"),
+        (403, "security_exception", "no permissions", "IndexFault"),
+        (404, "index_not_found_exception", "", "IndexFault"),
         (429, "circuit_breaking_exception", "", "Retry"),
         (503, "unavailable_shards_exception", "", "Retry"),
     ] {
-        let verdicts = bulk(&[json!({"index": {"status": 201}}), item(status, kind, reason)]).unwrap();
-        assert_eq!(verdicts[0], Verdict::Delivered);
-        assert!(format!("{:?}", verdicts[1]).starts_with(expected), "{status} {kind}: {verdicts:?}");
+        let outcomes = bulk(&[json!({"index": {"status": 201}}), item(status, kind, reason)]).unwrap();
+        assert_eq!(outcomes[0], Outcome::Stored);
+        assert!(format!("{:?}", outcomes[1]).starts_with(expected), "{status} {kind}: {outcomes:?}");
     }
     assert!(matches!(bulk(&[item(403, "security_exception", "no permissions")]), Err(Failure::Denied(_))));
 }
@@ -48,7 +51,7 @@ fn the_cause_of_a_retry_quotes_no_document() {
     let reason =
         r#"rejected execution of BulkShardRequest [[a][0]] containing [index {[a][1@v], source[{"vid":"v"}]}]"#;
     let cause = "HTTP 429: rejected_execution_exception: rejected execution of BulkShardRequest [[a][0]]";
-    assert_eq!(bulk(&[item(429, "rejected_execution_exception", reason)]), Ok(vec![Verdict::Retry(cause.into())]));
+    assert_eq!(bulk(&[item(429, "rejected_execution_exception", reason)]), Ok(vec![Outcome::Retry(cause.into())]));
 }
 
 #[test]
@@ -64,7 +67,7 @@ fn a_whole_request_is_too_large_denied_or_worth_another_try() {
         (502, "<html>Bad Gateway</html>", "Passing"),
         (200, "<html>Sign in</html>", "Passing"),
     ] {
-        let failure = answer::bulk(status, body.as_bytes()).unwrap_err();
+        let failure = answer::bulk(status, body.as_bytes(), false).unwrap_err();
         assert!(format!("{failure:?}").starts_with(expected), "{status} {body}: {failure:?}");
     }
 }
@@ -84,7 +87,7 @@ fn an_action_escapes_its_id_and_picks_the_index_by_time() {
     batch.push("1@\"a\"\n", "@2", 1_582_588_799_999, |line| line.extend(b"{}"));
     for (hourly, index) in [(false, "sessions_2020.02.24"), (true, "sessions_2020.02.24.23")] {
         let action = index::action(&Options { hourly, ..Options::default() }, &batch.items().next().unwrap());
-        let rest = r#""_id":"1@\"a\"\n@2","version":7,"version_type":"external"}}"#;
+        let rest = r#""_id":"1@\"a\"\n@2","version":7,"version_type":"external_gte"}}"#;
         assert_eq!(action.unwrap(), format!("{{\"index\":{{\"_index\":\"{index}\",{rest}\n"));
     }
 }
@@ -101,7 +104,8 @@ fn an_index_prefix_follows_the_rules_of_the_server() {
 
 #[test]
 fn serverless_gets_the_same_mappings_in_a_composable_template() {
-    let options = Options { index_prefix: "a%b".into(), field_types: &[("e.n", "integer")], ..Options::default() };
+    let options =
+        Options { index_prefix: "a%b".into(), field_types: vec![("e.n".into(), "integer")], ..Options::default() };
     let ((path, legacy), (new_path, composable)) = (index::template(&options, false), index::template(&options, true));
     assert_eq!([path, new_path], ["/_template/systole-a%25b", "/_index_template/systole-a%25b"]);
     assert_eq!(legacy["mappings"]["properties"], json!({"e": {"properties": {"n": {"type": "integer"}}}}));

@@ -122,9 +122,11 @@ impl<'a> Bounded<'a> {
             let output = |task| Output::new(self.context, sinks, task, self.first_version);
             let mut outputs: Vec<_> = (0..self.budget.workers.max(1)).map(output).collect();
             let (mut stage, result) = work(&mut outputs)?;
+            // A sink may judge a record by the others, so it sees all of them before any writer is sealed.
+            outputs.iter_mut().try_for_each(Output::flush)?;
             stage.extend(finish_all(outputs)?);
             self.context.check()?;
-            if let Err(failure) = (self.check)() {
+            if let Err(failure) = (self.check)().and_then(|()| sinks.all().try_for_each(|sink| sink.verify())) {
                 return publish_dead_letters(sinks, &stage).and(Err(failure));
             }
             publish(sinks, &stage)?;

@@ -53,6 +53,7 @@ pub(super) fn replay<O: LiveOperator>(
         |origin| arrival(origin).saturating_add(archive.horizon) >= begins,
         |hash, input| shards[part_of(hash, shards.len())].lock().apply(hash, arrival(input.origin), input),
     )?;
+    outputs.iter_mut().try_for_each(|output| output.flush())?;
     for output in outputs {
         unit.history.extend(output.finish()?);
     }

@@ -33,7 +33,7 @@ pub(crate) fn check(context: &Context, settings: &Settings, report: Report<'_>) 
         Work::Stats(stats) => {
             report(table::INTERVALS.name, sinks.check_intervals(stats))?;
             if let Some(reports) = &stats.reports {
-                report(table::REPORTS.name, sinks.check(reports))?;
+                report(table::REPORTS.name, sinks.check_reports(stats, reports))?;
             }
             for lookup in lookups::each(&stats.lookups) {
                 let loaded = lookup.load_into(&connectors, &mut Enrichment::default()).inspect(|bytes| held += bytes);

@@ -3,6 +3,7 @@
 //! [`input`] turns a record into rows of the table `events`. They wait in [`open`] until their
 //! window ends, and [`query`] then runs on them. All of that but the query is pure code.
 
+mod index_types;
 mod input;
 mod notified;
 mod open;

@@ -43,7 +43,8 @@ impl Windows {
             let subject = key.as_deref().or(subject.as_deref()).filter(|it| !it.is_empty()).unwrap_or("-");
             let number = so_far.entry(subject).and_modify(|number| *number += 1).or_default();
             let rest_of_id = format!("@{}-{}#{number}", window.start, window.end);
-            self.results.emit(scope, subject, &rest_of_id, window.start, json);
+            // A run that has seen only a part of the window must not outrank one that has seen it all.
+            self.results.emit(scope, subject, &rest_of_id, window.start, window.len() as u64, json);
         }
     }
 

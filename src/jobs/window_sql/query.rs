@@ -25,7 +25,7 @@ use super::open::Closed;
 use super::schema::Column;
 use super::settings::QUERY_TIMEOUT;
 use super::table::Events;
-use super::vet;
+use super::{index_types, vet};
 use crate::config::common::MEMORY;
 use crate::sql::forbid_dynamic_filters;
 
@@ -92,6 +92,11 @@ impl Query {
     /// The names of the result's columns.
     pub fn columns(&self) -> Vec<String> {
         self.plan.schema().fields().iter().map(|field| field.name().clone()).collect()
+    }
+
+    /// The types that a search index is to give them.
+    pub fn index_types(&self) -> Vec<(String, &'static str)> {
+        index_types::of(self.plan.schema().fields())
     }
 
     /// All the results of a window, or else the cause in words.

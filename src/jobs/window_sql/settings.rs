@@ -69,7 +69,9 @@ impl Settings {
         };
         let mut pipeline = Pipeline::read(TABLE.command, properties, cores, declared.is_none())?;
         let rules = Rules::read(properties, declared, pipeline.machine.memory / 2)?;
-        let results = rules.plan().map_err(|cause| properties.invalid(&QUERY, cause))?.columns();
+        let query = rules.plan().map_err(|cause| properties.invalid(&QUERY, cause))?;
+        pipeline.set_index_types(query.index_types());
+        let results = query.columns();
         let results: Vec<_> = results.iter().map(String::as_str).collect();
         pipeline.vet_columns(&results).map_err(|cause| properties.invalid(&QUERY, cause))?;
         let key: Vec<_> = rules.key.iter().map(|&column| rules.columns[column].name()).collect();

@@ -112,10 +112,9 @@ impl Target {
         texts.iter().map(|text| serde_json::from_str(text).unwrap()).collect()
     }
 
-    /// For each id, the first record of the highest version, as a search index would have it.
+    /// For each id, the last record of the highest version, as a search index would have it.
     pub(crate) fn documents(&self) -> BTreeMap<String, Value> {
         let mut written = self.content.lock().visible.clone();
-        written.reverse();
         written.sort_by_key(|(_, version, _)| *version);
         written.into_iter().map(|(id, _, text)| (id, serde_json::from_str(&text).unwrap())).collect()
     }

@@ -75,11 +75,41 @@ impl Run {
 
     /// The last write of each document of the short and the long length, by id.
     pub(super) fn documents(&self) -> [Vec<Value>; 2] {
-        [0, 1].map(|sink| {
-            let writes =
-                self.sinks[sink].records().into_iter().map(|write| (write["id"].as_str().map(str::to_owned), write));
-            writes.collect::<BTreeMap<_, _>>().into_values().collect()
-        })
+        [0, 1].map(|sink| self.last_writes(sink).into_values().map(|(_, document)| document).collect())
+    }
+
+    /// The version and the content of each id's last write, which must be the one that an index keeps.
+    fn last_writes(&self, sink: usize) -> BTreeMap<String, (u64, Value)> {
+        let mut last = BTreeMap::new();
+        for (version, record) in self.sinks[sink].versioned() {
+            let id = record["id"].as_str().or(record["report_id"].as_str()).unwrap().to_owned();
+            let before = last.insert(id.clone(), (version, record));
+            assert!(before.is_none_or(|(before, _)| before <= version), "the version of {id} has fallen");
+        }
+        last
+    }
+
+    /// Asserts that in an index that both runs write to, in either order, `other` changes nothing of this one's.
+    pub(super) fn assert_outranks(&self, other: &Self, context: &str) {
+        for sink in 0..3 {
+            let mut theirs = other.last_writes(sink);
+            for (id, (version, mut ours)) in self.last_writes(sink) {
+                let Some((their_version, mut their)) = theirs.remove(&id) else { continue };
+                ours["lastupdatets"].take();
+                their["lastupdatets"].take();
+                assert!(version > their_version || ours == their, "{context}: {their} replaces {ours}");
+            }
+        }
+    }
+
+    /// Asserts that this run replaces every record that `other` has written under the same id.
+    pub(super) fn assert_replaces(&self, other: &Self, context: &str) {
+        for sink in 0..3 {
+            let theirs = other.last_writes(sink);
+            for (id, (version, _)) in self.last_writes(sink) {
+                assert!(theirs.get(&id).is_none_or(|(their_version, _)| *their_version <= version), "{context}: {id}");
+            }
+        }
     }
 
     /// How many times a short document has been written.

@@ -117,7 +117,9 @@ impl Sessions {
         let enrichment = self.enrichment.read().clone();
         let clock = open.clock().max(due.clock()).unwrap_or_default();
         let written_until = open.written.iter().map(|written| written.extent.last).max();
+        let inputs = || open.knowledge().chain(due.knowledge()).collect();
         let mut publisher = Publisher {
+            inputs: &inputs,
             rules: &self.rules,
             enrichment: &enrichment,
             reports: self.reports,

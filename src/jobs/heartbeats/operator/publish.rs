@@ -7,7 +7,7 @@ use crate::jobs::heartbeats::enrich::Enrichment;
 use crate::jobs::heartbeats::output::{self, Changes, Ending, Ids, Series, Status, Suffixes, Writer};
 use crate::jobs::heartbeats::quality::Tap;
 use crate::jobs::heartbeats::rules::Rules;
-use crate::jobs::heartbeats::view::{Extent, View};
+use crate::jobs::heartbeats::view::{Extent, Knowledge, View};
 
 /// An open view, as its written documents have it.
 #[derive(Clone, Copy)]
@@ -44,6 +44,8 @@ pub(super) struct Publisher<'a> {
     pub(super) reports: bool,
     pub(super) ids: Ids<'a>,
     pub(super) tap: Option<Tap<'a>>,
+    /// Gives the input of each of the key's sessions, also of one that has no view.
+    pub(super) inputs: &'a dyn Fn() -> Vec<Knowledge>,
 }
 
 impl Publisher<'_> {
@@ -90,13 +92,14 @@ impl Publisher<'_> {
 
     /// Retracts the documents that the views had before, and no longer have.
     fn retract(&mut self, before: &[Extent], now: &[Extent], scope: &mut Scope<'_>) {
+        let inputs = (self.inputs)();
         for (sink, &length) in self.rules.lengths.iter().enumerate() {
             let mut stale = BTreeSet::new();
             output::each_document(before, length, |_, interval, suffix| _ = stale.insert((interval, suffix)));
             output::each_document(now, length, |_, interval, suffix| _ = stale.remove(&(interval, suffix)));
             let mut series = series(self.rules, sink, &mut self.tap);
             for (interval, suffix) in stale {
-                output::retract(&mut self.ids, &mut series, interval, suffix, scope);
+                output::retract(&mut self.ids, &mut series, interval, suffix, &inputs, scope);
             }
         }
     }

@@ -9,7 +9,7 @@ use crate::jobs::heartbeats::player::PlayerSession;
 use crate::jobs::heartbeats::quality::Ledger;
 use crate::jobs::heartbeats::rules::{IDLE_TIMEOUT, Rules};
 use crate::jobs::heartbeats::session::{OpenSessions, Version1};
-use crate::jobs::heartbeats::view::{Extent, View};
+use crate::jobs::heartbeats::view::{Extent, Knowledge, View};
 
 /// The version of the stored form, which takes in that of the sessions and of decoded records.
 const VERSION: u8 = 2;
@@ -49,6 +49,12 @@ impl Open {
     /// Its views, even those that a stream still holds back.
     pub(crate) fn views(&self) -> impl Iterator<Item = View<'_>> {
         self.heartbeats.views(true).chain(self.player.iter().flat_map(|player| player.views()))
+    }
+
+    /// The input of each of its sessions.
+    pub(super) fn knowledge(&self) -> impl Iterator<Item = Knowledge> {
+        let of_heartbeats = self.heartbeats.sessions().iter().map(|session| session.log.knowledge());
+        of_heartbeats.chain(self.player.iter().map(|player| player.log.knowledge()))
     }
 
     /// When a session next closes, or gives up waiting.

@@ -236,6 +236,9 @@ fn any_order_with_copies_flushes_and_restarts_gives_the_results_of_a_replay() {
             (run.documents(), run.reports(), run.dead_letters(), run.count("accepted"), run.count("duplicates"))
         };
         assert_eq!(results(&live), results(&replay), "seed {seed}");
+        let so_far = Run::replay(rules(), &heartbeats[..rng.usize(..heartbeats.len())]);
+        live.assert_outranks(&so_far, &format!("seed {seed}"));
+        replay.assert_replaces(&live, &format!("seed {seed}"));
         assert_eq!(replay.writes(), replay.documents()[0].len(), "a replay writes a document once");
     }
 }
@@ -400,4 +403,33 @@ fn fuzz_stored_sessions() {
         state.save(&mut again);
         assert_eq!(KeyState::load(&again).unwrap().describe(), state.describe());
     });
+}
+
+#[test]
+fn a_replay_of_the_heartbeats_so_far_changes_nothing_that_a_stream_writes_as_they_come() {
+    for seed in 0..50 {
+        let mut rng = Rng::with_seed(seed);
+        let mut age = 0;
+        // Most tell only of the time since the one before, as real ones do.
+        let heartbeat = |sequence| {
+            age += rng.choice([0, 3, 20_000, 20_000, 40_000, 130_000]).unwrap();
+            let more = match rng.u8(..30) {
+                0 => format!(r#","sevs":[{{"st":{age},"t":"CwsSessionEndEvent"}}]"#),
+                1 => format!(r#","sevs":[{{"st":{age},"err":"E","isFatal":true}}]"#),
+                2 => states(&[(age - 100_000, 6)]),
+                _ => format!(r#","ps":{}"#, rng.choice([1, 1, 2, 6]).unwrap()),
+            };
+            beat(sequence, age, &more)
+        };
+        let heartbeats: Vec<_> = (0..12).map(heartbeat).collect();
+        let mut live = Run::new(rules(), true);
+        for text in &heartbeats {
+            live.key.record(text, START);
+            live.key.flush();
+        }
+        live.key.advance(i64::MAX);
+        for count in 1..heartbeats.len() {
+            live.assert_outranks(&Run::replay(rules(), &heartbeats[..count]), &format!("seed {seed}, {count}"));
+        }
+    }
 }

@@ -94,6 +94,7 @@ impl<'a> Ids<'a> {
         &mut self,
         (sink, name): (usize, &str),
         (time, suffix): (i64, Suffix),
+        knowledge: u64,
         scope: &mut Scope<'_>,
         members: impl FnOnce(&mut Members<'_>),
     ) {
@@ -106,7 +107,7 @@ impl<'a> Ids<'a> {
             Suffix::Number(number) => write!(self.rest, "@{number}"),
             Suffix::Partial(start) => write!(self.rest, "@partial-{start}"),
         };
-        scope.emit(sink, &self.shown_key, &self.rest, time, |line| {
+        scope.emit_with_knowledge(sink, &self.shown_key, &self.rest, time, knowledge, |line| {
             let json = &mut Members(line);
             json.raw(b"{\"").raw(name.as_bytes()).raw(b"\":").raw(&self.opening).raw(self.rest.as_bytes()).raw(b"\"");
             members(json);

@@ -5,7 +5,7 @@ use super::{Ending, Ids, Suffix, Writer, outcome_name};
 use crate::engine::Scope;
 use crate::jobs::heartbeats::quality::{Document, Tap};
 use crate::jobs::heartbeats::rules::IntervalLength;
-use crate::jobs::heartbeats::view::{Figures, Message};
+use crate::jobs::heartbeats::view::{Figures, Knowledge, Message};
 use crate::jobs::heartbeats::wire::Label;
 
 /// The documents of one length: where they go, and who counts them.
@@ -86,8 +86,9 @@ impl Writer<'_> {
             tap.count(ids.key, &Document { start, suffix, cdn, platform, figures: &figures, startup, outcome });
         }
         let is_attempt = !timelines.is_partial() && (start..end).contains(&self.view.extent.start);
+        let knowledge = self.view.knowledge.of(start, end, Ending::rank(ending));
 
-        ids.emit((series.sink, "id"), (start, suffix), scope, |json| {
+        ids.emit((series.sink, "id"), (start, suffix), knowledge, scope, |json| {
             json.raw(&self.identity);
             write_times(json, start, series.length, &now);
             json.integer("seq_st", sequences.clone().min()).integer("seq_end", sequences.max());
@@ -123,18 +124,22 @@ impl Writer<'_> {
 }
 
 /// Replaces a document that no view has any more by one without figures, since not every sink can delete.
+/// `inputs` are those of all the key's sessions.
 pub(crate) fn retract(
     ids: &mut Ids<'_>,
     series: &mut Series<'_, '_>,
     start: i64,
     suffix: Suffix,
+    inputs: &[Knowledge],
     scope: &mut Scope<'_>,
 ) {
     if let Some(tap) = &mut series.tap {
         tap.retract(start, suffix);
     }
     let (session_id, now) = (ids.session_id, DateTime::new(scope.wall_clock()));
-    ids.emit((series.sink, "id"), (start, suffix), scope, |json| {
+    let end = start + series.length.millis();
+    let knowledge = inputs.iter().map(|input| input.of(start, end, Ending::rank(None))).max().unwrap_or(0);
+    ids.emit((series.sink, "id"), (start, suffix), knowledge, scope, |json| {
         json.integer("sid", session_id);
         write_times(json, start, series.length, &now);
         json.integer("retracted", 1);

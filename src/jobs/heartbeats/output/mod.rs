@@ -15,7 +15,7 @@ pub(crate) use ids::{Ids, Suffix, Suffixes, each_document};
 pub(crate) use interval::{Changes, Series, retract};
 use json::Members;
 pub(crate) use redaction::Redaction;
-pub(crate) use types::FIELD_TYPES;
+pub(crate) use types::{FIELD_TYPES, REPORT_FIELD_TYPES};
 
 use super::enrich::Enrichment;
 use super::rules::Rules;
@@ -37,6 +37,16 @@ pub(crate) struct Ending {
 }
 
 impl Ending {
+    /// Orders the documents that are made from the same records. Only a writer that has seen a
+    /// heartbeat above the lifetime can tell that status.
+    fn rank(ending: Option<Self>) -> u8 {
+        match ending.map(|ending| ending.status) {
+            None => 0,
+            Some(Status::Ended | Status::Expired) => 1,
+            Some(Status::OverLifetime) => 2,
+        }
+    }
+
     /// The document's `expired`.
     fn expired(self) -> Option<i64> {
         (self.status != Status::Ended).then_some(self.status as i64 - 1)

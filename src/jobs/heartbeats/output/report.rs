@@ -16,8 +16,9 @@ impl Writer<'_> {
         let never_played = matches!(outcome, Some(Outcome::ExitBeforeStart | Outcome::StartFailure));
         let percentage = (i128::from(view.play_head) * 100).checked_div(description.content_length().into());
         let session_id = ids.session_id;
+        let knowledge = view.knowledge.of(start, i64::MAX, Ending::rank(Some(ending)));
 
-        ids.emit((sink, "report_id"), (start, Suffix::None), scope, |json| {
+        ids.emit((sink, "report_id"), (start, Suffix::None), knowledge, scope, |json| {
             json.integer("sid", session_id)
                 .integer("partial", timelines.is_partial().then_some(1))
                 .time("start_time", &DateTime::new(start), "Z")

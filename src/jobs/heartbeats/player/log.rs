@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::engine::codec::{Put, Reader};
 use crate::engine::{Input, Rejection};
 use crate::jobs::heartbeats::session::Fate;
-use crate::jobs::heartbeats::view::SharedParts;
+use crate::jobs::heartbeats::view::{Knowledge, SharedParts};
 use crate::jobs::heartbeats::wire::is_instant;
 use crate::jobs::heartbeats::wire::report::{Facts, Report};
 
@@ -40,6 +40,10 @@ impl ReportLog {
     /// Each report's numbers, and when it was received.
     pub(crate) fn reports(&self) -> impl Iterator<Item = (Facts, i64)> {
         self.entries.iter().map(|entry| (entry.facts, entry.received))
+    }
+
+    pub(crate) fn knowledge(&self) -> Knowledge {
+        Knowledge::new(self.entries.iter().map(|entry| entry.facts.time))
     }
 
     pub(super) fn text(&self, number: u16) -> &str {

@@ -3,7 +3,9 @@
 use super::step::{self, Step};
 use super::{ReportLog, ads, boundaries, ending, errors, paused_seeks, start_up, states};
 use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
-use crate::jobs::heartbeats::view::{Beginning, Entries, Extent, Message, PlayerLabels, SharedParts, Timelines, View};
+use crate::jobs::heartbeats::view::{
+    Beginning, Entries, Extent, Knowledge, Message, PlayerLabels, SharedParts, Timelines, View,
+};
 use crate::jobs::heartbeats::wire::report::{Context, Event, HostSource, State};
 
 /// A clock is wrong if even the promptest report is this many ms old when it is received, or as many ahead.
@@ -12,6 +14,7 @@ const MAX_CLOCK_AHEAD: i64 = 60_000;
 
 pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
     let mut steps = step::all(log);
+    let knowledge = log.knowledge();
     let mut views = Vec::with_capacity(1);
     let mut run = 0..0;
     while run.end < steps.len() {
@@ -28,7 +31,7 @@ pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
             let leads_up = |before: &&Step<'_>| before.entry.facts.is_idle() && first.time - before.time < IDLE_TIMEOUT;
             let before = steps[..begin].last().filter(|before| number > 0 || leads_up(before));
             if !before.is_some_and(|before| number > 0 && boundaries::is_change_over(own, before)) {
-                views.extend(view(log, own, before, next.map(|next| steps[next].time)));
+                views.extend(view(log, &knowledge, own, before, next.map(|next| steps[next].time)));
             }
         }
     }
@@ -38,6 +41,7 @@ pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
 /// `before` is the report that these directly follow. `replaced_at` is when the next video began, if one did.
 fn view<'a>(
     log: &'a ReportLog,
+    knowledge: &Knowledge,
     steps: &[Step<'a>],
     before: Option<&Step<'_>>,
     replaced_at: Option<i64>,
@@ -89,6 +93,7 @@ fn view<'a>(
         shared: log,
         player: Some(labels(log, steps, counted.len(), offset)),
         changed_from: Some(i64::MIN),
+        knowledge: knowledge.clone(),
     })
 }
 

@@ -68,7 +68,7 @@ pub(super) fn require_heartbeats(metrics: &Metrics, settings: &Settings, archive
     let cause = match (filtered, dead) {
         (0, 0) => format!("the files in {} hold no records", archive.root),
         (0, _) => format!("every record is a dead letter; the reasons are in {}", settings.dead_letters),
-        (_, 0) => format!("{} holds only output that a sink refused, which is not sent again", archive.root),
+        (_, 0) => format!("{} holds only output that a sink refused, which `systole resend` sends again", archive.root),
         _ => format!("every record is filtered out or a dead letter; the reasons are in {}", settings.dead_letters),
     };
     Err(Error::failed(format!("no heartbeat was usable, so the output is left as it was: {cause}")))

@@ -12,7 +12,10 @@ pub(super) mod lookups;
 pub(super) mod memory;
 mod open_sessions;
 mod overlap;
+mod resend;
 pub(super) mod sinks;
+
+pub(crate) use resend::resend;
 
 use super::settings::{Settings, Source, Work};
 use crate::engine::live::Control;

@@ -6,11 +6,17 @@ use super::identity;
 use crate::config::endpoint::{Endpoint, resolve};
 use crate::connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, Span, opensearch};
 use crate::engine::{Result, Sink};
-use crate::jobs::heartbeats::output::FIELD_TYPES;
+use crate::jobs::heartbeats::output::{FIELD_TYPES, REPORT_FIELD_TYPES};
 use crate::jobs::heartbeats::replay::Targets;
 use crate::jobs::heartbeats::settings::{Settings, Source, Stats};
 
 const DEAD_LETTERS: &str = "dead-letters";
+pub(super) const REPORTS: &str = "reports";
+
+/// The name of the sink for the documents of one interval length.
+pub(super) fn intervals_name(minutes: i64) -> String {
+    format!("intervals-{minutes}min")
+}
 
 /// What a run's sinks have in common. Opening one reaches it, so a wrong one fails there.
 pub(crate) struct Sinks<'a> {
@@ -49,22 +55,26 @@ impl<'a> Sinks<'a> {
             _ => self.connectors.sink(endpoint, &options),
         };
         let cluster = if other.is_some() { stats.cluster.clone() } else { self.cluster(stats)? };
-        let intervals = stats.rules.lengths.iter().enumerate().map(|(position, length)| {
-            let mut options = self.named(format!("intervals-{}min", length.minutes()));
-            options.lineage.records = Records::Sessions(identity::of_document);
-            options.opensearch = opensearch::Options { index_prefix: stats.index_prefix(position), ..cluster.clone() };
-            open(&stats.intervals, options, other.and_then(|other| other.intervals.get(position)))
+        let intervals = (0..stats.rules.lengths.len()).map(|position| {
+            let known = other.and_then(|other| other.intervals.get(position));
+            open(&stats.intervals, self.for_intervals(stats, position, &cluster), known)
         });
-        let reports = |endpoint| {
-            let mut options = self.named("reports".into());
-            options.lineage.records = Records::Sessions(identity::of_report);
-            open(endpoint, options, other.and_then(|it| it.reports.as_ref()))
-        };
+        let known_reports = other.and_then(|other| other.reports.as_ref());
+        let reports = |endpoint| open(endpoint, self.for_reports(stats, &cluster), known_reports);
         Ok(Targets {
             intervals: intervals.collect::<Result<_>>()?,
             reports: stats.reports.as_ref().map(reports).transpose()?,
             dead_letters: open(self.dead_letters, self.named(DEAD_LETTERS.into()), other.map(|it| &it.dead_letters))?,
         })
+    }
+
+    /// Each sink of the statistics with its options, not yet opened.
+    pub fn outputs(&self, stats: &Stats) -> Result<Vec<(Endpoint, SinkOptions)>> {
+        let cluster = self.cluster(stats)?;
+        let intervals = (0..stats.rules.lengths.len())
+            .map(|position| (stats.intervals.clone(), self.for_intervals(stats, position, &cluster)));
+        let reports = stats.reports.clone().map(|endpoint| (endpoint, self.for_reports(stats, &cluster)));
+        Ok(intervals.chain(reports).collect())
     }
 
     /// Reaches a sink without writing to it, and says what is there.
@@ -77,6 +87,11 @@ impl<'a> Sinks<'a> {
         self.describe(&stats.intervals, &SinkOptions { opensearch: self.cluster(stats)?, ..self.common.clone() })
     }
 
+    /// The same for the sink of reports.
+    pub fn check_reports(&self, stats: &Stats, endpoint: &Endpoint) -> Result<String> {
+        self.describe(endpoint, &self.for_reports(stats, &self.cluster(stats)?))
+    }
+
     fn describe(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
         self.connectors.check_sink(endpoint, options).map(|found| format!("{endpoint}: {found}"))
     }
@@ -85,9 +100,25 @@ impl<'a> Sinks<'a> {
         SinkOptions { name, ..self.common.clone() }
     }
 
+    /// The options for the length at this position in `intervalLength`.
+    fn for_intervals(&self, stats: &Stats, position: usize, cluster: &opensearch::Options) -> SinkOptions {
+        let mut options = self.named(intervals_name(stats.rules.lengths[position].minutes()));
+        options.lineage.records = Records::Sessions(identity::of_document);
+        options.opensearch = cluster.for_indices(stats.index_prefix(position), FIELD_TYPES);
+        options
+    }
+
+    fn for_reports(&self, stats: &Stats, cluster: &opensearch::Options) -> SinkOptions {
+        let mut options = self.named(REPORTS.into());
+        options.lineage.records = Records::Sessions(identity::of_report);
+        options.opensearch = cluster.for_indices(stats.report_index_prefix(), REPORT_FIELD_TYPES);
+        options
+    }
+
     fn cluster(&self, stats: &Stats) -> Result<opensearch::Options> {
         let ca = stats.ca.as_ref().map(|file| self.connectors.read_file(file)).transpose()?;
-        Ok(opensearch::Options { ca, field_types: FIELD_TYPES, ..stats.cluster.clone() })
+        let dates = self.common.lineage.dates.as_ref().map(|dates| dates.first..=dates.last);
+        Ok(opensearch::Options { ca, dates, ..stats.cluster.clone() })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::engine::codec::{Put, Reader};
-use crate::jobs::heartbeats::view::SharedParts;
+use crate::jobs::heartbeats::view::{Knowledge, SharedParts};
 use crate::jobs::heartbeats::wire::Beat;
 
 /// How many of the latest skeletons a new one is compared with. Labels may flap between a few.
@@ -58,6 +58,10 @@ impl Log {
 
     pub(crate) fn size(&self) -> usize {
         self.bytes.len() + self.skeleton_bytes
+    }
+
+    pub(crate) fn knowledge(&self) -> Knowledge {
+        Knowledge::new(self.entries().map(|entry| entry.time))
     }
 
     /// The greatest `T`.

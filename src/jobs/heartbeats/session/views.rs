@@ -5,7 +5,7 @@
 use super::log::Entry;
 use super::{Log, Session};
 use crate::jobs::heartbeats::rules::IDLE_TIMEOUT;
-use crate::jobs::heartbeats::view::{Beginning, Entries, Extent, Message, SharedParts, Timelines, View};
+use crate::jobs::heartbeats::view::{Beginning, Entries, Extent, Knowledge, Message, SharedParts, Timelines, View};
 use crate::jobs::heartbeats::wire::{Change, Skeleton};
 
 /// Some players work `sst` out anew for each heartbeat. A difference of up to this many ms is no new one.
@@ -24,7 +24,13 @@ pub(super) fn of<'a>(session: &'a Session, over_lifetime: &[i64]) -> impl Iterat
     // Where views overlap, the heartbeat before a new one may be another view's. Its own is no further back than this.
     let reach = if groups.len() > 1 { IDLE_TIMEOUT } else { 0 };
     let changed_from = session.changed_from.map(|time| time.saturating_sub(reach));
-    groups.into_iter().map(move |group| view(&session.log, group, changed_from, over_lifetime))
+    // A label that is sent later, or a further view, can change any document.
+    let has_one_skeleton = session.log.skeletons.windows(2).all(|pair| pair[0].bytes == pair[1].bytes);
+    let is_uniform = groups.len() == 1 && has_one_skeleton;
+    let knowledge = session.log.knowledge();
+    groups
+        .into_iter()
+        .map(move |group| view(&session.log, group, changed_from, over_lifetime, (&knowledge, is_uniform)))
 }
 
 fn claimed_start(log: &Log, entry: &Entry<'_>) -> i64 {
@@ -79,7 +85,13 @@ impl Group<'_> {
     }
 }
 
-fn view<'a>(log: &'a Log, group: Group<'a>, changed_from: Option<i64>, over_lifetime: &[i64]) -> View<'a> {
+fn view<'a>(
+    log: &'a Log,
+    group: Group<'a>,
+    changed_from: Option<i64>,
+    over_lifetime: &[i64],
+    (knowledge, is_uniform): (&Knowledge, bool),
+) -> View<'a> {
     let oldest = group.entries[0];
     let newest = group.entries[group.entries.len() - 1];
     let (start, beginning) = if group.is_whole {
@@ -88,20 +100,25 @@ fn view<'a>(log: &'a Log, group: Group<'a>, changed_from: Option<i64>, over_life
         // Buffering so long after `sst` is a stall, and no start-up.
         (oldest.time, Beginning::Unknown { has_played: oldest.time - group.claimed_start >= IDLE_TIMEOUT })
     };
+    let (entries, settled_until) = entries(group.entries);
     View {
         extent: Extent { start, first: start, last: newest.time, own_ids: !group.is_whole },
         heard: group.claimed_start..=newest.time,
-        timelines: Timelines::new(start, beginning, entries(group.entries)),
+        timelines: Timelines::new(start, beginning, entries),
         play_head: log.play_head(newest.skeleton),
         is_cut_off: over_lifetime.iter().any(|time| (start..newest.time + IDLE_TIMEOUT).contains(time)),
         shared: log,
         player: None,
         changed_from: changed_from.filter(|time| *time <= newest.time),
+        knowledge: knowledge.clone().settled_until(if is_uniform { settled_until } else { i64::MIN }),
     }
 }
 
 /// Of two values at one ms, that of the higher `hbseq` stands.
-fn entries(mut heartbeats: Vec<Entry<'_>>) -> Entries<'_> {
+///
+/// Also gives the time from which a heartbeat may change documents before that of its predecessor: that of the
+/// earliest event that was told late, or of the first end, since the outcome is written there.
+fn entries(mut heartbeats: Vec<Entry<'_>>) -> (Entries<'_>, i64) {
     let message = |entry: &Entry<'_>| Message { time: entry.time, sequence: entry.sequence, shared: entry.skeleton };
     let room = 2 * heartbeats.len() + 8;
     let mut entries = Entries {
@@ -114,6 +131,8 @@ fn entries(mut heartbeats: Vec<Entry<'_>>) -> Entries<'_> {
     if !heartbeats.is_sorted_by_key(|heartbeat| heartbeat.sequence) {
         heartbeats.sort_by_key(|heartbeat| heartbeat.sequence);
     }
+    let mut settled_until = i64::MAX;
+    let mut heard_until = i64::MIN;
     for heartbeat in &heartbeats {
         for change in Change::all(heartbeat.changes, heartbeat.time) {
             push(&mut entries.states, change.time, change.state);
@@ -121,9 +140,13 @@ fn entries(mut heartbeats: Vec<Entry<'_>>) -> Entries<'_> {
             push(&mut entries.frame_rates, change.time, change.frame_rate);
             push(&mut entries.errors, change.time, change.error);
             entries.end = entries.end.max(change.end.then_some(change.time));
+            if change.end || change.time < heard_until {
+                settled_until = settled_until.min(change.time);
+            }
         }
+        heard_until = heard_until.max(heartbeat.time);
     }
-    entries
+    (entries, settled_until)
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! The settings of the statistics: rules, sinks and look-up files.
 
 use super::streams::Feeds;
-use super::{ANY, MAX_HOURS, record_sink, table};
+use super::{ANY, MAX_HOURS, table};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::config::{Properties, integer};
 use crate::connectors::opensearch;
@@ -18,7 +18,7 @@ pub(crate) struct Stats {
     pub reports: Option<Endpoint>,
     pub rules: Rules,
     pub lookups: Lookups,
-    /// For interval documents, if they go to OpenSearch. `ca` names the certificates to add.
+    /// For the output that goes to OpenSearch. `ca` names the certificates to add.
     pub cluster: opensearch::Options,
     pub ca: Option<Location>,
     pub streams: Streams,
@@ -36,11 +36,12 @@ pub(crate) struct Lookups {
 impl Stats {
     pub(super) fn read(properties: &Properties<'_>) -> Result<Self> {
         let intervals = properties.get(&table::INTERVALS, interval_sink)?;
-        let indexed = matches!(intervals, Endpoint::OpenSearch { .. });
+        let reports = properties.optional(&table::REPORTS, report_sink)?;
+        let indexed = reports.iter().chain([&intervals]).any(|sink| matches!(sink, Endpoint::OpenSearch { .. }));
         let tolerance = properties.integer(&table::TIME_TRAVELLER, i64::MIN..=MAX_HOURS)?;
         let custom_labels = properties.optional(&table::CUSTOM_LABELS, str::parse)?.unwrap_or_default();
         Ok(Self {
-            reports: properties.optional(&table::REPORTS, record_sink)?,
+            reports,
             rules: Rules {
                 lengths: properties.get(&table::INTERVAL_LENGTH, lengths)?,
                 lifetime: properties.integer(&table::LIFETIME, 1..=MAX_HOURS)? * HOUR,
@@ -56,7 +57,11 @@ impl Stats {
                 city: properties.optional(&table::CITY_DATABASE, str::parse)?,
                 isp: properties.optional(&table::ISP_DATABASE, str::parse)?,
             },
-            cluster: if indexed { cluster(properties, &table::INDEX)? } else { opensearch::Options::default() },
+            cluster: if indexed {
+                cluster(properties, &table::INDEX, &table::STRAY_DAYS)?
+            } else {
+                opensearch::Options::default()
+            },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
             streams: Streams::read(properties, &table::CHECKPOINT_INTERVAL)?,
             feeds: Feeds::read(properties)?,
@@ -71,6 +76,11 @@ impl Stats {
             Some(long) if position > 0 => format!("longer_interval_{prefix}_interval_{}min", long.configured()),
             _ => prefix.clone(),
         }
+    }
+
+    /// The start of the index names for reports. Whatever the prefix, `<prefix>_*` does not match them.
+    pub fn report_index_prefix(&self) -> String {
+        format!("reports-{}", self.cluster.index_prefix)
     }
 }
 
@@ -92,6 +102,15 @@ fn interval_sink(text: &str) -> Result<Endpoint, String> {
     match text.parse()? {
         Endpoint::Firehose(_) | Endpoint::Sqs(_) => {
             Err("expected a path, file://, s3://, es://, ess://, kinesis://, kafka:// or dummy://".into())
+        }
+        endpoint => Ok(endpoint),
+    }
+}
+
+fn report_sink(text: &str) -> Result<Endpoint, String> {
+    match text.parse()? {
+        Endpoint::Sqs(_) => {
+            Err("expected a path, file://, s3://, es://, ess://, firehose://, kinesis://, kafka:// or dummy://".into())
         }
         endpoint => Ok(endpoint),
     }

@@ -63,6 +63,7 @@ section!(OPENSEARCH, "OpenSearch", {
         .aliases(&["intervalStatsIndexName"])
         .default("sessions");
     INDEX_PERIOD = shared::INDEX_PERIOD;
+    STRAY_DAYS = shared::STRAY_DAYS.default("30");
     USERNAME = shared::USERNAME;
     PASSWORD = shared::PASSWORD;
     AWS_SERVICE = shared::AWS_SERVICE;

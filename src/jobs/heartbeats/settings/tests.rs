@@ -122,7 +122,7 @@ fn a_bad_value_is_named_with_what_is_allowed() {
         ("sourceEndpoint=", "is not set"),
         ("sourceEndpoint=kinesis://beats", "reads files"),
         ("intervalStatsEndpoint=firehose://a", "ess://"),
-        ("sessionStatsEndpoint=es://search", "firehose://"),
+        ("sessionStatsEndpoint=sqs://reports", "firehose://"),
         ("intervalLength=1,5,15", "or two"),
         ("intervalLength=1.5", "whole number"),
         ("intervalLength=6,7", "6 min"),

@@ -3,12 +3,14 @@
 //! Both kinds of input are turned into views, and all figures and all output are made of those.
 
 mod figures;
+mod knowledge;
 mod labels;
 mod timelines;
 
 use std::ops::RangeInclusive;
 
 pub(crate) use figures::{ErrorCount, Figures};
+pub(crate) use knowledge::Knowledge;
 pub(crate) use labels::{LabelCursor, LabelVersion, ViewLabels};
 pub(crate) use timelines::{Beginning, Entries, Message, Outcome, Timelines, state};
 
@@ -26,6 +28,8 @@ pub(crate) struct View<'a> {
     pub(crate) player: Option<PlayerLabels<'a>>,
     /// Its documents from this time on have changed since it was last written.
     pub(crate) changed_from: Option<i64>,
+    /// All the input of its session.
+    pub(crate) knowledge: Knowledge,
 }
 
 /// What decides which documents a view has, and their ids.

@@ -112,7 +112,7 @@ fn entry<'a>(reader: &mut Reader<'a>) -> Option<Entry<'a>> {
             let (reason, detail, origin) = (owned()?.into(), owned()?, owned()?);
             Some(Entry::Letter(
                 ticket,
-                DeadLetter { reason, detail, origin, output: false, bytes: reader.bytes().into() },
+                DeadLetter { reason, detail, origin, output: false, address: None, bytes: reader.bytes().into() },
             ))
         }
         _ => None,

@@ -87,6 +87,20 @@ fn any_reports_come_out_as_in_a_replay_but_for_retracted_documents() {
 }
 
 #[test]
+fn in_an_index_a_stream_outranks_a_replay_of_the_reports_so_far_and_a_replay_of_all_replaces_it() {
+    for seed in 0..100 {
+        let mut rng = Rng::with_seed(seed);
+        let mut texts = random_session(&mut rng);
+        if seed % 2 > 0 {
+            rng.shuffle(&mut texts);
+        }
+        let (live, context) = (stream(&texts, MINUTE, &mut rng), format!("seed {seed}"));
+        live.assert_outranks(&Run::replay(rules(), &texts[..rng.usize(..texts.len())]), &context);
+        Run::replay(rules(), &texts).assert_replaces(&live, &context);
+    }
+}
+
+#[test]
 fn a_stream_writes_only_what_has_changed_and_waits_a_little_for_a_missing_report() {
     let playing = (1..8).map(|tick| (tick * 30_000, "e=t,sta=p"));
     let lines = [(0, "e=ps,sta=s"), (1000, "e=ps,sta=p")].into_iter().chain(playing);

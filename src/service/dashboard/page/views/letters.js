@@ -38,6 +38,8 @@ const MEANINGS = {
   refused_by_broker: "Output that the broker would not take",
   partly_refused_by_broker: "Output that the broker took only in part",
   refused_by_sink: "Output that a sink would not take",
+  refused_by_index: "Output whose index refused it, while other indices took theirs",
+  too_many_indices: "Output dated on a day that gets no index, as by a wrong clock",
   too_large_for_sink: "Output that is too large for a sink",
   id_too_long: "Output whose id is too long for a sink",
 };

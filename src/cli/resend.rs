@@ -1,0 +1,55 @@
+//! The command `resend`.
+
+use clap::Args;
+use indicatif::HumanCount;
+
+use super::arguments::PropertyArguments;
+use super::terminal::Terminal;
+use super::{host, sql};
+use crate::engine::{Context, Result};
+use crate::jobs::heartbeats::run;
+use crate::jobs::heartbeats::settings::{Job, Settings};
+use crate::stream::resend::Resent;
+
+pub(super) const HELP: &str = "\
+Give it the settings of the job: `stats`, `backfill` or `sql`. It reads `deadLetterEndpoint`, and changes nothing there.
+
+Examples:
+  systole resend -f app.json -g Live
+  systole resend -f app.json -g Live -D deadLetterEndpoint=mended.jsonl";
+
+#[derive(Args)]
+pub(super) struct ResendArguments {
+    #[command(flatten)]
+    properties: PropertyArguments,
+    /// Send also what was refused by another endpoint or index than the settings name
+    #[arg(long)]
+    redirect: bool,
+}
+
+pub(super) fn run(terminal: &Terminal, ResendArguments { properties, redirect }: &ResendArguments) -> Result<()> {
+    if properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some()) {
+        return sql::resend(terminal, properties, *redirect);
+    }
+    let layers = properties.layers(Job::Backfill.table().default_groups)?;
+    let job = Job::fitting(&layers);
+    let settings = Settings::read(job, &host::properties(job.table(), &layers), host::cores())?;
+    report(terminal, |context| run::resend(context, &settings, *redirect))
+}
+
+/// Prints what `resend` has done, and fails if it has left output behind.
+pub(super) fn report(terminal: &Terminal, resend: impl FnOnce(&Context) -> Result<Resent>) -> Result<()> {
+    let resent = host::with_context(resend)?;
+    terminal.print(format_args!("{} delivered", HumanCount(resent.delivered)))?;
+    for (count, what) in [
+        (resent.superseded, "not needed, since a newer document was there already"),
+        (resent.refused.values().sum(), "refused again"),
+        (resent.elsewhere.values().sum(), "passed over, since other sinks refused them"),
+        (resent.input, "passed over, since they are no output"),
+    ] {
+        if count > 0 {
+            terminal.print(format_args!("{} {what}", HumanCount(count)))?;
+        }
+    }
+    resent.outcome()
+}
