@@ -211,13 +211,14 @@ fn a_rerun_replaces_the_output_of_a_finished_run() {
 }
 
 #[test]
-fn dead_letters_are_a_source_once_the_missing_heartbeat_turns_up() {
+fn dead_letters_are_a_source_once_their_cause_is_mended() {
     let session = [0, 1, 2].map(|hbseq| heartbeat(1, hbseq, hbseq * 20_000));
-    let source = folder_of([("a", [json_lines(&session[1..]).as_bytes(), b"\xff junk"].concat())]);
-    let first = Job::backfill(&source).run();
-    assert_eq!((first.count("accepted"), first.count("dead_letters")), (0, 3));
+    let mut recent = heartbeat(2, 0, 0);
+    recent["sst"] = jiff::Timestamp::now().as_millisecond().into();
+    let source = folder_of([("a", [json_lines(session.iter().chain([&recent])).as_bytes(), b"\xff junk"].concat())]);
+    let first = Job::backfill(&source).set("timetraveller.tolerance.hours", 1).run();
+    assert_eq!((first.count("accepted"), first.count("dead_letters")), (1, 4));
 
-    fs::write(first.path("out/dead-letters/found"), session[0].to_string()).unwrap();
     let second = Job::backfill(first.path("out/dead-letters")).run();
     let whole = folder_of([("a", json_lines(&session))]);
     second.results().assert_equal(&Job::backfill(&whole).run().results(), "replayed");

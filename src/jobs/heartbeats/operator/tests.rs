@@ -393,8 +393,8 @@ fn fuzz_heartbeats() {
 #[test]
 fn fuzz_stored_sessions() {
     let mut run = Run::new(rules(), true);
-    let [first, _, unlinked] = worked_example("");
-    let examples = [first, unlinked, beat(9, 900_000, "")].map(|text| {
+    let [first, _, third] = worked_example("");
+    let examples = [first, third, beat(9, 900_000, "")].map(|text| {
         run.key.record(&text, START);
         run.key.saved()
     });

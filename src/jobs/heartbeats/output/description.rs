@@ -171,8 +171,9 @@ impl<'a> Description<'a> {
         self.write_common_members(json);
     }
 
-    /// `session_id` and `labels`.
+    /// `cmcd`, `session_id` and `labels`.
     fn write_common_members(&self, json: &mut Members<'_>) {
+        json.integer("cmcd", self.session_id.map(|_| 1));
         json.text(SESSION_ID, self.session_id_as(SESSION_ID, Label::ViewerId.name()).as_deref());
         let mut opener = br#","labels":{"#.as_slice();
         for (name, value) in &self.custom {

@@ -13,7 +13,7 @@ pub(crate) const FIELD_TYPES: &[(&str, &str)] = field_types! {
         "first_frame_time" "watched_time";
     "integer": "intervalLength" "seq_st" "seq_end" "vrt_count" "cl_fatal_err_cnt" "cl_nonfatal_err_cnt"
         "cl_err_detail.count" "attempt" "eop" "ebvs" "vsf" "vpf" "expired" "dma_code" "did_mm3"
-        "stall_count" "partial" "retracted";
+        "stall_count" "partial" "retracted" "cmcd";
     "double": "rbr" "cirr" "br" "afps";
     "boolean": "lv" "isDai" "isRestartEligible" "bitrateCapping" "liveAuthzCache" "cl_err_detail.isFatal";
     "keyword": "id" "cl_err_detail.errorCode" "cdn" "pod" "hn" "Country" "State" "City" "Zip" "ASO" "isp" "dma"

@@ -6,7 +6,6 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::connectors::Identity;
@@ -24,8 +23,7 @@ struct Document<'a> {
     #[serde(rename = "intervalLength")]
     minutes: i64,
     partial: Option<i64>,
-    /// Only views from CMCD have one.
-    session_id: Option<IgnoredAny>,
+    cmcd: Option<i64>,
     seq_end: Option<i64>,
     attempt: Option<i64>,
 }
@@ -38,8 +36,7 @@ struct Report<'a> {
     end_time: &'a str,
     ended_status: i64,
     partial: Option<i64>,
-    /// Only views from CMCD have one.
-    session_id: Option<IgnoredAny>,
+    cmcd: Option<i64>,
 }
 
 /// A retraction has no `sst`, and so no identity. It always stays, since it may cancel another writer's document.
@@ -56,7 +53,7 @@ pub(super) fn of_document(line: &[u8]) -> Option<Identity> {
         progress: document.seq_end.unwrap_or_default(),
         has_beginning: document.attempt == Some(1),
         is_partial: document.partial == Some(1),
-        is_dated_by_start: document.partial.is_none() && document.session_id.is_none(),
+        is_dated_by_start: document.partial.is_none() && document.cmcd.is_none(),
     })
 }
 
@@ -75,7 +72,7 @@ pub(super) fn of_report(line: &[u8]) -> Option<Identity> {
         progress: end.as_millisecond() + if report.ended_status == 1 { ENDED } else { 0 },
         has_beginning: report.partial != Some(1),
         is_partial: report.partial == Some(1),
-        is_dated_by_start: report.partial.is_none() && report.session_id.is_none(),
+        is_dated_by_start: report.partial.is_none() && report.cmcd.is_none(),
     })
 }
 
