@@ -29,11 +29,13 @@ pub fn test<J: Job>(job: J, records: &str) -> Result<Vec<Value>, Failure> {
     let pipeline = Pipeline::read(J::NAME, &Properties::new(&layers, &|_| None), 1, J::Input::IS_NGSI)?;
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
-    super::run(&Arc::new(job), &context, &Control::default(), &pipeline)?;
-    match lines(&places[2].1)?.first() {
-        Some(letter) => Err(format!("a dead letter: {letter}").into()),
-        None => lines(&places[1].1),
+    let outcome = super::run(&Arc::new(job), &context, &Control::default(), &pipeline);
+    // A run fails if all its records are dead letters, and the first of those says more.
+    if let Some(letter) = lines(&places[2].1)?.first() {
+        return Err(format!("a dead letter: {letter}").into());
     }
+    outcome?;
+    lines(&places[1].1)
 }
 
 /// What a file sink has written, in order.
