@@ -81,7 +81,7 @@ impl Transport for Firehose {
         let entries = records.iter().map(entry).collect::<Result<_, _>>();
         let entries = entries.map_err(|cause| Failure::Denied(cause.to_string()))?;
         let request = self.client.put_record_batch().delivery_stream_name(&self.stream).set_records(Some(entries));
-        let answer = request.send().await.map_err(|error| self.judge(&error.into()))?;
+        let answer = request.send().await.map_err(|error| self.judge(&Fault::from(error).after_acceptance()))?;
         Ok(answer.request_responses().iter().map(verdict).collect())
     }
 }

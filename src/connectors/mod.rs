@@ -5,7 +5,7 @@
 
 pub(crate) mod archive;
 mod archive_writer;
-mod aws;
+pub(crate) mod aws;
 mod checkpoints;
 pub(crate) mod cmcd;
 mod delivery;
@@ -102,13 +102,18 @@ impl Connectors {
         Self { retry, ..self }
     }
 
+    #[cfg(feature = "sql")]
+    pub(crate) fn retry(&self) -> Retry {
+        self.retry
+    }
+
     pub(crate) fn context(&self) -> &Context {
         &self.context
     }
 
     /// The AWS configuration. It is loaded on first use, so a local run never looks for it.
     pub(crate) fn aws(&self) -> Result<SdkConfig> {
-        self.context.wait(async { Ok(self.aws.get_or_init(|| aws::load(self.region.clone())).await.clone()) })
+        self.context.wait(async { self.aws.get_or_try_init(|| aws::load(self.region.clone())).await.cloned() })
     }
 
     /// The store at `root`. All that it writes is durable.

@@ -64,7 +64,14 @@ impl Place {
     /// New connectors, as another process would have them.
     pub(crate) fn connectors(&self) -> Connectors {
         match self.bucket {
-            Some(_) => connectors(&self.context, &servers::s3().url()),
+            Some(_) => {
+                // As the binary's client does. SeaweedFS answers 500 in its first seconds, and MinIO closes connections.
+                let retries = aws_config::retry::RetryConfig::standard().with_max_attempts(8);
+                let config = aws::config(&servers::s3().url()).into_builder().retry_config(retries).build();
+                let connectors = Connectors::new(&self.context, None, 16 << 20, 2);
+                connectors.aws.set(config).unwrap();
+                connectors
+            }
             None => Connectors::new(&self.context, None, 16 << 20, 2),
         }
     }

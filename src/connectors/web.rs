@@ -28,13 +28,11 @@ pub(super) fn client(url: &str, name: &str, ca: Option<&[u8]>) -> Result<reqwest
 }
 
 /// The fault in TLS that made a request fail, if one did.
-pub(super) fn tls_fault(error: &reqwest::Error) -> Option<&rustls::Error> {
+pub(super) fn tls_fault<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a rustls::Error> {
     // `io::Error::source` passes over the error that it wraps.
-    let mut causes = std::iter::successors(Some(error as &(dyn std::error::Error + 'static)), |cause| {
-        match cause.downcast_ref::<std::io::Error>() {
-            Some(io) => io.get_ref().map(|inner| inner as _),
-            None => cause.source(),
-        }
+    let mut causes = std::iter::successors(Some(error), |cause| match cause.downcast_ref::<std::io::Error>() {
+        Some(io) => io.get_ref().map(|inner| inner as _),
+        None => cause.source(),
     });
     causes.find_map(|cause| cause.downcast_ref())
 }

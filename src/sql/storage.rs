@@ -7,33 +7,37 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use aws_credential_types::Credentials;
+use aws_credential_types::provider::error::CredentialsError;
 use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvider};
-use hdfs_native_object_store::HdfsObjectStoreBuilder;
-use object_store::aws::{AmazonS3Builder, AwsCredential};
+use hdfs_native_object_store::HdfsObjectStore;
+use object_store::aws::{AmazonS3Builder, AwsCredential, Checksum};
 use object_store::local::LocalFileSystem;
-use object_store::{CredentialProvider, ObjectStore};
+use object_store::{Certificate, ClientOptions, CredentialProvider, ObjectStore};
 use parking_lot::Mutex;
 use url::Url;
 
 use super::{Place, failure};
 use crate::config::endpoint::Location;
-use crate::connectors::Connectors;
-use crate::connectors::store::{HdfsStore, Store, s3_endpoint};
+use crate::connectors::store::{HdfsStore, Store, is_directory_bucket, s3_endpoint};
+use crate::connectors::{Connectors, Retry, aws};
 use crate::engine::{Error, Result};
 
 /// How long before they expire credentials are fetched again.
 const RENEWAL: Duration = Duration::from_secs(300);
 
+/// Credentials with less time left than this may expire on the way to the service.
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+
 /// One job's connections to buckets and clusters. Each is made on first use.
 pub(crate) struct Storage {
     connectors: Connectors,
-    /// By the URL of their root.
-    remote: Mutex<HashMap<String, Arc<dyn ObjectStore>>>,
+    buckets: Mutex<HashMap<String, Arc<dyn ObjectStore>>>,
+    clusters: Mutex<HashMap<String, hdfs_native::Client>>,
 }
 
 impl Storage {
     pub(crate) fn new(connectors: &Connectors) -> Self {
-        Self { connectors: connectors.clone(), remote: Mutex::default() }
+        Self { connectors: connectors.clone(), buckets: Mutex::default(), clusters: Mutex::default() }
     }
 
     /// The store at `root`. All that it writes is durable.
@@ -42,7 +46,7 @@ impl Storage {
             Place::Files(location) => self.connectors.table_store(location),
             Place::Hdfs { cluster, path } => {
                 let (context, url) = (self.connectors.context(), format!("hdfs://{cluster}"));
-                Ok(Arc::new(HdfsStore::new(context, self.hdfs(cluster)?, &url, path)))
+                Ok(Arc::new(HdfsStore::new(context, self.hdfs_client(cluster)?, &url, path)))
             }
         }
     }
@@ -75,39 +79,64 @@ impl Storage {
     }
 
     fn s3(&self, bucket: &str) -> Result<Arc<dyn ObjectStore>> {
-        let aws = self.connectors.aws()?;
-        self.connect(format!("s3://{bucket}"), |_| {
-            let mut builder = AmazonS3Builder::new().with_bucket_name(bucket);
-            if let Some(region) = aws.region() {
-                builder = builder.with_region(region.as_ref());
-            }
-            if let Some(endpoint) = s3_endpoint(&aws) {
-                builder = builder.with_endpoint(endpoint.trim_end_matches('/')).with_allow_http(true);
-            }
-            let credentials = SdkCredentials { chain: aws.credentials_provider(), last: Default::default() };
-            builder.with_credentials(Arc::new(credentials)).build()
-        })
+        let mut buckets = self.buckets.lock();
+        if let Some(known) = buckets.get(bucket) {
+            return Ok(known.clone());
+        }
+        let objects = Arc::new(self.connect_to_bucket(bucket)?);
+        buckets.insert(bucket.to_owned(), objects.clone());
+        Ok(objects)
+    }
+
+    /// The client reads `HTTPS_PROXY` and the like by itself.
+    fn connect_to_bucket(&self, bucket: &str) -> Result<impl ObjectStore + use<>> {
+        let unreachable = |cause: object_store::Error| failure(format_args!("cannot reach s3://{bucket}"), cause);
+        let (context, aws) = (self.connectors.context(), self.connectors.aws()?);
+        let mut options = ClientOptions::new();
+        for certificate in context.wait(aws::ca_bundle())? {
+            options = options.with_root_certificate(Certificate::from_der(&certificate).map_err(unreachable)?);
+        }
+        let credentials =
+            SdkCredentials { chain: aws.credentials_provider(), retry: self.connectors.retry(), last: None.into() };
+        let mut builder = AmazonS3Builder::new()
+            .with_bucket_name(bucket)
+            .with_client_options(options)
+            .with_credentials(Arc::new(credentials))
+            // A bucket with Object Lock takes no write without a checksum.
+            .with_checksum_algorithm(Checksum::SHA256);
+        if let Some(region) = aws.region() {
+            builder = builder.with_region(region.as_ref());
+        }
+        builder = match s3_endpoint(&aws) {
+            Some(endpoint) => builder.with_endpoint(endpoint.trim_end_matches('/')).with_allow_http(true),
+            // This client begins a directory bucket's sessions at Amazon's endpoint, whatever else it is given.
+            None => builder.with_s3_express(is_directory_bucket(bucket)),
+        };
+        let _entered = context.runtime().enter();
+        builder.build().map_err(unreachable)
     }
 
     fn hdfs(&self, cluster: &str) -> Result<Arc<dyn ObjectStore>> {
-        self.connect(format!("hdfs://{cluster}"), |url| {
-            let builder = HdfsObjectStoreBuilder::new().with_io_runtime(self.connectors.context().runtime().clone());
-            if cluster.is_empty() { builder.build() } else { builder.with_url(url).build() }
-        })
+        Ok(Arc::new(HdfsObjectStore::new(self.hdfs_client(cluster)?)))
     }
 
-    fn connect<S: ObjectStore>(
-        &self,
-        root: String,
-        build: impl FnOnce(&str) -> object_store::Result<S>,
-    ) -> Result<Arc<dyn ObjectStore>> {
-        let mut remote = self.remote.lock();
-        if let Some(known) = remote.get(&root) {
+    fn hdfs_client(&self, cluster: &str) -> Result<hdfs_native::Client> {
+        let mut clusters = self.clusters.lock();
+        if let Some(known) = clusters.get(cluster) {
             return Ok(known.clone());
         }
-        let _entered = self.connectors.context().runtime().enter();
-        let objects = build(&root).map_err(|cause| failure(format_args!("cannot reach {root}"), cause))?;
-        Ok(remote.entry(root).or_insert(Arc::new(objects)).clone())
+        let runtime = self.connectors.context().runtime();
+        let mut builder = hdfs_native::ClientBuilder::new().with_io_runtime(runtime.clone());
+        if !cluster.is_empty() {
+            builder = builder.with_url(format!("hdfs://{cluster}"));
+        }
+        let _entered = runtime.enter();
+        let client = builder.build().map_err(|cause| {
+            let advice = "write hdfs://host:port/path, or set HADOOP_CONF_DIR to the cluster's configuration";
+            Error::settings(format!("cannot reach hdfs://{cluster}/: {cause}; {advice}"))
+        })?;
+        clusters.insert(cluster.to_owned(), client.clone());
+        Ok(client)
     }
 }
 
@@ -115,7 +144,34 @@ impl Storage {
 #[derive(Debug)]
 struct SdkCredentials {
     chain: Option<SharedCredentialsProvider>,
+    retry: Retry,
     last: tokio::sync::Mutex<Option<Credentials>>,
+}
+
+impl SdkCredentials {
+    /// New credentials. While their source is down, `last` serves until it expires, and then the run waits.
+    async fn renew(&self, last: Option<&Credentials>) -> Result<Credentials, CredentialsError> {
+        let chain = self.chain.as_ref().ok_or_else(CredentialsError::not_loaded_no_source)?;
+        let mut failures = 0;
+        loop {
+            let cause = match chain.provide_credentials().await {
+                Err(cause) if aws::is_failed_renewal(&cause) => cause,
+                outcome => return outcome,
+            };
+            if let Some(last) = last.filter(|last| outlasts(last, REQUEST_TIME)) {
+                return Ok(last.clone());
+            }
+            failures += 1;
+            if failures > self.retry.tries {
+                return Err(cause);
+            }
+            tokio::time::sleep(self.retry.delay(failures)).await;
+        }
+    }
+}
+
+fn outlasts(credentials: &Credentials, time: Duration) -> bool {
+    credentials.expiry().is_none_or(|end| end > SystemTime::now() + time)
 }
 
 #[async_trait]
@@ -123,13 +179,14 @@ impl CredentialProvider for SdkCredentials {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let failed = |source| object_store::Error::Generic { store: "S3", source };
+        let failed = |cause: CredentialsError| {
+            let source = Error::caused("cannot load AWS credentials", &cause).into();
+            object_store::Error::Generic { store: "S3", source }
+        };
         let mut last = self.last.lock().await;
-        let lasts = |known: &Credentials| known.expiry().is_none_or(|end| end > SystemTime::now() + RENEWAL);
-        let credentials = match (last.take().filter(lasts), &self.chain) {
-            (Some(known), _) => known,
-            (None, Some(chain)) => chain.provide_credentials().await.map_err(|cause| failed(cause.into()))?,
-            (None, None) => return Err(failed("no AWS credentials were found".into())),
+        let credentials = match last.as_ref() {
+            Some(known) if outlasts(known, RENEWAL) => known.clone(),
+            known => self.renew(known).await.map_err(failed)?,
         };
         let credentials = last.insert(credentials);
         Ok(Arc::new(AwsCredential {

@@ -2,6 +2,7 @@
 //!
 //! Those that need a server start it themselves; `scripts/test-servers` installs them.
 
+mod aws;
 mod case;
 mod cli;
 #[cfg(feature = "sql")]
@@ -17,6 +18,8 @@ mod faults;
 mod firehose;
 mod formats;
 mod group;
+#[cfg(feature = "sql")]
+mod hdfs;
 mod indices;
 mod inputs;
 mod kafka;

@@ -44,7 +44,7 @@ pub(super) enum Cursor {
     Finished,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Position {
     pub(super) cursor: Cursor,
     /// Once retention has passed this time, it may have removed records that were still to be read.

@@ -4,6 +4,8 @@ mod aggregate;
 mod census;
 mod lineage;
 mod reader;
+mod resends;
+mod retention;
 mod sink;
 mod source;
 #[cfg(test)]

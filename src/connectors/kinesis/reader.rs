@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::Stream;
 use super::census::Census;
 use super::lineage::{Cursor, Position, Shard, sequence};
+use super::retention::{HOUR, Retention};
 use crate::connectors::aws::Fault;
 use crate::connectors::streams::{Outage, position::AFTER_A_GAP};
 use crate::engine::{Context, Error, Result};
@@ -60,8 +61,7 @@ pub(super) struct Reader {
     pub(super) stream: Stream,
     pub(super) shard: Shard,
     pub(super) position: Position,
-    /// In ms.
-    pub(super) retention: i64,
+    pub(super) retention: Arc<Retention>,
     pub(super) census: Arc<Census>,
     /// One permit for each page that is being fetched or waits to be handed over.
     pub(super) room: Arc<Semaphore>,
@@ -108,11 +108,11 @@ impl Reader {
     /// Changes the iterator and the position only if it succeeds.
     async fn fetch(&mut self, iterator: &mut Option<String>, room: OwnedSemaphorePermit) -> Result<Page, Setback> {
         if iterator.is_none() {
-            self.check_retention().await?;
             *iterator = self.iterator(&self.position.cursor).await?;
         }
         let asked = self.context.now();
         let answer = self.records(iterator.as_deref(), PAGE_RECORDS).await?;
+        self.check_retention().await?;
         let listing = match answer.next {
             Some(_) => None,
             None => Some(self.successors().await?),
@@ -134,6 +134,11 @@ impl Reader {
             let least = if answer.records.is_empty() { self.position.through } else { i64::MIN };
             self.position.through = least.max(asked - behind);
         }
+        // A closed shard tells its distance from its own end, which may lie far back.
+        let last_stamp = answer.records.last().and_then(|last| last.approximate_arrival_timestamp?.to_millis().ok());
+        if let (Some(stamp), None) = (last_stamp, caught_up) {
+            self.position.through = self.position.through.min(stamp);
+        }
         *iterator = answer.next;
         Ok(Page {
             shard: self.shard.id.clone(),
@@ -146,31 +151,30 @@ impl Reader {
         })
     }
 
-    /// The service would go on from its oldest record without a word, so this has to be looked for.
+    /// Fails if records before the page just fetched may have been removed. The service goes on from its oldest
+    /// record without a word, both for a new iterator and for one in use.
     async fn check_retention(&self) -> Result<(), Setback> {
-        let overdue = self.context.now() - self.retention - self.position.through;
-        if overdue <= 0 {
-            return Ok(());
-        }
+        let now = self.context.now();
+        let Some(hours) = self.retention.passed(&self.stream, self.position.through, now).await? else { return Ok(()) };
+        let overdue = now - hours * HOUR - self.position.through;
         // Records go some time after they are due. While the last one read is there, so are all after it.
         if let Cursor::After(read) = &self.position.cursor {
             let mut iterator = self.iterator(&Cursor::Oldest).await?;
             while iterator.is_some() {
+                sleep(BUSY_PACE).await;
                 let answer = self.records(iterator.as_deref(), 1).await?;
                 match answer.records.first() {
                     Some(oldest) if sequence(&oldest.sequence_number) <= sequence(read) => return Ok(()),
                     None if answer.behind > Some(0) => iterator = answer.next,
                     _ => break,
                 }
-                sleep(BUSY_PACE).await;
             }
         }
         Err(Setback::Lost(Error::failed(format!(
-            "{}: the position in {} is older than the retention of {} hours, so up to {} minutes of records \
+            "{}: the position in {} is older than the retention of {hours} hours, so up to {} minutes of records \
              were removed before they were read. {AFTER_A_GAP}",
             self.stream,
             self.shard.id,
-            self.retention / 3_600_000,
             overdue / 60_000 + 1,
         ))))
     }

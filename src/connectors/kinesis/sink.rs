@@ -84,7 +84,7 @@ impl Transport for KinesisSink {
         let entries = records.iter().map(entry).collect::<Result<_, _>>();
         let entries = entries.map_err(|cause| Failure::Denied(cause.to_string()))?;
         let request = self.stream.client.put_records().stream_name(&self.stream.name).set_records(Some(entries));
-        let answer = request.send().await.map_err(|error| self.judge(&error.into()))?;
+        let answer = request.send().await.map_err(|error| self.judge(&Fault::from(error).after_acceptance()))?;
         Ok(answer.records().iter().map(verdict).collect())
     }
 }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 
 use super::Stream;
-use super::aggregate::{Content, unpack};
+use super::aggregate::unpack;
 use super::census::{Census, Count};
 use super::lineage::{Cursor, Lineage, Position, Shard};
 use super::reader::{Page, Reader};
+use super::resends::Resends;
+use super::retention::Retention;
 use crate::connectors::framing::read_message;
 use crate::connectors::streams::position;
 use crate::connectors::task::Task;
@@ -22,6 +25,15 @@ use crate::engine::{
 
 /// Pages in memory, however many shards there are.
 const PAGES: usize = 16;
+
+/// What a checkpoint holds of a shard.
+#[derive(Serialize, Deserialize)]
+struct StoredShard {
+    cursor: Cursor,
+    through: i64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    resends: Option<Resends>,
+}
 
 /// A shard that is being read.
 struct Open {
@@ -45,8 +57,10 @@ pub(crate) struct KinesisSource {
     stream: Stream,
     share: Share,
     lookout: Option<Lookout>,
-    retention: i64,
+    retention: Arc<Retention>,
     lineage: Lineage,
+    /// By shard.
+    resends: BTreeMap<String, Resends>,
     open: BTreeMap<String, Open>,
     census: Arc<Census>,
     room: Arc<Semaphore>,
@@ -60,8 +74,9 @@ impl KinesisSource {
             stream,
             share: Share::ALL,
             lookout: None,
-            retention: 0,
+            retention: Arc::default(),
             lineage: Lineage::default(),
+            resends: BTreeMap::new(),
             open: BTreeMap::new(),
             census: Arc::default(),
             room: Arc::new(Semaphore::new(PAGES)),
@@ -86,7 +101,7 @@ impl KinesisSource {
                 stream: self.stream.clone(),
                 shard: shard.clone(),
                 position,
-                retention: self.retention,
+                retention: self.retention.clone(),
                 census: self.census.clone(),
                 room: self.room.clone(),
                 pages: self.pages.0.clone(),
@@ -126,13 +141,15 @@ impl StreamSource for KinesisSource {
         let survey = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
         let ((_, hours), listing) =
             self.context.wait(async { survey.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
-        self.retention = i64::from(hours) * 3_600_000;
+        self.retention = Arc::new(Retention::new(hours, now));
 
         let mut stored = BTreeMap::new();
         for (name, text) in resume.into_iter().flatten() {
             let shard = name.strip_prefix(&self.name(""));
             let shard = shard.ok_or_else(|| position::foreign(name, &self.stream.to_string()))?;
-            stored.insert(shard.to_owned(), position::decode(name, text)?);
+            let StoredShard { cursor, through, resends } = position::decode(name, text)?;
+            stored.insert(shard.to_owned(), Position { cursor, through });
+            self.resends.extend(resends.map(|resends| (shard.to_owned(), resends)));
         }
         let cursor = match (resume, start) {
             (Some(_), _) | (None, Start::Earliest) => Cursor::Oldest,
@@ -158,21 +175,22 @@ impl StreamSource for KinesisSource {
         let Ok(page) = self.pages.1.recv_timeout(wait) else { return Ok(()) };
         let page = page?;
         let Some(open) = self.open.get(&page.shard) else { return Ok(()) };
+        let resends = self.resends.entry(page.shard.clone()).or_default();
         for record in &page.records {
             let stamp = record.approximate_arrival_timestamp.and_then(|stamp| stamp.to_millis().ok());
-            collector.arrived(open.id, stamp.unwrap_or_else(|| self.context.now()));
-            let (data, number) = (record.data.as_ref(), &record.sequence_number);
-            match unpack(data, &open.shard.hashes) {
-                Content::Plain => {
-                    read_message(data, Origin { source: &open.name, place: Place::Id(number) }, collector)?
+            let stamp = stamp.unwrap_or_else(|| self.context.now());
+            collector.arrived(open.id, stamp);
+            let records = unpack(record.partition_key().unwrap_or_default(), record.data.as_ref(), &open.shard.hashes);
+            for (user_record, is_selected) in records.iter().zip(resends.select(&records, stamp)) {
+                if !is_selected {
+                    collector.filtered();
+                    continue;
                 }
-                Content::Astray(records) => (0..records).for_each(|_| collector.filtered()),
-                Content::Packed(records) => {
-                    for (index, inner) in records.iter().enumerate() {
-                        let place = Place::Id(&format!("{number}.{index}"));
-                        read_message(&inner.data, Origin { source: &open.name, place }, collector)?;
-                    }
-                }
+                let id = match user_record.index {
+                    Some(index) => &format!("{}.{index}", record.sequence_number),
+                    None => &record.sequence_number,
+                };
+                read_message(&user_record.data, Origin { source: &open.name, place: Place::Id(id) }, collector)?;
             }
         }
         let id = open.id;
@@ -182,6 +200,7 @@ impl StreamSource for KinesisSource {
             self.lineage.learn(listing, self.context.now());
             self.open_released(collector);
             self.open.remove(&page.shard);
+            self.resends.remove(&page.shard);
             collector.finished(id);
         } else if let Some(asked) = page.caught_up {
             collector.caught_up(id, asked);
@@ -190,7 +209,11 @@ impl StreamSource for KinesisSource {
     }
 
     fn mark(&mut self) -> Mark {
-        let positions = self.lineage.positions().map(|(shard, at)| (self.name(shard), position::encode(at))).collect();
-        Mark { positions, commit: Box::new(|| Ok(())) }
+        let store = |(shard, at): (&str, &Position)| {
+            let resends = self.resends.get(shard).filter(|resends| !resends.is_empty()).cloned();
+            let stored = StoredShard { cursor: at.cursor.clone(), through: at.through, resends };
+            (self.name(shard), position::encode(&stored))
+        };
+        Mark { positions: self.lineage.positions().map(store).collect(), commit: Box::new(|| Ok(())) }
     }
 }

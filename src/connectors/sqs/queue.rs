@@ -8,10 +8,11 @@ use aws_config::retry::RetryConfig;
 use aws_sdk_sqs::Client;
 use aws_sdk_sqs::types::{
     BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry, DeleteMessageBatchRequestEntry, Message,
-    MessageSystemAttributeName, QueueAttributeName,
+    MessageSystemAttributeName,
 };
 use futures_util::stream::{FuturesUnordered, StreamExt};
 
+use super::attributes::{self, Attributes};
 use super::ledger::Receipt;
 use crate::connectors::aws::Fault;
 use crate::engine::{Error, Result};
@@ -21,12 +22,6 @@ pub(super) const BATCH: usize = 10;
 
 /// The most calls of one kind at a time.
 pub(super) const CALLS: usize = 16;
-
-/// The service's estimate of what a queue holds.
-pub(super) struct Depth {
-    pub(super) visible: usize,
-    pub(super) hidden: usize,
-}
 
 #[derive(Clone)]
 pub(super) struct Queue {
@@ -48,15 +43,11 @@ impl Queue {
         Ok(queue)
     }
 
-    pub(super) async fn depth(&self) -> Result<Depth> {
-        use QueueAttributeName::{
-            ApproximateNumberOfMessages as Visible, ApproximateNumberOfMessagesNotVisible as Hidden,
-        };
+    pub(super) async fn attributes(&self) -> Result<Attributes> {
         let request = self.client.get_queue_attributes().queue_url(&self.url);
-        let answer = request.attribute_names(Visible).attribute_names(Hidden).send().await;
-        let attributes = answer.map_err(|error| self.failure("reach", error))?.attributes.unwrap_or_default();
-        let count = |name| attributes.get(&name).and_then(|count| count.parse().ok()).unwrap_or_default();
-        Ok(Depth { visible: count(Visible), hidden: count(Hidden) })
+        let answer = request.set_attribute_names(Some(attributes::NAMES.into())).send().await;
+        let answer = answer.map_err(|error| self.failure("reach", error))?;
+        Ok(Attributes::parse(&answer.attributes.unwrap_or_default()))
     }
 
     /// A call that fails may still have hidden messages. The caller must know, so the SDK does not retry it.

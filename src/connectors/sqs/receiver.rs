@@ -110,7 +110,7 @@ impl Receiver {
     async fn await_strays(&self) {
         let (deadline, mut told) = (Instant::now() + self.limits.hide, false);
         while Instant::now() < deadline {
-            match self.queue.depth().await.map(|depth| depth.hidden) {
+            match self.queue.attributes().await.map(|attributes| attributes.hidden) {
                 Ok(0) => return,
                 Ok(hidden) if !std::mem::replace(&mut told, true) => {
                     let seconds = self.limits.hide.as_secs();
@@ -140,14 +140,16 @@ impl Receiver {
         Ok(count)
     }
 
-    /// An empty answer is not enough: others may have hidden messages, and a FIFO queue withholds a busy group's.
+    /// An empty answer is not enough: others may have hidden messages, some may be delayed, and a FIFO queue
+    /// withholds a busy group's.
     async fn confirm(&self, as_of: i64, in_doubt: bool) -> Result<bool> {
-        let depth = self.queue.depth().await?;
-        let empty = depth.visible == 0 && !(in_doubt && depth.hidden > self.ledger.lock().in_flight());
+        let attributes = self.queue.attributes().await?;
+        let empty = attributes.visible == 0 && !(in_doubt && attributes.hidden > self.ledger.lock().in_flight());
         if empty {
-            let _ = self.events.send(Event::Empty { as_of: as_of.min(self.context.now()) }).await;
+            let as_of = attributes.received_until(as_of.min(self.context.now()));
+            let _ = self.events.send(Event::Empty { as_of }).await;
         }
-        Ok(empty)
+        Ok(empty && attributes.delayed == 0)
     }
 
     /// A message that shows again all the same is known by its id, so a failure here costs nothing.
@@ -164,8 +166,8 @@ impl Receiver {
                 tracing::warn!("{error}");
             }
             in_flight.set(self.ledger.lock().in_flight() as i64);
-            if let Ok(depth) = self.queue.depth().await {
-                lag.set(depth.visible as i64);
+            if let Ok(attributes) = self.queue.attributes().await {
+                lag.set((attributes.visible + attributes.delayed) as i64);
             }
         }
     }

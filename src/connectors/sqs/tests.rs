@@ -9,6 +9,11 @@ use super::*;
 use crate::connectors::streams::testing::{Answer, Seen, eventually, record, serve, stored};
 use crate::engine::testing::TestContext;
 
+/// A position in version 2. Checkpoints hold such text, so it is never rewritten.
+const STORED_V2: &str = r#"2:{"counted":["m0"],"through":0}"#;
+
+const MINUTE: i64 = 60_000;
+
 struct Stored {
     hidden_until: Instant,
     deliveries: u64,
@@ -19,6 +24,9 @@ struct Stored {
 struct Service {
     messages: BTreeMap<u64, Stored>,
     extensions: usize,
+    /// Messages that are not due yet.
+    delayed: usize,
+    redrive_policy: Option<Value>,
     refuses_deletes: bool,
     /// Whether the answer to the next receive that finds messages is lost.
     loses_an_answer: bool,
@@ -37,6 +45,9 @@ impl Service {
             "GetQueueAttributes" => Ok(json!({"Attributes": {
                 "ApproximateNumberOfMessages": (self.messages.len() - self.hidden()).to_string(),
                 "ApproximateNumberOfMessagesNotVisible": self.hidden().to_string(),
+                "ApproximateNumberOfMessagesDelayed": self.delayed.to_string(),
+                "MessageRetentionPeriod": "3600",
+                "RedrivePolicy": self.redrive_policy.as_ref().map(Value::to_string).unwrap_or_default(),
             }})),
             "ReceiveMessage" => {
                 let visible = self.messages.iter_mut().filter(|(_, message)| message.hidden_until <= Instant::now());
@@ -119,7 +130,7 @@ fn after_a_crash_what_the_checkpoint_covers_is_not_read_again_and_the_rest_comes
     let mut source = rig.source(2);
     let mut seen = Seen::start(&mut source, Start::Earliest, None);
     seen.drain(&mut source, 0);
-    assert_eq!(source.mark().positions, stored("sqs"));
+    assert_eq!(source.mark().positions["q"], STORED_V2);
     rig.send(1..3);
     seen.until(&mut source, |seen| seen.numbers.len() == 3);
     drop(source);
@@ -143,7 +154,7 @@ fn a_delete_that_fails_is_made_up_for_by_the_next_checkpoint() {
     rig.service.lock().refuses_deletes = false;
     (source.mark().commit)().unwrap();
     assert!(rig.left().is_empty());
-    assert_eq!(source.mark().positions["q"], "1:[]");
+    assert_eq!(source.mark().positions["q"], r#"2:{"counted":[],"through":2}"#);
 }
 
 #[test]
@@ -184,4 +195,50 @@ fn a_check_receives_nothing_and_names_a_missing_queue() {
     assert_eq!(rig.service.lock().hidden(), 0);
     let missing = check(&rig.context, &rig.aws, "x").unwrap_err();
     assert_eq!(missing.to_string(), "sqs://x: there is no such queue in us-east-1");
+}
+
+#[test]
+fn a_redrive_policy_that_a_crash_could_set_off_is_refused_before_anything_is_received() {
+    let rig = Rig::new(0..2);
+    for (count, is_safe) in [(json!(1), false), (json!("99"), false), (json!("100"), true), (json!(1000), true)] {
+        rig.service.lock().redrive_policy = Some(json!({"deadLetterTargetArn": "arn", "maxReceiveCount": count}));
+        assert_eq!(check(&rig.context, &rig.aws, "q").is_ok(), is_safe, "{count}");
+        if !is_safe {
+            let refusal = rig.source(60).start(Start::Earliest, None, &mut Seen::default()).unwrap_err();
+            assert!(refusal.to_string().contains("raise that to 100 or more"), "{refusal}");
+        }
+    }
+    assert_eq!(rig.service.lock().hidden(), 0);
+}
+
+#[test]
+fn while_messages_are_delayed_silence_is_confirmed_only_up_to_the_longest_delay() {
+    let rig = Rig::new(0..0);
+    rig.context.set_clock(20 * MINUTE);
+    rig.service.lock().delayed = 1;
+    let mut source = rig.source(60);
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    seen.drain(&mut source, 0);
+    assert_eq!(seen.caught_up["q"], 5 * MINUTE);
+
+    rig.send(0..1);
+    rig.service.lock().delayed = 0;
+    assert_eq!(seen.drain(&mut source, 20 * MINUTE), [0]);
+}
+
+#[test]
+fn a_queue_that_was_not_read_for_longer_than_its_retention_stops_the_job() {
+    let rig = Rig::new(0..0);
+    let resume = Positions::from([("q".into(), STORED_V2.into())]);
+    rig.context.set_clock(70 * MINUTE);
+    let refusal = rig.source(60).start(Start::Earliest, Some(&resume), &mut Seen::default()).unwrap_err();
+    assert!(refusal.to_string().contains("retention of 60 minutes, so up to 11 minutes of messages"), "{refusal}");
+
+    rig.context.set_clock(59 * MINUTE);
+    let mut source = rig.source(60);
+    let mut seen = Seen::start(&mut source, Start::Earliest, Some(&resume));
+    seen.drain(&mut source, 59 * MINUTE);
+    // As if a sink had blocked the job meanwhile.
+    rig.context.set_clock(120 * MINUTE);
+    assert!(seen.failure(&mut source).contains("up to 2 minutes of messages"));
 }

@@ -18,9 +18,9 @@ use std::time::Duration;
 #[cfg(feature = "sql")]
 pub(crate) use hdfs::HdfsStore;
 pub(super) use local::{LocalStore, create_folder, sync_folder};
-#[cfg(feature = "sql")]
-pub(crate) use s3::s3_endpoint;
 pub(super) use s3::{Patience, S3Store};
+#[cfg(feature = "sql")]
+pub(crate) use s3::{is_directory_bucket, s3_endpoint};
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Error, Result};

@@ -205,7 +205,8 @@ fn a_published_upload_that_is_still_listed_is_completed_again_and_not_aborted() 
     assert!(store.publish(&pending).unwrap());
     let before = proxy.requests().len();
     store.sweep(&|_| true).unwrap();
-    let methods: Vec<_> = proxy.requests().into_iter().skip(before).map(|request| request.method).collect();
+    let calls = proxy.requests().into_iter().skip(before).filter(|request| request.target.contains(&pending.upload));
+    let methods: Vec<_> = calls.map(|request| request.method).collect();
     assert!(methods.contains(&"POST".into()) && !methods.contains(&"DELETE".into()), "{methods:?}");
     assert_eq!(store.get("file").unwrap().unwrap(), b"text");
 }

@@ -5,16 +5,25 @@ use serde::de::DeserializeOwned;
 
 use crate::engine::{Error, Result};
 
-const VERSION: &str = "1:";
-
+/// In version 1.
 pub(crate) fn encode(position: &impl Serialize) -> String {
-    // Positions are numbers, strings and maps with string keys, which always encode.
-    format!("{VERSION}{}", serde_json::to_string(position).unwrap_or_default())
+    encode_as(1, position)
 }
 
+pub(crate) fn encode_as(version: u32, position: &impl Serialize) -> String {
+    // Positions are numbers, strings and maps with string keys, which always encode.
+    format!("{version}:{}", serde_json::to_string(position).unwrap_or_default())
+}
+
+/// Of version 1.
 pub(crate) fn decode<T: DeserializeOwned>(partition: &str, text: &str) -> Result<T> {
+    decode_up_to(1, partition, text)
+}
+
+/// `T` must decode every version up to `newest`.
+pub(crate) fn decode_up_to<T: DeserializeOwned>(newest: u32, partition: &str, text: &str) -> Result<T> {
     let action = format!("cannot read the checkpoint's position in {partition}");
-    let json = text.strip_prefix(VERSION);
+    let json = (1..=newest).find_map(|version| text.strip_prefix(&format!("{version}:")));
     let json = json.ok_or_else(|| Error::failed(format!("{action}: a later release wrote it")))?;
     serde_json::from_str(json).map_err(|cause| Error::caused(action, &cause))
 }

@@ -5,6 +5,7 @@ use aws_credential_types::Credentials;
 use aws_credential_types::provider::SharedCredentialsProvider;
 use aws_sdk_s3::Client;
 use aws_sdk_s3::config::RequestChecksumCalculation;
+use aws_sdk_s3::types::MultipartUpload;
 use futures_util::{StreamExt, stream};
 use tokio::runtime::Runtime;
 
@@ -101,7 +102,13 @@ impl Bucket {
 
     /// The keys of the multipart uploads that were neither completed nor aborted.
     pub fn open_uploads(&self) -> Vec<String> {
-        let page = self.block_on(self.client.list_multipart_uploads().bucket(&self.name).send()).unwrap();
-        page.uploads.into_iter().flatten().filter_map(|upload| upload.key).collect()
+        let list = |prefix: Option<String>| {
+            let request = self.client.list_multipart_uploads().bucket(&self.name).set_prefix(prefix);
+            self.block_on(request.send()).unwrap().uploads.unwrap_or_default()
+        };
+        // Without a prefix, MinIO lists the uploads of other buckets too.
+        let is_here =
+            |upload: &MultipartUpload| list(upload.key.clone()).iter().any(|it| it.upload_id == upload.upload_id);
+        list(None).into_iter().filter(is_here).filter_map(|upload| upload.key).collect()
     }
 }

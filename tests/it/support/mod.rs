@@ -9,6 +9,7 @@ pub mod feed;
 pub mod job;
 pub mod live;
 pub mod mmdb;
+pub mod network;
 pub mod packed;
 pub mod servers;
 pub mod streams;

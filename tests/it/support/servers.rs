@@ -104,6 +104,25 @@ impl Server {
         })
     }
 
+    /// MinIO: another real S3 server.
+    pub fn minio() -> Self {
+        Self::start("minio", |command, _, port| {
+            command.envs([("MINIO_ROOT_USER", ACCESS_KEY), ("MINIO_ROOT_PASSWORD", SECRET_KEY)]);
+            command.envs([("MINIO_BROWSER", "off"), ("MINIO_UPDATE", "off")]);
+            command.args(["server", "--address", &format!("127.0.0.1:{port}"), "data"]);
+        })
+    }
+
+    /// A real NameNode and DataNode, without Kerberos.
+    #[cfg(feature = "sql")]
+    pub fn hdfs() -> Self {
+        let server = Self::start("hdfs", |command, folder, port| {
+            command.arg(folder).arg(port.to_string());
+        });
+        eventually("a DataNode", || server.folder.path().join("ready").exists().then_some(()));
+        server
+    }
+
     /// moto: a mock of Firehose, SQS and the S3 that its Firehose delivers to.
     pub fn moto() -> Self {
         Self::start("moto", |command, _, port| {
@@ -131,10 +150,19 @@ impl Drop for Server {
     }
 }
 
-/// The SeaweedFS that the tests of this process share. Each keeps to buckets of its own.
+/// The S3 server that the tests of this process share: SeaweedFS, unless `SYSTOLE_TEST_S3` is `minio`. Each keeps to
+/// buckets of its own.
 pub fn s3() -> &'static Server {
     static SERVER: OnceLock<Server> = OnceLock::new();
-    SERVER.get_or_init(|| until_exit(Server::s3))
+    let is_minio = std::env::var("SYSTOLE_TEST_S3").is_ok_and(|name| name == "minio");
+    SERVER.get_or_init(|| until_exit(if is_minio { Server::minio } else { Server::s3 }))
+}
+
+/// The HDFS that they share. Each keeps to a folder of its own.
+#[cfg(feature = "sql")]
+pub fn hdfs() -> &'static Server {
+    static SERVER: OnceLock<Server> = OnceLock::new();
+    SERVER.get_or_init(|| until_exit(Server::hdfs))
 }
 
 /// The moto that they share.

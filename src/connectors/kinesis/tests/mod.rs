@@ -1,3 +1,4 @@
+mod aggregates;
 mod service;
 
 use std::collections::{BTreeMap, HashSet};
@@ -6,10 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prost::Message;
 use service::{FakeShard, Service, id};
 
-use super::aggregate::{Aggregate, Content, Inner, MAGIC, md5, unpack};
 use super::lineage::{Cursor, Lineage, Position, sequence};
 use super::*;
 use crate::connectors::streams::testing::{Seen, batch, record, serve, stored};
@@ -57,14 +56,6 @@ impl Rig {
         delivery::sink(&self.context, KinesisSink::new(Stream::new(&self.aws, None, name)), &options, 64 << 20)?
             .writer(0)
     }
-}
-
-fn aggregate(numbers: Range<u64>, hash_key: Option<u128>) -> Vec<u8> {
-    let inner = |number| Inner { partition_key: 0, hash_key: hash_key.map(|_| 0), data: record(number).into_bytes() };
-    let hash_keys = hash_key.iter().map(u128::to_string).collect();
-    let message = Aggregate { partition_keys: vec!["a".into()], hash_keys, records: numbers.map(inner).collect() };
-    let message = message.encode_to_vec();
-    [&MAGIC[..], &message, &md5(&message)].concat()
 }
 
 #[test]
@@ -198,27 +189,32 @@ fn a_position_past_the_retention_stops_the_job_unless_its_record_is_still_there(
 }
 
 #[test]
-fn aggregates_are_unpacked() {
-    let rig = Rig::new();
-    rig.service.lock().shards[0].records.push((0, aggregate(0..3, None)));
-    rig.put(0, 3..4);
-    let mut source = rig.source();
-    let mut seen = Seen::start(&mut source, Start::Earliest, None);
-    assert_eq!(seen.drain(&mut source, 0), [0, 1, 2, 3]);
-    assert_eq!(seen.origins[2..], ["s/shardId-000000000000 id 0.2", "s/shardId-000000000000 id 1"]);
-}
+fn retention_that_overtakes_an_iterator_in_use_stops_the_job_before_the_gap() {
+    // The retention is a week at the start, and these many hours two days later.
+    for (hours, trimmed, is_lost) in [(24, 4, true), (24, 1, false), (168, 0, false)] {
+        let rig = Rig::new();
+        rig.put(0, 0..6);
+        rig.service.lock().retention_hours = Some(168);
+        rig.service.lock().throttled_from = Some(2);
+        let mut source = rig.source();
+        let mut seen = Seen::start(&mut source, Start::Earliest, None);
+        seen.until(&mut source, |seen| seen.numbers == [0, 1]);
 
-#[test]
-fn an_aggregate_needs_its_digest_and_keys_of_its_own_shard() {
-    // Field by field from the format's description: the key "a", then a record with key 0 and the data "x".
-    let message = b"\x0a\x01a\x1a\x05\x08\x00\x1a\x01x";
-    let mut bytes = [&MAGIC[..], message, &md5(message)].concat();
-    let hash_of_a = 0x0cc175b9c0f1b6a831c399e269772661;
-    assert!(matches!(unpack(&bytes, &(hash_of_a..=hash_of_a)), Content::Packed(records) if records[0].data == b"x"));
-    assert!(matches!(unpack(&bytes, &(0..=9)), Content::Astray(1)));
-    assert!(matches!(unpack(&aggregate(0..2, Some(9)), &(0..=9)), Content::Packed(records) if records.len() == 2));
-    *bytes.last_mut().unwrap() ^= 1;
-    assert!((0..=bytes.len()).all(|end| matches!(unpack(&bytes[..end], &(0..=u128::MAX)), Content::Plain)));
+        rig.context.set_clock(2 * DAY);
+        {
+            let mut service = rig.service.lock();
+            service.shards[0].trimmed = trimmed;
+            service.retention_hours = Some(hours);
+            service.throttled_from = None;
+        }
+        if is_lost {
+            let failure = seen.failure(&mut source);
+            assert!(failure.contains("older than the retention of 24 hours"), "{failure}");
+            assert_eq!(seen.numbers, [0, 1]);
+        } else {
+            assert_eq!(seen.drain(&mut source, 2 * DAY), Vec::from_iter(0..6));
+        }
+    }
 }
 
 #[test]
@@ -273,17 +269,4 @@ fn a_missing_stream_is_named_with_its_region() {
     assert_eq!(check("x").unwrap_err(), "cannot read kinesis://x: no such stream in region us-east-1");
     let refusal = rig.writer("x").err().unwrap().to_string();
     assert_eq!(refusal, "cannot write to kinesis://x: no such stream in region us-east-1");
-}
-
-/// The input is given the mark and a digest that fits.
-#[test]
-fn fuzz_aggregates() {
-    use super::aggregate::{Content, unpack};
-
-    let examples = [None, Some(3)].map(|hash_key| aggregate(0..2, hash_key));
-    crate::fuzz::run(examples.iter().map(|it| &it[MAGIC.len()..it.len() - 16]), |message| {
-        if let Content::Packed(records) = unpack(&[&MAGIC[..], message, &md5(message)].concat(), &(0..=u128::MAX)) {
-            assert!(records.iter().map(|record| record.data.len()).sum::<usize>() <= message.len());
-        }
-    });
 }

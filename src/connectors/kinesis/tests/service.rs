@@ -1,6 +1,6 @@
 //! A stand-in for Kinesis that keeps to its documented limits, and fails when it is told to.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use base64::prelude::*;
 use serde_json::{Value, json};
@@ -17,6 +17,8 @@ pub(super) struct FakeShard {
     pub(super) lingers: bool,
     /// The arrival time and data of each. A record's sequence number is its index.
     pub(super) records: Vec<(i64, Vec<u8>)>,
+    /// Their partition keys, where those are not the `a` that the KPL gives an aggregate.
+    pub(super) keys: HashMap<usize, String>,
     /// The records that retention has removed.
     pub(super) trimmed: usize,
 }
@@ -24,6 +26,9 @@ pub(super) struct FakeShard {
 #[derive(Default)]
 pub(super) struct Service {
     pub(super) shards: Vec<FakeShard>,
+    pub(super) retention_hours: Option<u32>,
+    /// Reads from this record on are throttled.
+    pub(super) throttled_from: Option<usize>,
     /// Iterators of an earlier epoch have expired.
     pub(super) epoch: usize,
     /// The errors that the next reads get.
@@ -52,7 +57,7 @@ impl Service {
                 let open = self.shards.iter().filter(|shard| !shard.closed).count();
                 Ok(json!({"StreamDescriptionSummary": {
                     "StreamName": "s", "StreamARN": "arn", "StreamStatus": "ACTIVE", "StreamCreationTimestamp": 0,
-                    "EnhancedMonitoring": [], "OpenShardCount": open, "RetentionPeriodHours": 24,
+                    "EnhancedMonitoring": [], "OpenShardCount": open, "RetentionPeriodHours": self.retention_hours.unwrap_or(24),
                 }}))
             }
             "ListShards" => self.list(input),
@@ -104,12 +109,16 @@ impl Service {
         if let Some(fault) = self.faults.pop_front().or((epoch < self.epoch).then_some("ExpiredIteratorException")) {
             return Err(fault);
         }
+        if self.throttled_from.is_some_and(|first| at >= first) {
+            return Err("ProvisionedThroughputExceededException");
+        }
         let shard = &self.shards[index];
         let at = at.max(shard.trimmed);
         let end = shard.records.len().min(at + input["Limit"].as_u64().unwrap().min(2) as usize);
         let record = |at: usize| {
             let (stamp, data) = &shard.records[at];
-            json!({"SequenceNumber": at.to_string(), "PartitionKey": "k", "Data": BASE64_STANDARD.encode(data),
+            let key = shard.keys.get(&at).map_or("a", String::as_str);
+            json!({"SequenceNumber": at.to_string(), "PartitionKey": key, "Data": BASE64_STANDARD.encode(data),
                    "ApproximateArrivalTimestamp": stamp / 1000})
         };
         let left = end < shard.records.len();

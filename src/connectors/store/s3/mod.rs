@@ -15,8 +15,10 @@ use aws_sdk_s3::config::{RequestChecksumCalculation, ResponseChecksumValidation}
 use aws_sdk_s3::operation::list_objects_v2::ListObjectsV2Output;
 use aws_sdk_s3::types::EncodingType;
 use aws_types::service_config::ServiceConfigKey;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use download::Download;
+use md5::{Digest, Md5};
 use parking_lot::Mutex;
 pub(crate) use patience::Patience;
 use percent_encoding::percent_decode_str;
@@ -38,6 +40,11 @@ pub(crate) fn s3_endpoint(aws: &SdkConfig) -> Option<String> {
     own.or_else(|| aws.endpoint_url().map(str::to_owned))
 }
 
+/// Whether this is the name of a directory bucket (S3 Express One Zone), or of an access point to one.
+pub(crate) fn is_directory_bucket(name: &str) -> bool {
+    name.ends_with("--x-s3") || name.ends_with("--xa-s3")
+}
+
 /// A client that suits Amazon's S3 and the stores that imitate it.
 fn s3_client(aws: &SdkConfig) -> Client {
     let config = aws_sdk_s3::config::Builder::from(aws)
@@ -53,6 +60,7 @@ pub(crate) struct S3Store {
     context: Context,
     client: Client,
     bucket: String,
+    has_custom_endpoint: bool,
     /// Without a slash at its end.
     root: String,
     /// Bytes that one reader or writer may hold.
@@ -69,8 +77,16 @@ impl S3Store {
         buffer: usize,
         patience: Option<Patience>,
     ) -> Self {
-        let (context, client, uploads) = (context.clone(), s3_client(aws), Arc::default());
-        Self { context, client, bucket: bucket.into(), root: root.into(), buffer, patience, uploads }
+        Self {
+            context: context.clone(),
+            client: s3_client(aws),
+            bucket: bucket.into(),
+            has_custom_endpoint: s3_endpoint(aws).is_some(),
+            root: root.into(),
+            buffer,
+            patience,
+            uploads: Arc::default(),
+        }
     }
 
     /// The start of the full key of everything below the root.
@@ -80,6 +96,12 @@ impl S3Store {
 
     fn full_key(&self, key: &str) -> String {
         if key.is_empty() { self.root.clone() } else { self.folder() + key }
+    }
+
+    /// The `Content-MD5` of a write. A bucket with Object Lock takes no write without a checksum, and this is the one
+    /// that every store knows. Directory buckets refuse it, and have no Object Lock.
+    fn checksum(&self, body: &[u8]) -> Option<String> {
+        (!is_directory_bucket(&self.bucket)).then(|| BASE64_STANDARD.encode(Md5::digest(body)))
     }
 
     fn failure(&self, verb: &str, key: &str) -> impl FnOnce(Fault) -> Error {
@@ -169,11 +191,13 @@ impl Store for S3Store {
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>> {
         let (folder, (named, start)) = (self.folder(), split_prefix(prefix));
+        // Directory buckets list only prefixes that end in a slash.
+        let asked = if is_directory_bucket(&self.bucket) { named } else { prefix };
         let (mut found, mut token) = (Vec::new(), None);
         loop {
-            let page = self.page(&format!("{folder}{prefix}"), 1000, token)?;
+            let page = self.page(&format!("{folder}{asked}"), 1000, token)?;
             found.extend(objects(&page).filter_map(|object| {
-                let key = object.key.strip_prefix(&folder)?.to_owned();
+                let key = object.key.strip_prefix(&folder).filter(|key| key.starts_with(prefix))?.to_owned();
                 // Consoles make an empty object, named with a closing slash, to stand for a folder.
                 let mut names = key.strip_prefix(named)?.split('/');
                 let shown = !object.key.ends_with('/') && is_listed(names.next()?, start) && !names.any(is_hidden);
@@ -206,8 +230,10 @@ impl Store for S3Store {
 
     fn create(&self, key: &str, bytes: &[u8]) -> Result<bool> {
         let (bytes, writer) = (Bytes::copy_from_slice(bytes), format!("{:032x}", fastrand::u128(..)));
+        let checksum = self.checksum(&bytes);
         let put = || {
             let request = self.client.put_object().bucket(&self.bucket).key(self.full_key(key));
+            let request = request.set_content_md5(checksum.clone());
             request.if_none_match("*").metadata(WRITER, &writer).body(bytes.clone().into()).send()
         };
         self.context.wait(async {

@@ -29,7 +29,10 @@ impl Patience {
     ) -> Result<T, Fault> {
         let (mut failures, mut outage) = (0u32, None);
         loop {
-            let fault = match self.health.watch(place, call()).await {
+            let outcome = self.health.watch(place, call()).await;
+            let accepted = self.answering.load(Relaxed);
+            let fault = match outcome.map_err(|fault| if accepted { fault.after_acceptance() } else { fault }) {
+                Err(fault) if fault.kind == FaultKind::Credentials => return Err(fault),
                 Err(fault) if fault.kind == FaultKind::Passing => fault,
                 outcome => {
                     self.answering.store(true, Relaxed);

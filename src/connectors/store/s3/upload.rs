@@ -65,9 +65,11 @@ impl Upload {
         self.settle(allowed - 1)?;
         let (store, key, upload) = (self.store.clone(), self.pending.key.clone(), self.pending.upload.clone());
         let (number, bytes) = (self.parts_sent() as i32 + 1, Bytes::from(std::mem::take(&mut self.part)));
+        let checksum = store.checksum(&bytes);
         self.in_flight.push_back(Task::spawn(&self.store.context, async move {
             let send = || {
                 let request = store.client.upload_part().bucket(&store.bucket).key(store.full_key(&key));
+                let request = request.set_content_md5(checksum.clone());
                 request.upload_id(&upload).part_number(number).body(bytes.clone().into()).send()
             };
             Ok(store.call(send).await.map_err(store.failure("write", &key))?.e_tag.unwrap_or_default())
@@ -159,7 +161,9 @@ pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> 
 /// The name of each open upload below the root, by id.
 async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
     let (folder, mut found) = (store.folder(), BTreeMap::new());
-    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).prefix(&folder);
+    // MinIO takes a prefix for a whole key, and so lists nothing under a folder. It does list a whole bucket.
+    let prefix = (!store.has_custom_endpoint).then(|| folder.clone());
+    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).set_prefix(prefix);
     loop {
         let page = match store.call(|| request.clone().send()).await {
             Ok(page) => page,

@@ -1,5 +1,8 @@
 //! What the AWS services share: the configuration, and the reading of their errors.
 
+mod credentials;
+mod http;
+
 use std::fmt;
 use std::time::Duration;
 
@@ -12,13 +15,17 @@ use aws_config::retry::RetryConfig;
 use aws_config::stalled_stream_protection::StalledStreamProtectionConfig;
 use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
+use aws_credential_types::provider::SharedCredentialsProvider;
 use aws_credential_types::provider::error::CredentialsError;
-use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
 use aws_smithy_runtime_api::client::orchestrator::HttpResponse;
 use aws_smithy_runtime_api::client::result::SdkError;
 use aws_smithy_types::error::metadata::ProvideErrorMetadata;
+use credentials::{RenewalFailed, Renewing};
 
-use crate::engine::Error;
+#[cfg(feature = "sql")]
+pub(crate) use self::http::ca_bundle;
+use super::web;
+use crate::engine::{Error, Result};
 
 /// The region when neither the settings nor the environment name one.
 const DEFAULT_REGION: &str = "us-west-2";
@@ -27,10 +34,10 @@ pub(crate) const NO_CREDENTIALS: &str = "no AWS credentials were found; set AWS_
                                          AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or run under a role";
 
 /// Loads the SDK's usual chain of settings. `region` beats the environment's.
-pub(super) async fn load(region: Option<String>) -> SdkConfig {
-    let http = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring)).build_https();
+pub(super) async fn load(region: Option<String>) -> Result<SdkConfig> {
+    let clients = http::clients().await?;
     // The SDK's ready-made chain of regions would look for an HTTP client of its own, and panic.
-    let providers = ProviderConfig::without_region().with_http_client(http.clone());
+    let providers = ProviderConfig::without_region().with_http_client(clients.credentials.clone());
     let region = RegionProviderChain::first_try(region.map(Region::new))
         .or_else(EnvironmentVariableRegionProvider::new())
         .or_else(ProfileFileRegionProvider::builder().configure(&providers).build())
@@ -40,20 +47,34 @@ pub(super) async fn load(region: Option<String>) -> SdkConfig {
         .connect_timeout(Duration::from_secs(5))
         .operation_attempt_timeout(Duration::from_secs(120));
     let stalls = StalledStreamProtectionConfig::enabled().grace_period(Duration::from_secs(20));
-    aws_config::defaults(BehaviorVersion::latest())
-        .http_client(http)
+    let loaded = aws_config::defaults(BehaviorVersion::latest())
+        .http_client(clients.credentials)
         .region(region)
         .retry_config(RetryConfig::standard().with_max_attempts(5).with_initial_backoff(Duration::from_millis(250)))
         .timeout_config(timeouts.build())
         .stalled_stream_protection(stalls.build())
         .load()
-        .await
+        .await;
+    let renewing = loaded.credentials_provider().map(|chain| SharedCredentialsProvider::new(Renewing::new(chain)));
+    let mut config = loaded.into_builder().http_client(clients.services);
+    config.set_credentials_provider(renewing);
+    Ok(config.build())
+}
+
+/// Whether a source of credentials that has worked before is failing, so that a later try may succeed.
+#[cfg(feature = "sql")]
+pub(crate) fn is_failed_renewal(error: &CredentialsError) -> bool {
+    cause_of::<RenewalFailed>(error).is_some()
+}
+
+fn cause_of<'a, T: std::error::Error + 'static>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a T> {
+    std::iter::successors(Some(error), |cause| cause.source()).find_map(|cause| cause.downcast_ref())
 }
 
 /// What a failed call means for the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FaultKind {
-    /// The network, throttling or a fault of the server: the same call may succeed later.
+    /// The network, throttling, a fault of the server or a failed renewal of credentials: the same call may succeed later.
     Passing,
     /// There are no credentials, or the service does not accept them.
     Credentials,
@@ -80,13 +101,30 @@ impl Fault {
         Error::failed(format!("{action}: {self}")).denied_if(self.kind == FaultKind::Forbidden)
     }
 
+    /// The fault as it counts once the service has accepted the job's credentials. If it refuses them now, they have
+    /// expired during an outage of their source, and a later renewal mends that.
+    pub(crate) fn after_acceptance(mut self) -> Self {
+        if self.kind == FaultKind::Credentials {
+            self.kind = FaultKind::Passing;
+        }
+        self
+    }
+
     fn unanswered(error: &(dyn std::error::Error + 'static)) -> Self {
-        let mut causes = std::iter::successors(Some(error), |cause| cause.source());
-        let (kind, cause) = match causes.find_map(|cause| cause.downcast_ref::<CredentialsError>()) {
+        if let Some(failure) = cause_of::<RenewalFailed>(error) {
+            return Self { kind: FaultKind::Passing, code: String::new(), status: 0, cause: failure.to_string() };
+        }
+        let (kind, cause) = match cause_of::<CredentialsError>(error) {
             Some(CredentialsError::CredentialsNotLoaded(_)) => (FaultKind::Credentials, NO_CREDENTIALS.to_owned()),
             Some(cause @ CredentialsError::ProviderTimedOut(_)) => (FaultKind::Passing, cause.to_string()),
             Some(cause) => (FaultKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
-            None => (FaultKind::Passing, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
+            None => match web::tls_fault(error) {
+                Some(cause @ rustls::Error::InvalidCertificate(_)) => (
+                    FaultKind::Passing,
+                    format!("the server's certificate is not trusted ({cause}); a private CA goes in AWS_CA_BUNDLE"),
+                ),
+                _ => (FaultKind::Passing, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
+            },
         };
         Self { kind, code: String::new(), status: 0, cause }
     }
