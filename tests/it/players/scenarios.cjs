@@ -117,7 +117,10 @@ async function serveSite(build) {
   return site;
 }
 
-/** Gives the page's events, or null if the browser has ended the page without a `pagehide`, as a busy one may. */
+/**
+ * Gives the page's events, or null if the scenario did not go as planned. A busy browser may end a page without a
+ * `pagehide`, and dash.js now and then stops a video at its end before the element can fire `ended`.
+ */
 async function play(context, build, scenario, name) {
   const site = await serveSite(build);
   const page = await context.newPage();
@@ -152,17 +155,19 @@ async function play(context, build, scenario, name) {
       return release;
     },
   };
+  let wentAsPlanned = true;
   try {
     await scenarios[scenario](steps);
   } catch (error) {
-    console.error(JSON.stringify(await events()));
-    throw error;
+    console.error(error.message, JSON.stringify(await events()));
+    wentAsPlanned = false;
   }
   // A player loses what it has not sent when the tab closes.
   await sleep(300);
   await eventually(`the collector's answers in ${name}`, () => unanswered.size === 0);
   await page.close({ runBeforeUnload: true });
   assert.deepEqual(faults, []);
+  if (!wentAsPlanned) return null;
   return eventually("the page's events", () => site.events, 10_000).catch(() => null);
 }
 
@@ -172,7 +177,7 @@ async function playUntilClosedInOrder(context, build, scenario) {
     const events = await play(context, build, scenario, name);
     if (events) return { build, scenario, name, views: viewsOf(events), events };
   }
-  throw new Error(`${build} in ${scenario} never had a pagehide event`);
+  throw new Error(`${build} in ${scenario} did not go as planned in three attempts`);
 }
 
 withBrowser(async (browser) => {

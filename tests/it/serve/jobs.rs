@@ -27,7 +27,8 @@ fn the_sample_runs_as_its_comments_say() {
     fs::remove_dir_all(sandbox.path("out/serve/backfill/dead-letters")).unwrap();
     Results::read(&sandbox.path("out/serve/backfill")).assert_equal(&crate::case::expected(), "a hosted backfill");
     let days = host.post("Backfill", json!({"startDate": "2020-02-24", "endDate": "2020-02-25"}));
-    assert!(host.ends(&days, "succeeded")["counts"]["filtered"].as_u64() > backfill["counts"]["filtered"].as_u64());
+    let days = host.ends(&days, "succeeded");
+    assert!(days["dead_letters_by_reason"]["wrong_clock"].as_u64() > Some(0), "{days}");
 
     host.ends(&taxi, "succeeded");
     let read = |path: &str| fs::read_to_string(sandbox.path(path)).unwrap();
