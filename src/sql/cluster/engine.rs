@@ -1,7 +1,7 @@
 //! What an executor adds to each of Ballista's tasks: a slot for our node, an end when the job ends, and plain errors.
 
-use std::fmt;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use async_trait::async_trait;
 use ballista_core::JobId;
@@ -95,11 +95,18 @@ fn plain(host: &Host, error: DataFusionError) -> DataFusionError {
             DataFusionError::External(Box::new(BallistaError::Cancelled))
         }
         (root, _) if unwrapped(&root.to_string()).is_some() => DataFusionError::Shared(error),
+        // Ballista repeats a task after an I/O error. The next attempt then finds that the other executor is gone.
+        (root, _) if is_broken_transfer(root) => DataFusionError::IoError(io::Error::other(root.to_string())),
         (DataFusionError::ResourcesExhausted(detail), _) => {
             host.reported(&Error::failed(format!("{detail}; raise its --memory-mb")))
         }
         _ => host.reported(&failure("cannot finish a task", DataFusionError::Shared(error.clone()))),
     }
+}
+
+/// Whether shuffle data from another executor broke off after it had begun to arrive.
+fn is_broken_transfer(error: &DataFusionError) -> bool {
+    error.to_string().contains("Arrow error: Ipc error")
 }
 
 impl fmt::Debug for Watched {
@@ -111,5 +118,19 @@ impl fmt::Debug for Watched {
 impl fmt::Display for Watched {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&self.inner, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::error::ArrowError;
+
+    use super::*;
+
+    #[test]
+    fn only_a_failed_read_of_shuffle_data_is_a_broken_transfer() {
+        let wrapped = |cause: ArrowError| DataFusionError::External(Box::new(BallistaError::from(cause)));
+        assert!(is_broken_transfer(wrapped(ArrowError::IpcError("h2 protocol error".into())).find_root()));
+        assert!(!is_broken_transfer(wrapped(ArrowError::DivideByZero).find_root()));
     }
 }
