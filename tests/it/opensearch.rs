@@ -5,14 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use ring::{digest, hmac};
-use rustls::ServerConfig;
-use rustls::pki_types::PrivateKeyDer;
 use serde_json::{Value, json};
 
 use crate::support::stub::{Reply, Request, Stub};
-use crate::support::{ACCESS_KEY, Outcome, SECRET_KEY, Sandbox, files, parse_lines, records, sessions, words};
+use crate::support::{ACCESS_KEY, Outcome, SECRET_KEY, Sandbox, files, network, parse_lines, records, sessions, words};
 
 const PASSWORD: &str = "hunter2:ü";
 
@@ -208,19 +205,8 @@ fn without_any_credentials_requests_go_as_they_are() {
 
 /// A new authority's certificate as PEM, and a server whose certificate it has signed for `host`.
 fn private_tls(host: &str) -> (String, Stub) {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, format!("Authority for {host}"));
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let certificate = CertificateParams::new([host.to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
-    #[allow(deprecated, reason = "it takes the cryptography that the binary uses")]
-    let tls = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate.der().clone()], PrivateKeyDer::Pkcs8(key.serialize_der().into()));
-    (authority.pem(), Stub::with_tls(Some(tls.unwrap()), |request| answer(request, |_| 201)))
+    let (authority, tls) = network::private_tls(host);
+    (authority, Stub::with_tls(Some(tls), |request| answer(request, |_| 201)))
 }
 
 #[test]
