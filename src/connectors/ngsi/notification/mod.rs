@@ -3,6 +3,7 @@
 //! Every time is in milliseconds since the epoch.
 
 mod attribute;
+mod number;
 mod parse;
 pub(super) mod record;
 #[cfg(test)]
@@ -118,7 +119,7 @@ impl Entity {
         self.attributes.iter().filter(|it| it.name == name).min_by_key(|it| it.dataset_id.is_some())
     }
 
-    /// The value of the attribute of this name, if it is a number.
+    /// The value of the attribute of this name, if it is [a number](Attribute::number).
     pub fn number(&self, name: &str) -> Option<f64> {
         self.attribute(name)?.number()
     }
@@ -156,9 +157,12 @@ pub struct Attribute {
 }
 
 impl Attribute {
-    /// The value, if it is a number. Text that spells one is not.
+    /// The value, if it is a number, with or without quotes.
+    ///
+    /// Text is no number if its type says otherwise, as `Text` does. With a type that says neither, as `Property`,
+    /// or with none, it must be spelled as in JSON: `"30"` is a number, and `"007"` is not.
     pub fn number(&self) -> Option<f64> {
-        self.value.as_f64()
+        number::of(&self.value, self.kind.as_deref())
     }
 
     /// The value, if it is an ISO 8601 time or a JSON-LD `DateTime`. One without a zone is in UTC.

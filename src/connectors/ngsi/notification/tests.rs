@@ -62,6 +62,38 @@ fn every_format_gives_the_same_entity_with_or_without_its_header() {
 }
 
 #[test]
+fn a_quoted_number_is_a_number_unless_its_type_says_otherwise() {
+    let room = |t: Value| json!({"id": "R1", "type": "Room", "t": t});
+    let number = |body: Value| read(&[], &body).entities[0].number("t");
+    for (kind, value, expected) in [
+        ("Number", "30", Some(30.0)),
+        ("Integer", " 030", Some(30.0)),
+        ("float", "-2.5e1", Some(-25.0)),
+        ("xsd:double", "+.5", Some(0.5)),
+        ("Celsius", "21.5", Some(21.5)),
+        ("Celsius", "007", None),
+        ("Text", "30", None),
+        ("https://schema.org/Text", "30", None),
+        ("Number", "", None),
+        ("Number", "NaN", None),
+        ("Number", "1e999", None),
+        ("Number", "1,234", None),
+    ] {
+        assert_eq!(number(v2(room(json!({"type": kind, "value": value})))), expected, "{kind} {value}");
+        let literal = json!({"type": "Property", "value": {"@type": kind, "@value": value}});
+        assert_eq!(number(ld(json!([room(literal)]))), expected, "{kind} {value}");
+    }
+    assert_eq!(number(v2(room(json!("30")))), Some(30.0));
+    assert_eq!(number(ld(json!([room(json!({"type": "Property", "value": "30"}))]))), Some(30.0));
+    assert_eq!(number(ld(json!([room(json!({"type": "Relationship", "object": "30"}))]))), None);
+
+    let with_metadata = json!({"type": "Number", "value": "30", "metadata": {"e": {"type": "Float", "value": "0.5"}}});
+    let notification = read(&[], &v2(room(with_metadata)));
+    let attribute = &notification.entities[0].attributes[0];
+    assert_eq!((&attribute.value, attribute.metadata[0].number()), (&json!("30"), Some(0.5)));
+}
+
+#[test]
 fn each_sign_of_ld_is_enough_and_look_alikes_are_not() {
     let entity = json!({"id": "urn:ngsi-ld:Room:1", "type": "Room", "t": {"type": "Property", "value": 1}});
     let plain = v2(entity.clone());
