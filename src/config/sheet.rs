@@ -10,9 +10,15 @@ pub(crate) struct Sheet<'a>(pub &'a str);
 
 impl Sheet<'_> {
     /// The rows that are not blank, titles and header included. Their lengths may differ.
+    #[cfg_attr(not(feature = "sql"), allow(dead_code))]
     pub fn rows(self) -> impl Iterator<Item = Result<StringRecord, String>> {
+        self.rows_separated_by(self.separator())
+    }
+
+    /// The same, for a caller that can tell the separator from what the cells must hold.
+    pub fn rows_separated_by(self, separator: u8) -> impl Iterator<Item = Result<StringRecord, String>> {
         let mut builder = csv::ReaderBuilder::new();
-        let reader = builder.has_headers(false).flexible(true).delimiter(self.separator());
+        let reader = builder.has_headers(false).flexible(true).delimiter(separator);
         let rows = reader.from_reader(self.0.as_bytes()).into_records().map(|row| row.map_err(|it| it.to_string()));
         rows.filter(|row| !row.as_ref().is_ok_and(|row| row.as_slice().trim().is_empty()))
     }
@@ -27,7 +33,7 @@ impl Sheet<'_> {
     }
 
     /// The one that stands outside quotes in the most lines.
-    fn separator(self) -> u8 {
+    pub fn separator(self) -> u8 {
         let unquoted: String = self.0.split('"').step_by(2).collect();
         let lines_with = |mark: &u8| unquoted.split(['\n', '\r']).filter(|line| line.as_bytes().contains(mark)).count();
         SEPARATORS.into_iter().max_by_key(lines_with).unwrap_or(b',')

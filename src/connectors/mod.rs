@@ -7,6 +7,7 @@ pub(crate) mod archive;
 mod archive_writer;
 pub(crate) mod aws;
 mod checkpoints;
+pub(crate) mod client_address;
 pub(crate) mod cmcd;
 mod delivery;
 mod dummy;

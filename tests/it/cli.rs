@@ -162,7 +162,7 @@ fn useless_runs_fail_and_doubtful_ones_succeed_with_a_warning() {
     let refused = r#"{"dead_letter":1,"reason":"refused_by_sink","detail":"","origin":"","output":true,"raw":"{}"}"#;
     sandbox.write("refused/letters", refused);
     sandbox.write("mixed/letters", format!("{refused}\njunk"));
-    sandbox.write("cdn.csv", "example.net,A\nedge.example.com,B\n");
+    sandbox.write("cdn.csv", "example..net,A\nexample.com,B\n");
     sandbox.write("dma.csv", "code,name\n");
     for (source, cause) in [
         ("csv", "every record is a dead letter"),
@@ -172,8 +172,7 @@ fn useless_runs_fail_and_doubtful_ones_succeed_with_a_warning() {
         local(&sandbox, "stats", &format!("-D sourceEndpoint={source}")).fails(1, &[cause]);
     }
     for (command, rest, warning) in [
-        ("stats", "-D cdn.map.location=cdn.csv", "`example.net` is not mapped"),
-        ("stats", "-D cdn.map.location=cdn.csv", "`edge.example.com` in the CDN map matches nothing"),
+        ("stats", "-D cdn.map.location=cdn.csv", "`example..net` is no domain, so line 1 is taken for the header"),
         ("stats", "-D dma.map.location=dma.csv", "no rows below its header"),
         ("backfill", "-s 2020-02-24", "still running as expired"),
         ("stats", "-D endDate=2020-01-01", "`endDate` has no effect on `stats`"),

@@ -27,8 +27,12 @@ fn personal() -> Value {
 
 /// The document and the report.
 fn redacted(list: &str) -> [Value; 2] {
+    redacted_from(&personal(), list)
+}
+
+fn redacted_from(beat: &Value, list: &str) -> [Value; 2] {
     let dma = b"code,name\n803,Los Angeles".to_vec();
-    let files = [("in", personal().to_string().into()), ("city", mmdb::city()), ("isp", mmdb::isp()), ("dma", dma)];
+    let files = [("in", beat.to_string().into()), ("city", mmdb::city()), ("isp", mmdb::isp()), ("dma", dma)];
     let folder = folder_of(files);
     let job = Job::backfill(folder.path().join("in")).set("redact", list).set("redact.key", KEY);
     let lookups = [("maxMindCityEndpoint", "city"), ("maxMindISPEndpoint", "isp"), ("dma.map.location", "dma")];
@@ -63,6 +67,18 @@ fn with_every_field_named_nothing_of_the_viewer_is_left() {
         let text = json!(output).to_string();
         assert_eq!(telling.iter().find(|telling| text.contains(**telling)), None, "{text}");
         assert!(!text.contains(r#""US""#) && !text.contains(r#""CA""#), "{text}");
+    }
+}
+
+#[test]
+fn an_address_with_a_port_or_proxies_is_written_placed_and_redacted_as_the_bare_one() {
+    for list in ["", "ip", "ip:hash"] {
+        let expected = redacted(list);
+        for written in ["203.0.113.7:55220", "unknown, ::ffff:203.0.113.7, 10.0.0.1"] {
+            let mut beat = personal();
+            beat["ip"] = written.into();
+            assert_eq!(redacted_from(&beat, list), expected, "{written} with redact={list}");
+        }
     }
 }
 

@@ -1,9 +1,11 @@
 //! A client's address, behind any proxies.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use http::HeaderMap;
 use ipnet::IpNet;
+
+use crate::connectors::client_address;
 
 /// The nearest address that is not one of `proxies`.
 ///
@@ -17,21 +19,13 @@ pub(super) fn address(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> I
     let mut client = peer;
     let lines = headers.get_all("x-forwarded-for").iter().rev();
     for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
-        let Some(address) = parse_hop(hop) else { break };
+        let Some(address) = std::str::from_utf8(hop).ok().and_then(client_address::parse) else { break };
         client = address;
         if !is_proxy(client) {
             break;
         }
     }
     client
-}
-
-/// Some proxies add the port, or put brackets around an IPv6 address.
-fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
-    let text = std::str::from_utf8(hop).ok()?.trim();
-    let with_port = || text.parse::<SocketAddr>().map(|address| address.ip());
-    let address: IpAddr = text.trim_matches(['[', ']']).parse().or_else(|_| with_port()).ok()?;
-    Some(address.to_canonical())
 }
 
 #[cfg(test)]

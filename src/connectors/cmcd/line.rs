@@ -1,10 +1,13 @@
 //! One report of CMCD's event mode (CTA-5004-B): a line that is a dictionary of RFC 8941.
 //!
 //! Unknown keys and values of the wrong type are ignored, and of a key that comes twice the last stands.
+//! A number may be quoted, and one that is empty or not finite counts as absent.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 use percent_encoding::{percent_decode_str, percent_encode_byte};
+use regex::bytes::{Captures, Regex};
 use sfv::visitor::{BareItemVisitor, DictionaryVisitor, EntryVisitor, Ignored, InnerListVisitor};
 use sfv::visitor::{ItemVisitor, ParameterVisitor};
 use sfv::{BareItemFromInput, KeyRef};
@@ -57,10 +60,11 @@ pub(crate) fn session_id(line: &[u8]) -> Option<String> {
     Some(session_id.into_owned())
 }
 
-/// Reads lines. It keeps a buffer from one to the next.
+/// Reads lines. It keeps buffers from one to the next.
 #[derive(Clone, Default)]
 pub(crate) struct Parser {
     conforming: Vec<u8>,
+    repaired: Vec<u8>,
 }
 
 impl Parser {
@@ -73,10 +77,38 @@ impl Parser {
             conform(line, percent_encoded, &mut self.conforming);
             line = &self.conforming;
         }
-        let mut visitor = Visitor { line: Line::default(), percent_encoded };
-        sfv::Parser::new(line).parse_dictionary_with_visitor(&mut visitor)?;
-        Ok(visitor.line)
+        parse_dictionary(line, percent_encoded).or_else(|fault| {
+            self.repaired = blank_unknown_numbers(line);
+            parse_dictionary(&self.repaired, percent_encoded).map_err(|_| fault)
+        })
     }
+}
+
+#[inline]
+fn parse_dictionary(line: &[u8], percent_encoded: bool) -> Result<Line<'_>, sfv::Error> {
+    let mut visitor = Visitor { line: Line::default(), percent_encoded };
+    sfv::Parser::new(line).parse_dictionary_with_visitor(&mut visitor)?;
+    Ok(visitor.line)
+}
+
+/// RFC 8941 has no syntax for an empty value, `-Infinity` or `1e999`. This puts an empty byte sequence, which every
+/// key ignores, in the place of each. `NaN` and `Infinity` need no repair, since they are tokens.
+#[cold]
+fn blank_unknown_numbers(line: &[u8]) -> Vec<u8> {
+    // Strings are matched too, even one that does not end, so that nothing inside one is replaced.
+    #[expect(clippy::expect_used, reason = "the pattern is a constant")]
+    static PATTERN: LazyLock<Regex> = LazyLock::new(|| {
+        let string = r#""(?:[^"\\]|\\.)*"?"#;
+        let not_finite = r"(?<before>[=( ])(?:-inf(?:inity)?|-?[0-9.]+e\+?[0-9]{3})";
+        let empty = "=(?<after>,|$)";
+        Regex::new(&format!("{string}|{not_finite}|{empty}")).expect("the pattern is valid")
+    });
+    let replace = |found: &Captures<'_>| match (found.name("before"), found.name("after")) {
+        (Some(before), _) => [before.as_bytes(), b"::"].concat(),
+        (_, Some(after)) => [b"=::", after.as_bytes()].concat(),
+        (None, None) => found[0].to_vec(),
+    };
+    PATTERN.replace_all(line, replace).into_owned()
 }
 
 /// Players send two things that RFC 8941 forbids: capitals in custom keys, and text that is not ASCII.
@@ -226,6 +258,11 @@ fn number(item: &BareItemFromInput<'_>) -> Option<i64> {
     match item {
         BareItemFromInput::Integer(integer) => Some((*integer).into()),
         BareItemFromInput::Decimal(decimal) => Some(f64::from(*decimal).round() as i64),
+        BareItemFromInput::String(text) => {
+            let number: f64 = text.as_str().trim().parse().ok()?;
+            // The range of RFC 8941's integers, which also leaves out what is not finite.
+            (number.abs() < 1e15).then(|| number.round() as i64)
+        }
         _ => None,
     }
 }
@@ -271,7 +308,8 @@ mod tests {
 
     #[test]
     fn values_of_the_wrong_type_are_ignored_and_the_last_of_a_key_stands() {
-        let line = br#"sid=7,sn="5",ts=(1),sta="p",e=t,e=ps,br=1,br=("x" 9.6),ec=("a"),ec=("b" 27),msd=3,msd,x=:AA==:"#;
+        let line =
+            br#"sid=7,sn="five",ts=(1),sta="p",e=t,e=ps,br=1,br=("x" 9.6),ec=("a"),ec=("b" 27),msd=3,msd,x=:AA==:"#;
         let expected = Line {
             event: Some("ps".into()),
             requested_bitrate: Some(10),
@@ -279,6 +317,20 @@ mod tests {
             ..Line::default()
         };
         assert_eq!(Parser::default().parse(line).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_number_may_be_quoted_and_an_unknown_one_is_absent() {
+        for unknown in ["", "NaN", "Infinity", "-Infinity", "1e999", "1.7976931348623157e+308", "N/A", r#""NaN""#] {
+            let line = format!(r#"pt={unknown},sn="5",br=("500";v {unknown}),cid="a=,b=-inf",msd={unknown}"#);
+            let expected = Line {
+                sequence: Some(5),
+                requested_bitrate: Some(500),
+                content_id: Some("a=,b=-inf".into()),
+                ..Line::default()
+            };
+            assert_eq!(Parser::default().parse(line.as_bytes()).unwrap(), expected, "{line}");
+        }
     }
 
     #[test]

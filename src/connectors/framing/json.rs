@@ -2,6 +2,7 @@
 //!
 //! It differs from `serde_json` in what the hot path needs: it can start and stop in the middle of
 //! an object, says where each value ends, and keeps numbers as they were written.
+//! It also reads `NaN`, `Infinity` and `-Infinity`, which Python writes without quotes, as `null`.
 
 use std::borrow::Cow;
 
@@ -138,7 +139,7 @@ impl<'a> Scanner<'a> {
     pub(crate) fn value(&mut self) -> Scan<Value<'a>> {
         match self.peek()? {
             b'"' => self.string().map(Value::Text),
-            b'0'..=b'9' | b'-' => self.number().map(Value::Number),
+            b'0'..=b'9' => self.number().map(Value::Number),
             first => self.rarer_value(first),
         }
     }
@@ -219,6 +220,10 @@ impl<'a> Scanner<'a> {
             b'[' => return self.array(|scanner| scanner.value().map(drop)).map(|()| Value::Nested),
             b't' => (b"true", Value::Bool(true)),
             b'f' => (b"false", Value::Bool(false)),
+            b'-' if self.text.get(self.at + 1) != Some(&b'I') => return self.number().map(Value::Number),
+            b'-' => (b"-Infinity", Value::Null),
+            b'I' => (b"Infinity", Value::Null),
+            b'N' => (b"NaN", Value::Null),
             _ => (b"null", Value::Null),
         };
         for &expected in word {

@@ -52,6 +52,16 @@ fn records_and_broken_text_are_parted_the_same_wherever_a_read_ends() {
 }
 
 #[test]
+fn numbers_that_are_not_finite_are_read_as_python_writes_them_wherever_a_read_ends() {
+    let record = r#"{"a":NaN,"b":[Infinity, -Infinity,-1]}"#;
+    let text = format!("{record}\n{{\"a\":Inf}}\n");
+    for cut in 0..=text.len() {
+        let padded = " ".repeat(READ_BYTES - cut) + &text;
+        assert_eq!(framed(padded.as_bytes()), [&format!("record {record}"), r#"not_json {"a":Inf}"#], "cut at {cut}");
+    }
+}
+
+#[test]
 fn the_elements_of_an_array_are_records_wherever_a_read_ends_or_a_job_stops() {
     let text = "[\r\n {\"a\":[{},{}]},{\"b\":\"\u{e9}\"},\n]\n,\n[{},{c:{},d:[{},{}]},null,{}][]\nbad\r{}";
     let expected = [
@@ -172,7 +182,8 @@ fn fuzz_json_records_and_dead_letters() {
         });
         assert_eq!(whole, in_pieces);
         for (_, _, record) in whole.iter().filter(|(kind, ..)| kind == "record") {
-            serde_json::from_str::<serde::de::IgnoredAny>(std::str::from_utf8(record).unwrap()).unwrap();
+            let strict = std::str::from_utf8(record).unwrap().replace("Infinity", "0").replace("NaN", "0");
+            serde_json::from_str::<serde::de::IgnoredAny>(&strict).unwrap();
         }
     });
 }

@@ -28,6 +28,8 @@ pub(crate) struct Cdn {
 #[derive(Debug)]
 pub(crate) struct CdnMap {
     domains: HashMap<String, Rule>,
+    /// The length of the longest domain, which bounds the work on a host with very many labels.
+    longest: usize,
 }
 
 #[derive(Debug)]
@@ -41,25 +43,27 @@ impl CdnMap {
     /// Reads CSV rows of a domain and either a name or, beginning with `&`, a pattern.
     /// The first row for a domain wins.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let mut domains = HashMap::default();
+        let mut domains = HashMap::<String, Rule>::default();
         read_pairs(text, &Columns { names: ["domain", "CDN"], is_key: is_domain }, |domain, cdn| {
-            let domain = domain.to_lowercase();
-            if domain.matches('.').count() > 1 {
-                tracing::warn!(
-                    "`{domain}` in the CDN map matches nothing: only a host's last two labels are looked up"
-                );
-            }
-            if let Entry::Vacant(first) = domains.entry(domain) {
+            if let Entry::Vacant(first) = domains.entry(domain_of(domain)) {
                 first.insert(Rule::parse(cdn)?);
             }
             Ok(())
         })?;
-        Ok(Self { domains })
+        let longest = domains.keys().map(String::len).max().unwrap_or(0);
+        Ok(Self { domains, longest })
+    }
+
+    /// The rule of the longest domain that `host` is, or is a subdomain of.
+    fn rule(&self, host: &str) -> Option<&Rule> {
+        let host = host.trim_end_matches('.');
+        let suffixes = std::iter::successors(Some(host), |name| name.split_once('.').map(|(_, parent)| parent));
+        suffixes.filter(|suffix| suffix.len() <= self.longest).find_map(|suffix| self.domains.get(suffix))
     }
 
     /// The CDN's name and pod, after opening at most `wrappers` URLs.
     fn resolve(&self, url: &Url<'_>, wrappers: usize) -> Option<(&str, Option<String>)> {
-        match self.domains.get(url.domain())? {
+        match self.rule(&url.host)? {
             Rule::Name(name) => Some((name, url.pod())),
             Rule::Wrapper(pattern) => {
                 let query = percent_decode_str(url.query).decode_utf8_lossy();
@@ -70,10 +74,21 @@ impl CdnMap {
     }
 }
 
+/// The domain that a cell of the map means. People also write `*.example.com`, `.example.com` or a whole URL.
+fn domain_of(cell: &str) -> String {
+    let as_url = if cell.contains("://") { cell.to_owned() } else { format!("https://{cell}") };
+    let host = Url::parse(&as_url).map_or_else(|| cell.to_lowercase(), |url| url.host);
+    host.trim_start_matches("*.").trim_matches('.').to_owned()
+}
+
 fn is_domain(cell: &str) -> bool {
-    let is_label =
-        |label: &str| !label.is_empty() && label.chars().all(|letter| letter.is_alphanumeric() || letter == '-');
-    cell.contains('.') && cell.split('.').all(is_label)
+    let is_letter = |letter: char| letter.is_alphanumeric() || letter == '-' || letter == '_';
+    // A URL's path would hide the rest of a row that was split at the wrong separator.
+    if cell.contains([' ', '\t', ',', ';', '|']) {
+        return false;
+    }
+    let domain = domain_of(cell);
+    domain.contains('.') && domain.split('.').all(|label| !label.is_empty() && label.chars().all(is_letter))
 }
 
 impl Rule {
@@ -122,11 +137,6 @@ impl<'a> Url<'a> {
             None => address.split(':').next()?,
         };
         (is_scheme && !host.is_empty()).then(|| Self { host: host.to_lowercase(), query })
-    }
-
-    /// The last two labels of the host.
-    fn domain(&self) -> &str {
-        self.host.rmatch_indices('.').nth(1).map_or(&self.host, |(dot, _)| &self.host[dot + 1..])
     }
 
     fn pod(&self) -> Option<String> {

@@ -29,14 +29,6 @@ pub(crate) struct Geo {
     pub(crate) position: Option<(f64, f64)>,
 }
 
-/// The address in `text`, unless it is none or is one that only a local network knows.
-pub(super) fn public_address(text: &str) -> Option<IpAddr> {
-    match text.parse::<IpAddr>().ok()?.to_canonical() {
-        IpAddr::V4(address) if address.is_loopback() || address.is_private() || address.is_link_local() => None,
-        address => Some(address),
-    }
-}
-
 /// A MaxMind City database, or an Enterprise one, which holds the same and more.
 pub(crate) struct CityDatabase(Database);
 

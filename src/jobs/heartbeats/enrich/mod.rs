@@ -7,10 +7,13 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub(crate) use cdn::{Cdn, CdnMap};
 pub(crate) use geo::{CityDatabase, DmaMap, Geo, IspDatabase};
+
+use crate::connectors::client_address;
 
 /// The look-ups of a run. Each is optional, and clones share them.
 #[derive(Clone, Default)]
@@ -27,10 +30,10 @@ impl Enrichment {
         cdn::route(self.cdn_map.as_deref(), url.unwrap_or_default())
     }
 
-    /// Where `ip` is. The databases are asked independently, and a miss leaves its fields empty.
-    pub(crate) fn geo(&self, ip: Option<&str>) -> Geo {
+    /// Where `address` is. The databases are asked independently, and a miss leaves its fields empty.
+    pub(crate) fn geo(&self, address: Option<IpAddr>) -> Geo {
         let mut geo = Geo::default();
-        let Some(address) = ip.and_then(geo::public_address) else { return geo };
+        let Some(address) = address.filter(|address| client_address::is_public(*address)) else { return geo };
         if let Some(city) = &self.city {
             city.describe(address, &mut geo);
         }

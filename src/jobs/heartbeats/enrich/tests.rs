@@ -52,6 +52,34 @@ fn a_host_gives_its_cdn_and_pod() {
 }
 
 #[test]
+fn the_longest_suffix_wins_in_any_order_of_rows() {
+    let mut rows = ["north.co.uk,N", "south.co.uk,S", "example.net,ANY", "a.example.net,A", "x.a.example.net,X"];
+    for _ in 0..2 {
+        rows.reverse();
+        let enrichment = with_map(&rows.join("\n"));
+        for (host, cdn) in [
+            ("north.co.uk", "N"),
+            ("edge.South.co.uk.:443", "S"),
+            ("farnorth.co.uk", "N/A"),
+            ("co.uk", "N/A"),
+            ("north.co.uk.example.com", "N/A"),
+            ("ba.example.net", "ANY"),
+            ("y.a.example.net", "A"),
+            ("1.x.a.example.net", "X"),
+        ] {
+            assert_eq!(route(&enrichment, &format!("https://{host}/v"))[0], cdn, "{host}");
+        }
+    }
+}
+
+#[test]
+fn a_first_row_that_is_a_code_is_data() {
+    for text in ["501,\"New York, NY\"\n803,LA", "Markets\n501.0;New York, NY\n803;Los Angeles, CA\n"] {
+        assert_eq!(DmaMap::parse(text).unwrap().name(501), Some("New York, NY"), "{text}");
+    }
+}
+
+#[test]
 fn text_that_is_no_url_gives_nothing() {
     let enrichment = with_map(CDN_MAP);
     for url in ["", "example.net/a", "://example.net", "1a://example.net", "file:///a", "http://:80", "a b://c"] {
@@ -93,6 +121,11 @@ fn maps_are_read_as_spreadsheets_save_them() {
         "\"domain, in full\"\tcdn\nexample.net\tA, B\n",
         "\n,,\ndomain,cdn,note\r example.net ,\"A, B\",\r\r",
         "domain|cdn\nexample.net|A, B\n",
+        "example.net;A, B\nexample.org;C, D\n",
+        "Our CDNs\n*.Example.NET,\"A, B\"\n",
+        "https://example.net/\tA, B",
+        "example.net; \"A, B\"",
+        "cdn.csv\nhost,cdn.name\n.example.net.,\"A, B\"",
         "sep=;\ndomain;cdn\nexample.net;A, B",
         "Our CDNs, March\n\ndomain\tcdn\nexample.org\tC\nexample.com\tD\nexample.net\tA, B",
         ",domain,cdn\n0,example.net,\"A, B\"",
@@ -105,12 +138,15 @@ fn maps_are_read_as_spreadsheets_save_them() {
 fn a_bad_map_is_refused_with_line_and_cause() {
     for (text, expected) in [
         ("domain,cdn\r\na.net,A\r\n\r\nb.net,\r\n", "line 4: the CDN (column 2) is empty"),
+        ("a.net, \"A, B\"\n", "line 1: the CDN is cut short; remove the space before its opening quote"),
+        ("a.net,\nb.net,B\n", "line 1: the CDN (column 2) is empty"),
+        ("A,a.net\nB,b.net\n", "line 2: the domain `b.net` must come before the CDN; swap the columns"),
         ("domain,cdn\n,A\n", "line 2: the domain (column 1) is empty"),
         ("domain,cdn\na.net\n", "line 2: the CDN (column 2) is empty"),
         ("domain,cdn\na.net,\"A\nb.net,B\n", "line 2: the CDN runs over several lines; is a closing quote missing?"),
         ("domain,cdn\na.net,&(x\n", "line 2: `&(x` begins with `&` but is not a regular expression: unclosed group"),
         ("cdn,domain\nA,a.net\n", "line 2: the domain `a.net` must come before the CDN; swap the columns"),
-        ("\n", "no row has two cells; it needs a header row, then rows of domain and CDN"),
+        ("\n", "no row has two cells; it needs rows of domain and CDN"),
     ] {
         assert_eq!(CdnMap::parse(text).unwrap_err(), expected);
     }
@@ -131,15 +167,15 @@ fn an_address_gives_its_place_and_network() {
         dma_code: Some(803),
         position: Some((34.0544, -118.244)),
     };
-    assert_eq!(with_databases().geo(Some("203.0.113.7")), expected);
-    assert_eq!(with_databases().geo(Some("::ffff:203.0.113.7")), expected);
+    assert_eq!(with_databases().geo(client_address::of_list("203.0.113.7")), expected);
+    assert_eq!(with_databases().geo(client_address::of_list("::ffff:203.0.113.7")), expected);
 }
 
 #[test]
 fn a_miss_in_one_database_does_not_hide_the_other() {
-    let network = with_databases().geo(Some("198.51.100.1"));
+    let network = with_databases().geo(client_address::of_list("198.51.100.1"));
     assert_eq!((network.country, network.asn), (None, Some(64500)));
-    let place = with_databases().geo(Some("2001:db8::7"));
+    let place = with_databases().geo(client_address::of_list("2001:db8::7"));
     assert_eq!((place.state.as_deref(), place.position, place.asn), (Some("WSM"), None, None));
 }
 
@@ -147,19 +183,15 @@ fn a_miss_in_one_database_does_not_hide_the_other() {
 fn local_unknown_and_malformed_addresses_give_nothing() {
     let enrichment = with_databases();
     for ip in [Some("10.1.2.3"), Some("::ffff:10.1.2.3"), Some("192.0.2.1"), Some("203.0.113"), Some(""), None] {
-        assert_eq!(enrichment.geo(ip), Geo::default(), "{ip:?}");
+        assert_eq!(enrichment.geo(ip.and_then(client_address::of_list)), Geo::default(), "{ip:?}");
     }
-    for ip in ["127.0.0.1", "172.16.0.1", "172.31.255.255", "192.168.0.1", "169.254.0.1"] {
-        assert_eq!(geo::public_address(ip), None, "{ip}");
-    }
-    assert!(geo::public_address("172.32.0.1").is_some());
 }
 
 #[test]
 fn a_record_that_cannot_be_decoded_is_a_miss() {
     let damaged = mmdb::build("GeoLite2-City", &[("203.0.113.0/24", &json!({"country": "US"}))]);
     let enrichment = Enrichment { city: Some(Arc::new(CityDatabase::parse(damaged).unwrap())), ..with_databases() };
-    let geo = enrichment.geo(Some("203.0.113.7"));
+    let geo = enrichment.geo(client_address::of_list("203.0.113.7"));
     assert_eq!((geo.country, geo.asn), (None, Some(64500)));
 }
 
@@ -184,6 +216,6 @@ fn fuzz_maps_and_urls() {
         let (map, last) = text.rsplit_once('\n').unwrap_or(("", text));
         let (cdn_map, dma_map) = (CdnMap::parse(map).ok().map(Arc::new), DmaMap::parse(map).ok().map(Arc::new));
         let enrichment = Enrichment { cdn_map, dma_map, ..Enrichment::default() };
-        let _ = (route(&enrichment, last), enrichment.geo(Some(last)));
+        let _ = (route(&enrichment, last), enrichment.geo(client_address::of_list(last)));
     });
 }

@@ -1,10 +1,11 @@
 //! The descriptive fields that labels give to documents and reports.
 
 use std::borrow::Cow;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use super::json::Members;
 use super::redaction::{Action, Redaction, SESSION_ID};
+use crate::connectors::client_address;
 use crate::jobs::heartbeats::enrich::{Cdn, Enrichment, Geo};
 use crate::jobs::heartbeats::view::ViewLabels;
 use crate::jobs::heartbeats::wire::report::BROWSER;
@@ -70,7 +71,7 @@ pub(crate) struct Description<'a> {
     browser: Option<&'a str>,
     cdn: Cdn,
     geo: Geo,
-    ipv4: Option<Cow<'a, str>>,
+    ipv4: Option<String>,
     position: [String; 2],
     redaction: &'a Redaction,
     /// The interval document's share, as members.
@@ -80,12 +81,12 @@ pub(crate) struct Description<'a> {
 impl<'a> Description<'a> {
     pub(crate) fn new(view: ViewLabels<'a>, enrichment: &Enrichment, redaction: &'a Redaction) -> Self {
         let ViewLabels { standard: labels, custom, session_id, browser, host } = view;
-        let address = labels.text(Label::Address);
+        let address = labels.text(Label::Address).and_then(|text| client_address::of_list(&text));
         let url = host.map(|host| format!("https://{host}/").into()).or_else(|| labels.text(Label::Url));
-        let (cdn, geo) = (enrichment.cdn(url.as_deref()), enrichment.geo(address.as_deref()));
+        let (cdn, geo) = (enrichment.cdn(url.as_deref()), enrichment.geo(address));
         let sent = [Label::Latitude, Label::Longitude].map(|label| labels.decimal(label).unwrap_or(0.0));
         let position = geo.position.filter(|_| sent.contains(&0.0)).map_or(sent, Into::into).map(coordinate);
-        let ipv4 = address.filter(|address| address.parse::<Ipv4Addr>().is_ok());
+        let ipv4 = address.filter(IpAddr::is_ipv4).map(|address| address.to_string());
         let interval_members = Vec::new();
         let mut description =
             Self { labels, custom, session_id, browser, cdn, geo, ipv4, position, redaction, interval_members };

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::beat::{Beat, Change, PlayerError};
 use super::fields::Volatile;
-use super::values::{self, Typed, Wanted, instant, narrow};
+use super::values::{self, Typed, Wanted, instant, narrow, rate};
 use crate::connectors::framing::json::{Scan, Scanner, Value};
 use crate::engine::Rejection;
 use crate::engine::codec::Put;
@@ -89,7 +89,8 @@ impl Draft {
                     self.age = values::decimal(value);
                     Ok(None)
                 }
-                (_, value) => values::long(value),
+                (Volatile::Sequence | Volatile::State, value) => values::long(value),
+                (_, value) => values::measurement(value),
             },
         };
         Ok(())
@@ -121,8 +122,8 @@ impl Draft {
             event.change(start, &self.codes)?.encode(time, &mut self.changes);
         }
         let state = field(narrow(whole(Volatile::State)), "ps")?.map(known_state);
-        let bitrate = field(narrow(whole(Volatile::Bitrate)), "br")?;
-        let frame_rate = field(narrow(whole(Volatile::FrameRate)), "afps")?;
+        let bitrate = field(rate(whole(Volatile::Bitrate)), "br")?;
+        let frame_rate = field(rate(whole(Volatile::FrameRate)), "afps")?;
         Change { time, state, bitrate, frame_rate, ..Change::default() }.encode(time, &mut self.changes);
         let whole_age = age as i64;
         let beat = Beat {
@@ -148,14 +149,16 @@ impl Draft {
         const WANTED: Wanted = Wanted("an array of objects");
         self.events.clear();
         if scanner.peek()? != b'[' {
-            self.list = only_null(scanner, WANTED)?;
+            self.list = only_unknown(scanner, WANTED)?;
             return Ok(());
         }
         self.list = Ok(None);
         scanner.array(|scanner| {
             if scanner.peek()? != b'{' {
-                self.list = Err(WANTED);
-            } else if self.events.len() <= MAX_EVENTS {
+                self.list = self.list.and(only_unknown(scanner, WANTED)?);
+                return Ok(());
+            }
+            if self.events.len() <= MAX_EVENTS {
                 return Event::read(scanner, &mut self.codes).map(|event| self.events.push(event));
             }
             scanner.value().map(drop)
@@ -197,13 +200,13 @@ impl Event {
     fn read_new(&mut self, scanner: &mut Scanner<'_>) -> Scan<()> {
         (self.new, self.moment.state, self.moment.bitrate) = (Ok(None), Ok(None), Ok(None));
         if scanner.peek()? != b'{' {
-            self.new = only_null(scanner, Wanted("an object"))?;
+            self.new = only_unknown(scanner, Wanted("an object"))?;
             return Ok(());
         }
         scanner.object(|scanner, name| {
             match &*name.bytes() {
                 b"ps" => self.moment.state = narrow(long(scanner)?),
-                b"br" => self.moment.bitrate = narrow(long(scanner)?),
+                b"br" => self.moment.bitrate = rate(measurement(scanner)?),
                 _ => drop(scanner.value()?),
             }
             Ok(())
@@ -245,8 +248,8 @@ fn known_state(state: i32) -> u8 {
     if (0..=15).contains(&state) { state as u8 } else { 0 }
 }
 
-fn only_null(scanner: &mut Scanner<'_>, wanted: Wanted) -> Scan<Typed<()>> {
-    Ok(if matches!(scanner.value()?, Value::Null) { Ok(None) } else { Err(wanted) })
+fn only_unknown(scanner: &mut Scanner<'_>, wanted: Wanted) -> Scan<Typed<()>> {
+    Ok(if values::is_unknown(scanner.value()?) { Ok(None) } else { Err(wanted) })
 }
 
 #[inline(always)]
@@ -254,6 +257,14 @@ fn long(scanner: &mut Scanner<'_>) -> Scan<Typed<i64>> {
     match scanner.small_natural() {
         Some(natural) => Ok(Ok(Some(natural))),
         None => scanner.value().map(values::long),
+    }
+}
+
+#[inline(always)]
+fn measurement(scanner: &mut Scanner<'_>) -> Scan<Typed<i64>> {
+    match scanner.small_natural() {
+        Some(natural) => Ok(Ok(Some(natural))),
+        None => scanner.value().map(values::measurement),
     }
 }
 

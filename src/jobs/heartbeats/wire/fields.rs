@@ -83,6 +83,7 @@ static USUAL: [Usual; 32] = {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Integer,
+    Measurement,
     Decimal,
     Flag,
     Text,
@@ -127,7 +128,7 @@ labels! {
     SessionId: Integer = "sid",
     ViewerId: Text = "vid",
     SessionStart: Decimal = "sst",
-    ContentLength: Integer = "cl",
+    ContentLength: Measurement = "cl",
     ClientId: Text = "cid",
     ProfileId: Text = "ppid",
     Asset: Text = "an",

@@ -42,11 +42,17 @@ impl<'a> Labels<'a> {
                 (Kind::Text, Value::Text(_)) => None,
                 (Kind::Text, _) => values::text(value).err(),
                 (Kind::Integer, _) => values::long(value).err(),
+                (Kind::Measurement, _) => values::measurement(value).err(),
                 (Kind::Decimal, _) => values::decimal(value).err(),
                 (Kind::Flag, _) => values::flag(value).err(),
             };
             fault.map_or(Ok(()), |wanted| Err(wanted.in_field(label.name())))
         })
+    }
+
+    /// The rejection for a required label that has no value.
+    pub(super) fn missing(&self, label: Label) -> Rejection {
+        values::missing(self.0[label as usize], label.name())
     }
 
     pub(crate) fn text(&self, label: Label) -> Option<Cow<'a, str>> {
@@ -64,6 +70,11 @@ impl<'a> Labels<'a> {
     pub(crate) fn flag(&self, label: Label) -> bool {
         values::flag(self.0[label as usize]) == Ok(Some(true))
     }
+}
+
+/// Whether a query parameter leaves its label unknown, so that it must not replace a known value.
+pub(super) fn is_unknown(label: Label, text: &str) -> bool {
+    label.kind() != Kind::Text && values::is_unknown(Value::Text(Text::plain(text)))
 }
 
 /// Calls `found` with the name and the value of each custom label in the text of a skeleton.

@@ -123,7 +123,7 @@ impl Wire {
         let not_json = |_| Rejection { reason: "not_json", detail: "not a JSON object".into() };
         let length = self.split(text, changed, &mut labels).map_err(not_json)?;
         labels.check()?;
-        let missing = |label: Label| Rejection { reason: "missing_field", detail: format!("no `{}`", label.name()) };
+        let missing = |label: Label| labels.missing(label);
         let session_id = labels.integer(Label::SessionId).ok_or_else(|| missing(Label::SessionId))?;
         let viewer_id = labels.text(Label::ViewerId).ok_or_else(|| missing(Label::ViewerId))?;
         let start = labels.decimal(Label::SessionStart).ok_or_else(|| missing(Label::SessionStart))?;

@@ -1,7 +1,27 @@
+use std::sync::LazyLock;
+
 use fastrand::Rng;
+use regex::bytes::Regex;
 use serde_json::{Value, json};
 
 use super::*;
+
+const UNKNOWN: [&str; 14] = [
+    "null",
+    "NaN",
+    "Infinity",
+    "-Infinity",
+    "1e999",
+    r#""""#,
+    r#"" ""#,
+    r#""NaN""#,
+    r#""Infinity""#,
+    r#""-Infinity""#,
+    r#""null""#,
+    r#""undefined""#,
+    r#""N/A""#,
+    r#""None""#,
+];
 
 fn wire() -> Wire {
     Wire::new(i64::MIN..=i64::MAX)
@@ -35,10 +55,18 @@ fn meaning(record: Record<'_>) -> Value {
     })
 }
 
+/// The text with `null` for each number that `serde_json` refuses.
+fn strict(text: &[u8]) -> Vec<u8> {
+    static NOT_FINITE: LazyLock<Regex> = LazyLock::new(|| Regex::new("-?Infinity|NaN|1e999").unwrap());
+    NOT_FINITE.replace_all(text, b"null").into_owned()
+}
+
 /// The same by way of `serde_json`, for the values that `random_members` makes.
 fn plain_meaning(text: &[u8]) -> Value {
-    let heartbeat: Value = serde_json::from_slice(text).unwrap();
-    let decimal = |value: &Value| value.as_f64().or_else(|| value.as_str()?.parse().ok());
+    let heartbeat: Value = serde_json::from_slice(&strict(text)).unwrap();
+    let decimal = |value: &Value| {
+        value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number| number.is_finite())
+    };
     let integer = |value: &Value| decimal(value).map(|number| number.round() as i64);
     let state = |value: &Value| integer(value).map(|state| if (0..16).contains(&state) { state } else { 0 });
     let time = |of: &Value| (decimal(&heartbeat["sst"]).unwrap() + decimal(&of["st"]).unwrap_or(0.0)) as i64;
@@ -69,7 +97,7 @@ fn plain_meaning(text: &[u8]) -> Value {
         "key": format!("{}@{}", integer(&heartbeat["sid"]).unwrap(), heartbeat["vid"].as_str().unwrap()),
         "figures": [time(&heartbeat), integer(&heartbeat["hbseq"]).unwrap_or(0), integer(&heartbeat["pht"]).unwrap_or(0)],
         "changes": events.iter().map(change).chain([own]).filter(has_effect).collect::<Vec<_>>(),
-        "labels": [heartbeat["an"], integer(&heartbeat["cl"]), heartbeat["lv"] == true],
+        "labels": [heartbeat["an"], integer(&heartbeat["cl"]), heartbeat["lv"] == true || integer(&heartbeat["lv"]) == Some(1)],
     })
 }
 
@@ -80,7 +108,8 @@ fn number(rng: &mut Rng) -> String {
         0 => format!(r#""{natural}""#),
         1 => format!("{natural}.{}", rng.u8(..)),
         2 => format!("{natural}e1"),
-        3 => "null".into(),
+        3 => rng.choice(UNKNOWN).unwrap().into(),
+        4 => format!(r#"" {natural} ""#),
         _ => natural.to_string(),
     }
 }
@@ -100,8 +129,8 @@ fn random_members(mut session: Rng, rng: &mut Rng) -> Vec<(&'static str, String)
         ("vid", r#""v\"1""#.into()),
         ("sst", "1582538430000.5".into()),
         ("an", if rng.u8(..8) == 0 { r#""other""# } else { asset }.into()),
-        ("cl", if rng.u8(..8) == 0 { "6000" } else { "600" }.into()),
-        ("lv", session.bool().to_string()),
+        ("cl", if rng.u8(..8) == 0 { rng.choice(["6000", "Infinity"]).unwrap() } else { "600" }.into()),
+        ("lv", session.choice(["true", "false", "1", "0", r#""1""#, r#""N/A""#]).unwrap().into()),
         ("caps", format!(r#"{{"st":[{}]}}"#, rng.u8(..4) / 3)),
         ("sevs", format!("[{}]", (0..rng.u8(..3)).map(|_| event(rng)).collect::<Vec<_>>().join(","))),
     ];
@@ -145,10 +174,8 @@ fn both_ways_of_decoding_agree_with_a_plain_parser_and_give_the_text_back() {
             let shown = String::from_utf8_lossy(&text);
             if let Ok(decoded) = &full {
                 assert_eq!(text_of::<Wire>(record(&parts)), followed[..decoded.length], "{shown}");
-                assert!(
-                    serde_json::from_slice::<serde::de::IgnoredAny>(&followed[..decoded.length]).is_ok(),
-                    "{shown}"
-                );
+                let finite = String::from_utf8_lossy(&followed[..decoded.length]).replace("Infinity", "0");
+                assert!(serde_json::from_str::<serde::de::IgnoredAny>(&finite.replace("NaN", "0")).is_ok(), "{shown}");
             }
             if !damaged {
                 assert_eq!(meaning(record(&parts)), plain_meaning(&text), "{shown}");
@@ -213,16 +240,48 @@ fn the_last_of_a_field_stands_under_any_name() {
 }
 
 #[test]
+fn an_unknown_value_is_absent_in_every_optional_field_that_is_not_text() {
+    let meaning_with = |members: &str| meaning(record(&with(members).unwrap()));
+    let absent = meaning_with(r#""other":0"#);
+    let labels = Label::ALL.iter().filter(|label| label.kind() != fields::Kind::Text).map(|label| label.name());
+    let names = labels.filter(|name| !["sid", "sst"].contains(name));
+    for name in names.chain(["hbseq", "st", "ps", "br", "afps", "pht", "sevs"]) {
+        for unknown in UNKNOWN {
+            assert_eq!(meaning_with(&format!(r#""{name}":{unknown}"#)), absent, "{name}: {unknown}");
+        }
+    }
+    let events = r#""sevs":[?,{"new":?},{"seq":?,"st":?,"isFatal":?,"new":{"ps":?,"br":?}}]"#;
+    for unknown in UNKNOWN {
+        assert_eq!(meaning_with(&events.replace('?', unknown)), absent, "{unknown}");
+    }
+    let too_large = r#""cl":1.7976931348623157e308,"pht":1e19,"br":4294967295,"sevs":[{"new":{"br":1e30}}]"#;
+    assert_eq!(meaning_with(too_large), absent);
+    assert_eq!(meaning_with(r#""an":"Infinity""#)["labels"][0], "Infinity");
+}
+
+#[test]
+fn zero_and_one_are_flags() {
+    let live =
+        |value: &str| Skeleton::new(&with(&format!(r#""lv":{value}"#)).unwrap().shared).labels().flag(Label::Live);
+    assert_eq!(["1", "1.0", r#""1""#, r#"" True""#].map(live), [true; 4]);
+    assert_eq!(["0", "0.0", r#""0""#, r#""FALSE""#].map(live), [false; 4]);
+}
+
+#[test]
 fn faults_name_their_field_and_unused_fields_have_none() {
     assert!(with(r#""bl":"x","timestamp":{},"isAdPlaying":3,"sevs":[{"old":1,"bl":[],"new":{"an":{}}}]"#).is_ok());
     for (members, reason, detail) in [
         (r#""vid":null"#, "missing_field", "no `vid`"),
         (r#""sid":9223372036854775808"#, "wrong_type", "`sid` must be a number that fits in 64 bits"),
         (r#""hbseq":2147483648"#, "wrong_type", "`hbseq` must be a number that fits in 32 bits"),
-        (r#""st":"NaN""#, "wrong_type", "`st` must be a number"),
+        (r#""st":"soon""#, "wrong_type", "`st` must be a number"),
+        (r#""br":"high""#, "wrong_type", "`br` must be a number"),
+        (r#""sst":"NaN""#, "wrong_type", "`sst` must be a number"),
+        (r#""sid":"null""#, "wrong_type", "`sid` must be a number"),
+        (r#""sid":NaN"#, "missing_field", "no `sid`"),
         (r#""an":true"#, "wrong_type", "`an` must be a string"),
-        (r#""lv":1"#, "wrong_type", "`lv` must be true or false"),
-        (r#""sevs":[1]"#, "wrong_type", "`sevs` must be an array of objects"),
+        (r#""lv":2"#, "wrong_type", "`lv` must be true, false, 1 or 0"),
+        (r#""sevs":[1,null]"#, "wrong_type", "`sevs` must be an array of objects"),
         (r#""sevs":[{"new":{"ps":"x"}}]"#, "wrong_type", "`sevs[].new.ps` must be a number that fits in 32 bits"),
         (r#""st":-1001"#, "bad_time", "`sst` + `st` is -1e0 ms, outside the years 1970 to 2999"),
         (r#""sst":32503680000000"#, "bad_time", "`sst` is 3.250368e13 ms, outside the years 1970 to 2999"),

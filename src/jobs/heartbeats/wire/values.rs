@@ -1,4 +1,6 @@
 //! What a JSON value means in a field of each type. `null` is no value.
+//!
+//! In a field that is not text, neither is a value that [stands for an unknown one](is_unknown).
 
 use std::borrow::Cow;
 
@@ -8,6 +10,10 @@ use crate::engine::Rejection;
 /// The first ms of the year 3000.
 const END_OF_TIME: f64 = 32_503_680_000_000.0;
 
+/// What players and their languages write for a value that they do not have, in any letter case.
+const UNKNOWN_WORDS: [&str; 11] =
+    ["", "null", "undefined", "none", "nil", "(null)", "<null>", "unknown", "n/a", "na", "-"];
+
 /// A value of another type than its field's. It holds what was wanted, in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Wanted(pub(super) &'static str);
@@ -15,6 +21,14 @@ pub(super) struct Wanted(pub(super) &'static str);
 impl Wanted {
     pub(super) fn in_field(self, name: &str) -> Rejection {
         Rejection { reason: "wrong_type", detail: format!("`{name}` must be {}", self.0) }
+    }
+}
+
+/// The rejection for a required field whose `value` is absent, or is an unknown number.
+pub(super) fn missing(value: Value<'_>, name: &str) -> Rejection {
+    match value {
+        Value::Null => Rejection { reason: "missing_field", detail: format!("no `{name}`") },
+        _ => Wanted("a number").in_field(name),
     }
 }
 
@@ -38,26 +52,51 @@ pub(super) fn label(value: Value<'_>) -> Option<Cow<'_, str>> {
     }
 }
 
+/// Whether a value is `null`, one of [`UNKNOWN_WORDS`], or a number that is not finite, such as `"NaN"` or `1e999`.
+pub(super) fn is_unknown(value: Value<'_>) -> bool {
+    text(value).is_ok_and(|written| written.is_none_or(|written| is_unknown_text(written.trim())))
+}
+
+#[cold]
+fn is_unknown_text(written: &str) -> bool {
+    UNKNOWN_WORDS.iter().any(|word| word.eq_ignore_ascii_case(written))
+        || written.parse::<f64>().is_ok_and(|number| !number.is_finite())
+}
+
+/// `true`, `false`, 1 or 0, with or without quotes.
 pub(super) fn flag(value: Value<'_>) -> Typed<bool> {
     match value {
-        Value::Null => Ok(None),
         Value::Bool(flag) => Ok(Some(flag)),
-        Value::Text(text) if text.bytes().eq_ignore_ascii_case(b"true") => Ok(Some(true)),
-        Value::Text(text) if text.bytes().eq_ignore_ascii_case(b"false") => Ok(Some(false)),
-        _ => Err(Wanted("true or false")),
+        _ => parsed(value, truth, Wanted("true, false, 1 or 0")),
     }
 }
 
 pub(super) fn decimal(value: Value<'_>) -> Typed<f64> {
-    number(value, finite, Wanted("a number"))
+    parsed(value, finite, Wanted("a number"))
 }
 
 pub(super) fn long(value: Value<'_>) -> Typed<i64> {
-    number(value, rounded, Wanted("a number that fits in 64 bits"))
+    parsed(value, rounded, Wanted("a number that fits in 64 bits"))
 }
 
-fn number<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: Wanted) -> Typed<T> {
-    text(value).map_err(|_| wanted)?.map(|written| parse(&written).ok_or(wanted)).transpose()
+/// A length, position or rate. One that is too large to hold is unknown, as players mean by `Number.MAX_VALUE`.
+pub(super) fn measurement(value: Value<'_>) -> Typed<i64> {
+    long(value).or_else(|_| decimal(value).map(|_| None))
+}
+
+/// Narrows what [`measurement`] gave, by the same rule.
+#[inline(always)]
+pub(super) fn rate(wide: Typed<i64>) -> Typed<i32> {
+    wide.map(|wide| i32::try_from(wide?).ok())
+}
+
+/// Only text that `parse` refuses is trimmed or compared with the words for an unknown value.
+fn parsed<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: Wanted) -> Typed<T> {
+    let Some(written) = text(value).map_err(|_| wanted)? else { return Ok(None) };
+    match parse(&written).or_else(|| parse(written.trim())) {
+        None if !is_unknown_text(written.trim()) => Err(wanted),
+        known => Ok(known),
+    }
 }
 
 /// Narrows what [`long`] gave.
@@ -65,6 +104,11 @@ fn number<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: Wanted
 pub(super) fn narrow(wide: Typed<i64>) -> Typed<i32> {
     const WANTED: Wanted = Wanted("a number that fits in 32 bits");
     wide.map_err(|_| WANTED)?.map(|wide| i32::try_from(wide).map_err(|_| WANTED)).transpose()
+}
+
+fn truth(written: &str) -> Option<bool> {
+    let is = |word: &str, number: f64| written.eq_ignore_ascii_case(word) || finite(written) == Some(number);
+    if is("true", 1.0) { Some(true) } else { is("false", 0.0).then_some(false) }
 }
 
 fn finite(written: &str) -> Option<f64> {

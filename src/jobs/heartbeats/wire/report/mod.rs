@@ -17,7 +17,7 @@ pub(crate) use context::{Context, LabelOrigin, SentLabel, session_hash};
 pub(crate) use facts::{Event, Facts, HostSource, Report, State};
 pub(crate) use user_agent::NO_BROWSER;
 
-use super::{Label, values};
+use super::{Label, labels, values};
 use crate::connectors::cmcd::line::{Line, MAX_SESSION_ID, Parser};
 use crate::connectors::framing::json::{Scan, Scanner, Value};
 use crate::engine::codec::{Put, Reader};
@@ -157,7 +157,7 @@ fn value_after<'a>(expected: &[u8], text: &'a [u8], at: usize) -> Option<Member<
 
 fn received_time(value: Value<'_>) -> Result<i64, Rejection> {
     let time = values::decimal(value).map_err(|wanted| wanted.in_field("received"))?;
-    let time = time.ok_or_else(|| Rejection { reason: "missing_field", detail: "no `received`".into() })?;
+    let time = time.ok_or_else(|| values::missing(value, "received"))?;
     values::instant(time, "`received`")
 }
 
@@ -218,7 +218,9 @@ impl<'a> Members<'a> {
         let mut out = Vec::new();
         let mut sent = |name: &str, value: &str| SentLabel { origin: LabelOrigin::Sent, name, value }.encode(&mut out);
         for (name, value) in &self.labels {
-            if let Some(label) = Label::named(name.as_bytes()) {
+            if let Some(label) = Label::named(name.as_bytes())
+                && !labels::is_unknown(label, value)
+            {
                 sent(label.name(), value);
             }
             if name == BROWSER || custom.named(name.as_bytes()).is_some() {

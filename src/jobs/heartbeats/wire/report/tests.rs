@@ -43,6 +43,13 @@ fn only_known_and_named_labels_are_kept() {
 }
 
 #[test]
+fn an_unknown_number_or_flag_is_no_label() {
+    let labels = r#"{"cl":"Infinity","lv":"undefined","lat":NaN,"long":"3","isDai":1,"an":"Infinity"}"#;
+    let text = format!(r#"{{"cmcd":"sid=\"a\"","received":{RECEIVED},"ip":NaN,"labels":{labels}}}"#);
+    assert_eq!(labels_of(&text), ["long=3", "isDai=1", "an=Infinity"]);
+}
+
+#[test]
 fn a_user_agent_gives_browser_platform_and_system() {
     let iphone = "Mozilla/5.0 (iPhone; CPU iPhone OS 18_1 like Mac OS X) AppleWebKit/605.1.15 (KHTML, like Gecko) \
                   Version/18.1 Mobile/15E148 Safari/604.1";
