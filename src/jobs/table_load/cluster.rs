@@ -166,7 +166,8 @@ pub(crate) fn work(context: &Context, properties: &Properties<'_>, errand: Erran
     let site = super::run::site(context, &settings)?;
     // If another writer has changed it meanwhile, the commit will fail.
     let table = Table::open_for(&site, &settings.wishes, Recipe::Framed)?;
-    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.rules.business_keys() };
+    let untyped = &table.ledger.columns_of_first_reader(&table.columns);
+    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.rules.business_keys(), untyped };
     let source = portion.open(reading, site.storage.store(&settings.source)?)?;
     let snapshot = portion.snapshot(&source);
     let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();

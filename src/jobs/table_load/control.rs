@@ -82,7 +82,7 @@ pub(super) struct Incoming {
 impl Incoming {
     /// `own` is where the outgoing figures are.
     pub(super) fn read(site: &Site, place: &Place, own: Option<&Place>) -> Result<Self> {
-        let reading = Reading { crew: &site.crew, dialect: Dialect::default(), keys: &[] };
+        let reading = Reading { crew: &site.crew, dialect: Dialect::default(), keys: &[], untyped: &[] };
         let (source, mut records) = (Source::open(reading, &site.storage, place, own.as_slice())?, Vec::new());
         for split in 0..source.splits.len() {
             let file = &source.files[source.splits[split].file];

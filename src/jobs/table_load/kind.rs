@@ -10,7 +10,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray, StringArray, StringBuilder};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{
-    DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type, TimeUnit, TimestampMicrosecondType,
+    DECIMAL128_MAX_PRECISION, DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type, TimeUnit,
+    TimestampMicrosecondType,
 };
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::temporal_conversions::{date32_to_datetime, timestamp_us_to_datetime};
@@ -53,6 +54,16 @@ impl Kind {
             _ if self == other => self,
             (Self::Int | Self::Long, Self::Int | Self::Long) => Self::Long,
             (Self::Float | Self::Double, Self::Float | Self::Double) => Self::Double,
+            (Self::Decimal(precision, scale), Self::Decimal(other_precision, other_scale)) => {
+                let whole_digits = |precision: u8, scale: i8| i16::from(precision) - i16::from(scale);
+                let whole = whole_digits(precision, scale).max(whole_digits(other_precision, other_scale));
+                let scale = scale.max(other_scale);
+                match u8::try_from(whole + i16::from(scale)) {
+                    Ok(precision @ ..=DECIMAL128_MAX_PRECISION) => Self::Decimal(precision, scale),
+                    // No decimal of Delta Lake holds the values of both.
+                    _ => Self::String,
+                }
+            }
             _ => Self::String,
         }
     }
@@ -89,10 +100,25 @@ impl Kind {
                 each::<TimestampMicrosecondType>(&micros, write_timestamp)
             }
             DataType::Decimal128(precision, scale) => {
-                each::<Decimal128Type>(values, |out, digits| write_decimal(out, digits, *precision, *scale))
+                each::<Decimal128Type>(values, |out, digits| self.write_decimal(out, digits, *precision, *scale))
             }
             _ => Ok(cast(values, &DataType::Utf8)?.as_string::<i32>().clone()),
         }
+    }
+
+    /// Appends the text of a decimal in a column of this type. If that is a decimal too, the text has its scale.
+    pub(super) fn write_decimal(self, out: &mut Vec<u8>, digits: i128, precision: u8, scale: i8) -> Result<(), Unfit> {
+        if !Decimal128Type::is_valid_decimal_precision(digits, precision) {
+            return Err("a decimal has more digits than its type allows");
+        }
+        out.extend_from_slice(Decimal128Type::format_decimal(digits, precision, scale).as_bytes());
+        if let Self::Decimal(_, wider_scale) = self
+            && wider_scale > scale
+        {
+            out.extend((scale == 0).then_some(b'.'));
+            out.extend((scale..wider_scale).map(|_| b'0'));
+        }
+        Ok(())
     }
 }
 
@@ -113,14 +139,6 @@ pub(super) fn write_timestamp(out: &mut Vec<u8>, micros: i64) -> Result<(), Unfi
     let time = timestamp_us_to_datetime(micros).filter(|_| DAYS.contains(&micros.div_euclid(86_400_000_000)));
     let time = time.ok_or("a timestamp is outside the years 1 to 9999")?;
     write!(out, "{}T{}Z", time.date(), time.time()).map_err(|_| "out of memory")
-}
-
-pub(super) fn write_decimal(out: &mut Vec<u8>, digits: i128, precision: u8, scale: i8) -> Result<(), Unfit> {
-    if !Decimal128Type::is_valid_decimal_precision(digits, precision) {
-        return Err("a decimal has more digits than its type allows");
-    }
-    out.extend_from_slice(Decimal128Type::format_decimal(digits, precision, scale).as_bytes());
-    Ok(())
 }
 
 fn each<T: ArrowPrimitiveType>(
@@ -185,6 +203,20 @@ mod tests {
             let texts: StringArray = texts.iter().copied().map(Some).chain([None]).collect();
             assert_eq!(kind.texts(&kind.parse(texts.clone()).unwrap()).unwrap(), texts);
             assert_eq!(kind.to_string().parse(), Ok(kind));
+        }
+    }
+
+    #[test]
+    fn decimals_widen_to_hold_the_digits_of_both() {
+        let cases = [
+            (Kind::Decimal(10, 2), Kind::Decimal(12, 2), Kind::Decimal(12, 2), "-7.00"),
+            (Kind::Decimal(10, 2), Kind::Decimal(10, 4), Kind::Decimal(12, 4), "-7.0000"),
+            (Kind::Decimal(5, 0), Kind::Decimal(3, 3), Kind::Decimal(8, 3), "-7.000"),
+            (Kind::Decimal(38, 0), Kind::Decimal(5, 2), Kind::String, "-7"),
+        ];
+        for (old, new, merged, text) in cases {
+            assert_eq!([old.merge(new), new.merge(old)], [merged; 2]);
+            assert_eq!(merged.texts(&old.parse(vec!["-7"].into()).unwrap()).unwrap().value(0), text);
         }
     }
 

@@ -6,7 +6,7 @@ use std::ops::Add;
 
 use serde::{Deserialize, Serialize};
 
-use super::columns::Evolution;
+use super::columns::{Column, Evolution};
 use super::control::Figure;
 use super::filedate::FileDate;
 use super::kind::Kind;
@@ -15,6 +15,9 @@ use crate::engine::{Error, Result};
 
 /// A page is full with this many loads.
 const PAGE: usize = 64;
+
+/// Version 0 took no columns from folders, and read most of Avro's logical types as their underlying types.
+pub(super) const READER: u32 = 1;
 
 /// What became of a snapshot's rows. `read` is the sum of the others but `delete`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,9 +83,16 @@ pub(crate) struct Load {
     pub(crate) evolution: Evolution,
     /// The incoming control record, or what stands in for it.
     pub(super) control: Vec<Figure>,
+    /// The version of the rules that its files were read by; see [`READER`].
+    #[serde(default)]
+    pub(super) reader: u32,
 }
 
 impl Load {
+    pub(super) fn is_of_first_reader(&self) -> bool {
+        self.reader == 0
+    }
+
     /// The outgoing control record.
     pub(super) fn figures(&self) -> impl Iterator<Item = Figure> {
         let counts = self.counts.named().map(|(name, count)| Figure::new(name, Kind::Long, count));
@@ -120,9 +130,15 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Which load had the snapshot with this digest.
-    pub(super) fn position(&self, digest: &str) -> Option<usize> {
-        self.loads.iter().position(|load| load.digest == digest)
+    /// Those of the table's `columns` that the first reader made. Their values keep the text that it gave them, or
+    /// else every record would be updated.
+    pub(super) fn columns_of_first_reader(&self, columns: &[Column]) -> Vec<String> {
+        if !self.loads.first().is_some_and(Load::is_of_first_reader) {
+            return Vec::new();
+        }
+        let later = || self.loads.iter().filter(|load| !load.is_of_first_reader());
+        let is_added_later = |name: &String| later().any(|load| load.evolution.added.contains(name));
+        columns.iter().map(|column| column.name.clone()).filter(|name| !is_added_later(name)).collect()
     }
 
     fn add_page(&mut self, key: &str, loads: Vec<Load>) {
@@ -167,6 +183,7 @@ mod tests {
                 counts: Counts::default(),
                 evolution: Evolution::default(),
                 control: Vec::new(),
+                reader: READER,
             };
             let key = seq.to_string();
             let page = ledger.append(&key, &[load]).unwrap();

@@ -6,7 +6,7 @@ use super::columns::{self, AUDIT, Column, Evolution};
 use super::control;
 use super::entries::Address;
 use super::layout::{Layout, Scratch, Stamp};
-use super::ledger::{Counts, Load};
+use super::ledger::{Counts, Load, READER};
 use super::pieces::{self, Piece, Unit};
 use super::row::{self, Splitter};
 use super::rules::Rules;
@@ -162,6 +162,7 @@ impl<'a> Plan<'a> {
             imported: self.stamp.is_import,
             counts,
             evolution: self.evolution.clone(),
+            reader: READER,
         }
     }
 }

@@ -99,13 +99,10 @@ impl Rules {
         self.keys.iter().filter(|key| columns::is_business(key)).cloned().collect()
     }
 
-    /// Fails if a file lacks a key column. One that has not even a header passes if it `may_be_blank`.
-    pub(super) fn find_keys(&self, file: &File, may_be_blank: bool) -> Result<()> {
-        if file.fields.is_empty() {
-            let is_fine = may_be_blank || self.mode == Mode::Full;
-            let cause = "it is empty, and the records that it should have would be deleted; if that is meant, set \
-                         `allow_empty=true`";
-            return if is_fine { Ok(()) } else { Err(file.unreadable(cause)) };
+    /// Fails if a file with rows lacks a key column.
+    pub(super) fn find_keys(&self, file: &File) -> Result<()> {
+        if file.is_empty() {
+            return Ok(());
         }
         let Some(key) = self.business_keys().into_iter().find(|key| file.position(key).is_none()) else {
             return Ok(());

@@ -64,7 +64,7 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
     let incoming = settings.control_source.as_ref().map(|place| incoming(&site, settings, place)).transpose()?;
     let source = source(&table, settings)?;
     for file in &source.files {
-        table.rules.find_keys(file, settings.allow_empty).and_then(|()| rules::vet_columns(file))?;
+        table.rules.find_keys(file).and_then(|()| rules::vet_columns(file))?;
     }
     let snapshots = source.snapshots(&site.crew, settings.filedate)?;
     if snapshots.is_empty() {
@@ -76,13 +76,13 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
         }
         tracing::warn!("{what}, so no load is recorded; set `filedate` to have one");
     }
-    let is_new = |snapshot: &&Snapshot<'_>| table.ledger.position(&snapshot.digest()).is_none();
+    let is_new = |snapshot: &&Snapshot<'_>| snapshot.position_in(&table.ledger.loads).is_none();
     let (is_only, mut is_stale) = (snapshots.iter().filter(is_new).count() == 1, false);
     for (index, snapshot) in snapshots.iter().enumerate() {
         if std::mem::take(&mut is_stale) {
             table = open()?;
         }
-        let (earlier, mut examples) = (table.ledger.position(&snapshot.digest()), Examples::new());
+        let (earlier, mut examples) = (snapshot.position_in(&table.ledger.loads), Examples::new());
         let fate = if earlier.is_some() {
             Fate::Rerun
         } else {
@@ -121,7 +121,7 @@ pub(crate) fn import(context: &Context, settings: &Settings, observer: Observer<
     let mut table = Table::open_for(&site, &settings.wishes, Recipe::Legacy)?;
     let mut source = source(&table, settings)?;
     import::rename(&mut source, settings);
-    source.files.iter().try_for_each(|file| table.rules.find_keys(file, true))?;
+    source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
     let snapshots = source.snapshots(&site.crew, settings.filedate)?;
     if snapshots.is_empty() {
         return Err(Error::failed(format!("cannot import {}: it has no rows", settings.source)));
@@ -207,7 +207,9 @@ fn incoming(site: &Site, settings: &Settings, place: &Place) -> Result<Incoming>
 }
 
 fn source(table: &Table<'_>, settings: &Settings) -> Result<Source> {
-    let reading = Reading { crew: &table.site.crew, dialect: settings.dialect, keys: &table.rules.business_keys() };
+    let untyped = &table.ledger.columns_of_first_reader(&table.columns);
+    let reading =
+        Reading { crew: &table.site.crew, dialect: settings.dialect, keys: &table.rules.business_keys(), untyped };
     Source::open(reading, &table.site.storage, &settings.source, &settings.outputs())
 }
 

@@ -26,11 +26,12 @@ section!(RULES, "Fixed by the table's first load", {
 });
 
 section!(INPUT, "Source", {
-    SOURCE = Property::new("sourceEndpoint", "a file of Avro or CSV, or a folder of them").first_group_wins();
+    SOURCE = Property::new("sourceEndpoint", "a file of CSV, Avro or Parquet, or a folder of them").first_group_wins();
     FILEDATE = Property::new("filedate", "yyyyMMdd of rows that have none; else the date in the file's name");
     SOURCE_ID = Property::new("sourceid", "source system, for rows that name none");
     DATASET = Property::new("datasetname", "data set, for rows that name none");
     SEPARATOR = Property::new("separator", "of CSV: one character, or `tab`; else found from the header");
+    ESCAPE = Property::new("escape", "of quotes in CSV: `quote`, or `backslash` as in Spark; else found from the rows");
     ENCODING = Property::new("encoding", "of CSV, such as `utf-8` or `windows-1250`; else found from the bytes");
     HEADER_LINE = Property::new("header_line", "number of the line that has the CSV header; else found from the keys");
 });
@@ -98,10 +99,23 @@ pub(super) struct Wishes {
     pub(super) depth: Option<usize>,
 }
 
+/// What stands before a quote within a quoted field of CSV.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(super) enum Escape {
+    /// A second quote, as in RFC 4180.
+    Quote,
+    /// A backslash, as Spark writes by default. Backslashes are doubled too.
+    Backslash,
+}
+
+const ESCAPES: [(&str, Escape); 4] =
+    [("quote", Escape::Quote), ("backslash", Escape::Backslash), ("\"", Escape::Quote), ("\\", Escape::Backslash)];
+
 /// What is said of the form of CSV files.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Dialect {
     pub(super) separator: Option<u8>,
+    pub(super) escape: Option<Escape>,
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) header_line: Option<usize>,
 }
@@ -163,6 +177,7 @@ impl Settings {
             },
             dialect: Dialect {
                 separator: properties.optional(&SEPARATOR, separator)?,
+                escape: properties.optional(&ESCAPE, |text| choice(text, &ESCAPES))?,
                 encoding: properties.optional(&ENCODING, encoding)?,
                 header_line: properties.optional(&HEADER_LINE, line)?,
             },

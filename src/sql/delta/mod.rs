@@ -11,7 +11,7 @@ use deltalake_core::kernel::{Action, Add, MetadataExt, Remove, StructType, new_m
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use deltalake_core::protocol::{DeltaOperation, SaveMode};
 use deltalake_core::{DeltaResult, DeltaTable, checkpoints};
-pub(crate) use scan::ParquetFile;
+pub(crate) use scan::{FOOTER_BYTES, ParquetFile, Windows};
 use serde_json::{Value, json};
 
 use super::{Place, Storage, without_answer};

@@ -21,7 +21,7 @@ use crate::engine::{Error, Result};
 use crate::sql::failure;
 
 /// What is fetched of a file's end in the hope that it holds all of the footer.
-const FOOTER_BYTES: u64 = 64 << 10;
+pub(crate) const FOOTER_BYTES: u64 = 64 << 10;
 
 /// A file whose footer has been read.
 pub(crate) struct ParquetFile {
@@ -83,11 +83,11 @@ fn cannot_read(store: &dyn Store, object: &Object, cause: impl Into<DataFusionEr
 
 /// Parts of a file that are each read from start to end, in turns, and a window on each.
 #[derive(Clone)]
-struct Windows(Arc<Parts>);
+pub(crate) struct Windows(Arc<Parts>);
 
 struct Parts {
-    store: Arc<dyn Store>,
-    object: Object,
+    read: Box<dyn Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync>,
+    size: u64,
     window: u64,
     /// A part, where its window begins, and what the window holds.
     parts: Mutex<Vec<(Range<u64>, u64, Bytes)>>,
@@ -95,14 +95,25 @@ struct Parts {
 
 impl Windows {
     fn new(store: &Arc<dyn Store>, object: &Object, parts: impl Iterator<Item = Range<u64>>, window: u64) -> Self {
+        let (store, object, size) = (store.clone(), object.clone(), object.size);
+        Self::over(move |range| store.read_range(&object, range), size, parts, window)
+    }
+
+    /// On a file of this `size`, whose bytes `read` gives.
+    pub(crate) fn over(
+        read: impl Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync + 'static,
+        size: u64,
+        parts: impl Iterator<Item = Range<u64>>,
+        window: u64,
+    ) -> Self {
         let parts = Mutex::new(parts.map(|part| (part, 0, Bytes::new())).collect());
-        Self(Arc::new(Parts { store: store.clone(), object: object.clone(), window, parts }))
+        Self(Arc::new(Parts { read: Box::new(read), size, window, parts }))
     }
 
     /// At least `least` bytes from `start` on.
     fn bytes(&self, start: u64, least: u64) -> io::Result<Bytes> {
         let fetch = |range: Range<u64>| {
-            let bytes = self.0.store.read_range(&self.0.object, range)?;
+            let bytes = (self.0.read)(range)?;
             io::Result::Ok(Bytes::from(bytes))
         };
         let mut parts = self.0.parts.lock();
@@ -119,7 +130,7 @@ impl Windows {
 
 impl Length for Windows {
     fn len(&self) -> u64 {
-        self.0.object.size
+        self.0.size
     }
 }
 
@@ -135,7 +146,7 @@ impl ChunkReader for Windows {
     }
 }
 
-struct Onward {
+pub(crate) struct Onward {
     windows: Windows,
     /// Where `held` ends.
     at: u64,

@@ -5,7 +5,7 @@ use super::*;
 #[test]
 fn the_case_as_nifi_delivers_it_matches_in_every_codec() {
     let sandbox = sandbox();
-    let (mut all, codecs) = (Vec::new(), ["null", "deflate", "snappy", "deflate"]);
+    let (mut all, codecs) = (Vec::new(), ["bzip2", "deflate", "snappy", "xz"]);
     for (day, codec) in DAYS.into_iter().zip(codecs) {
         let (mut file, date) =
             (csv::Reader::from_path(sandbox.path(&input(day))).unwrap(), day.parse::<i64>().unwrap());
@@ -92,6 +92,48 @@ fn logical_and_nested_types_come_back_and_compare_equal() {
     let whole = fs::read(sandbox.path("in/20240104.avro")).unwrap();
     sandbox.write("20240105.avro", &whole[..whole.len() - 3]);
     load(&sandbox, "20240105.avro", "").fails(1, &["20240105.avro record 1", "cut short"]);
+}
+
+#[test]
+fn the_later_logical_types_are_no_bare_numbers_or_bytes() {
+    let sandbox = Sandbox::new();
+    let logical = |of: &str, name: &str| json!({"type": of, "logicalType": name});
+    let fixed = |name: &str, size: u8| json!({"type": "fixed", "name": name, "size": size, "logicalType": name});
+    let fields = json!([
+        ["a", logical("long", "local-timestamp-millis")],
+        ["b", logical("long", "local-timestamp-micros")],
+        ["c", logical("long", "local-timestamp-nanos")],
+        ["d", logical("long", "timestamp-nanos")],
+        ["e", logical("int", "time-millis")],
+        ["f", logical("long", "time-micros")],
+        ["g", logical("bytes", "big-decimal")],
+        ["h", fixed("duration", 12)],
+        ["i", fixed("uuid", 16)],
+    ]);
+    let row = json!([
+        1500, 1500, 2000, -1, 45_296_789, 1,
+        {"$hex": "04ff6a04"}, {"$hex": "0100000002000000dc050000"}, {"$hex": "00112233445566778899aabbccddeeff"},
+    ]);
+    write_avro(&sandbox, &[avro("20240101.avro", "null", fields, json!([row]))]);
+    let told = load(&sandbox, "20240101.avro", "-Dmode=full").succeeds().stderr;
+    assert!(told.contains("`d` are cut to whole microseconds"), "{told}");
+    let expected = json!({
+        "a": "1970-01-01T00:00:01.500Z", "b": "1970-01-01T00:00:00.001500Z", "c": "1970-01-01T00:00:00.000002Z",
+        "d": "1969-12-31T23:59:59.999999Z", "e": "12:34:56.789", "f": "00:00:00.000001",
+        "g": "-1.50", "h": "P1M2DT1.500S", "i": "00112233-4455-6677-8899-aabbccddeeff",
+    });
+    assert_eq!(rows(&sandbox, "current t"), [expected]);
+    assert!(table(&sandbox, "ddl t --engine hive").contains("`a` TIMESTAMP"));
+}
+
+/// The fixture has every type of Avro, and the table that the first release made of it.
+#[test]
+fn a_table_of_the_first_reader_finds_its_snapshot_unchanged() {
+    let sandbox = Sandbox::new();
+    copy("tests/fixtures/table-avro-v1", &sandbox, ".");
+    sandbox.write("in/20240102.avro", fs::read(sandbox.path("in/20240101/site=north/all.avro")).unwrap());
+    load(&sandbox, "in", "").succeeds();
+    assert_eq!((counts(&sandbox), &sandbox.json("s.json")["reruns"]), ([6, 3, 0, 0, 3, 0, 0], &json!(1)));
 }
 
 #[test]

@@ -6,8 +6,10 @@ mod commits;
 mod excel;
 mod import;
 mod model;
+mod parquet;
 mod readers;
 mod refusals;
+mod spark;
 
 use std::collections::BTreeMap;
 use std::fs;

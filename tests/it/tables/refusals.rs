@@ -11,7 +11,7 @@ fn a_doubtful_snapshot_changes_nothing() {
         ("site,tag\nS1,T1\nS1\n", "", "line 3: it has 1 fields"),
         ("site,tag\nS1,T1,x\n", "", "line 2: it has 3 fields"),
         ("site,tag,note\nS1,T1,\"cut", "", "line 2: a quote is never closed"),
-        ("site,tag,note\nS1,T1,19\" rack\nS1,T2,21\" rack\n", "", "line 2: a field has a quote"),
+        ("site,tag,note\nS1,T1, \"rack\"\n", "", "line 2: a field has a quote after spaces"),
         ("site,tag\nS1,T1\nsite,tag\nS1,T2\n", "", "repeats the header"),
         ("site,tag,Owner Name,owner_name\nS1,T1,a,b\n", "", "both named `owner_name`"),
         ("site,tag,Year\nS1,T1,2024\n", "", "keeps the column `year`"),

@@ -2,35 +2,42 @@
 
 use std::io::{self, BufWriter, Write};
 use std::ops::Range;
+use std::sync::{Arc, Once};
 
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Schema;
 use encoding_rs::UTF_8;
 
 use super::avro::{self, Container};
-use super::csv;
+use super::decoder::DAMAGED;
+use super::folders::FolderColumn;
 use super::header::{self, Header};
-use super::survey::{Content, Survey};
+use super::parquet::{self, Parquet};
+use super::quoting::{Evidence, LONGEST_RANGE, Scanner};
+use super::survey::{Content, RecordEnd, Survey};
+use super::{csv, values};
 use crate::config::text;
 use crate::connectors::packing;
-use crate::engine::codec::Reader;
 use crate::engine::{Counter, Error, Result};
-use crate::jobs::table_load::columns::{Field, clean};
+use crate::jobs::table_load::columns::{FILEDATE, Field, clean};
 use crate::jobs::table_load::kind::Kind;
 use crate::jobs::table_load::row::{self, BREAK, Splitter};
-use crate::jobs::table_load::settings::Dialect;
+use crate::jobs::table_load::settings::{Dialect, Escape};
 use crate::jobs::table_load::tasks::Crew;
 
 /// A header must lie within this many bytes.
 const HEAD: u64 = 1 << 20;
 
-/// What is read of a range of CSV at most. Only a stray quote or a huge row makes one longer.
-const LONGEST_RANGE: u64 = 20 << 20;
-
 /// How files begin that people mistake for CSV.
-const OTHER_FORMATS: [(&[u8], &str); 2] = [(b"\xd0\xcf\x11\xe0", "an Excel workbook"), (b"PAR1\x15", "Parquet")];
+const OTHER_FORMATS: [(&[u8], &str); 2] = [
+    (b"\xd0\xcf\x11\xe0", "it is an Excel workbook; save it as CSV"),
+    (b"PARE\x15", "it is encrypted Parquet; deliver it without encryption"),
+];
 
 enum Format {
-    Csv(Header),
+    Csv(Header, Escape),
     Avro(Container),
+    Parquet(Parquet),
     /// Not even a header.
     Blank,
 }
@@ -42,6 +49,8 @@ pub(crate) struct Reading<'a> {
     pub(crate) dialect: Dialect,
     /// Columns by which a header can be told from a title.
     pub(crate) keys: &'a [String],
+    /// Columns whose Avro values the table holds without some of their logical types.
+    pub(crate) untyped: &'a [String],
 }
 
 pub(crate) struct File {
@@ -57,17 +66,26 @@ pub(crate) struct File {
     pub(crate) is_guessed: bool,
     /// Whether a space follows each separator of its header, and no setting says that such spaces are meant.
     pub(crate) is_padded: bool,
-    /// Of whole records.
+    /// Of whole records. Those of Parquet count rows, and the others bytes.
     pub(super) ranges: Vec<Range<u64>>,
+    pub(super) evidence: Evidence,
+    /// The columns that only its path has. They are the last of its fields.
+    pub(super) folder_columns: Vec<FolderColumn>,
+    /// The cell and the folder of each column that both have. The cell counts.
+    repeated_columns: Vec<(usize, FolderColumn)>,
+    /// A file is warned of once, however often its rows are read.
+    warned_of_folder: Once,
+    warned_of_nanoseconds: Once,
     content: Content,
     format: Format,
 }
 
 impl File {
-    /// Reads all of it once, in chunks of `chunk` bytes.
+    /// Reads all of it once, in chunks of `chunk` bytes. `folders` are the columns in its path.
     pub(super) fn open(
         reading: Reading<'_>,
         place: String,
+        folders: &[FolderColumn],
         content: Content,
         chunk: u64,
         done: &Counter,
@@ -80,37 +98,70 @@ impl File {
             fields: Vec::new(),
             headings: Vec::new(),
             ranges: Vec::new(),
+            evidence: Evidence::None,
+            folder_columns: Vec::new(),
+            repeated_columns: Vec::new(),
+            warned_of_folder: Once::new(),
+            warned_of_nanoseconds: Once::new(),
             content,
             format: Format::Blank,
         };
+        let mut keys = reading.keys.to_vec();
+        keys.retain(|key| folders.iter().all(|folder| clean(&folder.heading) != *key));
+        let reading = Reading { keys: &keys, ..reading };
         let head = file.content.read(0..HEAD)?;
-        if let Some((_, what)) = OTHER_FORMATS.iter().find(|(mark, _)| head.starts_with(mark)) {
-            return Err(file.unreadable(format_args!("it is {what}; save it as CSV")));
-        }
-        let container = head.starts_with(avro::MAGIC).then(|| Container::read(&head));
-        let container = container.transpose().map_err(|cause| file.unreadable(cause))?;
-        let survey = Survey::of(reading.crew, &file.content, chunk, container.as_ref().map(|it| &it.mark[..]), done)?;
-        file.digest = survey.digest();
-        match container {
-            Some(container) => {
-                file.ranges = survey.ranges(container.start as u64..file.content.size(), false);
-                file.name_fields(container.fields.iter().map(|(name, of)| (name, of.kind())))?;
-                file.format = Format::Avro(container);
-            }
-            None => file.open_csv(reading, head, survey, chunk)?,
+        file.digest = if packing::is_packed(&head) {
+            let stored = Survey::of(reading.crew, &file.content, chunk, RecordEnd::Unknown, done)?;
+            file.spool(reading.crew, "", |from, to| io::copy(&mut packing::unpack(from)?, to).map(drop))?;
+            file.open_unpacked(reading, file.content.read(0..HEAD)?, chunk, &Counter::default())?;
+            stored.digest()
+        } else {
+            file.open_unpacked(reading, head, chunk, done)?
+        };
+        if !matches!(file.format, Format::Blank) {
+            file.add_folder_columns(folders);
         }
         Ok(file)
     }
 
-    fn open_csv(&mut self, reading: Reading<'_>, mut head: Vec<u8>, mut survey: Survey, chunk: u64) -> Result<()> {
-        let Reading { crew, dialect, keys } = reading;
-        let look = |content: &Content| {
-            Ok::<_, Error>((content.read(0..HEAD)?, Survey::of(crew, content, chunk, None, &Counter::default())?))
-        };
-        if packing::is_packed(&head) {
-            self.spool(crew, "", |from, to| io::copy(&mut packing::unpack(from)?, to).map(drop))?;
-            (head, survey) = look(&self.content)?;
+    /// Gives the digest of the content, whose `head` has been read.
+    fn open_unpacked(&mut self, reading: Reading<'_>, head: Vec<u8>, chunk: u64, done: &Counter) -> Result<u128> {
+        if let Some((_, cause)) = OTHER_FORMATS.iter().find(|(mark, _)| head.starts_with(mark)) {
+            return Err(self.unreadable(cause));
         }
+        if !head.is_empty() && [avro::MAGIC, parquet::MAGIC].iter().any(|magic| magic.starts_with(&head)) {
+            return Err(self.unreadable(DAMAGED));
+        }
+        let content = self.content.clone();
+        let survey = |end: RecordEnd<'_>| Survey::of(reading.crew, &content, chunk, end, done);
+        if head.starts_with(avro::MAGIC) {
+            let container = Container::open(&head, reading.untyped).map_err(|cause| self.unreadable(cause))?;
+            let survey = survey(RecordEnd::Marker(&container.sync_marker))?;
+            self.name_typed_fields(&container.schema)?;
+            self.ranges = survey.ranges(container.start..content.size(), false);
+            self.format = Format::Avro(container);
+            Ok(survey.digest())
+        } else if head.starts_with(parquet::MAGIC) {
+            let (parquet, ranges) = Parquet::open(&content, chunk).map_err(|cause| self.unreadable(cause))?;
+            self.name_typed_fields(&parquet.schema)?;
+            self.ranges = ranges;
+            self.format = Format::Parquet(parquet);
+            Ok(survey(RecordEnd::Unknown)?.digest())
+        } else {
+            let survey = survey(RecordEnd::Line)?;
+            let digest = survey.digest();
+            self.open_csv(reading, head, survey, chunk).map(|()| digest)
+        }
+    }
+
+    fn open_csv(&mut self, reading: Reading<'_>, mut head: Vec<u8>, mut survey: Survey, chunk: u64) -> Result<()> {
+        let Reading { crew, dialect, keys, .. } = reading;
+        let look = |content: &Content| {
+            Ok::<_, Error>((
+                content.read(0..HEAD)?,
+                Survey::of(crew, content, chunk, RecordEnd::Line, &Counter::default())?,
+            ))
+        };
         let declared = text::declared(&head);
         let marked = declared.filter(|(_, mark)| *mark > 0).map(|(encoding, _)| encoding);
         // Text in a code page is hardly ever valid UTF-8, while a source may well move on from one to the other.
@@ -130,7 +181,7 @@ impl File {
         }
         if survey.has_zero() {
             return Err(
-                self.unreadable("it has zero bytes, so it is neither CSV nor Avro; if it is text, set `encoding`")
+                self.unreadable("it has zero bytes, so it is not CSV, Avro or Parquet; if it is text, set `encoding`")
             );
         }
         let header = header::find(&head, dialect, keys).map_err(|cause| self.unreadable(cause))?;
@@ -155,9 +206,19 @@ impl File {
             );
         }
         let odd_quotes = csv::count(&head[..header.end], b'"') % 2 == 1;
-        self.ranges = survey.ranges(header.end as u64..self.content.size(), odd_quotes);
+        let scanner = Scanner { crew, content: &self.content, header: &header, chunk };
+        let mut escape = dialect.escape.unwrap_or(Escape::Quote);
+        if self.content.size() <= HEAD && head[header.end..].iter().all(|byte| matches!(byte, b'\r' | b'\n')) {
+            // It has only a header.
+        } else if dialect.escape.is_none() && survey.has_escapes() {
+            (escape, self.evidence, self.ranges) = scanner.detect()?;
+        } else if survey.has_escapes() || survey.has_stray_quote(header.separator, odd_quotes) {
+            self.ranges = scanner.scan(escape)?.ranges;
+        } else {
+            self.ranges = survey.ranges(header.end as u64..self.content.size(), odd_quotes);
+        }
         self.name_fields(header.headings.iter().map(|heading| (heading, Some(Kind::String))))?;
-        self.format = Format::Csv(header);
+        self.format = Format::Csv(header, escape);
         Ok(())
     }
 
@@ -178,7 +239,7 @@ impl File {
         })?;
         drop(out);
         crew.context.metrics().counter("spilled_bytes", "").add(size);
-        self.content = Content::Spooled(file, size);
+        self.content = Content::Spooled(Arc::new(file), size);
         Ok(())
     }
 
@@ -193,6 +254,44 @@ impl File {
             self.headings.push(heading.clone());
         }
         Ok(())
+    }
+
+    fn name_typed_fields(&mut self, schema: &Schema) -> Result<()> {
+        self.name_fields(schema.fields().iter().map(|field| (field.name(), values::kind_of(field.data_type()))))
+    }
+
+    /// Of two folders with one heading, the inner one counts.
+    fn add_folder_columns(&mut self, folders: &[FolderColumn]) {
+        let has_own_dates = self.position(FILEDATE).is_some();
+        for (index, folder) in folders.iter().enumerate() {
+            let name = clean(&folder.heading);
+            if (folder.is_date && has_own_dates) || folders[index + 1..].iter().any(|it| clean(&it.heading) == name) {
+                continue;
+            }
+            if let Some(cell) = self.position(&name) {
+                self.repeated_columns.push((cell, folder.clone()));
+            } else {
+                self.fields.push(Field { name, kind: Some(Kind::String) });
+                self.headings.push(folder.heading.clone());
+                self.folder_columns.push(folder.clone());
+            }
+        }
+    }
+
+    /// Whether it is no more than a header, as the empty parts that Spark writes are.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
+    /// The escape that it is read with, if it is CSV.
+    pub(super) fn escape(&self) -> Option<Escape> {
+        if let Format::Csv(_, escape) = self.format { Some(escape) } else { None }
+    }
+
+    /// The bytes that are gone through for the rows of a range.
+    pub(super) fn size_of(&self, range: &Range<u64>) -> u64 {
+        let unit = if let Format::Parquet(parquet) = &self.format { parquet.row_bytes } else { 1 };
+        (range.end - range.start) * unit
     }
 
     /// Whether its rows are read from the bytes as they are stored.
@@ -214,9 +313,56 @@ impl File {
         wide: &[bool],
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
+        if self.folder_columns.is_empty() && self.repeated_columns.is_empty() {
+            return self.own_rows(range, wanted, wide, visit);
+        }
+        let (mut whole, mut is_first) = (Vec::new(), true);
+        self.own_rows(range, wanted, wide, &mut |position, row| {
+            if std::mem::take(&mut is_first) {
+                self.compare_with_folders(row);
+            }
+            whole.clear();
+            whole.extend_from_slice(row);
+            for folder in &self.folder_columns {
+                whole.push(BREAK);
+                whole.extend_from_slice(folder.value.as_bytes());
+            }
+            visit(position, &whole)
+        })
+    }
+
+    fn compare_with_folders(&self, row: &[u8]) {
+        for (cell, FolderColumn { heading, value, .. }) in &self.repeated_columns {
+            let own = row.split(|byte| *byte == BREAK).nth(*cell).and_then(row::text).unwrap_or_default();
+            if own != value.as_bytes() {
+                self.warned_of_folder.call_once(|| {
+                    tracing::warn!("{}: its column `{heading}` differs from its folder, and is taken", self.place);
+                });
+            }
+        }
+    }
+
+    /// The rows without the columns of its folders.
+    fn own_rows(
+        &self,
+        range: &Range<u64>,
+        wanted: Option<&[u64]>,
+        wide: &[bool],
+        visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
+    ) -> Result<()> {
         match &self.format {
-            Format::Csv(header) => self.csv_rows(header, range, wanted, visit),
-            Format::Avro(container) => self.avro_rows(container, range, wanted, wide, visit),
+            Format::Csv(header, escape) => self.csv_rows(header, *escape, range, wanted, visit),
+            Format::Avro(_) if range.end - range.start > avro::MAX_BLOCK as u64 => {
+                Err(self.flaw(range, 0, &"no block ends within 128 MB; it is damaged, or several files joined"))
+            }
+            Format::Avro(container) => {
+                let blocks = self.content.read(range.clone())?;
+                self.typed_rows(&container.schema, container.batches(&blocks), range, wanted, wide, visit)
+            }
+            Format::Parquet(parquet) => {
+                let batches = parquet.batches(&self.content, range.clone()).map_err(|cause| self.unreadable(cause))?;
+                self.typed_rows(&parquet.schema, batches, range, wanted, wide, visit)
+            }
             Format::Blank => Ok(()),
         }
     }
@@ -224,17 +370,19 @@ impl File {
     fn csv_rows(
         &self,
         header: &Header,
+        escape: Escape,
         range: &Range<u64>,
         wanted: Option<&[u64]>,
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let text = self.content.read(range.start..range.end.min(range.start + LONGEST_RANGE))?;
-        let (width, is_whole) = (self.fields.len(), range.end - range.start <= LONGEST_RANGE);
+        let (width, is_whole) = (header.headings.len(), range.end - range.start <= LONGEST_RANGE);
         let unnamed: Vec<_> = (0..width).filter(|cell| self.fields[*cell].name.is_empty()).collect();
         let (mut row, mut splitter) = (Vec::new(), Splitter::default());
         let mut take = |at: usize| {
             let flawed = |cause: &dyn std::fmt::Display| self.flaw(range, at as u64, cause);
-            let end = at + csv::record(&text[at..], header.separator, &mut row).map_err(|flaw| flawed(&flaw))?;
+            let record = csv::record(&text[at..], header.separator, escape, &mut row).map_err(|flaw| flawed(&flaw))?;
+            let end = at + record.length;
             if end == text.len() && !is_whole {
                 return Err(flawed(&"a row is longer than 16 MB"));
             }
@@ -246,7 +394,7 @@ impl File {
                 let (separator, line) = (header::shown(header.separator), header.line);
                 return Err(flawed(&format_args!(
                     "it has {cells} fields, and the header on line {line} has {width}, with {separator} between them. \
-                     Mend the row, or set `separator` or `header_line`"
+                     Mend the row, or set `separator`, `escape` or `header_line`"
                 )));
             }
             if row.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&row) == header.row {
@@ -274,41 +422,40 @@ impl File {
         Ok(())
     }
 
-    fn avro_rows(
+    /// The rows of the `batches` that a range is decoded to. A row's position is its number there.
+    fn typed_rows(
         &self,
-        container: &Container,
+        schema: &Schema,
+        mut batches: impl Iterator<Item = Result<RecordBatch, String>>,
         range: &Range<u64>,
-        mut wanted: Option<&[u64]>,
+        wanted: Option<&[u64]>,
         wide: &[bool],
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        if range.end - range.start > avro::MAX_BLOCK as u64 {
-            return Err(self.flaw(range, 0, &"no block ends within 128 MB; it is damaged, or several files joined"));
-        }
-        let bytes = self.content.read(range.clone())?;
-        let (mut blocks, mut row, mut first) = (Reader::new(&bytes), Vec::new(), 0_u64);
-        while !blocks.is_empty() {
-            let (records, stored) = container.next_block(&mut blocks).map_err(|it| self.flaw(range, first, &it))?;
-            let end = first.saturating_add(records);
-            if wanted.is_none_or(|wanted| wanted.first().is_some_and(|next| *next < end)) {
-                let plain = container.unpack(stored).map_err(|it| self.flaw(range, first, &it))?;
-                if (records == 0 && !plain.is_empty()) || !avro::may_hold(&plain, records) {
-                    return Err(self.flaw(range, first, &avro::DAMAGED));
-                }
-                let mut block = Reader::new(&plain);
-                for at in first..end {
-                    container
-                        .record(&mut block, at + 1 == end, wide, &mut row)
-                        .map_err(|it| self.flaw(range, at, &it))?;
-                    match &mut wanted {
-                        Some(wanted) if wanted.first() != Some(&at) => continue,
-                        Some(wanted) => *wanted = &wanted[1..],
-                        None => {}
-                    }
-                    visit(at, &row)?;
-                }
+        let kind = |(cell, field): (usize, &Field)| match wide.get(cell) {
+            Some(true) => Kind::Double,
+            _ => field.kind.unwrap_or(Kind::String),
+        };
+        let kinds: Vec<_> = self.fields.iter().enumerate().map(kind).collect();
+        let mut wanted = wanted.map(|wanted| wanted.iter().copied().peekable());
+        let (mut row, mut position) = (Vec::new(), 0);
+        while wanted.as_mut().is_none_or(|wanted| wanted.peek().is_some())
+            && let Some(batch) = batches.next()
+        {
+            let batch = batch.map_err(|cause| self.flaw(range, position, &cause))?;
+            if let Some(name) = values::column_with_nanoseconds(&batch) {
+                self.warned_of_nanoseconds.call_once(|| {
+                    tracing::warn!("{}: the timestamps of `{name}` are cut to whole microseconds", self.place);
+                });
             }
-            first = end;
+            for index in 0..batch.num_rows() {
+                if wanted.as_mut().is_none_or(|wanted| wanted.next_if_eq(&position).is_some()) {
+                    let made = values::make_row(schema, &batch, index, &kinds, &mut row);
+                    made.map_err(|cause| self.flaw(range, position, &cause))?;
+                    visit(position, &row)?;
+                }
+                position += 1;
+            }
         }
         Ok(())
     }
@@ -316,10 +463,11 @@ impl File {
     /// Where a row is, for people. It may take a pass over the file.
     pub(super) fn locate(&self, range: &Range<u64>, position: u64) -> String {
         match &self.format {
-            Format::Avro(container) if range.start == container.start as u64 => {
+            Format::Avro(container) if range.start == container.start => {
                 format!("{} record {}", self.place, position + 1)
             }
             Format::Avro(_) => format!("{} record {} after byte {}", self.place, position + 1, range.start),
+            Format::Parquet(_) => format!("{} row {}", self.place, range.start + position + 1),
             _ => match self.content.line_at(range.start + position) {
                 Ok(line) => format!("{} line {line}", self.place),
                 Err(_) => format!("{} byte {}", self.place, range.start + position),
@@ -327,7 +475,7 @@ impl File {
         }
     }
 
-    fn flaw(&self, range: &Range<u64>, position: u64, cause: &dyn std::fmt::Display) -> Error {
+    pub(super) fn flaw(&self, range: &Range<u64>, position: u64, cause: &dyn std::fmt::Display) -> Error {
         Error::failed(format!("cannot read {}: {cause}", self.locate(range, position)))
     }
 

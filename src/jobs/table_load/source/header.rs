@@ -3,7 +3,7 @@
 use super::csv;
 use crate::jobs::table_load::columns::clean;
 use crate::jobs::table_load::row::BREAK;
-use crate::jobs::table_load::settings::Dialect;
+use crate::jobs::table_load::settings::{Dialect, Escape};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
@@ -66,6 +66,11 @@ pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Op
     if found.iter().any(|(_, header, _)| header.headings.len() > 1) {
         found.retain(|(_, header, _)| header.headings.len() > 1);
     }
+    // Split at the wrong separator, `a;"b,c"` has headings with quotes in them.
+    let has_no_quote = |header: &Header| !header.row.contains(&b'"');
+    if found.iter().any(|(_, header, _)| header.headings.len() > 1 && has_no_quote(header)) {
+        found.retain(|(_, header, _)| has_no_quote(header));
+    }
     let agrees = |header: &Header, below: &[Line]| {
         below
             .iter()
@@ -108,7 +113,9 @@ fn sample(text: &[u8], mut from: (usize, usize), separator: u8) -> Vec<Line> {
     let (mut lines, mut row) = (Vec::new(), Vec::new());
     while from.0 < text.len() && lines.len() < SAMPLE {
         let (start, line) = from;
-        let length = csv::record(&text[start..], separator, &mut row);
+        // The escape is not known until the separator is.
+        let mut read = |escape| csv::record(&text[start..], separator, escape, &mut row).map(|record| record.length);
+        let length = read(Escape::Quote).or_else(|flaw| read(Escape::Backslash).map_err(|_| flaw));
         let end = start + length.unwrap_or(1);
         if let Err(flaw) = length {
             lines.push(Err(format!("line {line}: {flaw}")));

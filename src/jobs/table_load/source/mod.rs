@@ -3,12 +3,17 @@
 mod avro;
 mod avro_schema;
 mod csv;
+mod decoder;
 mod file;
+mod folders;
 mod header;
+mod parquet;
 mod portion;
+mod quoting;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -16,16 +21,19 @@ use std::sync::Arc;
 
 pub(super) use file::{File, Reading};
 pub(super) use portion::Portion;
+use quoting::Evidence;
 use survey::{CHUNK, Content};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::columns::{FILEDATE, Field};
 use super::filedate::FileDate;
+use super::ledger::Load;
 use super::row::{self, Splitter};
+use super::settings::{Dialect, Escape};
 use super::tasks::Crew;
 use crate::connectors::archive;
 use crate::connectors::store::{Object, Store};
-use crate::engine::{Budget, Error, Result};
+use crate::engine::{Budget, Counter, Error, Result};
 use crate::sql::{Place, Storage};
 
 const YEAR_MILLIS: i64 = 366 * 86_400_000;
@@ -34,6 +42,8 @@ pub(super) struct Source {
     pub(super) files: Vec<File>,
     /// The path of each file below the source, or its name if it is the source.
     paths: Vec<String>,
+    /// The columns in each path.
+    folders: Vec<Vec<folders::FolderColumn>>,
     pub(super) splits: Vec<Split>,
     store: Arc<dyn Store>,
     objects: Vec<Object>,
@@ -69,20 +79,27 @@ impl Source {
         let outer = if objects.len() >= 4 * crew.budget.workers { crew.budget.workers } else { 1 };
         let [outer, inner] = [outer, crew.budget.workers / outer]
             .map(|workers| Crew { budget: Budget { workers, ..crew.budget.clone() }, ..crew.clone() });
-        let files = outer.map(objects.len(), |index| {
-            let (object, reading) = (&objects[index], Reading { crew: &inner, ..reading });
-            let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
-            File::open(reading, place, Content::Stored(store.clone(), object.clone()), CHUNK, &done)
-        })?;
         let own_name = || place.split().map(|(_, name)| name).unwrap_or_default();
         let paths = objects.iter().map(|object| if object.key.is_empty() { own_name() } else { object.key.clone() });
+        let paths: Vec<_> = paths.collect();
+        let folders = folders::columns(&paths, reading.keys);
+        let open = |index: usize, escape: Option<Escape>, done: &Counter| {
+            let object = &objects[index];
+            let reading = Reading { crew: &inner, dialect: Dialect { escape, ..reading.dialect }, ..reading };
+            let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
+            File::open(reading, place, &folders[index], Content::Stored(store.clone(), object.clone()), CHUNK, done)
+        };
+        let mut files = outer.map(objects.len(), |index| open(index, reading.dialect.escape, &done))?;
+        for (index, escape) in settle_escapes(&files, &paths)? {
+            files[index] = open(index, Some(escape), &Counter::default())?;
+        }
         let splits = files
             .iter()
             .enumerate()
             .flat_map(|(file, it)| it.ranges.iter().map(move |range| Split { file, range: range.clone() }));
         let next_year = jiff::Timestamp::from_millisecond(crew.context.now() + YEAR_MILLIS).unwrap_or_default();
         let horizon = FileDate::of_time(next_year);
-        Ok(Self { horizon, splits: splits.collect(), paths: paths.collect(), files, store, objects })
+        Ok(Self { horizon, splits: splits.collect(), paths, folders, files, store, objects })
     }
 
     /// Fails if a file was written to while it was being read, as one that is still arriving is.
@@ -100,8 +117,8 @@ impl Source {
     }
 
     pub(super) fn size(&self, split: usize) -> u64 {
-        let Range { start, end } = self.splits[split].range;
-        end - start
+        let Split { file, range } = &self.splits[split];
+        self.files[*file].size_of(range)
     }
 
     /// Gives every row of a split, with its position.
@@ -191,10 +208,7 @@ impl Source {
 
     /// The one date in a file's name, or else in the folders between it and the source.
     fn date_in_name(&self, file: usize) -> Result<FileDate> {
-        let mut dates = FileDate::all_in(self.name(file));
-        if dates.is_empty() {
-            dates = FileDate::all_in(&self.paths[file]);
-        }
+        let dates = dates_in(&self.paths[file]);
         let problem = match (dates.first(), dates.len()) {
             (Some(date), 1) if *date > self.horizon => "a date more than a year ahead",
             (Some(date), 1) => return Ok(*date),
@@ -207,17 +221,32 @@ impl Source {
 }
 
 impl Snapshot<'_> {
-    /// Those of all its files.
+    /// Those of all its files, but for empty parts beside others.
     pub(super) fn fields(&self) -> impl Iterator<Item = &Field> {
-        self.files.iter().flat_map(|file| &self.source.files[*file].fields)
+        let files = self.files.iter().map(|file| &self.source.files[*file]);
+        files.filter(|file| !file.is_empty() || self.splits.is_empty()).flat_map(|file| &file.fields)
     }
 
-    /// Of its date and the names and bytes of its files. A rerun is known by it.
+    /// Of its date and the names, bytes and folder columns of its files. A rerun is known by it.
     pub(super) fn digest(&self) -> String {
+        self.digest_with(true)
+    }
+
+    /// Which of the `loads` had this snapshot.
+    pub(super) fn position_in(&self, loads: &[Load]) -> Option<usize> {
+        let (digest, first_readers) = (self.digest(), self.digest_with(false));
+        loads.iter().position(|load| load.digest == *if load.is_of_first_reader() { &first_readers } else { &digest })
+    }
+
+    fn digest_with(&self, has_folders: bool) -> String {
         let mut digest = Xxh3::new();
         digest.update(self.date.to_string().as_bytes());
-        for file in &self.files {
-            digest.update(format!("/{}/{:032x}", self.source.name(*file), self.source.files[*file].digest).as_bytes());
+        for number in &self.files {
+            let file = &self.source.files[*number];
+            digest.update(format!("/{}/{:032x}", self.source.name(*number), file.digest).as_bytes());
+            for folder in file.folder_columns.iter().filter(|_| has_folders) {
+                digest.update(format!("/{}={}:{}", folder.heading, folder.value.len(), folder.value).as_bytes());
+            }
         }
         format!("{:032x}", digest.digest128())
     }
@@ -277,8 +306,38 @@ pub(super) fn find(storage: &Storage, place: &Place, others: &[&Place]) -> Resul
 /// The fields of one line of CSV, unless it is malformed.
 pub(super) fn cells_of(line: &str) -> Option<Vec<Vec<u8>>> {
     let mut row = Vec::new();
-    let is_whole = csv::record(line.as_bytes(), b',', &mut row) == Ok(line.len());
+    let is_whole = csv::record(line.as_bytes(), b',', Escape::Quote, &mut row).is_ok_and(|it| it.length == line.len());
     is_whole.then(|| row.split(|byte| *byte == row::BREAK).map(<[u8]>::to_vec).collect())
+}
+
+/// The dates in a file's name, else in its plain folders, else in those like `dt=20240101`.
+fn dates_in(path: &str) -> BTreeSet<FileDate> {
+    let plain = path.split('/').filter(|folder| !folder.contains('=')).collect::<Vec<_>>().join("/");
+    let found = [base_name(path), &plain, path].into_iter().map(FileDate::all_in).find(|dates| !dates.is_empty());
+    found.unwrap_or_default()
+}
+
+/// The files whose escape is ambiguous, each with the one that the other parts of its date show.
+fn settle_escapes(files: &[File], paths: &[String]) -> Result<Vec<(usize, Escape)>> {
+    let mut shown: BTreeMap<_, Vec<Escape>> = BTreeMap::new();
+    for (file, path) in files.iter().zip(paths) {
+        if let Evidence::Shows(escape) = file.evidence {
+            shown.entry(dates_in(path)).or_default().push(escape);
+        }
+    }
+    let mut settled = Vec::new();
+    for (index, (file, path)) in files.iter().zip(paths).enumerate() {
+        let Evidence::Ambiguous(offset) = file.evidence else { continue };
+        match shown.get(&dates_in(path)).filter(|escapes| escapes.iter().all(|escape| *escape == escapes[0])) {
+            Some(escapes) => settled.push((index, escapes[0])),
+            None => {
+                let cause = "a backslash within quotes may be an escape, as Spark writes it, or part of the value; \
+                             set `escape=backslash` or `escape=quote`";
+                return Err(file.flaw(&(offset..offset), 0, &cause));
+            }
+        }
+    }
+    Ok(settled)
 }
 
 fn base_name(path: &str) -> &str {

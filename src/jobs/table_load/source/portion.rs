@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::folders::FolderColumn;
 use super::{CHUNK, Content, File, Reading, Snapshot, Source, Split};
 use crate::connectors::store::{Object, Store};
 use crate::engine::{Counter, Result};
 use crate::jobs::table_load::filedate::FileDate;
+use crate::jobs::table_load::settings::{Dialect, Escape};
 
 /// A snapshot of its own, whose parts are numbered from 0.
 #[derive(Serialize, Deserialize)]
@@ -25,7 +27,9 @@ struct Listed {
     object: Object,
     path: String,
     place: String,
+    folders: Vec<FolderColumn>,
     is_plain: bool,
+    escape: Option<Escape>,
 }
 
 impl Snapshot<'_> {
@@ -33,12 +37,13 @@ impl Snapshot<'_> {
     pub(crate) fn portion(&self, parts: impl Iterator<Item = usize>) -> Portion {
         let mut portion =
             Portion { date: self.date, is_default: self.is_default, files: Vec::new(), parts: Vec::new() };
-        let (Source { files, paths, splits, objects, .. }, mut last) = (self.source, None);
+        let (Source { files, paths, folders, splits, objects, .. }, mut last) = (self.source, None);
         for (split, is_mixed) in parts.map(|part| self.splits[part]) {
             let Split { file, ref range } = splits[split];
             if last.replace(file) != Some(file) {
                 let (object, path, place) = (objects[file].clone(), paths[file].clone(), files[file].place.clone());
-                portion.files.push(Listed { object, path, place, is_plain: files[file].is_plain() });
+                let (is_plain, escape) = (files[file].is_plain(), files[file].escape());
+                portion.files.push(Listed { object, path, place, folders: folders[file].clone(), is_plain, escape });
             }
             portion.parts.push((portion.files.len() - 1, range.clone(), is_mixed));
         }
@@ -49,13 +54,16 @@ impl Snapshot<'_> {
 impl Portion {
     /// Reads the header of each file. One that is packed, or in another encoding, is converted whole.
     pub(crate) fn open(&self, reading: Reading<'_>, store: Arc<dyn Store>) -> Result<Source> {
-        let open = |Listed { object, place, is_plain, .. }: &Listed| {
+        let open = |Listed { object, place, folders, is_plain, escape, .. }: &Listed| {
             let content = if *is_plain { Content::Vetted } else { Content::Stored };
-            File::open(reading, place.clone(), content(store.clone(), object.clone()), CHUNK, &Counter::default())
+            let content = content(store.clone(), object.clone());
+            let reading = Reading { dialect: Dialect { escape: *escape, ..reading.dialect }, ..reading };
+            File::open(reading, place.clone(), folders, content, CHUNK, &Counter::default())
         };
         Ok(Source {
             files: self.files.iter().map(open).collect::<Result<_>>()?,
             paths: self.files.iter().map(|file| file.path.clone()).collect(),
+            folders: self.files.iter().map(|file| file.folders.clone()).collect(),
             splits: self.parts.iter().map(|(file, range, _)| Split { file: *file, range: range.clone() }).collect(),
             objects: self.files.iter().map(|file| file.object.clone()).collect(),
             store,

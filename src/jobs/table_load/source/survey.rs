@@ -17,11 +17,12 @@ use crate::jobs::table_load::tasks::Crew;
 pub(super) const CHUNK: u64 = 4 << 20;
 
 /// A file's bytes where they are stored, or else unpacked or decoded in a temporary file.
+#[derive(Clone)]
 pub(super) enum Content {
     Stored(Arc<dyn Store>, Object),
     /// The same, where another process has found that they need no converting. They are not surveyed again.
     Vetted(Arc<dyn Store>, Object),
-    Spooled(File, u64),
+    Spooled(Arc<File>, u64),
 }
 
 impl Content {
@@ -85,16 +86,68 @@ struct Chunk {
     digest: u128,
     is_utf8: bool,
     has_zero: bool,
-    odd_quotes: bool,
+    quotes: Quotes,
     /// Where its first record begins if the chunk begins outside quotes, and if it begins inside them.
     cuts: [Option<u64>; 2],
+}
+
+/// What tells whether a chunk's quotes are all as RFC 4180 has them.
+#[derive(Default)]
+struct Quotes {
+    count: usize,
+    /// The bytes that stand before its first, third and so on quote, and those before the others.
+    preceding: [ByteSet; 2],
+    has_double_backslash: bool,
+}
+
+impl Quotes {
+    /// Of the first `length` of `bytes`. A pair of bytes belongs to the chunk that it begins in.
+    fn of(bytes: &[u8], length: usize, is_first: bool) -> Self {
+        let bytes = &bytes[..bytes.len().min(length + 1)];
+        let first = if is_first && bytes.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 };
+        let has_double_backslash = memchr::memmem::find(bytes, br"\\").is_some();
+        let mut quotes = Self { has_double_backslash, ..Self::default() };
+        for at in memchr::memchr_iter(b'"', bytes) {
+            if at > first {
+                quotes.preceding[quotes.count % 2].insert(bytes[at - 1]);
+            }
+            quotes.count += usize::from(at < length);
+        }
+        quotes
+    }
+
+    fn are_odd(&self) -> bool {
+        self.count % 2 == 1
+    }
+}
+
+#[derive(Default)]
+struct ByteSet([u64; 4]);
+
+impl ByteSet {
+    fn insert(&mut self, byte: u8) {
+        self.0[usize::from(byte / 64)] |= 1 << (byte % 64);
+    }
+
+    fn contains(&self, byte: u8) -> bool {
+        self.0[usize::from(byte / 64)] & (1 << (byte % 64)) != 0
+    }
+}
+
+/// What ends a record.
+#[derive(Clone, Copy)]
+pub(super) enum RecordEnd<'a> {
+    /// A line end outside quotes.
+    Line,
+    Marker(&'a [u8]),
+    /// Nothing that a search can find.
+    Unknown,
 }
 
 pub(super) struct Survey(Vec<Chunk>);
 
 impl Survey {
-    /// Records end with `mark` if there is one, and else with a line end outside quotes.
-    pub(super) fn of(crew: &Crew, content: &Content, size: u64, mark: Option<&[u8]>, done: &Counter) -> Result<Self> {
+    pub(super) fn of(crew: &Crew, content: &Content, size: u64, end: RecordEnd<'_>, done: &Counter) -> Result<Self> {
         if matches!(content, Content::Vetted(..)) {
             return Ok(Self(Vec::new()));
         }
@@ -106,16 +159,23 @@ impl Survey {
             let past = |at: usize| at + more[at..].iter().take(3).take_while(|&&byte| byte & 0xc0 == 0x80).count();
             let digest = xxh3_128(bytes);
             done.add(bytes.len() as u64);
-            if let Some(mark) = mark {
-                let cut = memchr::memmem::find(bytes, mark).map(|at| start + (at + mark.len()) as u64);
-                return Ok(Chunk { digest, is_utf8: false, has_zero: false, odd_quotes: false, cuts: [cut; 2] });
+            let binary =
+                |cut| Chunk { digest, is_utf8: false, has_zero: false, quotes: Quotes::default(), cuts: [cut; 2] };
+            match end {
+                RecordEnd::Line => {}
+                RecordEnd::Marker(marker) => {
+                    return Ok(binary(
+                        memchr::memmem::find(bytes, marker).map(|at| start + (at + marker.len()) as u64),
+                    ));
+                }
+                RecordEnd::Unknown => return Ok(binary(None)),
             }
             Ok(Chunk {
                 digest,
                 is_utf8: simdutf8::basic::from_utf8(&more[if index == 0 { 0 } else { past(0) }..past(bytes.len())])
                     .is_ok(),
                 has_zero: memchr::memchr(0, bytes).is_some(),
-                odd_quotes: csv::count(bytes, b'"') % 2 == 1,
+                quotes: Quotes::of(&more, bytes.len(), index == 0),
                 cuts: first_line_ends(bytes).map(|end| Some(start + end? as u64 + 1)),
             })
         });
@@ -134,12 +194,29 @@ impl Survey {
         self.0.iter().any(|chunk| chunk.has_zero)
     }
 
+    /// Whether a backslash may escape something within quotes.
+    pub(super) fn has_escapes(&self) -> bool {
+        let all = || self.0.iter().map(|chunk| &chunk.quotes);
+        let has_escaped_quote = all().any(|quotes| quotes.preceding.iter().any(|bytes| bytes.contains(b'\\')));
+        has_escaped_quote || (all().any(|quotes| quotes.has_double_backslash) && all().any(|quotes| quotes.count > 0))
+    }
+
+    /// Whether a quote stands within an unquoted field, so that counting quotes does not tell where records end.
+    pub(super) fn has_stray_quote(&self, separator: u8, mut odd_quotes: bool) -> bool {
+        let is_stray_after = |byte: &u8| ![separator, b'\n', b'\r', b'"'].contains(byte);
+        self.0.iter().any(|chunk| {
+            let before_opening = &chunk.quotes.preceding[usize::from(odd_quotes)];
+            odd_quotes ^= chunk.quotes.are_odd();
+            (0..=u8::MAX).filter(is_stray_after).any(|byte| before_opening.contains(byte))
+        })
+    }
+
     /// Cuts `data` into ranges of whole records. `odd_quotes` is about the bytes before it.
     pub(super) fn ranges(&self, data: Range<u64>, mut odd_quotes: bool) -> Vec<Range<u64>> {
         let mut cuts = vec![data.start];
         for (index, chunk) in self.0.iter().enumerate() {
             cuts.extend(chunk.cuts[usize::from(odd_quotes)].filter(|cut| index > 0 && data.contains(cut)));
-            odd_quotes ^= chunk.odd_quotes;
+            odd_quotes ^= chunk.quotes.are_odd();
         }
         cuts.push(data.end);
         cuts.windows(2).map(|pair| pair[0]..pair[1]).filter(|range| !range.is_empty()).collect()
