@@ -1,33 +1,28 @@
-//! Text of any size that may be UTF-16, which is what PowerShell and a spreadsheet's "Unicode text" write.
+//! Decodes text of any size as it is read.
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, DecoderResult, Encoding};
 
-/// The bytes that [`utf16`] needs.
-const SIGNATURE_BYTES: u64 = 8;
+use super::encoding::{SIGNATURE_BYTES, utf16};
 
-/// The kind of UTF-16 that a file begins in. Without a byte-order mark, every other byte must be
-/// zero: a stray zero at the start of a log is no reason to misread all of it.
-pub(crate) fn utf16(start: &[u8]) -> Option<&'static Encoding> {
-    if let Some((marked, _)) = Encoding::for_bom(start) {
-        return (marked != UTF_8).then_some(marked);
-    }
-    match start.first_chunk::<{ SIGNATURE_BYTES as usize }>()?.map(|byte| byte == 0) {
-        [false, true, false, true, false, true, false, true] => Some(UTF_16LE),
-        [true, false, true, false, true, false, true, false] => Some(UTF_16BE),
-        _ => None,
-    }
-}
-
-/// The same text in UTF-8 if it is UTF-16, and otherwise the bytes as they are.
+/// The same text in UTF-8 if it is UTF-16, which is what PowerShell writes. Otherwise the bytes as they are.
 pub(crate) fn without_utf16<'a>(mut bytes: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut start = Vec::new();
-    bytes.by_ref().take(SIGNATURE_BYTES).read_to_end(&mut start)?;
-    let (encoding, bytes) = (utf16(&start), Cursor::new(start).chain(bytes));
-    let Some(encoding) = encoding else { return Ok(Box::new(bytes)) };
-    let decoder = encoding.new_decoder_with_bom_removal();
-    Ok(Box::new(Decoding { input: BufReader::new(bytes), decoder, text: Cursor::default(), next: Next::Text }))
+    bytes.by_ref().take(SIGNATURE_BYTES as u64).read_to_end(&mut start)?;
+    let encoding = utf16(&start);
+    let bytes = Cursor::new(start).chain(bytes);
+    Ok(match encoding {
+        Some(encoding) => Box::new(Decoding::new(bytes, encoding)),
+        None => Box::new(bytes),
+    })
+}
+
+/// Copies text as UTF-8.
+#[cfg(feature = "sql")]
+pub(crate) fn transcode(from: impl Read, encoding: &'static Encoding, mut to: impl io::Write) -> io::Result<()> {
+    io::copy(&mut Decoding::new(from, encoding), &mut to)?;
+    to.flush()
 }
 
 /// What follows the text that is decoded.
@@ -37,21 +32,33 @@ enum Next {
     End,
 }
 
-struct Decoding<R> {
+/// Reads text as UTF-8, without its byte-order mark. Bytes that do not fit the encoding give
+/// [`ErrorKind::InvalidData`], with their line.
+pub(super) struct Decoding<R> {
     input: BufReader<R>,
     decoder: Decoder,
     text: Cursor<Vec<u8>>,
+    /// The line on which the decoded text ends.
+    line: usize,
     next: Next,
 }
 
 impl<R: Read> Decoding<R> {
+    pub(super) fn new(bytes: R, encoding: &'static Encoding) -> Self {
+        let decoder = encoding.new_decoder_with_bom_removal();
+        Self { input: BufReader::new(bytes), decoder, text: Cursor::default(), line: 1, next: Next::Text }
+    }
+
     fn decode_more(&mut self) -> io::Result<()> {
-        let (bytes, mut text) = (self.input.fill_buf()?, std::mem::take(&mut self.text).into_inner());
+        let bytes = self.input.fill_buf()?;
         let ended = bytes.is_empty();
-        text.resize(2 * bytes.len() + 8, 0);
+        let mut text = std::mem::take(&mut self.text).into_inner();
+        // No byte becomes more than three. The rest is for a character that began in the last piece.
+        text.resize(3 * bytes.len() + 16, 0);
         let (outcome, read, written) = self.decoder.decode_to_utf8_without_replacement(bytes, &mut text, ended);
         self.input.consume(read);
         text.truncate(written);
+        self.line += memchr::memchr_iter(b'\n', &text).count();
         self.text = Cursor::new(text);
         self.next = match outcome {
             DecoderResult::Malformed(..) => Next::Fault,
@@ -69,7 +76,7 @@ impl<R: Read> Read for Decoding<R> {
                 Next::Text => self.decode_more()?,
                 Next::End => break,
                 Next::Fault => {
-                    let cause = format!("it begins as {}, but does not go on so", self.decoder.encoding().name());
+                    let cause = format!("line {} is not valid {}", self.line, self.decoder.encoding().name());
                     return Err(io::Error::new(ErrorKind::InvalidData, cause));
                 }
             }
@@ -104,7 +111,7 @@ mod tests {
             assert_eq!(read(bytes).unwrap(), bytes);
         }
         for bytes in [&b"\xff\xfea\0b"[..], b"\xff\xfe\0\xd8a\0"] {
-            assert_eq!(read(bytes).unwrap_err().to_string(), "it begins as UTF-16LE, but does not go on so");
+            assert_eq!(read(bytes).unwrap_err().to_string(), "line 1 is not valid UTF-16LE");
         }
     }
 }

@@ -44,7 +44,7 @@ impl ChangedKeys<'_> {
                 (!key.is_ascii()).then(|| key.replace(|letter: char| !letter.is_ascii(), "\u{fffd}"))
             })?
         {
-            return Err(file.unreadable(format_args!("as Windows-1252 it {change}; set `encoding` to say what it is")));
+            return Err(file.unreadable(format_args!("as decoded it {change}; set `encoding` to say what it is")));
         }
         if let Some(file) = files().find(|file| file.is_padded)
             && let Some(change) = self.lookalike(|key| Some(key.replace(' ', "")))?

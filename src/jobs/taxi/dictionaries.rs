@@ -190,13 +190,13 @@ impl Layout {
     }
 }
 
-/// A file's text without a byte-order mark. Unless it is all in another encoding, bytes that are not UTF-8
-/// stay, and spoil only their field.
+/// A file's text without a byte-order mark. In UTF-8, stray bytes stay, and spoil only their field.
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
-    if text::utf16(bytes).is_some() || (std::str::from_utf8(bytes).is_err() && text::is_russian(bytes)) {
-        return Ok(text::decode(bytes)?.into_bytes().into());
+    match text::decode(bytes) {
+        Ok(text) => Ok(text.into_bytes().into()),
+        Err(cause) if text::utf16(bytes).is_some() => Err(cause),
+        Err(_) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).into()),
     }
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).into())
 }
 
 /// The lines that LF, CRLF or CR end.

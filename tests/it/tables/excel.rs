@@ -64,13 +64,12 @@ fn every_form_gives_the_table_of_the_clean_files() {
 #[test]
 fn what_is_ambiguous_names_the_setting_that_settles_it() {
     let sandbox = Sandbox::new();
-    let cases: [(&[u8], &str, &str, &str); 7] = [
+    let cases: [(&[u8], &str, &str, &str); 6] = [
         (b"a;b,c\n1;2,5\n", "-Dmode=full", "separator=;", "a,b_c\n1,\"2,5\"\n"),
         (b"Assets\na,b\n1,2\n", "-Dmode=full", "header_line=2", "a,b\n1,2\n"),
         (b"x,y\na,b\n1,2\n", "-Dmode=delta -Dkeys=a", "header_line=2", "a,b\n1,2\n"),
-        (b"a,b\n1,\xcc\xee\xf1\xea\xe2\xe0\n", "-Dmode=delta -Dkeys=a", "encoding=windows-1251", "a,b\n1,Москва\n"),
         (b"1,x,,\na,b,c,d\n2,y,,\n", "-Dmode=delta -Dkeys=a", "header_line=2", "a,b,c,d\n2,y,,\n"),
-        (b"a,b\r1,M\x87laga\r", "-Dmode=delta -Dkeys=a", "encoding=macintosh", "a,b\n1,Málaga\n"),
+        (b"a,b\n1,\xc3\xa9\n2,\xe9\n", "-Dmode=delta -Dkeys=a", "encoding=windows-1252", "a,b\n1,Ã©\n2,é\n"),
         (b"Assets,,\na,b,c\n1,2,3\n", "-Dmode=full", "header_line=2", "a,b,c\n1,2,3\n"),
     ];
     for (number, (bytes, rules, setting, current)) in cases.into_iter().enumerate() {
@@ -80,6 +79,21 @@ fn what_is_ambiguous_names_the_setting_that_settles_it() {
         assert!(files(sandbox.path(&format!("t{number}"))).is_empty());
         load(&sandbox, "a_20240101.csv", &format!("{rules} -D{setting}")).succeeds();
         assert_eq!(table(&sandbox, &format!("current t{number}")), current);
+    }
+}
+
+#[test]
+fn a_code_page_is_guessed_and_named() {
+    let sandbox = Sandbox::new();
+    for (encoding, text) in
+        [(encoding_rs::WINDOWS_1251, "a,b\n1,Москва\n"), (encoding_rs::WINDOWS_1250, "a,b\n1,Łódź\n2,Gdańsk\n")]
+    {
+        let name = encoding.name();
+        sandbox.write("a_20240101.csv", encoding.encode(text).0);
+        let log =
+            load(&sandbox, "a_20240101.csv", &format!("-Dmode=delta -Dkeys=a -DtargetEndpoint={name}")).succeeds();
+        assert!(log.stderr.contains(&format!("is read as {name}")), "{}", log.stderr);
+        assert_eq!(table(&sandbox, &format!("current {name}")), text);
     }
 }
 

@@ -169,13 +169,16 @@ impl File {
         let encoding = marked.or(named).or(declared.map(|(encoding, _)| encoding));
         let is_binary = encoding.is_none() && survey.has_zero();
         if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !survey.is_utf8()) {
-            self.spool(crew, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, encoding, to))?;
+            let used = encoding.map_or_else(|| text::detect(self.content.stream(crew)), Ok);
+            let used = used.map_err(|cause| Error::caused(format_args!("cannot read {}", self.place), &cause))?;
+            self.spool(crew, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, used, to))?;
             (head, survey) = look(&self.content)?;
             self.is_guessed = encoding.is_none();
             if self.is_guessed {
                 tracing::warn!(
-                    "{} is not UTF-8, and is read as Windows-1252; set `encoding` to say what it is",
-                    self.place
+                    "{} is not UTF-8, and is read as {}; set `encoding` to say what it is",
+                    self.place,
+                    used.name()
                 );
             }
         }
