@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use super::store::{Object, Root, Store};
-use super::{framing, packing};
+use super::{formats, framing, packing};
 use crate::config::text;
 use crate::engine::{Collector, Counter, Error, Result, Split};
 
@@ -19,13 +19,17 @@ const FIREHOSE_ERROR_FOLDERS: [&str; 7] = [
     "splunk-failed",
 ];
 
+/// How the names of other tools' markers end: EMR's stand-in for a folder, Hadoop's checksums, and a file that
+/// `hdfs dfs -put` is still copying.
+const MARKER_SUFFIXES: [&str; 3] = ["_$folder$", ".crc", "._COPYING_"];
+
 /// The files of records under `prefixes`, or under the root if there are none, each once and in
 /// order of key. A prefix that is missing is empty, but a root that is missing is an error.
 pub(crate) fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>> {
     match store.root()? {
         Root::Missing => Err(Error::failed(format!("cannot read {}: no such file or folder", store.locate("")))),
         Root::File(object) => Ok(vec![object]),
-        Root::Folder if prefixes.is_empty() => Ok(delivered(store, store.list("")?)),
+        Root::Folder if prefixes.is_empty() => Ok(delivered(store, without_markers(store.list("")?))),
         Root::Folder => {
             let mut found = Vec::new();
             for prefix in prefixes {
@@ -33,9 +37,27 @@ pub(crate) fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>
             }
             found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             found.dedup_by(|a, b| a.key == b.key);
-            Ok(delivered(store, found))
+            Ok(delivered(store, without_markers(found)))
         }
     }
+}
+
+/// Leaves the markers of Spark, Hadoop and EMR out of a listing that is in order of key.
+///
+/// [`Store::list`] has already left out names that begin with `.` or `_`, such as `_SUCCESS` and `_temporary/`.
+/// Empty parts stay, since a watched one may grow. Packed or not, they are read as files without a record.
+pub(crate) fn without_markers(files: Vec<Object>) -> Vec<Object> {
+    // Some tools stand an empty object in for a folder in S3, under the folder's own name.
+    let is_folder = |file: &Object| {
+        let folder = format!("{}/", file.key);
+        let next = files.partition_point(|other| other.key < folder);
+        files.get(next).is_some_and(|other| other.key.starts_with(&folder))
+    };
+    let is_marker = |file: &Object| {
+        MARKER_SUFFIXES.iter().any(|suffix| file.key.ends_with(suffix)) || (file.size == 0 && is_folder(file))
+    };
+    let markers: Vec<bool> = files.iter().map(is_marker).collect();
+    files.into_iter().zip(markers).filter_map(|(file, is_marker)| (!is_marker).then_some(file)).collect()
 }
 
 /// Whether a file is in one of Firehose's error folders. A prefix may stand before the folder's name.
@@ -68,13 +90,13 @@ pub(crate) fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Spl
 /// A listed file's plain bytes: unpacked, and in UTF-8 if they were UTF-16.
 /// The stored bytes are added to `progress` as they are read.
 pub(crate) fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
-    unpack(Counted { inner: store.open(object)?, progress: progress.clone() }, store, object)
+    let stored = Counted { inner: store.open(object)?, progress: progress.clone() };
+    unpack(stored).map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
 }
 
-/// The plain bytes of a listed file, given its `stored` ones.
-pub(super) fn unpack(stored: impl Read + 'static, store: &dyn Store, object: &Object) -> Result<Box<dyn Read>> {
-    let plain = packing::unpack(stored).and_then(text::without_utf16);
-    plain.map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
+/// The plain bytes of a file, given its `stored` ones.
+pub(super) fn unpack(stored: impl Read + 'static) -> io::Result<Box<dyn Read>> {
+    packing::unpack(stored).and_then(text::without_utf16)
 }
 
 struct FileSplit {
@@ -93,7 +115,9 @@ impl Split for FileSplit {
     }
 
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
-        framing::read_json(&mut open(&*self.store, &self.object, progress)?, &self.name, collector)?;
+        let json = formats::expect_json(open(&*self.store, &self.object, progress)?);
+        let mut json = json.map_err(|cause| Error::caused(format_args!("cannot read {}", self.name), &cause))?;
+        framing::read_json(&mut json, &self.name, collector)?;
         super::files::refuse_replaced(&*self.store, &self.object)
     }
 
@@ -110,5 +134,18 @@ struct Counted<R> {
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.inner.read(into).inspect(|read| self.progress.add(*read as u64))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_object_is_a_marker_only_if_others_lie_below_it() {
+        let file = |(key, size): (&str, u64)| Object { key: key.into(), size, modified: 0, etag: None };
+        let listed = [("a", 0), ("a-1", 0), ("a/part-0", 0), ("a_$folder$", 0), ("b", 1), ("b/part-0", 1)].map(file);
+        let kept: Vec<_> = without_markers(listed.into()).into_iter().map(|file| file.key).collect();
+        assert_eq!(kept, ["a-1", "a/part-0", "b", "b/part-0"]);
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::store::{Object, Store};
-use super::{archive, packing};
+use super::{archive, formats, packing};
 use crate::config::text;
 use crate::engine::{Collector, Counter, Error, Origin, Place, Result, Split};
 
@@ -46,6 +46,7 @@ pub(crate) fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) 
     if packing::is_packed(&start) || text::utf16(&start).is_some() {
         return Ok(vec![split(None)]);
     }
+    formats::expect_lines(start.as_slice()).map_err(unreadable(&place))?;
     let step = (object.size / (workers as u64 * RANGES_PER_WORKER)).clamp(SMALLEST_RANGE, LARGEST_RANGE);
     let starts = (0..object.size).step_by(step as usize);
     Ok(starts.map(|start| split(Some(start..object.size.min(start + step))) as _).collect())
@@ -81,7 +82,8 @@ impl Split for Lines {
 
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
         let Some(range) = &self.range else {
-            let mut plain = archive::open(&*self.store, &self.object, progress)?;
+            let plain = archive::open(&*self.store, &self.object, progress)?;
+            let mut plain = formats::expect_lines(plain).map_err(unreadable(&self.name))?;
             return frame(&mut plain, 0..u64::MAX, &self.name, collector);
         };
         let at = range.start.saturating_sub(1);

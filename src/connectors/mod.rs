@@ -13,6 +13,7 @@ mod delivery;
 mod dummy;
 mod files;
 mod firehose;
+mod formats;
 pub(crate) mod framing;
 mod groups;
 pub(crate) mod gzip;

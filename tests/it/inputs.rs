@@ -11,15 +11,47 @@ use crate::support::{case, packed};
 #[test]
 fn an_archive_may_be_in_any_compression_under_any_name() {
     let heartbeats = case::heartbeats();
-    let parts = heartbeats.chunks(heartbeats.len() / 11).zip(packed::ALL.iter().cycle()).enumerate();
+    let parts = heartbeats.chunks(heartbeats.len() / 23).zip(packed::ALL.iter().cycle()).enumerate();
     let source = folder_of(parts.map(|(index, (part, (_, pack)))| {
-        let plain = if index < 6 { part.concat().into_bytes() } else { packed::gzip(json_lines(part).as_bytes()) };
+        let plain = if index < packed::ALL.len() {
+            part.concat().into_bytes()
+        } else {
+            packed::gzip(json_lines(part).as_bytes())
+        };
         (format!("{index}.json"), pack(&plain))
     }));
     let map = folder_of([("cdn", packed::zip(&[("cdn.csv", &fs::read(case("input/_cdn.csv")).unwrap())]))]);
     let job = case::configured(Job::backfill(&source)).set("cdn.map.location", map.path().join("cdn").display()).run();
     job.results().assert_equal(&case::expected(), "packed");
     assert_eq!(job.count("read"), heartbeats.len() as u64);
+}
+
+#[test]
+fn the_markers_and_empty_parts_of_spark_are_passed_over() {
+    let beat = json_lines([heartbeat(1, 0, 1)]).into_bytes();
+    let markers = ["_SUCCESS", "_committed_1", "_started_1", "_temporary/0/part-0", ".part-0.crc", "day=1_$folder$"];
+    let markers = markers.map(|name| (name.to_owned(), b"crc\0\x01".to_vec()));
+    let empty_parts = packed::ALL.iter().zip(2..).map(|((_, pack), part)| (format!("part-{part}"), pack(b"")));
+    let parts = [("part-0".to_owned(), beat), ("part-1".to_owned(), Vec::new())];
+    let source = folder_of(markers.into_iter().chain(empty_parts).chain(parts));
+    let job = Job::backfill(&source).run();
+    assert_eq!((job.count("read"), job.count("accepted")), (1, 1));
+}
+
+#[test]
+fn a_file_of_another_format_fails_the_run_and_is_named() {
+    let beat = json_lines([heartbeat(1, 0, 1)]).into_bytes();
+    for (other, format) in [
+        (b"Obj\x01\x04\x16avro.schema".to_vec(), "it is Avro"),
+        (packed::gzip(b"PAR1\x15\x04"), "it is Parquet"),
+        (packed::gzip(b"sid,hbseq\n1,0\n"), "it is CSV"),
+        (packed::zip(&[("[Content_Types].xml", b"<")]), "it is an Excel workbook"),
+    ] {
+        let source = folder_of([("good", beat.clone()), ("other", other)]);
+        let job = Job::backfill(&source);
+        crate::support::Running::start(&mut job.command()).wait().fails(1, &["/other: ", format]);
+        assert!(job.results().0.is_empty());
+    }
 }
 
 #[test]

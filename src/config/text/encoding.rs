@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// The bytes that [`utf16`] needs.
 pub(super) const SIGNATURE_BYTES: usize = 8;
 
-/// The guess is made from this many bytes of words, so a large file takes no longer than a small one.
+/// The guess is made from this many bytes of words, since `chardetng` is too slow for a whole large file.
 const SAMPLE_BYTES: usize = 64 << 10;
 
 /// A longer line is looked at in pieces.

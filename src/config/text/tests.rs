@@ -41,7 +41,7 @@ fn one_russian_name_is_enough() {
 
 #[test]
 fn other_code_pages_are_told_apart() {
-    assert_read(WINDOWS_1250, &["Łódź", "Wrocław", "Kraków, Gdańsk, Białystok", "České Budějovice, Plzeň"]);
+    assert_read(WINDOWS_1250, &["Łódź", "Wrocław", "Kraków, Gdańsk, Białystok", "České Budějovice, Přerov"]);
     assert_read(WINDOWS_1254, &["İstanbul, Şanlıurfa, Muğla"]);
     assert_read(KOI8_R, &["Москва, северный край"]);
     assert_read(IBM866, &["Москва, северный край"]);

@@ -1,8 +1,10 @@
 //! Compressed files, known by their first bytes and unpacked as streams.
 //!
 //! Data that is cut short or damaged is an error, never an early end. Memory does not grow with the file.
+//! A file that is sound, but of a kind that is not read, gives [`ErrorKind::Unsupported`].
 
-mod snappy;
+mod blocks;
+mod joined;
 #[cfg(test)]
 mod tests;
 mod zip;
@@ -10,6 +12,8 @@ mod zip;
 use std::cell::Cell;
 use std::io::{self, ErrorKind, Read};
 use std::rc::Rc;
+
+use joined::Joined;
 
 use super::gzip::Inflater;
 
@@ -26,6 +30,9 @@ const MAX_RATIO: u64 = 250;
 /// The most that a file may unpack to if it is held in memory.
 const MAX_WHOLE_BYTES: u64 = 256 << 20;
 
+/// `xz -9` needs 65 MiB.
+const MAX_XZ_MEMORY_BYTES: u64 = 128 << 20;
+
 type Stream<'a> = Box<dyn Read + 'a>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,40 +40,76 @@ enum Packing {
     Gzip,
     Zip,
     Zstd,
+    Bzip2,
+    Xz,
+    Zlib,
+    FramedLz4,
     FramedSnappy,
-    BlockSnappy(snappy::Blocks),
+    Blocks(blocks::Layout),
     /// One that is not read, and would otherwise turn into nothing but dead letters.
     Other(&'static str),
 }
 
 impl Packing {
-    fn of(start: &[u8]) -> Option<Self> {
+    fn of(file: &[u8]) -> Option<Self> {
+        let start = &file[..file.len().min(SIGNATURE_BYTES as usize)];
         Some(match start {
             [0x1f, 0x8b, ..] => Self::Gzip,
             [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Self::Zip,
             // The second is a frame to skip, which parallel compressors begin with.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
-            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Self::Other("bzip2"),
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Other("xz"),
+            // The mark of a block follows, or that of the end if the file is empty.
+            [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
+                if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8") =>
+            {
+                Self::Bzip2
+            }
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
+            [0x78, 0x01 | 0x5e | 0x9c | 0xda, ..] if is_zlib(start) => Self::Zlib,
+            [0x04, 0x22, 0x4d, 0x18, ..] => Self::FramedLz4,
             [b'7', b'z', 0xbc, 0xaf, ..] => Self::Other("7-Zip"),
-            [0x04, 0x22, 0x4d, 0x18, ..] => Self::Other("LZ4"),
+            [b'R', b'a', b'r', b'!', 0x1a, 7, ..] => Self::Other("RAR"),
+            [0x89, b'L', b'Z', b'O', 0, ..] => Self::Other("LZO"),
+            [0x1f, 0x9d, ..] => Self::Other("Unix compress"),
             _ if start.starts_with(b"\xff\x06\0\0sNaPpY") => Self::FramedSnappy,
             _ if matches!(start.get(257..265), Some(b"ustar\x0000" | b"ustar  \0")) => Self::Other("tar"),
-            _ => Self::BlockSnappy(snappy::Blocks::of(start)?),
+            _ => Self::Blocks(blocks::Layout::of(start)?),
         })
     }
 
     fn open<'a>(self, packed: Stream<'a>) -> io::Result<Stream<'a>> {
         Ok(match self {
             Self::Gzip => Box::new(Inflater::new(packed)),
-            Self::Zip => Box::new(Named("ZIP", zip::Reader::new(Below(packed)))),
-            Self::Zstd => Box::new(Named("zstd", zstd::Decoder::new(Below(packed))?)),
-            Self::FramedSnappy => Box::new(Named("Snappy", snap::read::FrameDecoder::new(Below(packed)))),
-            Self::BlockSnappy(blocks) => Box::new(Named("Snappy", snappy::Reader::new(blocks, Below(packed)))),
-            Self::Other(name) => {
-                return Err(invalid(format!("it is packed with {name}; unpack it, or use gzip, ZIP, Snappy or zstd")));
+            Self::Zip => {
+                let file = zip::Reader::open(Below(packed)).map_err(|cause| name_error("ZIP", cause))?;
+                Box::new(Named("ZIP", file))
             }
+            Self::Zstd => Box::new(Named("zstd", zstd::Decoder::new(Below(packed))?)),
+            Self::Bzip2 => Box::new(Named("bzip2", bzip2::read::MultiBzDecoder::new(Below(packed)))),
+            Self::Xz => {
+                let state =
+                    liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY_BYTES, liblzma::stream::CONCATENATED)?;
+                Box::new(Named("xz", liblzma::read::XzDecoder::new_stream(Below(packed), state)))
+            }
+            Self::Zlib => Box::new(Named("zlib", Joined::<joined::Zlib<'a>>::new(Below(packed)))),
+            Self::FramedLz4 => Box::new(Named("LZ4", Joined::<joined::Lz4<'a>>::new(Below(packed)))),
+            Self::FramedSnappy => Box::new(Named("Snappy", snap::read::FrameDecoder::new(Below(packed)))),
+            Self::Blocks(layout) => Box::new(Named(layout.name(), blocks::Reader::new(layout, Below(packed)))),
+            Self::Other(name) => return Err(unsupported(format!("it is packed with {name}; unpack it, or use gzip"))),
         })
+    }
+}
+
+/// The header of zlib has only two bytes, and `x^` may as well begin a text. So what follows must inflate.
+fn is_zlib(start: &[u8]) -> bool {
+    match io::copy(&mut flate2::bufread::ZlibDecoder::new(start), &mut io::sink()) {
+        Ok(_) => true,
+        Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => {
+            let has_control = start.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
+            let is_utf8 = str::from_utf8(start).err().is_none_or(|fault| fault.error_len().is_none());
+            has_control || !is_utf8
+        }
+        Err(_) => false,
     }
 }
 
@@ -113,6 +156,14 @@ fn invalid(cause: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, cause.into())
 }
 
+fn unsupported(cause: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::Unsupported, cause.into())
+}
+
+fn cut_short(format: &str) -> io::Error {
+    invalid(format!("the {format} data is cut short"))
+}
+
 /// Counts the stored bytes.
 struct Tallied<R> {
     stored: R,
@@ -157,7 +208,11 @@ struct FromBelow(io::Error);
 
 impl Read for Below<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.0.read(into).map_err(|cause| io::Error::new(cause.kind(), FromBelow(cause)))
+        self.0.read(into).map_err(|cause| match cause.kind() {
+            // A decoder might take this for the end of the file.
+            ErrorKind::UnexpectedEof => io::Error::other(FromBelow(cause)),
+            kind => io::Error::new(kind, FromBelow(cause)),
+        })
     }
 }
 
@@ -170,10 +225,17 @@ impl<R: Read> Read for Named<R> {
         if into.is_empty() {
             return Ok(0);
         }
-        decoder.read(into).map_err(|cause| match cause.downcast::<FromBelow>() {
-            Ok(FromBelow(cause)) => cause,
-            Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => invalid(format!("the {name} data is cut short")),
-            Err(cause) => invalid(format!("the {name} data cannot be unpacked: {cause}")),
-        })
+        decoder.read(into).map_err(|cause| name_error(name, cause))
+    }
+}
+
+fn name_error(format: &str, cause: io::Error) -> io::Error {
+    match cause.downcast::<FromBelow>() {
+        Ok(FromBelow(cause)) => cause,
+        Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => cut_short(format),
+        Err(cause) if cause.kind() == ErrorKind::Unsupported => {
+            unsupported(format!("the {format} data cannot be read: {cause}"))
+        }
+        Err(cause) => invalid(format!("the {format} data cannot be unpacked: {cause}")),
     }
 }

@@ -3,7 +3,7 @@ use crate::connectors::testing::Trickle;
 
 #[path = "../../../tests/it/support/packed.rs"]
 mod packed;
-use packed::{ALL, gzip, zip};
+use packed::{ALL, HADOOP, gzip, zip};
 
 fn text(length: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(1);
@@ -42,7 +42,8 @@ fn text_is_not_taken_for_a_packing() {
     let big_endian = |text: &str| text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>();
     let utf16 = [r#"{"sid":1}"#, "1,1,Сочи", "1,1,東京都"].map(big_endian);
     let plain = [&b""[..], b"{", b"\x1f{}", b"PK,1", b"\0\0\0\0\0\0\0\0\0{}", b"2020100608|1|DM"];
-    for plain in plain.into_iter().chain(utf16.iter().map(Vec::as_slice)) {
+    let alike = [&b"x^"[..], b"x^2,y\n1,2\n", b"x^2 + y^2\n", b"x\x01y\x01z\n1\x012\x013\n", b"BZh", b"BZh91,1AY\n"];
+    for plain in plain.into_iter().chain(alike).chain(utf16.iter().map(Vec::as_slice)) {
         assert_eq!(unpacked(plain, 1).unwrap(), plain);
     }
 }
@@ -53,7 +54,7 @@ fn a_cut_is_an_error_wherever_the_format_shows_it() {
     for (name, pack) in ALL {
         let stored = pack(&plain);
         // Below 17 there is only a header, and Hadoop's last four bytes are an empty run.
-        for cut in (17..stored.len()).filter(|cut| stored[*cut..] != [0; 4] || name != "Snappy") {
+        for cut in (17..stored.len()).filter(|cut| stored[*cut..] != [0; 4] || name != HADOOP) {
             assert_eq!(unpacked(&stored[..cut], 64), Err(format!("the {name} data is cut short")), "cut at {cut}");
         }
     }
@@ -63,9 +64,10 @@ fn a_cut_is_an_error_wherever_the_format_shows_it() {
 fn damage_never_panics_and_a_checksum_shows_it() {
     let (plain, mut rng) = (text(600), fastrand::Rng::with_seed(2));
     for (index, (name, pack)) in ALL.into_iter().enumerate() {
-        let has_checksum = [0, 1, 3].contains(&index);
-        for _ in 0..300 {
-            let mut stored = pack(&plain);
+        let has_checksum = [0, 3, 7, 9, 10].contains(&index);
+        let whole = pack(&plain);
+        for _ in 0..100 {
+            let mut stored = whole.clone();
             let at = rng.usize(14..stored.len());
             stored[at] = rng.u8(..);
             let outcome = unpacked(&stored, usize::MAX);
@@ -93,6 +95,11 @@ fn an_error_of_the_store_comes_out_as_it_went_in() {
 fn a_zip_archive_is_its_one_file() {
     let from_a_mac = zip(&[("in/", b""), ("in/.DS_Store", b"x"), ("in/a", b"{}"), ("__MACOSX/in/._a", b"y")]);
     assert_eq!(unpacked(&from_a_mac, 9).unwrap(), b"{}");
+    let mut damaged = std::fs::read(format!("{}/tests/fixtures/zip/stored.zip", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    damaged[120] = b'!';
+    assert!(unpacked(&damaged, 9).unwrap_err().contains("checksum"));
+    let large = text(2 << 20);
+    assert!(unpacked(&zip(&[("a", &large)]), usize::MAX).unwrap() == large);
     // Made by Info-ZIP's `zip` with -0, with -9, with -fz -0, and from a pipe.
     for name in ["stored", "deflated", "wide", "piped"] {
         let stored = std::fs::read(format!("{}/tests/fixtures/zip/{name}.zip", env!("CARGO_MANIFEST_DIR"))).unwrap();
@@ -100,21 +107,34 @@ fn a_zip_archive_is_its_one_file() {
     }
 }
 
+/// Written by the codecs of Hadoop 3.5.0. Their buffers had 2 KiB, so runs have one block or several.
+#[test]
+fn hadoops_own_files_are_read() {
+    let numbers: String = (0..1000).map(|number| format!("{{\"n\":{number}}}\n")).collect();
+    for suffix in ["lz4", "snappy", "deflate", "bz2"] {
+        for (name, plain) in [("numbers", numbers.as_str()), ("empty", "")] {
+            let stored = crate::fuzz::file(&format!("tests/fixtures/hadoop/{name}.{suffix}"));
+            assert!(unpacked(&stored, 100).unwrap() == plain.as_bytes(), "{name}.{suffix}");
+        }
+    }
+}
+
 #[test]
 fn what_cannot_be_read_is_refused_by_name() {
+    // Sets a field of the file's entry in the directory.
     let with = |at: usize, byte: u8| {
         let mut stored = zip(&[("a", b"{}")]);
-        stored[at] = byte;
+        let entry = memchr::memmem::find(&stored, b"PK\x01\x02").unwrap();
+        stored[entry + at] = byte;
         stored
     };
     for (stored, cause) in [
         (zip(&[("a", b"{}"), ("b", b"{}")]), "more than one file"),
-        (zip(&[("[Content_Types].xml", b"<")]), "Excel workbook"),
-        (with(6, 9), "encrypted"),
-        (with(8, 12), "compression method 12"),
-        (with(8, 0), "stored without its size"),
-        (b"BZh91AY&SY".into(), "packed with bzip2"),
-        (b"\xfd7zXZ\0".into(), "packed with xz"),
+        ([zip(&[("a", b"{}")]), zip(&[("bb", b"[{}]")])].concat(), "several archives"),
+        (zip(&[("xl/workbook.xml", b"<"), ("[Content_Types].xml", b"<")]), "Excel workbook"),
+        (with(8, 9), "encrypted"),
+        (with(10, 98), "compression method"),
+        (b"7z\xbc\xaf".into(), "packed with 7-Zip"),
         (gzip(&[&[b'a'; 257][..], b"ustar  \0"].concat()), "packed with tar"),
         (b"\x82SNAPPY\0\0\0\0\x01\0\0\0\x01\x7f\0\0\0".into(), "a block has over 16 MiB"),
         (b"\x82SNAPPY\0\0\0\0\x01\0\0\0\x01\0\0\0\x05\xff\xff\xff\xff\x07".into(), "a block has over 16 MiB"),

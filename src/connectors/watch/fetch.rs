@@ -9,9 +9,9 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::fingerprint::{Consumed, HEAD_BYTES, Head, Progress};
 use super::known::Candidate;
-use crate::connectors::archive;
 use crate::connectors::framing::Feed;
 use crate::connectors::store::{Object, Store};
+use crate::connectors::{archive, formats};
 use crate::engine::{Collector, DeadLetter, Error, Origin, Result};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -31,6 +31,8 @@ pub(super) enum Event {
     End,
     /// The store gave its bytes, but they cannot be unpacked any further.
     Damaged(Error),
+    /// The file is in another format than JSON, or packed in a way that is not read.
+    Unsupported(Error),
     /// The store failed, so another try may do better.
     Failed(Error),
 }
@@ -93,27 +95,38 @@ pub(super) struct Fetch<'a> {
     store: &'a dyn Store,
     object: &'a Object,
     store_failed: Rc<Cell<bool>>,
+    is_unsupported: Cell<bool>,
 }
 
 impl<'a> Fetch<'a> {
     pub(super) fn new(store: &'a dyn Store, object: &'a Object) -> Self {
-        Self { store, object, store_failed: Rc::default() }
+        Self { store, object, store_failed: Rc::default(), is_unsupported: Cell::new(false) }
     }
 
     /// The head of the file as it was listed, unless none of it can be read.
     pub(super) fn head(&self) -> Option<Head> {
-        let mut start = Vec::new();
-        let mut plain = self.open_first(self.object.size.min(STORED_HEAD_BYTES)).ok()?;
-        // A packed file that is cut short fails here, after the bytes that it has.
-        plain.read(HEAD_BYTES, &mut start).ok();
-        Head::of(&start)
+        let head_within = |stored_bytes: u64| {
+            let mut start = Vec::new();
+            // A packed file that is cut short fails here, after the bytes that it has.
+            self.open_first(stored_bytes).ok()?.read(HEAD_BYTES, &mut start).ok();
+            Head::of(&start)
+        };
+        let size = self.object.size;
+        match head_within(size.min(STORED_HEAD_BYTES)) {
+            // A ZIP archive gives nothing before its end, nor a codec of large blocks before the end of the first.
+            None if size > STORED_HEAD_BYTES && !self.is_unsupported.get() => head_within(size),
+            head => head,
+        }
     }
 
     /// Sends the part of the file that none of the `candidates` covers. It stops once nobody listens.
     pub(super) fn run(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<Event>) {
-        let last = self
-            .send_new_part(candidates, events)
-            .unwrap_or_else(|error| if self.store_failed.get() { Event::Failed(error) } else { Event::Damaged(error) });
+        let last = match self.send_new_part(candidates, events) {
+            Ok(last) => last,
+            Err(error) if self.store_failed.get() => Event::Failed(error),
+            Err(error) if self.is_unsupported.get() => Event::Unsupported(error),
+            Err(error) => Event::Damaged(error),
+        };
         events.send(last).ok();
     }
 
@@ -184,9 +197,13 @@ impl<'a> Fetch<'a> {
 
     fn unpack(&self, stored: Result<Box<dyn Read + Send>>) -> Result<PlainReader> {
         let stored = stored.inspect_err(|_| self.store_failed.set(true))?;
-        let plain =
-            archive::unpack(StoreReader { stored, failed: self.store_failed.clone() }, self.store, self.object)?;
-        Ok(PlainReader { plain, name: self.store.locate(&self.object.key), seen: 0, crc: Hasher::new() })
+        let name = self.store.locate(&self.object.key);
+        let plain = archive::unpack(StoreReader { stored, failed: self.store_failed.clone() });
+        let plain = plain.and_then(formats::expect_json).map_err(|cause| {
+            self.is_unsupported.set(cause.kind() == io::ErrorKind::Unsupported);
+            Error::caused(format_args!("cannot read {name}"), &cause)
+        })?;
+        Ok(PlainReader { plain, name, seen: 0, crc: Hasher::new() })
     }
 }
 

@@ -21,7 +21,8 @@ impl Listing {
             Root::Missing => {}
             Root::File(object) => listing.files.push(object),
             Root::Folder => {
-                listing.files = store.list_skipping(&mut |key, error| listing.unlistable.push((key, error)))?
+                let files = store.list_skipping(&mut |key, error| listing.unlistable.push((key, error)))?;
+                listing.files = archive::without_markers(files);
             }
         }
         // Looked at last, since a folder that goes away during the listing seems to be empty.

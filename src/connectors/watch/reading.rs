@@ -95,6 +95,12 @@ impl Reading {
                 self.report("damaged_file", &error, collector)?;
                 State::Done
             }
+            // None of it has been handed over, so a converted file of the same name is read whole.
+            Event::Unsupported(error) => {
+                tracing::error!("{error}; it is passed over until it is replaced");
+                self.report("unsupported_format", &error, collector)?;
+                State::Done
+            }
         };
         self.progress.offset = self.feed.resume_at();
         known.set_progress(&self.task.object, self.progress);

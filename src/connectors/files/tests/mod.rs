@@ -106,12 +106,15 @@ fn an_archive_is_each_file_once_without_what_firehose_failed_on(place: &Place) {
     let store = place.store();
     assert!(archive::find(&*store, &[]).unwrap_err().to_string().ends_with("no such file or folder"));
     for key in ["a/1", "a/processing-failed/1", "b/1", "c/1"] {
-        store.create(key, b"BZh91AY&SY").unwrap();
+        store.create(key, b"7z\xbc\xaf").unwrap();
+    }
+    for marker in ["a/_SUCCESS", "a/_temporary/0/1", "a/day=1_$folder$", "b/.1.crc", "b/2._COPYING_"] {
+        store.create(marker, b"").unwrap();
     }
     let found = archive::find(&*store, &["b/", "a/", "none/", "a/1"].map(String::from)).unwrap();
     assert_eq!(found.iter().map(|file| &file.key).collect::<Vec<_>>(), ["a/1", "b/1"]);
     let failure = archive::open(&*store, &found[0], &Default::default()).err().unwrap().to_string();
-    assert!(failure.contains("a/1: it is packed with bzip2"), "{failure}");
+    assert!(failure.contains("a/1: it is packed with 7-Zip"), "{failure}");
 }
 
 #[test]

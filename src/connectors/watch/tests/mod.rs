@@ -157,6 +157,26 @@ fn a_broken_end_is_a_dead_letter_once_nobody_can_be_writing_it() {
 }
 
 #[test]
+fn a_file_of_another_format_is_one_dead_letter_at_once_and_is_read_when_converted() {
+    let rig = Rig::new();
+    rig.put("a", 1, gzip("n,m\n0,0\n1,1\n"));
+    rig.put("b", 2, b"Obj\x01\x04");
+    rig.put("c", 3, lines(2..3));
+    rig.put("c.crc", 4, b"crc\0\0\0\x02\0");
+    let mut source = rig.source();
+    let mut seen = Seen::start(&mut source, Start::Earliest, None);
+    assert_eq!(rig.read(&mut source, &mut seen), [2]);
+    assert_eq!(rig.read(&mut source, &mut seen), [0; 0]);
+    assert_eq!(reasons(&seen), ["unsupported_format"; 2]);
+    assert!(seen.broken[0].detail.contains("/a: it is CSV, not JSON"), "{:?}", seen.broken);
+
+    let mut seen = rig.restart(&mut source);
+    rig.put("a", 5, lines(0..2));
+    assert_eq!(rig.read(&mut source, &mut seen), [0, 1]);
+    assert!(seen.broken.is_empty());
+}
+
+#[test]
 fn each_start_position_passes_over_the_older_files_for_good() {
     for (start, expected) in [(Start::Earliest, 0..3), (Start::At(2000), 1..3), (Start::Latest, 2..3)] {
         let rig = Rig::new();

@@ -28,6 +28,7 @@ const MEANINGS = {
   skipped_files: "Files that appeared too late to be read",
   unreadable_file: "A file could not be opened, and is tried again",
   damaged_file: "A file could not be read to its end",
+  unsupported_format: "A file is in another format than JSON",
   not_ngsi: "Not an NGSI notification",
   no_time: "Has no time in the time field",
   future_time: "Its time is too far ahead",
