@@ -22,8 +22,7 @@ pub(super) fn all(members: Object, dialect: Dialect, format: Option<Format>) -> 
     let is_bare = match format {
         Some(Format::KeyValues | Format::SimplifiedKeyValues) => true,
         Some(Format::Normalized | Format::SimplifiedNormalized | Format::Concise) => false,
-        // One value of `keyValues` may look normalized, but hardly all of them.
-        Some(Format::Values) | None => dialect == Dialect::V2 && !members.values().all(looks_normalized),
+        Some(Format::Values) | None => dialect == Dialect::V2 && !is_normalized(&members),
     };
     let mut attributes = Vec::with_capacity(members.len());
     for (name, value) in members {
@@ -39,6 +38,13 @@ pub(super) fn all(members: Object, dialect: Dialect, format: Option<Format>) -> 
 
 pub(super) fn bare(name: String, value: Value) -> Attribute {
     Attribute { name, value, ..Attribute::default() }
+}
+
+/// One value of `keyValues` may look normalized, but hardly all of them. Where all are objects, one that also has a
+/// type is enough, so that an attribute with a stray or missing member does not hide the values of the others.
+fn is_normalized(members: &Object) -> bool {
+    let is_typed = |value: &Value| looks_normalized(value) && value["type"].is_string();
+    members.values().all(looks_normalized) || (members.values().all(Value::is_object) && members.values().any(is_typed))
 }
 
 fn looks_normalized(value: &Value) -> bool {

@@ -94,6 +94,14 @@ fn a_quoted_number_is_a_number_unless_its_type_says_otherwise() {
 }
 
 #[test]
+fn an_odd_attribute_does_not_hide_the_values_of_the_others() {
+    for odd in [json!({"type": "Text"}), json!({"type": "Text", "value": "a", "remarks": "b"})] {
+        let room = json!({"id": "R1", "type": "Room", "t": {"type": "Number", "value": 30}, "odd": odd});
+        assert_eq!(read(&[], &v2(room)).entities[0].number("t"), Some(30.0), "{odd}");
+    }
+}
+
+#[test]
 fn each_sign_of_ld_is_enough_and_look_alikes_are_not() {
     let entity = json!({"id": "urn:ngsi-ld:Room:1", "type": "Room", "t": {"type": "Property", "value": 1}});
     let plain = v2(entity.clone());
