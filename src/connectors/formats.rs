@@ -49,10 +49,11 @@ impl Read for Failed {
 
 /// Where a signature is a plain word, a byte that is not text must follow it.
 fn by_signature(head: &[u8]) -> Option<&'static str> {
+    let is_binary = has_control_bytes(&head[..head.len().min(32)]);
     Some(match head {
         [b'O', b'b', b'j', 1, ..] => "Avro",
-        [b'P', b'A', b'R', b'1' | b'E', ..] if has_control_bytes(head) => "Parquet",
-        [b'O', b'R', b'C', ..] if has_control_bytes(head) => "ORC",
+        [b'P', b'A', b'R', b'1' | b'E', ..] if is_binary => "Parquet",
+        [b'O', b'R', b'C', ..] if is_binary => "ORC",
         [b'S', b'E', b'Q', 1..=6, ..] => "a Hadoop SequenceFile",
         [b'R', b'C', b'F', 1, ..] => "a Hive RCFile",
         [0xd0, 0xcf, 0x11, 0xe0, ..] => "an Excel workbook or another office document",
@@ -126,6 +127,7 @@ mod tests {
     #[test]
     fn another_format_is_refused_by_name() {
         let long = "1,2020-02-24,\"a, b\"\n".repeat(2000);
+        let uncompressed = "PAR1\x15\0".to_owned() + &"{\"a\":1}\n".repeat(2000);
         for (bytes, format) in [
             (&b"Obj\x01\x04\x16avro.schema\n{\"type\":\"record\"}"[..], "Avro"),
             (b"PAR1\x15\x04\x15\x10\n{\"a\":1}", "Parquet"),
@@ -140,6 +142,7 @@ mod tests {
             (b"id\tn\ra\t1\r", "CSV"),
             (b"id,body\n1,\"{\"\"a\"\":1,\"\"b\"\":2}\"\n2,\"{\\\"a\\\":1}\"\n", "CSV"),
             (long.as_bytes(), "CSV"),
+            (uncompressed.as_bytes(), "Parquet"),
         ] {
             let error = read(bytes).unwrap_err();
             assert!(error.starts_with(&format!("it is {format}")), "{error}");
