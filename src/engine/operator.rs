@@ -143,7 +143,6 @@ impl<'a> Scope<'a> {
     }
 
     /// Fails the run. What is written from now on is dropped, and no checkpoint covers it.
-    #[cfg(feature = "sql")]
     pub(crate) fn fail(&mut self, failure: Error) {
         self.output.fail(failure);
     }

@@ -7,8 +7,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use super::Job;
 use super::operator::guarded;
+use super::{Job, quoted};
 use crate::connectors::framing::json::Scanner;
 use crate::connectors::ngsi::notification::vet_spread;
 use crate::engine::Rejection;
@@ -49,7 +49,7 @@ impl<T: DeserializeOwned> Read for T {
     const IS_NGSI: bool = false;
 
     fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
-        let input = serde_json::from_slice(text).map_err(|cause| Rejection {
+        let input = quoted::from_slice(text).map_err(|cause| Rejection {
             reason: if cause.is_data() { "wrong_type" } else { "not_json" },
             detail: cause.to_string(),
         })?;

@@ -40,10 +40,13 @@
 
 mod input;
 mod operator;
+mod quoted;
+mod rollback;
 mod state;
 #[cfg(test)]
 mod tests;
 mod trial;
+mod validate;
 
 use std::marker::PhantomData;
 use std::process::ExitCode;
@@ -60,7 +63,7 @@ use crate::engine::{self, Context};
 use crate::stream::Pipeline;
 
 /// How a call of a [`Job`] ends. After an error or a panic, its record is kept as a dead letter and
-/// the job goes on. The call then writes nothing and sets no timer, but what it did to the state stays.
+/// the job goes on. The call then has no effect on the state, the timer or the results.
 pub type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 /// Rules for one key at a time. A key's calls never overlap. They come in the order of
@@ -68,7 +71,7 @@ pub type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 ///
 /// If they depend on nothing but their arguments, the same input gives the same results live or
 /// from files, on one worker or many, and after a crash. By arrival, that takes a source with all
-/// of a key's records in one partition.
+/// of a key's records in one partition. To undo a call that has failed, earlier ones may be made again.
 pub trait Job: Send + Sync + Sized + 'static {
     /// The program's name in its help and its summary. A checkpoint serves only the job that took it.
     const NAME: &'static str;
@@ -83,7 +86,8 @@ pub trait Job: Send + Sync + Sized + 'static {
     /// What a record is read as.
     type Input: Input;
 
-    /// What is remembered of a key. Checkpoints hold it as JSON, so its numbers must be finite.
+    /// What is remembered of a key. Checkpoints hold it as JSON, so a call fails if it leaves NaN or
+    /// infinity in it, or a map key that is not text or a number.
     type State: Default + Serialize + DeserializeOwned + Send;
 
     /// What the job writes, as JSON.

@@ -9,9 +9,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::input::{self, Keys};
-use super::state::{Kept, Waiting};
+use super::rollback::Call;
+use super::state::{Kept, Waiting, unfit};
 use super::{Job, Outcome, Step};
-use crate::engine::{DeadLetter, Input, LiveOperator, Operator, Rejection, Result, Scope, Stored};
+use crate::engine::{DeadLetter, Error, Input, LiveOperator, Operator, Rejection, Result, Scope, Stored};
 use crate::stream::{Cutter, Late, Piece, Results, time};
 
 pub(super) struct Keyed<J> {
@@ -62,8 +63,7 @@ impl<J: Job> Keyed<J> {
 
     fn fire(&self, kept: &mut Kept<J::State>, until: i64, scope: &mut Scope<'_>) {
         while let Some(time) = kept.timer.take_if(|timer| *timer <= until) {
-            let called = self.call(kept, time, scope, |state, step| rejection(self.job.on_timer(state, step)));
-            if let Err(rejection) = called {
+            if let Err(rejection) = self.call(kept, time, None, scope) {
                 let key = String::from_utf8_lossy(scope.key());
                 keep(scope, rejection, format_args!("the timer of {key} at {}", time::shown(time)), b"");
             }
@@ -73,7 +73,8 @@ impl<J: Job> Keyed<J> {
             kept.expires = kept.expires.max(Some(time.saturating_add(1)));
         }
         if kept.timer.is_none() && kept.expires.take_if(|expires| *expires <= until).is_some() {
-            (kept.state, kept.results) = Default::default();
+            kept.reset();
+            kept.results = 0;
         }
     }
 
@@ -86,25 +87,59 @@ impl<J: Job> Keyed<J> {
         is_first: bool,
         scope: &mut Scope<'_>,
     ) {
-        kept.expires = kept.expires.max(Some(time.saturating_add(Self::ttl())));
-        match self.call(kept, time, scope, |state, step| rejection(self.job.on_record(input::one(text)?, state, step)))
-        {
+        let expires = kept.expires;
+        kept.expires = expires.max(Some(time.saturating_add(Self::ttl())));
+        match self.call(kept, time, Some(text), scope) {
             Ok(()) => scope.count("accepted", is_first.into()),
-            Err(rejection) => keep(scope, rejection, origin, text),
+            Err(rejection) => {
+                kept.expires = expires;
+                keep(scope, rejection, origin, text);
+            }
         }
     }
 
-    /// The one way into the job's rules. A call that fails writes nothing, and leaves the timer alone.
+    /// The one way into the job's rules. It changes nothing but `state`.
+    fn invoke(&self, key: &[u8], state: &mut J::State, call: &Call<&[u8]>) -> Result<Step<J>, Rejection> {
+        let key = String::from_utf8_lossy(key).into_owned();
+        let mut step =
+            Step { key, time: call.time, timer: call.timer, forgets: false, results: Vec::new(), job: PhantomData };
+        rejection(match call.record {
+            Some(text) => self.job.on_record(input::one(text)?, state, &mut step),
+            None => self.job.on_timer(state, &mut step),
+        })?;
+        Ok(step)
+    }
+
+    /// Undoes what a failed call did to the state.
+    fn roll_back(&self, kept: &mut Kept<J::State>, scope: &mut Scope<'_>) {
+        let key = scope.key();
+        let restored = guarded(|| Ok(kept.rollback.restore(|state, call| self.invoke(key, state, call).is_ok())));
+        match restored {
+            Ok(Some(state)) => kept.state = state,
+            _ => scope.fail(Error::failed(
+                "cannot undo a failed call, because an earlier call failed when it was made again; \
+                 the job's calls must depend only on their arguments",
+            )),
+        }
+    }
+
+    /// Calls the job for a record or, without one, for its timer. A call that fails has no effect.
     fn call(
         &self,
         kept: &mut Kept<J::State>,
         time: i64,
+        record: Option<&[u8]>,
         scope: &mut Scope<'_>,
-        call: impl FnOnce(&mut J::State, &mut Step<J>) -> Result<(), Rejection>,
     ) -> Result<(), Rejection> {
-        let key = String::from_utf8_lossy(scope.key()).into_owned();
-        let mut step = Step { key, time, timer: kept.timer, forgets: false, results: Vec::new(), job: PhantomData };
-        guarded(|| call(&mut kept.state, &mut step))?;
+        let call = Call { time, timer: kept.timer, record };
+        let outcome = guarded(|| {
+            let step = self.invoke(scope.key(), &mut kept.state, &call)?;
+            if !step.forgets {
+                rejection(kept.rollback.commit(&kept.state, &call).map_err(|cause| unfit(&cause).into()))?;
+            }
+            Ok(step)
+        });
+        let step = outcome.inspect_err(|_| self.roll_back(kept, scope))?;
         // The expiry follows the key's newest record. A timer that fires at the end of a partial input
         // has an older one behind it than the same timer in a run that has seen the rest.
         let newest = kept.expires.map_or(0, |expires| expires.saturating_sub(Self::ttl()));
@@ -115,7 +150,9 @@ impl<J: Job> Keyed<J> {
         }
         kept.timer = step.timer;
         if step.forgets {
-            (kept.state, kept.timer, kept.expires) = (J::State::default(), None, Some(time.saturating_add(1)));
+            kept.reset();
+            kept.timer = None;
+            kept.expires = Some(time.saturating_add(1));
         }
         Ok(())
     }

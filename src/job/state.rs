@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::rollback::{self, Rollback};
+use super::validate::validate;
 use crate::engine::codec::{Put, Reader};
 use crate::engine::{Error, Result};
 
@@ -24,6 +26,8 @@ pub(super) struct Waiting {
 #[derive(Default)]
 pub(super) struct Kept<S> {
     pub state: S,
+    /// The way back to `state` from a call that fails. It is not stored.
+    pub rollback: Rollback,
     pub timer: Option<i64>,
     /// When the state is dropped, unless there is a timer then. None if there is no state.
     pub expires: Option<i64>,
@@ -33,18 +37,15 @@ pub(super) struct Kept<S> {
     pub waiting: BTreeMap<i64, Vec<Waiting>>,
 }
 
-impl<S: Serialize + DeserializeOwned> Kept<S> {
+impl<S: Default + Serialize + DeserializeOwned> Kept<S> {
     /// Fails if the job's state would not come back from JSON.
     pub fn save(&self, out: &mut Vec<u8>) -> Result<()> {
-        let unfit = |cause: serde_json::Error| {
-            let cure = "keep it free of NaN and infinity, and of maps whose keys are not text or numbers";
-            Error::failed(format!("the job's state does not fit JSON ({}); {cure}", unquoted(&cause)))
+        let state = match to_json(&self.state) {
+            Ok(json) => json,
+            // A default such as a minimum of infinity is stored as no bytes.
+            Err(_) if self.rollback.is_at_default() => Vec::new(),
+            Err(cause) => return Err(Error::failed(unfit(&cause))),
         };
-        let state = serde_json::to_vec(&self.state).map_err(unfit)?;
-        // That is what becomes of a number that is not finite.
-        if memchr::memmem::find(&state, b"null").is_some() {
-            serde_json::from_slice::<S>(&state).map_err(unfit)?;
-        }
         out.extend_from_slice(KIND);
         out.push(VERSION);
         out.put_bytes(&state);
@@ -59,6 +60,12 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
         Ok(())
     }
 
+    /// Drops the job's state.
+    pub fn reset(&mut self) {
+        self.state = S::default();
+        self.rollback = Rollback::default();
+    }
+
     pub fn load(saved: &[u8]) -> Result<Self> {
         let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
         let mut reader = Reader::new(saved);
@@ -66,10 +73,12 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
         if version > VERSION {
             return Err(Error::failed(format!("it is of version {version}, but this release reads up to {VERSION}")));
         }
-        let state = serde_json::from_slice(reader.bytes())
+        let snapshot = reader.bytes();
+        let state = rollback::read(snapshot)
             .map_err(|cause| Error::failed(format!("it does not fit the job's type of state: {}", unquoted(&cause))))?;
         let [timer, expires] = [reader.i64(), reader.i64()].map(|time| (time != i64::MIN).then_some(time));
-        let mut kept = Self { state, timer, expires, results: reader.u64(), waiting: BTreeMap::new() };
+        let rollback = Rollback::to(snapshot.into());
+        let mut kept = Self { state, rollback, timer, expires, results: reader.u64(), waiting: BTreeMap::new() };
         while !reader.is_empty() {
             let (time, text, origin) = (reader.i64(), reader.bytes().into(), String::from_utf8_lossy(reader.bytes()));
             kept.waiting.entry(time).or_default().push(Waiting {
@@ -82,12 +91,31 @@ impl<S: Serialize + DeserializeOwned> Kept<S> {
     }
 }
 
+fn to_json<S: Serialize + DeserializeOwned>(state: &S) -> serde_json::Result<Vec<u8>> {
+    let json = serde_json::to_vec(state)?;
+    // That is what becomes of a number that is not finite.
+    if memchr::memmem::find(&json, b"null").is_some() {
+        validate(state)?;
+        serde_json::from_slice::<S>(&json)?;
+    }
+    Ok(json)
+}
+
+/// Says why a state cannot be stored.
+pub(super) fn unfit(cause: &serde_json::Error) -> String {
+    let cure = "keep it free of NaN and infinity, and of maps whose keys are not text or numbers";
+    format!("the job's state does not fit JSON ({}); {cure}", unquoted(cause))
+}
+
 /// The fault without the value at fault, which may be personal data.
 fn unquoted(cause: &serde_json::Error) -> String {
     let text = cause.to_string();
     match text.rsplit_once(", expected ") {
         Some((_, expected)) => format!("expected {expected}"),
-        None if cause.is_data() && !text.starts_with("missing field") => "a value is refused".into(),
+        // A fault in writing has no place in a text, and quotes nothing.
+        None if cause.is_data() && cause.line() > 0 && !text.starts_with("missing field") => {
+            "a value is refused".into()
+        }
         None => text,
     }
 }
@@ -112,7 +140,7 @@ mod tests {
             kept.save(&mut saved).map(|()| saved).unwrap()
         };
         crate::fuzz::run(
-            [saved(&Kept { state: vec![1], timer: Some(9), expires: None, results: 2, waiting })],
+            [saved(&Kept { state: vec![1], timer: Some(9), expires: None, results: 2, waiting, ..Kept::default() })],
             |bytes| {
                 let Ok(once) = Kept::load(bytes).map(|kept| saved(&kept)) else { return };
                 assert_eq!(saved(&Kept::load(&once).unwrap()), once);

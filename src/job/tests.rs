@@ -43,8 +43,12 @@ impl Job for Obedient {
             "cancel" => step.cancel_timer(),
             "forget" => step.forget(),
             "spoil" => *count = f64::NAN,
-            "fail" => return Err("as ordered".into()),
-            "panic" => panic!("as ordered"),
+            "fail" | "panic" => {
+                *count += 1000.0;
+                step.set_timer(step.time() + 1);
+                assert_eq!(order.act, "fail", "as ordered");
+                return Err("as ordered".into());
+            }
             _ => {}
         }
         *count += 1.0;
@@ -122,7 +126,7 @@ fn a_stream_through_kills_gives_what_files_give() {
                 live.checkpoint();
                 for _ in 0..10 {
                     time += rng.i64(0..25);
-                    let act = rng.choice(["", "", "soon", "later", "cancel", "forget", "fail"]).unwrap();
+                    let act = rng.choice(["", "", "soon", "later", "cancel", "forget", "fail", "spoil"]).unwrap();
                     let order = order(rng.choice(["a", "b", "c"]).unwrap(), time - rng.i64(0..=5) * 10, act);
                     all += &order;
                     world.send(rng.usize(..2), order);
@@ -148,12 +152,94 @@ fn a_stream_through_kills_gives_what_files_give() {
 }
 
 #[test]
-fn state_that_would_not_come_back_fails_the_run_and_reaches_no_checkpoint() {
-    let mut world = world(1);
-    [order("k", 0, "spoil"), order("k", 60, "")].into_iter().for_each(|order| world.send(0, order));
-    let failure = start(&mut world).stop().unwrap_err().to_string();
-    assert!(failure.contains("cannot save a key's state: the job's state does not fit JSON"), "{failure}");
-    assert_eq!((world.newest().keys, world.targets[0].records().len()), (0, 0));
+fn a_call_that_fails_or_leaves_nan_changes_neither_state_nor_timer_nor_ttl() {
+    for act in ["fail", "panic", "spoil"] {
+        let (made, reasons) = calls(&[(0, "later"), (1, act), (2, "")]);
+        assert_eq!((made, reasons.len()), (vec![(0, 1), (2, 2), (500, -2)], 1), "{act}");
+        assert_eq!(calls(&[(0, ""), (90, act), (110, "")]).0, [(0, 1), (110, 1)], "{act}");
+    }
+    let failure = super::test(Obedient, r#"{"key": "k", "act": "spoil"}"#).unwrap_err().to_string();
+    assert!(failure.contains("job_failed") && failure.contains("it holds NaN or infinity"), "{failure}");
+}
+
+#[derive(Serialize, Deserialize)]
+struct Times {
+    all: Vec<i64>,
+    last: f64,
+}
+
+/// JSON cannot hold this default.
+impl Default for Times {
+    fn default() -> Self {
+        Self { all: Vec::new(), last: f64::INFINITY }
+    }
+}
+
+/// Remembers the time of every record, so that its state grows large. Its timer always fails.
+struct History;
+
+impl Job for History {
+    const NAME: &str = "history";
+    const TTL: Duration = Duration::from_secs(100);
+    type Input = Order;
+    type State = Times;
+    type Output = (usize, i64);
+
+    fn key(&self, order: &Order) -> Option<String> {
+        order.key.clone()
+    }
+
+    fn on_record(&self, order: Order, times: &mut Times, step: &mut Step<Self>) -> Outcome {
+        times.all.push(step.time());
+        times.last = if order.act == "spoil" { f64::NAN } else { 0.0 };
+        step.emit((times.all.len(), times.all.iter().sum()))?;
+        if order.act == "soon" {
+            step.set_timer(step.time() + 1);
+        }
+        if order.act == "fail" { Err("as ordered".into()) } else { Ok(()) }
+    }
+
+    fn on_timer(&self, times: &mut Times, _: &mut Step<Self>) -> Outcome {
+        times.all.clear();
+        Err("as always".into())
+    }
+}
+
+#[test]
+fn failed_calls_leave_no_trace_in_a_large_state_through_restarts() {
+    let (job, pipeline) = (Arc::new(History), pipeline("kafka://localhost:1/in", "dummy://"));
+    let (mut rng, mut world) = (Rng::with_seed(1), world(1));
+    world.options.event_time = pipeline.timing.event_time();
+    let (mut expected, mut sum, mut letters) = (Vec::new(), 0, 0);
+    for times in [0..10, 10..500, 500..900] {
+        for time in times.clone() {
+            let act = rng.choice(["", "", "", "", "", "", "soon", "fail", "spoil"]).unwrap();
+            world.send(0, order("k", time, act));
+            letters += usize::from(!act.is_empty());
+            if ["", "soon"].contains(&act) {
+                sum += time;
+                expected.push(json!([expected.len() + 1, sum]));
+            }
+        }
+        let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+        let job = job.clone();
+        let run = world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None);
+        run.catch_up();
+        if times.end == 900 { run.drain().unwrap() } else { run.stop().unwrap() }
+    }
+    let mut results = world.targets[0].records();
+    results.sort_by_key(|result| result[0].as_u64());
+    assert_eq!((results, world.targets[1].records().len()), (expected, letters));
+}
+
+#[test]
+fn a_time_may_be_in_seconds_and_quoted() {
+    let mut world = World::new(1, vec![Target::files(), Target::files()], 50, 1_800_000_000_000);
+    world.send(0, json!({"key": "a", "at": {"ms": 1_700_000_000}}).to_string());
+    world.send(0, json!({"key": "b", "at": {"ms": "1700000000.25"}}).to_string());
+    start(&mut world).drain().unwrap();
+    let times = Vec::from_iter(world.targets[0].records().iter().map(|result| result[1].as_i64().unwrap()));
+    assert_eq!(times, [1_700_000_000_000, 1_700_000_000_250]);
 }
 
 #[test]

@@ -52,6 +52,7 @@ pub(super) const FAMILIES: &[Family] = &[
     family("results", "", Counter("results"), "Results of a query or of a job of your own"),
     family("windows", "", Counter("windows"), "Windows that a query has run on"),
     family("windows_failed", "", Counter("windows_failed"), "Windows on which the query failed"),
+    family("partly_late_rows", "", Counter("partly_late_rows"), "Rows that missed some of their sliding windows"),
     family("open_sessions", "", Gauge(metric::OPEN_KEYS, 1.0), "Sessions that have not closed"),
     family("keys", "", Gauge(metric::KEYS, 1.0), "Keys with state, open or only remembered"),
     family("lag_seconds", "", Gauge(metric::LAG, 1e3), "How far the slowest partition is behind the clock"),

@@ -7,18 +7,23 @@ mod batch;
 pub(crate) mod cluster;
 pub(crate) mod delta;
 mod function;
+mod overflow;
 pub(crate) mod parquet;
 mod place;
 mod pool;
 mod session;
 mod storage;
+mod sum;
 
 use datafusion::error::DataFusionError;
 
 pub(crate) use batch::{batch_of, rows_of};
 pub(crate) use function::{lookup, portable, text_function};
+pub(crate) use overflow::fail_on_overflow;
 pub(crate) use place::Place;
-pub(crate) use session::{Session, forbid_dynamic_filters};
+pub(crate) use session::{
+    Session, configuration as spilling_configuration, forbid_dynamic_filters, runtime as spilling_runtime,
+};
 pub(crate) use storage::Storage;
 
 use crate::config::common;

@@ -18,7 +18,7 @@ use tempfile::TempDir;
 
 use super::cluster::Client;
 use super::pool::Shares;
-use super::{Place, Storage, failure, rows_of};
+use super::{Place, Storage, fail_on_overflow, failure, rows_of};
 use crate::engine::{Budget, Context, Error, Result};
 
 /// The part of the budget that sorts and aggregates may hold. DataFusion does not count the batches
@@ -48,6 +48,7 @@ impl Session {
         let pool = pool(budget.memory);
         let runtime = runtime(pool, spills.path()).build_arc().map_err(|cause| failure(&action, cause))?;
         let frames = SessionContext::new_with_config_rt(configuration(pool, budget.workers), runtime);
+        fail_on_overflow(&frames);
         Ok(Self { context: context.clone(), frames, _spills: spills })
     }
 
@@ -159,7 +160,8 @@ pub(super) fn pool(memory: usize) -> usize {
     memory / 100 * POOL_PERCENT
 }
 
-pub(super) fn runtime(pool: usize, spills: &Path) -> RuntimeEnvBuilder {
+/// A runtime whose operators share `pool` bytes, and spill the rest.
+pub(crate) fn runtime(pool: usize, spills: &Path) -> RuntimeEnvBuilder {
     RuntimeEnvBuilder::new()
         .with_memory_pool(Arc::new(Shares::new(pool)))
         .with_temp_file_path(spills)
@@ -176,7 +178,8 @@ pub(crate) fn forbid_dynamic_filters(options: &mut ConfigOptions) {
     options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
 }
 
-fn configuration(pool: usize, workers: usize) -> SessionConfig {
+/// Options under which every sort, aggregate and join can spill, on at least two partitions.
+pub(crate) fn configuration(pool: usize, workers: usize) -> SessionConfig {
     // For a single partition DataFusion plans hash joins, whatever it is told to prefer.
     let partitions = (pool / PARTITION_MEMORY).min(workers).max(2);
     let share = pool / partitions;

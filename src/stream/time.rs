@@ -1,5 +1,8 @@
 //! Which time a job goes by, and how times and spans are written.
 
+use std::ops::Range;
+use std::sync::{Arc, Once};
+
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
@@ -17,6 +20,10 @@ const UNITS: [(&str, i64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_0
 /// The lag when none is set, in ms, unless records come in order of time.
 const USUAL_LAG: i64 = 2000;
 
+/// The years from 1980 to 2286, in Unix seconds. A number that lies within them as seconds,
+/// microseconds or nanoseconds is in that unit. Any other is in ms.
+const USUAL_YEARS: Range<i64> = 315_532_800..10_000_000_000;
+
 /// Times and spans are in ms.
 #[derive(Clone, Debug)]
 pub(crate) struct Timing {
@@ -25,6 +32,7 @@ pub(crate) struct Timing {
     pub lag: i64,
     most_behind: Option<i64>,
     most_ahead: i64,
+    warning_of_1970: Arc<Once>,
 }
 
 impl Timing {
@@ -37,6 +45,7 @@ impl Timing {
             lag: properties.optional(&table::TIME_LAG, span)?.unwrap_or(usual_lag),
             most_behind: properties.optional(&table::TIME_BEHIND, span)?,
             most_ahead: properties.get(&table::TIME_AHEAD, span)?,
+            warning_of_1970: Arc::new(Once::new()),
         })
     }
 
@@ -50,6 +59,12 @@ impl Timing {
         let time = time
             .and_then(in_range)
             .ok_or_else(|| Rejection { reason: "no_time", detail: format!("`{field}` holds no time") })?;
+        if (0..USUAL_YEARS.start).contains(&time) {
+            self.warning_of_1970.call_once(|| {
+                let (time, least) = (shown(time), USUAL_YEARS.start);
+                tracing::warn!("`{field}` holds the time {time}; a number below {least} is read as ms, not as seconds");
+            });
+        }
         match arrived.filter(|arrived| time - arrived > self.most_ahead) {
             None => Ok(time),
             Some(arrived) => {
@@ -77,13 +92,59 @@ pub(crate) fn shown_span(millis: i64) -> String {
     format!("{}{name}", millis / unit)
 }
 
-/// The time in a JSON value: text as [`parse`] takes it, or a number of ms since 1970.
+/// The time in a JSON value: ISO 8601, or a Unix time, which may be quoted.
 pub(crate) fn of_json(value: Value<'_>) -> Option<i64> {
     match value {
-        Value::Text(text) => parse(&text.string()),
-        Value::Number(digits) => in_range(utf8(digits).parse::<f64>().ok()?.floor() as i64),
+        Value::Text(text) => of_text(&text.string()),
+        Value::Number(digits) => of_digits(&utf8(digits)),
         _ => None,
     }
+}
+
+/// The time in ISO 8601 or in a quoted Unix time.
+pub(crate) fn of_text(text: &str) -> Option<i64> {
+    let text = text.trim();
+    // Digits such as 20250314190000 are a date in another form, and not the year 2611.
+    parse(text).or_else(|| of_digits(text).filter(|millis| *millis < USUAL_YEARS.end * 1000))
+}
+
+fn of_digits(digits: &str) -> Option<i64> {
+    digits.parse().map_or_else(|_| of_float(digits.parse().ok()?), of_integer)
+}
+
+/// A Unix time in the unit that its size tells: see [`USUAL_YEARS`].
+pub(crate) fn of_integer(number: i64) -> Option<i64> {
+    match units_per_second(number) {
+        1 => Some(number * 1000),
+        units => in_range(number.div_euclid(units / 1000)),
+    }
+}
+
+/// The same for a number that may have a fraction.
+pub(crate) fn of_float(number: f64) -> Option<i64> {
+    if !number.is_finite() || number.abs() >= i64::MAX as f64 {
+        return None;
+    }
+    match units_per_second(number as i64) {
+        // The nearest double to 1700000000.123 is a little less, so it is rounded to microseconds first.
+        1 => Some(((number * 1e6).round() as i64).div_euclid(1000)),
+        1_000_000_000 => Some(((number / 1e3).round() as i64).div_euclid(1000)),
+        _ => of_integer(number.floor() as i64),
+    }
+}
+
+fn units_per_second(number: i64) -> i64 {
+    let is_usual = |units: &i64| USUAL_YEARS.contains(&(number / units).saturating_abs());
+    [1, 1_000_000, 1_000_000_000].into_iter().find(is_usual).unwrap_or(1000)
+}
+
+/// The time in an attribute's value.
+fn of_value(attribute: &Attribute) -> Option<i64> {
+    attribute.time().or_else(|| match &attribute.value {
+        serde_json::Value::Number(number) => number.as_i64().map_or_else(|| of_float(number.as_f64()?), of_integer),
+        serde_json::Value::String(text) => of_text(text),
+        _ => None,
+    })
 }
 
 /// The time that `field` names for an entity: one of those that NGSI defines, or else an attribute.
@@ -94,7 +155,7 @@ pub(crate) fn of_entity(field: &str, notification: &Notification, entity: &Entit
         "created_at" | "createdAt" => entity.created_at,
         "notified_at" | "notifiedAt" => notification.notified_at,
         "arrived_at" => notification.arrived_at,
-        name => entity.attribute(name).and_then(|it| it.time().or_else(|| in_range(it.value.as_i64()?))),
+        name => entity.attribute(name).and_then(of_value),
     };
     own.or_else(|| entity.attributes.iter().filter_map(|attribute| of_attribute(field, attribute)).max())
 }
@@ -140,5 +201,29 @@ mod tests {
         }
         assert_eq!([parse("soon"), of_json(Value::Number(b"1e300")), of_json(Value::Null)], [None; 3]);
         assert_eq!(of_json(Value::Number(b"1700000000123")), Some(1_700_000_000_123));
+    }
+
+    #[test]
+    fn the_size_of_a_unix_time_tells_its_unit() {
+        for (digits, millis) in [
+            ("1700000000", 1_700_000_000_000),
+            ("1.7e9", 1_700_000_000_000),
+            ("1700000000.1239", 1_700_000_000_123),
+            ("1700000000123.9", 1_700_000_000_123),
+            ("1700000000123999", 1_700_000_000_123),
+            ("1700000000123999999", 1_700_000_000_123),
+            ("1.700000000123e18", 1_700_000_000_123),
+            ("946684800", 946_684_800_000),
+            ("-1000000000", -1_000_000_000_000),
+            ("180000000", 180_000_000),
+            ("31536000000", 31_536_000_000),
+            ("0", 0),
+        ] {
+            assert_eq!([of_json(Value::Number(digits.as_bytes())), of_text(digits)], [Some(millis); 2], "{digits}");
+        }
+        for millis in 0..1000 {
+            assert_eq!(of_text(&format!("1700000000.{millis:03}")), Some(1_700_000_000_000 + millis));
+        }
+        assert_eq!(["NaN", "inf", "", "1e19", "20250314190000", "50000000000000000"].map(of_text), [None; 6]);
     }
 }

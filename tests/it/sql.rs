@@ -82,6 +82,46 @@ fn files_that_take_each_others_place_add_up_and_a_changed_query_replaces_their_r
 }
 
 #[test]
+fn a_window_that_fails_over_files_fails_the_run_and_leaves_the_output_as_it_was() {
+    let job = job(Sandbox::new(), "in");
+    job.put("in/1", json_lines(readings(0..30)));
+    job.spawn(&[]).wait().succeeds();
+    let failed = job.spawn(&["-Dquery=SELECT 1 / (n - 25) FROM events"]).wait();
+    failed.fails(1, &["the query failed on the window 2020-02-24T00:00:20Z/", "Divide by zero"]);
+    assert_eq!(job.results(), totals(0..3));
+}
+
+#[test]
+fn groups_sorts_joins_and_results_spill() {
+    const ROWS: i64 = 20_000;
+    let job = job(Sandbox::new(), "in").set("memory.limit.mb", 8).set("spill.dir", "spill");
+    job.put("in/1", json_lines((0..ROWS).map(|n| json!({"id": format!("{n:0300}"), "at": T0, "n": n}))));
+    for query in [
+        "SELECT id, sum(n) AS n FROM events GROUP BY id",
+        "SELECT id, n FROM events ORDER BY id DESC",
+        "SELECT a.id, b.n FROM events a JOIN events b ON a.id = b.id",
+    ] {
+        job.spawn(&[&format!("-Dquery={query}")]).wait().succeeds();
+        let results = job.results();
+        assert_eq!(results.len() as i64, ROWS, "{query}");
+        assert!(results.iter().zip(0..).all(|(it, n)| *it == json!({"id": format!("{n:0300}"), "n": n})), "{query}");
+        assert_eq!(std::fs::read_dir(job.sandbox.path("spill")).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn a_unix_time_may_be_in_any_unit_in_a_column_of_any_type() {
+    let seconds = T0 / 1000 + 1;
+    let times = [json!(seconds), json!(seconds.to_string()), json!(T0), json!(T0 * 1000), json!(T0 * 1_000_000)];
+    for kind in ["TIMESTAMP", "BIGINT", "DOUBLE", "VARCHAR"] {
+        let job = job(Sandbox::new(), "in").set("schema", format!("id VARCHAR, at {kind}, n BIGINT"));
+        job.put("in/1", json_lines(times.iter().map(|at| json!({"id": "a", "at": at, "n": "9"}))));
+        job.spawn(&[]).wait().succeeds();
+        assert_eq!(job.results(), totals(0..1)[..1], "{kind}");
+    }
+}
+
+#[test]
 fn a_wrong_query_fails_before_anything_is_reached_or_written() {
     let job = job(Sandbox::new(), "ngsi://127.0.0.1:0");
     for command in ["sql", "check"] {

@@ -38,7 +38,7 @@ impl Rows {
 
     fn read_object(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
         plain::put_row(text, &self.rules.columns, &mut self.bytes)?;
-        let time_in = |column| row::cells(&self.bytes).nth(column)?.time();
+        let time_in = |column: usize| row::cells(&self.bytes).nth(column)?.time(self.rules.columns[column].kind);
         if let Some(time) = self.rules.is_ngsi.then_some(notified::EVENT_TIME).and_then(time_in) {
             out.first_arrived(time);
         }

@@ -3,6 +3,7 @@
 //! [`input`] turns a record into rows of the table `events`. They wait in [`open`] until their
 //! window ends, and [`query`] then runs on them. All of that but the query is pure code.
 
+mod answers;
 mod index_types;
 mod input;
 mod notified;
@@ -13,6 +14,7 @@ mod query;
 mod row;
 pub(crate) mod run;
 mod schema;
+mod session;
 pub(crate) mod settings;
 mod table;
 #[cfg(test)]

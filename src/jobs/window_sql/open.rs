@@ -7,9 +7,19 @@ use super::window::Window;
 use crate::engine::codec::{Put, Reader};
 use crate::engine::{Error, Result, Stored};
 
-/// How the stored form begins: the kind of state, and its version.
+/// How the stored form begins: the kind of state, and its version. Version 1 has no partly late rows.
 const KIND: &[u8] = b"sql";
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
+
+/// Begins a row that came after some of its windows had closed. Its watermark follows, and then its cells.
+const PARTLY_LATE: u8 = 0xff;
+
+/// A stored row's cells, and the time that a window must end after to hold it.
+fn unpack(time: i64, stored: &[u8]) -> (i64, &[u8]) {
+    let [PARTLY_LATE, rest @ ..] = stored else { return (time, stored) };
+    let mut reader = Reader::new(rest);
+    (reader.i64(), reader.rest())
+}
 
 /// A chunk takes no more rows once it has this many bytes.
 const CHUNK_BYTES: usize = 256 << 10;
@@ -19,13 +29,15 @@ struct Chunk {
     bytes: Arc<Vec<u8>>,
     earliest: i64,
     latest: i64,
+    /// No window that ends at this time or before holds any of the rows.
+    ends_after: i64,
     /// How many of the bytes a checkpoint has.
     saved: usize,
 }
 
 impl Chunk {
     fn new() -> Self {
-        Self { bytes: Arc::default(), earliest: i64::MAX, latest: i64::MIN, saved: 0 }
+        Self { bytes: Arc::default(), earliest: i64::MAX, latest: i64::MIN, ends_after: i64::MAX, saved: 0 }
     }
 
     fn push(&mut self, time: i64, row: &[u8]) {
@@ -33,6 +45,7 @@ impl Chunk {
         bytes.put_i64(time);
         bytes.put_bytes(row);
         (self.earliest, self.latest) = (self.earliest.min(time), self.latest.max(time));
+        self.ends_after = self.ends_after.min(unpack(time, row).0);
     }
 
     /// Each row's time, and where its bytes are.
@@ -72,9 +85,9 @@ impl Closed {
         self.rows.len()
     }
 
-    /// These rows, each with its time.
+    /// These rows, each with the time that a window must end after to hold it.
     pub fn rows(&self, which: Range<usize>) -> impl Iterator<Item = (i64, &[u8])> {
-        self.rows[which].iter().map(|(time, chunk, bytes)| (*time, row_at(&self.chunks, *chunk, bytes)))
+        self.rows[which].iter().map(|(time, chunk, bytes)| unpack(*time, row_at(&self.chunks, *chunk, bytes)))
     }
 }
 
@@ -89,7 +102,7 @@ pub(super) struct Open {
     pub closed_until: i64,
     /// The rows before this time have been dropped.
     from: i64,
-    /// The rows before this time that were in a failed window are dead letters already.
+    /// The end of the last window that failed. Its rows are dead letters already.
     pub kept_until: i64,
     /// The first row of the first session, and the last that is known to be in it.
     session: Option<(i64, i64)>,
@@ -126,9 +139,18 @@ impl Open {
         self.chunks.last_mut().into_iter().for_each(|last| last.push(time, row));
     }
 
+    /// Adds a row to only those of its windows that end after `watermark`. The earlier ones may still
+    /// wait for another partition, but the results must not depend on how far behind that is.
+    pub fn add_partly_late(&mut self, time: i64, watermark: i64, row: &[u8]) {
+        let mut marked = vec![PARTLY_LATE];
+        marked.put_i64(watermark);
+        marked.extend_from_slice(row);
+        self.add(time, &marked);
+    }
+
     /// The window that ends next, of those that have a row.
     pub fn next(&mut self, window: Window) -> Option<Range<i64>> {
-        let earliest = self.chunks.iter().map(|chunk| chunk.earliest).min()?;
+        let earliest = self.chunks.iter().map(|chunk| chunk.ends_after).min()?;
         match window {
             Window::Sliding { size, step } => {
                 let end = window.first_end(earliest).max(self.closed_until + step);
@@ -149,14 +171,16 @@ impl Open {
     /// Closes the window that [`Open::next`] has given, and drops the rows that are in no later one.
     pub fn close(&mut self, window: Window, times: Range<i64>) -> Closed {
         let (mut chunks, mut rows) = (Vec::new(), Vec::new());
-        for chunk in self.chunks.iter().filter(|chunk| chunk.earliest < times.end) {
-            let within = chunk.rows().filter(|(time, _)| times.contains(time));
+        for chunk in self.chunks.iter().filter(|chunk| chunk.ends_after < times.end) {
+            let within = chunk
+                .rows()
+                .filter(|(time, row)| *time >= times.start && unpack(*time, &chunk.bytes[row.clone()]).0 < times.end);
             rows.extend(within.map(|(time, row)| (time, chunks.len() as u32, row.start as u32..row.end as u32)));
             chunks.push(chunk.bytes.clone());
         }
         rows.sort_by_key(|(time, ..)| *time);
         for tied in rows.chunk_by_mut(|a, b| a.0 == b.0) {
-            tied.sort_unstable_by_key(|(_, chunk, bytes)| row_at(&chunks, *chunk, bytes));
+            tied.sort_unstable_by_key(|(time, chunk, bytes)| unpack(*time, row_at(&chunks, *chunk, bytes)).1);
         }
         self.drop_before(match window {
             Window::Sliding { step, .. } => times.start + step,

@@ -47,12 +47,12 @@ fn collect<'a>(object: &'a [u8], prefix: &[u8], columns: &[Column], found: &mut 
 /// Gives `None` if the value is not of this kind. Numbers may be quoted, and anything can be text.
 fn put_cell(kind: Kind, value: Value<'_>, written: &[u8], row: &mut Vec<u8>) -> Option<()> {
     let text = if let Value::Text(text) = value { text.bytes() } else { written.into() };
-    let float = || utf8(&text).parse::<f64>().ok().filter(|number| number.is_finite());
+    let float = || utf8(&text).trim().parse::<f64>().ok().filter(|number| number.is_finite());
     let whole = || float().filter(|it| it.fract() == 0.0 && it.abs() < 2f64.powi(53)).map(|it| it as i64);
     let cell = match (kind, value) {
         (_, Value::Null) => Cell::Null,
         (Kind::Text, _) => Cell::Text(&text),
-        (Kind::Integer, _) => Cell::Integer(utf8(&text).parse().ok().or_else(whole)?),
+        (Kind::Integer, _) => Cell::Integer(utf8(&text).trim().parse().ok().or_else(whole)?),
         (Kind::Float, _) => Cell::Float(float()?),
         (Kind::Boolean, _) => Cell::Boolean(utf8(&text).parse().ok()?),
         (Kind::Timestamp, _) => Cell::Integer(time::of_json(value)?),

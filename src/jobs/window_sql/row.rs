@@ -6,6 +6,7 @@ use super::schema::{Column, Kind};
 use crate::engine::codec::{Put, Reader};
 use crate::stream::time;
 
+// No tag may be 0xff, which marks a partly late row in `open`.
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
 const TRUE: u8 = 2;
@@ -53,12 +54,13 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// The time that it holds, in any form that a JSON field may have one.
-    pub fn time(self) -> Option<i64> {
+    /// The time that it holds in a column of this kind, in any form that a JSON field may have one.
+    pub fn time(self, kind: Kind) -> Option<i64> {
         match self {
-            Self::Integer(millis) => time::in_range(millis),
-            Self::Float(millis) => time::in_range(millis.floor() as i64),
-            Self::Text(text) => time::parse(std::str::from_utf8(text).ok()?),
+            Self::Integer(millis) if kind == Kind::Timestamp => time::in_range(millis),
+            Self::Integer(number) => time::of_integer(number),
+            Self::Float(number) => time::of_float(number),
+            Self::Text(text) => time::of_text(std::str::from_utf8(text).ok()?),
             Self::Null | Self::Boolean(_) => None,
         }
     }

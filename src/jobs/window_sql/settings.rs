@@ -7,6 +7,7 @@ use super::query::{Limits, Query};
 use super::schema::{self, Column, Kind};
 use super::window::Window;
 use super::{notified, row};
+use crate::config::common::Machine;
 use crate::config::endpoint::Endpoint;
 use crate::config::{Layers, Properties, Property, Table, section};
 use crate::connectors::cmcd;
@@ -68,7 +69,7 @@ impl Settings {
             _ => properties.get(&SCHEMA, declared)?,
         };
         let mut pipeline = Pipeline::read(TABLE.command, properties, cores, declared.is_none())?;
-        let rules = Rules::read(properties, declared, pipeline.machine.memory / 2)?;
+        let rules = Rules::read(properties, declared, &pipeline.machine)?;
         let query = rules.plan().map_err(|cause| properties.invalid(&QUERY, cause))?;
         pipeline.set_index_types(query.index_types());
         let results = query.columns();
@@ -92,7 +93,7 @@ pub(crate) fn fits(layers: &Layers) -> bool {
 }
 
 impl Rules {
-    fn read(properties: &Properties<'_>, declared: Option<Vec<Column>>, memory: usize) -> Result<Self> {
+    fn read(properties: &Properties<'_>, declared: Option<Vec<Column>>, machine: &Machine) -> Result<Self> {
         let (is_ngsi, columns) = (declared.is_none(), declared.unwrap_or_else(notified::columns));
         let window = properties.get(&WINDOW, str::parse)?;
         let key = |text: &str| text.split(',').map(|name| schema::find(&columns, name.trim())).collect();
@@ -115,14 +116,18 @@ impl Rules {
             key: key?,
             time: properties.optional(&shared::TIME_FIELD, time)?,
             query: properties.get(&QUERY, str::parse)?,
-            limits: Limits { memory, time: Duration::from_millis(properties.get(&QUERY_TIMEOUT, timeout)?) },
+            limits: Limits {
+                memory: machine.memory / 2,
+                spill_dir: machine.spill_dir.clone(),
+                time: Duration::from_millis(properties.get(&QUERY_TIMEOUT, timeout)?),
+            },
             columns,
             is_ngsi,
         })
     }
 
     pub fn plan(&self) -> Result<Query, String> {
-        Query::new(&self.query, &self.columns, self.limits)
+        Query::new(&self.query, &self.columns, &self.limits)
     }
 
     /// A row as a record, which this job reads as the same row.

@@ -98,10 +98,11 @@ impl PartitionStream for Events {
         &self.schema
     }
 
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+    fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
         let (events, window) = (self.clone(), self.window.lock().clone());
-        let starts = (0..window.len()).step_by(BATCH_ROWS);
-        let batches = starts.map(move |start| events.batch(&window, start..window.len().min(start + BATCH_ROWS)));
+        let rows = task.session_config().batch_size().min(BATCH_ROWS);
+        let starts = (0..window.len()).step_by(rows);
+        let batches = starts.map(move |start| events.batch(&window, start..window.len().min(start + rows)));
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), futures_util::stream::iter(batches)))
     }
 }

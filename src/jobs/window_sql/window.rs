@@ -25,10 +25,10 @@ impl Window {
         }
     }
 
-    /// Whether a row of this time may belong to a window that ends at `watermark` or before.
+    /// Whether a row of this time can be in no window any more, once those up to `watermark` have closed.
     pub fn is_late(self, time: i64, watermark: i64) -> bool {
         match self {
-            Self::Sliding { .. } => self.first_end(time) <= watermark,
+            Self::Sliding { size, step } => time.div_euclid(step) * step + size <= watermark,
             Self::Session { .. } => time < watermark,
         }
     }

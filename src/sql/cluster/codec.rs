@@ -6,12 +6,14 @@ use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::common::plan_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
-use datafusion::logical_expr::ScalarUDF;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 use super::node::Tasks;
 use crate::sql::function::definition_of;
+use crate::sql::overflow::checked_operator;
+use crate::sql::sum::{checked_sum, is_checked_sum};
 
 /// Makes a [portable](crate::sql::portable) function again, of its name and definition.
 pub(crate) type Functions = fn(&str, &[u8]) -> Option<ScalarUDF>;
@@ -58,13 +60,29 @@ impl PhysicalExtensionCodec for Codec {
     }
 
     fn try_decode_udf(&self, name: &str, definition: &[u8]) -> Result<Arc<ScalarUDF>> {
-        (self.functions)(name, definition)
+        checked_operator(name)
+            .or_else(|| (self.functions)(name, definition))
             .map(Arc::new)
             .ok_or_else(|| plan_datafusion_err!("no function is named {name}"))
     }
 
     fn try_encode_udf(&self, function: &ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
         out.extend_from_slice(definition_of(function).unwrap_or_default());
+        Ok(())
+    }
+
+    fn try_decode_udaf(&self, name: &str, definition: &[u8]) -> Result<Arc<AggregateUDF>> {
+        match definition {
+            MARK => Ok(Arc::new(checked_sum())),
+            _ => Err(plan_datafusion_err!("no aggregate is named {name}")),
+        }
+    }
+
+    /// Without a definition, the receiver would take DataFusion's own `sum`.
+    fn try_encode_udaf(&self, function: &AggregateUDF, out: &mut Vec<u8>) -> Result<()> {
+        if is_checked_sum(function) {
+            out.extend_from_slice(MARK);
+        }
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use crate::engine::live::testing::{Fault, Run, Target, World};
 use crate::stream::Cutter;
 
 /// The wall clock, which is far ahead of the times in the records.
-const NOW: i64 = 1_000_000_000;
+const NOW: i64 = 100_000_000;
 
 fn read(defines: &[&str]) -> Result<Settings> {
     let usual = [
@@ -150,8 +150,8 @@ fn a_notification_has_a_row_for_each_instance_and_one_for_an_entity_without_any(
         let common = json!({
             "service": "city", "service_path": "/cars", "dialect": "ld", "entity_type": "Car", "deleted": false,
             "notified_at": "1970-01-01T00:00:03Z", "arrived_at": "1970-01-01T00:00:04Z",
-            "event_time": "1970-01-12T13:46:40Z",
-            "window_start": "1970-01-12T13:46:40Z", "window_end": "1970-01-12T13:46:41Z",
+            "event_time": "1970-01-02T03:46:40Z",
+            "window_start": "1970-01-02T03:46:40Z", "window_end": "1970-01-02T03:46:41Z",
         });
         own.as_object_mut().unwrap().extend(common.as_object().unwrap().clone());
         own

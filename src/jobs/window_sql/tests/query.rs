@@ -73,6 +73,11 @@ fn each_window_gives_what_it_would_give_alone() {
         "SELECT 10 / coalesce(v, 0), split_part(k, ':', 1), substr(k, 1, 2), k ~ '^[a-c]', k || '!' FROM events",
         "SELECT date_trunc('hour', window_end), to_char(window_end AT TIME ZONE 'Europe/Rome', '%H') FROM events",
         "SELECT k, approx_percentile_cont(v, 0.95), CASE WHEN sum(v) > 9 THEN 'high' END FROM events GROUP BY k",
+        "SELECT v + 1, -v, sum(v * 2), count(*) - 1 FROM events GROUP BY ROLLUP (v + 1, -v)",
+        "SELECT sum(v + 1) OVER (PARTITION BY t - t ORDER BY -v), sum(CAST(v AS DOUBLE)) OVER () FROM events LIMIT 4 + 5",
+        "SELECT max(n) FROM (SELECT count(*) + 1 AS n FROM events GROUP BY k)",
+        "SELECT a.v FROM events a JOIN events b ON a.t + 1 = b.t",
+        "SELECT v FROM events e WHERE EXISTS (SELECT 1 FROM events WHERE t = e.t + 1)",
         "SELECT v FROM events UNION SELECT t FROM events",
         "SELECT k, md5(k), regexp_replace(k, 'a', 'x'), array_sort(array_agg(v)) FROM events GROUP BY k",
         "SELECT v, name FROM events LEFT JOIN (VALUES ('a', 'A'), ('c', 'C')) names (k, name) USING (k)",
@@ -105,11 +110,50 @@ fn the_rows_of_a_window_that_fails_are_kept_once_and_the_job_goes_on() {
 }
 
 #[test]
+fn a_result_out_of_range_is_an_error_and_one_at_the_edge_is_exact() {
+    const MAX: i64 = i64::MAX;
+    let run = |select: &str, values: &[i64]| {
+        let events = values.iter().zip(0..).map(|(&v, t)| event("a", t, v));
+        outcome(&[&format!("query=SELECT {select}"), "time.field=t"], events)
+    };
+    let moving = "OVER (ORDER BY t ROWS 1 PRECEDING) AS n FROM events";
+    let decimal = "sum(CAST(v AS DECIMAL(19, 0)) * CAST('10000000000000000000' AS DECIMAL(20, 0))) FROM events";
+    for (select, values) in [
+        ("sum(v) FROM events", &[MAX, 1][..]),
+        ("sum(v) FROM events GROUP BY k", &[-MAX, -2]),
+        ("sum(DISTINCT v) FROM events", &[MAX, 1]),
+        ("sum(DISTINCT v), count(DISTINCT t) FROM events GROUP BY k", &[MAX, 1]),
+        ("sum(v) OVER () FROM events", &[MAX, 1]),
+        (&format!("sum(v) {moving}"), &[MAX, 1]),
+        (&format!("sum(DISTINCT v) {moving}"), &[MAX, 1]),
+        ("sum(CAST(v AS BIGINT UNSIGNED)) FROM events", &[MAX, MAX, 2]),
+        (decimal, &[MAX; 4]),
+        ("v + 1 FROM events", &[MAX]),
+        ("k FROM events WHERE v - 2 > 0", &[-MAX]),
+        ("max(v * v) FROM events", &[1 << 32]),
+        ("-v FROM events", &[i64::MIN]),
+    ] {
+        let (results, letters) = run(select, values);
+        assert!(results.is_empty(), "{select}: {results:?}");
+        assert!(letters[0]["detail"].as_str().unwrap().contains("overflow"), "{select}: {}", letters[0]);
+    }
+    assert_eq!(run("sum(v) AS n FROM events GROUP BY k", &[MAX, 5, -5]).0, [json!({"n": MAX})]);
+    assert_eq!(
+        run("sum(v), max(v + 1) FROM events", &[2]).0,
+        [json!({"sum(events.v)": 2, "max(events.v + Int64(1))": 3})]
+    );
+    assert_eq!(run("sum(v) AS n FROM events WHERE v > 9", &[1]).0, [json!({"n": null})]);
+    assert_eq!(run("CASE WHEN v < 9 THEN v + 1 ELSE 0 END AS n FROM events", &[MAX]).0, [json!({"n": 0})]);
+    let sums = run(&format!("sum(DISTINCT v) {moving}"), &[MAX, MAX, -1, 3]).0;
+    assert_eq!(sorted(sums), sorted([MAX, MAX, MAX - 1, 2].map(|n| json!({"n": n})).into()));
+}
+
+#[test]
 fn a_query_is_held_to_its_time_and_its_memory() {
     const FROM: &str = "FROM events a, events b, events c, events d, events e";
     for (query, limit, words) in [
         (format!("query=SELECT max(a.v + b.v + c.v + d.v + e.v) {FROM}"), "query.timeout=20ms", "`query.timeout`"),
-        (format!("query=SELECT a.v {FROM}"), "memory.limit.mb=8", "`memory.limit.mb`"),
+        (format!("query=SELECT median(a.v) {FROM}"), "memory.limit.mb=8", "`memory.limit.mb`"),
     ] {
         let (results, letters) = outcome(&[&query, limit], (0..300).map(|v| event("a", 0, v)));
         assert_eq!((results.len(), letters.len()), (0, 300));

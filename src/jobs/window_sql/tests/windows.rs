@@ -39,10 +39,17 @@ fn spans(window: Window, time: i64, times: &[i64]) -> Vec<(i64, i64)> {
 }
 
 fn totals(window: Window, events: &[Event]) -> Vec<Value> {
+    totals_after(window, events, &vec![i64::MIN; events.len()])
+}
+
+/// Each event counts only in the windows that end after its watermark.
+fn totals_after(window: Window, events: &[Event], watermarks: &[i64]) -> Vec<Value> {
     let mut totals = BTreeMap::new();
-    for &(key, time, value) in events {
+    for (&(key, time, value), &watermark) in events.iter().zip(watermarks) {
         let times: Vec<_> = events.iter().filter(|it| it.0 == key).map(|it| it.1).collect();
-        spans(window, time, &times).into_iter().for_each(|span| *totals.entry((key, span)).or_insert(0) += value);
+        for span in spans(window, time, &times).into_iter().filter(|span| span.1 > watermark) {
+            *totals.entry((key, span)).or_insert(0) += value;
+        }
     }
     let result = |((k, (start, stop)), total)| json!({"k": k, "start": start, "stop": stop, "total": total});
     sorted(totals.into_iter().map(result).collect())
@@ -56,20 +63,22 @@ fn every_kind_of_window_equals_the_model_through_kills_at_any_parallelism() {
         let settings = read(&[TOTALS, "time.field=t", &own[0], &own[1], &own[2]]).unwrap();
         let (window, mut rng, mut world) = (settings.rules.window, Rng::with_seed(seed), world(2, &settings));
         let (mut highest, mut time, mut accepted, mut late) = ([-10_000; 2], -300, Vec::new(), Vec::new());
+        let mut watermarks = Vec::new();
         let mut run = start(&world, &settings);
         for _ in 0..30 {
             for _ in 0..rng.usize(..12) {
                 time += rng.i64(0..20);
                 let (partition, event) =
-                    (rng.usize(..2), (rng.char('a'..='c'), time - rng.i64(0..120), rng.i64(1..1000)));
+                    (rng.usize(..2), (rng.char('a'..='c'), time - rng.i64(0..180), rng.i64(1..1000)));
                 let decisive = match window {
-                    Window::Sliding { .. } => spans(window, event.1, &[])[0].1 - 1,
+                    Window::Sliding { .. } => spans(window, event.1, &[]).last().unwrap().1 - 1,
                     Window::Session { .. } => event.1,
                 };
                 if decisive < highest[partition] - LAG {
                     late.push(text(event))
                 } else {
-                    accepted.push(event)
+                    accepted.push(event);
+                    watermarks.push(highest[partition] - LAG);
                 }
                 highest[partition] = highest[partition].max(event.1);
                 world.send(partition, text(event));
@@ -91,7 +100,11 @@ fn every_kind_of_window_equals_the_model_through_kills_at_any_parallelism() {
         run.checkpoint();
         assert!(!world.targets[0].records().is_empty(), "{kind}: no window closes before the drain");
         run.drain().unwrap();
-        assert_eq!(sorted(world.targets[0].records()), totals(window, &accepted), "{kind}, seed {seed}");
+        assert_eq!(
+            sorted(world.targets[0].records()),
+            totals_after(window, &accepted, &watermarks),
+            "{kind}, seed {seed}"
+        );
         assert_eq!(world.targets[0].documents().len(), world.targets[0].records().len(), "two results share an id");
         let letters = world.targets[1].records();
         let mut kept: Vec<_> = letters.iter().map(|letter| letter["raw"].as_str().unwrap()).collect();
@@ -99,6 +112,37 @@ fn every_kind_of_window_equals_the_model_through_kills_at_any_parallelism() {
         late.sort_unstable();
         assert!(!late.is_empty() && kept == late, "{kind}, seed {seed}: {kept:?} for {late:?}");
     }
+}
+
+#[test]
+fn a_row_that_is_late_for_one_of_sixty_windows_is_in_the_other_fifty_nine() {
+    let settings = read(&[TOTALS, "time.field=t", "time.lag=0", "window=sliding:1m/1s", "window.key=k"]).unwrap();
+    let world = world(1, &settings);
+    [('a', 101_000, 1), ('b', 100_500, 2)].into_iter().for_each(|event| world.send(0, text(event)));
+    let run = start(&world, &settings);
+    run.checkpoint();
+    assert_eq!([run.count("accepted"), run.count("partly_late_rows")], [2, 1]);
+    run.drain().unwrap();
+    let results = world.targets[0].records();
+    let mut ends: Vec<_> = results.iter().filter(|it| it["k"] == "b").map(|it| it["stop"].as_i64().unwrap()).collect();
+    ends.sort_unstable();
+    assert_eq!(ends, Vec::from_iter((102..=160).map(|second| second * 1000)));
+    assert!(world.targets[1].records().is_empty());
+}
+
+#[test]
+fn a_partly_late_row_in_state_of_version_2_stays_out_of_the_windows_that_it_missed() {
+    let mut open = Open::default();
+    // Rows at 5 and 6 ms. The second came at the watermark 12.
+    let never = b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01";
+    open.load(&[&b"sql\x02"[..], never, never, never, b"\x0a\x01a", b"\x0c\x03\xff\x18b"].concat()).unwrap();
+    let window = "sliding:30ms/10ms".parse().unwrap();
+    let mut windows = Vec::new();
+    while let Some(times) = open.next(window) {
+        let closed = open.close(window, times);
+        windows.push((closed.end, closed.rows(0..closed.len()).flat_map(|(_, row)| row.to_vec()).collect::<Vec<_>>()));
+    }
+    assert_eq!(windows, [(10, b"a".to_vec()), (20, b"ab".to_vec()), (30, b"ab".to_vec())]);
 }
 
 #[test]
@@ -168,5 +212,5 @@ fn state_of_a_later_version_or_another_job_or_cut_short_is_refused() {
     open.save(true, &mut saved);
     let refusal = |saved: &[u8]| Open::default().load(saved).unwrap_err().to_string();
     assert!(refusal(&saved[..saved.len() - 1]).contains("cut short"));
-    assert!(refusal(b"sql\x02").contains("of version 2") && refusal(b"job\x01").contains("another kind of job"));
+    assert!(refusal(b"sql\x03").contains("of version 3") && refusal(b"job\x01").contains("another kind of job"));
 }

@@ -1,0 +1,109 @@
+//! Takes a key's state back to what it was before a call that failed.
+//!
+//! A job's state need not be `Clone`, so the copy to go back to is JSON. A small state is copied
+//! after every call. A large one is copied once the calls since the last copy add up to its size,
+//! which keeps the cost of a call constant on average. To go back, those calls are made again.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Result;
+
+use super::validate::validate;
+
+/// A state of up to this size, by [`validate`], is copied after every call.
+const SMALL_STATE: usize = 1024;
+
+/// The arguments of a call, besides the key and the state.
+pub(super) struct Call<T> {
+    pub time: i64,
+    pub timer: Option<i64>,
+    /// The record's text. A timer has none.
+    pub record: Option<T>,
+}
+
+impl Call<Box<[u8]>> {
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.record.as_ref().map_or(0, |text| text.len())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Rollback {
+    /// JSON that is known to read back. It is empty for the default state, which need not fit JSON.
+    snapshot: Vec<u8>,
+    /// The calls that have succeeded since.
+    calls: Vec<Call<Box<[u8]>>>,
+    /// The bytes of those calls, counted again each time that they were repeated.
+    work: usize,
+}
+
+/// The state in a snapshot.
+pub(super) fn read<S: Default + DeserializeOwned>(snapshot: &[u8]) -> Result<S> {
+    if snapshot.is_empty() { Ok(S::default()) } else { serde_json::from_slice(snapshot) }
+}
+
+impl Rollback {
+    pub fn to(snapshot: Vec<u8>) -> Self {
+        Self { snapshot, ..Self::default() }
+    }
+
+    /// Whether no call has changed the default state.
+    pub fn is_at_default(&self) -> bool {
+        self.snapshot.is_empty() && self.calls.is_empty()
+    }
+
+    /// Makes `state`, which `call` has left, the one to go back to. Fails if a checkpoint could not hold it.
+    pub fn commit<S: Serialize + DeserializeOwned>(&mut self, state: &S, call: &Call<&[u8]>) -> Result<()> {
+        if validate(state)? <= SMALL_STATE || self.work >= self.snapshot.len() {
+            let mut snapshot = Vec::with_capacity(self.snapshot.len());
+            serde_json::to_writer(&mut snapshot, state)?;
+            serde_json::from_slice::<S>(&snapshot)?;
+            *self = Self::to(snapshot);
+        } else {
+            let call = Call { time: call.time, timer: call.timer, record: call.record.map(Box::from) };
+            self.work += call.bytes();
+            self.calls.push(call);
+        }
+        Ok(())
+    }
+
+    /// The state as of the last commit. `repeat` makes a call again, and says whether it succeeded again.
+    pub fn restore<S: Default + DeserializeOwned>(
+        &mut self,
+        mut repeat: impl FnMut(&mut S, &Call<&[u8]>) -> bool,
+    ) -> Option<S> {
+        let mut state = read(&self.snapshot).ok()?;
+        for call in &self.calls {
+            self.work += call.bytes();
+            if !repeat(&mut state, &Call { time: call.time, timer: call.timer, record: call.record.as_deref() }) {
+                return None;
+            }
+        }
+        Some(state)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_growing_state_is_restored_exactly_and_copied_a_few_times_over_in_all() {
+        let (mut rollback, mut state, mut copied) = (Rollback::default(), Vec::<i64>::new(), 0);
+        for time in 0..20_000 {
+            state.push(time);
+            rollback.commit(&state, &Call { time, timer: None, record: Some(b"{}") }).unwrap();
+            if rollback.calls.is_empty() {
+                copied += rollback.snapshot.len();
+            }
+            if time % 997 == 0 {
+                let restored = rollback.restore(|state: &mut Vec<i64>, call| {
+                    state.push(call.time);
+                    true
+                });
+                assert_eq!(restored.as_ref(), Some(&state));
+            }
+        }
+        assert!(copied < 100 * state.len(), "{copied}");
+    }
+}
