@@ -16,7 +16,7 @@ use crate::engine::{Context, Result};
 use crate::jobs::table_load::ddl::{self, Engine};
 use crate::jobs::table_load::query::{self, Query, Sheet};
 use crate::jobs::table_load::settings::{IMPORT, QUERY, TARGET, Target};
-use crate::jobs::table_load::{FileDate, run};
+use crate::jobs::table_load::{FileDate, repair, run};
 
 const TABLE_HELP: &str = "\
 Examples:
@@ -61,6 +61,14 @@ enum TableCommand {
         /// Only for this engine; may repeat
         #[arg(long, value_enum, value_delimiter = ',', default_value = "hive,spark,trino")]
         engine: Vec<EngineName>,
+    },
+    /// Restore the loads whose commits another engine has overwritten
+    Repair {
+        #[command(flatten)]
+        table: Named,
+        /// Restore nothing, and let loads go on from the table as it is
+        #[arg(long)]
+        accept_loss: bool,
     },
     /// Make a new table of the Avro history that the Spark job left
     #[command(after_help = help::brief(IMPORT_HELP), after_long_help = help::full(IMPORT_HELP, &IMPORT))]
@@ -127,6 +135,10 @@ pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<(
             });
             let (target, engines) = (table.target()?, engines.collect::<Vec<_>>());
             terminal.print(host::with_context(|context| ddl::statements(context, &target, name.as_deref(), &engines))?)
+        }
+        TableCommand::Repair { table, accept_loss } => {
+            let target = table.target()?;
+            terminal.print(host::with_context(|context| repair::repair(context, &target, *accept_loss))?)
         }
         TableCommand::Import(arguments) => load::execute(terminal, arguments, &IMPORT, run::import),
     }

@@ -137,7 +137,7 @@ pub(super) fn each_row(
 ) -> Result<()> {
     plan.crew.context.check()?;
     let (layout, mut splitter) = (plan.layout(part), Splitter::default());
-    plan.snapshot.rows(part, wanted, &layout.wide, |_, row| visit(layout, layout.split(row, &mut splitter)))
+    plan.rows(part, wanted, |_, row| visit(layout, layout.split(row, &mut splitter)))
 }
 
 pub(super) fn write(

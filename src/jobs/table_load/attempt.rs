@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::receipt;
 use crate::connectors::store::{Draft, Store};
 use crate::engine::{Error, Result};
 use crate::sql::{Place, Storage};
 
-/// The folder of the ledger and the index. Delta's `VACUUM` leaves it alone, as its name begins with `_`.
+/// The folder of ledger, index and receipt. Delta's `VACUUM` leaves it alone, as its name begins with `_`.
 pub(super) const OWN_FOLDER: &str = "_systole";
 
 /// A folder, and the names of the files that were begun in it.
@@ -64,11 +65,17 @@ impl<'a> Attempt<'a> {
 
 /// The number of the load and the tag in the name of a file that an attempt wrote.
 pub(super) fn tag_in(name: &str) -> Option<(u64, &str)> {
-    let tagged = ["part-", "index-", "ledger-"].into_iter().find_map(|start| name.strip_prefix(start))?;
+    let tagged =
+        ["part-", "index-", "ledger-", receipt::PREFIX].into_iter().find_map(|start| name.strip_prefix(start))?;
     let (seq, rest) = tagged.split_once('-')?;
     let (id, end) = rest.split_at_checked(16)?;
     let is_own = seq.len() >= 6 && id.bytes().all(|it| it.is_ascii_hexdigit()) && end.starts_with(['-', '.']);
     is_own.then_some((seq.parse().ok()?, &tagged[..seq.len() + 17]))
+}
+
+/// The number of the load that wrote a data file. None if another engine wrote it.
+pub(super) fn load_of(path: &str) -> Option<u64> {
+    tag_in(path.rsplit('/').next()?).map(|(seq, _)| seq)
 }
 
 /// A file that appears, in place of any of its name, when it is finished.

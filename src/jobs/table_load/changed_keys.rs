@@ -93,7 +93,7 @@ impl ChangedKeys<'_> {
             } else if !addresses.is_empty() {
                 let (layout, mut splitter) = (plan.layout(bucket as usize), Splitter::default());
                 let positions: Vec<_> = addresses.iter().map(|at| at.position()).collect();
-                plan.snapshot.rows(bucket as usize, Some(&positions), &layout.wide, |_, row| {
+                plan.rows(bucket as usize, Some(&positions), |_, row| {
                     take(spelt(layout.key(layout.split(row, &mut splitter))));
                     Ok(())
                 })?;

@@ -39,6 +39,8 @@ struct Step {
     columns: Vec<(String, String)>,
     compared: Vec<(String, String)>,
     evolution: Evolution,
+    /// By their names in the table, which a new table does not have yet.
+    keys: Vec<String>,
     seq: u64,
     now: i64,
     /// The table's files, in the order that addresses count them, and the audit cells of a delete.
@@ -51,6 +53,25 @@ enum Work {
     Read { first: usize, seed: Option<u64> },
     /// Encodes pieces, each under its number.
     Encode(Vec<(usize, Rows)>),
+}
+
+/// What one task is told.
+#[derive(Serialize, Deserialize)]
+struct Share {
+    portion: Portion,
+    /// For each file of the portion, the names that its fields have in the table.
+    field_names: Vec<Vec<String>>,
+    work: Work,
+}
+
+/// The encoded share of these parts, which are in order.
+fn share_of(plan: &Plan<'_>, parts: &[usize], work: Work) -> Result<Vec<u8>> {
+    let snapshot = plan.snapshot;
+    let mut files: Vec<_> = parts.iter().map(|part| snapshot.file(*part)).collect();
+    files.dedup();
+    let names = |file: usize| snapshot.source.files[file].fields.iter().map(|field| field.name.clone()).collect();
+    let field_names = files.into_iter().map(names).collect();
+    encode(&Share { portion: snapshot.portion(parts.iter().copied()), field_names, work })
 }
 
 /// The rows of a piece. It takes its parts from the portion, in turn. Rising numbers are sent as their [`gaps`].
@@ -73,7 +94,7 @@ pub(super) fn read(
     let sizes: Vec<_> = (0..plan.snapshot.splits.len()).map(|part| plan.snapshot.size(part)).collect();
     let share = |parts: Range<usize>| {
         let work = Work::Read { first: parts.start, seed: prints.map(|(seed, _)| seed) };
-        encode(&(plan.snapshot.portion(parts), work))
+        share_of(plan, &Vec::from_iter(parts), work)
     };
     let shares = cluster.share_out(&sizes).into_iter().map(share).collect::<Result<_>>()?;
     let returned = run(plan, cluster, "reading", shares, Default::default())?;
@@ -138,7 +159,7 @@ fn shares(
     let share = |own: &[usize]| {
         let parts = own.iter().filter(|piece| **piece < from_source).flat_map(|piece| &pieces[*piece].units);
         let work = own.iter().map(|piece| Ok((*piece, rows(*piece)?))).collect::<Result<_>>()?;
-        encode(&(plan.snapshot.portion(parts.map(|part| *part as usize)), Work::Encode(work)))
+        share_of(plan, &Vec::from_iter(parts.map(|part| *part as usize)), Work::Encode(work))
     };
     numbers.chunks(pieces.len().div_ceil(tasks).max(1)).map(share).collect()
 }
@@ -153,7 +174,8 @@ fn run(
     let [columns, compared] = [&plan.columns, &plan.compared]
         .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
     let (evolution, seq, now) = (plan.evolution.clone(), plan.stamp.seq, plan.stamp.now.as_millisecond());
-    let step = encode(&Step { columns, compared, evolution, seq, now, deleting })?;
+    let keys = plan.rules.keys.clone();
+    let step = encode(&Step { columns, compared, evolution, keys, seq, now, deleting })?;
     let returned = cluster.run(Round { step, shares, buckets: 0, stages: [stage; 2] })?;
     returned.count(&plan.crew.context).map(|()| returned)
 }
@@ -161,14 +183,21 @@ fn run(
 /// Does one task, on an executor.
 pub(crate) fn work(context: &Context, properties: &Properties<'_>, errand: Errand<'_>) -> Result<()> {
     let Duty::Share(share) = errand.duty else { return Err(Error::failed("a load has no buckets")) };
-    let (step, (portion, work)): (Step, (Portion, Work)) = (decode(errand.step)?, decode(&share)?);
+    let step: Step = decode(errand.step)?;
+    let Share { portion, field_names, work } = decode(&share)?;
     let settings = Settings::read(properties, 1)?;
     let site = super::run::site(context, &settings)?;
     // If another writer has changed it meanwhile, the commit will fail.
-    let table = Table::open_for(&site, &settings.wishes, Recipe::Framed)?;
+    let mut table = Table::open_for(&site, &settings.wishes, Recipe::Framed)?;
     let untyped = &table.ledger.columns_of_first_reader(&table.columns);
-    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.rules.business_keys(), untyped };
-    let source = portion.open(reading, site.storage.store(&settings.source)?)?;
+    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+    let mut source = portion.open(reading, site.storage.store(&settings.source)?)?;
+    for (file, names) in source.files.iter_mut().zip(field_names) {
+        for (field, name) in file.fields.iter_mut().zip(names) {
+            field.name = name;
+        }
+    }
+    table.rules.keys = step.keys;
     let snapshot = portion.snapshot(&source);
     let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();
     let stamp = Stamp { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::kind::Kind;
 
 pub(super) const FILEDATE: &str = "filedate";
+pub(super) const TIMESTAMP: &str = "timestamp";
 pub(super) const HASH: &str = "hash_id";
 pub(super) const STATUS: &str = "transaction_status";
 pub(super) const LOADED_AT: &str = "registry_state";
@@ -19,7 +20,7 @@ pub(super) const AUDIT: [(&str, Kind); 10] = [
     ("fileip", Kind::String),
     ("sourceid", Kind::String),
     ("datasetname", Kind::String),
-    ("timestamp", Kind::Long),
+    (TIMESTAMP, Kind::Long),
     (HASH, Kind::String),
     (STATUS, Kind::String),
     (LOADED_AT, Kind::String),
@@ -27,7 +28,7 @@ pub(super) const AUDIT: [(&str, Kind); 10] = [
 ];
 
 /// The audit columns that a source may bring.
-pub(super) const FROM_SOURCE: [&str; 6] = [FILEDATE, "filename", "fileip", "sourceid", "datasetname", "timestamp"];
+pub(super) const FROM_SOURCE: [&str; 6] = [FILEDATE, "filename", "fileip", "sourceid", "datasetname", TIMESTAMP];
 
 /// The columns that are folders. A table has all three, or the first two.
 pub(super) const PARTITIONS: [&str; 3] = ["year", "month", "day"];
@@ -51,8 +52,13 @@ pub(crate) struct Field {
     pub(super) kind: Option<Kind>,
 }
 
+/// Whether the table uses this name for a column of its own.
+pub(super) fn is_reserved(name: &str) -> bool {
+    PARTITIONS.contains(&name) || AUDIT.iter().any(|(audit, _)| *audit == name)
+}
+
 pub(super) fn is_business(name: &str) -> bool {
-    !name.is_empty() && !PARTITIONS.contains(&name) && AUDIT.iter().all(|(audit, _)| *audit != name)
+    !name.is_empty() && !is_reserved(name)
 }
 
 /// The columns of a data file.

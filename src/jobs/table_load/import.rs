@@ -13,7 +13,7 @@ use super::ledger::Counts;
 use super::plan::{self, Plan};
 use super::row::{self, Cells};
 use super::settings::{Mode, Settings};
-use super::source::{Snapshot, Source};
+use super::source::{File, Snapshot, Source};
 use super::table::{Revision, Table};
 use crate::engine::{Error, Result};
 
@@ -34,11 +34,21 @@ const STATUSES: [&str; 4] = ["full", "insert", "update", "delete"];
 /// The stored hash is checked in this many rows of each split.
 const SAMPLE: usize = 100;
 
-/// Gives the audit columns their names in the table.
+/// Pairs of an audit column's name in the history and its name in the table.
+fn other_names(settings: &Settings) -> impl Iterator<Item = (&str, &str)> {
+    let hash = settings.hash_column.as_deref().filter(|name| *name != HASH);
+    hash.map(|name| (name, HASH)).into_iter().chain(RENAMED)
+}
+
+/// Whether a file has this audit column under another name. A column of this name is then the source's own.
+pub(super) fn has_under_other_name(file: &File, settings: &Settings, name: &str) -> bool {
+    other_names(settings).any(|(old, new)| new == name && file.position(old).is_some())
+}
+
+/// Gives the audit columns their names in the table, once the source's own columns have made way.
 pub(super) fn rename(source: &mut Source, settings: &Settings) {
-    let hash = settings.hash_column.as_deref().map(|name| (name, HASH));
     for file in &mut source.files {
-        for (old, new) in RENAMED.into_iter().chain(hash) {
+        for (old, new) in other_names(settings) {
             if let (Some(cell), None) = (file.position(old), file.position(new)) {
                 file.fields[cell].name = new.to_owned();
             }

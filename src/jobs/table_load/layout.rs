@@ -1,6 +1,6 @@
 //! Where the rows of one source file have the table's columns.
 
-use super::columns::{self, Column, FILEDATE, FROM_SOURCE, HASH, LOAD_SEQ, LOADED_AT, STATUS};
+use super::columns::{self, Column, FILEDATE, FROM_SOURCE, HASH, LOAD_SEQ, LOADED_AT, STATUS, TIMESTAMP};
 use super::entries::Prints;
 use super::filedate::FileDate;
 use super::kind::Kind;
@@ -33,6 +33,8 @@ struct Slot(Option<usize>, Vec<u8>);
 pub(super) struct Layout {
     /// The cells whose floats become doubles.
     pub(super) wide: Vec<bool>,
+    /// The decimal cells whose column has another type than they, in order, each with the column's scale.
+    rescaled: Vec<(usize, usize)>,
     /// The cell of `timestamp`, if its type does not make it a whole number.
     pub(super) doubtful: Option<usize>,
     /// Of the business and the audit columns.
@@ -76,7 +78,7 @@ impl Layout {
                 "filename" => Some(name.to_owned()),
                 "sourceid" => stamp.settings.source_id.clone(),
                 "datasetname" => stamp.settings.dataset.clone(),
-                "timestamp" if !stamp.is_import => Some(FileDate::of_time(stamp.now).to_string()),
+                TIMESTAMP if !stamp.is_import => Some(FileDate::of_time(stamp.now).to_string()),
                 LOADED_AT => Some(stamp.time()),
                 LOAD_SEQ => Some(stamp.seq.to_string()),
                 _ => None,
@@ -89,6 +91,12 @@ impl Layout {
             hashed.sort_by_key(|slot| file.position(&columns[*slot].name).unwrap_or(usize::MAX));
         }
         let is_double = |name: &str| columns.iter().any(|it| it.name == name && it.kind == Kind::Double);
+        let rescaled = file.fields.iter().enumerate().filter_map(|(cell, field)| {
+            match columns.iter().find(|column| column.name == field.name)?.kind {
+                kind @ Kind::Decimal(_, scale @ 1..) if field.kind != Some(kind) => Some((cell, scale as usize)),
+                _ => None,
+            }
+        });
         let is_doubtful = |cell: &usize| !matches!(file.fields[*cell].kind, None | Some(Kind::Int | Kind::Long));
         let keys: Vec<_> = rules.keys.iter().map(|key| file.position(key)).collect();
         let compared: Vec<_> = compared.iter().map(|column| file.position(&column.name)).collect();
@@ -97,7 +105,8 @@ impl Layout {
         let needed = if is_whole { &keys } else { &compared }.iter().flatten().max().map_or(0, |last| last + 1);
         Self {
             wide: file.fields.iter().map(|field| is_double(&field.name)).collect(),
-            doubtful: file.position("timestamp").filter(is_doubtful),
+            rescaled: rescaled.collect(),
+            doubtful: file.position(TIMESTAMP).filter(is_doubtful),
             slots: columns.iter().map(slot).collect(),
             recipe: rules.recipe,
             hashed,
@@ -106,6 +115,29 @@ impl Layout {
             is_in_order,
             needed,
         }
+    }
+
+    /// The row with each decimal at its column's scale, since values are compared as text: `1.50` as `1.5000`.
+    #[inline]
+    pub(super) fn rescale<'a>(&self, row: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
+        if self.rescaled.is_empty() {
+            return row;
+        }
+        buffer.clear();
+        let mut rescaled = self.rescaled.iter().peekable();
+        for (cell, text) in row.split(|byte| *byte == BREAK).enumerate() {
+            buffer.extend_from_slice(text);
+            if let Some((_, scale)) = rescaled.next_if(|(next, _)| *next == cell).filter(|_| !text.is_empty()) {
+                let digits = text.iter().rev().position(|byte| *byte == b'.');
+                if digits.is_none() {
+                    buffer.push(b'.');
+                }
+                buffer.extend(std::iter::repeat_n(b'0', scale.saturating_sub(digits.unwrap_or(0))));
+            }
+            buffer.push(BREAK);
+        }
+        buffer.pop();
+        buffer
     }
 
     /// None if the key is all null. The key's columns must be among the compared ones.

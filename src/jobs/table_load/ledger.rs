@@ -130,6 +130,11 @@ impl Ledger {
         Ok(ledger)
     }
 
+    /// The key of the latest page.
+    pub(super) fn latest_page(&self) -> &str {
+        self.pages.last().map_or("", |(key, _)| key)
+    }
+
     /// Those of the table's `columns` that the first reader made. Their values keep the text that it gave them, or
     /// else every record would be updated.
     pub(super) fn columns_of_first_reader(&self, columns: &[Column]) -> Vec<String> {

@@ -72,6 +72,7 @@ impl Work<'_> {
             None => self.plan.tally()?,
         };
         let read = self.confirm_count(&tallies)?;
+        self.warn_if_shrunk(read);
         let mut added = self.rewrite()?;
         if self.writes == Writes::All {
             added.extend(match self.plan.cluster {
@@ -89,12 +90,7 @@ impl Work<'_> {
         let (snapshot, tallies) = changes::read(plan, &room, seed)?;
         self.confirm_count(&tallies)?;
 
-        let mut added = self.rewrite()?;
-        let files: Vec<DataFile> = match &index {
-            Some(index) => index.files.clone(),
-            None if self.rewrites() => added.iter().map(|(file, _)| file.clone()).collect(),
-            None => table.files.clone(),
-        };
+        let files: Vec<DataFile> = index.as_ref().map_or(&table.files, |index| &index.files).clone();
         let (stored, kept) = (Stored { table, files: &files }, index::Writer::new(attempt, Half::Kept));
         let changes = {
             let versions: Box<dyn Bucketed + '_> = match index {
@@ -109,12 +105,17 @@ impl Work<'_> {
         };
         let keys = ChangedKeys { plan, changes: &changes, stored };
         keys.vet()?;
+        self.limit_deletes(changes.counts)?;
         if writes != Writes::All {
             *examples = keys.examples()?;
         }
         if writes == Writes::Nothing {
-            return Ok((tallies, changes.counts, added));
+            return Ok((tallies, changes.counts, Files::new()));
         }
+        // A rewrite keeps the order of files and of rows, so the addresses that were found hold for the new files.
+        let mut added = self.rewrite()?;
+        let files = if self.rewrites() { added.iter().map(|(file, _)| file.clone()).collect() } else { files };
+        let stored = Stored { table, files: &files };
         // The larger half of the index reaches the disk while the rows are being encoded.
         let (kept, appended) = std::thread::scope(|threads| {
             let kept = threads.spawn(inherit(|| kept.finish()));
@@ -128,6 +129,34 @@ impl Work<'_> {
         }
         added.extend(new_files);
         Ok((tallies, changes.counts, added))
+    }
+
+    /// Fails if the snapshot deletes more of the live records than is allowed, as one that was cut off does.
+    fn limit_deletes(&self, counts: Counts) -> Result<()> {
+        let Stamp { settings, date, .. } = self.plan.stamp;
+        let live = counts.update + counts.unchanged + counts.delete;
+        let is_meant = settings.allow_empty && counts.read == counts.rejected;
+        if is_meant || 100 * counts.delete <= settings.max_delete_percent * live {
+            return Ok(());
+        }
+        Err(Error::failed(format!(
+            "the snapshot of {date} in {} would delete {} of the {live} live records, which is more than {}%; it may \
+             be incomplete, or its keys may have changed. If that is meant, set `max_delete_percent={}`",
+            settings.source,
+            counts.delete,
+            settings.max_delete_percent,
+            (100 * counts.delete).div_ceil(live)
+        )))
+    }
+
+    /// A full load deletes nothing, but readers take the latest snapshot for the current one.
+    fn warn_if_shrunk(&self, read: u64) {
+        let Stamp { settings, date, .. } = self.plan.stamp;
+        let Some(latest) = self.table.ledger.loads.iter().max_by_key(|load| (load.filedate, load.seq)) else { return };
+        let before = latest.counts.read;
+        if date >= latest.filedate && 100 * before.saturating_sub(read) > settings.max_delete_percent * before {
+            tracing::warn!("the snapshot of {date} has {read} rows, and the one before it had {before}");
+        }
     }
 
     /// Gives the number of rows, once it is held against the incoming control record.

@@ -7,7 +7,7 @@
 //! 2. [`classify`] goes through each bucket, and notes where the rows are that must be appended.
 //! 3. Only those rows are read again, hashed and written, by [`append`].
 //!
-//! The [`table`] then takes files, schema and [`ledger`] in one commit.
+//! The [`table`] then takes files, schema and [`ledger`] in one commit, and a [`receipt`] proves that it did.
 
 mod append;
 mod attempt;
@@ -22,6 +22,7 @@ mod entries;
 mod filedate;
 mod import;
 mod index;
+mod integrity;
 mod kind;
 mod layout;
 mod ledger;
@@ -31,6 +32,9 @@ mod output;
 mod pieces;
 mod plan;
 pub(crate) mod query;
+mod receipt;
+mod renaming;
+pub(crate) mod repair;
 mod row;
 mod rules;
 pub(crate) mod run;

@@ -79,6 +79,19 @@ impl<'a> Plan<'a> {
         &self.layouts[&self.snapshot.file(part)]
     }
 
+    /// Gives the rows of a part, all or the `wanted` ones, with the text that their values have in the table.
+    pub(super) fn rows(
+        &self,
+        part: usize,
+        wanted: Option<&[u64]>,
+        mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let layout = self.layout(part);
+        let mut buffer = Vec::new();
+        self.snapshot
+            .rows(part, wanted, &layout.wide, |position, row| visit(position, layout.rescale(row, &mut buffer)))
+    }
+
     /// Reads every row, so that any flaw is found before something is written. `begin` is given each
     /// part, and makes what its rows are given to.
     pub(super) fn read<V>(&self, begin: impl Fn(usize) -> V + Sync) -> Result<Vec<Tally>>
@@ -91,7 +104,7 @@ impl<'a> Plan<'a> {
         self.crew.map(parts, |part| {
             let (layout, mut visit) = (self.layout(part), begin(part));
             let (mut tally, mut scratch) = (Tally::default(), Scratch::default());
-            snapshot.rows(part, None, &layout.wide, |position, row| {
+            self.rows(part, None, |position, row| {
                 if let Some(cell) = layout.doubtful {
                     self.vet_timestamp(Address::new(part, position), scratch.splitter.split(row, cell + 1).get(cell))?;
                 }
@@ -115,7 +128,7 @@ impl<'a> Plan<'a> {
         }
         Err(Error::failed(format!(
             "cannot read {}: `timestamp` is {}, but that is the audit column for the day of ingestion, as yyyyMMdd; \
-             if it is the source's own, rename it",
+             if it is the source's own, set `audit_columns` without it",
             self.locate(at),
             row::masked(cell)
         )))

@@ -14,7 +14,7 @@ use super::row::{self, BREAK};
 use super::settings::{Mode, Target};
 use super::stored::{Opened, Stored};
 use super::table::{Site, Table};
-use super::{rules, source};
+use super::{integrity, rules, source};
 use crate::engine::sort::{Plan, Rank, Sorted, Sorter};
 use crate::engine::{Budget, Context, Error, Result};
 
@@ -55,7 +55,7 @@ pub(crate) struct Selection {
 /// Reads and sorts what the answer needs.
 pub(crate) fn select(context: &Context, target: &Target, query: &Query) -> Result<Selection> {
     let site = Site::new(context, target, &[])?;
-    let table = Table::open(&site)?;
+    let table = integrity::open_with_warning(|| Table::open(&site))?;
     let is_shown = |name: &str| query.audit || (query.history && BRIEF.contains(&name));
     let audit = AUDIT.iter().filter(|(name, _)| is_shown(name)).map(|(name, kind)| Column::new(name, *kind));
     let shown: Vec<_> = table.columns.iter().cloned().chain(audit).collect();
@@ -179,7 +179,8 @@ pub(crate) fn loads(context: &Context, target: &Target, sheet: &mut dyn Sheet) -
         ];
         own.into_iter().chain(counts).chain(more).chain(load.control.iter().cloned()).collect::<Vec<_>>()
     };
-    let records: Vec<_> = Table::open(&site)?.ledger.loads.iter().map(figures).collect();
+    let table = integrity::open_with_warning(|| Table::open(&site))?;
+    let records: Vec<_> = table.ledger.loads.iter().map(figures).collect();
     let field = |record: &[Figure], name: &str| record.iter().position(|it| it.name.eq_ignore_ascii_case(name));
     let mut columns: Vec<Column> = Vec::new();
     for record in &records {

@@ -10,7 +10,7 @@ use super::row::Recipe;
 use super::settings::{self, Mode, Settings};
 use super::source::{self, Reading, Snapshot, Source};
 use super::table::{Site, Table};
-use super::{import, rules};
+use super::{import, integrity, renaming};
 use crate::engine::{Context, Error, Result};
 use crate::sql::Place;
 use crate::sql::cluster::{self, Client};
@@ -55,17 +55,17 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
     let site = site(context, settings)?;
     let remote = settings.remote.as_ref().filter(|_| !settings.dry_run);
     let cluster = Client::if_any(context, remote, &settings.target.machine)?;
-    let open = || Table::open_for(&site, &settings.wishes, Recipe::Framed);
+    let open = || open_table(&site, settings, Recipe::Framed);
     let mut table = open()?;
     let control_target = settings.control_target.as_ref().filter(|_| !settings.dry_run);
     for place in control_target.into_iter().chain((!settings.dry_run).then_some(&site.place)) {
         site.storage.store(place)?.check_writable()?;
     }
     let incoming = settings.control_source.as_ref().map(|place| incoming(&site, settings, place)).transpose()?;
-    let source = source(&table, settings)?;
-    for file in &source.files {
-        table.rules.find_keys(file).and_then(|()| rules::vet_columns(file))?;
-    }
+    let mut source = source(&table, settings)?;
+    let renames = renaming::rename(&mut source, &table, settings, false)?;
+    table.rules.set_renames(renames.clone());
+    source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
     let snapshots = source.snapshots(&site.crew, settings.filedate)?;
     if snapshots.is_empty() {
         let what = format!("{} has no rows and no date", settings.source);
@@ -81,6 +81,10 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
     for (index, snapshot) in snapshots.iter().enumerate() {
         if std::mem::take(&mut is_stale) {
             table = open()?;
+            if !renames.includes(&table.rules.renames) {
+                return Err(table.another_writer());
+            }
+            table.rules.set_renames(renames.clone());
         }
         let (earlier, mut examples) = (snapshot.position_in(&table.ledger.loads), Examples::new());
         let fate = if earlier.is_some() {
@@ -118,8 +122,10 @@ pub(crate) fn observed(context: &Context, settings: &Settings, observer: Observe
 /// Makes a new table of the history at the source.
 pub(crate) fn import(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {
     let site = site(context, settings)?;
-    let mut table = Table::open_for(&site, &settings.wishes, Recipe::Legacy)?;
+    let mut table = open_table(&site, settings, Recipe::Legacy)?;
     let mut source = source(&table, settings)?;
+    let renames = renaming::rename(&mut source, &table, settings, true)?;
+    table.rules.set_renames(renames);
     import::rename(&mut source, settings);
     source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
     let snapshots = source.snapshots(&site.crew, settings.filedate)?;
@@ -160,7 +166,7 @@ pub(crate) fn check(
     let writable = |place: &Place| site.storage.store(place)?.check_writable();
     let files = source::find(&site.storage, &settings.source, &settings.outputs());
     report(settings::SOURCE.name, files.map(|(_, files)| format!("{}: {} files", settings.source, files.len())))?;
-    let table = Table::open_for(&site, &settings.wishes, Recipe::Framed).and_then(|table| {
+    let table = open_table(&site, settings, Recipe::Framed).and_then(|table| {
         let [(_, mode), ..] = table.rules.settings();
         let state = match table.ledger.loads.last() {
             Some(last) => format!("whose latest load is number {}, of {}", last.seq, last.filedate),
@@ -202,14 +208,17 @@ pub(super) fn site(context: &Context, settings: &Settings) -> Result<Site> {
     Site::new(context, &settings.target, &[&settings.outputs()[..], &[&settings.source]].concat())
 }
 
+fn open_table<'a>(site: &'a Site, settings: &Settings, default_recipe: Recipe) -> Result<Table<'a>> {
+    integrity::open_whole(|| Table::open_for(site, &settings.wishes, default_recipe))
+}
+
 fn incoming(site: &Site, settings: &Settings, place: &Place) -> Result<Incoming> {
     Incoming::read(site, place, settings.control_target.as_ref())
 }
 
 fn source(table: &Table<'_>, settings: &Settings) -> Result<Source> {
     let untyped = &table.ledger.columns_of_first_reader(&table.columns);
-    let reading =
-        Reading { crew: &table.site.crew, dialect: settings.dialect, keys: &table.rules.business_keys(), untyped };
+    let reading = Reading { crew: &table.site.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
     Source::open(reading, &table.site.storage, &settings.source, &settings.outputs())
 }
 

@@ -30,6 +30,8 @@ section!(INPUT, "Source", {
     FILEDATE = Property::new("filedate", "yyyyMMdd of rows that have none; else the date in the file's name");
     SOURCE_ID = Property::new("sourceid", "source system, for rows that name none");
     DATASET = Property::new("datasetname", "data set, for rows that name none");
+    AUDIT_COLUMNS =
+        Property::new("audit_columns", "the source's columns that are audit columns, or `none`; else found from it");
     SEPARATOR = Property::new("separator", "of CSV: one character, or `tab`; else found from the header");
     ESCAPE = Property::new("escape", "of quotes in CSV: `quote`, or `backslash` as in Spark; else found from the rows");
     ENCODING = Property::new("encoding", "of CSV, such as `utf-8` or `windows-1250`; else found from the bytes");
@@ -40,6 +42,8 @@ section!(LOADING, "Load", {
     ON_DUPLICATE =
         Property::new("on_duplicate", "if rows of one key differ, take the `last` or `fail`").default("last");
     ALLOW_EMPTY = Property::new("allow_empty", "let a snapshot without rows delete every record").default("false");
+    MAX_DELETE =
+        Property::new("max_delete_percent", "most of the live records that a snapshot may delete").default("50");
     MAX_FILES = Property::new("max_files", "most data files that a load writes to a partition").default("1");
     CONTROL_SOURCE =
         Property::new("controlSourceEndpoint", "Avro file of incoming control figures, or a folder of them");
@@ -97,6 +101,8 @@ pub(super) struct Wishes {
     pub(super) keys: Option<Vec<String>>,
     pub(super) recipe: Option<Recipe>,
     pub(super) depth: Option<usize>,
+    /// Not fixed, but it decides which columns may be keys.
+    pub(super) audit_columns: Option<Vec<String>>,
 }
 
 /// What stands before a quote within a quoted field of CSV.
@@ -133,6 +139,7 @@ pub(crate) struct Settings {
     pub(super) dataset: Option<String>,
     pub(super) fail_on_duplicate: bool,
     pub(super) allow_empty: bool,
+    pub(super) max_delete_percent: u64,
     pub(super) max_files: usize,
     pub(super) control_source: Option<Place>,
     pub(super) control_target: Option<Place>,
@@ -174,6 +181,7 @@ impl Settings {
                 keys: properties.optional(&KEYS, keys)?,
                 recipe: properties.optional(&HASH, |text| choice(text, &RECIPES))?,
                 depth: properties.optional(&PARTITIONS, |text| choice(text, &DEPTHS))?,
+                audit_columns: properties.optional(&AUDIT_COLUMNS, audit_columns)?,
             },
             dialect: Dialect {
                 separator: properties.optional(&SEPARATOR, separator)?,
@@ -186,6 +194,7 @@ impl Settings {
             dataset: properties.text(&DATASET)?,
             fail_on_duplicate: fails(&ON_DUPLICATE, "last")?,
             allow_empty: properties.get(&ALLOW_EMPTY, |text| choice(text, &switch))?,
+            max_delete_percent: properties.integer(&MAX_DELETE, 0..=100)? as u64,
             max_files: properties.integer(&MAX_FILES, 1..=10_000)? as usize,
             control_source: properties.optional(&CONTROL_SOURCE, str::parse)?,
             control_target: properties.optional(&CONTROL_TARGET, str::parse)?,
@@ -207,6 +216,18 @@ fn keys(text: &str) -> Result<Vec<String>, String> {
         None => Ok(keys),
         Some((_, key)) if key.is_empty() => Err("expected names of columns, with one comma between them".into()),
         Some((_, key)) => Err(format!("`{key}` is named twice")),
+    }
+}
+
+fn audit_columns(text: &str) -> Result<Vec<String>, String> {
+    if columns::clean(text) == "none" {
+        return Ok(Vec::new());
+    }
+    let names = keys(text)?;
+    if names.iter().all(|name| columns::FROM_SOURCE.contains(&name.as_str())) {
+        Ok(names)
+    } else {
+        Err(format!("expected `none`, or some of {}", columns::FROM_SOURCE.join(", ")))
     }
 }
 

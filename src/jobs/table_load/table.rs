@@ -10,6 +10,8 @@ use super::columns::{self, Column};
 use super::kind::Kind;
 use super::ledger::{Ledger, Load};
 use super::manifest;
+use super::receipt::{self, Receipt};
+use super::renaming::Renames;
 use super::row::Recipe;
 use super::rules::{self, Rules};
 use super::settings::{Target, Wishes};
@@ -27,6 +29,7 @@ const VERSION: u32 = 1;
 /// The names of the table's properties.
 const VERSION_KEY: &str = "systole.version";
 const LEDGER_KEY: &str = "systole.ledger";
+const RENAMES_KEY: &str = "systole.renames";
 
 /// About what the program's own code takes of the limit.
 const PROGRAM_MEMORY: usize = 40 << 20;
@@ -71,6 +74,10 @@ pub(super) struct Table<'a> {
     /// In the order of their paths.
     pub(super) files: Vec<DataFile>,
     pub(super) ledger: Ledger,
+    /// Whether the latest load is known to have its [`Receipt`].
+    pub(super) has_receipt: bool,
+    /// The number of rows in each file, by its path, where the log says it.
+    row_counts: BTreeMap<String, u64>,
     log: Log,
     /// The folder of the files that a dry run has pretended to add, and their paths.
     rehearsal: Option<(TempDir, BTreeSet<String>)>,
@@ -106,6 +113,8 @@ impl<'a> Table<'a> {
             columns: Vec::new(),
             files: Vec::new(),
             ledger: Ledger::default(),
+            has_receipt: false,
+            row_counts: BTreeMap::new(),
             log,
             rehearsal: None,
         })
@@ -117,8 +126,10 @@ impl<'a> Table<'a> {
         if let Some(version) = properties.get(VERSION_KEY).filter(|it| !it.parse().is_ok_and(|it: u32| it <= VERSION)) {
             return Err(unusable(format!("it has format version {version}, but this release reads up to {VERSION}")));
         }
+        let renames = properties.get(RENAMES_KEY).map(|text| Renames::from_property(text));
+        let renames = renames.transpose().map_err(unusable)?.unwrap_or_default();
         let (Some(rules), Some(ledger)) =
-            (Rules::from_properties(&properties, &partitions), properties.get(LEDGER_KEY))
+            (Rules::from_properties(&properties, &partitions, renames), properties.get(LEDGER_KEY))
         else {
             return Err(unusable("it is a Delta table that `systole load` did not make".into()));
         };
@@ -129,7 +140,35 @@ impl<'a> Table<'a> {
         let business = columns.into_iter().filter(|(name, _)| columns::is_business(name));
         let (columns, ledger) = (business.map(column).collect::<Result<_>>()?, Ledger::read(&**log.store(), ledger)?);
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-        Ok(Self { site, rules, columns, files, ledger, log, rehearsal: None })
+        let row_counts = log.row_counts()?;
+        Ok(Self { site, rules, columns, files, ledger, has_receipt: false, row_counts, log, rehearsal: None })
+    }
+
+    /// The ledger of the table at another version.
+    pub(super) fn ledger_of(&self, description: &Description) -> Result<Ledger> {
+        Ledger::read(&**self.store(), description.properties.get(LEDGER_KEY).map_or("", String::as_str))
+    }
+
+    /// Each file with its number of rows. The footer is read only where another engine's commit leaves that out.
+    pub(super) fn counted_files(&self) -> Result<Vec<(DataFile, u64)>> {
+        self.site.crew.map(self.files.len(), |number| {
+            let file = &self.files[number];
+            let rows = match self.row_counts.get(&file.path) {
+                Some(rows) => *rows,
+                None => self.open_file(file)?.groups().sum(),
+            };
+            Ok((file.clone(), rows))
+        })
+    }
+
+    /// Names that a source's header must have.
+    pub(super) fn key_headings(&self) -> Vec<String> {
+        self.rules.key_headings(self.ledger.loads.is_empty())
+    }
+
+    /// Whether another writer has committed since the table was opened.
+    pub(super) fn has_moved_on(&self) -> Result<bool> {
+        self.log.has_moved_on()
     }
 
     /// The table's folder.
@@ -167,14 +206,17 @@ impl<'a> Table<'a> {
             site.crew.context.check().map(|()| revision)
         });
         let failure = match written {
-            Ok(revision) => match self.log.commit(&self.change(&revision, key)) {
-                Ok(true) => {
+            Ok(revision) => match self.log.commit(&self.change(&revision, &key)) {
+                Ok(Some(entry)) => {
                     self.apply(revision);
                     self.ledger = ledger;
+                    // If this fails, `tidy` tries again and reports the error.
+                    self.has_receipt = Receipt::write(self).is_ok();
+                    self.confirm_commit(&entry)?;
                     self.log.tidy().unwrap_or_else(|error| tracing::warn!("{error}; the load is committed"));
                     return Ok(());
                 }
-                Ok(false) => None,
+                Ok(None) => None,
                 // The files stay, since the commit may have arrived.
                 Err(error) => return Err(error),
             },
@@ -182,12 +224,33 @@ impl<'a> Table<'a> {
             Err(error) => Some(error).filter(|_| !self.log.has_moved_on().unwrap_or(false)),
         };
         attempt.abandon();
-        Err(failure.unwrap_or_else(|| {
-            let place = &site.place;
-            Error::failed(format!(
-                "another writer changed {place} meanwhile, so this load changed nothing; run it again"
-            ))
-        }))
+        Err(failure.unwrap_or_else(|| self.another_writer()))
+    }
+
+    /// Fails if the log entry was overwritten before its receipt was there, when the next load could have missed that.
+    fn confirm_commit(&self, entry: &[u8]) -> Result<()> {
+        let place = &self.site.place;
+        match self.log.is_overwritten(entry) {
+            Ok(false) => Ok(()),
+            Ok(true) => Err(Error::failed(format!(
+                "another engine has overwritten this load's commit; run `systole table repair {place}`, and then \
+                 the load again"
+            ))),
+            Err(error) => {
+                tracing::warn!("{error}; the load is committed");
+                Ok(())
+            }
+        }
+    }
+
+    /// Commits a change that is no load. This value is out of date afterwards.
+    pub(super) fn commit_change(&self, change: &Change<'_>) -> Result<()> {
+        self.log.commit(change)?.map(drop).ok_or_else(|| self.another_writer())
+    }
+
+    pub(super) fn another_writer(&self) -> Error {
+        let place = &self.site.place;
+        Error::failed(format!("another writer changed {place} meanwhile, so this run changed nothing; run it again"))
     }
 
     /// Like [`Table::commit`], but only this value changes. Files go to a temporary folder.
@@ -206,15 +269,25 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    fn change<'r>(&self, revision: &'r Revision, ledger: String) -> Change<'r> {
+    pub(super) fn description(&self) -> Description {
+        self.describe(&self.columns, self.ledger.latest_page())
+    }
+
+    /// The description with these business columns and this latest page of the ledger.
+    fn describe(&self, business: &[Column], ledger: &str) -> Description {
         let partitions: Vec<_> = self.rules.partition_columns().iter().map(ToString::to_string).collect();
-        let columns = columns::with_audit(&revision.columns).into_iter().map(|it| (it.name, it.kind.to_string()));
+        let columns = columns::with_audit(business).into_iter().map(|it| (it.name, it.kind.to_string()));
         let columns = columns.chain(partitions.iter().map(|name| (name.clone(), "integer".into()))).collect();
         let mut properties = self.rules.to_properties();
-        properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), ledger)]);
+        properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), ledger.into())]);
+        properties.extend(self.rules.renames.to_property().map(|renames| (RENAMES_KEY.into(), renames)));
+        Description { columns, partitions, properties }
+    }
+
+    fn change<'r>(&self, revision: &'r Revision, ledger: &str) -> Change<'r> {
         let remark = revision.loads.last().map(|load| format!("systole load {}, filedate {}", load.seq, load.filedate));
         Change {
-            description: Description { columns, partitions, properties },
+            description: self.describe(&revision.columns, ledger),
             added: &revision.added,
             removed: &revision.removed,
             remark: remark.unwrap_or_default(),
@@ -224,6 +297,7 @@ impl<'a> Table<'a> {
     fn apply(&mut self, revision: Revision) {
         let removed: BTreeSet<_> = revision.removed.iter().map(|file| &file.path).collect();
         self.files.retain(|file| !removed.contains(&file.path));
+        self.row_counts.extend(revision.added.iter().map(|(file, rows)| (file.path.clone(), *rows)));
         self.files.extend(revision.added.into_iter().map(|(file, _)| file));
         self.files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         self.columns = revision.columns;
@@ -245,9 +319,12 @@ impl<'a> Table<'a> {
     }
 
     /// What follows a commit, and may be repeated: manifests are brought up to date, and what is left of earlier
-    /// indexes and of attempts that can no longer commit is removed. It covers the load before the latest too,
+    /// indexes, receipts and attempts that can no longer commit is removed. It covers the load before the latest too,
     /// which may have been killed before it got here.
     pub(super) fn tidy(&self) -> Result<()> {
+        if !self.has_receipt {
+            Receipt::write(self)?;
+        }
         let first = self.next_seq().saturating_sub(2);
         let mut is_due = manifest::exists(self)?;
         while is_due {
@@ -261,7 +338,8 @@ impl<'a> Table<'a> {
         let committed: BTreeSet<_> = self.ledger.loads.iter().map(|load| load.attempt.as_str()).collect();
         let latest = self.ledger.loads.last().map(|load| load.attempt.as_str());
         let is_litter = |name: &str| {
-            let is_spent = |tag| !committed.contains(tag) || (name.starts_with("index-") && Some(tag) != latest);
+            let is_replaceable = name.starts_with("index-") || name.starts_with(receipt::PREFIX);
+            let is_spent = |tag| !committed.contains(tag) || (is_replaceable && Some(tag) != latest);
             tag_in(name).is_some_and(|(seq, tag)| seq < self.next_seq() && is_spent(tag))
         };
         for folder in self.folders_since(first).into_iter().chain([OWN_FOLDER.into()]) {

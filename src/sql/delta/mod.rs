@@ -38,7 +38,7 @@ pub(crate) struct DataFile {
 }
 
 /// What a table says of itself.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Description {
     /// Names, and types as Delta spells them. All may be null.
     pub(crate) columns: Vec<(String, String)>,
@@ -112,6 +112,13 @@ impl Log {
         Ok(Some((description, files)))
     }
 
+    /// The number of rows in each file that has statistics, by its path.
+    pub(crate) fn row_counts(&self) -> Result<BTreeMap<String, u64>> {
+        let Some(table) = &self.table else { return Ok(BTreeMap::new()) };
+        let files = table.snapshot().map_err(self.cannot("read"))?.log_data();
+        Ok(files.iter().filter_map(|file| Some((file.path().into_owned(), file.num_records()? as u64))).collect())
+    }
+
     /// Fails if the table asks more of a writer than [`Log::commit`] does.
     pub(crate) fn check_writable(&self) -> Result<()> {
         let state = self.table.as_ref().map(DeltaTable::snapshot).transpose().map_err(self.cannot("read"))?;
@@ -121,12 +128,17 @@ impl Log {
         Ok(())
     }
 
-    /// Writes the next version in one step. Gives `false`, and changes nothing, if another writer
-    /// has taken it. After an error the commit may or may not have happened.
-    pub(crate) fn commit(&self, change: &Change<'_>) -> Result<bool> {
+    /// Writes the next version in one step, and gives its entry. Gives `None`, and changes nothing, if another
+    /// writer has taken it. After an error the commit may or may not have happened.
+    pub(crate) fn commit(&self, change: &Change<'_>) -> Result<Option<bytes::Bytes>> {
         self.check_writable()?;
         let entry = self.entry(change).map_err(self.cannot("commit to"))?;
-        self.store.create(&self.next_entry(), &entry)
+        Ok(self.store.create(&self.next_entry(), &entry)?.then_some(entry))
+    }
+
+    /// Whether another entry has replaced the one that [`Log::commit`] gave.
+    pub(crate) fn is_overwritten(&self, entry: &[u8]) -> Result<bool> {
+        Ok(self.store.get(&self.next_entry())?.is_some_and(|stored| stored != entry))
     }
 
     /// Whether the next version has been written since the table was opened.

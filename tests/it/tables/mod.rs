@@ -5,10 +5,13 @@ mod case;
 mod commits;
 mod excel;
 mod import;
+mod lost_commits;
 mod model;
+mod own_columns;
 mod parquet;
 mod readers;
 mod refusals;
+mod retyping;
 mod spark;
 
 use std::collections::BTreeMap;

@@ -78,7 +78,10 @@ fn after_any_snapshots_current_is_the_last_and_the_counts_add_up() {
                 let bytes = if part == 1 { gzip(csv_of(rows, &columns)) } else { csv_of(rows, &columns) };
                 sandbox.write(&format!("in/2024010{day}/2024010{day}-{part:03}.csv"), bytes);
             }
-            let more = format!("-Dmode=delta -Dkeys=k2,k1 -Dparallelism={} -Dmax_files=2", rng.u8(1..4));
+            let more = format!(
+                "-Dmode=delta -Dkeys=k2,k1 -Dparallelism={} -Dmax_files=2 -Dmax_delete_percent=100",
+                rng.u8(1..4)
+            );
             // Either kind of run goes on from the index of the other.
             let more = if seed >= 4 && day % 3 > 0 { format!("{more} -Dcluster={}", cluster.url()) } else { more };
             load(&sandbox, &format!("in/2024010{day}"), &more).succeeds();

@@ -46,6 +46,12 @@ def read_delta(place: str, query: str) -> None:
     show(dict(zip(result.column_names, row)) for row in zip(*columns))
 
 
+def compact(place: str) -> None:
+    from deltalake import DeltaTable
+
+    DeltaTable(place).optimize.compact()
+
+
 def maintain(place: str) -> None:
     """All the housekeeping that a table's owner might do, keeping nothing that may go."""
     from deltalake import DeltaTable

@@ -1,6 +1,7 @@
 //! What a load must not take. Each leaves the table as it was.
 
 use super::*;
+use crate::support::cluster::Cluster;
 
 #[test]
 fn a_doubtful_snapshot_changes_nothing() {
@@ -14,10 +15,10 @@ fn a_doubtful_snapshot_changes_nothing() {
         ("site,tag,note\nS1,T1, \"rack\"\n", "", "line 2: a field has a quote after spaces"),
         ("site,tag\nS1,T1\nsite,tag\nS1,T2\n", "", "repeats the header"),
         ("site,tag,Owner Name,owner_name\nS1,T1,a,b\n", "", "both named `owner_name`"),
-        ("site,tag,Year\nS1,T1,2024\n", "", "keeps the column `year`"),
+        ("site,tag\nS1,T1\n", "-Dallow_empty=true", "would delete 8 of the 9 live records"),
         ("site,label\nS1,T1\n", "", "key column `tag`"),
         ("site,tag,\nS1,T1,x\n", "", "no name on line 1"),
-        ("site,tag,timestamp\nS1,T1,noon\n", "", "`timestamp` is `****`"),
+        ("site,tag,timestamp\nS1,T1,noon\n", "-Daudit_columns=timestamp", "`timestamp` is `****`"),
         ("site,tag,filedate\nS1,T1,20240230\n", "", "line 2: its filedate is `********`"),
         ("alice,79995551234\n", "", "`site` is not in the header; line 1 has 2 fields. Check"),
         ("sitte,tag\nS1,T1\n", "", "line 1 has 2 fields, and `sitte` is among them. Check"),
@@ -43,6 +44,30 @@ fn a_doubtful_snapshot_changes_nothing() {
 }
 
 #[test]
+fn a_snapshot_may_delete_half_of_the_records_and_no_more() {
+    let (cluster, _executors) = Cluster::of_two(Sandbox::new);
+    let sandbox = Sandbox::new();
+    // New records do not make up for those that vanish.
+    for (day, ids) in DAYS.into_iter().zip([0..200, 0..100, 51..300]) {
+        let lines: String = ids.map(|id| format!("{id}\n")).collect();
+        sandbox.write(&format!("in/{day}.csv"), format!("id\n{lines}"));
+    }
+    let causes = ["snapshot of 20240103", "delete 51 of the 100 live records", "`max_delete_percent=51`"];
+    load(&sandbox, "in", "-Dmode=delta -Dkeys=id").fails(1, &causes);
+    assert_eq!(pick(&rows(&sandbox, "loads t"), "DELETE_COUNT"), ["0", "100"]);
+    let before = contents(sandbox.path("t"));
+    for more in [String::new(), "--dry-run".into(), format!("-Dcluster={}", cluster.url())] {
+        load(&sandbox, "in", &more).fails(1, &causes);
+        assert!(contents(sandbox.path("t")) == before, "{more}");
+    }
+    load(&sandbox, "in", "-Dmax_delete_percent=51").succeeds();
+    assert_eq!(rows(&sandbox, "current t").len(), 249);
+
+    let full = load(&sandbox, "in", "-DtargetEndpoint=full -Dmode=full -Dmax_delete_percent=49").succeeds();
+    assert!(full.stderr.contains("has 100 rows, and the one before it had 200"), "{full:?}");
+}
+
+#[test]
 fn wrong_settings_are_named() {
     let sandbox = sandbox();
     for (more, cause) in [
@@ -50,6 +75,8 @@ fn wrong_settings_are_named() {
         ("-Dmode=incremental", "full, delta"),
         ("-Dmode=delta", "`keys` is not set"),
         ("-Dmode=delta -Dkeys=site,filedate", "`filedate`, an audit column"),
+        ("-Dmode=full -Daudit_columns=year", "some of filedate, filename"),
+        ("-Dmode=full -Dmax_delete_percent=101", "max_delete_percent"),
         ("-Dmode=delta -Dkeys=site,SITE", "named twice"),
         ("-Dmode=full -DcontrolTargetEndpoint=./input/", "a place of its own"),
         ("-Dmode=full -Dfiledate=20240230", "real date"),
@@ -75,7 +102,7 @@ fn a_date_comes_from_the_column_then_the_property_then_the_name() {
     let renamed = load(&sandbox, &input(DAYS[0]), &format!("{DELTA} -Dfiledate=20240201")).succeeds();
     assert!(renamed.stderr.contains("not as of 20240101"), "{renamed:?}");
     sandbox.write("x_20250101.csv", "site,tag,FileDate\nA,1,20240303\nB,1,2024-03-02\nC,1,\nD,1,20240303\n");
-    load(&sandbox, "x_20250101.csv", "-Dfiledate=20240301").succeeds();
+    load(&sandbox, "x_20250101.csv", "-Dfiledate=20240301 -Dmax_delete_percent=100").succeeds();
     let loads = pick(&rows(&sandbox, "loads t"), "filedate,READ_COUNT");
     assert_eq!(loads, ["20240201,13", "20240301,1", "20240302,1", "20240303,2"]);
 }

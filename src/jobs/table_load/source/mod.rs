@@ -196,7 +196,8 @@ impl Source {
                 dates.insert(if cell.is_empty() { default } else { FileDate::parse(cell) }.ok_or_else(|| {
                     let (place, cell) = (self.locate(split, position), row::masked(cell));
                     Error::failed(format!(
-                        "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd"
+                        "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd. If the column \
+                         does not date the snapshot, set `audit_columns=none`"
                     ))
                 })?);
                 last = Some(cell.to_vec());
