@@ -10,6 +10,7 @@ mod layers;
 mod properties;
 #[cfg_attr(not(feature = "sql"), allow(dead_code))]
 pub(crate) mod remote;
+mod replaced_dates;
 pub(crate) mod sheet;
 mod table;
 #[cfg(test)]
@@ -18,4 +19,5 @@ pub(crate) mod text;
 
 pub(crate) use layers::Layers;
 pub(crate) use properties::{Environment, Properties, choice, integer};
+pub(crate) use replaced_dates::ReplacedDates;
 pub(crate) use table::{Property, Section, Table, section};

@@ -13,7 +13,7 @@ pub(crate) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// The properties of one run. `${NAME}` is expanded only in the values that are asked for.
 pub(crate) struct Properties<'a> {
-    layers: &'a Layers,
+    pub(super) layers: &'a Layers,
     environment: Environment<'a>,
 }
 
@@ -121,7 +121,7 @@ impl<'a> Properties<'a> {
     }
 
     /// The value with its variables filled in, unless that is blank. Only a secret keeps its outer spaces.
-    fn expand(&self, written: &Written, property: &Property) -> Result<Option<String>> {
+    pub(super) fn expand(&self, written: &Written, property: &Property) -> Result<Option<String>> {
         let value = expand(&written.value, self.environment).map_err(|name| {
             let Written { key, origin, .. } = written;
             Error::settings(format!("{origin}: `{key}` needs the environment variable {name}, which is not set"))

@@ -16,7 +16,7 @@ pub(super) fn expect_json<'a>(plain: impl Read + 'a) -> io::Result<Box<dyn Read 
 }
 
 /// The same bytes, unless they are in a known binary format.
-pub(super) fn expect_lines<'a>(plain: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+pub(crate) fn expect_lines<'a>(plain: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     expect(plain, "lines of text", by_signature)
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::store::{Object, Store};
-use super::{archive, formats, packing};
+use super::{archive, formats, packing, parts};
 use crate::config::text;
 use crate::engine::{Collector, Counter, Error, Origin, Place, Result, Split};
 
@@ -28,12 +28,10 @@ const OVERRUN: u64 = 64 << 10;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// The splits of the file `name`, which must exist. One that is packed or UTF-16 cannot be cut.
+/// The splits of the file or folder of parts `name`, which must exist. One that is packed or UTF-16 cannot be cut.
 pub(super) fn splits(store: &Arc<dyn Store>, name: &str, workers: usize) -> Result<Vec<Arc<dyn Split>>> {
-    let place = store.locate(name);
-    let object = store.list(name)?.into_iter().find(|object| object.key == name);
-    let object = object.ok_or_else(|| Error::failed(format!("cannot read {place}: no such file")))?;
-    splits_of(store, object, workers)
+    let splits = parts::find(&**store, name)?.into_iter().map(|part| splits_of(store, part, workers));
+    Ok(splits.collect::<Result<Vec<_>>>()?.concat())
 }
 
 /// The same for a file that has been listed.

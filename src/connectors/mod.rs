@@ -13,7 +13,7 @@ mod delivery;
 mod dummy;
 mod files;
 mod firehose;
-mod formats;
+pub(crate) mod formats;
 pub(crate) mod framing;
 mod groups;
 pub(crate) mod gzip;
@@ -24,6 +24,7 @@ pub(crate) mod listener;
 pub(crate) mod ngsi;
 pub(crate) mod opensearch;
 pub(crate) mod packing;
+pub(crate) mod parts;
 mod receiver;
 mod sqs;
 pub(crate) mod store;
@@ -177,7 +178,7 @@ impl Connectors {
         Ok(files.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified)).collect())
     }
 
-    /// The splits of one file of text lines in `folder`.
+    /// The splits of the text lines of `name` in `folder`, which is a file or a folder of parts.
     pub(crate) fn line_splits(&self, folder: &Location, name: &str) -> Result<Vec<Arc<dyn Split>>> {
         lines::splits(&self.patient_store(folder, "source", self.retry, false)?, name, self.workers)
     }

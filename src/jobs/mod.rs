@@ -1,5 +1,6 @@
 //! The jobs that the binary ships with.
 
+mod delimited;
 pub(crate) mod heartbeats;
 #[cfg(feature = "sql")]
 pub(crate) mod rcse;

@@ -57,7 +57,7 @@ fn the_case_matches_and_every_record_is_accounted_for() {
         assert_eq!(read(&sandbox, "out"), read(&sandbox, "expected"));
         assert_eq!(fs::read_to_string(sandbox.path("out/_SUCCESS")).unwrap(), "{\"version\":1,\"files\":4}\n");
         assert_eq!(files(sandbox.path("out")).len(), 5);
-        assert_eq!(outcome.stderr.matches("warning:").count(), 2, "{}", outcome.stderr);
+        assert_eq!(outcome.stderr.matches("warning:").count(), 3, "{}", outcome.stderr);
         assert!(outcome.stdout.contains("unknown_service") && outcome.stdout.contains("out/final.csv"));
 
         let summary = sandbox.json("summary.json");
@@ -93,6 +93,94 @@ fn dictionaries_and_logs_may_be_as_windows_saves_them() {
     }
     taxi(&sandbox, "").succeeds();
     assert_eq!(read(&sandbox, "out"), read(&sandbox, "expected"));
+}
+
+/// The case as Spark writes it with every field in quotes: each file is a folder of parts, with a header in each.
+fn case_from_spark() -> Vec<(String, Vec<u8>)> {
+    let mut all = Vec::new();
+    for (path, bytes) in case() {
+        let separator = match path.as_str() {
+            "input/cdr.csv" => "|",
+            "dim/dim_host_jarus.csv" => ";",
+            "dim/region_bs.csv" => ",",
+            "dim/phones.tsv" | "dim/ips.tsv" | "input/jarus_http.csv" | "input/jarus_ssl.csv" => "\t",
+            _ => continue,
+        };
+        let quoted = |field: &str| {
+            let is_number = !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+            format!("\"{}{}\"", field.replace('"', "\\\""), if is_number { ".0" } else { "" })
+        };
+        let text = String::from_utf8(bytes).unwrap().replace('\u{feff}', "");
+        let lines = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty());
+        let lines = Vec::from_iter(lines.map(|line| Vec::from_iter(line.split(separator).map(quoted)).join(separator)));
+        let header = Vec::from_iter((0..40).map(|column| format!("_c{column}"))).join(separator);
+        for (number, part) in lines.chunks(lines.len().div_ceil(2)).chain([&[][..]]).enumerate() {
+            let text = format!("{header}\n{}", part.join("\n"));
+            all.push((format!("{path}/part-{number}"), if number == 1 { gzip(text) } else { text.into_bytes() }));
+        }
+        for (marker, text) in [("_SUCCESS", ""), (".part-0.crc", "crc"), ("_committed_1", "{}"), ("part-9", "")] {
+            all.push((format!("{path}/{marker}"), text.into()));
+        }
+        all.push((format!("{path}_$folder$"), Vec::new()));
+    }
+    all
+}
+
+#[test]
+fn folders_of_parts_with_headers_quotes_and_decimals_give_what_the_clean_files_give() {
+    let (bucket, sandbox) = (Bucket::fresh(), sandbox().env("AWS_ENDPOINT_URL_S3", &servers::s3().url()));
+    case_from_spark().iter().for_each(|(path, bytes)| sandbox.write(&format!("spark/{path}"), bytes));
+    bucket.put_all(case_from_spark());
+    for (root, out) in [("spark/".to_owned(), "local"), (bucket.url(""), "s3")] {
+        let root = root.trim_end_matches('/');
+        taxi(&sandbox, &format!("-DdimEndpoint={root}/dim -DsourceEndpoint={root}/input -DtargetEndpoint={out}"))
+            .succeeds();
+        assert_eq!(read(&sandbox, out), read(&sandbox, "expected"));
+        assert_eq!(sandbox.json("summary.json")["filtered_by_fate"]["header"], 9);
+    }
+}
+
+#[cfg(feature = "sql")]
+#[test]
+fn folders_of_parts_are_read_on_a_cluster() {
+    let (sandbox, (cluster, _executors)) = (sandbox(), crate::support::cluster::Cluster::of_two(Sandbox::new));
+    case_from_spark().iter().for_each(|(path, bytes)| sandbox.write(&format!("spark/{path}"), bytes));
+    taxi(&sandbox, &format!("-DdimEndpoint=spark/dim -DsourceEndpoint=spark/input -Dcluster={}", cluster.url()))
+        .succeeds();
+    assert_eq!(read(&sandbox, "out"), read(&sandbox, "expected"));
+}
+
+#[test]
+fn numbers_that_a_spreadsheet_has_rounded_are_named() {
+    let sandbox = sandbox();
+    sandbox.write(LOGS[1], hit(MIDNIGHT, "7.9E+10"));
+    taxi(&sandbox, "").succeeds();
+    let letters = records(sandbox.path("dead-letters"));
+    let letter = letters.iter().find(|letter| letter["reason"] == "rounded_number").unwrap();
+    assert!(letter.to_string().contains("the subscriber's number is in scientific notation"), "{letter}");
+
+    sandbox.write("dim/phones.tsv", "A\tB\t7,00011E+10\nA\tC\t7,00012E+10\nA\tD\t0707\n");
+    taxi(&sandbox, "").fails(1, &["cannot use dim/phones.tsv: in 2 lines", "a spreadsheet has rounded"]);
+}
+
+#[test]
+fn a_file_in_a_binary_format_fails_the_run_and_names_it() {
+    for file in ["dim/phones.tsv", LOGS[0]] {
+        let sandbox = sandbox();
+        sandbox.write(file, b"Obj\x01\x04\x16avro.schema");
+        taxi(&sandbox, "").fails(1, &[file, "it is Avro"]);
+    }
+}
+
+#[test]
+fn another_date_does_not_go_to_the_folder_of_the_files_date() {
+    let sandbox = sandbox().env("DAY", "20210310");
+    let group =
+        r#"{"date": "${DAY}", "targetEndpoint": "out/${DAY}", "dimEndpoint": "dim", "sourceEndpoint": "input"}"#;
+    sandbox.write("app.json", format!(r#"[{{"PropertyGroupId": "Taxi", "PropertyMap": {group}}}]"#));
+    sandbox.run(&words("taxi -f app.json")).succeeds();
+    sandbox.run(&words("taxi -f app.json -Ddate=20210311")).fails(2, &["targetEndpoint", "a path of 20210310"]);
+    assert_eq!(read(&sandbox, "out/20210310"), read(&sandbox, "expected"));
 }
 
 #[test]

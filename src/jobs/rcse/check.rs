@@ -38,9 +38,9 @@ pub(crate) fn check(
         report(table::STAGE_PATH.name, writable(&mut day.stage.values(), &settings.stage_path))?;
         let mut folders = day.outputs.iter().map(|file| &file.folder);
         report(table::OUTPUT_PATH.name, writable(&mut folders, &settings.output_path))?;
+        let dead_letters = connectors.check_sink(&day.dead_letters, &SinkOptions::default());
+        report(table::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", day.dead_letters)))?;
     }
-    let dead_letters = connectors.check_sink(&settings.dead_letters, &SinkOptions::default());
-    report(table::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", settings.dead_letters)))?;
     report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     cluster::check(context, settings.remote.as_ref(), &mut report)
 }

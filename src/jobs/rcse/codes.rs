@@ -9,9 +9,11 @@ use hashbrown::HashTable;
 
 use super::encoding::{Encoder, Key, trim_end};
 use super::settings::Encoding;
-use crate::connectors::archive;
+use crate::config::sheet::SEPARATORS;
 use crate::connectors::store::Root;
+use crate::connectors::{archive, formats};
 use crate::engine::{Counter, Error, Result};
+use crate::jobs::delimited::{Row, is_heading, plain_digits};
 use crate::sql::{Place, Storage};
 
 /// What an encoder gives as the code of an empty line.
@@ -69,6 +71,7 @@ impl Coder<'_> {
 }
 
 /// Lines of `<code>,<value>`. They are kept as they were read, since there are millions.
+#[derive(Default)]
 pub(super) struct CodeFile {
     name: String,
     text: Vec<u8>,
@@ -78,42 +81,55 @@ pub(super) struct CodeFile {
 }
 
 impl CodeFile {
-    fn read(storage: &Storage, file: &Place) -> Result<Self> {
-        let store = storage.store(file)?;
-        let Root::File(object) = store.root()? else {
-            return Err(Error::failed(format!("cannot read {file}: no such file; or set `config.encodingKey`")));
-        };
-        let mut text = Vec::with_capacity(object.size as usize);
-        let read = archive::open(&*store, &object, &Counter::default())?.read_to_end(&mut text);
-        read.map_err(|cause| Error::caused(format_args!("cannot read {file}"), &cause))?;
-        Self::index(file.to_string(), text)
+    /// Reads a file, or all the parts in a folder.
+    fn read(storage: &Storage, place: &Place) -> Result<Self> {
+        let store = storage.store(place)?;
+        if store.root()? == Root::Missing {
+            return Err(Error::failed(format!("cannot read {place}: no such file; or set `config.encodingKey`")));
+        }
+        let parts = archive::find(&*store, &[])?;
+        let mut file = Self { name: place.to_string(), ..Self::default() };
+        file.text.reserve(parts.iter().map(|part| part.size as usize).sum());
+        for part in parts {
+            file.add(&store.locate(&part.key), archive::open(&*store, &part, &Counter::default())?)?;
+        }
+        Ok(file)
     }
 
-    fn index(name: String, text: Vec<u8>) -> Result<Self> {
-        if u32::try_from(text.len()).is_err() {
-            return Err(Error::failed(format!("{name} is larger than 4 GB; set `config.encodingKey` instead")));
+    fn add(&mut self, name: &str, part: impl Read) -> Result<()> {
+        let Self { text, lines, hasher, .. } = self;
+        let mut start = text.len();
+        let read = formats::expect_lines(part).and_then(|mut part| part.read_to_end(text));
+        read.map_err(|cause| Error::caused(format_args!("cannot read {name}"), &cause))?;
+        if text[start..].starts_with("\u{feff}".as_bytes()) {
+            start += 3;
         }
-        let hasher = RandomState::default();
-        let parts = |line: &Range<u32>| split(&text, line);
-        let mut lines = HashTable::with_capacity(memchr::memchr_iter(b'\n', &text).count() + 1);
-        let mut start = if text.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
-        for (index, end) in memchr::memchr_iter(b'\n', &text).chain([text.len()]).enumerate() {
-            let line = std::mem::replace(&mut start, end as u32 + 1)..end as u32;
-            let (code, value) = parts(&line);
-            let fault = |fault| Err(Error::failed(format!("{name}:{}: {fault}", index + 1)));
-            if value.is_empty() && (code == NO_CODE.as_bytes() || trim_end(code).is_empty()) {
-                continue;
+        let part_end = text.len();
+        let count = memchr::memchr_iter(b'\n', &text[start..]).count() + 1;
+        lines.reserve(count, |line| hasher.hash_one(split(text, line).1));
+        for number in 1..=count {
+            let fault = |fault: &str| Error::failed(format!("{name}:{number}: {fault}"));
+            let end = memchr::memchr(b'\n', &text[start..part_end]).map_or(part_end, |length| start + length);
+            let mut line = std::mem::replace(&mut start, end + 1)..end;
+            if !is_plain(&text[line.clone()]) {
+                let Some(plain) = as_plain(&text[line], number == 1).map_err(|cause| fault(&cause))? else { continue };
+                line = text.len()..text.len() + plain.len();
+                text.extend(plain);
             }
-            if value.is_empty() || code.is_empty() || code.len() % 16 != 0 || !code.iter().all(u8::is_ascii_hexdigit) {
-                return fault("expected a code of hex digits, a comma and a value");
+            if u32::try_from(text.len()).is_err() {
+                return Err(Error::failed(format!(
+                    "{name} takes the codes past 4 GB; set `config.encodingKey` instead"
+                )));
             }
-            let is_same = |known: &Range<u32>| parts(known).1 == value;
-            let known = lines.entry(hasher.hash_one(value), is_same, |line| hasher.hash_one(parts(line).1));
-            if parts(known.or_insert(line).get()).0 != code {
-                return fault("an earlier line gives this value another code");
+            let line = line.start as u32..line.end as u32;
+            let (code, value) = split(text, &line);
+            let is_same = |known: &Range<u32>| split(text, known).1 == value;
+            let known = lines.entry(hasher.hash_one(value), is_same, |line| hasher.hash_one(split(text, line).1));
+            if split(text, known.or_insert(line).get()).0 != code {
+                return Err(fault("an earlier line gives this value another code"));
             }
         }
-        Ok(Self { name, text, lines, hasher })
+        Ok(())
     }
 
     fn code(&self, value: &[u8]) -> Result<&[u8]> {
@@ -129,6 +145,37 @@ impl CodeFile {
     }
 }
 
+fn is_code(text: &[u8]) -> bool {
+    !text.is_empty() && text.len().is_multiple_of(16) && text.iter().all(u8::is_ascii_hexdigit)
+}
+
+/// Whether a line is a code, a comma and digits, as nearly all are.
+fn is_plain(line: &[u8]) -> bool {
+    let Some(comma) = memchr::memchr(b',', line) else { return false };
+    let value = trim_end(&line[comma + 1..]);
+    is_code(&line[..comma]) && !value.is_empty() && value.iter().all(u8::is_ascii_digit)
+}
+
+/// Any other line as `<code>,<value>`, without quotes or `.0`. A blank line and a header give `None`.
+fn as_plain(line: &[u8], may_be_header: bool) -> Result<Option<Vec<u8>>, String> {
+    let separator = line.iter().copied().find(|byte| SEPARATORS.contains(byte)).unwrap_or(b',');
+    let mut row = Row::new(line, separator);
+    let code = row.next().unwrap_or_default();
+    let rest = trim_end(row.rest);
+    // An encoder writes the value as it is, even if it holds the separator.
+    let value = if rest.starts_with(b"\"") { row.next().unwrap_or_default() } else { rest.into() };
+    let value = trim_end(&value);
+    if is_code(&code) && !value.is_empty() {
+        let digits = plain_digits(value).map_err(|cause| format!("the value {cause}"))?;
+        return Ok(Some([&code[..], b",", digits.as_deref().map_or(value, str::as_bytes)].concat()));
+    }
+    let is_blank = value.is_empty() && (*code == *NO_CODE.as_bytes() || trim_end(&code).is_empty());
+    if is_blank || (may_be_header && is_heading(&code, 0) && is_heading(value, 1)) {
+        return Ok(None);
+    }
+    Err("expected a code of hex digits, a comma and a value".into())
+}
+
 /// The code and the value of a line.
 fn split<'a>(text: &'a [u8], line: &Range<u32>) -> (&'a [u8], &'a [u8]) {
     let line = &text[line.start as usize..line.end as usize];
@@ -140,7 +187,8 @@ mod tests {
     use super::*;
 
     fn index(text: &str) -> Result<CodeFile> {
-        CodeFile::index("codes.csv".into(), text.into())
+        let mut file = CodeFile { name: "codes.csv".into(), ..CodeFile::default() };
+        file.add("codes.csv", text.as_bytes()).map(|()| file)
     }
 
     #[test]
@@ -155,6 +203,15 @@ mod tests {
     }
 
     #[test]
+    fn parts_may_have_headers_quotes_and_decimals() {
+        let mut file = index("code,msisdn\n\"00000000000000AA\",\"1\"").unwrap();
+        file.add("part-1", "_c0;_c1\r\n00000000000000BB;2.0\r\n".as_bytes()).unwrap();
+        assert_eq!([b"1", b"2"].map(|it| file.code(it).unwrap()), [b"00000000000000AA", b"00000000000000BB"]);
+        let error = file.add("part-2", "00000000000000CC,7.9E+10".as_bytes()).unwrap_err().to_string();
+        assert!(error.starts_with("part-2:1: the value is in scientific notation"), "{error}");
+    }
+
+    #[test]
     fn a_line_that_is_no_code_or_contradicts_another_is_named() {
         for second in ["1,00000000000000AA", "00000000000000AA", "00000000000000BB,1"] {
             let error = index(&format!("00000000000000AA,1\n{second}\n")).err().unwrap();
@@ -165,8 +222,9 @@ mod tests {
     #[test]
     fn fuzz_code_files() {
         crate::fuzz::run(["\u{feff}00000000000000AA,1 \r\n--- ERROR ---,\n\n00000000000000BB,2"], |bytes| {
-            let Ok(file) = CodeFile::index("codes.csv".into(), bytes.into()) else { return };
-            for (code, value) in file.lines.iter().map(|line| split(bytes, line)) {
+            let mut file = CodeFile::default();
+            let Ok(()) = file.add("codes.csv", bytes) else { return };
+            for (code, value) in file.lines.iter().map(|line| split(&file.text, line)) {
                 assert_eq!(file.code(value).unwrap(), code);
             }
         });

@@ -6,8 +6,9 @@ use super::codes::NO_CODE;
 use super::encoding::Encoder;
 use super::settings::EncodeSettings;
 use crate::connectors::store::Root;
-use crate::connectors::{Connectors, archive};
+use crate::connectors::{Connectors, archive, formats};
 use crate::engine::{Context, Counter, Error, Result};
+use crate::jobs::delimited::plain_digits;
 use crate::sql::{Place, Storage};
 
 const BUFFER_BYTES: usize = 16 << 20;
@@ -25,11 +26,13 @@ pub(crate) fn encode(
         Root::Folder => return Err(Error::failed(format!("cannot read {file}: it is a folder"))),
         Root::Missing => return Err(Error::failed(format!("cannot read {file}: no such file"))),
     };
-    let lines = BufReader::new(archive::open(&*store, &object, &Counter::default())?).split(b'\n');
+    let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {file}"), &cause);
+    let plain = formats::expect_lines(archive::open(&*store, &object, &Counter::default())?).map_err(unreadable)?;
+    let lines = BufReader::new(plain).split(b'\n');
     let (mut encoder, mut coded) = (Encoder::new(&settings.key), Vec::new());
     for (index, line) in lines.enumerate() {
         context.check()?;
-        let line = line.map_err(|cause| Error::caused(format_args!("cannot read {file}"), &cause))?;
+        let line = line.map_err(unreadable)?;
         let value = line.strip_prefix("\u{feff}".as_bytes()).filter(|_| index == 0).unwrap_or(&line);
         let value = value.strip_suffix(b"\r").unwrap_or(value);
         // Such a file would give codes that no event ever has.
@@ -37,6 +40,11 @@ pub(crate) fn encode(
             let advice = "save the file as UTF-8, with LF or CRLF after each value";
             return Err(Error::failed(format!("{file}:{}: not a line of plain text; {advice}", index + 1)));
         }
+        // Events lose the quotes and the `.0` of a value before it is looked up.
+        let value = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value);
+        let digits = plain_digits(value);
+        let digits = digits.map_err(|cause| Error::failed(format!("{file}:{}: the value {cause}", index + 1)))?;
+        let value = digits.as_deref().map_or(value, str::as_bytes);
         coded.clear();
         encoder.encode(value, &mut coded);
         if coded.is_empty() {

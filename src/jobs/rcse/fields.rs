@@ -1,5 +1,9 @@
 //! The fields of a line: separated by `|`, in `"` if they need it, and with `\` as the escape there.
 
+use std::borrow::Cow;
+
+use crate::jobs::delimited::{Rounded, Row, plain_digits};
+
 /// The fields of one line. An empty one is null.
 pub(super) struct Fields<'a, const N: usize> {
     text: &'a str,
@@ -78,30 +82,26 @@ fn find_bars(line: &[u8], ends: &mut [u32]) -> Option<usize> {
     Some(count + 1)
 }
 
-/// Copies the fields without their quotes, notes their ends and counts them. A quote opens only at
-/// the start of a field. Inside, `\"` and `""` are a quote, and `\\` is a backslash.
+/// Copies the fields without their quotes, notes their ends and counts them.
 fn unquote(line: &str, text: &mut String, ends: &mut [u32]) -> usize {
     text.clear();
-    let (mut characters, mut count, mut quoted, mut at_start) = (line.chars().peekable(), 0, false, true);
-    while let Some(character) = characters.next() {
-        match (character, std::mem::take(&mut at_start)) {
-            ('"', true) => quoted = true,
-            ('"', _) if quoted => match characters.next_if_eq(&'"') {
-                Some(quote) => text.push(quote),
-                None => quoted = false,
-            },
-            ('\\', _) if quoted => text.push(characters.next_if(|next| matches!(next, '"' | '\\')).unwrap_or('\\')),
-            ('|', _) if !quoted => {
-                if let Some(end) = ends.get_mut(count) {
-                    *end = text.len() as u32;
-                }
-                text.push('|');
-                (count, at_start) = (count + 1, true);
-            }
-            _ => text.push(character),
+    let mut count = 0;
+    for field in Row::new(line.as_bytes(), b'|') {
+        text.push_str(&String::from_utf8_lossy(&field));
+        if let Some(end) = ends.get_mut(count) {
+            *end = text.len() as u32;
         }
+        text.push('|');
+        count += 1;
     }
-    count + 1
+    text.pop();
+    count
+}
+
+/// A field that is usually a whole number, without the `.0` that a data frame gives it in a column with gaps.
+#[inline]
+pub(super) fn whole_number(field: &str) -> Result<Cow<'_, str>, Rounded> {
+    Ok(plain_digits(field.as_bytes())?.map_or(field.into(), Cow::Owned))
 }
 
 #[cfg(test)]
@@ -117,8 +117,8 @@ mod tests {
     #[test]
     fn quotes_open_only_at_the_start_of_a_field() {
         let line = r#""a|b"|""|5" é|"a\"b\\c\d"|"a""b"|a\|"open|end"#;
-        assert_eq!(split::<7>(line).unwrap(), ["a|b", "", "5\" é", r#"a"b\c\d"#, "a\"b", "a\\", "open|end"]);
-        assert_eq!(split::<6>(line), Err(7));
+        assert_eq!(split::<8>(line).unwrap(), ["a|b", "", "5\" é", r#"a"b\c\d"#, "a\"b", "a\\", "\"open", "end"]);
+        assert_eq!(split::<6>(line), Err(8));
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use globset::{GlobBuilder, GlobMatcher};
 
+use crate::connectors::archive;
 use crate::connectors::store::{Object, Store};
 use crate::engine::{Error, Result};
 use crate::sql::Place;
@@ -24,7 +25,7 @@ pub(super) struct Pattern {
 impl Pattern {
     /// The files that match in the store of `folder`, in the order of their paths. There is at least one.
     pub fn find(&self, store: &dyn Store) -> Result<Vec<Object>> {
-        let mut files = store.list(&self.start)?;
+        let mut files = archive::without_markers(store.list(&self.start)?);
         files.retain(|file| self.matches(&file.key));
         if files.is_empty() { Err(Error::failed(format!("no event file matches {self}"))) } else { Ok(files) }
     }

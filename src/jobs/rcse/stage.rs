@@ -2,15 +2,16 @@
 //!
 //! A partition that is written here is one file, so that one rename replaces it, and then `_SUCCESS`.
 //! The file's footer has the format's version and the regime that wrote it. A partition without
-//! that file is taken for Spark's, and all its files are read.
+//! that file is taken for Spark's, and all its parts that are not empty are read.
 
 use std::io::Write;
 
+use datafusion::arrow::array::RecordBatch;
 use jiff::civil::Date;
 
 use super::run::Step;
 use super::tables::Table;
-use crate::connectors::FileSet;
+use crate::connectors::{FileSet, archive};
 use crate::engine::{Error, Result};
 use crate::sql::Place;
 use crate::sql::parquet::{Encoder, Encoders, Writer};
@@ -51,14 +52,21 @@ impl<'a> Stage<'a> {
     pub fn partition(&self, date: Date) -> Result<Option<Partition>> {
         let folder = self.folder(date);
         let store = self.step.storage.store(&folder)?;
-        let mut files = store.list("")?;
+        let mut files = archive::without_markers(store.list("")?);
         let is_ours = files.iter().any(|file| file.key == FILE);
         if is_ours && !FileSet::is_complete(&*store)? {
             return Err(self.lacks(date, "has no _SUCCESS, so the run that wrote it did not finish"));
         }
         files.retain(|file| !is_ours || file.key == FILE);
-        let files: Vec<_> = files.iter().map(|file| folder.join(&file.key)).collect();
-        Ok((!files.is_empty()).then_some(Partition { date, files, is_ours }))
+        if files.is_empty() {
+            return Ok(None);
+        }
+        files.retain(|file| is_ours || file.size > 0);
+        if files.is_empty() && !FileSet::is_complete(&*store)? {
+            return Err(self.lacks(date, "has only empty parts and no _SUCCESS"));
+        }
+        let files = files.iter().map(|file| folder.join(&file.key)).collect();
+        Ok(Some(Partition { date, files, is_ours }))
     }
 
     pub fn newest_before_today(&self) -> Result<Option<Partition>> {
@@ -67,7 +75,7 @@ impl<'a> Stage<'a> {
             return Ok(Some(yesterday));
         }
         let (table, root, today) = (self.table.name(), self.root, self.step.day.date);
-        let files = self.step.storage.store(root)?.list("")?;
+        let files = archive::without_markers(self.step.storage.store(root)?.list("")?);
         if let Some(date) = files.iter().filter_map(|file| date_of(&file.key)).filter(|date| *date < today).max() {
             return self.partition(date);
         }
@@ -84,6 +92,9 @@ impl<'a> Stage<'a> {
     /// Makes a partition a table of the step's session.
     pub fn open(&self, name: &str, partition: &Partition) -> Result<()> {
         let (Step { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
+        if partition.files.is_empty() {
+            return session.add_batch(name, RecordBatch::new_empty(self.table.schema()));
+        }
         partition.files.iter().try_for_each(|file| self.check(file, partition.date))?;
         session.add_parquet(&stored, storage, &partition.files, &self.table.schema())?;
         let columns = self.table.column_names().collect::<Vec<_>>().join(", ");

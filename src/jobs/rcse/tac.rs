@@ -12,11 +12,12 @@ use jiff::civil::{Date, DateTime};
 use percent_encoding::percent_decode_str;
 
 use super::dimensions::texts;
-use super::fields::Fields;
-use crate::config::sheet::{self, Sheet};
+use super::fields::{Fields, whole_number};
+use crate::config::sheet::{self, SEPARATORS};
 use crate::config::text;
-use crate::connectors::archive;
+use crate::connectors::{archive, formats};
 use crate::engine::{Context, Counter, Error, Result};
+use crate::jobs::delimited::{self, is_heading};
 use crate::sql::{self, Place, Storage};
 
 const COLUMNS: [&str; 7] = ["tac_code", "id", "manufacturer", "model", "status", "valid_to", "load_date"];
@@ -111,6 +112,9 @@ impl Catalogue {
         let (mut file, mut bytes) = (BufReader::new(plain), Vec::new());
         file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
         let is_parquet = bytes.starts_with(b"PAR1");
+        if !is_parquet {
+            formats::expect_lines(bytes.as_slice()).map_err(unreadable)?;
+        }
         if !is_parquet && !as_name(&String::from_utf8_lossy(&bytes)).contains(COLUMNS[0]) {
             return self.add_published(name, bytes.as_slice().chain(file));
         }
@@ -149,13 +153,17 @@ impl Catalogue {
         for (index, line) in file.lines().enumerate() {
             let at = |fault| Error::failed(format!("{name}:{}: {fault}", index + 1));
             let line = line.map_err(|cause| at(cause.to_string()))?;
+            let line = line.trim_start_matches('\u{feff}');
             if line.trim().is_empty() {
                 continue;
             }
-            let fields = Fields::<PUBLISHED_COLUMNS>::split(&line, &mut scratch).map_err(|count| {
+            let fields = Fields::<PUBLISHED_COLUMNS>::split(line, &mut scratch).map_err(|count| {
                 at(format!("expected {PUBLISHED_COLUMNS} fields between `|`, or a header with tac_code; found {count}"))
             })?;
-            self.add(POSITIONS.map(|position| fields.get(position))).map_err(at)?;
+            let heads = |position: usize| fields.get(position).is_some_and(|it| is_heading(it.as_bytes(), position));
+            if !POSITIONS.into_iter().all(heads) {
+                self.add(POSITIONS.map(|position| fields.get(position))).map_err(at)?;
+            }
         }
         Ok(())
     }
@@ -164,22 +172,32 @@ impl Catalogue {
     fn add_headed(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
         let unreadable = |cause: String| Error::failed(format!("cannot read {name}: {cause}"));
         let text = text::decode(bytes).map_err(unreadable)?;
-        let sheet = Sheet(&text);
-        let mut rows = sheet.rows();
-        let position = |row: &csv::StringRecord, column: &str| row.iter().position(|it| as_name(it) == column);
-        let header = rows.by_ref().flatten().find(|row| position(row, COLUMNS[0]).is_some());
-        let header = header.ok_or_else(|| no_column(name, COLUMNS[0]))?;
-        let positions = COLUMNS.iter().map(|column| position(&header, column).ok_or_else(|| no_column(name, column)));
-        let positions = positions.collect::<Result<Vec<_>>>()?;
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let (start, separator) = find_header(&text).ok_or_else(|| no_column(name, COLUMNS[0]))?;
+        let mut rest = &text.as_bytes()[start..];
         // Spaces around the names show that those around the values are no part of them either.
-        let is_padded = header.iter().any(|heading| heading != heading.trim());
-        for row in rows {
-            let row = row.map_err(unreadable)?;
-            let at = |fault| Error::failed(format!("{name}:{}: {fault}", sheet.line(&row)));
-            if row.len() != header.len() {
-                return Err(at(format!("it has {} fields, and the header has {}", row.len(), header.len())));
+        let is_padded = cells(&mut delimited::Row::new(rest, separator)).iter().any(|it| it != it.trim());
+        let new_row = if is_padded { delimited::Row::padded } else { delimited::Row::new };
+        let mut row = new_row(rest, separator);
+        let header = cells(&mut row);
+        let position = |column: &&str| header.iter().position(|heading| as_name(heading) == *column);
+        let positions = COLUMNS.iter().map(|column| position(column).ok_or_else(|| no_column(name, column)));
+        let positions = positions.collect::<Result<Vec<_>>>()?;
+        while !row.rest.is_empty() {
+            rest = row.rest;
+            row = new_row(rest, separator);
+            let values = cells(&mut row);
+            // Parts that were joined into one file repeat the header.
+            if values == header || values.iter().all(|value| value.trim().is_empty()) {
+                continue;
             }
-            let cell = |index: usize| if is_padded { row[positions[index]].trim() } else { &row[positions[index]] };
+            let line = || 1 + text[..text.len() - rest.len()].matches('\n').count();
+            let at = |fault| Error::failed(format!("{name}:{}: {fault}", line()));
+            if values.len() != header.len() {
+                return Err(at(format!("it has {} fields, and the header has {}", values.len(), header.len())));
+            }
+            let cell =
+                |index: usize| if is_padded { values[positions[index]].trim() } else { &values[positions[index]] };
             self.add(std::array::from_fn(|index| Some(cell(index)).filter(|value| !value.is_empty()))).map_err(at)?;
         }
         Ok(())
@@ -187,23 +205,39 @@ impl Catalogue {
 
     fn add(&mut self, values: Values<'_>) -> Result<(), String> {
         let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
-        let (code, number) = (whole(code), whole(id.trim()).parse().ok());
+        let code = whole_number(code).map_err(|cause| format!("tac_code `{code}` {cause}"))?;
+        let number = whole_number(id.trim()).map_err(|cause| format!("id `{id}` {cause}"))?.parse().ok();
         let row = Row {
             loaded: loaded.map(|text| time("load_date", text)).transpose()?,
             valid_to: time("valid_to", valid_to)?.date(),
             id: number.ok_or_else(|| format!("id is `{}`; expected a whole number", id.escape_debug()))?,
             texts: [manufacturer, model, status].map(|text| text.map(Into::into)),
         };
-        if self.0.get(code).is_none_or(|known| *known < row) {
+        if self.0.get(&*code).is_none_or(|known| *known < row) {
             self.0.insert(code.into(), row);
         }
         Ok(())
     }
 }
 
-/// Data frames write `101` as `101.0` in a column that has gaps.
-fn whole(number: &str) -> &str {
-    number.strip_suffix(".0").unwrap_or(number)
+/// Where the first line with the heading `tac_code` begins, and the separator that it has.
+fn find_header(text: &str) -> Option<(usize, u8)> {
+    let mut start = 0;
+    for line in text.split_inclusive('\n') {
+        let fits = |separator: &u8| {
+            let headings = cells(&mut delimited::Row::padded(line.as_bytes(), *separator));
+            headings.len() > 1 && headings.iter().any(|heading| as_name(heading) == COLUMNS[0])
+        };
+        if let Some(separator) = SEPARATORS.into_iter().find(fits) {
+            return Some((start, separator));
+        }
+        start += line.len();
+    }
+    None
+}
+
+fn cells(row: &mut delimited::Row<'_>) -> Vec<String> {
+    row.map(|cell| String::from_utf8_lossy(&cell).into_owned()).collect()
 }
 
 fn time(column: &str, text: &str) -> Result<DateTime, String> {
@@ -231,6 +265,25 @@ mod tests {
             format!("{header}\n35.0;7.0;A;B;ACTIVE;31.12.4712;1 Oct 2020\n35;8;A;B;ACTIVE;4712-12-31;2020-09-30");
         catalogue.add_file("f", text.as_bytes()).unwrap();
         assert_eq!(catalogue.number("35"), Some(7));
+    }
+
+    #[test]
+    fn quotes_may_be_escaped_as_spark_does_or_be_stray() {
+        let rows = [r#""1","1","A, Inc","15\" pad""#, r#"3,3,"Big" A,"15"" pad""#, "4,4,\"A,M"];
+        let rows = rows.map(|row| format!("{row},ACTIVE,4712-12-31,\r\n")).concat();
+        let mut catalogue = Catalogue::default();
+        catalogue.add_file("f", format!("{}\r\n{rows}", COLUMNS.join(",")).as_bytes()).unwrap();
+        let ids = BTreeSet::from([1, 3, 4]);
+        let described = catalogue.descriptions(&ids);
+        let described = described.map(|(_, (maker, model))| format!("{}/{}", maker.unwrap(), model.unwrap()));
+        assert_eq!(Vec::from_iter(described), ["A, Inc/15\" pad", "\"Big\" A/15\" pad", "\"A/M"]);
+    }
+
+    #[test]
+    fn a_code_that_a_spreadsheet_has_rounded_is_named() {
+        let text = format!("{}\n\n3.5E+07,7,A,B,ACTIVE,4712-12-31,", COLUMNS.join(","));
+        let error = Catalogue::default().add_file("f", text.as_bytes()).unwrap_err().to_string();
+        assert!(error.starts_with("f:3: tac_code `3.5E+07` is in scientific notation"), "{error}");
     }
 
     #[test]

@@ -172,6 +172,8 @@ impl Settings {
         let fails = |property, mild| properties.get(property, |text| choice(text, &[(mild, false), ("fail", true)]));
         let switch = [("true", true), ("false", false), ("on", true), ("off", false)];
         let line = |text: &str| integer(text, 1..=1000).map(|line| line as usize);
+        let dates = crate::config::ReplacedDates::find(properties, &FILEDATE)?;
+        properties.get(&SOURCE, |path| dates.check(path).map(drop))?;
         Ok(Self {
             source: properties.get(&SOURCE, str::parse)?,
             target: Target::read(properties, cores)?,

@@ -9,6 +9,7 @@ use super::fields::clean;
 use crate::config::sheet::SEPARATORS;
 use crate::config::text;
 use crate::engine::{Error, Result};
+use crate::jobs::delimited::{Rounded, Row, plain_digits};
 
 /// The city of every hit.
 const UNKNOWN_CITY: &[u8] = b"-99";
@@ -44,6 +45,24 @@ pub(super) const LAYOUTS: [Layout; 4] = [
 /// From a text to its number.
 type Table = HashMap<Box<[u8]>, u32>;
 
+/// The place and the bytes of a dictionary's file, or of one of its parts.
+pub(super) type Part = (String, Vec<u8>);
+
+/// Why a line is skipped.
+enum Fault {
+    Rounded { position: usize },
+    Other(String),
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Rounded { position } => write!(f, "field {position} {Rounded}"),
+            Self::Other(cause) => f.write_str(cause),
+        }
+    }
+}
+
 pub(super) struct Dictionaries {
     /// For each [`Log`], the offer of a number, host or address.
     services: [Table; 3],
@@ -56,18 +75,21 @@ pub(super) struct Dictionaries {
 }
 
 impl Dictionaries {
-    /// `read` gives the place and bytes of a file by its name. `warn` hears of the lines that are skipped.
-    pub(super) fn load(read: impl Fn(&str) -> Result<(String, Vec<u8>)>, warn: &mut dyn FnMut(String)) -> Result<Self> {
+    /// `read` gives the parts of a dictionary by its name. `warn` hears of the lines that are skipped.
+    pub(super) fn load(read: impl Fn(&str) -> Result<Vec<Part>>, warn: &mut dyn FnMut(String)) -> Result<Self> {
         let (mut offers, mut regions) = (Table::default(), Table::default());
         let mut load = |index: usize, values: &mut Table| {
-            let (place, bytes) = read(LAYOUTS[index].file)?;
-            let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
-            let layout = LAYOUTS[index].as_saved(&text);
-            if layout.separator != LAYOUTS[index].separator {
-                let [found, usual] = [layout.separator, LAYOUTS[index].separator].map(u8::escape_ascii);
-                warn(format!("{place} is read with `{found}` between its fields, in place of `{usual}`"));
+            let mut table = Table::default();
+            for (place, bytes) in read(LAYOUTS[index].file)? {
+                let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
+                let layout = LAYOUTS[index].as_saved(&text);
+                if layout.separator != LAYOUTS[index].separator {
+                    let [found, usual] = [layout.separator, LAYOUTS[index].separator].map(u8::escape_ascii);
+                    warn(format!("{place} is read with `{found}` between its fields, in place of `{usual}`"));
+                }
+                layout.parse(&place, &text, &mut table, values, warn)?;
             }
-            Ok::<_, Error>(layout.parse(&place, &text, values, warn))
+            Ok::<_, Error>(table)
         };
         let mut services = [load(0, &mut offers)?, load(1, &mut offers)?, load(2, &mut offers)?];
         let mut towers = load(3, &mut regions)?;
@@ -117,7 +139,7 @@ impl Layout {
         let (sample, last) =
             (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
         let fits = |separator: &u8| {
-            let whole = sample.iter().filter(|line| Some(memchr::memchr_iter(*separator, line).count()) >= last);
+            let whole = sample.iter().filter(|line| Some(Row::padded(line, *separator).count()) > last);
             2 * whole.count() > sample.len()
         };
         match SEPARATORS.into_iter().filter(fits).collect::<Vec<_>>()[..] {
@@ -126,39 +148,50 @@ impl Layout {
         }
     }
 
-    /// The number in `values` of each key's value.
-    fn parse(&self, place: &str, text: &[u8], values: &mut Table, warn: &mut dyn FnMut(String)) -> Table {
-        let (mut table, mut faults, mut fields) = (Table::default(), 0, Vec::new());
-        let mut quoted = None;
-        for (line, number) in lines(text).zip(1..).filter(|(line, _)| !line.iter().all(|byte| b" \t".contains(byte))) {
+    /// Enters in `table` the number in `values` of each key's value. Fails if a spreadsheet has rounded most keys.
+    fn parse(
+        &self,
+        place: &str,
+        text: &[u8],
+        table: &mut Table,
+        values: &mut Table,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<()> {
+        let (mut usable, mut faults, mut rounded) = (0, 0, 0);
+        let mut fields = Vec::new();
+        for (line, number) in lines(text).zip(1..) {
             fields.clear();
-            fields.extend(line.split(|&byte| byte == self.separator));
-            let is_quoted = |position: usize| fields.get(position).is_some_and(|field| field.starts_with(b"\""));
-            quoted = quoted.or(self.used().any(is_quoted).then_some(number));
+            fields.extend(Row::padded(line, self.separator));
+            if fields.iter().all(|field| field.trim_ascii().is_empty()) {
+                continue;
+            }
             let entered = self.entry(&fields).and_then(|[key, value]| {
                 let next = values.len() as u32;
                 let value = *values.entry(value).or_insert(next);
                 let agrees = *table.entry(key).or_insert(value) == value;
-                if agrees { Ok(()) } else { Err("an earlier line gives its key another value".into()) }
+                if agrees { Ok(()) } else { Err(Fault::Other("an earlier line gives its key another value".into())) }
             });
-            if let Err(cause) = entered {
-                faults += 1;
-                if faults <= MOST_WARNINGS {
-                    warn(format!("{place} line {number} is skipped: {cause}"));
-                }
+            let Err(fault) = entered else {
+                usable += 1;
+                continue;
+            };
+            faults += 1;
+            rounded += usize::from(matches!(fault, Fault::Rounded { .. }));
+            if faults <= MOST_WARNINGS {
+                warn(format!("{place} line {number} is skipped: {fault}"));
             }
-        }
-        if let Some(number) = quoted {
-            warn(format!("{place} line {number} has a field in quotes, which count as part of its text"));
         }
         if faults > MOST_WARNINGS {
             warn(format!("{place}: {} more lines are skipped", faults - MOST_WARNINGS));
+        }
+        if rounded > 1 && rounded > usable {
+            return Err(Error::failed(format!("cannot use {place}: in {rounded} lines, the key {Rounded}")));
         }
         if faults > 0 && table.is_empty() {
             let separator = self.separator.escape_ascii();
             warn(format!("NOT ONE LINE OF {place} IS USABLE: it must be UTF-8, with `{separator}` between fields"));
         }
-        table
+        Ok(())
     }
 
     fn used(&self) -> impl Iterator<Item = usize> {
@@ -166,16 +199,19 @@ impl Layout {
     }
 
     /// A line's key and value.
-    fn entry(&self, fields: &[&[u8]]) -> Result<[Box<[u8]>; 2], String> {
+    fn entry(&self, fields: &[Cow<'_, [u8]>]) -> Result<[Box<[u8]>; 2], Fault> {
         let needed = 1 + self.used().max().unwrap_or(0);
         if fields.len() < needed {
             let separator = self.separator.escape_ascii();
-            return Err(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len()));
+            return Err(Fault::Other(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len())));
         }
-        let field = |position: usize| match clean(fields[position]) {
-            None => Err(format!("field {position} has a tab or is not UTF-8")),
-            Some([]) => Err(format!("field {position} is empty")),
-            Some(text) => Ok(text),
+        let field = |position: usize| match clean(&fields[position]) {
+            None => Err(Fault::Other(format!("field {position} has a tab or is not UTF-8"))),
+            Some([]) => Err(Fault::Other(format!("field {position} is empty"))),
+            Some(text) => match plain_digits(text) {
+                Ok(digits) => Ok(digits.map_or(Cow::Borrowed(text), |digits| digits.into_bytes().into())),
+                Err(Rounded) => Err(Fault::Rounded { position }),
+            },
         };
         let mut key = self.key.iter().map(|position| field(*position)).collect::<Result<Vec<_>, _>>()?.join(&b'\t');
         if self.ignores_case {
@@ -183,7 +219,7 @@ impl Layout {
         }
         let mut value = Vec::new();
         for position in self.value {
-            value.extend_from_slice(position.map_or(Ok(UNKNOWN_CITY), field)?);
+            value.extend_from_slice(&position.map_or(Ok(UNKNOWN_CITY.into()), field)?);
             value.push(b'\t');
         }
         Ok([key.into(), value.into()])

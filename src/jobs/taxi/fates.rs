@@ -29,6 +29,8 @@ pub(super) enum Fate {
     UnknownService,
     UnknownTower,
     Accepted,
+    /// A line that names the columns. It is no record, so `counts.tsv` leaves it out.
+    Header,
 }
 
 impl Fate {
@@ -42,7 +44,7 @@ impl Fate {
         Self::UnknownTower,
     ];
 
-    pub(super) const NAMES: [&str; 8] = [
+    pub(super) const NAMES: [&str; 9] = [
         "malformed",
         "outside_period",
         "not_voice",
@@ -51,6 +53,7 @@ impl Fate {
         "unknown_service",
         "unknown_tower",
         "accepted",
+        "header",
     ];
 }
 
@@ -70,6 +73,11 @@ impl Counts {
         self.0[log as usize].each_ref().map(Counter::get)
     }
 
+    /// The records of a log, whatever their fates.
+    pub(super) fn records(&self, log: Log) -> u64 {
+        self.of(log)[..Fate::Header as usize].iter().sum()
+    }
+
     pub(super) fn total(&self, fate: Fate) -> u64 {
         Log::ALL.iter().map(|log| self.of(*log)[fate as usize]).sum()
     }
@@ -78,7 +86,7 @@ impl Counts {
     pub(super) fn lines(&self) -> Vec<String> {
         let lines = |log: Log| {
             let line = move |(fate, count)| format!("{}\t{fate}\t{count}\n", log.file());
-            Fate::NAMES.into_iter().zip(self.of(log)).map(line)
+            Fate::NAMES.into_iter().zip(self.of(log)).take(Fate::Header as usize).map(line)
         };
         Log::ALL.into_iter().flat_map(lines).collect()
     }

@@ -1,5 +1,6 @@
 //! Wires settings, connectors and rules into a run, or into a check of all that a run would use.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use indicatif::DecimalBytes;
@@ -10,7 +11,8 @@ use super::operator::Stages;
 use super::records::{Knowledge, Records};
 use super::settings::{self, Settings};
 use crate::config::endpoint::{Endpoint, Location, resolve};
-use crate::connectors::{Connectors, FOLDER_LOCK, FileSet, Lineage, Lock, SinkOptions, packing};
+use crate::connectors::store::Object;
+use crate::connectors::{Connectors, FOLDER_LOCK, FileSet, Lineage, Lock, SinkOptions, formats, packing, parts};
 use crate::engine::{Bounded, Budget, Context, Error, Result, Sinks, Split};
 
 pub(crate) const STAGE_1: &str = "stg1.csv";
@@ -57,10 +59,23 @@ pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
 }
 
 pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Result<Dictionaries> {
-    let read = |name: &str| {
-        let file = settings.dimensions.join(name);
-        let plain = packing::unpack_whole(connectors.read_file(&file)?);
-        Ok((file.to_string(), plain.map_err(|cause| Error::caused(format_args!("cannot read {file}"), &cause))?))
+    let store = connectors.store(&settings.dimensions)?;
+    let unpack = |key: &str, stored: Vec<u8>| {
+        let place = store.locate(key);
+        let unreadable = |cause: std::io::Error| Error::caused(format_args!("cannot read {place}"), &cause);
+        let plain = packing::unpack_whole(stored).map_err(unreadable)?;
+        formats::expect_lines(plain.as_slice()).map_err(unreadable)?;
+        Ok((place, plain))
+    };
+    let read_part = |part: Object| {
+        let stored = store.get(&part.key)?;
+        let gone = || Error::failed(format!("cannot read {}: it was removed meanwhile", store.locate(&part.key)));
+        unpack(&part.key, stored.ok_or_else(gone)?)
+    };
+    let read = |name: &str| match store.get(name) {
+        // A single file takes no listing, and so no permission to list.
+        Ok(Some(stored)) if !stored.is_empty() => Ok(vec![unpack(name, stored)?]),
+        _ => parts::find(&*store, name)?.into_iter().map(read_part).collect(),
     };
     Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))
 }
@@ -113,6 +128,9 @@ pub(super) fn aggregate(
     for fate in Fate::FILTERED {
         count("filtered_by_fate", Fate::NAMES[fate as usize], counts.total(fate));
     }
+    if let headers @ 1.. = counts.total(Fate::Header) {
+        count("filtered_by_fate", Fate::NAMES[Fate::Header as usize], headers);
+    }
     write_sorted(&files, STAGE_3, totals)?;
     write_sorted(&files, COUNTS, counts.lines().into_iter().map(String::into_bytes).collect())?;
     context.check()?;
@@ -143,7 +161,13 @@ impl Input {
 
     fn describe(&self, settings: &Settings) -> String {
         let size = DecimalBytes(self.splits.iter().map(|split| split.size()).sum());
-        format!("{} files ({size}) in {}, for {}", Log::ALL.len(), settings.source, settings.period)
+        let files = self.splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
+        format!(
+            "{files} file{} ({size}) in {}, for {}",
+            if files == 1 { "" } else { "s" },
+            settings.source,
+            settings.period
+        )
     }
 }
 
@@ -168,7 +192,7 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
     let mut warnings = Vec::new();
     for log in Log::ALL {
         let tally = counts.of(log);
-        let records: u64 = tally.iter().sum();
+        let records = counts.records(log);
         if records == 0 || tally[Fate::Accepted as usize] > 0 {
             continue;
         }
@@ -195,7 +219,7 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
         }
         warnings.push(format!("NOT ONE RECORD OF {} WAS USABLE: {cause}", settings.source.join(log.file())));
     }
-    if Log::ALL.iter().all(|log| counts.of(*log).iter().all(|count| *count == 0)) {
+    if Log::ALL.iter().all(|log| counts.records(*log) == 0) {
         warnings.push(format!("NOT ONE RECORD WAS USABLE: the files in {} are empty", settings.source));
     }
     warnings

@@ -5,7 +5,7 @@ use super::rules::{DriverRule, OnlineTrips, Rules};
 use crate::config::common::{self, Machine};
 use crate::config::endpoint::{Endpoint, Location};
 use crate::config::remote::Remote;
-use crate::config::{Layers, Properties, Property, Table, choice, section};
+use crate::config::{Layers, Properties, Property, ReplacedDates, Table, choice, section};
 use crate::engine::Result;
 
 section!(FOLDERS, "Folders", {
@@ -71,6 +71,9 @@ pub(crate) fn fits(layers: &Layers) -> bool {
 impl Settings {
     /// The settings on a machine with this many cores.
     pub(crate) fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
+        // Records have their own dates, so the logs of another day can do no harm.
+        let dates = ReplacedDates::find(properties, &DATE)?;
+        properties.get(&TARGET, |path| dates.check(path).map(drop))?;
         Ok(Self {
             dimensions: properties.get(&DIMENSIONS, str::parse)?,
             source: properties.get(&SOURCE, str::parse)?,

@@ -15,6 +15,7 @@ use super::settings::Settings;
 use crate::config::{Layers, Properties};
 use crate::engine::testing::TestContext;
 use crate::engine::{Budget, Format};
+use crate::jobs::delimited::{Rounded, Row, is_heading, plain_digits};
 
 const CASE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases/taxi");
 
@@ -33,7 +34,7 @@ fn settings(more: &[&str]) -> Settings {
 fn load(replaced: &str, bytes: &[u8]) -> (Dictionaries, Vec<String>) {
     let read = |name: &str| {
         let usual = || fs::read(format!("{CASE}/dim/{name}")).unwrap();
-        Ok((name.to_owned(), if name == replaced { bytes.to_vec() } else { usual() }))
+        Ok(vec![(name.to_owned(), if name == replaced { bytes.to_vec() } else { usual() })])
     };
     let mut warnings = Vec::new();
     (Dictionaries::load(read, &mut |warning| warnings.push(warning)).unwrap(), warnings)
@@ -98,6 +99,7 @@ fn a_day_is_that_of_the_zone_at_the_time() {
 fn a_dictionary_loses_only_its_bad_lines() {
     let (_, warnings) = load("", b"");
     let expected = [
+        &format!("phones.tsv line 7 is skipped: field 2 {Rounded}"),
         "phones.tsv line 8 is skipped: an earlier line gives its key another value",
         "phones.tsv line 9 is skipped: it has 1 of 3 fields, parted by `\\t`",
     ];
@@ -107,25 +109,29 @@ fn a_dictionary_loses_only_its_bad_lines() {
         load("region_bs.csv", b"\xef\xbb\xbf1,1,A,\xff\r\n\r\n \t\r1,2,\xff\n1, ,B\n1,4,C\tD\n 1 ,5, E\xc2\xa0");
     let expected =
         ["4 is skipped: field 2 has a tab", "5 is skipped: field 1 is empty", "6 is skipped: field 2 has a tab"];
-    assert_eq!(warnings.len(), 5);
-    assert!(warnings[2..].iter().zip(expected).all(|(warning, words)| warning.contains(words)), "{warnings:?}");
+    assert_eq!(warnings.len(), 6);
+    assert!(warnings[3..].iter().zip(expected).all(|(warning, words)| warning.contains(words)), "{warnings:?}");
     assert_eq!(loaded.regions.concat(), b"A\tE\t");
     assert_eq!(loaded.region(b"1", b"5", &mut Vec::new()), Some(1));
 
     let (loaded, warnings) = load("region_bs.csv", b"1,1,A\n1,2,\"B, C\"\n\"1\",3,A");
-    assert_eq!(warnings[2..], ["region_bs.csv line 2 has a field in quotes, which count as part of its text"]);
-    assert_eq!(loaded.regions.concat(), b"\"B\tA\t");
+    assert_eq!(warnings.len(), 3);
+    assert_eq!(loaded.regions.concat(), b"A\tB, C\t");
+
+    let (loaded, _) = load("region_bs.csv", br#""1.0";"3.0";"A, \"B\", C""#);
+    assert_eq!(loaded.regions.concat(), b"A, \"B\", C\t");
+    assert_eq!(loaded.region(b"1", b"3", &mut Vec::new()), Some(0));
 
     let utf16: Vec<_> = "\u{feff}1,1,Сочи\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(load("region_bs.csv", &utf16).0.regions.concat(), "Сочи\t".as_bytes());
 
     let (loaded, warnings) = load("region_bs.csv", &encoding_rs::WINDOWS_1251.encode("1;1;Сочи, Адлер\r\n").0);
     assert_eq!(loaded.regions.concat(), "Сочи, Адлер\t".as_bytes());
-    assert_eq!(warnings[2..], ["region_bs.csv is read with `;` between its fields, in place of `,`"]);
+    assert_eq!(warnings[3..], ["region_bs.csv is read with `;` between its fields, in place of `,`"]);
 
     let (_, warnings) = load("region_bs.csv", "1 1 A\n".repeat(50).as_bytes());
-    assert_eq!(warnings[22], "region_bs.csv: 30 more lines are skipped");
-    assert!(warnings[23].starts_with("NOT ONE LINE OF region_bs.csv IS USABLE"));
+    assert_eq!(warnings[23], "region_bs.csv: 30 more lines are skipped");
+    assert!(warnings[24].starts_with("NOT ONE LINE OF region_bs.csv IS USABLE"));
 }
 
 #[test]
@@ -149,7 +155,7 @@ fn events_and_their_abbreviations_sort_as_their_lines_do() {
 
 /// The fate of a line for 2021-03-10 in Moscow, or its subscriber, second, offer and region, found the plain way.
 fn plainly(dictionaries: &Dictionaries, log: Log, line: &[u8]) -> Result<(String, u32, u32, u32), Fate> {
-    let all: Vec<_> = line.split(|&byte| byte == if log == Log::Calls { b'|' } else { b'\t' }).collect();
+    let all: Vec<_> = Row::padded(line, if log == Log::Calls { b'|' } else { b'\t' }).collect();
     let field = |position: usize| {
         let text = all.get(position).and_then(|field| std::str::from_utf8(field).ok());
         let text = text.filter(|text| !text.contains('\t')).ok_or(Fate::Malformed)?;
@@ -157,29 +163,36 @@ fn plainly(dictionaries: &Dictionaries, log: Log, line: &[u8]) -> Result<(String
     };
     let need = |holds: bool, fate| if holds { Ok(()) } else { Err(fate) };
     let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let plain =
+        |text: &str| Ok::<_, Fate>(plain_digits(text.as_bytes()).or(Err(Fate::Malformed))?.unwrap_or(text.to_owned()));
     let whole =
-        |text: &str| text.parse::<i64>().ok().filter(|_| digits(text) && text.len() <= 10).ok_or(Fate::Malformed);
+        |text: String| text.parse::<i64>().ok().filter(|_| digits(&text) && text.len() <= 10).ok_or(Fate::Malformed);
+    let used: &[usize] = if log == Log::Calls { &[2, 6, 8, 9, 10, 23, 26, 32] } else { &[0, 2, 6, 7, 9] };
+    need(!used.iter().all(|at| field(*at).is_ok_and(|text| is_heading(text.as_bytes(), *at))), Fate::Header)?;
     let (subscriber, service, lac, cell, second);
     if log == Log::Calls {
-        let (time, action, duration, kind) = (field(2)?, field(6)?, whole(field(8)?)?, field(32)?);
-        (subscriber, service) = if action == "1" { (field(9)?, field(10)?) } else { (field(10)?, field(9)?) };
-        (lac, cell) = (field(26)?, field(23)?);
-        need(!subscriber.is_empty() && time.len() == 14 && digits(time) && &time[12..] < "60", Fate::Malformed)?;
+        let (time, duration, kind) = (plain(field(2)?)?, whole(plain(field(8)?)?)?, field(32)?);
+        let action: String = plain(field(6)?).unwrap_or_default();
+        let parties = if action == "1" { (field(9)?, field(10)?) } else { (field(10)?, field(9)?) };
+        (subscriber, lac, cell) = (parties.0, field(26)?, field(23)?);
+        need(!subscriber.is_empty() && time.len() == 14 && digits(&time) && &time[12..] < "60", Fate::Malformed)?;
         let time = DateTime::strptime("%Y%m%d%H%M%S", time).ok().filter(|it| it.year() > 0).ok_or(Fate::Malformed)?;
         second = time.duration_since(jiff::civil::date(2021, 3, 10).into()).as_secs();
         need((0..86_400).contains(&second), Fate::OutsidePeriod)?;
         need(kind == "V", Fate::NotVoice)?;
         need(action == "2", Fate::WrongDirection)?;
         need(duration > 5, Fate::TooShort)?;
+        service = plain(parties.1)?;
     } else {
         (second, subscriber, lac, cell, service) =
-            (whole(field(0)?)? - 1_615_323_600, field(2)?, field(6)?, field(7)?, field(9)?);
+            (whole(plain(field(0)?)?)? - 1_615_323_600, field(2)?, field(6)?, field(7)?, field(9)?.to_owned());
         need(!subscriber.is_empty(), Fate::Malformed)?;
         need((0..86_400).contains(&second), Fate::OutsidePeriod)?;
     }
     let offer = dictionaries.offer(log, service.as_bytes(), &mut Vec::new()).ok_or(Fate::UnknownService)?;
-    let region = dictionaries.region(lac.as_bytes(), cell.as_bytes(), &mut Vec::new()).ok_or(Fate::UnknownTower)?;
-    Ok((subscriber.into(), second as u32, offer, region))
+    let region = dictionaries.region(plain(lac)?.as_bytes(), plain(cell)?.as_bytes(), &mut Vec::new());
+    let region = region.ok_or(Fate::UnknownTower)?;
+    Ok((plain(subscriber)?, second as u32, offer, region))
 }
 
 /// The same as the job finds it.
@@ -198,7 +211,23 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
     let Settings { period, rules, .. } = settings(&[]);
     let knowledge = Arc::new(Knowledge { dictionaries: load("", b"").0, period, rules });
     let mut records = Records::new(knowledge.clone(), Log::ALL.into(), Counts::default());
-    let pieces: [&[u8]; 12] = [b"", b"|", b"\t", b" ", b"\xc2\xa0", b"\xff", b"0", b"1", b"6", b"9", b"+", &[b'x'; 70]];
+    let pieces: [&[u8]; 15] = [
+        b"\"",
+        b".0",
+        b"E+10",
+        b"",
+        b"|",
+        b"\t",
+        b" ",
+        b"\xc2\xa0",
+        b"\xff",
+        b"0",
+        b"1",
+        b"6",
+        b"9",
+        b"+",
+        &[b'x'; 70],
+    ];
     let (mut rng, mut seen) = (Rng::with_seed(1), [0; 8]);
     for (split, log) in Log::ALL.into_iter().enumerate() {
         records.begin_split(split);
@@ -260,7 +289,7 @@ fn fuzz_taxi_logs() {
 fn fuzz_taxi_dictionaries() {
     let files = fs::read_dir(format!("{CASE}/dim")).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap());
     crate::fuzz::run(std::collections::BTreeSet::from_iter(files), |bytes| {
-        let Ok(loaded) = Dictionaries::load(|name| Ok((name.into(), bytes.into())), &mut drop) else { return };
+        let Ok(loaded) = Dictionaries::load(|name| Ok(vec![(name.into(), bytes.into())]), &mut drop) else { return };
         assert!(loaded.regions.iter().all(|it| std::str::from_utf8(it).is_ok_and(|it| it.matches('\t').count() == 1)));
     });
 }

@@ -148,6 +148,57 @@ fn the_example_file_is_checked_without_writing_and_then_runs() {
 }
 
 #[test]
+fn a_date_in_the_environment_reaches_every_path() {
+    let sandbox = sandbox();
+    rcse(&sandbox, "all").succeeds();
+    let sandbox = sandbox.env("CONFIG_PROCESSINGDATE", DAYS[1]);
+    rcse(&sandbox, "all").succeeds();
+    DAYS.iter().for_each(|day| assert_day(&sandbox, day));
+}
+
+/// The lines as Spark writes a data frame whose numbers are doubles, with every field in quotes.
+fn from_spark(lines: &[&str], separator: &str, numbers: &[usize]) -> String {
+    let quoted = |(index, field): (usize, &str)| {
+        let is_number = numbers.contains(&index) && field.parse::<u64>().is_ok();
+        format!("\"{}{}\"", field.replace("b2/eu", "b2|eu"), if is_number { ".0" } else { "" })
+    };
+    let line = |line: &&str| {
+        let line = line.replace("\"b2|eu\"", "b2/eu");
+        Vec::from_iter(line.split(separator).enumerate().map(quoted)).join(separator) + "\n"
+    };
+    lines.iter().map(line).collect()
+}
+
+#[test]
+fn folders_of_parts_with_headers_quotes_and_decimals_give_what_the_clean_files_give() {
+    let (cluster, _executors) = Cluster::of_two(|| Sandbox::new().env("CONFIG_ENCODINGKEY", KEY));
+    for second_day in ["all".to_owned(), format!("all -Dcluster={}", cluster.url())] {
+        let sandbox = sandbox();
+        let header = Vec::from_iter((0..14).map(|column| format!("_c{column}"))).join("|");
+        let events = contents(sandbox.path("input")).into_keys().filter(|name| name.ends_with(".csv"));
+        for path in events.map(|name| format!("input/{name}")).chain(["tac.csv".into()]) {
+            let text = fs::read_to_string(sandbox.path(&path)).unwrap();
+            let mut lines = Vec::from_iter(text.lines().filter(|line| !line.is_empty()));
+            let (header, separator, numbers): (_, _, &[usize]) = match path.as_str() {
+                "tac.csv" => (lines.remove(0), ",", &[0, 1]),
+                _ => (header.as_str(), "|", &[0, 1, 2, 4, 5, 6, 7]),
+            };
+            fs::remove_file(sandbox.path(&path)).unwrap();
+            for (number, part) in lines.chunks(2).chain([&[][..]]).enumerate() {
+                let part = from_spark(&[&[header], part].concat(), separator, numbers);
+                sandbox.write(&format!("{path}/part-{number}"), part);
+            }
+            add_markers(&sandbox, &path);
+        }
+        rcse(&sandbox, "all").succeeds();
+        let stderr = rcse(&sandbox, &on(DAYS[1], &second_day)).succeeds().stderr;
+        DAYS.iter().for_each(|day| assert_day(&sandbox, day));
+        assert!(!stderr.contains("warning"), "{stderr}");
+        assert_eq!(records(sandbox.path("dead-letters")).len(), 1);
+    }
+}
+
+#[test]
 fn all_folders_may_be_on_s3() {
     let (bucket, sandbox) = (Bucket::fresh(), sandbox().env("AWS_ENDPOINT_URL_S3", &servers::s3().url()));
     bucket.put_all(contents(sandbox.path("input")).into_iter().map(|(name, bytes)| (format!("in/{name}"), bytes)));

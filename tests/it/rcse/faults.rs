@@ -37,6 +37,15 @@ fn what_is_missing_is_named() {
 }
 
 #[test]
+fn a_file_in_a_binary_format_fails_the_run_and_names_it() {
+    for file in ["tac.csv", "input/TMD_more_20201006", "stage/msisdn_encoded.csv/part-0"] {
+        let sandbox = sandbox().env("CONFIG_ENCODINGKEY", "");
+        sandbox.write(file, b"Obj\x01\x04\x16avro.schema");
+        rcse(&sandbox, "events").fails(1, &[file, "it is Avro"]);
+    }
+}
+
+#[test]
 fn a_failed_regime_leaves_all_its_earlier_output() {
     let sandbox = sandbox();
     rcse(&sandbox, "all").succeeds();

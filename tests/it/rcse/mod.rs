@@ -35,6 +35,14 @@ fn copy(from: &str, sandbox: &Sandbox, to: &str) {
     contents(repository(from)).into_iter().for_each(|(name, bytes)| sandbox.write(&format!("{to}/{name}"), bytes));
 }
 
+/// Adds what Spark, Hadoop and EMR leave in and beside a folder of parts.
+fn add_markers(sandbox: &Sandbox, folder: &str) {
+    for (name, text) in [("_SUCCESS", ""), (".part-0.crc", "crc"), ("_committed_1", "{}"), ("part-99", "")] {
+        sandbox.write(&format!("{folder}/{name}"), text);
+    }
+    sandbox.write(&format!("{folder}_$folder$"), "");
+}
+
 /// Runs `systole rcse` with these words. Whatever comes of it, the key is in nothing that it prints.
 fn rcse(sandbox: &Sandbox, words: &str) -> Outcome {
     let words: Vec<_> = ["rcse", "-v", "--summary", "summary.json"].into_iter().chain(words.split(' ')).collect();

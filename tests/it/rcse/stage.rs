@@ -38,6 +38,27 @@ fn tables_that_spark_wrote_carry_on_and_can_be_replaced() {
 }
 
 #[test]
+fn markers_and_empty_parts_in_stage_tables_are_passed_over() {
+    let sandbox = sandbox();
+    copy("tests/fixtures/rcse-spark/stage", &sandbox, "stage");
+    for file in contents(sandbox.path("stage")).into_keys().filter(|name| name.ends_with(".parquet")) {
+        add_markers(&sandbox, &format!("stage/{}", file.rsplit_once('/').unwrap().0));
+    }
+    sandbox.write("rcse.conf", SETTINGS.replace("stageFiles.tacPath", "#"));
+    rcse(&sandbox, &on(DAYS[1], "all")).succeeds();
+    assert_day(&sandbox, DAYS[1]);
+    let stderr = rcse(&sandbox, "all").succeeds().stderr;
+    assert!(!stderr.contains("warning"), "{stderr}");
+
+    // Nothing but empty parts is a table without rows, if the job that wrote them has finished.
+    fs::remove_dir_all(sandbox.path(CONF)).unwrap();
+    sandbox.write(&format!("{CONF}/part-0"), "");
+    rcse(&sandbox, &on(DAYS[1], "conf")).fails(1, &["has only empty parts and no _SUCCESS"]);
+    add_markers(&sandbox, CONF);
+    rcse(&sandbox, &on(DAYS[1], "conf")).succeeds();
+}
+
+#[test]
 fn the_tac_table_may_be_as_it_is_published_or_as_a_spreadsheet_saves_it() {
     let headed = fs::read_to_string(repository("tests/cases/rcse/tac.csv")).unwrap();
     let published = headed.lines().skip(1).map(|line| {

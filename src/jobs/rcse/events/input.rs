@@ -47,7 +47,8 @@ struct FirstEvent {
 
 impl Collector for FirstEvent {
     fn record(&mut self, bytes: &[u8], _: Origin<'_>) -> Result<()> {
-        self.is_found = self.format.decode(bytes, true, &mut Parts::default()).is_ok();
+        let decoded = self.format.decode(bytes, true, &mut Parts::default());
+        self.is_found = decoded.is_ok_and(|line| line.time.is_some());
         if self.is_found { Err(Error::cancelled()) } else { Ok(()) }
     }
 

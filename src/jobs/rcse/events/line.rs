@@ -1,5 +1,6 @@
 //! An event's line: which ones are usable, and how they are ranked so that the latest come first.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::str::FromStr;
@@ -10,13 +11,33 @@ use parking_lot::Mutex;
 
 use crate::connectors::lines::MAX_LINE_BYTES;
 use crate::engine::{Decoded, Format, Parts, Rank, Record, Rejection};
+use crate::jobs::delimited::{Rounded, is_heading, refuse_rounded};
 use crate::jobs::rcse::dimensions::Device;
-use crate::jobs::rcse::fields::Fields;
+use crate::jobs::rcse::fields::{Fields, whole_number};
 
+const COLUMNS: [&str; FIELDS] = [
+    "date_id",
+    "msisdn",
+    "imsi",
+    "rcse_event_type",
+    "rcse_subscribed_status_id",
+    "rcse_active_status_id",
+    "rcse_tc_status_id",
+    "imei",
+    "rcse_version",
+    "client_vendor",
+    "client_version",
+    "terminal_vendor",
+    "terminal_model",
+    "terminal_sw_version",
+];
 const FIELDS: usize = 14;
+const TIME: usize = 0;
+const MSISDN: usize = 1;
+const IMSI: usize = 2;
 const TYPE: usize = 3;
-const STATUSES: [(usize, &str); 3] =
-    [(4, "rcse_subscribed_status_id"), (5, "rcse_active_status_id"), (6, "rcse_tc_status_id")];
+const STATUSES: [usize; 3] = [4, 5, 6];
+const IMEI: usize = 7;
 const TAC_LENGTH: usize = 8;
 
 /// The types that the sorter tells apart without reading the line. Any other has the next number.
@@ -52,13 +73,22 @@ impl Format for Lines {
     }
 
     fn decode(&mut self, line: &[u8], _: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
-        self.has_lines = true;
+        let had_lines = std::mem::replace(&mut self.has_lines, true);
         let fields = split(line, &mut self.scratch)?;
-        let time = fields.get(0).and_then(time);
-        let time = time.ok_or_else(|| reject("bad_timestamp", "date_id is no time of the form yyyyMMddHHmmss"))?;
-        let msisdn = integer::<i64>(fields.get(1), "msisdn")?;
+        let Some(time) = fields.get(TIME).and_then(time) else {
+            if is_header(&fields) {
+                check_header(&fields)?;
+                self.has_lines = had_lines;
+                return Ok(Decoded { length: line.len(), time: None });
+            }
+            refuse_rounded_in(&fields, TIME)?;
+            return Err(reject("bad_timestamp", "date_id is no time of the form yyyyMMddHHmmss"));
+        };
+        let msisdn = integer::<i64>(&fields, MSISDN)?;
         let kind = fields.get(TYPE).ok_or_else(|| reject("no_event_type", "rcse_event_type is empty"))?;
-        STATUSES.iter().try_for_each(|(index, name)| integer::<i32>(fields.get(*index), name).map(drop))?;
+        STATUSES.iter().try_for_each(|index| integer::<i32>(&fields, *index).map(drop))?;
+        refuse_rounded_in(&fields, IMSI)?;
+        refuse_rounded_in(&fields, IMEI)?;
 
         self.place += 1;
         let kind = TYPES.iter().position(|known| *known == kind).unwrap_or(TYPES.len());
@@ -103,8 +133,8 @@ pub(super) struct Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    pub fn imsi(&self) -> Option<&'a str> {
-        self.fields.get(2)
+    pub fn imsi(&self) -> Option<Cow<'a, str>> {
+        whole_number(self.fields.get(IMSI)?).ok()
     }
 
     pub fn kind(&self) -> Option<&'a str> {
@@ -113,7 +143,7 @@ impl<'a> Event<'a> {
 
     /// Subscribed, active, and terms.
     pub fn statuses(&self) -> [Option<i32>; 3] {
-        STATUSES.map(|(index, _)| self.fields.get(index)?.parse().ok())
+        STATUSES.map(|index| integer(&self.fields, index).ok()?)
     }
 
     pub fn version(&self) -> Option<&'a str> {
@@ -130,6 +160,7 @@ pub(super) struct Latest {
     others: foldhash::HashSet<(bool, String)>,
     scratch: String,
     upper: String,
+    imei: String,
 }
 
 impl Latest {
@@ -150,8 +181,15 @@ impl Latest {
             return None;
         }
         let upper = fields.upper_case(&mut self.upper);
+        let imei = match fields.get(IMEI).map(whole_number).transpose().ok()? {
+            Some(Cow::Owned(digits)) => {
+                self.imei = digits;
+                Some(self.imei.as_str())
+            }
+            _ => fields.get(IMEI),
+        };
         let device = Device {
-            tac_code: fields.get(7).map(tac_code),
+            tac_code: imei.map(tac_code),
             client_vendor: upper.get(9),
             client_version: upper.get(10),
             terminal_vendor: upper.get(11),
@@ -176,8 +214,33 @@ pub(super) fn date(day: i64) -> Option<Date> {
     Date::new((day / 10_000) as i16, (day / 100 % 100) as i8, (day % 100) as i8).ok()
 }
 
+/// Each part of a folder may begin with one.
+#[cold]
+fn is_header(fields: &Fields<'_, FIELDS>) -> bool {
+    (0..FIELDS).all(|index| fields.get(index).is_some_and(|field| is_heading(field.as_bytes(), index)))
+}
+
+/// Fields are read by position, so a header that has a known name in another place is no line to pass over.
+fn check_header(fields: &Fields<'_, FIELDS>) -> Result<(), Rejection> {
+    for index in 0..FIELDS {
+        let heading = fields.get(index).unwrap_or_default().trim();
+        if let Some(usual) = COLUMNS.iter().position(|name| name.eq_ignore_ascii_case(heading))
+            && usual != index
+        {
+            let detail = format!("{heading} is field {}, but is read from field {}", index + 1, usual + 1);
+            return Err(reject("column_order", detail));
+        }
+    }
+    Ok(())
+}
+
 #[inline]
 fn time(text: &str) -> Option<i64> {
+    time_of_digits(text).or_else(|| time_of_digits(&whole_number(text).ok()?))
+}
+
+#[inline]
+fn time_of_digits(text: &str) -> Option<i64> {
     let digits: &[u8; 14] =
         text.as_bytes().try_into().ok().filter(|it: &&[u8; 14]| it.iter().all(u8::is_ascii_digit))?;
     let time = digits.iter().fold(0, |time, digit| time * 10 + i64::from(digit - b'0'));
@@ -186,9 +249,27 @@ fn time(text: &str) -> Option<i64> {
 }
 
 #[inline]
-fn integer<T: FromStr>(text: Option<&str>, name: &str) -> Result<Option<T>, Rejection> {
-    let malformed = |_| reject("bad_integer", format_args!("{name} is no whole number, or is out of range"));
-    text.map(str::parse).transpose().map_err(malformed)
+fn integer<T: FromStr>(fields: &Fields<'_, FIELDS>, index: usize) -> Result<Option<T>, Rejection> {
+    let Some(text) = fields.get(index) else { return Ok(None) };
+    text.parse().or_else(|_| decimal(text, index)).map(Some)
+}
+
+/// Reads a whole number that is written as `1.0`.
+#[cold]
+fn decimal<T: FromStr>(text: &str, index: usize) -> Result<T, Rejection> {
+    let malformed =
+        |_| reject("bad_integer", format_args!("{} is no whole number, or is out of range", COLUMNS[index]));
+    whole_number(text).map_err(|cause| rounded(cause, index))?.parse().map_err(malformed)
+}
+
+#[inline]
+fn refuse_rounded_in(fields: &Fields<'_, FIELDS>, index: usize) -> Result<(), Rejection> {
+    refuse_rounded(fields.get(index).unwrap_or_default().as_bytes()).map_err(|cause| rounded(cause, index))
+}
+
+#[cold]
+fn rounded(cause: Rounded, index: usize) -> Rejection {
+    reject("rounded_number", format_args!("{} {cause}", COLUMNS[index]))
 }
 
 /// The start of an IMEI. One of eight characters or fewer stays as it is.
@@ -229,13 +310,28 @@ mod tests {
             ("20200229235959| 1||DM|||", Some("bad_integer")),
             ("20200229235959|9223372036854775808||DM|||", Some("bad_integer")),
             ("20200229235959|1||DM|||2147483648", Some("bad_integer")),
-            ("20200229235959|1||DM|1.0||", Some("bad_integer")),
+            ("20200229235959.0|1.0||DM|1.0|0,0|2.00", None),
+            ("20200229235959|1||DM|1.5||", Some("bad_integer")),
+            ("2.02002E+13|1||DM|||", Some("rounded_number")),
+            ("20200229235959|7.9E+10||DM|||", Some("rounded_number")),
+            ("20200229235959|1|2,62011E+14|DM|||", Some("rounded_number")),
             ("20200229235959|1|||||", Some("no_event_type")),
         ] {
             let decoded = Lines::default().decode(format!("{start}|||||||").as_bytes(), false, &mut Parts::default());
             assert_eq!(decoded.err().map(|rejection| rejection.reason), reason, "{start}");
         }
         assert_eq!(split(b"\xff", &mut String::new()).err().unwrap().reason, "not_utf8");
+    }
+
+    #[test]
+    fn a_header_is_passed_over_unless_its_columns_are_in_another_order() {
+        let decode = |line: String| Lines::default().decode(line.as_bytes(), false, &mut Parts::default());
+        let numbered = |prefix| Vec::from_iter((0..FIELDS).map(|index| format!("{prefix}{index}"))).join("|");
+        for header in [COLUMNS.join("|"), numbered("_c"), numbered("")] {
+            assert_eq!(decode(header).unwrap().time, None);
+        }
+        let swapped = decode(COLUMNS.join("|").replace("msisdn|imsi", "IMSI|MSISDN")).unwrap_err();
+        assert_eq!(swapped.to_string(), "column_order: IMSI is field 2, but is read from field 3");
     }
 
     #[test]

@@ -33,8 +33,9 @@ use rows::Rows;
 const PARTITION_BYTES: u64 = 32 << 20;
 const MAX_PARTITIONS: u64 = 2048;
 
-/// About how much larger the text of a `.gz` file is.
-const GZIP_RATIO: u64 = 5;
+/// About how much larger the text of a file with one of these endings is.
+const COMPRESSION_RATIO: u64 = 5;
+const COMPRESSED: [&str; 5] = [".gz", ".bz2", ".deflate", ".lz4", ".xz"];
 
 /// Counts the kept events of a type that is none of [`line::TYPES`].
 const OTHER_TYPES: &str = "other_types";
@@ -50,12 +51,13 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     let old = old_dimensions(step)?;
     let codes = Codes::open(step.storage, encoding)?;
     let budget = budget(step.settings, step.catalogue.bytes() + old.bytes() + codes.bytes())?;
-    let text = splits.iter().map(|split| split.size() * if split.name().ends_with(".gz") { GZIP_RATIO } else { 1 });
+    let ratio = |name: &str| if COMPRESSED.iter().any(|it| name.ends_with(it)) { COMPRESSION_RATIO } else { 1 };
+    let text = splits.iter().map(|split| split.size() * ratio(split.name()));
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
     let (dm, others) = (0..half, half..2 * half);
 
     let format = Lines::default();
-    let (usable, letters) = (&format.usable, &step.settings.dead_letters);
+    let (usable, letters) = (&format.usable, &step.day.dead_letters);
     let check = || {
         let usable = usable.lock();
         if usable.is_empty() || usable.values().any(|is_usable| *is_usable) {
@@ -99,15 +101,15 @@ fn warn_of_useless_files(step: &Step<'_>, input: &Pattern, splits: &[Arc<dyn Spl
     let mut files = BTreeMap::<_, bool>::new();
     usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
     for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
-        let letters = &step.settings.dead_letters;
+        let letters = &step.day.dead_letters;
         tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {letters}");
     }
 }
 
 fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
     let store = step.storage.store(&input.folder)?;
-    let files = input.find(&*store)?;
-    let splits = files.into_iter().map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
+    let files = input.find(&*store)?.into_iter().filter(|file| file.size > 0);
+    let splits = files.map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
     Ok(splits.collect::<Result<Vec<_>>>()?.concat())
 }
 
@@ -116,7 +118,7 @@ fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
     let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
     let lineage = Lineage { spill_dir: step.settings.machine.spill_dir.clone(), ..Lineage::default() };
     let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
-    step.connectors.sink(&step.settings.dead_letters, &options)
+    step.connectors.sink(&step.day.dead_letters, &options)
 }
 
 fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {

@@ -52,7 +52,8 @@ impl<'a> Rows<'a> {
         }
         self.dates.append_option(self.day.1);
         let mut digits = itoa::Buffer::new();
-        let identifiers = [event.msisdn.map_or(NO_MSISDN, |msisdn| digits.format(msisdn)), event.imsi().unwrap_or("")];
+        let imsi = event.imsi().unwrap_or_default();
+        let identifiers = [event.msisdn.map_or(NO_MSISDN, |msisdn| digits.format(msisdn)), &*imsi];
         for ((column, coder), identifier) in self.codes.iter_mut().zip(&mut self.coders).zip(identifiers) {
             column.append_option(coder.code(identifier)?);
         }

@@ -40,6 +40,11 @@ impl Hocon {
         Ok(Self { name, fields: fields.into(), folder: folder.display().to_string() })
     }
 
+    /// The keys that the file's own text refers to, as `${key}` or `${?key}`.
+    pub fn references(&self) -> impl Iterator<Item = &str> {
+        references(&self.fields)
+    }
+
     /// The whole tree. The values `under` and `over` are plain text, but for `${config.key}`.
     pub fn resolve<'a>(
         &self,
@@ -53,6 +58,10 @@ impl Hocon {
             Error::settings(format!("{name}: {}", describe(&fault)))
         })
     }
+}
+
+pub(super) fn references(text: &str) -> impl Iterator<Item = &str> {
+    text.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0.trim_start_matches('?').trim()))
 }
 
 fn parse(text: &str) -> Result<RawObject, Fault> {

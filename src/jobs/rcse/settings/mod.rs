@@ -17,7 +17,7 @@ use super::tables::Table;
 use crate::config::common::{self, Machine};
 use crate::config::endpoint::Endpoint;
 use crate::config::remote::Remote;
-use crate::config::{self, Environment, Layers, Properties, Property};
+use crate::config::{self, Environment, Layers, Properties, Property, ReplacedDates};
 use crate::engine::{Error, Result};
 use crate::sql::Place;
 use sources::Sources;
@@ -34,6 +34,7 @@ pub(crate) struct Settings {
     pub machine: Machine,
     pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
+    /// Those of the first day.
     pub dead_letters: Endpoint,
     /// Where the tables and the files are, for people, if the regimes write any.
     pub stage_path: Option<String>,
@@ -45,6 +46,7 @@ pub(super) struct Day {
     pub date: Date,
     pub yesterday: Date,
     pub max_date: Date,
+    pub dead_letters: Endpoint,
     pub tac: Place,
     pub stage: HashMap<Table, Place>,
     /// If `events` runs.
@@ -77,10 +79,11 @@ impl Settings {
         let layers = sources.resolve(None)?;
         let properties = warned(&layers, &table::RCSE);
         let first = properties.get(&table::DATE, date)?;
-        let days = match through {
-            None => vec![Day::read(&properties, regimes, &str::to_owned)?],
-            Some(last) => catch_up(&sources, regimes, first, last)?,
-        };
+        let dates = sources.replaced_dates(&digits(first))?;
+        let mut days = vec![Day::read(&properties, regimes, &|path| dates.check(path).map(str::to_owned))?];
+        if let Some(last) = through {
+            days = catch_up(&sources, regimes, first, last)?;
+        }
         properties.integer(&table::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
         let workers = common::parallelism(&properties, cores)?.min(2 * cores);
         let folder = |place: Option<&Place>| place.map(Place::to_string);
@@ -94,7 +97,7 @@ impl Settings {
             machine: Machine::read(&properties, workers)?,
             region: properties.optional(&table::REGION, common::region)?,
             remote: Remote::read(&properties, &table::RCSE)?,
-            dead_letters: properties.get(&table::DEAD_LETTERS, common::record_sink)?,
+            dead_letters: days[0].dead_letters.clone(),
             stage_path: folder(days[0].stage[&Table::Dm].split().as_ref().map(|it| &it.0))
                 .filter(|_| regimes != [Regime::Output]),
             output_path,
@@ -130,6 +133,10 @@ pub(crate) fn date(text: &str) -> Result<Date, &'static str> {
     text.parse().ok().filter(|_| digits).ok_or("expected a date as yyyyMMdd, such as 20201007")
 }
 
+fn digits(date: Date) -> String {
+    date.strftime("%Y%m%d").to_string()
+}
+
 fn warned<'a>(layers: &'a Layers, table: &config::Table) -> Properties<'a> {
     let properties = Properties::new(layers, &|_| None);
     for warning in properties.warnings(table) {
@@ -139,9 +146,8 @@ fn warned<'a>(layers: &'a Layers, table: &config::Table) -> Properties<'a> {
 }
 
 /// Each day has the settings that -D would give it. Where the name of an input or output file spells
-/// the first date out, the day's takes its place.
-fn catch_up(sources: &Sources<'_>, regimes: &[Regime], first: Date, last: Date) -> Result<Vec<Day>> {
-    let digits = |date: Date| date.strftime("%Y%m%d").to_string();
+/// the first date out, the day's takes its place. A folder that only spells the first date out is refused.
+fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> Result<Vec<Day>> {
     let dates: Vec<_> = first.series(jiff::Span::new().days(1)).take_while(|date| *date <= last).collect();
     if !(1..=MAX_DAYS).contains(&dates.len()) {
         let (key, first, last) = (table::DATE.name, digits(first), digits(last));
@@ -153,9 +159,11 @@ fn catch_up(sources: &Sources<'_>, regimes: &[Regime], first: Date, last: Date) 
     for date in dates {
         let layers = sources.resolve(Some(&digits(date)))?;
         let properties = Properties::new(&layers, &|_| None);
-        let redate = |path: &str| match path.rsplit_once('/') {
-            Some((folder, name)) => format!("{folder}/{}", name.replace(&digits(first), &digits(date))),
-            None => path.replace(&digits(first), &digits(date)),
+        let dates = ReplacedDates { key: table::DATE.name, current: digits(date), replaced: vec![digits(first)] };
+        let redate = |path: &str| {
+            let (folder, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
+            let path = format!("{folder}{}", name.replace(&digits(first), &digits(date)));
+            dates.check(&path).map(str::to_owned)
         };
         let day = Day::read(&properties, regimes, &redate)?;
         let input = |day: &Day| day.events.as_ref().map(|(input, _)| input.to_string());
@@ -169,8 +177,12 @@ fn catch_up(sources: &Sources<'_>, regimes: &[Regime], first: Date, last: Date) 
 }
 
 impl Day {
-    /// `redate` is applied to the paths of the input and the outputs.
-    fn read(properties: &Properties<'_>, regimes: &[Regime], redate: &dyn Fn(&str) -> String) -> Result<Self> {
+    /// `redate` makes the path of the input or of an output that of the day, or says why it is of another.
+    fn read(
+        properties: &Properties<'_>,
+        regimes: &[Regime],
+        redate: &dyn Fn(&str) -> Result<String, String>,
+    ) -> Result<Self> {
         let today = properties.get(&table::DATE, date)?;
         // If a path is missing, so is the prefix that it would be derived from.
         let required = |path: &Property, prefix: &Property| match properties.text(path)? {
@@ -184,12 +196,13 @@ impl Day {
                 Some(key) => Encoding::Key(key),
                 None => Encoding::Files { msisdns: staged(&table::MSISDN_CODES)?, imsis: staged(&table::IMSI_CODES)? },
             };
-            Ok::<_, Error>((properties.get(&table::INPUT, |text| redate(text).parse())?, encoding))
+            Ok::<_, Error>((properties.get(&table::INPUT, |text| redate(text)?.parse())?, encoding))
         };
         let mut day = Self {
             date: today,
             yesterday: today.yesterday().map_err(|cause| properties.invalid(&table::DATE, cause))?,
             max_date: properties.get(&table::MAX_DATE, date)?,
+            dead_letters: properties.get(&table::DEAD_LETTERS, common::record_sink)?,
             tac: staged(&table::TAC)?,
             stage: HashMap::new(),
             events: regimes.contains(&Regime::Events).then(events).transpose()?,
@@ -204,7 +217,7 @@ impl Day {
         }
         for (table, path) in table::OUTPUT_FILES.iter().filter(|_| regimes.contains(&Regime::Output)) {
             required(path, &table::OUTPUT_PATH)?;
-            let file = |text: &str| redate(text).parse::<Place>()?.split().ok_or("expected a file's path".to_owned());
+            let file = |text: &str| redate(text)?.parse::<Place>()?.split().ok_or("expected a file's path".to_owned());
             let (folder, name) = properties.get(path, file)?;
             if let Some(other) = day.outputs.iter().find(|other| other.folder == folder && other.name == name) {
                 return Err(properties.invalid(path, format_args!("the file of {} is there too", other.table.name())));

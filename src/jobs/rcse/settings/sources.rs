@@ -1,17 +1,19 @@
 //! Brings the places that settings come from into one order. From the strongest to the weakest:
 //!
-//! 1. The environment, as in `CONFIG_PROCESSINGDATE`. It replaces one key; those derived from it do not follow.
-//! 2. -D, and then the groups of property files. They apply before `${config.key}` is resolved.
+//! 1. The environment, as in `CONFIG_PROCESSINGDATE`.
+//! 2. -D, and then the groups of property files.
 //! 3. The HOCON file.
+//!
+//! Substitutions are resolved last, so every value that is built from a key follows that key's strongest source.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use super::hocon::Hocon;
+use super::hocon::{self, Hocon};
 use super::table::{self, ROOT};
-use crate::config::{Environment, Layers, Properties, Property, common};
+use crate::config::{Environment, Layers, Properties, Property, ReplacedDates, common};
 use crate::engine::{Error, Result};
 
 const USUAL_FILE: &str = "rcse.conf";
@@ -19,49 +21,82 @@ const USUAL_FILE: &str = "rcse.conf";
 /// Values by key, each with where it was set.
 type Values = BTreeMap<String, (String, String)>;
 
-pub(super) struct Sources<'a> {
+/// A key, its value, and where it was set.
+type Entry = (String, String, String);
+
+pub(super) struct Sources {
     file: Hocon,
-    /// What -D and property files say.
-    given: Values,
-    environment: Environment<'a>,
+    /// The processing date that the file has by itself.
+    file_date: Option<String>,
+    /// What property files, -D and the environment say, the weakest first.
+    overrides: Vec<Entry>,
+    /// The user's own keys, which only serve to build other values.
+    variables: BTreeSet<String>,
 }
 
-impl<'a> Sources<'a> {
-    pub fn new(layers: &Layers, environment: Environment<'a>) -> Result<Self> {
-        let mut given = Values::new();
-        for (key, value, origin) in Properties::new(layers, environment).entries()? {
-            let rooted = format!("{ROOT}{key}");
-            let is_rooted =
-                table::rooted().map(|it| it.name).chain(table::RCSE.ignored.to_vec()).any(|it| it == rooted);
-            given.insert(if is_rooted { rooted } else { key }, (value, origin));
-        }
-        let file = match given.remove(table::FILE.name) {
-            Some((path, _)) => Some(PathBuf::from(path)),
+impl Sources {
+    pub fn new(layers: &Layers, environment: Environment<'_>) -> Result<Self> {
+        let mut overrides = Properties::new(layers, environment).entries()?;
+        let is_file = |(key, ..): &mut Entry| *key == table::FILE.name || format!("{ROOT}{key}") == table::FILE.name;
+        let file = match overrides.extract_if(.., is_file).last() {
+            Some((_, path, _)) => Some(PathBuf::from(path)),
             None => Path::new(USUAL_FILE).exists().then(|| USUAL_FILE.into()),
         };
-        Ok(Self { file: file.as_deref().map_or(Ok(Hocon::default()), Hocon::read)?, given, environment })
+        let file = file.as_deref().map_or(Ok(Hocon::default()), Hocon::read)?;
+
+        let known: BTreeSet<_> = table::RCSE.sections.iter().flat_map(|it| it.properties).map(|it| it.name).collect();
+        let references = file.references().chain(overrides.iter().flat_map(|(_, value, _)| hocon::references(value)));
+        let variables: BTreeSet<_> = references.filter(|key| !known.contains(key)).map(str::to_owned).collect();
+
+        // What the file lacks is blank here. Any fault of the file is reported by `resolve`.
+        let blanks =
+            known.iter().copied().chain(variables.iter().map(String::as_str).filter(|it| it.starts_with(ROOT)));
+        let mut own = BTreeMap::new();
+        if let Ok(tree) = file.resolve(blanks.map(|key| (key, "")), std::iter::empty()) {
+            flatten("", tree, &mut |key, value| drop(own.insert(key, value)));
+        }
+        let mut rooted: BTreeSet<&str> = known.iter().chain(table::RCSE.ignored).copied().collect();
+        rooted.extend(own.keys().chain(&variables).map(String::as_str));
+        rooted.retain(|key| key.starts_with(ROOT) && *key != table::FILE.name);
+
+        for (key, ..) in &mut overrides {
+            let is_general = known.contains(key.as_str()) || variables.contains(key);
+            if !is_general && rooted.contains(format!("{ROOT}{key}").as_str()) {
+                key.insert_str(0, ROOT);
+            }
+        }
+        for key in rooted {
+            let variable = common::variable_of(key);
+            overrides.extend(environment(&variable).map(|value| (key.to_owned(), value.trim().to_owned(), variable)));
+        }
+        Ok(Self { file_date: own.remove(table::DATE.name), file, overrides, variables })
     }
 
-    /// The value of every key. With `date`, as if that were the processing date of -D.
-    pub fn resolve(&self, date: Option<&str>) -> Result<Layers> {
-        let mut given = self.given.clone();
-        given.extend(date.map(|date| (table::DATE.name.to_owned(), (date.to_owned(), "--through".to_owned()))));
-        let mut overrides = Values::new();
-        for property in table::rooted().filter(|it| it.name != table::FILE.name) {
-            let variable = common::variable_of(property.name);
-            let value = (self.environment)(&variable).filter(|_| date.is_none() || property.name != table::DATE.name);
-            overrides.extend(value.map(|value| (property.name.to_owned(), (value, variable))));
+    /// The processing dates that a stronger source has overridden with `current`.
+    pub fn replaced_dates(&self, current: &str) -> Result<ReplacedDates> {
+        let mut layers = Layers::default();
+        layers.set(table::DATE.name, self.file_date.as_deref().unwrap_or_default(), &self.file.name);
+        for (key, value, origin) in &self.overrides {
+            layers.set(key, &value.replace("${", "$${"), origin);
         }
+        layers.set(table::DATE.name, current, "the run");
+        ReplacedDates::find(&Properties::new(&layers, &|_| None), &table::DATE)
+    }
 
-        // A key that only the environment has can still be derived from.
-        let under = overrides.iter().filter(|(key, _)| *key != table::KEY.name);
-        let (over, others): (Values, Values) = given.into_iter().partition(|(key, _)| key.starts_with(ROOT));
-        let resolved = self.file.resolve(under.map(pair), over.iter().map(pair))?;
-        let mut values = Values::new();
-        flatten("", resolved, &mut |key, value| {
-            let origin = over.get(&key).or(overrides.get(&key)).map_or(&self.file.name, |(_, origin)| origin);
+    /// The value of every key. With `date`, that is the processing date.
+    pub fn resolve(&self, date: Option<&str>) -> Result<Layers> {
+        let through = date.map(|date| (table::DATE.name.to_owned(), date.to_owned(), "--through".to_owned()));
+        let overrides = self.overrides.iter().cloned().chain(through);
+        let overrides: Values = overrides.map(|(key, value, origin)| (key, (value, origin))).collect();
+
+        // The encoding key stays out of the parser's messages, and out of other values.
+        let over = overrides.iter().filter(|(key, _)| *key != table::KEY.name);
+        let mut values = overrides.clone();
+        flatten("", self.file.resolve(std::iter::empty(), over.map(pair))?, &mut |key, value| {
+            let origin = overrides.get(&key).map_or(&self.file.name, |(_, origin)| origin);
             values.insert(key, (value, origin.clone()));
         });
+        values.extend(overrides.get_key_value(table::KEY.name).map(|(key, value)| (key.clone(), value.clone())));
         derive(&mut values);
         for (prefix, _) in table::DERIVED.iter().filter(|_| date.is_none()) {
             let open = values.get(prefix.name).filter(|(value, _)| value.trim().ends_with(|last| last != '/'));
@@ -69,13 +104,6 @@ impl<'a> Sources<'a> {
                 tracing::warn!("{origin}: `{}` has no closing `/`, so names are joined to its last part", prefix.name);
             }
         }
-        for (key, (value, variable)) in &overrides {
-            let has_followers = [table::DATE, table::STAGE_PATH, table::OUTPUT_PATH].iter().any(|it| it.name == key);
-            if date.is_none() && has_followers && values.get(key).is_some_and(|(under, _)| under != value) {
-                tracing::warn!("{variable} replaces `{key}` alone; for the paths derived from it to follow, use -D");
-            }
-        }
-        values.extend(others.into_iter().chain(overrides));
 
         let mut layers = Layers::default();
         for (key, (value, origin)) in values {
@@ -86,7 +114,9 @@ impl<'a> Sources<'a> {
             if value.trim().contains('\n') {
                 return Err(Error::settings(format!("{origin}: `{key}` holds a line break; is a `\"` missing?")));
             }
-            layers.set(&key, &value.replace("${", "$${"), &origin);
+            if !self.variables.contains(&key) {
+                layers.set(&key, &value.replace("${", "$${"), &origin);
+            }
         }
         Ok(layers)
     }

@@ -99,8 +99,3 @@ pub(crate) const RCSE: Table = Table {
 /// It takes the settings of `rcse`, for their key.
 pub(crate) const ENCODE: Table =
     Table { command: "encode", sections: &[ENCODING], silent: &[DAY, STAGE, OUTPUTS, GENERAL], ..RCSE };
-
-/// The properties under [`ROOT`].
-pub(super) fn rooted() -> impl Iterator<Item = &'static Property> {
-    [DAY, ENCODING, STAGE, OUTPUTS].into_iter().flat_map(|section| section.properties)
-}

@@ -50,16 +50,57 @@ fn a_file_may_have_braces_a_mark_or_an_include() {
 }
 
 #[test]
-fn derived_keys_follow_a_define_and_not_the_environment() {
+fn derived_keys_follow_the_strongest_source() {
     let defines = ["config.processingDate=20201007", "stageFiles.stagePath=de\"f/"];
     assert_eq!(
         paths(FILE, &defines, None),
         ["2020-10-07 in/TMD_*20201007* de\"f/own_conf de\"f/client out/20201007.csv"]
     );
     let words = ["config.processingDate=20201007", "CONFIG_PROCESSINGDATE=20201008", "CONFIG_STAGEFILES_STAGEPATH=e/"];
-    assert_eq!(paths(FILE, &words, None), ["2020-10-08 in/TMD_*20201007* file/own_conf file/client out/20201007.csv"]);
+    assert_eq!(paths(FILE, &words, None), ["2020-10-08 in/TMD_*20201008* e/own_conf e/client out/20201008.csv"]);
     let words = ["config.stageFiles.confFile=defined", "CONFIG_STAGEFILES_CONFFILE=s3://bucket/conf"];
     assert!(paths(FILE, &words, None)[0].contains(" s3://bucket/conf "));
+}
+
+#[test]
+fn keys_of_the_users_own_can_be_overridden_too() {
+    let file = format!(
+        "{FILE}day = 20201006\nconfig {{ base = a, processingDate = ${{day}} }}\n\
+         config.stageFiles.stagePath = ${{config.base}}${{?config.site}}/"
+    );
+    for words in
+        [["day=20201007", "CONFIG_BASE=b", "site=2"], ["CONFIG_PROCESSINGDATE=20201007", "base=b", "CONFIG_SITE=2"]]
+    {
+        assert_eq!(paths(&file, &words, None), ["2020-10-07 in/TMD_*20201007* b2/own_conf b2/client out/20201007.csv"]);
+    }
+}
+
+#[test]
+fn each_day_has_its_own_dead_letters() {
+    let line = "deadLetterEndpoint = \"dead/\"${config.processingDate}";
+    for (line, words) in [(line, &[][..]), ("", &["deadLetterEndpoint=dead/${config.processingDate}"])] {
+        let days = read(&format!("{FILE}{line}"), words, Some("20201007")).unwrap().days;
+        assert_eq!(
+            Vec::from_iter(days.iter().map(|day| day.dead_letters.to_string())),
+            ["dead/20201006", "dead/20201007"]
+        );
+    }
+}
+
+#[test]
+fn a_path_that_cannot_follow_the_date_is_refused() {
+    let input = format!("{FILE}config.inputFilesPath = \"in/TMD_*20201006*\"");
+    let output = format!("{FILE}config.outputs.outputPath = \"out/2020-10-06/\"");
+    for (file, words, through) in [
+        (input.as_str(), &["CONFIG_PROCESSINGDATE=20201007"][..], None),
+        (&output, &["processingDate=20201007"], None),
+        (&output, &[], Some("20201007")),
+        (FILE, &["processingDate=20201006", "inputFilesPath=in/20201006", "CONFIG_PROCESSINGDATE=20201007"], None),
+    ] {
+        let error = refusal(file, words, through);
+        assert!(error.contains("it is a path of 20201006, but `config.processingDate` is now 20201007"), "{error}");
+    }
+    assert!(read(&input, &["processingDate=20201007", "inputFilesPath=late/20201006"], None).is_ok());
 }
 
 #[test]

@@ -22,6 +22,8 @@ const MEANINGS = {
   field_count: "Has the wrong number of fields",
   bad_timestamp: "Its time cannot be read",
   bad_integer: "A number cannot be read",
+  rounded_number: "A spreadsheet has rounded a number",
+  column_order: "A header has its columns in another order",
   no_event_type: "Has no event type",
   line_too_long: "A player’s report that is too long",
   not_utf8: "Not UTF-8",
