@@ -94,7 +94,7 @@ const SPREADSHEET_DIGITS: usize = 6;
 /// The digits that a double always keeps.
 const DOUBLE_DIGITS: usize = 15;
 
-/// The plain digits of a whole number that is written as `101.0`, `101,00` or `1.01E+02`. Any other text gives `None`.
+/// The plain digits of a whole number that is written as `101.0`, `1.01E+02` or `1,000,001`. Any other text gives `None`.
 #[inline]
 pub(super) fn plain_digits(field: &[u8]) -> Result<Option<String>, Rounded> {
     if field.iter().all(u8::is_ascii_digit) { Ok(None) } else { decimal_digits(field).transpose() }
@@ -111,6 +111,9 @@ pub(super) fn refuse_rounded(field: &[u8]) -> Result<(), Rounded> {
 fn decimal_digits(field: &[u8]) -> Option<Result<String, Rounded>> {
     let is_digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     let text = std::str::from_utf8(field).ok()?;
+    if let Some(digits) = ungrouped(text) {
+        return Some(Ok(digits));
+    }
     let Some((mantissa, exponent)) = text.split_once(['E', 'e']) else {
         let (whole, fraction) = text.split_once(['.', ','])?;
         let is_whole = is_digits(whole.strip_prefix(['+', '-']).unwrap_or(whole))
@@ -132,6 +135,23 @@ fn decimal_digits(field: &[u8]) -> Option<Result<String, Rounded>> {
     // Spark writes a double without `+`, and leaves out nothing but zeros.
     let is_exact = !has_plus && digits.len() > SPREADSHEET_DIGITS && length <= DOUBLE_DIGITS;
     Some(if is_exact { Ok(format!("{digits:0<length$}")) } else { Err(Rounded) })
+}
+
+/// The digits of a number in groups of three. A single point or comma may be a decimal mark, and is not taken.
+fn ungrouped(text: &str) -> Option<String> {
+    let mark = text.chars().find(|character| !character.is_ascii_digit())?;
+    let least_groups = match mark {
+        '.' | ',' => 3,
+        ' ' | '\u{a0}' | '\u{202f}' => 2,
+        _ => return None,
+    };
+    let groups: Vec<&str> = text.split(mark).collect();
+    let digits = groups.concat();
+    let is_grouped = groups.len() >= least_groups
+        && (1..=3).contains(&groups[0].len())
+        && groups[1..].iter().all(|group| group.len() == 3)
+        && digits.bytes().all(|byte| byte.is_ascii_digit());
+    is_grouped.then_some(digits)
 }
 
 #[cfg(test)]
@@ -179,6 +199,9 @@ mod tests {
             ("-1,00", "-1"),
             ("0707.0", "0707"),
             ("70001110001.000", "70001110001"),
+            ("70,001,110,001", "70001110001"),
+            ("1.000.000", "1000000"),
+            ("12\u{a0}345", "12345"),
             ("1.01E+02", "101"),
             ("1.000000e+00", "1"),
             ("7,0001110001E+10", "70001110001"),

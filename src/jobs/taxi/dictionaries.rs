@@ -208,18 +208,25 @@ impl Layout {
         let field = |position: usize| match clean(&fields[position]) {
             None => Err(Fault::Other(format!("field {position} has a tab or is not UTF-8"))),
             Some([]) => Err(Fault::Other(format!("field {position} is empty"))),
-            Some(text) => match plain_digits(text) {
-                Ok(digits) => Ok(digits.map_or(Cow::Borrowed(text), |digits| digits.into_bytes().into())),
-                Err(Rounded) => Err(Fault::Rounded { position }),
-            },
+            Some(text) => Ok(text),
         };
-        let mut key = self.key.iter().map(|position| field(*position)).collect::<Result<Vec<_>, _>>()?.join(&b'\t');
+        let key_field = |position: &usize| {
+            let text = field(*position)?;
+            // The keys that ignore case are hosts and addresses. All others are numbers.
+            let digits = if self.ignores_case { Ok(None) } else { plain_digits(text) };
+            let digits = digits.map_err(|Rounded| Fault::Rounded { position: *position })?;
+            Ok(digits.map_or_else(|| text.to_vec(), String::into_bytes))
+        };
+        let mut key = self.key.iter().map(key_field).collect::<Result<Vec<_>, Fault>>()?.join(&b'\t');
         if self.ignores_case {
             key.make_ascii_lowercase();
         }
         let mut value = Vec::new();
         for position in self.value {
-            value.extend_from_slice(&position.map_or(Ok(UNKNOWN_CITY.into()), field)?);
+            let name = position.map_or(Ok(UNKNOWN_CITY), field)?;
+            // A service or a region may go by a number.
+            let number = name.strip_suffix(b".0").filter(|it| !it.is_empty() && it.iter().all(u8::is_ascii_digit));
+            value.extend_from_slice(number.unwrap_or(name));
             value.push(b'\t');
         }
         Ok([key.into(), value.into()])

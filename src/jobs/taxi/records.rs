@@ -22,6 +22,9 @@ const CALL_FIELDS: [usize; 8] = [2, 6, 8, 9, 10, 23, 26, 32];
 /// Unix time, subscriber, LAC, cell, and host or address.
 const HIT_FIELDS: [usize; 5] = [0, 2, 6, 7, 9];
 
+/// What Hive, pandas and spreadsheets write for a missing number. All such records would be one subscriber's.
+const NULLS: [&str; 10] = ["\\N", "null", "None", "NaN", "NA", "N/A", "#N/A", "#DIV/0!", "#VALUE!", "#REF!"];
+
 /// All that the workers of a run share.
 pub(super) struct Knowledge {
     pub(super) dictionaries: Dictionaries,
@@ -68,7 +71,7 @@ impl From<Flaw> for Rejection {
             Flaw::TooFewFields { found, needed } => ("missing_field", format!("it has {found} of {needed} fields")),
             Flaw::Unreadable { position } => ("bad_field", format!("field {position} has a tab or is not UTF-8")),
             Flaw::Rounded { field } => ("rounded_number", format!("{field} {Rounded}")),
-            Flaw::NoSubscriber => ("missing_field", "the subscriber's number is empty".into()),
+            Flaw::NoSubscriber => ("missing_field", "the subscriber's number is empty or null".into()),
             Flaw::CallTime => ("bad_time", "field 2 is not a real date and time, as yyyyMMddHHmmss".into()),
             Flaw::Duration => ("bad_field", "field 8 is not a duration of 1 to 10 digits".into()),
             Flaw::UnixTime => ("bad_time", "field 0 is not a Unix time in seconds, of 1 to 10 digits".into()),
@@ -134,6 +137,9 @@ impl Records {
         if let Some(number) = digits(subscriber, "the subscriber's number")? {
             self.subscriber = number;
             subscriber = self.subscriber.as_bytes();
+        }
+        if NULLS.iter().any(|null| subscriber.eq_ignore_ascii_case(null.as_bytes())) {
+            return Err(Flaw::NoSubscriber.into());
         }
         Ok(Event { subscriber, moment, group: Group { offer, region, online } })
     }

@@ -248,6 +248,21 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
 }
 
 #[test]
+fn a_subscriber_may_be_in_groups_of_digits_but_not_null() {
+    let Settings { period, rules, .. } = settings(&[]);
+    let dictionaries = load("ips.tsv", b"A\t192.168.100.200").0;
+    let mut records =
+        Records::new(Arc::new(Knowledge { dictionaries, period, rules }), [Log::Ssl].into(), Counts::default());
+    records.begin_split(0);
+    let mut subscriber = |text: &str| {
+        let line = format!("1615365600\t\t{text}\t\t\t\t100\t1\t4G\t192.168.100.200");
+        quickly(&mut records, line.as_bytes()).map(|event| event.0)
+    };
+    assert_eq!(subscriber("70,005,550,018"), Ok("70005550018".into()));
+    assert_eq!(subscriber("nan"), Err(Fate::Malformed));
+}
+
+#[test]
 fn the_case_with_every_option_is_the_same_on_any_budget() {
     let (folder, expected) = (tempfile::tempdir().unwrap(), Path::new(CASE).join("expected"));
     let options = fs::read_dir(expected.join("options")).unwrap().map(|entry| entry.unwrap().file_name());
