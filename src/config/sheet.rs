@@ -10,12 +10,6 @@ pub(crate) struct Sheet<'a>(pub &'a str);
 
 impl Sheet<'_> {
     /// The rows that are not blank, titles and header included. Their lengths may differ.
-    #[cfg_attr(not(feature = "sql"), allow(dead_code))]
-    pub fn rows(self) -> impl Iterator<Item = Result<StringRecord, String>> {
-        self.rows_separated_by(self.separator())
-    }
-
-    /// The same, for a caller that can tell the separator from what the cells must hold.
     pub fn rows_separated_by(self, separator: u8) -> impl Iterator<Item = Result<StringRecord, String>> {
         let mut builder = csv::ReaderBuilder::new();
         let reader = builder.has_headers(false).flexible(true).delimiter(separator);

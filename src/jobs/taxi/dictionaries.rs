@@ -139,7 +139,11 @@ impl Layout {
         let (sample, last) =
             (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
         let fits = |separator: &u8| {
-            let whole = sample.iter().filter(|line| Some(Row::padded(line, *separator).count()) > last);
+            let whole = sample.iter().filter(|line| {
+                let fields: Vec<_> = Row::padded(line, *separator).collect();
+                // A first field that keeps its opening quote was closed before another separator.
+                Some(fields.len()) > last && !fields[0].starts_with(b"\"")
+            });
             2 * whole.count() > sample.len()
         };
         match SEPARATORS.into_iter().filter(fits).collect::<Vec<_>>()[..] {
