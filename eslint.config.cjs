@@ -11,5 +11,5 @@ module.exports = [
   // A browser test runs in Node, and hands some of its functions to the page.
   { files: ["**/*.cjs"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
   // Television sets have old browsers, for which newer syntax is an error.
-  { files: ["src/connectors/cmcd/systole.js"], languageOptions: { ecmaVersion: 2017, sourceType: "script" } },
+  { files: ["crates/connectors/src/cmcd/systole.js"], languageOptions: { ecmaVersion: 2017, sourceType: "script" } },
 ];

@@ -3,9 +3,6 @@
 //! `cargo bench --bench floor -- ARCHIVE` prints a line of `LIBRARY SECONDS PLAIN_BYTES` for Systole's
 //! inflater and the two fastest libraries. Every file must be one gzip member, as `scripts/make-heartbeats` writes.
 
-#[path = "../src/connectors/gzip/inflate/mod.rs"]
-mod inflate;
-
 use std::fs::{self, File};
 use std::io::Read;
 use std::num::NonZero;
@@ -78,7 +75,7 @@ fn on_all_cores(files: &[(u64, PathBuf)], inflate: Inflate) -> Result<u64> {
 
 fn with_ours(path: &Path, buffer: &mut Vec<u8>) -> Result<u64> {
     buffer.resize(256 << 10, 0);
-    let mut reader = inflate::Inflater::new(File::open(path)?);
+    let mut reader = systole_codec::gzip::Inflater::new(File::open(path)?);
     let mut plain = 0;
     loop {
         match reader.read(buffer)? {

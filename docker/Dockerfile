@@ -10,6 +10,7 @@ COPY scripts/setup scripts/
 RUN scripts/setup
 # Cargo wants the targets that its manifest names, also those that it does not build.
 COPY benches benches
+COPY crates crates
 COPY src src
 ARG FEATURES=sql
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target,sharing=locked \

@@ -8,4 +8,4 @@
 //! assert_eq!(notification.entities[0].number("temperature"), Some(21.5));
 //! ```
 
-pub use crate::connectors::ngsi::notification::{Attribute, Dialect, Entity, Notification};
+pub use systole_connectors::ngsi::notification::{Attribute, Dialect, Entity, Notification};

@@ -3,6 +3,11 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use systole_batch::taxi;
+use systole_config::{Layers, Property};
+use systole_core::{Error, Result};
+use systole_video::collect::TABLE as COLLECT;
+use systole_video::settings::{Job, table};
 use tracing::Level;
 
 use super::check::Checked;
@@ -10,11 +15,6 @@ use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
 use super::{cluster, collect, help, manual, rcse, resend, serve, sql, tables};
-use crate::config::{Layers, Property};
-use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::collect::TABLE as COLLECT;
-use crate::jobs::heartbeats::settings::{Job, table};
-use crate::jobs::taxi;
 use crate::service::settings::{TABLE as SERVE, sort_out};
 
 /// Turns video-player heartbeats into figures of viewing quality.
@@ -38,7 +38,7 @@ pub(super) struct Verbosity {
 }
 
 impl Verbosity {
-    pub fn level(&self) -> Level {
+    pub(crate) fn level(&self) -> Level {
         match (self.quiet, self.verbose) {
             (true, _) => Level::WARN,
             (_, true) => Level::DEBUG,
@@ -162,12 +162,12 @@ pub(super) struct PropertyArguments {
 }
 
 impl PropertyArguments {
-    pub fn layers(&self, default_groups: &[&str]) -> Result<Layers> {
+    pub(crate) fn layers(&self, default_groups: &[&str]) -> Result<Layers> {
         self.defined_over(Layers::from_files(&self.property_file, &self.property_group, default_groups)?)
     }
 
     /// The same, with `defaults` for what the files do not set.
-    pub fn layers_or(&self, defaults: &[(&'static str, &str)]) -> Result<Layers> {
+    pub(crate) fn layers_or(&self, defaults: &[(&'static str, &str)]) -> Result<Layers> {
         let mut layers = Layers::from_files(&self.property_file, &self.property_group, &[])?;
         for (key, value) in defaults {
             if !layers.has(&Property::new(key, "")) {
@@ -179,7 +179,7 @@ impl PropertyArguments {
 
     /// The same, but a file named `*.conf` is not read: its path becomes the value of `key`.
     #[cfg(feature = "sql")]
-    pub fn layers_and_hocon(&self, default_groups: &[&str], key: &str) -> Result<Layers> {
+    pub(crate) fn layers_and_hocon(&self, default_groups: &[&str], key: &str) -> Result<Layers> {
         let is_hocon = |path: &PathBuf| path.extension().is_some_and(|it| it.eq_ignore_ascii_case("conf"));
         let (hocon, json): (Vec<_>, Vec<_>) = self.property_file.iter().cloned().partition(is_hocon);
         if json.is_empty() && !self.property_group.is_empty() {
@@ -195,7 +195,7 @@ impl PropertyArguments {
     }
 
     /// The groups for `serve` to host, and its own settings. With no file, -D describes one job.
-    pub fn hosted(&self) -> Result<(Vec<Layers>, Layers)> {
+    pub(crate) fn hosted(&self) -> Result<(Vec<Layers>, Layers)> {
         match self.property_file.as_slice() {
             [] => sort_out(vec![self.layers(&[])?], &[], Ok),
             files => sort_out(Layers::each_group(files)?, &self.property_group, |group| self.defined_over(group)),
@@ -228,11 +228,11 @@ pub(super) struct DateArguments {
 }
 
 impl DateArguments {
-    pub fn any(&self) -> bool {
+    pub(crate) fn any(&self) -> bool {
         [&self.start_date, &self.end_date, &self.session_ttl].iter().any(|flag| flag.is_some())
     }
 
-    pub fn apply(&self, layers: &mut Layers) -> Result<()> {
+    pub(crate) fn apply(&self, layers: &mut Layers) -> Result<()> {
         for (flag, property, value) in [
             ("--start-date", table::START_DATE, &self.start_date),
             ("--end-date", table::END_DATE, &self.end_date),

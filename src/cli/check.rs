@@ -2,13 +2,12 @@
 
 use clap::ValueEnum;
 use console::style;
+use systole_core::{Context, Error, Result};
+use systole_video::settings::Job;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
 use super::{collect, heartbeats, host, rcse, serve, sql, tables, taxi};
-use crate::engine::{Context, Error, Result};
-use crate::jobs;
-use crate::jobs::heartbeats::settings::Job;
 
 /// The commands whose settings can be checked.
 #[derive(Clone, Copy, ValueEnum)]
@@ -34,8 +33,8 @@ pub(super) fn run(
     if let Some(hosted) = (command.is_none() && !dates.any()).then(|| properties.hosted().ok()).flatten() {
         return serve::check(terminal, hosted);
     }
-    let layers = || properties.layers(jobs::taxi::settings::TABLE.default_groups);
-    let fits_taxi = || layers().is_ok_and(|layers| jobs::taxi::settings::fits(&layers));
+    let layers = || properties.layers(systole_batch::taxi::settings::TABLE.default_groups);
+    let fits_taxi = || layers().is_ok_and(|layers| systole_batch::taxi::settings::fits(&layers));
     let fits_sql = || properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some());
     let command = command.or_else(|| fits_sql().then_some(Checked::Sql));
     let command = command.or_else(|| collect::fits(properties).then_some(Checked::Collect));

@@ -4,16 +4,16 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand, value_parser};
+use systole_batch::{rcse, table_load, taxi};
+use systole_config::{Properties, remote};
+use systole_core::{Context, Error, Result};
+use systole_runtime::exchange::Errand;
+use systole_sql::cluster::executor::{Jobs, Options};
+use systole_sql::cluster::{executor, scheduler};
 
 use super::host;
 use super::terminal::Terminal;
-use crate::config::{Properties, remote};
-use crate::engine::exchange::Errand;
-use crate::engine::{Context, Error, Result};
-use crate::jobs::{heartbeats, rcse, table_load, taxi};
 use crate::service::task::Command;
-use crate::sql::cluster::executor::{self, Jobs, Options};
-use crate::sql::cluster::scheduler;
 
 const HELP: &str = "\
 Examples:
@@ -107,7 +107,7 @@ impl ExecutorArguments {
 
 fn work<'a>(context: &'a Context, command: &str, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
     match command.parse() {
-        Ok(Command::Heartbeats(job)) => heartbeats::run::cluster::work(context, job, properties, errand),
+        Ok(Command::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, errand),
         Ok(Command::Taxi) => taxi::cluster::work(context, properties, errand),
         Ok(Command::Rcse(_)) => rcse::work(context, properties, errand),
         Ok(Command::Load) => table_load::cluster::work(context, properties, errand),

@@ -1,13 +1,15 @@
 //! The command `collect`.
 
+use systole_config::Properties;
+use systole_core::Result;
+use systole_video::collect;
+use systole_video::collect::{Settings, TABLE};
+
 use super::arguments::{PropertyArguments, RunArguments};
 use super::stream::Stream;
 use super::summary::{self, Summary};
 use super::terminal::Terminal;
 use super::{check, host};
-use crate::config::Properties;
-use crate::engine::Result;
-use crate::jobs::heartbeats::collect::{self, Settings, TABLE};
 
 pub(super) const HELP: &str = "\
 It answers a player only once the target has its reports, so any number of copies can run behind a load balancer.

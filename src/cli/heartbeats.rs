@@ -1,13 +1,14 @@
 //! The commands `sort`, `stats`, `backfill` and `check`.
 
+use systole_config::Layers;
+use systole_core::{Context, Result};
+use systole_video::settings::Job;
+
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
 use super::job;
 use super::stream::Stream;
 use super::summary::{self, Summary};
 use super::terminal::Terminal;
-use crate::config::Layers;
-use crate::engine::{Context, Result};
-use crate::jobs::heartbeats::settings::Job;
 use crate::service::Task;
 use crate::service::task::Command;
 

@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use crate::config::Table;
-use crate::jobs::heartbeats::settings::Job;
+use systole_config::Table;
+use systole_video::settings::Job;
 
 pub(super) const MAIN: &str = "\
 New here? `systole demo` needs no file and no service.

@@ -1,14 +1,14 @@
 //! What a job needs from the process: a runtime, the clock, and signals.
 
 use std::io;
+use std::sync::Arc;
 
+use systole_config::{Layers, Properties, Table};
+use systole_core::{Clock, Context, Error, Result, SystemClock};
+use systole_runtime::live::Control;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::clock;
-use crate::config::{Layers, Properties, Table};
-use crate::engine::live::Control;
-use crate::engine::{Context, Error, Result};
 pub(super) use crate::service::cores;
 use crate::service::{START_GRACE, runtime};
 
@@ -26,7 +26,7 @@ pub(super) fn with_control<T>(control: &Control, work: impl FnOnce(&Context) -> 
 fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
     let cannot_start = |cause: io::Error| Error::caused("cannot start the runtime", &cause);
     let runtime = runtime().build().map_err(cannot_start)?;
-    let context = Context::new(runtime.handle().clone(), clock::from_environment()?);
+    let context = Context::new(runtime.handle().clone(), clock()?);
     stop_on_signal(&runtime, context.clone(), control).map_err(cannot_start)?;
     let outcome = work(&context);
     // A name look-up that hangs must not hold up the exit.
@@ -86,4 +86,13 @@ fn stop_on_signal(runtime: &Runtime, context: Context, control: Option<Control>)
         std::process::exit(1);
     });
     Ok(())
+}
+
+/// The machine's clock. Only in a debug build can a test shift it.
+pub(super) fn clock() -> Result<Arc<dyn Clock>> {
+    #[cfg(debug_assertions)]
+    if let Some(shifted) = super::test_clock::from_environment()? {
+        return Ok(shifted);
+    }
+    Ok(Arc::new(SystemClock))
 }

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
+use systole_config::Layers;
+use systole_core::{Context, Result};
+use systole_runtime::live::Control;
+
 use super::summary::{self, Summary};
 use super::terminal::Terminal;
 use super::{check, host, progress};
-use crate::config::Layers;
-use crate::engine::live::Control;
-use crate::engine::{Context, Result};
 use crate::service::Task;
 use crate::service::task::Command;
 

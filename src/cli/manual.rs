@@ -6,10 +6,10 @@ use std::{fs, io};
 use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
+use systole_core::{Error, Result};
 
 use super::arguments::Arguments;
 use super::terminal::Terminal;
-use crate::engine::{Error, Result};
 
 pub(super) const COMPLETIONS_HELP: &str = "\
 Examples:

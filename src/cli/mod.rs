@@ -2,7 +2,6 @@
 
 mod arguments;
 mod check;
-mod clock;
 #[cfg(feature = "sql")]
 mod cluster;
 mod collect;
@@ -29,17 +28,18 @@ mod summary;
 mod tables;
 mod taxi;
 mod terminal;
+#[cfg(debug_assertions)]
+mod test_clock;
 #[cfg(not(feature = "sql"))]
 mod without_sql;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
-
-use crate::engine::{ErrorKind, Result};
-use crate::jobs::heartbeats::settings::Job;
 use arguments::{Arguments, Command};
+use clap::{CommandFactory, FromArgMatches};
+use systole_core::{ErrorKind, Result};
+use systole_video::settings::Job;
 use terminal::Terminal;
 #[cfg(not(feature = "sql"))]
 use without_sql::{cluster, rcse, sql, tables};

@@ -1,13 +1,13 @@
 //! The command `ngsi`.
 
 use clap::Subcommand;
+use systole_config::{Properties, Table};
+use systole_connectors::ngsi::{RECEIVER, SHARED, SUBSCRIPTION, Subscription};
+use systole_core::{Context, Result};
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use super::{help, host};
-use crate::config::{Properties, Table};
-use crate::connectors::ngsi::{RECEIVER, SHARED, SUBSCRIPTION, Subscription};
-use crate::engine::{Context, Result};
 
 const EXAMPLES: &str = "\
 Examples:

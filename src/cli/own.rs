@@ -3,16 +3,16 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
+use systole_config::Table;
+use systole_core::{Context, Result};
+use systole_pipeline::Pipeline;
+use systole_pipeline::pipeline::TABLE;
+use systole_runtime::live::Control;
 
 use super::arguments::Verbosity;
 use super::pipeline::{self, PipelineArguments};
 use super::terminal::Terminal;
 use super::{help, host, resend, summary};
-use crate::config::Table;
-use crate::engine::live::Control;
-use crate::engine::{Context, Result};
-use crate::stream::Pipeline;
-use crate::stream::pipeline::TABLE;
 
 /// A keyed job on Systole: it reads any source and writes to any sink.
 #[derive(Parser)]

@@ -1,16 +1,16 @@
 //! Runs and checks a [`Pipeline`], for `sql` and for programs that are built on the library.
 
 use clap::Args;
+use systole_core::{Context, Result};
+use systole_pipeline::Pipeline;
+use systole_pipeline::results::RESULTS;
+use systole_runtime::live::Control;
 
 use super::arguments::RunArguments;
 use super::stream::Stream;
 use super::summary::{self, Summary, Written};
 use super::terminal::Terminal;
 use super::{check, host, progress};
-use crate::engine::live::Control;
-use crate::engine::{Context, Result};
-use crate::stream::Pipeline;
-use crate::stream::results::RESULTS;
 
 #[derive(Args)]
 pub(super) struct PipelineArguments {

@@ -4,10 +4,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
+use systole_core::{Metrics, Progress};
+use systole_runtime::live::{Control, metric};
 
 use super::terminal::Terminal;
-use crate::engine::live::{Control, metric};
-use crate::engine::{Metrics, Progress};
 
 const REFRESH: Duration = Duration::from_millis(100);
 

@@ -5,16 +5,17 @@ use std::io::{self, BufWriter, Write};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use jiff::civil::Date;
+use systole_batch::rcse;
+use systole_batch::rcse::settings::table::{ENCODE, FILE, RCSE};
+use systole_batch::rcse::settings::{EncodeSettings, Settings};
+use systole_batch::rcse::{Regime, settings};
+use systole_config::Layers;
+use systole_core::{Error, Result};
 
 use super::arguments::{PropertyArguments, RunArguments};
 use super::host::environment;
 use super::terminal::Terminal;
 use super::{help, host, job};
-use crate::config::Layers;
-use crate::engine::{Error, Result};
-use crate::jobs::rcse::settings::table::{ENCODE, FILE, RCSE};
-use crate::jobs::rcse::settings::{self, EncodeSettings, Settings};
-use crate::jobs::rcse::{self, Regime};
 use crate::service::Task;
 
 const RCSE_HELP: &str = "\

@@ -2,14 +2,14 @@
 
 use clap::Args;
 use indicatif::HumanCount;
+use systole_core::{Context, Result};
+use systole_pipeline::resend::Resent;
+use systole_video::run;
+use systole_video::settings::{Job, Settings};
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use super::{host, sql};
-use crate::engine::{Context, Result};
-use crate::jobs::heartbeats::run;
-use crate::jobs::heartbeats::settings::{Job, Settings};
-use crate::stream::resend::Resent;
 
 pub(super) const HELP: &str = "\
 Give it the settings of the job: `stats`, `backfill` or `sql`. It reads `deadLetterEndpoint`, and changes nothing there.

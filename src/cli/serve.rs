@@ -3,11 +3,12 @@
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::net::SocketAddr;
 
+use systole_config::Layers;
+use systole_core::{Context, Error, ErrorKind, Result};
+
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
-use super::{check, clock, host};
-use crate::config::Layers;
-use crate::engine::{Context, Error, ErrorKind, Result};
+use super::{check, host};
 use crate::service::settings::{ADDRESS, Settings, TABLE};
 use crate::service::{ExtraPage, Group, Server, Service, Surroundings, api};
 
@@ -68,7 +69,7 @@ pub(super) fn host(
 
 /// Prints a line for each place that a group would use if it ran now, and fails if any cannot be used.
 pub(super) fn check(terminal: &Terminal, (groups, service): (Vec<Layers>, Layers)) -> Result<()> {
-    let groups = Group::read_all(groups, read(&service)?.1, clock::from_environment()?.now())?;
+    let groups = Group::read_all(groups, read(&service)?.1, host::clock()?.now())?;
     check::report(terminal, TABLE.command, |context, report| {
         groups.iter().try_for_each(|(group, _)| {
             let named = |text: String| format!("[{}] {text}", group.name);

@@ -1,15 +1,16 @@
 //! The command `sql`.
 
+use systole_config::{Layers, Table};
+use systole_core::Result;
+use systole_sql::window::operator::WINDOWS;
+use systole_sql::window::settings::{Settings, TABLE};
+use systole_sql::window::{run, settings};
+
 use super::arguments::PropertyArguments;
 use super::pipeline::{self, PipelineArguments};
 use super::summary::Written;
 use super::terminal::Terminal;
 use super::{help, host};
-use crate::config::{Layers, Table};
-use crate::engine::Result;
-use crate::jobs::window_sql::operator::WINDOWS;
-use crate::jobs::window_sql::run;
-use crate::jobs::window_sql::settings::{self, Settings, TABLE};
 
 const EXAMPLES: &str = r#"Examples:
   systole sql -D sourceEndpoint=ngsi://127.0.0.1:8061 -D window=tumbling:10s \

@@ -3,14 +3,14 @@
 use clap::Subcommand;
 use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{DecimalBytes, HumanCount};
+use systole_core::{Error, Result};
+use systole_runtime::live::Summary;
+use systole_video::settings::{Job, Stored};
+use systole_video::state;
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use super::{host, sql};
-use crate::engine::live::Summary;
-use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::settings::{Job, Stored};
-use crate::jobs::heartbeats::state;
 
 #[derive(Subcommand)]
 pub(super) enum StateCommand {

@@ -2,14 +2,15 @@
 
 use std::net::SocketAddr;
 
+use systole_config::endpoint::Endpoint;
+use systole_core::{Context, Error, ErrorKind, Result};
+use systole_pipeline::table;
+use systole_runtime::live::{Control, metric};
+
 use super::summary::Summary;
 use super::terminal::Terminal;
 use super::{host, progress};
-use crate::config::endpoint::Endpoint;
-use crate::engine::live::{Control, metric};
-use crate::engine::{Context, Error, ErrorKind, Result};
 use crate::service::{Jobs, Server};
-use crate::stream::table;
 
 pub(super) struct Stream<'a> {
     pub command: &'static str,
@@ -22,7 +23,7 @@ pub(super) struct Stream<'a> {
 
 impl Stream<'_> {
     /// Runs `work` until it is stopped or has drained the stream. Also gives the keys that it leaves open.
-    pub fn run(
+    pub(crate) fn run(
         self,
         terminal: &Terminal,
         work: impl FnOnce(&Context, &Control) -> Result<()>,

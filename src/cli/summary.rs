@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
+use systole_config::endpoint::Endpoint;
+use systole_core::{Error, ErrorKind, Metrics, Reading, Result};
 
-use crate::config::endpoint::Endpoint;
-use crate::engine::{Error, ErrorKind, Metrics, Reading, Result};
 pub(super) use crate::service::task::Written;
 
 /// The version of the JSON form.
@@ -44,7 +44,7 @@ pub(super) struct Summary {
 
 impl Summary {
     /// Times `work`, and takes its counts from `metrics`.
-    pub fn of(
+    pub(crate) fn of(
         command: &str,
         metrics: &Metrics,
         dead_letters: Option<&Endpoint>,
@@ -67,13 +67,13 @@ impl Summary {
     }
 
     /// The sum of a counter's parts.
-    pub fn count(&self, name: &str) -> u64 {
+    pub(crate) fn count(&self, name: &str) -> u64 {
         self.counters.iter().filter(|part| part.name == name).map(|part| part.value).sum()
     }
 
     /// Replaces `file` with the JSON form, and then fails if the run did. A run that failed says so
     /// in the file, lest an earlier run's summary be taken for its own.
-    pub fn finish(self, file: Option<&Path>) -> Result<Self> {
+    pub(crate) fn finish(self, file: Option<&Path>) -> Result<Self> {
         let text = format!("{:#}\n", self.to_json());
         let save = |file| replace(file, text.as_bytes()).map_err(|cause| Error::caused(cannot_write(file), &cause));
         let saved = file.map_or(Ok(()), save);

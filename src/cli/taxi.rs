@@ -1,10 +1,11 @@
 //! The command `taxi`.
 
+use systole_batch::taxi::settings::TABLE;
+use systole_core::Result;
+
 use super::arguments::{PropertyArguments, RunArguments};
 use super::job;
 use super::terminal::Terminal;
-use crate::engine::Result;
-use crate::jobs::taxi::settings::TABLE;
 use crate::service::Task;
 use crate::service::task::Command;
 

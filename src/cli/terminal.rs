@@ -5,14 +5,13 @@ use std::io::{self, IsTerminal, Write};
 
 use console::Style;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget};
+use systole_core::{Error, Result};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, FormattedFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::{LookupSpan, Scope};
-
-use crate::engine::{Error, Result};
 
 /// The process's two output streams. Clones share the progress bars.
 #[derive(Clone)]
@@ -23,7 +22,7 @@ pub(super) struct Terminal {
 impl Terminal {
     /// Sends this crate's logs to standard error. Those of dependencies are dropped at every
     /// level, since they may quote requests and credentials.
-    pub fn install(level: Level) -> Self {
+    pub(crate) fn install(level: Level) -> Self {
         let target = if level < Level::INFO { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
         let terminal = Self { bars: MultiProgress::with_draw_target(target) };
         let writer = terminal.clone();
@@ -38,7 +37,7 @@ impl Terminal {
     }
 
     /// Writes a result and a line end. A reader that has gone away, as `head` does, is no failure.
-    pub fn print(&self, text: impl Display) -> Result<()> {
+    pub(crate) fn print(&self, text: impl Display) -> Result<()> {
         match self.bars.suspend(|| writeln!(io::stdout(), "{text}")) {
             Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
                 Err(Error::caused("cannot write to standard output", &cause))
@@ -48,11 +47,11 @@ impl Terminal {
     }
 
     /// Shows a bar below the logs, if standard error is a terminal.
-    pub fn show(&self, bar: ProgressBar) -> ProgressBar {
+    pub(crate) fn show(&self, bar: ProgressBar) -> ProgressBar {
         self.bars.add(bar)
     }
 
-    pub fn shows_progress(&self) -> bool {
+    pub(crate) fn shows_progress(&self) -> bool {
         !self.bars.is_hidden()
     }
 }

@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 
 use clap::Args;
+use systole_core::{Error, Result};
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
-use crate::engine::{Error, Result};
 
 const ADVICE: &str = "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
 
@@ -52,9 +52,10 @@ pub(super) mod rcse {
 }
 
 pub(super) mod sql {
+    use systole_config::{Layers, Table};
+
     use super::{ADVICE, PropertyArguments, Result, Terminal, refuse};
     use crate::cli::pipeline::PipelineArguments;
-    use crate::config::{Layers, Table};
 
     pub(in crate::cli) fn help(_long: bool) -> String {
         format!("This command {ADVICE}.")
@@ -78,8 +79,9 @@ pub(super) mod sql {
 }
 
 pub(super) mod tables {
+    use systole_config::Property;
+
     use super::{PropertyArguments, Result, Terminal, Words, refuse};
-    use crate::config::Property;
 
     pub(in crate::cli) type LoadArguments = Words;
     pub(in crate::cli) type TableArguments = Words;

@@ -6,23 +6,24 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
+use systole_codec::framing::json::Scanner;
+use systole_connectors::ngsi::notification::vet_spread;
+use systole_connectors::ngsi::record_type::{RecordReader, RecordType};
+use systole_core::Rejection;
+use systole_pipeline::{Cut, Cutting, time};
 
 use super::operator::guarded;
 use super::{Job, quoted};
-use crate::connectors::framing::json::Scanner;
-use crate::connectors::ngsi::notification::vet_spread;
-use crate::engine::Rejection;
 use crate::ngsi::{Entity, Notification};
-use crate::stream::{Cut, Cutting, time};
 
 /// What a record can be read as: any type that serde reads from a JSON object, an NGSI
 /// [`Notification`], or an [`Entity`], in which case each entity of a notification is a record.
-pub trait Input: Read {}
+pub trait Input: RecordType {}
 
-impl<T: Read> Input for T {}
+impl<T: RecordType> Input for T {}
 
 /// One input in a text.
-pub struct Found<'a, T> {
+pub(super) struct Found<'a, T> {
     pub(super) input: T,
     /// Text that holds it and no other.
     pub(super) text: Cow<'a, [u8]>,
@@ -31,46 +32,44 @@ pub struct Found<'a, T> {
     arrived: Option<i64>,
 }
 
-/// No other crate can name this, so it may change.
-pub trait Read: Sized {
-    const IS_NGSI: bool;
-
-    /// The inputs in a text, with their times in `field`.
-    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection>;
+/// The inputs in a text, with their times in `field`.
+pub(super) fn all<'a, T: Input>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, T>>, Rejection> {
+    T::read_with(TextReader { text, field })
 }
 
-/// The input in a text that [`Read::all`] has given.
-pub(super) fn one<T: Read>(text: &[u8]) -> Result<T, Rejection> {
-    let found = T::all(text, None)?.pop().map(|found| found.input);
+/// The input in a text that [`all`] has given.
+pub(super) fn one<T: Input>(text: &[u8]) -> Result<T, Rejection> {
+    let found = all::<T>(text, None)?.pop().map(|found| found.input);
     found.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it has no entity".into() })
 }
 
-impl<T: DeserializeOwned> Read for T {
-    const IS_NGSI: bool = false;
+struct TextReader<'a, 'f> {
+    text: &'a [u8],
+    /// The field that holds the time.
+    field: Option<&'f str>,
+}
 
-    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
+impl<'a> RecordReader for TextReader<'a, '_> {
+    type Output<T> = Result<Vec<Found<'a, T>>, Rejection>;
+
+    fn json<T: DeserializeOwned>(self) -> Self::Output<T> {
+        let Self { text, field } = self;
         let input = quoted::from_slice(text).map_err(|cause| Rejection {
             reason: if cause.is_data() { "wrong_type" } else { "not_json" },
             detail: cause.to_string(),
         })?;
         Ok(vec![Found { input, text: text.into(), time: field.and_then(|path| time_at(text, path)), arrived: None }])
     }
-}
 
-impl Read for Notification {
-    const IS_NGSI: bool = true;
-
-    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
-        let input = Self::parse(text)?;
+    fn notification(self) -> Self::Output<Notification> {
+        let Self { text, field } = self;
+        let input = Notification::parse(text)?;
         let time = input.entities.iter().filter_map(|entity| time::of_entity(field?, &input, entity)).max();
         Ok(vec![Found { text: text.into(), time, arrived: input.arrived_at, input }])
     }
-}
 
-impl Read for Entity {
-    const IS_NGSI: bool = true;
-
-    fn all<'a>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, Self>>, Rejection> {
+    fn entities(self) -> Self::Output<Entity> {
+        let Self { text, field } = self;
         let mut notification = Notification::parse(text)?;
         let entities = std::mem::take(&mut notification.entities);
         let texts = if entities.len() > 1 { apart(text).transpose()? } else { Some(vec![text.into()]) };
@@ -134,7 +133,7 @@ impl<J> Clone for Keys<J> {
 impl<J: Job> Cut for Keys<J> {
     fn cut(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
         let mut rejected = Vec::new();
-        for Found { input, text, time, arrived } in guarded(|| J::Input::all(text, out.field()))? {
+        for Found { input, text, time, arrived } in guarded(|| all::<J::Input>(text, out.field()))? {
             if let Some(key) = guarded(|| Ok(self.0.key(&input)))? {
                 arrived.into_iter().for_each(|time| out.first_arrived(time));
                 let by_arrival = J::Input::IS_NGSI && out.field() == Some("arrived_at");

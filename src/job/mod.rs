@@ -56,11 +56,11 @@ use std::time::Duration;
 pub use input::Input;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use systole_connectors::ngsi::record_type::RecordType;
+use systole_core::Context;
+use systole_pipeline::Pipeline;
+use systole_runtime::live::Control;
 pub use trial::test;
-
-use crate::engine::live::Control;
-use crate::engine::{self, Context};
-use crate::stream::Pipeline;
 
 /// How a call of a [`Job`] ends. After an error or a panic, its record is kept as a dead letter and
 /// the job goes on. The call then has no effect on the state, the timer or the results.
@@ -165,10 +165,10 @@ impl<J: Job> Step<J> {
 pub fn main<J: Job>(job: J) -> ExitCode {
     let job = Arc::new(job);
     let work = |context: &Context, control: &Control, pipeline: &Pipeline| run(&job, context, control, pipeline);
-    crate::cli::own::main(J::NAME, J::DEFAULTS, <J::Input as input::Read>::IS_NGSI, &work)
+    crate::cli::own::main(J::NAME, J::DEFAULTS, J::Input::IS_NGSI, &work)
 }
 
-fn run<J: Job>(job: &Arc<J>, context: &Context, control: &Control, pipeline: &Pipeline) -> engine::Result<()> {
+fn run<J: Job>(job: &Arc<J>, context: &Context, control: &Control, pipeline: &Pipeline) -> systole_core::Result<()> {
     let operator = || operator::Keyed::new(job.clone(), pipeline.timing.field.is_some(), pipeline.results());
     pipeline.run(context, control, input::Keys(job.clone()), operator)
 }

@@ -8,12 +8,14 @@ use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use systole_core::{DeadLetter, Error, Rejection, Result};
+use systole_pipeline::{Cutter, Late, Piece, Results, time};
+use systole_runtime::{Input, LiveOperator, Operator, Scope, Stored};
+
 use super::input::{self, Keys};
 use super::rollback::Call;
 use super::state::{Kept, Waiting, unfit};
 use super::{Job, Outcome, Step};
-use crate::engine::{DeadLetter, Error, Input, LiveOperator, Operator, Rejection, Result, Scope, Stored};
-use crate::stream::{Cutter, Late, Piece, Results, time};
 
 pub(super) struct Keyed<J> {
     job: Arc<J>,
@@ -36,12 +38,13 @@ fn rejection(outcome: Outcome) -> Result<(), Rejection> {
 
 fn keep(scope: &mut Scope<'_>, Rejection { reason, detail }: Rejection, origin: impl Display, text: &[u8]) {
     // Without a text there is no record to replay, as there is none in output that a sink has refused.
-    let letter = DeadLetter::refused(reason, detail, &origin.to_string(), text);
-    scope.dead_letter(&DeadLetter { output: text.is_empty(), ..letter });
+    let mut letter = DeadLetter::refused(reason, detail, &origin.to_string(), text);
+    letter.output = text.is_empty();
+    scope.dead_letter(&letter);
 }
 
 impl<J: Job> Keyed<J> {
-    pub fn new(job: Arc<J>, by_event_time: bool, results: Results) -> Self {
+    pub(crate) fn new(job: Arc<J>, by_event_time: bool, results: Results) -> Self {
         Self { job, by_event_time, results, late: Late::default() }
     }
 

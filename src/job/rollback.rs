@@ -43,17 +43,17 @@ pub(super) fn read<S: Default + DeserializeOwned>(snapshot: &[u8]) -> Result<S> 
 }
 
 impl Rollback {
-    pub fn to(snapshot: Vec<u8>) -> Self {
+    pub(crate) fn to(snapshot: Vec<u8>) -> Self {
         Self { snapshot, ..Self::default() }
     }
 
     /// Whether no call has changed the default state.
-    pub fn is_at_default(&self) -> bool {
+    pub(crate) fn is_at_default(&self) -> bool {
         self.snapshot.is_empty() && self.calls.is_empty()
     }
 
     /// Makes `state`, which `call` has left, the one to go back to. Fails if a checkpoint could not hold it.
-    pub fn commit<S: Serialize + DeserializeOwned>(&mut self, state: &S, call: &Call<&[u8]>) -> Result<()> {
+    pub(crate) fn commit<S: Serialize + DeserializeOwned>(&mut self, state: &S, call: &Call<&[u8]>) -> Result<()> {
         if validate(state)? <= SMALL_STATE || self.work >= self.snapshot.len() {
             let mut snapshot = Vec::with_capacity(self.snapshot.len());
             serde_json::to_writer(&mut snapshot, state)?;
@@ -68,7 +68,7 @@ impl Rollback {
     }
 
     /// The state as of the last commit. `repeat` makes a call again, and says whether it succeeded again.
-    pub fn restore<S: Default + DeserializeOwned>(
+    pub(crate) fn restore<S: Default + DeserializeOwned>(
         &mut self,
         mut repeat: impl FnMut(&mut S, &Call<&[u8]>) -> bool,
     ) -> Option<S> {

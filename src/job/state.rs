@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use systole_core::binary::{Put, Reader};
+use systole_core::{Error, Result};
 
 use super::rollback::{self, Rollback};
 use super::validate::validate;
-use crate::engine::codec::{Put, Reader};
-use crate::engine::{Error, Result};
 
 /// How the stored form begins: the kind of state, and its version.
 const KIND: &[u8] = b"job";
@@ -39,7 +39,7 @@ pub(super) struct Kept<S> {
 
 impl<S: Default + Serialize + DeserializeOwned> Kept<S> {
     /// Fails if the job's state would not come back from JSON.
-    pub fn save(&self, out: &mut Vec<u8>) -> Result<()> {
+    pub(crate) fn save(&self, out: &mut Vec<u8>) -> Result<()> {
         let state = match to_json(&self.state) {
             Ok(json) => json,
             // A default such as a minimum of infinity is stored as no bytes.
@@ -61,12 +61,12 @@ impl<S: Default + Serialize + DeserializeOwned> Kept<S> {
     }
 
     /// Drops the job's state.
-    pub fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         self.state = S::default();
         self.rollback = Rollback::default();
     }
 
-    pub fn load(saved: &[u8]) -> Result<Self> {
+    pub(crate) fn load(saved: &[u8]) -> Result<Self> {
         let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
         let mut reader = Reader::new(saved);
         let version = reader.u8();
@@ -139,7 +139,7 @@ mod tests {
             let mut saved = Vec::new();
             kept.save(&mut saved).map(|()| saved).unwrap()
         };
-        crate::fuzz::run(
+        systole_testkit::fuzz::run(
             [saved(&Kept { state: vec![1], timer: Some(9), expires: None, results: 2, waiting, ..Kept::default() })],
             |bytes| {
                 let Ok(once) = Kept::load(bytes).map(|kept| saved(&kept)) else { return };

@@ -1,15 +1,15 @@
 use fastrand::Rng;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use systole_config::{Layers, Properties};
+use systole_pipeline::Cutter;
+use systole_testkit::live::{Fault, Run, Target, World};
 
 use super::input::{Keys, one};
 use super::operator::Keyed;
 use super::state::Kept;
 use super::*;
-use crate::config::{Layers, Properties};
-use crate::engine::live::testing::{Fault, Run, Target, World};
 use crate::ngsi::Entity;
-use crate::stream::Cutter;
 
 const NOW: i64 = 1_000_000;
 
@@ -257,7 +257,7 @@ fn each_entity_of_a_notification_reads_back_alone_from_its_own_text() {
     let features = json!([{"id": "a", "properties": {"type": "T"}}, {"id": "b", "properties": {"type": "T", "n": 2}}]);
     for body in [json!({"data": entities}), json!({"data": {"type": "FeatureCollection", "features": features}})] {
         for text in [format!("{body:#}"), format!(r#"{{"ngsi":1,"headers":{{"ngsild-tenant":"t"}},"body":{body}}}"#)] {
-            let found = <Entity as input::Read>::all(text.as_bytes(), None).unwrap();
+            let found = input::all::<Entity>(text.as_bytes(), None).unwrap();
             assert_eq!(found.iter().map(|it| &*it.input.id).collect::<Vec<_>>(), ["a", "b"]);
             found.iter().for_each(|it| assert_eq!(one::<Entity>(&it.text).unwrap(), it.input));
         }

@@ -6,13 +6,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::Value;
+use systole_config::{Layers, Properties};
+use systole_connectors::ngsi::record_type::RecordType;
+use systole_core::{Context, SystemClock};
+use systole_pipeline::Pipeline;
+use systole_runtime::live::Control;
 
 use super::Job;
-use super::input::Read;
-use crate::config::{Layers, Properties};
-use crate::engine::live::Control;
-use crate::engine::{Context, SystemClock};
-use crate::stream::Pipeline;
 
 type Failure = Box<dyn Error + Send + Sync>;
 

@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded, unbounded};
 use serde::{Deserialize, Serialize};
+use systole_core::{Error, Result};
 
 use super::api::types::Run;
 use super::settings::HISTORY;
-use crate::engine::{Error, Result};
 
 const VERSION: u32 = 1;
 
@@ -44,7 +44,7 @@ pub(super) struct History {
 impl History {
     /// Takes the folder for this process alone, and reads its runs. A file that cannot be read is
     /// left as it is, and its id is not given out again.
-    pub fn open(folder: &Path) -> Result<(Self, BTreeMap<u64, Run>)> {
+    pub(crate) fn open(folder: &Path) -> Result<(Self, BTreeMap<u64, Run>)> {
         let place = format!("`{}` = {}", HISTORY.name, folder.display());
         let failed = |cause: io::Error| Error::caused(format_args!("cannot use {place}"), &cause);
         let lock = fs::create_dir_all(folder).and_then(|()| File::create(folder.join(".lock"))).map_err(failed)?;
@@ -69,21 +69,21 @@ impl History {
         Ok((Self { orders, last_id, _lock: lock }, runs))
     }
 
-    pub fn next_id(&mut self) -> u64 {
+    pub(crate) fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
     }
 
-    pub fn save(&self, run: &Run) {
+    pub(crate) fn save(&self, run: &Run) {
         let _ = self.orders.send(Order::Save(run.clone().into()));
     }
 
-    pub fn forget(&self, run: &Run) {
+    pub(crate) fn forget(&self, run: &Run) {
         let _ = self.orders.send(Order::Forget(run.id.clone()));
     }
 
     /// Gives a call that waits until all that has been saved so far is on disk.
-    pub fn written(&self) -> impl FnOnce() + use<> {
+    pub(crate) fn written(&self) -> impl FnOnce() + use<> {
         let (mark, reached) = bounded(0);
         let _ = self.orders.send(Order::Mark(mark));
         move || {
@@ -158,7 +158,7 @@ mod tests {
 
     #[test]
     fn fuzz_stored_runs() {
-        crate::fuzz::run([FIXTURE], |bytes| {
+        systole_testkit::fuzz::run([FIXTURE], |bytes| {
             if let Ok(run) = decode(bytes) {
                 assert_eq!(decode(encode(&run).unwrap().as_bytes()).unwrap().counts, run.counts);
             }

@@ -2,15 +2,15 @@
 
 use std::fmt;
 
+use Value::{Counter, Fates, Gauge, Ready};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
+use systole_core::Reading;
+use systole_runtime::live::metric;
 
 use super::Jobs;
-use crate::engine::Reading;
-use crate::engine::live::metric;
-use Value::{Counter, Fates, Gauge, Ready};
 
 /// The gauge of when the process started, in ms since the epoch.
 pub(super) const START_TIME: &str = "start_time_ms";
@@ -90,10 +90,10 @@ pub(super) const FAMILIES: &[Family] = &[
 
 /// The names under which the supervisor reports on a job.
 pub(super) mod hosted {
-    pub const RUNS: &str = "runs";
-    pub const RESTARTS: &str = "restarts";
-    pub const ACTIVE: &str = "active_runs";
-    pub const LAST_SUCCESS: &str = "last_success_ms";
+    pub(crate) const RUNS: &str = "runs";
+    pub(crate) const RESTARTS: &str = "restarts";
+    pub(crate) const ACTIVE: &str = "active_runs";
+    pub(crate) const LAST_SUCCESS: &str = "last_success_ms";
 }
 
 /// What `serve` has besides.

@@ -27,16 +27,15 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
-use parking_lot::RwLock;
-use tokio::runtime::{Builder, Handle};
-
-use crate::engine::Context;
-use crate::engine::live::Control;
 pub(crate) use dashboard::ExtraPage;
 pub(crate) use group::{Group, Surroundings};
+use parking_lot::RwLock;
 pub(crate) use server::Server;
 pub(crate) use supervisor::Service;
+use systole_core::Context;
+use systole_runtime::live::Control;
 pub(crate) use task::Task;
+use tokio::runtime::{Builder, Handle};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -71,7 +70,7 @@ struct Job {
 
 impl Jobs {
     /// Adds a job, in place of any other of this group.
-    pub fn add(&self, group: &str, context: &Context, control: &Control) {
+    pub(crate) fn add(&self, group: &str, context: &Context, control: &Control) {
         context.metrics().gauge(metrics::START_TIME, "").set(context.now());
         self.0.write().insert(group.to_owned(), Job { context: context.clone(), control: control.clone() });
     }
@@ -96,7 +95,7 @@ impl Job {
 
 impl Server {
     /// Serves the health and the metrics of `jobs`. It must not be called on the runtime.
-    pub fn start(runtime: &Handle, address: SocketAddr, jobs: &Jobs) -> std::io::Result<Self> {
+    pub(crate) fn start(runtime: &Handle, address: SocketAddr, jobs: &Jobs) -> std::io::Result<Self> {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))

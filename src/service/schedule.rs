@@ -22,7 +22,7 @@ pub(super) struct Timetable {
 }
 
 impl Timetable {
-    pub fn parse(text: &str, zone: &TimeZone, now: i64) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str, zone: &TimeZone, now: i64) -> Result<Self, String> {
         let cron = text.parse().map_err(|cause| {
             format!("expected minute, hour, day, month and weekday, as in `30 2 * * *`, or `@daily` ({cause})")
         })?;
@@ -31,14 +31,14 @@ impl Timetable {
     }
 
     /// The first time that it names after `time`.
-    pub fn after(&self, time: i64) -> Option<i64> {
+    pub(crate) fn after(&self, time: i64) -> Option<i64> {
         let next = self.cron.find_next_occurrence(&zoned(time - time.rem_euclid(1000), &self.zone), false);
         Some(next.ok()?.timestamp().as_millisecond())
     }
 
     /// The times from `due` up to `now` for which to run. There is more than one only if the clock has
     /// jumped, and then those beyond `most` are left out.
-    pub fn due(&self, due: i64, now: i64, most: usize) -> Vec<i64> {
+    pub(crate) fn due(&self, due: i64, now: i64, most: usize) -> Vec<i64> {
         std::iter::successors(Some(due), |&time| self.after(time)).take_while(|&time| time <= now).take(most).collect()
     }
 }
@@ -55,7 +55,7 @@ pub(super) struct Backoff {
 
 impl Backoff {
     /// How long to rest after an attempt that failed when it was this old.
-    pub fn rest_after(&mut self, age: i64) -> i64 {
+    pub(crate) fn rest_after(&mut self, age: i64) -> i64 {
         self.last = if age >= STEADY { FIRST_REST } else { (2 * self.last).clamp(FIRST_REST, LONGEST_REST) };
         self.last
     }

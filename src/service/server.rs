@@ -9,12 +9,11 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::Service as _;
 use hyper_util::service::TowerToHyperService;
+use systole_connectors::listener::{Connection, Connections, Handler, Listener, file_limit};
+use systole_core::{Counter, Gauge};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
-
-use crate::connectors::listener::{Connection, Connections, Handler, Listener, file_limit};
-use crate::engine::{Counter, Gauge};
 
 /// Beyond this, the connections that have been idle longest are closed.
 const MAX_CONNECTIONS: usize = 512;
@@ -31,11 +30,11 @@ pub(crate) struct Server {
 
 impl Server {
     /// Takes the address. Connections wait until [`Server::with_routes`]. It must not be called on the runtime.
-    pub fn listen(runtime: &Handle, address: SocketAddr) -> io::Result<TcpListener> {
+    pub(crate) fn listen(runtime: &Handle, address: SocketAddr) -> io::Result<TcpListener> {
         runtime.block_on(TcpListener::bind(address))
     }
 
-    pub fn with_routes(runtime: &Handle, socket: TcpListener, routes: Router) -> io::Result<Self> {
+    pub(crate) fn with_routes(runtime: &Handle, socket: TcpListener, routes: Router) -> io::Result<Self> {
         let address = socket.local_addr()?;
         let limit = MAX_CONNECTIONS.min(file_limit() / FILE_SHARE);
         let connections = Connections::new(limit, usize::MAX, Gauge::default(), Counter::default());

@@ -3,10 +3,11 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use systole_config::endpoint::Location;
+use systole_config::{Layers, Properties, Property, Table, common, section};
+use systole_core::{Error, Result};
+
 use super::api::Guard;
-use crate::config::endpoint::Location;
-use crate::config::{Layers, Properties, Property, Table, common, section};
-use crate::engine::{Error, Result};
 
 /// The group that is for the service itself.
 const OWN_GROUP: &str = "Service";
@@ -37,7 +38,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub fn read(properties: &Properties<'_>) -> Result<Self> {
+    pub(crate) fn read(properties: &Properties<'_>) -> Result<Self> {
         let address: SocketAddr = properties.get(&ADDRESS, |text| {
             text.parse().map_err(|_| "expected an IP address and a port, as in 127.0.0.1:8081")
         })?;

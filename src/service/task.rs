@@ -1,20 +1,20 @@
 //! A command with its settings, ready to run. The command line and the service both run jobs through it.
 
-use crate::config::common::Machine;
-use crate::config::endpoint::{Endpoint, Location, resolve};
-use crate::config::{Environment, Layers, Properties, Property, choice};
-use crate::engine::live::Control;
-use crate::engine::{Context, ErrorKind, Result};
-use crate::jobs::heartbeats::settings::{Job, Work, table};
-use crate::jobs::heartbeats::{self, collect};
 #[cfg(feature = "sql")]
-use crate::jobs::rcse::{self, Regime};
+use systole_batch::rcse::{self, Regime};
 #[cfg(feature = "sql")]
-use crate::jobs::table_load;
-use crate::jobs::taxi;
+use systole_batch::table_load;
+use systole_batch::taxi;
+use systole_config::common::Machine;
+use systole_config::endpoint::{Endpoint, Location, resolve};
+use systole_config::{Environment, Layers, Properties, Property, choice};
+use systole_core::{Context, ErrorKind, Result};
+use systole_pipeline::settings::Streams;
+use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
-use crate::jobs::window_sql;
-use crate::stream::settings::Streams;
+use systole_sql::window as window_sql;
+use systole_video::collect;
+use systole_video::settings::{Job, Work, table};
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +63,7 @@ impl std::str::FromStr for Command {
 }
 
 impl Command {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Heartbeats(job) => job.table().command,
             Self::Collect => collect::TABLE.command,
@@ -78,7 +78,7 @@ impl Command {
     }
 
     /// The properties that say which days a run is about. The first gives the first day.
-    pub fn dates(self) -> &'static [Property] {
+    pub(crate) fn dates(self) -> &'static [Property] {
         match self {
             Self::Heartbeats(Job::Stats) | Self::Collect => &[],
             #[cfg(feature = "sql")]
@@ -96,17 +96,17 @@ impl Command {
     }
 
     /// Whether it can take its date from its source.
-    pub fn finds_its_date(self) -> bool {
+    pub(crate) fn finds_its_date(self) -> bool {
         self.name() == "load"
     }
 
     /// Whether a run fails unless it is given its date.
-    pub fn needs_a_date(self) -> bool {
+    pub(crate) fn needs_a_date(self) -> bool {
         self.has_compact_dates() && !self.finds_its_date()
     }
 
     /// Whether it writes a date as `20200224`, and not as `2020-02-24`.
-    pub fn has_compact_dates(self) -> bool {
+    pub(crate) fn has_compact_dates(self) -> bool {
         !matches!(self, Self::Heartbeats(_)) && !self.dates().is_empty()
     }
 }
@@ -120,7 +120,7 @@ pub(crate) struct Written {
 
 /// All that a run is told.
 pub(crate) enum Task {
-    Heartbeats(Box<heartbeats::settings::Settings>),
+    Heartbeats(Box<systole_video::settings::Settings>),
     Collect(Box<collect::Settings>),
     Taxi(Box<taxi::settings::Settings>),
     #[cfg(feature = "sql")]
@@ -133,12 +133,12 @@ pub(crate) enum Task {
 
 impl Task {
     /// The settings of `command` on a machine with this many cores. It warns of keys that it has no use for.
-    pub fn read(command: Command, layers: &Layers, environment: Environment<'_>, cores: usize) -> Result<Self> {
+    pub(crate) fn read(command: Command, layers: &Layers, environment: Environment<'_>, cores: usize) -> Result<Self> {
         let properties = Properties::new(layers, environment);
         Ok(match command {
             Command::Heartbeats(job) => {
-                let settings = heartbeats::settings::Settings::read(job, &properties.warned(job.table()), cores)?;
-                heartbeats::run::vet(&settings)?;
+                let settings = systole_video::settings::Settings::read(job, &properties.warned(job.table()), cores)?;
+                systole_video::run::vet(&settings)?;
                 Self::Heartbeats(settings.into())
             }
             Command::Collect => Self::Collect(collect::Settings::read(&properties.warned(&collect::TABLE))?.into()),
@@ -164,9 +164,9 @@ impl Task {
 
     /// Runs to the end of the input or, on a stream, until `control` ends the run. The counts are in
     /// the context's metrics.
-    pub fn run(&self, context: &Context, control: &Control) -> Result<()> {
+    pub(crate) fn run(&self, context: &Context, control: &Control) -> Result<()> {
         let outcome = match self {
-            Self::Heartbeats(settings) => heartbeats::run::run(context, control, settings),
+            Self::Heartbeats(settings) => systole_video::run::run(context, control, settings),
             Self::Collect(settings) => collect::run(context, control, settings),
             Self::Taxi(settings) => taxi::run::run(context, settings),
             #[cfg(feature = "sql")]
@@ -184,13 +184,13 @@ impl Task {
     }
 
     /// Reaches each place that a run would use, and tells `report` how that went.
-    pub fn check(
+    pub(crate) fn check(
         &self,
         context: &Context,
         report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
     ) -> Result<()> {
         match self {
-            Self::Heartbeats(settings) => heartbeats::check::check(context, settings, report),
+            Self::Heartbeats(settings) => systole_video::check::check(context, settings, report),
             Self::Collect(settings) => collect::check(context, settings, report),
             Self::Taxi(settings) => taxi::run::check(context, settings, report),
             #[cfg(feature = "sql")]
@@ -202,7 +202,7 @@ impl Task {
         }
     }
 
-    pub fn command(&self) -> &'static str {
+    pub(crate) fn command(&self) -> &'static str {
         match self {
             Self::Heartbeats(settings) => settings.job.table().command,
             Self::Collect(_) => Command::Collect.name(),
@@ -217,17 +217,17 @@ impl Task {
     }
 
     /// Whether it runs until it is stopped.
-    pub fn is_stream(&self) -> bool {
+    pub(crate) fn is_stream(&self) -> bool {
         self.streams().is_some() || matches!(self, Self::Collect(_))
     }
 
     /// Where its checkpoints are. Only a stream with state has any.
-    pub fn checkpoints(&self) -> Option<&Location> {
+    pub(crate) fn checkpoints(&self) -> Option<&Location> {
         self.streams().map(|streams| &streams.checkpoints)
     }
 
     /// The settings of its stream, unless it reads files to their end.
-    pub fn streams(&self) -> Option<&Streams> {
+    pub(crate) fn streams(&self) -> Option<&Streams> {
         match self {
             Self::Heartbeats(settings) => settings.streams(),
             #[cfg(feature = "sql")]
@@ -236,7 +236,7 @@ impl Task {
         }
     }
 
-    pub fn machine(&self) -> &Machine {
+    pub(crate) fn machine(&self) -> &Machine {
         match self {
             Self::Heartbeats(settings) => &settings.machine,
             Self::Collect(settings) => &settings.machine,
@@ -251,7 +251,7 @@ impl Task {
     }
 
     /// A load keeps none: it takes every row, or fails.
-    pub fn dead_letters(&self) -> Option<&Endpoint> {
+    pub(crate) fn dead_letters(&self) -> Option<&Endpoint> {
         Some(match self {
             Self::Heartbeats(settings) => &settings.dead_letters,
             Self::Collect(settings) => &settings.dead_letters,
@@ -266,7 +266,7 @@ impl Task {
     }
 
     /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
-    pub fn territory(&self) -> Vec<String> {
+    pub(crate) fn territory(&self) -> Vec<String> {
         // Files of lines carry their run's scope in their names. Other files have their folder to themselves.
         let (mut sinks, mut folders) = (Vec::from_iter(self.dead_letters()), Vec::new());
         let scope = match self {
@@ -275,7 +275,7 @@ impl Task {
                     Work::Sort(sort) => folders.push(resolve(&sort.target).to_string()),
                     Work::Stats(stats) => sinks.extend([&stats.intervals].into_iter().chain(&stats.reports)),
                 }
-                heartbeats::run::scope(settings)
+                systole_video::run::scope(settings)
             }
             Self::Collect(_) => None,
             Self::Taxi(settings) => {
@@ -305,7 +305,7 @@ impl Task {
         sinks.into_iter().filter_map(lines).chain(folders).collect()
     }
 
-    pub fn outputs(&self) -> Vec<Written> {
+    pub(crate) fn outputs(&self) -> Vec<Written> {
         let places: Vec<(_, _, Option<String>)> = match self {
             Self::Heartbeats(settings) => match &settings.work {
                 Work::Sort(sort) => {
@@ -337,7 +337,7 @@ impl Task {
             }
             #[cfg(feature = "sql")]
             Self::Sql(settings) => {
-                vec![("results", crate::stream::results::RESULTS, Some(settings.pipeline.target.to_string()))]
+                vec![("results", systole_pipeline::results::RESULTS, Some(settings.pipeline.target.to_string()))]
             }
         };
         places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place? })).collect()

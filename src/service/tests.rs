@@ -1,7 +1,8 @@
+use systole_core::SystemClock;
+use systole_runtime::live::metric;
+
 use super::metrics::{FAMILIES, HOSTED, Value, page};
 use super::*;
-use crate::engine::SystemClock;
-use crate::engine::live::metric;
 
 #[test]
 fn jobs_share_each_family_and_their_names_stay_text() {

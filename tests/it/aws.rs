@@ -1,7 +1,8 @@
 //! What every AWS client must cope with: proxies, private authorities, credentials that lapse, and strict buckets.
 
 use std::fs;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};

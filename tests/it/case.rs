@@ -12,21 +12,21 @@ use crate::support::{case, files, mmdb};
 const HOUR: i64 = 3_600_000;
 const FEBRUARY_25: i64 = 1_582_588_800_000;
 
-pub fn input() -> PathBuf {
+pub(crate) fn input() -> PathBuf {
     case("input").into()
 }
 
-pub fn expected() -> Results {
+pub(crate) fn expected() -> Results {
     Results::read(Path::new(&case("expected")))
 }
 
 /// Gives `job` the settings that the expected results were computed with.
-pub fn configured(job: Job) -> Job {
+pub(crate) fn configured(job: Job) -> Job {
     job.set("intervalLength", "1,5").set("cdn.map.location", case("input/_cdn.csv"))
 }
 
 /// The archive's records that are heartbeats, as they were received.
-pub fn heartbeats() -> Vec<String> {
+pub(crate) fn heartbeats() -> Vec<String> {
     lines(&Job::sort(input(), 1).run().sorted())
 }
 

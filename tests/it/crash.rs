@@ -83,7 +83,7 @@ fn assert_results(job: &Live, documents: Vec<Value>, expected: &Results, letters
     assert_eq!(unfinished, None, "{context}");
 }
 
-pub fn assert_dead_letters(job: &Live, letters: &[Value], context: &str) {
+pub(crate) fn assert_dead_letters(job: &Live, letters: &[Value], context: &str) {
     // The reason may differ: what a backfill cannot link may be late on a stream.
     let records = |letters: &[Value]| {
         let heartbeats = letters.iter().filter(|letter| letter["reason"] != "not_json");
@@ -96,7 +96,7 @@ pub fn assert_dead_letters(job: &Live, letters: &[Value], context: &str) {
 }
 
 /// Every document of the indices that have `name` in theirs.
-pub fn indexed(name: &str) -> Vec<Value> {
+pub(crate) fn indexed(name: &str) -> Vec<Value> {
     search_api("POST", &format!("/*{name}*/_refresh"), Value::Null);
     let mut page = search_api("POST", &format!("/*{name}*/_search?scroll=5m"), json!({"size": 5000}));
     let mut documents = Vec::new();

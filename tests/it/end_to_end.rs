@@ -11,7 +11,7 @@ use crate::support::stub::Request;
 use crate::support::{Sandbox, case, files, parse_lines, records, repository, servers, sessions, words};
 
 #[track_caller]
-pub fn search_api(method: &str, target: &str, body: Value) -> Value {
+pub(crate) fn search_api(method: &str, target: &str, body: Value) -> Value {
     let body = if body.is_null() { String::new() } else { body.to_string() };
     let reply = Request::new(method, target, body).forward(servers::opensearch().port);
     let answer = serde_json::from_slice(&reply.body).unwrap();
@@ -27,7 +27,7 @@ fn hits(prefix: &str, query: Value) -> Vec<Value> {
     serde_json::from_value(answer["hits"]["hits"].take()).unwrap()
 }
 
-pub fn all_hits(prefix: &str) -> Vec<Value> {
+pub(crate) fn all_hits(prefix: &str) -> Vec<Value> {
     hits(prefix, json!({"match_all": {}}))
 }
 

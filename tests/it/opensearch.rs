@@ -1,6 +1,7 @@
 //! The OpenSearch sink, against stubs: partial failures, authentication and TLS.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;

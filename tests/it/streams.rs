@@ -13,30 +13,34 @@ use crate::support::live::{Live, MINUTE, settled};
 use crate::support::streams::{self, Kafka, Kinesis, TIMEOUT};
 use crate::support::{Sandbox, servers};
 
-pub const SESSIONS: i64 = 6;
+pub(crate) const SESSIONS: i64 = 6;
 
 /// The heartbeats of these numbers, 20 s apart, of every session.
-pub fn beats(numbers: Range<i64>) -> Vec<Value> {
+pub(crate) fn beats(numbers: Range<i64>) -> Vec<Value> {
     numbers.flat_map(|hbseq| (1..=SESSIONS).map(move |sid| heartbeat(sid, hbseq, 1000 + hbseq * 20_000))).collect()
 }
 
 /// Those heartbeats as Kafka messages, dealt to `partitions` in turn.
-pub fn messages(numbers: Range<i64>, partitions: Range<i32>, stamp: i64) -> impl Iterator<Item = (i32, i64, String)> {
+pub(crate) fn messages(
+    numbers: Range<i64>,
+    partitions: Range<i32>,
+    stamp: i64,
+) -> impl Iterator<Item = (i32, i64, String)> {
     partitions.cycle().zip(beats(numbers)).map(move |(partition, beat)| (partition, stamp, beat.to_string()))
 }
 
 #[track_caller]
-pub fn assert_like_backfill(written: impl IntoIterator<Item = Value>, numbers: Range<i64>) {
+pub(crate) fn assert_like_backfill(written: impl IntoIterator<Item = Value>, numbers: Range<i64>) {
     let archive = folder_of([("beats", json_lines(beats(numbers)))]);
     settled(written).assert_equal(&Job::backfill(archive.path()).run().results(), "the stream");
 }
 
-pub fn output(job: &Live) -> Vec<Value> {
+pub(crate) fn output(job: &Live) -> Vec<Value> {
     [job.documents(), job.reports()].concat()
 }
 
 /// The number of heartbeats in so many rounds, as a metric has it.
-pub fn rounds(count: i64) -> f64 {
+pub(crate) fn rounds(count: i64) -> f64 {
     (count * SESSIONS) as f64
 }
 

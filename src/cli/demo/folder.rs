@@ -6,11 +6,12 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use jiff::Timestamp;
+use systole_codec::gzip::{Deflater, Level};
+use systole_core::{Error, Result};
+use systole_video::sample;
+use systole_video::sample::Arrival;
 
 use super::figures::Document;
-use crate::connectors::gzip::{Deflater, Level};
-use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::sample::{self, Arrival};
 
 pub(super) const ARCHIVE: &str = "archive";
 pub(super) const CDN_MAP: &str = "cdn.csv";

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use console::style;
 use serde_json::{Value, json};
+use systole_config::Layers;
+use systole_core::{Error, Result};
+use systole_video::sample::{Audience, Sample};
 
 use super::folder::{self, Folder, LIVE};
 use super::{EVENING, SESSIONS, player};
 use crate::cli::terminal::Terminal;
-use crate::cli::{clock, serve};
-use crate::config::Layers;
-use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::sample::{Audience, Sample};
+use crate::cli::{host, serve};
 use crate::service::settings::sort_out;
 
 /// The time between two files, and the most that one covers, in ms.
@@ -32,7 +32,7 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .map_err(|cause| Error::failed(format!("cannot listen on port {port}: {cause}; choose another with --port")))?;
     folder.write_archive(&Sample { seed: 1, sessions: sessions.min(SESSIONS), start: EVENING }.arrivals())?;
-    let now = clock::from_environment()?.now();
+    let now = host::clock()?.now();
     let mut feed = Feed::new(folder, sessions, now);
     feed.catch_up(now)?;
 

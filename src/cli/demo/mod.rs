@@ -13,14 +13,14 @@ use std::path::PathBuf;
 
 use clap::Args;
 use console::style;
+use figures::Figures;
+use folder::Folder;
 use indicatif::HumanCount;
+use systole_core::{Error, Result};
+use systole_video::sample::Sample;
 
 use super::terminal::Terminal;
 use super::{heartbeats, host};
-use crate::engine::{Error, Result};
-use crate::jobs::heartbeats::sample::Sample;
-use figures::Figures;
-use folder::Folder;
 
 /// 2025-03-14 19:00 UTC.
 const EVENING: i64 = 1_741_978_800_000;

@@ -4,16 +4,17 @@ use std::fmt::Write;
 
 use clap::Args;
 use indicatif::HumanCount;
+use systole_batch::table_load::run::{APPENDED, Fate, Observer, Report};
+use systole_batch::table_load::settings::{Settings, TABLE};
+use systole_batch::table_load::{run, settings};
+use systole_config::Table;
+use systole_core::{Context, Result};
 
 use super::sheet::printable;
 use crate::cli::arguments::{PropertyArguments, RunArguments};
 use crate::cli::summary::{self, Summary};
 use crate::cli::terminal::Terminal;
 use crate::cli::{check, help, host, progress};
-use crate::config::Table;
-use crate::engine::{Context, Result};
-use crate::jobs::table_load::run::{self, APPENDED, Fate, Observer, Report};
-use crate::jobs::table_load::settings::{self, Settings, TABLE};
 
 const HELP: &str = "\
 Examples:

@@ -8,15 +8,15 @@ use std::io::{self, BufWriter, IsTerminal};
 use clap::{Args, Subcommand, ValueEnum};
 pub(super) use load::{LoadArguments, check, fits, load};
 use sheet::{Format, Printer};
+use systole_batch::table_load::ddl::Engine;
+use systole_batch::table_load::query::{Query, Sheet};
+use systole_batch::table_load::settings::{IMPORT, QUERY, TARGET, Target};
+use systole_batch::table_load::{FileDate, ddl, query, repair, run};
+use systole_core::{Context, Result};
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
 use super::{help, host, progress};
-use crate::engine::{Context, Result};
-use crate::jobs::table_load::ddl::{self, Engine};
-use crate::jobs::table_load::query::{self, Query, Sheet};
-use crate::jobs::table_load::settings::{IMPORT, QUERY, TARGET, Target};
-use crate::jobs::table_load::{FileDate, repair, run};
 
 const TABLE_HELP: &str = "\
 Examples:

@@ -4,10 +4,9 @@ use std::io::{self, Write};
 
 use clap::ValueEnum;
 use console::{Alignment, measure_text_width, pad_str};
-
-use crate::engine::{Error, Result};
-use crate::jobs::table_load::query::Sheet;
-use crate::jobs::table_load::{Column, Kind};
+use systole_batch::table_load::query::Sheet;
+use systole_batch::table_load::{Column, Kind};
+use systole_core::{Error, Result};
 
 /// The widths of aligned columns are taken from this many lines.
 const MEASURED: usize = 1000;

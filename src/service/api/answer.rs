@@ -28,19 +28,19 @@ pub(crate) struct Refusal {
 }
 
 impl Refusal {
-    pub fn new(status: StatusCode, reason: impl Display) -> Self {
+    pub(crate) fn new(status: StatusCode, reason: impl Display) -> Self {
         Self { status, reason: reason.to_string() }
     }
 
-    pub fn bad_request(reason: impl Display) -> Self {
+    pub(crate) fn bad_request(reason: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, reason)
     }
 
-    pub fn not_found(reason: impl Display) -> Self {
+    pub(crate) fn not_found(reason: impl Display) -> Self {
         Self::new(StatusCode::NOT_FOUND, reason)
     }
 
-    pub fn conflict(reason: impl Display) -> Self {
+    pub(crate) fn conflict(reason: impl Display) -> Self {
         Self::new(StatusCode::CONFLICT, reason)
     }
 }

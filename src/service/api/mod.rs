@@ -7,6 +7,7 @@ pub(crate) mod types;
 
 use std::sync::Arc;
 
+pub(crate) use answer::{Json, Refusal};
 use axum::Router;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
@@ -14,13 +15,12 @@ use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+pub(crate) use guard::Guard;
 use serde::de::DeserializeOwned;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 
 use super::{OPEN_METRICS, Service, dashboard, insight, metrics, ready_unless};
-pub(crate) use answer::{Json, Refusal};
-pub(crate) use guard::Guard;
 
 /// What every answer has, unless its route says otherwise. No page loads from elsewhere, or is framed.
 const HEADERS: [(HeaderName, &str); 5] = [

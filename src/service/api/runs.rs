@@ -120,7 +120,7 @@ async fn read(body: Body) -> Result<Vec<u8>, Refusal> {
 }
 
 fn dates(body: &[u8]) -> Result<Dates, Refusal> {
-    let text = crate::config::text::decode(body).map_err(|_| Refusal::bad_request("the body is not text"))?;
+    let text = systole_codec::text::decode(body).map_err(|_| Refusal::bad_request("the body is not text"))?;
     if text.trim().is_empty() {
         return Ok(Dates::new());
     }

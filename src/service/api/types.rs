@@ -172,7 +172,7 @@ pub(crate) enum RunState {
 
 impl RunState {
     /// As the API spells it.
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Queued => "queued",
             Self::Running => "running",

@@ -5,15 +5,15 @@ pub(super) mod tests;
 
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
+use systole_config::endpoint::{Location, resolve};
+use systole_config::{Environment, Layers, Properties, Property, common};
+use systole_core::{Context, Error, Result};
 
 use super::api::types::{Dates, JobKind};
 use super::schedule::{Timetable, zoned};
 use super::settings::REPLAY_MEMORY;
 use super::task::{Command, Task};
 use super::{calendar, insight};
-use crate::config::endpoint::{Location, resolve};
-use crate::config::{Environment, Layers, Properties, Property, common};
-use crate::engine::{Context, Error, Result};
 
 /// The date of a run whose settings follow the calendar while none of its job's own dates does.
 const TODAY: Property = Property::new("today", "the day that ${yesterday} and the like count back from");
@@ -46,7 +46,11 @@ pub(crate) struct Group {
 
 impl Group {
     /// Fails unless a run of each could begin `now`, given a date. A stream comes with its first task.
-    pub fn read_all(groups: Vec<Layers>, surroundings: Surroundings, now: i64) -> Result<Vec<(Self, Option<Task>)>> {
+    pub(crate) fn read_all(
+        groups: Vec<Layers>,
+        surroundings: Surroundings,
+        now: i64,
+    ) -> Result<Vec<(Self, Option<Task>)>> {
         let mut all: Vec<(Self, _)> = Vec::new();
         for layers in groups {
             let (group, task) = Self::read(layers, surroundings, now)?;
@@ -111,7 +115,7 @@ impl Group {
     }
 
     /// Reaches each place that a run would use if it began now.
-    pub fn check(
+    pub(crate) fn check(
         &self,
         context: &Context,
         report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,

@@ -1,14 +1,14 @@
 use super::*;
 
 /// Noon on Wednesday, 2021-03-17, in UTC.
-pub const NOW: i64 = 1_615_982_400_000;
+pub(crate) const NOW: i64 = 1_615_982_400_000;
 
 const TAXI: &str = "job=taxi dimEndpoint=d sourceEndpoint=s targetEndpoint=out/${yesterday}";
 const STREAM: &str = "job=stats sourceEndpoint=in source.watch=true intervalLength=1 intervalStatsEndpoint=out";
 const SORT: &str = "job=sort sourceEndpoint=in targetEndpoint=out";
 
 /// A group from words such as `job=taxi`. A `~` in a value stands for a space.
-pub fn group(name: &str, words: &str) -> Result<(Group, Option<Task>)> {
+pub(crate) fn group(name: &str, words: &str) -> Result<(Group, Option<Task>)> {
     let mut layers = Layers::named(name);
     for (key, value) in words.split(' ').map(|word| word.split_once('=').unwrap()) {
         layers.set(key, &value.replace('~', " "), "test");

@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::Serialize;
+use systole_core::DeadLetter;
 use utoipa::ToSchema;
-
-use crate::engine::DeadLetter;
 
 const PER_REASON: usize = 5;
 const MAX_REASONS: usize = 64;
@@ -42,7 +41,7 @@ pub(super) struct DeadLetterSample {
 
 impl DeadLetters {
     /// With `masked`, long numbers are hidden. In a flood it takes one a ms of each reason, so that costs little.
-    pub fn add(&mut self, letter: &DeadLetter, time: i64, masked: bool) {
+    pub(crate) fn add(&mut self, letter: &DeadLetter, time: i64, masked: bool) {
         let is_skipped = match self.samples.get(&*letter.reason) {
             Some(samples) => samples.len() == PER_REASON && samples[0].time >= time,
             None => self.samples.len() == MAX_REASONS,

@@ -8,9 +8,12 @@ use axum::Router;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::routing::get;
+use letters::DeadLetters;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use systole_core::{Context, SystemClock};
+use systole_video::quality::{Filter, Monitor, Quality, SessionId, Story};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use utoipa::{IntoParams, OpenApi, ToSchema};
@@ -18,9 +21,6 @@ use utoipa::{IntoParams, OpenApi, ToSchema};
 use super::api::types::Problem;
 use super::api::{Json, Refusal, Segments, blocking};
 use super::{Service, Task};
-use crate::engine::{Context, SystemClock};
-use crate::jobs::heartbeats::quality::{Filter, Monitor, Quality, SessionId, Story};
-use letters::DeadLetters;
 
 /// One group's ways into its job.
 #[derive(Default)]

@@ -6,12 +6,12 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use systole_core::thread::guarded;
+use systole_core::{Clock, Context, Error, Result};
+use systole_runtime::live::{Control, Lineage};
 use tokio::runtime::Runtime;
 
 use super::bottleneck::{Sample, Samples};
-use crate::engine::live::{Control, Lineage};
-use crate::engine::thread::guarded;
-use crate::engine::{Clock, Context, Error, Result};
 use crate::service::api::types::JobKind;
 use crate::service::{Group, Job, Task, runtime};
 
@@ -28,7 +28,7 @@ pub(super) struct Attempt {
 }
 
 impl Attempt {
-    pub fn sample(&mut self) {
+    pub(crate) fn sample(&mut self) {
         let mut start = [0; 64];
         let length = self.thread_state.as_ref().and_then(|file| file.read_at(&mut start, 0).ok()).unwrap_or(0);
         // The line begins `ID (NAME) STATE`, and only numbers follow.

@@ -4,8 +4,9 @@
 
 use std::collections::VecDeque;
 
-use crate::engine::Reading;
-use crate::engine::live::metric;
+use systole_core::Reading;
+use systole_runtime::live::metric;
+
 use crate::service::api::types::{Bottleneck, Stage};
 
 /// The samples that a verdict rests on. It takes half as many to give one.
@@ -27,7 +28,7 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    pub fn new(gauges: &[Reading<i64>], reading: bool) -> Self {
+    pub(crate) fn new(gauges: &[Reading<i64>], reading: bool) -> Self {
         let above = |name, least| gauges.iter().any(|gauge| gauge.name == name && gauge.value > least);
         let backlog = ["source_lag_records", "source_lag_millis", "source_lag_files"].iter().any(|it| above(*it, 0));
         Self {
@@ -43,13 +44,13 @@ impl Sample {
 pub(super) struct Samples(VecDeque<Sample>);
 
 impl Samples {
-    pub fn push(&mut self, sample: Sample) {
+    pub(crate) fn push(&mut self, sample: Sample) {
         self.0.push_front(sample);
         self.0.truncate(WINDOW);
     }
 
     /// An outage outranks what the samples say.
-    pub fn judge(&self, gauges: &[Reading<i64>], checkpoints_fail: bool) -> Option<Bottleneck> {
+    pub(crate) fn judge(&self, gauges: &[Reading<i64>], checkpoints_fail: bool) -> Option<Bottleneck> {
         let down = |name| gauges.iter().find(|gauge| gauge.name == name && gauge.value > 0).map(|gauge| &gauge.label);
         let percent =
             |holds: fn(&Sample) -> bool| 100 * self.0.iter().filter(|it| holds(it)).count() / self.0.len().max(1);
@@ -82,7 +83,7 @@ mod tests {
     use super::*;
 
     fn gauges(values: &[(&'static str, i64)]) -> Vec<Reading<i64>> {
-        values.iter().map(|&(name, value)| Reading { name, label: "x".into(), value }).collect()
+        values.iter().map(|&(name, value)| Reading::new(name, "x", value)).collect()
     }
 
     /// The verdict after `count` such samples among idle ones.

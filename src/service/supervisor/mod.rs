@@ -15,6 +15,11 @@ use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use state::{Phase, Standing, State, stamp};
+use systole_core::thread::guarded;
+use systole_core::{Clock, Error, Result};
+use systole_runtime::live::Lineage;
+use view::View;
 
 use super::api::Refusal;
 use super::api::types::{Dates, JobKind, JobList, Run, RunState, Trigger};
@@ -23,11 +28,6 @@ use super::insight::Handles;
 use super::metrics::Snapshot;
 use super::schedule::{self, Turn};
 use super::{Group, Task};
-use crate::engine::live::Lineage;
-use crate::engine::thread::guarded;
-use crate::engine::{Clock, Error, Result};
-use state::{Phase, Standing, State, stamp};
-use view::View;
 
 /// The time between two looks at the clock, and two samples of each stream.
 const TICK: Duration = Duration::from_millis(200);
@@ -54,7 +54,7 @@ struct Shared {
 
 impl Service {
     /// Reads the history, and queues the streams' first tasks for [`Service::supervise`] to start.
-    pub fn new(
+    pub(crate) fn new(
         groups: Vec<(Group, Option<Task>)>,
         history: &Path,
         replay_memory: usize,
@@ -83,7 +83,7 @@ impl Service {
 
     /// Starts what is due, until [`Service::close`] has been called and every run has ended. Fails if a run
     /// did while it was being stopped for that.
-    pub fn supervise(&self) -> Result<()> {
+    pub(crate) fn supervise(&self) -> Result<()> {
         let (mut state, mut saved) = (self.0.state.lock(), Instant::now());
         while !(state.closing && state.active.is_empty()) {
             self.follow_schedules(&mut state, self.now());
@@ -111,7 +111,7 @@ impl Service {
     }
 
     /// Stops every run, and takes no more.
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         let mut state = self.0.state.lock();
         state.closing = true;
         let mut runs = Vec::new();
@@ -127,16 +127,16 @@ impl Service {
     }
 
     /// The service's clock, in ms since the epoch.
-    pub fn now(&self) -> i64 {
+    pub(crate) fn now(&self) -> i64 {
         self.0.clock.now()
     }
 
     /// A group's ways into its job. It does not block.
-    pub fn handles(&self, group: &str) -> Result<&Handles, Refusal> {
+    pub(crate) fn handles(&self, group: &str) -> Result<&Handles, Refusal> {
         Ok(&self.0.groups[self.find(group)?].handles)
     }
 
-    pub fn jobs(&self) -> JobList {
+    pub(crate) fn jobs(&self) -> JobList {
         let (state, now) = (self.0.state.lock(), self.now());
         let running = state.active.values().filter(|active| active.run.state == RunState::Running);
         JobList {
@@ -147,17 +147,17 @@ impl Service {
         }
     }
 
-    pub fn runs(&self, group: &str) -> Result<Vec<Run>, Refusal> {
+    pub(crate) fn runs(&self, group: &str) -> Result<Vec<Run>, Refusal> {
         let index = self.find(group)?;
         Ok(View { group: &self.0.groups[index], index, state: &self.0.state.lock() }.runs(usize::MAX))
     }
 
-    pub fn run(&self, id: &str) -> Result<Run, Refusal> {
+    pub(crate) fn run(&self, id: &str) -> Result<Run, Refusal> {
         find_run(&self.0.state.lock(), id).map(|(_, run)| run)
     }
 
     /// Queues a run, and starts it if it is its turn. A restart knows of the run by the time that it is given.
-    pub fn request(&self, group: &str, dates: &Dates) -> Result<Run, Refusal> {
+    pub(crate) fn request(&self, group: &str, dates: &Dates) -> Result<Run, Refusal> {
         let (index, now) = (self.find(group)?, self.now());
         let (task, dates) = self.0.groups[index].task(dates, now).map_err(Refusal::bad_request)?;
         let mut state = self.0.state.lock();
@@ -170,7 +170,7 @@ impl Service {
         run.map(|(_, run)| run)
     }
 
-    pub fn stop(&self, id: &str) -> Result<Run, Refusal> {
+    pub(crate) fn stop(&self, id: &str) -> Result<Run, Refusal> {
         let (mut state, now) = (self.0.state.lock(), self.now());
         let (number, run) = find_run(&state, id)?;
         let ended = || Refusal::conflict(format_args!("run {id} has ended already: it is `{}`", run.state.name()));

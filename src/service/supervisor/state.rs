@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use systole_core::{ErrorKind, Reading, Result};
+use systole_runtime::live::Lineage;
 
 use super::attempt::Attempt;
-use crate::engine::live::Lineage;
-use crate::engine::{ErrorKind, Reading, Result};
 use crate::service::api::types::{Dates, Failure, JobKind, Run, RunState, Trigger};
 use crate::service::history::History;
 use crate::service::metrics::hosted;
@@ -21,12 +21,12 @@ const KEPT: usize = 200;
 pub(super) struct Tally(BTreeMap<(&'static str, String), u64>);
 
 impl Tally {
-    pub fn add(&mut self, name: &'static str, label: &str, amount: u64) {
+    pub(crate) fn add(&mut self, name: &'static str, label: &str, amount: u64) {
         *self.0.entry((name, label.to_owned())).or_default() += amount;
     }
 
     /// These counts and those of `attempt`.
-    pub fn and(&self, attempt: Option<&Attempt>) -> Self {
+    pub(crate) fn and(&self, attempt: Option<&Attempt>) -> Self {
         let mut sum = self.clone();
         for part in attempt.into_iter().flat_map(|attempt| attempt.job.context.metrics().counters()) {
             sum.add(part.name, &part.label, part.value);
@@ -34,16 +34,16 @@ impl Tally {
         sum
     }
 
-    pub fn total(&self, name: &str) -> u64 {
+    pub(crate) fn total(&self, name: &str) -> u64 {
         self.0.iter().filter(|(key, _)| key.0 == name).map(|(_, count)| count).sum()
     }
 
-    pub fn parts(&self, name: &str) -> BTreeMap<String, u64> {
+    pub(crate) fn parts(&self, name: &str) -> BTreeMap<String, u64> {
         self.0.iter().filter(|(key, _)| key.0 == name).map(|(key, count)| (key.1.clone(), *count)).collect()
     }
 
-    pub fn readings(self) -> Vec<Reading<u64>> {
-        self.0.into_iter().map(|((name, label), value)| Reading { name, label, value }).collect()
+    pub(crate) fn readings(self) -> Vec<Reading<u64>> {
+        self.0.into_iter().map(|((name, label), value)| Reading::new(name, label, value)).collect()
     }
 }
 
@@ -88,7 +88,7 @@ pub(super) struct Active {
 }
 
 impl Active {
-    pub fn attempt(&self) -> Option<&Attempt> {
+    pub(crate) fn attempt(&self) -> Option<&Attempt> {
         match &self.phase {
             Phase::Running { attempt, .. } => attempt.as_ref(),
             _ => None,
@@ -97,7 +97,7 @@ impl Active {
 
     /// Passes a request to stop on to the attempt, if there are both. A replay gives up at once, and a stream
     /// takes a last checkpoint.
-    pub fn press_stop(&self, now: i64) {
+    pub(crate) fn press_stop(&self, now: i64) {
         let Some(Attempt { job, .. }) = self.attempt().filter(|_| self.run.stopping) else { return };
         if self.kind == JobKind::Stream {
             job.control.stop();
@@ -122,7 +122,7 @@ pub(super) struct State {
 
 impl State {
     /// The runs that `history` has as not ended were cut off.
-    pub fn new(history: History, mut ended: BTreeMap<u64, Run>, standings: Vec<Standing>) -> Self {
+    pub(crate) fn new(history: History, mut ended: BTreeMap<u64, Run>, standings: Vec<Standing>) -> Self {
         for run in ended.values_mut().filter(|run| matches!(run.state, RunState::Queued | RunState::Running)) {
             let when = if run.state == RunState::Queued { "before it began" } else { "while it ran" };
             run.error = Some(format!("cut off: the service ended {when}"));
@@ -133,11 +133,18 @@ impl State {
         Self { history, standings, active: BTreeMap::new(), ended, closing: false, failed_to_stop: None }
     }
 
-    pub fn of_group(&self, group: usize) -> impl DoubleEndedIterator<Item = &Active> {
+    pub(crate) fn of_group(&self, group: usize) -> impl DoubleEndedIterator<Item = &Active> {
         self.active.values().filter(move |active| active.claim.group == group)
     }
 
-    pub fn enqueue(&mut self, group: (usize, &str), task: Task, dates: Dates, trigger: Trigger, now: i64) -> u64 {
+    pub(crate) fn enqueue(
+        &mut self,
+        group: (usize, &str),
+        task: Task,
+        dates: Dates,
+        trigger: Trigger,
+        now: i64,
+    ) -> u64 {
         let id = self.history.next_id();
         let run = Run {
             id: id.to_string(),
@@ -169,7 +176,7 @@ impl State {
     }
 
     /// Marks a queued or resting run as running, and gives its task.
-    pub fn begin(&mut self, id: u64, now: i64) -> Option<(Task, Lineage)> {
+    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(Task, Lineage)> {
         let active = self.active.get_mut(&id).filter(|active| !matches!(active.phase, Phase::Running { .. }))?;
         let task = match std::mem::replace(&mut active.phase, Phase::Running { since: now, attempt: None }) {
             Phase::Queued(task) => {
@@ -190,7 +197,7 @@ impl State {
     }
 
     /// Takes hold of the attempt that a run's thread has begun.
-    pub fn hold(&mut self, id: u64, begun: Attempt, now: i64) {
+    pub(crate) fn hold(&mut self, id: u64, begun: Attempt, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         if let Phase::Running { attempt, .. } = &mut active.phase {
             *attempt = Some(begun);
@@ -199,13 +206,13 @@ impl State {
     }
 
     /// Notes that a group's schedule has called for a run in vain.
-    pub fn skip(&mut self, group: usize, message: String, now: i64) {
+    pub(crate) fn skip(&mut self, group: usize, message: String, now: i64) {
         tracing::error!("{message}");
         self.standings[group].last_error = Some(Failure { at: stamp(now), message });
     }
 
     /// Notes the first time that a group's schedule named after its last run, if that has passed.
-    pub fn note_missed(&mut self, index: usize, group: &Group, now: i64) {
+    pub(crate) fn note_missed(&mut self, index: usize, group: &Group, now: i64) {
         let last = self.ended.values().rfind(|run| run.group == group.name);
         let due = last.and_then(|run| group.timetable.as_ref()?.after(unstamp(&run.queued_at)?));
         if let Some(due) = due.filter(|due| *due <= now) {
@@ -215,7 +222,7 @@ impl State {
     }
 
     /// Asks a run to stop. To ask a stream twice makes it give up its last checkpoint, which loses nothing.
-    pub fn stop(&mut self, id: u64, now: i64) {
+    pub(crate) fn stop(&mut self, id: u64, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         if !matches!(active.phase, Phase::Running { .. }) {
             return self.end(id, RunState::Stopped, None, now);
@@ -229,7 +236,7 @@ impl State {
     }
 
     /// Takes the outcome of an attempt. A stream that may do better next time rests, if it has its `task` back.
-    pub fn settle(&mut self, id: u64, task: Option<Task>, outcome: Result<()>, now: i64) {
+    pub(crate) fn settle(&mut self, id: u64, task: Option<Task>, outcome: Result<()>, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         active.run = active.view();
         let Phase::Running { since, attempt } = &mut active.phase else { return };
@@ -260,7 +267,7 @@ impl State {
     }
 
     /// Writes a run's counts and progress to the history, if they have changed.
-    pub fn save(&mut self, id: u64) {
+    pub(crate) fn save(&mut self, id: u64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         let run = active.view();
         if run != active.run {

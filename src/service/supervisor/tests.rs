@@ -1,7 +1,9 @@
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
+use systole_core::SystemClock;
 
 use super::*;
-use crate::engine::SystemClock;
 use crate::service::api::types::{Job, JobState};
 use crate::service::group::tests::group;
 

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use systole_config::Property;
+use systole_core::Reading;
+use systole_runtime::live::metric;
+
 use super::attempt::Attempt;
 use super::state::{Active, Phase, State, stamp, unstamp};
-use crate::config::Property;
-use crate::engine::Reading;
-use crate::engine::live::metric;
 use crate::service::Group;
 use crate::service::api::types::{DateField, Failure, Job, JobKind, JobState, Progress, Run, RunState, Schedule};
 use crate::service::metrics::{START_TIME, Snapshot, hosted};
@@ -22,7 +23,7 @@ const UNLISTED: [&str; 3] = ["held", "released", "filtered_by_fate"];
 
 impl Active {
     /// The run with its counts and progress as they are now.
-    pub fn view(&self) -> Run {
+    pub(crate) fn view(&self) -> Run {
         let tally = self.tally.and(self.attempt());
         let dead_letters_by_reason = tally.parts("dead_letters");
         let mut counts = BTreeMap::from(["read", "dead_letters"].map(|name| (name.to_owned(), 0)));
@@ -70,7 +71,7 @@ pub(super) struct View<'a> {
 
 impl View<'_> {
     /// The newest first, with no more than `most` of those that have ended.
-    pub fn runs(&self, most: usize) -> Vec<Run> {
+    pub(crate) fn runs(&self, most: usize) -> Vec<Run> {
         let active = self.state.of_group(self.index).map(Active::view);
         let mut runs: Vec<_> = active.chain(self.ended().take(most).cloned()).collect();
         runs.sort_by_key(|run| std::cmp::Reverse(run.id.parse::<u64>().ok()));
@@ -79,7 +80,7 @@ impl View<'_> {
 
     /// What keeps a stream from doing its work. One that was stopped on request has none to do.
     /// `/readyz` shows these to anyone, so they quote no error.
-    pub fn troubles(&self) -> Vec<String> {
+    pub(crate) fn troubles(&self) -> Vec<String> {
         match (self.group.kind(), self.job_state(), self.attempt()) {
             (JobKind::Replay, ..) | (_, JobState::Stopped, _) => Vec::new(),
             (_, _, Some(attempt)) => attempt.job.troubles(),
@@ -89,7 +90,7 @@ impl View<'_> {
         }
     }
 
-    pub fn job(&self, now: i64) -> Job {
+    pub(crate) fn job(&self, now: i64) -> Job {
         let (group, standing, state) = (self.group, &self.state.standings[self.index], self.job_state());
         let (tally, gauges) = (standing.tally.and(self.attempt()), self.gauges());
         let seconds = |name| gauges.iter().find(|gauge| gauge.name == name).map(|gauge| gauge.value as f64 / 1e3);
@@ -133,7 +134,7 @@ impl View<'_> {
     }
 
     /// `started_at` is when the service did.
-    pub fn metrics(&self, started_at: i64) -> Snapshot {
+    pub(crate) fn metrics(&self, started_at: i64) -> Snapshot {
         let (mut tally, mut gauges) = (self.state.standings[self.index].tally.and(self.attempt()), self.gauges());
         // An alert on the first failure needs a 0 before it.
         for state in [RunState::Succeeded, RunState::Failed, RunState::Stopped] {
@@ -141,12 +142,12 @@ impl View<'_> {
         }
         for state in [RunState::Queued, RunState::Running] {
             let value = self.state.of_group(self.index).filter(|active| active.run.state == state).count() as i64;
-            gauges.push(Reading { name: hosted::ACTIVE, label: state.name().to_owned(), value });
+            gauges.push(Reading::new(hosted::ACTIVE, state.name(), value));
         }
         let success = self.ended().find(|run| run.state == RunState::Succeeded);
         let success = success.and_then(|run| unstamp(run.ended_at.as_ref()?));
-        gauges.extend(success.map(|value| Reading { name: hosted::LAST_SUCCESS, label: String::new(), value }));
-        gauges.push(Reading { name: START_TIME, label: String::new(), value: started_at });
+        gauges.extend(success.map(|value| Reading::new(hosted::LAST_SUCCESS, "", value)));
+        gauges.push(Reading::new(START_TIME, "", started_at));
         let ready = self.troubles().is_empty() && self.job_state() != JobState::Stopped;
         Snapshot { group: self.group.name.clone(), ready, counters: tally.readings(), gauges }
     }

@@ -1,7 +1,8 @@
 //! What a job says when its cluster cannot do the work, and how the processes come and go.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
 use crate::support::job::gzip;

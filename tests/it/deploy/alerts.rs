@@ -9,7 +9,7 @@ use crate::support::{repository, servers};
 
 /// Asserts that `page`, which is that of `serve`, declares each metric that an alert names.
 #[track_caller]
-pub fn assert_exported(page: &str) {
+pub(crate) fn assert_exported(page: &str) {
     let counters = found(r"# TYPE (\w+) counter", page).into_iter().map(|name| format!("{name}_total"));
     let gauges = found(r"# TYPE (\w+) gauge", page).into_iter().map(String::from);
     let (exported, rules): (BTreeSet<_>, _) = (counters.chain(gauges).collect(), read("prometheus/alerts.yml"));

@@ -5,7 +5,7 @@ use crate::support::Sandbox;
 use crate::support::live::{Live, MINUTE};
 use crate::support::streams::Kafka;
 
-pub const NOT_KEYED: [&str; 3] = ["not keyed by session", "one is in in-0 and in-1", "repartitionEndpoint"];
+pub(crate) const NOT_KEYED: [&str; 3] = ["not keyed by session", "one is in in-0 and in-1", "repartitionEndpoint"];
 
 #[test]
 fn a_backlog_is_refused_before_anything_is_written() {

@@ -1,7 +1,7 @@
 //! What is particular to Kafka, against Apache Kafka itself.
 
 mod input;
-pub mod keyed;
+pub(crate) mod keyed;
 mod oauth;
 mod secure;
 mod sign_in;

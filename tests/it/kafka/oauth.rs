@@ -1,6 +1,7 @@
 //! OAUTHBEARER, with signed tokens that the broker verifies. The identity provider is a stub.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -27,7 +28,7 @@ fn new_key() -> EcdsaKeyPair {
 }
 
 /// The public key, as the broker reads it.
-pub fn jwks() -> Value {
+pub(crate) fn jwks() -> Value {
     let (x, y) = KEY.public_key().as_ref()[1..].split_at(32);
     let [x, y] = [x, y].map(|coordinate| URL_SAFE_NO_PAD.encode(coordinate));
     json!({"keys": [{"kty": "EC", "crv": "P-256", "alg": "ES256", "use": "sig", "kid": "1", "x": x, "y": y}]})

@@ -14,40 +14,40 @@ use crate::support::servers::{self, Server, free_port};
 use crate::support::{Sandbox, streams};
 
 /// The password of the user `systole`, whom `scripts/kafka/assemble` makes.
-pub const PASSWORD: &str = "scram-pass-4711";
+pub(crate) const PASSWORD: &str = "scram-pass-4711";
 
 /// The authority that the broker trusts, and that has signed its own certificate.
-pub static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::new("trusted"));
+pub(crate) static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::new("trusted"));
 
 /// TLS, and then SASL.
-pub static SASL_PORT: LazyLock<u16> = LazyLock::new(free_port);
+pub(crate) static SASL_PORT: LazyLock<u16> = LazyLock::new(free_port);
 
 /// TLS with a client's certificate.
-pub static CERTIFICATE_PORT: LazyLock<u16> = LazyLock::new(free_port);
+pub(crate) static CERTIFICATE_PORT: LazyLock<u16> = LazyLock::new(free_port);
 
 static BROKER: LazyLock<Server> = LazyLock::new(|| servers::until_exit(start));
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 /// A certificate and its key, as PEM.
-pub struct Identity {
+pub(crate) struct Identity {
     pub certificate: String,
     pub key: String,
 }
 
 impl Authority {
-    pub fn new(name: &str) -> Self {
+    pub(crate) fn new(name: &str) -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
-    pub fn pem(&self) -> String {
+    pub(crate) fn pem(&self) -> String {
         self.0.pem()
     }
 
-    pub fn issue(&self) -> Identity {
+    pub(crate) fn issue(&self) -> Identity {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         Identity { certificate: params.signed_by(&key, &self.0).unwrap().pem(), key: key.serialize_pem() }
@@ -96,7 +96,7 @@ fn start() -> Server {
 }
 
 /// A job that reads a new topic with four rounds of heartbeats through `port`, and writes its reports to another.
-pub fn job(port: u16, topic: &str) -> Live {
+pub(crate) fn job(port: u16, topic: &str) -> Live {
     let reports = format!("{topic}-reports");
     streams::create_topic(&BROKER, topic, 2);
     streams::create_topic(&BROKER, &reports, 1);
@@ -108,14 +108,14 @@ pub fn job(port: u16, topic: &str) -> Live {
     job
 }
 
-pub fn send(topic: &str, messages: impl IntoIterator<Item = (i32, i64, String)>) {
+pub(crate) fn send(topic: &str, messages: impl IntoIterator<Item = (i32, i64, String)>) {
     let producer: BaseProducer = config().create().unwrap();
     streams::send(&producer, topic, messages);
 }
 
 /// Asserts that the job has written all that a backfill would.
 #[track_caller]
-pub fn assert_complete(job: &Live, topic: &str) {
+pub(crate) fn assert_complete(job: &Live, topic: &str) {
     let reports = streams::read(&config(), &format!("{topic}-reports"), 0).into_iter().map(|(_, report)| report);
     assert_like_backfill(job.documents().into_iter().chain(reports), 0..4);
 }

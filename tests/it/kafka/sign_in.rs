@@ -6,7 +6,7 @@ use crate::support::{Outcome, files};
 
 /// Drains with all that librdkafka logs about connections, and asserts that no output or file has any of `secrets`.
 #[track_caller]
-pub fn drain_keeping(job: &Live, secrets: &[&str]) -> Outcome {
+pub(crate) fn drain_keeping(job: &Live, secrets: &[&str]) -> Outcome {
     let outcome = job.spawn(&["--drain", "-v", "-Dkafka.debug=security,broker,conf"]).wait();
     let stored = ["checkpoints", "dead-letters", "summary.json"].map(|path| files(job.sandbox.path(path))).concat();
     let stored = stored.iter().map(|file| String::from_utf8_lossy(&std::fs::read(file).unwrap()).into_owned());

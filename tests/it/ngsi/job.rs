@@ -10,7 +10,7 @@ use crate::support::stub::{Reply, Request, Stub};
 use crate::support::{Running, Sandbox, files, records, repository, words};
 
 /// A job's settings, folder and port, which outlast its processes.
-pub struct Job {
+pub(crate) struct Job {
     pub sandbox: Sandbox,
     pub port: u16,
     settings: Vec<String>,
@@ -25,7 +25,7 @@ const QUICK: [&str; 5] = [
 ];
 
 impl Job {
-    pub fn new(settings: &[&str]) -> Self {
+    pub(crate) fn new(settings: &[&str]) -> Self {
         let port = free_port();
         let places = [&format!("sourceEndpoint=ngsi://127.0.0.1:{port}"), "targetEndpoint=out"];
         Self { sandbox: Sandbox::new(), port, settings: defines(&[&places[..], &QUICK, settings].concat()) }
@@ -41,24 +41,24 @@ impl Job {
         Self { sandbox, port, settings: [vec!["-fjob.json".into()], defines(&QUICK)].concat() }
     }
 
-    pub fn spawn(&self, flags: &[&str]) -> Running {
+    pub(crate) fn spawn(&self, flags: &[&str]) -> Running {
         let words = ["sql"].iter().chain(flags).copied().chain(self.settings.iter().map(String::as_str));
         self.sandbox.spawn(&words.collect::<Vec<_>>())
     }
 
-    pub fn start(&self) -> Service {
+    pub(crate) fn start(&self) -> Service {
         let service = Service::of(self.spawn(&[]));
         service.until("the job to be ready", || service.get("/readyz").0 == 200);
         service
     }
 
     /// Reads the rest of the journal, closes every window and gives the results.
-    pub fn drain(&self) -> Vec<Value> {
+    pub(crate) fn drain(&self) -> Vec<Value> {
         self.spawn(&["--drain"]).wait().succeeds();
         records(self.sandbox.path("out"))
     }
 
-    pub fn dead_letters(&self) -> Vec<Value> {
+    pub(crate) fn dead_letters(&self) -> Vec<Value> {
         records(self.sandbox.path("dead-letters"))
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 /// A player in a scenario, as `scenarios.cjs` saves it.
 #[derive(Deserialize)]
-pub struct Playback {
+pub(crate) struct Playback {
     build: String,
     scenario: String,
     /// The label `vid` is this, followed by `.script` or `.own`.
@@ -43,7 +43,7 @@ impl Truth {
 
 /// What the job says of a view.
 #[derive(Debug)]
-pub struct View {
+pub(crate) struct View {
     first_frame_time: i64,
     playing_time: i64,
     stall_time: i64,
@@ -56,7 +56,7 @@ pub struct View {
 
 impl View {
     /// A viewer's views, in order, each summed over its documents.
-    pub fn of_documents(documents: &[Value], viewer: &str) -> Vec<Self> {
+    pub(crate) fn of_documents(documents: &[Value], viewer: &str) -> Vec<Self> {
         let mut by_view: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for document in documents.iter().filter(|it| it["vid"] == viewer) {
             by_view.entry((document["sst"].as_i64(), document["sid"].as_i64())).or_default().push(document);
@@ -65,7 +65,7 @@ impl View {
     }
 
     /// A viewer's views, in order.
-    pub fn of_reports(reports: &[Value], viewer: &str) -> Vec<Self> {
+    pub(crate) fn of_reports(reports: &[Value], viewer: &str) -> Vec<Self> {
         let mut reports: Vec<_> = reports.iter().filter(|it| it["viewerId"] == viewer).collect();
         reports.sort_by_key(|report| report["report_id"].as_str().unwrap().rsplit('@').next());
         reports
@@ -101,7 +101,7 @@ const OF_THE_SCRIPT: Demands =
 
 impl Playback {
     /// Each way in which the views that `views_of` finds for a viewer differ from the truth.
-    pub fn differences(&self, output: &str, views_of: impl Fn(&str) -> Vec<View>) -> Vec<String> {
+    pub(crate) fn differences(&self, output: &str, views_of: impl Fn(&str) -> Vec<View>) -> Vec<String> {
         let by_script = views_of(&format!("{}.script", self.name));
         let by_player = views_of(&format!("{}.own", self.name));
         let mut of_script = self.compare(&by_script, |_| OF_THE_SCRIPT);

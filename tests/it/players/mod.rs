@@ -7,6 +7,7 @@ use std::process::Command;
 use std::sync::Mutex;
 use std::{fs, io};
 
+use figures::{Playback, View};
 use serde_json::{Value, json};
 
 use crate::end_to_end::search_api;
@@ -15,7 +16,6 @@ use crate::support::servers::{free_port, opensearch, tool};
 use crate::support::streams::Kafka;
 use crate::support::stub::Request;
 use crate::support::{Sandbox, eventually, repository};
-use figures::{Playback, View};
 
 /// Runs a script of this folder. One browser plays at a time, since video is costly.
 #[track_caller]
@@ -103,7 +103,7 @@ fn the_script_is_served_in_under_4_kb_gzipped() {
     let served = request.forward(port).body;
     assert!(served.len() < 4000, "{} bytes", served.len());
     let script = io::read_to_string(flate2::read::GzDecoder::new(&served[..])).unwrap();
-    assert_eq!(script, fs::read_to_string(repository("src/connectors/cmcd/systole.js")).unwrap());
+    assert_eq!(script, fs::read_to_string(repository("crates/connectors/src/cmcd/systole.js")).unwrap());
     collector.stop();
 }
 

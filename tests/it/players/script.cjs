@@ -8,7 +8,7 @@ const path = require("node:path");
 const { PATIENCE_MS, eventually, serve, sleep, withBrowser } = require("./browser.cjs");
 
 const read = (name) => fs.readFileSync(path.join(__dirname, name));
-const SCRIPT = read("../../../src/connectors/cmcd/systole.js");
+const SCRIPT = read("../../../crates/connectors/src/cmcd/systole.js");
 const FILES = {
   "/": { type: "text/html", body: "<!doctype html><video id=video muted></video><button>Play</button>" },
   "/short.mp4": { body: Buffer.concat([read("clip/init-0.mp4"), read("clip/segment-0-1.m4s")]) },

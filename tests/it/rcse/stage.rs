@@ -3,8 +3,7 @@
 use std::process::Command;
 
 use super::*;
-use crate::support::packed;
-use crate::support::servers;
+use crate::support::{packed, servers};
 
 const CONF: &str = "stage/cptm_ta_f_rcse_conf.TMD/date=2020-10-06";
 

@@ -4,8 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::{Gate, Host, backfill, pick, stream, world};
-use crate::support::job::leftovers;
-use crate::support::job::{heartbeat, json_lines};
+use crate::support::job::{heartbeat, json_lines, leftovers};
 use crate::support::{eventually, files, records};
 
 fn day() -> Value {

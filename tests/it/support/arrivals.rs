@@ -14,7 +14,7 @@ use super::job::is_finished;
 /// No object of the archive crosses a multiple of this.
 const OBJECT_MILLIS: i64 = 300_000;
 
-pub struct Arrival {
+pub(crate) struct Arrival {
     /// About when it came, in ms. It never falls.
     pub time: i64,
     /// Its `sid`, if it has one.
@@ -26,7 +26,7 @@ pub struct Arrival {
 ///
 /// An object's name says when its first record came. Each further one is taken to have come when
 /// it was sent, unless the player's clock says a time outside the object's.
-pub fn read(archive: &Path) -> Vec<Arrival> {
+pub(crate) fn read(archive: &Path) -> Vec<Arrival> {
     let mut arrivals = Vec::new();
     for file in files(archive).iter().filter(|file| is_finished(file)) {
         let name = file.file_name().unwrap().to_str().unwrap();

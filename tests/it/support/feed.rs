@@ -10,13 +10,13 @@ use super::arrivals::Arrival;
 use super::live::{Live, MINUTE};
 use super::streams;
 
-pub const PARTITIONS: i32 = 4;
+pub(crate) const PARTITIONS: i32 = 4;
 
 /// The clock moves by this much at a time, which is well within the watermark's lag.
-pub const STEP: i64 = MINUTE;
+pub(crate) const STEP: i64 = MINUTE;
 
 /// Plays the archive into a topic, and moves the job's clock along with it.
-pub struct Feed<'a> {
+pub(crate) struct Feed<'a> {
     pub job: &'a Live,
     pub producer: &'a BaseProducer,
     pub topic: &'a str,
@@ -28,7 +28,7 @@ pub struct Feed<'a> {
 impl Feed<'_> {
     /// Sends records over about `time`. The clock never passes one that the broker does not have
     /// by more than a step, so none is late, however slow the machine is.
-    pub fn send(&self, arrivals: &[Arrival], rng: &mut Rng, time: Duration) {
+    pub(crate) fn send(&self, arrivals: &[Arrival], rng: &mut Rng, time: Duration) {
         for step in arrivals.chunk_by(|a, b| a.time / STEP == b.time / STEP) {
             let last = step[step.len() - 1].time;
             self.job.skip((last + self.origin - self.job.now()).max(0));

@@ -14,25 +14,25 @@ use tempfile::TempDir;
 use super::{Sandbox, files};
 
 /// 2020-02-24 10:00:30 UTC.
-pub const SESSION_START: i64 = 1_582_538_430_000;
+pub(crate) const SESSION_START: i64 = 1_582_538_430_000;
 
 /// A command with its settings, and a folder of its own for all that it writes.
-pub struct Job {
+pub(crate) struct Job {
     sandbox: Sandbox,
     command: &'static str,
     settings: BTreeMap<&'static str, String>,
 }
 
 impl Job {
-    pub fn sort(source: impl AsRef<Path>, buckets: usize) -> Self {
+    pub(crate) fn sort(source: impl AsRef<Path>, buckets: usize) -> Self {
         Self::new("sort", source.as_ref()).set("targetEndpoint", "out/sorted").set("parallelism", buckets)
     }
 
-    pub fn stats(source: impl AsRef<Path>) -> Self {
+    pub(crate) fn stats(source: impl AsRef<Path>) -> Self {
         Self::replay("stats", source.as_ref())
     }
 
-    pub fn backfill(source: impl AsRef<Path>) -> Self {
+    pub(crate) fn backfill(source: impl AsRef<Path>) -> Self {
         Self::replay("backfill", source.as_ref())
     }
 
@@ -51,17 +51,17 @@ impl Job {
             .set("spill.dir", "out/spill")
     }
 
-    pub fn set(mut self, key: &'static str, value: impl Display) -> Self {
+    pub(crate) fn set(mut self, key: &'static str, value: impl Display) -> Self {
         self.settings.insert(key, value.to_string());
         self
     }
 
     /// A path in the job's working folder.
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.sandbox.path(name)
     }
 
-    pub fn command(&self) -> Command {
+    pub(crate) fn command(&self) -> Command {
         let mut command = self.sandbox.command();
         command.args([self.command, "--summary", "summary.json"]);
         for (key, value) in &self.settings {
@@ -72,7 +72,7 @@ impl Job {
 
     /// Runs the job, which must succeed, with counts that add up.
     #[track_caller]
-    pub fn run(self) -> Self {
+    pub(crate) fn run(self) -> Self {
         let output = self.command().output().unwrap();
         assert!(output.status.success(), "{:?}: {}", self.settings, String::from_utf8_lossy(&output.stderr));
         let fates = ["accepted", "duplicates", "filtered", "dead_letters"].map(|name| self.count(name));
@@ -81,41 +81,41 @@ impl Job {
         self
     }
 
-    pub fn summary(&self) -> Value {
+    pub(crate) fn summary(&self) -> Value {
         self.sandbox.json("summary.json")
     }
 
     #[track_caller]
-    pub fn count(&self, name: &str) -> u64 {
+    pub(crate) fn count(&self, name: &str) -> u64 {
         self.summary()[name].as_u64().unwrap()
     }
 
-    pub fn results(&self) -> Results {
+    pub(crate) fn results(&self) -> Results {
         Results::read(&self.path("out/results"))
     }
 
-    pub fn dead_letters(&self) -> Vec<Value> {
+    pub(crate) fn dead_letters(&self) -> Vec<Value> {
         lines(&self.path("out/dead-letters")).iter().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     /// The folder of the sorter's files.
-    pub fn sorted(&self) -> PathBuf {
+    pub(crate) fn sorted(&self) -> PathBuf {
         self.path("out/sorted")
     }
 
     /// Every file of output, of dead letters or of spills, finished or not.
-    pub fn written(&self) -> Vec<PathBuf> {
+    pub(crate) fn written(&self) -> Vec<PathBuf> {
         files(self.path("out"))
     }
 }
 
 /// Documents and reports by id, without the fields that change from run to run.
 #[derive(Clone, Debug)]
-pub struct Results(pub BTreeMap<String, Value>);
+pub(crate) struct Results(pub BTreeMap<String, Value>);
 
 impl Results {
     /// Reads the finished files of a folder. No id may come twice.
-    pub fn read(folder: &Path) -> Self {
+    pub(crate) fn read(folder: &Path) -> Self {
         let mut records = BTreeMap::new();
         for line in lines(folder) {
             let mut record: Value = serde_json::from_str(&line).unwrap();
@@ -129,13 +129,13 @@ impl Results {
         Self(records)
     }
 
-    pub fn reports(&self) -> Vec<&Value> {
+    pub(crate) fn reports(&self) -> Vec<&Value> {
         self.0.values().filter(|record| record["report_id"].is_string()).collect()
     }
 
     /// Names the first difference, since there may be thousands.
     #[track_caller]
-    pub fn assert_equal(&self, expected: &Self, context: impl Display) {
+    pub(crate) fn assert_equal(&self, expected: &Self, context: impl Display) {
         assert!(!expected.0.is_empty(), "{context}: nothing is expected");
         for (id, wanted) in &expected.0 {
             let record = self.0.get(id).unwrap_or_else(|| panic!("{context}: {id} is missing"));
@@ -148,12 +148,12 @@ impl Results {
 }
 
 /// A heartbeat of a session that begins at [`SESSION_START`] and plays throughout.
-pub fn heartbeat(sid: i64, hbseq: i64, st: i64) -> Value {
+pub(crate) fn heartbeat(sid: i64, hbseq: i64, st: i64) -> Value {
     json!({"sid": sid, "vid": "viewer", "hbseq": hbseq, "sst": SESSION_START, "st": st, "ps": 1, "br": 2000})
 }
 
 /// A folder with these files in it.
-pub fn folder_of<N: AsRef<Path>, B: AsRef<[u8]>>(files: impl IntoIterator<Item = (N, B)>) -> TempDir {
+pub(crate) fn folder_of<N: AsRef<Path>, B: AsRef<[u8]>>(files: impl IntoIterator<Item = (N, B)>) -> TempDir {
     let folder = TempDir::new().unwrap();
     for (name, bytes) in files {
         let path = folder.path().join(name);
@@ -164,12 +164,12 @@ pub fn folder_of<N: AsRef<Path>, B: AsRef<[u8]>>(files: impl IntoIterator<Item =
 }
 
 /// Each record, and a line feed after it.
-pub fn json_lines(records: impl IntoIterator<Item = impl Display>) -> String {
+pub(crate) fn json_lines(records: impl IntoIterator<Item = impl Display>) -> String {
     records.into_iter().map(|record| format!("{record}\n")).collect()
 }
 
 /// One gzip member, made by another library than the product's.
-pub fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
+pub(crate) fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
     super::packed::gzip(plain.as_ref())
 }
 
@@ -180,16 +180,16 @@ fn gunzip(packed: &[u8]) -> Vec<u8> {
     decoder.finish().unwrap()
 }
 
-pub fn is_finished(file: &Path) -> bool {
+pub(crate) fn is_finished(file: &Path) -> bool {
     !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_'])
 }
 
-pub fn is_draft(file: &Path) -> bool {
+pub(crate) fn is_draft(file: &Path) -> bool {
     file.extension().is_some_and(|extension| extension == "unfinished")
 }
 
 /// The drafts, locks and commit files at or below `path`. None outlasts a run that succeeds.
-pub fn leftovers(path: impl AsRef<Path>) -> Vec<PathBuf> {
+pub(crate) fn leftovers(path: impl AsRef<Path>) -> Vec<PathBuf> {
     let is_left = |file: &PathBuf| {
         let name = file.file_name().unwrap().to_string_lossy();
         name.starts_with("_lock") || (name.starts_with('.') && !name.contains(".index")) || is_draft(file)
@@ -198,7 +198,7 @@ pub fn leftovers(path: impl AsRef<Path>) -> Vec<PathBuf> {
 }
 
 /// The lines of the finished `.gz` and `.jsonl` files at or below `path`.
-pub fn lines(path: &Path) -> Vec<String> {
+pub(crate) fn lines(path: &Path) -> Vec<String> {
     let mut lines = Vec::new();
     for file in files(path).iter().filter(|file| is_finished(file)) {
         let text = match file.extension().and_then(|suffix| suffix.to_str()) {

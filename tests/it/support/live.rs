@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde_json::Value;
@@ -12,10 +13,10 @@ use super::job::Results;
 use super::stub::Request;
 use super::{Outcome, Running, Sandbox, eventually, files, records, repository};
 
-pub const MINUTE: i64 = 60_000;
+pub(crate) const MINUTE: i64 = 60_000;
 
 /// A live job's settings and working folder, which outlast its processes.
-pub struct Live {
+pub(crate) struct Live {
     pub sandbox: Sandbox,
     settings: BTreeMap<&'static str, String>,
     shift: AtomicI64,
@@ -24,7 +25,7 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn new(sandbox: Sandbox, source: impl Display) -> Self {
+    pub(crate) fn new(sandbox: Sandbox, source: impl Display) -> Self {
         Self::of(&["stats"], sandbox, source)
             .set("intervalLength", 1)
             .set("intervalStatsEndpoint", "out/intervals")
@@ -32,7 +33,7 @@ impl Live {
     }
 
     /// A job with one target, the folder `out`: `sql`, or an example, which has no `command`.
-    pub fn pipeline(command: &'static [&'static str], sandbox: Sandbox, source: impl Display) -> Self {
+    pub(crate) fn pipeline(command: &'static [&'static str], sandbox: Sandbox, source: impl Display) -> Self {
         Self::of(command, sandbox, source).set("targetEndpoint", "out")
     }
 
@@ -47,38 +48,38 @@ impl Live {
     }
 
     /// A job that watches the folder `in`.
-    pub fn watching(sandbox: Sandbox) -> Self {
+    pub(crate) fn watching(sandbox: Sandbox) -> Self {
         Self::new(sandbox, "in").watch()
     }
 
     /// Has the job watch its source, which is the folder `in`.
-    pub fn watch(self) -> Self {
+    pub(crate) fn watch(self) -> Self {
         fs::create_dir_all(self.sandbox.path("in")).unwrap();
         self.set("source.watch", true).set("source.watch.interval.millis", 50).set("source.watch.delay.millis", 0)
     }
 
-    pub fn set(mut self, key: &'static str, value: impl Display) -> Self {
+    pub(crate) fn set(mut self, key: &'static str, value: impl Display) -> Self {
         self.settings.insert(key, value.to_string());
         self
     }
 
     /// The time on the job's clock.
-    pub fn now(&self) -> i64 {
+    pub(crate) fn now(&self) -> i64 {
         SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64 + self.shift.load(SeqCst)
     }
 
     /// Moves the job's clock on.
-    pub fn skip(&self, millis: i64) {
+    pub(crate) fn skip(&self, millis: i64) {
         self.put_dated("clock", (self.shift.fetch_add(millis, SeqCst) + millis).to_string(), self.now());
     }
 
     /// Makes a file appear whole, dated by the job's clock.
-    pub fn put(&self, path: &str, text: impl AsRef<[u8]>) {
+    pub(crate) fn put(&self, path: &str, text: impl AsRef<[u8]>) {
         self.put_dated(path, text, self.now());
     }
 
     /// Makes a file appear whole, with this modification time.
-    pub fn put_dated(&self, path: &str, text: impl AsRef<[u8]>, time: i64) {
+    pub(crate) fn put_dated(&self, path: &str, text: impl AsRef<[u8]>, time: i64) {
         self.sandbox.write("next", text);
         let file = fs::File::options().write(true).open(self.sandbox.path("next")).unwrap();
         file.set_modified(UNIX_EPOCH + std::time::Duration::from_millis(time as u64)).unwrap();
@@ -87,7 +88,7 @@ impl Live {
     }
 
     /// Gives the job the checkpoints of a fixture.
-    pub fn restore(&self, fixture: &str) {
+    pub(crate) fn restore(&self, fixture: &str) {
         let root = repository("tests/fixtures").join(fixture);
         for file in files(&root) {
             let name = file.strip_prefix(&root).unwrap().display();
@@ -104,17 +105,17 @@ impl Live {
         arguments
     }
 
-    pub fn run(&self, words: &[&str]) -> Outcome {
+    pub(crate) fn run(&self, words: &[&str]) -> Outcome {
         self.sandbox.run(&self.arguments(words))
     }
 
     /// Starts the job, and does not wait for it.
-    pub fn spawn(&self, flags: &[&str]) -> Running {
+    pub(crate) fn spawn(&self, flags: &[&str]) -> Running {
         self.sandbox.spawn(&self.arguments(&[self.command, &["--summary", "summary.json"], flags].concat()))
     }
 
     /// Starts the job, and waits until it is ready.
-    pub fn start(&self, flags: &[&str]) -> Service {
+    pub(crate) fn start(&self, flags: &[&str]) -> Service {
         let service = Service::of(self.spawn(flags));
         service.until("the job to be ready", || service.get("/readyz").0 == 200);
         service
@@ -122,14 +123,14 @@ impl Live {
 
     /// Drains the source, and gives the summary.
     #[track_caller]
-    pub fn drain(&self) -> Value {
+    pub(crate) fn drain(&self) -> Value {
         self.spawn(&["--drain"]).wait().succeeds();
         self.summary()
     }
 
     /// The last run's summary, whose counts must add up.
     #[track_caller]
-    pub fn summary(&self) -> Value {
+    pub(crate) fn summary(&self) -> Value {
         let summary = self.sandbox.json("summary.json");
         let sum = |names: &[&str]| names.iter().map(|name| summary[name].as_i64().unwrap_or(0)).sum::<i64>();
         let fates = ["accepted", "duplicates", "filtered", "dead_letters", "held"];
@@ -138,34 +139,34 @@ impl Live {
     }
 
     /// What a pipeline has written, in order of text.
-    pub fn results(&self) -> Vec<Value> {
+    pub(crate) fn results(&self) -> Vec<Value> {
         let mut results = records(self.sandbox.path("out"));
         results.sort_by_key(Value::to_string);
         results
     }
 
-    pub fn reports(&self) -> Vec<Value> {
+    pub(crate) fn reports(&self) -> Vec<Value> {
         records(self.sandbox.path("out/reports"))
     }
 
-    pub fn documents(&self) -> Vec<Value> {
+    pub(crate) fn documents(&self) -> Vec<Value> {
         records(self.sandbox.path("out/intervals"))
     }
 
-    pub fn dead_letters(&self) -> Vec<Value> {
+    pub(crate) fn dead_letters(&self) -> Vec<Value> {
         records(self.sandbox.path("dead-letters"))
     }
 }
 
 /// A process that serves HTTP.
-pub struct Service {
+pub(crate) struct Service {
     pub process: Running,
     port: u16,
 }
 
 impl Service {
     /// Waits until the process has said where it listens.
-    pub fn of(process: Running) -> Self {
+    pub(crate) fn of(process: Running) -> Self {
         let port = eventually("the job to listen", || {
             let log = process.stderr();
             assert!(!tells_of_failure(&log), "{log}");
@@ -174,18 +175,18 @@ impl Service {
         Self { process, port }
     }
 
-    pub fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         format!("http://127.0.0.1:{}/", self.port)
     }
 
     #[track_caller]
-    pub fn get(&self, path: &str) -> (u16, String) {
+    pub(crate) fn get(&self, path: &str) -> (u16, String) {
         let reply = Request::new("GET", path, "").forward(self.port);
         (reply.status, String::from_utf8(reply.body).unwrap())
     }
 
     /// The sum of the samples whose lines hold all of these words. None if there is no such sample.
-    pub fn metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
+    pub(crate) fn metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
         let (page, start) = (self.get("/metrics").1, format!("systole_{name}{{"));
         let samples = page.lines().filter(|line| line.starts_with(&start) && labels.iter().all(|it| line.contains(it)));
         samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).reduce(|a, b| a + b)
@@ -193,13 +194,13 @@ impl Service {
 
     /// Waits until a metric has this value or a higher one.
     #[track_caller]
-    pub fn reaches(&self, name: &str, labels: &[&str], value: f64) {
+    pub(crate) fn reaches(&self, name: &str, labels: &[&str], value: f64) {
         self.until(&format!("{name}{labels:?} to reach {value}"), || self.metric(name, labels) >= Some(value));
     }
 
     /// Waits until `holds` does, for as long as the job has not failed.
     #[track_caller]
-    pub fn until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+    pub(crate) fn until(&self, what: &str, mut holds: impl FnMut() -> bool) {
         eventually(what, || {
             let log = self.process.stderr();
             assert!(!tells_of_failure(&log), "while waiting for {what}: {log}");
@@ -209,7 +210,7 @@ impl Service {
 
     /// Sends SIGTERM, which must end the job with 0.
     #[track_caller]
-    pub fn stop(self) -> Outcome {
+    pub(crate) fn stop(self) -> Outcome {
         self.process.signal(libc::SIGTERM);
         self.process.wait().succeeds()
     }
@@ -224,7 +225,7 @@ fn tells_of_failure(log: &str) -> bool {
 /// The last version of each document and each report, without the fields that change from run to
 /// run. No report may come twice.
 #[track_caller]
-pub fn settled(records: impl IntoIterator<Item = Value>) -> Results {
+pub(crate) fn settled(records: impl IntoIterator<Item = Value>) -> Results {
     let mut last = BTreeMap::new();
     for mut record in records {
         record.as_object_mut().unwrap().retain(|name, _| name != "lastupdatets" && name != "kdaVer");

@@ -1,19 +1,14 @@
 //! Runs the binary in a folder of its own, in an environment that can reach no real service.
 
-pub mod arrivals;
-pub mod aws;
-pub mod broker;
+pub(crate) mod arrivals;
+pub(crate) mod broker;
 #[cfg(feature = "sql")]
-pub mod cluster;
-pub mod feed;
-pub mod job;
-pub mod live;
-pub mod mmdb;
-pub mod network;
-pub mod packed;
-pub mod servers;
-pub mod streams;
-pub mod stub;
+pub(crate) mod cluster;
+pub(crate) mod feed;
+pub(crate) mod job;
+pub(crate) mod live;
+pub(crate) mod network;
+pub(crate) mod streams;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -22,26 +17,22 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
-pub use servers::{ACCESS_KEY, SECRET_KEY, eventually};
+pub(crate) use servers::{ACCESS_KEY, SECRET_KEY, eventually};
+pub(crate) use systole_testkit::{aws, mmdb, packed, repository, servers, stub};
 use tempfile::TempDir;
 
-/// A path in the repository.
-pub fn repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
-
 /// The absolute path of something in the heartbeat case, such as `input`.
-pub fn case(path: &str) -> String {
+pub(crate) fn case(path: &str) -> String {
     repository("tests/cases/heartbeats").join(path).display().to_string()
 }
 
 /// A command line as its arguments.
-pub fn words(line: &str) -> Vec<&str> {
+pub(crate) fn words(line: &str) -> Vec<&str> {
     line.split_whitespace().collect()
 }
 
 /// Sessions 1 to `count`, a line each. Each gives one document and one report. `label` may add a field.
-pub fn sessions(count: usize, mut label: impl FnMut(usize) -> Option<(&'static str, String)>) -> String {
+pub(crate) fn sessions(count: usize, mut label: impl FnMut(usize) -> Option<(&'static str, String)>) -> String {
     let line = |sid| {
         let mut beat = json!({"sid": sid, "vid": "v", "hbseq": 0, "sst": 1_582_538_430_000_i64, "st": 1000, "ps": 1});
         if let Some((name, value)) = label(sid) {
@@ -53,7 +44,7 @@ pub fn sessions(count: usize, mut label: impl FnMut(usize) -> Option<(&'static s
 }
 
 /// Every file at or below `path`, hidden ones too, in order of name. None if it is missing.
-pub fn files(path: impl AsRef<Path>) -> Vec<PathBuf> {
+pub(crate) fn files(path: impl AsRef<Path>) -> Vec<PathBuf> {
     let path = path.as_ref();
     let Ok(entries) = fs::read_dir(path) else {
         return path.is_file().then(|| path.to_owned()).into_iter().collect();
@@ -64,7 +55,7 @@ pub fn files(path: impl AsRef<Path>) -> Vec<PathBuf> {
 }
 
 /// The JSON values in some bytes, which may be gzip.
-pub fn parse_lines(bytes: &[u8]) -> Vec<Value> {
+pub(crate) fn parse_lines(bytes: &[u8]) -> Vec<Value> {
     let mut plain = Vec::new();
     if bytes.starts_with(&[0x1f, 0x8b]) {
         flate2::read::MultiGzDecoder::new(bytes).read_to_end(&mut plain).unwrap();
@@ -74,13 +65,13 @@ pub fn parse_lines(bytes: &[u8]) -> Vec<Value> {
 }
 
 /// The records of a file, or of the finished files in a folder, in the order of writing.
-pub fn records(path: impl AsRef<Path>) -> Vec<Value> {
+pub(crate) fn records(path: impl AsRef<Path>) -> Vec<Value> {
     let finished = |file: &PathBuf| !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_']);
     files(path).into_iter().filter(finished).flat_map(|file| parse_lines(&fs::read(file).unwrap())).collect()
 }
 
 /// A working directory that is removed at the end of the test.
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     folder: TempDir,
     env: BTreeMap<String, String>,
     program: PathBuf,
@@ -88,7 +79,7 @@ pub struct Sandbox {
 
 impl Sandbox {
     /// AWS calls go to a closed port on loopback, until a test names a server of its own.
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let env = [
             ("HOME", folder.path().to_str().unwrap()),
@@ -102,60 +93,60 @@ impl Sandbox {
     }
 
     /// Runs this program of `examples/` in place of the binary.
-    pub fn example(mut self, name: &str) -> Self {
+    pub(crate) fn example(mut self, name: &str) -> Self {
         self.program = self.program.with_file_name("examples").join(name);
         assert!(self.program.exists(), "{name} is not built; run `cargo test` without --test, or build --examples");
         self
     }
 
     /// Sets a variable for the runs to come. An empty value unsets it.
-    pub fn env(mut self, name: &str, value: &str) -> Self {
+    pub(crate) fn env(mut self, name: &str, value: &str) -> Self {
         self.env.insert(name.into(), value.into());
         self.env.retain(|_, value| !value.is_empty());
         self
     }
 
-    pub fn path(&self, path: &str) -> PathBuf {
+    pub(crate) fn path(&self, path: &str) -> PathBuf {
         self.folder.path().join(path)
     }
 
     /// Writes a file, and the folders above it.
-    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
+    pub(crate) fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
         let path = self.path(path);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, bytes).unwrap();
     }
 
     /// A file of JSON, such as a summary.
-    pub fn json(&self, path: &str) -> Value {
+    pub(crate) fn json(&self, path: &str) -> Value {
         serde_json::from_slice(&fs::read(self.path(path)).unwrap()).unwrap()
     }
 
     /// The binary, set to run here.
-    pub fn command(&self) -> Command {
+    pub(crate) fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
         command.current_dir(&self.folder).env_clear().envs(&self.env).stdin(Stdio::null());
         command
     }
 
-    pub fn spawn(&self, args: &[impl AsRef<str>]) -> Running {
+    pub(crate) fn spawn(&self, args: &[impl AsRef<str>]) -> Running {
         Running::start(self.command().args(args.iter().map(AsRef::as_ref)))
     }
 
     /// Runs the binary to its end.
-    pub fn run(&self, args: &[impl AsRef<str>]) -> Outcome {
+    pub(crate) fn run(&self, args: &[impl AsRef<str>]) -> Outcome {
         self.spawn(args).wait()
     }
 }
 
 /// A run under way. It is killed if it is dropped.
-pub struct Running {
+pub(crate) struct Running {
     child: Child,
     logs: TempDir,
 }
 
 impl Running {
-    pub fn start(command: &mut Command) -> Self {
+    pub(crate) fn start(command: &mut Command) -> Self {
         let logs = tempfile::tempdir().unwrap();
         let log = |name| File::create(logs.path().join(name)).unwrap();
         let child = command.stdout(log("stdout")).stderr(log("stderr")).spawn().unwrap();
@@ -163,26 +154,26 @@ impl Running {
     }
 
     /// Sends a signal, such as `libc::SIGINT`.
-    pub fn signal(&self, signal: i32) {
+    pub(crate) fn signal(&self, signal: i32) {
         // SAFETY: `kill` takes no pointer, and the id is still the child's, which has not been waited for.
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
     }
 
     #[cfg(target_os = "linux")]
-    pub fn id(&self) -> u32 {
+    pub(crate) fn id(&self) -> u32 {
         self.child.id()
     }
 
     /// Standard error so far.
-    pub fn stderr(&self) -> String {
+    pub(crate) fn stderr(&self) -> String {
         self.log("stderr")
     }
 
-    pub fn has_ended(&mut self) -> bool {
+    pub(crate) fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }
 
-    pub fn wait(mut self) -> Outcome {
+    pub(crate) fn wait(mut self) -> Outcome {
         let status = eventually("the run to end", || self.child.try_wait().unwrap());
         Outcome { code: status.code(), stdout: self.log("stdout"), stderr: self.stderr() }
     }
@@ -200,7 +191,7 @@ impl Drop for Running {
 }
 
 #[derive(Debug)]
-pub struct Outcome {
+pub(crate) struct Outcome {
     /// None if a signal ended the run.
     pub code: Option<i32>,
     pub stdout: String,
@@ -209,14 +200,14 @@ pub struct Outcome {
 
 impl Outcome {
     #[track_caller]
-    pub fn succeeds(self) -> Self {
+    pub(crate) fn succeeds(self) -> Self {
         assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
         self
     }
 
     /// Asserts the exit code, and that standard error holds each of `words`.
     #[track_caller]
-    pub fn fails(self, code: i32, words: &[&str]) -> Self {
+    pub(crate) fn fails(self, code: i32, words: &[&str]) -> Self {
         assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
         for word in words {
             assert!(self.stderr.contains(word), "{word:?} is not in: {}", self.stderr);

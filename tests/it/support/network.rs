@@ -9,7 +9,7 @@ use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
 
 /// A new authority's certificate as PEM, and the settings of a server for `host` that it has signed.
-pub fn private_tls(host: &str) -> (String, ServerConfig) {
+pub(crate) fn private_tls(host: &str) -> (String, ServerConfig) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, format!("Authority for {host}"));
@@ -26,13 +26,13 @@ pub fn private_tls(host: &str) -> (String, ServerConfig) {
 }
 
 /// A proxy that answers every `CONNECT` with a tunnel to one port of loopback, whatever was asked for.
-pub struct Tunnel {
+pub(crate) struct Tunnel {
     pub port: u16,
     heads: Arc<Mutex<Vec<String>>>,
 }
 
 impl Tunnel {
-    pub fn to(server_port: u16) -> Self {
+    pub(crate) fn to(server_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let tunnel = Self { port: listener.local_addr().unwrap().port(), heads: Arc::default() };
         let heads = tunnel.heads.clone();
@@ -46,7 +46,7 @@ impl Tunnel {
     }
 
     /// The first line and the headers of each request so far.
-    pub fn requests(&self) -> Vec<String> {
+    pub(crate) fn requests(&self) -> Vec<String> {
         self.heads.lock().unwrap().clone()
     }
 }

@@ -15,9 +15,9 @@ use serde_json::Value;
 use super::aws;
 use super::servers::{self, Server, eventually, free_port};
 
-pub const TIMEOUT: Duration = Duration::from_secs(120);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub fn runtime() -> tokio::runtime::Runtime {
+pub(crate) fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
@@ -27,18 +27,18 @@ static IDLE_BROKERS: Mutex<Vec<&'static Server>> = Mutex::new(Vec::new());
 /// An Apache Kafka broker without topics or groups, which one test has to itself.
 ///
 /// A broker takes seconds to start, so it is emptied and lent to the next test.
-pub struct Kafka {
+pub(crate) struct Kafka {
     pub producer: BaseProducer,
     server: &'static Server,
 }
 
 impl Kafka {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let server = take_idle_broker().unwrap_or_else(|| Box::leak(Box::new(servers::until_exit(start_broker))));
         Self { producer: config(server).set("enable.idempotence", "true").create().unwrap(), server }
     }
 
-    pub fn with_topics(topics: &[&str], partitions: i32) -> Self {
+    pub(crate) fn with_topics(topics: &[&str], partitions: i32) -> Self {
         let kafka = Self::start();
         for topic in topics {
             kafka.create(topic, partitions);
@@ -46,24 +46,24 @@ impl Kafka {
         kafka
     }
 
-    pub fn config(&self) -> ClientConfig {
+    pub(crate) fn config(&self) -> ClientConfig {
         config(self.server)
     }
 
-    pub fn endpoint(&self, topic: &str) -> String {
+    pub(crate) fn endpoint(&self, topic: &str) -> String {
         format!("kafka://127.0.0.1:{}/{topic}", self.server.port)
     }
 
-    pub fn create(&self, topic: &str, partitions: i32) {
+    pub(crate) fn create(&self, topic: &str, partitions: i32) {
         create_topic(self.server, topic, partitions);
     }
 
-    pub fn delete(&self, topic: &str) {
+    pub(crate) fn delete(&self, topic: &str) {
         delete_topics(self.server, |name| name == topic);
     }
 
     /// Raises the number of partitions to `partitions`.
-    pub fn grow(&self, topic: &str, partitions: usize) {
+    pub(crate) fn grow(&self, topic: &str, partitions: usize) {
         let more = NewPartitions::new(topic, partitions);
         let outcomes = runtime().block_on(admin(self.server).create_partitions([&more], &admin_options()));
         outcomes.unwrap().remove(0).unwrap();
@@ -72,16 +72,16 @@ impl Kafka {
     }
 
     /// Sends messages, each given as its partition, time stamp and bytes, and waits until the broker has them.
-    pub fn send(&self, topic: &str, messages: impl IntoIterator<Item = (i32, i64, impl AsRef<[u8]>)>) {
+    pub(crate) fn send(&self, topic: &str, messages: impl IntoIterator<Item = (i32, i64, impl AsRef<[u8]>)>) {
         send(&self.producer, topic, messages);
     }
 
     /// The key and the record of each message of a partition.
-    pub fn read(&self, topic: &str, partition: i32) -> Vec<(String, Value)> {
+    pub(crate) fn read(&self, topic: &str, partition: i32) -> Vec<(String, Value)> {
         read(&self.config(), topic, partition)
     }
 
-    pub fn committed(&self, group: &str, topic: &str, partition: i32) -> Offset {
+    pub(crate) fn committed(&self, group: &str, topic: &str, partition: i32) -> Offset {
         let mut list = TopicPartitionList::new();
         list.add_partition(topic, partition);
         consumer(&self.config(), group).committed_offsets(list, TIMEOUT).unwrap().elements()[0].offset()
@@ -103,7 +103,7 @@ fn start_broker() -> Server {
 }
 
 /// A broker listens before it can lead a partition.
-pub fn await_broker(server: &Server) {
+pub(crate) fn await_broker(server: &Server) {
     let client = admin(server);
     eventually("the broker to be registered", || {
         let metadata = client.inner().fetch_metadata(None, TIMEOUT).ok()?;
@@ -143,7 +143,7 @@ fn delete_topics(server: &Server, is_doomed: impl Fn(&str) -> bool) {
     });
 }
 
-pub fn create_topic(server: &Server, topic: &str, partitions: i32) {
+pub(crate) fn create_topic(server: &Server, topic: &str, partitions: i32) {
     let new_topic = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
     runtime().block_on(admin(server).create_topics([&new_topic], &admin_options())).unwrap().remove(0).unwrap();
     await_leaders(server, topic, partitions);
@@ -168,7 +168,7 @@ fn admin_options() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(TIMEOUT)).operation_timeout(Some(TIMEOUT))
 }
 
-pub fn config(server: &Server) -> ClientConfig {
+pub(crate) fn config(server: &Server) -> ClientConfig {
     ClientConfig::new().set("bootstrap.servers", format!("127.0.0.1:{}", server.port)).clone()
 }
 
@@ -177,7 +177,7 @@ fn consumer(config: &ClientConfig, group: &str) -> BaseConsumer {
 }
 
 /// As [`Kafka::read`], from any broker.
-pub fn read(config: &ClientConfig, topic: &str, partition: i32) -> Vec<(String, Value)> {
+pub(crate) fn read(config: &ClientConfig, topic: &str, partition: i32) -> Vec<(String, Value)> {
     let (consumer, mut list) = (consumer(config, "reader"), TopicPartitionList::new());
     list.add_partition_offset(topic, partition, Offset::Beginning).unwrap();
     consumer.assign(&list).unwrap();
@@ -190,7 +190,11 @@ pub fn read(config: &ClientConfig, topic: &str, partition: i32) -> Vec<(String, 
 }
 
 /// As [`Kafka::send`], through a producer of the test's own.
-pub fn send(producer: &BaseProducer, topic: &str, messages: impl IntoIterator<Item = (i32, i64, impl AsRef<[u8]>)>) {
+pub(crate) fn send(
+    producer: &BaseProducer,
+    topic: &str,
+    messages: impl IntoIterator<Item = (i32, i64, impl AsRef<[u8]>)>,
+) {
     for (partition, stamp, bytes) in messages {
         let record = BaseRecord::<(), [u8]>::to(topic).partition(partition).timestamp(stamp);
         producer.send(record.payload(bytes.as_ref())).map_err(|(error, _)| error).unwrap();
@@ -201,14 +205,14 @@ pub fn send(producer: &BaseProducer, topic: &str, messages: impl IntoIterator<It
 }
 
 /// kinesis-local: a mock of Kinesis that splits and merges shards as the service does.
-pub struct Kinesis {
+pub(crate) struct Kinesis {
     client: aws_sdk_kinesis::Client,
     runtime: tokio::runtime::Runtime,
     pub server: Server,
 }
 
 impl Kinesis {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let server = Server::start("kinesis", |command, _, port| {
             command.env("KINESIS_MOCK_PLAIN_PORT", port.to_string());
             command.env("KINESIS_MOCK_TLS_PORT", free_port().to_string());
@@ -217,26 +221,26 @@ impl Kinesis {
     }
 
     /// Makes a stream of one shard.
-    pub fn create(&self, stream: &str) {
+    pub(crate) fn create(&self, stream: &str) {
         self.runtime.block_on(self.client.create_stream().stream_name(stream).shard_count(1).send()).unwrap();
         self.settle(stream);
     }
 
     /// Splits a shard that has all keys in the middle.
-    pub fn split(&self, stream: &str, shard: usize) {
+    pub(crate) fn split(&self, stream: &str, shard: usize) {
         let request = self.client.split_shard().stream_name(stream).shard_to_split(shard_id(shard));
         self.runtime.block_on(request.new_starting_hash_key((1u128 << 127).to_string()).send()).unwrap();
         self.settle(stream);
     }
 
-    pub fn merge(&self, stream: &str, shards: [usize; 2]) {
+    pub(crate) fn merge(&self, stream: &str, shards: [usize; 2]) {
         let request = self.client.merge_shards().stream_name(stream).shard_to_merge(shard_id(shards[0]));
         self.runtime.block_on(request.adjacent_shard_to_merge(shard_id(shards[1])).send()).unwrap();
         self.settle(stream);
     }
 
     /// Writes heartbeats, each under its `sid`.
-    pub fn put(&self, stream: &str, beats: &[Value]) {
+    pub(crate) fn put(&self, stream: &str, beats: &[Value]) {
         let entry = |beat: &Value| {
             let entry = PutRecordsRequestEntry::builder().partition_key(beat["sid"].to_string());
             entry.data(Blob::new(beat.to_string())).build().unwrap()
@@ -247,7 +251,7 @@ impl Kinesis {
     }
 
     /// The records of a stream of one shard.
-    pub fn read(&self, stream: &str) -> Vec<Value> {
+    pub(crate) fn read(&self, stream: &str) -> Vec<Value> {
         let request = self.client.get_shard_iterator().stream_name(stream).shard_id(shard_id(0));
         let start = self.runtime.block_on(request.shard_iterator_type(ShardIteratorType::TrimHorizon).send()).unwrap();
         let page = self.runtime.block_on(self.client.get_records().set_shard_iterator(start.shard_iterator).send());

@@ -1,7 +1,8 @@
 //! A folder that is gone, and files that cannot be read.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
 use crate::support::aws::{Bucket, s3_error};

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{Call, Reply, State, is_identifier, refusal, require};
 
 /// An entity as it is now, and the names of its attributes that have changed.
-pub struct Change {
+pub(crate) struct Change {
     pub entity: Value,
     pub names: Vec<String>,
 }

@@ -11,12 +11,12 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde_json::{Value, json};
-pub use subscriptions::Subscription;
+pub(crate) use subscriptions::Subscription;
 
 use super::stub::{Reply, Request, Stub};
 
 #[derive(Default)]
-pub struct State {
+pub(crate) struct State {
     /// By tenant and id.
     entities: BTreeMap<(String, String), Value>,
     pub subscriptions: Vec<Subscription>,
@@ -28,7 +28,7 @@ pub struct State {
     pub keeps_service_paths: bool,
 }
 
-pub struct Broker {
+pub(crate) struct Broker {
     pub stub: Stub,
     state: Arc<Mutex<State>>,
 }
@@ -45,23 +45,23 @@ struct Call<'a> {
 }
 
 impl Broker {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
         Self { stub: Stub::start(move |request| answer(&shared, request).unwrap_or_else(|refusal| refusal)), state }
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap()
     }
 
     /// Null if there is none.
-    pub fn entity(&self, tenant: &str, id: &str) -> Value {
+    pub(crate) fn entity(&self, tenant: &str, id: &str) -> Value {
         self.state().entities.get(&(tenant.into(), id.into())).cloned().unwrap_or_default()
     }
 
     /// Creates or updates an entity, as a device would, and returns once the subscribers have answered.
-    pub fn measure(&self, tenant: &str, entity: Value) {
+    pub(crate) fn measure(&self, tenant: &str, entity: Value) {
         let changed = self.state().merge(tenant, entity);
         notify::all(&self.state, tenant, &changed);
     }

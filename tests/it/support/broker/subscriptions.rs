@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{Call, Reply, State, refusal, require};
 
 #[derive(Clone, Debug)]
-pub struct Subscription {
+pub(crate) struct Subscription {
     pub is_ld: bool,
     pub tenant: String,
     /// That of the request that made it or last changed it. It is not listed.

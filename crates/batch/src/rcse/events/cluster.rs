@@ -1,0 +1,144 @@
+//! The regime `events` on a cluster, in two passes over the input. The first finds what the DM events add to the
+//! dimensions. In the second, tasks encode row groups, which the process that has started the run joins into files.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use systole_config::common::Machine;
+use systole_config::{Properties, common};
+use systole_connectors::{Connectors, FileSet, lines};
+use systole_core::{Context, Error, Result};
+use systole_runtime::exchange::{Errand, channel};
+use systole_runtime::{Assignment, Bounded, Layout, Sinks};
+use systole_sql::cluster::Client;
+use systole_sql::parquet::Writer;
+use systole_sql::{Place, Storage};
+
+use super::line::{self, Lines};
+use super::rows::Rows;
+use super::{Ids, changes_in, dead_letters, draft_dimensions, write_kept};
+use crate::rcse::codes::Codes;
+use crate::rcse::dimensions::{Changes, Dimensions, Index};
+use crate::rcse::encoding::{Encoder, Key};
+use crate::rcse::pattern::Pattern;
+use crate::rcse::run::{HELD, Step};
+use crate::rcse::settings::{Encoding, table};
+use crate::rcse::stage::UNIQUE;
+use crate::rcse::tables::Table;
+use crate::rcse::tac::Catalogue;
+
+/// What the tasks of one pass are told.
+#[derive(Serialize, Deserialize)]
+struct Pass {
+    input: String,
+    tac: String,
+    max_date: String,
+    codes: Source,
+    /// The partitions of DM events. As many of the others follow.
+    half: usize,
+    old: Dimensions,
+    /// None in the pass that finds them.
+    changes: Option<Changes>,
+}
+
+/// Where the codes come from.
+#[derive(Serialize, Deserialize)]
+enum Source {
+    /// An executor's own key, which must give this [`check_value`] of the salt.
+    Key {
+        salt: u64,
+        check: u32,
+    },
+    Files([String; 2]),
+}
+
+/// Makes the day's five tables ready, and tells `format` which splits were usable.
+pub(super) fn run(
+    (step, cluster): (&Step<'_>, &Client),
+    (run, half): (&Bounded<'_>, usize),
+    (input, encoding): (&Pattern, &Encoding),
+    old: &Dimensions,
+    format: &Lines,
+) -> Result<Vec<FileSet>> {
+    let (text, salt) = (|place: &Place| place.resolve().to_string(), fastrand::u64(..));
+    let codes = match encoding {
+        Encoding::Key(key) => Source::Key { salt, check: check_value(key, salt) },
+        Encoding::Files { msisdns, imsis } => Source::Files([msisdns, imsis].map(text)),
+    };
+    let (input, tac, max_date) = (text(&input.folder), text(&step.day.tac), step.day.max_date.to_string());
+    let mut pass = Pass { input, tac, max_date, codes, half, old: old.clone(), changes: None };
+    let (mut changes, sinks) = (Changes::default(), Sinks { outputs: Vec::new(), dead_letters: dead_letters(step)? });
+    for found in run.survey(cluster, 2 * half, &pass)?.values(channel::NOTES) {
+        changes.add(found?);
+    }
+    pass.changes = Some(changes.clone());
+    run.spread(cluster, 2 * half, &pass, &sinks, |returned| {
+        for usable in returned.values::<BTreeMap<usize, bool>>(channel::NOTES) {
+            format.usable.lock().extend(usable?);
+        }
+        let mut tables = draft_dimensions(step, &old.extended(changes, step.catalogue))?;
+        for (table, partitions) in [(Table::Dm, 0..half), (Table::RegDer, half..2 * half)] {
+            let mut files = partitions.flat_map(|partition| returned.messages(channel::output(partition)));
+            tables.push(step.stage(table).draft_rows(|rows| files.try_for_each(|file| rows.splice(file?).map(drop)))?);
+        }
+        Ok(tables)
+    })
+}
+
+/// Does one task, on an executor.
+pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
+    let post = errand.post.clone();
+    let (Pass { input, tac, max_date, codes, half, old, changes }, assignment) = Assignment::of(context, errand)?;
+    let (machine, region) = (Machine::read(properties, 1)?, properties.optional(&table::REGION, common::region)?);
+    let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
+    let encoding = encoding(properties, codes)?;
+    let task = match assignment {
+        Assignment::Merge(task) => task,
+        Assignment::Read(task) => {
+            let (store, format) = (storage.store(&place(&input)?)?, Lines::default());
+            let layout = Layout::Ranked { partitions: task.partitions, rank: line::rank };
+            let wanted = |partition| changes.is_some() || partition < half;
+            task.run(&machine.budget(HELD, 0, false)?, (&format, layout), |it| lines::redeem(&store, it), wanted)?;
+            return if changes.is_some() { post.tell(&*format.usable.lock()) } else { Ok(()) };
+        }
+    };
+    let catalogue = Catalogue::read(context, &storage, &place(&tac)?, max_date.parse().map_err(Error::failed)?)?;
+    let (before, held) = (Index::new(&old, &catalogue), catalogue.bytes() + old.bytes());
+    let Some(changes) = changes else {
+        let budget = machine.budget(HELD, held, false)?;
+        return task.partitions::<Lines>(&budget, |_, events| post.tell(&changes_in(events, 0, &before)?));
+    };
+    let (new, codes) = (old.extended(changes, &catalogue), Codes::open(&storage, &encoding)?);
+    let ids = Ids { before, after: Index::new(&new, &catalogue) };
+    task.partitions::<Lines>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
+        let (table, post) =
+            (if partition < half { Table::Dm } else { Table::RegDer }, post.on(channel::output(partition)));
+        let begin = || Writer::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
+        let (_, encoders) = begin()?;
+        let encoder = encoders.encoder(|group| post.send(None, begin()?.0.holding(group)?));
+        write_kept(context, (events, 0), (table, &ids), Rows::new(encoder, &codes))
+    })
+}
+
+fn encoding(properties: &Properties<'_>, source: Source) -> Result<Encoding> {
+    match source {
+        Source::Files([msisdns, imsis]) => Ok(Encoding::Files { msisdns: place(&msisdns)?, imsis: place(&imsis)? }),
+        Source::Key { salt, check } => match properties.get(&table::KEY, str::parse)? {
+            key if check_value(&key, salt) == check => Ok(Encoding::Key(key)),
+            _ => Err(Error::failed(format!("its CONFIG_ENCODINGKEY is not the job's `{}`", table::KEY.name))),
+        },
+    }
+}
+
+/// Tells two keys apart. It is too short to single one out, even of DES's.
+fn check_value(key: &Key, salt: u64) -> u32 {
+    let mut code = Vec::new();
+    Encoder::new(key).encode(format!("{salt:016x}").as_bytes(), &mut code);
+    let digest = Sha256::digest(&code);
+    u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]])
+}
+
+fn place(text: &str) -> Result<Place> {
+    text.parse().map_err(|cause| Error::failed(format!("{text}: {cause}")))
+}

@@ -1,0 +1,62 @@
+//! Keeps a repeated day whose input is now of no use from replacing its events with none.
+
+use systole_core::{Collector, Counter, DeadLetter, Error, Origin, Result};
+use systole_runtime::{Format, Parts};
+
+use super::line::Lines;
+use super::splits;
+use crate::rcse::run::Step;
+use crate::rcse::tables::Table;
+
+/// Fails if the run is to read events and finds no file, or finds no usable line for a day that has events.
+pub(crate) fn check_input(step: &Step<'_>) -> Result<()> {
+    let Some((input, _)) = &step.day.events else { return Ok(()) };
+    let splits = splits(step, input)?;
+    if !has_stored_events(step)? {
+        return Ok(());
+    }
+    let mut search = FirstEvent::default();
+    for split in splits {
+        let outcome = split.read(&mut search, &Counter::default());
+        if search.is_found {
+            return Ok(());
+        }
+        outcome?;
+    }
+    Err(Error::failed(format!("no event of {input} is usable, so those of {} are left as they were", step.day.date)))
+}
+
+fn has_stored_events(step: &Step<'_>) -> Result<bool> {
+    for table in [Table::Dm, Table::RegDer] {
+        let (stage, name) = (step.stage(table), format!("earlier_{}", table.name()));
+        // A partition that cannot be read is what a repeat of the day is there to mend.
+        let Ok(Some(partition)) = stage.partition(step.day.date) else { continue };
+        if stage.open(&name, &partition).is_ok()
+            && !step.session.rows::<1>(table.name(), &format!("SELECT 'found' FROM {name} LIMIT 1"))?.is_empty()
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Breaks the reading off at the first usable line.
+#[derive(Default)]
+struct FirstEvent {
+    format: Lines,
+    is_found: bool,
+}
+
+impl Collector for FirstEvent {
+    fn record(&mut self, bytes: &[u8], _: Origin<'_>) -> Result<()> {
+        let decoded = self.format.decode(bytes, true, &mut Parts::default());
+        self.is_found = decoded.is_ok_and(|line| line.time.is_some());
+        if self.is_found { Err(Error::cancelled()) } else { Ok(()) }
+    }
+
+    fn broken(&mut self, _: DeadLetter) -> Result<()> {
+        Ok(())
+    }
+
+    fn filtered(&mut self) {}
+}

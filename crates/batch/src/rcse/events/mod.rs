@@ -1,0 +1,221 @@
+//! The regime `events`: keeps the latest event of each subscriber and type, extends the dimensions
+//! with the kept DM events, and writes every kept event with its codes and ids.
+//!
+//! The lines are sorted once, by the engine, which spills. The DM events are then merged twice: for
+//! the dimensions, and for their rows.
+
+pub(super) mod cluster;
+mod input;
+mod line;
+mod rows;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use indicatif::DecimalBytes;
+pub(super) use input::check_input;
+use line::{Latest, Lines};
+use rows::Rows;
+use systole_connectors::{FileSet, Lineage, SinkOptions, lines};
+use systole_core::{Context, Error, Result, Sink, Split};
+use systole_runtime::{Bounded, Partitions};
+
+use super::codes::Codes;
+use super::dimensions::{Changes, Device, Dimensions, Index, Row, texts};
+use super::pattern::Pattern;
+use super::run::{Step, budget};
+use super::tables::Table;
+use super::terminal_d::LINKED_TERMINALS;
+
+/// The text for each pair of partitions. A partition is a task, and mostly one row group. Their number
+/// follows from the input alone, so the order of the rows does too.
+const PARTITION_BYTES: u64 = 32 << 20;
+const MAX_PARTITIONS: u64 = 2048;
+
+/// About how much larger the text of a file with one of these endings is.
+const COMPRESSION_RATIO: u64 = 5;
+const COMPRESSED: [&str; 5] = [".gz", ".bz2", ".deflate", ".lz4", ".xz"];
+
+/// Counts the kept events of a type that is none of [`line::TYPES`].
+const OTHER_TYPES: &str = "other_types";
+
+const LINE_FORM: &str = "lines must be UTF-8, with 14 fields between `|` and a time such as 20201007081500 first";
+
+pub(super) fn run(step: &Step<'_>) -> Result<()> {
+    let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
+    let splits = splits(step, input)?;
+    let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
+    let files = splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
+    tracing::info!("reading {input}: {size} in {files} file{}", if files == 1 { "" } else { "s" });
+    let old = old_dimensions(step)?;
+    let codes = Codes::open(step.storage, encoding)?;
+    let budget = budget(step.settings, step.catalogue.bytes() + old.bytes() + codes.bytes())?;
+    let ratio = |name: &str| if COMPRESSED.iter().any(|it| name.ends_with(it)) { COMPRESSION_RATIO } else { 1 };
+    let text = splits.iter().map(|split| split.size() * ratio(split.name()));
+    let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
+    let (dm, others) = (0..half, half..2 * half);
+
+    let format = Lines::default();
+    let (usable, letters) = (&format.usable, &step.day.dead_letters);
+    let check = || {
+        let usable = usable.lock();
+        if usable.is_empty() || usable.values().any(|is_usable| *is_usable) {
+            return Ok(());
+        }
+        Err(Error::failed(format!("no event of {input} is usable: {LINE_FORM}. The reasons are in {letters}")))
+    };
+    let run = Bounded::new(step.context, &budget, &splits).checked_by(&check);
+    let here = |events: &Partitions<'_>| {
+        let before = Index::new(&old, step.catalogue);
+        let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
+        let ids = Ids { before, after: Index::new(&new, step.catalogue) };
+        let mut tables = draft_dimensions(step, &new)?;
+        for (table, partitions) in [(Table::Dm, dm), (Table::RegDer, others)] {
+            tables.push(draft_events(step, table, events, partitions, &codes, &ids)?);
+        }
+        Ok(tables)
+    };
+    let other_types = step.context.metrics().counter(OTHER_TYPES, "");
+    let on_earlier_days = other_types.get();
+    let tables = match step.cluster {
+        Some(client) => cluster::run((step, client), (&run, half), (input, encoding), &old, &format)?,
+        None => run.partition(&format, 2 * half, line::rank, dead_letters(step)?, here)?,
+    };
+    step.commit(tables)?;
+    warn_of_useless_files(step, input, &splits, &format.usable.lock());
+    if let count @ 1.. = other_types.get() - on_earlier_days {
+        tracing::warn!(
+            "kept events of {input} whose type is not exactly DM, REG or DER: {count}. They go to the table of REG and \
+             DER events, and configure no subscriber"
+        );
+    }
+    Ok(())
+}
+
+/// `usable` tells of each split that had lines whether any of them was.
+fn warn_of_useless_files(step: &Step<'_>, input: &Pattern, splits: &[Arc<dyn Split>], usable: &BTreeMap<usize, bool>) {
+    if usable.is_empty() {
+        tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty");
+    }
+    let mut files = BTreeMap::<_, bool>::new();
+    usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
+    for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
+        let letters = &step.day.dead_letters;
+        tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {letters}");
+    }
+}
+
+fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
+    let store = step.storage.store(&input.folder)?;
+    let files = input.find(&*store)?.into_iter().filter(|file| file.size > 0);
+    let splits = files.map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
+    Ok(splits.collect::<Result<Vec<_>>>()?.concat())
+}
+
+fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
+    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
+    let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
+    let lineage = Lineage { spill_dir: step.settings.machine.spill_dir.clone(), ..Lineage::default() };
+    let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
+    step.connectors.sink(&step.day.dead_letters, &options)
+}
+
+fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {
+    step.use_tac()?;
+    [Table::Client, Table::Terminal, Table::Software].into_iter().try_for_each(|table| step.use_old(table))?;
+    Ok(Dimensions {
+        clients: step.session.rows("client", "SELECT * FROM old_client")?,
+        terminals: step.session.rows("terminal", LINKED_TERMINALS)?,
+        software: step.session.rows("software", "SELECT * FROM old_software")?,
+    })
+}
+
+fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &Index<'_>) -> Result<Changes> {
+    let mut all = Changes::default();
+    let find = |partition, emit: &mut dyn FnMut(Changes) -> Result<()>| emit(changes_in(events, partition, index)?);
+    events.in_order(dm, find, |changes| {
+        all.add(changes);
+        Ok(())
+    })?;
+    Ok(all)
+}
+
+fn changes_in(events: &Partitions<'_>, partition: usize, index: &Index<'_>) -> Result<Changes> {
+    let (mut latest, mut changes) = (Latest::default(), Changes::default());
+    events.merge(partition, |rank, record| {
+        if let Some(event) = latest.keep(rank, record) {
+            index.note(&event.device, &mut changes);
+        }
+        Ok(())
+    })?;
+    Ok(changes)
+}
+
+/// The lookups in the dimensions before the day's events, and after them.
+struct Ids<'a> {
+    before: Index<'a>,
+    after: Index<'a>,
+}
+
+impl<'a> Ids<'a> {
+    /// A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
+    #[inline]
+    fn of(&self, table: Table, device: &Device<'_>) -> [Option<&'a str>; 3] {
+        let Self { before, after } = self;
+        let had = if table == Table::Dm { before.terminal(device) } else { None };
+        [after.client(device), had.or_else(|| after.terminal(device)), after.software(device)]
+    }
+}
+
+fn draft_dimensions(step: &Step<'_>, new: &Dimensions) -> Result<Vec<FileSet>> {
+    Ok(vec![
+        draft_dimension(step, Table::Client, &new.clients)?,
+        draft_dimension(step, Table::Terminal, &new.terminals)?,
+        draft_dimension(step, Table::Software, &new.software)?,
+    ])
+}
+
+fn draft_dimension<const N: usize>(step: &Step<'_>, table: Table, rows: &[Row<N>]) -> Result<FileSet> {
+    let batch = systole_sql::batch_of(&table.schema(), rows.iter().map(texts));
+    let batch = batch.map_err(|cause| systole_sql::failure(format_args!("cannot compute {}", table.name()), cause))?;
+    step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
+}
+
+fn draft_events(
+    step: &Step<'_>,
+    table: Table,
+    events: &Partitions<'_>,
+    partitions: Range<usize>,
+    codes: &Codes<'_>,
+    ids: &Ids<'_>,
+) -> Result<FileSet> {
+    let context = step.context;
+    step.stage(table).draft(|writer, encoders| {
+        let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
+            write_kept(context, (events, partition), (table, ids), Rows::new(encoders.encoder(emit), codes))
+        };
+        events.in_order(partitions, encode, |group| writer.append(group))
+    })
+}
+
+/// Gives `rows` the kept events of one partition, and counts them and the others.
+fn write_kept(
+    context: &Context,
+    (events, partition): (&Partitions<'_>, usize),
+    (table, ids): (Table, &Ids<'_>),
+    mut rows: Rows<'_>,
+) -> Result<()> {
+    let (mut latest, mut kept, mut other_types) = (Latest::default(), 0, 0);
+    let all = events.merge(partition, |rank, record| {
+        let Some(event) = latest.keep(rank, record) else { return Ok(()) };
+        kept += 1;
+        other_types += u64::from(!event.kind().is_some_and(|kind| line::TYPES.contains(&kind)));
+        rows.push(&event, ids.of(table, &event.device))
+    })?;
+    events.advance(all);
+    context.metrics().counter("accepted", "").add(kept);
+    context.metrics().counter("filtered", "").add(all - kept);
+    context.metrics().counter(OTHER_TYPES, "").add(other_types);
+    rows.finish()
+}

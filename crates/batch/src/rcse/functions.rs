@@ -1,0 +1,45 @@
+//! The functions that the queries call. Each is plain data, so that it can be sent to a cluster.
+
+use datafusion::logical_expr::ScalarUDF;
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use systole_core::Result;
+use systole_runtime::exchange::{decode, encode};
+
+use super::dimensions::Row;
+use super::output::write_line;
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Function {
+    /// The value of a key, or null.
+    Lookup(Vec<Row<2>>),
+    /// The value of a key, or the key itself.
+    Successor(Vec<Row<2>>),
+    /// A line of an output file, of this many values.
+    Line(usize),
+}
+
+impl Function {
+    pub(crate) fn named(self, name: &str) -> Result<ScalarUDF> {
+        let definition = encode(&self)?;
+        let function = match self {
+            Self::Lookup(pairs) => systole_sql::lookup(name, pairs),
+            Self::Successor(pairs) => {
+                let successors: HashMap<_, _> = pairs.into_iter().filter_map(|[old, new]| old.zip(new)).collect();
+                systole_sql::text_function(name, 1, move |id, out| {
+                    id[0].map(|id| out.push_str(successors.get(id).map_or(id, String::as_str)))
+                })
+            }
+            Self::Line(values) => systole_sql::text_function(name, values, |values, line| {
+                write_line(values, line);
+                Some(())
+            }),
+        };
+        Ok(systole_sql::portable(function, definition))
+    }
+}
+
+/// The function that a plan names and defines.
+pub fn function(name: &str, definition: &[u8]) -> Option<ScalarUDF> {
+    decode::<Function>(definition).and_then(|function| function.named(name)).ok()
+}

@@ -1,0 +1,173 @@
+//! The partitions of a stage table: `<table>/date=yyyy-MM-dd/`.
+//!
+//! A partition that is written here is one file, so that one rename replaces it, and then `_SUCCESS`.
+//! The file's footer has the format's version and the regime that wrote it. A partition without
+//! that file is taken for Spark's, and all its parts that are not empty are read.
+
+use std::io::Write;
+
+use datafusion::arrow::array::RecordBatch;
+use jiff::civil::Date;
+use systole_connectors::{FileSet, archive};
+use systole_core::{Error, Result};
+use systole_sql::Place;
+use systole_sql::parquet::{Encoder, Encoders, Writer};
+
+use super::run::Step;
+use super::tables::Table;
+
+const FILE: &str = "part-systole.parquet";
+const VERSION: u32 = 1;
+const VERSION_KEY: &str = "systole.rcse.version";
+const REGIME_KEY: &str = "systole.rcse.regime";
+
+/// The columns whose values seldom repeat.
+pub(super) const UNIQUE: &[&str] = &["msisdn", "imsi"];
+
+/// The files of one day of a table.
+pub(super) struct Partition {
+    pub date: Date,
+    files: Vec<Place>,
+    is_ours: bool,
+}
+
+/// One table, as one regime sees it.
+pub(super) struct Stage<'a> {
+    step: &'a Step<'a>,
+    table: Table,
+    root: &'a Place,
+}
+
+impl<'a> Stage<'a> {
+    pub(crate) fn new(step: &'a Step<'a>, table: Table) -> Self {
+        Self { step, table, root: &step.day.stage[&table] }
+    }
+
+    /// The error for a partition that cannot be used, with what to do about it.
+    pub(crate) fn lacks(&self, date: Date, fault: &str) -> Error {
+        let (table, regime, folder) = (self.table.name(), self.table.writer().name(), self.folder(date));
+        Error::failed(format!("{table} of {date} {fault} ({folder}); run `{regime}` for {}", date.strftime("%Y%m%d")))
+    }
+
+    pub(crate) fn partition(&self, date: Date) -> Result<Option<Partition>> {
+        let folder = self.folder(date);
+        let store = self.step.storage.store(&folder)?;
+        let mut files = archive::without_markers(store.list("")?);
+        let is_ours = files.iter().any(|file| file.key == FILE);
+        if is_ours && !FileSet::is_complete(&*store)? {
+            return Err(self.lacks(date, "has no _SUCCESS, so the run that wrote it did not finish"));
+        }
+        files.retain(|file| !is_ours || file.key == FILE);
+        if files.is_empty() {
+            return Ok(None);
+        }
+        files.retain(|file| is_ours || file.size > 0);
+        if files.is_empty() && !FileSet::is_complete(&*store)? {
+            return Err(self.lacks(date, "has only empty parts and no _SUCCESS"));
+        }
+        let files = files.iter().map(|file| folder.join(&file.key)).collect();
+        Ok(Some(Partition { date, files, is_ours }))
+    }
+
+    pub(crate) fn newest_before_today(&self) -> Result<Option<Partition>> {
+        // Most days need no listing of the whole history.
+        if let Some(yesterday) = self.partition(self.step.day.yesterday)? {
+            return Ok(Some(yesterday));
+        }
+        let (table, root, today) = (self.table.name(), self.root, self.step.day.date);
+        let files = archive::without_markers(self.step.storage.store(root)?.list("")?);
+        if let Some(date) = files.iter().filter_map(|file| date_of(&file.key)).filter(|date| *date < today).max() {
+            return self.partition(date);
+        }
+        match files.iter().find(|file| date_of(&file.key).is_none()) {
+            None => tracing::info!("{table} starts anew: {root} has no day before {today}"),
+            Some(file) => tracing::warn!(
+                "{table} STARTS ANEW, without {}: only folders named date=yyyy-MM-dd are read",
+                root.join(&file.key)
+            ),
+        }
+        Ok(None)
+    }
+
+    /// Makes a partition a table of the step's session.
+    pub(crate) fn open(&self, name: &str, partition: &Partition) -> Result<()> {
+        let (Step { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
+        if partition.files.is_empty() {
+            return session.add_batch(name, RecordBatch::new_empty(self.table.schema()));
+        }
+        partition.files.iter().try_for_each(|file| self.check(file, partition.date))?;
+        session.add_parquet(&stored, storage, &partition.files, &self.table.schema())?;
+        let columns = self.table.column_names().collect::<Vec<_>>().join(", ");
+        let view = if self.table == Table::Software {
+            format!("SELECT rcse_terminal_sw_id, upper(rcse_terminal_sw_desc) AS rcse_terminal_sw_desc FROM {stored}")
+        } else if self.table.has_a_row_per_subscriber() && !partition.is_ours {
+            // Spark repeats a subscriber for each row that a lookup matches. The greatest row is kept.
+            let greatest = self.table.column_names().map(|column| format!("{column} DESC NULLS LAST"));
+            let greatest = greatest.collect::<Vec<_>>().join(", ");
+            let ranked = format!("SELECT *, row_number() OVER (PARTITION BY msisdn ORDER BY {greatest}) AS place");
+            format!("SELECT {columns} FROM ({ranked} FROM {stored}) WHERE place = 1")
+        } else {
+            format!("SELECT * FROM {stored}")
+        };
+        session.add_view(name, &view)
+    }
+
+    /// Makes the day's partition ready, with the rows that `fill` gives.
+    pub(crate) fn draft_rows(&self, fill: impl FnOnce(&mut Encoder<'_>) -> Result<()>) -> Result<FileSet> {
+        self.draft(|writer, encoders| {
+            let mut rows = encoders.encoder(|group| writer.append(group));
+            fill(&mut rows)?;
+            rows.finish()
+        })
+    }
+
+    /// The same, with the row groups that `fill` appends.
+    pub(crate) fn draft(
+        &self,
+        fill: impl FnOnce(&mut Writer<&mut (dyn Write + Send)>, &Encoders) -> Result<()>,
+    ) -> Result<FileSet> {
+        let Step { context, storage, day, regime, .. } = self.step;
+        let folder = self.folder(day.date);
+        let partition = FileSet::new(storage.store(&folder)?, &[FILE])?.exclusive();
+        partition.write(FILE, |out| {
+            let footer = [(VERSION_KEY, &*VERSION.to_string()), (REGIME_KEY, regime.name())];
+            let name = folder.join(FILE).to_string();
+            let (mut writer, encoders) = Writer::new(out, name, &self.table.schema(), UNIQUE, &footer)?;
+            fill(&mut writer, &encoders)?;
+            let rows = writer.finish()?;
+            tracing::debug!("{} of {} has {rows} rows", self.table.name(), day.date);
+            context.metrics().counter("stage_rows", "").add(rows);
+            Ok(())
+        })?;
+        Ok(partition)
+    }
+
+    fn folder(&self, date: Date) -> Place {
+        self.root.join(&format!("date={date}"))
+    }
+
+    /// DataFusion would fill a missing column with nulls.
+    fn check(&self, file: &Place, date: Date) -> Result<()> {
+        let schema = self.step.session.describe(self.step.storage, file)?;
+        let footer = |key: &str| schema.metadata().get(key).map(String::as_str);
+        if let Some(version) = footer(VERSION_KEY).filter(|it| it.parse().map_or(true, |it: u32| it > VERSION)) {
+            let message = format!("{file} has format version {version}, but this release reads up to {VERSION}");
+            return Err(Error::failed(message));
+        }
+        if let Some(column) = self.table.column_names().find(|column| schema.index_of(column).is_err()) {
+            return Err(Error::failed(format!("{file} is no {} table: it has no column {column}", self.table.name())));
+        }
+        let Some(regime) = footer(REGIME_KEY).filter(|it| *it != self.table.writer().name()) else { return Ok(()) };
+        // If `events` ran on an earlier day and `terminalD` ran again after it, that day's new terminals are gone.
+        if date == self.step.day.date || self.step.stage(Table::Client).partition(date)?.is_some() {
+            return Err(self.lacks(date, &format!("is as `{regime}` left it")));
+        }
+        Ok(())
+    }
+}
+
+/// The day of the partition that holds a table's file.
+fn date_of(key: &str) -> Option<Date> {
+    let (text, _) = key.strip_prefix("date=")?.split_once('/')?;
+    text.parse().ok().filter(|date: &Date| date.to_string() == text)
+}

@@ -1,0 +1,271 @@
+//! A load on a cluster. Tasks do the two steps that go through rows: they send home an entry for each row of the
+//! snapshot, and later the row groups of those that are appended. The process that has started the load compares
+//! the entries, joins the row groups into files, and commits.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use systole_config::Properties;
+use systole_core::{Context, Error, Result};
+use systole_runtime::exchange::{Cluster, Duty, Errand, Post, Returned, Round, channel, decode, encode};
+use systole_sql::cluster::Client;
+use systole_sql::delta::DataFile;
+
+use super::append::{self, Files};
+use super::attempt::Attempt;
+use super::changes::{self, Changes, NONE_REJECTED, Rejected};
+use super::columns::{Column, Evolution};
+use super::entries::{self, Address, Bucketed, Entry, Filling, KEY_BUCKETS, Room};
+use super::layout::Stamp;
+use super::output::{self, Batcher};
+use super::pieces::Piece;
+use super::plan::{Plan, Tally};
+use super::row::Recipe;
+use super::settings::Settings;
+use super::source::{Portion, Reading};
+use super::stored::Stored;
+use super::table::Table;
+
+/// Entries are sent this many at a time.
+const MESSAGE_ENTRIES: usize = 4096;
+
+/// The most rows that a task is told of, since its share names each.
+const TASK_ROWS: u64 = 4 << 20;
+
+/// What every task is told: the [`Plan`] of the whole snapshot.
+#[derive(Serialize, Deserialize)]
+struct Step {
+    /// Names and types.
+    columns: Vec<(String, String)>,
+    compared: Vec<(String, String)>,
+    evolution: Evolution,
+    /// By their names in the table, which a new table does not have yet.
+    keys: Vec<String>,
+    seq: u64,
+    now: i64,
+    /// The table's files, in the order that addresses count them, and the audit cells of a delete.
+    deleting: (Vec<DataFile>, Vec<Vec<u8>>),
+}
+
+#[derive(Serialize, Deserialize)]
+enum Work {
+    /// Counts rows and, given a seed, fingerprints them. `first` is the snapshot's number of the first part.
+    Read { first: usize, seed: Option<u64> },
+    /// Encodes pieces, each under its number.
+    Encode(Vec<(usize, Rows)>),
+}
+
+/// What one task is told.
+#[derive(Serialize, Deserialize)]
+struct Share {
+    portion: Portion,
+    /// For each file of the portion, the names that its fields have in the table.
+    field_names: Vec<Vec<String>>,
+    work: Work,
+}
+
+/// The encoded share of these parts, which are in order.
+fn share_of(plan: &Plan<'_>, parts: &[usize], work: Work) -> Result<Vec<u8>> {
+    let snapshot = plan.snapshot;
+    let mut files: Vec<_> = parts.iter().map(|part| snapshot.file(*part)).collect();
+    files.dedup();
+    let names = |file: usize| snapshot.source.files[file].fields.iter().map(|field| field.name.clone()).collect();
+    let field_names = files.into_iter().map(names).collect();
+    encode(&Share { portion: snapshot.portion(parts.iter().copied()), field_names, work })
+}
+
+/// The rows of a piece. It takes its parts from the portion, in turn. Rising numbers are sent as their [`gaps`].
+#[derive(Serialize, Deserialize)]
+enum Rows {
+    /// All those of this many parts.
+    Full(usize),
+    /// For each part, twice the position of each row, and one more for an insert.
+    New(Vec<Vec<u64>>),
+    /// Addresses in the table.
+    Deleted(Vec<u64>),
+}
+
+/// Like [`Plan::tally`] or, given a seed and buckets, like [`changes::fingerprint`].
+pub(super) fn read(
+    plan: &Plan<'_>,
+    cluster: &Client,
+    prints: Option<(u64, &Filling<'_>)>,
+) -> Result<(Vec<Tally>, Rejected)> {
+    let sizes: Vec<_> = (0..plan.snapshot.splits.len()).map(|part| plan.snapshot.size(part)).collect();
+    let share = |parts: Range<usize>| {
+        let work = Work::Read { first: parts.start, seed: prints.map(|(seed, _)| seed) };
+        share_of(plan, &Vec::from_iter(parts), work)
+    };
+    let shares = cluster.share_out(&sizes).into_iter().map(share).collect::<Result<_>>()?;
+    let returned = run(plan, cluster, "reading", shares, Default::default())?;
+    if let Some((_, filling)) = prints {
+        let mut filler = filling.filler();
+        for block in returned.messages(channel::output(0)) {
+            plan.crew.context.check()?;
+            entries::of_block(&block?).try_for_each(|entry| filler.push(entry.key_bucket(), entry))?;
+        }
+    }
+    let (mut tallies, (mut rejected, mut first)) = (Vec::new(), NONE_REJECTED);
+    for note in returned.values::<(Vec<Tally>, u64, u64)>(channel::NOTES) {
+        let (own, count, at) = note?;
+        tallies.extend(own);
+        (rejected, first) = (rejected + count, first.min(Address(at)));
+    }
+    Ok((tallies, (rejected, first)))
+}
+
+/// Like [`append::all`], for a full load.
+pub(super) fn append_all(plan: &Plan<'_>, cluster: &Client, attempt: &Attempt<'_>, tallies: &[Tally]) -> Result<Files> {
+    let pieces = plan.pieces(tallies, |part| tallies[part].rows);
+    let shares = shares(plan, cluster, (&pieces, pieces.len()), |piece| Ok(Rows::Full(pieces[piece].units.len())))?;
+    let encoded = run(plan, cluster, "encoding", shares, Default::default())?;
+    append::write(plan, attempt, &pieces, |piece, _, out| splice(&encoded, piece, out))
+}
+
+/// Has the pieces of [`append::changes`] encoded. The first `from_source` are of the snapshot, and the rest deletes.
+pub(super) fn encode_changes(
+    plan: &Plan<'_>,
+    cluster: &Client,
+    (pieces, from_source): (&[Piece], usize),
+    changes: &Changes<'_>,
+    stored: Stored<'_>,
+    audit: &[Vec<u8>],
+) -> Result<Returned> {
+    let of_part = |part: &u64| {
+        let wanted = append::wanted(&changes.new.in_order(&[*part])?);
+        Ok(gaps(wanted.into_iter().map(|(position, is_insert)| position << 1 | u64::from(is_insert))))
+    };
+    let shares = shares(plan, cluster, (pieces, from_source), |piece| match &pieces[piece].units {
+        parts if piece < from_source => parts.iter().map(of_part).collect::<Result<_>>().map(Rows::New),
+        stretches => Ok(Rows::Deleted(gaps(changes.deleted.in_order(stretches)?.iter().map(|entry| entry.at.0)))),
+    })?;
+    run(plan, cluster, "encoding", shares, (stored.files.to_vec(), audit.to_vec()))
+}
+
+/// Gives `out` the rows of a piece that a task has encoded.
+pub(super) fn splice(encoded: &Returned, piece: usize, out: &mut Batcher<'_>) -> Result<()> {
+    encoded.messages(channel::output(piece)).try_for_each(|file| out.splice(file?))
+}
+
+fn shares(
+    plan: &Plan<'_>,
+    cluster: &Client,
+    (pieces, from_source): (&[Piece], usize),
+    rows: impl Fn(usize) -> Result<Rows>,
+) -> Result<Vec<Vec<u8>>> {
+    let all: u64 = pieces.iter().map(|piece| piece.rows).sum();
+    let tasks = cluster.tasks_for(0).max(all.div_ceil(TASK_ROWS) as usize);
+    let numbers = Vec::from_iter(0..pieces.len());
+    let share = |own: &[usize]| {
+        let parts = own.iter().filter(|piece| **piece < from_source).flat_map(|piece| &pieces[*piece].units);
+        let work = own.iter().map(|piece| Ok((*piece, rows(*piece)?))).collect::<Result<_>>()?;
+        share_of(plan, &Vec::from_iter(parts.map(|part| *part as usize)), Work::Encode(work))
+    };
+    numbers.chunks(pieces.len().div_ceil(tasks).max(1)).map(share).collect()
+}
+
+fn run(
+    plan: &Plan<'_>,
+    cluster: &Client,
+    stage: &'static str,
+    shares: Vec<Vec<u8>>,
+    deleting: (Vec<DataFile>, Vec<Vec<u8>>),
+) -> Result<Returned> {
+    let [columns, compared] = [&plan.columns, &plan.compared]
+        .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
+    let (evolution, seq, now) = (plan.evolution.clone(), plan.stamp.seq, plan.stamp.now.as_millisecond());
+    let keys = plan.rules.keys.clone();
+    let step = encode(&Step { columns, compared, evolution, keys, seq, now, deleting })?;
+    let returned = cluster.run(Round { step, shares, buckets: 0, stages: [stage; 2] })?;
+    returned.count(&plan.crew.context).map(|()| returned)
+}
+
+/// Does one task, on an executor.
+pub fn work(context: &Context, properties: &Properties<'_>, errand: Errand<'_>) -> Result<()> {
+    let Duty::Share(share) = errand.duty else { return Err(Error::failed("a load has no buckets")) };
+    let step: Step = decode(errand.step)?;
+    let Share { portion, field_names, work } = decode(&share)?;
+    let settings = Settings::read(properties, 1)?;
+    let site = super::run::site(context, &settings)?;
+    // If another writer has changed it meanwhile, the commit will fail.
+    let mut table = Table::open_for(&site, &settings.wishes, Recipe::Framed)?;
+    let untyped = &table.ledger.columns_of_first_reader(&table.columns);
+    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+    let mut source = portion.open(reading, site.storage.store(&settings.source)?)?;
+    for (file, names) in source.files.iter_mut().zip(field_names) {
+        for (field, name) in file.fields.iter_mut().zip(names) {
+            field.name = name;
+        }
+    }
+    table.rules.keys = step.keys;
+    let snapshot = portion.snapshot(&source);
+    let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();
+    let stamp = Stamp { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
+    let columns = (columns_of(step.columns)?, columns_of(step.compared)?, step.evolution);
+    let plan = Plan::with_columns(&site.crew, &table.rules, &snapshot, stamp, columns);
+    match work {
+        Work::Read { seed: None, .. } => errand.post.tell(&(plan.tally()?, 0, NONE_REJECTED.1.0)),
+        Work::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &errand.post),
+        Work::Encode(pieces) => {
+            let (stored, mut parts) = (Stored { table: &table, files: &step.deleting.0 }, 0..);
+            pieces.into_iter().try_for_each(|(piece, rows)| {
+                let fill = |out: &mut Batcher<'_>| fill(&plan, rows, &mut parts, (stored, &step.deleting.1), out);
+                output::encode(plan.crew, &plan.columns, fill, |file| {
+                    errand.post.on(channel::output(piece)).send(None, file)
+                })
+            })
+        }
+    }
+}
+
+fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<Column>> {
+    columns.into_iter().map(|(name, kind)| Ok(Column { name, kind: kind.parse().map_err(Error::failed)? })).collect()
+}
+
+fn send_entries(plan: &Plan<'_>, (first, seed): (usize, u64), post: &Post) -> Result<()> {
+    let room = Room::new(plan.crew);
+    let filling = Filling::new(&room);
+    let (tallies, (rejected, at)) = changes::fingerprint(plan, &filling, seed)?;
+    let in_snapshot = |at: Address| Address::new(first + at.part(), at.position());
+    let (buckets, mut open) = (filling.finish()?, Vec::new());
+    let send = |open: &mut Vec<u8>| post.on(channel::output(0)).send(None, std::mem::take(open));
+    for bucket in 0..KEY_BUCKETS as u64 {
+        buckets.blocks(bucket, &mut |block| {
+            open.extend(entries::of_block(block).flat_map(|it| Entry { at: in_snapshot(it.at), ..it }.to_bytes()));
+            if open.len() >= MESSAGE_ENTRIES * Entry::BYTES { send(&mut open) } else { Ok(()) }
+        })?;
+    }
+    send(&mut open)?;
+    post.tell(&(tallies, rejected, if rejected > 0 { in_snapshot(at).0 } else { at.0 }))
+}
+
+fn fill(
+    plan: &Plan<'_>,
+    rows: Rows,
+    parts: &mut impl Iterator<Item = usize>,
+    (stored, audit): (Stored<'_>, &[Vec<u8>]),
+    out: &mut Batcher<'_>,
+) -> Result<()> {
+    match rows {
+        Rows::Full(count) => parts.take(count).try_for_each(|part| {
+            append::each_row(plan, part, None, |layout, cells| layout.write(cells, append::FULL, out))
+        }),
+        Rows::New(all) => all.into_iter().zip(parts).try_for_each(|(gaps, part)| {
+            let wanted: Vec<_> = sums(gaps).map(|number| (number >> 1, number & 1 == 1)).collect();
+            append::new_rows(plan, part, &wanted, out)
+        }),
+        Rows::Deleted(gaps) => append::deletes(plan, stored, &Vec::from_iter(sums(gaps).map(Address)), audit, out),
+    }
+}
+
+/// The distance of each number from the one before it.
+fn gaps(rising: impl Iterator<Item = u64>) -> Vec<u64> {
+    rising.scan(0, |last, number| Some(number - std::mem::replace(last, number))).collect()
+}
+
+fn sums(gaps: Vec<u64>) -> impl Iterator<Item = u64> {
+    gaps.into_iter().scan(0, |sum, gap| {
+        *sum += gap;
+        Some(*sum)
+    })
+}

@@ -1,0 +1,127 @@
+//! Takes over the history that the Spark job left: each of its dates becomes a load, in one commit.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use systole_core::{Error, Result};
+
+use super::append;
+use super::attempt::Attempt;
+use super::columns::{self, FILEDATE, HASH, LOADED_AT, STATUS};
+use super::entries::Address;
+use super::layout::{Scratch, Stamp};
+use super::ledger::Counts;
+use super::plan::{self, Plan};
+use super::row::{self, Cells};
+use super::settings::{Mode, Settings};
+use super::source::{File, Snapshot, Source};
+use super::table::{Revision, Table};
+
+/// The names that a later version of the Spark job has for audit columns. Those without a new name
+/// follow from the date.
+const RENAMED: [(&str, &str); 6] = [
+    ("ctl_file_date", FILEDATE),
+    ("ctl_file_name", "filename"),
+    ("ctl_ts", LOADED_AT),
+    ("ctl_year", "year"),
+    ("ctl_month", "month"),
+    ("ctl_day", "day"),
+];
+
+/// In the order of their counts.
+const STATUSES: [&str; 4] = ["full", "insert", "update", "delete"];
+
+/// The stored hash is checked in this many rows of each split.
+const SAMPLE: usize = 100;
+
+/// Pairs of an audit column's name in the history and its name in the table.
+fn other_names(settings: &Settings) -> impl Iterator<Item = (&str, &str)> {
+    let hash = settings.hash_column.as_deref().filter(|name| *name != HASH);
+    hash.map(|name| (name, HASH)).into_iter().chain(RENAMED)
+}
+
+/// Whether a file has this audit column under another name. A column of this name is then the source's own.
+pub(super) fn has_under_other_name(file: &File, settings: &Settings, name: &str) -> bool {
+    other_names(settings).any(|(old, new)| new == name && file.position(old).is_some())
+}
+
+/// Gives the audit columns their names in the table, once the source's own columns have made way.
+pub(super) fn rename(source: &mut Source, settings: &Settings) {
+    for file in &mut source.files {
+        for (old, new) in other_names(settings) {
+            if let (Some(cell), None) = (file.position(old), file.position(new)) {
+                file.fields[cell].name = new.to_owned();
+            }
+        }
+    }
+}
+
+/// `writes` is false in a dry run.
+pub(super) fn prepare<'a>(
+    (table, attempt): (&Table<'_>, &Attempt<'_>),
+    snapshots: &[Snapshot<'_>],
+    stamp: impl Fn(&Snapshot<'_>, u64) -> Stamp<'a>,
+    writes: bool,
+) -> Result<Revision> {
+    // Every file gets the types that the table ends with.
+    let fields = snapshots.first().into_iter().flat_map(|it| &it.source.files).flat_map(|file| &file.fields);
+    let (columns, _) = columns::evolve(&[], fields);
+    let mut revision = Revision { columns, added: Vec::new(), removed: Vec::new(), loads: Vec::new() };
+    let odd_hash = Mutex::new(None);
+    for (snapshot, seq) in snapshots.iter().zip(1..) {
+        let plan = Plan::new(&table.site.crew, &table.rules, &revision.columns, snapshot, stamp(snapshot, seq));
+        let (plan, counts, odd_hash) = (&plan, &STATUSES.map(|_| AtomicU64::new(0)), &odd_hash);
+        let cell_of_status = |part: usize| snapshot.source.files[snapshot.file(part)].position(STATUS);
+        let status_cells: Vec<_> = (0..snapshot.splits.len()).map(cell_of_status).collect();
+        let status_of = |part: usize, cells: Cells<'_>| status(table.rules.mode, cells.at(status_cells[part]));
+        let hash_at = columns::audit_position(plan.columns.len(), HASH);
+        let tallies = plan.read(|part| {
+            let (layout, mut seen) = (plan.layout(part), 0);
+            move |at: Address, row: &[u8], scratch: &mut Scratch| {
+                let cells = layout.split(row, &mut scratch.splitter);
+                let status = status_of(part, cells)
+                    .map_err(|it| Error::failed(format!("cannot import {}: {it}", plan.locate(at))))?;
+                counts[status].fetch_add(1, Relaxed);
+                seen += 1;
+                let stored = layout.value(Some(cells), hash_at);
+                if seen <= SAMPLE && !stored.is_empty() && layout.hash(cells).is_some_and(|own| own != *stored) {
+                    odd_hash.lock().get_or_insert_with(|| plan.locate(at));
+                }
+                Ok(())
+            }
+        })?;
+        if writes {
+            let status = |part: usize, cells: Cells<'_>| STATUSES[status_of(part, cells).unwrap_or_default()];
+            revision.added.extend(append::all(plan, attempt, &tallies, status)?);
+        }
+        let [full, insert, update, delete] = counts.each_ref().map(|count| count.load(Relaxed));
+        let counts = Counts {
+            read: plan::rows_in(&tallies) - delete,
+            insert: full + insert,
+            update,
+            delete,
+            ..Counts::default()
+        };
+        revision.loads.push(plan.record(&attempt.tag, &tallies, counts));
+    }
+    if let Some(place) = odd_hash.into_inner() {
+        tracing::warn!(
+            "the hash_id of {place} is not the one that `keys` and `hash` give. It is kept, but check both: the table \
+             follows records by `keys`"
+        );
+    }
+    snapshots.first().map_or(Ok(()), |snapshot| snapshot.source.confirm_unchanged()).map(|()| revision)
+}
+
+/// Which of [`STATUSES`] a cell holds.
+fn status(mode: Mode, cell: &[u8]) -> Result<usize, String> {
+    match (STATUSES.iter().position(|status| status.as_bytes().eq_ignore_ascii_case(cell)), mode) {
+        (Some(known @ 0), _) | (Some(known), Mode::Delta) => Ok(known),
+        (None, Mode::Full) if cell.is_empty() => Ok(0),
+        (Some(_), Mode::Full) => {
+            Err(format!("its {STATUS} is {}, so this is no history of full loads; check `mode`", row::shown(cell)))
+        }
+        (None, _) => Err(format!("its {STATUS} is {}; expected one of {}", row::shown(cell), STATUSES.join(", "))),
+    }
+}

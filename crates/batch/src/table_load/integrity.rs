@@ -1,0 +1,136 @@
+//! Checks that a table still holds all that its loads have committed.
+//!
+//! If the latest commit is lost, a [`Receipt`] is ahead of the ledger. If an earlier one is lost, the ledger has its
+//! load but the partition lacks its rows. Compaction, checkpoints and vacuum change neither.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use systole_core::{Error, Result};
+use systole_sql::delta::DataFile;
+
+use super::attempt::load_of;
+use super::ledger::{Ledger, Load};
+use super::receipt::Receipt;
+use super::rules::{self, Rules};
+use super::table::Table;
+
+/// How often a table is opened again because another writer committed during the check.
+const RETRIES: usize = 5;
+
+/// The number of rows in each partition, by its folder.
+pub(super) type RowCounts = BTreeMap<String, u64>;
+
+/// What a table should hold, and how it differs from that.
+pub(super) struct Inspection {
+    /// The latest receipt, unless there is none that continues the table's loads.
+    pub(super) receipt: Option<Receipt>,
+    /// The ledger, with any loads that the Delta log has lost.
+    pub(super) ledger: Ledger,
+    pub(super) expected: RowCounts,
+    /// None if the table is whole.
+    pub(super) damage: Option<String>,
+}
+
+/// Opens a table, and inspects it.
+pub(super) fn inspect<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<(Table<'a>, Inspection)> {
+    for _ in 0..RETRIES {
+        let table = open()?;
+        let inspection = Inspection::of(&table);
+        // A load that commits between the reading of the log and that of the receipts looks like a lost one.
+        let is_whole = inspection.as_ref().is_ok_and(|it| it.damage.is_none());
+        if is_whole || !table.has_moved_on()? {
+            return inspection.map(|inspection| (table, inspection));
+        }
+    }
+    let table = open()?;
+    Inspection::of(&table).map(|inspection| (table, inspection))
+}
+
+/// Opens a table that is to be written, and fails unless it is whole.
+pub(super) fn open_whole<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<Table<'a>> {
+    let (mut table, inspection) = inspect(open)?;
+    if let Some(damage) = &inspection.damage {
+        return Err(Error::failed(describe(&table, damage)));
+    }
+    table.has_receipt = inspection.receipt.is_some_and(|receipt| receipt.seq + 1 == table.next_seq());
+    Ok(table)
+}
+
+/// Opens a table that is only read, and warns unless it is whole.
+pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<Table<'a>> {
+    let (table, inspection) = inspect(open)?;
+    if let Some(damage) = &inspection.damage {
+        tracing::warn!("{}", describe(&table, damage));
+    }
+    Ok(table)
+}
+
+fn describe(table: &Table<'_>, damage: &str) -> String {
+    let place = &table.site.place;
+    if table.ledger.loads.is_empty() {
+        return format!("{place} has no Delta log, but {damage}; restore `_delta_log`, or choose an empty folder");
+    }
+    format!(
+        "the table {place} has lost a commit, or another engine has changed its rows: {damage}. An engine that \
+         commits without a conditional put, as Spark does on S3, can overwrite a load's commit. Do not vacuum the \
+         table; run `systole table repair {place}`, which restores what the loads committed"
+    )
+}
+
+impl Inspection {
+    fn of(table: &Table<'_>) -> Result<Self> {
+        let is_ahead = |receipt: &Receipt| receipt.seq >= table.next_seq();
+        let mut receipts = Receipt::read_all(table.site)?.into_iter();
+        let receipt = receipts.rfind(|receipt| is_ahead(receipt) || receipt.is_in(&table.ledger));
+        let ledger = match receipt.as_ref().filter(|receipt| is_ahead(receipt)) {
+            Some(receipt) => table.ledger_of(&receipt.description)?,
+            None => table.ledger.clone(),
+        };
+        let expected = expected_rows(&table.rules, receipt.as_ref(), &ledger.loads);
+        let damage = match ledger.loads.get(table.ledger.loads.len()..).unwrap_or_default() {
+            [] => difference(&expected, &row_counts(&table.counted_files()?))
+                .or_else(|| replaced_file(receipt.as_ref()?, &table.files)),
+            lost => Some(format!("{} committed, and the log no longer has that commit", names_of(lost))),
+        };
+        Ok(Self { receipt, ledger, expected, damage })
+    }
+}
+
+/// Such as `load 2 of 20240102 (assets.csv)`.
+pub(super) fn names_of(loads: &[Load]) -> String {
+    let name = |load: &Load| format!("load {} of {} ({})", load.seq, load.filedate, load.filename.escape_debug());
+    loads.iter().map(name).collect::<Vec<_>>().join(", ")
+}
+
+/// The rows of the receipt, and those of the loads after it.
+fn expected_rows(rules: &Rules, receipt: Option<&Receipt>, loads: &[Load]) -> RowCounts {
+    let mut counts = receipt.map(|receipt| row_counts(&receipt.files)).unwrap_or_default();
+    for load in loads.iter().filter(|load| receipt.is_none_or(|receipt| load.seq > receipt.seq)) {
+        *counts.entry(rules::folder(&rules.partition(load.filedate))).or_default() += load.counts.appended();
+    }
+    counts
+}
+
+fn row_counts(files: &[(DataFile, u64)]) -> RowCounts {
+    let mut counts = RowCounts::new();
+    for (file, rows) in files {
+        *counts.entry(rules::folder(&file.partition)).or_default() += rows;
+    }
+    counts
+}
+
+/// Describes a file that a change of type has replaced, and that is part of the table again.
+fn replaced_file(receipt: &Receipt, files: &[DataFile]) -> Option<String> {
+    let known: BTreeSet<_> = receipt.files.iter().map(|(file, _)| &file.path).collect();
+    let is_earlier = |file: &&DataFile| load_of(&file.path).is_some_and(|seq| seq <= receipt.seq);
+    let file = files.iter().filter(is_earlier).find(|file| !known.contains(&file.path))?;
+    Some(format!("it has {}, which a load had replaced", file.path))
+}
+
+/// Describes the first partition that has other than the expected number of rows.
+fn difference(expected: &RowCounts, actual: &RowCounts) -> Option<String> {
+    expected.keys().chain(actual.keys()).find_map(|folder| {
+        let [expected, actual] = [expected, actual].map(|counts| counts.get(folder).copied().unwrap_or(0));
+        (expected != actual).then(|| format!("{folder} has {actual} rows, but its loads committed {expected}"))
+    })
+}

@@ -1,0 +1,41 @@
+//! Lists of each partition's files, for engines that cannot read a Delta log.
+
+use std::collections::BTreeMap;
+
+use systole_config::endpoint::Location;
+use systole_core::Result;
+use systole_sql::Place;
+use systole_sql::delta::DataFile;
+
+use super::attempt::NewFile;
+use super::table::{Site, Table};
+
+/// Delta Lake's name for their folder.
+pub(super) const FOLDER: &str = "_symlink_format_manifest";
+
+const NAME: &str = "manifest";
+
+pub(super) fn exists(table: &Table<'_>) -> Result<bool> {
+    Ok(!table.store().list(&format!("{FOLDER}/"))?.is_empty())
+}
+
+/// Replaces the list of each of these folders.
+pub(super) fn write(site: &Site, folders: &BTreeMap<String, Vec<&DataFile>>) -> Result<()> {
+    let (root, folders) = (url(&site.place, "s3"), Vec::from_iter(folders));
+    let written = site.crew.map(folders.len(), |index| {
+        let (folder, files) = folders[index];
+        let text: String = files.iter().flat_map(|file| [root.as_str(), "/", file.path.as_str(), "\n"]).collect();
+        NewFile::begin(site.storage.store(&site.place.join(FOLDER).join(folder))?, NAME)?.finish(text.as_bytes())
+    });
+    written.map(drop)
+}
+
+/// A place as Hadoop's paths spell it, with this scheme for S3.
+pub(super) fn url(place: &Place, s3: &str) -> String {
+    let url = match place.resolve() {
+        Place::Files(Location::Local(path)) => format!("file://{}", path.display()),
+        Place::Files(Location::S3 { bucket, key }) => format!("{s3}://{bucket}/{key}"),
+        hdfs => hdfs.to_string(),
+    };
+    url.trim_end_matches('/').to_owned()
+}

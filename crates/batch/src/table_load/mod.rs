@@ -1,0 +1,49 @@
+//! Table loads: each snapshot of a data set is appended to a Delta table, whole or as its changes.
+//!
+//! A delta load never holds rows to compare them. It takes three steps, each made of [`tasks`]:
+//!
+//! 1. Every row of the [`source`] becomes a small entry with fingerprints of its key and values. The
+//!    [`entries`] go into buckets by key. The table's [`index`] has those of the live records.
+//! 2. [`classify`] goes through each bucket, and notes where the rows are that must be appended.
+//! 3. Only those rows are read again, hashed and written, by [`append`].
+//!
+//! The [`table`] then takes files, schema and [`ledger`] in one commit, and a [`receipt`] proves that it did.
+
+mod append;
+mod attempt;
+mod changed_keys;
+mod changes;
+mod classify;
+pub mod cluster;
+mod columns;
+mod control;
+pub mod ddl;
+mod entries;
+mod filedate;
+mod import;
+mod index;
+mod integrity;
+mod kind;
+mod layout;
+mod ledger;
+mod load;
+mod manifest;
+mod output;
+mod pieces;
+mod plan;
+pub mod query;
+mod receipt;
+mod renaming;
+pub mod repair;
+mod row;
+mod rules;
+pub mod run;
+pub mod settings;
+mod source;
+mod stored;
+mod table;
+mod tasks;
+
+pub use columns::Column;
+pub use filedate::FileDate;
+pub use kind::Kind;

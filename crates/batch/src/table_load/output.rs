@@ -1,0 +1,171 @@
+//! Writes rows into a table's data files, encoding them on all workers.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{BinaryBuilder, StringArray};
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use parking_lot::Mutex;
+use systole_core::{Error, Result};
+use systole_sql::delta::DataFile;
+use systole_sql::failure;
+use systole_sql::parquet::{BATCH_ROWS, Encoder, Encoders, Writer};
+
+use super::attempt::{Attempt, NewFile};
+use super::columns::{Column, HASH};
+use super::entries::Address;
+use super::row;
+use super::rules::{self, Partition};
+use super::stored::Stored;
+use super::tasks::Crew;
+
+/// A batch ends early if its rows are this large.
+const BATCH_BYTES: usize = 4 << 20;
+
+/// Gathers rows of cells into typed columns, and passes them on.
+pub(super) struct Batcher<'a> {
+    columns: &'a [Column],
+    texts: Vec<BinaryBuilder>,
+    encoder: Encoder<'a>,
+    /// Of the open batch.
+    bytes: usize,
+    rows: u64,
+}
+
+impl<'a> Batcher<'a> {
+    fn new(crew: &Crew, columns: &'a [Column], encoder: Encoder<'a>) -> Self {
+        let encoder = encoder.within((crew.worker_memory() / 2).max(BATCH_BYTES));
+        Self { columns, texts: columns.iter().map(|_| BinaryBuilder::new()).collect(), encoder, bytes: 0, rows: 0 }
+    }
+
+    /// Takes a cell for each column.
+    #[inline]
+    pub(super) fn push<'c>(&mut self, cells: impl Iterator<Item = &'c [u8]>) -> Result<()> {
+        for (texts, cell) in self.texts.iter_mut().zip(cells) {
+            texts.append_option(row::text(cell));
+            self.bytes += cell.len() + 1;
+        }
+        self.rows += 1;
+        if self.rows.is_multiple_of(BATCH_ROWS as u64) || self.bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Takes rows that [`encode`] has made a file of, in place of any that are pushed.
+    pub(super) fn splice(&mut self, file: Vec<u8>) -> Result<()> {
+        self.encoder.splice(file).map(|rows| self.rows += rows)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.bytes) == 0 {
+            return Ok(());
+        }
+        let typed = self.texts.iter_mut().zip(self.columns).map(|(texts, column)| {
+            let next = BinaryBuilder::with_capacity(BATCH_ROWS, texts.values_slice().len() / 8 * 9);
+            let texts = StringArray::try_from_binary(std::mem::replace(texts, next).finish());
+            let values = texts.and_then(|texts| column.kind.parse(texts));
+            values.map_err(|cause| failure(format_args!("cannot write the column `{}`", column.name), cause))
+        });
+        self.encoder.push(&typed.collect::<Result<Vec<_>>>()?)
+    }
+
+    /// Gives the number of rows.
+    fn finish(mut self) -> Result<u64> {
+        self.flush()?;
+        self.encoder.finish().map(|()| self.rows)
+    }
+}
+
+/// The files that one attempt adds to one partition.
+pub(super) struct Output<'a> {
+    pub(super) attempt: &'a Attempt<'a>,
+    pub(super) partition: &'a Partition,
+    /// Business and audit columns.
+    pub(super) columns: &'a [Column],
+}
+
+impl Output<'_> {
+    /// Writes pieces with these numbers of `rows`, in order, into at most `most` files. `fill` gives the
+    /// rows of a piece, and is told which of the files and which row there it begins at.
+    pub(super) fn write(
+        &self,
+        crew: &Crew,
+        rows: &[u64],
+        most: usize,
+        fill: impl Fn(usize, Address, &mut Batcher<'_>) -> Result<()> + Sync,
+    ) -> Result<Vec<(DataFile, u64)>> {
+        let names = self.attempt.data_names(most.min(rows.len()));
+        let file_of = |piece: usize| piece * names.len() / rows.len();
+        let mut starts = vec![0; rows.len()];
+        for piece in (1..rows.len()).filter(|piece| file_of(*piece) == file_of(piece - 1)) {
+            starts[piece] = starts[piece - 1] + rows[piece - 1];
+        }
+        let (_, encoders) = Writer::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
+        let open: Mutex<Option<Writer<NewFile>>> = Mutex::default();
+        let files = crew.in_turn(rows.len(), |piece, turn| {
+            let file = file_of(piece);
+            let take = || open.lock().take().map_or_else(|| self.begin(&names[file]).map(|(writer, _)| writer), Ok);
+            let encoder = encoders.encoder(|group| {
+                let mut writer = turn.wait().and_then(|()| take())?;
+                writer.append(group).map(|()| *open.lock() = Some(writer))
+            });
+            let mut batcher = Batcher::new(crew, self.columns, encoder);
+            fill(piece, Address::new(file, starts[piece]), &mut batcher)?;
+            if batcher.finish()? != rows[piece] {
+                return Err(Error::failed("the source has changed while it was being read; run the load again"));
+            }
+            if file_of(piece + 1) == file {
+                return Ok(None);
+            }
+            let writer = turn.wait().and_then(|()| take())?;
+            Ok(Some((self.finish(&names[file], writer)?, starts[piece] + rows[piece])))
+        })?;
+        Ok(files.into_iter().flatten().collect())
+    }
+
+    fn begin(&self, name: &str) -> Result<(Writer<NewFile>, Encoders)> {
+        let file = self.attempt.begin(&rules::folder(self.partition), name)?;
+        let place = file.place.clone();
+        Writer::for_lookups(file, place, &schema(self.columns), HASH)
+    }
+
+    fn finish(&self, name: &str, writer: Writer<NewFile>) -> Result<DataFile> {
+        let path = format!("{}/{name}", rules::folder(self.partition));
+        Ok(DataFile { path, size: writer.into_inner()?.finish(&[])?, partition: self.partition.clone() })
+    }
+}
+
+fn schema(columns: &[Column]) -> SchemaRef {
+    let fields = columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
+    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+}
+
+/// Gives `emit` each row group of the rows that `fill` gives, as a file in memory.
+pub(super) fn encode(
+    crew: &Crew,
+    columns: &[Column],
+    fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
+    mut emit: impl FnMut(Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    let begin = || Writer::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
+    let (_, encoders) = begin()?;
+    let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
+    fill(&mut batcher)?;
+    batcher.finish().map(drop)
+}
+
+/// A copy of each file, with the types of `columns`.
+pub(super) fn rewrite(stored: Stored<'_>, attempt: &Attempt<'_>, columns: &[Column]) -> Result<Vec<(DataFile, u64)>> {
+    let (crew, names) = (&stored.table.site.crew, attempt.data_names(stored.files.len()));
+    let done = crew.context.metrics().begin_stage("retyping", "bytes", stored.files.iter().map(|it| it.size).sum());
+    crew.map(names.len(), |number| {
+        let (old, output) =
+            (stored.open(number)?, Output { attempt, partition: &stored.files[number].partition, columns });
+        let ((mut writer, encoders), mut rows) = (output.begin(&names[number])?, 0);
+        for group in 0..old.groups() {
+            crew.context.check()?;
+            let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| writer.append(group)));
+            old.read(group, None, columns, |_, row| batcher.push(row.cells(0..columns.len())))?;
+            rows += batcher.finish()?;
+            done.add(stored.files[number].size / old.groups() as u64);
+        }
+        Ok((output.finish(&names[number], writer)?, rows))
+    })
+}

@@ -1,0 +1,88 @@
+//! Proof of a commit, kept outside the Delta log.
+//!
+//! An engine that commits without a conditional put can overwrite a log entry. The files of that load then look like
+//! those of a load that was killed. A receipt is written only after the commit, so it tells the two apart.
+
+use serde::{Deserialize, Serialize};
+use systole_core::{Error, Result};
+use systole_sql::delta::{DataFile, Description};
+
+use super::attempt::{NewFile, OWN_FOLDER};
+use super::ledger::Ledger;
+use super::table::{Site, Table};
+
+const VERSION: u32 = 1;
+
+/// How the name of a receipt begins. The tag of its load follows.
+pub(super) const PREFIX: &str = "receipt-";
+
+/// What a table held after one commit.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Receipt {
+    version: u32,
+    /// The number of the latest load.
+    pub(super) seq: u64,
+    /// The tag of that load's files.
+    attempt: String,
+    pub(super) description: Description,
+    /// Each with its number of rows.
+    pub(super) files: Vec<(DataFile, u64)>,
+}
+
+/// What every version of the format has.
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
+impl Receipt {
+    /// Writes the receipt of a table's latest load, in place of any that it has.
+    pub(super) fn write(table: &Table<'_>) -> Result<()> {
+        let Some(load) = table.ledger.loads.last() else { return Ok(()) };
+        let receipt = Self {
+            version: VERSION,
+            seq: load.seq,
+            attempt: load.attempt.clone(),
+            description: table.description(),
+            files: table.counted_files()?,
+        };
+        let bytes = serde_json::to_vec(&receipt).map_err(|cause| Error::caused("cannot write a receipt", &cause))?;
+        let folder = table.site.storage.store(&table.site.place.join(OWN_FOLDER))?;
+        NewFile::begin(folder, &receipt.name())?.finish(&bytes).map(drop)
+    }
+
+    /// Oldest first. There is usually one, since a load removes those before its own.
+    pub(super) fn read_all(site: &Site) -> Result<Vec<Self>> {
+        let store = site.storage.store(&site.place)?;
+        let mut receipts = Vec::new();
+        for object in store.list(&format!("{OWN_FOLDER}/{PREFIX}"))? {
+            // It is gone if a concurrent load has just committed.
+            let Some(bytes) = store.get(&object.key)? else { continue };
+            let unreadable = |cause| Error::failed(format!("cannot read {}: {cause}", store.locate(&object.key)));
+            receipts.push(Self::parse(&bytes).map_err(unreadable)?);
+        }
+        receipts.sort_by_key(|receipt| receipt.seq);
+        Ok(receipts)
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let damaged = |cause| format!("it is damaged ({cause}); remove it, and the load does without");
+        match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version {
+            ..=VERSION => serde_json::from_slice(bytes).map_err(damaged),
+            version => Err(format!("it has format version {version}, but this release reads up to {VERSION}")),
+        }
+    }
+
+    /// Whether its load is one of the ledger's.
+    pub(super) fn is_in(&self, ledger: &Ledger) -> bool {
+        ledger.loads.iter().rev().any(|load| load.seq == self.seq && load.attempt == self.attempt)
+    }
+
+    pub(super) fn remove(&self, table: &Table<'_>) -> Result<()> {
+        table.store().delete(&format!("{OWN_FOLDER}/{}", self.name()))
+    }
+
+    fn name(&self) -> String {
+        format!("{PREFIX}{}.json", self.attempt)
+    }
+}

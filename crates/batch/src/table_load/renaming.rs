@@ -1,0 +1,289 @@
+//! Tells a source's own columns from audit columns of the same name, and gives them names that are free in the table.
+//!
+//! NiFi adds audit columns to a delivery, and comparing those would update every record every day. A column that is
+//! wrongly taken for one of them loses its changes, so a column is the source's own unless there is evidence against it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use systole_core::Result;
+
+use super::columns::{self, FILEDATE, FROM_SOURCE, HASH, LOADED_AT, PARTITIONS, STATUS, TIMESTAMP};
+use super::filedate::FileDate;
+use super::import;
+use super::kind::Kind;
+use super::row::Splitter;
+use super::settings::{Mode, Settings};
+use super::source::{File, Source};
+use super::table::Table;
+
+/// What is put before a name that is taken, as often as needed.
+const PREFIX: &str = "source_";
+
+const VERSION: u32 = 1;
+
+/// The source columns that a table stores under another name. An entry never changes once it is made.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Renames(BTreeMap<String, String>);
+
+/// How [`Renames`] are stored in a table property.
+#[derive(Serialize, Deserialize)]
+struct Property {
+    version: u32,
+    columns: BTreeMap<String, String>,
+}
+
+impl Renames {
+    pub(super) fn from_property(text: &str) -> Result<Self, String> {
+        match serde_json::from_str::<Property>(text) {
+            Ok(Property { version: ..=VERSION, columns }) => Ok(Self(columns)),
+            Ok(Property { version, .. }) => Err(format!(
+                "its renamed columns have format version {version}, but this release reads up to {VERSION}"
+            )),
+            Err(cause) => Err(format!("its renamed columns cannot be read: {cause}")),
+        }
+    }
+
+    /// None if no column is renamed.
+    pub(super) fn to_property(&self) -> Option<String> {
+        (!self.0.is_empty()).then(|| serde_json::json!({"version": VERSION, "columns": self.0}).to_string())
+    }
+
+    /// The name in the table, if the source column is renamed.
+    pub(super) fn in_table(&self, source_name: &str) -> Option<&str> {
+        self.0.get(source_name).map(String::as_str)
+    }
+
+    /// The name in the source, if the table's column is a renamed one.
+    pub(super) fn in_source(&self, table_name: &str) -> Option<&str> {
+        self.0.iter().find(|(_, renamed)| *renamed == table_name).map(|(name, _)| name.as_str())
+    }
+
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        other.0.iter().all(|(name, renamed)| self.0.get(name) == Some(renamed))
+    }
+
+    /// The name in the table of a source's own column. `taken` are all the names in use, and a new one is added.
+    fn assign(&mut self, name: &str, taken: &mut BTreeSet<String>) -> String {
+        if let Some(known) = self.in_table(name) {
+            return known.to_owned();
+        }
+        if !columns::is_reserved(name) && self.in_source(name).is_none() {
+            return name.to_owned();
+        }
+        let mut free = format!("{PREFIX}{name}");
+        while taken.contains(&free) || self.in_source(&free).is_some() {
+            free.insert_str(0, PREFIX);
+        }
+        taken.insert(free.clone());
+        self.0.insert(name.to_owned(), free.clone());
+        free
+    }
+}
+
+/// Whether renaming can give a column this name.
+pub(super) fn may_be_renamed(name: &str) -> bool {
+    name.starts_with(PREFIX) && columns::is_reserved(name.trim_start_matches(PREFIX))
+}
+
+/// What a file's column is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// The source's own, which is stored and compared.
+    Business,
+    Audit,
+    /// An audit column, unless its values show otherwise.
+    Undecided,
+}
+
+/// Decides roles from the settings, the table and a file's header.
+struct Roles<'a> {
+    table: &'a Table<'a>,
+    settings: &'a Settings,
+    is_import: bool,
+}
+
+impl Roles<'_> {
+    fn of(&self, file: &File, name: &str) -> Role {
+        let rules = &self.table.rules;
+        if !columns::is_reserved(name) {
+            return Role::Business;
+        }
+        let stored_name = rules.renames.in_table(name).unwrap_or(name);
+        // A part without rows has no values to lose, so it must not settle a name.
+        if file.is_empty() && stored_name == name {
+            return Role::Audit;
+        }
+        if rules.keys.iter().any(|key| key == stored_name) {
+            if rules.mode == Mode::Delta || !FROM_SOURCE.contains(&stored_name) {
+                return Role::Business;
+            }
+            // The first load has fixed the audit column as the key.
+            if !self.table.ledger.loads.is_empty() {
+                return Role::Audit;
+            }
+        }
+        if self.is_import {
+            if import::has_under_other_name(file, self.settings, name) {
+                return Role::Business;
+            }
+            if [HASH, STATUS, LOADED_AT].contains(&name) {
+                return Role::Audit;
+            }
+            if PARTITIONS.contains(&name) && self.has_audit_date(file) {
+                return Role::Undecided;
+            }
+        }
+        if !FROM_SOURCE.contains(&name) {
+            return Role::Business;
+        }
+        if let Some(listed) = &self.settings.wishes.audit_columns {
+            return if listed.iter().any(|it| it == name) { Role::Audit } else { Role::Business };
+        }
+        if is_from_nifi(file) {
+            Role::Audit
+        } else if stored_name != name {
+            Role::Business
+        } else if name == FILEDATE {
+            Role::Audit
+        } else if self.has_audit_date(file) {
+            Role::Undecided
+        } else {
+            Role::Business
+        }
+    }
+
+    fn has_audit_date(&self, file: &File) -> bool {
+        file.position(FILEDATE).is_some() && self.of(file, FILEDATE) == Role::Audit
+    }
+}
+
+/// Whether a file has all the columns that NiFi always adds, with the two dates as numbers.
+fn is_from_nifi(file: &File) -> bool {
+    let is_number =
+        |name| file.position(name).is_some_and(|cell| matches!(file.fields[cell].kind, Some(Kind::Int | Kind::Long)));
+    let has_texts = ["filename", "sourceid", "datasetname"].iter().all(|name| file.position(name).is_some());
+    has_texts && is_number(FILEDATE) && is_number(TIMESTAMP)
+}
+
+/// Gives the source's own columns their names in the table, and returns the table's renames with the new ones added.
+pub(super) fn rename(source: &mut Source, table: &Table<'_>, settings: &Settings, is_import: bool) -> Result<Renames> {
+    let decider = Roles { table, settings, is_import };
+    let roles_in = |file: &File| file.fields.iter().map(|field| decider.of(file, &field.name)).collect();
+    let roles: Vec<Vec<Role>> = source.files.iter().map(roles_in).collect();
+    let own = Mutex::new(BTreeSet::new());
+    let first_values = Mutex::default();
+    table.site.crew.map(source.splits.len(), |split| {
+        let roles = &roles[source.splits[split].file];
+        find_own(source, split, roles, &first_values).map(|names| own.lock().extend(names))
+    })?;
+    let own = own.into_inner();
+
+    let mut renames = table.rules.renames.clone();
+    let mut taken: BTreeSet<_> = table.columns.iter().map(|column| column.name.clone()).collect();
+    let mut assumed_audit = BTreeSet::new();
+    for (file, roles) in source.files.iter_mut().zip(roles) {
+        taken.extend(file.fields.iter().map(|field| field.name.clone()));
+        for (field, role) in file.fields.iter_mut().zip(roles) {
+            match role {
+                Role::Audit => {}
+                Role::Undecided if !own.contains(&field.name) => {
+                    assumed_audit.insert(field.name.clone());
+                }
+                Role::Business | Role::Undecided => field.name = renames.assign(&field.name, &mut taken),
+            }
+        }
+    }
+    if !assumed_audit.is_empty() && !is_import && table.rules.mode == Mode::Delta {
+        let names = Vec::from_iter(assumed_audit).join(",");
+        tracing::warn!(
+            "these columns have one value in each file, so they are taken for audit columns and not compared: \
+             {names}. Set `audit_columns={FILEDATE},{names}` if that is right, and `audit_columns={FILEDATE}` if not"
+        );
+    }
+    Ok(renames)
+}
+
+/// The first value that was seen, by file, cell and date.
+type FirstValues = Mutex<BTreeMap<(usize, usize, Option<FileDate>), Vec<u8>>>;
+
+/// The undecided columns whose values in a split are not those of an audit column.
+fn find_own(source: &Source, split: usize, roles: &[Role], first_values: &FirstValues) -> Result<Vec<String>> {
+    let number = source.splits[split].file;
+    let file = &source.files[number];
+    let mut undecided: Vec<_> = (0..roles.len()).filter(|cell| roles[*cell] == Role::Undecided).collect();
+    let mut own = Vec::new();
+    if undecided.is_empty() {
+        return Ok(own);
+    }
+    let date_cell = file.position(FILEDATE);
+    let status_cell = file.position(STATUS).filter(|cell| roles[*cell] == Role::Audit);
+    let mut splitter = Splitter::default();
+    // The date and value that each cell last had, so that most rows take no lock.
+    let mut last: Vec<Option<(Option<FileDate>, Vec<u8>)>> = vec![None; roles.len()];
+    source.rows(split, |_, row| {
+        let cells = splitter.split(row, roles.len());
+        // In an imported history, a delete has the audit values of an earlier load.
+        if cells.at(status_cell).eq_ignore_ascii_case(b"delete") {
+            return Ok(());
+        }
+        let date = FileDate::parse(cells.at(date_cell));
+        undecided.retain(|&cell| {
+            let name = &file.fields[cell].name;
+            let value = cells.get(cell);
+            if last[cell].as_ref().is_some_and(|(last_date, last_value)| *last_date == date && last_value == value) {
+                return true;
+            }
+            last[cell] = Some((date, value.to_vec()));
+            let is_audit = fits_audit_column(name, value, date)
+                && *first_values.lock().entry((number, cell, date)).or_insert_with(|| value.to_vec()) == value;
+            if !is_audit {
+                own.push(name.clone());
+            }
+            is_audit
+        });
+        Ok(())
+    })?;
+    Ok(own)
+}
+
+/// Whether the audit or partition column of this name could have this value in a row of this date.
+fn fits_audit_column(name: &str, value: &[u8], date: Option<FileDate>) -> bool {
+    if value.is_empty() {
+        return true;
+    }
+    let number = std::str::from_utf8(value).ok().and_then(|text| text.parse::<u32>().ok());
+    match PARTITIONS.iter().position(|partition| *partition == name) {
+        Some(part) => date.is_some_and(|date| number == Some(date.parts()[part])),
+        None if name == TIMESTAMP => number.is_some() && FileDate::parse(value).is_some(),
+        None => true,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_source_column_keeps_one_name_of_its_own_whatever_comes_and_goes() {
+        let names = ["id", "year", "source_year", "source_source_year", "filename", "source_filename"];
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut renames = Renames::default();
+            let mut source_of = BTreeMap::<String, &str>::new();
+            for _load in 0..5 {
+                let mut header: Vec<_> = names.into_iter().filter(|_| rng.bool()).collect();
+                rng.shuffle(&mut header);
+                let mut taken = source_of.keys().cloned().chain(header.iter().map(ToString::to_string)).collect();
+                for name in header {
+                    let stored = renames.assign(name, &mut taken);
+                    assert!(columns::is_business(&stored), "seed {seed}");
+                    assert_eq!(*source_of.entry(stored).or_insert(name), name, "seed {seed}");
+                }
+                renames = renames.to_property().map(|it| Renames::from_property(&it).unwrap()).unwrap_or_default();
+            }
+            assert_eq!(BTreeSet::from_iter(source_of.values()).len(), source_of.len(), "seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,346 @@
+//! The files of a source, cut into splits of whole rows, and the snapshots that they hold.
+
+mod avro;
+mod avro_schema;
+mod csv;
+mod decoder;
+mod file;
+mod folders;
+mod header;
+mod parquet;
+mod portion;
+mod quoting;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+pub(super) use file::{File, Reading};
+pub(super) use portion::Portion;
+use quoting::Evidence;
+use survey::{CHUNK, Content};
+use systole_connectors::archive;
+use systole_connectors::store::{Object, Store};
+use systole_core::{Budget, Counter, Error, Result};
+use systole_sql::{Place, Storage};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::columns::{FILEDATE, Field};
+use super::filedate::FileDate;
+use super::ledger::Load;
+use super::row::{self, Splitter};
+use super::settings::{Dialect, Escape};
+use super::tasks::Crew;
+
+const YEAR_MILLIS: i64 = 366 * 86_400_000;
+
+pub(super) struct Source {
+    pub(super) files: Vec<File>,
+    /// The path of each file below the source, or its name if it is the source.
+    paths: Vec<String>,
+    /// The columns in each path.
+    folders: Vec<Vec<folders::FolderColumn>>,
+    pub(super) splits: Vec<Split>,
+    store: Arc<dyn Store>,
+    objects: Vec<Object>,
+    /// A number in a name is no date if it is after this one: a delta table could never go back from it.
+    horizon: FileDate,
+}
+
+/// The input of one task.
+pub(super) struct Split {
+    pub(super) file: usize,
+    range: Range<u64>,
+}
+
+/// The rows of one `filedate`.
+pub(super) struct Snapshot<'a> {
+    pub(super) source: &'a Source,
+    pub(super) date: FileDate,
+    /// In the order of their names.
+    pub(super) files: BTreeSet<usize>,
+    /// In order, each with whether it has rows of other dates too.
+    pub(super) splits: Vec<(usize, bool)>,
+    /// Whether this is also the date of the rows that name none.
+    is_default: bool,
+}
+
+impl Source {
+    /// Reads the files that [`find`] finds, once.
+    pub(super) fn open(reading: Reading<'_>, storage: &Storage, place: &Place, others: &[&Place]) -> Result<Self> {
+        let (store, objects) = find(storage, place, others)?;
+        let crew = reading.crew;
+        let done = crew.context.metrics().begin_stage("checking", "bytes", objects.iter().map(|it| it.size).sum());
+        // The workers share the files if there are many, and else the chunks of each.
+        let outer = if objects.len() >= 4 * crew.budget.workers { crew.budget.workers } else { 1 };
+        let [outer, inner] = [outer, crew.budget.workers / outer]
+            .map(|workers| Crew { budget: Budget { workers, ..crew.budget.clone() }, ..crew.clone() });
+        let own_name = || place.split().map(|(_, name)| name).unwrap_or_default();
+        let paths = objects.iter().map(|object| if object.key.is_empty() { own_name() } else { object.key.clone() });
+        let paths: Vec<_> = paths.collect();
+        let folders = folders::columns(&paths, reading.keys);
+        let open = |index: usize, escape: Option<Escape>, done: &Counter| {
+            let object = &objects[index];
+            let reading = Reading { crew: &inner, dialect: Dialect { escape, ..reading.dialect }, ..reading };
+            let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
+            File::open(reading, place, &folders[index], Content::Stored(store.clone(), object.clone()), CHUNK, done)
+        };
+        let mut files = outer.map(objects.len(), |index| open(index, reading.dialect.escape, &done))?;
+        for (index, escape) in settle_escapes(&files, &paths)? {
+            files[index] = open(index, Some(escape), &Counter::default())?;
+        }
+        let splits = files
+            .iter()
+            .enumerate()
+            .flat_map(|(file, it)| it.ranges.iter().map(move |range| Split { file, range: range.clone() }));
+        let next_year = jiff::Timestamp::from_millisecond(crew.context.now() + YEAR_MILLIS).unwrap_or_default();
+        let horizon = FileDate::of_time(next_year);
+        Ok(Self { horizon, splits: splits.collect(), paths, folders, files, store, objects })
+    }
+
+    /// Fails if a file was written to while it was being read, as one that is still arriving is.
+    pub(super) fn confirm_unchanged(&self) -> Result<()> {
+        let now = archive::find(&*self.store, &[])?;
+        let is_same = |then: &Object| now.binary_search_by(|it| it.key.cmp(&then.key)).is_ok_and(|at| now[at] == *then);
+        match self.objects.iter().position(|object| !is_same(object)) {
+            Some(file) => Err(self.files[file].unreadable("it has changed meanwhile; load it when it is complete")),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn name(&self, file: usize) -> &str {
+        base_name(&self.paths[file])
+    }
+
+    pub(super) fn size(&self, split: usize) -> u64 {
+        let Split { file, range } = &self.splits[split];
+        self.files[*file].size_of(range)
+    }
+
+    /// Gives every row of a split, with its position.
+    pub(super) fn rows(&self, split: usize, mut visit: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
+        let Split { file, range } = &self.splits[split];
+        self.files[*file].rows(range, None, &[], &mut visit)
+    }
+
+    /// Where a row is, for people.
+    pub(super) fn locate(&self, split: usize, position: u64) -> String {
+        let Split { file, range } = &self.splits[split];
+        self.files[*file].locate(range, position)
+    }
+
+    /// The snapshots, oldest first. A row's date is that in its column `filedate`, else `default`, else
+    /// that in its file's name. A file that has neither rows nor a date is in none.
+    pub(super) fn snapshots(&self, crew: &Crew, default: Option<FileDate>) -> Result<Vec<Snapshot<'_>>> {
+        default.map_or(Ok(()), |date| self.vet_names(date))?;
+        let total = (0..self.splits.len()).map(|split| self.size(split)).sum();
+        let done = crew.context.metrics().begin_stage("dating", "bytes", total);
+        let dates =
+            crew.map(self.splits.len(), |split| self.dates(split, default).inspect(|_| done.add(self.size(split))))?;
+        let mut found: BTreeMap<FileDate, (BTreeSet<usize>, Vec<_>)> = BTreeMap::new();
+        let mut dated = vec![false; self.files.len()];
+        for (split, dates) in dates.iter().enumerate() {
+            for date in dates {
+                let (files, splits) = found.entry(*date).or_default();
+                files.insert(self.splits[split].file);
+                splits.push((split, dates.len() > 1));
+                dated[self.splits[split].file] = true;
+            }
+        }
+        let date_of = |file: usize| default.or_else(|| self.date_in_name(file).ok());
+        let filled: BTreeSet<_> = (0..self.files.len()).filter(|file| dated[*file]).map(date_of).collect();
+        for file in (0..self.files.len()).filter(|file| !dated[*file]) {
+            match date_of(file) {
+                // An empty part of a delivery whose rows have dates of their own is no empty snapshot.
+                date if filled.contains(&date) && date.is_none_or(|date| !found.contains_key(&date)) => {}
+                Some(date) => found.entry(date).or_default().0.extend([file]),
+                None => tracing::warn!("{} has no rows and no date, and is passed over", self.files[file].place),
+            }
+        }
+        let snapshot =
+            |(date, (files, splits))| Snapshot { source: self, date, files, splits, is_default: default == Some(date) };
+        Ok(found.into_iter().map(snapshot).collect())
+    }
+
+    /// Fails if `date` would make one snapshot of files that are named for different days.
+    fn vet_names(&self, date: FileDate) -> Result<()> {
+        let undated = (0..self.files.len()).filter(|file| self.files[*file].position(FILEDATE).is_none());
+        let named: BTreeMap<_, _> = undated.filter_map(|file| Some((self.date_in_name(file).ok()?, file))).collect();
+        let mut named = named.into_iter().map(|(date, file)| (date, &self.files[file].place));
+        match (named.next(), named.next()) {
+            (Some((_, one)), Some((_, other))) => Err(Error::failed(format!(
+                "`filedate` would make one snapshot of {one} and {other}, whose names have different dates; leave \
+                 `filedate` out, or name one file"
+            ))),
+            (Some((own, place)), None) if own != date => {
+                tracing::warn!("{place} is loaded as of {date}, as `filedate` says, and not as of {own}");
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn dates(&self, split: usize, default: Option<FileDate>) -> Result<BTreeSet<FileDate>> {
+        let file = self.splits[split].file;
+        let (mut dates, mut splitter, mut last) = (BTreeSet::new(), Splitter::default(), None);
+        let Some(column) = self.files[file].position(FILEDATE) else {
+            return default.map_or_else(|| self.date_in_name(file), Ok).map(|date| [date].into());
+        };
+        self.rows(split, |position, row| {
+            let cell = splitter.split(row, column + 1).get(column);
+            if last.as_deref() != Some(cell) {
+                dates.insert(if cell.is_empty() { default } else { FileDate::parse(cell) }.ok_or_else(|| {
+                    let (place, cell) = (self.locate(split, position), row::masked(cell));
+                    Error::failed(format!(
+                        "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd. If the column \
+                         does not date the snapshot, set `audit_columns=none`"
+                    ))
+                })?);
+                last = Some(cell.to_vec());
+            }
+            Ok(())
+        })?;
+        Ok(dates)
+    }
+
+    /// The one date in a file's name, or else in the folders between it and the source.
+    fn date_in_name(&self, file: usize) -> Result<FileDate> {
+        let dates = dates_in(&self.paths[file]);
+        let problem = match (dates.first(), dates.len()) {
+            (Some(date), 1) if *date > self.horizon => "a date more than a year ahead",
+            (Some(date), 1) => return Ok(*date),
+            (None, _) => "no date as yyyyMMdd or yyyy-MM-dd",
+            _ => "several dates",
+        };
+        Err(self.files[file]
+            .unreadable(format_args!("it has no filedate column, and its name has {problem}; set `filedate`")))
+    }
+}
+
+impl Snapshot<'_> {
+    /// Those of all its files, but for empty parts beside others.
+    pub(super) fn fields(&self) -> impl Iterator<Item = &Field> {
+        let files = self.files.iter().map(|file| &self.source.files[*file]);
+        files.filter(|file| !file.is_empty() || self.splits.is_empty()).flat_map(|file| &file.fields)
+    }
+
+    /// Of its date and the names, bytes and folder columns of its files. A rerun is known by it.
+    pub(super) fn digest(&self) -> String {
+        self.digest_with(true)
+    }
+
+    /// Which of the `loads` had this snapshot.
+    pub(super) fn position_in(&self, loads: &[Load]) -> Option<usize> {
+        let (digest, first_readers) = (self.digest(), self.digest_with(false));
+        loads.iter().position(|load| load.digest == *if load.is_of_first_reader() { &first_readers } else { &digest })
+    }
+
+    fn digest_with(&self, has_folders: bool) -> String {
+        let mut digest = Xxh3::new();
+        digest.update(self.date.to_string().as_bytes());
+        for number in &self.files {
+            let file = &self.source.files[*number];
+            digest.update(format!("/{}/{:032x}", self.source.name(*number), file.digest).as_bytes());
+            for folder in file.folder_columns.iter().filter(|_| has_folders) {
+                digest.update(format!("/{}={}:{}", folder.heading, folder.value.len(), folder.value).as_bytes());
+            }
+        }
+        format!("{:032x}", digest.digest128())
+    }
+
+    /// Gives the rows of the snapshot's `part`th split, each with its position: all, or those at the
+    /// `wanted` positions. The floats of `wide` cells become doubles.
+    pub(super) fn rows(
+        &self,
+        part: usize,
+        wanted: Option<&[u64]>,
+        wide: &[bool],
+        mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let (split, is_mixed) = self.splits[part];
+        let Split { file, range } = &self.source.splits[split];
+        let (file, mut splitter) = (&self.source.files[*file], Splitter::default());
+        let Some(column) = file.position(FILEDATE).filter(|_| is_mixed) else {
+            return file.rows(range, wanted, wide, &mut visit);
+        };
+        file.rows(range, wanted, wide, &mut |position, row| {
+            let cell = splitter.split(row, column + 1).get(column);
+            let is_own = if cell.is_empty() { self.is_default } else { FileDate::parse(cell) == Some(self.date) };
+            if is_own { visit(position, row) } else { Ok(()) }
+        })
+    }
+
+    /// The file that a part is of.
+    pub(super) fn file(&self, part: usize) -> usize {
+        self.source.splits[self.splits[part].0].file
+    }
+
+    pub(super) fn size(&self, part: usize) -> u64 {
+        self.source.size(self.splits[part].0)
+    }
+
+    pub(super) fn locate(&self, part: usize, position: u64) -> String {
+        self.source.locate(self.splits[part].0, position)
+    }
+}
+
+/// The file at `place`, or those in the folder that lie in none of the `others` below it.
+pub(super) fn find(storage: &Storage, place: &Place, others: &[&Place]) -> Result<(Arc<dyn Store>, Vec<Object>)> {
+    let (store, root) = (storage.store(place)?, format!("{}/", place.resolve()));
+    let below = |other: &&Place| Some(format!("{}/", other.resolve().to_string().strip_prefix(&root)?));
+    let (mut objects, others) = (archive::find(&*store, &[])?, others.iter().filter_map(below).collect::<Vec<_>>());
+    objects.retain(|Object { key, .. }| {
+        // Excel's lock on a workbook that is open begins with `~$`.
+        !base_name(key).starts_with("~$") && !others.iter().any(|other| format!("{key}/").starts_with(other))
+    });
+    if objects.is_empty() {
+        Err(Error::failed(format!("cannot read {place}: the folder has no files")))
+    } else {
+        Ok((store, objects))
+    }
+}
+
+/// The fields of one line of CSV, unless it is malformed.
+pub(super) fn cells_of(line: &str) -> Option<Vec<Vec<u8>>> {
+    let mut row = Vec::new();
+    let is_whole = csv::record(line.as_bytes(), b',', Escape::Quote, &mut row).is_ok_and(|it| it.length == line.len());
+    is_whole.then(|| row.split(|byte| *byte == row::BREAK).map(<[u8]>::to_vec).collect())
+}
+
+/// The dates in a file's name, else in its plain folders, else in those like `dt=20240101`.
+fn dates_in(path: &str) -> BTreeSet<FileDate> {
+    let plain = path.split('/').filter(|folder| !folder.contains('=')).collect::<Vec<_>>().join("/");
+    let found = [base_name(path), &plain, path].into_iter().map(FileDate::all_in).find(|dates| !dates.is_empty());
+    found.unwrap_or_default()
+}
+
+/// The files whose escape is ambiguous, each with the one that the other parts of its date show.
+fn settle_escapes(files: &[File], paths: &[String]) -> Result<Vec<(usize, Escape)>> {
+    let mut shown: BTreeMap<_, Vec<Escape>> = BTreeMap::new();
+    for (file, path) in files.iter().zip(paths) {
+        if let Evidence::Shows(escape) = file.evidence {
+            shown.entry(dates_in(path)).or_default().push(escape);
+        }
+    }
+    let mut settled = Vec::new();
+    for (index, (file, path)) in files.iter().zip(paths).enumerate() {
+        let Evidence::Ambiguous(offset) = file.evidence else { continue };
+        match shown.get(&dates_in(path)).filter(|escapes| escapes.iter().all(|escape| *escape == escapes[0])) {
+            Some(escapes) => settled.push((index, escapes[0])),
+            None => {
+                let cause = "a backslash within quotes may be an escape, as Spark writes it, or part of the value; \
+                             set `escape=backslash` or `escape=quote`";
+                return Err(file.flaw(&(offset..offset), 0, &cause));
+            }
+        }
+    }
+    Ok(settled)
+}
+
+fn base_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}

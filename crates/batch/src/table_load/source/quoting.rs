@@ -1,0 +1,120 @@
+//! Finds out how a CSV file escapes quotes, and where its records end, by reading it from start to end.
+//!
+//! Only files that the survey finds irregular need this. The others are cut by counting quotes.
+
+use std::ops::Range;
+
+use systole_core::Result;
+
+use super::csv::{self, Flaw};
+use super::header::Header;
+use super::survey::Content;
+use crate::table_load::row::BREAK;
+use crate::table_load::settings::Escape;
+use crate::table_load::tasks::Crew;
+
+/// What is read of a range of CSV at most. Only an unclosed quote or a huge row makes one longer.
+pub(super) const LONGEST_RANGE: u64 = 20 << 20;
+
+/// What a file's own bytes say of its escape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Evidence {
+    /// Nothing, and nothing needs to be said.
+    None,
+    Shows(Escape),
+    /// It is well-formed with either, and the record at this offset is the first that they read differently.
+    Ambiguous(u64),
+}
+
+/// A file whose records are to be found.
+#[derive(Clone, Copy)]
+pub(super) struct Scanner<'a> {
+    pub(super) crew: &'a Crew,
+    pub(super) content: &'a Content,
+    pub(super) header: &'a Header,
+    /// The size of a range.
+    pub(super) chunk: u64,
+}
+
+/// What a file is when it is read with one escape.
+#[derive(Default)]
+pub(super) struct Scan {
+    /// Of whole records. After a flaw the rest is one range, and reading that reports the flaw.
+    pub(super) ranges: Vec<Range<u64>>,
+    /// The offset of the first record that is malformed or has the wrong number of fields.
+    first_flaw: Option<u64>,
+    /// The offset of the first record that the other escape reads differently.
+    first_difference: Option<u64>,
+    has_lone_backslash: bool,
+}
+
+impl Scanner<'_> {
+    /// The escape that the file seems to have, the evidence for that, and its ranges.
+    pub(super) fn detect(self) -> Result<(Escape, Evidence, Vec<Range<u64>>)> {
+        let backslash = self.scan(Escape::Backslash)?;
+        if backslash.first_flaw.is_none() && backslash.first_difference.is_none() {
+            return Ok((Escape::Quote, Evidence::None, backslash.ranges));
+        }
+        let quote = self.scan(Escape::Quote)?;
+        let (escape, evidence) = match (quote.first_flaw, backslash.first_flaw) {
+            // A writer that escapes with backslashes doubles all those within quotes.
+            (None, None) if !backslash.has_lone_backslash => {
+                (Escape::Quote, Evidence::Ambiguous(backslash.first_difference.unwrap_or_default()))
+            }
+            (None, _) => (Escape::Quote, Evidence::Shows(Escape::Quote)),
+            (Some(_), None) => (Escape::Backslash, Evidence::Shows(Escape::Backslash)),
+            // The load will fail. The reading that gets further is the more likely to name the real flaw.
+            (Some(early), Some(late)) if early < late => (Escape::Backslash, Evidence::None),
+            (Some(_), Some(_)) => (Escape::Quote, Evidence::None),
+        };
+        Ok((escape, evidence, if escape == Escape::Quote { quote.ranges } else { backslash.ranges }))
+    }
+
+    pub(super) fn scan(self, escape: Escape) -> Result<Scan> {
+        let size = self.content.size();
+        let (mut scan, mut start, mut window) = (Scan::default(), self.header.end as u64, self.chunk);
+        while start < size && scan.first_flaw.is_none() {
+            self.crew.context.check()?;
+            let length = self.scan_window(&self.content.read(start..start + window)?, start, escape, &mut scan);
+            if length > 0 {
+                scan.ranges.push(start..start + length);
+                start += length;
+                window = self.chunk;
+            } else if window < LONGEST_RANGE {
+                window = LONGEST_RANGE.min(2 * window);
+            } else {
+                scan.first_flaw = Some(start);
+            }
+        }
+        scan.ranges.extend((start < size).then_some(start..size));
+        Ok(scan)
+    }
+
+    /// Gives the length of the whole and well-formed records that `text` begins with. It lies at `start` in the file.
+    fn scan_window(self, text: &[u8], start: u64, escape: Escape, scan: &mut Scan) -> u64 {
+        let is_last = start + text.len() as u64 == self.content.size();
+        let (separator, width) = (self.header.separator, self.header.headings.len());
+        let (mut at, mut row, mut other_row) = (0, Vec::new(), Vec::new());
+        while at < text.len() {
+            let rest = &text[at..];
+            let record = match csv::record(rest, separator, escape, &mut row) {
+                Ok(record) if record.length == rest.len() && !is_last => break,
+                Err(Flaw::Unclosed) if !is_last => break,
+                Ok(record) if csv::is_blank(&row, width) || 1 + csv::count(&row, BREAK) == width => record,
+                _ => {
+                    scan.first_flaw = Some(start + at as u64);
+                    break;
+                }
+            };
+            scan.has_lone_backslash |= record.has_lone_backslash;
+            if escape == Escape::Backslash && scan.first_difference.is_none() {
+                let other = csv::record(&rest[..record.length], separator, Escape::Quote, &mut other_row);
+                if other.is_err() || other_row != row {
+                    scan.first_difference = Some(start + at as u64);
+                }
+            }
+            at += record.length;
+        }
+        at as u64
+    }
+}

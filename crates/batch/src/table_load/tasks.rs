@@ -1,0 +1,150 @@
+//! Runs numbered tasks on the job's workers.
+
+use std::fs::File;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use parking_lot::{Condvar, Mutex};
+use systole_core::thread::inherit;
+use systole_core::{Budget, Context, Error, Result, spill};
+use tempfile::TempDir;
+
+/// A job's context, and its share of the machine.
+#[derive(Clone)]
+pub(crate) struct Crew {
+    pub(super) context: Context,
+    pub(super) budget: Budget,
+}
+
+impl Crew {
+    /// What each worker may hold. The rest of the budget is for the buckets of entries.
+    pub(super) fn worker_memory(&self) -> usize {
+        self.budget.memory / 5 * 2 / self.budget.workers
+    }
+
+    pub(super) fn bucket_memory(&self) -> usize {
+        self.budget.memory / 5 * 3
+    }
+
+    /// A file without a name, so that none is left behind.
+    pub(super) fn spill_file(&self) -> Result<File> {
+        spill::spool(&self.budget.spill_dir)
+    }
+
+    /// A folder that is removed when it is dropped.
+    pub(super) fn spill_folder(&self) -> Result<TempDir> {
+        let folder = &self.budget.spill_dir;
+        let outcome = std::fs::create_dir_all(folder).and_then(|()| TempDir::with_prefix_in("systole-", folder));
+        outcome.map_err(|cause| self.cannot_spill(&cause))
+    }
+
+    pub(super) fn cannot_spill(&self, cause: &std::io::Error) -> Error {
+        spill::cannot_spill(&self.budget.spill_dir, cause)
+    }
+
+    /// The results of tasks `0..tasks`, or the failure of the lowest that failed.
+    pub(super) fn map<T: Send>(&self, tasks: usize, run: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
+        self.map_in_turn(tasks, |task, _| run(task), false)
+    }
+
+    /// The same, where each task has a last part that it must do after the tasks before it.
+    pub(super) fn in_turn<T: Send>(
+        &self,
+        tasks: usize,
+        run: impl Fn(usize, &Turn<'_>) -> Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        self.map_in_turn(tasks, run, true)
+    }
+
+    fn map_in_turn<T: Send>(
+        &self,
+        tasks: usize,
+        run: impl Fn(usize, &Turn<'_>) -> Result<T> + Sync,
+        ordered: bool,
+    ) -> Result<Vec<T>> {
+        let (next, queue, results) = (AtomicUsize::new(0), Queue::default(), Mutex::new(Vec::new()));
+        let work = || {
+            while !queue.failed.load(Relaxed)
+                && let task = next.fetch_add(1, Relaxed)
+                && task < tasks
+            {
+                let turn = Turn { queue: &queue, task, ordered };
+                let result = self.context.check().and_then(|()| run(task, &turn));
+                if ordered {
+                    let _ = turn.wait();
+                }
+                queue.failed.fetch_or(result.is_err(), Relaxed);
+                results.lock().push((task, result));
+            }
+        };
+        std::thread::scope(|threads| {
+            for _ in 1..self.budget.workers.min(tasks) {
+                threads.spawn(inherit(work));
+            }
+            work();
+        });
+        let mut results = results.into_inner();
+        results.sort_unstable_by_key(|(task, _)| *task);
+        results.into_iter().map(|(_, result)| result).collect()
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    failed: AtomicBool,
+    ended: Mutex<usize>,
+    moved: Condvar,
+}
+
+/// A task's place in the queue.
+pub(super) struct Turn<'a> {
+    queue: &'a Queue,
+    task: usize,
+    ordered: bool,
+}
+
+impl Turn<'_> {
+    /// Waits until all earlier tasks have ended, and fails if one of them did.
+    pub(super) fn wait(&self) -> Result<()> {
+        self.queue.moved.wait_while(&mut self.queue.ended.lock(), |ended| *ended < self.task);
+        if self.queue.failed.load(Relaxed) { Err(Error::failed("an earlier task has failed")) } else { Ok(()) }
+    }
+}
+
+impl Drop for Turn<'_> {
+    /// Even a task that panics makes way.
+    fn drop(&mut self) {
+        if self.ordered {
+            let _ = self.wait();
+            *self.queue.ended.lock() += 1;
+            self.queue.moved.notify_all();
+        }
+    }
+}
+
+#[cfg(test)]
+impl Crew {
+    pub(super) fn for_test(runtime: &tokio::runtime::Runtime, memory: usize) -> Self {
+        let context = Context::new(runtime.handle().clone(), std::sync::Arc::new(systole_core::SystemClock));
+        Self { context, budget: Budget { workers: 3, memory, spill_dir: std::env::temp_dir() } }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn turns_come_in_order_and_end_at_the_first_failure() {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let (crew, seen) = (Crew::for_test(&runtime, 0), Mutex::new(Vec::new()));
+        let outcome = crew.in_turn(200, |task, turn| {
+            if task >= 150 {
+                return Err(Error::failed(task));
+            }
+            turn.wait().map(|()| seen.lock().push(task))
+        });
+        assert_eq!(outcome.unwrap_err().to_string(), "150");
+        assert!(seen.into_inner().into_iter().eq(0..150));
+    }
+}

@@ -1,0 +1,145 @@
+//! The job on a cluster. Each task makes stages 1 and 2 of some subscribers, and the process that has started the
+//! run merges their lines into the two files.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use systole_config::Properties;
+use systole_connectors::lines;
+use systole_core::{Batch, Context, Error, Result, Sink};
+use systole_runtime::exchange::{Cluster, Errand, Returned, channel};
+use systole_runtime::{Assignment, Bounded, Layout, Ordered, Sinks};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::dictionaries::Dictionaries;
+use super::event::Group;
+use super::fates::{Counts, Log, Tally};
+use super::operator::Stages;
+use super::records::{Knowledge, Records};
+use super::run::{budget, connectors, dictionaries};
+use super::settings::Settings;
+
+#[derive(Serialize, Deserialize)]
+struct Step {
+    /// The number of splits of each log.
+    splits: [usize; Log::ALL.len()],
+    dictionaries: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Note {
+    Fates([Tally; Log::ALL.len()]),
+    Totals(Vec<((usize, Group), u64)>),
+}
+
+/// Writes stages 1 and 2, and adds what the tasks have found to `stages` and `counts`. `logs` has that of each split.
+pub(super) fn run(
+    (context, cluster): (&Context, &dyn Cluster),
+    run: &Bounded<'_>,
+    (knowledge, logs): (&Knowledge, &[Log]),
+    mut stages: Stages,
+    counts: &Counts,
+    sinks: &Sinks,
+) -> Result<Stages> {
+    let splits = Log::ALL.map(|log| logs.iter().filter(|it| **it == log).count());
+    let step = Step { splits, dictionaries: digest(&knowledge.dictionaries) };
+    run.spread(cluster, run.buckets(cluster), &step, sinks, |returned| {
+        for note in returned.values(channel::NOTES) {
+            match note? {
+                Note::Fates(all) => Log::ALL.into_iter().zip(all).for_each(|(log, tally)| counts.add(log, tally)),
+                Note::Totals(all) => all.into_iter().for_each(|(key, n)| *stages.totals.entry(key).or_default() += n),
+            }
+        }
+        context.metrics().begin_stage("writing", "", 0);
+        sinks.outputs.iter().enumerate().try_for_each(|(number, sink)| merge(context, returned, number, &**sink))
+    })?;
+    Ok(stages)
+}
+
+/// Does one task, on an executor.
+pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
+    let (settings, post) = (Settings::read(properties, 1)?, errand.post.clone());
+    let (step, assignment) = Assignment::of::<Step>(context, errand)?;
+    let connectors = connectors(context, &settings);
+    let dictionaries = dictionaries(&connectors, &settings)?;
+    if digest(&dictionaries) != step.dictionaries {
+        return Err(Error::failed(format!("the dictionaries in {} differ from those of the job", settings.dimensions)));
+    }
+    let budget = budget(&settings, &dictionaries)?;
+    let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
+    match assignment {
+        Assignment::Read(task) => {
+            let logs = Log::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
+            let (counts, store) = (Counts::default(), connectors.source_store(&settings.source)?);
+            let format = Records::new(knowledge, logs.collect(), counts.clone());
+            let layout = Layout::InOrder { partitions: task.partitions, abbreviate: Records::abbreviate };
+            task.run(&budget, (&format, layout), |ticket| lines::redeem(&store, ticket), |_| true)?;
+            post.tell(&Note::Fates(Log::ALL.map(|log| counts.of(log))))
+        }
+        Assignment::Merge(task) => {
+            let outputs = (0..2).map(|number| Arc::new(post.on(channel::output(number))) as _).collect();
+            let stages = task.replay_in_order(&budget, Stages::new(knowledge), outputs)?;
+            post.tell(&Note::Totals(stages.totals.into_iter().collect()))
+        }
+    }
+}
+
+/// Events name offers and regions by their numbers, so every process must count them alike.
+fn digest(dictionaries: &Dictionaries) -> u64 {
+    let mut digest = Xxh3::new();
+    dictionaries.offers.iter().chain(&dictionaries.regions).for_each(|name| digest.update(name));
+    dictionaries.sizes().iter().for_each(|size| digest.update(&(*size as u64).to_le_bytes()));
+    digest.digest()
+}
+
+/// One task's lines, which are sorted.
+struct Lines<I> {
+    blocks: I,
+    block: Vec<u8>,
+    at: usize,
+}
+
+impl<I: Iterator<Item = Result<Vec<u8>>>> Lines<I> {
+    /// Puts the next line in `line`, without its end, if there is one.
+    fn next_into(&mut self, line: &mut Vec<u8>) -> Result<bool> {
+        loop {
+            if let Some(length) = memchr::memchr(b'\n', &self.block[self.at..]) {
+                self.block[self.at..self.at + length].clone_into(line);
+                self.at += length + 1;
+                return Ok(true);
+            }
+            let Some(block) = self.blocks.next() else { return Ok(false) };
+            (self.block, self.at) = (block?, 0);
+        }
+    }
+}
+
+/// Writes the lines of one output of all tasks, in the order of their bytes.
+fn merge(context: &Context, returned: &Returned, output: usize, sink: &dyn Sink) -> Result<()> {
+    let lines = |blocks| Lines { blocks, block: Vec::new(), at: 0 };
+    let (mut tasks, mut heads): (Vec<_>, _) =
+        (returned.by_task(channel::output(output)).map(lines).collect(), BinaryHeap::new());
+    for (index, task) in tasks.iter_mut().enumerate() {
+        let mut line = Vec::new();
+        if task.next_into(&mut line)? {
+            heads.push(Reverse((line, index)));
+        }
+    }
+    let (mut writer, mut batch) = (sink.writer(0)?, Batch::new(0));
+    while let Some(mut head) = heads.peek_mut() {
+        let Reverse((line, index)) = &mut *head;
+        batch.push("", "", 0, |out| out.extend_from_slice(line));
+        if !tasks[*index].next_into(line)? {
+            PeekMut::pop(head);
+        }
+        if batch.is_full() {
+            context.check().and_then(|()| writer.write(&batch))?;
+            batch.clear();
+        }
+    }
+    writer.write(&batch)?;
+    writer.seal()?().map(drop)
+}

@@ -1,0 +1,263 @@
+//! The four dictionaries: whose a number, host or address is, and where a tower stands.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+use systole_codec::text;
+use systole_config::sheet::SEPARATORS;
+use systole_core::{Error, Result};
+
+use super::fates::Log;
+use super::fields::clean;
+use crate::delimited::{Rounded, Row, plain_digits};
+
+/// The city of every hit.
+const UNKNOWN_CITY: &[u8] = b"-99";
+
+/// A file's further faults are only counted.
+const MOST_WARNINGS: usize = 20;
+
+/// What the allocator and a table spend on a string, besides its bytes.
+const STRING_OVERHEAD: usize = 64;
+
+/// The lines that show which separator a spreadsheet has put between the fields.
+const SAMPLE: usize = 1000;
+
+/// How one dictionary is written.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub(super) file: &'static str,
+    separator: u8,
+    key: &'static [usize],
+    /// Positions, or none for the unknown city.
+    value: &'static [Option<usize>],
+    ignores_case: bool,
+}
+
+/// One for each [`Log`], and then the towers.
+pub(super) const LAYOUTS: [Layout; 4] = [
+    Layout { file: "phones.tsv", separator: b'\t', key: &[2], value: &[Some(1), Some(0)], ignores_case: false },
+    Layout { file: "dim_host_jarus.csv", separator: b';', key: &[1], value: &[Some(0), None], ignores_case: true },
+    Layout { file: "ips.tsv", separator: b'\t', key: &[1], value: &[Some(0), None], ignores_case: true },
+    Layout { file: "region_bs.csv", separator: b',', key: &[0, 1], value: &[Some(2)], ignores_case: false },
+];
+
+/// From a text to its number.
+type Table = HashMap<Box<[u8]>, u32>;
+
+/// The place and the bytes of a dictionary's file, or of one of its parts.
+pub(super) type Part = (String, Vec<u8>);
+
+/// Why a line is skipped.
+enum Fault {
+    Rounded { position: usize },
+    Other(String),
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Rounded { position } => write!(f, "field {position} {Rounded}"),
+            Self::Other(cause) => f.write_str(cause),
+        }
+    }
+}
+
+pub(super) struct Dictionaries {
+    /// For each [`Log`], the offer of a number, host or address.
+    services: [Table; 3],
+    /// The region of a LAC, a tab and a cell.
+    towers: Table,
+    /// Each service and city, with a tab after both, in the order of their bytes.
+    pub(super) offers: Vec<Box<[u8]>>,
+    /// Each region and a tab, likewise.
+    pub(super) regions: Vec<Box<[u8]>>,
+}
+
+impl Dictionaries {
+    /// `read` gives the parts of a dictionary by its name. `warn` hears of the lines that are skipped.
+    pub(super) fn load(read: impl Fn(&str) -> Result<Vec<Part>>, warn: &mut dyn FnMut(String)) -> Result<Self> {
+        let (mut offers, mut regions) = (Table::default(), Table::default());
+        let mut load = |index: usize, values: &mut Table| {
+            let mut table = Table::default();
+            for (place, bytes) in read(LAYOUTS[index].file)? {
+                let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
+                let layout = LAYOUTS[index].as_saved(&text);
+                if layout.separator != LAYOUTS[index].separator {
+                    let [found, usual] = [layout.separator, LAYOUTS[index].separator].map(u8::escape_ascii);
+                    warn(format!("{place} is read with `{found}` between its fields, in place of `{usual}`"));
+                }
+                layout.parse(&place, &text, &mut table, values, warn)?;
+            }
+            Ok::<_, Error>(table)
+        };
+        let mut services = [load(0, &mut offers)?, load(1, &mut offers)?, load(2, &mut offers)?];
+        let mut towers = load(3, &mut regions)?;
+        let offers = renumber(offers, services.iter_mut().flat_map(Table::values_mut));
+        let regions = renumber(regions, towers.values_mut());
+        Ok(Self { services, towers, offers, regions })
+    }
+
+    /// The offer that a record of this log is for.
+    #[inline]
+    pub(super) fn offer(&self, log: Log, key: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
+        let table = &self.services[log as usize];
+        // Without an early end, the test is a few vector instructions.
+        if !LAYOUTS[log as usize].ignores_case || !key.iter().fold(false, |any, it| any | it.is_ascii_uppercase()) {
+            return table.get(key).copied();
+        }
+        scratch.clear();
+        scratch.extend(key.iter().map(u8::to_ascii_lowercase));
+        table.get(scratch.as_slice()).copied()
+    }
+
+    #[inline]
+    pub(super) fn region(&self, lac: &[u8], cell: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
+        scratch.clear();
+        scratch.extend_from_slice(lac);
+        scratch.push(b'\t');
+        scratch.extend_from_slice(cell);
+        self.towers.get(scratch.as_slice()).copied()
+    }
+
+    /// The number of keys in each of [`LAYOUTS`].
+    pub(super) fn sizes(&self) -> [usize; 4] {
+        let [phones, hosts, addresses] = &self.services;
+        [phones, hosts, addresses, &self.towers].map(Table::len)
+    }
+
+    /// About how many bytes they take.
+    pub(super) fn memory(&self) -> usize {
+        let keys = self.services.iter().chain([&self.towers]).flat_map(Table::keys);
+        keys.chain(&self.offers).chain(&self.regions).map(|text| text.len() + STRING_OVERHEAD).sum()
+    }
+}
+
+impl Layout {
+    /// With another separator, if most lines have their fields by that one alone.
+    fn as_saved(&self, text: &[u8]) -> Self {
+        let (sample, last) =
+            (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
+        let fits = |separator: &u8| {
+            let whole = sample.iter().filter(|line| {
+                let fields: Vec<_> = Row::padded(line, *separator).collect();
+                // A first field that keeps its opening quote was closed before another separator.
+                Some(fields.len()) > last && !fields[0].starts_with(b"\"")
+            });
+            2 * whole.count() > sample.len()
+        };
+        match SEPARATORS.into_iter().filter(fits).collect::<Vec<_>>()[..] {
+            [separator] => Self { separator, ..*self },
+            _ => *self,
+        }
+    }
+
+    /// Enters in `table` the number in `values` of each key's value. Fails if a spreadsheet has rounded most keys.
+    fn parse(
+        &self,
+        place: &str,
+        text: &[u8],
+        table: &mut Table,
+        values: &mut Table,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<()> {
+        let (mut usable, mut faults, mut rounded) = (0, 0, 0);
+        let mut fields = Vec::new();
+        for (line, number) in lines(text).zip(1..) {
+            fields.clear();
+            fields.extend(Row::padded(line, self.separator));
+            if fields.iter().all(|field| field.trim_ascii().is_empty()) {
+                continue;
+            }
+            let entered = self.entry(&fields).and_then(|[key, value]| {
+                let next = values.len() as u32;
+                let value = *values.entry(value).or_insert(next);
+                let agrees = *table.entry(key).or_insert(value) == value;
+                if agrees { Ok(()) } else { Err(Fault::Other("an earlier line gives its key another value".into())) }
+            });
+            let Err(fault) = entered else {
+                usable += 1;
+                continue;
+            };
+            faults += 1;
+            rounded += usize::from(matches!(fault, Fault::Rounded { .. }));
+            if faults <= MOST_WARNINGS {
+                warn(format!("{place} line {number} is skipped: {fault}"));
+            }
+        }
+        if faults > MOST_WARNINGS {
+            warn(format!("{place}: {} more lines are skipped", faults - MOST_WARNINGS));
+        }
+        if rounded > 1 && rounded > usable {
+            return Err(Error::failed(format!("cannot use {place}: in {rounded} lines, the key {Rounded}")));
+        }
+        if faults > 0 && table.is_empty() {
+            let separator = self.separator.escape_ascii();
+            warn(format!("NOT ONE LINE OF {place} IS USABLE: it must be UTF-8, with `{separator}` between fields"));
+        }
+        Ok(())
+    }
+
+    fn used(&self) -> impl Iterator<Item = usize> {
+        self.key.iter().chain(self.value.iter().flatten()).copied()
+    }
+
+    /// A line's key and value.
+    fn entry(&self, fields: &[Cow<'_, [u8]>]) -> Result<[Box<[u8]>; 2], Fault> {
+        let needed = 1 + self.used().max().unwrap_or(0);
+        if fields.len() < needed {
+            let separator = self.separator.escape_ascii();
+            return Err(Fault::Other(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len())));
+        }
+        let field = |position: usize| match clean(&fields[position]) {
+            None => Err(Fault::Other(format!("field {position} has a tab or is not UTF-8"))),
+            Some([]) => Err(Fault::Other(format!("field {position} is empty"))),
+            Some(text) => Ok(text),
+        };
+        let key_field = |position: &usize| {
+            let text = field(*position)?;
+            // The keys that ignore case are hosts and addresses. All others are numbers.
+            let digits = if self.ignores_case { Ok(None) } else { plain_digits(text) };
+            let digits = digits.map_err(|Rounded| Fault::Rounded { position: *position })?;
+            Ok(digits.map_or_else(|| text.to_vec(), String::into_bytes))
+        };
+        let mut key = self.key.iter().map(key_field).collect::<Result<Vec<_>, Fault>>()?.join(&b'\t');
+        if self.ignores_case {
+            key.make_ascii_lowercase();
+        }
+        let mut value = Vec::new();
+        for position in self.value {
+            let name = position.map_or(Ok(UNKNOWN_CITY), field)?;
+            // A service or a region may go by a number.
+            let number = name.strip_suffix(b".0").filter(|it| !it.is_empty() && it.iter().all(u8::is_ascii_digit));
+            value.extend_from_slice(number.unwrap_or(name));
+            value.push(b'\t');
+        }
+        Ok([key.into(), value.into()])
+    }
+}
+
+/// A file's text without a byte-order mark. In UTF-8, stray bytes stay, and spoil only their field.
+fn utf8(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
+    match text::decode(bytes) {
+        Ok(text) => Ok(text.into_bytes().into()),
+        Err(cause) if text::utf16(bytes).is_some() => Err(cause),
+        Err(_) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).into()),
+    }
+}
+
+/// The lines that LF, CRLF or CR end.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let by_line_feed = text.split(|&byte| byte == b'\n');
+    by_line_feed.flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&byte| byte == b'\r'))
+}
+
+/// Gives the texts in the order of their bytes, and makes each of `uses` its text's place among them.
+fn renumber<'a>(texts: Table, uses: impl Iterator<Item = &'a mut u32>) -> Vec<Box<[u8]>> {
+    let mut sorted: Vec<_> = texts.into_iter().collect();
+    sorted.sort_unstable();
+    let mut places = vec![0; sorted.len()];
+    sorted.iter().zip(0..).for_each(|((_, number), place)| places[*number as usize] = place);
+    uses.for_each(|number| *number = places[*number as usize]);
+    sorted.into_iter().map(|(text, _)| text).collect()
+}

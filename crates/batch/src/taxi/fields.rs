@@ -1,0 +1,209 @@
+//! Finds the fields of a line, 64 bytes at a time.
+
+use crate::delimited::Row;
+
+const BLOCK: usize = 64;
+
+/// The most fields that can be asked for.
+const MOST_FIELDS: usize = 40;
+
+/// Where the first fields of a line end.
+#[derive(Clone)]
+pub(super) struct Fields {
+    /// Field `i` lies from `bounds[i]` to just before `bounds[i + 1] - 1`. A block may add up to 64.
+    bounds: [u32; 1 + MOST_FIELDS + BLOCK],
+    /// Fields from here on are printable ASCII without spaces, and need no closer look.
+    plain_from: usize,
+    /// The fields of a line that has a quote, which `bounds` are then of.
+    unquoted: Vec<u8>,
+}
+
+impl Fields {
+    pub(super) fn new() -> Self {
+        Self { bounds: [0; 1 + MOST_FIELDS + BLOCK], plain_from: 0, unquoted: Vec::new() }
+    }
+
+    /// Finds the first `wanted` fields, or fails with the number that there are.
+    #[inline]
+    pub(super) fn find<'a>(&'a mut self, line: &'a [u8], separator: u8, wanted: usize) -> Result<Found<'a>, usize> {
+        let (found, text) = match self.find_plain(line, separator, wanted) {
+            Some(found) => (found, line),
+            None => (self.find_quoted(line, separator, wanted), self.unquoted.as_slice()),
+        };
+        if found < wanted { Err(found) } else { Ok(Found { text, bounds: &self.bounds, plain_from: self.plain_from }) }
+    }
+
+    /// The number of fields found, or `None` if there is a quote in or near them.
+    #[inline]
+    fn find_plain(&mut self, line: &[u8], separator: u8, wanted: usize) -> Option<usize> {
+        let mut found = 0;
+        self.plain_from = 0;
+        for start in (0..line.len()).step_by(BLOCK) {
+            let Masks { mut separators, mut odd, has_quote } = masks_at(line, start, separator);
+            if has_quote {
+                return None;
+            }
+            let bounds = &mut self.bounds[found + 1..][..BLOCK];
+            found += separators.count_ones() as usize;
+            // Eight at a time, needed or not, which spares a mispredicted branch.
+            for eight in bounds.as_chunks_mut::<8>().0 {
+                for bound in eight {
+                    *bound = start as u32 + separators.trailing_zeros() + 1;
+                    separators &= separators.wrapping_sub(1);
+                }
+                if separators == 0 {
+                    break;
+                }
+            }
+            if found >= wanted {
+                odd &= u64::MAX >> (BLOCK - (self.bounds[wanted] as usize - start));
+            }
+            if odd != 0 {
+                self.plain_from = start + BLOCK - odd.leading_zeros() as usize;
+            }
+            if found >= wanted {
+                return Some(found);
+            }
+        }
+        self.bounds[found + 1] = line.len() as u32 + 1;
+        Some(found + 1)
+    }
+
+    #[inline(never)]
+    fn find_quoted(&mut self, line: &[u8], separator: u8, wanted: usize) -> usize {
+        self.unquoted.clear();
+        self.plain_from = usize::MAX;
+        let mut found = 0;
+        for field in Row::padded(line, separator).take(wanted) {
+            self.unquoted.extend_from_slice(&field);
+            self.unquoted.push(separator);
+            found += 1;
+            self.bounds[found] = self.unquoted.len() as u32;
+        }
+        found
+    }
+}
+
+/// The fields that were found in a line.
+pub(super) struct Found<'a> {
+    text: &'a [u8],
+    bounds: &'a [u32; 1 + MOST_FIELDS + BLOCK],
+    plain_from: usize,
+}
+
+impl<'a> Found<'a> {
+    /// One of them, as [`clean`] gives it.
+    #[inline(always)]
+    pub(super) fn get(&self, position: usize) -> Option<&'a [u8]> {
+        let start = self.bounds[position] as usize;
+        let field = &self.text[start..self.bounds[position + 1] as usize - 1];
+        if start >= self.plain_from { Some(field) } else { clean(field) }
+    }
+}
+
+/// A field without spaces and no-break spaces at its ends; nothing if it has a tab or is not UTF-8.
+pub(super) fn clean(field: &[u8]) -> Option<&[u8]> {
+    let text = std::str::from_utf8(field).ok().filter(|_| !field.contains(&b'\t'))?;
+    Some(text.trim_matches([' ', '\u{a0}']).as_bytes())
+}
+
+/// What a block holds, with a bit for each of its bytes.
+#[derive(Debug, PartialEq, Eq)]
+struct Masks {
+    separators: u64,
+    /// The other bytes that are controls, spaces or not ASCII.
+    odd: u64,
+    has_quote: bool,
+}
+
+/// The [`masks`] of the 64 bytes from `start`, or of as many as are left.
+#[inline]
+fn masks_at(line: &[u8], start: usize, separator: u8) -> Masks {
+    let rest = &line[start..];
+    if let Some(block) = rest.first_chunk() {
+        return masks(block, separator);
+    }
+    let Some(last) = line.last_chunk() else {
+        let mut padded = [b'_'; BLOCK];
+        padded[..rest.len()].copy_from_slice(rest);
+        return masks(&padded, separator);
+    };
+    let (Masks { separators, odd, has_quote }, seen) = (masks(last, separator), BLOCK - rest.len());
+    Masks { separators: separators >> seen, odd: odd >> seen, has_quote }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[inline]
+fn masks(block: &[u8; BLOCK], separator: u8) -> Masks {
+    use std::arch::x86_64::{
+        _mm_cmpeq_epi8, _mm_cmplt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
+    };
+    let (mut separators, mut odd) = (0, 0);
+    // SAFETY: every x86-64 has SSE2.
+    let mut quotes = unsafe { _mm_set1_epi8(0) };
+    for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
+        // SAFETY: every x86-64 has SSE2, and the load is of the lane's 16 bytes, at any alignment.
+        unsafe {
+            let bytes = _mm_loadu_si128(lane.as_ptr().cast());
+            let bits = |matches| u64::from(_mm_movemask_epi8(matches) as u16) << (16 * index);
+            separators |= bits(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(separator as i8)));
+            odd |= bits(_mm_cmplt_epi8(bytes, _mm_set1_epi8(b'!' as i8)));
+            quotes = _mm_or_si128(quotes, _mm_cmpeq_epi8(bytes, _mm_set1_epi8(b'"' as i8)));
+        }
+    }
+    // SAFETY: as above.
+    let has_quote = unsafe { _mm_movemask_epi8(quotes) } != 0;
+    Masks { separators, odd: odd & !separators, has_quote }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use portable_masks as masks;
+
+/// The same on any processor, eight bytes at a time.
+#[cfg(any(test, not(target_arch = "x86_64")))]
+#[inline]
+fn portable_masks(block: &[u8; BLOCK], separator: u8) -> Masks {
+    let bits = |test: &dyn Fn(u8) -> bool| {
+        let flags = block.map(|byte| u8::from(test(byte)));
+        // The product gathers the lowest bit of each byte in the highest byte.
+        let gather = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+        flags.as_chunks().0.iter().rev().fold(0, |bits, eight| bits << 8 | gather(eight))
+    };
+    let separators = bits(&|byte| byte == separator);
+    let odd = bits(&|byte| (byte as i8) < b'!' as i8) & !separators;
+    Masks { separators, odd, has_quote: block.contains(&b'"') }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fields_are_those_of_a_plain_split() {
+        let pieces: [&[u8]; 10] =
+            [b"\"", b"|", b"\t", b" ", b"\xc2\xa0", b"\xff", "ж".as_bytes(), b"\0", b"!", b"12345678"];
+        let (mut rng, mut fields, mut complete) = (fastrand::Rng::with_seed(1), Fields::new(), 0);
+        for _ in 0..10_000 {
+            let (separator, oddness) = (*rng.choice(b"|\t").unwrap(), rng.u8(..4).pow(3));
+            let mut line = Vec::new();
+            for _ in 0..rng.usize(..160) {
+                match rng.u8(..100) {
+                    dice if dice < oddness => line.extend(*rng.choice(&pieces).unwrap()),
+                    dice if dice < 60 => line.push(separator),
+                    _ => line.extend(&b"abc7"[rng.usize(..4)..]),
+                }
+            }
+            let row: Vec<_> = Row::padded(&line, separator).collect();
+            let plain: Vec<_> = row.iter().map(|field| clean(field)).collect();
+            let wanted = rng.usize(1..=MOST_FIELDS);
+            let found = fields.find(&line, separator, wanted);
+            let fast = found.map(|found| (0..wanted).map(|position| found.get(position)).collect::<Vec<_>>());
+            assert_eq!(fast, plain.get(..wanted).map(<[_]>::to_vec).ok_or(plain.len()), "{}", line.escape_ascii());
+            complete += usize::from(fast.is_ok());
+            if let Some(block) = line.first_chunk() {
+                assert_eq!(portable_masks(block, separator), masks(block, separator));
+            }
+        }
+        assert!((5000..9500).contains(&complete), "{complete}");
+    }
+}

@@ -1,0 +1,20 @@
+//! Taxi trips by day, service and region, from a mobile operator's call records and web logs.
+//!
+//! One sort serves all three stages. [`records`] turns each accepted line into an [`event`], the
+//! engine puts the events in the order of stage 1, and [`operator`] writes that stage, makes stage 2
+//! of each subscriber's day by the [`rules`], and adds up stage 3.
+
+#[cfg(feature = "sql")]
+pub mod cluster;
+mod dictionaries;
+mod event;
+mod fates;
+mod fields;
+mod operator;
+mod period;
+mod records;
+mod rules;
+pub mod run;
+pub mod settings;
+#[cfg(test)]
+mod tests;

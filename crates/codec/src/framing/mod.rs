@@ -1,0 +1,187 @@
+//! Cuts a run of JSON objects into records.
+//!
+//! Objects may be parted by any white space or by nothing, as Firehose writes them, or be the
+//! elements of an array. Text that is not an object is one broken record, from its start to the
+//! end of its line or element, or the middle of the next `}{`. A stored dead letter is replaced by
+//! the record that it holds.
+
+mod feed;
+pub mod json;
+mod junk;
+mod message;
+#[cfg(test)]
+mod tests;
+
+use std::io::Read;
+
+pub use feed::Feed;
+use json::{Scanner, Stop, is_space};
+use junk::Junk;
+pub use message::read_message;
+use systole_core::{Collector, DeadLetter, Error, Origin, Place, Result};
+
+/// A longer record is a dead letter, which keeps this many bytes of it.
+pub const MAX_RECORD_BYTES: usize = 1 << 20;
+
+/// A stored dead letter may spend six bytes on each byte of its record.
+const MAX_LETTER_BYTES: usize = 7 * MAX_RECORD_BYTES;
+
+/// Small enough that text is still in the core's own cache when it is parsed.
+const READ_BYTES: usize = 256 << 10;
+
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// Hands every record of a file's plain bytes to `collector`.
+pub fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn Collector) -> Result<()> {
+    let mut framer = Framer::new(source);
+    while framer.advance(plain, collector)? {}
+    Ok(())
+}
+
+/// Hands over the records in a text that is whole and not wrapped, such as the body of a request.
+pub fn read_text(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    frame_whole(bytes, Carry::default(), origin, collector)
+}
+
+fn frame_whole(bytes: &[u8], mut carry: Carry, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    if bytes.iter().copied().all(is_space) {
+        return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
+    }
+    frame(bytes, true, &mut carry, &|_| origin, collector).map(drop)
+}
+
+/// Frames one file, a bufferful at a time.
+pub struct Framer<'a> {
+    source: &'a str,
+    buffer: Vec<u8>,
+    /// Bytes at the front of the buffer that are left from the last read.
+    kept: usize,
+    /// Where in the file the buffer begins.
+    offset: u64,
+    carry: Carry,
+}
+
+impl<'a> Framer<'a> {
+    pub fn new(source: &'a str) -> Self {
+        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, carry: Carry::default() }
+    }
+
+    /// Reads on and hands over the records that are then whole. Says whether there is more.
+    pub fn advance(&mut self, plain: &mut dyn Read, collector: &mut dyn Collector) -> Result<bool> {
+        if self.kept > self.buffer.len() / 2 {
+            self.buffer.resize(2 * self.buffer.len(), 0);
+        }
+        let (source, offset, mut filled) = (self.source, self.offset, self.kept);
+        let mut last = false;
+        while !last && filled < self.buffer.len() {
+            let read = plain.read(&mut self.buffer[filled..]);
+            let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
+            (filled, last) = (filled + read, read == 0);
+        }
+        let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
+        let used = frame(&self.buffer[..filled], last, &mut self.carry, &origin, collector)?;
+        self.buffer.copy_within(used..filled, 0);
+        (self.kept, self.offset) = (filled - used, offset + used as u64);
+        Ok(!last)
+    }
+}
+
+/// What framing keeps from one piece of a file to the next.
+#[derive(Default)]
+struct Carry {
+    /// A broken record whose end has not been seen.
+    junk: Option<Junk>,
+    among: Among,
+    /// Whether the text came out of a message's wrapping. A stored dead letter in it is not unwrapped
+    /// in turn, or each layer would multiply what one message inflates to.
+    is_unwrapped: bool,
+}
+
+/// What came last. It decides whether a comma or a bracket is punctuation, or broken text.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Among {
+    #[default]
+    Nothing,
+    Records,
+    Elements,
+}
+
+/// Hands over the records of `text`, and gives the number of bytes that it is done with.
+/// That is all of them if `last`.
+fn frame<'a>(
+    text: &[u8],
+    last: bool,
+    Carry { junk, among, is_unwrapped }: &mut Carry,
+    origin: &dyn Fn(usize) -> Origin<'a>,
+    collector: &mut dyn Collector,
+) -> Result<usize> {
+    let mut at = 0;
+    loop {
+        if let Some(mut open) = junk.take() {
+            at += open.absorb(&text[at..]);
+            if at == text.len() && !last {
+                *junk = Some(open);
+                return Ok(at);
+            }
+            collector.broken(open.into_letter())?;
+        }
+        at += text[at..].iter().take_while(|&&byte| is_space(byte)).count();
+        let rest = &text[at..];
+        let Some(&first) = rest.first() else { return Ok(at) };
+        if first != b'{' {
+            let next = rest[1..].iter().take(MAX_RECORD_BYTES).find(|&&byte| !is_space(byte));
+            let punctuation = match (first, next) {
+                (b'[', None) if !last && rest.len() <= MAX_RECORD_BYTES => return Ok(at),
+                (b'[', Some(b'{')) => Some(Among::Elements),
+                (b',', _) if *among != Among::Nothing => Some(Among::Elements),
+                (b']', _) if *among != Among::Nothing => Some(Among::Nothing),
+                _ => None,
+            };
+            if let Some(then) = punctuation {
+                (at, *among) = (at + 1, then);
+                continue;
+            }
+        }
+        if let Some(length) = collector.recognise(&rest[..rest.len().min(MAX_RECORD_BYTES)], origin(at))? {
+            (at, *among) = (at + length, Among::Records.max(*among));
+            continue;
+        }
+        if rest.starts_with(BYTE_ORDER_MARK) {
+            at += BYTE_ORDER_MARK.len();
+            continue;
+        }
+        let is_letter = rest.starts_with(DeadLetter::MARK);
+        let limit = if is_letter { MAX_LETTER_BYTES } else { MAX_RECORD_BYTES };
+        let mut scanner = Scanner::new(&rest[..rest.len().min(limit)], 0);
+        match scanner.object(|scanner, _| scanner.value().map(drop)) {
+            Ok(()) => {
+                let record = &rest[..scanner.at()];
+                if is_letter {
+                    replay_letter(record, *is_unwrapped, origin(at), collector)?;
+                } else {
+                    collector.record(record, origin(at))?;
+                }
+                (at, *among) = (at + record.len(), Among::Records.max(*among));
+            }
+            Err(Stop::Incomplete) if rest.len() >= limit => *junk = Some(Junk::long_object(origin(at))),
+            Err(Stop::Incomplete) if !last => return Ok(at),
+            Err(Stop::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
+            Err(stop) => *junk = Some(Junk::text(origin(at), first, (scanner.at(), stop), *among)),
+        }
+    }
+}
+
+/// Gives a dead letter's record another try. One that a sink refused is no input, and is passed over.
+fn replay_letter(stored: &[u8], is_unwrapped: bool, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    match DeadLetter::decode(stored) {
+        Ok(letter) if letter.output => {
+            collector.filtered();
+            Ok(())
+        }
+        Ok(letter) if is_unwrapped => {
+            frame_whole(&letter.bytes, Carry { is_unwrapped, ..Carry::default() }, origin, collector)
+        }
+        Ok(letter) => read_message(&letter.bytes, origin, collector),
+        Err(fault) => collector.broken(DeadLetter::new("not_json", fault, origin, stored)),
+    }
+}

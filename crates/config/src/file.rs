@@ -1,0 +1,123 @@
+//! The property file of Managed Service for Apache Flink.
+//!
+//! It is a JSON array of groups, or that array under `PropertyGroups` as the service's API has it.
+//! Comments and trailing commas are allowed. Errors never quote a value, which may be a secret.
+
+use std::fmt::Display;
+
+use jsonc_parser::ast::{Object, Value};
+use jsonc_parser::common::Ranged;
+use jsonc_parser::{CollectOptions, ParseOptions};
+
+const SHAPE: &str = r#"[{"PropertyGroupId": "NAME", "PropertyMap": {"key": "value"}}]"#;
+
+/// One named set of properties.
+pub(super) struct Group {
+    pub name: String,
+    pub entries: Vec<Entry>,
+}
+
+/// One property as the file has it. A `null` is blank.
+pub(super) struct Entry {
+    pub key: String,
+    pub value: String,
+    pub line: usize,
+}
+
+/// A property file. It has at least one group.
+pub(super) struct File {
+    pub name: String,
+    pub groups: Vec<Group>,
+}
+
+impl File {
+    /// An error begins with `NAME:LINE:COLUMN: `.
+    pub(crate) fn parse(name: String, text: &str) -> Result<Self, String> {
+        Ok(Self { groups: groups(text).map_err(|cause| format!("{name}:{cause}"))?, name })
+    }
+
+    pub(crate) fn group(&self, name: &str) -> Option<&Group> {
+        self.groups.iter().find(|group| group.name == name)
+    }
+}
+
+fn groups(text: &str) -> Result<Vec<Group>, String> {
+    let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
+    let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options).map_err(|error| {
+        format!("{}:{}: not valid JSON: {}", error.line_display(), error.column_display(), error.kind())
+    })?;
+    let reader = Reader { text };
+    let root = parsed.value.ok_or_else(|| format!("1:1: the file is empty; expected {SHAPE}"))?;
+    let mut groups: Vec<Group> = Vec::new();
+    for value in group_list(&root).ok_or_else(|| reader.error(&root, format_args!("expected {SHAPE}")))? {
+        let group = reader.group(value)?;
+        if groups.iter().any(|earlier| earlier.name == group.name) {
+            return Err(reader.error(value, format_args!("a second group is named `{}`", group.name)));
+        }
+        groups.push(group);
+    }
+    if groups.is_empty() {
+        return Err(reader.error(&root, format_args!("the file has no group; expected {SHAPE}")));
+    }
+    Ok(groups)
+}
+
+fn group_list<'a>(value: &'a Value<'a>) -> Option<&'a [Value<'a>]> {
+    match value {
+        Value::Array(array) => Some(&array.elements),
+        Value::Object(object) if member(object, "PropertyGroupId").is_some() => Some(std::slice::from_ref(value)),
+        Value::Object(object) => {
+            group_list(member(object, "EnvironmentProperties").or_else(|| member(object, "PropertyGroups"))?)
+        }
+        _ => None,
+    }
+}
+
+/// Deployment tools spell these names as `propertyMap` or `property_map`.
+fn member<'a>(object: &'a Object<'a>, name: &str) -> Option<&'a Value<'a>> {
+    let found = object.properties.iter().find(|it| it.name.as_str().replace('_', "").eq_ignore_ascii_case(name));
+    found.map(|it| &it.value)
+}
+
+struct Reader<'a> {
+    text: &'a str,
+}
+
+impl Reader<'_> {
+    fn group(&self, value: &Value<'_>) -> Result<Group, String> {
+        let name = value.as_object().and_then(|group| member(group, "PropertyGroupId")?.as_string_lit());
+        let name = name.ok_or_else(|| self.error(value, "a group needs a `PropertyGroupId` that is a string"))?;
+        let name = name.value.trim().to_owned();
+        let map = value.as_object().and_then(|group| member(group, "PropertyMap")?.as_object());
+        let map = map.ok_or_else(|| self.error(value, format_args!("group `{name}` needs a `PropertyMap` object")))?;
+        Ok(Group { name, entries: self.entries(map)? })
+    }
+
+    fn entries(&self, map: &Object<'_>) -> Result<Vec<Entry>, String> {
+        let mut entries = Vec::new();
+        for property in &map.properties {
+            let key = property.name.as_str().trim().to_owned();
+            let value = match &property.value {
+                Value::StringLit(text) => text.value.to_string(),
+                Value::NumberLit(number) => number.value.to_owned(),
+                Value::BooleanLit(flag) => flag.value.to_string(),
+                Value::NullKeyword(_) => String::new(),
+                nested @ (Value::Array(_) | Value::Object(_)) => {
+                    return Err(self.error(nested, format_args!("`{key}` must be a string, a number or a boolean")));
+                }
+            };
+            entries.push(Entry { key, value, line: self.position(property).0 });
+        }
+        Ok(entries)
+    }
+
+    fn position(&self, node: &impl Ranged) -> (usize, usize) {
+        let before = self.text.get(..node.start()).unwrap_or_default();
+        (before.matches('\n').count() + 1, before.chars().rev().take_while(|&c| c != '\n').count() + 1)
+    }
+
+    fn error(&self, node: &impl Ranged, message: impl Display) -> String {
+        let (line, column) = self.position(node);
+        format!("{line}:{column}: {message}")
+    }
+}

@@ -1,0 +1,67 @@
+//! Keeps a job going while the source of its credentials fails.
+
+use std::time::{Duration, SystemTime};
+
+use aws_credential_types::Credentials;
+use aws_credential_types::provider::error::CredentialsError;
+use aws_credential_types::provider::{self, ProvideCredentials, SharedCredentialsProvider, future};
+use parking_lot::Mutex;
+use systole_core::Error;
+
+/// The pauses between the tries of one renewal. A longer outage is for each caller to wait out.
+const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(3)];
+
+/// Credentials with more time left than this are used on, so a failed renewal need not be repeated at once.
+const SPARE_TIME: Duration = Duration::from_secs(60);
+
+/// A source that has given credentials before has failed to. That is an outage, and no fault of the settings.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct RenewalFailed(Error);
+
+/// Repeats a renewal that fails, and then reports it as [`RenewalFailed`]. It keeps no credentials: each client does.
+#[derive(Debug)]
+pub(super) struct Renewing {
+    source: SharedCredentialsProvider,
+    /// When the last credentials expire, once there have been any.
+    last_expiry: Mutex<Option<SystemTime>>,
+}
+
+impl Renewing {
+    pub(super) fn new(source: SharedCredentialsProvider) -> Self {
+        Self { source, last_expiry: Mutex::default() }
+    }
+
+    async fn load(&self) -> provider::Result {
+        let mut pauses = PAUSES.into_iter();
+        loop {
+            let cause = match self.source.provide_credentials().await {
+                Ok(credentials) => return Ok(self.note(credentials)),
+                Err(cause) => cause,
+            };
+            let Some(expiry) = *self.last_expiry.lock() else { return Err(cause) };
+            let failure = Error::caused("cannot renew the AWS credentials", &cause);
+            let is_urgent = expiry < SystemTime::now() + SPARE_TIME;
+            let Some(pause) = pauses.next().filter(|_| is_urgent) else {
+                return Err(CredentialsError::provider_error(RenewalFailed(failure)));
+            };
+            tracing::warn!("{failure}; trying again");
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    fn note(&self, credentials: Credentials) -> Credentials {
+        // The SDK reloads credentials that have no expiry now and then, and drops them if that fails.
+        *self.last_expiry.lock() = Some(credentials.expiry().unwrap_or(SystemTime::UNIX_EPOCH));
+        credentials
+    }
+}
+
+impl ProvideCredentials for Renewing {
+    fn provide_credentials<'a>(&'a self) -> future::ProvideCredentials<'a>
+    where
+        Self: 'a,
+    {
+        future::ProvideCredentials::new(self.load())
+    }
+}

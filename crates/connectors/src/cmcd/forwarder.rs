@@ -1,0 +1,264 @@
+//! The collector without state. It answers a request only once the target has its reports.
+//!
+//! So a copy may be killed, or vanish with its disk, at any moment: what it had not written, it had
+//! not acknowledged either, and the players send that again.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::StatusCode;
+use systole_config::endpoint::Endpoint;
+use systole_core::{Batch, Context, Counter, DeadLetter, Error, Origin, Place, Result, Sink, SinkWriter};
+
+use super::handler::{CmcdHandler, announce};
+use super::line::{MAX_SESSION_ID, session_id};
+use super::options::CollectorOptions;
+use super::report::{self, ReportEncoder};
+use crate::archive_writer::{ArchiveWriter, Prefixes};
+use crate::receiver::{Block, Destination, Entry, Intake, Refusal, Server};
+use crate::{Connectors, SinkOptions};
+
+const TARGET_FAILED: Refusal = Refusal {
+    status: StatusCode::SERVICE_UNAVAILABLE,
+    outcome: "target_failed",
+    reason: "the collector's target cannot be written",
+};
+
+/// Listens until it is stopped or dropped.
+pub struct Forwarder {
+    server: Server,
+    failure: Arc<OnceLock<Error>>,
+}
+
+impl Forwarder {
+    pub fn start(
+        context: &Context,
+        address: &str,
+        options: &CollectorOptions,
+        reports: Output,
+        dead_letters: Output,
+    ) -> Result<Self> {
+        let target = reports.name.clone();
+        let failure = Arc::new(OnceLock::new());
+        let writer = Writer {
+            context: context.clone(),
+            source: options.server.endpoint(address),
+            encoder: ReportEncoder::new(options.max_line),
+            requests: 0,
+            reports,
+            dead_letters,
+            read: context.metrics().counter("read", ""),
+            accepted: context.metrics().counter("accepted", ""),
+            failure: failure.clone(),
+        };
+        let intake = Arc::new(Intake::new(context, &options.server));
+        let handler = CmcdHandler::new(context, intake.clone(), options, TARGET_FAILED)?;
+        let server = Server::start(context, address, &options.server, handler, intake, writer)?;
+        announce(server.address, options, target);
+        Ok(Self { server, failure })
+    }
+
+    /// Fails if it can store nothing more until it is started again.
+    pub fn check(&mut self) -> Result<()> {
+        self.server.check()?;
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Answers the requests in progress, and frees the port.
+    pub fn stop(&mut self) {
+        self.server.stop();
+    }
+}
+
+/// Where reports or dead letters go.
+pub struct Output {
+    name: String,
+    kind: OutputKind,
+    batch: Batch,
+}
+
+enum OutputKind {
+    Archive(ArchiveWriter),
+    /// It waits out outages by itself, so any failure that it gives is final.
+    Service {
+        writer: Box<dyn SinkWriter>,
+        failure: Option<Error>,
+        _sink: Arc<dyn Sink>,
+    },
+}
+
+impl Output {
+    /// It fails here if the endpoint turns the job away. `prefixes` lays out a folder.
+    pub fn open(
+        connectors: &Connectors,
+        endpoint: &Endpoint,
+        options: &SinkOptions,
+        prefixes: Prefixes,
+    ) -> Result<Self> {
+        let kind = match endpoint {
+            Endpoint::Files(root) => OutputKind::Archive(ArchiveWriter::open(connectors, root, options, prefixes)?),
+            service => {
+                let sink = connectors.sink(service, options)?;
+                OutputKind::Service { writer: sink.writer(0)?, failure: None, _sink: sink }
+            }
+        };
+        Ok(Self { name: endpoint.to_string(), kind, batch: Batch::new(0) })
+    }
+
+    fn is_keyed(&self) -> bool {
+        matches!(self.kind, OutputKind::Service { .. })
+    }
+
+    /// Adds a record. Those that the sink will never take are added to `refused`, now or later.
+    fn push(
+        &mut self,
+        key: &str,
+        time: i64,
+        encode: impl FnOnce(&mut Vec<u8>),
+        refused: &mut Vec<DeadLetter>,
+    ) -> Result<()> {
+        self.batch.push(key, "", time, encode);
+        if self.batch.is_full() { self.send(refused) } else { Ok(()) }
+    }
+
+    fn send(&mut self, refused: &mut Vec<DeadLetter>) -> Result<()> {
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        let outcome = match &mut self.kind {
+            OutputKind::Archive(archive) => archive.write(&self.batch),
+            OutputKind::Service { writer, failure, .. } => match writer.write(&self.batch) {
+                Ok(letters) => {
+                    refused.extend(letters);
+                    Ok(())
+                }
+                Err(error) => Err(failure.insert(error).clone()),
+            },
+        };
+        self.batch.clear();
+        outcome
+    }
+
+    /// Waits until all records so far are durable or refused.
+    fn flush(&mut self, refused: &mut Vec<DeadLetter>) -> Result<()> {
+        self.send(refused)?;
+        match &mut self.kind {
+            OutputKind::Archive(archive) => archive.commit(),
+            OutputKind::Service { writer, failure, .. } => {
+                let flushed = writer.seal().and_then(|seal| seal());
+                refused.extend(flushed.map_err(|error| failure.insert(error).clone())?.refused);
+                Ok(())
+            }
+        }
+    }
+
+    fn final_failure(&self) -> Option<&Error> {
+        match &self.kind {
+            OutputKind::Archive(_) => None,
+            OutputKind::Service { failure, .. } => failure.as_ref(),
+        }
+    }
+
+    fn pause(&self) -> Duration {
+        match &self.kind {
+            OutputKind::Archive(archive) => archive.pause(),
+            OutputKind::Service { .. } => Duration::ZERO,
+        }
+    }
+}
+
+/// A line whose `sid` is missing or too long belongs to no session, so it may go to any partition.
+fn partition_key(line: &[u8]) -> Option<String> {
+    session_id(line).filter(|id| id.chars().count() <= MAX_SESSION_ID)
+}
+
+/// Writes each group of requests to the outputs.
+struct Writer {
+    context: Context,
+    source: String,
+    encoder: ReportEncoder,
+    /// The requests so far. A dead letter names its request by this number.
+    requests: u64,
+    reports: Output,
+    dead_letters: Output,
+    read: Counter,
+    accepted: Counter,
+    failure: Arc<OnceLock<Error>>,
+}
+
+impl Writer {
+    fn write(&mut self, block: &Block) -> Result<()> {
+        let mut letters = Vec::new();
+        let mut written = 0;
+        let mut refused = 0;
+        for entry in block.entries() {
+            written += self.write_request(&entry, &mut letters)?;
+            // Each request's are passed on at once, so that a group of junk takes no more memory than one of reports.
+            refused += self.write_letters(&mut letters)?;
+        }
+        self.reports.flush(&mut letters)?;
+        refused += self.write_letters(&mut letters)?;
+        self.dead_letters.flush(&mut letters)?;
+        none_refused(&letters)?;
+        let stored = written.saturating_sub(refused);
+        self.read.add(stored);
+        self.accepted.add(stored);
+        Ok(())
+    }
+
+    /// Gives the number of reports. Lines that make none are added to `letters`.
+    fn write_request(&mut self, entry: &Entry<'_>, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+        let origin = Origin { source: &self.source, place: Place::Offset(self.requests) };
+        self.requests += 1;
+        self.encoder.begin_request(entry);
+        let mut written = 0;
+        for line in report::lines(entry.body) {
+            match self.encoder.vet(line, origin) {
+                Ok(text) => {
+                    let key = if self.reports.is_keyed() { partition_key(line) } else { None };
+                    let encode = |out: &mut Vec<u8>| self.encoder.encode(text, out);
+                    self.reports.push(key.as_deref().unwrap_or_default(), entry.stamp, encode, letters)?;
+                    written += 1;
+                }
+                Err(letter) => letters.push(letter),
+            }
+        }
+        Ok(written)
+    }
+
+    /// Empties `letters`, and gives the number of them that were reports which the target refused.
+    fn write_letters(&mut self, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+        let mut reports = 0;
+        let mut refused = Vec::new();
+        for letter in letters.drain(..) {
+            let now = self.context.now();
+            self.dead_letters.push("", now, |out| letter.encode(out), &mut refused)?;
+            self.context.note_dead_letter(&letter, now);
+            self.read.add(1);
+            reports += u64::from(letter.output);
+        }
+        none_refused(&refused).map(|()| reports)
+    }
+}
+
+/// Fails if the sink of dead letters has turned one down.
+fn none_refused(refused: &[DeadLetter]) -> Result<()> {
+    match refused.first() {
+        Some(letter) => Err(Error::failed(format!("{} refused a dead letter: {}", letter.origin, letter.detail))),
+        None => Ok(()),
+    }
+}
+
+impl Destination for Writer {
+    fn append(&mut self, block: &mut Block) -> Result<()> {
+        let outcome = self.write(block);
+        if let Some(failure) = self.reports.final_failure().or(self.dead_letters.final_failure()) {
+            self.failure.get_or_init(|| failure.clone());
+        }
+        outcome
+    }
+
+    fn pause(&mut self) -> Duration {
+        self.reports.pause().max(self.dead_letters.pause())
+    }
+}

@@ -1,0 +1,318 @@
+//! A dataset is the files of one kind in one folder, such as `reports-*`, whoever wrote them.
+//!
+//! A run over files holds the lock of its scope from start to end, so equal runs take turns. It commits under the
+//! lock of the whole dataset, in four steps:
+//!
+//! 1. It writes a *commit file*, which lists its drafts.
+//! 2. It publishes the drafts.
+//! 3. It removes the records that they replace ([`compact`]).
+//! 4. It removes the commit file. Whoever else finds that file under the lock repeats steps 2 to 4.
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use systole_core::{Context, Error, Result};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::compaction::compact;
+use super::identity::{Records, indexed_file};
+use super::inputs::{Inputs, Rerun};
+use super::listing::{self, DataFile};
+use super::lock::Lock;
+use super::names::{FileName, InputDigest, Marker, Run, Span, dataset_of, scope_hash};
+use super::precedence::{HOUR, Writer};
+use super::{Ticket, gone, upkeep};
+use crate::SinkOptions;
+use crate::store::Store;
+
+/// The version of [`Commit`].
+const VERSION: u32 = 1;
+
+/// What a sink of files must know to find the earlier output that it replaces.
+#[derive(Clone, Default)]
+pub struct Lineage {
+    pub records: Records,
+    pub rerun: Rerun,
+    /// The scope without its dates.
+    pub source: String,
+    /// The session starts that the run covers, if it has both ends.
+    pub dates: Option<Span>,
+    pub spill_dir: PathBuf,
+}
+
+/// A dataset's folder, its name, and the scope of a run over files. The units of a live job share one dataset.
+type DatasetKey = (String, String, Option<u64>);
+
+/// What the sinks of one job share. Clones share it too.
+#[derive(Clone, Default)]
+pub(crate) struct Datasets {
+    pub inputs: Inputs,
+    open: Arc<Mutex<HashMap<DatasetKey, Weak<Dataset>>>>,
+    /// The earlier runs whose results have all been replaced, by scope. Their dead letters go too.
+    replaced: Arc<Mutex<HashMap<u64, HashSet<Option<InputDigest>>>>>,
+}
+
+impl Datasets {
+    /// The dataset of a sink. Sinks that write the same one get the same.
+    pub(super) fn open(&self, context: &Context, store: &Arc<dyn Store>, options: &SinkOptions) -> Arc<Dataset> {
+        let name = dataset_of(&options.name).to_owned();
+        let scope = scope_hash(&options.scope);
+        let key = (store.locate(""), name.clone(), (!options.live).then_some(scope));
+        let mut open = self.open.lock();
+        open.retain(|_, dataset| dataset.strong_count() > 0);
+        if let Some(known) = open.get(&key).and_then(Weak::upgrade) {
+            return known;
+        }
+        let dataset = Arc::new(Dataset {
+            context: context.clone(),
+            store: store.clone(),
+            name,
+            scope,
+            records: options.lineage.records,
+            spill_dir: options.lineage.spill_dir.clone(),
+            upkeep: upkeep::State::default(),
+            lineage: options.lineage.clone(),
+            shared: self.clone(),
+            state: Mutex::default(),
+        });
+        open.insert(key, Arc::downgrade(&dataset));
+        dataset
+    }
+}
+
+pub(super) struct Dataset {
+    pub(super) context: Context,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) name: String,
+    pub(super) records: Records,
+    pub(super) spill_dir: PathBuf,
+    pub(super) upkeep: upkeep::State,
+    scope: u64,
+    lineage: Lineage,
+    shared: Datasets,
+    state: Mutex<RunState>,
+}
+
+/// How far a run over files has come.
+#[derive(Default)]
+struct RunState {
+    scope_lock: Option<Lock>,
+    /// The files for the next commit.
+    staged: Vec<Ticket>,
+    /// Set by the first commit.
+    run: Option<Run>,
+    /// Whether a commit file of this run may exist. Its drafts must then stay for whoever finishes it.
+    is_committing: bool,
+    is_complete: bool,
+}
+
+/// The content of a commit file, as JSON.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Commit {
+    version: u32,
+    pub(super) scope: u64,
+    run: Run,
+    files: Vec<Ticket>,
+    /// Whether the files are all that the run has to write.
+    pub(super) is_complete: bool,
+    /// The inputs of the earlier runs of this scope that it replaces as a whole.
+    pub(super) repeats: HashSet<Option<InputDigest>>,
+}
+
+impl Commit {
+    pub(super) fn writer(&self) -> Writer {
+        Writer { scope: self.scope, run: Some(self.run) }
+    }
+
+    /// The name of each file, and the marker that it is to get.
+    pub(super) fn markers(&self) -> impl Iterator<Item = (&str, Marker)> {
+        let marker = |ticket: &Ticket| Marker { span: ticket.span.unwrap_or(Span::ALL), run: Some(self.run) };
+        self.files.iter().map(move |ticket| (ticket.file.key.as_str(), marker(ticket)))
+    }
+}
+
+impl Dataset {
+    /// Takes the lock of the run's scope, and repairs what killed runs of any scope have left.
+    pub(super) fn begin(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.scope_lock.is_some() {
+            return Ok(());
+        }
+        let prefix = format!("{}-", self.name);
+        let own_lock = Lock::acquire(&self.context, &self.store, &format!("{prefix}{:012x}", self.scope))?;
+        let mut abandoned = HashMap::new();
+        for name in Lock::names(&*self.store, &prefix)? {
+            let scope = u64::from_str_radix(&name[prefix.len()..], 16).ok();
+            if let Some(scope) = scope.filter(|scope| *scope != self.scope) {
+                abandoned.extend(Lock::try_acquire(&self.store, &name)?.map(|lock| (scope, lock)));
+            }
+        }
+        if self.store.get(&self.commit_file())?.is_some() {
+            self.lock_and_recover()?;
+        }
+        state.scope_lock = Some(own_lock);
+        self.store.sweep(&|name| self.scope_of(name).is_some_and(|it| it == self.scope || abandoned.contains_key(&it)))
+    }
+
+    /// Removes the run's drafts.
+    pub(super) fn sweep(&self) -> Result<()> {
+        let state = self.state.lock();
+        // Without the lock, the drafts of this scope are another run's.
+        match &state.scope_lock {
+            Some(lock) if !state.is_committing => {
+                self.store.sweep(&|name| self.scope_of(name) == Some(self.scope) && lock.check().is_ok())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds files to the next commit.
+    pub(super) fn stage(&self, files: Vec<Ticket>) {
+        self.state.lock().staged.extend(files);
+    }
+
+    /// Publishes the staged files. If the run `is_complete`, it also replaces the runs that it repeats.
+    pub(super) fn commit(&self, is_complete: bool) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.is_complete {
+            return Ok(());
+        }
+        let files = std::mem::take(&mut state.staged);
+        let repeats = if is_complete { self.repeated_runs(state.run)? } else { HashSet::new() };
+        if files.is_empty() && repeats.is_empty() {
+            return Ok(());
+        }
+        if files.is_empty() && !matches!(self.records, Records::DeadLetters) {
+            return Err(Error::failed(format!(
+                "this run has no {}, so those of an earlier run on the same input are kept in {}",
+                self.name,
+                self.store.locate("")
+            )));
+        }
+        let run = match state.run {
+            Some(run) => run,
+            None => *state.run.insert(self.new_run()?),
+        };
+        let mut commit = Commit { version: VERSION, scope: self.scope, run, files, is_complete, repeats };
+        let text = serde_json::to_vec(&commit).map_err(|cause| Error::caused("cannot describe a commit", &cause))?;
+
+        let lock = self.lock_and_recover()?;
+        state.scope_lock.iter().try_for_each(Lock::check)?;
+        state.is_committing = true;
+        if !self.store.create(&self.commit_file(), &text)? {
+            return Err(Error::failed(format!("another run is committing to {}", self.store.locate(""))));
+        }
+        let missing = self.finish(&mut commit, &lock)?;
+        state.is_committing = false;
+        state.is_complete = is_complete;
+        if let Some(failure) = missing {
+            return Err(failure);
+        }
+        for ticket in &commit.files {
+            let sink = FileName::parse(&ticket.file.key).map_or(self.name.as_str(), |name| name.sink);
+            self.context.metrics().counter("delivered", sink).add(ticket.records);
+        }
+        Ok(())
+    }
+
+    /// Compares a live job's files with those of runs over files, if the folder has any.
+    pub(super) fn compact_live_files(&self) -> Result<()> {
+        if listing::markers(&*self.store, &self.name)?.iter().any(|(_, marker)| marker.run.is_some()) {
+            compact(self, &self.lock_and_recover()?, None)?;
+        }
+        Ok(())
+    }
+
+    /// Removes the markers and indexes of files that a reader has taken.
+    pub(super) fn remove_orphans(&self, orphans: &[(String, i64)]) -> Result<()> {
+        // An index is published just before its file.
+        let is_due = |key: &str, time: i64| key.starts_with('_') || time < self.context.now() - HOUR;
+        orphans.iter().filter(|(key, time)| is_due(key, *time)).try_for_each(|(key, _)| self.store.delete(key))
+    }
+
+    /// Whether a compaction may look at a file of another writer.
+    pub(super) fn may_change(&self, file: &DataFile, commit: Option<&Commit>) -> bool {
+        if !matches!(self.records, Records::DeadLetters) {
+            return true;
+        }
+        // A letter names the place that it was read from, so only runs on one source can have the same.
+        let is_related = commit.is_some_and(|commit| {
+            file.scope == commit.scope || file.writer().run.is_some_and(|run| run.source == commit.run.source)
+        });
+        is_related && !self.shared.inputs.has_file_named(file.name())
+    }
+
+    /// Takes the lock of the dataset, and finishes a commit that was cut off.
+    fn lock_and_recover(&self) -> Result<Lock> {
+        let lock = Lock::acquire(&self.context, &self.store, &self.name)?;
+        let commit_file = self.commit_file();
+        self.store.sweep(&|name| name == commit_file)?;
+        let Some(text) = self.store.get(&commit_file)? else { return Ok(lock) };
+        let place = self.store.locate(&commit_file);
+        let commit = serde_json::from_slice(&text);
+        let mut commit: Commit = commit.map_err(|cause| Error::caused(format_args!("cannot read {place}"), &cause))?;
+        if commit.version > VERSION {
+            return Err(Error::failed(format!("{place} is of a later release, which must finish its commit")));
+        }
+        tracing::info!("finishing the commit of a run that was cut off: {place}");
+        self.finish(&mut commit, &lock)?;
+        Ok(lock)
+    }
+
+    /// Steps 2 to 4. Gives the failure of a file that is missing; the commit then replaces only what it has.
+    fn finish(&self, commit: &mut Commit, lock: &Lock) -> Result<Option<Error>> {
+        let mut missing = None;
+        for ticket in &commit.files {
+            lock.check()?;
+            if !ticket.publish(&*self.store)? {
+                missing = Some(gone(&*self.store, &ticket.file));
+            }
+        }
+        commit.is_complete &= missing.is_none();
+        let vanished = compact(self, lock, Some(commit))?;
+        self.shared.replaced.lock().entry(commit.scope).or_default().extend(vanished);
+        lock.check()?;
+        self.store.delete(&self.commit_file())?;
+        Ok(missing)
+    }
+
+    /// The inputs of the runs of this scope, other than `own`, that this run replaces as a whole.
+    fn repeated_runs(&self, own: Option<Run>) -> Result<HashSet<Option<InputDigest>>> {
+        let files = listing::list(&*self.store, &self.name)?.files;
+        let runs = files.iter().filter(|file| file.scope == self.scope).map(|file| file.writer().run);
+        let inputs: HashSet<_> =
+            runs.filter(|run| run.is_none() || *run != own).map(|run| run.map(|run| run.input)).collect();
+        // Dead letters go with the results of their run.
+        let replaced = match self.records {
+            Records::DeadLetters => self.shared.replaced.lock().get(&self.scope).cloned().unwrap_or_default(),
+            _ => HashSet::new(),
+        };
+        let mut repeated = HashSet::new();
+        for input in inputs {
+            if replaced.contains(&input) || self.shared.inputs.include(input, self.lineage.rerun)? {
+                repeated.insert(input);
+            }
+        }
+        Ok(repeated)
+    }
+
+    fn new_run(&self) -> Result<Run> {
+        let Lineage { source, rerun, dates, .. } = &self.lineage;
+        let source = if source.is_empty() { self.scope } else { xxh3_64(source.as_bytes()) };
+        Ok(Run { id: fastrand::u64(..), source, input: self.shared.inputs.digest(*rerun)?, dates: *dates })
+    }
+
+    fn commit_file(&self) -> String {
+        format!(".{}.commit", self.name)
+    }
+
+    /// The scope in the name of one of this dataset's files or indexes.
+    pub(super) fn scope_of(&self, name: &str) -> Option<u64> {
+        let indexed = indexed_file(name);
+        let name = FileName::parse(indexed.as_deref().unwrap_or(name))?;
+        (dataset_of(name.sink) == self.name).then_some(name.scope)
+    }
+}

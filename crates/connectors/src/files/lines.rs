@@ -1,0 +1,207 @@
+//! A folder of JSON lines.
+//!
+//! The time in a file's name is made to rise from each file to the next, so a record's last version is the last
+//! in order of name. A run over files publishes through its [`Dataset`]. A live job publishes with each checkpoint,
+//! and takes no lock for that; [`super::upkeep`] follows behind it.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::Seek;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
+
+use super::dataset::{Dataset, Datasets};
+use super::identity::{Records, index_name, write_index_entries, write_index_header};
+use super::names::{FileName, Span, scope_hash};
+use super::upkeep::Upkeep;
+use super::{Ticket, write_failure};
+use crate::SinkOptions;
+use crate::store::{Draft, Store};
+
+#[derive(Clone)]
+pub(crate) struct LineFiles(Arc<Folder>);
+
+struct Folder {
+    context: Context,
+    store: Arc<dyn Store>,
+    dataset: Arc<Dataset>,
+    name: String,
+    scope: u64,
+    stamp: Option<i64>,
+    /// Only a live job has one.
+    upkeep: Option<Upkeep>,
+    /// The time in the newest file's name; unknown until the first write.
+    newest: Mutex<Option<i64>>,
+    /// The files that a live job has begun in this process and not yet published. Those on a disk are held open,
+    /// so that their records outlast the removal of a draft which a checkpoint already covers.
+    begun: Mutex<HashMap<String, Option<File>>>,
+}
+
+impl LineFiles {
+    pub(crate) fn new(context: &Context, store: Arc<dyn Store>, options: &SinkOptions, datasets: &Datasets) -> Self {
+        let dataset = datasets.open(context, &store, options);
+        Self(Arc::new(Folder {
+            context: context.clone(),
+            store,
+            upkeep: options.live.then(|| Upkeep::of(&dataset)),
+            dataset,
+            name: options.name.clone(),
+            scope: scope_hash(&options.scope),
+            stamp: options.stamp,
+            newest: Mutex::default(),
+            begun: Mutex::default(),
+        }))
+    }
+}
+
+impl Folder {
+    fn begin(&self) -> Result<OpenFile> {
+        let name = FileName { sink: &self.name, time: self.next_time()?, scope: self.scope }.format()?;
+        let mut draft = self.store.draft(&name)?;
+        // A stream's files are long enough for this to matter only while it catches up.
+        draft.skip_cache();
+        let mut index = None;
+        if let Records::Results { definition } = self.dataset.records {
+            let index = index.insert(self.store.draft(&index_name(&name, None))?);
+            write_index_header(index, definition).map_err(write_failure)?;
+        }
+        if self.upkeep.is_some() {
+            self.begun.lock().insert(name, draft.keep_open());
+        }
+        Ok(OpenFile { draft, index, records: 0, span: Span::EMPTY })
+    }
+
+    fn next_time(&self) -> Result<i64> {
+        if let Some(stamp) = self.stamp {
+            return Ok(stamp);
+        }
+        let mut newest = self.newest.lock();
+        // An earlier run's clock may have been ahead of this one's.
+        let before = match *newest {
+            Some(time) => time,
+            None => {
+                let files = self.store.list(&self.name)?;
+                let names = files.iter().filter_map(|file| FileName::parse(&file.key));
+                let own = names.filter(|name| name.sink == self.name && name.scope == self.scope);
+                own.map(|name| name.time).max().unwrap_or(-1)
+            }
+        };
+        Ok(*newest.insert(self.context.now().max(before + 1)))
+    }
+
+    fn publish_live(&self, ticket: &Ticket) -> Result<()> {
+        let name = &ticket.file.key;
+        let is_published = ticket.publish(&*self.store)?;
+        let mut begun = self.begun.lock();
+        let Some(open) = begun.get_mut(name) else {
+            // A restart publishes its checkpoint's files again.
+            if !is_published {
+                let (file, records) = (self.store.locate(name), ticket.records);
+                tracing::warn!("{file} is gone; unless it was taken or replaced, its {records} records are lost");
+            }
+            return Ok(());
+        };
+        if !is_published {
+            self.write_again(name, open.as_mut())?;
+        }
+        begun.remove(name);
+        self.context.metrics().counter("delivered", &self.name).add(ticket.records);
+        Ok(())
+    }
+
+    /// Publishes a file whose draft was removed after it had been staged.
+    fn write_again(&self, name: &str, open: Option<&mut File>) -> Result<()> {
+        if let Some(open) = open {
+            let mut draft = self.store.draft(name)?;
+            open.rewind().and_then(|()| std::io::copy(open, &mut draft)).map_err(write_failure)?;
+            if self.store.publish(&draft.finish()?)? {
+                return Ok(());
+            }
+        }
+        Err(Error::failed(format!("cannot publish {}: its draft was removed", self.store.locate(name))))
+    }
+}
+
+impl Sink for LineFiles {
+    fn begin(&self) -> Result<()> {
+        self.0.dataset.begin()
+    }
+
+    fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
+        Ok(Box::new(Writer { folder: self.0.clone(), file: None }))
+    }
+
+    fn publish(&self, staged: &[Staged]) -> Result<()> {
+        let folder = &self.0;
+        let tickets = staged.iter().map(Ticket::read).collect::<Result<Vec<_>>>()?;
+        if let Some(upkeep) = &folder.upkeep {
+            tickets.iter().try_for_each(|ticket| folder.publish_live(ticket))?;
+            upkeep.request();
+            return Ok(());
+        }
+        folder.dataset.stage(tickets);
+        // Dead letters are kept even if the run fails. Results wait for the other sinks of their dataset.
+        if matches!(folder.dataset.records, Records::DeadLetters) { folder.dataset.commit(false) } else { Ok(()) }
+    }
+
+    fn sweep(&self) -> Result<()> {
+        if self.0.upkeep.is_some() { self.sweep_while(&|| true) } else { self.0.dataset.sweep() }
+    }
+
+    fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
+        self.0.store.sweep(&|file| self.0.dataset.scope_of(file) == Some(self.0.scope) && is_owner())
+    }
+
+    fn complete(&self) -> Result<()> {
+        match &self.0.upkeep {
+            Some(upkeep) => upkeep.finish(),
+            None => self.0.dataset.commit(true),
+        }
+    }
+}
+
+/// Writes one file between each seal and the next, if there is anything to write.
+struct Writer {
+    folder: Arc<Folder>,
+    file: Option<OpenFile>,
+}
+
+struct OpenFile {
+    draft: Box<dyn Draft>,
+    index: Option<Box<dyn Draft>>,
+    records: u64,
+    span: Span,
+}
+
+impl SinkWriter for Writer {
+    fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
+        if batch.is_empty() {
+            return Ok(Vec::new());
+        }
+        let file = match &mut self.file {
+            Some(file) => file,
+            None => self.file.insert(self.folder.begin()?),
+        };
+        file.draft.write_all(batch.lines()).map_err(write_failure)?;
+        if let Some(index) = &mut file.index {
+            write_index_entries(index, batch).map_err(write_failure)?;
+        }
+        file.records += batch.len() as u64;
+        file.span = batch.times().fold(file.span, Span::including);
+        Ok(Vec::new())
+    }
+
+    fn seal(&mut self) -> Result<Seal> {
+        let Some(OpenFile { draft, index, records, span }) = self.file.take() else {
+            return Ok(Box::new(|| Ok(Flushed::default())));
+        };
+        // A dead letter's time is only when it was written.
+        let span = (!matches!(self.folder.dataset.records, Records::DeadLetters)).then_some(span);
+        Ok(Box::new(move || {
+            let index = index.map(|index| index.finish()).transpose()?;
+            Ticket { span, index, ..Ticket::new(draft.finish()?, records) }.into_flushed()
+        }))
+    }
+}

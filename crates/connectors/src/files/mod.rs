@@ -1,0 +1,106 @@
+//! Sinks that write files, which appear whole and only when they are published.
+//!
+//! Files of fixed names are replaced together ([`set`], [`buckets`]). In a folder of JSON lines, a run replaces the
+//! records of the data that it has read, whoever wrote them ([`dataset`]).
+
+mod buckets;
+mod compaction;
+mod dataset;
+mod entries;
+mod identity;
+mod inputs;
+mod lines;
+mod listing;
+mod lock;
+mod names;
+mod precedence;
+mod set;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+pub(super) use buckets::{BucketFiles, refuse_half_replaced, refuse_replaced};
+pub(super) use dataset::Datasets;
+pub use dataset::Lineage;
+pub use identity::{Identity, Records};
+pub use inputs::Rerun;
+pub(super) use lines::LineFiles;
+pub use lock::Lock;
+pub use names::Span;
+use serde::{Deserialize, Serialize};
+pub use set::FileSet;
+use systole_core::{Error, Flushed, Result, Staged};
+
+use super::store::{Pending, Store};
+
+/// The version of [`Ticket`], which checkpoints store.
+const VERSION: u32 = 1;
+
+/// The file that says that all the others in its folder are of one run.
+const MARKER: &str = "_SUCCESS";
+
+/// The name of the lock of a folder whose files have fixed names.
+pub const FOLDER_LOCK: &str = "folder";
+
+/// The version of the folder's layout, which the marker gives.
+const MARKER_VERSION: u32 = 1;
+
+/// What a [`Staged`] of these sinks holds.
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    version: u32,
+    records: u64,
+    file: Pending,
+    /// The times of its records.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    span: Option<Span>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    index: Option<Pending>,
+}
+
+impl Ticket {
+    fn new(file: Pending, records: u64) -> Self {
+        Self { version: VERSION, records, file, span: None, index: None }
+    }
+
+    fn into_flushed(self) -> Result<Flushed> {
+        let text = serde_json::to_string(&self).map_err(|cause| Error::caused("cannot note a staged file", &cause))?;
+        Ok(Flushed { staged: vec![Staged(text)], refused: Vec::new() })
+    }
+
+    /// As [`Store::publish`]. The index goes first, so that the file is never seen without it.
+    fn publish(&self, store: &dyn Store) -> Result<bool> {
+        if let Some(index) = &self.index {
+            store.publish(index)?;
+        }
+        store.publish(&self.file)
+    }
+
+    fn read(staged: &Staged) -> Result<Self> {
+        let ticket: Self = serde_json::from_str(&staged.0)
+            .map_err(|cause| Error::caused("unreadable note of a staged file", &cause))?;
+        if ticket.version > VERSION {
+            return Err(Error::failed(format!(
+                "a staged file is noted in version {}, but this release reads up to version {VERSION}",
+                ticket.version
+            )));
+        }
+        Ok(ticket)
+    }
+}
+
+/// The failure of a run that finds a file neither staged nor published.
+fn gone(store: &dyn Store, file: &Pending) -> Error {
+    let file = store.locate(&file.key);
+    Error::failed(format!("cannot publish {file}: its draft was removed; run the job again"))
+}
+
+/// Makes the marker of a folder of this many files.
+fn mark(store: &dyn Store, files: usize) -> Result<()> {
+    store.create(MARKER, format!("{{\"version\":{MARKER_VERSION},\"files\":{files}}}\n").as_bytes()).map(drop)
+}
+
+fn write_failure(cause: std::io::Error) -> Error {
+    // A draft's own error, which names the file, comes out as it is.
+    Error::caused("cannot write a file", &cause)
+}

@@ -1,0 +1,95 @@
+//! Amazon Data Firehose. Delivery is at least once: a request without an answer is sent again.
+
+use aws_config::SdkConfig;
+use aws_config::retry::RetryConfig;
+use aws_sdk_firehose::Client;
+use aws_sdk_firehose::primitives::Blob;
+use aws_sdk_firehose::types::{self, PutRecordBatchResponseEntry};
+use systole_core::Item;
+
+use super::aws::{Fault, FaultKind};
+use super::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+
+const LIMITS: Limits = Limits { records: 500, bytes: 4 << 20, ordered: false };
+
+/// With the line feed.
+const MAX_RECORD_BYTES: usize = 1_024_000;
+
+pub(super) struct Firehose {
+    client: Client,
+    stream: String,
+    name: String,
+}
+
+impl Firehose {
+    pub(super) fn new(aws: &SdkConfig, stream: &str) -> Self {
+        let config = aws_sdk_firehose::config::Builder::from(aws).retry_config(RetryConfig::disabled());
+        Self { client: Client::from_conf(config.build()), stream: stream.into(), name: format!("firehose://{stream}") }
+    }
+
+    /// Says in what state the stream is. A role that may only write cannot ask, and is no fault.
+    pub(super) async fn describe(&self) -> Result<String, Failure> {
+        let answer = self.client.describe_delivery_stream().delivery_stream_name(&self.stream).send().await;
+        match answer.map_err(Fault::from) {
+            Ok(answer) => {
+                let stream = answer.delivery_stream_description();
+                let status = stream.map_or("there", |stream| stream.delivery_stream_status().as_str());
+                Ok(format!("the delivery stream is {}", status.to_lowercase()))
+            }
+            Err(fault) if fault.kind == FaultKind::Forbidden => {
+                Ok("reached, but the credentials may not describe the stream".into())
+            }
+            Err(fault) => Err(self.judge(&fault)),
+        }
+    }
+
+    fn judge(&self, fault: &Fault) -> Failure {
+        match fault.kind {
+            _ if fault.status == 413 => Failure::TooLarge,
+            _ if fault.code == "ResourceNotFoundException" => {
+                let region = self.client.config().region().map(ToString::to_string).unwrap_or_default();
+                Failure::Denied(format!("no such delivery stream in region {region}"))
+            }
+            FaultKind::Passing => Failure::Passing(fault.to_string()),
+            FaultKind::Credentials | FaultKind::Forbidden | FaultKind::Other => Failure::Denied(fault.to_string()),
+        }
+    }
+}
+
+impl Transport for Firehose {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn limits(&self) -> Limits {
+        LIMITS
+    }
+
+    fn head(&self, item: &Item<'_>) -> Result<String, Refusal> {
+        match item.line.len() {
+            ..=MAX_RECORD_BYTES => Ok(String::new()),
+            bytes => Err(Refusal::too_large(format!("{bytes} bytes, and Firehose takes at most {MAX_RECORD_BYTES}"))),
+        }
+    }
+
+    async fn prepare(&self) -> Result<(), Failure> {
+        self.describe().await.map(drop)
+    }
+
+    async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
+        let entry = |record: &Record| types::Record::builder().data(Blob::new(record.line.to_vec())).build();
+        let entries = records.iter().map(entry).collect::<Result<_, _>>();
+        let entries = entries.map_err(|cause| Failure::Denied(cause.to_string()))?;
+        let request = self.client.put_record_batch().delivery_stream_name(&self.stream).set_records(Some(entries));
+        let answer = request.send().await.map_err(|error| self.judge(&Fault::from(error).after_acceptance()))?;
+        Ok(answer.request_responses().iter().map(verdict).collect())
+    }
+}
+
+/// Firehose fails single records only for reasons that pass.
+fn verdict(entry: &PutRecordBatchResponseEntry) -> Verdict {
+    match entry.error_code() {
+        None | Some("") => Verdict::Delivered,
+        Some(code) => Verdict::Retry(format!("{code}: {}", entry.error_message().unwrap_or("no reason given"))),
+    }
+}

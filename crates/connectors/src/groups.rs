@@ -1,0 +1,70 @@
+//! Turns endpoints into what a group of processes shares.
+
+use systole_config::endpoint::Endpoint;
+use systole_core::{Context, Error, Result, Share, StreamSource};
+use systole_runtime::live::group::{Outlet, SharedLog};
+
+use super::kafka::{KafkaLog, KafkaSink, KafkaSource};
+use super::kinesis::KinesisSource;
+use super::{Connectors, SinkOptions, StreamOptions};
+
+/// The setting of librdkafka that names the consumer group.
+pub const GROUP_ID: &str = "group.id";
+
+impl Connectors {
+    /// A topic, shared by the group that `options` name. With `whole_messages`, each is one record.
+    pub fn shared_log(
+        &self,
+        endpoint: &Endpoint,
+        options: &StreamOptions,
+        whole_messages: bool,
+    ) -> Result<Box<dyn SharedLog>> {
+        let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
+        Ok(Box::new(KafkaLog::new(&self.context, self.topic(brokers, topic, &options.kafka)?, whole_messages)?))
+    }
+
+    /// The way into the topic through which a group repartitions.
+    pub fn outlet(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn Outlet>> {
+        let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
+        let mut options = SinkOptions { name: "repartition".into(), live: true, ..options.clone() };
+        // A record that came after a failed one would have that taken for a repeat when it is sent again.
+        options.kafka.insert("enable.gapless.guarantee".into(), "true".into());
+        if !options.kafka.keys().any(|key| key.contains("compression.")) {
+            options.kafka.insert("compression.type".into(), "lz4".into());
+        }
+        Ok(Box::new(KafkaSink::new(&self.context, self.topic(brokers, topic, &options.kafka)?, &options)?))
+    }
+
+    /// A share of a stream, which works in `context`.
+    pub fn share(
+        &self,
+        context: &Context,
+        endpoint: &Endpoint,
+        options: &StreamOptions,
+        share: Share,
+    ) -> Result<Box<dyn StreamSource>> {
+        Ok(match endpoint {
+            Endpoint::Kafka { brokers, topic } => {
+                let topic = self.topic(brokers, topic, &options.kafka)?;
+                Box::new(KafkaSource::new(context, topic, &options.group).within(share))
+            }
+            Endpoint::Kinesis(name) => {
+                let stream = self.kinesis(name, options.kinesis_endpoint.as_deref())?;
+                Box::new(KinesisSource::new(context, stream).within(share))
+            }
+            _ => return Err(no_log(endpoint)),
+        })
+    }
+}
+
+impl StreamOptions {
+    /// For a stream that `group` reads and does not share, and whose offsets it would therefore refuse.
+    pub fn beside(mut self, group: &str, purpose: &str) -> Self {
+        self.kafka.insert(GROUP_ID.into(), format!("{group}-{purpose}"));
+        self
+    }
+}
+
+fn no_log(endpoint: &Endpoint) -> Error {
+    Error::settings(format!("{endpoint} cannot be shared by a group; expected kafka://"))
+}

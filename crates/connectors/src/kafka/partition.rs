@@ -1,0 +1,96 @@
+//! One partition of a source: how far it is fetched and handed over, and the ends that it has yet to reach.
+
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Timestamp};
+use systole_codec::framing::read_message;
+use systole_core::{Context, Gauge, Origin, PartitionId, Place, Result, StreamCollector};
+
+use super::lookahead::{Held, Lookahead, Stamp};
+use super::survey::End;
+
+pub(super) struct Partition {
+    id: PartitionId,
+    pub(super) name: String,
+    /// The offset after the last record that was fetched.
+    pub(super) next: i64,
+    lookahead: Lookahead,
+    /// The oldest and the newest end not yet reached. On a busy topic the newest may never be.
+    oldest_goal: Option<End>,
+    newest_goal: Option<End>,
+    pub(super) end: i64,
+    lag: Gauge,
+    /// Whether a message is handed over as one record, whatever it holds.
+    whole_messages: bool,
+}
+
+impl Partition {
+    pub(super) fn new(id: PartitionId, name: String, next: i64, lag: Gauge, whole_messages: bool) -> Self {
+        let lookahead = Lookahead::new();
+        Self { id, name, next, lookahead, oldest_goal: None, newest_goal: None, end: next, lag, whole_messages }
+    }
+
+    /// Hands a message over, now or once its stamp has been judged.
+    pub(super) fn take(
+        &mut self,
+        message: &BorrowedMessage<'_>,
+        context: &Context,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()> {
+        let (offset, payload) = (message.offset(), message.payload().unwrap_or_default());
+        let timestamp = message.timestamp();
+        let stamp = timestamp.to_millis().unwrap_or_else(|| context.now());
+        self.next = offset + 1;
+        // A broker's own stamps are right, and those of repartitioned messages play no part.
+        let needs_no_check = self.whole_messages || matches!(timestamp, Timestamp::LogAppendTime(_));
+        if (needs_no_check && self.lookahead.first_offset().is_none()) || self.lookahead.admits(stamp) {
+            collector.arrived(self.id, stamp);
+            return self.hand_over(offset, payload, collector);
+        }
+        self.lookahead.hold(Held { offset, stamp, payload: payload.to_vec() });
+        self.release(context.now(), None, collector)
+    }
+
+    /// The offset of the first record that has not been handed over.
+    pub(super) fn position(&self) -> i64 {
+        self.lookahead.first_offset().unwrap_or(self.next)
+    }
+
+    fn hand_over(&self, offset: i64, payload: &[u8], collector: &mut dyn StreamCollector) -> Result<()> {
+        let origin = Origin { source: &self.name, place: Place::Offset(offset as u64) };
+        if self.whole_messages { collector.record(payload, origin) } else { read_message(payload, origin, collector) }
+    }
+
+    /// Hands over the records that need wait no longer.
+    fn release(&mut self, now: i64, reached: Option<End>, collector: &mut dyn StreamCollector) -> Result<()> {
+        while let Some((record, stamp)) = self.lookahead.release(now, reached) {
+            match stamp {
+                Stamp::Trusted => collector.arrived(self.id, record.stamp),
+                Stamp::Doubtful => collector.arrived_with_doubtful_stamp(self.id, record.stamp),
+            }
+            self.hand_over(record.offset, &record.payload, collector)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn aim_at(&mut self, end: End) {
+        if self.oldest_goal.is_none() {
+            self.oldest_goal = Some(end);
+        } else {
+            self.newest_goal = Some(end);
+        }
+        self.end = end.offset;
+    }
+
+    /// Tells `collector` of each end that fetching has reached, and shows the lag.
+    pub(super) fn confirm_goals(&mut self, now: i64, collector: &mut dyn StreamCollector) -> Result<()> {
+        while let Some(goal) = self.oldest_goal.filter(|goal| goal.offset <= self.next) {
+            self.release(now, Some(goal), collector)?;
+            collector.caught_up(self.id, goal.asked);
+            self.lookahead.caught_up(goal.asked);
+            self.release(now, None, collector)?;
+            self.oldest_goal = self.newest_goal.take();
+        }
+        self.lag.set((self.end - self.position()).max(0));
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! Checks that the members of a group share their checkpoints.
+//!
+//! With a local folder each, a partition that moves would be read again from where the job began.
+//! So every member ends its `client.id` in the id of its checkpoints, where the others can see it.
+
+use std::time::Duration;
+
+use systole_core::{Context, Error, Result};
+
+use super::client::Topic;
+use super::probe::Probe;
+use crate::GROUP_ID;
+
+const MARK: &str = "-checkpoints-";
+
+/// The membership is not polled meanwhile.
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) struct Peers {
+    topic: Topic,
+    probe: Probe,
+    checkpoints_id: String,
+}
+
+impl Peers {
+    pub(super) fn new(context: &Context, topic: &Topic, checkpoints_id: i64) -> Result<Self> {
+        Ok(Self {
+            topic: topic.clone(),
+            probe: Probe::new(context, topic)?,
+            checkpoints_id: checkpoints_id.to_string(),
+        })
+    }
+
+    pub(super) fn own_client_id(&self) -> String {
+        format!("{}{MARK}{}", self.topic.setting("client.id").unwrap_or("systole"), self.checkpoints_id)
+    }
+
+    /// Fails if a member has other checkpoints. A broker that is down must not stop a hand-over, so no answer passes.
+    pub(super) fn check(&self) -> Result<()> {
+        let group = self.topic.setting(GROUP_ID).unwrap_or_default();
+        let members = self.probe.members(group, TIMEOUT).unwrap_or_else(|error| {
+            tracing::warn!("cannot see whether the members of the group {group} share their checkpoints: {error}");
+            Vec::new()
+        });
+        if members.iter().filter_map(|id| id.rsplit_once(MARK)).all(|(_, id)| id == self.checkpoints_id) {
+            return Ok(());
+        }
+        Err(Error::failed(format!(
+            "a member of the group {group} on {} has other checkpoints than this copy. Give all copies one \
+             `checkpointEndpoint`, on S3 or a shared disk, and any other job a `kafka.group.id` of its own. A copy \
+             that was killed stays a member for kafka.session.timeout.ms",
+            self.topic
+        )))
+    }
+}

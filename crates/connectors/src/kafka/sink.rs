@@ -1,0 +1,269 @@
+//! Writes records to a topic, in order for each key and at least once.
+//!
+//! Retrying is left to the idempotent producer, which alone can do it without reordering.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rdkafka::ClientContext;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
+use serde::Deserialize;
+use systole_core::thread::inherit;
+use systole_core::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
+use systole_runtime::live::group::Outlet;
+
+use super::client::{Client, Listener, Topic};
+use super::probe::Probe;
+use crate::SinkOptions;
+use crate::delivery::{Refusal, Refusals};
+
+const TICK: Duration = Duration::from_millis(50);
+
+/// Reports are taken as they come. The library spins through the last millisecond of each such span.
+const SERVING: Duration = Duration::from_millis(500);
+
+/// The sink counts as down while a record has waited this long.
+const OVERDUE: Duration = Duration::from_secs(3);
+
+const DEFAULTS: &[(&str, &str)] = &[
+    // Keys land where a Java producer would put them.
+    ("partitioner", "murmur2_random"),
+    ("queue.buffering.max.kbytes", "16384"),
+    ("statistics.interval.ms", "5000"),
+];
+
+#[derive(Default)]
+struct Book {
+    /// The batches that still await a report, and when each was written.
+    open: BTreeMap<u64, Instant>,
+    batches: u64,
+    failure: Option<Error>,
+}
+
+#[derive(Default)]
+struct Ledger {
+    book: Mutex<Book>,
+    changed: Condvar,
+}
+
+/// Each record on its way holds its batch's ticket, so the last report closes the batch.
+struct Ticket {
+    ledger: Arc<Ledger>,
+    number: u64,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.ledger.book.lock().open.remove(&self.number);
+        self.ledger.changed.notify_all();
+    }
+}
+
+/// Takes the producer's delivery reports.
+struct Reports {
+    topic: Topic,
+    listener: Listener,
+    delivered: Counter,
+    retries: Counter,
+    retries_seen: Mutex<u64>,
+}
+
+impl ClientContext for Reports {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.listener.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.listener.error(error, reason);
+    }
+
+    fn stats_raw(&self, json: &[u8]) {
+        #[derive(Deserialize)]
+        struct Statistics {
+            brokers: BTreeMap<String, Broker>,
+        }
+        #[derive(Deserialize)]
+        struct Broker {
+            txretries: u64,
+        }
+        if let Ok(statistics) = serde_json::from_slice::<Statistics>(json) {
+            let total: u64 = statistics.brokers.values().map(|broker| broker.txretries).sum();
+            self.retries.add(total.saturating_sub(std::mem::replace(&mut *self.retries_seen.lock(), total)));
+        }
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = Arc<Ticket>;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, ticket: Arc<Ticket>) {
+        let Err((error, _)) = result else { return self.delivered.add(1) };
+        ticket.ledger.book.lock().failure.get_or_insert_with(|| self.failure(error));
+    }
+}
+
+impl Reports {
+    fn failure(&self, error: &KafkaError) -> Error {
+        let cause = match error.rdkafka_error_code() {
+            // The broker turns down a whole request, and does not say which record is to blame.
+            Some(RDKafkaErrorCode::MessageSizeTooLarge | RDKafkaErrorCode::MessageBatchTooLarge) => {
+                "the topic takes less than kafka.message.max.bytes; set that to the topic's max.message.bytes".into()
+            }
+            Some(RDKafkaErrorCode::MessageTimedOut | RDKafkaErrorCode::Fatal) => self.listener.cause(error),
+            _ => error.to_string(),
+        };
+        Error::failed(format!("cannot write to {}: {cause}", self.topic))
+    }
+}
+
+/// The sink, and each of its writers: all share one producer.
+#[derive(Clone)]
+pub(crate) struct KafkaSink {
+    context: Context,
+    producer: Arc<Client<BaseProducer<Reports>>>,
+    ledger: Arc<Ledger>,
+    refusals: Arc<Refusals>,
+}
+
+impl KafkaSink {
+    /// A live sink never gives up; another does after five minutes.
+    pub(crate) fn new(context: &Context, topic: Topic, options: &SinkOptions) -> Result<Self> {
+        let name = &options.name;
+        let timeout = if options.live { "0" } else { "300000" };
+        let config = topic.config(DEFAULTS, &[("enable.idempotence", "true"), ("message.timeout.ms", timeout)]);
+        let metrics = context.metrics();
+        let reports = Reports {
+            topic: topic.clone(),
+            listener: Listener::new(&topic),
+            delivered: metrics.counter("delivered", name),
+            retries: metrics.counter("sink_retries", name),
+            retries_seen: Mutex::default(),
+        };
+        let producer = Arc::new(topic.client(&config, reports)?);
+        if topic.setting("allow.auto.create.topics") != Some("true") {
+            Probe::new(context, &topic)?.bounds()?;
+        }
+        let refusals = Arc::new(Refusals::new(context, &topic.to_string(), options, None));
+        let sink = Self { context: context.clone(), producer, ledger: Arc::default(), refusals };
+        let (producer, ledger, down) =
+            (Arc::downgrade(&sink.producer), sink.ledger.clone(), metrics.gauge("sink_down", name));
+        let thread = std::thread::Builder::new().name("kafka-reports".into());
+        let spawned = thread.spawn(inherit(move || serve(&producer, &ledger, &down)));
+        spawned.map_err(|cause| Error::caused("cannot start a thread", &cause))?;
+        Ok(sink)
+    }
+
+    fn check(&self) -> Result<()> {
+        self.context.check()?;
+        self.ledger.book.lock().failure.clone().map_or(Ok(()), Err)
+    }
+
+    fn begin_batch(&self) -> Result<Arc<Ticket>> {
+        self.check()?;
+        let mut book = self.ledger.book.lock();
+        book.batches += 1;
+        let number = book.batches;
+        book.open.insert(number, Instant::now());
+        Ok(Arc::new(Ticket { ledger: self.ledger.clone(), number }))
+    }
+
+    fn wait_for_room(&self) -> Result<()> {
+        self.ledger.changed.wait_for(&mut self.ledger.book.lock(), TICK);
+        self.check()
+    }
+}
+
+/// Takes reports for as long as the sink lives, and says when they stop coming.
+fn serve(producer: &Weak<Client<BaseProducer<Reports>>>, ledger: &Ledger, down: &Gauge) {
+    while let Some(producer) = producer.upgrade() {
+        producer.poll(SERVING);
+        let overdue = ledger.book.lock().open.values().next().is_some_and(|written| written.elapsed() >= OVERDUE);
+        let Reports { topic, listener, .. } = &**producer.context();
+        if overdue && down.get() == 0 {
+            tracing::warn!("cannot write to {topic}: {}; trying again", listener.cause("no answer"));
+        } else if !overdue && down.get() != 0 {
+            tracing::info!("{topic} takes records again");
+            listener.forget();
+        }
+        down.set(overdue.into());
+    }
+}
+
+impl Sink for KafkaSink {
+    fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn verify(&self) -> Result<()> {
+        self.refusals.verify()
+    }
+}
+
+impl Outlet for KafkaSink {
+    fn send(&self, partition: usize, message: &[u8]) -> Result<()> {
+        let reports = self.producer.context();
+        let record = BaseRecord::<(), _, _>::with_opaque_to(&reports.topic.name, self.begin_batch()?);
+        let mut record = record.partition(partition as i32).payload(message);
+        while let Err((error, returned)) = self.producer.send(record) {
+            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
+                return Err(reports.failure(&error));
+            }
+            self.wait_for_room()?;
+            record = returned;
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.clone().seal()?().map(drop)
+    }
+}
+
+impl SinkWriter for KafkaSink {
+    fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
+        let ticket = self.begin_batch()?;
+        let reports = self.producer.context();
+        let mut refused = Vec::new();
+        for item in batch.items() {
+            let mut record = BaseRecord::with_opaque_to(&reports.topic.name, ticket.clone()).payload(item.body());
+            record.key = Some(item.key).filter(|key| !key.is_empty());
+            while let Err((error, returned)) = self.producer.send(record) {
+                match error.rdkafka_error_code() {
+                    Some(RDKafkaErrorCode::QueueFull) => {
+                        self.wait_for_room()?;
+                        record = returned;
+                    }
+                    Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
+                        let detail =
+                            format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
+                        refused.push(self.refusals.keep(&item, Refusal::too_large(detail)));
+                        break;
+                    }
+                    _ => return Err(reports.failure(&error)),
+                }
+            }
+        }
+        Ok(refused)
+    }
+
+    fn seal(&mut self) -> Result<Seal> {
+        let (sink, last) = (self.clone(), self.ledger.book.lock().batches);
+        Ok(Box::new(move || {
+            loop {
+                sink.context.check()?;
+                let mut book = sink.ledger.book.lock();
+                if let Some(failure) = &book.failure {
+                    return Err(failure.clone());
+                }
+                if book.open.range(..=last).next().is_none() {
+                    return Ok(Flushed::default());
+                }
+                sink.ledger.changed.wait_for(&mut book, TICK);
+            }
+        }))
+    }
+}

@@ -1,0 +1,219 @@
+//! Reads every shard of a stream, or a share of them, parents before children.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use serde::{Deserialize, Serialize};
+use systole_codec::framing::read_message;
+use systole_core::{
+    Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
+    StreamSource,
+};
+use tokio::sync::{Semaphore, watch};
+
+use super::Stream;
+use super::aggregate::unpack;
+use super::census::{Census, Count};
+use super::lineage::{Cursor, Lineage, Position, Shard};
+use super::reader::{Page, Reader};
+use super::resends::Resends;
+use super::retention::Retention;
+use crate::streams::position;
+use crate::task::Task;
+
+/// Pages in memory, however many shards there are.
+const PAGES: usize = 16;
+
+/// What a checkpoint holds of a shard.
+#[derive(Serialize, Deserialize)]
+struct StoredShard {
+    cursor: Cursor,
+    through: i64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    resends: Option<Resends>,
+}
+
+/// A shard that is being read.
+struct Open {
+    id: PartitionId,
+    name: String,
+    shard: Shard,
+    lag: Gauge,
+    _reader: Task<()>,
+}
+
+/// How a share hears of the children of shards that it does not read.
+struct Lookout {
+    /// A partition without records. It holds the watermark for the shards that are yet to be listed.
+    id: PartitionId,
+    latest: watch::Receiver<Option<Arc<Count>>>,
+    _follower: Task<()>,
+}
+
+pub(crate) struct KinesisSource {
+    context: Context,
+    stream: Stream,
+    share: Share,
+    lookout: Option<Lookout>,
+    retention: Arc<Retention>,
+    lineage: Lineage,
+    /// By shard.
+    resends: BTreeMap<String, Resends>,
+    open: BTreeMap<String, Open>,
+    census: Arc<Census>,
+    room: Arc<Semaphore>,
+    pages: (Sender<Result<Page>>, Receiver<Result<Page>>),
+}
+
+impl KinesisSource {
+    pub(crate) fn new(context: &Context, stream: Stream) -> Self {
+        Self {
+            context: context.clone(),
+            stream,
+            share: Share::ALL,
+            lookout: None,
+            retention: Arc::default(),
+            lineage: Lineage::default(),
+            resends: BTreeMap::new(),
+            open: BTreeMap::new(),
+            census: Arc::default(),
+            room: Arc::new(Semaphore::new(PAGES)),
+            pages: unbounded(),
+        }
+    }
+
+    /// Has it read only these shards. A child is then read without waiting for a parent in another share.
+    pub(crate) fn within(self, share: Share) -> Self {
+        Self { share, ..self }
+    }
+
+    fn name(&self, shard: &str) -> String {
+        format!("{}/{shard}", self.stream.name)
+    }
+
+    /// A child is declared only once it can be read. Until then its parents hold the watermark for it.
+    fn open_released(&mut self, collector: &mut dyn StreamCollector) {
+        for (shard, position) in self.lineage.release() {
+            let reader = Reader {
+                context: self.context.clone(),
+                stream: self.stream.clone(),
+                shard: shard.clone(),
+                position,
+                retention: self.retention.clone(),
+                census: self.census.clone(),
+                room: self.room.clone(),
+                pages: self.pages.0.clone(),
+            };
+            let name = self.name(&shard.id);
+            let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_millis", &name));
+            let _reader = Task::spawn(&self.context, async {
+                reader.run().await;
+                Ok(())
+            });
+            self.open.insert(shard.id.clone(), Open { id, name, shard, lag, _reader });
+        }
+    }
+
+    fn post_lookout(&self, collector: &mut dyn StreamCollector) -> Lookout {
+        let (context, stream, census) = (self.context.clone(), self.stream.clone(), self.census.clone());
+        let (sender, latest) = watch::channel(None);
+        let _follower = Task::spawn(&self.context, async move {
+            census.follow(&context, &stream, &sender).await;
+            Ok(())
+        });
+        Lookout { id: collector.partition(&self.stream.name), latest, _follower }
+    }
+
+    fn hear_lookout(&mut self, collector: &mut dyn StreamCollector) {
+        let Some(lookout) = self.lookout.as_mut().filter(|it| it.latest.has_changed().unwrap_or(false)) else { return };
+        let (id, Some(count)) = (lookout.id, lookout.latest.borrow_and_update().clone()) else { return };
+        self.lineage.learn(count.listing.clone(), count.asked);
+        self.open_released(collector);
+        collector.caught_up(id, count.asked);
+    }
+}
+
+impl StreamSource for KinesisSource {
+    fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
+        let now = self.context.now();
+        let survey = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
+        let ((_, hours), listing) =
+            self.context.wait(async { survey.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
+        self.retention = Arc::new(Retention::new(hours, now));
+
+        let mut stored = BTreeMap::new();
+        for (name, text) in resume.into_iter().flatten() {
+            let shard = name.strip_prefix(&self.name(""));
+            let shard = shard.ok_or_else(|| position::foreign(name, &self.stream.to_string()))?;
+            let StoredShard { cursor, through, resends } = position::decode(name, text)?;
+            stored.insert(shard.to_owned(), Position { cursor, through });
+            self.resends.extend(resends.map(|resends| (shard.to_owned(), resends)));
+        }
+        let cursor = match (resume, start) {
+            (Some(_), _) | (None, Start::Earliest) => Cursor::Oldest,
+            (None, Start::Latest) => Cursor::At(now),
+            (None, Start::At(time)) => Cursor::At(time.max(0)),
+        };
+        self.lineage =
+            Lineage::new(listing, stored, &Position { cursor, through: now }, self.share).map_err(|shard| {
+                let stream = &self.stream;
+                Error::failed(format!(
+                    "{stream}: {shard} expired before it was read to its end. {}",
+                    position::AFTER_A_GAP
+                ))
+            })?;
+        self.open_released(collector);
+        self.lookout = (self.share != Share::ALL).then(|| self.post_lookout(collector));
+        Ok(())
+    }
+
+    fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
+        self.context.check()?;
+        self.hear_lookout(collector);
+        let Ok(page) = self.pages.1.recv_timeout(wait) else { return Ok(()) };
+        let page = page?;
+        let Some(open) = self.open.get(&page.shard) else { return Ok(()) };
+        let resends = self.resends.entry(page.shard.clone()).or_default();
+        for record in &page.records {
+            let stamp = record.approximate_arrival_timestamp.and_then(|stamp| stamp.to_millis().ok());
+            let stamp = stamp.unwrap_or_else(|| self.context.now());
+            collector.arrived(open.id, stamp);
+            let records = unpack(record.partition_key().unwrap_or_default(), record.data.as_ref(), &open.shard.hashes);
+            for (user_record, is_selected) in records.iter().zip(resends.select(&records, stamp)) {
+                if !is_selected {
+                    collector.filtered();
+                    continue;
+                }
+                let id = match user_record.index {
+                    Some(index) => &format!("{}.{index}", record.sequence_number),
+                    None => &record.sequence_number,
+                };
+                read_message(&user_record.data, Origin { source: &open.name, place: Place::Id(id) }, collector)?;
+            }
+        }
+        let id = open.id;
+        open.lag.set(if page.listing.is_some() { 0 } else { page.behind });
+        self.lineage.advance(&page.shard, page.position);
+        if let Some(listing) = page.listing {
+            self.lineage.learn(listing, self.context.now());
+            self.open_released(collector);
+            self.open.remove(&page.shard);
+            self.resends.remove(&page.shard);
+            collector.finished(id);
+        } else if let Some(asked) = page.caught_up {
+            collector.caught_up(id, asked);
+        }
+        Ok(())
+    }
+
+    fn mark(&mut self) -> Mark {
+        let store = |(shard, at): (&str, &Position)| {
+            let resends = self.resends.get(shard).filter(|resends| !resends.is_empty()).cloned();
+            let stored = StoredShard { cursor: at.cursor.clone(), through: at.through, resends };
+            (self.name(shard), position::encode(&stored))
+        };
+        Mark { positions: self.lineage.positions().map(store).collect(), commit: Box::new(|| Ok(())) }
+    }
+}

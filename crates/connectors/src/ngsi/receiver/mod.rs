@@ -1,0 +1,57 @@
+//! The source `ngsi://`. A broker never sends a notification again, so whatever can be stored is acknowledged.
+
+mod handler;
+pub(super) mod options;
+#[cfg(test)]
+mod tests;
+
+use handler::NgsiHandler;
+use options::{Mode, ReceiverOptions};
+use serde_json::value::RawValue;
+use systole_codec::framing::read_text;
+use systole_core::{Context, DeadLetter, Origin, Result, StreamCollector};
+
+use super::notification::record;
+use crate::receiver;
+use crate::receiver::{Decoder, Entry, JournalSource};
+
+/// Says whether the address is free and what the journal holds. It changes nothing.
+pub fn check(address: &str, options: &ReceiverOptions) -> Result<String> {
+    receiver::check(address, &options.server, &options.journal)
+}
+
+/// Acknowledges notifications from now on, until the source is dropped.
+pub fn listen(context: &Context, address: &str, options: &ReceiverOptions) -> Result<JournalSource<Records>> {
+    let handler = |intake| Ok(NgsiHandler::new(context, intake, options));
+    let records = Records { options: options.clone(), text: Vec::new() };
+    let source = JournalSource::listen(context, address, &options.server, &options.journal, handler, records)?;
+    let address = source.address();
+    tracing::info!("receiving notifications at http://{address}/, into {}", options.journal.folder.display());
+    if options.token.is_none() && !address.ip().is_loopback() {
+        tracing::warn!("`ngsi.token` is not set, so whoever reaches {address} can send notifications");
+    }
+    Ok(source)
+}
+
+/// Makes a record of each request.
+pub struct Records {
+    options: ReceiverOptions,
+    text: Vec<u8>,
+}
+
+impl Decoder for Records {
+    fn decode(&mut self, entry: &Entry<'_>, origin: Origin<'_>, collector: &mut dyn StreamCollector) -> Result<()> {
+        let body = entry.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(entry.body);
+        self.text.clear();
+        match (self.options.mode, serde_json::from_slice::<&RawValue>(body).map(RawValue::get)) {
+            (Mode::Request, Ok(json)) => {
+                let headers = handler::StoredHeaders::of(entry);
+                record::write(&mut self.text, entry.stamp, headers.iter(), &self.options.declared, json);
+            }
+            (Mode::Request, Err(cause)) => return collector.broken(DeadLetter::new("not_json", cause, origin, body)),
+            (Mode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut self.text, json),
+            (Mode::Body, _) => return read_text(body, origin, collector),
+        }
+        collector.record(&self.text, origin)
+    }
+}

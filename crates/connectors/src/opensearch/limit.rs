@@ -1,0 +1,139 @@
+//! A sink in front of OpenSearch that lets through only the documents whose day has an index.
+//!
+//! A day may yet turn out busy, so its documents are deferred until the writer is sealed or its
+//! memory is full. Those that have no index by then become dead letters.
+
+use std::sync::{Arc, Once};
+
+use parking_lot::Mutex;
+use systole_core::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter};
+
+use super::days::Days;
+use crate::SinkOptions;
+use crate::delivery::{Refusal, Refusals};
+
+const SETTING: &str = "`es.index.stray.days`";
+
+pub(crate) struct IndexLimit {
+    inner: Arc<dyn Sink>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    context: Context,
+    endpoint: String,
+    days: Mutex<Days>,
+    refusals: Refusals,
+    warning: Once,
+    /// The most bytes that a writer defers.
+    memory: usize,
+}
+
+impl IndexLimit {
+    /// Each writer defers up to `memory` bytes.
+    pub(crate) fn new(
+        context: &Context,
+        inner: Arc<dyn Sink>,
+        endpoint: &str,
+        options: &SinkOptions,
+        memory: usize,
+    ) -> Self {
+        let shared = Shared {
+            context: context.clone(),
+            endpoint: endpoint.to_owned(),
+            days: Mutex::new(Days::new(&options.opensearch)),
+            refusals: Refusals::new(context, endpoint, options, Some(&options.opensearch.index_prefix)),
+            warning: Once::new(),
+            memory,
+        };
+        Self { inner, shared: Arc::new(shared) }
+    }
+}
+
+impl Sink for IndexLimit {
+    fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>> {
+        Ok(Box::new(Writer {
+            inner: self.inner.writer(task)?,
+            shared: self.shared.clone(),
+            deferred: Batch::default(),
+        }))
+    }
+
+    fn verify(&self) -> Result<()> {
+        if self.shared.days.lock().has_misjudged() {
+            return Err(Error::failed(format!(
+                "cannot write to {}: the input spans too many days to tell them from wrong clocks; \
+                 give a start and an end date, or raise {SETTING}",
+                self.shared.endpoint
+            )));
+        }
+        self.inner.verify()
+    }
+}
+
+struct Writer {
+    inner: Box<dyn SinkWriter>,
+    shared: Arc<Shared>,
+    deferred: Batch,
+}
+
+impl Writer {
+    /// Writes the documents that have an index, and defers the others.
+    fn write_or_defer(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
+        let mut admitted = Batch::default();
+        let days = self.shared.days.lock();
+        for item in batch.items() {
+            let destination = if days.has_index(item.time) { &mut admitted } else { &mut self.deferred };
+            destination.push_item(&item);
+        }
+        drop(days);
+        if admitted.is_empty() { Ok(Vec::new()) } else { self.inner.write(&admitted) }
+    }
+
+    /// Writes the deferred documents that have an index by now. Refuses the others, unless they fit in `room` bytes.
+    fn settle(&mut self, room: usize) -> Result<Vec<DeadLetter>> {
+        let deferred = std::mem::take(&mut self.deferred);
+        let mut refused = self.write_or_defer(&deferred)?;
+        if self.deferred.lines().len() <= room {
+            return Ok(refused);
+        }
+        let Shared { endpoint, days, refusals, warning, .. } = &*self.shared;
+        warning.call_once(|| {
+            tracing::warn!(
+                "{endpoint}: documents are dated on more stray days than {SETTING} allows, as by wrong clocks; \
+                 those of further such days become dead letters"
+            );
+        });
+        for item in std::mem::take(&mut self.deferred).items() {
+            days.lock().note_refused(item.time);
+            let detail = format!("its day has few documents and is not recent, and {SETTING} is used up");
+            refused.push(refusals.letter(&item, Refusal { reason: "too_many_indices", detail }));
+        }
+        Ok(refused)
+    }
+}
+
+impl SinkWriter for Writer {
+    fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
+        let documents = batch.items().map(|item| (item.time, item.key));
+        let all_have_an_index = self.shared.days.lock().admit(documents, self.shared.context.now());
+        if all_have_an_index {
+            return self.inner.write(batch);
+        }
+        let mut refused = self.write_or_defer(batch)?;
+        if self.deferred.lines().len() > self.shared.memory {
+            refused.extend(self.settle(self.shared.memory / 4 * 3)?);
+        }
+        Ok(refused)
+    }
+
+    fn seal(&mut self) -> Result<Seal> {
+        let refused = self.settle(0)?;
+        let seal = self.inner.seal()?;
+        Ok(Box::new(move || {
+            let mut flushed = seal()?;
+            flushed.refused.extend(refused);
+            Ok(flushed)
+        }))
+    }
+}

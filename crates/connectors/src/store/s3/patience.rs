@@ -1,0 +1,51 @@
+//! How long a store waits for S3 once the SDK's few quick tries have failed.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::aws::{Fault, FaultKind};
+use crate::delivery::{Health, Retry};
+
+/// A live job waits for ever. A bounded run uses up its retries, but only on a server that has
+/// answered: a wrong endpoint fails in seconds, and so does the cleaning up after it has given up.
+#[derive(Clone)]
+pub(crate) struct Patience {
+    health: Health,
+    retry: Retry,
+    pub(super) live: bool,
+    answering: Arc<AtomicBool>,
+}
+
+impl Patience {
+    pub(crate) fn new(health: Health, retry: Retry, live: bool) -> Self {
+        Self { health, retry, live, answering: Arc::default() }
+    }
+
+    /// Repeats `call` while it fails for a reason that may pass.
+    pub(super) async fn persist<T, F: Future<Output = Result<T, Fault>>>(
+        &self,
+        place: &str,
+        call: impl Fn() -> F,
+    ) -> Result<T, Fault> {
+        let (mut failures, mut outage) = (0u32, None);
+        loop {
+            let outcome = self.health.watch(place, call()).await;
+            let accepted = self.answering.load(Relaxed);
+            let fault = match outcome.map_err(|fault| if accepted { fault.after_acceptance() } else { fault }) {
+                Err(fault) if fault.kind == FaultKind::Credentials => return Err(fault),
+                Err(fault) if fault.kind == FaultKind::Passing => fault,
+                outcome => {
+                    self.answering.store(true, Relaxed);
+                    return outcome;
+                }
+            };
+            failures = failures.saturating_add(1);
+            if !self.live && (failures > self.retry.tries || !self.answering.load(Relaxed)) {
+                self.answering.store(false, Relaxed);
+                return Err(fault);
+            }
+            outage.get_or_insert_with(|| self.health.outage()).retry(place, &fault, self.retry.delay(failures)).await;
+        }
+    }
+}

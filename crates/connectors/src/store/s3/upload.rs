@@ -1,0 +1,189 @@
+//! Drafts in S3: multipart uploads, which no reader sees until they are completed.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, Write};
+
+use aws_sdk_s3::types::{CompletedMultipartUpload, CompletedPart};
+use bytes::Bytes;
+use systole_core::{Error, Result};
+
+use super::S3Store;
+use crate::aws::FaultKind;
+use crate::store::{Draft, Pending, Store};
+use crate::task::Task;
+
+/// S3's least size for any part but the last.
+const SMALLEST_PART: usize = 5 << 20;
+
+/// Parts grow after each run of this many, so that S3's 10,000 parts hold half a terabyte.
+const PARTS_PER_STEP: usize = 500;
+
+const MOST_PARTS_IN_FLIGHT: usize = 4;
+
+/// What a store knows of uploads without asking, by id.
+#[derive(Default)]
+pub(super) struct Known {
+    /// The name of each that it has begun and not ended. A sweep needs it where uploads may not be listed.
+    open: BTreeMap<String, String>,
+    /// Those that it has completed, unless they are a stream's endless output. After a fault of its own SeaweedFS may
+    /// go on listing one, and to abort it would then empty the object. Another store cannot know that.
+    completed: BTreeMap<String, Pending>,
+    are_unlisted: bool,
+}
+
+pub(super) struct Upload {
+    store: S3Store,
+    /// It holds the tags of the parts that have arrived.
+    pending: Pending,
+    in_flight: VecDeque<Task<String>>,
+    part: Vec<u8>,
+}
+
+impl Upload {
+    pub(super) fn begin(store: &S3Store, name: &str) -> Result<Self> {
+        store.context.check()?;
+        let request = store.client.create_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
+        // If this were cut off, the upload could come into being after the sweep that is to remove it.
+        let begun = store
+            .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
+        let upload = begun.upload_id.unwrap_or_default();
+        store.uploads.lock().open.insert(upload.clone(), name.to_owned());
+        let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
+    }
+
+    fn parts_sent(&self) -> usize {
+        self.pending.parts.len() + self.in_flight.len()
+    }
+
+    fn part_size(&self) -> usize {
+        SMALLEST_PART * (1 + self.parts_sent() / PARTS_PER_STEP)
+    }
+
+    fn send_part(&mut self) -> Result<()> {
+        let allowed = (self.store.buffer / self.part_size()).saturating_sub(1).clamp(1, MOST_PARTS_IN_FLIGHT);
+        self.settle(allowed - 1)?;
+        let (store, key, upload) = (self.store.clone(), self.pending.key.clone(), self.pending.upload.clone());
+        let (number, bytes) = (self.parts_sent() as i32 + 1, Bytes::from(std::mem::take(&mut self.part)));
+        let checksum = store.checksum(&bytes);
+        self.in_flight.push_back(Task::spawn(&self.store.context, async move {
+            let send = || {
+                let request = store.client.upload_part().bucket(&store.bucket).key(store.full_key(&key));
+                let request = request.set_content_md5(checksum.clone());
+                request.upload_id(&upload).part_number(number).body(bytes.clone().into()).send()
+            };
+            Ok(store.call(send).await.map_err(store.failure("write", &key))?.e_tag.unwrap_or_default())
+        }));
+        Ok(())
+    }
+
+    /// Waits until no more than `left` parts are on their way.
+    fn settle(&mut self, left: usize) -> Result<()> {
+        let due = self.in_flight.len().saturating_sub(left);
+        for part in self.in_flight.drain(..due) {
+            self.pending.parts.push(part.wait(&self.store.context)?);
+        }
+        Ok(())
+    }
+}
+
+impl Write for Upload {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.part.len() == self.part_size() {
+            self.send_part()?;
+            self.part.reserve_exact(self.part_size());
+        }
+        let taken = bytes.len().min(self.part_size() - self.part.len());
+        self.part.extend_from_slice(&bytes[..taken]);
+        self.pending.size += taken as u64;
+        Ok(taken)
+    }
+
+    /// Does nothing, since only the last part may be short.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Draft for Upload {
+    fn finish(mut self: Box<Self>) -> Result<Pending> {
+        self.send_part()?;
+        self.settle(0)?;
+        Ok(self.pending)
+    }
+}
+
+pub(super) async fn complete(store: &S3Store, pending: &Pending) -> Result<bool> {
+    let part = |(tag, number): (&String, i32)| CompletedPart::builder().e_tag(tag).part_number(number).build();
+    let parts = CompletedMultipartUpload::builder().set_parts(Some(pending.parts.iter().zip(1..).map(part).collect()));
+    let request = store.client.complete_multipart_upload().bucket(&store.bucket).key(store.full_key(&pending.key));
+    let request = request.upload_id(&pending.upload).multipart_upload(parts.build());
+    let there = match store.call(|| request.clone().send()).await {
+        Ok(_) => true,
+        // It was either completed or aborted.
+        Err(fault) if fault.code == "NoSuchUpload" => {
+            store.head(&pending.key).await?.is_some_and(|(object, _)| object.size == pending.size)
+        }
+        Err(fault) => return Err(store.failure("write", &pending.key)(fault)),
+    };
+    let mut known = store.uploads.lock();
+    known.open.remove(&pending.upload);
+    if store.patience.as_ref().is_none_or(|patience| !patience.live) {
+        known.completed.insert(pending.upload.clone(), pending.clone());
+    }
+    Ok(there)
+}
+
+pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> {
+    let mut uploads = store.see_through(listed_uploads(store))?;
+    uploads.extend(store.uploads.lock().open.clone());
+    for (upload, name) in uploads.iter().filter(|(_, name)| owns(name)) {
+        let completed = store.uploads.lock().completed.get(upload).cloned();
+        if let Some(pending) = completed {
+            if let Err(failure) = store.see_through(complete(store, &pending)) {
+                tracing::warn!("the upload of a file that is published stays listed: {failure}");
+            }
+            continue;
+        }
+        let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
+        let request = request.upload_id(upload);
+        store.see_through(async {
+            match store.call(|| request.clone().send()).await {
+                Err(fault) if fault.code != "NoSuchUpload" => Err(store.failure("abort the upload of", name)(fault)),
+                _ => Ok(()),
+            }
+        })?;
+        store.uploads.lock().open.remove(upload);
+    }
+    Ok(())
+}
+
+/// The name of each open upload below the root, by id.
+async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
+    let (folder, mut found) = (store.folder(), BTreeMap::new());
+    // MinIO takes a prefix for a whole key, and so lists nothing under a folder. It does list a whole bucket.
+    let prefix = (!store.has_custom_endpoint).then(|| folder.clone());
+    let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).set_prefix(prefix);
+    loop {
+        let page = match store.call(|| request.clone().send()).await {
+            Ok(page) => page,
+            Err(fault) if fault.kind == FaultKind::Forbidden || fault.code == "NotImplemented" => {
+                if !std::mem::replace(&mut store.uploads.lock().are_unlisted, true) {
+                    let root = store.locate("");
+                    tracing::warn!("cannot look for uploads that a killed run left under {root}: {fault}");
+                }
+                return Ok(found);
+            }
+            Err(fault) => return Err(store.failure("write to", "")(fault)),
+        };
+        let uploads = page.uploads.into_iter().flatten();
+        found.extend(uploads.filter_map(|it| Some((it.upload_id?, it.key?.strip_prefix(&folder)?.to_owned()))));
+        if page.is_truncated != Some(true) {
+            return Ok(found);
+        }
+        if page.next_key_marker.is_none() && page.next_upload_id_marker.is_none() {
+            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.locate(""))));
+        }
+        request = request.set_key_marker(page.next_key_marker).set_upload_id_marker(page.next_upload_id_marker);
+    }
+}

@@ -1,0 +1,55 @@
+//! Tells the operator that a source is failing, without flooding the log.
+
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use systole_core::{Context, Counter, Gauge};
+
+const REPEAT: Duration = Duration::from_secs(30);
+
+/// The health of one thing that a source keeps asking. While any fails, `source_down` is above zero.
+pub(crate) struct Outage {
+    source: String,
+    down: Gauge,
+    retries: Counter,
+    failures: u32,
+    logged: Option<Instant>,
+}
+
+impl Outage {
+    pub(crate) fn new(context: &Context, source: &str) -> Self {
+        let metrics = context.metrics();
+        let (down, retries) = (metrics.gauge("source_down", source), metrics.counter("source_retries", source));
+        Self { source: source.to_owned(), down, retries, failures: 0, logged: None }
+    }
+
+    /// Notes a failure, and gives the time to wait before the next try.
+    pub(crate) fn failed(&mut self, cause: impl Display) -> Duration {
+        if self.failures == 0 {
+            self.down.add(1);
+        }
+        if self.logged.is_none_or(|logged| logged.elapsed() >= REPEAT) {
+            tracing::warn!("{cause}; trying again");
+            self.logged = Some(Instant::now());
+        }
+        self.retries.add(1);
+        self.failures = self.failures.saturating_add(1);
+        let longest = (100 << self.failures.min(6)).min(5000);
+        Duration::from_millis(fastrand::u64(longest / 2..=longest))
+    }
+
+    pub(crate) fn passed(&mut self) {
+        if std::mem::take(&mut self.failures) > 0 {
+            self.down.add(-1);
+            tracing::info!("{} answers again", self.source);
+        }
+    }
+}
+
+impl Drop for Outage {
+    fn drop(&mut self) {
+        if self.failures > 0 {
+            self.down.add(-1);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The one error type, named by what the caller does next.
+
+use std::fmt::{Display, Write};
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a caller can do about an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The settings are wrong; running again with the same ones cannot help.
+    Settings,
+    /// The run was asked to stop.
+    Cancelled,
+    /// The run failed. It is safe to run again once the cause is mended.
+    Failed,
+}
+
+/// A failure, with a message that names its place and cause.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    denied: bool,
+}
+
+impl Error {
+    /// A failure of the run.
+    pub fn failed(message: impl Display) -> Self {
+        Self { kind: ErrorKind::Failed, message: message.to_string(), denied: false }
+    }
+
+    /// A fault in the settings.
+    pub fn settings(message: impl Display) -> Self {
+        Self { kind: ErrorKind::Settings, message: message.to_string(), denied: false }
+    }
+
+    /// The run was asked to stop.
+    pub fn cancelled() -> Self {
+        Self { kind: ErrorKind::Cancelled, message: "interrupted before the run was complete".into(), denied: false }
+    }
+
+    /// A failure of `action`, followed by each cause in the chain that says something new.
+    ///
+    /// An [`Error`] that travelled inside an [`std::io::Error`] comes out as it went in.
+    pub fn caused(action: impl Display, cause: &(dyn std::error::Error + 'static)) -> Self {
+        let io = cause.downcast_ref::<std::io::Error>();
+        let inner = io.and_then(|io| io.get_ref());
+        if let Some(own) = inner.and_then(|inner| inner.downcast_ref::<Self>()) {
+            return own.clone();
+        }
+        let mut message = action.to_string();
+        for cause in std::iter::successors(Some(cause), |cause| cause.source()) {
+            let text = cause.to_string();
+            if !message.contains(&text) {
+                let _ = write!(message, ": {text}");
+            }
+        }
+        Self::failed(message).denied_if(io.is_some_and(|io| io.kind() == std::io::ErrorKind::PermissionDenied))
+    }
+
+    /// Marks a failure as a refusal of access, if it is one.
+    pub fn denied_if(self, denied: bool) -> Self {
+        Self { denied, ..self }
+    }
+
+    /// Whether a store has refused access to one thing, so that another try right away cannot help.
+    pub fn is_denied(&self) -> bool {
+        self.denied
+    }
+
+    /// What the caller can do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}

@@ -1,0 +1,42 @@
+//! Advice that shortens the wait for memory. None of it changes a result.
+
+const CACHE_LINE: usize = 64;
+
+/// The most that is fetched ahead of a shared part.
+pub const SHARED_BYTES: usize = 2048;
+
+/// Fetches the start of a shared part.
+#[inline]
+pub fn prefetch_shared(shared: &[u8]) {
+    prefetch(&shared[..shared.len().min(SHARED_BYTES)]);
+}
+
+/// Asks the processor to fetch `values` into its cache.
+#[inline]
+pub fn prefetch<T>(values: &[T]) {
+    let size = size_of_val(values);
+    for _offset in (0..size).step_by(CACHE_LINE).chain(size.checked_sub(1)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().wrapping_byte_add(_offset).cast());
+        }
+    }
+}
+
+/// Asks the kernel for huge pages for a vector's spare room: reading at random then misses the
+/// address cache far less. The first 4 MB are left out, so that a small sort stays small.
+pub fn prefer_huge_pages<T>(vector: &mut Vec<T>) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let room = vector.spare_capacity_mut();
+    let start = (room.as_ptr().addr() + 2 * HUGE_PAGE).next_multiple_of(HUGE_PAGE);
+    let length = (room.as_ptr().addr() + size_of_val(room)).saturating_sub(start) / HUGE_PAGE * HUGE_PAGE;
+    if length > 0 {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range lies within the vector's allocation, and the advice keeps its contents.
+        unsafe {
+            libc::madvise(room.as_mut_ptr().with_addr(start).cast(), length, libc::MADV_HUGEPAGE);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Looking at checkpoints without writing, also while a job runs on them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use systole_core::Result;
+
+use super::{CheckpointStore, Folder, Manifest, Unusable, part};
+
+/// A job's checkpoints.
+pub struct Checkpoints(Arc<dyn CheckpointStore>);
+
+/// One checkpoint of one unit.
+#[derive(Clone, Debug)]
+pub struct Summary {
+    /// [`WHOLE`](crate::live::WHOLE), or a partition's name.
+    pub unit: String,
+    /// It rises by one with each checkpoint of the unit.
+    pub number: u64,
+    /// The path or URL of its manifest.
+    pub location: String,
+    /// Whether it is the one that a restart takes.
+    pub newest: bool,
+    /// What is wrong with it, naming the file. If that is its manifest, the fields below are empty.
+    pub damage: Option<String>,
+    /// In ms since the epoch.
+    pub taken_at: Option<i64>,
+    pub watermark: Option<i64>,
+    pub positions: systole_core::Positions,
+    /// The fingerprint.
+    pub settings: BTreeMap<String, String>,
+    pub keys: u64,
+    pub open_keys: u64,
+    /// The bytes of state that a restart reads.
+    pub bytes: u64,
+    /// The pieces of output that it publishes.
+    pub staged: usize,
+}
+
+/// One key, as the newest checkpoint of a unit has it.
+#[derive(Clone, Debug)]
+pub struct SavedKey {
+    pub key: Vec<u8>,
+    pub unit: String,
+    /// The checkpoint's number.
+    pub number: u64,
+    pub timer: i64,
+    /// For [`LiveOperator::load`](crate::LiveOperator::load).
+    pub state: Vec<u8>,
+}
+
+impl Checkpoints {
+    pub fn new(store: Arc<dyn CheckpointStore>) -> Self {
+        Self(store)
+    }
+
+    /// Every checkpoint, by unit and then from the oldest. Only manifests are read.
+    pub fn list(&self) -> Result<Vec<Summary>> {
+        self.summaries(|_, _| Ok(()))
+    }
+
+    /// Like [`Checkpoints::list`], but all state is read too. It must match its checksums, and
+    /// `load` must accept that of each key.
+    pub fn verify(&self, load: impl Fn(&[u8]) -> Result<()>) -> Result<Vec<Summary>> {
+        self.summaries(|folder, manifest| {
+            let mut refusal = None;
+            folder.read(&manifest.parts, |bytes| {
+                let fault = |(key, saved): (&[u8], Option<part::Saved<'_>>)| {
+                    let cause = load(saved?.state).err()?;
+                    Some(format!("the state of {} cannot be read: {cause}", String::from_utf8_lossy(key)))
+                };
+                refusal = refusal.take().or_else(|| part::entries(bytes).find_map(fault));
+                Ok(())
+            })?;
+            refusal.map_or(Ok(()), |refusal| Err(Unusable::Damaged(refusal)))
+        })
+    }
+
+    /// The key in each unit that has it. That is one at most, unless keyed input was not keyed.
+    pub fn find(&self, key: &[u8]) -> Result<Vec<SavedKey>> {
+        self.find_all(&mut |other| other == key)
+    }
+
+    /// The same for every key that is `wanted`, in one reading of the state.
+    pub fn find_all(&self, wanted: &mut dyn FnMut(&[u8]) -> bool) -> Result<Vec<SavedKey>> {
+        let mut found = Vec::new();
+        for folder in self.folders()? {
+            while let Some(number) = folder.numbers()?.pop() {
+                match find_in(&folder, number, wanted) {
+                    Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
+                    outcome => found.extend(outcome?),
+                }
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    fn folders(&self) -> Result<Vec<Folder>> {
+        Ok([vec![Folder::new(&self.0, None)], Folder::of_partitions(&self.0)?].concat())
+    }
+
+    fn summaries(&self, check: impl Fn(&Folder, &Manifest) -> Result<(), Unusable>) -> Result<Vec<Summary>> {
+        let mut summaries = Vec::new();
+        for folder in self.folders()? {
+            let numbers = folder.numbers()?;
+            for &number in &numbers {
+                let (manifest, checked) = match folder.manifest(number) {
+                    Ok(manifest) => (Some(manifest.clone()), check(&folder, &manifest)),
+                    Err(unusable) => (None, Err(unusable)),
+                };
+                let damage = match checked {
+                    Ok(()) => None,
+                    Err(Unusable::Failed(failure)) => return Err(failure),
+                    // A running job has cleaned it up meanwhile.
+                    Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
+                    Err(Unusable::Damaged(damage)) => Some(damage),
+                };
+                let (taken_at, manifest) = (manifest.as_ref().map(|it| it.taken_at), manifest.unwrap_or_default());
+                summaries.push(Summary {
+                    unit: folder.unit().to_owned(),
+                    number,
+                    location: folder.locate(number),
+                    newest: numbers.last() == Some(&number),
+                    damage,
+                    taken_at,
+                    watermark: manifest.watermark,
+                    bytes: manifest.size(),
+                    positions: manifest.positions,
+                    settings: manifest.settings,
+                    keys: manifest.keys,
+                    open_keys: manifest.open_keys,
+                    staged: manifest.staged.len(),
+                });
+            }
+        }
+        Ok(summaries)
+    }
+}
+
+fn find_in(folder: &Folder, number: u64, wanted: &mut dyn FnMut(&[u8]) -> bool) -> Result<Vec<SavedKey>, Unusable> {
+    let mut found = BTreeMap::new();
+    folder.read(&folder.manifest(number)?.parts, |bytes| {
+        for (key, saved) in part::entries(bytes).filter(|(key, _)| wanted(key)) {
+            let (key, unit) = (key.to_vec(), folder.unit().to_owned());
+            let entry = found.entry(key.clone()).or_default();
+            *entry = saved.map(|saved| SavedKey { key, unit, number, timer: saved.timer, state: saved.state.to_vec() });
+        }
+        Ok(())
+    })?;
+    Ok(found.into_values().flatten().collect())
+}

@@ -1,0 +1,116 @@
+//! Choosing the checkpoint that a unit goes on from. Nothing is written.
+
+use std::collections::BTreeMap;
+
+use systole_core::{Error, Result};
+
+use super::{Folder, KEPT, Manifest, Unusable};
+use crate::live::{OWNER, Options};
+
+/// A checkpoint to go on from.
+pub(crate) struct Recovered<S> {
+    /// The number of the unit's newest checkpoint, which this one is unless that is damaged.
+    pub newest: u64,
+    pub manifest: Manifest,
+    pub state: S,
+}
+
+pub(crate) enum Recovery<S> {
+    /// The unit has no checkpoint.
+    Empty,
+    Found(Box<Recovered<S>>),
+    /// Another run removed the checkpoint while it was being read.
+    Overtaken,
+}
+
+/// Finds the newest sound checkpoint, and has `load` put its parts into a state from `empty`.
+///
+/// Going back to an older one is safe only if the source can go back too, and no output was
+/// written in between. Otherwise the choice is the operator's.
+pub(crate) fn recover<S>(
+    folder: &Folder,
+    options: &Options,
+    empty: impl Fn() -> S,
+    load: impl Fn(&mut S, &[u8]) -> Result<()>,
+) -> Result<Recovery<S>> {
+    let numbers = folder.numbers()?;
+    let Some(&newest) = numbers.last() else { return Ok(Recovery::Empty) };
+    let (mut first_damage, mut safe) = (None, options.rewindable);
+    // A run that was overtaken may have left a manifest among the older numbers.
+    for number in (1..=newest).rev().take(KEPT as usize) {
+        let mut wrote_output = true;
+        let read = folder.manifest(number).and_then(|manifest| {
+            check_settings(folder, &manifest, options)?;
+            wrote_output = manifest.wrote_output;
+            let mut state = empty();
+            folder.read(&manifest.parts, |part| load(&mut state, part))?;
+            Ok(Recovered { newest, manifest, state })
+        });
+        match (read, &first_damage) {
+            (Err(Unusable::Failed(failure)), _) => return Err(failure),
+            (Err(Unusable::Damaged(_)), _) if folder.numbers()?.last() != Some(&newest) => {
+                return Ok(Recovery::Overtaken);
+            }
+            (Err(Unusable::Damaged(damage)), _) => {
+                first_damage.get_or_insert(damage);
+                safe &= !wrote_output;
+            }
+            (Ok(found), None) => return Ok(Recovery::Found(found.into())),
+            (Ok(found), Some(damage)) if safe => {
+                tracing::warn!("{damage}; going on from checkpoint {number}, which loses and repeats nothing");
+                return Ok(Recovery::Found(found.into()));
+            }
+            (Ok(_), Some(damage)) => {
+                let later: Vec<_> = numbers.iter().filter(|&&it| it > number).map(|&it| folder.locate(it)).collect();
+                let loss = if options.rewindable { "" } else { ", and the records that were read since are lost" };
+                return Err(Error::failed(format!(
+                    "cannot resume from checkpoint {newest}: {damage}. Put the file back from a copy, or delete {} to \
+                     go on from checkpoint {number}; output that was written since may then be written again{loss}",
+                    later.join(" and ")
+                )));
+            }
+        }
+    }
+    Err(Error::failed(format!(
+        "cannot resume from checkpoint {newest}: {}, and no earlier checkpoint is sound. Put the file back from a \
+         copy, or delete {} to start afresh, without the state and the positions",
+        first_damage.unwrap_or_default(),
+        folder.store.locate("")
+    )))
+}
+
+pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
+    let place = folder.store.locate("");
+    compare_settings(&place, &manifest.settings, &options.fingerprint)?;
+    if manifest.keyed == options.keyed {
+        return Ok(());
+    }
+    let mode = |keyed| if keyed { "keyed input" } else { "input that is not keyed" };
+    Err(changed(&place, &format!("the job is set for {}", mode(options.keyed)), mode(manifest.keyed)))
+}
+
+/// Fails if the checkpoints in `place` were taken with other settings. One that only one side knows is of another
+/// release, and is passed over.
+pub fn compare_settings(
+    place: &str,
+    taken: &BTreeMap<String, String>,
+    wanted: &BTreeMap<String, String>,
+) -> Result<()> {
+    if taken.get(OWNER) != wanted.get(OWNER) {
+        return Err(Error::settings(format!(
+            "the checkpoints in {place} are those of another kind of job; give this one a place of its own for them"
+        )));
+    }
+    let differs = |(name, now): (&String, &String)| {
+        let then = taken.get(name).filter(|then| *then != now)?;
+        Some(changed(place, &format!("{name} is `{now}`"), &format!("`{then}`")))
+    };
+    wanted.iter().find_map(differs).map_or(Ok(()), Err)
+}
+
+fn changed(place: &str, now: &str, then: &str) -> Error {
+    Error::settings(format!(
+        "{now}, but the checkpoints in {place} were taken with {then}; set it back, or give the job another place for \
+         its checkpoints to start afresh"
+    ))
+}

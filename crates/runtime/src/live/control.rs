@@ -1,0 +1,165 @@
+//! The handle by which a live run is ended, and asked how it is.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use parking_lot::Mutex;
+
+/// What a run is busy with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    Starting,
+    Bootstrapping,
+    Running,
+    Ended,
+}
+
+/// Steers one run, from any thread. Clones share everything, and no call blocks.
+#[derive(Clone, Debug, Default)]
+pub struct Control(Arc<Signals>);
+
+#[derive(Debug, Default)]
+struct Signals {
+    stop: AtomicBool,
+    drain: AtomicBool,
+    checkpoint: AtomicBool,
+    fenced: AtomicBool,
+    has_run: AtomicBool,
+    phase: Mutex<Phase>,
+    /// The steps of a checkpoint that are being tried again.
+    retrying: Arc<AtomicUsize>,
+    /// What a member of a group is waiting for.
+    waiting: Mutex<Option<&'static str>>,
+    lineage: Option<Lineage>,
+}
+
+/// What runs share that follow each other unasked: the writers of checkpoints that they have been, or have found.
+#[derive(Clone, Debug, Default)]
+pub struct Lineage(Arc<Mutex<BTreeSet<String>>>);
+
+impl Lineage {
+    /// Whether a run may take over from `last`, the writer of the newest checkpoint. If so, it notes `more` too.
+    pub(super) fn admit<'a>(&self, last: Option<&'a str>, more: impl Iterator<Item = &'a str>) -> bool {
+        let mut known = self.0.lock();
+        let admitted = known.is_empty() || last.is_none_or(|last| known.contains(last));
+        known.extend(more.chain(last).filter(|_| admitted).map(str::to_owned));
+        admitted
+    }
+}
+
+impl Control {
+    /// For a run that is fenced from its start if a stranger has taken the checkpoints over from its `lineage`.
+    pub fn in_line(lineage: Lineage) -> Self {
+        Self(Arc::new(Signals { lineage: Some(lineage), ..Signals::default() }))
+    }
+
+    pub(super) fn lineage(&self) -> Option<&Lineage> {
+        self.0.lineage.as_ref()
+    }
+
+    /// Has the run write what has changed, take a checkpoint and return. Open keys stay open.
+    ///
+    /// That waits for a sink that is down; cancel the context to give up.
+    pub fn stop(&self) {
+        self.0.stop.store(true, SeqCst);
+    }
+
+    /// Has the run read to the present end of the stream, close every key, take a checkpoint and
+    /// return. It may be called before the run begins. [`Control::stop`] cuts it short.
+    pub fn drain(&self) {
+        self.0.drain.store(true, SeqCst);
+    }
+
+    /// Has the run begin a checkpoint after its present poll, or once the one under way is complete.
+    pub fn checkpoint(&self) {
+        self.0.checkpoint.store(true, SeqCst);
+    }
+
+    /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
+    pub fn not_ready(&self) -> Option<&'static str> {
+        match self.phase() {
+            Phase::Starting => Some("starting"),
+            Phase::Bootstrapping => Some("replaying the archive"),
+            Phase::Ended => Some("stopped"),
+            Phase::Running if self.is_stopping() => Some("stopping"),
+            Phase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
+            Phase::Running => *self.0.waiting.lock(),
+        }
+    }
+
+    /// For a job without state, which the engine does not run: it has started.
+    pub fn mark_running(&self) {
+        self.enter(Phase::Running);
+    }
+
+    /// Whether the run has yet to read a record.
+    pub fn is_starting(&self) -> bool {
+        self.phase() == Phase::Starting
+    }
+
+    /// Whether the run is replaying its archive.
+    pub fn is_bootstrapping(&self) -> bool {
+        self.phase() == Phase::Bootstrapping
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.0.stop.load(SeqCst)
+    }
+
+    /// Whether a step of a checkpoint is being tried again.
+    pub fn checkpoints_fail(&self) -> bool {
+        self.0.retrying.load(SeqCst) > 0
+    }
+
+    /// Whether another run has taken the checkpoints over. To start again would take them back.
+    pub fn is_fenced(&self) -> bool {
+        self.0.fenced.load(SeqCst)
+    }
+
+    /// The handle of a run that is part of this one. Its checkpoints count as this one's.
+    pub(super) fn branch(&self) -> Self {
+        Self(Arc::new(Signals { retrying: self.0.retrying.clone(), ..Signals::default() }))
+    }
+
+    /// Whether the run has got past its start, even if it has ended since.
+    pub(super) fn has_run(&self) -> bool {
+        self.0.has_run.load(SeqCst)
+    }
+
+    pub(super) fn wait_for(&self, cause: Option<&'static str>) {
+        *self.0.waiting.lock() = cause;
+    }
+
+    pub(super) fn fence(&self) {
+        self.0.fenced.store(true, SeqCst);
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.0.drain.load(SeqCst)
+    }
+
+    /// Whether a checkpoint has been asked for since the last call.
+    pub(super) fn take_request(&self) -> bool {
+        self.0.checkpoint.swap(false, SeqCst)
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        *self.0.phase.lock()
+    }
+
+    pub(super) fn enter(&self, phase: Phase) {
+        self.0.has_run.fetch_or(phase == Phase::Running, SeqCst);
+        *self.0.phase.lock() = phase;
+    }
+
+    /// Runs `retries`, and is not ready meanwhile.
+    pub(super) fn while_failing<T>(&self, retries: impl FnOnce() -> T) -> T {
+        self.0.retrying.fetch_add(1, SeqCst);
+        let outcome = retries();
+        self.0.retrying.fetch_sub(1, SeqCst);
+        outcome
+    }
+}

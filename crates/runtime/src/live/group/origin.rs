@@ -1,0 +1,145 @@
+//! Makes the unit of the whole stream the group's, whatever was there before.
+//!
+//! Each step ends in a new manifest, so any number of processes may try it at once, and any may
+//! die halfway. Whoever loses a step looks again.
+
+use systole_core::{Error, Positions, Result, Share, Start, StreamSource};
+
+use super::census::{self, Census};
+use super::{Group, divide};
+use crate::LiveOperator;
+use crate::live::Options;
+use crate::live::checkpoint::{Folder, Manifest, Relay, check_settings};
+use crate::live::job::Job;
+use crate::live::start::whole_is_missing;
+use crate::live::survey::Survey;
+use crate::live::unit::Unit;
+
+/// How many steps are tried before this process gives way to one that keeps adding checkpoints.
+const ATTEMPTS: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    /// Fence the job's last owner.
+    Claim,
+    /// Deal the state that one process had to the partitions.
+    Divide,
+    Join,
+}
+
+/// What `writer` does next, with `newest` as the manifest of the whole stream.
+fn next_step(newest: &Manifest, writer: &str) -> Step {
+    if newest.writer != writer {
+        Step::Claim
+    } else if !newest.keyed || !newest.parts.is_empty() {
+        Step::Divide
+    } else {
+        Step::Join
+    }
+}
+
+/// Gives the manifest that says where the job began, once that is `job`'s.
+pub(super) fn enter<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, format: &O::Format) -> Result<Manifest> {
+    let mut census = Census::new(format.clone());
+    let mut last_failure = None;
+    for _ in 0..ATTEMPTS {
+        let before = job.folder().numbers()?.pop();
+        last_failure = match step::<O>(job, group, &mut census) {
+            Ok(Some(origin)) => return Ok(origin),
+            Err(failure) if job.folder().numbers()?.pop() == before => return Err(failure),
+            // A failure may come of another process's step.
+            outcome => outcome.err(),
+        };
+    }
+    Err(last_failure.unwrap_or_else(|| job.fenced()))
+}
+
+fn step<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, census: &mut Census<O::Format>) -> Result<Option<Manifest>> {
+    let newest = job.folder().newest()?;
+    let last = newest.as_ref().map(|(_, manifest)| manifest.writer.as_str());
+    if job.control.lineage().is_some_and(|lineage| !lineage.admit(last, [job.writer.as_str()].into_iter())) {
+        return Err(job.fenced());
+    }
+    let Some((number, newest)) = newest else { return found(job, group).map(|()| None) };
+    // Until its state is divided, the job keeps the settings with which one process can take it back.
+    let options = Options { keyed: false, fingerprint: group.undivided.clone(), ..job.options.clone() };
+    let mut undivided = job.branch(job.context, job.control, &options);
+    undivided.writer.clone_from(&job.writer);
+    let current = if newest.keyed { job } else { &undivided };
+    check(current, group, &newest)?;
+    census.check(&newest)?;
+    match next_step(&newest, &job.writer) {
+        Step::Claim if census::is_needed(group, &newest) && !census.has_begun() => {
+            census.take(job.context, group, &newest)?;
+        }
+        Step::Claim => drop(Unit::claim(current, job.folder(), number, newest)?),
+        Step::Divide => divide::divide::<O>(job, current, group, census)?,
+        Step::Join => return Ok(Some(newest)),
+    }
+    Ok(None)
+}
+
+fn check(job: &Job<'_>, group: &Group<'_>, newest: &Manifest) -> Result<()> {
+    check_settings(&job.folder(), newest, job.options)?;
+    let fault = if newest.bootstrapping {
+        "has not finished replaying its archive; let it do that on one machine first"
+    } else if newest.keyed && newest.relay.is_some() != group.upstream.is_some() {
+        "cannot begin or cease to repartition; give it another place for its checkpoints to start afresh"
+    } else {
+        return Ok(());
+    };
+    Err(Error::settings(format!("the job in {} {fault}", job.store.locate(""))))
+}
+
+/// Fixes where a new job begins, so that "latest" is the same for every process.
+fn found(job: &Job<'_>, group: &Group<'_>) -> Result<()> {
+    if !Folder::of_partitions(&job.store)?.is_empty() {
+        return Err(whole_is_missing(job));
+    }
+    let input = match &group.upstream {
+        Some(upstream) => (upstream.open)(job.context, Share::ALL)?,
+        None => group.log.source(job.context, Share::ALL),
+    };
+    let first =
+        Manifest { taken_at: job.context.now(), positions: at(input, job.options.start)?, ..Manifest::default() };
+    Unit::claim(job, job.folder(), 0, in_group(job, group, first)?).map(drop)
+}
+
+/// A manifest with positions in the job's input, as a group has it.
+pub(super) fn in_group(job: &Job<'_>, group: &Group<'_>, mut manifest: Manifest) -> Result<Manifest> {
+    manifest.keyed = true;
+    if group.upstream.is_some() {
+        let ends = at(group.log.source(job.context, Share::ALL), Start::Latest)?;
+        let positions = std::mem::replace(&mut manifest.positions, ends);
+        manifest.relay = Some(Relay { job: fastrand::u32(..), positions });
+        manifest.clocks.clear();
+    }
+    Ok(manifest)
+}
+
+fn at(mut source: Box<dyn StreamSource>, start: Start) -> Result<Positions> {
+    source.start(start, None, &mut Survey::default())?;
+    Ok(source.mark().positions)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_is_fenced_before_it_is_divided_and_divided_before_anyone_joins() {
+        let part = || serde_json::from_str(r#"{"name":"state","size":1,"checksum":""}"#).unwrap();
+        for (writer, keyed, parts, step) in [
+            ("one process", false, 1, Step::Claim),
+            ("one process", true, 0, Step::Claim),
+            ("group b", true, 1, Step::Claim),
+            ("group a", false, 0, Step::Divide),
+            ("group a", true, 1, Step::Divide),
+            ("group a", true, 0, Step::Join),
+        ] {
+            let parts = std::iter::repeat_with(part).take(parts).collect();
+            let newest = Manifest { writer: writer.into(), keyed, parts, ..Manifest::default() };
+            assert_eq!(next_step(&newest, "group a"), step, "{newest:?}");
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The messages in a log that repartitions. `docs/groups.md` describes the format.
+
+use systole_core::binary::{Put, Reader};
+use systole_core::{DeadLetter, Error, Origin, Place, Result};
+
+const MARK: &[u8] = b"systole";
+const VERSION: u8 = 1;
+
+const RECORD: u8 = 0;
+const LETTER: u8 = 1;
+const PROGRESS: u8 = 2;
+
+/// A record's place in the input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Ticket<'a> {
+    pub(super) partition: &'a str,
+    /// Numbers with dots between them: the source's own, and then the record's in its message.
+    pub(super) place: &'a str,
+    pub(super) stamp: i64,
+}
+
+impl Ticket<'_> {
+    /// Whether it comes later in its partition than `place`. The numbers may be of any length.
+    pub(super) fn is_after(&self, place: &str) -> bool {
+        fn numbers(place: &str) -> impl Iterator<Item = (usize, &str)> {
+            place.split('.').map(|number| number.trim_start_matches('0')).map(|digits| (digits.len(), digits))
+        }
+        numbers(self.place).gt(numbers(place))
+    }
+}
+
+/// How far a sender has come, in the partition of its share that is furthest behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Progress {
+    /// The highest stamp, or the end of a silence.
+    pub(super) clock: i64,
+    /// All that had arrived by this time has been sent.
+    pub(super) sent_until: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Entry<'a> {
+    Record(Ticket<'a>, Origin<'a>, &'a [u8]),
+    /// Text that could not be framed.
+    Letter(Ticket<'a>, DeadLetter),
+    Progress(usize, Progress),
+}
+
+impl Entry<'_> {
+    /// Appends the entry to a message of `job`, which it begins if `out` is empty.
+    pub(super) fn encode(&self, job: u32, out: &mut Vec<u8>) {
+        if out.is_empty() {
+            out.extend(MARK);
+            out.push(VERSION);
+            out.put_u64(job.into());
+        }
+        let mut begin = |tag, ticket: &Ticket<'_>| {
+            out.push(tag);
+            out.put_bytes(ticket.partition.as_bytes());
+            out.put_bytes(ticket.place.as_bytes());
+            out.put_i64(ticket.stamp);
+        };
+        match self {
+            Self::Record(ticket, origin, text) => {
+                begin(RECORD, ticket);
+                out.put_bytes(origin.source.as_bytes());
+                origin.place.encode(out);
+                out.put_bytes(text);
+            }
+            Self::Letter(ticket, letter) => {
+                begin(LETTER, ticket);
+                [&*letter.reason, &*letter.detail, &*letter.origin].iter().for_each(|it| out.put_bytes(it.as_bytes()));
+                out.put_bytes(&letter.bytes);
+            }
+            Self::Progress(sender, progress) => {
+                out.push(PROGRESS);
+                out.put_u64(*sender as u64);
+                out.put_i64(progress.clock);
+                out.put_i64(progress.sent_until);
+            }
+        }
+    }
+}
+
+/// A message's job and entries, unless it is not of this format.
+pub(super) fn decode<'a>(message: &'a [u8], place: Origin<'_>) -> Result<Option<(u64, Vec<Entry<'a>>)>> {
+    let Some(mut reader) = message.strip_prefix(MARK).map(Reader::new) else { return Ok(None) };
+    let (version, job) = (reader.u8(), reader.u64());
+    // Text that happens to begin with the mark has no control character next.
+    if version > VERSION && version < b'\t' {
+        return Err(Error::failed(format!(
+            "{place} is of format {version}, but this release reads up to format {VERSION}"
+        )));
+    }
+    let entries: Option<Vec<_>> = std::iter::from_fn(|| (!reader.is_empty()).then(|| entry(&mut reader))).collect();
+    Ok(entries.filter(|_| version == VERSION && !reader.overran()).map(|entries| (job, entries)))
+}
+
+fn entry<'a>(reader: &mut Reader<'a>) -> Option<Entry<'a>> {
+    let tag = reader.u8();
+    if tag == PROGRESS {
+        return Some(Entry::Progress(reader.usize(), Progress { clock: reader.i64(), sent_until: reader.i64() }));
+    }
+    let ticket = Ticket { partition: text(reader)?, place: text(reader)?, stamp: reader.i64() };
+    match tag {
+        RECORD => {
+            let origin = Origin { source: text(reader)?, place: Place::decode(reader) };
+            Some(Entry::Record(ticket, origin, reader.bytes()))
+        }
+        LETTER => {
+            let mut owned = || text(reader).map(str::to_owned);
+            let (reason, detail, origin) = (owned()?, owned()?, owned()?);
+            Some(Entry::Letter(ticket, DeadLetter::from_parts(reason, detail, origin, reader.bytes().into())))
+        }
+        _ => None,
+    }
+}
+
+fn text<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
+    std::str::from_utf8(reader.bytes()).ok()
+}

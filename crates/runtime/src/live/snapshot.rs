@@ -1,0 +1,221 @@
+//! Saving a shard as it was at a barrier, while it goes on working.
+//!
+//! A cursor walks through the table a slice at a time. An entry that is about to change before the
+//! cursor has come to it is saved first. So there is no second copy of the state, and no long pause.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crossbeam_channel::Sender;
+use systole_core::{Error, Result, Seal, spill};
+
+use super::checkpoint::part::{self, Saved};
+use super::sample::Sample;
+use super::table::{Entry, Slot, Table};
+use crate::{LiveOperator, Stored};
+
+pub(super) const PART_BYTES: usize = 2 << 20;
+
+/// A slice ends after this many bytes or slots, which take about a millisecond.
+const SLICE_BYTES: u64 = 256 << 10;
+const SLICE_SLOTS: Slot = 16 << 10;
+
+/// The cursor waits while this many pieces are queued for the store. Entries that are about to
+/// change cannot wait, so from twice as many on their parts go to a temporary file.
+const QUEUED_PIECES: usize = 4;
+
+/// The most snapshots that add to a full one.
+const MOST_INCREMENTS: u32 = 16;
+
+/// A unit's number in the run, and a shard's number in the unit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct ShardId {
+    pub(super) unit: usize,
+    pub(super) index: usize,
+}
+
+/// What a shard sends for a checkpoint: any number of parts, and then one report.
+pub(super) enum Piece {
+    Part(ShardId, Chunk),
+    Report(ShardId, Report),
+}
+
+/// A shard as it was at the barrier.
+pub(super) struct Report {
+    /// Whether the parts replace all those of the shard before, and do not add to them.
+    pub(super) full: bool,
+    pub(super) seals: Vec<(usize, Seal)>,
+    pub(super) wrote_output: bool,
+    pub(super) next_version: u64,
+    pub(super) keys: u64,
+    pub(super) open_keys: u64,
+    /// If there is one, it is filled on the way through the table.
+    pub(super) sample: Option<Sample>,
+}
+
+/// The bytes of a part.
+pub(super) enum Chunk {
+    InMemory(Vec<u8>),
+    Spilled { file: Arc<File>, offset: u64, length: usize },
+}
+
+impl Chunk {
+    pub(super) fn into_bytes(self) -> Result<Vec<u8>> {
+        match self {
+            Self::InMemory(bytes) => Ok(bytes),
+            Self::Spilled { file, offset, length } => {
+                let mut bytes = vec![0; length];
+                let read = file.read_exact_at(&mut bytes, offset);
+                read.map(|()| bytes).map_err(|cause| Error::caused("cannot read a checkpoint's temporary file", &cause))
+            }
+        }
+    }
+}
+
+/// Keeps account of what one shard has in its unit's checkpoints, and adds to that.
+///
+/// It begins with nothing, so a run's first snapshot is full whatever the parallelism was before.
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// The bytes in the shard's parts.
+    stored: u64,
+    /// Those of them that are still up to date.
+    current: u64,
+    increments: u32,
+    /// An entry with the other parity is still as it was at the barrier, and is yet to be dealt with.
+    pub(super) parity: bool,
+    snapshot: Option<Snapshot>,
+}
+
+struct Snapshot {
+    shard: ShardId,
+    pieces: Sender<Piece>,
+    report: Report,
+    cursor: Slot,
+    part: Vec<u8>,
+    /// Scratch for one key's state.
+    state: Vec<u8>,
+    spill_dir: PathBuf,
+    /// With its length.
+    spill: Option<(Arc<File>, u64)>,
+}
+
+impl Ledger {
+    /// Begins a snapshot. It is full once half of what is stored is out of date: that at most
+    /// doubles what is written, and what a restart reads.
+    pub(super) fn begin(&mut self, shard: ShardId, mut report: Report, pieces: Sender<Piece>, spill_dir: PathBuf) {
+        report.full = self.stored >= 2 * self.current || self.increments >= MOST_INCREMENTS;
+        if report.full {
+            (self.stored, self.increments) = (0, 0);
+        }
+        self.parity = !self.parity;
+        let (part, state) = (Vec::new(), Vec::new());
+        self.snapshot = Some(Snapshot { shard, pieces, report, cursor: 0, part, state, spill_dir, spill: None });
+    }
+
+    pub(super) fn is_saving(&self) -> bool {
+        self.snapshot.is_some()
+    }
+
+    /// Whether there is a slice to save, and room for it.
+    pub(super) fn can_go_on(&self) -> bool {
+        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.pieces.len() < QUEUED_PIECES)
+    }
+
+    /// Must come before any change to `entry`.
+    #[inline]
+    pub(super) fn before_change<O: LiveOperator>(&mut self, entry: &mut Entry<O::State>) {
+        if entry.parity != self.parity {
+            self.save::<O>(entry);
+        }
+        // What is stored of a state that is only added to stays of use.
+        if !std::mem::replace(&mut entry.changed, true) && !O::STORES_CHANGES {
+            self.current -= u64::from(entry.stored);
+        }
+    }
+
+    /// Saves the next few entries, and ends the snapshot after the last.
+    pub(super) fn slice<O: LiveOperator>(&mut self, table: &mut Table<O::State>) {
+        let Some(mut slot) = self.snapshot.as_ref().map(|snapshot| snapshot.cursor) else { return };
+        let (end, enough) = (table.slots().min(slot + SLICE_SLOTS), self.stored + SLICE_BYTES);
+        while slot < end && self.stored < enough {
+            let entry = table.entry(slot);
+            if let Some(sample) = self.snapshot.as_mut().and_then(|snapshot| snapshot.report.sample.as_mut())
+                && entry.timer.is_some()
+                && O::is_open(&entry.state)
+            {
+                sample.offer(&entry.key);
+            }
+            if entry.used && entry.parity != self.parity {
+                self.save::<O>(entry);
+                table.settle(slot);
+            }
+            slot += 1;
+        }
+        self.snapshot.iter_mut().for_each(|snapshot| snapshot.cursor = slot);
+        if let Some(mut snapshot) = self.snapshot.take_if(|_| slot == table.slots()) {
+            if !snapshot.part.is_empty() {
+                self.increments += u32::from(!snapshot.report.full);
+                snapshot.send_part();
+            }
+            // If nothing receives it, the run is ending.
+            snapshot.pieces.send(Piece::Report(snapshot.shard, snapshot.report)).ok();
+        }
+    }
+
+    fn save<O: LiveOperator>(&mut self, entry: &mut Entry<O::State>) {
+        entry.parity = self.parity;
+        let Some(snapshot) = self.snapshot.as_mut().filter(|it| it.report.full || entry.changed) else { return };
+        if !std::mem::take(&mut entry.changed) || O::STORES_CHANGES {
+            self.current -= u64::from(entry.stored);
+        }
+        if snapshot.part.len() >= PART_BYTES {
+            snapshot.send_part();
+        }
+        let (start, mut stored) = (snapshot.part.len(), Stored::Whole);
+        if let Some(timer) = entry.timer {
+            snapshot.state.clear();
+            match O::store(&mut entry.state, snapshot.report.full || entry.stored == 0, &mut snapshot.state) {
+                Ok(written) => stored = written,
+                // A checkpoint is not valid before all its seals have held.
+                Err(cause) => {
+                    let failure = Error::caused("cannot save a key's state", &cause);
+                    snapshot.report.seals.push((0, Box::new(|| Err(failure))));
+                }
+            }
+            let saved =
+                Saved { timer, unflushed: entry.unflushed, is_change: stored != Stored::Whole, state: &snapshot.state };
+            part::put(&mut snapshot.part, &entry.key, Some(saved));
+        } else if !snapshot.report.full {
+            part::put(&mut snapshot.part, &entry.key, None);
+        }
+        let size = snapshot.part.len() - start;
+        let in_use = if let Stored::Change { whole } = stored { whole.max(1) } else { size };
+        entry.stored = entry.timer.map_or(0, |_| u32::try_from(in_use).unwrap_or(u32::MAX));
+        self.stored += size as u64;
+        self.current += u64::from(entry.stored);
+    }
+}
+
+impl Snapshot {
+    fn send_part(&mut self) {
+        let part = std::mem::take(&mut self.part);
+        let spilled = (self.pieces.len() >= 2 * QUEUED_PIECES).then(|| self.spill(&part)).and_then(|spilled| {
+            spilled.inspect_err(|cause| tracing::warn!("a checkpoint waits in memory: {cause}")).ok()
+        });
+        self.pieces.send(Piece::Part(self.shard, spilled.unwrap_or(Chunk::InMemory(part)))).ok();
+    }
+
+    fn spill(&mut self, part: &[u8]) -> Result<Chunk> {
+        let (file, offset) = match self.spill.take() {
+            Some(spill) => spill,
+            None => (Arc::new(spill::spool(&self.spill_dir)?), 0),
+        };
+        (&*file).write_all(part).map_err(|cause| spill::cannot_spill(&self.spill_dir, &cause))?;
+        self.spill = Some((file.clone(), offset + part.len() as u64));
+        Ok(Chunk::Spilled { file, offset, length: part.len() })
+    }
+}

@@ -1,0 +1,174 @@
+//! The keys of one shard, with their state and timers.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use systole_core::prefetch::prefetch;
+
+/// A table with no more slots than this is not worth shrinking.
+const SMALL: usize = 256;
+
+/// Where an [`Entry`] is, until [`Table::shrink`].
+pub(super) type Slot = u32;
+
+/// A key. Without a timer it is gone, and waits for a checkpoint to say so.
+#[derive(Default)]
+pub(super) struct Entry<S> {
+    pub(super) key: Box<[u8]>,
+    pub(super) state: S,
+    pub(super) timer: Option<i64>,
+    /// The time under which it is in the queue of timers. That is never after its timer, so the
+    /// usual change, to a later time, costs nothing until the earlier one comes up.
+    queued: Option<i64>,
+    hash: u64,
+    /// Its bytes in the newest part that has it; 0 if none has.
+    pub(super) stored: u32,
+    /// Whether it has changed since a snapshot last saved it.
+    pub(super) changed: bool,
+    /// Which of two alternating snapshots has last dealt with it.
+    pub(super) parity: bool,
+    /// Whether it has had a record since it was last flushed.
+    pub(super) unflushed: bool,
+    /// False for a slot that is free.
+    pub(super) used: bool,
+}
+
+/// Entries lie in a slab, so that a snapshot can walk through them while they come and go.
+#[derive(Default)]
+pub(super) struct Table<S> {
+    entries: Vec<Entry<S>>,
+    free: Vec<Slot>,
+    index: HashTable<Slot>,
+    /// The hash that routes a key is known to all, and alike in its top bits within a shard.
+    scramble: RandomState,
+    timers: BinaryHeap<Reverse<(i64, Slot)>>,
+}
+
+impl<S: Default> Table<S> {
+    /// The slot of `key`, whose hash is `hash`. A new entry is empty, and has this `parity`.
+    #[inline]
+    pub(super) fn find_or_add(&mut self, hash: u64, key: &[u8], parity: bool) -> Slot {
+        let hash = self.scramble.hash_one(hash);
+        if let Some(&slot) = self.index.find(hash, |&slot| *self.entries[slot as usize].key == *key) {
+            return slot;
+        }
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.entries.push(Entry::default());
+            self.entries.len() as Slot - 1
+        });
+        self.entries[slot as usize] = Entry { key: key.into(), hash, parity, used: true, ..Entry::default() };
+        self.index.insert_unique(hash, slot, |&slot| self.entries[slot as usize].hash);
+        slot
+    }
+
+    /// Says that the key with this hash will soon be looked for.
+    #[inline]
+    pub(super) fn anticipate(&self, hash: u64) {
+        if let Some(&slot) = self.index.find(self.scramble.hash_one(hash), |_| true) {
+            prefetch(std::slice::from_ref(&self.entries[slot as usize]));
+        }
+    }
+
+    #[inline]
+    pub(super) fn entry(&mut self, slot: Slot) -> &mut Entry<S> {
+        &mut self.entries[slot as usize]
+    }
+
+    /// The number of slots, used or not.
+    pub(super) fn slots(&self) -> Slot {
+        self.entries.len() as Slot
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Slot, &Entry<S>)> {
+        (0..).zip(&self.entries).filter(|(_, entry)| entry.used)
+    }
+
+    /// Follows any change to an entry: queues its timer or, if nothing needs it, removes it.
+    #[inline]
+    pub(super) fn settle(&mut self, slot: Slot) {
+        let entry = &mut self.entries[slot as usize];
+        match entry.timer {
+            Some(timer) if entry.queued.is_none_or(|queued| timer < queued) => {
+                entry.queued = Some(timer);
+                self.timers.push(Reverse((timer, slot)));
+            }
+            None if entry.used && entry.stored == 0 => {
+                if let Ok(found) = self.index.find_entry(std::mem::take(entry).hash, |&other| other == slot) {
+                    found.remove();
+                }
+                self.free.push(slot);
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes the entry with the earliest timer off the queue, if `watermark` has reached that.
+    /// It is queued again by [`Table::settle`].
+    #[inline]
+    pub(super) fn next_due(&mut self, watermark: i64) -> Option<(Slot, i64)> {
+        loop {
+            let &Reverse((time, slot)) = self.timers.peek().filter(|next| next.0.0 <= watermark)?;
+            self.timers.pop();
+            let entry = &mut self.entries[slot as usize];
+            if entry.queued.take_if(|queued| *queued == time).is_some() {
+                if entry.timer == Some(time) {
+                    return Some((slot, time));
+                }
+                self.settle(slot);
+            }
+        }
+    }
+
+    /// Gives memory back if most slots are free. Says whether it did, which moves the entries.
+    pub(super) fn shrink(&mut self) -> bool {
+        if self.entries.len() <= SMALL.max(self.index.len() * 4) {
+            return false;
+        }
+        self.entries.retain(|entry| entry.used);
+        self.entries.shrink_to_fit();
+        (self.free, self.index) = (Vec::new(), HashTable::with_capacity(self.entries.len()));
+        for (slot, entry) in (0..).zip(&self.entries) {
+            self.index.insert_unique(entry.hash, slot, |&slot| self.entries[slot as usize].hash);
+        }
+        self.timers = self.iter().filter_map(|(slot, entry)| Some(Reverse((entry.queued?, slot)))).collect();
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn timers_come_up_in_order_however_they_move_and_the_table_shrinks() {
+        let (mut rng, mut table, mut model) = (fastrand::Rng::with_seed(1), Table::<()>::default(), BTreeMap::new());
+        let mut shrinks = 0;
+        for watermark in (0..4000).step_by(20) {
+            // Bursts, with quiet times between. Hashes collide.
+            for _ in 0..if watermark % 1000 < 100 { 500 } else { 5 } {
+                let (key, timer) = (rng.u16(..3000), (rng.u8(..10) > 0).then(|| watermark + rng.i64(0..300)));
+                let slot = table.find_or_add(u64::from(key / 2), &key.to_be_bytes(), false);
+                assert_eq!(std::mem::replace(&mut table.entry(slot).timer, timer), model.remove(&key));
+                model.extend(timer.map(|timer| (key, timer)));
+                table.settle(slot);
+            }
+            let mut fired = Vec::new();
+            while let Some((slot, time)) = table.next_due(watermark) {
+                let entry = table.entry(slot);
+                assert_eq!(entry.timer.take(), Some(time));
+                fired.push((u16::from_be_bytes(entry.key[..].try_into().unwrap()), time));
+                table.settle(slot);
+            }
+            assert!(fired.is_sorted_by_key(|(_, time)| *time));
+            fired.sort_unstable();
+            assert_eq!(fired, model.extract_if(.., |_, timer| *timer <= watermark).collect::<Vec<_>>());
+            shrinks += usize::from(table.shrink());
+        }
+        assert!(shrinks >= 4 && table.entries.capacity() <= 2 * SMALL && table.index.capacity() <= 2 * SMALL);
+    }
+}

@@ -1,0 +1,201 @@
+//! Keyed operators: state and a timer for each key.
+
+use std::sync::Arc;
+
+use systole_core::{Batch, DeadLetter, Error, Origin, Result};
+
+use super::output::{Output, version_of};
+use super::{Format, Record};
+
+/// A job's rules for one key at a time. Each worker has its own instance.
+///
+/// The same operator serves a stream, where records come as they arrive, and a replay, where
+/// each key's records come in order of time. It does no I/O and never reads a clock.
+pub trait Operator: Send + 'static {
+    /// The format of its input.
+    type Format: Format;
+
+    /// What it remembers of a key. It lives for as long as the key has a timer.
+    type State: Default + Send;
+
+    /// Applies a record.
+    fn on_record(&mut self, state: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>);
+
+    /// The watermark has reached the key's timer, or the input has ended. The timer is now unset.
+    /// A new one must be later, and in the end there must be none.
+    fn on_timer(&mut self, state: &mut Self::State, scope: &mut Scope<'_>);
+}
+
+/// What an [`Operator`] needs besides, to run on a stream.
+pub trait LiveOperator: Operator {
+    /// Writes what has changed. It is called for each key that has had a record since its last
+    /// call, within the emit interval. It must leave the timer alone.
+    fn on_flush(&mut self, _state: &mut Self::State, _scope: &mut Scope<'_>) {}
+
+    /// Whether [`LiveOperator::on_flush`] has written all that had changed. If not, the next flush calls it again.
+    fn is_flushed(_state: &Self::State) -> bool {
+        true
+    }
+
+    /// Appends all of a key's state, the changes that are still to be written included.
+    fn save(state: &Self::State, out: &mut Vec<u8>);
+
+    /// Reads what [`LiveOperator::save`] wrote, in this release or an earlier one.
+    fn load(saved: &[u8]) -> Result<Self::State>;
+
+    /// Whether the state counts as open in the metrics, and is not just a memory of a closed key.
+    fn is_open(_state: &Self::State) -> bool {
+        true
+    }
+
+    /// Whether [`LiveOperator::store`] may give a [`Stored::Change`].
+    #[doc(hidden)]
+    const STORES_CHANGES: bool = false;
+
+    /// Appends a key's state for a checkpoint or, unless it must be `whole`, what has changed since
+    /// the last call. A failure ends the run before that checkpoint is valid.
+    #[doc(hidden)]
+    fn store(state: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+        Self::save(state, out);
+        Ok(Stored::Whole)
+    }
+
+    /// Applies a [`Stored::Change`] to the state that it was taken from.
+    #[doc(hidden)]
+    fn load_change(_state: &mut Self::State, _change: &[u8]) -> Result<()> {
+        Err(Error::failed("it is the state of another kind of job"))
+    }
+}
+
+/// What [`LiveOperator::store`] has written. No other crate can name it, which keeps that call to this one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    /// All of the state.
+    Whole,
+    /// A change.
+    Change {
+        /// About the bytes that all of the state would take.
+        whole: usize,
+    },
+}
+
+/// A record on its way into an [`Operator`].
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Input<'a> {
+    /// The record.
+    pub record: Record<'a>,
+    /// Where it came from.
+    pub origin: Origin<'a>,
+    /// The allocation that holds the shared part, if it has one of its own.
+    pub holder: Option<&'a Arc<[u8]>>,
+}
+
+impl<'a> Input<'a> {
+    /// A record whose shared part has no allocation of its own.
+    pub fn new(record: Record<'a>, origin: Origin<'a>) -> Self {
+        Self { record, origin, holder: None }
+    }
+
+    /// The record's shared part, to be kept. It is copied only if it must be.
+    pub fn keep_shared(&self) -> Arc<[u8]> {
+        self.holder.cloned().unwrap_or_else(|| self.record.shared.into())
+    }
+
+    /// Whether [`Input::keep_shared`] costs no copy.
+    pub fn is_held(&self) -> bool {
+        self.holder.is_some()
+    }
+}
+
+/// What an [`Operator`] can see and do during one call.
+pub struct Scope<'a> {
+    pub key: &'a [u8],
+    pub clock: i64,
+    pub live: bool,
+    pub timer: &'a mut Option<i64>,
+    pub output: &'a mut Output,
+}
+
+impl<'a> Scope<'a> {
+    /// The key that the call is for.
+    pub fn key(&self) -> &'a [u8] {
+        self.key
+    }
+
+    /// The time that timers go by, in ms. For a record it is the arrival stamp on a stream and
+    /// the event time in a replay. For a timer it is the time that was set.
+    pub fn clock(&self) -> i64 {
+        self.clock
+    }
+
+    /// The wall clock, in ms, as of the batch of records in hand.
+    pub fn wall_clock(&self) -> i64 {
+        self.output.now()
+    }
+
+    /// Whether records come as they arrive, so that one may turn up after its key's timer.
+    pub fn is_live(&self) -> bool {
+        self.live
+    }
+
+    /// The key's timer.
+    pub fn timer(&self) -> Option<i64> {
+        *self.timer
+    }
+
+    /// Sets the key's one timer, in place of any other.
+    pub fn set_timer(&mut self, time: i64) {
+        *self.timer = Some(time);
+    }
+
+    /// Fails the run. What is written from now on is dropped, and no checkpoint covers it.
+    pub fn fail(&mut self, failure: Error) {
+        self.output.fail(failure);
+    }
+
+    /// Writes a record to the job's sink of this index: see [`Batch::push`].
+    ///
+    /// # Panics
+    /// If the job has no such sink.
+    #[inline]
+    pub fn emit(&mut self, sink: usize, key: &str, rest_of_id: &str, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
+        self.output.emit(sink, |batch: &mut Batch| batch.push(key, rest_of_id, time, encode));
+    }
+
+    /// Like [`Scope::emit`], for a record that other runs may write too, from more or less input.
+    ///
+    /// `knowledge` measures the input that the record was made from, and must never fall as input
+    /// is added. In an index the record with the most stands, and among equals the last written.
+    #[inline]
+    pub fn emit_with_knowledge(
+        &mut self,
+        sink: usize,
+        key: &str,
+        rest_of_id: &str,
+        time: i64,
+        knowledge: u64,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let version = version_of(knowledge);
+        self.output.emit(sink, |batch: &mut Batch| batch.push_versioned(key, rest_of_id, time, version, encode));
+    }
+
+    /// Keeps a record that cannot be used.
+    pub fn dead_letter(&mut self, letter: &DeadLetter) {
+        self.output.dead_letter(letter);
+    }
+
+    /// Adds to one of the job's counters.
+    #[inline]
+    pub fn count(&mut self, name: &'static str, amount: u64) {
+        self.output.count(name, amount);
+    }
+
+    /// Adds to a counter of something that an operator should act on. The first time in a run, it logs `warning`.
+    pub fn count_and_warn(&mut self, name: &'static str, amount: u64, warning: &str) {
+        if amount > 0 && self.output.count_at_once(name, amount) == 0 {
+            tracing::warn!("{warning}");
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! One task's way out: its batches, dead letters and counts.
+
+use std::sync::Arc;
+
+use systole_core::{Batch, Context, DeadLetter, Error, Gauge, Result, Seal, Sink, SinkWriter, Staged};
+
+use super::live::metric::WORKERS_WRITING;
+
+/// All the sinks of a job.
+#[derive(Clone)]
+pub struct Sinks {
+    /// Those that the job writes to, by index.
+    pub outputs: Vec<Arc<dyn Sink>>,
+    /// The one that keeps dead letters.
+    pub dead_letters: Arc<dyn Sink>,
+}
+
+impl Sinks {
+    /// The outputs, and then the sink of dead letters.
+    pub fn all(&self) -> impl DoubleEndedIterator<Item = &Arc<dyn Sink>> {
+        self.outputs.iter().chain([&self.dead_letters])
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.outputs.len() + 1
+    }
+}
+
+/// Staged output, each piece with the index of its sink in [`Sinks::all`].
+pub type Stage = Vec<(usize, Staged)>;
+
+/// Makes a stage visible, dead letters first.
+pub fn publish(sinks: &Sinks, stage: &Stage) -> Result<()> {
+    for (index, sink) in (0..sinks.len()).rev().zip(sinks.all().rev()) {
+        sink.publish(&staged_by(index, stage))?;
+    }
+    Ok(())
+}
+
+/// Makes only the dead letters of a stage visible.
+pub(crate) fn publish_dead_letters(sinks: &Sinks, stage: &Stage) -> Result<()> {
+    sinks.dead_letters.publish(&staged_by(sinks.outputs.len(), stage))
+}
+
+fn staged_by(sink: usize, stage: &Stage) -> Vec<Staged> {
+    stage.iter().filter(|(of, _)| *of == sink).map(|(_, staged)| staged.clone()).collect()
+}
+
+/// The version of a run's first record. A task would have to write a million records in each
+/// ms to catch up with a later run.
+pub fn first_version(run_start: i64) -> u64 {
+    (run_start.max(0) as u64) << 20
+}
+
+/// The bits of a measure of knowledge. See [`Scope::emit_with_knowledge`](super::Scope::emit_with_knowledge).
+pub const KNOWLEDGE_BITS: u32 = 62;
+
+/// The version of a record that was made from this much input.
+///
+/// It lies above every version that [`first_version`] gives before the year 2109, so such a record
+/// replaces any that was stored under a version from the clock. Indices keep versions, so this must
+/// not change between releases.
+#[inline]
+pub fn version_of(knowledge: u64) -> u64 {
+    const FLOOR: u64 = 1 << KNOWLEDGE_BITS;
+    FLOOR + knowledge.min(FLOOR - 1)
+}
+
+struct Port {
+    sink: Arc<dyn Sink>,
+    /// Opened at the first write.
+    writer: Option<Box<dyn SinkWriter>>,
+    batch: Batch,
+}
+
+/// Gathers a task's output. An operator's calls cannot fail, so a failure waits here for
+/// [`Output::check`], and what is written meanwhile is dropped along with the run.
+pub struct Output {
+    context: Context,
+    task: usize,
+    /// The outputs, and then dead letters.
+    ports: Vec<Port>,
+    counts: Vec<(&'static str, u64)>,
+    now: i64,
+    /// Whether a batch has been handed on since [`Output::take_wrote`].
+    wrote: bool,
+    writing: Gauge,
+    failure: Option<Error>,
+}
+
+impl Output {
+    pub fn new(context: &Context, sinks: &Sinks, task: usize, first_version: u64) -> Self {
+        let port = |sink: &Arc<dyn Sink>| Port { sink: sink.clone(), writer: None, batch: Batch::new(first_version) };
+        let ports = sinks.all().map(port).collect();
+        Self {
+            context: context.clone(),
+            task,
+            ports,
+            counts: Vec::new(),
+            now: context.now(),
+            wrote: false,
+            writing: context.metrics().gauge(WORKERS_WRITING, ""),
+            failure: None,
+        }
+    }
+
+    pub fn now(&self) -> i64 {
+        self.now
+    }
+
+    #[inline]
+    pub fn emit(&mut self, port: usize, push: impl FnOnce(&mut Batch)) {
+        push(&mut self.ports[port].batch);
+        if self.ports[port].batch.is_full() {
+            self.send(port);
+        }
+    }
+
+    pub fn dead_letter(&mut self, letter: &DeadLetter) {
+        self.context.note_dead_letter(letter, self.now);
+        if letter.output {
+            self.count("refused", 1);
+        }
+        let now = self.now;
+        self.emit(self.ports.len() - 1, |batch| batch.push("", "", now, |line| letter.encode(line)));
+    }
+
+    /// Has [`Output::check`] fail, as it does for a sink.
+    pub fn fail(&mut self, failure: Error) {
+        self.failure.get_or_insert(failure);
+    }
+
+    /// Counts locally; [`Output::check`] passes the sums on.
+    #[inline]
+    pub fn count(&mut self, name: &'static str, amount: u64) {
+        // The same name at another address only gets an entry of its own.
+        match self.counts.iter_mut().find(|(known, _)| std::ptr::eq(*known, name)) {
+            Some((_, count)) => *count += amount,
+            None => self.counts.push((name, amount)),
+        }
+    }
+
+    /// Adds to the job's own counter, and gives what that was before.
+    pub(crate) fn count_at_once(&self, name: &'static str, amount: u64) -> u64 {
+        self.context.metrics().counter(name, "").fetch_add(amount)
+    }
+
+    /// Passes counts on, reads the clock, and fails if a sink has failed or the job is cancelled.
+    pub fn check(&mut self) -> Result<()> {
+        for (name, count) in self.counts.iter_mut().filter(|(_, count)| *count > 0) {
+            self.context.metrics().counter(name, "").add(std::mem::take(count));
+        }
+        self.now = self.context.now();
+        self.failure.clone().map_or_else(|| self.context.check(), Err)
+    }
+
+    /// Hands every batch on, full or not.
+    pub fn flush(&mut self) -> Result<()> {
+        (0..self.ports.len()).for_each(|port| self.send(port));
+        self.check()
+    }
+
+    /// Draws a line under all output so far. Gives each seal with the index of its sink.
+    pub fn seal(&mut self) -> Result<Vec<(usize, Seal)>> {
+        self.flush()?;
+        let writers =
+            self.ports.iter_mut().enumerate().filter_map(|(index, port)| Some((index, port.writer.as_mut()?)));
+        writers.map(|(index, writer)| Ok((index, writer.seal()?))).collect()
+    }
+
+    /// Waits for `seals`, and keeps what was refused under them as dead letters of this output.
+    pub fn settle(&mut self, mut seals: Vec<(usize, Seal)>) -> Result<Stage> {
+        let mut stage = Stage::new();
+        loop {
+            let mut refused = Vec::new();
+            for (port, seal) in seals {
+                let flushed = seal()?;
+                stage.extend(flushed.staged.into_iter().map(|staged| (port, staged)));
+                refused.extend(flushed.refused.into_iter().map(|letter| (port, letter)));
+            }
+            if refused.is_empty() {
+                return Ok(stage);
+            }
+            refused.iter().for_each(|(port, letter)| self.keep_refused(*port, letter));
+            seals = self.seal()?;
+        }
+    }
+
+    /// Whether any record has been handed on since the last call.
+    pub(crate) fn take_wrote(&mut self) -> bool {
+        std::mem::take(&mut self.wrote)
+    }
+
+    /// A version above that of every record so far.
+    pub fn next_version(&self) -> u64 {
+        self.ports.iter().map(|port| port.batch.next_version()).max().unwrap_or_default()
+    }
+
+    /// Waits until all output is delivered or staged.
+    pub fn finish(mut self) -> Result<Stage> {
+        let seals = self.seal()?;
+        self.settle(seals)
+    }
+
+    fn send(&mut self, index: usize) {
+        let port = &mut self.ports[index];
+        let sent = if port.batch.is_empty() || self.failure.is_some() {
+            Ok(Vec::new())
+        } else {
+            self.writing.during(|| port.write(self.task))
+        };
+        self.wrote |= !port.batch.is_empty();
+        port.batch.clear();
+        match sent {
+            Ok(refused) => refused.iter().for_each(|letter| self.keep_refused(index, letter)),
+            Err(failure) => self.failure = Some(failure),
+        }
+    }
+
+    fn keep_refused(&mut self, port: usize, letter: &DeadLetter) {
+        if port + 1 < self.ports.len() {
+            self.dead_letter(letter);
+        } else {
+            let message = format!("{} refused a dead letter: {}", letter.origin, letter.detail);
+            self.failure.get_or_insert(Error::failed(message));
+        }
+    }
+}
+
+impl Port {
+    fn write(&mut self, task: usize) -> Result<Vec<DeadLetter>> {
+        let writer = match &mut self.writer {
+            Some(writer) => writer,
+            None => self.writer.insert(self.sink.writer(task)?),
+        };
+        writer.write(&self.batch)
+    }
+}

@@ -1,0 +1,61 @@
+//! Sorted runs on their way from the machines that read to those that merge. They travel as they are spilled.
+
+use std::collections::BTreeMap;
+
+use systole_core::{Error, Result};
+
+use super::{Buffer, Plan, Segment, Sorted, Sorter, SpillFile};
+
+const PIECE_BYTES: usize = 256 << 10;
+
+impl Sorted {
+    /// Gives every segment to `send` in pieces, each with its partition and whether it is the segment's first.
+    pub fn export(self, mut send: impl FnMut(usize, bool, Vec<u8>) -> Result<()>) -> Result<()> {
+        for mut sorter in self.sorters {
+            if !sorter.buffer.is_empty() {
+                sorter.spill()?;
+            }
+            // What takes the pieces needs the memory.
+            sorter.buffer = Buffer::new(0);
+            for (partition, segment) in sorter.runs.iter().flat_map(|run| run.iter().enumerate()) {
+                let mut pieces = segment.pieces(&self.plan, PIECE_BYTES).enumerate();
+                pieces.try_for_each(|(index, piece)| send(partition, index == 0, piece?))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The segments that others have exported.
+pub struct Received {
+    plan: Plan,
+    file: SpillFile,
+    segments: BTreeMap<usize, Vec<Segment>>,
+    /// The sender and the partition of the last piece.
+    last: Option<(u32, usize)>,
+}
+
+impl Received {
+    pub fn new(plan: Plan) -> Result<Self> {
+        Ok(Self { file: SpillFile::create(&plan)?, plan, segments: BTreeMap::new(), last: None })
+    }
+
+    /// Takes a piece. Those of one segment must follow one another.
+    pub fn push(&mut self, sender: u32, partition: usize, is_first: bool, piece: &[u8]) -> Result<()> {
+        if self.last.replace((sender, partition)) != Some((sender, partition)) && !is_first {
+            return Err(Error::failed("the pieces of a sorted run have arrived out of order"));
+        }
+        let segments = self.segments.entry(partition).or_default();
+        let before = if is_first { None } else { segments.pop() };
+        self.file.append(before, piece).map(|segment| segments.push(segment))
+    }
+
+    /// The records of `partition`, as partition 0.
+    pub fn take(&mut self, partition: usize) -> Sorted {
+        let runs = self.segments.remove(&partition).into_iter().flatten().map(|segment| vec![segment]).collect();
+        Sorted::new(
+            self.plan.clone(),
+            vec![Sorter { plan: self.plan.clone(), buffer: Buffer::new(0), file: None, runs }],
+        )
+    }
+}

@@ -1,0 +1,21 @@
+//! Bounded jobs on several machines. Ballista schedules, shuffles and retries; this is the glue.
+//!
+//! A [`Client`] submits two kinds of plan: a query as DataFusion has planned it, and the [`node`]s of a
+//! [round](systole_runtime::exchange) of a job's own tasks.
+
+mod client;
+mod codec;
+mod engine;
+pub mod executor;
+mod link;
+mod node;
+pub mod scheduler;
+mod stores;
+mod submission;
+mod task;
+
+pub use client::{Client, check};
+pub use codec::Functions;
+
+/// The largest gRPC message. A plan lists every file of the input.
+const MESSAGE_BYTES: u32 = 1 << 30;

@@ -1,0 +1,235 @@
+//! The rows of one key that wait for their windows to end. Each is kept once, in however many it is.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use systole_core::binary::{Put, Reader};
+use systole_core::{Error, Result};
+use systole_runtime::Stored;
+
+use super::assigner::Window;
+
+/// How the stored form begins: the kind of state, and its version. Version 1 has no partly late rows.
+const KIND: &[u8] = b"sql";
+const VERSION: u8 = 2;
+
+/// Begins a row that came after some of its windows had closed. Its watermark follows, and then its cells.
+const PARTLY_LATE: u8 = 0xff;
+
+/// A stored row's cells, and the time that a window must end after to hold it.
+fn unpack(time: i64, stored: &[u8]) -> (i64, &[u8]) {
+    let [PARTLY_LATE, rest @ ..] = stored else { return (time, stored) };
+    let mut reader = Reader::new(rest);
+    (reader.i64(), reader.rest())
+}
+
+/// A chunk takes no more rows once it has this many bytes.
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// Rows in the order that they came in, each as its time and its bytes.
+struct Chunk {
+    bytes: Arc<Vec<u8>>,
+    earliest: i64,
+    latest: i64,
+    /// No window that ends at this time or before holds any of the rows.
+    ends_after: i64,
+    /// How many of the bytes a checkpoint has.
+    saved: usize,
+}
+
+impl Chunk {
+    fn new() -> Self {
+        Self { bytes: Arc::default(), earliest: i64::MAX, latest: i64::MIN, ends_after: i64::MAX, saved: 0 }
+    }
+
+    fn push(&mut self, time: i64, row: &[u8]) {
+        let bytes = Arc::make_mut(&mut self.bytes);
+        bytes.put_i64(time);
+        bytes.put_bytes(row);
+        (self.earliest, self.latest) = (self.earliest.min(time), self.latest.max(time));
+        self.ends_after = self.ends_after.min(unpack(time, row).0);
+    }
+
+    /// Each row's time, and where its bytes are.
+    fn rows(&self) -> impl Iterator<Item = (i64, Range<usize>)> {
+        let mut reader = Reader::new(&self.bytes);
+        std::iter::from_fn(move || {
+            let (time, length) = (!reader.is_empty()).then(|| (reader.i64(), reader.bytes().len()))?;
+            let end = self.bytes.len() - reader.rest().len();
+            Some((time, end - length..end))
+        })
+    }
+
+    fn without_rows_before(&self, from: i64) -> Self {
+        let mut rest = Self::new();
+        for (time, row) in self.rows().filter(|(time, _)| *time >= from) {
+            let is_saved = row.end <= self.saved;
+            rest.push(time, &self.bytes[row]);
+            rest.saved = if is_saved { rest.bytes.len() } else { rest.saved };
+        }
+        rest
+    }
+}
+
+/// A window that has ended.
+#[derive(Default)]
+pub(super) struct Closed {
+    pub start: i64,
+    pub end: i64,
+    chunks: Vec<Arc<Vec<u8>>>,
+    /// Each row's time, chunk and bytes there. They are in order of time and then of content, so
+    /// that even a sum of fractions does not depend on the order of arrival.
+    rows: Vec<(i64, u32, Range<u32>)>,
+}
+
+impl Closed {
+    pub(crate) fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// These rows, each with the time that a window must end after to hold it.
+    pub(crate) fn rows(&self, which: Range<usize>) -> impl Iterator<Item = (i64, &[u8])> {
+        self.rows[which].iter().map(|(time, chunk, bytes)| unpack(*time, row_at(&self.chunks, *chunk, bytes)))
+    }
+}
+
+fn row_at<'a>(chunks: &'a [Arc<Vec<u8>>], chunk: u32, bytes: &Range<u32>) -> &'a [u8] {
+    &chunks[chunk as usize][bytes.start as usize..bytes.end as usize]
+}
+
+/// One key's state.
+pub(super) struct Open {
+    chunks: Vec<Chunk>,
+    /// The end of the last window that was closed.
+    pub closed_until: i64,
+    /// The rows before this time have been dropped.
+    from: i64,
+    /// The end of the last window that failed. Its rows are dead letters already.
+    pub kept_until: i64,
+    /// The first row of the first session, and the last that is known to be in it.
+    session: Option<(i64, i64)>,
+    /// Whether a checkpoint has this state, so that a change can be added to it.
+    is_stored: bool,
+}
+
+impl Default for Open {
+    fn default() -> Self {
+        let never = i64::MIN;
+        Self {
+            chunks: Vec::new(),
+            closed_until: never,
+            from: never,
+            kept_until: never,
+            session: None,
+            is_stored: false,
+        }
+    }
+}
+
+impl Open {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
+    /// Adds a row that is not late by [`Open::closed_until`].
+    pub(crate) fn add(&mut self, time: i64, row: &[u8]) {
+        self.session.take_if(|(first, _)| time < *first);
+        if self.chunks.last().is_none_or(|last| last.bytes.len() >= CHUNK_BYTES) {
+            self.chunks.last_mut().into_iter().for_each(|full| Arc::make_mut(&mut full.bytes).shrink_to_fit());
+            self.chunks.push(Chunk::new());
+        }
+        self.chunks.last_mut().into_iter().for_each(|last| last.push(time, row));
+    }
+
+    /// Adds a row to only those of its windows that end after `watermark`. The earlier ones may still
+    /// wait for another partition, but the results must not depend on how far behind that is.
+    pub(crate) fn add_partly_late(&mut self, time: i64, watermark: i64, row: &[u8]) {
+        let mut marked = vec![PARTLY_LATE];
+        marked.put_i64(watermark);
+        marked.extend_from_slice(row);
+        self.add(time, &marked);
+    }
+
+    /// The window that ends next, of those that have a row.
+    pub(crate) fn next(&mut self, window: Window) -> Option<Range<i64>> {
+        let earliest = self.chunks.iter().map(|chunk| chunk.ends_after).min()?;
+        match window {
+            Window::Sliding { size, step } => {
+                let end = window.first_end(earliest).max(self.closed_until + step);
+                Some(end - size..end)
+            }
+            Window::Session { gap } => {
+                let (first, known) = self.session.unwrap_or((earliest, earliest));
+                let later = self.chunks.iter().filter(|chunk| chunk.latest > known).flat_map(Chunk::rows);
+                let mut later: Vec<_> = later.map(|(time, _)| time).filter(|&time| time > known).collect();
+                later.sort_unstable();
+                let last = later.into_iter().fold(known, |last, time| if time - last < gap { time } else { last });
+                self.session = Some((first, last));
+                Some(first..last + gap)
+            }
+        }
+    }
+
+    /// Closes the window that [`Open::next`] has given, and drops the rows that are in no later one.
+    pub(crate) fn close(&mut self, window: Window, times: Range<i64>) -> Closed {
+        let (mut chunks, mut rows) = (Vec::new(), Vec::new());
+        for chunk in self.chunks.iter().filter(|chunk| chunk.ends_after < times.end) {
+            let within = chunk
+                .rows()
+                .filter(|(time, row)| *time >= times.start && unpack(*time, &chunk.bytes[row.clone()]).0 < times.end);
+            rows.extend(within.map(|(time, row)| (time, chunks.len() as u32, row.start as u32..row.end as u32)));
+            chunks.push(chunk.bytes.clone());
+        }
+        rows.sort_by_key(|(time, ..)| *time);
+        for tied in rows.chunk_by_mut(|a, b| a.0 == b.0) {
+            tied.sort_unstable_by_key(|(time, chunk, bytes)| unpack(*time, row_at(&chunks, *chunk, bytes)).1);
+        }
+        self.drop_before(match window {
+            Window::Sliding { step, .. } => times.start + step,
+            Window::Session { .. } => times.end,
+        });
+        (self.closed_until, self.session) = (times.end, None);
+        Closed { start: times.start, end: times.end, chunks, rows }
+    }
+
+    fn drop_before(&mut self, from: i64) {
+        self.from = from;
+        self.chunks.retain(|chunk| chunk.latest >= from);
+        for chunk in self.chunks.iter_mut().filter(|chunk| chunk.earliest < from) {
+            *chunk = chunk.without_rows_before(from);
+        }
+    }
+
+    /// Appends the stored form: three times, and then all rows or only those that are new.
+    pub(crate) fn save(&self, whole: bool, out: &mut Vec<u8>) {
+        out.extend_from_slice(KIND);
+        out.push(VERSION);
+        [self.closed_until, self.from, self.kept_until].into_iter().for_each(|time| out.put_i64(time));
+        self.chunks.iter().for_each(|chunk| out.extend_from_slice(&chunk.bytes[if whole { 0 } else { chunk.saved }..]));
+    }
+
+    /// Saves what a checkpoint lacks, unless it wants the `whole`.
+    pub(crate) fn store(&mut self, whole: bool, out: &mut Vec<u8>) -> Stored {
+        let whole = !std::mem::replace(&mut self.is_stored, true) || whole;
+        self.save(whole, out);
+        self.chunks.iter_mut().for_each(|chunk| chunk.saved = chunk.bytes.len());
+        if whole { Stored::Whole } else { Stored::Change { whole: self.chunks.iter().map(|chunk| chunk.saved).sum() } }
+    }
+
+    /// Applies a stored form, which is a change unless this state is new.
+    pub(crate) fn load(&mut self, saved: &[u8]) -> Result<()> {
+        let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
+        let mut reader = Reader::new(saved);
+        let version = reader.u8();
+        if version > VERSION {
+            return Err(Error::failed(format!("it is of version {version}, but this release reads up to {VERSION}")));
+        }
+        self.closed_until = reader.i64();
+        self.drop_before(reader.i64());
+        self.kept_until = reader.i64();
+        while !reader.is_empty() {
+            self.add(reader.i64(), reader.bytes());
+        }
+        if reader.overran() { Err(Error::failed("it is cut short")) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,63 @@
+//! A JSON object as one row.
+
+use systole_codec::framing::json::{Scan, Scanner, Value, utf8};
+use systole_core::Rejection;
+use systole_pipeline::time;
+
+use super::row::Cell;
+use super::schema::{Column, Kind};
+
+/// A column's value, and its text.
+type Found<'a> = Option<(Value<'a>, &'a [u8])>;
+
+/// Appends the row. A member that is missing is null, and one that is not declared is passed over.
+pub(super) fn put_row(text: &[u8], columns: &[Column], row: &mut Vec<u8>) -> Result<(), Rejection> {
+    let mut found = vec![None; columns.len()];
+    if collect(text, b"", columns, &mut found).is_err() {
+        return Err(Rejection { reason: "not_json", detail: "it is not a JSON object".into() });
+    }
+    for (column, found) in columns.iter().zip(found) {
+        let (value, written) = found.unwrap_or((Value::Null, b""));
+        put_cell(column.kind, value, written, row).ok_or_else(|| {
+            let written: String = utf8(written).chars().take(80).collect();
+            let detail = format!("`{}` is {written}, which is no {}", column.path, column.kind.name());
+            Rejection { reason: "wrong_type", detail }
+        })?;
+    }
+    Ok(())
+}
+
+/// Looks through an object whose members' paths begin with `prefix`.
+fn collect<'a>(object: &'a [u8], prefix: &[u8], columns: &[Column], found: &mut [Found<'a>]) -> Scan<()> {
+    Scanner::new(object, 0).object(|scanner, name| {
+        let (name, is_object, start) = (name.bytes(), scanner.peek()? == b'{', scanner.at());
+        let (value, written) = (scanner.value()?, &object[start..scanner.at()]);
+        let mut inner = None;
+        for (column, found) in columns.iter().zip(&mut *found) {
+            let path = column.path.as_bytes();
+            match path.strip_prefix(prefix).and_then(|rest| rest.strip_prefix(&*name)) {
+                Some([]) => *found = Some((value, written)),
+                Some([b'.', ..]) if is_object => inner = Some(&path[..=prefix.len() + name.len()]),
+                _ => {}
+            }
+        }
+        inner.map_or(Ok(()), |prefix| collect(written, prefix, columns, found))
+    })
+}
+
+/// Gives `None` if the value is not of this kind. Numbers may be quoted, and anything can be text.
+fn put_cell(kind: Kind, value: Value<'_>, written: &[u8], row: &mut Vec<u8>) -> Option<()> {
+    let text = if let Value::Text(text) = value { text.bytes() } else { written.into() };
+    let float = || utf8(&text).trim().parse::<f64>().ok().filter(|number| number.is_finite());
+    let whole = || float().filter(|it| it.fract() == 0.0 && it.abs() < 2f64.powi(53)).map(|it| it as i64);
+    let cell = match (kind, value) {
+        (_, Value::Null) => Cell::Null,
+        (Kind::Text, _) => Cell::Text(&text),
+        (Kind::Integer, _) => Cell::Integer(utf8(&text).trim().parse().ok().or_else(whole)?),
+        (Kind::Float, _) => Cell::Float(float()?),
+        (Kind::Boolean, _) => Cell::Boolean(utf8(&text).parse().ok()?),
+        (Kind::Timestamp, _) => Cell::Integer(time::of_json(value)?),
+    };
+    cell.put(row);
+    Some(())
+}

@@ -1,0 +1,22 @@
+//! What the tests of all crates share: fakes, test servers, fuzzing, and the fault simulation.
+
+#[cfg(feature = "servers")]
+pub mod aws;
+pub mod collector;
+mod fakes;
+mod files;
+pub mod fuzz;
+pub mod live;
+pub mod mmdb;
+mod one_key;
+pub mod packed;
+#[cfg(feature = "servers")]
+pub mod servers;
+#[cfg(feature = "servers")]
+pub mod stub;
+mod wait;
+
+pub use fakes::{FakeClock, Lines, Recorder, TestContext, Trickle};
+pub use files::repository;
+pub use one_key::OneKey;
+pub use wait::eventually;

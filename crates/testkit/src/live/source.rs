@@ -1,0 +1,131 @@
+//! A partitioned log, and a source that reads it in an uneven order.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use systole_core::{
+    Context, Counter, Mark, Origin, Place, Positions, Result, Share, Start, StreamCollector, StreamSource,
+};
+
+use super::places::Life;
+
+#[derive(Default)]
+struct Partition {
+    /// Each with its stamp.
+    records: Vec<(i64, String)>,
+    /// Whether its broker cannot be reached.
+    down: bool,
+    committed: usize,
+}
+
+#[derive(Clone)]
+pub struct Log(Arc<Mutex<Vec<Partition>>>);
+
+impl Log {
+    pub(super) fn new(partitions: usize) -> Self {
+        Self(Arc::new(Mutex::new((0..partitions).map(|_| Partition::default()).collect())))
+    }
+
+    pub fn push(&self, partition: usize, stamp: i64, text: String) {
+        self.0.lock()[partition].records.push((stamp, text));
+    }
+
+    pub fn add_partition(&self) {
+        self.0.lock().push(Partition::default());
+    }
+
+    pub(super) fn partitions(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    pub fn set_down(&self, partition: usize, down: bool) {
+        self.0.lock()[partition].down = down;
+    }
+
+    /// The records that are committed, in all partitions.
+    pub fn committed(&self) -> usize {
+        self.0.lock().iter().map(|partition| partition.committed).sum()
+    }
+
+    pub(super) fn source(&self, context: &Context, life: &Life) -> Source {
+        let (log, context, life, rng) =
+            (self.clone(), context.clone(), life.clone(), Rng::with_seed(context.now() as u64));
+        Source { log, context, life, rng, share: Share::ALL, next: Vec::new(), idle_polls: Counter::default() }
+    }
+}
+
+pub(super) struct Source {
+    log: Log,
+    context: Context,
+    life: Life,
+    rng: Rng,
+    /// The partitions that it reads.
+    pub(super) share: Share,
+    /// The offset in each partition.
+    next: Vec<usize>,
+    /// The polls that found nothing.
+    pub(super) idle_polls: Counter,
+}
+
+pub(super) fn name(partition: usize) -> String {
+    format!("log/{partition}")
+}
+
+impl StreamSource for Source {
+    fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
+        for (number, Partition { records, .. }) in self.log.0.lock().iter().enumerate() {
+            if self.share.has(number) {
+                collector.partition(&name(number));
+            }
+            self.next.push(match (resume, start) {
+                (Some(positions), _) => positions.get(&name(number)).map_or(0, |offset| offset.parse().unwrap()),
+                (None, Start::Earliest) => 0,
+                (None, Start::Latest) => records.len(),
+                (None, Start::At(time)) => records.partition_point(|(stamp, _)| *stamp < time),
+            });
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self, _wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
+        let (asked, mut idle) = (self.context.now(), true);
+        self.next.resize(self.log.0.lock().len(), 0);
+        let own = (0..self.next.len()).filter(|&number| self.share.has(number));
+        let ids: Vec<_> = own.map(|number| (number, collector.partition(&name(number)))).collect();
+        for (number, id) in ids {
+            let next = &mut self.next[number];
+            let log = self.log.0.lock();
+            if log[number].down {
+                continue;
+            }
+            let waiting = &log[number].records[*next..];
+            let page = waiting[..self.rng.usize(..=waiting.len().min(2000))].to_vec();
+            let (is_all, source) = (page.len() == waiting.len(), name(number));
+            idle &= waiting.is_empty();
+            drop(log);
+            for (stamp, text) in page {
+                collector.arrived(id, stamp);
+                collector.record(text.as_bytes(), Origin { source: &source, place: Place::Offset(*next as u64) })?;
+                *next += 1;
+            }
+            if is_all {
+                collector.caught_up(id, asked);
+            }
+        }
+        if idle {
+            self.idle_polls.add(1);
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        Ok(())
+    }
+
+    fn mark(&mut self) -> Mark {
+        let own: Vec<_> = self.next.iter().copied().enumerate().filter(|(number, _)| self.share.has(*number)).collect();
+        let positions = own.iter().map(|(number, next)| (name(*number), next.to_string())).collect();
+        let (log, life) = (self.log.clone(), self.life.clone());
+        let commit = move || own.into_iter().for_each(|(number, next)| log.0.lock()[number].committed = next);
+        Mark { positions, commit: Box::new(move || life.step("commit", "source", commit)) }
+    }
+}

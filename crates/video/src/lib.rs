@@ -1,0 +1,23 @@
+//! Viewing quality from what video players send: heartbeats, and reports in CMCD.
+#![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
+pub mod check;
+pub mod collect;
+mod control;
+mod custom_labels;
+mod dates;
+pub(crate) mod enrich;
+pub mod operator;
+mod output;
+mod player;
+pub mod quality;
+mod replay;
+mod rules;
+pub mod run;
+pub mod sample;
+mod session;
+pub mod settings;
+mod sorter;
+pub mod state;
+mod view;
+mod wire;

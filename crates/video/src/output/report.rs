@@ -1,0 +1,71 @@
+//! Session reports.
+
+use systole_runtime::Scope;
+
+use super::json::{DateTime, Members};
+use super::{Ending, Ids, Suffix, Writer, outcome_name};
+use crate::view::{ErrorCount, Figures, Outcome};
+
+impl Writer<'_> {
+    pub(crate) fn report(&mut self, ids: &mut Ids<'_>, sink: usize, ending: Ending, scope: &mut Scope<'_>) {
+        let (view, timelines) = (self.view, &self.view.timelines);
+        let (start, newest) = (view.extent.start, view.extent.last);
+        let figures = Figures::new(timelines, start, newest, newest);
+        let description = self.descriptions.at(timelines.messages.len() - 1, newest..newest + 1);
+        let outcome = timelines.outcome();
+        let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
+        let never_played = matches!(outcome, Some(Outcome::ExitBeforeStart | Outcome::StartFailure));
+        let percentage = (i128::from(view.play_head) * 100).checked_div(description.content_length().into());
+        let session_id = ids.session_id;
+        let knowledge = view.knowledge.of(start, i64::MAX, Ending::rank(Some(ending)));
+
+        ids.emit((sink, "report_id"), (start, Suffix::None), knowledge, scope, |json| {
+            json.integer("sid", session_id)
+                .integer("partial", timelines.is_partial().then_some(1))
+                .time("start_time", &DateTime::new(start), "Z")
+                .time("end_time", &DateTime::new(ending.time), "Z")
+                .integer("ended_status", ending.status as i64)
+                .integer("startup_time", startup.flatten().unwrap_or(-1))
+                .integer("first_frame_time", figures.first_frame_time)
+                .integer("watched_time", figures.watched)
+                .integer("playing_time", timelines.has_state_before(i64::MAX).then_some(figures.play))
+                .integer("buffering_time", figures.rebuffering)
+                .integer("connection_induced_rebuffering_time", figures.connection_induced)
+                .integer("stall_count", figures.stalls)
+                .integer("interrupts", figures.interrupts)
+                .whole_decimal("average_bitrate", if never_played { Some(0) } else { figures.bitrate })
+                .integer("video_restart_time", figures.mean_restart().unwrap_or(0))
+                .integer("video_restart_time_total", figures.restart_total)
+                .integer("video_restart_count", figures.restarts)
+                .integer(
+                    "percentage_complete",
+                    percentage.unwrap_or(-1).clamp(i32::MIN.into(), i32::MAX.into()) as i64,
+                );
+            for failure in [Outcome::StartFailure, Outcome::PlaybackFailure, Outcome::ExitBeforeStart] {
+                json.integer(outcome_name(failure), i64::from(outcome == Some(failure)));
+            }
+            write_error_lists(json, &figures.errors, outcome);
+            description.write_report_members(json);
+        });
+        scope.count("reports", 1);
+    }
+}
+
+fn write_error_lists(json: &mut Members<'_>, errors: &[ErrorCount<'_>], outcome: Option<Outcome>) {
+    if errors.is_empty() {
+        return;
+    }
+    let (mut fatal, mut minor) = (Vec::new(), Vec::new());
+    for error in errors {
+        let code = String::from_utf8_lossy(error.code);
+        if error.fatal {
+            fatal.extend(std::iter::repeat_n(code.trim_matches(|letter| letter <= ' ').to_owned(), error.count));
+        } else {
+            minor.push(format!("{code}-{}", error.count));
+        }
+    }
+    fatal.sort_unstable();
+    let fatal = fatal.join("&");
+    let (others, in_playback) = if outcome == Some(Outcome::PlaybackFailure) { ("", &*fatal) } else { (&*fatal, "") };
+    json.text("error_list", others).text("vpf_error_list", in_playback).text("minor_error_list", &*minor.join("&"));
+}

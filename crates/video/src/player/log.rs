@@ -1,0 +1,178 @@
+//! A session's reports, in order and each once.
+
+use std::sync::Arc;
+
+use systole_core::Rejection;
+use systole_core::binary::{Put, Reader};
+use systole_runtime::Input;
+
+use crate::session::Fate;
+use crate::view::{Knowledge, SharedParts};
+use crate::wire::is_instant;
+use crate::wire::report::{Facts, Report};
+
+/// A day of a report for each segment of sound and picture fits within this.
+const MAX_REPORTS: usize = 100_000;
+
+/// The different sets of labels, and the different hosts and lists of error codes.
+const MAX_CONTEXTS: usize = 2_000;
+const MAX_CONTEXT_BYTES: usize = 4 << 20;
+const MAX_TEXTS: usize = 2_000;
+
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub(super) facts: Facts,
+    pub(super) received: i64,
+    /// For [`SharedParts::shared`].
+    pub(super) context: u16,
+    /// For [`ReportLog::text`].
+    pub(super) host: u16,
+    pub(super) error_codes: u16,
+}
+
+#[derive(Default)]
+pub struct ReportLog {
+    pub(super) entries: Vec<Entry>,
+    pub(super) contexts: Vec<Arc<[u8]>>,
+    /// The numbers count from 1, and 0 is the empty text.
+    texts: Vec<Box<str>>,
+}
+
+impl ReportLog {
+    /// Each report's numbers, and when it was received.
+    pub fn reports(&self) -> impl Iterator<Item = (Facts, i64)> {
+        self.entries.iter().map(|entry| (entry.facts, entry.received))
+    }
+
+    pub fn knowledge(&self) -> Knowledge {
+        Knowledge::new(self.entries.iter().map(|entry| entry.facts.time))
+    }
+
+    pub(super) fn text(&self, number: u16) -> &str {
+        usize::from(number).checked_sub(1).and_then(|index| self.texts.get(index)).map_or("", |text| text)
+    }
+
+    /// Of the copies of a report, the one that was received first stands.
+    #[inline]
+    pub(super) fn insert(&mut self, report: &Report<'_>, input: Input<'_>) -> Result<Fate, Rejection> {
+        let order = (report.facts, report.error_codes, report.host);
+        let compare = |entry: &Entry| (entry.facts, self.text(entry.error_codes), self.text(entry.host)).cmp(&order);
+        let position = match self.entries.last() {
+            Some(last) if last.facts >= report.facts => self.entries.binary_search_by(compare),
+            _ => Err(self.entries.len()),
+        };
+        match position {
+            Ok(index) => {
+                let known = self.entries[index];
+                if (report.received, input.record.shared) < (known.received, self.shared(known.context.into())) {
+                    let context = self.intern_context(input)?;
+                    self.entries[index] = Entry { received: report.received, context, ..known };
+                }
+                Ok(Fate::Duplicate)
+            }
+            Err(_) if self.entries.len() >= MAX_REPORTS => Err(limit("the session already has 100,000 reports")),
+            Err(index) => {
+                let entry = Entry {
+                    facts: report.facts,
+                    received: report.received,
+                    context: self.intern_context(input)?,
+                    host: self.intern_text(report.host)?,
+                    error_codes: self.intern_text(report.error_codes)?,
+                };
+                self.entries.insert(index, entry);
+                Ok(Fate::Accepted)
+            }
+        }
+    }
+
+    /// How often a report's number lacks the one before it. Numbers may start again, so each may come several times.
+    pub(super) fn gaps(&self) -> usize {
+        let mut numbers: Vec<_> = self.entries.iter().map(|it| it.facts.sequence).filter(|it| *it >= 0).collect();
+        numbers.sort_unstable();
+        let mut gaps = 0;
+        let mut before: &[i32] = &[];
+        for copies in numbers.chunk_by(|a, b| a == b) {
+            if copies[0] > 0 {
+                let predecessors = if before.first() == Some(&(copies[0] - 1)) { before.len() } else { 0 };
+                gaps += copies.len().saturating_sub(predecessors);
+            }
+            before = copies;
+        }
+        gaps
+    }
+
+    #[inline]
+    fn intern_context(&mut self, input: Input<'_>) -> Result<u16, Rejection> {
+        if let Some(index) = self.contexts.iter().rposition(|known| **known == *input.record.shared) {
+            return Ok(index as u16);
+        }
+        let bytes: usize = self.contexts.iter().map(|context| context.len()).sum();
+        if self.contexts.len() >= MAX_CONTEXTS || bytes >= MAX_CONTEXT_BYTES {
+            return Err(limit("the session already has 2,000 different sets of labels, or 4 MB of them"));
+        }
+        self.contexts.push(input.keep_shared());
+        Ok(self.contexts.len() as u16 - 1)
+    }
+
+    #[inline]
+    fn intern_text(&mut self, text: &str) -> Result<u16, Rejection> {
+        if text.is_empty() {
+            return Ok(0);
+        }
+        if let Some(index) = self.texts.iter().rposition(|known| **known == *text) {
+            return Ok(index as u16 + 1);
+        }
+        if self.texts.len() >= MAX_TEXTS {
+            return Err(limit("the session already has 2,000 different hosts and lists of error codes"));
+        }
+        self.texts.push(text.into());
+        Ok(self.texts.len() as u16)
+    }
+
+    /// Whether its times are in range and in order.
+    pub(crate) fn is_sound(&self) -> bool {
+        let mut times = self.entries.iter().flat_map(|entry| [entry.facts.time, entry.received]);
+        times.all(|time| is_instant(time as f64)) && self.entries.is_sorted_by_key(|entry| entry.facts.time)
+    }
+
+    pub(super) fn save(&self, out: &mut Vec<u8>) {
+        out.put_list(&self.contexts, |out, context| out.put_bytes(context));
+        out.put_list(&self.texts, |out, text| out.put_bytes(text.as_bytes()));
+        let mut before = 0;
+        out.put_list(&self.entries, |out, Entry { facts, received, context, host, error_codes }| {
+            out.put_i64(received.wrapping_sub(before));
+            facts.encode(*received, out);
+            for number in [context, host, error_codes] {
+                out.put_u64((*number).into());
+            }
+            before = *received;
+        });
+    }
+
+    pub(super) fn load(reader: &mut Reader<'_>) -> Self {
+        let contexts = reader.list(|reader| reader.bytes().into());
+        let texts = reader.list(|reader| String::from_utf8_lossy(reader.bytes()).into());
+        let mut received = 0_i64;
+        let entries = reader.list(|reader| {
+            received = received.wrapping_add(reader.i64());
+            Entry {
+                received,
+                facts: Facts::decode(received, reader),
+                context: reader.u64() as u16,
+                host: reader.u64() as u16,
+                error_codes: reader.u64() as u16,
+            }
+        });
+        Self { entries, contexts, texts }
+    }
+}
+
+impl SharedParts for ReportLog {
+    fn shared(&self, index: usize) -> &[u8] {
+        self.contexts.get(index).map_or(&[], |context| context)
+    }
+}
+
+fn limit(detail: &str) -> Rejection {
+    Rejection { reason: "session_limit", detail: detail.into() }
+}

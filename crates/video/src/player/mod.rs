@@ -1,0 +1,191 @@
+//! The session of a player that reports in CMCD, and the views that its reports prove.
+//!
+//! Players' states cannot be taken at their word: `docs/views.md` has the rules. The views are worked out anew from
+//! all the reports each time, so they depend neither on the order of arrival nor on repeats.
+
+mod ads;
+mod boundaries;
+mod ending;
+mod errors;
+mod log;
+mod paused_seeks;
+mod start_up;
+mod states;
+mod step;
+mod views;
+
+pub(crate) use log::ReportLog;
+use systole_core::Rejection;
+use systole_core::binary::{Put, Reader};
+use systole_runtime::Input;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::custom_labels::CustomLabels;
+use super::rules::Rules;
+use super::session::Fate;
+use super::view::{LabelCursor, View};
+use super::wire::report::Report;
+
+/// How long a stream waits for a report that others have overtaken, before it writes without it, in ms.
+/// A missing report can make a view seem longer than it is, and its extra documents would have to be retracted.
+const WAIT_FOR_MISSING: i64 = 10_000;
+
+#[derive(Default)]
+pub struct PlayerSession {
+    pub log: ReportLog,
+    /// The engine's clock when the latest report came that was not idle, or else the first.
+    pub clock: i64,
+    has_changed: bool,
+    /// The gaps in the reports' numbers that are no longer waited for.
+    known_gaps: usize,
+    /// The wall clock when a further one was noticed.
+    waits_since: Option<i64>,
+    written: Vec<Digest>,
+    /// The views without states that have been counted.
+    counted_stateless: usize,
+}
+
+/// Stands for all that a view's documents were made of when they were written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Digest {
+    start: i64,
+    last: i64,
+    end: Option<i64>,
+    hash: u64,
+}
+
+/// What the session must remember once its views are written. It is a separate value since the views borrow the session.
+pub(crate) struct Receipt {
+    digests: Vec<Digest>,
+    stateless: usize,
+}
+
+impl PlayerSession {
+    pub fn new(clock: i64) -> Self {
+        Self { clock, ..Self::default() }
+    }
+
+    /// Takes a report that came at `clock`, unless a limit is reached.
+    #[inline]
+    pub(crate) fn offer(&mut self, report: &Report<'_>, input: Input<'_>, clock: i64) -> Result<Fate, Rejection> {
+        let fate = self.log.insert(report, input)?;
+        self.has_changed = true;
+        // A page that stays open after the end must not keep its session open.
+        if !report.facts.is_idle() {
+            self.clock = self.clock.max(clock);
+        }
+        Ok(fate)
+    }
+
+    /// When it closes. A replay has all the reports at hand, so it waits for as long as a stream would call one late.
+    #[inline]
+    pub fn timer(&self, rules: &Rules, live: bool) -> i64 {
+        let deadline = rules.deadline(self.clock);
+        if live { deadline } else { deadline.saturating_add(rules.closed_memory) }
+    }
+
+    pub(crate) fn has_changed(&self) -> bool {
+        self.has_changed
+    }
+
+    /// Whether its changes should wait for a report that is missing. `now` is the wall clock.
+    pub fn waits(&mut self, now: i64) -> bool {
+        let gaps = self.log.gaps();
+        if gaps > self.known_gaps && now - *self.waits_since.get_or_insert(now) < WAIT_FOR_MISSING {
+            return true;
+        }
+        self.known_gaps = gaps;
+        self.waits_since = None;
+        false
+    }
+
+    /// The views, in the order of their reports.
+    pub fn views(&self) -> Vec<View<'_>> {
+        let mut views = views::of(&self.log);
+        for (view, written) in views.iter_mut().zip(&self.written) {
+            let is_continued = view.extent.start == written.start && hash(view, written.last) == written.hash;
+            if is_continued {
+                let is_same = view.extent.last == written.last && view.timelines.end == written.end;
+                view.changed_from = (!is_same).then_some(written.last);
+            }
+        }
+        views
+    }
+
+    /// To be made of the views that are being written, and then given to [`PlayerSession::mark_written`].
+    pub(crate) fn receipt<'v, 'a: 'v>(views: impl Iterator<Item = &'v View<'a>>, closes: bool) -> Receipt {
+        let mut receipt = Receipt { digests: Vec::new(), stateless: 0 };
+        for view in views {
+            // A player that has states may begin with a report that has none.
+            let is_sure = closes || view.timelines.outcome().is_some();
+            receipt.stateless += usize::from(is_sure && !view.timelines.has_state_before(i64::MAX));
+            if !closes {
+                let (start, last) = (view.extent.start, view.extent.last);
+                receipt.digests.push(Digest { start, last, end: view.timelines.end, hash: hash(view, last) });
+            }
+        }
+        receipt
+    }
+
+    /// Gives the number of views that are newly known to have no states.
+    pub(crate) fn mark_written(&mut self, receipt: Receipt) -> usize {
+        let newly_stateless = receipt.stateless.saturating_sub(self.counted_stateless);
+        self.counted_stateless += newly_stateless;
+        self.written = receipt.digests;
+        self.has_changed = false;
+        self.waits_since = None;
+        newly_stateless
+    }
+
+    pub fn save(&self, out: &mut Vec<u8>) {
+        let Self { log, clock, has_changed, known_gaps, waits_since: _, written, counted_stateless } = self;
+        out.put_i64(*clock);
+        out.push((*has_changed).into());
+        out.put_u64(*known_gaps as u64);
+        out.put_u64(*counted_stateless as u64);
+        out.put_list(written, |out, Digest { start, last, end, hash }| {
+            out.put_i64(*start);
+            out.put_i64(*last);
+            out.put_optional(*end);
+            out.put_u64(*hash);
+        });
+        log.save(out);
+    }
+
+    /// Reads what [`PlayerSession::save`] wrote. The caller asks whether `reader` overran.
+    pub fn load(reader: &mut Reader<'_>) -> Self {
+        let digest = |reader: &mut Reader<'_>| Digest {
+            start: reader.i64(),
+            last: reader.i64(),
+            end: reader.optional(),
+            hash: reader.u64(),
+        };
+        Self {
+            clock: reader.i64(),
+            has_changed: reader.u8() != 0,
+            known_gaps: reader.usize(),
+            counted_stateless: reader.usize(),
+            written: reader.list(digest),
+            log: ReportLog::load(reader),
+            waits_since: None,
+        }
+    }
+}
+
+/// A hash of all that decides a view's documents up to the time `until`.
+fn hash(view: &View<'_>, until: i64) -> u64 {
+    let mut bytes = Vec::with_capacity(16 * view.timelines.messages.len() + 128);
+    view.timelines.encode_until(until, &mut bytes);
+    // A label, the content and the first host also count for the time before they were sent.
+    LabelCursor::new(view, &CustomLabels::default()).encode_first_values(&mut bytes);
+    if let Some(player) = &view.player {
+        bytes.put_bytes(player.content_id.as_bytes());
+        bytes.put_optional(player.live.map(i64::from));
+        let hosts = player.hosts.iter().enumerate().filter(|(index, (time, _))| *index == 0 || *time <= until);
+        for (_, (time, host)) in hosts {
+            bytes.put_i64(*time);
+            bytes.put_bytes(host.as_bytes());
+        }
+    }
+    xxh3_64(&bytes)
+}

@@ -1,0 +1,150 @@
+//! A report as the rules see it.
+
+use super::log::{Entry, ReportLog};
+use crate::rules::IDLE_TIMEOUT;
+use crate::wire::report::{Context, Event, State};
+
+/// Reports within this many ms of one another tell of one moment.
+pub(super) const MOMENT: i64 = 1_000;
+
+/// A run of reports spans at most this many ms more than the time in which they were received. So no sender
+/// can make documents, or indices, further back than this.
+const MAX_DELAY: i64 = 24 * 3_600_000;
+
+#[derive(Clone, Copy)]
+pub(super) struct Step<'a> {
+    pub(super) entry: &'a Entry,
+    pub(super) time: i64,
+    pub(super) event: Event,
+    /// The state from now on, as far as the report can be trusted.
+    pub(super) state: Option<State>,
+    /// The reports that are missing between the one before and this one.
+    pub(super) missing_before: usize,
+    /// `cid`, or that of the report before. It is empty if neither tells.
+    pub(super) content: &'a str,
+    pub(super) in_ad: bool,
+    pub(super) in_ad_break: bool,
+    pub(super) is_seek_in_pause: bool,
+}
+
+impl Step<'_> {
+    pub(super) fn is(&self, state: State) -> bool {
+        self.state == Some(state)
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.state.is_some_and(State::is_waiting)
+    }
+
+    /// Whether it ends the view. The end of an ad does not.
+    pub(super) fn is_end(&self) -> bool {
+        self.is(State::Quit) || (self.is(State::Ended) && !self.in_ad && !self.ends_ad())
+    }
+
+    pub(super) fn ends_ad(&self) -> bool {
+        matches!(self.event, Event::AdEnd | Event::AdBreakEnd)
+    }
+
+    /// Whether it says `playing` in passing, and so tells only that play began since the report before.
+    pub(super) fn is_undated_play(&self) -> bool {
+        self.is(State::Playing) && !matches!(self.event, Event::StateChange | Event::AdStart)
+    }
+
+    /// Whether it was sent because something happened in playback, and not merely because time passed.
+    pub(super) fn is_activity(&self) -> bool {
+        !matches!(self.event, Event::Tick | Event::Other)
+    }
+
+    pub(super) fn sequence(&self) -> i32 {
+        self.entry.facts.sequence
+    }
+
+    /// `msd`.
+    pub(super) fn start_delay(&self) -> Option<i64> {
+        Some(self.entry.facts.start_delay.into()).filter(|delay| *delay >= 0)
+    }
+
+    pub(super) fn has_error_codes(&self) -> bool {
+        self.entry.error_codes != 0
+    }
+}
+
+/// Whether the player tells start-up from rebuffering. Shaka Player does not, and several rules know it by that.
+pub(super) fn says_starting(steps: &[Step<'_>]) -> bool {
+    steps.iter().any(|step| step.is(State::Starting) || step.is(State::Preloading))
+}
+
+/// The reports of a log, in the order that they were made in.
+pub(super) fn all(log: &ReportLog) -> Vec<Step<'_>> {
+    let contents: Vec<_> = log.contexts.iter().map(|context| Context::new(context).content_id()).collect();
+    let mut steps: Vec<_> = log.entries.iter().map(|entry| step(entry, &contents)).collect();
+    order_ties(&mut steps);
+    count_missing(&mut steps);
+    let mut content = "";
+    for step in &mut steps {
+        if !step.content.is_empty() {
+            content = step.content;
+        }
+        step.content = content;
+        if step.ends_ad() {
+            content = "";
+        }
+    }
+    steps
+}
+
+fn step<'a>(entry: &'a Entry, contents: &[&'a str]) -> Step<'a> {
+    Step {
+        entry,
+        time: entry.facts.time,
+        event: entry.facts.event,
+        // A response is dated at its request, but has the state of when it came.
+        state: entry.facts.state.filter(|_| entry.facts.event != Event::Response),
+        content: contents.get(usize::from(entry.context)).copied().unwrap_or_default(),
+        missing_before: 0,
+        in_ad: false,
+        in_ad_break: false,
+        is_seek_in_pause: false,
+    }
+}
+
+/// Where the numbers start again within one ms, the reports that still count on come first.
+fn order_ties(steps: &mut [Step<'_>]) {
+    let mut before = -1;
+    for tie in steps.chunk_by_mut(|a, b| a.time == b.time) {
+        let started_again = tie.partition_point(|step| step.sequence() <= before);
+        tie.rotate_left(started_again);
+        before = tie[tie.len() - 1].sequence();
+    }
+}
+
+/// Responses have their numbers from a later time than their own, so they are only counted as present.
+fn count_missing(steps: &mut [Step<'_>]) {
+    let mut responses: Vec<_> = steps.iter().filter(|step| step.event == Event::Response).map(Step::sequence).collect();
+    responses.sort_unstable();
+    let mut before: Option<i32> = None;
+    for step in steps.iter_mut().filter(|step| step.event != Event::Response) {
+        if let Some(before) = before.filter(|before| (0..step.sequence()).contains(before)) {
+            let present =
+                responses.partition_point(|it| *it < step.sequence()) - responses.partition_point(|it| *it <= before);
+            step.missing_before = ((step.sequence() - before - 1) as usize).saturating_sub(present);
+        }
+        before = Some(step.sequence());
+    }
+}
+
+/// The length of the run that the steps begin with. It ends at a silence that reaches the idle timeout, and
+/// idle reports do not break a silence.
+pub(super) fn run_length(steps: &[Step<'_>]) -> usize {
+    let Some(first) = steps.first() else { return 0 };
+    let mut heard = first.time;
+    let links = |step: &&Step<'_>| {
+        let receiving = (step.entry.received - first.entry.received).max(0);
+        let links = step.time - heard < IDLE_TIMEOUT && step.time - first.time <= receiving + MAX_DELAY;
+        if !step.entry.facts.is_idle() {
+            heard = step.time;
+        }
+        links
+    };
+    steps.iter().take_while(links).count()
+}

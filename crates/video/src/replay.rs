@@ -1,0 +1,42 @@
+//! `backfill`, and `stats` on files: the live operator, fed from the sorter.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use systole_core::{Result, Sink};
+use systole_runtime::{Bounded, Sinks};
+
+use super::enrich::Enrichment;
+use super::operator::Sessions;
+use super::rules::Rules;
+use super::wire::{Coverage, Wire};
+
+/// Where the job's output goes.
+#[derive(Clone)]
+pub(crate) struct Targets {
+    /// One for each interval length.
+    pub intervals: Vec<Arc<dyn Sink>>,
+    pub reports: Option<Arc<dyn Sink>>,
+    pub dead_letters: Arc<dyn Sink>,
+}
+
+impl Targets {
+    /// The sinks, in the order that [`Sessions`] knows them by.
+    pub(crate) fn into_sinks(self) -> Sinks {
+        Sinks { outputs: self.intervals.into_iter().chain(self.reports).collect(), dead_letters: self.dead_letters }
+    }
+}
+
+/// Writes the documents and reports of the sessions that the run covers.
+pub(crate) fn replay(
+    run: &Bounded<'_>,
+    coverage: Coverage,
+    rules: &Rules,
+    enrichment: Enrichment,
+    targets: Targets,
+) -> Result<()> {
+    let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
+    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
+    let format = Wire::new(coverage.clone()).with_labels(&rules.custom_labels);
+    run.replay(&format, operator, rules.lag, &targets.into_sinks())
+}

@@ -1,0 +1,76 @@
+//! A run over files: `sort`, `backfill`, and `stats` on a source that ends.
+
+use std::sync::Arc;
+
+use indicatif::DecimalBytes;
+use systole_config::endpoint::resolve;
+use systole_core::{Context, Error, Metrics, Result, Split};
+use systole_runtime::Bounded;
+
+use super::input::{self, Input};
+use super::sinks::Sinks;
+use super::{lookups, memory};
+use crate::settings::{Archive, Job, Settings, Work};
+use crate::{replay, sorter};
+
+/// Everything is reached before the first record is read, so that a wrong setting costs seconds.
+pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> Result<()> {
+    warn_of_running_sessions(context, settings, archive);
+    let connectors = memory::connectors(context, settings);
+    let Input { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
+    tracing::info!("reading {}", describe(&splits, archive));
+    let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
+    let check = || require_heartbeats(context.metrics(), settings, archive);
+    match (&settings.work, &settings.remote) {
+        #[cfg(feature = "sql")]
+        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage),
+        (Work::Sort(sort), _) => {
+            let budget = memory::budget(settings, 0)?;
+            let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
+            let run = Bounded::new(context, &budget, &splits).checked_by(&check);
+            sorter::sort(&run, coverage, sort.files, target, sinks.dead_letters()?)
+        }
+        (Work::Stats(stats), _) => {
+            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+            let budget = memory::budget(settings, held)?;
+            let run = Bounded::new(context, &budget, &splits).checked_by(&check);
+            replay::replay(&run, coverage, &stats.rules, enrichment, sinks.targets(stats)?)
+        }
+    }
+}
+
+/// How much input there is, and where.
+pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
+    let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
+    let files = if splits.len() == 1 { "file" } else { "files" };
+    format!("{} {files} ({size}) in {}, for sessions that start {}", splits.len(), archive.root, archive.dates)
+}
+
+/// What the run covers. Its hash is in the names of files, so the text
+/// must be the same however the source is spelled, and must not change between releases.
+pub(crate) fn scope(job: Job, archive: &Archive) -> String {
+    let (kind, starts) = (if job == Job::Sort { "sort" } else { "stats" }, archive.dates.starts());
+    format!("{kind} {} {} {}", resolve(&archive.root), starts.start(), starts.end())
+}
+
+pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, archive: &Archive) {
+    if archive.dates.reach(context.now()) {
+        let who = if settings.job == Job::Sort { "`stats` on these files" } else { "this run" };
+        tracing::warn!("the dates reach the present: {who} will mark sessions that are still running as expired");
+    }
+}
+
+/// Fails if the run accepted no heartbeat. One whose heartbeats all lie outside the dates has failed by now.
+pub(super) fn require_heartbeats(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Result<()> {
+    let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
+    if accepted > 0 {
+        return Ok(());
+    }
+    let cause = match (filtered, dead) {
+        (0, 0) => format!("the files in {} hold no records", archive.root),
+        (0, _) => format!("every record is a dead letter; the reasons are in {}", settings.dead_letters),
+        (_, 0) => format!("{} holds only output that a sink refused, which `systole resend` sends again", archive.root),
+        _ => format!("every record is filtered out or a dead letter; the reasons are in {}", settings.dead_letters),
+    };
+    Err(Error::failed(format!("no heartbeat was usable, so the output is left as it was: {cause}")))
+}

@@ -1,0 +1,162 @@
+//! `stats` on a stream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use systole_config::endpoint::{Endpoint, Location};
+use systole_connectors::{Connectors, GROUP_ID, StreamOptions, archive};
+use systole_core::{Context, Error, Result, Split, Start};
+use systole_runtime::live::{Bootstrap, Control, Live, Options};
+
+use super::sinks::Sinks;
+use super::{fingerprint, group, lookups, memory};
+use crate::control::{Channel, Commands, Memory};
+use crate::operator::Sessions;
+use crate::quality::Probe;
+use crate::replay::Targets;
+use crate::rules::{IDLE_TIMEOUT, Rules};
+use crate::settings::{Settings, Stats, table};
+use crate::wire::Wire;
+
+/// Runs until `control` ends the run.
+pub(super) fn run(
+    context: &Context,
+    control: &Control,
+    settings: &Settings,
+    stats: &Stats,
+    source: &Endpoint,
+) -> Result<()> {
+    let (connectors, streams) = (memory::connectors(context, settings), &stats.streams);
+    let recall =
+        |_| connectors.store(&streams.checkpoints).and_then(|it| Memory::load(&*it).map(|memory| (it, memory)));
+    let recalled = stats.feeds.control.as_ref().map(recall).transpose()?;
+    let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+    let enrichment = Arc::new(RwLock::new(enrichment));
+    let options = options(settings, stats, source, held)?;
+    let open = || connectors.stream(source, &stream_options(settings, stats));
+    let bootstrap = |root: &Location| {
+        let splits = history(&connectors, root)?;
+        tracing::info!("replaying {} files of {root} before the stream", splits.len());
+        let probe = options.rewindable.then(open).transpose()?;
+        Ok(Bootstrap { splits, delay: streams.watch_delay.as_millis() as i64, horizon: horizon(&stats.rules), probe })
+    };
+    let units = UnitSinks { connectors: &connectors, settings, stats, source, first: Mutex::default() };
+    let live = Live {
+        context,
+        options: &options,
+        control,
+        store: connectors.checkpoints(&streams.checkpoints)?,
+        sinks: &|unit| units.open(unit).map(Targets::into_sinks),
+        bootstrap: stats.feeds.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
+    };
+    let monitored = settings.monitor.as_ref().map(|monitor| monitor.begin_job(settings, stats, &enrichment));
+    let probe = || monitored.as_ref().map(Probe::new);
+    let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
+    let job = || {
+        tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
+        let format = Wire::new(i64::MIN..=i64::MAX).with_labels(&stats.rules.custom_labels);
+        if let Some(name) = &stats.feeds.group {
+            return group::with(&connectors, settings, stats, source, name, |group| {
+                live.run_in(group, &format, operator)
+            });
+        }
+        if settings.services.sinks.kafka.contains_key(GROUP_ID) {
+            tracing::warn!(
+                "copies share the work only with `source.keyed` or `repartitionEndpoint`; this one does it all"
+            );
+        }
+        if options.keyed {
+            live.check_keyed(&mut *open()?, &format)?;
+        }
+        live.run(&mut *open()?, &format, operator)
+    };
+    let Some((endpoint, recalled)) = stats.feeds.control.as_ref().zip(recalled) else { return job() };
+    // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
+    let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
+    let channel = Channel { endpoint, options: control_options(settings, stats), start };
+    Commands::restore(&connectors, channel, &stats.lookups, &enrichment, recalled).during(job)
+}
+
+/// The open sessions that a start would resume with, if there is a checkpoint. It fails if the
+/// settings do not fit that checkpoint, or none could be written.
+pub(crate) fn resumes(
+    connectors: &Connectors,
+    settings: &Settings,
+    stats: &Stats,
+    source: &Endpoint,
+) -> Result<Option<u64>> {
+    let resumes = |wanted| systole_pipeline::resume::resumes(connectors, &stats.streams.checkpoints, &wanted);
+    resumes(fingerprint::of(settings, stats, source)).or_else(|failure| match stats.feeds.group {
+        Some(_) => resumes(fingerprint::undivided(settings, stats, source)).map_err(|_| failure),
+        None => Err(failure),
+    })
+}
+
+/// `held` is the bytes that the databases take.
+fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -> Result<Options> {
+    Ok(Options {
+        budget: memory::budget(settings, held)?,
+        start: stats.streams.start,
+        lag: stats.rules.lag,
+        event_time: None,
+        keyed: stats.feeds.keyed,
+        rewindable: !matches!(source, Endpoint::Sqs(_) | Endpoint::Cmcd { .. }),
+        emit_interval: stats.streams.emit_interval,
+        flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
+        checkpoint_interval: stats.streams.checkpoint_interval,
+        fingerprint: fingerprint::of(settings, stats, source),
+    })
+}
+
+pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+    StreamOptions { drops_duplicates: true, ..stats.streams.options(&settings.services) }
+}
+
+pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+    let mut options = stream_options(settings, stats);
+    if let Some(group) = &stats.feeds.group {
+        options = options.beside(group, "control");
+    }
+    StreamOptions {
+        watch_delay: Duration::ZERO,
+        drops_duplicates: false,
+        rescan: stats.feeds.control_rescan,
+        ..options
+    }
+}
+
+/// The files of a bootstrap's archive, each with the time at which it was written.
+pub(crate) fn history(connectors: &Connectors, root: &Location) -> Result<Vec<(Arc<dyn Split>, i64)>> {
+    let store = connectors.store(root)?;
+    let files = archive::find(&*store, &[])?;
+    if files.is_empty() {
+        return Err(Error::failed(format!("`{}`: {root} has no files", table::BOOTSTRAP.name)));
+    }
+    Ok(files.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified)).collect())
+}
+
+/// For how long after its last arrival a key may be open, or remembered as closed.
+pub(super) fn horizon(rules: &Rules) -> i64 {
+    IDLE_TIMEOUT + rules.lengths.first().map_or(0, |length| length.millis()) + rules.lag + rules.closed_memory
+}
+
+/// Gives each unit files of its own, and has all of them share the connections to services.
+struct UnitSinks<'a> {
+    connectors: &'a Connectors,
+    settings: &'a Settings,
+    stats: &'a Stats,
+    source: &'a Endpoint,
+    first: Mutex<Option<Targets>>,
+}
+
+impl UnitSinks<'_> {
+    fn open(&self, unit: &str) -> Result<Targets> {
+        let scope = systole_pipeline::fingerprint::scope(self.source, &self.stats.streams.checkpoints, unit);
+        let mut first = self.first.lock();
+        let targets =
+            Sinks::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;
+        first.get_or_insert_with(|| targets.clone());
+        Ok(targets)
+    }
+}

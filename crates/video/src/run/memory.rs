@@ -1,0 +1,23 @@
+//! How `memory.limit.mb` is shared out.
+
+use systole_config::endpoint::{Endpoint, Location};
+use systole_connectors::Connectors;
+use systole_core::{Budget, Context, Result};
+
+use crate::settings::{Settings, Source};
+
+/// The run's connectors, with their share.
+pub(crate) fn connectors(context: &Context, settings: &Settings) -> Connectors {
+    settings.services.connectors(context, &settings.machine)
+}
+
+/// The engine's share, once `held` bytes of databases are taken off the top.
+pub(crate) fn budget(settings: &Settings, held: usize) -> Result<Budget> {
+    settings.machine.budget("the MaxMind databases", held, is_local(settings))
+}
+
+fn is_local(settings: &Settings) -> bool {
+    let local = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
+    matches!(&settings.source, Source::Archive(archive) if matches!(archive.root, Location::Local(_)))
+        && settings.targets().iter().all(|(_, target)| local(target))
+}

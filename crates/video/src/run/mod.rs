@@ -1,0 +1,45 @@
+//! Wires settings, connectors and rules into a run.
+
+pub(super) mod bounded;
+#[cfg(feature = "sql")]
+pub mod cluster;
+mod fingerprint;
+mod group;
+mod identity;
+pub(super) mod input;
+pub(super) mod live;
+pub(super) mod lookups;
+pub(super) mod memory;
+mod open_sessions;
+mod overlap;
+mod resend;
+pub(super) mod sinks;
+
+pub use resend::resend;
+use systole_core::{Context, Error, Result};
+use systole_runtime::live::Control;
+
+use super::settings::{Settings, Source, Work};
+
+/// Fails if the settings, valid as they are, would have the job read its own output.
+pub fn vet(settings: &Settings) -> Result<()> {
+    overlap::refuse(settings)
+}
+
+/// Runs the job to the end of its files or, on a stream, until `control` ends it. The counts are in
+/// the context's metrics.
+pub fn run(context: &Context, control: &Control, settings: &Settings) -> Result<()> {
+    match (&settings.source, &settings.work) {
+        (Source::Archive(archive), _) => bounded::run(context, settings, archive),
+        (Source::Stream(stream), Work::Stats(stats)) => live::run(context, control, settings, stats, stream),
+        (Source::Stream(stream), Work::Sort(_)) => Err(Error::settings(format!("{stream} has no end to sort to"))),
+    }
+}
+
+/// What a run over files covers. Runs with the same scope take turns.
+pub fn scope(settings: &Settings) -> Option<String> {
+    match &settings.source {
+        Source::Archive(archive) => Some(bounded::scope(settings.job, archive)),
+        Source::Stream(_) => None,
+    }
+}

@@ -1,0 +1,134 @@
+//! Finds out whether any of a run's sessions goes on in a later folder, from the files around a few moments.
+
+use std::ops::Range;
+
+use foldhash::HashSet;
+use systole_core::thread::inherit;
+use systole_core::{Collector, Context, Counter, DeadLetter, Origin, Result};
+use systole_runtime::{Format, Parts, Record};
+
+use super::input::File;
+use crate::dates::Dates;
+use crate::dates::arrival::Arrival;
+use crate::wire::report::Report;
+use crate::wire::{Coverage, SESSION_GAP, Skeleton, Wire};
+
+pub(super) struct OpenSessions<'a> {
+    context: &'a Context,
+    dates: &'a Dates,
+    look_back: i64,
+    workers: usize,
+    /// The keys of the run's sessions that go by their first record and outlast its dates, once they are known.
+    outlasting: Option<HashSet<u64>>,
+}
+
+/// What the records around one moment show.
+#[derive(Default)]
+struct Heard {
+    /// Whether one is a heartbeat whose `sst` is within the dates.
+    has_own_heartbeat: bool,
+    /// The keys of the sessions that go by their first record.
+    keys: HashSet<u64>,
+}
+
+impl<'a> OpenSessions<'a> {
+    pub(super) fn new(context: &'a Context, dates: &'a Dates, look_back: i64, workers: usize) -> Self {
+        Self { context, dates, look_back, workers, outlasting: None }
+    }
+
+    /// Whether one goes on in `later`, the files from the time `border` on. `earlier` are those that the run reads.
+    pub(super) fn go_on_in(&mut self, later: &[File], border: i64, earlier: &[File]) -> Result<bool> {
+        // The last file before the border may hold the first minutes after it.
+        let heard = self.listen(later, border..border + self.look_back + SESSION_GAP)?;
+        if heard.has_own_heartbeat || heard.keys.is_empty() {
+            return Ok(heard.has_own_heartbeat);
+        }
+        if self.outlasting.is_none() {
+            let (from, to) = self.dates.starts().into_inner();
+            let at_start = self.listen(earlier, from - SESSION_GAP..from)?.keys;
+            let at_end = self.listen(earlier, to..to + SESSION_GAP)?.keys;
+            self.outlasting = Some(&at_end - &at_start);
+        }
+        Ok(self.outlasting.as_ref().is_some_and(|outlasting| !outlasting.is_disjoint(&heard.keys)))
+    }
+
+    fn listen(&self, files: &[File], times: Range<i64>) -> Result<Heard> {
+        let overlaps = |arrival: &Arrival| arrival.from < times.end && arrival.until >= times.start;
+        let files: Vec<_> = files.iter().filter(|file| file.arrival.as_ref().is_some_and(overlaps)).collect();
+        let read = |files: &[&File]| {
+            let mut listener = Listener::new(self.dates, times.clone());
+            for file in files {
+                self.context.check()?;
+                listener.arrival = file.arrival;
+                file.split.read(&mut listener, &Counter::default())?;
+            }
+            Ok(listener.heard)
+        };
+        std::thread::scope(|threads| {
+            let shares = files.chunks(files.len().div_ceil(self.workers.max(1)).max(1));
+            let workers: Vec<_> = shares.map(|share| threads.spawn(inherit(|| read(share)))).collect();
+            let mut all = Heard::default();
+            for worker in workers {
+                let heard: Result<Heard> = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                let heard = heard?;
+                all.has_own_heartbeat |= heard.has_own_heartbeat;
+                all.keys.extend(heard.keys);
+            }
+            Ok(all)
+        })
+    }
+}
+
+/// It keeps no record, so what it cannot read is left to the run that reads the file for its records.
+struct Listener<'a> {
+    dates: &'a Dates,
+    coverage: Coverage,
+    times: Range<i64>,
+    arrival: Option<Arrival>,
+    format: Wire,
+    parts: Parts,
+    heard: Heard,
+}
+
+impl<'a> Listener<'a> {
+    fn new(dates: &'a Dates, times: Range<i64>) -> Self {
+        Self {
+            dates,
+            coverage: Coverage::new(dates, Vec::new()),
+            times,
+            arrival: None,
+            format: Wire::new(i64::MIN..=i64::MAX),
+            parts: Parts::default(),
+            heard: Heard::default(),
+        }
+    }
+}
+
+impl Collector for Listener<'_> {
+    fn record(&mut self, bytes: &[u8], _: Origin<'_>) -> Result<()> {
+        self.parts.shared.clear();
+        self.parts.own.clear();
+        let decoded = self.format.decode(bytes, false, &mut self.parts);
+        let Some(time) = decoded.ok().and_then(|decoded| decoded.time) else { return Ok(()) };
+        let record = Record { shared: &self.parts.shared, own: &self.parts.own };
+        let skeleton = Skeleton::new(record.shared);
+        let goes_by_first_record = if Skeleton::is_of_report(record.shared) {
+            !Report::of(record).facts.is_idle()
+        } else {
+            let start = skeleton.session_start();
+            let is_misplaced = self.arrival.is_some_and(|arrival| self.coverage.is_misplaced(&arrival, start, time));
+            self.heard.has_own_heartbeat |= !is_misplaced && self.dates.starts().contains(&start);
+            self.coverage.is_long_after_start(time - start)
+        };
+        if goes_by_first_record && self.times.contains(&time) {
+            self.heard.keys.insert(skeleton.key_hash());
+        }
+        Ok(())
+    }
+
+    fn broken(&mut self, _: DeadLetter) -> Result<()> {
+        Ok(())
+    }
+
+    fn filtered(&mut self) {}
+}

@@ -1,0 +1,193 @@
+//! The typed settings of `sort`, `stats` and `backfill`. Reading them does no I/O.
+
+mod stats;
+mod streams;
+pub mod table;
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+
+pub use stats::{Lookups, Stats};
+pub use streams::Stored;
+use systole_codec::gzip;
+use systole_config::common::{Machine, record_sink, region};
+use systole_config::endpoint::{Endpoint, Location};
+use systole_config::remote::Remote;
+use systole_config::{Layers, Properties, Table, common, integer};
+use systole_core::Result;
+use systole_pipeline::settings::Services;
+pub use systole_pipeline::settings::Streams;
+
+use super::dates::{Dates, Folder, HOUR, Layout, MINUTE};
+use super::quality::Monitor;
+
+const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
+
+/// A century, the longest span that a setting may give. Sums of such spans and times cannot overflow.
+const MAX_HOURS: i64 = 876_000;
+
+/// One of the commands that work on heartbeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Job {
+    Sort,
+    Stats,
+    Backfill,
+}
+
+impl Job {
+    #[cfg(test)]
+    pub const ALL: [Self; 3] = [Self::Sort, Self::Stats, Self::Backfill];
+
+    pub fn table(self) -> &'static Table {
+        match self {
+            Self::Sort => &table::SORT,
+            Self::Stats => &table::STATS,
+            Self::Backfill => &table::BACKFILL,
+        }
+    }
+
+    /// The job that these properties seem to be written for.
+    pub fn fitting(layers: &Layers) -> Self {
+        let any = |properties: &[_]| properties.iter().any(|property| layers.has(property));
+        match (
+            any(&[table::TARGET, table::START_DATE, table::END_DATE]),
+            any(&[table::INTERVALS, table::INTERVAL_LENGTH]),
+        ) {
+            (true, true) => Self::Backfill,
+            (true, false) => Self::Sort,
+            (false, _) => Self::Stats,
+        }
+    }
+}
+
+/// All that a run is told.
+pub struct Settings {
+    pub job: Job,
+    pub source: Source,
+    pub work: Work,
+    pub dead_letters: Endpoint,
+    pub machine: Machine,
+    pub remote: Option<Remote>,
+    pub services: Services,
+    /// Who is shown what the run writes. Only the service sets one.
+    pub monitor: Option<Monitor>,
+}
+
+/// Where the heartbeats come from.
+pub enum Source {
+    Archive(Box<Archive>),
+    /// Only `stats` has one.
+    Stream(Endpoint),
+}
+
+/// Files to read, and the sessions to take from them.
+pub struct Archive {
+    pub root: Location,
+    pub dates: Dates,
+    /// Without one, everything under `root` is read.
+    pub layout: Option<Layout>,
+    /// Those that every run reads. None at all means everything under `root`.
+    pub folders: Vec<Folder>,
+}
+
+/// What is made of the heartbeats.
+pub enum Work {
+    Sort(Sort),
+    Stats(Box<Stats>),
+}
+
+/// The sorter's output.
+pub struct Sort {
+    pub target: Location,
+    pub files: usize,
+    pub level: gzip::Level,
+}
+
+impl Settings {
+    /// The settings of `job` on a machine with this many cores.
+    pub fn read(job: Job, properties: &Properties<'_>, cores: usize) -> Result<Self> {
+        let parallelism = common::parallelism(properties, cores)?;
+        // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
+        let most_workers = if job == Job::Stats { 2 * cores } else { cores };
+        let stream = if job == Job::Stats { streams::stream(properties)? } else { None };
+        let settings = Self {
+            job,
+            monitor: None,
+            remote: if stream.is_some() { None } else { Remote::read(properties, job.table())? },
+            source: stream.map_or_else(
+                || Archive::read(job, properties).map(|archive| Source::Archive(archive.into())),
+                |it| Ok(Source::Stream(it)),
+            )?,
+            work: match job {
+                Job::Sort => Work::Sort(Sort {
+                    target: properties.get(&table::TARGET, str::parse)?,
+                    files: parallelism,
+                    level: properties.get(&table::GZIP_LEVEL, |text| {
+                        text.parse().map_err(|allowed| format!("expected {allowed}"))
+                    })?,
+                }),
+                Job::Stats | Job::Backfill => Work::Stats(Box::new(Stats::read(properties)?)),
+            },
+            dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
+            machine: Machine::read(properties, parallelism.min(most_workers))?,
+            services: Services::read(properties)?,
+        };
+        if let (Source::Stream(stream), Work::Stats(stats)) = (&settings.source, &settings.work) {
+            stats.feeds.fit(stream, properties)?;
+        }
+        Ok(settings)
+    }
+
+    /// The settings of the stream, if the source is one.
+    pub fn streams(&self) -> Option<&Streams> {
+        match (&self.source, &self.work) {
+            (Source::Stream(_), Work::Stats(stats)) => Some(&stats.streams),
+            _ => None,
+        }
+    }
+
+    /// Every place that the run writes to, with the key that names it.
+    pub fn targets(&self) -> Vec<(&'static str, Endpoint)> {
+        let mut targets = Vec::new();
+        match &self.work {
+            Work::Sort(sort) => targets.push((table::TARGET.name, Endpoint::Files(sort.target.clone()))),
+            Work::Stats(stats) => {
+                targets.push((table::INTERVALS.name, stats.intervals.clone()));
+                targets.extend(stats.reports.clone().map(|reports| (table::REPORTS.name, reports)));
+            }
+        }
+        targets.push((table::DEAD_LETTERS.name, self.dead_letters.clone()));
+        targets
+    }
+}
+
+impl Archive {
+    fn read(job: Job, properties: &Properties<'_>) -> Result<Self> {
+        let root = properties.get(&table::SOURCE, |text| match text.parse()? {
+            Endpoint::Files(root) => Ok(root),
+            _ => Err(format!("`{}` reads files; expected a path, file:// or s3://", job.table().command)),
+        })?;
+        if job == Job::Stats {
+            return Ok(Self { root, dates: Dates::default(), layout: None, folders: Vec::new() });
+        }
+        let start = properties.optional(&table::START_DATE, str::parse)?;
+        let end = properties.optional(&table::END_DATE, str::parse)?;
+        let bound = properties.optional(&table::SESSION_TTL, |text| integer(text, 0..=MAX_HOURS))?;
+        let Some(dates) = Dates::new(start, end, bound.map(|hours| hours * HOUR)) else {
+            let end = properties.text(&table::END_DATE)?.unwrap_or_default();
+            return Err(properties.invalid(&table::START_DATE, format_args!("it is after the end date, {end}")));
+        };
+        let layout = Layout {
+            template: properties.get(&table::PATH_PREFIX, str::parse)?,
+            zone: properties.get(&table::PATH_ZONE, common::time_zone)?,
+            look_back: properties.integer(&table::LOOK_BACK, 0..=MAX_HOURS * 60)? * MINUTE,
+        };
+        let folders = dates.folders(&layout).map_err(|cause| properties.invalid(&table::END_DATE, cause))?;
+        Ok(Self { root, dates, layout: Some(layout), folders })
+    }
+
+    pub fn prefixes(&self) -> Vec<String> {
+        self.folders.iter().map(|folder| folder.prefix.clone()).collect()
+    }
+}

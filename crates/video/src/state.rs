@@ -1,0 +1,66 @@
+//! Looks into the checkpoints of `stats`, and writes nothing.
+
+use serde_json::Value;
+use systole_connectors::Connectors;
+use systole_core::{Context, Error, Result};
+use systole_runtime::live::{Checkpoints, OWNER, SavedKey, Summary};
+
+use super::operator::KeyState;
+use super::quality::SessionId;
+use super::settings::Stored;
+
+/// What a download may buffer.
+const MEMORY: usize = 64 << 20;
+
+/// Every checkpoint, and at least one. With `verify`, all their state is read too: against its
+/// checksums and, if it is that of `stats`, as sessions.
+pub fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<Summary>> {
+    let checkpoints = open(context, stored)?;
+    let mut all = checkpoints.list()?;
+    if verify {
+        let has_sessions = owner(&all).is_none();
+        all = checkpoints.verify(|saved| if has_sessions { KeyState::load(saved).map(drop) } else { Ok(()) })?;
+    }
+    if all.is_empty() {
+        let place = &stored.checkpoints;
+        return Err(Error::failed(format!(
+            "{place} has no checkpoints; give the job's -f and -g, or its checkpointEndpoint"
+        )));
+    }
+    Ok(all)
+}
+
+/// The session with the key `<sid>@<vid>` or this `sid` of CMCD, as the newest checkpoint has it. There is one, unless
+/// input that was declared keyed had it in several partitions.
+pub fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Value>> {
+    if let Some(job) = owner(&open(context, stored)?.list()?) {
+        let place = &stored.checkpoints;
+        return Err(Error::failed(format!("{place} has the checkpoints of `{job}`, and only `stats` has sessions")));
+    }
+    let id = key.parse::<SessionId>().ok();
+    let key = id.as_ref().and_then(SessionId::key).unwrap_or(key);
+    let found = open(context, stored)?.find(key.as_bytes())?;
+    if found.is_empty() {
+        list(context, stored, false)?;
+        return Err(Error::failed(format!(
+            "the newest checkpoint in {} has no session {key}: it is newer, or long closed; a key is SID@VID",
+            stored.checkpoints
+        )));
+    }
+    let describe = |saved: SavedKey| {
+        let mut state = KeyState::load(&saved.state)?.describe();
+        (state["key"], state["unit"]) = (key.into(), saved.unit.into());
+        (state["checkpoint"], state["timer"]) = (saved.number.into(), saved.timer.into());
+        Ok(state)
+    };
+    found.into_iter().map(describe).collect()
+}
+
+/// The job that took the checkpoints, unless that is `stats`.
+fn owner(checkpoints: &[Summary]) -> Option<&String> {
+    checkpoints.iter().find_map(|it| it.settings.get(OWNER))
+}
+
+pub(super) fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {
+    Connectors::new(context, stored.region.as_deref(), MEMORY, 1).checkpoints(&stored.checkpoints).map(Checkpoints::new)
+}

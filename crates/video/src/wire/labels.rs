@@ -1,0 +1,108 @@
+//! The descriptive fields of a heartbeat.
+
+use std::borrow::Cow;
+
+use systole_codec::framing::json::{Scan, Scanner, Text, Value};
+use systole_core::Rejection;
+
+use super::fields::{Kind, Label};
+use super::values;
+use crate::custom_labels::CustomLabels;
+
+/// The last value that was sent for each [`Label`].
+pub(crate) struct Labels<'a>([Value<'a>; Label::ALL.len()]);
+
+impl<'a> Labels<'a> {
+    pub(crate) fn new() -> Self {
+        Self([Value::Null; _])
+    }
+
+    /// Reads the text of a skeleton.
+    pub(super) fn read(skeleton: &'a [u8]) -> Self {
+        let mut labels = Self::new();
+        each_member(skeleton, |name, scanner| labels.take(name, scanner).map(drop));
+        labels
+    }
+
+    /// Sets a label as a query parameter does: its text is read as the label's type.
+    pub(crate) fn set(&mut self, label: Label, text: &'a str) {
+        self.0[label as usize] = Value::Text(Text::plain(text));
+    }
+
+    /// Passes a member's value, and keeps it if `name` is that of a label. Says whether it is.
+    #[inline]
+    pub(super) fn take(&mut self, name: Text<'a>, scanner: &mut Scanner<'a>) -> Scan<bool> {
+        let value = scanner.value()?;
+        Ok(Label::named(&name.bytes()).map(|label| self.0[label as usize] = value).is_some())
+    }
+
+    /// Fails if a value is of the wrong type. The other methods take such a one for none.
+    pub(super) fn check(&self) -> Result<(), Rejection> {
+        Label::ALL.iter().zip(self.0).try_for_each(|(label, value)| {
+            let fault = match (label.kind(), value) {
+                (Kind::Text, Value::Text(_)) => None,
+                (Kind::Text, _) => values::text(value).err(),
+                (Kind::Integer, _) => values::long(value).err(),
+                (Kind::Measurement, _) => values::measurement(value).err(),
+                (Kind::Decimal, _) => values::decimal(value).err(),
+                (Kind::Flag, _) => values::flag(value).err(),
+            };
+            fault.map_or(Ok(()), |wanted| Err(wanted.in_field(label.name())))
+        })
+    }
+
+    /// The rejection for a required label that has no value.
+    pub(super) fn missing(&self, label: Label) -> Rejection {
+        values::missing(self.0[label as usize], label.name())
+    }
+
+    pub(crate) fn text(&self, label: Label) -> Option<Cow<'a, str>> {
+        values::text(self.0[label as usize]).ok()?
+    }
+
+    pub(crate) fn integer(&self, label: Label) -> Option<i64> {
+        values::long(self.0[label as usize]).ok()?
+    }
+
+    pub(crate) fn decimal(&self, label: Label) -> Option<f64> {
+        values::decimal(self.0[label as usize]).ok()?
+    }
+
+    pub(crate) fn flag(&self, label: Label) -> bool {
+        values::flag(self.0[label as usize]) == Ok(Some(true))
+    }
+}
+
+/// Whether a query parameter leaves its label unknown, so that it must not replace a known value.
+pub(super) fn is_unknown(label: Label, text: &str) -> bool {
+    label.kind() != Kind::Text && values::is_unknown(Value::Text(Text::plain(text)))
+}
+
+/// Calls `found` with the name and the value of each custom label in the text of a skeleton.
+pub(super) fn read_custom<'a>(
+    skeleton: &'a [u8],
+    custom: &'a CustomLabels,
+    mut found: impl FnMut(&'a str, Cow<'a, str>),
+) {
+    each_member(skeleton, |name, scanner| {
+        let value = scanner.value()?;
+        if let Some(name) = custom.named(&name.bytes())
+            && let Some(value) = values::label(value)
+        {
+            found(name, value);
+        }
+        Ok(())
+    });
+}
+
+/// The text of a skeleton is members, each after a `{` or a comma, and then a `}`. `pass` must pass each value.
+#[inline]
+fn each_member<'a>(skeleton: &'a [u8], mut pass: impl FnMut(Text<'a>, &mut Scanner<'a>) -> Scan<()>) {
+    let mut scanner = Scanner::new(skeleton, 0);
+    while let Ok(opener @ (b'{' | b',')) = scanner.peek() {
+        let name = scanner.expect(opener).and_then(|()| scanner.name());
+        if name.and_then(|name| pass(name, &mut scanner)).is_err() {
+            break;
+        }
+    }
+}

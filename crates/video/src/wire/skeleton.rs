@@ -1,0 +1,127 @@
+//! The shared part of a heartbeat: its text, less the members that change with each one.
+//!
+//! A member's text runs from the end of the value before it, so it begins with its `{` or comma.
+//! The layout, which checkpoints hold too:
+//!
+//! | Bytes | Holds |
+//! |---|---|
+//! | 8, 8 | `sst` as an `f64`; `sid` |
+//! | 4, 4 | The lengths of the next two |
+//! | | The key, `<sid>@<vid>` |
+//! | | The text |
+//! | the rest | A bit for each byte of the text, set where a member or the closing `}` begins |
+
+use std::borrow::Cow;
+
+use systole_core::binary::Reader;
+
+use super::{Labels, labels};
+use crate::custom_labels::CustomLabels;
+
+/// In place of `sst`, which is never negative, it marks the shared part of a stored report.
+const REPORT_MARK: f64 = -1.0;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Skeleton<'a> {
+    /// `sst`, with its fraction.
+    pub(super) start: f64,
+    pub(crate) session_id: i64,
+    pub(super) key: &'a [u8],
+    pub(super) text: &'a [u8],
+    borders: &'a [u8],
+}
+
+impl<'a> Skeleton<'a> {
+    #[inline(always)]
+    pub(crate) fn new(shared: &'a [u8]) -> Self {
+        let mut reader = Reader::new(shared);
+        let (start, session_id, lengths) = (f64::from_bits(reader.word()), reader.word() as i64, reader.word());
+        let (key, text) = (reader.take(lengths as u32 as usize), reader.take((lengths >> 32) as usize));
+        Self { start, session_id, key, text, borders: reader.rest() }
+    }
+
+    /// `sst` in whole ms.
+    #[inline]
+    pub(crate) fn session_start(self) -> i64 {
+        self.start as i64
+    }
+
+    pub(crate) fn key_hash(self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(self.key)
+    }
+
+    pub(crate) fn labels(self) -> Labels<'a> {
+        Labels::read(self.text)
+    }
+
+    /// Calls `found` with the name and the value of each custom label.
+    pub(crate) fn custom_labels(self, custom: &'a CustomLabels, found: impl FnMut(&'a str, Cow<'a, str>)) {
+        labels::read_custom(self.text, custom, found);
+    }
+
+    /// Whether a shared part is that of a stored report, whose text has a layout of its own.
+    #[inline(always)]
+    pub(crate) fn is_of_report(shared: &[u8]) -> bool {
+        shared.starts_with(&REPORT_MARK.to_le_bytes())
+    }
+
+    /// Appends such a shared part.
+    pub(super) fn encode_report(session_hash: i64, session_id: &str, text: &[u8], shared: &mut Vec<u8>) {
+        encode(REPORT_MARK, session_hash, session_id, text, shared);
+    }
+
+    /// Where the member begins that holds byte `at` of the text.
+    #[inline(always)]
+    pub(super) fn member_start(self, at: usize) -> Option<usize> {
+        // Mostly it is a byte or two back, and two bytes of borders at once spare a mispredicted loop.
+        let mut index = (at / 8).saturating_sub(1);
+        let pair = u16::from_le_bytes([*self.borders.get(index)?, self.borders.get(index + 1).copied().unwrap_or(0)]);
+        let mut bits = pair & (u16::MAX >> (15 - (at - 8 * index)));
+        while bits == 0 {
+            index = index.checked_sub(1)?;
+            bits = self.borders[index].into();
+        }
+        Some(8 * index + bits.ilog2() as usize)
+    }
+}
+
+/// Gathers the members of a [`Skeleton`].
+#[derive(Clone, Default)]
+pub(super) struct SkeletonBuilder {
+    text: Vec<u8>,
+    borders: Vec<u8>,
+}
+
+impl SkeletonBuilder {
+    pub(super) fn clear(&mut self) {
+        self.text.clear();
+        self.borders.clear();
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.text.len()
+    }
+
+    /// Adds a member, or the end of the object.
+    pub(super) fn push(&mut self, member: &[u8]) {
+        let at = self.text.len();
+        self.text.extend_from_slice(member);
+        self.borders.resize(self.text.len() / 8 + 1, 0);
+        self.borders[at / 8] |= 1 << (at % 8);
+    }
+
+    pub(super) fn finish(&self, start: f64, session_id: i64, viewer_id: &str, shared: &mut Vec<u8>) {
+        encode(start, session_id, viewer_id, &self.text, shared);
+        shared.extend_from_slice(&self.borders);
+    }
+}
+
+/// Appends all but the borders.
+fn encode(start: f64, session_id: i64, viewer_id: &str, text: &[u8], shared: &mut Vec<u8>) {
+    let mut digits = itoa::Buffer::new();
+    let key = [digits.format(session_id), "@", viewer_id];
+    let lengths = key.iter().map(|part| part.len() as u64).sum::<u64>() | (text.len() as u64) << 32;
+    [start.to_bits(), session_id as u64, lengths].iter().for_each(|word| shared.extend(word.to_le_bytes()));
+    key.iter().for_each(|part| shared.extend_from_slice(part.as_bytes()));
+    shared.extend_from_slice(text);
+}
