@@ -76,12 +76,12 @@ fn folders_are_columns_and_parts_may_differ_in_their_decimals() {
     let statements = [
         copy("2024-01-01", "(1, 'a/b', 1.5), (2, 'north', 2)", "10,2"),
         copy("2024-01-02", "(1, 'a/b', 1.5)", "12,2"),
-        copy("2024-01-02", "(2, 'south', 2)", "6,2"),
+        copy("2024-01-02", "(2, 'south', 2)", "6,3"),
         "COPY (SELECT 'x' AS price, 1 AS other LIMIT 0) TO 'in/dt=2024-01-02/empty.parquet'".into(),
     ];
     duckdb(&sandbox, &statements.concat());
     load(&sandbox, "in", "-Dmode=delta -Dkeys=id").succeeds();
     assert_eq!(counts(&sandbox), [4, 2, 1, 0, 1, 0, 0]);
-    assert_eq!(table(&sandbox, "current t"), "id,price,site\n1,1.50,a/b\n2,2.00,south\n");
-    assert!(table(&sandbox, "ddl t --engine hive").contains("`price` DECIMAL(12,2)"));
+    assert_eq!(table(&sandbox, "current t"), "id,price,site\n1,1.500,a/b\n2,2.000,south\n");
+    assert!(table(&sandbox, "ddl t --engine hive").contains("`price` DECIMAL(13,3)"));
 }
