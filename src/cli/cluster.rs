@@ -7,7 +7,7 @@ use clap::{Args, Subcommand, value_parser};
 use systole_batch::{rcse, table_load, taxi};
 use systole_config::{Properties, remote};
 use systole_core::{Context, Error, Result};
-use systole_runtime::exchange::Errand;
+use systole_runtime::exchange::RemoteTask;
 use systole_sql::cluster::executor::{Jobs, Options};
 use systole_sql::cluster::{executor, scheduler};
 
@@ -105,12 +105,17 @@ impl ExecutorArguments {
     }
 }
 
-fn work<'a>(context: &'a Context, command: &str, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
+fn work<'a>(
+    context: &'a Context,
+    command: &str,
+    properties: &Properties<'_>,
+    remote_task: RemoteTask<'a>,
+) -> Result<()> {
     match command.parse() {
-        Ok(Command::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, errand),
-        Ok(Command::Taxi) => taxi::cluster::work(context, properties, errand),
-        Ok(Command::Rcse(_)) => rcse::work(context, properties, errand),
-        Ok(Command::Load) => table_load::cluster::work(context, properties, errand),
+        Ok(Command::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, remote_task),
+        Ok(Command::Taxi) => taxi::cluster::work(context, properties, remote_task),
+        Ok(Command::Rcse(_)) => rcse::work(context, properties, remote_task),
+        Ok(Command::Load) => table_load::cluster::work(context, properties, remote_task),
         _ => Err(Error::failed(format!("`{command}` does not run on a cluster"))),
     }
 }

@@ -4,7 +4,7 @@ use clap::Subcommand;
 use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{DecimalBytes, HumanCount};
 use systole_core::{Error, Result};
-use systole_runtime::live::Summary;
+use systole_runtime::live::CheckpointSummary;
 use systole_video::settings::{Job, Stored};
 use systole_video::state;
 
@@ -46,9 +46,9 @@ pub(super) fn run(terminal: &Terminal, command: &StateCommand) -> Result<()> {
 }
 
 /// Fails, after printing, if any is damaged.
-fn print(terminal: &Terminal, checkpoints: &[Summary], newest: &str, older: &str) -> Result<()> {
+fn print(terminal: &Terminal, checkpoints: &[CheckpointSummary], newest: &str, older: &str) -> Result<()> {
     let head = ["UNIT", "NUMBER", "TAKEN", "WATERMARK", "OPEN", "KEYS", "SIZE", "FILES", "STATUS"].map(String::from);
-    let row = |it: &Summary| {
+    let row = |it: &CheckpointSummary| {
         [
             it.unit.clone(),
             it.number.to_string(),

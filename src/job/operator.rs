@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use systole_core::{DeadLetter, Error, Rejection, Result};
 use systole_pipeline::{Cutter, Late, Piece, Results, time};
-use systole_runtime::{Input, LiveOperator, Operator, Scope, Stored};
+use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
 
 use super::input::{self, Keys};
 use super::rollback::Call;
@@ -198,8 +198,8 @@ impl<J: Job> LiveOperator for Keyed<J> {
         kept.save(out).ok();
     }
 
-    fn store(kept: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
-        kept.save(out).map(|()| Stored::Whole)
+    fn store(kept: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<StoredAs> {
+        kept.save(out).map(|()| StoredAs::Whole)
     }
 
     fn load(saved: &[u8]) -> Result<Self::State> {

@@ -6,21 +6,21 @@ use serde_json::Value;
 
 use crate::case;
 use crate::support::job::{Job, folder_of, heartbeat, json_lines};
-use crate::support::{case, packed};
+use crate::support::{case, compressed};
 
 #[test]
 fn an_archive_may_be_in_any_compression_under_any_name() {
     let heartbeats = case::heartbeats();
-    let parts = heartbeats.chunks(heartbeats.len() / 23).zip(packed::ALL.iter().cycle()).enumerate();
+    let parts = heartbeats.chunks(heartbeats.len() / 23).zip(compressed::ALL.iter().cycle()).enumerate();
     let source = folder_of(parts.map(|(index, (part, (_, pack)))| {
-        let plain = if index < packed::ALL.len() {
+        let plain = if index < compressed::ALL.len() {
             part.concat().into_bytes()
         } else {
-            packed::gzip(json_lines(part).as_bytes())
+            compressed::gzip(json_lines(part).as_bytes())
         };
         (format!("{index}.json"), pack(&plain))
     }));
-    let map = folder_of([("cdn", packed::zip(&[("cdn.csv", &fs::read(case("input/_cdn.csv")).unwrap())]))]);
+    let map = folder_of([("cdn", compressed::zip(&[("cdn.csv", &fs::read(case("input/_cdn.csv")).unwrap())]))]);
     let job = case::configured(Job::backfill(&source)).set("cdn.map.location", map.path().join("cdn").display()).run();
     job.results().assert_equal(&case::expected(), "packed");
     assert_eq!(job.count("read"), heartbeats.len() as u64);
@@ -31,7 +31,7 @@ fn the_markers_and_empty_parts_of_spark_are_passed_over() {
     let beat = json_lines([heartbeat(1, 0, 1)]).into_bytes();
     let markers = ["_SUCCESS", "_committed_1", "_started_1", "_temporary/0/part-0", ".part-0.crc", "day=1_$folder$"];
     let markers = markers.map(|name| (name.to_owned(), b"crc\0\x01".to_vec()));
-    let empty_parts = packed::ALL.iter().zip(2..).map(|((_, pack), part)| (format!("part-{part}"), pack(b"")));
+    let empty_parts = compressed::ALL.iter().zip(2..).map(|((_, pack), part)| (format!("part-{part}"), pack(b"")));
     let parts = [("part-0".to_owned(), beat), ("part-1".to_owned(), Vec::new())];
     let source = folder_of(markers.into_iter().chain(empty_parts).chain(parts));
     let job = Job::backfill(&source).run();
@@ -43,9 +43,9 @@ fn a_file_of_another_format_fails_the_run_and_is_named() {
     let beat = json_lines([heartbeat(1, 0, 1)]).into_bytes();
     for (other, format) in [
         (b"Obj\x01\x04\x16avro.schema".to_vec(), "it is Avro"),
-        (packed::gzip(b"PAR1\x15\x04"), "it is Parquet"),
-        (packed::gzip(b"sid,hbseq\n1,0\n"), "it is CSV"),
-        (packed::zip(&[("[Content_Types].xml", b"<")]), "it is an Excel workbook"),
+        (compressed::gzip(b"PAR1\x15\x04"), "it is Parquet"),
+        (compressed::gzip(b"sid,hbseq\n1,0\n"), "it is CSV"),
+        (compressed::zip(&[("[Content_Types].xml", b"<")]), "it is an Excel workbook"),
     ] {
         let source = folder_of([("good", beat.clone()), ("other", other)]);
         let job = Job::backfill(&source);
@@ -68,7 +68,7 @@ fn heartbeats_may_be_an_array_pretty_printed_or_utf16() {
         ("pretty", pretty(parts[1]).into_bytes()),
         ("commas", parts[2].join(",\r").into_bytes()),
         ("powershell", utf16(format!("\u{feff}{}", parts[3].join("\r\n")), u16::to_le_bytes)),
-        ("big-endian", packed::gzip(&utf16(json_lines(parts[4]), u16::to_be_bytes))),
+        ("big-endian", compressed::gzip(&utf16(json_lines(parts[4]), u16::to_be_bytes))),
     ]);
     let job = case::configured(Job::backfill(&source)).run();
     job.results().assert_equal(&case::expected(), "saved");

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use crate::support::aws::Bucket;
 use crate::support::job::gzip;
-use crate::support::{Outcome, Sandbox, files, packed, records, repository, servers, words};
+use crate::support::{Outcome, Sandbox, compressed, files, records, repository, servers, words};
 
 const RUN: &str = "-D dimEndpoint=dim -D sourceEndpoint=input -D targetEndpoint=out -D date=20210310";
 const OUTPUTS: [&str; 4] = ["stg1.csv", "stg2.csv", "final.csv", "counts.tsv"];
@@ -86,7 +86,7 @@ fn dictionaries_and_logs_may_be_as_windows_saves_them() {
         let saved = text(file).replace(separator, ";");
         sandbox.write(file, encoding_rs::WINDOWS_1251.encode(&saved).0);
     }
-    sandbox.write("dim/ips.tsv", packed::zip(&[("ips.tsv", text("dim/ips.tsv").as_bytes())]));
+    sandbox.write("dim/ips.tsv", compressed::zip(&[("ips.tsv", text("dim/ips.tsv").as_bytes())]));
     for log in LOGS {
         sandbox
             .write(log, format!("\u{feff}{}", text(log)).encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());

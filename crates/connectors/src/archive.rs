@@ -121,7 +121,7 @@ impl Split for FileSplit {
         super::files::refuse_replaced(&*self.store, &self.object)
     }
 
-    fn ticket(&self) -> Option<String> {
+    fn descriptor(&self) -> Option<String> {
         serde_json::to_string(&(&self.name, &self.object)).ok()
     }
 }

@@ -2,7 +2,7 @@
 
 use systole_config::endpoint::Endpoint;
 use systole_core::{Context, Error, Result, Share, StreamSource};
-use systole_runtime::live::group::{Outlet, SharedLog};
+use systole_runtime::live::group::{LogProducer, SharedLog};
 
 use super::kafka::{KafkaLog, KafkaSink, KafkaSource};
 use super::kinesis::KinesisSource;
@@ -24,7 +24,7 @@ impl Connectors {
     }
 
     /// The way into the topic through which a group repartitions.
-    pub fn outlet(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn Outlet>> {
+    pub fn outlet(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn LogProducer>> {
         let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
         let mut options = SinkOptions { name: "repartition".into(), live: true, ..options.clone() };
         // A record that came after a failed one would have that taken for a repeat when it is sent again.

@@ -70,7 +70,7 @@ impl Split for Lines {
         &self.name
     }
 
-    fn ticket(&self) -> Option<String> {
+    fn descriptor(&self) -> Option<String> {
         serde_json::to_string(&(&self.name, &self.object, &self.range)).ok()
     }
 

@@ -84,7 +84,7 @@ impl Context {
     }
 
     /// Shows `witness` the dead letters of all that is run in this context, or in later clones of it.
-    pub fn show_dead_letters(&mut self, witness: Witness) {
+    pub fn set_dead_letter_listener(&mut self, witness: Witness) {
         self.witness = Some(witness);
     }
 

@@ -15,7 +15,7 @@ pub trait Split: Send + Sync {
 
     /// Text from which its connector can make the same split on another machine.
     #[doc(hidden)]
-    fn ticket(&self) -> Option<String> {
+    fn descriptor(&self) -> Option<String> {
         None
     }
 }

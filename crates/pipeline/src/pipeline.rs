@@ -9,7 +9,7 @@ use systole_config::{Properties, Property, Table, common};
 use systole_connectors::ngsi::{Mode, RECEIVER, REPLIER, ReceiverOptions, ReplyOptions};
 use systole_connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch};
 use systole_core::{Budget, Context, Error, Result};
-use systole_runtime::live::{Control, Live, OWNER, Options};
+use systole_runtime::live::{Control, Live, LiveOptions, OWNER};
 use systole_runtime::{Bounded, LiveOperator, Sinks};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -251,8 +251,8 @@ impl Pipeline {
         StreamOptions { ngsi: self.receiver.clone(), ..self.streams.options(&self.services) }
     }
 
-    fn options(&self, budget: Budget) -> Options {
-        Options {
+    fn options(&self, budget: Budget) -> LiveOptions {
+        LiveOptions {
             budget,
             start: self.streams.start,
             lag: self.timing.lag,

@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use systole_config::endpoint::Location;
 use systole_connectors::Connectors;
 use systole_core::{Error, Result};
-use systole_runtime::live::{Checkpoints, compare_settings};
+use systole_runtime::live::{CheckpointInspector, compare_settings};
 
 /// The open keys that a start would resume with, if `place` has a checkpoint. It fails if that
 /// was written with other settings than `wanted`, or none could be written.
 pub fn resumes(connectors: &Connectors, place: &Location, wanted: &BTreeMap<String, String>) -> Result<Option<u64>> {
     connectors.store(place)?.check_writable()?;
     let mut open = None;
-    for newest in Checkpoints::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
+    for newest in CheckpointInspector::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
         newest.damage.map_or(Ok(()), |damage| Err(Error::failed(damage)))?;
         compare_settings(&place.to_string(), &newest.settings, wanted)?;
         *open.get_or_insert(0) += newest.open_keys;

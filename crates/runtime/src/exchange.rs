@@ -1,6 +1,6 @@
 //! What a job needs of a cluster: tasks that send messages to buckets, or home.
 //!
-//! A [`Round`] has a task for each share, and then one for each bucket, which is given all that the first
+//! A [`TaskSet`] has a task for each share, and then one for each bucket, which is given all that the first
 //! have sent to it. A task may run more than once, but the messages of only one try arrive. So a task
 //! counts nothing and shows nothing by itself: it sends its counts and its staged files home.
 
@@ -47,7 +47,7 @@ pub trait Cluster {
     fn slots(&self) -> usize;
 
     /// Runs each task until it has succeeded once.
-    fn run(&self, round: Round) -> Result<Returned>;
+    fn run(&self, round: TaskSet) -> Result<TaskResults>;
 
     /// How many tasks to make of this much input.
     fn tasks_for(&self, bytes: u64) -> usize {
@@ -61,7 +61,7 @@ pub trait Cluster {
 }
 
 /// Tasks are numbered from 0: first those of the shares, and then those of the buckets.
-pub struct Round {
+pub struct TaskSet {
     /// What every task is told.
     pub step: Vec<u8>,
     /// There must be one, if there are buckets.
@@ -71,7 +71,7 @@ pub struct Round {
     pub stages: [&'static str; 2],
 }
 
-pub struct Message {
+pub struct TaskMessage {
     /// The number of the task that has sent it.
     pub from: u32,
     /// A bucket, or none for home.
@@ -81,59 +81,59 @@ pub struct Message {
 }
 
 /// One try at one task, on an executor.
-pub struct Errand<'a> {
+pub struct RemoteTask<'a> {
     pub step: &'a [u8],
-    pub duty: Duty<'a>,
-    pub post: Post,
+    pub input: TaskInput<'a>,
+    pub sender: MessageSender,
 }
 
-pub enum Duty<'a> {
+pub enum TaskInput<'a> {
     Share(Vec<u8>),
     /// A bucket's number and its messages. Those of one sender come together, and in order.
-    Bucket(usize, &'a mut dyn Iterator<Item = Result<Message>>),
+    Bucket(usize, &'a mut dyn Iterator<Item = Result<TaskMessage>>),
 }
 
-/// Sends a task's messages. As a [`Sink`], it sends lines home on the channel that it is [`Post::on`].
+/// Sends a task's messages. As a [`Sink`], it sends lines home on the channel that it is [`MessageSender::on_channel`].
 #[derive(Clone)]
-pub struct Post {
+pub struct MessageSender {
     from: u32,
     channel: u32,
-    deliver: Arc<dyn Fn(Message) -> Result<()> + Send + Sync>,
+    deliver: Arc<dyn Fn(TaskMessage) -> Result<()> + Send + Sync>,
 }
 
-impl Post {
-    pub fn new(from: u32, deliver: impl Fn(Message) -> Result<()> + Send + Sync + 'static) -> Self {
+impl MessageSender {
+    pub fn new(from: u32, deliver: impl Fn(TaskMessage) -> Result<()> + Send + Sync + 'static) -> Self {
         Self { from, channel: channel::NOTES, deliver: Arc::new(deliver) }
     }
 
-    pub fn on(&self, channel: u32) -> Self {
+    pub fn on_channel(&self, channel: u32) -> Self {
         Self { channel, ..self.clone() }
     }
 
     /// Sends bytes to a bucket, or else home. It blocks while too much is on its way.
     pub fn send(&self, bucket: Option<usize>, bytes: Vec<u8>) -> Result<()> {
-        (self.deliver)(Message { from: self.from, to: bucket.map(|it| it as u32), channel: self.channel, bytes })
+        (self.deliver)(TaskMessage { from: self.from, to: bucket.map(|it| it as u32), channel: self.channel, bytes })
     }
 
     /// Sends a value home.
-    pub fn tell(&self, value: &impl Serialize) -> Result<()> {
+    pub fn send_value(&self, value: &impl Serialize) -> Result<()> {
         self.send(None, encode(value)?)
     }
 
     /// Ends a task that has succeeded.
-    pub fn sign_off(&self, context: &Context) -> Result<()> {
+    pub fn send_counters(&self, context: &Context) -> Result<()> {
         let counters = context.metrics().counters().into_iter().map(|it| (it.name, it.label, it.value));
-        self.on(channel::COUNTS).tell(&counters.collect::<Vec<_>>())
+        self.on_channel(channel::COUNTS).send_value(&counters.collect::<Vec<_>>())
     }
 }
 
-impl Sink for Post {
+impl Sink for MessageSender {
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
         Ok(Box::new(self.clone()))
     }
 }
 
-impl SinkWriter for Post {
+impl SinkWriter for MessageSender {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         self.send(None, batch.lines().to_vec()).map(|()| Vec::new())
     }
@@ -144,7 +144,7 @@ impl SinkWriter for Post {
 }
 
 /// The messages that tasks have sent home, in files without a name.
-pub struct Returned {
+pub struct TaskResults {
     folder: PathBuf,
     /// Each with its length. The last is written to.
     files: Vec<(File, u64)>,
@@ -155,12 +155,12 @@ pub struct Returned {
 /// A message's file, and its bytes there.
 type Extent = (usize, Range<u64>);
 
-impl Returned {
+impl TaskResults {
     pub fn new(spill_dir: &Path) -> Result<Self> {
         Ok(Self { folder: spill_dir.into(), files: vec![(spool(spill_dir)?, 0)], index: BTreeMap::new() })
     }
 
-    pub fn keep(&mut self, message: &Message) -> Result<()> {
+    pub fn keep(&mut self, message: &TaskMessage) -> Result<()> {
         let last = self.files.len() - 1;
         let (file, length) = &mut self.files[last];
         file.write_all(&message.bytes).map_err(|cause| cannot_spill(&self.folder, &cause))?;
@@ -201,7 +201,7 @@ impl Returned {
         self.by_task(channel).flatten()
     }
 
-    /// The same for values that were [told](Post::tell).
+    /// The same for values that were [told](MessageSender::send_value).
     pub fn values<T: DeserializeOwned>(&self, channel: u32) -> impl Iterator<Item = Result<T>> {
         self.messages(channel).map(|bytes| decode(&bytes?))
     }
@@ -269,9 +269,11 @@ mod tests {
     #[test]
     fn a_task_that_is_heard_from_twice_or_never_is_noticed() {
         let heard = |tasks: &[u32]| {
-            let mut returned = Returned::new(&std::env::temp_dir()).unwrap();
+            let mut returned = TaskResults::new(&std::env::temp_dir()).unwrap();
             for &from in tasks {
-                returned.keep(&Message { from, to: None, channel: channel::COUNTS, bytes: vec![from as u8] }).unwrap();
+                returned
+                    .keep(&TaskMessage { from, to: None, channel: channel::COUNTS, bytes: vec![from as u8] })
+                    .unwrap();
             }
             returned
         };

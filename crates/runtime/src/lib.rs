@@ -13,8 +13,8 @@ mod operator;
 pub mod output;
 pub mod sort;
 
-pub use bounded::{Assignment, Bounded, Layout, Ordered, Partitions};
+pub use bounded::{Bounded, BoundedTask, Ordered, Partitions, SortOrder};
 pub use format::{Decoded, Format, Hint, Parts, Pieces, Record, text_of};
-pub use operator::{Input, LiveOperator, Operator, Scope, Stored};
+pub use operator::{Input, LiveOperator, Operator, Scope, StoredAs};
 pub use output::{KNOWLEDGE_BITS, Sinks};
 pub use sort::Rank;

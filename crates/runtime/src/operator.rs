@@ -48,19 +48,19 @@ pub trait LiveOperator: Operator {
         true
     }
 
-    /// Whether [`LiveOperator::store`] may give a [`Stored::Change`].
+    /// Whether [`LiveOperator::store`] may give a [`StoredAs::Change`].
     #[doc(hidden)]
     const STORES_CHANGES: bool = false;
 
     /// Appends a key's state for a checkpoint or, unless it must be `whole`, what has changed since
     /// the last call. A failure ends the run before that checkpoint is valid.
     #[doc(hidden)]
-    fn store(state: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+    fn store(state: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<StoredAs> {
         Self::save(state, out);
-        Ok(Stored::Whole)
+        Ok(StoredAs::Whole)
     }
 
-    /// Applies a [`Stored::Change`] to the state that it was taken from.
+    /// Applies a [`StoredAs::Change`] to the state that it was taken from.
     #[doc(hidden)]
     fn load_change(_state: &mut Self::State, _change: &[u8]) -> Result<()> {
         Err(Error::failed("it is the state of another kind of job"))
@@ -69,7 +69,7 @@ pub trait LiveOperator: Operator {
 
 /// What [`LiveOperator::store`] has written. No other crate can name it, which keeps that call to this one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stored {
+pub enum StoredAs {
     /// All of the state.
     Whole,
     /// A change.

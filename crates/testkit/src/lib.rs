@@ -3,13 +3,13 @@
 #[cfg(feature = "servers")]
 pub mod aws;
 pub mod collector;
+pub mod compressed;
 mod fakes;
 mod files;
 pub mod fuzz;
 pub mod live;
 pub mod mmdb;
 mod one_key;
-pub mod packed;
 #[cfg(feature = "servers")]
 pub mod servers;
 #[cfg(feature = "servers")]

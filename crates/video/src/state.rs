@@ -3,7 +3,7 @@
 use serde_json::Value;
 use systole_connectors::Connectors;
 use systole_core::{Context, Error, Result};
-use systole_runtime::live::{Checkpoints, OWNER, SavedKey, Summary};
+use systole_runtime::live::{CheckpointInspector, CheckpointSummary, OWNER, SavedKey};
 
 use super::operator::KeyState;
 use super::quality::SessionId;
@@ -14,7 +14,7 @@ const MEMORY: usize = 64 << 20;
 
 /// Every checkpoint, and at least one. With `verify`, all their state is read too: against its
 /// checksums and, if it is that of `stats`, as sessions.
-pub fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<Summary>> {
+pub fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<CheckpointSummary>> {
     let checkpoints = open(context, stored)?;
     let mut all = checkpoints.list()?;
     if verify {
@@ -57,10 +57,12 @@ pub fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Valu
 }
 
 /// The job that took the checkpoints, unless that is `stats`.
-fn owner(checkpoints: &[Summary]) -> Option<&String> {
+fn owner(checkpoints: &[CheckpointSummary]) -> Option<&String> {
     checkpoints.iter().find_map(|it| it.settings.get(OWNER))
 }
 
-pub(super) fn open(context: &Context, stored: &Stored) -> Result<Checkpoints> {
-    Connectors::new(context, stored.region.as_deref(), MEMORY, 1).checkpoints(&stored.checkpoints).map(Checkpoints::new)
+pub(super) fn open(context: &Context, stored: &Stored) -> Result<CheckpointInspector> {
+    Connectors::new(context, stored.region.as_deref(), MEMORY, 1)
+        .checkpoints(&stored.checkpoints)
+        .map(CheckpointInspector::new)
 }

@@ -53,7 +53,9 @@ impl Handles {
             settings.monitor.clone_from(&self.monitor);
         }
         let (letters, has_phone_numbers) = (self.letters.clone(), matches!(task.command(), "taxi" | "rcse"));
-        context.show_dead_letters(Arc::new(move |letter, time| letters.lock().add(letter, time, has_phone_numbers)));
+        context.set_dead_letter_listener(Arc::new(move |letter, time| {
+            letters.lock().add(letter, time, has_phone_numbers)
+        }));
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use systole_core::thread::guarded;
 use systole_core::{Clock, Context, Error, Result};
-use systole_runtime::live::{Control, Lineage};
+use systole_runtime::live::{Control, KnownWriters};
 use tokio::runtime::Runtime;
 
 use super::bottleneck::{Sample, Samples};
@@ -42,7 +42,7 @@ impl Attempt {
 pub(super) fn run(
     group: &Group,
     task: &mut Task,
-    lineage: Lineage,
+    known_writers: KnownWriters,
     clock: Arc<dyn Clock>,
     begun: impl FnOnce(Attempt),
 ) -> Result<()> {
@@ -50,7 +50,8 @@ pub(super) fn run(
         give_way();
     }
     let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
-    let (mut context, control) = (Context::new(runtime.handle().clone(), clock), Control::in_line(lineage));
+    let (mut context, control) =
+        (Context::new(runtime.handle().clone(), clock), Control::with_known_writers(known_writers));
     let outcome = guarded(|| {
         group.handles.attach(task, &mut context);
         let job = Job { context: context.clone(), control: control.clone() };

@@ -18,7 +18,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use state::{Phase, Standing, State, stamp};
 use systole_core::thread::guarded;
 use systole_core::{Clock, Error, Result};
-use systole_runtime::live::Lineage;
+use systole_runtime::live::KnownWriters;
 use view::View;
 
 use super::api::Refusal;
@@ -269,20 +269,20 @@ impl Service {
         }
         for (id, group) in starting {
             let _logs = self.0.groups[group].span.enter();
-            let (Some((task, lineage)), service) = (state.begin(id, now), self.clone()) else { continue };
+            let (Some((task, known_writers)), service) = (state.begin(id, now), self.clone()) else { continue };
             let thread = std::thread::Builder::new().name(format!("run-{id}"));
-            if let Err(cause) = thread.spawn(move || service.attempt(id, group, task, lineage)) {
+            if let Err(cause) = thread.spawn(move || service.attempt(id, group, task, known_writers)) {
                 state.settle(id, None, Err(Error::caused("cannot start a thread", &cause)), now);
             }
         }
     }
 
     /// The body of a run's thread. It starts no other run, which would inherit its priority.
-    fn attempt(&self, id: u64, group: usize, mut task: Task, lineage: Lineage) {
+    fn attempt(&self, id: u64, group: usize, mut task: Task, known_writers: KnownWriters) {
         let group = &self.0.groups[group];
         let _logs = group.span.enter();
         let begun = |begun| self.0.state.lock().hold(id, begun, self.now());
-        let outcome = attempt::run(group, &mut task, lineage, self.0.clock.clone(), begun);
+        let outcome = attempt::run(group, &mut task, known_writers, self.0.clock.clone(), begun);
         self.0.state.lock().settle(id, Some(task), outcome, self.now());
         self.0.changed.notify_all();
     }

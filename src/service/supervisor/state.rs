@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use systole_core::{ErrorKind, Reading, Result};
-use systole_runtime::live::Lineage;
+use systole_runtime::live::KnownWriters;
 
 use super::attempt::Attempt;
 use crate::service::api::types::{Dates, Failure, JobKind, Run, RunState, Trigger};
@@ -82,7 +82,7 @@ pub(super) struct Active {
     /// Of its attempts that have ended.
     pub tally: Tally,
     backoff: Backoff,
-    lineage: Lineage,
+    known_writers: KnownWriters,
     /// When to cancel a stream that has been told to stop, if it is then still starting.
     patience: Option<i64>,
 }
@@ -167,8 +167,8 @@ impl State {
             if task.is_stream() { (JobKind::Stream, 0) } else { (JobKind::Replay, task.machine().memory) };
         let files = if kind == JobKind::Replay { task.territory().into() } else { [].into() };
         let (claim, phase) = (Claim { group: group.0, files, memory }, Phase::Queued(task));
-        let (tally, backoff, lineage) = Default::default();
-        let mut active = Active { run, claim, kind, phase, tally, backoff, lineage, patience: None };
+        let (tally, backoff, known_writers) = Default::default();
+        let mut active = Active { run, claim, kind, phase, tally, backoff, known_writers, patience: None };
         active.run = active.view();
         self.history.save(&active.run);
         self.active.insert(id, active);
@@ -176,7 +176,7 @@ impl State {
     }
 
     /// Marks a queued or resting run as running, and gives its task.
-    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(Task, Lineage)> {
+    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(Task, KnownWriters)> {
         let active = self.active.get_mut(&id).filter(|active| !matches!(active.phase, Phase::Running { .. }))?;
         let task = match std::mem::replace(&mut active.phase, Phase::Running { since: now, attempt: None }) {
             Phase::Queued(task) => {
@@ -193,7 +193,7 @@ impl State {
             }
             Phase::Running { .. } => return None,
         };
-        Some((task, active.lineage.clone()))
+        Some((task, active.known_writers.clone()))
     }
 
     /// Takes hold of the attempt that a run's thread has begun.

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::*;
-use crate::support::{packed, servers};
+use crate::support::{compressed, servers};
 
 const CONF: &str = "stage/cptm_ta_f_rcse_conf.TMD/date=2020-10-06";
 
@@ -69,7 +69,7 @@ fn the_tac_table_may_be_as_it_is_published_or_as_a_spreadsheet_saves_it() {
     let saved = format!("\u{feff}{}", headed.replace(',', ";").replace("tac_code", "TAC_CODE").replace('\n', "\r\n"));
     let saved = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let titled = headed.replace("tac_code", "TAC code").replace('-', "/").replace('\n', "\r \r,,,,,,\r");
-    let titled = packed::zip(&[("tac.csv", format!("sep=,\rTerminals; October\r\r{titled}").as_bytes())]);
+    let titled = compressed::zip(&[("tac.csv", format!("sep=,\rTerminals; October\r\r{titled}").as_bytes())]);
     for table in [published.collect::<String>().into_bytes(), saved, headed.replace(',', ", ").into_bytes(), titled] {
         let sandbox = sandbox();
         sandbox.write("tac.csv", table);

@@ -170,7 +170,7 @@ pub(crate) fn json_lines(records: impl IntoIterator<Item = impl Display>) -> Str
 
 /// One gzip member, made by another library than the product's.
 pub(crate) fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
-    super::packed::gzip(plain.as_ref())
+    super::compressed::gzip(plain.as_ref())
 }
 
 /// Every member. Unlike `read_to_end`, this stays quick in a build that is not optimised.

@@ -18,7 +18,7 @@ use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
 pub(crate) use servers::{ACCESS_KEY, SECRET_KEY, eventually};
-pub(crate) use systole_testkit::{aws, mmdb, packed, repository, servers, stub};
+pub(crate) use systole_testkit::{aws, compressed, mmdb, repository, servers, stub};
 use tempfile::TempDir;
 
 /// The absolute path of something in the heartbeat case, such as `input`.

@@ -7,7 +7,9 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use systole_config::Properties;
 use systole_core::{Context, Error, Result};
-use systole_runtime::exchange::{Cluster, Duty, Errand, Post, Returned, Round, channel, decode, encode};
+use systole_runtime::exchange::{
+    Cluster, MessageSender, RemoteTask, TaskInput, TaskResults, TaskSet, channel, decode, encode,
+};
 use systole_sql::cluster::Client;
 use systole_sql::delta::DataFile;
 
@@ -130,7 +132,7 @@ pub(super) fn encode_changes(
     changes: &Changes<'_>,
     stored: Stored<'_>,
     audit: &[Vec<u8>],
-) -> Result<Returned> {
+) -> Result<TaskResults> {
     let of_part = |part: &u64| {
         let wanted = append::wanted(&changes.new.in_order(&[*part])?);
         Ok(gaps(wanted.into_iter().map(|(position, is_insert)| position << 1 | u64::from(is_insert))))
@@ -143,7 +145,7 @@ pub(super) fn encode_changes(
 }
 
 /// Gives `out` the rows of a piece that a task has encoded.
-pub(super) fn splice(encoded: &Returned, piece: usize, out: &mut Batcher<'_>) -> Result<()> {
+pub(super) fn splice(encoded: &TaskResults, piece: usize, out: &mut Batcher<'_>) -> Result<()> {
     encoded.messages(channel::output(piece)).try_for_each(|file| out.splice(file?))
 }
 
@@ -170,20 +172,20 @@ fn run(
     stage: &'static str,
     shares: Vec<Vec<u8>>,
     deleting: (Vec<DataFile>, Vec<Vec<u8>>),
-) -> Result<Returned> {
+) -> Result<TaskResults> {
     let [columns, compared] = [&plan.columns, &plan.compared]
         .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
     let (evolution, seq, now) = (plan.evolution.clone(), plan.stamp.seq, plan.stamp.now.as_millisecond());
     let keys = plan.rules.keys.clone();
     let step = encode(&Step { columns, compared, evolution, keys, seq, now, deleting })?;
-    let returned = cluster.run(Round { step, shares, buckets: 0, stages: [stage; 2] })?;
+    let returned = cluster.run(TaskSet { step, shares, buckets: 0, stages: [stage; 2] })?;
     returned.count(&plan.crew.context).map(|()| returned)
 }
 
 /// Does one task, on an executor.
-pub fn work(context: &Context, properties: &Properties<'_>, errand: Errand<'_>) -> Result<()> {
-    let Duty::Share(share) = errand.duty else { return Err(Error::failed("a load has no buckets")) };
-    let step: Step = decode(errand.step)?;
+pub fn work(context: &Context, properties: &Properties<'_>, remote_task: RemoteTask<'_>) -> Result<()> {
+    let TaskInput::Share(share) = remote_task.input else { return Err(Error::failed("a load has no buckets")) };
+    let step: Step = decode(remote_task.step)?;
     let Share { portion, field_names, work } = decode(&share)?;
     let settings = Settings::read(properties, 1)?;
     let site = super::run::site(context, &settings)?;
@@ -204,14 +206,14 @@ pub fn work(context: &Context, properties: &Properties<'_>, errand: Errand<'_>) 
     let columns = (columns_of(step.columns)?, columns_of(step.compared)?, step.evolution);
     let plan = Plan::with_columns(&site.crew, &table.rules, &snapshot, stamp, columns);
     match work {
-        Work::Read { seed: None, .. } => errand.post.tell(&(plan.tally()?, 0, NONE_REJECTED.1.0)),
-        Work::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &errand.post),
+        Work::Read { seed: None, .. } => remote_task.sender.send_value(&(plan.tally()?, 0, NONE_REJECTED.1.0)),
+        Work::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &remote_task.sender),
         Work::Encode(pieces) => {
             let (stored, mut parts) = (Stored { table: &table, files: &step.deleting.0 }, 0..);
             pieces.into_iter().try_for_each(|(piece, rows)| {
                 let fill = |out: &mut Batcher<'_>| fill(&plan, rows, &mut parts, (stored, &step.deleting.1), out);
                 output::encode(plan.crew, &plan.columns, fill, |file| {
-                    errand.post.on(channel::output(piece)).send(None, file)
+                    remote_task.sender.on_channel(channel::output(piece)).send(None, file)
                 })
             })
         }
@@ -222,13 +224,13 @@ fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<Column>> {
     columns.into_iter().map(|(name, kind)| Ok(Column { name, kind: kind.parse().map_err(Error::failed)? })).collect()
 }
 
-fn send_entries(plan: &Plan<'_>, (first, seed): (usize, u64), post: &Post) -> Result<()> {
+fn send_entries(plan: &Plan<'_>, (first, seed): (usize, u64), sender: &MessageSender) -> Result<()> {
     let room = Room::new(plan.crew);
     let filling = Filling::new(&room);
     let (tallies, (rejected, at)) = changes::fingerprint(plan, &filling, seed)?;
     let in_snapshot = |at: Address| Address::new(first + at.part(), at.position());
     let (buckets, mut open) = (filling.finish()?, Vec::new());
-    let send = |open: &mut Vec<u8>| post.on(channel::output(0)).send(None, std::mem::take(open));
+    let send = |open: &mut Vec<u8>| sender.on_channel(channel::output(0)).send(None, std::mem::take(open));
     for bucket in 0..KEY_BUCKETS as u64 {
         buckets.blocks(bucket, &mut |block| {
             open.extend(entries::of_block(block).flat_map(|it| Entry { at: in_snapshot(it.at), ..it }.to_bytes()));
@@ -236,7 +238,7 @@ fn send_entries(plan: &Plan<'_>, (first, seed): (usize, u64), post: &Post) -> Re
         })?;
     }
     send(&mut open)?;
-    post.tell(&(tallies, rejected, if rejected > 0 { in_snapshot(at).0 } else { at.0 }))
+    sender.send_value(&(tallies, rejected, if rejected > 0 { in_snapshot(at).0 } else { at.0 }))
 }
 
 fn fill(

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 use systole_core::{Budget, Context, Error, Result};
-use systole_runtime::sort::{Plan, Rank, Sorted, Sorter};
+use systole_runtime::sort::{Rank, SortPlan, Sorted, Sorter};
 
 use super::columns::{self, AUDIT, Column, FILEDATE, LOAD_SEQ, LOADED_AT, STATUS};
 use super::control::Figure;
@@ -107,7 +107,7 @@ fn sort(table: &Table<'_>, query: &Query, shown: &[Column]) -> Result<Sorted> {
     let columns = [shown, &keys, &[Column::new(LOAD_SEQ, Kind::Long), Column::new(STATUS, Kind::String)]].concat();
     let (crew, seq_at) = (&table.site.crew, shown.len() + keys.len());
     let budget = Budget { memory: crew.bucket_memory(), ..crew.budget.clone() };
-    let plan = Plan::new(&crew.context, &budget, 1, false, |a, b| a.shared.cmp(b.shared));
+    let plan = SortPlan::new(&crew.context, &budget, 1, false, |a, b| a.shared.cmp(b.shared));
     let idle = Mutex::new(Vec::new());
     Stored { table, files: &files }.scan("reading", |file, group| {
         let wanted = wanted_key.as_deref().map(|key| find(file, group, &keys, key)).transpose()?;

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use systole_config::Properties;
 use systole_connectors::lines;
 use systole_core::{Batch, Context, Error, Result, Sink};
-use systole_runtime::exchange::{Cluster, Errand, Returned, channel};
-use systole_runtime::{Assignment, Bounded, Layout, Ordered, Sinks};
+use systole_runtime::exchange::{Cluster, RemoteTask, TaskResults, channel};
+use systole_runtime::{Bounded, BoundedTask, Ordered, Sinks, SortOrder};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::dictionaries::Dictionaries;
@@ -60,9 +60,9 @@ pub(super) fn run(
 }
 
 /// Does one task, on an executor.
-pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
-    let (settings, post) = (Settings::read(properties, 1)?, errand.post.clone());
-    let (step, assignment) = Assignment::of::<Step>(context, errand)?;
+pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: RemoteTask<'a>) -> Result<()> {
+    let (settings, sender) = (Settings::read(properties, 1)?, remote_task.sender.clone());
+    let (step, bounded_task) = BoundedTask::decode::<Step>(context, remote_task)?;
     let connectors = connectors(context, &settings);
     let dictionaries = dictionaries(&connectors, &settings)?;
     if digest(&dictionaries) != step.dictionaries {
@@ -70,19 +70,19 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, errand: Erran
     }
     let budget = budget(&settings, &dictionaries)?;
     let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
-    match assignment {
-        Assignment::Read(task) => {
+    match bounded_task {
+        BoundedTask::Read(task) => {
             let logs = Log::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
             let (counts, store) = (Counts::default(), connectors.source_store(&settings.source)?);
             let format = Records::new(knowledge, logs.collect(), counts.clone());
-            let layout = Layout::InOrder { partitions: task.partitions, abbreviate: Records::abbreviate };
+            let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: Records::abbreviate };
             task.run(&budget, (&format, layout), |ticket| lines::redeem(&store, ticket), |_| true)?;
-            post.tell(&Note::Fates(Log::ALL.map(|log| counts.of(log))))
+            sender.send_value(&Note::Fates(Log::ALL.map(|log| counts.of(log))))
         }
-        Assignment::Merge(task) => {
-            let outputs = (0..2).map(|number| Arc::new(post.on(channel::output(number))) as _).collect();
+        BoundedTask::Merge(task) => {
+            let outputs = (0..2).map(|number| Arc::new(sender.on_channel(channel::output(number))) as _).collect();
             let stages = task.replay_in_order(&budget, Stages::new(knowledge), outputs)?;
-            post.tell(&Note::Totals(stages.totals.into_iter().collect()))
+            sender.send_value(&Note::Totals(stages.totals.into_iter().collect()))
         }
     }
 }
@@ -118,7 +118,7 @@ impl<I: Iterator<Item = Result<Vec<u8>>>> Lines<I> {
 }
 
 /// Writes the lines of one output of all tasks, in the order of their bytes.
-fn merge(context: &Context, returned: &Returned, output: usize, sink: &dyn Sink) -> Result<()> {
+fn merge(context: &Context, returned: &TaskResults, output: usize, sink: &dyn Sink) -> Result<()> {
     let lines = |blocks| Lines { blocks, block: Vec::new(), at: 0 };
     let (mut tasks, mut heads): (Vec<_>, _) =
         (returned.by_task(channel::output(output)).map(lines).collect(), BinaryHeap::new());

@@ -1,5 +1,5 @@
-use packed::{ALL, HADOOP, gzip, zip};
-use systole_testkit::{Trickle, packed};
+use compressed::{ALL, HADOOP, gzip, zip};
+use systole_testkit::{Trickle, compressed};
 
 use super::*;
 

@@ -14,7 +14,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use systole_core::{Context, Error, Result, Share, StreamSource};
-use systole_runtime::live::group::{Change, Membership, SharedLog};
+use systole_runtime::live::group::{Membership, MembershipChange, SharedLog};
 
 use super::KafkaSource;
 use super::client::{Listener, Topic};
@@ -87,14 +87,14 @@ struct Member {
 }
 
 impl Membership for Member {
-    fn poll(&mut self, wait: Duration) -> Result<Vec<Change>> {
+    fn poll(&mut self, wait: Duration) -> Result<Vec<MembershipChange>> {
         let rebalancer = self.client.context();
         if let Some(Err(error)) = self.client.poll(wait) {
             rebalancer.judge(&error)?;
         }
         let changes = std::mem::take(&mut rebalancer.news.lock().changes);
         // Copies that start together see one another only now.
-        if changes.iter().any(|change| matches!(change, Change::Assigned(_))) {
+        if changes.iter().any(|change| matches!(change, MembershipChange::Assigned(_))) {
             self.peers.check()?;
         }
         Ok(changes)
@@ -115,7 +115,7 @@ impl Drop for Member {
 
 #[derive(Default)]
 struct News {
-    changes: Vec<Change>,
+    changes: Vec<MembershipChange>,
     /// What the library has revoked, and waits to hear the end of.
     revoked: Option<BTreeSet<usize>>,
     is_closing: bool,
@@ -183,11 +183,15 @@ impl ConsumerContext for Rebalancer {
         if kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
             self.note(list.set_all_offsets(Offset::End));
             self.note(client.incremental_assign(list).and_then(|()| client.pause(list)));
-            return self.news.lock().changes.push(Change::Assigned(partitions));
+            return self.news.lock().changes.push(MembershipChange::Assigned(partitions));
         }
         let (is_lost, mut news) = (client.assignment_lost(), self.news.lock());
         news.revoked.get_or_insert_default().extend(&partitions);
-        news.changes.push(if is_lost { Change::Lost(partitions) } else { Change::Revoked(partitions) });
+        news.changes.push(if is_lost {
+            MembershipChange::Lost(partitions)
+        } else {
+            MembershipChange::Revoked(partitions)
+        });
         if is_lost || news.is_closing {
             drop(news);
             self.release(client);

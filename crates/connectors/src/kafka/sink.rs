@@ -14,7 +14,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use serde::Deserialize;
 use systole_core::thread::inherit;
 use systole_core::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
-use systole_runtime::live::group::Outlet;
+use systole_runtime::live::group::LogProducer;
 
 use super::client::{Client, Listener, Topic};
 use super::probe::Probe;
@@ -203,7 +203,7 @@ impl Sink for KafkaSink {
     }
 }
 
-impl Outlet for KafkaSink {
+impl LogProducer for KafkaSink {
     fn send(&self, partition: usize, message: &[u8]) -> Result<()> {
         let reports = self.producer.context();
         let record = BaseRecord::<(), _, _>::with_opaque_to(&reports.topic.name, self.begin_batch()?);

@@ -6,41 +6,44 @@ use serde::de::DeserializeOwned;
 use systole_core::{Budget, Collector, Context, Counter, Result, Sink, Split};
 
 use super::spread::{Brief, NUMBERED, Outcome, Share};
-use super::{Layout, Ordered, Partitions, Pool, Read, read, replay, write_sorted};
-use crate::exchange::{Duty, Errand, Message, Post, channel, decode};
+use super::{Ordered, Partitions, Pool, Read, SortOrder, read, replay, write_sorted};
+use crate::exchange::{MessageSender, RemoteTask, TaskInput, TaskMessage, channel, decode};
 use crate::output::{Output, Stage};
-use crate::sort::{Plan, Received};
+use crate::sort::{Received, SortPlan};
 use crate::{Format, Operator, Sinks};
 
 /// What [`super::Bounded::spread`] asks of a task.
-pub enum Assignment<'a> {
+pub enum BoundedTask<'a> {
     Read(Reading<'a>),
     Merge(Merging<'a>),
 }
 
-impl<'a> Assignment<'a> {
+impl<'a> BoundedTask<'a> {
     /// It comes with what the job has told its tasks.
-    pub fn of<S: DeserializeOwned>(context: &'a Context, errand: Errand<'a>) -> Result<(S, Self)> {
-        let Brief { job, splits, partitions, buckets, first_version } = decode(errand.step)?;
-        let task =
-            Task { context, post: errand.post, brief: Brief { job: (), splits, partitions, buckets, first_version } };
-        let assignment = match errand.duty {
-            Duty::Share(share) => Self::Read(Reading { task, share: decode(&share)?, partitions }),
-            Duty::Bucket(bucket, messages) => Self::Merge(Merging { task, bucket, messages }),
+    pub fn decode<S: DeserializeOwned>(context: &'a Context, remote_task: RemoteTask<'a>) -> Result<(S, Self)> {
+        let Brief { job, splits, partitions, buckets, first_version } = decode(remote_task.step)?;
+        let task = Task {
+            context,
+            sender: remote_task.sender,
+            brief: Brief { job: (), splits, partitions, buckets, first_version },
         };
-        Ok((job, assignment))
+        let bounded_task = match remote_task.input {
+            TaskInput::Share(share) => Self::Read(Reading { task, share: decode(&share)?, partitions }),
+            TaskInput::Bucket(bucket, messages) => Self::Merge(Merging { task, bucket, messages }),
+        };
+        Ok((job, bounded_task))
     }
 }
 
 struct Task<'a> {
     context: &'a Context,
-    post: Post,
+    sender: MessageSender,
     brief: Brief<()>,
 }
 
 impl Task<'_> {
     fn output(&self, outputs: Vec<Arc<dyn Sink>>, number: usize) -> Output {
-        let sinks = Sinks { outputs, dead_letters: Arc::new(self.post.on(channel::DEAD_LETTERS)) };
+        let sinks = Sinks { outputs, dead_letters: Arc::new(self.sender.on_channel(channel::DEAD_LETTERS)) };
         Output::new(self.context, &sinks, number, self.brief.first_version)
     }
 }
@@ -57,11 +60,11 @@ impl Reading<'_> {
     pub fn run<F: Format>(
         self,
         budget: &Budget,
-        (format, layout): (&F, Layout),
+        (format, layout): (&F, SortOrder),
         redeem: impl Fn(&str) -> Result<Arc<dyn Split>>,
         wanted: impl Fn(usize) -> bool,
     ) -> Result<()> {
-        let Task { context, post, brief } = &self.task;
+        let Task { context, sender, brief } = &self.task;
         // A split has the same number in every task, since a record's place in the input may decide ties.
         let own = self.share.tickets.iter().map(|ticket| redeem(ticket));
         let splits =
@@ -75,9 +78,11 @@ impl Reading<'_> {
                 return Ok(());
             }
             outcome.sent += piece.len() as u64;
-            post.on((partition as u32) << 1 | u32::from(is_first)).send(Some(partition % brief.buckets), piece)
+            sender
+                .on_channel((partition as u32) << 1 | u32::from(is_first))
+                .send(Some(partition % brief.buckets), piece)
         })?;
-        post.on(channel::OUTCOME).tell(&outcome)
+        sender.on_channel(channel::OUTCOME).send_value(&outcome)
     }
 }
 
@@ -85,7 +90,7 @@ impl Reading<'_> {
 pub struct Merging<'a> {
     task: Task<'a>,
     pub bucket: usize,
-    messages: &'a mut dyn Iterator<Item = Result<Message>>,
+    messages: &'a mut dyn Iterator<Item = Result<TaskMessage>>,
 }
 
 impl Merging<'_> {
@@ -150,9 +155,9 @@ impl Merging<'_> {
     ) -> Result<u64> {
         let Task { context, brief, .. } = &self.task;
         let (mut runs, mut received) =
-            (Received::new(Plan::new(context, budget, 1, interleaved, read::break_tie::<F>))?, 0);
+            (Received::new(SortPlan::new(context, budget, 1, interleaved, read::break_tie::<F>))?, 0);
         for message in &mut *self.messages {
-            let Message { from, channel, bytes, .. } = message?;
+            let TaskMessage { from, channel, bytes, .. } = message?;
             runs.push(from, channel as usize >> 1, channel & 1 == 1, &bytes)?;
             received += bytes.len() as u64;
         }
@@ -164,7 +169,7 @@ impl Merging<'_> {
     }
 
     fn end(&self, received: u64, stage: Stage) -> Result<()> {
-        self.task.post.on(channel::OUTCOME).tell(&Outcome { received, stage, ..Outcome::default() })
+        self.task.sender.on_channel(channel::OUTCOME).send_value(&Outcome { received, stage, ..Outcome::default() })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use systole_core::{Origin, Result};
 
-use super::{Bounded, Layout, PARTITIONS_PER_WORKER, Pool, replay};
+use super::{Bounded, PARTITIONS_PER_WORKER, Pool, SortOrder, replay};
 use crate::output::Output;
 use crate::{Input, Operator};
 
@@ -21,7 +21,7 @@ impl Bounded<'_> {
         hand_over: impl Fn(u64, Input<'_>) + Sync,
     ) -> Result<()> {
         let partitions = outputs.len() * PARTITIONS_PER_WORKER;
-        let read = self.read(format, Layout::ByKey { partitions }, outputs)?;
+        let read = self.read(format, SortOrder::ByKey { partitions }, outputs)?;
         let done = self.context.metrics().begin_stage("computing", "records", read.records);
         let worker = |output| replay::Worker::new(new_operator(), output, lag, done.clone());
         let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();

@@ -15,12 +15,12 @@ mod spread;
 
 use std::sync::Arc;
 
-pub use assignment::Assignment;
+pub use assignment::BoundedTask;
 pub use ordered::Ordered;
 pub use partitions::Partitions;
 use pool::Pool;
-pub use read::Layout;
 use read::Read;
+pub use read::SortOrder;
 use systole_core::thread::inherit;
 use systole_core::{Batch, Budget, Context, Counter, Result, Sink, SinkWriter, Split};
 
@@ -70,7 +70,7 @@ impl<'a> Bounded<'a> {
     ) -> Result<()> {
         let sinks = Sinks { outputs: vec![target.clone()], dead_letters };
         self.commit(&sinks, |outputs| {
-            let read = self.read(format, Layout::ByTime { buckets }, outputs)?;
+            let read = self.read(format, SortOrder::ByTime { buckets }, outputs)?;
             let done = self.context.metrics().begin_stage("writing", "records", read.records);
             let mut stages = vec![Stage::new(); outputs.len()];
             Pool::new(self.context).run(&mut stages, buckets, |stage, bucket, pool| {
@@ -96,7 +96,7 @@ impl<'a> Bounded<'a> {
     ) -> Result<()> {
         self.commit(sinks, |outputs| {
             let partitions = outputs.len() * PARTITIONS_PER_WORKER;
-            let read = self.read(format, Layout::ByKey { partitions }, outputs)?;
+            let read = self.read(format, SortOrder::ByKey { partitions }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
             let worker = |output| replay::Worker::new(new_operator(), output, lag, done.clone());
             let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
@@ -106,7 +106,7 @@ impl<'a> Bounded<'a> {
         })
     }
 
-    fn read<F: Format>(&self, format: &F, layout: Layout, outputs: &mut [Output]) -> Result<Read<'a>> {
+    fn read<F: Format>(&self, format: &F, layout: SortOrder, outputs: &mut [Output]) -> Result<Read<'a>> {
         let read = read::read(self.context, self.budget, self.splits, format, layout, outputs)?;
         read::vet_range(read.records, read.outside).map(|()| read)
     }

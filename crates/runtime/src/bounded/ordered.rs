@@ -2,7 +2,7 @@
 
 use systole_core::Result;
 
-use super::{Bounded, Layout, Pool, replay};
+use super::{Bounded, Pool, SortOrder, replay};
 use crate::output::Stage;
 use crate::{Format, Operator, Record, Sinks};
 
@@ -27,7 +27,7 @@ impl Bounded<'_> {
     ) -> Result<O> {
         self.commit(sinks, |outputs| {
             let read =
-                self.read(format, Layout::InOrder { partitions: 1, abbreviate: O::Format::abbreviate }, outputs)?;
+                self.read(format, SortOrder::InOrder { partitions: 1, abbreviate: O::Format::abbreviate }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
             let mut worker = replay::Worker::new(operator, &mut outputs[0], 0, done);
             worker.replay_in_order(&read, &Pool::new(self.context))?;

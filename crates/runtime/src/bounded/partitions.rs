@@ -7,7 +7,7 @@ use std::sync::mpsc::sync_channel;
 use systole_core::thread::inherit;
 use systole_core::{Context, Counter, Error, Result, Sink};
 
-use super::read::{Layout, Read};
+use super::read::{Read, SortOrder};
 use super::{Bounded, CHECK_EVERY};
 use crate::output::Stage;
 use crate::{Format, Rank, Record, Sinks};
@@ -32,7 +32,7 @@ impl Bounded<'_> {
         work: impl FnOnce(&Partitions<'_>) -> Result<T>,
     ) -> Result<T> {
         self.commit(&Sinks { outputs: Vec::new(), dead_letters }, |outputs| {
-            let read = self.read(format, Layout::Ranked { partitions, rank }, outputs)?;
+            let read = self.read(format, SortOrder::Ranked { partitions, rank }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
             Ok((Stage::new(), work(&Partitions { context: self.context, workers: outputs.len(), read, done })?))
         })

@@ -10,12 +10,12 @@ use super::lookahead::Lookahead;
 use super::{CHECK_EVERY, Pool};
 use crate::format::{Decoder, Sharing};
 use crate::output::Output;
-use crate::sort::{Plan, Rank, Sorted, Sorter};
+use crate::sort::{Rank, SortPlan, Sorted, Sorter};
 use crate::{Format, Input, Record};
 
 /// The order that records are wanted in.
 #[derive(Clone, Copy)]
-pub enum Layout {
+pub enum SortOrder {
     /// By time, within each bucket of keys.
     ByTime { buckets: usize },
     /// One key after another, and by time within each.
@@ -26,7 +26,7 @@ pub enum Layout {
     Ranked { partitions: usize, rank: fn(Record<'_>, i64, usize) -> Rank },
 }
 
-impl Layout {
+impl SortOrder {
     fn partitions(self) -> usize {
         match self {
             Self::ByTime { buckets: partitions } | Self::ByKey { partitions } => partitions,
@@ -76,11 +76,11 @@ pub(super) fn read<'a, F: Format>(
     budget: &Budget,
     splits: &'a [Arc<dyn Split>],
     format: &F,
-    layout: Layout,
+    layout: SortOrder,
     outputs: &mut [Output],
 ) -> Result<Read<'a>> {
-    let interleaved = matches!(layout, Layout::ByTime { .. });
-    let plan = Plan::new(context, budget, layout.partitions(), interleaved, break_tie::<F>);
+    let interleaved = matches!(layout, SortOrder::ByTime { .. });
+    let plan = SortPlan::new(context, budget, layout.partitions(), interleaved, break_tie::<F>);
     let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
     let worker = |output| Worker {
         decoder: Decoder::new(format.clone()),
@@ -102,7 +102,7 @@ pub(super) fn read<'a, F: Format>(
     let records = workers.iter().map(|worker| worker.kept).sum();
     let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
     // An ordered format filters by rules of its own, and its job knows best what to make of that.
-    let outside = if matches!(layout, Layout::InOrder { .. }) { 0 } else { filtered };
+    let outside = if matches!(layout, SortOrder::InOrder { .. }) { 0 } else { filtered };
     let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
     let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
     std::thread::scope(|threads| {
@@ -129,7 +129,7 @@ pub(super) fn break_tie<F: Format>(a: Record<'_>, b: Record<'_>) -> std::cmp::Or
 
 struct Worker<'a, F> {
     decoder: Decoder<F>,
-    layout: Layout,
+    layout: SortOrder,
     sorter: Sorter,
     output: &'a mut Output,
     /// Scratch for a record's own part as the sorter has it.

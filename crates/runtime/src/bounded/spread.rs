@@ -10,7 +10,7 @@ use systole_core::{DeadLetter, Error, Result};
 
 use super::{Bounded, read};
 use crate::Sinks;
-use crate::exchange::{Cluster, Returned, Round, channel, encode};
+use crate::exchange::{Cluster, TaskResults, TaskSet, channel, encode};
 use crate::output::{Output, Stage};
 
 /// Begins what a task that merges calls a split, and its number follows. The names would be too many to send to each.
@@ -59,7 +59,7 @@ impl Bounded<'_> {
         partitions: usize,
         job: &impl Serialize,
         sinks: &Sinks,
-        finish: impl FnOnce(&Returned) -> Result<T>,
+        finish: impl FnOnce(&TaskResults) -> Result<T>,
     ) -> Result<T> {
         self.commit(sinks, |outputs| {
             let (returned, stage) = self.round(cluster, partitions, job)?;
@@ -72,16 +72,16 @@ impl Bounded<'_> {
     }
 
     /// The same for a pass that only finds something out: nothing is counted, kept or published.
-    pub fn survey(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<Returned> {
+    pub fn survey(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<TaskResults> {
         self.round(cluster, partitions, job).map(|(returned, _)| returned)
     }
 
-    fn round(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<(Returned, Stage)> {
+    fn round(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<(TaskResults, Stage)> {
         let (splits, buckets) = (self.splits.len(), self.buckets(cluster).min(partitions));
         let step = encode(&Brief { job, splits, partitions, buckets, first_version: self.first_version })?;
         let sizes: Vec<_> = self.splits.iter().map(|split| split.size()).collect();
         let shares = cluster.share_out(&sizes).into_iter().map(|run| self.share(run)).collect::<Result<_>>()?;
-        let returned = cluster.run(Round { step, shares, buckets, stages: ["reading", "computing"] })?;
+        let returned = cluster.run(TaskSet { step, shares, buckets, stages: ["reading", "computing"] })?;
         let mut all = Outcome::default();
         for outcome in returned.values(channel::OUTCOME) {
             let Outcome { outside, records, sent, received, stage } = outcome?;
@@ -98,7 +98,7 @@ impl Bounded<'_> {
 
     fn share(&self, run: Range<usize>) -> Result<Vec<u8>> {
         let tickets = self.splits[run.clone()].iter().map(|split| {
-            split.ticket().ok_or_else(|| Error::failed(format!("{} cannot be read on a cluster", split.name())))
+            split.descriptor().ok_or_else(|| Error::failed(format!("{} cannot be read on a cluster", split.name())))
         });
         encode(&Share { first: run.start, tickets: tickets.collect::<Result<_>>()? })
     }

@@ -33,14 +33,14 @@ struct Signals {
     retrying: Arc<AtomicUsize>,
     /// What a member of a group is waiting for.
     waiting: Mutex<Option<&'static str>>,
-    lineage: Option<Lineage>,
+    known_writers: Option<KnownWriters>,
 }
 
 /// What runs share that follow each other unasked: the writers of checkpoints that they have been, or have found.
 #[derive(Clone, Debug, Default)]
-pub struct Lineage(Arc<Mutex<BTreeSet<String>>>);
+pub struct KnownWriters(Arc<Mutex<BTreeSet<String>>>);
 
-impl Lineage {
+impl KnownWriters {
     /// Whether a run may take over from `last`, the writer of the newest checkpoint. If so, it notes `more` too.
     pub(super) fn admit<'a>(&self, last: Option<&'a str>, more: impl Iterator<Item = &'a str>) -> bool {
         let mut known = self.0.lock();
@@ -51,13 +51,13 @@ impl Lineage {
 }
 
 impl Control {
-    /// For a run that is fenced from its start if a stranger has taken the checkpoints over from its `lineage`.
-    pub fn in_line(lineage: Lineage) -> Self {
-        Self(Arc::new(Signals { lineage: Some(lineage), ..Signals::default() }))
+    /// For a run that is fenced from its start if a stranger has taken the checkpoints over from its `known_writers`.
+    pub fn with_known_writers(known_writers: KnownWriters) -> Self {
+        Self(Arc::new(Signals { known_writers: Some(known_writers), ..Signals::default() }))
     }
 
-    pub(super) fn lineage(&self) -> Option<&Lineage> {
-        self.0.lineage.as_ref()
+    pub(super) fn known_writers(&self) -> Option<&KnownWriters> {
+        self.0.known_writers.as_ref()
     }
 
     /// Has the run write what has changed, take a checkpoint and return. Open keys stay open.

@@ -11,7 +11,7 @@ use systole_core::{Context, Error, ErrorKind, Positions, Result};
 use super::checkpoint::Folder;
 use super::control::Phase;
 use super::keyed::KeyOwners;
-use super::{CheckpointStore, Control, Options, metric};
+use super::{CheckpointStore, Control, LiveOptions, metric};
 use crate::Sinks;
 use crate::output::Output;
 
@@ -39,7 +39,7 @@ pub(super) struct Seat {
 
 pub(super) struct Job<'a> {
     pub(super) context: &'a Context,
-    pub(super) options: &'a Options,
+    pub(super) options: &'a LiveOptions,
     pub(super) control: &'a Control,
     pub(super) store: Arc<dyn CheckpointStore>,
     pub(super) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
@@ -78,7 +78,12 @@ impl<'a> Job<'a> {
     }
 
     /// Another run on the same store and sinks, with a name of its own.
-    pub(super) fn branch<'b>(&'b self, context: &'b Context, control: &'b Control, options: &'b Options) -> Job<'b> {
+    pub(super) fn branch<'b>(
+        &'b self,
+        context: &'b Context,
+        control: &'b Control,
+        options: &'b LiveOptions,
+    ) -> Job<'b> {
         let store = self.store.clone();
         let live = super::Live { context, options, control, store, sinks: self.sinks, bootstrap: None };
         Job { key_owners: self.key_owners.clone(), ..Job::new(&live) }

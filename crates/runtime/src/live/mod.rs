@@ -41,8 +41,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use checkpoint::{CheckpointStore, Checkpoints, SavedKey, Summary, compare_settings};
-pub use control::{Control, Lineage};
+pub use checkpoint::{CheckpointInspector, CheckpointStore, CheckpointSummary, SavedKey, compare_settings};
+pub use control::{Control, KnownWriters};
 pub use event_time::EventTime;
 use systole_core::{Budget, Context, Result, Split, Start, StreamSource};
 
@@ -51,13 +51,13 @@ use super::{Format, LiveOperator, Sinks};
 /// The unit of the whole stream. If the input is keyed it has no keys, and says where the job began.
 pub(crate) const WHOLE: &str = "all";
 
-/// The entry of [`Options::fingerprint`] that says whose state it is. Both sides must agree on it,
+/// The entry of [`LiveOptions::fingerprint`] that says whose state it is. Both sides must agree on it,
 /// be it by not having one.
 pub const OWNER: &str = "job";
 
 /// How a stream is run.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct LiveOptions {
     /// `workers` is the parallelism. `memory` is for a bootstrap's sort. `spill_dir` serves that
     /// sort, and takes the pieces of a checkpoint while the store is slower than the stream.
     pub budget: Budget,
@@ -84,7 +84,7 @@ pub struct Options {
     pub fingerprint: BTreeMap<String, String>,
 }
 
-impl Options {
+impl LiveOptions {
     /// How long changes may gather once a checkpoint has begun. Two flushes still precede the next.
     fn gathering(&self) -> Duration {
         let rest = self.checkpoint_interval.saturating_sub(2 * self.emit_interval);
@@ -97,7 +97,7 @@ pub struct Bootstrap {
     /// The archive. Each split comes with a time, in ms, by which all its records had arrived.
     pub splits: Vec<(Arc<dyn Split>, i64)>,
     /// How long a record may take to show up in the archive, in ms. The stream begins no later
-    /// than this much before the newest split, whatever [`Options::start`] says, so there is no gap.
+    /// than this much before the newest split, whatever [`LiveOptions::start`] says, so there is no gap.
     pub delay: i64,
     /// For how long after a key's last arrival the operator may still have state for it, in ms.
     /// A key that had been silent for longer when the stream begins is replayed and closed. Any
@@ -115,19 +115,19 @@ pub type OpenArchive<'a> = Box<dyn FnOnce() -> Result<Bootstrap> + 'a>;
 pub struct Live<'a> {
     /// Cancelling it ends the run without a checkpoint. The run cancels it when it fails.
     pub context: &'a Context,
-    pub options: &'a Options,
+    pub options: &'a LiveOptions,
     pub control: &'a Control,
     pub store: Arc<dyn CheckpointStore>,
     /// Gives the sinks of the unit of this name, which is [`WHOLE`] or a partition's. A sink that
     /// stages output needs a scope for each unit, since a unit sweeps when it starts. Others may
     /// be shared. It may be asked for a unit more than once.
     pub sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
-    /// Called only if no checkpoint has state yet. It cannot be combined with [`Options::keyed`].
+    /// Called only if no checkpoint has state yet. It cannot be combined with [`LiveOptions::keyed`].
     pub bootstrap: Option<OpenArchive<'a>>,
 }
 
 impl Live<'_> {
-    /// Reads ahead in `source`, and fails if the input is not as [`Options::keyed`] says. It changes nothing.
+    /// Reads ahead in `source`, and fails if the input is not as [`LiveOptions::keyed`] says. It changes nothing.
     ///
     /// A run checks that too, but in a backlog it may have published something by then.
     pub fn check_keyed(&self, source: &mut dyn StreamSource, format: &impl Format) -> Result<()> {

@@ -15,7 +15,7 @@ use systole_core::{Error, Result, Seal, spill};
 use super::checkpoint::part::{self, Saved};
 use super::sample::Sample;
 use super::table::{Entry, Slot, Table};
-use crate::{LiveOperator, Stored};
+use crate::{LiveOperator, StoredAs};
 
 pub(super) const PART_BYTES: usize = 2 << 20;
 
@@ -175,7 +175,7 @@ impl Ledger {
         if snapshot.part.len() >= PART_BYTES {
             snapshot.send_part();
         }
-        let (start, mut stored) = (snapshot.part.len(), Stored::Whole);
+        let (start, mut stored) = (snapshot.part.len(), StoredAs::Whole);
         if let Some(timer) = entry.timer {
             snapshot.state.clear();
             match O::store(&mut entry.state, snapshot.report.full || entry.stored == 0, &mut snapshot.state) {
@@ -186,14 +186,18 @@ impl Ledger {
                     snapshot.report.seals.push((0, Box::new(|| Err(failure))));
                 }
             }
-            let saved =
-                Saved { timer, unflushed: entry.unflushed, is_change: stored != Stored::Whole, state: &snapshot.state };
+            let saved = Saved {
+                timer,
+                unflushed: entry.unflushed,
+                is_change: stored != StoredAs::Whole,
+                state: &snapshot.state,
+            };
             part::put(&mut snapshot.part, &entry.key, Some(saved));
         } else if !snapshot.report.full {
             part::put(&mut snapshot.part, &entry.key, None);
         }
         let size = snapshot.part.len() - start;
-        let in_use = if let Stored::Change { whole } = stored { whole.max(1) } else { size };
+        let in_use = if let StoredAs::Change { whole } = stored { whole.max(1) } else { size };
         entry.stored = entry.timer.map_or(0, |_| u32::try_from(in_use).unwrap_or(u32::MAX));
         self.stored += size as u64;
         self.current += u64::from(entry.stored);

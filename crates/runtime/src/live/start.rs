@@ -142,10 +142,10 @@ fn without_gap(job: &Job<'_>, archive: &Bootstrap) -> Start {
 fn resume<O: LiveOperator>(job: &Job<'_>, has_archive: bool) -> Result<Vec<Restored<O::State>>> {
     for _ in 0..ATTEMPTS {
         let Some(found) = restore::<O>(job)? else { continue };
-        if let Some(lineage) = job.control.lineage() {
+        if let Some(known_writers) = job.control.known_writers() {
             let restored = found.iter().take(1).map(|(_, whole)| whole.manifest.writer.as_str());
             let last = Folder::new(&job.store, None).last_writer();
-            if !lineage.admit(last.as_deref(), restored.chain([job.writer.as_str()])) {
+            if !known_writers.admit(last.as_deref(), restored.chain([job.writer.as_str()])) {
                 break;
             }
         }

@@ -34,7 +34,7 @@ pub struct Rank {
 
 /// How one sort uses its budget.
 #[derive(Clone)]
-pub struct Plan {
+pub struct SortPlan {
     context: Context,
     partitions: usize,
     /// Orders records of equal rank.
@@ -48,7 +48,7 @@ pub struct Plan {
     dictionary_bytes: usize,
 }
 
-impl Plan {
+impl SortPlan {
     /// `interleaved` says that records with the same shared part do not end up side by side.
     pub fn new(
         context: &Context,
@@ -82,7 +82,7 @@ impl Plan {
 
 /// One worker's share of a sort.
 pub struct Sorter {
-    plan: Plan,
+    plan: SortPlan,
     buffer: Buffer,
     file: Option<SpillFile>,
     /// For each run on disk, a segment for each partition.
@@ -90,7 +90,7 @@ pub struct Sorter {
 }
 
 impl Sorter {
-    pub fn new(plan: &Plan) -> Self {
+    pub fn new(plan: &SortPlan) -> Self {
         Self { plan: plan.clone(), buffer: Buffer::new(plan.memory - plan.reserve()), file: None, runs: Vec::new() }
     }
 
@@ -164,12 +164,12 @@ impl Sorter {
 
 /// The finished sorters of all workers.
 pub struct Sorted {
-    plan: Plan,
+    plan: SortPlan,
     sorters: Vec<Sorter>,
 }
 
 impl Sorted {
-    pub fn new(plan: Plan, sorters: Vec<Sorter>) -> Self {
+    pub fn new(plan: SortPlan, sorters: Vec<Sorter>) -> Self {
         Self { plan, sorters }
     }
 

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result, spill};
 
-use super::{Plan, Rank};
+use super::{Rank, SortPlan};
 use crate::Record;
 
 /// A shared part follows, and is the first of a new dictionary.
@@ -28,14 +28,14 @@ const FIRST_ENTRY: usize = 2;
 const ENTRY_OVERHEAD: usize = 32;
 
 pub(super) struct SpillFile {
-    plan: Plan,
+    plan: SortPlan,
     file: Arc<File>,
     length: u64,
     pending: Vec<u8>,
 }
 
 impl SpillFile {
-    pub(super) fn create(plan: &Plan) -> Result<Self> {
+    pub(super) fn create(plan: &SortPlan) -> Result<Self> {
         let file = Arc::new(spill::spool(&plan.spill_dir)?);
         Ok(Self { plan: plan.clone(), file, length: 0, pending: Vec::new() })
     }
@@ -74,7 +74,7 @@ impl SpillFile {
 
 impl Segment {
     /// Its bytes, in pieces of up to `most`.
-    pub(super) fn pieces(&self, plan: &Plan, most: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
+    pub(super) fn pieces(&self, plan: &SortPlan, most: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
         self.bytes.clone().step_by(most).map(move |start| {
             let mut piece = vec![0; (self.bytes.end - start).min(most as u64) as usize];
             self.file.read_exact_at(&mut piece, start).map(|()| piece).map_err(|cause| failure(plan, &cause))
@@ -82,7 +82,7 @@ impl Segment {
     }
 }
 
-fn failure(plan: &Plan, cause: &io::Error) -> Error {
+fn failure(plan: &SortPlan, cause: &io::Error) -> Error {
     spill::cannot_spill(&plan.spill_dir, cause)
 }
 
@@ -154,7 +154,7 @@ impl Segment {
         self.bytes.is_empty()
     }
 
-    pub(super) fn open(self, plan: &Plan, partition: usize) -> SegmentReader<'_> {
+    pub(super) fn open(self, plan: &SortPlan, partition: usize) -> SegmentReader<'_> {
         SegmentReader {
             plan,
             unread: self,
@@ -171,7 +171,7 @@ impl Segment {
 
 /// A cursor over a segment. It starts before the first record.
 pub(super) struct SegmentReader<'a> {
-    plan: &'a Plan,
+    plan: &'a SortPlan,
     unread: Segment,
     window: Vec<u8>,
     rank: Rank,

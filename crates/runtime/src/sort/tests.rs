@@ -16,7 +16,7 @@ fn any_budget_gives_the_order_of_a_plain_sort() {
         // From many passes over tiny runs to no spill at all.
         let memory = workers * [8 << 10, 100 << 10, 400 << 10, 16 << 20][seed as usize % 4];
         let budget = Budget { workers, memory, spill_dir: folder.path().into() };
-        let plan = Plan::new(&context, &budget, partitions, rng.bool(), by_bytes);
+        let plan = SortPlan::new(&context, &budget, partitions, rng.bool(), by_bytes);
         let mut sorters: Vec<_> = (0..workers).map(|_| Sorter::new(&plan)).collect();
         let mut expected = Vec::new();
         for _ in 0..3000 {

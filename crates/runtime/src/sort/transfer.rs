@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use systole_core::{Error, Result};
 
-use super::{Buffer, Plan, Segment, Sorted, Sorter, SpillFile};
+use super::{Buffer, Segment, SortPlan, Sorted, Sorter, SpillFile};
 
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -28,7 +28,7 @@ impl Sorted {
 
 /// The segments that others have exported.
 pub struct Received {
-    plan: Plan,
+    plan: SortPlan,
     file: SpillFile,
     segments: BTreeMap<usize, Vec<Segment>>,
     /// The sender and the partition of the last piece.
@@ -36,7 +36,7 @@ pub struct Received {
 }
 
 impl Received {
-    pub fn new(plan: Plan) -> Result<Self> {
+    pub fn new(plan: SortPlan) -> Result<Self> {
         Ok(Self { file: SpillFile::create(&plan)?, plan, segments: BTreeMap::new(), last: None })
     }
 

@@ -4,19 +4,19 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam_channel::Sender;
-use systole_runtime::live::group::Change;
-use systole_runtime::live::group::Change::{Assigned, Lost, Revoked};
+use systole_runtime::live::group::MembershipChange;
+use systole_runtime::live::group::MembershipChange::{Assigned, Lost, Revoked};
 use systole_runtime::live::metric;
 use systole_testkit::live::wait_until;
 
 use super::*;
 
-fn join_with(world: &World, fault: impl Fn(&str) -> Fault + Send + Sync + 'static) -> (Run, Sender<Change>) {
+fn join_with(world: &World, fault: impl Fn(&str) -> Fault + Send + Sync + 'static) -> (Run, Sender<MembershipChange>) {
     world.join("g", Pairs, || Sums, fault)
 }
 
 /// A member that has these partitions running.
-fn member(world: &World, partitions: &[usize]) -> (Run, Sender<Change>) {
+fn member(world: &World, partitions: &[usize]) -> (Run, Sender<MembershipChange>) {
     let (run, tell) = join_with(world, |_| Fault::None);
     tell.send(Assigned(partitions.into())).unwrap();
     wait_until(|| run.control.not_ready().is_none() || run.has_ended());

@@ -19,7 +19,7 @@ use systole_config::remote::{Order, Remote};
 use systole_core::spill::{cannot_spill, spool};
 use systole_core::{Context, Result};
 use systole_runtime::exchange;
-use systole_runtime::exchange::{Cluster, Message, Returned, Round};
+use systole_runtime::exchange::{Cluster, TaskMessage, TaskResults, TaskSet};
 
 use super::link::{Link, Stage, Status};
 use super::submission::{no_executors, pairs};
@@ -130,13 +130,13 @@ impl Cluster for Client {
         self.slots
     }
 
-    fn run(&self, Round { step, shares, buckets, stages }: Round) -> Result<Returned> {
+    fn run(&self, TaskSet { step, shares, buckets, stages }: TaskSet) -> Result<TaskResults> {
         let (count, step) = (shares.len(), exchange::decode::<Box<RawValue>>(&step)?);
         let spec: Arc<[u8]> =
             exchange::encode(&Spec { order: self.order.clone(), step, shares: count, buckets })?.into();
-        let message = |(bytes, from): (Vec<u8>, u32)| Message { from, to: None, channel: SHARE, bytes };
+        let message = |(bytes, from): (Vec<u8>, u32)| TaskMessage { from, to: None, channel: SHARE, bytes };
         let (mut shares, mut all) =
-            (shares.into_iter().zip(0..).map(message).peekable(), Returned::new(&self.spill_dir)?);
+            (shares.into_iter().zip(0..).map(message).peekable(), TaskResults::new(&self.spill_dir)?);
         while let Some(first) = shares.peek().map(|share| share.from as usize) {
             let mut bytes = 0;
             let wave = std::iter::from_fn(|| {
@@ -147,12 +147,12 @@ impl Cluster for Client {
                 1 => self.show(stages[0], first + stage.done, count),
                 _ => self.show(stages[1], stage.done, stage.tasks),
             };
-            let keep = |returned: &mut Returned, batch| {
+            let keep = |returned: &mut TaskResults, batch| {
                 let messages = node::messages_of(&batch).map_err(|cause| failure("cannot read results", cause))?;
                 messages.iter().try_for_each(|message| returned.keep(message))
             };
             let settings = pairs(&ROUND_SETTINGS).collect();
-            all.absorb(self.execute(plan, settings, progress, || Returned::new(&self.spill_dir), keep)?);
+            all.absorb(self.execute(plan, settings, progress, || TaskResults::new(&self.spill_dir), keep)?);
         }
         all.confirm(count + buckets).map(|()| all)
     }

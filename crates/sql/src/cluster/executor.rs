@@ -15,7 +15,7 @@ use ballista_executor::health::ExecutorHealth;
 use datafusion::prelude::SessionConfig;
 use systole_config::Properties;
 use systole_core::{Context, Error, Result};
-use systole_runtime::exchange::Errand;
+use systole_runtime::exchange::RemoteTask;
 use tokio::time::sleep;
 
 use super::codec::Codec;
@@ -35,7 +35,7 @@ const GLANCE: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy)]
 pub struct Jobs {
     /// Does one task of the command with this name.
-    pub work: for<'a> fn(&'a Context, &str, &Properties<'_>, Errand<'a>) -> Result<()>,
+    pub work: for<'a> fn(&'a Context, &str, &Properties<'_>, RemoteTask<'a>) -> Result<()>,
     pub functions: Functions,
     pub environment: fn(&str) -> Option<String>,
 }

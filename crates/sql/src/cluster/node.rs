@@ -1,4 +1,4 @@
-//! A [`Round`](systole_runtime::exchange::Round) as a plan. Its rows are messages.
+//! A [`TaskSet`](systole_runtime::exchange::TaskSet) as a plan. Its rows are messages.
 //!
 //! ```text
 //! shares in memory ─ Tasks ─ hash shuffle by route ─ Tasks
@@ -23,7 +23,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SendableRecordBatchStream,
 };
-use systole_runtime::exchange::Message;
+use systole_runtime::exchange::TaskMessage;
 
 use super::task::Slot;
 
@@ -51,7 +51,7 @@ impl Tasks {
 /// The plan of a round. Each share is a message for home, from the task that is to do it.
 pub(super) fn plan(
     spec: Arc<[u8]>,
-    shares: impl Iterator<Item = Message>,
+    shares: impl Iterator<Item = TaskMessage>,
     buckets: usize,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let shares = shares.map(|share| Ok(vec![batch_of(0, share)?])).collect::<Result<Vec<_>>>()?;
@@ -90,7 +90,7 @@ fn schema() -> SchemaRef {
     ]))
 }
 
-pub(super) fn batch_of(route: u64, Message { from, to, channel, bytes }: Message) -> Result<RecordBatch> {
+pub(super) fn batch_of(route: u64, TaskMessage { from, to, channel, bytes }: TaskMessage) -> Result<RecordBatch> {
     let [from, to, channel] =
         [Some(from), to, Some(channel)].map(|it| Arc::new(UInt32Array::from(vec![it])) as ArrayRef);
     let ends = datafusion::arrow::buffer::OffsetBuffer::from_lengths([bytes.len()]);
@@ -98,12 +98,12 @@ pub(super) fn batch_of(route: u64, Message { from, to, channel, bytes }: Message
     Ok(RecordBatch::try_new(schema(), vec![Arc::new(UInt64Array::from(vec![route])), from, to, channel, bytes])?)
 }
 
-pub(super) fn messages_of(batch: &RecordBatch) -> Result<Vec<Message>> {
+pub(super) fn messages_of(batch: &RecordBatch) -> Result<Vec<TaskMessage>> {
     if batch.schema().fields() != schema().fields() {
         return Err(exec_datafusion_err!("rows have arrived that are no messages"));
     }
     let [from, to, channel] = [1, 2, 3].map(|column| batch.column(column).as_primitive::<UInt32Type>());
-    let message = |row| Message {
+    let message = |row| TaskMessage {
         from: from.value(row),
         to: to.is_valid(row).then(|| to.value(row)),
         channel: channel.value(row),

@@ -15,7 +15,7 @@ use systole_config::Properties;
 use systole_config::remote::Order;
 use systole_core::thread::guarded;
 use systole_core::{Context, Error, Result};
-use systole_runtime::exchange::{Duty, Errand, Message, Post, decode};
+use systole_runtime::exchange::{MessageSender, RemoteTask, TaskInput, TaskMessage, decode};
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio_util::sync::CancellationToken;
 
@@ -54,7 +54,7 @@ pub(super) struct Slot {
 impl Slot {
     /// Starts the task that `input` asks for, and gives what it sends.
     pub(super) fn start(self, spec: Arc<[u8]>, input: SendableRecordBatchStream) -> std::io::Result<Receiver<Rows>> {
-        let (sender, output) = mpsc::channel(4);
+        let (rows_sender, output) = mpsc::channel(4);
         let context = Context::new(self.host.context.runtime().clone(), self.host.context.clock());
         let (abandoned, token) = (self.abandoned.clone(), context.cancellation().clone());
         context.runtime().spawn(async move {
@@ -63,23 +63,23 @@ impl Slot {
         });
         let run = move || {
             let mut inbox = Inbox { context: &context, input, held: Vec::new().into_iter(), lost: None };
-            let Err(error) = guarded(|| self.run(&context, &spec, &mut inbox, &sender)) else { return };
+            let Err(error) = guarded(|| self.run(&context, &spec, &mut inbox, &rows_sender)) else { return };
             let error = match inbox.lost {
                 // From this Ballista learns which executor's output must be made again.
                 Some(lost) => lost,
                 None if context.check().is_err() => DataFusionError::External(Box::new(BallistaError::Cancelled)),
                 None => self.host.reported(&error),
             };
-            let _ = sender.blocking_send(Err(error));
+            let _ = rows_sender.blocking_send(Err(error));
         };
         std::thread::Builder::new().spawn(run).map(|_| output)
     }
 
-    fn run(&self, context: &Context, spec: &[u8], inbox: &mut Inbox<'_>, sender: &Sender<Rows>) -> Result<()> {
+    fn run(&self, context: &Context, spec: &[u8], inbox: &mut Inbox<'_>, rows_sender: &Sender<Rows>) -> Result<()> {
         let (Spec { order, step, shares, buckets }, started) = (decode(spec)?, Instant::now());
         let host = &self.host;
         let layers = order.layers(&host.jobs.environment, host.slot_megabytes, &host.folder)?;
-        let deliver = courier(sender.clone(), buckets)?;
+        let deliver = courier(rows_sender.clone(), buckets)?;
         // What earlier tasks send home passes through a bucket.
         let mut own = inbox.filter_map(|message| match message {
             Ok(message) if message.to.is_none() && message.channel != SHARE => deliver(message).err().map(Err),
@@ -87,9 +87,9 @@ impl Slot {
         });
         let first = own.next().unwrap_or_else(|| Err(astray()))?;
         let number = first.to.map_or(first.from as usize, |bucket| shares + bucket as usize);
-        let (post, step) = (Post::new(number as u32, deliver.clone()), step.get().as_bytes());
+        let (sender, step) = (MessageSender::new(number as u32, deliver.clone()), step.get().as_bytes());
         for bucket in (0..buckets).filter(|_| number == 0) {
-            post.on(ROLL_CALL).send(Some(bucket), Vec::new())?;
+            sender.on_channel(ROLL_CALL).send(Some(bucket), Vec::new())?;
         }
         let (work, properties) = (host.jobs.work, Properties::new(&layers, &|_| None));
         if let Some(bucket) = first.to {
@@ -98,18 +98,18 @@ impl Slot {
                 Ok(message) if message.channel == ROLL_CALL => None,
                 other => Some(other),
             });
-            let duty = Duty::Bucket(bucket as usize, &mut messages);
-            work(context, &order.command, &properties, Errand { step, duty, post: post.clone() })?;
+            let input = TaskInput::Bucket(bucket as usize, &mut messages);
+            work(context, &order.command, &properties, RemoteTask { step, input, sender: sender.clone() })?;
         } else {
-            let duty = Duty::Share(first.bytes);
-            work(context, &order.command, &properties, Errand { step, duty, post: post.clone() })?;
+            let input = TaskInput::Share(first.bytes);
+            work(context, &order.command, &properties, RemoteTask { step, input, sender: sender.clone() })?;
         }
         if let Some(unread) = own.next() {
             return Err(unread.err().unwrap_or_else(astray));
         }
         let (command, tasks, seconds) = (&order.command, shares + buckets, started.elapsed().as_secs_f64());
         tracing::info!("{command}: task {} of {tasks} took {seconds:.2} s", number + 1);
-        post.sign_off(context)
+        sender.send_counters(context)
     }
 }
 
@@ -118,27 +118,30 @@ fn astray() -> Error {
 }
 
 /// Sends messages as rows. Those for home take the route of one of the buckets.
-fn courier(sender: Sender<Rows>, buckets: usize) -> Result<impl Fn(Message) -> Result<()> + Clone + Send + Sync> {
+fn courier(
+    rows_sender: Sender<Rows>,
+    buckets: usize,
+) -> Result<impl Fn(TaskMessage) -> Result<()> + Clone + Send + Sync> {
     let cannot = |cause| failure("cannot send a message", cause);
     let routes = routes(buckets.max(1)).map_err(cannot)?;
-    Ok(move |message: Message| {
+    Ok(move |message: TaskMessage| {
         let route = routes[message.to.unwrap_or(message.from) as usize % routes.len()];
-        sender.blocking_send(Ok(batch_of(route, message).map_err(cannot)?)).map_err(|_| Error::cancelled())
+        rows_sender.blocking_send(Ok(batch_of(route, message).map_err(cannot)?)).map_err(|_| Error::cancelled())
     })
 }
 
 struct Inbox<'a> {
     context: &'a Context,
     input: SendableRecordBatchStream,
-    held: std::vec::IntoIter<Message>,
+    held: std::vec::IntoIter<TaskMessage>,
     /// Why the input has failed.
     lost: Option<DataFusionError>,
 }
 
 impl Iterator for Inbox<'_> {
-    type Item = Result<Message>;
+    type Item = Result<TaskMessage>;
 
-    fn next(&mut self) -> Option<Result<Message>> {
+    fn next(&mut self) -> Option<Result<TaskMessage>> {
         while self.held.len() == 0 {
             let batch = match self.context.wait(async { Ok(self.input.next().await) }) {
                 Ok(batch) => batch?,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result};
-use systole_runtime::Stored;
+use systole_runtime::StoredAs;
 
 use super::assigner::Window;
 
@@ -209,11 +209,15 @@ impl Open {
     }
 
     /// Saves what a checkpoint lacks, unless it wants the `whole`.
-    pub(crate) fn store(&mut self, whole: bool, out: &mut Vec<u8>) -> Stored {
+    pub(crate) fn store(&mut self, whole: bool, out: &mut Vec<u8>) -> StoredAs {
         let whole = !std::mem::replace(&mut self.is_stored, true) || whole;
         self.save(whole, out);
         self.chunks.iter_mut().for_each(|chunk| chunk.saved = chunk.bytes.len());
-        if whole { Stored::Whole } else { Stored::Change { whole: self.chunks.iter().map(|chunk| chunk.saved).sum() } }
+        if whole {
+            StoredAs::Whole
+        } else {
+            StoredAs::Change { whole: self.chunks.iter().map(|chunk| chunk.saved).sum() }
+        }
     }
 
     /// Applies a stored form, which is a change unless this state is new.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use systole_core::{Context, DeadLetter, Error, Origin, Place, Result};
 use systole_pipeline::{Cutter, Late, Piece, Results, time};
-use systole_runtime::{Input, LiveOperator, Operator, Scope, Stored};
+use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
 
 use super::answers::Answers;
 use super::input::{self, Rows};
@@ -141,7 +141,7 @@ impl LiveOperator for Windows {
         open.save(true, out);
     }
 
-    fn store(open: &mut Open, whole: bool, out: &mut Vec<u8>) -> Result<Stored> {
+    fn store(open: &mut Open, whole: bool, out: &mut Vec<u8>) -> Result<StoredAs> {
         Ok(open.store(whole, out))
     }
 

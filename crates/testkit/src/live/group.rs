@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use systole_core::{Context, Counter, Result, Share, StreamSource};
-use systole_runtime::live::group::{Change, Group, Membership, SharedLog};
+use systole_runtime::live::group::{Membership, MembershipChange, SharedLog, WorkerGroup};
 use systole_runtime::live::{Control, Live};
 use systole_runtime::{LiveOperator, Sinks};
 
@@ -23,7 +23,7 @@ impl World {
         format: O::Format,
         new_operator: impl Fn() -> O + Send + Sync + 'static,
         fault: impl Fn(&str) -> Fault + Send + Sync + 'static,
-    ) -> (Run, Sender<Change>) {
+    ) -> (Run, Sender<MembershipChange>) {
         let (context, control, (tell, changes)) = (self.context(), Control::default(), unbounded());
         let (life, releases) = (Life::new(&context, fault), context.metrics().counter(RELEASES, ""));
         let log = Shared { log: self.log.clone(), life: life.clone(), member: Member { changes, releases } };
@@ -36,7 +36,11 @@ impl World {
             };
             let (context, control, undivided) = (&shared.0, &shared.1, options.fingerprint.clone());
             let live = Live { context, options: &options, control, store, sinks: &sinks, bootstrap: None };
-            live.run_in(&Group { name, log: &log, upstream: None, undivided, horizon: 60_000 }, &format, new_operator)
+            live.run_in(
+                &WorkerGroup { name, log: &log, upstream: None, undivided, horizon: 60_000 },
+                &format,
+                new_operator,
+            )
         });
         (Run { context, control, idle_polls: Counter::default(), thread }, tell)
     }
@@ -76,12 +80,12 @@ impl SharedLog for Shared {
 
 #[derive(Clone)]
 struct Member {
-    changes: Receiver<Change>,
+    changes: Receiver<MembershipChange>,
     releases: Counter,
 }
 
 impl Membership for Member {
-    fn poll(&mut self, _wait: Duration) -> Result<Vec<Change>> {
+    fn poll(&mut self, _wait: Duration) -> Result<Vec<MembershipChange>> {
         std::thread::sleep(Duration::from_millis(1));
         Ok(self.changes.try_iter().collect())
     }

@@ -32,7 +32,7 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
 
 pub struct World {
     /// For the runs that start from now on.
-    pub options: Options,
+    pub options: LiveOptions,
     /// Splits, each with the time that it was written at. Without any there is no bootstrap.
     pub archive: Vec<(Arc<dyn Split>, i64)>,
     /// [`Bootstrap::delay`] and [`Bootstrap::horizon`].
@@ -49,7 +49,7 @@ pub struct World {
 impl World {
     /// Checkpoints are taken only when a test asks for them.
     pub fn new(partitions: usize, targets: Vec<Target>, lag: i64, now: i64) -> Self {
-        let options = Options {
+        let options = LiveOptions {
             budget: Budget { workers: 2, memory: 16 << 20, spill_dir: std::env::temp_dir() },
             start: Start::Earliest,
             lag,
@@ -83,12 +83,12 @@ impl World {
         Context::new(self.runtime.handle().clone(), self.clock.clone())
     }
 
-    pub fn checkpoints(&self) -> Checkpoints {
-        Checkpoints::new(Arc::new(Store(self.files.clone(), Life::new(&self.context(), |_| Fault::None))))
+    pub fn checkpoints(&self) -> CheckpointInspector {
+        CheckpointInspector::new(Arc::new(Store(self.files.clone(), Life::new(&self.context(), |_| Fault::None))))
     }
 
     /// The newest checkpoint of the first unit.
-    pub fn newest(&self) -> Summary {
+    pub fn newest(&self) -> CheckpointSummary {
         self.checkpoints().list().unwrap().into_iter().find(|summary| summary.newest).unwrap()
     }
 

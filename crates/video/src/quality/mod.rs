@@ -22,7 +22,7 @@ use sessions::Copies;
 pub use sessions::SessionId;
 pub use story::Story;
 use systole_core::{Context, Result};
-use systole_runtime::live::Checkpoints;
+use systole_runtime::live::CheckpointInspector;
 use table::Table;
 
 use super::enrich::Enrichment;
@@ -33,7 +33,7 @@ use super::state;
 const MINUTE: i64 = 60_000;
 
 /// Opens a job's checkpoints, in a context that may outlast the run.
-type OpenCheckpoints = Box<dyn Fn(&Context) -> Result<Checkpoints> + Send + Sync>;
+type OpenCheckpoints = Box<dyn Fn(&Context) -> Result<CheckpointInspector> + Send + Sync>;
 
 /// The view of one job, through any number of runs. Clones share it.
 #[derive(Clone, Default)]

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use systole_connectors::cmcd::line::MAX_SESSION_ID;
 use systole_core::{Error, Result};
-use systole_runtime::live::Checkpoints;
+use systole_runtime::live::CheckpointInspector;
 use utoipa::ToSchema;
 
 use crate::operator::{KeyState, Open};
@@ -187,7 +187,7 @@ impl Copies {
         &self,
         id: &SessionId,
         now: i64,
-        checkpoints: impl FnOnce() -> Result<Checkpoints>,
+        checkpoints: impl FnOnce() -> Result<CheckpointInspector>,
     ) -> Result<Vec<Arc<Saved>>> {
         let is_due = |follow: &mut Follow| {
             let (count, last) = follow.searches;
@@ -236,7 +236,7 @@ impl Copies {
     }
 }
 
-fn search(checkpoints: &Checkpoints, id: &SessionId) -> Result<Vec<Arc<Saved>>> {
+fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<Saved>>> {
     // Most keys are only remembered as closed, so more are read than are given.
     let mut keys = BTreeSet::new();
     let mut wanted = |key: &[u8]| {

@@ -9,8 +9,8 @@ use systole_config::endpoint::Endpoint;
 use systole_config::remote::Remote;
 use systole_connectors::{Connectors, archive};
 use systole_core::{Context, Error, Result, Split};
-use systole_runtime::exchange::Errand;
-use systole_runtime::{Assignment, Bounded, Layout};
+use systole_runtime::exchange::RemoteTask;
+use systole_runtime::{Bounded, BoundedTask, SortOrder};
 use systole_sql::cluster::Client;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -75,32 +75,38 @@ fn needs(work: &Work, key: &str) -> bool {
 }
 
 /// Does one task, on an executor.
-pub fn work<'a>(context: &'a Context, job: Job, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
+pub fn work<'a>(
+    context: &'a Context,
+    job: Job,
+    properties: &Properties<'_>,
+    remote_task: RemoteTask<'a>,
+) -> Result<()> {
     let settings = Settings::read(job, properties, 1)?;
     let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
     let connectors = memory::connectors(context, &settings);
-    let (Step { scope, coverage, stamp, digests, key_check }, assignment) = Assignment::of(context, errand)?;
+    let (Step { scope, coverage, stamp, digests, key_check }, bounded_task) =
+        BoundedTask::decode(context, remote_task)?;
     if matches!(&settings.work, Work::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
     {
         return Err(Error::failed("its REDACT_KEY is not the job's `redact.key`"));
     }
-    match (assignment, &settings.work) {
-        (Assignment::Read(task), work) => {
+    match (bounded_task, &settings.work) {
+        (BoundedTask::Read(task), work) => {
             let format = Wire::new(coverage);
             let (format, layout) = match work {
-                Work::Sort(_) => (format, Layout::ByTime { buckets: task.partitions }),
+                Work::Sort(_) => (format, SortOrder::ByTime { buckets: task.partitions }),
                 Work::Stats(stats) => {
-                    (format.with_labels(&stats.rules.custom_labels), Layout::ByKey { partitions: task.partitions })
+                    (format.with_labels(&stats.rules.custom_labels), SortOrder::ByKey { partitions: task.partitions })
                 }
             };
             let store = connectors.source_store(&files.root)?;
             task.run(&memory::budget(&settings, 0)?, (&format, layout), |it| archive::redeem(&store, it), |_| true)
         }
-        (Assignment::Merge(task), Work::Sort(sort)) => {
+        (BoundedTask::Merge(task), Work::Sort(sort)) => {
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
             task.sort(&Wire::new(coverage), &memory::budget(&settings, 0)?, &*target)
         }
-        (Assignment::Merge(task), Work::Stats(stats)) => {
+        (BoundedTask::Merge(task), Work::Stats(stats)) => {
             let mut own = Vec::new();
             let (enrichment, held) =
                 lookups::load_and_show(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;

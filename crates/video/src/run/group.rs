@@ -3,7 +3,7 @@
 use systole_config::endpoint::{Endpoint, Location};
 use systole_connectors::Connectors;
 use systole_core::{Context, Result, Share};
-use systole_runtime::live::group::{Group, Upstream};
+use systole_runtime::live::group::{Upstream, WorkerGroup};
 
 use super::{fingerprint, live};
 use crate::settings::{Settings, Stats, table};
@@ -15,7 +15,7 @@ pub(super) fn with(
     stats: &Stats,
     source: &Endpoint,
     name: &str,
-    run: impl FnOnce(&Group<'_>) -> Result<()>,
+    run: impl FnOnce(&WorkerGroup<'_>) -> Result<()>,
 ) -> Result<()> {
     warn_of_folders(settings, stats);
     let (options, repartition) = (live::stream_options(settings, stats), stats.feeds.repartition.as_ref());
@@ -23,7 +23,7 @@ pub(super) fn with(
     let outlet = repartition.map(|topic| connectors.outlet(topic, &settings.services.sinks)).transpose()?;
     let options = options.beside(name, "source");
     let open = |context: &Context, share: Share| connectors.share(context, source, &options, share);
-    run(&Group {
+    run(&WorkerGroup {
         name,
         log: &*log,
         upstream: outlet.as_deref().map(|outlet| Upstream { open: &open, outlet }),

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use systole_config::endpoint::{Endpoint, Location};
 use systole_connectors::{Connectors, GROUP_ID, StreamOptions, archive};
 use systole_core::{Context, Error, Result, Split, Start};
-use systole_runtime::live::{Bootstrap, Control, Live, Options};
+use systole_runtime::live::{Bootstrap, Control, Live, LiveOptions};
 
 use super::sinks::Sinks;
 use super::{fingerprint, group, lookups, memory};
@@ -94,8 +94,8 @@ pub(crate) fn resumes(
 }
 
 /// `held` is the bytes that the databases take.
-fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -> Result<Options> {
-    Ok(Options {
+fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -> Result<LiveOptions> {
+    Ok(LiveOptions {
         budget: memory::budget(settings, held)?,
         start: stats.streams.start,
         lag: stats.rules.lag,

@@ -9,8 +9,8 @@ use systole_config::common::Machine;
 use systole_config::{Properties, common};
 use systole_connectors::{Connectors, FileSet, lines};
 use systole_core::{Context, Error, Result};
-use systole_runtime::exchange::{Errand, channel};
-use systole_runtime::{Assignment, Bounded, Layout, Sinks};
+use systole_runtime::exchange::{RemoteTask, channel};
+use systole_runtime::{Bounded, BoundedTask, Sinks, SortOrder};
 use systole_sql::cluster::Client;
 use systole_sql::parquet::Writer;
 use systole_sql::{Place, Storage};
@@ -87,36 +87,37 @@ pub(super) fn run(
 }
 
 /// Does one task, on an executor.
-pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, errand: Errand<'a>) -> Result<()> {
-    let post = errand.post.clone();
-    let (Pass { input, tac, max_date, codes, half, old, changes }, assignment) = Assignment::of(context, errand)?;
+pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: RemoteTask<'a>) -> Result<()> {
+    let sender = remote_task.sender.clone();
+    let (Pass { input, tac, max_date, codes, half, old, changes }, bounded_task) =
+        BoundedTask::decode(context, remote_task)?;
     let (machine, region) = (Machine::read(properties, 1)?, properties.optional(&table::REGION, common::region)?);
     let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
     let encoding = encoding(properties, codes)?;
-    let task = match assignment {
-        Assignment::Merge(task) => task,
-        Assignment::Read(task) => {
+    let task = match bounded_task {
+        BoundedTask::Merge(task) => task,
+        BoundedTask::Read(task) => {
             let (store, format) = (storage.store(&place(&input)?)?, Lines::default());
-            let layout = Layout::Ranked { partitions: task.partitions, rank: line::rank };
+            let layout = SortOrder::Ranked { partitions: task.partitions, rank: line::rank };
             let wanted = |partition| changes.is_some() || partition < half;
             task.run(&machine.budget(HELD, 0, false)?, (&format, layout), |it| lines::redeem(&store, it), wanted)?;
-            return if changes.is_some() { post.tell(&*format.usable.lock()) } else { Ok(()) };
+            return if changes.is_some() { sender.send_value(&*format.usable.lock()) } else { Ok(()) };
         }
     };
     let catalogue = Catalogue::read(context, &storage, &place(&tac)?, max_date.parse().map_err(Error::failed)?)?;
     let (before, held) = (Index::new(&old, &catalogue), catalogue.bytes() + old.bytes());
     let Some(changes) = changes else {
         let budget = machine.budget(HELD, held, false)?;
-        return task.partitions::<Lines>(&budget, |_, events| post.tell(&changes_in(events, 0, &before)?));
+        return task.partitions::<Lines>(&budget, |_, events| sender.send_value(&changes_in(events, 0, &before)?));
     };
     let (new, codes) = (old.extended(changes, &catalogue), Codes::open(&storage, &encoding)?);
     let ids = Ids { before, after: Index::new(&new, &catalogue) };
     task.partitions::<Lines>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
-        let (table, post) =
-            (if partition < half { Table::Dm } else { Table::RegDer }, post.on(channel::output(partition)));
+        let (table, sender) =
+            (if partition < half { Table::Dm } else { Table::RegDer }, sender.on_channel(channel::output(partition)));
         let begin = || Writer::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
         let (_, encoders) = begin()?;
-        let encoder = encoders.encoder(|group| post.send(None, begin()?.0.holding(group)?));
+        let encoder = encoders.encoder(|group| sender.send(None, begin()?.0.holding(group)?));
         write_kept(context, (events, 0), (table, &ids), Rows::new(encoder, &codes))
     })
 }

@@ -8,11 +8,11 @@ use systole_core::Result;
 use super::{CheckpointStore, Folder, Manifest, Unusable, part};
 
 /// A job's checkpoints.
-pub struct Checkpoints(Arc<dyn CheckpointStore>);
+pub struct CheckpointInspector(Arc<dyn CheckpointStore>);
 
 /// One checkpoint of one unit.
 #[derive(Clone, Debug)]
-pub struct Summary {
+pub struct CheckpointSummary {
     /// [`WHOLE`](crate::live::WHOLE), or a partition's name.
     pub unit: String,
     /// It rises by one with each checkpoint of the unit.
@@ -49,19 +49,19 @@ pub struct SavedKey {
     pub state: Vec<u8>,
 }
 
-impl Checkpoints {
+impl CheckpointInspector {
     pub fn new(store: Arc<dyn CheckpointStore>) -> Self {
         Self(store)
     }
 
     /// Every checkpoint, by unit and then from the oldest. Only manifests are read.
-    pub fn list(&self) -> Result<Vec<Summary>> {
+    pub fn list(&self) -> Result<Vec<CheckpointSummary>> {
         self.summaries(|_, _| Ok(()))
     }
 
-    /// Like [`Checkpoints::list`], but all state is read too. It must match its checksums, and
+    /// Like [`CheckpointInspector::list`], but all state is read too. It must match its checksums, and
     /// `load` must accept that of each key.
-    pub fn verify(&self, load: impl Fn(&[u8]) -> Result<()>) -> Result<Vec<Summary>> {
+    pub fn verify(&self, load: impl Fn(&[u8]) -> Result<()>) -> Result<Vec<CheckpointSummary>> {
         self.summaries(|folder, manifest| {
             let mut refusal = None;
             folder.read(&manifest.parts, |bytes| {
@@ -100,7 +100,7 @@ impl Checkpoints {
         Ok([vec![Folder::new(&self.0, None)], Folder::of_partitions(&self.0)?].concat())
     }
 
-    fn summaries(&self, check: impl Fn(&Folder, &Manifest) -> Result<(), Unusable>) -> Result<Vec<Summary>> {
+    fn summaries(&self, check: impl Fn(&Folder, &Manifest) -> Result<(), Unusable>) -> Result<Vec<CheckpointSummary>> {
         let mut summaries = Vec::new();
         for folder in self.folders()? {
             let numbers = folder.numbers()?;
@@ -117,7 +117,7 @@ impl Checkpoints {
                     Err(Unusable::Damaged(damage)) => Some(damage),
                 };
                 let (taken_at, manifest) = (manifest.as_ref().map(|it| it.taken_at), manifest.unwrap_or_default());
-                summaries.push(Summary {
+                summaries.push(CheckpointSummary {
                     unit: folder.unit().to_owned(),
                     number,
                     location: folder.locate(number),

@@ -12,7 +12,7 @@ mod recover;
 
 pub(super) use chain::Chain;
 pub(super) use folder::Folder;
-pub use inspect::{Checkpoints, SavedKey, Summary};
+pub use inspect::{CheckpointInspector, CheckpointSummary, SavedKey};
 pub(super) use manifest::{Manifest, Relay};
 pub use recover::compare_settings;
 pub(super) use recover::{Recovered, Recovery, check_settings, recover};

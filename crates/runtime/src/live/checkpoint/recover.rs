@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use systole_core::{Error, Result};
 
 use super::{Folder, KEPT, Manifest, Unusable};
-use crate::live::{OWNER, Options};
+use crate::live::{LiveOptions, OWNER};
 
 /// A checkpoint to go on from.
 pub(crate) struct Recovered<S> {
@@ -29,7 +29,7 @@ pub(crate) enum Recovery<S> {
 /// written in between. Otherwise the choice is the operator's.
 pub(crate) fn recover<S>(
     folder: &Folder,
-    options: &Options,
+    options: &LiveOptions,
     empty: impl Fn() -> S,
     load: impl Fn(&mut S, &[u8]) -> Result<()>,
 ) -> Result<Recovery<S>> {
@@ -79,7 +79,7 @@ pub(crate) fn recover<S>(
     )))
 }
 
-pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &Options) -> Result<()> {
+pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &LiveOptions) -> Result<()> {
     let place = folder.store.locate("");
     compare_settings(&place, &manifest.settings, &options.fingerprint)?;
     if manifest.keyed == options.keyed {

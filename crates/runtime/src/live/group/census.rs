@@ -10,7 +10,7 @@ use systole_core::{
     Collector, Context, DeadLetter, Error, Origin, PartitionId, Result, Share, Start, StreamCollector, StreamSource,
 };
 
-use super::Group;
+use super::WorkerGroup;
 use crate::Format;
 use crate::format::Decoder;
 use crate::live::checkpoint::Manifest;
@@ -51,7 +51,7 @@ impl<F: Format> Census<F> {
     }
 
     /// Reads the log to its present end, if only that can tell where the keys of `whole` belong.
-    pub(super) fn take(&mut self, context: &Context, group: &Group<'_>, whole: &Manifest) -> Result<()> {
+    pub(super) fn take(&mut self, context: &Context, group: &WorkerGroup<'_>, whole: &Manifest) -> Result<()> {
         if !is_needed(group, whole) {
             return Ok(());
         }
@@ -65,7 +65,7 @@ impl<F: Format> Census<F> {
         Ok(())
     }
 
-    fn begin(&mut self, context: &Context, group: &Group<'_>, whole: &Manifest) -> Result<Box<dyn StreamSource>> {
+    fn begin(&mut self, context: &Context, group: &WorkerGroup<'_>, whole: &Manifest) -> Result<Box<dyn StreamSource>> {
         tracing::info!("reading the recent input again, to see which partition each session is in");
         let since = whole.watermark.map(|watermark| Start::At(watermark.saturating_sub(group.horizon)));
         // The source's gauges are not the job's.
@@ -88,7 +88,7 @@ impl<F: Format> Census<F> {
     }
 }
 
-pub(super) fn is_needed(group: &Group<'_>, whole: &Manifest) -> bool {
+pub(super) fn is_needed(group: &WorkerGroup<'_>, whole: &Manifest) -> bool {
     group.upstream.is_none() && !whole.parts.is_empty()
 }
 

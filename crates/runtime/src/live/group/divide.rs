@@ -10,7 +10,7 @@ use systole_core::Result;
 use systole_core::routing::{hash_key, part_of};
 
 use super::census::Census;
-use super::{Group, origin, sentry};
+use super::{WorkerGroup, origin, sentry};
 use crate::LiveOperator;
 use crate::live::checkpoint::part::Saved;
 use crate::live::checkpoint::{Chain, Folder, Manifest, Recovered, Recovery, part};
@@ -25,7 +25,7 @@ use crate::live::unit::Unit;
 pub(super) fn divide<O: LiveOperator>(
     job: &Job<'_>,
     current: &Job<'_>,
-    group: &Group<'_>,
+    group: &WorkerGroup<'_>,
     census: &mut Census<O::Format>,
 ) -> Result<()> {
     let Recovery::Found(found) = start::read::<O>(current, &job.folder())? else { return Ok(()) };

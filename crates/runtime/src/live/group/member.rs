@@ -14,7 +14,7 @@ use systole_core::{Context, Error, ErrorKind, Reading, Result};
 use super::gauges::Gauges;
 use super::roster::{Ending, Order, Roster, Task};
 use super::tasks::Tasks;
-use super::{Change, Membership, sentry};
+use super::{Membership, MembershipChange, sentry};
 use crate::LiveOperator;
 use crate::live::control::Phase;
 use crate::live::{Control, metric};
@@ -87,19 +87,21 @@ impl<O: LiveOperator> Member<'_, '_, O> {
         Ok(())
     }
 
-    fn note(&mut self, change: &Change) {
-        let (Change::Assigned(partitions) | Change::Revoked(partitions) | Change::Lost(partitions)) = change;
+    fn note(&mut self, change: &MembershipChange) {
+        let (MembershipChange::Assigned(partitions)
+        | MembershipChange::Revoked(partitions)
+        | MembershipChange::Lost(partitions)) = change;
         let tasks: Vec<_> = partitions.iter().flat_map(|&partition| self.tasks.of(partition)).collect();
         let what = match change {
-            Change::Assigned(_) => {
+            MembershipChange::Assigned(_) => {
                 self.roster.assign(&tasks);
                 "taking over"
             }
-            Change::Revoked(_) => {
+            MembershipChange::Revoked(_) => {
                 self.roster.revoke(&tasks, self.began.elapsed());
                 "handing over"
             }
-            Change::Lost(_) => {
+            MembershipChange::Lost(_) => {
                 self.roster.lose(&tasks);
                 "the group has dropped this copy, which gives up"
             }

@@ -25,7 +25,7 @@ use systole_core::{Context, Result, Share, StreamSource};
 
 use super::control::Phase;
 use super::job::Job;
-use super::{Live, Options, WHOLE, keyed};
+use super::{Live, LiveOptions, WHOLE, keyed};
 use crate::LiveOperator;
 
 /// A log whose partitions, numbered from 0, can be shared.
@@ -48,7 +48,7 @@ pub trait SharedLog: Sync {
 /// This process's place in a group.
 pub trait Membership {
     /// Shows that the process is alive, and waits up to `wait` for news.
-    fn poll(&mut self, wait: Duration) -> Result<Vec<Change>>;
+    fn poll(&mut self, wait: Duration) -> Result<Vec<MembershipChange>>;
 
     /// Lets the group have the partitions that it has revoked.
     fn release(&mut self);
@@ -56,7 +56,7 @@ pub trait Membership {
 
 /// What the group has decided of some partitions.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum MembershipChange {
     Assigned(Vec<usize>),
     /// No other member gets them until [`Membership::release`].
     Revoked(Vec<usize>),
@@ -65,7 +65,7 @@ pub enum Change {
 }
 
 /// The way into a [`SharedLog`].
-pub trait Outlet: Sync {
+pub trait LogProducer: Sync {
     /// Begins to append a message. A partition gets its messages in order, and none after one that failed.
     fn send(&self, partition: usize, message: &[u8]) -> Result<()>;
 
@@ -80,16 +80,16 @@ pub type OpenSource<'a> = &'a (dyn Fn(&Context, Share) -> Result<Box<dyn StreamS
 /// records must be numbers that rise, or several with dots between them.
 pub struct Upstream<'a> {
     pub open: OpenSource<'a>,
-    pub outlet: &'a dyn Outlet,
+    pub outlet: &'a dyn LogProducer,
 }
 
 /// What the processes of a job have in common.
-pub struct Group<'a> {
+pub struct WorkerGroup<'a> {
     pub name: &'a str,
     /// With an upstream, its sources must hand each message over whole, as one record.
     pub log: &'a dyn SharedLog,
     pub upstream: Option<Upstream<'a>>,
-    /// [`Options::fingerprint`] of the same job on one machine, with its input not declared keyed.
+    /// [`LiveOptions::fingerprint`] of the same job on one machine, with its input not declared keyed.
     pub undivided: BTreeMap<String, String>,
     /// As [`Bootstrap::horizon`](super::Bootstrap::horizon).
     pub horizon: i64,
@@ -102,11 +102,11 @@ impl Live<'_> {
     /// every partition.
     pub fn run_in<O: LiveOperator>(
         self,
-        group: &Group<'_>,
+        group: &WorkerGroup<'_>,
         format: &O::Format,
         new_operator: impl Fn() -> O + Sync,
     ) -> Result<()> {
-        let mut options = Options { keyed: true, ..self.options.clone() };
+        let mut options = LiveOptions { keyed: true, ..self.options.clone() };
         options.budget.workers = 1;
         let Self { context, control, store, sinks, .. } = self;
         let mut job = Job::new(&Live { context, options: &options, control, store, sinks, bootstrap: None });
@@ -141,9 +141,9 @@ impl Live<'_> {
 struct Alone(Option<usize>);
 
 impl Membership for Alone {
-    fn poll(&mut self, wait: Duration) -> Result<Vec<Change>> {
+    fn poll(&mut self, wait: Duration) -> Result<Vec<MembershipChange>> {
         std::thread::sleep(wait);
-        Ok(self.0.take().map(|count| Change::Assigned((0..count).collect())).into_iter().collect())
+        Ok(self.0.take().map(|count| MembershipChange::Assigned((0..count).collect())).into_iter().collect())
     }
 
     fn release(&mut self) {}

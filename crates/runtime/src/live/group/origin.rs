@@ -6,9 +6,9 @@
 use systole_core::{Error, Positions, Result, Share, Start, StreamSource};
 
 use super::census::{self, Census};
-use super::{Group, divide};
+use super::{WorkerGroup, divide};
 use crate::LiveOperator;
-use crate::live::Options;
+use crate::live::LiveOptions;
 use crate::live::checkpoint::{Folder, Manifest, Relay, check_settings};
 use crate::live::job::Job;
 use crate::live::start::whole_is_missing;
@@ -39,7 +39,7 @@ fn next_step(newest: &Manifest, writer: &str) -> Step {
 }
 
 /// Gives the manifest that says where the job began, once that is `job`'s.
-pub(super) fn enter<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, format: &O::Format) -> Result<Manifest> {
+pub(super) fn enter<O: LiveOperator>(job: &Job<'_>, group: &WorkerGroup<'_>, format: &O::Format) -> Result<Manifest> {
     let mut census = Census::new(format.clone());
     let mut last_failure = None;
     for _ in 0..ATTEMPTS {
@@ -54,15 +54,23 @@ pub(super) fn enter<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, format: &
     Err(last_failure.unwrap_or_else(|| job.fenced()))
 }
 
-fn step<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, census: &mut Census<O::Format>) -> Result<Option<Manifest>> {
+fn step<O: LiveOperator>(
+    job: &Job<'_>,
+    group: &WorkerGroup<'_>,
+    census: &mut Census<O::Format>,
+) -> Result<Option<Manifest>> {
     let newest = job.folder().newest()?;
     let last = newest.as_ref().map(|(_, manifest)| manifest.writer.as_str());
-    if job.control.lineage().is_some_and(|lineage| !lineage.admit(last, [job.writer.as_str()].into_iter())) {
+    if job
+        .control
+        .known_writers()
+        .is_some_and(|known_writers| !known_writers.admit(last, [job.writer.as_str()].into_iter()))
+    {
         return Err(job.fenced());
     }
     let Some((number, newest)) = newest else { return found(job, group).map(|()| None) };
     // Until its state is divided, the job keeps the settings with which one process can take it back.
-    let options = Options { keyed: false, fingerprint: group.undivided.clone(), ..job.options.clone() };
+    let options = LiveOptions { keyed: false, fingerprint: group.undivided.clone(), ..job.options.clone() };
     let mut undivided = job.branch(job.context, job.control, &options);
     undivided.writer.clone_from(&job.writer);
     let current = if newest.keyed { job } else { &undivided };
@@ -79,7 +87,7 @@ fn step<O: LiveOperator>(job: &Job<'_>, group: &Group<'_>, census: &mut Census<O
     Ok(None)
 }
 
-fn check(job: &Job<'_>, group: &Group<'_>, newest: &Manifest) -> Result<()> {
+fn check(job: &Job<'_>, group: &WorkerGroup<'_>, newest: &Manifest) -> Result<()> {
     check_settings(&job.folder(), newest, job.options)?;
     let fault = if newest.bootstrapping {
         "has not finished replaying its archive; let it do that on one machine first"
@@ -92,7 +100,7 @@ fn check(job: &Job<'_>, group: &Group<'_>, newest: &Manifest) -> Result<()> {
 }
 
 /// Fixes where a new job begins, so that "latest" is the same for every process.
-fn found(job: &Job<'_>, group: &Group<'_>) -> Result<()> {
+fn found(job: &Job<'_>, group: &WorkerGroup<'_>) -> Result<()> {
     if !Folder::of_partitions(&job.store)?.is_empty() {
         return Err(whole_is_missing(job));
     }
@@ -106,7 +114,7 @@ fn found(job: &Job<'_>, group: &Group<'_>) -> Result<()> {
 }
 
 /// A manifest with positions in the job's input, as a group has it.
-pub(super) fn in_group(job: &Job<'_>, group: &Group<'_>, mut manifest: Manifest) -> Result<Manifest> {
+pub(super) fn in_group(job: &Job<'_>, group: &WorkerGroup<'_>, mut manifest: Manifest) -> Result<Manifest> {
     manifest.keyed = true;
     if group.upstream.is_some() {
         let ends = at(group.log.source(job.context, Share::ALL), Start::Latest)?;

@@ -4,7 +4,7 @@ use systole_core::{Context, Positions, Result, Share};
 
 use super::relay::{self, Inlet, Routes};
 use super::roster::Task;
-use super::{Group, sentry};
+use super::{WorkerGroup, sentry};
 use crate::LiveOperator;
 use crate::live::checkpoint::Manifest;
 use crate::live::job::{Job, Seat};
@@ -13,7 +13,7 @@ use crate::live::{Control, metric, run};
 pub(super) struct Tasks<'a, O: LiveOperator> {
     /// That of the whole process.
     pub(super) job: &'a Job<'a>,
-    pub(super) group: &'a Group<'a>,
+    pub(super) group: &'a WorkerGroup<'a>,
     /// The manifest of the whole stream, which says where the job began.
     pub(super) origin: Manifest,
     pub(super) format: &'a O::Format,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use systole_core::{Sink, Split};
-use systole_runtime::live::group::Change;
+use systole_runtime::live::group::MembershipChange;
 use systole_runtime::live::metric;
 use systole_runtime::{Bounded, Sinks};
 use systole_testkit::live::{Fault, Run, Target, World, wait_until};
@@ -190,7 +190,7 @@ fn a_checkpoint_of_format_1_is_restored() {
 fn a_checkpoint_of_format_1_moves_into_a_group() {
     restore_format_1(world(3), |world| {
         let (member, tell) = world.join("g", Wire::new(0..=i64::MAX), operator, |_| Fault::None);
-        tell.send(Change::Assigned(vec![0, 1, 2])).unwrap();
+        tell.send(MembershipChange::Assigned(vec![0, 1, 2])).unwrap();
         wait_until(|| member.control.not_ready().is_none() || member.has_ended());
         member.drain().unwrap();
     });
@@ -207,8 +207,9 @@ fn restore_format_1(world: World, finish: impl Fn(&World)) {
         world.files.lock().insert(format!("all/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
     }
     let verified = world.checkpoints().verify(|saved| KeyState::load(saved).map(drop)).unwrap();
-    let summary =
-        |it: &systole_runtime::live::Summary| (it.damage.clone(), it.keys, it.open_keys, it.positions["log/0"].clone());
+    let summary = |it: &systole_runtime::live::CheckpointSummary| {
+        (it.damage.clone(), it.keys, it.open_keys, it.positions["log/0"].clone())
+    };
     assert_eq!(verified.iter().map(summary).collect::<Vec<_>>(), [(None, 4, 3, "5".into())]);
 
     world.set_clock(CLOSE);

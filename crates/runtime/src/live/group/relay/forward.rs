@@ -14,7 +14,7 @@ use crate::Format;
 use crate::format::Decoder;
 use crate::live::checkpoint::{Chain, Manifest, Recovery, recover};
 use crate::live::control::Phase;
-use crate::live::group::{Outlet, Upstream};
+use crate::live::group::{LogProducer, Upstream};
 use crate::live::job::{Job, NEVER};
 use crate::live::metric;
 
@@ -67,7 +67,7 @@ pub(crate) fn forward<F: Format>(
 }
 
 /// Stores `mark`, once the log has all that came before it.
-fn checkpoint(job: &Job<'_>, chain: &mut Chain, outlet: &dyn Outlet, mark: Mark) -> Result<()> {
+fn checkpoint(job: &Job<'_>, chain: &mut Chain, outlet: &dyn LogProducer, mark: Mark) -> Result<()> {
     let (writer, taken_at, settings) = (job.writer.clone(), job.context.now(), job.options.fingerprint.clone());
     let manifest =
         Manifest { writer, taken_at, keyed: true, settings, positions: mark.positions, ..Manifest::default() };
@@ -90,7 +90,7 @@ struct Input {
 
 pub(super) struct Sender<'a, F> {
     context: &'a Context,
-    outlet: &'a dyn Outlet,
+    outlet: &'a dyn LogProducer,
     routes: Routes,
     decoder: Decoder<F>,
     inputs: Vec<Input>,
@@ -107,7 +107,7 @@ pub(super) struct Sender<'a, F> {
 }
 
 impl<'a, F: Format> Sender<'a, F> {
-    pub(super) fn new(context: &'a Context, outlet: &'a dyn Outlet, routes: Routes, format: F) -> Self {
+    pub(super) fn new(context: &'a Context, outlet: &'a dyn LogProducer, routes: Routes, format: F) -> Self {
         Self {
             context,
             outlet,

@@ -9,7 +9,7 @@ use super::forward::{RECORD_BYTES, Sender};
 use super::message::{self, Entry, Progress, Ticket};
 use super::{Inlet, Routes};
 use crate::live::checkpoint::Manifest;
-use crate::live::group::Outlet;
+use crate::live::group::LogProducer;
 use crate::live::survey::Survey;
 use crate::{Decoded, Format, Parts, Record};
 
@@ -43,7 +43,7 @@ const ORIGIN: Origin<'static> = Origin { source: "log-0", place: Place::Offset(5
 #[derive(Default)]
 struct Log(Mutex<[Vec<Vec<u8>>; 3]>);
 
-impl Outlet for Log {
+impl LogProducer for Log {
     fn send(&self, partition: usize, message: &[u8]) -> Result<()> {
         self.0.lock()[partition].push(message.into());
         Ok(())
