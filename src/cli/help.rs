@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use systole_config::Table;
+use systole_config::PropertyTable;
 use systole_video::settings::Job;
 
 pub(super) const MAIN: &str = "\
@@ -69,11 +69,11 @@ pub(super) fn brief(examples: &str) -> String {
 }
 
 /// The end of `--help`.
-pub(super) fn full(examples: &str, table: &Table) -> String {
+pub(super) fn full(examples: &str, table: &PropertyTable) -> String {
     format!("{examples}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n{}", list(table))
 }
 
-fn list(table: &Table) -> String {
+fn list(table: &PropertyTable) -> String {
     let mut text = String::new();
     for section in table.sections {
         let _ = writeln!(text, "\n{}:", section.title);

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use systole_config::{Layers, Properties, Table};
+use systole_config::{Layers, Properties, PropertyTable};
 use systole_core::{Clock, Context, Error, Result, SystemClock};
 use systole_runtime::live::Control;
 use tokio::runtime::Runtime;
@@ -35,7 +35,7 @@ fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -
 }
 
 /// The properties that `layers` and the environment give, after a warning for each that `table` has no use for.
-pub(super) fn properties<'a>(table: &Table, layers: &'a Layers) -> Properties<'a> {
+pub(super) fn properties<'a>(table: &PropertyTable, layers: &'a Layers) -> Properties<'a> {
     Properties::new(layers, &environment).warned(table)
 }
 

@@ -1,7 +1,7 @@
 //! The command `ngsi`.
 
 use clap::Subcommand;
-use systole_config::{Properties, Table};
+use systole_config::{Properties, PropertyTable};
 use systole_connectors::ngsi::{RECEIVER, SHARED, SUBSCRIPTION, Subscription};
 use systole_core::{Context, Result};
 
@@ -16,7 +16,7 @@ Examples:
     -D subscription.url=http://systole:8061/notify -D subscription.type=Room \\
     -D subscription.watch=temperature";
 
-const TABLE: Table = Table {
+const TABLE: PropertyTable = PropertyTable {
     command: "ngsi subscribe",
     default_groups: &[],
     sections: &[SUBSCRIPTION, SHARED],

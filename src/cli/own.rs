@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
-use systole_config::Table;
+use systole_config::PropertyTable;
 use systole_core::{Context, Result};
 use systole_pipeline::Pipeline;
 use systole_pipeline::pipeline::TABLE;
@@ -40,7 +40,7 @@ pub(crate) fn main(
     reads_ngsi: bool,
     work: &dyn Fn(&Context, &Control, &Pipeline) -> Result<()>,
 ) -> ExitCode {
-    let table = Table { command: name, ..TABLE };
+    let table = PropertyTable { command: name, ..TABLE };
     let own: String = defaults.iter().flat_map(|(key, value)| ["\nThis program sets ", key, "=", value]).collect();
     let example = format!("Example:\n  {name} -D sourceEndpoint=kafka://localhost:9092/in -D targetEndpoint=out{own}");
     let command = Arguments::command().name(name).after_help(help::brief(&example));

@@ -3,7 +3,7 @@
 use clap::Args;
 use indicatif::HumanCount;
 use systole_core::{Context, Result};
-use systole_pipeline::resend::Resent;
+use systole_pipeline::resend::ResendCounts;
 use systole_video::run;
 use systole_video::settings::{Job, Settings};
 
@@ -38,7 +38,7 @@ pub(super) fn run(terminal: &Terminal, ResendArguments { properties, redirect }:
 }
 
 /// Prints what `resend` has done, and fails if it has left output behind.
-pub(super) fn report(terminal: &Terminal, resend: impl FnOnce(&Context) -> Result<Resent>) -> Result<()> {
+pub(super) fn report(terminal: &Terminal, resend: impl FnOnce(&Context) -> Result<ResendCounts>) -> Result<()> {
     let resent = host::with_context(resend)?;
     terminal.print(format_args!("{} delivered", HumanCount(resent.delivered)))?;
     for (count, what) in [

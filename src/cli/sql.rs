@@ -1,6 +1,6 @@
 //! The command `sql`.
 
-use systole_config::{Layers, Table};
+use systole_config::{Layers, PropertyTable};
 use systole_core::Result;
 use systole_sql::window::operator::WINDOWS;
 use systole_sql::window::settings::{Settings, TABLE};
@@ -29,7 +29,7 @@ pub(super) fn help(long: bool) -> String {
 }
 
 /// The command's properties, if these settings can only be meant for it.
-pub(super) fn table_for(layers: &Layers) -> Option<&'static Table> {
+pub(super) fn table_for(layers: &Layers) -> Option<&'static PropertyTable> {
     settings::fits(layers).then_some(&TABLE)
 }
 

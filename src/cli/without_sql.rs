@@ -52,7 +52,7 @@ pub(super) mod rcse {
 }
 
 pub(super) mod sql {
-    use systole_config::{Layers, Table};
+    use systole_config::{Layers, PropertyTable};
 
     use super::{ADVICE, PropertyArguments, Result, Terminal, refuse};
     use crate::cli::pipeline::PipelineArguments;
@@ -61,7 +61,7 @@ pub(super) mod sql {
         format!("This command {ADVICE}.")
     }
 
-    pub(in crate::cli) fn table_for(_: &Layers) -> Option<&'static Table> {
+    pub(in crate::cli) fn table_for(_: &Layers) -> Option<&'static PropertyTable> {
         None
     }
 

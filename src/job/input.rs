@@ -10,7 +10,7 @@ use systole_codec::framing::json::Scanner;
 use systole_connectors::ngsi::notification::vet_spread;
 use systole_connectors::ngsi::record_type::{RecordReader, RecordType};
 use systole_core::Rejection;
-use systole_pipeline::{Cut, Cutting, time};
+use systole_pipeline::{KeyedDecoder, RecordCollector, time};
 
 use super::operator::guarded;
 use super::{Job, quoted};
@@ -130,8 +130,8 @@ impl<J> Clone for Keys<J> {
     }
 }
 
-impl<J: Job> Cut for Keys<J> {
-    fn cut(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
+impl<J: Job> KeyedDecoder for Keys<J> {
+    fn cut(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection> {
         let mut rejected = Vec::new();
         for Found { input, text, time, arrived } in guarded(|| all::<J::Input>(text, out.field()))? {
             if let Some(key) = guarded(|| Ok(self.0.key(&input)))? {

@@ -9,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use systole_core::{DeadLetter, Error, Rejection, Result};
-use systole_pipeline::{Cutter, Late, Piece, Results, time};
+use systole_pipeline::{KeyedRecord, LateRecords, PipelineFormat, ResultWriter, time};
 use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
 
 use super::input::{self, Keys};
@@ -20,8 +20,8 @@ use super::{Job, Outcome, Step};
 pub(super) struct Keyed<J> {
     job: Arc<J>,
     by_event_time: bool,
-    results: Results,
-    late: Late,
+    results: ResultWriter,
+    late: LateRecords,
 }
 
 /// Runs the job's own code. A panic would come again after each restart, so it is a rejection.
@@ -44,8 +44,8 @@ fn keep(scope: &mut Scope<'_>, Rejection { reason, detail }: Rejection, origin: 
 }
 
 impl<J: Job> Keyed<J> {
-    pub(crate) fn new(job: Arc<J>, by_event_time: bool, results: Results) -> Self {
-        Self { job, by_event_time, results, late: Late::default() }
+    pub(crate) fn new(job: Arc<J>, by_event_time: bool, results: ResultWriter) -> Self {
+        Self { job, by_event_time, results, late: LateRecords::default() }
     }
 
     fn ttl() -> i64 {
@@ -168,11 +168,11 @@ fn wake<S>(kept: &Kept<S>, scope: &mut Scope<'_>) {
 }
 
 impl<J: Job> Operator for Keyed<J> {
-    type Format = Cutter<Keys<J>>;
+    type Format = PipelineFormat<Keys<J>>;
     type State = Kept<J::State>;
 
     fn on_record(&mut self, kept: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>) {
-        let Some(Piece { time, is_first, body, .. }) = Piece::take(input, scope) else { return };
+        let Some(KeyedRecord { time, is_first, body, .. }) = KeyedRecord::take(input, scope) else { return };
         if !(self.by_event_time && scope.is_live()) {
             self.fire(kept, time, scope);
             self.apply(kept, time, body, input.origin, is_first, scope);

@@ -2,7 +2,7 @@ use fastrand::Rng;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use systole_config::{Layers, Properties};
-use systole_pipeline::Cutter;
+use systole_pipeline::PipelineFormat;
 use systole_testkit::live::{Fault, Run, Target, World};
 
 use super::input::{Keys, one};
@@ -76,7 +76,7 @@ fn world(partitions: usize) -> World {
 
 fn start(world: &mut World) -> Run {
     let (job, pipeline) = (Arc::new(Obedient), pipeline("kafka://localhost:1/in", "dummy://"));
-    let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+    let (format, results) = (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
     world.options.event_time = pipeline.timing.event_time();
     world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None)
 }
@@ -221,7 +221,8 @@ fn failed_calls_leave_no_trace_in_a_large_state_through_restarts() {
                 expected.push(json!([expected.len() + 1, sum]));
             }
         }
-        let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+        let (format, results) =
+            (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
         let job = job.clone();
         let run = world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None);
         run.catch_up();
@@ -304,7 +305,8 @@ fn in_an_index_a_result_of_more_input_outranks_one_of_a_later_run() {
         let mut world = World::new(1, vec![index.clone(), Target::files()], 50, NOW + run * 1000);
         (0..records).for_each(|time| world.send(0, order("k", time, "")));
         let (job, pipeline) = (Arc::new(Total), pipeline("kafka://localhost:1/in", "dummy://"));
-        let (format, results) = (Cutter::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+        let (format, results) =
+            (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
         world.options.event_time = pipeline.timing.event_time();
         world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None).drain().unwrap();
         assert_eq!(index.documents()["k@100#0"], expected);

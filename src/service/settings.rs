@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use systole_config::endpoint::Location;
-use systole_config::{Layers, Properties, Property, Table, common, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, common, section};
 use systole_core::{Error, Result};
 
 use super::api::Guard;
@@ -20,7 +20,7 @@ section!(SERVICE, "The service, in the group `Service` or with -D", {
     REPLAY_MEMORY = Property::new("replay.memory.limit.mb", "memory of all running replays together").default("2048");
 });
 
-pub(crate) const TABLE: Table = Table {
+pub(crate) const TABLE: PropertyTable = PropertyTable {
     command: "serve",
     default_groups: &[],
     sections: &[SERVICE, common::HOSTING],

@@ -9,7 +9,7 @@ use systole_config::common::Machine;
 use systole_config::endpoint::{Endpoint, Location, resolve};
 use systole_config::{Environment, Layers, Properties, Property, choice};
 use systole_core::{Context, ErrorKind, Result};
-use systole_pipeline::settings::Streams;
+use systole_pipeline::settings::StreamSettings;
 use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
 use systole_sql::window as window_sql;
@@ -227,7 +227,7 @@ impl Task {
     }
 
     /// The settings of its stream, unless it reads files to their end.
-    pub(crate) fn streams(&self) -> Option<&Streams> {
+    pub(crate) fn streams(&self) -> Option<&StreamSettings> {
         match self {
             Self::Heartbeats(settings) => settings.streams(),
             #[cfg(feature = "sql")]

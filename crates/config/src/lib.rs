@@ -1,6 +1,6 @@
 //! Property files, overrides and endpoints, turned into typed settings.
 //!
-//! A job defines each [`Property`] once and lists them in a [`Table`]. [`Layers`] holds what the
+//! A job defines each [`Property`] once and lists them in a [`PropertyTable`]. [`Layers`] holds what the
 //! user wrote, and [`Properties`] reads it.
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
@@ -19,4 +19,4 @@ mod tests;
 pub use layers::Layers;
 pub use properties::{Environment, Properties, choice, integer};
 pub use replaced_dates::ReplacedDates;
-pub use table::{Property, Section, Table};
+pub use table::{Property, PropertyTable, Section};

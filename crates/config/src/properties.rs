@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use systole_core::{Error, Result};
 
 use super::layers::{Layers, Written};
-use super::table::{Property, Table};
+use super::table::{Property, PropertyTable};
 
 /// Looks up an environment variable.
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -29,7 +29,7 @@ impl<'a> Properties<'a> {
     }
 
     /// A line for each key that `table` has no use for, and for each that a group sets twice.
-    pub fn warnings(&self, table: &Table) -> Vec<String> {
+    pub fn warnings(&self, table: &PropertyTable) -> Vec<String> {
         let objection = |written: &Written| Some(format!("{}: {}", written.origin, table.objection(&written.key)?));
         let twice = |(earlier, later): (&Written, &Written)| {
             format!("{}: `{}` is set again at {}, which wins", earlier.origin, earlier.key, later.origin)
@@ -38,7 +38,7 @@ impl<'a> Properties<'a> {
     }
 
     /// Logs each of the [`Properties::warnings`].
-    pub fn warned(self, table: &Table) -> Self {
+    pub fn warned(self, table: &PropertyTable) -> Self {
         for warning in self.warnings(table) {
             tracing::warn!("{warning}");
         }

@@ -5,7 +5,7 @@ use systole_core::{Error, Result};
 
 use super::common::{CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, REGION, SPILL_DIR, variable_of};
 use super::endpoint::{Location, is_host, resolve};
-use super::{Environment, Layers, Properties, Property, Table};
+use super::{Environment, Layers, Properties, Property, PropertyTable};
 
 /// All processes of a cluster must agree on it.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -18,12 +18,12 @@ const STAYING: [Property; 5] = [CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, SPIL
 pub struct Remote {
     /// The scheduler's `host:port`.
     pub address: String,
-    pub order: Order,
+    pub order: RemoteSettings,
 }
 
 /// A job's settings as they travel. It holds no secret.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Order {
+pub struct RemoteSettings {
     release: String,
     pub command: String,
     values: Vec<(String, String)>,
@@ -33,7 +33,7 @@ pub struct Order {
 
 impl Remote {
     /// None unless `cluster` is set. The properties of `table` travel, with their variables filled in.
-    pub fn read(properties: &Properties<'_>, table: &Table) -> Result<Option<Self>> {
+    pub fn read(properties: &Properties<'_>, table: &PropertyTable) -> Result<Option<Self>> {
         let Some(address) = properties.optional(&CLUSTER, scheduler)? else { return Ok(None) };
         let (mut values, mut withheld) = (Vec::new(), Vec::new());
         let all = table.sections.iter().flat_map(|section| section.properties);
@@ -48,12 +48,12 @@ impl Remote {
                 }
             }
         }
-        let order = Order { release: RELEASE.into(), command: table.command.into(), values, withheld };
+        let order = RemoteSettings { release: RELEASE.into(), command: table.command.into(), values, withheld };
         Ok(Some(Self { address, order }))
     }
 }
 
-impl Order {
+impl RemoteSettings {
     pub fn region(&self) -> Option<&str> {
         self.values.iter().find(|(key, _)| key == REGION.name).map(|(_, region)| region.as_str())
     }
@@ -121,7 +121,8 @@ mod tests {
 
     fn remote(values: &[(&str, &str)]) -> Result<Option<Remote>> {
         let sections = &[Section { title: "", properties: &[SOURCE, LABEL, PASSWORD, KAFKA, MEMORY] }];
-        let table = Table { command: "job", default_groups: &[], sections, silent: &[], unused: &[], ignored: &[] };
+        let table =
+            PropertyTable { command: "job", default_groups: &[], sections, silent: &[], unused: &[], ignored: &[] };
         let mut layers = Layers::default();
         values.iter().for_each(|(key, value)| layers.set(key, value, "-D"));
         Remote::read(&Properties::new(&layers, &|_| Some("${x}".into())), &table)
@@ -143,7 +144,7 @@ mod tests {
 
         let lacking = order.layers(&|_| None, 64, "/work").err().unwrap().to_string();
         assert!(lacking.contains("set ES_PASSWORD"), "{lacking}");
-        let older = Order { release: "0.0.1".into(), ..order }.layers(&|_| Some("x".into()), 64, "/work");
+        let older = RemoteSettings { release: "0.0.1".into(), ..order }.layers(&|_| Some("x".into()), 64, "/work");
         assert!(older.err().unwrap().to_string().ends_with("and the job of 0.0.1"));
     }
 

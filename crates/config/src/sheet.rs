@@ -6,9 +6,9 @@ use csv::StringRecord;
 pub const SEPARATORS: [u8; 4] = *b"|\t;,";
 
 #[derive(Clone, Copy)]
-pub struct Sheet<'a>(pub &'a str);
+pub struct Spreadsheet<'a>(pub &'a str);
 
-impl Sheet<'_> {
+impl Spreadsheet<'_> {
     /// The rows that are not blank, titles and header included. Their lengths may differ.
     pub fn rows_separated_by(self, separator: u8) -> impl Iterator<Item = Result<StringRecord, String>> {
         let mut builder = csv::ReaderBuilder::new();

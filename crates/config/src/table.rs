@@ -69,7 +69,7 @@ macro_rules! section {
 
 /// All that one command makes of keys.
 #[derive(Clone, Copy, Debug)]
-pub struct Table {
+pub struct PropertyTable {
     pub command: &'static str,
     /// The groups to use, of those that the file has, when none is named.
     pub default_groups: &'static [&'static str],
@@ -83,7 +83,7 @@ pub struct Table {
     pub ignored: &'static [&'static str],
 }
 
-impl Table {
+impl PropertyTable {
     /// What is wrong with setting `key`, if anything.
     pub(super) fn objection(&self, key: &str) -> Option<String> {
         let sections = || self.sections.iter().chain(self.silent).chain([&super::common::HOSTING]);

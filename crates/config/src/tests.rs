@@ -5,7 +5,7 @@ const INDEX: Property = Property::new("index", "index prefix").aliases(&["indexN
 const WORKERS: Property = Property::new("parallelism", "workers");
 const PASSWORD: Property = Property::new("password", "the password").secret();
 const KAFKA: Property = Property::new("kafka.*", "passed on").secret();
-const TABLE: Table = Table {
+const TABLE: PropertyTable = PropertyTable {
     command: "test",
     default_groups: &["First", "Second"],
     sections: &[Section { title: "All", properties: &[SOURCE, INDEX, WORKERS, PASSWORD, KAFKA] }],

@@ -9,11 +9,11 @@ use super::{table, time};
 const QUIET: i64 = 60_000;
 
 #[derive(Default)]
-pub struct Late {
+pub struct LateRecords {
     next_warning: i64,
 }
 
-impl Late {
+impl LateRecords {
     /// Makes a dead letter of a record of this `time`, which came when all before `closed` was done with.
     pub fn keep(&mut self, scope: &mut Scope<'_>, time: i64, closed: i64, origin: Origin<'_>, text: &[u8]) {
         // Only a drain closes anything ahead of the watermark.

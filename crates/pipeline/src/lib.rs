@@ -1,7 +1,7 @@
 //! What jobs on a stream have in common, whatever their rules.
 //!
 //! A [`Pipeline`] is the whole wiring of a keyed job with one source and one target. Such a job
-//! adds a [`Cut`], which reads its records, and an operator.
+//! adds a [`KeyedDecoder`], which reads its records, and an operator.
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 pub mod fingerprint;
@@ -16,7 +16,7 @@ pub mod settings;
 pub mod table;
 pub mod time;
 
-pub use late::Late;
-pub use piece::{Cut, Cutter, Cutting, Piece};
+pub use late::LateRecords;
+pub use piece::{KeyedDecoder, KeyedRecord, PipelineFormat, RecordCollector};
 pub use pipeline::Pipeline;
-pub use results::Results;
+pub use results::ResultWriter;

@@ -7,7 +7,7 @@ use systole_core::binary::{Put, Reader};
 use systole_core::{DeadLetter, Rejection};
 use systole_runtime::{Decoded, Format, Input, Parts, Pieces, Record, Scope};
 
-use super::time::Timing;
+use super::time::TimeSettings;
 
 /// The kinds of piece.
 const FIRST: u8 = 0;
@@ -15,14 +15,14 @@ const FURTHER: u8 = 1;
 const REJECTED: u8 = 2;
 
 /// How a job reads its input. Each thread works on a clone.
-pub trait Cut: Clone + Send + Sync + 'static {
+pub trait KeyedDecoder: Clone + Send + Sync + 'static {
     /// Gives the pieces of one JSON object to `out`. With none, it is filtered out.
-    fn cut(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection>;
+    fn cut(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection>;
 }
 
 /// One text on its way into pieces.
-pub struct Cutting<'a> {
-    timing: &'a Timing,
+pub struct RecordCollector<'a> {
+    timing: &'a TimeSettings,
     pieces: &'a mut Pieces,
     /// When it reached the stream, or when its file was written.
     arrived: i64,
@@ -31,7 +31,7 @@ pub struct Cutting<'a> {
     position: (u64, u64),
 }
 
-impl Cutting<'_> {
+impl RecordCollector<'_> {
     /// Where records have their time, unless the job goes by arrival.
     pub fn field(&self) -> Option<&str> {
         self.timing.field.as_deref()
@@ -52,7 +52,7 @@ impl Cutting<'_> {
         self.arrived = super::time::in_range(time).filter(|_| !self.live).unwrap_or(self.arrived);
     }
 
-    /// The time that the job goes by, for a piece that has `own` in [`Cutting::field`].
+    /// The time that the job goes by, for a piece that has `own` in [`RecordCollector::field`].
     pub fn time(&self, own: Option<i64>) -> Result<i64, Rejection> {
         self.field().map_or(Ok(self.arrived), |_| self.timing.vet(own, self.live.then_some(self.arrived)))
     }
@@ -94,8 +94,8 @@ impl Cutting<'_> {
     }
 }
 
-/// What [`Cutting::push`] was given.
-pub struct Piece<'a> {
+/// What [`RecordCollector::push`] was given.
+pub struct KeyedRecord<'a> {
     pub key: &'a [u8],
     pub time: i64,
     position: (u64, u64),
@@ -104,8 +104,8 @@ pub struct Piece<'a> {
     pub body: &'a [u8],
 }
 
-impl<'a> Piece<'a> {
-    /// The piece for an operator to apply, unless it is one of [`Cutting::reject`], which is kept here.
+impl<'a> KeyedRecord<'a> {
+    /// The piece for an operator to apply, unless it is one of [`RecordCollector::reject`], which is kept here.
     pub fn take(input: Input<'a>, scope: &mut Scope<'_>) -> Option<Self> {
         let piece = Self::of(input.record);
         if !piece.is_rejected {
@@ -126,29 +126,29 @@ impl<'a> Piece<'a> {
     }
 }
 
-/// A [`Cut`] as the engine takes it.
+/// A [`KeyedDecoder`] as the engine takes it.
 #[derive(Clone)]
-pub struct Cutter<C> {
+pub struct PipelineFormat<C> {
     cut: C,
-    timing: Timing,
+    timing: TimeSettings,
     /// In a run over files, when each was written.
     written: Arc<[i64]>,
     position: (u64, u64),
 }
 
-impl<C> Cutter<C> {
-    pub fn new(cut: C, timing: &Timing, written: Vec<i64>) -> Self {
+impl<C> PipelineFormat<C> {
+    pub fn new(cut: C, timing: &TimeSettings, written: Vec<i64>) -> Self {
         Self { cut, timing: timing.clone(), written: written.into(), position: (0, 0) }
     }
 }
 
-impl<C: Cut> Format for Cutter<C> {
+impl<C: KeyedDecoder> Format for PipelineFormat<C> {
     const IN_PIECES: bool = true;
 
     fn cut(&mut self, text: &[u8], arrived: Option<i64>, pieces: &mut Pieces) -> Result<(), Rejection> {
         let live = arrived.is_some();
         let arrived = arrived.or_else(|| self.written.get(self.position.0 as usize).copied()).unwrap_or_default();
-        let mut cutting = Cutting { timing: &self.timing, pieces, arrived, live, position: self.position };
+        let mut cutting = RecordCollector { timing: &self.timing, pieces, arrived, live, position: self.position };
         self.cut.cut(text, &mut cutting)?;
         self.position = cutting.position;
         Ok(())
@@ -163,11 +163,11 @@ impl<C: Cut> Format for Cutter<C> {
     }
 
     fn restore(record: Record<'_>, text: &mut Vec<u8>) {
-        text.extend_from_slice(Piece::of(record).body);
+        text.extend_from_slice(KeyedRecord::of(record).body);
     }
 
     fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
-        let [a, b] = [a, b].map(Piece::of).map(|piece| (piece.key, piece.position, piece.body));
+        let [a, b] = [a, b].map(KeyedRecord::of).map(|piece| (piece.key, piece.position, piece.body));
         a.cmp(&b)
     }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::{Endpoint, Location, resolve};
-use systole_config::{Properties, Property, Table, common};
+use systole_config::{Properties, Property, PropertyTable, common};
 use systole_connectors::ngsi::{Mode, RECEIVER, REPLIER, ReceiverOptions, ReplyOptions};
 use systole_connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch};
 use systole_core::{Budget, Context, Error, Result};
@@ -13,15 +13,15 @@ use systole_runtime::live::{Control, Live, LiveOptions, OWNER};
 use systole_runtime::{Bounded, LiveOperator, Sinks};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::piece::{Cut, Cutter};
-use super::resend::{self, Resend, Resent};
-use super::results::Results;
-use super::settings::{Services, Streams, boolean, cluster};
-use super::time::Timing;
+use super::piece::{KeyedDecoder, PipelineFormat};
+use super::resend::{self, Resend, ResendCounts};
+use super::results::ResultWriter;
+use super::settings::{ServiceSettings, StreamSettings, boolean, cluster};
+use super::time::TimeSettings;
 use super::{fingerprint, overlap, table};
 
 /// The properties that every such job has.
-pub const TABLE: Table = Table {
+pub const TABLE: PropertyTable = PropertyTable {
     command: "",
     default_groups: &[],
     sections: &[
@@ -54,14 +54,14 @@ pub struct Pipeline {
     pub target: Endpoint,
     pub dead_letters: Endpoint,
     pub machine: Machine,
-    pub timing: Timing,
+    pub timing: TimeSettings,
     /// The job's own settings that its state depends on, by their keys. A restart must keep them.
     pub depends_on: BTreeMap<String, String>,
     /// What else its results depend on, such as its query. A restart may change this.
     pub rules: String,
-    streams: Streams,
+    streams: StreamSettings,
     watch: bool,
-    services: Services,
+    services: ServiceSettings,
     receiver: Option<ReceiverOptions>,
     /// The certificates that OpenSearch is trusted by.
     ca: Option<Location>,
@@ -72,7 +72,7 @@ impl Pipeline {
     pub fn read(command: &'static str, properties: &Properties<'_>, cores: usize, reads_ngsi: bool) -> Result<Self> {
         let (source, target) = (properties.get(&table::SOURCE, source)?, properties.get(&table::TARGET, target)?);
         let (streams, mut services) =
-            (Streams::read(properties, &table::CHECKPOINT_INTERVAL)?, Services::read(properties)?);
+            (StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?, ServiceSettings::read(properties)?);
         let (mut receiver, mut ca) = (None, None);
         let listens = matches!(source, Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. });
         if matches!(source, Endpoint::Ngsi { .. }) {
@@ -97,7 +97,7 @@ impl Pipeline {
             command,
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(2 * cores))?,
-            timing: Timing::read(properties, listens)?,
+            timing: TimeSettings::read(properties, listens)?,
             depends_on: BTreeMap::new(),
             rules: String::new(),
             watch: properties.get(&table::WATCH, boolean)?,
@@ -112,7 +112,7 @@ impl Pipeline {
     }
 
     /// The settings of the stream, unless the source is files that are read once.
-    pub fn streams(&self) -> Option<&Streams> {
+    pub fn streams(&self) -> Option<&StreamSettings> {
         self.files().is_none().then_some(&self.streams)
     }
 
@@ -137,12 +137,12 @@ impl Pipeline {
         self.files().map(|root| format!("{} {} {}", self.command, self.streams.group, resolve(root)))
     }
 
-    pub fn results(&self) -> Results {
-        Results::to(&self.target)
+    pub fn results(&self) -> ResultWriter {
+        ResultWriter::to(&self.target)
     }
 
     /// Runs the job to the end of its files or, on a stream, until `control` ends it.
-    pub fn run<C: Cut, O: LiveOperator<Format = Cutter<C>>>(
+    pub fn run<C: KeyedDecoder, O: LiveOperator<Format = PipelineFormat<C>>>(
         &self,
         context: &Context,
         control: &Control,
@@ -156,7 +156,7 @@ impl Pipeline {
                 return Err(no_input(root));
             }
             let sinks = self.sinks(&connectors, self.scope().unwrap_or_default())?;
-            let format = Cutter::new(cut, &self.timing, written);
+            let format = PipelineFormat::new(cut, &self.timing, written);
             let check = || self.require_records(context, root);
             return Bounded::new(context, &budget, &splits).checked_by(&check).replay(&format, new_operator, 0, &sinks);
         }
@@ -172,11 +172,11 @@ impl Pipeline {
             bootstrap: None,
         };
         tracing::info!("reading {}, with checkpoints in {place}", self.source);
-        live.run(&mut *source, &Cutter::new(cut, &self.timing, Vec::new()), new_operator)
+        live.run(&mut *source, &PipelineFormat::new(cut, &self.timing, Vec::new()), new_operator)
     }
 
     /// Sends the results that the target has refused to it again.
-    pub fn resend(&self, context: &Context, redirect: bool) -> Result<Resent> {
+    pub fn resend(&self, context: &Context, redirect: bool) -> Result<ResendCounts> {
         let connectors = self.services.connectors(context, &self.machine);
         let outputs = vec![(self.target.clone(), self.sink_options(&connectors, String::new())?)];
         Resend { connectors: &connectors, outputs, redirect, identify: resend::identify_result }.run(&self.dead_letters)

@@ -29,7 +29,7 @@ pub struct Resend<'a> {
 
 /// What became of the dead letters.
 #[derive(Debug, Default)]
-pub struct Resent {
+pub struct ResendCounts {
     pub delivered: u64,
     /// The index had a document that knows more.
     pub superseded: u64,
@@ -41,7 +41,7 @@ pub struct Resent {
     pub input: u64,
 }
 
-impl Resent {
+impl ResendCounts {
     /// Fails if output was refused again, or if there was some and none of it was for this job.
     pub fn outcome(&self) -> Result<()> {
         let list = |counts: &BTreeMap<String, u64>| {
@@ -80,15 +80,19 @@ impl Open {
 }
 
 impl Resend<'_> {
-    pub fn run(&self, dead_letters: &Endpoint) -> Result<Resent> {
-        let (mut resent, mut open) = (Resent::default(), BTreeMap::new());
+    pub fn run(&self, dead_letters: &Endpoint) -> Result<ResendCounts> {
+        let (mut resent, mut open) = (ResendCounts::default(), BTreeMap::new());
         self.for_each_letter(dead_letters, |letter| self.send(letter, &mut open, &mut resent))?;
         for sink in open.values_mut() {
             resent.count_refused(sink.flush()?);
             resent.count_refused(sink.writer.seal()?()?.refused);
         }
         let metrics = self.connectors.context().metrics();
-        Ok(Resent { delivered: metrics.total("delivered"), superseded: metrics.total("version_conflicts"), ..resent })
+        Ok(ResendCounts {
+            delivered: metrics.total("delivered"),
+            superseded: metrics.total("version_conflicts"),
+            ..resent
+        })
     }
 
     fn for_each_letter(&self, place: &Endpoint, mut take: impl FnMut(DeadLetter) -> Result<()>) -> Result<()> {
@@ -115,7 +119,7 @@ impl Resend<'_> {
         Ok(())
     }
 
-    fn send(&self, letter: DeadLetter, open: &mut BTreeMap<usize, Open>, resent: &mut Resent) -> Result<()> {
+    fn send(&self, letter: DeadLetter, open: &mut BTreeMap<usize, Open>, resent: &mut ResendCounts) -> Result<()> {
         if !letter.output || letter.bytes.is_empty() {
             resent.input += 1;
             return Ok(());

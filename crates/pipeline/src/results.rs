@@ -11,12 +11,12 @@ pub(super) const ID: &str = "result_id";
 
 /// The way to a pipeline's target.
 #[derive(Clone, Copy)]
-pub struct Results {
+pub struct ResultWriter {
     /// Whether the id goes into the record, since the sink may repeat one and has no other place for it.
     pub(super) adds_id: bool,
 }
 
-impl Results {
+impl ResultWriter {
     pub fn to(target: &Endpoint) -> Self {
         Self { adds_id: matches!(target, Endpoint::Kafka { .. } | Endpoint::Kinesis(_) | Endpoint::Firehose(_)) }
     }

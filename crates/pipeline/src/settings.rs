@@ -24,7 +24,7 @@ const USUAL_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 /// How a stream is read and checkpointed.
-pub struct Streams {
+pub struct StreamSettings {
     /// The job's name, in metrics and in Kafka.
     pub group: String,
     pub start: Start,
@@ -39,7 +39,7 @@ pub struct Streams {
     cmcd: Option<cmcd::SourceOptions>,
 }
 
-impl Streams {
+impl StreamSettings {
     /// `checkpoint_interval` is that property with the job's own default.
     pub fn read(properties: &Properties<'_>, checkpoint_interval: &Property) -> Result<Self> {
         let millis = |property: &Property, least: i64| {
@@ -61,7 +61,7 @@ impl Streams {
         })
     }
 
-    pub fn options(&self, services: &Services) -> StreamOptions {
+    pub fn options(&self, services: &ServiceSettings) -> StreamOptions {
         StreamOptions {
             group: format!("systole-{}", self.group),
             kafka: services.sinks.kafka.clone(),
@@ -77,13 +77,13 @@ impl Streams {
 }
 
 /// How outside services are reached.
-pub struct Services {
+pub struct ServiceSettings {
     pub region: Option<String>,
     /// What all sinks have in common. Streams take their Kafka and Kinesis settings from here too.
     pub sinks: SinkOptions,
 }
 
-impl Services {
+impl ServiceSettings {
     pub fn read(properties: &Properties<'_>) -> Result<Self> {
         let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
         let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;

@@ -26,7 +26,7 @@ const USUAL_YEARS: Range<i64> = 315_532_800..10_000_000_000;
 
 /// Times and spans are in ms.
 #[derive(Clone, Debug)]
-pub struct Timing {
+pub struct TimeSettings {
     /// Where a record has its time. Without one, the job goes by arrival.
     pub field: Option<String>,
     pub lag: i64,
@@ -35,7 +35,7 @@ pub struct Timing {
     warning_of_1970: Arc<Once>,
 }
 
-impl Timing {
+impl TimeSettings {
     /// `in_order` says that the source stamps its records itself, as it takes them in.
     pub fn read(properties: &Properties<'_>, in_order: bool) -> Result<Self> {
         let field = properties.text(&table::TIME_FIELD)?;

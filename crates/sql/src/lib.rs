@@ -1,6 +1,6 @@
 //! SQL over Parquet and tables in memory, on DataFusion.
 //!
-//! A [`Session`] runs queries within a budget. [`Storage`] reaches the [`Place`]s that tables lie
+//! A [`SqlSession`] runs queries within a budget. [`Storage`] reaches the [`StoragePath`]s that tables lie
 //! in. Every call blocks, so none may be made on the I/O runtime.
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
@@ -21,8 +21,8 @@ pub use batch::{batch_of, rows_of};
 use datafusion::error::DataFusionError;
 pub use function::{lookup, portable, text_function};
 pub(crate) use overflow::fail_on_overflow;
-pub use place::Place;
-pub use session::Session;
+pub use place::StoragePath;
+pub use session::SqlSession;
 pub(crate) use session::{
     configuration as spilling_configuration, forbid_dynamic_filters, runtime as spilling_runtime,
 };

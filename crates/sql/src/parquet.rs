@@ -24,7 +24,7 @@ use systole_core::{Error, Result};
 use super::batch::conform;
 use super::failure;
 
-/// Where pages end depends on where batches do, so an [`Encoder`] cuts all to this length.
+/// Where pages end depends on where batches do, so a [`RowGroupEncoder`] cuts all to this length.
 pub const BATCH_ROWS: usize = 2048;
 
 const GROUP_ROWS: usize = 64 * BATCH_ROWS;
@@ -42,20 +42,20 @@ enum Columns {
 }
 
 /// A file of flat columns, which takes row groups in order.
-pub struct Writer<W: Write + Send> {
+pub struct ParquetWriter<W: Write + Send> {
     file: SerializedFileWriter<W>,
     name: String,
     rows: u64,
 }
 
-/// Makes the [`Encoder`]s of one file, on any thread.
-pub struct Encoders {
+/// Makes the [`RowGroupEncoder`]s of one file, on any thread.
+pub struct EncoderFactory {
     factory: ArrowRowGroupWriterFactory,
     schema: SchemaRef,
     name: String,
 }
 
-impl<W: Write + Send> Writer<W> {
+impl<W: Write + Send> ParquetWriter<W> {
     /// `name` is for errors, and `footer` for readers. The values of the `unique` columns seldom
     /// repeat, so they get no dictionary.
     pub fn new(
@@ -64,7 +64,7 @@ impl<W: Write + Send> Writer<W> {
         schema: &SchemaRef,
         unique: &[&str],
         footer: &[(&str, &str)],
-    ) -> Result<(Self, Encoders)> {
+    ) -> Result<(Self, EncoderFactory)> {
         let footer = footer.iter().map(|(key, value)| KeyValue::new(key.to_string(), value.to_string()));
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
@@ -79,7 +79,7 @@ impl<W: Write + Send> Writer<W> {
 
     /// A file that is read a few scattered rows at a time: its pages and dictionaries are small. The
     /// values of the `random` column neither repeat nor compress.
-    pub fn for_lookups(out: W, name: String, schema: &SchemaRef, random: &str) -> Result<(Self, Encoders)> {
+    pub fn for_lookups(out: W, name: String, schema: &SchemaRef, random: &str) -> Result<(Self, EncoderFactory)> {
         let properties = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
             .set_statistics_enabled(EnabledStatistics::None)
@@ -96,12 +96,12 @@ impl<W: Write + Send> Writer<W> {
         name: String,
         schema: &SchemaRef,
         properties: WriterProperties,
-    ) -> Result<(Self, Encoders)> {
+    ) -> Result<(Self, EncoderFactory)> {
         let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
         let (file, factory) = ArrowWriter::try_new_with_options(out, schema.clone(), options)
             .and_then(ArrowWriter::into_serialized_writer)
             .map_err(cannot_write(&name))?;
-        Ok((Self { file, name: name.clone(), rows: 0 }, Encoders { factory, schema: schema.clone(), name }))
+        Ok((Self { file, name: name.clone(), rows: 0 }, EncoderFactory { factory, schema: schema.clone(), name }))
     }
 
     pub fn append(&mut self, group: RowGroup) -> Result<()> {
@@ -139,24 +139,24 @@ impl<W: Write + Send> Writer<W> {
     }
 }
 
-impl Writer<Vec<u8>> {
-    /// A whole file of one row group, for [`Encoder::splice`].
+impl ParquetWriter<Vec<u8>> {
+    /// A whole file of one row group, for [`RowGroupEncoder::splice`].
     pub fn holding(mut self, group: RowGroup) -> Result<Vec<u8>> {
         self.append(group).and_then(|()| self.into_inner())
     }
 }
 
-impl Encoders {
+impl EncoderFactory {
     /// An encoder that hands each finished row group to `emit`.
-    pub fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> Encoder<'a> {
+    pub fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> RowGroupEncoder<'a> {
         let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
-        Encoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, most_bytes: None }
+        RowGroupEncoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, most_bytes: None }
     }
 }
 
 /// Turns a run of rows into row groups.
-pub struct Encoder<'a> {
-    of: &'a Encoders,
+pub struct RowGroupEncoder<'a> {
+    of: &'a EncoderFactory,
     emit: Box<dyn FnMut(RowGroup) -> Result<()> + 'a>,
     batches: BatchCoalescer,
     /// Of the open row group.
@@ -165,7 +165,7 @@ pub struct Encoder<'a> {
     most_bytes: Option<usize>,
 }
 
-impl Encoder<'_> {
+impl RowGroupEncoder<'_> {
     /// Ends a row group early if it takes this much memory.
     pub fn within(self, bytes: usize) -> Self {
         Self { most_bytes: Some(bytes), ..self }
@@ -207,7 +207,7 @@ impl Encoder<'_> {
     }
 
     fn encode(&mut self, batch: &RecordBatch) -> Result<()> {
-        let Encoders { factory, schema, name } = self.of;
+        let EncoderFactory { factory, schema, name } = self.of;
         if self.rows == 0 {
             // Only encryption needs the group's number.
             self.columns = factory.create_column_writers(0).map_err(cannot_write(name))?;

@@ -8,7 +8,7 @@ use systole_config::endpoint::{Location, holds_credentials, resolve};
 
 /// A file or folder on a disk, in S3 or in HDFS.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum StoragePath {
     Files(Location),
     /// `cluster` is empty for Hadoop's default file system. `path` has no slash at either end.
     Hdfs {
@@ -17,7 +17,7 @@ pub enum Place {
     },
 }
 
-impl Place {
+impl StoragePath {
     /// What lies at `key` below this folder.
     pub fn join(&self, key: &str) -> Self {
         let join = |start: &str| [start, key].join("/").trim_matches('/').to_owned();
@@ -57,7 +57,7 @@ impl Place {
     }
 }
 
-impl FromStr for Place {
+impl FromStr for StoragePath {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -79,7 +79,7 @@ impl FromStr for Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for StoragePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Files(location) => location.fmt(f),
@@ -101,20 +101,20 @@ mod tests {
             ("hdfs://node:8020/data/t.csv", "hdfs://node:8020/data"),
             ("hdfs:///t.csv", "hdfs:///"),
         ] {
-            let place: Place = text.parse().unwrap();
+            let place: StoragePath = text.parse().unwrap();
             let (above, name) = place.split().unwrap();
             assert_eq!((above.to_string(), name.as_str()), (folder.to_owned(), "t.csv"));
             assert_eq!(above.join(&name).to_string(), text);
             assert_eq!(place.join(""), place);
         }
-        assert_eq!("s3://bucket".parse::<Place>().unwrap().split(), None);
+        assert_eq!("s3://bucket".parse::<StoragePath>().unwrap().split(), None);
     }
 
     #[test]
     fn what_is_no_place_is_refused() {
         for (text, advice) in [("gs://b/x", "hdfs://"), ("hdfs://n:x/y", "host:port"), ("hdfs://u:p@n/", "credentials")]
         {
-            assert!(text.parse::<Place>().unwrap_err().contains(advice), "{text}");
+            assert!(text.parse::<StoragePath>().unwrap_err().contains(advice), "{text}");
         }
     }
 }

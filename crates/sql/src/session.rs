@@ -17,9 +17,9 @@ use futures_util::StreamExt;
 use systole_core::{Budget, Context, Error, Result};
 use tempfile::TempDir;
 
-use super::cluster::Client;
+use super::cluster::ClusterClient;
 use super::pool::Shares;
-use super::{Place, Storage, fail_on_overflow, failure, rows_of};
+use super::{Storage, StoragePath, fail_on_overflow, failure, rows_of};
 
 /// The part of the budget that sorts and aggregates may hold. DataFusion does not count the batches
 /// that are on their way between operators, nor what scans and writers buffer.
@@ -32,14 +32,14 @@ const PARTITION_MEMORY: usize = 128 << 20;
 const FAN_IN: usize = 16;
 
 /// A query engine with its own tables, memory and spill folder.
-pub struct Session {
+pub struct SqlSession {
     context: Context,
     frames: SessionContext,
     /// Dropped last, with whatever a cancelled query has left in it.
     _spills: TempDir,
 }
 
-impl Session {
+impl SqlSession {
     pub fn new(context: &Context, budget: &Budget) -> Result<Self> {
         let action = format!("cannot spill to {}", budget.spill_dir.display());
         let spills = std::fs::create_dir_all(&budget.spill_dir)
@@ -53,13 +53,13 @@ impl Session {
     }
 
     /// The columns of a Parquet file, with the keys and values of its footer as their metadata.
-    pub fn describe(&self, storage: &Storage, file: &Place) -> Result<SchemaRef> {
+    pub fn describe(&self, storage: &Storage, file: &StoragePath) -> Result<SchemaRef> {
         let frame = self.scan(storage, std::slice::from_ref(file), ParquetReadOptions::new().skip_metadata(false))?;
         Ok(frame.schema().inner().clone())
     }
 
     /// Makes Parquet files a table. Columns are found by name, and cast to the types of `schema`.
-    pub fn add_parquet(&self, name: &str, storage: &Storage, files: &[Place], schema: &Schema) -> Result<()> {
+    pub fn add_parquet(&self, name: &str, storage: &Storage, files: &[StoragePath], schema: &Schema) -> Result<()> {
         self.add(name, self.scan(storage, files, ParquetReadOptions::new().schema(schema))?)
     }
 
@@ -108,7 +108,7 @@ impl Session {
     /// The same, on `cluster` if there is one. Its functions must then be [portable](super::portable).
     pub fn query_on(
         &self,
-        cluster: Option<&Client>,
+        cluster: Option<&ClusterClient>,
         what: &str,
         sql: &str,
         take: impl FnMut(RecordBatch) -> Result<()>,
@@ -135,14 +135,14 @@ impl Session {
         added.map(drop).map_err(|cause| failure(format_args!("cannot make the table {name}"), cause))
     }
 
-    fn scan(&self, storage: &Storage, files: &[Place], options: ParquetReadOptions<'_>) -> Result<DataFrame> {
+    fn scan(&self, storage: &Storage, files: &[StoragePath], options: ParquetReadOptions<'_>) -> Result<DataFrame> {
         let mut urls = Vec::new();
         for file in files {
             let (url, objects) = storage.locate(file)?;
             self.frames.register_object_store(&url, objects);
             urls.push(String::from(url));
         }
-        let first = files.first().map(Place::to_string).unwrap_or_default();
+        let first = files.first().map(StoragePath::to_string).unwrap_or_default();
         self.wait(format_args!("cannot read {first}"), self.frames.read_parquet(urls, options.file_extension("")))
     }
 

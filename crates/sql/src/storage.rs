@@ -1,4 +1,4 @@
-//! The way to each [`Place`]: a [`Store`] to list, read and replace files, and an object store
+//! The way to each [`StoragePath`]: a [`Store`] to list, read and replace files, and an object store
 //! for DataFusion to scan them through.
 
 use std::collections::HashMap;
@@ -20,7 +20,7 @@ use systole_connectors::{Connectors, Retry, aws};
 use systole_core::{Error, Result};
 use url::Url;
 
-use super::{Place, failure};
+use super::{StoragePath, failure};
 
 /// How long before they expire credentials are fetched again.
 const RENEWAL: Duration = Duration::from_secs(300);
@@ -41,10 +41,10 @@ impl Storage {
     }
 
     /// The store at `root`. All that it writes is durable.
-    pub fn store(&self, root: &Place) -> Result<Arc<dyn Store>> {
+    pub fn store(&self, root: &StoragePath) -> Result<Arc<dyn Store>> {
         match root {
-            Place::Files(location) => self.connectors.table_store(location),
-            Place::Hdfs { cluster, path } => {
+            StoragePath::Files(location) => self.connectors.table_store(location),
+            StoragePath::Hdfs { cluster, path } => {
                 let (context, url) = (self.connectors.context(), format!("hdfs://{cluster}"));
                 Ok(Arc::new(HdfsStore::new(context, self.hdfs_client(cluster)?, &url, path)))
             }
@@ -52,16 +52,16 @@ impl Storage {
     }
 
     /// The URL by which DataFusion knows a file that exists, and the object store that has it.
-    pub(super) fn locate(&self, file: &Place) -> Result<(Url, Arc<dyn ObjectStore>)> {
+    pub(super) fn locate(&self, file: &StoragePath) -> Result<(Url, Arc<dyn ObjectStore>)> {
         let no_url = || Error::failed(format!("cannot read {file}: it has no URL"));
         let (root, key, objects) = match file {
-            Place::Files(Location::Local(path)) => {
+            StoragePath::Files(Location::Local(path)) => {
                 let path = path.canonicalize().map_err(|cause| Error::caused(format!("cannot read {file}"), &cause))?;
                 return Ok((Url::from_file_path(path).map_err(|()| no_url())?, Arc::new(LocalFileSystem::new())));
             }
-            Place::Files(Location::S3 { bucket, key }) => (format!("s3://{bucket}"), key, self.s3(bucket)?),
-            Place::Hdfs { cluster, path } if cluster.is_empty() => ("hdfs://_".into(), path, self.hdfs(cluster)?),
-            Place::Hdfs { cluster, path } => (format!("hdfs://{cluster}"), path, self.hdfs(cluster)?),
+            StoragePath::Files(Location::S3 { bucket, key }) => (format!("s3://{bucket}"), key, self.s3(bucket)?),
+            StoragePath::Hdfs { cluster, path } if cluster.is_empty() => ("hdfs://_".into(), path, self.hdfs(cluster)?),
+            StoragePath::Hdfs { cluster, path } => (format!("hdfs://{cluster}"), path, self.hdfs(cluster)?),
         };
         let mut url = Url::parse(&root).map_err(|_| no_url())?;
         url.path_segments_mut().map_err(|()| no_url())?.extend(key.split('/'));

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::Endpoint;
-use systole_config::{Layers, Properties, Property, Table, common, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, common, section};
 use systole_connectors::cmcd::{CollectorOptions, Forwarder, Output};
 use systole_connectors::{Connectors, SinkOptions, cmcd};
 use systole_core::{Context, Result};
-use systole_pipeline::settings::{Services, http_address};
+use systole_pipeline::settings::{ServiceSettings, http_address};
 use systole_pipeline::{overlap, table as shared};
 use systole_runtime::live::Control;
 
@@ -33,7 +33,7 @@ section!(GENERAL, "General", {
     KINESIS_HOST = shared::KINESIS_HOST;
 });
 
-pub const TABLE: Table = Table {
+pub const TABLE: PropertyTable = PropertyTable {
     command: "collect",
     default_groups: &["Collect"],
     sections: &[GENERAL, cmcd::COLLECTOR],
@@ -58,7 +58,7 @@ pub struct Settings {
     collector: CollectorOptions,
     template: Template,
     zone: jiff::tz::TimeZone,
-    services: Services,
+    services: ServiceSettings,
 }
 
 /// Whether these properties seem to be written for `collect`, and not for a job that has state.
@@ -94,7 +94,7 @@ impl Settings {
             collector: CollectorOptions::read(properties)?,
             template: properties.get(&PATH_PREFIX, str::parse)?,
             zone: properties.get(&PATH_ZONE, common::time_zone)?,
-            services: Services::read(properties)?,
+            services: ServiceSettings::read(properties)?,
         })
     }
 

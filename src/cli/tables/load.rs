@@ -7,7 +7,7 @@ use indicatif::HumanCount;
 use systole_batch::table_load::run::{APPENDED, Fate, Observer, Report};
 use systole_batch::table_load::settings::{Settings, TABLE};
 use systole_batch::table_load::{run, settings};
-use systole_config::Table;
+use systole_config::PropertyTable;
 use systole_core::{Context, Result};
 
 use super::sheet::printable;
@@ -51,7 +51,7 @@ pub(in crate::cli) fn check(terminal: &Terminal, arguments: &PropertyArguments) 
 pub(super) fn execute(
     terminal: &Terminal,
     arguments: &LoadArguments,
-    table: &Table,
+    table: &PropertyTable,
     work: fn(&Context, &Settings, Observer<'_>) -> Result<()>,
 ) -> Result<()> {
     let (mut settings, file) = (settings(&arguments.run.properties, table)?, arguments.run.summary.as_deref());
@@ -72,7 +72,7 @@ pub(super) fn execute(
     terminal.print(format_args!("{} done in {seconds:.2} s: {effect}", table.command))
 }
 
-fn settings(arguments: &PropertyArguments, table: &Table) -> Result<Settings> {
+fn settings(arguments: &PropertyArguments, table: &PropertyTable) -> Result<Settings> {
     Settings::read(&host::properties(table, &arguments.layers(table.default_groups)?), host::cores())
 }
 

@@ -2,7 +2,7 @@
 
 use systole_connectors::SinkOptions;
 use systole_core::{Context, Result};
-use systole_sql::{Place, Storage, cluster};
+use systole_sql::{Storage, StoragePath, cluster};
 
 use super::codes::Codes;
 use super::run::connectors;
@@ -20,7 +20,7 @@ pub fn check(
     };
     let connectors = connectors(context, settings);
     let storage = Storage::new(&connectors);
-    let writable = |folders: &mut dyn Iterator<Item = &Place>, shown: &Option<String>| {
+    let writable = |folders: &mut dyn Iterator<Item = &StoragePath>, shown: &Option<String>| {
         for folder in folders {
             storage.store(folder)?.check_writable()?;
         }

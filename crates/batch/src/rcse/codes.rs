@@ -10,7 +10,7 @@ use systole_config::sheet::SEPARATORS;
 use systole_connectors::store::Root;
 use systole_connectors::{archive, formats};
 use systole_core::{Counter, Error, Result};
-use systole_sql::{Place, Storage};
+use systole_sql::{Storage, StoragePath};
 
 use super::encoding::{Encoder, Key, trim_end};
 use super::settings::Encoding;
@@ -82,7 +82,7 @@ pub(super) struct CodeFile {
 
 impl CodeFile {
     /// Reads a file, or all the parts in a folder.
-    fn read(storage: &Storage, place: &Place) -> Result<Self> {
+    fn read(storage: &Storage, place: &StoragePath) -> Result<Self> {
         let store = storage.store(place)?;
         if store.root()? == Root::Missing {
             return Err(Error::failed(format!("cannot read {place}: no such file; or set `config.encodingKey`")));

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use systole_connectors::store::Root;
 use systole_connectors::{Connectors, archive, formats};
 use systole_core::{Context, Counter, Error, Result};
-use systole_sql::{Place, Storage};
+use systole_sql::{Storage, StoragePath};
 
 use super::codes::NO_CODE;
 use super::encoding::Encoder;
@@ -18,7 +18,7 @@ const BUFFER_BYTES: usize = 16 << 20;
 pub fn encode(
     context: &Context,
     settings: &EncodeSettings,
-    file: &Place,
+    file: &StoragePath,
     out: &mut dyn Write,
 ) -> Result<io::Result<()>> {
     let store = Storage::new(&Connectors::new(context, settings.region.as_deref(), BUFFER_BYTES, 1)).store(file)?;

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use datafusion::arrow::array::AsArray;
 use systole_connectors::FileSet;
 use systole_core::{Error, Result};
-use systole_sql::Place;
+use systole_sql::StoragePath;
 
 use super::functions::Function;
 use super::run::Step;
@@ -43,7 +43,7 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     step.commit(folders)
 }
 
-fn write(step: &Step<'_>, table: Table, file: &Place, out: &mut dyn Write) -> Result<()> {
+fn write(step: &Step<'_>, table: Table, file: &StoragePath, out: &mut dyn Write) -> Result<()> {
     let rows = match table {
         Table::Uau => UAU.to_owned(),
         Table::InitUser => INIT_USER.to_owned(),

@@ -7,7 +7,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use systole_connectors::archive;
 use systole_connectors::store::{Object, Store};
 use systole_core::{Error, Result};
-use systole_sql::Place;
+use systole_sql::StoragePath;
 
 const SPECIAL: [char; 5] = ['*', '?', '[', '{', '\\'];
 
@@ -15,7 +15,7 @@ const SPECIAL: [char; 5] = ['*', '?', '[', '{', '\\'];
 pub(super) struct Pattern {
     text: String,
     /// The deepest one that is spelled out.
-    pub folder: Place,
+    pub folder: StoragePath,
     /// How every key below it that matches begins.
     start: String,
     glob: GlobMatcher,

@@ -6,8 +6,8 @@ use std::time::Instant;
 use datafusion::arrow::array::RecordBatch;
 use systole_connectors::{Connectors, FOLDER_LOCK, FileSet, Lock};
 use systole_core::{Budget, Context, Result};
-use systole_sql::cluster::Client;
-use systole_sql::{Session, Storage};
+use systole_sql::cluster::ClusterClient;
+use systole_sql::{SqlSession, Storage};
 
 use super::functions::Function;
 use super::settings::{Day, Settings};
@@ -31,7 +31,7 @@ pub(super) const HELD: &str = "the TAC table, the dimensions and any files of co
 pub fn run(context: &Context, settings: &Settings) -> Result<()> {
     let connectors = connectors(context, settings);
     let storage = Storage::new(&connectors);
-    let cluster = Client::if_any(context, settings.remote.as_ref(), &settings.machine)?;
+    let cluster = ClusterClient::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {
         // One table's folder stands for the whole set.
         let lock = &Lock::acquire(context, &storage.store(&day.stage[&Table::Dm])?, FOLDER_LOCK)?;
@@ -45,7 +45,7 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
             }
             let none = Catalogue::default();
             let catalogue = catalogue.get().unwrap_or(&none);
-            let session = Session::new(context, &budget(settings, catalogue.bytes())?)?;
+            let session = SqlSession::new(context, &budget(settings, catalogue.bytes())?)?;
             let (connectors, storage, cluster) = (&connectors, &storage, cluster.as_ref());
             let step = Step { context, connectors, storage, cluster, settings, day, regime, catalogue, session, lock };
             // Cancellation may surface as a failure of the write or the query that it cut off.
@@ -75,13 +75,13 @@ pub(super) struct Step<'a> {
     pub connectors: &'a Connectors,
     pub storage: &'a Storage,
     /// Where the queries over whole tables run, and `events`, unless that is here.
-    pub cluster: Option<&'a Client>,
+    pub cluster: Option<&'a ClusterClient>,
     pub settings: &'a Settings,
     pub day: &'a Day,
     pub regime: Regime,
     /// Empty in the regimes that have no use for it.
     pub catalogue: &'a Catalogue,
-    pub session: Session,
+    pub session: SqlSession,
     lock: &'a Lock,
 }
 

@@ -10,8 +10,8 @@ use datafusion::arrow::array::RecordBatch;
 use jiff::civil::Date;
 use systole_connectors::{FileSet, archive};
 use systole_core::{Error, Result};
-use systole_sql::Place;
-use systole_sql::parquet::{Encoder, Encoders, Writer};
+use systole_sql::StoragePath;
+use systole_sql::parquet::{EncoderFactory, ParquetWriter, RowGroupEncoder};
 
 use super::run::Step;
 use super::tables::Table;
@@ -27,7 +27,7 @@ pub(super) const UNIQUE: &[&str] = &["msisdn", "imsi"];
 /// The files of one day of a table.
 pub(super) struct Partition {
     pub date: Date,
-    files: Vec<Place>,
+    files: Vec<StoragePath>,
     is_ours: bool,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct Partition {
 pub(super) struct Stage<'a> {
     step: &'a Step<'a>,
     table: Table,
-    root: &'a Place,
+    root: &'a StoragePath,
 }
 
 impl<'a> Stage<'a> {
@@ -113,7 +113,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Makes the day's partition ready, with the rows that `fill` gives.
-    pub(crate) fn draft_rows(&self, fill: impl FnOnce(&mut Encoder<'_>) -> Result<()>) -> Result<FileSet> {
+    pub(crate) fn draft_rows(&self, fill: impl FnOnce(&mut RowGroupEncoder<'_>) -> Result<()>) -> Result<FileSet> {
         self.draft(|writer, encoders| {
             let mut rows = encoders.encoder(|group| writer.append(group));
             fill(&mut rows)?;
@@ -124,7 +124,7 @@ impl<'a> Stage<'a> {
     /// The same, with the row groups that `fill` appends.
     pub(crate) fn draft(
         &self,
-        fill: impl FnOnce(&mut Writer<&mut (dyn Write + Send)>, &Encoders) -> Result<()>,
+        fill: impl FnOnce(&mut ParquetWriter<&mut (dyn Write + Send)>, &EncoderFactory) -> Result<()>,
     ) -> Result<FileSet> {
         let Step { context, storage, day, regime, .. } = self.step;
         let folder = self.folder(day.date);
@@ -132,7 +132,7 @@ impl<'a> Stage<'a> {
         partition.write(FILE, |out| {
             let footer = [(VERSION_KEY, &*VERSION.to_string()), (REGIME_KEY, regime.name())];
             let name = folder.join(FILE).to_string();
-            let (mut writer, encoders) = Writer::new(out, name, &self.table.schema(), UNIQUE, &footer)?;
+            let (mut writer, encoders) = ParquetWriter::new(out, name, &self.table.schema(), UNIQUE, &footer)?;
             fill(&mut writer, &encoders)?;
             let rows = writer.finish()?;
             tracing::debug!("{} of {} has {rows} rows", self.table.name(), day.date);
@@ -142,12 +142,12 @@ impl<'a> Stage<'a> {
         Ok(partition)
     }
 
-    fn folder(&self, date: Date) -> Place {
+    fn folder(&self, date: Date) -> StoragePath {
         self.root.join(&format!("date={date}"))
     }
 
     /// DataFusion would fill a missing column with nulls.
-    fn check(&self, file: &Place, date: Date) -> Result<()> {
+    fn check(&self, file: &StoragePath, date: Date) -> Result<()> {
         let schema = self.step.session.describe(self.step.storage, file)?;
         let footer = |key: &str| schema.metadata().get(key).map(String::as_str);
         if let Some(version) = footer(VERSION_KEY).filter(|it| it.parse().map_or(true, |it: u32| it > VERSION)) {

@@ -15,7 +15,7 @@ use systole_config::sheet;
 use systole_config::sheet::SEPARATORS;
 use systole_connectors::{archive, formats};
 use systole_core::{Context, Counter, Error, Result};
-use systole_sql::{Place, Storage};
+use systole_sql::{Storage, StoragePath};
 
 use super::dimensions::texts;
 use super::fields::{Fields, whole_number};
@@ -53,7 +53,7 @@ pub(super) struct Catalogue(HashMap<Box<str>, Row>);
 
 impl Catalogue {
     /// Reads a file, or all the files in a folder. A code counts if its newest row is valid on `max_date`.
-    pub(crate) fn read(context: &Context, storage: &Storage, table: &Place, max_date: Date) -> Result<Self> {
+    pub(crate) fn read(context: &Context, storage: &Storage, table: &StoragePath, max_date: Date) -> Result<Self> {
         let store = storage.store(table)?;
         let files = archive::find(&*store, &[]).map_err(|cause| Error::failed(format!("the TAC table: {cause}")))?;
         if files.is_empty() {

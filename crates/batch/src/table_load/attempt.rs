@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use systole_connectors::store::{Draft, Store};
 use systole_core::{Error, Result};
-use systole_sql::{Place, Storage};
+use systole_sql::{Storage, StoragePath};
 
 use super::receipt;
 
@@ -22,7 +22,7 @@ type Folder = (Arc<dyn Store>, Vec<String>);
 
 pub(super) struct Attempt<'a> {
     storage: &'a Storage,
-    root: Place,
+    root: StoragePath,
     /// The number of its first load, and 16 random hex digits.
     pub(super) tag: String,
     data_files: AtomicUsize,
@@ -30,7 +30,7 @@ pub(super) struct Attempt<'a> {
 }
 
 impl<'a> Attempt<'a> {
-    pub(super) fn new(storage: &'a Storage, root: Place, seq: u64) -> Self {
+    pub(super) fn new(storage: &'a Storage, root: StoragePath, seq: u64) -> Self {
         let tag = format!("{seq:06}-{:016x}", fastrand::u64(..));
         Self { storage, root, tag, data_files: 0.into(), folders: Mutex::default() }
     }

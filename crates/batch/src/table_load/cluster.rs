@@ -10,7 +10,7 @@ use systole_core::{Context, Error, Result};
 use systole_runtime::exchange::{
     Cluster, MessageSender, RemoteTask, TaskInput, TaskResults, TaskSet, channel, decode, encode,
 };
-use systole_sql::cluster::Client;
+use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::append::{self, Files};
@@ -90,7 +90,7 @@ enum Rows {
 /// Like [`Plan::tally`] or, given a seed and buckets, like [`changes::fingerprint`].
 pub(super) fn read(
     plan: &Plan<'_>,
-    cluster: &Client,
+    cluster: &ClusterClient,
     prints: Option<(u64, &Filling<'_>)>,
 ) -> Result<(Vec<Tally>, Rejected)> {
     let sizes: Vec<_> = (0..plan.snapshot.splits.len()).map(|part| plan.snapshot.size(part)).collect();
@@ -117,7 +117,12 @@ pub(super) fn read(
 }
 
 /// Like [`append::all`], for a full load.
-pub(super) fn append_all(plan: &Plan<'_>, cluster: &Client, attempt: &Attempt<'_>, tallies: &[Tally]) -> Result<Files> {
+pub(super) fn append_all(
+    plan: &Plan<'_>,
+    cluster: &ClusterClient,
+    attempt: &Attempt<'_>,
+    tallies: &[Tally],
+) -> Result<Files> {
     let pieces = plan.pieces(tallies, |part| tallies[part].rows);
     let shares = shares(plan, cluster, (&pieces, pieces.len()), |piece| Ok(Rows::Full(pieces[piece].units.len())))?;
     let encoded = run(plan, cluster, "encoding", shares, Default::default())?;
@@ -127,7 +132,7 @@ pub(super) fn append_all(plan: &Plan<'_>, cluster: &Client, attempt: &Attempt<'_
 /// Has the pieces of [`append::changes`] encoded. The first `from_source` are of the snapshot, and the rest deletes.
 pub(super) fn encode_changes(
     plan: &Plan<'_>,
-    cluster: &Client,
+    cluster: &ClusterClient,
     (pieces, from_source): (&[Piece], usize),
     changes: &Changes<'_>,
     stored: Stored<'_>,
@@ -151,7 +156,7 @@ pub(super) fn splice(encoded: &TaskResults, piece: usize, out: &mut Batcher<'_>)
 
 fn shares(
     plan: &Plan<'_>,
-    cluster: &Client,
+    cluster: &ClusterClient,
     (pieces, from_source): (&[Piece], usize),
     rows: impl Fn(usize) -> Result<Rows>,
 ) -> Result<Vec<Vec<u8>>> {
@@ -168,7 +173,7 @@ fn shares(
 
 fn run(
     plan: &Plan<'_>,
-    cluster: &Client,
+    cluster: &ClusterClient,
     stage: &'static str,
     shares: Vec<Vec<u8>>,
     deleting: (Vec<DataFile>, Vec<Vec<u8>>),

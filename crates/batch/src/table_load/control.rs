@@ -8,7 +8,7 @@ use arrow_avro::writer::format::AvroOcfFormat;
 use datafusion::arrow::array::{RecordBatch, StringArray};
 use serde::{Deserialize, Serialize};
 use systole_core::{Error, Result};
-use systole_sql::Place;
+use systole_sql::StoragePath;
 
 use super::attempt::NewFile;
 use super::filedate::FileDate;
@@ -75,13 +75,13 @@ pub(super) fn mismatch(settings: &Settings, what: impl Display) -> Result<()> {
 
 /// The incoming records, each with its date if it names one.
 pub(super) struct Incoming {
-    place: Place,
+    place: StoragePath,
     pub(super) records: Vec<(Option<FileDate>, Vec<Figure>)>,
 }
 
 impl Incoming {
     /// `own` is where the outgoing figures are.
-    pub(super) fn read(site: &Site, place: &Place, own: Option<&Place>) -> Result<Self> {
+    pub(super) fn read(site: &Site, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
         let reading = Reading { crew: &site.crew, dialect: Dialect::default(), keys: &[], untyped: &[] };
         let (source, mut records) = (Source::open(reading, &site.storage, place, own.as_slice())?, Vec::new());
         for split in 0..source.splits.len() {
@@ -135,7 +135,7 @@ fn record(file: &File, row: &[u8]) -> Vec<Figure> {
 }
 
 /// Writes a load's figures into `folder`, and says where. A file that is there stays unless it is to `replace` it.
-pub(super) fn write(site: &Site, folder: &Place, load: &Load, replace: bool) -> Result<String> {
+pub(super) fn write(site: &Site, folder: &StoragePath, load: &Load, replace: bool) -> Result<String> {
     let name = format!("ctrl_{}_{}_{}.avro", site.name(), load.filedate, load.seq);
     let store = site.storage.store(folder)?;
     let place = store.locate(&name);

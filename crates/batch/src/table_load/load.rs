@@ -2,7 +2,7 @@
 
 use systole_core::thread::inherit;
 use systole_core::{Error, Result};
-use systole_sql::cluster::Client;
+use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::append::{self, Files};
@@ -42,7 +42,7 @@ pub(super) fn prepare(
     (table, attempt): (&Table<'_>, &Attempt<'_>),
     (snapshot, incoming): (&Snapshot<'_>, Option<&[Figure]>),
     stamp: Stamp<'_>,
-    (writes, cluster): (Writes, Option<&Client>),
+    (writes, cluster): (Writes, Option<&ClusterClient>),
     examples: &mut Examples,
 ) -> Result<Revision> {
     let latest = table.ledger.loads.iter().map(|load| load.filedate).max();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use systole_config::endpoint::Location;
 use systole_core::Result;
-use systole_sql::Place;
+use systole_sql::StoragePath;
 use systole_sql::delta::DataFile;
 
 use super::attempt::NewFile;
@@ -31,10 +31,10 @@ pub(super) fn write(site: &Site, folders: &BTreeMap<String, Vec<&DataFile>>) -> 
 }
 
 /// A place as Hadoop's paths spell it, with this scheme for S3.
-pub(super) fn url(place: &Place, s3: &str) -> String {
+pub(super) fn url(place: &StoragePath, s3: &str) -> String {
     let url = match place.resolve() {
-        Place::Files(Location::Local(path)) => format!("file://{}", path.display()),
-        Place::Files(Location::S3 { bucket, key }) => format!("{s3}://{bucket}/{key}"),
+        StoragePath::Files(Location::Local(path)) => format!("file://{}", path.display()),
+        StoragePath::Files(Location::S3 { bucket, key }) => format!("{s3}://{bucket}/{key}"),
         hdfs => hdfs.to_string(),
     };
     url.trim_end_matches('/').to_owned()

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use systole_core::{Error, Result};
 use systole_sql::delta::DataFile;
 use systole_sql::failure;
-use systole_sql::parquet::{BATCH_ROWS, Encoder, Encoders, Writer};
+use systole_sql::parquet::{BATCH_ROWS, EncoderFactory, ParquetWriter, RowGroupEncoder};
 
 use super::attempt::{Attempt, NewFile};
 use super::columns::{Column, HASH};
@@ -25,14 +25,14 @@ const BATCH_BYTES: usize = 4 << 20;
 pub(super) struct Batcher<'a> {
     columns: &'a [Column],
     texts: Vec<BinaryBuilder>,
-    encoder: Encoder<'a>,
+    encoder: RowGroupEncoder<'a>,
     /// Of the open batch.
     bytes: usize,
     rows: u64,
 }
 
 impl<'a> Batcher<'a> {
-    fn new(crew: &Crew, columns: &'a [Column], encoder: Encoder<'a>) -> Self {
+    fn new(crew: &Crew, columns: &'a [Column], encoder: RowGroupEncoder<'a>) -> Self {
         let encoder = encoder.within((crew.worker_memory() / 2).max(BATCH_BYTES));
         Self { columns, texts: columns.iter().map(|_| BinaryBuilder::new()).collect(), encoder, bytes: 0, rows: 0 }
     }
@@ -97,8 +97,9 @@ impl Output<'_> {
         for piece in (1..rows.len()).filter(|piece| file_of(*piece) == file_of(piece - 1)) {
             starts[piece] = starts[piece - 1] + rows[piece - 1];
         }
-        let (_, encoders) = Writer::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
-        let open: Mutex<Option<Writer<NewFile>>> = Mutex::default();
+        let (_, encoders) =
+            ParquetWriter::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
+        let open: Mutex<Option<ParquetWriter<NewFile>>> = Mutex::default();
         let files = crew.in_turn(rows.len(), |piece, turn| {
             let file = file_of(piece);
             let take = || open.lock().take().map_or_else(|| self.begin(&names[file]).map(|(writer, _)| writer), Ok);
@@ -120,13 +121,13 @@ impl Output<'_> {
         Ok(files.into_iter().flatten().collect())
     }
 
-    fn begin(&self, name: &str) -> Result<(Writer<NewFile>, Encoders)> {
+    fn begin(&self, name: &str) -> Result<(ParquetWriter<NewFile>, EncoderFactory)> {
         let file = self.attempt.begin(&rules::folder(self.partition), name)?;
         let place = file.place.clone();
-        Writer::for_lookups(file, place, &schema(self.columns), HASH)
+        ParquetWriter::for_lookups(file, place, &schema(self.columns), HASH)
     }
 
-    fn finish(&self, name: &str, writer: Writer<NewFile>) -> Result<DataFile> {
+    fn finish(&self, name: &str, writer: ParquetWriter<NewFile>) -> Result<DataFile> {
         let path = format!("{}/{name}", rules::folder(self.partition));
         Ok(DataFile { path, size: writer.into_inner()?.finish(&[])?, partition: self.partition.clone() })
     }
@@ -144,7 +145,7 @@ pub(super) fn encode(
     fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
     mut emit: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
-    let begin = || Writer::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
+    let begin = || ParquetWriter::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
     let (_, encoders) = begin()?;
     let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
     fill(&mut batcher)?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use systole_core::{Error, Result};
-use systole_sql::cluster::Client;
+use systole_sql::cluster::ClusterClient;
 
 use super::columns::{self, AUDIT, Column, Evolution};
 use super::control;
@@ -30,7 +30,7 @@ pub(super) struct Plan<'a> {
     pub(super) compared: Vec<Column>,
     pub(super) evolution: Evolution,
     /// Where the rows are read and encoded, unless that is here.
-    pub(super) cluster: Option<&'a Client>,
+    pub(super) cluster: Option<&'a ClusterClient>,
     /// By file.
     layouts: BTreeMap<usize, Layout>,
 }

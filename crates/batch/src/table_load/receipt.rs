@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 use systole_core::{Error, Result};
-use systole_sql::delta::{DataFile, Description};
+use systole_sql::delta::{DataFile, TableMetadata};
 
 use super::attempt::{NewFile, OWN_FOLDER};
 use super::ledger::Ledger;
@@ -24,7 +24,7 @@ pub(super) struct Receipt {
     pub(super) seq: u64,
     /// The tag of that load's files.
     attempt: String,
-    pub(super) description: Description,
+    pub(super) description: TableMetadata,
     /// Each with its number of rows.
     pub(super) files: Vec<(DataFile, u64)>,
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use systole_core::{Context, Error, Result};
-use systole_sql::delta::{Change, DataFile};
+use systole_sql::delta::{DataFile, DeltaCommit};
 
 use super::attempt::load_of;
 use super::integrity::{self, Inspection};
@@ -58,7 +58,7 @@ fn restore(table: &Table<'_>, inspection: &Inspection) -> Result<()> {
         Some(receipt) if receipt.seq >= table.next_seq() => receipt.description.clone(),
         _ => table.description(),
     };
-    table.commit_change(&Change { description, added: &added, removed: &removed, remark: "systole repair".into() })
+    table.commit_change(&DeltaCommit { description, added: &added, removed: &removed, remark: "systole repair".into() })
 }
 
 /// For each partition, files that still exist and hold the expected rows.

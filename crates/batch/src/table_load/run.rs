@@ -1,8 +1,8 @@
 //! Wires loads to settings and places.
 
 use systole_core::{Context, Error, Result};
-use systole_sql::cluster::Client;
-use systole_sql::{Place, cluster};
+use systole_sql::cluster::ClusterClient;
+use systole_sql::{StoragePath, cluster};
 
 use super::attempt::Attempt;
 use super::changed_keys::Examples;
@@ -55,7 +55,7 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
 pub fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {
     let site = site(context, settings)?;
     let remote = settings.remote.as_ref().filter(|_| !settings.dry_run);
-    let cluster = Client::if_any(context, remote, &settings.target.machine)?;
+    let cluster = ClusterClient::if_any(context, remote, &settings.target.machine)?;
     let open = || open_table(&site, settings, Recipe::Framed);
     let mut table = open()?;
     let control_target = settings.control_target.as_ref().filter(|_| !settings.dry_run);
@@ -164,7 +164,7 @@ pub fn check(
 ) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let site = site(context, settings)?;
-    let writable = |place: &Place| site.storage.store(place)?.check_writable();
+    let writable = |place: &StoragePath| site.storage.store(place)?.check_writable();
     let files = source::find(&site.storage, &settings.source, &settings.outputs());
     report(settings::SOURCE.name, files.map(|(_, files)| format!("{}: {} files", settings.source, files.len())))?;
     let table = open_table(&site, settings, Recipe::Framed).and_then(|table| {
@@ -213,7 +213,7 @@ fn open_table<'a>(site: &'a Site, settings: &Settings, default_recipe: Recipe) -
     integrity::open_whole(|| Table::open_for(site, &settings.wishes, default_recipe))
 }
 
-fn incoming(site: &Site, settings: &Settings, place: &Place) -> Result<Incoming> {
+fn incoming(site: &Site, settings: &Settings, place: &StoragePath) -> Result<Incoming> {
     Incoming::read(site, place, settings.control_target.as_ref())
 }
 

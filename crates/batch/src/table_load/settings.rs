@@ -3,9 +3,9 @@
 use encoding_rs::Encoding;
 use systole_config::common::Machine;
 use systole_config::remote::Remote;
-use systole_config::{Layers, Properties, Property, Section, Table, choice, common, integer, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, Section, choice, common, integer, section};
 use systole_core::Result;
-use systole_sql::Place;
+use systole_sql::StoragePath;
 
 use super::columns;
 use super::filedate::FileDate;
@@ -64,17 +64,17 @@ section!(GENERAL, "General", {
     SPILL_DIR = common::SPILL_DIR;
 });
 
-const fn table(command: &'static str, sections: &'static [Section], silent: &'static [Section]) -> Table {
-    Table { command, default_groups: &["Load"], sections, silent, unused: &[], ignored: &[] }
+const fn table(command: &'static str, sections: &'static [Section], silent: &'static [Section]) -> PropertyTable {
+    PropertyTable { command, default_groups: &["Load"], sections, silent, unused: &[], ignored: &[] }
 }
 
-pub const TABLE: Table = table("load", &[PLACE, RULES, INPUT, LOADING, GENERAL], &[HISTORY]);
+pub const TABLE: PropertyTable = table("load", &[PLACE, RULES, INPUT, LOADING, GENERAL], &[HISTORY]);
 
 /// For `table import`.
-pub const IMPORT: Table = table("table import", &[PLACE, RULES, INPUT, HISTORY, GENERAL], &[LOADING]);
+pub const IMPORT: PropertyTable = table("table import", &[PLACE, RULES, INPUT, HISTORY, GENERAL], &[LOADING]);
 
 /// For the commands that only read a table. They take the property file of its loads.
-pub const QUERY: Table = table("table", &[PLACE, GENERAL], &[RULES, INPUT, LOADING, HISTORY]);
+pub const QUERY: PropertyTable = table("table", &[PLACE, GENERAL], &[RULES, INPUT, LOADING, HISTORY]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mode {
@@ -90,7 +90,7 @@ pub(super) const DEPTHS: [(&str, usize); 2] = [("day", 3), ("month", 2)];
 
 /// A table, and the machine that works on it.
 pub struct Target {
-    pub place: Place,
+    pub place: StoragePath,
     pub machine: Machine,
     pub(super) region: Option<String>,
 }
@@ -132,7 +132,7 @@ pub struct Settings {
     /// Whether to find the changes and write nothing.
     pub dry_run: bool,
     pub(super) wishes: Wishes,
-    pub(super) source: Place,
+    pub(super) source: StoragePath,
     pub(super) dialect: Dialect,
     pub(super) filedate: Option<FileDate>,
     pub(super) source_id: Option<String>,
@@ -141,8 +141,8 @@ pub struct Settings {
     pub(super) allow_empty: bool,
     pub(super) max_delete_percent: u64,
     pub(super) max_files: usize,
-    pub(super) control_source: Option<Place>,
-    pub(super) control_target: Option<Place>,
+    pub(super) control_source: Option<StoragePath>,
+    pub(super) control_target: Option<StoragePath>,
     pub(super) fail_on_mismatch: bool,
     pub(super) hash_column: Option<String>,
     pub(super) remote: Option<Remote>,
@@ -207,7 +207,7 @@ impl Settings {
     }
 
     /// The places that hold no snapshot, even if they lie in the source.
-    pub(super) fn outputs(&self) -> Vec<&Place> {
+    pub(super) fn outputs(&self) -> Vec<&StoragePath> {
         self.control_source.iter().chain(&self.control_target).chain([&self.target.place]).collect()
     }
 }

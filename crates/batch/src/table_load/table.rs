@@ -7,8 +7,8 @@ use systole_config::endpoint::Location;
 use systole_connectors::Connectors;
 use systole_connectors::store::{Root, Store};
 use systole_core::{Context, Error, Result};
-use systole_sql::delta::{Change, DataFile, Description, Log, ParquetFile};
-use systole_sql::{Place, Storage};
+use systole_sql::delta::{DataFile, DeltaCommit, DeltaLog, ParquetFile, TableMetadata};
+use systole_sql::{Storage, StoragePath};
 use tempfile::TempDir;
 
 use super::attempt::{Attempt, OWN_FOLDER, tag_in};
@@ -38,14 +38,14 @@ const PROGRAM_MEMORY: usize = 40 << 20;
 pub(super) struct Site {
     pub(super) crew: Crew,
     pub(super) storage: Storage,
-    pub(super) place: Place,
+    pub(super) place: StoragePath,
 }
 
 impl Site {
     /// `others` are the further places that the run uses.
-    pub(super) fn new(context: &Context, target: &Target, others: &[&Place]) -> Result<Self> {
+    pub(super) fn new(context: &Context, target: &Target, others: &[&StoragePath]) -> Result<Self> {
         let Target { place, machine, region } = target;
-        let is_local = others.iter().chain([&place]).all(|it| matches!(it, Place::Files(Location::Local(_))));
+        let is_local = others.iter().chain([&place]).all(|it| matches!(it, StoragePath::Files(Location::Local(_))));
         let connectors = Connectors::new(context, region.as_deref(), machine.connector_memory(), machine.workers);
         let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
         let crew = Crew { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };
@@ -78,7 +78,7 @@ pub(super) struct Table<'a> {
     pub(super) has_receipt: bool,
     /// The number of rows in each file, by its path, where the log says it.
     row_counts: BTreeMap<String, u64>,
-    log: Log,
+    log: DeltaLog,
     /// The folder of the files that a dry run has pretended to add, and their paths.
     rehearsal: Option<(TempDir, BTreeSet<String>)>,
 }
@@ -86,14 +86,14 @@ pub(super) struct Table<'a> {
 impl<'a> Table<'a> {
     /// One that must exist.
     pub(super) fn open(site: &'a Site) -> Result<Self> {
-        let log = Log::open(&site.crew.context, &site.storage, &site.place)?;
+        let log = DeltaLog::open(&site.crew.context, &site.storage, &site.place)?;
         let contents = log.contents()?.ok_or_else(|| Error::failed(format!("there is no table at {}", site.place)))?;
         Self::existing(site, log, contents)
     }
 
     /// One that is to be written, and is new if there is none.
     pub(super) fn open_for(site: &'a Site, wishes: &Wishes, default_recipe: Recipe) -> Result<Self> {
-        let log = Log::open(&site.crew.context, &site.storage, &site.place)?;
+        let log = DeltaLog::open(&site.crew.context, &site.storage, &site.place)?;
         log.check_writable()?;
         if let Some(contents) = log.contents()? {
             let table = Self::existing(site, log, contents)?;
@@ -120,8 +120,12 @@ impl<'a> Table<'a> {
         })
     }
 
-    fn existing(site: &'a Site, log: Log, (description, mut files): (Description, Vec<DataFile>)) -> Result<Self> {
-        let Description { columns, partitions, properties } = description;
+    fn existing(
+        site: &'a Site,
+        log: DeltaLog,
+        (description, mut files): (TableMetadata, Vec<DataFile>),
+    ) -> Result<Self> {
+        let TableMetadata { columns, partitions, properties } = description;
         let unusable = |cause: String| Error::failed(format!("cannot use the table {}: {cause}", site.place));
         if let Some(version) = properties.get(VERSION_KEY).filter(|it| !it.parse().is_ok_and(|it: u32| it <= VERSION)) {
             return Err(unusable(format!("it has format version {version}, but this release reads up to {VERSION}")));
@@ -145,7 +149,7 @@ impl<'a> Table<'a> {
     }
 
     /// The ledger of the table at another version.
-    pub(super) fn ledger_of(&self, description: &Description) -> Result<Ledger> {
+    pub(super) fn ledger_of(&self, description: &TableMetadata) -> Result<Ledger> {
         Ledger::read(&**self.store(), description.properties.get(LEDGER_KEY).map_or("", String::as_str))
     }
 
@@ -244,7 +248,7 @@ impl<'a> Table<'a> {
     }
 
     /// Commits a change that is no load. This value is out of date afterwards.
-    pub(super) fn commit_change(&self, change: &Change<'_>) -> Result<()> {
+    pub(super) fn commit_change(&self, change: &DeltaCommit<'_>) -> Result<()> {
         self.log.commit(change)?.map(drop).ok_or_else(|| self.another_writer())
     }
 
@@ -269,24 +273,24 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    pub(super) fn description(&self) -> Description {
+    pub(super) fn description(&self) -> TableMetadata {
         self.describe(&self.columns, self.ledger.latest_page())
     }
 
     /// The description with these business columns and this latest page of the ledger.
-    fn describe(&self, business: &[Column], ledger: &str) -> Description {
+    fn describe(&self, business: &[Column], ledger: &str) -> TableMetadata {
         let partitions: Vec<_> = self.rules.partition_columns().iter().map(ToString::to_string).collect();
         let columns = columns::with_audit(business).into_iter().map(|it| (it.name, it.kind.to_string()));
         let columns = columns.chain(partitions.iter().map(|name| (name.clone(), "integer".into()))).collect();
         let mut properties = self.rules.to_properties();
         properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), ledger.into())]);
         properties.extend(self.rules.renames.to_property().map(|renames| (RENAMES_KEY.into(), renames)));
-        Description { columns, partitions, properties }
+        TableMetadata { columns, partitions, properties }
     }
 
-    fn change<'r>(&self, revision: &'r Revision, ledger: &str) -> Change<'r> {
+    fn change<'r>(&self, revision: &'r Revision, ledger: &str) -> DeltaCommit<'r> {
         let remark = revision.loads.last().map(|load| format!("systole load {}, filedate {}", load.seq, load.filedate));
-        Change {
+        DeltaCommit {
             description: self.describe(&revision.columns, ledger),
             added: &revision.added,
             removed: &revision.removed,
@@ -356,6 +360,6 @@ impl<'a> Table<'a> {
     }
 }
 
-fn place_of(folder: &TempDir) -> Place {
-    Place::Files(Location::Local(folder.path().into()))
+fn place_of(folder: &TempDir) -> StoragePath {
+    StoragePath::Files(Location::Local(folder.path().into()))
 }

@@ -117,7 +117,7 @@ pub(super) fn aggregate(
     let stages = match &settings.remote {
         #[cfg(feature = "sql")]
         Some(remote) => {
-            let cluster = systole_sql::cluster::Client::connect(context, remote, &settings.machine)?;
+            let cluster = systole_sql::cluster::ClusterClient::connect(context, remote, &settings.machine)?;
             super::cluster::run((context, &cluster), &run, (&knowledge, &input.logs), stages, &counts, &sinks)?
         }
         _ => run.replay_in_order(&Records::new(knowledge, input.logs.into(), counts.clone()), stages, &sinks)?,

@@ -3,7 +3,7 @@
 use systole_config::common::Machine;
 use systole_config::endpoint::{Endpoint, Location};
 use systole_config::remote::Remote;
-use systole_config::{Layers, Properties, Property, ReplacedDates, Table, choice, common, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, ReplacedDates, choice, common, section};
 use systole_core::Result;
 
 use super::period::{self, MAX_DAYS, Period};
@@ -42,7 +42,7 @@ section!(GENERAL, "General", {
     CLUSTER = common::CLUSTER;
 });
 
-pub const TABLE: Table = Table {
+pub const TABLE: PropertyTable = PropertyTable {
     command: "taxi",
     default_groups: &["Taxi"],
     sections: &[FOLDERS, PERIOD, RULES, GENERAL],

@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionConfig;
 use serde_json::value::RawValue;
 use systole_config::common::{CLUSTER, Machine};
-use systole_config::remote::{Order, Remote};
+use systole_config::remote::{Remote, RemoteSettings};
 use systole_core::spill::{cannot_spill, spool};
 use systole_core::{Context, Result};
 use systole_runtime::exchange;
@@ -35,10 +35,10 @@ const ROUND_SETTINGS: [(&str, &str); 2] =
     [("datafusion.execution.batch_size", "4"), (ballista::BALLISTA_SHUFFLE_SORT_BASED_BATCH_SIZE, "4")];
 
 /// One run's way to a cluster.
-pub struct Client {
+pub struct ClusterClient {
     pub(super) context: Context,
     pub(super) link: Link,
-    order: Order,
+    order: RemoteSettings,
     slots: usize,
     spill_dir: PathBuf,
 }
@@ -64,7 +64,7 @@ fn describe(link: &Link, Status { executors, slots, .. }: &Status) -> String {
     format!("df://{}: {} with {}", link.address, counted(*executors, "executor"), counted(*slots, "slot"))
 }
 
-impl Client {
+impl ClusterClient {
     /// Connects if the settings name a cluster.
     pub fn if_any(context: &Context, remote: Option<&Remote>, machine: &Machine) -> Result<Option<Self>> {
         remote.map(|remote| Self::connect(context, remote, machine)).transpose()
@@ -125,7 +125,7 @@ impl Client {
     }
 }
 
-impl Cluster for Client {
+impl Cluster for ClusterClient {
     fn slots(&self) -> usize {
         self.slots
     }

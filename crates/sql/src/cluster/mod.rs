@@ -1,6 +1,6 @@
 //! Bounded jobs on several machines. Ballista schedules, shuffles and retries; this is the glue.
 //!
-//! A [`Client`] submits two kinds of plan: a query as DataFusion has planned it, and the [`node`]s of a
+//! A [`ClusterClient`] submits two kinds of plan: a query as DataFusion has planned it, and the [`node`]s of a
 //! [round](systole_runtime::exchange) of a job's own tasks.
 
 mod client;
@@ -14,7 +14,7 @@ mod stores;
 mod submission;
 mod task;
 
-pub use client::{Client, check};
+pub use client::{ClusterClient, check};
 pub use codec::Functions;
 
 /// The largest gRPC message. A plan lists every file of the input.

@@ -20,7 +20,7 @@ use systole_core::{Error, Result};
 use super::codec::Codec;
 use super::link::{Link, Stage};
 use super::task::unwrapped;
-use super::{Client, MESSAGE_BYTES};
+use super::{ClusterClient, MESSAGE_BYTES};
 use crate::failure;
 
 /// How often a job is run whose results are lost with an executor before they are fetched.
@@ -48,7 +48,7 @@ const SETTINGS: [(&str, &str); 4] = [
     (ballista::BALLISTA_CLIENT_GRPC_HTTP2_KEEPALIVE_INTERVAL_SECONDS, "20"),
 ];
 
-impl Client {
+impl ClusterClient {
     /// Runs a plan, and has `keep` put all its results in what `begin` makes.
     pub(super) fn execute<T>(
         &self,

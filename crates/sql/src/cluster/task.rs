@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use systole_config::Properties;
-use systole_config::remote::Order;
+use systole_config::remote::RemoteSettings;
 use systole_core::thread::guarded;
 use systole_core::{Context, Error, Result};
 use systole_runtime::exchange::{MessageSender, RemoteTask, TaskInput, TaskMessage, decode};
@@ -37,7 +37,7 @@ type Rows = Result<RecordBatch, DataFusionError>;
 /// What the tasks of a round have in common.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Spec {
-    pub(super) order: Order,
+    pub(super) order: RemoteSettings,
     pub(super) step: Box<RawValue>,
     pub(super) shares: usize,
     pub(super) buckets: usize,

@@ -11,12 +11,12 @@ use deltalake_core::kernel::{Action, Add, MetadataExt, Remove, StructType, new_m
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use deltalake_core::protocol::{DeltaOperation, SaveMode};
 use deltalake_core::{DeltaResult, DeltaTable, checkpoints};
-pub use scan::{FOOTER_BYTES, ParquetFile, Windows};
+pub use scan::{BufferedRanges, FOOTER_BYTES, ParquetFile};
 use serde_json::{Value, json};
 use systole_connectors::store::Store;
 use systole_core::{Context, Error, Result};
 
-use super::{Place, Storage, without_answer};
+use super::{Storage, StoragePath, without_answer};
 
 const LOG: &str = "_delta_log";
 
@@ -39,7 +39,7 @@ pub struct DataFile {
 
 /// What a table says of itself.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Description {
+pub struct TableMetadata {
     /// Names, and types as Delta spells them. All may be null.
     pub columns: Vec<(String, String)>,
     pub partitions: Vec<String>,
@@ -47,9 +47,9 @@ pub struct Description {
 }
 
 /// What one commit does.
-pub struct Change<'a> {
+pub struct DeltaCommit<'a> {
     /// Other properties than these stay as they are.
-    pub description: Description,
+    pub description: TableMetadata,
     /// With the number of rows in each.
     pub added: &'a [(DataFile, u64)],
     pub removed: &'a [DataFile],
@@ -58,15 +58,15 @@ pub struct Change<'a> {
 }
 
 /// A table as it was when it was opened, which need not exist.
-pub struct Log {
+pub struct DeltaLog {
     context: Context,
-    place: Place,
+    place: StoragePath,
     store: Arc<dyn Store>,
     table: Option<DeltaTable>,
 }
 
-impl Log {
-    pub fn open(context: &Context, storage: &Storage, place: &Place) -> Result<Self> {
+impl DeltaLog {
+    pub fn open(context: &Context, storage: &Storage, place: &StoragePath) -> Result<Self> {
         let mut log =
             Self { context: context.clone(), place: place.clone(), store: storage.store(place)?, table: None };
         if log.store.list(&format!("{LOG}/"))?.is_empty() {
@@ -92,10 +92,10 @@ impl Log {
     }
 
     /// The description and the files, if the table exists.
-    pub fn contents(&self) -> Result<Option<(Description, Vec<DataFile>)>> {
+    pub fn contents(&self) -> Result<Option<(TableMetadata, Vec<DataFile>)>> {
         let Some(table) = &self.table else { return Ok(None) };
         let state = table.snapshot().map_err(self.cannot("read"))?;
-        let description = Description {
+        let description = TableMetadata {
             columns: columns_of(&state.schema()),
             partitions: state.metadata().partition_columns().to_vec(),
             properties: state.metadata().configuration().clone().into_iter().collect(),
@@ -119,7 +119,7 @@ impl Log {
         Ok(files.iter().filter_map(|file| Some((file.path().into_owned(), file.num_records()? as u64))).collect())
     }
 
-    /// Fails if the table asks more of a writer than [`Log::commit`] does.
+    /// Fails if the table asks more of a writer than [`DeltaLog::commit`] does.
     pub fn check_writable(&self) -> Result<()> {
         let state = self.table.as_ref().map(DeltaTable::snapshot).transpose().map_err(self.cannot("read"))?;
         if state.is_some_and(|state| state.protocol().min_writer_version() > WRITER_VERSION) {
@@ -130,13 +130,13 @@ impl Log {
 
     /// Writes the next version in one step, and gives its entry. Gives `None`, and changes nothing, if another
     /// writer has taken it. After an error the commit may or may not have happened.
-    pub fn commit(&self, change: &Change<'_>) -> Result<Option<bytes::Bytes>> {
+    pub fn commit(&self, change: &DeltaCommit<'_>) -> Result<Option<bytes::Bytes>> {
         self.check_writable()?;
         let entry = self.entry(change).map_err(self.cannot("commit to"))?;
         Ok(self.store.create(&self.next_entry(), &entry)?.then_some(entry))
     }
 
-    /// Whether another entry has replaced the one that [`Log::commit`] gave.
+    /// Whether another entry has replaced the one that [`DeltaLog::commit`] gave.
     pub fn is_overwritten(&self, entry: &[u8]) -> Result<bool> {
         Ok(self.store.get(&self.next_entry())?.is_some_and(|stored| stored != entry))
     }
@@ -166,8 +166,8 @@ impl Log {
         format!("{LOG}/{:020}.json", self.next_version())
     }
 
-    fn entry(&self, change: &Change<'_>) -> Result<bytes::Bytes, Box<dyn std::error::Error>> {
-        let Description { columns, partitions, properties } = &change.description;
+    fn entry(&self, change: &DeltaCommit<'_>) -> Result<bytes::Bytes, Box<dyn std::error::Error>> {
+        let TableMetadata { columns, partitions, properties } = &change.description;
         let field =
             |(name, kind): &(String, String)| json!({"name": name, "type": kind, "nullable": true, "metadata": {}});
         let fields: Vec<_> = columns.iter().map(field).collect();
@@ -208,7 +208,7 @@ impl Log {
     }
 }
 
-fn file_actions(change: &Change<'_>, now: i64) -> impl Iterator<Item = Action> {
+fn file_actions(change: &DeltaCommit<'_>, now: i64) -> impl Iterator<Item = Action> {
     let partition =
         |file: &DataFile| file.partition.iter().map(|(name, it)| (name.clone(), Some(it.clone()))).collect();
     let removed = change.removed.iter().map(move |file| Remove {

@@ -34,7 +34,7 @@ impl ParquetFile {
     pub fn open(store: &Arc<dyn Store>, file: &DataFile) -> Result<Self> {
         let object = Object { key: file.path.clone(), size: file.size, modified: 0, etag: None };
         let end = file.size.saturating_sub(FOOTER_BYTES)..file.size;
-        let windows = Windows::new(store, &object, std::iter::once(end), FOOTER_BYTES);
+        let windows = BufferedRanges::new(store, &object, std::iter::once(end), FOOTER_BYTES);
         let footer = ArrowReaderMetadata::load(&windows, ArrowReaderOptions::new().with_skip_arrow_metadata(true));
         let footer = footer.map_err(|cause| cannot_read(&**store, &object, cause))?;
         Ok(Self { store: store.clone(), object, footer })
@@ -60,7 +60,7 @@ impl ParquetFile {
         let mask = ProjectionMask::roots(self.footer.parquet_schema(), present);
         let chunks = group_footer.columns().iter().map(|chunk| chunk.byte_range()).map(|(at, size)| at..at + size);
         let window = (memory / columns.len().max(1)).max(FOOTER_BYTES as usize);
-        let windows = Windows::new(&self.store, &self.object, chunks, window as u64);
+        let windows = BufferedRanges::new(&self.store, &self.object, chunks, window as u64);
         let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(windows, self.footer.clone())
             .with_row_groups(vec![group])
             .with_projection(mask);
@@ -83,7 +83,7 @@ fn cannot_read(store: &dyn Store, object: &Object, cause: impl Into<DataFusionEr
 
 /// Parts of a file that are each read from start to end, in turns, and a window on each.
 #[derive(Clone)]
-pub struct Windows(Arc<Parts>);
+pub struct BufferedRanges(Arc<Parts>);
 
 struct Parts {
     read: Box<dyn Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync>,
@@ -93,7 +93,7 @@ struct Parts {
     parts: Mutex<Vec<(Range<u64>, u64, Bytes)>>,
 }
 
-impl Windows {
+impl BufferedRanges {
     fn new(store: &Arc<dyn Store>, object: &Object, parts: impl Iterator<Item = Range<u64>>, window: u64) -> Self {
         let (store, object, size) = (store.clone(), object.clone(), object.size);
         Self::over(move |range| store.read_range(&object, range), size, parts, window)
@@ -128,13 +128,13 @@ impl Windows {
     }
 }
 
-impl Length for Windows {
+impl Length for BufferedRanges {
     fn len(&self) -> u64 {
         self.0.size
     }
 }
 
-impl ChunkReader for Windows {
+impl ChunkReader for BufferedRanges {
     type T = Onward;
 
     fn get_read(&self, start: u64) -> Result<Onward, ParquetError> {
@@ -147,7 +147,7 @@ impl ChunkReader for Windows {
 }
 
 pub struct Onward {
-    windows: Windows,
+    windows: BufferedRanges,
     /// Where `held` ends.
     at: u64,
     held: Bytes,

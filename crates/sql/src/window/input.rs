@@ -7,7 +7,7 @@ use std::sync::Arc;
 use systole_connectors::ngsi::notification::{Notification, vet_spread};
 use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
-use systole_pipeline::{Cut, Cutting, time};
+use systole_pipeline::{KeyedDecoder, RecordCollector, time};
 
 use super::notified::{self, EntityRows};
 use super::settings::Rules;
@@ -36,7 +36,7 @@ impl Rows {
         Self { rules: rules.clone(), bytes: Vec::new(), keys: Vec::new(), found: Vec::new(), scratch: Vec::new() }
     }
 
-    fn read_object(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
+    fn read_object(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection> {
         plain::put_row(text, &self.rules.columns, &mut self.bytes)?;
         let time_in = |column: usize| row::cells(&self.bytes).nth(column)?.time(self.rules.columns[column].kind);
         if let Some(time) = self.rules.is_ngsi.then_some(notified::EVENT_TIME).and_then(time_in) {
@@ -51,7 +51,7 @@ impl Rows {
     fn read_notification(
         &mut self,
         text: &[u8],
-        out: &mut Cutting<'_>,
+        out: &mut RecordCollector<'_>,
     ) -> Result<Vec<(Rejection, Vec<u8>)>, Rejection> {
         let (mut notification, mut rejected, mut size) = (Notification::parse(text)?, Vec::new(), 0);
         notification.arrived_at.into_iter().for_each(|time| out.first_arrived(time));
@@ -88,8 +88,8 @@ impl Rows {
     }
 }
 
-impl Cut for Rows {
-    fn cut(&mut self, text: &[u8], out: &mut Cutting<'_>) -> Result<(), Rejection> {
+impl KeyedDecoder for Rows {
+    fn cut(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection> {
         self.bytes.clear();
         self.keys.clear();
         self.found.clear();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use systole_core::{Context, DeadLetter, Error, Origin, Place, Result};
-use systole_pipeline::{Cutter, Late, Piece, Results, time};
+use systole_pipeline::{KeyedRecord, LateRecords, PipelineFormat, ResultWriter, time};
 use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
 
 use super::answers::Answers;
@@ -22,8 +22,8 @@ const PARTLY_LATE_WARNING: &str = "a row came after some of its sliding windows 
 pub(super) struct Windows {
     context: Context,
     rules: Arc<Rules>,
-    results: Results,
-    late: Late,
+    results: ResultWriter,
+    late: LateRecords,
     /// Planned for the first window.
     query: Option<Query>,
     /// Whether this operator has failed the run, so that no further window is worth a query.
@@ -31,12 +31,12 @@ pub(super) struct Windows {
 }
 
 impl Windows {
-    pub(crate) fn new(context: &Context, rules: &Arc<Rules>, results: Results) -> Self {
+    pub(crate) fn new(context: &Context, rules: &Arc<Rules>, results: ResultWriter) -> Self {
         Self {
             context: context.clone(),
             rules: rules.clone(),
             results,
-            late: Late::default(),
+            late: LateRecords::default(),
             query: None,
             has_failed: false,
         }
@@ -91,11 +91,11 @@ impl Windows {
 }
 
 impl Operator for Windows {
-    type Format = Cutter<Rows>;
+    type Format = PipelineFormat<Rows>;
     type State = Open;
 
     fn on_record(&mut self, open: &mut Open, input: Input<'_>, scope: &mut Scope<'_>) {
-        let Some(piece) = Piece::take(input, scope) else { return };
+        let Some(piece) = KeyedRecord::take(input, scope) else { return };
         let window = self.rules.window;
         let ((text, rows), watermark) = (input::take_apart(piece.body), scope.clock().max(open.closed_until));
         if window.is_late(piece.time, watermark) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use systole_config::common::Machine;
 use systole_config::endpoint::Endpoint;
-use systole_config::{Layers, Properties, Property, Table, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, section};
 use systole_connectors::cmcd;
 use systole_connectors::ngsi::{RECEIVER, REPLIER};
 use systole_core::Result;
@@ -25,7 +25,7 @@ section!(SQL, "Query", {
     QUERY_TIMEOUT = Property::new("query.timeout", "the longest that the query may take on a window").default("5m");
 });
 
-pub const TABLE: Table = Table {
+pub const TABLE: PropertyTable = PropertyTable {
     command: "sql",
     sections: &[
         SQL,

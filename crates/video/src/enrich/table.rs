@@ -1,7 +1,7 @@
 //! The two-column CSV that both maps are kept in.
 
 use csv::StringRecord;
-use systole_config::sheet::{SEPARATORS, Sheet};
+use systole_config::sheet::{SEPARATORS, Spreadsheet};
 
 /// What a map's rows hold.
 pub(super) struct Columns {
@@ -21,7 +21,7 @@ pub(super) fn read_pairs(
     columns: &Columns,
     mut row: impl FnMut(&str, &str) -> Result<(), String>,
 ) -> Result<(), String> {
-    let sheet = Sheet(text);
+    let sheet = Spreadsheet(text);
     let mut records = sheet.rows_separated_by(columns.separator(sheet)).collect::<Result<Vec<_>, _>>()?;
     records.iter_mut().for_each(StringRecord::trim);
     let [key, value] = columns.names;
@@ -55,7 +55,7 @@ fn first_two_cells(record: &StringRecord) -> Option<[usize; 2]> {
 impl Columns {
     /// The separator that sets a key apart in the most rows. Counting separators is not enough without a header,
     /// since every row may be like `501;New York, NY`.
-    fn separator(&self, sheet: Sheet<'_>) -> u8 {
+    fn separator(&self, sheet: Spreadsheet<'_>) -> u8 {
         let has_key = |record: &StringRecord| record.len() > 1 && record.iter().any(|cell| (self.is_key)(cell.trim()));
         let rows_with_key = |separator: u8| sheet.rows_separated_by(separator).flatten().filter(has_key).count();
         let commonest = sheet.separator();

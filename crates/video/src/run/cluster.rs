@@ -11,7 +11,7 @@ use systole_connectors::{Connectors, archive};
 use systole_core::{Context, Error, Result, Split};
 use systole_runtime::exchange::RemoteTask;
 use systole_runtime::{Bounded, BoundedTask, SortOrder};
-use systole_sql::cluster::Client;
+use systole_sql::cluster::ClusterClient;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::sinks::Sinks;
@@ -42,7 +42,7 @@ pub(super) fn run(
 ) -> Result<()> {
     remote.order.withheld.retain(|key| needs(&settings.work, key));
     let context = connectors.context();
-    let cluster = Client::connect(context, &remote, &settings.machine)?;
+    let cluster = ClusterClient::connect(context, &remote, &settings.machine)?;
     let scope = bounded::scope(settings.job, archive);
     let mut step = Step { scope, coverage, stamp: context.now(), digests: Vec::new(), key_check: None };
     let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);

@@ -4,13 +4,13 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use serde_json::Value;
 use systole_core::{Address, Context, Error, Result};
-use systole_pipeline::resend::{Resend, Resent, address_of};
+use systole_pipeline::resend::{Resend, ResendCounts, address_of};
 
 use super::memory;
 use super::sinks::{REPORTS, Sinks, intervals_name};
 use crate::settings::{Settings, Work};
 
-pub fn resend(context: &Context, settings: &Settings, redirect: bool) -> Result<Resent> {
+pub fn resend(context: &Context, settings: &Settings, redirect: bool) -> Result<ResendCounts> {
     let Work::Stats(stats) = &settings.work else {
         return Err(Error::settings("these are the settings of `sort`, whose output no service can refuse"));
     };

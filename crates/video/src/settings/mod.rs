@@ -14,10 +14,10 @@ use systole_codec::gzip;
 use systole_config::common::{Machine, record_sink, region};
 use systole_config::endpoint::{Endpoint, Location};
 use systole_config::remote::Remote;
-use systole_config::{Layers, Properties, Table, common, integer};
+use systole_config::{Layers, Properties, PropertyTable, common, integer};
 use systole_core::Result;
-use systole_pipeline::settings::Services;
-pub use systole_pipeline::settings::Streams;
+use systole_pipeline::settings::ServiceSettings;
+pub use systole_pipeline::settings::StreamSettings;
 
 use super::dates::{Dates, Folder, HOUR, Layout, MINUTE};
 use super::quality::Monitor;
@@ -39,7 +39,7 @@ impl Job {
     #[cfg(test)]
     pub const ALL: [Self; 3] = [Self::Sort, Self::Stats, Self::Backfill];
 
-    pub fn table(self) -> &'static Table {
+    pub fn table(self) -> &'static PropertyTable {
         match self {
             Self::Sort => &table::SORT,
             Self::Stats => &table::STATS,
@@ -69,7 +69,7 @@ pub struct Settings {
     pub dead_letters: Endpoint,
     pub machine: Machine,
     pub remote: Option<Remote>,
-    pub services: Services,
+    pub services: ServiceSettings,
     /// Who is shown what the run writes. Only the service sets one.
     pub monitor: Option<Monitor>,
 }
@@ -131,7 +131,7 @@ impl Settings {
             },
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, parallelism.min(most_workers))?,
-            services: Services::read(properties)?,
+            services: ServiceSettings::read(properties)?,
         };
         if let (Source::Stream(stream), Work::Stats(stats)) = (&settings.source, &settings.work) {
             stats.feeds.fit(stream, properties)?;
@@ -140,7 +140,7 @@ impl Settings {
     }
 
     /// The settings of the stream, if the source is one.
-    pub fn streams(&self) -> Option<&Streams> {
+    pub fn streams(&self) -> Option<&StreamSettings> {
         match (&self.source, &self.work) {
             (Source::Stream(_), Work::Stats(stats)) => Some(&stats.streams),
             _ => None,

@@ -4,7 +4,7 @@ use systole_config::endpoint::{Endpoint, Location};
 use systole_config::{Properties, integer};
 use systole_connectors::opensearch;
 use systole_core::Result;
-use systole_pipeline::settings::{Streams, cluster};
+use systole_pipeline::settings::{StreamSettings, cluster};
 
 use super::streams::Feeds;
 use super::{ANY, MAX_HOURS, table};
@@ -22,7 +22,7 @@ pub struct Stats {
     /// For the output that goes to OpenSearch. `ca` names the certificates to add.
     pub cluster: opensearch::Options,
     pub ca: Option<Location>,
-    pub streams: Streams,
+    pub streams: StreamSettings,
     pub feeds: Feeds,
 }
 
@@ -64,7 +64,7 @@ impl Stats {
                 opensearch::Options::default()
             },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
-            streams: Streams::read(properties, &table::CHECKPOINT_INTERVAL)?,
+            streams: StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?,
             feeds: Feeds::read(properties)?,
             intervals,
         })

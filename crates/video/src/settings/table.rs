@@ -1,6 +1,6 @@
 //! Every property of the heartbeat commands.
 
-use systole_config::{Property, Table, common, section};
+use systole_config::{Property, PropertyTable, common, section};
 use systole_connectors::cmcd;
 use systole_pipeline::table as shared;
 
@@ -112,7 +112,7 @@ const FLINK_ONLY: &[&str] = &[
     "heartbeatValidityOffset",
 ];
 
-pub(super) const SORT: Table = Table {
+pub(super) const SORT: PropertyTable = PropertyTable {
     command: "sort",
     default_groups: &["Parameters"],
     sections: &[GENERAL, DATES, SORTED_FILES],
@@ -121,7 +121,7 @@ pub(super) const SORT: Table = Table {
     ignored: FLINK_ONLY,
 };
 
-pub(super) const STATS: Table = Table {
+pub(super) const STATS: PropertyTable = PropertyTable {
     command: "stats",
     default_groups: &["VideoStatsApp", "StatsESApp"],
     sections: &[GENERAL, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH, STREAMS, cmcd::COLLECTOR, cmcd::JOURNAL],
@@ -130,7 +130,7 @@ pub(super) const STATS: Table = Table {
     ignored: FLINK_ONLY,
 };
 
-pub(super) const BACKFILL: Table = Table {
+pub(super) const BACKFILL: PropertyTable = PropertyTable {
     command: "backfill",
     default_groups: &["Parameters", "VideoStatsApp", "StatsESApp"],
     sections: &[GENERAL, DATES, STATISTICS, ENRICHMENT, PRIVACY, OPENSEARCH],

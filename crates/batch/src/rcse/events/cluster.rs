@@ -11,9 +11,9 @@ use systole_connectors::{Connectors, FileSet, lines};
 use systole_core::{Context, Error, Result};
 use systole_runtime::exchange::{RemoteTask, channel};
 use systole_runtime::{Bounded, BoundedTask, Sinks, SortOrder};
-use systole_sql::cluster::Client;
-use systole_sql::parquet::Writer;
-use systole_sql::{Place, Storage};
+use systole_sql::cluster::ClusterClient;
+use systole_sql::parquet::ParquetWriter;
+use systole_sql::{Storage, StoragePath};
 
 use super::line::{self, Lines};
 use super::rows::Rows;
@@ -55,13 +55,13 @@ enum Source {
 
 /// Makes the day's five tables ready, and tells `format` which splits were usable.
 pub(super) fn run(
-    (step, cluster): (&Step<'_>, &Client),
+    (step, cluster): (&Step<'_>, &ClusterClient),
     (run, half): (&Bounded<'_>, usize),
     (input, encoding): (&Pattern, &Encoding),
     old: &Dimensions,
     format: &Lines,
 ) -> Result<Vec<FileSet>> {
-    let (text, salt) = (|place: &Place| place.resolve().to_string(), fastrand::u64(..));
+    let (text, salt) = (|place: &StoragePath| place.resolve().to_string(), fastrand::u64(..));
     let codes = match encoding {
         Encoding::Key(key) => Source::Key { salt, check: check_value(key, salt) },
         Encoding::Files { msisdns, imsis } => Source::Files([msisdns, imsis].map(text)),
@@ -115,7 +115,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     task.partitions::<Lines>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
         let (table, sender) =
             (if partition < half { Table::Dm } else { Table::RegDer }, sender.on_channel(channel::output(partition)));
-        let begin = || Writer::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
+        let begin = || ParquetWriter::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
         let (_, encoders) = begin()?;
         let encoder = encoders.encoder(|group| sender.send(None, begin()?.0.holding(group)?));
         write_kept(context, (events, 0), (table, &ids), Rows::new(encoder, &codes))
@@ -140,6 +140,6 @@ fn check_value(key: &Key, salt: u64) -> u32 {
     u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]])
 }
 
-fn place(text: &str) -> Result<Place> {
+fn place(text: &str) -> Result<StoragePath> {
     text.parse().map_err(|cause| Error::failed(format!("{text}: {cause}")))
 }

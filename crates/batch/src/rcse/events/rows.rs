@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayBuilder, ArrayRef, BinaryBuilder, Date32Builder, Int32Builder, StringBuilder};
 use jiff::civil::Date;
 use systole_core::Result;
-use systole_sql::parquet::{BATCH_ROWS, Encoder};
+use systole_sql::parquet::{BATCH_ROWS, RowGroupEncoder};
 
 use super::line::{self, Event};
 use crate::rcse::codes::{Coder, Codes};
@@ -16,9 +16,9 @@ const NO_MSISDN: &str = "#";
 
 const EPOCH: Date = Date::constant(1970, 1, 1);
 
-/// Gathers rows into batches for an [`Encoder`].
+/// Gathers rows into batches for a [`RowGroupEncoder`].
 pub(super) struct Rows<'a> {
-    encoder: Encoder<'a>,
+    encoder: RowGroupEncoder<'a>,
     coders: [Coder<'a>; 2],
     /// The last event's date, as `yyyyMMdd` and in days since the epoch.
     day: (i64, Option<i32>),
@@ -31,7 +31,7 @@ pub(super) struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    pub(crate) fn new(encoder: Encoder<'a>, codes: &'a Codes<'a>) -> Self {
+    pub(crate) fn new(encoder: RowGroupEncoder<'a>, codes: &'a Codes<'a>) -> Self {
         Self {
             encoder,
             coders: codes.coders(),

@@ -15,7 +15,7 @@ use systole_config::endpoint::Endpoint;
 use systole_config::remote::Remote;
 use systole_config::{Environment, Layers, Properties, Property, ReplacedDates, common};
 use systole_core::{Error, Result};
-use systole_sql::Place;
+use systole_sql::StoragePath;
 
 use super::Regime;
 use super::encoding::Key;
@@ -47,8 +47,8 @@ pub(super) struct Day {
     pub yesterday: Date,
     pub max_date: Date,
     pub dead_letters: Endpoint,
-    pub tac: Place,
-    pub stage: HashMap<Table, Place>,
+    pub tac: StoragePath,
+    pub stage: HashMap<Table, StoragePath>,
     /// If `events` runs.
     pub events: Option<(Pattern, Encoding)>,
     /// Empty unless `output` runs.
@@ -57,12 +57,12 @@ pub(super) struct Day {
 
 pub(super) enum Encoding {
     Key(Key),
-    Files { msisdns: Place, imsis: Place },
+    Files { msisdns: StoragePath, imsis: StoragePath },
 }
 
 pub(super) struct OutputFile {
     pub table: Table,
-    pub folder: Place,
+    pub folder: StoragePath,
     pub name: String,
 }
 
@@ -86,7 +86,7 @@ impl Settings {
         }
         properties.integer(&table::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
         let workers = common::parallelism(&properties, cores)?.min(2 * cores);
-        let folder = |place: Option<&Place>| place.map(Place::to_string);
+        let folder = |place: Option<&StoragePath>| place.map(StoragePath::to_string);
         let output_of = |day: &Day| folder(day.outputs.first().map(|file| &file.folder));
         let output_path = output_of(&days[0]).map(|first| match days.last().and_then(output_of) {
             Some(last) if last != first => format!("{first} to {last}"),
@@ -106,7 +106,7 @@ impl Settings {
     }
 
     /// The tables that a run may read or replace, and the folders of its files.
-    pub fn folders(&self) -> impl Iterator<Item = &Place> {
+    pub fn folders(&self) -> impl Iterator<Item = &StoragePath> {
         self.days.iter().flat_map(|day| day.stage.values().chain(day.outputs.iter().map(|file| &file.folder)))
     }
 }
@@ -137,7 +137,7 @@ fn digits(date: Date) -> String {
     date.strftime("%Y%m%d").to_string()
 }
 
-fn warned<'a>(layers: &'a Layers, table: &systole_config::Table) -> Properties<'a> {
+fn warned<'a>(layers: &'a Layers, table: &systole_config::PropertyTable) -> Properties<'a> {
     let properties = Properties::new(layers, &|_| None);
     for warning in properties.warnings(table) {
         tracing::warn!("{warning}");
@@ -217,7 +217,8 @@ impl Day {
         }
         for (table, path) in table::OUTPUT_FILES.iter().filter(|_| regimes.contains(&Regime::Output)) {
             required(path, &table::OUTPUT_PATH)?;
-            let file = |text: &str| redate(text)?.parse::<Place>()?.split().ok_or("expected a file's path".to_owned());
+            let file =
+                |text: &str| redate(text)?.parse::<StoragePath>()?.split().ok_or("expected a file's path".to_owned());
             let (folder, name) = properties.get(path, file)?;
             if let Some(other) = day.outputs.iter().find(|other| other.folder == folder && other.name == name) {
                 return Err(properties.invalid(path, format_args!("the file of {} is there too", other.table.name())));

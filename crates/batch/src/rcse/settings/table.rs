@@ -1,6 +1,6 @@
 //! Every property of `rcse` and `encode`.
 
-use systole_config::{Property, Table, common, section};
+use systole_config::{Property, PropertyTable, common, section};
 
 use crate::rcse::tables::Table as Stage;
 
@@ -88,7 +88,7 @@ pub(super) const OUTPUT_FILES: [(Stage, Property); 7] = [
 
 const SPARK_ONLY: &[&str] = &["config.master", "config.dynamicAllocation", "spark.*"];
 
-pub const RCSE: Table = Table {
+pub const RCSE: PropertyTable = PropertyTable {
     command: "rcse",
     default_groups: &["Rcse"],
     sections: &[DAY, ENCODING, STAGE, OUTPUTS, GENERAL],
@@ -98,5 +98,5 @@ pub const RCSE: Table = Table {
 };
 
 /// It takes the settings of `rcse`, for their key.
-pub const ENCODE: Table =
-    Table { command: "encode", sections: &[ENCODING], silent: &[DAY, STAGE, OUTPUTS, GENERAL], ..RCSE };
+pub const ENCODE: PropertyTable =
+    PropertyTable { command: "encode", sections: &[ENCODING], silent: &[DAY, STAGE, OUTPUTS, GENERAL], ..RCSE };

@@ -26,7 +26,7 @@ use survey::{CHUNK, Content};
 use systole_connectors::archive;
 use systole_connectors::store::{Object, Store};
 use systole_core::{Budget, Counter, Error, Result};
-use systole_sql::{Place, Storage};
+use systole_sql::{Storage, StoragePath};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::columns::{FILEDATE, Field};
@@ -71,7 +71,12 @@ pub(super) struct Snapshot<'a> {
 
 impl Source {
     /// Reads the files that [`find`] finds, once.
-    pub(super) fn open(reading: Reading<'_>, storage: &Storage, place: &Place, others: &[&Place]) -> Result<Self> {
+    pub(super) fn open(
+        reading: Reading<'_>,
+        storage: &Storage,
+        place: &StoragePath,
+        others: &[&StoragePath],
+    ) -> Result<Self> {
         let (store, objects) = find(storage, place, others)?;
         let crew = reading.crew;
         let done = crew.context.metrics().begin_stage("checking", "bytes", objects.iter().map(|it| it.size).sum());
@@ -289,9 +294,13 @@ impl Snapshot<'_> {
 }
 
 /// The file at `place`, or those in the folder that lie in none of the `others` below it.
-pub(super) fn find(storage: &Storage, place: &Place, others: &[&Place]) -> Result<(Arc<dyn Store>, Vec<Object>)> {
+pub(super) fn find(
+    storage: &Storage,
+    place: &StoragePath,
+    others: &[&StoragePath],
+) -> Result<(Arc<dyn Store>, Vec<Object>)> {
     let (store, root) = (storage.store(place)?, format!("{}/", place.resolve()));
-    let below = |other: &&Place| Some(format!("{}/", other.resolve().to_string().strip_prefix(&root)?));
+    let below = |other: &&StoragePath| Some(format!("{}/", other.resolve().to_string().strip_prefix(&root)?));
     let (mut objects, others) = (archive::find(&*store, &[])?, others.iter().filter_map(below).collect::<Vec<_>>());
     objects.retain(|Object { key, .. }| {
         // Excel's lock on a workbook that is open begins with `~$`.

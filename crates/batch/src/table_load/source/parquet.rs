@@ -12,7 +12,7 @@ use datafusion::parquet::basic::{ConvertedType, LogicalType, Type};
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::PageIndexPolicy;
 use datafusion::parquet::schema::types::ColumnDescPtr;
-use systole_sql::delta::{FOOTER_BYTES, Windows};
+use systole_sql::delta::{BufferedRanges, FOOTER_BYTES};
 
 use super::decoder::{DAMAGED, guarded};
 use super::survey::Content;
@@ -127,9 +127,9 @@ impl Parquet {
     }
 }
 
-fn windows(content: &Content, parts: impl Iterator<Item = Range<u64>>, window: u64) -> Windows {
+fn windows(content: &Content, parts: impl Iterator<Item = Range<u64>>, window: u64) -> BufferedRanges {
     let (size, content) = (content.size(), content.clone());
-    Windows::over(move |range| content.read(range), size, parts, window)
+    BufferedRanges::over(move |range| content.read(range), size, parts, window)
 }
 
 /// The footer, and the schema that its values are to be understood by.

@@ -4,7 +4,7 @@ mod windows;
 use serde_json::{Value, json};
 use systole_config::{Layers, Properties};
 use systole_core::Result;
-use systole_pipeline::Cutter;
+use systole_pipeline::PipelineFormat;
 use systole_testkit::live::{Fault, Run, Target, World};
 
 use super::input::Rows;
@@ -37,7 +37,7 @@ fn world(partitions: usize, settings: &Settings) -> World {
 }
 
 fn start(world: &World, Settings { pipeline, rules }: &Settings) -> Run {
-    let (format, results) = (Cutter::new(Rows::new(rules), &pipeline.timing, Vec::new()), pipeline.results());
+    let (format, results) = (PipelineFormat::new(Rows::new(rules), &pipeline.timing, Vec::new()), pipeline.results());
     let (context, rules) = (world.context(), rules.clone());
     world.start(format, move || Windows::new(&context, &rules, results), |_| Fault::None)
 }
