@@ -7,7 +7,7 @@ use systole_batch::taxi;
 use systole_config::{Layers, Property};
 use systole_core::{Error, Result};
 use systole_video::collect::TABLE as COLLECT;
-use systole_video::settings::{Job, table};
+use systole_video::settings::{VideoJob, table};
 use tracing::Level;
 
 use super::check::Checked;
@@ -52,7 +52,7 @@ pub(super) enum Command {
     /// Make up an evening of heartbeats, backfill it and show the figures; --live serves the dashboard
     Demo(DemoArguments),
     /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
-    #[command(after_help = help::short(Job::Backfill), after_long_help = help::long(Job::Backfill))]
+    #[command(after_help = help::short(VideoJob::Backfill), after_long_help = help::long(VideoJob::Backfill))]
     Backfill {
         #[command(flatten)]
         run: RunArguments,
@@ -60,7 +60,7 @@ pub(super) enum Command {
         dates: DateArguments,
     },
     /// Copy a range of dates from an archive into files that are sorted by time
-    #[command(after_help = help::short(Job::Sort), after_long_help = help::long(Job::Sort))]
+    #[command(after_help = help::short(VideoJob::Sort), after_long_help = help::long(VideoJob::Sort))]
     Sort {
         #[command(flatten)]
         run: RunArguments,
@@ -68,7 +68,7 @@ pub(super) enum Command {
         dates: DateArguments,
     },
     /// Compute interval documents and session reports from files, or live from a stream
-    #[command(after_help = help::short(Job::Stats), after_long_help = help::long(Job::Stats))]
+    #[command(after_help = help::short(VideoJob::Stats), after_long_help = help::long(VideoJob::Stats))]
     Stats {
         #[command(flatten)]
         run: RunArguments,

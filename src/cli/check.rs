@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use console::style;
 use systole_core::{Context, Error, Result};
-use systole_video::settings::Job;
+use systole_video::settings::VideoJob;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
@@ -58,9 +58,9 @@ pub(super) fn run(
         Some(Checked::Serve) => return serve::check(terminal, properties.hosted()?),
         Some(Checked::Collect) if dates.any() => return Err(Error::settings("`collect` takes no -s, -e or -t")),
         Some(Checked::Collect) => return collect::check(terminal, properties),
-        Some(Checked::Sort) => Some(Job::Sort),
-        Some(Checked::Stats) => Some(Job::Stats),
-        Some(Checked::Backfill) => Some(Job::Backfill),
+        Some(Checked::Sort) => Some(VideoJob::Sort),
+        Some(Checked::Stats) => Some(VideoJob::Stats),
+        Some(Checked::Backfill) => Some(VideoJob::Backfill),
         None => None,
     };
     heartbeats::check(terminal, job, properties, dates)

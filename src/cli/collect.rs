@@ -3,7 +3,7 @@
 use systole_config::Properties;
 use systole_core::Result;
 use systole_video::collect;
-use systole_video::collect::{Settings, TABLE};
+use systole_video::collect::{CollectSettings, TABLE};
 
 use super::arguments::{PropertyArguments, RunArguments};
 use super::stream::Stream;
@@ -50,6 +50,6 @@ pub(super) fn fits(arguments: &PropertyArguments) -> bool {
     layers.is_ok_and(|layers| collect::fits(&layers, &Properties::new(&layers, &host::environment)))
 }
 
-fn settings(arguments: &PropertyArguments) -> Result<Settings> {
-    Settings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?))
+fn settings(arguments: &PropertyArguments) -> Result<CollectSettings> {
+    CollectSettings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?))
 }

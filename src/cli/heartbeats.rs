@@ -2,7 +2,7 @@
 
 use systole_config::Layers;
 use systole_core::{Context, Result};
-use systole_video::settings::Job;
+use systole_video::settings::VideoJob;
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
 use super::job;
@@ -13,13 +13,13 @@ use crate::service::Task;
 use crate::service::task::Command;
 
 /// Runs a job as the command line describes it, and prints its summary.
-pub(super) fn run(terminal: &Terminal, job: Job, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
+pub(super) fn run(terminal: &Terminal, job: VideoJob, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
     job::run(terminal, &task(Some(job), &arguments.properties, dates)?, arguments.summary.as_deref())
 }
 
 /// Runs `stats`: to the end of its files or, on a stream, until it is stopped or has drained it.
 pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) -> Result<()> {
-    let task = task(Some(Job::Stats), &arguments.properties, &DateArguments::default())?;
+    let task = task(Some(VideoJob::Stats), &arguments.properties, &DateArguments::default())?;
     let file = arguments.summary.as_deref();
     let Some(streams) = task.streams() else { return job::run(terminal, &task, file) };
     file.map(summary::check_writable).transpose()?;
@@ -41,13 +41,13 @@ pub(super) fn backfill(terminal: &Terminal, context: &Context, properties: &[(&s
     for (key, value) in properties {
         layers.set(key, &value.replace("${", "$${"), "backfill");
     }
-    job::execute(terminal, context, &job::read(Command::Heartbeats(Job::Backfill), &layers)?).finish(None)
+    job::execute(terminal, context, &job::read(Command::Heartbeats(VideoJob::Backfill), &layers)?).finish(None)
 }
 
 /// Prints a line for each endpoint, and fails if any cannot be used.
 pub(super) fn check(
     terminal: &Terminal,
-    job: Option<Job>,
+    job: Option<VideoJob>,
     arguments: &PropertyArguments,
     dates: &DateArguments,
 ) -> Result<()> {
@@ -55,8 +55,8 @@ pub(super) fn check(
 }
 
 /// The task of `job`, or of the one that the settings fit.
-fn task(job: Option<Job>, arguments: &PropertyArguments, dates: &DateArguments) -> Result<Task> {
-    let mut layers = arguments.layers(job.unwrap_or(Job::Backfill).table().default_groups)?;
+fn task(job: Option<VideoJob>, arguments: &PropertyArguments, dates: &DateArguments) -> Result<Task> {
+    let mut layers = arguments.layers(job.unwrap_or(VideoJob::Backfill).table().default_groups)?;
     dates.apply(&mut layers)?;
-    job::read(Command::Heartbeats(job.unwrap_or_else(|| Job::fitting(&layers))), &layers)
+    job::read(Command::Heartbeats(job.unwrap_or_else(|| VideoJob::fitting(&layers))), &layers)
 }

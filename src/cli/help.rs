@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use systole_config::PropertyTable;
-use systole_video::settings::Job;
+use systole_video::settings::VideoJob;
 
 pub(super) const MAIN: &str = "\
 New here? `systole demo` needs no file and no service.
@@ -28,15 +28,15 @@ Examples:
   systole taxi -D dimEndpoint=dim -D sourceEndpoint=logs \\
     -D targetEndpoint=out -D date=20210308 -D days=7";
 
-fn examples(job: Job) -> &'static str {
+fn examples(job: VideoJob) -> &'static str {
     match job {
-        Job::Sort => {
+        VideoJob::Sort => {
             "Examples:
   systole sort -f app.json -g Preprocess -s 2020-02-24 -e 2020-02-25
   systole sort -D sourceEndpoint=s3://bucket/heartbeats \\
     -D targetEndpoint=sorted -D parallelism=16"
         }
-        Job::Stats => {
+        VideoJob::Stats => {
             "Examples:
   systole stats -f app.json -g Reprocess
   systole stats -f app.json -g Live \\
@@ -45,7 +45,7 @@ fn examples(job: Job) -> &'static str {
   systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 \\
     -D intervalStatsEndpoint=es://localhost:9200"
         }
-        Job::Backfill => {
+        VideoJob::Backfill => {
             "Examples:
   systole backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 \\
     -e 2020-02-25
@@ -55,11 +55,11 @@ fn examples(job: Job) -> &'static str {
     }
 }
 
-pub(super) fn short(job: Job) -> String {
+pub(super) fn short(job: VideoJob) -> String {
     brief(examples(job))
 }
 
-pub(super) fn long(job: Job) -> String {
+pub(super) fn long(job: VideoJob) -> String {
     full(examples(job), job.table())
 }
 

@@ -39,7 +39,7 @@ use std::process::ExitCode;
 use arguments::{Arguments, Command};
 use clap::{CommandFactory, FromArgMatches};
 use systole_core::{ErrorKind, Result};
-use systole_video::settings::Job;
+use systole_video::settings::VideoJob;
 use terminal::Terminal;
 #[cfg(not(feature = "sql"))]
 use without_sql::{cluster, rcse, sql, tables};
@@ -67,8 +67,8 @@ fn exit_code(outcome: Result<()>) -> ExitCode {
 fn run(terminal: &Terminal, command: Command) -> Result<()> {
     match command {
         Command::Demo(arguments) => demo::run(terminal, &arguments),
-        Command::Backfill { run, dates } => heartbeats::run(terminal, Job::Backfill, &run, &dates),
-        Command::Sort { run, dates } => heartbeats::run(terminal, Job::Sort, &run, &dates),
+        Command::Backfill { run, dates } => heartbeats::run(terminal, VideoJob::Backfill, &run, &dates),
+        Command::Sort { run, dates } => heartbeats::run(terminal, VideoJob::Sort, &run, &dates),
         Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
         Command::Collect(arguments) => collect::run(terminal, &arguments),
         Command::Sql(arguments) => sql::run(terminal, &arguments),

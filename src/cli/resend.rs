@@ -5,7 +5,7 @@ use indicatif::HumanCount;
 use systole_core::{Context, Result};
 use systole_pipeline::resend::ResendCounts;
 use systole_video::run;
-use systole_video::settings::{Job, Settings};
+use systole_video::settings::{VideoJob, VideoSettings};
 
 use super::arguments::PropertyArguments;
 use super::terminal::Terminal;
@@ -31,9 +31,9 @@ pub(super) fn run(terminal: &Terminal, ResendArguments { properties, redirect }:
     if properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some()) {
         return sql::resend(terminal, properties, *redirect);
     }
-    let layers = properties.layers(Job::Backfill.table().default_groups)?;
-    let job = Job::fitting(&layers);
-    let settings = Settings::read(job, &host::properties(job.table(), &layers), host::cores())?;
+    let layers = properties.layers(VideoJob::Backfill.table().default_groups)?;
+    let job = VideoJob::fitting(&layers);
+    let settings = VideoSettings::read(job, &host::properties(job.table(), &layers), host::cores())?;
     report(terminal, |context| run::resend(context, &settings, *redirect))
 }
 

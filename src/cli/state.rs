@@ -5,7 +5,7 @@ use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{DecimalBytes, HumanCount};
 use systole_core::{Error, Result};
 use systole_runtime::live::CheckpointSummary;
-use systole_video::settings::{Job, Stored};
+use systole_video::settings::{CheckpointSettings, VideoJob};
 use systole_video::state;
 
 use super::arguments::PropertyArguments;
@@ -31,9 +31,9 @@ pub(super) enum StateCommand {
 pub(super) fn run(terminal: &Terminal, command: &StateCommand) -> Result<()> {
     let (StateCommand::List(properties) | StateCommand::Verify(properties) | StateCommand::Show { properties, .. }) =
         command;
-    let layers = properties.layers(Job::Stats.table().default_groups)?;
-    let table = sql::table_for(&layers).unwrap_or(Job::Stats.table());
-    let stored = Stored::read(&host::properties(table, &layers))?;
+    let layers = properties.layers(VideoJob::Stats.table().default_groups)?;
+    let table = sql::table_for(&layers).unwrap_or(VideoJob::Stats.table());
+    let stored = CheckpointSettings::read(&host::properties(table, &layers))?;
     host::with_context(|context| match command {
         StateCommand::List(_) => print(terminal, &state::list(context, &stored, false)?, "newest", "older"),
         StateCommand::Verify(_) => {

@@ -14,12 +14,12 @@ use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
 use systole_sql::window as window_sql;
 use systole_video::collect;
-use systole_video::settings::{Job, Work, table};
+use systole_video::settings::{Computation, VideoJob, table};
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command {
-    Heartbeats(Job),
+    Heartbeats(VideoJob),
     Collect,
     Taxi,
     #[cfg(feature = "sql")]
@@ -31,9 +31,9 @@ pub(crate) enum Command {
 }
 
 const COMMANDS: &[(&str, Command)] = &[
-    ("stats", Command::Heartbeats(Job::Stats)),
-    ("sort", Command::Heartbeats(Job::Sort)),
-    ("backfill", Command::Heartbeats(Job::Backfill)),
+    ("stats", Command::Heartbeats(VideoJob::Stats)),
+    ("sort", Command::Heartbeats(VideoJob::Sort)),
+    ("backfill", Command::Heartbeats(VideoJob::Backfill)),
     ("collect", Command::Collect),
     ("taxi", Command::Taxi),
     #[cfg(feature = "sql")]
@@ -80,7 +80,7 @@ impl Command {
     /// The properties that say which days a run is about. The first gives the first day.
     pub(crate) fn dates(self) -> &'static [Property] {
         match self {
-            Self::Heartbeats(Job::Stats) | Self::Collect => &[],
+            Self::Heartbeats(VideoJob::Stats) | Self::Collect => &[],
             #[cfg(feature = "sql")]
             Self::Sql => &[],
             Self::Heartbeats(_) => &[table::START_DATE, table::END_DATE],
@@ -120,8 +120,8 @@ pub(crate) struct Written {
 
 /// All that a run is told.
 pub(crate) enum Task {
-    Heartbeats(Box<systole_video::settings::Settings>),
-    Collect(Box<collect::Settings>),
+    Heartbeats(Box<systole_video::settings::VideoSettings>),
+    Collect(Box<collect::CollectSettings>),
     Taxi(Box<taxi::settings::Settings>),
     #[cfg(feature = "sql")]
     Rcse(Box<rcse::settings::Settings>),
@@ -137,11 +137,14 @@ impl Task {
         let properties = Properties::new(layers, environment);
         Ok(match command {
             Command::Heartbeats(job) => {
-                let settings = systole_video::settings::Settings::read(job, &properties.warned(job.table()), cores)?;
-                systole_video::run::vet(&settings)?;
+                let settings =
+                    systole_video::settings::VideoSettings::read(job, &properties.warned(job.table()), cores)?;
+                systole_video::run::validate(&settings)?;
                 Self::Heartbeats(settings.into())
             }
-            Command::Collect => Self::Collect(collect::Settings::read(&properties.warned(&collect::TABLE))?.into()),
+            Command::Collect => {
+                Self::Collect(collect::CollectSettings::read(&properties.warned(&collect::TABLE))?.into())
+            }
             Command::Taxi => {
                 Self::Taxi(taxi::settings::Settings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into())
             }
@@ -272,8 +275,8 @@ impl Task {
         let scope = match self {
             Self::Heartbeats(settings) => {
                 match &settings.work {
-                    Work::Sort(sort) => folders.push(resolve(&sort.target).to_string()),
-                    Work::Stats(stats) => sinks.extend([&stats.intervals].into_iter().chain(&stats.reports)),
+                    Computation::Sort(sort) => folders.push(resolve(&sort.target).to_string()),
+                    Computation::Stats(stats) => sinks.extend([&stats.intervals].into_iter().chain(&stats.reports)),
                 }
                 systole_video::run::scope(settings)
             }
@@ -308,11 +311,11 @@ impl Task {
     pub(crate) fn outputs(&self) -> Vec<Written> {
         let places: Vec<(_, _, Option<String>)> = match self {
             Self::Heartbeats(settings) => match &settings.work {
-                Work::Sort(sort) => {
+                Computation::Sort(sort) => {
                     let files = if sort.files == 1 { "1.gz".to_owned() } else { format!("1.gz to {}.gz", sort.files) };
                     vec![("sorted heartbeats", "accepted", Some(format!("{}, {files}", sort.target)))]
                 }
-                Work::Stats(stats) => vec![
+                Computation::Stats(stats) => vec![
                     ("interval documents", "intervals", Some(stats.intervals.to_string())),
                     ("session reports", "reports", stats.reports.as_ref().map(ToString::to_string)),
                 ],

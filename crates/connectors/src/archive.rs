@@ -96,7 +96,7 @@ pub fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Bo
 
 /// The plain bytes of a file, given its `stored` ones.
 pub(super) fn unpack(stored: impl Read + 'static) -> io::Result<Box<dyn Read>> {
-    compression::unpack(stored).and_then(text::without_utf16)
+    compression::decompress(stored).and_then(text::without_utf16)
 }
 
 struct FileSplit {

@@ -42,7 +42,7 @@ pub fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Resu
     let head = 0..object.size.min(compression::SIGNATURE_BYTES);
     store.open_range(&object, head)?.read_to_end(&mut start).map_err(unreadable(&place))?;
     let split = |range| Arc::new(Lines { store: store.clone(), object: object.clone(), name: place.clone(), range });
-    if compression::is_packed(&start) || text::utf16(&start).is_some() {
+    if compression::is_compressed(&start) || text::utf16(&start).is_some() {
         return Ok(vec![split(None)]);
     }
     formats::expect_lines(start.as_slice()).map_err(unreadable(&place))?;

@@ -7,13 +7,13 @@ use systole_core::{Context, Result};
 use super::enrich::Enrichment;
 use super::run::sinks::Sinks;
 use super::run::{bounded, input, live, lookups, memory};
-use super::settings::{Settings, Source, Stats, Work, table};
+use super::settings::{Computation, Source, Stats, VideoSettings, table};
 
 /// Takes a property's key, and what was found at the place that it names.
 pub type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
 
 /// Reports on each place in turn. One that cannot be used does not stop the others from being tried.
-pub fn check(context: &Context, settings: &Settings, report: Report<'_>) -> Result<()> {
+pub fn check(context: &Context, settings: &VideoSettings, report: Report<'_>) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let connectors = memory::connectors(context, settings);
     match (&settings.source, &settings.work) {
@@ -22,16 +22,18 @@ pub fn check(context: &Context, settings: &Settings, report: Report<'_>) -> Resu
             let splits = input::usual(&connectors, archive);
             report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
         }
-        (Source::Stream(source), Work::Stats(stats)) => stream(&connectors, settings, stats, source, &mut report)?,
-        (Source::Stream(_), Work::Sort(_)) => {}
+        (Source::Stream(source), Computation::Stats(stats)) => {
+            stream(&connectors, settings, stats, source, &mut report)?
+        }
+        (Source::Stream(_), Computation::Sort(_)) => {}
     }
 
     // Nothing is written, so no scope is needed.
     let sinks = Sinks::new(&connectors, settings, String::new(), false);
     let mut held = 0;
     match &settings.work {
-        Work::Sort(sort) => report(table::TARGET.name, sinks.check(&Endpoint::Files(sort.target.clone())))?,
-        Work::Stats(stats) => {
+        Computation::Sort(sort) => report(table::TARGET.name, sinks.check(&Endpoint::Files(sort.target.clone())))?,
+        Computation::Stats(stats) => {
             report(table::INTERVALS.name, sinks.check_intervals(stats))?;
             if let Some(reports) = &stats.reports {
                 report(table::REPORTS.name, sinks.check_reports(stats, reports))?;
@@ -52,7 +54,7 @@ pub fn check(context: &Context, settings: &Settings, report: Report<'_>) -> Resu
 /// What only a run on a stream reads: the stream, its checkpoints, history and commands.
 fn stream(
     connectors: &Connectors,
-    settings: &Settings,
+    settings: &VideoSettings,
     stats: &Stats,
     source: &Endpoint,
     report: Report<'_>,

@@ -46,7 +46,7 @@ pub const TABLE: PropertyTable = PropertyTable {
 const TICK: Duration = Duration::from_millis(50);
 
 /// All that a run is told.
-pub struct Settings {
+pub struct CollectSettings {
     /// The job's name in metrics.
     pub group: String,
     pub http_address: SocketAddr,
@@ -66,7 +66,7 @@ pub fn fits(layers: &Layers, properties: &Properties<'_>) -> bool {
     properties.get(&SOURCE, listen_address).is_ok() && layers.has(&TARGET) && !layers.has(&heartbeats::INTERVALS)
 }
 
-impl Settings {
+impl CollectSettings {
     pub fn read(properties: &Properties<'_>) -> Result<Self> {
         let address = properties.get(&SOURCE, listen_address)?;
         let target = properties.get(&TARGET, record_sink)?;
@@ -126,7 +126,7 @@ fn listen_address(text: &str) -> Result<String, String> {
 }
 
 /// Runs until `control` stops it. The counts are in the context's metrics.
-pub fn run(context: &Context, control: &Control, settings: &Settings) -> Result<()> {
+pub fn run(context: &Context, control: &Control, settings: &CollectSettings) -> Result<()> {
     let (reports, dead_letters) = settings.outputs(&settings.services.connectors(context, &settings.machine))?;
     let mut forwarder = Forwarder::start(context, &settings.address, &settings.collector, reports, dead_letters)?;
     control.mark_running();
@@ -142,7 +142,7 @@ pub fn run(context: &Context, control: &Control, settings: &Settings) -> Result<
 }
 
 /// Reports on each place in turn, and writes nothing.
-pub fn check(context: &Context, settings: &Settings, report: Report<'_>) -> Result<()> {
+pub fn check(context: &Context, settings: &CollectSettings, report: Report<'_>) -> Result<()> {
     let address = &settings.address;
     report(SOURCE.name, settings.collector.check(address).map(|found| format!("cmcd://{address}: {found}")))?;
     let connectors = settings.services.connectors(context, &settings.machine);

@@ -7,14 +7,14 @@ use systole_runtime::live::{CheckpointInspector, CheckpointSummary, OWNER, Saved
 
 use super::operator::KeyState;
 use super::quality::SessionId;
-use super::settings::Stored;
+use super::settings::CheckpointSettings;
 
 /// What a download may buffer.
 const MEMORY: usize = 64 << 20;
 
 /// Every checkpoint, and at least one. With `verify`, all their state is read too: against its
 /// checksums and, if it is that of `stats`, as sessions.
-pub fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<CheckpointSummary>> {
+pub fn list(context: &Context, stored: &CheckpointSettings, verify: bool) -> Result<Vec<CheckpointSummary>> {
     let checkpoints = open(context, stored)?;
     let mut all = checkpoints.list()?;
     if verify {
@@ -32,7 +32,7 @@ pub fn list(context: &Context, stored: &Stored, verify: bool) -> Result<Vec<Chec
 
 /// The session with the key `<sid>@<vid>` or this `sid` of CMCD, as the newest checkpoint has it. There is one, unless
 /// input that was declared keyed had it in several partitions.
-pub fn session(context: &Context, stored: &Stored, key: &str) -> Result<Vec<Value>> {
+pub fn session(context: &Context, stored: &CheckpointSettings, key: &str) -> Result<Vec<Value>> {
     if let Some(job) = owner(&open(context, stored)?.list()?) {
         let place = &stored.checkpoints;
         return Err(Error::failed(format!("{place} has the checkpoints of `{job}`, and only `stats` has sessions")));
@@ -61,7 +61,7 @@ fn owner(checkpoints: &[CheckpointSummary]) -> Option<&String> {
     checkpoints.iter().find_map(|it| it.settings.get(OWNER))
 }
 
-pub(super) fn open(context: &Context, stored: &Stored) -> Result<CheckpointInspector> {
+pub(super) fn open(context: &Context, stored: &CheckpointSettings) -> Result<CheckpointInspector> {
     Connectors::new(context, stored.region.as_deref(), MEMORY, 1)
         .checkpoints(&stored.checkpoints)
         .map(CheckpointInspector::new)

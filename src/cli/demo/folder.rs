@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use systole_codec::gzip::{Deflater, Level};
 use systole_core::{Error, Result};
 use systole_video::sample;
-use systole_video::sample::Arrival;
+use systole_video::sample::SampleRecord;
 
 use super::figures::Document;
 
@@ -69,7 +69,7 @@ impl Folder {
     }
 
     /// Writes the CDN map, and the records as Firehose would: in gzip objects, under their day.
-    pub(super) fn write_archive(&self, arrivals: &[Arrival]) -> Result<()> {
+    pub(super) fn write_archive(&self, arrivals: &[SampleRecord]) -> Result<()> {
         let map = self.path(CDN_MAP);
         fs::write(&map, sample::cdn_map()).map_err(|cause| cannot_write(&map, cause))?;
         for object in arrivals.chunk_by(|a, b| a.time / OBJECT_SPAN == b.time / OBJECT_SPAN) {
@@ -118,7 +118,7 @@ fn cannot_write(path: &str, cause: io::Error) -> Error {
     Error::caused(format!("cannot write {path}"), &cause)
 }
 
-fn pack(path: &str, arrivals: &[Arrival]) -> io::Result<()> {
+fn pack(path: &str, arrivals: &[SampleRecord]) -> io::Result<()> {
     let mut file = BufWriter::new(Deflater::new(File::create(path)?, Level::Fast));
     for arrival in arrivals {
         writeln!(file, "{}", arrival.text)?;

@@ -9,7 +9,7 @@ use console::style;
 use serde_json::{Value, json};
 use systole_config::Layers;
 use systole_core::{Error, Result};
-use systole_video::sample::{Audience, Sample};
+use systole_video::sample::{Audience, SampleEvening};
 
 use super::folder::{self, Folder, LIVE};
 use super::{EVENING, SESSIONS, player};
@@ -31,7 +31,7 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     // The service would name a property, which the demo does not take.
     TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .map_err(|cause| Error::failed(format!("cannot listen on port {port}: {cause}; choose another with --port")))?;
-    folder.write_archive(&Sample { seed: 1, sessions: sessions.min(SESSIONS), start: EVENING }.arrivals())?;
+    folder.write_archive(&SampleEvening { seed: 1, sessions: sessions.min(SESSIONS), start: EVENING }.arrivals())?;
     let now = host::clock()?.now();
     let mut feed = Feed::new(folder, sessions, now);
     feed.catch_up(now)?;

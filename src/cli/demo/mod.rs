@@ -17,7 +17,7 @@ use figures::Figures;
 use folder::Folder;
 use indicatif::HumanCount;
 use systole_core::{Error, Result};
-use systole_video::sample::Sample;
+use systole_video::sample::SampleEvening;
 
 use super::terminal::Terminal;
 use super::{heartbeats, host};
@@ -63,7 +63,7 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     let properties = properties.each_ref().map(|(key, value)| (*key, value.as_str()));
 
     let summary = host::with_context(|context| {
-        let sample = Sample { seed: 1, sessions: arguments.sessions.unwrap_or(SESSIONS), start: EVENING };
+        let sample = SampleEvening { seed: 1, sessions: arguments.sessions.unwrap_or(SESSIONS), start: EVENING };
         folder.write_archive(&sample.arrivals())?;
         let (sessions, archive) = (HumanCount(sample.sessions.into()), folder.path(folder::ARCHIVE));
         terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}."))?;

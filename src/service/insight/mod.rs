@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use systole_core::{Context, SystemClock};
-use systole_video::quality::{Filter, Monitor, Quality, SessionId, Story};
+use systole_video::quality::{Filter, Monitor, Quality, SessionId, SessionTimeline};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use utoipa::{IntoParams, OpenApi, ToSchema};
@@ -105,7 +105,7 @@ struct Wanted {
 #[derive(Serialize, ToSchema)]
 struct SessionList {
     /// Up to eight, the newest first.
-    sessions: Vec<Story>,
+    sessions: Vec<SessionTimeline>,
 }
 
 /// The sessions with an id, each with its states, bitrates and errors over time.

@@ -65,7 +65,7 @@ pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Resu
     let unpack = |key: &str, stored: Vec<u8>| {
         let place = store.locate(key);
         let unreadable = |cause: std::io::Error| Error::caused(format_args!("cannot read {place}"), &cause);
-        let plain = compression::unpack_whole(stored).map_err(unreadable)?;
+        let plain = compression::decompress_whole(stored).map_err(unreadable)?;
         formats::expect_lines(plain.as_slice()).map_err(unreadable)?;
         Ok((place, plain))
     };

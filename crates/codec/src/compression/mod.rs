@@ -114,28 +114,28 @@ fn is_zlib(start: &[u8]) -> bool {
 }
 
 /// Whether a file that begins with these [`SIGNATURE_BYTES`] is packed, in a way that can be read or not.
-pub fn is_packed(start: &[u8]) -> bool {
+pub fn is_compressed(start: &[u8]) -> bool {
     Packing::of(start).is_some()
 }
 
 /// The plain bytes of a file that may or may not be packed.
-pub fn unpack<'a>(stored: impl Read + 'a) -> io::Result<Stream<'a>> {
-    unpack_within(stored, ALLOWANCE)
+pub fn decompress<'a>(stored: impl Read + 'a) -> io::Result<Stream<'a>> {
+    decompress_within(stored, ALLOWANCE)
 }
 
 /// The same for a small file that has been read whole.
-pub fn unpack_whole(stored: Vec<u8>) -> io::Result<Vec<u8>> {
-    if !is_packed(&stored) {
+pub fn decompress_whole(stored: Vec<u8>) -> io::Result<Vec<u8>> {
+    if !is_compressed(&stored) {
         return Ok(stored);
     }
     let mut plain = Vec::new();
-    if unpack(stored.as_slice())?.take(MAX_WHOLE_BYTES + 1).read_to_end(&mut plain)? as u64 > MAX_WHOLE_BYTES {
+    if decompress(stored.as_slice())?.take(MAX_WHOLE_BYTES + 1).read_to_end(&mut plain)? as u64 > MAX_WHOLE_BYTES {
         return Err(invalid(format!("it unpacks to over {} MiB, which is the limit", MAX_WHOLE_BYTES >> 20)));
     }
     Ok(plain)
 }
 
-fn unpack_within<'a>(stored: impl Read + 'a, allowance: u64) -> io::Result<Stream<'a>> {
+fn decompress_within<'a>(stored: impl Read + 'a, allowance: u64) -> io::Result<Stream<'a>> {
     let taken = Rc::new(Cell::new(0));
     let (mut stream, mut layers): (Stream<'a>, _) = (Box::new(Tallied { stored, taken: taken.clone() }), 0);
     loop {

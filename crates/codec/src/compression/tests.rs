@@ -10,7 +10,7 @@ fn text(length: usize) -> Vec<u8> {
 
 fn unpacked(stored: &[u8], step: usize) -> Result<Vec<u8>, String> {
     let mut plain = Vec::new();
-    let read = unpack(Trickle(stored, step)).and_then(|mut stream| stream.read_to_end(&mut plain));
+    let read = decompress(Trickle(stored, step)).and_then(|mut stream| stream.read_to_end(&mut plain));
     read.map(|_| plain).map_err(|cause| cause.to_string())
 }
 
@@ -84,7 +84,7 @@ fn an_error_of_the_store_comes_out_as_it_went_in() {
     }
     for (name, pack) in ALL {
         let stored = pack(&text(3000));
-        let read = unpack(stored[..1000].chain(Broken)).and_then(|mut plain| plain.read_to_end(&mut Vec::new()));
+        let read = decompress(stored[..1000].chain(Broken)).and_then(|mut plain| plain.read_to_end(&mut Vec::new()));
         assert_eq!(read.unwrap_err().to_string(), "the connection broke", "{name}");
     }
 }
@@ -145,7 +145,7 @@ fn what_cannot_be_read_is_refused_by_name() {
 #[test]
 fn a_file_that_unpacks_beyond_all_reason_is_stopped_early() {
     let read = |stored: &[u8]| {
-        let (mut stream, mut buffer, mut made) = (unpack_within(stored, 1 << 20).unwrap(), vec![0; 1 << 16], 0);
+        let (mut stream, mut buffer, mut made) = (decompress_within(stored, 1 << 20).unwrap(), vec![0; 1 << 16], 0);
         loop {
             match stream.read(&mut buffer) {
                 Ok(0) => return (made, None),
@@ -168,7 +168,7 @@ fn fuzz_packed_files() {
         .map(|name| systole_testkit::fuzz::file(&format!("tests/fixtures/zip/{name}.zip")));
     systole_testkit::fuzz::run(texts.iter().flat_map(|text| ALL.map(|(_, pack)| pack(text))).chain(zips), |stored| {
         let [whole, trickled] = [usize::MAX, 7].map(|step| {
-            let (mut plain, stream) = (Vec::new(), unpack_within(Trickle(stored, step), 1 << 16));
+            let (mut plain, stream) = (Vec::new(), decompress_within(Trickle(stored, step), 1 << 16));
             stream.and_then(crate::text::without_utf16).and_then(|mut it| it.read_to_end(&mut plain)).map(|_| plain)
         });
         let is_capped =

@@ -7,7 +7,7 @@ use systole_core::{Collector, Origin, Place, Result};
 use super::{Among, Carry, frame};
 
 /// Frames a file from some offset on, a piece at a time.
-pub struct Feed {
+pub struct PushFramer {
     /// The start of a record that is not yet whole.
     rest: Vec<u8>,
     /// Where in the file `rest` begins.
@@ -17,8 +17,8 @@ pub struct Feed {
     latest: Cell<u64>,
 }
 
-impl Feed {
-    /// `offset` is zero, or what [`Feed::resume_at`] gave.
+impl PushFramer {
+    /// `offset` is zero, or what [`PushFramer::resume_at`] gave.
     pub fn new(offset: u64) -> Self {
         let carry = Carry { among: if offset == 0 { Among::Nothing } else { Among::Records }, ..Carry::default() };
         Self { rest: Vec::new(), offset, carry, latest: Cell::new(offset) }

@@ -14,7 +14,7 @@ mod tests;
 
 use std::io::Read;
 
-pub use feed::Feed;
+pub use feed::PushFramer;
 use json::{Scanner, Stop, is_space};
 use junk::Junk;
 pub use message::read_message;

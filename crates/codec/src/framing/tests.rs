@@ -81,9 +81,9 @@ fn the_elements_of_an_array_are_records_wherever_a_read_ends_or_a_job_stops() {
         let padded = " ".repeat(READ_BYTES - cut) + text;
         assert_eq!(framed(padded.as_bytes()), expected, "cut at {cut}");
 
-        let (mut before, mut seen) = (Feed::new(0), Seen::default());
+        let (mut before, mut seen) = (PushFramer::new(0), Seen::default());
         before.push(&array[..cut.min(array.len())], false, "f", &mut seen).unwrap();
-        Feed::new(before.resume_at()).push(&array[before.resume_at() as usize..], true, "f", &mut seen).unwrap();
+        PushFramer::new(before.resume_at()).push(&array[before.resume_at() as usize..], true, "f", &mut seen).unwrap();
         let origins = Vec::from_iter(seen.0.iter().map(|(kind, origin, _)| format!("{kind} {origin}")));
         assert_eq!(origins, ["record f byte 2", "record f byte 11", "record f byte 20"], "stop at {cut}");
     }
@@ -177,7 +177,7 @@ fn fuzz_json_records_and_dead_letters() {
         [text.into(), systole_testkit::fuzz::file("tests/fixtures/dead-letters-v1.jsonl")],
         |text| {
             let [whole, in_pieces] = [text.len() + 1, 1 + text.len() % 7].map(|size| {
-                let (mut feed, mut seen) = (Feed::new(0), Seen::default());
+                let (mut feed, mut seen) = (PushFramer::new(0), Seen::default());
                 text.chunks(size).for_each(|piece| feed.push(piece, false, "f", &mut seen).unwrap());
                 feed.push(&[], true, "f", &mut seen).unwrap();
                 seen.0

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use crc32fast::Hasher;
 use crossbeam_channel::{Receiver, Sender};
-use systole_codec::framing::Feed;
+use systole_codec::framing::PushFramer;
 use systole_core::{Collector, DeadLetter, Error, Origin, Result};
 
 use super::fingerprint::{Consumed, HEAD_BYTES, Head, Progress};
@@ -173,7 +173,7 @@ impl<'a> Fetch<'a> {
     /// Opens the file at the first record that was not whole within its first `size` stored bytes.
     fn open_after_skipped(&self, size: u64) -> Result<PlainReader> {
         let mut skipped = self.open_first(size)?;
-        let mut feed = Feed::new(0);
+        let mut feed = PushFramer::new(0);
         loop {
             let mut bytes = Vec::new();
             let outcome = skipped.read(CHUNK_BYTES, &mut bytes);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use systole_codec::framing::Feed;
+use systole_codec::framing::PushFramer;
 use systole_core::{DeadLetter, Error, FileArrival, Origin, PartitionId, Place, Result, StreamCollector};
 
 use super::background::{receive, spawn};
@@ -43,7 +43,7 @@ pub(super) struct Reading {
     events: Receiver<Event>,
     candidates: Sender<Vec<Candidate>>,
     head: Option<Head>,
-    feed: Feed,
+    feed: PushFramer,
     progress: Progress,
 }
 
@@ -53,7 +53,7 @@ impl Reading {
         let (store, object) = (store.clone(), task.object.clone());
         let (candidates, answer) = bounded(1);
         let events = spawn(move |events| Fetch::new(&*store, &object).run(&answer, events))?;
-        Ok(Self { task, name, events, candidates, head: None, feed: Feed::new(0), progress: Progress::default() })
+        Ok(Self { task, name, events, candidates, head: None, feed: PushFramer::new(0), progress: Progress::default() })
     }
 
     /// Waits for the fetch's next event, and deals with it.
@@ -74,7 +74,7 @@ impl Reading {
             }
             Event::From(matched, progress) => {
                 known.begin(&self.task.object, self.head, matched);
-                self.feed = Feed::new(progress.offset);
+                self.feed = PushFramer::new(progress.offset);
                 self.progress = progress;
                 State::Begun
             }

@@ -20,14 +20,14 @@ use probe::Pending;
 pub(super) use probe::{Document, Ledger, Probe, Tap};
 use sessions::Copies;
 pub use sessions::SessionId;
-pub use story::Story;
+pub use story::SessionTimeline;
 use systole_core::{Context, Result};
 use systole_runtime::live::CheckpointInspector;
 use table::Table;
 
 use super::enrich::Enrichment;
 use super::rules::Rules;
-use super::settings::{Settings, Stats, Stored};
+use super::settings::{CheckpointSettings, Stats, VideoSettings};
 use super::state;
 
 const MINUTE: i64 = 60_000;
@@ -60,12 +60,14 @@ impl Monitor {
     /// Begins to show a new run of the job, and forgets the one before.
     pub(super) fn begin_job(
         &self,
-        settings: &Settings,
+        settings: &VideoSettings,
         stats: &Stats,
         enrichment: &Arc<RwLock<Enrichment>>,
     ) -> Arc<Run> {
-        let stored =
-            Stored { checkpoints: stats.streams.checkpoints.clone(), region: settings.services.region.clone() };
+        let stored = CheckpointSettings {
+            checkpoints: stats.streams.checkpoints.clone(),
+            region: settings.services.region.clone(),
+        };
         let (checkpoints, interval) =
             (move |context: &Context| state::open(context, &stored), stats.streams.checkpoint_interval);
         self.begin(&stats.rules, enrichment.clone(), Box::new(checkpoints), interval.as_millis() as i64)
@@ -105,11 +107,11 @@ impl Monitor {
     ///
     /// The first call for an id reads the newest checkpoint in `context`, and blocks meanwhile. The shards
     /// then hand in each change, for as long as the id is asked for.
-    pub fn sessions(&self, context: &Context, id: &SessionId, now: i64) -> Result<Vec<Story>> {
+    pub fn sessions(&self, context: &Context, id: &SessionId, now: i64) -> Result<Vec<SessionTimeline>> {
         let Some(run) = self.run.read().clone() else { return Ok(Vec::new()) };
         let copies = run.copies.find(id, now, || (run.checkpoints)(context))?;
         let enrichment = run.enrichment.read().clone();
-        let mut stories: Vec<_> = copies.iter().flat_map(|copy| Story::all(copy, &enrichment)).collect();
+        let mut stories: Vec<_> = copies.iter().flat_map(|copy| SessionTimeline::all(copy, &enrichment)).collect();
         stories.sort_by_key(|story| std::cmp::Reverse((story.start, story.vid.clone(), story.source)));
         // A view that has closed may also be in an older copy of its key.
         stories.dedup_by_key(|story| (story.start, story.vid.clone()));

@@ -33,7 +33,7 @@ const LABELS: [Label; 7] = [
 /// A session up to its newest heartbeat. Times are in ms since the epoch, by the player's clock.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Session)]
-pub struct Story {
+pub struct SessionTimeline {
     /// As text, since it may exceed what a JavaScript number holds.
     pub sid: String,
     pub vid: String,
@@ -84,7 +84,7 @@ pub struct SessionError {
     pub fatal: bool,
 }
 
-impl Story {
+impl SessionTimeline {
     /// One for each view in a copy.
     pub(super) fn all(copy: &Saved, enrichment: &Enrichment) -> Vec<Self> {
         let session = Open::load(&mut Reader::new(&copy.bytes));

@@ -88,7 +88,7 @@ fn written(world: &World, wanted: impl Fn(i64, &Value) -> bool) -> Figures {
 
 /// Plays an evening, out of order, in which some players change their CDN and platform as they go.
 fn play(world: &World, part: std::ops::Range<usize>, mut now_and_then: impl FnMut()) {
-    let mut arrivals = sample::Sample { seed: 5, sessions: 90, start: START }.arrivals();
+    let mut arrivals = sample::SampleEvening { seed: 5, sessions: 90, start: START }.arrivals();
     let mut rng = fastrand::Rng::with_seed(5);
     for arrival in &mut arrivals {
         arrival.time += if rng.u8(..10) == 0 { rng.i64(0..3 * MINUTE) } else { 0 };

@@ -10,11 +10,11 @@ use systole_runtime::Bounded;
 use super::input::{self, Input};
 use super::sinks::Sinks;
 use super::{lookups, memory};
-use crate::settings::{Archive, Job, Settings, Work};
+use crate::settings::{Archive, Computation, VideoJob, VideoSettings};
 use crate::{replay, sorter};
 
 /// Everything is reached before the first record is read, so that a wrong setting costs seconds.
-pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> Result<()> {
+pub(super) fn run(context: &Context, settings: &VideoSettings, archive: &Archive) -> Result<()> {
     warn_of_running_sessions(context, settings, archive);
     let connectors = memory::connectors(context, settings);
     let Input { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
@@ -24,13 +24,13 @@ pub(super) fn run(context: &Context, settings: &Settings, archive: &Archive) -> 
     match (&settings.work, &settings.remote) {
         #[cfg(feature = "sql")]
         (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage),
-        (Work::Sort(sort), _) => {
+        (Computation::Sort(sort), _) => {
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
             let run = Bounded::new(context, &budget, &splits).checked_by(&check);
             sorter::sort(&run, coverage, sort.files, target, sinks.dead_letters()?)
         }
-        (Work::Stats(stats), _) => {
+        (Computation::Stats(stats), _) => {
             let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
             let budget = memory::budget(settings, held)?;
             let run = Bounded::new(context, &budget, &splits).checked_by(&check);
@@ -48,20 +48,20 @@ pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
 
 /// What the run covers. Its hash is in the names of files, so the text
 /// must be the same however the source is spelled, and must not change between releases.
-pub(crate) fn scope(job: Job, archive: &Archive) -> String {
-    let (kind, starts) = (if job == Job::Sort { "sort" } else { "stats" }, archive.dates.starts());
+pub(crate) fn scope(job: VideoJob, archive: &Archive) -> String {
+    let (kind, starts) = (if job == VideoJob::Sort { "sort" } else { "stats" }, archive.dates.starts());
     format!("{kind} {} {} {}", resolve(&archive.root), starts.start(), starts.end())
 }
 
-pub(crate) fn warn_of_running_sessions(context: &Context, settings: &Settings, archive: &Archive) {
+pub(crate) fn warn_of_running_sessions(context: &Context, settings: &VideoSettings, archive: &Archive) {
     if archive.dates.reach(context.now()) {
-        let who = if settings.job == Job::Sort { "`stats` on these files" } else { "this run" };
+        let who = if settings.job == VideoJob::Sort { "`stats` on these files" } else { "this run" };
         tracing::warn!("the dates reach the present: {who} will mark sessions that are still running as expired");
     }
 }
 
 /// Fails if the run accepted no heartbeat. One whose heartbeats all lie outside the dates has failed by now.
-pub(super) fn require_heartbeats(metrics: &Metrics, settings: &Settings, archive: &Archive) -> Result<()> {
+pub(super) fn require_heartbeats(metrics: &Metrics, settings: &VideoSettings, archive: &Archive) -> Result<()> {
     let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
     if accepted > 0 {
         return Ok(());

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::sinks::Sinks;
 use super::{bounded, lookups, memory};
 use crate::operator::Sessions;
-use crate::settings::{Archive, Job, Settings, Source, Work};
+use crate::settings::{Archive, Computation, Source, VideoJob, VideoSettings};
 use crate::wire::{Coverage, Wire};
 
 /// What the tasks cannot tell from the settings.
@@ -34,7 +34,7 @@ struct Step {
 
 pub(super) fn run(
     connectors: &Connectors,
-    settings: &Settings,
+    settings: &VideoSettings,
     mut remote: Remote,
     archive: &Archive,
     splits: &[Arc<dyn Split>],
@@ -50,11 +50,11 @@ pub(super) fn run(
     let check = || bounded::require_heartbeats(context.metrics(), settings, archive);
     let run = Bounded::new(context, &budget, splits).checked_by(&check);
     let (partitions, sinks) = match &settings.work {
-        Work::Sort(sort) => {
+        Computation::Sort(sort) => {
             let outputs = vec![connectors.bucket_files(&sort.target, sort.files, sort.level)?];
             (sort.files, systole_runtime::Sinks { outputs, dead_letters: sinks.dead_letters()? })
         }
-        Work::Stats(stats) => {
+        Computation::Stats(stats) => {
             lookups::load_and_show(connectors, &stats.lookups, |file| step.digests.push(xxh3_64(file)))?;
             step.key_check = stats.rules.redaction.key_check(&step.stamp.to_string());
             (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
@@ -64,8 +64,8 @@ pub(super) fn run(
 }
 
 /// Whether the tasks use this secret. A group may well have those of sinks that this run does not write to.
-fn needs(work: &Work, key: &str) -> bool {
-    let Work::Stats(stats) = work else { return false };
+fn needs(work: &Computation, key: &str) -> bool {
+    let Computation::Stats(stats) = work else { return false };
     let mut sinks = [&stats.intervals].into_iter().chain(&stats.reports);
     match key.split('.').next() {
         Some("es") => sinks.any(|sink| matches!(sink, Endpoint::OpenSearch { .. })),
@@ -77,16 +77,16 @@ fn needs(work: &Work, key: &str) -> bool {
 /// Does one task, on an executor.
 pub fn work<'a>(
     context: &'a Context,
-    job: Job,
+    job: VideoJob,
     properties: &Properties<'_>,
     remote_task: RemoteTask<'a>,
 ) -> Result<()> {
-    let settings = Settings::read(job, properties, 1)?;
+    let settings = VideoSettings::read(job, properties, 1)?;
     let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
     let connectors = memory::connectors(context, &settings);
     let (Step { scope, coverage, stamp, digests, key_check }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
-    if matches!(&settings.work, Work::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
+    if matches!(&settings.work, Computation::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
     {
         return Err(Error::failed("its REDACT_KEY is not the job's `redact.key`"));
     }
@@ -94,19 +94,19 @@ pub fn work<'a>(
         (BoundedTask::Read(task), work) => {
             let format = Wire::new(coverage);
             let (format, layout) = match work {
-                Work::Sort(_) => (format, SortOrder::ByTime { buckets: task.partitions }),
-                Work::Stats(stats) => {
+                Computation::Sort(_) => (format, SortOrder::ByTime { buckets: task.partitions }),
+                Computation::Stats(stats) => {
                     (format.with_labels(&stats.rules.custom_labels), SortOrder::ByKey { partitions: task.partitions })
                 }
             };
             let store = connectors.source_store(&files.root)?;
             task.run(&memory::budget(&settings, 0)?, (&format, layout), |it| archive::redeem(&store, it), |_| true)
         }
-        (BoundedTask::Merge(task), Work::Sort(sort)) => {
+        (BoundedTask::Merge(task), Computation::Sort(sort)) => {
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
             task.sort(&Wire::new(coverage), &memory::budget(&settings, 0)?, &*target)
         }
-        (BoundedTask::Merge(task), Work::Stats(stats)) => {
+        (BoundedTask::Merge(task), Computation::Stats(stats)) => {
             let mut own = Vec::new();
             let (enrichment, held) =
                 lookups::load_and_show(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;

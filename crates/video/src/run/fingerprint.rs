@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use systole_config::endpoint::Endpoint;
 use systole_pipeline::fingerprint::{identity, sink};
 
-use crate::settings::{Settings, Stats, table};
+use crate::settings::{Stats, VideoSettings, table};
 
 /// A restart with another value for any of these is refused.
-pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
+pub(super) fn of(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
     let lengths: Vec<_> = stats.rules.lengths.iter().map(|length| length.minutes().to_string()).collect();
     let values = [
         (table::SOURCE, identity(source)),
@@ -27,7 +27,7 @@ pub(super) fn of(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTree
 }
 
 /// The same job's on one machine, before its input was declared keyed or was repartitioned.
-pub(super) fn undivided(settings: &Settings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
+pub(super) fn undivided(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
     let mut values = of(settings, stats, source);
     values.insert(table::KEYED.name.to_owned(), false.to_string());
     values.remove(table::REPARTITION.name);
@@ -39,7 +39,7 @@ mod tests {
     use systole_config::{Layers, Properties};
 
     use super::*;
-    use crate::settings::{Job, Source, Work};
+    use crate::settings::{Computation, Source, VideoJob};
 
     #[test]
     fn the_stored_text_is_that_of_the_first_release() {
@@ -52,8 +52,8 @@ mod tests {
         ] {
             layers.set(key, value, "-D");
         }
-        let settings = Settings::read(Job::Stats, &Properties::new(&layers, &|_| None), 1).unwrap();
-        let (Source::Stream(source), Work::Stats(stats)) = (&settings.source, &settings.work) else { panic!() };
+        let settings = VideoSettings::read(VideoJob::Stats, &Properties::new(&layers, &|_| None), 1).unwrap();
+        let (Source::Stream(source), Computation::Stats(stats)) = (&settings.source, &settings.work) else { panic!() };
         let stored = serde_json::json!({
             "sourceEndpoint": "kafka://*/beats",
             "source.keyed": "false",

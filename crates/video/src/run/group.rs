@@ -6,12 +6,12 @@ use systole_core::{Context, Result, Share};
 use systole_runtime::live::group::{Upstream, WorkerGroup};
 
 use super::{fingerprint, live};
-use crate::settings::{Settings, Stats, table};
+use crate::settings::{Stats, VideoSettings, table};
 
 /// Calls `run` with the group of this name.
 pub(super) fn with(
     connectors: &Connectors,
-    settings: &Settings,
+    settings: &VideoSettings,
     stats: &Stats,
     source: &Endpoint,
     name: &str,
@@ -33,7 +33,7 @@ pub(super) fn with(
 }
 
 /// Nothing shows whether a folder is on a disk that the machines share.
-fn warn_of_folders(settings: &Settings, stats: &Stats) {
+fn warn_of_folders(settings: &VideoSettings, stats: &Stats) {
     if let Location::Local(_) = stats.streams.checkpoints {
         let key = table::CHECKPOINTS.name;
         tracing::warn!("`{key}` is a folder; a copy that does not see the same one would read the stream again");

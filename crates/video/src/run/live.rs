@@ -16,14 +16,14 @@ use crate::operator::Sessions;
 use crate::quality::Probe;
 use crate::replay::Targets;
 use crate::rules::{IDLE_TIMEOUT, Rules};
-use crate::settings::{Settings, Stats, table};
+use crate::settings::{Stats, VideoSettings, table};
 use crate::wire::Wire;
 
 /// Runs until `control` ends the run.
 pub(super) fn run(
     context: &Context,
     control: &Control,
-    settings: &Settings,
+    settings: &VideoSettings,
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<()> {
@@ -82,7 +82,7 @@ pub(super) fn run(
 /// settings do not fit that checkpoint, or none could be written.
 pub(crate) fn resumes(
     connectors: &Connectors,
-    settings: &Settings,
+    settings: &VideoSettings,
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<Option<u64>> {
@@ -94,7 +94,7 @@ pub(crate) fn resumes(
 }
 
 /// `held` is the bytes that the databases take.
-fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -> Result<LiveOptions> {
+fn options(settings: &VideoSettings, stats: &Stats, source: &Endpoint, held: usize) -> Result<LiveOptions> {
     Ok(LiveOptions {
         budget: memory::budget(settings, held)?,
         start: stats.streams.start,
@@ -109,11 +109,11 @@ fn options(settings: &Settings, stats: &Stats, source: &Endpoint, held: usize) -
     })
 }
 
-pub(crate) fn stream_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+pub(crate) fn stream_options(settings: &VideoSettings, stats: &Stats) -> StreamOptions {
     StreamOptions { drops_duplicates: true, ..stats.streams.options(&settings.services) }
 }
 
-pub(crate) fn control_options(settings: &Settings, stats: &Stats) -> StreamOptions {
+pub(crate) fn control_options(settings: &VideoSettings, stats: &Stats) -> StreamOptions {
     let mut options = stream_options(settings, stats);
     if let Some(group) = &stats.feeds.group {
         options = options.beside(group, "control");
@@ -144,7 +144,7 @@ pub(super) fn horizon(rules: &Rules) -> i64 {
 /// Gives each unit files of its own, and has all of them share the connections to services.
 struct UnitSinks<'a> {
     connectors: &'a Connectors,
-    settings: &'a Settings,
+    settings: &'a VideoSettings,
     stats: &'a Stats,
     source: &'a Endpoint,
     first: Mutex<Option<Targets>>,

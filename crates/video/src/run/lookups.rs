@@ -55,7 +55,7 @@ const KINDS: [(&str, Install); 4] = [
 ];
 
 fn map_text(stored: Vec<u8>) -> Result<String, String> {
-    text::decode(&compression::unpack_whole(stored).map_err(|cause| cause.to_string())?)
+    text::decode(&compression::decompress_whole(stored).map_err(|cause| cause.to_string())?)
 }
 
 /// The files that are configured.

@@ -4,19 +4,19 @@ use systole_config::endpoint::{Endpoint, Location};
 use systole_connectors::Connectors;
 use systole_core::{Budget, Context, Result};
 
-use crate::settings::{Settings, Source};
+use crate::settings::{Source, VideoSettings};
 
 /// The run's connectors, with their share.
-pub(crate) fn connectors(context: &Context, settings: &Settings) -> Connectors {
+pub(crate) fn connectors(context: &Context, settings: &VideoSettings) -> Connectors {
     settings.services.connectors(context, &settings.machine)
 }
 
 /// The engine's share, once `held` bytes of databases are taken off the top.
-pub(crate) fn budget(settings: &Settings, held: usize) -> Result<Budget> {
+pub(crate) fn budget(settings: &VideoSettings, held: usize) -> Result<Budget> {
     settings.machine.budget("the MaxMind databases", held, is_local(settings))
 }
 
-fn is_local(settings: &Settings) -> bool {
+fn is_local(settings: &VideoSettings) -> bool {
     let local = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
     matches!(&settings.source, Source::Archive(archive) if matches!(archive.root, Location::Local(_)))
         && settings.targets().iter().all(|(_, target)| local(target))

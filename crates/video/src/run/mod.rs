@@ -19,25 +19,27 @@ pub use resend::resend;
 use systole_core::{Context, Error, Result};
 use systole_runtime::live::Control;
 
-use super::settings::{Settings, Source, Work};
+use super::settings::{Computation, Source, VideoSettings};
 
 /// Fails if the settings, valid as they are, would have the job read its own output.
-pub fn vet(settings: &Settings) -> Result<()> {
+pub fn validate(settings: &VideoSettings) -> Result<()> {
     overlap::refuse(settings)
 }
 
 /// Runs the job to the end of its files or, on a stream, until `control` ends it. The counts are in
 /// the context's metrics.
-pub fn run(context: &Context, control: &Control, settings: &Settings) -> Result<()> {
+pub fn run(context: &Context, control: &Control, settings: &VideoSettings) -> Result<()> {
     match (&settings.source, &settings.work) {
         (Source::Archive(archive), _) => bounded::run(context, settings, archive),
-        (Source::Stream(stream), Work::Stats(stats)) => live::run(context, control, settings, stats, stream),
-        (Source::Stream(stream), Work::Sort(_)) => Err(Error::settings(format!("{stream} has no end to sort to"))),
+        (Source::Stream(stream), Computation::Stats(stats)) => live::run(context, control, settings, stats, stream),
+        (Source::Stream(stream), Computation::Sort(_)) => {
+            Err(Error::settings(format!("{stream} has no end to sort to")))
+        }
     }
 }
 
 /// What a run over files covers. Runs with the same scope take turns.
-pub fn scope(settings: &Settings) -> Option<String> {
+pub fn scope(settings: &VideoSettings) -> Option<String> {
     match &settings.source {
         Source::Archive(archive) => Some(bounded::scope(settings.job, archive)),
         Source::Stream(_) => None,

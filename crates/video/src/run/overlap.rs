@@ -4,16 +4,16 @@ use systole_config::endpoint::Endpoint;
 use systole_core::Result;
 use systole_pipeline::overlap;
 
-use crate::settings::{Settings, Source, Work, table};
+use crate::settings::{Computation, Source, VideoSettings, table};
 
 /// Fails if this run or the next would take this run's output for input.
-pub(super) fn refuse(settings: &Settings) -> Result<()> {
+pub(super) fn refuse(settings: &VideoSettings) -> Result<()> {
     let (source, prefixes) = match &settings.source {
         Source::Archive(archive) => (Endpoint::Files(archive.root.clone()), archive.prefixes()),
         Source::Stream(stream) => (stream.clone(), Vec::new()),
     };
     let (mut inputs, mut targets) = (vec![("the source".to_owned(), source)], settings.targets());
-    if let (Source::Stream(_), Work::Stats(stats)) = (&settings.source, &settings.work) {
+    if let (Source::Stream(_), Computation::Stats(stats)) = (&settings.source, &settings.work) {
         let others = [
             (table::BOOTSTRAP.name, stats.feeds.bootstrap.clone().map(Endpoint::Files)),
             (table::CONTROL.name, stats.feeds.control.clone()),

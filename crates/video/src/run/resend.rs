@@ -8,10 +8,10 @@ use systole_pipeline::resend::{Resend, ResendCounts, address_of};
 
 use super::memory;
 use super::sinks::{REPORTS, Sinks, intervals_name};
-use crate::settings::{Settings, Work};
+use crate::settings::{Computation, VideoSettings};
 
-pub fn resend(context: &Context, settings: &Settings, redirect: bool) -> Result<ResendCounts> {
-    let Work::Stats(stats) = &settings.work else {
+pub fn resend(context: &Context, settings: &VideoSettings, redirect: bool) -> Result<ResendCounts> {
+    let Computation::Stats(stats) = &settings.work else {
         return Err(Error::settings("these are the settings of `sort`, whose output no service can refuse"));
     };
     let connectors = memory::connectors(context, settings);

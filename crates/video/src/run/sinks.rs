@@ -9,7 +9,7 @@ use systole_core::{Result, Sink};
 use super::identity;
 use crate::output::{FIELD_TYPES, REPORT_FIELD_TYPES};
 use crate::replay::Targets;
-use crate::settings::{Settings, Source, Stats};
+use crate::settings::{Source, Stats, VideoSettings};
 
 const DEAD_LETTERS: &str = "dead-letters";
 pub(super) const REPORTS: &str = "reports";
@@ -28,7 +28,7 @@ pub(crate) struct Sinks<'a> {
 
 impl<'a> Sinks<'a> {
     /// `scope` and `live` are as in [`SinkOptions`].
-    pub(crate) fn new(connectors: &'a Connectors, settings: &'a Settings, scope: String, live: bool) -> Self {
+    pub(crate) fn new(connectors: &'a Connectors, settings: &'a VideoSettings, scope: String, live: bool) -> Self {
         let common = SinkOptions { scope, live, lineage: lineage(settings), ..settings.services.sinks.clone() };
         Self { connectors, dead_letters: &settings.dead_letters, common }
     }
@@ -124,7 +124,7 @@ impl<'a> Sinks<'a> {
 }
 
 /// What later runs know this run's files by. Markers store the hash of `source`, so its text must not change.
-fn lineage(settings: &Settings) -> Lineage {
+fn lineage(settings: &VideoSettings) -> Lineage {
     let spill_dir = settings.machine.spill_dir.clone();
     let mut lineage = Lineage { rerun: Rerun::Files, spill_dir, ..Lineage::default() };
     if let Source::Archive(archive) = &settings.source {

@@ -1,7 +1,7 @@
 //! A made-up evening of viewing, for trying the job without data of one's own.
 //!
 //! The audience peaks at nine, when one CDN has a bad quarter of an hour. As in real archives, some
-//! heartbeats are late, some come twice and a few are broken. The same [`Sample`] always gives the
+//! heartbeats are late, some come twice and a few are broken. The same [`SampleEvening`] always gives the
 //! same records.
 
 mod audience;
@@ -30,7 +30,7 @@ const BROKEN_ONE_IN: usize = 8000;
 
 /// One evening.
 #[derive(Clone, Copy, Debug)]
-pub struct Sample {
+pub struct SampleEvening {
     pub seed: u64,
     pub sessions: u32,
     /// When the evening begins, in ms since the epoch.
@@ -39,7 +39,7 @@ pub struct Sample {
 
 /// A record as a collector receives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Arrival {
+pub struct SampleRecord {
     /// When it arrives, in ms since the epoch.
     pub time: i64,
     /// The id of its session, by which a stream would be partitioned.
@@ -48,14 +48,14 @@ pub struct Arrival {
     pub text: String,
 }
 
-impl Sample {
+impl SampleEvening {
     /// All the records, in order of arrival.
-    pub fn arrivals(&self) -> Vec<Arrival> {
+    pub fn arrivals(&self) -> Vec<SampleRecord> {
         let mut rng = Rng::with_seed(self.seed);
         let mut arrivals = Vec::new();
         for sid in 1..=self.sessions {
             let viewer = audience::Viewer::draw(&mut rng, sid);
-            deliver(&mut rng, &viewer, self.start, |time, text| arrivals.push(Arrival { time, sid, text }));
+            deliver(&mut rng, &viewer, self.start, |time, text| arrivals.push(SampleRecord { time, sid, text }));
         }
         arrivals.sort_by_key(|arrival| arrival.time);
         for arrival in arrivals.iter_mut().skip(BROKEN_ONE_IN / 8).step_by(BROKEN_ONE_IN) {

@@ -6,12 +6,12 @@ use serde_json::Value;
 use super::*;
 use crate::enrich::{CdnMap, Enrichment};
 
-const SAMPLE: Sample = Sample { seed: 1, sessions: 100, start: 1_741_978_800_000 };
+const SAMPLE: SampleEvening = SampleEvening { seed: 1, sessions: 100, start: 1_741_978_800_000 };
 
 #[test]
 fn the_seed_decides_the_records() {
     assert_eq!(SAMPLE.arrivals(), SAMPLE.arrivals());
-    assert_ne!(SAMPLE.arrivals(), Sample { seed: 2, ..SAMPLE }.arrivals());
+    assert_ne!(SAMPLE.arrivals(), SampleEvening { seed: 2, ..SAMPLE }.arrivals());
 }
 
 #[test]

@@ -9,7 +9,7 @@ mod tests;
 use std::ops::RangeInclusive;
 
 pub use stats::{Lookups, Stats};
-pub use streams::Stored;
+pub use streams::CheckpointSettings;
 use systole_codec::gzip;
 use systole_config::common::{Machine, record_sink, region};
 use systole_config::endpoint::{Endpoint, Location};
@@ -29,13 +29,13 @@ const MAX_HOURS: i64 = 876_000;
 
 /// One of the commands that work on heartbeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Job {
+pub enum VideoJob {
     Sort,
     Stats,
     Backfill,
 }
 
-impl Job {
+impl VideoJob {
     #[cfg(test)]
     pub const ALL: [Self; 3] = [Self::Sort, Self::Stats, Self::Backfill];
 
@@ -62,10 +62,10 @@ impl Job {
 }
 
 /// All that a run is told.
-pub struct Settings {
-    pub job: Job,
+pub struct VideoSettings {
+    pub job: VideoJob,
     pub source: Source,
-    pub work: Work,
+    pub work: Computation,
     pub dead_letters: Endpoint,
     pub machine: Machine,
     pub remote: Option<Remote>,
@@ -92,7 +92,7 @@ pub struct Archive {
 }
 
 /// What is made of the heartbeats.
-pub enum Work {
+pub enum Computation {
     Sort(Sort),
     Stats(Box<Stats>),
 }
@@ -104,13 +104,13 @@ pub struct Sort {
     pub level: gzip::Level,
 }
 
-impl Settings {
+impl VideoSettings {
     /// The settings of `job` on a machine with this many cores.
-    pub fn read(job: Job, properties: &Properties<'_>, cores: usize) -> Result<Self> {
+    pub fn read(job: VideoJob, properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let parallelism = common::parallelism(properties, cores)?;
         // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
-        let most_workers = if job == Job::Stats { 2 * cores } else { cores };
-        let stream = if job == Job::Stats { streams::stream(properties)? } else { None };
+        let most_workers = if job == VideoJob::Stats { 2 * cores } else { cores };
+        let stream = if job == VideoJob::Stats { streams::stream(properties)? } else { None };
         let settings = Self {
             job,
             monitor: None,
@@ -120,20 +120,20 @@ impl Settings {
                 |it| Ok(Source::Stream(it)),
             )?,
             work: match job {
-                Job::Sort => Work::Sort(Sort {
+                VideoJob::Sort => Computation::Sort(Sort {
                     target: properties.get(&table::TARGET, str::parse)?,
                     files: parallelism,
                     level: properties.get(&table::GZIP_LEVEL, |text| {
                         text.parse().map_err(|allowed| format!("expected {allowed}"))
                     })?,
                 }),
-                Job::Stats | Job::Backfill => Work::Stats(Box::new(Stats::read(properties)?)),
+                VideoJob::Stats | VideoJob::Backfill => Computation::Stats(Box::new(Stats::read(properties)?)),
             },
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, parallelism.min(most_workers))?,
             services: ServiceSettings::read(properties)?,
         };
-        if let (Source::Stream(stream), Work::Stats(stats)) = (&settings.source, &settings.work) {
+        if let (Source::Stream(stream), Computation::Stats(stats)) = (&settings.source, &settings.work) {
             stats.feeds.fit(stream, properties)?;
         }
         Ok(settings)
@@ -142,7 +142,7 @@ impl Settings {
     /// The settings of the stream, if the source is one.
     pub fn streams(&self) -> Option<&StreamSettings> {
         match (&self.source, &self.work) {
-            (Source::Stream(_), Work::Stats(stats)) => Some(&stats.streams),
+            (Source::Stream(_), Computation::Stats(stats)) => Some(&stats.streams),
             _ => None,
         }
     }
@@ -151,8 +151,8 @@ impl Settings {
     pub fn targets(&self) -> Vec<(&'static str, Endpoint)> {
         let mut targets = Vec::new();
         match &self.work {
-            Work::Sort(sort) => targets.push((table::TARGET.name, Endpoint::Files(sort.target.clone()))),
-            Work::Stats(stats) => {
+            Computation::Sort(sort) => targets.push((table::TARGET.name, Endpoint::Files(sort.target.clone()))),
+            Computation::Stats(stats) => {
                 targets.push((table::INTERVALS.name, stats.intervals.clone()));
                 targets.extend(stats.reports.clone().map(|reports| (table::REPORTS.name, reports)));
             }
@@ -163,12 +163,12 @@ impl Settings {
 }
 
 impl Archive {
-    fn read(job: Job, properties: &Properties<'_>) -> Result<Self> {
+    fn read(job: VideoJob, properties: &Properties<'_>) -> Result<Self> {
         let root = properties.get(&table::SOURCE, |text| match text.parse()? {
             Endpoint::Files(root) => Ok(root),
             _ => Err(format!("`{}` reads files; expected a path, file:// or s3://", job.table().command)),
         })?;
-        if job == Job::Stats {
+        if job == VideoJob::Stats {
             return Ok(Self { root, dates: Dates::default(), layout: None, folders: Vec::new() });
         }
         let start = properties.optional(&table::START_DATE, str::parse)?;

@@ -25,12 +25,12 @@ pub struct Feeds {
 }
 
 /// The few settings that it takes to find a job's checkpoints.
-pub struct Stored {
+pub struct CheckpointSettings {
     pub checkpoints: Location,
     pub region: Option<String>,
 }
 
-impl Stored {
+impl CheckpointSettings {
     pub fn read(properties: &Properties<'_>) -> Result<Self> {
         Ok(Self { checkpoints: checkpoints(properties)?, region: properties.optional(&table::REGION, region)? })
     }

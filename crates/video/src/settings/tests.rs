@@ -4,26 +4,26 @@ use super::*;
 
 const CORES: usize = 4;
 
-fn read(job: Job, extra: &[&str]) -> Result<Settings> {
+fn read(job: VideoJob, extra: &[&str]) -> Result<VideoSettings> {
     let mut layers = Layers::default();
     let least = ["sourceEndpoint=in", "targetEndpoint=out", "intervalStatsEndpoint=es://search", "intervalLength=1"];
     for (key, value) in least.iter().chain(extra).filter_map(|pair| pair.split_once('=')) {
         layers.set(key, value, "-D");
     }
-    Settings::read(job, &Properties::new(&layers, &|_| None), CORES)
+    VideoSettings::read(job, &Properties::new(&layers, &|_| None), CORES)
 }
 
 fn stats(extra: &[&str]) -> Stats {
-    match read(Job::Stats, extra).unwrap().work {
-        Work::Stats(stats) => *stats,
-        Work::Sort(_) => panic!("not the settings of stats"),
+    match read(VideoJob::Stats, extra).unwrap().work {
+        Computation::Stats(stats) => *stats,
+        Computation::Sort(_) => panic!("not the settings of stats"),
     }
 }
 
 #[test]
 fn the_manual_has_every_property_with_its_default() {
     let manual = include_str!("../../../../docs/settings.md");
-    for table in Job::ALL.map(Job::table) {
+    for table in VideoJob::ALL.map(VideoJob::table) {
         for property in table.sections.iter().flat_map(|section| section.properties) {
             let row = manual.lines().find(|line| line.starts_with(&format!("| `{}`", property.name)));
             let row = row.unwrap_or_else(|| panic!("docs/settings.md has no row for {}", property.name));
@@ -70,17 +70,20 @@ fn a_start_time_has_two_forms() {
 #[test]
 fn workers_follow_parallelism_as_far_as_cores_and_memory_go() {
     for (job, setting, workers) in [
-        (Job::Stats, "", CORES),
-        (Job::Stats, "parallelism=0", CORES),
-        (Job::Stats, "parallelism=6", 6),
-        (Job::Stats, "parallelism=64", 2 * CORES),
-        (Job::Sort, "parallelism=64", CORES),
-        (Job::Backfill, "parallelism=1", 1),
-        (Job::Backfill, "memory.limit.mb=8", 2),
+        (VideoJob::Stats, "", CORES),
+        (VideoJob::Stats, "parallelism=0", CORES),
+        (VideoJob::Stats, "parallelism=6", 6),
+        (VideoJob::Stats, "parallelism=64", 2 * CORES),
+        (VideoJob::Sort, "parallelism=64", CORES),
+        (VideoJob::Backfill, "parallelism=1", 1),
+        (VideoJob::Backfill, "memory.limit.mb=8", 2),
     ] {
         assert_eq!(read(job, &[setting]).unwrap().machine.workers, workers, "{job:?} {setting}");
     }
-    assert!(matches!(read(Job::Sort, &["parallelism=64"]).unwrap().work, Work::Sort(Sort { files: 64, .. })));
+    assert!(matches!(
+        read(VideoJob::Sort, &["parallelism=64"]).unwrap().work,
+        Computation::Sort(Sort { files: 64, .. })
+    ));
 }
 
 #[test]
@@ -89,18 +92,18 @@ fn only_stats_ignores_dates() {
         Source::Archive(archive) => archive.prefixes(),
         Source::Stream(stream) => panic!("{stream} is no archive"),
     };
-    assert_eq!(prefixes(Job::Backfill), [23, 24, 25].map(|day| format!("year=2020/month=02/day={day}/")));
-    assert!(prefixes(Job::Stats).is_empty());
+    assert_eq!(prefixes(VideoJob::Backfill), [23, 24, 25].map(|day| format!("year=2020/month=02/day={day}/")));
+    assert!(prefixes(VideoJob::Stats).is_empty());
 }
 
 #[test]
 fn stats_runs_live_on_a_stream_or_a_watched_folder() {
     for (job, setting, live) in [
-        (Job::Stats, "", false),
-        (Job::Stats, "source.watch=true", true),
-        (Job::Stats, "sourceEndpoint=sqs://beats", true),
-        (Job::Stats, "sourceEndpoint=kinesis://beats", true),
-        (Job::Backfill, "source.watch=true", false),
+        (VideoJob::Stats, "", false),
+        (VideoJob::Stats, "source.watch=true", true),
+        (VideoJob::Stats, "sourceEndpoint=sqs://beats", true),
+        (VideoJob::Stats, "sourceEndpoint=kinesis://beats", true),
+        (VideoJob::Backfill, "source.watch=true", false),
     ] {
         assert_eq!(read(job, &[setting]).unwrap().streams().is_some(), live, "{job:?} {setting}");
     }
@@ -109,10 +112,10 @@ fn stats_runs_live_on_a_stream_or_a_watched_folder() {
 #[test]
 fn only_kafka_without_a_bootstrap_can_be_keyed() {
     let keyed = ["source.keyed=true", "sourceEndpoint=kafka://a:1/beats"];
-    assert!(matches!(read(Job::Stats, &keyed).unwrap().work, Work::Stats(stats) if stats.feeds.keyed));
+    assert!(matches!(read(VideoJob::Stats, &keyed).unwrap().work, Computation::Stats(stats) if stats.feeds.keyed));
     for (setting, cause) in [("sourceEndpoint=kinesis://beats", "only kafka://"), ("bootstrapEndpoint=old", "archive")]
     {
-        let message = read(Job::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();
+        let message = read(VideoJob::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();
         assert!(message.contains("source.keyed") && message.contains(cause), "{message}");
     }
 }
@@ -137,7 +140,7 @@ fn a_bad_value_is_named_with_what_is_allowed() {
         ("sessionTTL=-1", "from 0 to"),
         ("flink.stream.initpos=NOW", "TRIM_HORIZON, LATEST, AT_TIMESTAMP"),
     ] {
-        let error = read(Job::Backfill, &["endDate=2020-02-24", setting]).err().unwrap();
+        let error = read(VideoJob::Backfill, &["endDate=2020-02-24", setting]).err().unwrap();
         let (message, (key, value)) = (error.to_string(), setting.split_once('=').unwrap());
         assert!([key, value, allowed].iter().all(|part| message.contains(part)), "{setting}: {message}");
         assert_eq!(error.kind(), ErrorKind::Settings);

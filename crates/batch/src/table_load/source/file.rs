@@ -110,9 +110,9 @@ impl File {
         keys.retain(|key| folders.iter().all(|folder| clean(&folder.heading) != *key));
         let reading = Reading { keys: &keys, ..reading };
         let head = file.content.read(0..HEAD)?;
-        file.digest = if compression::is_packed(&head) {
+        file.digest = if compression::is_compressed(&head) {
             let stored = Survey::of(reading.crew, &file.content, chunk, RecordEnd::Unknown, done)?;
-            file.spool(reading.crew, "", |from, to| io::copy(&mut compression::unpack(from)?, to).map(drop))?;
+            file.spool(reading.crew, "", |from, to| io::copy(&mut compression::decompress(from)?, to).map(drop))?;
             file.open_unpacked(reading, file.content.read(0..HEAD)?, chunk, &Counter::default())?;
             stored.digest()
         } else {

@@ -38,7 +38,7 @@ fn archive(world: &mut World, written: i64, texts: Vec<String>) {
 
 /// Three hours into the evening. The archive lacks the last ten minutes, and the stream has kept
 /// the last forty. Gives what is still to come.
-fn late_evening() -> (World, Results, Vec<Arrival>) {
+fn late_evening() -> (World, Results, Vec<SampleRecord>) {
     let (mut world, now) = (world(2), START + 3 * HOUR);
     let mut arrivals = evening();
     arrivals.retain(|arrival| arrival.text.ends_with('}'));
@@ -48,15 +48,15 @@ fn late_evening() -> (World, Results, Vec<Arrival>) {
         let buffered = arrivals.iter().filter(|arrival| (written - 5 * MINUTE..written).contains(&arrival.time));
         archive(&mut world, written, buffered.map(|arrival| arrival.text.clone()).collect());
     }
-    for Arrival { time, sid, text } in arrivals.into_iter().filter(|arrival| arrival.time >= now - 40 * MINUTE) {
+    for SampleRecord { time, sid, text } in arrivals.into_iter().filter(|arrival| arrival.time >= now - 40 * MINUTE) {
         world.log.push(sid as usize % 2, time, text);
     }
     world.set_clock(now);
     (world, expected, to_come)
 }
 
-fn finish(world: &World, run: Run, to_come: &[Arrival]) -> Results {
-    for Arrival { time, sid, text } in to_come {
+fn finish(world: &World, run: Run, to_come: &[SampleRecord]) -> Results {
+    for SampleRecord { time, sid, text } in to_come {
         world.set_clock(*time);
         world.send(*sid as usize % 2, text);
     }

@@ -15,7 +15,7 @@ use systole_testkit::{Lines, Recorder};
 
 use super::harness::{MINUTE, START, beat, rules};
 use super::{KeyState, Sessions, Wire};
-use crate::sample::{Arrival, Sample};
+use crate::sample::{SampleEvening, SampleRecord};
 
 const HOUR: i64 = 60 * MINUTE;
 
@@ -45,8 +45,8 @@ fn beat_of(sid: u32, ahead: i64, sequence: i32, age: i64) -> String {
     text.replace(&START.to_string(), &(START + ahead).to_string())
 }
 
-fn evening() -> Vec<Arrival> {
-    Sample { seed: 3, sessions: 60, start: START }.arrivals()
+fn evening() -> Vec<SampleRecord> {
+    SampleEvening { seed: 3, sessions: 60, start: START }.arrivals()
 }
 
 /// The last write of each document, every report, and each dead letter's reason and record.
@@ -105,7 +105,7 @@ fn an_evening_with_kills_at_changing_parallelism_equals_its_backfill() {
         world.options.keyed = keyed;
         let mut run = start(&world);
         for (turn, arrivals) in arrivals.chunks(arrivals.len() / 20).enumerate() {
-            for (index, Arrival { time, sid, text }) in arrivals.iter().enumerate() {
+            for (index, SampleRecord { time, sid, text }) in arrivals.iter().enumerate() {
                 world.set_clock(*time);
                 world.send(if keyed { *sid as usize } else { index } % 3, text);
             }
