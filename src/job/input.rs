@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use systole_codec::framing::json::Scanner;
-use systole_connectors::ngsi::notification::vet_spread;
+use systole_connectors::ngsi::notification::check_expanded_size;
 use systole_connectors::ngsi::record_type::{RecordReader, RecordType};
 use systole_core::Rejection;
 use systole_pipeline::{KeyedDecoder, RecordCollector, time};
@@ -103,7 +103,10 @@ fn apart(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
     let (before, after) = (&text[..=start], &text[start + list.len() - 1..]);
     let entities: Vec<&RawValue> = serde_json::from_slice(list).ok()?;
     let alone = |entity: &&RawValue| [before, entity.get().as_bytes(), after].concat().into();
-    Some(vet_spread(entities.len() * (before.len() + after.len())).map(|()| entities.iter().map(alone).collect()))
+    Some(
+        check_expanded_size(entities.len() * (before.len() + after.len()))
+            .map(|()| entities.iter().map(alone).collect()),
+    )
 }
 
 /// The time in a member of a JSON object. `a.b` is `b` inside `a`.

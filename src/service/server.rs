@@ -9,7 +9,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::Service as _;
 use hyper_util::service::TowerToHyperService;
-use systole_connectors::listener::{Connection, Connections, Handler, Listener, file_limit};
+use systole_connectors::listener::{Connection, Connections, Handler, HttpListener, file_limit};
 use systole_core::{Counter, Gauge};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
@@ -38,7 +38,7 @@ impl Server {
         let address = socket.local_addr()?;
         let limit = MAX_CONNECTIONS.min(file_limit() / FILE_SHARE);
         let connections = Connections::new(limit, usize::MAX, Gauge::default(), Counter::default());
-        let listener = Listener { socket, http: http1::Builder::new(), tls: None, connections };
+        let listener = HttpListener { socket, http: http1::Builder::new(), tls: None, connections };
         Ok(Self { address, task: runtime.spawn(listener.serve(Routes(TowerToHyperService::new(routes)))) })
     }
 }

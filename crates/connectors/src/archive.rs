@@ -81,9 +81,9 @@ pub fn split(store: &Arc<dyn Store>, object: Object) -> Arc<dyn Split> {
     Arc::new(FileSplit { name: store.locate(&object.key), store: store.clone(), object })
 }
 
-/// The split that has given this [`Split::ticket`].
-pub fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Split>> {
-    let (name, object) = systole_runtime::exchange::decode(ticket.as_bytes())?;
+/// The split that has given this [`Split::descriptor`].
+pub fn decode_split(store: &Arc<dyn Store>, descriptor: &str) -> Result<Arc<dyn Split>> {
+    let (name, object) = systole_runtime::exchange::decode(descriptor.as_bytes())?;
     Ok(Arc::new(FileSplit { name, store: store.clone(), object }))
 }
 

@@ -59,7 +59,7 @@ impl Connectors {
 
 impl StreamOptions {
     /// For a stream that `group` reads and does not share, and whose offsets it would therefore refuse.
-    pub fn beside(mut self, group: &str, purpose: &str) -> Self {
+    pub fn with_separate_group(mut self, group: &str, purpose: &str) -> Self {
         self.kafka.insert(GROUP_ID.into(), format!("{group}-{purpose}"));
         self
     }

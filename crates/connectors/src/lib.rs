@@ -38,10 +38,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use aws_config::SdkConfig;
-pub use delivery::Retry;
 use delivery::{Health, Transport};
 use files::{BucketFiles, Datasets, LineFiles};
-pub use files::{FOLDER_LOCK, FileSet, Identity, Lineage, Lock, Records, Rerun, Span};
+pub use files::{FOLDER_LOCK, FileSet, Lock, OutputLineage, RecordIdentity, RecordKind, Rerun, Span};
 use firehose::Firehose;
 pub use groups::GROUP_ID;
 use kafka::KafkaSink;
@@ -52,7 +51,7 @@ use store::{LocalStore, Patience, Root, S3Store, Store};
 pub use streams::StreamOptions;
 use systole_codec::gzip;
 use systole_config::endpoint::{Endpoint, Location};
-use systole_core::{Context, Error, Result, Sink, Split};
+use systole_core::{Context, Error, Result, RetryPolicy, Sink, Split};
 use tokio::sync::OnceCell;
 
 /// How a sink is to behave, whatever its endpoint. It has no `Debug`, since `kafka` may hold secrets.
@@ -62,15 +61,15 @@ pub struct SinkOptions {
     pub name: String,
     /// The job, its source and its dates. Runs of one scope take turns, and share the ends of their files' names.
     pub scope: String,
-    pub lineage: Lineage,
+    pub lineage: OutputLineage,
     /// Whether the job runs until stopped. Then a failing service is tried for ever.
     pub live: bool,
     /// Whether records with one key may overtake each other, which lets Kinesis take them in one request.
     pub any_order: bool,
     /// In a run on a cluster, the time in the name of the one file that this process writes.
     pub stamp: Option<i64>,
-    pub opensearch: opensearch::Options,
-    pub retry: Retry,
+    pub opensearch: opensearch::OpenSearchOptions,
+    pub retry: RetryPolicy,
     /// Settings of librdkafka, without `kafka.` in front.
     pub kafka: BTreeMap<String, String>,
     /// A host or URL in place of the region's.
@@ -87,7 +86,7 @@ pub struct Connectors {
     workers: usize,
     aws: Arc<OnceCell<SdkConfig>>,
     datasets: Datasets,
-    retry: Retry,
+    retry: RetryPolicy,
 }
 
 impl Connectors {
@@ -99,11 +98,11 @@ impl Connectors {
     }
 
     /// Sets how an outage of S3 is waited out while reading splits or writing sorted files.
-    pub fn with_retry(self, retry: Retry) -> Self {
+    pub fn with_retry(self, retry: RetryPolicy) -> Self {
         Self { retry, ..self }
     }
 
-    pub fn retry(&self) -> Retry {
+    pub fn retry(&self) -> RetryPolicy {
         self.retry
     }
 
@@ -132,7 +131,7 @@ impl Connectors {
     }
 
     /// The store of a job's source or sink, which waits out an outage and counts it under `name`.
-    fn patient_store(&self, root: &Location, name: &str, retry: Retry, live: bool) -> Result<Arc<dyn Store>> {
+    fn patient_store(&self, root: &Location, name: &str, retry: RetryPolicy, live: bool) -> Result<Arc<dyn Store>> {
         self.store_for(root, || Some(Patience::new(Health::new(&self.context, name), retry, live)))
     }
 

@@ -51,9 +51,9 @@ pub fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Resu
     Ok(starts.map(|start| split(Some(start..object.size.min(start + step))) as _).collect())
 }
 
-/// The split that has given this [`Split::ticket`].
-pub fn redeem(store: &Arc<dyn Store>, ticket: &str) -> Result<Arc<dyn Split>> {
-    let (name, object, range) = systole_runtime::exchange::decode(ticket.as_bytes())?;
+/// The split that has given this [`Split::descriptor`].
+pub fn decode_split(store: &Arc<dyn Store>, descriptor: &str) -> Result<Arc<dyn Split>> {
+    let (name, object, range) = systole_runtime::exchange::decode(descriptor.as_bytes())?;
     Ok(Arc::new(Lines { store: store.clone(), object, name, range }))
 }
 

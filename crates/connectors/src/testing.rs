@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use systole_config::endpoint::Location;
-use systole_core::{Batch, Context};
+use systole_core::{Batch, Context, RetryPolicy};
 use systole_testkit::{TestContext, aws, servers};
 
 use super::store::Store;
-use super::{Connectors, Retry, SinkOptions};
+use super::{Connectors, SinkOptions};
 
 /// Connectors whose AWS calls all go to `url`.
 pub(crate) fn connectors(context: &Context, url: &str) -> Connectors {
@@ -19,7 +19,7 @@ pub(crate) fn connectors(context: &Context, url: &str) -> Connectors {
 
 /// A sink called `out`, which retries twice, and at once.
 pub(crate) fn options(live: bool) -> SinkOptions {
-    let retry = Retry { tries: 2, first_delay: Duration::from_micros(1) };
+    let retry = RetryPolicy { tries: 2, first_delay: Duration::from_micros(1) };
     SinkOptions { name: "out".into(), scope: "all".into(), live, retry, ..SinkOptions::default() }
 }
 

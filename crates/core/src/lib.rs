@@ -10,6 +10,7 @@ mod error;
 mod metrics;
 mod origin;
 pub mod prefetch;
+mod retry;
 pub mod routing;
 mod sink;
 mod source;
@@ -22,6 +23,7 @@ pub use dead_letter::{Address, DeadLetter, Rejection};
 pub use error::{Error, ErrorKind, Result};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
 pub use origin::{Origin, Place};
+pub use retry::{Backoff, RetryPolicy};
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 pub use source::{Collector, Split};
 pub use stream::{

@@ -6,8 +6,10 @@ use std::fmt::Display;
 use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::{Endpoint, Location, resolve};
 use systole_config::{Properties, Property, PropertyTable, common};
-use systole_connectors::ngsi::{Mode, RECEIVER, REPLIER, ReceiverOptions, ReplyOptions};
-use systole_connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch};
+use systole_connectors::ngsi::{RECEIVER, REPLIER, ReceiverOptions, RecordMode, ReplyOptions};
+use systole_connectors::{
+    Connectors, OutputLineage, RecordKind, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch,
+};
 use systole_core::{Budget, Context, Error, Result};
 use systole_runtime::live::{Control, Live, LiveOptions, OWNER};
 use systole_runtime::{Bounded, LiveOperator, Sinks};
@@ -78,14 +80,14 @@ impl Pipeline {
         if matches!(source, Endpoint::Ngsi { .. }) {
             let options = receiver.insert(ReceiverOptions::read(properties, &streams.checkpoints)?);
             if !reads_ngsi && properties.text(&Property::new("ngsi.mode", ""))?.is_none() {
-                options.mode = Mode::Body;
+                options.mode = RecordMode::Body;
             }
         }
         match target {
             Endpoint::Http { .. } => {
                 services.sinks.reply = ReplyOptions::read(properties)?;
                 // A receiver that ends with its job loses notifications.
-                services.sinks.reply.outlasts_denial = listens;
+                services.sinks.reply.retries_denials = listens;
             }
             Endpoint::OpenSearch { .. } => {
                 services.sinks.opensearch = cluster(properties, &table::INDEX, &table::STRAY_DAYS)?;
@@ -218,14 +220,14 @@ impl Pipeline {
     }
 
     /// What later runs know the job's files by. Indexes store the definition's hash, so its text must not change.
-    fn lineage(&self) -> Lineage {
+    fn lineage(&self) -> OutputLineage {
         let settings = self.depends_on.values().map(String::as_str);
         let definition: Vec<_> = [self.command, &self.rules].into_iter().chain(settings).collect();
-        Lineage {
-            records: Records::Results { definition: xxh3_64(definition.join("\n").as_bytes()) },
+        OutputLineage {
+            records: RecordKind::Results { definition: xxh3_64(definition.join("\n").as_bytes()) },
             rerun: if self.timing.field.is_some() { Rerun::Files } else { Rerun::FirstLine },
             spill_dir: self.machine.spill_dir.clone(),
-            ..Lineage::default()
+            ..OutputLineage::default()
         }
     }
 
@@ -280,14 +282,14 @@ impl Pipeline {
 
     fn sink_options(&self, connectors: &Connectors, scope: String) -> Result<SinkOptions> {
         let (common, ca) = (&self.services.sinks, self.ca.as_ref().map(|file| connectors.read_file(file)).transpose()?);
-        let opensearch = opensearch::Options { ca, ..common.opensearch.clone() };
+        let opensearch = opensearch::OpenSearchOptions { ca, ..common.opensearch.clone() };
         let (live, lineage) = (self.streams().is_some(), self.lineage());
         Ok(SinkOptions { name: RESULTS_SINK.into(), scope, live, lineage, opensearch, ..common.clone() })
     }
 
     fn sinks(&self, connectors: &Connectors, scope: String) -> Result<Sinks> {
         let options = self.sink_options(connectors, scope)?;
-        let lineage = Lineage { records: Records::DeadLetters, ..self.lineage() };
+        let lineage = OutputLineage { records: RecordKind::DeadLetters, ..self.lineage() };
         Ok(Sinks {
             outputs: vec![connectors.sink(&self.target, &options)?],
             dead_letters: connectors

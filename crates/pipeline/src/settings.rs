@@ -7,8 +7,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use systole_config::common::{Machine, region};
 use systole_config::endpoint::{Endpoint, Location};
 use systole_config::{Properties, Property, choice, common};
-use systole_connectors::{Connectors, Retry, SinkOptions, StreamOptions, cmcd, opensearch};
-use systole_core::{Context, Result, Start};
+use systole_connectors::{Connectors, SinkOptions, StreamOptions, cmcd, opensearch};
+use systole_core::{Context, Result, RetryPolicy, Start};
 
 use super::table;
 
@@ -87,7 +87,7 @@ impl ServiceSettings {
     pub fn read(properties: &Properties<'_>) -> Result<Self> {
         let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
         let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;
-        let retry = Retry { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
+        let retry = RetryPolicy { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
         let (kafka, kinesis_endpoint) = (properties.family(&table::KAFKA)?, properties.text(&table::KINESIS_HOST)?);
         Ok(Self {
             region: properties.optional(&common::REGION, region)?,
@@ -143,13 +143,17 @@ fn start_time(text: &str) -> Result<i64, &'static str> {
 }
 
 /// The options of an OpenSearch sink. `index` and `stray_days` are those properties with the job's own defaults.
-pub fn cluster(properties: &Properties<'_>, index: &Property, stray_days: &Property) -> Result<opensearch::Options> {
+pub fn cluster(
+    properties: &Properties<'_>,
+    index: &Property,
+    stray_days: &Property,
+) -> Result<opensearch::OpenSearchOptions> {
     let period = properties.text(&table::INDEX_PERIOD)?.unwrap_or_default().to_lowercase();
     if !["daily", "hourly"].contains(&period.as_str()) {
         tracing::warn!("{}", properties.invalid(&table::INDEX_PERIOD, "it is not `hourly`, so indices are daily"));
     }
     let service = |text: &str| choice(text, &[("es", "es"), ("aoss", "aoss")]).map(String::from);
-    Ok(opensearch::Options {
+    Ok(opensearch::OpenSearchOptions {
         index_prefix: properties.get(index, index_prefix)?,
         hourly: period == "hourly",
         stray_days: properties.integer(stray_days, 0..=1_000_000)? as usize,
@@ -157,7 +161,7 @@ pub fn cluster(properties: &Properties<'_>, index: &Property, stray_days: &Prope
         aws_service: properties.optional(&table::AWS_SERVICE, service)?,
         max_actions: properties.integer(&table::BULK_ACTIONS, 1..=i64::MAX)? as usize,
         max_bytes: (properties.integer(&table::BULK_SIZE, 1..=1024)? as usize) << 20,
-        ..opensearch::Options::default()
+        ..opensearch::OpenSearchOptions::default()
     })
 }
 

@@ -16,8 +16,8 @@ use object_store::{Certificate, ClientOptions, CredentialProvider, ObjectStore};
 use parking_lot::Mutex;
 use systole_config::endpoint::Location;
 use systole_connectors::store::{HdfsStore, Store, is_directory_bucket, s3_endpoint};
-use systole_connectors::{Connectors, Retry, aws};
-use systole_core::{Error, Result};
+use systole_connectors::{Connectors, aws};
+use systole_core::{Error, Result, RetryPolicy};
 use url::Url;
 
 use super::{StoragePath, failure};
@@ -144,7 +144,7 @@ impl Storage {
 #[derive(Debug)]
 struct SdkCredentials {
     chain: Option<SharedCredentialsProvider>,
-    retry: Retry,
+    retry: RetryPolicy,
     last: tokio::sync::Mutex<Option<Credentials>>,
 }
 

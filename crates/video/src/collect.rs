@@ -6,7 +6,7 @@ use std::time::Duration;
 use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::Endpoint;
 use systole_config::{Layers, Properties, Property, PropertyTable, common, section};
-use systole_connectors::cmcd::{CollectorOptions, Forwarder, Output};
+use systole_connectors::cmcd::{CollectorOptions, Forwarder, ForwarderOutput};
 use systole_connectors::{Connectors, SinkOptions, cmcd};
 use systole_core::{Context, Result};
 use systole_pipeline::settings::{ServiceSettings, http_address};
@@ -107,13 +107,13 @@ impl CollectSettings {
         options
     }
 
-    fn outputs(&self, connectors: &Connectors) -> Result<(Output, Output)> {
+    fn outputs(&self, connectors: &Connectors) -> Result<(ForwarderOutput, ForwarderOutput)> {
         let (template, zone) = (self.template.clone(), self.zone.clone());
         let by_time = Box::new(move |time| template.prefix_at(time, &zone));
         let flat = Box::new(|_| String::new());
         Ok((
-            Output::open(connectors, &self.target, &self.sink_options("reports"), by_time)?,
-            Output::open(connectors, &self.dead_letters, &self.sink_options("dead-letters"), flat)?,
+            ForwarderOutput::open(connectors, &self.target, &self.sink_options("reports"), by_time)?,
+            ForwarderOutput::open(connectors, &self.dead_letters, &self.sink_options("dead-letters"), flat)?,
         ))
     }
 }

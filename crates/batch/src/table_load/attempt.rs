@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use systole_connectors::store::{Draft, Store};
+use systole_connectors::store::{DraftFile, Store};
 use systole_core::{Error, Result};
 use systole_sql::{Storage, StoragePath};
 
@@ -82,7 +82,7 @@ pub(super) fn load_of(path: &str) -> Option<u64> {
 /// A file that appears, in place of any of its name, when it is finished.
 pub(super) struct NewFile {
     store: Arc<dyn Store>,
-    draft: BufWriter<Box<dyn Draft>>,
+    draft: BufWriter<Box<dyn DraftFile>>,
     /// Its path or URL.
     pub(super) place: String,
     pub(super) size: u64,

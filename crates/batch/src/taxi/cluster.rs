@@ -76,7 +76,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
             let (counts, store) = (Counts::default(), connectors.source_store(&settings.source)?);
             let format = Records::new(knowledge, logs.collect(), counts.clone());
             let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: Records::abbreviate };
-            task.run(&budget, (&format, layout), |ticket| lines::redeem(&store, ticket), |_| true)?;
+            task.run(&budget, (&format, layout), |ticket| lines::decode_split(&store, ticket), |_| true)?;
             sender.send_value(&Note::Fates(Log::ALL.map(|log| counts.of(log))))
         }
         BoundedTask::Merge(task) => {

@@ -7,7 +7,7 @@ use indicatif::DecimalBytes;
 use systole_codec::compression;
 use systole_config::endpoint::{Endpoint, Location, resolve};
 use systole_connectors::store::Object;
-use systole_connectors::{Connectors, FOLDER_LOCK, FileSet, Lineage, Lock, SinkOptions, formats, parts};
+use systole_connectors::{Connectors, FOLDER_LOCK, FileSet, Lock, OutputLineage, SinkOptions, formats, parts};
 use systole_core::{Budget, Context, Error, Result, Split};
 use systole_runtime::{Bounded, Sinks};
 
@@ -102,7 +102,7 @@ pub(super) fn aggregate(
     let lock = Lock::acquire(context, &target, FOLDER_LOCK)?;
     let has_earlier_events = target.list(STAGE_1)?.iter().any(|file| file.key == STAGE_1 && file.size > 0);
     let files = FileSet::new(target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
-    let lineage = Lineage { spill_dir: budget.spill_dir.clone(), ..Lineage::default() };
+    let lineage = OutputLineage { spill_dir: budget.spill_dir.clone(), ..OutputLineage::default() };
     let options =
         SinkOptions { name: "dead-letters".into(), scope: scope(settings), lineage, ..SinkOptions::default() };
     let dead_letters = connectors.sink(&settings.dead_letters, &options)?;

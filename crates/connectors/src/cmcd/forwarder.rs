@@ -35,8 +35,8 @@ impl Forwarder {
         context: &Context,
         address: &str,
         options: &CollectorOptions,
-        reports: Output,
-        dead_letters: Output,
+        reports: ForwarderOutput,
+        dead_letters: ForwarderOutput,
     ) -> Result<Self> {
         let target = reports.name.clone();
         let failure = Arc::new(OnceLock::new());
@@ -71,7 +71,7 @@ impl Forwarder {
 }
 
 /// Where reports or dead letters go.
-pub struct Output {
+pub struct ForwarderOutput {
     name: String,
     kind: OutputKind,
     batch: Batch,
@@ -87,7 +87,7 @@ enum OutputKind {
     },
 }
 
-impl Output {
+impl ForwarderOutput {
     /// It fails here if the endpoint turns the job away. `prefixes` lays out a folder.
     pub fn open(
         connectors: &Connectors,
@@ -179,8 +179,8 @@ struct Writer {
     encoder: ReportEncoder,
     /// The requests so far. A dead letter names its request by this number.
     requests: u64,
-    reports: Output,
-    dead_letters: Output,
+    reports: ForwarderOutput,
+    dead_letters: ForwarderOutput,
     read: Counter,
     accepted: Counter,
     failure: Arc<OnceLock<Error>>,

@@ -18,7 +18,7 @@ pub const MAX_SESSION_ID: usize = 64;
 
 /// The keys of a report that have a use, as they were sent.
 #[derive(Debug, Default, PartialEq)]
-pub struct Line<'a> {
+pub struct CmcdLine<'a> {
     /// `sid`.
     pub session_id: Option<Cow<'a, str>>,
     /// `sn`.
@@ -69,7 +69,7 @@ pub struct Parser {
 }
 
 impl Parser {
-    pub fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<Line<'a>, sfv::Error> {
+    pub fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<CmcdLine<'a>, sfv::Error> {
         let mut line = line.trim_ascii();
         let percent_encoded = !line.is_ascii();
         // A fold has no early exit, so the compiler checks many bytes at once.
@@ -86,8 +86,8 @@ impl Parser {
 }
 
 #[inline]
-fn parse_dictionary(line: &[u8], percent_encoded: bool) -> Result<Line<'_>, sfv::Error> {
-    let mut visitor = Visitor { line: Line::default(), percent_encoded };
+fn parse_dictionary(line: &[u8], percent_encoded: bool) -> Result<CmcdLine<'_>, sfv::Error> {
+    let mut visitor = Visitor { line: CmcdLine::default(), percent_encoded };
     sfv::Parser::new(line).parse_dictionary_with_visitor(&mut visitor)?;
     Ok(visitor.line)
 }
@@ -134,7 +134,7 @@ fn conform(line: &[u8], percent_encode: bool, out: &mut Vec<u8>) {
 }
 
 struct Visitor<'a> {
-    line: Line<'a>,
+    line: CmcdLine<'a>,
     percent_encoded: bool,
 }
 
@@ -292,7 +292,7 @@ mod tests {
 
     #[test]
     fn a_report_gives_its_keys() {
-        let expected = Line {
+        let expected = CmcdLine {
             requested_bitrate: Some(532),
             content_id: Some("clip-1".into()),
             event: Some("ps".into()),
@@ -301,7 +301,7 @@ mod tests {
             stream_type: Some("v".into()),
             state: Some("p".into()),
             time: Some(1_798_711_256_691),
-            ..Line::default()
+            ..CmcdLine::default()
         };
         assert_eq!(Parser::default().parse(format!("{EXAMPLE}\r").as_bytes()).unwrap(), expected);
         assert_eq!(session_id(EXAMPLE.as_bytes()).as_deref(), Some("5d2a"));
@@ -311,11 +311,11 @@ mod tests {
     fn values_of_the_wrong_type_are_ignored_and_the_last_of_a_key_stands() {
         let line =
             br#"sid=7,sn="five",ts=(1),sta="p",e=t,e=ps,br=1,br=("x" 9.6),ec=("a"),ec=("b" 27),msd=3,msd,x=:AA==:"#;
-        let expected = Line {
+        let expected = CmcdLine {
             event: Some("ps".into()),
             requested_bitrate: Some(10),
             error_codes: vec!["b".into(), "27".into()],
-            ..Line::default()
+            ..CmcdLine::default()
         };
         assert_eq!(Parser::default().parse(line).unwrap(), expected);
     }
@@ -324,11 +324,11 @@ mod tests {
     fn a_number_may_be_quoted_and_an_unknown_one_is_absent() {
         for unknown in ["", "NaN", "Infinity", "-Infinity", "1e999", "1.7976931348623157e+308", "N/A", r#""NaN""#] {
             let line = format!(r#"pt={unknown},sn="5",br=("500";v {unknown}),cid="a=,b=-inf",msd={unknown}"#);
-            let expected = Line {
+            let expected = CmcdLine {
                 sequence: Some(5),
                 requested_bitrate: Some(500),
                 content_id: Some("a=,b=-inf".into()),
-                ..Line::default()
+                ..CmcdLine::default()
             };
             assert_eq!(Parser::default().parse(line.as_bytes()).unwrap(), expected, "{line}");
         }

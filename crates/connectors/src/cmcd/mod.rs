@@ -17,6 +17,6 @@ mod source;
 #[cfg(test)]
 mod tests;
 
-pub use forwarder::{Forwarder, Output};
+pub use forwarder::{Forwarder, ForwarderOutput};
 pub use options::{COLLECTOR, CollectorOptions, JOURNAL, SourceOptions};
 pub(super) use source::{check, listen};

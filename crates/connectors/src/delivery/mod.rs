@@ -20,10 +20,11 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 pub(crate) use health::Health;
 use pack::Packer;
-use plan::Plan;
-pub use plan::Retry;
+use plan::{Plan, next_delay};
 pub(crate) use refusals::Refusals;
-use systole_core::{Batch, Context, Counter, DeadLetter, Error, Flushed, Item, Result, Seal, Sink, SinkWriter};
+use systole_core::{
+    Batch, Context, Counter, DeadLetter, Error, Flushed, Item, Result, RetryPolicy, Seal, Sink, SinkWriter,
+};
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
 use super::SinkOptions;
@@ -228,7 +229,7 @@ impl<T: Transport> Sink for Delivery<T> {
 struct Courier<T> {
     context: Context,
     transport: T,
-    retry: Retry,
+    retry: RetryPolicy,
     live: bool,
     any_order: bool,
     slots: Arc<Semaphore>,
@@ -257,7 +258,7 @@ impl<T: Transport> Courier<T> {
                     Err(failure) => return Err(failure.at(name)),
                 };
                 failures += 1;
-                let delay = self.retry.after(failures, self.live, &cause).map_err(|failure| failure.at(name))?;
+                let delay = next_delay(self.retry, failures, self.live, &cause).map_err(|failure| failure.at(name))?;
                 outage.get_or_insert_with(|| self.health.outage()).retry(name, &cause, delay).await;
             }
         };

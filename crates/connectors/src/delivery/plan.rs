@@ -2,38 +2,16 @@
 
 use std::time::Duration;
 
+use systole_core::RetryPolicy;
+
 use super::{Failure, Record, Refusal, Verdict};
 
-const LONGEST_DELAY: Duration = Duration::from_secs(30);
-
-/// How a failed request is tried again. The delay doubles each time, up to half a minute.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Retry {
-    /// The tries after the first, before a bounded run fails. A live job never gives up.
-    pub tries: u32,
-    pub first_delay: Duration,
-}
-
-impl Default for Retry {
-    fn default() -> Self {
-        Self { tries: 8, first_delay: Duration::from_secs(1) }
+/// The delay after this many failures in a row. It fails once a bounded run has used up its tries.
+pub(super) fn next_delay(retry: RetryPolicy, failures: u32, live: bool, cause: &str) -> Result<Duration, Failure> {
+    if live || failures <= retry.tries {
+        return Ok(retry.delay(failures));
     }
-}
-
-impl Retry {
-    /// The pause after this many failures in a row.
-    pub fn delay(&self, failures: u32) -> Duration {
-        let first = self.first_delay.max(Duration::from_millis(1));
-        first.saturating_mul(2u32.saturating_pow(failures.saturating_sub(1))).min(LONGEST_DELAY.max(first))
-    }
-
-    /// The pause after this many failures in a row, unless the tries are used up.
-    pub(super) fn after(&self, failures: u32, live: bool, cause: &str) -> Result<Duration, Failure> {
-        if live || failures <= self.tries {
-            return Ok(self.delay(failures));
-        }
-        Err(Failure::Passing(format!("{cause}; gave up after {} retries", self.tries)))
-    }
+    Err(Failure::Passing(format!("{cause}; gave up after {} retries", retry.tries)))
 }
 
 /// What one answer settled.
@@ -50,7 +28,7 @@ pub(super) struct Step {
 
 /// The way of one request's records to their end.
 pub(super) struct Plan {
-    retry: Retry,
+    retry: RetryPolicy,
     live: bool,
     /// The requests still to make, the next one last.
     requests: Vec<Vec<Record>>,
@@ -59,7 +37,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(records: Vec<Record>, retry: Retry, live: bool) -> Self {
+    pub(super) fn new(records: Vec<Record>, retry: RetryPolicy, live: bool) -> Self {
         Self { retry, live, requests: vec![records], failures: 0 }
     }
 
@@ -109,7 +87,7 @@ impl Plan {
         }
         if let Some(cause) = first_cause {
             self.failures = self.failures.saturating_add(1);
-            let delay = self.retry.after(self.failures, self.live, &cause)?;
+            let delay = next_delay(self.retry, self.failures, self.live, &cause)?;
             step.pause = Some((cause, delay));
             self.requests.push(again);
             let bytes = self.requests.iter().flatten().map(|record| record.head.len() + record.line.len());

@@ -10,7 +10,7 @@ use systole_testkit::servers::eventually;
 use super::*;
 use crate::testing::{batch, options};
 
-const RETRY: Retry = Retry { tries: 2, first_delay: Duration::from_secs(1) };
+const RETRY: RetryPolicy = RetryPolicy { tries: 2, first_delay: Duration::from_secs(1) };
 
 fn records(lines: &str) -> Vec<Record> {
     lines.chars().map(|line| Record { line: line.to_string().into(), ..Record::default() }).collect()

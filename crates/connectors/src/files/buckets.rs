@@ -8,7 +8,7 @@ use systole_codec::gzip::{Deflater, Level};
 use systole_core::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
 
 use super::{FOLDER_LOCK, Lock, MARKER, Ticket, gone, mark, write_failure};
-use crate::store::{Draft, Object, Store};
+use crate::store::{DraftFile, Object, Store};
 
 /// An empty file that is there while the files may be of two runs. Other programs' sorted files have no
 /// `_SUCCESS`, so its absence tells nothing.
@@ -107,7 +107,7 @@ impl Sink for BucketFiles {
 }
 
 struct Writer {
-    deflater: Option<Deflater<Box<dyn Draft>>>,
+    deflater: Option<Deflater<Box<dyn DraftFile>>>,
     records: u64,
 }
 

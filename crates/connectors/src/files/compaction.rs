@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::dataset::{Commit, Dataset};
 use super::entries::Entries;
-use super::identity::{Identity, Records, indexed_file, read_index, read_lines};
+use super::identity::{RecordIdentity, RecordKind, indexed_file, read_index, read_lines};
 use super::listing::{self, DataFile, LineSet, Listing};
 use super::lock::Lock;
 use super::names::{InputDigest, Marker, Span};
@@ -95,7 +95,7 @@ impl<'a> Compaction<'a> {
 
     /// Results of release 7887262 have no index. A run of their scope repeats them if it shares a line with them.
     fn repeats_unindexed_results(&self, commit: &Commit) -> Result<bool> {
-        if !matches!(self.dataset.records, Records::Results { .. }) {
+        if !matches!(self.dataset.records, RecordKind::Results { .. }) {
             return Ok(false);
         }
         let store = &*self.dataset.store;
@@ -210,7 +210,7 @@ impl<'a> Compaction<'a> {
         self.dataset.context.check()?;
         let (store, file) = (&*self.dataset.store, &self.files[number]);
         let (mut span, mut line) = (Span::EMPTY, 0);
-        let mut note = |identity: Option<Identity>| {
+        let mut note = |identity: Option<RecordIdentity>| {
             if let Some(identity) = identity {
                 span = span.including(identity.time);
                 scan.entries.push(Entry { file: number, line, identity })?;
@@ -219,13 +219,15 @@ impl<'a> Compaction<'a> {
             Ok(())
         };
         let outcome = match (self.dataset.records, file.index()) {
-            (Records::DeadLetters, _) => read_lines(store, &file.object, |it| note(Identity::of_dead_letter(it))),
-            (Records::Sessions(identify), _) => read_lines(store, &file.object, |it| note(identify(it))),
-            (Records::Results { .. }, Some(index)) => {
-                let definition = read_index(store, index, |entry| note(Some(Identity::of_index_entry(entry))));
+            (RecordKind::DeadLetters, _) => {
+                read_lines(store, &file.object, |it| note(RecordIdentity::of_dead_letter(it)))
+            }
+            (RecordKind::Sessions(identify), _) => read_lines(store, &file.object, |it| note(identify(it))),
+            (RecordKind::Results { .. }, Some(index)) => {
+                let definition = read_index(store, index, |entry| note(Some(RecordIdentity::of_index_entry(entry))));
                 definition.map(|definition| scan.origins[number].definition = Some(definition))
             }
-            (Records::Results { .. }, None) => Ok(()),
+            (RecordKind::Results { .. }, None) => Ok(()),
         };
         if let Err(failure) = outcome {
             // A reader may take files away, but one that has gone in part must not count.
@@ -235,13 +237,13 @@ impl<'a> Compaction<'a> {
             self.is_removed[number] = true;
         }
         scan.lines.insert(number, line);
-        Ok(if matches!(self.dataset.records, Records::DeadLetters) { Span::ALL } else { span })
+        Ok(if matches!(self.dataset.records, RecordKind::DeadLetters) { Span::ALL } else { span })
     }
 
     /// The lines that must go, by file.
     fn replaced_lines(&self, Scan { entries, origins, .. }: &mut Scan<'_>) -> Result<HashMap<usize, LineSet>> {
         // Dead letters have no time of their own.
-        let commit = self.complete_commit().filter(|_| !matches!(self.dataset.records, Records::DeadLetters));
+        let commit = self.complete_commit().filter(|_| !matches!(self.dataset.records, RecordKind::DeadLetters));
         let mut coverage = commit.map(|commit| Coverage::new(commit.writer()));
         if let Some(coverage) = &mut coverage {
             entries.for_each_partition(|entries| coverage.observe(&entries, origins))?;

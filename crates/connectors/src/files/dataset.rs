@@ -18,7 +18,7 @@ use systole_core::{Context, Error, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::compaction::compact;
-use super::identity::{Records, indexed_file};
+use super::identity::{RecordKind, indexed_file};
 use super::inputs::{Inputs, Rerun};
 use super::listing::{self, DataFile};
 use super::lock::Lock;
@@ -33,8 +33,8 @@ const VERSION: u32 = 1;
 
 /// What a sink of files must know to find the earlier output that it replaces.
 #[derive(Clone, Default)]
-pub struct Lineage {
-    pub records: Records,
+pub struct OutputLineage {
+    pub records: RecordKind,
     pub rerun: Rerun,
     /// The scope without its dates.
     pub source: String,
@@ -87,11 +87,11 @@ pub(super) struct Dataset {
     pub(super) context: Context,
     pub(super) store: Arc<dyn Store>,
     pub(super) name: String,
-    pub(super) records: Records,
+    pub(super) records: RecordKind,
     pub(super) spill_dir: PathBuf,
     pub(super) upkeep: upkeep::State,
     scope: u64,
-    lineage: Lineage,
+    lineage: OutputLineage,
     shared: Datasets,
     state: Mutex<RunState>,
 }
@@ -185,7 +185,7 @@ impl Dataset {
         if files.is_empty() && repeats.is_empty() {
             return Ok(());
         }
-        if files.is_empty() && !matches!(self.records, Records::DeadLetters) {
+        if files.is_empty() && !matches!(self.records, RecordKind::DeadLetters) {
             return Err(Error::failed(format!(
                 "this run has no {}, so those of an earlier run on the same input are kept in {}",
                 self.name,
@@ -235,7 +235,7 @@ impl Dataset {
 
     /// Whether a compaction may look at a file of another writer.
     pub(super) fn may_change(&self, file: &DataFile, commit: Option<&Commit>) -> bool {
-        if !matches!(self.records, Records::DeadLetters) {
+        if !matches!(self.records, RecordKind::DeadLetters) {
             return true;
         }
         // A letter names the place that it was read from, so only runs on one source can have the same.
@@ -287,7 +287,7 @@ impl Dataset {
             runs.filter(|run| run.is_none() || *run != own).map(|run| run.map(|run| run.input)).collect();
         // Dead letters go with the results of their run.
         let replaced = match self.records {
-            Records::DeadLetters => self.shared.replaced.lock().get(&self.scope).cloned().unwrap_or_default(),
+            RecordKind::DeadLetters => self.shared.replaced.lock().get(&self.scope).cloned().unwrap_or_default(),
             _ => HashSet::new(),
         };
         let mut repeated = HashSet::new();
@@ -300,7 +300,7 @@ impl Dataset {
     }
 
     fn new_run(&self) -> Result<Run> {
-        let Lineage { source, rerun, dates, .. } = &self.lineage;
+        let OutputLineage { source, rerun, dates, .. } = &self.lineage;
         let source = if source.is_empty() { self.scope } else { xxh3_64(source.as_bytes()) };
         Ok(Run { id: fastrand::u64(..), source, input: self.shared.inputs.digest(*rerun)?, dates: *dates })
     }

@@ -7,7 +7,7 @@ use std::path::Path;
 use systole_core::Result;
 use systole_core::spill::{cannot_spill, spool};
 
-use super::identity::Identity;
+use super::identity::RecordIdentity;
 use super::precedence::Entry;
 
 /// A partition of this many entries takes about 20 MB of memory.
@@ -33,8 +33,9 @@ impl<'a> Entries<'a> {
     }
 
     pub(super) fn push(&mut self, Entry { file, line, identity }: Entry) -> Result<()> {
-        let Identity { key, id, session, start, end, progress, has_beginning, is_partial, is_dated_by_start, .. } =
-            identity;
+        let RecordIdentity {
+            key, id, session, start, end, progress, has_beginning, is_partial, is_dated_by_start, ..
+        } = identity;
         let flags = u64::from(has_beginning) | (u64::from(is_partial) << 1) | (u64::from(is_dated_by_start) << 2);
         let words: [u64; WORDS] =
             [file as u64, line, key, id, session, start as u64, end as u64, progress as u64, flags];
@@ -62,7 +63,7 @@ fn read_back(partition: &mut BufWriter<File>, count: usize) -> std::io::Result<V
         let mut words = [[0; 8]; WORDS];
         reader.read_exact(words.as_flattened_mut())?;
         let [file, line, key, id, session, start, end, progress, flags] = words.map(u64::from_le_bytes);
-        let identity = Identity {
+        let identity = RecordIdentity {
             key,
             id,
             session,

@@ -19,18 +19,18 @@ pub(super) const INDEX_ENTRY_BYTES: usize = 16;
 
 /// What a sink's records are.
 #[derive(Clone, Copy, Default)]
-pub enum Records {
+pub enum RecordKind {
     #[default]
     DeadLetters,
     /// Records of sessions. The function reads a line, and gives nothing if it is not such a record.
-    Sessions(fn(&[u8]) -> Option<Identity>),
+    Sessions(fn(&[u8]) -> Option<RecordIdentity>),
     /// Results of the job whose definition has this hash.
     Results { definition: u64 },
 }
 
 /// What a record is about. Names are given as hashes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Identity {
+pub struct RecordIdentity {
     /// Records that share an id or a session share this too.
     pub key: u64,
     pub id: u64,
@@ -51,7 +51,7 @@ pub struct Identity {
     pub is_dated_by_start: bool,
 }
 
-impl Identity {
+impl RecordIdentity {
     /// The identity of a record that is no part of a longer session.
     fn single(id: u64, time: i64) -> Self {
         Self { key: id, id, session: id, start: time, time, end: time, has_beginning: true, ..Self::default() }

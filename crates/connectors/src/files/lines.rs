@@ -13,12 +13,12 @@ use parking_lot::Mutex;
 use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
 
 use super::dataset::{Dataset, Datasets};
-use super::identity::{Records, index_name, write_index_entries, write_index_header};
+use super::identity::{RecordKind, index_name, write_index_entries, write_index_header};
 use super::names::{FileName, Span, scope_hash};
 use super::upkeep::Upkeep;
 use super::{Ticket, write_failure};
 use crate::SinkOptions;
-use crate::store::{Draft, Store};
+use crate::store::{DraftFile, Store};
 
 #[derive(Clone)]
 pub(crate) struct LineFiles(Arc<Folder>);
@@ -63,7 +63,7 @@ impl Folder {
         // A stream's files are long enough for this to matter only while it catches up.
         draft.skip_cache();
         let mut index = None;
-        if let Records::Results { definition } = self.dataset.records {
+        if let RecordKind::Results { definition } = self.dataset.records {
             let index = index.insert(self.store.draft(&index_name(&name, None))?);
             write_index_header(index, definition).map_err(write_failure)?;
         }
@@ -143,7 +143,7 @@ impl Sink for LineFiles {
         }
         folder.dataset.stage(tickets);
         // Dead letters are kept even if the run fails. Results wait for the other sinks of their dataset.
-        if matches!(folder.dataset.records, Records::DeadLetters) { folder.dataset.commit(false) } else { Ok(()) }
+        if matches!(folder.dataset.records, RecordKind::DeadLetters) { folder.dataset.commit(false) } else { Ok(()) }
     }
 
     fn sweep(&self) -> Result<()> {
@@ -169,8 +169,8 @@ struct Writer {
 }
 
 struct OpenFile {
-    draft: Box<dyn Draft>,
-    index: Option<Box<dyn Draft>>,
+    draft: Box<dyn DraftFile>,
+    index: Option<Box<dyn DraftFile>>,
     records: u64,
     span: Span,
 }
@@ -198,7 +198,7 @@ impl SinkWriter for Writer {
             return Ok(Box::new(|| Ok(Flushed::default())));
         };
         // A dead letter's time is only when it was written.
-        let span = (!matches!(self.folder.dataset.records, Records::DeadLetters)).then_some(span);
+        let span = (!matches!(self.folder.dataset.records, RecordKind::DeadLetters)).then_some(span);
         Ok(Box::new(move || {
             let index = index.map(|index| index.finish()).transpose()?;
             Ticket { span, index, ..Ticket::new(draft.finish()?, records) }.into_flushed()

@@ -9,7 +9,7 @@ use super::identity::{INDEX_ENTRY_BYTES, index_name, indexed_file, read_index, r
 use super::names::{FileName, Marker, dataset_of, scope_hash};
 use super::precedence::Writer;
 use super::{gone, write_failure};
-use crate::store::{Draft, Object, Store};
+use crate::store::{DraftFile, Object, Store};
 
 const USUAL_LINE_BYTES: u64 = 500;
 
@@ -129,7 +129,11 @@ impl DataFile {
     }
 }
 
-fn publish(store: &dyn Store, draft: BufWriter<Box<dyn Draft>>, may_publish: impl Fn() -> Result<()>) -> Result<()> {
+fn publish(
+    store: &dyn Store,
+    draft: BufWriter<Box<dyn DraftFile>>,
+    may_publish: impl Fn() -> Result<()>,
+) -> Result<()> {
     let draft = draft.into_inner().map_err(|cause| Error::caused("cannot write a file", cause.error()))?;
     let pending = draft.finish()?;
     may_publish()?;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
-use systole_core::{Context, Error, Result};
+use systole_core::{Backoff, Context, Error, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::store::{Object, Store};
@@ -24,8 +24,7 @@ const PREFIX: &str = "_lock.";
 const LEASE: Duration = Duration::from_secs(20);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(4);
 
-const FIRST_RETRY: Duration = Duration::from_millis(20);
-const SLOWEST_RETRY: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(20), longest_delay: Duration::from_secs(2) };
 
 /// A lock that is held. Dropping it releases it.
 pub struct Lock {
@@ -37,14 +36,16 @@ pub struct Lock {
 impl Lock {
     /// Waits until the lock is free, or the job is cancelled. `name` has no dot.
     pub fn acquire(context: &Context, store: &Arc<dyn Store>, name: &str) -> Result<Self> {
-        let mut delay = FIRST_RETRY;
+        let mut failures = 0u32;
         let mut has_told = false;
         loop {
             context.check()?;
             if let Some(lock) = Self::try_acquire(store, name)? {
                 return Ok(lock);
             }
-            if delay == SLOWEST_RETRY && !has_told {
+            failures = failures.saturating_add(1);
+            let delay = BACKOFF.delay(failures);
+            if delay == BACKOFF.longest_delay && !has_told {
                 tracing::info!("waiting for another run that writes to {}", store.locate(""));
                 has_told = true;
             }
@@ -54,7 +55,6 @@ impl Lock {
                 tokio::time::sleep(pause).await;
                 Ok(())
             })?;
-            delay = (delay * 2).min(SLOWEST_RETRY);
         }
     }
 

@@ -21,8 +21,8 @@ mod upkeep;
 
 pub(super) use buckets::{BucketFiles, refuse_half_replaced, refuse_replaced};
 pub(super) use dataset::Datasets;
-pub use dataset::Lineage;
-pub use identity::{Identity, Records};
+pub use dataset::OutputLineage;
+pub use identity::{RecordIdentity, RecordKind};
 pub use inputs::Rerun;
 pub(super) use lines::LineFiles;
 pub use lock::Lock;
@@ -31,7 +31,7 @@ use serde::{Deserialize, Serialize};
 pub use set::FileSet;
 use systole_core::{Error, Flushed, Result, Staged};
 
-use super::store::{Pending, Store};
+use super::store::{PendingFile, Store};
 
 /// The version of [`Ticket`], which checkpoints store.
 const VERSION: u32 = 1;
@@ -50,16 +50,16 @@ const MARKER_VERSION: u32 = 1;
 struct Ticket {
     version: u32,
     records: u64,
-    file: Pending,
+    file: PendingFile,
     /// The times of its records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     span: Option<Span>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    index: Option<Pending>,
+    index: Option<PendingFile>,
 }
 
 impl Ticket {
-    fn new(file: Pending, records: u64) -> Self {
+    fn new(file: PendingFile, records: u64) -> Self {
         Self { version: VERSION, records, file, span: None, index: None }
     }
 
@@ -90,7 +90,7 @@ impl Ticket {
 }
 
 /// The failure of a run that finds a file neither staged nor published.
-fn gone(store: &dyn Store, file: &Pending) -> Error {
+fn gone(store: &dyn Store, file: &PendingFile) -> Error {
     let file = store.locate(&file.key);
     Error::failed(format!("cannot publish {file}: its draft was removed; run the job again"))
 }

@@ -8,7 +8,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::identity::Identity;
+use super::identity::RecordIdentity;
 use super::names::{Run, Span};
 
 pub(super) const HOUR: i64 = 3_600_000;
@@ -60,7 +60,7 @@ pub(super) struct Entry {
     /// An index into the origins.
     pub(super) file: usize,
     pub(super) line: u64,
-    pub(super) identity: Identity,
+    pub(super) identity: RecordIdentity,
 }
 
 /// What one writer has of a session, or of an id, in one sink.
@@ -101,7 +101,7 @@ pub(super) fn remove_absorbed(entries: &mut Vec<Entry>, origins: &[Origin], mut 
     let keys: HashSet<_> = entries.iter().filter(|it| it.identity.is_partial).map(|it| it.identity.key).collect();
     let mut views = HashMap::<u64, Vec<View>>::new();
     for Entry { file, identity, .. } in entries.iter().filter(|entry| keys.contains(&entry.identity.key)) {
-        let Identity { key, session, start, end, progress, .. } = *identity;
+        let RecordIdentity { key, session, start, end, progress, .. } = *identity;
         let (writer, views) = (origins[*file].writer, views.entry(key).or_default());
         match views.iter_mut().find(|view| view.writer == writer && view.session == session) {
             Some(view) => {
@@ -232,7 +232,7 @@ impl Coverage {
     }
 
     /// The test for an earlier record, once all have been observed.
-    pub(super) fn into_test(self) -> impl Fn(Writer, &Identity) -> bool {
+    pub(super) fn into_test(self) -> impl Fn(Writer, &RecordIdentity) -> bool {
         let corrected: HashSet<_> =
             self.periods.iter().filter(|(_, period)| self.corrects(period)).map(|(writer, _)| *writer).collect();
         let own_hours = self.periods.get(&self.own).into_iter().flat_map(|period| &period.hours);

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use systole_core::{Batch, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter};
 
 use super::{MARKER, gone, mark, write_failure};
-use crate::store::{Draft, Pending, Store};
+use crate::store::{DraftFile, PendingFile, Store};
 
 /// Files in one folder that no reader sees before [`FileSet::commit`]. Each is then replaced in one
 /// step, and `_SUCCESS` is there only while all of them are of one run.
@@ -21,7 +21,7 @@ pub struct FileSet(Arc<Folder>);
 struct Folder {
     store: Arc<dyn Store>,
     names: Vec<String>,
-    ready: Mutex<Vec<Pending>>,
+    ready: Mutex<Vec<PendingFile>>,
     exclusive: AtomicBool,
 }
 
@@ -93,12 +93,12 @@ impl Folder {
         self.names.iter().any(|own| own == name)
     }
 
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
         debug_assert!(self.owns(name), "{name} is not in the set");
         self.store.draft(name)
     }
 
-    fn finish(&self, draft: Box<dyn Draft>) -> Result<()> {
+    fn finish(&self, draft: Box<dyn DraftFile>) -> Result<()> {
         draft.finish().map(|file| self.ready.lock().push(file))
     }
 
@@ -130,7 +130,7 @@ impl Sink for Member {
 
 struct Writer {
     folder: Arc<Folder>,
-    draft: Option<Box<dyn Draft>>,
+    draft: Option<Box<dyn DraftFile>>,
 }
 
 impl SinkWriter for Writer {

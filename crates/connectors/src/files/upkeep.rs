@@ -13,7 +13,7 @@ use systole_core::Result;
 use systole_core::thread::inherit;
 
 use super::dataset::Dataset;
-use super::identity::Records;
+use super::identity::RecordKind;
 use super::listing;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(30);
@@ -45,7 +45,7 @@ impl Upkeep {
     pub(super) fn request(&self) {
         let state = &self.0.upkeep;
         // A live job's dead letters are never those of a run over files.
-        if matches!(self.0.records, Records::DeadLetters) {
+        if matches!(self.0.records, RecordKind::DeadLetters) {
             return;
         }
         state.is_requested.store(true, SeqCst);
@@ -80,7 +80,7 @@ fn work(dataset: &Weak<Dataset>) {
         let Some(dataset) = dataset.upgrade() else { return };
         let began = Instant::now();
         let mut outcome = round(&dataset);
-        if matches!(dataset.records, Records::Results { .. }) && began >= orphans_due {
+        if matches!(dataset.records, RecordKind::Results { .. }) && began >= orphans_due {
             orphans_due = began + ORPHAN_INTERVAL;
             let listing = listing::list(&*dataset.store, &dataset.name);
             let indexes = listing.map(|it| Vec::from_iter(it.orphans.into_iter().filter(|it| it.0.starts_with('.'))));

@@ -8,7 +8,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::groups::GroupInfo;
 use rdkafka::{Offset, TopicPartitionList};
-use systole_core::{Context, Error, Result, Share};
+use systole_core::{Backoff, Context, Error, Result, Share};
 
 use super::client::{Client, Listener, Topic};
 use super::identity::Identity;
@@ -16,9 +16,10 @@ use super::identity::Identity;
 /// How long the brokers have to answer at the start, unless `socket.timeout.ms` says otherwise.
 const PATIENCE: Duration = Duration::from_secs(15);
 
-/// The limit of the first question. It is short, so that a refusal is heard early, and then grows.
-const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The time limit of each try at the start. The first is short, so that a refusal is noticed early.
+const START_TIMEOUTS: Backoff = Backoff { first_delay: Duration::from_millis(500), longest_delay: TIMEOUT };
 
 /// An offset for each partition.
 pub(super) type Offsets = BTreeMap<i32, i64>;
@@ -131,10 +132,10 @@ impl Probe {
     pub(super) fn insist<T>(&self, ask: impl Fn(Duration) -> KafkaResult<T>) -> Result<T> {
         let patience = self.topic.setting("socket.timeout.ms").and_then(|millis| millis.parse().ok());
         let deadline = Instant::now() + patience.map_or(PATIENCE, Duration::from_millis);
-        let mut timeout = FIRST_TIMEOUT;
+        let mut attempt = 1u32;
         loop {
             self.context.check()?;
-            let error = match ask(timeout) {
+            let error = match ask(START_TIMEOUTS.delay(attempt)) {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
@@ -151,7 +152,7 @@ impl Probe {
                 return Err(explained);
             }
             std::thread::sleep(Duration::from_millis(100));
-            timeout = TIMEOUT.min(2 * timeout);
+            attempt = attempt.saturating_add(1);
         }
     }
 

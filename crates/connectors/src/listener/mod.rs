@@ -48,14 +48,14 @@ pub trait Handler: Send + Sync + 'static {
 }
 
 /// A socket, and how it is served.
-pub struct Listener {
+pub struct HttpListener {
     pub socket: TcpListener,
     pub http: http1::Builder,
     pub tls: Option<Tls>,
     pub connections: Arc<Connections>,
 }
 
-impl Listener {
+impl HttpListener {
     /// Takes connections until it is dropped, which frees the port. Those that are open go on.
     pub async fn serve(mut self, handler: impl Handler) {
         self.http.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);

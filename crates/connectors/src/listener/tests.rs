@@ -46,7 +46,7 @@ impl Rig {
         let (open, evicted) = (Gauge::default(), Counter::default());
         let connections = Connections::new(max_connections, max_body_memory, open.clone(), evicted.clone());
         let turns = Arc::new(Semaphore::new(1000));
-        let listener = Listener { socket, http: http1::Builder::new(), tls, connections: connections.clone() };
+        let listener = HttpListener { socket, http: http1::Builder::new(), tls, connections: connections.clone() };
         runtime.spawn(listener.serve(Gated(turns.clone())));
         Self { address, connections, open, evicted, turns, _runtime: runtime }
     }

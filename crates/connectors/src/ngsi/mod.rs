@@ -13,7 +13,7 @@ pub mod record_type;
 mod replier;
 mod subscription;
 
-pub use receiver::options::{Mode, RECEIVER, ReceiverOptions};
+pub use receiver::options::{RECEIVER, ReceiverOptions, RecordMode};
 pub use receiver::{check, listen};
 pub(super) use replier::Replier;
 pub use replier::options::{REPLIER, ReplyOptions};

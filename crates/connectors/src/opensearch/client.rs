@@ -13,7 +13,7 @@ use reqwest::Url;
 use systole_core::{Context, Error, Result};
 use tokio::sync::Mutex;
 
-use super::{Credentials, Options};
+use super::{Credentials, OpenSearchOptions};
 use crate::delivery::Failure;
 use crate::{Connectors, aws, web};
 
@@ -36,7 +36,7 @@ enum Auth {
 }
 
 impl Client {
-    pub(super) fn new(connectors: &Connectors, url: &str, name: &str, options: &Options) -> Result<Self> {
+    pub(super) fn new(connectors: &Connectors, url: &str, name: &str, options: &OpenSearchOptions) -> Result<Self> {
         let auth = match &options.credentials {
             Some(credentials) => Auth::Basic(credentials.clone()),
             None => Signer::find(connectors, url, name, options)?.map_or(Auth::Anonymous, Auth::Signed),
@@ -115,7 +115,7 @@ struct Signer {
 
 impl Signer {
     /// A signer, unless there are no AWS credentials and the server may not need any.
-    fn find(connectors: &Connectors, url: &str, name: &str, options: &Options) -> Result<Option<Self>> {
+    fn find(connectors: &Connectors, url: &str, name: &str, options: &OpenSearchOptions) -> Result<Option<Self>> {
         let (config, context) = (connectors.aws()?, connectors.context());
         let Some(provider) = config.credentials_provider() else { return Ok(None) };
         let hosted = amazon_host(url);

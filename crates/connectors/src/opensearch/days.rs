@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{DAY, Options};
+use super::{DAY, OpenSearchOptions};
 
 /// The days that are recent, counted from today.
 const RECENT: RangeInclusive<i64> = -7..=1;
@@ -53,7 +53,7 @@ fn day_of(time: i64) -> i64 {
 }
 
 impl Days {
-    pub(super) fn new(options: &Options) -> Self {
+    pub(super) fn new(options: &OpenSearchOptions) -> Self {
         // Sessions run on past the last date.
         let dates = options.dates.as_ref().map(|dates| day_of(*dates.start())..=day_of(*dates.end()) + 1);
         Self { days: BTreeMap::new(), dates, free_strays: options.stray_days, most_documents: 0, misjudged: false }
@@ -120,7 +120,7 @@ mod tests {
     const TODAY: i64 = 20_000;
 
     fn days(stray_days: usize, dates: Option<RangeInclusive<i64>>) -> Days {
-        Days::new(&Options { stray_days, dates, ..Options::default() })
+        Days::new(&OpenSearchOptions { stray_days, dates, ..OpenSearchOptions::default() })
     }
 
     fn admit(days: &mut Days, documents: &[(i64, &str)]) -> bool {

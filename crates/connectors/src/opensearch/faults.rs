@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use super::Options;
+use super::OpenSearchOptions;
 use super::answer::Outcome;
 use crate::delivery::{Failure, Refusal, Verdict};
 
@@ -37,7 +37,7 @@ struct Index {
 
 /// What the indices of one sink have done so far.
 pub(super) struct IndexFaults {
-    options: Options,
+    options: OpenSearchOptions,
     live: bool,
     indices: HashMap<Period, Index>,
     /// The sound index that accepted a document last.
@@ -47,7 +47,7 @@ pub(super) struct IndexFaults {
 }
 
 impl IndexFaults {
-    pub(super) fn new(options: &Options, live: bool) -> Self {
+    pub(super) fn new(options: &OpenSearchOptions, live: bool) -> Self {
         Self { options: options.clone(), live, indices: HashMap::new(), last_accepting: None, skipped: 0 }
     }
 
@@ -131,7 +131,7 @@ mod tests {
     const OLDER: i64 = OLD - DAY;
 
     fn faults(live: bool) -> IndexFaults {
-        IndexFaults::new(&Options::default(), live)
+        IndexFaults::new(&OpenSearchOptions::default(), live)
     }
 
     fn closed() -> Outcome {

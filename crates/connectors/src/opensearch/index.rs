@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use systole_core::Item;
 
-use super::{DAY, Options};
+use super::{DAY, OpenSearchOptions};
 use crate::delivery::Refusal;
 
 const MAX_PREFIX_BYTES: usize = 255 - "_yyyy.MM.dd.HH".len();
@@ -36,7 +36,7 @@ enum Action<'a> {
     Index { _index: &'a str, _id: &'a str, version: u64, version_type: &'static str },
 }
 
-impl Options {
+impl OpenSearchOptions {
     /// The start of the day or hour whose index holds `time`.
     pub(super) fn period_of(&self, time: i64) -> i64 {
         time.saturating_sub(time.rem_euclid(if self.hourly { DAY / 24 } else { DAY }))
@@ -50,7 +50,7 @@ impl Options {
 }
 
 /// The line that goes before a document, with its line feed.
-pub(super) fn action(options: &Options, item: &Item<'_>) -> Result<String, Refusal> {
+pub(super) fn action(options: &OpenSearchOptions, item: &Item<'_>) -> Result<String, Refusal> {
     let refusal = |cause: &dyn std::error::Error| Refusal { reason: "refused_by_sink", detail: cause.to_string() };
     let index = options.index_name(item.time).map_err(|cause| refusal(&cause))?;
     // An equal version replaces the document, so that a rerun on the same input can correct its labels.
@@ -63,7 +63,7 @@ pub(super) fn action(options: &Options, item: &Item<'_>) -> Result<String, Refus
 /// It is of the older kind, with the lowest order, because those merge: a template that the user
 /// has for the same indices keeps its settings and wins where the two differ. A composable one
 /// would hide it. Serverless collections know only the composable kind.
-pub(super) fn template(options: &Options, serverless: bool) -> (String, Value) {
+pub(super) fn template(options: &OpenSearchOptions, serverless: bool) -> (String, Value) {
     let mappings = mappings(&options.field_types);
     let name = utf8_percent_encode(&options.index_prefix, ESCAPED_IN_PATH);
     let patterns = [format!("{}_*", options.index_prefix)];

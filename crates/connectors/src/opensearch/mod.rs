@@ -53,7 +53,7 @@ impl fmt::Debug for Credentials {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Options {
+pub struct OpenSearchOptions {
     /// This sink's indices are `<index_prefix>_<day>`.
     pub index_prefix: String,
     /// Whether there is an index for each hour, and not for each day.
@@ -75,7 +75,7 @@ pub struct Options {
     pub stray_days: usize,
 }
 
-impl Default for Options {
+impl Default for OpenSearchOptions {
     fn default() -> Self {
         Self {
             index_prefix: "sessions".into(),
@@ -92,7 +92,7 @@ impl Default for Options {
     }
 }
 
-impl Options {
+impl OpenSearchOptions {
     /// The same cluster's options, for the indices of this prefix and these fields.
     pub fn for_indices(&self, index_prefix: String, field_types: &[(&str, &'static str)]) -> Self {
         let field_types = field_types.iter().map(|(field, kind)| (field.to_string(), *kind)).collect();
@@ -103,7 +103,7 @@ impl Options {
 pub(super) struct OpenSearch {
     client: Client,
     name: String,
-    options: Options,
+    options: OpenSearchOptions,
     context: Context,
     faults: Mutex<IndexFaults>,
 }

@@ -87,7 +87,10 @@ fn an_action_escapes_its_id_and_picks_the_index_by_time() {
     let mut batch = Batch::new(7);
     batch.push("1@\"a\"\n", "@2", 1_582_588_799_999, |line| line.extend(b"{}"));
     for (hourly, index) in [(false, "sessions_2020.02.24"), (true, "sessions_2020.02.24.23")] {
-        let action = index::action(&Options { hourly, ..Options::default() }, &batch.items().next().unwrap());
+        let action = index::action(
+            &OpenSearchOptions { hourly, ..OpenSearchOptions::default() },
+            &batch.items().next().unwrap(),
+        );
         let rest = r#""_id":"1@\"a\"\n@2","version":7,"version_type":"external_gte"}}"#;
         assert_eq!(action.unwrap(), format!("{{\"index\":{{\"_index\":\"{index}\",{rest}\n"));
     }
@@ -105,8 +108,11 @@ fn an_index_prefix_follows_the_rules_of_the_server() {
 
 #[test]
 fn serverless_gets_the_same_mappings_in_a_composable_template() {
-    let options =
-        Options { index_prefix: "a%b".into(), field_types: vec![("e.n".into(), "integer")], ..Options::default() };
+    let options = OpenSearchOptions {
+        index_prefix: "a%b".into(),
+        field_types: vec![("e.n".into(), "integer")],
+        ..OpenSearchOptions::default()
+    };
     let ((path, legacy), (new_path, composable)) = (index::template(&options, false), index::template(&options, true));
     assert_eq!([path, new_path], ["/_template/systole-a%25b", "/_index_template/systole-a%25b"]);
     assert_eq!(legacy["mappings"]["properties"], json!({"e": {"properties": {"n": {"type": "integer"}}}}));

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::scheduling::{self, SERVER_SLICE, WRITER_SLICE};
 use super::{Destination, Intake};
-use crate::listener::{Connections, Handler, Listener, Tls, TlsFiles, file_limit};
+use crate::listener::{Connections, Handler, HttpListener, Tls, TlsFiles, file_limit};
 
 /// Orion-LD opens a connection for each notification.
 const BACKLOG: u32 = 4096;
@@ -115,7 +115,7 @@ impl Server {
         let mut http = http1::Builder::new();
         // A client may stop sending once its request is out, and still wait for the answer.
         http.half_close(true).title_case_headers(true);
-        let listener = Listener { socket, http, tls, connections: options.connections(context) };
+        let listener = HttpListener { socket, http, tls, connections: options.connections(context) };
 
         let down = context.metrics().gauge("source_down", &options.endpoint(address));
         let committed = intake.clone();

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
 use super::write_behind::WriteBehind;
-use super::{DRAFT_SUFFIX, Draft, Object, Pending, Root, Store, is_listed, split_prefix};
+use super::{DRAFT_SUFFIX, DraftFile, Object, PendingFile, Root, Store, is_listed, split_prefix};
 
 const RETRIES: usize = 3;
 
@@ -33,7 +33,7 @@ impl LocalStore {
     }
 
     /// The id keeps a run from publishing the half-written file of another that writes the same name.
-    fn draft_path(&self, draft: &Pending) -> PathBuf {
+    fn draft_path(&self, draft: &PendingFile) -> PathBuf {
         self.root.join(format!(".{}.{}{DRAFT_SUFFIX}", draft.key, draft.upload))
     }
 
@@ -180,16 +180,16 @@ impl Store for LocalStore {
         entries(&self.path(folder))?.iter().filter(is_temporary).try_for_each(|path| remove(path))
     }
 
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
         let upload = format!("{:016x}", fastrand::u64(..));
-        let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        let pending = PendingFile { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         let path = self.draft_path(&pending);
         let file = retry_if_removed(|| create_folder(&self.root).and_then(|()| File::create_new(&path)));
         let file = file.map_err(failure("write", &path))?;
         Ok(Box::new(LocalDraft { file, path, pending, behind: None }))
     }
 
-    fn publish(&self, pending: &Pending) -> Result<bool> {
+    fn publish(&self, pending: &PendingFile) -> Result<bool> {
         let path = self.path(&pending.key);
         let publish = || {
             let renamed = if_found(fs::rename(self.draft_path(pending), &path))?.is_some();
@@ -228,7 +228,7 @@ impl Store for LocalStore {
 struct LocalDraft {
     file: File,
     path: PathBuf,
-    pending: Pending,
+    pending: PendingFile,
     behind: Option<WriteBehind>,
 }
 
@@ -247,7 +247,7 @@ impl Write for LocalDraft {
     }
 }
 
-impl Draft for LocalDraft {
+impl DraftFile for LocalDraft {
     fn skip_cache(&mut self) {
         self.behind.get_or_insert_default();
     }
@@ -256,7 +256,7 @@ impl Draft for LocalDraft {
         self.file.try_clone().ok()
     }
 
-    fn finish(self: Box<Self>) -> Result<Pending> {
+    fn finish(self: Box<Self>) -> Result<PendingFile> {
         if !self.path.try_exists().map_err(failure("write", &self.path))? {
             return Err(Error::failed(format!("cannot write {}: it was removed meanwhile", self.path.display())));
         }

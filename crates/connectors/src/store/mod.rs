@@ -51,7 +51,7 @@ pub enum Root {
 
 /// A file that is written in full, and waits for [`Store::publish`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pending {
+pub struct PendingFile {
     pub key: String,
     size: u64,
     /// What tells it from other drafts of the same name. In S3, the id of the multipart upload.
@@ -62,7 +62,7 @@ pub struct Pending {
 }
 
 /// A file being written where no reader sees it. If dropped, it is left to [`Store::sweep`].
-pub trait Draft: Write + Send {
+pub trait DraftFile: Write + Send {
     /// Says that this run will not read it back, so it need not be cached.
     fn skip_cache(&mut self) {}
 
@@ -72,7 +72,7 @@ pub trait Draft: Write + Send {
     }
 
     /// Waits until the store holds all of it. Fails if the draft has been removed.
-    fn finish(self: Box<Self>) -> Result<Pending>;
+    fn finish(self: Box<Self>) -> Result<PendingFile>;
 }
 
 pub trait Store: Send + Sync {
@@ -145,11 +145,11 @@ pub trait Store: Send + Sync {
     }
 
     /// Begins a file directly under the root.
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>>;
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>>;
 
     /// Shows a file under its key in one step, in place of any that was there. It may be repeated,
     /// by any process. Gives `false` if the file is neither pending nor in its place.
-    fn publish(&self, pending: &Pending) -> Result<bool>;
+    fn publish(&self, pending: &PendingFile) -> Result<bool>;
 
     /// Removes the unpublished files whose names `owns` accepts, even after cancellation.
     fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()>;

@@ -33,7 +33,7 @@ fn read(store: &dyn Store, object: &Object) -> std::io::Result<Vec<u8>> {
     store.open(object)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
-fn stage(store: &dyn Store, name: &str, bytes: &[u8]) -> Pending {
+fn stage(store: &dyn Store, name: &str, bytes: &[u8]) -> PendingFile {
     let mut draft = store.draft(name).unwrap();
     draft.write_all(bytes).unwrap();
     draft.finish().unwrap()

@@ -3,9 +3,12 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use systole_core::{Context, Counter, Gauge};
+use systole_core::{Backoff, Context, Counter, Gauge};
 
 const REPEAT: Duration = Duration::from_secs(30);
+
+/// A wait lasts between half of this delay and all of it.
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(200), longest_delay: Duration::from_secs(5) };
 
 /// The health of one thing that a source keeps asking. While any fails, `source_down` is above zero.
 pub(crate) struct Outage {
@@ -34,7 +37,7 @@ impl Outage {
         }
         self.retries.add(1);
         self.failures = self.failures.saturating_add(1);
-        let longest = (100 << self.failures.min(6)).min(5000);
+        let longest = BACKOFF.delay(self.failures).as_millis() as u64;
         Duration::from_millis(fastrand::u64(longest / 2..=longest))
     }
 

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::Arc;
 
-use systole_connectors::ngsi::notification::{Notification, vet_spread};
+use systole_connectors::ngsi::notification::{Notification, check_expanded_size};
 use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_pipeline::{KeyedDecoder, RecordCollector, time};
@@ -70,7 +70,7 @@ impl Rows {
                     &mut self.bytes,
                 );
                 size += self.bytes.len() - start;
-                vet_spread(size)?;
+                check_expanded_size(size)?;
                 match time {
                     Ok(time) => self.note(time),
                     Err(cause) => rejected.push((cause, self.rules.row_to_json(&self.bytes.split_off(start)).into())),

@@ -100,7 +100,12 @@ pub fn work<'a>(
                 }
             };
             let store = connectors.source_store(&files.root)?;
-            task.run(&memory::budget(&settings, 0)?, (&format, layout), |it| archive::redeem(&store, it), |_| true)
+            task.run(
+                &memory::budget(&settings, 0)?,
+                (&format, layout),
+                |it| archive::decode_split(&store, it),
+                |_| true,
+            )
         }
         (BoundedTask::Merge(task), Computation::Sort(sort)) => {
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;

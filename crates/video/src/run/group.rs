@@ -21,7 +21,7 @@ pub(super) fn with(
     let (options, repartition) = (live::stream_options(settings, stats), stats.feeds.repartition.as_ref());
     let log = connectors.shared_log(repartition.unwrap_or(source), &options, repartition.is_some())?;
     let outlet = repartition.map(|topic| connectors.outlet(topic, &settings.services.sinks)).transpose()?;
-    let options = options.beside(name, "source");
+    let options = options.with_separate_group(name, "source");
     let open = |context: &Context, share: Share| connectors.share(context, source, &options, share);
     run(&WorkerGroup {
         name,

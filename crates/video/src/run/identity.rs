@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 use serde::Deserialize;
-use systole_connectors::Identity;
+use systole_connectors::RecordIdentity;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// Puts a session with an end event above any that has only fallen silent.
@@ -39,10 +39,10 @@ struct Report<'a> {
 }
 
 /// A retraction has no `sst`, and so no identity. It always stays, since it may cancel another writer's document.
-pub(super) fn of_document(line: &[u8]) -> Option<Identity> {
+pub(super) fn of_document(line: &[u8]) -> Option<RecordIdentity> {
     let document: Document<'_> = serde_json::from_slice(line).ok()?;
     let key = hash_key(&document.id, document.start);
-    Some(Identity {
+    Some(RecordIdentity {
         key,
         id: xxh3_64(document.id.as_bytes()),
         session: xxh3_64_with_seed(&document.sst.to_le_bytes(), key),
@@ -56,12 +56,12 @@ pub(super) fn of_document(line: &[u8]) -> Option<Identity> {
     })
 }
 
-pub(super) fn of_report(line: &[u8]) -> Option<Identity> {
+pub(super) fn of_report(line: &[u8]) -> Option<RecordIdentity> {
     let report: Report<'_> = serde_json::from_slice(line).ok()?;
     let start: Timestamp = report.start_time.parse().ok()?;
     let end: Timestamp = report.end_time.parse().ok()?;
     let key = hash_key(&report.report_id, start.as_second());
-    Some(Identity {
+    Some(RecordIdentity {
         key,
         id: xxh3_64(report.report_id.as_bytes()),
         session: xxh3_64_with_seed(&start.as_second().to_le_bytes(), key),

@@ -116,7 +116,7 @@ pub(crate) fn stream_options(settings: &VideoSettings, stats: &Stats) -> StreamO
 pub(crate) fn control_options(settings: &VideoSettings, stats: &Stats) -> StreamOptions {
     let mut options = stream_options(settings, stats);
     if let Some(group) = &stats.feeds.group {
-        options = options.beside(group, "control");
+        options = options.with_separate_group(group, "control");
     }
     StreamOptions {
         watch_delay: Duration::ZERO,

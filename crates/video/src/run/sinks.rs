@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use systole_config::endpoint::{Endpoint, resolve};
-use systole_connectors::{Connectors, Lineage, Records, Rerun, SinkOptions, Span, opensearch};
+use systole_connectors::{Connectors, OutputLineage, RecordKind, Rerun, SinkOptions, Span, opensearch};
 use systole_core::{Result, Sink};
 
 use super::identity;
@@ -102,31 +102,31 @@ impl<'a> Sinks<'a> {
     }
 
     /// The options for the length at this position in `intervalLength`.
-    fn for_intervals(&self, stats: &Stats, position: usize, cluster: &opensearch::Options) -> SinkOptions {
+    fn for_intervals(&self, stats: &Stats, position: usize, cluster: &opensearch::OpenSearchOptions) -> SinkOptions {
         let mut options = self.named(intervals_name(stats.rules.lengths[position].minutes()));
-        options.lineage.records = Records::Sessions(identity::of_document);
+        options.lineage.records = RecordKind::Sessions(identity::of_document);
         options.opensearch = cluster.for_indices(stats.index_prefix(position), FIELD_TYPES);
         options
     }
 
-    fn for_reports(&self, stats: &Stats, cluster: &opensearch::Options) -> SinkOptions {
+    fn for_reports(&self, stats: &Stats, cluster: &opensearch::OpenSearchOptions) -> SinkOptions {
         let mut options = self.named(REPORTS.into());
-        options.lineage.records = Records::Sessions(identity::of_report);
+        options.lineage.records = RecordKind::Sessions(identity::of_report);
         options.opensearch = cluster.for_indices(stats.report_index_prefix(), REPORT_FIELD_TYPES);
         options
     }
 
-    fn cluster(&self, stats: &Stats) -> Result<opensearch::Options> {
+    fn cluster(&self, stats: &Stats) -> Result<opensearch::OpenSearchOptions> {
         let ca = stats.ca.as_ref().map(|file| self.connectors.read_file(file)).transpose()?;
         let dates = self.common.lineage.dates.as_ref().map(|dates| dates.first..=dates.last);
-        Ok(opensearch::Options { ca, dates, ..stats.cluster.clone() })
+        Ok(opensearch::OpenSearchOptions { ca, dates, ..stats.cluster.clone() })
     }
 }
 
 /// What later runs know this run's files by. Markers store the hash of `source`, so its text must not change.
-fn lineage(settings: &VideoSettings) -> Lineage {
+fn lineage(settings: &VideoSettings) -> OutputLineage {
     let spill_dir = settings.machine.spill_dir.clone();
-    let mut lineage = Lineage { rerun: Rerun::Files, spill_dir, ..Lineage::default() };
+    let mut lineage = OutputLineage { rerun: Rerun::Files, spill_dir, ..OutputLineage::default() };
     if let Source::Archive(archive) = &settings.source {
         let (first, last) = archive.dates.starts().into_inner();
         lineage.source = resolve(&archive.root).to_string();

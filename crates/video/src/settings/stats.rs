@@ -20,7 +20,7 @@ pub struct Stats {
     pub rules: Rules,
     pub lookups: Lookups,
     /// For the output that goes to OpenSearch. `ca` names the certificates to add.
-    pub cluster: opensearch::Options,
+    pub cluster: opensearch::OpenSearchOptions,
     pub ca: Option<Location>,
     pub streams: StreamSettings,
     pub feeds: Feeds,
@@ -61,7 +61,7 @@ impl Stats {
             cluster: if indexed {
                 cluster(properties, &table::INDEX, &table::STRAY_DAYS)?
             } else {
-                opensearch::Options::default()
+                opensearch::OpenSearchOptions::default()
             },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
             streams: StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?,

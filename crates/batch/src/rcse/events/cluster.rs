@@ -100,7 +100,12 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
             let (store, format) = (storage.store(&place(&input)?)?, Lines::default());
             let layout = SortOrder::Ranked { partitions: task.partitions, rank: line::rank };
             let wanted = |partition| changes.is_some() || partition < half;
-            task.run(&machine.budget(HELD, 0, false)?, (&format, layout), |it| lines::redeem(&store, it), wanted)?;
+            task.run(
+                &machine.budget(HELD, 0, false)?,
+                (&format, layout),
+                |it| lines::decode_split(&store, it),
+                wanted,
+            )?;
             return if changes.is_some() { sender.send_value(&*format.usable.lock()) } else { Ok(()) };
         }
     };

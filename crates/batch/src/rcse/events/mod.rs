@@ -17,7 +17,7 @@ use indicatif::DecimalBytes;
 pub(super) use input::check_input;
 use line::{Latest, Lines};
 use rows::Rows;
-use systole_connectors::{FileSet, Lineage, SinkOptions, lines};
+use systole_connectors::{FileSet, OutputLineage, SinkOptions, lines};
 use systole_core::{Context, Error, Result, Sink, Split};
 use systole_runtime::{Bounded, Partitions};
 
@@ -116,7 +116,7 @@ fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
 fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
     // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
     let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
-    let lineage = Lineage { spill_dir: step.settings.machine.spill_dir.clone(), ..Lineage::default() };
+    let lineage = OutputLineage { spill_dir: step.settings.machine.spill_dir.clone(), ..OutputLineage::default() };
     let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
     step.connectors.sink(&step.day.dead_letters, &options)
 }

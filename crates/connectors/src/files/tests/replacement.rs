@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use systole_core::{Batch, Error, Result, Sink};
 
 use super::super::names::{FileName, scope_hash};
-use super::super::{Datasets, Identity, LineFiles, Lineage, Records, Rerun, Span};
+use super::super::{Datasets, LineFiles, OutputLineage, RecordIdentity, RecordKind, Rerun, Span};
 use crate::SinkOptions;
-use crate::store::{Draft, Object, Pending, Root, Store};
+use crate::store::{DraftFile, Object, PendingFile, Root, Store};
 use crate::testing::{Place, on_disk_and_in_s3, options};
 
 on_disk_and_in_s3!(a_live_job_and_a_backfill_leave_the_version_that_knows_more, results_are_replaced_by_key_and_time);
@@ -18,13 +18,13 @@ on_disk_and_in_s3!(a_live_job_and_a_backfill_leave_the_version_that_knows_more, 
 const DAY: i64 = 86_400_000;
 
 /// A record is `<session> <day> <progress> <note>`, and a session has one. It is partial if its note says so.
-fn identify(line: &[u8]) -> Option<Identity> {
+fn identify(line: &[u8]) -> Option<RecordIdentity> {
     let words: Vec<_> = std::str::from_utf8(line).ok()?.split_whitespace().collect();
     let (key, day) = (scope_hash(words[0]), words[1].parse::<i64>().ok()? * DAY);
     let (progress, is_partial) = (words[2].parse().ok()?, words[3] == "partial");
     let (id, start, end) = (key + u64::from(is_partial), day + i64::from(is_partial), day + 10);
     let (has_beginning, is_dated_by_start) = (!is_partial, !is_partial);
-    Some(Identity {
+    Some(RecordIdentity {
         key,
         id,
         session: id,
@@ -40,8 +40,8 @@ fn identify(line: &[u8]) -> Option<Identity> {
 
 /// A run on the source `archive`, with files that no other run has read.
 fn backfill(days: Option<(i64, i64)>) -> SinkOptions {
-    let lineage = Lineage {
-        records: Records::Sessions(identify),
+    let lineage = OutputLineage {
+        records: RecordKind::Sessions(identify),
         rerun: Rerun::Files,
         source: "archive".into(),
         dates: days.map(|(first, last)| Span { first: first * DAY, last: (last + 1) * DAY - 1 }),
@@ -55,7 +55,7 @@ fn live(like: &SinkOptions) -> SinkOptions {
 }
 
 fn results(scope: &str, definition: u64) -> SinkOptions {
-    let lineage = Lineage { records: Records::Results { definition }, ..backfill(None).lineage };
+    let lineage = OutputLineage { records: RecordKind::Results { definition }, ..backfill(None).lineage };
     SinkOptions { scope: scope.into(), lineage, ..options(false) }
 }
 
@@ -261,11 +261,11 @@ impl Store for Crashing {
         self.write(key)?.delete(key)
     }
 
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
         self.write(name)?.draft(name)
     }
 
-    fn publish(&self, pending: &Pending) -> Result<bool> {
+    fn publish(&self, pending: &PendingFile) -> Result<bool> {
         self.write(&pending.key)?.publish(pending)
     }
 

@@ -17,7 +17,7 @@ use oidc::Oidc;
 use parking_lot::Mutex;
 use rdkafka::bindings::{rd_kafka_oauthbearer_set_token, rd_kafka_t};
 use rdkafka::types::RDKafkaRespErr;
-use systole_core::{Error, Result};
+use systole_core::{Backoff, Error, Result};
 
 use crate::Connectors;
 
@@ -29,8 +29,7 @@ const OAUTHBEARER: &str = "OAUTHBEARER";
 const MSK_IAM: &str = "AWS_MSK_IAM";
 
 const FIRST_ATTEMPTS: usize = 3;
-const FIRST_RETRY: Duration = Duration::from_millis(500);
-const SLOWEST_RETRY: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(500), longest_delay: Duration::from_secs(30) };
 
 /// It has no `Debug`, since it is a secret.
 struct Token {
@@ -56,7 +55,7 @@ impl Provider {
             if let Ok(token) = self.token().await {
                 return Ok(token);
             }
-            tokio::time::sleep(FIRST_RETRY).await;
+            tokio::time::sleep(BACKOFF.first_delay).await;
         }
         self.token().await
     }
@@ -172,9 +171,9 @@ impl Drop for Subscription {
 async fn renew(tokens: Weak<Tokens>, provider: Provider, first_expires: SystemTime) {
     let half_life = |expires: SystemTime| expires.duration_since(SystemTime::now()).unwrap_or_default() / 2;
     let mut rest = half_life(first_expires);
-    let mut retry = FIRST_RETRY;
+    let mut failures = 0u32;
     loop {
-        tokio::time::sleep(rest.max(FIRST_RETRY)).await;
+        tokio::time::sleep(rest.max(BACKOFF.first_delay)).await;
         let Some(tokens) = tokens.upgrade() else { return };
         let renewed = provider.token().await.and_then(|token| {
             let expires = token.expires;
@@ -183,12 +182,12 @@ async fn renew(tokens: Weak<Tokens>, provider: Provider, first_expires: SystemTi
         match renewed {
             Ok(expires) => {
                 rest = half_life(expires);
-                retry = FIRST_RETRY;
+                failures = 0;
             }
             Err(failure) => {
-                tracing::warn!("{failure}; trying again in {retry:?}");
-                rest = retry;
-                retry = SLOWEST_RETRY.min(2 * retry);
+                failures = failures.saturating_add(1);
+                rest = BACKOFF.delay(failures);
+                tracing::warn!("{failure}; trying again in {rest:?}");
             }
         }
     }

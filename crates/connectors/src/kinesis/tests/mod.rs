@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use service::{FakeShard, Service, id};
-use systole_core::{Positions, Share, SinkWriter, Start, StreamSource};
+use systole_core::{Positions, RetryPolicy, Share, SinkWriter, Start, StreamSource};
 use systole_testkit::TestContext;
 use systole_testkit::collector::{Seen, record};
 
 use super::lineage::{Cursor, Lineage, Position, sequence};
 use super::*;
 use crate::streams::testing::{batch, serve, stored};
-use crate::{Retry, SinkOptions, delivery};
+use crate::{SinkOptions, delivery};
 
 const DAY: i64 = 86_400_000;
 
@@ -53,7 +53,8 @@ impl Rig {
     }
 
     fn writer(&self, name: &str) -> Result<Box<dyn SinkWriter>> {
-        let options = SinkOptions { retry: Retry { tries: 3, first_delay: Duration::ZERO }, ..SinkOptions::default() };
+        let options =
+            SinkOptions { retry: RetryPolicy { tries: 3, first_delay: Duration::ZERO }, ..SinkOptions::default() };
         delivery::sink(&self.context, KinesisSink::new(Stream::new(&self.aws, None, name)), &options, 64 << 20)?
             .writer(0)
     }

@@ -18,7 +18,7 @@ use systole_core::Rejection;
 const MOST_SPREAD: usize = 64 << 20;
 
 /// Fails if these are too many bytes for one text.
-pub fn vet_spread(bytes: usize) -> Result<(), Rejection> {
+pub fn check_expanded_size(bytes: usize) -> Result<(), Rejection> {
     if bytes <= MOST_SPREAD {
         return Ok(());
     }

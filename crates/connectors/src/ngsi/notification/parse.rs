@@ -5,7 +5,7 @@ use systole_config::choice;
 use systole_core::Rejection;
 
 use super::record::{Format, Headers, Request};
-use super::{Attribute, Dialect, Entity, Notification, attribute, vet_spread};
+use super::{Attribute, Dialect, Entity, Notification, attribute, check_expanded_size};
 
 pub(super) type Object = Map<String, Value>;
 
@@ -23,7 +23,7 @@ pub(super) fn notification(request: Request<'_>) -> Result<Notification, Rejecti
         [&request.headers.fiware_service, &request.headers.ngsild_tenant, &request.headers.fiware_servicepath];
     let link = request.headers.link.as_ref().map_or(0, |link| link.0.len());
     let in_headers = link + headers.into_iter().flatten().map(String::len).sum::<usize>();
-    vet_spread(spread(&request.body, in_headers))?;
+    check_expanded_size(spread(&request.body, in_headers))?;
     read(request).map_err(|detail| Rejection { reason: "not_ngsi", detail })
 }
 

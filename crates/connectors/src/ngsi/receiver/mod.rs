@@ -6,7 +6,7 @@ pub(super) mod options;
 mod tests;
 
 use handler::NgsiHandler;
-use options::{Mode, ReceiverOptions};
+use options::{ReceiverOptions, RecordMode};
 use serde_json::value::RawValue;
 use systole_codec::framing::read_text;
 use systole_core::{Context, DeadLetter, Origin, Result, StreamCollector};
@@ -44,13 +44,15 @@ impl Decoder for Records {
         let body = entry.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(entry.body);
         self.text.clear();
         match (self.options.mode, serde_json::from_slice::<&RawValue>(body).map(RawValue::get)) {
-            (Mode::Request, Ok(json)) => {
+            (RecordMode::Request, Ok(json)) => {
                 let headers = handler::StoredHeaders::of(entry);
                 record::write(&mut self.text, entry.stamp, headers.iter(), &self.options.declared, json);
             }
-            (Mode::Request, Err(cause)) => return collector.broken(DeadLetter::new("not_json", cause, origin, body)),
-            (Mode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut self.text, json),
-            (Mode::Body, _) => return read_text(body, origin, collector),
+            (RecordMode::Request, Err(cause)) => {
+                return collector.broken(DeadLetter::new("not_json", cause, origin, body));
+            }
+            (RecordMode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut self.text, json),
+            (RecordMode::Body, _) => return read_text(body, origin, collector),
         }
         collector.record(&self.text, origin)
     }

@@ -33,7 +33,7 @@ pub const RECEIVER: Section = ALL;
 
 /// What the receiver makes a record of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum RecordMode {
     /// The body, with the time of arrival and the headers that NGSI gives a meaning.
     Request,
     /// The body, which may be any JSON object.
@@ -43,7 +43,7 @@ pub enum Mode {
 /// How notifications are received. It has no `Debug`, since `token` is secret.
 #[derive(Clone)]
 pub struct ReceiverOptions {
-    pub mode: Mode,
+    pub mode: RecordMode,
     pub(super) declared: Declared,
     pub(super) token: Option<String>,
     pub(super) max_body: usize,
@@ -57,7 +57,8 @@ impl ReceiverOptions {
         let max_body = properties.integer(&MAX_BODY, 1..=1 << 28)? as usize;
         let max_requests = properties.integer(&MAX_REQUESTS, 1..=1 << 16)? as usize;
         Ok(Self {
-            mode: properties.get(&MODE, |text| choice(text, &[("request", Mode::Request), ("body", Mode::Body)]))?,
+            mode: properties
+                .get(&MODE, |text| choice(text, &[("request", RecordMode::Request), ("body", RecordMode::Body)]))?,
             declared: declared(properties)?,
             token: properties.optional(&TOKEN, token)?,
             max_body,

@@ -31,7 +31,7 @@ pub(crate) struct Replier {
     url: String,
     shape: Shape,
     client: Client,
-    outlasts_denial: bool,
+    retries_denials: bool,
     warnings: Throttle,
 }
 
@@ -42,7 +42,7 @@ impl Replier {
             url: url.to_owned(),
             shape,
             client,
-            outlasts_denial: options.outlasts_denial,
+            retries_denials: options.retries_denials,
             warnings: Throttle::default(),
         })
     }
@@ -101,7 +101,7 @@ impl Transport for Replier {
     async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
         let outcomes = join_all(records.iter().map(|record| self.reply(record))).await;
         if let Some(Err(failure)) = outcomes.first().filter(|_| outcomes.iter().all(Result::is_err)) {
-            return Err(if self.outlasts_denial { Failure::Passing(failure.cause().into()) } else { failure.clone() });
+            return Err(if self.retries_denials { Failure::Passing(failure.cause().into()) } else { failure.clone() });
         }
         Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.cause().into()))).collect())
     }

@@ -46,7 +46,7 @@ pub struct ReplyOptions {
     pub(super) link: Option<HeaderValue>,
     pub(super) access: Access,
     /// Whether refused credentials or an untrusted certificate count as an outage, and never end the job.
-    pub outlasts_denial: bool,
+    pub retries_denials: bool,
 }
 
 impl Default for ReplyOptions {
@@ -60,7 +60,7 @@ impl Default for ReplyOptions {
             service_path: None,
             link: None,
             access: Access { headers: HeaderMap::new(), ca: None, timeout: Duration::from_secs(10) },
-            outlasts_denial: false,
+            retries_denials: false,
         }
     }
 }
@@ -83,7 +83,7 @@ impl ReplyOptions {
             service_path: properties.optional(&SERVICE_PATH, Template::parse)?,
             link: properties.optional(&CONTEXT, broker::link)?,
             access: Access::read(properties, &HEADERS, &CA, timeout)?,
-            outlasts_denial: false,
+            retries_denials: false,
         };
         if options.link.is_some() && options.media_type() == "application/ld+json" {
             return Err(properties.invalid(&CONTEXT, "with application/ld+json, the body has the `@context`"));

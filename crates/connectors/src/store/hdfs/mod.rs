@@ -15,7 +15,7 @@ use hdfs_native::file::FileWriter;
 use hdfs_native::{Client, HdfsError, WriteOptions};
 use systole_core::{Context, Error, Result};
 
-use super::{DRAFT_SUFFIX, Draft, GRACE, Object, Pending, Root, Store, is_listed, split_prefix};
+use super::{DRAFT_SUFFIX, DraftFile, GRACE, Object, PendingFile, Root, Store, is_listed, split_prefix};
 
 /// The client has no time limits of its own, and would wait for ever on a node that hangs.
 const CALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -43,7 +43,7 @@ impl HdfsStore {
     }
 
     /// The id keeps a run from publishing the half-written file of another that writes the same name.
-    fn draft_path(&self, draft: &Pending) -> String {
+    fn draft_path(&self, draft: &PendingFile) -> String {
         let (folder, name) = split_prefix(&draft.key);
         self.path(&format!("{folder}.{name}.{}{DRAFT_SUFFIX}", draft.upload))
     }
@@ -105,7 +105,7 @@ impl HdfsStore {
     fn begin(&self, key: &str) -> Result<Upload> {
         self.context.check()?;
         let upload = format!("{:016x}", fastrand::u64(..));
-        let pending = Pending { key: key.to_owned(), size: 0, upload, parts: Vec::new() };
+        let pending = PendingFile { key: key.to_owned(), size: 0, upload, parts: Vec::new() };
         let path = self.draft_path(&pending);
         let file = self.see_through("write", key, self.client.create(&path, WriteOptions::default()))?;
         Ok(Upload { store: self.clone(), file, pending })
@@ -185,11 +185,11 @@ impl Store for HdfsStore {
         self.see_through("remove", key, self.client.delete(&self.path(key), false)).map(drop)
     }
 
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
         Ok(Box::new(self.begin(name)?))
     }
 
-    fn publish(&self, pending: &Pending) -> Result<bool> {
+    fn publish(&self, pending: &PendingFile) -> Result<bool> {
         let path = self.path(&pending.key);
         self.see_through("write", &pending.key, async {
             if if_found(self.client.rename(&self.draft_path(pending), &path, true).await)?.is_some() {
@@ -241,7 +241,7 @@ impl Read for Download {
 struct Upload {
     store: HdfsStore,
     file: FileWriter,
-    pending: Pending,
+    pending: PendingFile,
 }
 
 impl Write for Upload {
@@ -256,8 +256,8 @@ impl Write for Upload {
     }
 }
 
-impl Draft for Upload {
-    fn finish(mut self: Box<Self>) -> Result<Pending> {
+impl DraftFile for Upload {
+    fn finish(mut self: Box<Self>) -> Result<PendingFile> {
         self.store.call("write", &self.pending.key, self.file.close())?;
         Ok(self.pending)
     }

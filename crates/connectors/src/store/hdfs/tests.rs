@@ -28,7 +28,7 @@ fn read(store: &HdfsStore, file: &Object, range: Range<u64>) -> Vec<u8> {
     bytes
 }
 
-fn stage(store: &HdfsStore, name: &str, bytes: &[u8]) -> Pending {
+fn stage(store: &HdfsStore, name: &str, bytes: &[u8]) -> PendingFile {
     let mut draft = store.draft(name).unwrap();
     draft.write_all(bytes).unwrap();
     draft.finish().unwrap()

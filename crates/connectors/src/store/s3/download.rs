@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use aws_sdk_s3::operation::get_object::GetObjectOutput;
 use bytes::{Buf, Bytes};
-use systole_core::{Error, Result};
+use systole_core::{Backoff, Error, Result};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::S3Store;
@@ -21,6 +21,7 @@ const LARGEST_RANGE: usize = 8 << 20;
 
 /// A read fails after this many connections in a row have broken without a byte.
 const BREAKS: u32 = 5;
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(100), longest_delay: Duration::from_millis(800) };
 
 pub(super) struct Download {
     store: S3Store,
@@ -133,6 +134,6 @@ async fn pause_after(failure: Error, breaks: &mut u32) -> Result<()> {
         return Err(failure);
     }
     tracing::debug!("{failure}; resuming");
-    tokio::time::sleep(Duration::from_millis(50) * 2u32.pow(*breaks)).await;
+    tokio::time::sleep(BACKOFF.delay(*breaks)).await;
     Ok(())
 }

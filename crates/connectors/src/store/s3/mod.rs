@@ -24,7 +24,7 @@ pub(crate) use patience::Patience;
 use percent_encoding::percent_decode_str;
 use systole_core::{Context, Error, Result};
 
-use super::{Draft, GRACE, Object, Pending, Root, Store, is_hidden, is_listed, split_prefix};
+use super::{DraftFile, GRACE, Object, PendingFile, Root, Store, is_hidden, is_listed, split_prefix};
 use crate::aws::Fault;
 
 /// The metadata by which a writer knows its own object.
@@ -262,11 +262,11 @@ impl Store for S3Store {
         })
     }
 
-    fn draft(&self, name: &str) -> Result<Box<dyn Draft>> {
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
         Ok(Box::new(upload::Upload::begin(self, name)?))
     }
 
-    fn publish(&self, pending: &Pending) -> Result<bool> {
+    fn publish(&self, pending: &PendingFile) -> Result<bool> {
         self.see_through(upload::complete(self, pending))
     }
 

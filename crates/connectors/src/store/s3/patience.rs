@@ -4,21 +4,23 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use systole_core::RetryPolicy;
+
 use crate::aws::{Fault, FaultKind};
-use crate::delivery::{Health, Retry};
+use crate::delivery::Health;
 
 /// A live job waits for ever. A bounded run uses up its retries, but only on a server that has
 /// answered: a wrong endpoint fails in seconds, and so does the cleaning up after it has given up.
 #[derive(Clone)]
 pub(crate) struct Patience {
     health: Health,
-    retry: Retry,
+    retry: RetryPolicy,
     pub(super) live: bool,
     answering: Arc<AtomicBool>,
 }
 
 impl Patience {
-    pub(crate) fn new(health: Health, retry: Retry, live: bool) -> Self {
+    pub(crate) fn new(health: Health, retry: RetryPolicy, live: bool) -> Self {
         Self { health, retry, live, answering: Arc::default() }
     }
 

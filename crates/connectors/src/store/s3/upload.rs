@@ -9,7 +9,7 @@ use systole_core::{Error, Result};
 
 use super::S3Store;
 use crate::aws::FaultKind;
-use crate::store::{Draft, Pending, Store};
+use crate::store::{DraftFile, PendingFile, Store};
 use crate::task::Task;
 
 /// S3's least size for any part but the last.
@@ -27,14 +27,14 @@ pub(super) struct Known {
     open: BTreeMap<String, String>,
     /// Those that it has completed, unless they are a stream's endless output. After a fault of its own SeaweedFS may
     /// go on listing one, and to abort it would then empty the object. Another store cannot know that.
-    completed: BTreeMap<String, Pending>,
+    completed: BTreeMap<String, PendingFile>,
     are_unlisted: bool,
 }
 
 pub(super) struct Upload {
     store: S3Store,
     /// It holds the tags of the parts that have arrived.
-    pending: Pending,
+    pending: PendingFile,
     in_flight: VecDeque<Task<String>>,
     part: Vec<u8>,
 }
@@ -48,7 +48,7 @@ impl Upload {
             .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
         let upload = begun.upload_id.unwrap_or_default();
         store.uploads.lock().open.insert(upload.clone(), name.to_owned());
-        let pending = Pending { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        let pending = PendingFile { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
         Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
     }
 
@@ -105,15 +105,15 @@ impl Write for Upload {
     }
 }
 
-impl Draft for Upload {
-    fn finish(mut self: Box<Self>) -> Result<Pending> {
+impl DraftFile for Upload {
+    fn finish(mut self: Box<Self>) -> Result<PendingFile> {
         self.send_part()?;
         self.settle(0)?;
         Ok(self.pending)
     }
 }
 
-pub(super) async fn complete(store: &S3Store, pending: &Pending) -> Result<bool> {
+pub(super) async fn complete(store: &S3Store, pending: &PendingFile) -> Result<bool> {
     let part = |(tag, number): (&String, i32)| CompletedPart::builder().e_tag(tag).part_number(number).build();
     let parts = CompletedMultipartUpload::builder().set_parts(Some(pending.parts.iter().zip(1..).map(part).collect()));
     let request = store.client.complete_multipart_upload().bucket(&store.bucket).key(store.full_key(&pending.key));

@@ -2,7 +2,7 @@
 //!
 //! It begins as a heartbeat's [`Skeleton`] does, so both have their key in the same place. Checkpoints hold it too.
 
-use systole_connectors::cmcd::line::Line;
+use systole_connectors::cmcd::line::CmcdLine;
 use systole_core::binary::{Put, Reader};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -69,7 +69,7 @@ impl<'a> Context<'a> {
     }
 }
 
-pub(super) fn encode_line_labels(line: &Line<'_>, custom: &CustomLabels, out: &mut Vec<u8>) {
+pub(super) fn encode_line_labels(line: &CmcdLine<'_>, custom: &CustomLabels, out: &mut Vec<u8>) {
     out.clear();
     out.put_bytes(line.content_id.as_deref().unwrap_or_default().as_bytes());
     for (key, value) in line.custom.iter().filter(|(_, value)| !value.is_empty()) {

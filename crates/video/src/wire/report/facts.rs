@@ -1,6 +1,6 @@
 //! What a report says, as numbers. Checkpoints hold this layout too, so the variants keep their order.
 
-use systole_connectors::cmcd::line::Line;
+use systole_connectors::cmcd::line::CmcdLine;
 use systole_core::binary::{Put, Reader};
 
 use super::context::text;
@@ -196,7 +196,7 @@ impl<'a> Report<'a> {
 }
 
 /// Appends what [`Report::decode`] reads. A number that cannot be meant counts as absent.
-pub(super) fn encode_report(line: &Line<'_>, received: i64, out: &mut Vec<u8>) {
+pub(super) fn encode_report(line: &CmcdLine<'_>, received: i64, out: &mut Vec<u8>) {
     let natural = |number: Option<i64>| i32::try_from(number?).ok().filter(|number| *number >= 0);
     let bitrates = [line.shown_bitrate, line.requested_bitrate, line.aggregate_bitrate];
     let (host_source, host) = host(line);
@@ -224,7 +224,7 @@ pub(super) fn encode_report(line: &Line<'_>, received: i64, out: &mut Vec<u8>) {
     }
 }
 
-fn host<'a>(line: &'a Line<'_>) -> (HostSource, &'a str) {
+fn host<'a>(line: &'a CmcdLine<'_>) -> (HostSource, &'a str) {
     if let Some(host) = line.host.as_deref().filter(|host| !host.is_empty()) {
         return (HostSource::HostKey, authority(host).unwrap_or(host));
     }

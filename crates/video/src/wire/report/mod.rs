@@ -16,7 +16,7 @@ use std::ops::Range;
 pub(crate) use context::{Context, LabelOrigin, SentLabel, session_hash};
 pub(crate) use facts::{Event, Facts, HostSource, Report, State};
 use systole_codec::framing::json::{Scan, Scanner, Value};
-use systole_connectors::cmcd::line::{Line, MAX_SESSION_ID, Parser};
+use systole_connectors::cmcd::line::{CmcdLine, MAX_SESSION_ID, Parser};
 use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_runtime::{Parts, Record};
@@ -137,7 +137,7 @@ impl<'a> Report<'a> {
 }
 
 /// The own part: the text of the two values, and then the report in binary.
-fn encode_own(line: &Line<'_>, received: i64, values: [&[u8]; 2], own: &mut Vec<u8>) {
+fn encode_own(line: &CmcdLine<'_>, received: i64, values: [&[u8]; 2], own: &mut Vec<u8>) {
     for value in values {
         own.put_bytes(value);
     }
@@ -162,7 +162,11 @@ fn received_time(value: Value<'_>) -> Result<i64, Rejection> {
     values::instant(time, "`received`")
 }
 
-fn parse_line<'a>(value: Value<'_>, buffer: &'a mut Vec<u8>, parser: &'a mut Parser) -> Result<Line<'a>, Rejection> {
+fn parse_line<'a>(
+    value: Value<'_>,
+    buffer: &'a mut Vec<u8>,
+    parser: &'a mut Parser,
+) -> Result<CmcdLine<'a>, Rejection> {
     let Value::Text(text) = value else { return Err(values::Wanted("a string").in_field("cmcd")) };
     buffer.clear();
     text.append_to(buffer);
@@ -170,7 +174,7 @@ fn parse_line<'a>(value: Value<'_>, buffer: &'a mut Vec<u8>, parser: &'a mut Par
     parser.parse(buffer).map_err(not_cmcd)
 }
 
-fn session_id<'a>(line: &'a Line<'_>) -> Result<&'a str, Rejection> {
+fn session_id<'a>(line: &'a CmcdLine<'_>) -> Result<&'a str, Rejection> {
     const MISSING: &str = "the report has no `sid` in quotes; in dash.js, add `sid` and `sn` to the `enabledKeys` of \
                            the event target, and in hls.js and Shaka Player to its `includeKeys`";
     match line.session_id.as_deref() {
