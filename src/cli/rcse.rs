@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use jiff::civil::Date;
 use systole_batch::rcse;
 use systole_batch::rcse::settings::table::{ENCODE, FILE, RCSE};
-use systole_batch::rcse::settings::{EncodeSettings, Settings};
+use systole_batch::rcse::settings::{EncodeSettings, RcseSettings};
 use systole_batch::rcse::{Regime, settings};
 use systole_config::Layers;
 use systole_core::{Error, Result};
@@ -85,7 +85,7 @@ pub(super) fn encode(_: &Terminal, arguments: &EncodeArguments) -> Result<()> {
 }
 
 fn task(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<Task> {
-    Ok(Task::Rcse(Settings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
+    Ok(Task::Rcse(RcseSettings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
 }
 
 fn layers(arguments: &PropertyArguments) -> Result<Layers> {

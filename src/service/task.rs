@@ -122,11 +122,11 @@ pub(crate) struct Written {
 pub(crate) enum Task {
     Heartbeats(Box<systole_video::settings::VideoSettings>),
     Collect(Box<collect::CollectSettings>),
-    Taxi(Box<taxi::settings::Settings>),
+    Taxi(Box<taxi::settings::TaxiSettings>),
     #[cfg(feature = "sql")]
-    Rcse(Box<rcse::settings::Settings>),
+    Rcse(Box<rcse::settings::RcseSettings>),
     #[cfg(feature = "sql")]
-    Load(Box<table_load::settings::Settings>),
+    Load(Box<table_load::settings::LoadSettings>),
     #[cfg(feature = "sql")]
     Sql(Box<window_sql::settings::Settings>),
 }
@@ -145,17 +145,17 @@ impl Task {
             Command::Collect => {
                 Self::Collect(collect::CollectSettings::read(&properties.warned(&collect::TABLE))?.into())
             }
-            Command::Taxi => {
-                Self::Taxi(taxi::settings::Settings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into())
-            }
+            Command::Taxi => Self::Taxi(
+                taxi::settings::TaxiSettings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into(),
+            ),
             #[cfg(feature = "sql")]
             Command::Rcse(regimes) => {
-                Self::Rcse(rcse::settings::Settings::read(regimes, None, layers, environment, cores)?.into())
+                Self::Rcse(rcse::settings::RcseSettings::read(regimes, None, layers, environment, cores)?.into())
             }
             #[cfg(feature = "sql")]
             Command::Load => {
                 let properties = properties.warned(&table_load::settings::TABLE);
-                Self::Load(table_load::settings::Settings::read(&properties, cores)?.into())
+                Self::Load(table_load::settings::LoadSettings::read(&properties, cores)?.into())
             }
             #[cfg(feature = "sql")]
             Command::Sql => {

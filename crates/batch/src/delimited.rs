@@ -7,7 +7,7 @@ use std::borrow::Cow;
 /// A field is quoted if it begins with `"`, and the closing `"` is followed by the separator or the end of the row.
 /// Inside, `""` and Spark's `\"` are a quote, and `\\` is a backslash. Any other quote is an ordinary character, so
 /// a stray one never swallows a separator.
-pub(super) struct Row<'a> {
+pub(super) struct DelimitedRow<'a> {
     /// What is left of the text.
     pub rest: &'a [u8],
     separator: u8,
@@ -15,7 +15,7 @@ pub(super) struct Row<'a> {
     has_ended: bool,
 }
 
-impl<'a> Row<'a> {
+impl<'a> DelimitedRow<'a> {
     pub(crate) fn new(text: &'a [u8], separator: u8) -> Self {
         Self { rest: text, separator, is_padded: false, has_ended: false }
     }
@@ -52,7 +52,7 @@ impl<'a> Row<'a> {
     }
 }
 
-impl<'a> Iterator for Row<'a> {
+impl<'a> Iterator for DelimitedRow<'a> {
     type Item = Cow<'a, [u8]>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -158,7 +158,7 @@ fn ungrouped(text: &str) -> Option<String> {
 mod tests {
     use super::*;
 
-    fn texts(row: &mut Row<'_>) -> Vec<String> {
+    fn texts(row: &mut DelimitedRow<'_>) -> Vec<String> {
         row.map(|field| String::from_utf8(field.into()).unwrap()).collect()
     }
 
@@ -171,9 +171,9 @@ mod tests {
             (r#""open|"Galaxy" S5|"b"|""#, &["\"open", "\"Galaxy\" S5", "b", "\""]),
             (r#" "a"|"#, &[" \"a\"", ""]),
         ] {
-            assert_eq!(texts(&mut Row::new(line.as_bytes(), b'|')), fields, "{line}");
+            assert_eq!(texts(&mut DelimitedRow::new(line.as_bytes(), b'|')), fields, "{line}");
         }
-        let mut row = Row::padded(b" a, \"b,\nc\"\nnext", b',');
+        let mut row = DelimitedRow::padded(b" a, \"b,\nc\"\nnext", b',');
         assert_eq!(texts(&mut row), ["a", "b,\nc"]);
         assert_eq!(row.rest, b"next");
     }
@@ -187,7 +187,7 @@ mod tests {
             for quote in ["\\\"", "\"\""] {
                 let quoted = |value: &String| format!("\"{}\"", value.replace('\\', r"\\").replace('"', quote));
                 let line = values.iter().map(quoted).collect::<Vec<_>>().join("|");
-                assert_eq!(texts(&mut Row::new(line.as_bytes(), b'|')), values, "{line}");
+                assert_eq!(texts(&mut DelimitedRow::new(line.as_bytes(), b'|')), values, "{line}");
             }
         }
     }

@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use clap::Args;
 use indicatif::HumanCount;
-use systole_batch::table_load::run::{APPENDED, Fate, Observer, Report};
-use systole_batch::table_load::settings::{Settings, TABLE};
+use systole_batch::table_load::run::{APPENDED, LoadOutcome, LoadReport, Observer};
+use systole_batch::table_load::settings::{LoadSettings, TABLE};
 use systole_batch::table_load::{run, settings};
 use systole_config::PropertyTable;
 use systole_core::{Context, Result};
@@ -52,7 +52,7 @@ pub(super) fn execute(
     terminal: &Terminal,
     arguments: &LoadArguments,
     table: &PropertyTable,
-    work: fn(&Context, &Settings, Observer<'_>) -> Result<()>,
+    work: fn(&Context, &LoadSettings, Observer<'_>) -> Result<()>,
 ) -> Result<()> {
     let (mut settings, file) = (settings(&arguments.run.properties, table)?, arguments.run.summary.as_deref());
     settings.dry_run = arguments.dry_run;
@@ -72,21 +72,22 @@ pub(super) fn execute(
     terminal.print(format_args!("{} done in {seconds:.2} s: {effect}", table.command))
 }
 
-fn settings(arguments: &PropertyArguments, table: &PropertyTable) -> Result<Settings> {
-    Settings::read(&host::properties(table, &arguments.layers(table.default_groups)?), host::cores())
+fn settings(arguments: &PropertyArguments, table: &PropertyTable) -> Result<LoadSettings> {
+    LoadSettings::read(&host::properties(table, &arguments.layers(table.default_groups)?), host::cores())
 }
 
-fn describe(Report { load, fate, control, examples }: &Report<'_>) -> String {
-    let fate = match fate {
-        Fate::Committed => "",
-        Fate::Rerun => ": loaded before, with these figures",
-        Fate::DryRun => ": this would be done",
+fn describe(LoadReport { load, outcome, control, examples }: &LoadReport<'_>) -> String {
+    let outcome = match outcome {
+        LoadOutcome::Committed => "",
+        LoadOutcome::Rerun => ": loaded before, with these figures",
+        LoadOutcome::DryRun => ": this would be done",
     };
     let count = |(name, count): (&str, u64)| {
         format!("{} {}", name.trim_end_matches("_COUNT").to_lowercase(), HumanCount(count))
     };
     let counts = load.counts.named().map(count).join(", ");
-    let mut text = format!("load {} of {}, {}{fate}\n  {counts}", load.seq, load.filedate, printable(&load.filename));
+    let mut text =
+        format!("load {} of {}, {}{outcome}\n  {counts}", load.seq, load.filedate, printable(&load.filename));
     let mut line = |label: &str, items: &[String]| {
         if !items.is_empty() {
             let _ = write!(text, "\n  {label}: {}", printable(&items.join(", ")));

@@ -8,9 +8,9 @@ use std::io::{self, BufWriter, IsTerminal};
 use clap::{Args, Subcommand, ValueEnum};
 pub(super) use load::{LoadArguments, check, fits, load};
 use sheet::{Format, Printer};
-use systole_batch::table_load::ddl::Engine;
-use systole_batch::table_load::query::{Query, Sheet};
-use systole_batch::table_load::settings::{IMPORT, QUERY, TARGET, Target};
+use systole_batch::table_load::ddl::QueryEngine;
+use systole_batch::table_load::query::{ResultSink, TableQuery};
+use systole_batch::table_load::settings::{IMPORT, QUERY, TARGET, TableTarget};
 use systole_batch::table_load::{FileDate, ddl, query, repair, run};
 use systole_core::{Context, Result};
 
@@ -128,10 +128,10 @@ pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<(
         }
         TableCommand::Ddl { table, name, engine } => {
             let engines = engine.iter().map(|engine| match engine {
-                EngineName::Hive => Engine::Hive,
-                EngineName::Spark => Engine::Spark,
-                EngineName::Trino => Engine::Trino,
-                EngineName::Presto => Engine::Presto,
+                EngineName::Hive => QueryEngine::Hive,
+                EngineName::Spark => QueryEngine::Spark,
+                EngineName::Trino => QueryEngine::Trino,
+                EngineName::Presto => QueryEngine::Presto,
             });
             let (target, engines) = (table.target()?, engines.collect::<Vec<_>>());
             terminal.print(host::with_context(|context| ddl::statements(context, &target, name.as_deref(), &engines))?)
@@ -146,24 +146,24 @@ pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<(
 
 fn rows(terminal: &Terminal, arguments: &RowArguments, history: bool) -> Result<()> {
     let RowArguments { table, as_of, key, audit, output } = arguments;
-    let (target, query) = (table.target()?, Query { history, as_of: *as_of, key: key.clone(), audit: *audit });
+    let (target, query) = (table.target()?, TableQuery { history, as_of: *as_of, key: key.clone(), audit: *audit });
     output.print(|context, sheet| {
         progress::during(terminal, context.metrics(), || query::select(context, &target, &query))?.give(context, sheet)
     })
 }
 
 impl Named {
-    fn target(&self) -> Result<Target> {
+    fn target(&self) -> Result<TableTarget> {
         let mut layers = self.properties.layers(QUERY.default_groups)?;
         if let Some(place) = &self.place {
             layers.set(TARGET.name, &place.replace("${", "$${"), "TABLE");
         }
-        Target::read(&host::properties(&QUERY, &layers), host::cores())
+        TableTarget::read(&host::properties(&QUERY, &layers), host::cores())
     }
 }
 
 impl Output {
-    fn print(&self, fill: impl FnOnce(&Context, &mut dyn Sheet) -> Result<()>) -> Result<()> {
+    fn print(&self, fill: impl FnOnce(&Context, &mut dyn ResultSink) -> Result<()>) -> Result<()> {
         let format = self.format.unwrap_or(if io::stdout().is_terminal() { Format::Table } else { Format::Csv });
         let mut printer = Printer::new(format, BufWriter::with_capacity(1 << 16, io::stdout()));
         let outcome = host::with_context(|context| fill(context, &mut printer));

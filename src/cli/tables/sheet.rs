@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use clap::ValueEnum;
 use console::{Alignment, measure_text_width, pad_str};
-use systole_batch::table_load::query::Sheet;
-use systole_batch::table_load::{Column, Kind};
+use systole_batch::table_load::query::ResultSink;
+use systole_batch::table_load::{ColumnType, TableColumn};
 use systole_core::{Error, Result};
 
 /// The widths of aligned columns are taken from this many lines.
@@ -21,7 +21,7 @@ pub(super) enum Format {
 
 pub(super) struct Printer<W: Write> {
     out: Out<W>,
-    columns: Vec<Column>,
+    columns: Vec<TableColumn>,
     /// Whether the reader has gone away, as `head` does. That is no failure.
     is_unread: bool,
 }
@@ -84,8 +84,8 @@ impl<W: Write> Printer<W> {
     }
 }
 
-impl<W: Write> Sheet for Printer<W> {
-    fn begin(&mut self, columns: &[Column]) -> Result<()> {
+impl<W: Write> ResultSink for Printer<W> {
+    fn begin(&mut self, columns: &[TableColumn]) -> Result<()> {
         self.columns = columns.to_vec();
         let names: Vec<_> = columns.iter().map(|column| Some(column.name.as_str())).collect();
         if names.is_empty() || matches!(self.out, Out::Jsonl(_)) { Ok(()) } else { self.row(&names) }
@@ -103,14 +103,14 @@ pub(super) fn printable(text: &str) -> String {
     shown
 }
 
-fn is_number(kind: Kind) -> bool {
-    matches!(kind, Kind::Int | Kind::Long | Kind::Float | Kind::Double)
+fn is_number(kind: ColumnType) -> bool {
+    matches!(kind, ColumnType::Int | ColumnType::Long | ColumnType::Float | ColumnType::Double)
 }
 
 fn aligned<'a>(
     out: &mut impl Write,
     lines: impl IntoIterator<Item = &'a Vec<String>>,
-    columns: &[Column],
+    columns: &[TableColumn],
     widths: &[usize],
 ) -> io::Result<()> {
     lines.into_iter().try_for_each(|line| {
@@ -122,13 +122,14 @@ fn aligned<'a>(
 }
 
 /// A decimal is a string, since most readers would round it, and so is a float that JSON cannot spell.
-fn object(out: &mut impl Write, columns: &[Column], cells: &[Option<&str>]) -> io::Result<()> {
+fn object(out: &mut impl Write, columns: &[TableColumn], cells: &[Option<&str>]) -> io::Result<()> {
     out.write_all(b"{")?;
-    for (index, (Column { name, kind }, cell)) in columns.iter().zip(cells).enumerate() {
+    for (index, (TableColumn { name, kind }, cell)) in columns.iter().zip(cells).enumerate() {
         out.write_all(if index == 0 { b"" } else { b"," })?;
         serde_json::to_writer(&mut *out, name)?;
         out.write_all(b":")?;
-        let is_bare = |text: &&str| *kind == Kind::Boolean || (is_number(*kind) && text.ends_with(char::is_numeric));
+        let is_bare =
+            |text: &&str| *kind == ColumnType::Boolean || (is_number(*kind) && text.ends_with(char::is_numeric));
         match cell.filter(is_bare) {
             Some(text) => out.write_all(text.as_bytes())?,
             None => serde_json::to_writer(&mut *out, cell)?,
@@ -144,8 +145,8 @@ mod tests {
     fn printed(format: Format, rows: &[[Option<&str>; 2]]) -> String {
         let mut out = Vec::new();
         let mut printer = Printer::new(format, &mut out);
-        let columns = [("n", Kind::Double), ("text", Kind::String)];
-        printer.begin(&columns.map(|(name, kind)| Column { name: name.into(), kind })).unwrap();
+        let columns = [("n", ColumnType::Double), ("text", ColumnType::String)];
+        printer.begin(&columns.map(|(name, kind)| TableColumn { name: name.into(), kind })).unwrap();
         let outcome = rows.iter().try_for_each(|row| printer.row(row));
         printer.finish(outcome).unwrap();
         String::from_utf8(out).unwrap()

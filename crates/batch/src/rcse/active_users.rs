@@ -2,8 +2,8 @@
 
 use systole_core::Result;
 
-use super::run::Step;
-use super::tables::Table;
+use super::run::RegimeStep;
+use super::tables::StageTable;
 
 /// A `DER` still counts as being seen, and removes the subscriber on the next day, even if a `REG` followed it.
 /// One who is only carried keeps yesterday's ids, even if conf has newer ones.
@@ -30,10 +30,10 @@ const ACTIVE: &str = "
     FROM configured new FULL JOIN carried old ON new.msisdn = old.msisdn
     ORDER BY subscriber";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
-    step.use_today(Table::RegDer)?;
-    step.use_today(Table::Conf)?;
-    step.use_old(Table::RegDer)?;
-    step.use_old(Table::Active)?;
-    step.replace(&[(Table::Active, ACTIVE)])
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
+    step.use_today(StageTable::RegDer)?;
+    step.use_today(StageTable::Conf)?;
+    step.use_old(StageTable::RegDer)?;
+    step.use_old(StageTable::Active)?;
+    step.replace(&[(StageTable::Active, ACTIVE)])
 }

@@ -6,8 +6,8 @@
 use systole_core::Result;
 
 use super::functions::Function;
-use super::run::Step;
-use super::tables::Table;
+use super::run::RegimeStep;
+use super::tables::StageTable;
 
 /// How many accepted the terms (0 or 1), and how many denied them (2). A row of two zeros is kept.
 const INIT_CONF: &str = "
@@ -69,13 +69,15 @@ const UAU: &str = "
         sum(users)
     FROM levels CROSS JOIN triples GROUP BY 3, 4, 5 ORDER BY 3, 4, 5";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
-    [Table::Conf, Table::Active, Table::Client].into_iter().try_for_each(|table| step.use_today(table))?;
-    step.use_old(Table::InitConf)?;
-    step.use_old(Table::InitUser)?;
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
+    [StageTable::Conf, StageTable::Active, StageTable::Client]
+        .into_iter()
+        .try_for_each(|table| step.use_today(table))?;
+    step.use_old(StageTable::InitConf)?;
+    step.use_old(StageTable::InitUser)?;
     step.use_successors()?;
     for (function, query) in [("client_vendor", CLIENT_VENDORS), ("terminal_vendor", TERMINAL_VENDORS)] {
         step.define(function, Function::Lookup(step.session.rows("the vendors", query)?))?;
     }
-    step.replace(&[(Table::InitConf, INIT_CONF), (Table::InitUser, INIT_USER), (Table::Uau, UAU)])
+    step.replace(&[(StageTable::InitConf, INIT_CONF), (StageTable::InitUser, INIT_USER), (StageTable::Uau, UAU)])
 }

@@ -4,15 +4,15 @@ use systole_connectors::SinkOptions;
 use systole_core::{Context, Result};
 use systole_sql::{Storage, StoragePath, cluster};
 
-use super::codes::Codes;
+use super::codes::CodeSource;
 use super::run::connectors;
-use super::settings::{Encoding, Settings, table};
+use super::settings::{Encoding, RcseSettings, table};
 use super::tac::Catalogue;
 
 /// Reports on each place in turn, by its property's key.
 pub fn check(
     context: &Context,
-    settings: &Settings,
+    settings: &RcseSettings,
     report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
 ) -> Result<()> {
     let mut report = |key: &'static str, outcome| {
@@ -32,7 +32,7 @@ pub fn check(
             report(table::INPUT.name, files.map(|files| format!("{input}: {} files", files.len())))?;
             let source =
                 if matches!(encoding, Encoding::Key(_)) { "set" } else { "not set; both files of codes are read" };
-            report(table::KEY.name, Codes::open(&storage, encoding).map(|_| source.into()))?;
+            report(table::KEY.name, CodeSource::open(&storage, encoding).map(|_| source.into()))?;
         }
         let catalogue = Catalogue::read(context, &storage, &day.tac, day.max_date);
         report(table::TAC.name, catalogue.map(|it| format!("{}: {} current codes", day.tac, it.codes())))?;

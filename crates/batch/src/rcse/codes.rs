@@ -12,19 +12,19 @@ use systole_connectors::{archive, formats};
 use systole_core::{Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 
-use super::encoding::{Encoder, Key, trim_end};
+use super::encoding::{EncodingKey, IdEncoder, trim_end};
 use super::settings::Encoding;
-use crate::delimited::{Row, is_heading, plain_digits};
+use crate::delimited::{DelimitedRow, is_heading, plain_digits};
 
 /// What an encoder gives as the code of an empty line.
 pub(super) const NO_CODE: &str = "--- ERROR ---";
 
-pub(super) enum Codes<'a> {
-    Key(&'a Key),
+pub(super) enum CodeSource<'a> {
+    Key(&'a EncodingKey),
     Files { msisdns: CodeFile, imsis: CodeFile },
 }
 
-impl<'a> Codes<'a> {
+impl<'a> CodeSource<'a> {
     pub(crate) fn open(storage: &Storage, encoding: &'a Encoding) -> Result<Self> {
         Ok(match encoding {
             Encoding::Key(key) => Self::Key(key),
@@ -43,14 +43,14 @@ impl<'a> Codes<'a> {
     /// One thread's coders: of MSISDNs, and of IMSIs.
     pub(crate) fn coders(&self) -> [Coder<'_>; 2] {
         match self {
-            Self::Key(key) => [(); 2].map(|()| Coder::Key(Encoder::new(key), Vec::new())),
+            Self::Key(key) => [(); 2].map(|()| Coder::Key(IdEncoder::new(key), Vec::new())),
             Self::Files { msisdns, imsis } => [msisdns, imsis].map(Coder::File),
         }
     }
 }
 
 pub(super) enum Coder<'a> {
-    Key(Encoder<'a>, Vec<u8>),
+    Key(IdEncoder<'a>, Vec<u8>),
     File(&'a CodeFile),
 }
 
@@ -159,7 +159,7 @@ fn is_plain(line: &[u8]) -> bool {
 /// Any other line as `<code>,<value>`, without quotes or `.0`. A blank line and a header give `None`.
 fn as_plain(line: &[u8], may_be_header: bool) -> Result<Option<Vec<u8>>, String> {
     let separator = line.iter().copied().find(|byte| SEPARATORS.contains(byte)).unwrap_or(b',');
-    let mut row = Row::new(line, separator);
+    let mut row = DelimitedRow::new(line, separator);
     let code = row.next().unwrap_or_default();
     let rest = trim_end(row.rest);
     // An encoder writes the value as it is, even if it holds the separator.

@@ -2,15 +2,15 @@
 
 use systole_core::Result;
 
-use super::run::Step;
+use super::run::RegimeStep;
 use super::settings::table;
-use super::tables::Table;
+use super::tables::StageTable;
 
 /// The rows that [`CONF`] takes as events.
 const CONFIGURED: &str = "dm WHERE rcse_subscribed_status_id = 1 AND rcse_active_status_id = 1";
 
 /// Among fewer subscribers than this, it may be chance that none comes again.
-const TELLING: u64 = 1000;
+const MIN_SUBSCRIBERS: u64 = 1000;
 
 /// The first date, terms status and ids stay for good, even if they are null. The current ids follow each event.
 const CONF: &str = "
@@ -39,25 +39,25 @@ const CONF: &str = "
     FROM old FULL JOIN event ON old.msisdn = event.msisdn
     ORDER BY subscriber";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
-    step.use_today(Table::Dm)?;
-    step.use_old(Table::Conf)?;
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
+    step.use_today(StageTable::Dm)?;
+    step.use_old(StageTable::Conf)?;
     step.use_successors()?;
     let written = || step.context.metrics().total("stage_rows");
     let before = written();
-    step.replace(&[(Table::Conf, CONF)])?;
+    step.replace(&[(StageTable::Conf, CONF)])?;
     warn_of_other_codes(step, written() - before)
 }
 
 /// Under another key than yesterday's, every subscriber has another code, and so is added a second time.
-fn warn_of_other_codes(step: &Step<'_>, rows: u64) -> Result<()> {
+fn warn_of_other_codes(step: &RegimeStep<'_>, rows: u64) -> Result<()> {
     let count = |rows: &str| -> Result<u64> {
         let result = step.session.rows::<1>("the number of subscribers", &format!("SELECT count(*) FROM {rows}"))?;
         Ok(result.into_iter().find_map(|[count]| count?.parse().ok()).unwrap_or(0))
     };
     let known = count("old_conf")?;
     let added = rows.saturating_sub(known);
-    if known.min(added) >= TELLING && added == count(CONFIGURED)? {
+    if known.min(added) >= MIN_SUBSCRIBERS && added == count(CONFIGURED)? {
         tracing::warn!(
             "NOT ONE OF THE {added} SUBSCRIBERS OF {} IS AMONG THE {known} IN conf: their codes were likely made \
              with another `{}`. If so, correct it and run the day again",

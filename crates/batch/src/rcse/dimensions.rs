@@ -12,31 +12,31 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::tables::Table;
+use super::tables::StageTable;
 use super::tac::Catalogue;
 
 /// A row, with every value as text. The id comes first.
-pub(super) type Row<const N: usize> = [Option<String>; N];
+pub(super) type TextRow<const N: usize> = [Option<String>; N];
 
-/// What a row takes in memory with its place in an [`Index`], before and after it is extended.
+/// What a row takes in memory with its place in an [`DimensionIndex`], before and after it is extended.
 const ROW_BYTES: usize = 1024;
 
 /// The row that a dimension starts with. Other tables start with none.
-pub(super) fn first_row(table: Table) -> Option<Result<RecordBatch, ArrowError>> {
+pub(super) fn first_row(table: StageTable) -> Option<Result<RecordBatch, ArrowError>> {
     let (id, unknown, schema) = (Some("-999"), Some("Unknown"), table.schema());
     Some(match table {
-        Table::Client => systole_sql::batch_of(&schema, [[id, unknown, unknown, unknown, unknown]].into_iter()),
-        Table::Terminal => {
+        StageTable::Client => systole_sql::batch_of(&schema, [[id, unknown, unknown, unknown, unknown]].into_iter()),
+        StageTable::Terminal => {
             systole_sql::batch_of(&schema, [[id, None, None, unknown, unknown, unknown, unknown]].into_iter())
         }
-        Table::Software => systole_sql::batch_of(&schema, [[id, Some("UNKNOWN")]].into_iter()),
+        StageTable::Software => systole_sql::batch_of(&schema, [[id, Some("UNKNOWN")]].into_iter()),
         _ => return None,
     })
 }
 
 /// What an event says of its sender. The names are in upper case.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Device<'a> {
+pub(super) struct EventDevice<'a> {
     pub tac_code: Option<&'a str>,
     pub client_vendor: Option<&'a str>,
     pub client_version: Option<&'a str>,
@@ -48,11 +48,11 @@ pub(super) struct Device<'a> {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Dimensions {
     /// Id; vendor, short and long; version, short and long.
-    pub clients: Vec<Row<5>>,
+    pub clients: Vec<TextRow<5>>,
     /// Id; `tac_code`; `terminal_id`; vendor, short and long; model, short and long.
-    pub terminals: Vec<Row<7>>,
+    pub terminals: Vec<TextRow<7>>,
     /// Id; description.
-    pub software: Vec<Row<2>>,
+    pub software: Vec<TextRow<2>>,
 }
 
 impl Dimensions {
@@ -61,7 +61,7 @@ impl Dimensions {
     }
 
     /// These tables with `changes`, which an index of them has found. Their rows are sorted.
-    pub(crate) fn extended(&self, changes: Changes, catalogue: &Catalogue) -> Self {
+    pub(crate) fn extended(&self, changes: DimensionChanges, catalogue: &Catalogue) -> Self {
         let mut new = self.clone();
         let twice = |(a, b): (Option<String>, Option<String>)| [a.clone(), a, b.clone(), b];
         for (vendor, version) in changes.clients {
@@ -88,9 +88,9 @@ impl Dimensions {
 }
 
 /// A new row: the SHA-256 of its values, joined with nothing, and then the values.
-fn identified<const N: usize>(values: impl IntoIterator<Item = Option<String>>) -> Row<N> {
+fn identified<const N: usize>(values: impl IntoIterator<Item = Option<String>>) -> TextRow<N> {
     let mut values = std::iter::once(None).chain(values);
-    let mut row: Row<N> = std::array::from_fn(|_| values.next().flatten());
+    let mut row: TextRow<N> = std::array::from_fn(|_| values.next().flatten());
     let digest = row.iter().flatten().fold(Sha256::new(), Digest::chain_update).finalize();
     let id = row[0].insert(String::new());
     for byte in digest {
@@ -101,18 +101,18 @@ fn identified<const N: usize>(values: impl IntoIterator<Item = Option<String>>) 
 
 /// What the day's DM events add to the dimensions, each once.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Changes {
+pub(super) struct DimensionChanges {
     clients: BTreeSet<(String, String)>,
     software: BTreeSet<String>,
     /// The catalogue's numbers of new terminals.
     catalogued: BTreeSet<i32>,
     /// The `tac_code`, vendor and model of the other new terminals.
-    uncatalogued: BTreeSet<Row<3>>,
+    uncatalogued: BTreeSet<TextRow<3>>,
     /// The codes that terminals known only by name take, by their row.
     tac_codes: BTreeSet<(usize, String)>,
 }
 
-impl Changes {
+impl DimensionChanges {
     pub(crate) fn add(&mut self, other: Self) {
         self.clients.extend(other.clients);
         self.software.extend(other.software);
@@ -124,29 +124,29 @@ impl Changes {
 
 /// A terminal that matches. The greatest is the one with the greatest id.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Terminal<'a> {
+struct TerminalMatch<'a> {
     id: &'a str,
     /// Its row, if that has neither `tac_code` nor `terminal_id`.
     bare_row: Option<usize>,
 }
 
 /// The lookups in one state of the dimensions.
-pub(super) struct Index<'a> {
+pub(super) struct DimensionIndex<'a> {
     catalogue: &'a Catalogue,
     clients: HashMap<(&'a str, &'a str), &'a str>,
     software: HashMap<&'a str, &'a str>,
     /// By the catalogue's number for the code, or else by the code itself.
-    terminals_by_code: HashMap<&'a str, Terminal<'a>>,
-    terminals_by_name: HashMap<(&'a str, &'a str), Terminal<'a>>,
+    terminals_by_code: HashMap<&'a str, TerminalMatch<'a>>,
+    terminals_by_name: HashMap<(&'a str, &'a str), TerminalMatch<'a>>,
 }
 
-impl<'a> Index<'a> {
+impl<'a> DimensionIndex<'a> {
     pub(crate) fn new(dimensions: &'a Dimensions, catalogue: &'a Catalogue) -> Self {
         let terminals = || {
             dimensions.terminals.iter().enumerate().filter_map(|(index, row)| {
                 let [id, tac_code, number, vendor, _, model, _] = texts(row);
                 let bare_row = tac_code.or(number).is_none().then_some(index);
-                Some((Terminal { id: id?, bare_row }, tac_code, number, vendor.zip(model)))
+                Some((TerminalMatch { id: id?, bare_row }, tac_code, number, vendor.zip(model)))
             })
         };
         let by_number =
@@ -164,24 +164,25 @@ impl<'a> Index<'a> {
     }
 
     #[inline]
-    pub(crate) fn client(&self, device: &Device<'_>) -> Option<&'a str> {
+    pub(crate) fn client(&self, device: &EventDevice<'_>) -> Option<&'a str> {
         let clients: &HashMap<(&str, &str), &'a str> = &self.clients;
         clients.get(&device.client_vendor.zip(device.client_version)?).copied()
     }
 
     #[inline]
-    pub(crate) fn software(&self, device: &Device<'_>) -> Option<&'a str> {
+    pub(crate) fn software(&self, device: &EventDevice<'_>) -> Option<&'a str> {
         self.software.get(device.software?).copied()
     }
 
     #[inline]
-    pub(crate) fn terminal(&self, device: &Device<'_>) -> Option<&'a str> {
+    pub(crate) fn terminal(&self, device: &EventDevice<'_>) -> Option<&'a str> {
         self.find_terminal(device).map(|terminal| terminal.id)
     }
 
     /// Notes what a kept DM event adds. No row is added that no lookup could find.
-    pub(crate) fn note(&self, device: &Device<'_>, changes: &mut Changes) {
-        let Device { tac_code, client_vendor, client_version, terminal_vendor, terminal_model, software } = *device;
+    pub(crate) fn note(&self, device: &EventDevice<'_>, changes: &mut DimensionChanges) {
+        let EventDevice { tac_code, client_vendor, client_version, terminal_vendor, terminal_model, software } =
+            *device;
         if let (None, Some(vendor), Some(version)) = (self.client(device), client_vendor, client_version) {
             changes.clients.insert((vendor.into(), version.into()));
         }
@@ -198,14 +199,14 @@ impl<'a> Index<'a> {
     }
 
     #[inline]
-    fn find_terminal(&self, device: &Device<'_>) -> Option<Terminal<'a>> {
-        let by_name: &HashMap<(&str, &str), Terminal<'a>> = &self.terminals_by_name;
+    fn find_terminal(&self, device: &EventDevice<'_>) -> Option<TerminalMatch<'a>> {
+        let by_name: &HashMap<(&str, &str), TerminalMatch<'a>> = &self.terminals_by_name;
         let by_code = device.tac_code.and_then(|code| self.terminals_by_code.get(code));
         by_code.or_else(|| by_name.get(&device.terminal_vendor.zip(device.terminal_model)?)).copied()
     }
 }
 
-pub(super) fn texts<const N: usize>(row: &Row<N>) -> [Option<&str>; N] {
+pub(super) fn texts<const N: usize>(row: &TextRow<N>) -> [Option<&str>; N] {
     row.each_ref().map(Option::as_deref)
 }
 

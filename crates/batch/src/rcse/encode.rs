@@ -8,7 +8,7 @@ use systole_core::{Context, Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 
 use super::codes::NO_CODE;
-use super::encoding::Encoder;
+use super::encoding::IdEncoder;
 use super::settings::EncodeSettings;
 use crate::delimited::plain_digits;
 
@@ -30,7 +30,7 @@ pub fn encode(
     let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {file}"), &cause);
     let plain = formats::expect_lines(archive::open(&*store, &object, &Counter::default())?).map_err(unreadable)?;
     let lines = BufReader::new(plain).split(b'\n');
-    let (mut encoder, mut coded) = (Encoder::new(&settings.key), Vec::new());
+    let (mut encoder, mut coded) = (IdEncoder::new(&settings.key), Vec::new());
     for (index, line) in lines.enumerate() {
         context.check()?;
         let line = line.map_err(unreadable)?;

@@ -9,18 +9,18 @@ const BLOCK: usize = 8;
 const MAX_BYTES: usize = 40;
 const PADDING: u8 = b'#';
 
-/// An [`Encoder`] remembers up to two to the power of this many blocks.
+/// An [`IdEncoder`] remembers up to two to the power of this many blocks.
 const MEMO_BITS: u32 = 14;
 
 /// A cipher with its key. It has no `Debug`, and no way to the key.
 #[derive(Clone)]
-pub(crate) enum Key {
+pub(crate) enum EncodingKey {
     Single(Box<Des>),
     Double(Box<TdesEde2>),
     Triple(Box<TdesEde3>),
 }
 
-impl FromStr for Key {
+impl FromStr for EncodingKey {
     type Err = &'static str;
 
     /// The error repeats nothing of `text`.
@@ -38,7 +38,7 @@ impl FromStr for Key {
     }
 }
 
-impl Key {
+impl EncodingKey {
     /// The block encrypted, and XORed with itself.
     fn scramble(&self, plain: u64) -> u64 {
         let mut block = plain.to_be_bytes().into();
@@ -53,14 +53,14 @@ impl Key {
 
 /// Encodes values on one thread. Numbers share their first digits, and short ones their last block
 /// too, so most blocks are remembered and need no DES.
-pub(crate) struct Encoder<'a> {
-    key: &'a Key,
+pub(crate) struct IdEncoder<'a> {
+    key: &'a EncodingKey,
     /// Blocks and what they scramble to, each in the one slot that it may have.
     memo: Vec<(u64, u64)>,
 }
 
-impl<'a> Encoder<'a> {
-    pub(crate) fn new(key: &'a Key) -> Self {
+impl<'a> IdEncoder<'a> {
+    pub(crate) fn new(key: &'a EncodingKey) -> Self {
         Self { key, memo: vec![(0, key.scramble(0)); 1 << MEMO_BITS] }
     }
 
@@ -95,7 +95,7 @@ mod tests {
 
     fn code(key: &str, value: &str) -> String {
         let mut code = Vec::new();
-        Encoder::new(&key.parse().unwrap()).encode(value.as_bytes(), &mut code);
+        IdEncoder::new(&key.parse().unwrap()).encode(value.as_bytes(), &mut code);
         String::from_utf8(code).unwrap()
     }
 
@@ -128,14 +128,14 @@ mod tests {
     #[test]
     fn what_is_no_key_is_refused() {
         for text in ["", "1A2B3C4D5E6F708", "1A2B3C4D5E6F70811A", "1A2B3C4D5E6F708G", "+A2B3C4D5E6F7081"] {
-            assert!(text.parse::<Key>().is_err(), "{text}");
+            assert!(text.parse::<EncodingKey>().is_err(), "{text}");
         }
     }
 
     #[test]
     fn the_memo_changes_no_code() {
         let (key, mut random) = (KEY.parse().unwrap(), fastrand::Rng::with_seed(1));
-        let mut encoder = Encoder::new(&key);
+        let mut encoder = IdEncoder::new(&key);
         for _ in 0..30_000 {
             let (block, mut code) = (format!("{:08}", random.u32(..20_000)), Vec::new());
             encoder.encode(block.as_bytes(), &mut code);

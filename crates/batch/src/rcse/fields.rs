@@ -2,16 +2,16 @@
 
 use std::borrow::Cow;
 
-use crate::delimited::{Rounded, Row, plain_digits};
+use crate::delimited::{DelimitedRow, Rounded, plain_digits};
 
 /// The fields of one line. An empty one is null.
-pub(super) struct Fields<'a, const N: usize> {
+pub(super) struct PipeFields<'a, const N: usize> {
     text: &'a str,
     /// Where each field ends in `text`. The next begins one byte later.
     ends: [u32; N],
 }
 
-impl<'a, const N: usize> Fields<'a, N> {
+impl<'a, const N: usize> PipeFields<'a, N> {
     /// Splits a line of `N` fields, or gives how many it has instead. `scratch` is for a line with quotes.
     #[inline]
     pub(crate) fn split(line: &'a str, scratch: &'a mut String) -> Result<Self, usize> {
@@ -35,18 +35,18 @@ impl<'a, const N: usize> Fields<'a, N> {
 
     /// The same fields in upper case.
     #[inline]
-    pub(crate) fn upper_case<'b>(&self, text: &'b mut String) -> Fields<'b, N> {
+    pub(crate) fn upper_case<'b>(&self, text: &'b mut String) -> PipeFields<'b, N> {
         text.clear();
         if self.text.is_ascii() {
             text.push_str(self.text);
             text.make_ascii_uppercase();
-            return Fields { text, ends: self.ends };
+            return PipeFields { text, ends: self.ends };
         }
         let ends = std::array::from_fn(|index| {
             text.extend([self.get(index).unwrap_or_default().to_uppercase().as_str(), "|"]);
             text.len() as u32 - 1
         });
-        Fields { text, ends }
+        PipeFields { text, ends }
     }
 }
 
@@ -86,7 +86,7 @@ fn find_bars(line: &[u8], ends: &mut [u32]) -> Option<usize> {
 fn unquote(line: &str, text: &mut String, ends: &mut [u32]) -> usize {
     text.clear();
     let mut count = 0;
-    for field in Row::new(line.as_bytes(), b'|') {
+    for field in DelimitedRow::new(line.as_bytes(), b'|') {
         text.push_str(&String::from_utf8_lossy(&field));
         if let Some(end) = ends.get_mut(count) {
             *end = text.len() as u32;
@@ -110,7 +110,7 @@ mod tests {
 
     fn split<const N: usize>(line: &str) -> Result<Vec<String>, usize> {
         let mut scratch = String::new();
-        let fields = Fields::<N>::split(line, &mut scratch)?;
+        let fields = PipeFields::<N>::split(line, &mut scratch)?;
         Ok((0..N).map(|index| fields.get(index).unwrap_or_default().to_owned()).collect())
     }
 
@@ -124,7 +124,7 @@ mod tests {
     #[test]
     fn upper_case_may_change_the_length_of_a_field() {
         let (mut scratch, mut text) = (String::new(), String::new());
-        let fields = Fields::<3>::split("ıß||é1", &mut scratch).unwrap().upper_case(&mut text);
+        let fields = PipeFields::<3>::split("ıß||é1", &mut scratch).unwrap().upper_case(&mut text);
         assert_eq!([0, 1, 2].map(|index| fields.get(index)), [Some("ISS"), None, Some("É1")]);
     }
 

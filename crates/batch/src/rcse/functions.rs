@@ -6,15 +6,15 @@ use serde::{Deserialize, Serialize};
 use systole_core::Result;
 use systole_runtime::exchange::{decode, encode};
 
-use super::dimensions::Row;
+use super::dimensions::TextRow;
 use super::output::write_line;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Function {
     /// The value of a key, or null.
-    Lookup(Vec<Row<2>>),
+    Lookup(Vec<TextRow<2>>),
     /// The value of a key, or the key itself.
-    Successor(Vec<Row<2>>),
+    Successor(Vec<TextRow<2>>),
     /// A line of an output file, of this many values.
     Line(usize),
 }

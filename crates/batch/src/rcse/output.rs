@@ -8,8 +8,8 @@ use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
 use super::functions::Function;
-use super::run::Step;
-use super::tables::Table;
+use super::run::RegimeStep;
+use super::tables::StageTable;
 
 const UAU: &str = "
     SELECT replace(CAST(time_key_code AS VARCHAR), '-', '') AS time_key_code, natco_key_code,
@@ -24,7 +24,7 @@ const INIT_USER: &str = "
            sum(coalesce(rcse_reg_users_new, 0)), sum(coalesce(rcse_reg_users_all, 0))
     FROM init_user WHERE coalesce(rcse_reg_users_all, 0) <= 5 GROUP BY 1, 2";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let files = &step.day.outputs;
     files.iter().try_for_each(|file| step.use_today(file.table))?;
     let mut folders = Vec::new();
@@ -43,10 +43,10 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
     step.commit(folders)
 }
 
-fn write(step: &Step<'_>, table: Table, file: &StoragePath, out: &mut dyn Write) -> Result<()> {
+fn write(step: &RegimeStep<'_>, table: StageTable, file: &StoragePath, out: &mut dyn Write) -> Result<()> {
     let rows = match table {
-        Table::Uau => UAU.to_owned(),
-        Table::InitUser => INIT_USER.to_owned(),
+        StageTable::Uau => UAU.to_owned(),
+        StageTable::InitUser => INIT_USER.to_owned(),
         _ => format!("SELECT * FROM {}", table.name()),
     };
     let columns: Vec<_> = table.column_names().collect();

@@ -10,9 +10,9 @@ use systole_sql::cluster::ClusterClient;
 use systole_sql::{SqlSession, Storage};
 
 use super::functions::Function;
-use super::settings::{Day, Settings};
-use super::stage::Stage;
-use super::tables::{NATCO, Table};
+use super::settings::{DaySettings, RcseSettings};
+use super::stage::StageFolder;
+use super::tables::{NATCO, StageTable};
 use super::tac::Catalogue;
 use super::{Regime, active_users, aggregates, conf, dimensions, events, output, terminal_d};
 
@@ -28,13 +28,13 @@ const SUCCESSORS: &str = "
 pub(super) const HELD: &str = "the TAC table, the dimensions and any files of codes";
 
 /// Runs the regimes of each day in turn. What those before a failure have written stays.
-pub fn run(context: &Context, settings: &Settings) -> Result<()> {
+pub fn run(context: &Context, settings: &RcseSettings) -> Result<()> {
     let connectors = connectors(context, settings);
     let storage = Storage::new(&connectors);
     let cluster = ClusterClient::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {
         // One table's folder stands for the whole set.
-        let lock = &Lock::acquire(context, &storage.store(&day.stage[&Table::Dm])?, FOLDER_LOCK)?;
+        let lock = &Lock::acquire(context, &storage.store(&day.stage[&StageTable::Dm])?, FOLDER_LOCK)?;
         let catalogue = OnceCell::new();
         for &regime in &settings.regimes {
             let started = Instant::now();
@@ -47,7 +47,8 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
             let catalogue = catalogue.get().unwrap_or(&none);
             let session = SqlSession::new(context, &budget(settings, catalogue.bytes())?)?;
             let (connectors, storage, cluster) = (&connectors, &storage, cluster.as_ref());
-            let step = Step { context, connectors, storage, cluster, settings, day, regime, catalogue, session, lock };
+            let step =
+                RegimeStep { context, connectors, storage, cluster, settings, day, regime, catalogue, session, lock };
             // Cancellation may surface as a failure of the write or the query that it cut off.
             step.run().map_err(|failure| context.check().err().unwrap_or(failure))?;
             tracing::info!("{} of {} took {:.2} s", regime.name(), day.date, started.elapsed().as_secs_f64());
@@ -57,27 +58,27 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
+pub(super) fn connectors(context: &Context, settings: &RcseSettings) -> Connectors {
     let machine = &settings.machine;
     Connectors::new(context, settings.region.as_deref(), machine.connector_memory(), machine.workers)
 }
 
 /// What is left for sorts and queries beside `held` bytes of tables in memory.
-pub(super) fn budget(settings: &Settings, held: usize) -> Result<Budget> {
+pub(super) fn budget(settings: &RcseSettings, held: usize) -> Result<Budget> {
     settings.machine.budget(HELD, held, false)
 }
 
 /// One regime of one day.
 ///
 /// Its queries know the tables that it has asked for, and `$today`, `$yesterday` and `$natco`.
-pub(super) struct Step<'a> {
+pub(super) struct RegimeStep<'a> {
     pub context: &'a Context,
     pub connectors: &'a Connectors,
     pub storage: &'a Storage,
     /// Where the queries over whole tables run, and `events`, unless that is here.
     pub cluster: Option<&'a ClusterClient>,
-    pub settings: &'a Settings,
-    pub day: &'a Day,
+    pub settings: &'a RcseSettings,
+    pub day: &'a DaySettings,
     pub regime: Regime,
     /// Empty in the regimes that have no use for it.
     pub catalogue: &'a Catalogue,
@@ -85,7 +86,7 @@ pub(super) struct Step<'a> {
     lock: &'a Lock,
 }
 
-impl Step<'_> {
+impl RegimeStep<'_> {
     fn run(self) -> Result<()> {
         self.context.metrics().begin_stage(self.regime.name(), "", 0);
         // `terminalD` undoes part of a finished day, which only `events` restores.
@@ -102,12 +103,12 @@ impl Step<'_> {
         }
     }
 
-    pub(crate) fn stage(&self, table: Table) -> Stage<'_> {
-        Stage::new(self, table)
+    pub(crate) fn stage(&self, table: StageTable) -> StageFolder<'_> {
+        StageFolder::new(self, table)
     }
 
     /// The day's partition of a table, under the table's name.
-    pub(crate) fn use_today(&self, table: Table) -> Result<()> {
+    pub(crate) fn use_today(&self, table: StageTable) -> Result<()> {
         let stage = self.stage(table);
         let Some(partition) = stage.partition(self.day.date)? else {
             return Err(stage.lacks(self.day.date, "is missing"));
@@ -117,7 +118,7 @@ impl Step<'_> {
 
     /// What a table was before the day, as `old_` and its name: the newest earlier partition of a
     /// dimension, and yesterday's of any other. On the first day it has only its starting rows.
-    pub(crate) fn use_old(&self, table: Table) -> Result<()> {
+    pub(crate) fn use_old(&self, table: StageTable) -> Result<()> {
         let (stage, name) = (self.stage(table), format!("old_{}", table.name()));
         let first_row = dimensions::first_row(table);
         match stage.newest_before_today()? {
@@ -139,7 +140,7 @@ impl Step<'_> {
     /// `tac`, the day's `terminal`, and `succ(id)`: a terminal's successor, or itself if it has none.
     pub(crate) fn use_successors(&self) -> Result<()> {
         self.use_tac()?;
-        self.use_today(Table::Terminal)?;
+        self.use_today(StageTable::Terminal)?;
         let pairs = self.session.rows("the successors of terminals", SUCCESSORS)?;
         self.define("succ", Function::Successor(pairs))
     }
@@ -150,7 +151,7 @@ impl Step<'_> {
     }
 
     /// Replaces the day's partition of each table with the result of its query, once all are ready.
-    pub(crate) fn replace(&self, queries: &[(Table, &str)]) -> Result<()> {
+    pub(crate) fn replace(&self, queries: &[(StageTable, &str)]) -> Result<()> {
         let ready = queries.iter().map(|&(table, query)| {
             let query = query
                 .replace("$today", &format!("DATE '{}'", self.day.date))

@@ -13,8 +13,8 @@ use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 use systole_sql::parquet::{EncoderFactory, ParquetWriter, RowGroupEncoder};
 
-use super::run::Step;
-use super::tables::Table;
+use super::run::RegimeStep;
+use super::tables::StageTable;
 
 const FILE: &str = "part-systole.parquet";
 const VERSION: u32 = 1;
@@ -25,21 +25,21 @@ const REGIME_KEY: &str = "systole.rcse.regime";
 pub(super) const UNIQUE: &[&str] = &["msisdn", "imsi"];
 
 /// The files of one day of a table.
-pub(super) struct Partition {
+pub(super) struct StagePartition {
     pub date: Date,
     files: Vec<StoragePath>,
     is_ours: bool,
 }
 
 /// One table, as one regime sees it.
-pub(super) struct Stage<'a> {
-    step: &'a Step<'a>,
-    table: Table,
+pub(super) struct StageFolder<'a> {
+    step: &'a RegimeStep<'a>,
+    table: StageTable,
     root: &'a StoragePath,
 }
 
-impl<'a> Stage<'a> {
-    pub(crate) fn new(step: &'a Step<'a>, table: Table) -> Self {
+impl<'a> StageFolder<'a> {
+    pub(crate) fn new(step: &'a RegimeStep<'a>, table: StageTable) -> Self {
         Self { step, table, root: &step.day.stage[&table] }
     }
 
@@ -49,7 +49,7 @@ impl<'a> Stage<'a> {
         Error::failed(format!("{table} of {date} {fault} ({folder}); run `{regime}` for {}", date.strftime("%Y%m%d")))
     }
 
-    pub(crate) fn partition(&self, date: Date) -> Result<Option<Partition>> {
+    pub(crate) fn partition(&self, date: Date) -> Result<Option<StagePartition>> {
         let folder = self.folder(date);
         let store = self.step.storage.store(&folder)?;
         let mut files = archive::without_markers(store.list("")?);
@@ -66,10 +66,10 @@ impl<'a> Stage<'a> {
             return Err(self.lacks(date, "has only empty parts and no _SUCCESS"));
         }
         let files = files.iter().map(|file| folder.join(&file.key)).collect();
-        Ok(Some(Partition { date, files, is_ours }))
+        Ok(Some(StagePartition { date, files, is_ours }))
     }
 
-    pub(crate) fn newest_before_today(&self) -> Result<Option<Partition>> {
+    pub(crate) fn newest_before_today(&self) -> Result<Option<StagePartition>> {
         // Most days need no listing of the whole history.
         if let Some(yesterday) = self.partition(self.step.day.yesterday)? {
             return Ok(Some(yesterday));
@@ -90,15 +90,15 @@ impl<'a> Stage<'a> {
     }
 
     /// Makes a partition a table of the step's session.
-    pub(crate) fn open(&self, name: &str, partition: &Partition) -> Result<()> {
-        let (Step { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
+    pub(crate) fn open(&self, name: &str, partition: &StagePartition) -> Result<()> {
+        let (RegimeStep { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
         if partition.files.is_empty() {
             return session.add_batch(name, RecordBatch::new_empty(self.table.schema()));
         }
         partition.files.iter().try_for_each(|file| self.check(file, partition.date))?;
         session.add_parquet(&stored, storage, &partition.files, &self.table.schema())?;
         let columns = self.table.column_names().collect::<Vec<_>>().join(", ");
-        let view = if self.table == Table::Software {
+        let view = if self.table == StageTable::Software {
             format!("SELECT rcse_terminal_sw_id, upper(rcse_terminal_sw_desc) AS rcse_terminal_sw_desc FROM {stored}")
         } else if self.table.has_a_row_per_subscriber() && !partition.is_ours {
             // Spark repeats a subscriber for each row that a lookup matches. The greatest row is kept.
@@ -126,7 +126,7 @@ impl<'a> Stage<'a> {
         &self,
         fill: impl FnOnce(&mut ParquetWriter<&mut (dyn Write + Send)>, &EncoderFactory) -> Result<()>,
     ) -> Result<FileSet> {
-        let Step { context, storage, day, regime, .. } = self.step;
+        let RegimeStep { context, storage, day, regime, .. } = self.step;
         let folder = self.folder(day.date);
         let partition = FileSet::new(storage.store(&folder)?, &[FILE])?.exclusive();
         partition.write(FILE, |out| {
@@ -159,7 +159,7 @@ impl<'a> Stage<'a> {
         }
         let Some(regime) = footer(REGIME_KEY).filter(|it| *it != self.table.writer().name()) else { return Ok(()) };
         // If `events` ran on an earlier day and `terminalD` ran again after it, that day's new terminals are gone.
-        if date == self.step.day.date || self.step.stage(Table::Client).partition(date)?.is_some() {
+        if date == self.step.day.date || self.step.stage(StageTable::Client).partition(date)?.is_some() {
             return Err(self.lacks(date, &format!("is as `{regime}` left it")));
         }
         Ok(())

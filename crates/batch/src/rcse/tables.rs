@@ -11,7 +11,7 @@ use super::Regime;
 pub(super) const NATCO: &str = "TMD";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Table {
+pub(super) enum StageTable {
     Client,
     Terminal,
     Software,
@@ -24,7 +24,7 @@ pub(super) enum Table {
     Uau,
 }
 
-impl Table {
+impl StageTable {
     /// Its name in SQL and in messages.
     pub(crate) fn name(self) -> &'static str {
         match self {

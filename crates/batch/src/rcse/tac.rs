@@ -18,7 +18,7 @@ use systole_core::{Context, Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 
 use super::dimensions::texts;
-use super::fields::{Fields, whole_number};
+use super::fields::{PipeFields, whole_number};
 use crate::delimited;
 use crate::delimited::is_heading;
 
@@ -39,7 +39,7 @@ type Values<'a> = [Option<&'a str>; 7];
 
 /// The order of its fields is the order in which the rows of one code outrank each other.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Row {
+struct TacRow {
     loaded: Option<DateTime>,
     valid_to: Date,
     id: i32,
@@ -49,7 +49,7 @@ struct Row {
 
 /// The current row of each `tac_code`.
 #[derive(Default)]
-pub(super) struct Catalogue(HashMap<Box<str>, Row>);
+pub(super) struct Catalogue(HashMap<Box<str>, TacRow>);
 
 impl Catalogue {
     /// Reads a file, or all the files in a folder. A code counts if its newest row is valid on `max_date`.
@@ -162,7 +162,7 @@ impl Catalogue {
             if line.trim().is_empty() {
                 continue;
             }
-            let fields = Fields::<PUBLISHED_COLUMNS>::split(line, &mut scratch).map_err(|count| {
+            let fields = PipeFields::<PUBLISHED_COLUMNS>::split(line, &mut scratch).map_err(|count| {
                 at(format!("expected {PUBLISHED_COLUMNS} fields between `|`, or a header with tac_code; found {count}"))
             })?;
             let heads = |position: usize| fields.get(position).is_some_and(|it| is_heading(it.as_bytes(), position));
@@ -181,8 +181,8 @@ impl Catalogue {
         let (start, separator) = find_header(&text).ok_or_else(|| no_column(name, COLUMNS[0]))?;
         let mut rest = &text.as_bytes()[start..];
         // Spaces around the names show that those around the values are no part of them either.
-        let is_padded = cells(&mut delimited::Row::new(rest, separator)).iter().any(|it| it != it.trim());
-        let new_row = if is_padded { delimited::Row::padded } else { delimited::Row::new };
+        let is_padded = cells(&mut delimited::DelimitedRow::new(rest, separator)).iter().any(|it| it != it.trim());
+        let new_row = if is_padded { delimited::DelimitedRow::padded } else { delimited::DelimitedRow::new };
         let mut row = new_row(rest, separator);
         let header = cells(&mut row);
         let position = |column: &&str| header.iter().position(|heading| as_name(heading) == *column);
@@ -212,7 +212,7 @@ impl Catalogue {
         let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
         let code = whole_number(code).map_err(|cause| format!("tac_code `{code}` {cause}"))?;
         let number = whole_number(id.trim()).map_err(|cause| format!("id `{id}` {cause}"))?.parse().ok();
-        let row = Row {
+        let row = TacRow {
             loaded: loaded.map(|text| time("load_date", text)).transpose()?,
             valid_to: time("valid_to", valid_to)?.date(),
             id: number.ok_or_else(|| format!("id is `{}`; expected a whole number", id.escape_debug()))?,
@@ -230,7 +230,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
     let mut start = 0;
     for line in text.split_inclusive('\n') {
         let fits = |separator: &u8| {
-            let headings = cells(&mut delimited::Row::padded(line.as_bytes(), *separator));
+            let headings = cells(&mut delimited::DelimitedRow::padded(line.as_bytes(), *separator));
             headings.len() > 1 && headings.iter().any(|heading| as_name(heading) == COLUMNS[0])
         };
         if let Some(separator) = SEPARATORS.into_iter().find(fits) {
@@ -241,7 +241,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
     None
 }
 
-fn cells(row: &mut delimited::Row<'_>) -> Vec<String> {
+fn cells(row: &mut delimited::DelimitedRow<'_>) -> Vec<String> {
     row.map(|cell| String::from_utf8_lossy(&cell).into_owned()).collect()
 }
 

@@ -3,8 +3,8 @@
 
 use systole_core::Result;
 
-use super::run::Step;
-use super::tables::Table;
+use super::run::RegimeStep;
+use super::tables::StageTable;
 
 /// The terminal table as this regime leaves it. `events` derives it again, and does not read it.
 pub(super) const LINKED_TERMINALS: &str = "
@@ -28,8 +28,8 @@ pub(super) const LINKED_TERMINALS: &str = "
     FROM old_terminal old LEFT JOIN links ON old.tac_code = links.tac_code
     ORDER BY 1, 2, 3, 4, 5, 6, 7";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     step.use_tac()?;
-    step.use_old(Table::Terminal)?;
-    step.replace(&[(Table::Terminal, LINKED_TERMINALS)])
+    step.use_old(StageTable::Terminal)?;
+    step.replace(&[(StageTable::Terminal, LINKED_TERMINALS)])
 }

@@ -3,19 +3,19 @@
 use systole_core::{Counter, Result};
 use systole_sql::delta::DataFile;
 
-use super::attempt::Attempt;
-use super::changes::{Changes, STRETCH_BITS};
-use super::classify::Class;
+use super::attempt::CommitAttempt;
+use super::changes::{RowChanges, STRETCH_BITS};
+use super::classify::ChangeType;
 use super::cluster;
-use super::columns::{self, AUDIT, Column, HASH, STATUS};
-use super::entries::{Address, Bucketed, Buckets, Entry, Filling, Room};
-use super::kind::Kind;
-use super::layout::Layout;
-use super::output::{Batcher, Output};
-use super::pieces::{self, Piece, Unit};
-use super::plan::{self, Plan, Tally};
+use super::columns::{self, AUDIT, HASH, STATUS, TableColumn};
+use super::entries::{BucketPool, Bucketed, Buckets, BucketsBuilder, RowAddress, RowEntry};
+use super::kind::ColumnType;
+use super::layout::RowLayout;
+use super::output::{Batcher, PartitionWriter};
+use super::plan::{self, LoadPlan, PartStats};
 use super::row::{Cells, Recipe, Splitter};
-use super::stored::Stored;
+use super::stored::StoredFiles;
+use super::write_tasks::{self, RowRange, WriteTask};
 
 /// The status of every row of a full load.
 pub(super) const FULL: &str = "full";
@@ -25,14 +25,14 @@ pub(super) type Files = Vec<(DataFile, u64)>;
 
 /// Every row of the snapshot, with the `status` that it is given.
 pub(super) fn all(
-    plan: &Plan<'_>,
-    attempt: &Attempt<'_>,
-    tallies: &[Tally],
+    plan: &LoadPlan<'_>,
+    attempt: &CommitAttempt<'_>,
+    part_stats: &[PartStats],
     status: impl Fn(usize, Cells<'_>) -> &'static str + Sync,
 ) -> Result<Files> {
-    let pieces = plan.pieces(tallies, |part| tallies[part].rows);
-    write(plan, attempt, &pieces, |piece, _, out| {
-        pieces[piece].units.iter().try_for_each(|part| {
+    let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
+    write(plan, attempt, &write_tasks, |task, _, out| {
+        write_tasks[task].units.iter().try_for_each(|part| {
             let part = *part as usize;
             each_row(plan, part, None, |layout, cells| layout.write(cells, status(part, cells), out))
         })
@@ -42,44 +42,45 @@ pub(super) fn all(
 /// The inserts and updates in the order of the source, and then the deletes. It also gives the
 /// index's entries for the first two, by key, as if the new files followed the `stored` ones.
 pub(super) fn changes<'r>(
-    plan: &Plan<'_>,
-    attempt: &Attempt<'_>,
-    (changes, tallies): (&Changes<'_>, &[Tally]),
-    stored: Stored<'_>,
-    room: &'r Room<'r>,
+    plan: &LoadPlan<'_>,
+    attempt: &CommitAttempt<'_>,
+    (changes, part_stats): (&RowChanges<'_>, &[PartStats]),
+    stored: StoredFiles<'_>,
+    pool: &'r BucketPool<'r>,
 ) -> Result<(Files, Buckets<'r>)> {
-    let mut pieces = plan.pieces(tallies, |part| changes.new.len(part as u64) as u64);
-    let (from_source, each) = (pieces.len(), plan::row_bytes(tallies));
+    let mut write_tasks = plan.write_tasks(part_stats, |part| changes.new.len(part as u64) as u64);
+    let (from_source, each) = (write_tasks.len(), plan::row_bytes(part_stats));
     let stretch = |number| {
         let rows = changes.deleted.len(number) as u64;
-        Unit { number, rows, bytes: rows * each, cost: each << STRETCH_BITS }
+        RowRange { number, rows, bytes: rows * each, cost: each << STRETCH_BITS }
     };
-    pieces.extend(pieces::cut(plan.crew, changes.deleted.numbers().into_iter().map(stretch)));
+    write_tasks.extend(write_tasks::cut(plan.crew, changes.deleted.numbers().into_iter().map(stretch)));
 
-    let (placed, audit, rank) = (Filling::new(room), plan.audit(tallies), Entry::rank(plan.stamp.seq, true));
-    let encode = |client| cluster::encode_changes(plan, client, (&pieces, from_source), changes, stored, &audit);
+    let (placed, audit, rank) =
+        (BucketsBuilder::new(pool), plan.audit(part_stats), RowEntry::rank(plan.stamp.seq, true));
+    let encode = |client| cluster::encode_changes(plan, client, (&write_tasks, from_source), changes, stored, &audit);
     let encoded = plan.cluster.map(encode).transpose()?;
-    let files = write(plan, attempt, &pieces, |piece, start, out| {
-        let units = &pieces[piece].units;
+    let files = write(plan, attempt, &write_tasks, |task, start, out| {
+        let units = &write_tasks[task].units;
         if let Some(encoded) = &encoded {
-            cluster::splice(encoded, piece, out)?;
-            if piece >= from_source {
+            cluster::splice(encoded, task, out)?;
+            if task >= from_source {
                 return Ok(());
             }
         }
-        if piece >= from_source {
+        if task >= from_source {
             let addresses: Vec<_> = changes.deleted.in_order(units)?.iter().map(|entry| entry.at).collect();
             return deletes(plan, stored, &addresses, &audit, out);
         }
         let (mut placed, mut next) =
-            (placed.filler(), Address::new(stored.files.len() + start.part(), start.position()));
+            (placed.writer(), RowAddress::new(stored.files.len() + start.part(), start.position()));
         for part in units {
             let entries = changes.new.in_order(&[*part])?;
             if encoded.is_none() {
                 new_rows(plan, *part as usize, &wanted(&entries), out)?;
             }
             for entry in entries {
-                placed.push(entry.key_bucket(), Entry { rank, at: next, ..entry })?;
+                placed.push(entry.key_bucket(), RowEntry { rank, at: next, ..entry })?;
                 next.0 += 1;
             }
         }
@@ -89,12 +90,12 @@ pub(super) fn changes<'r>(
 }
 
 /// The position of each entry's row, and whether it is an insert.
-pub(super) fn wanted(entries: &[Entry]) -> Vec<(u64, bool)> {
-    entries.iter().map(|entry| (entry.at.position(), entry.rank == Class::Insert as u32)).collect()
+pub(super) fn wanted(entries: &[RowEntry]) -> Vec<(u64, bool)> {
+    entries.iter().map(|entry| (entry.at.position(), entry.rank == ChangeType::Insert as u32)).collect()
 }
 
 /// The [`wanted`] rows of one part, as inserts and updates.
-pub(super) fn new_rows(plan: &Plan<'_>, part: usize, wanted: &[(u64, bool)], out: &mut Batcher<'_>) -> Result<()> {
+pub(super) fn new_rows(plan: &LoadPlan<'_>, part: usize, wanted: &[(u64, bool)], out: &mut Batcher<'_>) -> Result<()> {
     let (positions, mut inserts): (Vec<_>, _) = (wanted.iter().map(|it| it.0).collect(), wanted.iter().map(|it| it.1));
     each_row(plan, part, Some(&positions), |layout, cells| {
         layout.write(cells, if inserts.next() == Some(true) { "insert" } else { "update" }, out)
@@ -103,19 +104,19 @@ pub(super) fn new_rows(plan: &Plan<'_>, part: usize, wanted: &[(u64, bool)], out
 
 /// Stored rows once more, as deletes with this load's `audit` values.
 pub(super) fn deletes(
-    plan: &Plan<'_>,
-    stored: Stored<'_>,
-    addresses: &[Address],
+    plan: &LoadPlan<'_>,
+    stored: StoredFiles<'_>,
+    addresses: &[RowAddress],
     audit: &[Vec<u8>],
     out: &mut Batcher<'_>,
 ) -> Result<()> {
     // The hash is half of a file, and need not be read where it is sure to come out the same.
-    let loads = &stored.table.ledger.loads;
+    let loads = &stored.table.history.loads;
     let is_known = plan.rules.recipe == Recipe::Framed
         && plan.evolution.retyped.is_empty()
         && loads.iter().all(|load| !load.imported && load.evolution.retyped.is_empty());
     let (business, mut columns) = (plan.business().len(), plan.business().to_vec());
-    columns.extend((!is_known).then(|| Column::new(HASH, Kind::String)));
+    columns.extend((!is_known).then(|| TableColumn::new(HASH, ColumnType::String)));
     let keys: Vec<_> = plan.rules.keys.iter().filter_map(|key| columns.iter().position(|it| it.name == *key)).collect();
     let [hash_at, status_at] = [HASH, STATUS].map(|name| columns::audit_position(AUDIT.len(), name));
     stored.fetch(addresses, &columns, |_, row| {
@@ -131,10 +132,10 @@ pub(super) fn deletes(
 }
 
 pub(super) fn each_row(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     part: usize,
     wanted: Option<&[u64]>,
-    mut visit: impl FnMut(&Layout, Cells<'_>) -> Result<()>,
+    mut visit: impl FnMut(&RowLayout, Cells<'_>) -> Result<()>,
 ) -> Result<()> {
     plan.crew.context.check()?;
     let (layout, mut splitter) = (plan.layout(part), Splitter::default());
@@ -142,15 +143,15 @@ pub(super) fn each_row(
 }
 
 pub(super) fn write(
-    plan: &Plan<'_>,
-    attempt: &Attempt<'_>,
-    pieces: &[Piece],
-    fill: impl Fn(usize, Address, &mut Batcher<'_>) -> Result<()> + Sync,
+    plan: &LoadPlan<'_>,
+    attempt: &CommitAttempt<'_>,
+    write_tasks: &[WriteTask],
+    fill: impl Fn(usize, RowAddress, &mut Batcher<'_>) -> Result<()> + Sync,
 ) -> Result<Files> {
-    let rows: Vec<_> = pieces.iter().map(|piece| piece.rows).collect();
+    let rows: Vec<_> = write_tasks.iter().map(|task| task.rows).collect();
     let done: Counter = plan.crew.context.metrics().begin_stage("writing", "records", rows.iter().sum());
-    let output = Output { attempt, partition: &plan.rules.partition(plan.stamp.date), columns: &plan.columns };
-    output.write(plan.crew, &rows, plan.stamp.settings.max_files, |piece, start, out| {
-        fill(piece, start, out).map(|()| done.add(rows[piece]))
+    let output = PartitionWriter { attempt, partition: &plan.rules.partition(plan.stamp.date), columns: &plan.columns };
+    output.write(plan.crew, &rows, plan.stamp.settings.max_files, |task, start, out| {
+        fill(task, start, out).map(|()| done.add(rows[task]))
     })
 }

@@ -18,18 +18,18 @@ use super::receipt;
 pub(super) const OWN_FOLDER: &str = "_systole";
 
 /// A folder, and the names of the files that were begun in it.
-type Folder = (Arc<dyn Store>, Vec<String>);
+type FolderFiles = (Arc<dyn Store>, Vec<String>);
 
-pub(super) struct Attempt<'a> {
+pub(super) struct CommitAttempt<'a> {
     storage: &'a Storage,
     root: StoragePath,
     /// The number of its first load, and 16 random hex digits.
     pub(super) tag: String,
     data_files: AtomicUsize,
-    folders: Mutex<BTreeMap<String, Folder>>,
+    folders: Mutex<BTreeMap<String, FolderFiles>>,
 }
 
-impl<'a> Attempt<'a> {
+impl<'a> CommitAttempt<'a> {
     pub(super) fn new(storage: &'a Storage, root: StoragePath, seq: u64) -> Self {
         let tag = format!("{seq:06}-{:016x}", fastrand::u64(..));
         Self { storage, root, tag, data_files: 0.into(), folders: Mutex::default() }

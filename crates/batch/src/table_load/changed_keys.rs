@@ -4,25 +4,25 @@ use std::collections::HashMap;
 
 use systole_core::Result;
 
-use super::changes::Changes;
-use super::classify::Class;
-use super::plan::Plan;
+use super::changes::RowChanges;
+use super::classify::ChangeType;
+use super::plan::LoadPlan;
 use super::row::{self, Splitter};
-use super::stored::Stored;
+use super::stored::StoredFiles;
 
 /// The examples of each status.
-const SHOWN: usize = 5;
+const MAX_EXAMPLES: usize = 5;
 
 /// The most deleted keys that inserted ones are held against.
-const REMEMBERED: usize = 10_000;
+const MAX_REMEMBERED: usize = 10_000;
 
 /// For each status, keys as their values with commas between them.
 pub(crate) type Examples = Vec<(&'static str, Vec<String>)>;
 
 pub(super) struct ChangedKeys<'a> {
-    pub(super) plan: &'a Plan<'a>,
-    pub(super) changes: &'a Changes<'a>,
-    pub(super) stored: Stored<'a>,
+    pub(super) plan: &'a LoadPlan<'a>,
+    pub(super) changes: &'a RowChanges<'a>,
+    pub(super) stored: StoredFiles<'a>,
 }
 
 impl ChangedKeys<'_> {
@@ -30,14 +30,17 @@ impl ChangedKeys<'_> {
     pub(super) fn examples(&self) -> Result<Examples> {
         let of = |(status, class)| {
             let mut keys = Vec::new();
-            self.visit(class, SHOWN, |key| keys.push(key)).map(|()| (status, keys))
+            self.visit(class, MAX_EXAMPLES, |key| keys.push(key)).map(|()| (status, keys))
         };
-        [("insert", Class::Insert), ("update", Class::Update), ("delete", Class::Delete)].into_iter().map(of).collect()
+        [("insert", ChangeType::Insert), ("update", ChangeType::Update), ("delete", ChangeType::Delete)]
+            .into_iter()
+            .map(of)
+            .collect()
     }
 
     /// Fails if there is a doubt about how to read a file, and a key would be replaced by one that differs only in
     /// what is in doubt. That is what a misreading looks like.
-    pub(super) fn vet(&self) -> Result<()> {
+    pub(super) fn check_for_misreading(&self) -> Result<()> {
         let snapshot = self.plan.snapshot;
         let files = || snapshot.files.iter().map(|file| &snapshot.source.files[*file]);
         if let Some(file) = files().find(|file| file.is_guessed)
@@ -60,12 +63,12 @@ impl ChangedKeys<'_> {
     /// Tells of a deleted key and an inserted one that have the same `outline`.
     fn lookalike(&self, outline: impl Fn(&str) -> Option<String>) -> Result<Option<String>> {
         let (mut deleted, mut pair) = (HashMap::new(), None);
-        self.visit(Class::Delete, if self.changes.counts.insert == 0 { 0 } else { usize::MAX }, |key| {
-            if deleted.len() < REMEMBERED {
+        self.visit(ChangeType::Delete, if self.changes.counts.insert == 0 { 0 } else { usize::MAX }, |key| {
+            if deleted.len() < MAX_REMEMBERED {
                 deleted.extend(outline(&key).map(|outline| (outline, key)));
             }
         })?;
-        self.visit(Class::Insert, if deleted.is_empty() { 0 } else { usize::MAX }, |key| {
+        self.visit(ChangeType::Insert, if deleted.is_empty() { 0 } else { usize::MAX }, |key| {
             pair = pair.take().or_else(|| Some([deleted.remove(&outline(&key)?)?, key]));
         })?;
         // Keys may be personal, and what is in doubt still shows.
@@ -75,9 +78,9 @@ impl ChangedKeys<'_> {
     }
 
     /// Gives at most `most` keys of a class, in the order of their rows.
-    fn visit(&self, class: Class, mut most: usize, mut take: impl FnMut(String)) -> Result<()> {
+    fn visit(&self, class: ChangeType, mut most: usize, mut take: impl FnMut(String)) -> Result<()> {
         let Self { plan, changes, stored } = *self;
-        let (is_delete, columns) = (class == Class::Delete, stored.table.key_columns(&plan.compared));
+        let (is_delete, columns) = (class == ChangeType::Delete, stored.table.key_columns(&plan.compared));
         let buckets = if is_delete { &changes.deleted } else { &changes.new };
         for bucket in buckets.numbers() {
             if most == 0 {
@@ -88,14 +91,14 @@ impl ChangedKeys<'_> {
             most -= addresses.len();
             if is_delete {
                 stored.fetch(&addresses, &columns, |_, row| {
-                    take(spelt(row.cells(0..columns.len())));
+                    take(key_text(row.cells(0..columns.len())));
                     Ok(())
                 })?;
             } else if !addresses.is_empty() {
                 let (layout, mut splitter) = (plan.layout(bucket as usize), Splitter::default());
                 let positions: Vec<_> = addresses.iter().map(|at| at.position()).collect();
                 plan.rows(bucket as usize, Some(&positions), |_, row| {
-                    take(spelt(layout.key(layout.split(row, &mut splitter))));
+                    take(key_text(layout.key(layout.split(row, &mut splitter))));
                     Ok(())
                 })?;
             }
@@ -104,7 +107,7 @@ impl ChangedKeys<'_> {
     }
 }
 
-fn spelt<'a>(cells: impl Iterator<Item = &'a [u8]>) -> String {
+fn key_text<'a>(cells: impl Iterator<Item = &'a [u8]>) -> String {
     let texts = cells.map(|cell| String::from_utf8_lossy(row::text(cell).unwrap_or_default()));
     texts.collect::<Vec<_>>().join(",")
 }

@@ -3,93 +3,103 @@
 use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
-use super::classify::{self, Class, Findings};
-use super::entries::{Address, Bucketed, Buckets, Entry, Filling, KEY_BUCKETS, Room};
+use super::classify::{self, ChangeType, Comparison};
+use super::entries::{BucketPool, Bucketed, Buckets, BucketsBuilder, KEY_BUCKETS, RowAddress, RowEntry};
+use super::history::LoadCounts;
 use super::layout::Scratch;
-use super::ledger::Counts;
-use super::plan::{self, Plan, Tally};
+use super::plan::{self, LoadPlan, PartStats};
 use super::{cluster, index};
 
 /// The rows to be deleted are bucketed by stretches of their file, with this many bits of row number.
 pub(super) const STRETCH_BITS: u32 = 16;
 
 /// The number of rows whose key is all null, and the first of them.
-pub(super) type Rejected = (u64, Address);
-pub(super) const NONE_REJECTED: Rejected = (0, Address(u64::MAX));
+pub(super) type Rejected = (u64, RowAddress);
+pub(super) const NONE_REJECTED: Rejected = (0, RowAddress(u64::MAX));
 
 /// A snapshot's rows as entries, by key.
-pub(super) struct Keyed<'r> {
+pub(super) struct KeyedSnapshot<'r> {
     entries: Buckets<'r>,
     rejected: u64,
 }
 
 /// The rows that a load appends.
-pub(super) struct Changes<'r> {
-    pub(super) counts: Counts,
-    /// Inserts and updates, by the part of the snapshot. The rank of each is its [`Class`].
+pub(super) struct RowChanges<'r> {
+    pub(super) counts: LoadCounts,
+    /// Inserts and updates, by the part of the snapshot. The rank of each is its [`ChangeType`].
     pub(super) new: Buckets<'r>,
     /// By stretch.
     pub(super) deleted: Buckets<'r>,
 }
 
 /// Fingerprints every row. Fails if none is usable, unless that is allowed.
-pub(super) fn read<'r>(plan: &Plan<'_>, room: &'r Room<'r>, seed: u64) -> Result<(Keyed<'r>, Vec<Tally>)> {
-    let filling = Filling::new(room);
-    let (tallies, (rejected, first)) = match plan.cluster {
-        Some(client) => cluster::read(plan, client, Some((seed, &filling)))?,
-        None => fingerprint(plan, &filling, seed)?,
+pub(super) fn read<'r>(
+    plan: &LoadPlan<'_>,
+    pool: &'r BucketPool<'r>,
+    seed: u64,
+) -> Result<(KeyedSnapshot<'r>, Vec<PartStats>)> {
+    let builder = BucketsBuilder::new(pool);
+    let (part_stats, (rejected, first)) = match plan.cluster {
+        Some(client) => cluster::read(plan, client, Some((seed, &builder)))?,
+        None => fingerprint(plan, &builder, seed)?,
     };
     if rejected > 0 {
         tracing::warn!("rows whose key is all null are rejected: {rejected}, the first at {}", plan.locate(first));
     }
-    if plan::rows_in(&tallies) == rejected && !plan.stamp.settings.allow_empty {
+    if plan::rows_in(&part_stats) == rejected && !plan.stamp.settings.allow_empty {
         return Err(Error::failed(format!(
             "the snapshot of {} in {} has no usable rows, and would delete every record; if that is meant, set \
              `allow_empty=true`",
             plan.stamp.date, plan.stamp.settings.source
         )));
     }
-    Ok((Keyed { entries: filling.finish()?, rejected }, tallies))
+    Ok((KeyedSnapshot { entries: builder.finish()?, rejected }, part_stats))
 }
 
-pub(super) fn fingerprint(plan: &Plan<'_>, filling: &Filling<'_>, seed: u64) -> Result<(Vec<Tally>, Rejected)> {
+pub(super) fn fingerprint(
+    plan: &LoadPlan<'_>,
+    builder: &BucketsBuilder<'_>,
+    seed: u64,
+) -> Result<(Vec<PartStats>, Rejected)> {
     let rejected = Mutex::new(NONE_REJECTED);
-    let tallies = plan.read(|part| {
-        let (layout, mut filler, rejected) = (plan.layout(part), filling.filler(), &rejected);
-        move |at: Address, row: &[u8], scratch: &mut Scratch| {
-            let Some(prints) = layout.prints(seed, row, scratch) else {
+    let part_stats = plan.read(|part| {
+        let (layout, mut writer, rejected) = (plan.layout(part), builder.writer(), &rejected);
+        move |at: RowAddress, row: &[u8], scratch: &mut Scratch| {
+            let Some(fingerprints) = layout.fingerprints(seed, row, scratch) else {
                 let (count, first) = &mut *rejected.lock();
                 (*count, *first) = (*count + 1, at.min(*first));
                 return Ok(());
             };
-            let entry = Entry { prints, rank: 0, at };
-            filler.push(entry.key_bucket(), entry)
+            let entry = RowEntry { fingerprints, rank: 0, at };
+            writer.push(entry.key_bucket(), entry)
         }
     })?;
-    Ok((tallies, rejected.into_inner()))
+    Ok((part_stats, rejected.into_inner()))
 }
 
 /// Sets the snapshot against the `stored` versions. The entries of unchanged records go to `kept`.
 pub(super) fn compare<'r>(
-    plan: &Plan<'_>,
-    room: &'r Room<'r>,
-    (snapshot, stored): (Keyed<'r>, &dyn Bucketed),
-    kept: Option<&index::Writer<'_>>,
-) -> Result<Changes<'r>> {
-    let (crew, new, deleted) = (plan.crew, Filling::new(room), Filling::new(room));
+    plan: &LoadPlan<'_>,
+    pool: &'r BucketPool<'r>,
+    (snapshot, stored): (KeyedSnapshot<'r>, &dyn Bucketed),
+    kept: Option<&index::IndexWriter<'_>>,
+) -> Result<RowChanges<'r>> {
+    let (crew, new, deleted) = (plan.crew, BucketsBuilder::new(pool), BucketsBuilder::new(pool));
     let rows = |bucket: usize| snapshot.entries.len(bucket as u64) as u64;
     let keyed: u64 = (0..KEY_BUCKETS).map(rows).sum();
     let done = crew.context.metrics().begin_stage("comparing", "records", keyed);
     let findings =
         crew.map(KEY_BUCKETS, |task| {
-            let (bucket, mut new, mut deleted, mut open) = (task as u64, new.filler(), deleted.filler(), Vec::new());
+            let (bucket, mut new, mut deleted, mut open) = (task as u64, new.writer(), deleted.writer(), Vec::new());
             let found =
                 classify::bucket((&snapshot.entries, stored), bucket, crew.worker_memory() / 2, |class, entry| {
                     match class {
-                        Class::Unchanged => kept.map_or(Ok(()), |kept| kept.push(bucket, &mut open, &entry.to_bytes())),
-                        Class::Delete => deleted.push(entry.at.0 >> STRETCH_BITS, entry),
-                        Class::Insert | Class::Update => {
-                            new.push(entry.at.part() as u64, Entry { rank: class as u32, ..entry })
+                        ChangeType::Unchanged => {
+                            kept.map_or(Ok(()), |kept| kept.push(bucket, &mut open, &entry.to_bytes()))
+                        }
+                        ChangeType::Delete => deleted.push(entry.at.0 >> STRETCH_BITS, entry),
+                        ChangeType::Insert | ChangeType::Update => {
+                            new.push(entry.at.part() as u64, RowEntry { rank: class as u32, ..entry })
                         }
                     }
                 })?;
@@ -97,7 +107,7 @@ pub(super) fn compare<'r>(
             done.add(rows(task));
             Ok(found)
         })?;
-    let found = findings.into_iter().fold(Findings::default(), Findings::plus);
+    let found = findings.into_iter().fold(Comparison::default(), Comparison::plus);
     if let Some(first) = found.first_conflict {
         let what = format!("keys that occur in rows that differ: {}, one at {}", found.conflicts, plan.locate(first));
         if plan.stamp.settings.fail_on_duplicate {
@@ -105,6 +115,6 @@ pub(super) fn compare<'r>(
         }
         tracing::warn!("{what}; the last row of each is taken");
     }
-    let counts = Counts { read: keyed + snapshot.rejected, rejected: snapshot.rejected, ..found.counts };
-    Ok(Changes { counts, new: new.finish()?, deleted: deleted.finish()? })
+    let counts = LoadCounts { read: keyed + snapshot.rejected, rejected: snapshot.rejected, ..found.counts };
+    Ok(RowChanges { counts, new: new.finish()?, deleted: deleted.finish()? })
 }

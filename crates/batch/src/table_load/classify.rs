@@ -3,18 +3,18 @@
 use hashbrown::HashTable;
 use systole_core::Result;
 
-use super::entries::{self, Address, Bucketed, Entry, Prints};
-use super::ledger::Counts;
+use super::entries::{self, Bucketed, Fingerprints, RowAddress, RowEntry};
+use super::history::LoadCounts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum ChangeType {
     Insert,
     Update,
     Delete,
     Unchanged,
 }
 
-impl Class {
+impl ChangeType {
     /// The class of a key, given its values in the snapshot and those of its live version.
     #[inline]
     fn of<T: PartialEq>(snapshot: Option<T>, live: Option<T>) -> Option<Self> {
@@ -30,15 +30,15 @@ impl Class {
 
 /// What the tasks of a comparison have found.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Findings {
-    pub(super) counts: Counts,
+pub(super) struct Comparison {
+    pub(super) counts: LoadCounts,
     /// Keys whose rows in the snapshot differ from one another.
     pub(super) conflicts: u64,
     /// The last row of the first of them.
-    pub(super) first_conflict: Option<Address>,
+    pub(super) first_conflict: Option<RowAddress>,
 }
 
-impl Findings {
+impl Comparison {
     pub(super) fn plus(self, other: Self) -> Self {
         Self {
             counts: self.counts + other.counts,
@@ -50,20 +50,20 @@ impl Findings {
 
 /// A row of a key. Its rank is 0 if there is none.
 #[derive(Clone, Copy, Default)]
-struct Version {
+struct RowVersion {
     values: [u32; 3],
     rank: u32,
-    at: Address,
+    at: RowAddress,
 }
 
 /// The ranks of a snapshot's row: whether all rows of its key agree.
 const AGREED: u32 = 1;
-const DISPUTED: u32 = 2;
+const CONFLICTING: u32 = 2;
 
-struct Slot {
+struct KeyVersions {
     key: [u64; 2],
-    new: Version,
-    old: Version,
+    new: RowVersion,
+    old: RowVersion,
 }
 
 /// Gives each key of a bucket to `emit`, with its class and the entry of the row that stands for it:
@@ -73,54 +73,57 @@ pub(super) fn bucket(
     (snapshot, stored): (&dyn Bucketed, &dyn Bucketed),
     bucket: u64,
     memory: usize,
-    mut emit: impl FnMut(Class, Entry) -> Result<()>,
-) -> Result<Findings> {
+    mut emit: impl FnMut(ChangeType, RowEntry) -> Result<()>,
+) -> Result<Comparison> {
     let entries = snapshot.len(bucket) + stored.len(bucket);
-    let rounds = (2 * entries * size_of::<Slot>()).div_ceil(memory).next_power_of_two();
-    let mut slots = HashTable::<Slot>::with_capacity(snapshot.len(bucket).max(stored.len(bucket) / 2) / rounds);
-    let mut found = Findings::default();
+    let rounds = (2 * entries * size_of::<KeyVersions>()).div_ceil(memory).next_power_of_two();
+    let mut slots = HashTable::<KeyVersions>::with_capacity(snapshot.len(bucket).max(stored.len(bucket) / 2) / rounds);
+    let mut found = Comparison::default();
     for round in 0..rounds {
-        let is_due = |entry: &Entry| (entry.prints.key[1] >> 32) as usize & (rounds - 1) == round;
+        let is_due = |entry: &RowEntry| (entry.fingerprints.key[1] >> 32) as usize & (rounds - 1) == round;
         entries::visit(snapshot, bucket, |entry| {
             if is_due(&entry) {
-                let (new, values) = (&mut slot(&mut slots, entry.prints.key).new, entry.prints.values);
+                let (new, values) = (&mut slot(&mut slots, entry.fingerprints.key).new, entry.fingerprints.values);
                 found.counts.duplicate += u64::from(new.rank != 0);
-                let rank = if new.rank != 0 && new.values != values { DISPUTED } else { new.rank.max(AGREED) };
-                *new =
-                    if entry.at >= new.at { Version { values, rank, at: entry.at } } else { Version { rank, ..*new } };
+                let rank = if new.rank != 0 && new.values != values { CONFLICTING } else { new.rank.max(AGREED) };
+                *new = if entry.at >= new.at {
+                    RowVersion { values, rank, at: entry.at }
+                } else {
+                    RowVersion { rank, ..*new }
+                };
             }
         })?;
         entries::visit(stored, bucket, |entry| {
             if is_due(&entry) {
-                let old = &mut slot(&mut slots, entry.prints.key).old;
+                let old = &mut slot(&mut slots, entry.fingerprints.key).old;
                 if (entry.rank, entry.at) > (old.rank, old.at) {
-                    *old = Version { values: entry.prints.values, rank: entry.rank, at: entry.at };
+                    *old = RowVersion { values: entry.fingerprints.values, rank: entry.rank, at: entry.at };
                 }
             }
         })?;
-        for Slot { key, new, old } in slots.drain() {
-            if new.rank == DISPUTED {
-                found = found.plus(Findings { conflicts: 1, first_conflict: Some(new.at), ..Findings::default() });
+        for KeyVersions { key, new, old } in slots.drain() {
+            if new.rank == CONFLICTING {
+                found = found.plus(Comparison { conflicts: 1, first_conflict: Some(new.at), ..Comparison::default() });
             }
             let values = ((new.rank != 0).then_some(new.values), (old.rank % 2 == 1).then_some(old.values));
-            let Some(class) = Class::of(values.0, values.1) else { continue };
-            let (count, Version { values, rank, at }) = match class {
-                Class::Insert => (&mut found.counts.insert, new),
-                Class::Update => (&mut found.counts.update, new),
-                Class::Delete => (&mut found.counts.delete, old),
-                Class::Unchanged => (&mut found.counts.unchanged, old),
+            let Some(class) = ChangeType::of(values.0, values.1) else { continue };
+            let (count, RowVersion { values, rank, at }) = match class {
+                ChangeType::Insert => (&mut found.counts.insert, new),
+                ChangeType::Update => (&mut found.counts.update, new),
+                ChangeType::Delete => (&mut found.counts.delete, old),
+                ChangeType::Unchanged => (&mut found.counts.unchanged, old),
             };
             *count += 1;
-            emit(class, Entry { prints: Prints { key, values }, rank, at })?;
+            emit(class, RowEntry { fingerprints: Fingerprints { key, values }, rank, at })?;
         }
     }
     Ok(found)
 }
 
 #[inline]
-fn slot(slots: &mut HashTable<Slot>, key: [u64; 2]) -> &mut Slot {
+fn slot(slots: &mut HashTable<KeyVersions>, key: [u64; 2]) -> &mut KeyVersions {
     let entry = slots.entry(key[0], |slot| slot.key == key, |slot| slot.key[0]);
-    entry.or_insert_with(|| Slot { key, new: Version::default(), old: Version::default() }).into_mut()
+    entry.or_insert_with(|| KeyVersions { key, new: RowVersion::default(), old: RowVersion::default() }).into_mut()
 }
 
 #[cfg(test)]
@@ -128,7 +131,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::table_load::entries::{Filling, Room};
+    use crate::table_load::entries::{BucketPool, BucketsBuilder};
     use crate::table_load::tasks::Crew;
 
     #[test]
@@ -136,38 +139,40 @@ mod tests {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         for (seed, memory) in [(1, 1 << 30), (2, 50_000), (3, 2000)] {
             let (crew, mut rng) = (Crew::for_test(&runtime, memory), fastrand::Rng::with_seed(seed));
-            let room = Room::new(&crew);
+            let pool = BucketPool::new(&crew);
             let [new, old] = [(); 2].map(|()| {
-                let entry = |at| Entry {
-                    prints: Prints::of(seed, &rng.u16(..1500).to_le_bytes(), &[rng.u8(..2)]),
-                    rank: Entry::rank(1 + at / 100, rng.u8(..4) > 0),
-                    at: Address(at),
+                let entry = |at| RowEntry {
+                    fingerprints: Fingerprints::of(seed, &rng.u16(..1500).to_le_bytes(), &[rng.u8(..2)]),
+                    rank: RowEntry::rank(1 + at / 100, rng.u8(..4) > 0),
+                    at: RowAddress(at),
                 };
                 (0..2000).map(entry).collect::<Vec<_>>()
             });
-            let mut last = BTreeMap::<_, [Option<Entry>; 2]>::new();
-            new.iter().for_each(|entry| last.entry(entry.prints.key).or_default()[0] = Some(*entry));
+            let mut last = BTreeMap::<_, [Option<RowEntry>; 2]>::new();
+            new.iter().for_each(|entry| last.entry(entry.fingerprints.key).or_default()[0] = Some(*entry));
             for entry in &old {
-                let known = &mut last.entry(entry.prints.key).or_default()[1];
+                let known = &mut last.entry(entry.fingerprints.key).or_default()[1];
                 *known = known.filter(|known| known.rank > entry.rank).or(Some(*entry));
             }
             let keys = last.values().filter(|it| it[0].is_some()).count() as u64;
             let expected =
                 last.into_iter().filter_map(|(key, [new, old])| match (new, old.filter(|it| it.rank % 2 == 1)) {
-                    (Some(new), Some(old)) if new.prints == old.prints => Some((key, (Class::Unchanged, old.at))),
-                    (Some(new), old) => Some((key, (old.map_or(Class::Insert, |_| Class::Update), new.at))),
-                    (None, old) => Some((key, (Class::Delete, old?.at))),
+                    (Some(new), Some(old)) if new.fingerprints == old.fingerprints => {
+                        Some((key, (ChangeType::Unchanged, old.at)))
+                    }
+                    (Some(new), old) => Some((key, (old.map_or(ChangeType::Insert, |_| ChangeType::Update), new.at))),
+                    (None, old) => Some((key, (ChangeType::Delete, old?.at))),
                 });
 
             let [new, old] = [new, old].map(|mut entries| {
-                let filling = Filling::new(&room);
+                let builder = BucketsBuilder::new(&pool);
                 rng.shuffle(&mut entries);
-                entries.into_iter().for_each(|entry| filling.filler().push(7, entry).unwrap());
-                filling.finish().unwrap()
+                entries.into_iter().for_each(|entry| builder.writer().push(7, entry).unwrap());
+                builder.finish().unwrap()
             });
             let mut classes = BTreeMap::new();
             let found = bucket((&new, &old), 7, memory, |class, entry| {
-                assert_eq!(classes.insert(entry.prints.key, (class, entry.at)), None);
+                assert_eq!(classes.insert(entry.fingerprints.key, (class, entry.at)), None);
                 Ok(())
             });
             assert!(classes.into_iter().eq(expected), "seed {seed}");

@@ -14,19 +14,19 @@ use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::append::{self, Files};
-use super::attempt::Attempt;
-use super::changes::{self, Changes, NONE_REJECTED, Rejected};
-use super::columns::{Column, Evolution};
-use super::entries::{self, Address, Bucketed, Entry, Filling, KEY_BUCKETS, Room};
-use super::layout::Stamp;
+use super::attempt::CommitAttempt;
+use super::changes::{self, NONE_REJECTED, Rejected, RowChanges};
+use super::columns::{Evolution, TableColumn};
+use super::entries::{self, BucketPool, Bucketed, BucketsBuilder, KEY_BUCKETS, RowAddress, RowEntry};
+use super::layout::AuditValues;
 use super::output::{self, Batcher};
-use super::pieces::Piece;
-use super::plan::{Plan, Tally};
+use super::plan::{LoadPlan, PartStats};
 use super::row::Recipe;
-use super::settings::Settings;
-use super::source::{Portion, Reading};
-use super::stored::Stored;
-use super::table::Table;
+use super::settings::LoadSettings;
+use super::source::{ReadOptions, SnapshotSlice};
+use super::stored::StoredFiles;
+use super::table::HistoryTable;
+use super::write_tasks::WriteTask;
 
 /// Entries are sent this many at a time.
 const MESSAGE_ENTRIES: usize = 4096;
@@ -34,9 +34,9 @@ const MESSAGE_ENTRIES: usize = 4096;
 /// The most rows that a task is told of, since its share names each.
 const TASK_ROWS: u64 = 4 << 20;
 
-/// What every task is told: the [`Plan`] of the whole snapshot.
+/// What every task is told: the [`LoadPlan`] of the whole snapshot.
 #[derive(Serialize, Deserialize)]
-struct Step {
+struct LoadPlanSpec {
     /// Names and types.
     columns: Vec<(String, String)>,
     compared: Vec<(String, String)>,
@@ -50,35 +50,36 @@ struct Step {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Work {
+enum LoadTaskKind {
     /// Counts rows and, given a seed, fingerprints them. `first` is the snapshot's number of the first part.
     Read { first: usize, seed: Option<u64> },
     /// Encodes pieces, each under its number.
-    Encode(Vec<(usize, Rows)>),
+    Encode(Vec<(usize, RowsToEncode)>),
 }
 
 /// What one task is told.
 #[derive(Serialize, Deserialize)]
-struct Share {
-    portion: Portion,
+struct LoadTaskSpec {
+    #[serde(rename = "portion")]
+    slice: SnapshotSlice,
     /// For each file of the portion, the names that its fields have in the table.
     field_names: Vec<Vec<String>>,
-    work: Work,
+    work: LoadTaskKind,
 }
 
 /// The encoded share of these parts, which are in order.
-fn share_of(plan: &Plan<'_>, parts: &[usize], work: Work) -> Result<Vec<u8>> {
+fn share_of(plan: &LoadPlan<'_>, parts: &[usize], work: LoadTaskKind) -> Result<Vec<u8>> {
     let snapshot = plan.snapshot;
     let mut files: Vec<_> = parts.iter().map(|part| snapshot.file(*part)).collect();
     files.dedup();
     let names = |file: usize| snapshot.source.files[file].fields.iter().map(|field| field.name.clone()).collect();
     let field_names = files.into_iter().map(names).collect();
-    encode(&Share { portion: snapshot.portion(parts.iter().copied()), field_names, work })
+    encode(&LoadTaskSpec { slice: snapshot.slice(parts.iter().copied()), field_names, work })
 }
 
 /// The rows of a piece. It takes its parts from the portion, in turn. Rising numbers are sent as their [`gaps`].
 #[derive(Serialize, Deserialize)]
-enum Rows {
+enum RowsToEncode {
     /// All those of this many parts.
     Full(usize),
     /// For each part, twice the position of each row, and one more for an insert.
@@ -87,92 +88,96 @@ enum Rows {
     Deleted(Vec<u64>),
 }
 
-/// Like [`Plan::tally`] or, given a seed and buckets, like [`changes::fingerprint`].
+/// Like [`LoadPlan::count_rows`] or, given a seed and buckets, like [`changes::fingerprint`].
 pub(super) fn read(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
-    prints: Option<(u64, &Filling<'_>)>,
-) -> Result<(Vec<Tally>, Rejected)> {
+    fingerprints: Option<(u64, &BucketsBuilder<'_>)>,
+) -> Result<(Vec<PartStats>, Rejected)> {
     let sizes: Vec<_> = (0..plan.snapshot.splits.len()).map(|part| plan.snapshot.size(part)).collect();
     let share = |parts: Range<usize>| {
-        let work = Work::Read { first: parts.start, seed: prints.map(|(seed, _)| seed) };
+        let work = LoadTaskKind::Read { first: parts.start, seed: fingerprints.map(|(seed, _)| seed) };
         share_of(plan, &Vec::from_iter(parts), work)
     };
     let shares = cluster.share_out(&sizes).into_iter().map(share).collect::<Result<_>>()?;
     let returned = run(plan, cluster, "reading", shares, Default::default())?;
-    if let Some((_, filling)) = prints {
-        let mut filler = filling.filler();
+    if let Some((_, builder)) = fingerprints {
+        let mut writer = builder.writer();
         for block in returned.messages(channel::output(0)) {
             plan.crew.context.check()?;
-            entries::of_block(&block?).try_for_each(|entry| filler.push(entry.key_bucket(), entry))?;
+            entries::of_block(&block?).try_for_each(|entry| writer.push(entry.key_bucket(), entry))?;
         }
     }
-    let (mut tallies, (mut rejected, mut first)) = (Vec::new(), NONE_REJECTED);
-    for note in returned.values::<(Vec<Tally>, u64, u64)>(channel::NOTES) {
+    let (mut part_stats, (mut rejected, mut first)) = (Vec::new(), NONE_REJECTED);
+    for note in returned.values::<(Vec<PartStats>, u64, u64)>(channel::NOTES) {
         let (own, count, at) = note?;
-        tallies.extend(own);
-        (rejected, first) = (rejected + count, first.min(Address(at)));
+        part_stats.extend(own);
+        (rejected, first) = (rejected + count, first.min(RowAddress(at)));
     }
-    Ok((tallies, (rejected, first)))
+    Ok((part_stats, (rejected, first)))
 }
 
 /// Like [`append::all`], for a full load.
 pub(super) fn append_all(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
-    attempt: &Attempt<'_>,
-    tallies: &[Tally],
+    attempt: &CommitAttempt<'_>,
+    part_stats: &[PartStats],
 ) -> Result<Files> {
-    let pieces = plan.pieces(tallies, |part| tallies[part].rows);
-    let shares = shares(plan, cluster, (&pieces, pieces.len()), |piece| Ok(Rows::Full(pieces[piece].units.len())))?;
+    let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
+    let shares = shares(plan, cluster, (&write_tasks, write_tasks.len()), |task| {
+        Ok(RowsToEncode::Full(write_tasks[task].units.len()))
+    })?;
     let encoded = run(plan, cluster, "encoding", shares, Default::default())?;
-    append::write(plan, attempt, &pieces, |piece, _, out| splice(&encoded, piece, out))
+    append::write(plan, attempt, &write_tasks, |task, _, out| splice(&encoded, task, out))
 }
 
 /// Has the pieces of [`append::changes`] encoded. The first `from_source` are of the snapshot, and the rest deletes.
 pub(super) fn encode_changes(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
-    (pieces, from_source): (&[Piece], usize),
-    changes: &Changes<'_>,
-    stored: Stored<'_>,
+    (write_tasks, from_source): (&[WriteTask], usize),
+    changes: &RowChanges<'_>,
+    stored: StoredFiles<'_>,
     audit: &[Vec<u8>],
 ) -> Result<TaskResults> {
     let of_part = |part: &u64| {
         let wanted = append::wanted(&changes.new.in_order(&[*part])?);
         Ok(gaps(wanted.into_iter().map(|(position, is_insert)| position << 1 | u64::from(is_insert))))
     };
-    let shares = shares(plan, cluster, (pieces, from_source), |piece| match &pieces[piece].units {
-        parts if piece < from_source => parts.iter().map(of_part).collect::<Result<_>>().map(Rows::New),
-        stretches => Ok(Rows::Deleted(gaps(changes.deleted.in_order(stretches)?.iter().map(|entry| entry.at.0)))),
+    let shares = shares(plan, cluster, (write_tasks, from_source), |task| match &write_tasks[task].units {
+        parts if task < from_source => parts.iter().map(of_part).collect::<Result<_>>().map(RowsToEncode::New),
+        stretches => {
+            Ok(RowsToEncode::Deleted(gaps(changes.deleted.in_order(stretches)?.iter().map(|entry| entry.at.0))))
+        }
     })?;
     run(plan, cluster, "encoding", shares, (stored.files.to_vec(), audit.to_vec()))
 }
 
 /// Gives `out` the rows of a piece that a task has encoded.
-pub(super) fn splice(encoded: &TaskResults, piece: usize, out: &mut Batcher<'_>) -> Result<()> {
-    encoded.messages(channel::output(piece)).try_for_each(|file| out.splice(file?))
+pub(super) fn splice(encoded: &TaskResults, task: usize, out: &mut Batcher<'_>) -> Result<()> {
+    encoded.messages(channel::output(task)).try_for_each(|file| out.splice(file?))
 }
 
 fn shares(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
-    (pieces, from_source): (&[Piece], usize),
-    rows: impl Fn(usize) -> Result<Rows>,
+    (write_tasks, from_source): (&[WriteTask], usize),
+    rows: impl Fn(usize) -> Result<RowsToEncode>,
 ) -> Result<Vec<Vec<u8>>> {
-    let all: u64 = pieces.iter().map(|piece| piece.rows).sum();
+    let all: u64 = write_tasks.iter().map(|task| task.rows).sum();
     let tasks = cluster.tasks_for(0).max(all.div_ceil(TASK_ROWS) as usize);
-    let numbers = Vec::from_iter(0..pieces.len());
+    let numbers = Vec::from_iter(0..write_tasks.len());
     let share = |own: &[usize]| {
-        let parts = own.iter().filter(|piece| **piece < from_source).flat_map(|piece| &pieces[*piece].units);
-        let work = own.iter().map(|piece| Ok((*piece, rows(*piece)?))).collect::<Result<_>>()?;
-        share_of(plan, &Vec::from_iter(parts.map(|part| *part as usize)), Work::Encode(work))
+        let parts = own.iter().filter(|task| **task < from_source).flat_map(|task| &write_tasks[*task].units);
+        let work = own.iter().map(|task| Ok((*task, rows(*task)?))).collect::<Result<_>>()?;
+        share_of(plan, &Vec::from_iter(parts.map(|part| *part as usize)), LoadTaskKind::Encode(work))
     };
-    numbers.chunks(pieces.len().div_ceil(tasks).max(1)).map(share).collect()
+    numbers.chunks(write_tasks.len().div_ceil(tasks).max(1)).map(share).collect()
 }
 
 fn run(
-    plan: &Plan<'_>,
+    plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
     stage: &'static str,
     shares: Vec<Vec<u8>>,
@@ -182,7 +187,7 @@ fn run(
         .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
     let (evolution, seq, now) = (plan.evolution.clone(), plan.stamp.seq, plan.stamp.now.as_millisecond());
     let keys = plan.rules.keys.clone();
-    let step = encode(&Step { columns, compared, evolution, keys, seq, now, deleting })?;
+    let step = encode(&LoadPlanSpec { columns, compared, evolution, keys, seq, now, deleting })?;
     let returned = cluster.run(TaskSet { step, shares, buckets: 0, stages: [stage; 2] })?;
     returned.count(&plan.crew.context).map(|()| returned)
 }
@@ -190,78 +195,85 @@ fn run(
 /// Does one task, on an executor.
 pub fn work(context: &Context, properties: &Properties<'_>, remote_task: RemoteTask<'_>) -> Result<()> {
     let TaskInput::Share(share) = remote_task.input else { return Err(Error::failed("a load has no buckets")) };
-    let step: Step = decode(remote_task.step)?;
-    let Share { portion, field_names, work } = decode(&share)?;
-    let settings = Settings::read(properties, 1)?;
-    let site = super::run::site(context, &settings)?;
+    let step: LoadPlanSpec = decode(remote_task.step)?;
+    let LoadTaskSpec { slice, field_names, work } = decode(&share)?;
+    let settings = LoadSettings::read(properties, 1)?;
+    let env = super::run::env(context, &settings)?;
     // If another writer has changed it meanwhile, the commit will fail.
-    let mut table = Table::open_for(&site, &settings.wishes, Recipe::Framed)?;
-    let untyped = &table.ledger.columns_of_first_reader(&table.columns);
-    let reading = Reading { crew: &site.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
-    let mut source = portion.open(reading, site.storage.store(&settings.source)?)?;
+    let mut table = HistoryTable::open_for(&env, &settings.requested, Recipe::Framed)?;
+    let untyped = &table.history.columns_of_first_reader(&table.columns);
+    let options = ReadOptions { crew: &env.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+    let mut source = slice.open(options, env.storage.store(&settings.source)?)?;
     for (file, names) in source.files.iter_mut().zip(field_names) {
         for (field, name) in file.fields.iter_mut().zip(names) {
             field.name = name;
         }
     }
     table.rules.keys = step.keys;
-    let snapshot = portion.snapshot(&source);
+    let snapshot = slice.snapshot(&source);
     let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();
-    let stamp = Stamp { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
+    let stamp = AuditValues { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
     let columns = (columns_of(step.columns)?, columns_of(step.compared)?, step.evolution);
-    let plan = Plan::with_columns(&site.crew, &table.rules, &snapshot, stamp, columns);
+    let plan = LoadPlan::with_columns(&env.crew, &table.rules, &snapshot, stamp, columns);
     match work {
-        Work::Read { seed: None, .. } => remote_task.sender.send_value(&(plan.tally()?, 0, NONE_REJECTED.1.0)),
-        Work::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &remote_task.sender),
-        Work::Encode(pieces) => {
-            let (stored, mut parts) = (Stored { table: &table, files: &step.deleting.0 }, 0..);
-            pieces.into_iter().try_for_each(|(piece, rows)| {
+        LoadTaskKind::Read { seed: None, .. } => {
+            remote_task.sender.send_value(&(plan.count_rows()?, 0, NONE_REJECTED.1.0))
+        }
+        LoadTaskKind::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &remote_task.sender),
+        LoadTaskKind::Encode(write_tasks) => {
+            let (stored, mut parts) = (StoredFiles { table: &table, files: &step.deleting.0 }, 0..);
+            write_tasks.into_iter().try_for_each(|(task, rows)| {
                 let fill = |out: &mut Batcher<'_>| fill(&plan, rows, &mut parts, (stored, &step.deleting.1), out);
                 output::encode(plan.crew, &plan.columns, fill, |file| {
-                    remote_task.sender.on_channel(channel::output(piece)).send(None, file)
+                    remote_task.sender.on_channel(channel::output(task)).send(None, file)
                 })
             })
         }
     }
 }
 
-fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<Column>> {
-    columns.into_iter().map(|(name, kind)| Ok(Column { name, kind: kind.parse().map_err(Error::failed)? })).collect()
+fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<TableColumn>> {
+    columns
+        .into_iter()
+        .map(|(name, kind)| Ok(TableColumn { name, kind: kind.parse().map_err(Error::failed)? }))
+        .collect()
 }
 
-fn send_entries(plan: &Plan<'_>, (first, seed): (usize, u64), sender: &MessageSender) -> Result<()> {
-    let room = Room::new(plan.crew);
-    let filling = Filling::new(&room);
-    let (tallies, (rejected, at)) = changes::fingerprint(plan, &filling, seed)?;
-    let in_snapshot = |at: Address| Address::new(first + at.part(), at.position());
-    let (buckets, mut open) = (filling.finish()?, Vec::new());
+fn send_entries(plan: &LoadPlan<'_>, (first, seed): (usize, u64), sender: &MessageSender) -> Result<()> {
+    let pool = BucketPool::new(plan.crew);
+    let builder = BucketsBuilder::new(&pool);
+    let (part_stats, (rejected, at)) = changes::fingerprint(plan, &builder, seed)?;
+    let in_snapshot = |at: RowAddress| RowAddress::new(first + at.part(), at.position());
+    let (buckets, mut open) = (builder.finish()?, Vec::new());
     let send = |open: &mut Vec<u8>| sender.on_channel(channel::output(0)).send(None, std::mem::take(open));
     for bucket in 0..KEY_BUCKETS as u64 {
         buckets.blocks(bucket, &mut |block| {
-            open.extend(entries::of_block(block).flat_map(|it| Entry { at: in_snapshot(it.at), ..it }.to_bytes()));
-            if open.len() >= MESSAGE_ENTRIES * Entry::BYTES { send(&mut open) } else { Ok(()) }
+            open.extend(entries::of_block(block).flat_map(|it| RowEntry { at: in_snapshot(it.at), ..it }.to_bytes()));
+            if open.len() >= MESSAGE_ENTRIES * RowEntry::BYTES { send(&mut open) } else { Ok(()) }
         })?;
     }
     send(&mut open)?;
-    sender.send_value(&(tallies, rejected, if rejected > 0 { in_snapshot(at).0 } else { at.0 }))
+    sender.send_value(&(part_stats, rejected, if rejected > 0 { in_snapshot(at).0 } else { at.0 }))
 }
 
 fn fill(
-    plan: &Plan<'_>,
-    rows: Rows,
+    plan: &LoadPlan<'_>,
+    rows: RowsToEncode,
     parts: &mut impl Iterator<Item = usize>,
-    (stored, audit): (Stored<'_>, &[Vec<u8>]),
+    (stored, audit): (StoredFiles<'_>, &[Vec<u8>]),
     out: &mut Batcher<'_>,
 ) -> Result<()> {
     match rows {
-        Rows::Full(count) => parts.take(count).try_for_each(|part| {
+        RowsToEncode::Full(count) => parts.take(count).try_for_each(|part| {
             append::each_row(plan, part, None, |layout, cells| layout.write(cells, append::FULL, out))
         }),
-        Rows::New(all) => all.into_iter().zip(parts).try_for_each(|(gaps, part)| {
+        RowsToEncode::New(all) => all.into_iter().zip(parts).try_for_each(|(gaps, part)| {
             let wanted: Vec<_> = sums(gaps).map(|number| (number >> 1, number & 1 == 1)).collect();
             append::new_rows(plan, part, &wanted, out)
         }),
-        Rows::Deleted(gaps) => append::deletes(plan, stored, &Vec::from_iter(sums(gaps).map(Address)), audit, out),
+        RowsToEncode::Deleted(gaps) => {
+            append::deletes(plan, stored, &Vec::from_iter(sums(gaps).map(RowAddress)), audit, out)
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::kind::Kind;
+use super::kind::ColumnType;
 
 pub(super) const FILEDATE: &str = "filedate";
 pub(super) const TIMESTAMP: &str = "timestamp";
@@ -14,17 +14,17 @@ pub(super) const LOADED_AT: &str = "registry_state";
 pub(super) const LOAD_SEQ: &str = "load_seq";
 
 /// The columns that follow the business columns in every file.
-pub(super) const AUDIT: [(&str, Kind); 10] = [
-    (FILEDATE, Kind::Long),
-    ("filename", Kind::String),
-    ("fileip", Kind::String),
-    ("sourceid", Kind::String),
-    ("datasetname", Kind::String),
-    (TIMESTAMP, Kind::Long),
-    (HASH, Kind::String),
-    (STATUS, Kind::String),
-    (LOADED_AT, Kind::String),
-    (LOAD_SEQ, Kind::Long),
+pub(super) const AUDIT: [(&str, ColumnType); 10] = [
+    (FILEDATE, ColumnType::Long),
+    ("filename", ColumnType::String),
+    ("fileip", ColumnType::String),
+    ("sourceid", ColumnType::String),
+    ("datasetname", ColumnType::String),
+    (TIMESTAMP, ColumnType::Long),
+    (HASH, ColumnType::String),
+    (STATUS, ColumnType::String),
+    (LOADED_AT, ColumnType::String),
+    (LOAD_SEQ, ColumnType::Long),
 ];
 
 /// The audit columns that a source may bring.
@@ -34,22 +34,22 @@ pub(super) const FROM_SOURCE: [&str; 6] = [FILEDATE, "filename", "fileip", "sour
 pub(super) const PARTITIONS: [&str; 3] = ["year", "month", "day"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Column {
+pub struct TableColumn {
     pub name: String,
-    pub kind: Kind,
+    pub kind: ColumnType,
 }
 
-impl Column {
-    pub(super) fn new(name: &str, kind: Kind) -> Self {
+impl TableColumn {
+    pub(super) fn new(name: &str, kind: ColumnType) -> Self {
         Self { name: name.to_owned(), kind }
     }
 }
 
 /// A column of a source file. It has no type if it can hold only nulls.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Field {
+pub(crate) struct SourceField {
     pub(super) name: String,
-    pub(super) kind: Option<Kind>,
+    pub(super) kind: Option<ColumnType>,
 }
 
 /// Whether the table uses this name for a column of its own.
@@ -62,8 +62,8 @@ pub(super) fn is_business(name: &str) -> bool {
 }
 
 /// The columns of a data file.
-pub(super) fn with_audit(business: &[Column]) -> Vec<Column> {
-    business.iter().cloned().chain(AUDIT.map(|(name, kind)| Column::new(name, kind))).collect()
+pub(super) fn with_audit(business: &[TableColumn]) -> Vec<TableColumn> {
+    business.iter().cloned().chain(AUDIT.map(|(name, kind)| TableColumn::new(name, kind))).collect()
 }
 
 /// Where an audit column is among `width` columns that end with them.
@@ -100,19 +100,24 @@ pub struct Evolution {
 }
 
 /// The business columns after a snapshot with these fields, of which several may have one name.
-pub(super) fn evolve<'a>(table: &[Column], fields: impl Iterator<Item = &'a Field>) -> (Vec<Column>, Evolution) {
-    let mut kinds: HashMap<&str, Option<Kind>> = table.iter().map(|it| (it.name.as_str(), Some(it.kind))).collect();
+pub(super) fn evolve<'a>(
+    table: &[TableColumn],
+    fields: impl Iterator<Item = &'a SourceField>,
+) -> (Vec<TableColumn>, Evolution) {
+    let mut kinds: HashMap<&str, Option<ColumnType>> =
+        table.iter().map(|it| (it.name.as_str(), Some(it.kind))).collect();
     let (mut present, mut evolution) = (HashSet::new(), Evolution::default());
-    for Field { name, kind } in fields.filter(|field| is_business(&field.name)) {
+    for SourceField { name, kind } in fields.filter(|field| is_business(&field.name)) {
         let known = kinds.entry(name).or_insert_with(|| {
             evolution.added.push(name.clone());
             None
         });
-        *known = known.iter().chain(kind).copied().reduce(Kind::merge);
+        *known = known.iter().chain(kind).copied().reduce(ColumnType::merge);
         present.insert(name);
     }
     let names = table.iter().map(|column| &column.name).chain(&evolution.added);
-    let columns: Vec<_> = names.map(|name| Column::new(name, kinds[name.as_str()].unwrap_or(Kind::String))).collect();
+    let columns: Vec<_> =
+        names.map(|name| TableColumn::new(name, kinds[name.as_str()].unwrap_or(ColumnType::String))).collect();
     for (old, new) in table.iter().zip(&columns) {
         if !present.contains(&old.name) {
             evolution.missing.push(old.name.clone());
@@ -137,11 +142,22 @@ mod tests {
 
     #[test]
     fn columns_are_added_kept_and_widened() {
-        let table = [("a", Kind::Int), ("b", Kind::Long), ("c", Kind::Float), ("d", Kind::Date), ("e", Kind::Int)];
-        let fields =
-            [("z", None), ("e", None), ("c", Some(Kind::Int)), ("b", Some(Kind::Int)), ("a", Some(Kind::Long))];
-        let fields = fields.map(|(name, kind)| Field { name: name.into(), kind });
-        let (columns, evolution) = evolve(&table.map(|(name, kind)| Column::new(name, kind)), fields.iter());
+        let table = [
+            ("a", ColumnType::Int),
+            ("b", ColumnType::Long),
+            ("c", ColumnType::Float),
+            ("d", ColumnType::Date),
+            ("e", ColumnType::Int),
+        ];
+        let fields = [
+            ("z", None),
+            ("e", None),
+            ("c", Some(ColumnType::Int)),
+            ("b", Some(ColumnType::Int)),
+            ("a", Some(ColumnType::Long)),
+        ];
+        let fields = fields.map(|(name, kind)| SourceField { name: name.into(), kind });
+        let (columns, evolution) = evolve(&table.map(|(name, kind)| TableColumn::new(name, kind)), fields.iter());
         let columns: Vec<_> = columns.iter().map(|column| format!("{} {}", column.name, column.kind)).collect();
         assert_eq!(columns, ["a long", "b long", "c string", "d date", "e integer", "z string"]);
         assert_eq!((evolution.added, evolution.missing), (vec!["z".to_owned()], vec!["d".to_owned()]));

@@ -12,13 +12,13 @@ use systole_sql::StoragePath;
 
 use super::attempt::NewFile;
 use super::filedate::FileDate;
-use super::kind::Kind;
-use super::layout::Stamp;
-use super::ledger::{Counts, Load};
+use super::history::{Load, LoadCounts};
+use super::kind::ColumnType;
+use super::layout::AuditValues;
 use super::row::{self, Splitter};
-use super::settings::{Dialect, Settings};
-use super::source::{File, Reading, Source};
-use super::table::Site;
+use super::settings::{CsvDialect, LoadSettings};
+use super::source::{LoadSource, ReadOptions, SourceFile};
+use super::table::TableEnv;
 
 const ROWS_PROCESSED: &str = "rowprocessed";
 
@@ -26,18 +26,18 @@ const ROWS_PROCESSED: &str = "rowprocessed";
 const DATES: [&str; 2] = ["filedate", "ctl_file_date"];
 
 /// More records than this are data, and not figures about it.
-const MOST_RECORDS: usize = 100_000;
+const MAX_RECORDS: usize = 100_000;
 
 /// One field of a control record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Figure {
+pub(super) struct ControlField {
     pub(super) name: String,
-    pub(super) kind: Kind,
+    pub(super) kind: ColumnType,
     pub(super) value: Option<String>,
 }
 
-impl Figure {
-    pub(super) fn new(name: &str, kind: Kind, value: impl Display) -> Self {
+impl ControlField {
+    pub(super) fn new(name: &str, kind: ColumnType, value: impl Display) -> Self {
         Self { name: name.to_owned(), kind, value: Some(value.to_string()) }
     }
 
@@ -47,25 +47,25 @@ impl Figure {
 }
 
 /// What stands in for an incoming record.
-pub(super) fn own_record(stamp: &Stamp<'_>, filename: &str, read: u64) -> Vec<Figure> {
+pub(super) fn own_record(stamp: &AuditValues<'_>, filename: &str, read: u64) -> Vec<ControlField> {
     vec![
-        Figure::new(ROWS_PROCESSED, Kind::Long, read),
-        Figure::new("filedate", Kind::Long, stamp.date),
-        Figure::new("filename", Kind::String, filename),
-        Figure::new("dateload", Kind::Long, FileDate::of_time(stamp.now)),
+        ControlField::new(ROWS_PROCESSED, ColumnType::Long, read),
+        ControlField::new("filedate", ColumnType::Long, stamp.date),
+        ControlField::new("filename", ColumnType::String, filename),
+        ControlField::new("dateload", ColumnType::Long, FileDate::of_time(stamp.now)),
     ]
 }
 
-pub(super) fn rows_processed(record: &[Figure]) -> Option<u64> {
+pub(super) fn rows_processed(record: &[ControlField]) -> Option<u64> {
     value_of(record, ROWS_PROCESSED)?.parse().ok()
 }
 
-fn value_of<'a>(record: &'a [Figure], name: &str) -> Option<&'a str> {
+fn value_of<'a>(record: &'a [ControlField], name: &str) -> Option<&'a str> {
     record.iter().find(|figure| figure.is(name))?.value.as_deref()
 }
 
 /// Warns or fails, as `on_count_mismatch` has it.
-pub(super) fn mismatch(settings: &Settings, what: impl Display) -> Result<()> {
+pub(super) fn mismatch(settings: &LoadSettings, what: impl Display) -> Result<()> {
     if settings.fail_on_mismatch {
         return Err(Error::failed(format!("{what}; to load it all the same, set `on_count_mismatch=warn`")));
     }
@@ -74,31 +74,31 @@ pub(super) fn mismatch(settings: &Settings, what: impl Display) -> Result<()> {
 }
 
 /// The incoming records, each with its date if it names one.
-pub(super) struct Incoming {
+pub(super) struct IncomingControl {
     place: StoragePath,
-    pub(super) records: Vec<(Option<FileDate>, Vec<Figure>)>,
+    pub(super) records: Vec<(Option<FileDate>, Vec<ControlField>)>,
 }
 
-impl Incoming {
+impl IncomingControl {
     /// `own` is where the outgoing figures are.
-    pub(super) fn read(site: &Site, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
-        let reading = Reading { crew: &site.crew, dialect: Dialect::default(), keys: &[], untyped: &[] };
-        let (source, mut records) = (Source::open(reading, &site.storage, place, own.as_slice())?, Vec::new());
+    pub(super) fn read(env: &TableEnv, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
+        let options = ReadOptions { crew: &env.crew, dialect: CsvDialect::default(), keys: &[], untyped: &[] };
+        let (source, mut records) = (LoadSource::open(options, &env.storage, place, own.as_slice())?, Vec::new());
         for split in 0..source.splits.len() {
             let file = &source.files[source.splits[split].file];
             source.rows(split, |position, row| {
-                let flawed =
+                let invalid =
                     |cause: &str| Error::failed(format!("cannot read {}: {cause}", source.locate(split, position)));
                 let record = record(file, row);
-                if records.len() == MOST_RECORDS {
-                    return Err(flawed("these are too many records to be control figures"));
+                if records.len() == MAX_RECORDS {
+                    return Err(invalid("these are too many records to be control figures"));
                 }
                 if value_of(&record, ROWS_PROCESSED).is_some() && rows_processed(&record).is_none() {
-                    return Err(flawed("`rowprocessed` is not a number of rows"));
+                    return Err(invalid("`rowprocessed` is not a number of rows"));
                 }
                 let date = DATES.iter().find_map(|name| value_of(&record, name));
                 let date =
-                    date.map(|date| date.parse().map_err(|_| flawed("its filedate is no real date as yyyyMMdd")));
+                    date.map(|date| date.parse().map_err(|_| invalid("its filedate is no real date as yyyyMMdd")));
                 records.push((date.transpose()?, record));
                 Ok(())
             })?;
@@ -107,7 +107,12 @@ impl Incoming {
     }
 
     /// The records of one snapshot, merged. Those without a date count if it `is_only` new one of the run.
-    pub(super) fn of(&self, settings: &Settings, date: FileDate, is_only: bool) -> Result<Option<Vec<Figure>>> {
+    pub(super) fn of(
+        &self,
+        settings: &LoadSettings,
+        date: FileDate,
+        is_only: bool,
+    ) -> Result<Option<Vec<ControlField>>> {
         let own = self.records.iter().filter(|(named, _)| named.map_or(is_only, |named| named == date));
         let own: Vec<_> = own.map(|(_, record)| record).collect();
         let Some(mut merged) = own.first().map(|first| first.to_vec()) else {
@@ -115,29 +120,29 @@ impl Incoming {
         };
         let sum = own.iter().filter_map(|record| rows_processed(record)).reduce(u64::saturating_add);
         if let (Some(sum), Some(figure), 2..) = (sum, merged.iter_mut().find(|it| it.is(ROWS_PROCESSED)), own.len()) {
-            *figure = Figure::new(&figure.name, Kind::Long, sum.min(i64::MAX as u64));
+            *figure = ControlField::new(&figure.name, ColumnType::Long, sum.min(i64::MAX as u64));
         }
         Ok(Some(merged))
     }
 }
 
 /// A row's fields under the names that they are written with, but for those that the load counts itself.
-fn record(file: &File, row: &[u8]) -> Vec<Figure> {
+fn record(file: &SourceFile, row: &[u8]) -> Vec<ControlField> {
     let mut splitter = Splitter::default();
     let cells = splitter.split(row, file.fields.len());
-    let figures = file.fields.iter().zip(&file.headings).enumerate().map(|(cell, (field, heading))| Figure {
+    let figures = file.fields.iter().zip(&file.headings).enumerate().map(|(cell, (field, heading))| ControlField {
         name: heading.trim().to_owned(),
-        kind: field.kind.unwrap_or(Kind::String),
+        kind: field.kind.unwrap_or(ColumnType::String),
         value: row::text(cells.get(cell)).map(|text| String::from_utf8_lossy(text).into_owned()),
     });
-    let counted = Counts::default().named();
+    let counted = LoadCounts::default().named();
     figures.filter(|it| !it.name.is_empty() && counted.iter().all(|(name, _)| !it.is(name))).collect()
 }
 
 /// Writes a load's figures into `folder`, and says where. A file that is there stays unless it is to `replace` it.
-pub(super) fn write(site: &Site, folder: &StoragePath, load: &Load, replace: bool) -> Result<String> {
-    let name = format!("ctrl_{}_{}_{}.avro", site.name(), load.filedate, load.seq);
-    let store = site.storage.store(folder)?;
+pub(super) fn write(env: &TableEnv, folder: &StoragePath, load: &Load, replace: bool) -> Result<String> {
+    let name = format!("ctrl_{}_{}_{}.avro", env.name(), load.filedate, load.seq);
+    let store = env.storage.store(folder)?;
     let place = store.locate(&name);
     if !replace && store.get(&name)?.is_some() {
         return Ok(place);
@@ -149,7 +154,7 @@ pub(super) fn write(site: &Site, folder: &StoragePath, load: &Load, replace: boo
 
 fn avro(load: &Load) -> Result<Vec<u8>, Box<dyn std::error::Error>> {
     let mut columns: Vec<(String, _, _)> = Vec::new();
-    for Figure { name, kind, value } in load.figures() {
+    for ControlField { name, kind, value } in load.figures() {
         // Avro allows a name only ASCII letters, `_`, and digits after the first.
         let mut name = name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
         let is_counted = |name: &str| load.counts.named().iter().any(|(count, _)| *count == name);

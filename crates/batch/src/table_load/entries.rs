@@ -18,18 +18,18 @@ use super::tasks::Crew;
 pub(super) const KEY_BUCKETS: usize = 256;
 
 /// The size of a block of entries, and how many entries a writer holds back at most.
-const BLOCK_BYTES: usize = 256 * Entry::BYTES;
-const MOST_HELD: usize = 256 * KEY_BUCKETS + 1;
+const BLOCK_BYTES: usize = 256 * RowEntry::BYTES;
+const MAX_BUFFERED: usize = 256 * KEY_BUCKETS + 1;
 
-/// The bits of an [`Address`] that are for the place within a part.
+/// The bits of an [`RowAddress`] that are for the place within a part.
 const POSITION_BITS: u32 = 40;
 
 /// Where a row is: a split of the source or a file of the table, and a position there. Later rows
 /// have higher addresses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Address(pub(super) u64);
+pub(super) struct RowAddress(pub(super) u64);
 
-impl Address {
+impl RowAddress {
     #[inline]
     pub(super) fn new(part: usize, position: u64) -> Self {
         Self((part as u64) << POSITION_BITS | position)
@@ -48,12 +48,12 @@ impl Address {
 
 /// A row's fingerprints: 128 bits of its key, and 96 of the values that are compared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Prints {
+pub(super) struct Fingerprints {
     pub(super) key: [u64; 2],
     pub(super) values: [u32; 3],
 }
 
-impl Prints {
+impl Fingerprints {
     /// Nulls at the end of `values` do not count, so a new column changes no fingerprint.
     #[inline]
     pub(super) fn of(seed: u64, key: &[u8], values: &[u8]) -> Self {
@@ -64,14 +64,14 @@ impl Prints {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Entry {
-    pub(super) prints: Prints,
-    /// See [`Entry::rank`]. On a row that is to be appended, it is instead a [`super::classify::Class`].
+pub(super) struct RowEntry {
+    pub(super) fingerprints: Fingerprints,
+    /// See [`RowEntry::rank`]. On a row that is to be appended, it is instead a [`super::classify::ChangeType`].
     pub(super) rank: u32,
-    pub(super) at: Address,
+    pub(super) at: RowAddress,
 }
 
-impl Entry {
+impl RowEntry {
     pub(super) const BYTES: usize = 40;
 
     /// Orders the versions of a key. It is odd unless the version is a delete, and never 0.
@@ -81,13 +81,13 @@ impl Entry {
 
     #[inline]
     pub(super) fn key_bucket(&self) -> u64 {
-        self.prints.key[1] % KEY_BUCKETS as u64
+        self.fingerprints.key[1] % KEY_BUCKETS as u64
     }
 
     /// Little-endian, in the order of the fields. The index is stored in this form.
     #[inline]
     pub(super) fn to_bytes(self) -> [u8; Self::BYTES] {
-        let (Prints { key, values }, mut bytes) = (self.prints, [0; Self::BYTES]);
+        let (Fingerprints { key, values }, mut bytes) = (self.fingerprints, [0; Self::BYTES]);
         let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
         let words = [key[0], key[1], pair(values[0], values[1]), pair(values[2], self.rank), self.at.0];
         for (bytes, word) in bytes.as_chunks_mut::<8>().0.iter_mut().zip(words) {
@@ -100,38 +100,42 @@ impl Entry {
     pub(super) fn from_bytes(bytes: &[u8; Self::BYTES]) -> Self {
         let word = |index: usize| u64::from_le_bytes(bytes.as_chunks::<8>().0[index]);
         let values = [word(2) as u32, (word(2) >> 32) as u32, word(3) as u32];
-        Self { prints: Prints { key: [word(0), word(1)], values }, rank: (word(3) >> 32) as u32, at: Address(word(4)) }
+        Self {
+            fingerprints: Fingerprints { key: [word(0), word(1)], values },
+            rank: (word(3) >> 32) as u32,
+            at: RowAddress(word(4)),
+        }
     }
 }
 
 /// The memory that the buckets of one load share, and the file for what does not fit.
-pub(super) struct Room<'a> {
+pub(super) struct BucketPool<'a> {
     crew: &'a Crew,
     taken: AtomicUsize,
     /// With its length.
     file: Mutex<Option<(std::sync::Arc<File>, u64)>>,
 }
 
-enum Block {
+enum EntryBlock {
     Held(Vec<u8>),
     Spilled { at: u64, length: usize },
 }
 
-impl<'a> Room<'a> {
+impl<'a> BucketPool<'a> {
     pub(super) fn new(crew: &'a Crew) -> Self {
         Self { crew, taken: 0.into(), file: Mutex::default() }
     }
 
     /// Takes the bytes out of `open`.
-    fn keep(&self, open: &mut Vec<u8>) -> Result<Block> {
+    fn keep(&self, open: &mut Vec<u8>) -> Result<EntryBlock> {
         let length = open.len();
         let block = if self.taken.fetch_add(length, Relaxed) + length <= self.crew.bucket_memory() {
-            Block::Held(open.clone())
+            EntryBlock::Held(open.clone())
         } else {
             self.taken.fetch_sub(length, Relaxed);
             let (file, at) = self.reserve(length)?;
             file.write_all_at(open, at).map_err(|cause| self.crew.cannot_spill(&cause))?;
-            Block::Spilled { at, length }
+            EntryBlock::Spilled { at, length }
         };
         open.clear();
         Ok(block)
@@ -149,7 +153,7 @@ impl<'a> Room<'a> {
     }
 }
 
-impl Drop for Room<'_> {
+impl Drop for BucketPool<'_> {
     fn drop(&mut self) {
         let spilled = self.file.get_mut().as_ref().map_or(0, |(_, length)| *length);
         self.crew.context.metrics().counter("spilled_bytes", "").add(spilled);
@@ -158,58 +162,58 @@ impl Drop for Room<'_> {
 
 /// Entries that are not in a block yet, by bucket, and their number.
 #[derive(Default)]
-struct Open(HashMap<u64, Vec<u8>>, usize);
+struct OpenBlocks(HashMap<u64, Vec<u8>>, usize);
 
 /// Numbered buckets that tasks are filling.
-pub(super) struct Filling<'a> {
-    room: &'a Room<'a>,
-    blocks: Mutex<HashMap<u64, Vec<Block>>>,
+pub(super) struct BucketsBuilder<'a> {
+    pool: &'a BucketPool<'a>,
+    blocks: Mutex<HashMap<u64, Vec<EntryBlock>>>,
     /// Passed from task to task, so that blocks get full.
-    idle: Mutex<Vec<Open>>,
+    idle: Mutex<Vec<OpenBlocks>>,
 }
 
 /// One task's way into the buckets.
-pub(super) struct Filler<'a> {
-    of: &'a Filling<'a>,
-    open: Open,
+pub(super) struct BucketWriter<'a> {
+    of: &'a BucketsBuilder<'a>,
+    open: OpenBlocks,
 }
 
-impl<'a> Filling<'a> {
-    pub(super) fn new(room: &'a Room<'a>) -> Self {
-        Self { room, blocks: Mutex::default(), idle: Mutex::default() }
+impl<'a> BucketsBuilder<'a> {
+    pub(super) fn new(pool: &'a BucketPool<'a>) -> Self {
+        Self { pool, blocks: Mutex::default(), idle: Mutex::default() }
     }
 
-    pub(super) fn filler(&self) -> Filler<'_> {
-        Filler { of: self, open: self.idle.lock().pop().unwrap_or_default() }
+    pub(super) fn writer(&self) -> BucketWriter<'_> {
+        BucketWriter { of: self, open: self.idle.lock().pop().unwrap_or_default() }
     }
 
     pub(super) fn finish(self) -> Result<Buckets<'a>> {
         std::mem::take(&mut *self.idle.lock()).into_iter().try_for_each(|open| self.close_all(open))?;
-        Ok(Buckets { room: self.room, blocks: self.blocks.into_inner() })
+        Ok(Buckets { pool: self.pool, blocks: self.blocks.into_inner() })
     }
 
     fn close(&self, bucket: u64, open: &mut Vec<u8>) -> Result<()> {
-        let block = self.room.keep(open)?;
+        let block = self.pool.keep(open)?;
         self.blocks.lock().entry(bucket).or_default().push(block);
         Ok(())
     }
 
-    fn close_all(&self, open: Open) -> Result<()> {
+    fn close_all(&self, open: OpenBlocks) -> Result<()> {
         let mut filled = open.0.into_iter().filter(|(_, open)| !open.is_empty());
         filled.try_for_each(|(bucket, mut open)| self.close(bucket, &mut open))
     }
 }
 
-impl Filler<'_> {
+impl BucketWriter<'_> {
     #[inline]
-    pub(super) fn push(&mut self, bucket: u64, entry: Entry) -> Result<()> {
+    pub(super) fn push(&mut self, bucket: u64, entry: RowEntry) -> Result<()> {
         let open = self.open.0.entry(bucket).or_default();
         open.extend_from_slice(&entry.to_bytes());
         self.open.1 += 1;
         if open.len() == BLOCK_BYTES {
-            self.open.1 -= BLOCK_BYTES / Entry::BYTES;
+            self.open.1 -= BLOCK_BYTES / RowEntry::BYTES;
             self.of.close(bucket, open)
-        } else if self.open.1 >= MOST_HELD {
+        } else if self.open.1 >= MAX_BUFFERED {
             self.of.close_all(std::mem::take(&mut self.open))
         } else {
             Ok(())
@@ -217,7 +221,7 @@ impl Filler<'_> {
     }
 }
 
-impl Drop for Filler<'_> {
+impl Drop for BucketWriter<'_> {
     fn drop(&mut self) {
         self.of.idle.lock().push(std::mem::take(&mut self.open));
     }
@@ -232,13 +236,13 @@ pub(super) trait Bucketed: Sync {
 }
 
 #[inline]
-pub(super) fn of_block(block: &[u8]) -> impl Iterator<Item = Entry> {
-    block.as_chunks().0.iter().map(Entry::from_bytes)
+pub(super) fn of_block(block: &[u8]) -> impl Iterator<Item = RowEntry> {
+    block.as_chunks().0.iter().map(RowEntry::from_bytes)
 }
 
 /// Gives each entry of a bucket.
 #[inline]
-pub(super) fn visit(buckets: &dyn Bucketed, bucket: u64, mut visit: impl FnMut(Entry)) -> Result<()> {
+pub(super) fn visit(buckets: &dyn Bucketed, bucket: u64, mut visit: impl FnMut(RowEntry)) -> Result<()> {
     buckets.blocks(bucket, &mut |block| {
         of_block(block).for_each(&mut visit);
         Ok(())
@@ -247,8 +251,8 @@ pub(super) fn visit(buckets: &dyn Bucketed, bucket: u64, mut visit: impl FnMut(E
 
 /// Buckets that have been filled.
 pub(super) struct Buckets<'a> {
-    room: &'a Room<'a>,
-    blocks: HashMap<u64, Vec<Block>>,
+    pool: &'a BucketPool<'a>,
+    blocks: HashMap<u64, Vec<EntryBlock>>,
 }
 
 impl Buckets<'_> {
@@ -258,7 +262,7 @@ impl Buckets<'_> {
     }
 
     /// The entries of some buckets, by address.
-    pub(super) fn in_order(&self, buckets: &[u64]) -> Result<Vec<Entry>> {
+    pub(super) fn in_order(&self, buckets: &[u64]) -> Result<Vec<RowEntry>> {
         let mut entries = Vec::with_capacity(buckets.iter().map(|bucket| self.len(*bucket)).sum());
         buckets.iter().try_for_each(|bucket| visit(self, *bucket, |entry| entries.push(entry)))?;
         entries.sort_unstable_by_key(|entry| entry.at);
@@ -268,21 +272,21 @@ impl Buckets<'_> {
 
 impl Bucketed for Buckets<'_> {
     fn len(&self, bucket: u64) -> usize {
-        let length = |block: &Block| match block {
-            Block::Held(bytes) => bytes.len(),
-            Block::Spilled { length, .. } => *length,
+        let length = |block: &EntryBlock| match block {
+            EntryBlock::Held(bytes) => bytes.len(),
+            EntryBlock::Spilled { length, .. } => *length,
         };
-        self.blocks.get(&bucket).into_iter().flatten().map(length).sum::<usize>() / Entry::BYTES
+        self.blocks.get(&bucket).into_iter().flatten().map(length).sum::<usize>() / RowEntry::BYTES
     }
 
     fn blocks(&self, bucket: u64, visit: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut read = Vec::new();
         for block in self.blocks.get(&bucket).into_iter().flatten() {
             match block {
-                Block::Held(bytes) => visit(bytes)?,
-                Block::Spilled { at, length } => {
+                EntryBlock::Held(bytes) => visit(bytes)?,
+                EntryBlock::Spilled { at, length } => {
                     read.resize(*length, 0);
-                    let done = self.room.reserve(0)?.0.read_exact_at(&mut read, *at);
+                    let done = self.pool.reserve(0)?.0.read_exact_at(&mut read, *at);
                     done.map_err(|cause| Error::caused("cannot read a spill file", &cause))?;
                     visit(&read)?;
                 }
@@ -294,7 +298,7 @@ impl Bucketed for Buckets<'_> {
 
 impl Drop for Buckets<'_> {
     fn drop(&mut self) {
-        let held = |block: &Block| if let Block::Held(bytes) = block { bytes.len() } else { 0 };
-        self.room.taken.fetch_sub(self.blocks.values().flatten().map(held).sum(), Relaxed);
+        let held = |block: &EntryBlock| if let EntryBlock::Held(bytes) = block { bytes.len() } else { 0 };
+        self.pool.taken.fetch_sub(self.blocks.values().flatten().map(held).sum(), Relaxed);
     }
 }

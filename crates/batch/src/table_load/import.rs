@@ -7,16 +7,16 @@ use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
 use super::append;
-use super::attempt::Attempt;
+use super::attempt::CommitAttempt;
 use super::columns::{self, FILEDATE, HASH, LOADED_AT, STATUS};
-use super::entries::Address;
-use super::layout::{Scratch, Stamp};
-use super::ledger::Counts;
-use super::plan::{self, Plan};
+use super::entries::RowAddress;
+use super::history::LoadCounts;
+use super::layout::{AuditValues, Scratch};
+use super::plan::{self, LoadPlan};
 use super::row::{self, Cells};
-use super::settings::{Mode, Settings};
-use super::source::{File, Snapshot, Source};
-use super::table::{Revision, Table};
+use super::settings::{LoadMode, LoadSettings};
+use super::source::{LoadSource, SourceFile, SourceSnapshot};
+use super::table::{HistoryTable, Revision};
 
 /// The names that a later version of the Spark job has for audit columns. Those without a new name
 /// follow from the date.
@@ -36,18 +36,18 @@ const STATUSES: [&str; 4] = ["full", "insert", "update", "delete"];
 const SAMPLE: usize = 100;
 
 /// Pairs of an audit column's name in the history and its name in the table.
-fn other_names(settings: &Settings) -> impl Iterator<Item = (&str, &str)> {
+fn other_names(settings: &LoadSettings) -> impl Iterator<Item = (&str, &str)> {
     let hash = settings.hash_column.as_deref().filter(|name| *name != HASH);
     hash.map(|name| (name, HASH)).into_iter().chain(RENAMED)
 }
 
 /// Whether a file has this audit column under another name. A column of this name is then the source's own.
-pub(super) fn has_under_other_name(file: &File, settings: &Settings, name: &str) -> bool {
+pub(super) fn has_under_other_name(file: &SourceFile, settings: &LoadSettings, name: &str) -> bool {
     other_names(settings).any(|(old, new)| new == name && file.position(old).is_some())
 }
 
 /// Gives the audit columns their names in the table, once the source's own columns have made way.
-pub(super) fn rename(source: &mut Source, settings: &Settings) {
+pub(super) fn rename(source: &mut LoadSource, settings: &LoadSettings) {
     for file in &mut source.files {
         for (old, new) in other_names(settings) {
             if let (Some(cell), None) = (file.position(old), file.position(new)) {
@@ -59,9 +59,9 @@ pub(super) fn rename(source: &mut Source, settings: &Settings) {
 
 /// `writes` is false in a dry run.
 pub(super) fn prepare<'a>(
-    (table, attempt): (&Table<'_>, &Attempt<'_>),
-    snapshots: &[Snapshot<'_>],
-    stamp: impl Fn(&Snapshot<'_>, u64) -> Stamp<'a>,
+    (table, attempt): (&HistoryTable<'_>, &CommitAttempt<'_>),
+    snapshots: &[SourceSnapshot<'_>],
+    stamp: impl Fn(&SourceSnapshot<'_>, u64) -> AuditValues<'a>,
     writes: bool,
 ) -> Result<Revision> {
     // Every file gets the types that the table ends with.
@@ -70,15 +70,15 @@ pub(super) fn prepare<'a>(
     let mut revision = Revision { columns, added: Vec::new(), removed: Vec::new(), loads: Vec::new() };
     let odd_hash = Mutex::new(None);
     for (snapshot, seq) in snapshots.iter().zip(1..) {
-        let plan = Plan::new(&table.site.crew, &table.rules, &revision.columns, snapshot, stamp(snapshot, seq));
+        let plan = LoadPlan::new(&table.env.crew, &table.rules, &revision.columns, snapshot, stamp(snapshot, seq));
         let (plan, counts, odd_hash) = (&plan, &STATUSES.map(|_| AtomicU64::new(0)), &odd_hash);
         let cell_of_status = |part: usize| snapshot.source.files[snapshot.file(part)].position(STATUS);
         let status_cells: Vec<_> = (0..snapshot.splits.len()).map(cell_of_status).collect();
         let status_of = |part: usize, cells: Cells<'_>| status(table.rules.mode, cells.at(status_cells[part]));
         let hash_at = columns::audit_position(plan.columns.len(), HASH);
-        let tallies = plan.read(|part| {
+        let part_stats = plan.read(|part| {
             let (layout, mut seen) = (plan.layout(part), 0);
-            move |at: Address, row: &[u8], scratch: &mut Scratch| {
+            move |at: RowAddress, row: &[u8], scratch: &mut Scratch| {
                 let cells = layout.split(row, &mut scratch.splitter);
                 let status = status_of(part, cells)
                     .map_err(|it| Error::failed(format!("cannot import {}: {it}", plan.locate(at))))?;
@@ -93,17 +93,17 @@ pub(super) fn prepare<'a>(
         })?;
         if writes {
             let status = |part: usize, cells: Cells<'_>| STATUSES[status_of(part, cells).unwrap_or_default()];
-            revision.added.extend(append::all(plan, attempt, &tallies, status)?);
+            revision.added.extend(append::all(plan, attempt, &part_stats, status)?);
         }
         let [full, insert, update, delete] = counts.each_ref().map(|count| count.load(Relaxed));
-        let counts = Counts {
-            read: plan::rows_in(&tallies) - delete,
+        let counts = LoadCounts {
+            read: plan::rows_in(&part_stats) - delete,
             insert: full + insert,
             update,
             delete,
-            ..Counts::default()
+            ..LoadCounts::default()
         };
-        revision.loads.push(plan.record(&attempt.tag, &tallies, counts));
+        revision.loads.push(plan.record(&attempt.tag, &part_stats, counts));
     }
     if let Some(place) = odd_hash.into_inner() {
         tracing::warn!(
@@ -115,11 +115,11 @@ pub(super) fn prepare<'a>(
 }
 
 /// Which of [`STATUSES`] a cell holds.
-fn status(mode: Mode, cell: &[u8]) -> Result<usize, String> {
+fn status(mode: LoadMode, cell: &[u8]) -> Result<usize, String> {
     match (STATUSES.iter().position(|status| status.as_bytes().eq_ignore_ascii_case(cell)), mode) {
-        (Some(known @ 0), _) | (Some(known), Mode::Delta) => Ok(known),
-        (None, Mode::Full) if cell.is_empty() => Ok(0),
-        (Some(_), Mode::Full) => {
+        (Some(known @ 0), _) | (Some(known), LoadMode::Delta) => Ok(known),
+        (None, LoadMode::Full) if cell.is_empty() => Ok(0),
+        (Some(_), LoadMode::Full) => {
             Err(format!("its {STATUS} is {}, so this is no history of full loads; check `mode`", row::shown(cell)))
         }
         (None, _) => Err(format!("its {STATUS} is {}; expected one of {}", row::shown(cell), STATUSES.join(", "))),

@@ -16,18 +16,20 @@ use systole_core::{Error, Result};
 use systole_sql::delta::DataFile;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::attempt::{Attempt, NewFile, OWN_FOLDER};
+use super::attempt::{CommitAttempt, NewFile, OWN_FOLDER};
 use super::changes::STRETCH_BITS;
-use super::columns::{Column, Evolution, LOAD_SEQ, STATUS};
-use super::entries::{self, Address, Bucketed, Buckets, Entry, Filling, KEY_BUCKETS, Prints, Room};
-use super::kind::Kind;
+use super::columns::{Evolution, LOAD_SEQ, STATUS, TableColumn};
+use super::entries::{
+    self, BucketPool, Bucketed, Buckets, BucketsBuilder, Fingerprints, KEY_BUCKETS, RowAddress, RowEntry,
+};
+use super::kind::ColumnType;
 use super::row::{self, BREAK};
-use super::stored::{Row, Stored};
-use super::table::Table;
+use super::stored::{StoredFiles, StoredRow};
+use super::table::HistoryTable;
 
 const VERSION: u32 = 1;
 
-const BLOCK_BYTES: usize = 16_384 * Entry::BYTES;
+const BLOCK_BYTES: usize = 16_384 * RowEntry::BYTES;
 
 /// A file up to this size is fetched in one piece.
 const SMALL_FILE: u64 = 4 << 20;
@@ -46,7 +48,7 @@ impl Half {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Block {
+pub(super) struct IndexBlock {
     half: Half,
     bucket: u64,
     start: u64,
@@ -63,17 +65,17 @@ struct Footer {
     /// The paths of the data files, in the order that addresses count them.
     files: Vec<String>,
     /// In the order of their buckets.
-    blocks: Vec<Block>,
+    blocks: Vec<IndexBlock>,
 }
 
 /// One of the two files, with all its bytes if it is small.
-struct Part(Object, Option<Vec<u8>>);
+struct IndexFile(Object, Option<Vec<u8>>);
 
-pub(super) struct Index {
+pub(super) struct KeyIndex {
     store: Arc<dyn Store>,
-    kept: Option<Part>,
-    added: Part,
-    blocks: Vec<Block>,
+    kept: Option<IndexFile>,
+    added: IndexFile,
+    blocks: Vec<IndexBlock>,
     pub(super) seed: u64,
     /// Whether it has fingerprints of the columns to be compared. If not, it still knows where the live rows are.
     pub(super) is_of_compared: bool,
@@ -81,10 +83,14 @@ pub(super) struct Index {
     pub(super) files: Vec<DataFile>,
 }
 
-impl Index {
+impl KeyIndex {
     /// The latest load's index, if it fits the table's files.
-    pub(super) fn open(table: &Table<'_>, compared: &[Column], evolution: &Evolution) -> Result<Option<Self>> {
-        let Some(load) = table.ledger.loads.last().filter(|_| evolution.retyped.is_empty()) else { return Ok(None) };
+    pub(super) fn open(
+        table: &HistoryTable<'_>,
+        compared: &[TableColumn],
+        evolution: &Evolution,
+    ) -> Result<Option<Self>> {
+        let Some(load) = table.history.loads.last().filter(|_| evolution.retyped.is_empty()) else { return Ok(None) };
         let store = table.store().clone();
         let listed = store.list(&format!("{OWN_FOLDER}/index-{}", load.attempt))?;
         let part = |half: Half| {
@@ -92,7 +98,7 @@ impl Index {
                 return Ok(None);
             };
             let bytes = (object.size <= SMALL_FILE).then(|| store.read_range(object, 0..object.size)).transpose()?;
-            Ok::<_, Error>(Some(Part(object.clone(), bytes)))
+            Ok::<_, Error>(Some(IndexFile(object.clone(), bytes)))
         };
         let (kept, Some(added)) = (part(Half::Kept)?, part(Half::Added)?) else { return Ok(None) };
         let Some(footer) = added.footer(&*store)?.filter(|footer| footer.version == VERSION) else { return Ok(None) };
@@ -115,13 +121,13 @@ impl Index {
         }))
     }
 
-    fn blocks_of(&self, bucket: u64) -> impl Iterator<Item = &Block> {
+    fn blocks_of(&self, bucket: u64) -> impl Iterator<Item = &IndexBlock> {
         let first = self.blocks.partition_point(|block| block.bucket < bucket);
         self.blocks[first..].iter().take_while(move |block| block.bucket == bucket)
     }
 }
 
-impl Part {
+impl IndexFile {
     /// None if they are not all there.
     fn read(&self, store: &dyn Store, start: u64, length: u64) -> Result<Option<Vec<u8>>> {
         let Some(end) = start.checked_add(length).filter(|end| *end <= self.0.size) else { return Ok(None) };
@@ -141,9 +147,9 @@ impl Part {
     }
 }
 
-impl Bucketed for Index {
+impl Bucketed for KeyIndex {
     fn len(&self, bucket: u64) -> usize {
-        self.blocks_of(bucket).map(|block| block.length as usize).sum::<usize>() / Entry::BYTES
+        self.blocks_of(bucket).map(|block| block.length as usize).sum::<usize>() / RowEntry::BYTES
     }
 
     fn blocks(&self, bucket: u64, visit: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
@@ -162,37 +168,42 @@ impl Bucketed for Index {
 /// An entry for each row that the `old` index has, or else for every stored version, by key. A row whose key is all
 /// null is of no record.
 pub(super) fn rebuild<'r>(
-    stored: Stored<'_>,
-    old: Option<&Index>,
-    room: &'r Room<'r>,
-    compared: &[Column],
+    stored: StoredFiles<'_>,
+    old: Option<&KeyIndex>,
+    pool: &'r BucketPool<'r>,
+    compared: &[TableColumn],
     seed: u64,
 ) -> Result<Buckets<'r>> {
     let keys = stored.table.key_columns(compared);
-    let columns = [compared, &keys, &[Column::new(LOAD_SEQ, Kind::Long), Column::new(STATUS, Kind::String)]].concat();
-    let (crew, filling, seq_at) = (&stored.table.site.crew, Filling::new(room), compared.len() + keys.len());
+    let columns = [
+        compared,
+        &keys,
+        &[TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)],
+    ]
+    .concat();
+    let (crew, builder, seq_at) = (&stored.table.env.crew, BucketsBuilder::new(pool), compared.len() + keys.len());
     let enter = || {
-        let (mut filler, mut key, mut values) = (filling.filler(), Vec::new(), Vec::new());
-        move |at: Address, row: Row<'_>| {
+        let (mut writer, mut key, mut values) = (builder.writer(), Vec::new(), Vec::new());
+        move |at: RowAddress, row: StoredRow<'_>| {
             row::join(&mut key, row.cells(compared.len()..seq_at));
             if key.iter().all(|byte| *byte == BREAK) {
                 return Ok(());
             }
             row::join(&mut values, row.cells(0..compared.len()));
-            let rank = Entry::rank(row.number(seq_at), row.cell(seq_at + 1) != b"delete");
-            let entry = Entry { prints: Prints::of(seed, &key, &values), rank, at };
-            filler.push(entry.key_bucket(), entry)
+            let rank = RowEntry::rank(row.number(seq_at), row.cell(seq_at + 1) != b"delete");
+            let entry = RowEntry { fingerprints: Fingerprints::of(seed, &key, &values), rank, at };
+            writer.push(entry.key_bucket(), entry)
         }
     };
     let Some(old) = old else {
         stored.scan("indexing", |file, group| file.read(group, None, &columns, enter()))?;
-        return filling.finish();
+        return builder.finish();
     };
-    let live = Filling::new(room);
+    let live = BucketsBuilder::new(pool);
     crew.map(KEY_BUCKETS, |bucket| {
-        let mut filler = live.filler();
+        let mut writer = live.writer();
         old.blocks(bucket as u64, &mut |block| {
-            entries::of_block(block).try_for_each(|entry| filler.push(entry.at.0 >> STRETCH_BITS, entry))
+            entries::of_block(block).try_for_each(|entry| writer.push(entry.at.0 >> STRETCH_BITS, entry))
         })
     })?;
     let live = live.finish()?;
@@ -203,18 +214,18 @@ pub(super) fn rebuild<'r>(
         let addresses: Vec<_> = live.in_order(&[stretches[task]])?.iter().map(|entry| entry.at).collect();
         stored.fetch(&addresses, &columns, enter()).map(|()| done.add(addresses.len() as u64))
     })?;
-    filling.finish()
+    builder.finish()
 }
 
 /// One file of the next index, which all workers write to. It is made when the first block comes.
-pub(super) struct Writer<'a> {
-    attempt: &'a Attempt<'a>,
+pub(super) struct IndexWriter<'a> {
+    attempt: &'a CommitAttempt<'a>,
     half: Half,
-    state: Mutex<(Option<NewFile>, Vec<Block>)>,
+    state: Mutex<(Option<NewFile>, Vec<IndexBlock>)>,
 }
 
-impl<'a> Writer<'a> {
-    pub(super) fn new(attempt: &'a Attempt<'a>, half: Half) -> Self {
+impl<'a> IndexWriter<'a> {
+    pub(super) fn new(attempt: &'a CommitAttempt<'a>, half: Half) -> Self {
         Self { attempt, half, state: Mutex::default() }
     }
 
@@ -234,7 +245,7 @@ impl<'a> Writer<'a> {
         let (slot, blocks) = &mut *self.state.lock();
         let known = slot.take().map_or_else(|| self.begin(), Ok)?;
         let file = slot.insert(known);
-        blocks.push(Block { half: self.half, bucket, start: file.size, length: open.len() as u64, checksum });
+        blocks.push(IndexBlock { half: self.half, bucket, start: file.size, length: open.len() as u64, checksum });
         file.put(open).map(|()| open.clear())
     }
 
@@ -243,7 +254,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Ends the file of the records that are kept.
-    pub(super) fn finish(self) -> Result<Vec<Block>> {
+    pub(super) fn finish(self) -> Result<Vec<IndexBlock>> {
         let (file, blocks) = self.state.into_inner();
         file.map(|file| file.finish(&[])).transpose().map(|_| blocks)
     }
@@ -251,12 +262,12 @@ impl<'a> Writer<'a> {
 
 /// Writes the file of the `added` records, which completes the index.
 pub(super) fn complete<'f>(
-    attempt: &Attempt<'_>,
-    (mut blocks, added): (Vec<Block>, &Buckets<'_>),
-    (seed, compared): (u64, &[Column]),
+    attempt: &CommitAttempt<'_>,
+    (mut blocks, added): (Vec<IndexBlock>, &Buckets<'_>),
+    (seed, compared): (u64, &[TableColumn]),
     files: impl Iterator<Item = &'f DataFile>,
 ) -> Result<()> {
-    let (writer, mut open) = (Writer::new(attempt, Half::Added), Vec::new());
+    let (writer, mut open) = (IndexWriter::new(attempt, Half::Added), Vec::new());
     for bucket in 0..KEY_BUCKETS as u64 {
         added.blocks(bucket, &mut |entries| writer.push(bucket, &mut open, entries))?;
         writer.close(bucket, &mut open)?;
@@ -274,7 +285,7 @@ pub(super) fn complete<'f>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::table_load::ledger::Ledger;
+    use crate::table_load::history::LoadHistory;
     use crate::table_load::tasks::Crew;
 
     /// The input is taken for a page of the ledger, for an index, and for a footer whose checksum fits.
@@ -290,16 +301,16 @@ mod tests {
             let framed = [bytes, &bytes.len().to_le_bytes(), &xxh3_64(bytes).to_le_bytes()].concat();
             for bytes in [framed, bytes.to_vec()] {
                 std::fs::write(folder.path().join("file"), &bytes).unwrap();
-                let added = Part(store.list("").unwrap().remove(0), Some(bytes));
+                let added = IndexFile(store.list("").unwrap().remove(0), Some(bytes));
                 let Some(Footer { blocks, seed, .. }) = added.footer(&*store).unwrap() else { continue };
                 let (store, files) = (store.clone(), Vec::new());
-                let index = Index { store, kept: None, added, blocks, seed, is_of_compared: true, files };
+                let index = KeyIndex { store, kept: None, added, blocks, seed, is_of_compared: true, files };
                 for bucket in index.blocks.iter().map(|block| block.bucket) {
                     let mut count = 0;
                     assert!(entries::visit(&index, bucket, |_| count += 1).is_err() || count <= index.len(bucket));
                 }
             }
-            for load in Ledger::read(&*store, "file").map(|ledger| ledger.loads).unwrap_or_default() {
+            for load in LoadHistory::read(&*store, "file").map(|history| history.loads).unwrap_or_default() {
                 assert_eq!(load.figures().count(), load.control.len() + load.counts.named().len());
             }
         });

@@ -1,6 +1,6 @@
 //! Checks that a table still holds all that its loads have committed.
 //!
-//! If the latest commit is lost, a [`Receipt`] is ahead of the ledger. If an earlier one is lost, the ledger has its
+//! If the latest commit is lost, a [`CommitReceipt`] is ahead of the ledger. If an earlier one is lost, the ledger has its
 //! load but the partition lacks its rows. Compaction, checkpoints and vacuum change neither.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,10 +9,10 @@ use systole_core::{Error, Result};
 use systole_sql::delta::DataFile;
 
 use super::attempt::load_of;
-use super::ledger::{Ledger, Load};
-use super::receipt::Receipt;
-use super::rules::{self, Rules};
-use super::table::Table;
+use super::history::{Load, LoadHistory};
+use super::receipt::CommitReceipt;
+use super::rules::{self, TableRules};
+use super::table::HistoryTable;
 
 /// How often a table is opened again because another writer committed during the check.
 const RETRIES: usize = 5;
@@ -23,16 +23,16 @@ pub(super) type RowCounts = BTreeMap<String, u64>;
 /// What a table should hold, and how it differs from that.
 pub(super) struct Inspection {
     /// The latest receipt, unless there is none that continues the table's loads.
-    pub(super) receipt: Option<Receipt>,
+    pub(super) receipt: Option<CommitReceipt>,
     /// The ledger, with any loads that the Delta log has lost.
-    pub(super) ledger: Ledger,
+    pub(super) history: LoadHistory,
     pub(super) expected: RowCounts,
     /// None if the table is whole.
     pub(super) damage: Option<String>,
 }
 
 /// Opens a table, and inspects it.
-pub(super) fn inspect<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<(Table<'a>, Inspection)> {
+pub(super) fn inspect<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<(HistoryTable<'a>, Inspection)> {
     for _ in 0..RETRIES {
         let table = open()?;
         let inspection = Inspection::of(&table);
@@ -47,7 +47,7 @@ pub(super) fn inspect<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<(Table
 }
 
 /// Opens a table that is to be written, and fails unless it is whole.
-pub(super) fn open_whole<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<Table<'a>> {
+pub(super) fn open_whole<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
     let (mut table, inspection) = inspect(open)?;
     if let Some(damage) = &inspection.damage {
         return Err(Error::failed(describe(&table, damage)));
@@ -57,7 +57,7 @@ pub(super) fn open_whole<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<Tab
 }
 
 /// Opens a table that is only read, and warns unless it is whole.
-pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<Table<'a>>) -> Result<Table<'a>> {
+pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
     let (table, inspection) = inspect(open)?;
     if let Some(damage) = &inspection.damage {
         tracing::warn!("{}", describe(&table, damage));
@@ -65,9 +65,9 @@ pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<Table<'a>>) -> Res
     Ok(table)
 }
 
-fn describe(table: &Table<'_>, damage: &str) -> String {
-    let place = &table.site.place;
-    if table.ledger.loads.is_empty() {
+fn describe(table: &HistoryTable<'_>, damage: &str) -> String {
+    let place = &table.env.place;
+    if table.history.loads.is_empty() {
         return format!("{place} has no Delta log, but {damage}; restore `_delta_log`, or choose an empty folder");
     }
     format!(
@@ -78,21 +78,21 @@ fn describe(table: &Table<'_>, damage: &str) -> String {
 }
 
 impl Inspection {
-    fn of(table: &Table<'_>) -> Result<Self> {
-        let is_ahead = |receipt: &Receipt| receipt.seq >= table.next_seq();
-        let mut receipts = Receipt::read_all(table.site)?.into_iter();
-        let receipt = receipts.rfind(|receipt| is_ahead(receipt) || receipt.is_in(&table.ledger));
-        let ledger = match receipt.as_ref().filter(|receipt| is_ahead(receipt)) {
-            Some(receipt) => table.ledger_of(&receipt.description)?,
-            None => table.ledger.clone(),
+    fn of(table: &HistoryTable<'_>) -> Result<Self> {
+        let is_ahead = |receipt: &CommitReceipt| receipt.seq >= table.next_seq();
+        let mut receipts = CommitReceipt::read_all(table.env)?.into_iter();
+        let receipt = receipts.rfind(|receipt| is_ahead(receipt) || receipt.is_in(&table.history));
+        let history = match receipt.as_ref().filter(|receipt| is_ahead(receipt)) {
+            Some(receipt) => table.history_of(&receipt.description)?,
+            None => table.history.clone(),
         };
-        let expected = expected_rows(&table.rules, receipt.as_ref(), &ledger.loads);
-        let damage = match ledger.loads.get(table.ledger.loads.len()..).unwrap_or_default() {
+        let expected = expected_rows(&table.rules, receipt.as_ref(), &history.loads);
+        let damage = match history.loads.get(table.history.loads.len()..).unwrap_or_default() {
             [] => difference(&expected, &row_counts(&table.counted_files()?))
                 .or_else(|| replaced_file(receipt.as_ref()?, &table.files)),
             lost => Some(format!("{} committed, and the log no longer has that commit", names_of(lost))),
         };
-        Ok(Self { receipt, ledger, expected, damage })
+        Ok(Self { receipt, history, expected, damage })
     }
 }
 
@@ -103,7 +103,7 @@ pub(super) fn names_of(loads: &[Load]) -> String {
 }
 
 /// The rows of the receipt, and those of the loads after it.
-fn expected_rows(rules: &Rules, receipt: Option<&Receipt>, loads: &[Load]) -> RowCounts {
+fn expected_rows(rules: &TableRules, receipt: Option<&CommitReceipt>, loads: &[Load]) -> RowCounts {
     let mut counts = receipt.map(|receipt| row_counts(&receipt.files)).unwrap_or_default();
     for load in loads.iter().filter(|load| receipt.is_none_or(|receipt| load.seq > receipt.seq)) {
         *counts.entry(rules::folder(&rules.partition(load.filedate))).or_default() += load.counts.appended();
@@ -120,7 +120,7 @@ fn row_counts(files: &[(DataFile, u64)]) -> RowCounts {
 }
 
 /// Describes a file that a change of type has replaced, and that is part of the table again.
-fn replaced_file(receipt: &Receipt, files: &[DataFile]) -> Option<String> {
+fn replaced_file(receipt: &CommitReceipt, files: &[DataFile]) -> Option<String> {
     let known: BTreeSet<_> = receipt.files.iter().map(|(file, _)| &file.path).collect();
     let is_earlier = |file: &&DataFile| load_of(&file.path).is_some_and(|seq| seq <= receipt.seq);
     let file = files.iter().filter(is_earlier).find(|file| !known.contains(&file.path))?;

@@ -22,7 +22,7 @@ const DAYS: std::ops::RangeInclusive<i64> = -719_162..=2_932_896;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum ColumnType {
     String,
     Int,
     Long,
@@ -36,18 +36,18 @@ pub enum Kind {
     Decimal(u8, i8),
 }
 
-const NAMES: [(Kind, &str); 8] = [
-    (Kind::String, "string"),
-    (Kind::Int, "integer"),
-    (Kind::Long, "long"),
-    (Kind::Float, "float"),
-    (Kind::Double, "double"),
-    (Kind::Boolean, "boolean"),
-    (Kind::Date, "date"),
-    (Kind::Timestamp, "timestamp"),
+const NAMES: [(ColumnType, &str); 8] = [
+    (ColumnType::String, "string"),
+    (ColumnType::Int, "integer"),
+    (ColumnType::Long, "long"),
+    (ColumnType::Float, "float"),
+    (ColumnType::Double, "double"),
+    (ColumnType::Boolean, "boolean"),
+    (ColumnType::Date, "date"),
+    (ColumnType::Timestamp, "timestamp"),
 ];
 
-impl Kind {
+impl ColumnType {
     /// The type of a column that has held both.
     pub(super) fn merge(self, other: Self) -> Self {
         match (self, other) {
@@ -107,7 +107,13 @@ impl Kind {
     }
 
     /// Appends the text of a decimal in a column of this type. If that is a decimal too, the text has its scale.
-    pub(super) fn write_decimal(self, out: &mut Vec<u8>, digits: i128, precision: u8, scale: i8) -> Result<(), Unfit> {
+    pub(super) fn write_decimal(
+        self,
+        out: &mut Vec<u8>,
+        digits: i128,
+        precision: u8,
+        scale: i8,
+    ) -> Result<(), ValueError> {
         if !Decimal128Type::is_valid_decimal_precision(digits, precision) {
             return Err("a decimal has more digits than its type allows");
         }
@@ -123,19 +129,19 @@ impl Kind {
 }
 
 /// Why a value has no text.
-pub(super) type Unfit = &'static str;
+pub(super) type ValueError = &'static str;
 
-pub(super) fn write_float(out: &mut Vec<u8>, value: impl ryu::Float) -> Result<(), Unfit> {
+pub(super) fn write_float(out: &mut Vec<u8>, value: impl ryu::Float) -> Result<(), ValueError> {
     out.extend_from_slice(ryu::Buffer::new().format(value).as_bytes());
     Ok(())
 }
 
-pub(super) fn write_date(out: &mut Vec<u8>, days: i64) -> Result<(), Unfit> {
+pub(super) fn write_date(out: &mut Vec<u8>, days: i64) -> Result<(), ValueError> {
     let time = DAYS.contains(&days).then(|| date32_to_datetime(days as i32)).flatten();
     write!(out, "{}", time.ok_or("a date is outside the years 1 to 9999")?.date()).map_err(|_| "out of memory")
 }
 
-pub(super) fn write_timestamp(out: &mut Vec<u8>, micros: i64) -> Result<(), Unfit> {
+pub(super) fn write_timestamp(out: &mut Vec<u8>, micros: i64) -> Result<(), ValueError> {
     let time = timestamp_us_to_datetime(micros).filter(|_| DAYS.contains(&micros.div_euclid(86_400_000_000)));
     let time = time.ok_or("a timestamp is outside the years 1 to 9999")?;
     write!(out, "{}T{}Z", time.date(), time.time()).map_err(|_| "out of memory")
@@ -143,7 +149,7 @@ pub(super) fn write_timestamp(out: &mut Vec<u8>, micros: i64) -> Result<(), Unfi
 
 fn each<T: ArrowPrimitiveType>(
     values: &dyn Array,
-    write: impl Fn(&mut Vec<u8>, T::Native) -> Result<(), Unfit>,
+    write: impl Fn(&mut Vec<u8>, T::Native) -> Result<(), ValueError>,
 ) -> Result<StringArray, ArrowError> {
     let (mut texts, mut text) = (StringBuilder::new(), Vec::new());
     for value in values.as_primitive::<T>() {
@@ -161,7 +167,7 @@ fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef, ArrowError> {
 }
 
 /// As Delta Lake spells it.
-impl fmt::Display for Kind {
+impl fmt::Display for ColumnType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Decimal(precision, scale) => write!(f, "decimal({precision},{scale})"),
@@ -170,7 +176,7 @@ impl fmt::Display for Kind {
     }
 }
 
-impl FromStr for Kind {
+impl FromStr for ColumnType {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -189,15 +195,18 @@ mod tests {
 
     #[test]
     fn every_value_comes_back_as_its_text() {
-        let cases: [(Kind, &[&str]); 8] = [
-            (Kind::Int, &["-2147483648", "9"]),
-            (Kind::Long, &["9223372036854775807"]),
-            (Kind::Float, &["0.1", "9.0", "-0.0", "NaN", "inf", "-inf", "3.4028235e38"]),
-            (Kind::Double, &["0.1", "9.0", "1e21", "5e-324", "NaN", "-inf"]),
-            (Kind::Boolean, &["true", "false"]),
-            (Kind::Date, &["0001-01-01", "9999-12-31"]),
-            (Kind::Timestamp, &["0001-01-01T00:00:00Z", "1969-12-31T23:59:59.500Z", "9999-12-31T23:59:59.999999Z"]),
-            (Kind::Decimal(38, 2), &["-0.05", "0.00", "999999999999999999999999999999999999.99"]),
+        let cases: [(ColumnType, &[&str]); 8] = [
+            (ColumnType::Int, &["-2147483648", "9"]),
+            (ColumnType::Long, &["9223372036854775807"]),
+            (ColumnType::Float, &["0.1", "9.0", "-0.0", "NaN", "inf", "-inf", "3.4028235e38"]),
+            (ColumnType::Double, &["0.1", "9.0", "1e21", "5e-324", "NaN", "-inf"]),
+            (ColumnType::Boolean, &["true", "false"]),
+            (ColumnType::Date, &["0001-01-01", "9999-12-31"]),
+            (
+                ColumnType::Timestamp,
+                &["0001-01-01T00:00:00Z", "1969-12-31T23:59:59.500Z", "9999-12-31T23:59:59.999999Z"],
+            ),
+            (ColumnType::Decimal(38, 2), &["-0.05", "0.00", "999999999999999999999999999999999999.99"]),
         ];
         for (kind, texts) in cases {
             let texts: StringArray = texts.iter().copied().map(Some).chain([None]).collect();
@@ -209,10 +218,10 @@ mod tests {
     #[test]
     fn decimals_widen_to_hold_the_digits_of_both() {
         let cases = [
-            (Kind::Decimal(10, 2), Kind::Decimal(12, 2), Kind::Decimal(12, 2), "-7.00"),
-            (Kind::Decimal(10, 2), Kind::Decimal(10, 4), Kind::Decimal(12, 4), "-7.0000"),
-            (Kind::Decimal(5, 0), Kind::Decimal(3, 3), Kind::Decimal(8, 3), "-7.000"),
-            (Kind::Decimal(38, 0), Kind::Decimal(5, 2), Kind::String, "-7"),
+            (ColumnType::Decimal(10, 2), ColumnType::Decimal(12, 2), ColumnType::Decimal(12, 2), "-7.00"),
+            (ColumnType::Decimal(10, 2), ColumnType::Decimal(10, 4), ColumnType::Decimal(12, 4), "-7.0000"),
+            (ColumnType::Decimal(5, 0), ColumnType::Decimal(3, 3), ColumnType::Decimal(8, 3), "-7.000"),
+            (ColumnType::Decimal(38, 0), ColumnType::Decimal(5, 2), ColumnType::String, "-7"),
         ];
         for (old, new, merged, text) in cases {
             assert_eq!([old.merge(new), new.merge(old)], [merged; 2]);
@@ -222,8 +231,8 @@ mod tests {
 
     #[test]
     fn a_float_is_compared_in_the_wider_type() {
-        let stored = Kind::Float.parse(vec!["0.1"].into()).unwrap();
-        let text = |now: Kind| Kind::Float.merge(now).texts(&stored).unwrap().value(0).to_owned();
-        assert_eq!([text(Kind::Double), text(Kind::Int)], ["0.10000000149011612", "0.1"]);
+        let stored = ColumnType::Float.parse(vec!["0.1"].into()).unwrap();
+        let text = |now: ColumnType| ColumnType::Float.merge(now).texts(&stored).unwrap().value(0).to_owned();
+        assert_eq!([text(ColumnType::Double), text(ColumnType::Int)], ["0.10000000149011612", "0.1"]);
     }
 }

@@ -2,19 +2,19 @@
 
 use systole_core::Result;
 
-use super::columns::{self, Column, FILEDATE, FROM_SOURCE, HASH, LOAD_SEQ, LOADED_AT, STATUS, TIMESTAMP};
-use super::entries::Prints;
+use super::columns::{self, FILEDATE, FROM_SOURCE, HASH, LOAD_SEQ, LOADED_AT, STATUS, TIMESTAMP, TableColumn};
+use super::entries::Fingerprints;
 use super::filedate::FileDate;
-use super::kind::Kind;
+use super::kind::ColumnType;
 use super::output::Batcher;
 use super::row::{self, BREAK, Cells, Recipe, Splitter};
-use super::rules::Rules;
-use super::settings::Settings;
-use super::source::File;
+use super::rules::TableRules;
+use super::settings::LoadSettings;
+use super::source::SourceFile;
 
 /// What a load puts in the audit columns.
-pub(super) struct Stamp<'a> {
-    pub(super) settings: &'a Settings,
+pub(super) struct AuditValues<'a> {
+    pub(super) settings: &'a LoadSettings,
     pub(super) date: FileDate,
     pub(super) seq: u64,
     pub(super) now: jiff::Timestamp,
@@ -22,24 +22,24 @@ pub(super) struct Stamp<'a> {
     pub(super) is_import: bool,
 }
 
-impl Stamp<'_> {
+impl AuditValues<'_> {
     pub(super) fn time(&self) -> String {
         format!("{:.0}", self.now)
     }
 }
 
 /// A column's cell in the file, and what stands in if there is none or it is null.
-struct Slot(Option<usize>, Vec<u8>);
+struct ColumnSource(Option<usize>, Vec<u8>);
 
-pub(super) struct Layout {
+pub(super) struct RowLayout {
     /// The cells whose floats become doubles.
     pub(super) wide: Vec<bool>,
     /// The decimal cells whose column has another type than they, in order, each with the column's scale.
     rescaled: Vec<(usize, usize)>,
     /// The cell of `timestamp`, if its type does not make it a whole number.
-    pub(super) doubtful: Option<usize>,
+    pub(super) unchecked_timestamp: Option<usize>,
     /// Of the business and the audit columns.
-    slots: Vec<Slot>,
+    slots: Vec<ColumnSource>,
     recipe: Recipe,
     /// The key's slots, in the recipe's order.
     hashed: Vec<usize>,
@@ -59,17 +59,17 @@ pub(super) struct Scratch {
     values: Vec<u8>,
 }
 
-impl Layout {
+impl RowLayout {
     /// `columns` are the business and audit columns, and `name` is the file's.
     pub(super) fn new(
-        file: &File,
+        file: &SourceFile,
         name: &str,
-        rules: &Rules,
-        columns: &[Column],
-        compared: &[Column],
-        stamp: &Stamp<'_>,
+        rules: &TableRules,
+        columns: &[TableColumn],
+        compared: &[TableColumn],
+        stamp: &AuditValues<'_>,
     ) -> Self {
-        let slot = |column: &Column| {
+        let slot = |column: &TableColumn| {
             let name_of_column = column.name.as_str();
             let is_read = columns::is_business(name_of_column)
                 || (FROM_SOURCE.contains(&name_of_column) && name_of_column != FILEDATE)
@@ -84,21 +84,22 @@ impl Layout {
                 LOAD_SEQ => Some(stamp.seq.to_string()),
                 _ => None,
             };
-            Slot(file.position(name_of_column).filter(|_| is_read), fallback.unwrap_or_default().into_bytes())
+            ColumnSource(file.position(name_of_column).filter(|_| is_read), fallback.unwrap_or_default().into_bytes())
         };
         let mut hashed: Vec<_> =
             rules.keys.iter().filter_map(|key| columns.iter().position(|it| it.name == *key)).collect();
         if rules.recipe == Recipe::Legacy {
             hashed.sort_by_key(|slot| file.position(&columns[*slot].name).unwrap_or(usize::MAX));
         }
-        let is_double = |name: &str| columns.iter().any(|it| it.name == name && it.kind == Kind::Double);
+        let is_double = |name: &str| columns.iter().any(|it| it.name == name && it.kind == ColumnType::Double);
         let rescaled = file.fields.iter().enumerate().filter_map(|(cell, field)| {
             match columns.iter().find(|column| column.name == field.name)?.kind {
-                kind @ Kind::Decimal(_, scale @ 1..) if field.kind != Some(kind) => Some((cell, scale as usize)),
+                kind @ ColumnType::Decimal(_, scale @ 1..) if field.kind != Some(kind) => Some((cell, scale as usize)),
                 _ => None,
             }
         });
-        let is_doubtful = |cell: &usize| !matches!(file.fields[*cell].kind, None | Some(Kind::Int | Kind::Long));
+        let is_unchecked =
+            |cell: &usize| !matches!(file.fields[*cell].kind, None | Some(ColumnType::Int | ColumnType::Long));
         let keys: Vec<_> = rules.keys.iter().map(|key| file.position(key)).collect();
         let compared: Vec<_> = compared.iter().map(|column| file.position(&column.name)).collect();
         let is_in_order = compared.iter().enumerate().all(|(index, cell)| *cell == Some(index));
@@ -107,7 +108,7 @@ impl Layout {
         Self {
             wide: file.fields.iter().map(|field| is_double(&field.name)).collect(),
             rescaled: rescaled.collect(),
-            doubtful: file.position(TIMESTAMP).filter(is_doubtful),
+            unchecked_timestamp: file.position(TIMESTAMP).filter(is_unchecked),
             slots: columns.iter().map(slot).collect(),
             recipe: rules.recipe,
             hashed,
@@ -143,7 +144,7 @@ impl Layout {
 
     /// None if the key is all null. The key's columns must be among the compared ones.
     #[inline]
-    pub(super) fn prints(&self, seed: u64, row: &[u8], scratch: &mut Scratch) -> Option<Prints> {
+    pub(super) fn fingerprints(&self, seed: u64, row: &[u8], scratch: &mut Scratch) -> Option<Fingerprints> {
         let Scratch { splitter, key, values } = scratch;
         let cells = splitter.split(row, self.needed);
         row::join(key, self.keys.iter().map(|cell| cells.at(*cell)));
@@ -155,7 +156,7 @@ impl Layout {
         } else {
             cells.first(self.compared.len())
         };
-        key.iter().any(|byte| *byte != BREAK).then(|| Prints::of(seed, key, values))
+        key.iter().any(|byte| *byte != BREAK).then(|| Fingerprints::of(seed, key, values))
     }
 
     /// All the cells of a row.
@@ -167,7 +168,7 @@ impl Layout {
     /// The value of a column in a row, or in a file without rows.
     #[inline]
     pub(super) fn value<'a>(&'a self, cells: Option<Cells<'a>>, column: usize) -> &'a [u8] {
-        let Slot(cell, fallback) = &self.slots[column];
+        let ColumnSource(cell, fallback) = &self.slots[column];
         let value = cells.map_or(row::NULL, |cells| cells.at(*cell));
         if value.is_empty() { fallback } else { value }
     }

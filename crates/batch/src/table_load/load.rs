@@ -6,18 +6,18 @@ use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::append::{self, Files};
-use super::attempt::Attempt;
+use super::attempt::CommitAttempt;
 use super::changed_keys::{ChangedKeys, Examples};
-use super::control::{self, Figure};
-use super::entries::{Bucketed, Room};
-use super::index::{self, Half, Index};
-use super::layout::Stamp;
-use super::ledger::Counts;
-use super::plan::{self, Plan, Tally};
-use super::settings::Mode;
-use super::source::Snapshot;
-use super::stored::Stored;
-use super::table::{Revision, Table};
+use super::control::{self, ControlField};
+use super::entries::{BucketPool, Bucketed};
+use super::history::LoadCounts;
+use super::index::{self, Half, KeyIndex};
+use super::layout::AuditValues;
+use super::plan::{self, LoadPlan, PartStats};
+use super::settings::LoadMode;
+use super::source::SourceSnapshot;
+use super::stored::StoredFiles;
+use super::table::{HistoryTable, Revision};
 use super::{changes, cluster, output};
 
 /// What a load writes.
@@ -29,36 +29,37 @@ pub(super) enum Writes {
     Nothing,
 }
 
-struct Work<'a> {
-    table: &'a Table<'a>,
-    attempt: &'a Attempt<'a>,
-    plan: Plan<'a>,
-    incoming: Option<&'a [Figure]>,
+struct PendingLoad<'a> {
+    table: &'a HistoryTable<'a>,
+    attempt: &'a CommitAttempt<'a>,
+    plan: LoadPlan<'a>,
+    incoming: Option<&'a [ControlField]>,
     writes: Writes,
 }
 
 /// `incoming` is the control record that came with the snapshot. A dry run fills `examples`.
 pub(super) fn prepare(
-    (table, attempt): (&Table<'_>, &Attempt<'_>),
-    (snapshot, incoming): (&Snapshot<'_>, Option<&[Figure]>),
-    stamp: Stamp<'_>,
+    (table, attempt): (&HistoryTable<'_>, &CommitAttempt<'_>),
+    (snapshot, incoming): (&SourceSnapshot<'_>, Option<&[ControlField]>),
+    stamp: AuditValues<'_>,
     (writes, cluster): (Writes, Option<&ClusterClient>),
     examples: &mut Examples,
 ) -> Result<Revision> {
-    let latest = table.ledger.loads.iter().map(|load| load.filedate).max();
-    if let Some(latest) = latest.filter(|latest| table.rules.mode == Mode::Delta && snapshot.date < *latest) {
+    let latest = table.history.loads.iter().map(|load| load.filedate).max();
+    if let Some(latest) = latest.filter(|latest| table.rules.mode == LoadMode::Delta && snapshot.date < *latest) {
         return Err(Error::failed(format!(
             "the snapshot of {} is older than the table's latest, of {latest}, and is not one that was loaded before; \
              a delta load cannot go back",
             snapshot.date
         )));
     }
-    let mut plan = Plan::new(&table.site.crew, &table.rules, &table.columns, snapshot, stamp);
+    let mut plan = LoadPlan::new(&table.env.crew, &table.rules, &table.columns, snapshot, stamp);
     plan.cluster = cluster;
-    let work = Work { table, attempt, plan, incoming, writes };
-    let (tallies, counts, added) = if table.rules.mode == Mode::Delta { work.delta(examples) } else { work.full() }?;
+    let work = PendingLoad { table, attempt, plan, incoming, writes };
+    let (part_stats, counts, added) =
+        if table.rules.mode == LoadMode::Delta { work.delta(examples) } else { work.full() }?;
     snapshot.source.confirm_unchanged()?;
-    let mut load = work.plan.record(&attempt.tag, &tallies, counts);
+    let mut load = work.plan.record(&attempt.tag, &part_stats, counts);
     if let Some(incoming) = incoming {
         load.control = incoming.to_vec();
     }
@@ -66,61 +67,61 @@ pub(super) fn prepare(
     Ok(Revision { columns: work.plan.business().to_vec(), added, removed, loads: vec![load] })
 }
 
-impl Work<'_> {
-    fn full(&self) -> Result<(Vec<Tally>, Counts, Files)> {
-        let tallies = match self.plan.cluster {
+impl PendingLoad<'_> {
+    fn full(&self) -> Result<(Vec<PartStats>, LoadCounts, Files)> {
+        let part_stats = match self.plan.cluster {
             Some(client) => cluster::read(&self.plan, client, None)?.0,
-            None => self.plan.tally()?,
+            None => self.plan.count_rows()?,
         };
-        let read = self.confirm_count(&tallies)?;
+        let read = self.confirm_count(&part_stats)?;
         self.warn_if_shrunk(read);
         let mut added = self.rewrite()?;
         if self.writes == Writes::All {
             added.extend(match self.plan.cluster {
-                Some(client) => cluster::append_all(&self.plan, client, self.attempt, &tallies)?,
-                None => append::all(&self.plan, self.attempt, &tallies, |_, _| append::FULL)?,
+                Some(client) => cluster::append_all(&self.plan, client, self.attempt, &part_stats)?,
+                None => append::all(&self.plan, self.attempt, &part_stats, |_, _| append::FULL)?,
             });
         }
-        Ok((tallies, Counts { read, insert: read, ..Counts::default() }, added))
+        Ok((part_stats, LoadCounts { read, insert: read, ..LoadCounts::default() }, added))
     }
 
-    fn delta(&self, examples: &mut Examples) -> Result<(Vec<Tally>, Counts, Files)> {
+    fn delta(&self, examples: &mut Examples) -> Result<(Vec<PartStats>, LoadCounts, Files)> {
         let Self { table, attempt, ref plan, writes, .. } = *self;
-        let (room, index) = (Room::new(plan.crew), Index::open(table, &plan.compared, &plan.evolution)?);
+        let (pool, index) = (BucketPool::new(plan.crew), KeyIndex::open(table, &plan.compared, &plan.evolution)?);
         let seed = index.as_ref().map_or_else(|| fastrand::u64(..), |index| index.seed);
-        let (snapshot, tallies) = changes::read(plan, &room, seed)?;
-        self.confirm_count(&tallies)?;
+        let (snapshot, part_stats) = changes::read(plan, &pool, seed)?;
+        self.confirm_count(&part_stats)?;
 
         let files: Vec<DataFile> = index.as_ref().map_or(&table.files, |index| &index.files).clone();
-        let (stored, kept) = (Stored { table, files: &files }, index::Writer::new(attempt, Half::Kept));
+        let (stored, kept) = (StoredFiles { table, files: &files }, index::IndexWriter::new(attempt, Half::Kept));
         let changes = {
             let versions: Box<dyn Bucketed + '_> = match index {
                 Some(index) if index.is_of_compared => Box::new(index),
-                Some(index) => Box::new(index::rebuild(stored, Some(&index), &room, &plan.compared, seed)?),
+                Some(index) => Box::new(index::rebuild(stored, Some(&index), &pool, &plan.compared, seed)?),
                 None => {
                     tracing::debug!("no index fits, so {} stored files are read", files.len());
-                    Box::new(index::rebuild(stored, None, &room, &plan.compared, seed)?)
+                    Box::new(index::rebuild(stored, None, &pool, &plan.compared, seed)?)
                 }
             };
-            changes::compare(plan, &room, (snapshot, &*versions), Some(&kept).filter(|_| writes == Writes::All))?
+            changes::compare(plan, &pool, (snapshot, &*versions), Some(&kept).filter(|_| writes == Writes::All))?
         };
         let keys = ChangedKeys { plan, changes: &changes, stored };
-        keys.vet()?;
+        keys.check_for_misreading()?;
         self.limit_deletes(changes.counts)?;
         if writes != Writes::All {
             *examples = keys.examples()?;
         }
         if writes == Writes::Nothing {
-            return Ok((tallies, changes.counts, Files::new()));
+            return Ok((part_stats, changes.counts, Files::new()));
         }
         // A rewrite keeps the order of files and of rows, so the addresses that were found hold for the new files.
         let mut added = self.rewrite()?;
         let files = if self.rewrites() { added.iter().map(|(file, _)| file.clone()).collect() } else { files };
-        let stored = Stored { table, files: &files };
+        let stored = StoredFiles { table, files: &files };
         // The larger half of the index reaches the disk while the rows are being encoded.
         let (kept, appended) = std::thread::scope(|threads| {
             let kept = threads.spawn(inherit(|| kept.finish()));
-            let appended = append::changes(plan, attempt, (&changes, &tallies), stored, &room);
+            let appended = append::changes(plan, attempt, (&changes, &part_stats), stored, &pool);
             (kept.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), appended)
         });
         let (new_files, placed) = appended?;
@@ -129,12 +130,12 @@ impl Work<'_> {
             index::complete(attempt, (kept?, &placed), (seed, &plan.compared), files)?;
         }
         added.extend(new_files);
-        Ok((tallies, changes.counts, added))
+        Ok((part_stats, changes.counts, added))
     }
 
     /// Fails if the snapshot deletes more of the live records than is allowed, as one that was cut off does.
-    fn limit_deletes(&self, counts: Counts) -> Result<()> {
-        let Stamp { settings, date, .. } = self.plan.stamp;
+    fn limit_deletes(&self, counts: LoadCounts) -> Result<()> {
+        let AuditValues { settings, date, .. } = self.plan.stamp;
         let live = counts.update + counts.unchanged + counts.delete;
         let is_meant = settings.allow_empty && counts.read == counts.rejected;
         if is_meant || 100 * counts.delete <= settings.max_delete_percent * live {
@@ -152,8 +153,8 @@ impl Work<'_> {
 
     /// A full load deletes nothing, but readers take the latest snapshot for the current one.
     fn warn_if_shrunk(&self, read: u64) {
-        let Stamp { settings, date, .. } = self.plan.stamp;
-        let Some(latest) = self.table.ledger.loads.iter().max_by_key(|load| (load.filedate, load.seq)) else { return };
+        let AuditValues { settings, date, .. } = self.plan.stamp;
+        let Some(latest) = self.table.history.loads.iter().max_by_key(|load| (load.filedate, load.seq)) else { return };
         let before = latest.counts.read;
         if date >= latest.filedate && 100 * before.saturating_sub(read) > settings.max_delete_percent * before {
             tracing::warn!("the snapshot of {date} has {read} rows, and the one before it had {before}");
@@ -161,8 +162,8 @@ impl Work<'_> {
     }
 
     /// Gives the number of rows, once it is held against the incoming control record.
-    fn confirm_count(&self, tallies: &[Tally]) -> Result<u64> {
-        let (read, stamp) = (plan::rows_in(tallies), &self.plan.stamp);
+    fn confirm_count(&self, part_stats: &[PartStats]) -> Result<u64> {
+        let (read, stamp) = (plan::rows_in(part_stats), &self.plan.stamp);
         match self.incoming.and_then(control::rows_processed).filter(|expected| *expected != read) {
             Some(expected) => control::mismatch(
                 stamp.settings,
@@ -179,7 +180,7 @@ impl Work<'_> {
     }
 
     fn rewrite(&self) -> Result<Files> {
-        let stored = Stored { table: self.table, files: &self.table.files };
+        let stored = StoredFiles { table: self.table, files: &self.table.files };
         if self.rewrites() { output::rewrite(stored, self.attempt, &self.plan.columns) } else { Ok(Vec::new()) }
     }
 }

@@ -8,24 +8,24 @@ use systole_sql::StoragePath;
 use systole_sql::delta::DataFile;
 
 use super::attempt::NewFile;
-use super::table::{Site, Table};
+use super::table::{HistoryTable, TableEnv};
 
 /// Delta Lake's name for their folder.
 pub(super) const FOLDER: &str = "_symlink_format_manifest";
 
 const NAME: &str = "manifest";
 
-pub(super) fn exists(table: &Table<'_>) -> Result<bool> {
+pub(super) fn exists(table: &HistoryTable<'_>) -> Result<bool> {
     Ok(!table.store().list(&format!("{FOLDER}/"))?.is_empty())
 }
 
 /// Replaces the list of each of these folders.
-pub(super) fn write(site: &Site, folders: &BTreeMap<String, Vec<&DataFile>>) -> Result<()> {
-    let (root, folders) = (url(&site.place, "s3"), Vec::from_iter(folders));
-    let written = site.crew.map(folders.len(), |index| {
+pub(super) fn write(env: &TableEnv, folders: &BTreeMap<String, Vec<&DataFile>>) -> Result<()> {
+    let (root, folders) = (url(&env.place, "s3"), Vec::from_iter(folders));
+    let written = env.crew.map(folders.len(), |index| {
         let (folder, files) = folders[index];
         let text: String = files.iter().flat_map(|file| [root.as_str(), "/", file.path.as_str(), "\n"]).collect();
-        NewFile::begin(site.storage.store(&site.place.join(FOLDER).join(folder))?, NAME)?.finish(text.as_bytes())
+        NewFile::begin(env.storage.store(&env.place.join(FOLDER).join(folder))?, NAME)?.finish(text.as_bytes())
     });
     written.map(drop)
 }

@@ -7,7 +7,7 @@
 //! 2. [`classify`] goes through each bucket, and notes where the rows are that must be appended.
 //! 3. Only those rows are read again, hashed and written, by [`append`].
 //!
-//! The [`table`] then takes files, schema and [`ledger`] in one commit, and a [`receipt`] proves that it did.
+//! The [`table`] then takes files, schema and [`history`] in one commit, and a [`receipt`] proves that it did.
 
 mod append;
 mod attempt;
@@ -20,16 +20,15 @@ mod control;
 pub mod ddl;
 mod entries;
 mod filedate;
+mod history;
 mod import;
 mod index;
 mod integrity;
 mod kind;
 mod layout;
-mod ledger;
 mod load;
 mod manifest;
 mod output;
-mod pieces;
 mod plan;
 pub mod query;
 mod receipt;
@@ -43,7 +42,8 @@ mod source;
 mod stored;
 mod table;
 mod tasks;
+mod write_tasks;
 
-pub use columns::Column;
+pub use columns::TableColumn;
 pub use filedate::FileDate;
-pub use kind::Kind;
+pub use kind::ColumnType;

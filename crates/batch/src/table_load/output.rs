@@ -10,12 +10,12 @@ use systole_sql::delta::DataFile;
 use systole_sql::failure;
 use systole_sql::parquet::{BATCH_ROWS, EncoderFactory, ParquetWriter, RowGroupEncoder};
 
-use super::attempt::{Attempt, NewFile};
-use super::columns::{Column, HASH};
-use super::entries::Address;
+use super::attempt::{CommitAttempt, NewFile};
+use super::columns::{HASH, TableColumn};
+use super::entries::RowAddress;
 use super::row;
-use super::rules::{self, Partition};
-use super::stored::Stored;
+use super::rules::{self, PartitionValues};
+use super::stored::StoredFiles;
 use super::tasks::Crew;
 
 /// A batch ends early if its rows are this large.
@@ -23,7 +23,7 @@ const BATCH_BYTES: usize = 4 << 20;
 
 /// Gathers rows of cells into typed columns, and passes them on.
 pub(super) struct Batcher<'a> {
-    columns: &'a [Column],
+    columns: &'a [TableColumn],
     texts: Vec<BinaryBuilder>,
     encoder: RowGroupEncoder<'a>,
     /// Of the open batch.
@@ -32,7 +32,7 @@ pub(super) struct Batcher<'a> {
 }
 
 impl<'a> Batcher<'a> {
-    fn new(crew: &Crew, columns: &'a [Column], encoder: RowGroupEncoder<'a>) -> Self {
+    fn new(crew: &Crew, columns: &'a [TableColumn], encoder: RowGroupEncoder<'a>) -> Self {
         let encoder = encoder.within((crew.worker_memory() / 2).max(BATCH_BYTES));
         Self { columns, texts: columns.iter().map(|_| BinaryBuilder::new()).collect(), encoder, bytes: 0, rows: 0 }
     }
@@ -74,14 +74,14 @@ impl<'a> Batcher<'a> {
 }
 
 /// The files that one attempt adds to one partition.
-pub(super) struct Output<'a> {
-    pub(super) attempt: &'a Attempt<'a>,
-    pub(super) partition: &'a Partition,
+pub(super) struct PartitionWriter<'a> {
+    pub(super) attempt: &'a CommitAttempt<'a>,
+    pub(super) partition: &'a PartitionValues,
     /// Business and audit columns.
-    pub(super) columns: &'a [Column],
+    pub(super) columns: &'a [TableColumn],
 }
 
-impl Output<'_> {
+impl PartitionWriter<'_> {
     /// Writes pieces with these numbers of `rows`, in order, into at most `most` files. `fill` gives the
     /// rows of a piece, and is told which of the files and which row there it begins at.
     pub(super) fn write(
@@ -89,34 +89,34 @@ impl Output<'_> {
         crew: &Crew,
         rows: &[u64],
         most: usize,
-        fill: impl Fn(usize, Address, &mut Batcher<'_>) -> Result<()> + Sync,
+        fill: impl Fn(usize, RowAddress, &mut Batcher<'_>) -> Result<()> + Sync,
     ) -> Result<Vec<(DataFile, u64)>> {
         let names = self.attempt.data_names(most.min(rows.len()));
-        let file_of = |piece: usize| piece * names.len() / rows.len();
+        let file_of = |task: usize| task * names.len() / rows.len();
         let mut starts = vec![0; rows.len()];
-        for piece in (1..rows.len()).filter(|piece| file_of(*piece) == file_of(piece - 1)) {
-            starts[piece] = starts[piece - 1] + rows[piece - 1];
+        for task in (1..rows.len()).filter(|task| file_of(*task) == file_of(task - 1)) {
+            starts[task] = starts[task - 1] + rows[task - 1];
         }
         let (_, encoders) =
             ParquetWriter::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
         let open: Mutex<Option<ParquetWriter<NewFile>>> = Mutex::default();
-        let files = crew.in_turn(rows.len(), |piece, turn| {
-            let file = file_of(piece);
+        let files = crew.in_turn(rows.len(), |task, turn| {
+            let file = file_of(task);
             let take = || open.lock().take().map_or_else(|| self.begin(&names[file]).map(|(writer, _)| writer), Ok);
             let encoder = encoders.encoder(|group| {
                 let mut writer = turn.wait().and_then(|()| take())?;
                 writer.append(group).map(|()| *open.lock() = Some(writer))
             });
             let mut batcher = Batcher::new(crew, self.columns, encoder);
-            fill(piece, Address::new(file, starts[piece]), &mut batcher)?;
-            if batcher.finish()? != rows[piece] {
+            fill(task, RowAddress::new(file, starts[task]), &mut batcher)?;
+            if batcher.finish()? != rows[task] {
                 return Err(Error::failed("the source has changed while it was being read; run the load again"));
             }
-            if file_of(piece + 1) == file {
+            if file_of(task + 1) == file {
                 return Ok(None);
             }
             let writer = turn.wait().and_then(|()| take())?;
-            Ok(Some((self.finish(&names[file], writer)?, starts[piece] + rows[piece])))
+            Ok(Some((self.finish(&names[file], writer)?, starts[task] + rows[task])))
         })?;
         Ok(files.into_iter().flatten().collect())
     }
@@ -133,7 +133,7 @@ impl Output<'_> {
     }
 }
 
-fn schema(columns: &[Column]) -> SchemaRef {
+fn schema(columns: &[TableColumn]) -> SchemaRef {
     let fields = columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
@@ -141,7 +141,7 @@ fn schema(columns: &[Column]) -> SchemaRef {
 /// Gives `emit` each row group of the rows that `fill` gives, as a file in memory.
 pub(super) fn encode(
     crew: &Crew,
-    columns: &[Column],
+    columns: &[TableColumn],
     fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
     mut emit: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
@@ -153,12 +153,16 @@ pub(super) fn encode(
 }
 
 /// A copy of each file, with the types of `columns`.
-pub(super) fn rewrite(stored: Stored<'_>, attempt: &Attempt<'_>, columns: &[Column]) -> Result<Vec<(DataFile, u64)>> {
-    let (crew, names) = (&stored.table.site.crew, attempt.data_names(stored.files.len()));
+pub(super) fn rewrite(
+    stored: StoredFiles<'_>,
+    attempt: &CommitAttempt<'_>,
+    columns: &[TableColumn],
+) -> Result<Vec<(DataFile, u64)>> {
+    let (crew, names) = (&stored.table.env.crew, attempt.data_names(stored.files.len()));
     let done = crew.context.metrics().begin_stage("retyping", "bytes", stored.files.iter().map(|it| it.size).sum());
     crew.map(names.len(), |number| {
         let (old, output) =
-            (stored.open(number)?, Output { attempt, partition: &stored.files[number].partition, columns });
+            (stored.open(number)?, PartitionWriter { attempt, partition: &stored.files[number].partition, columns });
         let ((mut writer, encoders), mut rows) = (output.begin(&names[number])?, 0);
         for group in 0..old.groups() {
             crew.context.check()?;

@@ -5,52 +5,52 @@ use std::collections::BTreeMap;
 use systole_core::{Error, Result};
 use systole_sql::cluster::ClusterClient;
 
-use super::columns::{self, AUDIT, Column, Evolution};
+use super::columns::{self, AUDIT, Evolution, TableColumn};
 use super::control;
-use super::entries::Address;
-use super::layout::{Layout, Scratch, Stamp};
-use super::ledger::{Counts, Load, READER};
-use super::pieces::{self, Piece, Unit};
+use super::entries::RowAddress;
+use super::history::{Load, LoadCounts, READER};
+use super::layout::{AuditValues, RowLayout, Scratch};
 use super::row::{self, Splitter};
-use super::rules::Rules;
-use super::source::Snapshot;
+use super::rules::TableRules;
+use super::source::SourceSnapshot;
 use super::tasks::Crew;
+use super::write_tasks::{self, RowRange, WriteTask};
 
 /// About what the audit columns add to a row.
 const AUDIT_BYTES: u64 = 200;
 
-pub(super) struct Plan<'a> {
+pub(super) struct LoadPlan<'a> {
     pub(super) crew: &'a Crew,
-    pub(super) rules: &'a Rules,
-    pub(super) snapshot: &'a Snapshot<'a>,
-    pub(super) stamp: Stamp<'a>,
+    pub(super) rules: &'a TableRules,
+    pub(super) snapshot: &'a SourceSnapshot<'a>,
+    pub(super) stamp: AuditValues<'a>,
     /// The table's business and audit columns after the load.
-    pub(super) columns: Vec<Column>,
+    pub(super) columns: Vec<TableColumn>,
     /// The business columns that the snapshot has, in the table's order.
-    pub(super) compared: Vec<Column>,
+    pub(super) compared: Vec<TableColumn>,
     pub(super) evolution: Evolution,
     /// Where the rows are read and encoded, unless that is here.
     pub(super) cluster: Option<&'a ClusterClient>,
     /// By file.
-    layouts: BTreeMap<usize, Layout>,
+    layouts: BTreeMap<usize, RowLayout>,
 }
 
 /// What one part of a snapshot holds.
 #[derive(Default, serde::Serialize, serde::Deserialize)]
-pub(super) struct Tally {
+pub(super) struct PartStats {
     pub(super) rows: u64,
     bytes: u64,
     first_row: Option<Vec<u8>>,
 }
 
-impl<'a> Plan<'a> {
+impl<'a> LoadPlan<'a> {
     /// `before` are the table's business columns.
     pub(super) fn new(
         crew: &'a Crew,
-        rules: &'a Rules,
-        before: &[Column],
-        snapshot: &'a Snapshot<'a>,
-        stamp: Stamp<'a>,
+        rules: &'a TableRules,
+        before: &[TableColumn],
+        snapshot: &'a SourceSnapshot<'a>,
+        stamp: AuditValues<'a>,
     ) -> Self {
         let (business, evolution) = columns::evolve(before, snapshot.fields());
         let compared: Vec<_> = business.iter().filter(|it| !evolution.missing.contains(&it.name)).cloned().collect();
@@ -60,23 +60,23 @@ impl<'a> Plan<'a> {
     /// The same for any part of a snapshot, given what the plan of the whole has made of the columns.
     pub(super) fn with_columns(
         crew: &'a Crew,
-        rules: &'a Rules,
-        snapshot: &'a Snapshot<'a>,
-        stamp: Stamp<'a>,
-        (columns, compared, evolution): (Vec<Column>, Vec<Column>, Evolution),
+        rules: &'a TableRules,
+        snapshot: &'a SourceSnapshot<'a>,
+        stamp: AuditValues<'a>,
+        (columns, compared, evolution): (Vec<TableColumn>, Vec<TableColumn>, Evolution),
     ) -> Self {
         let source = snapshot.source;
         let layout =
-            |file: usize| Layout::new(&source.files[file], source.name(file), rules, &columns, &compared, &stamp);
+            |file: usize| RowLayout::new(&source.files[file], source.name(file), rules, &columns, &compared, &stamp);
         let layouts = snapshot.files.iter().map(|file| (*file, layout(*file))).collect();
         Self { crew, rules, snapshot, stamp, columns, compared, evolution, cluster: None, layouts }
     }
 
-    pub(super) fn business(&self) -> &[Column] {
+    pub(super) fn business(&self) -> &[TableColumn] {
         &self.columns[..self.columns.len() - AUDIT.len()]
     }
 
-    pub(super) fn layout(&self, part: usize) -> &Layout {
+    pub(super) fn layout(&self, part: usize) -> &RowLayout {
         &self.layouts[&self.snapshot.file(part)]
     }
 
@@ -95,35 +95,38 @@ impl<'a> Plan<'a> {
 
     /// Reads every row, so that any flaw is found before something is written. `begin` is given each
     /// part, and makes what its rows are given to.
-    pub(super) fn read<V>(&self, begin: impl Fn(usize) -> V + Sync) -> Result<Vec<Tally>>
+    pub(super) fn read<V>(&self, begin: impl Fn(usize) -> V + Sync) -> Result<Vec<PartStats>>
     where
-        V: FnMut(Address, &[u8], &mut Scratch) -> Result<()>,
+        V: FnMut(RowAddress, &[u8], &mut Scratch) -> Result<()>,
     {
         let (snapshot, parts) = (self.snapshot, self.snapshot.splits.len());
         let done =
             self.crew.context.metrics().begin_stage("reading", "bytes", (0..parts).map(|it| snapshot.size(it)).sum());
         self.crew.map(parts, |part| {
             let (layout, mut visit) = (self.layout(part), begin(part));
-            let (mut tally, mut scratch) = (Tally::default(), Scratch::default());
+            let (mut stats, mut scratch) = (PartStats::default(), Scratch::default());
             self.rows(part, None, |position, row| {
-                if let Some(cell) = layout.doubtful {
-                    self.vet_timestamp(Address::new(part, position), scratch.splitter.split(row, cell + 1).get(cell))?;
+                if let Some(cell) = layout.unchecked_timestamp {
+                    self.check_timestamp(
+                        RowAddress::new(part, position),
+                        scratch.splitter.split(row, cell + 1).get(cell),
+                    )?;
                 }
-                tally.first_row.get_or_insert_with(|| row.to_vec());
-                (tally.rows, tally.bytes) = (tally.rows + 1, tally.bytes + row.len() as u64);
-                visit(Address::new(part, position), row, &mut scratch)
+                stats.first_row.get_or_insert_with(|| row.to_vec());
+                (stats.rows, stats.bytes) = (stats.rows + 1, stats.bytes + row.len() as u64);
+                visit(RowAddress::new(part, position), row, &mut scratch)
             })?;
             done.add(snapshot.size(part));
-            Ok(tally)
+            Ok(stats)
         })
     }
 
     /// The same, to count them and no more.
-    pub(super) fn tally(&self) -> Result<Vec<Tally>> {
-        self.read(|_| |_: Address, _: &[u8], _: &mut Scratch| Ok(()))
+    pub(super) fn count_rows(&self) -> Result<Vec<PartStats>> {
+        self.read(|_| |_: RowAddress, _: &[u8], _: &mut Scratch| Ok(()))
     }
 
-    fn vet_timestamp(&self, at: Address, cell: &[u8]) -> Result<()> {
+    fn check_timestamp(&self, at: RowAddress, cell: &[u8]) -> Result<()> {
         if cell.is_empty() || std::str::from_utf8(cell).is_ok_and(|text| text.parse::<i64>().is_ok()) {
             return Ok(());
         }
@@ -136,22 +139,23 @@ impl<'a> Plan<'a> {
     }
 
     /// Where a row is, for people.
-    pub(super) fn locate(&self, at: Address) -> String {
+    pub(super) fn locate(&self, at: RowAddress) -> String {
         self.snapshot.locate(at.part(), at.position())
     }
 
     /// Pieces for the number of rows that is `wanted` of each part.
-    pub(super) fn pieces(&self, tallies: &[Tally], wanted: impl Fn(usize) -> u64) -> Vec<Piece> {
-        let unit = |(part, tally): (usize, &Tally)| {
-            let (rows, each) = (wanted(part), row_bytes(std::slice::from_ref(tally)));
-            Unit { number: part as u64, rows, bytes: rows * each, cost: self.snapshot.size(part) + rows * each }
+    pub(super) fn write_tasks(&self, part_stats: &[PartStats], wanted: impl Fn(usize) -> u64) -> Vec<WriteTask> {
+        let unit = |(part, stats): (usize, &PartStats)| {
+            let (rows, each) = (wanted(part), row_bytes(std::slice::from_ref(stats)));
+            RowRange { number: part as u64, rows, bytes: rows * each, cost: self.snapshot.size(part) + rows * each }
         };
-        pieces::cut(self.crew, tallies.iter().enumerate().map(unit))
+        write_tasks::cut(self.crew, part_stats.iter().enumerate().map(unit))
     }
 
     /// The cells of the audit columns that stand for the whole load: those of its first row.
-    pub(super) fn audit(&self, tallies: &[Tally]) -> Vec<Vec<u8>> {
-        let first = tallies.iter().enumerate().find_map(|(part, it)| Some((self.layout(part), it.first_row.as_ref()?)));
+    pub(super) fn audit(&self, part_stats: &[PartStats]) -> Vec<Vec<u8>> {
+        let first =
+            part_stats.iter().enumerate().find_map(|(part, it)| Some((self.layout(part), it.first_row.as_ref()?)));
         let mut splitter = Splitter::default();
         let (layout, cells) = match first {
             Some((layout, row)) => (Some(layout), Some(layout.split(row, &mut splitter))),
@@ -162,8 +166,8 @@ impl<'a> Plan<'a> {
     }
 
     /// The ledger's entry, with a control record of the load's own.
-    pub(super) fn record(&self, attempt: &str, tallies: &[Tally], counts: Counts) -> Load {
-        let filename = self.audit(tallies).swap_remove(columns::audit_position(AUDIT.len(), "filename"));
+    pub(super) fn record(&self, attempt: &str, part_stats: &[PartStats], counts: LoadCounts) -> Load {
+        let filename = self.audit(part_stats).swap_remove(columns::audit_position(AUDIT.len(), "filename"));
         let filename = String::from_utf8_lossy(row::text(&filename).unwrap_or_default()).into_owned();
         Load {
             seq: self.stamp.seq,
@@ -181,11 +185,11 @@ impl<'a> Plan<'a> {
     }
 }
 
-pub(super) fn rows_in(tallies: &[Tally]) -> u64 {
-    tallies.iter().map(|tally| tally.rows).sum()
+pub(super) fn rows_in(part_stats: &[PartStats]) -> u64 {
+    part_stats.iter().map(|stats| stats.rows).sum()
 }
 
 /// The mean size that these rows have in the table.
-pub(super) fn row_bytes(tallies: &[Tally]) -> u64 {
-    AUDIT_BYTES + tallies.iter().map(|tally| tally.bytes).sum::<u64>() / rows_in(tallies).max(1)
+pub(super) fn row_bytes(part_stats: &[PartStats]) -> u64 {
+    AUDIT_BYTES + part_stats.iter().map(|stats| stats.bytes).sum::<u64>() / rows_in(part_stats).max(1)
 }

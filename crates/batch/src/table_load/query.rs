@@ -6,16 +6,16 @@ use parking_lot::Mutex;
 use systole_core::{Budget, Context, Error, Result};
 use systole_runtime::sort::{Rank, SortPlan, Sorted, Sorter};
 
-use super::columns::{self, AUDIT, Column, FILEDATE, LOAD_SEQ, LOADED_AT, STATUS};
-use super::control::Figure;
-use super::entries::Address;
+use super::columns::{self, AUDIT, FILEDATE, LOAD_SEQ, LOADED_AT, STATUS, TableColumn};
+use super::control::ControlField;
+use super::entries::RowAddress;
 use super::filedate::FileDate;
-use super::kind::Kind;
-use super::ledger::{Counts, Load};
+use super::history::{Load, LoadCounts};
+use super::kind::ColumnType;
 use super::row::{self, BREAK};
-use super::settings::{Mode, Target};
-use super::stored::{Opened, Stored};
-use super::table::{Site, Table};
+use super::settings::{LoadMode, TableTarget};
+use super::stored::{StoredFile, StoredFiles};
+use super::table::{HistoryTable, TableEnv};
 use super::{integrity, rules, source};
 
 /// The audit columns that a history always shows.
@@ -25,7 +25,7 @@ const BRIEF: [&str; 4] = [FILEDATE, "filename", STATUS, LOAD_SEQ];
 const VERSION_BYTES: usize = 17;
 
 /// Which rows are wanted.
-pub struct Query {
+pub struct TableQuery {
     /// Every version, and not only the live records.
     pub history: bool,
     /// Leaves out the loads of later dates.
@@ -37,40 +37,40 @@ pub struct Query {
 }
 
 /// Takes an answer.
-pub trait Sheet {
+pub trait ResultSink {
     /// Comes once, before any row.
-    fn begin(&mut self, columns: &[Column]) -> Result<()>;
+    fn begin(&mut self, columns: &[TableColumn]) -> Result<()>;
 
     fn row(&mut self, cells: &[Option<&str>]) -> Result<()>;
 }
 
 /// The rows that a query has found.
-pub struct Selection {
-    shown: Vec<Column>,
+pub struct QueryResult {
+    shown: Vec<TableColumn>,
     sorted: Sorted,
     /// Whether only the latest version of each key counts.
     is_latest: bool,
 }
 
 /// Reads and sorts what the answer needs.
-pub fn select(context: &Context, target: &Target, query: &Query) -> Result<Selection> {
-    let site = Site::new(context, target, &[])?;
-    let table = integrity::open_with_warning(|| Table::open(&site))?;
+pub fn select(context: &Context, target: &TableTarget, query: &TableQuery) -> Result<QueryResult> {
+    let env = TableEnv::new(context, target, &[])?;
+    let table = integrity::open_with_warning(|| HistoryTable::open(&env))?;
     let is_shown = |name: &str| query.audit || (query.history && BRIEF.contains(&name));
-    let audit = AUDIT.iter().filter(|(name, _)| is_shown(name)).map(|(name, kind)| Column::new(name, *kind));
+    let audit = AUDIT.iter().filter(|(name, _)| is_shown(name)).map(|(name, kind)| TableColumn::new(name, *kind));
     let shown: Vec<_> = table.columns.iter().cloned().chain(audit).collect();
     let sorted = sort(&table, query, &shown)?;
-    Ok(Selection { shown, sorted, is_latest: !query.history && table.rules.mode == Mode::Delta })
+    Ok(QueryResult { shown, sorted, is_latest: !query.history && table.rules.mode == LoadMode::Delta })
 }
 
-impl Selection {
+impl QueryResult {
     /// Gives the rows in the order of their keys as text, and then of their loads.
-    pub fn give(self, context: &Context, sheet: &mut dyn Sheet) -> Result<()> {
+    pub fn give(self, context: &Context, sink: &mut dyn ResultSink) -> Result<()> {
         let Self { shown, sorted, is_latest } = self;
-        sheet.begin(&shown)?;
+        sink.begin(&shown)?;
         let mut give = |row: &[u8]| {
             let cells = row.split(|byte| *byte == BREAK).map(|cell| std::str::from_utf8(row::text(cell)?).ok());
-            context.check().and_then(|()| sheet.row(&cells.take(shown.len()).collect::<Vec<_>>()))
+            context.check().and_then(|()| sink.row(&cells.take(shown.len()).collect::<Vec<_>>()))
         };
         if !is_latest {
             return sorted.merge(0, |_, record| give(record.own));
@@ -91,10 +91,10 @@ impl Selection {
     }
 }
 
-fn sort(table: &Table<'_>, query: &Query, shown: &[Column]) -> Result<Sorted> {
+fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> Result<Sorted> {
     let mut loads: Vec<_> =
-        table.ledger.loads.iter().filter(|it| query.as_of.is_none_or(|end| it.filedate <= end)).collect();
-    if !query.history && table.rules.mode == Mode::Full {
+        table.history.loads.iter().filter(|it| query.as_of.is_none_or(|end| it.filedate <= end)).collect();
+    if !query.history && table.rules.mode == LoadMode::Full {
         loads = loads.into_iter().max_by_key(|load| (load.filedate, load.seq)).into_iter().collect();
     }
     let folders: BTreeSet<_> = loads.iter().map(|load| rules::folder(&table.rules.partition(load.filedate))).collect();
@@ -104,12 +104,14 @@ fn sort(table: &Table<'_>, query: &Query, shown: &[Column]) -> Result<Sorted> {
 
     let keys = table.key_columns(&columns::with_audit(&table.columns));
     let wanted_key = query.key.as_deref().map(|text| key(text, &keys)).transpose()?;
-    let columns = [shown, &keys, &[Column::new(LOAD_SEQ, Kind::Long), Column::new(STATUS, Kind::String)]].concat();
-    let (crew, seq_at) = (&table.site.crew, shown.len() + keys.len());
+    let columns =
+        [shown, &keys, &[TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)]]
+            .concat();
+    let (crew, seq_at) = (&table.env.crew, shown.len() + keys.len());
     let budget = Budget { memory: crew.bucket_memory(), ..crew.budget.clone() };
     let plan = SortPlan::new(&crew.context, &budget, 1, false, |a, b| a.shared.cmp(b.shared));
     let idle = Mutex::new(Vec::new());
-    Stored { table, files: &files }.scan("reading", |file, group| {
+    StoredFiles { table, files: &files }.scan("reading", |file, group| {
         let wanted = wanted_key.as_deref().map(|key| find(file, group, &keys, key)).transpose()?;
         if wanted.as_ref().is_some_and(Vec::is_empty) {
             return Ok(());
@@ -144,7 +146,7 @@ fn sort(table: &Table<'_>, query: &Query, shown: &[Column]) -> Result<Sorted> {
 }
 
 /// The cells of the key that `text` spells.
-fn key(text: &str, keys: &[Column]) -> Result<Vec<Vec<u8>>> {
+fn key(text: &str, keys: &[TableColumn]) -> Result<Vec<Vec<u8>>> {
     let cells = source::cells_of(text).filter(|cells| cells.len() == keys.len());
     cells.ok_or_else(|| match keys.iter().map(|key| key.name.as_str()).collect::<Vec<_>>().join(",") {
         names if names.is_empty() => Error::settings("--key: the table has no key"),
@@ -153,7 +155,7 @@ fn key(text: &str, keys: &[Column]) -> Result<Vec<Vec<u8>>> {
 }
 
 /// The rows of a group that have this key. An empty cell stands for null and for the empty string.
-fn find(file: &Opened, group: usize, keys: &[Column], key: &[Vec<u8>]) -> Result<Vec<Address>> {
+fn find(file: &StoredFile, group: usize, keys: &[TableColumn], key: &[Vec<u8>]) -> Result<Vec<RowAddress>> {
     let mut found = Vec::new();
     file.read(group, None, keys, |at, row| {
         let texts = row.cells(0..keys.len()).map(|cell| row::text(cell).unwrap_or_default());
@@ -164,36 +166,37 @@ fn find(file: &Opened, group: usize, keys: &[Column], key: &[Vec<u8>]) -> Result
 }
 
 /// Gives a row of control figures for each load, with every field that any incoming record has had.
-pub fn loads(context: &Context, target: &Target, sheet: &mut dyn Sheet) -> Result<()> {
-    let site = Site::new(context, target, &[])?;
+pub fn loads(context: &Context, target: &TableTarget, sink: &mut dyn ResultSink) -> Result<()> {
+    let env = TableEnv::new(context, target, &[])?;
     let figures = |load: &Load| {
         let own = [
-            Figure::new(LOAD_SEQ, Kind::Long, load.seq),
-            Figure::new("filename", Kind::String, &load.filename),
-            Figure::new(FILEDATE, Kind::Long, load.filedate),
+            ControlField::new(LOAD_SEQ, ColumnType::Long, load.seq),
+            ControlField::new("filename", ColumnType::String, &load.filename),
+            ControlField::new(FILEDATE, ColumnType::Long, load.filedate),
         ];
-        let counts = Counts::named(&load.counts).map(|(name, count)| Figure::new(name, Kind::Long, count));
+        let counts =
+            LoadCounts::named(&load.counts).map(|(name, count)| ControlField::new(name, ColumnType::Long, count));
         let more = [
-            Figure::new(LOADED_AT, Kind::String, &load.loaded_at),
-            Figure::new("imported", Kind::Boolean, load.imported),
+            ControlField::new(LOADED_AT, ColumnType::String, &load.loaded_at),
+            ControlField::new("imported", ColumnType::Boolean, load.imported),
         ];
         own.into_iter().chain(counts).chain(more).chain(load.control.iter().cloned()).collect::<Vec<_>>()
     };
-    let table = integrity::open_with_warning(|| Table::open(&site))?;
-    let records: Vec<_> = table.ledger.loads.iter().map(figures).collect();
-    let field = |record: &[Figure], name: &str| record.iter().position(|it| it.name.eq_ignore_ascii_case(name));
-    let mut columns: Vec<Column> = Vec::new();
+    let table = integrity::open_with_warning(|| HistoryTable::open(&env))?;
+    let records: Vec<_> = table.history.loads.iter().map(figures).collect();
+    let field = |record: &[ControlField], name: &str| record.iter().position(|it| it.name.eq_ignore_ascii_case(name));
+    let mut columns: Vec<TableColumn> = Vec::new();
     for record in &records {
         for (_, figure) in record.iter().enumerate().filter(|(at, it)| field(record, &it.name) == Some(*at)) {
             match columns.iter_mut().find(|column| column.name.eq_ignore_ascii_case(&figure.name)) {
                 Some(column) => column.kind = column.kind.merge(figure.kind),
-                None => columns.push(Column::new(&figure.name, figure.kind)),
+                None => columns.push(TableColumn::new(&figure.name, figure.kind)),
             }
         }
     }
-    sheet.begin(&columns)?;
+    sink.begin(&columns)?;
     records.iter().try_for_each(|record| {
         let cells = columns.iter().map(|column| record[field(record, &column.name)?].value.as_deref());
-        sheet.row(&cells.collect::<Vec<_>>())
+        sink.row(&cells.collect::<Vec<_>>())
     })
 }

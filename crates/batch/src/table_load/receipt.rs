@@ -8,8 +8,8 @@ use systole_core::{Error, Result};
 use systole_sql::delta::{DataFile, TableMetadata};
 
 use super::attempt::{NewFile, OWN_FOLDER};
-use super::ledger::Ledger;
-use super::table::{Site, Table};
+use super::history::LoadHistory;
+use super::table::{HistoryTable, TableEnv};
 
 const VERSION: u32 = 1;
 
@@ -18,7 +18,7 @@ pub(super) const PREFIX: &str = "receipt-";
 
 /// What a table held after one commit.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Receipt {
+pub(super) struct CommitReceipt {
     version: u32,
     /// The number of the latest load.
     pub(super) seq: u64,
@@ -35,10 +35,10 @@ struct Versioned {
     version: u32,
 }
 
-impl Receipt {
+impl CommitReceipt {
     /// Writes the receipt of a table's latest load, in place of any that it has.
-    pub(super) fn write(table: &Table<'_>) -> Result<()> {
-        let Some(load) = table.ledger.loads.last() else { return Ok(()) };
+    pub(super) fn write(table: &HistoryTable<'_>) -> Result<()> {
+        let Some(load) = table.history.loads.last() else { return Ok(()) };
         let receipt = Self {
             version: VERSION,
             seq: load.seq,
@@ -47,13 +47,13 @@ impl Receipt {
             files: table.counted_files()?,
         };
         let bytes = serde_json::to_vec(&receipt).map_err(|cause| Error::caused("cannot write a receipt", &cause))?;
-        let folder = table.site.storage.store(&table.site.place.join(OWN_FOLDER))?;
+        let folder = table.env.storage.store(&table.env.place.join(OWN_FOLDER))?;
         NewFile::begin(folder, &receipt.name())?.finish(&bytes).map(drop)
     }
 
     /// Oldest first. There is usually one, since a load removes those before its own.
-    pub(super) fn read_all(site: &Site) -> Result<Vec<Self>> {
-        let store = site.storage.store(&site.place)?;
+    pub(super) fn read_all(env: &TableEnv) -> Result<Vec<Self>> {
+        let store = env.storage.store(&env.place)?;
         let mut receipts = Vec::new();
         for object in store.list(&format!("{OWN_FOLDER}/{PREFIX}"))? {
             // It is gone if a concurrent load has just committed.
@@ -74,11 +74,11 @@ impl Receipt {
     }
 
     /// Whether its load is one of the ledger's.
-    pub(super) fn is_in(&self, ledger: &Ledger) -> bool {
-        ledger.loads.iter().rev().any(|load| load.seq == self.seq && load.attempt == self.attempt)
+    pub(super) fn is_in(&self, history: &LoadHistory) -> bool {
+        history.loads.iter().rev().any(|load| load.seq == self.seq && load.attempt == self.attempt)
     }
 
-    pub(super) fn remove(&self, table: &Table<'_>) -> Result<()> {
+    pub(super) fn remove(&self, table: &HistoryTable<'_>) -> Result<()> {
         table.store().delete(&format!("{OWN_FOLDER}/{}", self.name()))
     }
 

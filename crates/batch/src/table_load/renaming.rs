@@ -12,11 +12,11 @@ use systole_core::Result;
 use super::columns::{self, FILEDATE, FROM_SOURCE, HASH, LOADED_AT, PARTITIONS, STATUS, TIMESTAMP};
 use super::filedate::FileDate;
 use super::import;
-use super::kind::Kind;
+use super::kind::ColumnType;
 use super::row::Splitter;
-use super::settings::{Mode, Settings};
-use super::source::{File, Source};
-use super::table::Table;
+use super::settings::{LoadMode, LoadSettings};
+use super::source::{LoadSource, SourceFile};
+use super::table::HistoryTable;
 
 /// What is put before a name that is taken, as often as needed.
 const PREFIX: &str = "source_";
@@ -29,16 +29,16 @@ pub(super) struct Renames(BTreeMap<String, String>);
 
 /// How [`Renames`] are stored in a table property.
 #[derive(Serialize, Deserialize)]
-struct Property {
+struct RenamesProperty {
     version: u32,
     columns: BTreeMap<String, String>,
 }
 
 impl Renames {
     pub(super) fn from_property(text: &str) -> Result<Self, String> {
-        match serde_json::from_str::<Property>(text) {
-            Ok(Property { version: ..=VERSION, columns }) => Ok(Self(columns)),
-            Ok(Property { version, .. }) => Err(format!(
+        match serde_json::from_str::<RenamesProperty>(text) {
+            Ok(RenamesProperty { version: ..=VERSION, columns }) => Ok(Self(columns)),
+            Ok(RenamesProperty { version, .. }) => Err(format!(
                 "its renamed columns have format version {version}, but this release reads up to {VERSION}"
             )),
             Err(cause) => Err(format!("its renamed columns cannot be read: {cause}")),
@@ -89,7 +89,7 @@ pub(super) fn may_be_renamed(name: &str) -> bool {
 
 /// What a file's column is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+enum ColumnRole {
     /// The source's own, which is stored and compared.
     Business,
     Audit,
@@ -99,82 +99,89 @@ enum Role {
 
 /// Decides roles from the settings, the table and a file's header.
 struct Roles<'a> {
-    table: &'a Table<'a>,
-    settings: &'a Settings,
+    table: &'a HistoryTable<'a>,
+    settings: &'a LoadSettings,
     is_import: bool,
 }
 
 impl Roles<'_> {
-    fn of(&self, file: &File, name: &str) -> Role {
+    fn of(&self, file: &SourceFile, name: &str) -> ColumnRole {
         let rules = &self.table.rules;
         if !columns::is_reserved(name) {
-            return Role::Business;
+            return ColumnRole::Business;
         }
         let stored_name = rules.renames.in_table(name).unwrap_or(name);
         // A part without rows has no values to lose, so it must not settle a name.
         if file.is_empty() && stored_name == name {
-            return Role::Audit;
+            return ColumnRole::Audit;
         }
         if rules.keys.iter().any(|key| key == stored_name) {
-            if rules.mode == Mode::Delta || !FROM_SOURCE.contains(&stored_name) {
-                return Role::Business;
+            if rules.mode == LoadMode::Delta || !FROM_SOURCE.contains(&stored_name) {
+                return ColumnRole::Business;
             }
             // The first load has fixed the audit column as the key.
-            if !self.table.ledger.loads.is_empty() {
-                return Role::Audit;
+            if !self.table.history.loads.is_empty() {
+                return ColumnRole::Audit;
             }
         }
         if self.is_import {
             if import::has_under_other_name(file, self.settings, name) {
-                return Role::Business;
+                return ColumnRole::Business;
             }
             if [HASH, STATUS, LOADED_AT].contains(&name) {
-                return Role::Audit;
+                return ColumnRole::Audit;
             }
             if PARTITIONS.contains(&name) && self.has_audit_date(file) {
-                return Role::Undecided;
+                return ColumnRole::Undecided;
             }
         }
         if !FROM_SOURCE.contains(&name) {
-            return Role::Business;
+            return ColumnRole::Business;
         }
-        if let Some(listed) = &self.settings.wishes.audit_columns {
-            return if listed.iter().any(|it| it == name) { Role::Audit } else { Role::Business };
+        if let Some(listed) = &self.settings.requested.audit_columns {
+            return if listed.iter().any(|it| it == name) { ColumnRole::Audit } else { ColumnRole::Business };
         }
         if is_from_nifi(file) {
-            Role::Audit
+            ColumnRole::Audit
         } else if stored_name != name {
-            Role::Business
+            ColumnRole::Business
         } else if name == FILEDATE {
-            Role::Audit
+            ColumnRole::Audit
         } else if self.has_audit_date(file) {
-            Role::Undecided
+            ColumnRole::Undecided
         } else {
-            Role::Business
+            ColumnRole::Business
         }
     }
 
-    fn has_audit_date(&self, file: &File) -> bool {
-        file.position(FILEDATE).is_some() && self.of(file, FILEDATE) == Role::Audit
+    fn has_audit_date(&self, file: &SourceFile) -> bool {
+        file.position(FILEDATE).is_some() && self.of(file, FILEDATE) == ColumnRole::Audit
     }
 }
 
 /// Whether a file has all the columns that NiFi always adds, with the two dates as numbers.
-fn is_from_nifi(file: &File) -> bool {
-    let is_number =
-        |name| file.position(name).is_some_and(|cell| matches!(file.fields[cell].kind, Some(Kind::Int | Kind::Long)));
+fn is_from_nifi(file: &SourceFile) -> bool {
+    let is_number = |name| {
+        file.position(name)
+            .is_some_and(|cell| matches!(file.fields[cell].kind, Some(ColumnType::Int | ColumnType::Long)))
+    };
     let has_texts = ["filename", "sourceid", "datasetname"].iter().all(|name| file.position(name).is_some());
     has_texts && is_number(FILEDATE) && is_number(TIMESTAMP)
 }
 
 /// Gives the source's own columns their names in the table, and returns the table's renames with the new ones added.
-pub(super) fn rename(source: &mut Source, table: &Table<'_>, settings: &Settings, is_import: bool) -> Result<Renames> {
+pub(super) fn rename(
+    source: &mut LoadSource,
+    table: &HistoryTable<'_>,
+    settings: &LoadSettings,
+    is_import: bool,
+) -> Result<Renames> {
     let decider = Roles { table, settings, is_import };
-    let roles_in = |file: &File| file.fields.iter().map(|field| decider.of(file, &field.name)).collect();
-    let roles: Vec<Vec<Role>> = source.files.iter().map(roles_in).collect();
+    let roles_in = |file: &SourceFile| file.fields.iter().map(|field| decider.of(file, &field.name)).collect();
+    let roles: Vec<Vec<ColumnRole>> = source.files.iter().map(roles_in).collect();
     let own = Mutex::new(BTreeSet::new());
     let first_values = Mutex::default();
-    table.site.crew.map(source.splits.len(), |split| {
+    table.env.crew.map(source.splits.len(), |split| {
         let roles = &roles[source.splits[split].file];
         find_own(source, split, roles, &first_values).map(|names| own.lock().extend(names))
     })?;
@@ -187,15 +194,15 @@ pub(super) fn rename(source: &mut Source, table: &Table<'_>, settings: &Settings
         taken.extend(file.fields.iter().map(|field| field.name.clone()));
         for (field, role) in file.fields.iter_mut().zip(roles) {
             match role {
-                Role::Audit => {}
-                Role::Undecided if !own.contains(&field.name) => {
+                ColumnRole::Audit => {}
+                ColumnRole::Undecided if !own.contains(&field.name) => {
                     assumed_audit.insert(field.name.clone());
                 }
-                Role::Business | Role::Undecided => field.name = renames.assign(&field.name, &mut taken),
+                ColumnRole::Business | ColumnRole::Undecided => field.name = renames.assign(&field.name, &mut taken),
             }
         }
     }
-    if !assumed_audit.is_empty() && !is_import && table.rules.mode == Mode::Delta {
+    if !assumed_audit.is_empty() && !is_import && table.rules.mode == LoadMode::Delta {
         let names = Vec::from_iter(assumed_audit).join(",");
         tracing::warn!(
             "these columns have one value in each file, so they are taken for audit columns and not compared: \
@@ -209,16 +216,21 @@ pub(super) fn rename(source: &mut Source, table: &Table<'_>, settings: &Settings
 type FirstValues = Mutex<BTreeMap<(usize, usize, Option<FileDate>), Vec<u8>>>;
 
 /// The undecided columns whose values in a split are not those of an audit column.
-fn find_own(source: &Source, split: usize, roles: &[Role], first_values: &FirstValues) -> Result<Vec<String>> {
+fn find_own(
+    source: &LoadSource,
+    split: usize,
+    roles: &[ColumnRole],
+    first_values: &FirstValues,
+) -> Result<Vec<String>> {
     let number = source.splits[split].file;
     let file = &source.files[number];
-    let mut undecided: Vec<_> = (0..roles.len()).filter(|cell| roles[*cell] == Role::Undecided).collect();
+    let mut undecided: Vec<_> = (0..roles.len()).filter(|cell| roles[*cell] == ColumnRole::Undecided).collect();
     let mut own = Vec::new();
     if undecided.is_empty() {
         return Ok(own);
     }
     let date_cell = file.position(FILEDATE);
-    let status_cell = file.position(STATUS).filter(|cell| roles[*cell] == Role::Audit);
+    let status_cell = file.position(STATUS).filter(|cell| roles[*cell] == ColumnRole::Audit);
     let mut splitter = Splitter::default();
     // The date and value that each cell last had, so that most rows take no lock.
     let mut last: Vec<Option<(Option<FileDate>, Vec<u8>)>> = vec![None; roles.len()];

@@ -7,19 +7,19 @@ use systole_sql::delta::{DataFile, DeltaCommit};
 
 use super::attempt::load_of;
 use super::integrity::{self, Inspection};
-use super::receipt::Receipt;
-use super::settings::Target;
-use super::table::{Site, Table};
+use super::receipt::CommitReceipt;
+use super::settings::TableTarget;
+use super::table::{HistoryTable, TableEnv};
 use super::{manifest, rules};
 
 /// A data file and its number of rows.
 type Counted = (DataFile, u64);
 
 /// Restores the table in one commit or, with `accept_loss`, records it as it is. Gives what was done, for people.
-pub fn repair(context: &Context, target: &Target, accept_loss: bool) -> Result<String> {
-    let site = Site::new(context, target, &[])?;
-    let place = &site.place;
-    let (table, inspection) = integrity::inspect(|| Table::open(&site))?;
+pub fn repair(context: &Context, target: &TableTarget, accept_loss: bool) -> Result<String> {
+    let env = TableEnv::new(context, target, &[])?;
+    let place = &env.place;
+    let (table, inspection) = integrity::inspect(|| HistoryTable::open(&env))?;
     let Some(damage) = &inspection.damage else {
         return Ok(format!("{place} has all that its loads committed, so nothing was changed"));
     };
@@ -28,25 +28,25 @@ pub fn repair(context: &Context, target: &Target, accept_loss: bool) -> Result<S
         return Ok(format!("{place} is accepted as it is: {damage}"));
     }
     restore(&table, &inspection)?;
-    let restored = Table::open(&site)?;
-    Receipt::write(&restored)?;
+    let restored = HistoryTable::open(&env)?;
+    CommitReceipt::write(&restored)?;
     if manifest::exists(&restored)? {
-        manifest::write(&site, &restored.folders())?;
+        manifest::write(&env, &restored.folders())?;
     }
-    Ok(format!("{place} is restored, up to load {}. The damage was: {damage}", restored.ledger.loads.len()))
+    Ok(format!("{place} is restored, up to load {}. The damage was: {damage}", restored.history.loads.len()))
 }
 
 /// Makes the table as it is the one that later inspections expect.
-fn accept(table: &Table<'_>) -> Result<()> {
-    Receipt::write(table)?;
-    let receipts = Receipt::read_all(table.site)?;
+fn accept(table: &HistoryTable<'_>) -> Result<()> {
+    CommitReceipt::write(table)?;
+    let receipts = CommitReceipt::read_all(table.env)?;
     if table.has_moved_on()? {
         return Err(table.another_writer());
     }
     receipts.iter().filter(|receipt| receipt.seq >= table.next_seq()).try_for_each(|receipt| receipt.remove(table))
 }
 
-fn restore(table: &Table<'_>, inspection: &Inspection) -> Result<()> {
+fn restore(table: &HistoryTable<'_>, inspection: &Inspection) -> Result<()> {
     let current = table.counted_files()?;
     let wanted = choose_files(table, inspection, &current)?;
     let paths = |files: &[Counted]| files.iter().map(|(file, _)| file.path.clone()).collect::<BTreeSet<_>>();
@@ -62,8 +62,8 @@ fn restore(table: &Table<'_>, inspection: &Inspection) -> Result<()> {
 }
 
 /// For each partition, files that still exist and hold the expected rows.
-fn choose_files(table: &Table<'_>, inspection: &Inspection, current: &[Counted]) -> Result<Vec<Counted>> {
-    let lost = inspection.ledger.loads.get(table.ledger.loads.len()..).unwrap_or_default();
+fn choose_files(table: &HistoryTable<'_>, inspection: &Inspection, current: &[Counted]) -> Result<Vec<Counted>> {
+    let lost = inspection.history.loads.get(table.history.loads.len()..).unwrap_or_default();
     let (receipt_seq, in_receipt) = match &inspection.receipt {
         Some(receipt) => (receipt.seq, &receipt.files[..]),
         None => (0, &[][..]),
@@ -90,7 +90,7 @@ fn choose_files(table: &Table<'_>, inspection: &Inspection, current: &[Counted])
             return Err(Error::failed(format!(
                 "cannot repair {}: files of {folder} are gone, as after a vacuum. Bring them back from a backup and \
                  repair again, or go on without them with `--accept-loss`; {advice}",
-                table.site.place
+                table.env.place
             )));
         };
         chosen.extend_from_slice(files);

@@ -9,8 +9,8 @@ use super::columns::{self, FILEDATE, FROM_SOURCE, PARTITIONS};
 use super::filedate::FileDate;
 use super::renaming::{self, Renames};
 use super::row::Recipe;
-use super::settings::{DEPTHS, MODES, Mode, RECIPES, Wishes};
-use super::source::File;
+use super::settings::{DEPTHS, LoadMode, MODES, RECIPES, RequestedRules};
+use super::source::SourceFile;
 
 /// The names of the table's properties.
 const MODE: &str = "systole.mode";
@@ -18,11 +18,11 @@ const KEYS: &str = "systole.keys";
 const HASH: &str = "systole.hash";
 
 /// The value of each partition column.
-pub(super) type Partition = BTreeMap<String, String>;
+pub(super) type PartitionValues = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Rules {
-    pub(super) mode: Mode,
+pub(super) struct TableRules {
+    pub(super) mode: LoadMode,
     /// By their names in the table.
     pub(super) keys: Vec<String>,
     /// Later loads may add to these.
@@ -32,17 +32,17 @@ pub(super) struct Rules {
     pub(super) depth: usize,
 }
 
-impl Rules {
+impl TableRules {
     /// Those of a new table.
-    pub(super) fn new(wishes: &Wishes, default_recipe: Recipe) -> Result<Self> {
+    pub(super) fn new(requested: &RequestedRules, default_recipe: Recipe) -> Result<Self> {
         let mode =
-            wishes.mode.ok_or_else(|| Error::settings("`mode` is not set; a new table needs `full` or `delta`"))?;
-        let keys = wishes.keys.clone().unwrap_or_default();
-        if mode == Mode::Delta && keys.is_empty() {
+            requested.mode.ok_or_else(|| Error::settings("`mode` is not set; a new table needs `full` or `delta`"))?;
+        let keys = requested.keys.clone().unwrap_or_default();
+        if mode == LoadMode::Delta && keys.is_empty() {
             return Err(Error::settings("`keys` is not set; a delta load follows records by their key columns"));
         }
-        let is_audit = |key: &String| wishes.audit_columns.as_ref().map_or(key == FILEDATE, |it| it.contains(key));
-        if let Some(key) = keys.iter().find(|key| mode == Mode::Delta && is_audit(key)) {
+        let is_audit = |key: &String| requested.audit_columns.as_ref().map_or(key == FILEDATE, |it| it.contains(key));
+        if let Some(key) = keys.iter().find(|key| mode == LoadMode::Delta && is_audit(key)) {
             return Err(Error::settings(format!(
                 "`keys` has `{key}`, an audit column, which changes from load to load; name business columns or, if \
                  it is the source's own, set `audit_columns` without it"
@@ -52,8 +52,8 @@ impl Rules {
             mode,
             keys,
             renames: Renames::default(),
-            recipe: wishes.recipe.unwrap_or(default_recipe),
-            depth: wishes.depth.unwrap_or(3),
+            recipe: requested.recipe.unwrap_or(default_recipe),
+            depth: requested.depth.unwrap_or(3),
         })
     }
 
@@ -73,17 +73,17 @@ impl Rules {
     }
 
     /// Fails if `wishes` contradict them.
-    pub(super) fn confirm(&self, wishes: &Wishes) -> Result<()> {
-        let wished = Self {
-            mode: wishes.mode.unwrap_or(self.mode),
-            keys: wishes.keys.as_ref().unwrap_or(&self.keys).iter().map(|key| self.key_in_table(key)).collect(),
+    pub(super) fn confirm(&self, requested: &RequestedRules) -> Result<()> {
+        let wanted = Self {
+            mode: requested.mode.unwrap_or(self.mode),
+            keys: requested.keys.as_ref().unwrap_or(&self.keys).iter().map(|key| self.key_in_table(key)).collect(),
             renames: self.renames.clone(),
-            recipe: wishes.recipe.unwrap_or(self.recipe),
-            depth: wishes.depth.unwrap_or(self.depth),
+            recipe: requested.recipe.unwrap_or(self.recipe),
+            depth: requested.depth.unwrap_or(self.depth),
         };
-        match self.settings().into_iter().zip(wished.settings()).find(|(own, wished)| own != wished) {
-            Some(((name, own), (_, wished))) => Err(Error::settings(format!(
-                "`{name}` is `{wished}`, but the table's first load fixed it as `{own}`; change it, or load a new table"
+        match self.settings().into_iter().zip(wanted.settings()).find(|(own, wanted)| own != wanted) {
+            Some(((name, own), (_, wanted))) => Err(Error::settings(format!(
+                "`{name}` is `{wanted}`, but the table's first load fixed it as `{own}`; change it, or load a new table"
             ))),
             None => Ok(()),
         }
@@ -122,14 +122,14 @@ impl Rules {
         &PARTITIONS[..self.depth]
     }
 
-    pub(super) fn partition(&self, date: FileDate) -> Partition {
+    pub(super) fn partition(&self, date: FileDate) -> PartitionValues {
         let values = self.partition_columns().iter().zip(date.parts());
         values.map(|(name, value)| (name.to_string(), value.to_string())).collect()
     }
 
     /// The key columns that a source must have. A full load may also have keys that the load fills itself.
     fn required_keys(&self) -> impl Iterator<Item = &String> {
-        self.keys.iter().filter(|key| self.mode == Mode::Delta || !FROM_SOURCE.contains(&key.as_str()))
+        self.keys.iter().filter(|key| self.mode == LoadMode::Delta || !FROM_SOURCE.contains(&key.as_str()))
     }
 
     /// Names that a source's header must have. In a table that `is_new`, a key such as `source_year` is not
@@ -140,7 +140,7 @@ impl Rules {
     }
 
     /// Fails if a file with rows lacks a key column.
-    pub(super) fn find_keys(&self, file: &File) -> Result<()> {
+    pub(super) fn find_keys(&self, file: &SourceFile) -> Result<()> {
         if file.is_empty() {
             return Ok(());
         }
@@ -154,7 +154,7 @@ impl Rules {
 }
 
 /// Such as `year=2019/month=5/day=1`.
-pub(super) fn folder(partition: &Partition) -> String {
+pub(super) fn folder(partition: &PartitionValues) -> String {
     let parts = PARTITIONS.iter().filter_map(|name| Some(format!("{name}={}", partition.get(*name)?)));
     parts.collect::<Vec<_>>().join("/")
 }

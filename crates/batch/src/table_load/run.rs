@@ -4,23 +4,23 @@ use systole_core::{Context, Error, Result};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::{StoragePath, cluster};
 
-use super::attempt::Attempt;
+use super::attempt::CommitAttempt;
 use super::changed_keys::Examples;
-use super::control::{self, Incoming};
-use super::layout::Stamp;
-use super::ledger::{Counts, Load};
+use super::control::{self, IncomingControl};
+use super::history::{Load, LoadCounts};
+use super::layout::AuditValues;
 use super::load::{self, Writes};
 use super::row::Recipe;
-use super::settings::{self, Mode, Settings};
-use super::source::{self, Reading, Snapshot, Source};
-use super::table::{Site, Table};
+use super::settings::{self, LoadMode, LoadSettings};
+use super::source::{self, LoadSource, ReadOptions, SourceSnapshot};
+use super::table::{HistoryTable, TableEnv};
 use super::{import, integrity, renaming};
 
 /// The counter of the rows that a run has added to the table.
 pub const APPENDED: &str = "appended";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum LoadOutcome {
     Committed,
     /// The table has had this snapshot already.
     Rerun,
@@ -28,9 +28,9 @@ pub enum Fate {
 }
 
 /// What became of one snapshot.
-pub struct Report<'a> {
+pub struct LoadReport<'a> {
     pub load: &'a Load,
-    pub fate: Fate,
+    pub outcome: LoadOutcome,
     /// Where its control figures were written.
     pub control: Option<String>,
     /// Only a dry run has any.
@@ -38,12 +38,12 @@ pub struct Report<'a> {
 }
 
 /// Is told of each snapshot as soon as it is done with.
-pub type Observer<'a> = &'a mut dyn FnMut(&Report<'_>) -> Result<()>;
+pub type Observer<'a> = &'a mut dyn FnMut(&LoadReport<'_>) -> Result<()>;
 
 /// [`observed`] by the log.
-pub fn run(context: &Context, settings: &Settings) -> Result<()> {
-    observed(context, settings, &mut |Report { load, fate, .. }| {
-        if *fate == Fate::Committed {
+pub fn run(context: &Context, settings: &LoadSettings) -> Result<()> {
+    observed(context, settings, &mut |LoadReport { load, outcome, .. }| {
+        if *outcome == LoadOutcome::Committed {
             tracing::info!("load {} of {} has appended {} rows", load.seq, load.filedate, load.counts.appended());
         }
         Ok(())
@@ -52,32 +52,32 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
 
 /// Loads each snapshot of the source, oldest first, in a commit of its own. The counts go to the
 /// context's metrics.
-pub fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {
-    let site = site(context, settings)?;
+pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'_>) -> Result<()> {
+    let env = env(context, settings)?;
     let remote = settings.remote.as_ref().filter(|_| !settings.dry_run);
     let cluster = ClusterClient::if_any(context, remote, &settings.target.machine)?;
-    let open = || open_table(&site, settings, Recipe::Framed);
+    let open = || open_table(&env, settings, Recipe::Framed);
     let mut table = open()?;
     let control_target = settings.control_target.as_ref().filter(|_| !settings.dry_run);
-    for place in control_target.into_iter().chain((!settings.dry_run).then_some(&site.place)) {
-        site.storage.store(place)?.check_writable()?;
+    for place in control_target.into_iter().chain((!settings.dry_run).then_some(&env.place)) {
+        env.storage.store(place)?.check_writable()?;
     }
-    let incoming = settings.control_source.as_ref().map(|place| incoming(&site, settings, place)).transpose()?;
+    let incoming = settings.control_source.as_ref().map(|place| incoming(&env, settings, place)).transpose()?;
     let mut source = source(&table, settings)?;
     let renames = renaming::rename(&mut source, &table, settings, false)?;
     table.rules.set_renames(renames.clone());
     source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
-    let snapshots = source.snapshots(&site.crew, settings.filedate)?;
+    let snapshots = source.snapshots(&env.crew, settings.filedate)?;
     if snapshots.is_empty() {
         let what = format!("{} has no rows and no date", settings.source);
-        if table.rules.mode == Mode::Delta {
+        if table.rules.mode == LoadMode::Delta {
             return Err(Error::failed(format!(
                 "{what}; to delete every record, set `filedate` and `allow_empty=true`"
             )));
         }
         tracing::warn!("{what}, so no load is recorded; set `filedate` to have one");
     }
-    let is_new = |snapshot: &&Snapshot<'_>| snapshot.position_in(&table.ledger.loads).is_none();
+    let is_new = |snapshot: &&SourceSnapshot<'_>| snapshot.position_in(&table.history.loads).is_none();
     let (is_only, mut is_stale) = (snapshots.iter().filter(is_new).count() == 1, false);
     for (index, snapshot) in snapshots.iter().enumerate() {
         if std::mem::take(&mut is_stale) {
@@ -87,9 +87,9 @@ pub fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) 
             }
             table.rules.set_renames(renames.clone());
         }
-        let (earlier, mut examples) = (snapshot.position_in(&table.ledger.loads), Examples::new());
-        let fate = if earlier.is_some() {
-            Fate::Rerun
+        let (earlier, mut examples) = (snapshot.position_in(&table.history.loads), Examples::new());
+        let outcome = if earlier.is_some() {
+            LoadOutcome::Rerun
         } else {
             let record = incoming.as_ref().map(|it| it.of(settings, snapshot.date, is_only)).transpose()?.flatten();
             let (input, stamp) = ((snapshot, record.as_deref()), stamp(context, settings, snapshot, table.next_seq()));
@@ -98,86 +98,87 @@ pub fn observed(context: &Context, settings: &Settings, observer: Observer<'_>) 
                 true if index + 1 < snapshots.len() => Writes::Rows,
                 true => Writes::Nothing,
             };
-            let work = |table: &Table<'_>, attempt: &Attempt<'_>| {
+            let work = |table: &HistoryTable<'_>, attempt: &CommitAttempt<'_>| {
                 load::prepare((table, attempt), input, stamp, (writes, cluster.as_ref()), &mut examples)
             };
             is_stale = !settings.dry_run;
             if settings.dry_run {
-                table.rehearse(work).map(|()| Fate::DryRun)?
+                table.dry_run(work).map(|()| LoadOutcome::DryRun)?
             } else {
-                table.commit(work).map(|()| Fate::Committed)?
+                table.commit(work).map(|()| LoadOutcome::Committed)?
             }
         };
-        let load = &table.ledger.loads[earlier.unwrap_or(table.ledger.loads.len() - 1)];
-        count(context, load, fate);
+        let load = &table.history.loads[earlier.unwrap_or(table.history.loads.len() - 1)];
+        count(context, load, outcome);
         let is_latest = load.seq + 1 == table.next_seq();
-        let tidied = if is_latest && !settings.dry_run { table.tidy() } else { Ok(()) };
-        let write = |folder| control::write(&site, folder, load, is_latest);
+        let tidied = if is_latest && !settings.dry_run { table.clean_up() } else { Ok(()) };
+        let write = |folder| control::write(&env, folder, load, is_latest);
         let control = tidied.and_then(|()| control_target.map(write).transpose());
         let control = control.map_err(|error| after_commit(context, load, &error))?;
-        observer(&Report { load, fate, control, examples })?;
+        observer(&LoadReport { load, outcome, control, examples })?;
     }
     Ok(())
 }
 
 /// Makes a new table of the history at the source.
-pub fn import(context: &Context, settings: &Settings, observer: Observer<'_>) -> Result<()> {
-    let site = site(context, settings)?;
-    let mut table = open_table(&site, settings, Recipe::Legacy)?;
+pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>) -> Result<()> {
+    let env = env(context, settings)?;
+    let mut table = open_table(&env, settings, Recipe::Legacy)?;
     let mut source = source(&table, settings)?;
     let renames = renaming::rename(&mut source, &table, settings, true)?;
     table.rules.set_renames(renames);
     import::rename(&mut source, settings);
     source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
-    let snapshots = source.snapshots(&site.crew, settings.filedate)?;
+    let snapshots = source.snapshots(&env.crew, settings.filedate)?;
     if snapshots.is_empty() {
         return Err(Error::failed(format!("cannot import {}: it has no rows", settings.source)));
     }
-    let stamp = |snapshot: &Snapshot<'_>, seq| Stamp { is_import: true, ..stamp(context, settings, snapshot, seq) };
-    let imported = table.ledger.loads.iter().filter(|load| load.imported).map(|load| load.digest.clone());
-    let fate = if imported.eq(snapshots.iter().map(Snapshot::digest)) {
-        Fate::Rerun
-    } else if !table.ledger.loads.is_empty() {
-        return Err(Error::failed(format!("cannot import into {}: the table exists; name a new one", site.place)));
+    let stamp =
+        |snapshot: &SourceSnapshot<'_>, seq| AuditValues { is_import: true, ..stamp(context, settings, snapshot, seq) };
+    let imported = table.history.loads.iter().filter(|load| load.imported).map(|load| load.digest.clone());
+    let outcome = if imported.eq(snapshots.iter().map(SourceSnapshot::digest)) {
+        LoadOutcome::Rerun
+    } else if !table.history.loads.is_empty() {
+        return Err(Error::failed(format!("cannot import into {}: the table exists; name a new one", env.place)));
     } else if settings.dry_run {
-        table.rehearse(|table, attempt| import::prepare((table, attempt), &snapshots, stamp, false))?;
-        Fate::DryRun
+        table.dry_run(|table, attempt| import::prepare((table, attempt), &snapshots, stamp, false))?;
+        LoadOutcome::DryRun
     } else {
         table.commit(|table, attempt| import::prepare((table, attempt), &snapshots, stamp, true))?;
-        Fate::Committed
+        LoadOutcome::Committed
     };
-    let loads = &table.ledger.loads[..snapshots.len()];
+    let loads = &table.history.loads[..snapshots.len()];
     if let Some(last) = loads.last().filter(|_| !settings.dry_run) {
-        table.tidy().map_err(|error| after_commit(context, last, &error))?;
+        table.clean_up().map_err(|error| after_commit(context, last, &error))?;
     }
     loads.iter().try_for_each(|load| {
-        count(context, load, fate);
-        observer(&Report { load, fate, control: None, examples: Examples::new() })
+        count(context, load, outcome);
+        observer(&LoadReport { load, outcome, control: None, examples: Examples::new() })
     })
 }
 
 /// Reports on each place in turn, by its property's key. It writes nothing.
 pub fn check(
     context: &Context,
-    settings: &Settings,
+    settings: &LoadSettings,
     report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
 ) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
-    let site = site(context, settings)?;
-    let writable = |place: &StoragePath| site.storage.store(place)?.check_writable();
-    let files = source::find(&site.storage, &settings.source, &settings.outputs());
+    let env = env(context, settings)?;
+    let writable = |place: &StoragePath| env.storage.store(place)?.check_writable();
+    let files = source::find(&env.storage, &settings.source, &settings.outputs());
     report(settings::SOURCE.name, files.map(|(_, files)| format!("{}: {} files", settings.source, files.len())))?;
-    let table = open_table(&site, settings, Recipe::Framed).and_then(|table| {
+    let table = open_table(&env, settings, Recipe::Framed).and_then(|table| {
         let [(_, mode), ..] = table.rules.settings();
-        let state = match table.ledger.loads.last() {
+        let state = match table.history.loads.last() {
             Some(last) => format!("whose latest load is number {}, of {}", last.seq, last.filedate),
             None => "made by the first load".into(),
         };
-        writable(&site.place).map(|()| format!("{}: a table in {mode} mode, {state}", site.place))
+        writable(&env.place).map(|()| format!("{}: a table in {mode} mode, {state}", env.place))
     });
     report(settings::TARGET.name, table)?;
     if let Some(place) = &settings.control_source {
-        let records = incoming(&site, settings, place).map(|it| format!("{place}: {} records", it.records.len()));
+        let records = incoming(&env, settings, place).map(|it| format!("{place}: {} records", it.records.len()));
         report(settings::CONTROL_SOURCE.name, records)?;
     }
     if let Some(place) = &settings.control_target {
@@ -187,7 +188,7 @@ pub fn check(
     cluster::check(context, settings.remote.as_ref(), &mut report)
 }
 
-pub(super) fn site(context: &Context, settings: &Settings) -> Result<Site> {
+pub(super) fn env(context: &Context, settings: &LoadSettings) -> Result<TableEnv> {
     let places = [
         (settings::SOURCE.name, Some(&settings.source)),
         (settings::TARGET.name, Some(&settings.target.place)),
@@ -203,33 +204,39 @@ pub(super) fn site(context: &Context, settings: &Settings) -> Result<Site> {
         }
     }
     // These are in every summary, even if they stay 0.
-    for name in Counts::default().named().map(|(name, _)| name).into_iter().chain([APPENDED, "loads", "reruns"]) {
+    for name in LoadCounts::default().named().map(|(name, _)| name).into_iter().chain([APPENDED, "loads", "reruns"]) {
         context.metrics().counter(name, "");
     }
-    Site::new(context, &settings.target, &[&settings.outputs()[..], &[&settings.source]].concat())
+    TableEnv::new(context, &settings.target, &[&settings.outputs()[..], &[&settings.source]].concat())
 }
 
-fn open_table<'a>(site: &'a Site, settings: &Settings, default_recipe: Recipe) -> Result<Table<'a>> {
-    integrity::open_whole(|| Table::open_for(site, &settings.wishes, default_recipe))
+fn open_table<'a>(env: &'a TableEnv, settings: &LoadSettings, default_recipe: Recipe) -> Result<HistoryTable<'a>> {
+    integrity::open_whole(|| HistoryTable::open_for(env, &settings.requested, default_recipe))
 }
 
-fn incoming(site: &Site, settings: &Settings, place: &StoragePath) -> Result<Incoming> {
-    Incoming::read(site, place, settings.control_target.as_ref())
+fn incoming(env: &TableEnv, settings: &LoadSettings, place: &StoragePath) -> Result<IncomingControl> {
+    IncomingControl::read(env, place, settings.control_target.as_ref())
 }
 
-fn source(table: &Table<'_>, settings: &Settings) -> Result<Source> {
-    let untyped = &table.ledger.columns_of_first_reader(&table.columns);
-    let reading = Reading { crew: &table.site.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
-    Source::open(reading, &table.site.storage, &settings.source, &settings.outputs())
+fn source(table: &HistoryTable<'_>, settings: &LoadSettings) -> Result<LoadSource> {
+    let untyped = &table.history.columns_of_first_reader(&table.columns);
+    let options =
+        ReadOptions { crew: &table.env.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+    LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs())
 }
 
-fn stamp<'a>(context: &Context, settings: &'a Settings, snapshot: &Snapshot<'_>, seq: u64) -> Stamp<'a> {
+fn stamp<'a>(
+    context: &Context,
+    settings: &'a LoadSettings,
+    snapshot: &SourceSnapshot<'_>,
+    seq: u64,
+) -> AuditValues<'a> {
     let now = jiff::Timestamp::from_millisecond(context.now()).unwrap_or_default();
-    Stamp { settings, date: snapshot.date, seq, now, is_import: false }
+    AuditValues { settings, date: snapshot.date, seq, now, is_import: false }
 }
 
-fn count(context: &Context, Load { counts, .. }: &Load, fate: Fate) {
-    let is_committed = u64::from(fate == Fate::Committed);
+fn count(context: &Context, Load { counts, .. }: &Load, outcome: LoadOutcome) {
+    let is_committed = u64::from(outcome == LoadOutcome::Committed);
     let general = [
         ("read", counts.read),
         ("accepted", counts.insert + counts.update + counts.unchanged),
@@ -237,7 +244,7 @@ fn count(context: &Context, Load { counts, .. }: &Load, fate: Fate) {
         ("filtered", counts.rejected),
         (APPENDED, is_committed * counts.appended()),
         ("loads", is_committed),
-        ("reruns", u64::from(fate == Fate::Rerun)),
+        ("reruns", u64::from(outcome == LoadOutcome::Rerun)),
     ];
     counts.named().into_iter().chain(general).for_each(|(name, count)| context.metrics().counter(name, "").add(count));
 }

@@ -77,27 +77,28 @@ pub const IMPORT: PropertyTable = table("table import", &[PLACE, RULES, INPUT, H
 pub const QUERY: PropertyTable = table("table", &[PLACE, GENERAL], &[RULES, INPUT, LOADING, HISTORY]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(super) enum LoadMode {
     Full,
     Delta,
 }
 
-pub(super) const MODES: [(&str, Mode); 3] = [("full", Mode::Full), ("delta", Mode::Delta), ("nofull", Mode::Delta)];
+pub(super) const MODES: [(&str, LoadMode); 3] =
+    [("full", LoadMode::Full), ("delta", LoadMode::Delta), ("nofull", LoadMode::Delta)];
 pub(super) const RECIPES: [(&str, Recipe); 2] = [("framed", Recipe::Framed), ("legacy", Recipe::Legacy)];
 
 /// By the number of partition columns.
 pub(super) const DEPTHS: [(&str, usize); 2] = [("day", 3), ("month", 2)];
 
 /// A table, and the machine that works on it.
-pub struct Target {
+pub struct TableTarget {
     pub place: StoragePath,
     pub machine: Machine,
     pub(super) region: Option<String>,
 }
 
 /// What is said of the rules that a table's first load fixes.
-pub(super) struct Wishes {
-    pub(super) mode: Option<Mode>,
+pub(super) struct RequestedRules {
+    pub(super) mode: Option<LoadMode>,
     pub(super) keys: Option<Vec<String>>,
     pub(super) recipe: Option<Recipe>,
     pub(super) depth: Option<usize>,
@@ -119,7 +120,7 @@ const ESCAPES: [(&str, Escape); 4] =
 
 /// What is said of the form of CSV files.
 #[derive(Clone, Copy, Default)]
-pub struct Dialect {
+pub struct CsvDialect {
     pub(super) separator: Option<u8>,
     pub(super) escape: Option<Escape>,
     pub(super) encoding: Option<&'static Encoding>,
@@ -127,13 +128,13 @@ pub struct Dialect {
 }
 
 /// All that a load is told.
-pub struct Settings {
-    pub target: Target,
+pub struct LoadSettings {
+    pub target: TableTarget,
     /// Whether to find the changes and write nothing.
     pub dry_run: bool,
-    pub(super) wishes: Wishes,
+    pub(super) requested: RequestedRules,
     pub(super) source: StoragePath,
-    pub(super) dialect: Dialect,
+    pub(super) dialect: CsvDialect,
     pub(super) filedate: Option<FileDate>,
     pub(super) source_id: Option<String>,
     pub(super) dataset: Option<String>,
@@ -153,7 +154,7 @@ pub fn fits(layers: &Layers) -> bool {
     layers.has(&MODE) || layers.has(&KEYS)
 }
 
-impl Target {
+impl TableTarget {
     /// The settings on a machine with this many cores.
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let mut machine = Machine::read(properties, common::parallelism(properties, cores)?.min(4 * cores))?;
@@ -166,7 +167,7 @@ impl Target {
     }
 }
 
-impl Settings {
+impl LoadSettings {
     /// The settings on a machine with this many cores.
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let fails = |property, mild| properties.get(property, |text| choice(text, &[(mild, false), ("fail", true)]));
@@ -176,16 +177,16 @@ impl Settings {
         properties.get(&SOURCE, |path| dates.check(path).map(drop))?;
         Ok(Self {
             source: properties.get(&SOURCE, str::parse)?,
-            target: Target::read(properties, cores)?,
+            target: TableTarget::read(properties, cores)?,
             dry_run: false,
-            wishes: Wishes {
+            requested: RequestedRules {
                 mode: properties.optional(&MODE, |text| choice(text, &MODES))?,
                 keys: properties.optional(&KEYS, keys)?,
                 recipe: properties.optional(&HASH, |text| choice(text, &RECIPES))?,
                 depth: properties.optional(&PARTITIONS, |text| choice(text, &DEPTHS))?,
                 audit_columns: properties.optional(&AUDIT_COLUMNS, audit_columns)?,
             },
-            dialect: Dialect {
+            dialect: CsvDialect {
                 separator: properties.optional(&SEPARATOR, separator)?,
                 escape: properties.optional(&ESCAPE, |text| choice(text, &ESCAPES))?,
                 encoding: properties.optional(&ENCODING, encoding)?,

@@ -7,30 +7,30 @@ use systole_core::{Error, Result};
 use systole_sql::delta::{DataFile, ParquetFile};
 use systole_sql::failure;
 
-use super::columns::Column;
-use super::entries::Address;
+use super::columns::TableColumn;
+use super::entries::RowAddress;
 use super::row;
-use super::table::Table;
+use super::table::HistoryTable;
 
 /// A file up to this size is read by one task, and a larger one in stretches of some row groups.
 const SMALL_FILE: u64 = 16 << 20;
 const STRETCH: usize = 4;
 
-/// The files of a table. An [`Address`] is the number of one of them, and of a row in it.
+/// The files of a table. An [`RowAddress`] is the number of one of them, and of a row in it.
 #[derive(Clone, Copy)]
-pub(super) struct Stored<'a> {
-    pub(super) table: &'a Table<'a>,
+pub(super) struct StoredFiles<'a> {
+    pub(super) table: &'a HistoryTable<'a>,
     pub(super) files: &'a [DataFile],
 }
 
 /// One row, with the columns that were asked for.
 #[derive(Clone, Copy)]
-pub(super) struct Row<'a> {
+pub(super) struct StoredRow<'a> {
     columns: &'a [Option<StringArray>],
     at: usize,
 }
 
-impl<'a> Row<'a> {
+impl<'a> StoredRow<'a> {
     #[inline]
     pub(super) fn cell(self, column: usize) -> &'a [u8] {
         match &self.columns[column] {
@@ -51,7 +51,7 @@ impl<'a> Row<'a> {
     }
 }
 
-pub(super) struct Opened {
+pub(super) struct StoredFile {
     file: ParquetFile,
     number: usize,
     path: String,
@@ -60,20 +60,24 @@ pub(super) struct Opened {
     memory: usize,
 }
 
-impl Stored<'_> {
-    pub(super) fn open(&self, number: usize) -> Result<Opened> {
+impl StoredFiles<'_> {
+    pub(super) fn open(&self, number: usize) -> Result<StoredFile> {
         let file = self.table.open_file(&self.files[number])?;
         let mut starts = vec![0];
         for rows in file.groups() {
             starts.push(starts[starts.len() - 1] + rows);
         }
         let path = self.table.store().locate(&self.files[number].path);
-        Ok(Opened { file, number, path, starts, memory: self.table.site.crew.worker_memory() / 4 })
+        Ok(StoredFile { file, number, path, starts, memory: self.table.env.crew.worker_memory() / 4 })
     }
 
     /// Has the workers go through every row group of every file.
-    pub(super) fn scan(&self, stage: &'static str, task: impl Fn(&Opened, usize) -> Result<()> + Sync) -> Result<()> {
-        let crew = &self.table.site.crew;
+    pub(super) fn scan(
+        &self,
+        stage: &'static str,
+        task: impl Fn(&StoredFile, usize) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let crew = &self.table.env.crew;
         let done = crew.context.metrics().begin_stage(stage, "bytes", self.files.iter().map(|file| file.size).sum());
         let counts = crew.map(self.files.len(), |file| match self.files[file].size {
             ..=SMALL_FILE => Ok(1),
@@ -96,15 +100,15 @@ impl Stored<'_> {
     /// Gives the rows at `addresses`, which are in order.
     pub(super) fn fetch(
         &self,
-        addresses: &[Address],
-        columns: &[Column],
-        mut visit: impl FnMut(Address, Row<'_>) -> Result<()>,
+        addresses: &[RowAddress],
+        columns: &[TableColumn],
+        mut visit: impl FnMut(RowAddress, StoredRow<'_>) -> Result<()>,
     ) -> Result<()> {
         for in_file in addresses.chunk_by(|a, b| a.part() == b.part()) {
             let file = self.open(in_file[0].part())?;
-            let group_of = |at: &Address| file.starts.partition_point(|start| *start <= at.position()) - 1;
+            let group_of = |at: &RowAddress| file.starts.partition_point(|start| *start <= at.position()) - 1;
             for in_group in in_file.chunk_by(|a, b| group_of(a) == group_of(b)) {
-                self.table.site.crew.context.check()?;
+                self.table.env.crew.context.check()?;
                 file.read(group_of(&in_group[0]), Some(in_group), columns, &mut visit)?;
             }
         }
@@ -112,7 +116,7 @@ impl Stored<'_> {
     }
 }
 
-impl Opened {
+impl StoredFile {
     pub(super) fn groups(&self) -> usize {
         self.starts.len() - 1
     }
@@ -122,9 +126,9 @@ impl Opened {
     pub(super) fn read(
         &self,
         group: usize,
-        wanted: Option<&[Address]>,
-        columns: &[Column],
-        mut visit: impl FnMut(Address, Row<'_>) -> Result<()>,
+        wanted: Option<&[RowAddress]>,
+        columns: &[TableColumn],
+        mut visit: impl FnMut(RowAddress, StoredRow<'_>) -> Result<()>,
     ) -> Result<()> {
         if group >= self.groups() {
             return Err(Error::failed(format!("cannot read {}: it has fewer rows than it had", self.path)));
@@ -138,8 +142,8 @@ impl Opened {
             let texts: Result<Vec<_>, _> = texts.collect();
             let texts = texts.map_err(|cause| failure(format_args!("cannot read {}", self.path), cause))?;
             for at in 0..count {
-                let address = wanted.map_or(Address::new(self.number, start + given as u64), |wanted| wanted[given]);
-                visit(address, Row { columns: &texts, at })?;
+                let address = wanted.map_or(RowAddress::new(self.number, start + given as u64), |wanted| wanted[given]);
+                visit(address, StoredRow { columns: &texts, at })?;
                 given += 1;
             }
             Ok(())

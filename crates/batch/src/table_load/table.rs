@@ -11,16 +11,16 @@ use systole_sql::delta::{DataFile, DeltaCommit, DeltaLog, ParquetFile, TableMeta
 use systole_sql::{Storage, StoragePath};
 use tempfile::TempDir;
 
-use super::attempt::{Attempt, OWN_FOLDER, tag_in};
-use super::columns::{self, Column};
-use super::kind::Kind;
-use super::ledger::{Ledger, Load};
+use super::attempt::{CommitAttempt, OWN_FOLDER, tag_in};
+use super::columns::{self, TableColumn};
+use super::history::{Load, LoadHistory};
+use super::kind::ColumnType;
 use super::manifest;
-use super::receipt::{self, Receipt};
+use super::receipt::{self, CommitReceipt};
 use super::renaming::Renames;
 use super::row::Recipe;
-use super::rules::{self, Rules};
-use super::settings::{Target, Wishes};
+use super::rules::{self, TableRules};
+use super::settings::{RequestedRules, TableTarget};
 use super::tasks::Crew;
 
 /// The version of what a table holds beyond Delta Lake's own: its properties and its ledger.
@@ -35,16 +35,16 @@ const RENAMES_KEY: &str = "systole.renames";
 const PROGRAM_MEMORY: usize = 40 << 20;
 
 /// Where a table lies, and what works on it.
-pub(super) struct Site {
+pub(super) struct TableEnv {
     pub(super) crew: Crew,
     pub(super) storage: Storage,
     pub(super) place: StoragePath,
 }
 
-impl Site {
+impl TableEnv {
     /// `others` are the further places that the run uses.
-    pub(super) fn new(context: &Context, target: &Target, others: &[&StoragePath]) -> Result<Self> {
-        let Target { place, machine, region } = target;
+    pub(super) fn new(context: &Context, target: &TableTarget, others: &[&StoragePath]) -> Result<Self> {
+        let TableTarget { place, machine, region } = target;
         let is_local = others.iter().chain([&place]).all(|it| matches!(it, StoragePath::Files(Location::Local(_))));
         let connectors = Connectors::new(context, region.as_deref(), machine.connector_memory(), machine.workers);
         let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
@@ -60,102 +60,103 @@ impl Site {
 
 /// What a commit makes of a table.
 pub(super) struct Revision {
-    pub(super) columns: Vec<Column>,
+    pub(super) columns: Vec<TableColumn>,
     pub(super) added: Vec<(DataFile, u64)>,
     pub(super) removed: Vec<DataFile>,
     pub(super) loads: Vec<Load>,
 }
 
-pub(super) struct Table<'a> {
-    pub(super) site: &'a Site,
-    pub(super) rules: Rules,
+pub(super) struct HistoryTable<'a> {
+    pub(super) env: &'a TableEnv,
+    pub(super) rules: TableRules,
     /// The business columns.
-    pub(super) columns: Vec<Column>,
+    pub(super) columns: Vec<TableColumn>,
     /// In the order of their paths.
     pub(super) files: Vec<DataFile>,
-    pub(super) ledger: Ledger,
-    /// Whether the latest load is known to have its [`Receipt`].
+    pub(super) history: LoadHistory,
+    /// Whether the latest load is known to have its [`CommitReceipt`].
     pub(super) has_receipt: bool,
     /// The number of rows in each file, by its path, where the log says it.
     row_counts: BTreeMap<String, u64>,
     log: DeltaLog,
     /// The folder of the files that a dry run has pretended to add, and their paths.
-    rehearsal: Option<(TempDir, BTreeSet<String>)>,
+    dry_run_files: Option<(TempDir, BTreeSet<String>)>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> HistoryTable<'a> {
     /// One that must exist.
-    pub(super) fn open(site: &'a Site) -> Result<Self> {
-        let log = DeltaLog::open(&site.crew.context, &site.storage, &site.place)?;
-        let contents = log.contents()?.ok_or_else(|| Error::failed(format!("there is no table at {}", site.place)))?;
-        Self::existing(site, log, contents)
+    pub(super) fn open(env: &'a TableEnv) -> Result<Self> {
+        let log = DeltaLog::open(&env.crew.context, &env.storage, &env.place)?;
+        let contents = log.contents()?.ok_or_else(|| Error::failed(format!("there is no table at {}", env.place)))?;
+        Self::existing(env, log, contents)
     }
 
     /// One that is to be written, and is new if there is none.
-    pub(super) fn open_for(site: &'a Site, wishes: &Wishes, default_recipe: Recipe) -> Result<Self> {
-        let log = DeltaLog::open(&site.crew.context, &site.storage, &site.place)?;
+    pub(super) fn open_for(env: &'a TableEnv, requested: &RequestedRules, default_recipe: Recipe) -> Result<Self> {
+        let log = DeltaLog::open(&env.crew.context, &env.storage, &env.place)?;
         log.check_writable()?;
         if let Some(contents) = log.contents()? {
-            let table = Self::existing(site, log, contents)?;
-            return table.rules.confirm(wishes).map(|()| table);
+            let table = Self::existing(env, log, contents)?;
+            return table.rules.confirm(requested).map(|()| table);
         }
-        let rules = Rules::new(wishes, default_recipe)?;
+        let rules = TableRules::new(requested, default_recipe)?;
         let is_stray = |key: &str| tag_in(key.rsplit('/').next().unwrap_or(key)).is_none_or(|(seq, _)| seq > 1);
         if let Some(stray) = log.store().list("")?.iter().find(|object| is_stray(&object.key)) {
             return Err(Error::failed(format!(
                 "cannot make a table at {}: it has no Delta log, but files such as {}; choose an empty folder",
-                site.place, stray.key
+                env.place, stray.key
             )));
         }
         Ok(Self {
-            site,
+            env,
             rules,
             columns: Vec::new(),
             files: Vec::new(),
-            ledger: Ledger::default(),
+            history: LoadHistory::default(),
             has_receipt: false,
             row_counts: BTreeMap::new(),
             log,
-            rehearsal: None,
+            dry_run_files: None,
         })
     }
 
     fn existing(
-        site: &'a Site,
+        env: &'a TableEnv,
         log: DeltaLog,
         (description, mut files): (TableMetadata, Vec<DataFile>),
     ) -> Result<Self> {
         let TableMetadata { columns, partitions, properties } = description;
-        let unusable = |cause: String| Error::failed(format!("cannot use the table {}: {cause}", site.place));
+        let unusable = |cause: String| Error::failed(format!("cannot use the table {}: {cause}", env.place));
         if let Some(version) = properties.get(VERSION_KEY).filter(|it| !it.parse().is_ok_and(|it: u32| it <= VERSION)) {
             return Err(unusable(format!("it has format version {version}, but this release reads up to {VERSION}")));
         }
         let renames = properties.get(RENAMES_KEY).map(|text| Renames::from_property(text));
         let renames = renames.transpose().map_err(unusable)?.unwrap_or_default();
-        let (Some(rules), Some(ledger)) =
-            (Rules::from_properties(&properties, &partitions, renames), properties.get(LEDGER_KEY))
+        let (Some(rules), Some(history)) =
+            (TableRules::from_properties(&properties, &partitions, renames), properties.get(LEDGER_KEY))
         else {
             return Err(unusable("it is a Delta table that `systole load` did not make".into()));
         };
         let column = |(name, kind): (String, String)| match kind.parse() {
-            Ok(kind) => Ok(Column { name, kind }),
+            Ok(kind) => Ok(TableColumn { name, kind }),
             Err(cause) => Err(unusable(format!("the column `{name}`: {cause}"))),
         };
         let business = columns.into_iter().filter(|(name, _)| columns::is_business(name));
-        let (columns, ledger) = (business.map(column).collect::<Result<_>>()?, Ledger::read(&**log.store(), ledger)?);
+        let (columns, history) =
+            (business.map(column).collect::<Result<_>>()?, LoadHistory::read(&**log.store(), history)?);
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let row_counts = log.row_counts()?;
-        Ok(Self { site, rules, columns, files, ledger, has_receipt: false, row_counts, log, rehearsal: None })
+        Ok(Self { env, rules, columns, files, history, has_receipt: false, row_counts, log, dry_run_files: None })
     }
 
     /// The ledger of the table at another version.
-    pub(super) fn ledger_of(&self, description: &TableMetadata) -> Result<Ledger> {
-        Ledger::read(&**self.store(), description.properties.get(LEDGER_KEY).map_or("", String::as_str))
+    pub(super) fn history_of(&self, description: &TableMetadata) -> Result<LoadHistory> {
+        LoadHistory::read(&**self.store(), description.properties.get(LEDGER_KEY).map_or("", String::as_str))
     }
 
     /// Each file with its number of rows. The footer is read only where another engine's commit leaves that out.
     pub(super) fn counted_files(&self) -> Result<Vec<(DataFile, u64)>> {
-        self.site.crew.map(self.files.len(), |number| {
+        self.env.crew.map(self.files.len(), |number| {
             let file = &self.files[number];
             let rows = match self.row_counts.get(&file.path) {
                 Some(rows) => *rows,
@@ -167,7 +168,7 @@ impl<'a> Table<'a> {
 
     /// Names that a source's header must have.
     pub(super) fn key_headings(&self) -> Vec<String> {
-        self.rules.key_headings(self.ledger.loads.is_empty())
+        self.rules.key_headings(self.history.loads.is_empty())
     }
 
     /// Whether another writer has committed since the table was opened.
@@ -181,41 +182,42 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn open_file(&self, file: &DataFile) -> Result<ParquetFile> {
-        match self.rehearsal.as_ref().filter(|(_, paths)| paths.contains(&file.path)) {
-            Some((folder, _)) => ParquetFile::open(&self.site.storage.store(&place_of(folder))?, file),
+        match self.dry_run_files.as_ref().filter(|(_, paths)| paths.contains(&file.path)) {
+            Some((folder, _)) => ParquetFile::open(&self.env.storage.store(&place_of(folder))?, file),
             None => ParquetFile::open(self.store(), file),
         }
     }
 
     /// The key's columns, with the types that they have among `columns`.
-    pub(super) fn key_columns(&self, columns: &[Column]) -> Vec<Column> {
-        let kind = |key: &str| columns.iter().find(|column| column.name == key).map_or(Kind::String, |it| it.kind);
-        self.rules.keys.iter().map(|key| Column::new(key, kind(key))).collect()
+    pub(super) fn key_columns(&self, columns: &[TableColumn]) -> Vec<TableColumn> {
+        let kind =
+            |key: &str| columns.iter().find(|column| column.name == key).map_or(ColumnType::String, |it| it.kind);
+        self.rules.keys.iter().map(|key| TableColumn::new(key, kind(key))).collect()
     }
 
     /// The number of the next load.
     pub(super) fn next_seq(&self) -> u64 {
-        self.ledger.loads.len() as u64 + 1
+        self.history.loads.len() as u64 + 1
     }
 
     /// Commits what `work` writes, or else removes it. It never tries again over another writer's
     /// commit, since what it compared with is then out of date. A further commit needs the table opened anew.
-    pub(super) fn commit(&mut self, work: impl FnOnce(&Self, &Attempt<'_>) -> Result<Revision>) -> Result<()> {
-        let site = self.site;
-        let attempt = Attempt::new(&site.storage, site.place.clone(), self.next_seq());
-        let (name, mut ledger) = (format!("ledger-{}.json", attempt.tag), self.ledger.clone());
+    pub(super) fn commit(&mut self, work: impl FnOnce(&Self, &CommitAttempt<'_>) -> Result<Revision>) -> Result<()> {
+        let env = self.env;
+        let attempt = CommitAttempt::new(&env.storage, env.place.clone(), self.next_seq());
+        let (name, mut history) = (format!("ledger-{}.json", attempt.tag), self.history.clone());
         let key = format!("{OWN_FOLDER}/{name}");
         let written = work(self, &attempt).and_then(|revision| {
-            attempt.begin(OWN_FOLDER, &name)?.finish(&ledger.append(&key, &revision.loads)?)?;
-            site.crew.context.check().map(|()| revision)
+            attempt.begin(OWN_FOLDER, &name)?.finish(&history.append(&key, &revision.loads)?)?;
+            env.crew.context.check().map(|()| revision)
         });
         let failure = match written {
             Ok(revision) => match self.log.commit(&self.change(&revision, &key)) {
                 Ok(Some(entry)) => {
                     self.apply(revision);
-                    self.ledger = ledger;
-                    // If this fails, `tidy` tries again and reports the error.
-                    self.has_receipt = Receipt::write(self).is_ok();
+                    self.history = history;
+                    // If this fails, `clean_up` tries again and reports the error.
+                    self.has_receipt = CommitReceipt::write(self).is_ok();
                     self.confirm_commit(&entry)?;
                     self.log.tidy().unwrap_or_else(|error| tracing::warn!("{error}; the load is committed"));
                     return Ok(());
@@ -233,7 +235,7 @@ impl<'a> Table<'a> {
 
     /// Fails if the log entry was overwritten before its receipt was there, when the next load could have missed that.
     fn confirm_commit(&self, entry: &[u8]) -> Result<()> {
-        let place = &self.site.place;
+        let place = &self.env.place;
         match self.log.is_overwritten(entry) {
             Ok(false) => Ok(()),
             Ok(true) => Err(Error::failed(format!(
@@ -253,45 +255,45 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn another_writer(&self) -> Error {
-        let place = &self.site.place;
+        let place = &self.env.place;
         Error::failed(format!("another writer changed {place} meanwhile, so this run changed nothing; run it again"))
     }
 
-    /// Like [`Table::commit`], but only this value changes. Files go to a temporary folder.
-    pub(super) fn rehearse(&mut self, work: impl FnOnce(&Self, &Attempt<'_>) -> Result<Revision>) -> Result<()> {
-        let site = self.site;
-        let folder = match &self.rehearsal {
+    /// Like [`HistoryTable::commit`], but only this value changes. Files go to a temporary folder.
+    pub(super) fn dry_run(&mut self, work: impl FnOnce(&Self, &CommitAttempt<'_>) -> Result<Revision>) -> Result<()> {
+        let env = self.env;
+        let folder = match &self.dry_run_files {
             Some((folder, _)) => place_of(folder),
-            None => place_of(&self.rehearsal.insert((site.crew.spill_folder()?, BTreeSet::new())).0),
+            None => place_of(&self.dry_run_files.insert((env.crew.spill_folder()?, BTreeSet::new())).0),
         };
-        let revision = work(self, &Attempt::new(&site.storage, folder, self.next_seq()))?;
-        if let Some((_, paths)) = &mut self.rehearsal {
+        let revision = work(self, &CommitAttempt::new(&env.storage, folder, self.next_seq()))?;
+        if let Some((_, paths)) = &mut self.dry_run_files {
             paths.extend(revision.added.iter().map(|(file, _)| file.path.clone()));
         }
-        self.ledger.loads.extend_from_slice(&revision.loads);
+        self.history.loads.extend_from_slice(&revision.loads);
         self.apply(revision);
         Ok(())
     }
 
     pub(super) fn description(&self) -> TableMetadata {
-        self.describe(&self.columns, self.ledger.latest_page())
+        self.describe(&self.columns, self.history.latest_page())
     }
 
     /// The description with these business columns and this latest page of the ledger.
-    fn describe(&self, business: &[Column], ledger: &str) -> TableMetadata {
+    fn describe(&self, business: &[TableColumn], history: &str) -> TableMetadata {
         let partitions: Vec<_> = self.rules.partition_columns().iter().map(ToString::to_string).collect();
         let columns = columns::with_audit(business).into_iter().map(|it| (it.name, it.kind.to_string()));
         let columns = columns.chain(partitions.iter().map(|name| (name.clone(), "integer".into()))).collect();
         let mut properties = self.rules.to_properties();
-        properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), ledger.into())]);
+        properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), history.into())]);
         properties.extend(self.rules.renames.to_property().map(|renames| (RENAMES_KEY.into(), renames)));
         TableMetadata { columns, partitions, properties }
     }
 
-    fn change<'r>(&self, revision: &'r Revision, ledger: &str) -> DeltaCommit<'r> {
+    fn change<'r>(&self, revision: &'r Revision, history: &str) -> DeltaCommit<'r> {
         let remark = revision.loads.last().map(|load| format!("systole load {}, filedate {}", load.seq, load.filedate));
         DeltaCommit {
-            description: self.describe(&revision.columns, ledger),
+            description: self.describe(&revision.columns, history),
             added: &revision.added,
             removed: &revision.removed,
             remark: remark.unwrap_or_default(),
@@ -316,7 +318,7 @@ impl<'a> Table<'a> {
 
     /// The folders that the loads from number `first` on may have written to.
     fn folders_since(&self, first: u64) -> BTreeSet<String> {
-        let loads = self.ledger.loads.iter().filter(|load| load.seq >= first);
+        let loads = self.history.loads.iter().filter(|load| load.seq >= first);
         let is_all = loads.clone().any(|load| load.imported || !load.evolution.retyped.is_empty());
         let own = loads.map(|load| rules::folder(&self.rules.partition(load.filedate)));
         own.chain(is_all.then(|| self.folders().into_keys()).into_iter().flatten()).collect()
@@ -325,32 +327,32 @@ impl<'a> Table<'a> {
     /// What follows a commit, and may be repeated: manifests are brought up to date, and what is left of earlier
     /// indexes, receipts and attempts that can no longer commit is removed. It covers the load before the latest too,
     /// which may have been killed before it got here.
-    pub(super) fn tidy(&self) -> Result<()> {
+    pub(super) fn clean_up(&self) -> Result<()> {
         if !self.has_receipt {
-            Receipt::write(self)?;
+            CommitReceipt::write(self)?;
         }
         let first = self.next_seq().saturating_sub(2);
         let mut is_due = manifest::exists(self)?;
         while is_due {
-            let now = Self::open(self.site)?;
+            let now = Self::open(self.env)?;
             let (mut folders, written) = (now.folders(), now.folders_since(first));
             folders.retain(|folder, _| written.contains(folder));
-            manifest::write(self.site, &folders)?;
+            manifest::write(self.env, &folders)?;
             // Those of a later load may just have been overwritten.
             is_due = now.log.has_moved_on()?;
         }
-        let committed: BTreeSet<_> = self.ledger.loads.iter().map(|load| load.attempt.as_str()).collect();
-        let latest = self.ledger.loads.last().map(|load| load.attempt.as_str());
-        let is_litter = |name: &str| {
+        let committed: BTreeSet<_> = self.history.loads.iter().map(|load| load.attempt.as_str()).collect();
+        let latest = self.history.loads.last().map(|load| load.attempt.as_str());
+        let is_obsolete = |name: &str| {
             let is_replaceable = name.starts_with("index-") || name.starts_with(receipt::PREFIX);
-            let is_spent = |tag| !committed.contains(tag) || (is_replaceable && Some(tag) != latest);
-            tag_in(name).is_some_and(|(seq, tag)| seq < self.next_seq() && is_spent(tag))
+            let is_unused = |tag| !committed.contains(tag) || (is_replaceable && Some(tag) != latest);
+            tag_in(name).is_some_and(|(seq, tag)| seq < self.next_seq() && is_unused(tag))
         };
         for folder in self.folders_since(first).into_iter().chain([OWN_FOLDER.into()]) {
-            let store = self.site.storage.store(&self.site.place.join(&folder))?;
-            let swept = store.sweep(&is_litter).and_then(|()| match store.root()? {
+            let store = self.env.storage.store(&self.env.place.join(&folder))?;
+            let swept = store.sweep(&is_obsolete).and_then(|()| match store.root()? {
                 Root::Folder => {
-                    store.list("")?.iter().filter(|it| is_litter(&it.key)).try_for_each(|it| store.delete(&it.key))
+                    store.list("")?.iter().filter(|it| is_obsolete(&it.key)).try_for_each(|it| store.delete(&it.key))
                 }
                 _ => Ok(()),
             });

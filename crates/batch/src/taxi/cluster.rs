@@ -15,42 +15,47 @@ use systole_runtime::{Bounded, BoundedTask, Ordered, Sinks, SortOrder};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::dictionaries::Dictionaries;
-use super::event::Group;
-use super::fates::{Counts, Log, Tally};
+use super::event::TripGroup;
 use super::operator::Stages;
-use super::records::{Knowledge, Records};
+use super::outcomes::{CountsByOutcome, LogFile, OutcomeCounts};
+use super::records::{LogFormat, ReferenceData};
 use super::run::{budget, connectors, dictionaries};
-use super::settings::Settings;
+use super::settings::TaxiSettings;
 
 #[derive(Serialize, Deserialize)]
-struct Step {
+struct TaxiPlanSpec {
     /// The number of splits of each log.
-    splits: [usize; Log::ALL.len()],
+    splits: [usize; LogFile::ALL.len()],
     dictionaries: u64,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Note {
-    Fates([Tally; Log::ALL.len()]),
-    Totals(Vec<((usize, Group), u64)>),
+enum TaxiTaskResult {
+    #[serde(rename = "Fates")]
+    Outcomes([CountsByOutcome; LogFile::ALL.len()]),
+    Totals(Vec<((usize, TripGroup), u64)>),
 }
 
 /// Writes stages 1 and 2, and adds what the tasks have found to `stages` and `counts`. `logs` has that of each split.
 pub(super) fn run(
     (context, cluster): (&Context, &dyn Cluster),
     run: &Bounded<'_>,
-    (knowledge, logs): (&Knowledge, &[Log]),
+    (reference, logs): (&ReferenceData, &[LogFile]),
     mut stages: Stages,
-    counts: &Counts,
+    counts: &OutcomeCounts,
     sinks: &Sinks,
 ) -> Result<Stages> {
-    let splits = Log::ALL.map(|log| logs.iter().filter(|it| **it == log).count());
-    let step = Step { splits, dictionaries: digest(&knowledge.dictionaries) };
+    let splits = LogFile::ALL.map(|log| logs.iter().filter(|it| **it == log).count());
+    let step = TaxiPlanSpec { splits, dictionaries: digest(&reference.dictionaries) };
     run.spread(cluster, run.buckets(cluster), &step, sinks, |returned| {
         for note in returned.values(channel::NOTES) {
             match note? {
-                Note::Fates(all) => Log::ALL.into_iter().zip(all).for_each(|(log, tally)| counts.add(log, tally)),
-                Note::Totals(all) => all.into_iter().for_each(|(key, n)| *stages.totals.entry(key).or_default() += n),
+                TaxiTaskResult::Outcomes(all) => {
+                    LogFile::ALL.into_iter().zip(all).for_each(|(log, tally)| counts.add(log, tally))
+                }
+                TaxiTaskResult::Totals(all) => {
+                    all.into_iter().for_each(|(key, n)| *stages.totals.entry(key).or_default() += n)
+                }
             }
         }
         context.metrics().begin_stage("writing", "", 0);
@@ -61,28 +66,29 @@ pub(super) fn run(
 
 /// Does one task, on an executor.
 pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: RemoteTask<'a>) -> Result<()> {
-    let (settings, sender) = (Settings::read(properties, 1)?, remote_task.sender.clone());
-    let (step, bounded_task) = BoundedTask::decode::<Step>(context, remote_task)?;
+    let (settings, sender) = (TaxiSettings::read(properties, 1)?, remote_task.sender.clone());
+    let (step, bounded_task) = BoundedTask::decode::<TaxiPlanSpec>(context, remote_task)?;
     let connectors = connectors(context, &settings);
     let dictionaries = dictionaries(&connectors, &settings)?;
     if digest(&dictionaries) != step.dictionaries {
         return Err(Error::failed(format!("the dictionaries in {} differ from those of the job", settings.dimensions)));
     }
     let budget = budget(&settings, &dictionaries)?;
-    let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
+    let reference = Arc::new(ReferenceData { dictionaries, period: settings.period.clone(), rules: settings.rules });
     match bounded_task {
         BoundedTask::Read(task) => {
-            let logs = Log::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
-            let (counts, store) = (Counts::default(), connectors.source_store(&settings.source)?);
-            let format = Records::new(knowledge, logs.collect(), counts.clone());
-            let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: Records::abbreviate };
+            let logs =
+                LogFile::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
+            let (counts, store) = (OutcomeCounts::default(), connectors.source_store(&settings.source)?);
+            let format = LogFormat::new(reference, logs.collect(), counts.clone());
+            let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: LogFormat::abbreviate };
             task.run(&budget, (&format, layout), |ticket| lines::decode_split(&store, ticket), |_| true)?;
-            sender.send_value(&Note::Fates(Log::ALL.map(|log| counts.of(log))))
+            sender.send_value(&TaxiTaskResult::Outcomes(LogFile::ALL.map(|log| counts.of(log))))
         }
         BoundedTask::Merge(task) => {
             let outputs = (0..2).map(|number| Arc::new(sender.on_channel(channel::output(number))) as _).collect();
-            let stages = task.replay_in_order(&budget, Stages::new(knowledge), outputs)?;
-            sender.send_value(&Note::Totals(stages.totals.into_iter().collect()))
+            let stages = task.replay_in_order(&budget, Stages::new(reference), outputs)?;
+            sender.send_value(&TaxiTaskResult::Totals(stages.totals.into_iter().collect()))
         }
     }
 }
@@ -96,13 +102,13 @@ fn digest(dictionaries: &Dictionaries) -> u64 {
 }
 
 /// One task's lines, which are sorted.
-struct Lines<I> {
+struct TaskLines<I> {
     blocks: I,
     block: Vec<u8>,
     at: usize,
 }
 
-impl<I: Iterator<Item = Result<Vec<u8>>>> Lines<I> {
+impl<I: Iterator<Item = Result<Vec<u8>>>> TaskLines<I> {
     /// Puts the next line in `line`, without its end, if there is one.
     fn next_into(&mut self, line: &mut Vec<u8>) -> Result<bool> {
         loop {
@@ -119,7 +125,7 @@ impl<I: Iterator<Item = Result<Vec<u8>>>> Lines<I> {
 
 /// Writes the lines of one output of all tasks, in the order of their bytes.
 fn merge(context: &Context, returned: &TaskResults, output: usize, sink: &dyn Sink) -> Result<()> {
-    let lines = |blocks| Lines { blocks, block: Vec::new(), at: 0 };
+    let lines = |blocks| TaskLines { blocks, block: Vec::new(), at: 0 };
     let (mut tasks, mut heads): (Vec<_>, _) =
         (returned.by_task(channel::output(output)).map(lines).collect(), BinaryHeap::new());
     for (index, task) in tasks.iter_mut().enumerate() {

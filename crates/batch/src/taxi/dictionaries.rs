@@ -7,15 +7,15 @@ use systole_codec::text;
 use systole_config::sheet::SEPARATORS;
 use systole_core::{Error, Result};
 
-use super::fates::Log;
 use super::fields::clean;
-use crate::delimited::{Rounded, Row, plain_digits};
+use super::outcomes::LogFile;
+use crate::delimited::{DelimitedRow, Rounded, plain_digits};
 
 /// The city of every hit.
 const UNKNOWN_CITY: &[u8] = b"-99";
 
 /// A file's further faults are only counted.
-const MOST_WARNINGS: usize = 20;
+const MAX_WARNINGS: usize = 20;
 
 /// What the allocator and a table spend on a string, besides its bytes.
 const STRING_OVERHEAD: usize = 64;
@@ -25,7 +25,7 @@ const SAMPLE: usize = 1000;
 
 /// How one dictionary is written.
 #[derive(Clone, Copy)]
-pub(super) struct Layout {
+pub(super) struct DictionaryLayout {
     pub(super) file: &'static str,
     separator: u8,
     key: &'static [usize],
@@ -34,27 +34,39 @@ pub(super) struct Layout {
     ignores_case: bool,
 }
 
-/// One for each [`Log`], and then the towers.
-pub(super) const LAYOUTS: [Layout; 4] = [
-    Layout { file: "phones.tsv", separator: b'\t', key: &[2], value: &[Some(1), Some(0)], ignores_case: false },
-    Layout { file: "dim_host_jarus.csv", separator: b';', key: &[1], value: &[Some(0), None], ignores_case: true },
-    Layout { file: "ips.tsv", separator: b'\t', key: &[1], value: &[Some(0), None], ignores_case: true },
-    Layout { file: "region_bs.csv", separator: b',', key: &[0, 1], value: &[Some(2)], ignores_case: false },
+/// One for each [`LogFile`], and then the towers.
+pub(super) const LAYOUTS: [DictionaryLayout; 4] = [
+    DictionaryLayout {
+        file: "phones.tsv",
+        separator: b'\t',
+        key: &[2],
+        value: &[Some(1), Some(0)],
+        ignores_case: false,
+    },
+    DictionaryLayout {
+        file: "dim_host_jarus.csv",
+        separator: b';',
+        key: &[1],
+        value: &[Some(0), None],
+        ignores_case: true,
+    },
+    DictionaryLayout { file: "ips.tsv", separator: b'\t', key: &[1], value: &[Some(0), None], ignores_case: true },
+    DictionaryLayout { file: "region_bs.csv", separator: b',', key: &[0, 1], value: &[Some(2)], ignores_case: false },
 ];
 
 /// From a text to its number.
-type Table = HashMap<Box<[u8]>, u32>;
+type IdMap = HashMap<Box<[u8]>, u32>;
 
 /// The place and the bytes of a dictionary's file, or of one of its parts.
-pub(super) type Part = (String, Vec<u8>);
+pub(super) type DictionaryPart = (String, Vec<u8>);
 
 /// Why a line is skipped.
-enum Fault {
+enum SkipReason {
     Rounded { position: usize },
     Other(String),
 }
 
-impl std::fmt::Display for Fault {
+impl std::fmt::Display for SkipReason {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Rounded { position } => write!(f, "field {position} {Rounded}"),
@@ -64,10 +76,10 @@ impl std::fmt::Display for Fault {
 }
 
 pub(super) struct Dictionaries {
-    /// For each [`Log`], the offer of a number, host or address.
-    services: [Table; 3],
+    /// For each [`LogFile`], the offer of a number, host or address.
+    services: [IdMap; 3],
     /// The region of a LAC, a tab and a cell.
-    towers: Table,
+    towers: IdMap,
     /// Each service and city, with a tab after both, in the order of their bytes.
     pub(super) offers: Vec<Box<[u8]>>,
     /// Each region and a tab, likewise.
@@ -76,10 +88,13 @@ pub(super) struct Dictionaries {
 
 impl Dictionaries {
     /// `read` gives the parts of a dictionary by its name. `warn` hears of the lines that are skipped.
-    pub(super) fn load(read: impl Fn(&str) -> Result<Vec<Part>>, warn: &mut dyn FnMut(String)) -> Result<Self> {
-        let (mut offers, mut regions) = (Table::default(), Table::default());
-        let mut load = |index: usize, values: &mut Table| {
-            let mut table = Table::default();
+    pub(super) fn load(
+        read: impl Fn(&str) -> Result<Vec<DictionaryPart>>,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<Self> {
+        let (mut offers, mut regions) = (IdMap::default(), IdMap::default());
+        let mut load = |index: usize, values: &mut IdMap| {
+            let mut table = IdMap::default();
             for (place, bytes) in read(LAYOUTS[index].file)? {
                 let text = utf8(&bytes).map_err(|cause| Error::failed(format!("cannot read {place}: {cause}")))?;
                 let layout = LAYOUTS[index].as_saved(&text);
@@ -93,14 +108,14 @@ impl Dictionaries {
         };
         let mut services = [load(0, &mut offers)?, load(1, &mut offers)?, load(2, &mut offers)?];
         let mut towers = load(3, &mut regions)?;
-        let offers = renumber(offers, services.iter_mut().flat_map(Table::values_mut));
+        let offers = renumber(offers, services.iter_mut().flat_map(IdMap::values_mut));
         let regions = renumber(regions, towers.values_mut());
         Ok(Self { services, towers, offers, regions })
     }
 
     /// The offer that a record of this log is for.
     #[inline]
-    pub(super) fn offer(&self, log: Log, key: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
+    pub(super) fn offer(&self, log: LogFile, key: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
         let table = &self.services[log as usize];
         // Without an early end, the test is a few vector instructions.
         if !LAYOUTS[log as usize].ignores_case || !key.iter().fold(false, |any, it| any | it.is_ascii_uppercase()) {
@@ -123,24 +138,24 @@ impl Dictionaries {
     /// The number of keys in each of [`LAYOUTS`].
     pub(super) fn sizes(&self) -> [usize; 4] {
         let [phones, hosts, addresses] = &self.services;
-        [phones, hosts, addresses, &self.towers].map(Table::len)
+        [phones, hosts, addresses, &self.towers].map(IdMap::len)
     }
 
     /// About how many bytes they take.
     pub(super) fn memory(&self) -> usize {
-        let keys = self.services.iter().chain([&self.towers]).flat_map(Table::keys);
+        let keys = self.services.iter().chain([&self.towers]).flat_map(IdMap::keys);
         keys.chain(&self.offers).chain(&self.regions).map(|text| text.len() + STRING_OVERHEAD).sum()
     }
 }
 
-impl Layout {
+impl DictionaryLayout {
     /// With another separator, if most lines have their fields by that one alone.
     fn as_saved(&self, text: &[u8]) -> Self {
         let (sample, last) =
             (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
         let fits = |separator: &u8| {
             let whole = sample.iter().filter(|line| {
-                let fields: Vec<_> = Row::padded(line, *separator).collect();
+                let fields: Vec<_> = DelimitedRow::padded(line, *separator).collect();
                 // A first field that keeps its opening quote was closed before another separator.
                 Some(fields.len()) > last && !fields[0].starts_with(b"\"")
             });
@@ -157,15 +172,15 @@ impl Layout {
         &self,
         place: &str,
         text: &[u8],
-        table: &mut Table,
-        values: &mut Table,
+        table: &mut IdMap,
+        values: &mut IdMap,
         warn: &mut dyn FnMut(String),
     ) -> Result<()> {
         let (mut usable, mut faults, mut rounded) = (0, 0, 0);
         let mut fields = Vec::new();
         for (line, number) in lines(text).zip(1..) {
             fields.clear();
-            fields.extend(Row::padded(line, self.separator));
+            fields.extend(DelimitedRow::padded(line, self.separator));
             if fields.iter().all(|field| field.trim_ascii().is_empty()) {
                 continue;
             }
@@ -173,20 +188,24 @@ impl Layout {
                 let next = values.len() as u32;
                 let value = *values.entry(value).or_insert(next);
                 let agrees = *table.entry(key).or_insert(value) == value;
-                if agrees { Ok(()) } else { Err(Fault::Other("an earlier line gives its key another value".into())) }
+                if agrees {
+                    Ok(())
+                } else {
+                    Err(SkipReason::Other("an earlier line gives its key another value".into()))
+                }
             });
             let Err(fault) = entered else {
                 usable += 1;
                 continue;
             };
             faults += 1;
-            rounded += usize::from(matches!(fault, Fault::Rounded { .. }));
-            if faults <= MOST_WARNINGS {
+            rounded += usize::from(matches!(fault, SkipReason::Rounded { .. }));
+            if faults <= MAX_WARNINGS {
                 warn(format!("{place} line {number} is skipped: {fault}"));
             }
         }
-        if faults > MOST_WARNINGS {
-            warn(format!("{place}: {} more lines are skipped", faults - MOST_WARNINGS));
+        if faults > MAX_WARNINGS {
+            warn(format!("{place}: {} more lines are skipped", faults - MAX_WARNINGS));
         }
         if rounded > 1 && rounded > usable {
             return Err(Error::failed(format!("cannot use {place}: in {rounded} lines, the key {Rounded}")));
@@ -203,25 +222,28 @@ impl Layout {
     }
 
     /// A line's key and value.
-    fn entry(&self, fields: &[Cow<'_, [u8]>]) -> Result<[Box<[u8]>; 2], Fault> {
+    fn entry(&self, fields: &[Cow<'_, [u8]>]) -> Result<[Box<[u8]>; 2], SkipReason> {
         let needed = 1 + self.used().max().unwrap_or(0);
         if fields.len() < needed {
             let separator = self.separator.escape_ascii();
-            return Err(Fault::Other(format!("it has {} of {needed} fields, parted by `{separator}`", fields.len())));
+            return Err(SkipReason::Other(format!(
+                "it has {} of {needed} fields, parted by `{separator}`",
+                fields.len()
+            )));
         }
         let field = |position: usize| match clean(&fields[position]) {
-            None => Err(Fault::Other(format!("field {position} has a tab or is not UTF-8"))),
-            Some([]) => Err(Fault::Other(format!("field {position} is empty"))),
+            None => Err(SkipReason::Other(format!("field {position} has a tab or is not UTF-8"))),
+            Some([]) => Err(SkipReason::Other(format!("field {position} is empty"))),
             Some(text) => Ok(text),
         };
         let key_field = |position: &usize| {
             let text = field(*position)?;
             // The keys that ignore case are hosts and addresses. All others are numbers.
             let digits = if self.ignores_case { Ok(None) } else { plain_digits(text) };
-            let digits = digits.map_err(|Rounded| Fault::Rounded { position: *position })?;
+            let digits = digits.map_err(|Rounded| SkipReason::Rounded { position: *position })?;
             Ok(digits.map_or_else(|| text.to_vec(), String::into_bytes))
         };
-        let mut key = self.key.iter().map(key_field).collect::<Result<Vec<_>, Fault>>()?.join(&b'\t');
+        let mut key = self.key.iter().map(key_field).collect::<Result<Vec<_>, SkipReason>>()?.join(&b'\t');
         if self.ignores_case {
             key.make_ascii_lowercase();
         }
@@ -253,7 +275,7 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// Gives the texts in the order of their bytes, and makes each of `uses` its text's place among them.
-fn renumber<'a>(texts: Table, uses: impl Iterator<Item = &'a mut u32>) -> Vec<Box<[u8]>> {
+fn renumber<'a>(texts: IdMap, uses: impl Iterator<Item = &'a mut u32>) -> Vec<Box<[u8]>> {
     let mut sorted: Vec<_> = texts.into_iter().collect();
     sorted.sort_unstable();
     let mut places = vec![0; sorted.len()];

@@ -3,14 +3,14 @@
 //! They are the subscriber and a tab, and then the day, second, offer, region, type and instant as
 //! big-endian numbers. The key ends after the day.
 
-use super::period::{DAY, Moment};
+use super::period::{DAY, TaxiTime};
 
 const DAY_BYTES: usize = 2;
 const BYTES_AFTER_KEY: usize = 17;
 
 /// What tells the groups of one subscriber's day apart. It sorts as their lines do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
-pub(super) struct Group {
+pub(super) struct TripGroup {
     /// A service in a city, by its place in [`super::dictionaries::Dictionaries::offers`].
     pub(super) offer: u32,
     pub(super) region: u32,
@@ -18,13 +18,13 @@ pub(super) struct Group {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Event<'a> {
+pub(super) struct TaxiEvent<'a> {
     pub(super) subscriber: &'a [u8],
-    pub(super) moment: Moment,
-    pub(super) group: Group,
+    pub(super) moment: TaxiTime,
+    pub(super) group: TripGroup,
 }
 
-impl<'a> Event<'a> {
+impl<'a> TaxiEvent<'a> {
     #[inline]
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self.subscriber);
@@ -44,8 +44,8 @@ impl<'a> Event<'a> {
         let (subscriber, day) = split_key(key);
         Self {
             subscriber,
-            moment: Moment { clock: day as u32 * DAY as u32 + word(0), instant: word(13) as i32 },
-            group: Group { offer: word(4), region: word(8), online: rest[12] == 1 },
+            moment: TaxiTime { clock: day as u32 * DAY as u32 + word(0), instant: word(13) as i32 },
+            group: TripGroup { offer: word(4), region: word(8), online: rest[12] == 1 },
         }
     }
 

@@ -1,36 +1,45 @@
 //! Finds the fields of a line, 64 bytes at a time.
 
-use crate::delimited::Row;
+use crate::delimited::DelimitedRow;
 
 const BLOCK: usize = 64;
 
 /// The most fields that can be asked for.
-const MOST_FIELDS: usize = 40;
+const MAX_FIELDS: usize = 40;
 
 /// Where the first fields of a line end.
 #[derive(Clone)]
-pub(super) struct Fields {
+pub(super) struct FieldSplitter {
     /// Field `i` lies from `bounds[i]` to just before `bounds[i + 1] - 1`. A block may add up to 64.
-    bounds: [u32; 1 + MOST_FIELDS + BLOCK],
+    bounds: [u32; 1 + MAX_FIELDS + BLOCK],
     /// Fields from here on are printable ASCII without spaces, and need no closer look.
     plain_from: usize,
     /// The fields of a line that has a quote, which `bounds` are then of.
     unquoted: Vec<u8>,
 }
 
-impl Fields {
+impl FieldSplitter {
     pub(super) fn new() -> Self {
-        Self { bounds: [0; 1 + MOST_FIELDS + BLOCK], plain_from: 0, unquoted: Vec::new() }
+        Self { bounds: [0; 1 + MAX_FIELDS + BLOCK], plain_from: 0, unquoted: Vec::new() }
     }
 
     /// Finds the first `wanted` fields, or fails with the number that there are.
     #[inline]
-    pub(super) fn find<'a>(&'a mut self, line: &'a [u8], separator: u8, wanted: usize) -> Result<Found<'a>, usize> {
+    pub(super) fn find<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        separator: u8,
+        wanted: usize,
+    ) -> Result<LineFields<'a>, usize> {
         let (found, text) = match self.find_plain(line, separator, wanted) {
             Some(found) => (found, line),
             None => (self.find_quoted(line, separator, wanted), self.unquoted.as_slice()),
         };
-        if found < wanted { Err(found) } else { Ok(Found { text, bounds: &self.bounds, plain_from: self.plain_from }) }
+        if found < wanted {
+            Err(found)
+        } else {
+            Ok(LineFields { text, bounds: &self.bounds, plain_from: self.plain_from })
+        }
     }
 
     /// The number of fields found, or `None` if there is a quote in or near them.
@@ -74,7 +83,7 @@ impl Fields {
         self.unquoted.clear();
         self.plain_from = usize::MAX;
         let mut found = 0;
-        for field in Row::padded(line, separator).take(wanted) {
+        for field in DelimitedRow::padded(line, separator).take(wanted) {
             self.unquoted.extend_from_slice(&field);
             self.unquoted.push(separator);
             found += 1;
@@ -85,13 +94,13 @@ impl Fields {
 }
 
 /// The fields that were found in a line.
-pub(super) struct Found<'a> {
+pub(super) struct LineFields<'a> {
     text: &'a [u8],
-    bounds: &'a [u32; 1 + MOST_FIELDS + BLOCK],
+    bounds: &'a [u32; 1 + MAX_FIELDS + BLOCK],
     plain_from: usize,
 }
 
-impl<'a> Found<'a> {
+impl<'a> LineFields<'a> {
     /// One of them, as [`clean`] gives it.
     #[inline(always)]
     pub(super) fn get(&self, position: usize) -> Option<&'a [u8]> {
@@ -182,7 +191,7 @@ mod tests {
     fn fields_are_those_of_a_plain_split() {
         let pieces: [&[u8]; 10] =
             [b"\"", b"|", b"\t", b" ", b"\xc2\xa0", b"\xff", "ж".as_bytes(), b"\0", b"!", b"12345678"];
-        let (mut rng, mut fields, mut complete) = (fastrand::Rng::with_seed(1), Fields::new(), 0);
+        let (mut rng, mut fields, mut complete) = (fastrand::Rng::with_seed(1), FieldSplitter::new(), 0);
         for _ in 0..10_000 {
             let (separator, oddness) = (*rng.choice(b"|\t").unwrap(), rng.u8(..4).pow(3));
             let mut line = Vec::new();
@@ -193,9 +202,9 @@ mod tests {
                     _ => line.extend(&b"abc7"[rng.usize(..4)..]),
                 }
             }
-            let row: Vec<_> = Row::padded(&line, separator).collect();
+            let row: Vec<_> = DelimitedRow::padded(&line, separator).collect();
             let plain: Vec<_> = row.iter().map(|field| clean(field)).collect();
-            let wanted = rng.usize(1..=MOST_FIELDS);
+            let wanted = rng.usize(1..=MAX_FIELDS);
             let found = fields.find(&line, separator, wanted);
             let fast = found.map(|found| (0..wanted).map(|position| found.get(position)).collect::<Vec<_>>());
             assert_eq!(fast, plain.get(..wanted).map(<[_]>::to_vec).ok_or(plain.len()), "{}", line.escape_ascii());

@@ -8,9 +8,9 @@
 pub mod cluster;
 mod dictionaries;
 mod event;
-mod fates;
 mod fields;
 mod operator;
+mod outcomes;
 mod period;
 mod records;
 mod rules;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use systole_runtime::{Input, Operator, Scope};
 
-use super::event::{Event, Group, split_key};
+use super::event::{TaxiEvent, TripGroup, split_key};
 use super::period::DAY;
-use super::records::{Knowledge, Records};
+use super::records::{LogFormat, ReferenceData};
 
 /// The sinks.
 const STAGE_1: usize = 0;
@@ -16,26 +16,26 @@ const STAGE_2: usize = 1;
 /// The events of one group in one second. So a subscriber's day has a bounded size, however busy.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Second {
-    group: Group,
+    group: TripGroup,
     instant: i32,
     events: u64,
 }
 
 pub(super) struct Stages {
-    knowledge: Arc<Knowledge>,
+    reference: Arc<ReferenceData>,
     /// The trips of each day and group.
-    pub(super) totals: HashMap<(usize, Group), u64>,
+    pub(super) totals: HashMap<(usize, TripGroup), u64>,
 }
 
 impl Stages {
-    pub(super) fn new(knowledge: Arc<Knowledge>) -> Self {
-        Self { knowledge, totals: HashMap::default() }
+    pub(super) fn new(reference: Arc<ReferenceData>) -> Self {
+        Self { reference, totals: HashMap::default() }
     }
 
     /// The lines of stage 3, in no order.
     pub(super) fn into_lines(self) -> Vec<Vec<u8>> {
-        let Knowledge { dictionaries, period, .. } = &*self.knowledge;
-        let line = |((day, group), trips): ((usize, Group), u64)| {
+        let ReferenceData { dictionaries, period, .. } = &*self.reference;
+        let line = |((day, group), trips): ((usize, TripGroup), u64)| {
             let offer = &dictionaries.offers[group.offer as usize];
             let (service, city) = offer.split_at(memchr::memchr(b'\t', offer).map_or(0, |tab| tab + 1));
             let region = &dictionaries.regions[group.region as usize];
@@ -47,8 +47,8 @@ impl Stages {
 
     /// Appends the columns that stages 1 and 2 begin with. `time` follows the day.
     #[inline]
-    fn begin_line(&self, line: &mut Vec<u8>, key: &[u8], time: &[u8], group: Group) {
-        let (Knowledge { dictionaries, period, .. }, (subscriber, day)) = (&*self.knowledge, split_key(key));
+    fn begin_line(&self, line: &mut Vec<u8>, key: &[u8], time: &[u8], group: TripGroup) {
+        let (ReferenceData { dictionaries, period, .. }, (subscriber, day)) = (&*self.reference, split_key(key));
         line.extend_from_slice(subscriber);
         line.push(b'\t');
         line.extend_from_slice(&period.days()[day]);
@@ -61,12 +61,12 @@ impl Stages {
 }
 
 impl Operator for Stages {
-    type Format = Records;
+    type Format = LogFormat;
     type State = Vec<Second>;
 
     #[inline]
     fn on_record(&mut self, seconds: &mut Vec<Second>, input: Input<'_>, scope: &mut Scope<'_>) {
-        let Event { moment, group, .. } = Event::decode(input.record.own);
+        let TaxiEvent { moment, group, .. } = TaxiEvent::decode(input.record.own);
         let (key, clock) = (scope.key(), moment.clock % DAY as u32);
         let time = [clock / 3600, clock / 60 % 60, clock % 60].map(|it| [it / 10, it % 10].map(|it| b'0' + it as u8));
         scope.emit(STAGE_1, "", "", scope.clock(), |line| self.begin_line(line, key, time.as_flattened(), group));
@@ -79,7 +79,7 @@ impl Operator for Stages {
     }
 
     fn on_timer(&mut self, seconds: &mut Vec<Second>, scope: &mut Scope<'_>) {
-        let (key, rules) = (scope.key(), self.knowledge.rules);
+        let (key, rules) = (scope.key(), self.reference.rules);
         // Within a group this changes the order only where clocks were put back.
         seconds.sort_unstable();
         for seconds in seconds.chunk_by(|a, b| a.group == b.group) {

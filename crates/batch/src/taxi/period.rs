@@ -14,11 +14,11 @@ pub(super) const DAY: i64 = 86_400;
 pub(super) const MAX_DAYS: i64 = 3660;
 
 /// A day as it is written, `yyyyMMdd`.
-pub(super) type Day = [u8; 8];
+pub(super) type DayDigits = [u8; 8];
 
 /// When an event happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Moment {
+pub(super) struct TaxiTime {
     /// What the local clock showed. It is within the period.
     pub(super) clock: u32,
     /// What gaps are measured by: for a hit, it runs on evenly when the clocks are changed.
@@ -26,15 +26,15 @@ pub(super) struct Moment {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Period {
-    days: Vec<Day>,
+pub(super) struct RunPeriod {
+    days: Vec<DayDigits>,
     /// The Unix time of the first day's midnight, were the zone UTC.
     start: i64,
     /// Each offset of the zone in and around the period, and the instant from which it holds.
     offsets: Vec<(i64, i64)>,
 }
 
-impl Period {
+impl RunPeriod {
     /// Nothing if it runs off the calendar.
     pub(super) fn new(first: Date, days: i64, zone: &TimeZone) -> Option<Self> {
         let start = Offset::UTC.to_timestamp(first.into()).ok()?.as_second();
@@ -45,30 +45,30 @@ impl Period {
         let changes = changes.map(|change| (change.timestamp().as_second() - start, change.offset().seconds().into()));
         let offsets = [(i64::MIN, zone.to_offset(before).seconds().into())].into_iter().chain(changes).collect();
         let written = |date: Date| {
-            let mut day = Day::default();
+            let mut day = DayDigits::default();
             let _ = write!(&mut day[..], "{:04}{:02}{:02}", date.year(), date.month(), date.day());
             day
         };
         Some(Self { days: first.series(1.day()).take(days as usize).map(written).collect(), start, offsets })
     }
 
-    pub(super) fn days(&self) -> &[Day] {
+    pub(super) fn days(&self) -> &[DayDigits] {
         &self.days
     }
 
     /// The moment of a Unix time, if it is in the period.
     #[inline]
-    pub(super) fn of_unix_time(&self, unix: i64) -> Option<Moment> {
+    pub(super) fn of_unix_time(&self, unix: i64) -> Option<TaxiTime> {
         let instant = unix - self.start;
         let clock = instant + self.offsets[self.offsets.partition_point(|(from, _)| *from <= instant) - 1].1;
         (0..self.days.len() as i64 * DAY)
             .contains(&clock)
-            .then_some(Moment { clock: clock as u32, instant: instant as i32 })
+            .then_some(TaxiTime { clock: clock as u32, instant: instant as i32 })
     }
 
     /// Reads `yyyyMMddHHmmss`. The inner value is missing if it is a real time outside the period.
     #[inline]
-    pub(super) fn of_local_time(&self, text: &[u8]) -> Option<Option<Moment>> {
+    pub(super) fn of_local_time(&self, text: &[u8]) -> Option<Option<TaxiTime>> {
         let (day, time) = text.split_first_chunk::<8>().filter(|(_, time)| time.len() == 6)?;
         let [hour, minute, second] = [number(&time[..2])?, number(&time[2..4])?, number(&time[4..])?];
         if hour > 23 || minute > 59 || second > 59 {
@@ -77,14 +77,14 @@ impl Period {
         match self.days.binary_search_by_key(&u64::from_be_bytes(*day), |day| u64::from_be_bytes(*day)) {
             Ok(index) => {
                 let clock = index as i64 * DAY + hour * 3600 + minute * 60 + second;
-                Some(Some(Moment { clock: clock as u32, instant: clock as i32 }))
+                Some(Some(TaxiTime { clock: clock as u32, instant: clock as i32 }))
             }
             Err(_) => date(day).map(|_| None),
         }
     }
 }
 
-impl std::fmt::Display for Period {
+impl std::fmt::Display for RunPeriod {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.days.as_slice() {
             [first, .., last] => write!(f, "{} to {}", first.escape_ascii(), last.escape_ascii()),

@@ -11,11 +11,11 @@ use systole_core::Rejection;
 use systole_runtime::{Decoded, Format, Ordered, Parts, Record};
 
 use super::dictionaries::Dictionaries;
-use super::event::{self, Event, Group};
-use super::fates::{Counts, Fate, Log, Tally};
-use super::fields::Fields;
-use super::period::{Moment, Period, number};
-use super::rules::Rules;
+use super::event::{self, TaxiEvent, TripGroup};
+use super::fields::FieldSplitter;
+use super::outcomes::{CountsByOutcome, LogFile, OutcomeCounts, RecordOutcome};
+use super::period::{RunPeriod, TaxiTime, number};
+use super::rules::TripRules;
 use crate::delimited::{Rounded, is_heading, plain_digits};
 
 /// Start time, action code, duration, called and calling number, cell, LAC and service type.
@@ -28,21 +28,21 @@ const HIT_FIELDS: [usize; 5] = [0, 2, 6, 7, 9];
 const NULLS: [&str; 10] = ["\\N", "null", "None", "NaN", "NA", "N/A", "#N/A", "#DIV/0!", "#VALUE!", "#REF!"];
 
 /// All that the workers of a run share.
-pub(super) struct Knowledge {
+pub(super) struct ReferenceData {
     pub(super) dictionaries: Dictionaries,
-    pub(super) period: Period,
-    pub(super) rules: Rules,
+    pub(super) period: RunPeriod,
+    pub(super) rules: TripRules,
 }
 
 /// Why a line is no event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Dropped {
-    Malformed(Flaw),
-    Filtered(Fate),
+    Malformed(MalformedLine),
+    Filtered(RecordOutcome),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Flaw {
+pub(super) enum MalformedLine {
     TooLong,
     TooFewFields { found: usize, needed: usize },
     Unreadable { position: usize },
@@ -53,30 +53,36 @@ pub(super) enum Flaw {
     UnixTime,
 }
 
-impl From<Flaw> for Dropped {
-    fn from(flaw: Flaw) -> Self {
-        Self::Malformed(flaw)
+impl From<MalformedLine> for Dropped {
+    fn from(cause: MalformedLine) -> Self {
+        Self::Malformed(cause)
     }
 }
 
-impl From<Fate> for Dropped {
-    fn from(fate: Fate) -> Self {
-        Self::Filtered(fate)
+impl From<RecordOutcome> for Dropped {
+    fn from(outcome: RecordOutcome) -> Self {
+        Self::Filtered(outcome)
     }
 }
 
-impl From<Flaw> for Rejection {
+impl From<MalformedLine> for Rejection {
     #[cold]
-    fn from(flaw: Flaw) -> Self {
-        let (reason, detail) = match flaw {
-            Flaw::TooLong => ("too_long", format!("the line has over {MAX_LINE_BYTES} bytes; this is its start")),
-            Flaw::TooFewFields { found, needed } => ("missing_field", format!("it has {found} of {needed} fields")),
-            Flaw::Unreadable { position } => ("bad_field", format!("field {position} has a tab or is not UTF-8")),
-            Flaw::Rounded { field } => ("rounded_number", format!("{field} {Rounded}")),
-            Flaw::NoSubscriber => ("missing_field", "the subscriber's number is empty or null".into()),
-            Flaw::CallTime => ("bad_time", "field 2 is not a real date and time, as yyyyMMddHHmmss".into()),
-            Flaw::Duration => ("bad_field", "field 8 is not a duration of 1 to 10 digits".into()),
-            Flaw::UnixTime => ("bad_time", "field 0 is not a Unix time in seconds, of 1 to 10 digits".into()),
+    fn from(cause: MalformedLine) -> Self {
+        let (reason, detail) = match cause {
+            MalformedLine::TooLong => {
+                ("too_long", format!("the line has over {MAX_LINE_BYTES} bytes; this is its start"))
+            }
+            MalformedLine::TooFewFields { found, needed } => {
+                ("missing_field", format!("it has {found} of {needed} fields"))
+            }
+            MalformedLine::Unreadable { position } => {
+                ("bad_field", format!("field {position} has a tab or is not UTF-8"))
+            }
+            MalformedLine::Rounded { field } => ("rounded_number", format!("{field} {Rounded}")),
+            MalformedLine::NoSubscriber => ("missing_field", "the subscriber's number is empty or null".into()),
+            MalformedLine::CallTime => ("bad_time", "field 2 is not a real date and time, as yyyyMMddHHmmss".into()),
+            MalformedLine::Duration => ("bad_field", "field 8 is not a duration of 1 to 10 digits".into()),
+            MalformedLine::UnixTime => ("bad_time", "field 0 is not a Unix time in seconds, of 1 to 10 digits".into()),
         };
         Self { reason, detail }
     }
@@ -85,7 +91,7 @@ impl From<Flaw> for Rejection {
 /// A record that has passed every test but the look-ups.
 struct Contact<'a> {
     subscriber: &'a [u8],
-    moment: Moment,
+    moment: TaxiTime,
     /// The number, host or address.
     service: &'a [u8],
     lac: &'a [u8],
@@ -94,36 +100,36 @@ struct Contact<'a> {
 
 /// The format of all three logs.
 #[derive(Clone)]
-pub(super) struct Records {
-    knowledge: Arc<Knowledge>,
+pub(super) struct LogFormat {
+    reference: Arc<ReferenceData>,
     /// The log that each split is of.
-    logs: Arc<[Log]>,
-    counts: Counts,
-    log: Log,
-    tally: Tally,
-    fields: Fields,
+    logs: Arc<[LogFile]>,
+    counts: OutcomeCounts,
+    log: LogFile,
+    tally: CountsByOutcome,
+    fields: FieldSplitter,
     scratch: Vec<u8>,
     /// The digits of a subscriber who is written as a decimal.
     subscriber: String,
 }
 
-impl Records {
-    pub(super) fn new(knowledge: Arc<Knowledge>, logs: Arc<[Log]>, counts: Counts) -> Self {
+impl LogFormat {
+    pub(super) fn new(reference: Arc<ReferenceData>, logs: Arc<[LogFile]>, counts: OutcomeCounts) -> Self {
         let (tally, scratch, subscriber) = Default::default();
-        Self { knowledge, logs, counts, log: Log::Calls, tally, fields: Fields::new(), scratch, subscriber }
+        Self { reference, logs, counts, log: LogFile::Calls, tally, fields: FieldSplitter::new(), scratch, subscriber }
     }
 
     #[inline]
-    pub(super) fn judge<'a>(&'a mut self, line: &'a [u8]) -> Result<Event<'a>, Dropped> {
+    pub(super) fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<TaxiEvent<'a>, Dropped> {
         if line.len() > MAX_LINE_BYTES {
-            return Err(Flaw::TooLong.into());
+            return Err(MalformedLine::TooLong.into());
         }
-        let (knowledge, online) = (&*self.knowledge, self.log != Log::Calls);
+        let (reference, online) = (&*self.reference, self.log != LogFile::Calls);
         let Contact { mut subscriber, moment, service, lac, cell } = match online {
-            true => hit(knowledge, pick(&mut self.fields, line, b'\t', HIT_FIELDS)?)?,
-            false => call(knowledge, pick(&mut self.fields, line, b'|', CALL_FIELDS)?)?,
+            true => hit(reference, pick(&mut self.fields, line, b'\t', HIT_FIELDS)?)?,
+            false => call(reference, pick(&mut self.fields, line, b'|', CALL_FIELDS)?)?,
         };
-        let (dictionaries, scratch) = (&knowledge.dictionaries, &mut self.scratch);
+        let (dictionaries, scratch) = (&reference.dictionaries, &mut self.scratch);
         let mut offer = dictionaries.offer(self.log, service, scratch);
         if offer.is_none()
             && !online
@@ -131,7 +137,7 @@ impl Records {
         {
             offer = dictionaries.offer(self.log, number.as_bytes(), scratch);
         }
-        let offer = offer.ok_or(Fate::UnknownService)?;
+        let offer = offer.ok_or(RecordOutcome::UnknownService)?;
         let region = match dictionaries.region(lac, cell, scratch) {
             Some(region) => region,
             None => region_of_decimals(dictionaries, lac, cell, scratch)?,
@@ -141,72 +147,75 @@ impl Records {
             subscriber = self.subscriber.as_bytes();
         }
         if NULLS.iter().any(|null| subscriber.eq_ignore_ascii_case(null.as_bytes())) {
-            return Err(Flaw::NoSubscriber.into());
+            return Err(MalformedLine::NoSubscriber.into());
         }
-        Ok(Event { subscriber, moment, group: Group { offer, region, online } })
+        Ok(TaxiEvent { subscriber, moment, group: TripGroup { offer, region, online } })
     }
 }
 
 #[inline]
-fn call<'a>(Knowledge { period, rules, .. }: &Knowledge, fields: [&'a [u8]; 8]) -> Result<Contact<'a>, Dropped> {
+fn call<'a>(
+    ReferenceData { period, rules, .. }: &ReferenceData,
+    fields: [&'a [u8]; 8],
+) -> Result<Contact<'a>, Dropped> {
     let [time, action, duration, called, calling, cell, lac, kind] = fields;
     let action_digits = if action.len() > 1 { plain_digits(action).ok().flatten() } else { None };
     let action = action_digits.as_deref().map_or(action, str::as_bytes);
     let incoming = action == b"1";
     let (subscriber, service) = if incoming { (called, calling) } else { (calling, called) };
     if subscriber.is_empty() {
-        return Err(Flaw::NoSubscriber.into());
+        return Err(MalformedLine::NoSubscriber.into());
     }
     let moment = match period.of_local_time(time) {
         Some(moment) => moment,
-        None if is_header(&fields, &CALL_FIELDS) => return Err(Fate::Header.into()),
-        None => decimal(time, "the time", |time| period.of_local_time(time))?.ok_or(Flaw::CallTime)?,
+        None if is_header(&fields, &CALL_FIELDS) => return Err(RecordOutcome::Header.into()),
+        None => decimal(time, "the time", |time| period.of_local_time(time))?.ok_or(MalformedLine::CallTime)?,
     };
     let duration = match number(duration) {
         Some(duration) => duration,
-        None => decimal(duration, "the duration", number)?.ok_or(Flaw::Duration)?,
+        None => decimal(duration, "the duration", number)?.ok_or(MalformedLine::Duration)?,
     };
-    let moment = moment.ok_or(Fate::OutsidePeriod)?;
+    let moment = moment.ok_or(RecordOutcome::OutsidePeriod)?;
     if kind != b"V" {
-        Err(Fate::NotVoice.into())
+        Err(RecordOutcome::NotVoice.into())
     } else if !(action == b"2" || (incoming && rules.incoming_calls)) {
-        Err(Fate::WrongDirection.into())
+        Err(RecordOutcome::WrongDirection.into())
     } else if duration <= rules.min_call {
-        Err(Fate::TooShort.into())
+        Err(RecordOutcome::TooShort.into())
     } else {
         Ok(Contact { subscriber, moment, service, lac, cell })
     }
 }
 
 #[inline]
-fn hit<'a>(knowledge: &Knowledge, fields: [&'a [u8]; 5]) -> Result<Contact<'a>, Dropped> {
+fn hit<'a>(reference: &ReferenceData, fields: [&'a [u8]; 5]) -> Result<Contact<'a>, Dropped> {
     let [time, subscriber, lac, cell, service] = fields;
     if subscriber.is_empty() {
-        return Err(Flaw::NoSubscriber.into());
+        return Err(MalformedLine::NoSubscriber.into());
     }
     // A header of column numbers has the time 0.
     let unix = match number(time) {
-        None | Some(0) if is_header(&fields, &HIT_FIELDS) => return Err(Fate::Header.into()),
+        None | Some(0) if is_header(&fields, &HIT_FIELDS) => return Err(RecordOutcome::Header.into()),
         Some(unix) => unix,
-        None => decimal(time, "the time", number)?.ok_or(Flaw::UnixTime)?,
+        None => decimal(time, "the time", number)?.ok_or(MalformedLine::UnixTime)?,
     };
-    let moment = knowledge.period.of_unix_time(unix).ok_or(Fate::OutsidePeriod)?;
+    let moment = reference.period.of_unix_time(unix).ok_or(RecordOutcome::OutsidePeriod)?;
     Ok(Contact { subscriber, moment, service, lac, cell })
 }
 
 /// The fields at these rising positions, trimmed.
 #[inline(always)]
 fn pick<'a, const N: usize>(
-    fields: &'a mut Fields,
+    fields: &'a mut FieldSplitter,
     line: &'a [u8],
     separator: u8,
     positions: [usize; N],
-) -> Result<[&'a [u8]; N], Flaw> {
+) -> Result<[&'a [u8]; N], MalformedLine> {
     let needed = positions[N - 1] + 1;
-    let found = fields.find(line, separator, needed).map_err(|found| Flaw::TooFewFields { found, needed })?;
+    let found = fields.find(line, separator, needed).map_err(|found| MalformedLine::TooFewFields { found, needed })?;
     let mut picked = [&line[..0]; N];
     for (field, position) in picked.iter_mut().zip(positions) {
-        *field = found.get(position).ok_or(Flaw::Unreadable { position })?;
+        *field = found.get(position).ok_or(MalformedLine::Unreadable { position })?;
     }
     Ok(picked)
 }
@@ -218,13 +227,17 @@ fn is_header(fields: &[&[u8]], positions: &[usize]) -> bool {
 }
 
 #[inline]
-fn digits(text: &[u8], field: &'static str) -> Result<Option<String>, Flaw> {
-    plain_digits(text).map_err(|Rounded| Flaw::Rounded { field })
+fn digits(text: &[u8], field: &'static str) -> Result<Option<String>, MalformedLine> {
+    plain_digits(text).map_err(|Rounded| MalformedLine::Rounded { field })
 }
 
 /// What `parse` makes of a whole number that is written as a decimal.
 #[cold]
-fn decimal<T>(text: &[u8], field: &'static str, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Option<T>, Flaw> {
+fn decimal<T>(
+    text: &[u8],
+    field: &'static str,
+    parse: impl Fn(&[u8]) -> Option<T>,
+) -> Result<Option<T>, MalformedLine> {
     Ok(digits(text, field)?.and_then(|digits| parse(digits.as_bytes())))
 }
 
@@ -238,24 +251,24 @@ fn region_of_decimals(
     let (lac_digits, cell_digits) = (digits(lac, "the LAC")?, digits(cell, "the cell")?);
     let lac = lac_digits.as_deref().map_or(lac, str::as_bytes);
     let cell = cell_digits.as_deref().map_or(cell, str::as_bytes);
-    dictionaries.region(lac, cell, scratch).ok_or(Fate::UnknownTower.into())
+    dictionaries.region(lac, cell, scratch).ok_or(RecordOutcome::UnknownTower.into())
 }
 
-impl Format for Records {
+impl Format for LogFormat {
     #[inline]
     fn decode(&mut self, line: &[u8], _changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
-        let (fate, time) = match self.judge(line) {
+        let (outcome, time) = match self.parse(line) {
             Ok(event) => {
                 event.encode(&mut parts.own);
-                (Fate::Accepted, Some(milliseconds(event.moment)))
+                (RecordOutcome::Accepted, Some(milliseconds(event.moment)))
             }
-            Err(Dropped::Filtered(fate)) => (fate, None),
-            Err(Dropped::Malformed(flaw)) => {
-                self.tally[Fate::Malformed as usize] += 1;
-                return Err(flaw.into());
+            Err(Dropped::Filtered(outcome)) => (outcome, None),
+            Err(Dropped::Malformed(cause)) => {
+                self.tally[RecordOutcome::Malformed as usize] += 1;
+                return Err(cause.into());
             }
         };
-        self.tally[fate as usize] += 1;
+        self.tally[outcome as usize] += 1;
         Ok(Decoded { length: line.len(), time })
     }
 
@@ -266,7 +279,7 @@ impl Format for Records {
 
     /// An event keeps no more of its line than this.
     fn restore(record: Record<'_>, text: &mut Vec<u8>) {
-        text.extend_from_slice(Event::decode(record.own).subscriber);
+        text.extend_from_slice(TaxiEvent::decode(record.own).subscriber);
     }
 
     fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
@@ -282,18 +295,18 @@ impl Format for Records {
     }
 }
 
-impl Ordered for Records {
+impl Ordered for LogFormat {
     #[inline]
     fn abbreviate(record: Record<'_>) -> (u64, i64) {
-        Event::decode(record.own).abbreviate()
+        TaxiEvent::decode(record.own).abbreviate()
     }
 
     #[inline]
     fn time(record: Record<'_>) -> i64 {
-        milliseconds(Event::decode(record.own).moment)
+        milliseconds(TaxiEvent::decode(record.own).moment)
     }
 }
 
-fn milliseconds(moment: Moment) -> i64 {
+fn milliseconds(moment: TaxiTime) -> i64 {
     i64::from(moment.clock) * 1000
 }

@@ -18,7 +18,7 @@ pub(super) enum DriverRule {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Rules {
+pub(super) struct TripRules {
     pub(super) incoming_calls: bool,
     pub(super) min_call: i64,
     pub(super) trip_window: i64,
@@ -30,7 +30,7 @@ pub(super) struct Rules {
     pub(super) count_drivers: bool,
 }
 
-impl Rules {
+impl TripRules {
     /// The trips of a group of this many events. `times` rise; equal ones need come only once.
     pub(super) fn trips(&self, online: bool, events: u64, times: impl Iterator<Item = i64>) -> u64 {
         match self.online_trips {

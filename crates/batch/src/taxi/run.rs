@@ -12,10 +12,10 @@ use systole_core::{Budget, Context, Error, Result, Split};
 use systole_runtime::{Bounded, Sinks};
 
 use super::dictionaries::{Dictionaries, LAYOUTS};
-use super::fates::{Counts, Fate, Log};
 use super::operator::Stages;
-use super::records::{Knowledge, Records};
-use super::settings::{self, Settings};
+use super::outcomes::{LogFile, OutcomeCounts, RecordOutcome};
+use super::records::{LogFormat, ReferenceData};
+use super::settings::{self, TaxiSettings};
 
 pub const STAGE_1: &str = "stg1.csv";
 pub const STAGE_2: &str = "stg2.csv";
@@ -23,7 +23,7 @@ pub const STAGE_3: &str = "final.csv";
 const COUNTS: &str = "counts.tsv";
 
 /// Runs the job. Its counts are in the context's metrics.
-pub fn run(context: &Context, settings: &Settings) -> Result<()> {
+pub fn run(context: &Context, settings: &TaxiSettings) -> Result<()> {
     let connectors = connectors(context, settings);
     let dictionaries = dictionaries(&connectors, settings)?;
     let budget = budget(settings, &dictionaries)?;
@@ -33,7 +33,7 @@ pub fn run(context: &Context, settings: &Settings) -> Result<()> {
 /// Reports on each place in turn, by its property's key, and writes nothing.
 pub fn check(
     context: &Context,
-    settings: &Settings,
+    settings: &TaxiSettings,
     report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
 ) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
@@ -44,7 +44,7 @@ pub fn check(
         format!("{}: {numbers} numbers, {hosts} hosts, {addresses} addresses, {towers} towers", settings.dimensions)
     });
     report(settings::DIMENSIONS.name, sizes)?;
-    report(settings::SOURCE.name, Input::find(&connectors, settings).map(|input| input.describe(settings)))?;
+    report(settings::SOURCE.name, LogSplits::find(&connectors, settings).map(|input| input.describe(settings)))?;
     let target = Endpoint::Files(settings.target.clone());
     for (key, sink) in [(settings::TARGET.name, &target), (settings::DEAD_LETTERS.name, &settings.dead_letters)] {
         report(key, connectors.check_sink(sink, &SinkOptions::default()).map(|found| format!("{sink}: {found}")))?;
@@ -55,12 +55,12 @@ pub fn check(
     dictionaries.map_or(Ok(()), |dictionaries| budget(settings, &dictionaries).map(drop))
 }
 
-pub(super) fn connectors(context: &Context, settings: &Settings) -> Connectors {
+pub(super) fn connectors(context: &Context, settings: &TaxiSettings) -> Connectors {
     let machine = &settings.machine;
     Connectors::new(context, settings.region.as_deref(), machine.connector_memory(), machine.workers)
 }
 
-pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Result<Dictionaries> {
+pub(super) fn dictionaries(connectors: &Connectors, settings: &TaxiSettings) -> Result<Dictionaries> {
     let store = connectors.store(&settings.dimensions)?;
     let unpack = |key: &str, stored: Vec<u8>| {
         let place = store.locate(key);
@@ -82,7 +82,7 @@ pub(super) fn dictionaries(connectors: &Connectors, settings: &Settings) -> Resu
     Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))
 }
 
-pub(super) fn budget(settings: &Settings, dictionaries: &Dictionaries) -> Result<Budget> {
+pub(super) fn budget(settings: &TaxiSettings, dictionaries: &Dictionaries) -> Result<Budget> {
     let is_local = |folder: &Location| matches!(folder, Location::Local(_));
     let local = [&settings.dimensions, &settings.source, &settings.target].into_iter().all(is_local)
         && matches!(settings.dead_letters, Endpoint::Files(Location::Local(_)) | Endpoint::Dummy);
@@ -93,11 +93,11 @@ pub(super) fn budget(settings: &Settings, dictionaries: &Dictionaries) -> Result
 /// Every place is reached before the first record is read, so that a wrong setting costs seconds.
 pub(super) fn aggregate(
     connectors: &Connectors,
-    settings: &Settings,
+    settings: &TaxiSettings,
     dictionaries: Dictionaries,
     budget: &Budget,
 ) -> Result<()> {
-    let (context, input) = (connectors.context(), Input::find(connectors, settings)?);
+    let (context, input) = (connectors.context(), LogSplits::find(connectors, settings)?);
     let target = connectors.output_store(&settings.target)?;
     let lock = Lock::acquire(context, &target, FOLDER_LOCK)?;
     let has_earlier_events = target.list(STAGE_1)?.iter().any(|file| file.key == STAGE_1 && file.size > 0);
@@ -109,29 +109,29 @@ pub(super) fn aggregate(
     let sinks = Sinks { outputs: vec![files.sink(STAGE_1), files.sink(STAGE_2)], dead_letters };
     tracing::info!("reading {}", input.describe(settings));
 
-    let knowledge = Arc::new(Knowledge { dictionaries, period: settings.period.clone(), rules: settings.rules });
-    let counts = Counts::default();
+    let reference = Arc::new(ReferenceData { dictionaries, period: settings.period.clone(), rules: settings.rules });
+    let counts = OutcomeCounts::default();
     let check = || require_events(&counts, settings, has_earlier_events);
     let run = Bounded::new(context, budget, &input.splits).checked_by(&check);
-    let stages = Stages::new(knowledge.clone());
+    let stages = Stages::new(reference.clone());
     let stages = match &settings.remote {
         #[cfg(feature = "sql")]
         Some(remote) => {
             let cluster = systole_sql::cluster::ClusterClient::connect(context, remote, &settings.machine)?;
-            super::cluster::run((context, &cluster), &run, (&knowledge, &input.logs), stages, &counts, &sinks)?
+            super::cluster::run((context, &cluster), &run, (&reference, &input.logs), stages, &counts, &sinks)?
         }
-        _ => run.replay_in_order(&Records::new(knowledge, input.logs.into(), counts.clone()), stages, &sinks)?,
+        _ => run.replay_in_order(&LogFormat::new(reference, input.logs.into(), counts.clone()), stages, &sinks)?,
     };
     let totals = stages.into_lines();
 
     let count = |name, label, amount| context.metrics().counter(name, label).add(amount);
-    count("accepted", "", counts.total(Fate::Accepted));
+    count("accepted", "", counts.total(RecordOutcome::Accepted));
     count("totals", "", totals.len() as u64);
-    for fate in Fate::FILTERED {
-        count("filtered_by_fate", Fate::NAMES[fate as usize], counts.total(fate));
+    for outcome in RecordOutcome::FILTERED {
+        count("filtered_by_fate", RecordOutcome::NAMES[outcome as usize], counts.total(outcome));
     }
-    if let headers @ 1.. = counts.total(Fate::Header) {
-        count("filtered_by_fate", Fate::NAMES[Fate::Header as usize], headers);
+    if let headers @ 1.. = counts.total(RecordOutcome::Header) {
+        count("filtered_by_fate", RecordOutcome::NAMES[RecordOutcome::Header as usize], headers);
     }
     write_sorted(&files, STAGE_3, totals)?;
     write_sorted(&files, COUNTS, counts.lines().into_iter().map(String::into_bytes).collect())?;
@@ -145,23 +145,23 @@ pub(super) fn aggregate(
 }
 
 /// The three logs, cut up for the workers.
-struct Input {
+struct LogSplits {
     splits: Vec<Arc<dyn Split>>,
     /// The log that each split is of.
-    logs: Vec<Log>,
+    logs: Vec<LogFile>,
 }
 
-impl Input {
-    fn find(connectors: &Connectors, settings: &Settings) -> Result<Self> {
+impl LogSplits {
+    fn find(connectors: &Connectors, settings: &TaxiSettings) -> Result<Self> {
         let (mut splits, mut logs) = (Vec::new(), Vec::new());
-        for log in Log::ALL {
+        for log in LogFile::ALL {
             splits.extend(connectors.line_splits(&settings.source, log.file())?);
             logs.resize(splits.len(), log);
         }
         Ok(Self { splits, logs })
     }
 
-    fn describe(&self, settings: &Settings) -> String {
+    fn describe(&self, settings: &TaxiSettings) -> String {
         let size = DecimalBytes(self.splits.iter().map(|split| split.size()).sum());
         let files = self.splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
         format!(
@@ -179,10 +179,10 @@ fn write_sorted(files: &FileSet, name: &str, mut lines: Vec<Vec<u8>>) -> Result<
 }
 
 /// A period may have no events. But that must not replace one that had some, nor come of logs that cannot be read.
-fn require_events(counts: &Counts, settings: &Settings, has_earlier_events: bool) -> Result<()> {
-    let has_only_malformed =
-        counts.total(Fate::Malformed) > 0 && Fate::FILTERED.into_iter().all(|fate| counts.total(fate) == 0);
-    if counts.total(Fate::Accepted) > 0 || !(has_earlier_events || has_only_malformed) {
+fn require_events(counts: &OutcomeCounts, settings: &TaxiSettings, has_earlier_events: bool) -> Result<()> {
+    let has_only_malformed = counts.total(RecordOutcome::Malformed) > 0
+        && RecordOutcome::FILTERED.into_iter().all(|outcome| counts.total(outcome) == 0);
+    if counts.total(RecordOutcome::Accepted) > 0 || !(has_earlier_events || has_only_malformed) {
         return Ok(());
     }
     let causes = nothing_usable(counts, settings).join(". ");
@@ -190,38 +190,42 @@ fn require_events(counts: &Counts, settings: &Settings, has_earlier_events: bool
 }
 
 /// A warning, with the likely cause, for each log that has records and yet gave no event.
-fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
+fn nothing_usable(counts: &OutcomeCounts, settings: &TaxiSettings) -> Vec<String> {
     let mut warnings = Vec::new();
-    for log in Log::ALL {
+    for log in LogFile::ALL {
         let tally = counts.of(log);
         let records = counts.records(log);
-        if records == 0 || tally[Fate::Accepted as usize] > 0 {
+        if records == 0 || tally[RecordOutcome::Accepted as usize] > 0 {
             continue;
         }
         // Most records are dropped on any day, so the test to blame is the last that any got to.
-        let last = Fate::FILTERED.into_iter().rfind(|fate| tally[*fate as usize] > 0);
-        let mut cause = match last.filter(|_| tally[Fate::Malformed as usize] <= records / 2) {
+        let last = RecordOutcome::FILTERED.into_iter().rfind(|outcome| tally[*outcome as usize] > 0);
+        let mut cause = match last.filter(|_| tally[RecordOutcome::Malformed as usize] <= records / 2) {
             None => format!(
                 "its lines are malformed; it must be UTF-8, with {} between fields. The reasons are in {}",
-                if log == Log::Calls { "`|`" } else { "tabs" },
+                if log == LogFile::Calls { "`|`" } else { "tabs" },
                 settings.dead_letters
             ),
-            Some(Fate::OutsidePeriod) => format!("none is of {}; check `{}`", settings.period, settings::DATE.name),
-            Some(Fate::NotVoice) => "no call has the service type V in field 32".into(),
-            Some(Fate::WrongDirection) => format!("no call has the direction that `{}` asks for", settings::CALLS.name),
-            Some(Fate::TooShort) => format!("no call lasts longer than `{}`", settings::MIN_CALL.name),
-            Some(Fate::UnknownService) => format!("none is for a service in {}", LAYOUTS[log as usize].file),
+            Some(RecordOutcome::OutsidePeriod) => {
+                format!("none is of {}; check `{}`", settings.period, settings::DATE.name)
+            }
+            Some(RecordOutcome::NotVoice) => "no call has the service type V in field 32".into(),
+            Some(RecordOutcome::WrongDirection) => {
+                format!("no call has the direction that `{}` asks for", settings::CALLS.name)
+            }
+            Some(RecordOutcome::TooShort) => format!("no call lasts longer than `{}`", settings::MIN_CALL.name),
+            Some(RecordOutcome::UnknownService) => format!("none is for a service in {}", LAYOUTS[log as usize].file),
             Some(_) => "none of those for a service has a tower in region_bs.csv".into(),
         };
         // A log of another day has a few records of this one, which then fail a later test.
-        let outside = tally[Fate::OutsidePeriod as usize];
-        if outside > records / 2 && last != Some(Fate::OutsidePeriod) {
+        let outside = tally[RecordOutcome::OutsidePeriod as usize];
+        if outside > records / 2 && last != Some(RecordOutcome::OutsidePeriod) {
             let (period, key) = (&settings.period, settings::DATE.name);
             cause = format!("{outside} of {records} are not of {period}, so check `{key}`; of the rest, {cause}");
         }
         warnings.push(format!("NOT ONE RECORD OF {} WAS USABLE: {cause}", settings.source.join(log.file())));
     }
-    if Log::ALL.iter().all(|log| counts.records(*log) == 0) {
+    if LogFile::ALL.iter().all(|log| counts.records(*log) == 0) {
         warnings.push(format!("NOT ONE RECORD WAS USABLE: the files in {} are empty", settings.source));
     }
     warnings
@@ -229,6 +233,6 @@ fn nothing_usable(counts: &Counts, settings: &Settings) -> Vec<String> {
 
 /// What the run covers. A rerun replaces the dead letters of the same scope, so this text must not change between
 /// releases.
-pub fn scope(settings: &Settings) -> String {
+pub fn scope(settings: &TaxiSettings) -> String {
     format!("taxi {} {}", resolve(&settings.source), settings.period)
 }

@@ -6,8 +6,8 @@ use systole_config::remote::Remote;
 use systole_config::{Layers, Properties, Property, PropertyTable, ReplacedDates, choice, common, section};
 use systole_core::Result;
 
-use super::period::{self, MAX_DAYS, Period};
-use super::rules::{DriverRule, OnlineTrips, Rules};
+use super::period::{self, MAX_DAYS, RunPeriod};
+use super::rules::{DriverRule, OnlineTrips, TripRules};
 
 section!(FOLDERS, "Folders", {
     DIMENSIONS = Property::new("dimEndpoint", "folder of phones.tsv, dim_host_jarus.csv, ips.tsv and region_bs.csv");
@@ -52,13 +52,13 @@ pub const TABLE: PropertyTable = PropertyTable {
 };
 
 /// All that a run is told.
-pub struct Settings {
+pub struct TaxiSettings {
     pub(super) dimensions: Location,
     pub(super) source: Location,
     pub target: Location,
     pub dead_letters: Endpoint,
-    pub(super) period: Period,
-    pub(super) rules: Rules,
+    pub(super) period: RunPeriod,
+    pub(super) rules: TripRules,
     pub machine: Machine,
     pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
@@ -69,7 +69,7 @@ pub fn fits(layers: &Layers) -> bool {
     layers.has(&DIMENSIONS)
 }
 
-impl Settings {
+impl TaxiSettings {
     /// The settings on a machine with this many cores.
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         // Records have their own dates, so the logs of another day can do no harm.
@@ -89,19 +89,19 @@ impl Settings {
     }
 }
 
-fn read_period(properties: &Properties<'_>) -> Result<Period> {
+fn read_period(properties: &Properties<'_>) -> Result<RunPeriod> {
     let first = properties
         .get(&DATE, |text| period::date(text.as_bytes()).ok_or("expected a real date as yyyyMMdd, such as 20210310"))?;
     let zone = properties.get(&TIME_ZONE, common::time_zone)?;
-    Period::new(first, properties.integer(&DAYS, 1..=MAX_DAYS)?, &zone)
+    RunPeriod::new(first, properties.integer(&DAYS, 1..=MAX_DAYS)?, &zone)
         .ok_or_else(|| properties.invalid(&DATE, "the period is too near the end of the calendar"))
 }
 
-fn read_rules(properties: &Properties<'_>) -> Result<Rules> {
+fn read_rules(properties: &Properties<'_>) -> Result<TripRules> {
     let seconds = |property| properties.integer(property, 0..=i64::MAX);
     let online_trips = [("once", OnlineTrips::Once), ("hits", OnlineTrips::Hits), ("windows", OnlineTrips::Windows)];
     let driver_rules = [("run", DriverRule::Run), ("total", DriverRule::Total)];
-    Ok(Rules {
+    Ok(TripRules {
         incoming_calls: properties.get(&CALLS, |text| choice(text, &[("outgoing", false), ("both", true)]))?,
         min_call: seconds(&MIN_CALL)?,
         trip_window: seconds(&TRIP_WINDOW)?,

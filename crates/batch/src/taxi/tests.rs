@@ -10,25 +10,25 @@ use systole_runtime::Format;
 use systole_testkit::TestContext;
 
 use super::dictionaries::Dictionaries;
-use super::event::{Event, Group};
-use super::fates::{Counts, Fate, Log};
-use super::period::Moment;
-use super::records::{Dropped, Knowledge, Records};
+use super::event::{TaxiEvent, TripGroup};
+use super::outcomes::{LogFile, OutcomeCounts, RecordOutcome};
+use super::period::TaxiTime;
+use super::records::{Dropped, LogFormat, ReferenceData};
 use super::run;
-use super::settings::Settings;
-use crate::delimited::{Rounded, Row, is_heading, plain_digits};
+use super::settings::TaxiSettings;
+use crate::delimited::{DelimitedRow, Rounded, is_heading, plain_digits};
 
 const CASE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/cases/taxi");
 
 /// Those of the case, and then these, given as `key=value`.
-fn settings(more: &[&str]) -> Settings {
+fn settings(more: &[&str]) -> TaxiSettings {
     let mut layers = Layers::default();
     let usual = [&format!("dimEndpoint={CASE}/dim"), &format!("sourceEndpoint={CASE}/input"), "targetEndpoint=-"];
     for setting in usual.iter().chain(&["date=20210310", "deadLetterEndpoint=dummy://"]).chain(more) {
         let (key, value) = setting.split_once('=').unwrap();
         layers.set(key, value, "test");
     }
-    Settings::read(&Properties::new(&layers, &|_| None), 4).unwrap()
+    TaxiSettings::read(&Properties::new(&layers, &|_| None), 4).unwrap()
 }
 
 /// The case's dictionaries, with one replaced, and the warnings that they give.
@@ -142,11 +142,11 @@ fn events_and_their_abbreviations_sort_as_their_lines_do() {
         .map(|_| {
             let mut subscriber = b"7900555000012345"[..*rng.choice(&[1, 11, 13, 14, 16]).unwrap()].to_vec();
             subscriber.extend((0..rng.usize(..3)).map(|_| rng.choice(b"\0\x08\x0b*+,/09:a\xd0").unwrap()));
-            let moment = Moment { clock: rng.u32(..3) * 86_399, instant: rng.i32(-9..9) };
-            let group = Group { offer: rng.u32(..2) * 255, region: rng.u32(255..257), online: rng.bool() };
-            let (event, mut bytes) = (Event { subscriber: &subscriber, moment, group }, Vec::new());
+            let moment = TaxiTime { clock: rng.u32(..3) * 86_399, instant: rng.i32(-9..9) };
+            let group = TripGroup { offer: rng.u32(..2) * 255, region: rng.u32(255..257), online: rng.bool() };
+            let (event, mut bytes) = (TaxiEvent { subscriber: &subscriber, moment, group }, Vec::new());
             event.encode(&mut bytes);
-            assert_eq!(Event::decode(&bytes), event);
+            assert_eq!(TaxiEvent::decode(&bytes), event);
             (bytes, event.abbreviate(), ([&subscriber, &b"\t"[..]].concat(), moment.clock, group))
         })
         .collect();
@@ -155,63 +155,71 @@ fn events_and_their_abbreviations_sort_as_their_lines_do() {
 }
 
 /// The fate of a line for 2021-03-10 in Moscow, or its subscriber, second, offer and region, found the plain way.
-fn plainly(dictionaries: &Dictionaries, log: Log, line: &[u8]) -> Result<(String, u32, u32, u32), Fate> {
-    let all: Vec<_> = Row::padded(line, if log == Log::Calls { b'|' } else { b'\t' }).collect();
+fn plainly(dictionaries: &Dictionaries, log: LogFile, line: &[u8]) -> Result<(String, u32, u32, u32), RecordOutcome> {
+    let all: Vec<_> = DelimitedRow::padded(line, if log == LogFile::Calls { b'|' } else { b'\t' }).collect();
     let field = |position: usize| {
         let text = all.get(position).and_then(|field| std::str::from_utf8(field).ok());
-        let text = text.filter(|text| !text.contains('\t')).ok_or(Fate::Malformed)?;
-        Ok::<_, Fate>(text.trim_matches(|it| it == ' ' || it == '\u{a0}'))
+        let text = text.filter(|text| !text.contains('\t')).ok_or(RecordOutcome::Malformed)?;
+        Ok::<_, RecordOutcome>(text.trim_matches(|it| it == ' ' || it == '\u{a0}'))
     };
-    let need = |holds: bool, fate| if holds { Ok(()) } else { Err(fate) };
+    let need = |holds: bool, outcome| if holds { Ok(()) } else { Err(outcome) };
     let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-    let plain =
-        |text: &str| Ok::<_, Fate>(plain_digits(text.as_bytes()).or(Err(Fate::Malformed))?.unwrap_or(text.to_owned()));
-    let whole =
-        |text: String| text.parse::<i64>().ok().filter(|_| digits(&text) && text.len() <= 10).ok_or(Fate::Malformed);
-    let used: &[usize] = if log == Log::Calls { &[2, 6, 8, 9, 10, 23, 26, 32] } else { &[0, 2, 6, 7, 9] };
-    need(!used.iter().all(|at| field(*at).is_ok_and(|text| is_heading(text.as_bytes(), *at))), Fate::Header)?;
+    let plain = |text: &str| {
+        Ok::<_, RecordOutcome>(
+            plain_digits(text.as_bytes()).or(Err(RecordOutcome::Malformed))?.unwrap_or(text.to_owned()),
+        )
+    };
+    let whole = |text: String| {
+        text.parse::<i64>().ok().filter(|_| digits(&text) && text.len() <= 10).ok_or(RecordOutcome::Malformed)
+    };
+    let used: &[usize] = if log == LogFile::Calls { &[2, 6, 8, 9, 10, 23, 26, 32] } else { &[0, 2, 6, 7, 9] };
+    need(!used.iter().all(|at| field(*at).is_ok_and(|text| is_heading(text.as_bytes(), *at))), RecordOutcome::Header)?;
     let (subscriber, service, lac, cell, second);
-    if log == Log::Calls {
+    if log == LogFile::Calls {
         let (time, duration, kind) = (plain(field(2)?)?, whole(plain(field(8)?)?)?, field(32)?);
         let action: String = plain(field(6)?).unwrap_or_default();
         let parties = if action == "1" { (field(9)?, field(10)?) } else { (field(10)?, field(9)?) };
         (subscriber, lac, cell) = (parties.0, field(26)?, field(23)?);
-        need(!subscriber.is_empty() && time.len() == 14 && digits(&time) && &time[12..] < "60", Fate::Malformed)?;
-        let time = DateTime::strptime("%Y%m%d%H%M%S", time).ok().filter(|it| it.year() > 0).ok_or(Fate::Malformed)?;
+        need(
+            !subscriber.is_empty() && time.len() == 14 && digits(&time) && &time[12..] < "60",
+            RecordOutcome::Malformed,
+        )?;
+        let time =
+            DateTime::strptime("%Y%m%d%H%M%S", time).ok().filter(|it| it.year() > 0).ok_or(RecordOutcome::Malformed)?;
         second = time.duration_since(jiff::civil::date(2021, 3, 10).into()).as_secs();
-        need((0..86_400).contains(&second), Fate::OutsidePeriod)?;
-        need(kind == "V", Fate::NotVoice)?;
-        need(action == "2", Fate::WrongDirection)?;
-        need(duration > 5, Fate::TooShort)?;
+        need((0..86_400).contains(&second), RecordOutcome::OutsidePeriod)?;
+        need(kind == "V", RecordOutcome::NotVoice)?;
+        need(action == "2", RecordOutcome::WrongDirection)?;
+        need(duration > 5, RecordOutcome::TooShort)?;
         service = plain(parties.1)?;
     } else {
         (second, subscriber, lac, cell, service) =
             (whole(plain(field(0)?)?)? - 1_615_323_600, field(2)?, field(6)?, field(7)?, field(9)?.to_owned());
-        need(!subscriber.is_empty(), Fate::Malformed)?;
-        need((0..86_400).contains(&second), Fate::OutsidePeriod)?;
+        need(!subscriber.is_empty(), RecordOutcome::Malformed)?;
+        need((0..86_400).contains(&second), RecordOutcome::OutsidePeriod)?;
     }
-    let offer = dictionaries.offer(log, service.as_bytes(), &mut Vec::new()).ok_or(Fate::UnknownService)?;
+    let offer = dictionaries.offer(log, service.as_bytes(), &mut Vec::new()).ok_or(RecordOutcome::UnknownService)?;
     let region = dictionaries.region(plain(lac)?.as_bytes(), plain(cell)?.as_bytes(), &mut Vec::new());
-    let region = region.ok_or(Fate::UnknownTower)?;
+    let region = region.ok_or(RecordOutcome::UnknownTower)?;
     Ok((plain(subscriber)?, second as u32, offer, region))
 }
 
 /// The same as the job finds it.
-fn quickly(records: &mut Records, line: &[u8]) -> Result<(String, u32, u32, u32), Fate> {
-    match records.judge(line) {
-        Ok(Event { subscriber, moment, group }) => {
+fn quickly(records: &mut LogFormat, line: &[u8]) -> Result<(String, u32, u32, u32), RecordOutcome> {
+    match records.parse(line) {
+        Ok(TaxiEvent { subscriber, moment, group }) => {
             Ok((String::from_utf8(subscriber.into()).unwrap(), moment.clock, group.offer, group.region))
         }
-        Err(Dropped::Malformed(_)) => Err(Fate::Malformed),
-        Err(Dropped::Filtered(fate)) => Err(fate),
+        Err(Dropped::Malformed(_)) => Err(RecordOutcome::Malformed),
+        Err(Dropped::Filtered(outcome)) => Err(outcome),
     }
 }
 
 #[test]
 fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
-    let Settings { period, rules, .. } = settings(&[]);
-    let knowledge = Arc::new(Knowledge { dictionaries: load("", b"").0, period, rules });
-    let mut records = Records::new(knowledge.clone(), Log::ALL.into(), Counts::default());
+    let TaxiSettings { period, rules, .. } = settings(&[]);
+    let reference = Arc::new(ReferenceData { dictionaries: load("", b"").0, period, rules });
+    let mut records = LogFormat::new(reference.clone(), LogFile::ALL.into(), OutcomeCounts::default());
     let pieces: [&[u8]; 15] = [
         b"\"",
         b".0",
@@ -230,7 +238,7 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
         &[b'x'; 70],
     ];
     let (mut rng, mut seen) = (Rng::with_seed(1), [0; 8]);
-    for (split, log) in Log::ALL.into_iter().enumerate() {
+    for (split, log) in LogFile::ALL.into_iter().enumerate() {
         records.begin_split(split);
         let text = fs::read(format!("{CASE}/input/{}", log.file())).unwrap();
         let lines: Vec<_> = text.split(|byte| b"\r\n".contains(byte)).collect();
@@ -241,8 +249,8 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
                 line.splice(at..line.len().min(at + rng.usize(..2)), rng.choice(&pieces).unwrap().iter().copied());
             }
             let fast = quickly(&mut records, &line);
-            assert_eq!(fast, plainly(&knowledge.dictionaries, log, &line), "{}", line.escape_ascii());
-            seen[fast.err().unwrap_or(Fate::Accepted) as usize] += 1;
+            assert_eq!(fast, plainly(&reference.dictionaries, log, &line), "{}", line.escape_ascii());
+            seen[fast.err().unwrap_or(RecordOutcome::Accepted) as usize] += 1;
         }
     }
     assert!(seen.iter().all(|count| *count > 50), "{seen:?}");
@@ -250,17 +258,20 @@ fn damaged_lines_meet_the_fate_that_a_plain_parser_gives_them() {
 
 #[test]
 fn a_subscriber_may_be_in_groups_of_digits_but_not_null() {
-    let Settings { period, rules, .. } = settings(&[]);
+    let TaxiSettings { period, rules, .. } = settings(&[]);
     let dictionaries = load("ips.tsv", b"A\t192.168.100.200").0;
-    let mut records =
-        Records::new(Arc::new(Knowledge { dictionaries, period, rules }), [Log::Ssl].into(), Counts::default());
+    let mut records = LogFormat::new(
+        Arc::new(ReferenceData { dictionaries, period, rules }),
+        [LogFile::Ssl].into(),
+        OutcomeCounts::default(),
+    );
     records.begin_split(0);
     let mut subscriber = |text: &str| {
         let line = format!("1615365600\t\t{text}\t\t\t\t100\t1\t4G\t192.168.100.200");
         quickly(&mut records, line.as_bytes()).map(|event| event.0)
     };
     assert_eq!(subscriber("70,005,550,018"), Ok("70005550018".into()));
-    assert_eq!(subscriber("nan"), Err(Fate::Malformed));
+    assert_eq!(subscriber("nan"), Err(RecordOutcome::Malformed));
 }
 
 #[test]
@@ -288,14 +299,15 @@ fn the_case_with_every_option_is_the_same_on_any_budget() {
 
 #[test]
 fn fuzz_taxi_logs() {
-    let Settings { period, rules, .. } = settings(&[]);
-    let knowledge = Arc::new(Knowledge { dictionaries: load("", b"").0, period, rules });
-    let mut records = Records::new(knowledge.clone(), Log::ALL.into(), Counts::default());
-    let examples = Log::ALL.map(|log| systole_testkit::fuzz::lines(&format!("tests/cases/taxi/input/{}", log.file())));
+    let TaxiSettings { period, rules, .. } = settings(&[]);
+    let reference = Arc::new(ReferenceData { dictionaries: load("", b"").0, period, rules });
+    let mut records = LogFormat::new(reference.clone(), LogFile::ALL.into(), OutcomeCounts::default());
+    let examples =
+        LogFile::ALL.map(|log| systole_testkit::fuzz::lines(&format!("tests/cases/taxi/input/{}", log.file())));
     systole_testkit::fuzz::run(examples.concat(), |line| {
-        for (split, log) in Log::ALL.into_iter().enumerate() {
+        for (split, log) in LogFile::ALL.into_iter().enumerate() {
             records.begin_split(split);
-            assert_eq!(quickly(&mut records, line), plainly(&knowledge.dictionaries, log, line));
+            assert_eq!(quickly(&mut records, line), plainly(&reference.dictionaries, log, line));
         }
     });
 }

@@ -15,36 +15,36 @@ use systole_sql::cluster::ClusterClient;
 use systole_sql::parquet::ParquetWriter;
 use systole_sql::{Storage, StoragePath};
 
-use super::line::{self, Lines};
-use super::rows::Rows;
-use super::{Ids, changes_in, dead_letters, draft_dimensions, write_kept};
-use crate::rcse::codes::Codes;
-use crate::rcse::dimensions::{Changes, Dimensions, Index};
-use crate::rcse::encoding::{Encoder, Key};
+use super::line::{self, EventFormat};
+use super::rows::EventRowWriter;
+use super::{DimensionIds, changes_in, dead_letters, draft_dimensions, write_kept};
+use crate::rcse::codes::CodeSource;
+use crate::rcse::dimensions::{DimensionChanges, DimensionIndex, Dimensions};
+use crate::rcse::encoding::{EncodingKey, IdEncoder};
 use crate::rcse::pattern::Pattern;
-use crate::rcse::run::{HELD, Step};
+use crate::rcse::run::{HELD, RegimeStep};
 use crate::rcse::settings::{Encoding, table};
 use crate::rcse::stage::UNIQUE;
-use crate::rcse::tables::Table;
+use crate::rcse::tables::StageTable;
 use crate::rcse::tac::Catalogue;
 
 /// What the tasks of one pass are told.
 #[derive(Serialize, Deserialize)]
-struct Pass {
+struct EventsPassSpec {
     input: String,
     tac: String,
     max_date: String,
-    codes: Source,
+    codes: CodeSpec,
     /// The partitions of DM events. As many of the others follow.
     half: usize,
     old: Dimensions,
     /// None in the pass that finds them.
-    changes: Option<Changes>,
+    changes: Option<DimensionChanges>,
 }
 
 /// Where the codes come from.
 #[derive(Serialize, Deserialize)]
-enum Source {
+enum CodeSpec {
     /// An executor's own key, which must give this [`check_value`] of the salt.
     Key {
         salt: u64,
@@ -55,20 +55,21 @@ enum Source {
 
 /// Makes the day's five tables ready, and tells `format` which splits were usable.
 pub(super) fn run(
-    (step, cluster): (&Step<'_>, &ClusterClient),
+    (step, cluster): (&RegimeStep<'_>, &ClusterClient),
     (run, half): (&Bounded<'_>, usize),
     (input, encoding): (&Pattern, &Encoding),
     old: &Dimensions,
-    format: &Lines,
+    format: &EventFormat,
 ) -> Result<Vec<FileSet>> {
     let (text, salt) = (|place: &StoragePath| place.resolve().to_string(), fastrand::u64(..));
     let codes = match encoding {
-        Encoding::Key(key) => Source::Key { salt, check: check_value(key, salt) },
-        Encoding::Files { msisdns, imsis } => Source::Files([msisdns, imsis].map(text)),
+        Encoding::Key(key) => CodeSpec::Key { salt, check: check_value(key, salt) },
+        Encoding::Files { msisdns, imsis } => CodeSpec::Files([msisdns, imsis].map(text)),
     };
     let (input, tac, max_date) = (text(&input.folder), text(&step.day.tac), step.day.max_date.to_string());
-    let mut pass = Pass { input, tac, max_date, codes, half, old: old.clone(), changes: None };
-    let (mut changes, sinks) = (Changes::default(), Sinks { outputs: Vec::new(), dead_letters: dead_letters(step)? });
+    let mut pass = EventsPassSpec { input, tac, max_date, codes, half, old: old.clone(), changes: None };
+    let (mut changes, sinks) =
+        (DimensionChanges::default(), Sinks { outputs: Vec::new(), dead_letters: dead_letters(step)? });
     for found in run.survey(cluster, 2 * half, &pass)?.values(channel::NOTES) {
         changes.add(found?);
     }
@@ -78,7 +79,7 @@ pub(super) fn run(
             format.usable.lock().extend(usable?);
         }
         let mut tables = draft_dimensions(step, &old.extended(changes, step.catalogue))?;
-        for (table, partitions) in [(Table::Dm, 0..half), (Table::RegDer, half..2 * half)] {
+        for (table, partitions) in [(StageTable::Dm, 0..half), (StageTable::RegDer, half..2 * half)] {
             let mut files = partitions.flat_map(|partition| returned.messages(channel::output(partition)));
             tables.push(step.stage(table).draft_rows(|rows| files.try_for_each(|file| rows.splice(file?).map(drop)))?);
         }
@@ -89,7 +90,7 @@ pub(super) fn run(
 /// Does one task, on an executor.
 pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: RemoteTask<'a>) -> Result<()> {
     let sender = remote_task.sender.clone();
-    let (Pass { input, tac, max_date, codes, half, old, changes }, bounded_task) =
+    let (EventsPassSpec { input, tac, max_date, codes, half, old, changes }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
     let (machine, region) = (Machine::read(properties, 1)?, properties.optional(&table::REGION, common::region)?);
     let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
@@ -97,7 +98,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let task = match bounded_task {
         BoundedTask::Merge(task) => task,
         BoundedTask::Read(task) => {
-            let (store, format) = (storage.store(&place(&input)?)?, Lines::default());
+            let (store, format) = (storage.store(&place(&input)?)?, EventFormat::default());
             let layout = SortOrder::Ranked { partitions: task.partitions, rank: line::rank };
             let wanted = |partition| changes.is_some() || partition < half;
             task.run(
@@ -110,27 +111,30 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
         }
     };
     let catalogue = Catalogue::read(context, &storage, &place(&tac)?, max_date.parse().map_err(Error::failed)?)?;
-    let (before, held) = (Index::new(&old, &catalogue), catalogue.bytes() + old.bytes());
+    let (before, held) = (DimensionIndex::new(&old, &catalogue), catalogue.bytes() + old.bytes());
     let Some(changes) = changes else {
         let budget = machine.budget(HELD, held, false)?;
-        return task.partitions::<Lines>(&budget, |_, events| sender.send_value(&changes_in(events, 0, &before)?));
+        return task
+            .partitions::<EventFormat>(&budget, |_, events| sender.send_value(&changes_in(events, 0, &before)?));
     };
-    let (new, codes) = (old.extended(changes, &catalogue), Codes::open(&storage, &encoding)?);
-    let ids = Ids { before, after: Index::new(&new, &catalogue) };
-    task.partitions::<Lines>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
-        let (table, sender) =
-            (if partition < half { Table::Dm } else { Table::RegDer }, sender.on_channel(channel::output(partition)));
+    let (new, codes) = (old.extended(changes, &catalogue), CodeSource::open(&storage, &encoding)?);
+    let ids = DimensionIds { before, after: DimensionIndex::new(&new, &catalogue) };
+    task.partitions::<EventFormat>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
+        let (table, sender) = (
+            if partition < half { StageTable::Dm } else { StageTable::RegDer },
+            sender.on_channel(channel::output(partition)),
+        );
         let begin = || ParquetWriter::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
         let (_, encoders) = begin()?;
         let encoder = encoders.encoder(|group| sender.send(None, begin()?.0.holding(group)?));
-        write_kept(context, (events, 0), (table, &ids), Rows::new(encoder, &codes))
+        write_kept(context, (events, 0), (table, &ids), EventRowWriter::new(encoder, &codes))
     })
 }
 
-fn encoding(properties: &Properties<'_>, source: Source) -> Result<Encoding> {
+fn encoding(properties: &Properties<'_>, source: CodeSpec) -> Result<Encoding> {
     match source {
-        Source::Files([msisdns, imsis]) => Ok(Encoding::Files { msisdns: place(&msisdns)?, imsis: place(&imsis)? }),
-        Source::Key { salt, check } => match properties.get(&table::KEY, str::parse)? {
+        CodeSpec::Files([msisdns, imsis]) => Ok(Encoding::Files { msisdns: place(&msisdns)?, imsis: place(&imsis)? }),
+        CodeSpec::Key { salt, check } => match properties.get(&table::KEY, str::parse)? {
             key if check_value(&key, salt) == check => Ok(Encoding::Key(key)),
             _ => Err(Error::failed(format!("its CONFIG_ENCODINGKEY is not the job's `{}`", table::KEY.name))),
         },
@@ -138,9 +142,9 @@ fn encoding(properties: &Properties<'_>, source: Source) -> Result<Encoding> {
 }
 
 /// Tells two keys apart. It is too short to single one out, even of DES's.
-fn check_value(key: &Key, salt: u64) -> u32 {
+fn check_value(key: &EncodingKey, salt: u64) -> u32 {
     let mut code = Vec::new();
-    Encoder::new(key).encode(format!("{salt:016x}").as_bytes(), &mut code);
+    IdEncoder::new(key).encode(format!("{salt:016x}").as_bytes(), &mut code);
     let digest = Sha256::digest(&code);
     u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]])
 }

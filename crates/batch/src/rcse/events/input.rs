@@ -3,13 +3,13 @@
 use systole_core::{Collector, Counter, DeadLetter, Error, Origin, Result};
 use systole_runtime::{Format, Parts};
 
-use super::line::Lines;
+use super::line::EventFormat;
 use super::splits;
-use crate::rcse::run::Step;
-use crate::rcse::tables::Table;
+use crate::rcse::run::RegimeStep;
+use crate::rcse::tables::StageTable;
 
 /// Fails if the run is to read events and finds no file, or finds no usable line for a day that has events.
-pub(crate) fn check_input(step: &Step<'_>) -> Result<()> {
+pub(crate) fn check_input(step: &RegimeStep<'_>) -> Result<()> {
     let Some((input, _)) = &step.day.events else { return Ok(()) };
     let splits = splits(step, input)?;
     if !has_stored_events(step)? {
@@ -26,8 +26,8 @@ pub(crate) fn check_input(step: &Step<'_>) -> Result<()> {
     Err(Error::failed(format!("no event of {input} is usable, so those of {} are left as they were", step.day.date)))
 }
 
-fn has_stored_events(step: &Step<'_>) -> Result<bool> {
-    for table in [Table::Dm, Table::RegDer] {
+fn has_stored_events(step: &RegimeStep<'_>) -> Result<bool> {
+    for table in [StageTable::Dm, StageTable::RegDer] {
         let (stage, name) = (step.stage(table), format!("earlier_{}", table.name()));
         // A partition that cannot be read is what a repeat of the day is there to mend.
         let Ok(Some(partition)) = stage.partition(step.day.date) else { continue };
@@ -43,7 +43,7 @@ fn has_stored_events(step: &Step<'_>) -> Result<bool> {
 /// Breaks the reading off at the first usable line.
 #[derive(Default)]
 struct FirstEvent {
-    format: Lines,
+    format: EventFormat,
     is_found: bool,
 }
 

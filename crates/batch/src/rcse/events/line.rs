@@ -13,8 +13,8 @@ use systole_core::Rejection;
 use systole_runtime::{Decoded, Format, Parts, Rank, Record};
 
 use crate::delimited::{Rounded, is_heading, refuse_rounded};
-use crate::rcse::dimensions::Device;
-use crate::rcse::fields::{Fields, whole_number};
+use crate::rcse::dimensions::EventDevice;
+use crate::rcse::fields::{PipeFields, whole_number};
 
 const COLUMNS: [&str; FIELDS] = [
     "date_id",
@@ -53,7 +53,7 @@ const LINE_BITS: u32 = 40;
 
 /// The format of the event files. The time of a record is the number `yyyyMMddHHmmss`.
 #[derive(Clone, Default)]
-pub(super) struct Lines {
+pub(super) struct EventFormat {
     /// The split, and then the line in it.
     place: u64,
     has_lines: bool,
@@ -62,7 +62,7 @@ pub(super) struct Lines {
     pub usable: Arc<Mutex<BTreeMap<usize, bool>>>,
 }
 
-impl Format for Lines {
+impl Format for EventFormat {
     fn begin_split(&mut self, split: usize) {
         (self.place, self.has_lines) = ((split as u64) << LINE_BITS, false);
     }
@@ -125,15 +125,15 @@ pub(super) fn rank(record: Record<'_>, time: i64, partitions: usize) -> Rank {
 }
 
 /// An event that is kept.
-pub(super) struct Event<'a> {
+pub(super) struct RcseEvent<'a> {
     /// The number `yyyyMMdd`.
     pub day: i64,
     pub msisdn: Option<i64>,
-    pub device: Device<'a>,
-    fields: Fields<'a, FIELDS>,
+    pub device: EventDevice<'a>,
+    fields: PipeFields<'a, FIELDS>,
 }
 
-impl<'a> Event<'a> {
+impl<'a> RcseEvent<'a> {
     pub(crate) fn imsi(&self) -> Option<Cow<'a, str>> {
         whole_number(self.fields.get(IMSI)?).ok()
     }
@@ -167,7 +167,7 @@ pub(super) struct Latest {
 impl Latest {
     /// The record's event, unless a later one has taken its place.
     #[inline]
-    pub(crate) fn keep<'a>(&'a mut self, rank: Rank, record: Record<'a>) -> Option<Event<'a>> {
+    pub(crate) fn keep<'a>(&'a mut self, rank: Rank, record: Record<'a>) -> Option<RcseEvent<'a>> {
         if std::mem::replace(&mut self.major, rank.major) != rank.major {
             self.seen = Default::default();
             self.others.clear();
@@ -189,7 +189,7 @@ impl Latest {
             }
             _ => fields.get(IMEI),
         };
-        let device = Device {
+        let device = EventDevice {
             tac_code: imei.map(tac_code),
             client_vendor: upper.get(9),
             client_version: upper.get(10),
@@ -197,17 +197,23 @@ impl Latest {
             terminal_model: upper.get(12),
             software: upper.get(13),
         };
-        Some(Event { day: -rank.minor / 1_000_000, msisdn: has_msisdn.then_some(rank.major as i64), device, fields })
+        Some(RcseEvent {
+            day: -rank.minor / 1_000_000,
+            msisdn: has_msisdn.then_some(rank.major as i64),
+            device,
+            fields,
+        })
     }
 }
 
 #[inline]
-fn split<'a>(line: &'a [u8], scratch: &'a mut String) -> Result<Fields<'a, FIELDS>, Rejection> {
+fn split<'a>(line: &'a [u8], scratch: &'a mut String) -> Result<PipeFields<'a, FIELDS>, Rejection> {
     if line.len() > MAX_LINE_BYTES {
         return Err(reject("too_long", format_args!("the line is longer than {MAX_LINE_BYTES} bytes")));
     }
     let line = simdutf8::basic::from_utf8(line).map_err(|_| reject("not_utf8", "the line is not UTF-8"))?;
-    Fields::split(line, scratch).map_err(|count| reject("field_count", format_args!("{count} fields, not {FIELDS}")))
+    PipeFields::split(line, scratch)
+        .map_err(|count| reject("field_count", format_args!("{count} fields, not {FIELDS}")))
 }
 
 /// The date that the number `yyyyMMdd` stands for.
@@ -217,12 +223,12 @@ pub(super) fn date(day: i64) -> Option<Date> {
 
 /// Each part of a folder may begin with one.
 #[cold]
-fn is_header(fields: &Fields<'_, FIELDS>) -> bool {
+fn is_header(fields: &PipeFields<'_, FIELDS>) -> bool {
     (0..FIELDS).all(|index| fields.get(index).is_some_and(|field| is_heading(field.as_bytes(), index)))
 }
 
 /// Fields are read by position, so a header that has a known name in another place is no line to pass over.
-fn check_header(fields: &Fields<'_, FIELDS>) -> Result<(), Rejection> {
+fn check_header(fields: &PipeFields<'_, FIELDS>) -> Result<(), Rejection> {
     for index in 0..FIELDS {
         let heading = fields.get(index).unwrap_or_default().trim();
         if let Some(usual) = COLUMNS.iter().position(|name| name.eq_ignore_ascii_case(heading))
@@ -250,7 +256,7 @@ fn time_of_digits(text: &str) -> Option<i64> {
 }
 
 #[inline]
-fn integer<T: FromStr>(fields: &Fields<'_, FIELDS>, index: usize) -> Result<Option<T>, Rejection> {
+fn integer<T: FromStr>(fields: &PipeFields<'_, FIELDS>, index: usize) -> Result<Option<T>, Rejection> {
     let Some(text) = fields.get(index) else { return Ok(None) };
     text.parse().or_else(|_| decimal(text, index)).map(Some)
 }
@@ -264,7 +270,7 @@ fn decimal<T: FromStr>(text: &str, index: usize) -> Result<T, Rejection> {
 }
 
 #[inline]
-fn refuse_rounded_in(fields: &Fields<'_, FIELDS>, index: usize) -> Result<(), Rejection> {
+fn refuse_rounded_in(fields: &PipeFields<'_, FIELDS>, index: usize) -> Result<(), Rejection> {
     refuse_rounded(fields.get(index).unwrap_or_default().as_bytes()).map_err(|cause| rounded(cause, index))
 }
 
@@ -318,7 +324,8 @@ mod tests {
             ("20200229235959|1|2,62011E+14|DM|||", Some("rounded_number")),
             ("20200229235959|1|||||", Some("no_event_type")),
         ] {
-            let decoded = Lines::default().decode(format!("{start}|||||||").as_bytes(), false, &mut Parts::default());
+            let decoded =
+                EventFormat::default().decode(format!("{start}|||||||").as_bytes(), false, &mut Parts::default());
             assert_eq!(decoded.err().map(|rejection| rejection.reason), reason, "{start}");
         }
         assert_eq!(split(b"\xff", &mut String::new()).err().unwrap().reason, "not_utf8");
@@ -326,7 +333,7 @@ mod tests {
 
     #[test]
     fn a_header_is_passed_over_unless_its_columns_are_in_another_order() {
-        let decode = |line: String| Lines::default().decode(line.as_bytes(), false, &mut Parts::default());
+        let decode = |line: String| EventFormat::default().decode(line.as_bytes(), false, &mut Parts::default());
         let numbered = |prefix| Vec::from_iter((0..FIELDS).map(|index| format!("{prefix}{index}"))).join("|");
         for header in [COLUMNS.join("|"), numbered("_c"), numbered("")] {
             assert_eq!(decode(header).unwrap().time, None);
@@ -353,7 +360,9 @@ mod tests {
         examples.push(r#""20200229235959"|"1"||"DM"|""|||"a\"|b"|ß|||||"#.into());
         systole_testkit::fuzz::run(examples, |line| {
             let (mut parts, mut latest) = (Parts::default(), Latest::default());
-            let Ok(Decoded { time: Some(time), .. }) = Lines::default().decode(line, false, &mut parts) else { return };
+            let Ok(Decoded { time: Some(time), .. }) = EventFormat::default().decode(line, false, &mut parts) else {
+                return;
+            };
             let record = Record { shared: &parts.shared, own: &parts.own };
             let event = latest.keep(rank(record, time, 2), record).unwrap();
             assert!(date(event.day).is_some() && event.kind().is_some());

@@ -15,17 +15,17 @@ use std::sync::Arc;
 
 use indicatif::DecimalBytes;
 pub(super) use input::check_input;
-use line::{Latest, Lines};
-use rows::Rows;
+use line::{EventFormat, Latest};
+use rows::EventRowWriter;
 use systole_connectors::{FileSet, OutputLineage, SinkOptions, lines};
 use systole_core::{Context, Error, Result, Sink, Split};
 use systole_runtime::{Bounded, Partitions};
 
-use super::codes::Codes;
-use super::dimensions::{Changes, Device, Dimensions, Index, Row, texts};
+use super::codes::CodeSource;
+use super::dimensions::{DimensionChanges, DimensionIndex, Dimensions, EventDevice, TextRow, texts};
 use super::pattern::Pattern;
-use super::run::{Step, budget};
-use super::tables::Table;
+use super::run::{RegimeStep, budget};
+use super::tables::StageTable;
 use super::terminal_d::LINKED_TERMINALS;
 
 /// The text for each pair of partitions. A partition is a task, and mostly one row group. Their number
@@ -42,36 +42,38 @@ const OTHER_TYPES: &str = "other_types";
 
 const LINE_FORM: &str = "lines must be UTF-8, with 14 fields between `|` and a time such as 20201007081500 first";
 
-pub(super) fn run(step: &Step<'_>) -> Result<()> {
+pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
     let splits = splits(step, input)?;
     let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
     let files = splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
     tracing::info!("reading {input}: {size} in {files} file{}", if files == 1 { "" } else { "s" });
     let old = old_dimensions(step)?;
-    let codes = Codes::open(step.storage, encoding)?;
+    let codes = CodeSource::open(step.storage, encoding)?;
     let budget = budget(step.settings, step.catalogue.bytes() + old.bytes() + codes.bytes())?;
     let ratio = |name: &str| if COMPRESSED.iter().any(|it| name.ends_with(it)) { COMPRESSION_RATIO } else { 1 };
     let text = splits.iter().map(|split| split.size() * ratio(split.name()));
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
     let (dm, others) = (0..half, half..2 * half);
 
-    let format = Lines::default();
-    let (usable, letters) = (&format.usable, &step.day.dead_letters);
+    let format = EventFormat::default();
+    let (usable, dead_letter_endpoint) = (&format.usable, &step.day.dead_letters);
     let check = || {
         let usable = usable.lock();
         if usable.is_empty() || usable.values().any(|is_usable| *is_usable) {
             return Ok(());
         }
-        Err(Error::failed(format!("no event of {input} is usable: {LINE_FORM}. The reasons are in {letters}")))
+        Err(Error::failed(format!(
+            "no event of {input} is usable: {LINE_FORM}. The reasons are in {dead_letter_endpoint}"
+        )))
     };
     let run = Bounded::new(step.context, &budget, &splits).checked_by(&check);
     let here = |events: &Partitions<'_>| {
-        let before = Index::new(&old, step.catalogue);
+        let before = DimensionIndex::new(&old, step.catalogue);
         let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
-        let ids = Ids { before, after: Index::new(&new, step.catalogue) };
+        let ids = DimensionIds { before, after: DimensionIndex::new(&new, step.catalogue) };
         let mut tables = draft_dimensions(step, &new)?;
-        for (table, partitions) in [(Table::Dm, dm), (Table::RegDer, others)] {
+        for (table, partitions) in [(StageTable::Dm, dm), (StageTable::RegDer, others)] {
             tables.push(draft_events(step, table, events, partitions, &codes, &ids)?);
         }
         Ok(tables)
@@ -94,36 +96,43 @@ pub(super) fn run(step: &Step<'_>) -> Result<()> {
 }
 
 /// `usable` tells of each split that had lines whether any of them was.
-fn warn_of_useless_files(step: &Step<'_>, input: &Pattern, splits: &[Arc<dyn Split>], usable: &BTreeMap<usize, bool>) {
+fn warn_of_useless_files(
+    step: &RegimeStep<'_>,
+    input: &Pattern,
+    splits: &[Arc<dyn Split>],
+    usable: &BTreeMap<usize, bool>,
+) {
     if usable.is_empty() {
         tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty");
     }
     let mut files = BTreeMap::<_, bool>::new();
     usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
     for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
-        let letters = &step.day.dead_letters;
-        tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {letters}");
+        let dead_letter_endpoint = &step.day.dead_letters;
+        tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {dead_letter_endpoint}");
     }
 }
 
-fn splits(step: &Step<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
+fn splits(step: &RegimeStep<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
     let store = step.storage.store(&input.folder)?;
     let files = input.find(&*store)?.into_iter().filter(|file| file.size > 0);
     let splits = files.map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
     Ok(splits.collect::<Result<Vec<_>>>()?.concat())
 }
 
-fn dead_letters(step: &Step<'_>) -> Result<Arc<dyn Sink>> {
+fn dead_letters(step: &RegimeStep<'_>) -> Result<Arc<dyn Sink>> {
     // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
-    let scope = format!("rcse {} {}", step.day.stage[&Table::Dm].resolve(), step.day.date);
+    let scope = format!("rcse {} {}", step.day.stage[&StageTable::Dm].resolve(), step.day.date);
     let lineage = OutputLineage { spill_dir: step.settings.machine.spill_dir.clone(), ..OutputLineage::default() };
     let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
     step.connectors.sink(&step.day.dead_letters, &options)
 }
 
-fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {
+fn old_dimensions(step: &RegimeStep<'_>) -> Result<Dimensions> {
     step.use_tac()?;
-    [Table::Client, Table::Terminal, Table::Software].into_iter().try_for_each(|table| step.use_old(table))?;
+    [StageTable::Client, StageTable::Terminal, StageTable::Software]
+        .into_iter()
+        .try_for_each(|table| step.use_old(table))?;
     Ok(Dimensions {
         clients: step.session.rows("client", "SELECT * FROM old_client")?,
         terminals: step.session.rows("terminal", LINKED_TERMINALS)?,
@@ -131,9 +140,10 @@ fn old_dimensions(step: &Step<'_>) -> Result<Dimensions> {
     })
 }
 
-fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &Index<'_>) -> Result<Changes> {
-    let mut all = Changes::default();
-    let find = |partition, emit: &mut dyn FnMut(Changes) -> Result<()>| emit(changes_in(events, partition, index)?);
+fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &DimensionIndex<'_>) -> Result<DimensionChanges> {
+    let mut all = DimensionChanges::default();
+    let find =
+        |partition, emit: &mut dyn FnMut(DimensionChanges) -> Result<()>| emit(changes_in(events, partition, index)?);
     events.in_order(dm, find, |changes| {
         all.add(changes);
         Ok(())
@@ -141,8 +151,8 @@ fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &Index<'_>) -> Resu
     Ok(all)
 }
 
-fn changes_in(events: &Partitions<'_>, partition: usize, index: &Index<'_>) -> Result<Changes> {
-    let (mut latest, mut changes) = (Latest::default(), Changes::default());
+fn changes_in(events: &Partitions<'_>, partition: usize, index: &DimensionIndex<'_>) -> Result<DimensionChanges> {
+    let (mut latest, mut changes) = (Latest::default(), DimensionChanges::default());
     events.merge(partition, |rank, record| {
         if let Some(event) = latest.keep(rank, record) {
             index.note(&event.device, &mut changes);
@@ -153,47 +163,47 @@ fn changes_in(events: &Partitions<'_>, partition: usize, index: &Index<'_>) -> R
 }
 
 /// The lookups in the dimensions before the day's events, and after them.
-struct Ids<'a> {
-    before: Index<'a>,
-    after: Index<'a>,
+struct DimensionIds<'a> {
+    before: DimensionIndex<'a>,
+    after: DimensionIndex<'a>,
 }
 
-impl<'a> Ids<'a> {
+impl<'a> DimensionIds<'a> {
     /// A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
     #[inline]
-    fn of(&self, table: Table, device: &Device<'_>) -> [Option<&'a str>; 3] {
+    fn of(&self, table: StageTable, device: &EventDevice<'_>) -> [Option<&'a str>; 3] {
         let Self { before, after } = self;
-        let had = if table == Table::Dm { before.terminal(device) } else { None };
+        let had = if table == StageTable::Dm { before.terminal(device) } else { None };
         [after.client(device), had.or_else(|| after.terminal(device)), after.software(device)]
     }
 }
 
-fn draft_dimensions(step: &Step<'_>, new: &Dimensions) -> Result<Vec<FileSet>> {
+fn draft_dimensions(step: &RegimeStep<'_>, new: &Dimensions) -> Result<Vec<FileSet>> {
     Ok(vec![
-        draft_dimension(step, Table::Client, &new.clients)?,
-        draft_dimension(step, Table::Terminal, &new.terminals)?,
-        draft_dimension(step, Table::Software, &new.software)?,
+        draft_dimension(step, StageTable::Client, &new.clients)?,
+        draft_dimension(step, StageTable::Terminal, &new.terminals)?,
+        draft_dimension(step, StageTable::Software, &new.software)?,
     ])
 }
 
-fn draft_dimension<const N: usize>(step: &Step<'_>, table: Table, rows: &[Row<N>]) -> Result<FileSet> {
+fn draft_dimension<const N: usize>(step: &RegimeStep<'_>, table: StageTable, rows: &[TextRow<N>]) -> Result<FileSet> {
     let batch = systole_sql::batch_of(&table.schema(), rows.iter().map(texts));
     let batch = batch.map_err(|cause| systole_sql::failure(format_args!("cannot compute {}", table.name()), cause))?;
     step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
 }
 
 fn draft_events(
-    step: &Step<'_>,
-    table: Table,
+    step: &RegimeStep<'_>,
+    table: StageTable,
     events: &Partitions<'_>,
     partitions: Range<usize>,
-    codes: &Codes<'_>,
-    ids: &Ids<'_>,
+    codes: &CodeSource<'_>,
+    ids: &DimensionIds<'_>,
 ) -> Result<FileSet> {
     let context = step.context;
     step.stage(table).draft(|writer, encoders| {
         let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
-            write_kept(context, (events, partition), (table, ids), Rows::new(encoders.encoder(emit), codes))
+            write_kept(context, (events, partition), (table, ids), EventRowWriter::new(encoders.encoder(emit), codes))
         };
         events.in_order(partitions, encode, |group| writer.append(group))
     })
@@ -203,8 +213,8 @@ fn draft_events(
 fn write_kept(
     context: &Context,
     (events, partition): (&Partitions<'_>, usize),
-    (table, ids): (Table, &Ids<'_>),
-    mut rows: Rows<'_>,
+    (table, ids): (StageTable, &DimensionIds<'_>),
+    mut rows: EventRowWriter<'_>,
 ) -> Result<()> {
     let (mut latest, mut kept, mut other_types) = (Latest::default(), 0, 0);
     let all = events.merge(partition, |rank, record| {

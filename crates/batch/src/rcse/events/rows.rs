@@ -7,8 +7,8 @@ use jiff::civil::Date;
 use systole_core::Result;
 use systole_sql::parquet::{BATCH_ROWS, RowGroupEncoder};
 
-use super::line::{self, Event};
-use crate::rcse::codes::{Coder, Codes};
+use super::line::{self, RcseEvent};
+use crate::rcse::codes::{CodeSource, Coder};
 use crate::rcse::tables::NATCO;
 
 /// What is encoded in place of a null MSISDN.
@@ -17,7 +17,7 @@ const NO_MSISDN: &str = "#";
 const EPOCH: Date = Date::constant(1970, 1, 1);
 
 /// Gathers rows into batches for a [`RowGroupEncoder`].
-pub(super) struct Rows<'a> {
+pub(super) struct EventRowWriter<'a> {
     encoder: RowGroupEncoder<'a>,
     coders: [Coder<'a>; 2],
     /// The last event's date, as `yyyyMMdd` and in days since the epoch.
@@ -30,8 +30,8 @@ pub(super) struct Rows<'a> {
     texts: [StringBuilder; 7],
 }
 
-impl<'a> Rows<'a> {
-    pub(crate) fn new(encoder: RowGroupEncoder<'a>, codes: &'a Codes<'a>) -> Self {
+impl<'a> EventRowWriter<'a> {
+    pub(crate) fn new(encoder: RowGroupEncoder<'a>, codes: &'a CodeSource<'a>) -> Self {
         Self {
             encoder,
             coders: codes.coders(),
@@ -45,7 +45,7 @@ impl<'a> Rows<'a> {
 
     /// `ids` are those of the client, the terminal and the software.
     #[inline]
-    pub(crate) fn push(&mut self, event: &Event<'_>, ids: [Option<&str>; 3]) -> Result<()> {
+    pub(crate) fn push(&mut self, event: &RcseEvent<'_>, ids: [Option<&str>; 3]) -> Result<()> {
         if self.day.0 != event.day {
             self.day =
                 (event.day, line::date(event.day).map(|date| (date.duration_since(EPOCH).as_hours() / 24) as i32));

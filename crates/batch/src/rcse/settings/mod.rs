@@ -18,9 +18,9 @@ use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
 use super::Regime;
-use super::encoding::Key;
+use super::encoding::EncodingKey;
 use super::pattern::Pattern;
-use super::tables::Table;
+use super::tables::StageTable;
 
 /// DataFusion's code and buffers leave nothing of less.
 const MIN_MEGABYTES: i64 = 32;
@@ -28,9 +28,9 @@ const MIN_MEGABYTES: i64 = 32;
 /// Ten years: a longer range is a slip of the finger.
 const MAX_DAYS: usize = 3653;
 
-pub struct Settings {
+pub struct RcseSettings {
     pub(super) regimes: Vec<Regime>,
-    pub(super) days: Vec<Day>,
+    pub(super) days: Vec<DaySettings>,
     pub machine: Machine,
     pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
@@ -42,13 +42,13 @@ pub struct Settings {
 }
 
 /// What may differ from day to day.
-pub(super) struct Day {
+pub(super) struct DaySettings {
     pub date: Date,
     pub yesterday: Date,
     pub max_date: Date,
     pub dead_letters: Endpoint,
     pub tac: StoragePath,
-    pub stage: HashMap<Table, StoragePath>,
+    pub stage: HashMap<StageTable, StoragePath>,
     /// If `events` runs.
     pub events: Option<(Pattern, Encoding)>,
     /// Empty unless `output` runs.
@@ -56,17 +56,17 @@ pub(super) struct Day {
 }
 
 pub(super) enum Encoding {
-    Key(Key),
+    Key(EncodingKey),
     Files { msisdns: StoragePath, imsis: StoragePath },
 }
 
 pub(super) struct OutputFile {
-    pub table: Table,
+    pub table: StageTable,
     pub folder: StoragePath,
     pub name: String,
 }
 
-impl Settings {
+impl RcseSettings {
     /// The settings of `regimes` on each day from the processing date `through` the given one.
     pub fn read(
         regimes: &[Regime],
@@ -80,14 +80,14 @@ impl Settings {
         let properties = warned(&layers, &table::RCSE);
         let first = properties.get(&table::DATE, date)?;
         let dates = sources.replaced_dates(&digits(first))?;
-        let mut days = vec![Day::read(&properties, regimes, &|path| dates.check(path).map(str::to_owned))?];
+        let mut days = vec![DaySettings::read(&properties, regimes, &|path| dates.check(path).map(str::to_owned))?];
         if let Some(last) = through {
             days = catch_up(&sources, regimes, first, last)?;
         }
         properties.integer(&table::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
         let workers = common::parallelism(&properties, cores)?.min(2 * cores);
         let folder = |place: Option<&StoragePath>| place.map(StoragePath::to_string);
-        let output_of = |day: &Day| folder(day.outputs.first().map(|file| &file.folder));
+        let output_of = |day: &DaySettings| folder(day.outputs.first().map(|file| &file.folder));
         let output_path = output_of(&days[0]).map(|first| match days.last().and_then(output_of) {
             Some(last) if last != first => format!("{first} to {last}"),
             _ => first,
@@ -98,7 +98,7 @@ impl Settings {
             region: properties.optional(&table::REGION, common::region)?,
             remote: Remote::read(&properties, &table::RCSE)?,
             dead_letters: days[0].dead_letters.clone(),
-            stage_path: folder(days[0].stage[&Table::Dm].split().as_ref().map(|it| &it.0))
+            stage_path: folder(days[0].stage[&StageTable::Dm].split().as_ref().map(|it| &it.0))
                 .filter(|_| regimes != [Regime::Output]),
             output_path,
             days,
@@ -113,7 +113,7 @@ impl Settings {
 
 /// The settings of `encode`.
 pub struct EncodeSettings {
-    pub(super) key: Key,
+    pub(super) key: EncodingKey,
     pub(super) region: Option<String>,
 }
 
@@ -147,7 +147,7 @@ fn warned<'a>(layers: &'a Layers, table: &systole_config::PropertyTable) -> Prop
 
 /// Each day has the settings that -D would give it. Where the name of an input or output file spells
 /// the first date out, the day's takes its place. A folder that only spells the first date out is refused.
-fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> Result<Vec<Day>> {
+fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> Result<Vec<DaySettings>> {
     let dates: Vec<_> = first.series(jiff::Span::new().days(1)).take_while(|date| *date <= last).collect();
     if !(1..=MAX_DAYS).contains(&dates.len()) {
         let (key, first, last) = (table::DATE.name, digits(first), digits(last));
@@ -155,7 +155,7 @@ fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> R
             "--through {last}: expected a date within ten years after `{key}`, {first}"
         )));
     }
-    let mut days: Vec<Day> = Vec::new();
+    let mut days: Vec<DaySettings> = Vec::new();
     for date in dates {
         let layers = sources.resolve(Some(&digits(date)))?;
         let properties = Properties::new(&layers, &|_| None);
@@ -165,8 +165,8 @@ fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> R
             let path = format!("{folder}{}", name.replace(&digits(first), &digits(date)));
             dates.check(&path).map(str::to_owned)
         };
-        let day = Day::read(&properties, regimes, &redate)?;
-        let input = |day: &Day| day.events.as_ref().map(|(input, _)| input.to_string());
+        let day = DaySettings::read(&properties, regimes, &redate)?;
+        let input = |day: &DaySettings| day.events.as_ref().map(|(input, _)| input.to_string());
         if input(&day).is_some() && input(&day) == days.last().and_then(input) {
             let advice = "with --through it must differ from day to day; put ${config.processingDate} in it";
             return Err(properties.invalid(&table::INPUT, advice));
@@ -176,7 +176,7 @@ fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> R
     Ok(days)
 }
 
-impl Day {
+impl DaySettings {
     /// `redate` makes the path of the input or of an output that of the day, or says why it is of another.
     fn read(
         properties: &Properties<'_>,

@@ -22,14 +22,14 @@ const USUAL_FILE: &str = "rcse.conf";
 type Values = BTreeMap<String, (String, String)>;
 
 /// A key, its value, and where it was set.
-type Entry = (String, String, String);
+type Override = (String, String, String);
 
 pub(super) struct Sources {
     file: Hocon,
     /// The processing date that the file has by itself.
     file_date: Option<String>,
     /// What property files, -D and the environment say, the weakest first.
-    overrides: Vec<Entry>,
+    overrides: Vec<Override>,
     /// The user's own keys, which only serve to build other values.
     variables: BTreeSet<String>,
 }
@@ -37,7 +37,7 @@ pub(super) struct Sources {
 impl Sources {
     pub(crate) fn new(layers: &Layers, environment: Environment<'_>) -> Result<Self> {
         let mut overrides = Properties::new(layers, environment).entries()?;
-        let is_file = |(key, ..): &mut Entry| *key == table::FILE.name || format!("{ROOT}{key}") == table::FILE.name;
+        let is_file = |(key, ..): &mut Override| *key == table::FILE.name || format!("{ROOT}{key}") == table::FILE.name;
         let file = match overrides.extract_if(.., is_file).last() {
             Some((_, path, _)) => Some(PathBuf::from(path)),
             None => Path::new(USUAL_FILE).exists().then(|| USUAL_FILE.into()),

@@ -2,7 +2,7 @@
 
 use systole_config::{Property, PropertyTable, common, section};
 
-use crate::rcse::tables::Table as Stage;
+use crate::rcse::tables::StageTable;
 
 /// The start of the keys that `rcse.conf` has. In a property file or with -D it may be left out.
 pub(super) const ROOT: &str = "config.";
@@ -63,27 +63,27 @@ section!(GENERAL, "General", {
 pub(super) const DERIVED: [(Property, &[Property]); 2] =
     [(STAGE_PATH, STAGE.properties.split_at(1).1), (OUTPUT_PATH, OUTPUTS.properties.split_at(1).1)];
 
-pub(super) const STAGE_TABLES: [(Stage, Property); 10] = [
-    (Stage::Terminal, TERMINAL),
-    (Stage::Client, CLIENT),
-    (Stage::Software, SOFTWARE),
-    (Stage::Dm, DM),
-    (Stage::RegDer, REG_DER),
-    (Stage::Conf, CONF),
-    (Stage::Active, ACTIVE),
-    (Stage::InitConf, INIT_CONF),
-    (Stage::InitUser, INIT_USER),
-    (Stage::Uau, UAU),
+pub(super) const STAGE_TABLES: [(StageTable, Property); 10] = [
+    (StageTable::Terminal, TERMINAL),
+    (StageTable::Client, CLIENT),
+    (StageTable::Software, SOFTWARE),
+    (StageTable::Dm, DM),
+    (StageTable::RegDer, REG_DER),
+    (StageTable::Conf, CONF),
+    (StageTable::Active, ACTIVE),
+    (StageTable::InitConf, INIT_CONF),
+    (StageTable::InitUser, INIT_USER),
+    (StageTable::Uau, UAU),
 ];
 
-pub(super) const OUTPUT_FILES: [(Stage, Property); 7] = [
-    (Stage::Client, CLIENT_FILE),
-    (Stage::Terminal, TERMINAL_FILE),
-    (Stage::Software, SOFTWARE_FILE),
-    (Stage::Active, ACTIVE_FILE),
-    (Stage::Uau, UAU_FILE),
-    (Stage::InitConf, INIT_CONF_FILE),
-    (Stage::InitUser, INIT_USER_FILE),
+pub(super) const OUTPUT_FILES: [(StageTable, Property); 7] = [
+    (StageTable::Client, CLIENT_FILE),
+    (StageTable::Terminal, TERMINAL_FILE),
+    (StageTable::Software, SOFTWARE_FILE),
+    (StageTable::Active, ACTIVE_FILE),
+    (StageTable::Uau, UAU_FILE),
+    (StageTable::InitConf, INIT_CONF_FILE),
+    (StageTable::InitUser, INIT_USER_FILE),
 ];
 
 const SPARK_ONLY: &[&str] = &["config.master", "config.dynamicAllocation", "spark.*"];

@@ -12,7 +12,7 @@ config {
 "#;
 
 /// The settings of all regimes. `words` are those of -D, and of the environment if they are in upper case.
-fn read(file: &str, words: &[&str], through: Option<&str>) -> Result<Settings> {
+fn read(file: &str, words: &[&str], through: Option<&str>) -> Result<RcseSettings> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("rcse.conf"), file).unwrap();
     std::fs::write(folder.path().join("site.conf"), FILE).unwrap();
@@ -21,14 +21,14 @@ fn read(file: &str, words: &[&str], through: Option<&str>) -> Result<Settings> {
     layers.set("config.file", folder.path().join("rcse.conf").to_str().unwrap(), "-f");
     pairs().filter(|(key, _)| !key.starts_with("CONFIG_")).for_each(|(key, value)| layers.set(key, value, "-D"));
     let environment = |name: &str| pairs().find(|(key, _)| *key == name).map(|(_, value)| value.to_owned());
-    Settings::read(&Regime::ALL, through.map(|text| date(text).unwrap()), &layers, &environment, 2)
+    RcseSettings::read(&Regime::ALL, through.map(|text| date(text).unwrap()), &layers, &environment, 2)
 }
 
 /// Of each day: the date, the input, two stage tables and a daily file.
 fn paths(file: &str, words: &[&str], through: Option<&str>) -> Vec<String> {
-    let describe = |day: &Day| {
+    let describe = |day: &DaySettings| {
         let (input, uau) = (&day.events.as_ref().unwrap().0, &day.outputs[4]);
-        let [conf, client] = [Table::Conf, Table::Client].map(|table| &day.stage[&table]);
+        let [conf, client] = [StageTable::Conf, StageTable::Client].map(|table| &day.stage[&table]);
         let text = format!("{} {input} {conf} {client} {}/{}", day.date, uau.folder, uau.name);
         text.replace("cptm_ta_d_rcse_", "").replace("CPTM_TA_X_RCSE_UAU_D_Daily_", "")
     };

@@ -23,7 +23,7 @@ const FIRST_LOGICAL_TYPES: [&str; 4] = ["date", "timestamp-millis", "timestamp-m
 pub(super) fn adapt(schema: &str, untyped: &[String]) -> Result<String, String> {
     let schema = serde_json::from_str(schema).map_err(|cause| format!("its schema is not JSON: {cause}"))?;
     let mut adapter = Adapter { untyped, named: HashMap::new(), types: 0, deepest: 0 };
-    let adapted = adapter.adapt(&schema, Scope { namespace: "", depth: 0, is_untyped: false })?;
+    let adapted = adapter.adapt(&schema, SchemaScope { namespace: "", depth: 0, is_untyped: false })?;
     match adapted["fields"].as_array() {
         Some(fields) if !fields.is_empty() => Ok(adapted.to_string()),
         _ => Err("its schema is not that of a record with fields".into()),
@@ -33,7 +33,7 @@ pub(super) fn adapt(schema: &str, untyped: &[String]) -> Result<String, String> 
 struct Adapter<'a> {
     untyped: &'a [String],
     /// The types that have been defined so far, by their full names.
-    named: HashMap<String, Named>,
+    named: HashMap<String, NamedType>,
     /// How many types have been met, with all names spelled out.
     types: usize,
     /// The greatest depth within the type that is being adapted.
@@ -41,22 +41,22 @@ struct Adapter<'a> {
 }
 
 #[derive(Clone)]
-struct Named {
+struct NamedType {
     new_name: String,
     types: usize,
     levels: usize,
 }
 
 #[derive(Clone, Copy)]
-struct Scope<'a> {
+struct SchemaScope<'a> {
     namespace: &'a str,
     depth: usize,
     is_untyped: bool,
 }
 
 impl Adapter<'_> {
-    fn adapt(&mut self, schema: &Value, scope: Scope<'_>) -> Result<Value, String> {
-        let inner = Scope { depth: scope.depth + 1, ..scope };
+    fn adapt(&mut self, schema: &Value, scope: SchemaScope<'_>) -> Result<Value, String> {
+        let inner = SchemaScope { depth: scope.depth + 1, ..scope };
         self.count(1, scope.depth)?;
         if let Some(choices) = schema.as_array() {
             return choices.iter().map(|choice| self.adapt(choice, inner)).collect();
@@ -80,14 +80,14 @@ impl Adapter<'_> {
         }
     }
 
-    fn define(&mut self, kind: &str, schema: &Value, scope: Scope<'_>) -> Result<Value, String> {
+    fn define(&mut self, kind: &str, schema: &Value, scope: SchemaScope<'_>) -> Result<Value, String> {
         let name = schema["name"].as_str().unwrap_or_default();
         let (namespace, name) =
             name.rsplit_once('.').unwrap_or((schema["namespace"].as_str().unwrap_or(scope.namespace), name));
         let types_before = self.types;
         let deepest_before = std::mem::replace(&mut self.deepest, scope.depth);
         let mut adapted = match kind {
-            "record" => self.record(schema, Scope { namespace, ..scope })?,
+            "record" => self.record(schema, SchemaScope { namespace, ..scope })?,
             "enum" => json!({"type": kind, "symbols": schema["symbols"]}),
             _ => {
                 let mut fixed = annotated(kind, schema, scope).unwrap_or_else(|| json!({"type": kind}));
@@ -97,19 +97,19 @@ impl Adapter<'_> {
         };
         let new_name = format!("T{types_before}");
         adapted["name"] = new_name.as_str().into();
-        let named = Named { new_name, types: self.types - types_before, levels: self.deepest - scope.depth };
+        let named = NamedType { new_name, types: self.types - types_before, levels: self.deepest - scope.depth };
         self.named.insert(format!("{namespace}.{name}"), named);
         self.deepest = self.deepest.max(deepest_before);
         Ok(adapted)
     }
 
-    fn record(&mut self, schema: &Value, scope: Scope<'_>) -> Result<Value, String> {
+    fn record(&mut self, schema: &Value, scope: SchemaScope<'_>) -> Result<Value, String> {
         let is_row = scope.depth == 1;
         let (mut fields, mut null_fields) = (Vec::new(), Vec::new());
         for field in schema["fields"].as_array().ok_or("a record in its schema has no fields")? {
             let name = field["name"].as_str().unwrap_or_default();
             let is_untyped = if is_row { self.untyped.contains(&clean(name)) } else { scope.is_untyped };
-            let adapted = self.adapt(&field["type"], Scope { is_untyped, ..scope })?;
+            let adapted = self.adapt(&field["type"], SchemaScope { is_untyped, ..scope })?;
             if adapted == "null" && !is_row {
                 null_fields.push(name);
             } else {
@@ -134,7 +134,7 @@ impl Adapter<'_> {
 }
 
 /// The type `name` with its logical type, if it has one to be obeyed. The specification says to ignore the others.
-fn annotated(name: &str, schema: &Value, scope: Scope<'_>) -> Option<Value> {
+fn annotated(name: &str, schema: &Value, scope: SchemaScope<'_>) -> Option<Value> {
     let logical_type = schema["logicalType"].as_str()?;
     let fits = match (name, logical_type) {
         ("int", "date" | "time-millis") | ("long", "time-micros") => true,

@@ -7,13 +7,13 @@ use crate::table_load::row::BREAK;
 use crate::table_load::settings::Escape;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Flaw {
+pub(super) enum CsvError {
     SpaceBeforeQuote,
     TextAfterQuote,
     Unclosed,
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for CsvError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::SpaceBeforeQuote => {
@@ -28,7 +28,7 @@ impl fmt::Display for Flaw {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Record {
+pub(super) struct CsvRecord {
     /// With one byte of its line end. The LF of a CRLF is thus an empty record.
     pub(super) length: usize,
     /// Whether the escape is the backslash, and one within quotes escapes nothing.
@@ -38,7 +38,7 @@ pub(super) struct Record {
 /// Makes `row` of the record at the start of `text`. In a field that does not begin with a quote, quotes and
 /// backslashes are ordinary characters.
 #[inline]
-pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u8>) -> Result<Record, Flaw> {
+pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u8>) -> Result<CsvRecord, CsvError> {
     row.clear();
     let (mut at, mut has_lone_backslash) = (0, false);
     loop {
@@ -46,13 +46,13 @@ pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u
         // Without a branch, many bytes are done at a time.
         row.extend(text[at..end].iter().map(|&byte| byte | (BREAK * u8::from(byte == separator))));
         if text.get(end) != Some(&b'"') {
-            return Ok(Record { length: text.len().min(end + 1), has_lone_backslash });
+            return Ok(CsvRecord { length: text.len().min(end + 1), has_lone_backslash });
         }
         at = end + 1;
         if end > 0 && text[end - 1] != separator {
             // In `a, "b"` the quotes may or may not be part of the value.
             if row.iter().rfind(|&&byte| byte != b' ').is_none_or(|&byte| byte == BREAK) {
-                return Err(Flaw::SpaceBeforeQuote);
+                return Err(CsvError::SpaceBeforeQuote);
             }
             row.push(b'"');
             continue;
@@ -62,16 +62,16 @@ pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u
             Escape::Backslash => field_with_backslashes(text, at, row, &mut has_lone_backslash)?,
         };
         if text.get(at).is_some_and(|&next| next != separator && next != b'\n' && next != b'\r') {
-            return Err(Flaw::TextAfterQuote);
+            return Err(CsvError::TextAfterQuote);
         }
     }
 }
 
 /// Appends the value that begins `at` this place, after an opening quote. Gives the place after the closing one.
 #[inline]
-fn field_with_doubled_quotes(text: &[u8], mut at: usize, row: &mut Vec<u8>) -> Result<usize, Flaw> {
+fn field_with_doubled_quotes(text: &[u8], mut at: usize, row: &mut Vec<u8>) -> Result<usize, CsvError> {
     loop {
-        let quote = at + memchr::memchr(b'"', &text[at..]).ok_or(Flaw::Unclosed)?;
+        let quote = at + memchr::memchr(b'"', &text[at..]).ok_or(CsvError::Unclosed)?;
         let doubled = text.get(quote + 1) == Some(&b'"');
         row.extend_from_slice(&text[at..quote + usize::from(doubled)]);
         at = quote + 1 + usize::from(doubled);
@@ -82,9 +82,14 @@ fn field_with_doubled_quotes(text: &[u8], mut at: usize, row: &mut Vec<u8>) -> R
 }
 
 /// The same, where `\"` and `\\` stand for a quote and a backslash.
-fn field_with_backslashes(text: &[u8], mut at: usize, row: &mut Vec<u8>, has_lone: &mut bool) -> Result<usize, Flaw> {
+fn field_with_backslashes(
+    text: &[u8],
+    mut at: usize,
+    row: &mut Vec<u8>,
+    has_lone: &mut bool,
+) -> Result<usize, CsvError> {
     loop {
-        let mark = at + memchr::memchr2(b'"', b'\\', &text[at..]).ok_or(Flaw::Unclosed)?;
+        let mark = at + memchr::memchr2(b'"', b'\\', &text[at..]).ok_or(CsvError::Unclosed)?;
         row.extend_from_slice(&text[at..mark]);
         at = mark + 1;
         match (text[mark], text.get(at)) {

@@ -15,14 +15,14 @@ use super::decoder::DAMAGED;
 use super::folders::FolderColumn;
 use super::header::{self, Header};
 use super::parquet::{self, Parquet};
-use super::quoting::{Evidence, LONGEST_RANGE, Scanner};
-use super::survey::{Content, RecordEnd, Survey};
+use super::quoting::{EscapeEvidence, LONGEST_RANGE, QuoteScanner};
+use super::summary::{FileContent, FileSummary, RecordEnd};
 use super::{csv, values};
-use crate::table_load::columns::{FILEDATE, Field, clean};
-use crate::table_load::kind::Kind;
+use crate::table_load::columns::{FILEDATE, SourceField, clean};
+use crate::table_load::kind::ColumnType;
 use crate::table_load::row;
 use crate::table_load::row::{BREAK, Splitter};
-use crate::table_load::settings::{Dialect, Escape};
+use crate::table_load::settings::{CsvDialect, Escape};
 use crate::table_load::tasks::Crew;
 
 /// A header must lie within this many bytes.
@@ -34,7 +34,7 @@ const OTHER_FORMATS: [(&[u8], &str); 2] = [
     (b"PARE\x15", "it is encrypted Parquet; deliver it without encryption"),
 ];
 
-enum Format {
+enum FileFormat {
     Csv(Header, Escape),
     Avro(Container),
     Parquet(Parquet),
@@ -44,22 +44,22 @@ enum Format {
 
 /// How files are to be read.
 #[derive(Clone, Copy)]
-pub(crate) struct Reading<'a> {
+pub(crate) struct ReadOptions<'a> {
     pub(crate) crew: &'a Crew,
-    pub(crate) dialect: Dialect,
+    pub(crate) dialect: CsvDialect,
     /// Columns by which a header can be told from a title.
     pub keys: &'a [String],
     /// Columns whose Avro values the table holds without some of their logical types.
     pub(crate) untyped: &'a [String],
 }
 
-pub(crate) struct File {
+pub(crate) struct SourceFile {
     /// Its path or URL.
     pub place: String,
     /// Of its stored bytes.
     pub(crate) digest: u128,
     /// One for each cell of a row. Those of a spreadsheet's empty columns have no name.
-    pub fields: Vec<Field>,
+    pub fields: Vec<SourceField>,
     /// The names of the fields as they are written.
     pub(crate) headings: Vec<String>,
     /// Whether its encoding is a guess.
@@ -68,7 +68,7 @@ pub(crate) struct File {
     pub(crate) is_padded: bool,
     /// Of whole records. Those of Parquet count rows, and the others bytes.
     pub(super) ranges: Vec<Range<u64>>,
-    pub(super) evidence: Evidence,
+    pub(super) evidence: EscapeEvidence,
     /// The columns that only its path has. They are the last of its fields.
     pub(super) folder_columns: Vec<FolderColumn>,
     /// The cell and the folder of each column that both have. The cell counts.
@@ -76,17 +76,17 @@ pub(crate) struct File {
     /// A file is warned of once, however often its rows are read.
     warned_of_folder: Once,
     warned_of_nanoseconds: Once,
-    content: Content,
-    format: Format,
+    content: FileContent,
+    format: FileFormat,
 }
 
-impl File {
+impl SourceFile {
     /// Reads all of it once, in chunks of `chunk` bytes. `folders` are the columns in its path.
     pub(super) fn open(
-        reading: Reading<'_>,
+        options: ReadOptions<'_>,
         place: String,
         folders: &[FolderColumn],
-        content: Content,
+        content: FileContent,
         chunk: u64,
         done: &Counter,
     ) -> Result<Self> {
@@ -98,34 +98,40 @@ impl File {
             fields: Vec::new(),
             headings: Vec::new(),
             ranges: Vec::new(),
-            evidence: Evidence::None,
+            evidence: EscapeEvidence::None,
             folder_columns: Vec::new(),
             repeated_columns: Vec::new(),
             warned_of_folder: Once::new(),
             warned_of_nanoseconds: Once::new(),
             content,
-            format: Format::Blank,
+            format: FileFormat::Blank,
         };
-        let mut keys = reading.keys.to_vec();
+        let mut keys = options.keys.to_vec();
         keys.retain(|key| folders.iter().all(|folder| clean(&folder.heading) != *key));
-        let reading = Reading { keys: &keys, ..reading };
+        let options = ReadOptions { keys: &keys, ..options };
         let head = file.content.read(0..HEAD)?;
         file.digest = if compression::is_compressed(&head) {
-            let stored = Survey::of(reading.crew, &file.content, chunk, RecordEnd::Unknown, done)?;
-            file.spool(reading.crew, "", |from, to| io::copy(&mut compression::decompress(from)?, to).map(drop))?;
-            file.open_unpacked(reading, file.content.read(0..HEAD)?, chunk, &Counter::default())?;
+            let stored = FileSummary::of(options.crew, &file.content, chunk, RecordEnd::Unknown, done)?;
+            file.spool(options.crew, "", |from, to| io::copy(&mut compression::decompress(from)?, to).map(drop))?;
+            file.open_decompressed(options, file.content.read(0..HEAD)?, chunk, &Counter::default())?;
             stored.digest()
         } else {
-            file.open_unpacked(reading, head, chunk, done)?
+            file.open_decompressed(options, head, chunk, done)?
         };
-        if !matches!(file.format, Format::Blank) {
+        if !matches!(file.format, FileFormat::Blank) {
             file.add_folder_columns(folders);
         }
         Ok(file)
     }
 
     /// Gives the digest of the content, whose `head` has been read.
-    fn open_unpacked(&mut self, reading: Reading<'_>, head: Vec<u8>, chunk: u64, done: &Counter) -> Result<u128> {
+    fn open_decompressed(
+        &mut self,
+        options: ReadOptions<'_>,
+        head: Vec<u8>,
+        chunk: u64,
+        done: &Counter,
+    ) -> Result<u128> {
         if let Some((_, cause)) = OTHER_FORMATS.iter().find(|(mark, _)| head.starts_with(mark)) {
             return Err(self.unreadable(cause));
         }
@@ -133,46 +139,52 @@ impl File {
             return Err(self.unreadable(DAMAGED));
         }
         let content = self.content.clone();
-        let survey = |end: RecordEnd<'_>| Survey::of(reading.crew, &content, chunk, end, done);
+        let summary = |end: RecordEnd<'_>| FileSummary::of(options.crew, &content, chunk, end, done);
         if head.starts_with(avro::MAGIC) {
-            let container = Container::open(&head, reading.untyped).map_err(|cause| self.unreadable(cause))?;
-            let survey = survey(RecordEnd::Marker(&container.sync_marker))?;
+            let container = Container::open(&head, options.untyped).map_err(|cause| self.unreadable(cause))?;
+            let summary = summary(RecordEnd::Marker(&container.sync_marker))?;
             self.name_typed_fields(&container.schema)?;
-            self.ranges = survey.ranges(container.start..content.size(), false);
-            self.format = Format::Avro(container);
-            Ok(survey.digest())
+            self.ranges = summary.ranges(container.start..content.size(), false);
+            self.format = FileFormat::Avro(container);
+            Ok(summary.digest())
         } else if head.starts_with(parquet::MAGIC) {
             let (parquet, ranges) = Parquet::open(&content, chunk).map_err(|cause| self.unreadable(cause))?;
             self.name_typed_fields(&parquet.schema)?;
             self.ranges = ranges;
-            self.format = Format::Parquet(parquet);
-            Ok(survey(RecordEnd::Unknown)?.digest())
+            self.format = FileFormat::Parquet(parquet);
+            Ok(summary(RecordEnd::Unknown)?.digest())
         } else {
-            let survey = survey(RecordEnd::Line)?;
-            let digest = survey.digest();
-            self.open_csv(reading, head, survey, chunk).map(|()| digest)
+            let summary = summary(RecordEnd::Line)?;
+            let digest = summary.digest();
+            self.open_csv(options, head, summary, chunk).map(|()| digest)
         }
     }
 
-    fn open_csv(&mut self, reading: Reading<'_>, mut head: Vec<u8>, mut survey: Survey, chunk: u64) -> Result<()> {
-        let Reading { crew, dialect, keys, .. } = reading;
-        let look = |content: &Content| {
+    fn open_csv(
+        &mut self,
+        options: ReadOptions<'_>,
+        mut head: Vec<u8>,
+        mut summary: FileSummary,
+        chunk: u64,
+    ) -> Result<()> {
+        let ReadOptions { crew, dialect, keys, .. } = options;
+        let look = |content: &FileContent| {
             Ok::<_, Error>((
                 content.read(0..HEAD)?,
-                Survey::of(crew, content, chunk, RecordEnd::Line, &Counter::default())?,
+                FileSummary::of(crew, content, chunk, RecordEnd::Line, &Counter::default())?,
             ))
         };
         let declared = text::declared(&head);
         let marked = declared.filter(|(_, mark)| *mark > 0).map(|(encoding, _)| encoding);
         // Text in a code page is hardly ever valid UTF-8, while a source may well move on from one to the other.
-        let named = dialect.encoding.filter(|named| !(named.is_single_byte() && survey.is_utf8()));
+        let named = dialect.encoding.filter(|named| !(named.is_single_byte() && summary.is_utf8()));
         let encoding = marked.or(named).or(declared.map(|(encoding, _)| encoding));
-        let is_binary = encoding.is_none() && survey.has_zero();
-        if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !survey.is_utf8()) {
+        let is_binary = encoding.is_none() && summary.has_zero();
+        if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !summary.is_utf8()) {
             let used = encoding.map_or_else(|| text::detect(self.content.stream(crew)), Ok);
             let used = used.map_err(|cause| Error::caused(format_args!("cannot read {}", self.place), &cause))?;
             self.spool(crew, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, used, to))?;
-            (head, survey) = look(&self.content)?;
+            (head, summary) = look(&self.content)?;
             self.is_guessed = encoding.is_none();
             if self.is_guessed {
                 tracing::warn!(
@@ -182,7 +194,7 @@ impl File {
                 );
             }
         }
-        if survey.has_zero() {
+        if summary.has_zero() {
             return Err(
                 self.unreadable("it has zero bytes, so it is not CSV, Avro or Parquet; if it is text, set `encoding`")
             );
@@ -209,19 +221,19 @@ impl File {
             );
         }
         let odd_quotes = csv::count(&head[..header.end], b'"') % 2 == 1;
-        let scanner = Scanner { crew, content: &self.content, header: &header, chunk };
+        let scanner = QuoteScanner { crew, content: &self.content, header: &header, chunk };
         let mut escape = dialect.escape.unwrap_or(Escape::Quote);
         if self.content.size() <= HEAD && head[header.end..].iter().all(|byte| matches!(byte, b'\r' | b'\n')) {
             // It has only a header.
-        } else if dialect.escape.is_none() && survey.has_escapes() {
+        } else if dialect.escape.is_none() && summary.has_escapes() {
             (escape, self.evidence, self.ranges) = scanner.detect()?;
-        } else if survey.has_escapes() || survey.has_stray_quote(header.separator, odd_quotes) {
+        } else if summary.has_escapes() || summary.has_stray_quote(header.separator, odd_quotes) {
             self.ranges = scanner.scan(escape)?.ranges;
         } else {
-            self.ranges = survey.ranges(header.end as u64..self.content.size(), odd_quotes);
+            self.ranges = summary.ranges(header.end as u64..self.content.size(), odd_quotes);
         }
-        self.name_fields(header.headings.iter().map(|heading| (heading, Some(Kind::String))))?;
-        self.format = Format::Csv(header, escape);
+        self.name_fields(header.headings.iter().map(|heading| (heading, Some(ColumnType::String))))?;
+        self.format = FileFormat::Csv(header, escape);
         Ok(())
     }
 
@@ -242,18 +254,18 @@ impl File {
         })?;
         drop(out);
         crew.context.metrics().counter("spilled_bytes", "").add(size);
-        self.content = Content::Spooled(Arc::new(file), size);
+        self.content = FileContent::Spooled(Arc::new(file), size);
         Ok(())
     }
 
-    fn name_fields<'a>(&mut self, written: impl Iterator<Item = (&'a String, Option<Kind>)>) -> Result<()> {
+    fn name_fields<'a>(&mut self, written: impl Iterator<Item = (&'a String, Option<ColumnType>)>) -> Result<()> {
         for (heading, kind) in written {
             let name = clean(heading);
             if let Some(first) = self.position(&name).filter(|_| !name.is_empty()) {
                 let [first, second] = [&self.headings[first], heading].map(|it| row::shown(it.as_bytes()));
                 return Err(self.unreadable(format_args!("the columns {first} and {second} are both named `{name}`")));
             }
-            self.fields.push(Field { name, kind });
+            self.fields.push(SourceField { name, kind });
             self.headings.push(heading.clone());
         }
         Ok(())
@@ -274,7 +286,7 @@ impl File {
             if let Some(cell) = self.position(&name) {
                 self.repeated_columns.push((cell, folder.clone()));
             } else {
-                self.fields.push(Field { name, kind: Some(Kind::String) });
+                self.fields.push(SourceField { name, kind: Some(ColumnType::String) });
                 self.headings.push(folder.heading.clone());
                 self.folder_columns.push(folder.clone());
             }
@@ -288,18 +300,18 @@ impl File {
 
     /// The escape that it is read with, if it is CSV.
     pub(super) fn escape(&self) -> Option<Escape> {
-        if let Format::Csv(_, escape) = self.format { Some(escape) } else { None }
+        if let FileFormat::Csv(_, escape) = self.format { Some(escape) } else { None }
     }
 
     /// The bytes that are gone through for the rows of a range.
     pub(super) fn size_of(&self, range: &Range<u64>) -> u64 {
-        let unit = if let Format::Parquet(parquet) = &self.format { parquet.row_bytes } else { 1 };
+        let unit = if let FileFormat::Parquet(parquet) = &self.format { parquet.row_bytes } else { 1 };
         (range.end - range.start) * unit
     }
 
     /// Whether its rows are read from the bytes as they are stored.
     pub(super) fn is_plain(&self) -> bool {
-        !matches!(self.content, Content::Spooled(..))
+        !matches!(self.content, FileContent::Spooled(..))
     }
 
     /// The cell of a column.
@@ -354,19 +366,19 @@ impl File {
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         match &self.format {
-            Format::Csv(header, escape) => self.csv_rows(header, *escape, range, wanted, visit),
-            Format::Avro(_) if range.end - range.start > avro::MAX_BLOCK as u64 => {
-                Err(self.flaw(range, 0, &"no block ends within 128 MB; it is damaged, or several files joined"))
+            FileFormat::Csv(header, escape) => self.csv_rows(header, *escape, range, wanted, visit),
+            FileFormat::Avro(_) if range.end - range.start > avro::MAX_BLOCK as u64 => {
+                Err(self.error_at(range, 0, &"no block ends within 128 MB; it is damaged, or several files joined"))
             }
-            Format::Avro(container) => {
+            FileFormat::Avro(container) => {
                 let blocks = self.content.read(range.clone())?;
                 self.typed_rows(&container.schema, container.batches(&blocks), range, wanted, wide, visit)
             }
-            Format::Parquet(parquet) => {
+            FileFormat::Parquet(parquet) => {
                 let batches = parquet.batches(&self.content, range.clone()).map_err(|cause| self.unreadable(cause))?;
                 self.typed_rows(&parquet.schema, batches, range, wanted, wide, visit)
             }
-            Format::Blank => Ok(()),
+            FileFormat::Blank => Ok(()),
         }
     }
 
@@ -383,11 +395,12 @@ impl File {
         let unnamed: Vec<_> = (0..width).filter(|cell| self.fields[*cell].name.is_empty()).collect();
         let (mut row, mut splitter) = (Vec::new(), Splitter::default());
         let mut take = |at: usize| {
-            let flawed = |cause: &dyn std::fmt::Display| self.flaw(range, at as u64, cause);
-            let record = csv::record(&text[at..], header.separator, escape, &mut row).map_err(|flaw| flawed(&flaw))?;
+            let invalid = |cause: &dyn std::fmt::Display| self.error_at(range, at as u64, cause);
+            let record =
+                csv::record(&text[at..], header.separator, escape, &mut row).map_err(|cause| invalid(&cause))?;
             let end = at + record.length;
             if end == text.len() && !is_whole {
-                return Err(flawed(&"a row is longer than 16 MB"));
+                return Err(invalid(&"a row is longer than 16 MB"));
             }
             if csv::is_blank(&row, width) {
                 return Ok(end);
@@ -395,18 +408,18 @@ impl File {
             let cells = 1 + csv::count(&row, BREAK);
             if cells != width {
                 let (separator, line) = (header::shown(header.separator), header.line);
-                return Err(flawed(&format_args!(
+                return Err(invalid(&format_args!(
                     "it has {cells} fields, and the header on line {line} has {width}, with {separator} between them. \
                      Mend the row, or set `separator`, `escape` or `header_line`"
                 )));
             }
             if row.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&row) == header.row {
-                return Err(flawed(&"it repeats the header; keep each export in a file of its own"));
+                return Err(invalid(&"it repeats the header; keep each export in a file of its own"));
             }
             if !unnamed.is_empty() {
                 let cells = splitter.split(&row, width);
                 if let Some(cell) = unnamed.iter().find(|cell| !cells.get(**cell).is_empty()) {
-                    return Err(flawed(&format_args!(
+                    return Err(invalid(&format_args!(
                         "field {} has a value, but no name on line {}; name the column, or set `header_line`",
                         cell + 1,
                         header.line
@@ -435,9 +448,9 @@ impl File {
         wide: &[bool],
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let kind = |(cell, field): (usize, &Field)| match wide.get(cell) {
-            Some(true) => Kind::Double,
-            _ => field.kind.unwrap_or(Kind::String),
+        let kind = |(cell, field): (usize, &SourceField)| match wide.get(cell) {
+            Some(true) => ColumnType::Double,
+            _ => field.kind.unwrap_or(ColumnType::String),
         };
         let kinds: Vec<_> = self.fields.iter().enumerate().map(kind).collect();
         let mut wanted = wanted.map(|wanted| wanted.iter().copied().peekable());
@@ -445,7 +458,7 @@ impl File {
         while wanted.as_mut().is_none_or(|wanted| wanted.peek().is_some())
             && let Some(batch) = batches.next()
         {
-            let batch = batch.map_err(|cause| self.flaw(range, position, &cause))?;
+            let batch = batch.map_err(|cause| self.error_at(range, position, &cause))?;
             if let Some(name) = values::column_with_nanoseconds(&batch) {
                 self.warned_of_nanoseconds.call_once(|| {
                     tracing::warn!("{}: the timestamps of `{name}` are cut to whole microseconds", self.place);
@@ -454,7 +467,7 @@ impl File {
             for index in 0..batch.num_rows() {
                 if wanted.as_mut().is_none_or(|wanted| wanted.next_if_eq(&position).is_some()) {
                     let made = values::make_row(schema, &batch, index, &kinds, &mut row);
-                    made.map_err(|cause| self.flaw(range, position, &cause))?;
+                    made.map_err(|cause| self.error_at(range, position, &cause))?;
                     visit(position, &row)?;
                 }
                 position += 1;
@@ -466,11 +479,11 @@ impl File {
     /// Where a row is, for people. It may take a pass over the file.
     pub(super) fn locate(&self, range: &Range<u64>, position: u64) -> String {
         match &self.format {
-            Format::Avro(container) if range.start == container.start => {
+            FileFormat::Avro(container) if range.start == container.start => {
                 format!("{} record {}", self.place, position + 1)
             }
-            Format::Avro(_) => format!("{} record {} after byte {}", self.place, position + 1, range.start),
-            Format::Parquet(_) => format!("{} row {}", self.place, range.start + position + 1),
+            FileFormat::Avro(_) => format!("{} record {} after byte {}", self.place, position + 1, range.start),
+            FileFormat::Parquet(_) => format!("{} row {}", self.place, range.start + position + 1),
             _ => match self.content.line_at(range.start + position) {
                 Ok(line) => format!("{} line {line}", self.place),
                 Err(_) => format!("{} byte {}", self.place, range.start + position),
@@ -478,7 +491,7 @@ impl File {
         }
     }
 
-    pub(super) fn flaw(&self, range: &Range<u64>, position: u64, cause: &dyn std::fmt::Display) -> Error {
+    pub(super) fn error_at(&self, range: &Range<u64>, position: u64, cause: &dyn std::fmt::Display) -> Error {
         Error::failed(format!("cannot read {}: {cause}", self.locate(range, position)))
     }
 

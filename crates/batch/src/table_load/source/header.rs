@@ -3,7 +3,7 @@
 use super::csv;
 use crate::table_load::columns::clean;
 use crate::table_load::row::BREAK;
-use crate::table_load::settings::{Dialect, Escape};
+use crate::table_load::settings::{CsvDialect, Escape};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
@@ -36,7 +36,7 @@ impl Header {
 }
 
 /// The header in the `start` of a file, which must have all of `keys`. None if the text is blank.
-pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Option<Header>, String> {
+pub(super) fn find(start: &[u8], dialect: CsvDialect, keys: &[String]) -> Result<Option<Header>, String> {
     let mut from = (if start.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 }, 1);
     let mut separator = dialect.separator;
     // Excel's own way to name the separator.
@@ -58,7 +58,7 @@ pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Op
     let is_fixed = dialect.header_line.is_some();
     let mut found = Vec::new();
     for sample in &samples {
-        let has_keys = |line: &Line| line.as_ref().is_ok_and(|line| line.has(keys));
+        let has_keys = |line: &HeaderCandidate| line.as_ref().is_ok_and(|line| line.has(keys));
         let at = sample.iter().take(if is_fixed { 1 } else { SAMPLE }).position(has_keys);
         found.extend(at.and_then(|at| Some((&sample[..at], sample[at].as_ref().ok()?, &sample[at + 1..]))));
     }
@@ -71,7 +71,7 @@ pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Op
     if found.iter().any(|(_, header, _)| header.headings.len() > 1 && has_no_quote(header)) {
         found.retain(|(_, header, _)| has_no_quote(header));
     }
-    let agrees = |header: &Header, below: &[Line]| {
+    let agrees = |header: &Header, below: &[HeaderCandidate]| {
         below
             .iter()
             .take(SAMPLE / 2)
@@ -94,8 +94,9 @@ pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Op
     let key_cells = || (0..header.headings.len()).filter(|cell| keys.contains(&clean(&header.headings[*cell])));
     let has_key = |line: &Header| key_cells().any(|cell| line.headings.get(cell).is_some_and(|it| !it.is_empty()));
     let is_sparse = |line: &Header| 2 * line.filled() <= header.filled() && (line.filled() == 1 || !has_key(line));
-    let is_title =
-        |line: &Line| line.as_ref().map_or(true, |it| it.headings.len() < header.headings.len() || is_sparse(it));
+    let is_title = |line: &HeaderCandidate| {
+        line.as_ref().map_or(true, |it| it.headings.len() < header.headings.len() || is_sparse(it))
+    };
     if !above.iter().all(is_title) {
         let line = header.line;
         return Err(format!(
@@ -107,18 +108,18 @@ pub(super) fn find(start: &[u8], dialect: Dialect, keys: &[String]) -> Result<Op
 }
 
 /// A record, or why it cannot be read.
-type Line = Result<Header, String>;
+type HeaderCandidate = Result<Header, String>;
 
-fn sample(text: &[u8], mut from: (usize, usize), separator: u8) -> Vec<Line> {
+fn sample(text: &[u8], mut from: (usize, usize), separator: u8) -> Vec<HeaderCandidate> {
     let (mut lines, mut row) = (Vec::new(), Vec::new());
     while from.0 < text.len() && lines.len() < SAMPLE {
         let (start, line) = from;
         // The escape is not known until the separator is.
         let mut read = |escape| csv::record(&text[start..], separator, escape, &mut row).map(|record| record.length);
-        let length = read(Escape::Quote).or_else(|flaw| read(Escape::Backslash).map_err(|_| flaw));
+        let length = read(Escape::Quote).or_else(|error| read(Escape::Backslash).map_err(|_| error));
         let end = start + length.unwrap_or(1);
-        if let Err(flaw) = length {
-            lines.push(Err(format!("line {line}: {flaw}")));
+        if let Err(error) = length {
+            lines.push(Err(format!("line {line}: {error}")));
         } else if !csv::is_blank(&row, 2) {
             let headings = row.split(|byte| *byte == BREAK).map(|it| String::from_utf8_lossy(it).into_owned());
             let (headings, row) = (headings.collect(), row.clone());
@@ -137,7 +138,7 @@ fn next_line(text: &[u8], (at, line): (usize, usize)) -> (usize, usize) {
     (at + end + if text[at + end..].starts_with(b"\r\n") { 2 } else { 1 }, line + 1)
 }
 
-fn no_header(samples: &[Vec<Line>], keys: &[String]) -> String {
+fn no_header(samples: &[Vec<HeaderCandidate>], keys: &[String]) -> String {
     let firsts = || samples.iter().filter_map(|sample| sample.first());
     let Some(widest) = firsts().flatten().max_by_key(|line| line.headings.len()) else {
         return firsts().find_map(|line| line.clone().err()).unwrap_or_default();

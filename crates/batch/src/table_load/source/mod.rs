@@ -8,9 +8,9 @@ mod file;
 mod folders;
 mod header;
 mod parquet;
-mod portion;
 mod quoting;
-mod survey;
+mod slice;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -19,47 +19,47 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(super) use file::{File, Reading};
-pub(super) use portion::Portion;
-use quoting::Evidence;
-use survey::{CHUNK, Content};
+pub(super) use file::{ReadOptions, SourceFile};
+use quoting::EscapeEvidence;
+pub(super) use slice::SnapshotSlice;
+use summary::{CHUNK, FileContent};
 use systole_connectors::archive;
 use systole_connectors::store::{Object, Store};
 use systole_core::{Budget, Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::columns::{FILEDATE, Field};
+use super::columns::{FILEDATE, SourceField};
 use super::filedate::FileDate;
-use super::ledger::Load;
+use super::history::Load;
 use super::row::{self, Splitter};
-use super::settings::{Dialect, Escape};
+use super::settings::{CsvDialect, Escape};
 use super::tasks::Crew;
 
 const YEAR_MILLIS: i64 = 366 * 86_400_000;
 
-pub(super) struct Source {
-    pub(super) files: Vec<File>,
+pub(super) struct LoadSource {
+    pub(super) files: Vec<SourceFile>,
     /// The path of each file below the source, or its name if it is the source.
     paths: Vec<String>,
     /// The columns in each path.
     folders: Vec<Vec<folders::FolderColumn>>,
-    pub(super) splits: Vec<Split>,
+    pub(super) splits: Vec<SourceSplit>,
     store: Arc<dyn Store>,
     objects: Vec<Object>,
     /// A number in a name is no date if it is after this one: a delta table could never go back from it.
-    horizon: FileDate,
+    latest_plausible_date: FileDate,
 }
 
 /// The input of one task.
-pub(super) struct Split {
+pub(super) struct SourceSplit {
     pub(super) file: usize,
     range: Range<u64>,
 }
 
 /// The rows of one `filedate`.
-pub(super) struct Snapshot<'a> {
-    pub(super) source: &'a Source,
+pub(super) struct SourceSnapshot<'a> {
+    pub(super) source: &'a LoadSource,
     pub(super) date: FileDate,
     /// In the order of their names.
     pub(super) files: BTreeSet<usize>,
@@ -69,16 +69,16 @@ pub(super) struct Snapshot<'a> {
     is_default: bool,
 }
 
-impl Source {
+impl LoadSource {
     /// Reads the files that [`find`] finds, once.
     pub(super) fn open(
-        reading: Reading<'_>,
+        options: ReadOptions<'_>,
         storage: &Storage,
         place: &StoragePath,
         others: &[&StoragePath],
     ) -> Result<Self> {
         let (store, objects) = find(storage, place, others)?;
-        let crew = reading.crew;
+        let crew = options.crew;
         let done = crew.context.metrics().begin_stage("checking", "bytes", objects.iter().map(|it| it.size).sum());
         // The workers share the files if there are many, and else the chunks of each.
         let outer = if objects.len() >= 4 * crew.budget.workers { crew.budget.workers } else { 1 };
@@ -87,24 +87,31 @@ impl Source {
         let own_name = || place.split().map(|(_, name)| name).unwrap_or_default();
         let paths = objects.iter().map(|object| if object.key.is_empty() { own_name() } else { object.key.clone() });
         let paths: Vec<_> = paths.collect();
-        let folders = folders::columns(&paths, reading.keys);
+        let folders = folders::columns(&paths, options.keys);
         let open = |index: usize, escape: Option<Escape>, done: &Counter| {
             let object = &objects[index];
-            let reading = Reading { crew: &inner, dialect: Dialect { escape, ..reading.dialect }, ..reading };
+            let options = ReadOptions { crew: &inner, dialect: CsvDialect { escape, ..options.dialect }, ..options };
             let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
-            File::open(reading, place, &folders[index], Content::Stored(store.clone(), object.clone()), CHUNK, done)
+            SourceFile::open(
+                options,
+                place,
+                &folders[index],
+                FileContent::Stored(store.clone(), object.clone()),
+                CHUNK,
+                done,
+            )
         };
-        let mut files = outer.map(objects.len(), |index| open(index, reading.dialect.escape, &done))?;
+        let mut files = outer.map(objects.len(), |index| open(index, options.dialect.escape, &done))?;
         for (index, escape) in settle_escapes(&files, &paths)? {
             files[index] = open(index, Some(escape), &Counter::default())?;
         }
         let splits = files
             .iter()
             .enumerate()
-            .flat_map(|(file, it)| it.ranges.iter().map(move |range| Split { file, range: range.clone() }));
+            .flat_map(|(file, it)| it.ranges.iter().map(move |range| SourceSplit { file, range: range.clone() }));
         let next_year = jiff::Timestamp::from_millisecond(crew.context.now() + YEAR_MILLIS).unwrap_or_default();
-        let horizon = FileDate::of_time(next_year);
-        Ok(Self { horizon, splits: splits.collect(), paths, folders, files, store, objects })
+        let latest_plausible_date = FileDate::of_time(next_year);
+        Ok(Self { latest_plausible_date, splits: splits.collect(), paths, folders, files, store, objects })
     }
 
     /// Fails if a file was written to while it was being read, as one that is still arriving is.
@@ -122,26 +129,26 @@ impl Source {
     }
 
     pub(super) fn size(&self, split: usize) -> u64 {
-        let Split { file, range } = &self.splits[split];
+        let SourceSplit { file, range } = &self.splits[split];
         self.files[*file].size_of(range)
     }
 
     /// Gives every row of a split, with its position.
     pub(super) fn rows(&self, split: usize, mut visit: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
-        let Split { file, range } = &self.splits[split];
+        let SourceSplit { file, range } = &self.splits[split];
         self.files[*file].rows(range, None, &[], &mut visit)
     }
 
     /// Where a row is, for people.
     pub(super) fn locate(&self, split: usize, position: u64) -> String {
-        let Split { file, range } = &self.splits[split];
+        let SourceSplit { file, range } = &self.splits[split];
         self.files[*file].locate(range, position)
     }
 
     /// The snapshots, oldest first. A row's date is that in its column `filedate`, else `default`, else
     /// that in its file's name. A file that has neither rows nor a date is in none.
-    pub(super) fn snapshots(&self, crew: &Crew, default: Option<FileDate>) -> Result<Vec<Snapshot<'_>>> {
-        default.map_or(Ok(()), |date| self.vet_names(date))?;
+    pub(super) fn snapshots(&self, crew: &Crew, default: Option<FileDate>) -> Result<Vec<SourceSnapshot<'_>>> {
+        default.map_or(Ok(()), |date| self.check_dates_in_names(date))?;
         let total = (0..self.splits.len()).map(|split| self.size(split)).sum();
         let done = crew.context.metrics().begin_stage("dating", "bytes", total);
         let dates =
@@ -166,13 +173,18 @@ impl Source {
                 None => tracing::warn!("{} has no rows and no date, and is passed over", self.files[file].place),
             }
         }
-        let snapshot =
-            |(date, (files, splits))| Snapshot { source: self, date, files, splits, is_default: default == Some(date) };
+        let snapshot = |(date, (files, splits))| SourceSnapshot {
+            source: self,
+            date,
+            files,
+            splits,
+            is_default: default == Some(date),
+        };
         Ok(found.into_iter().map(snapshot).collect())
     }
 
     /// Fails if `date` would make one snapshot of files that are named for different days.
-    fn vet_names(&self, date: FileDate) -> Result<()> {
+    fn check_dates_in_names(&self, date: FileDate) -> Result<()> {
         let undated = (0..self.files.len()).filter(|file| self.files[*file].position(FILEDATE).is_none());
         let named: BTreeMap<_, _> = undated.filter_map(|file| Some((self.date_in_name(file).ok()?, file))).collect();
         let mut named = named.into_iter().map(|(date, file)| (date, &self.files[file].place));
@@ -216,7 +228,7 @@ impl Source {
     fn date_in_name(&self, file: usize) -> Result<FileDate> {
         let dates = dates_in(&self.paths[file]);
         let problem = match (dates.first(), dates.len()) {
-            (Some(date), 1) if *date > self.horizon => "a date more than a year ahead",
+            (Some(date), 1) if *date > self.latest_plausible_date => "a date more than a year ahead",
             (Some(date), 1) => return Ok(*date),
             (None, _) => "no date as yyyyMMdd or yyyy-MM-dd",
             _ => "several dates",
@@ -226,9 +238,9 @@ impl Source {
     }
 }
 
-impl Snapshot<'_> {
+impl SourceSnapshot<'_> {
     /// Those of all its files, but for empty parts beside others.
-    pub(super) fn fields(&self) -> impl Iterator<Item = &Field> {
+    pub(super) fn fields(&self) -> impl Iterator<Item = &SourceField> {
         let files = self.files.iter().map(|file| &self.source.files[*file]);
         files.filter(|file| !file.is_empty() || self.splits.is_empty()).flat_map(|file| &file.fields)
     }
@@ -267,7 +279,7 @@ impl Snapshot<'_> {
         mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let (split, is_mixed) = self.splits[part];
-        let Split { file, range } = &self.source.splits[split];
+        let SourceSplit { file, range } = &self.source.splits[split];
         let (file, mut splitter) = (&self.source.files[*file], Splitter::default());
         let Some(column) = file.position(FILEDATE).filter(|_| is_mixed) else {
             return file.rows(range, wanted, wide, &mut visit);
@@ -328,22 +340,22 @@ fn dates_in(path: &str) -> BTreeSet<FileDate> {
 }
 
 /// The files whose escape is ambiguous, each with the one that the other parts of its date show.
-fn settle_escapes(files: &[File], paths: &[String]) -> Result<Vec<(usize, Escape)>> {
+fn settle_escapes(files: &[SourceFile], paths: &[String]) -> Result<Vec<(usize, Escape)>> {
     let mut shown: BTreeMap<_, Vec<Escape>> = BTreeMap::new();
     for (file, path) in files.iter().zip(paths) {
-        if let Evidence::Shows(escape) = file.evidence {
+        if let EscapeEvidence::Shows(escape) = file.evidence {
             shown.entry(dates_in(path)).or_default().push(escape);
         }
     }
     let mut settled = Vec::new();
     for (index, (file, path)) in files.iter().zip(paths).enumerate() {
-        let Evidence::Ambiguous(offset) = file.evidence else { continue };
+        let EscapeEvidence::Ambiguous(offset) = file.evidence else { continue };
         match shown.get(&dates_in(path)).filter(|escapes| escapes.iter().all(|escape| *escape == escapes[0])) {
             Some(escapes) => settled.push((index, escapes[0])),
             None => {
                 let cause = "a backslash within quotes may be an escape, as Spark writes it, or part of the value; \
                              set `escape=backslash` or `escape=quote`";
-                return Err(file.flaw(&(offset..offset), 0, &cause));
+                return Err(file.error_at(&(offset..offset), 0, &cause));
             }
         }
     }

@@ -15,7 +15,7 @@ use datafusion::parquet::schema::types::ColumnDescPtr;
 use systole_sql::delta::{BufferedRanges, FOOTER_BYTES};
 
 use super::decoder::{DAMAGED, guarded};
-use super::survey::Content;
+use super::summary::FileContent;
 use super::values::LOGICAL_TYPE;
 
 /// The mark of the format, and the first byte of a page or a footer.
@@ -46,7 +46,7 @@ pub(super) struct Parquet {
 
 impl Parquet {
     /// Also cuts the rows into ranges, of some `chunk` bytes if the row groups allow it.
-    pub(super) fn open(content: &Content, chunk: u64) -> Result<(Self, Vec<Range<u64>>), String> {
+    pub(super) fn open(content: &FileContent, chunk: u64) -> Result<(Self, Vec<Range<u64>>), String> {
         let (footer, schema) = guarded(|| read_footer(content))?;
         let (mut starts, mut cuts) = (vec![0], vec![0]);
         let (mut end, mut all_bytes, mut open_bytes) = (0, 0, 0);
@@ -77,7 +77,7 @@ impl Parquet {
     /// Exactly these `rows`, or an error.
     pub(super) fn batches(
         &self,
-        content: &Content,
+        content: &FileContent,
         mut rows: Range<u64>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch, String>>, String> {
         let footer = match &self.footer {
@@ -104,7 +104,7 @@ impl Parquet {
     /// Reads the first of `rows` that are in one row group. Also gives the end of those.
     fn open_group(
         &self,
-        content: &Content,
+        content: &FileContent,
         footer: &ArrowReaderMetadata,
         rows: &Range<u64>,
     ) -> Result<(ParquetRecordBatchReader, u64), ParquetError> {
@@ -127,13 +127,13 @@ impl Parquet {
     }
 }
 
-fn windows(content: &Content, parts: impl Iterator<Item = Range<u64>>, window: u64) -> BufferedRanges {
+fn windows(content: &FileContent, parts: impl Iterator<Item = Range<u64>>, window: u64) -> BufferedRanges {
     let (size, content) = (content.size(), content.clone());
     BufferedRanges::over(move |range| content.read(range), size, parts, window)
 }
 
 /// The footer, and the schema that its values are to be understood by.
-fn read_footer(content: &Content) -> Result<(ArrowReaderMetadata, SchemaRef), ParquetError> {
+fn read_footer(content: &FileContent) -> Result<(ArrowReaderMetadata, SchemaRef), ParquetError> {
     let end = content.size().saturating_sub(FOOTER_BYTES)..content.size();
     // Arrow's own schema is left aside, so that a value has one text whichever program wrote it.
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);

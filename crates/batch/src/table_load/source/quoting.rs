@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use systole_core::Result;
 
-use super::csv::{self, Flaw};
+use super::csv::{self, CsvError};
 use super::header::Header;
-use super::survey::Content;
+use super::summary::FileContent;
 use crate::table_load::row::BREAK;
 use crate::table_load::settings::Escape;
 use crate::table_load::tasks::Crew;
@@ -18,7 +18,7 @@ pub(super) const LONGEST_RANGE: u64 = 20 << 20;
 
 /// What a file's own bytes say of its escape.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Evidence {
+pub(super) enum EscapeEvidence {
     /// Nothing, and nothing needs to be said.
     None,
     Shows(Escape),
@@ -28,9 +28,9 @@ pub(super) enum Evidence {
 
 /// A file whose records are to be found.
 #[derive(Clone, Copy)]
-pub(super) struct Scanner<'a> {
+pub(super) struct QuoteScanner<'a> {
     pub(super) crew: &'a Crew,
-    pub(super) content: &'a Content,
+    pub(super) content: &'a FileContent,
     pub(super) header: &'a Header,
     /// The size of a range.
     pub(super) chunk: u64,
@@ -38,42 +38,42 @@ pub(super) struct Scanner<'a> {
 
 /// What a file is when it is read with one escape.
 #[derive(Default)]
-pub(super) struct Scan {
+pub(super) struct QuoteScan {
     /// Of whole records. After a flaw the rest is one range, and reading that reports the flaw.
     pub(super) ranges: Vec<Range<u64>>,
     /// The offset of the first record that is malformed or has the wrong number of fields.
-    first_flaw: Option<u64>,
+    first_error: Option<u64>,
     /// The offset of the first record that the other escape reads differently.
     first_difference: Option<u64>,
     has_lone_backslash: bool,
 }
 
-impl Scanner<'_> {
+impl QuoteScanner<'_> {
     /// The escape that the file seems to have, the evidence for that, and its ranges.
-    pub(super) fn detect(self) -> Result<(Escape, Evidence, Vec<Range<u64>>)> {
+    pub(super) fn detect(self) -> Result<(Escape, EscapeEvidence, Vec<Range<u64>>)> {
         let backslash = self.scan(Escape::Backslash)?;
-        if backslash.first_flaw.is_none() && backslash.first_difference.is_none() {
-            return Ok((Escape::Quote, Evidence::None, backslash.ranges));
+        if backslash.first_error.is_none() && backslash.first_difference.is_none() {
+            return Ok((Escape::Quote, EscapeEvidence::None, backslash.ranges));
         }
         let quote = self.scan(Escape::Quote)?;
-        let (escape, evidence) = match (quote.first_flaw, backslash.first_flaw) {
+        let (escape, evidence) = match (quote.first_error, backslash.first_error) {
             // A writer that escapes with backslashes doubles all those within quotes.
             (None, None) if !backslash.has_lone_backslash => {
-                (Escape::Quote, Evidence::Ambiguous(backslash.first_difference.unwrap_or_default()))
+                (Escape::Quote, EscapeEvidence::Ambiguous(backslash.first_difference.unwrap_or_default()))
             }
-            (None, _) => (Escape::Quote, Evidence::Shows(Escape::Quote)),
-            (Some(_), None) => (Escape::Backslash, Evidence::Shows(Escape::Backslash)),
+            (None, _) => (Escape::Quote, EscapeEvidence::Shows(Escape::Quote)),
+            (Some(_), None) => (Escape::Backslash, EscapeEvidence::Shows(Escape::Backslash)),
             // The load will fail. The reading that gets further is the more likely to name the real flaw.
-            (Some(early), Some(late)) if early < late => (Escape::Backslash, Evidence::None),
-            (Some(_), Some(_)) => (Escape::Quote, Evidence::None),
+            (Some(early), Some(late)) if early < late => (Escape::Backslash, EscapeEvidence::None),
+            (Some(_), Some(_)) => (Escape::Quote, EscapeEvidence::None),
         };
         Ok((escape, evidence, if escape == Escape::Quote { quote.ranges } else { backslash.ranges }))
     }
 
-    pub(super) fn scan(self, escape: Escape) -> Result<Scan> {
+    pub(super) fn scan(self, escape: Escape) -> Result<QuoteScan> {
         let size = self.content.size();
-        let (mut scan, mut start, mut window) = (Scan::default(), self.header.end as u64, self.chunk);
-        while start < size && scan.first_flaw.is_none() {
+        let (mut scan, mut start, mut window) = (QuoteScan::default(), self.header.end as u64, self.chunk);
+        while start < size && scan.first_error.is_none() {
             self.crew.context.check()?;
             let length = self.scan_window(&self.content.read(start..start + window)?, start, escape, &mut scan);
             if length > 0 {
@@ -83,7 +83,7 @@ impl Scanner<'_> {
             } else if window < LONGEST_RANGE {
                 window = LONGEST_RANGE.min(2 * window);
             } else {
-                scan.first_flaw = Some(start);
+                scan.first_error = Some(start);
             }
         }
         scan.ranges.extend((start < size).then_some(start..size));
@@ -91,7 +91,7 @@ impl Scanner<'_> {
     }
 
     /// Gives the length of the whole and well-formed records that `text` begins with. It lies at `start` in the file.
-    fn scan_window(self, text: &[u8], start: u64, escape: Escape, scan: &mut Scan) -> u64 {
+    fn scan_window(self, text: &[u8], start: u64, escape: Escape, scan: &mut QuoteScan) -> u64 {
         let is_last = start + text.len() as u64 == self.content.size();
         let (separator, width) = (self.header.separator, self.header.headings.len());
         let (mut at, mut row, mut other_row) = (0, Vec::new(), Vec::new());
@@ -99,10 +99,10 @@ impl Scanner<'_> {
             let rest = &text[at..];
             let record = match csv::record(rest, separator, escape, &mut row) {
                 Ok(record) if record.length == rest.len() && !is_last => break,
-                Err(Flaw::Unclosed) if !is_last => break,
+                Err(CsvError::Unclosed) if !is_last => break,
                 Ok(record) if csv::is_blank(&row, width) || 1 + csv::count(&row, BREAK) == width => record,
                 _ => {
-                    scan.first_flaw = Some(start + at as u64);
+                    scan.first_error = Some(start + at as u64);
                     break;
                 }
             };

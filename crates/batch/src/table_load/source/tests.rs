@@ -14,12 +14,12 @@ use systole_core::binary::Put;
 use super::*;
 use crate::table_load::row::BREAK;
 
-fn open(crew: &Crew, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<File> {
+fn open(crew: &Crew, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<SourceFile> {
     let mut stored = tempfile::tempfile().unwrap();
     stored.write_all(bytes).unwrap();
-    let reading = Reading { crew, dialect: Dialect::default(), keys, untyped: &[] };
-    let content = Content::Spooled(Arc::new(stored), bytes.len() as u64);
-    File::open(reading, "f".into(), &[], content, chunk, &Counter::default())
+    let options = ReadOptions { crew, dialect: CsvDialect::default(), keys, untyped: &[] };
+    let content = FileContent::Spooled(Arc::new(stored), bytes.len() as u64);
+    SourceFile::open(options, "f".into(), &[], content, chunk, &Counter::default())
 }
 
 /// The cells of each row of a file that is cut into chunks of this size, and its number of splits.
@@ -101,7 +101,7 @@ fn quotes_are_read_as_any_writer_meant_them_or_found_ambiguous() {
         let lines = rows.iter().map(|row| row.iter().map(write).collect::<Vec<_>>().join(",") + "\n");
         let text = format!("a,id,b\n{}", lines.collect::<String>());
         let (chunk, keys) = (rng.u64(4..40), ["id".to_owned()]);
-        if matches!(open(&crew, text.as_bytes(), chunk, &keys).unwrap().evidence, Evidence::Ambiguous(_)) {
+        if matches!(open(&crew, text.as_bytes(), chunk, &keys).unwrap().evidence, EscapeEvidence::Ambiguous(_)) {
             ambiguous += 1;
         } else {
             assert_eq!(read(&crew, text.as_bytes(), chunk, &keys).unwrap().0, rows, "{text:?}");

@@ -17,7 +17,7 @@ use datafusion::arrow::temporal_conversions::time64ns_to_time;
 use serde_json::Value;
 use systole_core::binary::Reader;
 
-use crate::table_load::kind::{Kind, Unfit};
+use crate::table_load::kind::{ColumnType, ValueError};
 use crate::table_load::row::BREAK;
 use crate::table_load::{kind, row};
 
@@ -31,26 +31,26 @@ pub(super) const NULL_FIELDS: &str = "nullFields";
 const MAX_PARTS: usize = 1 << 22;
 
 /// The type that such values have in a table, unless they are always null. What a table has no type for is text.
-pub(super) fn kind_of(data_type: &DataType) -> Option<Kind> {
+pub(super) fn kind_of(data_type: &DataType) -> Option<ColumnType> {
     Some(match data_type {
         DataType::Null => return None,
         DataType::Union(choices, _) => {
-            return choices.iter().filter_map(|(_, choice)| kind_of(choice.data_type())).reduce(Kind::merge);
+            return choices.iter().filter_map(|(_, choice)| kind_of(choice.data_type())).reduce(ColumnType::merge);
         }
-        DataType::Boolean => Kind::Boolean,
-        DataType::Int8 | DataType::Int16 | DataType::Int32 | DataType::UInt8 | DataType::UInt16 => Kind::Int,
-        DataType::Int64 | DataType::UInt32 => Kind::Long,
-        DataType::UInt64 => Kind::Decimal(20, 0),
-        DataType::Float16 | DataType::Float32 => Kind::Float,
-        DataType::Float64 => Kind::Double,
-        DataType::Date32 => Kind::Date,
-        DataType::Timestamp(..) => Kind::Timestamp,
+        DataType::Boolean => ColumnType::Boolean,
+        DataType::Int8 | DataType::Int16 | DataType::Int32 | DataType::UInt8 | DataType::UInt16 => ColumnType::Int,
+        DataType::Int64 | DataType::UInt32 => ColumnType::Long,
+        DataType::UInt64 => ColumnType::Decimal(20, 0),
+        DataType::Float16 | DataType::Float32 => ColumnType::Float,
+        DataType::Float64 => ColumnType::Double,
+        DataType::Date32 => ColumnType::Date,
+        DataType::Timestamp(..) => ColumnType::Timestamp,
         DataType::Decimal128(precision, scale) | DataType::Decimal256(precision, scale)
             if *precision <= DECIMAL128_MAX_PRECISION =>
         {
-            Kind::Decimal(*precision, *scale)
+            ColumnType::Decimal(*precision, *scale)
         }
-        _ => Kind::String,
+        _ => ColumnType::String,
     })
 }
 
@@ -59,14 +59,14 @@ pub(super) fn make_row(
     schema: &Schema,
     batch: &RecordBatch,
     index: usize,
-    kinds: &[Kind],
+    kinds: &[ColumnType],
     row: &mut Vec<u8>,
 ) -> Result<(), String> {
     row.clear();
     for (column, (field, values)) in schema.fields().iter().zip(batch.columns()).enumerate() {
-        if let Some(cell) = Cell::at(field, values.as_ref(), index) {
+        if let Some(cell) = ArrowValue::at(field, values.as_ref(), index) {
             let start = row.len();
-            let written = cell.write(kinds.get(column).copied().unwrap_or(Kind::String), row);
+            let written = cell.write(kinds.get(column).copied().unwrap_or(ColumnType::String), row);
             written.map_err(|unfit| format!("in the column {}, {unfit}", row::shown(field.name().as_bytes())))?;
             if row.len() == start {
                 row.extend_from_slice(row::EMPTY);
@@ -90,13 +90,13 @@ pub(super) fn column_with_nanoseconds(batch: &RecordBatch) -> Option<&str> {
 
 /// One value that is not null.
 #[derive(Clone, Copy)]
-struct Cell<'a> {
+struct ArrowValue<'a> {
     field: &'a Field,
     values: &'a dyn Array,
     index: usize,
 }
 
-impl<'a> Cell<'a> {
+impl<'a> ArrowValue<'a> {
     /// Of a union, it is the value of the branch that was chosen.
     fn at(field: &'a Field, values: &'a dyn Array, index: usize) -> Option<Self> {
         match field.data_type() {
@@ -115,7 +115,7 @@ impl<'a> Cell<'a> {
     }
 
     /// Appends the text that it has in a column of the type `kind`.
-    fn write(self, kind: Kind, out: &mut Vec<u8>) -> Result<(), Unfit> {
+    fn write(self, kind: ColumnType, out: &mut Vec<u8>) -> Result<(), ValueError> {
         let Self { field, values, index } = self;
         match field.data_type() {
             DataType::Utf8 => write_text(out, values.as_string::<i32>().value(index)),
@@ -179,37 +179,39 @@ impl<'a> Cell<'a> {
         }
     }
 
-    fn text(self) -> Result<String, Unfit> {
+    fn text(self) -> Result<String, ValueError> {
         let mut text = Vec::new();
-        self.write(Kind::String, &mut text)?;
+        self.write(ColumnType::String, &mut text)?;
         String::from_utf8(text).map_err(|_| NOT_UTF8)
     }
 }
 
-const NOT_UTF8: Unfit = "a string is not UTF-8";
+const NOT_UTF8: ValueError = "a string is not UTF-8";
 
 /// A nested value of at most that many `parts`. Its keys are sorted, so that equal values have equal texts.
-fn json(cell: Option<Cell<'_>>, parts: &mut usize) -> Result<Value, Unfit> {
+fn json(cell: Option<ArrowValue<'_>>, parts: &mut usize) -> Result<Value, ValueError> {
     *parts = parts.checked_sub(1).ok_or("a nested value has over 4 million parts, which is the limit")?;
-    let Some(cell @ Cell { field, values, index }) = cell else { return Ok(Value::Null) };
+    let Some(cell @ ArrowValue { field, values, index }) = cell else { return Ok(Value::Null) };
     let items = |offsets: &[i32]| offsets[index] as usize..offsets[index + 1] as usize;
     let mut members = BTreeMap::new();
     match field.data_type() {
         DataType::List(item) => {
             let list = values.as_list::<i32>();
-            return items(list.value_offsets()).map(|at| json(Cell::at(item, list.values(), at), parts)).collect();
+            return items(list.value_offsets())
+                .map(|at| json(ArrowValue::at(item, list.values(), at), parts))
+                .collect();
         }
         DataType::Map(entry, _) => {
             let map = values.as_map();
             let DataType::Struct(pair) = entry.data_type() else { return Err("a map has no keys") };
             for at in items(map.value_offsets()) {
-                let key = Cell::at(&pair[0], map.keys(), at).ok_or("the key of a map is null")?;
-                members.insert(key.text()?, json(Cell::at(&pair[1], map.values(), at), parts)?);
+                let key = ArrowValue::at(&pair[0], map.keys(), at).ok_or("the key of a map is null")?;
+                members.insert(key.text()?, json(ArrowValue::at(&pair[1], map.values(), at), parts)?);
             }
         }
         DataType::Struct(fields) => {
             for (field, values) in fields.iter().zip(values.as_struct().columns()) {
-                members.insert(field.name().clone(), json(Cell::at(field, values, index), parts)?);
+                members.insert(field.name().clone(), json(ArrowValue::at(field, values, index), parts)?);
             }
             if let Some(names) = field.metadata().get(NULL_FIELDS) {
                 let names: Vec<String> = serde_json::from_str(names).unwrap_or_default();
@@ -226,29 +228,29 @@ fn json(cell: Option<Cell<'_>>, parts: &mut usize) -> Result<Value, Unfit> {
     Ok(members.into_iter().collect())
 }
 
-fn write_text(out: &mut Vec<u8>, text: &str) -> Result<(), Unfit> {
+fn write_text(out: &mut Vec<u8>, text: &str) -> Result<(), ValueError> {
     out.extend_from_slice(text.as_bytes());
     Ok(())
 }
 
-fn write_shown(out: &mut Vec<u8>, value: impl Display) -> Result<(), Unfit> {
+fn write_shown(out: &mut Vec<u8>, value: impl Display) -> Result<(), ValueError> {
     write!(out, "{value}").map_err(|_| "out of memory")
 }
 
-fn write_integer(out: &mut Vec<u8>, value: impl itoa::Integer) -> Result<(), Unfit> {
+fn write_integer(out: &mut Vec<u8>, value: impl itoa::Integer) -> Result<(), ValueError> {
     write_text(out, itoa::Buffer::new().format(value))
 }
 
-fn write_single(out: &mut Vec<u8>, value: f32, kind: Kind) -> Result<(), Unfit> {
-    if kind == Kind::Double { kind::write_float(out, f64::from(value)) } else { kind::write_float(out, value) }
+fn write_single(out: &mut Vec<u8>, value: f32, kind: ColumnType) -> Result<(), ValueError> {
+    if kind == ColumnType::Double { kind::write_float(out, f64::from(value)) } else { kind::write_float(out, value) }
 }
 
-fn write_time(out: &mut Vec<u8>, nanos: i64) -> Result<(), Unfit> {
+fn write_time(out: &mut Vec<u8>, nanos: i64) -> Result<(), ValueError> {
     let time = (0..86_400_000_000_000).contains(&nanos).then(|| time64ns_to_time(nanos)).flatten();
     write_shown(out, time.ok_or("a time is outside the day")?)
 }
 
-fn write_bytes(out: &mut Vec<u8>, bytes: &[u8], field: &Field) -> Result<(), Unfit> {
+fn write_bytes(out: &mut Vec<u8>, bytes: &[u8], field: &Field) -> Result<(), ValueError> {
     let logical_type = field.metadata().get(LOGICAL_TYPE).map(String::as_str);
     match logical_type {
         Some("enum") => return write_text(out, str::from_utf8(bytes).map_err(|_| NOT_UTF8)?),
@@ -265,7 +267,7 @@ fn write_bytes(out: &mut Vec<u8>, bytes: &[u8], field: &Field) -> Result<(), Unf
 }
 
 /// Each value has its digits, as Avro's bytes in two's complement, and then its own scale.
-fn write_big_decimal(out: &mut Vec<u8>, bytes: &[u8]) -> Result<(), Unfit> {
+fn write_big_decimal(out: &mut Vec<u8>, bytes: &[u8]) -> Result<(), ValueError> {
     let mut reader = Reader::new(bytes);
     let length = reader.i64() as usize;
     let stored = reader.take(length);

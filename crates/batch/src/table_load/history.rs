@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use systole_connectors::store::Store;
 use systole_core::{Error, Result};
 
-use super::columns::{Column, Evolution};
-use super::control::Figure;
+use super::columns::{Evolution, TableColumn};
+use super::control::ControlField;
 use super::filedate::FileDate;
-use super::kind::Kind;
+use super::kind::ColumnType;
 
 /// A page is full with this many loads.
 const PAGE: usize = 64;
@@ -21,7 +21,7 @@ pub(super) const READER: u32 = 1;
 
 /// What became of a snapshot's rows. `read` is the sum of the others but `delete`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Counts {
+pub struct LoadCounts {
     pub read: u64,
     pub insert: u64,
     pub(crate) update: u64,
@@ -31,7 +31,7 @@ pub struct Counts {
     pub rejected: u64,
 }
 
-impl Counts {
+impl LoadCounts {
     /// Under their names in the control figures.
     pub fn named(&self) -> [(&'static str, u64); 7] {
         [
@@ -50,7 +50,7 @@ impl Counts {
     }
 }
 
-impl Add for Counts {
+impl Add for LoadCounts {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -72,17 +72,17 @@ pub struct Load {
     pub filedate: FileDate,
     /// That of its first row.
     pub filename: String,
-    /// See [`super::source::Snapshot::digest`].
+    /// See [`super::source::SourceSnapshot::digest`].
     pub(super) digest: String,
     /// The tag in the names of its files.
     pub(super) attempt: String,
     pub(super) loaded_at: String,
     /// Whether it stands for one date of a history that was taken over.
     pub(super) imported: bool,
-    pub counts: Counts,
+    pub counts: LoadCounts,
     pub evolution: Evolution,
     /// The incoming control record, or what stands in for it.
-    pub(super) control: Vec<Figure>,
+    pub(super) control: Vec<ControlField>,
     /// The version of the rules that its files were read by; see [`READER`].
     #[serde(default)]
     pub(super) reader: u32,
@@ -94,40 +94,40 @@ impl Load {
     }
 
     /// The outgoing control record.
-    pub(super) fn figures(&self) -> impl Iterator<Item = Figure> {
-        let counts = self.counts.named().map(|(name, count)| Figure::new(name, Kind::Long, count));
+    pub(super) fn figures(&self) -> impl Iterator<Item = ControlField> {
+        let counts = self.counts.named().map(|(name, count)| ControlField::new(name, ColumnType::Long, count));
         self.control.clone().into_iter().chain(counts)
     }
 }
 
 #[derive(Serialize, Deserialize)]
-struct Page {
+struct HistoryPage {
     earlier: Vec<String>,
     loads: Vec<Load>,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Ledger {
+pub(super) struct LoadHistory {
     /// In order. The first has the number 1.
     pub(super) loads: Vec<Load>,
     /// The key of each page, and the number of loads before it.
     pages: Vec<(String, usize)>,
 }
 
-impl Ledger {
+impl LoadHistory {
     /// `last` is the key of the latest page.
     pub(super) fn read(store: &dyn Store, last: &str) -> Result<Self> {
         let page = |key: &str| {
             let action = format!("cannot read the table's record of its loads, {}", store.locate(key));
             let bytes = store.get(key)?.ok_or_else(|| Error::failed(format!("{action}: it is missing")))?;
-            serde_json::from_slice::<Page>(&bytes).map_err(|cause| Error::caused(action, &cause))
+            serde_json::from_slice::<HistoryPage>(&bytes).map_err(|cause| Error::caused(action, &cause))
         };
-        let (mut ledger, latest) = (Self::default(), page(last)?);
+        let (mut history, latest) = (Self::default(), page(last)?);
         for key in &latest.earlier {
-            ledger.add_page(key, page(key)?.loads);
+            history.add_page(key, page(key)?.loads);
         }
-        ledger.add_page(last, latest.loads);
-        Ok(ledger)
+        history.add_page(last, latest.loads);
+        Ok(history)
     }
 
     /// The key of the latest page.
@@ -137,7 +137,7 @@ impl Ledger {
 
     /// Those of the table's `columns` that the first reader made. Their values keep the text that it gave them, or
     /// else every record would be updated.
-    pub(super) fn columns_of_first_reader(&self, columns: &[Column]) -> Vec<String> {
+    pub(super) fn columns_of_first_reader(&self, columns: &[TableColumn]) -> Vec<String> {
         if !self.loads.first().is_some_and(Load::is_of_first_reader) {
             return Vec::new();
         }
@@ -158,7 +158,7 @@ impl Ledger {
         let earlier = self.pages.iter().map(|(key, _)| key.clone()).collect();
         self.pages.push((key.to_owned(), first));
         self.loads.extend_from_slice(loads);
-        let page = Page { earlier, loads: self.loads[first..].to_vec() };
+        let page = HistoryPage { earlier, loads: self.loads[first..].to_vec() };
         serde_json::to_vec(&page).map_err(|cause| Error::caused("cannot write the record of the load", &cause))
     }
 }
@@ -176,7 +176,7 @@ mod tests {
         let (runtime, folder) = (tokio::runtime::Runtime::new().unwrap(), tempfile::tempdir().unwrap());
         let connectors = Connectors::new(&Crew::for_test(&runtime, 0).context, None, 0, 1);
         let store = connectors.store(&Location::Local(folder.path().into())).unwrap();
-        let mut ledger = Ledger::default();
+        let mut history = LoadHistory::default();
         for seq in 1..=2 * PAGE as u64 + 5 {
             let load = Load {
                 seq,
@@ -186,18 +186,18 @@ mod tests {
                 attempt: String::new(),
                 loaded_at: String::new(),
                 imported: false,
-                counts: Counts::default(),
+                counts: LoadCounts::default(),
                 evolution: Evolution::default(),
                 control: Vec::new(),
                 reader: READER,
             };
             let key = seq.to_string();
-            let page = ledger.append(&key, &[load]).unwrap();
-            assert!(serde_json::from_slice::<Page>(&page).unwrap().loads.len() <= PAGE);
+            let page = history.append(&key, &[load]).unwrap();
+            assert!(serde_json::from_slice::<HistoryPage>(&page).unwrap().loads.len() <= PAGE);
             std::fs::write(folder.path().join(&key), page).unwrap();
-            ledger = Ledger::read(&*store, &key).unwrap();
-            assert!(ledger.loads.iter().map(|load| load.seq).eq(1..=seq));
+            history = LoadHistory::read(&*store, &key).unwrap();
+            assert!(history.loads.iter().map(|load| load.seq).eq(1..=seq));
         }
-        assert_eq!(ledger.pages.len(), 3);
+        assert_eq!(history.pages.len(), 3);
     }
 }

@@ -4,13 +4,13 @@ use systole_core::Counter;
 
 /// An input file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Log {
+pub(super) enum LogFile {
     Calls,
     Http,
     Ssl,
 }
 
-impl Log {
+impl LogFile {
     pub(super) const ALL: [Self; 3] = [Self::Calls, Self::Http, Self::Ssl];
 
     pub(super) fn file(self) -> &'static str {
@@ -20,7 +20,7 @@ impl Log {
 
 /// In the order that they are tested for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum RecordOutcome {
     Malformed,
     OutsidePeriod,
     NotVoice,
@@ -33,7 +33,7 @@ pub(super) enum Fate {
     Header,
 }
 
-impl Fate {
+impl RecordOutcome {
     /// Those of records that are well formed and yet no events.
     pub(super) const FILTERED: [Self; 6] = [
         Self::OutsidePeriod,
@@ -57,37 +57,37 @@ impl Fate {
     ];
 }
 
-/// A count for each [`Fate`].
-pub(super) type Tally = [u64; Fate::NAMES.len()];
+/// A count for each [`RecordOutcome`].
+pub(super) type CountsByOutcome = [u64; RecordOutcome::NAMES.len()];
 
 /// The counts of a run. Clones share them.
 #[derive(Clone, Default)]
-pub(super) struct Counts([[Counter; Fate::NAMES.len()]; Log::ALL.len()]);
+pub(super) struct OutcomeCounts([[Counter; RecordOutcome::NAMES.len()]; LogFile::ALL.len()]);
 
-impl Counts {
-    pub(super) fn add(&self, log: Log, tally: Tally) {
+impl OutcomeCounts {
+    pub(super) fn add(&self, log: LogFile, tally: CountsByOutcome) {
         self.0[log as usize].iter().zip(tally).for_each(|(counter, amount)| counter.add(amount));
     }
 
-    pub(super) fn of(&self, log: Log) -> Tally {
+    pub(super) fn of(&self, log: LogFile) -> CountsByOutcome {
         self.0[log as usize].each_ref().map(Counter::get)
     }
 
     /// The records of a log, whatever their fates.
-    pub(super) fn records(&self, log: Log) -> u64 {
-        self.of(log)[..Fate::Header as usize].iter().sum()
+    pub(super) fn records(&self, log: LogFile) -> u64 {
+        self.of(log)[..RecordOutcome::Header as usize].iter().sum()
     }
 
-    pub(super) fn total(&self, fate: Fate) -> u64 {
-        Log::ALL.iter().map(|log| self.of(*log)[fate as usize]).sum()
+    pub(super) fn total(&self, outcome: RecordOutcome) -> u64 {
+        LogFile::ALL.iter().map(|log| self.of(*log)[outcome as usize]).sum()
     }
 
     /// The lines of `counts.tsv`, in no order.
     pub(super) fn lines(&self) -> Vec<String> {
-        let lines = |log: Log| {
-            let line = move |(fate, count)| format!("{}\t{fate}\t{count}\n", log.file());
-            Fate::NAMES.into_iter().zip(self.of(log)).take(Fate::Header as usize).map(line)
+        let lines = |log: LogFile| {
+            let line = move |(outcome, count)| format!("{}\t{outcome}\t{count}\n", log.file());
+            RecordOutcome::NAMES.into_iter().zip(self.of(log)).take(RecordOutcome::Header as usize).map(line)
         };
-        Log::ALL.into_iter().flat_map(lines).collect()
+        LogFile::ALL.into_iter().flat_map(lines).collect()
     }
 }

@@ -18,17 +18,17 @@ pub(super) const CHUNK: u64 = 4 << 20;
 
 /// A file's bytes where they are stored, or else unpacked or decoded in a temporary file.
 #[derive(Clone)]
-pub(super) enum Content {
+pub(super) enum FileContent {
     Stored(Arc<dyn Store>, Object),
     /// The same, where another process has found that they need no converting. They are not surveyed again.
-    Vetted(Arc<dyn Store>, Object),
+    Verified(Arc<dyn Store>, Object),
     Spooled(Arc<File>, u64),
 }
 
-impl Content {
+impl FileContent {
     pub(super) fn size(&self) -> u64 {
         match self {
-            Self::Stored(_, object) | Self::Vetted(_, object) => object.size,
+            Self::Stored(_, object) | Self::Verified(_, object) => object.size,
             Self::Spooled(_, size) => *size,
         }
     }
@@ -38,7 +38,7 @@ impl Content {
         let range = range.start..range.end.min(self.size());
         match self {
             _ if range.is_empty() => Ok(Vec::new()),
-            Self::Stored(store, object) | Self::Vetted(store, object) => store.read_range(object, range),
+            Self::Stored(store, object) | Self::Verified(store, object) => store.read_range(object, range),
             Self::Spooled(file, _) => {
                 let mut bytes = vec![0; (range.end - range.start) as usize];
                 let read = file.read_exact_at(&mut bytes, range.start);
@@ -49,7 +49,7 @@ impl Content {
 
     /// All the bytes, until the job is cancelled.
     pub(super) fn stream<'a>(&'a self, crew: &'a Crew) -> impl Read + 'a {
-        Stream { content: self, crew, at: 0, held: io::Cursor::default() }
+        ContentReader { content: self, crew, at: 0, held: io::Cursor::default() }
     }
 
     /// The number of the line that the byte at `offset` is on.
@@ -63,14 +63,14 @@ impl Content {
     }
 }
 
-struct Stream<'a> {
-    content: &'a Content,
+struct ContentReader<'a> {
+    content: &'a FileContent,
     crew: &'a Crew,
     at: u64,
     held: io::Cursor<Vec<u8>>,
 }
 
-impl Read for Stream<'_> {
+impl Read for ContentReader<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         if self.held.position() == self.held.get_ref().len() as u64 {
             self.crew.context.check()?;
@@ -82,7 +82,7 @@ impl Read for Stream<'_> {
 }
 
 /// What one chunk holds.
-struct Chunk {
+struct ChunkSummary {
     digest: u128,
     is_utf8: bool,
     has_zero: bool,
@@ -144,11 +144,17 @@ pub(super) enum RecordEnd<'a> {
     Unknown,
 }
 
-pub(super) struct Survey(Vec<Chunk>);
+pub(super) struct FileSummary(Vec<ChunkSummary>);
 
-impl Survey {
-    pub(super) fn of(crew: &Crew, content: &Content, size: u64, end: RecordEnd<'_>, done: &Counter) -> Result<Self> {
-        if matches!(content, Content::Vetted(..)) {
+impl FileSummary {
+    pub(super) fn of(
+        crew: &Crew,
+        content: &FileContent,
+        size: u64,
+        end: RecordEnd<'_>,
+        done: &Counter,
+    ) -> Result<Self> {
+        if matches!(content, FileContent::Verified(..)) {
             return Ok(Self(Vec::new()));
         }
         let chunks = crew.map(content.size().div_ceil(size) as usize, |index| {
@@ -159,8 +165,13 @@ impl Survey {
             let past = |at: usize| at + more[at..].iter().take(3).take_while(|&&byte| byte & 0xc0 == 0x80).count();
             let digest = xxh3_128(bytes);
             done.add(bytes.len() as u64);
-            let binary =
-                |cut| Chunk { digest, is_utf8: false, has_zero: false, quotes: Quotes::default(), cuts: [cut; 2] };
+            let binary = |cut| ChunkSummary {
+                digest,
+                is_utf8: false,
+                has_zero: false,
+                quotes: Quotes::default(),
+                cuts: [cut; 2],
+            };
             match end {
                 RecordEnd::Line => {}
                 RecordEnd::Marker(marker) => {
@@ -170,7 +181,7 @@ impl Survey {
                 }
                 RecordEnd::Unknown => return Ok(binary(None)),
             }
-            Ok(Chunk {
+            Ok(ChunkSummary {
                 digest,
                 is_utf8: simdutf8::basic::from_utf8(&more[if index == 0 { 0 } else { past(0) }..past(bytes.len())])
                     .is_ok(),

@@ -8,13 +8,13 @@ use systole_connectors::store::{Object, Store};
 use systole_core::{Counter, Result};
 
 use super::folders::FolderColumn;
-use super::{CHUNK, Content, File, Reading, Snapshot, Source, Split};
+use super::{CHUNK, FileContent, LoadSource, ReadOptions, SourceFile, SourceSnapshot, SourceSplit};
 use crate::table_load::filedate::FileDate;
-use crate::table_load::settings::{Dialect, Escape};
+use crate::table_load::settings::{CsvDialect, Escape};
 
 /// A snapshot of its own, whose parts are numbered from 0.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Portion {
+pub(crate) struct SnapshotSlice {
     date: FileDate,
     is_default: bool,
     files: Vec<Listed>,
@@ -32,49 +32,53 @@ struct Listed {
     escape: Option<Escape>,
 }
 
-impl Snapshot<'_> {
+impl SourceSnapshot<'_> {
     /// `parts` are in order.
-    pub(crate) fn portion(&self, parts: impl Iterator<Item = usize>) -> Portion {
-        let mut portion =
-            Portion { date: self.date, is_default: self.is_default, files: Vec::new(), parts: Vec::new() };
-        let (Source { files, paths, folders, splits, objects, .. }, mut last) = (self.source, None);
+    pub(crate) fn slice(&self, parts: impl Iterator<Item = usize>) -> SnapshotSlice {
+        let mut slice =
+            SnapshotSlice { date: self.date, is_default: self.is_default, files: Vec::new(), parts: Vec::new() };
+        let (LoadSource { files, paths, folders, splits, objects, .. }, mut last) = (self.source, None);
         for (split, is_mixed) in parts.map(|part| self.splits[part]) {
-            let Split { file, ref range } = splits[split];
+            let SourceSplit { file, ref range } = splits[split];
             if last.replace(file) != Some(file) {
                 let (object, path, place) = (objects[file].clone(), paths[file].clone(), files[file].place.clone());
                 let (is_plain, escape) = (files[file].is_plain(), files[file].escape());
-                portion.files.push(Listed { object, path, place, folders: folders[file].clone(), is_plain, escape });
+                slice.files.push(Listed { object, path, place, folders: folders[file].clone(), is_plain, escape });
             }
-            portion.parts.push((portion.files.len() - 1, range.clone(), is_mixed));
+            slice.parts.push((slice.files.len() - 1, range.clone(), is_mixed));
         }
-        portion
+        slice
     }
 }
 
-impl Portion {
+impl SnapshotSlice {
     /// Reads the header of each file. One that is packed, or in another encoding, is converted whole.
-    pub(crate) fn open(&self, reading: Reading<'_>, store: Arc<dyn Store>) -> Result<Source> {
+    pub(crate) fn open(&self, options: ReadOptions<'_>, store: Arc<dyn Store>) -> Result<LoadSource> {
         let open = |Listed { object, place, folders, is_plain, escape, .. }: &Listed| {
-            let content = if *is_plain { Content::Vetted } else { Content::Stored };
+            let content = if *is_plain { FileContent::Verified } else { FileContent::Stored };
             let content = content(store.clone(), object.clone());
-            let reading = Reading { dialect: Dialect { escape: *escape, ..reading.dialect }, ..reading };
-            File::open(reading, place.clone(), folders, content, CHUNK, &Counter::default())
+            let options = ReadOptions { dialect: CsvDialect { escape: *escape, ..options.dialect }, ..options };
+            SourceFile::open(options, place.clone(), folders, content, CHUNK, &Counter::default())
         };
-        Ok(Source {
+        Ok(LoadSource {
             files: self.files.iter().map(open).collect::<Result<_>>()?,
             paths: self.files.iter().map(|file| file.path.clone()).collect(),
             folders: self.files.iter().map(|file| file.folders.clone()).collect(),
-            splits: self.parts.iter().map(|(file, range, _)| Split { file: *file, range: range.clone() }).collect(),
+            splits: self
+                .parts
+                .iter()
+                .map(|(file, range, _)| SourceSplit { file: *file, range: range.clone() })
+                .collect(),
             objects: self.files.iter().map(|file| file.object.clone()).collect(),
             store,
-            horizon: self.date,
+            latest_plausible_date: self.date,
         })
     }
 
     /// `source` is the one that it has opened.
-    pub(crate) fn snapshot<'a>(&self, source: &'a Source) -> Snapshot<'a> {
+    pub(crate) fn snapshot<'a>(&self, source: &'a LoadSource) -> SourceSnapshot<'a> {
         let splits = self.parts.iter().map(|(.., is_mixed)| *is_mixed).enumerate().collect();
-        Snapshot {
+        SourceSnapshot {
             source,
             date: self.date,
             files: (0..self.files.len()).collect(),

@@ -3,13 +3,13 @@
 use super::tasks::Crew;
 
 /// The most that a piece holds, since it is encoded in memory.
-const LARGEST: u64 = 32 << 20;
+const MAX_TASK_BYTES: u64 = 32 << 20;
 
 /// Less work than this is not shared out.
-const LEAST_COST: u64 = 8 << 20;
+const MIN_TASK_COST: u64 = 8 << 20;
 
 /// Rows that are read together.
-pub(super) struct Unit {
+pub(super) struct RowRange {
     pub(super) number: u64,
     pub(super) rows: u64,
     /// Their size.
@@ -20,28 +20,28 @@ pub(super) struct Unit {
 
 /// The work of one task.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Piece {
+pub(super) struct WriteTask {
     pub(super) units: Vec<u64>,
     pub(super) rows: u64,
 }
 
 /// Keeps the order of `units`, and leaves out those without rows.
-pub(super) fn cut(crew: &Crew, units: impl Iterator<Item = Unit>) -> Vec<Piece> {
+pub(super) fn cut(crew: &Crew, units: impl Iterator<Item = RowRange>) -> Vec<WriteTask> {
     let units: Vec<_> = units.filter(|unit| unit.rows > 0).collect();
     let all: u64 = units.iter().map(|unit| unit.cost).sum();
-    let share = all.div_ceil(2 * crew.budget.workers as u64).max(LEAST_COST);
-    let room = LARGEST.min(crew.worker_memory() as u64 / 4);
-    let (mut pieces, mut open, mut bytes, mut cost) = (Vec::new(), Piece::default(), 0, 0);
+    let share = all.div_ceil(2 * crew.budget.workers as u64).max(MIN_TASK_COST);
+    let max_bytes = MAX_TASK_BYTES.min(crew.worker_memory() as u64 / 4);
+    let (mut write_tasks, mut open, mut bytes, mut cost) = (Vec::new(), WriteTask::default(), 0, 0);
     for unit in units {
-        if open.rows > 0 && (bytes + unit.bytes > room || cost >= share) {
-            pieces.push(std::mem::take(&mut open));
+        if open.rows > 0 && (bytes + unit.bytes > max_bytes || cost >= share) {
+            write_tasks.push(std::mem::take(&mut open));
             (bytes, cost) = (0, 0);
         }
         open.units.push(unit.number);
         (open.rows, bytes, cost) = (open.rows + unit.rows, bytes + unit.bytes, cost + unit.cost);
     }
-    pieces.extend((open.rows > 0).then_some(open));
-    pieces
+    write_tasks.extend((open.rows > 0).then_some(open));
+    write_tasks
 }
 
 #[cfg(test)]
@@ -53,8 +53,8 @@ mod tests {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let crew = Crew::for_test(&runtime, 1 << 30);
         let sizes = |bytes: u64, cost: u64| {
-            let units = (0..25).map(|number| Unit { number, rows: u64::from(number != 3), bytes, cost });
-            cut(&crew, units).iter().map(|piece| piece.rows).collect::<Vec<_>>()
+            let units = (0..25).map(|number| RowRange { number, rows: u64::from(number != 3), bytes, cost });
+            cut(&crew, units).iter().map(|task| task.rows).collect::<Vec<_>>()
         };
         assert_eq!(sizes(100, 100), [24]);
         assert_eq!(sizes(100, 4 << 20), [4; 6]);
