@@ -30,7 +30,7 @@ pub fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>> {
     match store.root()? {
         Root::Missing => Err(Error::failed(format!("cannot read {}: no such file or folder", store.locate("")))),
         Root::File(object) => Ok(vec![object]),
-        Root::Folder if prefixes.is_empty() => Ok(delivered(store, without_markers(store.list("")?))),
+        Root::Folder if prefixes.is_empty() => Ok(without_undelivered(store, without_markers(store.list("")?))),
         Root::Folder => {
             let mut found = Vec::new();
             for prefix in prefixes {
@@ -38,7 +38,7 @@ pub fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>> {
             }
             found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             found.dedup_by(|a, b| a.key == b.key);
-            Ok(delivered(store, without_markers(found)))
+            Ok(without_undelivered(store, without_markers(found)))
         }
     }
 }
@@ -46,9 +46,9 @@ pub fn find(store: &dyn Store, prefixes: &[String]) -> Result<Vec<Object>> {
 /// Leaves the markers of Spark, Hadoop and EMR out of a listing that is in order of key.
 ///
 /// [`Store::list`] has already left out names that begin with `.` or `_`, such as `_SUCCESS` and `_temporary/`.
-/// Empty parts stay, since a watched one may grow. Packed or not, they are read as files without a record.
+/// Empty parts stay, since a watched one may grow. Compressed or not, they are read as files without a record.
 pub fn without_markers(files: Vec<Object>) -> Vec<Object> {
-    // Some tools stand an empty object in for a folder in S3, under the folder's own name.
+    // Some tools mark a folder in S3 with an empty object of the folder's own name.
     let is_folder = |file: &Object| {
         let folder = format!("{}/", file.key);
         let next = files.partition_point(|other| other.key < folder);
@@ -67,10 +67,11 @@ pub(super) fn is_undelivered(file: &Object) -> bool {
 }
 
 /// Leaves out Firehose's error folders, with a note if there are any.
-pub(super) fn delivered(store: &dyn Store, files: Vec<Object>) -> Vec<Object> {
+pub(super) fn without_undelivered(store: &dyn Store, files: Vec<Object>) -> Vec<Object> {
     let (skipped, kept): (Vec<_>, Vec<_>) = files.into_iter().partition(is_undelivered);
     if let Some(first) = skipped.first() {
-        let (count, first) = (skipped.len(), store.locate(&first.key));
+        let count = skipped.len();
+        let first = store.locate(&first.key);
         tracing::info!("files in Firehose's error folders are skipped: {count}, the first is {first}");
     }
     kept
@@ -81,21 +82,22 @@ pub fn split(store: &Arc<dyn Store>, object: Object) -> Arc<dyn Split> {
     Arc::new(FileSplit { name: store.locate(&object.key), store: store.clone(), object })
 }
 
-/// The split that has given this [`Split::descriptor`].
+/// Rebuilds a split from its [`Split::descriptor`].
 pub fn decode_split(store: &Arc<dyn Store>, descriptor: &str) -> Result<Arc<dyn Split>> {
     let (name, object) = systole_runtime::exchange::decode(descriptor.as_bytes())?;
     Ok(Arc::new(FileSplit { name, store: store.clone(), object }))
 }
 
-/// A listed file's plain bytes: unpacked, and in UTF-8 if they were UTF-16.
+/// A listed file's plain bytes: decompressed, and in UTF-8 if they were UTF-16.
 /// The stored bytes are added to `progress` as they are read.
 pub fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
-    let stored = Counted { inner: store.open(object)?, progress: progress.clone() };
-    unpack(stored).map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
+    let stored = CountingReader { inner: store.open(object)?, progress: progress.clone() };
+    decode_bytes(stored)
+        .map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
 }
 
 /// The plain bytes of a file, given its `stored` ones.
-pub(super) fn unpack(stored: impl Read + 'static) -> io::Result<Box<dyn Read>> {
+pub(super) fn decode_bytes(stored: impl Read + 'static) -> io::Result<Box<dyn Read>> {
     compression::decompress(stored).and_then(text::without_utf16)
 }
 
@@ -126,12 +128,12 @@ impl Split for FileSplit {
     }
 }
 
-struct Counted<R> {
+struct CountingReader<R> {
     inner: R,
     progress: Counter,
 }
 
-impl<R: Read> Read for Counted<R> {
+impl<R: Read> Read for CountingReader<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.inner.read(into).inspect(|read| self.progress.add(*read as u64))
     }

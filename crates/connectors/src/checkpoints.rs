@@ -12,13 +12,13 @@ use super::store::Store;
 impl Connectors {
     /// The checkpoints at `root`. A failure is not retried here, since the engine does that.
     pub fn checkpoints(&self, root: &Location) -> Result<Arc<dyn CheckpointStore>> {
-        Ok(Arc::new(Checkpoints(self.store(root)?)))
+        Ok(Arc::new(StoreCheckpoints(self.store(root)?)))
     }
 }
 
-struct Checkpoints(Arc<dyn Store>);
+struct StoreCheckpoints(Arc<dyn Store>);
 
-impl CheckpointStore for Checkpoints {
+impl CheckpointStore for StoreCheckpoints {
     fn locate(&self, key: &str) -> String {
         self.0.locate(key)
     }

@@ -7,10 +7,10 @@ use aws_sdk_firehose::primitives::Blob;
 use aws_sdk_firehose::types::{self, PutRecordBatchResponseEntry};
 use systole_core::Item;
 
-use super::aws::{Fault, FaultKind};
-use super::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+use super::aws::{AwsError, AwsErrorKind};
+use super::delivery::{RecordRefusal, RequestFailure, RequestLimits, SinkRecord, Transport, Verdict};
 
-const LIMITS: Limits = Limits { records: 500, bytes: 4 << 20, ordered: false };
+const LIMITS: RequestLimits = RequestLimits { records: 500, bytes: 4 << 20, ordered: false };
 
 /// With the line feed.
 const MAX_RECORD_BYTES: usize = 1_024_000;
@@ -28,30 +28,32 @@ impl Firehose {
     }
 
     /// Says in what state the stream is. A role that may only write cannot ask, and is no fault.
-    pub(super) async fn describe(&self) -> Result<String, Failure> {
+    pub(super) async fn describe(&self) -> Result<String, RequestFailure> {
         let answer = self.client.describe_delivery_stream().delivery_stream_name(&self.stream).send().await;
-        match answer.map_err(Fault::from) {
+        match answer.map_err(AwsError::from) {
             Ok(answer) => {
                 let stream = answer.delivery_stream_description();
                 let status = stream.map_or("there", |stream| stream.delivery_stream_status().as_str());
                 Ok(format!("the delivery stream is {}", status.to_lowercase()))
             }
-            Err(fault) if fault.kind == FaultKind::Forbidden => {
+            Err(fault) if fault.kind == AwsErrorKind::Forbidden => {
                 Ok("reached, but the credentials may not describe the stream".into())
             }
-            Err(fault) => Err(self.judge(&fault)),
+            Err(fault) => Err(self.classify(&fault)),
         }
     }
 
-    fn judge(&self, fault: &Fault) -> Failure {
+    fn classify(&self, fault: &AwsError) -> RequestFailure {
         match fault.kind {
-            _ if fault.status == 413 => Failure::TooLarge,
+            _ if fault.status == 413 => RequestFailure::TooLarge,
             _ if fault.code == "ResourceNotFoundException" => {
                 let region = self.client.config().region().map(ToString::to_string).unwrap_or_default();
-                Failure::Denied(format!("no such delivery stream in region {region}"))
+                RequestFailure::Denied(format!("no such delivery stream in region {region}"))
             }
-            FaultKind::Passing => Failure::Passing(fault.to_string()),
-            FaultKind::Credentials | FaultKind::Forbidden | FaultKind::Other => Failure::Denied(fault.to_string()),
+            AwsErrorKind::Transient => RequestFailure::Transient(fault.to_string()),
+            AwsErrorKind::Credentials | AwsErrorKind::Forbidden | AwsErrorKind::Other => {
+                RequestFailure::Denied(fault.to_string())
+            }
         }
     }
 }
@@ -61,27 +63,29 @@ impl Transport for Firehose {
         &self.name
     }
 
-    fn limits(&self) -> Limits {
+    fn limits(&self) -> RequestLimits {
         LIMITS
     }
 
-    fn head(&self, item: &Item<'_>) -> Result<String, Refusal> {
+    fn head(&self, item: &Item<'_>) -> Result<String, RecordRefusal> {
         match item.line.len() {
             ..=MAX_RECORD_BYTES => Ok(String::new()),
-            bytes => Err(Refusal::too_large(format!("{bytes} bytes, and Firehose takes at most {MAX_RECORD_BYTES}"))),
+            bytes => {
+                Err(RecordRefusal::too_large(format!("{bytes} bytes, and Firehose takes at most {MAX_RECORD_BYTES}")))
+            }
         }
     }
 
-    async fn prepare(&self) -> Result<(), Failure> {
+    async fn prepare(&self) -> Result<(), RequestFailure> {
         self.describe().await.map(drop)
     }
 
-    async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
-        let entry = |record: &Record| types::Record::builder().data(Blob::new(record.line.to_vec())).build();
+    async fn send(&self, records: &[SinkRecord]) -> Result<Vec<Verdict>, RequestFailure> {
+        let entry = |record: &SinkRecord| types::Record::builder().data(Blob::new(record.line.to_vec())).build();
         let entries = records.iter().map(entry).collect::<Result<_, _>>();
-        let entries = entries.map_err(|cause| Failure::Denied(cause.to_string()))?;
+        let entries = entries.map_err(|cause| RequestFailure::Denied(cause.to_string()))?;
         let request = self.client.put_record_batch().delivery_stream_name(&self.stream).set_records(Some(entries));
-        let answer = request.send().await.map_err(|error| self.judge(&Fault::from(error).after_acceptance()))?;
+        let answer = request.send().await.map_err(|error| self.classify(&AwsError::from(error).after_acceptance()))?;
         Ok(answer.request_responses().iter().map(verdict).collect())
     }
 }

@@ -26,9 +26,9 @@ fn expect<'a>(
     other_format: fn(&[u8]) -> Option<&'static str>,
 ) -> io::Result<Box<dyn Read + 'a>> {
     let mut head = Vec::new();
-    // The records before a fault are still to be read, so the fault is kept for its turn.
+    // The records before a fault are still to be read, so the fault is returned after them.
     if let Err(fault) = plain.by_ref().take(HEAD_BYTES as u64).read_to_end(&mut head) {
-        return Ok(Box::new(Cursor::new(head).chain(Failed(Some(fault)))));
+        return Ok(Box::new(Cursor::new(head).chain(FailingReader(Some(fault)))));
     }
     match other_format(&head) {
         Some(format) => Err(io::Error::new(
@@ -39,9 +39,9 @@ fn expect<'a>(
     }
 }
 
-struct Failed(Option<io::Error>);
+struct FailingReader(Option<io::Error>);
 
-impl Read for Failed {
+impl Read for FailingReader {
     fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
         Err(self.0.take().unwrap_or_else(|| io::Error::other("an earlier read has failed")))
     }

@@ -4,12 +4,9 @@ use systole_config::endpoint::Endpoint;
 use systole_core::{Context, Error, Result, Share, StreamSource};
 use systole_runtime::live::group::{LogProducer, SharedLog};
 
-use super::kafka::{KafkaLog, KafkaSink, KafkaSource};
+use super::kafka::{GROUP_ID, KafkaLog, KafkaSink, KafkaSource};
 use super::kinesis::KinesisSource;
 use super::{Connectors, SinkOptions, StreamOptions};
-
-/// The setting of librdkafka that names the consumer group.
-pub const GROUP_ID: &str = "group.id";
 
 impl Connectors {
     /// A topic, shared by the group that `options` name. With `whole_messages`, each is one record.
@@ -23,11 +20,11 @@ impl Connectors {
         Ok(Box::new(KafkaLog::new(&self.context, self.topic(brokers, topic, &options.kafka)?, whole_messages)?))
     }
 
-    /// The way into the topic through which a group repartitions.
+    /// The producer for the topic through which a group repartitions.
     pub fn outlet(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn LogProducer>> {
         let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
         let mut options = SinkOptions { name: "repartition".into(), live: true, ..options.clone() };
-        // A record that came after a failed one would have that taken for a repeat when it is sent again.
+        // Forbid gaps, or the receiver drops a retried record as a duplicate.
         options.kafka.insert("enable.gapless.guarantee".into(), "true".into());
         if !options.kafka.keys().any(|key| key.contains("compression.")) {
             options.kafka.insert("compression.type".into(), "lz4".into());
@@ -58,7 +55,8 @@ impl Connectors {
 }
 
 impl StreamOptions {
-    /// For a stream that `group` reads and does not share, and whose offsets it would therefore refuse.
+    /// Commits offsets under a group id of their own. This is for a stream that `group` reads without sharing it,
+    /// since Kafka would refuse those offsets under the id of `group`.
     pub fn with_separate_group(mut self, group: &str, purpose: &str) -> Self {
         self.kafka.insert(GROUP_ID.into(), format!("{group}-{purpose}"));
         self

@@ -29,7 +29,7 @@ const OVERRUN: u64 = 64 << 10;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// The splits of the file or folder of parts `name`, which must exist. One that is packed or UTF-16 cannot be cut.
+/// The splits of the file or folder of parts `name`, which must exist. One that is compressed or UTF-16 cannot be cut.
 pub(super) fn splits(store: &Arc<dyn Store>, name: &str, workers: usize) -> Result<Vec<Arc<dyn Split>>> {
     let splits = parts::find(&**store, name)?.into_iter().map(|part| splits_of(store, part, workers));
     Ok(splits.collect::<Result<Vec<_>>>()?.concat())
@@ -41,7 +41,8 @@ pub fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Resu
     let mut start = Vec::new();
     let head = 0..object.size.min(compression::SIGNATURE_BYTES);
     store.open_range(&object, head)?.read_to_end(&mut start).map_err(unreadable(&place))?;
-    let split = |range| Arc::new(Lines { store: store.clone(), object: object.clone(), name: place.clone(), range });
+    let split =
+        |range| Arc::new(LineSplit { store: store.clone(), object: object.clone(), name: place.clone(), range });
     if compression::is_compressed(&start) || text::utf16(&start).is_some() {
         return Ok(vec![split(None)]);
     }
@@ -51,13 +52,13 @@ pub fn splits_of(store: &Arc<dyn Store>, object: Object, workers: usize) -> Resu
     Ok(starts.map(|start| split(Some(start..object.size.min(start + step))) as _).collect())
 }
 
-/// The split that has given this [`Split::descriptor`].
+/// Rebuilds a split from its [`Split::descriptor`].
 pub fn decode_split(store: &Arc<dyn Store>, descriptor: &str) -> Result<Arc<dyn Split>> {
     let (name, object, range) = systole_runtime::exchange::decode(descriptor.as_bytes())?;
-    Ok(Arc::new(Lines { store: store.clone(), object, name, range }))
+    Ok(Arc::new(LineSplit { store: store.clone(), object, name, range }))
 }
 
-struct Lines {
+struct LineSplit {
     store: Arc<dyn Store>,
     object: Object,
     name: String,
@@ -65,7 +66,7 @@ struct Lines {
     range: Option<Range<u64>>,
 }
 
-impl Split for Lines {
+impl Split for LineSplit {
     fn name(&self) -> &str {
         &self.name
     }
@@ -85,14 +86,14 @@ impl Split for Lines {
             return frame(&mut plain, 0..u64::MAX, &self.name, collector);
         };
         let at = range.start.saturating_sub(1);
-        let mut bytes = Onward { lines: self, part: Box::new(io::empty()), at, end: at, inside: range, progress };
+        let mut bytes = RangeReader { lines: self, part: Box::new(io::empty()), at, end: at, inside: range, progress };
         frame(&mut bytes, range.clone(), &self.name, collector)
     }
 }
 
 /// Reads a range, and then as little of what follows as it can.
-struct Onward<'a> {
-    lines: &'a Lines,
+struct RangeReader<'a> {
+    lines: &'a LineSplit,
     part: Box<dyn Read + Send>,
     at: u64,
     /// Where `part` ends.
@@ -101,9 +102,9 @@ struct Onward<'a> {
     progress: &'a Counter,
 }
 
-impl Read for Onward<'_> {
+impl Read for RangeReader<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let Lines { store, object, .. } = self.lines;
+        let LineSplit { store, object, .. } = self.lines;
         if self.at == object.size {
             return Ok(0);
         }
@@ -134,7 +135,9 @@ fn frame(bytes: &mut dyn Read, range: Range<u64>, source: &str, collector: &mut 
         collector.record(&line[..line.len().min(MAX_LINE_BYTES + 1)], Origin { source, place: Place::Byte(at) })
     };
     // The buffer begins at `offset`, with `kept` bytes of a line whose end has not been seen.
-    let (mut buffer, mut offset, mut kept) = (vec![0; READ_BYTES], range.start.saturating_sub(1), 0);
+    let mut buffer = vec![0; READ_BYTES];
+    let mut offset = range.start.saturating_sub(1);
+    let mut kept = 0;
     // Whether that line is another range's, or has been handed over as too long.
     let mut skipping = range.start > 0;
     while offset < range.end {
@@ -159,9 +162,12 @@ fn frame(bytes: &mut dyn Read, range: Range<u64>, source: &str, collector: &mut 
             hand_over(&buffer[start..filled], offset + start as u64)?;
             skipping = true;
         }
-        start = if skipping { filled } else { start };
+        if skipping {
+            start = filled;
+        }
         buffer.copy_within(start..filled, 0);
-        (offset, kept) = (offset + start as u64, filled - start);
+        offset += start as u64;
+        kept = filled - start;
     }
     Ok(())
 }
@@ -223,8 +229,12 @@ mod tests {
             let (mut seen, mut start) = (Collected::default(), 0);
             while start < object.size {
                 let end = object.size.min(start + rng.u64(1..2 + object.size / 4));
-                let split =
-                    Lines { store: store.clone(), object: object.clone(), name: "f".into(), range: Some(start..end) };
+                let split = LineSplit {
+                    store: store.clone(),
+                    object: object.clone(),
+                    name: "f".into(),
+                    range: Some(start..end),
+                };
                 split.read(&mut seen, &progress).unwrap();
                 start = end;
             }

@@ -6,9 +6,9 @@ use systole_core::{Context, Error, Result};
 use tokio::task::JoinHandle;
 
 /// A future on the job's runtime. It is given up when this is dropped.
-pub(crate) struct Task<T>(JoinHandle<Result<T>>);
+pub(crate) struct IoTask<T>(JoinHandle<Result<T>>);
 
-impl<T: Send + 'static> Task<T> {
+impl<T: Send + 'static> IoTask<T> {
     pub(crate) fn spawn(context: &Context, io: impl Future<Output = Result<T>> + Send + 'static) -> Self {
         Self(context.runtime().spawn(io))
     }
@@ -23,7 +23,7 @@ impl<T: Send + 'static> Task<T> {
     }
 }
 
-impl<T> Drop for Task<T> {
+impl<T> Drop for IoTask<T> {
     fn drop(&mut self) {
         self.0.abort();
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use systole_core::{Error, Result};
 
-use super::Files;
+use super::files::ArchiveFiles;
 use crate::store::{create_folder, sync_folder};
 
 /// A replay gives each worker whole files, so none should be much larger than the others.
@@ -18,10 +18,10 @@ const ROLL_BYTES: u64 = 256 << 20;
 
 pub(super) struct DiskFiles {
     root: PathBuf,
-    open: Option<OpenFile>,
+    open: Option<AppendFile>,
 }
 
-struct OpenFile {
+struct AppendFile {
     file: File,
     path: PathBuf,
     /// Its length at the last commit.
@@ -34,11 +34,11 @@ impl DiskFiles {
     }
 }
 
-impl Files for DiskFiles {
+impl ArchiveFiles for DiskFiles {
     fn write(&mut self, lines: &[u8], name: &dyn Fn() -> String) -> Result<()> {
         let mut open = match self.open.take() {
             Some(open) => open,
-            None => OpenFile::create(self.root.join(name() + ".jsonl"))?,
+            None => AppendFile::create(self.root.join(name() + ".jsonl"))?,
         };
         open.file.write_all(lines).map_err(|cause| open.abandon(&cause))?;
         self.open = Some(open);
@@ -48,7 +48,9 @@ impl Files for DiskFiles {
     fn commit(&mut self) -> Result<()> {
         let Some(mut open) = self.open.take() else { return Ok(()) };
         open.committed = open.sync().map_err(|cause| open.abandon(&cause))?;
-        self.open = Some(open).filter(|open| open.committed < ROLL_BYTES);
+        if open.committed < ROLL_BYTES {
+            self.open = Some(open);
+        }
         Ok(())
     }
 
@@ -57,7 +59,7 @@ impl Files for DiskFiles {
     }
 }
 
-impl OpenFile {
+impl AppendFile {
     fn create(path: PathBuf) -> Result<Self> {
         let folder = path.parent().unwrap_or(Path::new("."));
         let create = || {

@@ -4,6 +4,7 @@
 //! number of writers can share an archive without knowing of each other.
 
 mod disk;
+mod files;
 mod objects;
 #[cfg(test)]
 mod tests;
@@ -12,8 +13,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use disk::DiskFiles;
+use files::ArchiveFiles;
 use jiff::Timestamp;
-use objects::Objects;
+use objects::S3Objects;
 use systole_config::endpoint::Location;
 use systole_core::{Batch, Counter, Result};
 
@@ -25,27 +27,10 @@ const FILE_SPAN: i64 = 5 * 60_000;
 /// Gives the start of the names of the files for a time, such as `year=2020/month=02/day=24/`.
 pub(crate) type Prefixes = Box<dyn Fn(i64) -> String + Send>;
 
-/// Files on a disk or objects in S3. After a failure, what was not committed is gone, and the next write begins anew.
-trait Files: Send {
-    /// Adds whole lines to the present file. If there is none, `name` gives a new one its name, without extension.
-    fn write(&mut self, lines: &[u8], name: &dyn Fn() -> String) -> Result<()>;
-
-    /// Makes all that has been written durable and visible.
-    fn commit(&mut self) -> Result<()>;
-
-    /// Has the next write begin a new file. It is called after a commit.
-    fn roll(&mut self) {}
-
-    /// How long to wait before the next commit.
-    fn pause(&self) -> Duration {
-        Duration::ZERO
-    }
-}
-
 pub(crate) struct ArchiveWriter {
     name: String,
     prefixes: Prefixes,
-    files: Box<dyn Files>,
+    files: Box<dyn ArchiveFiles>,
     /// The time of the present file, in units of [`FILE_SPAN`].
     period: Option<i64>,
     uncommitted: u64,
@@ -59,14 +44,14 @@ impl ArchiveWriter {
         options: &SinkOptions,
         prefixes: Prefixes,
     ) -> Result<Self> {
-        let store = connectors.patient_store(root, &options.name, options.retry, true)?;
+        let store = connectors.retrying_store(root, &options.name, options.retry, true)?;
         store.check_writable()?;
         Ok(Self {
             name: options.name.clone(),
             prefixes,
             files: match root {
                 Location::Local(folder) => Box::new(DiskFiles::new(folder)),
-                Location::S3 { .. } => Box::new(Objects::new(store)),
+                Location::S3 { .. } => Box::new(S3Objects::new(store)),
             },
             period: None,
             uncommitted: 0,
@@ -84,8 +69,8 @@ impl ArchiveWriter {
                 self.files.roll();
                 self.period = Some(time / FILE_SPAN);
             }
-            let lines;
-            (lines, rest) = rest.split_at(run.iter().map(|item| item.line.len()).sum());
+            let (lines, after) = rest.split_at(run.iter().map(|item| item.line.len()).sum());
+            rest = after;
             let name = || format!("{}{}", (self.prefixes)(time), file_name(&self.name, time));
             self.files.write(lines, &name).inspect_err(|_| self.uncommitted = 0)?;
             self.uncommitted += run.len() as u64;
@@ -111,6 +96,6 @@ impl ArchiveWriter {
 
 fn file_name(sink: &str, time: i64) -> String {
     let time = Timestamp::from_millisecond(time).unwrap_or_default().strftime("%Y%m%dT%H%M%S%.3fZ");
-    // Its keys come from the system, so copies that start alike still differ.
+    // The operating system seeds `RandomState`, so processes that start alike still get different names.
     format!("{sink}-{time}-{:016x}", RandomState::new().hash_one(()))
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use systole_codec::gzip::{Deflater, Level};
 use systole_core::{Error, Result};
 
-use super::Files;
+use super::files::ArchiveFiles;
 use crate::store::Store;
 
 /// Each object costs money to write and time to read, so a busy writer makes one in this time.
@@ -16,7 +16,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// A writer that has been quiet may make this many objects without a pause.
 const BURST: u32 = 300;
 
-pub(super) struct Objects {
+pub(super) struct S3Objects {
     store: Arc<dyn Store>,
     /// The key and the bytes of the next object.
     next: Option<(String, Deflater<Vec<u8>>)>,
@@ -24,13 +24,13 @@ pub(super) struct Objects {
     due: Instant,
 }
 
-impl Objects {
+impl S3Objects {
     pub(super) fn new(store: Arc<dyn Store>) -> Self {
         Self { store, next: None, due: Instant::now() }
     }
 }
 
-impl Files for Objects {
+impl ArchiveFiles for S3Objects {
     fn write(&mut self, lines: &[u8], name: &dyn Fn() -> String) -> Result<()> {
         let begin = || (name() + ".jsonl.gz", Deflater::new(Vec::new(), Level::Fast));
         let (key, mut deflater) = self.next.take().unwrap_or_else(begin);

@@ -56,7 +56,7 @@ fn a_file_that_was_removed_fails_one_commit_and_the_next_has_a_new_file() {
 #[test]
 fn a_busy_writer_is_paced_to_an_object_a_second() {
     let place = Place::local();
-    let mut objects = Objects::new(place.store());
+    let mut objects = S3Objects::new(place.store());
     let began = std::time::Instant::now();
     let mut commit = |number: usize| {
         objects.write(b"1\n", &|| number.to_string()).unwrap();

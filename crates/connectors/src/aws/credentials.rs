@@ -11,7 +11,7 @@ use systole_core::Error;
 /// The pauses between the tries of one renewal. A longer outage is for each caller to wait out.
 const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(3)];
 
-/// Credentials with more time left than this are used on, so a failed renewal need not be repeated at once.
+/// While the last credentials have more time left than this, they stay in use and a failed renewal is not retried.
 const SPARE_TIME: Duration = Duration::from_secs(60);
 
 /// A source that has given credentials before has failed to. That is an outage, and no fault of the settings.
@@ -21,13 +21,13 @@ pub(super) struct RenewalFailed(Error);
 
 /// Repeats a renewal that fails, and then reports it as [`RenewalFailed`]. It keeps no credentials: each client does.
 #[derive(Debug)]
-pub(super) struct Renewing {
+pub(super) struct RenewingProvider {
     source: SharedCredentialsProvider,
     /// When the last credentials expire, once there have been any.
     last_expiry: Mutex<Option<SystemTime>>,
 }
 
-impl Renewing {
+impl RenewingProvider {
     pub(super) fn new(source: SharedCredentialsProvider) -> Self {
         Self { source, last_expiry: Mutex::default() }
     }
@@ -57,7 +57,7 @@ impl Renewing {
     }
 }
 
-impl ProvideCredentials for Renewing {
+impl ProvideCredentials for RenewingProvider {
     fn provide_credentials<'a>(&'a self) -> future::ProvideCredentials<'a>
     where
         Self: 'a,

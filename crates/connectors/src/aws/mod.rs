@@ -20,7 +20,7 @@ use aws_credential_types::provider::error::CredentialsError;
 use aws_smithy_runtime_api::client::orchestrator::HttpResponse;
 use aws_smithy_runtime_api::client::result::SdkError;
 use aws_smithy_types::error::metadata::ProvideErrorMetadata;
-use credentials::{RenewalFailed, Renewing};
+use credentials::{RenewalFailed, RenewingProvider};
 use systole_core::{Error, Result};
 
 pub use self::http::ca_bundle;
@@ -32,7 +32,7 @@ const DEFAULT_REGION: &str = "us-west-2";
 pub(crate) const NO_CREDENTIALS: &str = "no AWS credentials were found; set AWS_ACCESS_KEY_ID and \
                                          AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or run under a role";
 
-/// Loads the SDK's usual chain of settings. `region` beats the environment's.
+/// Loads the SDK's usual chain of settings. `region` overrides the environment's.
 pub(super) async fn load(region: Option<String>) -> Result<SdkConfig> {
     let clients = http::clients().await?;
     // The SDK's ready-made chain of regions would look for an HTTP client of its own, and panic.
@@ -54,7 +54,8 @@ pub(super) async fn load(region: Option<String>) -> Result<SdkConfig> {
         .stalled_stream_protection(stalls.build())
         .load()
         .await;
-    let renewing = loaded.credentials_provider().map(|chain| SharedCredentialsProvider::new(Renewing::new(chain)));
+    let renewing =
+        loaded.credentials_provider().map(|chain| SharedCredentialsProvider::new(RenewingProvider::new(chain)));
     let mut config = loaded.into_builder().http_client(clients.services);
     config.set_credentials_provider(renewing);
     Ok(config.build())
@@ -71,21 +72,21 @@ fn cause_of<'a, T: std::error::Error + 'static>(error: &'a (dyn std::error::Erro
 
 /// What a failed call means for the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FaultKind {
+pub enum AwsErrorKind {
     /// The network, throttling, a fault of the server or a failed renewal of credentials: the same call may succeed later.
-    Passing,
+    Transient,
     /// There are no credentials, or the service does not accept them.
     Credentials,
     /// The credentials are good, but do not allow the call.
     Forbidden,
-    /// Anything else; [`Fault::code`] tells.
+    /// Anything else; [`AwsError::code`] tells.
     Other,
 }
 
 /// A failed call to AWS. It is shown as its cause, in the user's terms.
 #[derive(Clone, Debug)]
-pub struct Fault {
-    pub kind: FaultKind,
+pub struct AwsError {
+    pub kind: AwsErrorKind,
     /// The service's name for the error; empty if it gave none.
     pub code: String,
     /// The HTTP status; 0 if there was no answer.
@@ -93,35 +94,35 @@ pub struct Fault {
     cause: String,
 }
 
-impl Fault {
+impl AwsError {
     /// The failure of a run that could not do `action`.
     pub fn during(&self, action: impl fmt::Display) -> Error {
-        Error::failed(format!("{action}: {self}")).denied_if(self.kind == FaultKind::Forbidden)
+        Error::failed(format!("{action}: {self}")).denied_if(self.kind == AwsErrorKind::Forbidden)
     }
 
-    /// The fault as it counts once the service has accepted the job's credentials. If it refuses them now, they have
-    /// expired during an outage of their source, and a later renewal mends that.
+    /// Treats refused credentials as transient. This is for a service that has accepted the job's credentials before:
+    /// they have expired during an outage of their source, and a later renewal fixes that.
     pub(crate) fn after_acceptance(mut self) -> Self {
-        if self.kind == FaultKind::Credentials {
-            self.kind = FaultKind::Passing;
+        if self.kind == AwsErrorKind::Credentials {
+            self.kind = AwsErrorKind::Transient;
         }
         self
     }
 
     fn unanswered(error: &(dyn std::error::Error + 'static)) -> Self {
         if let Some(failure) = cause_of::<RenewalFailed>(error) {
-            return Self { kind: FaultKind::Passing, code: String::new(), status: 0, cause: failure.to_string() };
+            return Self { kind: AwsErrorKind::Transient, code: String::new(), status: 0, cause: failure.to_string() };
         }
         let (kind, cause) = match cause_of::<CredentialsError>(error) {
-            Some(CredentialsError::CredentialsNotLoaded(_)) => (FaultKind::Credentials, NO_CREDENTIALS.to_owned()),
-            Some(cause @ CredentialsError::ProviderTimedOut(_)) => (FaultKind::Passing, cause.to_string()),
-            Some(cause) => (FaultKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
+            Some(CredentialsError::CredentialsNotLoaded(_)) => (AwsErrorKind::Credentials, NO_CREDENTIALS.to_owned()),
+            Some(cause @ CredentialsError::ProviderTimedOut(_)) => (AwsErrorKind::Transient, cause.to_string()),
+            Some(cause) => (AwsErrorKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
             None => match web::tls_fault(error) {
                 Some(cause @ rustls::Error::InvalidCertificate(_)) => (
-                    FaultKind::Passing,
+                    AwsErrorKind::Transient,
                     format!("the server's certificate is not trusted ({cause}); a private CA goes in AWS_CA_BUNDLE"),
                 ),
-                _ => (FaultKind::Passing, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
+                _ => (AwsErrorKind::Transient, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
             },
         };
         Self { kind, code: String::new(), status: 0, cause }
@@ -129,7 +130,7 @@ impl Fault {
 
     /// The service's own message is left out where it may quote the request's signature or token.
     fn answered(status: u16, code: &str, message: &str, bucket_region: Option<&str>) -> Self {
-        use FaultKind::*;
+        use AwsErrorKind::*;
         let said = format!("{code} (HTTP {status}) {message}").trim().to_owned();
         let (kind, cause) = match (code, bucket_region) {
             ("NoSuchBucket", _) => (Other, "the bucket does not exist".to_owned()),
@@ -152,11 +153,11 @@ impl Fault {
                 _,
             ) => (Credentials, format!("the AWS credentials were refused ({code})")),
             ("RequestTimeout" | "LimitExceededException" | "ProvisionedThroughputExceededException", _) => {
-                (Passing, said)
+                (Transient, said)
             }
             _ if status == 501 => (Other, said),
             _ if code.contains("Throttl") || code == "InternalError" || status == 429 || status >= 500 => {
-                (Passing, said)
+                (Transient, said)
             }
             _ if code.starts_with("AccessDenied") || status == 403 => {
                 (Forbidden, format!("the AWS credentials do not allow it: {said}"))
@@ -167,7 +168,7 @@ impl Fault {
     }
 }
 
-impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, HttpResponse>> for Fault {
+impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, HttpResponse>> for AwsError {
     fn from(error: SdkError<E, HttpResponse>) -> Self {
         match &error {
             SdkError::ServiceError(answer) => Self::answered(
@@ -178,18 +179,18 @@ impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, Htt
             ),
             SdkError::ConstructionFailure(_) => {
                 let cause = Error::caused("cannot make the request", &error).to_string();
-                Self { kind: FaultKind::Other, code: String::new(), status: 0, cause }
+                Self { kind: AwsErrorKind::Other, code: String::new(), status: 0, cause }
             }
             SdkError::ResponseError(_) => {
                 let cause = Error::caused("cannot read the answer", &error).to_string();
-                Self { kind: FaultKind::Passing, code: String::new(), status: 0, cause }
+                Self { kind: AwsErrorKind::Transient, code: String::new(), status: 0, cause }
             }
             _ => Self::unanswered(&error),
         }
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for AwsError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.cause)
     }
@@ -197,7 +198,7 @@ impl fmt::Display for Fault {
 
 #[cfg(test)]
 mod tests {
-    use super::FaultKind::*;
+    use super::AwsErrorKind::*;
     use super::*;
 
     #[test]
@@ -209,19 +210,19 @@ mod tests {
             (400, "ExpiredToken", None, Credentials, "expired"),
             (403, "AccessDenied", Some("us-west-2"), Forbidden, "do not allow it"),
             (400, "AccessDeniedException", None, Forbidden, "do not allow it"),
-            (503, "SlowDown", None, Passing, "SlowDown (HTTP 503) said"),
-            (200, "InternalError", None, Passing, "InternalError"),
-            (400, "ThrottlingException", None, Passing, "Throttling"),
+            (503, "SlowDown", None, Transient, "SlowDown (HTTP 503) said"),
+            (200, "InternalError", None, Transient, "InternalError"),
+            (400, "ThrottlingException", None, Transient, "Throttling"),
             (501, "NotImplemented", None, Other, "NotImplemented"),
         ] {
-            let fault = Fault::answered(status, code, "said", region);
+            let fault = AwsError::answered(status, code, "said", region);
             assert!(fault.kind == kind && fault.to_string().contains(words), "{fault:?}");
         }
     }
 
     #[test]
     fn a_refusal_of_the_signature_is_not_quoted() {
-        let fault = Fault::answered(403, "InvalidSignatureException", "x-amz-security-token:hunter2", None);
+        let fault = AwsError::answered(403, "InvalidSignatureException", "x-amz-security-token:hunter2", None);
         assert_eq!(fault.to_string(), "the AWS credentials were refused (InvalidSignatureException)");
     }
 }

@@ -10,7 +10,7 @@ use crate::client_address;
 /// The nearest address that is not one of `proxies`.
 ///
 /// Each proxy appends its own peer to `X-Forwarded-For`, so the header is read from the right.
-/// Whatever stands to the left of the first stranger was written by that stranger.
+/// Everything to the left of the first untrusted address was written by that peer, and may be forged.
 pub(super) fn address(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> IpAddr {
     let is_proxy = |address: IpAddr| proxies.iter().any(|network| network.contains(&address));
     if !is_proxy(peer) {

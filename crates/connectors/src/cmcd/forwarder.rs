@@ -15,10 +15,10 @@ use super::line::{MAX_SESSION_ID, session_id};
 use super::options::CollectorOptions;
 use super::report::{self, ReportEncoder};
 use crate::archive_writer::{ArchiveWriter, Prefixes};
-use crate::receiver::{Block, Destination, Entry, Intake, Refusal, Server};
+use crate::receiver::{Destination, HttpRefusal, Intake, JournalBlock, JournalEntry, ReceiverServer};
 use crate::{Connectors, SinkOptions};
 
-const TARGET_FAILED: Refusal = Refusal {
+const TARGET_FAILED: HttpRefusal = HttpRefusal {
     status: StatusCode::SERVICE_UNAVAILABLE,
     outcome: "target_failed",
     reason: "the collector's target cannot be written",
@@ -26,7 +26,7 @@ const TARGET_FAILED: Refusal = Refusal {
 
 /// Listens until it is stopped or dropped.
 pub struct Forwarder {
-    server: Server,
+    server: ReceiverServer,
     failure: Arc<OnceLock<Error>>,
 }
 
@@ -40,7 +40,7 @@ impl Forwarder {
     ) -> Result<Self> {
         let target = reports.name.clone();
         let failure = Arc::new(OnceLock::new());
-        let writer = Writer {
+        let writer = ForwardingWriter {
             context: context.clone(),
             source: options.server.endpoint(address),
             encoder: ReportEncoder::new(options.max_line),
@@ -53,7 +53,7 @@ impl Forwarder {
         };
         let intake = Arc::new(Intake::new(context, &options.server));
         let handler = CmcdHandler::new(context, intake.clone(), options, TARGET_FAILED)?;
-        let server = Server::start(context, address, &options.server, handler, intake, writer)?;
+        let server = ReceiverServer::start(context, address, &options.server, handler, intake, writer)?;
         announce(server.address, options, target);
         Ok(Self { server, failure })
     }
@@ -88,7 +88,7 @@ enum OutputKind {
 }
 
 impl ForwarderOutput {
-    /// It fails here if the endpoint turns the job away. `prefixes` lays out a folder.
+    /// It fails here if the endpoint refuses the job. `prefixes` lays out a folder.
     pub fn open(
         connectors: &Connectors,
         endpoint: &Endpoint,
@@ -128,8 +128,8 @@ impl ForwarderOutput {
         let outcome = match &mut self.kind {
             OutputKind::Archive(archive) => archive.write(&self.batch),
             OutputKind::Service { writer, failure, .. } => match writer.write(&self.batch) {
-                Ok(letters) => {
-                    refused.extend(letters);
+                Ok(rejected) => {
+                    refused.extend(rejected);
                     Ok(())
                 }
                 Err(error) => Err(failure.insert(error).clone()),
@@ -173,7 +173,7 @@ fn partition_key(line: &[u8]) -> Option<String> {
 }
 
 /// Writes each group of requests to the outputs.
-struct Writer {
+struct ForwardingWriter {
     context: Context,
     source: String,
     encoder: ReportEncoder,
@@ -186,20 +186,20 @@ struct Writer {
     failure: Arc<OnceLock<Error>>,
 }
 
-impl Writer {
-    fn write(&mut self, block: &Block) -> Result<()> {
-        let mut letters = Vec::new();
+impl ForwardingWriter {
+    fn write(&mut self, block: &JournalBlock) -> Result<()> {
+        let mut rejected = Vec::new();
         let mut written = 0;
         let mut refused = 0;
         for entry in block.entries() {
-            written += self.write_request(&entry, &mut letters)?;
-            // Each request's are passed on at once, so that a group of junk takes no more memory than one of reports.
-            refused += self.write_letters(&mut letters)?;
+            written += self.write_request(&entry, &mut rejected)?;
+            // Dead letters are written after each request, so that bad lines take no more memory than reports do.
+            refused += self.write_dead_letters(&mut rejected)?;
         }
-        self.reports.flush(&mut letters)?;
-        refused += self.write_letters(&mut letters)?;
-        self.dead_letters.flush(&mut letters)?;
-        none_refused(&letters)?;
+        self.reports.flush(&mut rejected)?;
+        refused += self.write_dead_letters(&mut rejected)?;
+        self.dead_letters.flush(&mut rejected)?;
+        none_refused(&rejected)?;
         let stored = written.saturating_sub(refused);
         self.read.add(stored);
         self.accepted.add(stored);
@@ -207,50 +207,55 @@ impl Writer {
     }
 
     /// Gives the number of reports. Lines that make none are added to `letters`.
-    fn write_request(&mut self, entry: &Entry<'_>, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+    fn write_request(&mut self, entry: &JournalEntry<'_>, rejected: &mut Vec<DeadLetter>) -> Result<u64> {
         let origin = Origin { source: &self.source, place: Place::Offset(self.requests) };
         self.requests += 1;
         self.encoder.begin_request(entry);
         let mut written = 0;
         for line in report::lines(entry.body) {
-            match self.encoder.vet(line, origin) {
+            match self.encoder.check_line(line, origin) {
                 Ok(text) => {
                     let key = if self.reports.is_keyed() { partition_key(line) } else { None };
                     let encode = |out: &mut Vec<u8>| self.encoder.encode(text, out);
-                    self.reports.push(key.as_deref().unwrap_or_default(), entry.stamp, encode, letters)?;
+                    self.reports.push(key.as_deref().unwrap_or_default(), entry.stamp, encode, rejected)?;
                     written += 1;
                 }
-                Err(letter) => letters.push(letter),
+                Err(dead_letter) => rejected.push(dead_letter),
             }
         }
         Ok(written)
     }
 
     /// Empties `letters`, and gives the number of them that were reports which the target refused.
-    fn write_letters(&mut self, letters: &mut Vec<DeadLetter>) -> Result<u64> {
+    fn write_dead_letters(&mut self, rejected: &mut Vec<DeadLetter>) -> Result<u64> {
         let mut reports = 0;
         let mut refused = Vec::new();
-        for letter in letters.drain(..) {
+        for dead_letter in rejected.drain(..) {
             let now = self.context.now();
-            self.dead_letters.push("", now, |out| letter.encode(out), &mut refused)?;
-            self.context.note_dead_letter(&letter, now);
+            self.dead_letters.push("", now, |out| dead_letter.encode(out), &mut refused)?;
+            self.context.note_dead_letter(&dead_letter, now);
             self.read.add(1);
-            reports += u64::from(letter.output);
+            if dead_letter.output {
+                reports += 1;
+            }
         }
-        none_refused(&refused).map(|()| reports)
+        none_refused(&refused)?;
+        Ok(reports)
     }
 }
 
-/// Fails if the sink of dead letters has turned one down.
+/// Fails if the sink of dead letters has refused one.
 fn none_refused(refused: &[DeadLetter]) -> Result<()> {
     match refused.first() {
-        Some(letter) => Err(Error::failed(format!("{} refused a dead letter: {}", letter.origin, letter.detail))),
+        Some(dead_letter) => {
+            Err(Error::failed(format!("{} refused a dead letter: {}", dead_letter.origin, dead_letter.detail)))
+        }
         None => Ok(()),
     }
 }
 
-impl Destination for Writer {
-    fn append(&mut self, block: &mut Block) -> Result<()> {
+impl Destination for ForwardingWriter {
+    fn append(&mut self, block: &mut JournalBlock) -> Result<()> {
         let outcome = self.write(block);
         if let Some(failure) = self.reports.final_failure().or(self.dead_letters.final_failure()) {
             self.failure.get_or_init(|| failure.clone());

@@ -12,14 +12,14 @@ use hyper::body::Incoming;
 use systole_core::{Context, Result};
 
 use super::options::CollectorOptions;
-use super::query::Query;
+use super::query::CollectorQuery;
 use super::script::Script;
 use super::{client, cors, report};
 use crate::listener::{Connection, Handler};
-use crate::receiver::body::Unread;
-use crate::receiver::{Answers, Intake, NotStored, Refusal, Reply, body, token};
+use crate::receiver::body::BodyError;
+use crate::receiver::{HttpRefusal, Intake, NotStored, Reply, Responder, body, token};
 
-/// A longer one is cut, since its viewer can do nothing about it.
+/// A longer user agent is truncated and not refused, since the viewer cannot change it.
 const MAX_USER_AGENT: usize = 1024;
 
 /// The bytes of user agent and labels in all of one request's reports, unless bodies may be larger than usual.
@@ -27,45 +27,45 @@ const MAX_REPEATED: usize = 4 << 20;
 
 const RETRY_SECONDS: &str = "5";
 
-const WRONG_METHOD: Refusal =
-    Refusal { status: StatusCode::METHOD_NOT_ALLOWED, outcome: "wrong_method", reason: "reports come by POST" };
+const WRONG_METHOD: HttpRefusal =
+    HttpRefusal { status: StatusCode::METHOD_NOT_ALLOWED, outcome: "wrong_method", reason: "reports come by POST" };
 
-const TOO_LARGE: Refusal = Refusal {
+const TOO_LARGE: HttpRefusal = HttpRefusal {
     status: StatusCode::PAYLOAD_TOO_LARGE,
     outcome: "too_large",
     reason: "the body is larger than `cmcd.max.body.bytes`, or has too many lines",
 };
 
-pub(super) const LONG_QUERY: Refusal = Refusal {
+pub(super) const LONG_QUERY: HttpRefusal = HttpRefusal {
     status: StatusCode::URI_TOO_LONG,
     outcome: "query_too_long",
     reason: "the query has more than 4096 bytes or 64 labels",
 };
 
-const COMPRESSED: Refusal = Refusal {
+const COMPRESSED: HttpRefusal = HttpRefusal {
     status: StatusCode::UNSUPPORTED_MEDIA_TYPE,
     outcome: "compressed",
     reason: "the body must not have a Content-Encoding",
 };
 
-const JOURNAL_FULL: Refusal = Refusal {
+const JOURNAL_FULL: HttpRefusal = HttpRefusal {
     status: StatusCode::SERVICE_UNAVAILABLE,
     outcome: "journal_full",
     reason: "the journal has reached `cmcd.journal.max.mb`",
 };
 
-const STOPPING: Refusal =
-    Refusal { status: StatusCode::SERVICE_UNAVAILABLE, outcome: "stopping", reason: "the collector is stopping" };
+const STOPPING: HttpRefusal =
+    HttpRefusal { status: StatusCode::SERVICE_UNAVAILABLE, outcome: "stopping", reason: "the collector is stopping" };
 
-const FAULTS_OF_REQUESTS: &[Refusal] =
-    &[WRONG_METHOD, Refusal::UNAUTHORIZED, TOO_LARGE, LONG_QUERY, COMPRESSED, Refusal::INCOMPLETE];
+const FAULTS_OF_REQUESTS: &[HttpRefusal] =
+    &[WRONG_METHOD, HttpRefusal::UNAUTHORIZED, TOO_LARGE, LONG_QUERY, COMPRESSED, HttpRefusal::INCOMPLETE];
 
 pub(super) struct CmcdHandler {
     intake: Arc<Intake>,
     options: CollectorOptions,
-    answers: Answers,
+    answers: Responder,
     /// The answer when a write has failed.
-    unwritable: Refusal,
+    unwritable: HttpRefusal,
     script: Script,
 }
 
@@ -74,10 +74,10 @@ impl CmcdHandler {
         context: &Context,
         intake: Arc<Intake>,
         options: &CollectorOptions,
-        unwritable: Refusal,
+        unwritable: HttpRefusal,
     ) -> Result<Self> {
         let refusals = [FAULTS_OF_REQUESTS, &[JOURNAL_FULL, STOPPING, unwritable]].concat();
-        let answers = Answers::new(context, "cmcd_requests", &refusals);
+        let answers = Responder::new(context, "cmcd_requests", &refusals);
         Ok(Self { intake, options: options.clone(), answers, unwritable, script: Script::new()? })
     }
 
@@ -94,7 +94,7 @@ impl CmcdHandler {
     }
 
     async fn answer_post(&self, head: &Parts, body: Incoming, connection: &Connection) -> Reply {
-        let query = match self.vet(head) {
+        let query = match self.check_head(head) {
             Ok(query) => query,
             Err(refusal) => {
                 body::discard(body);
@@ -104,8 +104,8 @@ impl CmcdHandler {
         let memory = connection.reserve();
         let body = match body::read(body, self.options.max_body, &memory).await {
             Ok(body) => body,
-            Err(Unread::TooLarge) => return self.answers.refuse(TOO_LARGE),
-            Err(Unread::Incomplete) => return self.answers.refuse(Refusal::INCOMPLETE),
+            Err(BodyError::TooLarge) => return self.answers.refuse(TOO_LARGE),
+            Err(BodyError::Incomplete) => return self.answers.refuse(HttpRefusal::INCOMPLETE),
         };
         let user_agent = head.headers.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
         let user_agent = &user_agent[..user_agent.len().min(MAX_USER_AGENT)];
@@ -140,12 +140,12 @@ impl CmcdHandler {
         self.options.max_lines.min(allowed / repeated_bytes.max(1))
     }
 
-    /// All that can be refused without the body. Any content type will do.
-    fn vet(&self, head: &Parts) -> Result<Query, Refusal> {
+    /// Makes the checks that need no body. Any content type is accepted.
+    fn check_head(&self, head: &Parts) -> Result<CollectorQuery, HttpRefusal> {
         let wanted = self.options.token.as_deref();
-        let query = Query::read(head.uri.query().unwrap_or_default(), wanted).ok_or(LONG_QUERY)?;
+        let query = CollectorQuery::read(head.uri.query().unwrap_or_default(), wanted).ok_or(LONG_QUERY)?;
         if wanted.is_some_and(|wanted| !query.has_token && !token::is_in_headers(wanted, &head.headers)) {
-            return Err(Refusal::UNAUTHORIZED);
+            return Err(HttpRefusal::UNAUTHORIZED);
         }
         if head.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
             return Err(COMPRESSED);

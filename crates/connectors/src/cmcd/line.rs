@@ -87,7 +87,7 @@ impl Parser {
 
 #[inline]
 fn parse_dictionary(line: &[u8], percent_encoded: bool) -> Result<CmcdLine<'_>, sfv::Error> {
-    let mut visitor = Visitor { line: CmcdLine::default(), percent_encoded };
+    let mut visitor = LineVisitor { line: CmcdLine::default(), percent_encoded };
     sfv::Parser::new(line).parse_dictionary_with_visitor(&mut visitor)?;
     Ok(visitor.line)
 }
@@ -133,13 +133,13 @@ fn conform(line: &[u8], percent_encode: bool, out: &mut Vec<u8>) {
     }
 }
 
-struct Visitor<'a> {
+struct LineVisitor<'a> {
     line: CmcdLine<'a>,
     percent_encoded: bool,
 }
 
 /// Where the value of a key goes.
-enum Field<'v, 'a> {
+enum CmcdField<'v, 'a> {
     Number(&'v mut Option<i64>),
     /// The sum of the numbers in a list.
     Sum(&'v mut Option<i64>),
@@ -149,45 +149,45 @@ enum Field<'v, 'a> {
     Custom(&'a str, &'v mut Vec<(&'a str, Cow<'a, str>)>),
 }
 
-struct Entry<'v, 'a> {
-    field: Field<'v, 'a>,
+struct FieldVisitor<'v, 'a> {
+    field: CmcdField<'v, 'a>,
     percent_encoded: bool,
 }
 
-impl<'a> DictionaryVisitor<'a> for &mut Visitor<'a> {
+impl<'a> DictionaryVisitor<'a> for &mut LineVisitor<'a> {
     type Out = ();
 
     #[inline]
     fn entry(&mut self, key: &'a KeyRef) -> impl EntryVisitor<'a> {
         let line = &mut self.line;
         let mut field = match key.as_str() {
-            "sid" => Field::String(&mut line.session_id),
-            "sn" => Field::Number(&mut line.sequence),
-            "ts" => Field::Number(&mut line.time),
-            "e" => Field::Token(&mut line.event),
-            "sta" => Field::Token(&mut line.state),
-            "cid" => Field::String(&mut line.content_id),
-            "st" => Field::Token(&mut line.stream_type),
-            "ot" => Field::Token(&mut line.object_type),
-            "pb" => Field::Sum(&mut line.shown_bitrate),
-            "br" => Field::Sum(&mut line.requested_bitrate),
-            "ab" => Field::Sum(&mut line.aggregate_bitrate),
-            "msd" => Field::Number(&mut line.start_delay),
-            "pt" => Field::Number(&mut line.play_head),
-            "h" => Field::String(&mut line.host),
-            "url" => Field::String(&mut line.url),
-            "ec" => Field::List(&mut line.error_codes),
-            custom if custom.contains('-') => Field::Custom(custom, &mut line.custom),
+            "sid" => CmcdField::String(&mut line.session_id),
+            "sn" => CmcdField::Number(&mut line.sequence),
+            "ts" => CmcdField::Number(&mut line.time),
+            "e" => CmcdField::Token(&mut line.event),
+            "sta" => CmcdField::Token(&mut line.state),
+            "cid" => CmcdField::String(&mut line.content_id),
+            "st" => CmcdField::Token(&mut line.stream_type),
+            "ot" => CmcdField::Token(&mut line.object_type),
+            "pb" => CmcdField::Sum(&mut line.shown_bitrate),
+            "br" => CmcdField::Sum(&mut line.requested_bitrate),
+            "ab" => CmcdField::Sum(&mut line.aggregate_bitrate),
+            "msd" => CmcdField::Number(&mut line.start_delay),
+            "pt" => CmcdField::Number(&mut line.play_head),
+            "h" => CmcdField::String(&mut line.host),
+            "url" => CmcdField::String(&mut line.url),
+            "ec" => CmcdField::List(&mut line.error_codes),
+            custom if custom.contains('-') => CmcdField::Custom(custom, &mut line.custom),
             _ => return None,
         };
         field.clear();
-        Some(Entry { field, percent_encoded: self.percent_encoded })
+        Some(FieldVisitor { field, percent_encoded: self.percent_encoded })
     }
 
     fn finish(self) {}
 }
 
-impl Field<'_, '_> {
+impl CmcdField<'_, '_> {
     #[inline]
     fn clear(&mut self) {
         match self {
@@ -200,7 +200,7 @@ impl Field<'_, '_> {
     }
 }
 
-impl<'a> EntryVisitor<'a> for Entry<'_, 'a> {
+impl<'a> EntryVisitor<'a> for FieldVisitor<'_, 'a> {
     #[inline]
     fn item(mut self) -> impl ItemVisitor<'a> {
         move |item: BareItemFromInput<'a>| self.take(item)
@@ -208,11 +208,11 @@ impl<'a> EntryVisitor<'a> for Entry<'_, 'a> {
 
     #[inline]
     fn inner_list(self) -> impl InnerListVisitor<'a> {
-        matches!(self.field, Field::Sum(_) | Field::List(_)).then_some(self)
+        matches!(self.field, CmcdField::Sum(_) | CmcdField::List(_)).then_some(self)
     }
 }
 
-impl<'a> InnerListVisitor<'a> for Entry<'_, 'a> {
+impl<'a> InnerListVisitor<'a> for FieldVisitor<'_, 'a> {
     #[inline]
     fn item(&mut self) -> impl ItemVisitor<'a> {
         self
@@ -223,7 +223,7 @@ impl<'a> InnerListVisitor<'a> for Entry<'_, 'a> {
     }
 }
 
-impl<'a> BareItemVisitor<'a> for &mut Entry<'_, 'a> {
+impl<'a> BareItemVisitor<'a> for &mut FieldVisitor<'_, 'a> {
     type Out = Ignored;
 
     #[inline]
@@ -232,23 +232,23 @@ impl<'a> BareItemVisitor<'a> for &mut Entry<'_, 'a> {
     }
 }
 
-impl<'a> Entry<'_, 'a> {
+impl<'a> FieldVisitor<'_, 'a> {
     /// Keeps an item, if it is of the field's type. Its parameters have no use.
     #[inline]
     fn take(&mut self, item: BareItemFromInput<'a>) -> Ignored {
         let encoded = self.percent_encoded;
         match &mut self.field {
-            Field::Number(field) => **field = number(&item),
-            Field::Sum(sum) => {
+            CmcdField::Number(field) => **field = number(&item),
+            CmcdField::Sum(sum) => {
                 if let Some(number) = number(&item).filter(|number| *number >= 0) {
                     **sum = Some(sum.unwrap_or(0).saturating_add(number));
                 }
             }
-            Field::String(field) if item.as_string().is_some() => **field = text(item, encoded),
-            Field::Token(field) if item.as_token().is_some() => **field = text(item, encoded),
-            Field::String(_) | Field::Token(_) => {}
-            Field::List(texts) => texts.extend(text(item, encoded)),
-            Field::Custom(key, pairs) => pairs.extend(text(item, encoded).map(|value| (*key, value))),
+            CmcdField::String(field) if item.as_string().is_some() => **field = text(item, encoded),
+            CmcdField::Token(field) if item.as_token().is_some() => **field = text(item, encoded),
+            CmcdField::String(_) | CmcdField::Token(_) => {}
+            CmcdField::List(texts) => texts.extend(text(item, encoded)),
+            CmcdField::Custom(key, pairs) => pairs.extend(text(item, encoded).map(|value| (*key, value))),
         }
         Ignored
     }

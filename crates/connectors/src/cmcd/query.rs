@@ -1,10 +1,10 @@
-//! Parts a URL's query into labels and the token.
+//! Splits a URL's query into labels and the token.
 
 use percent_encoding::percent_decode_str;
 
 use crate::receiver::token;
 
-/// These also stand in [`super::handler::LONG_QUERY`].
+/// These limits are also spelled out in [`super::handler::LONG_QUERY`].
 const MAX_BYTES: usize = 4096;
 const MAX_LABELS: usize = 64;
 
@@ -12,19 +12,19 @@ const MAX_LABELS: usize = 64;
 const TOKEN_NAMES: [&str; 2] = ["token", "access_token"];
 
 #[derive(Default)]
-pub(super) struct Query {
+pub(super) struct CollectorQuery {
     /// The other parameters, still encoded as a query.
     pub(super) labels: String,
     pub(super) has_token: bool,
 }
 
-impl Query {
+impl CollectorQuery {
     /// Gives `None` if the query is above the limits.
     pub(super) fn read(text: &str, token: Option<&str>) -> Option<Self> {
         if text.len() > MAX_BYTES {
             return None;
         }
-        // A `+` in a token is itself, and no space.
+        // A `+` in a token is a plus sign, and is not decoded as a space.
         let is_token = |encoded: &str| {
             let given = std::borrow::Cow::from(percent_decode_str(encoded));
             token.is_some_and(|token| token::matches(token, &given))
@@ -62,7 +62,7 @@ mod tests {
             ("key=secret&secret&a=", Some("secret"), "a=", false),
             ("token=unasked&a=1", None, "a=1", false),
         ] {
-            let query = Query::read(text, token).unwrap();
+            let query = CollectorQuery::read(text, token).unwrap();
             assert_eq!((query.labels.as_str(), query.has_token), (labels, has_token), "{text}");
         }
     }
@@ -71,7 +71,7 @@ mod tests {
     fn the_limits_are_those_that_a_client_is_told() {
         let reason = crate::cmcd::handler::LONG_QUERY.reason;
         assert!(reason.contains(&format!("{MAX_BYTES} bytes or {MAX_LABELS} labels")));
-        let fits = |text: String| Query::read(&text, None).is_some();
+        let fits = |text: String| CollectorQuery::read(&text, None).is_some();
         assert!(fits("a".repeat(MAX_BYTES)) && !fits("a".repeat(MAX_BYTES + 1)));
         assert!(fits("a&".repeat(MAX_LABELS)) && !fits("a&".repeat(MAX_LABELS + 1)));
     }

@@ -13,7 +13,7 @@ use serde::Serialize;
 use systole_core::{DeadLetter, Origin};
 
 use super::options::LONGEST_LINE;
-use crate::receiver::Entry;
+use crate::receiver::JournalEntry;
 
 /// The numbers of a journal entry's fields. The address is its 4 or 16 bytes, and the labels are a query.
 pub(super) const ADDRESS: u64 = 9;
@@ -45,7 +45,7 @@ impl ReportEncoder {
     }
 
     /// The lines that follow are of this request.
-    pub(super) fn begin_request(&mut self, entry: &Entry<'_>) {
+    pub(super) fn begin_request(&mut self, entry: &JournalEntry<'_>) {
         let field = |wanted| entry.fields().find(|(number, _)| *number == wanted).map_or(&[][..], |(_, value)| value);
         let tail = &mut self.tail;
         tail.clear();
@@ -65,7 +65,7 @@ impl ReportEncoder {
     }
 
     /// The line as text, unless it cannot be stored as a report. Whether it is CMCD is for the job to say.
-    pub(super) fn vet<'a>(&self, line: &'a [u8], origin: Origin<'_>) -> Result<&'a str, DeadLetter> {
+    pub(super) fn check_line<'a>(&self, line: &'a [u8], origin: Origin<'_>) -> Result<&'a str, DeadLetter> {
         if line.len() > self.max_line {
             let detail = format!("the line has {} bytes, and `cmcd.max.line.bytes` is {}", line.len(), self.max_line);
             return Err(DeadLetter::new("line_too_long", detail, origin, &line[..line.len().min(LONGEST_LINE)]));

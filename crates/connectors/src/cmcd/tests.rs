@@ -11,9 +11,9 @@ use systole_testkit::{TestContext, eventually};
 use tempfile::{TempDir, tempdir};
 
 use super::report::{self, ReportEncoder};
-use super::source::Reports;
+use super::source::ReportDecoder;
 use super::*;
-use crate::receiver::{Block, JournalSource};
+use crate::receiver::{JournalBlock, JournalSource};
 
 const NOW: i64 = 1_798_711_256_702;
 const PAGE: (&str, &str) = ("origin", "https://tv.example.com");
@@ -69,7 +69,7 @@ fn options(folder: &TempDir, settings: &[(&str, &str)]) -> Result<SourceOptions>
 }
 
 struct Rig {
-    source: JournalSource<Reports>,
+    source: JournalSource<ReportDecoder>,
     context: TestContext,
     folder: TempDir,
 }
@@ -259,8 +259,8 @@ fn unsafe_or_wrong_settings_are_refused_and_no_secret_is_quoted() {
 fn fuzz_cmcd_requests() {
     let examples: [&[u8]; 2] = [b"cid=\"a\\\"\",e=ps\r\n\nsn=1\n", b"pt=web&token=t&an=%22%FF+x&pt"];
     systole_testkit::fuzz::run(examples, |bytes| {
-        let query = query::Query::read(&String::from_utf8_lossy(bytes), Some("t")).unwrap_or_default();
-        let mut block = Block::default();
+        let query = query::CollectorQuery::read(&String::from_utf8_lossy(bytes), Some("t")).unwrap_or_default();
+        let mut block = JournalBlock::default();
         block.push(
             1,
             [(report::ADDRESS, bytes), (report::USER_AGENT, bytes), (report::LABELS, query.labels.as_bytes())],
@@ -269,7 +269,7 @@ fn fuzz_cmcd_requests() {
         let mut encoder = ReportEncoder::new(16);
         encoder.begin_request(&block.entries().next().unwrap());
         let origin = Origin { source: "", place: Place::Offset(0) };
-        for line in report::lines(bytes).filter_map(|line| encoder.vet(line, origin).ok()) {
+        for line in report::lines(bytes).filter_map(|line| encoder.check_line(line, origin).ok()) {
             let mut text = Vec::new();
             encoder.encode(line, &mut text);
             let record: Value = serde_json::from_slice(&text).unwrap();

@@ -11,17 +11,18 @@ use systole_core::{Context, Counter, Gauge};
 const OVERDUE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub(crate) struct Health {
+pub(crate) struct SinkHealth {
     retries: Counter,
     down: Gauge,
     /// The requests that are failing now.
     outages: Arc<Mutex<usize>>,
 }
 
-impl Health {
+impl SinkHealth {
     pub(crate) fn new(context: &Context, sink: &str) -> Self {
         let metrics = context.metrics();
-        let (retries, down) = (metrics.counter("sink_retries", sink), metrics.gauge("sink_down", sink));
+        let retries = metrics.counter("sink_retries", sink);
+        let down = metrics.gauge("sink_down", sink);
         Self { retries, down, outages: Arc::default() }
     }
 
@@ -39,17 +40,17 @@ impl Health {
     }
 
     /// Notes that a request is failing. `sink_down` is 1 until every such note is dropped.
-    pub(crate) fn outage(&self) -> Outage {
+    pub(crate) fn outage(&self) -> SinkOutage {
         let mut outages = self.outages.lock();
         *outages += 1;
         self.down.set(1);
-        Outage(self.clone())
+        SinkOutage(self.clone())
     }
 }
 
-pub(crate) struct Outage(Health);
+pub(crate) struct SinkOutage(SinkHealth);
 
-impl Outage {
+impl SinkOutage {
     /// Reports a failed try, and waits for the next: `delay`, less up to a quarter, so that
     /// requests that failed together do not return together.
     pub(crate) async fn retry(&self, endpoint: &str, cause: &(impl Display + Sync), delay: Duration) {
@@ -60,7 +61,7 @@ impl Outage {
     }
 }
 
-impl Drop for Outage {
+impl Drop for SinkOutage {
     fn drop(&mut self) {
         let mut outages = self.0.outages.lock();
         *outages -= 1;

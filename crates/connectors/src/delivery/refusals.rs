@@ -4,14 +4,14 @@ use std::sync::OnceLock;
 
 use systole_core::{Address, Context, DeadLetter, Error, Item, Result};
 
-use super::Refusal;
+use super::RecordRefusal;
 use crate::SinkOptions;
 
 /// The counter of the records that each sink's service has refused.
 const UNDELIVERED: &str = "undelivered";
 
-/// A bounded run does not wait for its end to fail, once refusals are this far in the majority.
-const HOPELESS_MAJORITY: u64 = 10_000;
+/// A bounded run fails early once the refused records outnumber the delivered ones by this many.
+const EARLY_FAILURE_MARGIN: u64 = 10_000;
 
 /// Makes one sink's dead letters, and fails a bounded run of which the sink refuses more than it takes.
 pub(crate) struct Refusals {
@@ -36,14 +36,14 @@ impl Refusals {
     }
 
     /// Counts a record that the service has refused, and gives its dead letter.
-    pub(crate) fn keep(&self, item: &Item<'_>, refusal: Refusal) -> DeadLetter {
+    pub(crate) fn keep(&self, item: &Item<'_>, refusal: RecordRefusal) -> DeadLetter {
         self.context.metrics().counter(UNDELIVERED, &self.sink).add(1);
         self.first_cause.get_or_init(|| refusal.summary());
-        self.letter(item, refusal)
+        self.dead_letter(item, refusal)
     }
 
     /// The dead letter of a record, with all that it takes to send the record again.
-    pub(crate) fn letter(&self, item: &Item<'_>, refusal: Refusal) -> DeadLetter {
+    pub(crate) fn dead_letter(&self, item: &Item<'_>, refusal: RecordRefusal) -> DeadLetter {
         let address = Address {
             sink: self.sink.clone(),
             index: self.index.clone(),
@@ -52,8 +52,8 @@ impl Refusals {
             time: item.time,
             version: item.version.to_string(),
         };
-        let letter = DeadLetter::refused(refusal.reason, refusal.detail, &self.endpoint, item.body());
-        letter.with_address(address)
+        let dead_letter = DeadLetter::refused(refusal.reason, refusal.detail, &self.endpoint, item.body());
+        dead_letter.with_address(address)
     }
 
     /// Fails if the service has refused more records than it has taken.
@@ -63,7 +63,7 @@ impl Refusals {
 
     /// Fails if the rest of the run is unlikely to pass [`Refusals::verify`].
     pub(crate) fn check_progress(&self) -> Result<()> {
-        self.fail_if_majority_exceeds(HOPELESS_MAJORITY)
+        self.fail_if_majority_exceeds(EARLY_FAILURE_MARGIN)
     }
 
     /// It goes by the job's counters, since those include the tasks of a cluster.
@@ -73,7 +73,8 @@ impl Refusals {
             let own = counters.iter().find(|counter| counter.name == name && counter.label == self.sink);
             own.map_or(0, |counter| counter.value)
         };
-        let (refused, taken) = (count(UNDELIVERED), count("delivered") + count("version_conflicts"));
+        let refused = count(UNDELIVERED);
+        let taken = count("delivered") + count("version_conflicts");
         if refused <= taken + margin {
             return Ok(());
         }

@@ -3,7 +3,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use systole_core::{Address, ErrorKind};
+use systole_core::{Address, ErrorKind, Item};
 use systole_testkit::TestContext;
 use systole_testkit::servers::eventually;
 
@@ -12,11 +12,11 @@ use crate::testing::{batch, options};
 
 const RETRY: RetryPolicy = RetryPolicy { tries: 2, first_delay: Duration::from_secs(1) };
 
-fn records(lines: &str) -> Vec<Record> {
-    lines.chars().map(|line| Record { line: line.to_string().into(), ..Record::default() }).collect()
+fn records(lines: &str) -> Vec<SinkRecord> {
+    lines.chars().map(|line| SinkRecord { line: line.to_string().into(), ..SinkRecord::default() }).collect()
 }
 
-fn text(records: &[Record]) -> String {
+fn text(records: &[SinkRecord]) -> String {
     records.iter().map(|record| std::str::from_utf8(&record.line).unwrap().trim_end()).collect()
 }
 
@@ -28,17 +28,17 @@ fn busy() -> Verdict {
 fn packing_keeps_every_record_the_limits_and_the_order_of_a_key() {
     for seed in 0..200 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let limits = Limits { records: random.usize(1..6), bytes: random.usize(10..60), ordered: random.bool() };
-        let (mut packer, mut requests, mut pushed) = (Packer::new(limits), Vec::new(), Vec::new());
+        let limits = RequestLimits { records: random.usize(1..6), bytes: random.usize(10..60), ordered: random.bool() };
+        let (mut batcher, mut requests, mut pushed) = (RequestBatcher::new(limits), Vec::new(), Vec::new());
         for number in 0..40 {
             let (head, line) = (random.char('a'..='d').to_string(), format!("{number:0$}", random.usize(2..25)));
             pushed.push((head.clone(), Bytes::from(line.clone())));
-            packer.push(Record { head, line: line.into(), ..Record::default() });
+            batcher.push(SinkRecord { head, line: line.into(), ..SinkRecord::default() });
             if random.u8(..8) == 0 {
-                requests.extend(packer.take_full());
+                requests.extend(batcher.take_full());
             }
         }
-        requests.extend(packer.take_all());
+        requests.extend(batcher.take_all());
         for request in &requests {
             let bytes: usize = request.iter().map(|record| record.head.len() + record.line.len()).sum();
             assert!((1..=limits.records).contains(&request.len()), "seed {seed}");
@@ -54,9 +54,9 @@ fn packing_keeps_every_record_the_limits_and_the_order_of_a_key() {
 
 #[test]
 fn only_the_records_that_may_yet_be_taken_are_sent_again() {
-    let mut plan = Plan::new(records("abcd"), RETRY, false);
+    let mut plan = SendPlan::new(records("abcd"), RETRY, false);
     let request = plan.next_request().unwrap();
-    let refused = Verdict::Refused(Refusal::too_large("no".into()));
+    let refused = Verdict::Refused(RecordRefusal::too_large("no".into()));
     let step =
         plan.answered(request, Ok(vec![Verdict::Delivered, busy(), refused, Verdict::Superseded]), true).unwrap();
     assert_eq!((step.delivered, step.superseded, step.refused.len()), (1, 1, 1));
@@ -67,11 +67,11 @@ fn only_the_records_that_may_yet_be_taken_are_sent_again() {
 
 #[test]
 fn a_request_that_is_too_large_is_halved_down_to_the_record_at_fault() {
-    let (mut plan, mut sent, mut refused) = (Plan::new(records("abcXe"), RETRY, false), Vec::new(), Vec::new());
+    let (mut plan, mut sent, mut refused) = (SendPlan::new(records("abcXe"), RETRY, false), Vec::new(), Vec::new());
     while let Some(request) = plan.next_request() {
         sent.push(text(&request));
         let fits = !text(&request).contains('X');
-        let answer = if fits { Ok(vec![Verdict::Delivered; request.len()]) } else { Err(Failure::TooLarge) };
+        let answer = if fits { Ok(vec![Verdict::Delivered; request.len()]) } else { Err(RequestFailure::TooLarge) };
         refused.extend(plan.answered(request, answer, false).unwrap().refused.into_iter().map(|(record, _)| record));
     }
     assert_eq!(sent, ["abcXe", "ab", "cXe", "c", "Xe", "X", "e"]);
@@ -79,12 +79,16 @@ fn a_request_that_is_too_large_is_halved_down_to_the_record_at_fault() {
 }
 
 /// The pauses, in seconds, of up to eight requests, and whether the plan gave up.
-fn pauses(live: bool, trusted: bool, answer: impl Fn(usize) -> Result<Vec<Verdict>, Failure>) -> (Vec<u64>, bool) {
-    let (mut plan, mut pauses) = (Plan::new(records("abcdefghi"), RETRY, live), Vec::new());
+fn pauses(
+    live: bool,
+    has_served: bool,
+    answer: impl Fn(usize) -> Result<Vec<Verdict>, RequestFailure>,
+) -> (Vec<u64>, bool) {
+    let (mut plan, mut pauses) = (SendPlan::new(records("abcdefghi"), RETRY, live), Vec::new());
     while pauses.len() < 8 {
         let request = plan.next_request().unwrap();
         let answer = answer(request.len());
-        let Ok(step) = plan.answered(request, answer, trusted) else { return (pauses, true) };
+        let Ok(step) = plan.answered(request, answer, has_served) else { return (pauses, true) };
         pauses.push(step.pause.unwrap().1.as_secs());
     }
     (pauses, false)
@@ -92,7 +96,8 @@ fn pauses(live: bool, trusted: bool, answer: impl Fn(usize) -> Result<Vec<Verdic
 
 #[test]
 fn a_bounded_run_gives_up_on_a_service_that_is_down_but_not_on_one_that_is_slow() {
-    let (down, denied) = (|_| Err(Failure::Passing("down".into())), |_| Err(Failure::Denied("no".into())));
+    let (down, denied) =
+        (|_| Err(RequestFailure::Transient("down".into())), |_| Err(RequestFailure::Denied("no".into())));
     assert_eq!(pauses(false, false, down), (vec![1, 2], true));
     assert_eq!(pauses(true, false, down), (vec![1, 2, 4, 8, 16, 30, 30, 30], false));
     assert_eq!(pauses(true, false, denied), (vec![], true));
@@ -108,16 +113,16 @@ fn a_bounded_run_gives_up_on_a_service_that_is_down_but_not_on_one_that_is_slow(
 #[derive(Default)]
 struct Service {
     ordered: bool,
-    trouble: Mutex<Option<Failure>>,
+    trouble: Mutex<Option<RequestFailure>>,
     taken: Mutex<String>,
 }
 
 impl Service {
     fn down(ordered: bool) -> Arc<Self> {
-        Arc::new(Self { ordered, trouble: Some(Failure::Passing("down".into())).into(), ..Self::default() })
+        Arc::new(Self { ordered, trouble: Some(RequestFailure::Transient("down".into())).into(), ..Self::default() })
     }
 
-    fn answer(&self) -> Result<(), Failure> {
+    fn answer(&self) -> Result<(), RequestFailure> {
         self.trouble.lock().clone().map_or(Ok(()), Err)
     }
 }
@@ -127,22 +132,22 @@ impl Transport for Arc<Service> {
         "service"
     }
 
-    fn limits(&self) -> Limits {
-        Limits { records: 2, bytes: 100, ordered: self.ordered }
+    fn limits(&self) -> RequestLimits {
+        RequestLimits { records: 2, bytes: 100, ordered: self.ordered }
     }
 
-    fn head(&self, _item: &Item<'_>) -> Result<String, Refusal> {
+    fn head(&self, _item: &Item<'_>) -> Result<String, RecordRefusal> {
         Ok("one key".into())
     }
 
-    async fn prepare(&self) -> Result<(), Failure> {
+    async fn prepare(&self) -> Result<(), RequestFailure> {
         self.answer()
     }
 
-    async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
+    async fn send(&self, records: &[SinkRecord]) -> Result<Vec<Verdict>, RequestFailure> {
         self.answer()?;
         self.taken.lock().push_str(&text(records).replace('X', ""));
-        let refused = || Verdict::Refused(Refusal::too_large("no".into()));
+        let refused = || Verdict::Refused(RecordRefusal::too_large("no".into()));
         Ok(records.iter().map(|record| if record.line == "X\n" { refused() } else { Verdict::Delivered }).collect())
     }
 }
@@ -210,7 +215,7 @@ fn a_service_that_is_down_stops_the_writer_and_loses_nothing() {
 #[test]
 fn a_denial_ends_a_live_job_only_before_the_service_has_served_it() {
     let (context, service) = (TestContext::new(), Arc::new(Service::default()));
-    let denial = Some(Failure::Denied("wrong password".into()));
+    let denial = Some(RequestFailure::Denied("wrong password".into()));
     let sink = super::sink(&context, service.clone(), &options(true), MEMORY).unwrap();
     let mut writer = sink.writer(0).unwrap();
     writer.write(&batch(0, &["a"])).unwrap();
@@ -228,7 +233,7 @@ fn a_denial_ends_a_live_job_only_before_the_service_has_served_it() {
 fn a_request_that_is_given_up_fails_every_writer() {
     let (context, service) = (TestContext::new(), Arc::new(Service::default()));
     let sink = sink(&context, service.clone(), &options(false), MEMORY).unwrap();
-    *service.trouble.lock() = Some(Failure::Passing("down".into()));
+    *service.trouble.lock() = Some(RequestFailure::Transient("down".into()));
     let mut writer = sink.writer(0).unwrap();
     writer.write(&batch(0, &["a"])).unwrap();
     let failure = writer.seal().unwrap()().unwrap_err().to_string();

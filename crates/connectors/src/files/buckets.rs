@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use systole_codec::gzip::{Deflater, Level};
 use systole_core::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter, Staged};
 
-use super::{FOLDER_LOCK, Lock, MARKER, Ticket, gone, mark, write_failure};
+use super::{FOLDER_LOCK, Lock, MARKER, StagedFile, draft_removed, mark, write_failure};
 use crate::store::{DraftFile, Object, Store};
 
 /// An empty file that is there while the files may be of two runs. Other programs' sorted files have no
@@ -38,7 +38,7 @@ pub(crate) fn refuse_half_replaced(store: &dyn Store, files: &[Object]) -> Resul
     Ok(())
 }
 
-/// Fails if `file` is the sorter's, and has been replaced since it was listed. S3 sees to that by its tag.
+/// Fails if `file` is the sorter's, and has been replaced since it was listed. In S3, reads check the ETag instead.
 pub(crate) fn refuse_replaced(store: &dyn Store, file: &Object) -> Result<()> {
     if file.etag.is_none() && number_of(&file.key).is_some() && !store.list(&file.key)?.contains(file) {
         return Err(Error::failed(format!(
@@ -55,7 +55,10 @@ impl BucketFiles {
     }
 
     fn check_lock(&self) -> Result<()> {
-        self.lock.lock().iter().try_for_each(Lock::check)
+        match &*self.lock.lock() {
+            Some(lock) => lock.check(),
+            None => Ok(()),
+        }
     }
 }
 
@@ -68,7 +71,7 @@ impl Sink for BucketFiles {
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>> {
         let mut draft = self.store.draft(&format!("{}.gz", task + 1))?;
         draft.skip_cache();
-        Ok(Box::new(Writer { deflater: Some(Deflater::new(draft, self.level)), records: 0 }))
+        Ok(Box::new(BucketWriter { deflater: Some(Deflater::new(draft, self.level)), records: 0 }))
     }
 
     fn publish(&self, staged: &[Staged]) -> Result<()> {
@@ -76,11 +79,14 @@ impl Sink for BucketFiles {
         self.store.touch(REPLACING)?;
         self.store.delete(MARKER)?;
         self.store.sync()?;
-        staged.iter().try_for_each(|staged| {
-            let ticket = Ticket::read(staged)?;
+        for staged in staged {
+            let staged_file = StagedFile::read(staged)?;
             self.check_lock()?;
-            if ticket.publish(&*self.store)? { Ok(()) } else { Err(gone(&*self.store, &ticket.file)) }
-        })
+            if !staged_file.publish(&*self.store)? {
+                return Err(draft_removed(&*self.store, &staged_file.file));
+            }
+        }
+        Ok(())
     }
 
     fn sweep(&self) -> Result<()> {
@@ -106,7 +112,7 @@ impl Sink for BucketFiles {
     }
 }
 
-struct Writer {
+struct BucketWriter {
     deflater: Option<Deflater<Box<dyn DraftFile>>>,
     records: u64,
 }
@@ -115,7 +121,7 @@ fn closed() -> Error {
     Error::failed("a sorted file cannot be added to once it is sealed")
 }
 
-impl SinkWriter for Writer {
+impl SinkWriter for BucketWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         self.deflater.as_mut().ok_or_else(closed)?.write_all(batch.lines()).map_err(write_failure)?;
         self.records += batch.len() as u64;
@@ -125,6 +131,6 @@ impl SinkWriter for Writer {
     fn seal(&mut self) -> Result<Seal> {
         let draft = self.deflater.take().ok_or_else(closed)?.finish().map_err(write_failure)?;
         let records = self.records;
-        Ok(Box::new(move || Ticket::new(draft.finish()?, records).into_flushed()))
+        Ok(Box::new(move || StagedFile::new(draft.finish()?, records).into_flushed()))
     }
 }

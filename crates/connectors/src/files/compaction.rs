@@ -4,27 +4,71 @@
 //! as markers tell; no other file is read. Each step leaves a folder from which a repeat comes to the same end.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 
-use systole_core::Result;
+use systole_core::{Context, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::dataset::{Commit, Dataset};
-use super::entries::Entries;
+use super::commit::Commit;
+use super::entries::SpilledEntries;
 use super::identity::{RecordIdentity, RecordKind, indexed_file, read_index, read_lines};
-use super::listing::{self, DataFile, LineSet, Listing};
+use super::inputs::Inputs;
+use super::listing::{self, DatasetFile, DatasetListing, LineSet};
 use super::lock::Lock;
 use super::names::{InputDigest, Marker, Span};
-use super::precedence::{Coverage, Entry, HOUR, Origin, Writer, outranked, remove_absorbed};
+use super::precedence::{FileOrigin, HOUR, RecordEntry, RunCoverage, WriterId, remove_absorbed, remove_outranked};
+use crate::store::Store;
 
 /// How far apart the times in two files may be, for their records to be of one session.
 const MARGIN: i64 = HOUR;
 
+/// What a compaction needs of its dataset.
+pub(super) struct DatasetView<'a> {
+    pub(super) context: &'a Context,
+    pub(super) store: &'a dyn Store,
+    pub(super) name: &'a str,
+    pub(super) records: RecordKind,
+    pub(super) spill_dir: &'a Path,
+    /// The files that this job reads.
+    pub(super) inputs: &'a Inputs,
+}
+
+impl DatasetView<'_> {
+    /// Removes the markers and indexes of files that a reader has taken.
+    pub(super) fn remove_orphans(&self, orphans: &[(String, i64)]) -> Result<()> {
+        // An index is published just before its file.
+        let is_due = |key: &str, time: i64| key.starts_with('_') || time < self.context.now() - HOUR;
+        for (key, time) in orphans {
+            if is_due(key, *time) {
+                self.store.delete(key)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a compaction may look at a file of another writer.
+    fn may_change(&self, file: &DatasetFile, commit: Option<&Commit>) -> bool {
+        if !matches!(self.records, RecordKind::DeadLetters) {
+            return true;
+        }
+        // A dead letter names the place that it was read from, so only runs on the same source can repeat it.
+        let is_related = commit.is_some_and(|commit| {
+            file.scope == commit.scope || file.writer().run.is_some_and(|run| run.source == commit.run.source)
+        });
+        is_related && !self.inputs.has_file_named(file.name())
+    }
+}
+
 /// Compacts the dataset after `commit` has been published, or else after a live job's files have.
 ///
 /// Gives the inputs of those earlier runs of the commit's scope of which nothing is left.
-pub(super) fn compact(dataset: &Dataset, lock: &Lock, commit: Option<&Commit>) -> Result<Vec<Option<InputDigest>>> {
-    let store = &*dataset.store;
-    let Listing { mut files, orphans } = listing::list(store, &dataset.name)?;
+pub(super) fn compact(
+    dataset: &DatasetView<'_>,
+    lock: &Lock,
+    commit: Option<&Commit>,
+) -> Result<Vec<Option<InputDigest>>> {
+    let store = dataset.store;
+    let DatasetListing { mut files, orphans } = listing::list(store, dataset.name)?;
     dataset.remove_orphans(&orphans)?;
     let own_markers: HashMap<_, _> = commit.into_iter().flat_map(Commit::markers).collect();
     let mut is_new = Vec::new();
@@ -46,18 +90,18 @@ pub(super) fn compact(dataset: &Dataset, lock: &Lock, commit: Option<&Commit>) -
 }
 
 struct Compaction<'a> {
-    dataset: &'a Dataset,
+    dataset: &'a DatasetView<'a>,
     lock: &'a Lock,
     commit: Option<&'a Commit>,
-    files: Vec<DataFile>,
+    files: Vec<DatasetFile>,
     is_new: Vec<bool>,
     is_removed: Vec<bool>,
 }
 
 /// What reading the files has shown.
-struct Scan<'a> {
-    entries: Entries<'a>,
-    origins: Vec<Origin>,
+struct CompactionScan<'a> {
+    entries: SpilledEntries<'a>,
+    origins: Vec<FileOrigin>,
     /// For each file that was read, its number of lines.
     lines: HashMap<usize, u64>,
 }
@@ -75,7 +119,7 @@ impl<'a> Compaction<'a> {
     fn remove(&mut self, file: usize) -> Result<()> {
         self.lock.check()?;
         self.is_removed[file] = true;
-        self.files[file].remove(&*self.dataset.store)
+        self.files[file].remove(self.dataset.store)
     }
 
     /// Removes, unread, the files of the runs that the commit repeats.
@@ -98,9 +142,9 @@ impl<'a> Compaction<'a> {
         if !matches!(self.dataset.records, RecordKind::Results { .. }) {
             return Ok(false);
         }
-        let store = &*self.dataset.store;
+        let store = self.dataset.store;
         let written_by = |writer| self.files.iter().filter(move |file| file.writer() == writer);
-        let earlier = Writer { scope: commit.scope, run: None };
+        let earlier = WriterId { scope: commit.scope, run: None };
         let Some(first) = written_by(earlier).next() else { return Ok(false) };
         let mut earlier_lines = HashSet::new();
         for file in written_by(earlier) {
@@ -132,8 +176,11 @@ impl<'a> Compaction<'a> {
         }
         let records = self.remaining().map(|file| self.files[file].estimate_records()).sum();
         let origins = self.files.iter().map(|file| self.origin(file)).collect();
-        let mut scan =
-            Scan { entries: Entries::new(&self.dataset.spill_dir, records)?, origins, lines: HashMap::new() };
+        let mut scan = CompactionScan {
+            entries: SpilledEntries::new(self.dataset.spill_dir, records)?,
+            origins,
+            lines: HashMap::new(),
+        };
         for file in unknown {
             let span = self.read(file, &mut scan)?;
             self.files[file].marker = Some(Marker { span, run: None });
@@ -144,7 +191,7 @@ impl<'a> Compaction<'a> {
             }
         }
         let replaced = self.replaced_lines(&mut scan)?;
-        let store = &*self.dataset.store;
+        let store = self.dataset.store;
         for (&file, lines) in &replaced {
             if scan.lines.get(&file) == Some(&lines.count()) {
                 self.remove(file)?;
@@ -163,10 +210,10 @@ impl<'a> Compaction<'a> {
         store.sweep(&|name| changed.contains(indexed_file(name).as_deref().unwrap_or(name)))
     }
 
-    fn origin(&self, file: &DataFile) -> Origin {
+    fn origin(&self, file: &DatasetFile) -> FileOrigin {
         let writer = file.writer();
         let is_own = self.commit.is_some_and(|commit| commit.writer() == writer);
-        Origin { writer, sink: file.sink, written: if is_own { i64::MAX } else { file.time }, definition: None }
+        FileOrigin { writer, sink: file.sink, written: if is_own { i64::MAX } else { file.time }, definition: None }
     }
 
     /// The new files that may hold the same data as another writer's, and those others.
@@ -200,20 +247,22 @@ impl<'a> Compaction<'a> {
         chosen.into_iter().collect()
     }
 
-    fn may_overlap(&self, a: &DataFile, b: &DataFile) -> bool {
-        let span = |file: &DataFile| file.marker.map_or(Span::ALL, |marker| marker.span);
+    fn may_overlap(&self, a: &DatasetFile, b: &DatasetFile) -> bool {
+        let span = |file: &DatasetFile| file.marker.map_or(Span::ALL, |marker| marker.span);
         a.writer().dates_overlap(b.writer()).unwrap_or_else(|| span(a).meets(span(b), MARGIN))
     }
 
     /// Adds a file's records to `scan`, and gives the span of their times.
-    fn read(&mut self, number: usize, scan: &mut Scan<'_>) -> Result<Span> {
+    fn read(&mut self, number: usize, scan: &mut CompactionScan<'_>) -> Result<Span> {
         self.dataset.context.check()?;
-        let (store, file) = (&*self.dataset.store, &self.files[number]);
-        let (mut span, mut line) = (Span::EMPTY, 0);
+        let store = self.dataset.store;
+        let file = &self.files[number];
+        let mut span = Span::EMPTY;
+        let mut line = 0;
         let mut note = |identity: Option<RecordIdentity>| {
             if let Some(identity) = identity {
                 span = span.including(identity.time);
-                scan.entries.push(Entry { file: number, line, identity })?;
+                scan.entries.push(RecordEntry { file: number, line, identity })?;
             }
             line += 1;
             Ok(())
@@ -230,7 +279,7 @@ impl<'a> Compaction<'a> {
             (RecordKind::Results { .. }, None) => Ok(()),
         };
         if let Err(failure) = outcome {
-            // A reader may take files away, but one that has gone in part must not count.
+            // A downstream reader may have deleted the file. That is an error only if part of it was read.
             if line > 0 || !store.list(file.name())?.is_empty() {
                 return Err(failure);
             }
@@ -241,33 +290,39 @@ impl<'a> Compaction<'a> {
     }
 
     /// The lines that must go, by file.
-    fn replaced_lines(&self, Scan { entries, origins, .. }: &mut Scan<'_>) -> Result<HashMap<usize, LineSet>> {
+    fn replaced_lines(
+        &self,
+        CompactionScan { entries, origins, .. }: &mut CompactionScan<'_>,
+    ) -> Result<HashMap<usize, LineSet>> {
         // Dead letters have no time of their own.
         let commit = self.complete_commit().filter(|_| !matches!(self.dataset.records, RecordKind::DeadLetters));
-        let mut coverage = commit.map(|commit| Coverage::new(commit.writer()));
+        let mut coverage = commit.map(|commit| RunCoverage::new(commit.writer()));
         if let Some(coverage) = &mut coverage {
             entries.for_each_partition(|entries| coverage.observe(&entries, origins))?;
         }
-        let is_covered = coverage.map(Coverage::into_test);
+        let is_covered = coverage.map(RunCoverage::into_test);
         let mut replaced = HashMap::<usize, LineSet>::new();
-        let mut remove = |entry: &Entry| replaced.entry(entry.file).or_default().insert(entry.line);
+        let mut remove = |entry: &RecordEntry| replaced.entry(entry.file).or_default().insert(entry.line);
         entries.for_each_partition(|mut entries| {
             if let Some(is_covered) = &is_covered {
-                let covered = entries.extract_if(.., |entry| is_covered(origins[entry.file].writer, &entry.identity));
-                covered.for_each(|entry| remove(&entry));
+                for entry in entries.extract_if(.., |entry| is_covered(origins[entry.file].writer, &entry.identity)) {
+                    remove(&entry);
+                }
             }
             remove_absorbed(&mut entries, origins, &mut remove);
-            outranked(&mut entries, origins, &mut remove);
+            remove_outranked(&mut entries, origins, &mut remove);
         })?;
         Ok(replaced)
     }
 
     /// The removals are made durable first, since a marker says that they have been done.
     fn mark_new_files(&self) -> Result<()> {
-        let store = &*self.dataset.store;
+        let store = self.dataset.store;
         store.sync()?;
         for file in self.remaining().filter(|&file| self.is_new[file]).map(|file| &self.files[file]) {
-            file.marker.iter().try_for_each(|marker| store.touch(&marker.name(file.name())))?;
+            if let Some(marker) = file.marker {
+                store.touch(&marker.name(file.name()))?;
+            }
         }
         Ok(())
     }
@@ -275,7 +330,7 @@ impl<'a> Compaction<'a> {
     fn vanished_runs(&self) -> Vec<Option<InputDigest>> {
         let Some(commit) = self.complete_commit() else { return Vec::new() };
         let remaining: HashSet<_> = self.remaining().map(|file| self.files[file].writer()).collect();
-        let writers = self.files.iter().map(DataFile::writer);
+        let writers = self.files.iter().map(DatasetFile::writer);
         let vanished =
             writers.filter(|it| it.scope == commit.scope && *it != commit.writer() && !remaining.contains(it));
         vanished.map(|writer| writer.run.map(|run| run.input)).collect()

@@ -9,39 +9,23 @@
 //! 4. It removes the commit file. Whoever else finds that file under the lock repeats steps 2 to 4.
 
 use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use systole_core::{Context, Error, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::compaction::compact;
+use super::commit::{Commit, VERSION};
+use super::compaction::{DatasetView, compact};
 use super::identity::{RecordKind, indexed_file};
-use super::inputs::{Inputs, Rerun};
-use super::listing::{self, DataFile};
+use super::inputs::Inputs;
+use super::lineage::OutputLineage;
 use super::lock::Lock;
-use super::names::{FileName, InputDigest, Marker, Run, Span, dataset_of, scope_hash};
-use super::precedence::{HOUR, Writer};
-use super::{Ticket, gone, upkeep};
+use super::names::{BatchRun, FileName, InputDigest, dataset_of, scope_hash};
+use super::{StagedFile, draft_removed, listing};
 use crate::SinkOptions;
 use crate::store::Store;
-
-/// The version of [`Commit`].
-const VERSION: u32 = 1;
-
-/// What a sink of files must know to find the earlier output that it replaces.
-#[derive(Clone, Default)]
-pub struct OutputLineage {
-    pub records: RecordKind,
-    pub rerun: Rerun,
-    /// The scope without its dates.
-    pub source: String,
-    /// The session starts that the run covers, if it has both ends.
-    pub dates: Option<Span>,
-    pub spill_dir: PathBuf,
-}
 
 /// A dataset's folder, its name, and the scope of a run over files. The units of a live job share one dataset.
 type DatasetKey = (String, String, Option<u64>);
@@ -56,7 +40,7 @@ pub(crate) struct Datasets {
 }
 
 impl Datasets {
-    /// The dataset of a sink. Sinks that write the same one get the same.
+    /// The dataset of a sink. Sinks that write to the same dataset share one value.
     pub(super) fn open(&self, context: &Context, store: &Arc<dyn Store>, options: &SinkOptions) -> Arc<Dataset> {
         let name = dataset_of(&options.name).to_owned();
         let scope = scope_hash(&options.scope);
@@ -72,8 +56,7 @@ impl Datasets {
             name,
             scope,
             records: options.lineage.records,
-            spill_dir: options.lineage.spill_dir.clone(),
-            upkeep: upkeep::State::default(),
+            background: BackgroundState::default(),
             lineage: options.lineage.clone(),
             shared: self.clone(),
             state: Mutex::default(),
@@ -84,57 +67,52 @@ impl Datasets {
 }
 
 pub(super) struct Dataset {
-    pub(super) context: Context,
+    context: Context,
     pub(super) store: Arc<dyn Store>,
     pub(super) name: String,
     pub(super) records: RecordKind,
-    pub(super) spill_dir: PathBuf,
-    pub(super) upkeep: upkeep::State,
+    pub(super) background: BackgroundState,
     scope: u64,
     lineage: OutputLineage,
     shared: Datasets,
-    state: Mutex<RunState>,
+    state: Mutex<CommitState>,
+}
+
+/// The state of the compaction that runs behind a live job.
+#[derive(Default)]
+pub(super) struct BackgroundState {
+    pub(super) has_thread: AtomicBool,
+    /// Whether files may have been published since the last round.
+    pub(super) is_requested: AtomicBool,
+    /// Held during a round.
+    pub(super) round: Mutex<()>,
 }
 
 /// How far a run over files has come.
 #[derive(Default)]
-struct RunState {
+struct CommitState {
     scope_lock: Option<Lock>,
     /// The files for the next commit.
-    staged: Vec<Ticket>,
+    staged: Vec<StagedFile>,
     /// Set by the first commit.
-    run: Option<Run>,
+    run: Option<BatchRun>,
     /// Whether a commit file of this run may exist. Its drafts must then stay for whoever finishes it.
     is_committing: bool,
     is_complete: bool,
 }
 
-/// The content of a commit file, as JSON.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Commit {
-    version: u32,
-    pub(super) scope: u64,
-    run: Run,
-    files: Vec<Ticket>,
-    /// Whether the files are all that the run has to write.
-    pub(super) is_complete: bool,
-    /// The inputs of the earlier runs of this scope that it replaces as a whole.
-    pub(super) repeats: HashSet<Option<InputDigest>>,
-}
-
-impl Commit {
-    pub(super) fn writer(&self) -> Writer {
-        Writer { scope: self.scope, run: Some(self.run) }
-    }
-
-    /// The name of each file, and the marker that it is to get.
-    pub(super) fn markers(&self) -> impl Iterator<Item = (&str, Marker)> {
-        let marker = |ticket: &Ticket| Marker { span: ticket.span.unwrap_or(Span::ALL), run: Some(self.run) };
-        self.files.iter().map(move |ticket| (ticket.file.key.as_str(), marker(ticket)))
-    }
-}
-
 impl Dataset {
+    pub(super) fn view(&self) -> DatasetView<'_> {
+        DatasetView {
+            context: &self.context,
+            store: &*self.store,
+            name: &self.name,
+            records: self.records,
+            spill_dir: &self.lineage.spill_dir,
+            inputs: &self.shared.inputs,
+        }
+    }
+
     /// Takes the lock of the run's scope, and repairs what killed runs of any scope have left.
     pub(super) fn begin(&self) -> Result<()> {
         let mut state = self.state.lock();
@@ -146,8 +124,11 @@ impl Dataset {
         let mut abandoned = HashMap::new();
         for name in Lock::names(&*self.store, &prefix)? {
             let scope = u64::from_str_radix(&name[prefix.len()..], 16).ok();
-            if let Some(scope) = scope.filter(|scope| *scope != self.scope) {
-                abandoned.extend(Lock::try_acquire(&self.store, &name)?.map(|lock| (scope, lock)));
+            if let Some(scope) = scope
+                && scope != self.scope
+                && let Some(lock) = Lock::try_acquire(&self.store, &name)?
+            {
+                abandoned.insert(scope, lock);
             }
         }
         if self.store.get(&self.commit_file())?.is_some() {
@@ -170,7 +151,7 @@ impl Dataset {
     }
 
     /// Adds files to the next commit.
-    pub(super) fn stage(&self, files: Vec<Ticket>) {
+    pub(super) fn stage(&self, files: Vec<StagedFile>) {
         self.state.lock().staged.extend(files);
     }
 
@@ -200,7 +181,9 @@ impl Dataset {
         let text = serde_json::to_vec(&commit).map_err(|cause| Error::caused("cannot describe a commit", &cause))?;
 
         let lock = self.lock_and_recover()?;
-        state.scope_lock.iter().try_for_each(Lock::check)?;
+        if let Some(scope_lock) = &state.scope_lock {
+            scope_lock.check()?;
+        }
         state.is_committing = true;
         if !self.store.create(&self.commit_file(), &text)? {
             return Err(Error::failed(format!("another run is committing to {}", self.store.locate(""))));
@@ -211,9 +194,9 @@ impl Dataset {
         if let Some(failure) = missing {
             return Err(failure);
         }
-        for ticket in &commit.files {
-            let sink = FileName::parse(&ticket.file.key).map_or(self.name.as_str(), |name| name.sink);
-            self.context.metrics().counter("delivered", sink).add(ticket.records);
+        for staged_file in &commit.files {
+            let sink = FileName::parse(&staged_file.file.key).map_or(self.name.as_str(), |name| name.sink);
+            self.context.metrics().counter("delivered", sink).add(staged_file.records);
         }
         Ok(())
     }
@@ -221,28 +204,9 @@ impl Dataset {
     /// Compares a live job's files with those of runs over files, if the folder has any.
     pub(super) fn compact_live_files(&self) -> Result<()> {
         if listing::markers(&*self.store, &self.name)?.iter().any(|(_, marker)| marker.run.is_some()) {
-            compact(self, &self.lock_and_recover()?, None)?;
+            compact(&self.view(), &self.lock_and_recover()?, None)?;
         }
         Ok(())
-    }
-
-    /// Removes the markers and indexes of files that a reader has taken.
-    pub(super) fn remove_orphans(&self, orphans: &[(String, i64)]) -> Result<()> {
-        // An index is published just before its file.
-        let is_due = |key: &str, time: i64| key.starts_with('_') || time < self.context.now() - HOUR;
-        orphans.iter().filter(|(key, time)| is_due(key, *time)).try_for_each(|(key, _)| self.store.delete(key))
-    }
-
-    /// Whether a compaction may look at a file of another writer.
-    pub(super) fn may_change(&self, file: &DataFile, commit: Option<&Commit>) -> bool {
-        if !matches!(self.records, RecordKind::DeadLetters) {
-            return true;
-        }
-        // A letter names the place that it was read from, so only runs on one source can have the same.
-        let is_related = commit.is_some_and(|commit| {
-            file.scope == commit.scope || file.writer().run.is_some_and(|run| run.source == commit.run.source)
-        });
-        is_related && !self.shared.inputs.has_file_named(file.name())
     }
 
     /// Takes the lock of the dataset, and finishes a commit that was cut off.
@@ -265,14 +229,14 @@ impl Dataset {
     /// Steps 2 to 4. Gives the failure of a file that is missing; the commit then replaces only what it has.
     fn finish(&self, commit: &mut Commit, lock: &Lock) -> Result<Option<Error>> {
         let mut missing = None;
-        for ticket in &commit.files {
+        for staged_file in &commit.files {
             lock.check()?;
-            if !ticket.publish(&*self.store)? {
-                missing = Some(gone(&*self.store, &ticket.file));
+            if !staged_file.publish(&*self.store)? {
+                missing = Some(draft_removed(&*self.store, &staged_file.file));
             }
         }
         commit.is_complete &= missing.is_none();
-        let vanished = compact(self, lock, Some(commit))?;
+        let vanished = compact(&self.view(), lock, Some(commit))?;
         self.shared.replaced.lock().entry(commit.scope).or_default().extend(vanished);
         lock.check()?;
         self.store.delete(&self.commit_file())?;
@@ -280,7 +244,7 @@ impl Dataset {
     }
 
     /// The inputs of the runs of this scope, other than `own`, that this run replaces as a whole.
-    fn repeated_runs(&self, own: Option<Run>) -> Result<HashSet<Option<InputDigest>>> {
+    fn repeated_runs(&self, own: Option<BatchRun>) -> Result<HashSet<Option<InputDigest>>> {
         let files = listing::list(&*self.store, &self.name)?.files;
         let runs = files.iter().filter(|file| file.scope == self.scope).map(|file| file.writer().run);
         let inputs: HashSet<_> =
@@ -299,10 +263,10 @@ impl Dataset {
         Ok(repeated)
     }
 
-    fn new_run(&self) -> Result<Run> {
+    fn new_run(&self) -> Result<BatchRun> {
         let OutputLineage { source, rerun, dates, .. } = &self.lineage;
         let source = if source.is_empty() { self.scope } else { xxh3_64(source.as_bytes()) };
-        Ok(Run { id: fastrand::u64(..), source, input: self.shared.inputs.digest(*rerun)?, dates: *dates })
+        Ok(BatchRun { id: fastrand::u64(..), source, input: self.shared.inputs.digest(*rerun)?, dates: *dates })
     }
 
     fn commit_file(&self) -> String {

@@ -8,7 +8,7 @@ use systole_core::Result;
 use systole_core::spill::{cannot_spill, spool};
 
 use super::identity::RecordIdentity;
-use super::precedence::Entry;
+use super::precedence::RecordEntry;
 
 /// A partition of this many entries takes about 20 MB of memory.
 const PARTITION_ENTRIES: u64 = 250_000;
@@ -18,13 +18,13 @@ const MAX_PARTITIONS: u64 = 256;
 
 const WORDS: usize = 9;
 
-pub(super) struct Entries<'a> {
+pub(super) struct SpilledEntries<'a> {
     spill_dir: &'a Path,
     /// Each with its number of entries.
     partitions: Vec<(BufWriter<File>, usize)>,
 }
 
-impl<'a> Entries<'a> {
+impl<'a> SpilledEntries<'a> {
     /// Makes room for about this many entries.
     pub(super) fn new(spill_dir: &'a Path, expected: u64) -> Result<Self> {
         let count = expected.div_ceil(PARTITION_ENTRIES).clamp(1, MAX_PARTITIONS);
@@ -32,7 +32,7 @@ impl<'a> Entries<'a> {
         Ok(Self { spill_dir, partitions })
     }
 
-    pub(super) fn push(&mut self, Entry { file, line, identity }: Entry) -> Result<()> {
+    pub(super) fn push(&mut self, RecordEntry { file, line, identity }: RecordEntry) -> Result<()> {
         let RecordIdentity {
             key, id, session, start, end, progress, has_beginning, is_partial, is_dated_by_start, ..
         } = identity;
@@ -47,7 +47,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Gives `visit` each partition. An entry comes back without its time.
-    pub(super) fn for_each_partition(&mut self, mut visit: impl FnMut(Vec<Entry>)) -> Result<()> {
+    pub(super) fn for_each_partition(&mut self, mut visit: impl FnMut(Vec<RecordEntry>)) -> Result<()> {
         for (partition, count) in &mut self.partitions {
             visit(read_back(partition, *count).map_err(|cause| cannot_spill(self.spill_dir, &cause))?);
         }
@@ -55,7 +55,7 @@ impl<'a> Entries<'a> {
     }
 }
 
-fn read_back(partition: &mut BufWriter<File>, count: usize) -> std::io::Result<Vec<Entry>> {
+fn read_back(partition: &mut BufWriter<File>, count: usize) -> std::io::Result<Vec<RecordEntry>> {
     partition.rewind()?;
     let mut reader = BufReader::new(partition.get_ref());
     let mut entries = Vec::with_capacity(count);
@@ -75,7 +75,7 @@ fn read_back(partition: &mut BufWriter<File>, count: usize) -> std::io::Result<V
             is_partial: flags & 2 != 0,
             is_dated_by_start: flags & 4 != 0,
         };
-        entries.push(Entry { file: file as usize, line, identity });
+        entries.push(RecordEntry { file: file as usize, line, identity });
     }
     Ok(entries)
 }

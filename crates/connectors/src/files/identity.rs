@@ -57,10 +57,10 @@ impl RecordIdentity {
         Self { key: id, id, session: id, start: time, time, end: time, has_beginning: true, ..Self::default() }
     }
 
-    /// Two letters are the same if they hold the same bytes from the same place.
+    /// Two dead letters are the same if they hold the same bytes from the same place.
     pub(super) fn of_dead_letter(line: &[u8]) -> Option<Self> {
-        let letter = DeadLetter::decode(line).ok()?;
-        Some(Self::single(xxh3_64_with_seed(&letter.bytes, xxh3_64(letter.origin.as_bytes())), 0))
+        let dead_letter = DeadLetter::decode(line).ok()?;
+        Some(Self::single(xxh3_64_with_seed(&dead_letter.bytes, xxh3_64(dead_letter.origin.as_bytes())), 0))
     }
 
     /// All the results for one key and time count as one record.

@@ -29,11 +29,11 @@ pub enum Rerun {
 }
 
 /// Each file and its store, by its path or URL.
-type Files = BTreeMap<String, (Arc<dyn Store>, Object)>;
+type InputFiles = BTreeMap<String, (Arc<dyn Store>, Object)>;
 
 /// Clones share the list.
 #[derive(Clone, Default)]
-pub(crate) struct Inputs(Arc<Mutex<Files>>);
+pub(crate) struct Inputs(Arc<Mutex<InputFiles>>);
 
 impl Inputs {
     pub(crate) fn note(&self, store: &Arc<dyn Store>, file: &Object) {
@@ -78,7 +78,7 @@ impl Inputs {
 }
 
 /// The digest of the files that were written no later than `time`.
-fn digest_up_to(files: &Files, time: i64) -> InputDigest {
+fn digest_up_to(files: &InputFiles, time: i64) -> InputDigest {
     let mut hash = Xxh3::new();
     let mut newest = 0;
     for (_, file) in files.values().filter(|(_, file)| file.modified <= time) {

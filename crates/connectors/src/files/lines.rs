@@ -2,7 +2,7 @@
 //!
 //! The time in a file's name is made to rise from each file to the next, so a record's last version is the last
 //! in order of name. A run over files publishes through its [`Dataset`]. A live job publishes with each checkpoint,
-//! and takes no lock for that; [`super::upkeep`] follows behind it.
+//! and takes no lock for that; [`super::background`] compacts its files later.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -12,18 +12,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
 
+use super::background::BackgroundCompaction;
 use super::dataset::{Dataset, Datasets};
 use super::identity::{RecordKind, index_name, write_index_entries, write_index_header};
 use super::names::{FileName, Span, scope_hash};
-use super::upkeep::Upkeep;
-use super::{Ticket, write_failure};
+use super::{StagedFile, write_failure};
 use crate::SinkOptions;
 use crate::store::{DraftFile, Store};
 
 #[derive(Clone)]
-pub(crate) struct LineFiles(Arc<Folder>);
+pub(crate) struct LineFiles(Arc<LineFolder>);
 
-struct Folder {
+struct LineFolder {
     context: Context,
     store: Arc<dyn Store>,
     dataset: Arc<Dataset>,
@@ -31,7 +31,7 @@ struct Folder {
     scope: u64,
     stamp: Option<i64>,
     /// Only a live job has one.
-    upkeep: Option<Upkeep>,
+    background: Option<BackgroundCompaction>,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
     /// The files that a live job has begun in this process and not yet published. Those on a disk are held open,
@@ -42,10 +42,10 @@ struct Folder {
 impl LineFiles {
     pub(crate) fn new(context: &Context, store: Arc<dyn Store>, options: &SinkOptions, datasets: &Datasets) -> Self {
         let dataset = datasets.open(context, &store, options);
-        Self(Arc::new(Folder {
+        Self(Arc::new(LineFolder {
             context: context.clone(),
             store,
-            upkeep: options.live.then(|| Upkeep::of(&dataset)),
+            background: options.live.then(|| BackgroundCompaction::of(&dataset)),
             dataset,
             name: options.name.clone(),
             scope: scope_hash(&options.scope),
@@ -56,8 +56,8 @@ impl LineFiles {
     }
 }
 
-impl Folder {
-    fn begin(&self) -> Result<OpenFile> {
+impl LineFolder {
+    fn begin(&self) -> Result<OpenLineFile> {
         let name = FileName { sink: &self.name, time: self.next_time()?, scope: self.scope }.format()?;
         let mut draft = self.store.draft(&name)?;
         // A stream's files are long enough for this to matter only while it catches up.
@@ -67,10 +67,10 @@ impl Folder {
             let index = index.insert(self.store.draft(&index_name(&name, None))?);
             write_index_header(index, definition).map_err(write_failure)?;
         }
-        if self.upkeep.is_some() {
+        if self.background.is_some() {
             self.begun.lock().insert(name, draft.keep_open());
         }
-        Ok(OpenFile { draft, index, records: 0, span: Span::EMPTY })
+        Ok(OpenLineFile { draft, index, records: 0, span: Span::EMPTY })
     }
 
     fn next_time(&self) -> Result<i64> {
@@ -91,14 +91,15 @@ impl Folder {
         Ok(*newest.insert(self.context.now().max(before + 1)))
     }
 
-    fn publish_live(&self, ticket: &Ticket) -> Result<()> {
-        let name = &ticket.file.key;
-        let is_published = ticket.publish(&*self.store)?;
+    fn publish_live(&self, staged_file: &StagedFile) -> Result<()> {
+        let name = &staged_file.file.key;
+        let is_published = staged_file.publish(&*self.store)?;
         let mut begun = self.begun.lock();
         let Some(open) = begun.get_mut(name) else {
             // A restart publishes its checkpoint's files again.
             if !is_published {
-                let (file, records) = (self.store.locate(name), ticket.records);
+                let file = self.store.locate(name);
+                let records = staged_file.records;
                 tracing::warn!("{file} is gone; unless it was taken or replaced, its {records} records are lost");
             }
             return Ok(());
@@ -107,7 +108,7 @@ impl Folder {
             self.write_again(name, open.as_mut())?;
         }
         begun.remove(name);
-        self.context.metrics().counter("delivered", &self.name).add(ticket.records);
+        self.context.metrics().counter("delivered", &self.name).add(staged_file.records);
         Ok(())
     }
 
@@ -130,24 +131,26 @@ impl Sink for LineFiles {
     }
 
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
-        Ok(Box::new(Writer { folder: self.0.clone(), file: None }))
+        Ok(Box::new(LineFileWriter { folder: self.0.clone(), file: None }))
     }
 
     fn publish(&self, staged: &[Staged]) -> Result<()> {
         let folder = &self.0;
-        let tickets = staged.iter().map(Ticket::read).collect::<Result<Vec<_>>>()?;
-        if let Some(upkeep) = &folder.upkeep {
-            tickets.iter().try_for_each(|ticket| folder.publish_live(ticket))?;
-            upkeep.request();
+        let staged_files = staged.iter().map(StagedFile::read).collect::<Result<Vec<_>>>()?;
+        if let Some(background) = &folder.background {
+            for staged_file in &staged_files {
+                folder.publish_live(staged_file)?;
+            }
+            background.request();
             return Ok(());
         }
-        folder.dataset.stage(tickets);
+        folder.dataset.stage(staged_files);
         // Dead letters are kept even if the run fails. Results wait for the other sinks of their dataset.
         if matches!(folder.dataset.records, RecordKind::DeadLetters) { folder.dataset.commit(false) } else { Ok(()) }
     }
 
     fn sweep(&self) -> Result<()> {
-        if self.0.upkeep.is_some() { self.sweep_while(&|| true) } else { self.0.dataset.sweep() }
+        if self.0.background.is_some() { self.sweep_while(&|| true) } else { self.0.dataset.sweep() }
     }
 
     fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
@@ -155,27 +158,27 @@ impl Sink for LineFiles {
     }
 
     fn complete(&self) -> Result<()> {
-        match &self.0.upkeep {
-            Some(upkeep) => upkeep.finish(),
+        match &self.0.background {
+            Some(background) => background.finish(),
             None => self.0.dataset.commit(true),
         }
     }
 }
 
 /// Writes one file between each seal and the next, if there is anything to write.
-struct Writer {
-    folder: Arc<Folder>,
-    file: Option<OpenFile>,
+struct LineFileWriter {
+    folder: Arc<LineFolder>,
+    file: Option<OpenLineFile>,
 }
 
-struct OpenFile {
+struct OpenLineFile {
     draft: Box<dyn DraftFile>,
     index: Option<Box<dyn DraftFile>>,
     records: u64,
     span: Span,
 }
 
-impl SinkWriter for Writer {
+impl SinkWriter for LineFileWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         if batch.is_empty() {
             return Ok(Vec::new());
@@ -194,14 +197,14 @@ impl SinkWriter for Writer {
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let Some(OpenFile { draft, index, records, span }) = self.file.take() else {
+        let Some(OpenLineFile { draft, index, records, span }) = self.file.take() else {
             return Ok(Box::new(|| Ok(Flushed::default())));
         };
         // A dead letter's time is only when it was written.
         let span = (!matches!(self.folder.dataset.records, RecordKind::DeadLetters)).then_some(span);
         Ok(Box::new(move || {
             let index = index.map(|index| index.finish()).transpose()?;
-            Ticket { span, index, ..Ticket::new(draft.finish()?, records) }.into_flushed()
+            StagedFile { span, index, ..StagedFile::new(draft.finish()?, records) }.into_flushed()
         }))
     }
 }

@@ -7,14 +7,14 @@ use systole_core::{Error, Result};
 
 use super::identity::{INDEX_ENTRY_BYTES, index_name, indexed_file, read_index, read_lines, write_index_header};
 use super::names::{FileName, Marker, dataset_of, scope_hash};
-use super::precedence::Writer;
-use super::{gone, write_failure};
+use super::precedence::WriterId;
+use super::{draft_removed, write_failure};
 use crate::store::{DraftFile, Object, Store};
 
 const USUAL_LINE_BYTES: u64 = 500;
 
 /// A file of records, with the hidden files that belong to it.
-pub(super) struct DataFile {
+pub(super) struct DatasetFile {
     pub(super) object: Object,
     /// The hash of its sink's name.
     pub(super) sink: u64,
@@ -25,8 +25,8 @@ pub(super) struct DataFile {
     indexes: Vec<Object>,
 }
 
-pub(super) struct Listing {
-    pub(super) files: Vec<DataFile>,
+pub(super) struct DatasetListing {
+    pub(super) files: Vec<DatasetFile>,
     /// The markers and indexes of files that are not there, each with the time in its name.
     pub(super) orphans: Vec<(String, i64)>,
 }
@@ -37,19 +37,23 @@ pub(super) fn markers(store: &dyn Store, dataset: &str) -> Result<Vec<(String, M
     Ok(listed.iter().filter_map(|marker| Marker::parse(&marker.key)).collect())
 }
 
-pub(super) fn list(store: &dyn Store, dataset: &str) -> Result<Listing> {
+pub(super) fn list(store: &dyn Store, dataset: &str) -> Result<DatasetListing> {
     let mut files = Vec::new();
     for object in store.list(&format!("{dataset}-"))? {
         if let Some(name) = FileName::parse(&object.key).filter(|name| dataset_of(name.sink) == dataset) {
-            let (sink, time, scope) = (scope_hash(name.sink), name.time, name.scope);
-            files.push(DataFile { object, sink, time, scope, marker: None, indexes: Vec::new() });
+            let sink = scope_hash(name.sink);
+            let time = name.time;
+            let scope = name.scope;
+            files.push(DatasetFile { object, sink, time, scope, marker: None, indexes: Vec::new() });
         }
     }
     let mut by_name: HashMap<_, _> = files.iter_mut().map(|file| (file.object.key.clone(), file)).collect();
     let mut orphans = Vec::new();
     let mut note_orphan = |key: String, file: &str| {
         let name = FileName::parse(file).filter(|name| dataset_of(name.sink) == dataset);
-        orphans.extend(name.map(|name| (key, name.time)));
+        if let Some(name) = name {
+            orphans.push((key, name.time));
+        }
     };
     for (name, marker) in markers(store, dataset)? {
         match by_name.get_mut(&name) {
@@ -64,16 +68,16 @@ pub(super) fn list(store: &dyn Store, dataset: &str) -> Result<Listing> {
             None => note_orphan(index.key, &name),
         }
     }
-    Ok(Listing { files, orphans })
+    Ok(DatasetListing { files, orphans })
 }
 
-impl DataFile {
+impl DatasetFile {
     pub(super) fn name(&self) -> &str {
         &self.object.key
     }
 
-    pub(super) fn writer(&self) -> Writer {
-        Writer { scope: self.scope, run: self.marker.and_then(|marker| marker.run) }
+    pub(super) fn writer(&self) -> WriterId {
+        WriterId { scope: self.scope, run: self.marker.and_then(|marker| marker.run) }
     }
 
     /// The index that describes the file as it is now.
@@ -89,7 +93,9 @@ impl DataFile {
     /// Removes the file, and then what belongs to it.
     pub(super) fn remove(&self, store: &dyn Store) -> Result<()> {
         store.delete(self.name())?;
-        self.marker.iter().try_for_each(|marker| store.delete(&marker.name(self.name())))?;
+        if let Some(marker) = self.marker {
+            store.delete(&marker.name(self.name()))?;
+        }
         self.indexes.iter().try_for_each(|index| store.delete(&index.key))
     }
 
@@ -103,7 +109,8 @@ impl DataFile {
         let mut draft = store.draft(self.name())?;
         draft.skip_cache();
         let mut draft = BufWriter::with_capacity(256 << 10, draft);
-        let (mut number, mut size) = (0, 0);
+        let mut number = 0;
+        let mut size = 0;
         read_lines(store, &self.object, |line| {
             if !lines.contains(number) {
                 draft.write_all(line).map_err(write_failure)?;
@@ -137,10 +144,10 @@ fn publish(
     let draft = draft.into_inner().map_err(|cause| Error::caused("cannot write a file", cause.error()))?;
     let pending = draft.finish()?;
     may_publish()?;
-    if store.publish(&pending)? { Ok(()) } else { Err(gone(store, &pending)) }
+    if store.publish(&pending)? { Ok(()) } else { Err(draft_removed(store, &pending)) }
 }
 
-/// Numbers of lines, in a bit each.
+/// A bit set of line numbers.
 #[derive(Clone, Default)]
 pub(super) struct LineSet(Vec<u64>);
 

@@ -81,7 +81,9 @@ impl Lock {
                 return Ok(None);
             }
             // The next listing shows whether a holder has renewed its lease in the meantime.
-            holders.values().flatten().try_for_each(|file| store.delete(&file.key))?;
+            for file in holders.values().flatten() {
+                store.delete(&file.key)?;
+            }
         }
     }
 
@@ -165,7 +167,7 @@ impl Drop for Lease {
     }
 }
 
-/// Equal for processes that know each other by the same process ids.
+/// An id that is equal for processes in the same PID namespace of the same running machine.
 fn machine_id() -> Option<u64> {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").ok()?;

@@ -3,12 +3,15 @@
 //! Files of fixed names are replaced together ([`set`], [`buckets`]). In a folder of JSON lines, a run replaces the
 //! records of the data that it has read, whoever wrote them ([`dataset`]).
 
+mod background;
 mod buckets;
+mod commit;
 mod compaction;
 mod dataset;
 mod entries;
 mod identity;
 mod inputs;
+mod lineage;
 mod lines;
 mod listing;
 mod lock;
@@ -17,13 +20,12 @@ mod precedence;
 mod set;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 
 pub(super) use buckets::{BucketFiles, refuse_half_replaced, refuse_replaced};
 pub(super) use dataset::Datasets;
-pub use dataset::OutputLineage;
 pub use identity::{RecordIdentity, RecordKind};
 pub use inputs::Rerun;
+pub use lineage::OutputLineage;
 pub(super) use lines::LineFiles;
 pub use lock::Lock;
 pub use names::Span;
@@ -33,7 +35,7 @@ use systole_core::{Error, Flushed, Result, Staged};
 
 use super::store::{PendingFile, Store};
 
-/// The version of [`Ticket`], which checkpoints store.
+/// The version of [`StagedFile`], which checkpoints store.
 const VERSION: u32 = 1;
 
 /// The file that says that all the others in its folder are of one run.
@@ -47,7 +49,7 @@ const MARKER_VERSION: u32 = 1;
 
 /// What a [`Staged`] of these sinks holds.
 #[derive(Serialize, Deserialize)]
-struct Ticket {
+struct StagedFile {
     version: u32,
     records: u64,
     file: PendingFile,
@@ -58,7 +60,7 @@ struct Ticket {
     index: Option<PendingFile>,
 }
 
-impl Ticket {
+impl StagedFile {
     fn new(file: PendingFile, records: u64) -> Self {
         Self { version: VERSION, records, file, span: None, index: None }
     }
@@ -77,20 +79,20 @@ impl Ticket {
     }
 
     fn read(staged: &Staged) -> Result<Self> {
-        let ticket: Self = serde_json::from_str(&staged.0)
+        let staged_file: Self = serde_json::from_str(&staged.0)
             .map_err(|cause| Error::caused("unreadable note of a staged file", &cause))?;
-        if ticket.version > VERSION {
+        if staged_file.version > VERSION {
             return Err(Error::failed(format!(
                 "a staged file is noted in version {}, but this release reads up to version {VERSION}",
-                ticket.version
+                staged_file.version
             )));
         }
-        Ok(ticket)
+        Ok(staged_file)
     }
 }
 
 /// The failure of a run that finds a file neither staged nor published.
-fn gone(store: &dyn Store, file: &PendingFile) -> Error {
+fn draft_removed(store: &dyn Store, file: &PendingFile) -> Error {
     let file = store.locate(&file.key);
     Error::failed(format!("cannot publish {file}: its draft was removed; run the job again"))
 }

@@ -83,7 +83,7 @@ impl Span {
 
 /// A run over files, as later runs know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Run {
+pub(super) struct BatchRun {
     /// Random.
     pub(super) id: u64,
     /// The hash of where it has read.
@@ -107,7 +107,7 @@ pub(super) struct Marker {
     /// The times of its records lie within this.
     pub(super) span: Span,
     /// None if a live job or release 7887262 wrote the file.
-    pub(super) run: Option<Run>,
+    pub(super) run: Option<BatchRun>,
 }
 
 impl Marker {
@@ -116,7 +116,9 @@ impl Marker {
         let mut fields = vec![self.span.first as u64, self.span.last as u64];
         if let Some(run) = self.run {
             fields.extend([run.id, run.source, run.input.hash, run.input.newest as u64]);
-            fields.extend(run.dates.iter().flat_map(|dates| [dates.first as u64, dates.last as u64]));
+            if let Some(dates) = run.dates {
+                fields.extend([dates.first as u64, dates.last as u64]);
+            }
         }
         let fields: Vec<_> = fields.iter().map(|field| format!("{field:x}")).collect();
         format!("_{}{MARKER_V1}{}", file.trim_end_matches(EXTENSION), fields.join("."))
@@ -127,7 +129,7 @@ impl Marker {
         let (stem, fields) = name.strip_prefix('_')?.split_once(MARKER_V1)?;
         let fields: Vec<_> = fields.split('.').map(|hex| u64::from_str_radix(hex, 16).ok()).collect::<Option<_>>()?;
         let span_at = |at: usize| Some(Span { first: *fields.get(at)? as i64, last: *fields.get(at + 1)? as i64 });
-        let run = fields.get(2..6).map(|run| Run {
+        let run = fields.get(2..6).map(|run| BatchRun {
             id: run[0],
             source: run[1],
             input: InputDigest { hash: run[2], newest: run[3] as i64 },
@@ -149,8 +151,10 @@ mod tests {
         assert_eq!(["intervals-1min", "dead-letters"].map(dataset_of), ["intervals", "dead-letters"]);
 
         let dates = Some(Span { first: 5, last: 6 });
-        let run = Run { id: 1, source: 2, input: InputDigest { hash: 3, newest: 4 }, dates };
-        for (run, fields) in [(None, ""), (Some(Run { dates: None, ..run }), ".1.2.3.4"), (Some(run), ".1.2.3.4.5.6")] {
+        let run = BatchRun { id: 1, source: 2, input: InputDigest { hash: 3, newest: 4 }, dates };
+        for (run, fields) in
+            [(None, ""), (Some(BatchRun { dates: None, ..run }), ".1.2.3.4"), (Some(run), ".1.2.3.4.5.6")]
+        {
             let marker = Marker { span: Span { first: -1, last: 16 }, run };
             let name = format!("_intervals-1min-20200224T100030.250Z-00000000beef.v1.ffffffffffffffff.10{fields}");
             assert_eq!(marker.name(file), name);

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use systole_core::{Batch, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter};
 
-use super::{MARKER, gone, mark, write_failure};
+use super::{MARKER, draft_removed, mark, write_failure};
 use crate::store::{DraftFile, PendingFile, Store};
 
 /// Files in one folder that no reader sees before [`FileSet::commit`]. Each is then replaced in one
@@ -16,9 +16,9 @@ use crate::store::{DraftFile, PendingFile, Store};
 ///
 /// If the set is dropped instead, the earlier files stay as they were and the new ones are removed.
 /// Its user holds a [`super::Lock`] that keeps other runs out of the folder.
-pub struct FileSet(Arc<Folder>);
+pub struct FileSet(Arc<FileSetState>);
 
-struct Folder {
+struct FileSetState {
     store: Arc<dyn Store>,
     names: Vec<String>,
     ready: Mutex<Vec<PendingFile>>,
@@ -30,12 +30,12 @@ impl FileSet {
     pub fn new(store: Arc<dyn Store>, names: &[&str]) -> Result<Self> {
         store.check_writable()?;
         let names = names.iter().map(ToString::to_string).collect();
-        let folder = Folder { store, names, ready: Mutex::default(), exclusive: false.into() };
+        let folder = FileSetState { store, names, ready: Mutex::default(), exclusive: false.into() };
         folder.sweep()?;
         Ok(Self(Arc::new(folder)))
     }
 
-    /// Makes one file ready, with the bytes that `fill` writes. It is handed no buffer.
+    /// Makes one file ready, with the bytes that `fill` writes. Its writer is not buffered.
     pub fn write(&self, name: &str, fill: impl FnOnce(&mut (dyn Write + Send)) -> io::Result<()>) -> Result<()> {
         let mut draft = self.0.draft(name)?;
         fill(&mut draft).map_err(write_failure)?;
@@ -44,7 +44,7 @@ impl FileSet {
 
     /// A sink that makes one file ready. It takes a single writer, which is sealed once.
     pub fn sink(&self, name: &str) -> Arc<dyn Sink> {
-        Arc::new(Member { folder: self.0.clone(), name: name.to_owned() })
+        Arc::new(MemberSink { folder: self.0.clone(), name: name.to_owned() })
     }
 
     /// Shows all the files, and then the marker. One that was not written is empty.
@@ -61,14 +61,20 @@ impl FileSet {
                 }
             }
         }
-        sets.iter().try_for_each(|set| set.0.store.delete(MARKER).and_then(|()| set.0.store.sync()))?;
-        sets.iter().try_for_each(|set| set.0.publish())?;
-        sets.iter().try_for_each(|set| mark(&*set.0.store, set.0.names.len()))
+        for set in &sets {
+            set.0.store.delete(MARKER)?;
+            set.0.store.sync()?;
+        }
+        for set in &sets {
+            set.0.publish()?;
+        }
+        for set in &sets {
+            mark(&*set.0.store, set.0.names.len())?;
+        }
+        Ok(())
     }
-}
 
-impl FileSet {
-    /// Has the commit remove the other files that readers of the folder would see.
+    /// Makes the commit remove the other files that readers of the folder would see.
     pub fn exclusive(self) -> Self {
         self.0.exclusive.store(true, Relaxed);
         self
@@ -88,7 +94,7 @@ impl Drop for FileSet {
     }
 }
 
-impl Folder {
+impl FileSetState {
     fn owns(&self, name: &str) -> bool {
         self.names.iter().any(|own| own == name)
     }
@@ -99,17 +105,25 @@ impl Folder {
     }
 
     fn finish(&self, draft: Box<dyn DraftFile>) -> Result<()> {
-        draft.finish().map(|file| self.ready.lock().push(file))
+        let file = draft.finish()?;
+        self.ready.lock().push(file);
+        Ok(())
     }
 
     fn publish(&self) -> Result<()> {
         for file in self.ready.lock().iter() {
             if !self.store.publish(file)? {
-                return Err(gone(&*self.store, file));
+                return Err(draft_removed(&*self.store, file));
             }
         }
-        let others = if self.exclusive.load(Relaxed) { self.store.list("")? } else { Vec::new() };
-        others.iter().filter(|file| !self.owns(&file.key)).try_for_each(|file| self.store.delete(&file.key))
+        if self.exclusive.load(Relaxed) {
+            for file in self.store.list("")? {
+                if !self.owns(&file.key) {
+                    self.store.delete(&file.key)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn sweep(&self) -> Result<()> {
@@ -117,31 +131,38 @@ impl Folder {
     }
 }
 
-struct Member {
-    folder: Arc<Folder>,
+struct MemberSink {
+    folder: Arc<FileSetState>,
     name: String,
 }
 
-impl Sink for Member {
+impl Sink for MemberSink {
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
-        Ok(Box::new(Writer { draft: Some(self.folder.draft(&self.name)?), folder: self.folder.clone() }))
+        Ok(Box::new(MemberWriter { draft: Some(self.folder.draft(&self.name)?), folder: self.folder.clone() }))
     }
 }
 
-struct Writer {
-    folder: Arc<Folder>,
+struct MemberWriter {
+    folder: Arc<FileSetState>,
     draft: Option<Box<dyn DraftFile>>,
 }
 
-impl SinkWriter for Writer {
+impl SinkWriter for MemberWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         let draft = self.draft.as_mut().ok_or_else(|| Error::failed("a file cannot be added to once it is sealed"))?;
-        draft.write_all(batch.lines()).map_err(write_failure).map(|()| Vec::new())
+        draft.write_all(batch.lines()).map_err(write_failure)?;
+        Ok(Vec::new())
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let (folder, draft) = (self.folder.clone(), self.draft.take());
-        Ok(Box::new(move || draft.map_or(Ok(()), |draft| folder.finish(draft)).map(|()| Flushed::default())))
+        let folder = self.folder.clone();
+        let draft = self.draft.take();
+        Ok(Box::new(move || {
+            if let Some(draft) = draft {
+                folder.finish(draft)?;
+            }
+            Ok(Flushed::default())
+        }))
     }
 }
 

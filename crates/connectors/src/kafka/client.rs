@@ -1,4 +1,4 @@
-//! The settings of a librdkafka client, and what it has to say.
+//! The settings of a librdkafka client, and the handling of its log and errors.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
@@ -16,8 +16,11 @@ use rdkafka::types::RDKafka;
 use rdkafka::{ClientConfig, ClientContext, TopicPartitionList};
 use systole_core::{Error, Result};
 
-use super::oauth::{Subscription, Tokens};
+use super::oauth::{TokenSubscription, Tokens};
 use crate::Connectors;
+
+/// The setting of librdkafka that names the consumer group.
+pub const GROUP_ID: &str = "group.id";
 
 /// Settings that the guarantees rest on: their names, the values that change nothing, and why.
 const FIXED: &[(&[&str], &[&str], &str)] = &[
@@ -68,7 +71,9 @@ impl Topic {
             match FIXED.iter().find(|(names, ..)| names.contains(&bare)) {
                 Some((_, harmless, _)) if harmless.contains(&value.to_ascii_lowercase().as_str()) => {}
                 Some((.., reason)) => return Err(Error::settings(format!("kafka.{key} cannot be set: {reason}"))),
-                None => drop(passed.insert(key.clone(), value.clone())),
+                None => {
+                    passed.insert(key.clone(), value.clone());
+                }
             }
         }
         Ok(Self { brokers: brokers.to_owned(), name: name.to_owned(), settings: Arc::new(passed), tokens: None })
@@ -106,7 +111,7 @@ impl Topic {
         &self,
         config: &ClientConfig,
         context: C,
-    ) -> Result<Client<T>> {
+    ) -> Result<KafkaClient<T>> {
         let inner: T = config.create_with_context(context).map_err(|error| {
             // The library's own text of a bad setting ends in its value.
             Error::settings(self.redact(match error {
@@ -118,7 +123,7 @@ impl Topic {
         // SAFETY: a `Client` drops the subscription first.
         let subscription =
             self.tokens.as_ref().map(|tokens| unsafe { tokens.subscribe(inner.native()) }).transpose()?;
-        Ok(Client { _subscription: subscription, inner })
+        Ok(KafkaClient { _subscription: subscription, inner })
     }
 
     pub(super) fn redact(&self, text: String) -> String {
@@ -135,13 +140,13 @@ impl Display for Topic {
 }
 
 /// A consumer or a producer, which is supplied with tokens if it signs in by those.
-pub(super) struct Client<T> {
+pub(super) struct KafkaClient<T> {
     /// It must come before `inner`, since fields are dropped in order.
-    _subscription: Option<Subscription>,
+    _subscription: Option<TokenSubscription>,
     inner: T,
 }
 
-impl<T> Deref for Client<T> {
+impl<T> Deref for KafkaClient<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -167,13 +172,13 @@ impl<C: ProducerContext> Native for BaseProducer<C> {
 }
 
 /// Takes a client's log and errors. A failed call says only "timed out", so the cause is kept here.
-pub(super) struct Listener {
+pub(super) struct ClientListener {
     topic: Topic,
     last: Mutex<Option<(RDKafkaErrorCode, String)>>,
     log_lines: AtomicU64,
 }
 
-impl Listener {
+impl ClientListener {
     pub(super) fn new(topic: &Topic) -> Self {
         Self { topic: topic.clone(), last: Mutex::default(), log_lines: AtomicU64::new(0) }
     }
@@ -203,7 +208,7 @@ fn is_refusal(code: RDKafkaErrorCode, reason: &str) -> bool {
     matches!(code, RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SSL) || reason.contains("SSL alert")
 }
 
-impl ClientContext for Listener {
+impl ClientContext for ClientListener {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.log_lines.fetch_add(1, Relaxed);
         let message = self.topic.redact(message.to_owned());
@@ -227,7 +232,7 @@ impl ClientContext for Listener {
     }
 }
 
-impl ConsumerContext for Listener {
+impl ConsumerContext for ClientListener {
     fn commit_callback(&self, result: KafkaResult<()>, _offsets: &TopicPartitionList) {
         if let Err(error) = result {
             tracing::warn!("cannot commit offsets to {}, so its lag shows too high there: {error}", self.topic);

@@ -9,7 +9,7 @@ use rdkafka::ClientConfig;
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use systole_core::Result;
 
-use super::client::{Client, Listener, Topic};
+use super::client::{ClientListener, KafkaClient, Topic};
 
 /// How long a stop waits for the brokers.
 pub(super) const CLOSING: Duration = Duration::from_secs(2);
@@ -31,13 +31,13 @@ pub(super) const FIXED: &[(&str, &str)] = &[
 ];
 
 /// A consumer that is dropped in bounded time.
-pub(super) struct Fetcher<C: ConsumerContext + 'static = Listener>(ManuallyDrop<Client<BaseConsumer<C>>>);
+pub(super) struct Fetcher<C: ConsumerContext + 'static = ClientListener>(ManuallyDrop<KafkaClient<BaseConsumer<C>>>);
 
 impl Fetcher {
     /// Offsets are committed under `group`, unless the settings name a `group.id`.
     pub(super) fn new(topic: &Topic, group: &str) -> Result<Self> {
         let config = topic.config(&[DEFAULTS, &[("group.id", group)]].concat(), FIXED);
-        Self::with(topic, &config, Listener::new(topic))
+        Self::with(topic, &config, ClientListener::new(topic))
     }
 }
 
@@ -56,7 +56,7 @@ impl<C: ConsumerContext> Deref for Fetcher<C> {
 }
 
 impl<C: ConsumerContext> Drop for Fetcher<C> {
-    /// Closing waits for open commits, for most of a minute if the brokers are gone. So it is done aside.
+    /// Closing waits for open commits, for most of a minute if the brokers are gone. So another thread does it.
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
         let consumer = unsafe { ManuallyDrop::take(&mut self.0) };

@@ -20,21 +20,21 @@ const VERSION: &str = "2:";
 
 /// An id is missing if the brokers give none, as those before Kafka 2.8 do for a topic.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Identity {
+pub(super) struct TopicIdentity {
     cluster_id: Option<String>,
     topic_id: Option<String>,
 }
 
 /// Where a checkpoint stands in one partition.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Position {
+pub(super) struct StoredOffset {
     /// Of the next record.
     pub(super) offset: i64,
     #[serde(flatten)]
-    pub(super) identity: Identity,
+    pub(super) identity: TopicIdentity,
 }
 
-impl Position {
+impl StoredOffset {
     pub(super) fn encode(&self) -> String {
         // A number and two strings always encode.
         format!("{VERSION}{}", serde_json::to_string(self).unwrap_or_default())
@@ -42,7 +42,7 @@ impl Position {
 
     pub(super) fn decode(partition: &str, text: &str) -> Result<Self> {
         let Some(json) = text.strip_prefix(VERSION) else {
-            return Ok(Self { offset: position::decode(partition, text)?, identity: Identity::default() });
+            return Ok(Self { offset: position::decode(partition, text)?, identity: TopicIdentity::default() });
         };
         serde_json::from_str(json).map_err(|cause| {
             Error::caused(format_args!("cannot read the checkpoint's position in {partition}"), &cause)
@@ -50,7 +50,7 @@ impl Position {
     }
 }
 
-impl Identity {
+impl TopicIdentity {
     /// Asks one broker.
     pub(super) fn fetch<C: ClientContext>(
         client: &Client<C>,
@@ -171,12 +171,12 @@ mod tests {
     fn positions_of_both_versions_open() {
         let stored = include_str!("../../../../tests/fixtures/kafka-position-v2.txt").trim();
         let cluster_id = Some("c3lzdG9sZS10ZXN0LWlkcw".into());
-        let identity = Identity { cluster_id, topic_id: Some("0mSa1dXkQ_-WKzLRvfGk7A".into()) };
-        let position = Position { offset: 3, identity };
+        let identity = TopicIdentity { cluster_id, topic_id: Some("0mSa1dXkQ_-WKzLRvfGk7A".into()) };
+        let position = StoredOffset { offset: 3, identity };
         assert_eq!(position.encode(), stored);
-        assert_eq!(Position::decode("t-0", stored).unwrap(), position);
+        assert_eq!(StoredOffset::decode("t-0", stored).unwrap(), position);
 
-        let bare = Position::decode("t-0", "1:3").unwrap();
+        let bare = StoredOffset::decode("t-0", "1:3").unwrap();
         assert_eq!(bare.offset, 3);
         let topic = Topic::new("127.0.0.1:9", "t", &BTreeMap::new()).unwrap();
         position.identity.check(&bare.identity, &topic).unwrap();

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::survey::End;
+use super::monitor::EndOffset;
 
 /// A stamp leaps if it is more than this far ahead of the partition's clock, in ms.
 const LEAP: i64 = 10_000;
@@ -16,27 +16,27 @@ const MAX_RECORDS: usize = 2_000;
 const MAX_BYTES: usize = 2 << 20;
 
 /// A record that waits.
-pub(super) struct Held {
+pub(super) struct HeldRecord {
     pub(super) offset: i64,
     pub(super) stamp: i64,
     pub(super) payload: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stamp {
+pub(super) enum TimestampTrust {
     Trusted,
     Doubtful,
 }
 
 /// The state of one partition.
-pub(super) struct Lookahead {
+pub(super) struct TimestampLookahead {
     /// The latest time that the partition is known to have reached.
     clock: i64,
-    held: VecDeque<Held>,
+    held: VecDeque<HeldRecord>,
     held_bytes: usize,
 }
 
-impl Lookahead {
+impl TimestampLookahead {
     pub(super) fn new() -> Self {
         Self { clock: i64::MIN, held: VecDeque::new(), held_bytes: 0 }
     }
@@ -51,7 +51,7 @@ impl Lookahead {
         admitted
     }
 
-    pub(super) fn hold(&mut self, record: Held) {
+    pub(super) fn hold(&mut self, record: HeldRecord) {
         self.held_bytes += record.payload.len();
         self.held.push_back(record);
     }
@@ -61,25 +61,25 @@ impl Lookahead {
         self.held.front().map(|record| record.offset)
     }
 
-    /// Gives up the first record that waits, if its stamp can be judged by `now`.
+    /// Releases the first record that waits, if its stamp can be judged by `now`.
     ///
     /// `reached` is an end of the partition that fetching has got to. No record before it waits for more.
-    pub(super) fn release(&mut self, now: i64, reached: Option<End>) -> Option<(Held, Stamp)> {
+    pub(super) fn release(&mut self, now: i64, reached: Option<EndOffset>) -> Option<(HeldRecord, TimestampTrust)> {
         let first = self.held.front()?;
         let reached = reached.filter(|end| first.offset < end.offset);
         let arrived_by = reached.map_or(now, |end| end.asked);
         let verdict = if !self.leaps(first.stamp) {
-            Stamp::Trusted
+            TimestampTrust::Trusted
         } else if first.stamp > arrived_by.saturating_add(LEAP) || self.falls_back_from(first.stamp) {
-            Stamp::Doubtful
+            TimestampTrust::Doubtful
         } else if reached.is_some() || self.held.len() > MAX_RECORDS || self.held_bytes > MAX_BYTES {
-            Stamp::Trusted
+            TimestampTrust::Trusted
         } else {
             return None;
         };
         let record = self.held.pop_front()?;
         self.held_bytes -= record.payload.len();
-        if verdict == Stamp::Trusted {
+        if verdict == TimestampTrust::Trusted {
             self.clock = self.clock.max(record.stamp);
         }
         Some((record, verdict))
@@ -111,26 +111,26 @@ mod tests {
 
     /// Reads a backlog to its end. Gives the offsets that are doubted, and the most records that waited.
     fn read(stamps: &[i64]) -> (Vec<i64>, usize) {
-        let mut lookahead = Lookahead::new();
+        let mut lookahead = TimestampLookahead::new();
         let mut verdicts = Vec::new();
         let mut most_held = 0;
         for (offset, &stamp) in (0..).zip(stamps) {
             if lookahead.admits(stamp) {
-                verdicts.push((offset, Stamp::Trusted));
+                verdicts.push((offset, TimestampTrust::Trusted));
                 continue;
             }
-            lookahead.hold(Held { offset, stamp, payload: Vec::new() });
+            lookahead.hold(HeldRecord { offset, stamp, payload: Vec::new() });
             while let Some((record, verdict)) = lookahead.release(NOW, None) {
                 verdicts.push((record.offset, verdict));
             }
             most_held = most_held.max(lookahead.held.len());
         }
-        let end = End { offset: stamps.len() as i64, asked: NOW };
+        let end = EndOffset { offset: stamps.len() as i64, asked: NOW };
         while let Some((record, verdict)) = lookahead.release(NOW, Some(end)) {
             verdicts.push((record.offset, verdict));
         }
         assert!(verdicts.iter().map(|(offset, _)| *offset).eq(0..end.offset), "records are missing or out of order");
-        verdicts.retain(|(_, verdict)| *verdict == Stamp::Doubtful);
+        verdicts.retain(|(_, verdict)| *verdict == TimestampTrust::Doubtful);
         (verdicts.into_iter().map(|(offset, _)| offset).collect(), most_held)
     }
 

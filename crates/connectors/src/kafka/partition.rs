@@ -5,28 +5,28 @@ use rdkafka::{Message, Timestamp};
 use systole_codec::framing::read_message;
 use systole_core::{Context, Gauge, Origin, PartitionId, Place, Result, StreamCollector};
 
-use super::lookahead::{Held, Lookahead, Stamp};
-use super::survey::End;
+use super::lookahead::{HeldRecord, TimestampLookahead, TimestampTrust};
+use super::monitor::EndOffset;
 
-pub(super) struct Partition {
+pub(super) struct PartitionReader {
     id: PartitionId,
     pub(super) name: String,
     /// The offset after the last record that was fetched.
     pub(super) next: i64,
-    lookahead: Lookahead,
-    /// The oldest and the newest end not yet reached. On a busy topic the newest may never be.
-    oldest_goal: Option<End>,
-    newest_goal: Option<End>,
+    lookahead: TimestampLookahead,
+    /// The oldest and the newest end offset not yet reached. On a busy topic the newest may never be reached.
+    oldest_end: Option<EndOffset>,
+    newest_end: Option<EndOffset>,
     pub(super) end: i64,
     lag: Gauge,
     /// Whether a message is handed over as one record, whatever it holds.
     whole_messages: bool,
 }
 
-impl Partition {
+impl PartitionReader {
     pub(super) fn new(id: PartitionId, name: String, next: i64, lag: Gauge, whole_messages: bool) -> Self {
-        let lookahead = Lookahead::new();
-        Self { id, name, next, lookahead, oldest_goal: None, newest_goal: None, end: next, lag, whole_messages }
+        let lookahead = TimestampLookahead::new();
+        Self { id, name, next, lookahead, oldest_end: None, newest_end: None, end: next, lag, whole_messages }
     }
 
     /// Hands a message over, now or once its stamp has been judged.
@@ -36,7 +36,8 @@ impl Partition {
         context: &Context,
         collector: &mut dyn StreamCollector,
     ) -> Result<()> {
-        let (offset, payload) = (message.offset(), message.payload().unwrap_or_default());
+        let offset = message.offset();
+        let payload = message.payload().unwrap_or_default();
         let timestamp = message.timestamp();
         let stamp = timestamp.to_millis().unwrap_or_else(|| context.now());
         self.next = offset + 1;
@@ -46,7 +47,7 @@ impl Partition {
             collector.arrived(self.id, stamp);
             return self.hand_over(offset, payload, collector);
         }
-        self.lookahead.hold(Held { offset, stamp, payload: payload.to_vec() });
+        self.lookahead.hold(HeldRecord { offset, stamp, payload: payload.to_vec() });
         self.release(context.now(), None, collector)
     }
 
@@ -61,34 +62,34 @@ impl Partition {
     }
 
     /// Hands over the records that need wait no longer.
-    fn release(&mut self, now: i64, reached: Option<End>, collector: &mut dyn StreamCollector) -> Result<()> {
+    fn release(&mut self, now: i64, reached: Option<EndOffset>, collector: &mut dyn StreamCollector) -> Result<()> {
         while let Some((record, stamp)) = self.lookahead.release(now, reached) {
             match stamp {
-                Stamp::Trusted => collector.arrived(self.id, record.stamp),
-                Stamp::Doubtful => collector.arrived_with_doubtful_stamp(self.id, record.stamp),
+                TimestampTrust::Trusted => collector.arrived(self.id, record.stamp),
+                TimestampTrust::Doubtful => collector.arrived_with_doubtful_stamp(self.id, record.stamp),
             }
             self.hand_over(record.offset, &record.payload, collector)?;
         }
         Ok(())
     }
 
-    pub(super) fn aim_at(&mut self, end: End) {
-        if self.oldest_goal.is_none() {
-            self.oldest_goal = Some(end);
+    pub(super) fn add_end_offset(&mut self, end: EndOffset) {
+        if self.oldest_end.is_none() {
+            self.oldest_end = Some(end);
         } else {
-            self.newest_goal = Some(end);
+            self.newest_end = Some(end);
         }
         self.end = end.offset;
     }
 
     /// Tells `collector` of each end that fetching has reached, and shows the lag.
-    pub(super) fn confirm_goals(&mut self, now: i64, collector: &mut dyn StreamCollector) -> Result<()> {
-        while let Some(goal) = self.oldest_goal.filter(|goal| goal.offset <= self.next) {
+    pub(super) fn confirm_end_offsets(&mut self, now: i64, collector: &mut dyn StreamCollector) -> Result<()> {
+        while let Some(goal) = self.oldest_end.filter(|goal| goal.offset <= self.next) {
             self.release(now, Some(goal), collector)?;
             collector.caught_up(self.id, goal.asked);
             self.lookahead.caught_up(goal.asked);
             self.release(now, None, collector)?;
-            self.oldest_goal = self.newest_goal.take();
+            self.oldest_end = self.newest_end.take();
         }
         self.lag.set((self.end - self.position()).max(0));
         Ok(())

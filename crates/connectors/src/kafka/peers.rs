@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use systole_core::{Context, Error, Result};
 
-use super::client::Topic;
-use super::probe::Probe;
-use crate::GROUP_ID;
+use super::client::{GROUP_ID, Topic};
+use super::probe::MetadataClient;
 
 const MARK: &str = "-checkpoints-";
 
@@ -18,7 +17,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Peers {
     topic: Topic,
-    probe: Probe,
+    metadata_client: MetadataClient,
     checkpoints_id: String,
 }
 
@@ -26,7 +25,7 @@ impl Peers {
     pub(super) fn new(context: &Context, topic: &Topic, checkpoints_id: i64) -> Result<Self> {
         Ok(Self {
             topic: topic.clone(),
-            probe: Probe::new(context, topic)?,
+            metadata_client: MetadataClient::new(context, topic)?,
             checkpoints_id: checkpoints_id.to_string(),
         })
     }
@@ -35,10 +34,11 @@ impl Peers {
         format!("{}{MARK}{}", self.topic.setting("client.id").unwrap_or("systole"), self.checkpoints_id)
     }
 
-    /// Fails if a member has other checkpoints. A broker that is down must not stop a hand-over, so no answer passes.
+    /// Fails if a member has other checkpoints. It passes if no broker answers, since an outage must not stop a
+    /// hand-over.
     pub(super) fn check(&self) -> Result<()> {
         let group = self.topic.setting(GROUP_ID).unwrap_or_default();
-        let members = self.probe.members(group, TIMEOUT).unwrap_or_else(|error| {
+        let members = self.metadata_client.members(group, TIMEOUT).unwrap_or_else(|error| {
             tracing::warn!("cannot see whether the members of the group {group} share their checkpoints: {error}");
             Vec::new()
         });

@@ -10,11 +10,11 @@ use rdkafka::groups::GroupInfo;
 use rdkafka::{Offset, TopicPartitionList};
 use systole_core::{Backoff, Context, Error, Result, Share};
 
-use super::client::{Client, Listener, Topic};
-use super::identity::Identity;
+use super::client::{ClientListener, KafkaClient, Topic};
+use super::identity::TopicIdentity;
 
 /// How long the brokers have to answer at the start, unless `socket.timeout.ms` says otherwise.
-const PATIENCE: Duration = Duration::from_secs(15);
+const START_TIME_LIMIT: Duration = Duration::from_secs(15);
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -26,29 +26,29 @@ pub(super) type Offsets = BTreeMap<i32, i64>;
 
 /// Says what the topic holds. It joins no group and creates no topic.
 pub(crate) fn check(context: &Context, topic: &Topic) -> Result<String> {
-    let (firsts, ends) = Probe::new(context, topic)?.bounds()?;
+    let (firsts, ends) = MetadataClient::new(context, topic)?.bounds()?;
     let records: i64 = ends.values().sum::<i64>() - firsts.values().sum::<i64>();
     Ok(format!("{} partitions, about {records} records", ends.len()))
 }
 
 /// A client of its own, since a broker answers each connection in order, and a fetch may wait.
-pub(super) struct Probe {
+pub(super) struct MetadataClient {
     context: Context,
     topic: Topic,
-    client: Client<BaseConsumer<Listener>>,
+    client: KafkaClient<BaseConsumer<ClientListener>>,
     /// It knows of no other partitions.
     share: Share,
-    /// A broker that was up at the last call of [`Probe::leaders`].
+    /// A broker that was up at the last call of [`MetadataClient::leaders`].
     live_broker: Cell<i32>,
 }
 
-impl Probe {
+impl MetadataClient {
     pub(super) fn new(context: &Context, topic: &Topic) -> Result<Self> {
         // The end must count what an open transaction hides: those records have arrived, too.
         let fixed = [("isolation.level", "read_uncommitted"), ("allow.auto.create.topics", "false")];
         let mut config = topic.config(&[], &fixed);
         config.remove("group.id");
-        let client = topic.client(&config, Listener::new(topic))?;
+        let client = topic.client(&config, ClientListener::new(topic))?;
         Ok(Self {
             context: context.clone(),
             topic: topic.clone(),
@@ -64,7 +64,7 @@ impl Probe {
 
     /// The first offset of every partition, and the offset after its last.
     pub(super) fn bounds(&self) -> Result<(Offsets, Offsets)> {
-        self.insist(|timeout| {
+        self.retry_request(|timeout| {
             let partitions = self.leaders(timeout)?.into_values().flatten().collect::<Vec<_>>();
             if partitions.is_empty() && self.share != Share::ALL {
                 return Ok(Default::default());
@@ -80,9 +80,9 @@ impl Probe {
         })
     }
 
-    /// The library would ask the controller, which may be down. So this must follow [`Probe::leaders`].
-    pub(super) fn identity(&self, timeout: Duration) -> KafkaResult<Identity> {
-        Identity::fetch(self.client.client(), &self.topic.name, self.live_broker.get(), timeout)
+    /// The library would ask the controller, which may be down. So this must follow [`MetadataClient::leaders`].
+    pub(super) fn identity(&self, timeout: Duration) -> KafkaResult<TopicIdentity> {
+        TopicIdentity::fetch(self.client.client(), &self.topic.name, self.live_broker.get(), timeout)
     }
 
     /// The `client.id` of each member of a consumer group.
@@ -128,10 +128,10 @@ impl Probe {
         Ok(offsets)
     }
 
-    /// Asks until there is an answer, a refusal, or no patience left.
-    pub(super) fn insist<T>(&self, ask: impl Fn(Duration) -> KafkaResult<T>) -> Result<T> {
-        let patience = self.topic.setting("socket.timeout.ms").and_then(|millis| millis.parse().ok());
-        let deadline = Instant::now() + patience.map_or(PATIENCE, Duration::from_millis);
+    /// Repeats a request until it is answered or refused, or the time limit of the start has passed.
+    pub(super) fn retry_request<T>(&self, ask: impl Fn(Duration) -> KafkaResult<T>) -> Result<T> {
+        let time_limit = self.topic.setting("socket.timeout.ms").and_then(|millis| millis.parse().ok());
+        let deadline = Instant::now() + time_limit.map_or(START_TIME_LIMIT, Duration::from_millis);
         let mut attempt = 1u32;
         loop {
             self.context.check()?;
@@ -140,7 +140,7 @@ impl Probe {
                 Err(error) => error,
             };
             let explained = self.explain(&error);
-            let hopeless = matches!(
+            let is_permanent = matches!(
                 error.rdkafka_error_code(),
                 Some(
                     RDKafkaErrorCode::UnknownTopicOrPartition
@@ -148,7 +148,7 @@ impl Probe {
                         | RDKafkaErrorCode::TopicAuthorizationFailed
                 )
             );
-            if hopeless || self.client.context().refused() || Instant::now() >= deadline {
+            if is_permanent || self.client.context().refused() || Instant::now() >= deadline {
                 return Err(explained);
             }
             std::thread::sleep(Duration::from_millis(100));
@@ -158,7 +158,8 @@ impl Probe {
 
     pub(super) fn explain(&self, error: &KafkaError) -> Error {
         self.listen();
-        let (topic, listener) = (&self.topic, self.client.context());
+        let topic = &self.topic;
+        let listener = self.client.context();
         Error::failed(match error.rdkafka_error_code() {
             Some(RDKafkaErrorCode::UnknownTopicOrPartition) => format!("{topic}: there is no such topic"),
             Some(RDKafkaErrorCode::InvalidTopic) => format!("{topic}: that is not a valid name for a topic"),
@@ -180,7 +181,8 @@ impl Probe {
     ///
     /// Log lines come first, and a poll that has spent its time on those looks as if the queue were empty.
     fn listen(&self) {
-        let (listener, deadline) = (self.client.context(), Instant::now() + TIMEOUT);
+        let listener = self.client.context();
+        let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline {
             let log_lines = listener.log_lines();
             if self.client.poll(Duration::from_millis(2)).is_none() && listener.log_lines() == log_lines {

@@ -16,15 +16,16 @@ use systole_core::thread::inherit;
 use systole_core::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
 use systole_runtime::live::group::LogProducer;
 
-use super::client::{Client, Listener, Topic};
-use super::probe::Probe;
+use super::client::{ClientListener, KafkaClient, Topic};
+use super::probe::MetadataClient;
 use crate::SinkOptions;
-use crate::delivery::{Refusal, Refusals};
+use crate::delivery::{RecordRefusal, Refusals};
 
 const TICK: Duration = Duration::from_millis(50);
 
-/// Reports are taken as they come. The library spins through the last millisecond of each such span.
-const SERVING: Duration = Duration::from_millis(500);
+/// The length of one poll for delivery reports, which are handled as they come. librdkafka busy-waits through the
+/// last millisecond of each poll.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The sink counts as down while a record has waited this long.
 const OVERDUE: Duration = Duration::from_secs(3);
@@ -37,7 +38,7 @@ const DEFAULTS: &[(&str, &str)] = &[
 ];
 
 #[derive(Default)]
-struct Book {
+struct OpenBatches {
     /// The batches that still await a report, and when each was written.
     open: BTreeMap<u64, Instant>,
     batches: u64,
@@ -45,34 +46,34 @@ struct Book {
 }
 
 #[derive(Default)]
-struct Ledger {
-    book: Mutex<Book>,
+struct DeliveryTracker {
+    state: Mutex<OpenBatches>,
     changed: Condvar,
 }
 
-/// Each record on its way holds its batch's ticket, so the last report closes the batch.
-struct Ticket {
-    ledger: Arc<Ledger>,
+/// Each record in flight holds its batch's handle, so the last delivery report closes the batch.
+struct BatchHandle {
+    tracker: Arc<DeliveryTracker>,
     number: u64,
 }
 
-impl Drop for Ticket {
+impl Drop for BatchHandle {
     fn drop(&mut self) {
-        self.ledger.book.lock().open.remove(&self.number);
-        self.ledger.changed.notify_all();
+        self.tracker.state.lock().open.remove(&self.number);
+        self.tracker.changed.notify_all();
     }
 }
 
 /// Takes the producer's delivery reports.
-struct Reports {
+struct DeliveryReports {
     topic: Topic,
-    listener: Listener,
+    listener: ClientListener,
     delivered: Counter,
     retries: Counter,
     retries_seen: Mutex<u64>,
 }
 
-impl ClientContext for Reports {
+impl ClientContext for DeliveryReports {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.listener.log(level, facility, message);
     }
@@ -84,29 +85,30 @@ impl ClientContext for Reports {
     fn stats_raw(&self, json: &[u8]) {
         #[derive(Deserialize)]
         struct Statistics {
-            brokers: BTreeMap<String, Broker>,
+            brokers: BTreeMap<String, BrokerStatistics>,
         }
         #[derive(Deserialize)]
-        struct Broker {
+        struct BrokerStatistics {
             txretries: u64,
         }
         if let Ok(statistics) = serde_json::from_slice::<Statistics>(json) {
             let total: u64 = statistics.brokers.values().map(|broker| broker.txretries).sum();
-            self.retries.add(total.saturating_sub(std::mem::replace(&mut *self.retries_seen.lock(), total)));
+            let before = std::mem::replace(&mut *self.retries_seen.lock(), total);
+            self.retries.add(total.saturating_sub(before));
         }
     }
 }
 
-impl ProducerContext for Reports {
-    type DeliveryOpaque = Arc<Ticket>;
+impl ProducerContext for DeliveryReports {
+    type DeliveryOpaque = Arc<BatchHandle>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, ticket: Arc<Ticket>) {
+    fn delivery(&self, result: &DeliveryResult<'_>, handle: Arc<BatchHandle>) {
         let Err((error, _)) = result else { return self.delivered.add(1) };
-        ticket.ledger.book.lock().failure.get_or_insert_with(|| self.failure(error));
+        handle.tracker.state.lock().failure.get_or_insert_with(|| self.failure(error));
     }
 }
 
-impl Reports {
+impl DeliveryReports {
     fn failure(&self, error: &KafkaError) -> Error {
         let cause = match error.rdkafka_error_code() {
             // The broker turns down a whole request, and does not say which record is to blame.
@@ -124,8 +126,8 @@ impl Reports {
 #[derive(Clone)]
 pub(crate) struct KafkaSink {
     context: Context,
-    producer: Arc<Client<BaseProducer<Reports>>>,
-    ledger: Arc<Ledger>,
+    producer: Arc<KafkaClient<BaseProducer<DeliveryReports>>>,
+    tracker: Arc<DeliveryTracker>,
     refusals: Arc<Refusals>,
 }
 
@@ -136,53 +138,54 @@ impl KafkaSink {
         let timeout = if options.live { "0" } else { "300000" };
         let config = topic.config(DEFAULTS, &[("enable.idempotence", "true"), ("message.timeout.ms", timeout)]);
         let metrics = context.metrics();
-        let reports = Reports {
+        let reports = DeliveryReports {
             topic: topic.clone(),
-            listener: Listener::new(&topic),
+            listener: ClientListener::new(&topic),
             delivered: metrics.counter("delivered", name),
             retries: metrics.counter("sink_retries", name),
             retries_seen: Mutex::default(),
         };
         let producer = Arc::new(topic.client(&config, reports)?);
         if topic.setting("allow.auto.create.topics") != Some("true") {
-            Probe::new(context, &topic)?.bounds()?;
+            MetadataClient::new(context, &topic)?.bounds()?;
         }
         let refusals = Arc::new(Refusals::new(context, &topic.to_string(), options, None));
-        let sink = Self { context: context.clone(), producer, ledger: Arc::default(), refusals };
-        let (producer, ledger, down) =
-            (Arc::downgrade(&sink.producer), sink.ledger.clone(), metrics.gauge("sink_down", name));
+        let sink = Self { context: context.clone(), producer, tracker: Arc::default(), refusals };
+        let producer = Arc::downgrade(&sink.producer);
+        let tracker = sink.tracker.clone();
+        let down = metrics.gauge("sink_down", name);
         let thread = std::thread::Builder::new().name("kafka-reports".into());
-        let spawned = thread.spawn(inherit(move || serve(&producer, &ledger, &down)));
+        let spawned = thread.spawn(inherit(move || poll_reports(&producer, &tracker, &down)));
         spawned.map_err(|cause| Error::caused("cannot start a thread", &cause))?;
         Ok(sink)
     }
 
     fn check(&self) -> Result<()> {
         self.context.check()?;
-        self.ledger.book.lock().failure.clone().map_or(Ok(()), Err)
+        self.tracker.state.lock().failure.clone().map_or(Ok(()), Err)
     }
 
-    fn begin_batch(&self) -> Result<Arc<Ticket>> {
+    fn begin_batch(&self) -> Result<Arc<BatchHandle>> {
         self.check()?;
-        let mut book = self.ledger.book.lock();
-        book.batches += 1;
-        let number = book.batches;
-        book.open.insert(number, Instant::now());
-        Ok(Arc::new(Ticket { ledger: self.ledger.clone(), number }))
+        let mut state = self.tracker.state.lock();
+        state.batches += 1;
+        let number = state.batches;
+        state.open.insert(number, Instant::now());
+        Ok(Arc::new(BatchHandle { tracker: self.tracker.clone(), number }))
     }
 
     fn wait_for_room(&self) -> Result<()> {
-        self.ledger.changed.wait_for(&mut self.ledger.book.lock(), TICK);
+        self.tracker.changed.wait_for(&mut self.tracker.state.lock(), TICK);
         self.check()
     }
 }
 
 /// Takes reports for as long as the sink lives, and says when they stop coming.
-fn serve(producer: &Weak<Client<BaseProducer<Reports>>>, ledger: &Ledger, down: &Gauge) {
+fn poll_reports(producer: &Weak<KafkaClient<BaseProducer<DeliveryReports>>>, tracker: &DeliveryTracker, down: &Gauge) {
     while let Some(producer) = producer.upgrade() {
-        producer.poll(SERVING);
-        let overdue = ledger.book.lock().open.values().next().is_some_and(|written| written.elapsed() >= OVERDUE);
-        let Reports { topic, listener, .. } = &**producer.context();
+        producer.poll(POLL_INTERVAL);
+        let overdue = tracker.state.lock().open.values().next().is_some_and(|written| written.elapsed() >= OVERDUE);
+        let DeliveryReports { topic, listener, .. } = &**producer.context();
         if overdue && down.get() == 0 {
             tracing::warn!("cannot write to {topic}: {}; trying again", listener.cause("no answer"));
         } else if !overdue && down.get() != 0 {
@@ -225,11 +228,11 @@ impl LogProducer for KafkaSink {
 
 impl SinkWriter for KafkaSink {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
-        let ticket = self.begin_batch()?;
+        let handle = self.begin_batch()?;
         let reports = self.producer.context();
         let mut refused = Vec::new();
         for item in batch.items() {
-            let mut record = BaseRecord::with_opaque_to(&reports.topic.name, ticket.clone()).payload(item.body());
+            let mut record = BaseRecord::with_opaque_to(&reports.topic.name, handle.clone()).payload(item.body());
             record.key = Some(item.key).filter(|key| !key.is_empty());
             while let Err((error, returned)) = self.producer.send(record) {
                 match error.rdkafka_error_code() {
@@ -240,7 +243,7 @@ impl SinkWriter for KafkaSink {
                     Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
                         let detail =
                             format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
-                        refused.push(self.refusals.keep(&item, Refusal::too_large(detail)));
+                        refused.push(self.refusals.keep(&item, RecordRefusal::too_large(detail)));
                         break;
                     }
                     _ => return Err(reports.failure(&error)),
@@ -251,18 +254,19 @@ impl SinkWriter for KafkaSink {
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let (sink, last) = (self.clone(), self.ledger.book.lock().batches);
+        let sink = self.clone();
+        let last = self.tracker.state.lock().batches;
         Ok(Box::new(move || {
             loop {
                 sink.context.check()?;
-                let mut book = sink.ledger.book.lock();
-                if let Some(failure) = &book.failure {
+                let mut state = sink.tracker.state.lock();
+                if let Some(failure) = &state.failure {
                     return Err(failure.clone());
                 }
-                if book.open.range(..=last).next().is_none() {
+                if state.open.range(..=last).next().is_none() {
                     return Ok(Flushed::default());
                 }
-                sink.ledger.changed.wait_for(&mut book, TICK);
+                sink.tracker.changed.wait_for(&mut state, TICK);
             }
         }))
     }

@@ -16,21 +16,21 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use systole_core::thread::inherit;
 use systole_core::{Context, Error, Mark, Positions, Result, Share, Start, StreamCollector, StreamSource};
 
-use super::client::{Listener, Topic};
+use super::client::{ClientListener, Topic};
 use super::consumer::{CLOSING, Fetcher};
-use super::group::Rebalancer;
-use super::identity::{Identity, Position};
-use super::partition::Partition;
-use super::probe::{Offsets, Probe, TIMEOUT};
-use super::survey::{News, Survey};
+use super::identity::{StoredOffset, TopicIdentity};
+use super::monitor::{TopicMonitor, TopicUpdates};
+use super::partition::PartitionReader;
+use super::probe::{MetadataClient, Offsets, TIMEOUT};
+use super::rebalance::Rebalancer;
 use crate::streams::position;
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 const POLL_BYTES: usize = 1 << 20;
 
-struct Running {
+struct RunningConsumer {
     consumer: Arc<Fetcher>,
-    /// Dropping it ends the survey, and then `ended` is closed.
+    /// Dropping it ends the monitor's thread, and then `ended` is closed.
     stop: Sender<()>,
     ended: Receiver<()>,
 }
@@ -40,38 +40,36 @@ pub(crate) struct KafkaSource {
     topic: Topic,
     group: String,
     /// Of the topic, as the start found it.
-    identity: Identity,
-    running: Option<Running>,
-    partitions: BTreeMap<i32, Partition>,
-    news: Arc<Mutex<News>>,
+    identity: TopicIdentity,
+    running: Option<RunningConsumer>,
+    partitions: BTreeMap<i32, PartitionReader>,
+    updates: Arc<Mutex<TopicUpdates>>,
     /// The partitions that it reads.
     share: Share,
     /// Whether a message is handed over as one record, whatever it holds.
     pub(super) whole_messages: bool,
-    /// Commits in its place, since a group takes offsets only from its members.
+    /// The client that commits this source's offsets, if it is in a group, since a group takes offsets only from its members.
     pub(super) member: Weak<Fetcher<Rebalancer>>,
 }
 
 impl KafkaSource {
     /// Offsets are committed under `group`, unless the settings name a `group.id`.
     pub(crate) fn new(context: &Context, topic: Topic, group: &str) -> Self {
-        let (context, group) = (context.clone(), group.to_owned());
-        let (partitions, news, member) = Default::default();
         Self {
-            context,
+            context: context.clone(),
             topic,
-            group,
-            identity: Identity::default(),
+            group: group.to_owned(),
+            identity: TopicIdentity::default(),
             running: None,
-            partitions,
-            news,
+            partitions: BTreeMap::new(),
+            updates: Arc::default(),
             share: Share::ALL,
             whole_messages: false,
-            member,
+            member: Weak::new(),
         }
     }
 
-    /// Has it read only these partitions, and pass over the positions of the others.
+    /// Limits it to these partitions. The stored positions of the others are ignored.
     pub(crate) fn within(mut self, share: Share) -> Self {
         self.share = share;
         self
@@ -88,7 +86,7 @@ impl KafkaSource {
         let is_anothers =
             |name: &str| name.rsplit('-').next().and_then(|it| it.parse().ok()).is_some_and(|it| !self.share.has(it));
         for (name, text) in positions.iter().filter(|(name, _)| !is_anothers(name)) {
-            let stored = Position::decode(name, text)?;
+            let stored = StoredOffset::decode(name, text)?;
             let number = numbers.get(name).ok_or_else(|| position::foreign(name, &self.topic.to_string()))?;
             self.identity.check(&stored.identity, &self.topic)?;
             offsets.insert(*number, stored.offset);
@@ -119,14 +117,15 @@ impl KafkaSource {
 
     fn assign(
         &mut self,
-        consumer: &BaseConsumer<Listener>,
+        consumer: &BaseConsumer<ClientListener>,
         offsets: &Offsets,
         collector: &mut dyn StreamCollector,
     ) -> Result<()> {
         for (&number, &next) in offsets {
             let name = self.name(number);
-            let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_records", &name));
-            self.partitions.insert(number, Partition::new(id, name, next, lag, self.whole_messages));
+            let id = collector.partition(&name);
+            let lag = self.context.metrics().gauge("source_lag_records", &name);
+            self.partitions.insert(number, PartitionReader::new(id, name, next, lag, self.whole_messages));
         }
         if offsets.is_empty() {
             return Ok(());
@@ -138,10 +137,10 @@ impl KafkaSource {
     /// Hands over up to [`POLL_BYTES`], and says whether the queue ran dry.
     ///
     /// Records are read in place in the fetched buffer. The library's batch call would save about
-    /// 0.15 µs of the 1 µs that a 1 KB record costs here, but it bypasses the [`Listener`].
+    /// 0.15 µs of the 1 µs that a 1 KB record costs here, but it bypasses the [`ClientListener`].
     fn read(
         &mut self,
-        consumer: &BaseConsumer<Listener>,
+        consumer: &BaseConsumer<ClientListener>,
         mut wait: Duration,
         collector: &mut dyn StreamCollector,
     ) -> Result<bool> {
@@ -150,7 +149,7 @@ impl KafkaSource {
             let message = match consumer.poll(std::mem::take(&mut wait)) {
                 None => return Ok(true),
                 Some(Ok(message)) => message,
-                Some(Err(error)) => return self.judge(consumer, &error).map(|()| false),
+                Some(Err(error)) => return self.check_error(consumer, &error).map(|()| false),
             };
             let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
             partition.take(&message, &self.context, collector)?;
@@ -159,8 +158,8 @@ impl KafkaSource {
         Ok(false)
     }
 
-    /// Lets a fault pass if the library retries it and skips nothing. The survey reports outages.
-    fn judge(&self, consumer: &BaseConsumer<Listener>, error: &KafkaError) -> Result<()> {
+    /// Fails unless librdkafka retries the error without skipping records. The monitor reports outages.
+    fn check_error(&self, consumer: &BaseConsumer<ClientListener>, error: &KafkaError) -> Result<()> {
         use RDKafkaErrorCode::*;
         let stop = || Error::failed(format!("cannot read {}: {}", self.topic, consumer.context().cause(error)));
         match error {
@@ -180,14 +179,15 @@ impl KafkaSource {
     }
 
     fn why_out_of_range(&self) -> Option<Error> {
-        let probe = Probe::new(&self.context, &self.topic).ok()?;
-        let (firsts, ends) = probe.bounds().ok()?;
-        let replaced = probe.identity(TIMEOUT).ok().and_then(|now| now.check(&self.identity, &self.topic).err());
+        let metadata_client = MetadataClient::new(&self.context, &self.topic).ok()?;
+        let (firsts, ends) = metadata_client.bounds().ok()?;
+        let replaced =
+            metadata_client.identity(TIMEOUT).ok().and_then(|now| now.check(&self.identity, &self.topic).err());
         replaced.or_else(|| self.gap(&self.offsets(), &firsts, &ends))
     }
 
     /// Moves past transaction markers and aborted records, which take up offsets but are never handed over.
-    fn pass_markers(&mut self, consumer: &BaseConsumer<Listener>) {
+    fn pass_markers(&mut self, consumer: &BaseConsumer<ClientListener>) {
         if self.partitions.values().all(|partition| partition.next >= partition.end) {
             return;
         }
@@ -205,34 +205,37 @@ impl KafkaSource {
 impl StreamSource for KafkaSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
-        let probe = Probe::new(&self.context, &self.topic)?.within(self.share);
-        let (firsts, mut ends) = probe.bounds()?;
-        self.identity = probe.insist(|timeout| probe.identity(timeout))?;
+        let metadata_client = MetadataClient::new(&self.context, &self.topic)?.within(self.share);
+        let (firsts, mut ends) = metadata_client.bounds()?;
+        self.identity = metadata_client.retry_request(|timeout| metadata_client.identity(timeout))?;
         let offsets = match (resume, start) {
             (Some(positions), _) => self.restore(positions, &firsts, &ends)?,
             (None, Start::Earliest) => firsts,
             (None, Start::Latest) => ends,
             (None, Start::At(time)) => {
                 let partitions: Vec<_> = ends.keys().copied().collect();
-                ends.extend(probe.insist(|timeout| probe.offsets(&partitions, Offset::Offset(time.max(0)), timeout))?);
+                ends.extend(metadata_client.retry_request(|timeout| {
+                    metadata_client.offsets(&partitions, Offset::Offset(time.max(0)), timeout)
+                })?);
                 ends
             }
         };
         self.assign(&consumer, &offsets, collector)?;
 
-        let ((stop, stopped), (end, ended)) = (bounded(0), bounded(0));
-        let survey = Survey {
+        let (stop, stopped) = bounded(0);
+        let (end, ended) = bounded(0);
+        let monitor = TopicMonitor {
             context: self.context.clone(),
             topic: self.topic.clone(),
             identity: self.identity.clone(),
-            probe,
+            metadata_client,
             consumer: Arc::downgrade(&consumer),
             known: offsets.into_keys().collect(),
-            news: self.news.clone(),
+            updates: self.updates.clone(),
         };
-        self.running = Some(Running { consumer, stop, ended });
+        self.running = Some(RunningConsumer { consumer, stop, ended });
         let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(inherit(move || {
-            survey.run(&stopped);
+            monitor.run(&stopped);
             drop(end);
         }));
         thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause))
@@ -240,40 +243,41 @@ impl StreamSource for KafkaSource {
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        let Some(Running { consumer, .. }) = &self.running else {
+        let Some(RunningConsumer { consumer, .. }) = &self.running else {
             return Err(Error::failed("the source was not started"));
         };
         let consumer = consumer.clone();
-        let news = std::mem::take(&mut *self.news.lock());
-        if let Some(replaced) = news.replaced {
+        let updates = std::mem::take(&mut *self.updates.lock());
+        if let Some(replaced) = updates.replaced {
             return Err(replaced);
         }
-        if !news.added.is_empty() {
-            tracing::info!("{} has {} new partitions", self.topic, news.added.len());
-            self.assign(&consumer, &news.added, collector)?;
+        if !updates.added.is_empty() {
+            tracing::info!("{} has {} new partitions", self.topic, updates.added.len());
+            self.assign(&consumer, &updates.added, collector)?;
         }
-        let surveyed = !news.ends.is_empty();
-        for (number, end) in news.ends {
+        let has_new_ends = !updates.ends.is_empty();
+        for (number, end) in updates.ends {
             if let Some(partition) = self.partitions.get_mut(&number) {
-                partition.aim_at(end);
+                partition.add_end_offset(end);
             }
         }
-        // The library spins through a fraction of a millisecond.
+        // The wait is rounded up, since librdkafka busy-waits through a fraction of a millisecond.
         let wait = Duration::from_millis(wait.min(LONGEST_WAIT).as_micros().div_ceil(1000) as u64);
-        if self.read(&consumer, wait, collector)? || surveyed {
+        if self.read(&consumer, wait, collector)? || has_new_ends {
             self.pass_markers(&consumer);
         }
         let now = self.context.now();
         for partition in self.partitions.values_mut() {
-            partition.confirm_goals(now, collector)?;
+            partition.confirm_end_offsets(now, collector)?;
         }
         Ok(())
     }
 
     fn mark(&mut self) -> Mark {
-        let encode = |offset| Position { offset, identity: self.identity.clone() }.encode();
+        let encode = |offset| StoredOffset { offset, identity: self.identity.clone() }.encode();
         let positions = self.partitions.values().map(|each| (each.name.clone(), encode(each.position()))).collect();
-        let (topic, offsets) = (self.topic.clone(), self.offsets());
+        let topic = self.topic.clone();
+        let offsets = self.offsets();
         let consumer = self.running.as_ref().map(|running| running.consumer.clone());
         let member = self.member.clone();
         let commit = move || {
@@ -290,9 +294,9 @@ impl StreamSource for KafkaSource {
 }
 
 impl Drop for KafkaSource {
-    /// A client that is still in a TLS call when the process exits can crash it, so the survey is waited for.
+    /// A client that is still in a TLS call when the process exits can crash it, so this waits for the monitor.
     fn drop(&mut self) {
-        if let Some(Running { consumer, stop, ended }) = self.running.take() {
+        if let Some(RunningConsumer { consumer, stop, ended }) = self.running.take() {
             drop((stop, consumer));
             let _ = ended.recv_timeout(CLOSING);
         }

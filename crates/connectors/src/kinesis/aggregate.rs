@@ -21,11 +21,11 @@ pub(super) struct Aggregate {
     #[prost(string, repeated, tag = "2")]
     pub(super) hash_keys: Vec<String>,
     #[prost(message, repeated, tag = "3")]
-    pub(super) records: Vec<Inner>,
+    pub(super) records: Vec<AggregatedRecord>,
 }
 
 #[derive(Message)]
-pub(super) struct Inner {
+pub(super) struct AggregatedRecord {
     #[prost(uint64, required, tag = "1")]
     pub(super) partition_key: u64,
     #[prost(uint64, optional, tag = "2")]
@@ -46,20 +46,20 @@ pub(super) struct UserRecord<'a> {
 }
 
 /// What a Kinesis record holds: itself, unless it is an aggregate. `hashes` is the range of its shard.
-pub(super) fn unpack<'a>(key: &'a str, data: &'a [u8], hashes: &RangeInclusive<u128>) -> Vec<UserRecord<'a>> {
+pub(super) fn deaggregate<'a>(key: &'a str, data: &'a [u8], hashes: &RangeInclusive<u128>) -> Vec<UserRecord<'a>> {
     // Other libraries pack records of any shards together, and send none again.
     let hashes = if key == KPL_KEY { hashes } else { &(0..=u128::MAX) };
     let plain = || vec![UserRecord { key: key.into(), data: data.into(), index: None, is_misrouted: false }];
-    unpack_aggregate(data, hashes).unwrap_or_else(plain)
+    split_aggregate(data, hashes).unwrap_or_else(plain)
 }
 
-fn unpack_aggregate(data: &[u8], hashes: &RangeInclusive<u128>) -> Option<Vec<UserRecord<'static>>> {
+fn split_aggregate(data: &[u8], hashes: &RangeInclusive<u128>) -> Option<Vec<UserRecord<'static>>> {
     let (message, digest) = data.strip_prefix(&MAGIC)?.split_last_chunk::<16>()?;
     if md5(message) != *digest {
         return None;
     }
     let Aggregate { partition_keys, hash_keys, records } = Aggregate::decode(message).ok()?;
-    let unpack = |(index, record): (usize, Inner)| {
+    let deaggregate = |(index, record): (usize, AggregatedRecord)| {
         let key = partition_keys.get(record.partition_key as usize).filter(|key| key.len() <= MAX_KEY_BYTES)?;
         let hash = match record.hash_key {
             Some(entry) => hash_keys.get(entry as usize)?.parse().ok()?,
@@ -68,7 +68,7 @@ fn unpack_aggregate(data: &[u8], hashes: &RangeInclusive<u128>) -> Option<Vec<Us
         let is_misrouted = !hashes.contains(&hash);
         Some(UserRecord { key: key.clone().into(), data: record.data.into(), index: Some(index), is_misrouted })
     };
-    records.into_iter().enumerate().map(unpack).collect()
+    records.into_iter().enumerate().map(deaggregate).collect()
 }
 
 pub(super) fn md5(bytes: &[u8]) -> [u8; 16] {

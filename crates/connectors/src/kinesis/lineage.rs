@@ -12,16 +12,16 @@ use systole_core::Share;
 
 /// A shard, as the service lists it. Ids have one length, and rise with each new shard.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Shard {
+pub(super) struct KinesisShard {
     pub(super) id: String,
     pub(super) parents: Vec<String>,
     pub(super) hashes: RangeInclusive<u128>,
     pub(super) closed: bool,
 }
 
-impl Shard {
+impl KinesisShard {
     /// Whether `listing` has the shards that take over all of this one's keys.
-    pub(super) fn is_succeeded_in(&self, listing: &[Shard]) -> bool {
+    pub(super) fn is_succeeded_in(&self, listing: &[KinesisShard]) -> bool {
         let children = || listing.iter().filter(|shard| shard.parents.contains(&self.id));
         [self.hashes.start(), self.hashes.end()].iter().all(|end| children().any(|child| child.hashes.contains(end)))
     }
@@ -35,7 +35,7 @@ impl Shard {
 /// Where reading goes on. There is no "latest", which would mean another place each time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Cursor {
+pub(super) enum ShardCursor {
     Oldest,
     At(i64),
     /// An aggregate is handed over whole, so its sequence number is enough.
@@ -44,49 +44,49 @@ pub(super) enum Cursor {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Position {
-    pub(super) cursor: Cursor,
+pub(super) struct ShardPosition {
+    pub(super) cursor: ShardCursor,
     /// Once retention has passed this time, it may have removed records that were still to be read.
     pub(super) through: i64,
 }
 
-struct Entry {
-    shard: Shard,
-    position: Position,
+struct ShardEntry {
+    shard: KinesisShard,
+    position: ShardPosition,
     released: bool,
 }
 
-impl Entry {
-    fn new(shard: Shard, mut position: Position, share: Share) -> Self {
+impl ShardEntry {
+    fn new(shard: KinesisShard, mut position: ShardPosition, share: Share) -> Self {
         if !shard.is_in(share) {
-            position.cursor = Cursor::Finished;
+            position.cursor = ShardCursor::Finished;
         }
         Self { shard, position, released: false }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Lineage {
-    entries: BTreeMap<String, Entry>,
+pub(super) struct ShardLineage {
+    entries: BTreeMap<String, ShardEntry>,
     share: Share,
 }
 
-impl Lineage {
+impl ShardLineage {
     /// Shards that `stored` does not name begin at `fresh`. Positions of expired shards are dropped.
     ///
     /// Fails with the id of a shard that is gone and was not read to its end.
     pub(super) fn new(
-        listing: Vec<Shard>,
-        mut stored: BTreeMap<String, Position>,
-        fresh: &Position,
+        listing: Vec<KinesisShard>,
+        mut stored: BTreeMap<String, ShardPosition>,
+        fresh: &ShardPosition,
         share: Share,
     ) -> Result<Self, String> {
-        let entry = |shard: Shard| {
+        let entry = |shard: KinesisShard| {
             let position = stored.remove(&shard.id).unwrap_or_else(|| fresh.clone());
-            (shard.id.clone(), Entry::new(shard, position, share))
+            (shard.id.clone(), ShardEntry::new(shard, position, share))
         };
         let lineage = Self { entries: listing.into_iter().map(entry).collect(), share };
-        match stored.into_iter().find(|(_, position)| position.cursor != Cursor::Finished) {
+        match stored.into_iter().find(|(_, position)| position.cursor != ShardCursor::Finished) {
             Some((id, _)) => Err(id),
             None => Ok(lineage),
         }
@@ -94,47 +94,50 @@ impl Lineage {
 
     /// Takes in a later listing. Listings may arrive out of order, so a shard that one lacks has
     /// expired only if it is older than another in it.
-    pub(super) fn learn(&mut self, mut listing: Vec<Shard>, now: i64) {
+    pub(super) fn learn(&mut self, mut listing: Vec<KinesisShard>, now: i64) {
         listing.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         let expired =
             |id: &String| listing.binary_search_by(|shard| shard.id.cmp(id)).is_err_and(|at| at < listing.len());
         let gone: Vec<_> = self.entries.keys().filter(|id| self.is_finished(id) && expired(id)).cloned().collect();
         for shard in listing {
             if shard.parents.iter().any(|parent| self.entries.contains_key(parent)) {
-                let position = Position { cursor: Cursor::Oldest, through: now };
-                self.entries.entry(shard.id.clone()).or_insert(Entry::new(shard, position, self.share));
+                let position = ShardPosition { cursor: ShardCursor::Oldest, through: now };
+                self.entries.entry(shard.id.clone()).or_insert(ShardEntry::new(shard, position, self.share));
             }
         }
         self.entries.retain(|id, _| !gone.contains(id));
     }
 
-    pub(super) fn advance(&mut self, id: &str, position: Position) {
+    pub(super) fn advance(&mut self, id: &str, position: ShardPosition) {
         if let Some(entry) = self.entries.get_mut(id) {
             entry.position = position;
         }
     }
 
     /// The shards that have become readable since the last call.
-    pub(super) fn release(&mut self) -> Vec<(Shard, Position)> {
-        let waits =
-            |entry: &Entry| entry.shard.parents.iter().any(|id| self.entries.contains_key(id) && !self.is_finished(id));
+    pub(super) fn release(&mut self) -> Vec<(KinesisShard, ShardPosition)> {
+        let waits = |entry: &ShardEntry| {
+            entry.shard.parents.iter().any(|id| self.entries.contains_key(id) && !self.is_finished(id))
+        };
         let ready = self
             .entries
             .values()
             .filter(|entry| !entry.released && !self.is_finished(&entry.shard.id) && !waits(entry));
         let ready: Vec<_> = ready.map(|entry| (entry.shard.clone(), entry.position.clone())).collect();
         for (shard, _) in &ready {
-            self.entries.entry(shard.id.clone()).and_modify(|entry| entry.released = true);
+            if let Some(entry) = self.entries.get_mut(&shard.id) {
+                entry.released = true;
+            }
         }
         ready
     }
 
-    pub(super) fn positions(&self) -> impl Iterator<Item = (&str, &Position)> {
+    pub(super) fn positions(&self) -> impl Iterator<Item = (&str, &ShardPosition)> {
         self.entries.iter().map(|(id, entry)| (id.as_str(), &entry.position))
     }
 
     fn is_finished(&self, id: &str) -> bool {
-        self.entries.get(id).is_some_and(|entry| entry.position.cursor == Cursor::Finished)
+        self.entries.get(id).is_some_and(|entry| entry.position.cursor == ShardCursor::Finished)
     }
 }
 

@@ -1,11 +1,11 @@
 //! Kinesis Data Streams.
 
 mod aggregate;
-mod census;
 mod lineage;
 mod reader;
 mod resends;
 mod retention;
+mod shard_cache;
 mod sink;
 mod source;
 #[cfg(test)]
@@ -15,23 +15,23 @@ use std::fmt;
 
 use aws_config::SdkConfig;
 use aws_sdk_kinesis::Client;
-use lineage::Shard;
+use lineage::KinesisShard;
 pub(crate) use sink::KinesisSink;
 pub(crate) use source::KinesisSource;
 use systole_core::{Context, Error, Result};
 
-use super::aws::Fault;
+use super::aws::AwsError;
 
 const LEAST_RETENTION_HOURS: i32 = 24;
 
 /// One stream, and the client that reaches it.
 #[derive(Clone)]
-pub(crate) struct Stream {
+pub(crate) struct KinesisStream {
     client: Client,
     name: String,
 }
 
-impl Stream {
+impl KinesisStream {
     /// `endpoint` is a host or a URL, in place of the region's.
     pub(crate) fn new(aws: &SdkConfig, endpoint: Option<&str>, name: &str) -> Self {
         let mut config = aws_sdk_kinesis::config::Builder::from(aws);
@@ -47,20 +47,20 @@ impl Stream {
         context.wait(async { self.describe().await.map_err(|fault| self.unreachable(&fault)) })
     }
 
-    async fn describe(&self) -> Result<String, Fault> {
+    async fn describe(&self) -> Result<String, AwsError> {
         let (shards, hours) = self.summary().await?;
         Ok(format!("{shards} open shards, kept for {hours} hours"))
     }
 
     /// The number of open shards, and the hours for which records are kept.
-    async fn summary(&self) -> Result<(i32, i32), Fault> {
+    async fn summary(&self) -> Result<(i32, i32), AwsError> {
         let answer = self.client.describe_stream_summary().stream_name(&self.name).send().await?;
         let summary = answer.stream_description_summary;
         Ok(summary.map_or((0, LEAST_RETENTION_HOURS), |it| (it.open_shard_count(), it.retention_period_hours())))
     }
 
     /// Every shard that has not expired.
-    async fn shards(&self) -> Result<Vec<Shard>, Fault> {
+    async fn shards(&self) -> Result<Vec<KinesisShard>, AwsError> {
         let mut shards = Vec::new();
         let mut request = self.client.list_shards().stream_name(&self.name);
         loop {
@@ -70,7 +70,7 @@ impl Stream {
                     Some(range.starting_hash_key().parse().ok()?..=range.ending_hash_key().parse().ok()?)
                 });
                 let parents = [shard.parent_shard_id(), shard.adjacent_parent_shard_id()];
-                Shard {
+                KinesisShard {
                     id: shard.shard_id().to_owned(),
                     parents: parents.into_iter().flatten().map(str::to_owned).collect(),
                     hashes: hashes.unwrap_or(0..=u128::MAX),
@@ -83,19 +83,19 @@ impl Stream {
         }
     }
 
-    fn cause(&self, fault: &Fault) -> String {
+    fn cause(&self, fault: &AwsError) -> String {
         match self.client.config().region() {
             Some(region) if fault.code == "ResourceNotFoundException" => format!("no such stream in region {region}"),
             _ => fault.to_string(),
         }
     }
 
-    fn unreachable(&self, fault: &Fault) -> Error {
+    fn unreachable(&self, fault: &AwsError) -> Error {
         Error::failed(format!("cannot read {self}: {}", self.cause(fault)))
     }
 }
 
-impl fmt::Display for Stream {
+impl fmt::Display for KinesisStream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "kinesis://{}", self.name)
     }

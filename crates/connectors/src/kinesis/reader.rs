@@ -10,12 +10,12 @@ use systole_core::{Context, Error, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Stream;
-use super::census::Census;
-use super::lineage::{Cursor, Position, Shard, sequence};
+use super::KinesisStream;
+use super::lineage::{KinesisShard, ShardCursor, ShardPosition, sequence};
 use super::retention::{HOUR, Retention};
-use crate::aws::Fault;
-use crate::streams::Outage;
+use super::shard_cache::ShardCache;
+use crate::aws::AwsError;
+use crate::streams::SourceOutage;
 use crate::streams::position::AFTER_A_GAP;
 
 /// Four such pages a second are more than a shard can give.
@@ -26,67 +26,71 @@ const BUSY_PACE: Duration = Duration::from_millis(250);
 const IDLE_PACE: Duration = Duration::from_millis(500);
 
 /// One answer of the service.
-pub(super) struct Page {
+pub(super) struct ShardPage {
     pub(super) shard: String,
     pub(super) records: Vec<Record>,
     /// The position after the records.
-    pub(super) position: Position,
+    pub(super) position: ShardPosition,
     pub(super) behind: i64,
     /// When the service was asked, if nothing was left then.
     pub(super) caught_up: Option<i64>,
     /// At the shard's end, a listing that has its children.
-    pub(super) listing: Option<Vec<Shard>>,
+    pub(super) listing: Option<Vec<KinesisShard>>,
     _room: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
-struct Answer {
+struct GetRecordsResult {
     records: Vec<Record>,
     next: Option<String>,
     behind: Option<i64>,
 }
 
-enum Setback {
-    Call(Fault),
+enum FetchError {
+    Call(AwsError),
     Lost(Error),
 }
 
-impl From<Fault> for Setback {
-    fn from(fault: Fault) -> Self {
+impl From<AwsError> for FetchError {
+    fn from(fault: AwsError) -> Self {
         Self::Call(fault)
     }
 }
 
-pub(super) struct Reader {
+pub(super) struct ShardReader {
     pub(super) context: Context,
-    pub(super) stream: Stream,
-    pub(super) shard: Shard,
-    pub(super) position: Position,
+    pub(super) stream: KinesisStream,
+    pub(super) shard: KinesisShard,
+    pub(super) position: ShardPosition,
     pub(super) retention: Arc<Retention>,
-    pub(super) census: Arc<Census>,
+    pub(super) shard_cache: Arc<ShardCache>,
     /// One permit for each page that is being fetched or waits to be handed over.
     pub(super) room: Arc<Semaphore>,
-    pub(super) pages: Sender<Result<Page>>,
+    pub(super) pages: Sender<Result<ShardPage>>,
 }
 
-impl Reader {
+impl ShardReader {
     pub(super) async fn run(mut self) {
-        let mut outage = Outage::new(&self.context, &self.stream.to_string());
+        let mut outage = SourceOutage::new(&self.context, &self.stream.to_string());
         let mut iterator = None;
         while let Ok(room) = self.room.clone().acquire_owned().await {
             let began = Instant::now();
             let fault = match self.fetch(&mut iterator, room).await {
                 Ok(page) => {
-                    outage.passed();
-                    let (ended, pace) = (page.listing.is_some(), page.caught_up.map_or(BUSY_PACE, |_| IDLE_PACE));
+                    outage.recovered();
+                    let ended = page.listing.is_some();
+                    let pace = if page.caught_up.is_some() { IDLE_PACE } else { BUSY_PACE };
                     if self.pages.send(Ok(page)).is_err() || ended {
                         return;
                     }
                     sleep_until(began + pace).await;
                     continue;
                 }
-                Err(Setback::Lost(error)) => return drop(self.pages.send(Err(error))),
-                Err(Setback::Call(fault)) => fault,
+                Err(FetchError::Lost(error)) => {
+                    let _ = self.pages.send(Err(error));
+                    return;
+                }
+                Err(FetchError::Call(fault)) => fault,
             };
             let error = fault.during(format_args!("cannot read {} of {}", self.shard.id, self.stream));
             match (fault.code.as_str(), &self.position.cursor) {
@@ -94,11 +98,12 @@ impl Reader {
                     iterator = None;
                     sleep(BUSY_PACE).await;
                 }
-                ("ResourceNotFoundException", _) | ("InvalidArgumentException", Cursor::After(_)) => {
+                ("ResourceNotFoundException", _) | ("InvalidArgumentException", ShardCursor::After(_)) => {
                     let error = Error::failed(format!(
                         "{error}; the shard has expired or the stream was made anew. {AFTER_A_GAP}"
                     ));
-                    return drop(self.pages.send(Err(error)));
+                    let _ = self.pages.send(Err(error));
+                    return;
                 }
                 // That includes a start time which the service's clock has not reached.
                 _ => sleep(outage.failed(error)).await,
@@ -107,7 +112,11 @@ impl Reader {
     }
 
     /// Changes the iterator and the position only if it succeeds.
-    async fn fetch(&mut self, iterator: &mut Option<String>, room: OwnedSemaphorePermit) -> Result<Page, Setback> {
+    async fn fetch(
+        &mut self,
+        iterator: &mut Option<String>,
+        room: OwnedSemaphorePermit,
+    ) -> Result<ShardPage, FetchError> {
         if iterator.is_none() {
             *iterator = self.iterator(&self.position.cursor).await?;
         }
@@ -121,14 +130,14 @@ impl Reader {
         let behind = answer.behind;
         // The distance is in whole seconds, so after a full page it can be zero with records left.
         let caught_up = if listing.is_none() && behind == Some(0) && answer.records.len() < PAGE_RECORDS {
-            self.census.open_at(&self.context, &self.stream, &self.shard.id).await?.map(|open| open.min(asked))
+            self.shard_cache.open_at(&self.context, &self.stream, &self.shard.id).await?.map(|open| open.min(asked))
         } else {
             None
         };
         if listing.is_some() {
-            self.position.cursor = Cursor::Finished;
+            self.position.cursor = ShardCursor::Finished;
         } else if let Some(last) = answer.records.last() {
-            self.position.cursor = Cursor::After(last.sequence_number.clone());
+            self.position.cursor = ShardCursor::After(last.sequence_number.clone());
         }
         if let Some(behind) = behind {
             // A new iterator may begin with empty pages far back, and those undo nothing that was confirmed.
@@ -141,7 +150,7 @@ impl Reader {
             self.position.through = self.position.through.min(stamp);
         }
         *iterator = answer.next;
-        Ok(Page {
+        Ok(ShardPage {
             shard: self.shard.id.clone(),
             caught_up,
             records: answer.records,
@@ -152,15 +161,15 @@ impl Reader {
         })
     }
 
-    /// Fails if records before the page just fetched may have been removed. The service goes on from its oldest
-    /// record without a word, both for a new iterator and for one in use.
-    async fn check_retention(&self) -> Result<(), Setback> {
+    /// Fails if records before the page just fetched may have been removed. The service silently goes on from its
+    /// oldest record, both for a new iterator and for one in use.
+    async fn check_retention(&self) -> Result<(), FetchError> {
         let now = self.context.now();
         let Some(hours) = self.retention.passed(&self.stream, self.position.through, now).await? else { return Ok(()) };
         let overdue = now - hours * HOUR - self.position.through;
-        // Records go some time after they are due. While the last one read is there, so are all after it.
-        if let Cursor::After(read) = &self.position.cursor {
-            let mut iterator = self.iterator(&Cursor::Oldest).await?;
+        // Kinesis removes records some time after they expire. While the last one read exists, so do all after it.
+        if let ShardCursor::After(read) = &self.position.cursor {
+            let mut iterator = self.iterator(&ShardCursor::Oldest).await?;
             while iterator.is_some() {
                 sleep(BUSY_PACE).await;
                 let answer = self.records(iterator.as_deref(), 1).await?;
@@ -171,7 +180,7 @@ impl Reader {
                 }
             }
         }
-        Err(Setback::Lost(Error::failed(format!(
+        Err(FetchError::Lost(Error::failed(format!(
             "{}: the position in {} is older than the retention of {hours} hours, so up to {} minutes of records \
              were removed before they were read. {AFTER_A_GAP}",
             self.stream,
@@ -180,31 +189,35 @@ impl Reader {
         ))))
     }
 
-    async fn iterator(&self, cursor: &Cursor) -> Result<Option<String>, Fault> {
+    async fn iterator(&self, cursor: &ShardCursor) -> Result<Option<String>, AwsError> {
         let request = self.stream.client.get_shard_iterator().stream_name(&self.stream.name).shard_id(&self.shard.id);
         let request = match cursor {
-            Cursor::Oldest => request.shard_iterator_type(ShardIteratorType::TrimHorizon),
-            Cursor::At(time) => {
+            ShardCursor::Oldest => request.shard_iterator_type(ShardIteratorType::TrimHorizon),
+            ShardCursor::At(time) => {
                 request.shard_iterator_type(ShardIteratorType::AtTimestamp).timestamp(DateTime::from_millis(*time))
             }
-            Cursor::After(number) => {
+            ShardCursor::After(number) => {
                 request.shard_iterator_type(ShardIteratorType::AfterSequenceNumber).starting_sequence_number(number)
             }
-            Cursor::Finished => return Ok(None),
+            ShardCursor::Finished => return Ok(None),
         };
         Ok(request.send().await?.shard_iterator)
     }
 
     /// No iterator means that the shard has ended.
-    async fn records(&self, iterator: Option<&str>, limit: usize) -> Result<Answer, Fault> {
-        let Some(iterator) = iterator else { return Ok(Answer::default()) };
+    async fn records(&self, iterator: Option<&str>, limit: usize) -> Result<GetRecordsResult, AwsError> {
+        let Some(iterator) = iterator else { return Ok(GetRecordsResult::default()) };
         let answer = self.stream.client.get_records().shard_iterator(iterator).limit(limit as i32).send().await?;
-        Ok(Answer { records: answer.records, next: answer.next_shard_iterator, behind: answer.millis_behind_latest })
+        Ok(GetRecordsResult {
+            records: answer.records,
+            next: answer.next_shard_iterator,
+            behind: answer.millis_behind_latest,
+        })
     }
 
     /// A listing may lag behind the split or merge that closed this shard.
-    async fn successors(&self) -> Result<Vec<Shard>, Fault> {
-        let mut outage = Outage::new(&self.context, &self.stream.to_string());
+    async fn successors(&self) -> Result<Vec<KinesisShard>, AwsError> {
+        let mut outage = SourceOutage::new(&self.context, &self.stream.to_string());
         loop {
             let listing = self.stream.shards().await?;
             if self.shard.is_succeeded_in(&listing) {

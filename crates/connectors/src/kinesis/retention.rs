@@ -2,8 +2,8 @@
 
 use tokio::sync::Mutex;
 
-use super::{LEAST_RETENTION_HOURS, Stream};
-use crate::aws::Fault;
+use super::{KinesisStream, LEAST_RETENTION_HOURS};
+use crate::aws::AwsError;
 
 pub(super) const HOUR: i64 = 3_600_000;
 
@@ -11,25 +11,25 @@ pub(super) const HOUR: i64 = 3_600_000;
 const FRESH: i64 = 5000;
 
 #[derive(Default)]
-struct Answer {
+struct CachedRetention {
     hours: i32,
     asked: i64,
 }
 
 #[derive(Default)]
-pub(super) struct Retention(Mutex<Answer>);
+pub(super) struct Retention(Mutex<CachedRetention>);
 
 impl Retention {
     pub(super) fn new(hours: i32, now: i64) -> Self {
-        Self(Mutex::new(Answer { hours, asked: now }))
+        Self(Mutex::new(CachedRetention { hours, asked: now }))
     }
 
     /// The retention in hours, if a record that arrived at `time` is older than that.
-    pub(super) async fn passed(&self, stream: &Stream, time: i64, now: i64) -> Result<Option<i64>, Fault> {
+    pub(super) async fn passed(&self, stream: &KinesisStream, time: i64, now: i64) -> Result<Option<i64>, AwsError> {
         let mut last = self.0.lock().await;
         let is_older_than = |hours: i32| now - time > i64::from(hours) * HOUR;
         if is_older_than(last.hours.min(LEAST_RETENTION_HOURS)) && now - last.asked >= FRESH {
-            *last = Answer { hours: stream.summary().await?.1, asked: now };
+            *last = CachedRetention { hours: stream.summary().await?.1, asked: now };
         }
         Ok(is_older_than(last.hours).then_some(last.hours.into()))
     }

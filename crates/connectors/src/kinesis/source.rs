@@ -13,15 +13,15 @@ use systole_core::{
 };
 use tokio::sync::{Semaphore, watch};
 
-use super::Stream;
-use super::aggregate::unpack;
-use super::census::{Census, Count};
-use super::lineage::{Cursor, Lineage, Position, Shard};
-use super::reader::{Page, Reader};
+use super::KinesisStream;
+use super::aggregate::deaggregate;
+use super::lineage::{KinesisShard, ShardCursor, ShardLineage, ShardPosition};
+use super::reader::{ShardPage, ShardReader};
 use super::resends::Resends;
 use super::retention::Retention;
+use super::shard_cache::{ShardCache, ShardListing};
 use crate::streams::position;
-use crate::task::Task;
+use crate::task::IoTask;
 
 /// Pages in memory, however many shards there are.
 const PAGES: usize = 16;
@@ -29,62 +29,62 @@ const PAGES: usize = 16;
 /// What a checkpoint holds of a shard.
 #[derive(Serialize, Deserialize)]
 struct StoredShard {
-    cursor: Cursor,
+    cursor: ShardCursor,
     through: i64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     resends: Option<Resends>,
 }
 
 /// A shard that is being read.
-struct Open {
+struct OpenShard {
     id: PartitionId,
     name: String,
-    shard: Shard,
+    shard: KinesisShard,
     lag: Gauge,
-    _reader: Task<()>,
+    _reader: IoTask<()>,
 }
 
-/// How a share hears of the children of shards that it does not read.
-struct Lookout {
+/// Lists the stream regularly, so that a share finds the children of shards that it does not read.
+struct ShardDiscovery {
     /// A partition without records. It holds the watermark for the shards that are yet to be listed.
     id: PartitionId,
-    latest: watch::Receiver<Option<Arc<Count>>>,
-    _follower: Task<()>,
+    latest: watch::Receiver<Option<Arc<ShardListing>>>,
+    _follower: IoTask<()>,
 }
 
 pub(crate) struct KinesisSource {
     context: Context,
-    stream: Stream,
+    stream: KinesisStream,
     share: Share,
-    lookout: Option<Lookout>,
+    discovery: Option<ShardDiscovery>,
     retention: Arc<Retention>,
-    lineage: Lineage,
+    lineage: ShardLineage,
     /// By shard.
     resends: BTreeMap<String, Resends>,
-    open: BTreeMap<String, Open>,
-    census: Arc<Census>,
+    open: BTreeMap<String, OpenShard>,
+    shard_cache: Arc<ShardCache>,
     room: Arc<Semaphore>,
-    pages: (Sender<Result<Page>>, Receiver<Result<Page>>),
+    pages: (Sender<Result<ShardPage>>, Receiver<Result<ShardPage>>),
 }
 
 impl KinesisSource {
-    pub(crate) fn new(context: &Context, stream: Stream) -> Self {
+    pub(crate) fn new(context: &Context, stream: KinesisStream) -> Self {
         Self {
             context: context.clone(),
             stream,
             share: Share::ALL,
-            lookout: None,
+            discovery: None,
             retention: Arc::default(),
-            lineage: Lineage::default(),
+            lineage: ShardLineage::default(),
             resends: BTreeMap::new(),
             open: BTreeMap::new(),
-            census: Arc::default(),
+            shard_cache: Arc::default(),
             room: Arc::new(Semaphore::new(PAGES)),
             pages: unbounded(),
         }
     }
 
-    /// Has it read only these shards. A child is then read without waiting for a parent in another share.
+    /// Limits it to these shards. A child is then read without waiting for a parent in another share.
     pub(crate) fn within(self, share: Share) -> Self {
         Self { share, ..self }
     }
@@ -96,51 +96,57 @@ impl KinesisSource {
     /// A child is declared only once it can be read. Until then its parents hold the watermark for it.
     fn open_released(&mut self, collector: &mut dyn StreamCollector) {
         for (shard, position) in self.lineage.release() {
-            let reader = Reader {
+            let reader = ShardReader {
                 context: self.context.clone(),
                 stream: self.stream.clone(),
                 shard: shard.clone(),
                 position,
                 retention: self.retention.clone(),
-                census: self.census.clone(),
+                shard_cache: self.shard_cache.clone(),
                 room: self.room.clone(),
                 pages: self.pages.0.clone(),
             };
             let name = self.name(&shard.id);
-            let (id, lag) = (collector.partition(&name), self.context.metrics().gauge("source_lag_millis", &name));
-            let _reader = Task::spawn(&self.context, async {
+            let id = collector.partition(&name);
+            let lag = self.context.metrics().gauge("source_lag_millis", &name);
+            let _reader = IoTask::spawn(&self.context, async {
                 reader.run().await;
                 Ok(())
             });
-            self.open.insert(shard.id.clone(), Open { id, name, shard, lag, _reader });
+            self.open.insert(shard.id.clone(), OpenShard { id, name, shard, lag, _reader });
         }
     }
 
-    fn post_lookout(&self, collector: &mut dyn StreamCollector) -> Lookout {
-        let (context, stream, census) = (self.context.clone(), self.stream.clone(), self.census.clone());
+    fn start_discovery(&self, collector: &mut dyn StreamCollector) -> ShardDiscovery {
+        let context = self.context.clone();
+        let stream = self.stream.clone();
+        let shard_cache = self.shard_cache.clone();
         let (sender, latest) = watch::channel(None);
-        let _follower = Task::spawn(&self.context, async move {
-            census.follow(&context, &stream, &sender).await;
+        let _follower = IoTask::spawn(&self.context, async move {
+            shard_cache.follow(&context, &stream, &sender).await;
             Ok(())
         });
-        Lookout { id: collector.partition(&self.stream.name), latest, _follower }
+        ShardDiscovery { id: collector.partition(&self.stream.name), latest, _follower }
     }
 
-    fn hear_lookout(&mut self, collector: &mut dyn StreamCollector) {
-        let Some(lookout) = self.lookout.as_mut().filter(|it| it.latest.has_changed().unwrap_or(false)) else { return };
-        let (id, Some(count)) = (lookout.id, lookout.latest.borrow_and_update().clone()) else { return };
-        self.lineage.learn(count.listing.clone(), count.asked);
+    fn poll_discovery(&mut self, collector: &mut dyn StreamCollector) {
+        let Some(discovery) = self.discovery.as_mut().filter(|it| it.latest.has_changed().unwrap_or(false)) else {
+            return;
+        };
+        let id = discovery.id;
+        let Some(snapshot) = discovery.latest.borrow_and_update().clone() else { return };
+        self.lineage.learn(snapshot.listing.clone(), snapshot.asked);
         self.open_released(collector);
-        collector.caught_up(id, count.asked);
+        collector.caught_up(id, snapshot.asked);
     }
 }
 
 impl StreamSource for KinesisSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let now = self.context.now();
-        let survey = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
+        let describe = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
         let ((_, hours), listing) =
-            self.context.wait(async { survey.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
+            self.context.wait(async { describe.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
         self.retention = Arc::new(Retention::new(hours, now));
 
         let mut stored = BTreeMap::new();
@@ -148,16 +154,18 @@ impl StreamSource for KinesisSource {
             let shard = name.strip_prefix(&self.name(""));
             let shard = shard.ok_or_else(|| position::foreign(name, &self.stream.to_string()))?;
             let StoredShard { cursor, through, resends } = position::decode(name, text)?;
-            stored.insert(shard.to_owned(), Position { cursor, through });
-            self.resends.extend(resends.map(|resends| (shard.to_owned(), resends)));
+            stored.insert(shard.to_owned(), ShardPosition { cursor, through });
+            if let Some(resends) = resends {
+                self.resends.insert(shard.to_owned(), resends);
+            }
         }
         let cursor = match (resume, start) {
-            (Some(_), _) | (None, Start::Earliest) => Cursor::Oldest,
-            (None, Start::Latest) => Cursor::At(now),
-            (None, Start::At(time)) => Cursor::At(time.max(0)),
+            (Some(_), _) | (None, Start::Earliest) => ShardCursor::Oldest,
+            (None, Start::Latest) => ShardCursor::At(now),
+            (None, Start::At(time)) => ShardCursor::At(time.max(0)),
         };
-        self.lineage =
-            Lineage::new(listing, stored, &Position { cursor, through: now }, self.share).map_err(|shard| {
+        self.lineage = ShardLineage::new(listing, stored, &ShardPosition { cursor, through: now }, self.share)
+            .map_err(|shard| {
                 let stream = &self.stream;
                 Error::failed(format!(
                     "{stream}: {shard} expired before it was read to its end. {}",
@@ -165,13 +173,13 @@ impl StreamSource for KinesisSource {
                 ))
             })?;
         self.open_released(collector);
-        self.lookout = (self.share != Share::ALL).then(|| self.post_lookout(collector));
+        self.discovery = (self.share != Share::ALL).then(|| self.start_discovery(collector));
         Ok(())
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        self.hear_lookout(collector);
+        self.poll_discovery(collector);
         let Ok(page) = self.pages.1.recv_timeout(wait) else { return Ok(()) };
         let page = page?;
         let Some(open) = self.open.get(&page.shard) else { return Ok(()) };
@@ -180,7 +188,8 @@ impl StreamSource for KinesisSource {
             let stamp = record.approximate_arrival_timestamp.and_then(|stamp| stamp.to_millis().ok());
             let stamp = stamp.unwrap_or_else(|| self.context.now());
             collector.arrived(open.id, stamp);
-            let records = unpack(record.partition_key().unwrap_or_default(), record.data.as_ref(), &open.shard.hashes);
+            let records =
+                deaggregate(record.partition_key().unwrap_or_default(), record.data.as_ref(), &open.shard.hashes);
             for (user_record, is_selected) in records.iter().zip(resends.select(&records, stamp)) {
                 if !is_selected {
                     collector.filtered();
@@ -209,7 +218,7 @@ impl StreamSource for KinesisSource {
     }
 
     fn mark(&mut self) -> Mark {
-        let store = |(shard, at): (&str, &Position)| {
+        let store = |(shard, at): (&str, &ShardPosition)| {
             let resends = self.resends.get(shard).filter(|resends| !resends.is_empty()).cloned();
             let stored = StoredShard { cursor: at.cursor.clone(), through: at.through, resends };
             (self.name(shard), position::encode(&stored))

@@ -47,7 +47,7 @@ pub struct Connections {
     epoch: Instant,
     next_id: AtomicU64,
     /// Those that have not been told to close, by their ids.
-    live: Mutex<HashMap<u64, Arc<State>>>,
+    live: Mutex<HashMap<u64, Arc<ConnectionState>>>,
     /// Also counts those that have been told to close, until their sockets are gone.
     open: Gauge,
     closed: Notify,
@@ -55,7 +55,7 @@ pub struct Connections {
     evicted: Counter,
 }
 
-struct State {
+struct ConnectionState {
     id: u64,
     peer: IpAddr,
     /// In µs since the epoch of [`Connections`].
@@ -90,7 +90,7 @@ impl Connections {
             }
             let _ = timeout(ROOM_RETRY, self.closed.notified()).await;
         }
-        let state = Arc::new(State {
+        let state = Arc::new(ConnectionState {
             id: self.next_id.fetch_add(1, Relaxed),
             peer,
             last_progress: AtomicU64::new(self.now()),
@@ -149,14 +149,15 @@ impl Connections {
     }
 
     /// The connections that wait for their clients, each with the time since its last progress.
-    fn waiting(&self) -> Vec<(Arc<State>, Duration)> {
+    fn waiting(&self) -> Vec<(Arc<ConnectionState>, Duration)> {
         let now = self.now();
-        let waited = |state: &State| Duration::from_micros(now.saturating_sub(state.last_progress.load(Relaxed)));
+        let waited =
+            |state: &ConnectionState| Duration::from_micros(now.saturating_sub(state.last_progress.load(Relaxed)));
         let live = self.live.lock();
         live.values().filter(|state| !state.is_busy.load(Relaxed)).map(|state| (state.clone(), waited(state))).collect()
     }
 
-    fn close(&self, state: &State) {
+    fn close(&self, state: &ConnectionState) {
         self.live.lock().remove(&state.id);
         self.release_memory(state);
         if let Some(task) = state.task.get() {
@@ -164,7 +165,7 @@ impl Connections {
         }
     }
 
-    fn release_memory(&self, state: &State) {
+    fn release_memory(&self, state: &ConnectionState) {
         self.body_memory.fetch_sub(state.body_memory.swap(0, Relaxed), Relaxed);
     }
 
@@ -176,7 +177,7 @@ impl Connections {
 /// One connection's place among [`Connections`], which it gives up when it is dropped.
 pub struct Connection {
     all: Arc<Connections>,
-    state: Arc<State>,
+    state: Arc<ConnectionState>,
 }
 
 impl Connection {
@@ -185,7 +186,8 @@ impl Connection {
         self.state.peer
     }
 
-    /// Awaits work that the client is not to blame for. The connection is not closed meanwhile.
+    /// Awaits work of the server's own, during which the client does not count as slow.
+    /// The connection is not closed meanwhile.
     pub async fn busy<T>(&self, work: impl Future<Output = T>) -> T {
         self.state.is_busy.store(true, Relaxed);
         let outcome = work.await;

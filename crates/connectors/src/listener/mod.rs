@@ -32,7 +32,7 @@ const MAX_HEAD_BYTES: usize = 32 << 10;
 /// How often connections are looked through for those that have timed out.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The rest after a failure to accept, in which evicted connections give their files back.
+/// The pause after a failure to accept, in which evicted connections release their file descriptors.
 const ACCEPT_RETRY: Duration = Duration::from_millis(10);
 
 /// Answers requests.
@@ -59,7 +59,7 @@ impl HttpListener {
     /// Takes connections until it is dropped, which frees the port. Those that are open go on.
     pub async fn serve(mut self, handler: impl Handler) {
         self.http.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);
-        let upkeep = async {
+        let sweep = async {
             loop {
                 sleep(SWEEP_INTERVAL).await;
                 self.connections.close_timed_out();
@@ -68,7 +68,7 @@ impl HttpListener {
                 }
             }
         };
-        tokio::join!(self.accept(Arc::new(handler)), upkeep);
+        tokio::join!(self.accept(Arc::new(handler)), sweep);
     }
 
     async fn accept(&self, handler: Arc<impl Handler>) {
@@ -96,10 +96,11 @@ impl HttpListener {
         let _ = stream.set_nodelay(true);
         let http = self.http.clone();
         match self.tls.as_ref().map(Tls::acceptor) {
-            None => connection.spawn(|connection| async move { converse(stream, &http, &*handler, &connection).await }),
+            None => connection
+                .spawn(|connection| async move { serve_connection(stream, &http, &*handler, &connection).await }),
             Some(acceptor) => connection.spawn(|connection| async move {
                 match acceptor.accept(stream).await {
-                    Ok(stream) => converse(stream, &http, &*handler, &connection).await,
+                    Ok(stream) => serve_connection(stream, &http, &*handler, &connection).await,
                     Err(cause) => tracing::debug!("a TLS handshake has failed: {cause}"),
                 }
             }),
@@ -108,7 +109,7 @@ impl HttpListener {
 }
 
 /// Answers one connection's requests until it ends.
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send,
     http: &http1::Builder,
     handler: &impl Handler,

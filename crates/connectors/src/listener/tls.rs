@@ -77,7 +77,8 @@ fn load(files: &TlsFiles) -> Result<Loaded> {
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain.clone(), key));
     let mut config = config.map_err(|cause| {
-        let (certificate, key) = (files.certificate.display(), files.key.display());
+        let certificate = files.certificate.display();
+        let key = files.key.display();
         Error::settings(format!("cannot serve TLS with the certificate {certificate} and the key {key}: {cause}"))
     })?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];

@@ -7,7 +7,7 @@ use systole_config::{Properties, Property};
 use systole_core::{Error, Result};
 
 use super::notification::Dialect;
-use crate::delivery::Failure;
+use crate::delivery::RequestFailure;
 use crate::web;
 
 /// A page of subscriptions fits many times over. The rest of an answer is not read.
@@ -18,13 +18,13 @@ const LONGEST_REASON: usize = 2000;
 
 /// What it takes to reach a broker. It has no `Debug`, since headers may be secret.
 #[derive(Clone)]
-pub(super) struct Access {
+pub(super) struct BrokerAccess {
     pub(super) headers: HeaderMap,
     pub(super) ca: Option<Vec<u8>>,
     pub(super) timeout: Duration,
 }
 
-impl Access {
+impl BrokerAccess {
     /// `headers` is a family of properties, and `ca` names a file.
     pub(super) fn read(
         properties: &Properties<'_>,
@@ -47,46 +47,47 @@ impl Access {
     }
 }
 
-pub(super) struct Request {
+pub(super) struct BrokerRequest {
     pub(super) method: Method,
     pub(super) url: String,
     pub(super) headers: HeaderMap,
     pub(super) body: String,
 }
 
-pub(super) struct Answer {
+pub(super) struct BrokerResponse {
     pub(super) status: http::StatusCode,
     pub(super) headers: HeaderMap,
     pub(super) body: String,
 }
 
-pub(super) struct Client {
+pub(super) struct BrokerClient {
     http: reqwest::Client,
-    access: Access,
+    access: BrokerAccess,
 }
 
-impl Client {
-    pub(super) fn new(url: &str, access: &Access) -> Result<Self> {
+impl BrokerClient {
+    pub(super) fn new(url: &str, access: &BrokerAccess) -> Result<Self> {
         Ok(Self { http: web::client(url, url, access.ca.as_deref())?, access: access.clone() })
     }
 
     /// Makes one request.
-    pub(super) async fn send(&self, request: Request) -> Result<Answer, Failure> {
+    pub(super) async fn send(&self, request: BrokerRequest) -> Result<BrokerResponse, RequestFailure> {
         let builder = self.http.request(request.method, request.url).timeout(self.access.timeout);
         let builder = builder.headers(self.access.headers.clone()).headers(request.headers);
         let builder = if request.body.is_empty() { builder } else { builder.body(request.body) };
-        let (mut response, mut body) = (builder.send().await.map_err(unanswered)?, Vec::new());
+        let mut response = builder.send().await.map_err(unanswered)?;
+        let mut body = Vec::new();
         while body.len() < LONGEST_ANSWER
             && let Some(chunk) = response.chunk().await.map_err(unanswered)?
         {
             body.extend_from_slice(&chunk);
         }
         let headers = std::mem::take(response.headers_mut());
-        Ok(Answer { status: response.status(), headers, body: String::from_utf8_lossy(&body).into_owned() })
+        Ok(BrokerResponse { status: response.status(), headers, body: String::from_utf8_lossy(&body).into_owned() })
     }
 
     /// The status and the start of the broker's own words.
-    pub(super) fn reason(&self, answer: &Answer) -> String {
+    pub(super) fn reason(&self, answer: &BrokerResponse) -> String {
         self.quote(answer.status, &answer.body).chars().take(LONGEST_REASON).collect()
     }
 
@@ -100,17 +101,17 @@ impl Client {
     }
 }
 
-fn unanswered(error: reqwest::Error) -> Failure {
+fn unanswered(error: reqwest::Error) -> RequestFailure {
     let error = error.without_url();
     match web::tls_fault(&error) {
-        Some(cause @ rustls::Error::InvalidCertificate(_)) => Failure::Denied(format!(
+        Some(cause @ rustls::Error::InvalidCertificate(_)) => RequestFailure::Denied(format!(
             "the server's certificate is not trusted ({cause}); a private CA goes in `reply.ca.location`, or in \
              `subscription.ca.location`"
         )),
         Some(cause @ rustls::Error::InvalidMessage(_)) => {
-            Failure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write http://"))
+            RequestFailure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write http://"))
         }
-        _ => Failure::Passing(Error::caused("no answer", &error).to_string()),
+        _ => RequestFailure::Transient(Error::caused("no answer", &error).to_string()),
     }
 }
 

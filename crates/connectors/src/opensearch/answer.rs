@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::delivery::{Failure, Refusal};
+use crate::delivery::{RecordRefusal, RequestFailure};
 
 /// Errors of an item that are about its index, which would refuse other documents too.
 const INDEX_FAULTS: [&str; 8] = [
@@ -36,14 +36,14 @@ const FORBIDDEN: [&str; 2] = ["security_exception", "authorization_exception"];
 
 /// What the server has done with one document.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum DocumentOutcome {
     Stored,
     /// The index has a higher version.
     Superseded,
     /// The server is busy, or a shard is away.
     Retry(String),
     /// The document does not fit its index.
-    BadDocument(Refusal),
+    BadDocument(RecordRefusal),
     /// The index cannot be made, or is not set up to take such documents.
     IndexFault(String),
 }
@@ -66,14 +66,14 @@ struct ItemStatus {
 }
 
 /// An error of a request or of an item.
-struct Problem {
+struct ServerError {
     status: u16,
     /// The server's name for it; empty if the answer is from something in front of the server.
     kind: String,
     reason: String,
 }
 
-impl Problem {
+impl ServerError {
     fn new(status: u16, error: &Value) -> Self {
         let reasons = [error, &error["reason"], &error["caused_by"]["reason"]].map(Value::as_str);
         // A busy server quotes the request that it turned away, documents and all. This goes to the log.
@@ -107,32 +107,32 @@ impl Problem {
             || (vague && INDEX_REASONS.iter().any(|it| self.reason.contains(it)))
     }
 
-    fn failure(&self) -> Failure {
+    fn failure(&self) -> RequestFailure {
         match self.status {
-            413 => Failure::TooLarge,
+            413 => RequestFailure::TooLarge,
             403 if self.kind == "cluster_block_exception" || self.reason.contains("Request throttled") => {
-                Failure::Passing(self.to_string())
+                RequestFailure::Transient(self.to_string())
             }
-            401 | 403 => Failure::Denied(format!("the credentials were refused: {self}")),
+            401 | 403 => RequestFailure::Denied(format!("the credentials were refused: {self}")),
             300..=399 | 404 | 405 if self.kind.is_empty() => {
-                Failure::Denied(format!("this does not seem to be OpenSearch's REST port: {self}"))
+                RequestFailure::Denied(format!("this does not seem to be OpenSearch's REST port: {self}"))
             }
-            _ => Failure::Passing(self.to_string()),
+            _ => RequestFailure::Transient(self.to_string()),
         }
     }
 
-    fn outcome(&self) -> Outcome {
+    fn outcome(&self) -> DocumentOutcome {
         match self.status {
-            409 => Outcome::Superseded,
-            413 => Outcome::BadDocument(Refusal::too_large(self.to_string())),
-            _ if self.is_about_the_index() => Outcome::IndexFault(self.to_string()),
-            400 => Outcome::BadDocument(Refusal { reason: "refused_by_sink", detail: self.to_string() }),
-            _ => Outcome::Retry(self.to_string()),
+            409 => DocumentOutcome::Superseded,
+            413 => DocumentOutcome::BadDocument(RecordRefusal::too_large(self.to_string())),
+            _ if self.is_about_the_index() => DocumentOutcome::IndexFault(self.to_string()),
+            400 => DocumentOutcome::BadDocument(RecordRefusal { reason: "refused_by_sink", detail: self.to_string() }),
+            _ => DocumentOutcome::Retry(self.to_string()),
         }
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for ServerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "HTTP {}", self.status)?;
         [&self.kind, &self.reason].iter().filter(|part| !part.is_empty()).try_for_each(|part| write!(f, ": {part}"))
@@ -144,27 +144,28 @@ fn is_success(status: u16) -> bool {
 }
 
 /// The outcome for each document of a bulk request. `has_written` says whether the user has stored any before.
-pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<Outcome>, Failure> {
+pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<DocumentOutcome>, RequestFailure> {
     if !is_success(status) {
-        return Err(Problem::of_request(status, body).failure());
+        return Err(ServerError::of_request(status, body).failure());
     }
     let bulk: Bulk = serde_json::from_slice(body)
-        .map_err(|cause| Failure::Passing(format!("the answer is not that of a bulk request: {cause}")))?;
-    let problem =
-        |BulkItem { index }: &BulkItem| (!is_success(index.status)).then(|| Problem::new(index.status, &index.error));
+        .map_err(|cause| RequestFailure::Transient(format!("the answer is not that of a bulk request: {cause}")))?;
+    let problem = |BulkItem { index }: &BulkItem| {
+        (!is_success(index.status)).then(|| ServerError::new(index.status, &index.error))
+    };
     let problems: Vec<_> = bulk.items.iter().map(problem).collect();
     if let Some(Some(first)) = problems.first()
         && !has_written
-        && problems.iter().all(|problem| problem.as_ref().is_some_and(Problem::is_forbidden))
+        && problems.iter().all(|problem| problem.as_ref().is_some_and(ServerError::is_forbidden))
     {
         return Err(first.failure());
     }
-    Ok(problems.iter().map(|problem| problem.as_ref().map_or(Outcome::Stored, Problem::outcome)).collect())
+    Ok(problems.iter().map(|problem| problem.as_ref().map_or(DocumentOutcome::Stored, ServerError::outcome)).collect())
 }
 
 /// Why the template was not installed, if it was not and documents may still be written.
-pub(super) fn template(status: u16, body: &[u8]) -> Result<Option<String>, Failure> {
-    let problem = Problem::of_request(status, body);
+pub(super) fn template(status: u16, body: &[u8]) -> Result<Option<String>, RequestFailure> {
+    let problem = ServerError::of_request(status, body);
     match status {
         200..300 => Ok(None),
         // A proxy may let through nothing but bulk requests.
@@ -175,15 +176,16 @@ pub(super) fn template(status: u16, body: &[u8]) -> Result<Option<String>, Failu
 }
 
 /// The server, from its root page.
-pub(super) fn server(status: u16, body: &[u8]) -> Result<String, Failure> {
-    let problem = Problem::of_request(status, body);
+pub(super) fn server(status: u16, body: &[u8]) -> Result<String, RequestFailure> {
+    let problem = ServerError::of_request(status, body);
     if problem.is_forbidden() {
         return Ok("reached, but the user may not ask about the cluster".into());
     } else if !is_success(status) {
         return Err(problem.failure());
     }
-    let page: Value = serde_json::from_slice(body)
-        .map_err(|_| Failure::Denied("this does not seem to be OpenSearch's REST port: it answers no JSON".into()))?;
+    let page: Value = serde_json::from_slice(body).map_err(|_| {
+        RequestFailure::Denied("this does not seem to be OpenSearch's REST port: it answers no JSON".into())
+    })?;
     let product = if page["version"]["distribution"] == "opensearch" { "OpenSearch" } else { "version" };
     Ok(page["version"]["number"].as_str().map_or("reached".into(), |number| format!("{product} {number}")))
 }

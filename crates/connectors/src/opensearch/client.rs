@@ -14,7 +14,7 @@ use systole_core::{Context, Error, Result};
 use tokio::sync::Mutex;
 
 use super::{Credentials, OpenSearchOptions};
-use crate::delivery::Failure;
+use crate::delivery::RequestFailure;
 use crate::{Connectors, aws, web};
 
 /// AWS credentials are fetched again once they have less than this left.
@@ -22,7 +22,7 @@ const RENEWAL: Duration = Duration::from_secs(300);
 
 const SERVERLESS: &str = "aoss";
 
-pub(super) struct Client {
+pub(super) struct OpenSearchClient {
     http: reqwest::Client,
     url: String,
     auth: Auth,
@@ -35,7 +35,7 @@ enum Auth {
     Anonymous,
 }
 
-impl Client {
+impl OpenSearchClient {
     pub(super) fn new(connectors: &Connectors, url: &str, name: &str, options: &OpenSearchOptions) -> Result<Self> {
         let auth = match &options.credentials {
             Some(credentials) => Auth::Basic(credentials.clone()),
@@ -58,9 +58,11 @@ impl Client {
     }
 
     /// Adds to a denial how the request was authenticated.
-    pub(super) fn explain(&self, failure: Failure) -> Failure {
+    pub(super) fn explain(&self, failure: RequestFailure) -> RequestFailure {
         match failure {
-            Failure::Denied(cause) => Failure::Denied(format!("{cause} (sent {})", self.authentication())),
+            RequestFailure::Denied(cause) => {
+                RequestFailure::Denied(format!("{cause} (sent {})", self.authentication()))
+            }
             other => other,
         }
     }
@@ -72,8 +74,9 @@ impl Client {
         path: &str,
         body: Option<(&'static str, Vec<u8>)>,
         timeout: Duration,
-    ) -> Result<(u16, Bytes), Failure> {
-        let url = Url::parse(&format!("{}{path}", self.url)).map_err(|cause| Failure::Denied(cause.to_string()))?;
+    ) -> Result<(u16, Bytes), RequestFailure> {
+        let url =
+            Url::parse(&format!("{}{path}", self.url)).map_err(|cause| RequestFailure::Denied(cause.to_string()))?;
         let mut request = self.http.request(method.clone(), url.clone()).timeout(timeout);
         match &self.auth {
             Auth::Basic(user) => request = request.basic_auth(&user.username, Some(&user.password)),
@@ -92,16 +95,16 @@ impl Client {
     }
 }
 
-fn unanswered(error: reqwest::Error) -> Failure {
+fn unanswered(error: reqwest::Error) -> RequestFailure {
     let error = error.without_url();
     match web::tls_fault(&error) {
-        Some(cause @ rustls::Error::InvalidCertificate(_)) => Failure::Denied(format!(
+        Some(cause @ rustls::Error::InvalidCertificate(_)) => RequestFailure::Denied(format!(
             "the server's certificate is not trusted ({cause}); a private CA goes in `es.ca.location`"
         )),
         Some(cause @ rustls::Error::InvalidMessage(_)) => {
-            Failure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write es://"))
+            RequestFailure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write es://"))
         }
-        _ => Failure::Passing(Error::caused("no answer", &error).to_string()),
+        _ => RequestFailure::Transient(Error::caused("no answer", &error).to_string()),
     }
 }
 
@@ -116,7 +119,8 @@ struct Signer {
 impl Signer {
     /// A signer, unless there are no AWS credentials and the server may not need any.
     fn find(connectors: &Connectors, url: &str, name: &str, options: &OpenSearchOptions) -> Result<Option<Self>> {
-        let (config, context) = (connectors.aws()?, connectors.context());
+        let config = connectors.aws()?;
+        let context = connectors.context();
         let Some(provider) = config.credentials_provider() else { return Ok(None) };
         let hosted = amazon_host(url);
         let service = options.aws_service.as_deref().or(hosted.map(|(_, service)| service));
@@ -130,18 +134,21 @@ impl Signer {
             Err(cause) => return Err(Error::caused(format_args!("cannot load AWS credentials for {name}"), &cause)),
         };
         let region = hosted.map(|(region, _)| region).or(config.region().map(AsRef::as_ref)).unwrap_or_default();
-        let (service, region) = (service.unwrap_or("es").to_owned(), region.to_owned());
+        let service = service.unwrap_or("es").to_owned();
+        let region = region.to_owned();
         Ok(Some(Self { context: context.clone(), service, region, provider, credentials }))
     }
 
-    async fn credentials(&self, now: SystemTime) -> Result<aws_credential_types::Credentials, Failure> {
+    async fn credentials(&self, now: SystemTime) -> Result<aws_credential_types::Credentials, RequestFailure> {
         let mut current = self.credentials.lock().await;
         if let Some(expiry) = current.expiry().filter(|expiry| *expiry < now + RENEWAL) {
             match self.provider.provide_credentials().await {
                 Ok(fresh) => *current = fresh,
                 Err(_) if now < expiry => {}
                 Err(cause) => {
-                    return Err(Failure::Passing(Error::caused("cannot renew AWS credentials", &cause).to_string()));
+                    return Err(RequestFailure::Transient(
+                        Error::caused("cannot renew AWS credentials", &cause).to_string(),
+                    ));
                 }
             }
         }
@@ -149,8 +156,9 @@ impl Signer {
     }
 
     /// The headers that sign a request. `Content-Length` stays unsigned, as Serverless requires.
-    async fn headers(&self, method: &Method, url: &Url, body: &[u8]) -> Result<Vec<(String, String)>, Failure> {
-        let unsigned = |cause: &dyn std::error::Error| Failure::Denied(format!("cannot sign the request: {cause}"));
+    async fn headers(&self, method: &Method, url: &Url, body: &[u8]) -> Result<Vec<(String, String)>, RequestFailure> {
+        let unsigned =
+            |cause: &dyn std::error::Error| RequestFailure::Denied(format!("cannot sign the request: {cause}"));
         let now = UNIX_EPOCH + Duration::from_millis(self.context.now().max(0) as u64);
         let identity = self.credentials(now).await?.into();
         let mut settings = SigningSettings::default();

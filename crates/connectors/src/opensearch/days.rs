@@ -10,7 +10,8 @@ use std::ops::RangeInclusive;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{DAY, OpenSearchOptions};
+use super::OpenSearchOptions;
+use super::index::DAY;
 
 /// The days that are recent, counted from today.
 const RECENT: RangeInclusive<i64> = -7..=1;
@@ -20,7 +21,7 @@ const BUSY_KEYS: usize = 5;
 const BUSY_SHARE: u64 = 100;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Standing {
+enum DayStatus {
     /// It has no index.
     #[default]
     Waiting,
@@ -30,8 +31,8 @@ enum Standing {
 }
 
 #[derive(Default)]
-struct Day {
-    standing: Standing,
+struct DayState {
+    status: DayStatus,
     documents: u64,
     /// The hashes of its first [`BUSY_KEYS`] keys.
     keys: Vec<u64>,
@@ -40,7 +41,7 @@ struct Day {
 
 /// The days that one sink has had documents for, by their number since 1970.
 pub(super) struct Days {
-    days: BTreeMap<i64, Day>,
+    days: BTreeMap<i64, DayState>,
     dates: Option<RangeInclusive<i64>>,
     free_strays: usize,
     most_documents: u64,
@@ -66,7 +67,7 @@ impl Days {
             let day = self.days.entry(day_of(time)).or_default();
             day.documents += 1;
             self.most_documents = self.most_documents.max(day.documents);
-            if day.standing == Standing::Open {
+            if day.status == DayStatus::Open {
                 continue;
             }
             undecided.push(day_of(time));
@@ -78,29 +79,31 @@ impl Days {
         // The largest come first, since they are the least likely to come from a wrong clock.
         undecided.sort_unstable_by_key(|number| (Reverse(self.days[number].documents), *number));
         undecided.dedup();
-        undecided.retain(|&number| self.decide(number, day_of(now)) == Standing::Waiting);
+        undecided.retain(|&number| self.decide(number, day_of(now)) == DayStatus::Waiting);
         undecided.is_empty()
     }
 
-    fn decide(&mut self, number: i64, today: i64) -> Standing {
+    fn decide(&mut self, number: i64, today: i64) -> DayStatus {
         let day = self.days.entry(number).or_default();
         let is_expected =
             RECENT.contains(&(number - today)) || self.dates.as_ref().is_some_and(|dates| dates.contains(&number));
         let is_busy = day.keys.len() == BUSY_KEYS && day.documents * BUSY_SHARE >= self.most_documents;
         if is_expected || is_busy {
-            self.free_strays += usize::from(day.standing == Standing::Stray);
+            if day.status == DayStatus::Stray {
+                self.free_strays += 1;
+            }
             self.misjudged |= day.has_lost_documents;
-            day.standing = Standing::Open;
-        } else if day.standing == Standing::Waiting && self.free_strays > 0 && !day.has_lost_documents {
+            day.status = DayStatus::Open;
+        } else if day.status == DayStatus::Waiting && self.free_strays > 0 && !day.has_lost_documents {
             self.free_strays -= 1;
-            day.standing = Standing::Stray;
+            day.status = DayStatus::Stray;
         }
-        day.standing
+        day.status
     }
 
     /// Whether the day of this time has an index.
     pub(super) fn has_index(&self, time: i64) -> bool {
-        self.days.get(&day_of(time)).is_some_and(|day| day.standing != Standing::Waiting)
+        self.days.get(&day_of(time)).is_some_and(|day| day.status != DayStatus::Waiting)
     }
 
     /// Notes that a document of this time has become a dead letter.

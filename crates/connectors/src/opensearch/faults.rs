@@ -7,8 +7,8 @@
 use std::collections::HashMap;
 
 use super::OpenSearchOptions;
-use super::answer::Outcome;
-use crate::delivery::{Failure, Refusal, Verdict};
+use super::answer::DocumentOutcome;
+use crate::delivery::{RecordRefusal, RequestFailure, Verdict};
 
 const MINUTE: i64 = 60_000;
 
@@ -28,7 +28,7 @@ const MAX_BAD_IN_A_ROW: u32 = 100;
 type Period = i64;
 
 #[derive(Default)]
-struct Index {
+struct IndexHealth {
     has_accepted: bool,
     last_fault: Option<i64>,
     bad_in_a_row: u32,
@@ -39,7 +39,7 @@ struct Index {
 pub(super) struct IndexFaults {
     options: OpenSearchOptions,
     live: bool,
-    indices: HashMap<Period, Index>,
+    indices: HashMap<Period, IndexHealth>,
     /// The sound index that accepted a document last.
     last_accepting: Option<Period>,
     /// The documents given up since then.
@@ -56,39 +56,45 @@ impl IndexFaults {
     }
 
     /// The verdicts on one request, given each document's time and outcome.
-    pub(super) fn judge(&mut self, answers: Vec<(i64, Outcome)>, now: i64) -> Result<Vec<Verdict>, Failure> {
+    pub(super) fn judge(
+        &mut self,
+        answers: Vec<(i64, DocumentOutcome)>,
+        now: i64,
+    ) -> Result<Vec<Verdict>, RequestFailure> {
         // The whole answer is noted first, so that the order within a request decides nothing.
         let mut accepting = Vec::new();
         for (time, outcome) in &answers {
             let period = self.options.period_of(*time);
             let index = self.indices.entry(period).or_default();
             match outcome {
-                Outcome::Stored | Outcome::Superseded if accepting.contains(&period) => {}
-                Outcome::Stored | Outcome::Superseded => accepting.push(period),
-                Outcome::BadDocument(_) => index.bad_in_a_row = index.bad_in_a_row.saturating_add(1),
-                Outcome::IndexFault(_) => index.last_fault = Some(now),
-                Outcome::Retry(_) => {}
+                DocumentOutcome::Stored | DocumentOutcome::Superseded if accepting.contains(&period) => {}
+                DocumentOutcome::Stored | DocumentOutcome::Superseded => accepting.push(period),
+                DocumentOutcome::BadDocument(_) => index.bad_in_a_row = index.bad_in_a_row.saturating_add(1),
+                DocumentOutcome::IndexFault(_) => index.last_fault = Some(now),
+                DocumentOutcome::Retry(_) => {}
             }
         }
         for period in accepting {
             let index = self.indices.entry(period).or_default();
-            (index.has_accepted, index.bad_in_a_row) = (true, 0);
-            if self.is_sound(period, now) {
-                (self.last_accepting, self.skipped) = (Some(period), 0);
+            index.has_accepted = true;
+            index.bad_in_a_row = 0;
+            if self.is_healthy(period, now) {
+                self.last_accepting = Some(period);
+                self.skipped = 0;
             }
         }
         answers.into_iter().map(|(time, outcome)| self.verdict(self.options.period_of(time), outcome, now)).collect()
     }
 
-    fn verdict(&mut self, period: Period, outcome: Outcome, now: i64) -> Result<Verdict, Failure> {
+    fn verdict(&mut self, period: Period, outcome: DocumentOutcome, now: i64) -> Result<Verdict, RequestFailure> {
         let index = self.indices.entry(period).or_default();
         let refusal = match outcome {
-            Outcome::Stored => return Ok(Verdict::Delivered),
-            Outcome::Superseded => return Ok(Verdict::Superseded),
-            Outcome::Retry(cause) => return Ok(Verdict::Retry(cause)),
-            Outcome::BadDocument(refusal) if self.live && index.bad_in_a_row > MAX_BAD_IN_A_ROW => refusal,
-            Outcome::BadDocument(refusal) => return Ok(Verdict::Refused(refusal)),
-            Outcome::IndexFault(detail) => Refusal { reason: "refused_by_index", detail },
+            DocumentOutcome::Stored => return Ok(Verdict::Delivered),
+            DocumentOutcome::Superseded => return Ok(Verdict::Superseded),
+            DocumentOutcome::Retry(cause) => return Ok(Verdict::Retry(cause)),
+            DocumentOutcome::BadDocument(refusal) if self.live && index.bad_in_a_row > MAX_BAD_IN_A_ROW => refusal,
+            DocumentOutcome::BadDocument(refusal) => return Ok(Verdict::Refused(refusal)),
+            DocumentOutcome::IndexFault(detail) => RecordRefusal { reason: "refused_by_index", detail },
         };
         let has_accepted = index.has_accepted;
         let name = self.options.index_name(period).unwrap_or_default();
@@ -98,7 +104,7 @@ impl IndexFaults {
         }
         // The index would be left with a part of its documents, and nothing in it would show that.
         if !self.live && has_accepted {
-            return Err(Failure::Fatal(cause));
+            return Err(RequestFailure::Fatal(cause));
         }
         self.skipped = self.skipped.saturating_add(1);
         if !std::mem::replace(&mut self.indices.entry(period).or_default().has_warned, true) {
@@ -110,11 +116,11 @@ impl IndexFaults {
     /// Whether a stream goes on without a document that this index refuses.
     fn may_skip(&self, period: Period, now: i64) -> bool {
         let present = self.options.period_of(now - PRESENT)..=self.options.period_of(now + PRESENT);
-        let another_accepts = self.last_accepting.is_some_and(|other| other != period && self.is_sound(other, now));
+        let another_accepts = self.last_accepting.is_some_and(|other| other != period && self.is_healthy(other, now));
         !present.contains(&period) && another_accepts && self.skipped < MAX_SKIPPED
     }
 
-    fn is_sound(&self, period: Period, now: i64) -> bool {
+    fn is_healthy(&self, period: Period, now: i64) -> bool {
         self.indices.get(&period).is_some_and(|index| {
             index.bad_in_a_row <= MAX_BAD_IN_A_ROW && index.last_fault.is_none_or(|time| now - time > FAULT_MEMORY)
         })
@@ -124,7 +130,7 @@ impl IndexFaults {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::opensearch::DAY;
+    use crate::opensearch::index::DAY;
 
     const NOW: i64 = 20_000 * DAY + DAY / 2;
     const OLD: i64 = NOW - 900 * DAY;
@@ -134,17 +140,17 @@ mod tests {
         IndexFaults::new(&OpenSearchOptions::default(), live)
     }
 
-    fn closed() -> Outcome {
-        Outcome::IndexFault("HTTP 400: index_closed_exception: closed".into())
+    fn closed() -> DocumentOutcome {
+        DocumentOutcome::IndexFault("HTTP 400: index_closed_exception: closed".into())
     }
 
-    fn bad() -> Outcome {
+    fn bad() -> DocumentOutcome {
         let detail = "HTTP 400: mapper_parsing_exception: Preview of field's value: 'private'".into();
-        Outcome::BadDocument(Refusal { reason: "refused_by_sink", detail })
+        DocumentOutcome::BadDocument(RecordRefusal { reason: "refused_by_sink", detail })
     }
 
     /// The first letter of each verdict: Delivered, Refused or Blocked.
-    fn judge(faults: &mut IndexFaults, answers: &[(i64, Outcome)], now: i64) -> String {
+    fn judge(faults: &mut IndexFaults, answers: &[(i64, DocumentOutcome)], now: i64) -> String {
         let verdicts = faults.judge(answers.to_vec(), now).unwrap();
         verdicts.iter().filter_map(|verdict| format!("{verdict:?}").chars().next()).collect()
     }
@@ -153,7 +159,7 @@ mod tests {
     fn a_stream_skips_an_index_only_once_another_has_accepted() {
         let faults = &mut faults(true);
         assert_eq!(judge(faults, &[(OLD, closed())], NOW), "B");
-        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, Outcome::Stored)], NOW), "RD");
+        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, DocumentOutcome::Stored)], NOW), "RD");
         assert_eq!(judge(faults, &[(OLD, closed())], NOW + DAY), "R");
     }
 
@@ -161,13 +167,14 @@ mod tests {
     fn a_stream_waits_for_the_index_of_the_present_whatever_others_do() {
         let midnight = NOW + DAY / 2;
         for (time, now) in [(NOW, NOW), (midnight, midnight - MINUTE), (midnight - 1, midnight + MINUTE)] {
-            assert_eq!(judge(&mut faults(true), &[(OLD, Outcome::Stored), (time, closed())], now), "DB");
+            assert_eq!(judge(&mut faults(true), &[(OLD, DocumentOutcome::Stored), (time, closed())], now), "DB");
         }
     }
 
     #[test]
     fn a_stream_waits_when_every_index_refuses_a_part() {
-        let answers = [(OLD, Outcome::Stored), (OLD, closed()), (OLDER, Outcome::Stored), (OLDER, closed())];
+        let answers =
+            [(OLD, DocumentOutcome::Stored), (OLD, closed()), (OLDER, DocumentOutcome::Stored), (OLDER, closed())];
         let faults = &mut faults(true);
         assert_eq!(judge(faults, &answers, NOW), "DBDB");
         assert_eq!(judge(faults, &answers[1..3], NOW + 1000), "BD");
@@ -176,7 +183,7 @@ mod tests {
     #[test]
     fn a_backlog_that_moves_on_to_a_faulty_index_comes_to_wait() {
         let faults = &mut faults(true);
-        judge(faults, &[(OLDER, Outcome::Stored)], NOW);
+        judge(faults, &[(OLDER, DocumentOutcome::Stored)], NOW);
         let verdicts = judge(faults, &vec![(OLD, closed()); MAX_SKIPPED as usize + 2], NOW);
         assert_eq!(verdicts, "R".repeat(MAX_SKIPPED as usize) + "BB");
     }
@@ -187,13 +194,13 @@ mod tests {
         assert_eq!(judge(faults, &vec![(NOW, bad()); 100], NOW), "R".repeat(100));
         let cause = "the index sessions_2024.10.04 refuses documents: HTTP 400: mapper_parsing_exception";
         assert_eq!(faults.judge(vec![(NOW, bad())], NOW), Ok(vec![Verdict::Blocked(cause.into())]));
-        assert_eq!(judge(faults, &[(NOW, bad()), (NOW, Outcome::Stored)], NOW), "RD");
+        assert_eq!(judge(faults, &[(NOW, bad()), (NOW, DocumentOutcome::Stored)], NOW), "RD");
     }
 
     #[test]
     fn a_replay_skips_a_whole_index_but_fails_on_one_that_takes_only_a_part() {
         let faults = &mut faults(false);
-        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, Outcome::Stored), (NOW, bad())], NOW), "RDR");
-        assert!(matches!(faults.judge(vec![(NOW, closed())], NOW), Err(Failure::Fatal(_))));
+        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, DocumentOutcome::Stored), (NOW, bad())], NOW), "RDR");
+        assert!(matches!(faults.judge(vec![(NOW, closed())], NOW), Err(RequestFailure::Fatal(_))));
     }
 }

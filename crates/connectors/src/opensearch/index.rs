@@ -7,8 +7,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use systole_core::Item;
 
-use super::{DAY, OpenSearchOptions};
-use crate::delivery::Refusal;
+use super::OpenSearchOptions;
+use crate::delivery::RecordRefusal;
+
+pub(super) const DAY: i64 = 86_400_000;
 
 const MAX_PREFIX_BYTES: usize = 255 - "_yyyy.MM.dd.HH".len();
 
@@ -32,7 +34,7 @@ pub fn check_prefix(prefix: &str) -> Result<(), String> {
 
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
-enum Action<'a> {
+enum BulkAction<'a> {
     Index { _index: &'a str, _id: &'a str, version: u64, version_type: &'static str },
 }
 
@@ -50,11 +52,13 @@ impl OpenSearchOptions {
 }
 
 /// The line that goes before a document, with its line feed.
-pub(super) fn action(options: &OpenSearchOptions, item: &Item<'_>) -> Result<String, Refusal> {
-    let refusal = |cause: &dyn std::error::Error| Refusal { reason: "refused_by_sink", detail: cause.to_string() };
+pub(super) fn action(options: &OpenSearchOptions, item: &Item<'_>) -> Result<String, RecordRefusal> {
+    let refusal =
+        |cause: &dyn std::error::Error| RecordRefusal { reason: "refused_by_sink", detail: cause.to_string() };
     let index = options.index_name(item.time).map_err(|cause| refusal(&cause))?;
     // An equal version replaces the document, so that a rerun on the same input can correct its labels.
-    let action = Action::Index { _index: &index, _id: item.id, version: item.version, version_type: "external_gte" };
+    let action =
+        BulkAction::Index { _index: &index, _id: item.id, version: item.version, version_type: "external_gte" };
     Ok(serde_json::to_string(&action).map_err(|cause| refusal(&cause))? + "\n")
 }
 
@@ -79,7 +83,8 @@ pub(super) fn template(options: &OpenSearchOptions, serverless: bool) -> (String
 /// user gives another type, and no index could be made. A type that needs a parameter therefore
 /// comes from a dynamic template, which any mapping of the field replaces whole.
 fn mappings(field_types: &[(String, &str)]) -> Value {
-    let (mut mappings, mut dynamic) = (json!({"date_detection": false}), Vec::new());
+    let mut mappings = json!({"date_detection": false});
+    let mut dynamic = Vec::new();
     for (field, kind) in field_types {
         match *kind {
             "keyword" => {}
@@ -88,7 +93,8 @@ fn mappings(field_types: &[(String, &str)]) -> Value {
                 dynamic.push(json!({format!("systole_{field}"): {"path_match": field, "mapping": date}}));
             }
             _ => {
-                field.split('.').fold(&mut mappings, |outer, name| &mut outer["properties"][name])["type"] = json!(kind)
+                let mapping = field.split('.').fold(&mut mappings, |outer, name| &mut outer["properties"][name]);
+                mapping["type"] = json!(kind);
             }
         }
     }

@@ -10,16 +10,16 @@ use systole_core::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWr
 
 use super::days::Days;
 use crate::SinkOptions;
-use crate::delivery::{Refusal, Refusals};
+use crate::delivery::{RecordRefusal, Refusals};
 
 const SETTING: &str = "`es.index.stray.days`";
 
 pub(crate) struct IndexLimit {
     inner: Arc<dyn Sink>,
-    shared: Arc<Shared>,
+    shared: Arc<IndexLimitState>,
 }
 
-struct Shared {
+struct IndexLimitState {
     context: Context,
     endpoint: String,
     days: Mutex<Days>,
@@ -38,7 +38,7 @@ impl IndexLimit {
         options: &SinkOptions,
         memory: usize,
     ) -> Self {
-        let shared = Shared {
+        let shared = IndexLimitState {
             context: context.clone(),
             endpoint: endpoint.to_owned(),
             days: Mutex::new(Days::new(&options.opensearch)),
@@ -52,7 +52,7 @@ impl IndexLimit {
 
 impl Sink for IndexLimit {
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>> {
-        Ok(Box::new(Writer {
+        Ok(Box::new(IndexLimitWriter {
             inner: self.inner.writer(task)?,
             shared: self.shared.clone(),
             deferred: Batch::default(),
@@ -71,13 +71,13 @@ impl Sink for IndexLimit {
     }
 }
 
-struct Writer {
+struct IndexLimitWriter {
     inner: Box<dyn SinkWriter>,
-    shared: Arc<Shared>,
+    shared: Arc<IndexLimitState>,
     deferred: Batch,
 }
 
-impl Writer {
+impl IndexLimitWriter {
     /// Writes the documents that have an index, and defers the others.
     fn write_or_defer(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         let mut admitted = Batch::default();
@@ -91,13 +91,13 @@ impl Writer {
     }
 
     /// Writes the deferred documents that have an index by now. Refuses the others, unless they fit in `room` bytes.
-    fn settle(&mut self, room: usize) -> Result<Vec<DeadLetter>> {
+    fn resolve_deferred(&mut self, room: usize) -> Result<Vec<DeadLetter>> {
         let deferred = std::mem::take(&mut self.deferred);
         let mut refused = self.write_or_defer(&deferred)?;
         if self.deferred.lines().len() <= room {
             return Ok(refused);
         }
-        let Shared { endpoint, days, refusals, warning, .. } = &*self.shared;
+        let IndexLimitState { endpoint, days, refusals, warning, .. } = &*self.shared;
         warning.call_once(|| {
             tracing::warn!(
                 "{endpoint}: documents are dated on more stray days than {SETTING} allows, as by wrong clocks; \
@@ -107,13 +107,13 @@ impl Writer {
         for item in std::mem::take(&mut self.deferred).items() {
             days.lock().note_refused(item.time);
             let detail = format!("its day has few documents and is not recent, and {SETTING} is used up");
-            refused.push(refusals.letter(&item, Refusal { reason: "too_many_indices", detail }));
+            refused.push(refusals.dead_letter(&item, RecordRefusal { reason: "too_many_indices", detail }));
         }
         Ok(refused)
     }
 }
 
-impl SinkWriter for Writer {
+impl SinkWriter for IndexLimitWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         let documents = batch.items().map(|item| (item.time, item.key));
         let all_have_an_index = self.shared.days.lock().admit(documents, self.shared.context.now());
@@ -122,13 +122,13 @@ impl SinkWriter for Writer {
         }
         let mut refused = self.write_or_defer(batch)?;
         if self.deferred.lines().len() > self.shared.memory {
-            refused.extend(self.settle(self.shared.memory / 4 * 3)?);
+            refused.extend(self.resolve_deferred(self.shared.memory / 4 * 3)?);
         }
         Ok(refused)
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let refused = self.settle(0)?;
+        let refused = self.resolve_deferred(0)?;
         let seal = self.inner.seal()?;
         Ok(Box::new(move || {
             let mut flushed = seal()?;

@@ -8,7 +8,7 @@ use systole_testkit::TestContext;
 use systole_testkit::servers::eventually;
 use systole_testkit::stub::{Reply, Stub};
 
-use super::answer::Outcome;
+use super::answer::DocumentOutcome;
 use super::*;
 use crate::testing::{batch, connectors, options};
 
@@ -16,7 +16,7 @@ fn item(status: u16, kind: &str, reason: &str) -> Value {
     json!({"index": {"status": status, "error": {"type": kind, "reason": reason}}})
 }
 
-fn bulk(items: &[Value]) -> Result<Vec<Outcome>, Failure> {
+fn bulk(items: &[Value]) -> Result<Vec<DocumentOutcome>, RequestFailure> {
     answer::bulk(200, json!({"items": items}).to_string().as_bytes(), false)
 }
 
@@ -41,10 +41,10 @@ fn a_fault_of_the_document_is_told_from_one_of_its_index_and_from_one_that_passe
         (503, "unavailable_shards_exception", "", "Retry"),
     ] {
         let outcomes = bulk(&[json!({"index": {"status": 201}}), item(status, kind, reason)]).unwrap();
-        assert_eq!(outcomes[0], Outcome::Stored);
+        assert_eq!(outcomes[0], DocumentOutcome::Stored);
         assert!(format!("{:?}", outcomes[1]).starts_with(expected), "{status} {kind}: {outcomes:?}");
     }
-    assert!(matches!(bulk(&[item(403, "security_exception", "no permissions")]), Err(Failure::Denied(_))));
+    assert!(matches!(bulk(&[item(403, "security_exception", "no permissions")]), Err(RequestFailure::Denied(_))));
 }
 
 #[test]
@@ -52,7 +52,10 @@ fn the_cause_of_a_retry_quotes_no_document() {
     let reason =
         r#"rejected execution of BulkShardRequest [[a][0]] containing [index {[a][1@v], source[{"vid":"v"}]}]"#;
     let cause = "HTTP 429: rejected_execution_exception: rejected execution of BulkShardRequest [[a][0]]";
-    assert_eq!(bulk(&[item(429, "rejected_execution_exception", reason)]), Ok(vec![Outcome::Retry(cause.into())]));
+    assert_eq!(
+        bulk(&[item(429, "rejected_execution_exception", reason)]),
+        Ok(vec![DocumentOutcome::Retry(cause.into())])
+    );
 }
 
 #[test]
@@ -62,11 +65,11 @@ fn a_whole_request_is_too_large_denied_or_worth_another_try() {
         (401, "Unauthorized", "Denied"),
         (403, r#"{"Message":"User: anonymous is not authorized to perform: es:ESHttpPost"}"#, "Denied"),
         (302, "", "Denied"),
-        (403, "403 Request throttled due to too many requests", "Passing"),
-        (403, r#"{"error":{"type":"cluster_block_exception"}}"#, "Passing"),
-        (429, "", "Passing"),
-        (502, "<html>Bad Gateway</html>", "Passing"),
-        (200, "<html>Sign in</html>", "Passing"),
+        (403, "403 Request throttled due to too many requests", "Transient"),
+        (403, r#"{"error":{"type":"cluster_block_exception"}}"#, "Transient"),
+        (429, "", "Transient"),
+        (502, "<html>Bad Gateway</html>", "Transient"),
+        (200, "<html>Sign in</html>", "Transient"),
     ] {
         let failure = answer::bulk(status, body.as_bytes(), false).unwrap_err();
         assert!(format!("{failure:?}").starts_with(expected), "{status} {body}: {failure:?}");
@@ -78,8 +81,8 @@ fn a_template_that_may_not_be_installed_is_no_failure_but_a_wrong_password_is() 
     assert_eq!(answer::template(200, b"{}"), Ok(None));
     let forbidden = answer::template(403, br#"{"error":{"type":"security_exception","reason":"no"}}"#);
     assert_eq!(forbidden, Ok(Some("HTTP 403: security_exception: no".into())));
-    assert!(matches!(answer::template(401, b""), Err(Failure::Denied(_))));
-    assert!(matches!(answer::template(503, b""), Err(Failure::Passing(_))));
+    assert!(matches!(answer::template(401, b""), Err(RequestFailure::Denied(_))));
+    assert!(matches!(answer::template(503, b""), Err(RequestFailure::Transient(_))));
 }
 
 #[test]

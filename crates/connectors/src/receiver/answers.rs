@@ -20,7 +20,7 @@ pub(crate) fn reply(status: StatusCode, body: Bytes) -> Reply {
 
 /// A reason not to take a request.
 #[derive(Clone, Copy)]
-pub(crate) struct Refusal {
+pub(crate) struct HttpRefusal {
     pub status: StatusCode,
     /// Its label in the count of requests.
     pub outcome: &'static str,
@@ -28,7 +28,7 @@ pub(crate) struct Refusal {
     pub reason: &'static str,
 }
 
-impl Refusal {
+impl HttpRefusal {
     pub(crate) const UNAUTHORIZED: Self =
         Self { status: StatusCode::UNAUTHORIZED, outcome: "unauthorized", reason: "the token is missing or wrong" };
 
@@ -45,7 +45,7 @@ impl Refusal {
     };
 }
 
-pub(crate) struct Answers {
+pub(crate) struct Responder {
     accepted: Counter,
     refused: Vec<Refused>,
 }
@@ -56,12 +56,12 @@ struct Refused {
     warnings: Throttle,
 }
 
-impl Answers {
+impl Responder {
     /// Counts under `metric`. Each of `refusals` is there from the start, so that an alert sees the first.
-    pub(crate) fn new(context: &Context, metric: &'static str, refusals: &[Refusal]) -> Self {
+    pub(crate) fn new(context: &Context, metric: &'static str, refusals: &[HttpRefusal]) -> Self {
         let counter = |outcome| context.metrics().counter(metric, outcome);
         let refused =
-            |&Refusal { outcome, .. }| Refused { outcome, count: counter(outcome), warnings: Throttle::default() };
+            |&HttpRefusal { outcome, .. }| Refused { outcome, count: counter(outcome), warnings: Throttle::default() };
         Self { accepted: counter("accepted"), refused: refusals.iter().map(refused).collect() }
     }
 
@@ -72,16 +72,16 @@ impl Answers {
         reply(StatusCode::NO_CONTENT, Bytes::new())
     }
 
-    pub(crate) fn refuse(&self, refusal: Refusal) -> Reply {
+    pub(crate) fn refuse(&self, refusal: HttpRefusal) -> Reply {
         self.refuse_and_log(refusal, "")
     }
 
     /// Only the log is told the `cause`.
-    pub(crate) fn refuse_for(&self, refusal: Refusal, cause: impl Display) -> Reply {
+    pub(crate) fn refuse_for(&self, refusal: HttpRefusal, cause: impl Display) -> Reply {
         self.refuse_and_log(refusal, format_args!(": {cause}"))
     }
 
-    fn refuse_and_log(&self, Refusal { status, outcome, reason }: Refusal, detail: impl Display) -> Reply {
+    fn refuse_and_log(&self, HttpRefusal { status, outcome, reason }: HttpRefusal, detail: impl Display) -> Reply {
         if let Some(refused) = self.refused.iter().find(|refused| refused.outcome == outcome) {
             refused.count.add(1);
             if refused.warnings.allows() {

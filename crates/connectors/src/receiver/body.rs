@@ -11,15 +11,15 @@ use crate::listener::Reservation;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) enum Unread {
+pub(crate) enum BodyError {
     TooLarge,
     Incomplete,
 }
 
 /// The whole body. One that is above `limit` is refused as soon as that is known.
-pub(crate) async fn read(mut body: Incoming, limit: usize, memory: &Reservation<'_>) -> Result<Bytes, Unread> {
-    let outcome = timeout(TIMEOUT, join_frames(&mut body, limit, memory)).await.unwrap_or(Err(Unread::Incomplete));
-    if matches!(outcome, Err(Unread::TooLarge)) {
+pub(crate) async fn read(mut body: Incoming, limit: usize, memory: &Reservation<'_>) -> Result<Bytes, BodyError> {
+    let outcome = timeout(TIMEOUT, join_frames(&mut body, limit, memory)).await.unwrap_or(Err(BodyError::Incomplete));
+    if matches!(outcome, Err(BodyError::TooLarge)) {
         discard(body);
     }
     outcome
@@ -33,15 +33,15 @@ pub(crate) fn discard(mut body: Incoming) {
     }
 }
 
-async fn join_frames(body: &mut Incoming, limit: usize, memory: &Reservation<'_>) -> Result<Bytes, Unread> {
+async fn join_frames(body: &mut Incoming, limit: usize, memory: &Reservation<'_>) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
-        return Err(Unread::TooLarge);
+        return Err(BodyError::TooLarge);
     }
     let mut joined = Vec::new();
     while let Some(frame) = body.frame().await {
-        let Ok(data) = frame.map_err(|_| Unread::Incomplete)?.into_data() else { continue };
+        let Ok(data) = frame.map_err(|_| BodyError::Incomplete)?.into_data() else { continue };
         if joined.len() + data.len() > limit {
-            return Err(Unread::TooLarge);
+            return Err(BodyError::TooLarge);
         }
         if joined.is_empty() && body.is_end_stream() {
             // The usual body comes in one piece, and stays in the connection's own buffer.

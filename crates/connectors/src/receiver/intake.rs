@@ -9,8 +9,8 @@ use systole_core::{Context, Error, Gauge, Result};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::ServerOptions;
-use super::journal::{Block, Journal};
+use super::journal::{Journal, JournalBlock};
+use super::{Destination, ServerOptions};
 
 /// How often an idle receiver looks whether it can store requests again.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
@@ -25,17 +25,6 @@ const OVERDUE: Duration = Duration::from_secs(10);
 /// A group of this many requests is written without waiting for more.
 const ENOUGH_GATHERED: usize = 256;
 
-/// Where requests are kept before they are acknowledged.
-pub(crate) trait Destination: Send + 'static {
-    /// Once this has succeeded, the block's entries outlast the process and a power cut. It may block.
-    fn append(&mut self, block: &mut Block) -> Result<()>;
-
-    /// How long to gather requests before the next append.
-    fn pause(&mut self) -> Duration {
-        Duration::ZERO
-    }
-}
-
 pub enum NotStored {
     JournalFull,
     Stopping,
@@ -46,9 +35,9 @@ pub enum NotStored {
 type Waiter = (oneshot::Sender<Result<()>>, OwnedSemaphorePermit);
 
 #[derive(Default)]
-struct State {
+struct IntakeState {
     /// The group that is gathering.
-    block: Block,
+    block: JournalBlock,
     waiters: Vec<Waiter>,
     /// The first stamp in that group, and that in the group that is being written.
     gathering_since: Option<i64>,
@@ -65,7 +54,7 @@ pub struct Intake {
     max_requests: usize,
     clients_retry: bool,
     slots: Arc<Semaphore>,
-    state: Mutex<State>,
+    state: Mutex<IntakeState>,
     arrival: Notify,
 }
 
@@ -88,7 +77,7 @@ impl Intake {
         Self { journal: Some(journal), ..self }
     }
 
-    /// Stamps a request and stores it as an [`super::Entry`]. It returns once that is durable, or has failed.
+    /// Stamps a request and stores it as an [`super::JournalEntry`]. It returns once that is durable, or has failed.
     pub async fn store<'a>(
         &self,
         fields: impl IntoIterator<Item = (u64, &'a [u8])>,
@@ -140,7 +129,7 @@ impl Intake {
 
     /// Writes groups until it is dropped. `down` is 1 while requests cannot be stored.
     pub(super) async fn commit(&self, mut destination: impl Destination, down: Gauge) -> Result<()> {
-        let mut block = Block::default();
+        let mut block = JournalBlock::default();
         let mut waiters = Vec::new();
         let mut failed_at: Option<Instant> = None;
         loop {
@@ -165,7 +154,7 @@ impl Intake {
                 written.map_err(|cause| Error::caused("the receiver has stopped", &cause))?;
             self.end_write();
             block.clear();
-            answer(&mut waiters, &outcome);
+            notify_waiters(&mut waiters, &outcome);
             failed_at = outcome.is_err().then(Instant::now);
             let pause = destination.pause();
             if !pause.is_zero() {
@@ -178,8 +167,8 @@ impl Intake {
         self.journal.as_ref().is_some_and(|journal| journal.is_full())
     }
 
-    /// Lets the server go on for as long as each look at its sockets brings another request, since a
-    /// sync costs as much processor time as ten of those.
+    /// Yields to the server for as long as each turn brings another request, since a sync costs as much processor
+    /// time as ten requests.
     async fn gather(&self) {
         let mut gathered = 0;
         loop {
@@ -192,7 +181,7 @@ impl Intake {
     }
 
     /// Swaps an empty group for the one that has gathered, and says whether that has anything.
-    fn take_group(&self, block: &mut Block, waiters: &mut Vec<Waiter>) -> bool {
+    fn take_group(&self, block: &mut JournalBlock, waiters: &mut Vec<Waiter>) -> bool {
         let state = &mut *self.state.lock();
         std::mem::swap(&mut state.block, block);
         std::mem::swap(&mut state.waiters, waiters);
@@ -206,7 +195,7 @@ impl Intake {
             let mut state = self.state.lock();
             state.is_shedding = true;
             writing.append(&mut state.waiters);
-            answer(writing, &Err(overdue()));
+            notify_waiters(writing, &Err(overdue()));
         }
     }
 
@@ -217,7 +206,7 @@ impl Intake {
     }
 }
 
-fn answer(waiters: &mut Vec<Waiter>, outcome: &Result<()>) {
+fn notify_waiters(waiters: &mut Vec<Waiter>, outcome: &Result<()>) {
     for (sender, _slot) in waiters.drain(..) {
         let _ = sender.send(outcome.clone());
     }

@@ -10,15 +10,19 @@
 
 mod answers;
 pub(super) mod body;
+mod destination;
 mod intake;
 mod journal;
+mod options;
 mod scheduling;
 mod server;
 mod source;
 pub(super) mod token;
 
-pub(super) use answers::{Answers, Refusal, Reply, reply};
-pub(super) use intake::{Destination, Intake, NotStored};
-pub(super) use journal::{Block, Entry, JournalOptions};
-pub(super) use server::{Server, ServerOptions};
-pub(super) use source::{Decoder, JournalSource, check};
+pub(super) use answers::{HttpRefusal, Reply, Responder, reply};
+pub(super) use destination::Destination;
+pub(super) use intake::{Intake, NotStored};
+pub(super) use journal::{JournalBlock, JournalEntry, JournalOptions};
+pub(super) use options::ServerOptions;
+pub(super) use server::ReceiverServer;
+pub(super) use source::{EntryDecoder, JournalSource, check};

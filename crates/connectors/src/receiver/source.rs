@@ -12,14 +12,14 @@ use systole_core::{
     StreamSource,
 };
 
-use super::journal::{self, Entry, Found, Journal, JournalOptions, Reader};
-use super::{Intake, Server, ServerOptions};
+use super::journal::{self, Journal, JournalEntry, JournalItem, JournalOptions, JournalReader, JournalWriter};
+use super::{Intake, ReceiverServer, ServerOptions};
 use crate::listener::Handler;
 use crate::store::{LocalStore, Store};
 use crate::streams::position;
 
-/// The rest at the journal's end. Requests gather meanwhile, so the engine gets them in batches.
-const REST: Duration = Duration::from_millis(20);
+/// The pause at the journal's end. Requests gather meanwhile, so the engine gets them in batches.
+const IDLE_PAUSE: Duration = Duration::from_millis(20);
 
 /// Says whether the address is free and what the journal holds. It changes nothing.
 pub(crate) fn check(address: &str, server: &ServerOptions, journal: &JournalOptions) -> Result<String> {
@@ -33,8 +33,13 @@ pub(crate) fn check(address: &str, server: &ServerOptions, journal: &JournalOpti
 }
 
 /// Makes a protocol's records of the requests that its handler has stored.
-pub trait Decoder: Send {
-    fn decode(&mut self, entry: &Entry<'_>, origin: Origin<'_>, collector: &mut dyn StreamCollector) -> Result<()>;
+pub trait EntryDecoder: Send {
+    fn decode(
+        &mut self,
+        entry: &JournalEntry<'_>,
+        origin: Origin<'_>,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()>;
 }
 
 pub struct JournalSource<D> {
@@ -42,16 +47,16 @@ pub struct JournalSource<D> {
     scheme: &'static str,
     endpoint: String,
     ignore_missing: bool,
-    server: Server,
+    server: ReceiverServer,
     intake: Arc<Intake>,
     journal: Arc<Journal>,
-    reader: Reader,
+    reader: JournalReader,
     decoder: D,
     partition: Option<PartitionId>,
     at_end: bool,
 }
 
-impl<D: Decoder> JournalSource<D> {
+impl<D: EntryDecoder> JournalSource<D> {
     /// Acknowledges requests from now on, until it is dropped.
     pub fn listen<H: Handler>(
         context: &Context,
@@ -63,11 +68,12 @@ impl<D: Decoder> JournalSource<D> {
     ) -> Result<Self> {
         let scheme = server_options.scheme;
         let size = context.metrics().gauge("journal_size", "");
-        let (journal, writer) = Journal::open(scheme, &journal_options.folder, journal_options.limit, size)?;
-        let reader = Reader::new(&journal)?;
+        let journal = Journal::open(scheme, &journal_options.folder, journal_options.limit, size)?;
+        let writer = JournalWriter::new(journal.clone())?;
+        let reader = JournalReader::new(&journal)?;
         let intake = Arc::new(Intake::new(context, server_options).limited_by(journal.clone()));
         let handler = handler(intake.clone())?;
-        let server = Server::start(context, address, server_options, handler, intake.clone(), writer)?;
+        let server = ReceiverServer::start(context, address, server_options, handler, intake.clone(), writer)?;
         Ok(Self {
             scheme,
             endpoint: server_options.endpoint(address),
@@ -105,7 +111,7 @@ impl<D: Decoder> JournalSource<D> {
     }
 }
 
-impl<D: Decoder> StreamSource for JournalSource<D> {
+impl<D: EntryDecoder> StreamSource for JournalSource<D> {
     /// The journal holds what has been acknowledged, so all that no checkpoint has covered is read,
     /// whatever `start` says.
     fn start(&mut self, _start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
@@ -128,32 +134,36 @@ impl<D: Decoder> StreamSource for JournalSource<D> {
         let partition = self.partition.ok_or_else(|| Error::failed("the source was not started"))?;
         self.server.check()?;
         if self.at_end {
-            std::thread::sleep(wait.min(REST));
+            std::thread::sleep(wait.min(IDLE_PAUSE));
         }
         let settled = self.intake.settled();
         let mut latest = None;
         self.at_end = self.reader.read(&mut |found| match found {
-            Found::Entry(number, entry) => {
-                collector.arrived(partition, *latest.insert(entry.stamp));
+            JournalItem::Entry(number, entry) => {
+                latest = Some(entry.stamp);
+                collector.arrived(partition, entry.stamp);
                 self.decoder.decode(entry, Origin { source: &self.endpoint, place: Place::Offset(number) }, collector)
             }
-            Found::Damage { file, byte, bytes, last } => {
+            JournalItem::Damage { file, byte, bytes, last } => {
                 let origin = Origin { source: &file.to_string_lossy(), place: Place::Byte(byte) };
-                let letter = damage(origin, bytes, last);
-                tracing::warn!("{origin}: {}; its {} bytes are kept as a dead letter", letter.detail, bytes.len());
+                let dead_letter = damage(origin, bytes, last);
+                tracing::warn!("{origin}: {}; its {} bytes are kept as a dead letter", dead_letter.detail, bytes.len());
                 // Its time is not known, and must not move the clock.
                 collector.arrived(partition, latest.unwrap_or(0));
-                collector.broken(letter)
+                collector.broken(dead_letter)
             }
         })?;
-        if let Some(as_of) = if self.at_end { Some(settled) } else { latest.map(|stamp| stamp - 1) } {
-            collector.caught_up(partition, as_of);
+        if self.at_end {
+            collector.caught_up(partition, settled);
+        } else if let Some(stamp) = latest {
+            collector.caught_up(partition, stamp - 1);
         }
         Ok(())
     }
 
     fn mark(&mut self) -> Mark {
-        let (journal, position) = (self.journal.clone(), self.reader.position());
+        let journal = self.journal.clone();
+        let position = self.reader.position();
         let positions = Positions::from([(self.scheme.to_owned(), position::encode(&position))]);
         Mark { positions, commit: Box::new(move || journal.cover(&position)) }
     }
@@ -164,9 +174,10 @@ impl<D: Decoder> StreamSource for JournalSource<D> {
 }
 
 fn damage(origin: Origin<'_>, bytes: &[u8], last: bool) -> DeadLetter {
-    let (reason, detail) = match last {
-        true => ("journal_torn", "a write was cut short, so it was never acknowledged, or the disk has damaged it"),
-        false => ("journal_damaged", "the disk has damaged requests that were acknowledged"),
+    let (reason, detail) = if last {
+        ("journal_torn", "a write was cut short, so it was never acknowledged, or the disk has damaged it")
+    } else {
+        ("journal_damaged", "the disk has damaged requests that were acknowledged")
     };
     DeadLetter::new(reason, detail, origin, bytes)
 }

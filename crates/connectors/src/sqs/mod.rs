@@ -5,7 +5,7 @@
 //! up to when the queue was read.
 
 mod attributes;
-mod ledger;
+mod in_flight;
 mod queue;
 mod receiver;
 #[cfg(test)]
@@ -17,10 +17,10 @@ use std::time::Duration;
 
 use attributes::Attributes;
 use aws_config::SdkConfig;
-use ledger::Ledger;
+use in_flight::InFlightMessages;
 use parking_lot::Mutex;
-use queue::Queue;
-use receiver::{Event, Limits, Receiver};
+use queue::SqsQueue;
+use receiver::{QueueEvent, QueueReceiver, ReceiveLimits};
 use serde::{Deserialize, Serialize};
 use systole_codec::framing::read_message;
 use systole_core::{
@@ -29,7 +29,7 @@ use systole_core::{
 use tokio::sync::mpsc;
 
 use super::streams::position;
-use super::task::Task;
+use super::task::IoTask;
 
 /// Answers of up to ten messages that wait to be handed over.
 const PREFETCH: usize = 16;
@@ -48,8 +48,8 @@ pub(crate) fn check(context: &Context, aws: &SdkConfig, name: &str) -> Result<St
 }
 
 /// Finds the queue, and refuses one that could lose messages.
-async fn open(aws: &SdkConfig, name: &str) -> Result<(Queue, Attributes)> {
-    let queue = Queue::find(aws, name).await?;
+async fn open(aws: &SdkConfig, name: &str) -> Result<(SqsQueue, Attributes)> {
+    let queue = SqsQueue::find(aws, name).await?;
     let attributes = queue.attributes().await?;
     match attributes.unsafe_redrive() {
         Some(cause) => Err(Error::settings(format!("cannot read {queue}: {cause}"))),
@@ -67,34 +67,43 @@ enum StoredPosition {
     V2 { counted: HashSet<String>, through: i64 },
 }
 
-struct Running {
-    queue: Queue,
+struct RunningQueue {
+    queue: SqsQueue,
     attributes: Attributes,
     id: PartitionId,
-    events: mpsc::Receiver<Event>,
-    background: Task<()>,
+    events: mpsc::Receiver<QueueEvent>,
+    background: IoTask<()>,
 }
 
 pub(crate) struct SqsSource {
     context: Context,
     aws: SdkConfig,
     name: String,
-    limits: Limits,
-    ledger: Arc<Mutex<Ledger>>,
+    limits: ReceiveLimits,
+    tracker: Arc<Mutex<InFlightMessages>>,
     /// The sent time up to which the queue has been read.
     through: i64,
-    running: Option<Running>,
+    running: Option<RunningQueue>,
 }
 
 impl SqsSource {
     pub(crate) fn new(context: &Context, aws: SdkConfig, name: &str) -> Self {
-        let (context, name) = (context.clone(), name.to_owned());
-        Self { context, aws, name, limits: Limits::default(), ledger: Arc::default(), through: 0, running: None }
+        let context = context.clone();
+        let name = name.to_owned();
+        Self {
+            context,
+            aws,
+            name,
+            limits: ReceiveLimits::default(),
+            tracker: Arc::default(),
+            through: 0,
+            running: None,
+        }
     }
 }
 
-/// Fails if the queue may have removed messages that were still to be read. It does so without a word.
-fn check_retention(queue: &Queue, attributes: &Attributes, through: i64, now: i64) -> Result<()> {
+/// Fails if the queue may have removed messages that were still to be read. SQS does that silently.
+fn check_retention(queue: &SqsQueue, attributes: &Attributes, through: i64, now: i64) -> Result<()> {
     match attributes.expired(through, now) {
         Some(loss) => Err(Error::failed(format!("{queue}: {loss}. {}", position::AFTER_A_GAP))),
         None => Ok(()),
@@ -117,19 +126,20 @@ impl StreamSource for SqsSource {
                     counted
                 }
             };
-            *self.ledger.lock() = Ledger::restore(counted, self.context.now());
+            *self.tracker.lock() = InFlightMessages::restore(counted, self.context.now());
         }
         check_retention(&queue, &attributes, self.through, self.context.now())?;
         let (sender, events) = mpsc::channel(PREFETCH);
-        let receiver = Receiver {
+        let receiver = QueueReceiver {
             context: self.context.clone(),
             queue: queue.clone(),
             limits: self.limits,
-            ledger: self.ledger.clone(),
+            tracker: self.tracker.clone(),
             events: sender,
         };
-        let background = Task::spawn(&self.context, receiver.run());
-        self.running = Some(Running { queue, attributes, id: collector.partition(&self.name), events, background });
+        let background = IoTask::spawn(&self.context, receiver.run());
+        self.running =
+            Some(RunningQueue { queue, attributes, id: collector.partition(&self.name), events, background });
         Ok(())
     }
 
@@ -143,18 +153,18 @@ impl StreamSource for SqsSource {
         }
         check_retention(&running.queue, &running.attributes, self.through, self.context.now())?;
         match event {
-            Event::Empty { as_of } => {
+            QueueEvent::Empty { as_of } => {
                 self.through = self.through.max(as_of);
-                self.ledger.lock().passed(as_of);
+                self.tracker.lock().passed(as_of);
                 collector.caught_up(running.id, as_of);
             }
-            Event::Messages(messages) => {
+            QueueEvent::Messages(messages) => {
                 for message in messages {
                     self.through = self.through.max(message.sent);
                     collector.arrived(running.id, message.sent);
                     let origin = Origin { source: &self.name, place: Place::Id(&message.id) };
                     read_message(message.body.as_bytes(), origin, collector)?;
-                    self.ledger.lock().handed_over(&message.id);
+                    self.tracker.lock().handed_over(&message.id);
                 }
             }
         }
@@ -163,17 +173,18 @@ impl StreamSource for SqsSource {
 
     fn mark(&mut self) -> Mark {
         let (mark, positions) = {
-            let mut ledger = self.ledger.lock();
-            let counted = ledger.counted().into_iter().cloned().collect();
+            let mut tracker = self.tracker.lock();
+            let counted = tracker.counted().into_iter().cloned().collect();
             let stored = position::encode_as(POSITION_VERSION, &StoredPosition::V2 { counted, through: self.through });
-            (ledger.mark(), Positions::from([(self.name.clone(), stored)]))
+            (tracker.mark(), Positions::from([(self.name.clone(), stored)]))
         };
-        let (context, ledger) = (self.context.clone(), self.ledger.clone());
+        let context = self.context.clone();
+        let tracker = self.tracker.clone();
         let queue = self.running.as_ref().map(|running| running.queue.clone());
         let commit = move || {
             let Some(queue) = queue else { return Ok(()) };
-            let covered = ledger.lock().covered(mark);
-            context.wait(queue.delete(&covered, |id| ledger.lock().deleted(id)))
+            let covered = tracker.lock().covered(mark);
+            context.wait(queue.delete(&covered, |id| tracker.lock().deleted(id)))
         };
         Mark { positions, commit: Box::new(commit) }
     }
@@ -182,9 +193,9 @@ impl StreamSource for SqsSource {
 impl Drop for SqsSource {
     /// Gives back what was fetched ahead, so that the next run need not wait for it.
     fn drop(&mut self) {
-        let Some(Running { queue, background, .. }) = self.running.take() else { return };
+        let Some(RunningQueue { queue, background, .. }) = self.running.take() else { return };
         drop(background);
-        let unread = self.ledger.lock().unread();
+        let unread = self.tracker.lock().unread();
         let release = async { tokio::time::timeout(CLOSING, queue.extend(&unread, Duration::ZERO, |_| {})).await };
         let _ = self.context.runtime().block_on(release);
     }

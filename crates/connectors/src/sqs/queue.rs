@@ -14,8 +14,8 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use systole_core::{Error, Result};
 
 use super::attributes::{self, Attributes};
-use super::ledger::Receipt;
-use crate::aws::Fault;
+use super::in_flight::MessageReceipt;
+use crate::aws::AwsError;
 
 /// The most messages that one call takes or gives.
 pub(super) const BATCH: usize = 10;
@@ -24,13 +24,13 @@ pub(super) const BATCH: usize = 10;
 pub(super) const CALLS: usize = 16;
 
 #[derive(Clone)]
-pub(super) struct Queue {
+pub(super) struct SqsQueue {
     client: Client,
     name: String,
     url: String,
 }
 
-impl Queue {
+impl SqsQueue {
     pub(super) async fn find(aws: &SdkConfig, name: &str) -> Result<Self> {
         let mut queue = Self { client: Client::new(aws), name: name.to_owned(), url: String::new() };
         match (queue.client.get_queue_url().queue_name(name).send().await, aws.region()) {
@@ -61,7 +61,7 @@ impl Queue {
     }
 
     /// Calls `done` with the id of each message that is deleted.
-    pub(super) async fn delete(&self, receipts: &[Receipt], done: impl FnMut(&str)) -> Result<()> {
+    pub(super) async fn delete(&self, receipts: &[MessageReceipt], done: impl FnMut(&str)) -> Result<()> {
         const ACTION: &str = "delete messages from";
         let call = |batch: Vec<(String, String)>| async move {
             let entry = |(id, handle)| DeleteMessageBatchRequestEntry::builder().id(id).receipt_handle(handle).build();
@@ -74,7 +74,12 @@ impl Queue {
     }
 
     /// Calls `done` with the id of each message that is hidden for `hide` more.
-    pub(super) async fn extend(&self, receipts: &[Receipt], hide: Duration, done: impl FnMut(&str)) -> Result<()> {
+    pub(super) async fn extend(
+        &self,
+        receipts: &[MessageReceipt],
+        hide: Duration,
+        done: impl FnMut(&str),
+    ) -> Result<()> {
         const ACTION: &str = "keep messages hidden in";
         let call = |batch: Vec<(String, String)>| async move {
             let entry = ChangeMessageVisibilityBatchRequestEntry::builder().visibility_timeout(hide.as_secs() as i32);
@@ -91,11 +96,13 @@ impl Queue {
     async fn in_batches<F: Future<Output = Result<Vec<BatchResultErrorEntry>>>>(
         &self,
         action: &str,
-        receipts: &[Receipt],
+        receipts: &[MessageReceipt],
         call: impl Fn(Vec<(String, String)>) -> F,
         mut done: impl FnMut(&str),
     ) -> Result<()> {
-        let (mut batches, mut calls, mut outcome) = (receipts.chunks(BATCH), FuturesUnordered::new(), Ok(()));
+        let mut batches = receipts.chunks(BATCH);
+        let mut calls = FuturesUnordered::new();
+        let mut outcome = Ok(());
         loop {
             for batch in batches.by_ref().take(CALLS - calls.len()) {
                 let answer = call(batch.iter().zip(0..).map(|(it, id)| (id.to_string(), it.handle.clone())).collect());
@@ -112,12 +119,12 @@ impl Queue {
         }
     }
 
-    fn failure(&self, action: &str, error: impl Into<Fault>) -> Error {
+    fn failure(&self, action: &str, error: impl Into<AwsError>) -> Error {
         error.into().during(format_args!("cannot {action} {self}"))
     }
 }
 
-impl fmt::Display for Queue {
+impl fmt::Display for SqsQueue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "sqs://{}", self.name)
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use systole_testkit::collector::{Seen, record};
 use systole_testkit::{TestContext, eventually};
 
-use super::ledger::Receipt;
+use super::in_flight::MessageReceipt;
 use super::*;
 use crate::streams::testing::{Answer, serve, stored};
 
@@ -181,12 +181,12 @@ fn no_more_is_taken_than_the_limit_and_a_stop_gives_back_what_was_not_read() {
 
 #[test]
 fn ids_from_an_earlier_run_are_forgotten_in_time() {
-    let mut ledger = Ledger::restore(HashSet::from(["old".to_owned(), "deleted".to_owned()]), 0);
-    assert!(!ledger.received(Receipt { id: "old".into(), handle: "h".into() }, 0, 600_000, Instant::now()));
-    ledger.passed(1_000_000);
-    assert_eq!(ledger.counted().len(), 2);
-    ledger.passed(1_600_000);
-    assert_eq!(ledger.counted(), ["old"]);
+    let mut tracker = InFlightMessages::restore(HashSet::from(["old".to_owned(), "deleted".to_owned()]), 0);
+    assert!(!tracker.received(MessageReceipt { id: "old".into(), handle: "h".into() }, 0, 600_000, Instant::now()));
+    tracker.passed(1_000_000);
+    assert_eq!(tracker.counted().len(), 2);
+    tracker.passed(1_600_000);
+    assert_eq!(tracker.counted(), ["old"]);
 }
 
 #[test]

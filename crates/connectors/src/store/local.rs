@@ -96,7 +96,8 @@ impl Store for LocalStore {
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>> {
-        let ((folder, start), mut found) = (split_prefix(prefix), Vec::new());
+        let (folder, start) = split_prefix(prefix);
+        let mut found = Vec::new();
         self.walk(folder, start, &mut found, &mut |_, error| Err(error))?;
         found.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         Ok(found)

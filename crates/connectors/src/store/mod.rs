@@ -18,7 +18,7 @@ use std::time::Duration;
 #[cfg(feature = "hdfs")]
 pub use hdfs::HdfsStore;
 pub(super) use local::{LocalStore, create_folder, sync_folder};
-pub(super) use s3::{Patience, S3Store};
+pub(super) use s3::{S3Retrier, S3Store};
 pub use s3::{is_directory_bucket, s3_endpoint};
 use serde::{Deserialize, Serialize};
 use systole_core::{Error, Result};

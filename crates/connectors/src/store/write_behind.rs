@@ -36,9 +36,16 @@ fn start(path: &Path) -> Arc<Sender<u64>> {
     let (sender, steps) = crossbeam_channel::unbounded();
     let sender = Arc::new(sender);
     let writer = Arc::downgrade(&sender);
-    // An opening of its own, since a failed write is reported once to each, and the writer must see it.
+    // The file is opened anew. A failed write is reported once to each open file, and the writer must see it too.
     if let Ok(file) = File::open(path) {
-        let work = move || steps.iter().take_while(|_| writer.strong_count() > 0).for_each(|at| release(&file, at));
+        let work = move || {
+            for at in steps {
+                if writer.strong_count() == 0 {
+                    break;
+                }
+                release(&file, at);
+            }
+        };
         let _ = std::thread::Builder::new().name("write-behind".into()).spawn(work);
     }
     sender

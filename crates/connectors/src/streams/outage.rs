@@ -11,7 +11,7 @@ const REPEAT: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(200), longest_delay: Duration::from_secs(5) };
 
 /// The health of one thing that a source keeps asking. While any fails, `source_down` is above zero.
-pub(crate) struct Outage {
+pub(crate) struct SourceOutage {
     source: String,
     down: Gauge,
     retries: Counter,
@@ -19,10 +19,11 @@ pub(crate) struct Outage {
     logged: Option<Instant>,
 }
 
-impl Outage {
+impl SourceOutage {
     pub(crate) fn new(context: &Context, source: &str) -> Self {
         let metrics = context.metrics();
-        let (down, retries) = (metrics.gauge("source_down", source), metrics.counter("source_retries", source));
+        let down = metrics.gauge("source_down", source);
+        let retries = metrics.counter("source_retries", source);
         Self { source: source.to_owned(), down, retries, failures: 0, logged: None }
     }
 
@@ -41,7 +42,7 @@ impl Outage {
         Duration::from_millis(fastrand::u64(longest / 2..=longest))
     }
 
-    pub(crate) fn passed(&mut self) {
+    pub(crate) fn recovered(&mut self) {
         if std::mem::take(&mut self.failures) > 0 {
             self.down.add(-1);
             tracing::info!("{} answers again", self.source);
@@ -49,7 +50,7 @@ impl Outage {
     }
 }
 
-impl Drop for Outage {
+impl Drop for SourceOutage {
     fn drop(&mut self) {
         if self.failures > 0 {
             self.down.add(-1);

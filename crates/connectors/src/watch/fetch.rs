@@ -1,4 +1,4 @@
-//! Reads and unpacks one file, on a thread of its own.
+//! Reads and decompresses one file, on a thread of its own.
 
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender};
 use systole_codec::framing::PushFramer;
 use systole_core::{Collector, DeadLetter, Error, Origin, Result};
 
-use super::fingerprint::{Consumed, HEAD_BYTES, Head, Progress};
+use super::fingerprint::{Consumed, HEAD_BYTES, Head, ReadProgress};
 use super::known::Candidate;
 use crate::store::{Object, Store};
 use crate::{archive, formats};
@@ -20,31 +20,31 @@ const CHUNK_BYTES: usize = 256 << 10;
 const STORED_HEAD_BYTES: u64 = 64 << 10;
 
 /// What a fetch reports, in this order. It may fail at any point.
-pub(super) enum Event {
+pub(super) enum FetchEvent {
     /// The file's first plain bytes. The fetch then waits for the known files that it may continue.
     Head(Vec<u8>),
     /// The file is this known one, and has nothing new. No event follows.
     Unchanged(Candidate),
     /// The known file that it continues, if any, and where the bytes that follow begin.
-    From(Option<Candidate>, Progress),
-    Chunk(Chunk),
+    From(Option<Candidate>, ReadProgress),
+    Chunk(PlainChunk),
     End,
-    /// The store gave its bytes, but they cannot be unpacked any further.
+    /// The store gave its bytes, but they cannot be decompressed any further.
     Damaged(Error),
-    /// The file is in another format than JSON, or packed in a way that is not read.
+    /// The file is in another format than JSON, or compressed in a way that is not read.
     Unsupported(Error),
     /// The store failed, so another try may do better.
     Failed(Error),
 }
 
 /// Plain bytes, and the length and checksum of the file up to their end.
-pub(super) struct Chunk {
+pub(super) struct PlainChunk {
     pub(super) bytes: Vec<u8>,
     pub(super) seen: u64,
     pub(super) crc: u32,
 }
 
-/// Notes whether an error comes from the store, and not from what unpacks its bytes.
+/// Notes whether an error comes from the store, and not from what decompresses its bytes.
 struct StoreReader {
     stored: Box<dyn Read + Send>,
     failed: Rc<Cell<bool>>,
@@ -74,7 +74,7 @@ impl PlainReader {
         outcome.map(drop).map_err(|cause| Error::caused(format_args!("cannot read {}", self.name), &cause))
     }
 
-    /// Reads on to `offset`, or to the end if that comes first. A packed file has no other way in.
+    /// Reads on to `offset`, or to the end if that comes first. A compressed file has no other way in.
     fn skip_to(mut self, offset: u64) -> Result<Self> {
         let mut bytes = Vec::new();
         loop {
@@ -86,8 +86,8 @@ impl PlainReader {
         }
     }
 
-    fn progress(&self) -> Progress {
-        Progress { offset: self.seen, seen: self.seen, crc: self.crc.clone().finalize() }
+    fn progress(&self) -> ReadProgress {
+        ReadProgress { offset: self.seen, seen: self.seen, crc: self.crc.clone().finalize() }
     }
 }
 
@@ -107,7 +107,7 @@ impl<'a> Fetch<'a> {
     pub(super) fn head(&self) -> Option<Head> {
         let head_within = |stored_bytes: u64| {
             let mut start = Vec::new();
-            // A packed file that is cut short fails here, after the bytes that it has.
+            // A compressed file that is cut short fails here, after the bytes that it has.
             self.open_first(stored_bytes).ok()?.read(HEAD_BYTES, &mut start).ok();
             Head::of(&start)
         };
@@ -120,51 +120,51 @@ impl<'a> Fetch<'a> {
     }
 
     /// Sends the part of the file that none of the `candidates` covers. It stops once nobody listens.
-    pub(super) fn run(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<Event>) {
+    pub(super) fn run(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<FetchEvent>) {
         let last = match self.send_new_part(candidates, events) {
             Ok(last) => last,
-            Err(error) if self.store_failed.get() => Event::Failed(error),
-            Err(error) if self.is_unsupported.get() => Event::Unsupported(error),
-            Err(error) => Event::Damaged(error),
+            Err(error) if self.store_failed.get() => FetchEvent::Failed(error),
+            Err(error) if self.is_unsupported.get() => FetchEvent::Unsupported(error),
+            Err(error) => FetchEvent::Damaged(error),
         };
         events.send(last).ok();
     }
 
     /// Gives the last event.
-    fn send_new_part(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<Event>) -> Result<Event> {
+    fn send_new_part(&self, candidates: &Receiver<Vec<Candidate>>, events: &Sender<FetchEvent>) -> Result<FetchEvent> {
         let send = |event| events.send(event).map_err(|_| Error::cancelled());
         let mut start = Vec::new();
         let opened = match self.open().and_then(|mut plain| plain.read(HEAD_BYTES, &mut start).map(|()| plain)) {
             Err(error) if self.store_failed.get() => return Err(error),
             opened => opened,
         };
-        send(Event::Head(start.clone()))?;
+        send(FetchEvent::Head(start.clone()))?;
 
         for candidate in candidates.recv().map_err(|_| Error::cancelled())? {
             let resumed = match candidate.consumed {
-                Consumed::Skipped(_) if candidate.is_complete => return Ok(Event::Unchanged(candidate)),
+                Consumed::Skipped(_) if candidate.is_complete => return Ok(FetchEvent::Unchanged(candidate)),
                 Consumed::Skipped(size) => self.open_after_skipped(size).map(Some),
                 Consumed::Read(progress) => self.open_after_read(progress),
             };
             match resumed {
-                Ok(Some(_)) if candidate.is_complete => return Ok(Event::Unchanged(candidate)),
+                Ok(Some(_)) if candidate.is_complete => return Ok(FetchEvent::Unchanged(candidate)),
                 Ok(Some(plain)) => {
-                    send(Event::From(Some(candidate), plain.progress()))?;
+                    send(FetchEvent::From(Some(candidate), plain.progress()))?;
                     return send_rest(plain, send);
                 }
                 Err(error) if self.store_failed.get() => return Err(error),
                 Ok(None) | Err(_) => {}
             }
         }
-        send(Event::From(None, Progress::default()))?;
-        send(Event::Chunk(Chunk { seen: start.len() as u64, crc: crc32fast::hash(&start), bytes: start }))?;
+        send(FetchEvent::From(None, ReadProgress::default()))?;
+        send(FetchEvent::Chunk(PlainChunk { seen: start.len() as u64, crc: crc32fast::hash(&start), bytes: start }))?;
         send_rest(opened?, send)
     }
 
     /// Opens the file at the next record, if it still begins with the bytes that were seen.
-    fn open_after_read(&self, progress: Progress) -> Result<Option<PlainReader>> {
+    fn open_after_read(&self, progress: ReadProgress) -> Result<Option<PlainReader>> {
         let plain = self.open()?.skip_to(progress.seen)?;
-        if (Progress { offset: progress.offset, ..plain.progress() }) != progress {
+        if (ReadProgress { offset: progress.offset, ..plain.progress() }) != progress {
             return Ok(None);
         }
         if progress.offset == progress.seen { Ok(Some(plain)) } else { self.open()?.skip_to(progress.offset).map(Some) }
@@ -181,24 +181,24 @@ impl<'a> Fetch<'a> {
             match outcome {
                 Err(error) if self.store_failed.get() => return Err(error),
                 Ok(()) if bytes.len() == CHUNK_BYTES => {}
-                // A packed file may have been skipped in the middle of a block.
+                // A compressed file may have been skipped in the middle of a block.
                 Ok(()) | Err(_) => return self.open()?.skip_to(feed.resume_at()),
             }
         }
     }
 
     fn open(&self) -> Result<PlainReader> {
-        self.unpack(self.store.open(self.object))
+        self.decode_bytes(self.store.open(self.object))
     }
 
     fn open_first(&self, stored_bytes: u64) -> Result<PlainReader> {
-        self.unpack(self.store.open_range(self.object, 0..stored_bytes))
+        self.decode_bytes(self.store.open_range(self.object, 0..stored_bytes))
     }
 
-    fn unpack(&self, stored: Result<Box<dyn Read + Send>>) -> Result<PlainReader> {
+    fn decode_bytes(&self, stored: Result<Box<dyn Read + Send>>) -> Result<PlainReader> {
         let stored = stored.inspect_err(|_| self.store_failed.set(true))?;
         let name = self.store.locate(&self.object.key);
-        let plain = archive::unpack(StoreReader { stored, failed: self.store_failed.clone() });
+        let plain = archive::decode_bytes(StoreReader { stored, failed: self.store_failed.clone() });
         let plain = plain.and_then(formats::expect_json).map_err(|cause| {
             self.is_unsupported.set(cause.kind() == io::ErrorKind::Unsupported);
             Error::caused(format_args!("cannot read {name}"), &cause)
@@ -207,18 +207,18 @@ impl<'a> Fetch<'a> {
     }
 }
 
-fn send_rest(mut plain: PlainReader, send: impl Fn(Event) -> Result<()>) -> Result<Event> {
+fn send_rest(mut plain: PlainReader, send: impl Fn(FetchEvent) -> Result<()>) -> Result<FetchEvent> {
     loop {
         let mut bytes = Vec::new();
         let outcome = plain.read(CHUNK_BYTES, &mut bytes);
         let is_last = bytes.len() < CHUNK_BYTES;
-        let Progress { seen, crc, .. } = plain.progress();
+        let ReadProgress { seen, crc, .. } = plain.progress();
         if !bytes.is_empty() {
-            send(Event::Chunk(Chunk { bytes, seen, crc }))?;
+            send(FetchEvent::Chunk(PlainChunk { bytes, seen, crc }))?;
         }
         outcome?;
         if is_last {
-            return Ok(Event::End);
+            return Ok(FetchEvent::End);
         }
     }
 }
@@ -231,7 +231,7 @@ impl Collector for Discard {
         Ok(())
     }
 
-    fn broken(&mut self, _letter: DeadLetter) -> Result<()> {
+    fn broken(&mut self, _dead_letter: DeadLetter) -> Result<()> {
         Ok(())
     }
 

@@ -16,14 +16,14 @@ pub(super) fn file_id(key: &str) -> FileId {
 
 /// What a listing says of a file's content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Version {
+pub(super) struct FileVersion {
     pub(super) modified: i64,
     pub(super) size: u64,
     /// The checksum of S3's ETag. It is 0 for a local file, and in a position of version 1.
     pub(super) etag: u32,
 }
 
-impl Version {
+impl FileVersion {
     pub(super) fn of(object: &Object) -> Self {
         let etag = object.etag.as_ref().map_or(0, |etag| crc32fast::hash(etag.as_bytes()));
         Self { modified: object.modified, size: object.size, etag }
@@ -60,7 +60,7 @@ impl Head {
 
 /// The part of a file's plain bytes that has been read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Progress {
+pub(super) struct ReadProgress {
     /// Where the next record begins.
     pub(super) offset: u64,
     /// The number of bytes seen, and their checksum.
@@ -71,13 +71,13 @@ pub(super) struct Progress {
 /// The part of a file that must not be handed over again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Consumed {
-    Read(Progress),
+    Read(ReadProgress),
     /// The start position has passed over this many stored bytes. They have no checksum.
     Skipped(u64),
 }
 
 impl Consumed {
-    pub(super) const NOTHING: Self = Self::Read(Progress { offset: 0, seen: 0, crc: 0 });
+    pub(super) const NOTHING: Self = Self::Read(ReadProgress { offset: 0, seen: 0, crc: 0 });
 
     pub(super) fn bytes(self) -> u64 {
         match self {

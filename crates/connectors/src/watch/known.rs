@@ -8,7 +8,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::fingerprint::{Consumed, FileId, Head, Progress, Version, file_id};
+use super::fingerprint::{Consumed, FileId, FileVersion, Head, ReadProgress, file_id};
+use super::known_file::{FileState, KnownFile};
 use super::renames::{self, RenameIndex};
 use crate::store::Object;
 
@@ -20,38 +21,6 @@ const OLD: i64 = 3_600_000;
 
 /// The most known files that one file is compared with in full. Each may cost a pass over it.
 const MAX_CANDIDATES: usize = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
-    /// There is more to read now.
-    Begun,
-    /// It breaks off in a record, and may still be being written.
-    Waiting,
-    Done,
-    /// It cannot be read, and a dead letter has said so.
-    Unreadable,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct KnownFile {
-    pub(super) version: Version,
-    pub(super) state: State,
-    pub(super) consumed: Consumed,
-    pub(super) head: Option<Head>,
-    /// When a listing first missed it.
-    pub(super) gone_since: Option<i64>,
-}
-
-impl KnownFile {
-    pub(super) fn skipped(object: &Object) -> Self {
-        Self { state: State::Done, consumed: Consumed::Skipped(object.size), ..Self::new(object) }
-    }
-
-    fn new(object: &Object) -> Self {
-        let version = Version::of(object);
-        Self { version, state: State::Begun, consumed: Consumed::NOTHING, head: None, gone_since: None }
-    }
-}
 
 /// A known file that a listed one may be a continuation of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +44,7 @@ pub(super) struct KnownFiles {
 }
 
 impl KnownFiles {
-    pub(super) fn state(&self, object: &Object) -> Option<State> {
+    pub(super) fn state(&self, object: &Object) -> Option<FileState> {
         self.files.get(&file_id(&object.key)).map(|file| file.state)
     }
 
@@ -86,7 +55,9 @@ impl KnownFiles {
     }
 
     pub(super) fn set_head(&mut self, object: &Object, head: Option<Head>) {
-        self.files.entry(file_id(&object.key)).and_modify(|file| file.head = head);
+        if let Some(file) = self.files.get_mut(&file_id(&object.key)) {
+            file.head = head;
+        }
     }
 
     /// Takes in a listing, and gives the files that may have something to read, oldest first.
@@ -95,7 +66,7 @@ impl KnownFiles {
         &mut self,
         mut listing: Vec<Object>,
         listed: i64,
-        mut is_due: impl FnMut(&Object, State) -> bool,
+        mut is_due: impl FnMut(&Object, FileState) -> bool,
     ) -> Vec<Object> {
         self.listed = listed;
         for file in self.files.values_mut() {
@@ -110,11 +81,11 @@ impl KnownFiles {
                 changed.insert(id);
                 return true;
             }
-            file.version = Version::of(object);
+            file.version = FileVersion::of(object);
             match file.state {
-                State::Begun => true,
-                State::Done => false,
-                State::Waiting | State::Unreadable => is_due(object, file.state),
+                FileState::Begun => true,
+                FileState::Done => false,
+                FileState::Waiting | FileState::Unreadable => is_due(object, file.state),
             }
         });
         self.files.retain(|_, file| file.gone_since.is_none_or(|since| listed.saturating_sub(since) < RETENTION));
@@ -145,7 +116,7 @@ impl KnownFiles {
             let is_complete = match file.consumed {
                 Consumed::Skipped(size) => size == object.size,
                 // Under its own name, a damaged file may have been mended without a change of size.
-                Consumed::Read(_) => id != own_id && file.state == State::Done && file.version.size == object.size,
+                Consumed::Read(_) => id != own_id && file.state == FileState::Done && file.version.size == object.size,
             };
             Candidate { id, consumed: file.consumed, is_complete }
         };
@@ -205,13 +176,15 @@ impl KnownFiles {
         self.files.insert(id, file);
     }
 
-    pub(super) fn set_progress(&mut self, object: &Object, progress: Progress) {
-        self.files.entry(file_id(&object.key)).and_modify(|file| file.consumed = Consumed::Read(progress));
+    pub(super) fn set_progress(&mut self, object: &Object, progress: ReadProgress) {
+        if let Some(file) = self.files.get_mut(&file_id(&object.key)) {
+            file.consumed = Consumed::Read(progress);
+        }
     }
 
-    pub(super) fn set_state(&mut self, object: &Object, state: State) {
+    pub(super) fn set_state(&mut self, object: &Object, state: FileState) {
         let file = self.files.entry(file_id(&object.key)).or_insert_with(|| KnownFile::new(object));
-        file.version = Version::of(object);
+        file.version = FileVersion::of(object);
         file.state = state;
     }
 }

@@ -6,7 +6,7 @@ use crate::archive;
 use crate::store::{Object, Root, Store};
 
 #[derive(Default)]
-pub(super) struct Listing {
+pub(super) struct FolderListing {
     pub(super) files: Vec<Object>,
     /// The keys of the entries that cannot be listed, each with the cause.
     pub(super) unlistable: Vec<(String, Error)>,
@@ -14,7 +14,7 @@ pub(super) struct Listing {
     pub(super) device: Option<u64>,
 }
 
-impl Listing {
+impl FolderListing {
     /// A missing prefix in S3 is empty, since it exists only while it has an object. A missing folder is a failure.
     pub(super) fn of(store: &dyn Store, local: bool) -> Result<Self> {
         let mut listing = Self::default();
@@ -37,7 +37,7 @@ impl Listing {
     /// The first listing of a run. It logs what is left out.
     pub(super) fn first(store: &dyn Store, local: bool) -> Result<Self> {
         let listing = Self::of(store, local)?;
-        Ok(Self { files: archive::delivered(store, listing.files), ..listing })
+        Ok(Self { files: archive::without_undelivered(store, listing.files), ..listing })
     }
 
     /// A further listing. `device` is the file system that the folder was on until now.

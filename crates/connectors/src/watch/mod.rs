@@ -1,12 +1,13 @@
 //! A folder or S3 prefix that keeps growing, read as one partition.
 //!
-//! The source lists, reads what is new in order of modification, rests, and lists again. A file that grows or is
+//! The source lists, reads what is new in order of modification, waits, and lists again. A file that grows or is
 //! renamed is read on from where it was left; one that is replaced is read from its start.
 
 mod background;
 mod fetch;
 mod fingerprint;
 mod known;
+mod known_file;
 mod listing;
 mod position;
 mod reading;
@@ -23,40 +24,41 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 use fingerprint::{FileId, Head, file_id};
-use known::{KnownFiles, State};
-use listing::Listing;
+use known::KnownFiles;
+use known_file::FileState;
+use listing::FolderListing;
 use position::Uncounted;
-use reading::{Outcome, Reading, Task};
+use reading::{FileReader, FileTask, ReadOutcome};
 use retries::Retries;
 use systole_core::{
     Context, DeadLetter, Error, FileArrival, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Start,
     StreamCollector, StreamSource,
 };
-use timing::{ListingTimes, Timing};
+use timing::{ListingTimes, WatchTiming};
 
 use super::store::{Object, Store};
-use super::streams::{Outage, StreamOptions};
+use super::streams::{SourceOutage, StreamOptions};
 
 /// A file is set aside once it has failed this often in a row while listings succeed.
 const TRIES: u32 = 4;
 
-enum Step {
+enum WatchStep {
     Resting {
         until: Instant,
     },
     Listing {
         asked: i64,
         began: Instant,
-        answer: Receiver<Result<Listing>>,
+        answer: Receiver<Result<FolderListing>>,
     },
-    Reading(Box<Reading>),
+    Reading(Box<FileReader>),
     /// The one listing that was wanted has been read.
     Finished,
 }
 
 /// What is left to do for the last listing.
 #[derive(Default)]
-struct Pass {
+struct ListingPass {
     times: ListingTimes,
     listing_took: Duration,
     queue: VecDeque<Object>,
@@ -77,20 +79,20 @@ pub(crate) struct WatchSource {
     name: String,
     local: bool,
     drops_duplicates: bool,
-    timing: Timing,
+    timing: WatchTiming,
     rescan: Option<Duration>,
     id: PartitionId,
     /// The file system that the folder was last seen on.
     device: Option<u64>,
     known: KnownFiles,
-    step: Step,
-    pass: Pass,
+    step: WatchStep,
+    pass: ListingPass,
     postponed: HashMap<FileId, Postponed>,
     retries: Retries,
     /// What the start has left for the first poll to report.
     uncounted: Option<Uncounted>,
     is_draining: bool,
-    outage: Outage,
+    outage: SourceOutage,
     /// Whether the source has been down since it last read a listing to its end.
     was_down: bool,
     lag: Gauge,
@@ -98,7 +100,7 @@ pub(crate) struct WatchSource {
 
 /// Says how much there is, and reads none of it.
 pub(crate) fn check(store: &dyn Store, local: bool) -> Result<String> {
-    let listing = Listing::first(store, local)?;
+    let listing = FolderListing::first(store, local)?;
     for (_, error) in &listing.unlistable {
         tracing::warn!("{error}");
     }
@@ -113,18 +115,18 @@ impl WatchSource {
             store,
             local,
             drops_duplicates: options.drops_duplicates,
-            timing: Timing::new(options, local),
+            timing: WatchTiming::new(options, local),
             rescan: options.rescan,
             id: PartitionId(0),
             device: None,
             known: KnownFiles::default(),
-            step: Step::Resting { until: Instant::now() },
-            pass: Pass::default(),
+            step: WatchStep::Resting { until: Instant::now() },
+            pass: ListingPass::default(),
             postponed: HashMap::new(),
             retries: Retries::default(),
             uncounted: None,
             is_draining: false,
-            outage: Outage::new(context, &name),
+            outage: SourceOutage::new(context, &name),
             was_down: false,
             lag: context.metrics().gauge("source_lag_files", &name),
             name,
@@ -132,18 +134,21 @@ impl WatchSource {
     }
 
     fn begin_listing(&mut self) -> Result<()> {
-        let (asked, began) = (self.context.now(), Instant::now());
-        let (store, local, device) = (self.store.clone(), self.local, self.device);
-        let answer = background::spawn(move |answer| drop(answer.send(Listing::next(&*store, local, device))))?;
-        self.step = Step::Listing { asked, began, answer };
+        let asked = self.context.now();
+        let began = Instant::now();
+        let store = self.store.clone();
+        let local = self.local;
+        let device = self.device;
+        let answer = background::spawn(move |answer| drop(answer.send(FolderListing::next(&*store, local, device))))?;
+        self.step = WatchStep::Listing { asked, began, answer };
         Ok(())
     }
 
-    fn begin_pass(&mut self, listing: Listing, listed: i64, listing_took: Duration) {
+    fn begin_pass(&mut self, listing: FolderListing, listed: i64, listing_took: Duration) {
         self.device = listing.device;
         self.retries.note_listing(&listing.files);
         let mut files = self.known.plan(listing.files, listed, |object, state| match state {
-            State::Unreadable => self.retries.is_due(object, listed),
+            FileState::Unreadable => self.retries.is_due(object, listed),
             _ => self.timing.is_settled(object, listed),
         });
 
@@ -158,7 +163,7 @@ impl WatchSource {
         let newest_file = files.last().map_or(listed, |object| object.modified);
         let times = ListingTimes { listed, previous: self.known.read_until, newest_file };
         let unlistable = listing.unlistable;
-        self.pass = Pass { times, listing_took, queue: files.into(), unlistable, is_incomplete: false };
+        self.pass = ListingPass { times, listing_took, queue: files.into(), unlistable, is_incomplete: false };
     }
 
     fn next_file(&mut self, collector: &mut dyn StreamCollector) -> Result<()> {
@@ -166,7 +171,7 @@ impl WatchSource {
         let Some(object) = self.pass.queue.pop_front() else { return self.end_pass(collector) };
         let was_postponed = self.postponed.contains_key(&file_id(&object.key));
         let state = self.known.state(&object);
-        let task = Task {
+        let task = FileTask {
             state,
             partition: self.id,
             arrival: self.timing.arrival(&object, state.is_some(), self.pass.times, self.context.now()),
@@ -176,33 +181,38 @@ impl WatchSource {
             drops_duplicates: self.drops_duplicates,
             object,
         };
-        self.step = Step::Reading(Box::new(Reading::begin(&self.store, task)?));
+        self.step = WatchStep::Reading(Box::new(FileReader::begin(&self.store, task)?));
         Ok(())
     }
 
-    fn end_file(&mut self, reading: &Reading, outcome: Outcome, collector: &mut dyn StreamCollector) -> Result<()> {
+    fn end_file(
+        &mut self,
+        reading: &FileReader,
+        outcome: ReadOutcome,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()> {
         let object = &reading.task.object;
         let listed = self.pass.times.listed;
         match outcome {
-            Outcome::Read => {
-                self.outage.passed();
+            ReadOutcome::Read => {
+                self.outage.recovered();
                 self.postponed.remove(&file_id(&object.key));
                 self.pass.is_incomplete |= self.retries.note_success(object);
             }
-            Outcome::Postponed(head) => {
+            ReadOutcome::Postponed(head) => {
                 self.postponed
                     .insert(file_id(&object.key), Postponed { head, until: listed + self.timing.copy_wait() });
             }
-            Outcome::Failed(error) => {
+            ReadOutcome::Failed(error) => {
                 self.context.check()?;
-                if reading.task.state != Some(State::Unreadable) {
+                if reading.task.state != Some(FileState::Unreadable) {
                     if !self.is_fault_of_file(object, &error) {
                         return self.retry(error);
                     }
                     tracing::warn!("{error}; the other files are read, and this one is tried again from time to time");
                     reading.report("unreadable_file", &error, collector)?;
                 }
-                self.known.set_state(object, State::Unreadable);
+                self.known.set_state(object, FileState::Unreadable);
                 self.retries.set_aside(object, listed);
             }
         }
@@ -227,7 +237,7 @@ impl WatchSource {
             return self.begin_listing();
         }
         let ListingTimes { listed, previous, .. } = self.pass.times;
-        self.outage.passed();
+        self.outage.recovered();
         if std::mem::take(&mut self.was_down) {
             let outage = previous.map_or(0, |previous| listed.saturating_sub(previous));
             collector.hold_watermark(self.id, listed + self.timing.wait_after_outage(outage));
@@ -236,10 +246,10 @@ impl WatchSource {
         collector.caught_up(self.id, listed);
         self.step = match self.rescan {
             // Each thousand objects cost a request, so a long listing is repeated less often.
-            Some(rest) => Step::Resting { until: Instant::now() + rest.max(4 * self.pass.listing_took) },
+            Some(rest) => WatchStep::Resting { until: Instant::now() + rest.max(4 * self.pass.listing_took) },
             None => {
                 collector.finished(self.id);
-                Step::Finished
+                WatchStep::Finished
             }
         };
         Ok(())
@@ -249,7 +259,7 @@ impl WatchSource {
     fn retry(&mut self, error: Error) -> Result<()> {
         self.context.check()?;
         self.was_down = true;
-        self.step = Step::Resting { until: Instant::now() + self.outage.failed(error) };
+        self.step = WatchStep::Resting { until: Instant::now() + self.outage.failed(error) };
         Ok(())
     }
 
@@ -294,7 +304,7 @@ impl WatchSource {
 
 impl StreamSource for WatchSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
-        let listing = Listing::first(&*self.store, self.local)?;
+        let listing = FolderListing::first(&*self.store, self.local)?;
         self.device = listing.device;
         match resume {
             Some(positions) => (self.known, self.uncounted) = start::restore(&self.name, positions, &listing.files)?,
@@ -309,26 +319,27 @@ impl StreamSource for WatchSource {
         self.context.check()?;
         self.report_uncounted(collector)?;
         match &mut self.step {
-            Step::Finished => std::thread::sleep(wait),
-            Step::Resting { until } => match until.checked_duration_since(Instant::now()) {
+            WatchStep::Finished => std::thread::sleep(wait),
+            WatchStep::Resting { until } => match until.checked_duration_since(Instant::now()) {
                 Some(rest) => std::thread::sleep(wait.min(rest)),
                 None => self.begin_listing()?,
             },
-            Step::Listing { asked, began, answer } => match background::receive(answer, wait)? {
+            WatchStep::Listing { asked, began, answer } => match background::receive(answer, wait)? {
                 None => {}
                 Some(Err(error)) => {
                     self.retries.forget_failures();
                     self.retry(error)?;
                 }
                 Some(Ok(listing)) => {
-                    let (listed, took) = (*asked, began.elapsed());
+                    let listed = *asked;
+                    let took = began.elapsed();
                     self.begin_pass(listing, listed, took);
                     self.next_file(collector)?;
                 }
             },
-            Step::Reading(reading) => {
+            WatchStep::Reading(reading) => {
                 if let Some(outcome) = reading.poll(wait, &mut self.known, collector)?
-                    && let Step::Reading(reading) = std::mem::replace(&mut self.step, Step::Finished)
+                    && let WatchStep::Reading(reading) = std::mem::replace(&mut self.step, WatchStep::Finished)
                 {
                     self.end_file(&reading, outcome, collector)?;
                 }

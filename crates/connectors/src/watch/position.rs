@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result};
 
-use super::fingerprint::{Consumed, FileId, HEAD_BYTES, Head, Progress, Version, file_id};
-use super::known::{KnownFile, KnownFiles, State};
+use super::fingerprint::{Consumed, FileId, FileVersion, HEAD_BYTES, Head, ReadProgress, file_id};
+use super::known::KnownFiles;
+use super::known_file::{FileState, KnownFile};
 use crate::store::Object;
 use crate::streams::position;
 
@@ -38,7 +39,7 @@ struct PositionV1 {
     older: Option<(usize, i64)>,
 }
 
-/// A file's id, time, size and state, and the fields of its [`Progress`].
+/// A file's id, time, size and state, and the fields of its [`ReadProgress`].
 #[derive(Deserialize)]
 struct RowV1(FileId, i64, u64, StateV1, (u64, u64, u32));
 
@@ -95,10 +96,10 @@ pub(super) fn decode(folder: &str, text: &str, listing: &[Object]) -> Result<(Kn
 
 fn put_row(id: FileId, file: &KnownFile, out: &mut Vec<u8>) {
     let state = match file.state {
-        State::Begun => 0,
-        State::Waiting => 1,
-        State::Done => 2,
-        State::Unreadable => 3,
+        FileState::Begun => 0,
+        FileState::Waiting => 1,
+        FileState::Done => 2,
+        FileState::Unreadable => 3,
     };
     let flag = |bit: u8, is_set: bool| if is_set { bit } else { 0 };
     let skipped = flag(SKIPPED, matches!(file.consumed, Consumed::Skipped(_)));
@@ -109,7 +110,7 @@ fn put_row(id: FileId, file: &KnownFile, out: &mut Vec<u8>) {
     out.put_u64(file.version.etag.into());
     match file.consumed {
         Consumed::Skipped(size) => out.put_u64(size),
-        Consumed::Read(Progress { offset, seen, crc }) => {
+        Consumed::Read(ReadProgress { offset, seen, crc }) => {
             out.put_u64(offset);
             out.put_u64(seen);
             out.put_u64(crc.into());
@@ -128,16 +129,16 @@ fn read_row(row: &mut Reader<'_>) -> (FileId, KnownFile) {
     let id = row.word();
     let flags = row.u8();
     let state = match flags & STATE {
-        0 => State::Begun,
-        1 => State::Waiting,
-        2 => State::Done,
-        _ => State::Unreadable,
+        0 => FileState::Begun,
+        1 => FileState::Waiting,
+        2 => FileState::Done,
+        _ => FileState::Unreadable,
     };
-    let version = Version { modified: row.i64(), size: row.u64(), etag: row.u64() as u32 };
+    let version = FileVersion { modified: row.i64(), size: row.u64(), etag: row.u64() as u32 };
     let consumed = if flags & SKIPPED != 0 {
         Consumed::Skipped(row.u64())
     } else {
-        Consumed::Read(Progress { offset: row.u64(), seen: row.u64(), crc: row.u64() as u32 })
+        Consumed::Read(ReadProgress { offset: row.u64(), seen: row.u64(), crc: row.u64() as u32 })
     };
     let head = (flags & HAS_HEAD != 0).then(|| Head { length: row.usize(), hash: row.word() });
     let gone_since = (flags & GONE != 0).then(|| row.i64());
@@ -148,14 +149,14 @@ fn migrate(position: PositionV1, listing: &[Object]) -> (KnownFiles, Option<Unco
     let mut known = KnownFiles::default();
     for RowV1(id, modified, size, state, (offset, seen, crc)) in position.objects {
         let state = match state {
-            StateV1::Begun => State::Begun,
-            StateV1::Waiting => State::Waiting,
-            StateV1::Done => State::Done,
+            StateV1::Begun => FileState::Begun,
+            StateV1::Waiting => FileState::Waiting,
+            StateV1::Done => FileState::Done,
         };
-        let was_skipped = state == State::Done && seen == 0;
+        let was_skipped = state == FileState::Done && seen == 0;
         let consumed =
-            if was_skipped { Consumed::Skipped(size) } else { Consumed::Read(Progress { offset, seen, crc }) };
-        let version = Version { modified, size, etag: 0 };
+            if was_skipped { Consumed::Skipped(size) } else { Consumed::Read(ReadProgress { offset, seen, crc }) };
+        let version = FileVersion { modified, size, etag: 0 };
         known.files.insert(id, KnownFile { version, state, consumed, head: None, gone_since: None });
     }
     let Some((counted, modified_until)) = position.older else { return (known, None) };
@@ -179,15 +180,15 @@ mod tests {
     #[test]
     fn version_2_is_read_and_written() {
         let (known, _) = decode(".", FIXTURE, &[]).unwrap();
-        let version = Version { modified: 1000, size: 8, etag: 77 };
-        let consumed = Consumed::Read(Progress { offset: 4, seen: 8, crc: 9 });
+        let version = FileVersion { modified: 1000, size: 8, etag: 77 };
+        let consumed = Consumed::Read(ReadProgress { offset: 4, seen: 8, crc: 9 });
         let head = Some(Head { length: 8, hash: 0xfeed });
-        let file = KnownFile { version, state: State::Begun, consumed, head, gone_since: None };
+        let file = KnownFile { version, state: FileState::Begun, consumed, head, gone_since: None };
         let expected = [
             (1, file),
-            (2, KnownFile { state: State::Waiting, head: None, ..file }),
-            (3, KnownFile { state: State::Done, consumed: Consumed::Skipped(8), ..file }),
-            (4, KnownFile { state: State::Unreadable, gone_since: Some(2000), ..file }),
+            (2, KnownFile { state: FileState::Waiting, head: None, ..file }),
+            (3, KnownFile { state: FileState::Done, consumed: Consumed::Skipped(8), ..file }),
+            (4, KnownFile { state: FileState::Unreadable, gone_since: Some(2000), ..file }),
         ];
         assert_eq!(known.files, expected.into());
         assert_eq!((known.read_until, &known.unlistable), (Some(3000), &[5].into()));

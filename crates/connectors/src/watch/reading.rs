@@ -8,16 +8,17 @@ use systole_codec::framing::PushFramer;
 use systole_core::{DeadLetter, Error, FileArrival, Origin, PartitionId, Place, Result, StreamCollector};
 
 use super::background::{receive, spawn};
-use super::fetch::{Chunk, Event, Fetch};
-use super::fingerprint::{Head, Progress};
-use super::known::{Candidate, KnownFiles, State};
+use super::fetch::{Fetch, FetchEvent, PlainChunk};
+use super::fingerprint::{Head, ReadProgress};
+use super::known::{Candidate, KnownFiles};
+use super::known_file::FileState;
 use crate::store::{Object, Store};
 
 /// A file that is to be read, and what the source knows of it.
-pub(super) struct Task {
+pub(super) struct FileTask {
     pub(super) object: Object,
     /// Its state before this reading, if it was known.
-    pub(super) state: Option<State>,
+    pub(super) state: Option<FileState>,
     pub(super) partition: PartitionId,
     pub(super) arrival: FileArrival,
     pub(super) local: bool,
@@ -30,30 +31,39 @@ pub(super) struct Task {
 }
 
 /// How the reading of a file has ended.
-pub(super) enum Outcome {
+pub(super) enum ReadOutcome {
     Read,
     /// A known file that is still there has this head too.
     Postponed(Head),
     Failed(Error),
 }
 
-pub(super) struct Reading {
-    pub(super) task: Task,
+pub(super) struct FileReader {
+    pub(super) task: FileTask,
     name: String,
-    events: Receiver<Event>,
+    events: Receiver<FetchEvent>,
     candidates: Sender<Vec<Candidate>>,
     head: Option<Head>,
     feed: PushFramer,
-    progress: Progress,
+    progress: ReadProgress,
 }
 
-impl Reading {
-    pub(super) fn begin(store: &Arc<dyn Store>, task: Task) -> Result<Self> {
+impl FileReader {
+    pub(super) fn begin(store: &Arc<dyn Store>, task: FileTask) -> Result<Self> {
         let name = store.locate(&task.object.key);
-        let (store, object) = (store.clone(), task.object.clone());
+        let store = store.clone();
+        let object = task.object.clone();
         let (candidates, answer) = bounded(1);
         let events = spawn(move |events| Fetch::new(&*store, &object).run(&answer, events))?;
-        Ok(Self { task, name, events, candidates, head: None, feed: PushFramer::new(0), progress: Progress::default() })
+        Ok(Self {
+            task,
+            name,
+            events,
+            candidates,
+            head: None,
+            feed: PushFramer::new(0),
+            progress: ReadProgress::default(),
+        })
     }
 
     /// Waits for the fetch's next event, and deals with it.
@@ -62,50 +72,50 @@ impl Reading {
         wait: Duration,
         known: &mut KnownFiles,
         collector: &mut dyn StreamCollector,
-    ) -> Result<Option<Outcome>> {
+    ) -> Result<Option<ReadOutcome>> {
         let Some(event) = receive(&self.events, wait)? else { return Ok(None) };
         let state = match event {
-            Event::Failed(error) => return Ok(Some(Outcome::Failed(error))),
-            Event::Head(start) => return Ok(self.identify(&start, known)),
-            Event::Unchanged(candidate) => {
+            FetchEvent::Failed(error) => return Ok(Some(ReadOutcome::Failed(error))),
+            FetchEvent::Head(start) => return Ok(self.identify(&start, known)),
+            FetchEvent::Unchanged(candidate) => {
                 known.begin(&self.task.object, self.head, Some(candidate));
-                known.set_state(&self.task.object, State::Done);
-                return Ok(Some(Outcome::Read));
+                known.set_state(&self.task.object, FileState::Done);
+                return Ok(Some(ReadOutcome::Read));
             }
-            Event::From(matched, progress) => {
+            FetchEvent::From(matched, progress) => {
                 known.begin(&self.task.object, self.head, matched);
                 self.feed = PushFramer::new(progress.offset);
                 self.progress = progress;
-                State::Begun
+                FileState::Begun
             }
-            Event::Chunk(Chunk { bytes, seen, crc }) => {
+            FetchEvent::Chunk(PlainChunk { bytes, seen, crc }) => {
                 self.hand_over(&bytes, false, collector)?;
-                self.progress = Progress { seen, crc, ..self.progress };
-                State::Begun
+                self.progress = ReadProgress { seen, crc, ..self.progress };
+                FileState::Begun
             }
-            Event::End if self.feed.resume_at() == self.progress.seen => State::Done,
-            Event::End | Event::Damaged(_) if !self.task.settled => State::Waiting,
-            Event::End => {
+            FetchEvent::End if self.feed.resume_at() == self.progress.seen => FileState::Done,
+            FetchEvent::End | FetchEvent::Damaged(_) if !self.task.settled => FileState::Waiting,
+            FetchEvent::End => {
                 self.hand_over(&[], true, collector)?;
-                State::Done
+                FileState::Done
             }
             // What is left over is not handed on, so that a mended copy can be read from here.
-            Event::Damaged(error) => {
+            FetchEvent::Damaged(error) => {
                 tracing::warn!("{error}; the rest of it is passed over until it is replaced");
                 self.report("damaged_file", &error, collector)?;
-                State::Done
+                FileState::Done
             }
             // None of it has been handed over, so a converted file of the same name is read whole.
-            Event::Unsupported(error) => {
+            FetchEvent::Unsupported(error) => {
                 tracing::error!("{error}; it is passed over until it is replaced");
                 self.report("unsupported_format", &error, collector)?;
-                State::Done
+                FileState::Done
             }
         };
         self.progress.offset = self.feed.resume_at();
         known.set_progress(&self.task.object, self.progress);
         known.set_state(&self.task.object, state);
-        Ok((state != State::Begun).then_some(Outcome::Read))
+        Ok((state != FileState::Begun).then_some(ReadOutcome::Read))
     }
 
     /// Writes a dead letter that names the file, and how far it has been read.
@@ -121,8 +131,8 @@ impl Reading {
     }
 
     /// Tells the fetch which known files to compare this one with, unless it is postponed.
-    fn identify(&mut self, start: &[u8], known: &KnownFiles) -> Option<Outcome> {
-        let Task { object, local, may_postpone, drops_duplicates, .. } = &self.task;
+    fn identify(&mut self, start: &[u8], known: &KnownFiles) -> Option<ReadOutcome> {
+        let FileTask { object, local, may_postpone, drops_duplicates, .. } = &self.task;
         self.head = Head::of(start);
         let mut candidates = known.candidates(object, start, *local);
         if *may_postpone
@@ -130,7 +140,7 @@ impl Reading {
             && let Some(head) = self.head.filter(|head| head.is_full() || !local)
             && known.looks_like_a_copy(object, head)
         {
-            return Some(Outcome::Postponed(head));
+            return Some(ReadOutcome::Postponed(head));
         }
         if *drops_duplicates && candidates.is_empty() {
             candidates.extend(self.head.and_then(|head| known.old_original(object, head)));

@@ -6,8 +6,8 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
-use super::fingerprint::{Consumed, FileId, Head, Version};
-use super::known::KnownFile;
+use super::fingerprint::{Consumed, FileId, FileVersion, Head};
+use super::known_file::KnownFile;
 use crate::store::Object;
 
 /// Short files can be equal by chance, as two commands are. One counts as renamed only this soon after another has
@@ -84,7 +84,7 @@ pub(super) fn may_have_grown(file: &KnownFile, object: &Object, start: &[u8]) ->
 
 /// Whether `object`, which begins with `start`, may be a file that has left another name.
 pub(super) fn may_be_renamed(file: &KnownFile, object: &Object, start: &[u8], local: bool, now: i64) -> bool {
-    let listed = Version::of(object);
+    let listed = FileVersion::of(object);
     let same_size = file.version.size == listed.size;
     // A rename keeps a local file's time. In S3 it is a copy, which keeps the ETag.
     let same_time = file.version.modified == listed.modified;

@@ -54,7 +54,9 @@ impl Retries {
             return true;
         }
         let is_due = file.next_try <= now && self.retries_left > 0;
-        self.retries_left -= usize::from(is_due);
+        if is_due {
+            self.retries_left -= 1;
+        }
         is_due
     }
 
@@ -71,7 +73,7 @@ impl Retries {
         self.failing = None;
     }
 
-    /// Leaves a file for as long again as it has been failing.
+    /// Puts off a file's next try by as long as it has been failing.
     pub(super) fn set_aside(&mut self, object: &Object, now: i64) {
         let file = self.set_aside.entry(file_id(&object.key)).or_insert(SetAside { since: now, next_try: now });
         file.next_try = now + (now - file.since).clamp(SHORTEST_WAIT, LONGEST_WAIT);

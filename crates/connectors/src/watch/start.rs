@@ -7,7 +7,8 @@ use systole_core::{Context, Positions, Result, Start};
 
 use super::fetch::Fetch;
 use super::fingerprint::file_id;
-use super::known::{KnownFile, KnownFiles};
+use super::known::KnownFiles;
+use super::known_file::KnownFile;
 use super::position::{self, Uncounted};
 use crate::store::{Object, Store};
 use crate::streams::position::foreign;

@@ -12,7 +12,7 @@ const FIVE_MINUTES: i64 = 300_000;
 
 /// All times are in ms.
 #[derive(Clone, Copy)]
-pub(super) struct Timing {
+pub(super) struct WatchTiming {
     /// How late a file may appear.
     pub(super) delay: i64,
     delay_is_set: bool,
@@ -30,7 +30,7 @@ pub(super) struct ListingTimes {
     pub(super) newest_file: i64,
 }
 
-impl Timing {
+impl WatchTiming {
     pub(super) fn new(options: &StreamOptions, local: bool) -> Self {
         let delay = options.watch_delay.as_millis() as i64;
         Self { delay, delay_is_set: options.watch_delay_is_set, local, rescans: options.rescan.is_some() }

@@ -127,11 +127,11 @@ fn a_stored_ticket_of_version_1_is_published_and_a_later_one_refused() {
     let Location::Local(root) = &place.root else { unreachable!() };
     std::fs::create_dir_all(root).unwrap();
     std::fs::write(root.join(".out.jsonl.00ff.unfinished"), "a\n").unwrap();
-    let ticket = r#"{"version":1,"records":1,"file":{"key":"out.jsonl","size":2,"upload":"00ff"}}"#;
+    let staged_file = r#"{"version":1,"records":1,"file":{"key":"out.jsonl","size":2,"upload":"00ff"}}"#;
     let sink = open(&place, &options(true));
-    sink.publish(&[Staged(ticket.into())]).unwrap();
+    sink.publish(&[Staged(staged_file.into())]).unwrap();
     assert_eq!(contents(&place), ["a\n"]);
-    let later = Staged(ticket.replace(r#""version":1"#, r#""version":2"#));
+    let later = Staged(staged_file.replace(r#""version":1"#, r#""version":2"#));
     assert!(sink.publish(&[later]).unwrap_err().to_string().contains("version 2"));
 }
 

@@ -5,6 +5,7 @@
 
 mod msk;
 mod oidc;
+mod token;
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use rdkafka::bindings::{rd_kafka_oauthbearer_set_token, rd_kafka_t};
 use rdkafka::types::RDKafkaRespErr;
 use systole_core::{Backoff, Error, Result};
+use token::Token;
 
 use crate::Connectors;
 
@@ -30,12 +32,6 @@ const MSK_IAM: &str = "AWS_MSK_IAM";
 
 const FIRST_ATTEMPTS: usize = 3;
 const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(500), longest_delay: Duration::from_secs(30) };
-
-/// It has no `Debug`, since it is a secret.
-struct Token {
-    value: String,
-    expires: SystemTime,
-}
 
 enum Provider {
     Oidc(Oidc),
@@ -70,7 +66,7 @@ unsafe impl Send for Handle {}
 // SAFETY: and from several at once.
 unsafe impl Sync for Handle {}
 
-struct State {
+struct TokenState {
     token: Token,
     clients: Vec<Handle>,
 }
@@ -79,11 +75,11 @@ struct State {
 pub(super) struct Tokens {
     /// The names and values of SASL extensions, in turn.
     extensions: Vec<CString>,
-    state: Mutex<State>,
+    state: Mutex<TokenState>,
 }
 
 /// Keeps a client supplied with tokens until it is dropped.
-pub(super) struct Subscription {
+pub(super) struct TokenSubscription {
     tokens: Arc<Tokens>,
     client: Handle,
 }
@@ -109,7 +105,7 @@ impl Tokens {
 
         let token = connectors.context().wait(provider.first_token())?;
         let expires = token.expires;
-        let tokens = Arc::new(Self { extensions, state: Mutex::new(State { token, clients: Vec::new() }) });
+        let tokens = Arc::new(Self { extensions, state: Mutex::new(TokenState { token, clients: Vec::new() }) });
         connectors.context().runtime().spawn(renew(Arc::downgrade(&tokens), provider, expires));
         Ok(Some(tokens))
     }
@@ -118,12 +114,12 @@ impl Tokens {
     ///
     /// # Safety
     /// The client must outlive the subscription.
-    pub(super) unsafe fn subscribe(self: &Arc<Self>, client: *mut rd_kafka_t) -> Result<Subscription> {
+    pub(super) unsafe fn subscribe(self: &Arc<Self>, client: *mut rd_kafka_t) -> Result<TokenSubscription> {
         let client = Handle(NonNull::new(client).ok_or_else(|| Error::failed("librdkafka has made no client"))?);
         let mut state = self.state.lock();
         self.give(client, &state.token)?;
         state.clients.push(client);
-        Ok(Subscription { tokens: self.clone(), client })
+        Ok(TokenSubscription { tokens: self.clone(), client })
     }
 
     fn replace(&self, token: Token) -> Result<()> {
@@ -161,7 +157,7 @@ impl Tokens {
     }
 }
 
-impl Drop for Subscription {
+impl Drop for TokenSubscription {
     fn drop(&mut self) {
         self.tokens.state.lock().clients.retain(|&client| client != self.client);
     }

@@ -12,7 +12,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use systole_core::{Error, Result};
 
-use super::Token;
+use super::token::Token;
 use crate::aws::NO_CREDENTIALS;
 
 const ACTION: &str = "cannot sign in to Amazon MSK";

@@ -10,7 +10,7 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use serde_json::Value;
 use systole_core::{Error, Result};
 
-use super::Token;
+use super::token::Token;
 use crate::web;
 
 const URL: &str = "sasl.oauthbearer.token.endpoint.url";

@@ -2,7 +2,7 @@ use base64::prelude::*;
 use prost::Message;
 use serde_json::Value;
 
-use super::super::aggregate::{Aggregate, Inner, MAGIC, md5, unpack};
+use super::super::aggregate::{Aggregate, AggregatedRecord, MAGIC, deaggregate, md5};
 use super::*;
 
 const HALF: u128 = u128::MAX / 2;
@@ -15,7 +15,7 @@ const STORED_RESENDS: &str = concat!(
 
 /// The records of these numbers, each with its hash key.
 fn aggregate(records: &[(u64, Option<u128>)]) -> Vec<u8> {
-    let inner = |(&(number, hash), index): (&(u64, Option<u128>), u64)| Inner {
+    let inner = |(&(number, hash), index): (&(u64, Option<u128>), u64)| AggregatedRecord {
         partition_key: 0,
         hash_key: hash.map(|_| index),
         data: record(number).into_bytes(),
@@ -118,12 +118,12 @@ fn an_aggregate_needs_its_digest() {
     let mut bytes = [&MAGIC[..], message, &md5(message)].concat();
     let hash_of_a = 0x0cc175b9c0f1b6a831c399e269772661;
     for (hashes, is_misrouted) in [(hash_of_a..=hash_of_a, false), (0..=9, true)] {
-        let records = unpack("a", &bytes, &hashes);
+        let records = deaggregate("a", &bytes, &hashes);
         assert_eq!((records.len(), &*records[0].data, records[0].is_misrouted), (1, &b"x"[..], is_misrouted));
     }
     *bytes.last_mut().unwrap() ^= 1;
     for end in 0..=bytes.len() {
-        assert_eq!(*unpack("a", &bytes[..end], &(0..=9))[0].data, bytes[..end]);
+        assert_eq!(*deaggregate("a", &bytes[..end], &(0..=9))[0].data, bytes[..end]);
     }
 }
 
@@ -133,7 +133,7 @@ fn fuzz_aggregates() {
     let examples = [None, Some(3)].map(|hash| aggregate(&[(0, hash), (1, hash)]));
     systole_testkit::fuzz::run(examples.iter().map(|it| &it[MAGIC.len()..it.len() - 16]), |message| {
         let bytes = [&MAGIC[..], message, &md5(message)].concat();
-        let records = unpack("a", &bytes, &(0..=u128::MAX));
+        let records = deaggregate("a", &bytes, &(0..=u128::MAX));
         assert!(records.iter().map(|record| record.data.len()).sum::<usize>() <= bytes.len());
     });
 }

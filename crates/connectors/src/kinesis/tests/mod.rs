@@ -12,7 +12,7 @@ use systole_core::{Positions, RetryPolicy, Share, SinkWriter, Start, StreamSourc
 use systole_testkit::TestContext;
 use systole_testkit::collector::{Seen, record};
 
-use super::lineage::{Cursor, Lineage, Position, sequence};
+use super::lineage::{ShardCursor, ShardLineage, ShardPosition, sequence};
 use super::*;
 use crate::streams::testing::{batch, serve, stored};
 use crate::{SinkOptions, delivery};
@@ -49,13 +49,13 @@ impl Rig {
     }
 
     fn source(&self) -> KinesisSource {
-        KinesisSource::new(&self.context, Stream::new(&self.aws, None, "s"))
+        KinesisSource::new(&self.context, KinesisStream::new(&self.aws, None, "s"))
     }
 
     fn writer(&self, name: &str) -> Result<Box<dyn SinkWriter>> {
         let options =
             SinkOptions { retry: RetryPolicy { tries: 3, first_delay: Duration::ZERO }, ..SinkOptions::default() };
-        delivery::sink(&self.context, KinesisSink::new(Stream::new(&self.aws, None, name)), &options, 64 << 20)?
+        delivery::sink(&self.context, KinesisSink::new(KinesisStream::new(&self.aws, None, name)), &options, 64 << 20)?
             .writer(0)
     }
 }
@@ -221,14 +221,19 @@ fn retention_that_overtakes_an_iterator_in_use_stops_the_job_before_the_gap() {
 
 #[test]
 fn an_expired_shard_is_forgotten_if_it_was_finished_and_an_error_if_not() {
-    let child = Shard { id: id(1), parents: vec![id(0)], hashes: 0..=9, closed: false };
-    let at = |cursor| Position { cursor, through: 0 };
+    let child = KinesisShard { id: id(1), parents: vec![id(0)], hashes: 0..=9, closed: false };
+    let at = |cursor| ShardPosition { cursor, through: 0 };
     let lineage = |cursor| {
-        Lineage::new(vec![child.clone()], BTreeMap::from([(id(0), at(cursor))]), &at(Cursor::Oldest), Share::ALL)
+        ShardLineage::new(
+            vec![child.clone()],
+            BTreeMap::from([(id(0), at(cursor))]),
+            &at(ShardCursor::Oldest),
+            Share::ALL,
+        )
     };
-    assert_eq!(lineage(Cursor::After("7".into())).err(), Some(id(0)));
-    let mut lineage = lineage(Cursor::Finished).unwrap();
-    assert_eq!(lineage.release(), [(child, at(Cursor::Oldest))]);
+    assert_eq!(lineage(ShardCursor::After("7".into())).err(), Some(id(0)));
+    let mut lineage = lineage(ShardCursor::Finished).unwrap();
+    assert_eq!(lineage.release(), [(child, at(ShardCursor::Oldest))]);
     assert_eq!(lineage.positions().count(), 1);
     assert!(sequence(&"9".repeat(60)) < sequence(&format!("1{}", "0".repeat(60))));
 }
@@ -266,7 +271,7 @@ fn the_sink_keeps_to_the_limits_on_keys_and_sizes() {
 #[test]
 fn a_missing_stream_is_named_with_its_region() {
     let rig = Rig::new();
-    let check = |name| Stream::new(&rig.aws, None, name).check(&rig.context).map_err(|error| error.to_string());
+    let check = |name| KinesisStream::new(&rig.aws, None, name).check(&rig.context).map_err(|error| error.to_string());
     assert_eq!(check("s").unwrap(), "1 open shards, kept for 24 hours");
     assert_eq!(check("x").unwrap_err(), "cannot read kinesis://x: no such stream in region us-east-1");
     let refusal = rig.writer("x").err().unwrap().to_string();

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::parse::{Object, take_text, take_time};
-use super::record::Format;
+use super::members::{Object, take_text, take_time};
+use super::record::NotificationFormat;
 use super::{Attribute, Dialect};
 
 /// For each kind of NGSI-LD attribute: the member with its payload, and that with the one before.
@@ -18,11 +18,17 @@ const PAYLOADS: [(&str, &str, &str); 5] = [
 const GEOMETRIES: [&str; 6] = ["Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon"];
 
 /// The attributes that `members` spell, in the order of their names.
-pub(super) fn all(members: Object, dialect: Dialect, format: Option<Format>) -> Result<Vec<Attribute>, String> {
+pub(super) fn all(
+    members: Object,
+    dialect: Dialect,
+    format: Option<NotificationFormat>,
+) -> Result<Vec<Attribute>, String> {
     let is_bare = match format {
-        Some(Format::KeyValues | Format::SimplifiedKeyValues) => true,
-        Some(Format::Normalized | Format::SimplifiedNormalized | Format::Concise) => false,
-        Some(Format::Values) | None => dialect == Dialect::V2 && !is_normalized(&members),
+        Some(NotificationFormat::KeyValues | NotificationFormat::SimplifiedKeyValues) => true,
+        Some(
+            NotificationFormat::Normalized | NotificationFormat::SimplifiedNormalized | NotificationFormat::Concise,
+        ) => false,
+        Some(NotificationFormat::Values) | None => dialect == Dialect::V2 && !is_normalized(&members),
     };
     let mut attributes = Vec::with_capacity(members.len());
     for (name, value) in members {
@@ -77,7 +83,7 @@ fn v2(name: String, value: Value) -> Attribute {
 }
 
 /// Adds each instance. The normalized format is the concise one with nothing left out.
-fn ld(name: String, value: Value, format: Option<Format>, out: &mut Vec<Attribute>) -> Result<(), String> {
+fn ld(name: String, value: Value, format: Option<NotificationFormat>, out: &mut Vec<Attribute>) -> Result<(), String> {
     let is_instance = |value: &Value| PAYLOADS.iter().any(|(_, payload, _)| value.get(payload).is_some());
     match value {
         Value::Array(instances) if !instances.is_empty() && instances.iter().all(is_instance) => {
@@ -88,20 +94,21 @@ fn ld(name: String, value: Value, format: Option<Format>, out: &mut Vec<Attribut
             out.push(Attribute { name, ..instance });
         }
         value => {
-            let kind = (format == Some(Format::Concise)).then(|| property(&value).to_owned());
+            let kind = (format == Some(NotificationFormat::Concise)).then(|| property(&value).to_owned());
             out.push(Attribute { kind, ..bare(name, value) });
         }
     }
     Ok(())
 }
 
-fn instance(mut members: Object, format: Option<Format>) -> Result<Attribute, String> {
+fn instance(mut members: Object, format: Option<NotificationFormat>) -> Result<Attribute, String> {
     let mut attribute = Attribute { kind: take_text(&mut members, "type"), ..Attribute::default() };
     let take =
         |&(kind, payload, previous)| Some((kind, members.remove::<str>(payload)?, members.remove::<str>(previous)));
     if let Some((kind, value, previous)) = PAYLOADS.iter().find_map(take) {
         attribute.kind.get_or_insert_with(|| if kind == "Property" { property(&value) } else { kind }.to_owned());
-        (attribute.value, attribute.previous_value) = (value, previous);
+        attribute.value = value;
+        attribute.previous_value = previous;
     }
     attribute.observed_at = take_time(&mut members, "observedAt")?;
     attribute.created_at = take_time(&mut members, "createdAt")?;

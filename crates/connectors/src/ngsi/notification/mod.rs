@@ -3,6 +3,7 @@
 //! Every time is in milliseconds since the epoch.
 
 mod attribute;
+mod members;
 mod number;
 mod parse;
 pub(super) mod record;
@@ -13,16 +14,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use systole_core::Rejection;
 
-/// The most bytes that one text may grow to, where its entities or attributes each get what they share.
+/// The most bytes that one notification may expand to, as shared parts are copied into each entity or attribute.
 /// Without it a few MB could take all memory, and would again after each restart.
-const MOST_SPREAD: usize = 64 << 20;
+const MAX_EXPANDED_BYTES: usize = 64 << 20;
 
-/// Fails if these are too many bytes for one text.
+/// Fails if a notification would expand to too many bytes.
 pub fn check_expanded_size(bytes: usize) -> Result<(), Rejection> {
-    if bytes <= MOST_SPREAD {
+    if bytes <= MAX_EXPANDED_BYTES {
         return Ok(());
     }
-    let detail = format!("with what they share, its entities or attributes take over {} MB", MOST_SPREAD >> 20);
+    let detail = format!("with what they share, its entities or attributes take over {} MB", MAX_EXPANDED_BYTES >> 20);
     Err(Rejection { reason: "too_large", detail })
 }
 
@@ -76,15 +77,6 @@ pub struct Notification {
     pub notified_at: Option<i64>,
     /// As a rule, one.
     pub entities: Vec<Entity>,
-}
-
-impl Notification {
-    /// Reads a record of the source `ngsi://`, or the bare body of a notification.
-    ///
-    /// The reason of a rejection is `not_json`, `not_ngsi` or `too_large`.
-    pub fn parse(record: &[u8]) -> Result<Self, Rejection> {
-        parse::notification(record::Request::read(record)?)
-    }
 }
 
 /// A thing that the broker knows, with the attributes that the subscription asked for.
@@ -166,6 +158,6 @@ impl Attribute {
 
     /// The value, if it is an ISO 8601 time or a JSON-LD `DateTime`. One without a zone is in UTC.
     pub fn time(&self) -> Option<i64> {
-        parse::time(&self.value)
+        members::time(&self.value)
     }
 }

@@ -1,46 +1,54 @@
 //! From a request to its entities: tells the dialect and the format, and opens the envelope.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 use systole_config::choice;
 use systole_core::Rejection;
 
-use super::record::{Format, Headers, Request};
+use super::members::{Object, take_text, take_time};
+use super::record::{Headers, NotificationFormat, StoredRequest};
 use super::{Attribute, Dialect, Entity, Notification, attribute, check_expanded_size};
 
-pub(super) type Object = Map<String, Value>;
-
 /// What holds for every entity of a notification.
-struct Reading {
+struct EntityParser {
     dialect: Dialect,
     /// Without one, the shape decides.
-    format: Option<Format>,
+    format: Option<NotificationFormat>,
     context: Option<Value>,
     names: Vec<String>,
 }
 
-pub(super) fn notification(request: Request<'_>) -> Result<Notification, Rejection> {
+impl Notification {
+    /// Reads a record of the source `ngsi://`, or the bare body of a notification.
+    ///
+    /// The reason of a rejection is `not_json`, `not_ngsi` or `too_large`.
+    pub fn parse(record: &[u8]) -> Result<Self, Rejection> {
+        notification(StoredRequest::read(record)?)
+    }
+}
+
+fn notification(request: StoredRequest<'_>) -> Result<Notification, Rejection> {
     let headers =
         [&request.headers.fiware_service, &request.headers.ngsild_tenant, &request.headers.fiware_servicepath];
     let link = request.headers.link.as_ref().map_or(0, |link| link.0.len());
     let in_headers = link + headers.into_iter().flatten().map(String::len).sum::<usize>();
-    check_expanded_size(spread(&request.body, in_headers))?;
+    check_expanded_size(expanded_size(&request.body, in_headers))?;
     read(request).map_err(|detail| Rejection { reason: "not_ngsi", detail })
 }
 
 /// About the bytes of the copies that reading makes: of contexts and headers for each entity, and of a name for
 /// each instance.
-fn spread(body: &Value, in_headers: usize) -> usize {
+fn expanded_size(body: &Value, in_headers: usize) -> usize {
     let data = &body["data"];
     let entities = data.as_array().or(data["features"].as_array()).map_or(1, Vec::len);
-    entities.saturating_mul(in_headers + weight(&body["@context"]) + weight(&data["@context"])) + names(body)
+    entities.saturating_mul(in_headers + heap_size(&body["@context"]) + heap_size(&data["@context"])) + names(body)
 }
 
-fn weight(value: &Value) -> usize {
+fn heap_size(value: &Value) -> usize {
     match value {
         Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(|item| size_of::<Value>() + weight(item)).sum(),
+        Value::Array(items) => items.iter().map(|item| size_of::<Value>() + heap_size(item)).sum(),
         Value::Object(members) => {
-            members.iter().map(|(name, it)| 4 * size_of::<Value>() + name.len() + weight(it)).sum()
+            members.iter().map(|(name, it)| 4 * size_of::<Value>() + name.len() + heap_size(it)).sum()
         }
         _ => 0,
     }
@@ -55,16 +63,16 @@ fn names(value: &Value) -> usize {
     }
 }
 
-fn read(request: Request<'_>) -> Result<Notification, String> {
-    let Request { arrived_at, headers, dialect, format, attrs, body, .. } = request;
+fn read(request: StoredRequest<'_>) -> Result<Notification, String> {
+    let StoredRequest { arrived_at, headers, dialect, format, attrs, body, .. } = request;
     let Value::Object(mut body) = body else { return Err("the body is not an object".into()) };
     let link = headers.link.as_ref().and_then(|link| linked_context(&link.0));
     let is_ld = || link.is_some() || headers_are_ld(&headers) || body_is_ld(&body);
     let dialect = dialect.unwrap_or_else(|| if is_ld() { Dialect::Ld } else { Dialect::V2 });
     let named = headers.ngsild_attribute_format.as_ref().or(headers.ngsiv2_attrsformat.as_ref());
-    let format = format.or_else(|| choice(&named?.0, Format::CHOICES).ok()?);
+    let format = format.or_else(|| choice(&named?.0, NotificationFormat::CHOICES).ok()?);
     let context = body.remove("@context").or_else(|| link.map(Value::from)).filter(|_| dialect == Dialect::Ld);
-    let reading = Reading { dialect, format, context, names: attrs };
+    let reading = EntityParser { dialect, format, context, names: attrs };
     let mut notification = Notification {
         dialect,
         service: headers.ngsild_tenant.or(headers.fiware_service).filter(|name| !name.is_empty()),
@@ -84,7 +92,8 @@ fn read(request: Request<'_>) -> Result<Notification, String> {
         notification.entities.push(reading.entity(body).map_err(neither)?);
     }
     for entity in &mut notification.entities {
-        (entity.service, entity.service_path) = (notification.service.clone(), notification.service_path.clone());
+        entity.service = notification.service.clone();
+        entity.service_path = notification.service_path.clone();
     }
     Ok(notification)
 }
@@ -112,8 +121,8 @@ fn body_is_ld(body: &Object) -> bool {
 }
 
 /// An entity that comes without an envelope may have an attribute named `data`.
-fn is_envelope(body: &Object, format: Option<Format>) -> bool {
-    !matches!(format, Some(Format::SimplifiedNormalized | Format::SimplifiedKeyValues))
+fn is_envelope(body: &Object, format: Option<NotificationFormat>) -> bool {
+    !matches!(format, Some(NotificationFormat::SimplifiedNormalized | NotificationFormat::SimplifiedKeyValues))
         && body.contains_key("data")
         && (body.contains_key("subscriptionId") || !body.contains_key("id") || is_of_type(body, "Notification"))
 }
@@ -122,7 +131,7 @@ fn is_of_type(object: &Object, kind: &str) -> bool {
     object.get("type").is_some_and(|it| it == kind)
 }
 
-impl Reading {
+impl EntityParser {
     fn entities(&self, data: Value) -> Result<Vec<Entity>, String> {
         let (items, features) = match data {
             Value::Object(mut collection) if is_of_type(&collection, "FeatureCollection") => {
@@ -187,25 +196,4 @@ fn flatten(mut feature: Object, context: Option<&Value>) -> Object {
         }
     }
     entity
-}
-
-/// Takes a member out if it is text.
-pub(super) fn take_text(object: &mut Object, name: &str) -> Option<String> {
-    object.get(name)?.as_str()?;
-    match object.remove(name) {
-        Some(Value::String(text)) => Some(text),
-        _ => None,
-    }
-}
-
-/// Takes a member out that must be a time, if it is there.
-pub(super) fn take_time(object: &mut Object, name: &str) -> Result<Option<i64>, String> {
-    let value = object.remove(name).filter(|value| !value.is_null());
-    value.map(|value| time(&value).ok_or_else(|| format!("`{name}` is not an ISO 8601 time"))).transpose()
-}
-
-pub(super) fn time(value: &Value) -> Option<i64> {
-    let text = value.get("@value").unwrap_or(value).as_str()?;
-    let in_utc = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
-    text.parse::<jiff::Timestamp>().ok().or_else(in_utc).map(|time| time.as_millisecond())
 }

@@ -34,7 +34,7 @@ pub(crate) const HEADERS: [&str; 8] = [
 /// How a notification spells its entities.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) enum Format {
+pub(crate) enum NotificationFormat {
     Normalized,
     KeyValues,
     Concise,
@@ -43,7 +43,7 @@ pub(crate) enum Format {
     SimplifiedKeyValues,
 }
 
-impl Format {
+impl NotificationFormat {
     /// The names in settings and in headers.
     pub(crate) const CHOICES: &[(&str, Option<Self>)] = &[
         ("auto", None),
@@ -59,46 +59,46 @@ impl Format {
 
 /// What the settings say of every notification. It outranks what a request says.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Declared {
+pub(crate) struct DeclaredFormat {
     pub dialect: Option<Dialect>,
-    pub format: Option<Format>,
+    pub format: Option<NotificationFormat>,
     /// The names of the positions in the format `values`.
     pub(crate) attrs: Vec<String>,
 }
 
 /// Text that is borrowed from the record unless it has escapes.
 #[derive(Deserialize)]
-pub(super) struct Text<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
+pub(super) struct BorrowedText<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case", bound(deserialize = "'de: 'a"))]
 pub(super) struct Headers<'a> {
-    pub(super) content_type: Option<Text<'a>>,
+    pub(super) content_type: Option<BorrowedText<'a>>,
     pub(super) fiware_service: Option<String>,
     pub(super) fiware_servicepath: Option<String>,
     pub(super) fiware_correlator: Option<String>,
-    pub(super) ngsiv2_attrsformat: Option<Text<'a>>,
+    pub(super) ngsiv2_attrsformat: Option<BorrowedText<'a>>,
     pub(super) ngsild_tenant: Option<String>,
-    pub(super) ngsild_attribute_format: Option<Text<'a>>,
-    pub(super) link: Option<Text<'a>>,
+    pub(super) ngsild_attribute_format: Option<BorrowedText<'a>>,
+    pub(super) link: Option<BorrowedText<'a>>,
 }
 
 /// A record, read.
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Request<'a> {
+pub(super) struct StoredRequest<'a> {
     ngsi: u32,
     pub(super) arrived_at: Option<i64>,
     #[serde(default, borrow)]
     pub(super) headers: Headers<'a>,
     pub(super) dialect: Option<Dialect>,
-    pub(super) format: Option<Format>,
+    pub(super) format: Option<NotificationFormat>,
     #[serde(default)]
     pub(super) attrs: Vec<String>,
     pub(super) body: Value,
 }
 
-impl<'a> Request<'a> {
+impl<'a> StoredRequest<'a> {
     /// What is not a record is taken for a bare body.
     pub(super) fn read(record: &'a [u8]) -> Result<Self, Rejection> {
         let rejection = |cause: serde_json::Error| Rejection {
@@ -123,7 +123,7 @@ pub(crate) fn write<'a>(
     out: &mut Vec<u8>,
     arrived_at: i64,
     headers: impl Iterator<Item = (&'a str, &'a [u8])>,
-    declared: &Declared,
+    declared: &DeclaredFormat,
     body: &str,
 ) {
     out.extend(MARK);
@@ -134,8 +134,12 @@ pub(crate) fn write<'a>(
         member(out, if index == 0 { "" } else { "," }, name, &String::from_utf8_lossy(value));
     }
     out.push(b'}');
-    declared.dialect.inspect(|dialect| member(out, ",", "dialect", dialect));
-    declared.format.inspect(|format| member(out, ",", "format", format));
+    if let Some(dialect) = &declared.dialect {
+        member(out, ",", "dialect", dialect);
+    }
+    if let Some(format) = &declared.format {
+        member(out, ",", "format", format);
+    }
     if !declared.attrs.is_empty() {
         member(out, ",", "attrs", &declared.attrs);
     }

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use super::record::{self, Declared, Format};
+use super::record::{self, DeclaredFormat, NotificationFormat};
 use super::*;
 
 const CONTEXT: &str =
@@ -8,7 +8,7 @@ const CONTEXT: &str =
 const NOON: &str = "2024-01-01T12:00:00.000Z";
 const NOON_MILLIS: i64 = 1_704_110_400_000;
 
-fn declared(declared: &Declared, headers: &[(&str, &str)], body: &Value) -> Result<Notification, Rejection> {
+fn declared(declared: &DeclaredFormat, headers: &[(&str, &str)], body: &Value) -> Result<Notification, Rejection> {
     let (mut text, headers) = (Vec::new(), headers.iter().map(|(name, value)| (*name, value.as_bytes())));
     record::write(&mut text, 5, headers, declared, &format!("{body:#}"));
     assert!(!text.contains(&b'\n'));
@@ -16,7 +16,7 @@ fn declared(declared: &Declared, headers: &[(&str, &str)], body: &Value) -> Resu
 }
 
 fn read(headers: &[(&str, &str)], body: &Value) -> Notification {
-    declared(&Declared::default(), headers, body).unwrap()
+    declared(&DeclaredFormat::default(), headers, body).unwrap()
 }
 
 fn v2(entity: Value) -> Value {
@@ -122,7 +122,7 @@ fn each_sign_of_ld_is_enough_and_look_alikes_are_not() {
         assert_eq!(read(&old_path, &body).dialect, Dialect::Ld, "{body}");
     }
     assert_eq!(read(&[("link", "<https://a.example>; rel=next")], &plain).dialect, Dialect::V2);
-    let settings = Declared { dialect: Some(Dialect::V2), ..Declared::default() };
+    let settings = DeclaredFormat { dialect: Some(Dialect::V2), ..DeclaredFormat::default() };
     assert_eq!(declared(&settings, &[("link", CONTEXT)], &plain).unwrap().dialect, Dialect::V2);
 }
 
@@ -133,7 +133,7 @@ fn the_setting_outranks_the_header_and_that_the_shape() {
     let first = |notification: Notification| notification.entities[0].attributes[0].value.clone();
     assert_eq!(first(read(&[], &body)), 3);
     assert_eq!(first(read(&[("ngsiv2-attrsformat", "keyValues")], &body)), value);
-    let settings = Declared { format: Some(Format::KeyValues), ..Declared::default() };
+    let settings = DeclaredFormat { format: Some(NotificationFormat::KeyValues), ..DeclaredFormat::default() };
     assert_eq!(first(declared(&settings, &[("ngsiv2-attrsformat", "normalized")], &body).unwrap()), value);
     assert_eq!(first(read(&[], &v2(json!({"id": "a", "type": "T", "reading": value, "size": 1})))), value);
 }
@@ -192,8 +192,11 @@ fn a_v2_entity_has_metadata_times_nulls_and_deletions() {
 #[test]
 fn the_record_of_the_first_release_is_written_and_read() {
     let stored = include_str!("../../../../../tests/fixtures/ngsi-record-v1.json").trim_end();
-    let settings =
-        Declared { dialect: Some(Dialect::V2), format: Some(Format::Values), attrs: vec!["temperature".into()] };
+    let settings = DeclaredFormat {
+        dialect: Some(Dialect::V2),
+        format: Some(NotificationFormat::Values),
+        attrs: vec!["temperature".into()],
+    };
     let (mut text, headers) = (Vec::new(), [("fiware-service", &b"city"[..]), ("fiware-servicepath", b"/parks")]);
     let body = r#"{"subscriptionId":"s1","data":[[21.5,"on"]]}"#;
     record::write(&mut text, 1_700_000_000_000, headers.into_iter(), &settings, body);
@@ -214,7 +217,7 @@ fn a_rejection_says_where_the_fault_is() {
         (v2(json!({"id": "a"})), "no `type`"),
         (ld(json!([{"id": "a", "type": "T", "t": {"value": 1, "observedAt": "noon"}}])), "`t`: `observedAt` is not"),
     ] {
-        let rejection = declared(&Declared::default(), &[], &body).unwrap_err();
+        let rejection = declared(&DeclaredFormat::default(), &[], &body).unwrap_err();
         assert!(rejection.reason == "not_ngsi" && rejection.detail.contains(detail), "{rejection:?}");
     }
     assert_eq!(Notification::parse("[".repeat(100_000).as_bytes()).unwrap_err().reason, "not_json");
@@ -244,7 +247,7 @@ fn fuzz_notifications() {
         bodies.into_iter().chain([systole_testkit::fuzz::file("tests/fixtures/ngsi-record-v1.json")]),
         |bytes| {
             let body = serde_json::from_slice(bytes).unwrap_or_default();
-            let sent = |headers: &[(&str, &str)]| declared(&Declared::default(), headers, &body);
+            let sent = |headers: &[(&str, &str)]| declared(&DeclaredFormat::default(), headers, &body);
             for notification in
                 [Notification::parse(bytes), sent(&[]), sent(&[("link", CONTEXT)])].into_iter().flatten()
             {

@@ -13,39 +13,45 @@ use systole_core::Context;
 use super::options::ReceiverOptions;
 use crate::listener::{Connection, Handler};
 use crate::ngsi::notification::record::HEADERS;
-use crate::receiver::body::Unread;
-use crate::receiver::{Answers, Entry, Intake, NotStored, Refusal, Reply, body, token};
+use crate::receiver::body::BodyError;
+use crate::receiver::{HttpRefusal, Intake, JournalEntry, NotStored, Reply, Responder, body, token};
 
-const WRONG_METHOD: Refusal = Refusal {
+const WRONG_METHOD: HttpRefusal = HttpRefusal {
     status: StatusCode::METHOD_NOT_ALLOWED,
     outcome: "wrong_method",
     reason: "a notification comes by POST, PUT or PATCH",
 };
 
-const TOO_LARGE: Refusal = Refusal {
+const TOO_LARGE: HttpRefusal = HttpRefusal {
     status: StatusCode::PAYLOAD_TOO_LARGE,
     outcome: "too_large",
     reason: "the body is larger than `ngsi.max.body.bytes`",
 };
 
-const JOURNAL_FULL: Refusal = Refusal {
+const JOURNAL_FULL: HttpRefusal = HttpRefusal {
     status: StatusCode::SERVICE_UNAVAILABLE,
     outcome: "journal_full",
     reason: "the journal has reached `ngsi.journal.max.mb`",
 };
 
-const REFUSALS: &[Refusal] =
-    &[WRONG_METHOD, Refusal::UNAUTHORIZED, TOO_LARGE, Refusal::INCOMPLETE, JOURNAL_FULL, Refusal::JOURNAL_FAILED];
+const REFUSALS: &[HttpRefusal] = &[
+    WRONG_METHOD,
+    HttpRefusal::UNAUTHORIZED,
+    TOO_LARGE,
+    HttpRefusal::INCOMPLETE,
+    JOURNAL_FULL,
+    HttpRefusal::JOURNAL_FAILED,
+];
 
 pub(super) struct NgsiHandler {
     intake: Arc<Intake>,
     options: ReceiverOptions,
-    answers: Answers,
+    answers: Responder,
 }
 
 impl NgsiHandler {
     pub(super) fn new(context: &Context, intake: Arc<Intake>, options: &ReceiverOptions) -> Self {
-        Self { intake, options: options.clone(), answers: Answers::new(context, "ngsi_requests", REFUSALS) }
+        Self { intake, options: options.clone(), answers: Responder::new(context, "ngsi_requests", REFUSALS) }
     }
 }
 
@@ -62,20 +68,20 @@ impl Handler for NgsiHandler {
         }
         if self.options.token.as_ref().is_some_and(|wanted| !token::is_in_headers(wanted, &head.headers)) {
             body::discard(body);
-            return self.answers.refuse(Refusal::UNAUTHORIZED);
+            return self.answers.refuse(HttpRefusal::UNAUTHORIZED);
         }
         let memory = connection.reserve();
         let body = match body::read(body, self.options.max_body, &memory).await {
             Ok(body) => body,
-            Err(Unread::TooLarge) => return self.answers.refuse(TOO_LARGE),
-            Err(Unread::Incomplete) => return self.answers.refuse(Refusal::INCOMPLETE),
+            Err(BodyError::TooLarge) => return self.answers.refuse(TOO_LARGE),
+            Err(BodyError::Incomplete) => return self.answers.refuse(HttpRefusal::INCOMPLETE),
         };
         match connection.busy(self.intake.store(fields(&head.headers), body)).await {
             Ok(()) => self.answers.accept(),
             Err(NotStored::JournalFull) => self.answers.refuse(JOURNAL_FULL),
             // A refusal would not make a broker try again. The connection is about to be closed.
             Err(NotStored::Stopping) => std::future::pending().await,
-            Err(NotStored::Failed(cause)) => self.answers.refuse_for(Refusal::JOURNAL_FAILED, cause),
+            Err(NotStored::Failed(cause)) => self.answers.refuse_for(HttpRefusal::JOURNAL_FAILED, cause),
         }
     }
 }
@@ -96,7 +102,7 @@ pub(super) struct StoredHeaders<'a>([Option<Cow<'a, [u8]>>; HEADERS.len()]);
 
 impl<'a> StoredHeaders<'a> {
     /// Of a header that is repeated the first counts, but links add up.
-    pub(super) fn of(entry: &Entry<'a>) -> Self {
+    pub(super) fn of(entry: &JournalEntry<'a>) -> Self {
         let mut headers = Self(Default::default());
         for (number, value) in entry.fields() {
             let index = number as usize - 1;

@@ -13,7 +13,7 @@ use systole_core::{Context, DeadLetter, Origin, Result, StreamCollector};
 
 use super::notification::record;
 use crate::receiver;
-use crate::receiver::{Decoder, Entry, JournalSource};
+use crate::receiver::{EntryDecoder, JournalEntry, JournalSource};
 
 /// Says whether the address is free and what the journal holds. It changes nothing.
 pub fn check(address: &str, options: &ReceiverOptions) -> Result<String> {
@@ -21,9 +21,13 @@ pub fn check(address: &str, options: &ReceiverOptions) -> Result<String> {
 }
 
 /// Acknowledges notifications from now on, until the source is dropped.
-pub fn listen(context: &Context, address: &str, options: &ReceiverOptions) -> Result<JournalSource<Records>> {
+pub fn listen(
+    context: &Context,
+    address: &str,
+    options: &ReceiverOptions,
+) -> Result<JournalSource<NotificationDecoder>> {
     let handler = |intake| Ok(NgsiHandler::new(context, intake, options));
-    let records = Records { options: options.clone(), text: Vec::new() };
+    let records = NotificationDecoder { options: options.clone(), text: Vec::new() };
     let source = JournalSource::listen(context, address, &options.server, &options.journal, handler, records)?;
     let address = source.address();
     tracing::info!("receiving notifications at http://{address}/, into {}", options.journal.folder.display());
@@ -34,13 +38,18 @@ pub fn listen(context: &Context, address: &str, options: &ReceiverOptions) -> Re
 }
 
 /// Makes a record of each request.
-pub struct Records {
+pub struct NotificationDecoder {
     options: ReceiverOptions,
     text: Vec<u8>,
 }
 
-impl Decoder for Records {
-    fn decode(&mut self, entry: &Entry<'_>, origin: Origin<'_>, collector: &mut dyn StreamCollector) -> Result<()> {
+impl EntryDecoder for NotificationDecoder {
+    fn decode(
+        &mut self,
+        entry: &JournalEntry<'_>,
+        origin: Origin<'_>,
+        collector: &mut dyn StreamCollector,
+    ) -> Result<()> {
         let body = entry.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(entry.body);
         self.text.clear();
         match (self.options.mode, serde_json::from_slice::<&RawValue>(body).map(RawValue::get)) {

@@ -5,7 +5,7 @@ use systole_config::{Properties, Property, Section, choice, section};
 use systole_core::Result;
 
 use crate::ngsi::notification::Dialect;
-use crate::ngsi::notification::record::{Declared, Format};
+use crate::ngsi::notification::record::{DeclaredFormat, NotificationFormat};
 pub(crate) use crate::receiver::token::parse as token;
 use crate::receiver::{JournalOptions, ServerOptions};
 
@@ -44,7 +44,7 @@ pub enum RecordMode {
 #[derive(Clone)]
 pub struct ReceiverOptions {
     pub mode: RecordMode,
-    pub(super) declared: Declared,
+    pub(super) declared: DeclaredFormat,
     pub(super) token: Option<String>,
     pub(super) max_body: usize,
     pub(super) server: ServerOptions,
@@ -75,10 +75,10 @@ impl ReceiverOptions {
     }
 }
 
-pub(crate) fn declared(properties: &Properties<'_>) -> Result<Declared> {
-    Ok(Declared {
+pub(crate) fn declared(properties: &Properties<'_>) -> Result<DeclaredFormat> {
+    Ok(DeclaredFormat {
         dialect: properties.get(&DIALECT, |text| choice(text, Dialect::CHOICES))?,
-        format: properties.get(&FORMAT, |text| choice(text, Format::CHOICES))?,
+        format: properties.get(&FORMAT, |text| choice(text, NotificationFormat::CHOICES))?,
         attrs: properties.optional(&ATTRS, names)?.unwrap_or_default(),
     })
 }

@@ -12,7 +12,7 @@ use tempfile::{TempDir, tempdir};
 
 use super::*;
 
-type NgsiSource = JournalSource<Records>;
+type NgsiSource = JournalSource<NotificationDecoder>;
 
 /// In the mode `body`, with its journal in `folder`.
 fn listen(context: &Context, folder: &TempDir, settings: &[(&str, &str)]) -> NgsiSource {
@@ -118,7 +118,7 @@ fn stalled_uploads_hold_up_no_other_request() {
 
 #[test]
 fn stored_headers_keep_their_numbers_and_links_add_up() {
-    let mut block = receiver::Block::default();
+    let mut block = receiver::JournalBlock::default();
     let fields =
         (1..=9).chain([2, 8]).zip(["a", "b", "c", "d", "e", "f", "g", "<h>", "i", "j", "<k>"].map(str::as_bytes));
     block.push(0, fields, b"");

@@ -10,27 +10,32 @@ pub(crate) struct Blueprint {
 }
 
 impl Blueprint {
-    /// It fails unless any values will make it JSON, the only form in which they are kept to their places. One
-    /// without placeholders need be JSON only if `is_json`.
+    /// Fails unless the body is JSON whatever the values are, since only JSON keeps a value from changing the text
+    /// around it. A blueprint without placeholders has to be JSON only if `is_json`.
     pub(super) fn parse(text: &str, placeholder: &str, is_json: bool) -> Result<Self, String> {
         let mut pieces: Vec<_> = text.trim().split(placeholder).map(String::from).collect();
-        let (end, mut in_string) = (pieces.pop().unwrap_or_default(), false);
+        let end = pieces.pop().unwrap_or_default();
+        let mut in_string = false;
         let place = |piece: String| {
             let mut bytes = piece.bytes();
             while let Some(byte) = bytes.next() {
                 match byte {
                     b'"' => in_string = !in_string,
-                    b'\\' if in_string => drop(bytes.next()),
+                    b'\\' if in_string => {
+                        bytes.next();
+                    }
                     _ => {}
                 }
             }
             (piece, in_string)
         };
         let blueprint = Self { places: pieces.into_iter().map(place).collect(), end };
-        // A string fits where only a name can stand, a number next to a digit, and `n` after a backslash.
-        for sample in ["null", r#""x""#].into_iter().filter(|_| is_json || blueprint.placeholders() > 0) {
-            serde_json::from_str::<IgnoredAny>(&blueprint.fill(std::iter::repeat(sample)))
-                .map_err(|cause| format!("with a value for each {placeholder}, it is not JSON: {cause}"))?;
+        if is_json || blueprint.placeholders() > 0 {
+            // Both samples must fit. A string alone would pass as a member's name, and `null` after a backslash.
+            for sample in ["null", r#""x""#] {
+                serde_json::from_str::<IgnoredAny>(&blueprint.fill(std::iter::repeat(sample)))
+                    .map_err(|cause| format!("with a value for each {placeholder}, it is not JSON: {cause}"))?;
+            }
         }
         Ok(blueprint)
     }

@@ -16,31 +16,32 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use http::StatusCode;
 use options::ReplyOptions;
-use request::Shape;
+use request::RequestTemplate;
 use serde_json::Value;
 use systole_core::{Item, Result};
 
-use super::broker::{Answer, Client};
-use crate::delivery::{Failure, Limits, Record, Refusal, Transport, Verdict};
+use super::broker::{BrokerClient, BrokerResponse};
+use crate::delivery::{RecordRefusal, RequestFailure, RequestLimits, SinkRecord, Transport, Verdict};
 use crate::throttle::Throttle;
 
-/// The requests that a writer has on their way together, each about another entity.
-const TOGETHER: usize = 16;
+/// The requests that a writer has in flight together, each about another entity.
+const CONCURRENT_REQUESTS: usize = 16;
 
 pub(crate) struct Replier {
     url: String,
-    shape: Shape,
-    client: Client,
+    request_template: RequestTemplate,
+    client: BrokerClient,
     retries_denials: bool,
     warnings: Throttle,
 }
 
 impl Replier {
     pub(crate) fn new(url: &str, options: &ReplyOptions) -> Result<Self> {
-        let (shape, client) = (Shape::new(url, options)?, Client::new(url, &options.access)?);
+        let request_template = RequestTemplate::new(url, options)?;
+        let client = BrokerClient::new(url, &options.access)?;
         Ok(Self {
             url: url.to_owned(),
-            shape,
+            request_template,
             client,
             retries_denials: options.retries_denials,
             warnings: Throttle::default(),
@@ -48,19 +49,19 @@ impl Replier {
     }
 
     /// Connects, and sends nothing.
-    pub(crate) async fn describe(&self) -> Result<String, Failure> {
-        let url = reqwest::Url::parse(&self.url).map_err(|cause| Failure::Denied(cause.to_string()))?;
+    pub(crate) async fn describe(&self) -> Result<String, RequestFailure> {
+        let url = reqwest::Url::parse(&self.url).map_err(|cause| RequestFailure::Denied(cause.to_string()))?;
         let address = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
         match tokio::time::timeout(Duration::from_secs(5), tokio::net::TcpStream::connect(&address)).await {
             Ok(Ok(_)) => Ok(format!("{address} takes connections; no request was made")),
-            Ok(Err(cause)) => Err(Failure::Passing(format!("cannot connect: {cause}"))),
-            Err(_) => Err(Failure::Passing("cannot connect: timed out".into())),
+            Ok(Err(cause)) => Err(RequestFailure::Transient(format!("cannot connect: {cause}"))),
+            Err(_) => Err(RequestFailure::Transient("cannot connect: timed out".into())),
         }
     }
 
-    async fn reply(&self, record: &Record) -> Result<Verdict, Failure> {
-        let verdict = match self.shape.request(&record.line) {
-            Ok(request) => judge(&self.client.send(request).await?, &self.client)?,
+    async fn reply(&self, record: &SinkRecord) -> Result<Verdict, RequestFailure> {
+        let verdict = match self.request_template.request(&record.line) {
+            Ok(request) => classify(&self.client.send(request).await?, &self.client)?,
             Err(detail) => Verdict::Refused(unfit(detail)),
         };
         if let Verdict::Refused(refusal) = &verdict {
@@ -70,7 +71,7 @@ impl Replier {
     }
 
     /// A wrong URL or tenant has every result refused, while the job looks well.
-    fn warn(&self, refusal: &Refusal) {
+    fn warn(&self, refusal: &RecordRefusal) {
         if self.warnings.allows() {
             // The broker's words follow its status, and may quote the result.
             let status = refusal.detail.split(": ").next().unwrap_or_default();
@@ -84,37 +85,45 @@ impl Transport for Replier {
         &self.url
     }
 
-    fn limits(&self) -> Limits {
-        Limits { records: TOGETHER, bytes: 1 << 20, ordered: true }
+    fn limits(&self) -> RequestLimits {
+        RequestLimits { records: CONCURRENT_REQUESTS, bytes: 1 << 20, ordered: true }
     }
 
-    fn head(&self, item: &Item<'_>) -> Result<String, Refusal> {
-        let request = self.shape.request(item.line).map_err(unfit).inspect_err(|refusal| self.warn(refusal))?;
+    fn head(&self, item: &Item<'_>) -> Result<String, RecordRefusal> {
+        let request =
+            self.request_template.request(item.line).map_err(unfit).inspect_err(|refusal| self.warn(refusal))?;
         Ok(request::entity(&request))
     }
 
-    async fn prepare(&self) -> Result<(), Failure> {
+    async fn prepare(&self) -> Result<(), RequestFailure> {
         Ok(())
     }
 
-    /// It fails as a whole only if no record got through to the broker, so none is sent twice for another's sake.
-    async fn send(&self, records: &[Record]) -> Result<Vec<Verdict>, Failure> {
+    /// It fails as a whole only if every record has failed, so a delivered record is never retried with the others.
+    async fn send(&self, records: &[SinkRecord]) -> Result<Vec<Verdict>, RequestFailure> {
         let outcomes = join_all(records.iter().map(|record| self.reply(record))).await;
-        if let Some(Err(failure)) = outcomes.first().filter(|_| outcomes.iter().all(Result::is_err)) {
-            return Err(if self.retries_denials { Failure::Passing(failure.cause().into()) } else { failure.clone() });
+        if let Some(Err(failure)) = outcomes.first()
+            && outcomes.iter().all(Result::is_err)
+        {
+            return Err(if self.retries_denials {
+                RequestFailure::Transient(failure.cause().into())
+            } else {
+                failure.clone()
+            });
         }
         Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.cause().into()))).collect())
     }
 }
 
-fn unfit(detail: String) -> Refusal {
-    Refusal { reason: "unfit_for_reply", detail }
+fn unfit(detail: String) -> RecordRefusal {
+    RecordRefusal { reason: "unfit_for_reply", detail }
 }
 
-fn judge(answer: &Answer, client: &Client) -> Result<Verdict, Failure> {
+fn classify(answer: &BrokerResponse, client: &BrokerClient) -> Result<Verdict, RequestFailure> {
     const PARTLY: &str = "partly_refused_by_broker";
-    let refused = |kind, detail| Ok(Verdict::Refused(Refusal { reason: kind, detail }));
-    let (reason, body) = (|| client.reason(answer), || serde_json::from_str::<Value>(&answer.body).unwrap_or_default());
+    let refused = |kind, detail| Ok(Verdict::Refused(RecordRefusal { reason: kind, detail }));
+    let reason = || client.reason(answer);
+    let body = || serde_json::from_str::<Value>(&answer.body).unwrap_or_default();
     match answer.status {
         // It counts as a failure unless it lists its failures, and there are none.
         StatusCode::MULTI_STATUS => match failed_part(&body()) {
@@ -125,13 +134,13 @@ fn judge(answer: &Answer, client: &Client) -> Result<Verdict, Failure> {
         StatusCode::UNPROCESSABLE_ENTITY if body()["error"] == "PartialUpdate" => refused(PARTLY, reason()),
         status if status.is_success() => Ok(Verdict::Delivered),
         // This says nothing of the result, and would make a dead letter of every one.
-        StatusCode::UNAUTHORIZED => Err(Failure::Denied(reason())),
+        StatusCode::UNAUTHORIZED => Err(RequestFailure::Denied(reason())),
         // This goes to the log, and so without the broker's words.
         status
             if status.is_server_error()
                 || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS) =>
         {
-            Err(Failure::Passing(status.to_string()))
+            Err(RequestFailure::Transient(status.to_string()))
         }
         _ => refused("refused_by_broker", reason()),
     }

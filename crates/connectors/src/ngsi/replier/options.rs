@@ -5,13 +5,12 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue, Method};
 use systole_codec::text;
 use systole_config::{Properties, Property, Section, choice, section};
-use systole_core::{Error, Result};
+use systole_core::Result;
 
 use super::blueprint::Blueprint;
-use super::request::Shape;
-use super::template::Template;
+use super::template::TextTemplate;
 use crate::ngsi::broker;
-use crate::ngsi::broker::Access;
+use crate::ngsi::broker::BrokerAccess;
 use crate::ngsi::notification::Dialect;
 
 section!(ALL, "The sink http:// or https://", {
@@ -41,10 +40,10 @@ pub struct ReplyOptions {
     pub(super) blueprint: Option<Blueprint>,
     pub(super) content_type: HeaderValue,
     pub(super) dialect: Option<Dialect>,
-    pub(super) service: Option<Template>,
-    pub(super) service_path: Option<Template>,
+    pub(super) service: Option<TextTemplate>,
+    pub(super) service_path: Option<TextTemplate>,
     pub(super) link: Option<HeaderValue>,
-    pub(super) access: Access,
+    pub(super) access: BrokerAccess,
     /// Whether refused credentials or an untrusted certificate count as an outage, and never end the job.
     pub retries_denials: bool,
 }
@@ -59,7 +58,7 @@ impl Default for ReplyOptions {
             service: None,
             service_path: None,
             link: None,
-            access: Access { headers: HeaderMap::new(), ca: None, timeout: Duration::from_secs(10) },
+            access: BrokerAccess { headers: HeaderMap::new(), ca: None, timeout: Duration::from_secs(10) },
             retries_denials: false,
         }
     }
@@ -79,10 +78,10 @@ impl ReplyOptions {
             blueprint: None,
             content_type: properties.get(&CONTENT_TYPE, media)?,
             dialect: properties.get(&DIALECT, |text| choice(text, Dialect::CHOICES))?,
-            service: properties.optional(&SERVICE, Template::parse)?,
-            service_path: properties.optional(&SERVICE_PATH, Template::parse)?,
+            service: properties.optional(&SERVICE, TextTemplate::parse)?,
+            service_path: properties.optional(&SERVICE_PATH, TextTemplate::parse)?,
             link: properties.optional(&CONTEXT, broker::link)?,
-            access: Access::read(properties, &HEADERS, &CA, timeout)?,
+            access: BrokerAccess::read(properties, &HEADERS, &CA, timeout)?,
             retries_denials: false,
         };
         if options.link.is_some() && options.media_type() == "application/ld+json" {
@@ -90,12 +89,6 @@ impl ReplyOptions {
         }
         options.blueprint = blueprint(properties, options.is_json())?;
         Ok(options)
-    }
-
-    /// Fails if results with these members, in this order, could never be sent to `url`.
-    pub fn check_columns(&self, url: &str, columns: &[&str]) -> Result<()> {
-        let fit = Shape::new(url, self)?.fit(columns);
-        fit.map_err(|cause| Error::settings(format!("results cannot be sent to {url}: {cause}")))
     }
 
     fn media_type(&self) -> String {

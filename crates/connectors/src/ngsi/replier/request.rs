@@ -10,9 +10,9 @@ use serde_json::value::RawValue;
 use systole_core::{Error, Result};
 
 use super::options::ReplyOptions;
-use super::template::Template;
+use super::template::TextTemplate;
 use crate::ngsi::broker;
-use crate::ngsi::broker::Request;
+use crate::ngsi::broker::BrokerRequest;
 use crate::ngsi::notification::Dialect;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -21,53 +21,55 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 const BODY: &str = "body";
 
 /// What all the requests of a sink have in common.
-pub(super) struct Shape {
-    url: Template,
+pub(super) struct RequestTemplate {
+    url: TextTemplate,
     dialect: Dialect,
     options: ReplyOptions,
 }
 
-impl Shape {
+impl RequestTemplate {
     pub(super) fn new(url: &str, options: &ReplyOptions) -> Result<Self> {
-        let template = Template::parse(url).map_err(|cause| Error::settings(format!("{url}: {cause}")))?;
+        let template = TextTemplate::parse(url).map_err(|cause| Error::settings(format!("{url}: {cause}")))?;
         let dialect = options.dialect.unwrap_or_else(|| Dialect::of_url(url));
-        let shape = Self { url: template, dialect, options: options.clone() };
+        let request_template = Self { url: template, dialect, options: options.clone() };
         // Whatever is wrong with a harmless value in each place is wrong with the settings.
-        let sample = |template: &Template| match template.whole() {
+        let sample = |template: &TextTemplate| match template.whole() {
             Some(_) => Ok(None),
             None => template.fill(|_, _| Ok("x".into())).map(Some),
         };
-        shape.scope(sample).map_err(Error::settings)?;
-        Ok(shape)
+        request_template.scope(sample).map_err(Error::settings)?;
+        Ok(request_template)
     }
 
     /// Fails if no result with these members could be sent.
-    pub(super) fn fit(&self, columns: &[&str]) -> Result<(), String> {
+    fn fit(&self, columns: &[&str]) -> Result<(), String> {
         if let Some(name) = self.names().find(|name| !columns.contains(name)) {
             return Err(format!("`{{{name}}}` names none of the columns {}", columns.join(", ")));
         }
-        self.values(&Members(columns.iter().map(|name| ((*name).to_owned(), "null")).collect())).map(drop)
+        self.values(&JsonMembers(columns.iter().map(|name| ((*name).to_owned(), "null")).collect())).map(drop)
     }
 
-    pub(super) fn request(&self, result: &[u8]) -> Result<Request, String> {
+    pub(super) fn request(&self, result: &[u8]) -> Result<BrokerRequest, String> {
         let members =
             serde_json::from_slice(result).map_err(|cause| format!("the result is no JSON object: {cause}"))?;
         let mut headers = HeaderMap::from_iter(self.scope(|template| header(template, &members))?);
         headers.insert(CONTENT_TYPE, self.options.content_type.clone());
-        headers.extend(self.options.link.clone().map(|link| (LINK, link)));
+        if let Some(link) = &self.options.link {
+            headers.insert(LINK, link.clone());
+        }
         let url = self.url.fill(|name, before| url_part(name, &members.text(name)?, before))?;
-        Ok(Request { method: self.options.method.clone(), url, headers, body: self.body(&members)? })
+        Ok(BrokerRequest { method: self.options.method.clone(), url, headers, body: self.body(&members)? })
     }
 
     /// The members that the URL and the headers take.
     fn names(&self) -> impl Iterator<Item = &str> {
         let headers = self.options.service.iter().chain(&self.options.service_path);
-        headers.chain([&self.url]).flat_map(Template::names)
+        headers.chain([&self.url]).flat_map(TextTemplate::names)
     }
 
     fn scope(
         &self,
-        fill: impl Fn(&Template) -> Result<Option<String>, String>,
+        fill: impl Fn(&TextTemplate) -> Result<Option<String>, String>,
     ) -> Result<Vec<(HeaderName, HeaderValue)>, String> {
         let mut headers = Vec::new();
         if let Some(name) = self.options.service.as_ref().map(&fill).transpose()?.flatten() {
@@ -80,7 +82,7 @@ impl Shape {
     }
 
     /// The members for the body: those that have no other place.
-    fn values<'a>(&self, members: &'a Members<'a>) -> Result<Vec<&'a (String, &'a str)>, String> {
+    fn values<'a>(&self, members: &'a JsonMembers<'a>) -> Result<Vec<&'a (String, &'a str)>, String> {
         let rest: Vec<_> = members.0.iter().filter(|(name, _)| self.names().all(|used| used != name)).collect();
         match self.options.blueprint.as_ref().map(|blueprint| blueprint.placeholders()) {
             Some(wanted) if wanted != rest.len() => {
@@ -99,7 +101,7 @@ impl Shape {
         }
     }
 
-    fn body(&self, members: &Members<'_>) -> Result<String, String> {
+    fn body(&self, members: &JsonMembers<'_>) -> Result<String, String> {
         let values = self.values(members)?;
         let body = match (&self.options.blueprint, members.get(BODY)) {
             (Some(blueprint), _) => blueprint.fill(values.iter().map(|(_, value)| *value)),
@@ -118,16 +120,24 @@ impl Shape {
     }
 }
 
+impl ReplyOptions {
+    /// Fails if results with these members, in this order, could never be sent to `url`.
+    pub fn check_columns(&self, url: &str, columns: &[&str]) -> Result<()> {
+        let fit = RequestTemplate::new(url, self)?.fit(columns);
+        fit.map_err(|cause| Error::settings(format!("results cannot be sent to {url}: {cause}")))
+    }
+}
+
 /// The entity that a request is about. It is empty if there may be several, as in a batch.
-pub(super) fn entity(request: &Request) -> String {
+pub(super) fn entity(request: &BrokerRequest) -> String {
     let path = request.url.split('?').next().unwrap_or_default();
     let in_url = path.split_once("/entities/").and_then(|(_, rest)| rest.split('/').next()).filter(|id| !id.is_empty());
-    let in_body = || serde_json::from_str::<Members<'_>>(&request.body).ok()?.text("id").ok();
+    let in_body = || serde_json::from_str::<JsonMembers<'_>>(&request.body).ok()?.text("id").ok();
     in_url.map(String::from).or_else(in_body).unwrap_or_default()
 }
 
 /// A header that is just one member is left out if that is null or empty, as for the default tenant.
-fn header(template: &Template, members: &Members<'_>) -> Result<Option<String>, String> {
+fn header(template: &TextTemplate, members: &JsonMembers<'_>) -> Result<Option<String>, String> {
     match template.whole() {
         Some(name) if ["null", r#""""#].contains(&members.get(name)?) => Ok(None),
         Some(name) => members.text(name).map(Some),
@@ -155,9 +165,9 @@ fn url_part(name: &str, value: &str, before: &str) -> Result<String, String> {
 }
 
 /// The members of an object, in their order, each with its JSON.
-struct Members<'a>(Vec<(String, &'a str)>);
+struct JsonMembers<'a>(Vec<(String, &'a str)>);
 
-impl Members<'_> {
+impl JsonMembers<'_> {
     fn get(&self, name: &str) -> Result<&str, String> {
         let found = self.0.iter().find(|(own, _)| own == name);
         found.map(|(_, value)| *value).ok_or_else(|| format!("the result has no `{name}`"))
@@ -173,13 +183,13 @@ impl Members<'_> {
     }
 }
 
-impl<'de> Deserialize<'de> for Members<'de> {
+impl<'de> Deserialize<'de> for JsonMembers<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_map(Self(Vec::new()))
     }
 }
 
-impl<'de> Visitor<'de> for Members<'de> {
+impl<'de> Visitor<'de> for JsonMembers<'de> {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,16 +1,17 @@
 //! A URL or a header in which `{name}` stands for a member of the result.
 
 #[derive(Clone)]
-pub(crate) struct Template {
+pub(crate) struct TextTemplate {
     /// The text before each name, and the name.
     places: Vec<(String, String)>,
     end: String,
 }
 
-impl Template {
+impl TextTemplate {
     pub(super) fn parse(text: &str) -> Result<Self, &'static str> {
         const UNPAIRED: &str = "expected the name of a column between each `{` and `}`";
-        let (mut places, mut rest) = (Vec::new(), text);
+        let mut places = Vec::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once('{') {
             let (name, after) = after.split_once('}').ok_or(UNPAIRED)?;
             if name.is_empty() || name.contains('{') || before.contains('}') {

@@ -17,8 +17,8 @@ fn options(settings: &[(&str, &str)]) -> Result<ReplyOptions> {
     ReplyOptions::read(&Properties::new(&layers, &|_| None))
 }
 
-fn request(url: &str, settings: &[(&str, &str)], result: &str) -> Result<super::super::broker::Request, String> {
-    Shape::new(url, &options(settings).unwrap()).unwrap().request(result.as_bytes())
+fn request(url: &str, settings: &[(&str, &str)], result: &str) -> Result<super::super::broker::BrokerRequest, String> {
+    RequestTemplate::new(url, &options(settings).unwrap()).unwrap().request(result.as_bytes())
 }
 
 fn deliver(broker: &Stub, settings: &[(&str, &str)], results: &[&str]) -> Result<Vec<DeadLetter>> {
@@ -52,11 +52,13 @@ fn each_kind_of_body_is_made_from_the_members_that_have_no_other_place() {
 fn no_text_breaks_out_of_its_place() {
     let pieces = ["\"", "\\", "@@", "{v}", "/", "..", "?", "#", "&", "%2e", "\r\n", "\0", "é", "a", "},", " ", "="];
     let settings = [("reply.blueprint", r#"{"in":"<@@>","out":@@}"#)];
-    let shape = Shape::new("http://orion/e/{v}/attrs?type={v}&x=1", &options(&settings).unwrap()).unwrap();
+    let request_template =
+        RequestTemplate::new("http://orion/e/{v}/attrs?type={v}&x=1", &options(&settings).unwrap()).unwrap();
     let mut random = fastrand::Rng::with_seed(6);
     for _ in 0..2000 {
         let text: String = (0..random.usize(..5)).map(|_| pieces[random.usize(..pieces.len())]).collect();
-        let Ok(request) = shape.request(json!({"a": text, "b": text, "v": text}).to_string().as_bytes()) else {
+        let Ok(request) = request_template.request(json!({"a": text, "b": text, "v": text}).to_string().as_bytes())
+        else {
             assert!(text.chars().all(|it| it == '.'), "{text:?}");
             continue;
         };
@@ -193,7 +195,7 @@ fn fuzz_blueprints_and_templates() {
                 serde_json::from_str::<serde::de::IgnoredAny>(&blueprint.fill(std::iter::repeat(value))).unwrap();
             }
         }
-        if let Ok(template) = template::Template::parse(text) {
+        if let Ok(template) = template::TextTemplate::parse(text) {
             assert_eq!(template.fill(|name, _| Ok(format!("{{{name}}}"))).unwrap(), text);
         }
     });

@@ -6,7 +6,7 @@ use super::Subscription;
 use crate::ngsi::notification::Dialect;
 
 /// What a PATCH of NGSI-LD can set, but not take away.
-const LASTING: [&str; 3] = ["watchedAttributes", "q", "expiresAt"];
+const UNREMOVABLE: [&str; 3] = ["watchedAttributes", "q", "expiresAt"];
 
 impl Subscription {
     /// The body that creates it.
@@ -25,7 +25,7 @@ impl Subscription {
         if self.dialect == Dialect::V2 && self.expires.is_none() && existing.get("expires").is_some() {
             document["expires"] = "".into();
         }
-        LASTING.iter().all(|name| existing.get(name).is_none() || document.get(name).is_some()).then_some(document)
+        UNREMOVABLE.iter().all(|name| existing.get(name).is_none() || document.get(name).is_some()).then_some(document)
     }
 
     /// NGSI-LD lets the client choose, so two commands at once cannot make two subscriptions.
@@ -100,7 +100,11 @@ pub(super) fn is_stopped(existing: &Value) -> bool {
 /// Removes the members that are null or empty objects, which brokers refuse.
 fn prune(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(prune),
+        Value::Array(items) => {
+            for item in items {
+                prune(item);
+            }
+        }
         Value::Object(members) => members.retain(|_, member| {
             prune(member);
             !member.is_null() && member.as_object().is_none_or(|inner| !inner.is_empty())

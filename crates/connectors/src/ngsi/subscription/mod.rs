@@ -16,7 +16,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use systole_core::{Error, Result};
 
-use super::broker::{Answer, Client, Request};
+use super::broker::{BrokerClient, BrokerRequest, BrokerResponse};
 use super::notification::Dialect;
 
 const SERVICE_PATH: &str = "fiware-servicepath";
@@ -31,7 +31,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 impl Subscription {
     /// Gives the subscription's id.
     pub async fn subscribe(&self) -> Result<String> {
-        let broker = Broker { subscription: self, client: Client::new(&self.collection, &self.access)? };
+        let broker = SubscriptionApi { subscription: self, client: BrokerClient::new(&self.collection, &self.access)? };
         let mut same = broker.find(&self.scope).await?;
         let mut elsewhere = broker.find_under_other_paths(&same).await;
         if same.is_empty() && !elsewhere.is_empty() {
@@ -54,16 +54,17 @@ impl Subscription {
     }
 }
 
-struct Broker<'a> {
+struct SubscriptionApi<'a> {
     subscription: &'a Subscription,
-    client: Client,
+    client: BrokerClient,
 }
 
-impl Broker<'_> {
+impl SubscriptionApi<'_> {
     /// The subscriptions in `scope` that are the same, those that are active first.
     async fn find(&self, scope: &HeaderMap) -> Result<Vec<Value>> {
         const ACTION: &str = "list the subscriptions";
-        let (mut same, mut offset) = (Vec::new(), 0);
+        let mut same = Vec::new();
+        let mut offset = 0;
         for _ in 0..MOST_PAGES {
             let query = format!("?limit={PAGE}&offset={offset}");
             let answer = self.ask_in(scope, ACTION, Method::GET, &query, None).await?;
@@ -111,7 +112,8 @@ impl Broker<'_> {
         let answer = self.ask(ACTION, Method::POST, "", Some(self.subscription.creation())).await?;
         if answer.status == StatusCode::CONFLICT && self.subscription.dialect == Dialect::Ld {
             let id = self.subscription.chosen_id();
-            return self.update(&id, self.subscription.change(&Value::Null)).await.map(|()| (id, "found"));
+            self.update(&id, self.subscription.change(&Value::Null)).await?;
+            return Ok((id, "found"));
         }
         let answer = self.expect(ACTION, answer)?;
         let id = answer.headers.get(LOCATION).and_then(|location| location.to_str().ok()?.rsplit('/').next());
@@ -144,7 +146,7 @@ impl Broker<'_> {
     }
 
     /// `rest` follows the URL of the list.
-    async fn ask(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<Answer> {
+    async fn ask(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<BrokerResponse> {
         self.ask_in(&self.subscription.scope, action, method, rest, body).await
     }
 
@@ -155,22 +157,29 @@ impl Broker<'_> {
         method: Method,
         rest: &str,
         body: Option<Value>,
-    ) -> Result<Answer> {
-        let (mut headers, json) = (scope.clone(), HeaderValue::from_static("application/json"));
+    ) -> Result<BrokerResponse> {
+        let mut headers = scope.clone();
+        let json = HeaderValue::from_static("application/json");
         // Orion refuses a content type without a body.
-        headers.extend(body.as_ref().map(|_| (CONTENT_TYPE, json.clone())));
+        if body.is_some() {
+            headers.insert(CONTENT_TYPE, json.clone());
+        }
         headers.insert(ACCEPT, json);
-        let (url, body) = (format!("{}{rest}", self.subscription.collection), body.map(|body| body.to_string()));
-        let answer = self.client.send(Request { method, url, headers, body: body.unwrap_or_default() }).await;
+        let url = format!("{}{rest}", self.subscription.collection);
+        let body = body.map(|body| body.to_string());
+        let answer = self.client.send(BrokerRequest { method, url, headers, body: body.unwrap_or_default() }).await;
         answer.map_err(|failure| self.failure(action, failure.cause()))
     }
 
-    fn expect(&self, action: &str, answer: Answer) -> Result<Answer> {
+    fn expect(&self, action: &str, answer: BrokerResponse) -> Result<BrokerResponse> {
         if answer.status.is_success() {
             return Ok(answer);
         }
-        let hide = |reason: String, token: &String| reason.replace(token, "***");
-        Err(self.failure(action, &self.subscription.token.iter().fold(self.client.reason(&answer), hide)))
+        let mut reason = self.client.reason(&answer);
+        if let Some(token) = &self.subscription.token {
+            reason = reason.replace(token, "***");
+        }
+        Err(self.failure(action, &reason))
     }
 
     fn failure(&self, action: &str, cause: &str) -> Error {

@@ -10,9 +10,9 @@ use systole_config::{Properties, Property, Section, section};
 use systole_core::Result;
 
 use crate::ngsi::broker;
-use crate::ngsi::broker::Access;
+use crate::ngsi::broker::BrokerAccess;
 use crate::ngsi::notification::Dialect;
-use crate::ngsi::notification::record::Format;
+use crate::ngsi::notification::record::NotificationFormat;
 use crate::ngsi::receiver::options as receiver;
 
 section!(ALL, "The subscription", {
@@ -52,7 +52,7 @@ pub struct Subscription {
     pub(super) collection: String,
     /// The tenant, the service path and the context.
     pub(super) scope: HeaderMap,
-    pub(super) access: Access,
+    pub(super) access: BrokerAccess,
     pub(super) url: String,
     pub(super) token: Option<String>,
     pub(super) kind: Option<String>,
@@ -61,7 +61,7 @@ pub struct Subscription {
     pub(super) watch: Option<Vec<String>>,
     pub(super) query: Option<String>,
     pub(super) attrs: Vec<String>,
-    pub(super) format: Format,
+    pub(super) format: NotificationFormat,
     pub(super) description: String,
     pub(super) expires: Option<String>,
 }
@@ -69,7 +69,8 @@ pub struct Subscription {
 impl Subscription {
     /// `now` is in ms since the epoch.
     pub fn read(properties: &Properties<'_>, now: i64) -> Result<Self> {
-        let (base, declared) = (properties.get(&BROKER, base)?, receiver::declared(properties)?);
+        let base = properties.get(&BROKER, base)?;
+        let declared = receiver::declared(properties)?;
         let dialect = declared.dialect.unwrap_or_else(|| Dialect::of_url(&base));
         let mut scope = HeaderMap::new();
         scope.extend(properties.optional(&SERVICE, |name| broker::tenant(dialect, name))?);
@@ -84,7 +85,7 @@ impl Subscription {
             dialect,
             collection: collection(&base, dialect),
             scope,
-            access: Access::read(properties, &HEADERS, &CA, TIMEOUT)?,
+            access: BrokerAccess::read(properties, &HEADERS, &CA, TIMEOUT)?,
             url: properties.optional(&URL, http_url)?.map_or_else(|| listening_at(properties), Ok)?,
             token: properties.optional(&receiver::TOKEN, receiver::token)?,
             kind: properties.text(&TYPE)?,
@@ -93,27 +94,32 @@ impl Subscription {
             watch: properties.optional(&WATCH, receiver::names)?,
             query: properties.text(&QUERY)?,
             attrs: declared.attrs,
-            format: declared.format.unwrap_or(Format::Normalized),
+            format: declared.format.unwrap_or(NotificationFormat::Normalized),
             description: properties.get(&DESCRIPTION, str::parse)?,
             expires: properties.optional(&EXPIRES, time)?,
         };
-        match subscription.misfit() {
+        match subscription.invalid_setting() {
             Some((property, cause)) => Err(properties.invalid(&property, cause)),
             None => Ok(subscription),
         }
     }
 
-    fn misfit(&self) -> Option<(Property, &'static str)> {
-        let is_of_ld = matches!(self.format, Format::Normalized | Format::KeyValues | Format::Concise);
+    fn invalid_setting(&self) -> Option<(Property, &'static str)> {
+        let is_of_ld = matches!(
+            self.format,
+            NotificationFormat::Normalized | NotificationFormat::KeyValues | NotificationFormat::Concise
+        );
         Some(match self.dialect {
             _ if self.id.is_some() && self.id_pattern.is_some() => {
                 (ID_PATTERN, "`subscription.id` is set too; keep one")
             }
             Dialect::Ld if self.kind.is_none() => (TYPE, "NGSI-LD needs the type of the entities"),
             Dialect::Ld if !is_of_ld => (receiver::FORMAT, "NGSI-LD has only normalized, keyValues and concise"),
-            Dialect::V2 if self.format == Format::Concise => (receiver::FORMAT, "only NGSI-LD has this format"),
+            Dialect::V2 if self.format == NotificationFormat::Concise => {
+                (receiver::FORMAT, "only NGSI-LD has this format")
+            }
             Dialect::V2 if self.scope.contains_key(LINK) => (CONTEXT, "only NGSI-LD has a context"),
-            _ if self.format == Format::Values && self.attrs.is_empty() => {
+            _ if self.format == NotificationFormat::Values && self.attrs.is_empty() => {
                 (receiver::FORMAT, "this format sends no names, so `ngsi.attrs` must list them")
             }
             _ => return None,

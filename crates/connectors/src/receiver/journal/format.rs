@@ -36,15 +36,15 @@ pub(super) fn id(header: &[u8]) -> Result<u64, String> {
 }
 
 /// Requests that are to be synced together.
-pub(crate) struct Block(Vec<u8>);
+pub(crate) struct JournalBlock(Vec<u8>);
 
-impl Default for Block {
+impl Default for JournalBlock {
     fn default() -> Self {
         Self(vec![0; BLOCK_HEAD])
     }
 }
 
-impl Block {
+impl JournalBlock {
     /// No field has the number 0.
     pub(crate) fn push<'a>(&mut self, stamp: i64, fields: impl IntoIterator<Item = (u64, &'a [u8])>, body: &[u8]) {
         self.0.put_i64(stamp);
@@ -56,7 +56,7 @@ impl Block {
         self.0.put_bytes(body);
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = JournalEntry<'_>> {
         entries(&self.0)
     }
 
@@ -84,19 +84,19 @@ pub(super) fn block_size(bytes: &[u8], offset: u64) -> Option<u64> {
     (bytes.starts_with(MAGIC) && number(8)? == offset).then_some(number(16)?.checked_add(BLOCK_HEAD as u64)?)
 }
 
-pub(super) fn is_sound(block: &[u8]) -> bool {
+pub(super) fn is_intact(block: &[u8]) -> bool {
     block[4..8] == crc32fast::hash(&block[8..]).to_le_bytes()
 }
 
 /// One request.
-pub struct Entry<'a> {
+pub struct JournalEntry<'a> {
     pub stamp: i64,
     /// It stands at the first field.
     fields: Reader<'a>,
     pub body: &'a [u8],
 }
 
-impl<'a> Entry<'a> {
+impl<'a> JournalEntry<'a> {
     /// Each field's number and value, in the order in which they were stored.
     pub fn fields(&self) -> impl Iterator<Item = (u64, &'a [u8])> + use<'a> {
         let mut reader = self.fields;
@@ -110,7 +110,7 @@ fn next_field<'a>(reader: &mut Reader<'a>) -> Option<(u64, &'a [u8])> {
 }
 
 /// The entries of a sound block.
-pub(super) fn entries(block: &[u8]) -> impl Iterator<Item = Entry<'_>> {
+pub(super) fn entries(block: &[u8]) -> impl Iterator<Item = JournalEntry<'_>> {
     let mut reader = Reader::new(&block[BLOCK_HEAD..]);
     std::iter::from_fn(move || {
         if reader.is_empty() {
@@ -119,6 +119,6 @@ pub(super) fn entries(block: &[u8]) -> impl Iterator<Item = Entry<'_>> {
         let stamp = reader.i64();
         let fields = reader;
         while next_field(&mut reader).is_some() {}
-        Some(Entry { stamp, fields, body: reader.bytes() })
+        Some(JournalEntry { stamp, fields, body: reader.bytes() })
     })
 }

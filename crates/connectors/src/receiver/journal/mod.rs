@@ -17,12 +17,13 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use format::{Block, Entry};
+pub(crate) use format::{JournalBlock, JournalEntry};
 pub(crate) use options::JournalOptions;
 use parking_lot::Mutex;
-pub(super) use reader::{Found, Position, Reader};
+pub(super) use reader::{JournalItem, JournalReader};
+use serde::{Deserialize, Serialize};
 use systole_core::{Error, Gauge, Result};
-pub(super) use writer::Writer;
+pub(super) use writer::JournalWriter;
 
 use crate::store::create_folder;
 use crate::streams::position;
@@ -31,6 +32,16 @@ const SUFFIX: &str = ".journal";
 
 /// The file with the position of the last checkpoint, for a job that starts afresh on this journal.
 const COVERED: &str = "covered";
+
+/// A place between two blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct JournalPosition {
+    journal: u64,
+    segment: u64,
+    byte: u64,
+    /// The entries before it.
+    count: u64,
+}
 
 /// What the writer, the reader and checkpoints share. No other process can open it meanwhile.
 pub(super) struct Journal {
@@ -48,7 +59,7 @@ pub(super) struct Journal {
 impl Journal {
     /// Opens or creates the journal in `folder`, which is full at `limit` bytes. It keeps `size` up to date.
     /// Messages name the properties of `scheme`.
-    pub(super) fn open(scheme: &str, folder: &Path, limit: u64, size: Gauge) -> Result<(Arc<Self>, Writer)> {
+    pub(super) fn open(scheme: &str, folder: &Path, limit: u64, size: Gauge) -> Result<Arc<Self>> {
         create_folder(folder).map_err(failure("create", folder))?;
         let lock = lock(scheme, folder)?;
         let segments = list(folder).map_err(failure("read", folder))?;
@@ -58,8 +69,7 @@ impl Journal {
         };
         size.set(segments.iter().map(|(_, length)| *length as i64).sum());
         let journal = Self { folder: folder.to_owned(), id, limit, segments: Mutex::new(segments), size, _lock: lock };
-        let journal = Arc::new(journal);
-        Ok((journal.clone(), Writer::new(journal)?))
+        Ok(Arc::new(journal))
     }
 
     pub(super) fn folder(&self) -> &Path {
@@ -71,22 +81,25 @@ impl Journal {
     }
 
     /// A checkpoint covers all before `position`.
-    pub(super) fn cover(&self, position: &Position) -> Result<()> {
+    pub(super) fn cover(&self, position: &JournalPosition) -> Result<()> {
         self.trim(position)?;
-        let (path, draft) = (self.folder.join(COVERED), self.folder.join(format!("{COVERED}.next")));
+        let path = self.folder.join(COVERED);
+        let draft = self.folder.join(format!("{COVERED}.next"));
         let text = position::encode(position);
         if fs::read(&path).is_ok_and(|stored| stored == text.as_bytes()) {
             return Ok(());
         }
         let write = || {
             let mut file = File::create(&draft)?;
-            file.write_all(text.as_bytes()).and_then(|()| file.sync_data()).and_then(|()| fs::rename(&draft, &path))
+            file.write_all(text.as_bytes())?;
+            file.sync_data()?;
+            fs::rename(&draft, &path)
         };
         write().map_err(failure("write", &path))
     }
 
     /// What [`Journal::cover`] was last told, in any run.
-    pub(super) fn covered(&self) -> Result<Option<Position>> {
+    pub(super) fn covered(&self) -> Result<Option<JournalPosition>> {
         let path = self.folder.join(COVERED);
         match fs::read_to_string(&path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -95,14 +108,16 @@ impl Journal {
     }
 
     /// Removes the segments that lie wholly before `position`.
-    fn trim(&self, position: &Position) -> Result<()> {
+    fn trim(&self, position: &JournalPosition) -> Result<()> {
         let oldest = || self.segments.lock().front().copied().filter(|(number, _)| *number < position.segment);
         while let Some((number, length)) = oldest() {
             let path = self.path(number);
-            match fs::remove_file(&path) {
-                Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(failure("trim", &path)(cause)),
-                _ => drop(self.segments.lock().pop_front()),
+            if let Err(cause) = fs::remove_file(&path)
+                && cause.kind() != io::ErrorKind::NotFound
+            {
+                return Err(failure("trim", &path)(cause));
             }
+            self.segments.lock().pop_front();
             self.size.add(-(length as i64));
         }
         Ok(())
@@ -152,7 +167,8 @@ fn segment_path(folder: &Path, number: u64) -> PathBuf {
 
 /// A segment, and the id of its journal.
 fn open_segment(path: &Path) -> Result<(File, u64)> {
-    let (file, mut header) = (File::open(path).map_err(failure("read", path))?, Vec::new());
+    let file = File::open(path).map_err(failure("read", path))?;
+    let mut header = Vec::new();
     (&file).take(format::HEADER as u64).read_to_end(&mut header).map_err(failure("read", path))?;
     let unreadable = |cause| Error::failed(format!("cannot read the journal at {}: {cause}", path.display()));
     Ok((file, format::id(&header).map_err(unreadable)?))

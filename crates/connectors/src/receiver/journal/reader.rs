@@ -6,67 +6,56 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use systole_core::{Error, Result};
 
-use super::format::{self, BLOCK_HEAD, Entry, HEADER, MAGIC};
-use super::{Journal, failure, open_segment};
+use super::format::{self, BLOCK_HEAD, HEADER, JournalEntry, MAGIC};
+use super::{Journal, JournalPosition, failure, open_segment};
 
 /// How much is read at a time, unless one block is larger.
 const CHUNK: u64 = 512 << 10;
 
-/// A place between two blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Position {
-    journal: u64,
-    pub(super) segment: u64,
-    byte: u64,
-    /// The entries before it.
-    count: u64,
-}
-
-pub(crate) enum Found<'a> {
+pub(crate) enum JournalItem<'a> {
     /// With its number.
-    Entry(u64, &'a Entry<'a>),
+    Entry(u64, &'a JournalEntry<'a>),
     /// Bytes that are no sound block. `last` says that none follows them in the file.
     Damage { file: &'a Path, byte: u64, bytes: &'a [u8], last: bool },
 }
 
-pub(crate) struct Reader {
+pub(crate) struct JournalReader {
     journal: Arc<Journal>,
-    position: Position,
+    position: JournalPosition,
     /// The segment that `position` is in.
     file: File,
     buffer: Vec<u8>,
 }
 
-impl Reader {
+impl JournalReader {
     /// Begins with the oldest entry.
     pub(crate) fn new(journal: &Arc<Journal>) -> Result<Self> {
         let segment = journal.segments.lock().front().map_or(1, |(oldest, _)| *oldest);
-        let position = Position { journal: journal.id, segment, byte: HEADER as u64, count: 0 };
+        let position = JournalPosition { journal: journal.id, segment, byte: HEADER as u64, count: 0 };
         Ok(Self { file: open(journal, segment)?, journal: journal.clone(), position, buffer: Vec::new() })
     }
 
     /// Goes to `position`, and says whether the journal has it. If not, it goes to the first
     /// segment that is not known to have been read.
-    pub(crate) fn seek(&mut self, position: Position) -> Result<bool> {
+    pub(crate) fn seek(&mut self, position: JournalPosition) -> Result<bool> {
         let segments = self.journal.segments.lock().clone();
         let next = segments.iter().map(|(number, _)| *number).find(|number| *number >= position.segment);
         let Some(segment) = next.filter(|_| position.journal == self.journal.id) else { return Ok(false) };
         // The newest segment was begun after the checkpoint, whatever its number says.
         let found = segment == position.segment && segments.back().is_some_and(|(newest, _)| *newest > segment);
         self.file = open(&self.journal, segment)?;
-        self.position = if found { position } else { Position { segment, byte: HEADER as u64, ..position } };
+        self.position = if found { position } else { JournalPosition { segment, byte: HEADER as u64, ..position } };
         Ok(found)
     }
 
-    pub(crate) fn position(&self) -> Position {
+    pub(crate) fn position(&self) -> JournalPosition {
         self.position
     }
 
     /// Gives `visit` about a chunk's worth, and says whether that was all that was durable at the call.
-    pub(crate) fn read(&mut self, visit: &mut dyn FnMut(Found<'_>) -> Result<()>) -> Result<bool> {
+    pub(crate) fn read(&mut self, visit: &mut dyn FnMut(JournalItem<'_>) -> Result<()>) -> Result<bool> {
         let (end, next) = {
             let segments = self.journal.segments.lock();
             let mut rest = segments.iter().skip_while(|(number, _)| *number < self.position.segment);
@@ -86,14 +75,14 @@ impl Reader {
                     )));
                 }
                 self.file = open(&self.journal, segment)?;
-                self.position = Position { segment, byte: HEADER as u64, ..self.position };
+                self.position = JournalPosition { segment, byte: HEADER as u64, ..self.position };
                 Ok(false)
             }
             _ => Ok(self.position.byte >= end),
         }
     }
 
-    fn read_blocks(&mut self, end: u64, visit: &mut dyn FnMut(Found<'_>) -> Result<()>) -> Result<()> {
+    fn read_blocks(&mut self, end: u64, visit: &mut dyn FnMut(JournalItem<'_>) -> Result<()>) -> Result<()> {
         let start = self.position.byte;
         self.fill((end - start).min(CHUNK))?;
         if let Some(size) = format::block_size(&self.buffer, start).filter(|size| (CHUNK..=end - start).contains(size))
@@ -101,9 +90,9 @@ impl Reader {
             self.fill(size)?;
         }
         let mut rest = &self.buffer[..];
-        while let Some(block) = sound_block(rest, self.position.byte) {
+        while let Some(block) = intact_block(rest, self.position.byte) {
             for entry in format::entries(block) {
-                visit(Found::Entry(self.position.count, &entry))?;
+                visit(JournalItem::Entry(self.position.count, &entry))?;
                 self.position.count += 1;
             }
             self.position.byte += block.len() as u64;
@@ -113,15 +102,15 @@ impl Reader {
     }
 
     /// Moves on to the next sound block of the segment, or to its end.
-    fn pass_damage(&mut self, end: u64, visit: &mut dyn FnMut(Found<'_>) -> Result<()>) -> Result<()> {
+    fn pass_damage(&mut self, end: u64, visit: &mut dyn FnMut(JournalItem<'_>) -> Result<()>) -> Result<()> {
         let byte = self.position.byte;
         self.fill(end - byte)?;
-        let is_sound = |at: &usize| sound_block(&self.buffer[*at..], byte + *at as u64).is_some();
-        let next = memchr::memmem::find_iter(&self.buffer, MAGIC).find(is_sound);
+        let is_intact = |at: &usize| intact_block(&self.buffer[*at..], byte + *at as u64).is_some();
+        let next = memchr::memmem::find_iter(&self.buffer, MAGIC).find(is_intact);
         let length = next.unwrap_or_else(|| self.buffer.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1));
         if length > 0 {
             let file = &self.journal.path(self.position.segment);
-            visit(Found::Damage { file, byte, bytes: &self.buffer[..length], last: next.is_none() })?;
+            visit(JournalItem::Damage { file, byte, bytes: &self.buffer[..length], last: next.is_none() })?;
         }
         self.position.byte = next.map_or(end, |at| byte + at as u64);
         Ok(())
@@ -137,9 +126,9 @@ impl Reader {
 }
 
 /// The block that `bytes` begin with, if it is whole and sound.
-fn sound_block(bytes: &[u8], offset: u64) -> Option<&[u8]> {
+fn intact_block(bytes: &[u8], offset: u64) -> Option<&[u8]> {
     let size = usize::try_from(format::block_size(bytes, offset)?).ok()?;
-    bytes.get(..size).filter(|block| size >= BLOCK_HEAD && format::is_sound(block))
+    bytes.get(..size).filter(|block| size >= BLOCK_HEAD && format::is_intact(block))
 }
 
 fn open(journal: &Journal, segment: u64) -> Result<File> {

@@ -4,23 +4,24 @@ use super::*;
 use crate::receiver::Destination;
 use crate::streams::position;
 
-fn open(folder: &TempDir, limit: u64) -> (Arc<Journal>, Writer) {
-    Journal::open("ngsi", folder.path(), limit, Gauge::default()).unwrap()
+fn open(folder: &TempDir, limit: u64) -> (Arc<Journal>, JournalWriter) {
+    let journal = Journal::open("ngsi", folder.path(), limit, Gauge::default()).unwrap();
+    (journal.clone(), JournalWriter::new(journal).unwrap())
 }
 
-fn append(writer: &mut Writer, bodies: &[&str]) {
-    let mut block = Block::default();
+fn append(writer: &mut JournalWriter, bodies: &[&str]) {
+    let mut block = JournalBlock::default();
     bodies.iter().for_each(|body| block.push(1, [], body.as_bytes()));
     writer.append(&mut block).unwrap();
 }
 
 /// The bodies, and `torn` or `damaged` in place of what is no block.
-fn read(reader: &mut Reader) -> Vec<String> {
+fn read(reader: &mut JournalReader) -> Vec<String> {
     let mut seen = Vec::new();
-    let mut visit = |found: Found<'_>| {
+    let mut visit = |found: JournalItem<'_>| {
         seen.push(match found {
-            Found::Entry(_, entry) => String::from_utf8(entry.body.to_vec()).unwrap(),
-            Found::Damage { last, .. } => if last { "torn" } else { "damaged" }.into(),
+            JournalItem::Entry(_, entry) => String::from_utf8(entry.body.to_vec()).unwrap(),
+            JournalItem::Damage { last, .. } => if last { "torn" } else { "damaged" }.into(),
         });
         Ok(())
     };
@@ -34,7 +35,7 @@ fn recover(bytes: &[u8]) -> Vec<String> {
     fs::write(segment_path(folder.path(), 1), bytes).unwrap();
     let (journal, mut writer) = open(&folder, 1 << 20);
     append(&mut writer, &["new"]);
-    read(&mut Reader::new(&journal).unwrap())
+    read(&mut JournalReader::new(&journal).unwrap())
 }
 
 /// A segment with the blocks `a`, `b c` and `d`, and where each ends.
@@ -74,7 +75,7 @@ fn blocks_of_any_size_come_back_in_order_across_segments_restarts_and_trims() {
     let (mut written, mut seen, mut checkpoint) = (Vec::new(), Vec::new(), None);
     for _ in 0..6 {
         let (journal, mut writer) = open(&folder, 8 << 20);
-        let mut reader = Reader::new(&journal).unwrap();
+        let mut reader = JournalReader::new(&journal).unwrap();
         assert!(checkpoint.is_none_or(|position| reader.seek(position).unwrap()));
         for step in 0..12 {
             let longest = [10, 200_000, 700_000][random.usize(..3)];
@@ -96,7 +97,7 @@ fn a_full_journal_has_room_again_after_a_trim() {
     let (journal, mut writer) = open(&folder, 1000);
     append(&mut writer, &[&"x".repeat(5000)]);
     assert!(journal.is_full());
-    let mut reader = Reader::new(&journal).unwrap();
+    let mut reader = JournalReader::new(&journal).unwrap();
     read(&mut reader);
     journal.trim(&reader.position()).unwrap();
     assert!(!journal.is_full());
@@ -112,7 +113,7 @@ fn a_second_opening_and_a_missing_segment_are_refused() {
     drop(open(&folder, 1000));
     drop(open(&folder, 1000));
     fs::remove_file(segment_path(folder.path(), 2)).unwrap();
-    let refusal = Reader::new(&open(&folder, 1000).0).unwrap().read(&mut |_| Ok(())).unwrap_err();
+    let refusal = JournalReader::new(&open(&folder, 1000).0).unwrap().read(&mut |_| Ok(())).unwrap_err();
     assert!(refusal.to_string().contains("000000000002.journal is missing"), "{refusal}");
 }
 
@@ -122,9 +123,9 @@ fn the_journal_and_the_position_of_the_first_release_are_read() {
         (tempdir().unwrap(), include_bytes!("../../../../../tests/fixtures/ngsi-journal-v1/000000000001.journal"));
     fs::write(segment_path(folder.path(), 1), stored).unwrap();
     let journal = open(&folder, 1 << 20).0;
-    let (mut reader, mut seen) = (Reader::new(&journal).unwrap(), Vec::new());
-    let mut visit = |found: Found<'_>| {
-        let Found::Entry(number, entry) = found else { panic!() };
+    let (mut reader, mut seen) = (JournalReader::new(&journal).unwrap(), Vec::new());
+    let mut visit = |found: JournalItem<'_>| {
+        let JournalItem::Entry(number, entry) = found else { panic!() };
         let fields = entry.fields().map(|(number, value)| format!(" {number}={}", value.escape_ascii()));
         seen.push(format!("{number} {}{}", entry.stamp, fields.collect::<String>()));
         Ok(())

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use systole_core::Result;
 
-use super::format::{self, Block};
+use super::format::{self, JournalBlock};
 use super::{Journal, failure};
 use crate::receiver::Destination;
 use crate::store::sync_folder;
@@ -18,7 +18,7 @@ const LARGEST_SEGMENT: u64 = 32 << 20;
 /// the file system's own journal, which on ext4 saved 40% of its time.
 const AHEAD: u64 = 1 << 20;
 
-struct Segment {
+struct OpenSegment {
     file: File,
     number: u64,
     /// Where the next block goes.
@@ -27,27 +27,29 @@ struct Segment {
     length: u64,
 }
 
-pub(crate) struct Writer {
+pub(crate) struct JournalWriter {
     journal: Arc<Journal>,
     /// There is none after a failure, since it is then not known what the file holds.
-    segment: Option<Segment>,
+    segment: Option<OpenSegment>,
 }
 
-impl Writer {
-    pub(super) fn new(journal: Arc<Journal>) -> Result<Self> {
+impl JournalWriter {
+    /// Begins a new segment. A journal has one writer, which is made before any reader.
+    pub(crate) fn new(journal: Arc<Journal>) -> Result<Self> {
         Ok(Self { segment: Some(begin(&journal)?), journal })
     }
 }
 
-impl Destination for Writer {
+impl Destination for JournalWriter {
     /// The reader sees the block as soon as it is durable.
-    fn append(&mut self, block: &mut Block) -> Result<()> {
+    fn append(&mut self, block: &mut JournalBlock) -> Result<()> {
         let journal = &*self.journal;
         let mut segment = self.segment.take().map_or_else(|| begin(journal), Ok)?;
         // Only whole segments are trimmed, so several must fit in the limit.
-        let (full, start) = ((journal.limit / 8).min(LARGEST_SEGMENT), segment.end);
+        let full = (journal.limit / 8).min(LARGEST_SEGMENT);
+        let start = segment.end;
         if let Err(cause) = segment.write(block.seal(start), full) {
-            // What is refused should not turn up after a restart. If it does, it is only not lost.
+            // Refused requests should not be read after a restart. If this fails they are, which loses nothing.
             let _ = segment.file.set_len(start);
             return Err(failure("write", &journal.path(segment.number))(cause));
         }
@@ -61,7 +63,7 @@ impl Destination for Writer {
     }
 }
 
-impl Drop for Writer {
+impl Drop for JournalWriter {
     fn drop(&mut self) {
         if let Some(segment) = &self.segment {
             // Zeros that stay do no harm.
@@ -70,7 +72,7 @@ impl Drop for Writer {
     }
 }
 
-impl Segment {
+impl OpenSegment {
     fn write(&mut self, bytes: &[u8], full: u64) -> io::Result<()> {
         self.file.write_all_at(bytes, self.end)?;
         self.end += bytes.len() as u64;
@@ -84,9 +86,11 @@ impl Segment {
 }
 
 /// Adds a segment. It gets its name only once it has its header.
-fn begin(journal: &Journal) -> Result<Segment> {
+fn begin(journal: &Journal) -> Result<OpenSegment> {
     let number = journal.segments.lock().back().map_or(1, |(newest, _)| newest + 1);
-    let (draft, path, end) = (journal.folder.join("next"), journal.path(number), format::HEADER as u64);
+    let draft = journal.folder.join("next");
+    let path = journal.path(number);
+    let end = format::HEADER as u64;
     let create = || {
         let mut file = File::create(&draft)?;
         file.write_all(&format::header(journal.id))?;
@@ -97,5 +101,5 @@ fn begin(journal: &Journal) -> Result<Segment> {
     let file = create().map_err(failure("write", &path))?;
     journal.segments.lock().push_back((number, end));
     journal.size.add(end as i64);
-    Ok(Segment { file, number, end, length: end })
+    Ok(OpenSegment { file, number, end, length: end })
 }

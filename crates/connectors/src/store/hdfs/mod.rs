@@ -53,8 +53,13 @@ impl HdfsStore {
         self.context.wait(self.within(CALL_TIMEOUT, verb, key, call))
     }
 
-    /// Waits for a call that cleans up, or that would leave litter if it were cut off.
-    fn see_through<T>(&self, verb: &str, key: &str, call: impl Future<Output = hdfs_native::Result<T>>) -> Result<T> {
+    /// Waits for a call that cleans up, or that would leave files behind if it were cut off.
+    fn wait_past_cancellation<T>(
+        &self,
+        verb: &str,
+        key: &str,
+        call: impl Future<Output = hdfs_native::Result<T>>,
+    ) -> Result<T> {
         let limit = if self.context.check().is_ok() { CALL_TIMEOUT } else { GRACE };
         self.context.runtime().block_on(self.within(limit, verb, key, call))
     }
@@ -102,13 +107,13 @@ impl HdfsStore {
         Ok(())
     }
 
-    fn begin(&self, key: &str) -> Result<Upload> {
+    fn begin(&self, key: &str) -> Result<HdfsUpload> {
         self.context.check()?;
         let upload = format!("{:016x}", fastrand::u64(..));
         let pending = PendingFile { key: key.to_owned(), size: 0, upload, parts: Vec::new() };
         let path = self.draft_path(&pending);
-        let file = self.see_through("write", key, self.client.create(&path, WriteOptions::default()))?;
-        Ok(Upload { store: self.clone(), file, pending })
+        let file = self.wait_past_cancellation("write", key, self.client.create(&path, WriteOptions::default()))?;
+        Ok(HdfsUpload { store: self.clone(), file, pending })
     }
 }
 
@@ -153,7 +158,7 @@ impl Store for HdfsStore {
         }
         let _entered = self.context.runtime().enter();
         let chunks = file.read_range_stream(range.start as usize, (range.end - range.start) as usize).boxed();
-        Ok(Box::new(Download { store: self.clone(), key: key.clone(), chunks, chunk: Bytes::new() }))
+        Ok(Box::new(HdfsDownload { store: self.clone(), key: key.clone(), chunks, chunk: Bytes::new() }))
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
@@ -177,12 +182,12 @@ impl Store for HdfsStore {
         if matches!(created, Ok(true)) {
             return created;
         }
-        let removed = self.see_through("write", key, self.client.delete(&draft, false));
+        let removed = self.wait_past_cancellation("write", key, self.client.delete(&draft, false));
         created.and(removed).map(|_| false)
     }
 
     fn delete(&self, key: &str) -> Result<()> {
-        self.see_through("remove", key, self.client.delete(&self.path(key), false)).map(drop)
+        self.wait_past_cancellation("remove", key, self.client.delete(&self.path(key), false)).map(drop)
     }
 
     fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
@@ -191,7 +196,7 @@ impl Store for HdfsStore {
 
     fn publish(&self, pending: &PendingFile) -> Result<bool> {
         let path = self.path(&pending.key);
-        self.see_through("write", &pending.key, async {
+        self.wait_past_cancellation("write", &pending.key, async {
             if if_found(self.client.rename(&self.draft_path(pending), &path, true).await)?.is_some() {
                 return Ok(true);
             }
@@ -201,10 +206,10 @@ impl Store for HdfsStore {
     }
 
     fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()> {
-        for (name, entry) in self.see_through("clean up", "", self.entries(""))? {
+        for (name, entry) in self.wait_past_cancellation("clean up", "", self.entries(""))? {
             let draft = name.strip_prefix('.').and_then(|name| name.strip_suffix(DRAFT_SUFFIX)?.rsplit_once('.'));
             if draft.is_some_and(|(name, _id)| owns(name)) {
-                self.see_through("remove", &name, self.client.delete(&entry.path, false))?;
+                self.wait_past_cancellation("remove", &name, self.client.delete(&entry.path, false))?;
             }
         }
         Ok(())
@@ -218,14 +223,14 @@ impl Store for HdfsStore {
     }
 }
 
-struct Download {
+struct HdfsDownload {
     store: HdfsStore,
     key: String,
     chunks: BoxStream<'static, hdfs_native::Result<Bytes>>,
     chunk: Bytes,
 }
 
-impl Read for Download {
+impl Read for HdfsDownload {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         while self.chunk.is_empty() {
             let next = self.chunks.next().map(Option::transpose);
@@ -238,13 +243,13 @@ impl Read for Download {
     }
 }
 
-struct Upload {
+struct HdfsUpload {
     store: HdfsStore,
     file: FileWriter,
     pending: PendingFile,
 }
 
-impl Write for Upload {
+impl Write for HdfsUpload {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.store.call("write", &self.pending.key, self.file.write(Bytes::copy_from_slice(bytes)))?;
         self.pending.size += bytes.len() as u64;
@@ -256,7 +261,7 @@ impl Write for Upload {
     }
 }
 
-impl DraftFile for Upload {
+impl DraftFile for HdfsUpload {
     fn finish(mut self: Box<Self>) -> Result<PendingFile> {
         self.store.call("write", &self.pending.key, self.file.close())?;
         Ok(self.pending)

@@ -19,7 +19,7 @@ fn keys(store: &HdfsStore, prefix: &str) -> Vec<String> {
 
 /// What the root holds, hidden files too.
 fn names(store: &HdfsStore) -> Vec<String> {
-    store.see_through("list", "", store.entries("")).unwrap().into_iter().map(|(name, _)| name).collect()
+    store.wait_past_cancellation("list", "", store.entries("")).unwrap().into_iter().map(|(name, _)| name).collect()
 }
 
 fn read(store: &HdfsStore, file: &Object, range: Range<u64>) -> Vec<u8> {

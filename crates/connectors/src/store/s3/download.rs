@@ -11,29 +11,29 @@ use systole_core::{Backoff, Error, Result};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::S3Store;
-use crate::aws::Fault;
-use crate::store::{Object, Store};
-use crate::task::Task;
+use crate::aws::AwsError;
+use crate::store::Object;
+use crate::task::IoTask;
 
 const RANGES_AHEAD: usize = 4;
 const SMALLEST_RANGE: usize = 256 << 10;
 const LARGEST_RANGE: usize = 8 << 20;
 
 /// A read fails after this many connections in a row have broken without a byte.
-const BREAKS: u32 = 5;
+const MAX_BREAKS: u32 = 5;
 const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(100), longest_delay: Duration::from_millis(800) };
 
-pub(super) struct Download {
+pub(super) struct S3Download {
     store: S3Store,
     object: Object,
     /// The bytes that no range covers yet.
     rest: Range<u64>,
     /// Each range's bytes as they arrive. Its length bounds what its channel holds.
-    ranges: VecDeque<(UnboundedReceiver<Bytes>, Task<()>)>,
+    ranges: VecDeque<(UnboundedReceiver<Bytes>, IoTask<()>)>,
     chunk: Bytes,
 }
 
-impl Download {
+impl S3Download {
     pub(super) fn new(store: &S3Store, object: &Object, rest: Range<u64>) -> Self {
         Self { store: store.clone(), object: object.clone(), rest, ranges: VecDeque::new(), chunk: Bytes::new() }
     }
@@ -45,7 +45,7 @@ impl Download {
             self.rest.start = range.end;
             let (sender, receiver) = unbounded_channel();
             let fetch = fetch(self.store.clone(), self.object.clone(), range, sender);
-            self.ranges.push_back((receiver, Task::spawn(&self.store.context, fetch)));
+            self.ranges.push_back((receiver, IoTask::spawn(&self.store.context, fetch)));
         }
     }
 
@@ -62,7 +62,7 @@ impl Download {
     }
 }
 
-impl Read for Download {
+impl Read for S3Download {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         while self.chunk.is_empty() {
             let Some(chunk) = self.next_chunk()? else { return Ok(0) };
@@ -74,7 +74,7 @@ impl Read for Download {
     }
 }
 
-async fn get(store: &S3Store, key: &str, part: Option<(&Object, &Range<u64>)>) -> Result<GetObjectOutput, Fault> {
+async fn get(store: &S3Store, key: &str, part: Option<(&Object, &Range<u64>)>) -> Result<GetObjectOutput, AwsError> {
     let mut request = store.client.get_object().bucket(&store.bucket).key(store.full_key(key));
     if let Some((object, range)) = part {
         request = request.range(format!("bytes={}-{}", range.start, range.end - 1)).set_if_match(object.etag.clone());
@@ -84,7 +84,7 @@ async fn get(store: &S3Store, key: &str, part: Option<(&Object, &Range<u64>)>) -
 
 /// Sends exactly the bytes of `range`, or fails.
 async fn fetch(store: S3Store, object: Object, mut range: Range<u64>, chunks: UnboundedSender<Bytes>) -> Result<()> {
-    let action = format!("cannot read {}", store.locate(&object.key));
+    let action = format!("cannot read {}", store.url(&object.key));
     let mut breaks = 0;
     loop {
         let mut answer = match get(&store, &object.key, Some((&object, &range))).await {
@@ -100,7 +100,8 @@ async fn fetch(store: S3Store, object: Object, mut range: Range<u64>, chunks: Un
         let failure = loop {
             match answer.body.try_next().await {
                 Ok(Some(chunk)) => {
-                    (range.start, breaks) = (range.start + chunk.len() as u64, 0);
+                    range.start += chunk.len() as u64;
+                    breaks = 0;
                     chunks.send(chunk).map_err(|_| Error::cancelled())?;
                 }
                 _ if range.is_empty() => return Ok(()),
@@ -114,7 +115,7 @@ async fn fetch(store: S3Store, object: Object, mut range: Range<u64>, chunks: Un
 
 /// A whole object, if it exists.
 pub(super) async fn whole(store: &S3Store, key: &str) -> Result<Option<Vec<u8>>> {
-    let action = format!("cannot read {}", store.locate(key));
+    let action = format!("cannot read {}", store.url(key));
     let mut breaks = 0;
     loop {
         match get(store, key, None).await {
@@ -130,7 +131,7 @@ pub(super) async fn whole(store: &S3Store, key: &str) -> Result<Option<Vec<u8>>>
 
 async fn pause_after(failure: Error, breaks: &mut u32) -> Result<()> {
     *breaks += 1;
-    if *breaks >= BREAKS {
+    if *breaks >= MAX_BREAKS {
         return Err(failure);
     }
     tracing::debug!("{failure}; resuming");

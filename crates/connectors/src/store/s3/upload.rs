@@ -8,9 +8,9 @@ use bytes::Bytes;
 use systole_core::{Error, Result};
 
 use super::S3Store;
-use crate::aws::FaultKind;
-use crate::store::{DraftFile, PendingFile, Store};
-use crate::task::Task;
+use crate::aws::AwsErrorKind;
+use crate::store::{DraftFile, PendingFile};
+use crate::task::IoTask;
 
 /// S3's least size for any part but the last.
 const SMALLEST_PART: usize = 5 << 20;
@@ -20,32 +20,22 @@ const PARTS_PER_STEP: usize = 500;
 
 const MOST_PARTS_IN_FLIGHT: usize = 4;
 
-/// What a store knows of uploads without asking, by id.
-#[derive(Default)]
-pub(super) struct Known {
-    /// The name of each that it has begun and not ended. A sweep needs it where uploads may not be listed.
-    open: BTreeMap<String, String>,
-    /// Those that it has completed, unless they are a stream's endless output. After a fault of its own SeaweedFS may
-    /// go on listing one, and to abort it would then empty the object. Another store cannot know that.
-    completed: BTreeMap<String, PendingFile>,
-    are_unlisted: bool,
-}
-
-pub(super) struct Upload {
+pub(super) struct S3Upload {
     store: S3Store,
     /// It holds the tags of the parts that have arrived.
     pending: PendingFile,
-    in_flight: VecDeque<Task<String>>,
+    in_flight: VecDeque<IoTask<String>>,
     part: Vec<u8>,
 }
 
-impl Upload {
+impl S3Upload {
     pub(super) fn begin(store: &S3Store, name: &str) -> Result<Self> {
         store.context.check()?;
         let request = store.client.create_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
         // If this were cut off, the upload could come into being after the sweep that is to remove it.
-        let begun = store
-            .see_through(async { store.call(|| request.clone().send()).await.map_err(store.failure("write", name)) })?;
+        let begun = store.wait_past_cancellation(async {
+            store.call(|| request.clone().send()).await.map_err(store.failure("write", name))
+        })?;
         let upload = begun.upload_id.unwrap_or_default();
         store.uploads.lock().open.insert(upload.clone(), name.to_owned());
         let pending = PendingFile { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
@@ -62,11 +52,14 @@ impl Upload {
 
     fn send_part(&mut self) -> Result<()> {
         let allowed = (self.store.buffer / self.part_size()).saturating_sub(1).clamp(1, MOST_PARTS_IN_FLIGHT);
-        self.settle(allowed - 1)?;
-        let (store, key, upload) = (self.store.clone(), self.pending.key.clone(), self.pending.upload.clone());
-        let (number, bytes) = (self.parts_sent() as i32 + 1, Bytes::from(std::mem::take(&mut self.part)));
+        self.wait_for_parts(allowed - 1)?;
+        let store = self.store.clone();
+        let key = self.pending.key.clone();
+        let upload = self.pending.upload.clone();
+        let number = self.parts_sent() as i32 + 1;
+        let bytes = Bytes::from(std::mem::take(&mut self.part));
         let checksum = store.checksum(&bytes);
-        self.in_flight.push_back(Task::spawn(&self.store.context, async move {
+        self.in_flight.push_back(IoTask::spawn(&self.store.context, async move {
             let send = || {
                 let request = store.client.upload_part().bucket(&store.bucket).key(store.full_key(&key));
                 let request = request.set_content_md5(checksum.clone());
@@ -77,8 +70,8 @@ impl Upload {
         Ok(())
     }
 
-    /// Waits until no more than `left` parts are on their way.
-    fn settle(&mut self, left: usize) -> Result<()> {
+    /// Waits until no more than `left` parts are in flight.
+    fn wait_for_parts(&mut self, left: usize) -> Result<()> {
         let due = self.in_flight.len().saturating_sub(left);
         for part in self.in_flight.drain(..due) {
             self.pending.parts.push(part.wait(&self.store.context)?);
@@ -87,7 +80,7 @@ impl Upload {
     }
 }
 
-impl Write for Upload {
+impl Write for S3Upload {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.part.len() == self.part_size() {
             self.send_part()?;
@@ -105,10 +98,10 @@ impl Write for Upload {
     }
 }
 
-impl DraftFile for Upload {
+impl DraftFile for S3Upload {
     fn finish(mut self: Box<Self>) -> Result<PendingFile> {
         self.send_part()?;
-        self.settle(0)?;
+        self.wait_for_parts(0)?;
         Ok(self.pending)
     }
 }
@@ -128,26 +121,26 @@ pub(super) async fn complete(store: &S3Store, pending: &PendingFile) -> Result<b
     };
     let mut known = store.uploads.lock();
     known.open.remove(&pending.upload);
-    if store.patience.as_ref().is_none_or(|patience| !patience.live) {
+    if store.retrier.as_ref().is_none_or(|retrier| !retrier.live) {
         known.completed.insert(pending.upload.clone(), pending.clone());
     }
     Ok(there)
 }
 
 pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> {
-    let mut uploads = store.see_through(listed_uploads(store))?;
+    let mut uploads = store.wait_past_cancellation(listed_uploads(store))?;
     uploads.extend(store.uploads.lock().open.clone());
     for (upload, name) in uploads.iter().filter(|(_, name)| owns(name)) {
         let completed = store.uploads.lock().completed.get(upload).cloned();
         if let Some(pending) = completed {
-            if let Err(failure) = store.see_through(complete(store, &pending)) {
+            if let Err(failure) = store.wait_past_cancellation(complete(store, &pending)) {
                 tracing::warn!("the upload of a file that is published stays listed: {failure}");
             }
             continue;
         }
         let request = store.client.abort_multipart_upload().bucket(&store.bucket).key(store.full_key(name));
         let request = request.upload_id(upload);
-        store.see_through(async {
+        store.wait_past_cancellation(async {
             match store.call(|| request.clone().send()).await {
                 Err(fault) if fault.code != "NoSuchUpload" => Err(store.failure("abort the upload of", name)(fault)),
                 _ => Ok(()),
@@ -160,16 +153,17 @@ pub(super) fn sweep(store: &S3Store, owns: &dyn Fn(&str) -> bool) -> Result<()> 
 
 /// The name of each open upload below the root, by id.
 async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
-    let (folder, mut found) = (store.folder(), BTreeMap::new());
+    let folder = store.folder();
+    let mut found = BTreeMap::new();
     // MinIO takes a prefix for a whole key, and so lists nothing under a folder. It does list a whole bucket.
     let prefix = (!store.has_custom_endpoint).then(|| folder.clone());
     let mut request = store.client.list_multipart_uploads().bucket(&store.bucket).set_prefix(prefix);
     loop {
         let page = match store.call(|| request.clone().send()).await {
             Ok(page) => page,
-            Err(fault) if fault.kind == FaultKind::Forbidden || fault.code == "NotImplemented" => {
+            Err(fault) if fault.kind == AwsErrorKind::Forbidden || fault.code == "NotImplemented" => {
                 if !std::mem::replace(&mut store.uploads.lock().are_unlisted, true) {
-                    let root = store.locate("");
+                    let root = store.url("");
                     tracing::warn!("cannot look for uploads that a killed run left under {root}: {fault}");
                 }
                 return Ok(found);
@@ -182,7 +176,7 @@ async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
             return Ok(found);
         }
         if page.next_key_marker.is_none() && page.next_upload_id_marker.is_none() {
-            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.locate(""))));
+            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.url(""))));
         }
         request = request.set_key_marker(page.next_key_marker).set_upload_id_marker(page.next_upload_id_marker);
     }

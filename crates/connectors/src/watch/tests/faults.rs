@@ -63,9 +63,9 @@ fn an_empty_folder_on_another_file_system_is_a_mount_point_without_its_disk() {
     let rig = Rig::new();
     let store = LocalStore::new(rig.folder.path());
     let other_device = store.device().map(|device| device + 1);
-    assert!(Listing::next(&store, true, store.device()).is_ok());
-    let error = Listing::next(&store, true, other_device).err().unwrap();
+    assert!(FolderListing::next(&store, true, store.device()).is_ok());
+    let error = FolderListing::next(&store, true, other_device).err().unwrap();
     assert!(error.to_string().contains("no longer mounted"), "{error}");
     rig.put("a", 1, lines(0..1));
-    assert!(Listing::next(&store, true, other_device).is_ok());
+    assert!(FolderListing::next(&store, true, other_device).is_ok());
 }

@@ -91,7 +91,7 @@ fn among_many_files_an_old_one_that_comes_in_place_of_another_is_read() {
     // Real files would only slow the test down. The position must name these all the same.
     for number in 0..25_000 {
         let object = Object { key: format!("f{number}"), size: 8, modified: 100_000 + number, etag: None };
-        source.known.set_state(&object, State::Done);
+        source.known.set_state(&object, FileState::Done);
     }
     rig.put("old", 5, lines(1..2));
     rig.put("growing", 6, lines(2..3));

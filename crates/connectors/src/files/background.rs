@@ -3,12 +3,10 @@
 //! There is work only in a folder that runs over files write to as well. A backfill of the archive so far has the
 //! sessions that are still running, for instance, and the live job later writes them again.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use systole_core::Result;
 use systole_core::thread::inherit;
 
@@ -24,26 +22,16 @@ const PAUSE_FACTOR: u32 = 20;
 /// How often the indexes of files that readers have taken are removed.
 const ORPHAN_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// What a dataset knows of its upkeep.
-#[derive(Default)]
-pub(super) struct State {
-    has_thread: AtomicBool,
-    /// Whether files may have been published since the last round.
-    is_requested: AtomicBool,
-    /// Held during a round.
-    round: Mutex<()>,
-}
+pub(super) struct BackgroundCompaction(Arc<Dataset>);
 
-pub(super) struct Upkeep(Arc<Dataset>);
-
-impl Upkeep {
+impl BackgroundCompaction {
     pub(super) fn of(dataset: &Arc<Dataset>) -> Self {
         Self(dataset.clone())
     }
 
-    /// Has a round run soon.
+    /// Asks the background thread for a round of compaction, and starts that thread if need be.
     pub(super) fn request(&self) {
-        let state = &self.0.upkeep;
+        let state = &self.0.background;
         // A live job's dead letters are never those of a run over files.
         if matches!(self.0.records, RecordKind::DeadLetters) {
             return;
@@ -63,12 +51,18 @@ impl Upkeep {
 }
 
 fn round(dataset: &Dataset) -> Result<()> {
-    let state = &dataset.upkeep;
+    let state = &dataset.background;
     let _round = state.round.lock();
     if !state.is_requested.swap(false, SeqCst) {
         return Ok(());
     }
     dataset.compact_live_files().inspect_err(|_| state.is_requested.store(true, SeqCst))
+}
+
+fn remove_orphaned_indexes(dataset: &Dataset) -> Result<()> {
+    let mut orphans = listing::list(&*dataset.store, &dataset.name)?.orphans;
+    orphans.retain(|(key, _)| key.starts_with('.'));
+    dataset.view().remove_orphans(&orphans)
 }
 
 /// Works until the job has dropped its sinks.
@@ -82,9 +76,8 @@ fn work(dataset: &Weak<Dataset>) {
         let mut outcome = round(&dataset);
         if matches!(dataset.records, RecordKind::Results { .. }) && began >= orphans_due {
             orphans_due = began + ORPHAN_INTERVAL;
-            let listing = listing::list(&*dataset.store, &dataset.name);
-            let indexes = listing.map(|it| Vec::from_iter(it.orphans.into_iter().filter(|it| it.0.starts_with('.'))));
-            outcome = outcome.and(indexes.and_then(|indexes| dataset.remove_orphans(&indexes)));
+            let removed = remove_orphaned_indexes(&dataset);
+            outcome = outcome.and(removed);
         }
         if let Err(failure) = outcome {
             tracing::warn!("repeated {} stay for now: {failure}", dataset.name);

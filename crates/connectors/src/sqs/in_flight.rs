@@ -8,12 +8,12 @@ const MEMORY: i64 = 15 * 60_000;
 
 /// What a request needs to name a message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Receipt {
+pub(super) struct MessageReceipt {
     pub(super) id: String,
     pub(super) handle: String,
 }
 
-struct Held {
+struct InFlightMessage {
     handle: String,
     hidden_at: Instant,
     /// The first mark that covers it, once it has been handed over.
@@ -21,8 +21,8 @@ struct Held {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
-    held: HashMap<String, Held>,
+pub(super) struct InFlightMessages {
+    held: HashMap<String, InFlightMessage>,
     next_mark: u64,
     /// Counted by an earlier run, which may or may not have deleted them.
     inherited: HashSet<String>,
@@ -30,24 +30,25 @@ pub(super) struct Ledger {
     forget_at: i64,
 }
 
-impl Ledger {
+impl InFlightMessages {
     pub(super) fn restore(inherited: HashSet<String>, now: i64) -> Self {
         Self { inherited, restored_at: now, forget_at: now + MEMORY, ..Self::default() }
     }
 
     /// Notes a delivery, and says whether the message is new. Only the latest handle can delete it.
-    pub(super) fn received(&mut self, receipt: Receipt, sent: i64, now: i64, hidden_at: Instant) -> bool {
-        let Receipt { id, handle } = receipt;
+    pub(super) fn received(&mut self, receipt: MessageReceipt, sent: i64, now: i64, hidden_at: Instant) -> bool {
+        let MessageReceipt { id, handle } = receipt;
         if sent <= self.restored_at {
             self.forget_at = now + MEMORY;
         }
         let counted = self.inherited.remove(&id);
         self.passed(sent);
         if let Some(held) = self.held.get_mut(&id) {
-            (held.handle, held.hidden_at) = (handle, hidden_at);
+            held.handle = handle;
+            held.hidden_at = hidden_at;
             return false;
         }
-        self.held.insert(id, Held { handle, hidden_at, mark: counted.then_some(0) });
+        self.held.insert(id, InFlightMessage { handle, hidden_at, mark: counted.then_some(0) });
         !counted
     }
 
@@ -75,12 +76,12 @@ impl Ledger {
     }
 
     /// What may be deleted once the checkpoint with this mark is valid.
-    pub(super) fn covered(&self, mark: u64) -> Vec<Receipt> {
+    pub(super) fn covered(&self, mark: u64) -> Vec<MessageReceipt> {
         self.receipts(|held| held.mark.is_some_and(|first| first <= mark))
     }
 
     /// What was received and never handed over.
-    pub(super) fn unread(&self) -> Vec<Receipt> {
+    pub(super) fn unread(&self) -> Vec<MessageReceipt> {
         self.receipts(|held| held.mark.is_none())
     }
 
@@ -88,7 +89,7 @@ impl Ledger {
         self.held.remove(id);
     }
 
-    pub(super) fn hidden_before(&self, time: Instant) -> Vec<Receipt> {
+    pub(super) fn hidden_before(&self, time: Instant) -> Vec<MessageReceipt> {
         self.receipts(|held| held.hidden_at <= time)
     }
 
@@ -102,8 +103,8 @@ impl Ledger {
         self.held.len()
     }
 
-    fn receipts(&self, wanted: impl Fn(&Held) -> bool) -> Vec<Receipt> {
+    fn receipts(&self, wanted: impl Fn(&InFlightMessage) -> bool) -> Vec<MessageReceipt> {
         let chosen = self.held.iter().filter(|(_, held)| wanted(held));
-        chosen.map(|(id, held)| Receipt { id: id.clone(), handle: held.handle.clone() }).collect()
+        chosen.map(|(id, held)| MessageReceipt { id: id.clone(), handle: held.handle.clone() }).collect()
     }
 }

@@ -13,51 +13,51 @@ use systole_core::{Context, Error};
 
 use super::client::Topic;
 use super::consumer::Fetcher;
-use super::identity::Identity;
-use super::probe::{Offsets, Probe, TIMEOUT};
-use crate::streams::Outage;
+use super::identity::TopicIdentity;
+use super::probe::{MetadataClient, Offsets, TIMEOUT};
+use crate::streams::SourceOutage;
 
-const SURVEY_EVERY: Duration = Duration::from_millis(500);
+const INTERVAL: Duration = Duration::from_millis(500);
 
 /// Where a broker said that a partition ended, and when it was asked.
 #[derive(Clone, Copy)]
-pub(super) struct End {
+pub(super) struct EndOffset {
     pub(super) offset: i64,
     pub(super) asked: i64,
 }
 
-/// What the survey has learnt since the source last looked.
+/// What the monitor has found since the source last looked.
 #[derive(Default)]
-pub(super) struct News {
+pub(super) struct TopicUpdates {
     /// The first offsets of new partitions.
     pub(super) added: Offsets,
-    pub(super) ends: BTreeMap<i32, End>,
+    pub(super) ends: BTreeMap<i32, EndOffset>,
     /// Set once the topic's name stands for another topic.
     pub(super) replaced: Option<Error>,
 }
 
-pub(super) struct Survey {
+pub(super) struct TopicMonitor {
     pub(super) context: Context,
     pub(super) topic: Topic,
-    pub(super) identity: Identity,
-    pub(super) probe: Probe,
+    pub(super) identity: TopicIdentity,
+    pub(super) metadata_client: MetadataClient,
     pub(super) consumer: Weak<Fetcher>,
     pub(super) known: Vec<i32>,
-    pub(super) news: Arc<Mutex<News>>,
+    pub(super) updates: Arc<Mutex<TopicUpdates>>,
 }
 
-impl Survey {
+impl TopicMonitor {
     pub(super) fn run(mut self, stopped: &Receiver<()>) {
-        let mut outage = Outage::new(&self.context, &self.topic.to_string());
+        let mut outage = SourceOutage::new(&self.context, &self.topic.to_string());
         loop {
             match self.round() {
                 Ok(()) => {
-                    self.probe.recovered();
-                    outage.passed();
+                    self.metadata_client.recovered();
+                    outage.recovered();
                 }
-                Err(error) => _ = outage.failed(self.probe.explain(&error)),
+                Err(error) => _ = outage.failed(self.metadata_client.explain(&error)),
             }
-            if stopped.recv_timeout(SURVEY_EVERY) != Err(RecvTimeoutError::Timeout) {
+            if stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
         }
@@ -66,19 +66,19 @@ impl Survey {
     /// Each leader is asked on its own, so that one that is down holds back only its own partitions.
     fn round(&mut self) -> KafkaResult<()> {
         let asked = self.context.now();
-        let leaders = self.probe.leaders(TIMEOUT)?;
-        if let Err(replaced) = self.probe.identity(TIMEOUT)?.check(&self.identity, &self.topic) {
-            self.news.lock().replaced = Some(replaced);
+        let leaders = self.metadata_client.leaders(TIMEOUT)?;
+        if let Err(replaced) = self.metadata_client.identity(TIMEOUT)?.check(&self.identity, &self.topic) {
+            self.updates.lock().replaced = Some(replaced);
             return Ok(());
         }
         // New partitions come first, or the ends of the others would move the watermark past them.
         self.discover(leaders.values().flatten().copied().filter(|number| !self.known.contains(number)).collect())?;
         let mut outcome = Ok(());
         for partitions in leaders.values() {
-            match self.probe.offsets(partitions, Offset::End, TIMEOUT) {
+            match self.metadata_client.offsets(partitions, Offset::End, TIMEOUT) {
                 Ok(ends) => {
-                    let ends = ends.into_iter().map(|(number, offset)| (number, End { offset, asked }));
-                    self.news.lock().ends.extend(ends);
+                    let ends = ends.into_iter().map(|(number, offset)| (number, EndOffset { offset, asked }));
+                    self.updates.lock().ends.extend(ends);
                 }
                 Err(error) => outcome = Err(error),
             }
@@ -90,13 +90,13 @@ impl Survey {
         if added.is_empty() {
             return Ok(());
         }
-        let firsts = self.probe.offsets(&added, Offset::Beginning, TIMEOUT)?;
+        let firsts = self.metadata_client.offsets(&added, Offset::Beginning, TIMEOUT)?;
         // The reading client would not hear of them until its next refresh.
         if let Some(consumer) = self.consumer.upgrade() {
             consumer.fetch_metadata(Some(&self.topic.name), TIMEOUT)?;
         }
         self.known.extend(firsts.keys());
-        self.news.lock().added.extend(firsts);
+        self.updates.lock().added.extend(firsts);
         Ok(())
     }
 }

@@ -6,37 +6,38 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use systole_core::RetryPolicy;
 
-use crate::aws::{Fault, FaultKind};
-use crate::delivery::Health;
+use crate::aws::{AwsError, AwsErrorKind};
+use crate::delivery::SinkHealth;
 
 /// A live job waits for ever. A bounded run uses up its retries, but only on a server that has
 /// answered: a wrong endpoint fails in seconds, and so does the cleaning up after it has given up.
 #[derive(Clone)]
-pub(crate) struct Patience {
-    health: Health,
+pub(crate) struct S3Retrier {
+    health: SinkHealth,
     retry: RetryPolicy,
     pub(super) live: bool,
     answering: Arc<AtomicBool>,
 }
 
-impl Patience {
-    pub(crate) fn new(health: Health, retry: RetryPolicy, live: bool) -> Self {
+impl S3Retrier {
+    pub(crate) fn new(health: SinkHealth, retry: RetryPolicy, live: bool) -> Self {
         Self { health, retry, live, answering: Arc::default() }
     }
 
     /// Repeats `call` while it fails for a reason that may pass.
-    pub(super) async fn persist<T, F: Future<Output = Result<T, Fault>>>(
+    pub(super) async fn retry<T, F: Future<Output = Result<T, AwsError>>>(
         &self,
         place: &str,
         call: impl Fn() -> F,
-    ) -> Result<T, Fault> {
-        let (mut failures, mut outage) = (0u32, None);
+    ) -> Result<T, AwsError> {
+        let mut failures = 0u32;
+        let mut outage = None;
         loop {
             let outcome = self.health.watch(place, call()).await;
             let accepted = self.answering.load(Relaxed);
             let fault = match outcome.map_err(|fault| if accepted { fault.after_acceptance() } else { fault }) {
-                Err(fault) if fault.kind == FaultKind::Credentials => return Err(fault),
-                Err(fault) if fault.kind == FaultKind::Passing => fault,
+                Err(fault) if fault.kind == AwsErrorKind::Credentials => return Err(fault),
+                Err(fault) if fault.kind == AwsErrorKind::Transient => fault,
                 outcome => {
                     self.answering.store(true, Relaxed);
                     return outcome;
