@@ -14,6 +14,7 @@ pub trait Put {
     }
 
     /// Appends a number that may be absent.
+    #[inline]
     fn put_optional(&mut self, value: Option<i64>) {
         self.put_u64(value.is_some().into());
         if let Some(value) = value {
@@ -118,6 +119,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads what [`Put::put_optional`] wrote.
+    #[inline]
     pub fn optional(&mut self) -> Option<i64> {
         (self.u8() != 0).then(|| self.i64())
     }

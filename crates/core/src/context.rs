@@ -58,6 +58,7 @@ impl Context {
     }
 
     /// The wall clock, in milliseconds since the epoch.
+    #[inline]
     pub fn now(&self) -> i64 {
         self.clock.now()
     }

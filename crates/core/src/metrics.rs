@@ -13,16 +13,19 @@ pub struct Counter(Arc<AtomicU64>);
 
 impl Counter {
     /// Raises the count.
+    #[inline]
     pub fn add(&self, amount: u64) {
         self.0.fetch_add(amount, Relaxed);
     }
 
     /// Raises the count, and gives what it was before.
+    #[inline]
     pub fn fetch_add(&self, amount: u64) -> u64 {
         self.0.fetch_add(amount, Relaxed)
     }
 
     /// The count so far.
+    #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -34,11 +37,13 @@ pub struct Gauge(Arc<AtomicI64>);
 
 impl Gauge {
     /// Replaces the value.
+    #[inline]
     pub fn set(&self, value: i64) {
         self.0.store(value, Relaxed);
     }
 
     /// Moves the value up or down.
+    #[inline]
     pub fn add(&self, change: i64) {
         self.0.fetch_add(change, Relaxed);
     }
@@ -52,6 +57,7 @@ impl Gauge {
     }
 
     /// The value now.
+    #[inline]
     pub fn get(&self) -> i64 {
         self.0.load(Relaxed)
     }

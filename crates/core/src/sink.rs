@@ -95,11 +95,13 @@ pub struct Item<'a> {
 
 impl<'a> Item<'a> {
     /// A record whose key is the first `key_length` bytes of `id`.
+    #[inline]
     pub fn new(line: &'a [u8], id: &'a str, key_length: usize, time: i64, version: u64) -> Self {
         Self { line, id, key: &id[..key_length], time, version }
     }
 
     /// The record without its line feed.
+    #[inline]
     pub fn body(&self) -> &'a [u8] {
         self.line.strip_suffix(b"\n").unwrap_or(self.line)
     }
@@ -154,27 +156,32 @@ impl Batch {
     }
 
     /// Adds a copy of a record of another batch.
+    #[inline]
     pub fn push_item(&mut self, item: &Item<'_>) {
         let rest_of_id = &item.id[item.key.len()..];
         self.push_versioned(item.key, rest_of_id, item.time, item.version, |line| line.extend_from_slice(item.body()));
     }
 
     /// All the records, each ended by a line feed.
+    #[inline]
     pub fn lines(&self) -> &[u8] {
         &self.lines
     }
 
     /// The number of records.
+    #[inline]
     pub fn len(&self) -> usize {
         self.slots.len()
     }
 
     /// Whether there is no record.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }
 
     /// The records, in the order of writing.
+    #[inline]
     pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
         let (mut line_start, mut id_start) = (0, 0);
         self.slots.iter().map(move |slot| {
@@ -185,6 +192,7 @@ impl Batch {
     }
 
     /// The time of each record.
+    #[inline]
     pub fn times(&self) -> impl Iterator<Item = i64> {
         self.slots.iter().map(|slot| slot.time)
     }
@@ -196,6 +204,7 @@ impl Batch {
     }
 
     /// The version that [`Batch::push`] gives next.
+    #[inline]
     pub fn next_version(&self) -> u64 {
         self.next_version
     }

@@ -47,11 +47,13 @@ impl Share {
     }
 
     /// Whether the partition with this number is in this part.
+    #[inline]
     pub fn has(self, partition: usize) -> bool {
         partition % self.of == self.index
     }
 
     /// The same, where partitions are ranges of hashes. `hash` is in the middle of one.
+    #[inline]
     pub fn has_hash(self, hash: u64) -> bool {
         crate::routing::part_of(hash, self.of) == self.index
     }
