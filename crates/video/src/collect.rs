@@ -13,8 +13,8 @@ use systole_pipeline::settings::{ServiceSettings, http_address};
 use systole_pipeline::{overlap, table as shared};
 use systole_runtime::live::Control;
 
-use super::check::Report;
-use super::dates::Template;
+use super::check::CheckReporter;
+use super::dates::PrefixTemplate;
 use super::settings::table as heartbeats;
 
 section!(GENERAL, "General", {
@@ -45,7 +45,7 @@ pub const TABLE: PropertyTable = PropertyTable {
 /// How often the job looks whether it is to stop.
 const TICK: Duration = Duration::from_millis(50);
 
-/// All that a run is told.
+/// The settings of `collect`.
 pub struct CollectSettings {
     /// The job's name in metrics.
     pub group: String,
@@ -56,7 +56,7 @@ pub struct CollectSettings {
     /// Where players send to: `host:port`.
     address: String,
     collector: CollectorOptions,
-    template: Template,
+    template: PrefixTemplate,
     zone: jiff::tz::TimeZone,
     services: ServiceSettings,
 }
@@ -72,11 +72,11 @@ impl CollectSettings {
         let target = properties.get(&TARGET, record_sink)?;
         let dead_letters = match (properties.optional(&DEAD_LETTERS, record_sink)?, &target) {
             (Some(named), _) => named,
-            // Readers of the archive skip it, and it outlasts the copy as the archive does.
+            // Readers of the archive skip this folder, and it survives the loss of this machine, as the archive does.
             (None, Endpoint::Files(root)) => Endpoint::Files(root.join("_dead-letters")),
             (None, _) => properties.get(&common::DEAD_LETTERS, record_sink)?,
         };
-        // A job that read a dead letter would take the stranger's line in it for a record.
+        // A job that read these dead letters would take the untrusted lines in them for records.
         if target != Endpoint::Dummy {
             overlap::refuse(
                 &[("the target".into(), target.clone())],
@@ -108,7 +108,8 @@ impl CollectSettings {
     }
 
     fn outputs(&self, connectors: &Connectors) -> Result<(ForwarderOutput, ForwarderOutput)> {
-        let (template, zone) = (self.template.clone(), self.zone.clone());
+        let template = self.template.clone();
+        let zone = self.zone.clone();
         let by_time = Box::new(move |time| template.prefix_at(time, &zone));
         let flat = Box::new(|_| String::new());
         Ok((
@@ -142,7 +143,7 @@ pub fn run(context: &Context, control: &Control, settings: &CollectSettings) -> 
 }
 
 /// Reports on each place in turn, and writes nothing.
-pub fn check(context: &Context, settings: &CollectSettings, report: Report<'_>) -> Result<()> {
+pub fn check(context: &Context, settings: &CollectSettings, report: CheckReporter<'_>) -> Result<()> {
     let address = &settings.address;
     report(SOURCE.name, settings.collector.check(address).map(|found| format!("cmcd://{address}: {found}")))?;
     let connectors = settings.services.connectors(context, &settings.machine);

@@ -7,9 +7,9 @@ use systole_core::{Result, Sink};
 use systole_runtime::{Bounded, Sinks};
 
 use super::enrich::Enrichment;
-use super::operator::Sessions;
-use super::rules::Rules;
-use super::wire::{Coverage, Wire};
+use super::operator::SessionOperator;
+use super::rules::SessionRules;
+use super::wire::{RunCoverage, Wire};
 
 /// Where the job's output goes.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub(crate) struct Targets {
 }
 
 impl Targets {
-    /// The sinks, in the order that [`Sessions`] knows them by.
+    /// The sinks, in the order that [`SessionOperator`] knows them by.
     pub(crate) fn into_sinks(self) -> Sinks {
         Sinks { outputs: self.intervals.into_iter().chain(self.reports).collect(), dead_letters: self.dead_letters }
     }
@@ -30,13 +30,14 @@ impl Targets {
 /// Writes the documents and reports of the sessions that the run covers.
 pub(crate) fn replay(
     run: &Bounded<'_>,
-    coverage: Coverage,
-    rules: &Rules,
+    coverage: RunCoverage,
+    rules: &SessionRules,
     enrichment: Enrichment,
     targets: Targets,
 ) -> Result<()> {
-    let (enrichment, reports) = (Arc::new(RwLock::new(enrichment)), targets.reports.is_some());
-    let operator = || Sessions::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
+    let enrichment = Arc::new(RwLock::new(enrichment));
+    let reports = targets.reports.is_some();
+    let operator = || SessionOperator::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
     let format = Wire::new(coverage.clone()).with_labels(&rules.custom_labels);
     run.replay(&format, operator, rules.lag, &targets.into_sinks())
 }

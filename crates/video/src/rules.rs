@@ -1,12 +1,11 @@
 //! The settings that a session's results depend on.
 
 use super::custom_labels::CustomLabels;
-use super::output::Redaction;
+use super::dates::MINUTE;
+use super::redaction::Redaction;
 
 /// A heartbeat this long after the one before it does not belong to the session, in ms.
 pub(crate) const IDLE_TIMEOUT: i64 = 240_000;
-
-const MINUTE: i64 = 60_000;
 
 /// The length of an interval. Intervals are aligned to the epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +45,7 @@ impl IntervalLength {
 
 /// Times are in ms.
 #[derive(Clone, Debug)]
-pub struct Rules {
+pub struct SessionRules {
     /// One or two. Deadlines go by the first.
     pub(crate) lengths: Vec<IntervalLength>,
     /// The longest session.
@@ -61,12 +60,17 @@ pub struct Rules {
     pub(crate) redaction: Redaction,
 }
 
-impl Rules {
+impl SessionRules {
     /// The first interval border strictly after the idle timeout that starts at `time`.
     #[inline]
     pub(crate) fn deadline(&self, time: i64) -> i64 {
         let length = self.lengths.first().copied().unwrap_or_else(|| IntervalLength::new(1));
         length.start_of(time + IDLE_TIMEOUT) + length.millis()
+    }
+
+    /// For how long after its last arrival a key may be open, or remembered as closed.
+    pub(crate) fn horizon(&self) -> i64 {
+        IDLE_TIMEOUT + self.lengths.first().map_or(0, |length| length.millis()) + self.lag + self.closed_memory
     }
 }
 

@@ -49,8 +49,10 @@ pub fn session(context: &Context, stored: &CheckpointSettings, key: &str) -> Res
     }
     let describe = |saved: SavedKey| {
         let mut state = KeyState::load(&saved.state)?.describe();
-        (state["key"], state["unit"]) = (key.into(), saved.unit.into());
-        (state["checkpoint"], state["timer"]) = (saved.number.into(), saved.timer.into());
+        state["key"] = key.into();
+        state["unit"] = saved.unit.into();
+        state["checkpoint"] = saved.number.into();
+        state["timer"] = saved.timer.into();
         Ok(state)
     };
     found.into_iter().map(describe).collect()

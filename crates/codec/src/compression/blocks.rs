@@ -3,9 +3,9 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::ops::Range;
 
-use super::invalid;
+use super::errors::invalid;
 
-/// The two versions that follow it say nothing of the blocks.
+/// Two version numbers follow it. They do not affect the blocks.
 const JAVA_MARK: &[u8; 8] = b"\x82SNAPPY\0";
 const JAVA_HEADER_BYTES: usize = 16;
 
@@ -15,11 +15,11 @@ const LEGACY_BLOCK_BYTES: usize = 8 << 20;
 /// Writers make blocks of 32 or 256 KiB.
 const MAX_BLOCK_BYTES: usize = 16 << 20;
 
-/// Two characters of UTF-16, read as a length, give at least this much. The first would be a tab.
+/// Two characters of UTF-16 text, misread as a length, give at least this much: the lowest character is a tab.
 const LEAST_TEXT_LENGTH: usize = 0x09_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Layout {
+pub(super) enum BlockLayout {
     /// snappy-java's: a header, and then blocks with big-endian lengths.
     SnappyJava,
     /// Hadoop's `BlockCompressorStream`: runs of such blocks, each after its plain length. It has no header,
@@ -30,12 +30,12 @@ pub(super) enum Layout {
 }
 
 #[derive(Clone, Copy)]
-enum Codec {
+enum BlockCodec {
     Snappy,
     Lz4,
 }
 
-impl Layout {
+impl BlockLayout {
     pub(super) fn of(start: &[u8]) -> Option<Self> {
         if start.starts_with(JAVA_MARK) {
             Some(Self::SnappyJava)
@@ -59,89 +59,93 @@ impl Layout {
 fn is_hadoop(start: &[u8]) -> bool {
     let [a, b, c, d, e, f, g, h, ref block @ ..] = *start else { return start == [0; 4] };
     let run = u32::from_be_bytes([a, b, c, d]) as usize;
-    let packed = u32::from_be_bytes([e, f, g, h]) as usize;
-    let may_hold = |plain: usize| (2..=snap::raw::max_compress_len(plain).min(MAX_BLOCK_BYTES)).contains(&packed);
+    let compressed = u32::from_be_bytes([e, f, g, h]) as usize;
+    let may_hold = |plain: usize| (2..=snap::raw::max_compress_len(plain).min(MAX_BLOCK_BYTES)).contains(&compressed);
     // A block of Snappy begins with its plain length. One of LZ4 does not.
     let is_snappy = snap::raw::decompress_len(block)
         .is_ok_and(|plain| (1..=run.min(MAX_BLOCK_BYTES)).contains(&plain) && may_hold(plain));
-    let is_lz4 = (1..=i32::MAX as usize).contains(&run) && packed < LEAST_TEXT_LENGTH && may_hold(run);
+    let is_lz4 = (1..=i32::MAX as usize).contains(&run) && compressed < LEAST_TEXT_LENGTH && may_hold(run);
     is_snappy || is_lz4
 }
 
-pub(super) struct Reader<R> {
-    layout: Layout,
+pub(super) struct BlockReader<R> {
+    layout: BlockLayout,
     /// None until Hadoop's first block has been seen.
-    codec: Option<Codec>,
+    codec: Option<BlockCodec>,
     input: BufReader<R>,
-    /// The plain bytes that Hadoop's run has yet to give.
-    owed: usize,
-    packed: Vec<u8>,
+    /// The plain bytes that are still to come in the current run of Hadoop's blocks.
+    remaining_in_run: usize,
+    compressed: Vec<u8>,
     plain: Vec<u8>,
     unread: Range<usize>,
 }
 
-impl<R: Read> Reader<R> {
-    pub(super) fn new(layout: Layout, stored: R) -> Self {
+impl<R: Read> BlockReader<R> {
+    pub(super) fn new(layout: BlockLayout, stored: R) -> Self {
         let codec = match layout {
-            Layout::SnappyJava => Some(Codec::Snappy),
-            Layout::Hadoop => None,
-            Layout::LegacyLz4 => Some(Codec::Lz4),
+            BlockLayout::SnappyJava => Some(BlockCodec::Snappy),
+            BlockLayout::Hadoop => None,
+            BlockLayout::LegacyLz4 => Some(BlockCodec::Lz4),
         };
         let input = BufReader::new(stored);
-        Self { layout, codec, input, owed: 0, packed: Vec::new(), plain: Vec::new(), unread: 0..0 }
+        Self { layout, codec, input, remaining_in_run: 0, compressed: Vec::new(), plain: Vec::new(), unread: 0..0 }
     }
 
     /// The stored length of the next block, unless the file ends where it may.
     fn next_length(&mut self) -> io::Result<Option<usize>> {
-        while self.owed > 0 || !self.input.fill_buf()?.is_empty() {
+        while self.remaining_in_run > 0 || !self.input.fill_buf()?.is_empty() {
             let mut word = [0; 4];
             self.input.read_exact(&mut word)?;
             // Files that were joined have a header each.
             match self.layout {
-                Layout::SnappyJava if JAVA_MARK.starts_with(&word) => {
+                BlockLayout::SnappyJava if JAVA_MARK.starts_with(&word) => {
                     self.input.read_exact(&mut [0; JAVA_HEADER_BYTES - 4])?
                 }
-                Layout::LegacyLz4 if word == LEGACY_MARK => {}
-                Layout::LegacyLz4 => return Ok(Some(u32::from_le_bytes(word) as usize)),
-                Layout::Hadoop if self.owed == 0 => self.owed = u32::from_be_bytes(word) as usize,
-                Layout::SnappyJava | Layout::Hadoop => return Ok(Some(u32::from_be_bytes(word) as usize)),
+                BlockLayout::LegacyLz4 if word == LEGACY_MARK => {}
+                BlockLayout::LegacyLz4 => return Ok(Some(u32::from_le_bytes(word) as usize)),
+                BlockLayout::Hadoop if self.remaining_in_run == 0 => {
+                    self.remaining_in_run = u32::from_be_bytes(word) as usize
+                }
+                BlockLayout::SnappyJava | BlockLayout::Hadoop => return Ok(Some(u32::from_be_bytes(word) as usize)),
             }
         }
         Ok(None)
     }
 
     fn read_block(&mut self, length: usize) -> io::Result<()> {
-        self.packed.clear();
-        if self.input.by_ref().take(within_limit(length)? as u64).read_to_end(&mut self.packed)? < length {
+        self.compressed.clear();
+        if self.input.by_ref().take(within_limit(length)? as u64).read_to_end(&mut self.compressed)? < length {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         let size = match self.codec {
             Some(codec) => self.decompress(codec)?,
             // Snappy states its plain length and must meet it exactly, so LZ4 does not pass for it.
-            None => self.decompress(Codec::Snappy).or_else(|_| self.decompress(Codec::Lz4))?,
+            None => self.decompress(BlockCodec::Snappy).or_else(|_| self.decompress(BlockCodec::Lz4))?,
         };
-        if self.layout == Layout::Hadoop {
-            self.owed =
-                self.owed.checked_sub(size).ok_or_else(|| invalid("a block is longer than it is said to be"))?;
+        if self.layout == BlockLayout::Hadoop {
+            self.remaining_in_run = self
+                .remaining_in_run
+                .checked_sub(size)
+                .ok_or_else(|| invalid("a block is longer than it is said to be"))?;
         }
         self.unread = 0..size;
         Ok(())
     }
 
-    /// Fills the start of `plain` from `packed`, and gives that length.
-    fn decompress(&mut self, codec: Codec) -> io::Result<usize> {
+    /// Fills the start of `plain` from `compressed`, and gives that length.
+    fn decompress(&mut self, codec: BlockCodec) -> io::Result<usize> {
         let room = match codec {
-            Codec::Snappy => within_limit(snap::raw::decompress_len(&self.packed)?)?,
-            Codec::Lz4 if self.layout == Layout::Hadoop => self.owed.min(MAX_BLOCK_BYTES),
-            Codec::Lz4 => LEGACY_BLOCK_BYTES,
+            BlockCodec::Snappy => within_limit(snap::raw::decompress_len(&self.compressed)?)?,
+            BlockCodec::Lz4 if self.layout == BlockLayout::Hadoop => self.remaining_in_run.min(MAX_BLOCK_BYTES),
+            BlockCodec::Lz4 => LEGACY_BLOCK_BYTES,
         };
         if self.plain.len() < room {
             self.plain = vec![0; room];
         }
         let plain = &mut self.plain[..room];
         let size = match codec {
-            Codec::Snappy => snap::raw::Decoder::new().decompress(&self.packed, plain)?,
-            Codec::Lz4 => lz4_flex::block::decompress_into(&self.packed, plain).map_err(io::Error::other)?,
+            BlockCodec::Snappy => snap::raw::Decoder::new().decompress(&self.compressed, plain)?,
+            BlockCodec::Lz4 => lz4_flex::block::decompress_into(&self.compressed, plain).map_err(io::Error::other)?,
         };
         self.codec = Some(codec);
         Ok(size)
@@ -155,7 +159,7 @@ fn within_limit(length: usize) -> io::Result<usize> {
     Ok(length)
 }
 
-impl<R: Read> Read for Reader<R> {
+impl<R: Read> Read for BlockReader<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         while self.unread.is_empty() {
             let Some(length) = self.next_length()? else { break };

@@ -1,9 +1,10 @@
-//! Compressed files, known by their first bytes and unpacked as streams.
+//! Compressed files, known by their first bytes and decompressed as streams.
 //!
 //! Data that is cut short or damaged is an error, never an early end. Memory does not grow with the file.
 //! A file that is sound, but of a kind that is not read, gives [`ErrorKind::Unsupported`].
 
 mod blocks;
+mod errors;
 mod joined;
 #[cfg(test)]
 mod tests;
@@ -13,21 +14,22 @@ use std::cell::Cell;
 use std::io::{self, ErrorKind, Read};
 use std::rc::Rc;
 
-use joined::Joined;
+use errors::{MarkedInput, NamedDecoder, invalid, name_error, unsupported};
+use joined::MultiMemberReader;
 
 use super::gzip::Inflater;
 
-/// The bytes that tell how a file is packed. The mark of tar is the last.
+/// How many leading bytes it takes to tell a file's compression. The signature of tar lies furthest in.
 pub const SIGNATURE_BYTES: u64 = 265;
 
-/// Firehose packs what CloudWatch Logs has packed already.
+/// Firehose compresses what CloudWatch Logs has compressed already.
 const MAX_LAYERS: usize = 2;
 
-/// A file may unpack to this many bytes, and to [`MAX_RATIO`] more for each stored one.
+/// A file may decompress to this many bytes, and to [`MAX_RATIO`] more for each stored one.
 const ALLOWANCE: u64 = 256 << 20;
 const MAX_RATIO: u64 = 250;
 
-/// The most that a file may unpack to if it is held in memory.
+/// The most that a file may decompress to if it is held in memory.
 const MAX_WHOLE_BYTES: u64 = 256 << 20;
 
 /// `xz -9` needs 65 MiB.
@@ -36,7 +38,7 @@ const MAX_XZ_MEMORY_BYTES: u64 = 128 << 20;
 type Stream<'a> = Box<dyn Read + 'a>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Packing {
+enum CompressionFormat {
     Gzip,
     Zip,
     Zstd,
@@ -45,18 +47,18 @@ enum Packing {
     Zlib,
     FramedLz4,
     FramedSnappy,
-    Blocks(blocks::Layout),
-    /// One that is not read, and would otherwise turn into nothing but dead letters.
+    Blocks(blocks::BlockLayout),
+    /// An unsupported format. It is refused by name, or the file would turn into nothing but dead letters.
     Other(&'static str),
 }
 
-impl Packing {
+impl CompressionFormat {
     fn of(file: &[u8]) -> Option<Self> {
         let start = &file[..file.len().min(SIGNATURE_BYTES as usize)];
         Some(match start {
             [0x1f, 0x8b, ..] => Self::Gzip,
             [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Self::Zip,
-            // The second is a frame to skip, which parallel compressors begin with.
+            // The second signature is that of a skippable frame, which parallel compressors begin with.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
             // The mark of a block follows, or that of the end if the file is empty.
             [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
@@ -73,28 +75,36 @@ impl Packing {
             [0x1f, 0x9d, ..] => Self::Other("Unix compress"),
             _ if start.starts_with(b"\xff\x06\0\0sNaPpY") => Self::FramedSnappy,
             _ if matches!(start.get(257..265), Some(b"ustar\x0000" | b"ustar  \0")) => Self::Other("tar"),
-            _ => Self::Blocks(blocks::Layout::of(start)?),
+            _ => Self::Blocks(blocks::BlockLayout::of(start)?),
         })
     }
 
-    fn open<'a>(self, packed: Stream<'a>) -> io::Result<Stream<'a>> {
+    fn open<'a>(self, compressed: Stream<'a>) -> io::Result<Stream<'a>> {
         Ok(match self {
-            Self::Gzip => Box::new(Inflater::new(packed)),
+            Self::Gzip => Box::new(Inflater::new(compressed)),
             Self::Zip => {
-                let file = zip::Reader::open(Below(packed)).map_err(|cause| name_error("ZIP", cause))?;
-                Box::new(Named("ZIP", file))
+                let file = zip::ZipReader::open(MarkedInput(compressed)).map_err(|cause| name_error("ZIP", cause))?;
+                Box::new(NamedDecoder("ZIP", file))
             }
-            Self::Zstd => Box::new(Named("zstd", zstd::Decoder::new(Below(packed))?)),
-            Self::Bzip2 => Box::new(Named("bzip2", bzip2::read::MultiBzDecoder::new(Below(packed)))),
+            Self::Zstd => Box::new(NamedDecoder("zstd", zstd::Decoder::new(MarkedInput(compressed))?)),
+            Self::Bzip2 => Box::new(NamedDecoder("bzip2", bzip2::read::MultiBzDecoder::new(MarkedInput(compressed)))),
             Self::Xz => {
                 let state =
                     liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY_BYTES, liblzma::stream::CONCATENATED)?;
-                Box::new(Named("xz", liblzma::read::XzDecoder::new_stream(Below(packed), state)))
+                Box::new(NamedDecoder("xz", liblzma::read::XzDecoder::new_stream(MarkedInput(compressed), state)))
             }
-            Self::Zlib => Box::new(Named("zlib", Joined::<joined::Zlib<'a>>::new(Below(packed)))),
-            Self::FramedLz4 => Box::new(Named("LZ4", Joined::<joined::Lz4<'a>>::new(Below(packed)))),
-            Self::FramedSnappy => Box::new(Named("Snappy", snap::read::FrameDecoder::new(Below(packed)))),
-            Self::Blocks(layout) => Box::new(Named(layout.name(), blocks::Reader::new(layout, Below(packed)))),
+            Self::Zlib => {
+                Box::new(NamedDecoder("zlib", MultiMemberReader::<joined::Zlib<'a>>::new(MarkedInput(compressed))))
+            }
+            Self::FramedLz4 => {
+                Box::new(NamedDecoder("LZ4", MultiMemberReader::<joined::Lz4<'a>>::new(MarkedInput(compressed))))
+            }
+            Self::FramedSnappy => {
+                Box::new(NamedDecoder("Snappy", snap::read::FrameDecoder::new(MarkedInput(compressed))))
+            }
+            Self::Blocks(layout) => {
+                Box::new(NamedDecoder(layout.name(), blocks::BlockReader::new(layout, MarkedInput(compressed))))
+            }
             Self::Other(name) => return Err(unsupported(format!("it is packed with {name}; unpack it, or use gzip"))),
         })
     }
@@ -113,12 +123,12 @@ fn is_zlib(start: &[u8]) -> bool {
     }
 }
 
-/// Whether a file that begins with these [`SIGNATURE_BYTES`] is packed, in a way that can be read or not.
+/// Whether a file that begins with these [`SIGNATURE_BYTES`] is compressed, in a supported format or not.
 pub fn is_compressed(start: &[u8]) -> bool {
-    Packing::of(start).is_some()
+    CompressionFormat::of(start).is_some()
 }
 
-/// The plain bytes of a file that may or may not be packed.
+/// The plain bytes of a file that may or may not be compressed.
 pub fn decompress<'a>(stored: impl Read + 'a) -> io::Result<Stream<'a>> {
     decompress_within(stored, ALLOWANCE)
 }
@@ -136,59 +146,51 @@ pub fn decompress_whole(stored: Vec<u8>) -> io::Result<Vec<u8>> {
 }
 
 fn decompress_within<'a>(stored: impl Read + 'a, allowance: u64) -> io::Result<Stream<'a>> {
-    let taken = Rc::new(Cell::new(0));
-    let (mut stream, mut layers): (Stream<'a>, _) = (Box::new(Tallied { stored, taken: taken.clone() }), 0);
+    let stored_bytes = Rc::new(Cell::new(0));
+    let mut stream: Stream<'a> = Box::new(CountingReader { stored, stored_bytes: stored_bytes.clone() });
+    let mut layers = 0;
     loop {
         let mut start = Vec::new();
         stream.by_ref().take(SIGNATURE_BYTES).read_to_end(&mut start)?;
-        let packing = Packing::of(&start);
+        let format = CompressionFormat::of(&start);
         stream = Box::new(io::Cursor::new(start).chain(stream));
-        let Some(packing) = packing else { return Ok(stream) };
-        let plain = packing.open(stream)?;
+        let Some(format) = format else { return Ok(stream) };
+        let plain = format.open(stream)?;
         if layers == MAX_LAYERS {
             return Err(invalid(format!("it is packed in more than {MAX_LAYERS} layers, which is the limit")));
         }
-        (stream, layers) = (Box::new(Capped { plain, made: 0, taken: taken.clone(), allowance }), layers + 1);
+        stream = Box::new(RatioLimit { plain, plain_bytes: 0, stored_bytes: stored_bytes.clone(), allowance });
+        layers += 1;
     }
-}
-
-fn invalid(cause: impl Into<String>) -> io::Error {
-    io::Error::new(ErrorKind::InvalidData, cause.into())
-}
-
-fn unsupported(cause: impl Into<String>) -> io::Error {
-    io::Error::new(ErrorKind::Unsupported, cause.into())
-}
-
-fn cut_short(format: &str) -> io::Error {
-    invalid(format!("the {format} data is cut short"))
 }
 
 /// Counts the stored bytes.
-struct Tallied<R> {
+struct CountingReader<R> {
     stored: R,
-    taken: Rc<Cell<u64>>,
+    stored_bytes: Rc<Cell<u64>>,
 }
 
-impl<R: Read> Read for Tallied<R> {
+impl<R: Read> Read for CountingReader<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.stored.read(into).inspect(|read| self.taken.set(self.taken.get() + *read as u64))
+        let read = self.stored.read(into)?;
+        self.stored_bytes.set(self.stored_bytes.get() + read as u64);
+        Ok(read)
     }
 }
 
-/// Fails once a layer has given more than the stored bytes so far allow.
-struct Capped<'a> {
+/// Fails once a layer's output is too large for the stored bytes that have been read so far.
+struct RatioLimit<'a> {
     plain: Stream<'a>,
-    made: u64,
-    taken: Rc<Cell<u64>>,
+    plain_bytes: u64,
+    stored_bytes: Rc<Cell<u64>>,
     allowance: u64,
 }
 
-impl Read for Capped<'_> {
+impl Read for RatioLimit<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let read = self.plain.read(into)?;
-        self.made += read as u64;
-        if self.made.saturating_sub(self.allowance) / MAX_RATIO > self.taken.get() {
+        self.plain_bytes += read as u64;
+        if self.plain_bytes.saturating_sub(self.allowance) / MAX_RATIO > self.stored_bytes.get() {
             return Err(invalid(format!(
                 "it unpacks to over {} MiB plus {MAX_RATIO} times its size, which is the limit; if it is sound, \
                  unpack it first",
@@ -196,46 +198,5 @@ impl Read for Capped<'_> {
             )));
         }
         Ok(read)
-    }
-}
-
-/// What a decoder reads from. Its errors are marked, so that they are not taken for the decoder's.
-struct Below<'a>(Stream<'a>);
-
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-struct FromBelow(io::Error);
-
-impl Read for Below<'_> {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.0.read(into).map_err(|cause| match cause.kind() {
-            // A decoder might take this for the end of the file.
-            ErrorKind::UnexpectedEof => io::Error::other(FromBelow(cause)),
-            kind => io::Error::new(kind, FromBelow(cause)),
-        })
-    }
-}
-
-/// A decoder whose errors name its format.
-struct Named<R>(&'static str, R);
-
-impl<R: Read> Read for Named<R> {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let Self(name, decoder) = self;
-        if into.is_empty() {
-            return Ok(0);
-        }
-        decoder.read(into).map_err(|cause| name_error(name, cause))
-    }
-}
-
-fn name_error(format: &str, cause: io::Error) -> io::Error {
-    match cause.downcast::<FromBelow>() {
-        Ok(FromBelow(cause)) => cause,
-        Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => cut_short(format),
-        Err(cause) if cause.kind() == ErrorKind::Unsupported => {
-            unsupported(format!("the {format} data cannot be read: {cause}"))
-        }
-        Err(cause) => invalid(format!("the {format} data cannot be unpacked: {cause}")),
     }
 }

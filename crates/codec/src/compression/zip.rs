@@ -10,7 +10,7 @@ use tempfile::SpooledTempFile;
 use zip::ZipArchive;
 use zip::result::ZipError;
 
-use super::{invalid, unsupported};
+use super::errors::{invalid, unsupported};
 
 /// A larger archive is copied to a temporary file without a name.
 const MAX_MEMORY_BYTES: usize = 1 << 20;
@@ -26,13 +26,13 @@ type Archive = ZipArchive<SpooledTempFile>;
 type Chunk = io::Result<Vec<u8>>;
 
 /// The crate's reader borrows its archive, so a thread owns both, and hands over chunks.
-pub(super) struct Reader {
+pub(super) struct ZipReader {
     /// None once the file has ended.
     chunks: Option<Receiver<Chunk>>,
     chunk: Cursor<Vec<u8>>,
 }
 
-impl Reader {
+impl ZipReader {
     pub(super) fn open(stored: impl Read) -> io::Result<Self> {
         let mut copy = tempfile::spooled_tempfile(MAX_MEMORY_BYTES);
         io::copy(&mut io::BufReader::with_capacity(CHUNK_BYTES, stored), &mut copy)?;
@@ -83,7 +83,7 @@ fn send_file(archive: &mut Archive, name: &str, chunks: &SyncSender<Chunk>) -> i
     }
 }
 
-impl Read for Reader {
+impl Read for ZipReader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         if self.chunk.fill_buf()?.is_empty()
             && let Some(chunks) = &self.chunks

@@ -14,7 +14,7 @@ const ONES: u64 = u64::MAX / 255;
 
 /// Why scanning stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
+pub enum ScanError {
     /// The text ends before the value does.
     Incomplete,
     /// No continuation makes this JSON.
@@ -25,22 +25,24 @@ pub enum Stop {
     TooDeep,
 }
 
-pub type Scan<T> = Result<T, Stop>;
+pub type Scan<T> = Result<T, ScanError>;
 
 /// A valid string, as it stands between its quotes.
 #[derive(Clone, Copy, Debug)]
-pub struct Text<'a> {
+pub struct JsonString<'a> {
     raw: &'a [u8],
     escaped: bool,
 }
 
-impl<'a> Text<'a> {
+impl<'a> JsonString<'a> {
     /// A string that is not from JSON, and so has no escapes.
+    #[inline]
     pub fn plain(text: &'a str) -> Self {
         Self { raw: text.as_bytes(), escaped: false }
     }
 
-    /// Appends what [`Text::bytes`] gives. Text whose only escapes are of quotes needs no allocation.
+    /// Appends what [`JsonString::bytes`] gives. Text whose only escapes are of quotes needs no allocation.
+    #[inline]
     pub fn append_to(self, out: &mut Vec<u8>) {
         let mut rest = self.raw;
         while let Some(at) = memchr::memchr(b'\\', rest).filter(|_| self.escaped) {
@@ -62,7 +64,7 @@ impl<'a> Text<'a> {
     #[inline]
     pub fn string(self) -> Cow<'a, str> {
         debug_assert!(std::str::from_utf8(self.raw).is_ok());
-        // SAFETY: a `Text` is made of a `str`, or by the scanner of ASCII or of bytes that it has checked.
+        // SAFETY: a `JsonString` is made of a `str`, or by the scanner of ASCII or of bytes that it has checked.
         let raw = unsafe { std::str::from_utf8_unchecked(self.raw) };
         if self.escaped { Cow::Owned(unescape(self.raw)) } else { Cow::Borrowed(raw) }
     }
@@ -75,7 +77,7 @@ pub enum Value<'a> {
     Bool(bool),
     /// As it was written.
     Number(&'a [u8]),
-    Text(Text<'a>),
+    Text(JsonString<'a>),
     /// An array or an object.
     Nested,
 }
@@ -120,7 +122,7 @@ impl<'a> Scanner<'a> {
     #[inline(always)]
     pub fn expect(&mut self, byte: u8) -> Scan<()> {
         if self.peek()? != byte {
-            return Err(Stop::Invalid);
+            return Err(ScanError::Invalid);
         }
         self.at += 1;
         Ok(())
@@ -128,7 +130,7 @@ impl<'a> Scanner<'a> {
 
     /// Passes a member's name and its colon.
     #[inline(always)]
-    pub fn name(&mut self) -> Scan<Text<'a>> {
+    pub fn name(&mut self) -> Scan<JsonString<'a>> {
         let name = self.string()?;
         self.expect(b':')?;
         Ok(name)
@@ -164,7 +166,7 @@ impl<'a> Scanner<'a> {
 
     /// Passes an object. `member` is given each name, and must pass the value.
     #[inline(always)]
-    pub fn object(&mut self, mut member: impl FnMut(&mut Self, Text<'a>) -> Scan<()>) -> Scan<()> {
+    pub fn object(&mut self, mut member: impl FnMut(&mut Self, JsonString<'a>) -> Scan<()>) -> Scan<()> {
         let mut more = self.open(b'{', b'}')?;
         while more {
             let name = self.name()?;
@@ -191,7 +193,7 @@ impl<'a> Scanner<'a> {
         self.expect(opener)?;
         self.depth += 1;
         if self.depth > MAX_DEPTH {
-            return Err(Stop::TooDeep);
+            return Err(ScanError::TooDeep);
         }
         if self.peek()? == closer { self.next(closer) } else { Ok(true) }
     }
@@ -211,7 +213,7 @@ impl<'a> Scanner<'a> {
 
     #[inline(always)]
     fn byte(&self) -> Scan<u8> {
-        self.text.get(self.at).copied().ok_or(Stop::Incomplete)
+        self.text.get(self.at).copied().ok_or(ScanError::Incomplete)
     }
 
     fn rarer_value(&mut self, first: u8) -> Scan<Value<'a>> {
@@ -228,7 +230,7 @@ impl<'a> Scanner<'a> {
         };
         for &expected in word {
             if self.byte()? != expected {
-                return Err(Stop::Invalid);
+                return Err(ScanError::Invalid);
             }
             self.at += 1;
         }
@@ -261,11 +263,11 @@ impl<'a> Scanner<'a> {
         while self.byte()?.is_ascii_digit() {
             self.at += 1;
         }
-        if self.at == start { Err(Stop::Invalid) } else { Ok(()) }
+        if self.at == start { Err(ScanError::Invalid) } else { Ok(()) }
     }
 
     #[inline(always)]
-    fn string(&mut self) -> Scan<Text<'a>> {
+    fn string(&mut self) -> Scan<JsonString<'a>> {
         self.expect(b'"')?;
         let start = self.at;
         self.pass_plain_ascii();
@@ -273,7 +275,7 @@ impl<'a> Scanner<'a> {
             return self.rest_of_string(start);
         }
         self.at += 1;
-        Ok(Text { raw: &self.text[start..self.at - 1], escaped: false })
+        Ok(JsonString { raw: &self.text[start..self.at - 1], escaped: false })
     }
 
     /// Goes eight bytes at a time to a quote, backslash, control or non-ASCII byte, or near the end.
@@ -292,7 +294,7 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    fn rest_of_string(&mut self, start: usize) -> Scan<Text<'a>> {
+    fn rest_of_string(&mut self, start: usize) -> Scan<JsonString<'a>> {
         let mut escaped = false;
         loop {
             match self.byte()? {
@@ -301,15 +303,15 @@ impl<'a> Scanner<'a> {
                     escaped = true;
                     self.escape()?;
                 }
-                ..0x20 => return Err(Stop::Invalid),
+                ..0x20 => return Err(ScanError::Invalid),
                 _ => self.at += 1,
             }
             self.pass_plain_ascii();
         }
         let raw = &self.text[start..self.at];
-        simdutf8::basic::from_utf8(raw).map_err(|_| Stop::NotUtf8)?;
+        simdutf8::basic::from_utf8(raw).map_err(|_| ScanError::NotUtf8)?;
         self.at += 1;
-        Ok(Text { raw, escaped })
+        Ok(JsonString { raw, escaped })
     }
 
     fn escape(&mut self) -> Scan<()> {
@@ -317,12 +319,12 @@ impl<'a> Scanner<'a> {
         let hex_digits = match self.byte()? {
             b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' => 0,
             b'u' => 4,
-            _ => return Err(Stop::Invalid),
+            _ => return Err(ScanError::Invalid),
         };
         for _ in 0..hex_digits {
             self.at += 1;
             if !self.byte()?.is_ascii_hexdigit() {
-                return Err(Stop::Invalid);
+                return Err(ScanError::Invalid);
             }
         }
         self.at += 1;
@@ -336,6 +338,7 @@ pub(crate) fn is_space(byte: u8) -> bool {
 }
 
 /// Bytes that the scanner has checked, as a string.
+#[inline]
 pub fn utf8(checked: &[u8]) -> Cow<'_, str> {
     std::str::from_utf8(checked).map_or_else(|_| String::from_utf8_lossy(checked), Cow::Borrowed)
 }

@@ -9,10 +9,9 @@ use base64::engine::general_purpose::STANDARD;
 use flate2::bufread::MultiGzDecoder;
 use memchr::memmem::Finder;
 use serde::Deserialize;
-use systole_core::{Collector, DeadLetter, Origin, Rejection, Result};
+use systole_core::{Rejection, Result};
 
 use super::json::is_space;
-use super::{Carry, frame_whole};
 
 const MAX_INFLATED_BYTES: usize = 16 << 20;
 
@@ -30,31 +29,15 @@ static SNS_FIELD: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(br#""
 /// What SNS delivers, unless the subscription asks for raw messages.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Notification {
+struct SnsNotification {
     r#type: String,
     #[serde(rename = "TopicArn")]
     _topic_arn: serde::de::IgnoredAny,
     message: String,
 }
 
-/// Hands over the records in one message of a stream: as a rule, exactly one.
-///
-/// A message without bytes is a tombstone, and is filtered. One that cannot be unwrapped is a dead letter, whole.
-pub fn read_message(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
-    if bytes.is_empty() {
-        collector.filtered();
-        return Ok(());
-    }
-    match unwrap(bytes) {
-        Ok(text) => {
-            let carry = Carry { is_unwrapped: matches!(text, Cow::Owned(_)), ..Carry::default() };
-            frame_whole(&text, carry, origin, collector)
-        }
-        Err(Rejection { reason, detail }) => collector.broken(DeadLetter::new(reason, detail, origin, bytes)),
-    }
-}
-
-fn unwrap(message: &[u8]) -> Result<Cow<'_, [u8]>, Rejection> {
+/// The text inside all of a message's wrappings. It is borrowed if there are none.
+pub(super) fn unwrap(message: &[u8]) -> Result<Cow<'_, [u8]>, Rejection> {
     let mut text = Cow::Borrowed(message);
     for _ in 0..=MAX_LAYERS {
         match unwrap_layer(&text)? {
@@ -86,9 +69,9 @@ fn after_registry_header(schema: u32, body: &[u8]) -> Result<Vec<u8>, Rejection>
     )))
 }
 
-fn inflate(packed: &[u8]) -> Result<Vec<u8>, Rejection> {
+fn inflate(compressed: &[u8]) -> Result<Vec<u8>, Rejection> {
     let mut plain = Vec::new();
-    let outcome = MultiGzDecoder::new(packed).take(MAX_INFLATED_BYTES as u64 + 1).read_to_end(&mut plain);
+    let outcome = MultiGzDecoder::new(compressed).take(MAX_INFLATED_BYTES as u64 + 1).read_to_end(&mut plain);
     outcome.map_err(|cause| not_json(format!("it is damaged gzip: {cause}")))?;
     if plain.len() > MAX_INFLATED_BYTES {
         let detail = format!("it inflates to over {} MiB, which is the limit", MAX_INFLATED_BYTES >> 20);
@@ -104,7 +87,7 @@ fn decode_base64(text: &[u8]) -> Result<Vec<u8>, Rejection> {
 }
 
 fn sns_message(bytes: &[u8]) -> Option<Vec<u8>> {
-    let notification: Notification = serde_json::from_slice(bytes).ok()?;
+    let notification: SnsNotification = serde_json::from_slice(bytes).ok()?;
     (notification.r#type == "Notification").then(|| notification.message.into_bytes())
 }
 
@@ -117,10 +100,11 @@ mod tests {
     use std::io::Write;
 
     use serde_json::json;
-    use systole_core::{Place, StreamCollector};
+    use systole_core::{DeadLetter, Origin, Place, StreamCollector};
     use systole_testkit::collector::Seen;
 
     use super::*;
+    use crate::framing::read_message;
 
     const TWO: &[u8] = b"{\"n\":1}\n{\"n\":2}";
 

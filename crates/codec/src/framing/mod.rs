@@ -5,26 +5,24 @@
 //! end of its line or element, or the middle of the next `}{`. A stored dead letter is replaced by
 //! the record that it holds.
 
-mod feed;
+mod broken;
 pub mod json;
-mod junk;
 mod message;
+mod push;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::io::Read;
 
-pub use feed::PushFramer;
-use json::{Scanner, Stop, is_space};
-use junk::Junk;
-pub use message::read_message;
-use systole_core::{Collector, DeadLetter, Error, Origin, Place, Result};
-
-/// A longer record is a dead letter, which keeps this many bytes of it.
-pub const MAX_RECORD_BYTES: usize = 1 << 20;
+use broken::BrokenRecord;
+pub use broken::MAX_RECORD_BYTES;
+use json::{ScanError, Scanner, is_space};
+pub use push::PushFramer;
+use systole_core::{Collector, DeadLetter, Error, Origin, Place, Rejection, Result};
 
 /// A stored dead letter may spend six bytes on each byte of its record.
-const MAX_LETTER_BYTES: usize = 7 * MAX_RECORD_BYTES;
+const MAX_DEAD_LETTER_BYTES: usize = 7 * MAX_RECORD_BYTES;
 
 /// Small enough that text is still in the core's own cache when it is parsed.
 const READ_BYTES: usize = 256 << 10;
@@ -40,14 +38,31 @@ pub fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn Collect
 
 /// Hands over the records in a text that is whole and not wrapped, such as the body of a request.
 pub fn read_text(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
-    frame_whole(bytes, Carry::default(), origin, collector)
+    frame_whole(bytes, FramingState::default(), origin, collector)
 }
 
-fn frame_whole(bytes: &[u8], mut carry: Carry, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+/// Hands over the records in one message of a stream: as a rule, exactly one.
+///
+/// A message without bytes is a tombstone, and is filtered. One that cannot be unwrapped is a dead letter, whole.
+pub fn read_message(bytes: &[u8], origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+    if bytes.is_empty() {
+        collector.filtered();
+        return Ok(());
+    }
+    match message::unwrap(bytes) {
+        Ok(text) => {
+            let state = FramingState { is_unwrapped: matches!(text, Cow::Owned(_)), ..FramingState::default() };
+            frame_whole(&text, state, origin, collector)
+        }
+        Err(Rejection { reason, detail }) => collector.broken(DeadLetter::new(reason, detail, origin, bytes)),
+    }
+}
+
+fn frame_whole(bytes: &[u8], mut state: FramingState, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
     if bytes.iter().copied().all(is_space) {
         return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
     }
-    frame(bytes, true, &mut carry, &|_| origin, collector).map(drop)
+    frame(bytes, true, &mut state, &|_| origin, collector).map(drop)
 }
 
 /// Frames one file, a bufferful at a time.
@@ -58,12 +73,12 @@ pub struct Framer<'a> {
     kept: usize,
     /// Where in the file the buffer begins.
     offset: u64,
-    carry: Carry,
+    state: FramingState,
 }
 
 impl<'a> Framer<'a> {
     pub fn new(source: &'a str) -> Self {
-        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, carry: Carry::default() }
+        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, state: FramingState::default() }
     }
 
     /// Reads on and hands over the records that are then whole. Says whether there is more.
@@ -71,35 +86,39 @@ impl<'a> Framer<'a> {
         if self.kept > self.buffer.len() / 2 {
             self.buffer.resize(2 * self.buffer.len(), 0);
         }
-        let (source, offset, mut filled) = (self.source, self.offset, self.kept);
+        let source = self.source;
+        let offset = self.offset;
+        let mut filled = self.kept;
         let mut last = false;
         while !last && filled < self.buffer.len() {
             let read = plain.read(&mut self.buffer[filled..]);
             let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
-            (filled, last) = (filled + read, read == 0);
+            filled += read;
+            last = read == 0;
         }
         let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
-        let used = frame(&self.buffer[..filled], last, &mut self.carry, &origin, collector)?;
+        let used = frame(&self.buffer[..filled], last, &mut self.state, &origin, collector)?;
         self.buffer.copy_within(used..filled, 0);
-        (self.kept, self.offset) = (filled - used, offset + used as u64);
+        self.kept = filled - used;
+        self.offset = offset + used as u64;
         Ok(!last)
     }
 }
 
 /// What framing keeps from one piece of a file to the next.
 #[derive(Default)]
-struct Carry {
+struct FramingState {
     /// A broken record whose end has not been seen.
-    junk: Option<Junk>,
-    among: Among,
+    broken: Option<BrokenRecord>,
+    preceding: Preceding,
     /// Whether the text came out of a message's wrapping. A stored dead letter in it is not unwrapped
     /// in turn, or each layer would multiply what one message inflates to.
     is_unwrapped: bool,
 }
 
-/// What came last. It decides whether a comma or a bracket is punctuation, or broken text.
+/// What precedes the current position. It decides whether a comma or a bracket is punctuation, or broken text.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Among {
+enum Preceding {
     #[default]
     Nothing,
     Records,
@@ -111,19 +130,19 @@ enum Among {
 fn frame<'a>(
     text: &[u8],
     last: bool,
-    Carry { junk, among, is_unwrapped }: &mut Carry,
+    FramingState { broken, preceding, is_unwrapped }: &mut FramingState,
     origin: &dyn Fn(usize) -> Origin<'a>,
     collector: &mut dyn Collector,
 ) -> Result<usize> {
     let mut at = 0;
     loop {
-        if let Some(mut open) = junk.take() {
+        if let Some(mut open) = broken.take() {
             at += open.absorb(&text[at..]);
             if at == text.len() && !last {
-                *junk = Some(open);
+                *broken = Some(open);
                 return Ok(at);
             }
-            collector.broken(open.into_letter())?;
+            collector.broken(open.into_dead_letter())?;
         }
         at += text[at..].iter().take_while(|&&byte| is_space(byte)).count();
         let rest = &text[at..];
@@ -132,56 +151,67 @@ fn frame<'a>(
             let next = rest[1..].iter().take(MAX_RECORD_BYTES).find(|&&byte| !is_space(byte));
             let punctuation = match (first, next) {
                 (b'[', None) if !last && rest.len() <= MAX_RECORD_BYTES => return Ok(at),
-                (b'[', Some(b'{')) => Some(Among::Elements),
-                (b',', _) if *among != Among::Nothing => Some(Among::Elements),
-                (b']', _) if *among != Among::Nothing => Some(Among::Nothing),
+                (b'[', Some(b'{')) => Some(Preceding::Elements),
+                (b',', _) if *preceding != Preceding::Nothing => Some(Preceding::Elements),
+                (b']', _) if *preceding != Preceding::Nothing => Some(Preceding::Nothing),
                 _ => None,
             };
             if let Some(then) = punctuation {
-                (at, *among) = (at + 1, then);
+                at += 1;
+                *preceding = then;
                 continue;
             }
         }
         if let Some(length) = collector.recognise(&rest[..rest.len().min(MAX_RECORD_BYTES)], origin(at))? {
-            (at, *among) = (at + length, Among::Records.max(*among));
+            at += length;
+            *preceding = Preceding::Records.max(*preceding);
             continue;
         }
         if rest.starts_with(BYTE_ORDER_MARK) {
             at += BYTE_ORDER_MARK.len();
             continue;
         }
-        let is_letter = rest.starts_with(DeadLetter::MARK);
-        let limit = if is_letter { MAX_LETTER_BYTES } else { MAX_RECORD_BYTES };
+        let is_dead_letter = rest.starts_with(DeadLetter::MARK);
+        let limit = if is_dead_letter { MAX_DEAD_LETTER_BYTES } else { MAX_RECORD_BYTES };
         let mut scanner = Scanner::new(&rest[..rest.len().min(limit)], 0);
         match scanner.object(|scanner, _| scanner.value().map(drop)) {
             Ok(()) => {
                 let record = &rest[..scanner.at()];
-                if is_letter {
-                    replay_letter(record, *is_unwrapped, origin(at), collector)?;
+                if is_dead_letter {
+                    replay_dead_letter(record, *is_unwrapped, origin(at), collector)?;
                 } else {
                     collector.record(record, origin(at))?;
                 }
-                (at, *among) = (at + record.len(), Among::Records.max(*among));
+                at += record.len();
+                *preceding = Preceding::Records.max(*preceding);
             }
-            Err(Stop::Incomplete) if rest.len() >= limit => *junk = Some(Junk::long_object(origin(at))),
-            Err(Stop::Incomplete) if !last => return Ok(at),
-            Err(Stop::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
-            Err(stop) => *junk = Some(Junk::text(origin(at), first, (scanner.at(), stop), *among)),
+            Err(ScanError::Incomplete) if rest.len() >= limit => *broken = Some(BrokenRecord::long_object(origin(at))),
+            Err(ScanError::Incomplete) if !last => return Ok(at),
+            Err(ScanError::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
+            Err(stop) => {
+                *broken =
+                    Some(BrokenRecord::text(origin(at), first, scanner.at(), stop, *preceding == Preceding::Elements))
+            }
         }
     }
 }
 
 /// Gives a dead letter's record another try. One that a sink refused is no input, and is passed over.
-fn replay_letter(stored: &[u8], is_unwrapped: bool, origin: Origin<'_>, collector: &mut dyn Collector) -> Result<()> {
+fn replay_dead_letter(
+    stored: &[u8],
+    is_unwrapped: bool,
+    origin: Origin<'_>,
+    collector: &mut dyn Collector,
+) -> Result<()> {
     match DeadLetter::decode(stored) {
-        Ok(letter) if letter.output => {
+        Ok(dead_letter) if dead_letter.output => {
             collector.filtered();
             Ok(())
         }
-        Ok(letter) if is_unwrapped => {
-            frame_whole(&letter.bytes, Carry { is_unwrapped, ..Carry::default() }, origin, collector)
+        Ok(dead_letter) if is_unwrapped => {
+            frame_whole(&dead_letter.bytes, FramingState { is_unwrapped, ..FramingState::default() }, origin, collector)
         }
-        Ok(letter) => read_message(&letter.bytes, origin, collector),
+        Ok(dead_letter) => read_message(&dead_letter.bytes, origin, collector),
         Err(fault) => collector.broken(DeadLetter::new("not_json", fault, origin, stored)),
     }
 }

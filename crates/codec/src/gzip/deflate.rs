@@ -8,7 +8,7 @@ use isal_sys::igzip_lib as isal;
 
 const OUTPUT_BYTES: usize = 256 << 10;
 
-/// How hard to pack.
+/// The compression level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Level {
     /// ISA-L: about the size of zlib's level 1, several times faster.
@@ -30,10 +30,10 @@ impl FromStr for Level {
     }
 }
 
-/// Packs what is written to it. The member is whole only after [`Deflater::finish`].
-pub struct Deflater<W: Write>(Codec<W>);
+/// Compresses what is written to it. The member is whole only after [`Deflater::finish`].
+pub struct Deflater<W: Write>(DeflateBackend<W>);
 
-enum Codec<W: Write> {
+enum DeflateBackend<W: Write> {
     Isal(Isal<W>),
     Zlib(Box<GzEncoder<W>>),
 }
@@ -41,16 +41,18 @@ enum Codec<W: Write> {
 impl<W: Write> Deflater<W> {
     pub fn new(stored: W, level: Level) -> Self {
         Self(match level {
-            Level::Fast => Codec::Isal(Isal::new(stored)),
-            Level::Zlib(level) => Codec::Zlib(Box::new(GzEncoder::new(stored, flate2::Compression::new(level)))),
+            Level::Fast => DeflateBackend::Isal(Isal::new(stored)),
+            Level::Zlib(level) => {
+                DeflateBackend::Zlib(Box::new(GzEncoder::new(stored, flate2::Compression::new(level))))
+            }
         })
     }
 
     /// Writes the end of the member and gives the inner writer back.
     pub fn finish(self) -> io::Result<W> {
         match self.0 {
-            Codec::Isal(mut isal) => isal.deflate(&[], true).map(|()| isal.stored),
-            Codec::Zlib(zlib) => zlib.finish(),
+            DeflateBackend::Isal(mut isal) => isal.deflate(&[], true).map(|()| isal.stored),
+            DeflateBackend::Zlib(zlib) => zlib.finish(),
         }
     }
 }
@@ -59,8 +61,8 @@ impl<W: Write> Write for Deflater<W> {
     fn write(&mut self, plain: &[u8]) -> io::Result<usize> {
         let plain = &plain[..plain.len().min(u32::MAX as usize)];
         match &mut self.0 {
-            Codec::Isal(isal) => isal.deflate(plain, false).map(|()| plain.len()),
-            Codec::Zlib(zlib) => zlib.write(plain),
+            DeflateBackend::Isal(isal) => isal.deflate(plain, false).map(|()| plain.len()),
+            DeflateBackend::Zlib(zlib) => zlib.write(plain),
         }
     }
 
@@ -99,11 +101,13 @@ impl<W: Write> Isal<W> {
 
     fn deflate(&mut self, plain: &[u8], last: bool) -> io::Result<()> {
         let stream = &mut *self.stream;
-        (stream.next_in, stream.avail_in) = (plain.as_ptr().cast_mut(), plain.len() as u32);
+        stream.next_in = plain.as_ptr().cast_mut();
+        stream.avail_in = plain.len() as u32;
         stream.end_of_stream = last.into();
         loop {
             let room = &mut self.output[self.filled..];
-            (stream.next_out, stream.avail_out) = (room.as_mut_ptr(), room.len() as u32);
+            stream.next_out = room.as_mut_ptr();
+            stream.avail_out = room.len() as u32;
             // SAFETY: the stream is initialised, and its buffers are valid for the lengths given.
             // ISA-L only reads the input, and keeps its own copy of the history that it needs.
             let code = unsafe { isal::isal_deflate(stream) };

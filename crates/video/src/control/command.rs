@@ -42,7 +42,7 @@ pub(super) fn parse(text: &[u8]) -> Result<Option<Reload>, String> {
 
 /// Gathers what a source of commands hands over.
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(super) struct CommandQueue {
     /// Each command after its origin, oldest first.
     pub commands: Vec<(String, Result<Option<Reload>, String>)>,
     partitions: Vec<String>,
@@ -50,14 +50,14 @@ pub(super) struct Inbox {
     behind: BTreeSet<usize>,
 }
 
-impl Inbox {
+impl CommandQueue {
     /// Whether the commands that were waiting at the start have all come.
     pub(crate) fn is_caught_up(&self) -> bool {
         self.behind.is_empty()
     }
 }
 
-impl Collector for Inbox {
+impl Collector for CommandQueue {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
         self.commands.push((origin.to_string(), parse(bytes)));
         Ok(())
@@ -71,13 +71,15 @@ impl Collector for Inbox {
     fn filtered(&mut self) {}
 }
 
-impl StreamCollector for Inbox {
+impl StreamCollector for CommandQueue {
     fn partition(&mut self, name: &str) -> PartitionId {
-        PartitionId(self.partitions.iter().position(|known| known == name).unwrap_or_else(|| {
-            self.behind.insert(self.partitions.len());
-            self.partitions.push(name.to_owned());
-            self.partitions.len() - 1
-        }))
+        if let Some(index) = self.partitions.iter().position(|known| known == name) {
+            return PartitionId(index);
+        }
+        let index = self.partitions.len();
+        self.behind.insert(index);
+        self.partitions.push(name.to_owned());
+        PartitionId(index)
     }
 
     fn arrived(&mut self, _: PartitionId, _: i64) {}

@@ -34,7 +34,10 @@ impl Memory {
         let unreadable = |cause| {
             Error::failed(format!("cannot read {}: {cause}; remove it to forget earlier commands", store.locate(FILE)))
         };
-        store.get(FILE)?.map_or(Ok(Self::default()), |bytes| Self::decode(&bytes).map_err(unreadable))
+        match store.get(FILE)? {
+            Some(bytes) => Self::decode(&bytes).map_err(unreadable),
+            None => Ok(Self::default()),
+        }
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, String> {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, TryRecvError};
 use std::time::{Duration, Instant};
 
-use command::{Inbox, Reload};
+use command::{CommandQueue, Reload};
 pub(super) use memory::Memory;
 use memory::Moved;
 use parking_lot::RwLock;
@@ -27,10 +27,10 @@ use super::settings::{Lookups, table};
 const POLL: Duration = Duration::from_millis(100);
 
 /// How long the job's start waits for the commands that are there already.
-const HEAD_START: Duration = Duration::from_secs(2);
+const MAX_CATCH_UP: Duration = Duration::from_secs(2);
 
-/// The rest after the source of commands has failed.
-const REST: Duration = Duration::from_secs(10);
+/// How long to wait after the source of commands has failed.
+const RETRY_DELAY: Duration = Duration::from_secs(10);
 
 /// Where commands come from.
 pub(super) struct Channel<'a> {
@@ -40,7 +40,7 @@ pub(super) struct Channel<'a> {
     pub start: Start,
 }
 
-/// Obeys the commands of one channel.
+/// Applies the commands of one channel.
 pub(super) struct Commands<'a> {
     connectors: &'a Connectors,
     channel: Channel<'a>,
@@ -52,11 +52,20 @@ pub(super) struct Commands<'a> {
 }
 
 /// A source of commands that has been started.
-type Open = (Box<dyn StreamSource>, Inbox);
+struct CommandSource {
+    source: Box<dyn StreamSource>,
+    queue: CommandQueue,
+}
+
+impl CommandSource {
+    fn poll(&mut self) -> Result<()> {
+        self.source.poll(POLL, &mut self.queue)
+    }
+}
 
 impl<'a> Commands<'a> {
     /// Brings `enrichment` to where the commands of earlier runs left it, as `memory` says. That must have been read
-    /// before the files were, or a command that another copy has obeyed in between would be taken for done.
+    /// before the files were, or a command that another copy has applied in between would be taken for done.
     pub(crate) fn restore(
         connectors: &'a Connectors,
         channel: Channel<'a>,
@@ -64,13 +73,15 @@ impl<'a> Commands<'a> {
         enrichment: &'a RwLock<Enrichment>,
         (store, mut memory): (Arc<dyn Store>, Memory),
     ) -> Self {
-        // Only here, since the copies of a group all save at about the same time.
+        // Sweep only at the start. The copies of a group all save at about the same time, and a sweep then would
+        // remove the unfinished files of the others.
         if let Err(error) = Memory::sweep(&*store) {
             tracing::warn!("unfinished files may be left behind: {error}");
         }
         let source = channel.endpoint.to_string();
         if memory.source != source {
-            (memory.source, memory.positions) = (source, None);
+            memory.source = source;
+            memory.positions = None;
         }
         let moved = std::mem::take(&mut memory.moved);
         let mut commands = Self { connectors, channel, configured, enrichment, store, memory };
@@ -87,13 +98,14 @@ impl<'a> Commands<'a> {
         commands
     }
 
-    /// Obeys the commands that are waiting, then runs `job` and obeys those that come meanwhile.
+    /// Applies the commands that are waiting, then runs `job` and applies those that come meanwhile.
     pub(crate) fn during<T>(mut self, job: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (mut open, began) = (self.open()?, Instant::now());
-        while !open.1.is_caught_up() && began.elapsed() < HEAD_START {
-            open.0.poll(POLL, &mut open.1)?;
+        let mut open = self.open()?;
+        let began = Instant::now();
+        while !open.queue.is_caught_up() && began.elapsed() < MAX_CATCH_UP {
+            open.poll()?;
         }
-        self.obey(&mut open);
+        self.apply(&mut open);
         std::thread::scope(|scope| {
             // Dropping the sender ends the thread, even if `job` panics.
             let (_running, ended) = mpsc::channel::<()>();
@@ -102,29 +114,30 @@ impl<'a> Commands<'a> {
         })
     }
 
-    fn follow(&mut self, open: Open, ended: &Receiver<()>) {
+    fn follow(&mut self, open: CommandSource, ended: &Receiver<()>) {
         let mut outcome = self.read(open, ended);
         while let (Err(error), Ok(())) = (outcome, self.connectors.context().check()) {
-            tracing::warn!("`{}`: {error}; trying again in {} s", table::CONTROL.name, REST.as_secs());
-            if ended.recv_timeout(REST) != Err(RecvTimeoutError::Timeout) {
+            tracing::warn!("`{}`: {error}; trying again in {} s", table::CONTROL.name, RETRY_DELAY.as_secs());
+            if ended.recv_timeout(RETRY_DELAY) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
             outcome = self.open().and_then(|open| self.read(open, ended));
         }
     }
 
-    fn read(&mut self, mut open: Open, ended: &Receiver<()>) -> Result<()> {
+    fn read(&mut self, mut open: CommandSource, ended: &Receiver<()>) -> Result<()> {
         while ended.try_recv() == Err(TryRecvError::Empty) {
-            open.0.poll(POLL, &mut open.1)?;
-            self.obey(&mut open);
+            open.poll()?;
+            self.apply(&mut open);
         }
         Ok(())
     }
 
-    fn open(&self) -> Result<Open> {
+    fn open(&self) -> Result<CommandSource> {
         let start = |resume| {
-            let mut open = (self.connectors.stream(self.channel.endpoint, &self.channel.options)?, Inbox::default());
-            open.0.start(self.channel.start, resume, &mut open.1).map(|()| open)
+            let source = self.connectors.stream(self.channel.endpoint, &self.channel.options)?;
+            let mut open = CommandSource { source, queue: CommandQueue::default() };
+            open.source.start(self.channel.start, resume, &mut open.queue).map(|()| open)
         };
         let Some(positions) = &self.memory.positions else { return start(None) };
         // If only the position is at fault, it is no reason to keep the job down.
@@ -133,18 +146,21 @@ impl<'a> Commands<'a> {
         })
     }
 
-    /// Goes through the inbox from its newest command back, so that a backlog loads each file once.
-    fn obey(&mut self, (source, inbox): &mut Open) {
+    /// Applies the queued commands from the newest back, so that a backlog loads each file once.
+    fn apply(&mut self, CommandSource { source, queue }: &mut CommandSource) {
         // The first position is kept at once, or "latest" would skip what is sent while the job is down.
-        if inbox.commands.is_empty() && self.memory.positions.is_some() {
+        if queue.commands.is_empty() && self.memory.positions.is_some() {
             return;
         }
         let mut loaded = BTreeSet::new();
-        for (origin, command) in inbox.commands.drain(..).rev() {
+        for (origin, command) in queue.commands.drain(..).rev() {
             let outcome = match command {
                 Ok(None) => Ok("ignored"),
                 Ok(Some(reload)) if loaded.contains(reload.key) => Ok("superseded"),
-                Ok(Some(reload)) => self.reload(&reload).map(|()| loaded.insert(reload.key)).map(|_| "applied"),
+                Ok(Some(reload)) => self.reload(&reload).map(|()| {
+                    loaded.insert(reload.key);
+                    "applied"
+                }),
                 Err(fault) => Err(Error::failed(fault)),
             };
             let outcome = outcome.unwrap_or_else(|error| {

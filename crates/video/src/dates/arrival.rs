@@ -7,7 +7,8 @@ use jiff::civil::DateTime;
 use regex::Regex;
 use serde::{Deserialize, Serialize};
 
-use super::{DAY, Folder, Layout};
+use super::millis::DAY;
+use super::{ArchiveFolder, ArchiveLayout};
 
 /// Firehose names an object by the time at which it was opened, in the zone of the folders. `collect` does so in UTC.
 static TIME_IN_NAME: LazyLock<Option<Regex>> =
@@ -17,8 +18,9 @@ static TIME_IN_NAME: LazyLock<Option<Regex>> =
 const ABOUT_A_YEAR: std::ops::Range<i64> = 330 * DAY..400 * DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Arrival {
-    /// The one time that the file goes by. The run whose dates hold it answers for what no other run reads.
+pub struct ArrivalSpan {
+    /// When the file was opened. The run whose dates hold this time is responsible for the records in it that no
+    /// other run reads.
     pub(crate) opened: i64,
     /// No record arrived before `from` or after `until`.
     pub from: i64,
@@ -27,7 +29,7 @@ pub struct Arrival {
     pub(crate) year_is_ambiguous: bool,
 }
 
-impl Arrival {
+impl ArrivalSpan {
     /// Whether a record of this time shows that the file is of that other year.
     pub(crate) fn is_of_other_year(&self, time: i64) -> bool {
         self.year_is_ambiguous && ABOUT_A_YEAR.contains(&(time - self.opened).abs())
@@ -36,14 +38,14 @@ impl Arrival {
 
 /// The arrival of each of a folder's files. It is `None` for one whose name shows it to be of another year.
 ///
-/// A name is trusted only as far as its neighbours bear it out: a file may hold anything from the time in the name
-/// before it to that in the name after it.
-pub(crate) fn of_files(folder: &Folder, names: &[&str], layout: &Layout) -> Vec<Option<Arrival>> {
+/// The time in a name is not exact. A file may hold any record from the time in the previous file's name to the time
+/// in the next file's name.
+pub(crate) fn of_files(folder: &ArchiveFolder, names: &[&str], layout: &ArchiveLayout) -> Vec<Option<ArrivalSpan>> {
     let Some(span) = &folder.span else { return Vec::new() };
     let times: Vec<_> = names.iter().map(|name| time_in_name(name, layout)).collect();
     let mut known: Vec<_> = times.iter().flatten().copied().filter(|time| span.contains(time)).collect();
     known.sort_unstable();
-    let whole = Arrival {
+    let whole = ArrivalSpan {
         opened: span.start,
         from: span.start,
         until: span.end + layout.look_back,
@@ -55,7 +57,7 @@ pub(crate) fn of_files(folder: &Folder, names: &[&str], layout: &Layout) -> Vec<
             let after = known.get(known.partition_point(|time| *time <= opened));
             let from = before.copied().unwrap_or(span.start);
             let until = after.copied().unwrap_or(span.end) + layout.look_back;
-            Some(Arrival { opened, from, until, year_is_ambiguous: false })
+            Some(ArrivalSpan { opened, from, until, year_is_ambiguous: false })
         }
         Some(time) if whole.is_of_other_year(time) => None,
         _ => Some(whole),
@@ -63,7 +65,7 @@ pub(crate) fn of_files(folder: &Folder, names: &[&str], layout: &Layout) -> Vec<
     times.into_iter().map(arrival).collect()
 }
 
-fn time_in_name(path: &str, layout: &Layout) -> Option<i64> {
+fn time_in_name(path: &str, layout: &ArchiveLayout) -> Option<i64> {
     let name = path.rsplit('/').next()?;
     let found = TIME_IN_NAME.as_ref()?.captures_iter(name).last()?;
     match found.name("local") {

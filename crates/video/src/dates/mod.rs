@@ -2,6 +2,7 @@
 //! another zone than UTC.
 
 pub(super) mod arrival;
+mod millis;
 mod template;
 #[cfg(test)]
 mod tests;
@@ -14,11 +15,9 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::{Offset, TimeZone};
-pub(crate) use template::Template;
-
-pub(super) const MINUTE: i64 = 60_000;
-pub(super) const HOUR: i64 = 60 * MINUTE;
-const DAY: i64 = 24 * HOUR;
+use millis::{DAY, civil, instant};
+pub(crate) use millis::{HOUR, MINUTE, SECOND};
+pub(crate) use template::PrefixTemplate;
 
 /// How long past the end a run reads in any case, unless the user has set a bound.
 const USUAL_OVERRUN: i64 = DAY;
@@ -31,12 +30,12 @@ const MAX_PREFIXES: i64 = 100_000;
 
 /// The day, hour or second that a user named, by its first and last millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Period {
+pub struct NamedPeriod {
     first: i64,
     last: i64,
 }
 
-impl FromStr for Period {
+impl FromStr for NamedPeriod {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -67,7 +66,7 @@ pub struct Dates {
 
 impl Dates {
     /// From the first millisecond of `start` to the last of `end`; none if that is backwards.
-    pub fn new(start: Option<Period>, end: Option<Period>, bound: Option<i64>) -> Option<Self> {
+    pub fn new(start: Option<NamedPeriod>, end: Option<NamedPeriod>, bound: Option<i64>) -> Option<Self> {
         let dates = Self { from: start.map(|start| start.first), to: end.map(|end| end.last), bound };
         (!dates.starts().is_empty()).then_some(dates)
     }
@@ -92,7 +91,7 @@ impl Dates {
     }
 
     /// The folders that every run reads, in order of time. None at all means the whole archive.
-    pub fn folders(&self, layout: &Layout) -> Result<Vec<Folder>, String> {
+    pub fn folders(&self, layout: &ArchiveLayout) -> Result<Vec<ArchiveFolder>, String> {
         let (Some(from), Some(to)) = (self.from, self.to) else { return Ok(Vec::new()) };
         if (to + self.overrun() - from) / layout.step() >= MAX_PREFIXES {
             return Err(format!("the dates span over {MAX_PREFIXES} folders; leave one out to read the whole source"));
@@ -114,8 +113,8 @@ impl fmt::Display for Dates {
 }
 
 /// Where an archive has the records of a given time.
-pub struct Layout {
-    pub template: Template,
+pub struct ArchiveLayout {
+    pub template: PrefixTemplate,
     /// The zone of the times in its prefixes.
     pub zone: TimeZone,
     /// By how many ms a file's prefix may be older than its records. Firehose goes by the oldest.
@@ -124,16 +123,16 @@ pub struct Layout {
 
 /// The files under one prefix.
 #[derive(Clone, Debug)]
-pub struct Folder {
+pub struct ArchiveFolder {
     pub prefix: String,
-    /// The times at which they were opened, unless the prefix recurs.
+    /// The times at which they were opened. It is `None` if the prefix recurs, as one without a year does.
     pub span: Option<Range<i64>>,
     year_is_ambiguous: bool,
 }
 
-impl Layout {
+impl ArchiveLayout {
     /// The distinct folders of these times, in order.
-    pub fn folders(&self, times: RangeInclusive<i64>) -> Vec<Folder> {
+    pub fn folders(&self, times: RangeInclusive<i64>) -> Vec<ArchiveFolder> {
         let unit =
             |time: i64| (time + 1000 * i64::from(self.zone.to_offset(instant(time)).seconds())).div_euclid(self.step());
         let mut seen = HashSet::new();
@@ -143,7 +142,7 @@ impl Layout {
             let year_is_ambiguous = self.template.year_is_ambiguous(time);
             for prefix in self.template.prefixes(time) {
                 if seen.insert(prefix.clone()) {
-                    folders.push(Folder { prefix, span: span.clone(), year_is_ambiguous });
+                    folders.push(ArchiveFolder { prefix, span: span.clone(), year_is_ambiguous });
                 }
             }
         }
@@ -157,12 +156,4 @@ impl Layout {
     fn to_utc(&self, local: DateTime) -> Option<i64> {
         self.zone.to_timestamp(local).ok().map(Timestamp::as_millisecond)
     }
-}
-
-fn civil(time: i64) -> DateTime {
-    Offset::UTC.to_datetime(instant(time))
-}
-
-fn instant(time: i64) -> Timestamp {
-    Timestamp::from_millisecond(time).unwrap_or(Timestamp::MAX)
 }

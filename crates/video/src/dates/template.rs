@@ -7,17 +7,17 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{Span, ToSpan};
 
-use super::instant;
+use super::millis::instant;
 
 /// Expressions whose values the dates do not tell.
 const UNKNOWABLE: [&str; 3] = ["firehose:random-string", "partitionKeyFromQuery:", "partitionKeyFromLambda:"];
 
 /// The prefixes of an archive, in Firehose's prefix language: `year=!{timestamp:YYYY}/`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Template(Vec<Piece>);
+pub struct PrefixTemplate(Vec<TemplatePart>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Piece {
+enum TemplatePart {
     Text(String),
     /// `yyyy`.
     Year,
@@ -28,7 +28,7 @@ enum Piece {
     Hour,
 }
 
-impl Template {
+impl PrefixTemplate {
     /// The prefix under which a record of this time is written, in an archive whose folders go by `zone`.
     pub fn prefix_at(&self, time: i64, zone: &TimeZone) -> String {
         let time = zone.to_datetime(instant(time));
@@ -36,7 +36,7 @@ impl Template {
     }
 
     pub(super) fn is_hourly(&self) -> bool {
-        self.0.contains(&Piece::Hour)
+        self.0.contains(&TemplatePart::Hour)
     }
 
     /// Each prefix that a writer may have used at this local time. They differ in the days around New Year.
@@ -48,15 +48,16 @@ impl Template {
 
     /// Whether a folder of this local time may also hold the same day of another year.
     pub(super) fn year_is_ambiguous(&self, time: DateTime) -> bool {
-        self.0.contains(&Piece::WeekYear) && matches!((time.month(), time.day()), (12, 26..) | (1, ..=3))
+        self.0.contains(&TemplatePart::WeekYear) && matches!((time.month(), time.day()), (12, 26..) | (1, ..=3))
     }
 
     /// The local start and end of the folder that holds this local time, unless its prefix recurs.
     pub(super) fn span(&self, time: DateTime) -> Option<(DateTime, DateTime)> {
         let has = |piece| self.0.contains(&piece);
         let day = time.start_of_day();
+        let has_year = has(TemplatePart::Year) || has(TemplatePart::WeekYear);
         let (start, length): (_, Span) =
-            match (has(Piece::Year) || has(Piece::WeekYear), has(Piece::Month), has(Piece::Day), has(Piece::Hour)) {
+            match (has_year, has(TemplatePart::Month), has(TemplatePart::Day), has(TemplatePart::Hour)) {
                 (true, true, true, true) => (day.with().hour(time.hour()).build().ok()?, 1.hour()),
                 (true, true, true, false) => (day, 1.day()),
                 (true, true, false, false) => (day.first_of_month(), 1.month()),
@@ -70,12 +71,12 @@ impl Template {
         let mut prefix = String::new();
         for piece in &self.0 {
             let _ = match piece {
-                Piece::Text(text) => prefix.write_str(text),
-                Piece::Year => write!(prefix, "{:04}", time.year()),
-                Piece::WeekYear => write!(prefix, "{week_year:04}"),
-                Piece::Month => write!(prefix, "{:02}", time.month()),
-                Piece::Day => write!(prefix, "{:02}", time.day()),
-                Piece::Hour => write!(prefix, "{:02}", time.hour()),
+                TemplatePart::Text(text) => prefix.write_str(text),
+                TemplatePart::Year => write!(prefix, "{:04}", time.year()),
+                TemplatePart::WeekYear => write!(prefix, "{week_year:04}"),
+                TemplatePart::Month => write!(prefix, "{:02}", time.month()),
+                TemplatePart::Day => write!(prefix, "{:02}", time.day()),
+                TemplatePart::Hour => write!(prefix, "{:02}", time.hour()),
             };
         }
         prefix
@@ -88,11 +89,12 @@ fn years_of(time: DateTime) -> [i16; 3] {
     [time.year(), time.saturating_add(to_saturday.days()).year(), time.date().iso_week_date().year()]
 }
 
-impl FromStr for Template {
+impl FromStr for PrefixTemplate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (mut pieces, mut rest) = (Vec::new(), text.trim_start_matches('/'));
+        let mut pieces = Vec::new();
+        let mut rest = text.trim_start_matches('/');
         while let Some((before, after)) = rest.split_once("!{") {
             let (expression, tail) = after.split_once('}').ok_or("a `!{` has no `}`")?;
             if UNKNOWABLE.iter().any(|start| expression.starts_with(start)) {
@@ -103,34 +105,34 @@ impl FromStr for Template {
             let pattern = expression.strip_prefix("timestamp:").and_then(parse_pattern).ok_or_else(|| {
                 format!("cannot fill in `!{{{expression}}}`; expected !{{timestamp:...}} with YYYY, MM, dd or HH")
             })?;
-            pieces.push(Piece::Text(before.into()));
+            pieces.push(TemplatePart::Text(before.into()));
             pieces.extend(pattern);
             rest = tail;
         }
-        pieces.push(Piece::Text(rest.into()));
+        pieces.push(TemplatePart::Text(rest.into()));
         Ok(Self(pieces))
     }
 }
 
 /// Reads a Java date pattern such as `yyyy/MM/dd` or `'day='dd`.
-fn parse_pattern(mut pattern: &str) -> Option<Vec<Piece>> {
-    const FIELDS: [(&str, Piece); 5] = [
-        ("YYYY", Piece::WeekYear),
-        ("yyyy", Piece::Year),
-        ("MM", Piece::Month),
-        ("dd", Piece::Day),
-        ("HH", Piece::Hour),
+fn parse_pattern(mut pattern: &str) -> Option<Vec<TemplatePart>> {
+    const FIELDS: [(&str, TemplatePart); 5] = [
+        ("YYYY", TemplatePart::WeekYear),
+        ("yyyy", TemplatePart::Year),
+        ("MM", TemplatePart::Month),
+        ("dd", TemplatePart::Day),
+        ("HH", TemplatePart::Hour),
     ];
     let mut pieces = Vec::new();
     while let Some(first) = pattern.chars().next() {
         let (piece, rest) = match first {
-            '\'' => pattern[1..].split_once('\'').map(|(text, rest)| (Piece::Text(text.into()), rest))?,
+            '\'' => pattern[1..].split_once('\'').map(|(text, rest)| (TemplatePart::Text(text.into()), rest))?,
             'a'..='z' | 'A'..='Z' => {
                 let rest = pattern.trim_start_matches(first);
                 let field = &pattern[..pattern.len() - rest.len()];
                 (FIELDS.into_iter().find(|(name, _)| *name == field)?.1, rest)
             }
-            _ => (Piece::Text(first.into()), &pattern[first.len_utf8()..]),
+            _ => (TemplatePart::Text(first.into()), &pattern[first.len_utf8()..]),
         };
         pieces.push(piece);
         pattern = rest;

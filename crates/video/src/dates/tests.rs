@@ -13,12 +13,12 @@ fn prefixes(start: &str, end: &str, ttl: i64, template: &str) -> Vec<String> {
     prefixes_of(dates(start, end, ttl), &layout(template))
 }
 
-fn prefixes_of(dates: Option<Dates>, layout: &Layout) -> Vec<String> {
+fn prefixes_of(dates: Option<Dates>, layout: &ArchiveLayout) -> Vec<String> {
     dates.unwrap().folders(layout).unwrap().into_iter().map(|folder| folder.prefix).collect()
 }
 
-fn layout(template: &str) -> Layout {
-    Layout { template: template.parse().unwrap(), zone: TimeZone::UTC, look_back: 0 }
+fn layout(template: &str) -> ArchiveLayout {
+    ArchiveLayout { template: template.parse().unwrap(), zone: TimeZone::UTC, look_back: 0 }
 }
 
 #[test]
@@ -37,7 +37,7 @@ fn both_ends_are_included_in_every_form() {
 #[test]
 fn other_forms_and_backward_ranges_are_refused() {
     for text in ["2020-2-24", "24/02/2020", "2020-02-30", "2020-02-24:24", "2020-02-24 13:05", "0020-02-24", "é", ""] {
-        assert!(text.parse::<Period>().is_err(), "{text}");
+        assert!(text.parse::<NamedPeriod>().is_err(), "{text}");
     }
     assert_eq!(dates("2020-02-25", "2020-02-24:23", 24), None);
 }
@@ -67,7 +67,7 @@ fn the_template_sets_the_step_and_no_prefix_repeats() {
 
 #[test]
 fn a_file_may_hold_what_arrived_between_the_names_of_its_neighbours() {
-    let layout = Layout { look_back: 15 * MINUTE, ..layout(DAILY) };
+    let layout = ArchiveLayout { look_back: 15 * MINUTE, ..layout(DAILY) };
     let folder = &layout.folders(FEBRUARY_24..=FEBRUARY_24)[0];
     let names = [
         "a-1-2020-02-24-01-00-00-x",
@@ -75,7 +75,8 @@ fn a_file_may_hold_what_arrived_between_the_names_of_its_neighbours() {
         "reports-20200224T040000.000Z-x.jsonl.gz",
         "other",
     ];
-    let minutes = |it: Option<arrival::Arrival>| it.map(|it| [it.from, it.until].map(|it| (it - FEBRUARY_24) / MINUTE));
+    let minutes =
+        |it: Option<arrival::ArrivalSpan>| it.map(|it| [it.from, it.until].map(|it| (it - FEBRUARY_24) / MINUTE));
     let arrivals: Vec<_> = arrival::of_files(folder, &names, &layout).into_iter().map(minutes).collect();
     assert_eq!(arrivals, [[0, 135], [60, 255], [120, 1455], [0, 1455]].map(Some));
 }
@@ -94,7 +95,7 @@ fn firehose_patterns_are_filled_or_refused() {
     for text in
         ["!{timestamp:mm}", "!{timestamp:MMMM}", "!{firehose:error-output-type}", "!{timestamp:dd", "!{timestamp:'}"]
     {
-        assert!(text.parse::<Template>().is_err(), "{text}");
+        assert!(text.parse::<PrefixTemplate>().is_err(), "{text}");
     }
     assert!(dates("2020-02-24", "2920-02-24", 0).unwrap().folders(&layout(DAILY)).is_err());
 }
@@ -112,7 +113,7 @@ fn a_prefix_ends_where_its_value_cannot_be_known() {
 #[test]
 fn folders_may_be_of_another_zone_and_older_than_their_records() {
     let of = |zone, look_back| {
-        let layout = Layout { zone: TimeZone::get(zone).unwrap(), look_back, ..layout(HOURLY) };
+        let layout = ArchiveLayout { zone: TimeZone::get(zone).unwrap(), look_back, ..layout(HOURLY) };
         prefixes_of(dates("2020-02-24:02", "2020-02-24:02", 0), &layout)
     };
     assert_eq!(of("America/Los_Angeles", 0), ["23/16/", "23/17/", "23/18/"]);
@@ -141,11 +142,13 @@ fn fuzz_dates_prefixes_and_endpoints() {
     let places =
         ["s3://b/k", "file:///a", "ess://h:1/x", "kafka://a:1,[::1]:2/t", "ngsi://h:1", "https://h/{id}", "sqs://q"];
     systole_testkit::fuzz::run_on_text(times.into_iter().chain(places), |text| {
-        if let Ok(period) = text.parse::<Period>() {
+        if let Ok(period) = text.parse::<NamedPeriod>() {
             let dates = Dates::new(Some(period), Some(period), Some(HOUR)).unwrap();
             assert!(!dates.folders(&layout(HOURLY)).unwrap().is_empty());
         }
-        text.parse::<Template>().into_iter().for_each(|template| drop(template.prefix_at(FEBRUARY_24, &TimeZone::UTC)));
+        text.parse::<PrefixTemplate>()
+            .into_iter()
+            .for_each(|template| drop(template.prefix_at(FEBRUARY_24, &TimeZone::UTC)));
         Endpoint::parse_any(text).into_iter().for_each(|endpoint| drop(endpoint.to_string()));
         time::parse(text).into_iter().for_each(|it| assert_eq!(time::parse(&time::shown(it)), Some(it)));
         #[cfg(feature = "sql")]

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 use regex::Regex;
 
-use super::table::{Columns, read_pairs};
+use super::table::{MapColumns, read_pairs};
 
 /// What stands for a CDN, pod or host that is not known.
 const UNKNOWN: &str = "N/A";
@@ -44,7 +44,7 @@ impl CdnMap {
     /// The first row for a domain wins.
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut domains = HashMap::<String, Rule>::default();
-        read_pairs(text, &Columns { names: ["domain", "CDN"], is_key: is_domain }, |domain, cdn| {
+        read_pairs(text, &MapColumns { names: ["domain", "CDN"], is_key: is_domain }, |domain, cdn| {
             if let Entry::Vacant(first) = domains.entry(domain_of(domain)) {
                 first.insert(Rule::parse(cdn)?);
             }

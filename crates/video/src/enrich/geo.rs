@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use maxminddb::{Reader, geoip2};
 use serde::Deserialize;
 
-use super::table::{Columns, read_pairs};
+use super::table::{MapColumns, read_pairs};
 
 /// What is known about an address.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -101,7 +101,7 @@ impl DmaMap {
     /// Reads CSV rows of a code and a name. The first row for a code wins.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut names = HashMap::default();
-        let columns = Columns { names: ["code", "name"], is_key: |cell| whole_number(cell).is_some() };
+        let columns = MapColumns { names: ["code", "name"], is_key: |cell| whole_number(cell).is_some() };
         read_pairs(text, &columns, |code, name| {
             let code = whole_number(code).ok_or_else(|| format!("the code `{code}` is not a whole number"))?;
             names.entry(code).or_insert_with(|| name.to_owned());
@@ -118,5 +118,5 @@ impl DmaMap {
 /// `803`, or `803.0` as data frames export it.
 fn whole_number(cell: &str) -> Option<i64> {
     let (whole, fraction) = cell.split_once('.').unwrap_or((cell, ""));
-    whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
+    if fraction.bytes().all(|digit| digit == b'0') { whole.parse().ok() } else { None }
 }

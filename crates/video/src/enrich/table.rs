@@ -4,7 +4,7 @@ use csv::StringRecord;
 use systole_config::sheet::{SEPARATORS, Spreadsheet};
 
 /// What a map's rows hold.
-pub(super) struct Columns {
+pub(super) struct MapColumns {
     /// The key and the value, in words.
     pub(super) names: [&'static str; 2],
     /// Whether a cell has the form of a key.
@@ -18,12 +18,14 @@ pub(super) struct Columns {
 /// Any error is given the row's line number.
 pub(super) fn read_pairs(
     text: &str,
-    columns: &Columns,
+    columns: &MapColumns,
     mut row: impl FnMut(&str, &str) -> Result<(), String>,
 ) -> Result<(), String> {
     let sheet = Spreadsheet(text);
     let mut records = sheet.rows_separated_by(columns.separator(sheet)).collect::<Result<Vec<_>, _>>()?;
-    records.iter_mut().for_each(StringRecord::trim);
+    for record in &mut records {
+        record.trim();
+    }
     let [key, value] = columns.names;
     let first_pair = records.iter().enumerate().find_map(|(index, record)| Some((index, first_two_cells(record)?)));
     let Some((first, positions)) = first_pair else {
@@ -52,7 +54,7 @@ fn first_two_cells(record: &StringRecord) -> Option<[usize; 2]> {
     Some([filled.next()?, filled.next()?])
 }
 
-impl Columns {
+impl MapColumns {
     /// The separator that sets a key apart in the most rows. Counting separators is not enough without a header,
     /// since every row may be like `501;New York, NY`.
     fn separator(&self, sheet: Spreadsheet<'_>) -> u8 {
@@ -77,7 +79,8 @@ impl Columns {
             }
             Some(cell) => Ok(cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell)),
         };
-        let (key, value) = (cell(0)?, cell(1)?);
+        let key = cell(0)?;
+        let value = cell(1)?;
         if !is_key(key) && is_key(value) {
             return Err(format!("the {} `{value}` must come before the {}; swap the columns", names[0], names[1]));
         }

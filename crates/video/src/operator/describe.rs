@@ -3,11 +3,11 @@
 use serde_json::{Map, Value, json};
 
 use super::KeyState;
-use super::state::Open;
+use super::state::OpenState;
 use crate::custom_labels::CustomLabels;
 use crate::view::{LabelCursor, View};
 use crate::wire::report::Facts;
-use crate::wire::{Change, Label};
+use crate::wire::{Label, TimelineChange};
 
 const SHOWN_LABELS: [Label; 4] = [Label::Asset, Label::Platform, Label::StreamType, Label::ConnectionType];
 
@@ -18,11 +18,11 @@ impl KeyState {
     }
 }
 
-fn session(open: &Open) -> Value {
+fn session(open: &OpenState) -> Value {
     let views: Vec<_> = open.views().collect();
     let entries = open.heartbeats.sessions().iter().flat_map(|session| session.log.entries());
     let heartbeats = entries.map(|beat| {
-        let changes: Vec<_> = Change::all(beat.changes, beat.time).map(change).collect();
+        let changes: Vec<_> = TimelineChange::all(beat.changes, beat.time).map(change).collect();
         json!({"hbseq": beat.sequence, "time": beat.time, "changes": changes})
     });
     let mut session = json!({
@@ -37,7 +37,7 @@ fn session(open: &Open) -> Value {
     session
 }
 
-fn change(change: Change<'_>) -> Value {
+fn change(change: TimelineChange<'_>) -> Value {
     without_nulls(json!({
         "time": change.time,
         "ps": change.state,

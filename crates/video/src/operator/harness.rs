@@ -12,9 +12,9 @@ use crate::rules::IntervalLength;
 pub(super) const START: i64 = 1_582_538_430_000;
 pub(super) const MINUTE: i64 = 60_000;
 
-pub(super) fn rules() -> Rules {
+pub(super) fn rules() -> SessionRules {
     let lengths = vec![IntervalLength::new(1), IntervalLength::new(5)];
-    Rules {
+    SessionRules {
         lengths,
         lifetime: 504 * 60 * MINUTE,
         time_traveller: None,
@@ -32,21 +32,21 @@ pub(super) fn beat(sequence: i32, age: i64, more: &str) -> String {
 
 pub(super) struct Run {
     pub(super) context: TestContext,
-    pub(super) key: OneKey<Sessions>,
+    pub(super) key: OneKey<SessionOperator>,
     /// Short intervals, long intervals, reports and dead letters.
     sinks: [Recorder; 4],
 }
 
 impl Run {
-    pub(super) fn new(rules: Rules, live: bool) -> Self {
+    pub(super) fn new(rules: SessionRules, live: bool) -> Self {
         let (context, sinks) = (TestContext::new(), <[Recorder; 4]>::default());
         let format = Wire::new(0..=i64::MAX).with_labels(&rules.custom_labels);
-        let operator = Sessions::new(rules, Arc::default(), true);
+        let operator = SessionOperator::new(rules, Arc::default(), true);
         Self { key: OneKey::new(&context, format, operator, &sinks, live), context, sinks }
     }
 
     /// Replays heartbeats or stored reports to the end.
-    pub(super) fn replay(rules: Rules, heartbeats: &[impl AsRef<str>]) -> Self {
+    pub(super) fn replay(rules: SessionRules, heartbeats: &[impl AsRef<str>]) -> Self {
         let order = |text: &&str| {
             let heartbeat: Value = serde_json::from_str(text).unwrap();
             let number = |name: &str| heartbeat[name].as_f64().unwrap() as i64;

@@ -109,7 +109,7 @@ fn pauses_and_time_after_the_end_or_a_fatal_error_are_not_watched() {
 fn a_custom_label_holds_for_the_session_and_others_are_dropped() {
     let labels = ["", r#","version":1,"stranger":"x""#, "", r#","version":"2""#, ""];
     let beats: Vec<_> = (0..).zip(labels).map(|(it, more)| beat(it, i64::from(it) * MINUTE, more)).collect();
-    let rules = || Rules { custom_labels: "version".parse().unwrap(), ..rules() };
+    let rules = || SessionRules { custom_labels: "version".parse().unwrap(), ..rules() };
     let (replay, mut live) = (Run::replay(rules(), &beats), Run::new(rules(), true));
     let versions: Vec<_> = replay.documents()[0].iter().map(|document| document["labels"].clone()).collect();
     assert_eq!(versions, ["1", "1", "2", "2", "2"].map(|version| json!({"version": version})));
@@ -166,11 +166,11 @@ fn a_stream_shows_a_partial_view_once_its_beginning_is_overdue_and_then_follows_
 #[test]
 fn a_session_that_outlasts_its_lifetime_says_so() {
     let beats = [beat(0, 0, r#","ps":1"#), beat(1, 100_000, ""), beat(2, 100_001, ""), beat(3, -1, "")];
-    let run = Run::replay(Rules { lifetime: 100_000, ..rules() }, &beats);
+    let run = Run::replay(SessionRules { lifetime: 100_000, ..rules() }, &beats);
     assert_eq!((&run.reports()[0]["ended_status"], &run.documents()[0][2]["expired"]), (&json!(3), &json!(2)));
     assert_eq!(run.dead_letters(), [["negative_time", &beats[3]], ["over_lifetime", &beats[2]]]);
 
-    let mut live = Run::new(Rules { lifetime: 100_000, ..rules() }, true);
+    let mut live = Run::new(SessionRules { lifetime: 100_000, ..rules() }, true);
     beats.iter().rev().for_each(|text| live.key.record(text, START));
     live.key.advance(i64::MAX);
     assert_eq!((live.documents(), live.reports()), (run.documents(), run.reports()));
@@ -178,7 +178,7 @@ fn a_session_that_outlasts_its_lifetime_says_so() {
 
 #[test]
 fn the_time_traveller_check_goes_by_the_wall_clock() {
-    let mut run = Run::new(Rules { time_traveller: Some(MINUTE), ..rules() }, true);
+    let mut run = Run::new(SessionRules { time_traveller: Some(MINUTE), ..rules() }, true);
     run.context.set_clock(START + MINUTE + 1);
     run.key.flush();
     [beat(0, 0, ""), beat(0, 1, "")].iter().for_each(|text| run.key.record(text, START));
@@ -306,7 +306,7 @@ fn sessions_of_one_key_that_arrive_together_come_out_as_in_a_replay() {
 #[test]
 fn sessions_of_one_key_that_overtake_each_other_come_out_as_in_a_replay() {
     // All three share an interval of the long length.
-    let rules = || Rules { lengths: [1, 60].map(IntervalLength::new).into(), ..rules() };
+    let rules = || SessionRules { lengths: [1, 60].map(IntervalLength::new).into(), ..rules() };
     let shifted = |text: String, by: i64| text.replace(&START.to_string(), &(START + by).to_string());
     let session = |by| [beat(0, 5, r#","ps":1"#), beat(1, 70_000, "")].map(|text| shifted(text, by));
     let mut heartbeats = [session(0), session(20 * MINUTE), session(40 * MINUTE)].concat();
@@ -365,7 +365,7 @@ fn fuzz_heartbeats() {
     let labels = r#","an":"Zo\u00eb","url":"https://a.example.net/x?y","ip":"8.8.8.8","lv":true,"cl":"60","afps":25"#;
     let examples =
         [worked_example("").join("\n"), [0, 1].map(|it| beat(it, 20_000 * i64::from(it), labels)).join("\n")];
-    let mut runs = [(); 2].map(|()| Run::new(Rules { lifetime: 60 * MINUTE, ..rules() }, true));
+    let mut runs = [(); 2].map(|()| Run::new(SessionRules { lifetime: 60 * MINUTE, ..rules() }, true));
     systole_testkit::fuzz::run_on_text(examples, |text| {
         let (mut wire, mut known, mut key) = (Wire::new(0..=i64::MAX), Vec::new(), None);
         for (line, clock) in text.lines().zip((START..).step_by(20_000)) {

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 
 use systole_connectors::client_address;
 
-use super::json::Members;
-use super::redaction::{Action, Redaction, SESSION_ID};
+use super::json::MemberWriter;
 use crate::enrich::{Cdn, Enrichment, Geo};
+use crate::label_fields::{INTERVAL_FLAGS, INTERVAL_STRINGS, REPORT_FLAGS, REPORT_STRINGS};
+use crate::redaction::{RedactAction, Redaction, SESSION_ID};
 use crate::view::ViewLabels;
 use crate::wire::report::BROWSER;
 use crate::wire::{Label, Labels};
@@ -15,56 +16,9 @@ use crate::wire::{Label, Labels};
 /// Longer strings in a report are cut to this many code points.
 const REPORT_STRING_LIMIT: usize = 255;
 
-/// Strings that an interval document copies, under their own names.
-#[rustfmt::skip]
-pub(super) const INTERVAL_STRINGS: [Label; 24] = {
-    use Label::*;
-    [
-        ViewerId, ClientId, Asset, ConnectionType, Platform, PlatformVersion, StreamType, StreamId, DeviceId, System,
-        SystemVersion, DeviceName, DeviceType, DeviceModel, DeviceMaker, DeviceLocale, AdInsertionType, AppSessionId,
-        AdvertisingId, LaunchType, CustomerType, PlayerSettings, TargetGroup, SerialNumber,
-    ]
-};
-
-const INTERVAL_FLAGS: [Label; 5] =
-    [Label::Live, Label::AdInsertion, Label::RestartEligible, Label::BitrateCapping, Label::LiveAuthzCache];
-
-pub(super) const REPORT_STRINGS: [(&str, Label); 23] = [
-    ("viewerId", Label::ViewerId),
-    ("asset", Label::Asset),
-    ("platform", Label::Platform),
-    ("platform_version", Label::PlatformVersion),
-    ("strmt", Label::StreamType),
-    ("stream_id", Label::StreamId),
-    ("device_id", Label::DeviceId),
-    ("device_os", Label::System),
-    ("device_os_version", Label::SystemVersion),
-    ("device_model", Label::DeviceModel),
-    ("device_manufacturer", Label::DeviceMaker),
-    ("device_hardware_type", Label::DeviceType),
-    ("device_local", Label::DeviceLocale),
-    ("device_ad_id", Label::AdvertisingId),
-    ("serial_number", Label::SerialNumber),
-    ("connection_type", Label::ConnectionType),
-    ("app_session_id", Label::AppSessionId),
-    ("launch_type", Label::LaunchType),
-    ("start_type", Label::StartType),
-    ("customer_type", Label::CustomerType),
-    ("player_settings", Label::PlayerSettings),
-    ("target_group", Label::TargetGroup),
-    ("profile_id", Label::ProfileId),
-];
-
-const REPORT_FLAGS: [(&str, Label); 4] = [
-    ("isDai", Label::AdInsertion),
-    ("restart_eligible", Label::RestartEligible),
-    ("bitrate_capping", Label::BitrateCapping),
-    ("live_authz_cache", Label::LiveAuthzCache),
-];
-
 /// A view's labels, enriched. They are redacted only as they are written.
 /// It is worked out once for all the documents that share it.
-pub(crate) struct Description<'a> {
+pub(crate) struct ViewDescription<'a> {
     labels: Labels<'a>,
     custom: Vec<(&'a str, Cow<'a, str>)>,
     /// CMCD's `sid`.
@@ -75,24 +29,29 @@ pub(crate) struct Description<'a> {
     ipv4: Option<String>,
     position: [String; 2],
     redaction: &'a Redaction,
-    /// The interval document's share, as members.
+    /// The descriptive members of an interval document, already encoded.
     pub(super) interval_members: Vec<u8>,
 }
 
-impl<'a> Description<'a> {
+impl<'a> ViewDescription<'a> {
     pub(crate) fn new(view: ViewLabels<'a>, enrichment: &Enrichment, redaction: &'a Redaction) -> Self {
         let ViewLabels { standard: labels, custom, session_id, browser, host } = view;
         let address = labels.text(Label::Address).and_then(|text| client_address::of_list(&text));
         let url = host.map(|host| format!("https://{host}/").into()).or_else(|| labels.text(Label::Url));
-        let (cdn, geo) = (enrichment.cdn(url.as_deref()), enrichment.geo(address));
+        let cdn = enrichment.cdn(url.as_deref());
+        let geo = enrichment.geo(address);
         let sent = [Label::Latitude, Label::Longitude].map(|label| labels.decimal(label).unwrap_or(0.0));
-        let position = geo.position.filter(|_| sent.contains(&0.0)).map_or(sent, Into::into).map(coordinate);
+        let position = match geo.position {
+            Some(looked_up) if sent.contains(&0.0) => looked_up.into(),
+            _ => sent,
+        };
+        let position = position.map(coordinate);
         let ipv4 = address.filter(IpAddr::is_ipv4).map(|address| address.to_string());
         let interval_members = Vec::new();
         let mut description =
             Self { labels, custom, session_id, browser, cdn, geo, ipv4, position, redaction, interval_members };
         let mut members = Vec::with_capacity(1024);
-        description.write_interval_members(&mut Members(&mut members));
+        description.write_interval_members(&mut MemberWriter(&mut members));
         description.interval_members = members;
         description
     }
@@ -115,7 +74,7 @@ impl<'a> Description<'a> {
         self.labels.text(Label::Platform).filter(|_| on_demand).unwrap_or_default().to_lowercase()
     }
 
-    fn write_interval_members(&self, json: &mut Members<'_>) {
+    fn write_interval_members(&self, json: &mut MemberWriter<'_>) {
         let Self { labels, cdn, geo, ipv4, position: [latitude, longitude], redaction, .. } = self;
         for label in INTERVAL_STRINGS {
             json.text(label.name(), self.text(label.name(), label).as_deref());
@@ -123,10 +82,10 @@ impl<'a> Description<'a> {
         for label in INTERVAL_FLAGS {
             json.flag(label.name(), labels.flag(label));
         }
-        // This hash has no key, so it goes when the device's id does.
+        // This hash has no secret key, so it is left out whenever the device's id is redacted.
         let device = redaction.kept(Label::DeviceId.name(), redaction.kept("did_mm3", labels.text(Label::DeviceId)));
         // An index takes only addresses in `ip`.
-        let address = if redaction.action("ip") == Some(Action::Hash) { "ip_hash" } else { "ip" };
+        let address = if redaction.action("ip") == Some(RedactAction::Hash) { "ip_hash" } else { "ip" };
         json.integer("cl", self.content_length())
             .integer("did_mm3", device.map(|id| murmur3_of_utf16(&id).into()))
             .text(address, redaction.text("ip", ipv4.as_deref()).as_deref())
@@ -148,7 +107,7 @@ impl<'a> Description<'a> {
         self.write_common_members(json);
     }
 
-    pub(super) fn write_report_members(&self, json: &mut Members<'_>) {
+    pub(super) fn write_report_members(&self, json: &mut MemberWriter<'_>) {
         let Self { labels, cdn, geo, ipv4, position, redaction, .. } = self;
         for (name, label) in REPORT_STRINGS {
             json.text(name, self.text(name, label).as_deref().map(cut));
@@ -174,7 +133,7 @@ impl<'a> Description<'a> {
     }
 
     /// `cmcd`, `session_id` and `labels`.
-    fn write_common_members(&self, json: &mut Members<'_>) {
+    fn write_common_members(&self, json: &mut MemberWriter<'_>) {
         json.integer("cmcd", self.session_id.map(|_| 1));
         json.text(SESSION_ID, self.session_id_as(SESSION_ID, Label::ViewerId.name()).as_deref());
         let mut opener = br#","labels":{"#.as_slice();
@@ -212,7 +171,7 @@ impl<'a> Description<'a> {
     }
 
     #[inline(always)]
-    fn write(&self, json: &mut Members<'_>, name: &str, value: Option<&str>) {
+    fn write(&self, json: &mut MemberWriter<'_>, name: &str, value: Option<&str>) {
         json.text(name, self.redaction.text(name, value).as_deref());
     }
 }
@@ -235,7 +194,9 @@ fn coordinate(degrees: f64) -> String {
 
 fn murmur3_of_utf16(text: &str) -> i32 {
     let mut bytes = Vec::with_capacity(2 * text.len());
-    text.encode_utf16().for_each(|unit| bytes.extend(unit.to_le_bytes()));
+    for unit in text.encode_utf16() {
+        bytes.extend(unit.to_le_bytes());
+    }
     // Reading a slice cannot fail.
     murmur3::murmur3_32(&mut bytes.as_slice(), 0).unwrap_or_default() as i32
 }

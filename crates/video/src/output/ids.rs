@@ -9,8 +9,8 @@ use std::fmt::Write;
 use foldhash::HashMap;
 use systole_runtime::Scope;
 
-use super::Redaction;
-use super::json::Members;
+use super::json::MemberWriter;
+use crate::redaction::Redaction;
 use crate::rules::IntervalLength;
 use crate::view::Extent;
 
@@ -66,24 +66,24 @@ impl Suffixes {
 }
 
 /// Writes records under the ids of one key.
-pub(crate) struct Ids<'a> {
+pub(crate) struct DocumentIds<'a> {
     /// `<sid>@<vid>`.
     pub(super) key: &'a str,
     pub(crate) session_id: i64,
     /// The key as the output has it.
     shown_key: Cow<'a, str>,
-    /// Any id as JSON, up to the end of the key.
+    /// How every id begins in JSON: the opening quote and the escaped key.
     opening: Vec<u8>,
     /// What follows the key in the id at hand.
     rest: String,
 }
 
-impl<'a> Ids<'a> {
+impl<'a> DocumentIds<'a> {
     pub(crate) fn new(key: &'a str, redaction: &Redaction) -> Self {
         let session_id = key.split_once('@').and_then(|(sid, _)| sid.parse().ok()).unwrap_or_default();
         let shown_key = redaction.session(key);
         let mut opening = Vec::with_capacity(shown_key.len() + 8);
-        Members(&mut opening).string(&shown_key);
+        MemberWriter(&mut opening).string(&shown_key);
         opening.pop();
         Self { key, session_id, shown_key, opening, rest: String::new() }
     }
@@ -96,7 +96,7 @@ impl<'a> Ids<'a> {
         (time, suffix): (i64, Suffix),
         knowledge: u64,
         scope: &mut Scope<'_>,
-        members: impl FnOnce(&mut Members<'_>),
+        members: impl FnOnce(&mut MemberWriter<'_>),
     ) {
         self.rest.clear();
         self.rest.push('@');
@@ -108,7 +108,7 @@ impl<'a> Ids<'a> {
             Suffix::Partial(start) => write!(self.rest, "@partial-{start}"),
         };
         scope.emit_with_knowledge(sink, &self.shown_key, &self.rest, time, knowledge, |line| {
-            let json = &mut Members(line);
+            let json = &mut MemberWriter(line);
             json.raw(b"{\"").raw(name.as_bytes()).raw(b"\":").raw(&self.opening).raw(self.rest.as_bytes()).raw(b"\"");
             members(json);
             json.raw(b"}");

@@ -2,96 +2,112 @@
 
 use systole_runtime::Scope;
 
-use super::json::{DateTime, Members};
-use super::{Ending, Ids, Suffix, Writer, outcome_name};
-use crate::quality::{Document, Tap};
+use super::json::{DateTime, MemberWriter};
+use super::{DocumentIds, Suffix, ViewEnding, ViewWriter, outcome_name};
+use crate::quality::{DocumentCounter, DocumentFigures};
 use crate::rules::IntervalLength;
-use crate::view::{Figures, Knowledge, Message};
+use crate::view::{InputKnowledge, ViewFigures, ViewMessage};
 use crate::wire::Label;
 
 /// The documents of one length: where they go, and who counts them.
-pub(crate) struct Series<'s, 't> {
+pub(crate) struct IntervalOutput<'s, 't> {
     pub length: IntervalLength,
     pub sink: usize,
-    pub(crate) tap: Option<&'s mut Tap<'t>>,
+    pub(crate) counter: Option<&'s mut DocumentCounter<'t>>,
 }
 
 /// Which of a view's documents are out of date.
 #[derive(Clone, Copy)]
-pub(crate) struct Changes {
+pub(crate) struct OutdatedDocuments {
     /// Those from this time on.
     pub from: Option<i64>,
     /// The view's end and its newest time, as the written documents have them.
     pub(crate) written_end: Option<(i64, i64)>,
 }
 
-impl Changes {
+impl OutdatedDocuments {
     pub(crate) const ALL: Self = Self { from: Some(i64::MIN), written_end: None };
 }
 
-impl Writer<'_> {
+impl ViewWriter<'_> {
     /// Writes the documents of one length that have changed, or that `ending` changes.
     pub(crate) fn intervals(
         &mut self,
-        ids: &mut Ids<'_>,
-        series: &mut Series<'_, '_>,
-        (changes, ending): (Changes, Option<Ending>),
+        ids: &mut DocumentIds<'_>,
+        interval_output: &mut IntervalOutput<'_, '_>,
+        (changes, ending): (OutdatedDocuments, Option<ViewEnding>),
         suffix_of: impl Fn(i64) -> Suffix,
         scope: &mut Scope<'_>,
     ) {
-        let (length, extent) = (series.length, self.view.extent);
-        let (first, last) = (length.start_of(extent.first), length.start_of(extent.last));
+        let length = interval_output.length;
+        let extent = self.view.extent;
+        let first = length.start_of(extent.first);
+        let last = length.start_of(extent.last);
         // The interval that holds the end, or the newest if none does.
         let holder = |end: i64, newest: i64| {
-            let (start, last) = (length.start_of(end), length.start_of(newest));
+            let start = length.start_of(end);
+            let last = length.start_of(newest);
             if (first..=last).contains(&start) { start } else { last }
         };
         let closing = ending.map(|ending| (holder(ending.time, extent.last), ending));
         let changed = changes.from.map_or(last + 1, |time| length.start_of(time.max(first)));
+        // Documents before the changed ones are written too if they gain or lose the ending.
         let mut earlier = [None; 2];
         if changes.from.is_some() || ending.is_some_and(|ending| ending.expired().is_some()) {
             let was_closing = changes.written_end.map(|(end, newest)| holder(end, newest));
-            earlier =
-                [closing.map(|(start, _)| start), was_closing.filter(|&was| closing.is_none_or(|(is, _)| is != was))];
+            let is_closing = closing.map(|(start, _)| start);
+            earlier = [is_closing, was_closing.filter(|&was| is_closing != Some(was))];
         }
         let earlier = earlier.into_iter().flatten().filter(|start| (first..changed).contains(start));
-        let (now, played_before) = (DateTime::new(scope.wall_clock()), self.view.timelines.played_before(first));
+        let now = DateTime::new(scope.wall_clock());
+        let played_before = self.view.timelines.played_before(first);
         let mut written = 0;
         for start in earlier.chain((changed..=last).step_by(length.millis() as usize)) {
             let ending = closing.filter(|(closing, _)| *closing == start).map(|(_, ending)| ending);
-            self.interval(
-                ids,
-                series,
-                &Interval { start, suffix: suffix_of(start), ending, now, played_before },
-                scope,
-            );
+            let interval = IntervalDocument { start, suffix: suffix_of(start), ending, now, played_before };
+            self.interval(ids, interval_output, &interval, scope);
             written += 1;
         }
         scope.count("intervals", written);
     }
 
     #[inline]
-    fn interval(&mut self, ids: &mut Ids<'_>, series: &mut Series<'_, '_>, interval: &Interval, scope: &mut Scope<'_>) {
-        let Interval { start, suffix, ending, now, played_before } = *interval;
-        let (timelines, end) = (&self.view.timelines, start + series.length.millis());
+    fn interval(
+        &mut self,
+        ids: &mut DocumentIds<'_>,
+        interval_output: &mut IntervalOutput<'_, '_>,
+        interval: &IntervalDocument,
+        scope: &mut Scope<'_>,
+    ) {
+        let IntervalDocument { start, suffix, ending, now, played_before } = *interval;
+        let timelines = &self.view.timelines;
+        let end = start + interval_output.length.millis();
         let touching = spans_touching(&timelines.messages, start, end);
         let Some(newest) = touching.clone().last() else { return };
         let sequences = timelines.messages[touching].iter().map(|message| i64::from(message.sequence));
-        let figures = Figures::new(timelines, start, end, end - 1);
+        let figures = ViewFigures::new(timelines, start, end, end - 1);
         let description = self.descriptions.at(newest, start..end);
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
         let outcome = ending.and_then(|_| timelines.outcome());
-        if let Some(tap) = &mut series.tap {
+        if let Some(counter) = &mut interval_output.counter {
             let platform = description.label(Label::Platform);
-            let (cdn, platform, startup) = (description.cdn(), platform.as_deref(), startup.flatten());
-            tap.count(ids.key, &Document { start, suffix, cdn, platform, figures: &figures, startup, outcome });
+            let document = DocumentFigures {
+                start,
+                suffix,
+                cdn: description.cdn(),
+                platform: platform.as_deref(),
+                figures: &figures,
+                startup: startup.flatten(),
+                outcome,
+            };
+            counter.count(ids.key, &document);
         }
         let is_attempt = !timelines.is_partial() && (start..end).contains(&self.view.extent.start);
-        let knowledge = self.view.knowledge.of(start, end, Ending::rank(ending));
+        let knowledge = self.view.knowledge.of(start, end, ViewEnding::rank(ending));
 
-        ids.emit((series.sink, "id"), (start, suffix), knowledge, scope, |json| {
+        ids.emit((interval_output.sink, "id"), (start, suffix), knowledge, scope, |json| {
             json.raw(&self.identity);
-            write_times(json, start, series.length, &now);
+            write_times(json, start, interval_output.length, &now);
             json.integer("seq_st", sequences.clone().min()).integer("seq_end", sequences.max());
             if timelines.has_state_before(end) {
                 json.integer("pd", figures.play)
@@ -127,33 +143,34 @@ impl Writer<'_> {
 /// Replaces a document that no view has any more by one without figures, since not every sink can delete.
 /// `inputs` are those of all the key's sessions.
 pub(crate) fn retract(
-    ids: &mut Ids<'_>,
-    series: &mut Series<'_, '_>,
+    ids: &mut DocumentIds<'_>,
+    interval_output: &mut IntervalOutput<'_, '_>,
     start: i64,
     suffix: Suffix,
-    inputs: &[Knowledge],
+    inputs: &[InputKnowledge],
     scope: &mut Scope<'_>,
 ) {
-    if let Some(tap) = &mut series.tap {
-        tap.retract(start, suffix);
+    if let Some(counter) = &mut interval_output.counter {
+        counter.retract(start, suffix);
     }
-    let (session_id, now) = (ids.session_id, DateTime::new(scope.wall_clock()));
-    let end = start + series.length.millis();
-    let knowledge = inputs.iter().map(|input| input.of(start, end, Ending::rank(None))).max().unwrap_or(0);
-    ids.emit((series.sink, "id"), (start, suffix), knowledge, scope, |json| {
+    let session_id = ids.session_id;
+    let now = DateTime::new(scope.wall_clock());
+    let end = start + interval_output.length.millis();
+    let knowledge = inputs.iter().map(|input| input.of(start, end, ViewEnding::rank(None))).max().unwrap_or(0);
+    ids.emit((interval_output.sink, "id"), (start, suffix), knowledge, scope, |json| {
         json.integer("sid", session_id);
-        write_times(json, start, series.length, &now);
+        write_times(json, start, interval_output.length, &now);
         json.integer("retracted", 1);
     });
     scope.count("intervals", 1);
 }
 
 #[derive(Clone, Copy)]
-struct Interval {
+struct IntervalDocument {
     start: i64,
     suffix: Suffix,
     /// How the view ended, if this is the interval that says so.
-    ending: Option<Ending>,
+    ending: Option<ViewEnding>,
     now: DateTime,
     /// Play before the view's first interval, which no document counts.
     played_before: i64,
@@ -161,7 +178,7 @@ struct Interval {
 
 /// The messages whose span touches `start..end`: those within it, and those of the first time after it.
 #[inline]
-fn spans_touching(messages: &[Message], start: i64, end: i64) -> std::ops::Range<usize> {
+fn spans_touching(messages: &[ViewMessage], start: i64, end: i64) -> std::ops::Range<usize> {
     let first = messages.partition_point(|message| message.time < start);
     let later = &messages[first..];
     let last_time = later.iter().map(|message| message.time).find(|&time| time >= end).unwrap_or(end);
@@ -169,13 +186,13 @@ fn spans_touching(messages: &[Message], start: i64, end: i64) -> std::ops::Range
 }
 
 #[inline(always)]
-fn write_times(json: &mut Members<'_>, start: i64, length: IntervalLength, now: &DateTime) {
+fn write_times(json: &mut MemberWriter<'_>, start: i64, length: IntervalLength, now: &DateTime) {
     json.time("timestamp", &DateTime::new(start), "").time("lastupdatets", now, "");
     json.integer("intervalStartTS", start).integer("intervalLength", length.minutes());
 }
 
 #[inline]
-fn write_errors(json: &mut Members<'_>, figures: &Figures<'_>) {
+fn write_errors(json: &mut MemberWriter<'_>, figures: &ViewFigures<'_>) {
     if figures.errors.is_empty() {
         return;
     }

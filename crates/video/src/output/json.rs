@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use jiff::tz::Offset;
 
 /// Names are the program's own, and are written as they are.
-pub(super) struct Members<'a>(pub(super) &'a mut Vec<u8>);
+pub(super) struct MemberWriter<'a>(pub(super) &'a mut Vec<u8>);
 
-impl Members<'_> {
+impl MemberWriter<'_> {
     #[inline(always)]
     pub(super) fn raw(&mut self, json: &[u8]) -> &mut Self {
         self.0.extend_from_slice(json);
@@ -79,7 +79,8 @@ impl DateTime {
     #[inline]
     pub(super) fn new(millis: i64) -> Self {
         let time = Offset::UTC.to_datetime(Timestamp::from_second(millis.div_euclid(1000)).unwrap_or_default());
-        let (century, year) = ((time.year() / 100) as i8, (time.year() % 100) as i8);
+        let century = (time.year() / 100) as i8;
+        let year = (time.year() % 100) as i8;
         let mut text = *b"0000-00-00T00:00:00";
         let pairs = [century, year, time.month(), time.day(), time.hour(), time.minute(), time.second()];
         for (at, pair) in [0, 2, 5, 8, 11, 14, 17].into_iter().zip(pairs) {

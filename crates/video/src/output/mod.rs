@@ -4,67 +4,71 @@ mod description;
 mod ids;
 mod interval;
 mod json;
-mod redaction;
 mod report;
 mod types;
 
 use std::ops::Range;
 
-pub(super) use description::Description;
-pub(crate) use ids::{Ids, Suffix, Suffixes, each_document};
-pub(crate) use interval::{Changes, Series, retract};
-use json::Members;
-pub(crate) use redaction::Redaction;
+pub(super) use description::ViewDescription;
+pub(crate) use ids::{DocumentIds, Suffix, Suffixes, each_document};
+pub(crate) use interval::{IntervalOutput, OutdatedDocuments, retract};
+use json::MemberWriter;
 pub(crate) use types::{FIELD_TYPES, REPORT_FIELD_TYPES};
 
 use super::enrich::Enrichment;
-use super::rules::Rules;
-use super::view::{LabelCursor, LabelVersion, Outcome, View};
+use super::redaction::Redaction;
+use super::rules::SessionRules;
+use super::view::{LabelCursor, LabelVersion, View, ViewOutcome};
 
 /// Why a view is over. The numbers are the report's `ended_status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Status {
+pub(crate) enum EndStatus {
     Ended = 1,
     Expired = 2,
     OverLifetime = 3,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Ending {
-    pub status: Status,
+pub(crate) struct ViewEnding {
+    pub status: EndStatus,
     /// The last end event, or else the deadline.
     pub time: i64,
 }
 
-impl Ending {
+impl ViewEnding {
     /// Orders the documents that are made from the same records. Only a writer that has seen a
     /// heartbeat above the lifetime can tell that status.
     fn rank(ending: Option<Self>) -> u8 {
         match ending.map(|ending| ending.status) {
             None => 0,
-            Some(Status::Ended | Status::Expired) => 1,
-            Some(Status::OverLifetime) => 2,
+            Some(EndStatus::Ended | EndStatus::Expired) => 1,
+            Some(EndStatus::OverLifetime) => 2,
         }
     }
 
     /// The document's `expired`.
     fn expired(self) -> Option<i64> {
-        (self.status != Status::Ended).then_some(self.status as i64 - 1)
+        (self.status != EndStatus::Ended).then_some(self.status as i64 - 1)
     }
 }
 
 /// Writes the output of one view, as it stands.
-pub(crate) struct Writer<'a> {
+pub(crate) struct ViewWriter<'a> {
     view: &'a View<'a>,
     descriptions: Descriptions<'a>,
     /// The members `sid`, `sst` and `partial`.
     identity: Vec<u8>,
 }
 
-impl<'a> Writer<'a> {
-    pub(crate) fn new(view: &'a View<'a>, session_id: i64, enrichment: &'a Enrichment, rules: &'a Rules) -> Self {
+impl<'a> ViewWriter<'a> {
+    pub(crate) fn new(
+        view: &'a View<'a>,
+        session_id: i64,
+        enrichment: &'a Enrichment,
+        rules: &'a SessionRules,
+    ) -> Self {
         let mut identity = Vec::with_capacity(64);
-        Members(&mut identity)
+        MemberWriter(&mut identity)
             .integer("sid", session_id)
             .integer("sst", view.extent.start)
             .integer("partial", view.timelines.is_partial().then_some(1));
@@ -79,24 +83,24 @@ struct Descriptions<'a> {
     labels: LabelCursor<'a>,
     enrichment: &'a Enrichment,
     redaction: &'a Redaction,
-    last: Option<(LabelVersion, Description<'a>)>,
+    last: Option<(LabelVersion, ViewDescription<'a>)>,
 }
 
 impl<'a> Descriptions<'a> {
     #[inline]
-    fn at(&mut self, message: usize, times: Range<i64>) -> &Description<'a> {
+    fn at(&mut self, message: usize, times: Range<i64>) -> &ViewDescription<'a> {
         let version = self.labels.seek(message, times);
         self.last.take_if(|(last, _)| *last != version);
-        let describe = || (version, Description::new(self.labels.labels(), self.enrichment, self.redaction));
+        let describe = || (version, ViewDescription::new(self.labels.labels(), self.enrichment, self.redaction));
         &self.last.get_or_insert_with(describe).1
     }
 }
 
-pub(super) fn outcome_name(outcome: Outcome) -> &'static str {
+pub(super) fn outcome_name(outcome: ViewOutcome) -> &'static str {
     match outcome {
-        Outcome::EndedPlay => "eop",
-        Outcome::ExitBeforeStart => "ebvs",
-        Outcome::PlaybackFailure => "vpf",
-        Outcome::StartFailure => "vsf",
+        ViewOutcome::EndedPlay => "eop",
+        ViewOutcome::ExitBeforeStart => "ebvs",
+        ViewOutcome::PlaybackFailure => "vpf",
+        ViewOutcome::StartFailure => "vsf",
     }
 }

@@ -2,22 +2,25 @@
 
 use systole_runtime::Scope;
 
-use super::json::{DateTime, Members};
-use super::{Ending, Ids, Suffix, Writer, outcome_name};
-use crate::view::{ErrorCount, Figures, Outcome};
+use super::json::{DateTime, MemberWriter};
+use super::{DocumentIds, Suffix, ViewEnding, ViewWriter, outcome_name};
+use crate::view::{ErrorCount, ViewFigures, ViewOutcome};
 
-impl Writer<'_> {
-    pub(crate) fn report(&mut self, ids: &mut Ids<'_>, sink: usize, ending: Ending, scope: &mut Scope<'_>) {
-        let (view, timelines) = (self.view, &self.view.timelines);
-        let (start, newest) = (view.extent.start, view.extent.last);
-        let figures = Figures::new(timelines, start, newest, newest);
+impl ViewWriter<'_> {
+    pub(crate) fn report(&mut self, ids: &mut DocumentIds<'_>, sink: usize, ending: ViewEnding, scope: &mut Scope<'_>) {
+        let view = self.view;
+        let timelines = &self.view.timelines;
+        let start = view.extent.start;
+        let newest = view.extent.last;
+        let figures = ViewFigures::new(timelines, start, newest, newest);
         let description = self.descriptions.at(timelines.messages.len() - 1, newest..newest + 1);
         let outcome = timelines.outcome();
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
-        let never_played = matches!(outcome, Some(Outcome::ExitBeforeStart | Outcome::StartFailure));
+        let never_played = matches!(outcome, Some(ViewOutcome::ExitBeforeStart | ViewOutcome::StartFailure));
         let percentage = (i128::from(view.play_head) * 100).checked_div(description.content_length().into());
+        let percentage = percentage.unwrap_or(-1).clamp(i32::MIN.into(), i32::MAX.into()) as i64;
         let session_id = ids.session_id;
-        let knowledge = view.knowledge.of(start, i64::MAX, Ending::rank(Some(ending)));
+        let knowledge = view.knowledge.of(start, i64::MAX, ViewEnding::rank(Some(ending)));
 
         ids.emit((sink, "report_id"), (start, Suffix::None), knowledge, scope, |json| {
             json.integer("sid", session_id)
@@ -37,11 +40,8 @@ impl Writer<'_> {
                 .integer("video_restart_time", figures.mean_restart().unwrap_or(0))
                 .integer("video_restart_time_total", figures.restart_total)
                 .integer("video_restart_count", figures.restarts)
-                .integer(
-                    "percentage_complete",
-                    percentage.unwrap_or(-1).clamp(i32::MIN.into(), i32::MAX.into()) as i64,
-                );
-            for failure in [Outcome::StartFailure, Outcome::PlaybackFailure, Outcome::ExitBeforeStart] {
+                .integer("percentage_complete", percentage);
+            for failure in [ViewOutcome::StartFailure, ViewOutcome::PlaybackFailure, ViewOutcome::ExitBeforeStart] {
                 json.integer(outcome_name(failure), i64::from(outcome == Some(failure)));
             }
             write_error_lists(json, &figures.errors, outcome);
@@ -51,11 +51,12 @@ impl Writer<'_> {
     }
 }
 
-fn write_error_lists(json: &mut Members<'_>, errors: &[ErrorCount<'_>], outcome: Option<Outcome>) {
+fn write_error_lists(json: &mut MemberWriter<'_>, errors: &[ErrorCount<'_>], outcome: Option<ViewOutcome>) {
     if errors.is_empty() {
         return;
     }
-    let (mut fatal, mut minor) = (Vec::new(), Vec::new());
+    let mut fatal = Vec::new();
+    let mut minor = Vec::new();
     for error in errors {
         let code = String::from_utf8_lossy(error.code);
         if error.fatal {
@@ -66,6 +67,7 @@ fn write_error_lists(json: &mut Members<'_>, errors: &[ErrorCount<'_>], outcome:
     }
     fatal.sort_unstable();
     let fatal = fatal.join("&");
-    let (others, in_playback) = if outcome == Some(Outcome::PlaybackFailure) { ("", &*fatal) } else { (&*fatal, "") };
+    let (others, in_playback) =
+        if outcome == Some(ViewOutcome::PlaybackFailure) { ("", &*fatal) } else { (&*fatal, "") };
     json.text("error_list", others).text("vpf_error_list", in_playback).text("minor_error_list", &*minor.join("&"));
 }

@@ -22,7 +22,8 @@ pub(crate) const FIELD_TYPES: &[(&str, &str)] = field_types! {
         "serialNumber" "session_id" "browser";
 };
 
-/// The same for a report, whose dates have a zone. Every other field is a keyword; so is `ip_address`, which may be a hash.
+/// The same for a report, whose dates have a zone. Every other field is a keyword; so is `ip_address`, which may be a
+/// hash.
 pub(crate) const REPORT_FIELD_TYPES: &[(&str, &str)] = field_types! {
     "date": "start_time" "end_time";
     "long": "sid" "startup_time" "first_frame_time" "watched_time" "playing_time" "buffering_time"

@@ -1,20 +1,20 @@
 //! A view's errors.
 
 use super::ReportLog;
-use super::ending::Ending;
-use super::step::{MOMENT, Step};
+use super::ending::EndSteps;
+use super::step::{MOMENT, ReportStep};
 use crate::wire::PlayerError;
-use crate::wire::report::{Event, Report};
+use crate::wire::report::{CmcdEvent, CmcdReport};
 
 /// The code of an error that a player gives none for.
 const UNKNOWN_ERROR: &str = "unknown";
 
 /// Errors after the end are not the view's. Shaka Player, for one, repeats a fatal error with each retry.
-pub(super) fn of<'a>(log: &'a ReportLog, steps: &[Step<'a>], ending: &Ending) -> Vec<(i64, PlayerError<'a>)> {
+pub(super) fn of<'a>(log: &'a ReportLog, steps: &[ReportStep<'a>], ending: &EndSteps) -> Vec<(i64, PlayerError<'a>)> {
     let mut errors = Vec::new();
-    let mut add = |at: &Step<'_>, with_codes: &Step<'_>, fatal: bool| {
+    let mut add = |at: &ReportStep<'_>, with_codes: &ReportStep<'_>, fatal: bool| {
         let codes = if with_codes.has_error_codes() { log.text(with_codes.entry.error_codes) } else { UNKNOWN_ERROR };
-        for code in Report::split_codes(codes) {
+        for code in CmcdReport::split_codes(codes) {
             errors.push((at.time, PlayerError { sequence: at.sequence(), code: code.as_bytes(), fatal }));
         }
     };
@@ -30,7 +30,7 @@ pub(super) fn of<'a>(log: &'a ReportLog, steps: &[Step<'a>], ending: &Ending) ->
         add(fatal, after.or(before.map(|index| &steps[index])).unwrap_or(fatal), true);
         minor = &steps[..before.unwrap_or(index)];
     }
-    for step in minor.iter().filter(|step| step.event == Event::Error || step.has_error_codes()) {
+    for step in minor.iter().filter(|step| step.event == CmcdEvent::Error || step.has_error_codes()) {
         add(step, step, false);
     }
     errors

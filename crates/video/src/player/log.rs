@@ -6,10 +6,10 @@ use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_runtime::Input;
 
-use crate::session::Fate;
-use crate::view::{Knowledge, SharedParts};
+use crate::session::Admission;
+use crate::view::{InputKnowledge, SharedPartLookup};
 use crate::wire::is_instant;
-use crate::wire::report::{Facts, Report};
+use crate::wire::report::{CmcdReport, Facts};
 
 /// A day of a report for each segment of sound and picture fits within this.
 const MAX_REPORTS: usize = 100_000;
@@ -20,10 +20,10 @@ const MAX_CONTEXT_BYTES: usize = 4 << 20;
 const MAX_TEXTS: usize = 2_000;
 
 #[derive(Clone, Copy)]
-pub(super) struct Entry {
+pub(super) struct ReportEntry {
     pub(super) facts: Facts,
     pub(super) received: i64,
-    /// For [`SharedParts::shared`].
+    /// For [`SharedPartLookup::shared`].
     pub(super) context: u16,
     /// For [`ReportLog::text`].
     pub(super) host: u16,
@@ -32,7 +32,7 @@ pub(super) struct Entry {
 
 #[derive(Default)]
 pub struct ReportLog {
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<ReportEntry>,
     pub(super) contexts: Vec<Arc<[u8]>>,
     /// The numbers count from 1, and 0 is the empty text.
     texts: Vec<Box<str>>,
@@ -44,8 +44,8 @@ impl ReportLog {
         self.entries.iter().map(|entry| (entry.facts, entry.received))
     }
 
-    pub fn knowledge(&self) -> Knowledge {
-        Knowledge::new(self.entries.iter().map(|entry| entry.facts.time))
+    pub fn knowledge(&self) -> InputKnowledge {
+        InputKnowledge::new(self.entries.iter().map(|entry| entry.facts.time))
     }
 
     pub(super) fn text(&self, number: u16) -> &str {
@@ -54,9 +54,10 @@ impl ReportLog {
 
     /// Of the copies of a report, the one that was received first stands.
     #[inline]
-    pub(super) fn insert(&mut self, report: &Report<'_>, input: Input<'_>) -> Result<Fate, Rejection> {
+    pub(super) fn insert(&mut self, report: &CmcdReport<'_>, input: Input<'_>) -> Result<Admission, Rejection> {
         let order = (report.facts, report.error_codes, report.host);
-        let compare = |entry: &Entry| (entry.facts, self.text(entry.error_codes), self.text(entry.host)).cmp(&order);
+        let compare =
+            |entry: &ReportEntry| (entry.facts, self.text(entry.error_codes), self.text(entry.host)).cmp(&order);
         let position = match self.entries.last() {
             Some(last) if last.facts >= report.facts => self.entries.binary_search_by(compare),
             _ => Err(self.entries.len()),
@@ -66,13 +67,13 @@ impl ReportLog {
                 let known = self.entries[index];
                 if (report.received, input.record.shared) < (known.received, self.shared(known.context.into())) {
                     let context = self.intern_context(input)?;
-                    self.entries[index] = Entry { received: report.received, context, ..known };
+                    self.entries[index] = ReportEntry { received: report.received, context, ..known };
                 }
-                Ok(Fate::Duplicate)
+                Ok(Admission::Duplicate)
             }
             Err(_) if self.entries.len() >= MAX_REPORTS => Err(limit("the session already has 100,000 reports")),
             Err(index) => {
-                let entry = Entry {
+                let entry = ReportEntry {
                     facts: report.facts,
                     received: report.received,
                     context: self.intern_context(input)?,
@@ -80,7 +81,7 @@ impl ReportLog {
                     error_codes: self.intern_text(report.error_codes)?,
                 };
                 self.entries.insert(index, entry);
-                Ok(Fate::Accepted)
+                Ok(Admission::Accepted)
             }
         }
     }
@@ -130,7 +131,7 @@ impl ReportLog {
     }
 
     /// Whether its times are in range and in order.
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         let mut times = self.entries.iter().flat_map(|entry| [entry.facts.time, entry.received]);
         times.all(|time| is_instant(time as f64)) && self.entries.is_sorted_by_key(|entry| entry.facts.time)
     }
@@ -139,7 +140,7 @@ impl ReportLog {
         out.put_list(&self.contexts, |out, context| out.put_bytes(context));
         out.put_list(&self.texts, |out, text| out.put_bytes(text.as_bytes()));
         let mut before = 0;
-        out.put_list(&self.entries, |out, Entry { facts, received, context, host, error_codes }| {
+        out.put_list(&self.entries, |out, ReportEntry { facts, received, context, host, error_codes }| {
             out.put_i64(received.wrapping_sub(before));
             facts.encode(*received, out);
             for number in [context, host, error_codes] {
@@ -155,7 +156,7 @@ impl ReportLog {
         let mut received = 0_i64;
         let entries = reader.list(|reader| {
             received = received.wrapping_add(reader.i64());
-            Entry {
+            ReportEntry {
                 received,
                 facts: Facts::decode(received, reader),
                 context: reader.u64() as u16,
@@ -167,7 +168,7 @@ impl ReportLog {
     }
 }
 
-impl SharedParts for ReportLog {
+impl SharedPartLookup for ReportLog {
     fn shared(&self, index: usize) -> &[u8] {
         self.contexts.get(index).map_or(&[], |context| context)
     }

@@ -21,10 +21,10 @@ use systole_runtime::Input;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::custom_labels::CustomLabels;
-use super::rules::Rules;
-use super::session::Fate;
+use super::rules::SessionRules;
+use super::session::Admission;
 use super::view::{LabelCursor, View};
-use super::wire::report::Report;
+use super::wire::report::CmcdReport;
 
 /// How long a stream waits for a report that others have overtaken, before it writes without it, in ms.
 /// A missing report can make a view seem longer than it is, and its extra documents would have to be retracted.
@@ -38,25 +38,26 @@ pub struct PlayerSession {
     has_changed: bool,
     /// The gaps in the reports' numbers that are no longer waited for.
     known_gaps: usize,
-    /// The wall clock when a further one was noticed.
+    /// The wall clock when a new gap was noticed.
     waits_since: Option<i64>,
-    written: Vec<Digest>,
+    written: Vec<ViewDigest>,
     /// The views without states that have been counted.
     counted_stateless: usize,
 }
 
 /// Stands for all that a view's documents were made of when they were written.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Digest {
+pub(crate) struct ViewDigest {
     start: i64,
     last: i64,
     end: Option<i64>,
     hash: u64,
 }
 
-/// What the session must remember once its views are written. It is a separate value since the views borrow the session.
-pub(crate) struct Receipt {
-    digests: Vec<Digest>,
+/// What the session must remember once its views are written. It is a separate value since the views borrow the
+/// session.
+pub(crate) struct WriteSummary {
+    digests: Vec<ViewDigest>,
     stateless: usize,
 }
 
@@ -67,19 +68,24 @@ impl PlayerSession {
 
     /// Takes a report that came at `clock`, unless a limit is reached.
     #[inline]
-    pub(crate) fn offer(&mut self, report: &Report<'_>, input: Input<'_>, clock: i64) -> Result<Fate, Rejection> {
-        let fate = self.log.insert(report, input)?;
+    pub(crate) fn offer(
+        &mut self,
+        report: &CmcdReport<'_>,
+        input: Input<'_>,
+        clock: i64,
+    ) -> Result<Admission, Rejection> {
+        let admission = self.log.insert(report, input)?;
         self.has_changed = true;
         // A page that stays open after the end must not keep its session open.
         if !report.facts.is_idle() {
             self.clock = self.clock.max(clock);
         }
-        Ok(fate)
+        Ok(admission)
     }
 
     /// When it closes. A replay has all the reports at hand, so it waits for as long as a stream would call one late.
     #[inline]
-    pub fn timer(&self, rules: &Rules, live: bool) -> i64 {
+    pub fn timer(&self, rules: &SessionRules, live: bool) -> i64 {
         let deadline = rules.deadline(self.clock);
         if live { deadline } else { deadline.saturating_add(rules.closed_memory) }
     }
@@ -113,25 +119,28 @@ impl PlayerSession {
     }
 
     /// To be made of the views that are being written, and then given to [`PlayerSession::mark_written`].
-    pub(crate) fn receipt<'v, 'a: 'v>(views: impl Iterator<Item = &'v View<'a>>, closes: bool) -> Receipt {
-        let mut receipt = Receipt { digests: Vec::new(), stateless: 0 };
+    pub(crate) fn summary<'v, 'a: 'v>(views: impl Iterator<Item = &'v View<'a>>, closes: bool) -> WriteSummary {
+        let mut summary = WriteSummary { digests: Vec::new(), stateless: 0 };
         for view in views {
             // A player that has states may begin with a report that has none.
             let is_sure = closes || view.timelines.outcome().is_some();
-            receipt.stateless += usize::from(is_sure && !view.timelines.has_state_before(i64::MAX));
+            if is_sure && !view.timelines.has_state_before(i64::MAX) {
+                summary.stateless += 1;
+            }
             if !closes {
-                let (start, last) = (view.extent.start, view.extent.last);
-                receipt.digests.push(Digest { start, last, end: view.timelines.end, hash: hash(view, last) });
+                let start = view.extent.start;
+                let last = view.extent.last;
+                summary.digests.push(ViewDigest { start, last, end: view.timelines.end, hash: hash(view, last) });
             }
         }
-        receipt
+        summary
     }
 
     /// Gives the number of views that are newly known to have no states.
-    pub(crate) fn mark_written(&mut self, receipt: Receipt) -> usize {
-        let newly_stateless = receipt.stateless.saturating_sub(self.counted_stateless);
+    pub(crate) fn mark_written(&mut self, summary: WriteSummary) -> usize {
+        let newly_stateless = summary.stateless.saturating_sub(self.counted_stateless);
         self.counted_stateless += newly_stateless;
-        self.written = receipt.digests;
+        self.written = summary.digests;
         self.has_changed = false;
         self.waits_since = None;
         newly_stateless
@@ -143,7 +152,7 @@ impl PlayerSession {
         out.push((*has_changed).into());
         out.put_u64(*known_gaps as u64);
         out.put_u64(*counted_stateless as u64);
-        out.put_list(written, |out, Digest { start, last, end, hash }| {
+        out.put_list(written, |out, ViewDigest { start, last, end, hash }| {
             out.put_i64(*start);
             out.put_i64(*last);
             out.put_optional(*end);
@@ -154,7 +163,7 @@ impl PlayerSession {
 
     /// Reads what [`PlayerSession::save`] wrote. The caller asks whether `reader` overran.
     pub fn load(reader: &mut Reader<'_>) -> Self {
-        let digest = |reader: &mut Reader<'_>| Digest {
+        let digest = |reader: &mut Reader<'_>| ViewDigest {
             start: reader.i64(),
             last: reader.i64(),
             end: reader.optional(),

@@ -1,7 +1,7 @@
 //! When the viewer wished to play, and when the first frame came.
 
-use super::step::{self, MOMENT, Step};
-use crate::wire::report::{Event, State};
+use super::step::{self, MOMENT, ReportStep};
+use crate::wire::report::{CmcdEvent, CmcdState};
 
 /// Two times that a player gives for one moment differ by up to this many ms.
 const JITTER: i64 = 250;
@@ -19,8 +19,8 @@ pub(super) struct StartUp {
 }
 
 /// The reports that bear on the start-up, by their indices.
-struct Evidence<'s, 'a> {
-    steps: &'s [Step<'a>],
+struct StartUpEvidence<'s, 'a> {
+    steps: &'s [ReportStep<'a>],
     /// The first that says `playing`.
     play: Option<usize>,
     /// The first with a state since the player last rested, if that comes before `play`.
@@ -29,13 +29,14 @@ struct Evidence<'s, 'a> {
     has_rested: bool,
 }
 
-/// It gives `None` if the reports do not show the start-up. `follows_view` says that they directly follow another view's.
-pub(super) fn find(steps: &[Step<'_>], follows_view: bool) -> Option<StartUp> {
+/// It gives `None` if the reports do not show the start-up. `follows_view` says that they directly follow another
+/// view's.
+pub(super) fn find(steps: &[ReportStep<'_>], follows_view: bool) -> Option<StartUp> {
     if !shows_beginning(steps, follows_view)? {
         return None;
     }
-    let evidence = Evidence::new(steps);
-    let is_believed = |step: &Step<'_>| step.start_delay().is_some_and(|delay| delay <= MAX_START_DELAY);
+    let evidence = StartUpEvidence::new(steps);
+    let is_believed = |step: &ReportStep<'_>| step.start_delay().is_some_and(|delay| delay <= MAX_START_DELAY);
     let start_up = match steps.iter().position(is_believed) {
         Some(carrier) => evidence.by_start_delay(carrier)?,
         None => evidence.by_states(follows_view)?,
@@ -44,25 +45,25 @@ pub(super) fn find(steps: &[Step<'_>], follows_view: bool) -> Option<StartUp> {
 }
 
 /// It gives `None` if no report has a state.
-fn shows_beginning(steps: &[Step<'_>], follows_view: bool) -> Option<bool> {
+fn shows_beginning(steps: &[ReportStep<'_>], follows_view: bool) -> Option<bool> {
     let first = steps.iter().find(|step| step.state.is_some())?;
-    let is_change = first.event == Event::StateChange;
-    let announces_start = first.is(State::Preloading) || (first.is(State::Starting) && is_change);
+    let is_change = first.event == CmcdEvent::StateChange;
+    let announces_start = first.is(CmcdState::Preloading) || (first.is(CmcdState::Starting) && is_change);
     let is_first_report = match steps[0].sequence() {
-        -1 => first.is(State::Starting) || is_change,
+        -1 => first.is(CmcdState::Starting) || is_change,
         sequence => sequence == 0,
     };
     Some(follows_view || announces_start || is_first_report)
 }
 
-impl<'s, 'a> Evidence<'s, 'a> {
-    fn new(steps: &'s [Step<'a>]) -> Self {
-        let play = steps.iter().position(|step| step.is(State::Playing));
+impl<'s, 'a> StartUpEvidence<'s, 'a> {
+    fn new(steps: &'s [ReportStep<'a>]) -> Self {
+        let play = steps.iter().position(|step| step.is(CmcdState::Playing));
         let before_play = &steps[..play.unwrap_or(steps.len())];
         // Without play, a pause is only the viewer giving up.
-        let rests = |step: &Step<'_>| step.is(State::Preloading) || step.is(State::Paused);
+        let rests = |step: &ReportStep<'_>| step.is(CmcdState::Preloading) || step.is(CmcdState::Paused);
         let rest = before_play.iter().rposition(rests).filter(|_| play.is_some());
-        let waits = |index: &usize| steps[*index].state.is_some_and(|state| state != State::Preloading);
+        let waits = |index: &usize| steps[*index].state.is_some_and(|state| state != CmcdState::Preloading);
         let wait = (rest.map_or(0, |rest| rest + 1)..before_play.len()).find(waits);
         Self { steps, play, wait, has_rested: rest.is_some() }
     }
@@ -73,14 +74,14 @@ impl<'s, 'a> Evidence<'s, 'a> {
         let ending_at =
             |first_frame: i64| StartUp { wish: first_frame - delay - self.lead_in(), first_frame: Some(first_frame) };
         let Some(wait) = self.wait else { return Some(ending_at(self.steps[self.play?].time)) };
-        let is_dated = self.steps[wait].event == Event::StateChange || self.steps[wait].missing_before == 0;
+        let is_dated = self.steps[wait].event == CmcdEvent::StateChange || self.steps[wait].missing_before == 0;
         let wait_began = self.steps[if is_dated { wait } else { wait.saturating_sub(1) }].time;
         let delay_ends = wait_began + delay;
         let reported = self.steps[carrier].time;
         let Some(play) = self.play else { return Some(ending_at(delay_ends.min(reported))) };
         let play_time = self.steps[play].time;
 
-        if play == carrier && self.steps[play].event == Event::StateChange {
+        if play == carrier && self.steps[play].event == CmcdEvent::StateChange {
             return Some(ending_at(play_time));
         }
         if !step::says_starting(self.steps) && (play_time + JITTER..=reported + MOMENT).contains(&delay_ends) {
@@ -107,7 +108,7 @@ impl<'s, 'a> Evidence<'s, 'a> {
             if may_hide_first_frame(before, step) {
                 return None;
             }
-            if step.is(State::Fatal) || step.is_end() {
+            if step.is(CmcdState::Fatal) || step.is_end() {
                 break;
             }
             before = step;
@@ -116,7 +117,8 @@ impl<'s, 'a> Evidence<'s, 'a> {
         Some(StartUp { wish: self.steps[wait].time - self.lead_in(), first_frame })
     }
 
-    /// The time from the first report to the first with a state, if that is the wait. Players count their delay from there.
+    /// The time from the first report to the first with a state, if that is the wait. Players count their delay from
+    /// there.
     fn lead_in(&self) -> i64 {
         let Some(wait) = self.wait else { return 0 };
         let is_first_state = self.steps[..wait].iter().all(|step| step.state.is_none());
@@ -126,15 +128,15 @@ impl<'s, 'a> Evidence<'s, 'a> {
 }
 
 /// Whether the first frame may have come at an unknown time between two reports.
-fn may_hide_first_frame(before: &Step<'_>, step: &Step<'_>) -> bool {
+fn may_hide_first_frame(before: &ReportStep<'_>, step: &ReportStep<'_>) -> bool {
     if step.time - before.time <= JITTER {
         return false;
     }
     match step.state {
-        Some(State::Starting | State::Preloading) => false,
+        Some(CmcdState::Starting | CmcdState::Preloading) => false,
         // Earlier play would have taken two reports: one of its start, and one of its stop.
-        Some(State::Playing) => step.is_undated_play() || step.missing_before > 1,
-        Some(State::Ended) => !step.in_ad,
+        Some(CmcdState::Playing) => step.is_undated_play() || step.missing_before > 1,
+        Some(CmcdState::Ended) => !step.in_ad,
         _ => step.missing_before > 0,
     }
 }

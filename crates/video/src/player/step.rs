@@ -1,8 +1,8 @@
 //! A report as the rules see it.
 
-use super::log::{Entry, ReportLog};
+use super::log::{ReportEntry, ReportLog};
 use crate::rules::IDLE_TIMEOUT;
-use crate::wire::report::{Context, Event, State};
+use crate::wire::report::{CmcdEvent, CmcdState, ReportContext};
 
 /// Reports within this many ms of one another tell of one moment.
 pub(super) const MOMENT: i64 = 1_000;
@@ -12,12 +12,12 @@ pub(super) const MOMENT: i64 = 1_000;
 const MAX_DELAY: i64 = 24 * 3_600_000;
 
 #[derive(Clone, Copy)]
-pub(super) struct Step<'a> {
-    pub(super) entry: &'a Entry,
+pub(super) struct ReportStep<'a> {
+    pub(super) entry: &'a ReportEntry,
     pub(super) time: i64,
-    pub(super) event: Event,
+    pub(super) event: CmcdEvent,
     /// The state from now on, as far as the report can be trusted.
-    pub(super) state: Option<State>,
+    pub(super) state: Option<CmcdState>,
     /// The reports that are missing between the one before and this one.
     pub(super) missing_before: usize,
     /// `cid`, or that of the report before. It is empty if neither tells.
@@ -27,32 +27,32 @@ pub(super) struct Step<'a> {
     pub(super) is_seek_in_pause: bool,
 }
 
-impl Step<'_> {
-    pub(super) fn is(&self, state: State) -> bool {
+impl ReportStep<'_> {
+    pub(super) fn is(&self, state: CmcdState) -> bool {
         self.state == Some(state)
     }
 
     pub(super) fn is_waiting(&self) -> bool {
-        self.state.is_some_and(State::is_waiting)
+        self.state.is_some_and(CmcdState::is_waiting)
     }
 
     /// Whether it ends the view. The end of an ad does not.
     pub(super) fn is_end(&self) -> bool {
-        self.is(State::Quit) || (self.is(State::Ended) && !self.in_ad && !self.ends_ad())
+        self.is(CmcdState::Quit) || (self.is(CmcdState::Ended) && !self.in_ad && !self.ends_ad())
     }
 
     pub(super) fn ends_ad(&self) -> bool {
-        matches!(self.event, Event::AdEnd | Event::AdBreakEnd)
+        matches!(self.event, CmcdEvent::AdEnd | CmcdEvent::AdBreakEnd)
     }
 
     /// Whether it says `playing` in passing, and so tells only that play began since the report before.
     pub(super) fn is_undated_play(&self) -> bool {
-        self.is(State::Playing) && !matches!(self.event, Event::StateChange | Event::AdStart)
+        self.is(CmcdState::Playing) && !matches!(self.event, CmcdEvent::StateChange | CmcdEvent::AdStart)
     }
 
     /// Whether it was sent because something happened in playback, and not merely because time passed.
     pub(super) fn is_activity(&self) -> bool {
-        !matches!(self.event, Event::Tick | Event::Other)
+        !matches!(self.event, CmcdEvent::Tick | CmcdEvent::Other)
     }
 
     pub(super) fn sequence(&self) -> i32 {
@@ -70,13 +70,13 @@ impl Step<'_> {
 }
 
 /// Whether the player tells start-up from rebuffering. Shaka Player does not, and several rules know it by that.
-pub(super) fn says_starting(steps: &[Step<'_>]) -> bool {
-    steps.iter().any(|step| step.is(State::Starting) || step.is(State::Preloading))
+pub(super) fn says_starting(steps: &[ReportStep<'_>]) -> bool {
+    steps.iter().any(|step| step.is(CmcdState::Starting) || step.is(CmcdState::Preloading))
 }
 
 /// The reports of a log, in the order that they were made in.
-pub(super) fn all(log: &ReportLog) -> Vec<Step<'_>> {
-    let contents: Vec<_> = log.contexts.iter().map(|context| Context::new(context).content_id()).collect();
+pub(super) fn all(log: &ReportLog) -> Vec<ReportStep<'_>> {
+    let contents: Vec<_> = log.contexts.iter().map(|context| ReportContext::new(context).content_id()).collect();
     let mut steps: Vec<_> = log.entries.iter().map(|entry| step(entry, &contents)).collect();
     order_ties(&mut steps);
     count_missing(&mut steps);
@@ -93,13 +93,13 @@ pub(super) fn all(log: &ReportLog) -> Vec<Step<'_>> {
     steps
 }
 
-fn step<'a>(entry: &'a Entry, contents: &[&'a str]) -> Step<'a> {
-    Step {
+fn step<'a>(entry: &'a ReportEntry, contents: &[&'a str]) -> ReportStep<'a> {
+    ReportStep {
         entry,
         time: entry.facts.time,
         event: entry.facts.event,
         // A response is dated at its request, but has the state of when it came.
-        state: entry.facts.state.filter(|_| entry.facts.event != Event::Response),
+        state: entry.facts.state.filter(|_| entry.facts.event != CmcdEvent::Response),
         content: contents.get(usize::from(entry.context)).copied().unwrap_or_default(),
         missing_before: 0,
         in_ad: false,
@@ -109,7 +109,7 @@ fn step<'a>(entry: &'a Entry, contents: &[&'a str]) -> Step<'a> {
 }
 
 /// Where the numbers start again within one ms, the reports that still count on come first.
-fn order_ties(steps: &mut [Step<'_>]) {
+fn order_ties(steps: &mut [ReportStep<'_>]) {
     let mut before = -1;
     for tie in steps.chunk_by_mut(|a, b| a.time == b.time) {
         let started_again = tie.partition_point(|step| step.sequence() <= before);
@@ -118,12 +118,14 @@ fn order_ties(steps: &mut [Step<'_>]) {
     }
 }
 
-/// Responses have their numbers from a later time than their own, so they are only counted as present.
-fn count_missing(steps: &mut [Step<'_>]) {
-    let mut responses: Vec<_> = steps.iter().filter(|step| step.event == Event::Response).map(Step::sequence).collect();
+/// Sets `missing_before`. A response is dated at its request but numbered when it arrives, so its place in the order
+/// says nothing. Its number only counts as present.
+fn count_missing(steps: &mut [ReportStep<'_>]) {
+    let mut responses: Vec<_> =
+        steps.iter().filter(|step| step.event == CmcdEvent::Response).map(ReportStep::sequence).collect();
     responses.sort_unstable();
     let mut before: Option<i32> = None;
-    for step in steps.iter_mut().filter(|step| step.event != Event::Response) {
+    for step in steps.iter_mut().filter(|step| step.event != CmcdEvent::Response) {
         if let Some(before) = before.filter(|before| (0..step.sequence()).contains(before)) {
             let present =
                 responses.partition_point(|it| *it < step.sequence()) - responses.partition_point(|it| *it <= before);
@@ -135,10 +137,10 @@ fn count_missing(steps: &mut [Step<'_>]) {
 
 /// The length of the run that the steps begin with. It ends at a silence that reaches the idle timeout, and
 /// idle reports do not break a silence.
-pub(super) fn run_length(steps: &[Step<'_>]) -> usize {
+pub(super) fn run_length(steps: &[ReportStep<'_>]) -> usize {
     let Some(first) = steps.first() else { return 0 };
     let mut heard = first.time;
-    let links = |step: &&Step<'_>| {
+    let links = |step: &&ReportStep<'_>| {
         let receiving = (step.entry.received - first.entry.received).max(0);
         let links = step.time - heard < IDLE_TIMEOUT && step.time - first.time <= receiving + MAX_DELAY;
         if !step.entry.facts.is_idle() {

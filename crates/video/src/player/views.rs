@@ -1,10 +1,12 @@
 //! Puts the rules together: a log's reports become views.
 
-use super::step::{self, Step};
+use super::step::{self, ReportStep};
 use super::{ReportLog, ads, boundaries, ending, errors, paused_seeks, start_up, states};
 use crate::rules::IDLE_TIMEOUT;
-use crate::view::{Beginning, Entries, Extent, Knowledge, Message, PlayerLabels, SharedParts, Timelines, View};
-use crate::wire::report::{Context, Event, HostSource, State};
+use crate::view::{
+    Beginning, Extent, InputKnowledge, PlayerLabels, SharedPartLookup, TimelineEntries, Timelines, View, ViewMessage,
+};
+use crate::wire::report::{CmcdEvent, CmcdState, HostSource, ReportContext};
 
 /// A clock is wrong if even the promptest report is this many ms old when it is received, or as many ahead.
 const MAX_CLOCK_BEHIND: i64 = 300_000;
@@ -26,9 +28,11 @@ pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
             let own = &steps[range];
             let Some(first) = own.first() else { continue };
             // The ticks of an idle player lead up to a new run too.
-            let leads_up = |before: &&Step<'_>| before.entry.facts.is_idle() && first.time - before.time < IDLE_TIMEOUT;
+            let leads_up =
+                |before: &&ReportStep<'_>| before.entry.facts.is_idle() && first.time - before.time < IDLE_TIMEOUT;
             let before = steps[..begin].last().filter(|before| number > 0 || leads_up(before));
-            if !before.is_some_and(|before| number > 0 && boundaries::is_change_over(own, before)) {
+            let is_change_over = number > 0 && before.is_some_and(|before| boundaries::is_change_over(own, before));
+            if !is_change_over {
                 views.extend(view(log, &knowledge, own, before, next.map(|next| steps[next].time)));
             }
         }
@@ -39,14 +43,14 @@ pub(super) fn of(log: &ReportLog) -> Vec<View<'_>> {
 /// `before` is the report that these directly follow. `replaced_at` is when the next video began, if one did.
 fn view<'a>(
     log: &'a ReportLog,
-    knowledge: &Knowledge,
-    steps: &[Step<'a>],
-    before: Option<&Step<'_>>,
+    knowledge: &InputKnowledge,
+    steps: &[ReportStep<'a>],
+    before: Option<&ReportStep<'_>>,
     replaced_at: Option<i64>,
 ) -> Option<View<'a>> {
-    let only_repeats_failure = steps.iter().all(|step| step.state.is_none_or(|state| state == State::Fatal))
-        && steps[0].is(State::Fatal)
-        && (steps[0].entry.facts.is_idle() || before.is_some_and(|before| before.is(State::Fatal)));
+    let only_repeats_failure = steps.iter().all(|step| step.state.is_none_or(|state| state == CmcdState::Fatal))
+        && steps[0].is(CmcdState::Fatal)
+        && (steps[0].entry.facts.is_idle() || before.is_some_and(|before| before.is(CmcdState::Fatal)));
     if only_repeats_failure {
         return None;
     }
@@ -57,7 +61,7 @@ fn view<'a>(
     let newest = &counted[counted.len() - 1];
     let has_states = steps.iter().any(|step| step.state.is_some());
 
-    let mut entries = Entries {
+    let mut entries = TimelineEntries {
         messages: counted.iter().map(message).collect(),
         states: states::of(counted, start_up, &ending),
         bitrates: counted.iter().filter_map(bitrate).collect(),
@@ -68,8 +72,12 @@ fn view<'a>(
     if let Some(time) = replaced_at.filter(|_| entries.end.is_none()) {
         // Its state held until then, unless its ticks had long ceased to count.
         let held = has_states && counted.len() == steps.len();
-        entries.messages.extend(held.then(|| Message { time, ..message(newest) }));
-        entries.end = Some(if held { time } else { newest.time });
+        if held {
+            entries.messages.push(ViewMessage { time, ..message(newest) });
+            entries.end = Some(time);
+        } else {
+            entries.end = Some(newest.time);
+        }
     }
     let start = start_up.map_or(steps[first].time, |start_up| start_up.wish);
     let last = entries.messages.last().map_or(newest.time, |message| message.time);
@@ -97,56 +105,63 @@ fn view<'a>(
 
 /// The first step that has a document, if the steps are a view at all. Preloading is none, and neither are
 /// the ticks of a page that has long been idle.
-fn first_sign_of_viewing(steps: &[Step<'_>], beginning_is_known: bool) -> Option<usize> {
+fn first_sign_of_viewing(steps: &[ReportStep<'_>], beginning_is_known: bool) -> Option<usize> {
     if steps.iter().all(|step| step.state.is_none()) {
         return Some(0);
     }
-    let is_sign = |step: &Step<'_>| match step.state {
-        None | Some(State::Preloading) => false,
-        Some(State::Playing) => true,
+    let is_sign = |step: &ReportStep<'_>| match step.state {
+        None | Some(CmcdState::Preloading) => false,
+        Some(CmcdState::Playing) => true,
         Some(_) => beginning_is_known || step.is_activity(),
     };
     let sign = steps.iter().take_while(|step| !step.is_end()).position(is_sign)?;
-    let preloaded = steps[..sign].iter().any(|step| step.is(State::Preloading));
+    let preloaded = steps[..sign].iter().any(|step| step.is(CmcdState::Preloading));
     Some(if preloaded { sign } else { 0 })
 }
 
 /// Whether the reports show that the video has played, although none says so.
-fn proves_play(steps: &[Step<'_>]) -> bool {
-    let shows_it = |step: &Step<'_>| step.start_delay().is_some() || step.is(State::Ended);
-    !steps.iter().any(|step| step.is(State::Playing)) && steps.iter().any(shows_it)
+fn proves_play(steps: &[ReportStep<'_>]) -> bool {
+    let shows_it = |step: &ReportStep<'_>| step.start_delay().is_some() || step.is(CmcdState::Ended);
+    !steps.iter().any(|step| step.is(CmcdState::Playing)) && steps.iter().any(shows_it)
 }
 
-fn message(step: &Step<'_>) -> Message {
-    Message { time: step.time, sequence: step.sequence().max(0), shared: step.entry.context.into() }
+fn message(step: &ReportStep<'_>) -> ViewMessage {
+    ViewMessage { time: step.time, sequence: step.sequence().max(0), shared: step.entry.context.into() }
 }
 
 /// The report of a response gives the bitrate of one track.
-fn bitrate(step: &Step<'_>) -> Option<(i64, i32)> {
+fn bitrate(step: &ReportStep<'_>) -> Option<(i64, i32)> {
     let bitrate = step.entry.facts.bitrate;
-    (bitrate > 0 && step.event != Event::Response).then_some((step.time, bitrate))
+    (bitrate > 0 && step.event != CmcdEvent::Response).then_some((step.time, bitrate))
 }
 
 /// What to add to the player's times, so that a wrong clock lands in the minutes in which its reports were received.
 /// It is in whole seconds, so that it seldom changes as more reports come.
-fn clock_offset(steps: &[Step<'_>]) -> i64 {
+fn clock_offset(steps: &[ReportStep<'_>]) -> i64 {
     let least_age = steps.iter().map(|step| step.entry.received - step.time).min().unwrap_or(0);
     if (-MAX_CLOCK_AHEAD..=MAX_CLOCK_BEHIND).contains(&least_age) { 0 } else { least_age.div_euclid(1000) * 1000 }
 }
 
-fn shift(entries: &mut Entries<'_>, offset: i64) {
-    let times = (entries.messages.iter_mut().map(|message| &mut message.time))
-        .chain(entries.states.iter_mut().map(|entry| &mut entry.0))
-        .chain(entries.bitrates.iter_mut().map(|entry| &mut entry.0))
-        .chain(entries.errors.iter_mut().map(|entry| &mut entry.0))
-        .chain(&mut entries.end);
-    for time in times {
+fn shift(entries: &mut TimelineEntries<'_>, offset: i64) {
+    for message in &mut entries.messages {
+        message.time += offset;
+    }
+    for (time, _) in &mut entries.states {
         *time += offset;
+    }
+    for (time, _) in &mut entries.bitrates {
+        *time += offset;
+    }
+    for (time, _) in &mut entries.errors {
+        *time += offset;
+    }
+    if let Some(end) = &mut entries.end {
+        *end += offset;
     }
 }
 
 /// An ad's content and host are not the view's, unless it never got past its ads.
-fn labels<'a>(log: &'a ReportLog, all: &[Step<'a>], counted: usize, offset: i64) -> PlayerLabels<'a> {
+fn labels<'a>(log: &'a ReportLog, all: &[ReportStep<'a>], counted: usize, offset: i64) -> PlayerLabels<'a> {
     let (steps, later) = all.split_at(counted);
     let mut later_contexts: Vec<_> = later.iter().map(|step| step.entry.context.into()).collect();
     later_contexts.dedup();
@@ -157,7 +172,7 @@ fn labels<'a>(log: &'a ReportLog, all: &[Step<'a>], counted: usize, offset: i64)
     let mut hosts: Vec<_> = hosts.map(|step| (step.time + offset, log.text(step.entry.host))).collect();
     hosts.dedup_by_key(|(_, host)| *host);
     PlayerLabels {
-        session_id: Context::new(log.shared(0)).session_id(),
+        session_id: ReportContext::new(log.shared(0)).session_id(),
         content_id: own().map(|step| step.content).find(|content| !content.is_empty()).unwrap_or_default(),
         live: own().find_map(|step| step.entry.facts.live),
         hosts,

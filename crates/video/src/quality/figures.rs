@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::table::{SHOWN, Sums, Table};
+use super::table::{QualitySums, QualityTable, SHOWN};
 
 /// How long after the end of an interval the heartbeats that cover it have come, as a rule.
 const SETTLING: i64 = 45_000;
@@ -79,14 +79,15 @@ pub struct ListedSession {
 }
 
 impl Quality {
-    pub(super) fn new(table: &Table, filter: &Filter, now: i64) -> Self {
+    pub(super) fn new(table: &QualityTable, filter: &Filter, now: i64) -> Self {
         let name = |cell: [u8; 2], kind: usize| table.names[kind].name(cell[kind]);
         let passes = |cell: [u8; 2]| {
             let mut wanted = [&filter.cdn, &filter.platform].into_iter().enumerate();
             wanted.all(|(kind, wanted)| wanted.as_deref().is_none_or(|wanted| name(cell, kind) == Some(wanted)))
         };
         let times = times(table, now.min(table.clock));
-        let (mut total, mut parts) = (Series::new(None, times.len()), [BTreeMap::new(), BTreeMap::new()]);
+        let mut total = Series::new(None, times.len());
+        let mut parts = [BTreeMap::new(), BTreeMap::new()];
         for (index, time) in times.iter().enumerate() {
             let cells = table.intervals.get(time).into_iter().flat_map(|interval| &interval.cells);
             for (&cell, sums) in cells.filter(|(cell, sums)| sums.viewers > 0 && passes(**cell)) {
@@ -99,14 +100,20 @@ impl Quality {
         }
 
         let newest = times.iter().rev().take(LISTED_INTERVALS).filter_map(|time| table.intervals.get(time));
-        let mut named: Vec<_> = newest.flat_map(|it| &it.named).filter(|(_, share)| passes(share.cell)).collect();
-        named.sort_by_key(|(_, share)| std::cmp::Reverse(share.rebuffering));
+        let mut named: Vec<_> =
+            newest.flat_map(|it| &it.named).filter(|(_, contribution)| passes(contribution.cell)).collect();
+        named.sort_by_key(|(_, contribution)| std::cmp::Reverse(contribution.rebuffering));
         let mut sessions: Vec<ListedSession> = Vec::new();
-        for (key, share) in named {
+        for (key, contribution) in named {
             if sessions.len() < LISTED_SESSIONS && sessions.iter().all(|listed| *listed.key != **key) {
-                let [cdn, platform] = [0, 1].map(|kind| name(share.cell, kind).map(String::from));
-                let (key, time, rebuffering_ms) = (key.to_string(), share.start(), share.rebuffering);
-                sessions.push(ListedSession { key, cdn, platform, time, rebuffering_ms });
+                let [cdn, platform] = [0, 1].map(|kind| name(contribution.cell, kind).map(String::from));
+                sessions.push(ListedSession {
+                    key: key.to_string(),
+                    cdn,
+                    platform,
+                    time: contribution.start(),
+                    rebuffering_ms: contribution.rebuffering,
+                });
             }
         }
 
@@ -118,7 +125,7 @@ impl Quality {
 
 /// The starts of the intervals to show, without gaps. They end with the newest up to `now` that has
 /// documents. Later ones hold only the players whose clocks are fast.
-fn times(table: &Table, now: i64) -> Vec<i64> {
+fn times(table: &QualityTable, now: i64) -> Vec<i64> {
     let Some((&last, _)) = table.intervals.range(..=now).next_back() else { return Vec::new() };
     let first = table.intervals.range(last - (SHOWN as i64 - 1) * table.length..).next().map_or(last, |it| *it.0);
     (first..=last).step_by(table.length as usize).collect()
@@ -139,7 +146,7 @@ impl Series {
         }
     }
 
-    fn add(&mut self, index: usize, sums: &Sums) {
+    fn add(&mut self, index: usize, sums: &QualitySums) {
         self.viewers[index] += sums.viewers;
         self.play_ms[index] += sums.play;
         self.rebuffering_ms[index] += sums.rebuffering;

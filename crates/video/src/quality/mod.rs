@@ -1,94 +1,59 @@
 //! What a dashboard sees of a running stream: figures of viewing quality, and sessions.
 //!
-//! A job has a [`Monitor`] only if it is given one. Each of its shards then has a [`Probe`], which
+//! A job has a [`Monitor`] only if it is given one. Each of its shards then has a [`MonitorProbe`], which
 //! the operator tells what it writes. None of this is checkpointed, and none of it changes the output.
 
+mod contribution;
 mod figures;
 mod probe;
+mod run;
 mod sessions;
-mod story;
 mod table;
 #[cfg(test)]
 mod tests;
+mod timeline;
 
 use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Weak};
 
+pub(super) use contribution::KeyContributions;
 pub use figures::{Filter, Quality};
 use parking_lot::{Mutex, RwLock};
-use probe::Pending;
-pub(super) use probe::{Document, Ledger, Probe, Tap};
-use sessions::Copies;
+pub(super) use probe::{DocumentCounter, DocumentFigures, MonitorProbe};
+use run::{MonitoredRun, OpenCheckpoints};
+use sessions::SessionCopies;
 pub use sessions::SessionId;
-pub use story::SessionTimeline;
 use systole_core::{Context, Result};
-use systole_runtime::live::CheckpointInspector;
-use table::Table;
+use table::QualityTable;
+pub use timeline::SessionTimeline;
 
+use super::dates::MINUTE;
 use super::enrich::Enrichment;
-use super::rules::Rules;
-use super::settings::{CheckpointSettings, Stats, VideoSettings};
-use super::state;
-
-const MINUTE: i64 = 60_000;
-
-/// Opens a job's checkpoints, in a context that may outlast the run.
-type OpenCheckpoints = Box<dyn Fn(&Context) -> Result<CheckpointInspector> + Send + Sync>;
+use super::rules::SessionRules;
 
 /// The view of one job, through any number of runs. Clones share it.
 #[derive(Clone, Default)]
 pub struct Monitor {
-    run: Arc<RwLock<Option<Arc<Run>>>>,
-}
-
-/// What the shards of one run share. A run counts afresh, since it writes again what the one
-/// before it wrote after its last checkpoint.
-pub(super) struct Run {
-    /// The sink whose documents are counted, which is that of the shortest interval.
-    sink: usize,
-    /// Locked after a probe's own lock, never before.
-    table: Mutex<Table>,
-    /// The table's, for probes to read without a lock.
-    floor: AtomicI64,
-    probes: Mutex<Vec<Weak<Mutex<Pending>>>>,
-    copies: Copies,
-    enrichment: Arc<RwLock<Enrichment>>,
-    checkpoints: OpenCheckpoints,
+    run: Arc<RwLock<Option<Arc<MonitoredRun>>>>,
 }
 
 impl Monitor {
-    /// Begins to show a new run of the job, and forgets the one before.
-    pub(super) fn begin_job(
+    /// Begins to show a new run of the job, and forgets the one before. `checkpoint_interval` is in ms.
+    pub(crate) fn begin(
         &self,
-        settings: &VideoSettings,
-        stats: &Stats,
-        enrichment: &Arc<RwLock<Enrichment>>,
-    ) -> Arc<Run> {
-        let stored = CheckpointSettings {
-            checkpoints: stats.streams.checkpoints.clone(),
-            region: settings.services.region.clone(),
-        };
-        let (checkpoints, interval) =
-            (move |context: &Context| state::open(context, &stored), stats.streams.checkpoint_interval);
-        self.begin(&stats.rules, enrichment.clone(), Box::new(checkpoints), interval.as_millis() as i64)
-    }
-
-    /// `checkpoint_interval` is in ms.
-    fn begin(
-        &self,
-        rules: &Rules,
+        rules: &SessionRules,
         enrichment: Arc<RwLock<Enrichment>>,
         checkpoints: OpenCheckpoints,
         checkpoint_interval: i64,
-    ) -> Arc<Run> {
+    ) -> Arc<MonitoredRun> {
         let lengths = rules.lengths.iter().map(|length| length.millis()).enumerate();
         let (sink, length) = lengths.min_by_key(|&(_, length)| length).unwrap_or((0, MINUTE));
-        let run = Arc::new(Run {
+        let run = Arc::new(MonitoredRun {
             sink,
-            table: Mutex::new(Table::new(length)),
+            table: Mutex::new(QualityTable::new(length)),
             floor: AtomicI64::new(i64::MIN),
             probes: Mutex::default(),
-            copies: Copies::new(checkpoint_interval),
+            copies: SessionCopies::new(checkpoint_interval),
             enrichment,
             checkpoints,
         });
@@ -97,9 +62,11 @@ impl Monitor {
 
     /// The sums of the documents that have been written, up to the interval of `now`.
     pub fn quality(&self, filter: &Filter, now: i64) -> Quality {
-        let Some(run) = self.run.read().clone() else { return Quality::new(&Table::new(MINUTE), filter, now) };
+        let Some(run) = self.run.read().clone() else { return Quality::new(&QualityTable::new(MINUTE), filter, now) };
         let probes: Vec<_> = run.probes.lock().iter().filter_map(Weak::upgrade).collect();
-        probes.iter().for_each(|pending| pending.lock().hand_over(&run));
+        for pending in &probes {
+            pending.lock().flush(&run);
+        }
         Quality::new(&run.table.lock(), filter, now)
     }
 
@@ -111,10 +78,10 @@ impl Monitor {
         let Some(run) = self.run.read().clone() else { return Ok(Vec::new()) };
         let copies = run.copies.find(id, now, || (run.checkpoints)(context))?;
         let enrichment = run.enrichment.read().clone();
-        let mut stories: Vec<_> = copies.iter().flat_map(|copy| SessionTimeline::all(copy, &enrichment)).collect();
-        stories.sort_by_key(|story| std::cmp::Reverse((story.start, story.vid.clone(), story.source)));
+        let mut timelines: Vec<_> = copies.iter().flat_map(|copy| SessionTimeline::all(copy, &enrichment)).collect();
+        timelines.sort_by_key(|timeline| std::cmp::Reverse((timeline.start, timeline.vid.clone(), timeline.source)));
         // A view that has closed may also be in an older copy of its key.
-        stories.dedup_by_key(|story| (story.start, story.vid.clone()));
-        Ok(stories)
+        timelines.dedup_by_key(|timeline| (timeline.start, timeline.vid.clone()));
+        Ok(timelines)
     }
 }

@@ -17,7 +17,7 @@ use systole_core::{Error, Result};
 use systole_runtime::live::CheckpointInspector;
 use utoipa::ToSchema;
 
-use crate::operator::{KeyState, Open};
+use crate::operator::{KeyState, OpenState};
 use crate::wire::report::session_hash;
 
 /// The ids that are followed at a time, and for how many ms after one was last asked for.
@@ -75,8 +75,7 @@ impl SessionId {
 /// Where a copy of a session comes from. Of two copies, that of the later kind is the newer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-#[schema(as = SessionSource)]
-pub enum Source {
+pub enum SessionSource {
     /// It was open at the newest checkpoint, and may have changed since.
     Checkpoint,
     /// It is open, and this is how it was last written.
@@ -85,18 +84,18 @@ pub enum Source {
     Closed,
 }
 
-pub(super) struct Saved {
+pub(super) struct SessionCopy {
     pub(super) key: Box<str>,
-    pub(super) source: Source,
+    pub(super) source: SessionSource,
     sid: i64,
     /// When its latest record came, which tells closed sessions of one key apart.
     clock: Option<i64>,
-    /// For [`Open::load`].
+    /// For [`OpenState::load`].
     pub(super) bytes: Box<[u8]>,
 }
 
-impl Saved {
-    fn new(key: &str, sid: i64, session: &Open, source: Source) -> Arc<Self> {
+impl SessionCopy {
+    fn new(key: &str, sid: i64, session: &OpenState, source: SessionSource) -> Arc<Self> {
         let mut bytes = Vec::new();
         session.save(&mut bytes);
         Arc::new(Self { key: key.into(), source, sid, clock: session.clock(), bytes: bytes.into() })
@@ -107,20 +106,21 @@ impl Saved {
     }
 }
 
-struct Follow {
+struct FollowedId {
     id: SessionId,
     asked: i64,
-    /// How often checkpoints have been read for it, and when last.
-    searches: (u32, i64),
+    /// How often checkpoints have been read for it.
+    searches: u32,
+    last_search: i64,
     /// Why the last reading failed. It counts like any other, or each request would try again.
     failure: Option<Error>,
-    found: Vec<Arc<Saved>>,
+    found: Vec<Arc<SessionCopy>>,
 }
 
-impl Follow {
-    fn keep(&mut self, copy: Arc<Saved>) {
-        let is_same = |known: &Arc<Saved>| {
-            let both_are_open = known.source != Source::Closed && copy.source != Source::Closed;
+impl FollowedId {
+    fn keep(&mut self, copy: Arc<SessionCopy>) {
+        let is_same = |known: &Arc<SessionCopy>| {
+            let both_are_open = known.source != SessionSource::Closed && copy.source != SessionSource::Closed;
             known.key == copy.key && (both_are_open || known.clock == copy.clock)
         };
         match self.found.iter().position(is_same) {
@@ -132,48 +132,53 @@ impl Follow {
 }
 
 #[derive(Default)]
-struct Closed {
+struct ClosedSessions {
     /// From the oldest.
-    sessions: VecDeque<Arc<Saved>>,
+    sessions: VecDeque<Arc<SessionCopy>>,
     bytes: usize,
 }
 
 #[derive(Default)]
-pub(super) struct Copies {
+pub(super) struct SessionCopies {
     checkpoint_interval: i64,
-    /// When the last follow ends, and each one's `sid`: all that a shard reads of them, as a rule.
+    /// Until when any id is followed, and the `sid` of each. A shard checks these before it takes a lock.
     followed_until: AtomicI64,
     followed: [AtomicI64; FOLLOWED],
-    follows: Mutex<Vec<Follow>>,
-    closed: Mutex<Closed>,
+    follows: Mutex<Vec<FollowedId>>,
+    closed: Mutex<ClosedSessions>,
     /// Held while checkpoints are read, so that one look-up at a time competes with the stream.
     searching: Mutex<()>,
 }
 
-impl Copies {
+impl SessionCopies {
     pub(super) fn new(checkpoint_interval: i64) -> Self {
         Self { checkpoint_interval, ..Self::default() }
     }
 
     /// Copies a session that has just been written, if it `closes` or is followed.
     #[inline]
-    pub(super) fn offer(&self, key: &str, sid: i64, session: &Open, closes: bool, now: i64) {
+    pub(super) fn offer(&self, key: &str, sid: i64, session: &OpenState, closes: bool, now: i64) {
         if session.is_empty() {
             return;
         }
         let followed =
             now < self.followed_until.load(Relaxed) && self.followed.iter().any(|it| it.load(Relaxed) == sid);
         if followed || closes {
-            self.keep(Saved::new(key, sid, session, if closes { Source::Closed } else { Source::Live }), followed);
+            self.keep(
+                SessionCopy::new(key, sid, session, if closes { SessionSource::Closed } else { SessionSource::Live }),
+                followed,
+            );
         }
     }
 
-    fn keep(&self, copy: Arc<Saved>, followed: bool) {
+    fn keep(&self, copy: Arc<SessionCopy>, followed: bool) {
         if followed {
             let mut follows = self.follows.lock();
-            follows.iter_mut().filter(|it| it.id.matches(copy.key.as_bytes())).for_each(|it| it.keep(copy.clone()));
+            for follow in follows.iter_mut().filter(|follow| follow.id.matches(copy.key.as_bytes())) {
+                follow.keep(copy.clone());
+            }
         }
-        if copy.source == Source::Closed && copy.size() <= MAX_CLOSED_SESSION {
+        if copy.source == SessionSource::Closed && copy.size() <= MAX_CLOSED_SESSION {
             let mut closed = self.closed.lock();
             closed.bytes += copy.size();
             closed.sessions.push_back(copy);
@@ -188,39 +193,50 @@ impl Copies {
         id: &SessionId,
         now: i64,
         checkpoints: impl FnOnce() -> Result<CheckpointInspector>,
-    ) -> Result<Vec<Arc<Saved>>> {
-        let is_due = |follow: &mut Follow| {
-            let (count, last) = follow.searches;
-            let is_fresh = !follow.found.is_empty() && follow.found.iter().all(|it| it.source != Source::Checkpoint);
-            count == 0 || (count < MAX_SEARCHES && !is_fresh && now - last > self.checkpoint_interval)
+    ) -> Result<Vec<Arc<SessionCopy>>> {
+        let is_due = |follow: &mut FollowedId| {
+            let is_fresh =
+                !follow.found.is_empty() && follow.found.iter().all(|it| it.source != SessionSource::Checkpoint);
+            let has_newer_checkpoint = || now - follow.last_search > self.checkpoint_interval;
+            follow.searches == 0 || (follow.searches < MAX_SEARCHES && !is_fresh && has_newer_checkpoint())
         };
         if self.follow(id, now, is_due) {
             let _one_at_a_time = self.searching.lock();
             if self.follow(id, now, is_due) {
                 let found = checkpoints().and_then(|checkpoints| search(&checkpoints, id));
                 self.follow(id, now, |follow| {
-                    (follow.searches, follow.failure) = ((follow.searches.0 + 1, now), found.as_ref().err().cloned());
-                    found.into_iter().flatten().for_each(|copy| follow.keep(copy));
+                    follow.searches += 1;
+                    follow.last_search = now;
+                    follow.failure = found.as_ref().err().cloned();
+                    for copy in found.unwrap_or_default() {
+                        follow.keep(copy);
+                    }
                 });
             }
         }
-        let is_wanted = |copy: &&Arc<Saved>| copy.sid == id.sid && id.matches(copy.key.as_bytes());
+        let is_wanted = |copy: &&Arc<SessionCopy>| copy.sid == id.sid && id.matches(copy.key.as_bytes());
         let closed: Vec<_> = self.closed.lock().sessions.iter().rev().filter(is_wanted).cloned().collect();
         self.follow(id, now, |follow| {
-            closed.into_iter().for_each(|copy| follow.keep(copy));
-            follow.failure.clone().filter(|_| follow.found.is_empty()).map_or_else(|| Ok(follow.found.clone()), Err)
+            for copy in closed {
+                follow.keep(copy);
+            }
+            match &follow.failure {
+                Some(failure) if follow.found.is_empty() => Err(failure.clone()),
+                _ => Ok(follow.found.clone()),
+            }
         })
     }
 
     /// Follows `id` from now on, in place of the one that was asked for longest ago if need be.
-    fn follow<T>(&self, id: &SessionId, now: i64, then: impl FnOnce(&mut Follow) -> T) -> T {
+    fn follow<T>(&self, id: &SessionId, now: i64, then: impl FnOnce(&mut FollowedId) -> T) -> T {
         let mut follows = self.follows.lock();
         follows.retain(|follow| now - follow.asked < FOLLOWED_FOR);
         let known = follows.iter().position(|follow| follow.id == *id).map(|index| follows.remove(index));
-        let mut follow = known.unwrap_or_else(|| Follow {
+        let mut follow = known.unwrap_or_else(|| FollowedId {
             id: id.clone(),
             asked: now,
-            searches: (0, now),
+            searches: 0,
+            last_search: now,
             failure: None,
             found: Vec::new(),
         });
@@ -230,13 +246,15 @@ impl Copies {
             follows.remove(0);
         }
         follows.push(follow);
-        self.followed.iter().zip(follows.iter().cycle()).for_each(|(sid, it)| sid.store(it.id.sid, Relaxed));
+        for (sid, follow) in self.followed.iter().zip(follows.iter().cycle()) {
+            sid.store(follow.id.sid, Relaxed);
+        }
         self.followed_until.store(now + FOLLOWED_FOR, Relaxed);
         outcome
     }
 }
 
-fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<Saved>>> {
+fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<SessionCopy>>> {
     // Most keys are only remembered as closed, so more are read than are given.
     let mut keys = BTreeSet::new();
     let mut wanted = |key: &[u8]| {
@@ -248,7 +266,12 @@ fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<S
     let mut found = Vec::new();
     for saved in checkpoints.find_all(&mut wanted)? {
         if let Some(session) = KeyState::load(&saved.state)?.open.filter(|open| !open.is_empty()) {
-            found.push(Saved::new(&String::from_utf8_lossy(&saved.key), id.sid, &session, Source::Checkpoint));
+            found.push(SessionCopy::new(
+                &String::from_utf8_lossy(&saved.key),
+                id.sid,
+                &session,
+                SessionSource::Checkpoint,
+            ));
         }
     }
     Ok(found)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::MINUTE;
+use super::contribution::Contribution;
 
 /// The intervals that are shown.
 pub(super) const SHOWN: usize = 120;
@@ -21,42 +21,17 @@ const MAX_NAME_BYTES: usize = 64;
 /// The sessions that are named for each interval.
 const NAMED_SESSIONS: usize = 8;
 
-/// What one version of a document adds to the sums. Durations are in ms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Share {
-    /// The start of its interval, in minutes since the epoch.
-    pub(super) minute: i32,
-    /// Tells it from the documents of its key's other views.
-    pub(super) view: u16,
-    /// If so, it adds nothing.
-    pub(super) is_retracted: bool,
-    pub(super) play: u32,
-    pub(super) rebuffering: u32,
-    /// 0 if it has none.
-    pub(super) startup: u32,
-    /// The numbers of its CDN and its platform.
-    pub(super) cell: [u8; 2],
-    pub(super) start_failure: bool,
-    pub(super) playback_failure: bool,
-}
-
-impl Share {
-    pub(super) fn start(&self) -> i64 {
-        i64::from(self.minute) * MINUTE
-    }
-}
-
 /// A document was written.
-pub(super) struct Change {
+pub(super) struct ContributionUpdate {
     /// The version that it replaces.
-    pub(super) old: Option<Share>,
-    pub(super) new: Share,
+    pub(super) old: Option<Contribution>,
+    pub(super) new: Contribution,
     /// Its session's key, if that is worth naming.
     pub(super) key: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
+pub(super) struct QualitySums {
     pub(super) viewers: i64,
     pub(super) play: i64,
     pub(super) rebuffering: i64,
@@ -66,35 +41,41 @@ pub(super) struct Sums {
     pub(super) playback_failures: i64,
 }
 
-impl Sums {
-    fn add(&mut self, share: &Share, sign: i64) {
-        if share.is_retracted {
+impl QualitySums {
+    fn add(&mut self, contribution: &Contribution, sign: i64) {
+        if contribution.is_retracted {
             return;
         }
         self.viewers += sign;
-        self.play += sign * i64::from(share.play);
-        self.rebuffering += sign * i64::from(share.rebuffering);
-        self.starts += sign * i64::from(share.startup > 0);
-        self.startup += sign * i64::from(share.startup);
-        self.start_failures += sign * i64::from(share.start_failure);
-        self.playback_failures += sign * i64::from(share.playback_failure);
+        self.play += sign * i64::from(contribution.play);
+        self.rebuffering += sign * i64::from(contribution.rebuffering);
+        if contribution.startup > 0 {
+            self.starts += sign;
+        }
+        self.startup += sign * i64::from(contribution.startup);
+        if contribution.start_failure {
+            self.start_failures += sign;
+        }
+        if contribution.playback_failure {
+            self.playback_failures += sign;
+        }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Interval {
-    pub(super) cells: HashMap<[u8; 2], Sums>,
+pub(super) struct IntervalSums {
+    pub(super) cells: HashMap<[u8; 2], QualitySums>,
     /// The sessions that stalled longest, from the worst.
-    pub(super) named: Vec<(Box<str>, Share)>,
+    pub(super) named: Vec<(Box<str>, Contribution)>,
 }
 
-impl Interval {
-    fn name(&mut self, key: Box<str>, share: Share) {
+impl IntervalSums {
+    fn name(&mut self, key: Box<str>, contribution: Contribution) {
         self.named.retain(|(other, _)| *other != key);
-        let rank = self.named.partition_point(|(_, other)| other.rebuffering >= share.rebuffering);
+        let rank = self.named.partition_point(|(_, other)| other.rebuffering >= contribution.rebuffering);
         if rank < NAMED_SESSIONS {
             self.named.truncate(NAMED_SESSIONS - 1);
-            self.named.insert(rank, (key, share));
+            self.named.insert(rank, (key, contribution));
         }
     }
 }
@@ -129,13 +110,13 @@ fn cut(name: &str) -> &str {
     &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
 }
 
-pub(super) struct Table {
-    /// Of an interval, in ms.
+pub(super) struct QualityTable {
+    /// The length of an interval, in ms.
     pub(super) length: i64,
-    /// Of CDNs and of platforms.
+    /// The names of CDNs, and those of platforms.
     pub(super) names: [Names; 2],
-    /// The newest that have documents, by their starts.
-    pub(super) intervals: BTreeMap<i64, Interval>,
+    /// The newest intervals that have documents, by their starts.
+    pub(super) intervals: BTreeMap<i64, IntervalSums>,
     /// Intervals that start before this are gone for good: there was no room for them, or an
     /// earlier run wrote some of their documents. It only rises.
     pub(super) floor: i64,
@@ -143,12 +124,12 @@ pub(super) struct Table {
     pub(super) clock: i64,
 }
 
-impl Table {
+impl QualityTable {
     pub(super) fn new(length: i64) -> Self {
         Self { length, names: Default::default(), intervals: BTreeMap::new(), floor: i64::MIN, clock: 0 }
     }
 
-    pub(super) fn apply(&mut self, Change { old, new, key }: Change) {
+    pub(super) fn apply(&mut self, ContributionUpdate { old, new, key }: ContributionUpdate) {
         if new.start() < self.floor {
             return;
         }
@@ -163,12 +144,12 @@ impl Table {
         if self.intervals.len() > SHOWN + AHEAD
             && let Some((&oldest, _)) = self.intervals.first_key_value()
         {
-            self.give_up_through(oldest);
+            self.drop_through(oldest);
         }
     }
 
     /// Drops the interval that holds `time`, and all before it.
-    pub(super) fn give_up_through(&mut self, time: i64) {
+    pub(super) fn drop_through(&mut self, time: i64) {
         if time >= self.floor {
             self.floor = time + 1;
             self.intervals = self.intervals.split_off(&self.floor);

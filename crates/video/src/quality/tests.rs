@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use systole_testkit::live as testing;
 use systole_testkit::live::{Fault, Target, World, wait_until};
 
-use super::sessions::Source;
+use super::sessions::SessionSource;
 use super::table::{AHEAD, MAX_NAMES, SHOWN};
 use super::*;
 use crate::enrich::CdnMap;
-use crate::operator::Sessions;
+use crate::operator::SessionOperator;
 use crate::rules::IntervalLength;
 use crate::sample;
 use crate::wire::Wire;
@@ -27,7 +27,7 @@ fn world() -> World {
 
 fn start(world: &World, monitor: &Monitor) -> testing::Run {
     let lengths = vec![IntervalLength::new(5), IntervalLength::new(1)];
-    let rules = Rules {
+    let rules = SessionRules {
         lengths,
         lifetime: i64::MAX,
         time_traveller: None,
@@ -40,7 +40,8 @@ fn start(world: &World, monitor: &Monitor) -> testing::Run {
     let enrichment = Arc::new(RwLock::new(Enrichment { cdn_map, ..Enrichment::default() }));
     let views = Mutex::new([(); 8].map(|()| world.checkpoints()).into_iter());
     let run = monitor.begin(&rules, enrichment.clone(), Box::new(move |_| Ok(views.lock().next().unwrap())), MINUTE);
-    let operator = move || Sessions::new(rules.clone(), enrichment.clone(), true).probed(Some(Probe::new(&run)));
+    let operator =
+        move || SessionOperator::new(rules.clone(), enrichment.clone(), true).probed(Some(MonitorProbe::new(&run)));
     world.start(Wire::new(0..=i64::MAX), operator, |_| Fault::None)
 }
 
@@ -51,11 +52,11 @@ fn beat(sid: i64, vid: &str, sequence: i64, age: i64, more: Value) -> String {
 }
 
 /// Every figure that is not 0, by field, name, time and figure.
-type Figures = BTreeMap<(&'static str, String, i64, &'static str), i64>;
+type ViewFigures = BTreeMap<(&'static str, String, i64, &'static str), i64>;
 
-fn shown(quality: &Quality) -> Figures {
+fn shown(quality: &Quality) -> ViewFigures {
     let groups = [("", std::slice::from_ref(&quality.total)), ("cdn", &quality.cdns), ("pt", &quality.platforms)];
-    let mut figures = Figures::new();
+    let mut figures = ViewFigures::new();
     for (field, it) in groups.into_iter().flat_map(|(field, all)| all.iter().map(move |series| (field, series))) {
         let names = ["viewers", "pd", "rbd", "starts", "vst", "vsf", "vpf"];
         let (failed, stalled) = (&it.start_failures, &it.rebuffering_ms);
@@ -70,8 +71,8 @@ fn shown(quality: &Quality) -> Figures {
 }
 
 /// The same from the last version of each document that is `wanted`.
-fn written(world: &World, wanted: impl Fn(i64, &Value) -> bool) -> Figures {
-    let mut figures = Figures::new();
+fn written(world: &World, wanted: impl Fn(i64, &Value) -> bool) -> ViewFigures {
+    let mut figures = ViewFigures::new();
     for document in world.targets[MINUTES].documents().into_values() {
         let number = |name: &str| document[name].as_i64().unwrap_or(0).max(0);
         let (time, copied) = (number("intervalStartTS"), ["pd", "rbd", "vst", "vsf", "vpf"].map(|it| (it, number(it))));
@@ -204,7 +205,7 @@ fn a_session_is_found_in_a_checkpoint_then_followed_and_kept_once_closed() {
     run.checkpoint();
     let found = find(&BIG.to_string());
     let [story] = &found[..] else { panic!("{} sessions", found.len()) };
-    assert_eq!((&*story.sid, &*story.vid, story.source), ("9007199254740993", "a@b", Source::Checkpoint));
+    assert_eq!((&*story.sid, &*story.vid, story.source), ("9007199254740993", "a@b", SessionSource::Checkpoint));
     assert_eq!((&*story.labels["an"], story.startup_ms, story.outcome), ("<b>", Some(1000), None));
     assert_eq!((find("7").len(), find("7@two").len(), find("7@tw").len()), (2, 1, 0));
 
@@ -219,7 +220,7 @@ fn a_session_is_found_in_a_checkpoint_then_followed_and_kept_once_closed() {
     world.set_clock(START + 20 * MINUTE);
     run.checkpoint();
     let story = find(&(BIG - 1).to_string()).remove(0);
-    assert_eq!((&*story.vid, story.source, story.outcome), ("neighbour", Source::Closed, Some("eop")));
+    assert_eq!((&*story.vid, story.source, story.outcome), ("neighbour", SessionSource::Closed, Some("eop")));
     run.stop().unwrap();
     assert!(["", " ", &"x".repeat(65)].iter().all(|id| id.parse::<SessionId>().is_err()));
     assert_eq!(" 5d2a ".parse::<SessionId>().unwrap().key(), Some("-4680709179287358187@5d2a"));
@@ -227,7 +228,7 @@ fn a_session_is_found_in_a_checkpoint_then_followed_and_kept_once_closed() {
 
 #[test]
 fn checkpoints_that_cannot_be_read_are_not_tried_at_each_request() {
-    let (copies, id, mut tries) = (Copies::new(MINUTE), "7".parse().unwrap(), 0);
+    let (copies, id, mut tries) = (SessionCopies::new(MINUTE), "7".parse().unwrap(), 0);
     for now in (0..10 * MINUTE).step_by(2000) {
         let unreadable = || {
             tries += 1;

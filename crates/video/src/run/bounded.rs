@@ -7,8 +7,8 @@ use systole_config::endpoint::resolve;
 use systole_core::{Context, Error, Metrics, Result, Split};
 use systole_runtime::Bounded;
 
-use super::input::{self, Input};
-use super::sinks::Sinks;
+use super::input::{self, ArchiveInput};
+use super::sinks::SinkFactory;
 use super::{lookups, memory};
 use crate::settings::{Archive, Computation, VideoJob, VideoSettings};
 use crate::{replay, sorter};
@@ -17,13 +17,16 @@ use crate::{replay, sorter};
 pub(super) fn run(context: &Context, settings: &VideoSettings, archive: &Archive) -> Result<()> {
     warn_of_running_sessions(context, settings, archive);
     let connectors = memory::connectors(context, settings);
-    let Input { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
+    let ArchiveInput { splits, coverage } = input::whole(&connectors, archive, settings.machine.workers)?;
     tracing::info!("reading {}", describe(&splits, archive));
-    let sinks = Sinks::new(&connectors, settings, scope(settings.job, archive), false);
+    let sinks = SinkFactory::new(&connectors, settings, scope(settings.job, archive), false);
     let check = || require_heartbeats(context.metrics(), settings, archive);
     match (&settings.work, &settings.remote) {
         #[cfg(feature = "sql")]
-        (_, Some(remote)) => super::cluster::run(&connectors, settings, remote.clone(), archive, &splits, coverage),
+        (_, Some(remote)) => {
+            let scope = scope(settings.job, archive);
+            super::cluster::run(&connectors, settings, remote.clone(), scope, &splits, coverage, &check)
+        }
         (Computation::Sort(sort), _) => {
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
@@ -31,8 +34,8 @@ pub(super) fn run(context: &Context, settings: &VideoSettings, archive: &Archive
             sorter::sort(&run, coverage, sort.files, target, sinks.dead_letters()?)
         }
         (Computation::Stats(stats), _) => {
-            let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
-            let budget = memory::budget(settings, held)?;
+            let (enrichment, database_bytes) = lookups::load(&connectors, &stats.lookups)?;
+            let budget = memory::budget(settings, database_bytes)?;
             let run = Bounded::new(context, &budget, &splits).checked_by(&check);
             replay::replay(&run, coverage, &stats.rules, enrichment, sinks.targets(stats)?)
         }
@@ -49,7 +52,8 @@ pub(crate) fn describe(splits: &[Arc<dyn Split>], archive: &Archive) -> String {
 /// What the run covers. Its hash is in the names of files, so the text
 /// must be the same however the source is spelled, and must not change between releases.
 pub(crate) fn scope(job: VideoJob, archive: &Archive) -> String {
-    let (kind, starts) = (if job == VideoJob::Sort { "sort" } else { "stats" }, archive.dates.starts());
+    let kind = if job == VideoJob::Sort { "sort" } else { "stats" };
+    let starts = archive.dates.starts();
     format!("{kind} {} {} {}", resolve(&archive.root), starts.start(), starts.end())
 }
 
@@ -61,7 +65,7 @@ pub(crate) fn warn_of_running_sessions(context: &Context, settings: &VideoSettin
 }
 
 /// Fails if the run accepted no heartbeat. One whose heartbeats all lie outside the dates has failed by now.
-pub(super) fn require_heartbeats(metrics: &Metrics, settings: &VideoSettings, archive: &Archive) -> Result<()> {
+fn require_heartbeats(metrics: &Metrics, settings: &VideoSettings, archive: &Archive) -> Result<()> {
     let [accepted, filtered, dead] = ["accepted", "filtered", "dead_letters"].map(|name| metrics.total(name));
     if accepted > 0 {
         return Ok(());

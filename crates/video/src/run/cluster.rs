@@ -14,53 +14,53 @@ use systole_runtime::{Bounded, BoundedTask, SortOrder};
 use systole_sql::cluster::ClusterClient;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::sinks::Sinks;
-use super::{bounded, lookups, memory};
-use crate::operator::Sessions;
-use crate::settings::{Archive, Computation, Source, VideoJob, VideoSettings};
-use crate::wire::{Coverage, Wire};
+use super::sinks::SinkFactory;
+use super::{lookups, memory};
+use crate::operator::SessionOperator;
+use crate::settings::{Computation, VideoJob, VideoSettings, VideoSource};
+use crate::wire::{RunCoverage, Wire};
 
 /// What the tasks cannot tell from the settings.
 #[derive(Serialize, Deserialize)]
-struct Step {
+struct VideoTaskSpec {
     scope: String,
-    coverage: Coverage,
+    coverage: RunCoverage,
     /// The time in the name of the file of dead letters. Each bucket's files have a later one of their own.
     stamp: i64,
-    /// Of the look-up files and the key of `redact`, which each executor finds for itself.
+    /// Hashes of the look-up files and of the key of `redact`. Each executor loads those itself, and compares.
     digests: Vec<u64>,
     key_check: Option<String>,
 }
 
+/// `check` says whether the run has read anything usable, and so may publish its output.
 pub(super) fn run(
     connectors: &Connectors,
     settings: &VideoSettings,
     mut remote: Remote,
-    archive: &Archive,
+    scope: String,
     splits: &[Arc<dyn Split>],
-    coverage: Coverage,
+    coverage: RunCoverage,
+    check: &(dyn Fn() -> Result<()> + Sync),
 ) -> Result<()> {
     remote.order.withheld.retain(|key| needs(&settings.work, key));
     let context = connectors.context();
     let cluster = ClusterClient::connect(context, &remote, &settings.machine)?;
-    let scope = bounded::scope(settings.job, archive);
-    let mut step = Step { scope, coverage, stamp: context.now(), digests: Vec::new(), key_check: None };
-    let sinks = Sinks::new(connectors, settings, step.scope.clone(), false).stamped(step.stamp);
+    let mut spec = VideoTaskSpec { scope, coverage, stamp: context.now(), digests: Vec::new(), key_check: None };
+    let sinks = SinkFactory::new(connectors, settings, spec.scope.clone(), false).stamped(spec.stamp);
     let budget = memory::budget(settings, 0)?;
-    let check = || bounded::require_heartbeats(context.metrics(), settings, archive);
-    let run = Bounded::new(context, &budget, splits).checked_by(&check);
+    let run = Bounded::new(context, &budget, splits).checked_by(check);
     let (partitions, sinks) = match &settings.work {
         Computation::Sort(sort) => {
             let outputs = vec![connectors.bucket_files(&sort.target, sort.files, sort.level)?];
             (sort.files, systole_runtime::Sinks { outputs, dead_letters: sinks.dead_letters()? })
         }
         Computation::Stats(stats) => {
-            lookups::load_and_show(connectors, &stats.lookups, |file| step.digests.push(xxh3_64(file)))?;
-            step.key_check = stats.rules.redaction.key_check(&step.stamp.to_string());
+            lookups::load_and_show(connectors, &stats.lookups, |file| spec.digests.push(xxh3_64(file)))?;
+            spec.key_check = stats.rules.redaction.key_check(&spec.stamp.to_string());
             (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
         }
     };
-    run.spread(&cluster, partitions, &step, &sinks, |_| Ok(()))
+    run.spread(&cluster, partitions, &spec, &sinks, |_| Ok(()))
 }
 
 /// Whether the tasks use this secret. A group may well have those of sinks that this run does not write to.
@@ -82,11 +82,14 @@ pub fn work<'a>(
     remote_task: RemoteTask<'a>,
 ) -> Result<()> {
     let settings = VideoSettings::read(job, properties, 1)?;
-    let Source::Archive(files) = &settings.source else { return Err(Error::failed("a task cannot read a stream")) };
+    let VideoSource::Archive(files) = &settings.source else {
+        return Err(Error::failed("a task cannot read a stream"));
+    };
     let connectors = memory::connectors(context, &settings);
-    let (Step { scope, coverage, stamp, digests, key_check }, bounded_task) =
+    let (VideoTaskSpec { scope, coverage, stamp, digests, key_check }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
-    if matches!(&settings.work, Computation::Stats(stats) if stats.rules.redaction.key_check(&stamp.to_string()) != key_check)
+    if let Computation::Stats(stats) = &settings.work
+        && stats.rules.redaction.key_check(&stamp.to_string()) != key_check
     {
         return Err(Error::failed("its REDACT_KEY is not the job's `redact.key`"));
     }
@@ -113,22 +116,20 @@ pub fn work<'a>(
         }
         (BoundedTask::Merge(task), Computation::Stats(stats)) => {
             let mut own = Vec::new();
-            let (enrichment, held) =
+            let (enrichment, database_bytes) =
                 lookups::load_and_show(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;
-            if let Some((lookup, _)) =
-                lookups::each(&stats.lookups).zip(own.iter().zip(&digests)).find(|(_, (a, b))| a != b)
-            {
-                return Err(Error::failed(format!(
-                    "{} is not the file that the job has read at its start",
-                    lookup.file
-                )));
+            for (lookup, (own, expected)) in lookups::each(&stats.lookups).zip(own.iter().zip(&digests)) {
+                if own != expected {
+                    let file = lookup.file;
+                    return Err(Error::failed(format!("{file} is not the file that the job has read at its start")));
+                }
             }
-            let sinks = Sinks::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
+            let sinks = SinkFactory::new(&connectors, &settings, scope, false).stamped(stamp + 1 + task.bucket as i64);
             let sessions =
-                Sessions::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some())
+                SessionOperator::new(stats.rules.clone(), Arc::new(RwLock::new(enrichment)), stats.reports.is_some())
                     .within(coverage);
             let outputs = sinks.targets(stats)?.into_sinks().outputs;
-            task.replay(&memory::budget(&settings, held)?, (sessions, stats.rules.lag), outputs)
+            task.replay(&memory::budget(&settings, database_bytes)?, (sessions, stats.rules.lag), outputs)
         }
     }
 }

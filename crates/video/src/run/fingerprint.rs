@@ -12,7 +12,7 @@ pub(super) fn of(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> 
     let lengths: Vec<_> = stats.rules.lengths.iter().map(|length| length.minutes().to_string()).collect();
     let values = [
         (table::SOURCE, identity(source)),
-        (table::KEYED, stats.feeds.keyed.to_string()),
+        (table::KEYED, stats.inputs.keyed.to_string()),
         (table::INTERVAL_LENGTH, lengths.join(",")),
         (table::INTERVALS, sink(Some(&stats.intervals))),
         (table::REPORTS, sink(stats.reports.as_ref())),
@@ -22,11 +22,11 @@ pub(super) fn of(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> 
         // The same, under another id.
         (table::REDACT, stats.rules.redaction.ids()),
     ];
-    let repartition = stats.feeds.repartition.as_ref().map(|topic| (table::REPARTITION, identity(topic)));
+    let repartition = stats.inputs.repartition.as_ref().map(|topic| (table::REPARTITION, identity(topic)));
     values.into_iter().chain(repartition).map(|(property, value)| (property.name.to_owned(), value)).collect()
 }
 
-/// The same job's on one machine, before its input was declared keyed or was repartitioned.
+/// The fingerprint that the same job had on one machine, before its input was declared keyed or was repartitioned.
 pub(super) fn undivided(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
     let mut values = of(settings, stats, source);
     values.insert(table::KEYED.name.to_owned(), false.to_string());
@@ -39,7 +39,7 @@ mod tests {
     use systole_config::{Layers, Properties};
 
     use super::*;
-    use crate::settings::{Computation, Source, VideoJob};
+    use crate::settings::{Computation, VideoJob, VideoSource};
 
     #[test]
     fn the_stored_text_is_that_of_the_first_release() {
@@ -53,7 +53,9 @@ mod tests {
             layers.set(key, value, "-D");
         }
         let settings = VideoSettings::read(VideoJob::Stats, &Properties::new(&layers, &|_| None), 1).unwrap();
-        let (Source::Stream(source), Computation::Stats(stats)) = (&settings.source, &settings.work) else { panic!() };
+        let (VideoSource::Stream(source), Computation::Stats(stats)) = (&settings.source, &settings.work) else {
+            panic!()
+        };
         let stored = serde_json::json!({
             "sourceEndpoint": "kafka://*/beats",
             "source.keyed": "false",

@@ -1,11 +1,11 @@
 //! `stats` as one of several copies.
 
 use systole_config::endpoint::{Endpoint, Location};
-use systole_connectors::Connectors;
+use systole_connectors::{Connectors, StreamOptions};
 use systole_core::{Context, Result, Share};
 use systole_runtime::live::group::{Upstream, WorkerGroup};
 
-use super::{fingerprint, live};
+use super::fingerprint;
 use crate::settings::{Stats, VideoSettings, table};
 
 /// Calls `run` with the group of this name.
@@ -14,11 +14,12 @@ pub(super) fn with(
     settings: &VideoSettings,
     stats: &Stats,
     source: &Endpoint,
+    options: StreamOptions,
     name: &str,
     run: impl FnOnce(&WorkerGroup<'_>) -> Result<()>,
 ) -> Result<()> {
     warn_of_folders(settings, stats);
-    let (options, repartition) = (live::stream_options(settings, stats), stats.feeds.repartition.as_ref());
+    let repartition = stats.inputs.repartition.as_ref();
     let log = connectors.shared_log(repartition.unwrap_or(source), &options, repartition.is_some())?;
     let outlet = repartition.map(|topic| connectors.outlet(topic, &settings.services.sinks)).transpose()?;
     let options = options.with_separate_group(name, "source");
@@ -28,7 +29,7 @@ pub(super) fn with(
         log: &*log,
         upstream: outlet.as_deref().map(|outlet| Upstream { open: &open, outlet }),
         undivided: fingerprint::undivided(settings, stats, source),
-        horizon: live::horizon(&stats.rules),
+        horizon: stats.rules.horizon(),
     })
 }
 

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 const ENDED: i64 = 1 << 60;
 
 #[derive(Deserialize)]
-struct Document<'a> {
+struct DocumentIdFields<'a> {
     #[serde(borrow)]
     id: Cow<'a, str>,
     sst: i64,
@@ -28,7 +28,7 @@ struct Document<'a> {
 }
 
 #[derive(Deserialize)]
-struct Report<'a> {
+struct ReportIdFields<'a> {
     #[serde(borrow)]
     report_id: Cow<'a, str>,
     start_time: &'a str,
@@ -40,7 +40,7 @@ struct Report<'a> {
 
 /// A retraction has no `sst`, and so no identity. It always stays, since it may cancel another writer's document.
 pub(super) fn of_document(line: &[u8]) -> Option<RecordIdentity> {
-    let document: Document<'_> = serde_json::from_slice(line).ok()?;
+    let document: DocumentIdFields<'_> = serde_json::from_slice(line).ok()?;
     let key = hash_key(&document.id, document.start);
     Some(RecordIdentity {
         key,
@@ -57,7 +57,7 @@ pub(super) fn of_document(line: &[u8]) -> Option<RecordIdentity> {
 }
 
 pub(super) fn of_report(line: &[u8]) -> Option<RecordIdentity> {
-    let report: Report<'_> = serde_json::from_slice(line).ok()?;
+    let report: ReportIdFields<'_> = serde_json::from_slice(line).ok()?;
     let start: Timestamp = report.start_time.parse().ok()?;
     let end: Timestamp = report.end_time.parse().ok()?;
     let key = hash_key(&report.report_id, start.as_second());

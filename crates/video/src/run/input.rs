@@ -5,20 +5,15 @@ use std::sync::Arc;
 use systole_connectors::Connectors;
 use systole_core::{Error, Result, Split};
 
-use super::open_sessions::OpenSessions;
-use crate::dates::arrival::Arrival;
-use crate::dates::{CLOCK_AHEAD, Folder, arrival};
+use super::listing::{ArchiveFile, list};
+use super::lookahead::SessionLookahead;
+use crate::dates::{ArchiveFolder, CLOCK_AHEAD};
 use crate::settings::{Archive, table};
-use crate::wire::Coverage;
+use crate::wire::RunCoverage;
 
-pub(super) struct Input {
+pub(super) struct ArchiveInput {
     pub(super) splits: Vec<Arc<dyn Split>>,
-    pub(super) coverage: Coverage,
-}
-
-pub(super) struct File {
-    pub(super) split: Arc<dyn Split>,
-    pub(super) arrival: Option<Arrival>,
+    pub(super) coverage: RunCoverage,
 }
 
 /// The files that every run of these dates reads. To find none is an error.
@@ -26,16 +21,18 @@ pub(crate) fn usual(connectors: &Connectors, archive: &Archive) -> Result<Vec<Ar
     Ok(usual_files(connectors, archive)?.into_iter().map(|file| file.split).collect())
 }
 
-/// Those, and each further folder in which one of the run's sessions goes on.
-pub(super) fn whole(connectors: &Connectors, archive: &Archive, workers: usize) -> Result<Input> {
+/// The usual files, and those of each later folder in which one of the run's sessions continues.
+pub(super) fn whole(connectors: &Connectors, archive: &Archive, workers: usize) -> Result<ArchiveInput> {
     let mut files = usual_files(connectors, archive)?;
-    if let Some(layout) = archive.layout.as_ref().filter(|_| archive.dates.reads_on()) {
-        let mut open = OpenSessions::new(connectors.context(), &archive.dates, layout.look_back, workers);
+    if archive.dates.reads_on()
+        && let Some(layout) = &archive.layout
+    {
+        let mut open = SessionLookahead::new(connectors.context(), &archive.dates, layout.look_back, workers);
         let mut end = end_of(&archive.folders);
         while let Some(border) = end {
             let folders = layout.folders(border..=border);
             let later = list(connectors, archive, &folders)?;
-            if !open.go_on_in(&later, border, &files)? {
+            if !open.continues_in(&later, border, &files)? {
                 break;
             }
             tracing::info!("sessions are still open, so {} is read too", folders[0].prefix);
@@ -44,14 +41,14 @@ pub(super) fn whole(connectors: &Connectors, archive: &Archive, workers: usize) 
         }
     }
     let (splits, arrivals) = files.into_iter().map(|file| (file.split, file.arrival)).unzip();
-    Ok(Input { splits, coverage: Coverage::new(&archive.dates, arrivals) })
+    Ok(ArchiveInput { splits, coverage: RunCoverage::new(&archive.dates, arrivals) })
 }
 
-fn end_of(folders: &[Folder]) -> Option<i64> {
+fn end_of(folders: &[ArchiveFolder]) -> Option<i64> {
     Some(folders.last()?.span.as_ref()?.end)
 }
 
-fn usual_files(connectors: &Connectors, archive: &Archive) -> Result<Vec<File>> {
+fn usual_files(connectors: &Connectors, archive: &Archive) -> Result<Vec<ArchiveFile>> {
     let mut files = list(connectors, archive, &archive.folders)?;
     let from = *archive.dates.starts().start();
     files.retain(|file| file.arrival.is_none_or(|arrival| arrival.until + CLOCK_AHEAD >= from));
@@ -71,22 +68,4 @@ fn usual_files(connectors: &Connectors, archive: &Archive) -> Result<Vec<File>> 
         "no input in the date range: {root} has no files under {looked_at}; check the dates and `{}`",
         table::PATH_PREFIX.name
     )))
-}
-
-/// The files in these folders or, without any, in the whole archive.
-fn list(connectors: &Connectors, archive: &Archive, folders: &[Folder]) -> Result<Vec<File>> {
-    let prefixes: Vec<_> = folders.iter().map(|folder| folder.prefix.clone()).collect();
-    let (keys, splits): (Vec<_>, Vec<_>) = connectors.keyed_splits(&archive.root, &prefixes)?.into_iter().unzip();
-    let mut files: Vec<_> = splits.into_iter().map(|split| Some(File { split, arrival: None })).collect();
-    for (folder, layout) in folders.iter().zip(archive.layout.iter().cycle()) {
-        // The keys are in order, so a folder's follow one another.
-        let first = keys.partition_point(|key| *key < folder.prefix);
-        let names = keys[first..].iter().map(String::as_str).take_while(|key| key.starts_with(&folder.prefix));
-        for (file, arrival) in
-            files[first..].iter_mut().zip(arrival::of_files(folder, &names.collect::<Vec<_>>(), layout))
-        {
-            *file = file.take().zip(arrival).map(|(file, arrival)| File { arrival: Some(arrival), ..file });
-        }
-    }
-    Ok(files.into_iter().flatten().collect())
 }

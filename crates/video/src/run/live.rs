@@ -9,14 +9,14 @@ use systole_connectors::{Connectors, GROUP_ID, StreamOptions, archive};
 use systole_core::{Context, Error, Result, Split, Start};
 use systole_runtime::live::{Bootstrap, Control, Live, LiveOptions};
 
-use super::sinks::Sinks;
+use super::sinks::SinkFactory;
 use super::{fingerprint, group, lookups, memory};
 use crate::control::{Channel, Commands, Memory};
-use crate::operator::Sessions;
-use crate::quality::Probe;
+use crate::operator::SessionOperator;
+use crate::quality::MonitorProbe;
 use crate::replay::Targets;
-use crate::rules::{IDLE_TIMEOUT, Rules};
-use crate::settings::{Stats, VideoSettings, table};
+use crate::settings::{CheckpointSettings, Stats, VideoSettings, table};
+use crate::state;
 use crate::wire::Wire;
 
 /// Runs until `control` ends the run.
@@ -27,19 +27,25 @@ pub(super) fn run(
     stats: &Stats,
     source: &Endpoint,
 ) -> Result<()> {
-    let (connectors, streams) = (memory::connectors(context, settings), &stats.streams);
-    let recall =
-        |_| connectors.store(&streams.checkpoints).and_then(|it| Memory::load(&*it).map(|memory| (it, memory)));
-    let recalled = stats.feeds.control.as_ref().map(recall).transpose()?;
-    let (enrichment, held) = lookups::load(&connectors, &stats.lookups)?;
+    let connectors = memory::connectors(context, settings);
+    let streams = &stats.streams;
+    let recalled = match &stats.inputs.control {
+        Some(_) => {
+            let store = connectors.store(&streams.checkpoints)?;
+            let memory = Memory::load(&*store)?;
+            Some((store, memory))
+        }
+        None => None,
+    };
+    let (enrichment, database_bytes) = lookups::load(&connectors, &stats.lookups)?;
     let enrichment = Arc::new(RwLock::new(enrichment));
-    let options = options(settings, stats, source, held)?;
+    let options = options(settings, stats, source, database_bytes)?;
     let open = || connectors.stream(source, &stream_options(settings, stats));
     let bootstrap = |root: &Location| {
         let splits = history(&connectors, root)?;
         tracing::info!("replaying {} files of {root} before the stream", splits.len());
         let probe = options.rewindable.then(open).transpose()?;
-        Ok(Bootstrap { splits, delay: streams.watch_delay.as_millis() as i64, horizon: horizon(&stats.rules), probe })
+        Ok(Bootstrap { splits, delay: streams.watch_delay.as_millis() as i64, horizon: stats.rules.horizon(), probe })
     };
     let units = UnitSinks { connectors: &connectors, settings, stats, source, first: Mutex::default() };
     let live = Live {
@@ -48,16 +54,24 @@ pub(super) fn run(
         control,
         store: connectors.checkpoints(&streams.checkpoints)?,
         sinks: &|unit| units.open(unit).map(Targets::into_sinks),
-        bootstrap: stats.feeds.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
+        bootstrap: stats.inputs.bootstrap.as_ref().map(|root| Box::new(|| bootstrap(root)) as Box<dyn FnOnce() -> _>),
     };
-    let monitored = settings.monitor.as_ref().map(|monitor| monitor.begin_job(settings, stats, &enrichment));
-    let probe = || monitored.as_ref().map(Probe::new);
-    let operator = || Sessions::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
+    let monitored = settings.monitor.as_ref().map(|monitor| {
+        let stored =
+            CheckpointSettings { checkpoints: streams.checkpoints.clone(), region: settings.services.region.clone() };
+        let open_checkpoints = move |context: &Context| state::open(context, &stored);
+        let interval = streams.checkpoint_interval.as_millis() as i64;
+        monitor.begin(&stats.rules, enrichment.clone(), Box::new(open_checkpoints), interval)
+    });
+    let probe = || monitored.as_ref().map(MonitorProbe::new);
+    let operator =
+        || SessionOperator::new(stats.rules.clone(), enrichment.clone(), stats.reports.is_some()).probed(probe());
     let job = || {
         tracing::info!("reading {source}, with checkpoints in {}", streams.checkpoints);
         let format = Wire::new(i64::MIN..=i64::MAX).with_labels(&stats.rules.custom_labels);
-        if let Some(name) = &stats.feeds.group {
-            return group::with(&connectors, settings, stats, source, name, |group| {
+        if let Some(name) = &stats.inputs.group {
+            let options = stream_options(settings, stats);
+            return group::with(&connectors, settings, stats, source, options, name, |group| {
                 live.run_in(group, &format, operator)
             });
         }
@@ -71,7 +85,7 @@ pub(super) fn run(
         }
         live.run(&mut *open()?, &format, operator)
     };
-    let Some((endpoint, recalled)) = stats.feeds.control.as_ref().zip(recalled) else { return job() };
+    let Some((endpoint, recalled)) = stats.inputs.control.as_ref().zip(recalled) else { return job() };
     // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
     let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
     let channel = Channel { endpoint, options: control_options(settings, stats), start };
@@ -87,20 +101,20 @@ pub(crate) fn resumes(
     source: &Endpoint,
 ) -> Result<Option<u64>> {
     let resumes = |wanted| systole_pipeline::resume::resumes(connectors, &stats.streams.checkpoints, &wanted);
-    resumes(fingerprint::of(settings, stats, source)).or_else(|failure| match stats.feeds.group {
+    resumes(fingerprint::of(settings, stats, source)).or_else(|failure| match stats.inputs.group {
         Some(_) => resumes(fingerprint::undivided(settings, stats, source)).map_err(|_| failure),
         None => Err(failure),
     })
 }
 
-/// `held` is the bytes that the databases take.
-fn options(settings: &VideoSettings, stats: &Stats, source: &Endpoint, held: usize) -> Result<LiveOptions> {
+/// `database_bytes` is the bytes that the databases take.
+fn options(settings: &VideoSettings, stats: &Stats, source: &Endpoint, database_bytes: usize) -> Result<LiveOptions> {
     Ok(LiveOptions {
-        budget: memory::budget(settings, held)?,
+        budget: memory::budget(settings, database_bytes)?,
         start: stats.streams.start,
         lag: stats.rules.lag,
         event_time: None,
-        keyed: stats.feeds.keyed,
+        keyed: stats.inputs.keyed,
         rewindable: !matches!(source, Endpoint::Sqs(_) | Endpoint::Cmcd { .. }),
         emit_interval: stats.streams.emit_interval,
         flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
@@ -115,13 +129,13 @@ pub(crate) fn stream_options(settings: &VideoSettings, stats: &Stats) -> StreamO
 
 pub(crate) fn control_options(settings: &VideoSettings, stats: &Stats) -> StreamOptions {
     let mut options = stream_options(settings, stats);
-    if let Some(group) = &stats.feeds.group {
+    if let Some(group) = &stats.inputs.group {
         options = options.with_separate_group(group, "control");
     }
     StreamOptions {
         watch_delay: Duration::ZERO,
         drops_duplicates: false,
-        rescan: stats.feeds.control_rescan,
+        rescan: stats.inputs.control_rescan,
         ..options
     }
 }
@@ -134,11 +148,6 @@ pub(crate) fn history(connectors: &Connectors, root: &Location) -> Result<Vec<(A
         return Err(Error::failed(format!("`{}`: {root} has no files", table::BOOTSTRAP.name)));
     }
     Ok(files.into_iter().map(|file| (archive::split(&store, file.clone()), file.modified)).collect())
-}
-
-/// For how long after its last arrival a key may be open, or remembered as closed.
-pub(super) fn horizon(rules: &Rules) -> i64 {
-    IDLE_TIMEOUT + rules.lengths.first().map_or(0, |length| length.millis()) + rules.lag + rules.closed_memory
 }
 
 /// Gives each unit files of its own, and has all of them share the connections to services.
@@ -155,7 +164,7 @@ impl UnitSinks<'_> {
         let scope = systole_pipeline::fingerprint::scope(self.source, &self.stats.streams.checkpoints, unit);
         let mut first = self.first.lock();
         let targets =
-            Sinks::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;
+            SinkFactory::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;
         first.get_or_insert_with(|| targets.clone());
         Ok(targets)
     }

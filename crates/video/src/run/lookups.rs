@@ -83,11 +83,12 @@ pub(super) fn load_and_show(
     lookups: &Lookups,
     mut show: impl FnMut(&[u8]),
 ) -> Result<(Enrichment, usize)> {
-    let (mut enrichment, mut held) = (Enrichment::default(), 0);
+    let mut enrichment = Enrichment::default();
+    let mut database_bytes = 0;
     for lookup in each(lookups) {
         let bytes = connectors.read_file(lookup.file)?;
         show(&bytes);
-        held += lookup.install(bytes, &mut enrichment)?;
+        database_bytes += lookup.install(bytes, &mut enrichment)?;
     }
-    Ok((enrichment, held))
+    Ok((enrichment, database_bytes))
 }

@@ -7,10 +7,11 @@ mod fingerprint;
 mod group;
 mod identity;
 pub(super) mod input;
+mod listing;
 pub(super) mod live;
+mod lookahead;
 pub(super) mod lookups;
 pub(super) mod memory;
-mod open_sessions;
 mod overlap;
 mod resend;
 pub(super) mod sinks;
@@ -19,7 +20,7 @@ pub use resend::resend;
 use systole_core::{Context, Error, Result};
 use systole_runtime::live::Control;
 
-use super::settings::{Computation, Source, VideoSettings};
+use super::settings::{Computation, VideoSettings, VideoSource};
 
 /// Fails if the settings, valid as they are, would have the job read its own output.
 pub fn validate(settings: &VideoSettings) -> Result<()> {
@@ -30,9 +31,11 @@ pub fn validate(settings: &VideoSettings) -> Result<()> {
 /// the context's metrics.
 pub fn run(context: &Context, control: &Control, settings: &VideoSettings) -> Result<()> {
     match (&settings.source, &settings.work) {
-        (Source::Archive(archive), _) => bounded::run(context, settings, archive),
-        (Source::Stream(stream), Computation::Stats(stats)) => live::run(context, control, settings, stats, stream),
-        (Source::Stream(stream), Computation::Sort(_)) => {
+        (VideoSource::Archive(archive), _) => bounded::run(context, settings, archive),
+        (VideoSource::Stream(stream), Computation::Stats(stats)) => {
+            live::run(context, control, settings, stats, stream)
+        }
+        (VideoSource::Stream(stream), Computation::Sort(_)) => {
             Err(Error::settings(format!("{stream} has no end to sort to")))
         }
     }
@@ -41,7 +44,7 @@ pub fn run(context: &Context, control: &Control, settings: &VideoSettings) -> Re
 /// What a run over files covers. Runs with the same scope take turns.
 pub fn scope(settings: &VideoSettings) -> Option<String> {
     match &settings.source {
-        Source::Archive(archive) => Some(bounded::scope(settings.job, archive)),
-        Source::Stream(_) => None,
+        VideoSource::Archive(archive) => Some(bounded::scope(settings.job, archive)),
+        VideoSource::Stream(_) => None,
     }
 }

@@ -7,7 +7,7 @@ use systole_core::{Address, Context, Error, Result};
 use systole_pipeline::resend::{Resend, ResendCounts, address_of};
 
 use super::memory;
-use super::sinks::{REPORTS, Sinks, intervals_name};
+use super::sinks::{REPORTS, SinkFactory, intervals_name};
 use crate::settings::{Computation, VideoSettings};
 
 pub fn resend(context: &Context, settings: &VideoSettings, redirect: bool) -> Result<ResendCounts> {
@@ -15,7 +15,7 @@ pub fn resend(context: &Context, settings: &VideoSettings, redirect: bool) -> Re
         return Err(Error::settings("these are the settings of `sort`, whose output no service can refuse"));
     };
     let connectors = memory::connectors(context, settings);
-    let outputs = Sinks::new(&connectors, settings, String::new(), false).outputs(stats)?;
+    let outputs = SinkFactory::new(&connectors, settings, String::new(), false).outputs(stats)?;
     Resend { connectors: &connectors, outputs, redirect, identify }.run(&settings.dead_letters)
 }
 

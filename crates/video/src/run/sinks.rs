@@ -9,7 +9,7 @@ use systole_core::{Result, Sink};
 use super::identity;
 use crate::output::{FIELD_TYPES, REPORT_FIELD_TYPES};
 use crate::replay::Targets;
-use crate::settings::{Source, Stats, VideoSettings};
+use crate::settings::{Stats, VideoSettings, VideoSource};
 
 const DEAD_LETTERS: &str = "dead-letters";
 pub(super) const REPORTS: &str = "reports";
@@ -20,13 +20,13 @@ pub(super) fn intervals_name(minutes: i64) -> String {
 }
 
 /// What a run's sinks have in common. Opening one reaches it, so a wrong one fails there.
-pub(crate) struct Sinks<'a> {
+pub(crate) struct SinkFactory<'a> {
     connectors: &'a Connectors,
     dead_letters: &'a Endpoint,
     common: SinkOptions,
 }
 
-impl<'a> Sinks<'a> {
+impl<'a> SinkFactory<'a> {
     /// `scope` and `live` are as in [`SinkOptions`].
     pub(crate) fn new(connectors: &'a Connectors, settings: &'a VideoSettings, scope: String, live: bool) -> Self {
         let common = SinkOptions { scope, live, lineage: lineage(settings), ..settings.services.sinks.clone() };
@@ -49,7 +49,7 @@ impl<'a> Sinks<'a> {
         self.targets_like(stats, None)
     }
 
-    /// The same, but those that are services are taken from `other`, since scope is nothing to them.
+    /// The same, but those that are services are taken from `other`, since the scope does not affect them.
     pub(crate) fn targets_like(&self, stats: &Stats, other: Option<&Targets>) -> Result<Targets> {
         let open = |endpoint: &Endpoint, options: SinkOptions, known: Option<&Arc<dyn Sink>>| match known {
             Some(sink) if !matches!(endpoint, Endpoint::Files(_)) => Ok(sink.clone()),
@@ -127,7 +127,7 @@ impl<'a> Sinks<'a> {
 fn lineage(settings: &VideoSettings) -> OutputLineage {
     let spill_dir = settings.machine.spill_dir.clone();
     let mut lineage = OutputLineage { rerun: Rerun::Files, spill_dir, ..OutputLineage::default() };
-    if let Source::Archive(archive) = &settings.source {
+    if let VideoSource::Archive(archive) = &settings.source {
         let (first, last) = archive.dates.starts().into_inner();
         lineage.source = resolve(&archive.root).to_string();
         lineage.dates = (first > i64::MIN && last < i64::MAX).then_some(Span { first, last });

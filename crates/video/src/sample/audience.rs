@@ -1,11 +1,20 @@
 //! Who watches what, when, on which device and through which CDN. All of it is made up.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use serde_json::json;
 
-use super::{EVENING, MINUTE, SECOND, TROUBLE, around, normal, weighted};
+use super::random::{around, normal, weighted};
+use crate::dates::{MINUTE, SECOND};
 
-pub(super) struct Cdn {
+/// How long the evening lasts. Everyone has left by its end.
+pub(super) const EVENING: i64 = 240 * MINUTE;
+
+/// When, after the start of the evening, one CDN is in trouble.
+const TROUBLE: Range<i64> = 120 * MINUTE..135 * MINUTE;
+
+pub(super) struct CdnProfile {
     name: &'static str,
     domain: &'static str,
     /// The usual wait for the first segments.
@@ -15,14 +24,14 @@ pub(super) struct Cdn {
     troubled: bool,
 }
 
-const CDNS: [(u32, Cdn); 4] = [
-    (36, Cdn { name: "Aurora", domain: "example.net", start_up: 900, stalls: 0.012, troubled: false }),
-    (28, Cdn { name: "Boreal", domain: "example.com", start_up: 1100, stalls: 0.016, troubled: true }),
-    (21, Cdn { name: "Cirrus", domain: "example.org", start_up: 700, stalls: 0.010, troubled: false }),
-    (15, Cdn { name: "Drift", domain: "example.edu", start_up: 1600, stalls: 0.035, troubled: false }),
+const CDNS: [(u32, CdnProfile); 4] = [
+    (36, CdnProfile { name: "Aurora", domain: "example.net", start_up: 900, stalls: 0.012, troubled: false }),
+    (28, CdnProfile { name: "Boreal", domain: "example.com", start_up: 1100, stalls: 0.016, troubled: true }),
+    (21, CdnProfile { name: "Cirrus", domain: "example.org", start_up: 700, stalls: 0.010, troubled: false }),
+    (15, CdnProfile { name: "Drift", domain: "example.edu", start_up: 1600, stalls: 0.035, troubled: false }),
 ];
 
-pub(super) struct Device {
+pub(super) struct DeviceProfile {
     platform: &'static str,
     os: &'static str,
     kind: &'static str,
@@ -32,12 +41,12 @@ pub(super) struct Device {
     pub(super) bitrate: u32,
 }
 
-const DEVICES: [(u32, Device); 5] = [
-    (28, Device { platform: "Roku", os: "RokuOS", kind: "Settop", start_up: 700, bitrate: 5000 }),
-    (20, Device { platform: "tvOS", os: "tvOS", kind: "Settop", start_up: 300, bitrate: 7800 }),
-    (18, Device { platform: "iOS", os: "iOS", kind: "Mobile", start_up: 300, bitrate: 3400 }),
-    (18, Device { platform: "Android", os: "Android", kind: "Mobile", start_up: 550, bitrate: 3400 }),
-    (16, Device { platform: "web", os: "Windows", kind: "Desktop", start_up: 450, bitrate: 5000 }),
+const DEVICES: [(u32, DeviceProfile); 5] = [
+    (28, DeviceProfile { platform: "Roku", os: "RokuOS", kind: "Settop", start_up: 700, bitrate: 5000 }),
+    (20, DeviceProfile { platform: "tvOS", os: "tvOS", kind: "Settop", start_up: 300, bitrate: 7800 }),
+    (18, DeviceProfile { platform: "iOS", os: "iOS", kind: "Mobile", start_up: 300, bitrate: 3400 }),
+    (18, DeviceProfile { platform: "Android", os: "Android", kind: "Mobile", start_up: 550, bitrate: 3400 }),
+    (16, DeviceProfile { platform: "web", os: "Windows", kind: "Desktop", start_up: 450, bitrate: 5000 }),
 ];
 
 /// Titles, with their length in minutes; 0 is live.
@@ -72,8 +81,8 @@ pub(super) struct Viewer {
     pub(super) joins: i64,
     /// How long the viewer means to stay.
     pub(super) stays: i64,
-    pub(super) cdn: &'static Cdn,
-    pub(super) device: &'static Device,
+    pub(super) cdn: &'static CdnProfile,
+    pub(super) device: &'static DeviceProfile,
     /// A JSON object of the fields that every heartbeat repeats.
     pub(super) labels: String,
 }
@@ -92,11 +101,13 @@ impl Viewer {
     }
 
     pub(super) fn new(rng: &mut Rng, evening: &'static Evening, sid: i64, joins: i64) -> Self {
-        let (cdn, device) = (weighted(rng, &CDNS), weighted(rng, &DEVICES));
+        let cdn = weighted(rng, &CDNS);
+        let device = weighted(rng, &DEVICES);
         let (title, minutes) = *weighted(rng, &TITLES);
         let longest = if minutes == 0 { EVENING } else { minutes * MINUTE };
         let stays = around(rng, 11 * MINUTE, 0.9).min(longest).min(evening.ends - joins - 30 * SECOND);
-        let (cluster, pod) = (rng.u8(1..=2), rng.u8(1..=4));
+        let cluster = rng.u8(1..=2);
+        let pod = rng.u8(1..=4);
         let labels = json!({
             "sid": sid,
             "vid": format!("viewer-{:08x}", rng.u32(..)),

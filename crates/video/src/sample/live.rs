@@ -6,7 +6,8 @@ use std::collections::BinaryHeap;
 use fastrand::Rng;
 
 use super::audience::{Evening, Viewer};
-use super::{MINUTE, SECOND, deliver};
+use super::deliver;
+use crate::dates::{MINUTE, SECOND};
 
 /// How long the audience has gathered before the present.
 const HISTORY: i64 = 40 * MINUTE;
@@ -61,7 +62,8 @@ impl Audience {
         let mut lines = String::new();
         while coming.peek().is_some_and(|next| next.0.0 <= time) {
             let Some(Reverse((_, text))) = coming.pop() else { break };
-            lines += &if rng.u32(..SPOILT_ONE_IN) == 0 { spoil(rng, &text) } else { text };
+            let line = if rng.u32(..SPOILT_ONE_IN) == 0 { spoil(rng, &text) } else { text };
+            lines.push_str(&line);
             lines.push('\n');
         }
         lines

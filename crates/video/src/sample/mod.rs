@@ -7,23 +7,15 @@
 mod audience;
 mod live;
 mod player;
+mod random;
 #[cfg(test)]
 mod tests;
-
-use std::ops::Range;
 
 pub use audience::cdn_map;
 use fastrand::Rng;
 pub use live::Audience;
 
-const SECOND: i64 = 1000;
-const MINUTE: i64 = 60 * SECOND;
-
-/// How long the evening lasts. Everyone has left by its end.
-const EVENING: i64 = 240 * MINUTE;
-
-/// When, after the start of the evening, one CDN is in trouble.
-const TROUBLE: Range<i64> = 120 * MINUTE..135 * MINUTE;
+use crate::dates::{MINUTE, SECOND};
 
 /// One heartbeat in this many is cut short on its way.
 const BROKEN_ONE_IN: usize = 8000;
@@ -74,25 +66,4 @@ fn deliver(rng: &mut Rng, viewer: &audience::Viewer, evening_start: i64, mut arr
         }
         arrive(time, text);
     }
-}
-
-/// One of `choices`, each as likely as its weight.
-fn weighted<'a, T, const N: usize>(rng: &mut Rng, choices: &'a [(u32, T); N]) -> &'a T {
-    let mut ticket = rng.u32(..choices.iter().map(|(weight, _)| weight).sum::<u32>());
-    let mut index = 0;
-    while ticket >= choices[index].0 {
-        ticket -= choices[index].0;
-        index += 1;
-    }
-    &choices[index].1
-}
-
-/// A draw from the standard normal distribution, near enough.
-fn normal(rng: &mut Rng) -> f64 {
-    ((0..4).map(|_| rng.f64()).sum::<f64>() - 2.0) * 3f64.sqrt()
-}
-
-/// A length of time with the long tail that waits have. Half are below `median`.
-fn around(rng: &mut Rng, median: i64, spread: f64) -> i64 {
-    1 + (median as f64 * (spread * normal(rng)).exp()) as i64
 }

@@ -3,14 +3,15 @@
 use fastrand::Rng;
 
 use super::audience::Viewer;
-use super::{SECOND, around};
+use super::random::around;
+use crate::dates::SECOND;
 
 /// The bitrate that a player falls back to, in kbit/s.
 const LOW_BITRATE: u32 = 1400;
 
 /// Player states, with their numbers on the wire.
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum SampleState {
     Play = 1,
     Pause = 2,
     Buffering = 6,
@@ -20,8 +21,8 @@ enum State {
 }
 
 #[derive(Clone, Copy)]
-enum Event {
-    State(State),
+enum SampleEvent {
+    State(SampleState),
     Bitrate(u32),
     Error { code: &'static str, fatal: bool },
     End,
@@ -29,67 +30,70 @@ enum Event {
 
 /// Events so far, each with its time from the start of the session.
 #[derive(Default)]
-struct Story {
+struct Playback {
     now: i64,
-    events: Vec<(i64, Event)>,
+    events: Vec<(i64, SampleEvent)>,
 }
 
-impl Story {
-    fn after(&mut self, wait: i64, event: Event) {
+impl Playback {
+    fn after(&mut self, wait: i64, event: SampleEvent) {
         self.now += wait;
         self.events.push((self.now, event));
     }
 
     fn buffer(&mut self, length: i64) {
-        self.after(1, Event::State(State::Buffering));
-        self.after(length, Event::State(State::Play));
+        self.after(1, SampleEvent::State(SampleState::Buffering));
+        self.after(length, SampleEvent::State(SampleState::Play));
     }
 }
 
 /// Plays a session until the viewer's time is up or the player fails. The last event is the end.
-fn play(rng: &mut Rng, viewer: &Viewer) -> Vec<(i64, Event)> {
-    let mut story = Story::default();
-    story.after(0, Event::State(State::Loading));
-    story.after(around(rng, viewer.device.start_up, 0.3), Event::Bitrate(LOW_BITRATE));
+fn play(rng: &mut Rng, viewer: &Viewer) -> Vec<(i64, SampleEvent)> {
+    let mut playback = Playback::default();
+    playback.after(0, SampleEvent::State(SampleState::Loading));
+    playback.after(around(rng, viewer.device.start_up, 0.3), SampleEvent::Bitrate(LOW_BITRATE));
     let (slowness, failures) = if viewer.in_trouble(0) { (6, 0.15) } else { (1, 0.006) };
     let first_segments = around(rng, viewer.cdn.start_up * slowness, 0.45);
     if rng.f64() < failures {
-        story.after(first_segments, Event::Error { code: "MANIFEST_UNAVAILABLE", fatal: true });
+        playback.after(first_segments, SampleEvent::Error { code: "MANIFEST_UNAVAILABLE", fatal: true });
     } else {
-        story.buffer(first_segments);
-        watch(rng, viewer, &mut story);
+        playback.buffer(first_segments);
+        watch(rng, viewer, &mut playback);
     }
-    let end = viewer.stays.min(story.now + SECOND);
-    story.events.retain(|&(at, _)| at < end);
-    story.events.push((end, Event::End));
-    story.events
+    let end = viewer.stays.min(playback.now + SECOND);
+    playback.events.retain(|&(at, _)| at < end);
+    playback.events.push((end, SampleEvent::End));
+    playback.events
 }
 
-fn watch(rng: &mut Rng, viewer: &Viewer, story: &mut Story) {
+fn watch(rng: &mut Rng, viewer: &Viewer, playback: &mut Playback) {
     let mut bitrate = LOW_BITRATE;
-    while story.now < viewer.stays {
-        story.now += 10 * SECOND;
-        let trouble = viewer.in_trouble(story.now);
+    while playback.now < viewer.stays {
+        playback.now += 10 * SECOND;
+        let trouble = viewer.in_trouble(playback.now);
         let wanted = if trouble { LOW_BITRATE } else { viewer.device.bitrate };
-        if std::mem::replace(&mut bitrate, wanted) != wanted {
-            story.after(0, Event::Bitrate(wanted));
+        if bitrate != wanted {
+            bitrate = wanted;
+            playback.after(0, SampleEvent::Bitrate(wanted));
         }
-        if rng.f64() < if trouble { 0.35 } else { viewer.cdn.stalls } {
+        let stall_chance = if trouble { 0.35 } else { viewer.cdn.stalls };
+        if rng.f64() < stall_chance {
             let fatal = rng.f64() < 0.008;
             if fatal || rng.f64() < 0.2 {
-                story.after(1, Event::Error { code: if trouble { "HTTP_503" } else { "SEGMENT_TIMEOUT" }, fatal });
+                playback
+                    .after(1, SampleEvent::Error { code: if trouble { "HTTP_503" } else { "SEGMENT_TIMEOUT" }, fatal });
             }
             if fatal {
                 return;
             }
-            story.buffer(around(rng, if trouble { 3500 } else { 1600 }, 0.6));
+            playback.buffer(around(rng, if trouble { 3500 } else { 1600 }, 0.6));
         } else if rng.f64() < 0.006 {
-            story.after(1, Event::State(State::Seeking));
-            story.after(around(rng, 300, 0.4), Event::State(State::Sought));
-            story.buffer(around(rng, viewer.cdn.start_up, 0.4));
+            playback.after(1, SampleEvent::State(SampleState::Seeking));
+            playback.after(around(rng, 300, 0.4), SampleEvent::State(SampleState::Sought));
+            playback.buffer(around(rng, viewer.cdn.start_up, 0.4));
         } else if rng.f64() < 0.005 {
-            story.after(1, Event::State(State::Pause));
-            story.after(around(rng, 25 * SECOND, 0.9), Event::State(State::Play));
+            playback.after(1, SampleEvent::State(SampleState::Pause));
+            playback.after(around(rng, 25 * SECOND, 0.9), SampleEvent::State(SampleState::Play));
         }
     }
 }
@@ -98,29 +102,35 @@ fn watch(rng: &mut Rng, viewer: &Viewer, story: &mut Story) {
 pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> Vec<(i64, String)> {
     let sst = evening_start + viewer.joins;
     let labels = viewer.labels.trim_end_matches('}');
-    let story = play(rng, viewer);
-    let end = story.last().map_or(0, |&(at, _)| at);
-    let mut events = story.into_iter().enumerate().peekable();
+    let playback = play(rng, viewer);
+    let end = playback.last().map_or(0, |&(at, _)| at);
+    let mut events = playback.into_iter().enumerate().peekable();
 
     let mut heartbeats = Vec::new();
-    let (mut state, mut bitrate, mut position) = (State::Loading, 0, 0);
+    let mut state = SampleState::Loading;
+    let mut bitrate = 0;
+    let mut position = 0;
     let mut st = rng.i64(50..200).min(end);
     while events.peek().is_some() {
         let mut listed = Vec::new();
         while let Some((seq, (at, event))) = events.next_if(|&(_, (at, _))| at <= st) {
             match event {
-                Event::State(new) => state = new,
-                Event::Bitrate(new) => bitrate = new,
-                Event::Error { .. } | Event::End => {}
+                SampleEvent::State(new) => state = new,
+                SampleEvent::Bitrate(new) => bitrate = new,
+                SampleEvent::Error { .. } | SampleEvent::End => {}
             }
             listed.push(format!(r#"{{"seq":{seq},"st":{at},{}}}"#, event.fields()));
         }
-        let (hbseq, ps, sevs) = (heartbeats.len(), state as u8, listed.join(","));
+        let hbseq = heartbeats.len();
+        let ps = state as u8;
+        let sevs = listed.join(",");
         let changing = format!(r#""hbseq":{hbseq},"st":{st},"ps":{ps},"br":{bitrate},"pht":{position}"#);
         heartbeats.push((sst + st, format!(r#"{labels},"sst":{sst},"afps":30,{changing},"sevs":[{sevs}]}}"#)));
 
         let next = end.min(st + viewer.evening.period + rng.i64(-200..200));
-        position += if state == State::Pause { 0 } else { next - st };
+        if state != SampleState::Pause {
+            position += next - st;
+        }
         st = next;
     }
     // Some players are closed before they can say that they have ended.
@@ -130,7 +140,7 @@ pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> 
     heartbeats
 }
 
-impl Event {
+impl SampleEvent {
     fn fields(self) -> String {
         match self {
             Self::State(state) => format!(r#""t":"CwsStateChangeEvent","new":{{"ps":{}}}"#, state as u8),

@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::audience::EVENING;
 use super::*;
 use crate::enrich::{CdnMap, Enrichment};
 

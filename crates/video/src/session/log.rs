@@ -1,10 +1,11 @@
 //! A session's accepted heartbeats, in about a dozen bytes each.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use systole_core::binary::{Put, Reader};
 
-use crate::view::{Knowledge, SharedParts};
+use crate::view::{InputKnowledge, SharedPartLookup};
 use crate::wire::Beat;
 
 /// How many of the latest skeletons a new one is compared with. Labels may flap between a few.
@@ -12,7 +13,7 @@ const SKELETON_SEARCH: usize = 4;
 
 /// Accepted heartbeats in order of `T`, then `hbseq`. It is never empty once one is inserted.
 #[derive(Default)]
-pub struct Log {
+pub struct HeartbeatLog {
     /// Times count from here.
     pub(super) base: i64,
     pub(super) count: usize,
@@ -35,24 +36,24 @@ pub(super) struct KeptSkeleton {
     pub(super) play_head: i64,
 }
 
-/// A heartbeat in a [`Log`].
+/// A heartbeat in a [`HeartbeatLog`].
 #[derive(Clone, Copy)]
-pub struct Entry<'a> {
+pub struct HeartbeatEntry<'a> {
     pub time: i64,
     pub(crate) sequence: i32,
-    /// For [`SharedParts::shared`].
+    /// For [`SharedPartLookup::shared`].
     pub(crate) skeleton: usize,
     pub changes: &'a [u8],
 }
 
-/// Where in a [`Log`] a heartbeat belongs.
-pub(super) struct Slot {
+/// Where in a [`HeartbeatLog`] a heartbeat belongs.
+pub(super) struct InsertPosition {
     offset: usize,
     /// The greatest time below the heartbeat's, or `i64::MIN`.
     pub(super) before: i64,
 }
 
-impl Log {
+impl HeartbeatLog {
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
@@ -61,8 +62,8 @@ impl Log {
         self.bytes.len() + self.skeleton_bytes
     }
 
-    pub fn knowledge(&self) -> Knowledge {
-        Knowledge::new(self.entries().map(|entry| entry.time))
+    pub fn knowledge(&self) -> InputKnowledge {
+        InputKnowledge::new(self.entries().map(|entry| entry.time))
     }
 
     /// The greatest `T`.
@@ -82,28 +83,36 @@ impl Log {
     }
 
     #[inline]
-    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+    pub fn entries(&self) -> impl Iterator<Item = HeartbeatEntry<'_>> {
         let mut reader = Reader::new(&self.bytes);
         (0..self.count).map(move |_| self.read(&mut reader))
     }
 
     /// The place for a heartbeat of this order, unless the log has one already.
     #[inline]
-    pub(super) fn slot(&self, order: (i64, i32)) -> Option<Slot> {
+    pub(super) fn slot(&self, order: (i64, i32)) -> Option<InsertPosition> {
         if self.is_empty() {
-            return Some(Slot { offset: 0, before: i64::MIN });
+            return Some(InsertPosition { offset: 0, before: i64::MIN });
         }
         if order > self.newest {
             let before = if order.0 > self.newest.0 { self.newest.0 } else { self.before_newest };
-            return Some(Slot { offset: self.bytes.len(), before });
+            return Some(InsertPosition { offset: self.bytes.len(), before });
         }
-        let (mut reader, mut before) = (Reader::new(&self.bytes), i64::MIN);
-        (0..self.count).find_map(|_| {
+        let mut reader = Reader::new(&self.bytes);
+        let mut before = i64::MIN;
+        for _ in 0..self.count {
             let offset = self.bytes.len() - reader.rest().len();
-            let Entry { time, sequence, .. } = self.read(&mut reader);
-            before = if time < order.0 { time } else { before };
-            ((time, sequence) >= order).then(|| ((time, sequence) > order).then_some(Slot { offset, before }))
-        })?
+            let HeartbeatEntry { time, sequence, .. } = self.read(&mut reader);
+            if time < order.0 {
+                before = time;
+            }
+            match (time, sequence).cmp(&order) {
+                Ordering::Less => {}
+                Ordering::Equal => return None,
+                Ordering::Greater => return Some(InsertPosition { offset, before }),
+            }
+        }
+        None
     }
 
     /// Adds a heartbeat whose skeleton is `shared`. `keep` gives that as an allocation to hold on
@@ -111,7 +120,7 @@ impl Log {
     #[inline]
     pub(super) fn insert(
         &mut self,
-        slot: Slot,
+        slot: InsertPosition,
         beat: &Beat<'_>,
         shared: &[u8],
         free: bool,
@@ -120,13 +129,14 @@ impl Log {
         if self.is_empty() {
             self.base = beat.time;
         }
-        let (skeleton, end) = (self.intern(shared, free, keep), self.bytes.len());
+        let skeleton = self.intern(shared, free, keep);
+        let end = self.bytes.len();
         // A million logs are open at once, so they grow by a quarter, not by doubling.
         let room = 24 + beat.changes.len();
         if self.bytes.capacity() - end < room {
             self.bytes.reserve_exact(room + 128 + end / 4);
         }
-        self.write(Entry { time: beat.time, sequence: beat.sequence, skeleton, changes: beat.changes });
+        self.write(HeartbeatEntry { time: beat.time, sequence: beat.sequence, skeleton, changes: beat.changes });
         let kept = &mut self.skeletons[skeleton];
         if beat.order() > kept.newest {
             kept.newest = beat.order();
@@ -148,7 +158,7 @@ impl Log {
     pub(super) fn append(&mut self, mut later: Self) {
         let first_index = self.skeletons.len();
         for entry in later.entries() {
-            self.write(Entry { skeleton: first_index + entry.skeleton, ..entry });
+            self.write(HeartbeatEntry { skeleton: first_index + entry.skeleton, ..entry });
         }
         self.skeletons.append(&mut later.skeletons);
         self.skeleton_bytes += later.skeleton_bytes;
@@ -158,7 +168,7 @@ impl Log {
     }
 
     #[inline(always)]
-    fn write(&mut self, entry: Entry<'_>) {
+    fn write(&mut self, entry: HeartbeatEntry<'_>) {
         self.bytes.put_i64(entry.time - self.base);
         self.bytes.put_i64(entry.sequence.into());
         self.bytes.put_u64(entry.skeleton as u64);
@@ -189,13 +199,14 @@ impl Log {
     }
 
     #[inline(always)]
-    fn read<'a>(&self, reader: &mut Reader<'a>) -> Entry<'a> {
-        let (time, sequence) = (self.base.wrapping_add(reader.i64()), reader.i64() as i32);
-        Entry { time, sequence, skeleton: reader.usize(), changes: reader.bytes() }
+    fn read<'a>(&self, reader: &mut Reader<'a>) -> HeartbeatEntry<'a> {
+        let time = self.base.wrapping_add(reader.i64());
+        let sequence = reader.i64() as i32;
+        HeartbeatEntry { time, sequence, skeleton: reader.usize(), changes: reader.bytes() }
     }
 }
 
-impl SharedParts for Log {
+impl SharedPartLookup for HeartbeatLog {
     fn shared(&self, index: usize) -> &[u8] {
         self.skeletons.get(index).map_or(&[], |skeleton| &skeleton.bytes)
     }

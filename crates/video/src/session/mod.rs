@@ -9,13 +9,13 @@ mod views;
 
 use std::sync::Arc;
 
-pub(crate) use log::Log;
+pub(crate) use log::HeartbeatLog;
 pub(crate) use stored::Version1;
 use systole_core::Rejection;
 
-use super::rules::{IDLE_TIMEOUT, Rules};
-use super::view::{SharedParts, View};
-use super::wire::{Beat, Change, Skeleton};
+use super::rules::{IDLE_TIMEOUT, SessionRules};
+use super::view::{SharedPartLookup, View};
+use super::wire::{Beat, Skeleton, TimelineChange};
 
 /// Three weeks of a heartbeat every ten seconds fit within these two.
 const MAX_HEARTBEATS: usize = 200_000;
@@ -28,21 +28,21 @@ const MAX_OVER_LIFETIME: usize = 64;
 
 /// What became of a record that broke no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Admission {
     Accepted,
     Duplicate,
 }
 
 /// A heartbeat's shared part, and a way to keep it.
-pub(crate) struct Shared<'a, K: FnOnce() -> Arc<[u8]>> {
+pub(crate) struct SharedPart<'a, K: FnOnce() -> Arc<[u8]>> {
     pub bytes: &'a [u8],
     pub keep: K,
     /// Whether `keep` makes no copy.
     pub(crate) is_free: bool,
 }
 
-pub struct Session {
-    pub log: Log,
+pub struct HeartbeatSession {
+    pub log: HeartbeatLog,
     /// The engine's clock when its latest heartbeat came.
     pub clock: i64,
     /// The same for one that may begin a partial view, while the heartbeats before it are waited for.
@@ -53,7 +53,7 @@ pub struct Session {
     changed_from: Option<i64>,
 }
 
-impl Session {
+impl HeartbeatSession {
     fn join(&mut self, later: Self) {
         self.log.append(later.log);
         self.clock = self.clock.max(later.clock);
@@ -67,13 +67,13 @@ impl Session {
 #[derive(Default)]
 pub struct OpenSessions {
     /// In order of time. There is one, as a rule.
-    sessions: Vec<Session>,
+    sessions: Vec<HeartbeatSession>,
     /// The `T` of the earliest heartbeats that were dropped as above the lifetime, in order.
     over_lifetime: Vec<i64>,
 }
 
 impl OpenSessions {
-    pub fn sessions(&self) -> &[Session] {
+    pub fn sessions(&self) -> &[HeartbeatSession] {
         &self.sessions
     }
 
@@ -87,10 +87,10 @@ impl OpenSessions {
     pub(crate) fn offer(
         &mut self,
         beat: &Beat<'_>,
-        shared: Shared<'_, impl FnOnce() -> Arc<[u8]>>,
+        shared: SharedPart<'_, impl FnOnce() -> Arc<[u8]>>,
         clock: i64,
-        rules: &Rules,
-    ) -> Result<Fate, Rejection> {
+        rules: &SessionRules,
+    ) -> Result<Admission, Rejection> {
         self.check_limits(beat.time)?;
         Ok(self.take(beat, shared, clock, !rules.custom_labels.names().is_empty()))
     }
@@ -99,15 +99,15 @@ impl OpenSessions {
     fn take(
         &mut self,
         beat: &Beat<'_>,
-        shared: Shared<'_, impl FnOnce() -> Arc<[u8]>>,
+        shared: SharedPart<'_, impl FnOnce() -> Arc<[u8]>>,
         clock: i64,
         has_custom_labels: bool,
-    ) -> Fate {
+    ) -> Admission {
         let index = self.position(beat.time).unwrap_or_else(|index| self.open(index, clock));
         let session = &mut self.sessions[index];
-        let Some(slot) = session.log.slot(beat.order()) else { return Fate::Duplicate };
+        let Some(slot) = session.log.slot(beat.order()) else { return Admission::Duplicate };
         if session.changed_from != Some(i64::MIN) {
-            let times = Change::all(beat.changes, beat.time).map(|change| change.time);
+            let times = TimelineChange::all(beat.changes, beat.time).map(|change| change.time);
             session.changed_from = times.chain([slot.before]).chain(session.changed_from).min();
         }
         let is_newest = beat.order() > session.log.newest;
@@ -129,7 +129,7 @@ impl OpenSessions {
             let later = self.sessions.remove(index + 1);
             self.sessions[index].join(later);
         }
-        Fate::Accepted
+        Admission::Accepted
     }
 
     /// Notes a heartbeat of this time that was dropped as above the lifetime.
@@ -142,13 +142,14 @@ impl OpenSessions {
 
     /// When a session next closes or, on a stream, gives up waiting for its beginning.
     #[inline]
-    pub fn timer(&self, rules: &Rules, live: bool) -> Option<i64> {
-        let timer = |session: &Session| rules.deadline(session.waits_since.filter(|_| live).unwrap_or(session.clock));
+    pub fn timer(&self, rules: &SessionRules, live: bool) -> Option<i64> {
+        let timer =
+            |session: &HeartbeatSession| rules.deadline(session.waits_since.filter(|_| live).unwrap_or(session.clock));
         self.sessions.iter().map(timer).min()
     }
 
     /// Takes out the sessions that close at `clock`.
-    pub(crate) fn take_due(&mut self, clock: i64, rules: &Rules) -> Self {
+    pub(crate) fn take_due(&mut self, clock: i64, rules: &SessionRules) -> Self {
         for session in &mut self.sessions {
             if session.waits_since.take_if(|since| rules.deadline(*since) <= clock).is_some() {
                 session.shows_partial_until = session.log.newest_time();
@@ -167,7 +168,7 @@ impl OpenSessions {
         self.sessions.iter().flat_map(move |session| {
             let shown_until = if all { i64::MAX } else { session.shows_partial_until };
             let is_shown = move |view: &View<'_>| !view.timelines.is_partial() || view.extent.start <= shown_until;
-            views::of(session, &self.over_lifetime).filter(is_shown)
+            views::of(&session.log, session.changed_from, &self.over_lifetime).filter(is_shown)
         })
     }
 
@@ -190,8 +191,8 @@ impl OpenSessions {
     }
 
     fn open(&mut self, index: usize, clock: i64) -> usize {
-        let session = Session {
-            log: Log::default(),
+        let session = HeartbeatSession {
+            log: HeartbeatLog::default(),
             clock,
             waits_since: None,
             shows_partial_until: i64::MIN,

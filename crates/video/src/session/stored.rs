@@ -6,42 +6,46 @@ use systole_core::binary::{Put, Reader};
 use systole_runtime::Record;
 
 use super::log::KeptSkeleton;
-use super::{Log, OpenSessions, Session, Shared};
+use super::{HeartbeatLog, HeartbeatSession, OpenSessions, SharedPart};
 use crate::view::Extent;
-use crate::wire::{Beat, Change, Skeleton, is_instant};
+use crate::wire::{Beat, Skeleton, TimelineChange, is_instant};
 
 impl OpenSessions {
     pub fn save(&self, out: &mut Vec<u8>) {
         out.put_list(&self.over_lifetime, |out, time| out.put_i64(*time));
-        out.put_list(&self.sessions, |out, Session { log, clock, waits_since, shows_partial_until, changed_from }| {
-            out.put_i64(*clock);
-            out.put_optional(*waits_since);
-            out.put_i64(*shows_partial_until);
-            out.put_optional(*changed_from);
-            log.save(out);
-        });
+        out.put_list(
+            &self.sessions,
+            |out, HeartbeatSession { log, clock, waits_since, shows_partial_until, changed_from }| {
+                out.put_i64(*clock);
+                out.put_optional(*waits_since);
+                out.put_i64(*shows_partial_until);
+                out.put_optional(*changed_from);
+                log.save(out);
+            },
+        );
     }
 
     /// Reads what [`OpenSessions::save`] wrote. The caller asks whether `reader` overran.
     pub fn load(reader: &mut Reader<'_>) -> Self {
         let over_lifetime = reader.list(Reader::i64);
-        let mut sessions = reader.list(|reader| Session {
+        let mut sessions = reader.list(|reader| HeartbeatSession {
             clock: reader.i64(),
             waits_since: reader.optional(),
             shows_partial_until: reader.i64(),
             changed_from: reader.optional(),
-            log: Log::load(reader),
+            log: HeartbeatLog::load(reader),
         });
         sessions.retain(|session| !session.log.is_empty());
         Self { sessions, over_lifetime }
     }
 }
 
-impl Log {
+impl HeartbeatLog {
     /// Whether its times are in range and in order.
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         let starts = self.skeletons.iter().map(|skeleton| Skeleton::new(&skeleton.bytes).session_start());
-        let changes = self.entries().flat_map(|entry| Change::all(entry.changes, entry.time).map(|change| change.time));
+        let changes =
+            self.entries().flat_map(|entry| TimelineChange::all(entry.changes, entry.time).map(|change| change.time));
         let mut times = starts.chain(changes).chain(self.entries().map(|entry| entry.time));
         times.all(|time| is_instant(time as f64)) && self.entries().is_sorted_by_key(|entry| entry.time)
     }
@@ -91,9 +95,17 @@ impl Version1 {
         let start = reader.i64();
         let _opener = order(reader);
         let clock = reader.i64();
-        let head = Log { base: reader.i64(), newest: order(reader), before_newest: reader.i64(), ..Log::default() };
+        let head = HeartbeatLog {
+            base: reader.i64(),
+            newest: order(reader),
+            before_newest: reader.i64(),
+            ..HeartbeatLog::default()
+        };
         let play_head = reader.i64();
-        let [over_lifetime, changed_from, written_end, newest_at_end] = [(); 4].map(|()| reader.optional());
+        let over_lifetime = reader.optional();
+        let changed_from = reader.optional();
+        let written_end = reader.optional();
+        let newest_at_end = reader.optional();
         let newest = head.newest;
         let log = head.load_body(reader, |reader| KeptSkeleton { bytes: reader.bytes().into(), newest, play_head });
 
@@ -105,7 +117,7 @@ impl Version1 {
             written = (last >= start).then_some((extent, written_end));
             // Its documents lack figures that later ones have, so all are written again.
             let changed_from = Some(i64::MIN);
-            sessions.sessions.push(Session {
+            sessions.sessions.push(HeartbeatSession {
                 log,
                 clock,
                 waits_since: None,
@@ -114,7 +126,7 @@ impl Version1 {
             });
         }
         // Whatever is left unread makes the caller refuse the state.
-        if sessions.sessions.iter().all(|session| session.log.is_sound() && is_instant(newest.0 as f64)) {
+        if sessions.sessions.iter().all(|session| session.log.is_valid() && is_instant(newest.0 as f64)) {
             reader.list(|reader| sessions.take_held(reader));
         }
         Self { sessions, written }
@@ -129,7 +141,7 @@ impl OpenSessions {
         let _origin = reader.bytes();
         let beat = Beat::new(record);
         if !reader.overran() && is_instant(beat.time as f64) {
-            let shared = Shared { bytes: record.shared, keep: || Arc::from(record.shared), is_free: false };
+            let shared = SharedPart { bytes: record.shared, keep: || Arc::from(record.shared), is_free: false };
             self.take(&beat, shared, clock, true);
         }
     }

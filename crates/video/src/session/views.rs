@@ -2,38 +2,39 @@
 //!
 //! A heartbeat with a new `sst` begins a view. That is partial, unless the heartbeat has `hbseq` 0.
 
-use super::log::Entry;
-use super::{Log, Session};
+use super::log::{HeartbeatEntry, HeartbeatLog};
 use crate::rules::IDLE_TIMEOUT;
-use crate::view::{Beginning, Entries, Extent, Knowledge, Message, SharedParts, Timelines, View};
-use crate::wire::{Change, Skeleton};
+use crate::view::{Beginning, Extent, InputKnowledge, SharedPartLookup, TimelineEntries, Timelines, View, ViewMessage};
+use crate::wire::{Skeleton, TimelineChange};
 
 /// Some players work `sst` out anew for each heartbeat. A difference of up to this many ms is no new one.
 const START_JITTER: i64 = 1_000;
 
 /// The heartbeats of one view, in order.
-struct Group<'a> {
+struct ViewHeartbeats<'a> {
     /// The `sst` that its first heartbeat claims.
     claimed_start: i64,
     is_whole: bool,
-    entries: Vec<Entry<'a>>,
+    entries: Vec<HeartbeatEntry<'a>>,
 }
 
-pub(super) fn of<'a>(session: &'a Session, over_lifetime: &[i64]) -> impl Iterator<Item = View<'a>> {
-    let groups = group(&session.log);
+pub(super) fn of<'a>(
+    log: &'a HeartbeatLog,
+    changed_from: Option<i64>,
+    over_lifetime: &[i64],
+) -> impl Iterator<Item = View<'a>> {
+    let groups = group(log);
     // Where views overlap, the heartbeat before a new one may be another view's. Its own is no further back than this.
     let reach = if groups.len() > 1 { IDLE_TIMEOUT } else { 0 };
-    let changed_from = session.changed_from.map(|time| time.saturating_sub(reach));
+    let changed_from = changed_from.map(|time| time.saturating_sub(reach));
     // A label that is sent later, or a further view, can change any document.
-    let has_one_skeleton = session.log.skeletons.windows(2).all(|pair| pair[0].bytes == pair[1].bytes);
+    let has_one_skeleton = log.skeletons.windows(2).all(|pair| pair[0].bytes == pair[1].bytes);
     let is_uniform = groups.len() == 1 && has_one_skeleton;
-    let knowledge = session.log.knowledge();
-    groups
-        .into_iter()
-        .map(move |group| view(&session.log, group, changed_from, over_lifetime, (&knowledge, is_uniform)))
+    let knowledge = log.knowledge();
+    groups.into_iter().map(move |group| view(log, group, changed_from, over_lifetime, &knowledge, is_uniform))
 }
 
-fn claimed_start(log: &Log, entry: &Entry<'_>) -> i64 {
+fn claimed_start(log: &HeartbeatLog, entry: &HeartbeatEntry<'_>) -> i64 {
     Skeleton::new(log.shared(entry.skeleton)).session_start()
 }
 
@@ -42,8 +43,8 @@ pub(super) fn is_opener(sequence: i32, time: i64, claimed_start: i64) -> bool {
     sequence == 0 && time - claimed_start < IDLE_TIMEOUT
 }
 
-fn group(log: &Log) -> Vec<Group<'_>> {
-    let mut groups: Vec<Group<'_>> = Vec::with_capacity(1);
+fn group(log: &HeartbeatLog) -> Vec<ViewHeartbeats<'_>> {
+    let mut groups: Vec<ViewHeartbeats<'_>> = Vec::with_capacity(1);
     for entry in log.entries() {
         if let [only] = groups.as_mut_slice()
             && entry.sequence != 0
@@ -61,22 +62,23 @@ fn group(log: &Log) -> Vec<Group<'_>> {
             _ => {
                 let mut entries = Vec::with_capacity(if groups.is_empty() { log.count } else { 1 });
                 entries.push(entry);
-                groups.push(Group { claimed_start: start, is_whole, entries });
+                groups.push(ViewHeartbeats { claimed_start: start, is_whole, entries });
             }
         }
     }
     groups
 }
 
-impl Group<'_> {
-    fn is_continued_by(&self, entry: &Entry<'_>, claimed_start: i64) -> bool {
+impl ViewHeartbeats<'_> {
+    fn is_continued_by(&self, entry: &HeartbeatEntry<'_>, claimed_start: i64) -> bool {
         let links = self.entries.last().is_some_and(|last| entry.time - last.time < IDLE_TIMEOUT);
         self.claimed_start == claimed_start && links && (self.is_whole || entry.sequence != 0)
     }
 
     /// Whether a heartbeat with this `sst` is the first of another view.
-    fn is_followed_by(&self, entry: &Entry<'_>, start: i64, is_opener: bool) -> bool {
-        let (first, last) = (self.entries[0], self.entries[self.entries.len() - 1]);
+    fn is_followed_by(&self, entry: &HeartbeatEntry<'_>, start: i64, is_opener: bool) -> bool {
+        let first = self.entries[0];
+        let last = self.entries[self.entries.len() - 1];
         let is_new = start > self.claimed_start + START_JITTER && start >= first.time;
         if is_opener {
             return is_new || !self.is_whole;
@@ -86,11 +88,12 @@ impl Group<'_> {
 }
 
 fn view<'a>(
-    log: &'a Log,
-    group: Group<'a>,
+    log: &'a HeartbeatLog,
+    group: ViewHeartbeats<'a>,
     changed_from: Option<i64>,
     over_lifetime: &[i64],
-    (knowledge, is_uniform): (&Knowledge, bool),
+    knowledge: &InputKnowledge,
+    is_uniform: bool,
 ) -> View<'a> {
     let oldest = group.entries[0];
     let newest = group.entries[group.entries.len() - 1];
@@ -118,15 +121,16 @@ fn view<'a>(
 ///
 /// Also gives the time from which a heartbeat may change documents before that of its predecessor: that of the
 /// earliest event that was told late, or of the first end, since the outcome is written there.
-fn entries(mut heartbeats: Vec<Entry<'_>>) -> (Entries<'_>, i64) {
-    let message = |entry: &Entry<'_>| Message { time: entry.time, sequence: entry.sequence, shared: entry.skeleton };
+fn entries(mut heartbeats: Vec<HeartbeatEntry<'_>>) -> (TimelineEntries<'_>, i64) {
+    let message =
+        |entry: &HeartbeatEntry<'_>| ViewMessage { time: entry.time, sequence: entry.sequence, shared: entry.skeleton };
     let room = 2 * heartbeats.len() + 8;
-    let mut entries = Entries {
+    let mut entries = TimelineEntries {
         messages: heartbeats.iter().map(message).collect(),
         states: Vec::with_capacity(room),
         bitrates: Vec::with_capacity(room),
         frame_rates: Vec::with_capacity(heartbeats.len()),
-        ..Entries::default()
+        ..TimelineEntries::default()
     };
     if !heartbeats.is_sorted_by_key(|heartbeat| heartbeat.sequence) {
         heartbeats.sort_by_key(|heartbeat| heartbeat.sequence);
@@ -134,7 +138,7 @@ fn entries(mut heartbeats: Vec<Entry<'_>>) -> (Entries<'_>, i64) {
     let mut settled_until = i64::MAX;
     let mut heard_until = i64::MIN;
     for heartbeat in &heartbeats {
-        for change in Change::all(heartbeat.changes, heartbeat.time) {
+        for change in TimelineChange::all(heartbeat.changes, heartbeat.time) {
             push(&mut entries.states, change.time, change.state);
             push(&mut entries.bitrates, change.time, change.bitrate);
             push(&mut entries.frame_rates, change.time, change.frame_rate);

@@ -6,26 +6,20 @@ pub mod table;
 #[cfg(test)]
 mod tests;
 
-use std::ops::RangeInclusive;
-
 pub use stats::{Lookups, Stats};
 pub use streams::CheckpointSettings;
 use systole_codec::gzip;
-use systole_config::common::{Machine, record_sink, region};
+use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::{Endpoint, Location};
 use systole_config::remote::Remote;
 use systole_config::{Layers, Properties, PropertyTable, common, integer};
 use systole_core::Result;
 use systole_pipeline::settings::ServiceSettings;
 pub use systole_pipeline::settings::StreamSettings;
+use table::MAX_HOURS;
 
-use super::dates::{Dates, Folder, HOUR, Layout, MINUTE};
+use super::dates::{ArchiveFolder, ArchiveLayout, Dates, HOUR, MINUTE};
 use super::quality::Monitor;
-
-const ANY: RangeInclusive<i64> = i64::MIN..=i64::MAX;
-
-/// A century, the longest span that a setting may give. Sums of such spans and times cannot overflow.
-const MAX_HOURS: i64 = 876_000;
 
 /// One of the commands that work on heartbeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,10 +44,9 @@ impl VideoJob {
     /// The job that these properties seem to be written for.
     pub fn fitting(layers: &Layers) -> Self {
         let any = |properties: &[_]| properties.iter().any(|property| layers.has(property));
-        match (
-            any(&[table::TARGET, table::START_DATE, table::END_DATE]),
-            any(&[table::INTERVALS, table::INTERVAL_LENGTH]),
-        ) {
+        let reads_archive = any(&[table::TARGET, table::START_DATE, table::END_DATE]);
+        let computes_stats = any(&[table::INTERVALS, table::INTERVAL_LENGTH]);
+        match (reads_archive, computes_stats) {
             (true, true) => Self::Backfill,
             (true, false) => Self::Sort,
             (false, _) => Self::Stats,
@@ -61,10 +54,10 @@ impl VideoJob {
     }
 }
 
-/// All that a run is told.
+/// The settings of one run.
 pub struct VideoSettings {
     pub job: VideoJob,
-    pub source: Source,
+    pub source: VideoSource,
     pub work: Computation,
     pub dead_letters: Endpoint,
     pub machine: Machine,
@@ -75,7 +68,7 @@ pub struct VideoSettings {
 }
 
 /// Where the heartbeats come from.
-pub enum Source {
+pub enum VideoSource {
     Archive(Box<Archive>),
     /// Only `stats` has one.
     Stream(Endpoint),
@@ -86,9 +79,9 @@ pub struct Archive {
     pub root: Location,
     pub dates: Dates,
     /// Without one, everything under `root` is read.
-    pub layout: Option<Layout>,
+    pub layout: Option<ArchiveLayout>,
     /// Those that every run reads. None at all means everything under `root`.
-    pub folders: Vec<Folder>,
+    pub folders: Vec<ArchiveFolder>,
 }
 
 /// What is made of the heartbeats.
@@ -108,17 +101,17 @@ impl VideoSettings {
     /// The settings of `job` on a machine with this many cores.
     pub fn read(job: VideoJob, properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let parallelism = common::parallelism(properties, cores)?;
-        // The sorter's `parallelism` counts files, so a large one is no wish for more threads.
+        // The sorter's `parallelism` counts files, so a large one does not ask for more threads.
         let most_workers = if job == VideoJob::Stats { 2 * cores } else { cores };
         let stream = if job == VideoJob::Stats { streams::stream(properties)? } else { None };
         let settings = Self {
             job,
             monitor: None,
             remote: if stream.is_some() { None } else { Remote::read(properties, job.table())? },
-            source: stream.map_or_else(
-                || Archive::read(job, properties).map(|archive| Source::Archive(archive.into())),
-                |it| Ok(Source::Stream(it)),
-            )?,
+            source: match stream {
+                Some(stream) => VideoSource::Stream(stream),
+                None => VideoSource::Archive(Box::new(Archive::read(job, properties)?)),
+            },
             work: match job {
                 VideoJob::Sort => Computation::Sort(Sort {
                     target: properties.get(&table::TARGET, str::parse)?,
@@ -133,8 +126,8 @@ impl VideoSettings {
             machine: Machine::read(properties, parallelism.min(most_workers))?,
             services: ServiceSettings::read(properties)?,
         };
-        if let (Source::Stream(stream), Computation::Stats(stats)) = (&settings.source, &settings.work) {
-            stats.feeds.fit(stream, properties)?;
+        if let (VideoSource::Stream(stream), Computation::Stats(stats)) = (&settings.source, &settings.work) {
+            stats.inputs.fit(stream, properties)?;
         }
         Ok(settings)
     }
@@ -142,7 +135,7 @@ impl VideoSettings {
     /// The settings of the stream, if the source is one.
     pub fn streams(&self) -> Option<&StreamSettings> {
         match (&self.source, &self.work) {
-            (Source::Stream(_), Computation::Stats(stats)) => Some(&stats.streams),
+            (VideoSource::Stream(_), Computation::Stats(stats)) => Some(&stats.streams),
             _ => None,
         }
     }
@@ -178,7 +171,7 @@ impl Archive {
             let end = properties.text(&table::END_DATE)?.unwrap_or_default();
             return Err(properties.invalid(&table::START_DATE, format_args!("it is after the end date, {end}")));
         };
-        let layout = Layout {
+        let layout = ArchiveLayout {
             template: properties.get(&table::PATH_PREFIX, str::parse)?,
             zone: properties.get(&table::PATH_ZONE, common::time_zone)?,
             look_back: properties.integer(&table::LOOK_BACK, 0..=MAX_HOURS * 60)? * MINUTE,

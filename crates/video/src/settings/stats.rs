@@ -6,24 +6,24 @@ use systole_connectors::opensearch;
 use systole_core::Result;
 use systole_pipeline::settings::{StreamSettings, cluster};
 
-use super::streams::Feeds;
-use super::{ANY, MAX_HOURS, table};
+use super::streams::StreamInputs;
+use super::table::{self, MAX_HOURS};
 use crate::custom_labels::CustomLabels;
 use crate::dates::{HOUR, MINUTE};
-use crate::output::Redaction;
-use crate::rules::{IntervalLength, Rules};
+use crate::redaction::Redaction;
+use crate::rules::{IntervalLength, SessionRules};
 
 /// What `stats` and `backfill` compute, and where it goes.
 pub struct Stats {
     pub intervals: Endpoint,
     pub reports: Option<Endpoint>,
-    pub rules: Rules,
+    pub rules: SessionRules,
     pub lookups: Lookups,
     /// For the output that goes to OpenSearch. `ca` names the certificates to add.
     pub cluster: opensearch::OpenSearchOptions,
     pub ca: Option<Location>,
     pub streams: StreamSettings,
-    pub feeds: Feeds,
+    pub inputs: StreamInputs,
 }
 
 /// The files that enrich the output.
@@ -43,7 +43,7 @@ impl Stats {
         let custom_labels = properties.optional(&table::CUSTOM_LABELS, str::parse)?.unwrap_or_default();
         Ok(Self {
             reports,
-            rules: Rules {
+            rules: SessionRules {
                 lengths: properties.get(&table::INTERVAL_LENGTH, lengths)?,
                 lifetime: properties.integer(&table::LIFETIME, 1..=MAX_HOURS)? * HOUR,
                 time_traveller: (tolerance > 0).then(|| tolerance * HOUR),
@@ -65,7 +65,7 @@ impl Stats {
             },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
             streams: StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?,
-            feeds: Feeds::read(properties)?,
+            inputs: StreamInputs::read(properties)?,
             intervals,
         })
     }
@@ -88,15 +88,11 @@ impl Stats {
 fn redaction(properties: &Properties<'_>, labels: &CustomLabels) -> Result<Redaction> {
     let key = properties.optional(&table::REDACT_KEY, Redaction::key)?;
     let has_key = key.is_some();
-    match properties.optional(&table::REDACT, |list| Redaction::parse(list, key, labels))? {
-        Some(redaction) => Ok(redaction),
-        None => {
-            if has_key {
-                tracing::warn!("`redact.key` is set, but `redact` is not, so nothing is redacted");
-            }
-            Ok(Redaction::default())
-        }
+    let redaction = properties.optional(&table::REDACT, |list| Redaction::parse(list, key, labels))?;
+    if has_key && redaction.is_none() {
+        tracing::warn!("`redact.key` is set, but `redact` is not, so nothing is redacted");
     }
+    Ok(redaction.unwrap_or_default())
 }
 
 fn interval_sink(text: &str) -> Result<Endpoint, String> {
@@ -119,7 +115,7 @@ fn report_sink(text: &str) -> Result<Endpoint, String> {
 
 fn lengths(text: &str) -> Result<Vec<IntervalLength>, String> {
     const ALLOWED: &str = "expected minutes: one whole number, or two as in `1,5`";
-    let lengths = text.split(',').map(|minutes| integer(minutes, ANY).map(IntervalLength::new));
+    let lengths = text.split(',').map(|minutes| integer(minutes, i64::MIN..=i64::MAX).map(IntervalLength::new));
     let lengths: Vec<_> = lengths.collect::<Result<_, _>>().map_err(|_| ALLOWED)?;
     match lengths.as_slice() {
         [_] => Ok(lengths),

@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use systole_config::Properties;
+use systole_config::common::region;
 use systole_config::endpoint::{Endpoint, Location};
 use systole_connectors::GROUP_ID;
 use systole_core::Result;
 use systole_pipeline::settings::{boolean, checkpoints, positive_millis};
 
-use super::{region, table};
+use super::table;
 
 /// What `stats` knows of its stream, and what it reads beside it.
-pub struct Feeds {
+pub struct StreamInputs {
     /// Whether a session's heartbeats are all in one partition.
     pub keyed: bool,
     /// A Kafka topic.
@@ -36,10 +37,10 @@ impl CheckpointSettings {
     }
 }
 
-impl Feeds {
+impl StreamInputs {
     pub(super) fn read(properties: &Properties<'_>) -> Result<Self> {
-        let (keyed, repartition) =
-            (properties.get(&table::KEYED, boolean)?, properties.optional(&table::REPARTITION, topic)?);
+        let keyed = properties.get(&table::KEYED, boolean)?;
+        let repartition = properties.optional(&table::REPARTITION, topic)?;
         let group = properties.family(&table::KAFKA)?.remove(GROUP_ID).filter(|_| keyed || repartition.is_some());
         Ok(Self {
             keyed,
@@ -92,7 +93,10 @@ pub(super) fn stream(properties: &Properties<'_>) -> Result<Option<Endpoint>> {
 }
 
 fn topic(text: &str) -> Result<Endpoint, String> {
-    Some(text.parse()?).filter(|it| matches!(it, Endpoint::Kafka { .. })).ok_or_else(|| "expected kafka://".into())
+    match text.parse()? {
+        topic @ Endpoint::Kafka { .. } => Ok(topic),
+        _ => Err("expected kafka://".into()),
+    }
 }
 
 fn source(text: &str) -> Result<Endpoint, String> {

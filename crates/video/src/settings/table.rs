@@ -4,6 +4,9 @@ use systole_config::{Property, PropertyTable, common, section};
 use systole_connectors::cmcd;
 use systole_pipeline::table as shared;
 
+/// A century, the longest span that a setting may give. Sums of such spans and times cannot overflow.
+pub(super) const MAX_HOURS: i64 = 876_000;
+
 section!(GENERAL, "General", {
     SOURCE = Property::new("sourceEndpoint", "where the heartbeats and players' reports are").first_group_wins();
     DEAD_LETTERS = common::DEAD_LETTERS;

@@ -89,8 +89,8 @@ fn workers_follow_parallelism_as_far_as_cores_and_memory_go() {
 #[test]
 fn only_stats_ignores_dates() {
     let prefixes = |job| match read(job, &["startDate=2020-02-24", "endDate=2020-02-24"]).unwrap().source {
-        Source::Archive(archive) => archive.prefixes(),
-        Source::Stream(stream) => panic!("{stream} is no archive"),
+        VideoSource::Archive(archive) => archive.prefixes(),
+        VideoSource::Stream(stream) => panic!("{stream} is no archive"),
     };
     assert_eq!(prefixes(VideoJob::Backfill), [23, 24, 25].map(|day| format!("year=2020/month=02/day={day}/")));
     assert!(prefixes(VideoJob::Stats).is_empty());
@@ -112,7 +112,7 @@ fn stats_runs_live_on_a_stream_or_a_watched_folder() {
 #[test]
 fn only_kafka_without_a_bootstrap_can_be_keyed() {
     let keyed = ["source.keyed=true", "sourceEndpoint=kafka://a:1/beats"];
-    assert!(matches!(read(VideoJob::Stats, &keyed).unwrap().work, Computation::Stats(stats) if stats.feeds.keyed));
+    assert!(matches!(read(VideoJob::Stats, &keyed).unwrap().work, Computation::Stats(stats) if stats.inputs.keyed));
     for (setting, cause) in [("sourceEndpoint=kinesis://beats", "only kafka://"), ("bootstrapEndpoint=old", "archive")]
     {
         let message = read(VideoJob::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();

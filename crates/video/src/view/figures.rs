@@ -1,7 +1,7 @@
 //! The metrics of one window of a view: an interval, or all of it.
 
 use super::Timelines;
-use super::timelines::{Class, Stretch};
+use super::timelines::{Stretch, StretchClass};
 
 /// How often one error occurred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,7 +13,7 @@ pub(crate) struct ErrorCount<'a> {
 
 /// Durations are in ms.
 #[derive(Debug, Default)]
-pub(crate) struct Figures<'a> {
+pub(crate) struct ViewFigures<'a> {
     pub(crate) play: i64,
     pub rebuffering: i64,
     /// The part of `rebuffering` that no seek or ad explains.
@@ -32,7 +32,7 @@ pub(crate) struct Figures<'a> {
     pub(crate) errors: Vec<ErrorCount<'a>>,
 }
 
-impl<'a> Figures<'a> {
+impl<'a> ViewFigures<'a> {
     /// Stretches of time are clipped to `from..to`. Entries count from `from` up to and with `last`.
     pub(crate) fn new(timelines: &Timelines<'a>, from: i64, to: i64, last: i64) -> Self {
         let to = to.min(timelines.horizon);
@@ -56,21 +56,29 @@ impl<'a> Figures<'a> {
             let end = stretches.get(index + 1).map_or(to, |next| next.time.min(to));
             let length = (end - stretch.time.max(from)).max(0);
             match stretch.class {
-                Class::Nothing => {}
-                Class::Play => figures.play += length,
-                Class::Rebuffering { connection_induced } => {
+                StretchClass::Nothing => {}
+                StretchClass::Play => figures.play += length,
+                StretchClass::Rebuffering { connection_induced } => {
                     figures.rebuffering += length;
-                    figures.connection_induced += if connection_induced { length } else { 0 };
+                    if connection_induced {
+                        figures.connection_induced += length;
+                    }
                 }
             }
             if stretch.watched {
                 figures.watched += watched(stretch.time, end);
             }
             if stretch.time >= from {
-                figures.stalls += i64::from(stretch.stalls);
-                figures.interrupts += i64::from(stretch.interrupts);
-                figures.restarts += i64::from(stretch.restart.is_some());
-                figures.restart_total += stretch.restart.unwrap_or(0);
+                if stretch.stalls {
+                    figures.stalls += 1;
+                }
+                if stretch.interrupts {
+                    figures.interrupts += 1;
+                }
+                if let Some(length) = stretch.restart {
+                    figures.restarts += 1;
+                    figures.restart_total += length;
+                }
             }
         }
         figures
@@ -96,24 +104,37 @@ fn in_force<T>(timeline: &[T], time: i64, time_of: impl Fn(&T) -> i64) -> &[T] {
 fn playable_mean(rates: &[(i64, i32)], mut stretches: &[Stretch], from: i64, to: i64) -> Option<i64> {
     let mut rates = in_force(rates, from, |rate| rate.0);
     // Time before the first state entry counts as playable.
-    let (mut time, mut rate, mut playable) = (from, 0, true);
-    let (mut sum, mut weight) = (0_i128, 0_i64);
+    let mut time = from;
+    let mut rate = 0;
+    let mut playable = true;
+    let mut sum = 0_i128;
+    let mut weight = 0_i64;
     while time < to {
         if let Some(entry) = rates.first().filter(|entry| entry.0 <= time) {
-            (rate, rates) = (entry.1, &rates[1..]);
+            rate = entry.1;
+            rates = &rates[1..];
         }
         if let Some(entry) = stretches.first().filter(|entry| entry.time <= time) {
-            (playable, stretches) = (entry.playable, &stretches[1..]);
+            playable = entry.playable;
+            stretches = &stretches[1..];
         }
-        let next =
-            rates.first().map_or(to, |entry| entry.0).min(stretches.first().map_or(to, |entry| entry.time)).min(to);
+        let next_rate = rates.first().map_or(to, |entry| entry.0);
+        let next_stretch = stretches.first().map_or(to, |entry| entry.time);
+        let next = next_rate.min(next_stretch).min(to);
         if playable && rate > 0 {
             sum += i128::from(rate) * i128::from(next - time);
             weight += next - time;
         }
         time = next;
     }
-    (weight > 0).then(|| i64::try_from(sum).map_or_else(|_| (sum / i128::from(weight)) as i64, |sum| sum / weight))
+    if weight <= 0 {
+        return None;
+    }
+    // A division of 64 bits is faster, and the sum nearly always fits.
+    Some(match i64::try_from(sum) {
+        Ok(sum) => sum / weight,
+        Err(_) => (sum / i128::from(weight)) as i64,
+    })
 }
 
 fn count_errors<'a>(timelines: &Timelines<'a>, from: i64, last: i64) -> Vec<ErrorCount<'a>> {
@@ -124,7 +145,9 @@ fn count_errors<'a>(timelines: &Timelines<'a>, from: i64, last: i64) -> Vec<Erro
     errors.sort_unstable_by_key(|error| (error.code, error.fatal));
     errors.dedup_by(|later, kept| {
         let same = (later.code, later.fatal) == (kept.code, kept.fatal);
-        kept.count += usize::from(same);
+        if same {
+            kept.count += 1;
+        }
         same
     });
     errors

@@ -25,14 +25,14 @@ const _: () = assert!(EARLINESS_BITS + 2 * COUNT_BITS + GAP_BITS + ENDING_BITS <
 
 /// The input that a session's views were made from.
 #[derive(Clone)]
-pub struct Knowledge {
+pub struct InputKnowledge {
     /// The time of each record, in order, without duplicates of a record.
     times: Rc<[i64]>,
     /// A document that ends by this time depends on no later record than the first after its end.
     settled_until: i64,
 }
 
-impl Knowledge {
+impl InputKnowledge {
     /// Of input in which any record may change any document.
     pub fn new(times: impl Iterator<Item = i64>) -> Self {
         Self { times: times.collect(), settled_until: i64::MIN }
@@ -54,7 +54,7 @@ impl Knowledge {
         // When a session turns up that began earlier in the interval, it takes over the id.
         let oldest = self.times.first().copied().unwrap_or(i64::MAX);
         let earliness = most(EARLINESS_BITS) - fit(oldest.saturating_sub(start) / IDLE_TIMEOUT, EARLINESS_BITS);
-        // The first record after the end tells of the time up to the end, so a nearer one is news.
+        // The first record after the end tells of the time up to the end, so a nearer one adds knowledge.
         let steps_to = |time: i64| fit((time - end) / GAP_STEP, GAP_BITS);
         let gap = later.first().map(|first| steps_to(*first));
         let nearness = gap.map_or(0, |gap| most(GAP_BITS) - gap);
@@ -90,7 +90,7 @@ mod tests {
 
     /// For the first minute.
     fn measure(times: &[i64], settled_until: i64, ending: u8) -> u64 {
-        Knowledge::new(times.iter().copied()).settled_until(settled_until).of(0, MINUTE, ending)
+        InputKnowledge::new(times.iter().copied()).settled_until(settled_until).of(0, MINUTE, ending)
     }
 
     #[test]
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_short_session_takes_an_id_over_from_a_long_one_that_began_later() {
-        let of_hour = |times: Vec<i64>| Knowledge::new(times.into_iter()).of(0, 60 * MINUTE, 0);
+        let of_hour = |times: Vec<i64>| InputKnowledge::new(times.into_iter()).of(0, 60 * MINUTE, 0);
         assert!(of_hour(vec![MINUTE]) > of_hour((5..70).map(|minute| minute * MINUTE).collect()));
     }
 

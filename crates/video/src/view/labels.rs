@@ -10,7 +10,7 @@ use systole_core::binary::Put;
 
 use super::{PlayerLabels, View};
 use crate::custom_labels::CustomLabels;
-use crate::wire::report::{BROWSER, Context, LabelOrigin, NO_BROWSER};
+use crate::wire::report::{BROWSER, LabelOrigin, NO_BROWSER, ReportContext};
 use crate::wire::{Label, Labels, Skeleton};
 
 /// A view's labels at one time.
@@ -33,17 +33,17 @@ pub(crate) struct LabelVersion {
     host: usize,
 }
 
-struct Held<'a> {
+struct HeldLabel<'a> {
     origin: LabelOrigin,
     name: &'a str,
     value: Cow<'a, str>,
 }
 
-/// Goes through a view's messages. Going forward is cheap, and going back begins anew.
+/// Goes through a view's messages. Moving forward is cheap; moving back starts again from the first.
 pub(crate) struct LabelCursor<'a> {
     view: &'a View<'a>,
     custom: &'a CustomLabels,
-    held: Vec<Held<'a>>,
+    held: Vec<HeldLabel<'a>>,
     /// The message up to which `held` is brought, if it has been begun.
     position: Option<usize>,
     version: LabelVersion,
@@ -148,16 +148,16 @@ impl<'a> LabelCursor<'a> {
     fn hold(&mut self, index: usize) {
         let shared = self.view.shared.shared(index);
         if self.view.player.is_some() {
-            for label in Context::new(shared).labels() {
-                self.set(Held { origin: label.origin, name: label.name, value: label.value.into() });
+            for label in ReportContext::new(shared).labels() {
+                self.set(HeldLabel { origin: label.origin, name: label.name, value: label.value.into() });
             }
         } else {
             let origin = LabelOrigin::Sent;
-            Skeleton::new(shared).custom_labels(self.custom, |name, value| self.set(Held { origin, name, value }));
+            Skeleton::new(shared).custom_labels(self.custom, |name, value| self.set(HeldLabel { origin, name, value }));
         }
     }
 
-    fn set(&mut self, new: Held<'a>) {
+    fn set(&mut self, new: HeldLabel<'a>) {
         match self.held.iter_mut().find(|held| held.origin == new.origin && held.name == new.name) {
             Some(held) if held.value == new.value => return,
             Some(held) => *held = new,

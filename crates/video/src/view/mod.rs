@@ -9,10 +9,10 @@ mod timelines;
 
 use std::ops::RangeInclusive;
 
-pub(crate) use figures::{ErrorCount, Figures};
-pub(crate) use knowledge::Knowledge;
+pub(crate) use figures::{ErrorCount, ViewFigures};
+pub(crate) use knowledge::InputKnowledge;
 pub(crate) use labels::{LabelCursor, LabelVersion, ViewLabels};
-pub(crate) use timelines::{Beginning, Entries, Message, Outcome, Timelines, state};
+pub(crate) use timelines::{Beginning, TimelineEntries, Timelines, ViewMessage, ViewOutcome, state};
 
 pub struct View<'a> {
     pub(crate) extent: Extent,
@@ -23,13 +23,13 @@ pub struct View<'a> {
     pub(crate) play_head: i64,
     /// Whether it would have gone on, but for the lifetime.
     pub(crate) is_cut_off: bool,
-    pub(crate) shared: &'a dyn SharedParts,
+    pub(crate) shared: &'a dyn SharedPartLookup,
     /// Only a view that is made of reports has them.
     pub player: Option<PlayerLabels<'a>>,
     /// Its documents from this time on have changed since it was last written.
     pub(crate) changed_from: Option<i64>,
     /// All the input of its session.
-    pub knowledge: Knowledge,
+    pub knowledge: InputKnowledge,
 }
 
 /// What decides which documents a view has, and their ids.
@@ -44,8 +44,8 @@ pub(crate) struct Extent {
     pub(crate) own_ids: bool,
 }
 
-/// The shared parts of a view's records, by [`Message::shared`].
-pub(crate) trait SharedParts {
+/// The shared parts of a view's records, by [`ViewMessage::shared`].
+pub(crate) trait SharedPartLookup {
     fn shared(&self, index: usize) -> &[u8];
 }
 

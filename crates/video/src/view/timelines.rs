@@ -28,18 +28,18 @@ const STARTUP_TOO_LONG: i64 = -3;
 
 /// What the time from one state entry to the next counts as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum StretchClass {
     Nothing,
     Play,
     Rebuffering { connection_induced: bool },
 }
 
-/// A state entry, with all that going back from it would find.
+/// The time from one state entry to the next, classified by the states that came before it.
 #[derive(Clone, Copy)]
 pub(super) struct Stretch {
     pub(super) time: i64,
     state: u8,
-    pub(super) class: Class,
+    pub(super) class: StretchClass,
     pub(super) playable: bool,
     /// Whether it begins a run of buffering.
     pub(super) interrupts: bool,
@@ -55,7 +55,7 @@ pub(super) struct Stretch {
 
 /// How a view went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub(crate) enum ViewOutcome {
     EndedPlay,
     ExitBeforeStart,
     PlaybackFailure,
@@ -64,7 +64,7 @@ pub(crate) enum Outcome {
 
 /// A heartbeat or a report.
 #[derive(Clone, Copy)]
-pub(crate) struct Message {
+pub(crate) struct ViewMessage {
     pub time: i64,
     pub(crate) sequence: i32,
     /// The index of its shared part.
@@ -73,9 +73,9 @@ pub(crate) struct Message {
 
 /// What a view's messages say. Values are in the order that they apply in: of two at one ms, the later stands.
 #[derive(Default)]
-pub(crate) struct Entries<'a> {
+pub(crate) struct TimelineEntries<'a> {
     /// In order of time, and not empty.
-    pub messages: Vec<Message>,
+    pub messages: Vec<ViewMessage>,
     pub states: Vec<(i64, u8)>,
     pub(crate) bitrates: Vec<(i64, i32)>,
     pub(crate) frame_rates: Vec<(i64, i32)>,
@@ -99,7 +99,7 @@ pub(crate) struct Timelines<'a> {
     pub(super) start: i64,
     pub(crate) beginning: Beginning,
     /// In order of time, and not empty.
-    pub messages: Vec<Message>,
+    pub messages: Vec<ViewMessage>,
     pub(super) stretches: Vec<Stretch>,
     pub(crate) bitrates: Vec<(i64, i32)>,
     pub(super) frame_rates: Vec<(i64, i32)>,
@@ -117,8 +117,8 @@ pub(crate) struct Timelines<'a> {
 }
 
 impl<'a> Timelines<'a> {
-    pub(crate) fn new(start: i64, beginning: Beginning, entries: Entries<'a>) -> Self {
-        let Entries { messages, mut states, mut bitrates, mut frame_rates, mut errors, end } = entries;
+    pub(crate) fn new(start: i64, beginning: Beginning, entries: TimelineEntries<'a>) -> Self {
+        let TimelineEntries { messages, mut states, mut bitrates, mut frame_rates, mut errors, end } = entries;
         keep_last_of_each_ms(&mut states);
         keep_last_of_each_ms(&mut bitrates);
         keep_last_of_each_ms(&mut frame_rates);
@@ -128,8 +128,12 @@ impl<'a> Timelines<'a> {
             // The first message may tell of earlier times. What they left in force counts from the start.
             let before = states.partition_point(|entry| entry.0 <= start);
             states.drain(..before.saturating_sub(1));
-            let times = states.iter_mut().map(|entry| &mut entry.0).chain(errors.iter_mut().map(|entry| &mut entry.0));
-            times.for_each(|time| *time = start.max(*time));
+            for (time, _) in &mut states {
+                *time = start.max(*time);
+            }
+            for (time, _) in &mut errors {
+                *time = start.max(*time);
+            }
         }
         let newest = messages.last().map_or(start, |message| message.time);
         let horizon = states.last().map_or(newest, |last| last.0.max(newest));
@@ -156,19 +160,19 @@ impl<'a> Timelines<'a> {
     }
 
     /// A partial view has none if it was seen neither to play nor to fail.
-    pub(crate) fn outcome(&self) -> Option<Outcome> {
+    pub(crate) fn outcome(&self) -> Option<ViewOutcome> {
         let played = self.first_play.is_some() || self.beginning == Beginning::Unknown { has_played: true };
         match (played, self.errors.iter().any(|(_, error)| error.fatal)) {
-            (true, false) => Some(Outcome::EndedPlay),
-            (false, false) => (!self.is_partial()).then_some(Outcome::ExitBeforeStart),
-            (true, true) => Some(Outcome::PlaybackFailure),
-            (false, true) => Some(Outcome::StartFailure),
+            (true, false) => Some(ViewOutcome::EndedPlay),
+            (false, false) => (!self.is_partial()).then_some(ViewOutcome::ExitBeforeStart),
+            (true, true) => Some(ViewOutcome::PlaybackFailure),
+            (false, true) => Some(ViewOutcome::StartFailure),
         }
     }
 
     /// Each state entry's time and state, and whether the time in it counts as rebuffering.
     pub(crate) fn states(&self) -> impl Iterator<Item = (i64, u8, bool)> {
-        self.stretches.iter().map(|it| (it.time, it.state, matches!(it.class, Class::Rebuffering { .. })))
+        self.stretches.iter().map(|it| (it.time, it.state, matches!(it.class, StretchClass::Rebuffering { .. })))
     }
 
     /// Appends all that it has up to the time `until`, for comparison.
@@ -208,7 +212,9 @@ impl<'a> Timelines<'a> {
     pub(crate) fn played_before(&self, time: i64) -> i64 {
         let time = time.min(self.horizon);
         let before = &self.stretches[..self.stretches.partition_point(|stretch| stretch.time < time)];
-        before.last().map_or(0, |last| last.played + if last.class == Class::Play { time - last.time } else { 0 })
+        before
+            .last()
+            .map_or(0, |last| last.played + if last.class == StretchClass::Play { time - last.time } else { 0 })
     }
 
     /// The start-up time, unless it is negative, there was no play or the view is partial.
@@ -245,7 +251,7 @@ fn keep_last_of_each_ms<T: Copy>(timeline: &mut Vec<(i64, T)>) {
     });
 }
 
-/// One pass forward, carrying what going back would find. `started` says that there was play before.
+/// Classifies the stretches in one pass, so that none has to look back. `started` says that there was play before.
 fn classify(states: &[(i64, u8)], mut started: bool) -> Vec<Stretch> {
     let mut stretches: Vec<Stretch> = Vec::with_capacity(states.len());
     let mut stalled = false;
@@ -259,14 +265,14 @@ fn classify(states: &[(i64, u8)], mut started: bool) -> Vec<Stretch> {
         let buffering = matches!(state, BUFFER_START | BUFFER_COMPLETE);
         started |= state == PLAY;
         let class = match state {
-            _ if !started => Class::Nothing,
-            PLAY => Class::Play,
-            BUFFER_START | BUFFER_COMPLETE => Class::Rebuffering { connection_induced: !seek_or_ad_induced },
-            SEEK_COMPLETE | AD_END | AD_BREAK_END if stalled => Class::Rebuffering { connection_induced: false },
-            _ => Class::Nothing,
+            _ if !started => StretchClass::Nothing,
+            PLAY => StretchClass::Play,
+            BUFFER_START | BUFFER_COMPLETE => StretchClass::Rebuffering { connection_induced: !seek_or_ad_induced },
+            SEEK_COMPLETE | AD_END | AD_BREAK_END if stalled => StretchClass::Rebuffering { connection_induced: false },
+            _ => StretchClass::Nothing,
         };
         let seeking = matches!(state, SEEK_START | SEEK_COMPLETE);
-        let is_stall = class == Class::Rebuffering { connection_induced: true };
+        let is_stall = class == StretchClass::Rebuffering { connection_induced: true };
         let stretch = Stretch {
             time,
             state,
@@ -280,7 +286,8 @@ fn classify(states: &[(i64, u8)], mut started: bool) -> Vec<Stretch> {
                 !matches!(state, PAUSE | INTERRUPT | COMPLETE)
             },
             restart: restarting.filter(|_| state == PLAY).map(|began: i64| time - began),
-            played: last.map_or(0, |last| last.played + if last.class == Class::Play { time - last.time } else { 0 }),
+            played: last
+                .map_or(0, |last| last.played + if last.class == StretchClass::Play { time - last.time } else { 0 }),
         };
         let after_seek = last.is_some_and(|last| matches!(last.state, SEEK_START | SEEK_COMPLETE));
         restarting = restarting.or(after_seek.then_some(time)).filter(|_| buffering);

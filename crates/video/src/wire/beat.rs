@@ -29,7 +29,7 @@ pub(crate) struct Beat<'a> {
     /// `st`, rounded away from zero.
     pub age: i64,
     pub(crate) play_head: i64,
-    /// What [`Change::all`] reads.
+    /// What [`TimelineChange::all`] reads.
     pub changes: &'a [u8],
     pub(super) patches: &'a [u8],
 }
@@ -75,7 +75,7 @@ impl<'a> Beat<'a> {
 
 /// What an event, or the heartbeat itself, adds to the timelines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Change<'a> {
+pub(crate) struct TimelineChange<'a> {
     pub time: i64,
     /// From 0 to 15.
     pub state: Option<u8>,
@@ -94,7 +94,7 @@ pub(crate) struct PlayerError<'a> {
     pub(crate) fatal: bool,
 }
 
-impl<'a> Change<'a> {
+impl<'a> TimelineChange<'a> {
     /// The changes of the heartbeat at `time`, in the order that they are applied in.
     #[inline(always)]
     pub(crate) fn all(changes: &'a [u8], time: i64) -> impl Iterator<Item = Self> {

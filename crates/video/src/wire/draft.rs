@@ -9,9 +9,9 @@ use systole_codec::framing::json::{Scan, Scanner, Value};
 use systole_core::Rejection;
 use systole_core::binary::Put;
 
-use super::beat::{Beat, Change, PlayerError};
+use super::beat::{Beat, PlayerError, TimelineChange};
 use super::fields::Volatile;
-use super::values::{self, Typed, Wanted, instant, narrow, rate};
+use super::values::{self, Typed, WrongType, instant, narrow, rate};
 
 const END_EVENT: &[u8] = b"CwsSessionEndEvent";
 
@@ -20,22 +20,22 @@ const MAX_EVENTS: usize = 10_000;
 
 /// The fields that an event has in common with a heartbeat.
 #[derive(Clone, Copy)]
-struct Moment {
+struct CommonFields {
     sequence: Typed<i32>,
     age: Typed<f64>,
     state: Typed<i32>,
     bitrate: Typed<i32>,
 }
 
-impl Moment {
+impl CommonFields {
     const EMPTY: Self = Self { sequence: Ok(None), age: Ok(None), state: Ok(None), bitrate: Ok(None) };
 }
 
 #[derive(Clone)]
-struct Event {
-    moment: Moment,
+struct EventDraft {
+    common: CommonFields,
     end: Typed<bool>,
-    /// Where [`Draft::codes`] has it.
+    /// Where [`BeatDraft::codes`] has it.
     code: Typed<Range<usize>>,
     fatal: Typed<bool>,
     new: Typed<()>,
@@ -50,27 +50,36 @@ struct Patch {
 }
 
 #[derive(Clone)]
-pub(super) struct Draft {
+pub(super) struct BeatDraft {
     /// The value of each [`Volatile`] that is a whole number.
     wholes: [Typed<i64>; Volatile::Unused as usize + 1],
     /// `st`, unless it is among those.
     age: Typed<f64>,
     list: Typed<()>,
-    events: Vec<Event>,
+    events: Vec<EventDraft>,
     codes: Vec<u8>,
     patches: Vec<Patch>,
     changes: Vec<u8>,
 }
 
-impl Draft {
+impl BeatDraft {
     pub(super) fn new() -> Self {
-        let (events, codes, patches, changes) = Default::default();
-        Self { wholes: [Ok(None); _], age: Ok(None), list: Ok(None), events, codes, patches, changes }
+        Self {
+            wholes: [Ok(None); _],
+            age: Ok(None),
+            list: Ok(None),
+            events: Vec::new(),
+            codes: Vec::new(),
+            patches: Vec::new(),
+            changes: Vec::new(),
+        }
     }
 
     #[inline]
     pub(super) fn clear(&mut self) {
-        (self.wholes, self.age, self.list) = ([Ok(None); _], Ok(None), Ok(None));
+        self.wholes = [Ok(None); _];
+        self.age = Ok(None);
+        self.list = Ok(None);
         self.events.clear();
         self.codes.clear();
         self.patches.clear();
@@ -118,14 +127,16 @@ impl Draft {
             return Err(too_many_events());
         }
         self.changes.clear();
-        self.events.sort_by_key(|event| event.moment.sequence.unwrap_or_default().unwrap_or(0));
+        self.events.sort_by_key(|event| event.common.sequence.unwrap_or_default().unwrap_or(0));
         for event in &self.events {
             event.change(start, &self.codes)?.encode(time, &mut self.changes);
         }
         let state = field(narrow(whole(Volatile::State)), "ps")?.map(known_state);
         let bitrate = field(rate(whole(Volatile::Bitrate)), "br")?;
         let frame_rate = field(rate(whole(Volatile::FrameRate)), "afps")?;
-        Change { time, state, bitrate, frame_rate, ..Change::default() }.encode(time, &mut self.changes);
+        TimelineChange { time, state, bitrate, frame_rate, ..TimelineChange::default() }
+            .encode(time, &mut self.changes);
+        // Rounds away from zero. `ceil` would be a library call for each heartbeat.
         let whole_age = age as i64;
         let beat = Beat {
             session_start: start as i64,
@@ -147,7 +158,7 @@ impl Draft {
     }
 
     fn take_events(&mut self, scanner: &mut Scanner<'_>) -> Scan<()> {
-        const WANTED: Wanted = Wanted("an array of objects");
+        const WANTED: WrongType = WrongType("an array of objects");
         self.events.clear();
         if scanner.peek()? != b'[' {
             self.list = only_unknown(scanner, WANTED)?;
@@ -160,21 +171,22 @@ impl Draft {
                 return Ok(());
             }
             if self.events.len() <= MAX_EVENTS {
-                return Event::read(scanner, &mut self.codes).map(|event| self.events.push(event));
+                return EventDraft::read(scanner, &mut self.codes).map(|event| self.events.push(event));
             }
             scanner.value().map(drop)
         })
     }
 }
 
-impl Event {
+impl EventDraft {
     #[inline]
     fn read(scanner: &mut Scanner<'_>, codes: &mut Vec<u8>) -> Scan<Self> {
-        let mut event = Self { moment: Moment::EMPTY, end: Ok(None), code: Ok(None), fatal: Ok(None), new: Ok(None) };
+        let mut event =
+            Self { common: CommonFields::EMPTY, end: Ok(None), code: Ok(None), fatal: Ok(None), new: Ok(None) };
         scanner.object(|scanner, name| {
             match &*name.bytes() {
-                b"seq" | b"sseq" => event.moment.sequence = narrow(long(scanner)?),
-                b"st" => event.moment.age = decimal(scanner)?,
+                b"seq" | b"sseq" => event.common.sequence = narrow(long(scanner)?),
+                b"st" => event.common.age = decimal(scanner)?,
                 b"t" => {
                     event.end = match scanner.value()? {
                         Value::Text(text) => Ok(Some(*text.bytes() == *END_EVENT)),
@@ -199,15 +211,17 @@ impl Event {
 
     #[inline]
     fn read_new(&mut self, scanner: &mut Scanner<'_>) -> Scan<()> {
-        (self.new, self.moment.state, self.moment.bitrate) = (Ok(None), Ok(None), Ok(None));
+        self.new = Ok(None);
+        self.common.state = Ok(None);
+        self.common.bitrate = Ok(None);
         if scanner.peek()? != b'{' {
-            self.new = only_unknown(scanner, Wanted("an object"))?;
+            self.new = only_unknown(scanner, WrongType("an object"))?;
             return Ok(());
         }
         scanner.object(|scanner, name| {
             match &*name.bytes() {
-                b"ps" => self.moment.state = narrow(long(scanner)?),
-                b"br" => self.moment.bitrate = rate(measurement(scanner)?),
+                b"ps" => self.common.state = narrow(long(scanner)?),
+                b"br" => self.common.bitrate = rate(measurement(scanner)?),
                 _ => drop(scanner.value()?),
             }
             Ok(())
@@ -215,15 +229,15 @@ impl Event {
     }
 
     #[inline]
-    fn change<'a>(&self, start: f64, codes: &'a [u8]) -> Result<Change<'a>, Rejection> {
+    fn change<'a>(&self, start: f64, codes: &'a [u8]) -> Result<TimelineChange<'a>, Rejection> {
         field(self.new, "sevs[].new")?;
-        let sequence = field(self.moment.sequence, "sevs[].seq")?.unwrap_or(0);
+        let sequence = field(self.common.sequence, "sevs[].seq")?.unwrap_or(0);
         let fatal = field(self.fatal, "sevs[].isFatal")?.unwrap_or(false);
-        let age = field(self.moment.age, "sevs[].st")?.unwrap_or(0.0);
-        Ok(Change {
+        let age = field(self.common.age, "sevs[].st")?.unwrap_or(0.0);
+        Ok(TimelineChange {
             time: instant(start + age, "`sst` + an event's `st`")?,
-            state: field(self.moment.state, "sevs[].new.ps")?.map(known_state),
-            bitrate: field(self.moment.bitrate, "sevs[].new.br")?,
+            state: field(self.common.state, "sevs[].new.ps")?.map(known_state),
+            bitrate: field(self.common.bitrate, "sevs[].new.br")?,
             frame_rate: None,
             error: field(self.code.clone(), "sevs[].err")?.map(|code| PlayerError {
                 sequence,
@@ -249,7 +263,7 @@ fn known_state(state: i32) -> u8 {
     if (0..=15).contains(&state) { state as u8 } else { 0 }
 }
 
-fn only_unknown(scanner: &mut Scanner<'_>, wanted: Wanted) -> Scan<Typed<()>> {
+fn only_unknown(scanner: &mut Scanner<'_>, wanted: WrongType) -> Scan<Typed<()>> {
     Ok(if values::is_unknown(scanner.value()?) { Ok(None) } else { Err(wanted) })
 }
 

@@ -36,7 +36,7 @@ impl Volatile {
     #[inline(always)]
     pub(super) fn leading(text: &[u8]) -> Option<(Self, usize)> {
         let word = u64::from_le_bytes(*text.first_chunk()?);
-        let Usual { spelling, length, field } = USUAL[Usual::slot(word)];
+        let UsualName { spelling, length, field } = USUAL[UsualName::slot(word)];
         (word << (64 - 8 * length) == spelling).then_some((field, length.into()))
     }
 }
@@ -48,14 +48,14 @@ pub(crate) fn is_measurement(name: &[u8]) -> bool {
 
 /// A name of up to five letters.
 #[derive(Clone, Copy)]
-struct Usual {
+struct UsualName {
     /// With its quotes and colon, in the high bytes.
     spelling: u64,
     length: u8,
     field: Volatile,
 }
 
-impl Usual {
+impl UsualName {
     /// Goes by the first two letters.
     #[inline(always)]
     const fn slot(word: u64) -> usize {
@@ -63,17 +63,18 @@ impl Usual {
     }
 }
 
-static USUAL: [Usual; 32] = {
-    let mut table = [Usual { spelling: 1, length: 1, field: Volatile::Unused }; _];
+static USUAL: [UsualName; 32] = {
+    let mut table = [UsualName { spelling: 1, length: 1, field: Volatile::Unused }; _];
     let mut names: &[&[u8]] = &[b"hbseq", b"st", b"ps", b"br", b"afps", b"pht", b"bl", b"sevs"];
     while let [name, later @ ..] = names {
         let mut bytes = [b'"'; 8];
         bytes.split_at_mut(1).1.split_at_mut(name.len()).0.copy_from_slice(name);
         bytes[name.len() + 2] = b':';
-        let (word, length) = (u64::from_le_bytes(bytes), name.len() as u8 + 3);
-        assert!(table[Usual::slot(word)].length == 1, "two names share a slot");
+        let word = u64::from_le_bytes(bytes);
+        let length = name.len() as u8 + 3;
+        assert!(table[UsualName::slot(word)].length == 1, "two names share a slot");
         let field = Volatile::named(name).unwrap();
-        table[Usual::slot(word)] = Usual { spelling: word << (64 - 8 * length), length, field };
+        table[UsualName::slot(word)] = UsualName { spelling: word << (64 - 8 * length), length, field };
         names = later;
     }
     table
@@ -81,7 +82,7 @@ static USUAL: [Usual; 32] = {
 
 /// The type of a [`Label`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum LabelKind {
     Integer,
     Measurement,
     Decimal,
@@ -115,9 +116,9 @@ macro_rules! labels {
                 }
             }
 
-            pub(super) fn kind(self) -> Kind {
+            pub(super) fn kind(self) -> LabelKind {
                 match self {
-                    $(Self::$label => Kind::$kind,)*
+                    $(Self::$label => LabelKind::$kind,)*
                 }
             }
         }

@@ -15,7 +15,7 @@ const IN_REPORT: &[u8] = br#"=\""#;
 /// How far into a record the session id is looked for.
 const REACH: usize = 8 << 10;
 
-/// Has the search go by the name's `s` and `d`, which seldom stand two bytes apart.
+/// Makes the search go by the name's `s` and `d`, which seldom stand two bytes apart.
 struct RareInJson;
 
 impl HeuristicFrequencyRank for RareInJson {

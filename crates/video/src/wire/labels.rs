@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use systole_codec::framing::json::{Scan, Scanner, Text, Value};
+use systole_codec::framing::json::{JsonString, Scan, Scanner, Value};
 use systole_core::Rejection;
 
-use super::fields::{Kind, Label};
+use super::fields::{Label, LabelKind};
 use super::values;
 use crate::custom_labels::CustomLabels;
 
@@ -26,29 +26,34 @@ impl<'a> Labels<'a> {
 
     /// Sets a label as a query parameter does: its text is read as the label's type.
     pub(crate) fn set(&mut self, label: Label, text: &'a str) {
-        self.0[label as usize] = Value::Text(Text::plain(text));
+        self.0[label as usize] = Value::Text(JsonString::plain(text));
     }
 
     /// Passes a member's value, and keeps it if `name` is that of a label. Says whether it is.
     #[inline]
-    pub(super) fn take(&mut self, name: Text<'a>, scanner: &mut Scanner<'a>) -> Scan<bool> {
+    pub(super) fn take(&mut self, name: JsonString<'a>, scanner: &mut Scanner<'a>) -> Scan<bool> {
         let value = scanner.value()?;
-        Ok(Label::named(&name.bytes()).map(|label| self.0[label as usize] = value).is_some())
+        let Some(label) = Label::named(&name.bytes()) else { return Ok(false) };
+        self.0[label as usize] = value;
+        Ok(true)
     }
 
     /// Fails if a value is of the wrong type. The other methods take such a one for none.
     pub(super) fn check(&self) -> Result<(), Rejection> {
-        Label::ALL.iter().zip(self.0).try_for_each(|(label, value)| {
+        for (label, value) in Label::ALL.iter().zip(self.0) {
             let fault = match (label.kind(), value) {
-                (Kind::Text, Value::Text(_)) => None,
-                (Kind::Text, _) => values::text(value).err(),
-                (Kind::Integer, _) => values::long(value).err(),
-                (Kind::Measurement, _) => values::measurement(value).err(),
-                (Kind::Decimal, _) => values::decimal(value).err(),
-                (Kind::Flag, _) => values::flag(value).err(),
+                (LabelKind::Text, Value::Text(_)) => None,
+                (LabelKind::Text, _) => values::text(value).err(),
+                (LabelKind::Integer, _) => values::long(value).err(),
+                (LabelKind::Measurement, _) => values::measurement(value).err(),
+                (LabelKind::Decimal, _) => values::decimal(value).err(),
+                (LabelKind::Flag, _) => values::flag(value).err(),
             };
-            fault.map_or(Ok(()), |wanted| Err(wanted.in_field(label.name())))
-        })
+            if let Some(wanted) = fault {
+                return Err(wanted.in_field(label.name()));
+            }
+        }
+        Ok(())
     }
 
     /// The rejection for a required label that has no value.
@@ -75,7 +80,7 @@ impl<'a> Labels<'a> {
 
 /// Whether a query parameter leaves its label unknown, so that it must not replace a known value.
 pub(super) fn is_unknown(label: Label, text: &str) -> bool {
-    label.kind() != Kind::Text && values::is_unknown(Value::Text(Text::plain(text)))
+    label.kind() != LabelKind::Text && values::is_unknown(Value::Text(JsonString::plain(text)))
 }
 
 /// Calls `found` with the name and the value of each custom label in the text of a skeleton.
@@ -97,7 +102,7 @@ pub(super) fn read_custom<'a>(
 
 /// The text of a skeleton is members, each after a `{` or a comma, and then a `}`. `pass` must pass each value.
 #[inline]
-fn each_member<'a>(skeleton: &'a [u8], mut pass: impl FnMut(Text<'a>, &mut Scanner<'a>) -> Scan<()>) {
+fn each_member<'a>(skeleton: &'a [u8], mut pass: impl FnMut(JsonString<'a>, &mut Scanner<'a>) -> Scan<()>) {
     let mut scanner = Scanner::new(skeleton, 0);
     while let Ok(opener @ (b'{' | b',')) = scanner.peek() {
         let name = scanner.expect(opener).and_then(|()| scanner.name());

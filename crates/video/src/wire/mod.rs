@@ -20,15 +20,15 @@ mod values;
 
 use std::cmp::Ordering;
 
-pub(crate) use beat::{Beat, Change, PlayerError};
-use draft::Draft;
+pub(crate) use beat::{Beat, PlayerError, TimelineChange};
+use draft::BeatDraft;
 use fields::Volatile;
 pub(crate) use fields::{Label, is_measurement};
 use hint::HintFinder;
 pub(crate) use labels::Labels;
 use prefix::common_prefix;
-use report::{Received, Report, ReportDecoder};
-pub(crate) use selection::{Coverage, SESSION_GAP, Selection};
+use report::{CmcdReport, DecodedReport, ReportDecoder};
+pub(crate) use selection::{RunCoverage, SESSION_GAP, SessionFilter};
 pub(crate) use skeleton::Skeleton;
 use skeleton::SkeletonBuilder;
 use systole_codec::framing::json::{Scan, Scanner};
@@ -42,44 +42,46 @@ use super::custom_labels::CustomLabels;
 /// The [`Format`] of heartbeats and stored reports.
 #[derive(Clone)]
 pub struct Wire {
-    selection: Selection,
+    selection: SessionFilter,
     custom: CustomLabels,
     hints: HintFinder,
     skeleton: SkeletonBuilder,
-    draft: Draft,
+    draft: BeatDraft,
     reports: ReportDecoder,
 }
 
 impl Wire {
     /// A format that filters out the sessions that the run does not cover.
-    pub fn new(coverage: impl Into<Coverage>) -> Self {
+    pub fn new(coverage: impl Into<RunCoverage>) -> Self {
         Self {
-            selection: Selection::new(coverage),
+            selection: SessionFilter::new(coverage),
             custom: CustomLabels::default(),
             hints: HintFinder::new(),
             skeleton: SkeletonBuilder::default(),
-            draft: Draft::new(),
+            draft: BeatDraft::new(),
             reports: ReportDecoder::default(),
         }
     }
 
-    /// Has it keep these labels in the shared part, where the output finds them.
+    /// Makes it keep these labels in the shared part, where the output finds them.
     pub(crate) fn with_labels(self, custom: &CustomLabels) -> Self {
         Self { custom: custom.clone(), reports: ReportDecoder::new(custom.clone()), ..self }
     }
 
-    /// Deals the members of the object that `text` begins with to the skeleton and the draft, and
+    /// Divides the members of the object that `text` begins with between the skeleton and the draft, and
     /// gives its length. Unknown members stay in the skeleton, unless they may be what `changed`.
     fn split<'a>(&mut self, text: &'a [u8], changed: bool, labels: &mut Labels<'a>) -> Scan<usize> {
         self.skeleton.clear();
         self.draft.clear();
-        let (mut scanner, mut start) = (Scanner::new(text, 0), 0);
+        let mut scanner = Scanner::new(text, 0);
+        let mut start = 0;
         scanner.object(|scanner, name| {
             let stays = match Volatile::named(&name.bytes()) {
                 Some(field) => self.draft.take(field, scanner).map(|()| false)?,
                 None => labels.take(name, scanner)? || !changed || self.custom.named(&name.bytes()).is_some(),
             };
-            let member = std::mem::replace(&mut start, scanner.at())..scanner.at();
+            let member = start..scanner.at();
+            start = member.end;
             if stays {
                 self.skeleton.push(&text[member]);
             } else {
@@ -111,11 +113,12 @@ impl Wire {
     #[inline(always)]
     fn finish(&mut self, text: &[u8], start: f64, own: &mut Vec<u8>) -> Result<Decoded, Rejection> {
         let time = self.draft.finish(text, start, own)?;
-        Ok(Decoded { length: text.len(), time: self.selection.may_keep_heartbeat(start as i64, time)?.then_some(time) })
+        let may_keep = self.selection.may_keep_heartbeat(start as i64, time)?;
+        Ok(Decoded { length: text.len(), time: may_keep.then_some(time) })
     }
 
     /// A report's time for the engine is when it was received, since a player's clock may be hours off.
-    fn finish_report(&self, Received { length, time }: Received) -> Decoded {
+    fn finish_report(&self, DecodedReport { length, time }: DecodedReport) -> Decoded {
         Decoded { length, time: self.selection.may_keep(time).then_some(time) }
     }
 
@@ -169,7 +172,7 @@ impl Format for Wire {
         let [first, second] = [a, b].map(|record| {
             let skeleton = Skeleton::new(record.shared);
             let is_report = Skeleton::is_of_report(record.shared);
-            let sequence = if is_report { Report::of(record).facts.sequence } else { Beat::new(record).sequence };
+            let sequence = if is_report { CmcdReport::of(record).facts.sequence } else { Beat::new(record).sequence };
             (skeleton.session_id, skeleton.key, sequence)
         });
         first.cmp(&second).then_with(|| text_of::<Self>(a).cmp(&text_of::<Self>(b)))
@@ -197,16 +200,21 @@ impl Format for Wire {
         let skeleton = Skeleton::new(shared);
         self.draft.clear();
         // Bytes of the skeleton and of the text that are matched. Both are at the end of a member.
-        let (mut known, mut at) = (0, 0);
+        let mut known = 0;
+        let mut at = 0;
         loop {
             let same = common_prefix(&skeleton.text[known..], &text[at..]);
             if known + same == skeleton.text.len() {
                 let record = &text[..at + same];
                 // A skeleton whose first member was volatile begins with a comma; a record cannot.
-                return (record.first() == Some(&b'{')).then(|| self.finish(record, skeleton.start, own).ok())?;
+                if record.first() != Some(&b'{') {
+                    return None;
+                }
+                return self.finish(record, skeleton.start, own).ok();
             }
             let whole_members = skeleton.member_start(known + same)?.checked_sub(known)?;
-            (known, at) = (known + whole_members, at + whole_members);
+            known += whole_members;
+            at += whole_members;
             if known == 0 && skeleton.text.trim_ascii_start().starts_with(b"{") {
                 return None;
             }

@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use systole_core::Rejection;
 use systole_runtime::Record;
 
-use super::report::Report;
+use super::report::CmcdReport;
 use super::{Beat, Skeleton};
-use crate::dates::arrival::Arrival;
+use crate::dates::arrival::ArrivalSpan;
 use crate::dates::{CLOCK_AHEAD, Dates, HOUR};
 
 /// Records of a key that lie within this many ms of one another belong to one run. It covers delays and repeats.
@@ -30,17 +30,17 @@ const SWEEP_FROM: usize = 1024;
 
 /// What a run covers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Coverage {
+pub struct RunCoverage {
     starts: RangeInclusive<i64>,
     /// See [`Dates::overrun`] and [`Dates::reads_on`].
     overrun: i64,
     reads_on: bool,
     /// For each split, if the archive's layout tells.
-    arrivals: Vec<Option<Arrival>>,
+    arrivals: Vec<Option<ArrivalSpan>>,
 }
 
-impl Coverage {
-    pub fn new(dates: &Dates, arrivals: Vec<Option<Arrival>>) -> Self {
+impl RunCoverage {
+    pub fn new(dates: &Dates, arrivals: Vec<Option<ArrivalSpan>>) -> Self {
         Self { starts: dates.starts(), overrun: dates.overrun(), reads_on: dates.reads_on(), arrivals }
     }
 
@@ -52,36 +52,36 @@ impl Coverage {
 
     /// Whether a heartbeat lies in a file that the run of its `sst` need not read.
     #[inline]
-    pub(crate) fn is_misplaced(&self, arrival: &Arrival, start: i64, time: i64) -> bool {
+    pub(crate) fn is_misplaced(&self, arrival: &ArrivalSpan, start: i64, time: i64) -> bool {
         start > arrival.until + CLOCK_AHEAD || time < arrival.from - self.overrun.max(CLOCK_AHEAD)
     }
 }
 
 /// The sessions that start within a range, wherever their records lie.
-impl From<RangeInclusive<i64>> for Coverage {
+impl From<RangeInclusive<i64>> for RunCoverage {
     fn from(starts: RangeInclusive<i64>) -> Self {
         Self { starts, overrun: 0, reads_on: false, arrivals: Vec::new() }
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Selection {
-    coverage: Coverage,
-    /// That of the split in hand.
-    arrival: Option<Arrival>,
+pub(crate) struct SessionFilter {
+    coverage: RunCoverage,
+    /// The arrival times of the split that is being read.
+    arrival: Option<ArrivalSpan>,
     /// The sessions that go by their first record, by the hashes of their keys.
-    sessions: HashMap<u64, Session>,
+    sessions: HashMap<u64, SessionDecision>,
     sweep_at: usize,
 }
 
 #[derive(Clone, Copy)]
-struct Session {
+struct SessionDecision {
     last_time: i64,
     selected: bool,
 }
 
-impl Selection {
-    pub(crate) fn new(coverage: impl Into<Coverage>) -> Self {
+impl SessionFilter {
+    pub(crate) fn new(coverage: impl Into<RunCoverage>) -> Self {
         Self { coverage: coverage.into(), arrival: None, sessions: HashMap::default(), sweep_at: SWEEP_FROM }
     }
 
@@ -116,7 +116,7 @@ impl Selection {
             if self.coverage.starts == (i64::MIN..=i64::MAX) {
                 return true;
             }
-            let report = Report::of(record);
+            let report = CmcdReport::of(record);
             let selected = self.as_session(record, report.received);
             // A page that stays open does not keep its next video in the run of its first.
             if !report.facts.is_idle() {
@@ -141,7 +141,7 @@ impl Selection {
     }
 
     #[cold]
-    fn keeps_misplaced(&self, arrival: &Arrival, start: i64, time: i64) -> Result<bool, Rejection> {
+    fn keeps_misplaced(&self, arrival: &ArrivalSpan, start: i64, time: i64) -> Result<bool, Rejection> {
         // With a bound of the user's own, a run takes all that it finds of its sessions within that bound.
         if !self.coverage.reads_on && time < arrival.from && self.has_start(start) {
             return Ok(true);
@@ -159,9 +159,10 @@ impl Selection {
     /// Decides on a record as on the one before it or, after a silence, by its own time.
     fn as_session(&self, record: Record<'_>, time: i64) -> bool {
         let before = self.sessions.get(&Skeleton::new(record.shared).key_hash());
-        before
-            .filter(|session| session.goes_on_at(time))
-            .map_or_else(|| self.has_start(time), |session| session.selected)
+        match before {
+            Some(session) if session.goes_on_at(time) => session.selected,
+            _ => self.has_start(time),
+        }
     }
 
     fn note(&mut self, record: Record<'_>, time: i64, selected: bool) {
@@ -169,11 +170,11 @@ impl Selection {
             self.sessions.retain(|_, session| session.goes_on_at(time));
             self.sweep_at = SWEEP_FROM.max(2 * self.sessions.len());
         }
-        self.sessions.insert(Skeleton::new(record.shared).key_hash(), Session { last_time: time, selected });
+        self.sessions.insert(Skeleton::new(record.shared).key_hash(), SessionDecision { last_time: time, selected });
     }
 }
 
-impl Session {
+impl SessionDecision {
     fn goes_on_at(&self, time: i64) -> bool {
         (0..SESSION_GAP).contains(&(time - self.last_time))
     }

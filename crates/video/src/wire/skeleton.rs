@@ -35,8 +35,11 @@ impl<'a> Skeleton<'a> {
     #[inline(always)]
     pub(crate) fn new(shared: &'a [u8]) -> Self {
         let mut reader = Reader::new(shared);
-        let (start, session_id, lengths) = (f64::from_bits(reader.word()), reader.word() as i64, reader.word());
-        let (key, text) = (reader.take(lengths as u32 as usize), reader.take((lengths >> 32) as usize));
+        let start = f64::from_bits(reader.word());
+        let session_id = reader.word() as i64;
+        let lengths = reader.word();
+        let key = reader.take(lengths as u32 as usize);
+        let text = reader.take((lengths >> 32) as usize);
         Self { start, session_id, key, text, borders: reader.rest() }
     }
 
@@ -121,7 +124,11 @@ fn encode(start: f64, session_id: i64, viewer_id: &str, text: &[u8], shared: &mu
     let mut digits = itoa::Buffer::new();
     let key = [digits.format(session_id), "@", viewer_id];
     let lengths = key.iter().map(|part| part.len() as u64).sum::<u64>() | (text.len() as u64) << 32;
-    [start.to_bits(), session_id as u64, lengths].iter().for_each(|word| shared.extend(word.to_le_bytes()));
-    key.iter().for_each(|part| shared.extend_from_slice(part.as_bytes()));
+    for word in [start.to_bits(), session_id as u64, lengths] {
+        shared.extend(word.to_le_bytes());
+    }
+    for part in key {
+        shared.extend_from_slice(part.as_bytes());
+    }
     shared.extend_from_slice(text);
 }

@@ -43,7 +43,7 @@ fn record(parts: &Parts) -> Record<'_> {
 /// All that the rules can see of a record.
 fn meaning(record: Record<'_>) -> Value {
     let (beat, labels) = (Beat::new(record), Skeleton::new(record.shared).labels());
-    let changes = Change::all(beat.changes, beat.time).map(|change| {
+    let changes = TimelineChange::all(beat.changes, beat.time).map(|change| {
         let error = change.error.map(|error| (error.sequence, String::from_utf8_lossy(error.code), error.fatal));
         json!([change.time, change.state, change.bitrate, change.frame_rate, error, change.end])
     });
@@ -243,7 +243,7 @@ fn the_last_of_a_field_stands_under_any_name() {
 fn an_unknown_value_is_absent_in_every_optional_field_that_is_not_text() {
     let meaning_with = |members: &str| meaning(record(&with(members).unwrap()));
     let absent = meaning_with(r#""other":0"#);
-    let labels = Label::ALL.iter().filter(|label| label.kind() != fields::Kind::Text).map(|label| label.name());
+    let labels = Label::ALL.iter().filter(|label| label.kind() != fields::LabelKind::Text).map(|label| label.name());
     let names = labels.filter(|name| !["sid", "sst"].contains(name));
     for name in names.chain(["hbseq", "st", "ps", "br", "afps", "pht", "sevs"]) {
         for unknown in UNKNOWN {

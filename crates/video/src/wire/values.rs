@@ -16,9 +16,9 @@ const UNKNOWN_WORDS: [&str; 11] =
 
 /// A value of another type than its field's. It holds what was wanted, in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Wanted(pub(super) &'static str);
+pub(super) struct WrongType(pub(super) &'static str);
 
-impl Wanted {
+impl WrongType {
     pub(super) fn in_field(self, name: &str) -> Rejection {
         Rejection { reason: "wrong_type", detail: format!("`{name}` must be {}", self.0) }
     }
@@ -28,11 +28,11 @@ impl Wanted {
 pub(super) fn missing(value: Value<'_>, name: &str) -> Rejection {
     match value {
         Value::Null => Rejection { reason: "missing_field", detail: format!("no `{name}`") },
-        _ => Wanted("a number").in_field(name),
+        _ => WrongType("a number").in_field(name),
     }
 }
 
-pub(super) type Typed<T> = Result<Option<T>, Wanted>;
+pub(super) type Typed<T> = Result<Option<T>, WrongType>;
 
 /// A string, or a bare number as it was written.
 pub(super) fn text(value: Value<'_>) -> Typed<Cow<'_, str>> {
@@ -40,7 +40,7 @@ pub(super) fn text(value: Value<'_>) -> Typed<Cow<'_, str>> {
         Value::Null => Ok(None),
         Value::Text(text) => Ok(Some(text.string())),
         Value::Number(digits) => Ok(Some(utf8(digits))),
-        Value::Bool(_) | Value::Nested => Err(Wanted("a string")),
+        Value::Bool(_) | Value::Nested => Err(WrongType("a string")),
     }
 }
 
@@ -67,16 +67,16 @@ fn is_unknown_text(written: &str) -> bool {
 pub(super) fn flag(value: Value<'_>) -> Typed<bool> {
     match value {
         Value::Bool(flag) => Ok(Some(flag)),
-        _ => parsed(value, truth, Wanted("true, false, 1 or 0")),
+        _ => parsed(value, truth, WrongType("true, false, 1 or 0")),
     }
 }
 
 pub(super) fn decimal(value: Value<'_>) -> Typed<f64> {
-    parsed(value, finite, Wanted("a number"))
+    parsed(value, finite, WrongType("a number"))
 }
 
 pub(super) fn long(value: Value<'_>) -> Typed<i64> {
-    parsed(value, rounded, Wanted("a number that fits in 64 bits"))
+    parsed(value, rounded, WrongType("a number that fits in 64 bits"))
 }
 
 /// A length, position or rate. One that is too large to hold is unknown, as players mean by `Number.MAX_VALUE`.
@@ -91,7 +91,7 @@ pub(super) fn rate(wide: Typed<i64>) -> Typed<i32> {
 }
 
 /// Only text that `parse` refuses is trimmed or compared with the words for an unknown value.
-fn parsed<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: Wanted) -> Typed<T> {
+fn parsed<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: WrongType) -> Typed<T> {
     let Some(written) = text(value).map_err(|_| wanted)? else { return Ok(None) };
     match parse(&written).or_else(|| parse(written.trim())) {
         None if !is_unknown_text(written.trim()) => Err(wanted),
@@ -102,13 +102,19 @@ fn parsed<T>(value: Value<'_>, parse: impl Fn(&str) -> Option<T>, wanted: Wanted
 /// Narrows what [`long`] gave.
 #[inline(always)]
 pub(super) fn narrow(wide: Typed<i64>) -> Typed<i32> {
-    const WANTED: Wanted = Wanted("a number that fits in 32 bits");
+    const WANTED: WrongType = WrongType("a number that fits in 32 bits");
     wide.map_err(|_| WANTED)?.map(|wide| i32::try_from(wide).map_err(|_| WANTED)).transpose()
 }
 
 fn truth(written: &str) -> Option<bool> {
     let is = |word: &str, number: f64| written.eq_ignore_ascii_case(word) || finite(written) == Some(number);
-    if is("true", 1.0) { Some(true) } else { is("false", 0.0).then_some(false) }
+    if is("true", 1.0) {
+        Some(true)
+    } else if is("false", 0.0) {
+        Some(false)
+    } else {
+        None
+    }
 }
 
 fn finite(written: &str) -> Option<f64> {

@@ -3,49 +3,52 @@
 use std::io::{self, Read};
 use std::sync::{Arc, LazyLock};
 
-use super::codes::{Code, Codes};
-use super::damaged;
-use super::entry::Entry;
-use super::input::Input;
-use super::symbols::{Stop, Window};
+use super::codes::{BlockCodes, HuffmanCode};
+use super::entry::TableEntry;
+use super::errors::damaged;
+use super::input::BitReader;
+use super::symbols::{DecodeStop, OutputWindow};
 
 /// The order in which a header gives the lengths of the code that the other lengths are written in.
 const ORDER: [usize; 19] = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
 
-/// The codes of a block that gives none. Such a block may be too short to be worth a table of its own.
-static FIXED: LazyLock<Option<Arc<Codes>>> =
-    LazyLock::new(|| Codes::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat(), &[5; 32]).map(Arc::new));
+/// The fixed codes, for a block that has no codes of its own. Such a block may be too short to be worth a table of its
+/// own.
+static FIXED: LazyLock<Option<Arc<BlockCodes>>> =
+    LazyLock::new(|| BlockCodes::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat(), &[5; 32]).map(Arc::new));
 
-enum Block {
+enum DeflateBlock {
     /// The next header is due.
     Ended,
     /// With the number of bytes that are left.
     Stored(usize),
-    Coded(Arc<Codes>),
+    Coded(Arc<BlockCodes>),
 }
 
 pub(super) struct Blocks {
-    window: Window,
+    window: OutputWindow,
     /// The bytes of the window that have been read.
     given: usize,
-    block: Block,
+    block: DeflateBlock,
     is_last: bool,
 }
 
 impl Blocks {
     pub(super) fn new() -> Self {
-        Self { window: Window::new(), given: 0, block: Block::Ended, is_last: false }
+        Self { window: OutputWindow::new(), given: 0, block: DeflateBlock::Ended, is_last: false }
     }
 
     /// Makes ready for a member.
     pub(super) fn restart(&mut self) {
         self.window.clear();
-        (self.given, self.block, self.is_last) = (0, Block::Ended, false);
+        self.given = 0;
+        self.block = DeflateBlock::Ended;
+        self.is_last = false;
     }
 
     /// The next plain bytes, up to `most`. There are none only after the last block.
-    pub(super) fn read(&mut self, input: &mut Input<impl Read>, most: usize) -> io::Result<&[u8]> {
-        while self.given == self.window.bytes().len() && !(self.is_last && matches!(self.block, Block::Ended)) {
+    pub(super) fn read(&mut self, input: &mut BitReader<impl Read>, most: usize) -> io::Result<&[u8]> {
+        while self.given == self.window.bytes().len() && !(self.is_last && matches!(self.block, DeflateBlock::Ended)) {
             let room = self.window.make_room();
             self.given = self.window.bytes().len();
             self.advance(input, room)?;
@@ -56,26 +59,27 @@ impl Blocks {
         Ok(plain)
     }
 
-    fn advance(&mut self, input: &mut Input<impl Read>, room: usize) -> io::Result<()> {
+    fn advance(&mut self, input: &mut BitReader<impl Read>, room: usize) -> io::Result<()> {
         match &mut self.block {
-            Block::Ended => {
+            DeflateBlock::Ended => {
                 let is_last = input.take(1)? == 1;
-                (self.block, self.is_last) = (header(input)?, is_last);
+                self.block = header(input)?;
+                self.is_last = is_last;
             }
-            Block::Stored(0) => self.block = Block::Ended,
-            Block::Stored(left) => {
+            DeflateBlock::Stored(0) => self.block = DeflateBlock::Ended,
+            DeflateBlock::Stored(left) => {
                 let plain = input.bytes(room.min(*left))?;
                 self.window.push(plain);
                 *left -= plain.len();
             }
-            Block::Coded(codes) => {
+            DeflateBlock::Coded(codes) => {
                 let limit = input.supply()?;
                 let stop = self.window.decode(codes, &input.buffer, &mut input.bit, limit);
                 input.check()?;
                 match stop {
-                    Stop::Limit => {}
-                    Stop::EndOfBlock => self.block = Block::Ended,
-                    Stop::Damage => return Err(damaged()),
+                    DecodeStop::Limit => {}
+                    DecodeStop::EndOfBlock => self.block = DeflateBlock::Ended,
+                    DecodeStop::Damage => return Err(damaged()),
                 }
             }
         }
@@ -83,31 +87,34 @@ impl Blocks {
     }
 }
 
-fn header(input: &mut Input<impl Read>) -> io::Result<Block> {
+fn header(input: &mut BitReader<impl Read>) -> io::Result<DeflateBlock> {
     let codes = match input.take(2)? {
         0 => {
             input.align();
-            let (length, inverse) = (input.take(16)?, input.take(16)?);
-            return if length ^ inverse == 0xffff { Ok(Block::Stored(length as usize)) } else { Err(damaged()) };
+            let length = input.take(16)?;
+            let inverse = input.take(16)?;
+            return if length ^ inverse == 0xffff { Ok(DeflateBlock::Stored(length as usize)) } else { Err(damaged()) };
         }
         1 => FIXED.clone(),
         2 => {
-            let (literals, distances) = (257 + input.take(5)? as usize, 1 + input.take(5)? as usize);
+            let literals = 257 + input.take(5)? as usize;
+            let distances = 1 + input.take(5)? as usize;
             let lengths = lengths(input, literals + distances)?;
-            Codes::new(&lengths[..literals], &lengths[literals..]).map(Arc::new)
+            BlockCodes::new(&lengths[..literals], &lengths[literals..]).map(Arc::new)
         }
         _ => None,
     };
-    codes.map(Block::Coded).ok_or_else(damaged)
+    codes.map(DeflateBlock::Coded).ok_or_else(damaged)
 }
 
 /// Reads the lengths of `count` symbols, and before them the code that they are written in.
-fn lengths(input: &mut Input<impl Read>, count: usize) -> io::Result<Vec<u8>> {
-    let (mut own_lengths, mut table) = ([0; ORDER.len()], [Entry::default(); 1 << 7]);
+fn lengths(input: &mut BitReader<impl Read>, count: usize) -> io::Result<Vec<u8>> {
+    let mut own_lengths = [0; ORDER.len()];
+    let mut table = [TableEntry::default(); 1 << 7];
     for &symbol in &ORDER[..4 + input.take(4)? as usize] {
         own_lengths[symbol] = input.take(3)? as u8;
     }
-    Code::new(&own_lengths, Entry::plain).ok_or_else(damaged)?.spread(&mut table);
+    HuffmanCode::new(&own_lengths, TableEntry::plain).ok_or_else(damaged)?.spread(&mut table);
     let mut lengths = Vec::with_capacity(count);
     while lengths.len() < count {
         let entry = table[input.peek()? as usize % table.len()];

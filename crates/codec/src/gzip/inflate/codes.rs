@@ -1,6 +1,7 @@
 //! A block's Huffman codes, and the table that looks them up.
 
-use super::entry::{DISTANCE_BITS, Entry, OTHER_BITS};
+use super::entry::{DISTANCE_BITS, OTHER_BITS, TableEntry};
+use super::heap::boxed_array;
 
 const DISTANCES: usize = 1 << DISTANCE_BITS;
 const OTHERS: usize = 1 << OTHER_BITS;
@@ -9,21 +10,27 @@ const LONGEST: usize = 15;
 const MOST_SYMBOLS: usize = 288;
 
 /// A canonical Huffman code.
-pub(super) struct Code {
+pub(super) struct HuffmanCode {
     /// How many symbols have each length.
     counts: [usize; LONGEST + 1],
     /// By length, and so in the order of their codes.
-    entries: [Entry; MOST_SYMBOLS],
+    entries: [TableEntry; MOST_SYMBOLS],
 }
 
-impl Code {
+impl HuffmanCode {
     /// The code whose symbols have these `lengths`, unless there are too many short ones.
-    pub(super) fn new(lengths: &[u8], entry: impl Fn(u16, u32) -> Entry) -> Option<Self> {
+    pub(super) fn new(lengths: &[u8], entry: impl Fn(u16, u32) -> TableEntry) -> Option<Self> {
         let used = || (0..).zip(lengths).filter(|(_, length)| **length > 0);
-        let (mut counts, mut next, mut entries) = ([0; _], [0; LONGEST + 1], [Entry::default(); _]);
-        used().for_each(|(_, &length)| counts[usize::from(length)] += 1);
+        let mut counts = [0; _];
+        let mut next = [0; LONGEST + 1];
+        let mut entries = [TableEntry::default(); _];
+        for (_, &length) in used() {
+            counts[usize::from(length)] += 1;
+        }
         counts[1..].iter().try_fold(1, |free: usize, &count| (2 * free).checked_sub(count))?;
-        (1..LONGEST).for_each(|length| next[length + 1] = next[length] + counts[length]);
+        for length in 1..LONGEST {
+            next[length + 1] = next[length] + counts[length];
+        }
         for (symbol, &length) in used() {
             let place = &mut next[usize::from(length)];
             entries[*place] = entry(symbol, length.into());
@@ -33,9 +40,9 @@ impl Code {
     }
 
     /// Puts each entry at every index that begins with its code. The table's size is a power of two.
-    pub(super) fn spread(&self, table: &mut [Entry]) {
+    pub(super) fn spread(&self, table: &mut [TableEntry]) {
         let mut filled = 1;
-        table[0] = Entry::UNKNOWN;
+        table[0] = TableEntry::UNKNOWN;
         self.each(table.len().ilog2(), |code, bits, entry| {
             filled = repeat(table, filled, 1 << bits);
             table[code] = entry;
@@ -45,8 +52,9 @@ impl Code {
 
     /// Gives `visit` each code of up to `most` bits as it stands in the input, with its length and its entry.
     #[inline(always)]
-    fn each(&self, most: u32, mut visit: impl FnMut(usize, u32, Entry)) {
-        let (mut code, mut entries) = (0_u32, self.entries.iter());
+    fn each(&self, most: u32, mut visit: impl FnMut(usize, u32, TableEntry)) {
+        let mut code = 0_u32;
+        let mut entries = self.entries.iter();
         for bits in 1..=most {
             code *= 2;
             for &entry in entries.by_ref().take(self.counts[bits as usize]) {
@@ -57,23 +65,25 @@ impl Code {
     }
 
     /// What `input` begins with, found a bit at a time.
-    fn search(&self, input: u64) -> Entry {
+    fn search(&self, input: u64) -> TableEntry {
         // How far the bits so far lie past the codes that are shorter, and how many of those there are.
-        let (mut rank, mut shorter) = (0, 0);
+        let mut rank = 0;
+        let mut shorter = 0;
         for (bit, &count) in self.counts[1..].iter().enumerate() {
             rank = 2 * rank + (input >> bit & 1) as usize;
             if rank < count {
                 return self.entries[shorter + rank];
             }
-            (rank, shorter) = (rank - count, shorter + count);
+            rank -= count;
+            shorter += count;
         }
-        Entry::UNKNOWN
+        TableEntry::UNKNOWN
     }
 }
 
 /// Doubles the `filled` start of a table until it has the `wanted` size, and gives that.
 #[inline(always)]
-fn repeat(table: &mut [Entry], mut filled: usize, wanted: usize) -> usize {
+fn repeat(table: &mut [TableEntry], mut filled: usize, wanted: usize) -> usize {
     while filled < wanted {
         table.copy_within(..filled, filled);
         filled *= 2;
@@ -82,19 +92,20 @@ fn repeat(table: &mut [Entry], mut filled: usize, wanted: usize) -> usize {
 }
 
 /// The two codes of a block.
-pub(super) struct Codes {
-    table: Box<[Entry; DISTANCES + OTHERS]>,
-    distances: Code,
-    others: Code,
+pub(super) struct BlockCodes {
+    table: Box<[TableEntry; DISTANCES + OTHERS]>,
+    distances: HuffmanCode,
+    others: HuffmanCode,
 }
 
-impl Codes {
-    /// From the lengths of their symbols.
+impl BlockCodes {
+    /// Builds both from the code lengths of their symbols.
     pub(super) fn new(others: &[u8], distances: &[u8]) -> Option<Self> {
-        let (others, distances) =
-            (Code::new(others, Entry::literal_or_length)?, Code::new(distances, Entry::distance)?);
-        let mut table: Box<[_; _]> = super::filled(Entry::UNKNOWN);
-        let ((of_distances, joined), mut single) = (table.split_at_mut(DISTANCES), [Entry::UNKNOWN; OTHERS / 2]);
+        let others = HuffmanCode::new(others, TableEntry::literal_or_length)?;
+        let distances = HuffmanCode::new(distances, TableEntry::distance)?;
+        let mut table: Box<[_; _]> = boxed_array(TableEntry::UNKNOWN);
+        let (of_distances, joined) = table.split_at_mut(DISTANCES);
+        let mut single = [TableEntry::UNKNOWN; OTHERS / 2];
         distances.spread(of_distances);
         others.spread(&mut single);
         others.each(OTHER_BITS, |code, bits, first| {
@@ -115,19 +126,19 @@ impl Codes {
 
     /// What `input` begins with.
     #[inline(always)]
-    pub(super) fn first(&self, is_distance: bool, input: u64) -> Entry {
+    pub(super) fn first(&self, is_distance: bool, input: u64) -> TableEntry {
         self.table[if is_distance { input as usize % DISTANCES } else { DISTANCES + input as usize % OTHERS }]
     }
 
     /// What follows the `entry` that `input` begins with.
     #[inline(always)]
-    pub(super) fn after(&self, entry: Entry, input: u64) -> Entry {
+    pub(super) fn after(&self, entry: TableEntry, input: u64) -> TableEntry {
         let (part, index) = entry.next(input);
         self.table[part..][..OTHERS][index]
     }
 
-    /// Like [`Codes::first`], where that has given a rare entry.
-    pub(super) fn search(&self, is_distance: bool, input: u64) -> Entry {
+    /// Like [`BlockCodes::first`], where that has given a rare entry.
+    pub(super) fn search(&self, is_distance: bool, input: u64) -> TableEntry {
         if is_distance { self.distances.search(input) } else { self.others.search(input) }
     }
 }

@@ -4,7 +4,8 @@
 pub(super) const DISTANCE_BITS: u32 = 9;
 pub(super) const OTHER_BITS: u32 = 11;
 
-/// The most that an entry of the table takes. So 57 bits hold two, and the index of a third.
+/// The most bits of input that one entry consumes. So the 57 bits of one load hold two entries and the index of a
+/// third.
 const MOST_BITS: usize = 23;
 
 const END_OF_BLOCK: u16 = 256;
@@ -13,11 +14,11 @@ const END_OF_BLOCK: u16 = 256;
 const LITERALS: u32 = 8;
 /// How many of its bits are codes. The rest are a number to add to the base.
 const CODE_BITS: u32 = 16;
-/// Of a whole match.
+/// The length of a whole match.
 const LENGTH: u32 = 24;
 /// The literals, a length or a distance.
 const BASE: u32 = 32;
-/// Leaves the bits by which the next entry is looked up.
+/// The mask that selects the bits by which the next entry is looked up.
 const MASK: u32 = 64 - OTHER_BITS;
 
 /// Where the table has the others, in bytes. An entry has this bit unless a distance follows it.
@@ -28,11 +29,11 @@ const THEN_DISTANCE: u64 = ((1 << DISTANCE_BITS) - 1) << MASK;
 /// The length of an entry that needs a closer look.
 const RARE: usize = 0xff;
 
-/// It is one word, laid out so that the next is found in two instructions: all else waits for that.
+/// One word, laid out so that the next entry is found in two instructions. That look-up is the loop's critical path.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Entry(u64);
+pub(super) struct TableEntry(u64);
 
-impl Entry {
+impl TableEntry {
     /// A code that is too long for the table, or is none.
     pub(super) const UNKNOWN: Self = Self::new(0, 0, 0, (RARE as u64) << LENGTH);
 
@@ -87,7 +88,7 @@ impl Entry {
         self.0 & OTHERS_OFFSET == 0
     }
 
-    /// Whether it is [`Entry::UNKNOWN`] or the end of the block.
+    /// Whether it is [`TableEntry::UNKNOWN`] or the end of the block.
     #[inline(always)]
     pub(super) fn is_rare(self) -> bool {
         self.length() == RARE

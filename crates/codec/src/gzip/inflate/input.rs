@@ -1,6 +1,8 @@
-//! The packed bytes, as a stream of bits with the lowest of each byte first.
+//! The compressed bytes, as a stream of bits with the lowest of each byte first.
 
 use std::io::{self, ErrorKind, Read};
+
+use super::heap::boxed_array;
 
 const CAPACITY: usize = 128 << 10;
 
@@ -15,7 +17,7 @@ pub(super) fn peek(buffer: &Buffer, bit: usize) -> u64 {
     buffer[bit / 8..].first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes)) >> (bit % 8)
 }
 
-pub(super) struct Input<R> {
+pub(super) struct BitReader<R> {
     stored: R,
     pub(super) buffer: Box<Buffer>,
     /// The next bit of the buffer.
@@ -24,13 +26,13 @@ pub(super) struct Input<R> {
     is_last: bool,
 }
 
-impl<R: Read> Input<R> {
+impl<R: Read> BitReader<R> {
     pub(super) fn new(stored: R) -> Self {
-        Self { stored, buffer: super::filled(0), bit: 0, filled: 0, is_last: false }
+        Self { stored, buffer: boxed_array(0), bit: 0, filled: 0, is_last: false }
     }
 
-    /// Reads on if little is left. Gives the bit before which a reader may begin to take [`MARGIN`] / 2 bytes, if it
-    /// then calls [`Input::check`].
+    /// Refills the buffer if little is left, and gives a limit in bits. From any position before the limit, a caller
+    /// may consume [`MARGIN`] / 2 bytes, provided that it then calls [`BitReader::check`].
     #[inline]
     pub(super) fn supply(&mut self) -> io::Result<usize> {
         self.check()?;
@@ -44,15 +46,19 @@ impl<R: Read> Input<R> {
 
     fn refill(&mut self) -> io::Result<()> {
         self.buffer.copy_within(self.bit / 8..self.filled, 0);
-        (self.filled, self.bit) = (self.filled - self.bit / 8, self.bit % 8);
+        self.filled -= self.bit / 8;
+        self.bit %= 8;
         while !self.is_last && self.filled < CAPACITY {
             match self.stored.read(&mut self.buffer[self.filled..CAPACITY]) {
-                Ok(read) => (self.filled, self.is_last) = (self.filled + read, read == 0),
+                Ok(read) => {
+                    self.filled += read;
+                    self.is_last = read == 0;
+                }
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
                 Err(cause) => return Err(cause),
             }
         }
-        // So that what is made of a file that is cut short does not depend on earlier reads.
+        // Zero the margin, so that the output of a truncated file does not depend on earlier reads.
         self.buffer[self.filled..][..MARGIN].fill(0);
         Ok(())
     }

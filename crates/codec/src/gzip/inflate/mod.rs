@@ -1,11 +1,13 @@
 //! A reader that inflates a run of gzip members (RFC 1952 and 1951).
 //!
-//! Inflating is the largest cost of a replay, and this is faster on heartbeats than the libraries: [`symbols`] says why,
-//! and `benches/floor.rs` measures it. Seeded tests and a fuzz target hold it to zlib.
+//! Inflating is the largest cost of a replay, and this is faster on heartbeats than the libraries: [`symbols`] says
+//! why, and `benches/floor.rs` measures it. Seeded tests and a fuzz target hold it to zlib.
 
 mod blocks;
 mod codes;
 mod entry;
+mod errors;
+mod heap;
 mod input;
 mod symbols;
 
@@ -13,7 +15,8 @@ use std::io::{self, Read};
 
 use blocks::Blocks;
 use crc32fast::Hasher;
-use input::Input;
+use errors::{damaged, invalid, wrong_checksum};
+use input::BitReader;
 
 const MAGIC: [u8; 2] = [0x1f, 0x8b];
 const DEFLATE: u8 = 8;
@@ -26,16 +29,16 @@ const RESERVED: u8 = 0xe0;
 
 /// Every member is read. One that is cut short or damaged is an error, never an early end.
 pub struct Inflater<R> {
-    input: Input<R>,
+    input: BitReader<R>,
     blocks: Blocks,
-    /// Of the member's plain bytes so far. There is none between members.
+    /// The CRC and the length of the member's plain bytes so far. It is `None` between members.
     sums: Option<(Hasher, u32)>,
     has_failed: bool,
 }
 
 impl<R: Read> Inflater<R> {
     pub fn new(stored: R) -> Self {
-        Self { input: Input::new(stored), blocks: Blocks::new(), sums: None, has_failed: false }
+        Self { input: BitReader::new(stored), blocks: Blocks::new(), sums: None, has_failed: false }
     }
 
     /// Skips the zeros that some writers pad with, and says whether another member follows.
@@ -62,14 +65,20 @@ impl<R: Read> Inflater<R> {
         let mut sum = Hasher::new();
         sum.update(&MAGIC);
         let mut byte = || self.input.byte().inspect(|byte| sum.update(&[*byte]));
-        let (method, flags) = (byte()?, byte()?);
+        let method = byte()?;
+        let flags = byte()?;
         if method != DEFLATE || flags & RESERVED != 0 {
             return Err(damaged());
         }
-        // The time, and what packed it.
-        (0..6).try_for_each(|_| byte().map(drop))?;
+        // Skip the modification time, the extra flags and the operating system.
+        for _ in 0..6 {
+            byte()?;
+        }
         if flags & HAS_EXTRA != 0 {
-            (0..u16::from_le_bytes([byte()?, byte()?])).try_for_each(|_| byte().map(drop))?;
+            let length = u16::from_le_bytes([byte()?, byte()?]);
+            for _ in 0..length {
+                byte()?;
+            }
         }
         for text in [HAS_NAME, HAS_COMMENT] {
             while flags & text != 0 && byte()? != 0 {}
@@ -95,7 +104,8 @@ impl<R: Read> Inflater<R> {
             let plain = self.blocks.read(&mut self.input, out.len() - filled)?;
             let (checksum, length) = self.sums.get_or_insert_default();
             if plain.is_empty() {
-                let (checksum, length) = (checksum.clone().finalize(), *length);
+                let checksum = checksum.clone().finalize();
+                let length = *length;
                 self.end_member(checksum, length)?;
                 continue;
             }
@@ -115,21 +125,4 @@ impl<R: Read> Read for Inflater<R> {
         }
         self.fill(out).inspect_err(|_| self.has_failed = true)
     }
-}
-
-fn invalid(cause: &'static str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause)
-}
-
-fn damaged() -> io::Error {
-    invalid("the gzip data is damaged")
-}
-
-fn wrong_checksum() -> io::Error {
-    invalid("the gzip data is damaged: its checksum is wrong")
-}
-
-/// An array that is made on the heap.
-fn filled<T: Clone, const N: usize>(value: T) -> Box<[T; N]> {
-    vec![value; N].try_into().unwrap_or_else(|_| unreachable!())
 }

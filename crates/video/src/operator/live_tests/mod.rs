@@ -14,7 +14,7 @@ use systole_testkit::live::{Fault, Run, Target, World, wait_until};
 use systole_testkit::{Lines, Recorder};
 
 use super::harness::{MINUTE, START, beat, rules};
-use super::{KeyState, Sessions, Wire};
+use super::{KeyState, SessionOperator, Wire};
 use crate::sample::{SampleEvening, SampleRecord};
 
 const HOUR: i64 = 60 * MINUTE;
@@ -27,8 +27,8 @@ fn world(partitions: usize) -> World {
     World::new(partitions, targets, rules().lag, START)
 }
 
-fn operator() -> Sessions {
-    Sessions::new(rules(), Arc::default(), true)
+fn operator() -> SessionOperator {
+    SessionOperator::new(rules(), Arc::default(), true)
 }
 
 fn start(world: &World) -> Run {

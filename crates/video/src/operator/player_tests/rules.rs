@@ -1,8 +1,8 @@
 //! What is inferred from reports that the captures have no example of.
 
 use super::*;
-use crate::output::Redaction;
-use crate::rules::Rules;
+use crate::redaction::Redaction;
+use crate::rules::SessionRules;
 
 const START_UP: [(i64, &str); 2] = [(0, r#"cid="a",e=ps,sta=s"#), (1000, r#"cid="a",e=ps,sta=p"#)];
 const FIGURES: &str = "asset first_frame_time playing_time stall_count watched_time";
@@ -231,7 +231,7 @@ fn labelled(redact: &str) -> Run {
         it["ip"] = "203.0.113.7".into();
         it["user_agent"] = "Mozilla/5.0 (X11; Linux x86_64; rv:133.0) Gecko/20100101 Firefox/133.0".into();
     });
-    Run::replay(Rules { custom_labels, redaction, ..rules() }, &texts)
+    Run::replay(SessionRules { custom_labels, redaction, ..rules() }, &texts)
 }
 
 #[test]
@@ -254,7 +254,7 @@ fn redact_covers_the_labels_of_players() {
     }
     for list in ["session_id", "vid:hash"] {
         let redaction = Redaction::parse(list, Redaction::key("0123456789abcdef").ok(), &Default::default());
-        let run = Run::replay(Rules { redaction: redaction.unwrap(), ..rules() }, &reports(&START_UP));
+        let run = Run::replay(SessionRules { redaction: redaction.unwrap(), ..rules() }, &reports(&START_UP));
         let text = json!([run.documents(), run.reports()]).to_string();
         assert!(!text.contains("@s@") && !text.contains("\"s\""), "{text}");
     }

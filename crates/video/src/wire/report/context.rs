@@ -15,7 +15,7 @@ pub(crate) fn session_hash(session_id: &str) -> i64 {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Context<'a> {
+pub(crate) struct ReportContext<'a> {
     /// CMCD's `sid`.
     pub(super) session_id: &'a [u8],
     /// The record's text before, between and after the values of `cmcd` and `received`.
@@ -27,7 +27,7 @@ pub(crate) struct Context<'a> {
     pub(super) request_labels: &'a [u8],
 }
 
-impl<'a> Context<'a> {
+impl<'a> ReportContext<'a> {
     #[inline]
     pub(crate) fn new(shared: &'a [u8]) -> Self {
         let mut reader = Reader::new(Skeleton::new(shared).text);

@@ -17,7 +17,7 @@ const CODE_SEPARATOR: char = '\n';
 
 /// Why a report was sent: `e`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Event {
+pub enum CmcdEvent {
     StateChange,
     Tick,
     Error,
@@ -34,9 +34,9 @@ pub enum Event {
     Other,
 }
 
-impl Event {
+impl CmcdEvent {
     const ALL: [Self; 10] = {
-        use Event::*;
+        use CmcdEvent::*;
         [StateChange, Tick, Error, Change, Response, AdBreakStart, AdStart, AdEnd, AdBreakEnd, Other]
     };
 
@@ -58,7 +58,7 @@ impl Event {
 
 /// What the player says that it is doing: `sta`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum State {
+pub enum CmcdState {
     Preloading,
     Starting,
     Seeking,
@@ -71,9 +71,9 @@ pub enum State {
     Quit,
 }
 
-impl State {
+impl CmcdState {
     const ALL: [Self; 9] = {
-        use State::*;
+        use CmcdState::*;
         [Preloading, Starting, Seeking, Buffering, Playing, Paused, Fatal, Ended, Quit]
     };
 
@@ -123,8 +123,8 @@ pub struct Facts {
     pub time: i64,
     /// `sn`, or -1.
     pub(crate) sequence: i32,
-    pub event: Event,
-    pub state: Option<State>,
+    pub event: CmcdEvent,
+    pub state: Option<CmcdState>,
     /// In kbit/s, or 0.
     pub bitrate: i32,
     /// `msd`, or -1.
@@ -139,7 +139,7 @@ pub struct Facts {
 impl Facts {
     /// Whether it is only the sign of an open page whose player is idle. Players send those without end.
     pub(crate) fn is_idle(&self) -> bool {
-        matches!(self.event, Event::Tick | Event::Other) && self.state.is_some_and(State::is_idle)
+        matches!(self.event, CmcdEvent::Tick | CmcdEvent::Other) && self.state.is_some_and(CmcdState::is_idle)
     }
 
     /// Appends them, with the time counted from `base`.
@@ -163,8 +163,8 @@ impl Facts {
             bitrate: reader.i64() as i32,
             start_delay: reader.i64() as i32,
             play_head: reader.i64() as i32,
-            event: variant(&Event::ALL, reader).unwrap_or(Event::Other),
-            state: variant(&State::ALL, reader),
+            event: variant(&CmcdEvent::ALL, reader).unwrap_or(CmcdEvent::Other),
+            state: variant(&CmcdState::ALL, reader),
             live: variant(&[false, true], reader),
             host_source: variant(&HostSource::ALL, reader).unwrap_or(HostSource::None),
         }
@@ -173,16 +173,16 @@ impl Facts {
 
 /// A decoded report, less its context.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Report<'a> {
+pub(crate) struct CmcdReport<'a> {
     pub(crate) facts: Facts,
     pub(crate) received: i64,
     /// Empty if it names none.
     pub host: &'a str,
-    /// For [`Report::split_codes`].
+    /// For [`CmcdReport::split_codes`].
     pub(crate) error_codes: &'a str,
 }
 
-impl<'a> Report<'a> {
+impl<'a> CmcdReport<'a> {
     #[inline]
     pub(super) fn decode(reader: &mut Reader<'a>) -> Self {
         let received = reader.i64();
@@ -195,7 +195,7 @@ impl<'a> Report<'a> {
     }
 }
 
-/// Appends what [`Report::decode`] reads. A number that cannot be meant counts as absent.
+/// Appends what [`CmcdReport::decode`] reads. A number that cannot be meant counts as absent.
 pub(super) fn encode_report(line: &CmcdLine<'_>, received: i64, out: &mut Vec<u8>) {
     let natural = |number: Option<i64>| i32::try_from(number?).ok().filter(|number| *number >= 0);
     let bitrates = [line.shown_bitrate, line.requested_bitrate, line.aggregate_bitrate];
@@ -203,8 +203,8 @@ pub(super) fn encode_report(line: &CmcdLine<'_>, received: i64, out: &mut Vec<u8
     let facts = Facts {
         time: line.time.filter(|time| values::is_instant(*time as f64)).unwrap_or(received),
         sequence: natural(line.sequence).unwrap_or(-1),
-        event: line.event.as_deref().map_or(Event::Tick, Event::named),
-        state: line.state.as_deref().and_then(State::named),
+        event: line.event.as_deref().map_or(CmcdEvent::Tick, CmcdEvent::named),
+        state: line.state.as_deref().and_then(CmcdState::named),
         bitrate: bitrates.into_iter().filter_map(natural).find(|bitrate| *bitrate > 0).unwrap_or(0),
         start_delay: natural(line.start_delay).unwrap_or(-1),
         play_head: natural(line.play_head).unwrap_or(0),

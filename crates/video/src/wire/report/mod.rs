@@ -1,7 +1,7 @@
 //! The stored report: a line of CMCD, with what the collector knew of its request.
 //!
 //! Only `cmcd` and `received` change within a session. So a session's first report is parsed in
-//! full, and all the rest of its text becomes a [`Context`]. A later one is compared with that, and
+//! full, and all the rest of its text becomes a [`ReportContext`]. A later one is compared with that, and
 //! only the two values are parsed. Both parts together give the text back unchanged.
 
 mod context;
@@ -13,23 +13,20 @@ mod user_agent;
 use std::borrow::Cow;
 use std::ops::Range;
 
-pub(crate) use context::{Context, LabelOrigin, SentLabel, session_hash};
-pub(crate) use facts::{Event, Facts, HostSource, Report, State};
+pub(crate) use context::{LabelOrigin, ReportContext, SentLabel, session_hash};
+pub(crate) use facts::{CmcdEvent, CmcdReport, CmcdState, Facts, HostSource};
 use systole_codec::framing::json::{Scan, Scanner, Value};
 use systole_connectors::cmcd::line::{CmcdLine, MAX_SESSION_ID, Parser};
 use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_runtime::{Parts, Record};
-pub(crate) use user_agent::NO_BROWSER;
+pub(crate) use user_agent::{BROWSER, NO_BROWSER};
 
 use super::{Label, labels, values};
 use crate::custom_labels::CustomLabels;
 
-/// The label that names the browser. Heartbeats have none.
-pub(crate) const BROWSER: &str = "browser";
-
 /// A decoded report's length in bytes, and when it was received.
-pub(super) struct Received {
+pub(super) struct DecodedReport {
     pub(super) length: usize,
     pub(super) time: i64,
 }
@@ -48,7 +45,7 @@ type Member<'a> = (Value<'a>, Range<usize>);
 
 /// The members of a stored report.
 #[derive(Default)]
-struct Members<'a> {
+struct ReportMembers<'a> {
     cmcd: Option<Member<'a>>,
     received: Option<Member<'a>>,
     address: Option<Cow<'a, str>>,
@@ -62,9 +59,9 @@ impl ReportDecoder {
     }
 
     /// Decodes the object that `text` begins with. It gives `None` if that is no stored report.
-    pub(super) fn decode(&mut self, text: &[u8], parts: &mut Parts) -> Option<Result<Received, Rejection>> {
+    pub(super) fn decode(&mut self, text: &[u8], parts: &mut Parts) -> Option<Result<DecodedReport, Rejection>> {
         let mut scanner = Scanner::new(text, 0);
-        let mut members = Members::read(&mut scanner).ok()?;
+        let mut members = ReportMembers::read(&mut scanner).ok()?;
         let cmcd = members.cmcd.take()?;
         Some(self.decode_members(&text[..scanner.at()], cmcd, members, parts))
     }
@@ -73,9 +70,9 @@ impl ReportDecoder {
         &mut self,
         text: &[u8],
         (cmcd, cmcd_at): Member<'_>,
-        members: Members<'_>,
+        members: ReportMembers<'_>,
         parts: &mut Parts,
-    ) -> Result<Received, Rejection> {
+    ) -> Result<DecodedReport, Rejection> {
         let (received, received_at) = members.received.clone().unwrap_or((Value::Null, 0..0));
         let received = received_time(received)?;
         let line = parse_line(cmcd, &mut self.line, &mut self.parser)?;
@@ -83,7 +80,7 @@ impl ReportDecoder {
         let cmcd_is_first = cmcd_at.start < received_at.start;
         let [first, second] = if cmcd_is_first { [cmcd_at, received_at] } else { [received_at, cmcd_at] };
         context::encode_line_labels(&line, &self.custom, &mut self.line_labels);
-        let context = Context {
+        let context = ReportContext {
             session_id: session_id.as_bytes(),
             template: [&text[..first.start], &text[first.end..second.start], &text[second.end..]],
             cmcd_is_first,
@@ -92,12 +89,12 @@ impl ReportDecoder {
         };
         context.encode(&mut parts.shared);
         encode_own(&line, received, [&text[first], &text[second]], &mut parts.own);
-        Ok(Received { length: text.len(), time: received })
+        Ok(DecodedReport { length: text.len(), time: received })
     }
 
     /// Decodes the report that `text` begins with, if `shared` is its context.
-    pub(super) fn decode_like(&mut self, text: &[u8], shared: &[u8], own: &mut Vec<u8>) -> Option<Received> {
-        let context = Context::new(shared);
+    pub(super) fn decode_like(&mut self, text: &[u8], shared: &[u8], own: &mut Vec<u8>) -> Option<DecodedReport> {
+        let context = ReportContext::new(shared);
         let [head, middle, tail] = context.template;
         let first = value_after(head, text, 0)?;
         let second = value_after(middle, text, first.1.end)?;
@@ -113,20 +110,20 @@ impl ReportDecoder {
         }
         let length = second.1.end + tail.len();
         encode_own(&line, received, [&text[first.1], &text[second.1]], own);
-        Some(Received { length, time: received })
+        Some(DecodedReport { length, time: received })
     }
 }
 
 /// Appends a report's text, as it was received.
 pub(super) fn restore(record: Record<'_>, text: &mut Vec<u8>) {
-    let [head, middle, tail] = Context::new(record.shared).template;
+    let [head, middle, tail] = ReportContext::new(record.shared).template;
     let mut own = Reader::new(record.own);
     for piece in [head, own.bytes(), middle, own.bytes(), tail] {
         text.extend_from_slice(piece);
     }
 }
 
-impl<'a> Report<'a> {
+impl<'a> CmcdReport<'a> {
     /// The report in a decoded record.
     #[inline]
     pub(crate) fn of(record: Record<'a>) -> Self {
@@ -167,7 +164,7 @@ fn parse_line<'a>(
     buffer: &'a mut Vec<u8>,
     parser: &'a mut Parser,
 ) -> Result<CmcdLine<'a>, Rejection> {
-    let Value::Text(text) = value else { return Err(values::Wanted("a string").in_field("cmcd")) };
+    let Value::Text(text) = value else { return Err(values::WrongType("a string").in_field("cmcd")) };
     buffer.clear();
     text.append_to(buffer);
     let not_cmcd = |cause| Rejection { reason: "not_cmcd", detail: format!("not a line of CMCD: {cause}") };
@@ -180,13 +177,13 @@ fn session_id<'a>(line: &'a CmcdLine<'_>) -> Result<&'a str, Rejection> {
     match line.session_id.as_deref() {
         None | Some("") => Err(Rejection { reason: "missing_field", detail: MISSING.into() }),
         Some(id) if id.chars().count() > MAX_SESSION_ID => {
-            Err(values::Wanted("text of up to 64 characters").in_field("sid"))
+            Err(values::WrongType("text of up to 64 characters").in_field("sid"))
         }
         Some(id) => Ok(id),
     }
 }
 
-impl<'a> Members<'a> {
+impl<'a> ReportMembers<'a> {
     /// An optional member of the wrong type is ignored, as a key of CMCD is.
     fn read(scanner: &mut Scanner<'a>) -> Scan<Self> {
         let mut members = Self::default();

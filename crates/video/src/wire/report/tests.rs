@@ -24,7 +24,7 @@ fn decode(text: &str) -> Result<(Decoded, Parts), Rejection> {
 
 fn labels_of(text: &str) -> Vec<String> {
     let (_, parts) = decode(text).unwrap();
-    Context::new(&parts.shared).labels().map(|label| format!("{}={}", label.name, label.value)).collect()
+    ReportContext::new(&parts.shared).labels().map(|label| format!("{}={}", label.name, label.value)).collect()
 }
 
 #[test]
@@ -32,8 +32,8 @@ fn a_report_is_keyed_by_a_hash_that_never_changes_and_timed_by_its_receipt() {
     let (decoded, parts) = decode(&stored(r#"e=ps,pb=(9),br=(500;v 32;a),sid="5d2a",sn=5,sta=p,ts=7"#)).unwrap();
     let record = Record { shared: &parts.shared, own: &parts.own };
     assert_eq!((decoded.time, Wire::key(record)), (Some(RECEIVED), b"-4680709179287358187@5d2a".as_slice()));
-    let Facts { time, sequence, event, state, bitrate, .. } = Report::of(record).facts;
-    assert_eq!((time, sequence, event, state, bitrate), (7, 5, Event::StateChange, Some(State::Playing), 9));
+    let Facts { time, sequence, event, state, bitrate, .. } = CmcdReport::of(record).facts;
+    assert_eq!((time, sequence, event, state, bitrate), (7, 5, CmcdEvent::StateChange, Some(CmcdState::Playing), 9));
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn fuzz_stored_reports() {
             known = parts.shared;
 
             let mut scanner = Scanner::new(line.as_bytes(), 0);
-            if let Some((Value::Text(cmcd), at)) = Members::read(&mut scanner).unwrap().cmcd
+            if let Some((Value::Text(cmcd), at)) = ReportMembers::read(&mut scanner).unwrap().cmcd
                 && let Ok(plain) = serde_json::from_str::<String>(&line[at])
             {
                 let mut unescaped = Vec::new();

@@ -3,8 +3,10 @@
 use woothee::parser::Parser;
 use woothee::woothee::VALUE_UNKNOWN;
 
-use super::BROWSER;
 use crate::wire::Label;
+
+/// The label that names the browser. Heartbeats have none.
+pub(crate) const BROWSER: &str = "browser";
 
 /// What reports say of a client that is no browser, as they do of heartbeats.
 pub(crate) const NO_BROWSER: &str = "non-browser";

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use systole_core::{Collector, Origin, Place, Result};
 
-use super::{Among, Carry, frame};
+use super::{FramingState, Preceding, frame};
 
 /// Frames a file from some offset on, a piece at a time.
 pub struct PushFramer {
@@ -12,16 +12,17 @@ pub struct PushFramer {
     rest: Vec<u8>,
     /// Where in the file `rest` begins.
     offset: u64,
-    carry: Carry,
-    /// Where the latest record began, which is the broken one while its end is sought.
+    state: FramingState,
+    /// Where the latest record began. While the end of a broken record is sought, that is the broken record.
     latest: Cell<u64>,
 }
 
 impl PushFramer {
     /// `offset` is zero, or what [`PushFramer::resume_at`] gave.
     pub fn new(offset: u64) -> Self {
-        let carry = Carry { among: if offset == 0 { Among::Nothing } else { Among::Records }, ..Carry::default() };
-        Self { rest: Vec::new(), offset, carry, latest: Cell::new(offset) }
+        let preceding = if offset == 0 { Preceding::Nothing } else { Preceding::Records };
+        let state = FramingState { preceding, ..FramingState::default() };
+        Self { rest: Vec::new(), offset, state, latest: Cell::new(offset) }
     }
 
     /// Hands over the records that `piece` makes whole, and all that is left if it is the `last`.
@@ -31,7 +32,7 @@ impl PushFramer {
             self.latest.set(self.offset + at as u64);
             Origin { source, place: Place::Byte(self.latest.get()) }
         };
-        let used = frame(&self.rest, last, &mut self.carry, &origin, collector)?;
+        let used = frame(&self.rest, last, &mut self.state, &origin, collector)?;
         self.rest.drain(..used);
         self.offset += used as u64;
         Ok(())
@@ -39,6 +40,6 @@ impl PushFramer {
 
     /// The offset before which all has been handed over, and after which nothing has.
     pub fn resume_at(&self) -> u64 {
-        if self.carry.junk.is_some() { self.latest.get() } else { self.offset }
+        if self.state.broken.is_some() { self.latest.get() } else { self.offset }
     }
 }

@@ -6,12 +6,13 @@ use serde::Serialize;
 use systole_core::binary::Reader;
 use utoipa::ToSchema;
 
-use super::sessions::{Saved, Source};
+use super::sessions::{SessionCopy, SessionSource};
 use crate::custom_labels::CustomLabels;
 use crate::enrich::Enrichment;
-use crate::operator::Open;
-use crate::output::{Description, Redaction, outcome_name};
-use crate::view::{Figures, LabelCursor, View};
+use crate::operator::OpenState;
+use crate::output::{ViewDescription, outcome_name};
+use crate::redaction::Redaction;
+use crate::view::{LabelCursor, View, ViewFigures};
 use crate::wire::Label;
 
 /// The newest entries that are given of each list.
@@ -37,7 +38,7 @@ pub struct SessionTimeline {
     /// As text, since it may exceed what a JavaScript number holds.
     pub sid: String,
     pub vid: String,
-    pub source: Source,
+    pub source: SessionSource,
     /// `sst`.
     pub start: i64,
     /// The time of the newest heartbeat or change of state.
@@ -86,19 +87,20 @@ pub struct SessionError {
 
 impl SessionTimeline {
     /// One for each view in a copy.
-    pub(super) fn all(copy: &Saved, enrichment: &Enrichment) -> Vec<Self> {
-        let session = Open::load(&mut Reader::new(&copy.bytes));
+    pub(super) fn all(copy: &SessionCopy, enrichment: &Enrichment) -> Vec<Self> {
+        let session = OpenState::load(&mut Reader::new(&copy.bytes));
         session.views().filter_map(|view| Self::new(copy, &view, enrichment)).collect()
     }
 
-    fn new(copy: &Saved, view: &View<'_>, enrichment: &Enrichment) -> Option<Self> {
+    fn new(copy: &SessionCopy, view: &View<'_>, enrichment: &Enrichment) -> Option<Self> {
         let timelines = &view.timelines;
         let (sid, vid) = copy.key.split_once('@')?;
-        let (no_custom, no_redaction) = (CustomLabels::default(), Redaction::default());
+        let no_custom = CustomLabels::default();
+        let no_redaction = Redaction::default();
         let mut cursor = LabelCursor::new(view, &no_custom);
         cursor.seek_last();
-        let description = Description::new(cursor.labels(), enrichment, &no_redaction);
-        let figures = Figures::new(timelines, view.extent.start, view.extent.last, view.extent.last);
+        let description = ViewDescription::new(cursor.labels(), enrichment, &no_redaction);
+        let figures = ViewFigures::new(timelines, view.extent.start, view.extent.last, view.extent.last);
         let short = |text: &str| text.chars().take(MAX_TEXT).collect::<String>();
         let label = |label: Label| Some((label.name().to_owned(), short(&description.label(label)?)));
         let labels = LABELS.into_iter().filter_map(label).chain([("cdn".to_owned(), short(description.cdn()))]);
@@ -113,7 +115,7 @@ impl SessionTimeline {
             code: short(&String::from_utf8_lossy(error.code)),
             fatal: error.fatal,
         });
-        let is_over = timelines.end.is_some() || copy.source == Source::Closed;
+        let is_over = timelines.end.is_some() || copy.source == SessionSource::Closed;
         Some(Self {
             sid: sid.to_owned(),
             vid: vid.to_owned(),

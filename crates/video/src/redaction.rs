@@ -6,13 +6,13 @@ use std::fmt::{self, Write};
 use ring::hmac;
 use systole_config::choice;
 
-use super::description::{INTERVAL_STRINGS, REPORT_STRINGS};
 use crate::custom_labels::CustomLabels;
+use crate::label_fields::{INTERVAL_STRINGS, REPORT_STRINGS};
 use crate::wire::Label;
 use crate::wire::report::{BROWSER, session_hash};
 
 /// The field that holds CMCD's `sid`.
-pub(super) const SESSION_ID: &str = "session_id";
+pub(crate) const SESSION_ID: &str = "session_id";
 
 /// The object that holds the custom labels.
 const LABELS: &str = "labels";
@@ -20,7 +20,7 @@ const LABELS: &str = "labels";
 /// A shorter key could be guessed from one known value and its hash.
 const MIN_KEY_BYTES: usize = 16;
 
-/// Of the 32 that HMAC-SHA256 gives.
+/// The bytes of a hash that are written, of the 32 that HMAC-SHA256 gives.
 const HASH_BYTES: usize = 16;
 
 /// The names that one piece of text goes by, in heartbeats, documents and reports, besides the labels that are copied.
@@ -42,7 +42,7 @@ const TEXTS: [&[&str]; 11] = [
 const NUMBERS: [&[&str]; 4] = [&["lat", "long", "geolocation"], &["ASN", "asn"], &["dma_code"], &["did_mm3"]];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Action {
+pub(crate) enum RedactAction {
     Drop,
     Hash,
 }
@@ -51,9 +51,9 @@ pub(super) enum Action {
 #[derive(Clone, Default)]
 pub(crate) struct Redaction {
     /// By every name of each field.
-    actions: Vec<(&'static str, Action)>,
+    actions: Vec<(&'static str, RedactAction)>,
     /// By the names of custom labels.
-    custom: Vec<(String, Action)>,
+    custom: Vec<(String, RedactAction)>,
     key: Option<hmac::Key>,
 }
 
@@ -72,19 +72,19 @@ impl Redaction {
         let mut redaction = Self { key, ..Self::default() };
         for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
             let (name, action) = entry.split_once(':').unwrap_or((entry, "drop"));
-            let action = choice(action.trim(), &[("drop", Action::Drop), ("hash", Action::Hash)]);
+            let action = choice(action.trim(), &[("drop", RedactAction::Drop), ("hash", RedactAction::Hash)]);
             redaction.add(name.trim(), action.map_err(|cause| format!("after `{name}:`, {cause}"))?, labels)?;
         }
         let mut actions = redaction.actions.iter().map(|it| it.1).chain(redaction.custom.iter().map(|it| it.1));
         let hides_ids = [Label::ViewerId.name(), SESSION_ID].iter().any(|name| redaction.action(name).is_some());
-        if (hides_ids || actions.any(|action| action == Action::Hash)) && redaction.key.is_none() {
+        if (hides_ids || actions.any(|action| action == RedactAction::Hash)) && redaction.key.is_none() {
             return Err("a hash needs `redact.key`, and so do ids without `vid` or `session_id`".into());
         }
         Ok(redaction)
     }
 
     /// A custom label that copies a standard field is redacted with that.
-    fn add(&mut self, name: &str, action: Action, labels: &CustomLabels) -> Result<(), String> {
+    fn add(&mut self, name: &str, action: RedactAction, labels: &CustomLabels) -> Result<(), String> {
         let standard = fields().find(|names| names.iter().any(|known| known.eq_ignore_ascii_case(name)));
         let without_prefix = name.strip_prefix("labels.").unwrap_or(name);
         let is_meant = |custom: &&String| {
@@ -106,7 +106,7 @@ impl Redaction {
             let all: Vec<_> = fields().map(|names| names[0]).chain(labels.names().iter().map(String::as_str)).collect();
             return Err(format!("`{name}` cannot be redacted; expected some of {}", all.join(", ")));
         };
-        if action == Action::Hash && NUMBERS.contains(&names.as_slice()) {
+        if action == RedactAction::Hash && NUMBERS.contains(&names.as_slice()) {
             return Err(format!("`{name}` is a number, and can only be dropped"));
         }
         if self.action(names[0]).is_some_and(|earlier| earlier != action) {
@@ -117,33 +117,33 @@ impl Redaction {
     }
 
     #[inline]
-    pub(super) fn action(&self, name: &str) -> Option<Action> {
+    pub(crate) fn action(&self, name: &str) -> Option<RedactAction> {
         self.actions.iter().find(|(known, _)| *known == name).map(|(_, action)| *action)
     }
 
     /// What is written of the text in the field `name`.
     #[inline]
-    pub(super) fn text<'a>(&self, name: &str, value: Option<&'a str>) -> Option<Cow<'a, str>> {
+    pub(crate) fn text<'a>(&self, name: &str, value: Option<&'a str>) -> Option<Cow<'a, str>> {
         self.apply(self.action(name), value)
     }
 
     /// The same for a custom label.
-    pub(super) fn custom<'a>(&self, name: &str, value: &'a str) -> Option<Cow<'a, str>> {
+    pub(crate) fn custom<'a>(&self, name: &str, value: &'a str) -> Option<Cow<'a, str>> {
         self.apply(self.custom.iter().find(|(known, _)| known == name).map(|(_, action)| *action), Some(value))
     }
 
     #[inline]
-    fn apply<'a>(&self, action: Option<Action>, value: Option<&'a str>) -> Option<Cow<'a, str>> {
+    fn apply<'a>(&self, action: Option<RedactAction>, value: Option<&'a str>) -> Option<Cow<'a, str>> {
         match action {
             None => value.map(Cow::Borrowed),
-            Some(Action::Drop) => None,
-            Some(Action::Hash) => self.hash(value?).map(Cow::Owned),
+            Some(RedactAction::Drop) => None,
+            Some(RedactAction::Hash) => self.hash(value?).map(Cow::Owned),
         }
     }
 
     /// What is written of any other value.
     #[inline]
-    pub(super) fn kept<T>(&self, name: &str, value: Option<T>) -> Option<T> {
+    pub(crate) fn kept<T>(&self, name: &str, value: Option<T>) -> Option<T> {
         value.filter(|_| self.action(name).is_none())
     }
 
@@ -151,12 +151,13 @@ impl Redaction {
     ///
     /// Without `vid`, a hash of both keeps ids apart, and links no session to another.
     #[inline]
-    pub(super) fn session<'a>(&self, key: &'a str) -> Cow<'a, str> {
+    pub(crate) fn session<'a>(&self, key: &'a str) -> Cow<'a, str> {
         let (sid, vid) = key.split_once('@').unwrap_or_default();
         // The key of a player's reports has CMCD's `sid` in place of `vid`.
         let of_session_id = self.action(SESSION_ID).filter(|_| sid.parse() == Ok(session_hash(vid)));
         let Some(action) = self.action(Label::ViewerId.name()).or(of_session_id) else { return key.into() };
-        format!("{sid}@{}", self.hash(if action == Action::Hash { vid } else { key }).unwrap_or_default()).into()
+        let hashed = if action == RedactAction::Hash { vid } else { key };
+        format!("{sid}@{}", self.hash(hashed).unwrap_or_default()).into()
     }
 
     /// How ids are made, as text that changes when they do. Checkpoints store it.
@@ -165,8 +166,8 @@ impl Redaction {
         let hidden = [Label::ViewerId.name(), SESSION_ID].into_iter().find_map(|name| Some((name, self.action(name)?)));
         match hidden {
             None => "vid as it is".into(),
-            Some((name, Action::Drop)) => format!("{name}:drop with key {}", mark()),
-            Some((name, Action::Hash)) => format!("{name}:hash with key {}", mark()),
+            Some((name, RedactAction::Drop)) => format!("{name}:drop with key {}", mark()),
+            Some((name, RedactAction::Hash)) => format!("{name}:hash with key {}", mark()),
         }
     }
 
@@ -176,8 +177,12 @@ impl Redaction {
     }
 
     fn hash(&self, value: &str) -> Option<String> {
-        let (tag, mut digits) = (hmac::sign(self.key.as_ref()?, value.as_bytes()), String::new());
-        tag.as_ref()[..HASH_BYTES].iter().try_for_each(|byte| write!(digits, "{byte:02x}")).ok().map(|()| digits)
+        let tag = hmac::sign(self.key.as_ref()?, value.as_bytes());
+        let mut digits = String::new();
+        for byte in &tag.as_ref()[..HASH_BYTES] {
+            write!(digits, "{byte:02x}").ok()?;
+        }
+        Some(digits)
     }
 }
 
@@ -227,7 +232,7 @@ mod tests {
         );
         assert_eq!(
             Redaction::parse(" IP : Drop ,", None, &CustomLabels::default()).unwrap().action("ip_address"),
-            Some(Action::Drop)
+            Some(RedactAction::Drop)
         );
     }
 

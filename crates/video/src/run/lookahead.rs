@@ -7,13 +7,13 @@ use systole_core::thread::inherit;
 use systole_core::{Collector, Context, Counter, DeadLetter, Origin, Result};
 use systole_runtime::{Format, Parts, Record};
 
-use super::input::File;
+use super::listing::ArchiveFile;
 use crate::dates::Dates;
-use crate::dates::arrival::Arrival;
-use crate::wire::report::Report;
-use crate::wire::{Coverage, SESSION_GAP, Skeleton, Wire};
+use crate::dates::arrival::ArrivalSpan;
+use crate::wire::report::CmcdReport;
+use crate::wire::{RunCoverage, SESSION_GAP, Skeleton, Wire};
 
-pub(super) struct OpenSessions<'a> {
+pub(super) struct SessionLookahead<'a> {
     context: &'a Context,
     dates: &'a Dates,
     look_back: i64,
@@ -24,87 +24,89 @@ pub(super) struct OpenSessions<'a> {
 
 /// What the records around one moment show.
 #[derive(Default)]
-struct Heard {
+struct SessionActivity {
     /// Whether one is a heartbeat whose `sst` is within the dates.
     has_own_heartbeat: bool,
     /// The keys of the sessions that go by their first record.
     keys: HashSet<u64>,
 }
 
-impl<'a> OpenSessions<'a> {
+impl<'a> SessionLookahead<'a> {
     pub(super) fn new(context: &'a Context, dates: &'a Dates, look_back: i64, workers: usize) -> Self {
         Self { context, dates, look_back, workers, outlasting: None }
     }
 
-    /// Whether one goes on in `later`, the files from the time `border` on. `earlier` are those that the run reads.
-    pub(super) fn go_on_in(&mut self, later: &[File], border: i64, earlier: &[File]) -> Result<bool> {
+    /// Whether a session continues in `later`, the files from the time `border` on. `earlier` are those that the run
+    /// reads.
+    pub(super) fn continues_in(&mut self, later: &[ArchiveFile], border: i64, earlier: &[ArchiveFile]) -> Result<bool> {
         // The last file before the border may hold the first minutes after it.
-        let heard = self.listen(later, border..border + self.look_back + SESSION_GAP)?;
-        if heard.has_own_heartbeat || heard.keys.is_empty() {
-            return Ok(heard.has_own_heartbeat);
+        let activity = self.scan(later, border..border + self.look_back + SESSION_GAP)?;
+        if activity.has_own_heartbeat || activity.keys.is_empty() {
+            return Ok(activity.has_own_heartbeat);
         }
         if self.outlasting.is_none() {
             let (from, to) = self.dates.starts().into_inner();
-            let at_start = self.listen(earlier, from - SESSION_GAP..from)?.keys;
-            let at_end = self.listen(earlier, to..to + SESSION_GAP)?.keys;
+            let at_start = self.scan(earlier, from - SESSION_GAP..from)?.keys;
+            let at_end = self.scan(earlier, to..to + SESSION_GAP)?.keys;
             self.outlasting = Some(&at_end - &at_start);
         }
-        Ok(self.outlasting.as_ref().is_some_and(|outlasting| !outlasting.is_disjoint(&heard.keys)))
+        Ok(self.outlasting.as_ref().is_some_and(|outlasting| !outlasting.is_disjoint(&activity.keys)))
     }
 
-    fn listen(&self, files: &[File], times: Range<i64>) -> Result<Heard> {
-        let overlaps = |arrival: &Arrival| arrival.from < times.end && arrival.until >= times.start;
+    fn scan(&self, files: &[ArchiveFile], times: Range<i64>) -> Result<SessionActivity> {
+        let overlaps = |arrival: &ArrivalSpan| arrival.from < times.end && arrival.until >= times.start;
         let files: Vec<_> = files.iter().filter(|file| file.arrival.as_ref().is_some_and(overlaps)).collect();
-        let read = |files: &[&File]| {
-            let mut listener = Listener::new(self.dates, times.clone());
+        let read = |files: &[&ArchiveFile]| {
+            let mut collector = ActivityCollector::new(self.dates, times.clone());
             for file in files {
                 self.context.check()?;
-                listener.arrival = file.arrival;
-                file.split.read(&mut listener, &Counter::default())?;
+                collector.arrival = file.arrival;
+                file.split.read(&mut collector, &Counter::default())?;
             }
-            Ok(listener.heard)
+            Ok(collector.activity)
         };
         std::thread::scope(|threads| {
             let shares = files.chunks(files.len().div_ceil(self.workers.max(1)).max(1));
             let workers: Vec<_> = shares.map(|share| threads.spawn(inherit(|| read(share)))).collect();
-            let mut all = Heard::default();
+            let mut all = SessionActivity::default();
             for worker in workers {
-                let heard: Result<Heard> = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-                let heard = heard?;
-                all.has_own_heartbeat |= heard.has_own_heartbeat;
-                all.keys.extend(heard.keys);
+                let activity: Result<SessionActivity> =
+                    worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                let activity = activity?;
+                all.has_own_heartbeat |= activity.has_own_heartbeat;
+                all.keys.extend(activity.keys);
             }
             Ok(all)
         })
     }
 }
 
-/// It keeps no record, so what it cannot read is left to the run that reads the file for its records.
-struct Listener<'a> {
+/// Notes which sessions have records. It ignores bad records, which the main pass over the file reports.
+struct ActivityCollector<'a> {
     dates: &'a Dates,
-    coverage: Coverage,
+    coverage: RunCoverage,
     times: Range<i64>,
-    arrival: Option<Arrival>,
+    arrival: Option<ArrivalSpan>,
     format: Wire,
     parts: Parts,
-    heard: Heard,
+    activity: SessionActivity,
 }
 
-impl<'a> Listener<'a> {
+impl<'a> ActivityCollector<'a> {
     fn new(dates: &'a Dates, times: Range<i64>) -> Self {
         Self {
             dates,
-            coverage: Coverage::new(dates, Vec::new()),
+            coverage: RunCoverage::new(dates, Vec::new()),
             times,
             arrival: None,
             format: Wire::new(i64::MIN..=i64::MAX),
             parts: Parts::default(),
-            heard: Heard::default(),
+            activity: SessionActivity::default(),
         }
     }
 }
 
-impl Collector for Listener<'_> {
+impl Collector for ActivityCollector<'_> {
     fn record(&mut self, bytes: &[u8], _: Origin<'_>) -> Result<()> {
         self.parts.shared.clear();
         self.parts.own.clear();
@@ -113,15 +115,15 @@ impl Collector for Listener<'_> {
         let record = Record { shared: &self.parts.shared, own: &self.parts.own };
         let skeleton = Skeleton::new(record.shared);
         let goes_by_first_record = if Skeleton::is_of_report(record.shared) {
-            !Report::of(record).facts.is_idle()
+            !CmcdReport::of(record).facts.is_idle()
         } else {
             let start = skeleton.session_start();
             let is_misplaced = self.arrival.is_some_and(|arrival| self.coverage.is_misplaced(&arrival, start, time));
-            self.heard.has_own_heartbeat |= !is_misplaced && self.dates.starts().contains(&start);
+            self.activity.has_own_heartbeat |= !is_misplaced && self.dates.starts().contains(&start);
             self.coverage.is_long_after_start(time - start)
         };
         if goes_by_first_record && self.times.contains(&time) {
-            self.heard.keys.insert(skeleton.key_hash());
+            self.activity.keys.insert(skeleton.key_hash());
         }
         Ok(())
     }
