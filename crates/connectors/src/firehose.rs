@@ -27,7 +27,7 @@ impl Firehose {
         Self { client: Client::from_conf(config.build()), stream: stream.into(), name: format!("firehose://{stream}") }
     }
 
-    /// Says in what state the stream is. A role that may only write cannot ask, and is no fault.
+    /// Says in what state the stream is. A role that may only write cannot ask, which is not an error.
     pub(super) async fn describe(&self) -> Result<String, RequestFailure> {
         let answer = self.client.describe_delivery_stream().delivery_stream_name(&self.stream).send().await;
         match answer.map_err(AwsError::from) {
@@ -90,7 +90,7 @@ impl Transport for Firehose {
     }
 }
 
-/// Firehose fails single records only for reasons that pass.
+/// Firehose fails single records only for transient reasons.
 fn verdict(entry: &PutRecordBatchResponseEntry) -> Verdict {
     match entry.error_code() {
         None | Some("") => Verdict::Delivered,

@@ -55,7 +55,8 @@ impl Place {
     pub(crate) fn connectors(&self) -> Connectors {
         match self.bucket {
             Some(_) => {
-                // As the binary's client does. SeaweedFS answers 500 in its first seconds, and MinIO closes connections.
+                // As the binary's client does. SeaweedFS answers 500 in its first seconds, and MinIO closes
+                // connections.
                 let retries = aws_config::retry::RetryConfig::standard().with_max_attempts(8);
                 let config = aws::config(&servers::s3().url()).into_builder().retry_config(retries).build();
                 let connectors = Connectors::new(&self.context, None, 16 << 20, 2);

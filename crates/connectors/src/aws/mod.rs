@@ -73,7 +73,8 @@ fn cause_of<'a, T: std::error::Error + 'static>(error: &'a (dyn std::error::Erro
 /// What a failed call means for the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AwsErrorKind {
-    /// The network, throttling, a fault of the server or a failed renewal of credentials: the same call may succeed later.
+    /// The network, throttling, a fault of the server or a failed renewal of credentials: the same call may succeed
+    /// later.
     Transient,
     /// There are no credentials, or the service does not accept them.
     Credentials,

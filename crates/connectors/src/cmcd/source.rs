@@ -18,22 +18,22 @@ pub(crate) fn listen(
     context: &Context,
     address: &str,
     options: &SourceOptions,
-) -> Result<JournalSource<ReportDecoder>> {
+) -> Result<JournalSource<CmcdEntryDecoder>> {
     let SourceOptions { collector, journal } = options;
     let handler = |intake| CmcdHandler::new(context, intake, collector, HttpRefusal::JOURNAL_FAILED);
-    let reports = ReportDecoder { encoder: ReportEncoder::new(collector.max_line), text: Vec::new() };
+    let reports = CmcdEntryDecoder { encoder: ReportEncoder::new(collector.max_line), text: Vec::new() };
     let source = JournalSource::listen(context, address, &collector.server, journal, handler, reports)?;
     announce(source.address(), collector, journal.folder.display());
     Ok(source)
 }
 
 /// Makes a record of each line.
-pub(crate) struct ReportDecoder {
+pub(crate) struct CmcdEntryDecoder {
     encoder: ReportEncoder,
     text: Vec<u8>,
 }
 
-impl EntryDecoder for ReportDecoder {
+impl EntryDecoder for CmcdEntryDecoder {
     fn decode(
         &mut self,
         entry: &JournalEntry<'_>,

@@ -11,7 +11,7 @@ use systole_testkit::{TestContext, eventually};
 use tempfile::{TempDir, tempdir};
 
 use super::report::{self, ReportEncoder};
-use super::source::ReportDecoder;
+use super::source::CmcdEntryDecoder;
 use super::*;
 use crate::receiver::{JournalBlock, JournalSource};
 
@@ -69,7 +69,7 @@ fn options(folder: &TempDir, settings: &[(&str, &str)]) -> Result<SourceOptions>
 }
 
 struct Rig {
-    source: JournalSource<ReportDecoder>,
+    source: JournalSource<CmcdEntryDecoder>,
     context: TestContext,
     folder: TempDir,
 }

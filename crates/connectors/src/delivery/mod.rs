@@ -160,7 +160,9 @@ impl<T: Transport> RequestSender<T> {
             self.delivered.add(step.delivered);
             self.superseded.add(step.superseded);
             let any_refused = !step.refused.is_empty();
-            refused.extend(step.refused.into_iter().map(|(record, cause)| self.refusals.keep(&record.item(), cause)));
+            refused.extend(
+                step.refused.into_iter().map(|(record, cause)| self.refusals.count_refused(&record.item(), cause)),
+            );
             if any_refused && !self.live {
                 self.refusals.check_progress()?;
             }
@@ -224,7 +226,7 @@ impl<T: Transport> SinkWriter for DeliveryWriter<T> {
             let line = lines.split_to(item.line.len());
             match sender.transport.head(&item) {
                 Ok(head) => self.batcher.push(SinkRecord::new(head, line, &item)),
-                Err(refusal) => refused.push(sender.refusals.keep(&item, refusal)),
+                Err(refusal) => refused.push(sender.refusals.count_refused(&item, refusal)),
             }
         }
         // A live job writes a batch when it wants the output sent, so requests that are not full go too.

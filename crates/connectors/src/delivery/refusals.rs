@@ -36,7 +36,7 @@ impl Refusals {
     }
 
     /// Counts a record that the service has refused, and gives its dead letter.
-    pub(crate) fn keep(&self, item: &Item<'_>, refusal: RecordRefusal) -> DeadLetter {
+    pub(crate) fn count_refused(&self, item: &Item<'_>, refusal: RecordRefusal) -> DeadLetter {
         self.context.metrics().counter(UNDELIVERED, &self.sink).add(1);
         self.first_cause.get_or_init(|| refusal.summary());
         self.dead_letter(item, refusal)

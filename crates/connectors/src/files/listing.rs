@@ -96,7 +96,10 @@ impl DatasetFile {
         if let Some(marker) = self.marker {
             store.delete(&marker.name(self.name()))?;
         }
-        self.indexes.iter().try_for_each(|index| store.delete(&index.key))
+        for index in &self.indexes {
+            store.delete(&index.key)?;
+        }
+        Ok(())
     }
 
     /// Replaces the file, in one step, with one that lacks these lines. `may_publish` is asked just before.
@@ -132,7 +135,10 @@ impl DatasetFile {
             publish(store, draft, &may_publish)?;
         }
         publish(store, draft, &may_publish)?;
-        self.indexes.iter().filter(|index| index.key != new_index).try_for_each(|index| store.delete(&index.key))
+        for index in self.indexes.iter().filter(|index| index.key != new_index) {
+            store.delete(&index.key)?;
+        }
+        Ok(())
     }
 }
 

@@ -37,7 +37,7 @@ impl Lock {
     /// Waits until the lock is free, or the job is cancelled. `name` has no dot.
     pub fn acquire(context: &Context, store: &Arc<dyn Store>, name: &str) -> Result<Self> {
         let mut failures = 0u32;
-        let mut has_told = false;
+        let mut has_logged = false;
         loop {
             context.check()?;
             if let Some(lock) = Self::try_acquire(store, name)? {
@@ -45,9 +45,9 @@ impl Lock {
             }
             failures = failures.saturating_add(1);
             let delay = BACKOFF.delay(failures);
-            if delay == BACKOFF.longest_delay && !has_told {
+            if delay == BACKOFF.longest_delay && !has_logged {
                 tracing::info!("waiting for another run that writes to {}", store.locate(""));
-                has_told = true;
+                has_logged = true;
             }
             // Two that ask at the same moment both give way, so they must not ask again together.
             let pause = delay.mul_f64(fastrand::f64());

@@ -61,7 +61,7 @@ impl PartitionReader {
         if self.whole_messages { collector.record(payload, origin) } else { read_message(payload, origin, collector) }
     }
 
-    /// Hands over the records that need wait no longer.
+    /// Hands over the held records whose timestamps can now be judged.
     fn release(&mut self, now: i64, reached: Option<EndOffset>, collector: &mut dyn StreamCollector) -> Result<()> {
         while let Some((record, stamp)) = self.lookahead.release(now, reached) {
             match stamp {
@@ -84,10 +84,10 @@ impl PartitionReader {
 
     /// Tells `collector` of each end that fetching has reached, and shows the lag.
     pub(super) fn confirm_end_offsets(&mut self, now: i64, collector: &mut dyn StreamCollector) -> Result<()> {
-        while let Some(goal) = self.oldest_end.filter(|goal| goal.offset <= self.next) {
-            self.release(now, Some(goal), collector)?;
-            collector.caught_up(self.id, goal.asked);
-            self.lookahead.caught_up(goal.asked);
+        while let Some(end) = self.oldest_end.filter(|end| end.offset <= self.next) {
+            self.release(now, Some(end), collector)?;
+            collector.caught_up(self.id, end.asked);
+            self.lookahead.caught_up(end.asked);
             self.release(now, None, collector)?;
             self.oldest_end = self.newest_end.take();
         }

@@ -89,7 +89,7 @@ impl MetadataClient {
     pub(super) fn members(&self, group: &str, timeout: Duration) -> KafkaResult<Vec<String>> {
         let list = self.client.fetch_group_list(Some(group), timeout);
         // Nothing else polls this client, so its log would pile up.
-        self.listen();
+        self.poll_events();
         let client_ids = |group: &GroupInfo| Vec::from_iter(group.members().iter().map(|it| it.client_id().to_owned()));
         Ok(list?.groups().iter().flat_map(client_ids).collect())
     }
@@ -157,7 +157,7 @@ impl MetadataClient {
     }
 
     pub(super) fn explain(&self, error: &KafkaError) -> Error {
-        self.listen();
+        self.poll_events();
         let topic = &self.topic;
         let listener = self.client.context();
         Error::failed(match error.rdkafka_error_code() {
@@ -173,14 +173,14 @@ impl MetadataClient {
 
     /// Forgets the failures so far, once the brokers have answered.
     pub(super) fn recovered(&self) {
-        self.listen();
+        self.poll_events();
         self.client.context().forget();
     }
 
     /// Passes the client's queued log lines and errors to its listener.
     ///
     /// Log lines come first, and a poll that has spent its time on those looks as if the queue were empty.
-    fn listen(&self) {
+    fn poll_events(&self) {
         let listener = self.client.context();
         let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline {

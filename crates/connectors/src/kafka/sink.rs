@@ -243,7 +243,7 @@ impl SinkWriter for KafkaSink {
                     Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
                         let detail =
                             format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
-                        refused.push(self.refusals.keep(&item, RecordRefusal::too_large(detail)));
+                        refused.push(self.refusals.count_refused(&item, RecordRefusal::too_large(detail)));
                         break;
                     }
                     _ => return Err(reports.failure(&error)),

@@ -1,7 +1,7 @@
 //! Reads every partition of a topic, from offsets that the checkpoint owns.
 //!
 //! Partitions are assigned directly, so no group can evict a reader that a slow sink holds up.
-//! Silence proves nothing: a partition is caught up only when its position has passed an end that
+//! An empty poll proves nothing: a partition is caught up only when its position has passed an end offset that
 //! a broker gave, and then only as of the time at which that broker was asked.
 
 use std::collections::BTreeMap;
@@ -48,7 +48,8 @@ pub(crate) struct KafkaSource {
     share: Share,
     /// Whether a message is handed over as one record, whatever it holds.
     pub(super) whole_messages: bool,
-    /// The client that commits this source's offsets, if it is in a group, since a group takes offsets only from its members.
+    /// The client that commits this source's offsets, if it is in a group, since a group takes offsets only from its
+    /// members.
     pub(super) member: Weak<Fetcher<Rebalancer>>,
 }
 
@@ -87,7 +88,7 @@ impl KafkaSource {
             |name: &str| name.rsplit('-').next().and_then(|it| it.parse().ok()).is_some_and(|it| !self.share.has(it));
         for (name, text) in positions.iter().filter(|(name, _)| !is_anothers(name)) {
             let stored = StoredOffset::decode(name, text)?;
-            let number = numbers.get(name).ok_or_else(|| position::foreign(name, &self.topic.to_string()))?;
+            let number = numbers.get(name).ok_or_else(|| position::unknown_partition(name, &self.topic.to_string()))?;
             self.identity.check(&stored.identity, &self.topic)?;
             offsets.insert(*number, stored.offset);
         }
@@ -134,7 +135,7 @@ impl KafkaSource {
         assigned.map_err(|cause| Error::caused(format_args!("cannot read {}", self.topic), &cause))
     }
 
-    /// Hands over up to [`POLL_BYTES`], and says whether the queue ran dry.
+    /// Hands over up to [`POLL_BYTES`], and says whether the fetch queue is now empty.
     ///
     /// Records are read in place in the fetched buffer. The library's batch call would save about
     /// 0.15 µs of the 1 µs that a 1 KB record costs here, but it bypasses the [`ClientListener`].

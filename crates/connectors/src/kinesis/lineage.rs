@@ -94,7 +94,7 @@ impl ShardLineage {
 
     /// Takes in a later listing. Listings may arrive out of order, so a shard that one lacks has
     /// expired only if it is older than another in it.
-    pub(super) fn learn(&mut self, mut listing: Vec<KinesisShard>, now: i64) {
+    pub(super) fn update(&mut self, mut listing: Vec<KinesisShard>, now: i64) {
         listing.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         let expired =
             |id: &String| listing.binary_search_by(|shard| shard.id.cmp(id)).is_err_and(|at| at < listing.len());

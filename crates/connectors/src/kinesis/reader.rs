@@ -140,11 +140,11 @@ impl ShardReader {
             self.position.cursor = ShardCursor::After(last.sequence_number.clone());
         }
         if let Some(behind) = behind {
-            // A new iterator may begin with empty pages far back, and those undo nothing that was confirmed.
+            // A new iterator may begin with empty pages far in the past. Those must not move `through` back.
             let least = if answer.records.is_empty() { self.position.through } else { i64::MIN };
             self.position.through = least.max(asked - behind);
         }
-        // A closed shard tells its distance from its own end, which may lie far back.
+        // A closed shard measures `behind` from its own end, which may be long ago. So the last stamp caps `through`.
         let last_stamp = answer.records.last().and_then(|last| last.approximate_arrival_timestamp?.to_millis().ok());
         if let (Some(stamp), None) = (last_stamp, caught_up) {
             self.position.through = self.position.through.min(stamp);

@@ -7,7 +7,7 @@ use crate::aws::AwsError;
 
 pub(super) const HOUR: i64 = 3_600_000;
 
-/// One answer serves all the shards' readers for this long, in ms.
+/// The retention is cached for all the shards' readers for this long, in ms.
 const FRESH: i64 = 5000;
 
 #[derive(Default)]

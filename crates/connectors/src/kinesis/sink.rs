@@ -91,7 +91,7 @@ impl Transport for KinesisSink {
     }
 }
 
-/// Kinesis fails single records only for reasons that pass.
+/// Kinesis fails single records only for transient reasons.
 fn verdict(entry: &PutRecordsResultEntry) -> Verdict {
     match entry.error_code() {
         None | Some("") => Verdict::Delivered,

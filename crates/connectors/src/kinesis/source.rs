@@ -135,7 +135,7 @@ impl KinesisSource {
         };
         let id = discovery.id;
         let Some(snapshot) = discovery.latest.borrow_and_update().clone() else { return };
-        self.lineage.learn(snapshot.listing.clone(), snapshot.asked);
+        self.lineage.update(snapshot.listing.clone(), snapshot.asked);
         self.open_released(collector);
         collector.caught_up(id, snapshot.asked);
     }
@@ -152,7 +152,7 @@ impl StreamSource for KinesisSource {
         let mut stored = BTreeMap::new();
         for (name, text) in resume.into_iter().flatten() {
             let shard = name.strip_prefix(&self.name(""));
-            let shard = shard.ok_or_else(|| position::foreign(name, &self.stream.to_string()))?;
+            let shard = shard.ok_or_else(|| position::unknown_partition(name, &self.stream.to_string()))?;
             let StoredShard { cursor, through, resends } = position::decode(name, text)?;
             stored.insert(shard.to_owned(), ShardPosition { cursor, through });
             if let Some(resends) = resends {
@@ -206,7 +206,7 @@ impl StreamSource for KinesisSource {
         open.lag.set(if page.listing.is_some() { 0 } else { page.behind });
         self.lineage.advance(&page.shard, page.position);
         if let Some(listing) = page.listing {
-            self.lineage.learn(listing, self.context.now());
+            self.lineage.update(listing, self.context.now());
             self.open_released(collector);
             self.open.remove(&page.shard);
             self.resends.remove(&page.shard);

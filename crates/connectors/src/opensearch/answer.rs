@@ -135,7 +135,12 @@ impl ServerError {
 impl fmt::Display for ServerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "HTTP {}", self.status)?;
-        [&self.kind, &self.reason].iter().filter(|part| !part.is_empty()).try_for_each(|part| write!(f, ": {part}"))
+        for part in [&self.kind, &self.reason] {
+            if !part.is_empty() {
+                write!(f, ": {part}")?;
+            }
+        }
+        Ok(())
     }
 }
 

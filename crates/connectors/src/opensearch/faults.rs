@@ -15,13 +15,14 @@ const MINUTE: i64 = 60_000;
 /// An index that covers a time this close to the clock is one that a stream is there to fill.
 const PRESENT: i64 = 10 * MINUTE;
 
-/// For this long after a fault, what an index accepts is no sign of health. It exceeds the longest pause between retries.
+/// For this long after a fault, what an index accepts is no sign of health. It exceeds the longest pause between
+/// retries.
 const FAULT_MEMORY: i64 = MINUTE;
 
-/// A stream gives up on at most this many documents before a sound index must accept another one.
+/// A stream gives up on at most this many documents before a healthy index must accept another one.
 const MAX_SKIPPED: u32 = 10_000;
 
-/// An index that finds fault with more documents than this in a row is itself at fault.
+/// If an index rejects more documents than this in a row, the fault is taken to be the index's.
 const MAX_BAD_IN_A_ROW: u32 = 100;
 
 /// An index, by the start of its day or hour.
@@ -40,7 +41,7 @@ pub(super) struct IndexFaults {
     options: OpenSearchOptions,
     live: bool,
     indices: HashMap<Period, IndexHealth>,
-    /// The sound index that accepted a document last.
+    /// The healthy index that accepted a document last.
     last_accepting: Option<Period>,
     /// The documents given up since then.
     skipped: u32,

@@ -15,8 +15,8 @@ use super::{Destination, ServerOptions};
 /// How often an idle receiver looks whether it can store requests again.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 
-/// How long a failed write keeps the receiver down, unless a later one succeeds. It must come up
-/// by itself, since a load balancer sends it nothing to try with until then.
+/// How long a failed write marks the receiver as down, unless a later one succeeds. The mark must expire by itself,
+/// since a load balancer sends no requests to a receiver that is down.
 const DOWN_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 /// A write that has taken this long counts as an outage.

@@ -122,7 +122,7 @@ impl<D: EntryDecoder> StreamSource for JournalSource<D> {
         }
         for (name, position) in resume.into_iter().flatten() {
             if name != self.scheme {
-                return Err(position::foreign(name, &self.endpoint));
+                return Err(position::unknown_partition(name, &self.endpoint));
             }
             self.resume(position)?;
         }

@@ -117,7 +117,7 @@ impl StreamSource for SqsSource {
         self.through = self.context.now();
         for (name, text) in resume.into_iter().flatten() {
             if *name != self.name {
-                return Err(position::foreign(name, &queue.to_string()));
+                return Err(position::unknown_partition(name, &queue.to_string()));
             }
             let counted = match position::decode_up_to(POSITION_VERSION, name, text)? {
                 StoredPosition::V1(counted) => counted,

@@ -113,11 +113,11 @@ impl QueueReceiver {
     /// Waits for the messages that a run which died has left hidden. Reading a backlog past them would make them late.
     async fn await_hidden_messages(&self) {
         let deadline = Instant::now() + self.limits.hide;
-        let mut told = false;
+        let mut has_logged = false;
         while Instant::now() < deadline {
             match self.queue.attributes().await.map(|attributes| attributes.hidden) {
                 Ok(0) => return,
-                Ok(hidden) if !std::mem::replace(&mut told, true) => {
+                Ok(hidden) if !std::mem::replace(&mut has_logged, true) => {
                     let seconds = self.limits.hide.as_secs();
                     tracing::info!("{}: waiting up to {seconds} s for {hidden} hidden messages to return", self.queue);
                 }

@@ -38,7 +38,7 @@ impl LocalStore {
     }
 
     /// Adds the files in `folder` whose names begin with `start`, and all below them.
-    /// `unlistable` decides what comes of an entry that is at fault itself, as opposed to the disk.
+    /// `unlistable` handles an entry that cannot be listed, such as a broken link. A fault of the disk ends the walk.
     fn walk(
         &self,
         folder: &str,
@@ -178,7 +178,10 @@ impl Store for LocalStore {
             let is_of_first_release = |name: &str| name.len() == 6 && name.bytes().all(|it| it.is_ascii_alphanumeric());
             name.is_some_and(|name| name.ends_with(DRAFT_SUFFIX) || is_of_first_release(name)) && path.is_file()
         };
-        entries(&self.path(folder))?.iter().filter(is_temporary).try_for_each(|path| remove(path))
+        for path in entries(&self.path(folder))?.iter().filter(is_temporary) {
+            remove(path)?;
+        }
+        Ok(())
     }
 
     fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
@@ -208,7 +211,10 @@ impl Store for LocalStore {
             let name = path.file_name().and_then(|name| name.to_str()?.strip_prefix('.')?.strip_suffix(DRAFT_SUFFIX));
             name.and_then(|name| name.rsplit_once('.')).is_some_and(|(name, _id)| owns(name))
         };
-        entries(&self.root)?.iter().filter(is_own).try_for_each(|path| remove(path))
+        for path in entries(&self.root)?.iter().filter(is_own) {
+            remove(path)?;
+        }
+        Ok(())
     }
 
     fn check_writable(&self) -> Result<()> {
@@ -290,7 +296,10 @@ fn folder_of(path: &Path) -> &Path {
 pub(crate) fn create_folder(folder: &Path) -> io::Result<()> {
     let missing = missing_folders(folder);
     fs::create_dir_all(folder)?;
-    missing.into_iter().try_for_each(|made| sync_folder(folder_of(made)))
+    for made in missing {
+        sync_folder(folder_of(made))?;
+    }
+    Ok(())
 }
 
 /// `folder` and those above it that do not exist, innermost first.

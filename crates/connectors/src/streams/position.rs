@@ -28,7 +28,7 @@ pub(crate) fn decode_up_to<T: DeserializeOwned>(newest: u32, partition: &str, te
 }
 
 /// The checkpoint names a partition that `source` cannot have.
-pub(crate) fn foreign(partition: &str, source: &str) -> Error {
+pub(crate) fn unknown_partition(partition: &str, source: &str) -> Error {
     Error::settings(format!(
         "the checkpoint holds a position in {partition}, which is no part of {source}; \
          go back to the earlier source, or start afresh with another checkpointEndpoint"

@@ -130,7 +130,8 @@ impl KnownFiles {
         self.state(object).is_none() && self.renames.present_with(head).is_some()
     }
 
-    /// The file that a new one may be a copy of, if it was read so long ago that the job may have forgotten its records.
+    /// The file that a new one may be a copy of, if it was read so long ago that the job may have forgotten its
+    /// records.
     pub(super) fn old_original(&self, object: &Object, head: Head) -> Option<Candidate> {
         let id = self.renames.present_with(head).filter(|_| self.state(object).is_none())?;
         let file = self.files.get(&id).filter(|file| matches!(file.consumed, Consumed::Read(_)))?;

@@ -219,12 +219,12 @@ impl WatchSource {
         self.next_file(collector)
     }
 
-    /// Whether to go on without a file that has failed. A fault that may pass is waited out, to keep files in order.
+    /// Whether to go on without a file that has failed. A transient fault is waited out, to keep files in order.
     fn is_fault_of_file(&mut self, object: &Object, error: &Error) -> bool {
         if error.is_denied() {
             return true;
         }
-        // S3 may be failing all reads. If no other file waits, nothing shows otherwise.
+        // S3 may be failing all reads. Only trying another file can show that this one is at fault.
         self.retries.count_failure(object) >= TRIES && (self.local || !self.pass.queue.is_empty())
     }
 

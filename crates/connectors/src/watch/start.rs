@@ -11,7 +11,7 @@ use super::known::KnownFiles;
 use super::known_file::KnownFile;
 use super::position::{self, Uncounted};
 use crate::store::{Object, Store};
-use crate::streams::position::foreign;
+use crate::streams::position::unknown_partition;
 
 /// How many of the newest objects in S3 have their heads read at a start. Each costs a request.
 const HEADS_IN_S3: usize = 100;
@@ -22,7 +22,7 @@ pub(super) fn restore(
     listing: &[Object],
 ) -> Result<(KnownFiles, Option<Uncounted>)> {
     if let Some(other) = positions.keys().find(|name| !is_same_path(name, folder)) {
-        return Err(foreign(other, folder));
+        return Err(unknown_partition(other, folder));
     }
     positions.values().next().map_or_else(|| Ok(Default::default()), |text| position::decode(folder, text, listing))
 }

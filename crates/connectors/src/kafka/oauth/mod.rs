@@ -117,20 +117,22 @@ impl Tokens {
     pub(super) unsafe fn subscribe(self: &Arc<Self>, client: *mut rd_kafka_t) -> Result<TokenSubscription> {
         let client = Handle(NonNull::new(client).ok_or_else(|| Error::failed("librdkafka has made no client"))?);
         let mut state = self.state.lock();
-        self.give(client, &state.token)?;
+        self.set_token(client, &state.token)?;
         state.clients.push(client);
         Ok(TokenSubscription { tokens: self.clone(), client })
     }
 
     fn replace(&self, token: Token) -> Result<()> {
         let mut state = self.state.lock();
-        state.clients.iter().try_for_each(|&client| self.give(client, &token))?;
+        for &client in &state.clients {
+            self.set_token(client, &token)?;
+        }
         state.token = token;
         Ok(())
     }
 
     /// It is called with the state locked, so the client cannot end its subscription meanwhile.
-    fn give(&self, client: Handle, token: &Token) -> Result<()> {
+    fn set_token(&self, client: Handle, token: &Token) -> Result<()> {
         let unusable = |reason: &str| Error::failed(format!("cannot use the token for Kafka: {reason}"));
         let value = CString::new(token.value.as_str()).map_err(|_| unusable("it has a zero byte"))?;
         let expires = token.expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
@@ -166,10 +168,10 @@ impl Drop for TokenSubscription {
 /// Replaces each token halfway through its life. A failure is tried again, while the old token stays in use.
 async fn renew(tokens: Weak<Tokens>, provider: Provider, first_expires: SystemTime) {
     let half_life = |expires: SystemTime| expires.duration_since(SystemTime::now()).unwrap_or_default() / 2;
-    let mut rest = half_life(first_expires);
+    let mut wait = half_life(first_expires);
     let mut failures = 0u32;
     loop {
-        tokio::time::sleep(rest.max(BACKOFF.first_delay)).await;
+        tokio::time::sleep(wait.max(BACKOFF.first_delay)).await;
         let Some(tokens) = tokens.upgrade() else { return };
         let renewed = provider.token().await.and_then(|token| {
             let expires = token.expires;
@@ -177,13 +179,13 @@ async fn renew(tokens: Weak<Tokens>, provider: Provider, first_expires: SystemTi
         });
         match renewed {
             Ok(expires) => {
-                rest = half_life(expires);
+                wait = half_life(expires);
                 failures = 0;
             }
             Err(failure) => {
                 failures = failures.saturating_add(1);
-                rest = BACKOFF.delay(failures);
-                tracing::warn!("{failure}; trying again in {rest:?}");
+                wait = BACKOFF.delay(failures);
+                tracing::warn!("{failure}; trying again in {wait:?}");
             }
         }
     }

@@ -46,8 +46,9 @@ pub(super) fn bare(name: String, value: Value) -> Attribute {
     Attribute { name, value, ..Attribute::default() }
 }
 
-/// One value of `keyValues` may look normalized, but hardly all of them. Where all are objects, one that also has a
-/// type is enough, so that an attribute with a stray or missing member does not hide the values of the others.
+/// Whether the attributes are in the normalized format. In `keyValues` one value may look normalized by chance, but
+/// hardly all of them. If all values are objects, one normalized value with a type is enough, so that one malformed
+/// attribute does not hide the values of the others.
 fn is_normalized(members: &Object) -> bool {
     let is_typed = |value: &Value| looks_normalized(value) && value["type"].is_string();
     members.values().all(looks_normalized) || (members.values().all(Value::is_object) && members.values().any(is_typed))
@@ -87,7 +88,9 @@ fn ld(name: String, value: Value, format: Option<NotificationFormat>, out: &mut 
     let is_instance = |value: &Value| PAYLOADS.iter().any(|(_, payload, _)| value.get(payload).is_some());
     match value {
         Value::Array(instances) if !instances.is_empty() && instances.iter().all(is_instance) => {
-            return instances.into_iter().try_for_each(|instance| ld(name.clone(), instance, format, out));
+            for instance in instances {
+                ld(name.clone(), instance, format, out)?;
+            }
         }
         Value::Object(members) if PAYLOADS.iter().any(|(_, payload, _)| members.contains_key(*payload)) => {
             let instance = instance(members, format).map_err(|cause| format!("`{name}`: {cause}"))?;

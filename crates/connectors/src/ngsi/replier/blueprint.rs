@@ -31,7 +31,8 @@ impl Blueprint {
         };
         let blueprint = Self { places: pieces.into_iter().map(place).collect(), end };
         if is_json || blueprint.placeholders() > 0 {
-            // Both samples must fit. A string alone would pass as a member's name, and `null` after a backslash.
+            // Both samples must fit. A string alone would pass as a member's name, `null` alone after a backslash,
+            // and a number next to a digit.
             for sample in ["null", r#""x""#] {
                 serde_json::from_str::<IgnoredAny>(&blueprint.fill(std::iter::repeat(sample)))
                     .map_err(|cause| format!("with a value for each {placeholder}, it is not JSON: {cause}"))?;

@@ -32,7 +32,7 @@ impl RequestTemplate {
         let template = TextTemplate::parse(url).map_err(|cause| Error::settings(format!("{url}: {cause}")))?;
         let dialect = options.dialect.unwrap_or_else(|| Dialect::of_url(url));
         let request_template = Self { url: template, dialect, options: options.clone() };
-        // Whatever is wrong with a harmless value in each place is wrong with the settings.
+        // The headers are filled with a harmless sample value, so any error is an error in the settings.
         let sample = |template: &TextTemplate| match template.whole() {
             Some(_) => Ok(None),
             None => template.fill(|_, _| Ok("x".into())).map(Some),

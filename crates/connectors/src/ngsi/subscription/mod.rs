@@ -67,7 +67,7 @@ impl SubscriptionApi<'_> {
         let mut offset = 0;
         for _ in 0..MOST_PAGES {
             let query = format!("?limit={PAGE}&offset={offset}");
-            let answer = self.ask_in(scope, ACTION, Method::GET, &query, None).await?;
+            let answer = self.request_in(scope, ACTION, Method::GET, &query, None).await?;
             // A tenant of NGSI-LD exists only once something is in it.
             if answer.status == StatusCode::NOT_FOUND && answer.body.contains("NonexistentTenant") {
                 return Ok(same);
@@ -109,7 +109,7 @@ impl SubscriptionApi<'_> {
 
     async fn create(&self) -> Result<(String, &'static str)> {
         const ACTION: &str = "create the subscription";
-        let answer = self.ask(ACTION, Method::POST, "", Some(self.subscription.creation())).await?;
+        let answer = self.request(ACTION, Method::POST, "", Some(self.subscription.creation())).await?;
         if answer.status == StatusCode::CONFLICT && self.subscription.dialect == Dialect::Ld {
             let id = self.subscription.chosen_id();
             self.update(&id, self.subscription.change(&Value::Null)).await?;
@@ -134,11 +134,11 @@ impl SubscriptionApi<'_> {
 
     async fn update(&self, id: &str, change: Option<Value>) -> Result<()> {
         const ACTION: &str = "update the subscription";
-        self.expect(ACTION, self.ask(ACTION, Method::PATCH, &item(id), change).await?).map(drop)
+        self.expect(ACTION, self.request(ACTION, Method::PATCH, &item(id), change).await?).map(drop)
     }
 
     async fn delete(&self, action: &str, id: &str) -> Result<()> {
-        self.expect(action, self.ask(action, Method::DELETE, &item(id), None).await?).map(drop)
+        self.expect(action, self.request(action, Method::DELETE, &item(id), None).await?).map(drop)
     }
 
     fn id<'a>(&self, existing: &'a Value) -> Result<&'a str> {
@@ -146,11 +146,11 @@ impl SubscriptionApi<'_> {
     }
 
     /// `rest` follows the URL of the list.
-    async fn ask(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<BrokerResponse> {
-        self.ask_in(&self.subscription.scope, action, method, rest, body).await
+    async fn request(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<BrokerResponse> {
+        self.request_in(&self.subscription.scope, action, method, rest, body).await
     }
 
-    async fn ask_in(
+    async fn request_in(
         &self,
         scope: &HeaderMap,
         action: &str,

@@ -32,7 +32,7 @@ section!(ALL, "The subscription", {
     CA = Property::new("subscription.ca.location", "PEM file of the certificates to trust, in place of the system's");
 });
 
-/// The subscription's properties. A job takes them in silence, so one file serves both commands.
+/// The subscription's properties. A job accepts and ignores them, so one file serves both commands.
 pub const SUBSCRIPTION: Section = ALL;
 
 /// What `subscribe` takes from the settings of the job.
@@ -143,7 +143,7 @@ fn base(text: &str) -> Result<String, String> {
 fn collection(base: &str, dialect: Dialect) -> String {
     let mut root = base.trim_end_matches('/');
     for end in ["/subscriptions", "/v2", "/ngsi-ld/v1", "/ngsi-ld"] {
-        // What leaves `http:/` behind is the host's name.
+        // If only `http:/` would be left, the suffix is the host's name and must stay.
         root = root.strip_suffix(end).filter(|rest| !rest.ends_with(":/")).unwrap_or(root);
     }
     format!("{root}/{}/subscriptions", if dialect == Dialect::V2 { "v2" } else { "ngsi-ld/v1" })

@@ -109,7 +109,7 @@ fn next_field<'a>(reader: &mut Reader<'a>) -> Option<(u64, &'a [u8])> {
     (number != 0).then(|| (number, reader.bytes()))
 }
 
-/// The entries of a sound block.
+/// The entries of an intact block.
 pub(super) fn entries(block: &[u8]) -> impl Iterator<Item = JournalEntry<'_>> {
     let mut reader = Reader::new(&block[BLOCK_HEAD..]);
     std::iter::from_fn(move || {

@@ -17,7 +17,7 @@ const CHUNK: u64 = 512 << 10;
 pub(crate) enum JournalItem<'a> {
     /// With its number.
     Entry(u64, &'a JournalEntry<'a>),
-    /// Bytes that are no sound block. `last` says that none follows them in the file.
+    /// Bytes that are not an intact block. `last` says that no intact block follows them in the file.
     Damage { file: &'a Path, byte: u64, bytes: &'a [u8], last: bool },
 }
 
@@ -101,7 +101,7 @@ impl JournalReader {
         if self.position.byte == start { self.pass_damage(end, visit) } else { Ok(()) }
     }
 
-    /// Moves on to the next sound block of the segment, or to its end.
+    /// Moves on to the next intact block of the segment, or to its end.
     fn pass_damage(&mut self, end: u64, visit: &mut dyn FnMut(JournalItem<'_>) -> Result<()>) -> Result<()> {
         let byte = self.position.byte;
         self.fill(end - byte)?;
@@ -125,7 +125,7 @@ impl JournalReader {
     }
 }
 
-/// The block that `bytes` begin with, if it is whole and sound.
+/// The block that `bytes` begin with, if it is whole and its checksum is right.
 fn intact_block(bytes: &[u8], offset: u64) -> Option<&[u8]> {
     let size = usize::try_from(format::block_size(bytes, offset)?).ok()?;
     bytes.get(..size).filter(|block| size >= BLOCK_HEAD && format::is_intact(block))

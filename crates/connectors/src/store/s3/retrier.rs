@@ -24,7 +24,7 @@ impl S3Retrier {
         Self { health, retry, live, answering: Arc::default() }
     }
 
-    /// Repeats `call` while it fails for a reason that may pass.
+    /// Repeats `call` while it fails for a transient reason.
     pub(super) async fn retry<T, F: Future<Output = Result<T, AwsError>>>(
         &self,
         place: &str,
