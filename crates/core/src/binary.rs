@@ -7,7 +7,7 @@ pub trait Put {
     /// Appends the length and then the bytes.
     fn put_bytes(&mut self, bytes: &[u8]);
 
-    /// Small magnitudes are short, whatever their sign.
+    /// Appends a signed number in zigzag form, so that small magnitudes take few bytes.
     #[inline]
     fn put_i64(&mut self, value: i64) {
         self.put_u64(((value << 1) ^ (value >> 63)) as u64);
@@ -22,7 +22,7 @@ pub trait Put {
         }
     }
 
-    /// The number of items, and then each as `put` appends it.
+    /// Appends the number of items, and then each item with `put`.
     fn put_list<T>(&mut self, items: &[T], mut put: impl FnMut(&mut Self, &T)) {
         self.put_u64(items.len() as u64);
         for item in items {
@@ -77,7 +77,8 @@ impl<'a> Reader<'a> {
     /// Reads what [`Put::put_u64`] wrote.
     #[inline]
     pub fn u64(&mut self) -> u64 {
-        let (mut value, mut shift) = (0, 0);
+        let mut value = 0;
+        let mut shift = 0;
         loop {
             let byte = self.u8();
             value |= u64::from(byte & 0x7f) << shift;
@@ -124,13 +125,15 @@ impl<'a> Reader<'a> {
         (self.u8() != 0).then(|| self.i64())
     }
 
+    /// Reads what [`Put::put_list`] wrote.
+    ///
     /// Each item must take at least a byte, so that a damaged count cannot ask for much memory.
     pub fn list<T>(&mut self, mut read: impl FnMut(&mut Self) -> T) -> Vec<T> {
         let count = self.usize().min(self.rest.len() + 1);
         (0..count).map(|_| read(self)).collect()
     }
 
-    /// Eight bytes as they stand, for values that are never small.
+    /// Reads a little-endian number of eight bytes. That form suits values that are never small.
     #[inline]
     pub fn word(&mut self) -> u64 {
         self.take(8).first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))

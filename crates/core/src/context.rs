@@ -38,8 +38,8 @@ pub struct Budget {
     pub spill_dir: PathBuf,
 }
 
-/// Is shown each dead letter, with its time, on the thread that keeps it.
-pub(crate) type Witness = Arc<dyn Fn(&DeadLetter, i64) + Send + Sync>;
+/// Is called with each dead letter and its time, on the thread that writes it.
+pub(crate) type DeadLetterListener = Arc<dyn Fn(&DeadLetter, i64) + Send + Sync>;
 
 /// One job's clock, metrics, cancellation and I/O runtime. Clones share all four.
 #[derive(Clone)]
@@ -48,13 +48,13 @@ pub struct Context {
     metrics: Arc<Metrics>,
     cancellation: CancellationToken,
     runtime: Handle,
-    witness: Option<Witness>,
+    listener: Option<DeadLetterListener>,
 }
 
 impl Context {
     /// A context with fresh metrics. `runtime` must be multi-threaded.
     pub fn new(runtime: Handle, clock: Arc<dyn Clock>) -> Self {
-        Self { clock, metrics: Arc::default(), cancellation: CancellationToken::new(), runtime, witness: None }
+        Self { clock, metrics: Arc::default(), cancellation: CancellationToken::new(), runtime, listener: None }
     }
 
     /// The wall clock, in milliseconds since the epoch.
@@ -84,16 +84,16 @@ impl Context {
         outcome.unwrap_or_else(|| Err(Error::cancelled()))
     }
 
-    /// Shows `witness` the dead letters of all that is run in this context, or in later clones of it.
-    pub fn set_dead_letter_listener(&mut self, witness: Witness) {
-        self.witness = Some(witness);
+    /// Has `listener` called for every dead letter of this context, and of later clones of it.
+    pub fn set_dead_letter_listener(&mut self, listener: DeadLetterListener) {
+        self.listener = Some(listener);
     }
 
     /// Counts a dead letter that is kept at `time`.
-    pub fn note_dead_letter(&self, letter: &DeadLetter, time: i64) {
-        self.metrics.counter("dead_letters", &letter.reason).add(1);
-        if let Some(witness) = &self.witness {
-            witness(letter, time);
+    pub fn note_dead_letter(&self, dead_letter: &DeadLetter, time: i64) {
+        self.metrics.counter("dead_letters", &dead_letter.reason).add(1);
+        if let Some(listener) = &self.listener {
+            listener(dead_letter, time);
         }
     }
 
@@ -109,11 +109,12 @@ impl Context {
 
     /// The context of a part of the job, which can be cancelled alone and has gauges of its own.
     pub fn branch(&self) -> Self {
-        let (metrics, cancellation) = (Arc::new(self.metrics.branch()), self.cancellation.child_token());
+        let metrics = Arc::new(self.metrics.branch());
+        let cancellation = self.cancellation.child_token();
         Self { metrics, cancellation, ..self.clone() }
     }
 
-    /// The token that [`Context::cancel`] trips.
+    /// The token that [`Context::cancel`] cancels.
     pub fn cancellation(&self) -> &CancellationToken {
         &self.cancellation
     }

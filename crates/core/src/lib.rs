@@ -16,6 +16,7 @@ mod sink;
 mod source;
 pub mod spill;
 mod stream;
+pub mod task_pool;
 pub mod thread;
 
 pub use context::{Budget, Clock, Context, SystemClock};

@@ -48,7 +48,7 @@ impl Gauge {
         self.0.fetch_add(change, Relaxed);
     }
 
-    /// Runs `work`, and is one higher meanwhile.
+    /// Adds one to the value for as long as `work` runs.
     pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
         self.add(1);
         let outcome = work();
@@ -96,13 +96,13 @@ pub struct Progress {
     pub total: u64,
 }
 
-type Family<T> = Mutex<BTreeMap<(&'static str, String), T>>;
+type MetricFamily<T> = Mutex<BTreeMap<(&'static str, String), T>>;
 
 /// A job's metrics. Asking twice for one name and label gives the same metric.
 #[derive(Debug, Default)]
 pub struct Metrics {
-    counters: Arc<Family<Counter>>,
-    gauges: Family<Gauge>,
+    counters: Arc<MetricFamily<Counter>>,
+    gauges: MetricFamily<Gauge>,
     progress: Mutex<Progress>,
 }
 
@@ -142,7 +142,7 @@ impl Metrics {
         Self { counters: self.counters.clone(), ..Self::default() }
     }
 
-    /// Removes a gauge of which there is nothing to say any more.
+    /// Removes a gauge, so that it is no longer reported.
     pub fn remove_gauge(&self, name: &'static str, label: &str) {
         self.gauges.lock().remove(&(name, label.to_owned()));
     }
@@ -155,7 +155,7 @@ impl Metrics {
     }
 }
 
-fn read<M, T>(family: &Family<M>, get: impl Fn(&M) -> T) -> Vec<Reading<T>> {
+fn read<M, T>(family: &MetricFamily<M>, get: impl Fn(&M) -> T) -> Vec<Reading<T>> {
     let reading = |((name, label), metric): (&(&'static str, String), &M)| Reading {
         name,
         label: label.clone(),

@@ -8,7 +8,7 @@ use crate::binary::{Put, Reader};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Place<'a> {
-    /// Bytes from the start of a file, once unpacked.
+    /// Bytes from the start of a file, after decompression.
     Byte(u64),
     /// The offset in a log's partition.
     Offset(u64),

@@ -1,4 +1,4 @@
-//! Advice that shortens the wait for memory. None of it changes a result.
+//! Prefetching and huge pages, which shorten waits for memory. Neither changes a result.
 
 const CACHE_LINE: usize = 64;
 
@@ -26,7 +26,7 @@ pub fn prefetch<T>(values: &[T]) {
 }
 
 /// Asks the kernel for huge pages for a vector's spare room: reading at random then misses the
-/// address cache far less. The first 4 MB are left out, so that a small sort stays small.
+/// TLB far less. The first 4 MB are left out, so that a small sort stays small.
 pub fn prefer_huge_pages<T>(vector: &mut Vec<T>) {
     const HUGE_PAGE: usize = 2 << 20;
     let room = vector.spare_capacity_mut();

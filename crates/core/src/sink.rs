@@ -38,7 +38,7 @@ pub trait Sink: Send + Sync {
         if is_owner() { self.sweep() } else { Ok(()) }
     }
 
-    /// Fails a bounded run whose output this sink has not taken. It is asked before that is published.
+    /// Fails a bounded run if this sink has not accepted its output. It is called before [`Sink::publish`].
     fn verify(&self) -> Result<()> {
         Ok(())
     }
@@ -49,21 +49,21 @@ pub trait Sink: Send + Sync {
     }
 }
 
-/// One task's way into a [`Sink`].
+/// Writes one task's output to a [`Sink`].
 pub trait SinkWriter: Send {
     /// Starts delivering a batch. It blocks while too much is on its way, which slows the source.
     ///
     /// Gives the records that were refused for good since the last call.
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>>;
 
-    /// Draws a line under all batches so far, without waiting. The writer stays usable.
+    /// Starts to flush all batches so far, without waiting for that. The writer stays usable.
     fn seal(&mut self) -> Result<Seal>;
 }
 
 /// Waits, on any thread, until all that preceded a [`SinkWriter::seal`] is delivered or staged.
 pub type Seal = Box<dyn FnOnce() -> Result<Flushed> + Send>;
 
-/// What became of the batches under a [`Seal`].
+/// The outcome of the batches that a [`Seal`] covers.
 #[derive(Debug, Default)]
 pub struct Flushed {
     /// Output that waits for [`Sink::publish`].
@@ -108,7 +108,7 @@ impl<'a> Item<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Slot {
+struct ItemBounds {
     line_end: usize,
     id_end: usize,
     key_len: usize,
@@ -121,7 +121,7 @@ struct Slot {
 pub struct Batch {
     lines: Vec<u8>,
     ids: String,
-    slots: Vec<Slot>,
+    bounds: Vec<ItemBounds>,
     next_version: u64,
 }
 
@@ -152,7 +152,13 @@ impl Batch {
         self.lines.push(b'\n');
         self.ids.push_str(key);
         self.ids.push_str(rest_of_id);
-        self.slots.push(Slot { line_end: self.lines.len(), id_end: self.ids.len(), key_len: key.len(), time, version });
+        self.bounds.push(ItemBounds {
+            line_end: self.lines.len(),
+            id_end: self.ids.len(),
+            key_len: key.len(),
+            time,
+            version,
+        });
     }
 
     /// Adds a copy of a record of another batch.
@@ -171,33 +177,36 @@ impl Batch {
     /// The number of records.
     #[inline]
     pub fn len(&self) -> usize {
-        self.slots.len()
+        self.bounds.len()
     }
 
     /// Whether there is no record.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+        self.bounds.is_empty()
     }
 
     /// The records, in the order of writing.
     #[inline]
     pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
-        let (mut line_start, mut id_start) = (0, 0);
-        self.slots.iter().map(move |slot| {
-            let (line, id) = (&self.lines[line_start..slot.line_end], &self.ids[id_start..slot.id_end]);
-            (line_start, id_start) = (slot.line_end, slot.id_end);
-            Item::new(line, id, slot.key_len, slot.time, slot.version)
+        let mut line_start = 0;
+        let mut id_start = 0;
+        self.bounds.iter().map(move |bounds| {
+            let line = &self.lines[line_start..bounds.line_end];
+            let id = &self.ids[id_start..bounds.id_end];
+            line_start = bounds.line_end;
+            id_start = bounds.id_end;
+            Item::new(line, id, bounds.key_len, bounds.time, bounds.version)
         })
     }
 
     /// The time of each record.
     #[inline]
     pub fn times(&self) -> impl Iterator<Item = i64> {
-        self.slots.iter().map(|slot| slot.time)
+        self.bounds.iter().map(|bounds| bounds.time)
     }
 
-    /// Whether to hand the batch on now, while it is still in the core's own cache.
+    /// Whether to hand the batch on now, while it is still in the CPU's cache.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.lines.len() >= 256 << 10
@@ -213,6 +222,6 @@ impl Batch {
     pub fn clear(&mut self) {
         self.lines.clear();
         self.ids.clear();
-        self.slots.clear();
+        self.bounds.clear();
     }
 }

@@ -22,7 +22,7 @@ pub enum Start {
     At(i64),
 }
 
-/// One of `of` parts of a log. Checkpoints rest on what each part has, so that is the same in every release.
+/// A subset of a log's partitions. Checkpoints depend on which partitions it has, so that must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Share {
     /// Which part this is, from 0.
@@ -75,7 +75,7 @@ pub trait StreamSource: Send {
     /// The positions just after the last record handed over. Called between polls; it does no I/O.
     fn mark(&mut self) -> Mark;
 
-    /// A drain begins. A source that records are pushed to takes no more, since they would stay unread.
+    /// Called when a drain begins. A push source must stop accepting records, since they would stay unread.
     fn close_intake(&mut self) {}
 
     /// How much further than usual the watermark must lag, in ms, since records show up this late.

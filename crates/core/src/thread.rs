@@ -10,7 +10,7 @@ pub fn inherit<T>(body: impl FnOnce() -> T) -> impl FnOnce() -> T {
     move || span.in_scope(body)
 }
 
-/// Runs `work`, and makes a panic a failure like any other, which ends its run and no more.
+/// Runs `work`, and turns a panic into an error, so that it ends one run and not the process.
 pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str));

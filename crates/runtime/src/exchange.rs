@@ -1,8 +1,9 @@
-//! What a job needs of a cluster: tasks that send messages to buckets, or home.
+//! What a job needs of a cluster: tasks that send messages to shuffle buckets, or to the driver.
 //!
-//! A [`TaskSet`] has a task for each share, and then one for each bucket, which is given all that the first
-//! have sent to it. A task may run more than once, but the messages of only one try arrive. So a task
-//! counts nothing and shows nothing by itself: it sends its counts and its staged files home.
+//! The driver is the process that started the run. A [`TaskSet`] has a task for each share of the input, and then one
+//! for each bucket, which receives all that the first tasks have sent to it. A task may run more than once, but only
+//! one attempt's messages arrive. So a task neither counts nor publishes anything itself: it sends its counters and
+//! the names of its staged files to the driver.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -26,7 +27,7 @@ const TASK_BYTES: u64 = 1 << 30;
 /// The scheduler keeps a note for each pair of a share and a bucket.
 const MOST_TASKS: usize = 1024;
 
-/// What a message that is sent home is about.
+/// The kinds of message that a task sends to the driver.
 pub mod channel {
     /// A task's counters. Each task sends exactly one such message, last of all.
     pub const COUNTS: u32 = 0;
@@ -54,9 +55,9 @@ pub trait Cluster {
         (TASKS_PER_SLOT * self.slots()).max((bytes / TASK_BYTES) as usize).min(MOST_TASKS)
     }
 
-    /// Cuts items of these sizes into runs of about the same size, one for each task.
+    /// Divides items of these sizes into ranges of about the same size, one for each task.
     fn share_out(&self, sizes: &[u64]) -> Vec<Range<usize>> {
-        cut(sizes, self.tasks_for(sizes.iter().sum()))
+        balanced_ranges(sizes, self.tasks_for(sizes.iter().sum()))
     }
 }
 
@@ -74,13 +75,13 @@ pub struct TaskSet {
 pub struct TaskMessage {
     /// The number of the task that has sent it.
     pub from: u32,
-    /// A bucket, or none for home.
+    /// A bucket, or `None` for the driver.
     pub to: Option<u32>,
     pub channel: u32,
     pub bytes: Vec<u8>,
 }
 
-/// One try at one task, on an executor.
+/// One attempt at one task, on an executor.
 pub struct RemoteTask<'a> {
     pub step: &'a [u8],
     pub input: TaskInput<'a>,
@@ -93,7 +94,7 @@ pub enum TaskInput<'a> {
     Bucket(usize, &'a mut dyn Iterator<Item = Result<TaskMessage>>),
 }
 
-/// Sends a task's messages. As a [`Sink`], it sends lines home on the channel that it is [`MessageSender::on_channel`].
+/// Sends a task's messages. As a [`Sink`], it sends lines to the driver.
 #[derive(Clone)]
 pub struct MessageSender {
     from: u32,
@@ -110,17 +111,17 @@ impl MessageSender {
         Self { channel, ..self.clone() }
     }
 
-    /// Sends bytes to a bucket, or else home. It blocks while too much is on its way.
+    /// Sends bytes to a bucket, or else to the driver. It blocks while too much is on its way.
     pub fn send(&self, bucket: Option<usize>, bytes: Vec<u8>) -> Result<()> {
         (self.deliver)(TaskMessage { from: self.from, to: bucket.map(|it| it as u32), channel: self.channel, bytes })
     }
 
-    /// Sends a value home.
+    /// Sends a value to the driver.
     pub fn send_value(&self, value: &impl Serialize) -> Result<()> {
         self.send(None, encode(value)?)
     }
 
-    /// Ends a task that has succeeded.
+    /// Sends the last message of a task that has succeeded.
     pub fn send_counters(&self, context: &Context) -> Result<()> {
         let counters = context.metrics().counters().into_iter().map(|it| (it.name, it.label, it.value));
         self.on_channel(channel::COUNTS).send_value(&counters.collect::<Vec<_>>())
@@ -143,10 +144,10 @@ impl SinkWriter for MessageSender {
     }
 }
 
-/// The messages that tasks have sent home, in files without a name.
+/// The messages that tasks have sent to the driver, in temporary files.
 pub struct TaskResults {
     folder: PathBuf,
-    /// Each with its length. The last is written to.
+    /// Each file with its length. New messages go to the last.
     files: Vec<(File, u64)>,
     /// By channel and task.
     index: BTreeMap<(u32, u32), Vec<Extent>>,
@@ -164,7 +165,8 @@ impl TaskResults {
         let last = self.files.len() - 1;
         let (file, length) = &mut self.files[last];
         file.write_all(&message.bytes).map_err(|cause| cannot_spill(&self.folder, &cause))?;
-        let start = std::mem::replace(length, *length + message.bytes.len() as u64);
+        let start = *length;
+        *length += message.bytes.len() as u64;
         self.index.entry((message.channel, message.from)).or_default().push((last, start..*length));
         Ok(())
     }
@@ -176,7 +178,7 @@ impl TaskResults {
         self.files.extend(other.files);
     }
 
-    /// Fails unless each of this many tasks has been heard from exactly once.
+    /// Fails unless each of this many tasks has sent its counters exactly once.
     pub fn confirm(&self, tasks: usize) -> Result<()> {
         let heard = |task: usize| self.index.get(&(channel::COUNTS, task as u32)).map_or(0, Vec::len);
         match (0..tasks).find(|task| heard(*task) != 1) {
@@ -201,7 +203,7 @@ impl TaskResults {
         self.by_task(channel).flatten()
     }
 
-    /// The same for values that were [told](MessageSender::send_value).
+    /// The same for values from [`MessageSender::send_value`].
     pub fn values<T: DeserializeOwned>(&self, channel: u32) -> impl Iterator<Item = Result<T>> {
         self.messages(channel).map(|bytes| decode(&bytes?))
     }
@@ -211,7 +213,7 @@ impl TaskResults {
         let mut names: Vec<&'static str> = context.metrics().counters().iter().map(|it| it.name).collect();
         for counters in self.values::<Vec<(String, String, u64)>>(channel::COUNTS) {
             for (name, label, count) in counters?.into_iter().filter(|it| it.0 != "dead_letters" && it.0 != "refused") {
-                // A counter's name lives for ever, which costs a few bytes in each run.
+                // A counter's name must be static, so a new one is leaked. That costs a few bytes in each run.
                 let name = names.iter().copied().find(|known| *known == name).unwrap_or_else(|| name.leak());
                 if !names.contains(&name) {
                     names.push(name);
@@ -223,7 +225,7 @@ impl TaskResults {
     }
 }
 
-/// A value as it travels. Nothing stores this form, and both ends are of one release.
+/// Encodes a value for a message. Nothing stores this form, and both ends are of the same release.
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(value).map_err(|cause| Error::caused("cannot write a message for the cluster", &cause))
 }
@@ -233,19 +235,25 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| Error::caused(action, &cause))
 }
 
-/// Up to `most` runs, and at least one. An item goes where its middle lies.
-fn cut(sizes: &[u64], most: usize) -> Vec<Range<usize>> {
-    let (all, mut before) = (sizes.iter().map(|size| u128::from(*size) + 1).sum::<u128>(), 0);
-    let (mut runs, mut start, mut open) = (Vec::new(), 0, None);
-    for (index, size) in sizes.iter().map(|size| u128::from(*size) + 1).enumerate() {
-        let run = (before + size / 2) * most as u128 / all;
-        if open.replace(run).is_some_and(|open| open != run) {
-            runs.push(std::mem::replace(&mut start, index)..index);
+/// Gives at least one range and at most `most`. An item belongs to the range that its midpoint falls in.
+fn balanced_ranges(sizes: &[u64], most: usize) -> Vec<Range<usize>> {
+    let weights = || sizes.iter().map(|size| u128::from(*size) + 1);
+    let total: u128 = weights().sum();
+    let mut ranges = Vec::new();
+    let mut start = 0;
+    let mut weight_before = 0;
+    let mut previous_number = None;
+    for (index, weight) in weights().enumerate() {
+        let number = (weight_before + weight / 2) * most as u128 / total;
+        if previous_number.is_some_and(|previous| previous != number) {
+            ranges.push(start..index);
+            start = index;
         }
-        before += size;
+        previous_number = Some(number);
+        weight_before += weight;
     }
-    runs.push(start..sizes.len());
-    runs
+    ranges.push(start..sizes.len());
+    ranges
 }
 
 #[cfg(test)]
@@ -254,13 +262,13 @@ mod tests {
 
     #[test]
     fn runs_cover_every_item_once_and_are_about_equal() {
-        let lengths = |sizes: &[u64], most| cut(sizes, most).iter().map(Range::len).collect::<Vec<_>>();
+        let lengths = |sizes: &[u64], most| balanced_ranges(sizes, most).iter().map(Range::len).collect::<Vec<_>>();
         assert_eq!((lengths(&[], 4), lengths(&[0; 3], 8)), (vec![0], vec![1; 3]));
         assert_eq!(lengths(&[90, 30, 30, 30], 2), [1, 3]);
         for seed in 0..50 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (sizes, most): (Vec<_>, _) = ((0..rng.usize(..99)).map(|_| rng.u64(..1000)).collect(), rng.usize(1..9));
-            let (runs, limit) = (cut(&sizes, most), sizes.iter().sum::<u64>() / most as u64 + 1100);
+            let (runs, limit) = (balanced_ranges(&sizes, most), sizes.iter().sum::<u64>() / most as u64 + 1100);
             assert!(runs.len() <= most && runs.iter().cloned().flatten().eq(0..sizes.len()), "seed {seed}");
             assert!(runs.into_iter().all(|run| sizes[run].iter().sum::<u64>() <= limit), "seed {seed}");
         }

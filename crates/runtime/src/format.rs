@@ -98,7 +98,17 @@ pub trait Format: Clone + Send + Sync + 'static {
     }
 }
 
-/// What [`Format::cut`] makes of a text. No other crate can name it, which keeps cutting to this one.
+/// A format whose [`Format::break_tie`] orders any two records: by key, and then by time.
+pub trait Ordered: Format {
+    /// A short form of the record's place in that order, which is never higher for an earlier
+    /// record. The fewer records share one, the faster the sort.
+    fn abbreviate(record: Record<'_>) -> (u64, i64);
+
+    /// The time that the record was decoded with.
+    fn time(record: Record<'_>) -> i64;
+}
+
+/// What [`Format::cut`] makes of a text. It is not part of the public API.
 #[derive(Debug, Default)]
 pub struct Pieces {
     bytes: Vec<u8>,

@@ -13,8 +13,8 @@ mod operator;
 pub mod output;
 pub mod sort;
 
-pub use bounded::{Bounded, BoundedTask, Ordered, Partitions, SortOrder};
-pub use format::{Decoded, Format, Hint, Parts, Pieces, Record, text_of};
+pub use bounded::{Bounded, BoundedTask, Partitions, SortOrder};
+pub use format::{Decoded, Format, Hint, Ordered, Parts, Pieces, Record, text_of};
 pub use operator::{Input, LiveOperator, Operator, Scope, StoredAs};
 pub use output::{KNOWLEDGE_BITS, Sinks};
 pub use sort::Rank;

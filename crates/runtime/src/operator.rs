@@ -67,7 +67,7 @@ pub trait LiveOperator: Operator {
     }
 }
 
-/// What [`LiveOperator::store`] has written. No other crate can name it, which keeps that call to this one.
+/// What [`LiveOperator::store`] has written. It is not part of the public API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StoredAs {
     /// All of the state.

@@ -1,4 +1,4 @@
-//! One task's way out: its batches, dead letters and counts.
+//! One task's output: its batches, dead letters and counts.
 
 use std::sync::Arc;
 
@@ -27,22 +27,22 @@ impl Sinks {
 }
 
 /// Staged output, each piece with the index of its sink in [`Sinks::all`].
-pub type Stage = Vec<(usize, Staged)>;
+pub type StagedOutput = Vec<(usize, Staged)>;
 
-/// Makes a stage visible, dead letters first.
-pub fn publish(sinks: &Sinks, stage: &Stage) -> Result<()> {
+/// Makes staged output visible, dead letters first.
+pub fn publish(sinks: &Sinks, stage: &StagedOutput) -> Result<()> {
     for (index, sink) in (0..sinks.len()).rev().zip(sinks.all().rev()) {
         sink.publish(&staged_by(index, stage))?;
     }
     Ok(())
 }
 
-/// Makes only the dead letters of a stage visible.
-pub(crate) fn publish_dead_letters(sinks: &Sinks, stage: &Stage) -> Result<()> {
+/// Makes only the staged dead letters visible.
+pub(crate) fn publish_dead_letters(sinks: &Sinks, stage: &StagedOutput) -> Result<()> {
     sinks.dead_letters.publish(&staged_by(sinks.outputs.len(), stage))
 }
 
-fn staged_by(sink: usize, stage: &Stage) -> Vec<Staged> {
+fn staged_by(sink: usize, stage: &StagedOutput) -> Vec<Staged> {
     stage.iter().filter(|(of, _)| *of == sink).map(|(_, staged)| staged.clone()).collect()
 }
 
@@ -66,7 +66,7 @@ pub fn version_of(knowledge: u64) -> u64 {
     FLOOR + knowledge.min(FLOOR - 1)
 }
 
-struct Port {
+struct SinkBuffer {
     sink: Arc<dyn Sink>,
     /// Opened at the first write.
     writer: Option<Box<dyn SinkWriter>>,
@@ -79,7 +79,7 @@ pub struct Output {
     context: Context,
     task: usize,
     /// The outputs, and then dead letters.
-    ports: Vec<Port>,
+    buffers: Vec<SinkBuffer>,
     counts: Vec<(&'static str, u64)>,
     now: i64,
     /// Whether a batch has been handed on since [`Output::take_wrote`].
@@ -90,12 +90,13 @@ pub struct Output {
 
 impl Output {
     pub fn new(context: &Context, sinks: &Sinks, task: usize, first_version: u64) -> Self {
-        let port = |sink: &Arc<dyn Sink>| Port { sink: sink.clone(), writer: None, batch: Batch::new(first_version) };
-        let ports = sinks.all().map(port).collect();
+        let port =
+            |sink: &Arc<dyn Sink>| SinkBuffer { sink: sink.clone(), writer: None, batch: Batch::new(first_version) };
+        let buffers = sinks.all().map(port).collect();
         Self {
             context: context.clone(),
             task,
-            ports,
+            buffers,
             counts: Vec::new(),
             now: context.now(),
             wrote: false,
@@ -110,19 +111,19 @@ impl Output {
 
     #[inline]
     pub fn emit(&mut self, port: usize, push: impl FnOnce(&mut Batch)) {
-        push(&mut self.ports[port].batch);
-        if self.ports[port].batch.is_full() {
+        push(&mut self.buffers[port].batch);
+        if self.buffers[port].batch.is_full() {
             self.send(port);
         }
     }
 
-    pub fn dead_letter(&mut self, letter: &DeadLetter) {
-        self.context.note_dead_letter(letter, self.now);
-        if letter.output {
+    pub fn dead_letter(&mut self, dead_letter: &DeadLetter) {
+        self.context.note_dead_letter(dead_letter, self.now);
+        if dead_letter.output {
             self.count("refused", 1);
         }
         let now = self.now;
-        self.emit(self.ports.len() - 1, |batch| batch.push("", "", now, |line| letter.encode(line)));
+        self.emit(self.buffers.len() - 1, |batch| batch.push("", "", now, |line| dead_letter.encode(line)));
     }
 
     /// Has [`Output::check`] fail, as it does for a sink.
@@ -140,7 +141,7 @@ impl Output {
         }
     }
 
-    /// Adds to the job's own counter, and gives what that was before.
+    /// Adds directly to the job's shared counter, and gives its previous value.
     pub(crate) fn count_at_once(&self, name: &'static str, amount: u64) -> u64 {
         self.context.metrics().counter(name, "").fetch_add(amount)
     }
@@ -151,37 +152,44 @@ impl Output {
             self.context.metrics().counter(name, "").add(std::mem::take(count));
         }
         self.now = self.context.now();
-        self.failure.clone().map_or_else(|| self.context.check(), Err)
+        match &self.failure {
+            Some(failure) => Err(failure.clone()),
+            None => self.context.check(),
+        }
     }
 
     /// Hands every batch on, full or not.
     pub fn flush(&mut self) -> Result<()> {
-        (0..self.ports.len()).for_each(|port| self.send(port));
+        for port in 0..self.buffers.len() {
+            self.send(port);
+        }
         self.check()
     }
 
-    /// Draws a line under all output so far. Gives each seal with the index of its sink.
+    /// Starts to flush all output so far. Gives each seal with the index of its sink.
     pub fn seal(&mut self) -> Result<Vec<(usize, Seal)>> {
         self.flush()?;
         let writers =
-            self.ports.iter_mut().enumerate().filter_map(|(index, port)| Some((index, port.writer.as_mut()?)));
+            self.buffers.iter_mut().enumerate().filter_map(|(index, port)| Some((index, port.writer.as_mut()?)));
         writers.map(|(index, writer)| Ok((index, writer.seal()?))).collect()
     }
 
-    /// Waits for `seals`, and keeps what was refused under them as dead letters of this output.
-    pub fn settle(&mut self, mut seals: Vec<(usize, Seal)>) -> Result<Stage> {
-        let mut stage = Stage::new();
+    /// Waits for `seals`, and writes the records that their sinks refused as dead letters of this output.
+    pub fn settle(&mut self, mut seals: Vec<(usize, Seal)>) -> Result<StagedOutput> {
+        let mut stage = StagedOutput::new();
         loop {
             let mut refused = Vec::new();
             for (port, seal) in seals {
                 let flushed = seal()?;
                 stage.extend(flushed.staged.into_iter().map(|staged| (port, staged)));
-                refused.extend(flushed.refused.into_iter().map(|letter| (port, letter)));
+                refused.extend(flushed.refused.into_iter().map(|dead_letter| (port, dead_letter)));
             }
             if refused.is_empty() {
                 return Ok(stage);
             }
-            refused.iter().for_each(|(port, letter)| self.keep_refused(*port, letter));
+            for (port, dead_letter) in &refused {
+                self.keep_refused(*port, dead_letter);
+            }
             seals = self.seal()?;
         }
     }
@@ -193,17 +201,17 @@ impl Output {
 
     /// A version above that of every record so far.
     pub fn next_version(&self) -> u64 {
-        self.ports.iter().map(|port| port.batch.next_version()).max().unwrap_or_default()
+        self.buffers.iter().map(|port| port.batch.next_version()).max().unwrap_or_default()
     }
 
     /// Waits until all output is delivered or staged.
-    pub fn finish(mut self) -> Result<Stage> {
+    pub fn finish(mut self) -> Result<StagedOutput> {
         let seals = self.seal()?;
         self.settle(seals)
     }
 
     fn send(&mut self, index: usize) {
-        let port = &mut self.ports[index];
+        let port = &mut self.buffers[index];
         let sent = if port.batch.is_empty() || self.failure.is_some() {
             Ok(Vec::new())
         } else {
@@ -212,22 +220,26 @@ impl Output {
         self.wrote |= !port.batch.is_empty();
         port.batch.clear();
         match sent {
-            Ok(refused) => refused.iter().for_each(|letter| self.keep_refused(index, letter)),
+            Ok(refused) => {
+                for dead_letter in &refused {
+                    self.keep_refused(index, dead_letter);
+                }
+            }
             Err(failure) => self.failure = Some(failure),
         }
     }
 
-    fn keep_refused(&mut self, port: usize, letter: &DeadLetter) {
-        if port + 1 < self.ports.len() {
-            self.dead_letter(letter);
+    fn keep_refused(&mut self, port: usize, dead_letter: &DeadLetter) {
+        if port + 1 < self.buffers.len() {
+            self.dead_letter(dead_letter);
         } else {
-            let message = format!("{} refused a dead letter: {}", letter.origin, letter.detail);
+            let message = format!("{} refused a dead letter: {}", dead_letter.origin, dead_letter.detail);
             self.failure.get_or_insert(Error::failed(message));
         }
     }
 }
 
-impl Port {
+impl SinkBuffer {
     fn write(&mut self, task: usize) -> Result<Vec<DeadLetter>> {
         let writer = match &mut self.writer {
             Some(writer) => writer,

@@ -1,4 +1,4 @@
-//! A test's own way into the AWS services on loopback, apart from the code under test.
+//! Clients for the AWS services on loopback, which are independent of the code under test.
 
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_credential_types::Credentials;
@@ -50,7 +50,8 @@ impl Bucket {
             .request_checksum_calculation(RequestChecksumCalculation::WhenRequired);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let bucket = Self { name: name.into(), client: Client::from_conf(config.build()), runtime };
-        let (client, region) = (&bucket.client, aws_sdk_s3::types::BucketLocationConstraint::UsWest2);
+        let client = &bucket.client;
+        let region = aws_sdk_s3::types::BucketLocationConstraint::UsWest2;
         let place = aws_sdk_s3::types::CreateBucketConfiguration::builder().location_constraint(region).build();
         // A server listens some time before it can store anything.
         let create = client.create_bucket().bucket(name).create_bucket_configuration(place);

@@ -1,15 +1,15 @@
-//! Files in each compression that is read. The unit tests of the readers use this file too.
+//! Files in each compression that is read.
 
 use std::io::Write;
 
 use flate2::Compression;
 use flate2::write::{GzEncoder, ZlibEncoder};
 
-pub type Pack = fn(&[u8]) -> Vec<u8>;
+pub type Compress = fn(&[u8]) -> Vec<u8>;
 
 pub const HADOOP: &str = "Hadoop Snappy or LZ4";
 
-pub const ALL: [(&str, Pack); 12] = [
+pub const ALL: [(&str, Compress); 12] = [
     ("gzip", gzip),
     ("ZIP", |plain| zip(&[("beats", plain)])),
     ("zstd", |plain| zstd::encode_all(plain, 1).unwrap()),
@@ -61,8 +61,8 @@ fn framed_lz4(plain: &[u8]) -> Vec<u8> {
 }
 
 fn legacy_lz4(plain: &[u8]) -> Vec<u8> {
-    let packed = lz4_flex::block::compress(plain);
-    [&b"\x02\x21\x4c\x18"[..], &(packed.len() as u32).to_le_bytes(), &packed].concat()
+    let compressed = lz4_flex::block::compress(plain);
+    [&b"\x02\x21\x4c\x18"[..], &(compressed.len() as u32).to_le_bytes(), &compressed].concat()
 }
 
 fn framed_snappy(plain: &[u8]) -> Vec<u8> {
@@ -75,10 +75,10 @@ fn snappy_block(plain: &[u8]) -> Vec<u8> {
     snap::raw::Encoder::new().compress_vec(plain).unwrap()
 }
 
-fn blocks(plain: &[u8], compress: Pack) -> Vec<u8> {
+fn blocks(plain: &[u8], compress: Compress) -> Vec<u8> {
     let block = |plain: &[u8]| {
-        let packed = compress(plain);
-        [&(packed.len() as u32).to_be_bytes()[..], &packed].concat()
+        let compressed = compress(plain);
+        [&(compressed.len() as u32).to_be_bytes()[..], &compressed].concat()
     };
     plain.chunks(32 << 10).flat_map(block).collect()
 }
@@ -88,7 +88,7 @@ fn java_snappy(plain: &[u8]) -> Vec<u8> {
 }
 
 /// In runs of several blocks. An empty run ends the file.
-fn hadoop(plain: &[u8], compress: Pack) -> Vec<u8> {
+fn hadoop(plain: &[u8], compress: Compress) -> Vec<u8> {
     let run = |plain: &[u8]| [&(plain.len() as u32).to_be_bytes()[..], &blocks(plain, compress)].concat();
     plain.chunks(80_000).chain([&[][..]]).flat_map(run).collect()
 }

@@ -7,7 +7,9 @@
 pub fn run(examples: impl IntoIterator<Item = impl AsRef<[u8]>>, mut check: impl FnMut(&[u8])) {
     let examples: Vec<_> = examples.into_iter().map(|example| example.as_ref().to_vec()).collect();
     assert!(!examples.is_empty());
-    examples.iter().for_each(|example| check(example));
+    for example in &examples {
+        check(example);
+    }
     driver::explore(&examples, &mut check);
 }
 

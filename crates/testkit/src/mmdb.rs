@@ -1,6 +1,4 @@
 //! Builds small MaxMind databases, after <https://maxmind.github.io/MaxMind-DB/>.
-//!
-//! The unit tests of the look-ups include this file too, so it uses nothing else in `support`.
 
 use std::net::IpAddr;
 
@@ -113,7 +111,9 @@ fn encode(key: &str, value: &Value, out: &mut Vec<u8>) {
         }
         Value::Array(items) => {
             control(11, items.len(), out);
-            items.iter().for_each(|item| encode(key, item, out));
+            for item in items {
+                encode(key, item, out);
+            }
         }
         Value::Bool(_) | Value::Null => panic!("the writer has no form for {value}"),
     }

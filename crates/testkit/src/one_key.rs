@@ -32,8 +32,8 @@ impl<O: LiveOperator> OneKey<O> {
     pub fn record(&mut self, text: &str, clock: i64) {
         self.decoder.decode(text.as_bytes(), None).unwrap();
         let Parts { shared, own } = std::mem::take(&mut self.decoder.parts);
-        let (record, origin) =
-            (Record { shared: &shared, own: &own }, Origin { source: "test", place: Place::Offset(0) });
+        let record = Record { shared: &shared, own: &own };
+        let origin = Origin { source: "test", place: Place::Offset(0) };
         self.key = O::Format::key(record).to_vec();
         self.call(clock, |operator, state, scope| operator.on_record(state, Input::new(record, origin), scope));
     }

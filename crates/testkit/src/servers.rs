@@ -1,7 +1,4 @@
 //! The servers that `scripts/test-servers` installs, each on free ports of loopback.
-//!
-//! The unit tests of the connectors include this file, `aws.rs` and `stub.rs`, so those three use
-//! nothing else in `support`.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -18,7 +15,7 @@ pub const ACCESS_KEY: &str = "test";
 pub const SECRET_KEY: &str = "testtest";
 
 /// Only a test that has hung waits this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// Waits until `probe` gives a value.
 #[track_caller]
@@ -28,7 +25,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -61,7 +58,8 @@ pub struct Server {
 impl Server {
     /// Starts an installed tool and waits until it listens. `configure` is given its folder and port.
     pub fn start(tool: &str, configure: impl FnOnce(&mut Command, &Path, u16)) -> Self {
-        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        let folder = tempfile::tempdir().unwrap();
+        let port = free_port();
         let log = File::create(folder.path().join("log")).unwrap();
         let mut command = Command::new(self::tool(tool));
         command.current_dir(&folder).env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());

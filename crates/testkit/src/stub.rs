@@ -42,7 +42,8 @@ impl Request {
         stream.write_all(&[head.as_bytes(), b"\r\n", &self.body].concat()).unwrap();
         let mut reader = BufReader::new(stream);
         let (start, headers) = read_head(&mut reader).unwrap();
-        let (status, mut body) = (start[1].parse().unwrap(), Vec::new());
+        let status = start[1].parse().unwrap();
+        let mut body = Vec::new();
         // Now and then SeaweedFS leaves the connection open for minutes after its answer, so the end is waited for
         // only where nothing else tells the length.
         let length = match headers.get("content-length") {
@@ -90,14 +91,17 @@ impl Stub {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let stub =
             Self { port: listener.local_addr().unwrap().port(), requests: Arc::default(), stopped: Arc::default() };
-        let (requests, stopped, tls) = (stub.requests.clone(), stub.stopped.clone(), tls.map(Arc::new));
+        let requests = stub.requests.clone();
+        let stopped = stub.stopped.clone();
+        let tls = tls.map(Arc::new);
         let answer = Arc::new(move |request: &Request| {
             requests.lock().unwrap().push(request.clone());
             answer(request)
         });
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten().take_while(|_| !stopped.load(SeqCst)) {
-                let (answer, tls) = (answer.clone(), tls.clone());
+                let answer = answer.clone();
+                let tls = tls.clone();
                 std::thread::spawn(move || match tls {
                     Some(tls) => serve(StreamOwned::new(ServerConnection::new(tls).unwrap(), stream), &*answer),
                     None => serve(stream, &*answer),

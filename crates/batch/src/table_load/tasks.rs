@@ -1,12 +1,11 @@
 //! Runs numbered tasks on the job's workers.
 
 use std::fs::File;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::{Condvar, Mutex};
-use systole_core::thread::inherit;
-use systole_core::{Budget, Context, Error, Result, spill};
+use systole_core::{Budget, Context, Error, Result, spill, task_pool};
 use tempfile::TempDir;
 
 /// A job's context, and its share of the machine.
@@ -62,30 +61,19 @@ impl Crew {
         run: impl Fn(usize, &Turn<'_>) -> Result<T> + Sync,
         ordered: bool,
     ) -> Result<Vec<T>> {
-        let (next, queue, results) = (AtomicUsize::new(0), Queue::default(), Mutex::new(Vec::new()));
-        let work = || {
-            while !queue.failed.load(Relaxed)
-                && let task = next.fetch_add(1, Relaxed)
-                && task < tasks
-            {
-                let turn = Turn { queue: &queue, task, ordered };
-                let result = self.context.check().and_then(|()| run(task, &turn));
-                if ordered {
-                    let _ = turn.wait();
-                }
-                queue.failed.fetch_or(result.is_err(), Relaxed);
-                results.lock().push((task, result));
+        let queue = Queue::default();
+        let until_failure = (0..tasks).take_while(|_| !queue.failed.load(Relaxed));
+        let results = task_pool::map(self.budget.workers, until_failure, |task| {
+            let turn = Turn { queue: &queue, task, ordered };
+            let result = self.context.check().and_then(|()| run(task, &turn));
+            if ordered {
+                // A failure is recorded in its turn, so that it does not fail the tasks before it.
+                let _ = turn.wait();
             }
-        };
-        std::thread::scope(|threads| {
-            for _ in 1..self.budget.workers.min(tasks) {
-                threads.spawn(inherit(work));
-            }
-            work();
+            queue.failed.fetch_or(result.is_err(), Relaxed);
+            result
         });
-        let mut results = results.into_inner();
-        results.sort_unstable_by_key(|(task, _)| *task);
-        results.into_iter().map(|(_, result)| result).collect()
+        results.into_iter().collect()
     }
 }
 
@@ -112,7 +100,7 @@ impl Turn<'_> {
 }
 
 impl Drop for Turn<'_> {
-    /// Even a task that panics makes way.
+    /// Lets the next task go on, even after a panic.
     fn drop(&mut self) {
         if self.ordered {
             let _ = self.wait();

@@ -2,7 +2,7 @@
 
 use systole_core::{Origin, Result};
 
-use super::{Bounded, PARTITIONS_PER_WORKER, Pool, SortOrder, replay};
+use super::{Bounded, PARTITIONS_PER_WORKER, SortOrder, TaskScheduler, replay};
 use crate::output::Output;
 use crate::{Input, Operator};
 
@@ -23,9 +23,9 @@ impl Bounded<'_> {
         let partitions = outputs.len() * PARTITIONS_PER_WORKER;
         let read = self.read(format, SortOrder::ByKey { partitions }, outputs)?;
         let done = self.context.metrics().begin_stage("computing", "records", read.records);
-        let worker = |output| replay::Worker::new(new_operator(), output, lag, done.clone());
+        let worker = |output| replay::ReplayWorker::new(new_operator(), output, lag, done.clone());
         let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
-        Pool::new(self.context).run(&mut workers, partitions, |worker, partition, pool| {
+        TaskScheduler::new(self.context).run(&mut workers, partitions, |worker, partition, scheduler| {
             // The hashes come in order.
             let mut recent = Vec::new();
             read.merge(partition, |rank, input| {
@@ -34,8 +34,12 @@ impl Bounded<'_> {
                 }
                 Ok(())
             })?;
-            worker.replay_except(&read, partition, pool, |hash, input| {
-                recent.binary_search(&hash).map(|_| hand_over(hash, input)).is_ok()
+            worker.replay_except(&read, partition, scheduler, |hash, input| {
+                let is_handed_over = recent.binary_search(&hash).is_ok();
+                if is_handed_over {
+                    hand_over(hash, input);
+                }
+                is_handed_over
             })
         })
     }

@@ -12,14 +12,14 @@ const BATCH: usize = 32;
 
 /// One split's next hints.
 #[derive(Default)]
-pub(super) struct Lookahead {
-    /// Each with the bytes that were searched to find it.
+pub(super) struct HintLookahead {
+    /// Each hint, with the range of bytes that was searched to find it.
     found: Vec<(u64, Range<u64>)>,
     /// How many of them are of earlier records.
     passed: usize,
 }
 
-impl Lookahead {
+impl HintLookahead {
     /// The hint of the record that `text` begins with, and a guess at that of the next.
     /// `warm` is shown each hint some records before it is due.
     #[inline]
@@ -38,7 +38,9 @@ impl Lookahead {
         }
         if self.found.get(self.passed + 1).is_none() || self.found[self.passed].1.start > start {
             self.search(format, text, start);
-            self.found.iter().for_each(|(hint, _)| warm(*hint));
+            for (hint, _) in &self.found {
+                warm(*hint);
+            }
         }
         let hint = |ahead: usize| self.found.get(self.passed + ahead).map(|(hint, _)| *hint);
         (hint(0), hint(1))
@@ -96,7 +98,7 @@ mod tests {
             [vec![b'.'; before], vec![if rng.u8(..20) == 0 { b'.' } else { b'#' }, hint], vec![b'.'; after]].concat()
         };
         let records: Vec<_> = (b'A'..=u8::MAX).map(record).collect();
-        let (text, warmed, mut lookahead) = (records.concat(), RefCell::new(Vec::new()), Lookahead::default());
+        let (text, warmed, mut lookahead) = (records.concat(), RefCell::new(Vec::new()), HintLookahead::default());
         let (mut start, mut guess, mut foreseen) = (0, None, 0);
         for record in &records {
             let warm = |hint| warmed.borrow_mut().push(hint);

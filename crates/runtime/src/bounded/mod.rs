@@ -3,35 +3,30 @@
 //! Both halves are tasks that workers take from a list: first one for each split, then one for
 //! each partition. Nothing is published until all of them have succeeded.
 
-mod assignment;
 mod history;
 mod lookahead;
 mod ordered;
 mod partitions;
-mod pool;
 mod read;
 mod replay;
+mod scheduler;
 mod spread;
+mod task;
 
 use std::sync::Arc;
 
-pub use assignment::BoundedTask;
-pub use ordered::Ordered;
 pub use partitions::Partitions;
-use pool::Pool;
-use read::Read;
 pub use read::SortOrder;
-use systole_core::thread::inherit;
-use systole_core::{Batch, Budget, Context, Counter, Result, Sink, SinkWriter, Split};
+use read::SortedInput;
+use scheduler::TaskScheduler;
+use systole_core::{Batch, Budget, Context, Counter, Result, Sink, SinkWriter, Split, task_pool};
+pub use task::BoundedTask;
 
-use super::output::{Output, Stage, first_version, publish, publish_dead_letters};
+use super::output::{Output, StagedOutput, first_version, publish, publish_dead_letters};
 use super::{Format, Operator, Sinks};
 
 /// Partitions for each worker of a replay: enough that none is left with much while the others idle.
 const PARTITIONS_PER_WORKER: usize = 16;
-
-/// Tasks look for failure and cancellation, and report progress, after this many records.
-const CHECK_EVERY: u64 = 1024;
 
 /// A run over bounded input.
 ///
@@ -72,11 +67,19 @@ impl<'a> Bounded<'a> {
         self.commit(&sinks, |outputs| {
             let read = self.read(format, SortOrder::ByTime { buckets }, outputs)?;
             let done = self.context.metrics().begin_stage("writing", "records", read.records);
-            let mut stages = vec![Stage::new(); outputs.len()];
-            Pool::new(self.context).run(&mut stages, buckets, |stage, bucket, pool| {
+            let mut stages = vec![StagedOutput::new(); outputs.len()];
+            TaskScheduler::new(self.context).run(&mut stages, buckets, |stage, bucket, scheduler| {
                 let writer = target.writer(bucket)?;
-                write_sorted(format.clone(), (&read, bucket), writer, self.first_version, pool, &done)
-                    .map(|it| stage.extend(it))
+                stage.extend(write_sorted(
+                    format.clone(),
+                    &read,
+                    bucket,
+                    writer,
+                    self.first_version,
+                    scheduler,
+                    &done,
+                )?);
+                Ok(())
             })?;
             Ok((stages.concat(), ()))
         })
@@ -98,21 +101,23 @@ impl<'a> Bounded<'a> {
             let partitions = outputs.len() * PARTITIONS_PER_WORKER;
             let read = self.read(format, SortOrder::ByKey { partitions }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
-            let worker = |output| replay::Worker::new(new_operator(), output, lag, done.clone());
+            let worker = |output| replay::ReplayWorker::new(new_operator(), output, lag, done.clone());
             let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
-            Pool::new(self.context)
-                .run(&mut workers, partitions, |worker, partition, pool| worker.replay(&read, partition, pool))?;
-            Ok((Stage::new(), ()))
+            TaskScheduler::new(self.context).run(&mut workers, partitions, |worker, partition, scheduler| {
+                worker.replay(&read, partition, scheduler)
+            })?;
+            Ok((StagedOutput::new(), ()))
         })
     }
 
-    fn read<F: Format>(&self, format: &F, layout: SortOrder, outputs: &mut [Output]) -> Result<Read<'a>> {
-        let read = read::read(self.context, self.budget, self.splits, format, layout, outputs)?;
-        read::vet_range(read.records, read.outside).map(|()| read)
+    fn read<F: Format>(&self, format: &F, order: SortOrder, outputs: &mut [Output]) -> Result<SortedInput<'a>> {
+        let read = read::read(self.context, self.budget, self.splits, format, order, outputs)?;
+        read::check_range(read.records, read.outside)?;
+        Ok(read)
     }
 
     /// Runs `work` with an output for each worker, and then publishes all or nothing.
-    fn commit<T>(&self, sinks: &Sinks, work: impl FnOnce(&mut [Output]) -> Result<(Stage, T)>) -> Result<T> {
+    fn commit<T>(&self, sinks: &Sinks, work: impl FnOnce(&mut [Output]) -> Result<(StagedOutput, T)>) -> Result<T> {
         let attempt = || {
             sinks.all().try_for_each(|sink| sink.begin())?;
             let output = |task| Output::new(self.context, sinks, task, self.first_version);
@@ -123,13 +128,15 @@ impl<'a> Bounded<'a> {
             stage.extend(finish_all(outputs)?);
             self.context.check()?;
             if let Err(failure) = (self.check)().and_then(|()| sinks.all().try_for_each(|sink| sink.verify())) {
-                return publish_dead_letters(sinks, &stage).and(Err(failure));
+                publish_dead_letters(sinks, &stage)?;
+                return Err(failure);
             }
             publish(sinks, &stage)?;
-            sinks.all().try_for_each(|sink| sink.complete()).map(|()| result)
+            sinks.all().try_for_each(|sink| sink.complete())?;
+            Ok(result)
         };
         let outcome = attempt();
-        // Success leaves litter too: from a task that was lost, or from a request whose answer was.
+        // Even a successful run can leave staged files behind, after a lost task or a lost response.
         for failure in sinks.all().filter_map(|sink| sink.sweep().err()) {
             tracing::warn!("unfinished output may be left behind: {failure}");
         }
@@ -138,36 +145,35 @@ impl<'a> Bounded<'a> {
 }
 
 /// Finishes the outputs side by side, since each waits for a disk or a service.
-fn finish_all(outputs: Vec<Output>) -> Result<Stage> {
-    std::thread::scope(|threads| {
-        let finishing: Vec<_> = outputs.into_iter().map(|output| threads.spawn(inherit(|| output.finish()))).collect();
-        let mut stage = Stage::new();
-        for thread in finishing {
-            stage.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
-        }
-        Ok(stage)
-    })
+fn finish_all(outputs: Vec<Output>) -> Result<StagedOutput> {
+    let mut stage = StagedOutput::new();
+    for finished in task_pool::map_on_new_threads(outputs.len(), outputs, Output::finish) {
+        stage.extend(finished?);
+    }
+    Ok(stage)
 }
 
 /// Writes the records of one partition as they were received, and seals the writer.
 fn write_sorted<F: Format>(
     mut format: F,
-    (read, partition): (&Read<'_>, usize),
+    read: &SortedInput<'_>,
+    partition: usize,
     mut writer: Box<dyn SinkWriter>,
     first_version: u64,
-    pool: &Pool<'_>,
+    scheduler: &TaskScheduler<'_>,
     done: &Counter,
-) -> Result<Stage> {
-    let (mut batch, accepted) = (Batch::new(first_version), pool.context.metrics().counter("accepted", ""));
+) -> Result<StagedOutput> {
+    let mut batch = Batch::new(first_version);
+    let accepted = scheduler.context.metrics().counter("accepted", "");
     let mut write = |batch: &mut Batch| {
-        pool.check()?;
+        scheduler.check()?;
         done.add(batch.len() as u64);
         accepted.add(batch.len() as u64);
         let written = writer.write(batch).map(drop);
         batch.clear();
         written
     };
-    let filtered = pool.context.metrics().counter("filtered", "");
+    let filtered = scheduler.context.metrics().counter("filtered", "");
     read.merge(partition, |rank, input| {
         if !format.keeps(input.record) {
             filtered.add(1);
@@ -182,7 +188,8 @@ fn write_sorted<F: Format>(
         if batch.is_full() { write(&mut batch) } else { Ok(()) }
     })?;
     write(&mut batch)?;
-    Ok(writer.seal()?()?.staged.into_iter().map(|staged| (0, staged)).collect())
+    let wait_for_flush = writer.seal()?;
+    Ok(wait_for_flush()?.staged.into_iter().map(|staged| (0, staged)).collect())
 }
 
 #[inline]

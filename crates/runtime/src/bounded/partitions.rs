@@ -7,16 +7,17 @@ use std::sync::mpsc::sync_channel;
 use systole_core::thread::inherit;
 use systole_core::{Context, Counter, Error, Result, Sink};
 
-use super::read::{Read, SortOrder};
-use super::{Bounded, CHECK_EVERY};
-use crate::output::Stage;
+use super::Bounded;
+use super::read::{SortOrder, SortedInput};
+use super::scheduler::CHECK_EVERY;
+use crate::output::StagedOutput;
 use crate::{Format, Rank, Record, Sinks};
 
 /// All the input, in partitions that are each sorted.
 pub struct Partitions<'a> {
     context: &'a Context,
     workers: usize,
-    read: Read<'a>,
+    read: SortedInput<'a>,
     done: Counter,
 }
 
@@ -34,14 +35,14 @@ impl Bounded<'_> {
         self.commit(&Sinks { outputs: Vec::new(), dead_letters }, |outputs| {
             let read = self.read(format, SortOrder::Ranked { partitions, rank }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
-            Ok((Stage::new(), work(&Partitions { context: self.context, workers: outputs.len(), read, done })?))
+            Ok((StagedOutput::new(), work(&Partitions { context: self.context, workers: outputs.len(), read, done })?))
         })
     }
 }
 
 impl<'a> Partitions<'a> {
     /// The one partition that a task of a cluster has in hand. Its number is 0.
-    pub(super) fn of_task(context: &'a Context, read: Read<'a>) -> Self {
+    pub(super) fn of_task(context: &'a Context, read: SortedInput<'a>) -> Self {
         Self { context, workers: 1, read, done: Counter::default() }
     }
 
@@ -73,15 +74,17 @@ impl<'a> Partitions<'a> {
     ) -> Result<()> {
         let stopped = || Error::failed("a worker has stopped");
         std::thread::scope(|threads| {
-            // Workers take the partitions in turn. `None` ends one.
+            // Workers take the partitions in turn. `None` marks the end of a partition's items.
             let start = |worker| {
-                let (own, produce) = (partitions.clone().skip(worker).step_by(self.workers), &produce);
+                let own = partitions.clone().skip(worker).step_by(self.workers);
+                let produce = &produce;
                 let (sender, items) = sync_channel(2);
                 threads.spawn(inherit(move || {
                     let send = |item| sender.send(item).map_err(|_| stopped());
                     for partition in own {
                         let produced = produce(partition, &mut |item| send(Ok(Some(item))));
-                        send(produced.clone().map(|()| None)).and(produced)?;
+                        send(produced.clone().map(|()| None))?;
+                        produced?;
                     }
                     Ok::<(), Error>(())
                 }));

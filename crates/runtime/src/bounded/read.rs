@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use systole_core::binary::{Put, Reader};
 use systole_core::routing::{hash_key, part_of};
-use systole_core::{Budget, Collector, Context, DeadLetter, Error, Origin, Place, Rejection, Result, Split};
+use systole_core::{Budget, Collector, Context, DeadLetter, Error, Origin, Place, Rejection, Result, Split, task_pool};
 
-use super::lookahead::Lookahead;
-use super::{CHECK_EVERY, Pool};
+use super::lookahead::HintLookahead;
+use super::scheduler::{CHECK_EVERY, TaskScheduler};
 use crate::format::{Decoder, Sharing};
 use crate::output::Output;
 use crate::sort::{Rank, SortPlan, Sorted, Sorter};
@@ -20,7 +20,7 @@ pub enum SortOrder {
     ByTime { buckets: usize },
     /// One key after another, and by time within each.
     ByKey { partitions: usize },
-    /// The same, with each partition's keys in the order of an [`super::Ordered`] format.
+    /// The same, with each partition's keys in the order of an [`crate::Ordered`] format.
     InOrder { partitions: usize, abbreviate: fn(Record<'_>) -> (u64, i64) },
     /// As the job ranks a record, given its time and the number of partitions.
     Ranked { partitions: usize, rank: fn(Record<'_>, i64, usize) -> Rank },
@@ -52,7 +52,7 @@ impl SortOrder {
 }
 
 /// All the input, sorted.
-pub(super) struct Read<'a> {
+pub(super) struct SortedInput<'a> {
     pub(super) splits: &'a [Arc<dyn Split>],
     pub(super) sorted: Sorted,
     pub(super) records: u64,
@@ -60,12 +60,12 @@ pub(super) struct Read<'a> {
     pub(super) outside: u64,
 }
 
-impl Read<'_> {
+impl SortedInput<'_> {
     /// Gives the records of one partition to `visit`, in order.
     pub(super) fn merge(&self, partition: usize, mut visit: impl FnMut(Rank, Input<'_>) -> Result<()>) -> Result<()> {
         let names: Vec<_> = self.splits.iter().map(|split| split.name()).collect();
         self.sorted.merge(partition, |rank, stored| {
-            let (split, place, record) = take_apart(stored);
+            let (split, place, record) = decode_stored(stored);
             visit(rank, Input { record, origin: Origin { source: names[split], place }, holder: None })
         })
     }
@@ -76,15 +76,15 @@ pub(super) fn read<'a, F: Format>(
     budget: &Budget,
     splits: &'a [Arc<dyn Split>],
     format: &F,
-    layout: SortOrder,
+    order: SortOrder,
     outputs: &mut [Output],
-) -> Result<Read<'a>> {
-    let interleaved = matches!(layout, SortOrder::ByTime { .. });
-    let plan = SortPlan::new(context, budget, layout.partitions(), interleaved, break_tie::<F>);
+) -> Result<SortedInput<'a>> {
+    let interleaved = matches!(order, SortOrder::ByTime { .. });
+    let plan = SortPlan::new(context, budget, order.partitions(), interleaved, break_tie::<F>);
     let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
-    let worker = |output| Worker {
+    let worker = |output| ReadWorker {
         decoder: Decoder::new(format.clone()),
-        layout,
+        order,
         sorter: Sorter::new(&plan),
         output,
         stored: Vec::new(),
@@ -92,30 +92,30 @@ pub(super) fn read<'a, F: Format>(
         filtered: 0,
     };
     let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
-    Pool::new(context).run(&mut workers, splits.len(), |worker, split, pool| {
+    TaskScheduler::new(context).run(&mut workers, splits.len(), |worker, split, scheduler| {
         worker.decoder.format.begin_split(split);
-        splits[split].read(&mut Task { worker, pool, split, unchecked: 0, lookahead: Lookahead::default() }, &done)?;
+        splits[split].read(
+            &mut SplitCollector { worker, scheduler, split, unchecked: 0, lookahead: HintLookahead::default() },
+            &done,
+        )?;
         worker.decoder.format.end_split();
         worker.output.check()
     })?;
 
     let records = workers.iter().map(|worker| worker.kept).sum();
     let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
-    // An ordered format filters by rules of its own, and its job knows best what to make of that.
-    let outside = if matches!(layout, SortOrder::InOrder { .. }) { 0 } else { filtered };
+    // An ordered format does not filter by the selected range, so its job decides what filtered records mean.
+    let outside = if matches!(order, SortOrder::InOrder { .. }) { 0 } else { filtered };
     let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
     let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
-    std::thread::scope(|threads| {
-        let finishing: Vec<_> = sorters.iter_mut().map(|sorter| threads.spawn(move || sorter.finish(runs))).collect();
-        finishing
-            .into_iter()
-            .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    })?;
-    Ok(Read { splits, sorted: Sorted::new(plan, sorters), records, outside })
+    for finished in task_pool::map_on_new_threads(sorters.len(), &mut sorters, |sorter| sorter.finish(runs)) {
+        finished?;
+    }
+    Ok(SortedInput { splits, sorted: Sorted::new(plan, sorters), records, outside })
 }
 
 /// Fails if a whole run has found records, but none in the selected range.
-pub(super) fn vet_range(records: u64, outside: u64) -> Result<()> {
+pub(super) fn check_range(records: u64, outside: u64) -> Result<()> {
     if records == 0 && outside > 0 {
         return Err(Error::failed(format!("no input in the selected range: all {outside} records lie outside it")));
     }
@@ -124,12 +124,12 @@ pub(super) fn vet_range(records: u64, outside: u64) -> Result<()> {
 
 /// Orders two records of one rank, as the sorter has them.
 pub(super) fn break_tie<F: Format>(a: Record<'_>, b: Record<'_>) -> std::cmp::Ordering {
-    F::break_tie(take_apart(a).2, take_apart(b).2)
+    F::break_tie(decode_stored(a).2, decode_stored(b).2)
 }
 
-struct Worker<'a, F> {
+struct ReadWorker<'a, F> {
     decoder: Decoder<F>,
-    layout: SortOrder,
+    order: SortOrder,
     sorter: Sorter,
     output: &'a mut Output,
     /// Scratch for a record's own part as the sorter has it.
@@ -138,24 +138,24 @@ struct Worker<'a, F> {
     filtered: u64,
 }
 
-/// A worker at one split.
-struct Task<'t, 'a, F> {
-    worker: &'t mut Worker<'a, F>,
-    pool: &'t Pool<'t>,
+/// Receives the records of the split that a worker is reading.
+struct SplitCollector<'t, 'a, F> {
+    worker: &'t mut ReadWorker<'a, F>,
+    scheduler: &'t TaskScheduler<'t>,
     split: usize,
     unchecked: u64,
-    lookahead: Lookahead,
+    lookahead: HintLookahead,
 }
 
-impl<F: Format> Task<'_, '_, F> {
+impl<F: Format> SplitCollector<'_, '_, F> {
     /// Decodes and sorts the record that `text` begins with, and gives its length.
     #[inline]
     fn take(&mut self, text: &[u8], place: Place<'_>) -> Result<usize, Rejection> {
-        let Worker { decoder, sorter, stored, layout, output, kept, filtered } = &mut *self.worker;
+        let ReadWorker { decoder, sorter, stored, order, output, kept, filtered } = &mut *self.worker;
         let warm = |hint| _ = std::hint::black_box(sorter.recall(hint));
         let (hint, next) = self.lookahead.hints(&decoder.format, text, place, warm);
         if let Some(next) = next {
-            sorter.anticipate(next);
+            sorter.prefetch_hint(next);
         }
         let known = hint.and_then(|hint| sorter.recall(hint));
         let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
@@ -171,7 +171,7 @@ impl<F: Format> Task<'_, '_, F> {
         };
         let shared = known.unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
         let own = &decoder.parts.own;
-        let rank = layout.rank::<F>(Record { shared: sorter.shared(shared), own }, time);
+        let rank = order.rank::<F>(Record { shared: sorter.shared(shared), own }, time);
         stored.clear();
         stored.put_u64(self.split as u64);
         place.encode(stored);
@@ -183,47 +183,50 @@ impl<F: Format> Task<'_, '_, F> {
 
     /// Cuts a whole text into records, and sorts those.
     fn take_pieces(&mut self, text: &[u8], place: Place<'_>) -> Result<(), Rejection> {
-        let Worker { decoder, sorter, stored, layout, output, kept, .. } = &mut *self.worker;
+        let ReadWorker { decoder, sorter, stored, order, output, kept, .. } = &mut *self.worker;
         decoder.cut(text, None)?;
-        output.count("filtered", decoder.pieces.is_empty().into());
+        if decoder.pieces.is_empty() {
+            output.count("filtered", 1);
+        }
         for (time, record) in decoder.pieces.iter() {
             let shared = sorter.share(None, record.shared);
             stored.clear();
             stored.put_u64(self.split as u64);
             place.encode(stored);
             stored.extend_from_slice(record.own);
-            sorter.push(layout.rank::<F>(record, time), shared, stored);
+            sorter.push(order.rank::<F>(record, time), shared, stored);
             *kept += 1;
         }
         Ok(())
     }
 
-    /// Follows each record, whatever its fate.
+    /// Called after each record, whether it was kept, filtered or rejected.
     #[inline]
-    fn tally(&mut self) -> Result<()> {
+    fn after_record(&mut self) -> Result<()> {
         self.worker.output.count("read", 1);
         self.unchecked += 1;
         if self.unchecked == CHECK_EVERY {
             self.unchecked = 0;
-            self.pool.check()?;
+            self.scheduler.check()?;
             self.worker.output.check()?;
         }
         self.worker.sorter.make_room()
     }
 }
 
-impl<F: Format> Collector for Task<'_, '_, F> {
+impl<F: Format> Collector for SplitCollector<'_, '_, F> {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
         let place = origin.place;
-        match if F::IN_PIECES { self.take_pieces(bytes, place) } else { self.take(bytes, place).map(drop) } {
-            Ok(()) => self.tally(),
+        let taken = if F::IN_PIECES { self.take_pieces(bytes, place) } else { self.take(bytes, place).map(drop) };
+        match taken {
+            Ok(()) => self.after_record(),
             Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
         }
     }
 
-    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
-        self.worker.output.dead_letter(&letter);
-        self.tally()
+    fn broken(&mut self, dead_letter: DeadLetter) -> Result<()> {
+        self.worker.output.dead_letter(&dead_letter);
+        self.after_record()
     }
 
     fn filtered(&mut self) {
@@ -236,7 +239,7 @@ impl<F: Format> Collector for Task<'_, '_, F> {
             return Ok(None);
         }
         match self.take(text, origin.place) {
-            Ok(length) => self.tally().map(|()| Some(length)),
+            Ok(length) => self.after_record().map(|()| Some(length)),
             Err(_) => Ok(None),
         }
     }
@@ -244,7 +247,9 @@ impl<F: Format> Collector for Task<'_, '_, F> {
 
 /// In the sorter, a record's own part follows the number of its split and its place there.
 #[inline]
-fn take_apart(stored: Record<'_>) -> (usize, Place<'_>, Record<'_>) {
+fn decode_stored(stored: Record<'_>) -> (usize, Place<'_>, Record<'_>) {
     let mut reader = Reader::new(stored.own);
-    (reader.usize(), Place::decode(&mut reader), Record { shared: stored.shared, own: reader.rest() })
+    let split = reader.usize();
+    let place = Place::decode(&mut reader);
+    (split, place, Record { shared: stored.shared, own: reader.rest() })
 }

@@ -2,57 +2,69 @@
 
 use systole_core::{Counter, Result};
 
-use super::{CHECK_EVERY, Ordered, Pool, Read};
+use super::read::SortedInput;
+use super::scheduler::{CHECK_EVERY, TaskScheduler};
 use crate::output::Output;
-use crate::{Format, Input, Operator, Scope};
+use crate::{Format, Input, Operator, Ordered, Scope};
 
-struct Key<S> {
+struct ReplayedKey<S> {
     key: Vec<u8>,
     state: S,
     timer: Option<i64>,
 }
 
-pub(super) struct Worker<'a, O: Operator> {
-    pub(super) operator: O,
+pub(super) struct ReplayWorker<'a, O: Operator> {
+    operator: O,
     output: &'a mut Output,
     lag: i64,
     done: Counter,
-    /// The sorter groups by the hash of the key. This is one key, then, unless hashes collide.
-    group: Vec<Key<O::State>>,
+    /// The keys with the current hash, by which the sorter groups. There is only one, unless hashes collide.
+    group: Vec<ReplayedKey<O::State>>,
 }
 
-impl<'a, O: Operator> Worker<'a, O> {
+impl<'a, O: Operator> ReplayWorker<'a, O> {
     pub(super) fn new(operator: O, output: &'a mut Output, lag: i64, done: Counter) -> Self {
         Self { operator, output, lag, done, group: Vec::new() }
     }
 
-    pub(super) fn replay(&mut self, read: &Read<'_>, partition: usize, pool: &Pool<'_>) -> Result<()> {
-        self.replay_except(read, partition, pool, |_, _| false)
+    pub(super) fn into_operator(self) -> O {
+        self.operator
     }
 
-    /// Passes over the records that `taken` takes. It is given each with the hash of its key.
+    pub(super) fn replay(
+        &mut self,
+        read: &SortedInput<'_>,
+        partition: usize,
+        scheduler: &TaskScheduler<'_>,
+    ) -> Result<()> {
+        self.replay_except(read, partition, scheduler, |_, _| false)
+    }
+
+    /// Skips the records for which `taken` returns true. It is called with each record and the hash of its key.
     pub(super) fn replay_except(
         &mut self,
-        read: &Read<'_>,
+        read: &SortedInput<'_>,
         partition: usize,
-        pool: &Pool<'_>,
+        scheduler: &TaskScheduler<'_>,
         taken: impl Fn(u64, Input<'_>) -> bool,
     ) -> Result<()> {
-        let (mut hash, mut unchecked) = (0, 0);
+        let mut hash = 0;
+        let mut unchecked = 0;
         read.merge(partition, |rank, input| {
-            if std::mem::replace(&mut hash, rank.major) != rank.major {
+            if rank.major != hash {
+                hash = rank.major;
                 self.end_group();
             }
             if !taken(hash, input) {
                 self.apply(input, rank.minor);
             }
-            self.tally(&mut unchecked, pool)
+            self.after_record(&mut unchecked, scheduler)
         })?;
         self.end_partition(unchecked)
     }
 
     /// Replays the one partition of records that are in the order of their keys.
-    pub(super) fn replay_in_order(&mut self, read: &Read<'_>, pool: &Pool<'_>) -> Result<()>
+    pub(super) fn replay_in_order(&mut self, read: &SortedInput<'_>, scheduler: &TaskScheduler<'_>) -> Result<()>
     where
         O::Format: Ordered,
     {
@@ -62,20 +74,21 @@ impl<'a, O: Operator> Worker<'a, O> {
                 self.end_group();
             }
             self.apply(input, O::Format::time(input.record));
-            self.tally(&mut unchecked, pool)
+            self.after_record(&mut unchecked, scheduler)
         })?;
         self.end_partition(unchecked)
     }
 
-    /// Follows each record.
+    /// Reports progress and looks for failure, once in [`CHECK_EVERY`] records.
     #[inline]
-    fn tally(&mut self, unchecked: &mut u64, pool: &Pool<'_>) -> Result<()> {
+    fn after_record(&mut self, unchecked: &mut u64, scheduler: &TaskScheduler<'_>) -> Result<()> {
         *unchecked += 1;
         if *unchecked < CHECK_EVERY {
             return Ok(());
         }
         self.done.add(std::mem::take(unchecked));
-        pool.check().and_then(|()| self.output.check())
+        scheduler.check()?;
+        self.output.check()
     }
 
     fn end_partition(&mut self, unchecked: u64) -> Result<()> {
@@ -88,7 +101,7 @@ impl<'a, O: Operator> Worker<'a, O> {
     fn apply(&mut self, input: Input<'_>, time: i64) {
         let key = O::Format::key(input.record);
         let index = self.group.iter().position(|known| known.key == key).unwrap_or_else(|| {
-            self.group.push(Key { key: key.to_vec(), state: O::State::default(), timer: None });
+            self.group.push(ReplayedKey { key: key.to_vec(), state: O::State::default(), timer: None });
             self.group.len() - 1
         });
         let known = &mut self.group[index];
@@ -107,7 +120,7 @@ impl<'a, O: Operator> Worker<'a, O> {
     }
 }
 
-impl<S: Default> Key<S> {
+impl<S: Default> ReplayedKey<S> {
     #[inline]
     fn fire(&mut self, operator: &mut impl Operator<State = S>, output: &mut Output, watermark: i64) {
         while let Some(clock) = self.timer.take_if(|timer| *timer <= watermark) {

@@ -1,7 +1,7 @@
-//! A bounded run on a cluster, as the process that starts it sees it. [`super::assignment`] is the other side.
+//! A bounded run on a cluster, as the driver sees it. [`super::task`] is the executors' side.
 //!
 //! Tasks that read sort their splits, and send each partition's runs to a bucket. A task for each bucket merges
-//! them and stages its output. Dead letters come home, and only this process publishes.
+//! them and stages its output. Dead letters are sent to the driver, and only the driver publishes.
 
 use std::ops::Range;
 
@@ -11,38 +11,39 @@ use systole_core::{DeadLetter, Error, Result};
 use super::{Bounded, read};
 use crate::Sinks;
 use crate::exchange::{Cluster, TaskResults, TaskSet, channel, encode};
-use crate::output::{Output, Stage};
+use crate::output::{Output, StagedOutput};
 
-/// Begins what a task that merges calls a split, and its number follows. The names would be too many to send to each.
-pub(super) const NUMBERED: char = '\0';
+/// A merge task names a split by this prefix and the split's number. There are too many real names to send to each.
+pub(super) const NUMBERED_SPLIT: char = '\0';
 
 /// What every task is told.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Brief<S> {
+pub(super) struct TaskSpec<S> {
     pub(super) job: S,
     pub(super) splits: usize,
     pub(super) partitions: usize,
-    /// A partition belongs to the bucket that its number leaves as a remainder.
+    /// Partition `p` belongs to bucket `p % buckets`.
     pub(super) buckets: usize,
     pub(super) first_version: u64,
 }
 
-/// The splits of one task, which follow one another.
+/// The consecutive splits that one task reads.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Share {
+pub(super) struct SplitRange {
     pub(super) first: usize,
-    pub(super) tickets: Vec<String>,
+    #[serde(rename = "tickets")]
+    pub(super) descriptors: Vec<String>,
 }
 
 /// What a task has done.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Outcome {
+pub(super) struct TaskOutcome {
     pub(super) outside: u64,
     pub(super) records: u64,
     /// The bytes of sorted runs that it has sent, and has been given.
     pub(super) sent: u64,
     pub(super) received: u64,
-    pub(super) stage: Stage,
+    pub(super) stage: StagedOutput,
 }
 
 impl Bounded<'_> {
@@ -52,7 +53,7 @@ impl Bounded<'_> {
     }
 
     /// Has `cluster` sort the input into `partitions` and work on those, as `job` tells its tasks. `finish` is given
-    /// what they have sent home. The counters, the dead letters and what is published are as on one machine.
+    /// what they have sent back. The counters, the dead letters and what is published are as on one machine.
     pub fn spread<T>(
         &self,
         cluster: &dyn Cluster,
@@ -62,56 +63,66 @@ impl Bounded<'_> {
         finish: impl FnOnce(&TaskResults) -> Result<T>,
     ) -> Result<T> {
         self.commit(sinks, |outputs| {
-            let (returned, stage) = self.round(cluster, partitions, job)?;
-            returned.count(self.context)?;
-            for lines in returned.messages(channel::DEAD_LETTERS) {
+            let (results, stage) = self.run_tasks(cluster, partitions, job)?;
+            results.count(self.context)?;
+            for lines in results.messages(channel::DEAD_LETTERS) {
                 self.keep_dead_letters(&lines?, &mut outputs[0])?;
             }
-            Ok((stage, finish(&returned)?))
+            Ok((stage, finish(&results)?))
         })
     }
 
     /// The same for a pass that only finds something out: nothing is counted, kept or published.
     pub fn survey(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<TaskResults> {
-        self.round(cluster, partitions, job).map(|(returned, _)| returned)
+        self.run_tasks(cluster, partitions, job).map(|(results, _)| results)
     }
 
-    fn round(&self, cluster: &dyn Cluster, partitions: usize, job: &impl Serialize) -> Result<(TaskResults, Stage)> {
-        let (splits, buckets) = (self.splits.len(), self.buckets(cluster).min(partitions));
-        let step = encode(&Brief { job, splits, partitions, buckets, first_version: self.first_version })?;
+    fn run_tasks(
+        &self,
+        cluster: &dyn Cluster,
+        partitions: usize,
+        job: &impl Serialize,
+    ) -> Result<(TaskResults, StagedOutput)> {
+        let splits = self.splits.len();
+        let buckets = self.buckets(cluster).min(partitions);
+        let step = encode(&TaskSpec { job, splits, partitions, buckets, first_version: self.first_version })?;
         let sizes: Vec<_> = self.splits.iter().map(|split| split.size()).collect();
         let shares = cluster.share_out(&sizes).into_iter().map(|run| self.share(run)).collect::<Result<_>>()?;
-        let returned = cluster.run(TaskSet { step, shares, buckets, stages: ["reading", "computing"] })?;
-        let mut all = Outcome::default();
-        for outcome in returned.values(channel::OUTCOME) {
-            let Outcome { outside, records, sent, received, stage } = outcome?;
-            (all.outside, all.records) = (all.outside + outside, all.records + records);
-            (all.sent, all.received) = (all.sent + sent, all.received + received);
+        let results = cluster.run(TaskSet { step, shares, buckets, stages: ["reading", "computing"] })?;
+        let mut all = TaskOutcome::default();
+        for outcome in results.values(channel::OUTCOME) {
+            let TaskOutcome { outside, records, sent, received, stage } = outcome?;
+            all.outside += outside;
+            all.records += records;
+            all.sent += sent;
+            all.received += received;
             all.stage.extend(stage);
         }
         if all.sent != all.received {
-            let (sent, received) = (all.sent, all.received);
+            let TaskOutcome { sent, received, .. } = all;
             return Err(Error::failed(format!("the cluster has shuffled {received} of {sent} bytes; run it again")));
         }
-        read::vet_range(all.records, all.outside).map(|()| (returned, all.stage))
+        read::check_range(all.records, all.outside)?;
+        Ok((results, all.stage))
     }
 
     fn share(&self, run: Range<usize>) -> Result<Vec<u8>> {
-        let tickets = self.splits[run.clone()].iter().map(|split| {
+        let descriptors = self.splits[run.clone()].iter().map(|split| {
             split.descriptor().ok_or_else(|| Error::failed(format!("{} cannot be read on a cluster", split.name())))
         });
-        encode(&Share { first: run.start, tickets: tickets.collect::<Result<_>>()? })
+        encode(&SplitRange { first: run.start, descriptors: descriptors.collect::<Result<_>>()? })
     }
 
     fn keep_dead_letters(&self, lines: &[u8], output: &mut Output) -> Result<()> {
         for line in lines.split_inclusive(|byte| *byte == b'\n') {
-            let mut letter = DeadLetter::decode(line)?;
-            if let Some((number, place)) = letter.origin.strip_prefix(NUMBERED).and_then(|rest| rest.split_once(' '))
+            let mut dead_letter = DeadLetter::decode(line)?;
+            if let Some((number, place)) =
+                dead_letter.origin.strip_prefix(NUMBERED_SPLIT).and_then(|rest| rest.split_once(' '))
                 && let Some(split) = number.parse().ok().and_then(|number: usize| self.splits.get(number))
             {
-                letter.origin = format!("{} {place}", split.name());
+                dead_letter.origin = format!("{} {place}", split.name());
             }
-            output.dead_letter(&letter);
+            output.dead_letter(&dead_letter);
         }
         output.check()
     }

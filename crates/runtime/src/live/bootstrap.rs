@@ -13,22 +13,23 @@ use systole_core::routing::part_of;
 use systole_core::{Origin, Result, StreamSource};
 
 use super::Bootstrap;
+use super::checkpoint_scope::CheckpointScope;
 use super::file_clock::LONGEST_FILE;
-use super::job::{Job, NEVER};
+use super::job::LiveJob;
 use super::shard::Shard;
-use super::survey::{Survey, Surveyed};
-use super::unit::Unit;
+use super::survey::{PartitionSurvey, SurveyedPartition};
+use super::watermark::NEVER;
 use crate::{Bounded, LiveOperator};
 
 const PROBE_WAIT: Duration = Duration::from_millis(100);
 
-/// Leaves the output of closed keys with `unit`, for its first checkpoint, and open keys in `shards`.
+/// Leaves the output of closed keys with `scope`, for its first checkpoint, and open keys in `shards`.
 pub(super) fn replay<O: LiveOperator>(
-    job: &Job<'_>,
+    job: &LiveJob<'_>,
     archive: Bootstrap,
     format: &O::Format,
     new_operator: &dyn Fn() -> O,
-    unit: &mut Unit,
+    scope: &mut CheckpointScope,
     shards: &mut [Shard<O>],
 ) -> Result<()> {
     let now = job.context.now();
@@ -40,11 +41,11 @@ pub(super) fn replay<O: LiveOperator>(
     let recent = archive_ends.filter(|_| is_shipped).map_or(i64::MAX, |end| end.saturating_sub(LONGEST_FILE));
     let arrival = |origin: Origin<'_>| arrivals.get(origin.source).copied().filter(|&it| it < recent).unwrap_or(now);
     let begins = match archive.probe {
-        Some(mut probe) => first_arrival(job, &mut *probe, unit, archive_ends)?,
+        Some(mut probe) => first_arrival(job, &mut *probe, scope, archive_ends)?,
         None => NEVER,
     };
     let splits: Vec<_> = archive.splits.iter().map(|(split, _)| split.clone()).collect();
-    let mut outputs: Vec<_> = (0..job.workers()).map(|_| job.output(&unit.sinks, unit.first_version)).collect();
+    let mut outputs: Vec<_> = (0..job.workers()).map(|_| job.output(&scope.sinks, scope.first_version)).collect();
     let shards: Vec<_> = shards.iter_mut().map(Mutex::new).collect();
     Bounded::new(job.context, &job.options.budget, &splits).replay_history(
         format,
@@ -56,16 +57,21 @@ pub(super) fn replay<O: LiveOperator>(
     )?;
     outputs.iter_mut().try_for_each(|output| output.flush())?;
     for output in outputs {
-        unit.history.extend(output.finish()?);
+        scope.history.extend(output.finish()?);
     }
     Ok(())
 }
 
-/// A time before which nothing arrived that the stream is going to give.
-fn first_arrival(job: &Job<'_>, probe: &mut dyn StreamSource, unit: &Unit, archive_ends: Option<i64>) -> Result<i64> {
-    let mut survey = Survey::default();
-    probe.start(job.options.start, Some(&unit.manifest.positions), &mut survey)?;
-    let first = |partition: &Surveyed| partition.first_stamp.into_iter().chain(partition.caught_up).min();
+/// A lower bound on the arrival times of all records that the stream is going to deliver.
+fn first_arrival(
+    job: &LiveJob<'_>,
+    probe: &mut dyn StreamSource,
+    scope: &CheckpointScope,
+    archive_ends: Option<i64>,
+) -> Result<i64> {
+    let mut survey = PartitionSurvey::default();
+    probe.start(job.options.start, Some(&scope.manifest.positions), &mut survey)?;
+    let first = |partition: &SurveyedPartition| partition.first_stamp.into_iter().chain(partition.caught_up).min();
     while survey.partitions.iter().any(|partition| !partition.finished && first(partition).is_none()) {
         job.context.check()?;
         probe.poll(PROBE_WAIT, &mut survey)?;
@@ -77,7 +83,10 @@ fn first_arrival(job: &Job<'_>, probe: &mut dyn StreamSource, unit: &Unit, archi
         return Ok(begins.saturating_sub(LONGEST_FILE).saturating_sub(probe.delay()));
     }
     let first_record = survey.partitions.iter().filter_map(|partition| partition.first_stamp).min();
-    if let Some(gap) = first_record.zip(archive_ends).map(|(begins, ends)| begins - ends).filter(|&gap| gap > 0) {
+    if let (Some(stream_begins), Some(archive_ends)) = (first_record, archive_ends)
+        && stream_begins > archive_ends
+    {
+        let gap = stream_begins - archive_ends;
         tracing::warn!("the stream begins {} s after the archive ends; what arrived between is in neither", gap / 1000);
     }
     Ok(begins.saturating_sub(probe.delay()))

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 /// What a run is busy with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Phase {
+pub(super) enum RunPhase {
     #[default]
     Starting,
     Bootstrapping,
@@ -28,7 +28,7 @@ struct Signals {
     checkpoint: AtomicBool,
     fenced: AtomicBool,
     has_run: AtomicBool,
-    phase: Mutex<Phase>,
+    phase: Mutex<RunPhase>,
     /// The steps of a checkpoint that are being tried again.
     retrying: Arc<AtomicUsize>,
     /// What a member of a group is waiting for.
@@ -36,7 +36,7 @@ struct Signals {
     known_writers: Option<KnownWriters>,
 }
 
-/// What runs share that follow each other unasked: the writers of checkpoints that they have been, or have found.
+/// The checkpoint writers that a series of automatic restarts knows: its own runs, and those that they resumed from.
 #[derive(Clone, Debug, Default)]
 pub struct KnownWriters(Arc<Mutex<BTreeSet<String>>>);
 
@@ -45,13 +45,15 @@ impl KnownWriters {
     pub(super) fn admit<'a>(&self, last: Option<&'a str>, more: impl Iterator<Item = &'a str>) -> bool {
         let mut known = self.0.lock();
         let admitted = known.is_empty() || last.is_none_or(|last| known.contains(last));
-        known.extend(more.chain(last).filter(|_| admitted).map(str::to_owned));
+        if admitted {
+            known.extend(more.chain(last).map(str::to_owned));
+        }
         admitted
     }
 }
 
 impl Control {
-    /// For a run that is fenced from its start if a stranger has taken the checkpoints over from its `known_writers`.
+    /// For a run that must not start if a writer outside `known_writers` has taken the checkpoints over.
     pub fn with_known_writers(known_writers: KnownWriters) -> Self {
         Self(Arc::new(Signals { known_writers: Some(known_writers), ..Signals::default() }))
     }
@@ -81,28 +83,28 @@ impl Control {
     /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
     pub fn not_ready(&self) -> Option<&'static str> {
         match self.phase() {
-            Phase::Starting => Some("starting"),
-            Phase::Bootstrapping => Some("replaying the archive"),
-            Phase::Ended => Some("stopped"),
-            Phase::Running if self.is_stopping() => Some("stopping"),
-            Phase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
-            Phase::Running => *self.0.waiting.lock(),
+            RunPhase::Starting => Some("starting"),
+            RunPhase::Bootstrapping => Some("replaying the archive"),
+            RunPhase::Ended => Some("stopped"),
+            RunPhase::Running if self.is_stopping() => Some("stopping"),
+            RunPhase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
+            RunPhase::Running => *self.0.waiting.lock(),
         }
     }
 
-    /// For a job without state, which the engine does not run: it has started.
+    /// Marks a job as started that has no state, and so is not run by the engine.
     pub fn mark_running(&self) {
-        self.enter(Phase::Running);
+        self.enter(RunPhase::Running);
     }
 
     /// Whether the run has yet to read a record.
     pub fn is_starting(&self) -> bool {
-        self.phase() == Phase::Starting
+        self.phase() == RunPhase::Starting
     }
 
     /// Whether the run is replaying its archive.
     pub fn is_bootstrapping(&self) -> bool {
-        self.phase() == Phase::Bootstrapping
+        self.phase() == RunPhase::Bootstrapping
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -146,16 +148,16 @@ impl Control {
         self.0.checkpoint.swap(false, SeqCst)
     }
 
-    pub(super) fn phase(&self) -> Phase {
+    pub(super) fn phase(&self) -> RunPhase {
         *self.0.phase.lock()
     }
 
-    pub(super) fn enter(&self, phase: Phase) {
-        self.0.has_run.fetch_or(phase == Phase::Running, SeqCst);
+    pub(super) fn enter(&self, phase: RunPhase) {
+        self.0.has_run.fetch_or(phase == RunPhase::Running, SeqCst);
         *self.0.phase.lock() = phase;
     }
 
-    /// Runs `retries`, and is not ready meanwhile.
+    /// Runs `retries`, and reports failing checkpoints meanwhile.
     pub(super) fn while_failing<T>(&self, retries: impl FnOnce() -> T) -> T {
         self.0.retrying.fetch_add(1, SeqCst);
         let outcome = retries();

@@ -4,8 +4,7 @@
 //! An operator is given, as the clock of a record, the watermark of the record's own partition. So
 //! whether a record is late does not depend on how the partitions happen to be interleaved.
 
-use super::job::NEVER;
-use super::watermark::Watermark;
+use super::watermark::{NEVER, Watermark};
 
 /// For how long a partition must be silent, in ms, before it stops holding the others back.
 const QUIET: i64 = 10_000;

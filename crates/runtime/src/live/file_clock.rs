@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use systole_core::FileArrival;
 
-use super::job::NEVER;
+use super::watermark::NEVER;
 
 /// The longest time that one file is assumed to cover, in ms.
 pub(super) const LONGEST_FILE: i64 = 3_600_000;

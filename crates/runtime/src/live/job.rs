@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use systole_core::{Context, Error, ErrorKind, Positions, Result};
 
-use super::checkpoint::Folder;
-use super::control::Phase;
-use super::keyed::KeyOwners;
+use super::checkpoint::CheckpointFolder;
+use super::control::RunPhase;
+use super::key_owners::KeyOwners;
+use super::watermark::NEVER;
 use super::{CheckpointStore, Control, LiveOptions, metric};
 use crate::Sinks;
 use crate::output::Output;
@@ -19,32 +20,29 @@ const FIRST_RETRY: Duration = Duration::from_millis(5);
 const SLOWEST_RETRY: Duration = Duration::from_secs(2);
 
 /// For how long a step of a checkpoint is still tried again once the run has been told to stop.
-const PATIENCE_AT_STOP: Duration = Duration::from_secs(20);
+const RETRY_TIMEOUT_AT_STOP: Duration = Duration::from_secs(20);
 
-/// A time that is not known yet.
-pub(super) const NEVER: i64 = i64::MIN;
-
-/// The failure of a thread that finds another gone. That one says why, or its panic does.
+/// The error of a thread whose channel has closed. The thread at the other end reports the real cause.
 pub(super) fn thread_gone() -> Error {
     Error::cancelled()
 }
 
-/// The one unit of a run within a group.
-pub(super) struct Seat {
+/// The partition that a run within a group works on. It is that run's only checkpoint scope.
+pub(super) struct Assignment {
     /// The name of its partition.
-    pub(super) unit: String,
+    pub(super) scope: String,
     /// Where it is read from until it has positions of its own.
     pub(super) origin: Positions,
 }
 
-pub(super) struct Job<'a> {
+pub(super) struct LiveJob<'a> {
     pub(super) context: &'a Context,
     pub(super) options: &'a LiveOptions,
     pub(super) control: &'a Control,
     pub(super) store: Arc<dyn CheckpointStore>,
     pub(super) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
-    /// Without one, the run has all the job's units.
-    pub(super) seat: Option<Seat>,
+    /// Without one, the run has all the job's scopes.
+    pub(super) assignment: Option<Assignment>,
     /// Shared by all the runs of a process.
     pub(super) key_owners: KeyOwners,
     /// Tells this run's files from those of any other.
@@ -58,15 +56,21 @@ pub(super) struct Job<'a> {
     failure: Mutex<Option<Error>>,
 }
 
-impl<'a> Job<'a> {
-    pub(super) fn new(live: &super::Live<'a>) -> Self {
+impl<'a> LiveJob<'a> {
+    pub(super) fn new(
+        context: &'a Context,
+        options: &'a LiveOptions,
+        control: &'a Control,
+        store: Arc<dyn CheckpointStore>,
+        sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
+    ) -> Self {
         Self {
-            context: live.context,
-            options: live.options,
-            control: live.control,
-            store: live.store.clone(),
-            sinks: live.sinks,
-            seat: None,
+            context,
+            options,
+            control,
+            store,
+            sinks,
+            assignment: None,
             key_owners: KeyOwners::default(),
             writer: format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())),
             slowest_clock: NEVER.into(),
@@ -83,24 +87,23 @@ impl<'a> Job<'a> {
         context: &'b Context,
         control: &'b Control,
         options: &'b LiveOptions,
-    ) -> Job<'b> {
-        let store = self.store.clone();
-        let live = super::Live { context, options, control, store, sinks: self.sinks, bootstrap: None };
-        Job { key_owners: self.key_owners.clone(), ..Job::new(&live) }
+    ) -> LiveJob<'b> {
+        let job = LiveJob::new(context, options, control, self.store.clone(), self.sinks);
+        LiveJob { key_owners: self.key_owners.clone(), ..job }
     }
 
     pub(super) fn workers(&self) -> usize {
         self.options.budget.workers.max(1)
     }
 
-    /// Whether the run has a unit for each partition, and not a single one for all that it reads.
+    /// Whether the run has a scope for each partition, and not a single one for all that it reads.
     pub(super) fn is_divided(&self) -> bool {
-        self.options.keyed && self.seat.is_none()
+        self.options.keyed && self.assignment.is_none()
     }
 
-    /// The folder whose owner is the run's successor, if that is not the run itself.
-    pub(super) fn folder(&self) -> Folder {
-        Folder::new(&self.store, self.seat.as_ref().map(|seat| seat.unit.as_str()))
+    /// The folder that fences the run: if another run writes a checkpoint there, this one must stop.
+    pub(super) fn folder(&self) -> CheckpointFolder {
+        CheckpointFolder::new(&self.store, self.assignment.as_ref().map(|assignment| assignment.scope.as_str()))
     }
 
     /// A number that the run has not used before.
@@ -113,11 +116,11 @@ impl<'a> Job<'a> {
         Output::new(self.context, sinks, self.serial() as usize, first_version)
     }
 
-    /// Ends every thread if `outcome` is a failure. The run's is the first that is a cause, and not
-    /// just the cancellation that follows one.
+    /// Ends every thread if `outcome` is a failure. The run reports the first real failure, and not a
+    /// cancellation that follows from it.
     pub(super) fn end_on(&self, outcome: Result<()>) {
         let Err(failure) = outcome else { return };
-        // A successor sweeps, so the first that this run sees of it may be a sink's failure.
+        // A successor removes this run's staged output, so a sink's failure may be the first sign of one.
         let failure = if failure.kind() == ErrorKind::Failed && self.has_successor() { self.fenced() } else { failure };
         let mut first = self.failure.lock();
         if first.as_ref().is_none_or(|first| first.kind() == ErrorKind::Cancelled) {
@@ -127,7 +130,7 @@ impl<'a> Job<'a> {
     }
 
     fn has_successor(&self) -> bool {
-        self.control.phase() != Phase::Starting
+        self.control.phase() != RunPhase::Starting
             && self.folder().last_writer().is_some_and(|writer| writer != self.writer)
     }
 
@@ -147,16 +150,17 @@ impl<'a> Job<'a> {
 
     /// Tries a step of a checkpoint until it succeeds. A run that is only starting fails at once,
     /// since the cause is then most likely in its settings.
-    pub(super) fn persist<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(super) fn retry<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
         let mut failure = match step() {
-            Err(failure) if self.control.phase() != Phase::Starting => failure,
+            Err(failure) if self.control.phase() != RunPhase::Starting => failure,
             outcome => return outcome,
         };
-        let (mut delay, mut stopping_since) = (FIRST_RETRY, None);
+        let mut delay = FIRST_RETRY;
+        let mut stopping_since = None;
         self.control.while_failing(|| {
             loop {
                 let gives_up = self.control.is_stopping()
-                    && stopping_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE_AT_STOP;
+                    && stopping_since.get_or_insert_with(Instant::now).elapsed() > RETRY_TIMEOUT_AT_STOP;
                 if gives_up || failure.kind() != ErrorKind::Failed {
                     return Err(failure);
                 }
@@ -175,16 +179,19 @@ impl<'a> Job<'a> {
 
     /// Runs a worker's `step` of a checkpoint, during which its records wait.
     pub(super) fn pause<T>(&self, step: impl FnOnce() -> T) -> T {
-        let (start, outcome) = (Instant::now(), step());
+        let start = Instant::now();
+        let outcome = step();
         self.longest_pause.fetch_max(start.elapsed().as_micros() as i64, Relaxed);
         outcome
     }
 
     /// Updates the gauges that must move even while every other thread is blocked.
     pub(super) fn update_gauges(&self) {
-        let (metrics, now) = (self.context.metrics(), self.context.now());
+        let metrics = self.context.metrics();
+        let now = self.context.now();
         for (name, since) in [(metric::LAG, &self.slowest_clock), (metric::CHECKPOINT_AGE, &self.checkpointed_at)] {
-            if let Some(since) = Some(since.load(Relaxed)).filter(|&since| since != NEVER) {
+            let since = since.load(Relaxed);
+            if since != NEVER {
                 metrics.gauge(name, "").set(now.saturating_sub(since).max(0));
             }
         }

@@ -3,7 +3,7 @@
 //! It also keeps `read`, `filtered`, `dead_letters` and `refused`, as a bounded run does.
 //! Counters begin at 0 in each process. A gauge of a time appears once there is such a time.
 
-/// Gauge: the lowest watermark among the units, in ms since the epoch.
+/// Gauge: the lowest watermark among the scopes, in ms since the epoch.
 pub const WATERMARK: &str = "watermark_ms";
 
 /// Gauge: how far the slowest partition is behind the wall clock, in ms.

@@ -1,4 +1,4 @@
-//! Some keys of one unit, with the operator and the output that serve them.
+//! Some keys of one scope, with the operator and the output that serve them.
 
 use std::collections::VecDeque;
 
@@ -8,24 +8,24 @@ use systole_core::routing::{hash_key, part_of};
 use systole_core::{Context, Error, Gauge, Result};
 
 use super::checkpoint::part;
-use super::job::Job;
-use super::keyed::KeyOwner;
+use super::job::LiveJob;
+use super::key_owners::KeyOwner;
 use super::metric;
-use super::parcel::Parcel;
-use super::sample::Sample;
-use super::snapshot::{Ledger, Piece, Report, ShardId};
-use super::table::{Slot, Table};
+use super::record_batch::RecordBatch;
+use super::sample::KeySample;
+use super::snapshot::{ShardId, ShardReport, SnapshotMessage, Snapshotter};
+use super::table::{SlotId, StateTable};
 use crate::output::Output;
 use crate::{Format, Input, LiveOperator, Scope};
 
-/// The keys that are flushed between one parcel and the next.
+/// The keys that are flushed between one batch and the next.
 const FLUSH_SLICE: usize = 256;
 
 /// How many records ahead of the one in hand a key is fetched from memory.
 const FETCH_AHEAD: usize = 4;
 
-/// Deals the entries of a stored part to the tables of a unit's shards.
-pub(super) fn load<O: LiveOperator>(tables: &mut [Table<O::State>], part: &[u8]) -> Result<()> {
+/// Distributes the entries of a stored part over the tables of a scope's shards.
+pub(super) fn load<O: LiveOperator>(tables: &mut [StateTable<O::State>], part: &[u8]) -> Result<()> {
     for (key, saved) in part::entries(part) {
         let hash = hash_key(key);
         let table = &mut tables[part_of(hash, tables.len())];
@@ -47,21 +47,32 @@ pub(super) fn load<O: LiveOperator>(tables: &mut [Table<O::State>], part: &[u8])
 }
 
 /// A count that is passed on to a gauge, which all shards share, from time to time.
-struct Tally {
+struct BufferedGauge {
     count: i64,
     shown: i64,
     gauge: Gauge,
 }
 
-impl Tally {
+impl BufferedGauge {
     fn new(context: &Context, name: &'static str, count: usize) -> Self {
         let mut tally = Self { count: count as i64, shown: 0, gauge: context.metrics().gauge(name, "") };
         tally.show();
         tally
     }
 
+    /// Follows a key that may have begun or ceased to count.
+    #[inline]
+    fn update(&mut self, counted: bool, counts: bool) {
+        match (counted, counts) {
+            (false, true) => self.count += 1,
+            (true, false) => self.count -= 1,
+            _ => {}
+        }
+    }
+
     fn show(&mut self) {
-        self.gauge.add(self.count - std::mem::replace(&mut self.shown, self.count));
+        self.gauge.add(self.count - self.shown);
+        self.shown = self.count;
     }
 }
 
@@ -69,32 +80,38 @@ pub(super) struct Shard<O: LiveOperator> {
     pub(super) id: ShardId,
     operator: O,
     output: Output,
-    table: Table<O::State>,
-    pub(super) ledger: Ledger,
+    table: StateTable<O::State>,
+    pub(super) snapshotter: Snapshotter,
     watermark: i64,
     /// The entries that have had a record since they were flushed, and some that are gone since.
-    unflushed: VecDeque<Slot>,
+    unflushed: VecDeque<SlotId>,
     /// How many of those are due.
     to_flush: usize,
-    keys: Tally,
-    open_keys: Tally,
-    /// If the shard has a partition of keyed input.
+    keys: BufferedGauge,
+    open_keys: BufferedGauge,
+    /// It is set if the shard has a partition of keyed input.
     owner: Option<KeyOwner>,
 }
 
 impl<O: LiveOperator> Shard<O> {
-    pub(super) fn new(context: &Context, id: ShardId, operator: O, output: Output, table: Table<O::State>) -> Self {
+    pub(super) fn new(
+        context: &Context,
+        id: ShardId,
+        operator: O,
+        output: Output,
+        table: StateTable<O::State>,
+    ) -> Self {
         let open = table.iter().filter(|(_, entry)| O::is_open(&entry.state)).count();
         Self {
             id,
             operator,
             output,
-            ledger: Ledger::default(),
+            snapshotter: Snapshotter::default(),
             watermark: i64::MIN,
             unflushed: unflushed(&table),
             to_flush: 0,
-            keys: Tally::new(context, metric::KEYS, table.iter().count()),
-            open_keys: Tally::new(context, metric::OPEN_KEYS, open),
+            keys: BufferedGauge::new(context, metric::KEYS, table.iter().count()),
+            open_keys: BufferedGauge::new(context, metric::OPEN_KEYS, open),
             owner: None,
             table,
         }
@@ -109,30 +126,33 @@ impl<O: LiveOperator> Shard<O> {
         self.owner = Some(owner);
     }
 
-    pub(super) fn take(&mut self, parcel: &Parcel) -> Result<()> {
+    pub(super) fn take(&mut self, batch: &RecordBatch) -> Result<()> {
         self.output.check()?;
-        parcel.dead_letters.iter().for_each(|letter| self.output.dead_letter(letter));
-        let mut coming = parcel.hashes().skip(FETCH_AHEAD);
-        for (routing, input) in parcel.records() {
+        for dead_letter in &batch.dead_letters {
+            self.output.dead_letter(dead_letter);
+        }
+        let mut coming = batch.hashes().skip(FETCH_AHEAD);
+        for (routing, input) in batch.records() {
             if let Some((hash, shared)) = coming.next() {
-                self.table.anticipate(hash);
-                // Its key, as a rule.
+                self.table.prefetch_key(hash);
+                // The key is usually at the start of the shared part.
                 prefetch(&shared[..shared.len().min(128)]);
             }
             self.advance(routing.watermark);
             self.apply(routing.hash, routing.clock, input);
         }
-        self.advance(parcel.watermark);
+        self.advance(batch.watermark);
         self.check()
     }
 
     /// Applies a record that arrived at `clock`, and whose key has this hash.
     #[inline]
     pub(super) fn apply(&mut self, hash: u64, clock: i64, input: Input<'_>) {
-        let slot = self.table.find_or_add(hash, O::Format::key(input.record), self.ledger.parity);
+        let slot = self.table.find_or_add(hash, O::Format::key(input.record), self.snapshotter.parity);
         self.call(slot, clock, |operator, state, scope| operator.on_record(state, input, scope));
         let entry = self.table.entry(slot);
-        if entry.timer.is_some() && !std::mem::replace(&mut entry.unflushed, true) {
+        if entry.timer.is_some() && !entry.unflushed {
+            entry.unflushed = true;
             self.unflushed.push_back(slot);
         }
     }
@@ -178,35 +198,37 @@ impl<O: LiveOperator> Shard<O> {
         while let Some((slot, time)) = self.table.next_due(i64::MAX) {
             if O::is_open(&self.table.entry(slot).state) { self.fire(slot, time) } else { closed.push(slot) }
         }
-        closed.into_iter().for_each(|slot| self.table.settle(slot));
+        for slot in closed {
+            self.table.settle(slot);
+        }
         self.check()
     }
 
-    /// Draws a line under the output so far, and begins a snapshot of the state that goes with it.
-    pub(super) fn barrier(&mut self, job: &Job<'_>, pieces: Sender<Piece>) -> Result<()> {
-        // The wait for a sink to take this is no part of the pause.
+    /// Seals the output so far, and begins a snapshot of the state that goes with it.
+    pub(super) fn barrier(&mut self, job: &LiveJob<'_>, snapshots: Sender<SnapshotMessage>) -> Result<()> {
+        // Flush first, so that waiting for a sink does not count as a checkpoint's pause.
         self.output.flush()?;
         job.pause(|| {
-            let report = Report {
+            let report = ShardReport {
                 full: false,
                 seals: self.output.seal()?,
                 wrote_output: self.output.take_wrote(),
                 next_version: self.output.next_version(),
                 keys: self.keys.count as u64,
                 open_keys: self.open_keys.count as u64,
-                sample: job.seat.is_some().then(Sample::default),
+                sample: job.assignment.is_some().then(KeySample::default),
             };
-            self.ledger.begin(self.id, report, pieces, job.options.budget.spill_dir.clone());
+            self.snapshotter.begin(self.id, report, snapshots, job.options.budget.spill_dir.clone());
             Ok(())
         })
     }
 
-    pub(super) fn save_slice(&mut self, job: &Job<'_>) {
-        job.pause(|| self.ledger.slice::<O>(&mut self.table));
+    pub(super) fn save_slice(&mut self, job: &LiveJob<'_>) {
+        job.pause(|| self.snapshotter.slice::<O>(&mut self.table));
     }
 
     fn shrink(&mut self) {
-        if !self.ledger.is_saving() && self.table.shrink() {
+        if !self.snapshotter.is_saving() && self.table.shrink() {
             self.unflushed = unflushed(&self.table);
         }
     }
@@ -225,7 +247,7 @@ impl<O: LiveOperator> Shard<O> {
         }
     }
 
-    fn fire(&mut self, slot: Slot, time: i64) {
+    fn fire(&mut self, slot: SlotId, time: i64) {
         self.call(slot, time, |operator, state, scope| {
             *scope.timer = None;
             operator.on_timer(state, scope);
@@ -234,15 +256,17 @@ impl<O: LiveOperator> Shard<O> {
 
     /// The one way in which an entry's state and timer change.
     #[inline]
-    fn call(&mut self, slot: Slot, clock: i64, call: impl FnOnce(&mut O, &mut O::State, &mut Scope<'_>)) {
+    fn call(&mut self, slot: SlotId, clock: i64, call: impl FnOnce(&mut O, &mut O::State, &mut Scope<'_>)) {
         let entry = self.table.entry(slot);
-        self.ledger.before_change::<O>(entry);
-        let (had_state, was_open) = (entry.timer.is_some(), entry.timer.is_some() && O::is_open(&entry.state));
+        self.snapshotter.before_change::<O>(entry);
+        let had_state = entry.timer.is_some();
+        let was_open = had_state && O::is_open(&entry.state);
         let mut scope = Scope { key: &entry.key, clock, live: true, timer: &mut entry.timer, output: &mut self.output };
         call(&mut self.operator, &mut entry.state, &mut scope);
         let has_state = entry.timer.is_some();
         if !has_state {
-            (entry.state, entry.unflushed) = (O::State::default(), false);
+            entry.state = O::State::default();
+            entry.unflushed = false;
         }
         if has_state != had_state
             && let Some(owner) = &self.owner
@@ -253,12 +277,12 @@ impl<O: LiveOperator> Shard<O> {
                 self.output.fail(failure);
             }
         }
-        self.keys.count += i64::from(has_state) - i64::from(had_state);
-        self.open_keys.count += i64::from(has_state && O::is_open(&entry.state)) - i64::from(was_open);
+        self.keys.update(had_state, has_state);
+        self.open_keys.update(was_open, has_state && O::is_open(&entry.state));
         self.table.settle(slot);
     }
 }
 
-fn unflushed<S: Default>(table: &Table<S>) -> VecDeque<Slot> {
+fn unflushed<S: Default>(table: &StateTable<S>) -> VecDeque<SlotId> {
     table.iter().filter(|(_, entry)| entry.unflushed).map(|(slot, _)| slot).collect()
 }

@@ -11,12 +11,12 @@ use systole_core::prefetch::prefetch_shared;
 /// Many small maps, so that neither a sweep nor growth holds the reader up.
 const MAPS: usize = 256;
 
-pub(super) struct SharedParts {
+pub(super) struct SharedPartCache {
     maps: Vec<HashMap<u64, Arc<[u8]>>>,
     next_to_sweep: usize,
 }
 
-impl SharedParts {
+impl SharedPartCache {
     pub(super) fn new() -> Self {
         Self { maps: vec![HashMap::default(); MAPS], next_to_sweep: 0 }
     }
@@ -59,8 +59,8 @@ mod tests {
 
     #[test]
     fn only_parts_in_use_are_kept() {
-        let (mut parts, used) = (SharedParts::new(), Arc::<[u8]>::from([7]));
-        let room = |parts: &SharedParts| parts.maps.iter().map(HashMap::capacity).sum::<usize>();
+        let (mut parts, used) = (SharedPartCache::new(), Arc::<[u8]>::from([7]));
+        let room = |parts: &SharedPartCache| parts.maps.iter().map(HashMap::capacity).sum::<usize>();
         (0..100_000).for_each(|hint| parts.insert(hint, [1].into()));
         assert!(room(&parts) < 2_000, "unused parts go before a map grows");
         (0..100_000).for_each(|hint| parts.insert(hint, used.clone()));

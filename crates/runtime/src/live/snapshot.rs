@@ -12,39 +12,39 @@ use std::sync::Arc;
 use crossbeam_channel::Sender;
 use systole_core::{Error, Result, Seal, spill};
 
-use super::checkpoint::part::{self, Saved};
-use super::sample::Sample;
-use super::table::{Entry, Slot, Table};
+use super::checkpoint::part::{self, SavedEntry};
+use super::sample::KeySample;
+use super::table::{KeyEntry, SlotId, StateTable};
 use crate::{LiveOperator, StoredAs};
 
 pub(super) const PART_BYTES: usize = 2 << 20;
 
 /// A slice ends after this many bytes or slots, which take about a millisecond.
 const SLICE_BYTES: u64 = 256 << 10;
-const SLICE_SLOTS: Slot = 16 << 10;
+const SLICE_SLOTS: SlotId = 16 << 10;
 
-/// The cursor waits while this many pieces are queued for the store. Entries that are about to
+/// The cursor waits while this many parts are queued for the store. Entries that are about to
 /// change cannot wait, so from twice as many on their parts go to a temporary file.
-const QUEUED_PIECES: usize = 4;
+const QUEUED_PARTS: usize = 4;
 
 /// The most snapshots that add to a full one.
 const MOST_INCREMENTS: u32 = 16;
 
-/// A unit's number in the run, and a shard's number in the unit.
+/// A scope's number in the run, and a shard's number in the scope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ShardId {
-    pub(super) unit: usize,
+    pub(super) scope: usize,
     pub(super) index: usize,
 }
 
 /// What a shard sends for a checkpoint: any number of parts, and then one report.
-pub(super) enum Piece {
-    Part(ShardId, Chunk),
-    Report(ShardId, Report),
+pub(super) enum SnapshotMessage {
+    Part(ShardId, PartBytes),
+    Report(ShardId, ShardReport),
 }
 
 /// A shard as it was at the barrier.
-pub(super) struct Report {
+pub(super) struct ShardReport {
     /// Whether the parts replace all those of the shard before, and do not add to them.
     pub(super) full: bool,
     pub(super) seals: Vec<(usize, Seal)>,
@@ -53,16 +53,16 @@ pub(super) struct Report {
     pub(super) keys: u64,
     pub(super) open_keys: u64,
     /// If there is one, it is filled on the way through the table.
-    pub(super) sample: Option<Sample>,
+    pub(super) sample: Option<KeySample>,
 }
 
 /// The bytes of a part.
-pub(super) enum Chunk {
+pub(super) enum PartBytes {
     InMemory(Vec<u8>),
     Spilled { file: Arc<File>, offset: u64, length: usize },
 }
 
-impl Chunk {
+impl PartBytes {
     pub(super) fn into_bytes(self) -> Result<Vec<u8>> {
         match self {
             Self::InMemory(bytes) => Ok(bytes),
@@ -75,11 +75,11 @@ impl Chunk {
     }
 }
 
-/// Keeps account of what one shard has in its unit's checkpoints, and adds to that.
+/// Takes one shard's snapshots, and tracks how much of what it has stored is still up to date.
 ///
 /// It begins with nothing, so a run's first snapshot is full whatever the parallelism was before.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Snapshotter {
     /// The bytes in the shard's parts.
     stored: u64,
     /// Those of them that are still up to date.
@@ -87,33 +87,48 @@ pub(super) struct Ledger {
     increments: u32,
     /// An entry with the other parity is still as it was at the barrier, and is yet to be dealt with.
     pub(super) parity: bool,
-    snapshot: Option<Snapshot>,
+    snapshot: Option<RunningSnapshot>,
 }
 
-struct Snapshot {
+struct RunningSnapshot {
     shard: ShardId,
-    pieces: Sender<Piece>,
-    report: Report,
-    cursor: Slot,
+    sender: Sender<SnapshotMessage>,
+    report: ShardReport,
+    cursor: SlotId,
     part: Vec<u8>,
     /// Scratch for one key's state.
     state: Vec<u8>,
     spill_dir: PathBuf,
-    /// With its length.
+    /// The temporary file, and its length.
     spill: Option<(Arc<File>, u64)>,
 }
 
-impl Ledger {
+impl Snapshotter {
     /// Begins a snapshot. It is full once half of what is stored is out of date: that at most
     /// doubles what is written, and what a restart reads.
-    pub(super) fn begin(&mut self, shard: ShardId, mut report: Report, pieces: Sender<Piece>, spill_dir: PathBuf) {
+    pub(super) fn begin(
+        &mut self,
+        shard: ShardId,
+        mut report: ShardReport,
+        sender: Sender<SnapshotMessage>,
+        spill_dir: PathBuf,
+    ) {
         report.full = self.stored >= 2 * self.current || self.increments >= MOST_INCREMENTS;
         if report.full {
-            (self.stored, self.increments) = (0, 0);
+            self.stored = 0;
+            self.increments = 0;
         }
         self.parity = !self.parity;
-        let (part, state) = (Vec::new(), Vec::new());
-        self.snapshot = Some(Snapshot { shard, pieces, report, cursor: 0, part, state, spill_dir, spill: None });
+        self.snapshot = Some(RunningSnapshot {
+            shard,
+            sender,
+            report,
+            cursor: 0,
+            part: Vec::new(),
+            state: Vec::new(),
+            spill_dir,
+            spill: None,
+        });
     }
 
     pub(super) fn is_saving(&self) -> bool {
@@ -122,25 +137,27 @@ impl Ledger {
 
     /// Whether there is a slice to save, and room for it.
     pub(super) fn can_go_on(&self) -> bool {
-        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.pieces.len() < QUEUED_PIECES)
+        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.sender.len() < QUEUED_PARTS)
     }
 
     /// Must come before any change to `entry`.
     #[inline]
-    pub(super) fn before_change<O: LiveOperator>(&mut self, entry: &mut Entry<O::State>) {
+    pub(super) fn before_change<O: LiveOperator>(&mut self, entry: &mut KeyEntry<O::State>) {
         if entry.parity != self.parity {
             self.save::<O>(entry);
         }
-        // What is stored of a state that is only added to stays of use.
-        if !std::mem::replace(&mut entry.changed, true) && !O::STORES_CHANGES {
+        // The stored copy is now out of date, unless the operator stores changes that add to it.
+        if !entry.changed && !O::STORES_CHANGES {
             self.current -= u64::from(entry.stored);
         }
+        entry.changed = true;
     }
 
     /// Saves the next few entries, and ends the snapshot after the last.
-    pub(super) fn slice<O: LiveOperator>(&mut self, table: &mut Table<O::State>) {
+    pub(super) fn slice<O: LiveOperator>(&mut self, table: &mut StateTable<O::State>) {
         let Some(mut slot) = self.snapshot.as_ref().map(|snapshot| snapshot.cursor) else { return };
-        let (end, enough) = (table.slots().min(slot + SLICE_SLOTS), self.stored + SLICE_BYTES);
+        let end = table.slots().min(slot + SLICE_SLOTS);
+        let enough = self.stored + SLICE_BYTES;
         while slot < end && self.stored < enough {
             let entry = table.entry(slot);
             if let Some(sample) = self.snapshot.as_mut().and_then(|snapshot| snapshot.report.sample.as_mut())
@@ -155,38 +172,45 @@ impl Ledger {
             }
             slot += 1;
         }
-        self.snapshot.iter_mut().for_each(|snapshot| snapshot.cursor = slot);
+        if let Some(snapshot) = &mut self.snapshot {
+            snapshot.cursor = slot;
+        }
         if let Some(mut snapshot) = self.snapshot.take_if(|_| slot == table.slots()) {
             if !snapshot.part.is_empty() {
-                self.increments += u32::from(!snapshot.report.full);
+                if !snapshot.report.full {
+                    self.increments += 1;
+                }
                 snapshot.send_part();
             }
             // If nothing receives it, the run is ending.
-            snapshot.pieces.send(Piece::Report(snapshot.shard, snapshot.report)).ok();
+            snapshot.sender.send(SnapshotMessage::Report(snapshot.shard, snapshot.report)).ok();
         }
     }
 
-    fn save<O: LiveOperator>(&mut self, entry: &mut Entry<O::State>) {
+    fn save<O: LiveOperator>(&mut self, entry: &mut KeyEntry<O::State>) {
         entry.parity = self.parity;
         let Some(snapshot) = self.snapshot.as_mut().filter(|it| it.report.full || entry.changed) else { return };
-        if !std::mem::take(&mut entry.changed) || O::STORES_CHANGES {
+        // Otherwise `before_change` has already taken the old copy off.
+        if !entry.changed || O::STORES_CHANGES {
             self.current -= u64::from(entry.stored);
         }
+        entry.changed = false;
         if snapshot.part.len() >= PART_BYTES {
             snapshot.send_part();
         }
-        let (start, mut stored) = (snapshot.part.len(), StoredAs::Whole);
+        let start = snapshot.part.len();
+        let mut stored = StoredAs::Whole;
         if let Some(timer) = entry.timer {
             snapshot.state.clear();
             match O::store(&mut entry.state, snapshot.report.full || entry.stored == 0, &mut snapshot.state) {
                 Ok(written) => stored = written,
-                // A checkpoint is not valid before all its seals have held.
+                // A seal that fails keeps the checkpoint from becoming valid.
                 Err(cause) => {
                     let failure = Error::caused("cannot save a key's state", &cause);
                     snapshot.report.seals.push((0, Box::new(|| Err(failure))));
                 }
             }
-            let saved = Saved {
+            let saved = SavedEntry {
                 timer,
                 unflushed: entry.unflushed,
                 is_change: stored != StoredAs::Whole,
@@ -198,28 +222,33 @@ impl Ledger {
         }
         let size = snapshot.part.len() - start;
         let in_use = if let StoredAs::Change { whole } = stored { whole.max(1) } else { size };
-        entry.stored = entry.timer.map_or(0, |_| u32::try_from(in_use).unwrap_or(u32::MAX));
+        entry.stored = if entry.timer.is_some() { u32::try_from(in_use).unwrap_or(u32::MAX) } else { 0 };
         self.stored += size as u64;
         self.current += u64::from(entry.stored);
     }
 }
 
-impl Snapshot {
+impl RunningSnapshot {
     fn send_part(&mut self) {
         let part = std::mem::take(&mut self.part);
-        let spilled = (self.pieces.len() >= 2 * QUEUED_PIECES).then(|| self.spill(&part)).and_then(|spilled| {
-            spilled.inspect_err(|cause| tracing::warn!("a checkpoint waits in memory: {cause}")).ok()
-        });
-        self.pieces.send(Piece::Part(self.shard, spilled.unwrap_or(Chunk::InMemory(part)))).ok();
+        let chunk = if self.sender.len() < 2 * QUEUED_PARTS {
+            PartBytes::InMemory(part)
+        } else {
+            self.spill(&part).unwrap_or_else(|cause| {
+                tracing::warn!("a checkpoint waits in memory: {cause}");
+                PartBytes::InMemory(part)
+            })
+        };
+        self.sender.send(SnapshotMessage::Part(self.shard, chunk)).ok();
     }
 
-    fn spill(&mut self, part: &[u8]) -> Result<Chunk> {
+    fn spill(&mut self, part: &[u8]) -> Result<PartBytes> {
         let (file, offset) = match self.spill.take() {
             Some(spill) => spill,
             None => (Arc::new(spill::spool(&self.spill_dir)?), 0),
         };
         (&*file).write_all(part).map_err(|cause| spill::cannot_spill(&self.spill_dir, &cause))?;
         self.spill = Some((file.clone(), offset + part.len() as u64));
-        Ok(Chunk::Spilled { file, offset, length: part.len() })
+        Ok(PartBytes::Spilled { file, offset, length: part.len() })
     }
 }

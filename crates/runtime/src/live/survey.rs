@@ -2,7 +2,7 @@
 
 use systole_core::{Collector, DeadLetter, Origin, PartitionId, Result, StreamCollector};
 
-pub(super) struct Surveyed {
+pub(super) struct SurveyedPartition {
     pub(super) name: String,
     pub(super) finished: bool,
     /// The lowest stamp of its records so far.
@@ -13,26 +13,31 @@ pub(super) struct Surveyed {
 
 /// A collector that drops every record. Ids are given in the order that a router gives them in.
 #[derive(Default)]
-pub(super) struct Survey {
-    pub(super) partitions: Vec<Surveyed>,
+pub(super) struct PartitionSurvey {
+    pub(super) partitions: Vec<SurveyedPartition>,
 }
 
-impl Collector for Survey {
+impl Collector for PartitionSurvey {
     fn record(&mut self, _bytes: &[u8], _origin: Origin<'_>) -> Result<()> {
         Ok(())
     }
 
-    fn broken(&mut self, _letter: DeadLetter) -> Result<()> {
+    fn broken(&mut self, _dead_letter: DeadLetter) -> Result<()> {
         Ok(())
     }
 
     fn filtered(&mut self) {}
 }
 
-impl StreamCollector for Survey {
+impl StreamCollector for PartitionSurvey {
     fn partition(&mut self, name: &str) -> PartitionId {
         PartitionId(self.partitions.iter().position(|known| known.name == name).unwrap_or_else(|| {
-            self.partitions.push(Surveyed { name: name.into(), finished: false, first_stamp: None, caught_up: None });
+            self.partitions.push(SurveyedPartition {
+                name: name.into(),
+                finished: false,
+                first_stamp: None,
+                caught_up: None,
+            });
             self.partitions.len() - 1
         }))
     }

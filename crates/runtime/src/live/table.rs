@@ -11,12 +11,12 @@ use systole_core::prefetch::prefetch;
 /// A table with no more slots than this is not worth shrinking.
 const SMALL: usize = 256;
 
-/// Where an [`Entry`] is, until [`Table::shrink`].
-pub(super) type Slot = u32;
+/// Where an [`KeyEntry`] is, until [`StateTable::shrink`].
+pub(super) type SlotId = u32;
 
-/// A key. Without a timer it is gone, and waits for a checkpoint to say so.
+/// A key and its state. An entry without a timer is deleted, and stays only until a checkpoint has recorded that.
 #[derive(Default)]
-pub(super) struct Entry<S> {
+pub(super) struct KeyEntry<S> {
     pub(super) key: Box<[u8]>,
     pub(super) state: S,
     pub(super) timer: Option<i64>,
@@ -38,57 +38,57 @@ pub(super) struct Entry<S> {
 
 /// Entries lie in a slab, so that a snapshot can walk through them while they come and go.
 #[derive(Default)]
-pub(super) struct Table<S> {
-    entries: Vec<Entry<S>>,
-    free: Vec<Slot>,
-    index: HashTable<Slot>,
-    /// The hash that routes a key is known to all, and alike in its top bits within a shard.
+pub(super) struct StateTable<S> {
+    entries: Vec<KeyEntry<S>>,
+    free: Vec<SlotId>,
+    index: HashTable<SlotId>,
+    /// Rehashes the routing hash, which is predictable, and has similar top bits for all keys of a shard.
     scramble: RandomState,
-    timers: BinaryHeap<Reverse<(i64, Slot)>>,
+    timers: BinaryHeap<Reverse<(i64, SlotId)>>,
 }
 
-impl<S: Default> Table<S> {
+impl<S: Default> StateTable<S> {
     /// The slot of `key`, whose hash is `hash`. A new entry is empty, and has this `parity`.
     #[inline]
-    pub(super) fn find_or_add(&mut self, hash: u64, key: &[u8], parity: bool) -> Slot {
+    pub(super) fn find_or_add(&mut self, hash: u64, key: &[u8], parity: bool) -> SlotId {
         let hash = self.scramble.hash_one(hash);
         if let Some(&slot) = self.index.find(hash, |&slot| *self.entries[slot as usize].key == *key) {
             return slot;
         }
         let slot = self.free.pop().unwrap_or_else(|| {
-            self.entries.push(Entry::default());
-            self.entries.len() as Slot - 1
+            self.entries.push(KeyEntry::default());
+            self.entries.len() as SlotId - 1
         });
-        self.entries[slot as usize] = Entry { key: key.into(), hash, parity, used: true, ..Entry::default() };
+        self.entries[slot as usize] = KeyEntry { key: key.into(), hash, parity, used: true, ..KeyEntry::default() };
         self.index.insert_unique(hash, slot, |&slot| self.entries[slot as usize].hash);
         slot
     }
 
     /// Says that the key with this hash will soon be looked for.
     #[inline]
-    pub(super) fn anticipate(&self, hash: u64) {
+    pub(super) fn prefetch_key(&self, hash: u64) {
         if let Some(&slot) = self.index.find(self.scramble.hash_one(hash), |_| true) {
             prefetch(std::slice::from_ref(&self.entries[slot as usize]));
         }
     }
 
     #[inline]
-    pub(super) fn entry(&mut self, slot: Slot) -> &mut Entry<S> {
+    pub(super) fn entry(&mut self, slot: SlotId) -> &mut KeyEntry<S> {
         &mut self.entries[slot as usize]
     }
 
     /// The number of slots, used or not.
-    pub(super) fn slots(&self) -> Slot {
-        self.entries.len() as Slot
+    pub(super) fn slots(&self) -> SlotId {
+        self.entries.len() as SlotId
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Slot, &Entry<S>)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (SlotId, &KeyEntry<S>)> {
         (0..).zip(&self.entries).filter(|(_, entry)| entry.used)
     }
 
-    /// Follows any change to an entry: queues its timer or, if nothing needs it, removes it.
+    /// Must be called after any change to an entry. It queues the timer, or removes an entry that nothing needs.
     #[inline]
-    pub(super) fn settle(&mut self, slot: Slot) {
+    pub(super) fn settle(&mut self, slot: SlotId) {
         let entry = &mut self.entries[slot as usize];
         match entry.timer {
             Some(timer) if entry.queued.is_none_or(|queued| timer < queued) => {
@@ -106,9 +106,9 @@ impl<S: Default> Table<S> {
     }
 
     /// Takes the entry with the earliest timer off the queue, if `watermark` has reached that.
-    /// It is queued again by [`Table::settle`].
+    /// It is queued again by [`StateTable::settle`].
     #[inline]
-    pub(super) fn next_due(&mut self, watermark: i64) -> Option<(Slot, i64)> {
+    pub(super) fn next_due(&mut self, watermark: i64) -> Option<(SlotId, i64)> {
         loop {
             let &Reverse((time, slot)) = self.timers.peek().filter(|next| next.0.0 <= watermark)?;
             self.timers.pop();
@@ -129,7 +129,8 @@ impl<S: Default> Table<S> {
         }
         self.entries.retain(|entry| entry.used);
         self.entries.shrink_to_fit();
-        (self.free, self.index) = (Vec::new(), HashTable::with_capacity(self.entries.len()));
+        self.free = Vec::new();
+        self.index = HashTable::with_capacity(self.entries.len());
         for (slot, entry) in (0..).zip(&self.entries) {
             self.index.insert_unique(entry.hash, slot, |&slot| self.entries[slot as usize].hash);
         }
@@ -146,7 +147,8 @@ mod tests {
 
     #[test]
     fn timers_come_up_in_order_however_they_move_and_the_table_shrinks() {
-        let (mut rng, mut table, mut model) = (fastrand::Rng::with_seed(1), Table::<()>::default(), BTreeMap::new());
+        let (mut rng, mut table, mut model) =
+            (fastrand::Rng::with_seed(1), StateTable::<()>::default(), BTreeMap::new());
         let mut shrinks = 0;
         for watermark in (0..4000).step_by(20) {
             // Bursts, with quiet times between. Hashes collide.

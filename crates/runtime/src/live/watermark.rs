@@ -1,8 +1,9 @@
-//! A unit's watermark: the lowest of its partitions' highest clocks, less the lag.
+//! A scope's watermark: the lowest of its partitions' highest clocks, less the lag.
 
 use std::collections::BTreeMap;
 
-use super::job::NEVER;
+/// A time that is not known yet.
+pub(super) const NEVER: i64 = i64::MIN;
 
 /// The clock of a partition that has ended.
 const ENDED: i64 = i64::MAX;
@@ -34,7 +35,12 @@ impl Watermark {
     #[inline]
     pub(super) fn advance(&mut self, partition: usize, clock: i64) {
         let highest = &mut self.partitions[partition].1;
-        if clock > *highest && std::mem::replace(highest, clock) == self.lowest {
+        if clock <= *highest {
+            return;
+        }
+        let was_slowest = *highest == self.lowest;
+        *highest = clock;
+        if was_slowest {
             self.lowest = self.partitions.iter().map(|(_, clock)| *clock).min().unwrap_or(ENDED);
             if self.lowest != ENDED {
                 self.value = self.value.max(self.lowest.saturating_sub(self.lag));
@@ -52,7 +58,7 @@ impl Watermark {
         self.value
     }
 
-    /// Where it would stand if this partition were the only one, unless it has passed that.
+    /// The watermark of this partition alone, but never less than the combined one.
     pub(super) fn of(&self, partition: usize) -> i64 {
         self.partitions[partition].1.saturating_sub(self.lag).max(self.value)
     }

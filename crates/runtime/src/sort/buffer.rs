@@ -14,7 +14,7 @@ const FETCH_AHEAD: usize = 8;
 /// The most that is fetched ahead of a record.
 const FETCH_BYTES: usize = 192;
 
-/// A shared part in a [`Buffer`].
+/// A shared part in a [`SortBuffer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SharedId(u32);
 
@@ -25,7 +25,7 @@ impl From<SharedId> for u64 {
 }
 
 #[derive(Clone, Copy)]
-struct Entry {
+struct SortEntry {
     major: u64,
     minor: i64,
     partition: u32,
@@ -33,24 +33,24 @@ struct Entry {
     at: u32,
 }
 
-impl Entry {
+impl SortEntry {
     #[inline]
     fn rank(&self) -> Rank {
         Rank { partition: self.partition, major: self.major, minor: self.minor }
     }
 }
 
-pub(super) struct Buffer {
+pub(super) struct SortBuffer {
     limit: usize,
     arena: Arena,
-    entries: Vec<Entry>,
+    entries: Vec<SortEntry>,
     /// Each hint's latest shared part, and its length.
     hints: HashMap<u64, (SharedId, u32)>,
     /// The most that the arena and the entries have held. That memory stays in use when they are cleared.
     peaks: (usize, usize),
 }
 
-impl Buffer {
+impl SortBuffer {
     pub(super) fn new(limit: usize) -> Self {
         Self { limit, arena: Arena(Vec::new()), entries: Vec::new(), hints: HashMap::default(), peaks: (0, 0) }
     }
@@ -61,7 +61,7 @@ impl Buffer {
     }
 
     #[inline]
-    pub(super) fn anticipate(&self, hint: u64) {
+    pub(super) fn prefetch_hint(&self, hint: u64) {
         if let Some((id, length)) = self.hints.get(&hint) {
             self.arena.prefetch(id.0, (4 + *length as usize).min(SHARED_BYTES));
         }
@@ -74,21 +74,23 @@ impl Buffer {
 
     pub(super) fn share(&mut self, hint: Option<u64>, shared: &[u8]) -> SharedId {
         if self.arena.0.capacity() == 0 {
-            // Only pages that are written to count, and growing would copy them all.
+            // Reserve everything at once: untouched pages cost no memory, and growing would copy the used ones.
             self.arena.0.reserve_exact(self.limit + (4 << 20));
-            self.entries.reserve_exact(self.limit / size_of::<Entry>());
+            self.entries.reserve_exact(self.limit / size_of::<SortEntry>());
             prefer_huge_pages(&mut self.arena.0);
         }
         let id = SharedId(self.arena.0.len() as u32);
         self.arena.push_string(shared);
-        self.hints.extend(hint.map(|hint| (hint, (id, shared.len() as u32))));
+        if let Some(hint) = hint {
+            self.hints.insert(hint, (id, shared.len() as u32));
+        }
         id
     }
 
     #[inline]
     pub(super) fn push(&mut self, rank: Rank, shared: SharedId, own: &[u8]) {
         let Rank { partition, major, minor } = rank;
-        self.entries.push(Entry { major, minor, partition, at: self.arena.0.len() as u32 });
+        self.entries.push(SortEntry { major, minor, partition, at: self.arena.0.len() as u32 });
         self.arena.0.extend_from_slice(&shared.0.to_le_bytes());
         self.arena.push_string(own);
     }
@@ -108,7 +110,7 @@ impl Buffer {
     pub(super) fn clear(&mut self) {
         let (arena, entries) = self.sizes();
         if arena + entries < self.limit / 2 {
-            // Records have changed in size, and one side sits on memory that the other needs.
+            // Record sizes have changed, so the arena holds memory that the entries need, or the reverse.
             *self = Self::new(self.limit);
             return;
         }
@@ -119,17 +121,17 @@ impl Buffer {
     }
 
     pub(super) fn sort(&mut self, break_tie: fn(Record<'_>, Record<'_>) -> Ordering) {
-        self.entries.sort_unstable_by_key(Entry::rank);
+        self.entries.sort_unstable_by_key(SortEntry::rank);
         for tied in self.entries.chunk_by_mut(|a, b| a.rank() == b.rank()).filter(|tied| tied.len() > 1) {
             tied.sort_unstable_by(|a, b| break_tie(self.arena.record(a), self.arena.record(b)));
         }
     }
 
     /// The records of one partition of a sorted buffer.
-    pub(super) fn partition(&self, partition: usize) -> Slice<'_> {
+    pub(super) fn partition(&self, partition: usize) -> BufferCursor<'_> {
         let start = self.entries.partition_point(|entry| (entry.partition as usize) < partition);
         let end = self.entries.partition_point(|entry| entry.partition as usize <= partition);
-        Slice { arena: &self.arena, entries: &self.entries[start..end], passed: 0 }
+        BufferCursor { arena: &self.arena, entries: &self.entries[start..end], passed: 0 }
     }
 
     #[inline]
@@ -164,27 +166,27 @@ impl Arena {
     }
 
     #[inline]
-    fn record(&self, entry: &Entry) -> Record<'_> {
+    fn record(&self, entry: &SortEntry) -> Record<'_> {
         let at = entry.at as usize;
         Record { shared: self.string(self.number(at) as usize), own: self.string(at + 4) }
     }
 }
 
 /// A cursor over sorted records in memory. It starts before the first.
-pub(super) struct Slice<'a> {
+pub(super) struct BufferCursor<'a> {
     arena: &'a Arena,
-    entries: &'a [Entry],
+    entries: &'a [SortEntry],
     passed: usize,
 }
 
-impl<'a> Slice<'a> {
+impl<'a> BufferCursor<'a> {
     #[inline]
     pub(super) fn advance(&mut self) -> bool {
         // Sorted order jumps about the arena, so each record would otherwise wait for memory.
         if let Some(later) = self.entries.get(self.passed + FETCH_AHEAD) {
             self.arena.prefetch(later.at, FETCH_BYTES);
         }
-        // By half-way a record has arrived, and tells where its shared part is.
+        // A record at half that distance is in the cache by now, so its shared part can be fetched too.
         if let Some([before, sooner]) = self.entries.get(self.passed + FETCH_AHEAD / 2..).and_then(<[_]>::first_chunk) {
             let shared = self.arena.number(sooner.at as usize);
             if shared != self.arena.number(before.at as usize) {
@@ -211,7 +213,7 @@ impl<'a> Slice<'a> {
     }
 
     #[inline]
-    fn entry(&self) -> &'a Entry {
+    fn entry(&self) -> &'a SortEntry {
         &self.entries[self.passed - 1]
     }
 }

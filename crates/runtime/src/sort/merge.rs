@@ -5,16 +5,16 @@ use std::cmp::Ordering;
 use systole_core::Result;
 
 use super::Rank;
-use super::buffer::Slice;
+use super::buffer::BufferCursor;
 use super::run::SegmentReader;
 use crate::Record;
 
-pub(super) enum Cursor<'a> {
-    Memory(Slice<'a>),
+pub(super) enum RunCursor<'a> {
+    Memory(BufferCursor<'a>),
     Disk(SegmentReader<'a>),
 }
 
-impl Cursor<'_> {
+impl RunCursor<'_> {
     /// Moves to the next record, and gives its rank.
     #[inline]
     fn advance(&mut self) -> Result<Option<Rank>> {
@@ -46,16 +46,18 @@ impl Cursor<'_> {
 /// The heap is kept by hand since ties are settled by looking into the cursors, and since the
 /// cursor on top mostly stays there, which then costs two comparisons.
 pub(super) fn merge(
-    mut cursors: Vec<Cursor<'_>>,
+    mut cursors: Vec<RunCursor<'_>>,
     break_tie: fn(Record<'_>, Record<'_>) -> Ordering,
     mut visit: impl FnMut(Rank, u64, Record<'_>) -> Result<()>,
 ) -> Result<()> {
-    let order = |cursors: &[Cursor<'_>], a: &(Rank, usize), b: &(Rank, usize)| {
+    let order = |cursors: &[RunCursor<'_>], a: &(Rank, usize), b: &(Rank, usize)| {
         a.0.cmp(&b.0).then_with(|| break_tie(cursors[a.1].record(), cursors[b.1].record()))
     };
     let mut heap = Vec::with_capacity(cursors.len());
     for (index, cursor) in cursors.iter_mut().enumerate() {
-        heap.extend(cursor.advance()?.map(|rank| (rank, index)));
+        if let Some(rank) = cursor.advance()? {
+            heap.push((rank, index));
+        }
     }
     heap.sort_unstable_by(|a, b| order(&cursors, a, b));
     let count = cursors.len() as u64;
@@ -76,7 +78,8 @@ fn sift_down<T>(heap: &mut [T], less: impl Fn(&T, &T) -> bool) {
     let mut parent = 0;
     while 2 * parent + 1 < heap.len() {
         let left = 2 * parent + 1;
-        let child = left + usize::from(left + 1 < heap.len() && less(&heap[left + 1], &heap[left]));
+        let right = left + 1;
+        let child = if right < heap.len() && less(&heap[right], &heap[left]) { right } else { left };
         if !less(&heap[child], &heap[parent]) {
             return;
         }

@@ -7,91 +7,36 @@
 
 mod buffer;
 mod merge;
+mod plan;
+mod rank;
 mod run;
 #[cfg(test)]
 mod tests;
 mod transfer;
 
-use std::cmp::Ordering;
-use std::path::PathBuf;
-
-use buffer::Buffer;
 pub use buffer::SharedId;
-use merge::{Cursor, merge};
-use run::{Segment, SpillFile};
-use systole_core::{Budget, Context, Result};
-pub use transfer::Received;
+use buffer::SortBuffer;
+use merge::{RunCursor, merge};
+pub use plan::SortPlan;
+pub use rank::Rank;
+use run::{RunSegment, SpillFile};
+use systole_core::Result;
+pub use transfer::ReceivedRuns;
 
 use super::Record;
-
-/// A record's place in the order: by partition, then `major`, then `minor`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank {
-    pub partition: u32,
-    pub major: u64,
-    pub minor: i64,
-}
-
-/// How one sort uses its budget.
-#[derive(Clone)]
-pub struct SortPlan {
-    context: Context,
-    partitions: usize,
-    /// Orders records of equal rank.
-    break_tie: fn(Record<'_>, Record<'_>) -> Ordering,
-    spill_dir: PathBuf,
-    /// One worker's memory.
-    memory: usize,
-    /// The buffer of each run that is read or written.
-    io_bytes: usize,
-    /// The shared parts that the reader of a run remembers, so that they are stored only once.
-    dictionary_bytes: usize,
-}
-
-impl SortPlan {
-    /// `interleaved` says that records with the same shared part do not end up side by side.
-    pub fn new(
-        context: &Context,
-        budget: &Budget,
-        partitions: usize,
-        interleaved: bool,
-        break_tie: fn(Record<'_>, Record<'_>) -> Ordering,
-    ) -> Self {
-        let memory = (budget.memory / budget.workers.max(1)).min(u32::MAX as usize / 2);
-        Self {
-            context: context.clone(),
-            partitions,
-            break_tie,
-            spill_dir: budget.spill_dir.clone(),
-            memory,
-            io_bytes: (memory / 1024).clamp(16 << 10, 128 << 10),
-            dictionary_bytes: if interleaved { memory / 96 } else { 0 },
-        }
-    }
-
-    /// The part of a worker's memory that stays free of records, for merging.
-    fn reserve(&self) -> usize {
-        self.memory / 8
-    }
-
-    /// How many runs can be read at once in this much memory.
-    fn fan_in(&self, memory: usize) -> usize {
-        (memory / (self.io_bytes + self.dictionary_bytes)).max(2)
-    }
-}
 
 /// One worker's share of a sort.
 pub struct Sorter {
     plan: SortPlan,
-    buffer: Buffer,
+    buffer: SortBuffer,
     file: Option<SpillFile>,
     /// For each run on disk, a segment for each partition.
-    runs: Vec<Vec<Segment>>,
+    runs: Vec<Vec<RunSegment>>,
 }
 
 impl Sorter {
     pub fn new(plan: &SortPlan) -> Self {
-        Self { plan: plan.clone(), buffer: Buffer::new(plan.memory - plan.reserve()), file: None, runs: Vec::new() }
+        Self { plan: plan.clone(), buffer: SortBuffer::new(plan.memory - plan.reserve()), file: None, runs: Vec::new() }
     }
 
     /// The shared part last stored under `hint`, unless it has gone to disk.
@@ -102,8 +47,8 @@ impl Sorter {
 
     /// Says that [`Sorter::recall`] will soon be asked for `hint`.
     #[inline]
-    pub(crate) fn anticipate(&self, hint: u64) {
-        self.buffer.anticipate(hint);
+    pub(crate) fn prefetch_hint(&self, hint: u64) {
+        self.buffer.prefetch_hint(hint);
     }
 
     #[inline]
@@ -135,7 +80,7 @@ impl Sorter {
     pub fn finish(&mut self, all_runs: usize) -> Result<()> {
         if all_runs > self.plan.fan_in(self.plan.reserve()) {
             self.spill()?;
-            self.buffer = Buffer::new(0);
+            self.buffer = SortBuffer::new(0);
         } else {
             self.buffer.sort(self.plan.break_tie);
         }
@@ -150,7 +95,8 @@ impl Sorter {
         };
         let mut run = Vec::with_capacity(self.plan.partitions);
         for partition in 0..self.plan.partitions {
-            let (mut writer, mut slice) = (file.segment(), self.buffer.partition(partition));
+            let mut writer = file.segment();
+            let mut slice = self.buffer.partition(partition);
             while slice.advance() {
                 writer.push(slice.rank(), slice.shared_id().into(), slice.record())?;
             }
@@ -180,17 +126,17 @@ impl Sorted {
         let in_memory = self.sorters.iter().any(|sorter| !sorter.buffer.is_empty());
         let fan_in = self.plan.fan_in(if in_memory { self.plan.reserve() } else { self.plan.memory });
         while segments.len() > fan_in {
-            // No more than it takes to get down to one pass, and the oldest first.
+            // Combine the oldest segments, and no more of them than it takes to finish in one pass.
             let group = fan_in.min(segments.len() - fan_in + 1);
             let combined = self.combine(partition, segments.drain(..group))?;
             segments.push(combined);
         }
-        let slices = self.sorters.iter().map(|sorter| Cursor::Memory(sorter.buffer.partition(partition)));
+        let slices = self.sorters.iter().map(|sorter| RunCursor::Memory(sorter.buffer.partition(partition)));
         let cursors = self.open(partition, segments).chain(slices).collect();
         merge(cursors, self.plan.break_tie, |rank, _, record| visit(rank, record))
     }
 
-    fn combine(&self, partition: usize, segments: impl Iterator<Item = Segment>) -> Result<Segment> {
+    fn combine(&self, partition: usize, segments: impl Iterator<Item = RunSegment>) -> Result<RunSegment> {
         let mut file = SpillFile::create(&self.plan)?;
         let mut writer = file.segment();
         let cursors = self.open(partition, segments).collect();
@@ -198,7 +144,11 @@ impl Sorted {
         writer.finish()
     }
 
-    fn open(&self, partition: usize, segments: impl IntoIterator<Item = Segment>) -> impl Iterator<Item = Cursor<'_>> {
-        segments.into_iter().map(move |segment| Cursor::Disk(segment.open(&self.plan, partition)))
+    fn open(
+        &self,
+        partition: usize,
+        segments: impl IntoIterator<Item = RunSegment>,
+    ) -> impl Iterator<Item = RunCursor<'_>> {
+        segments.into_iter().map(move |segment| RunCursor::Disk(segment.open(&self.plan, partition)))
     }
 }

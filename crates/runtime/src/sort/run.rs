@@ -61,18 +61,18 @@ impl SpillFile {
     }
 }
 
-/// Segments travel between machines as the bytes that they are.
+/// Segments are sent between machines in their stored form.
 impl SpillFile {
-    /// Appends a piece of a segment, which begins with it or with the one `before` it.
-    pub(super) fn append(&mut self, before: Option<Segment>, piece: &[u8]) -> Result<Segment> {
+    /// Appends a piece of a segment, and gives the segment so far. `before` is `None` for the first piece.
+    pub(super) fn append(&mut self, before: Option<RunSegment>, piece: &[u8]) -> Result<RunSegment> {
         let start = before.map_or(self.length, |segment| segment.bytes.start);
         (&*self.file).write_all(piece).map_err(|cause| failure(&self.plan, &cause))?;
         self.length += piece.len() as u64;
-        Ok(Segment { file: self.file.clone(), bytes: start..self.length })
+        Ok(RunSegment { file: self.file.clone(), bytes: start..self.length })
     }
 }
 
-impl Segment {
+impl RunSegment {
     /// Its bytes, in pieces of up to `most`.
     pub(super) fn pieces(&self, plan: &SortPlan, most: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
         self.bytes.clone().step_by(most).map(move |start| {
@@ -136,20 +136,20 @@ impl SegmentWriter<'_> {
         if restart { RESTART } else { DEFINE }
     }
 
-    pub(super) fn finish(self) -> Result<Segment> {
+    pub(super) fn finish(self) -> Result<RunSegment> {
         self.file.flush()?;
-        Ok(Segment { file: self.file.file.clone(), bytes: self.start..self.file.length })
+        Ok(RunSegment { file: self.file.file.clone(), bytes: self.start..self.file.length })
     }
 }
 
 /// One partition of one run.
 #[derive(Clone)]
-pub(super) struct Segment {
+pub(super) struct RunSegment {
     file: Arc<File>,
     bytes: Range<u64>,
 }
 
-impl Segment {
+impl RunSegment {
     pub(super) fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }
@@ -172,7 +172,7 @@ impl Segment {
 /// A cursor over a segment. It starts before the first record.
 pub(super) struct SegmentReader<'a> {
     plan: &'a SortPlan,
-    unread: Segment,
+    unread: RunSegment,
     window: Vec<u8>,
     rank: Rank,
     /// Where the window has the current record's own part. The next record follows it.
@@ -194,13 +194,17 @@ impl SegmentReader<'_> {
                 break (self.own.end, length);
             }
             if rest.is_empty() && self.unread.is_empty() {
-                (self.window, self.dictionary, self.own) = (Vec::new(), Vec::new(), 0..0);
+                // Free the buffers now, since the merge may go on for long.
+                self.window = Vec::new();
+                self.dictionary = Vec::new();
+                self.own = 0..0;
                 return Ok(false);
             }
             self.refill(length)?;
         };
         let mut reader = Reader::new(&self.window[start + 4..start + length]);
-        (self.rank.major, self.rank.minor) = (reader.word(), reader.word() as i64);
+        self.rank.major = reader.word();
+        self.rank.minor = reader.word() as i64;
         let reference = reader.usize();
         if reference == RESTART {
             self.forgotten += self.entries.len();
@@ -236,7 +240,7 @@ impl SegmentReader<'_> {
     /// Moves what is left to the front of the window, and reads until it holds `wanted` bytes or more.
     fn refill(&mut self, wanted: usize) -> Result<()> {
         let kept = self.window.len() - self.own.end;
-        let Segment { file, bytes } = &self.unread;
+        let RunSegment { file, bytes } = &self.unread;
         let amount = (bytes.end - bytes.start).min((wanted.max(self.plan.io_bytes) - kept) as u64);
         if amount == 0 {
             return Err(self.damaged());

@@ -1,3 +1,6 @@
+use std::cmp::Ordering;
+
+use systole_core::Budget;
 use systole_testkit::TestContext;
 
 use super::*;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use systole_core::{Error, Result};
 
-use super::{Buffer, Segment, SortPlan, Sorted, Sorter, SpillFile};
+use super::{RunSegment, SortBuffer, SortPlan, Sorted, Sorter, SpillFile};
 
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -15,11 +15,12 @@ impl Sorted {
             if !sorter.buffer.is_empty() {
                 sorter.spill()?;
             }
-            // What takes the pieces needs the memory.
-            sorter.buffer = Buffer::new(0);
+            // Free the buffer, since the receiver of the pieces needs the memory.
+            sorter.buffer = SortBuffer::new(0);
             for (partition, segment) in sorter.runs.iter().flat_map(|run| run.iter().enumerate()) {
-                let mut pieces = segment.pieces(&self.plan, PIECE_BYTES).enumerate();
-                pieces.try_for_each(|(index, piece)| send(partition, index == 0, piece?))?;
+                for (index, piece) in segment.pieces(&self.plan, PIECE_BYTES).enumerate() {
+                    send(partition, index == 0, piece?)?;
+                }
             }
         }
         Ok(())
@@ -27,15 +28,15 @@ impl Sorted {
 }
 
 /// The segments that others have exported.
-pub struct Received {
+pub struct ReceivedRuns {
     plan: SortPlan,
     file: SpillFile,
-    segments: BTreeMap<usize, Vec<Segment>>,
+    segments: BTreeMap<usize, Vec<RunSegment>>,
     /// The sender and the partition of the last piece.
     last: Option<(u32, usize)>,
 }
 
-impl Received {
+impl ReceivedRuns {
     pub fn new(plan: SortPlan) -> Result<Self> {
         Ok(Self { file: SpillFile::create(&plan)?, plan, segments: BTreeMap::new(), last: None })
     }
@@ -47,7 +48,8 @@ impl Received {
         }
         let segments = self.segments.entry(partition).or_default();
         let before = if is_first { None } else { segments.pop() };
-        self.file.append(before, piece).map(|segment| segments.push(segment))
+        segments.push(self.file.append(before, piece)?);
+        Ok(())
     }
 
     /// The records of `partition`, as partition 0.
@@ -55,7 +57,7 @@ impl Received {
         let runs = self.segments.remove(&partition).into_iter().flatten().map(|segment| vec![segment]).collect();
         Sorted::new(
             self.plan.clone(),
-            vec![Sorter { plan: self.plan.clone(), buffer: Buffer::new(0), file: None, runs }],
+            vec![Sorter { plan: self.plan.clone(), buffer: SortBuffer::new(0), file: None, runs }],
         )
     }
 }

@@ -9,7 +9,7 @@ use systole_runtime::live::group::{Membership, MembershipChange, SharedLog, Work
 use systole_runtime::live::{Control, Live};
 use systole_runtime::{LiveOperator, Sinks};
 
-use super::places::{Life, Store};
+use super::storage::{FaultInjector, MemoryStore};
 use super::{Fault, Log, Run, World, source};
 
 /// The counter of a member's calls of [`Membership::release`].
@@ -24,18 +24,35 @@ impl World {
         new_operator: impl Fn() -> O + Send + Sync + 'static,
         fault: impl Fn(&str) -> Fault + Send + Sync + 'static,
     ) -> (Run, Sender<MembershipChange>) {
-        let (context, control, (tell, changes)) = (self.context(), Control::default(), unbounded());
-        let (life, releases) = (Life::new(&context, fault), context.metrics().counter(RELEASES, ""));
-        let log = Shared { log: self.log.clone(), life: life.clone(), member: Member { changes, releases } };
-        let (options, targets) = (self.options.clone(), self.targets.clone());
-        let (store, shared) = (Arc::new(Store(self.files.clone(), life.clone())), (context.clone(), control.clone()));
+        let context = self.context();
+        let control = Control::default();
+        let (tell, changes) = unbounded();
+        let faults = FaultInjector::new(&context, fault);
+        let releases = context.metrics().counter(RELEASES, "");
+        let log = ScriptedLog {
+            log: self.log.clone(),
+            faults: faults.clone(),
+            member: ScriptedMembership { changes, releases },
+        };
+        let options = self.options.clone();
+        let targets = self.targets.clone();
+        let store = Arc::new(MemoryStore(self.files.clone(), faults.clone()));
+        let run_context = context.clone();
+        let run_control = control.clone();
         let thread = std::thread::spawn(move || {
             let sinks = |unit: &str| {
-                let mut outputs: Vec<_> = targets.iter().map(|target| target.sink(unit, &life)).collect();
+                let mut outputs: Vec<_> = targets.iter().map(|target| target.sink(unit, &faults)).collect();
                 Ok(Sinks { dead_letters: outputs.pop().unwrap(), outputs })
             };
-            let (context, control, undivided) = (&shared.0, &shared.1, options.fingerprint.clone());
-            let live = Live { context, options: &options, control, store, sinks: &sinks, bootstrap: None };
+            let undivided = options.fingerprint.clone();
+            let live = Live {
+                context: &run_context,
+                options: &options,
+                control: &run_control,
+                store,
+                sinks: &sinks,
+                bootstrap: None,
+            };
             live.run_in(
                 &WorkerGroup { name, log: &log, upstream: None, undivided, horizon: 60_000 },
                 &format,
@@ -52,13 +69,13 @@ impl Run {
     }
 }
 
-struct Shared {
+struct ScriptedLog {
     log: Log,
-    life: Life,
-    member: Member,
+    faults: FaultInjector,
+    member: ScriptedMembership,
 }
 
-impl SharedLog for Shared {
+impl SharedLog for ScriptedLog {
     fn partitions(&self) -> Result<usize> {
         Ok(self.log.partitions())
     }
@@ -68,7 +85,7 @@ impl SharedLog for Shared {
     }
 
     fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource> {
-        let mut source = self.log.source(context, &self.life);
+        let mut source = self.log.source(context, &self.faults);
         source.share = share;
         Box::new(source)
     }
@@ -79,12 +96,12 @@ impl SharedLog for Shared {
 }
 
 #[derive(Clone)]
-struct Member {
+struct ScriptedMembership {
     changes: Receiver<MembershipChange>,
     releases: Counter,
 }
 
-impl Membership for Member {
+impl Membership for ScriptedMembership {
     fn poll(&mut self, _wait: Duration) -> Result<Vec<MembershipChange>> {
         std::thread::sleep(Duration::from_millis(1));
         Ok(self.changes.try_iter().collect())

@@ -1,8 +1,8 @@
-//! A world in memory for live runs: a log, a store and sinks that outlast each run, and fail to order.
+//! A world in memory for live runs: a log, a store and sinks that outlast each run, and fail on demand.
 
 mod group;
-mod places;
 mod source;
+mod storage;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,9 +11,9 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-pub use places::{Fault, Target};
-use places::{Life, Store};
 pub use source::Log;
+pub use storage::{Fault, Target};
+use storage::{FaultInjector, MemoryStore};
 use systole_core::{Budget, Clock, Context, Result, Split, Start};
 use systole_runtime::live::*;
 use systole_runtime::{LiveOperator, Sinks};
@@ -62,7 +62,8 @@ impl World {
             fingerprint: BTreeMap::new(),
         };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap();
-        let (log, clock) = (Log::new(partitions), Arc::new(FakeClock(now.into())));
+        let log = Log::new(partitions);
+        let clock = Arc::new(FakeClock(now.into()));
         Self { options, archive: Vec::new(), overlap: (0, 0), log, files: Arc::default(), targets, clock, runtime }
     }
 
@@ -84,7 +85,10 @@ impl World {
     }
 
     pub fn checkpoints(&self) -> CheckpointInspector {
-        CheckpointInspector::new(Arc::new(Store(self.files.clone(), Life::new(&self.context(), |_| Fault::None))))
+        CheckpointInspector::new(Arc::new(MemoryStore(
+            self.files.clone(),
+            FaultInjector::new(&self.context(), |_| Fault::None),
+        )))
     }
 
     /// The newest checkpoint of the first unit.
@@ -99,29 +103,40 @@ impl World {
         new_operator: impl Fn() -> O + Send + 'static,
         fault: impl Fn(&str) -> Fault + Send + Sync + 'static,
     ) -> Run {
-        let (context, control) = (self.context(), Control::default());
-        let life = Life::new(&context, fault);
-        let (mut source, probe) = (self.log.source(&context, &life), self.log.source(&context, &life));
-        let (idle_polls, (delay, horizon)) = (source.idle_polls.clone(), self.overlap);
+        let context = self.context();
+        let control = Control::default();
+        let faults = FaultInjector::new(&context, fault);
+        let mut source = self.log.source(&context, &faults);
+        let probe = self.log.source(&context, &faults);
+        let idle_polls = source.idle_polls.clone();
+        let (delay, horizon) = self.overlap;
         let archive = Bootstrap { splits: self.archive.clone(), delay, horizon, probe: Some(Box::new(probe)) };
-        let (options, targets, store) =
-            (self.options.clone(), self.targets.clone(), Arc::new(Store(self.files.clone(), life.clone())));
-        let shared = (context.clone(), control.clone());
+        let options = self.options.clone();
+        let targets = self.targets.clone();
+        let store = Arc::new(MemoryStore(self.files.clone(), faults.clone()));
+        let run_context = context.clone();
+        let run_control = control.clone();
         let thread = std::thread::spawn(move || {
             let sinks = |unit: &str| {
-                let mut outputs: Vec<_> = targets.iter().map(|target| target.sink(unit, &life)).collect();
+                let mut outputs: Vec<_> = targets.iter().map(|target| target.sink(unit, &faults)).collect();
                 Ok(Sinks { dead_letters: outputs.pop().unwrap(), outputs })
             };
             let bootstrap = (!archive.splits.is_empty()).then(|| Box::new(|| Ok(archive)) as OpenArchive<'_>);
-            let live =
-                Live { context: &shared.0, options: &options, control: &shared.1, store, sinks: &sinks, bootstrap };
+            let live = Live {
+                context: &run_context,
+                options: &options,
+                control: &run_control,
+                store,
+                sinks: &sinks,
+                bootstrap,
+            };
             live.run(&mut source, &format, new_operator)
         });
         Run { context, control, idle_polls, thread }
     }
 }
 
-/// A run under way. No wait for it outlasts it.
+/// A run under way. Each of its waits returns early if the run ends.
 pub struct Run {
     pub context: Context,
     pub control: Control,

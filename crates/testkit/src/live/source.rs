@@ -9,10 +9,10 @@ use systole_core::{
     Context, Counter, Mark, Origin, Place, Positions, Result, Share, Start, StreamCollector, StreamSource,
 };
 
-use super::places::Life;
+use super::storage::FaultInjector;
 
 #[derive(Default)]
-struct Partition {
+struct LogPartition {
     /// Each with its stamp.
     records: Vec<(i64, String)>,
     /// Whether its broker cannot be reached.
@@ -21,11 +21,11 @@ struct Partition {
 }
 
 #[derive(Clone)]
-pub struct Log(Arc<Mutex<Vec<Partition>>>);
+pub struct Log(Arc<Mutex<Vec<LogPartition>>>);
 
 impl Log {
     pub(super) fn new(partitions: usize) -> Self {
-        Self(Arc::new(Mutex::new((0..partitions).map(|_| Partition::default()).collect())))
+        Self(Arc::new(Mutex::new((0..partitions).map(|_| LogPartition::default()).collect())))
     }
 
     pub fn push(&self, partition: usize, stamp: i64, text: String) {
@@ -33,7 +33,7 @@ impl Log {
     }
 
     pub fn add_partition(&self) {
-        self.0.lock().push(Partition::default());
+        self.0.lock().push(LogPartition::default());
     }
 
     pub(super) fn partitions(&self) -> usize {
@@ -49,17 +49,23 @@ impl Log {
         self.0.lock().iter().map(|partition| partition.committed).sum()
     }
 
-    pub(super) fn source(&self, context: &Context, life: &Life) -> Source {
-        let (log, context, life, rng) =
-            (self.clone(), context.clone(), life.clone(), Rng::with_seed(context.now() as u64));
-        Source { log, context, life, rng, share: Share::ALL, next: Vec::new(), idle_polls: Counter::default() }
+    pub(super) fn source(&self, context: &Context, faults: &FaultInjector) -> LogSource {
+        LogSource {
+            log: self.clone(),
+            context: context.clone(),
+            faults: faults.clone(),
+            rng: Rng::with_seed(context.now() as u64),
+            share: Share::ALL,
+            next: Vec::new(),
+            idle_polls: Counter::default(),
+        }
     }
 }
 
-pub(super) struct Source {
+pub(super) struct LogSource {
     log: Log,
     context: Context,
-    life: Life,
+    faults: FaultInjector,
     rng: Rng,
     /// The partitions that it reads.
     pub(super) share: Share,
@@ -73,9 +79,9 @@ pub(super) fn name(partition: usize) -> String {
     format!("log/{partition}")
 }
 
-impl StreamSource for Source {
+impl StreamSource for LogSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
-        for (number, Partition { records, .. }) in self.log.0.lock().iter().enumerate() {
+        for (number, LogPartition { records, .. }) in self.log.0.lock().iter().enumerate() {
             if self.share.has(number) {
                 collector.partition(&name(number));
             }
@@ -90,7 +96,8 @@ impl StreamSource for Source {
     }
 
     fn poll(&mut self, _wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
-        let (asked, mut idle) = (self.context.now(), true);
+        let asked = self.context.now();
+        let mut idle = true;
         self.next.resize(self.log.0.lock().len(), 0);
         let own = (0..self.next.len()).filter(|&number| self.share.has(number));
         let ids: Vec<_> = own.map(|number| (number, collector.partition(&name(number)))).collect();
@@ -102,7 +109,8 @@ impl StreamSource for Source {
             }
             let waiting = &log[number].records[*next..];
             let page = waiting[..self.rng.usize(..=waiting.len().min(2000))].to_vec();
-            let (is_all, source) = (page.len() == waiting.len(), name(number));
+            let is_all = page.len() == waiting.len();
+            let source = name(number);
             idle &= waiting.is_empty();
             drop(log);
             for (stamp, text) in page {
@@ -124,8 +132,13 @@ impl StreamSource for Source {
     fn mark(&mut self) -> Mark {
         let own: Vec<_> = self.next.iter().copied().enumerate().filter(|(number, _)| self.share.has(*number)).collect();
         let positions = own.iter().map(|(number, next)| (name(*number), next.to_string())).collect();
-        let (log, life) = (self.log.clone(), self.life.clone());
-        let commit = move || own.into_iter().for_each(|(number, next)| log.0.lock()[number].committed = next);
-        Mark { positions, commit: Box::new(move || life.step("commit", "source", commit)) }
+        let log = self.log.clone();
+        let faults = self.faults.clone();
+        let commit = move || {
+            for (number, next) in own {
+                log.0.lock()[number].committed = next;
+            }
+        };
+        Mark { positions, commit: Box::new(move || faults.step("commit", "source", commit)) }
     }
 }

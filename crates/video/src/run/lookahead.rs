@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use foldhash::HashSet;
-use systole_core::thread::inherit;
-use systole_core::{Collector, Context, Counter, DeadLetter, Origin, Result};
+use systole_core::{Collector, Context, Counter, DeadLetter, Origin, Result, task_pool};
 use systole_runtime::{Format, Parts, Record};
 
 use super::listing::ArchiveFile;
@@ -56,7 +55,7 @@ impl<'a> SessionLookahead<'a> {
     fn scan(&self, files: &[ArchiveFile], times: Range<i64>) -> Result<SessionActivity> {
         let overlaps = |arrival: &ArrivalSpan| arrival.from < times.end && arrival.until >= times.start;
         let files: Vec<_> = files.iter().filter(|file| file.arrival.as_ref().is_some_and(overlaps)).collect();
-        let read = |files: &[&ArchiveFile]| {
+        let read = |files: &[&ArchiveFile]| -> Result<SessionActivity> {
             let mut collector = ActivityCollector::new(self.dates, times.clone());
             for file in files {
                 self.context.check()?;
@@ -65,19 +64,14 @@ impl<'a> SessionLookahead<'a> {
             }
             Ok(collector.activity)
         };
-        std::thread::scope(|threads| {
-            let shares = files.chunks(files.len().div_ceil(self.workers.max(1)).max(1));
-            let workers: Vec<_> = shares.map(|share| threads.spawn(inherit(|| read(share)))).collect();
-            let mut all = SessionActivity::default();
-            for worker in workers {
-                let activity: Result<SessionActivity> =
-                    worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-                let activity = activity?;
-                all.has_own_heartbeat |= activity.has_own_heartbeat;
-                all.keys.extend(activity.keys);
-            }
-            Ok(all)
-        })
+        let shares = files.chunks(files.len().div_ceil(self.workers.max(1)).max(1));
+        let mut all = SessionActivity::default();
+        for activity in task_pool::map_on_new_threads(self.workers, shares, read) {
+            let activity = activity?;
+            all.has_own_heartbeat |= activity.has_own_heartbeat;
+            all.keys.extend(activity.keys);
+        }
+        Ok(all)
     }
 }
 

@@ -1,45 +1,49 @@
-//! Adding to a unit's checkpoints, which only one run at a time can do.
+//! Adding to a scope's checkpoints, which only one run at a time can do.
 //!
-//! Whoever creates the manifest after the newest owns the unit. A run that has been overtaken
+//! Whoever creates the manifest after the newest owns the scope. A run that has been overtaken
 //! finds its next number taken or, if that has been cleaned up since, finds a higher one.
 
 use std::collections::HashSet;
 
-use systole_core::Result;
+use systole_core::{Result, task_pool};
 
-use super::part::Part;
-use super::{Folder, KEPT, Manifest, Unusable};
-use crate::live::job::Job;
-use crate::live::threads;
+use super::folder::{CheckpointFolder, KEPT};
+use super::manifest::Manifest;
+use super::part::StatePart;
+use super::store::{IO_THREADS, Unusable};
+use crate::live::job::LiveJob;
 
-pub(crate) struct Chain {
-    pub folder: Folder,
+pub(crate) struct CheckpointChain {
+    pub folder: CheckpointFolder,
     /// The number of the newest checkpoint; 0 if there is none.
     newest: u64,
 }
 
-impl Chain {
-    pub(crate) fn new(folder: Folder, newest: u64) -> Self {
+impl CheckpointChain {
+    pub(crate) fn new(folder: CheckpointFolder, newest: u64) -> Self {
         Self { folder, newest }
     }
 
     /// Stores a part for the next checkpoint.
-    pub(crate) fn put(&self, job: &Job<'_>, bytes: &[u8]) -> Result<Part> {
-        let part = Part::new(Folder::part_name(self.newest + 1, &job.writer, job.serial()), bytes);
+    pub(crate) fn put(&self, job: &LiveJob<'_>, bytes: &[u8]) -> Result<StatePart> {
+        let part = StatePart::new(CheckpointFolder::part_name(self.newest + 1, &job.writer, job.serial()), bytes);
         // If it exists, that is from an attempt whose answer was lost.
-        job.persist(|| self.folder.store.create(&self.folder.part_key(&part.name), bytes))?;
+        job.retry(|| self.folder.store.create(&self.folder.part_key(&part.name), bytes))?;
         Ok(part)
     }
 
-    /// Makes the next checkpoint valid. Gives `false` if another run owns the unit, and then the
+    /// Makes the next checkpoint valid. Gives `false` if another run owns the scope, and then the
     /// caller must neither publish nor remove anything.
-    pub(crate) fn append(&mut self, job: &Job<'_>, manifest: &Manifest) -> Result<bool> {
-        let (store, key, bytes) = (&self.folder.store, self.folder.manifest_key(self.newest + 1), manifest.encode()?);
-        if !job.persist(|| Ok(store.create(&key, &bytes)? || store.get(&key)?.as_ref() == Some(&bytes)))? {
+    pub(crate) fn append(&mut self, job: &LiveJob<'_>, manifest: &Manifest) -> Result<bool> {
+        let store = &self.folder.store;
+        let key = self.folder.manifest_key(self.newest + 1);
+        let bytes = manifest.encode()?;
+        // If the same manifest exists, that is from an attempt whose response was lost.
+        if !job.retry(|| Ok(store.create(&key, &bytes)? || store.get(&key)?.as_ref() == Some(&bytes)))? {
             return Ok(false);
         }
         self.newest += 1;
-        job.persist(|| self.is_owner())
+        job.retry(|| self.is_owner())
     }
 
     /// Whether no other run has added a checkpoint.
@@ -55,7 +59,8 @@ impl Chain {
 
     /// The same, with `count` checkpoints left.
     pub(crate) fn keep(&self, count: u64, newest: &Manifest) -> Result<()> {
-        let (folder, mut needed) = (&self.folder, newest.parts.clone());
+        let folder = &self.folder;
+        let mut needed = newest.parts.clone();
         for number in folder.numbers()?.into_iter().filter(|&number| number < self.newest) {
             if number + count <= self.newest {
                 folder.store.delete(&folder.manifest_key(number))?;
@@ -67,9 +72,12 @@ impl Chain {
                 Err(Unusable::Failed(failure)) => return Err(failure),
             }
         }
-        let (needed, mut parts) = (needed.iter().map(|part| &part.name).collect::<HashSet<_>>(), folder.parts()?);
+        let needed: HashSet<_> = needed.iter().map(|part| &part.name).collect();
+        let mut parts = folder.parts()?;
         // Those of later checkpoints may be a successor's.
         parts.retain(|(name, number)| *number <= self.newest && !needed.contains(name));
-        threads::map(parts, |(name, _)| folder.store.delete(&folder.part_key(&name))).into_iter().collect()
+        task_pool::map(IO_THREADS, parts, |(name, _)| folder.store.delete(&folder.part_key(&name)))
+            .into_iter()
+            .collect()
     }
 }

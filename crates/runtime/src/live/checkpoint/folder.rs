@@ -1,14 +1,20 @@
-//! One unit's files in the store, and their names.
+//! One scope's files in the store, and their names.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use systole_core::Result;
+use systole_core::{Result, task_pool};
 
-use super::part::Part;
-use super::{CheckpointStore, Manifest, Unusable};
-use crate::live::WHOLE;
+use super::manifest::Manifest;
+use super::part::StatePart;
+use super::store::{CheckpointStore, IO_THREADS, Unusable};
+
+/// The name of the whole stream's scope. If the input is keyed it has no keys, and says where the job began.
+pub(crate) const WHOLE: &str = "all";
+
+/// How many of a scope's checkpoints are kept.
+pub(super) const KEPT: u64 = 3;
 
 const PARTITION: &str = "partition-";
 const MANIFEST: &str = "checkpoint-";
@@ -21,15 +27,15 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'
 const PREFETCH: usize = 4;
 
 #[derive(Clone)]
-pub(crate) struct Folder {
+pub(crate) struct CheckpointFolder {
     pub(super) store: Arc<dyn CheckpointStore>,
-    /// The unit's partition, unless it is that of the whole stream.
+    /// The scope's partition, unless it is that of the whole stream.
     pub partition: Option<String>,
-    /// With its slash.
+    /// The folder's name, with a closing slash.
     prefix: String,
 }
 
-impl Folder {
+impl CheckpointFolder {
     pub(crate) fn new(store: &Arc<dyn CheckpointStore>, partition: Option<&str>) -> Self {
         let own = |name| format!("{PARTITION}{}/", utf8_percent_encode(name, ESCAPED));
         let prefix = partition.map_or_else(|| format!("{WHOLE}/"), own);
@@ -47,7 +53,7 @@ impl Folder {
             .collect())
     }
 
-    pub(crate) fn unit(&self) -> &str {
+    pub(crate) fn scope_name(&self) -> &str {
         self.partition.as_deref().unwrap_or(WHOLE)
     }
 
@@ -107,19 +113,23 @@ impl Folder {
     }
 
     /// Gives the bytes of each part to `visit`, in order. Only a few are in memory at a time.
-    pub(super) fn read(&self, parts: &[Part], mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<(), Unusable> {
+    pub(super) fn read(&self, parts: &[StatePart], mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<(), Unusable> {
         for parts in parts.chunks(PREFETCH) {
-            for bytes in crate::live::threads::map(parts, |part| self.part(part)) {
+            for bytes in task_pool::map(IO_THREADS, parts, |part| self.part(part)) {
                 visit(&bytes?)?;
             }
         }
         Ok(())
     }
 
-    fn part(&self, part: &Part) -> Result<Vec<u8>, Unusable> {
+    fn part(&self, part: &StatePart) -> Result<Vec<u8>, Unusable> {
         let key = self.part_key(&part.name);
-        let damaged = || format!("{} is damaged: it does not match its checksum", self.store.locate(&key));
-        Some(self.get(&key)?).filter(|bytes| part.matches(bytes)).ok_or_else(|| Unusable::Damaged(damaged()))
+        let bytes = self.get(&key)?;
+        if !part.matches(&bytes) {
+            let place = self.store.locate(&key);
+            return Err(Unusable::Damaged(format!("{place} is damaged: it does not match its checksum")));
+        }
+        Ok(bytes)
     }
 
     fn get(&self, key: &str) -> Result<Vec<u8>, Unusable> {

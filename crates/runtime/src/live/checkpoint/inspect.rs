@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use systole_core::Result;
 
-use super::{CheckpointStore, Folder, Manifest, Unusable, part};
+use super::store::Unusable;
+use super::{CheckpointFolder, CheckpointStore, Manifest, part};
 
-/// A job's checkpoints.
+/// Reads a job's checkpoints.
 pub struct CheckpointInspector(Arc<dyn CheckpointStore>);
 
-/// One checkpoint of one unit.
+/// One checkpoint of one scope.
 #[derive(Clone, Debug)]
 pub struct CheckpointSummary {
-    /// [`WHOLE`](crate::live::WHOLE), or a partition's name.
+    /// The name of the checkpoint scope: `all`, or a partition's.
     pub unit: String,
-    /// It rises by one with each checkpoint of the unit.
+    /// It rises by one with each checkpoint of the scope.
     pub number: u64,
     /// The path or URL of its manifest.
     pub location: String,
@@ -37,7 +38,7 @@ pub struct CheckpointSummary {
     pub staged: usize,
 }
 
-/// One key, as the newest checkpoint of a unit has it.
+/// One key, as the newest checkpoint of a scope has it.
 #[derive(Clone, Debug)]
 pub struct SavedKey {
     pub key: Vec<u8>,
@@ -54,7 +55,7 @@ impl CheckpointInspector {
         Self(store)
     }
 
-    /// Every checkpoint, by unit and then from the oldest. Only manifests are read.
+    /// Every checkpoint, by scope and then from the oldest. Only manifests are read.
     pub fn list(&self) -> Result<Vec<CheckpointSummary>> {
         self.summaries(|_, _| Ok(()))
     }
@@ -65,18 +66,20 @@ impl CheckpointInspector {
         self.summaries(|folder, manifest| {
             let mut refusal = None;
             folder.read(&manifest.parts, |bytes| {
-                let fault = |(key, saved): (&[u8], Option<part::Saved<'_>>)| {
+                let fault = |(key, saved): (&[u8], Option<part::SavedEntry<'_>>)| {
                     let cause = load(saved?.state).err()?;
                     Some(format!("the state of {} cannot be read: {cause}", String::from_utf8_lossy(key)))
                 };
-                refusal = refusal.take().or_else(|| part::entries(bytes).find_map(fault));
+                if refusal.is_none() {
+                    refusal = part::entries(bytes).find_map(fault);
+                }
                 Ok(())
             })?;
             refusal.map_or(Ok(()), |refusal| Err(Unusable::Damaged(refusal)))
         })
     }
 
-    /// The key in each unit that has it. That is one at most, unless keyed input was not keyed.
+    /// The key in each scope that has it. That is one at most, unless keyed input was not keyed.
     pub fn find(&self, key: &[u8]) -> Result<Vec<SavedKey>> {
         self.find_all(&mut |other| other == key)
     }
@@ -96,11 +99,14 @@ impl CheckpointInspector {
         Ok(found)
     }
 
-    fn folders(&self) -> Result<Vec<Folder>> {
-        Ok([vec![Folder::new(&self.0, None)], Folder::of_partitions(&self.0)?].concat())
+    fn folders(&self) -> Result<Vec<CheckpointFolder>> {
+        Ok([vec![CheckpointFolder::new(&self.0, None)], CheckpointFolder::of_partitions(&self.0)?].concat())
     }
 
-    fn summaries(&self, check: impl Fn(&Folder, &Manifest) -> Result<(), Unusable>) -> Result<Vec<CheckpointSummary>> {
+    fn summaries(
+        &self,
+        check: impl Fn(&CheckpointFolder, &Manifest) -> Result<(), Unusable>,
+    ) -> Result<Vec<CheckpointSummary>> {
         let mut summaries = Vec::new();
         for folder in self.folders()? {
             let numbers = folder.numbers()?;
@@ -116,9 +122,10 @@ impl CheckpointInspector {
                     Err(Unusable::Damaged(_)) if !folder.numbers()?.contains(&number) => continue,
                     Err(Unusable::Damaged(damage)) => Some(damage),
                 };
-                let (taken_at, manifest) = (manifest.as_ref().map(|it| it.taken_at), manifest.unwrap_or_default());
+                let taken_at = manifest.as_ref().map(|it| it.taken_at);
+                let manifest = manifest.unwrap_or_default();
                 summaries.push(CheckpointSummary {
-                    unit: folder.unit().to_owned(),
+                    unit: folder.scope_name().to_owned(),
                     number,
                     location: folder.locate(number),
                     newest: numbers.last() == Some(&number),
@@ -138,11 +145,16 @@ impl CheckpointInspector {
     }
 }
 
-fn find_in(folder: &Folder, number: u64, wanted: &mut dyn FnMut(&[u8]) -> bool) -> Result<Vec<SavedKey>, Unusable> {
+fn find_in(
+    folder: &CheckpointFolder,
+    number: u64,
+    wanted: &mut dyn FnMut(&[u8]) -> bool,
+) -> Result<Vec<SavedKey>, Unusable> {
     let mut found = BTreeMap::new();
     folder.read(&folder.manifest(number)?.parts, |bytes| {
         for (key, saved) in part::entries(bytes).filter(|(key, _)| wanted(key)) {
-            let (key, unit) = (key.to_vec(), folder.unit().to_owned());
+            let key = key.to_vec();
+            let unit = folder.scope_name().to_owned();
             let entry = found.entry(key.clone()).or_default();
             *entry = saved.map(|saved| SavedKey { key, unit, number, timer: saved.timer, state: saved.state.to_vec() });
         }

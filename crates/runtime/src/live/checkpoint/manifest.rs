@@ -6,14 +6,17 @@ use serde::{Deserialize, Serialize};
 use systole_core::{Error, Positions, Result};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::part::Part;
-use super::{Unusable, VERSION};
+use super::part::StatePart;
+use super::store::Unusable;
 use crate::live::file_clock::FileClock;
-use crate::output::Stage;
+use crate::output::StagedOutput;
 
 const MARK: &str = "systole-checkpoint";
 
-/// One checkpoint of one unit. Times are in ms since the epoch.
+/// The version of manifests and parts.
+const VERSION: u32 = 1;
+
+/// One checkpoint of one scope. Times are in ms since the epoch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     /// The random name of the run that wrote it.
@@ -27,29 +30,29 @@ pub(crate) struct Manifest {
     /// Each partition's highest clock.
     pub clocks: BTreeMap<String, i64>,
     pub watermark: Option<i64>,
-    /// If the source delivers files.
+    /// It is set if the source delivers files.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) file_clock: Option<FileClock>,
     /// The next run's output versions begin no lower than this.
     pub(crate) version_floor: u64,
     /// Whether any output was written between the checkpoint before and this one.
     pub(crate) wrote_output: bool,
-    pub staged: Stage,
+    pub staged: StagedOutput,
     pub keys: u64,
     pub open_keys: u64,
     /// Oldest first. The last whole entry for a key stands, with the changes after it.
-    pub parts: Vec<Part>,
+    pub parts: Vec<StatePart>,
     /// Some of the open keys of a partition in a group, chosen alike in every partition.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sample: Vec<String>,
-    /// In the unit of the whole stream, if the input is repartitioned.
+    /// It is set in the scope of the whole stream, if the input is repartitioned.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub relay: Option<Relay>,
+    pub relay: Option<Repartitioning>,
 }
 
 /// How a job's input gets into the log that its group shares.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Relay {
+pub(crate) struct Repartitioning {
     /// Tells this job's messages in that log from any other's.
     pub job: u32,
     /// Where in the input forwarding began.

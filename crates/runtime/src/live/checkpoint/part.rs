@@ -15,13 +15,13 @@ const CHANGE: u8 = 4;
 
 /// A part, as a manifest knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Part {
+pub(crate) struct StatePart {
     pub name: String,
     pub size: u64,
     checksum: String,
 }
 
-impl Part {
+impl StatePart {
     pub(super) fn new(name: String, bytes: &[u8]) -> Self {
         Self { name, size: bytes.len() as u64, checksum: checksum(bytes) }
     }
@@ -37,7 +37,7 @@ fn checksum(bytes: &[u8]) -> String {
 
 /// All that a checkpoint has of a key.
 #[derive(Clone, Copy)]
-pub(crate) struct Saved<'a> {
+pub(crate) struct SavedEntry<'a> {
     pub timer: i64,
     /// Whether it has had a record since it was last flushed.
     pub(crate) unflushed: bool,
@@ -47,21 +47,33 @@ pub(crate) struct Saved<'a> {
 }
 
 /// Appends an entry. Without `saved` it says that the key is gone.
-pub(crate) fn put(part: &mut Vec<u8>, key: &[u8], saved: Option<Saved<'_>>) {
+pub(crate) fn put(part: &mut Vec<u8>, key: &[u8], saved: Option<SavedEntry<'_>>) {
     part.put_bytes(key);
-    let Some(Saved { timer, unflushed, is_change, state }) = saved else { return part.push(GONE) };
-    part.push(if unflushed { UNFLUSHED } else { FLUSHED } + if is_change { CHANGE } else { 0 });
+    let Some(SavedEntry { timer, unflushed, is_change, state }) = saved else { return part.push(GONE) };
+    let tag = if unflushed { UNFLUSHED } else { FLUSHED };
+    part.push(if is_change { tag | CHANGE } else { tag });
     part.put_i64(timer);
     part.put_bytes(state);
 }
 
 /// The entries of a part that has matched its checksum.
-pub(crate) fn entries(part: &[u8]) -> impl Iterator<Item = (&[u8], Option<Saved<'_>>)> {
+pub(crate) fn entries(part: &[u8]) -> impl Iterator<Item = (&[u8], Option<SavedEntry<'_>>)> {
     let mut reader = Reader::new(part);
     std::iter::from_fn(move || {
-        let (key, tag) = (!reader.is_empty()).then(|| (reader.bytes(), reader.u8()))?;
-        let (unflushed, is_change) = (tag & !CHANGE == UNFLUSHED, tag & CHANGE != 0);
-        let saved = || Saved { timer: reader.i64(), unflushed, is_change, state: reader.bytes() };
-        Some((key, (tag != GONE).then(saved)))
+        if reader.is_empty() {
+            return None;
+        }
+        let key = reader.bytes();
+        let tag = reader.u8();
+        if tag == GONE {
+            return Some((key, None));
+        }
+        let saved = SavedEntry {
+            timer: reader.i64(),
+            unflushed: tag & !CHANGE == UNFLUSHED,
+            is_change: tag & CHANGE != 0,
+            state: reader.bytes(),
+        };
+        Some((key, Some(saved)))
     })
 }

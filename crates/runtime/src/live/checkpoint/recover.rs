@@ -1,22 +1,24 @@
-//! Choosing the checkpoint that a unit goes on from. Nothing is written.
+//! Choosing the checkpoint that a scope goes on from. Nothing is written.
 
 use std::collections::BTreeMap;
 
 use systole_core::{Error, Result};
 
-use super::{Folder, KEPT, Manifest, Unusable};
+use super::folder::{CheckpointFolder, KEPT};
+use super::manifest::Manifest;
+use super::store::Unusable;
 use crate::live::{LiveOptions, OWNER};
 
 /// A checkpoint to go on from.
 pub(crate) struct Recovered<S> {
-    /// The number of the unit's newest checkpoint, which this one is unless that is damaged.
+    /// The number of the scope's newest checkpoint, which this one is unless that is damaged.
     pub newest: u64,
     pub manifest: Manifest,
     pub state: S,
 }
 
 pub(crate) enum Recovery<S> {
-    /// The unit has no checkpoint.
+    /// The scope has no checkpoint.
     Empty,
     Found(Box<Recovered<S>>),
     /// Another run removed the checkpoint while it was being read.
@@ -28,14 +30,15 @@ pub(crate) enum Recovery<S> {
 /// Going back to an older one is safe only if the source can go back too, and no output was
 /// written in between. Otherwise the choice is the operator's.
 pub(crate) fn recover<S>(
-    folder: &Folder,
+    folder: &CheckpointFolder,
     options: &LiveOptions,
     empty: impl Fn() -> S,
     load: impl Fn(&mut S, &[u8]) -> Result<()>,
 ) -> Result<Recovery<S>> {
     let numbers = folder.numbers()?;
     let Some(&newest) = numbers.last() else { return Ok(Recovery::Empty) };
-    let (mut first_damage, mut safe) = (None, options.rewindable);
+    let mut first_damage = None;
+    let mut safe = options.rewindable;
     // A run that was overtaken may have left a manifest among the older numbers.
     for number in (1..=newest).rev().take(KEPT as usize) {
         let mut wrote_output = true;
@@ -53,7 +56,9 @@ pub(crate) fn recover<S>(
             }
             (Err(Unusable::Damaged(damage)), _) => {
                 first_damage.get_or_insert(damage);
-                safe &= !wrote_output;
+                if wrote_output {
+                    safe = false;
+                }
             }
             (Ok(found), None) => return Ok(Recovery::Found(found.into())),
             (Ok(found), Some(damage)) if safe => {
@@ -79,7 +84,7 @@ pub(crate) fn recover<S>(
     )))
 }
 
-pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &LiveOptions) -> Result<()> {
+pub(crate) fn check_settings(folder: &CheckpointFolder, manifest: &Manifest, options: &LiveOptions) -> Result<()> {
     let place = folder.store.locate("");
     compare_settings(&place, &manifest.settings, &options.fingerprint)?;
     if manifest.keyed == options.keyed {
@@ -89,8 +94,8 @@ pub(crate) fn check_settings(folder: &Folder, manifest: &Manifest, options: &Liv
     Err(changed(&place, &format!("the job is set for {}", mode(options.keyed)), mode(manifest.keyed)))
 }
 
-/// Fails if the checkpoints in `place` were taken with other settings. One that only one side knows is of another
-/// release, and is passed over.
+/// Fails if the checkpoints in `place` were taken with other settings. A setting that only one side has comes from
+/// another release, and is ignored.
 pub fn compare_settings(
     place: &str,
     taken: &BTreeMap<String, String>,

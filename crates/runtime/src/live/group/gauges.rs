@@ -29,7 +29,7 @@ impl Gauges {
     }
 }
 
-/// Of times the worst counts. All else adds up.
+/// Combines two tasks' values: the worse of two times, and else the sum.
 fn combine(name: &str, a: i64, b: i64) -> i64 {
     match name {
         WATERMARK => a.min(b),

@@ -1,4 +1,4 @@
-//! The thread that keeps the membership, and carries out what the [`Roster`] orders.
+//! The thread that keeps the membership, and carries out the commands of the [`AssignmentTracker`].
 //!
 //! It waits for no sink, store or task, so the group never takes a slow process for a dead one.
 
@@ -11,47 +11,55 @@ use std::time::{Duration, Instant};
 use systole_core::thread::{guarded, inherit};
 use systole_core::{Context, Error, ErrorKind, Reading, Result};
 
+use super::assignment::{AssignmentTracker, PartitionTask, TaskCommand, TaskExit};
 use super::gauges::Gauges;
-use super::roster::{Ending, Order, Roster, Task};
-use super::tasks::Tasks;
-use super::{Membership, MembershipChange, sentry};
+use super::tasks::PartitionTasks;
+use super::{Membership, MembershipChange, fence_monitor};
 use crate::LiveOperator;
-use crate::live::control::Phase;
+use crate::live::control::RunPhase;
 use crate::live::{Control, metric};
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
 
 /// A task under way.
-struct Run<'scope> {
+struct RunningTask<'scope> {
     context: Context,
     control: Control,
     thread: ScopedJoinHandle<'scope, Result<()>>,
     abandoned: bool,
 }
 
-struct Member<'scope, 'env, O: LiveOperator> {
-    tasks: &'env Tasks<'env, O>,
+struct GroupMember<'scope, 'env, O: LiveOperator> {
+    tasks: &'env PartitionTasks<'env, O>,
     threads: &'scope Scope<'scope, 'env>,
-    roster: Roster,
-    runs: BTreeMap<Task, Run<'scope>>,
+    tracker: AssignmentTracker,
+    runs: BTreeMap<PartitionTask, RunningTask<'scope>>,
     began: Instant,
     gauges: Gauges,
     /// The last gauges of the tasks that have ended with the process, for its summary.
-    parting: Vec<Reading<i64>>,
+    final_gauges: Vec<Reading<i64>>,
 }
 
 /// Works until the process is to end. A failure is left in the job.
-pub(super) fn serve<O: LiveOperator>(tasks: &Tasks<'_, O>, membership: &mut dyn Membership) {
-    let (job, audits) = (tasks.job, &AtomicBool::new(false));
+pub(super) fn serve<O: LiveOperator>(tasks: &PartitionTasks<'_, O>, membership: &mut dyn Membership) {
+    let job = tasks.job;
+    let audits = &AtomicBool::new(false);
     job.control.wait_for(Some(JOINING));
-    job.control.enter(Phase::Running);
+    job.control.enter(RunPhase::Running);
     std::thread::scope(|threads| {
         let (_serving, ended) = crossbeam_channel::bounded::<()>(0);
-        threads.spawn(inherit(move || job.end_on(sentry::watch(job, audits, &ended))));
-        let (roster, runs, gauges, parting) = Default::default();
-        let mut member = Member { tasks, threads, roster, runs, began: Instant::now(), gauges, parting };
-        job.end_on(guarded(|| member.steer(membership, audits)));
-        // What was given up may still be waiting for a sink, which only the whole job can call off.
+        threads.spawn(inherit(move || job.end_on(fence_monitor::watch(job, audits, &ended))));
+        let mut member = GroupMember {
+            tasks,
+            threads,
+            tracker: AssignmentTracker::default(),
+            runs: BTreeMap::new(),
+            began: Instant::now(),
+            gauges: Gauges::default(),
+            final_gauges: Vec::new(),
+        };
+        job.end_on(guarded(|| member.run_until_left(membership, audits)));
+        // An abandoned task may still be waiting for a sink. Only cancelling the whole job ends that wait.
         if !member.runs.is_empty() {
             job.context.cancel();
         }
@@ -60,28 +68,32 @@ pub(super) fn serve<O: LiveOperator>(tasks: &Tasks<'_, O>, membership: &mut dyn 
 
 const JOINING: &str = "joining the group";
 
-impl<O: LiveOperator> Member<'_, '_, O> {
-    fn steer(&mut self, membership: &mut dyn Membership, audits: &AtomicBool) -> Result<()> {
+impl<O: LiveOperator> GroupMember<'_, '_, O> {
+    fn run_until_left(&mut self, membership: &mut dyn Membership, audits: &AtomicBool) -> Result<()> {
         let job = self.tasks.job;
-        while !self.roster.has_left() {
+        while !self.tracker.has_left() {
             job.context.check()?;
-            membership.poll(POLL_WAIT)?.iter().for_each(|change| self.note(change));
-            self.reap()?;
+            for change in membership.poll(POLL_WAIT)? {
+                self.note(&change);
+            }
+            self.join_finished()?;
             if job.control.is_draining() {
-                self.runs.values().for_each(|run| run.control.drain());
-            }
-            if job.control.is_stopping() || (job.control.is_draining() && self.roster.is_drained()) {
-                self.roster.leave();
-            }
-            for order in self.roster.orders(self.began.elapsed()) {
-                match order {
-                    Order::Start(task) => self.start(task),
-                    Order::Stop(task) => self.stop(task),
-                    Order::Abandon(task) => self.abandon(task),
-                    Order::Release => membership.release(),
+                for run in self.runs.values() {
+                    run.control.drain();
                 }
             }
-            audits.store(self.tasks.group.upstream.is_none() && self.roster.partitions().next() == Some(0), Relaxed);
+            if job.control.is_stopping() || (job.control.is_draining() && self.tracker.is_drained()) {
+                self.tracker.leave();
+            }
+            for command in self.tracker.commands(self.began.elapsed()) {
+                match command {
+                    TaskCommand::Start(task) => self.start(task),
+                    TaskCommand::Stop(task) => self.stop(task),
+                    TaskCommand::Abandon(task) => self.abandon(task),
+                    TaskCommand::Release => membership.release(),
+                }
+            }
+            audits.store(self.tasks.group.upstream.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
             self.report();
         }
         Ok(())
@@ -94,15 +106,15 @@ impl<O: LiveOperator> Member<'_, '_, O> {
         let tasks: Vec<_> = partitions.iter().flat_map(|&partition| self.tasks.of(partition)).collect();
         let what = match change {
             MembershipChange::Assigned(_) => {
-                self.roster.assign(&tasks);
+                self.tracker.assign(&tasks);
                 "taking over"
             }
             MembershipChange::Revoked(_) => {
-                self.roster.revoke(&tasks, self.began.elapsed());
+                self.tracker.revoke(&tasks, self.began.elapsed());
                 "handing over"
             }
             MembershipChange::Lost(_) => {
-                self.roster.lose(&tasks);
+                self.tracker.lose(&tasks);
                 "the group has dropped this copy, which gives up"
             }
         };
@@ -112,15 +124,17 @@ impl<O: LiveOperator> Member<'_, '_, O> {
         }
     }
 
-    fn start(&mut self, task: Task) {
+    fn start(&mut self, task: PartitionTask) {
         let tasks = self.tasks;
-        let (context, control) = (tasks.job.context.branch(), tasks.job.control.branch());
-        let own = (context.clone(), control.clone());
-        let thread = self.threads.spawn(inherit(move || tasks.run(task, &own.0, &own.1)));
-        self.runs.insert(task, Run { context, control, thread, abandoned: false });
+        let context = tasks.job.context.branch();
+        let control = tasks.job.control.branch();
+        let task_context = context.clone();
+        let task_control = control.clone();
+        let thread = self.threads.spawn(inherit(move || tasks.run(task, &task_context, &task_control)));
+        self.runs.insert(task, RunningTask { context, control, thread, abandoned: false });
     }
 
-    fn stop(&self, task: Task) {
+    fn stop(&self, task: PartitionTask) {
         let Some(run) = self.runs.get(&task) else { return };
         run.control.stop();
         // It has nothing to save yet.
@@ -129,45 +143,51 @@ impl<O: LiveOperator> Member<'_, '_, O> {
         }
     }
 
-    fn abandon(&mut self, task: Task) {
+    fn abandon(&mut self, task: PartitionTask) {
         if let Some(run) = self.runs.get_mut(&task) {
             run.abandoned = true;
             run.context.cancel();
         }
     }
 
-    /// Tells the roster of the tasks that have ended.
-    fn reap(&mut self) -> Result<()> {
+    /// Joins the tasks that have ended, and reports them to the tracker.
+    fn join_finished(&mut self) -> Result<()> {
         let job = self.tasks.job;
         let ended: Vec<_> = self.runs.extract_if(.., |_, run| run.thread.is_finished()).collect();
-        for (task, Run { context, control, thread, abandoned }) in ended {
+        for (task, RunningTask { context, control, thread, abandoned }) in ended {
             let name = self.tasks.name(task);
             let outcome = thread.join().map_err(|_| Error::failed(format!("a bug in Systole has ended {name}")))?;
             if job.control.is_stopping() || job.control.is_draining() {
-                self.parting.extend(context.metrics().gauges().into_iter().filter(|it| it.name == metric::OPEN_KEYS));
+                self.final_gauges
+                    .extend(context.metrics().gauges().into_iter().filter(|it| it.name == metric::OPEN_KEYS));
             }
-            let is_lost = matches!(task, Task::Process(_)) && outcome.is_err() && (abandoned || control.is_fenced());
-            context.metrics().counter(metric::PARTITIONS_LOST, "").add(is_lost.into());
-            let ending = match &outcome {
-                Ok(()) => Ending::Done,
-                Err(failure) if failure.kind() == ErrorKind::Cancelled => Ending::Interrupted,
+            let is_lost =
+                matches!(task, PartitionTask::Process(_)) && outcome.is_err() && (abandoned || control.is_fenced());
+            // The counter is made even if nothing is lost, so that it is reported as 0.
+            let lost = context.metrics().counter(metric::PARTITIONS_LOST, "");
+            if is_lost {
+                lost.add(1);
+            }
+            let exit = match &outcome {
+                Ok(()) => TaskExit::Done,
+                Err(failure) if failure.kind() == ErrorKind::Cancelled => TaskExit::Interrupted,
                 Err(_) if control.is_fenced() => {
                     tracing::warn!("another copy has taken {name} over");
-                    Ending::Interrupted
+                    TaskExit::Interrupted
                 }
-                // To exit would only pass the partition on, and have it end one copy after another.
+                // Exiting would pass the partition to the next process, and so stop one after another.
                 Err(failure)
                     if failure.kind() == ErrorKind::Failed && !control.has_run() && !job.control.is_draining() =>
                 {
                     tracing::warn!("cannot start {name}, which is tried again: {failure}");
-                    Ending::Interrupted
+                    TaskExit::Interrupted
                 }
-                Err(_) => Ending::Failed,
+                Err(_) => TaskExit::Failed,
             };
-            if self.roster.ended(task, ending, self.began.elapsed()) {
+            if self.tracker.ended(task, exit, self.began.elapsed()) {
                 return outcome;
             }
-            if let (Ending::Failed, Err(failure)) = (ending, outcome) {
+            if let (TaskExit::Failed, Err(failure)) = (exit, outcome) {
                 tracing::warn!("{name} is handed over as of an earlier checkpoint: {failure}");
             }
         }
@@ -175,21 +195,27 @@ impl<O: LiveOperator> Member<'_, '_, O> {
     }
 
     fn report(&mut self) {
-        let (job, assigned) = (self.tasks.job, self.roster.partitions().count());
+        let job = self.tasks.job;
+        let assigned = self.tracker.partitions().count();
         let is_running = |partition: &usize| {
-            let run = self.runs.get(&Task::Process(*partition));
-            run.is_some_and(|run| run.control.phase() == Phase::Running && run.context.check().is_ok())
+            let run = self.runs.get(&PartitionTask::Process(*partition));
+            run.is_some_and(|run| run.control.phase() == RunPhase::Running && run.context.check().is_ok())
         };
-        let (metrics, running) = (job.context.metrics(), self.roster.partitions().filter(is_running).count());
+        let metrics = job.context.metrics();
+        let running = self.tracker.partitions().filter(is_running).count();
         let readings = self.runs.values().flat_map(|run| run.context.metrics().gauges());
-        self.gauges.show(metrics, readings.chain(self.parting.iter().cloned()));
+        self.gauges.show(metrics, readings.chain(self.final_gauges.iter().cloned()));
         metrics.gauge(metric::PARTITIONS_ASSIGNED, "").set(assigned as i64);
         metrics.gauge(metric::PARTITIONS_RUNNING, "").set(running as i64);
-        let causes = [
-            (!self.roster.has_joined(), JOINING),
-            (self.roster.is_resting(), "a partition waits to be tried again"),
-            (running < assigned, "restoring a partition"),
-        ];
-        job.control.wait_for(causes.into_iter().find(|(holds, _)| *holds).map(|(_, cause)| cause));
+        let cause = if !self.tracker.has_joined() {
+            Some(JOINING)
+        } else if self.tracker.awaits_restart() {
+            Some("a partition waits to be tried again")
+        } else if running < assigned {
+            Some("restoring a partition")
+        } else {
+            None
+        };
+        job.control.wait_for(cause);
     }
 }

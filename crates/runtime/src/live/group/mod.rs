@@ -2,31 +2,28 @@
 //!
 //! The log's own service says who is to work on which partition: that is the [`Membership`]. It
 //! may be wrong for a while, and no result depends on it. A process *owns* a partition only once
-//! it has claimed that unit's checkpoints, which fences whoever had them.
+//! it has claimed that scope's checkpoints, which fences whoever had them.
 //!
 //! Each partition is an ordinary live run, with threads of its own. So one is restored, stopped or
 //! held up by a sink while the others go on, and the thread that keeps the membership never waits.
-//! The unit of the whole stream belongs to the group, and fences any other job on the same checkpoints.
+//! The scope of the whole stream belongs to the group, and fences any other job on the same checkpoints.
 
-mod census;
+mod assignment;
 mod divide;
+mod fence_monitor;
 mod gauges;
+mod key_locator;
 mod member;
 mod origin;
-mod relay;
-mod roster;
-mod sentry;
+mod positions;
+mod repartition;
+mod run;
 mod tasks;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use systole_core::{Context, Result, Share, StreamSource};
-
-use super::control::Phase;
-use super::job::Job;
-use super::{Live, LiveOptions, WHOLE, keyed};
-use crate::LiveOperator;
 
 /// A log whose partitions, numbered from 0, can be shared.
 pub trait SharedLog: Sync {
@@ -47,7 +44,7 @@ pub trait SharedLog: Sync {
 
 /// This process's place in a group.
 pub trait Membership {
-    /// Shows that the process is alive, and waits up to `wait` for news.
+    /// Shows that the process is alive, and waits up to `wait` for changes.
     fn poll(&mut self, wait: Duration) -> Result<Vec<MembershipChange>>;
 
     /// Lets the group have the partitions that it has revoked.
@@ -64,7 +61,7 @@ pub enum MembershipChange {
     Lost(Vec<usize>),
 }
 
-/// The way into a [`SharedLog`].
+/// Appends messages to a [`SharedLog`].
 pub trait LogProducer: Sync {
     /// Begins to append a message. A partition gets its messages in order, and none after one that failed.
     fn send(&self, partition: usize, message: &[u8]) -> Result<()>;
@@ -89,62 +86,8 @@ pub struct WorkerGroup<'a> {
     /// With an upstream, its sources must hand each message over whole, as one record.
     pub log: &'a dyn SharedLog,
     pub upstream: Option<Upstream<'a>>,
-    /// [`LiveOptions::fingerprint`] of the same job on one machine, with its input not declared keyed.
+    /// The fingerprint of the same job on one machine, with its input not declared keyed.
     pub undivided: BTreeMap<String, String>,
     /// As [`Bootstrap::horizon`](super::Bootstrap::horizon).
     pub horizon: i64,
-}
-
-impl Live<'_> {
-    /// Runs as a member of `group`, until [`Control`](super::Control) ends the run.
-    ///
-    /// A run that is to drain from the start joins no group. It takes the job over from it, with
-    /// every partition.
-    pub fn run_in<O: LiveOperator>(
-        self,
-        group: &WorkerGroup<'_>,
-        format: &O::Format,
-        new_operator: impl Fn() -> O + Sync,
-    ) -> Result<()> {
-        let mut options = LiveOptions { keyed: true, ..self.options.clone() };
-        options.budget.workers = 1;
-        let Self { context, control, store, sinks, .. } = self;
-        let mut job = Job::new(&Live { context, options: &options, control, store, sinks, bootstrap: None });
-        let alone = control.is_draining();
-        if !alone {
-            job.writer = format!("group {}", group.name);
-        }
-        let run = || {
-            // A sink or a log that turns the job away does so before anything is claimed.
-            sinks(WHOLE)?;
-            group.log.partitions()?;
-            if group.upstream.is_none() {
-                // The source's gauges are not the job's.
-                keyed::check(&job, &mut *group.log.source(&context.branch(), Share::ALL), format)?;
-            }
-            let origin = origin::enter::<O>(&job, group, format)?;
-            // Every process on the same checkpoints finds the same time here.
-            let checkpoints_id = origin.taken_at;
-            let tasks = tasks::Tasks { job: &job, group, origin, format, new_operator: &new_operator };
-            let mut membership: Box<dyn Membership> =
-                if alone { Box::new(Alone(Some(group.log.partitions()?))) } else { group.log.join(checkpoints_id)? };
-            member::serve(&tasks, &mut *membership);
-            Ok(())
-        };
-        job.end_on(run());
-        control.enter(Phase::Ended);
-        job.outcome()
-    }
-}
-
-/// A membership that assigns this many partitions, and never takes one back.
-struct Alone(Option<usize>);
-
-impl Membership for Alone {
-    fn poll(&mut self, wait: Duration) -> Result<Vec<MembershipChange>> {
-        std::thread::sleep(wait);
-        Ok(self.0.take().map(|count| MembershipChange::Assigned((0..count).collect())).into_iter().collect())
-    }
-
-    fn release(&mut self) {}
 }

@@ -2,7 +2,7 @@
 
 use systole_core::{FileArrival, PartitionId};
 
-use super::{Partition, Router};
+use super::{RoutedPartition, Router};
 use crate::live::EventTime;
 use crate::live::file_clock::FileClock;
 use crate::{Format, LiveOperator};
@@ -10,18 +10,19 @@ use crate::{Format, LiveOperator};
 impl<O: LiveOperator> Router<'_, O> {
     /// The source delivers files, which may appear `delay` ms late.
     pub(crate) fn expect_files(&mut self, delay: i64) {
-        for route in &mut self.crew.routes {
+        for route in &mut self.dispatcher.routes {
             route.file_clock.get_or_insert_default().set_delay(delay);
         }
     }
 
-    /// Gives the unit and the clock of the file's records.
+    /// Gives the scope and the clock of the file's records.
     pub(super) fn begin_file(&mut self, partition: PartitionId, file: FileArrival) -> Option<(usize, i64)> {
-        let Partition { unit, member, .. } = self.update_file_clock(partition, |clock| clock.begin_file(file))?;
+        let RoutedPartition { scope, member, .. } =
+            self.update_file_clock(partition, |clock| clock.begin_file(file))?;
         self.member = member;
         self.files_read_until = self.files_read_until.max(Some(file.modified));
 
-        let route = &self.crew.routes[unit];
+        let route = &self.dispatcher.routes[scope];
         let watermark = route.watermark.get();
         let unless_before = |limit: i64| if file.modified >= limit { file.modified } else { file.appeared };
         let clock = match self.event_time() {
@@ -31,7 +32,7 @@ impl<O: LiveOperator> Router<'_, O> {
             // The clock only sets timers, which must leave the writer time for its next file.
             None => file.appeared.max(watermark),
         };
-        Some((unit, clock))
+        Some((scope, clock))
     }
 
     /// Notes that a listing has been read to its end. Gives `false` if the source does not deliver files.
@@ -48,10 +49,10 @@ impl<O: LiveOperator> Router<'_, O> {
         &mut self,
         partition: PartitionId,
         change: impl FnOnce(&mut FileClock),
-    ) -> Option<Partition> {
+    ) -> Option<RoutedPartition> {
         let partition = *self.partitions.get(partition.0).filter(|_| self.failure.is_none())?;
         let event_time = self.event_time();
-        let route = &mut self.crew.routes[partition.unit];
+        let route = &mut self.dispatcher.routes[partition.scope];
         let clock = route.file_clock.as_mut()?;
         change(clock);
         match event_time {

@@ -7,19 +7,19 @@ const MARK: &[u8] = b"systole";
 const VERSION: u8 = 1;
 
 const RECORD: u8 = 0;
-const LETTER: u8 = 1;
+const DEAD_LETTER: u8 = 1;
 const PROGRESS: u8 = 2;
 
 /// A record's place in the input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Ticket<'a> {
+pub(super) struct InputPosition<'a> {
     pub(super) partition: &'a str,
     /// Numbers with dots between them: the source's own, and then the record's in its message.
     pub(super) place: &'a str,
     pub(super) stamp: i64,
 }
 
-impl Ticket<'_> {
+impl InputPosition<'_> {
     /// Whether it comes later in its partition than `place`. The numbers may be of any length.
     pub(super) fn is_after(&self, place: &str) -> bool {
         fn numbers(place: &str) -> impl Iterator<Item = (usize, &str)> {
@@ -29,9 +29,9 @@ impl Ticket<'_> {
     }
 }
 
-/// How far a sender has come, in the partition of its share that is furthest behind.
+/// How far a forwarder has come, in the partition of its share that is furthest behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Progress {
+pub(super) struct ForwarderProgress {
     /// The highest stamp, or the end of a silence.
     pub(super) clock: i64,
     /// All that had arrived by this time has been sent.
@@ -39,14 +39,14 @@ pub(super) struct Progress {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Entry<'a> {
-    Record(Ticket<'a>, Origin<'a>, &'a [u8]),
+pub(super) enum MessageEntry<'a> {
+    Record(InputPosition<'a>, Origin<'a>, &'a [u8]),
     /// Text that could not be framed.
-    Letter(Ticket<'a>, DeadLetter),
-    Progress(usize, Progress),
+    DeadLetter(InputPosition<'a>, DeadLetter),
+    Progress(usize, ForwarderProgress),
 }
 
-impl Entry<'_> {
+impl MessageEntry<'_> {
     /// Appends the entry to a message of `job`, which it begins if `out` is empty.
     pub(super) fn encode(&self, job: u32, out: &mut Vec<u8>) {
         if out.is_empty() {
@@ -54,27 +54,29 @@ impl Entry<'_> {
             out.push(VERSION);
             out.put_u64(job.into());
         }
-        let mut begin = |tag, ticket: &Ticket<'_>| {
+        let mut begin = |tag, position: &InputPosition<'_>| {
             out.push(tag);
-            out.put_bytes(ticket.partition.as_bytes());
-            out.put_bytes(ticket.place.as_bytes());
-            out.put_i64(ticket.stamp);
+            out.put_bytes(position.partition.as_bytes());
+            out.put_bytes(position.place.as_bytes());
+            out.put_i64(position.stamp);
         };
         match self {
-            Self::Record(ticket, origin, text) => {
-                begin(RECORD, ticket);
+            Self::Record(position, origin, text) => {
+                begin(RECORD, position);
                 out.put_bytes(origin.source.as_bytes());
                 origin.place.encode(out);
                 out.put_bytes(text);
             }
-            Self::Letter(ticket, letter) => {
-                begin(LETTER, ticket);
-                [&*letter.reason, &*letter.detail, &*letter.origin].iter().for_each(|it| out.put_bytes(it.as_bytes()));
-                out.put_bytes(&letter.bytes);
+            Self::DeadLetter(position, dead_letter) => {
+                begin(DEAD_LETTER, position);
+                out.put_bytes(dead_letter.reason.as_bytes());
+                out.put_bytes(dead_letter.detail.as_bytes());
+                out.put_bytes(dead_letter.origin.as_bytes());
+                out.put_bytes(&dead_letter.bytes);
             }
-            Self::Progress(sender, progress) => {
+            Self::Progress(forwarder, progress) => {
                 out.push(PROGRESS);
-                out.put_u64(*sender as u64);
+                out.put_u64(*forwarder as u64);
                 out.put_i64(progress.clock);
                 out.put_i64(progress.sent_until);
             }
@@ -83,34 +85,49 @@ impl Entry<'_> {
 }
 
 /// A message's job and entries, unless it is not of this format.
-pub(super) fn decode<'a>(message: &'a [u8], place: Origin<'_>) -> Result<Option<(u64, Vec<Entry<'a>>)>> {
+pub(super) fn decode<'a>(message: &'a [u8], place: Origin<'_>) -> Result<Option<(u64, Vec<MessageEntry<'a>>)>> {
     let Some(mut reader) = message.strip_prefix(MARK).map(Reader::new) else { return Ok(None) };
-    let (version, job) = (reader.u8(), reader.u64());
+    let version = reader.u8();
+    let job = reader.u64();
     // Text that happens to begin with the mark has no control character next.
     if version > VERSION && version < b'\t' {
         return Err(Error::failed(format!(
             "{place} is of format {version}, but this release reads up to format {VERSION}"
         )));
     }
-    let entries: Option<Vec<_>> = std::iter::from_fn(|| (!reader.is_empty()).then(|| entry(&mut reader))).collect();
-    Ok(entries.filter(|_| version == VERSION && !reader.overran()).map(|entries| (job, entries)))
+    let mut entries = Vec::new();
+    while !reader.is_empty() {
+        let Some(entry) = entry(&mut reader) else { return Ok(None) };
+        entries.push(entry);
+    }
+    if version != VERSION || reader.overran() {
+        return Ok(None);
+    }
+    Ok(Some((job, entries)))
 }
 
-fn entry<'a>(reader: &mut Reader<'a>) -> Option<Entry<'a>> {
+fn entry<'a>(reader: &mut Reader<'a>) -> Option<MessageEntry<'a>> {
     let tag = reader.u8();
     if tag == PROGRESS {
-        return Some(Entry::Progress(reader.usize(), Progress { clock: reader.i64(), sent_until: reader.i64() }));
+        return Some(MessageEntry::Progress(
+            reader.usize(),
+            ForwarderProgress { clock: reader.i64(), sent_until: reader.i64() },
+        ));
     }
-    let ticket = Ticket { partition: text(reader)?, place: text(reader)?, stamp: reader.i64() };
+    let position = InputPosition { partition: text(reader)?, place: text(reader)?, stamp: reader.i64() };
     match tag {
         RECORD => {
             let origin = Origin { source: text(reader)?, place: Place::decode(reader) };
-            Some(Entry::Record(ticket, origin, reader.bytes()))
+            Some(MessageEntry::Record(position, origin, reader.bytes()))
         }
-        LETTER => {
-            let mut owned = || text(reader).map(str::to_owned);
-            let (reason, detail, origin) = (owned()?, owned()?, owned()?);
-            Some(Entry::Letter(ticket, DeadLetter::from_parts(reason, detail, origin, reader.bytes().into())))
+        DEAD_LETTER => {
+            let reason = text(reader)?.to_owned();
+            let detail = text(reader)?.to_owned();
+            let origin = text(reader)?.to_owned();
+            Some(MessageEntry::DeadLetter(
+                position,
+                DeadLetter::from_parts(reason, detail, origin, reader.bytes().into()),
+            ))
         }
         _ => None,
     }

@@ -14,34 +14,33 @@ use super::WorkerGroup;
 use crate::Format;
 use crate::format::Decoder;
 use crate::live::checkpoint::Manifest;
-use crate::live::survey::Survey;
+use crate::live::survey::PartitionSurvey;
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
 
-pub(super) struct Census<F> {
+pub(super) struct KeyLocator<F> {
     source: Option<Box<dyn StreamSource>>,
     /// The time up to which the log is to be read.
     goal: i64,
     decoder: Decoder<F>,
-    survey: Survey,
+    survey: PartitionSurvey,
     /// The partition of the records that come next.
     current: PartitionId,
     /// Where each key was first seen, by its hash.
-    homes: HashMap<u64, PartitionId>,
-    /// That a key is in two partitions, in words. The key may be personal data, and is left out.
+    partitions_by_key: HashMap<u64, PartitionId>,
+    /// A message that names two partitions with the same key. The key may be personal data, and is left out.
     split: Option<String>,
 }
 
-impl<F: Format> Census<F> {
+impl<F: Format> KeyLocator<F> {
     pub(super) fn new(format: F) -> Self {
-        let (survey, homes) = Default::default();
         Self {
             source: None,
             goal: 0,
             decoder: Decoder::new(format),
-            survey,
+            survey: PartitionSurvey::default(),
             current: PartitionId(0),
-            homes,
+            partitions_by_key: HashMap::default(),
             split: None,
         }
     }
@@ -51,13 +50,18 @@ impl<F: Format> Census<F> {
     }
 
     /// Reads the log to its present end, if only that can tell where the keys of `whole` belong.
-    pub(super) fn take(&mut self, context: &Context, group: &WorkerGroup<'_>, whole: &Manifest) -> Result<()> {
+    pub(super) fn scan(&mut self, context: &Context, group: &WorkerGroup<'_>, whole: &Manifest) -> Result<()> {
         if !is_needed(group, whole) {
             return Ok(());
         }
-        let mut source = self.source.take().map_or_else(|| self.begin(context, group, whole), Ok)?;
+        let mut source = match self.source.take() {
+            Some(source) => source,
+            None => self.begin(context, group, whole)?,
+        };
         self.goal = context.now();
-        self.survey.partitions.iter_mut().for_each(|partition| partition.caught_up = None);
+        for partition in &mut self.survey.partitions {
+            partition.caught_up = None;
+        }
         while self.survey.partitions.iter().any(|partition| partition.caught_up.is_none()) {
             source.poll(POLL_WAIT, self)?;
         }
@@ -70,12 +74,13 @@ impl<F: Format> Census<F> {
         let since = whole.watermark.map(|watermark| Start::At(watermark.saturating_sub(group.horizon)));
         // The source's gauges are not the job's.
         let mut source = group.log.source(&context.branch(), Share::ALL);
-        source.start(since.unwrap_or(Start::Earliest), None, self).map(|()| source)
+        source.start(since.unwrap_or(Start::Earliest), None, self)?;
+        Ok(source)
     }
 
     /// The partition of the key with this hash, if a record of it was read.
-    pub(super) fn home(&self, hash: u64) -> Option<&str> {
-        self.homes.get(&hash).map(|id| self.survey.partitions[id.0].name.as_str())
+    pub(super) fn partition_of(&self, hash: u64) -> Option<&str> {
+        self.partitions_by_key.get(&hash).map(|id| self.survey.partitions[id.0].name.as_str())
     }
 
     /// Fails if a key is in two partitions, and `whole` can still go on as it is.
@@ -92,26 +97,26 @@ pub(super) fn is_needed(group: &WorkerGroup<'_>, whole: &Manifest) -> bool {
     group.upstream.is_none() && !whole.parts.is_empty()
 }
 
-impl<F: Format> Collector for Census<F> {
+impl<F: Format> Collector for KeyLocator<F> {
     fn record(&mut self, bytes: &[u8], _origin: Origin<'_>) -> Result<()> {
         if let Some((hash, _)) = self.decoder.locate(bytes) {
-            let home = *self.homes.entry(hash).or_insert(self.current);
-            if home != self.current && self.split.is_none() {
-                let [first, second] = [home, self.current].map(|id| &self.survey.partitions[id.0].name);
+            let first_seen_in = *self.partitions_by_key.entry(hash).or_insert(self.current);
+            if first_seen_in != self.current && self.split.is_none() {
+                let [first, second] = [first_seen_in, self.current].map(|id| &self.survey.partitions[id.0].name);
                 self.split = Some(format!("one is in {first} and {second}"));
             }
         }
         Ok(())
     }
 
-    fn broken(&mut self, _letter: DeadLetter) -> Result<()> {
+    fn broken(&mut self, _dead_letter: DeadLetter) -> Result<()> {
         Ok(())
     }
 
     fn filtered(&mut self) {}
 }
 
-impl<F: Format> StreamCollector for Census<F> {
+impl<F: Format> StreamCollector for KeyLocator<F> {
     fn partition(&mut self, name: &str) -> PartitionId {
         self.survey.partition(name)
     }

@@ -1,4 +1,4 @@
-//! A sender: it reads its share of the input, and appends each record to the partition of its key.
+//! A forwarder: it reads its share of the input, and appends each record to the partition of its key.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -8,19 +8,20 @@ use systole_core::{
     Collector, Context, Counter, DeadLetter, MAX_CLOCK_SKEW, Mark, Origin, PartitionId, Result, Share, StreamCollector,
 };
 
-use super::Routes;
-use super::message::{Entry, Progress, Ticket};
+use super::Topology;
+use super::message::{ForwarderProgress, InputPosition, MessageEntry};
 use crate::Format;
 use crate::format::Decoder;
-use crate::live::checkpoint::{Chain, Manifest, Recovery, recover};
-use crate::live::control::Phase;
+use crate::live::checkpoint::{CheckpointChain, Manifest, Recovery, recover};
+use crate::live::control::RunPhase;
 use crate::live::group::{LogProducer, Upstream};
-use crate::live::job::{Job, NEVER};
+use crate::live::job::LiveJob;
 use crate::live::metric;
+use crate::live::watermark::NEVER;
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
 
-/// Watermarks, and so a drain, wait for a sender to tell its progress.
+/// Watermarks, and so a drain, wait for a forwarder to tell its progress.
 const LONGEST_SILENCE: Duration = Duration::from_secs(1);
 
 /// A message is sent once it has this many bytes, or after a poll.
@@ -29,35 +30,36 @@ const MESSAGE_BYTES: usize = 64 << 10;
 /// With the rest of its message, a record of this size is within what a broker takes by default.
 pub(super) const RECORD_BYTES: usize = 900_000;
 
-/// Forwards until the job is stopped. The job's seat is the sender's unit.
+/// Forwards until the job is stopped. The job's assignment is the forwarder's scope.
 pub(crate) fn forward<F: Format>(
-    job: &Job<'_>,
+    job: &LiveJob<'_>,
     upstream: &Upstream<'_>,
-    routes: Routes,
+    topology: Topology,
     index: usize,
     format: &F,
 ) -> Result<()> {
     let (newest, positions) = match recover(&job.folder(), job.options, || (), |_, _| Ok(()))? {
-        Recovery::Empty => (0, job.seat.as_ref().map(|seat| seat.origin.clone()).unwrap_or_default()),
+        Recovery::Empty => (0, job.assignment.as_ref().map(|assignment| assignment.origin.clone()).unwrap_or_default()),
         Recovery::Overtaken => return Err(job.fenced()),
         Recovery::Found(found) => (found.newest, found.manifest.positions),
     };
-    let mut sender = Sender::new(job.context, upstream.outlet, routes, format.clone());
-    let mut source = (upstream.open)(job.context, Share { index, of: routes.partitions })?;
-    source.start(job.options.start, Some(&positions), &mut sender)?;
-    let mut chain = Chain::new(job.folder(), newest);
+    let mut forwarder = InputForwarder::new(job.context, upstream.outlet, topology, format.clone());
+    let mut source = (upstream.open)(job.context, Share { index, of: topology.partitions })?;
+    source.start(job.options.start, Some(&positions), &mut forwarder)?;
+    let mut chain = CheckpointChain::new(job.folder(), newest);
     checkpoint(job, &mut chain, upstream.outlet, source.mark())?;
-    job.control.enter(Phase::Running);
-    let (mut told, mut saved) = (Instant::now(), Instant::now());
+    job.control.enter(RunPhase::Running);
+    let mut progress_sent = Instant::now();
+    let mut saved = Instant::now();
     while !job.control.is_stopping() {
         job.context.check()?;
-        source.poll(POLL_WAIT, &mut sender)?;
-        if told.elapsed() >= job.options.emit_interval.min(LONGEST_SILENCE) {
-            told = Instant::now();
-            sender.tell_progress(index);
+        source.poll(POLL_WAIT, &mut forwarder)?;
+        if progress_sent.elapsed() >= job.options.emit_interval.min(LONGEST_SILENCE) {
+            progress_sent = Instant::now();
+            forwarder.send_progress(index);
             job.update_gauges();
         }
-        sender.send_all()?;
+        forwarder.send_all()?;
         if saved.elapsed() >= job.options.checkpoint_interval {
             checkpoint(job, &mut chain, upstream.outlet, source.mark())?;
             saved = Instant::now();
@@ -67,10 +69,16 @@ pub(crate) fn forward<F: Format>(
 }
 
 /// Stores `mark`, once the log has all that came before it.
-fn checkpoint(job: &Job<'_>, chain: &mut Chain, outlet: &dyn LogProducer, mark: Mark) -> Result<()> {
-    let (writer, taken_at, settings) = (job.writer.clone(), job.context.now(), job.options.fingerprint.clone());
-    let manifest =
-        Manifest { writer, taken_at, keyed: true, settings, positions: mark.positions, ..Manifest::default() };
+fn checkpoint(job: &LiveJob<'_>, chain: &mut CheckpointChain, outlet: &dyn LogProducer, mark: Mark) -> Result<()> {
+    let taken_at = job.context.now();
+    let manifest = Manifest {
+        writer: job.writer.clone(),
+        taken_at,
+        keyed: true,
+        settings: job.options.fingerprint.clone(),
+        positions: mark.positions,
+        ..Manifest::default()
+    };
     outlet.flush()?;
     if !chain.append(job, &manifest)? {
         return Err(job.fenced());
@@ -83,17 +91,17 @@ fn checkpoint(job: &Job<'_>, chain: &mut Chain, outlet: &dyn LogProducer, mark: 
 }
 
 /// A partition of the input.
-struct Input {
+struct InputPartition {
     name: String,
-    progress: Progress,
+    progress: ForwarderProgress,
 }
 
-pub(super) struct Sender<'a, F> {
+pub(super) struct InputForwarder<'a, F> {
     context: &'a Context,
     outlet: &'a dyn LogProducer,
-    routes: Routes,
+    topology: Topology,
     decoder: Decoder<F>,
-    inputs: Vec<Input>,
+    inputs: Vec<InputPartition>,
     /// The input and the stamp of the records that come next.
     current: (usize, i64),
     /// The origin of the last record, and how many before it had the same.
@@ -101,35 +109,36 @@ pub(super) struct Sender<'a, F> {
     index: u64,
     /// The wall clock, when it was last read.
     now: i64,
-    /// The one that is being filled, for each partition of the log.
+    /// For each partition of the log, the message that is being filled.
     messages: Vec<Vec<u8>>,
     forwarded: Counter,
 }
 
-impl<'a, F: Format> Sender<'a, F> {
-    pub(super) fn new(context: &'a Context, outlet: &'a dyn LogProducer, routes: Routes, format: F) -> Self {
+impl<'a, F: Format> InputForwarder<'a, F> {
+    pub(super) fn new(context: &'a Context, outlet: &'a dyn LogProducer, topology: Topology, format: F) -> Self {
         Self {
             context,
             outlet,
-            routes,
+            topology,
             decoder: Decoder::new(format),
             inputs: Vec::new(),
             current: (0, NEVER),
             origin: String::new(),
             index: 0,
             now: context.now(),
-            messages: vec![Vec::new(); routes.partitions],
+            messages: vec![Vec::new(); topology.partitions],
             forwarded: context.metrics().counter(metric::FORWARDED, ""),
         }
     }
 
-    /// Adds the progress of the sender `index` to every message. With nothing to read, it is at the present.
-    pub(super) fn tell_progress(&mut self, index: usize) {
+    /// Adds the progress of the forwarder `index` to every message. With nothing to read, it is at the present.
+    pub(super) fn send_progress(&mut self, index: usize) {
         let now = self.context.now();
-        let slowest = |time: fn(&Progress) -> i64| self.inputs.iter().map(|it| time(&it.progress)).fold(now, i64::min);
-        let progress = Progress { clock: slowest(|it| it.clock), sent_until: slowest(|it| it.sent_until) };
+        let slowest =
+            |time: fn(&ForwarderProgress) -> i64| self.inputs.iter().map(|it| time(&it.progress)).fold(now, i64::min);
+        let progress = ForwarderProgress { clock: slowest(|it| it.clock), sent_until: slowest(|it| it.sent_until) };
         for message in &mut self.messages {
-            Entry::Progress(index, progress).encode(self.routes.job, message);
+            MessageEntry::Progress(index, progress).encode(self.topology.job, message);
         }
     }
 
@@ -147,14 +156,17 @@ impl<'a, F: Format> Sender<'a, F> {
     }
 
     fn put_record(&mut self, hash: u64, text: &[u8], origin: Origin<'_>) -> Result<()> {
-        let job = self.routes.job;
-        self.put(hash, &origin.to_string(), |ticket, message| Entry::Record(ticket, origin, text).encode(job, message))
+        let job = self.topology.job;
+        self.put(hash, &origin.to_string(), |position, message| {
+            MessageEntry::Record(position, origin, text).encode(job, message)
+        })
     }
 
     /// Has `encode` add the next record to the message for the key with this hash. `origin` is the
-    /// record's in words, of which the last is its place.
-    fn put(&mut self, hash: u64, origin: &str, encode: impl FnOnce(Ticket<'_>, &mut Vec<u8>)) -> Result<()> {
-        let (partition, (input, stamp)) = (part_of(hash, self.routes.partitions), self.current);
+    /// record's origin as text, whose last word is its place.
+    fn put(&mut self, hash: u64, origin: &str, encode: impl FnOnce(InputPosition<'_>, &mut Vec<u8>)) -> Result<()> {
+        let partition = part_of(hash, self.topology.partitions);
+        let (input, stamp) = self.current;
         if self.origin == origin {
             self.index += 1;
         } else {
@@ -162,13 +174,16 @@ impl<'a, F: Format> Sender<'a, F> {
             self.index = 0;
         }
         let place = format!("{}.{}", origin.rsplit(' ').next().unwrap_or_default(), self.index);
-        encode(Ticket { partition: &self.inputs[input].name, place: &place, stamp }, &mut self.messages[partition]);
+        encode(
+            InputPosition { partition: &self.inputs[input].name, place: &place, stamp },
+            &mut self.messages[partition],
+        );
         self.forwarded.add(1);
         if self.messages[partition].len() >= MESSAGE_BYTES { self.send(partition) } else { Ok(()) }
     }
 }
 
-impl<F: Format> Collector for Sender<'_, F> {
+impl<F: Format> Collector for InputForwarder<'_, F> {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
         if bytes.len() > RECORD_BYTES {
             let detail = format!("it has {} bytes, and at most {RECORD_BYTES} can be repartitioned", bytes.len());
@@ -181,25 +196,31 @@ impl<F: Format> Collector for Sender<'_, F> {
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
         let Some((hash, length)) = self.decoder.locate(&text[..text.len().min(RECORD_BYTES)]) else { return Ok(None) };
-        self.put_record(hash, &text[..length], origin).map(|()| Some(length))
+        self.put_record(hash, &text[..length], origin)?;
+        Ok(Some(length))
     }
 
-    fn broken(&mut self, mut letter: DeadLetter) -> Result<()> {
-        letter.bytes.truncate(RECORD_BYTES);
-        let (job, hash, origin) = (self.routes.job, hash_key(&letter.bytes), letter.origin.clone());
-        self.put(hash, &origin, |ticket, message| Entry::Letter(ticket, letter).encode(job, message))
+    fn broken(&mut self, mut dead_letter: DeadLetter) -> Result<()> {
+        dead_letter.bytes.truncate(RECORD_BYTES);
+        let job = self.topology.job;
+        let hash = hash_key(&dead_letter.bytes);
+        let origin = dead_letter.origin.clone();
+        self.put(hash, &origin, |position, message| {
+            MessageEntry::DeadLetter(position, dead_letter).encode(job, message)
+        })
     }
 
     fn filtered(&mut self) {
-        ["read", "filtered"].into_iter().for_each(|name| self.context.metrics().counter(name, "").add(1));
+        self.context.metrics().counter("read", "").add(1);
+        self.context.metrics().counter("filtered", "").add(1);
     }
 }
 
-impl<F: Format> StreamCollector for Sender<'_, F> {
+impl<F: Format> StreamCollector for InputForwarder<'_, F> {
     fn partition(&mut self, name: &str) -> PartitionId {
         PartitionId(self.inputs.iter().position(|input| input.name == name).unwrap_or_else(|| {
-            let progress = Progress { clock: NEVER, sent_until: NEVER };
-            self.inputs.push(Input { name: name.to_owned(), progress });
+            let progress = ForwarderProgress { clock: NEVER, sent_until: NEVER };
+            self.inputs.push(InputPartition { name: name.to_owned(), progress });
             self.inputs.len() - 1
         }))
     }
@@ -217,14 +238,14 @@ impl<F: Format> StreamCollector for Sender<'_, F> {
         progress.clock = progress.clock.max(self.current.1);
     }
 
-    /// The sender's clock stays where it is, and that holds back the watermark of whoever gets the record.
+    /// The forwarder's clock stays where it is, and that holds back the watermark of whoever gets the record.
     fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
         self.current = (partition.0, stamp.min(self.context.now()));
     }
 
     fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
         let progress = &mut self.inputs[partition.0].progress;
-        *progress = Progress { clock: progress.clock.max(as_of), sent_until: progress.sent_until.max(as_of) };
+        *progress = ForwarderProgress { clock: progress.clock.max(as_of), sent_until: progress.sent_until.max(as_of) };
     }
 
     fn finished(&mut self, partition: PartitionId) {

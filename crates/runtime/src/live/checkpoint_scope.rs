@@ -1,24 +1,23 @@
-//! The durable side of a unit: its checkpoints, and the output that they publish.
+//! A checkpoint scope: a chain of checkpoints, and the output that they publish.
 
 use std::collections::BTreeMap;
 
 use systole_core::{Positions, Result};
 
-use super::checkpoint::part::Part;
-use super::checkpoint::{Chain, Folder, Manifest};
+use super::checkpoint::part::StatePart;
+use super::checkpoint::{CheckpointChain, CheckpointFolder, Manifest};
 use super::file_clock::FileClock;
-use super::job::Job;
-use super::sample::Sample;
-use super::snapshot::Report;
+use super::job::LiveJob;
+use super::snapshot::ShardReport;
 use crate::Sinks;
-use crate::output::{Output, Stage, first_version, publish};
+use crate::output::{Output, StagedOutput, first_version, publish};
 
 /// More records than one task writes between a checkpoint and a crash. It is four seconds' worth of
 /// versions, so a restart does not put them far ahead of the clock, by which a backfill goes.
 const VERSION_HEADROOM: u64 = 1 << 32;
 
-/// Where a unit's input stood at a barrier.
-pub(super) struct Cut {
+/// Where a scope's input stood at a barrier.
+pub(super) struct BarrierPosition {
     pub(super) positions: Positions,
     pub(super) watermark: Option<i64>,
     pub(super) clocks: BTreeMap<String, i64>,
@@ -26,80 +25,99 @@ pub(super) struct Cut {
 }
 
 /// What one shard has stored for a checkpoint.
-pub(super) struct Stored {
-    pub(super) parts: Vec<Part>,
-    pub(super) report: Report,
+pub(super) struct ShardSnapshot {
+    pub(super) parts: Vec<StatePart>,
+    pub(super) report: ShardReport,
 }
 
-pub(super) struct Unit {
-    pub(super) chain: Chain,
+pub(super) struct CheckpointScope {
+    pub(super) chain: CheckpointChain,
     pub(super) sinks: Sinks,
     pub(super) first_version: u64,
     /// The newest checkpoint.
     pub(super) manifest: Manifest,
     /// The parts that each shard has in it.
-    parts: Vec<Vec<Part>>,
+    parts: Vec<Vec<StatePart>>,
     /// What a bootstrap has staged, for the first checkpoint after it.
-    pub(super) history: Stage,
+    pub(super) history: StagedOutput,
     /// Keeps the records that a sink refuses after a shard has sealed its output.
     refusals: Output,
 }
 
-impl Unit {
-    /// Takes a unit over from whoever wrote `last`, unless another run gets in first. `newest` is
+impl CheckpointScope {
+    /// Takes a scope over from whoever wrote `last`, unless another run gets in first. `newest` is
     /// the highest number in its folder.
-    pub(super) fn claim(job: &Job<'_>, folder: Folder, newest: u64, last: Manifest) -> Result<Option<Self>> {
-        let sinks = (job.sinks)(folder.unit())?;
+    pub(super) fn claim(
+        job: &LiveJob<'_>,
+        folder: CheckpointFolder,
+        newest: u64,
+        last: Manifest,
+    ) -> Result<Option<Self>> {
+        let sinks = (job.sinks)(folder.scope_name())?;
         // What a valid checkpoint covers may be published by anyone.
-        job.persist(|| publish(&sinks, &last.staged))?;
+        job.retry(|| publish(&sinks, &last.staged))?;
         let first_version = first_version(job.context.now()).max(last.version_floor);
         let manifest = Manifest {
             writer: job.writer.clone(),
             settings: job.options.fingerprint.clone(),
             version_floor: first_version + VERSION_HEADROOM,
             wrote_output: false,
-            staged: Stage::new(),
+            staged: StagedOutput::new(),
             ..last
         };
-        let mut chain = Chain::new(folder, newest);
+        let mut chain = CheckpointChain::new(folder, newest);
         if !chain.append(job, &manifest)? {
             return Ok(None);
         }
-        // A successor claims before it stages. So what is found before this run has seen itself
-        // to be the owner is not a successor's, however long the run was held up in between.
-        job.persist(|| sinks.all().try_for_each(|sink| sink.sweep_while(&|| chain.is_owner().unwrap_or(false))))?;
-        job.persist(|| chain.folder.remove_temporary_files())?;
+        // A successor claims before it stages. So output is removed only if this run is still the owner
+        // after finding it. Then it cannot be a successor's, however long this run was held up.
+        job.retry(|| sinks.all().try_for_each(|sink| sink.sweep_while(&|| chain.is_owner().unwrap_or(false))))?;
+        job.retry(|| chain.folder.remove_temporary_files())?;
         let refusals = job.output(&sinks, first_version);
-        let unit = Self { chain, sinks, first_version, manifest, parts: Vec::new(), history: Stage::new(), refusals };
-        unit.clean_up();
-        Ok(Some(unit))
+        let scope =
+            Self { chain, sinks, first_version, manifest, parts: Vec::new(), history: StagedOutput::new(), refusals };
+        scope.clean_up();
+        Ok(Some(scope))
     }
 
-    /// Begins a unit that has no checkpoint, at `positions`.
-    pub(super) fn found(job: &Job<'_>, folder: Folder, positions: Positions, bootstrapping: bool) -> Result<Self> {
-        let (taken_at, keyed) = (job.context.now(), job.options.keyed);
+    /// Begins a scope that has no checkpoint, at `positions`.
+    pub(super) fn create(
+        job: &LiveJob<'_>,
+        folder: CheckpointFolder,
+        positions: Positions,
+        bootstrapping: bool,
+    ) -> Result<Self> {
+        let taken_at = job.context.now();
+        let keyed = job.options.keyed;
         let first = Manifest { taken_at, keyed, positions, bootstrapping, ..Manifest::default() };
         Self::claim(job, folder, 0, first)?.ok_or_else(|| job.fenced())
     }
 
     /// Completes a checkpoint that began at `taken_at`, of which `shards` have stored their state.
-    pub(super) fn commit(&mut self, job: &Job<'_>, taken_at: i64, cut: Cut, shards: Vec<Stored>) -> Result<()> {
+    pub(super) fn commit(
+        &mut self,
+        job: &LiveJob<'_>,
+        taken_at: i64,
+        position: BarrierPosition,
+        shards: Vec<ShardSnapshot>,
+    ) -> Result<()> {
         let mut manifest = Manifest {
             writer: job.writer.clone(),
             taken_at,
             keyed: job.options.keyed,
             settings: job.options.fingerprint.clone(),
-            positions: cut.positions,
-            clocks: cut.clocks,
-            watermark: cut.watermark,
-            file_clock: cut.file_clock,
+            positions: position.positions,
+            clocks: position.clocks,
+            watermark: position.watermark,
+            file_clock: position.file_clock,
             wrote_output: self.manifest.bootstrapping,
             staged: std::mem::take(&mut self.history),
             ..Manifest::default()
         };
-        let (mut seals, mut next_version) = (Vec::new(), self.first_version);
+        let mut seals = Vec::new();
+        let mut next_version = self.first_version;
         self.parts.resize(shards.len(), Vec::new());
-        for (own, Stored { parts, report }) in self.parts.iter_mut().zip(shards) {
+        for (own, ShardSnapshot { parts, report }) in self.parts.iter_mut().zip(shards) {
             if report.full {
                 own.clear();
             }
@@ -109,7 +127,9 @@ impl Unit {
             manifest.wrote_output |= report.wrote_output;
             manifest.keys += report.keys;
             manifest.open_keys += report.open_keys;
-            manifest.sample.extend(report.sample.into_iter().flat_map(Sample::into_keys));
+            if let Some(sample) = report.sample {
+                manifest.sample.extend(sample.into_keys());
+            }
         }
         manifest.staged.extend(self.refusals.settle(seals)?);
         manifest.version_floor = next_version + VERSION_HEADROOM;
@@ -118,10 +138,10 @@ impl Unit {
             return Err(job.fenced());
         }
         self.manifest = manifest;
-        job.persist(|| publish(&self.sinks, &self.manifest.staged))
+        job.retry(|| publish(&self.sinks, &self.manifest.staged))
     }
 
-    /// What it cannot remove now goes after the next checkpoint.
+    /// Removes old checkpoints. Whatever cannot be removed now is tried again after the next checkpoint.
     pub(super) fn clean_up(&self) {
         if let Err(failure) = self.chain.clean_up(&self.manifest) {
             tracing::warn!("old checkpoints stay for now: {failure}");

@@ -5,12 +5,12 @@ use parking_lot::Mutex;
 use systole_core::*;
 use systole_testkit::live::World;
 
-use super::forward::{RECORD_BYTES, Sender};
-use super::message::{self, Entry, Progress, Ticket};
-use super::{Inlet, Routes};
+use super::forward::{InputForwarder, RECORD_BYTES};
+use super::message::{self, ForwarderProgress, InputPosition, MessageEntry};
+use super::{RepartitionSource, Topology};
 use crate::live::checkpoint::Manifest;
 use crate::live::group::LogProducer;
-use crate::live::survey::Survey;
+use crate::live::survey::PartitionSurvey;
 use crate::{Decoded, Format, Parts, Record};
 
 /// A record is a key, a space and a number.
@@ -35,7 +35,7 @@ impl Format for Pairs {
     }
 }
 
-const ROUTES: Routes = Routes { job: 7, partitions: 3 };
+const TOPOLOGY: Topology = Topology { job: 7, partitions: 3 };
 const NOW: i64 = 1_000_000;
 const ORIGIN: Origin<'static> = Origin { source: "log-0", place: Place::Offset(5) };
 
@@ -75,7 +75,7 @@ impl StreamSource for Messages {
 /// What an inlet has handed over.
 #[derive(Default)]
 struct Taken {
-    survey: Survey,
+    survey: PartitionSurvey,
     stamp: i64,
     /// Each record's text or each dead letter's reason, with its origin and stamp.
     records: Vec<(String, String, i64)>,
@@ -89,8 +89,8 @@ impl Collector for Taken {
         Ok(())
     }
 
-    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
-        self.records.push((letter.reason.into(), letter.origin, self.stamp));
+    fn broken(&mut self, dead_letter: DeadLetter) -> Result<()> {
+        self.records.push((dead_letter.reason.into(), dead_letter.origin, self.stamp));
         Ok(())
     }
 
@@ -117,7 +117,7 @@ impl StreamCollector for Taken {
 fn take(messages: &[Vec<u8>], mut positions: Positions) -> Result<Taken> {
     let mut taken = Taken::default();
     for message in messages {
-        let mut inlet = Inlet::new(Box::new(Messages([message.clone()].into())), "log-0".into(), ROUTES);
+        let mut inlet = RepartitionSource::new(Box::new(Messages([message.clone()].into())), "log-0".into(), TOPOLOGY);
         inlet.start(Start::Earliest, Some(&positions), &mut taken)?;
         inlet.poll(Duration::ZERO, &mut taken)?;
         positions = inlet.mark().positions;
@@ -134,23 +134,23 @@ fn each_record_comes_out_once_in_the_partition_of_its_key_however_senders_repeat
     let origin = |offset: usize| Origin { source: "in-0", place: Place::Offset(offset as u64) };
     for seed in 0..20 {
         let (mut rng, log, mut saved) = (fastrand::Rng::with_seed(seed), Log::default(), 0);
-        let start = |offset| (Sender::new(&context, &log, ROUTES, Pairs), offset);
-        let mut senders = [start(0), start(0)];
+        let start = |offset| (InputForwarder::new(&context, &log, TOPOLOGY, Pairs), offset);
+        let mut forwarders = [start(0), start(0)];
         while saved < 120 {
-            let turn = &mut senders[rng.usize(..2)];
-            let (sender, offset) = (&mut turn.0, turn.1);
+            let turn = &mut forwarders[rng.usize(..2)];
+            let (forwarder, offset) = (&mut turn.0, turn.1);
             match rng.u8(..10) {
                 0 => *turn = start(saved),
                 1 | 2 => {
-                    sender.send_all().unwrap();
+                    forwarder.send_all().unwrap();
                     saved = if rng.bool() { saved.max(offset) } else { saved };
                 }
                 _ if offset < 120 => {
-                    let id = sender.partition("in-0");
-                    sender.arrived(id, offset as i64);
+                    let id = forwarder.partition("in-0");
+                    forwarder.arrived(id, offset as i64);
                     for text in texts(offset) {
-                        if rng.bool() || sender.recognise(text.as_bytes(), origin(offset)).unwrap().is_none() {
-                            sender.record(text.as_bytes(), origin(offset)).unwrap();
+                        if rng.bool() || forwarder.recognise(text.as_bytes(), origin(offset)).unwrap().is_none() {
+                            forwarder.record(text.as_bytes(), origin(offset)).unwrap();
                         }
                     }
                     turn.1 += 1;
@@ -173,7 +173,7 @@ fn each_record_comes_out_once_in_the_partition_of_its_key_however_senders_repeat
 
 #[test]
 fn places_are_compared_as_numbers() {
-    let is_after = |place, other| Ticket { partition: "in-0", place, stamp: 0 }.is_after(other);
+    let is_after = |place, other| InputPosition { partition: "in-0", place, stamp: 0 }.is_after(other);
     for [earlier, later] in [["9.0", "10.0"], ["7.9", "7.10"], ["7.2.0", "8.0"], ["009.0", "10.0"]] {
         assert!(is_after(later, earlier) && !is_after(earlier, later) && !is_after(later, later), "{later}");
     }
@@ -183,13 +183,13 @@ fn places_are_compared_as_numbers() {
 fn every_partition_hears_the_time_of_the_slowest_input_and_none_that_lies_ahead() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
-    let mut sender = Sender::new(&context, &log, ROUTES, Pairs);
-    let [a, b] = ["a", "b"].map(|name| sender.partition(name));
+    let mut forwarder = InputForwarder::new(&context, &log, TOPOLOGY, Pairs);
+    let [a, b] = ["a", "b"].map(|name| forwarder.partition(name));
     for (partition, stamp) in [(a, 500), (b, 100), (b, 2 * NOW), (b, NOW + 1), (a, NOW + 1)] {
-        sender.arrived(partition, stamp);
-        sender.tell_progress(0);
+        forwarder.arrived(partition, stamp);
+        forwarder.send_progress(0);
     }
-    sender.send_all().unwrap();
+    forwarder.send_all().unwrap();
     for messages in log.0.lock().iter() {
         assert_eq!(take(messages, Positions::new()).unwrap().sender_clocks, [i64::MIN, 100, 100, 500, NOW]);
     }
@@ -199,11 +199,11 @@ fn every_partition_hears_the_time_of_the_slowest_input_and_none_that_lies_ahead(
 fn what_cannot_be_forwarded_or_was_not_is_kept_and_a_later_format_is_refused() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
-    for job in [ROUTES.job, 8] {
-        let mut sender = Sender::new(&context, &log, Routes { job, ..ROUTES }, Pairs);
-        let id = sender.partition("in-0");
-        sender.arrived(id, 1);
-        sender.record(&vec![b'x'; RECORD_BYTES + 1], ORIGIN).unwrap();
+    for job in [TOPOLOGY.job, 8] {
+        let mut forwarder = InputForwarder::new(&context, &log, Topology { job, ..TOPOLOGY }, Pairs);
+        let id = forwarder.partition("in-0");
+        forwarder.arrived(id, 1);
+        forwarder.record(&vec![b'x'; RECORD_BYTES + 1], ORIGIN).unwrap();
     }
     let mut messages = log.0.lock().concat();
     messages.extend([b"systole is here".to_vec(), Vec::new(), messages[0][..100].to_vec()]);
@@ -220,12 +220,12 @@ fn format_1_is_written_and_read() {
         \x00\x04in-0\x0410.1\x06\x04in-0\x29\x03k 1\
         \x01\x04in-0\x0411.0\x08\x08not_json\x01?\x0ein-0 offset 11\x01{\
         \x02\x00\x08\x0a";
-    let (ticket, mut written) = (|place, stamp| Ticket { partition: "in-0", place, stamp }, Vec::new());
+    let (position, mut written) = (|place, stamp| InputPosition { partition: "in-0", place, stamp }, Vec::new());
     let origin = |offset| Origin { source: "in-0", place: Place::Offset(offset) };
     let entries = vec![
-        Entry::Record(ticket("10.1", 3), origin(10), b"k 1"),
-        Entry::Letter(ticket("11.0", 4), DeadLetter::new("not_json", "?", origin(11), b"{")),
-        Entry::Progress(0, Progress { clock: 4, sent_until: 5 }),
+        MessageEntry::Record(position("10.1", 3), origin(10), b"k 1"),
+        MessageEntry::DeadLetter(position("11.0", 4), DeadLetter::new("not_json", "?", origin(11), b"{")),
+        MessageEntry::Progress(0, ForwarderProgress { clock: 4, sent_until: 5 }),
     ];
     entries.iter().for_each(|entry| entry.encode(7, &mut written));
     assert_eq!((&written[..], message::decode(stored, ORIGIN).unwrap()), (&stored[..], Some((7, entries))));
@@ -241,10 +241,10 @@ fn format_1_is_written_and_read() {
 
 #[test]
 fn fuzz_repartitioned_messages() {
-    let (ticket, mut example) = (Ticket { partition: "in-0", place: "12.0", stamp: 5 }, Vec::new());
-    Entry::Record(ticket, ORIGIN, b"a 1").encode(7, &mut example);
-    Entry::Letter(ticket, DeadLetter::new("not_json", "why", ORIGIN, b"\xff")).encode(7, &mut example);
-    Entry::Progress(1, Progress { clock: 3, sent_until: 2 }).encode(7, &mut example);
+    let (position, mut example) = (InputPosition { partition: "in-0", place: "12.0", stamp: 5 }, Vec::new());
+    MessageEntry::Record(position, ORIGIN, b"a 1").encode(7, &mut example);
+    MessageEntry::DeadLetter(position, DeadLetter::new("not_json", "why", ORIGIN, b"\xff")).encode(7, &mut example);
+    MessageEntry::Progress(1, ForwarderProgress { clock: 3, sent_until: 2 }).encode(7, &mut example);
     systole_testkit::fuzz::run([example], |bytes| {
         let (Ok(Some((_, entries))), mut again) = (message::decode(bytes, ORIGIN), Vec::new()) else { return };
         entries.iter().for_each(|entry| entry.encode(7, &mut again));

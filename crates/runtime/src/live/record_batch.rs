@@ -7,13 +7,13 @@ use systole_core::{DeadLetter, Origin, Place};
 
 use crate::{Input, Record};
 
-/// A parcel is sent once it has this many records or bytes.
+/// A batch is sent once it has this many records or bytes.
 const RECORDS: usize = 1024;
 const BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) struct Routing {
-    /// Of the record's key.
+    /// The hash of the record's key.
     pub(super) hash: u64,
     /// When the record arrived or, on event time, the watermark of its partition.
     pub(super) clock: i64,
@@ -21,31 +21,38 @@ pub(super) struct Routing {
     pub(super) watermark: i64,
 }
 
-pub(super) struct Parcel {
-    /// Each with its shared part.
+pub(super) struct RecordBatch {
+    /// Each record's routing and shared part.
     records: Vec<(Routing, Arc<[u8]>)>,
     /// For each record: the index of its source, its place there, and its own part.
     bytes: Vec<u8>,
     sources: Vec<String>,
     /// Records that could not be decoded.
     pub(super) dead_letters: Vec<DeadLetter>,
-    /// The bytes in dead letters and in shared parts that were made for this parcel.
+    /// The bytes in dead letters and in shared parts that were made for this batch.
     other_bytes: usize,
     /// Where the watermark stands after the last record.
     pub(super) watermark: i64,
 }
 
-impl Parcel {
+impl RecordBatch {
     pub(super) fn new() -> Self {
-        let (records, bytes, sources, dead_letters) = Default::default();
-        Self { records, bytes, sources, dead_letters, other_bytes: 0, watermark: i64::MIN }
+        Self {
+            records: Vec::new(),
+            bytes: Vec::new(),
+            sources: Vec::new(),
+            dead_letters: Vec::new(),
+            other_bytes: 0,
+            watermark: i64::MIN,
+        }
     }
 
     /// Takes what it holds, and keeps room for as much again.
     pub(super) fn take(&mut self, watermark: i64) -> Self {
-        let (records, bytes) =
-            (Vec::with_capacity(self.records.len()), Vec::with_capacity(self.bytes.len().min(BYTES)));
-        Self { watermark, ..std::mem::replace(self, Self { records, bytes, watermark, ..Self::new() }) }
+        let records = Vec::with_capacity(self.records.len());
+        let bytes = Vec::with_capacity(self.bytes.len().min(BYTES));
+        let taken = std::mem::replace(self, Self { records, bytes, watermark, ..Self::new() });
+        Self { watermark, ..taken }
     }
 
     /// `new` says that no earlier record has `shared`.
@@ -57,13 +64,15 @@ impl Parcel {
         self.bytes.put_u64(self.sources.len() as u64 - 1);
         origin.place.encode(&mut self.bytes);
         self.bytes.put_bytes(own);
-        self.other_bytes += if new { shared.len() } else { 0 };
+        if new {
+            self.other_bytes += shared.len();
+        }
         self.records.push((routing, shared));
     }
 
-    pub(super) fn push_dead(&mut self, letter: DeadLetter) {
-        self.other_bytes += size_of::<DeadLetter>() + letter.bytes.len();
-        self.dead_letters.push(letter);
+    pub(super) fn push_dead_letter(&mut self, dead_letter: DeadLetter) {
+        self.other_bytes += size_of::<DeadLetter>() + dead_letter.bytes.len();
+        self.dead_letters.push(dead_letter);
     }
 
     pub(super) fn is_empty(&self) -> bool {

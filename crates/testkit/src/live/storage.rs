@@ -20,11 +20,11 @@ pub enum Fault {
     DieAfter,
 }
 
-/// One run's access to the world.
+/// Decides the fault at each step that one run takes.
 #[derive(Clone)]
-pub(super) struct Life(Context, Arc<dyn Fn(&str) -> Fault + Send + Sync>);
+pub(super) struct FaultInjector(Context, Arc<dyn Fn(&str) -> Fault + Send + Sync>);
 
-impl Life {
+impl FaultInjector {
     pub(super) fn new(context: &Context, fault: impl Fn(&str) -> Fault + Send + Sync + 'static) -> Self {
         Self(context.clone(), Arc::new(fault))
     }
@@ -42,9 +42,9 @@ impl Life {
     }
 }
 
-pub(super) struct Store(pub(super) Arc<Mutex<BTreeMap<String, Vec<u8>>>>, pub(super) Life);
+pub(super) struct MemoryStore(pub(super) Arc<Mutex<BTreeMap<String, Vec<u8>>>>, pub(super) FaultInjector);
 
-impl CheckpointStore for Store {
+impl CheckpointStore for MemoryStore {
     fn locate(&self, key: &str) -> String {
         format!("store/{key}")
     }
@@ -70,20 +70,20 @@ impl CheckpointStore for Store {
 }
 
 /// Id, version and text.
-type Written = (String, u64, String);
+type WrittenRecord = (String, u64, String);
 
 #[derive(Default)]
-struct Content {
-    visible: Vec<Written>,
+struct TargetContent {
+    visible: Vec<WrittenRecord>,
     /// By number, each with its unit.
-    staged: BTreeMap<usize, (String, Vec<Written>)>,
+    staged: BTreeMap<usize, (String, Vec<WrittenRecord>)>,
     stagings: usize,
 }
 
 /// A destination.
 #[derive(Clone)]
 pub struct Target {
-    content: Arc<Mutex<Content>>,
+    content: Arc<Mutex<TargetContent>>,
     stages: bool,
     refuses: fn(&str) -> bool,
 }
@@ -123,28 +123,28 @@ impl Target {
         self.content.lock().staged.len()
     }
 
-    pub(super) fn sink(&self, unit: &str, life: &Life) -> Arc<dyn Sink> {
-        Arc::new(Writer { target: self.clone(), unit: unit.into(), life: life.clone(), held: Vec::new() })
+    pub(super) fn sink(&self, unit: &str, faults: &FaultInjector) -> Arc<dyn Sink> {
+        Arc::new(TargetWriter { target: self.clone(), unit: unit.into(), faults: faults.clone(), held: Vec::new() })
     }
 }
 
 #[derive(Clone)]
-struct Writer {
+struct TargetWriter {
     target: Target,
     unit: String,
-    life: Life,
+    faults: FaultInjector,
     /// What is to be staged or refused.
-    held: Vec<Written>,
+    held: Vec<WrittenRecord>,
 }
 
-impl Sink for Writer {
+impl Sink for TargetWriter {
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
         Ok(Box::new(self.clone()))
     }
 
     fn publish(&self, staged: &[Staged]) -> Result<()> {
         staged.iter().try_for_each(|staged| {
-            self.life.step("publish", &self.unit, || {
+            self.faults.step("publish", &self.unit, || {
                 let mut content = self.target.content.lock();
                 let records = content.staged.remove(&staged.0.parse().unwrap()).unwrap_or_default().1;
                 content.visible.extend(records);
@@ -154,17 +154,17 @@ impl Sink for Writer {
 
     fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
         let content = &self.target.content;
-        let found = self.life.step("sweep", &self.unit, || content.lock().staged.clone())?;
+        let found = self.faults.step("sweep", &self.unit, || content.lock().staged.clone())?;
         for (number, _) in found.into_iter().filter(|(_, (unit, _))| *unit == self.unit && is_owner()) {
-            self.life.step("discard", &self.unit, || content.lock().staged.remove(&number))?;
+            self.faults.step("discard", &self.unit, || content.lock().staged.remove(&number))?;
         }
         Ok(())
     }
 }
 
-impl SinkWriter for Writer {
+impl SinkWriter for TargetWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
-        self.life.step("write", &self.unit, || {
+        self.faults.step("write", &self.unit, || {
             for item in batch.items() {
                 let written = (item.id.to_owned(), item.version, String::from_utf8(item.body().into()).unwrap());
                 if self.target.stages || (self.target.refuses)(&written.2) {
@@ -178,11 +178,13 @@ impl SinkWriter for Writer {
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let (held, Self { target, unit, life, .. }) = (std::mem::take(&mut self.held), self.clone());
+        let held = std::mem::take(&mut self.held);
+        let Self { target, unit, faults, .. } = self.clone();
         Ok(Box::new(move || {
-            life.step("seal", &unit, || {
+            faults.step("seal", &unit, || {
                 if !target.stages || held.is_empty() {
-                    let letter = |(_, _, text): &Written| DeadLetter::refused("unwanted", "", "picky", text.as_bytes());
+                    let letter =
+                        |(_, _, text): &WrittenRecord| DeadLetter::refused("unwanted", "", "picky", text.as_bytes());
                     return Flushed { staged: Vec::new(), refused: held.iter().map(letter).collect() };
                 }
                 let mut content = target.content.lock();

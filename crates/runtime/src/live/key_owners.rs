@@ -1,0 +1,66 @@
+//! Notices a key that has state in two partitions of one process, although the input is declared keyed.
+
+use std::collections::hash_map::Entry;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use systole_core::{Error, Result};
+
+/// The failure of a job that has found a key in two partitions. The key may be personal data, and is left out.
+pub(super) fn not_keyed(first: &str, second: &str) -> Error {
+    Error::settings(format!(
+        "`source.keyed` is true, but the input is not keyed by session: one is in {} and {}. Its figures would be \
+         wrong, so the job stops. Start afresh with another checkpointEndpoint and without `source.keyed`; to share \
+         the work among copies, set `repartitionEndpoint`",
+        first.min(second),
+        first.max(second)
+    ))
+}
+
+/// The partition of every key that has state in this process.
+#[derive(Clone, Default)]
+pub(super) struct KeyOwners {
+    /// It is random, so that nobody can choose two keys with one hash.
+    hasher: RandomState,
+    owners: Arc<Mutex<HashMap<u64, Arc<str>>>>,
+}
+
+/// One run of one partition. Its keys are given up when it is dropped.
+pub(super) struct KeyOwner {
+    all: KeyOwners,
+    /// Its address tells this run from an earlier one of the same partition that has not yet ended.
+    partition: Arc<str>,
+}
+
+impl KeyOwners {
+    pub(super) fn owner(&self, partition: &str) -> KeyOwner {
+        KeyOwner { all: self.clone(), partition: partition.into() }
+    }
+}
+
+impl KeyOwner {
+    /// Fails if another partition has the key.
+    pub(super) fn claim(&self, key: &[u8]) -> Result<()> {
+        let hash = self.all.hasher.hash_one(key);
+        match self.all.owners.lock().insert(hash, self.partition.clone()) {
+            Some(other) if other != self.partition => Err(not_keyed(&other, &self.partition)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn release(&self, key: &[u8]) {
+        if let Entry::Occupied(entry) = self.all.owners.lock().entry(self.all.hasher.hash_one(key))
+            && Arc::ptr_eq(entry.get(), &self.partition)
+        {
+            entry.remove();
+        }
+    }
+}
+
+impl Drop for KeyOwner {
+    fn drop(&mut self) {
+        self.all.owners.lock().retain(|_, partition| !Arc::ptr_eq(partition, &self.partition));
+    }
+}
