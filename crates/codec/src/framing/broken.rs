@@ -11,11 +11,11 @@ pub const MAX_RECORD_BYTES: usize = 1 << 20;
 pub(super) struct BrokenRecord {
     dead_letter: DeadLetter,
     length: u64,
-    end: RecordEnd,
+    end: BrokenRecordEnd,
 }
 
 /// What ends the record, besides a line feed.
-enum RecordEnd {
+enum BrokenRecordEnd {
     /// A `{` that follows `}` or a carriage return.
     NextObject { may_follow: bool },
     /// The comma after an element of an array.
@@ -35,9 +35,9 @@ impl BrokenRecord {
             }
         };
         let end = match first {
-            b'{' if in_array => RecordEnd::MATCHING_BRACE,
-            _ if in_array => RecordEnd::Comma,
-            _ => RecordEnd::NextObject { may_follow: false },
+            b'{' if in_array => BrokenRecordEnd::MATCHING_BRACE,
+            _ if in_array => BrokenRecordEnd::Comma,
+            _ => BrokenRecordEnd::NextObject { may_follow: false },
         };
         Self { dead_letter: DeadLetter::new("not_json", detail, origin, &[]), length: 0, end }
     }
@@ -45,7 +45,7 @@ impl BrokenRecord {
     /// An object that has not ended within the limit.
     pub(super) fn long_object(origin: Origin<'_>) -> Self {
         let dead_letter = DeadLetter::new("not_json", "an object that does not end", origin, &[]);
-        Self { dead_letter, length: 0, end: RecordEnd::MATCHING_BRACE }
+        Self { dead_letter, length: 0, end: BrokenRecordEnd::MATCHING_BRACE }
     }
 
     /// Takes the bytes of `text` that belong to the record, and gives their number.
@@ -70,7 +70,7 @@ impl BrokenRecord {
     }
 }
 
-impl RecordEnd {
+impl BrokenRecordEnd {
     const MATCHING_BRACE: Self =
         Self::MatchingBrace { depth: 0, in_string: false, after_backslash: false, closed: false };
 

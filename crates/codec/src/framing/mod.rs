@@ -66,7 +66,7 @@ fn frame_whole(bytes: &[u8], mut state: FramingState, origin: Origin<'_>, collec
 }
 
 /// Frames one file, a bufferful at a time.
-pub struct Framer<'a> {
+struct Framer<'a> {
     source: &'a str,
     buffer: Vec<u8>,
     /// Bytes at the front of the buffer that are left from the last read.
@@ -77,12 +77,12 @@ pub struct Framer<'a> {
 }
 
 impl<'a> Framer<'a> {
-    pub fn new(source: &'a str) -> Self {
+    fn new(source: &'a str) -> Self {
         Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, state: FramingState::default() }
     }
 
     /// Reads on and hands over the records that are then whole. Says whether there is more.
-    pub fn advance(&mut self, plain: &mut dyn Read, collector: &mut dyn Collector) -> Result<bool> {
+    fn advance(&mut self, plain: &mut dyn Read, collector: &mut dyn Collector) -> Result<bool> {
         if self.kept > self.buffer.len() / 2 {
             self.buffer.resize(2 * self.buffer.len(), 0);
         }
@@ -189,8 +189,8 @@ fn frame<'a>(
             Err(ScanError::Incomplete) if !last => return Ok(at),
             Err(ScanError::Invalid) if !last && BYTE_ORDER_MARK.starts_with(rest) => return Ok(at),
             Err(stop) => {
-                *broken =
-                    Some(BrokenRecord::text(origin(at), first, scanner.at(), stop, *preceding == Preceding::Elements))
+                let in_array = *preceding == Preceding::Elements;
+                *broken = Some(BrokenRecord::text(origin(at), first, scanner.at(), stop, in_array));
             }
         }
     }

@@ -55,7 +55,7 @@ pub(super) fn run(
             (sort.files, systole_runtime::Sinks { outputs, dead_letters: sinks.dead_letters()? })
         }
         Computation::Stats(stats) => {
-            lookups::load_and_show(connectors, &stats.lookups, |file| spec.digests.push(xxh3_64(file)))?;
+            lookups::load_and_inspect(connectors, &stats.lookups, |file| spec.digests.push(xxh3_64(file)))?;
             spec.key_check = stats.rules.redaction.key_check(&spec.stamp.to_string());
             (run.buckets(&cluster), sinks.targets(stats)?.into_sinks())
         }
@@ -117,7 +117,7 @@ pub fn work<'a>(
         (BoundedTask::Merge(task), Computation::Stats(stats)) => {
             let mut own = Vec::new();
             let (enrichment, database_bytes) =
-                lookups::load_and_show(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;
+                lookups::load_and_inspect(&connectors, &stats.lookups, |file| own.push(xxh3_64(file)))?;
             for (lookup, (own, expected)) in lookups::each(&stats.lookups).zip(own.iter().zip(&digests)) {
                 if own != expected {
                     let file = lookup.file;

@@ -86,7 +86,7 @@ pub(super) fn run(
         live.run(&mut *open()?, &format, operator)
     };
     let Some((endpoint, recalled)) = stats.inputs.control.as_ref().zip(recalled) else { return job() };
-    // A folder's commands are all there to be obeyed, but a stream's may be for an earlier job.
+    // A folder's commands are all meant for this job, but a stream's may be for an earlier job.
     let start = if matches!(endpoint, Endpoint::Files(_)) { Start::Earliest } else { streams.start };
     let channel = Channel { endpoint, options: control_options(settings, stats), start };
     Commands::restore(&connectors, channel, &stats.lookups, &enrichment, recalled).during(job)
@@ -107,7 +107,6 @@ pub(crate) fn resumes(
     })
 }
 
-/// `database_bytes` is the bytes that the databases take.
 fn options(settings: &VideoSettings, stats: &Stats, source: &Endpoint, database_bytes: usize) -> Result<LiveOptions> {
     Ok(LiveOptions {
         budget: memory::budget(settings, database_bytes)?,

@@ -74,20 +74,20 @@ pub(crate) fn named<'a>(key: &str, file: &'a Location) -> Option<Lookup<'a>> {
 
 /// Loads them all, and gives the bytes that the databases hold on to.
 pub(super) fn load(connectors: &Connectors, lookups: &Lookups) -> Result<(Enrichment, usize)> {
-    load_and_show(connectors, lookups, |_| {})
+    load_and_inspect(connectors, lookups, |_| {})
 }
 
-/// The same, and `show` is given each file as it is stored, in the order of [`each`].
-pub(super) fn load_and_show(
+/// The same, and `inspect` is given each file as it is stored, in the order of [`each`].
+pub(super) fn load_and_inspect(
     connectors: &Connectors,
     lookups: &Lookups,
-    mut show: impl FnMut(&[u8]),
+    mut inspect: impl FnMut(&[u8]),
 ) -> Result<(Enrichment, usize)> {
     let mut enrichment = Enrichment::default();
     let mut database_bytes = 0;
     for lookup in each(lookups) {
         let bytes = connectors.read_file(lookup.file)?;
-        show(&bytes);
+        inspect(&bytes);
         database_bytes += lookup.install(bytes, &mut enrichment)?;
     }
     Ok((enrichment, database_bytes))

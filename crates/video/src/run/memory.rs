@@ -11,7 +11,7 @@ pub(crate) fn connectors(context: &Context, settings: &VideoSettings) -> Connect
     settings.services.connectors(context, &settings.machine)
 }
 
-/// The engine's share, once `database_bytes` bytes of databases are taken off the top.
+/// The engine's share, after the bytes that the MaxMind databases take.
 pub(crate) fn budget(settings: &VideoSettings, database_bytes: usize) -> Result<Budget> {
     settings.machine.budget("the MaxMind databases", database_bytes, is_local(settings))
 }

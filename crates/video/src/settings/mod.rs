@@ -127,7 +127,7 @@ impl VideoSettings {
             services: ServiceSettings::read(properties)?,
         };
         if let (VideoSource::Stream(stream), Computation::Stats(stats)) = (&settings.source, &settings.work) {
-            stats.inputs.fit(stream, properties)?;
+            stats.inputs.validate(stream, properties)?;
         }
         Ok(settings)
     }

@@ -53,8 +53,8 @@ impl StreamInputs {
     }
 
     /// Fails if the settings, each valid, cannot serve together on this stream.
-    pub(super) fn fit(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
-        self.fit_group(stream, properties)?;
+    pub(super) fn validate(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
+        self.validate_group(stream, properties)?;
         let refuse = |cause| Err(properties.invalid(&table::KEYED, cause));
         match stream {
             _ if !self.keyed => Ok(()),
@@ -66,7 +66,7 @@ impl StreamInputs {
         }
     }
 
-    fn fit_group(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
+    fn validate_group(&self, stream: &Endpoint, properties: &Properties<'_>) -> Result<()> {
         if self.group.is_some() && matches!(self.control, Some(Endpoint::Sqs(_))) {
             return Err(properties.invalid(&table::CONTROL, "a queue gives each command to only one copy of a group"));
         }
