@@ -164,8 +164,10 @@ fn useless_runs_fail_and_doubtful_ones_succeed_with_a_warning() {
     sandbox.write("mixed/letters", format!("{refused}\njunk"));
     sandbox.write("cdn.csv", "example..net,A\nexample.com,B\n");
     sandbox.write("dma.csv", "code,name\n");
+    sandbox.write("seconds/beats", r#"{"sid":1,"vid":"v","sst":1700000000,"hbseq":0,"st":0,"ps":3}"#);
     for (source, cause) in [
-        ("csv", "every record is a dead letter"),
+        ("csv", "it is CSV, not JSON"),
+        ("seconds", "every record is a dead letter"),
         ("refused", "refused holds only output that a sink refused"),
         ("mixed", "every record is filtered out or a dead letter"),
     ] {

@@ -12,12 +12,12 @@ const HEAD_BYTES: usize = 16 << 10;
 
 /// The same bytes, unless they are clearly not JSON records. Broken JSON is left to become dead letters.
 pub(super) fn expect_json<'a>(plain: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    expect(plain, "JSON", |head| by_signature(head).or_else(|| other_than_json(head)))
+    expect(plain, "JSON", |head| binary_format(head).or_else(|| other_than_json(head)))
 }
 
 /// The same bytes, unless they are in a known binary format.
 pub fn expect_lines<'a>(plain: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    expect(plain, "lines of text", by_signature)
+    expect(plain, "lines of text", binary_format)
 }
 
 fn expect<'a>(
@@ -47,8 +47,8 @@ impl Read for FailingReader {
     }
 }
 
-/// Where a signature is a plain word, a byte that is not text must follow it.
-fn by_signature(head: &[u8]) -> Option<&'static str> {
+/// The binary format that `head` begins with. Where a signature is a plain word, a byte that is not text must follow it.
+pub fn binary_format(head: &[u8]) -> Option<&'static str> {
     let is_binary = has_control_bytes(&head[..head.len().min(32)]);
     Some(match head {
         [b'O', b'b', b'j', 1, ..] => "Avro",
@@ -97,7 +97,11 @@ fn has_record(text: &[u8]) -> bool {
 /// Whether most rows have the same number of fields, by one of the usual separators.
 fn is_csv(text: &[u8]) -> bool {
     // A piece of a JSON record has commas too. Within a CSV field, its quotes would be doubled or escaped.
-    let has_json_name = text.windows(3).any(|run| !b"\"\\".contains(&run[0]) && run[1..] == *b"\":");
+    let has_json_name = |line: &[u8]| line.windows(3).any(|run| !b"\"\\".contains(&run[0]) && run[1..] == *b"\":");
+    // A header has no such name, whatever the fields below it hold. Indented JSON has one at the start of a line.
+    let mut lines = text.split(|byte| matches!(byte, b'\n' | b'\r'));
+    let is_json_piece = lines.next().is_some_and(has_json_name)
+        || lines.any(|line| line.first().is_some_and(u8::is_ascii_whitespace) && has_json_name(line));
     let has_columns = |separator: u8| {
         let mut builder = csv::ReaderBuilder::new();
         let reader = builder.has_headers(false).flexible(true).delimiter(separator).from_reader(text);
@@ -111,7 +115,7 @@ fn is_csv(text: &[u8]) -> bool {
         let is_usual = |(width, rows): (&usize, &usize)| *width > 1 && 2 * rows >= all && (*rows > 1 || all == 1);
         !is_sentence && rows_by_width.iter().any(is_usual)
     };
-    !has_json_name && SEPARATORS.into_iter().any(has_columns)
+    !is_json_piece && SEPARATORS.into_iter().any(has_columns)
 }
 
 #[cfg(test)]
@@ -141,6 +145,8 @@ mod tests {
             (b"\xef\xbb\xbfReadings\r\n\r\n\"id\";\"n\"\r\n\"a\";1,5\r\n", "CSV"),
             (b"id\tn\ra\t1\r", "CSV"),
             (b"id,body\n1,\"{\"\"a\"\":1,\"\"b\"\":2}\"\n2,\"{\\\"a\\\":1}\"\n", "CSV"),
+            (b"t\tattrs\n1\t{\"a\":1}\n2\t{\"a\":2}\n", "CSV"),
+            (b"id,mood\n1,\":)\"\n", "CSV"),
             (long.as_bytes(), "CSV"),
             (uncompressed.as_bytes(), "Parquet"),
         ] {
@@ -159,6 +165,7 @@ mod tests {
             b"a,b\nc,d\n{\"a\":1}\n",
             b"1,\"b\":2}{\"a\":1,\"b\":2}",
             b"\"a\":1,\"b\":2}",
+            b"1,\n  \"b\": 2,\n  \"c\": 3,\n",
             b"{a:1,b:2}\n{a:3,b:4}\n",
             b"Bad Gateway\n",
             b"Sorry, try again\n",

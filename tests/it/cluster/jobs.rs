@@ -175,5 +175,13 @@ fn load_gives_the_table_of_one_machine() {
     let line = "load -DsourceEndpoint=CASE/input -DtargetEndpoint=OUT -Dmode=delta -Dkeys=site,tag";
     Case { bucket: bucket_with("table-loads"), line, results }.holds(&[("assets_20240102.csv", 3)]);
     let line = "load -DsourceEndpoint=CASE/input -DtargetEndpoint=OUT -Dmode=full";
-    Case { bucket: bucket_with("table-loads"), line, results }.holds(&[]);
+    // An executor sees neither the other parts, which settle this file's escape, nor the other folders.
+    let bucket = bucket_with("table-loads");
+    let parquet = fs::read(files(repository("tests/fixtures/table-avro-v1/t/year=2024")).remove(0)).unwrap();
+    bucket.put_all([
+        ("case/input/dt=20240105/site=a/p.csv".to_owned(), b"tag\n\"C:\\\\dir\"\n".to_vec()),
+        ("case/input/dt=20240105/site=b/p.csv".to_owned(), b"tag\n\"15\\\" monitor\"\n".to_vec()),
+        ("case/input/site=c/p.parquet".to_owned(), parquet),
+    ]);
+    Case { bucket, line, results }.holds(&[]);
 }

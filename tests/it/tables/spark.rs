@@ -1,7 +1,7 @@
 //! CSV as Spark and Hive write it: its folders, its escapes and its empty parts.
 
 use super::*;
-use crate::support::job::gzip;
+use crate::support::compressed::{self, gzip};
 
 const BY_ID: &str = "-Dmode=delta -Dkeys=id";
 
@@ -31,6 +31,26 @@ fn a_folder_may_be_a_key_or_repeat_a_column_and_the_snapshots_own_date_is_none()
     let told = load(&sandbox, "in", "-Dmode=delta -Dkeys=site,id").succeeds().stderr;
     assert_eq!((counts(&sandbox), table(&sandbox, "current t").as_str()), ([3, 1, 0, 0, 2, 0, 0], "id,site\n1,n\n"));
     assert_eq!(told.matches("differs from its folder").count(), 1, "{told}");
+}
+
+#[test]
+fn a_date_in_a_folder_is_a_column_when_each_day_is_loaded_on_its_own() {
+    for (first, second) in [("", ""), ("-Dfiledate=20240101", "-Dfiledate=20240102")] {
+        let sandbox = Sandbox::new();
+        sandbox.write("in/20240101/due=2023-12-31/p.csv", "id\n1\n");
+        sandbox.write("in/20240102/due=2024-01-02/p.csv", "id\n1\n");
+        load(&sandbox, "in/20240101", &format!("{BY_ID} {first}")).succeeds();
+        load(&sandbox, "in/20240102", second).succeeds();
+        let history = pick(&rows(&sandbox, "history t"), "due,filedate,transaction_status");
+        assert_eq!(history, ["2023-12-31,20240101,insert", "2024-01-02,20240102,update"]);
+    }
+}
+
+#[test]
+fn compressed_orc_is_refused_by_name() {
+    let sandbox = Sandbox::new();
+    sandbox.write("20240101.orc", b"ORC\x11\0\0\x0a\x06\x12\x04\x08\x03\x50\0\x15\0\0\x0a\x08");
+    load(&sandbox, "20240101.orc", BY_ID).fails(1, &["it is ORC"]);
 }
 
 #[test]
@@ -74,9 +94,24 @@ fn empty_parts_and_markers_are_passed_over_but_an_empty_snapshot_is_refused() {
         }
         sandbox.write(&format!("in/{day}_$folder$"), "");
         sandbox.write(&format!("in/{day}/part-3.csv"), "id,old\r\n");
-        sandbox.write(&format!("in/{day}/part-4.csv.gz"), gzip(""));
+        sandbox.write(&format!("in/{day}/part-4.csv.gz"), gzip(b""));
     }
     sandbox.write("in/20240101/part-0.csv", "id,v\n1,x\n");
     load(&sandbox, "in", BY_ID).fails(1, &["the snapshot of 20240102", "has no usable rows"]);
     assert_eq!(table(&sandbox, "current t"), "id,v\n1,x\n");
+}
+
+#[test]
+fn parts_may_have_any_compression_and_be_empty_in_it() {
+    let sandbox = Sandbox::new();
+    copy("tests/fixtures/hadoop", &sandbox, "hadoop");
+    for codec in ["bz2", "deflate", "lz4", "snappy"] {
+        let empty = fs::read(sandbox.path(&format!("hadoop/empty.{codec}"))).unwrap();
+        sandbox.write(&format!("in/20240101/empty.csv.{codec}"), empty);
+    }
+    for (id, (_, pack)) in compressed::ALL.into_iter().enumerate() {
+        sandbox.write(&format!("in/20240101/part-{id}"), pack(format!("id,v\n{id},x\n").as_bytes()));
+    }
+    load(&sandbox, "in", BY_ID).succeeds();
+    assert_eq!(pick(&rows(&sandbox, "current t"), "v"), ["x"; compressed::ALL.len()]);
 }

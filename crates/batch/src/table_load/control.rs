@@ -17,7 +17,7 @@ use super::kind::ColumnType;
 use super::layout::AuditValues;
 use super::row::{self, Splitter};
 use super::settings::{CsvDialect, LoadSettings};
-use super::source::{LoadSource, ReadOptions, SourceFile};
+use super::source::{LoadSource, PathHints, ReadOptions, SourceFile};
 use super::table::TableEnv;
 
 const ROWS_PROCESSED: &str = "rowprocessed";
@@ -83,7 +83,8 @@ impl IncomingControl {
     /// `own` is where the outgoing figures are.
     pub(super) fn read(env: &TableEnv, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
         let options = ReadOptions { crew: &env.crew, dialect: CsvDialect::default(), keys: &[], untyped: &[] };
-        let (source, mut records) = (LoadSource::open(options, &env.storage, place, own.as_slice())?, Vec::new());
+        let (source, mut records) =
+            (LoadSource::open(options, &env.storage, place, own.as_slice(), PathHints::default())?, Vec::new());
         for split in 0..source.splits.len() {
             let file = &source.files[source.splits[split].file];
             source.rows(split, |position, row| {

@@ -3,12 +3,19 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use jiff::civil::Date;
+use regex::Regex;
 use serde::{Deserialize, Serialize};
 
 /// A number in a name is taken for a date only in these years.
 const LIKELY_YEARS: std::ops::RangeInclusive<u32> = 1970..=2099;
+
+/// Spark puts one in the name of each part, and some of its digits may look like a date.
+#[allow(clippy::expect_used, reason = "the pattern is fixed, and tested")]
+static UUID: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").expect("a valid pattern"));
 
 /// A real date, as the number `yyyyMMdd`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,7 +47,7 @@ impl FileDate {
     /// The dates in a name that begin with their year: `20240131`, which a time may follow,
     /// `2024-01-31` with any one mark between the parts, or `year=2024/month=1/day=31`.
     pub(super) fn all_in(name: &str) -> BTreeSet<Self> {
-        let name = name.replace("/month=", "=").replace("/day=", "=");
+        let name = UUID.replace_all(name, "_").replace("/month=", "=").replace("/day=", "=");
         let is_mark = |it: char| !it.is_ascii_digit();
         let (numbers, marks): (Vec<_>, Vec<_>) = (name.split(is_mark).collect(), name.matches(is_mark).collect());
         let whole = numbers.iter().filter(|it| [8, 12, 14, 17].contains(&it.len())).map(|it| it[..8].to_owned());
@@ -83,6 +90,7 @@ mod tests {
             "2024-01-02 assets v2.csv",
             "a.2024_01_02.20240102.csv",
             "a20240102235959.avro",
+            "20240102/part-00000-590babbd-be1c-4ca6-ba97-e19971204d0a-c000.csv",
             "year=2024/month=1/day=2/part-00000.avro",
         ] {
             assert_eq!(dates(name), [20_240_102], "{name}");

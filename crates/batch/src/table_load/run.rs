@@ -12,7 +12,7 @@ use super::layout::AuditValues;
 use super::load::{self, Writes};
 use super::row::Recipe;
 use super::settings::{self, LoadMode, LoadSettings};
-use super::source::{self, LoadSource, ReadOptions, SourceSnapshot};
+use super::source::{self, LoadSource, PathHints, ReadOptions, SourceSnapshot};
 use super::table::{HistoryTable, TableEnv};
 use super::{import, integrity, renaming};
 
@@ -222,7 +222,9 @@ fn source(table: &HistoryTable<'_>, settings: &LoadSettings) -> Result<LoadSourc
     let untyped = &table.history.columns_of_first_reader(&table.columns);
     let options =
         ReadOptions { crew: &table.env.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
-    LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs())
+    let columns: Vec<_> = table.columns.iter().map(|column| column.name.clone()).collect();
+    let hints = PathHints { filedate: settings.filedate, columns: &columns };
+    LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs(), hints)
 }
 
 fn stamp<'a>(

@@ -55,6 +55,9 @@ impl BlockLayout {
     }
 }
 
+/// The first run of a Hadoop file is shorter than this.
+const MAX_RUN_BYTES: usize = 512 << 20;
+
 /// Whether the file is an empty run, or begins with lengths that agree. No text has those.
 fn is_hadoop(start: &[u8]) -> bool {
     let [a, b, c, d, e, f, g, h, ref block @ ..] = *start else { return start == [0; 4] };
@@ -64,8 +67,9 @@ fn is_hadoop(start: &[u8]) -> bool {
     // A block of Snappy begins with its plain length. One of LZ4 does not.
     let is_snappy = snap::raw::decompress_len(block)
         .is_ok_and(|plain| (1..=run.min(MAX_BLOCK_BYTES)).contains(&plain) && may_hold(plain));
-    let is_lz4 = (1..=i32::MAX as usize).contains(&run) && compressed < LEAST_TEXT_LENGTH && may_hold(run);
-    is_snappy || is_lz4
+    let is_lz4 = run > 0 && compressed < LEAST_TEXT_LENGTH && may_hold(run);
+    // A file that begins with a word, as ORC does, would have a longer run.
+    run < MAX_RUN_BYTES && (is_snappy || is_lz4)
 }
 
 pub(super) struct BlockReader<R> {

@@ -11,6 +11,7 @@ mod message;
 mod push;
 #[cfg(test)]
 mod tests;
+pub mod unknown;
 
 use std::borrow::Cow;
 use std::io::Read;

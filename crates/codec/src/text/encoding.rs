@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, Read};
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1250, WINDOWS_1252};
 
 /// The bytes that [`utf16`] needs.
 pub(super) const SIGNATURE_BYTES: usize = 8;
@@ -87,11 +87,21 @@ fn guess_code_page(words: &[u8]) -> &'static Encoding {
     if !words.iter().any(u8::is_ascii_alphabetic) && guessed.contains(is_accented) {
         return detector.guess(Some(b"ru"), Utf8Detection::Deny);
     }
-    // One letter is too little to overrule the most common code page: `Liège` is not `Ličge`.
     let western = WINDOWS_1252.decode_without_bom_handling(words).0;
-    let western: BTreeSet<char> = western.chars().filter(|letter| !letter.is_ascii()).collect();
-    match western.into_iter().filter(|letter| !guessed.contains(*letter)).collect::<Vec<_>>()[..] {
-        [letter] if letter.is_alphabetic() => WINDOWS_1252,
-        _ => guess,
-    }
+    if is_weak_evidence(&western, &guessed, guess) { WINDOWS_1252 } else { guess }
+}
+
+/// Whether too little speaks for the `guessed` words to overrule the `western` ones, which are in the most common
+/// code page. One letter is too little, since `Liège` is not `Ličge`. But Central European names often differ in
+/// only one, so for Windows-1250 it is enough if several words have it.
+fn is_weak_evidence(western: &str, guessed: &str, guess: &Encoding) -> bool {
+    let differing: BTreeSet<char> = western.chars().filter(|c| !c.is_ascii() && !guessed.contains(*c)).collect();
+    let [letter] = Vec::from_iter(differing)[..] else { return false };
+    let words_with_letter = western.split(' ').filter(|word| word.contains(letter)).count();
+    // Both code pages have these letters, but Western languages hardly use them.
+    let has_caron = western.contains(['š', 'Š', 'ž', 'Ž']);
+    // `è` is far more common in the West than the other letters that differ.
+    let enough_words = if letter == 'è' { 6 } else { 3 };
+    let is_central = guess == WINDOWS_1250 && (has_caron || words_with_letter >= enough_words);
+    letter.is_alphabetic() && !is_central
 }

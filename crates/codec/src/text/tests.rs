@@ -53,6 +53,17 @@ fn other_code_pages_are_told_apart() {
 }
 
 #[test]
+fn names_that_differ_in_one_letter_only_are_told_apart() {
+    assert_read(WINDOWS_1250, &["Babić, Marić, Jurić, Perić", "Knežević", "Kovačič, Zupančič, Potočnik, Božič"]);
+    assert_read(WINDOWS_1250, &["Novák, Dvořák, Jiří, Kovář, Kolář", "Tóth, Győr, Szőke, Erdős, Gödöllő"]);
+    assert_read(
+        WINDOWS_1252,
+        &["Liège, Genève, Hélène, Michèle, Irène", "caffè, Mosè, Noè, tè", "Liège, Genève, Bègles"],
+    );
+    assert_read(WINDOWS_1252, &["Tromsø, Bodø, Søren, Bjørn", "Muñoz, Ibáñez, Peña, España", "Luleå, Umeå, Borås"]);
+}
+
+#[test]
 fn the_telling_words_may_come_late() {
     assert_read(WINDOWS_1250, &[&("Kraków\n".repeat(20_000) + "Łódź")]);
 }

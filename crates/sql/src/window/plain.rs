@@ -1,6 +1,7 @@
 //! A JSON object as one row.
 
 use systole_codec::framing::json::{Scan, Scanner, Value, utf8};
+use systole_codec::framing::unknown::is_unknown_text;
 use systole_core::Rejection;
 use systole_pipeline::time;
 
@@ -35,9 +36,19 @@ fn collect<'a>(object: &'a [u8], prefix: &[u8], columns: &[Column], found: &mut 
         let mut inner = None;
         for (column, found) in columns.iter().zip(&mut *found) {
             let path = column.path.as_bytes();
-            match path.strip_prefix(prefix).and_then(|rest| rest.strip_prefix(&*name)) {
-                Some([]) => *found = Some((value, written)),
-                Some([b'.', ..]) if is_object => inner = Some(&path[..=prefix.len() + name.len()]),
+            let Some((declared, rest)) = path.strip_prefix(prefix).and_then(|own| own.split_at_checked(name.len()))
+            else {
+                continue;
+            };
+            if !declared.eq_ignore_ascii_case(&name) {
+                continue;
+            }
+            match rest {
+                // A member in the declared letter case wins over one in another.
+                [] if found.is_none() || *declared == *name => *found = Some((value, written)),
+                [b'.', ..] if is_object && (inner.is_none() || *declared == *name) => {
+                    inner = Some(&path[..=prefix.len() + name.len()]);
+                }
                 _ => {}
             }
         }
@@ -46,18 +57,29 @@ fn collect<'a>(object: &'a [u8], prefix: &[u8], columns: &[Column], found: &mut 
 }
 
 /// Gives `None` if the value is not of this kind. Numbers may be quoted, and anything can be text.
+/// In a column that is not text, a value that stands for an unknown one, such as `""` or `"NaN"`, is null.
 fn put_cell(kind: Kind, value: Value<'_>, written: &[u8], row: &mut Vec<u8>) -> Option<()> {
     let text = if let Value::Text(text) = value { text.bytes() } else { written.into() };
     let float = || utf8(&text).trim().parse::<f64>().ok().filter(|number| number.is_finite());
     let whole = || float().filter(|it| it.fract() == 0.0 && it.abs() < 2f64.powi(53)).map(|it| it as i64);
     let cell = match (kind, value) {
-        (_, Value::Null) => Cell::Null,
-        (Kind::Text, _) => Cell::Text(&text),
-        (Kind::Integer, _) => Cell::Integer(utf8(&text).trim().parse().ok().or_else(whole)?),
-        (Kind::Float, _) => Cell::Float(float()?),
-        (Kind::Boolean, _) => Cell::Boolean(utf8(&text).parse().ok()?),
-        (Kind::Timestamp, _) => Cell::Integer(time::of_json(value)?),
+        (_, Value::Null) => Some(Cell::Null),
+        (Kind::Text, _) => Some(Cell::Text(&text)),
+        (Kind::Integer, _) => utf8(&text).trim().parse().ok().or_else(whole).map(Cell::Integer),
+        (Kind::Float, _) => float().map(Cell::Float),
+        (Kind::Boolean, _) => flag(utf8(&text).trim()).map(Cell::Boolean),
+        (Kind::Timestamp, _) => time::of_json(value).map(Cell::Integer),
     };
-    cell.put(row);
+    let unknown = || is_unknown_text(utf8(&text).trim()).then_some(Cell::Null);
+    cell.or_else(unknown)?.put(row);
     Some(())
+}
+
+fn flag(written: &str) -> Option<bool> {
+    match written {
+        "1" => Some(true),
+        "0" => Some(false),
+        _ if written.eq_ignore_ascii_case("true") => Some(true),
+        _ => written.eq_ignore_ascii_case("false").then_some(false),
+    }
 }

@@ -131,7 +131,7 @@ impl Wire {
         let session_id = labels.integer(Label::SessionId).ok_or_else(|| missing(Label::SessionId))?;
         let viewer_id = labels.text(Label::ViewerId).ok_or_else(|| missing(Label::ViewerId))?;
         let start = labels.decimal(Label::SessionStart).ok_or_else(|| missing(Label::SessionStart))?;
-        values::instant(start, "`sst`")?;
+        values::check_start(start)?;
         self.skeleton.finish(start, session_id, &viewer_id, &mut parts.shared);
         self.finish(&text[..length], start, &mut parts.own)
     }

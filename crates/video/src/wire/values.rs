@@ -3,16 +3,17 @@
 //! In a field that is not text, neither is a value that [stands for an unknown one](is_unknown).
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use systole_codec::framing::json::{Value, utf8};
+use systole_codec::framing::unknown::is_unknown_text;
 use systole_core::Rejection;
 
 /// The first ms of the year 3000.
 const END_OF_TIME: f64 = 32_503_680_000_000.0;
 
-/// What players and their languages write for a value that they do not have, in any letter case.
-const UNKNOWN_WORDS: [&str; 11] =
-    ["", "null", "undefined", "none", "nil", "(null)", "<null>", "unknown", "n/a", "na", "-"];
+/// The years 1980 to 2286 in Unix seconds. As ms they would all be in the first months of 1970.
+const LIKELY_SECONDS: Range<f64> = 315_532_800.0..1e10;
 
 /// A value of another type than its field's. It holds what was wanted, in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,15 +53,9 @@ pub(super) fn label(value: Value<'_>) -> Option<Cow<'_, str>> {
     }
 }
 
-/// Whether a value is `null`, one of [`UNKNOWN_WORDS`], or a number that is not finite, such as `"NaN"` or `1e999`.
+/// Whether a value is `null`, a word such as `"undefined"`, or a number that is not finite, such as `"NaN"` or `1e999`.
 pub(super) fn is_unknown(value: Value<'_>) -> bool {
     text(value).is_ok_and(|written| written.is_none_or(|written| is_unknown_text(written.trim())))
-}
-
-#[cold]
-fn is_unknown_text(written: &str) -> bool {
-    UNKNOWN_WORDS.iter().any(|word| word.eq_ignore_ascii_case(written))
-        || written.parse::<f64>().is_ok_and(|number| !number.is_finite())
 }
 
 /// `true`, `false`, 1 or 0, with or without quotes.
@@ -147,4 +142,13 @@ pub(super) fn instant(time: f64, what: &str) -> Result<i64, Rejection> {
         return Ok(time as i64);
     }
     Err(Rejection { reason: "bad_time", detail: format!("{what} is {time:e} ms, outside the years 1970 to 2999") })
+}
+
+/// Checks the time at which a session began, which must be in ms.
+pub(super) fn check_start(start: f64) -> Result<(), Rejection> {
+    if LIKELY_SECONDS.contains(&start) {
+        let detail = format!("`sst` is {start}, which looks like Unix seconds; it must be in milliseconds");
+        return Err(Rejection { reason: "bad_time", detail });
+    }
+    instant(start, "`sst`").map(drop)
 }

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 
+use datafusion::arrow::datatypes::DECIMAL256_MAX_PRECISION;
 use serde_json::{Value, json};
 
 use super::values::NULL_FIELDS;
@@ -148,7 +149,8 @@ fn annotated(name: &str, schema: &Value, scope: SchemaScope<'_>) -> Option<Value
         _ => false,
     };
     let is_obeyed = fits && (!scope.is_untyped || FIRST_LOGICAL_TYPES.contains(&logical_type));
-    is_obeyed.then(|| {
-        json!({"type": name, "logicalType": logical_type, "precision": schema["precision"], "scale": schema["scale"]})
-    })
+    // Arrow's widest decimal holds any value of 32 bytes, so it takes BigQuery's 77 digits too.
+    let precision = schema["precision"].as_u64().map(|digits| digits.min(DECIMAL256_MAX_PRECISION.into()));
+    is_obeyed
+        .then(|| json!({"type": name, "logicalType": logical_type, "precision": precision, "scale": schema["scale"]}))
 }

@@ -8,6 +8,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
 use encoding_rs::UTF_8;
 use systole_codec::{compression, text};
+use systole_connectors::formats;
 use systole_core::{Counter, Error, Result};
 
 use super::avro::{self, Container};
@@ -134,6 +135,9 @@ impl SourceFile {
     ) -> Result<u128> {
         if let Some((_, cause)) = OTHER_FORMATS.iter().find(|(mark, _)| head.starts_with(mark)) {
             return Err(self.unreadable(cause));
+        }
+        if let Some(format) = formats::binary_format(&head).filter(|format| !["Avro", "Parquet"].contains(format)) {
+            return Err(self.unreadable(format_args!("it is {format}; deliver it as CSV, Avro or Parquet")));
         }
         if !head.is_empty() && [avro::MAGIC, parquet::MAGIC].iter().any(|magic| magic.starts_with(&head)) {
             return Err(self.unreadable(DAMAGED));

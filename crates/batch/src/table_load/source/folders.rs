@@ -27,10 +27,10 @@ pub(super) struct FolderColumn {
 /// The columns in each of the `paths` below a source.
 ///
 /// Folders that only date their snapshots are no column, since it would change in every row with every load.
-/// They are one if they differ within a snapshot, or are among the `keys`.
-pub(super) fn columns(paths: &[String], keys: &[String]) -> Vec<Vec<FolderColumn>> {
+/// They are one if they differ within a snapshot, or are among the `known` columns.
+pub(super) fn columns(paths: &[String], known: &[String]) -> Vec<Vec<FolderColumn>> {
     let parsed: Vec<_> = paths.iter().map(|path| parse(path)).collect();
-    let mut names: HashSet<String> = keys.iter().cloned().collect();
+    let mut names: HashSet<String> = known.iter().cloned().collect();
     let mut first_values = HashMap::new();
     for (date, folders) in &parsed {
         for folder in folders {

@@ -51,6 +51,15 @@ pub(super) struct LoadSource {
     latest_plausible_date: FileDate,
 }
 
+/// What is known beforehand, and tells the folders that date a snapshot from those that are columns.
+#[derive(Clone, Copy, Default)]
+pub(super) struct PathHints<'a> {
+    /// The setting of that name.
+    pub(super) filedate: Option<FileDate>,
+    /// The names of the table's columns.
+    pub(super) columns: &'a [String],
+}
+
 /// The input of one task.
 pub(super) struct SourceSplit {
     pub(super) file: usize,
@@ -76,6 +85,7 @@ impl LoadSource {
         storage: &Storage,
         place: &StoragePath,
         others: &[&StoragePath],
+        hints: PathHints<'_>,
     ) -> Result<Self> {
         let (store, objects) = find(storage, place, others)?;
         let crew = options.crew;
@@ -86,8 +96,10 @@ impl LoadSource {
             .map(|workers| Crew { budget: Budget { workers, ..crew.budget.clone() }, ..crew.clone() });
         let own_name = || place.split().map(|(_, name)| name).unwrap_or_default();
         let paths = objects.iter().map(|object| if object.key.is_empty() { own_name() } else { object.key.clone() });
-        let paths: Vec<_> = paths.collect();
-        let folders = folders::columns(&paths, options.keys);
+        let folder_date = FileDate::parse(own_name().rsplit('=').next().unwrap_or_default().as_bytes());
+        let paths: Vec<_> = paths.map(|path| with_date(path, folder_date)).collect();
+        let dated_paths: Vec<_> = paths.iter().map(|path| with_date(path.clone(), hints.filedate)).collect();
+        let folders = folders::columns(&dated_paths, &[options.keys, hints.columns].concat());
         let open = |index: usize, escape: Option<Escape>, done: &Counter| {
             let object = &objects[index];
             let options = ReadOptions { crew: &inner, dialect: CsvDialect { escape, ..options.dialect }, ..options };
@@ -334,9 +346,21 @@ pub(super) fn cells_of(line: &str) -> Option<Vec<Vec<u8>>> {
 
 /// The dates in a file's name, else in its plain folders, else in those like `dt=20240101`.
 fn dates_in(path: &str) -> BTreeSet<FileDate> {
-    let plain = path.split('/').filter(|folder| !folder.contains('=')).collect::<Vec<_>>().join("/");
+    let plain = without_columns(path);
     let found = [base_name(path), &plain, path].into_iter().map(FileDate::all_in).find(|dates| !dates.is_empty());
     found.unwrap_or_default()
+}
+
+/// The path below a folder for `date`, unless its name or its plain folders have a date.
+fn with_date(path: String, date: Option<FileDate>) -> String {
+    match date {
+        Some(date) if FileDate::all_in(&without_columns(&path)).is_empty() => format!("{date}/{path}"),
+        _ => path,
+    }
+}
+
+fn without_columns(path: &str) -> String {
+    path.split('/').filter(|folder| !folder.contains('=')).collect::<Vec<_>>().join("/")
 }
 
 /// The files whose escape is ambiguous, each with the one that the other parts of its date show.

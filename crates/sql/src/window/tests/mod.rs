@@ -119,7 +119,9 @@ fn members_become_cells_of_their_declared_types_or_the_record_is_kept() {
             r#"{"id":{"a":1},"n":"7","at":1500,"pos":null,"is on":"false"}"#,
             r#"{"n":2.0}"#,
             r#"{"n":2.5}"#,
-            r#"{"pos":{"x":1e999}}"#,
+            r#"{"pos":{"x":"high"}}"#,
+            r#"{"ID":"other case","N":"","at":"null","Pos":{"X":"NaN"},"lit":1}"#,
+            r#"{"id":"exact","Id":"no","n":3,"N":4,"pos":{"x":1e999},"lit":"FALSE"}"#,
             r#"{"at":"yesterday"}"#,
             "[1]",
         ],
@@ -127,6 +129,8 @@ fn members_become_cells_of_their_declared_types_or_the_record_is_kept() {
     let expected = vec![
         json!({"id": "é\n", "n": 9_007_199_254_740_993_i64, "at": "1970-01-01T00:00:01Z", "pos_x": 1.5, "lit": true}),
         json!({"id": r#"{"a":1}"#, "n": 7, "at": "1970-01-01T00:00:01.500Z", "pos_x": null, "lit": false}),
+        json!({"id": "other case", "n": null, "at": null, "pos_x": null, "lit": true}),
+        json!({"id": "exact", "n": 3, "at": null, "pos_x": null, "lit": false}),
         json!({"id": null, "n": 2, "at": null, "pos_x": null, "lit": null}),
     ];
     assert_eq!(sorted(results), sorted(expected));
