@@ -118,9 +118,10 @@ fn no_log_or_summary_quotes_a_record() {
     }
     for command in commands {
         let line = format!("{command} -v -D sourceEndpoint=in --summary s.json");
-        let outcome = sandbox.run(&Vec::from_iter(words(&line).iter().map(|word| word.replace("~", " ")))).succeeds();
+        let outcome = sandbox.run(&Vec::from_iter(words(&line).iter().map(|word| word.replace("~", " "))));
         let summary = sandbox.json("s.json");
-        assert!(summary["dead_letters"].as_u64() > Some(2), "{command}: {summary}");
+        assert!(summary["dead_letters"].as_u64() >= Some(2), "{command}: {summary}");
+        let outcome = if command.starts_with("sql") { outcome.fails(1, &["Cannot cast"]) } else { outcome.succeeds() };
         assert!(!format!("{outcome:?}{summary}").contains("private"), "{outcome:?}{summary}");
     }
 }

@@ -7,6 +7,7 @@ mod answers;
 mod assigner;
 mod index_types;
 mod input;
+mod masking;
 mod notified;
 mod open;
 pub mod operator;

@@ -9,6 +9,7 @@ use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
 
 use super::answers::Answers;
 use super::input::{self, Rows};
+use super::masking::without_values;
 use super::open::{Closed, Open};
 use super::query::Query;
 use super::settings::Rules;
@@ -59,11 +60,11 @@ impl Windows {
         };
         scope.count("windows_failed", 1);
         let name = format!("{}/{}", time::shown(window.start), time::shown(window.end));
-        let failure = format!("the query failed on the window {name}: {cause}");
+        let failure = format!("the query failed on the window {name}: {}", without_values(&cause));
         if !scope.is_live() {
             return Err(Error::failed(failure));
         }
-        tracing::warn!("{}; its rows are kept as dead letters", failure.replace(char::is_control, " "));
+        tracing::warn!("{failure}; its rows are kept as dead letters");
         self.keep(window, &name, &cause, open, scope);
         Ok(())
     }
