@@ -26,6 +26,7 @@ pub fn of_list(text: &str) -> Option<IpAddr> {
 }
 
 /// Whether an address means something outside a local network.
+#[inline]
 pub fn is_public(address: IpAddr) -> bool {
     let is_local = match address {
         IpAddr::V4(address) => address.is_private() || address.is_link_local(),

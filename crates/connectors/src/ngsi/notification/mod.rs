@@ -19,6 +19,7 @@ use systole_core::Rejection;
 const MAX_EXPANDED_BYTES: usize = 64 << 20;
 
 /// Fails if a notification would expand to too many bytes.
+#[inline]
 pub fn check_expanded_size(bytes: usize) -> Result<(), Rejection> {
     if bytes <= MAX_EXPANDED_BYTES {
         return Ok(());
@@ -42,6 +43,7 @@ impl Dialect {
         &[("auto", None), ("v2", Some(Self::V2)), ("ld", Some(Self::Ld))];
 
     /// `v2` or `ld`.
+    #[inline]
     pub fn name(self) -> &'static str {
         match self {
             Self::V2 => "v2",
@@ -106,16 +108,19 @@ pub struct Entity {
 
 impl Entity {
     /// The attribute of this name. Of several instances, the default one, or else the first.
+    #[inline]
     pub fn attribute(&self, name: &str) -> Option<&Attribute> {
         self.attributes.iter().filter(|it| it.name == name).min_by_key(|it| it.dataset_id.is_some())
     }
 
     /// The value of the attribute of this name, if it is [a number](Attribute::number).
+    #[inline]
     pub fn number(&self, name: &str) -> Option<f64> {
         self.attribute(name)?.number()
     }
 
     /// Whether the notification says that the entity has been deleted.
+    #[inline]
     pub fn is_deleted(&self) -> bool {
         self.deleted_at.is_some() || self.attribute("alterationType").is_some_and(|it| it.value == "entityDelete")
     }
@@ -152,6 +157,7 @@ impl Attribute {
     ///
     /// Text is no number if its type says otherwise, as `Text` does. With a type that says neither, as `Property`,
     /// or with none, it must be spelled as in JSON: `"30"` is a number, and `"007"` is not.
+    #[inline]
     pub fn number(&self) -> Option<f64> {
         number::of(&self.value, self.kind.as_deref())
     }
