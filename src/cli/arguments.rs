@@ -1,31 +1,14 @@
-//! The command line.
+//! The flags that several commands share.
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
-use systole_batch::taxi;
+use clap::Args;
 use systole_config::{Layers, Property};
 use systole_core::{Error, Result};
-use systole_video::collect::TABLE as COLLECT;
-use systole_video::settings::{VideoJob, table};
+use systole_video::settings::table;
 use tracing::Level;
 
-use super::check::Checked;
-use super::demo::DemoArguments;
-use super::ngsi::NgsiCommand;
-use super::state::StateCommand;
-use super::{cluster, collect, help, manual, rcse, resend, serve, sql, tables};
-use crate::service::settings::{TABLE as SERVE, sort_out};
-
-/// Turns video-player heartbeats into figures of viewing quality.
-#[derive(Parser)]
-#[command(name = "systole", version, propagate_version = true, max_term_width = 120, after_help = help::MAIN)]
-pub(super) struct Arguments {
-    #[command(subcommand)]
-    pub command: Command,
-    #[command(flatten)]
-    pub verbosity: Verbosity,
-}
+use crate::service::settings::split_groups;
 
 #[derive(Args)]
 pub(super) struct Verbosity {
@@ -45,96 +28,6 @@ impl Verbosity {
             _ => Level::INFO,
         }
     }
-}
-
-#[derive(Subcommand)]
-pub(super) enum Command {
-    /// Make up an evening of heartbeats, backfill it and show the figures; --live serves the dashboard
-    Demo(DemoArguments),
-    /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
-    #[command(after_help = help::short(VideoJob::Backfill), after_long_help = help::long(VideoJob::Backfill))]
-    Backfill {
-        #[command(flatten)]
-        run: RunArguments,
-        #[command(flatten)]
-        dates: DateArguments,
-    },
-    /// Copy a range of dates from an archive into files that are sorted by time
-    #[command(after_help = help::short(VideoJob::Sort), after_long_help = help::long(VideoJob::Sort))]
-    Sort {
-        #[command(flatten)]
-        run: RunArguments,
-        #[command(flatten)]
-        dates: DateArguments,
-    },
-    /// Compute interval documents and session reports from files, or live from a stream
-    #[command(after_help = help::short(VideoJob::Stats), after_long_help = help::long(VideoJob::Stats))]
-    Stats {
-        #[command(flatten)]
-        run: RunArguments,
-        /// Read a stream to its present end, close every session and exit
-        #[arg(long)]
-        drain: bool,
-    },
-    /// Take the CMCD reports of video players over HTTP, and write them to Kafka, Kinesis or an archive
-    #[command(after_help = help::brief(collect::HELP), after_long_help = help::full(collect::HELP, &COLLECT))]
-    Collect(RunArguments),
-    /// Run a SQL query on each window of a stream or of files, such as FIWARE notifications
-    #[command(after_help = sql::help(false), after_long_help = sql::help(true))]
-    Sql(super::pipeline::PipelineArguments),
-    /// Count taxi trips by day, service and region, from call records and web logs
-    #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
-    Taxi(RunArguments),
-    /// Turn a day of rich-messaging events into stage tables and the files for dashboards
-    Rcse(rcse::RcseArguments),
-    /// Print the code of each MSISDN or IMSI in a file, as `rcse` encodes them
-    Encode(rcse::EncodeArguments),
-    /// Append a snapshot of a data set to a history table, whole or as its changes
-    Load(tables::LoadArguments),
-    /// Read a history table, register it in other engines, or import an older one
-    Table(tables::TableArguments),
-    /// Tell a FIWARE context broker to notify a job
-    Ngsi {
-        #[command(subcommand)]
-        command: NgsiCommand,
-    },
-    /// Host streams and replays in one process, with schedules, an API and a dashboard
-    #[command(after_help = help::brief(serve::HELP), after_long_help = help::full(serve::HELP, &SERVE))]
-    Serve(PropertyArguments),
-    /// Run the scheduler or an executor, for replays on several machines
-    Cluster(cluster::ClusterArguments),
-    /// List and verify the checkpoints of a stream, or print a session from them
-    #[command(after_help = help::STATE)]
-    State {
-        #[command(subcommand)]
-        command: StateCommand,
-    },
-    /// Send the output that a sink has refused again, from the dead letters
-    #[command(after_help = resend::HELP)]
-    Resend(resend::ResendArguments),
-    /// Validate settings and reach every endpoint, writing nothing
-    #[command(after_help = help::CHECK)]
-    Check {
-        /// The command that the settings are for [default: the one that they fit]
-        #[arg(value_name = "COMMAND")]
-        job: Option<Checked>,
-        #[command(flatten)]
-        properties: PropertyArguments,
-        #[command(flatten)]
-        dates: DateArguments,
-    },
-    /// Print a shell's script for completing commands and flags
-    #[command(after_help = manual::COMPLETIONS_HELP)]
-    Completions {
-        /// The shell that it is for
-        shell: clap_complete::Shell,
-    },
-    /// Write a manual page for each command, with its flags and properties
-    #[command(after_help = manual::HELP)]
-    Manual {
-        /// Where the pages go. It is made if need be
-        folder: PathBuf,
-    },
 }
 
 /// What every job takes.
@@ -197,8 +90,8 @@ impl PropertyArguments {
     /// The groups for `serve` to host, and its own settings. With no file, -D describes one job.
     pub(crate) fn hosted(&self) -> Result<(Vec<Layers>, Layers)> {
         match self.property_file.as_slice() {
-            [] => sort_out(vec![self.layers(&[])?], &[], Ok),
-            files => sort_out(Layers::each_group(files)?, &self.property_group, |group| self.defined_over(group)),
+            [] => split_groups(vec![self.layers(&[])?], &[], Ok),
+            files => split_groups(Layers::each_group(files)?, &self.property_group, |group| self.defined_over(group)),
         }
     }
 

@@ -1,17 +1,16 @@
 //! The command `check`.
 
 use clap::ValueEnum;
-use console::style;
-use systole_core::{Context, Error, Result};
+use systole_core::{Error, Result};
 use systole_video::settings::VideoJob;
 
 use super::arguments::{DateArguments, PropertyArguments};
 use super::terminal::Terminal;
-use super::{collect, heartbeats, host, rcse, serve, sql, tables, taxi};
+use super::{collect, heartbeats, rcse, serve, sql, tables, taxi};
 
 /// The commands whose settings can be checked.
 #[derive(Clone, Copy, ValueEnum)]
-pub(super) enum Checked {
+pub(super) enum CheckedCommand {
     Sort,
     Stats,
     Backfill,
@@ -26,63 +25,45 @@ pub(super) enum Checked {
 /// Checks the settings for `command`, or for the one that they fit.
 pub(super) fn run(
     terminal: &Terminal,
-    command: Option<Checked>,
+    command: Option<CheckedCommand>,
     properties: &PropertyArguments,
     dates: &DateArguments,
 ) -> Result<()> {
-    if let Some(hosted) = (command.is_none() && !dates.any()).then(|| properties.hosted().ok()).flatten() {
+    if command.is_none()
+        && !dates.any()
+        && let Ok(hosted) = properties.hosted()
+    {
         return serve::check(terminal, hosted);
     }
     let layers = || properties.layers(systole_batch::taxi::settings::TABLE.default_groups);
     let fits_taxi = || layers().is_ok_and(|layers| systole_batch::taxi::settings::fits(&layers));
     let fits_sql = || properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some());
-    let command = command.or_else(|| fits_sql().then_some(Checked::Sql));
-    let command = command.or_else(|| collect::fits(properties).then_some(Checked::Collect));
-    let command = command.or_else(|| tables::fits(properties).then_some(Checked::Load));
-    let job = match command.or_else(|| fits_taxi().then_some(Checked::Taxi)) {
-        Some(Checked::Sql) if dates.any() => return Err(Error::settings("`sql` takes no -s, -e or -t")),
-        Some(Checked::Sql) => return sql::check(terminal, properties),
-        Some(Checked::Taxi) if dates.any() => {
+    let command = command.or_else(|| fits_sql().then_some(CheckedCommand::Sql));
+    let command = command.or_else(|| collect::fits(properties).then_some(CheckedCommand::Collect));
+    let command = command.or_else(|| tables::fits(properties).then_some(CheckedCommand::Load));
+    let job = match command.or_else(|| fits_taxi().then_some(CheckedCommand::Taxi)) {
+        Some(CheckedCommand::Sql) if dates.any() => return Err(Error::settings("`sql` takes no -s, -e or -t")),
+        Some(CheckedCommand::Sql) => return sql::check(terminal, properties),
+        Some(CheckedCommand::Taxi) if dates.any() => {
             return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
         }
-        Some(Checked::Taxi) => return taxi::check(terminal, properties),
-        Some(Checked::Rcse) if dates.any() => {
+        Some(CheckedCommand::Taxi) => return taxi::check(terminal, properties),
+        Some(CheckedCommand::Rcse) if dates.any() => {
             return Err(Error::settings("`rcse` takes no -s, -e or -t; set `config.processingDate`"));
         }
-        Some(Checked::Rcse) => return rcse::check(terminal, properties),
-        Some(Checked::Load) if dates.any() => {
+        Some(CheckedCommand::Rcse) => return rcse::check(terminal, properties),
+        Some(CheckedCommand::Load) if dates.any() => {
             return Err(Error::settings("`load` takes no -s, -e or -t; set `filedate`"));
         }
-        Some(Checked::Load) => return tables::check(terminal, properties),
-        Some(Checked::Serve) if dates.any() => return Err(Error::settings("`serve` takes no -s, -e or -t")),
-        Some(Checked::Serve) => return serve::check(terminal, properties.hosted()?),
-        Some(Checked::Collect) if dates.any() => return Err(Error::settings("`collect` takes no -s, -e or -t")),
-        Some(Checked::Collect) => return collect::check(terminal, properties),
-        Some(Checked::Sort) => Some(VideoJob::Sort),
-        Some(Checked::Stats) => Some(VideoJob::Stats),
-        Some(Checked::Backfill) => Some(VideoJob::Backfill),
+        Some(CheckedCommand::Load) => return tables::check(terminal, properties),
+        Some(CheckedCommand::Serve) if dates.any() => return Err(Error::settings("`serve` takes no -s, -e or -t")),
+        Some(CheckedCommand::Serve) => return serve::check(terminal, properties.hosted()?),
+        Some(CheckedCommand::Collect) if dates.any() => return Err(Error::settings("`collect` takes no -s, -e or -t")),
+        Some(CheckedCommand::Collect) => return collect::check(terminal, properties),
+        Some(CheckedCommand::Sort) => Some(VideoJob::Sort),
+        Some(CheckedCommand::Stats) => Some(VideoJob::Stats),
+        Some(CheckedCommand::Backfill) => Some(VideoJob::Backfill),
         None => None,
     };
     heartbeats::check(terminal, job, properties, dates)
-}
-
-/// Prints a line for each place that `reach` reports on, and fails if any cannot be used.
-pub(super) fn report(
-    terminal: &Terminal,
-    command: &str,
-    reach: impl FnOnce(&Context, &mut dyn FnMut(&'static str, Result<String>) -> Result<()>) -> Result<()>,
-) -> Result<()> {
-    let line = |good: bool, key: &str, text: String| {
-        let mark = if good { style("ok    ").green() } else { style("FAILED").red().bold() };
-        terminal.print(format_args!("{mark}  {key:21}  {text}"))
-    };
-    line(true, "settings", format!("valid for `{command}`"))?;
-    let mut failed = Vec::new();
-    host::with_context(|context| {
-        reach(context, &mut |key, outcome| {
-            failed.extend(outcome.is_err().then_some(key));
-            line(outcome.is_ok(), key, outcome.unwrap_or_else(|error| error.to_string()))
-        })
-    })?;
-    if failed.is_empty() { Ok(()) } else { Err(Error::failed(format!("cannot use {}", failed.join(", ")))) }
 }

@@ -8,12 +8,12 @@ use systole_batch::{rcse, table_load, taxi};
 use systole_config::{Properties, remote};
 use systole_core::{Context, Error, Result};
 use systole_runtime::exchange::RemoteTask;
-use systole_sql::cluster::executor::{Jobs, Options};
-use systole_sql::cluster::{executor, scheduler};
+use systole_sql::cluster::executor::ExecutorOptions;
+use systole_sql::cluster::{JobRegistry, executor, scheduler};
 
 use super::host;
 use super::terminal::Terminal;
-use crate::service::task::Command;
+use crate::service::task::JobCommand;
 
 const HELP: &str = "\
 Examples:
@@ -27,18 +27,18 @@ The traffic is neither encrypted nor authenticated. Keep both ports on a private
 
 const SLOT_MEGABYTES: usize = 1024;
 
-/// A query and the shuffle's buffers leave nothing of less.
+/// A query and the shuffle's buffers need this much by themselves.
 const LEAST_SLOT_MEGABYTES: usize = 128;
 
 #[derive(Args)]
 #[command(after_help = HELP)]
 pub(super) struct ClusterArguments {
     #[command(subcommand)]
-    role: Role,
+    role: ClusterCommand,
 }
 
 #[derive(Subcommand)]
-enum Role {
+enum ClusterCommand {
     /// Hand the tasks of jobs to executors, and those of a lost executor to the others
     #[command(after_help = HELP)]
     Scheduler {
@@ -80,28 +80,29 @@ struct ExecutorArguments {
 pub(super) fn run(_: &Terminal, arguments: &ClusterArguments) -> Result<()> {
     host::allow_many_files();
     match &arguments.role {
-        Role::Scheduler { bind, executor_timeout } => {
+        ClusterCommand::Scheduler { bind, executor_timeout } => {
             host::with_context(|context| scheduler::run(context, *bind, *executor_timeout, rcse::function))
         }
-        Role::Executor(arguments) => {
-            let (options, jobs) =
-                (arguments.options()?, Jobs { work, functions: rcse::function, environment: host::environment });
+        ClusterCommand::Executor(arguments) => {
+            let options = arguments.options()?;
+            let jobs = JobRegistry { work, functions: rcse::function, environment: host::environment };
             host::with_context(|context| executor::run(context, options, jobs))
         }
     }
 }
 
 impl ExecutorArguments {
-    fn options(&self) -> Result<Options> {
+    fn options(&self) -> Result<ExecutorOptions> {
         let slots = self.slots.map_or_else(host::cores, usize::from);
         let slot_megabytes = self.memory_mb.map_or(SLOT_MEGABYTES, |all| all as usize / slots);
         if slot_megabytes < LEAST_SLOT_MEGABYTES {
             let least = slots * LEAST_SLOT_MEGABYTES;
             return Err(Error::settings(format!("--memory-mb: expected at least {least} with --slots {slots}")));
         }
-        let (scheduler, advertise) = (self.scheduler.clone(), self.advertise.clone());
+        let scheduler = self.scheduler.clone();
+        let advertise = self.advertise.clone();
         let work_dir = self.work_dir.clone().unwrap_or_else(std::env::temp_dir);
-        Ok(Options { scheduler, bind: self.bind, advertise, slots, slot_megabytes, work_dir })
+        Ok(ExecutorOptions { scheduler, bind: self.bind, advertise, slots, slot_megabytes, work_dir })
     }
 }
 
@@ -112,10 +113,10 @@ fn work<'a>(
     remote_task: RemoteTask<'a>,
 ) -> Result<()> {
     match command.parse() {
-        Ok(Command::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, remote_task),
-        Ok(Command::Taxi) => taxi::cluster::work(context, properties, remote_task),
-        Ok(Command::Rcse(_)) => rcse::work(context, properties, remote_task),
-        Ok(Command::Load) => table_load::cluster::work(context, properties, remote_task),
+        Ok(JobCommand::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, remote_task),
+        Ok(JobCommand::Taxi) => taxi::cluster::work(context, properties, remote_task),
+        Ok(JobCommand::Rcse(_)) => rcse::work(context, properties, remote_task),
+        Ok(JobCommand::Load) => table_load::cluster::work(context, properties, remote_task),
         _ => Err(Error::failed(format!("`{command}` does not run on a cluster"))),
     }
 }

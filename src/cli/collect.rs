@@ -6,10 +6,11 @@ use systole_video::collect;
 use systole_video::collect::{CollectSettings, TABLE};
 
 use super::arguments::{PropertyArguments, RunArguments};
-use super::stream::Stream;
-use super::summary::{self, Summary};
+use super::host;
+use super::report::print_check;
+use super::stream::StreamRunner;
+use super::summary::{self, RunSummary};
 use super::terminal::Terminal;
-use super::{check, host};
 
 pub(super) const HELP: &str = "\
 It answers a player only once the target has its reports, so any number of copies can run behind a load balancer.
@@ -25,8 +26,10 @@ Examples:
 pub(super) fn run(terminal: &Terminal, arguments: &RunArguments) -> Result<()> {
     let settings = settings(&arguments.properties)?;
     let file = arguments.summary.as_deref();
-    file.map(summary::check_writable).transpose()?;
-    let stream = Stream {
+    if let Some(file) = file {
+        summary::check_writable(file)?;
+    }
+    let stream = StreamRunner {
         command: TABLE.command,
         group: &settings.group,
         http_address: settings.http_address,
@@ -34,14 +37,15 @@ pub(super) fn run(terminal: &Terminal, arguments: &RunArguments) -> Result<()> {
         drain: false,
     };
     let (summary, _) = stream.run(terminal, |context, control| collect::run(context, control, &settings))?;
-    let stored = summary::Written { what: "stored reports", counter: "accepted", place: settings.target.to_string() };
-    terminal.print(Summary { outputs: vec![stored], ..summary }.finish(file)?)
+    let stored =
+        summary::OutputDescription { what: "stored reports", counter: "accepted", place: settings.target.to_string() };
+    terminal.print(RunSummary { outputs: vec![stored], ..summary }.finish(file)?)
 }
 
 /// Prints a line for each endpoint, and fails if any cannot be used.
 pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
     let settings = settings(arguments)?;
-    check::report(terminal, TABLE.command, |context, report| collect::check(context, &settings, report))
+    print_check(terminal, TABLE.command, |context, report| collect::check(context, &settings, report))
 }
 
 /// Whether the settings seem to be written for this command.

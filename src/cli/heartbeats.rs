@@ -6,11 +6,11 @@ use systole_video::settings::VideoJob;
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
 use super::job;
-use super::stream::Stream;
-use super::summary::{self, Summary};
+use super::stream::StreamRunner;
+use super::summary::{self, RunSummary};
 use super::terminal::Terminal;
-use crate::service::Task;
-use crate::service::task::Command;
+use crate::service::JobTask;
+use crate::service::task::JobCommand;
 
 /// Runs a job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, job: VideoJob, arguments: &RunArguments, dates: &DateArguments) -> Result<()> {
@@ -22,8 +22,10 @@ pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) 
     let task = task(Some(VideoJob::Stats), &arguments.properties, &DateArguments::default())?;
     let file = arguments.summary.as_deref();
     let Some(streams) = task.streams() else { return job::run(terminal, &task, file) };
-    file.map(summary::check_writable).transpose()?;
-    let stream = Stream {
+    if let Some(file) = file {
+        summary::check_writable(file)?;
+    }
+    let stream = StreamRunner {
         command: task.command(),
         group: &streams.group,
         http_address: streams.http_address,
@@ -31,17 +33,17 @@ pub(super) fn stats(terminal: &Terminal, arguments: &RunArguments, drain: bool) 
         drain,
     };
     let (summary, open) = stream.run(terminal, |context, control| task.run(context, control))?;
-    let summary = Summary { open_sessions: Some(open), drops_duplicates: true, outputs: task.outputs(), ..summary };
+    let summary = RunSummary { open_sessions: Some(open), drops_duplicates: true, outputs: task.outputs(), ..summary };
     terminal.print(summary.finish(file)?)
 }
 
 /// Runs a backfill with these properties, showing its progress. Values are taken as they stand.
-pub(super) fn backfill(terminal: &Terminal, context: &Context, properties: &[(&str, &str)]) -> Result<Summary> {
+pub(super) fn backfill(terminal: &Terminal, context: &Context, properties: &[(&str, &str)]) -> Result<RunSummary> {
     let mut layers = Layers::default();
     for (key, value) in properties {
         layers.set(key, &value.replace("${", "$${"), "backfill");
     }
-    job::execute(terminal, context, &job::read(Command::Heartbeats(VideoJob::Backfill), &layers)?).finish(None)
+    job::execute(terminal, context, &job::read(JobCommand::Heartbeats(VideoJob::Backfill), &layers)?).finish(None)
 }
 
 /// Prints a line for each endpoint, and fails if any cannot be used.
@@ -55,8 +57,8 @@ pub(super) fn check(
 }
 
 /// The task of `job`, or of the one that the settings fit.
-fn task(job: Option<VideoJob>, arguments: &PropertyArguments, dates: &DateArguments) -> Result<Task> {
+fn task(job: Option<VideoJob>, arguments: &PropertyArguments, dates: &DateArguments) -> Result<JobTask> {
     let mut layers = arguments.layers(job.unwrap_or(VideoJob::Backfill).table().default_groups)?;
     dates.apply(&mut layers)?;
-    job::read(Command::Heartbeats(job.unwrap_or_else(|| VideoJob::fitting(&layers))), &layers)
+    job::read(JobCommand::Heartbeats(job.unwrap_or_else(|| VideoJob::fitting(&layers))), &layers)
 }

@@ -98,7 +98,7 @@ mod tests {
             let own = help.lines().filter(|line| line.starts_with("  ")).map(String::from);
             own.chain(command.get_subcommands().flat_map(examples)).collect()
         }
-        let lines = examples(&crate::cli::arguments::Arguments::command());
+        let lines = examples(&crate::cli::commands::Arguments::command());
         assert!(lines.len() > 20);
         assert_eq!(Vec::from_iter(lines.iter().filter(|line| line.len() > 80)), [""; 0]);
     }

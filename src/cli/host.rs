@@ -9,8 +9,8 @@ use systole_runtime::live::Control;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
-pub(super) use crate::service::cores;
-use crate::service::{START_GRACE, runtime};
+pub(super) use crate::service::runtime::cores;
+use crate::service::runtime::{START_GRACE, runtime};
 
 /// Runs `work` with a context that Ctrl-C or SIGTERM cancels. A second signal ends the process.
 pub(super) fn with_context<T>(work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
@@ -58,7 +58,8 @@ pub(super) fn environment(name: &str) -> Option<String> {
 
 fn stop_on_signal(runtime: &Runtime, context: Context, control: Option<Control>) -> io::Result<()> {
     let _entered = runtime.enter();
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     // With a handler, a write beyond `ulimit -f` is an error to report, and not a silent death.
     let _handled = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     runtime.spawn(async move {

@@ -3,12 +3,11 @@
 use std::path::Path;
 use std::{fs, io};
 
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use systole_core::{Error, Result};
 
-use super::arguments::Arguments;
 use super::terminal::Terminal;
 
 pub(super) const COMPLETIONS_HELP: &str = "\
@@ -20,25 +19,25 @@ pub(super) const HELP: &str = "\
 Example:
   systole manual ~/.local/share/man/man1 && man systole-backfill";
 
-pub(super) fn completions(terminal: &Terminal, shell: Shell) -> Result<()> {
+pub(super) fn completions(terminal: &Terminal, mut command: Command, shell: Shell) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "systole", &mut script);
+    clap_complete::generate(shell, &mut command, "systole", &mut script);
     terminal.print(String::from_utf8_lossy(&script).trim_end())
 }
 
 /// Writes `systole.1`, and a page for each command.
-pub(super) fn pages(terminal: &Terminal, folder: &Path) -> Result<()> {
-    let mut command = Arguments::command().disable_help_subcommand(true);
+pub(super) fn pages(terminal: &Terminal, command: Command, folder: &Path) -> Result<()> {
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     let written = fs::create_dir_all(folder).and_then(|()| write_pages(&command, folder));
     let count = written.map_err(|cause| Error::caused(format_args!("cannot write to {}", folder.display()), &cause))?;
     terminal.print(format_args!("{count} pages are in {}", folder.display()))
 }
 
-/// Gives their number.
+/// Writes the pages of a command and its subcommands, and gives their number.
 fn write_pages(command: &Command, folder: &Path) -> io::Result<usize> {
-    let (page, mut roff) =
-        (Man::new(command.clone()).source(concat!("systole ", env!("CARGO_PKG_VERSION"))), Vec::new());
+    let page = Man::new(command.clone()).source(concat!("systole ", env!("CARGO_PKG_VERSION")));
+    let mut roff = Vec::new();
     page.render(&mut roff)?;
     // What ends the help is laid out in lines, which would be run together.
     let roff = String::from_utf8_lossy(&roff).replace("\n.SH EXTRA\n", "\n.SH USAGE\n.nf\n");

@@ -5,18 +5,21 @@ mod check;
 #[cfg(feature = "sql")]
 mod cluster;
 mod collect;
+mod commands;
 mod demo;
+mod exit;
 mod heartbeats;
 mod help;
 mod host;
 mod job;
+pub(crate) mod job_program;
 mod manual;
 mod ngsi;
-pub(crate) mod own;
 mod pipeline;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
+mod report;
 mod resend;
 mod serve;
 #[cfg(feature = "sql")]
@@ -36,9 +39,10 @@ mod without_sql;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use arguments::{Arguments, Command};
 use clap::{CommandFactory, FromArgMatches};
-use systole_core::{ErrorKind, Result};
+use commands::{Arguments, CliCommand};
+use exit::exit_code;
+use systole_core::Result;
 use systole_video::settings::VideoJob;
 use terminal::Terminal;
 #[cfg(not(feature = "sql"))]
@@ -57,33 +61,26 @@ pub fn main() -> ExitCode {
     exit_code(summary::ensure(command, file.map(PathBuf::as_path), || run(&terminal, arguments.command)))
 }
 
-/// Logs a failure.
-fn exit_code(outcome: Result<()>) -> ExitCode {
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    tracing::error!("{error}");
-    ExitCode::from(if error.kind() == ErrorKind::Settings { 2 } else { 1 })
-}
-
-fn run(terminal: &Terminal, command: Command) -> Result<()> {
+fn run(terminal: &Terminal, command: CliCommand) -> Result<()> {
     match command {
-        Command::Demo(arguments) => demo::run(terminal, &arguments),
-        Command::Backfill { run, dates } => heartbeats::run(terminal, VideoJob::Backfill, &run, &dates),
-        Command::Sort { run, dates } => heartbeats::run(terminal, VideoJob::Sort, &run, &dates),
-        Command::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
-        Command::Collect(arguments) => collect::run(terminal, &arguments),
-        Command::Sql(arguments) => sql::run(terminal, &arguments),
-        Command::Taxi(arguments) => taxi::run(terminal, &arguments),
-        Command::Rcse(arguments) => rcse::run(terminal, &arguments),
-        Command::Encode(arguments) => rcse::encode(terminal, &arguments),
-        Command::Load(arguments) => tables::load(terminal, &arguments),
-        Command::Table(arguments) => tables::table(terminal, &arguments),
-        Command::Ngsi { command } => ngsi::run(terminal, &command),
-        Command::Serve(arguments) => serve::run(&arguments),
-        Command::Cluster(arguments) => cluster::run(terminal, &arguments),
-        Command::State { command } => state::run(terminal, &command),
-        Command::Resend(arguments) => resend::run(terminal, &arguments),
-        Command::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
-        Command::Completions { shell } => manual::completions(terminal, shell),
-        Command::Manual { folder } => manual::pages(terminal, &folder),
+        CliCommand::Demo(arguments) => demo::run(terminal, &arguments),
+        CliCommand::Backfill { run, dates } => heartbeats::run(terminal, VideoJob::Backfill, &run, &dates),
+        CliCommand::Sort { run, dates } => heartbeats::run(terminal, VideoJob::Sort, &run, &dates),
+        CliCommand::Stats { run, drain } => heartbeats::stats(terminal, &run, drain),
+        CliCommand::Collect(arguments) => collect::run(terminal, &arguments),
+        CliCommand::Sql(arguments) => sql::run(terminal, &arguments),
+        CliCommand::Taxi(arguments) => taxi::run(terminal, &arguments),
+        CliCommand::Rcse(arguments) => rcse::run(terminal, &arguments),
+        CliCommand::Encode(arguments) => rcse::encode(terminal, &arguments),
+        CliCommand::Load(arguments) => tables::load(terminal, &arguments),
+        CliCommand::Table(arguments) => tables::table(terminal, &arguments),
+        CliCommand::Ngsi { command } => ngsi::run(terminal, &command),
+        CliCommand::Serve(arguments) => serve::run(&arguments),
+        CliCommand::Cluster(arguments) => cluster::run(terminal, &arguments),
+        CliCommand::State { command } => state::run(terminal, &command),
+        CliCommand::Resend(arguments) => resend::run(terminal, &arguments),
+        CliCommand::Check { job, properties, dates } => check::run(terminal, job, &properties, &dates),
+        CliCommand::Completions { shell } => manual::completions(terminal, Arguments::command(), shell),
+        CliCommand::Manual { folder } => manual::pages(terminal, Arguments::command(), &folder),
     }
 }

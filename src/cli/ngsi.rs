@@ -35,11 +35,13 @@ pub(super) enum NgsiCommand {
 pub(super) fn run(terminal: &Terminal, NgsiCommand::Subscribe(arguments): &NgsiCommand) -> Result<()> {
     let layers = arguments.layers(TABLE.default_groups)?;
     let properties = Properties::new(&layers, &|name| std::env::var(name).ok());
-    // The file is the job's, so most of its other keys are no slips.
-    let is_slip = |warning: &&String| {
+    // The file is the job's, so most of its other keys are not typos.
+    let is_typo = |warning: &&String| {
         warning.starts_with("-D") || ["property `subscription", "property `ngsi"].iter().any(|it| warning.contains(it))
     };
-    properties.warnings(&TABLE).iter().filter(is_slip).for_each(|warning| tracing::warn!("{warning}"));
+    for warning in properties.warnings(&TABLE).iter().filter(is_typo) {
+        tracing::warn!("{warning}");
+    }
     let subscribe = |context: &Context| context.wait(Subscription::read(&properties, context.now())?.subscribe());
     terminal.print(host::with_context(subscribe)?)
 }

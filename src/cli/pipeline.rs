@@ -7,10 +7,11 @@ use systole_pipeline::results::RESULTS;
 use systole_runtime::live::Control;
 
 use super::arguments::RunArguments;
-use super::stream::Stream;
-use super::summary::{self, Summary, Written};
+use super::report::print_check;
+use super::stream::StreamRunner;
+use super::summary::{self, OutputDescription, RunSummary};
 use super::terminal::Terminal;
-use super::{check, host, progress};
+use super::{host, progress};
 
 #[derive(Args)]
 pub(super) struct PipelineArguments {
@@ -27,20 +28,23 @@ pub(super) fn run(
     terminal: &Terminal,
     pipeline: &Pipeline,
     arguments: &PipelineArguments,
-    mut outputs: Vec<Written>,
+    mut outputs: Vec<OutputDescription>,
     work: impl FnOnce(&Context, &Control) -> Result<()>,
 ) -> Result<()> {
     let file = arguments.run.summary.as_deref();
-    file.map(summary::check_writable).transpose()?;
-    outputs.push(Written { what: "results", counter: RESULTS, place: pipeline.target.to_string() });
-    let (command, dead_letters) = (pipeline.command, Some(&pipeline.dead_letters));
+    if let Some(file) = file {
+        summary::check_writable(file)?;
+    }
+    outputs.push(OutputDescription { what: "results", counter: RESULTS, place: pipeline.target.to_string() });
+    let command = pipeline.command;
+    let dead_letters = Some(&pipeline.dead_letters);
     let Some(streams) = pipeline.streams() else {
         return terminal.print(host::with_context(|context| {
             let work = || progress::during(terminal, context.metrics(), || work(context, &Control::default()));
-            Summary { outputs, ..Summary::of(command, context.metrics(), dead_letters, work) }.finish(file)
+            RunSummary { outputs, ..RunSummary::of(command, context.metrics(), dead_letters, work) }.finish(file)
         })?);
     };
-    let stream = Stream {
+    let stream = StreamRunner {
         command,
         group: &streams.group,
         http_address: streams.http_address,
@@ -48,10 +52,10 @@ pub(super) fn run(
         drain: arguments.drain,
     };
     let (summary, open) = stream.run(terminal, work)?;
-    terminal.print(Summary { outputs, open_keys: Some(open), ..summary }.finish(file)?)
+    terminal.print(RunSummary { outputs, open_keys: Some(open), ..summary }.finish(file)?)
 }
 
 /// Prints a line for each place, and fails if any cannot be used.
 pub(super) fn check(terminal: &Terminal, pipeline: &Pipeline) -> Result<()> {
-    check::report(terminal, pipeline.command, |context, report| pipeline.check(context, report))
+    print_check(terminal, pipeline.command, |context, report| pipeline.check(context, report))
 }

@@ -16,7 +16,7 @@ use super::arguments::{PropertyArguments, RunArguments};
 use super::host::environment;
 use super::terminal::Terminal;
 use super::{help, host, job};
-use crate::service::Task;
+use crate::service::JobTask;
 
 const RCSE_HELP: &str = "\
 Examples:
@@ -84,8 +84,8 @@ pub(super) fn encode(_: &Terminal, arguments: &EncodeArguments) -> Result<()> {
     }
 }
 
-fn task(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<Task> {
-    Ok(Task::Rcse(RcseSettings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
+fn task(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<JobTask> {
+    Ok(JobTask::Rcse(RcseSettings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
 }
 
 fn layers(arguments: &PropertyArguments) -> Result<Layers> {

@@ -1,13 +1,12 @@
 //! The command `resend`.
 
 use clap::Args;
-use indicatif::HumanCount;
-use systole_core::{Context, Result};
-use systole_pipeline::resend::ResendCounts;
+use systole_core::Result;
 use systole_video::run;
 use systole_video::settings::{VideoJob, VideoSettings};
 
 use super::arguments::PropertyArguments;
+use super::report::print_resend;
 use super::terminal::Terminal;
 use super::{host, sql};
 
@@ -34,22 +33,5 @@ pub(super) fn run(terminal: &Terminal, ResendArguments { properties, redirect }:
     let layers = properties.layers(VideoJob::Backfill.table().default_groups)?;
     let job = VideoJob::fitting(&layers);
     let settings = VideoSettings::read(job, &host::properties(job.table(), &layers), host::cores())?;
-    report(terminal, |context| run::resend(context, &settings, *redirect))
-}
-
-/// Prints what `resend` has done, and fails if it has left output behind.
-pub(super) fn report(terminal: &Terminal, resend: impl FnOnce(&Context) -> Result<ResendCounts>) -> Result<()> {
-    let resent = host::with_context(resend)?;
-    terminal.print(format_args!("{} delivered", HumanCount(resent.delivered)))?;
-    for (count, what) in [
-        (resent.superseded, "not needed, since a newer document was there already"),
-        (resent.refused.values().sum(), "refused again"),
-        (resent.elsewhere.values().sum(), "passed over, since other sinks refused them"),
-        (resent.input, "passed over, since they are no output"),
-    ] {
-        if count > 0 {
-            terminal.print(format_args!("{} {what}", HumanCount(count)))?;
-        }
-    }
-    resent.outcome()
+    print_resend(terminal, |context| run::resend(context, &settings, *redirect))
 }

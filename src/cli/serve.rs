@@ -7,10 +7,11 @@ use systole_config::Layers;
 use systole_core::{Context, Error, ErrorKind, Result};
 
 use super::arguments::PropertyArguments;
+use super::host;
+use super::report::print_check;
 use super::terminal::Terminal;
-use super::{check, host};
-use crate::service::settings::{ADDRESS, Settings, TABLE};
-use crate::service::{ExtraPage, Group, Server, Service, Surroundings, api};
+use crate::service::settings::{ADDRESS, ServeSettings, TABLE};
+use crate::service::{ExtraPage, HostResources, HostedGroup, HttpServer, Service, api};
 
 pub(super) const HELP: &str = "\
 It hosts each group that has a `job` property; -g narrows them down, and -D applies to them all.
@@ -38,20 +39,20 @@ pub(super) fn host(
     extra_page: Option<ExtraPage>,
     beside: impl FnOnce(&Context, SocketAddr) -> Result<()>,
 ) -> Result<()> {
-    let (settings, surroundings) = read(service)?;
-    let Settings { address, replay_memory, .. } = settings;
+    let (settings, resources) = read(service)?;
+    let ServeSettings { address, replay_memory, .. } = settings;
     log_panics();
     host::allow_many_files();
     host::with_context(|context| {
-        let groups = Group::read_all(groups, surroundings, context.now())?;
+        let groups = HostedGroup::read_all(groups, resources, context.now())?;
         let cannot_listen = |cause| {
             let key = ADDRESS.name;
             Error::failed(format!("cannot listen on {address}: {cause}; is it running already? If not, set `{key}`"))
         };
-        let listener = Server::listen(context.runtime(), address).map_err(cannot_listen)?;
+        let listener = HttpServer::listen(context.runtime(), address).map_err(cannot_listen)?;
         let service = Service::new(groups, &settings.history, replay_memory, context.clock())?;
         let routes = api::routes(&service, settings.guard, extra_page);
-        let server = Server::with_routes(context.runtime(), listener, routes).map_err(cannot_listen)?;
+        let server = HttpServer::with_routes(context.runtime(), listener, routes).map_err(cannot_listen)?;
         tracing::info!("the dashboard, the API and the metrics are at http://{}", server.address);
         std::thread::scope(|threads| {
             let supervisor = threads.spawn(|| {
@@ -69,8 +70,8 @@ pub(super) fn host(
 
 /// Prints a line for each place that a group would use if it ran now, and fails if any cannot be used.
 pub(super) fn check(terminal: &Terminal, (groups, service): (Vec<Layers>, Layers)) -> Result<()> {
-    let groups = Group::read_all(groups, read(&service)?.1, host::clock()?.now())?;
-    check::report(terminal, TABLE.command, |context, report| {
+    let groups = HostedGroup::read_all(groups, read(&service)?.1, host::clock()?.now())?;
+    print_check(terminal, TABLE.command, |context, report| {
         groups.iter().try_for_each(|(group, _)| {
             let named = |text: String| format!("[{}] {text}", group.name);
             let failed = |error: Error| Error::failed(named(error.to_string()));
@@ -79,17 +80,18 @@ pub(super) fn check(terminal: &Terminal, (groups, service): (Vec<Layers>, Layers
     })
 }
 
-fn read(service: &Layers) -> Result<(Settings, Surroundings)> {
-    let settings = Settings::read(&host::properties(&TABLE, service))?;
-    let (cores, replay_memory) = (host::cores(), settings.replay_memory);
-    Ok((settings, Surroundings { environment: host::environment, cores, replay_memory }))
+fn read(service: &Layers) -> Result<(ServeSettings, HostResources)> {
+    let settings = ServeSettings::read(&host::properties(&TABLE, service))?;
+    let cores = host::cores();
+    let replay_memory = settings.replay_memory;
+    Ok((settings, HostResources { environment: host::environment, cores, replay_memory }))
 }
 
 /// Sends panics to the log, where each names its job.
 fn log_panics() {
     std::panic::set_hook(Box::new(|panic| {
-        let trace = Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
-        let trace = trace.map(|trace| format!("\n{trace}")).unwrap_or_default();
+        let trace = Backtrace::capture();
+        let trace = if trace.status() == BacktraceStatus::Captured { format!("\n{trace}") } else { String::new() };
         tracing::error!("{}{trace}", panic.to_string().replace('\n', " "));
     }));
 }

@@ -3,12 +3,13 @@
 use systole_config::{Layers, PropertyTable};
 use systole_core::Result;
 use systole_sql::window::operator::WINDOWS;
-use systole_sql::window::settings::{Settings, TABLE};
+use systole_sql::window::settings::{SqlSettings, TABLE};
 use systole_sql::window::{run, settings};
 
 use super::arguments::PropertyArguments;
 use super::pipeline::{self, PipelineArguments};
-use super::summary::Written;
+use super::report::print_resend;
+use super::summary::OutputDescription;
 use super::terminal::Terminal;
 use super::{help, host};
 
@@ -36,7 +37,7 @@ pub(super) fn table_for(layers: &Layers) -> Option<&'static PropertyTable> {
 /// Runs the job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, arguments: &PipelineArguments) -> Result<()> {
     let settings = read(&arguments.run.properties)?;
-    let windows = vec![Written { what: "windows", counter: WINDOWS, place: String::new() }];
+    let windows = vec![OutputDescription { what: "windows", counter: WINDOWS, place: String::new() }];
     pipeline::run(terminal, &settings.pipeline, arguments, windows, |context, control| {
         run::run(context, control, &settings)
     })
@@ -48,9 +49,9 @@ pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Resul
 
 pub(super) fn resend(terminal: &Terminal, arguments: &PropertyArguments, redirect: bool) -> Result<()> {
     let settings = read(arguments)?;
-    super::resend::report(terminal, |context| settings.pipeline.resend(context, redirect))
+    print_resend(terminal, |context| settings.pipeline.resend(context, redirect))
 }
 
-fn read(arguments: &PropertyArguments) -> Result<Settings> {
-    Settings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?), host::cores())
+fn read(arguments: &PropertyArguments) -> Result<SqlSettings> {
+    SqlSettings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?), host::cores())
 }

@@ -7,12 +7,13 @@ use systole_core::{Context, Error, ErrorKind, Result};
 use systole_pipeline::table;
 use systole_runtime::live::{Control, metric};
 
-use super::summary::Summary;
+use super::summary::RunSummary;
 use super::terminal::Terminal;
 use super::{host, progress};
-use crate::service::{Jobs, Server};
+use crate::service::HttpServer;
+use crate::service::health::{self, RunningJobs};
 
-pub(super) struct Stream<'a> {
+pub(super) struct StreamRunner<'a> {
     pub command: &'static str,
     /// The job's name in metrics.
     pub group: &'a str,
@@ -21,19 +22,19 @@ pub(super) struct Stream<'a> {
     pub drain: bool,
 }
 
-impl Stream<'_> {
+impl StreamRunner<'_> {
     /// Runs `work` until it is stopped or has drained the stream. Also gives the keys that it leaves open.
     pub(crate) fn run(
         self,
         terminal: &Terminal,
         work: impl FnOnce(&Context, &Control) -> Result<()>,
-    ) -> Result<(Summary, u64)> {
+    ) -> Result<(RunSummary, u64)> {
         let control = Control::default();
         if self.drain {
             control.drain();
         }
         host::with_control(&control, |context| {
-            let summary = Summary::of(self.command, context.metrics(), self.dead_letters, || {
+            let summary = RunSummary::of(self.command, context.metrics(), self.dead_letters, || {
                 let _server = serve(context, &control, self.group, self.http_address)?;
                 match progress::during_live(terminal, context.metrics(), &control, || work(context, &control)) {
                     // It was stopped while it started, and the checkpoints are as it found them.
@@ -42,15 +43,15 @@ impl Stream<'_> {
                 }
             });
             let open = context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
-            Ok((Summary { stopped: control.is_stopping(), ..summary }, open))
+            Ok((RunSummary { stopped: control.is_stopping(), ..summary }, open))
         })
     }
 }
 
-fn serve(context: &Context, control: &Control, group: &str, address: SocketAddr) -> Result<Server> {
-    let jobs = Jobs::default();
+fn serve(context: &Context, control: &Control, group: &str, address: SocketAddr) -> Result<HttpServer> {
+    let jobs = RunningJobs::default();
     jobs.add(group, context, control);
-    let server = Server::start(context.runtime(), address, &jobs).map_err(|cause| {
+    let server = health::serve(context.runtime(), address, &jobs).map_err(|cause| {
         let key = table::HTTP_ADDRESS.name;
         Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))
     })?;

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use systole_config::endpoint::Endpoint;
 use systole_core::{Error, ErrorKind, Metrics, Reading, Result};
 
-pub(super) use crate::service::task::Written;
+pub(super) use crate::service::task::OutputDescription;
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
@@ -21,28 +21,28 @@ const VERSION: u32 = 1;
 const ALWAYS: [&str; 7] = ["read", "accepted", "duplicates", "filtered", "dead_letters", "refused", "spilled_bytes"];
 
 /// A counter whose parts, where a job keeps it, add up to `filtered`.
-const FATES: &str = "filtered_by_fate";
+const FILTERED_BY_REASON: &str = "filtered_by_fate";
 
 /// The counts of a run that has ended.
-pub(super) struct Summary {
+pub(super) struct RunSummary {
     pub command: String,
     pub elapsed: Duration,
     pub failure: Option<Error>,
     /// Whether a signal ended a run on a stream.
     pub stopped: bool,
     pub counters: Vec<Reading<u64>>,
-    /// Those that a run on a stream leaves in its checkpoint. None for a run over files.
+    /// The open sessions that a run on a stream leaves in its checkpoint. None for a run over files.
     pub open_sessions: Option<u64>,
     /// The same for a job whose keys are no sessions.
     pub open_keys: Option<u64>,
     /// Whether the job tells copies of a record from the first.
     pub drops_duplicates: bool,
-    pub outputs: Vec<Written>,
+    pub outputs: Vec<OutputDescription>,
     /// The place where they are kept.
     pub dead_letters: String,
 }
 
-impl Summary {
+impl RunSummary {
     /// Times `work`, and takes its counts from `metrics`.
     pub(crate) fn of(
         command: &str,
@@ -77,7 +77,10 @@ impl Summary {
         let text = format!("{:#}\n", self.to_json());
         let save = |file| replace(file, text.as_bytes()).map_err(|cause| Error::caused(cannot_write(file), &cause));
         let saved = file.map_or(Ok(()), save);
-        self.failure.clone().map_or(saved, Err).map(|()| self)
+        match self.failure {
+            Some(failure) => Err(failure),
+            None => saved.map(|()| self),
+        }
     }
 
     fn status(&self) -> &'static str {
@@ -91,7 +94,8 @@ impl Summary {
 
     /// How many more heartbeats wait for a link than at the start, and how many fewer. One is 0.
     fn held(&self) -> (u64, u64) {
-        let (held, released) = (self.count("held"), self.count("released"));
+        let held = self.count("held");
+        let released = self.count("released");
         (held.saturating_sub(released), released.saturating_sub(held))
     }
 
@@ -107,20 +111,19 @@ impl Summary {
             json["error"] = failure.to_string().into();
         }
         let names = self.counters.iter().map(|part| part.name).chain(self.outputs.iter().map(|output| output.counter));
-        for name in names.chain(ALWAYS).filter(|name| !["held", "released", FATES].contains(name)) {
+        for name in names.chain(ALWAYS).filter(|name| !["held", "released", FILTERED_BY_REASON].contains(name)) {
             json[name] = self.count(name).into();
         }
-        if let Some(open) = self.open_sessions {
-            let (more, fewer) = self.held();
-            (json["held"], json["open_sessions"]) = ((more as i64 - fewer as i64).into(), open.into());
-        }
-        if let Some(open) = self.open_keys {
-            let (more, fewer) = self.held();
-            (json["held"], json["open_keys"]) = ((more as i64 - fewer as i64).into(), open.into());
+        for (name, open) in [("open_sessions", self.open_sessions), ("open_keys", self.open_keys)] {
+            if let Some(open) = open {
+                let (more, fewer) = self.held();
+                json["held"] = (more as i64 - fewer as i64).into();
+                json[name] = open.into();
+            }
         }
         for part in self.counters.iter().filter(|part| !part.label.is_empty()) {
             let by = match part.name {
-                FATES => "",
+                FILTERED_BY_REASON => "",
                 "dead_letters" => "_by_reason",
                 "control_commands" | "cmcd_requests" => "_by_outcome",
                 "source_retries" => "_by_source",
@@ -134,20 +137,27 @@ impl Summary {
     /// Label, count and remark of each line. The indented ones add up to what is above them.
     fn rows(&self) -> Vec<(String, u64, String)> {
         let plain = |label: &str, count: u64| (label.to_owned(), count, String::new());
-        let (dead_letters, refused) = (self.count("dead_letters"), self.count("refused"));
+        let dead_letters = self.count("dead_letters");
+        let refused = self.count("refused");
         let (more_held, fewer_held) = self.held();
         let mut rows = vec![plain("records read", self.count("read"))];
-        rows.extend(Some(plain("and held by an earlier run", fewer_held)).filter(|row| row.1 > 0));
+        if fewer_held > 0 {
+            rows.push(plain("and held by an earlier run", fewer_held));
+        }
         rows.push(plain("  accepted", self.count("accepted")));
-        rows.extend(self.drops_duplicates.then(|| plain("  duplicates", self.count("duplicates"))));
+        if self.drops_duplicates {
+            rows.push(plain("  duplicates", self.count("duplicates")));
+        }
         rows.push(plain("  filtered out", self.count("filtered")));
-        rows.extend(self.parts(FATES).map(|fate| plain(&format!("    {}", fate.label), fate.value)));
+        rows.extend(self.parts(FILTERED_BY_REASON).map(|reason| plain(&format!("    {}", reason.label), reason.value)));
         rows.push(plain("  unusable", dead_letters.saturating_sub(refused)));
         let until = if self.open_keys.is_some() { "until the watermark passes them" } else { "until they link up" };
-        rows.extend(Some(("  held".into(), more_held, until.into())).filter(|row| row.1 > 0));
+        if more_held > 0 {
+            rows.push(("  held".into(), more_held, until.into()));
+        }
         rows.extend(self.open_sessions.map(|open| plain("open sessions", open)));
         rows.extend(self.open_keys.map(|open| plain("open keys", open)));
-        for Written { what, counter, place } in &self.outputs {
+        for OutputDescription { what, counter, place } in &self.outputs {
             rows.push((
                 what.to_string(),
                 self.count(counter),
@@ -159,7 +169,10 @@ impl Summary {
             ("version conflicts", "version_conflicts", "a newer document was there already"),
             ("retries", "sink_retries", ""),
         ] {
-            rows.extend(Some((label.into(), self.count(counter), remark.into())).filter(|row| row.1 > 0));
+            let count = self.count(counter);
+            if count > 0 {
+                rows.push((label.into(), count, remark.into()));
+            }
         }
         let place = if dead_letters > 0 { format!("in {}", self.dead_letters) } else { String::new() };
         rows.push(("dead letters".into(), dead_letters, place));
@@ -175,7 +188,7 @@ impl Summary {
     }
 }
 
-impl fmt::Display for Summary {
+impl fmt::Display for RunSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let seconds = self.elapsed.as_secs_f64().max(0.001);
         let time =
@@ -201,11 +214,11 @@ impl fmt::Display for Summary {
 
 /// Does `work`. If that fails without leaving a summary in `file`, as on wrong settings, one that says so is left.
 pub(super) fn ensure(command: &str, file: Option<&Path>, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    // What is no plain file, such as a pipe, cannot hold an earlier run's.
+    // Only a plain file can hold the summary of an earlier run. A pipe, for one, cannot.
     let Some(file) = file.filter(|file| file.is_file() || !file.exists()) else { return work() };
     let version = || file.metadata().ok().map(|it| (it.ino(), it.modified().ok()));
     let before = version();
-    let summary = Summary::of(command, &Metrics::default(), None, work);
+    let summary = RunSummary::of(command, &Metrics::default(), None, work);
     let is_missing = summary.failure.is_some() && version() == before && check_writable(file).is_ok();
     summary.finish(is_missing.then_some(file)).map(drop)
 }

@@ -6,8 +6,8 @@ use systole_core::Result;
 use super::arguments::{PropertyArguments, RunArguments};
 use super::job;
 use super::terminal::Terminal;
-use crate::service::Task;
-use crate::service::task::Command;
+use crate::service::JobTask;
+use crate::service::task::JobCommand;
 
 /// Runs the job as the command line describes it, and prints its summary.
 pub(super) fn run(terminal: &Terminal, arguments: &RunArguments) -> Result<()> {
@@ -19,6 +19,6 @@ pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Resul
     job::check(terminal, &task(arguments)?)
 }
 
-fn task(arguments: &PropertyArguments) -> Result<Task> {
-    job::read(Command::Taxi, &arguments.layers(TABLE.default_groups)?)
+fn task(arguments: &PropertyArguments) -> Result<JobTask> {
+    job::read(JobCommand::Taxi, &arguments.layers(TABLE.default_groups)?)
 }

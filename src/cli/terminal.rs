@@ -29,7 +29,7 @@ impl Terminal {
         let layer = tracing_subscriber::fmt::layer()
             .with_ansi(false)
             .event_format(LogLine { stamped: !io::stderr().is_terminal() })
-            .with_writer(move || Log(writer.clone()));
+            .with_writer(move || LogWriter(writer.clone()));
         let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
         // A program that embeds this one may have its own subscriber, which then stays.
         let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layer).with(own));
@@ -57,9 +57,9 @@ impl Terminal {
 }
 
 /// Writes to standard error, above any bar.
-struct Log(Terminal);
+struct LogWriter(Terminal);
 
-impl Write for Log {
+impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         // There is nowhere to report that logging failed.
         let _ = self.0.bars.suspend(|| io::stderr().write_all(line));

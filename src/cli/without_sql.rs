@@ -5,15 +5,12 @@ use std::ffi::OsString;
 use clap::Args;
 use systole_core::{Error, Result};
 
-use super::arguments::PropertyArguments;
-use super::terminal::Terminal;
-
 const ADVICE: &str = "needs the feature `sql`, which this build lacks; build it with `cargo build --release`";
 
 /// Whatever follows the command.
 #[derive(Args)]
 #[command(after_help = sql::help(false))]
-pub(super) struct Words {
+pub(super) struct IgnoredArguments {
     #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
     _words: Vec<OsString>,
 }
@@ -23,82 +20,95 @@ fn refuse(command: &str) -> Result<()> {
 }
 
 pub(super) mod cluster {
-    use super::{Result, Terminal, Words, refuse};
+    use systole_core::Result;
 
-    pub(in crate::cli) type ClusterArguments = Words;
+    use crate::cli::terminal::Terminal;
+    use crate::cli::without_sql::{IgnoredArguments, refuse};
 
-    pub(in crate::cli) fn run(_: &Terminal, _: &Words) -> Result<()> {
+    pub(crate) type ClusterArguments = IgnoredArguments;
+
+    pub(crate) fn run(_: &Terminal, _: &IgnoredArguments) -> Result<()> {
         refuse("cluster")
     }
 }
 
 pub(super) mod rcse {
-    use super::{PropertyArguments, Result, Terminal, Words, refuse};
+    use systole_core::Result;
 
-    pub(in crate::cli) type RcseArguments = Words;
-    pub(in crate::cli) type EncodeArguments = Words;
+    use crate::cli::arguments::PropertyArguments;
+    use crate::cli::terminal::Terminal;
+    use crate::cli::without_sql::{IgnoredArguments, refuse};
 
-    pub(in crate::cli) fn run(_: &Terminal, _: &Words) -> Result<()> {
+    pub(crate) type RcseArguments = IgnoredArguments;
+    pub(crate) type EncodeArguments = IgnoredArguments;
+
+    pub(crate) fn run(_: &Terminal, _: &IgnoredArguments) -> Result<()> {
         refuse("rcse")
     }
 
-    pub(in crate::cli) fn encode(_: &Terminal, _: &Words) -> Result<()> {
+    pub(crate) fn encode(_: &Terminal, _: &IgnoredArguments) -> Result<()> {
         refuse("encode")
     }
 
-    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+    pub(crate) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
         refuse("check rcse")
     }
 }
 
 pub(super) mod sql {
     use systole_config::{Layers, PropertyTable};
+    use systole_core::Result;
 
-    use super::{ADVICE, PropertyArguments, Result, Terminal, refuse};
+    use crate::cli::arguments::PropertyArguments;
     use crate::cli::pipeline::PipelineArguments;
+    use crate::cli::terminal::Terminal;
+    use crate::cli::without_sql::{ADVICE, refuse};
 
-    pub(in crate::cli) fn help(_long: bool) -> String {
+    pub(crate) fn help(_long: bool) -> String {
         format!("This command {ADVICE}.")
     }
 
-    pub(in crate::cli) fn table_for(_: &Layers) -> Option<&'static PropertyTable> {
+    pub(crate) fn table_for(_: &Layers) -> Option<&'static PropertyTable> {
         None
     }
 
-    pub(in crate::cli) fn run(_: &Terminal, _: &PipelineArguments) -> Result<()> {
+    pub(crate) fn run(_: &Terminal, _: &PipelineArguments) -> Result<()> {
         refuse("sql")
     }
 
-    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+    pub(crate) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
         refuse("check sql")
     }
 
-    pub(in crate::cli) fn resend(_: &Terminal, _: &PropertyArguments, _redirect: bool) -> Result<()> {
+    pub(crate) fn resend(_: &Terminal, _: &PropertyArguments, _redirect: bool) -> Result<()> {
         refuse("resend")
     }
 }
 
 pub(super) mod tables {
     use systole_config::Property;
+    use systole_core::Result;
 
-    use super::{PropertyArguments, Result, Terminal, Words, refuse};
+    use crate::cli::arguments::PropertyArguments;
+    use crate::cli::terminal::Terminal;
+    use crate::cli::without_sql::{IgnoredArguments, refuse};
 
-    pub(in crate::cli) type LoadArguments = Words;
-    pub(in crate::cli) type TableArguments = Words;
+    pub(crate) type LoadArguments = IgnoredArguments;
+    pub(crate) type TableArguments = IgnoredArguments;
 
-    pub(in crate::cli) fn load(_: &Terminal, _: &Words) -> Result<()> {
+    pub(crate) fn load(_: &Terminal, _: &IgnoredArguments) -> Result<()> {
         refuse("load")
     }
 
-    pub(in crate::cli) fn table(_: &Terminal, _: &Words) -> Result<()> {
+    pub(crate) fn table(_: &Terminal, _: &IgnoredArguments) -> Result<()> {
         refuse("table")
     }
 
-    pub(in crate::cli) fn fits(arguments: &PropertyArguments) -> bool {
+    pub(crate) fn fits(arguments: &PropertyArguments) -> bool {
         arguments.layers(&["Load"]).is_ok_and(|layers| layers.has(&Property::new("mode", "")))
     }
 
-    pub(in crate::cli) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
+    pub(crate) fn check(_: &Terminal, _: &PropertyArguments) -> Result<()> {
         refuse("check load")
     }
 }

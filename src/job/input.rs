@@ -1,7 +1,6 @@
-//! What a job's records may be read as, and how they get their keys and times.
+//! What a job's records may be read as, and how they get their times.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -10,10 +9,9 @@ use systole_codec::framing::json::Scanner;
 use systole_connectors::ngsi::notification::check_expanded_size;
 use systole_connectors::ngsi::record_type::{RecordReader, RecordType};
 use systole_core::Rejection;
-use systole_pipeline::{KeyedDecoder, RecordCollector, time};
+use systole_pipeline::time;
 
-use super::operator::guarded;
-use super::{Job, quoted};
+use super::quoted;
 use crate::ngsi::{Entity, Notification};
 
 /// What a record can be read as: any type that serde reads from a JSON object, an NGSI
@@ -23,17 +21,17 @@ pub trait Input: RecordType {}
 impl<T: RecordType> Input for T {}
 
 /// One input in a text.
-pub(super) struct Found<'a, T> {
+pub(super) struct DecodedInput<'a, T> {
     pub(super) input: T,
     /// Text that holds it and no other.
     pub(super) text: Cow<'a, [u8]>,
     /// What it has in the time field.
-    time: Option<i64>,
-    arrived: Option<i64>,
+    pub(super) time: Option<i64>,
+    pub(super) arrived: Option<i64>,
 }
 
 /// The inputs in a text, with their times in `field`.
-pub(super) fn all<'a, T: Input>(text: &'a [u8], field: Option<&str>) -> Result<Vec<Found<'a, T>>, Rejection> {
+pub(super) fn all<'a, T: Input>(text: &'a [u8], field: Option<&str>) -> Result<Vec<DecodedInput<'a, T>>, Rejection> {
     T::read_with(TextReader { text, field })
 }
 
@@ -50,7 +48,7 @@ struct TextReader<'a, 'f> {
 }
 
 impl<'a> RecordReader for TextReader<'a, '_> {
-    type Output<T> = Result<Vec<Found<'a, T>>, Rejection>;
+    type Output<T> = Result<Vec<DecodedInput<'a, T>>, Rejection>;
 
     fn json<T: DeserializeOwned>(self) -> Self::Output<T> {
         let Self { text, field } = self;
@@ -58,33 +56,38 @@ impl<'a> RecordReader for TextReader<'a, '_> {
             reason: if cause.is_data() { "wrong_type" } else { "not_json" },
             detail: cause.to_string(),
         })?;
-        Ok(vec![Found { input, text: text.into(), time: field.and_then(|path| time_at(text, path)), arrived: None }])
+        Ok(vec![DecodedInput {
+            input,
+            text: text.into(),
+            time: field.and_then(|path| time_at(text, path)),
+            arrived: None,
+        }])
     }
 
     fn notification(self) -> Self::Output<Notification> {
         let Self { text, field } = self;
         let input = Notification::parse(text)?;
         let time = input.entities.iter().filter_map(|entity| time::of_entity(field?, &input, entity)).max();
-        Ok(vec![Found { text: text.into(), time, arrived: input.arrived_at, input }])
+        Ok(vec![DecodedInput { text: text.into(), time, arrived: input.arrived_at, input }])
     }
 
     fn entities(self) -> Self::Output<Entity> {
         let Self { text, field } = self;
         let mut notification = Notification::parse(text)?;
         let entities = std::mem::take(&mut notification.entities);
-        let texts = if entities.len() > 1 { apart(text).transpose()? } else { Some(vec![text.into()]) };
+        let texts = if entities.len() > 1 { split_by_entity(text).transpose()? } else { Some(vec![text.into()]) };
         let texts = texts.filter(|texts| texts.len() >= entities.len());
         let texts = texts.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it repeats a member".into() })?;
         let found = |(input, text)| {
             let time = field.and_then(|field| time::of_entity(field, &notification, &input));
-            Found { input, text, time, arrived: notification.arrived_at }
+            DecodedInput { input, text, time, arrived: notification.arrived_at }
         };
         Ok(entities.into_iter().zip(texts).map(found).collect())
     }
 }
 
 /// A notification once for each of its entities, with only that one in it.
-fn apart(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
+fn split_by_entity(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
     #[derive(Deserialize)]
     struct Envelope<'a> {
         #[serde(borrow)]
@@ -100,7 +103,8 @@ fn apart(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
         list = data.or(features).or(body)?.get().as_bytes();
     }
     let start = list.as_ptr().addr() - text.as_ptr().addr();
-    let (before, after) = (&text[..=start], &text[start + list.len() - 1..]);
+    let before = &text[..=start];
+    let after = &text[start + list.len() - 1..];
     let entities: Vec<&RawValue> = serde_json::from_slice(list).ok()?;
     let alone = |entity: &&RawValue| [before, entity.get().as_bytes(), after].concat().into();
     Some(
@@ -113,7 +117,8 @@ fn apart(text: &[u8]) -> Option<Result<Vec<Cow<'_, [u8]>>, Rejection>> {
 fn time_at(object: &[u8], path: &str) -> Option<i64> {
     let mut found = None;
     let scanned = Scanner::new(object, 0).object(|scanner, name| {
-        let (start, value) = (scanner.at(), scanner.value()?);
+        let start = scanner.at();
+        let value = scanner.value()?;
         match path.strip_prefix(&*name.string()) {
             Some("") => found = time::of_json(value),
             Some(rest) if rest.starts_with('.') => found = time_at(&object[start..scanner.at()], &rest[1..]),
@@ -122,30 +127,4 @@ fn time_at(object: &[u8], path: &str) -> Option<i64> {
         Ok(())
     });
     scanned.ok().and(found)
-}
-
-/// Cuts a text into a piece for each input that has a key. The piece holds that input's text.
-pub(super) struct Keys<J>(pub Arc<J>);
-
-impl<J> Clone for Keys<J> {
-    fn clone(&self) -> Self {
-        Self(self.0.clone())
-    }
-}
-
-impl<J: Job> KeyedDecoder for Keys<J> {
-    fn cut(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection> {
-        let mut rejected = Vec::new();
-        for Found { input, text, time, arrived } in guarded(|| all::<J::Input>(text, out.field()))? {
-            if let Some(key) = guarded(|| Ok(self.0.key(&input)))? {
-                arrived.into_iter().for_each(|time| out.first_arrived(time));
-                let by_arrival = J::Input::IS_NGSI && out.field() == Some("arrived_at");
-                match out.time(time.or(by_arrival.then_some(out.arrived()))) {
-                    Ok(time) => out.push(key.as_bytes(), time, |body| body.extend_from_slice(&text)),
-                    Err(cause) => rejected.push((cause, text.into())),
-                }
-            }
-        }
-        out.reject(rejected)
-    }
 }

@@ -1,13 +1,19 @@
+use std::sync::Arc;
+use std::time::Duration;
+
 use fastrand::Rng;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use systole_config::{Layers, Properties};
-use systole_pipeline::PipelineFormat;
+use systole_pipeline::{Pipeline, PipelineFormat};
+use systole_runtime::live::Control;
 use systole_testkit::live::{Fault, Run, Target, World};
 
-use super::input::{Keys, one};
-use super::operator::Keyed;
-use super::state::Kept;
+use super::decoder::JobDecoder;
+use super::input::one;
+use super::operator::JobOperator;
+use super::run::run;
+use super::state::JobKeyState;
 use super::*;
 use crate::ngsi::Entity;
 
@@ -76,9 +82,10 @@ fn world(partitions: usize) -> World {
 
 fn start(world: &mut World) -> Run {
     let (job, pipeline) = (Arc::new(Obedient), pipeline("kafka://localhost:1/in", "dummy://"));
-    let (format, results) = (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+    let (format, results) =
+        (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
     world.options.event_time = pipeline.timing.event_time();
-    world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None)
+    world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None)
 }
 
 fn order(key: &str, time: i64, act: &str) -> String {
@@ -93,7 +100,8 @@ fn calls(orders: &[(i64, &str)]) -> (Vec<(i64, i64)>, Vec<Value>) {
     let call = |call: &Value| (call[1].as_i64().unwrap(), call[2].as_f64().unwrap() as i64);
     let mut calls: Vec<_> = world.targets[0].records().iter().map(call).collect();
     calls.sort_unstable();
-    let mut reasons: Vec<_> = world.targets[1].records().iter().map(|letter| letter["reason"].clone()).collect();
+    let mut reasons: Vec<_> =
+        world.targets[1].records().iter().map(|dead_letter| dead_letter["reason"].clone()).collect();
     reasons.sort_by_key(Value::to_string);
     (calls, reasons)
 }
@@ -222,9 +230,9 @@ fn failed_calls_leave_no_trace_in_a_large_state_through_restarts() {
             }
         }
         let (format, results) =
-            (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+            (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
         let job = job.clone();
-        let run = world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None);
+        let run = world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None);
         run.catch_up();
         if times.end == 900 { run.drain().unwrap() } else { run.stop().unwrap() }
     }
@@ -246,10 +254,10 @@ fn a_time_may_be_in_seconds_and_quoted() {
 #[test]
 fn state_of_a_later_version_or_another_type_or_cut_short_is_refused() {
     let mut saved = Vec::new();
-    Kept { state: 1.5, timer: Some(1), ..Kept::default() }.save(&mut saved).unwrap();
-    let refusal = |saved: &[u8]| Kept::<f64>::load(saved).err().unwrap().to_string();
+    JobKeyState { state: 1.5, timer: Some(1), ..JobKeyState::default() }.save(&mut saved).unwrap();
+    let refusal = |saved: &[u8]| JobKeyState::<f64>::load(saved).err().unwrap().to_string();
     assert!(refusal(&saved[..saved.len() - 1]).contains("cut short") && refusal(b"job\x02").contains("of version 2"));
-    assert!(Kept::<String>::load(&saved).err().unwrap().to_string().contains("the job's type of state"));
+    assert!(JobKeyState::<String>::load(&saved).err().unwrap().to_string().contains("the job's type of state"));
 }
 
 #[test]
@@ -306,9 +314,9 @@ fn in_an_index_a_result_of_more_input_outranks_one_of_a_later_run() {
         (0..records).for_each(|time| world.send(0, order("k", time, "")));
         let (job, pipeline) = (Arc::new(Total), pipeline("kafka://localhost:1/in", "dummy://"));
         let (format, results) =
-            (PipelineFormat::new(Keys(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
+            (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
         world.options.event_time = pipeline.timing.event_time();
-        world.start(format, move || Keyed::new(job.clone(), true, results), |_| Fault::None).drain().unwrap();
+        world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None).drain().unwrap();
         assert_eq!(index.documents()["k@100#0"], expected);
     }
 }

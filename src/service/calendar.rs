@@ -49,9 +49,10 @@ pub(super) fn split(text: &str) -> Option<(Date, &str)> {
 /// A date in either form, in the one that is asked for.
 pub(super) fn rewrite(text: &str, compact: bool) -> Option<String> {
     let (day, time) = split(text)?;
-    match compact {
-        true => time.is_empty().then(|| day.strftime(COMPACT).to_string()),
-        false => Some(format!("{}{time}", day.strftime(ISO))),
+    if compact {
+        time.is_empty().then(|| day.strftime(COMPACT).to_string())
+    } else {
+        Some(format!("{}{time}", day.strftime(ISO)))
     }
 }
 

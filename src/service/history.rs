@@ -18,30 +18,30 @@ use super::settings::HISTORY;
 const VERSION: u32 = 1;
 
 /// The longest that anyone waits for the disk.
-const PATIENCE: Duration = Duration::from_secs(5);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
-struct Stored<R> {
+struct StoredRun<R> {
     history_version: u32,
     run: R,
 }
 
-enum Order {
+enum HistoryWrite {
     Save(Box<Run>),
     Forget(String),
-    /// To be dropped once all before it is done.
-    Mark(Sender<()>),
+    /// The sender is dropped once all earlier writes are done, which wakes its receiver.
+    Flush(Sender<()>),
 }
 
-pub(super) struct History {
-    orders: Sender<Order>,
+pub(super) struct RunHistory {
+    writes: Sender<HistoryWrite>,
     /// The highest id that has been given out.
     last_id: u64,
-    /// The system takes it back when the process ends, however it does.
+    /// The system releases this lock when the process ends, even in a crash.
     _lock: File,
 }
 
-impl History {
+impl RunHistory {
     /// Takes the folder for this process alone, and reads its runs. A file that cannot be read is
     /// left as it is, and its id is not given out again.
     pub(crate) fn open(folder: &Path) -> Result<(Self, BTreeMap<u64, Run>)> {
@@ -52,7 +52,8 @@ impl History {
             TryLockError::WouldBlock => Error::failed(format!("another service is using {place}")),
             TryLockError::Error(cause) => failed(cause),
         })?;
-        let (mut runs, mut last_id) = (BTreeMap::new(), 0);
+        let mut runs = BTreeMap::new();
+        let mut last_id = 0;
         for entry in fs::read_dir(folder).map_err(failed)? {
             let path = entry.map_err(failed)?.path();
             let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json"));
@@ -63,10 +64,15 @@ impl History {
                 Err(cause) => tracing::warn!("{} is left out of the history: {cause}", path.display()),
             }
         }
-        let ((orders, taken), folder) = (unbounded(), folder.to_owned());
-        let write = move || taken.into_iter().for_each(|order| carry_out(&folder, order));
-        std::thread::Builder::new().name("history".into()).spawn(write).map_err(failed)?;
-        Ok((Self { orders, last_id, _lock: lock }, runs))
+        let (writes, receiver) = unbounded();
+        let folder = folder.to_owned();
+        let write_all = move || {
+            for write in receiver {
+                apply(&folder, write);
+            }
+        };
+        std::thread::Builder::new().name("history".into()).spawn(write_all).map_err(failed)?;
+        Ok((Self { writes, last_id, _lock: lock }, runs))
     }
 
     pub(crate) fn next_id(&mut self) -> u64 {
@@ -75,19 +81,19 @@ impl History {
     }
 
     pub(crate) fn save(&self, run: &Run) {
-        let _ = self.orders.send(Order::Save(run.clone().into()));
+        let _ = self.writes.send(HistoryWrite::Save(run.clone().into()));
     }
 
     pub(crate) fn forget(&self, run: &Run) {
-        let _ = self.orders.send(Order::Forget(run.id.clone()));
+        let _ = self.writes.send(HistoryWrite::Forget(run.id.clone()));
     }
 
     /// Gives a call that waits until all that has been saved so far is on disk.
     pub(crate) fn written(&self) -> impl FnOnce() + use<> {
         let (mark, reached) = bounded(0);
-        let _ = self.orders.send(Order::Mark(mark));
+        let _ = self.writes.send(HistoryWrite::Flush(mark));
         move || {
-            if reached.recv_timeout(PATIENCE).is_err_and(|cause| cause.is_timeout()) {
+            if reached.recv_timeout(WRITE_TIMEOUT).is_err_and(|cause| cause.is_timeout()) {
                 tracing::warn!("`{}` is slow to write to, so a restart may not know of the latest runs", HISTORY.name);
             }
         }
@@ -95,7 +101,7 @@ impl History {
 }
 
 /// A failure is only logged: a full disk is no reason to keep a job from running.
-fn carry_out(folder: &Path, order: Order) {
+fn apply(folder: &Path, write: HistoryWrite) {
     let path = |id: &str| folder.join(format!("{id}.json"));
     let replace = |run: &Run| {
         let staged = folder.join(".next");
@@ -105,22 +111,22 @@ fn carry_out(folder: &Path, order: Order) {
         fs::rename(&staged, path(&run.id))?;
         File::open(folder)?.sync_all()
     };
-    match order {
-        Order::Save(run) => replace(&run).unwrap_or_else(|cause| {
+    match write {
+        HistoryWrite::Save(run) => replace(&run).unwrap_or_else(|cause| {
             tracing::warn!("cannot write {}, so a restart will not know of this: {cause}", path(&run.id).display());
         }),
         // A file that stays is read at the next start, and forgotten again.
-        Order::Forget(id) => drop(fs::remove_file(path(&id))),
-        Order::Mark(mark) => drop(mark),
+        HistoryWrite::Forget(id) => drop(fs::remove_file(path(&id))),
+        HistoryWrite::Flush(mark) => drop(mark),
     }
 }
 
 fn encode(run: &Run) -> serde_json::Result<String> {
-    Ok(serde_json::to_string_pretty(&Stored { history_version: VERSION, run })? + "\n")
+    Ok(serde_json::to_string_pretty(&StoredRun { history_version: VERSION, run })? + "\n")
 }
 
 fn decode(bytes: &[u8]) -> Result<Run, String> {
-    let stored: Stored<serde_json::Value> = serde_json::from_slice(bytes).map_err(|cause| cause.to_string())?;
+    let stored: StoredRun<serde_json::Value> = serde_json::from_slice(bytes).map_err(|cause| cause.to_string())?;
     match stored.history_version {
         VERSION => serde_json::from_value(stored.run).map_err(|cause| cause.to_string()),
         other => Err(format!("it has version {other}, and this release reads version {VERSION}")),
@@ -151,9 +157,9 @@ mod tests {
         for (name, text) in [("7.json", FIXTURE), ("8.json", &FIXTURE[..90]), ("9.json", &newer), ("notes.json", "")] {
             fs::write(folder.path().join(name), text).unwrap();
         }
-        let (mut history, runs) = History::open(folder.path()).unwrap();
+        let (mut history, runs) = RunHistory::open(folder.path()).unwrap();
         assert_eq!((runs.into_keys().collect::<Vec<_>>(), history.next_id()), (vec![7], 10));
-        assert!(History::open(folder.path()).err().unwrap().to_string().starts_with("another service is using"));
+        assert!(RunHistory::open(folder.path()).err().unwrap().to_string().starts_with("another service is using"));
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use Value::{Counter, Fates, Gauge, Ready};
+use MetricSource::{Counter, Gauge, Outcomes, Ready};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use systole_core::Reading;
 use systole_runtime::live::metric;
 
-use super::Jobs;
+pub(super) const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// The gauge of when the process started, in ms since the epoch.
 pub(super) const START_TIME: &str = "start_time_ms";
@@ -21,21 +21,21 @@ pub(super) struct Family {
     pub name: &'static str,
     /// What tells its parts apart, besides `group`. Empty if it has none.
     pub label: &'static str,
-    pub value: Value,
+    pub value: MetricSource,
     help: &'static str,
 }
 
 /// Where in a job's metrics a family's samples come from.
 #[derive(Debug)]
-pub(super) enum Value {
+pub(super) enum MetricSource {
     Counter(&'static str),
     /// A gauge, and how many of its units make a second, or else 1.
     Gauge(&'static str, f64),
-    Fates,
+    Outcomes,
     Ready,
 }
 
-const fn family(name: &'static str, label: &'static str, value: Value, help: &'static str) -> Family {
+const fn family(name: &'static str, label: &'static str, value: MetricSource, help: &'static str) -> Family {
     Family { name, label, value, help }
 }
 
@@ -44,7 +44,7 @@ pub(super) const FAMILIES: &[Family] = &[
     family("ready", "", Ready, "Whether the job is ready"),
     family("start_time_seconds", "", Gauge(START_TIME, 1e3), "When the process started"),
     family("records_read", "", Counter("read"), "Records read"),
-    family("records", "fate", Fates, "Records by what became of them"),
+    family("records", "fate", Outcomes, "Records by what became of them"),
     family("dead_letters", "reason", Counter("dead_letters"), "Dead letters, refused output included"),
     family("interval_documents", "", Counter("intervals"), "Versions of interval documents emitted"),
     family("session_reports", "", Counter("reports"), "Session reports emitted"),
@@ -105,32 +105,24 @@ pub(super) const HOSTED: &[Family] = &[
     family("last_success_timestamp_seconds", "", Gauge(hosted::LAST_SUCCESS, 1e3), "End of the last run to succeed"),
 ];
 
-/// The metrics of all the jobs, as OpenMetrics text.
-pub(super) fn page(jobs: &Jobs) -> Result<String, fmt::Error> {
-    let snapshots = jobs.all().into_iter().map(|(group, job)| {
-        let (metrics, ready) = (job.context.metrics(), job.troubles().is_empty());
-        Snapshot { group, ready, counters: metrics.counters(), gauges: metrics.gauges() }
-    });
-    encode(snapshots.collect(), &[])
-}
-
 /// A page with [`FAMILIES`] and `more`.
-pub(super) fn encode(jobs: Vec<Snapshot>, more: &'static [Family]) -> Result<String, fmt::Error> {
-    let (mut registry, mut page) = (Registry::with_prefix("systole"), String::new());
-    registry.register_collector(Box::new(Page { jobs, more }));
+pub(super) fn encode(jobs: Vec<JobMetrics>, more: &'static [Family]) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("systole");
+    let mut page = String::new();
+    registry.register_collector(Box::new(MetricsCollector { jobs, more }));
     text::encode(&mut page, &registry).map(|()| page)
 }
 
 /// One job's metrics at one moment.
 #[derive(Debug)]
-pub(super) struct Snapshot {
+pub(super) struct JobMetrics {
     pub group: String,
     pub ready: bool,
     pub counters: Vec<Reading<u64>>,
     pub gauges: Vec<Reading<i64>>,
 }
 
-impl Snapshot {
+impl JobMetrics {
     fn total(&self, counter: &str) -> f64 {
         self.counters.iter().filter(|part| part.name == counter).map(|part| part.value).sum::<u64>() as f64
     }
@@ -147,26 +139,26 @@ impl Snapshot {
                 let parts = self.gauges.iter().filter(|part| part.name == name);
                 parts.map(|part| (part.label.as_str(), part.value as f64 / unit)).collect()
             }
-            Fates => FATES.iter().map(|&(fate, counter)| (fate, self.total(counter))).collect(),
+            Outcomes => OUTCOMES.iter().map(|&(outcome, counter)| (outcome, self.total(counter))).collect(),
             Ready => vec![("", self.ready.into())],
         }
     }
 }
 
-/// Each fate, and its counter.
-const FATES: [(&str, &str); 4] =
+/// Each value of the label `fate`, and its counter.
+const OUTCOMES: [(&str, &str); 4] =
     [("accepted", "accepted"), ("duplicate", "duplicates"), ("filtered", "filtered"), ("dead_letter", "dead_letters")];
 
 #[derive(Debug)]
-struct Page {
-    jobs: Vec<Snapshot>,
+struct MetricsCollector {
+    jobs: Vec<JobMetrics>,
     more: &'static [Family],
 }
 
-impl Collector for Page {
+impl Collector for MetricsCollector {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         for family in FAMILIES.iter().chain(self.more) {
-            let counts = matches!(family.value, Counter(_) | Fates);
+            let counts = matches!(family.value, Counter(_) | Outcomes);
             let kind = if counts { MetricType::Counter } else { MetricType::Gauge };
             let mut encoder = encoder.encode_descriptor(family.name, family.help, None, kind)?;
             for job in &self.jobs {

@@ -22,14 +22,14 @@ const MAX_CONNECTIONS: usize = 512;
 const FILE_SHARE: usize = 8;
 
 /// Listens until it is dropped.
-pub(crate) struct Server {
+pub(crate) struct HttpServer {
     /// With the port that the system chose, if 0 was asked for.
     pub address: SocketAddr,
     task: JoinHandle<()>,
 }
 
-impl Server {
-    /// Takes the address. Connections wait until [`Server::with_routes`]. It must not be called on the runtime.
+impl HttpServer {
+    /// Takes the address. Connections wait until [`HttpServer::with_routes`]. It must not be called on the runtime.
     pub(crate) fn listen(runtime: &Handle, address: SocketAddr) -> io::Result<TcpListener> {
         runtime.block_on(TcpListener::bind(address))
     }
@@ -39,19 +39,19 @@ impl Server {
         let limit = MAX_CONNECTIONS.min(file_limit() / FILE_SHARE);
         let connections = Connections::new(limit, usize::MAX, Gauge::default(), Counter::default());
         let listener = HttpListener { socket, http: http1::Builder::new(), tls: None, connections };
-        Ok(Self { address, task: runtime.spawn(listener.serve(Routes(TowerToHyperService::new(routes)))) })
+        Ok(Self { address, task: runtime.spawn(listener.serve(RouterHandler(TowerToHyperService::new(routes)))) })
     }
 }
 
-impl Drop for Server {
+impl Drop for HttpServer {
     fn drop(&mut self) {
         self.task.abort();
     }
 }
 
-struct Routes(TowerToHyperService<Router>);
+struct RouterHandler(TowerToHyperService<Router>);
 
-impl Handler for Routes {
+impl Handler for RouterHandler {
     type Body = axum::body::Body;
 
     /// No request counts as busy, so not even slow ones can keep a health check out.

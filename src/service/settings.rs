@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use systole_config::endpoint::Location;
-use systole_config::{Layers, Properties, Property, PropertyTable, common, section};
+use systole_config::{Layers, Properties, Property, PropertyTable, hosting, section};
 use systole_core::{Error, Result};
 
 use super::api::Guard;
@@ -23,13 +23,13 @@ section!(SERVICE, "The service, in the group `Service` or with -D", {
 pub(crate) const TABLE: PropertyTable = PropertyTable {
     command: "serve",
     default_groups: &[],
-    sections: &[SERVICE, common::HOSTING],
+    sections: &[SERVICE, hosting::HOSTING],
     silent: &[],
     unused: &[],
     ignored: &[],
 };
 
-pub(crate) struct Settings {
+pub(crate) struct ServeSettings {
     pub address: SocketAddr,
     pub guard: Guard,
     pub history: PathBuf,
@@ -37,12 +37,13 @@ pub(crate) struct Settings {
     pub replay_memory: usize,
 }
 
-impl Settings {
+impl ServeSettings {
     pub(crate) fn read(properties: &Properties<'_>) -> Result<Self> {
         let address: SocketAddr = properties.get(&ADDRESS, |text| {
             text.parse().map_err(|_| "expected an IP address and a port, as in 127.0.0.1:8081")
         })?;
-        let (token, loopback) = (properties.optional(&TOKEN, token)?, address.ip().to_canonical().is_loopback());
+        let token = properties.optional(&TOKEN, token)?;
+        let loopback = address.ip().to_canonical().is_loopback();
         if token.is_none() && properties.has(&TOKEN) {
             return Err(properties.invalid(&TOKEN, "its variable is empty"));
         }
@@ -66,12 +67,12 @@ impl Settings {
 /// the jobs down, and `define` lays the command line over each.
 ///
 /// The service's keys may stand in any group, as `http.address` does for `stats`; [`OWN_GROUP`] wins.
-pub(crate) fn sort_out(
+pub(crate) fn split_groups(
     groups: Vec<Layers>,
     chosen: &[String],
     define: impl Fn(Layers) -> Result<Layers>,
 ) -> Result<(Vec<Layers>, Layers)> {
-    let (jobs, others): (Vec<_>, Vec<_>) = groups.into_iter().partition(|group| group.has(&common::JOB));
+    let (jobs, others): (Vec<_>, Vec<_>) = groups.into_iter().partition(|group| group.has(&hosting::JOB));
     if let Some(name) = chosen.iter().find(|name| !jobs.iter().any(|job| job.group() == *name)) {
         return Err(Error::settings(format!("no group with a `job` property is named `{name}`")));
     }
@@ -80,13 +81,17 @@ pub(crate) fn sort_out(
     }
     let mut jobs = jobs.into_iter().map(define).collect::<Result<Vec<_>>>()?;
     let (mut own, mut others): (Vec<_>, Vec<_>) = others.into_iter().partition(|group| group.group() == OWN_GROUP);
-    others.iter().for_each(|group| tracing::info!("the group `{}` has no `job`, so it is not hosted", group.group()));
+    for group in &others {
+        tracing::info!("the group `{}` has no `job`, so it is not hosted", group.group());
+    }
     let mut service = Layers::named(OWN_GROUP);
     for group in others.iter_mut().chain(&mut jobs) {
         service.take_from(group, |key| SERVICE.properties.iter().any(|property| property.name == key));
     }
-    own.iter_mut().for_each(|group| service.take_from(group, |_| true));
-    // Only now, since a group that is left out may hold the token.
+    for group in &mut own {
+        service.take_from(group, |_| true);
+    }
+    // The jobs are narrowed down last, since a group that is left out may hold the token.
     jobs.retain(|job| chosen.is_empty() || chosen.iter().any(|name| name == job.group()));
     Ok((jobs, service))
 }

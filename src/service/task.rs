@@ -18,7 +18,7 @@ use systole_video::settings::{Computation, VideoJob, table};
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Command {
+pub(crate) enum JobCommand {
     Heartbeats(VideoJob),
     Collect,
     Taxi,
@@ -30,21 +30,21 @@ pub(crate) enum Command {
     Sql,
 }
 
-const COMMANDS: &[(&str, Command)] = &[
-    ("stats", Command::Heartbeats(VideoJob::Stats)),
-    ("sort", Command::Heartbeats(VideoJob::Sort)),
-    ("backfill", Command::Heartbeats(VideoJob::Backfill)),
-    ("collect", Command::Collect),
-    ("taxi", Command::Taxi),
+const COMMANDS: &[(&str, JobCommand)] = &[
+    ("stats", JobCommand::Heartbeats(VideoJob::Stats)),
+    ("sort", JobCommand::Heartbeats(VideoJob::Sort)),
+    ("backfill", JobCommand::Heartbeats(VideoJob::Backfill)),
+    ("collect", JobCommand::Collect),
+    ("taxi", JobCommand::Taxi),
     #[cfg(feature = "sql")]
-    ("rcse", Command::Rcse(&Regime::ALL)),
+    ("rcse", JobCommand::Rcse(&Regime::ALL)),
     #[cfg(feature = "sql")]
-    ("load", Command::Load),
+    ("load", JobCommand::Load),
     #[cfg(feature = "sql")]
-    ("sql", Command::Sql),
+    ("sql", JobCommand::Sql),
 ];
 
-impl std::str::FromStr for Command {
+impl std::str::FromStr for JobCommand {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -62,7 +62,7 @@ impl std::str::FromStr for Command {
     }
 }
 
-impl Command {
+impl JobCommand {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Heartbeats(job) => job.table().command,
@@ -112,14 +112,14 @@ impl Command {
 }
 
 /// One kind of output: its name in words, its counter, and where it went.
-pub(crate) struct Written {
+pub(crate) struct OutputDescription {
     pub what: &'static str,
     pub counter: &'static str,
     pub place: String,
 }
 
-/// All that a run is told.
-pub(crate) enum Task {
+/// A command with its typed settings.
+pub(crate) enum JobTask {
     Heartbeats(Box<systole_video::settings::VideoSettings>),
     Collect(Box<collect::CollectSettings>),
     Taxi(Box<taxi::settings::TaxiSettings>),
@@ -128,39 +128,44 @@ pub(crate) enum Task {
     #[cfg(feature = "sql")]
     Load(Box<table_load::settings::LoadSettings>),
     #[cfg(feature = "sql")]
-    Sql(Box<window_sql::settings::Settings>),
+    Sql(Box<window_sql::settings::SqlSettings>),
 }
 
-impl Task {
+impl JobTask {
     /// The settings of `command` on a machine with this many cores. It warns of keys that it has no use for.
-    pub(crate) fn read(command: Command, layers: &Layers, environment: Environment<'_>, cores: usize) -> Result<Self> {
+    pub(crate) fn read(
+        command: JobCommand,
+        layers: &Layers,
+        environment: Environment<'_>,
+        cores: usize,
+    ) -> Result<Self> {
         let properties = Properties::new(layers, environment);
         Ok(match command {
-            Command::Heartbeats(job) => {
+            JobCommand::Heartbeats(job) => {
                 let settings =
                     systole_video::settings::VideoSettings::read(job, &properties.warned(job.table()), cores)?;
                 systole_video::run::validate(&settings)?;
                 Self::Heartbeats(settings.into())
             }
-            Command::Collect => {
+            JobCommand::Collect => {
                 Self::Collect(collect::CollectSettings::read(&properties.warned(&collect::TABLE))?.into())
             }
-            Command::Taxi => Self::Taxi(
+            JobCommand::Taxi => Self::Taxi(
                 taxi::settings::TaxiSettings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into(),
             ),
             #[cfg(feature = "sql")]
-            Command::Rcse(regimes) => {
+            JobCommand::Rcse(regimes) => {
                 Self::Rcse(rcse::settings::RcseSettings::read(regimes, None, layers, environment, cores)?.into())
             }
             #[cfg(feature = "sql")]
-            Command::Load => {
+            JobCommand::Load => {
                 let properties = properties.warned(&table_load::settings::TABLE);
                 Self::Load(table_load::settings::LoadSettings::read(&properties, cores)?.into())
             }
             #[cfg(feature = "sql")]
-            Command::Sql => {
+            JobCommand::Sql => {
                 let properties = properties.warned(&window_sql::settings::TABLE);
-                Self::Sql(window_sql::settings::Settings::read(&properties, cores)?.into())
+                Self::Sql(window_sql::settings::SqlSettings::read(&properties, cores)?.into())
             }
         })
     }
@@ -208,10 +213,10 @@ impl Task {
     pub(crate) fn command(&self) -> &'static str {
         match self {
             Self::Heartbeats(settings) => settings.job.table().command,
-            Self::Collect(_) => Command::Collect.name(),
-            Self::Taxi(_) => Command::Taxi.name(),
+            Self::Collect(_) => JobCommand::Collect.name(),
+            Self::Taxi(_) => JobCommand::Taxi.name(),
             #[cfg(feature = "sql")]
-            Self::Load(_) => Command::Load.name(),
+            Self::Load(_) => JobCommand::Load.name(),
             #[cfg(feature = "sql")]
             Self::Sql(settings) => settings.pipeline.command,
             #[cfg(feature = "sql")]
@@ -269,9 +274,10 @@ impl Task {
     }
 
     /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
-    pub(crate) fn territory(&self) -> Vec<String> {
+    pub(crate) fn written_files(&self) -> Vec<String> {
         // Files of lines carry their run's scope in their names. Other files have their folder to themselves.
-        let (mut sinks, mut folders) = (Vec::from_iter(self.dead_letters()), Vec::new());
+        let mut sinks = Vec::from_iter(self.dead_letters());
+        let mut folders = Vec::new();
         let scope = match self {
             Self::Heartbeats(settings) => {
                 match &settings.work {
@@ -308,7 +314,7 @@ impl Task {
         sinks.into_iter().filter_map(lines).chain(folders).collect()
     }
 
-    pub(crate) fn outputs(&self) -> Vec<Written> {
+    pub(crate) fn outputs(&self) -> Vec<OutputDescription> {
         let places: Vec<(_, _, Option<String>)> = match self {
             Self::Heartbeats(settings) => match &settings.work {
                 Computation::Sort(sort) => {
@@ -343,6 +349,9 @@ impl Task {
                 vec![("results", systole_pipeline::results::RESULTS, Some(settings.pipeline.target.to_string()))]
             }
         };
-        places.into_iter().filter_map(|(what, counter, place)| Some(Written { what, counter, place: place? })).collect()
+        places
+            .into_iter()
+            .filter_map(|(what, counter, place)| Some(OutputDescription { what, counter, place: place? }))
+            .collect()
     }
 }

@@ -1,12 +1,14 @@
-use systole_core::SystemClock;
-use systole_runtime::live::metric;
+use std::sync::Arc;
 
-use super::metrics::{FAMILIES, HOSTED, Value, page};
-use super::*;
+use systole_core::{Context, SystemClock};
+use systole_runtime::live::{Control, metric};
+
+use super::health::{RunningJob, RunningJobs, page};
+use super::metrics::{FAMILIES, HOSTED, MetricSource};
 
 #[test]
 fn jobs_share_each_family_and_their_names_stay_text() {
-    let (runtime, jobs) = (tokio::runtime::Runtime::new().unwrap(), Jobs::default());
+    let (runtime, jobs) = (tokio::runtime::Runtime::new().unwrap(), RunningJobs::default());
     let [first, second] = ["a", "b\"}\n"].map(|group| {
         let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
         jobs.add(group, &context, &Control::default());
@@ -29,7 +31,7 @@ fn jobs_share_each_family_and_their_names_stay_text() {
         assert_eq!(page.lines().filter(|it| *it == line).count(), 1, "{line} in {page}");
     }
     assert!(!page.contains("private") && !page.contains(r#"systole_lag_seconds{group="a"}"#), "{page}");
-    let troubles: Vec<_> = jobs.all().values().map(Job::troubles).collect();
+    let troubles: Vec<_> = jobs.all().values().map(RunningJob::troubles).collect();
     assert_eq!(troubles, [vec!["starting"], vec!["starting", "the sink reports is failing"]]);
 }
 
@@ -37,7 +39,8 @@ fn jobs_share_each_family_and_their_names_stay_text() {
 fn the_manual_has_every_metric_with_its_label() {
     let (live, service) = (include_str!("../../docs/live.md"), include_str!("../../docs/service.md"));
     for (family, manual) in FAMILIES.iter().map(|it| (it, live)).chain(HOSTED.iter().map(|it| (it, service))) {
-        let total = if matches!(family.value, Value::Counter(_) | Value::Fates) { "_total" } else { "" };
+        let total =
+            if matches!(family.value, MetricSource::Counter(_) | MetricSource::Outcomes) { "_total" } else { "" };
         let name = format!("`{}{total}`", family.name);
         let row = manual.lines().find(|line| line.starts_with("| `") && line.contains(&name));
         let row = row.unwrap_or_else(|| panic!("the manual has no row for {name}"));

@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 use systole_core::{Budget, Error, Result};
 
 use super::endpoint::{Endpoint, Location};
-use super::{Properties, Property, Section, integer};
+use super::{Properties, Property, integer};
 
 pub const DEAD_LETTERS: Property =
     Property::new("deadLetterEndpoint", "where unusable records are kept").default("./dead-letters");
@@ -18,22 +18,14 @@ pub const SPILL_DIR: Property = Property::new("spill.dir", "folder to spill to; 
 pub const CLUSTER: Property =
     Property::new("cluster", "df://HOST:PORT of a scheduler, whose executors do a run over files");
 
-pub const JOB: Property = Property::new("job", "the command that `serve` runs for this group");
-pub const SCHEDULE: Property = Property::new("schedule", "when a replay runs by itself, as in crontab");
-pub const SCHEDULE_ZONE: Property =
-    Property::new("schedule.zone", "time zone of the schedule, and of ${yesterday} and the like").default("UTC");
-
-/// What `serve` reads from a job's group. Every other command lets it pass.
-pub const HOSTING: Section = Section { title: "Each job's group", properties: &[JOB, SCHEDULE, SCHEDULE_ZONE] };
-
 const MAX_PARALLELISM: i64 = 32_768;
 
 /// The least memory that a run works in, and the least that each worker needs.
 const MIN_MEMORY: usize = 8 << 20;
 const WORKER_MEMORY: usize = 4 << 20;
 
-// What these shares leave is for the program itself, its stacks and the allocator's slack, and,
-// once a service is involved, for TLS and the clients.
+// The memory that these shares leave over is for the program itself, its stacks and the allocator's slack.
+// A run that reaches a service also needs some for TLS and the clients.
 const ENGINE_PERCENT_IF_LOCAL: usize = 80;
 const ENGINE_PERCENT: usize = 65;
 const CONNECTORS_PERCENT: usize = 15;

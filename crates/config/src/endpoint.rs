@@ -144,7 +144,7 @@ pub fn holds_credentials(text: &str) -> bool {
     })
 }
 
-/// The one spelling of a place, which need not exist yet: absolute, with links followed.
+/// The canonical form of a location, which need not exist yet: absolute, with links followed.
 pub fn resolve(location: &Location) -> Location {
     let Location::Local(path) = location else { return location.clone() };
     let mut resolved = PathBuf::new();
@@ -227,7 +227,8 @@ pub(super) fn is_host(host: &str) -> bool {
 }
 
 fn http(scheme: &str, rest: &str) -> Result<Endpoint, String> {
-    let (url, authority) = (format!("{scheme}://{rest}"), rest.split(['/', '?']).next().unwrap_or_default());
+    let url = format!("{scheme}://{rest}");
+    let authority = rest.split(['/', '?']).next().unwrap_or_default();
     let plain = is_made_of(authority, "_.-[]:") && !rest.contains(['#', '\\']) && !rest.contains(char::is_whitespace);
     match reqwest::Url::parse(&url) {
         Ok(_) if plain => Ok(Endpoint::Http { url }),

@@ -12,52 +12,52 @@ use jsonc_parser::{CollectOptions, ParseOptions};
 const SHAPE: &str = r#"[{"PropertyGroupId": "NAME", "PropertyMap": {"key": "value"}}]"#;
 
 /// One named set of properties.
-pub(super) struct Group {
+pub(super) struct PropertyGroup {
     pub name: String,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<PropertyEntry>,
 }
 
 /// One property as the file has it. A `null` is blank.
-pub(super) struct Entry {
+pub(super) struct PropertyEntry {
     pub key: String,
     pub value: String,
     pub line: usize,
 }
 
 /// A property file. It has at least one group.
-pub(super) struct File {
+pub(super) struct PropertyFile {
     pub name: String,
-    pub groups: Vec<Group>,
+    pub groups: Vec<PropertyGroup>,
 }
 
-impl File {
+impl PropertyFile {
     /// An error begins with `NAME:LINE:COLUMN: `.
     pub(crate) fn parse(name: String, text: &str) -> Result<Self, String> {
         Ok(Self { groups: groups(text).map_err(|cause| format!("{name}:{cause}"))?, name })
     }
 
-    pub(crate) fn group(&self, name: &str) -> Option<&Group> {
+    pub(crate) fn group(&self, name: &str) -> Option<&PropertyGroup> {
         self.groups.iter().find(|group| group.name == name)
     }
 }
 
-fn groups(text: &str) -> Result<Vec<Group>, String> {
+fn groups(text: &str) -> Result<Vec<PropertyGroup>, String> {
     let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
     let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options).map_err(|error| {
         format!("{}:{}: not valid JSON: {}", error.line_display(), error.column_display(), error.kind())
     })?;
-    let reader = Reader { text };
+    let parser = FileParser { text };
     let root = parsed.value.ok_or_else(|| format!("1:1: the file is empty; expected {SHAPE}"))?;
-    let mut groups: Vec<Group> = Vec::new();
-    for value in group_list(&root).ok_or_else(|| reader.error(&root, format_args!("expected {SHAPE}")))? {
-        let group = reader.group(value)?;
+    let mut groups: Vec<PropertyGroup> = Vec::new();
+    for value in group_list(&root).ok_or_else(|| parser.error(&root, format_args!("expected {SHAPE}")))? {
+        let group = parser.group(value)?;
         if groups.iter().any(|earlier| earlier.name == group.name) {
-            return Err(reader.error(value, format_args!("a second group is named `{}`", group.name)));
+            return Err(parser.error(value, format_args!("a second group is named `{}`", group.name)));
         }
         groups.push(group);
     }
     if groups.is_empty() {
-        return Err(reader.error(&root, format_args!("the file has no group; expected {SHAPE}")));
+        return Err(parser.error(&root, format_args!("the file has no group; expected {SHAPE}")));
     }
     Ok(groups)
 }
@@ -79,21 +79,21 @@ fn member<'a>(object: &'a Object<'a>, name: &str) -> Option<&'a Value<'a>> {
     found.map(|it| &it.value)
 }
 
-struct Reader<'a> {
+struct FileParser<'a> {
     text: &'a str,
 }
 
-impl Reader<'_> {
-    fn group(&self, value: &Value<'_>) -> Result<Group, String> {
+impl FileParser<'_> {
+    fn group(&self, value: &Value<'_>) -> Result<PropertyGroup, String> {
         let name = value.as_object().and_then(|group| member(group, "PropertyGroupId")?.as_string_lit());
         let name = name.ok_or_else(|| self.error(value, "a group needs a `PropertyGroupId` that is a string"))?;
         let name = name.value.trim().to_owned();
         let map = value.as_object().and_then(|group| member(group, "PropertyMap")?.as_object());
         let map = map.ok_or_else(|| self.error(value, format_args!("group `{name}` needs a `PropertyMap` object")))?;
-        Ok(Group { name, entries: self.entries(map)? })
+        Ok(PropertyGroup { name, entries: self.entries(map)? })
     }
 
-    fn entries(&self, map: &Object<'_>) -> Result<Vec<Entry>, String> {
+    fn entries(&self, map: &Object<'_>) -> Result<Vec<PropertyEntry>, String> {
         let mut entries = Vec::new();
         for property in &map.properties {
             let key = property.name.as_str().trim().to_owned();
@@ -106,7 +106,7 @@ impl Reader<'_> {
                     return Err(self.error(nested, format_args!("`{key}` must be a string, a number or a boolean")));
                 }
             };
-            entries.push(Entry { key, value, line: self.position(property).0 });
+            entries.push(PropertyEntry { key, value, line: self.position(property).0 });
         }
         Ok(entries)
     }

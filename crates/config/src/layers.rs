@@ -5,22 +5,22 @@ use std::path::PathBuf;
 use systole_codec::text;
 use systole_core::{Error, Result};
 
-use super::file::{Entry, File, Group};
-use super::table::Property;
+use super::file::{PropertyEntry, PropertyFile, PropertyGroup};
+use super::property::Property;
 
 /// The group that tells Managed Service for Apache Flink what to run.
 const RUN_OPTIONS: &str = "kinesis.analytics.flink.run.options";
 
 /// A value as it was written, and where. It has no `Debug`, since the value may be a secret.
 #[derive(Clone)]
-pub(super) struct Written {
+pub(super) struct RawProperty {
     pub key: String,
     pub value: String,
     /// `FILE:LINE`, `-D` or a flag.
     pub origin: String,
 }
 
-impl Written {
+impl RawProperty {
     fn is_blank(&self) -> bool {
         self.value.trim().is_empty()
     }
@@ -29,8 +29,8 @@ impl Written {
 /// Groups of property files, under the overrides of the command line.
 #[derive(Clone, Default)]
 pub struct Layers {
-    groups: Vec<Vec<Written>>,
-    overrides: Vec<Written>,
+    groups: Vec<Vec<RawProperty>>,
+    overrides: Vec<RawProperty>,
     first_group: Option<String>,
 }
 
@@ -41,9 +41,10 @@ impl Layers {
         read(paths).and_then(|files| Self::choose(&files, names, defaults)).map_err(Error::settings)
     }
 
-    /// Each group of the files by itself, in their order. Of two with one name, that of the later file stands.
+    /// Each group of the files by itself, in their order. If two have the same name, the later file wins.
     pub fn each_group(paths: &[PathBuf]) -> Result<Vec<Self>> {
-        let (files, mut names) = (read(paths).map_err(Error::settings)?, Vec::new());
+        let files = read(paths).map_err(Error::settings)?;
+        let mut names = Vec::new();
         for group in files.iter().flat_map(|file| &file.groups).filter(|group| !group.entries.is_empty()) {
             if !names.contains(&group.name) {
                 names.push(group.name.clone());
@@ -59,14 +60,14 @@ impl Layers {
 
     /// Moves the values of `other` whose keys are `wanted` here, over those that were moved before.
     pub fn take_from(&mut self, other: &mut Self, wanted: impl Fn(&str) -> bool) {
-        let take = |values: &mut Vec<Written>| values.extract_if(.., |it| wanted(&it.key)).collect::<Vec<_>>();
+        let take = |values: &mut Vec<RawProperty>| values.extract_if(.., |it| wanted(&it.key)).collect::<Vec<_>>();
         let mut group = self.groups.pop().unwrap_or_default();
         group.extend(other.groups.iter_mut().flat_map(take));
         self.groups.push(group);
         self.overrides.extend(take(&mut other.overrides));
     }
 
-    pub(super) fn choose(files: &[File], names: &[String], defaults: &[&str]) -> Result<Self, String> {
+    pub(super) fn choose(files: &[PropertyFile], names: &[String], defaults: &[&str]) -> Result<Self, String> {
         let mut groups = Vec::new();
         for name in names {
             // As with values, the later file wins.
@@ -74,11 +75,13 @@ impl Layers {
             let (file, group) = found.ok_or_else(|| missing(files, name))?;
             groups.push((file, group));
         }
-        for file in files.iter().filter(|_| names.is_empty()) {
-            groups.extend(usual(file, defaults)?.into_iter().map(|group| (file, group)));
+        if names.is_empty() {
+            for file in files {
+                groups.extend(default_groups(file, defaults)?.into_iter().map(|group| (file, group)));
+            }
         }
         let first_group = groups.first().map(|(_, group)| group.name.clone());
-        let groups = groups.into_iter().map(|(file, group)| written(file, group)).collect::<Result<_, _>>()?;
+        let groups = groups.into_iter().map(|(file, group)| raw_values(file, group)).collect::<Result<_, _>>()?;
         Ok(Self { groups, overrides: Vec::new(), first_group })
     }
 
@@ -89,7 +92,7 @@ impl Layers {
 
     /// Sets a property over all that came before. A blank value takes it away.
     pub fn set(&mut self, key: &str, value: &str, origin: &str) {
-        self.overrides.push(Written { key: key.trim().into(), value: value.into(), origin: origin.into() });
+        self.overrides.push(RawProperty { key: key.trim().into(), value: value.into(), origin: origin.into() });
     }
 
     /// Whether the property is given a value.
@@ -99,30 +102,30 @@ impl Layers {
 
     /// The keys whose values in force hold a `${NAME}` whose name is `wanted`.
     pub fn keys_that_mention(&self, wanted: impl Fn(&str) -> bool) -> Vec<&str> {
-        let mentions = |written: &&Written| {
-            written.value.split("${").skip(1).filter_map(|rest| rest.split_once('}')).any(|(name, _)| wanted(name))
+        let mentions = |raw: &&RawProperty| {
+            raw.value.split("${").skip(1).filter_map(|rest| rest.split_once('}')).any(|(name, _)| wanted(name))
         };
-        let in_force = self.all().filter_map(|written| self.find(&[&written.key], false));
-        in_force.filter(mentions).map(|written| written.key.as_str()).collect()
+        let in_force = self.all().filter_map(|raw| self.find(&[&raw.key], false));
+        in_force.filter(mentions).map(|raw| raw.key.as_str()).collect()
     }
 
-    /// The value that stands for a property with these keys, the first of which ranks highest.
-    pub(super) fn find(&self, keys: &[&str], from_first_group: bool) -> Option<&Written> {
-        if let Some(last) = self.overrides.iter().rfind(|written| keys.contains(&written.key.as_str())) {
+    /// The value in force for a property with these keys. Within a group, an earlier key outranks a later one.
+    pub(super) fn find(&self, keys: &[&str], from_first_group: bool) -> Option<&RawProperty> {
+        if let Some(last) = self.overrides.iter().rfind(|raw| keys.contains(&raw.key.as_str())) {
             return (!last.is_blank()).then_some(last);
         }
         let mut candidates = self.groups.iter().filter_map(|group| {
-            keys.iter().find_map(|key| group.iter().rfind(|written| written.key == *key && !written.is_blank()))
+            keys.iter().find_map(|key| group.iter().rfind(|raw| raw.key == *key && !raw.is_blank()))
         });
         if from_first_group { candidates.next() } else { candidates.next_back() }
     }
 
-    pub(super) fn all(&self) -> impl Iterator<Item = &Written> {
+    pub(super) fn all(&self) -> impl Iterator<Item = &RawProperty> {
         self.groups.iter().flatten().chain(&self.overrides)
     }
 
-    /// The values that a later one of the same key in the same group hides, each with that one.
-    pub(super) fn hidden(&self) -> impl Iterator<Item = (&Written, &Written)> {
+    /// Each value that its group sets again further down, paired with the later value that wins.
+    pub(super) fn hidden(&self) -> impl Iterator<Item = (&RawProperty, &RawProperty)> {
         self.groups.iter().flat_map(|group| {
             group.iter().enumerate().filter_map(|(index, earlier)| {
                 let later = group[index + 1..].iter().rfind(|later| later.key == earlier.key && !later.is_blank())?;
@@ -132,42 +135,44 @@ impl Layers {
     }
 }
 
-fn read(paths: &[PathBuf]) -> Result<Vec<File>, String> {
+fn read(paths: &[PathBuf]) -> Result<Vec<PropertyFile>, String> {
     let read = |path: &PathBuf| {
         let name = path.display().to_string();
         let text = text::read_settings(path);
         let text = text.map_err(|cause| format!("cannot read the property file {name}: {cause}"))?;
-        File::parse(name, &text)
+        PropertyFile::parse(name, &text)
     };
     paths.iter().map(read).collect()
 }
 
-fn usual<'a>(file: &'a File, defaults: &[&str]) -> Result<Vec<&'a Group>, String> {
+fn default_groups<'a>(file: &'a PropertyFile, defaults: &[&str]) -> Result<Vec<&'a PropertyGroup>, String> {
     let groups: Vec<_> = defaults.iter().filter_map(|name| file.group(name)).collect();
+    if !groups.is_empty() {
+        return Ok(groups);
+    }
     match file.groups.iter().filter(|group| group.name != RUN_OPTIONS).collect::<Vec<_>>()[..] {
-        _ if !groups.is_empty() => Ok(groups),
         [only] => Ok(vec![only]),
         _ => Err(format!("choose a group with -g; {}", contents(file))),
     }
 }
 
-fn missing(files: &[File], name: &str) -> String {
+fn missing(files: &[PropertyFile], name: &str) -> String {
     format!("no group is named `{name}`; {}", files.iter().map(contents).collect::<Vec<_>>().join("; "))
 }
 
-fn contents(file: &File) -> String {
+fn contents(file: &PropertyFile) -> String {
     let names: Vec<_> = file.groups.iter().map(|group| format!("`{}`", group.name)).collect();
     format!("{} has {}", file.name, names.join(", "))
 }
 
-fn written(file: &File, group: &Group) -> Result<Vec<Written>, String> {
+fn raw_values(file: &PropertyFile, group: &PropertyGroup) -> Result<Vec<RawProperty>, String> {
     if group.entries.is_empty() {
         return Err(format!("{}: group `{}` is empty", file.name, group.name));
     }
-    let written = |entry: &Entry| Written {
+    let raw = |entry: &PropertyEntry| RawProperty {
         key: entry.key.clone(),
         value: entry.value.clone(),
         origin: format!("{}:{}", file.name, entry.line),
     };
-    Ok(group.entries.iter().map(written).collect())
+    Ok(group.entries.iter().map(raw).collect())
 }

@@ -7,8 +7,10 @@
 pub mod common;
 pub mod endpoint;
 mod file;
+pub mod hosting;
 mod layers;
 mod properties;
+mod property;
 pub mod remote;
 mod replaced_dates;
 pub mod sheet;
@@ -18,5 +20,6 @@ mod tests;
 
 pub use layers::Layers;
 pub use properties::{Environment, Properties, choice, integer};
+pub use property::{Property, Section};
 pub use replaced_dates::ReplacedDates;
-pub use table::{Property, PropertyTable, Section};
+pub use table::PropertyTable;

@@ -6,8 +6,9 @@ use std::ops::RangeInclusive;
 
 use systole_core::{Error, Result};
 
-use super::layers::{Layers, Written};
-use super::table::{Property, PropertyTable};
+use super::layers::{Layers, RawProperty};
+use super::property::Property;
+use super::table::PropertyTable;
 
 /// Looks up an environment variable.
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -30,11 +31,11 @@ impl<'a> Properties<'a> {
 
     /// A line for each key that `table` has no use for, and for each that a group sets twice.
     pub fn warnings(&self, table: &PropertyTable) -> Vec<String> {
-        let objection = |written: &Written| Some(format!("{}: {}", written.origin, table.objection(&written.key)?));
-        let twice = |(earlier, later): (&Written, &Written)| {
+        let unused = |raw: &RawProperty| Some(format!("{}: {}", raw.origin, table.warning_for(&raw.key)?));
+        let twice = |(earlier, later): (&RawProperty, &RawProperty)| {
             format!("{}: `{}` is set again at {}, which wins", earlier.origin, earlier.key, later.origin)
         };
-        self.layers.all().filter_map(objection).chain(self.layers.hidden().map(twice)).collect()
+        self.layers.all().filter_map(unused).chain(self.layers.hidden().map(twice)).collect()
     }
 
     /// Logs each of the [`Properties::warnings`].
@@ -51,7 +52,7 @@ impl<'a> Properties<'a> {
         property: &Property,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>> {
-        let given = self.written(property).map(|written| self.expand(written, property)).transpose()?.flatten();
+        let given = self.raw(property).map(|raw| self.expand(raw, property)).transpose()?.flatten();
         let value = given.as_deref().or(property.default);
         value.map(parse).transpose().map_err(|cause| self.invalid(property, cause))
     }
@@ -64,7 +65,7 @@ impl<'a> Properties<'a> {
         })
     }
 
-    /// Whether the property is given a value, be it one that its variables leave blank.
+    /// Whether the property is given a value, even one that is blank once its variables are filled in.
     pub fn has(&self, property: &Property) -> bool {
         self.layers.has(property)
     }
@@ -83,9 +84,9 @@ impl<'a> Properties<'a> {
     pub fn family(&self, property: &Property) -> Result<BTreeMap<String, String>> {
         let start = property.name.trim_end_matches('*');
         let mut family = BTreeMap::new();
-        for key in self.layers.all().map(|written| written.key.as_str()) {
-            if let (Some(rest), Some(written)) = (key.strip_prefix(start), self.layers.find(&[key], false))
-                && let Some(value) = self.expand(written, property)?
+        for key in self.layers.all().map(|raw| raw.key.as_str()) {
+            if let (Some(rest), Some(raw)) = (key.strip_prefix(start), self.layers.find(&[key], false))
+                && let Some(value) = self.expand(raw, property)?
             {
                 family.insert(rest.to_owned(), value);
             }
@@ -95,35 +96,35 @@ impl<'a> Properties<'a> {
 
     /// Every key with its value and origin, the weakest first, for a job that has further sources.
     pub fn entries(&self) -> Result<Vec<(String, String, String)>> {
-        let entry = |written: &Written| {
-            let value = self.expand(written, &Property::new("", ""))?.unwrap_or_default();
-            Ok((written.key.clone(), value, written.origin.clone()))
+        let entry = |raw: &RawProperty| {
+            let value = self.expand(raw, &Property::new("", ""))?.unwrap_or_default();
+            Ok((raw.key.clone(), value, raw.origin.clone()))
         };
         self.layers.all().map(entry).collect()
     }
 
     /// An error that names the property, its value unless that is secret, and where it was set.
     pub fn invalid(&self, property: &Property, cause: impl Display) -> Error {
-        let Some(written) = self.written(property) else {
+        let Some(raw) = self.raw(property) else {
             let default = property.default.map(|value| format!(" = `{value}` (the default)")).unwrap_or_default();
             return Error::settings(format!("`{}`{default}: {cause}", property.name));
         };
-        let Written { key, origin, value } = written;
+        let RawProperty { key, origin, value } = raw;
         if property.secret {
             return Error::settings(format!("{origin}: `{key}`: {cause}"));
         }
-        let value = self.expand(written, property).ok().flatten().unwrap_or_else(|| value.clone());
-        Error::settings(format!("{origin}: `{key}` = `{}`: {cause}", shown(&value)))
+        let value = self.expand(raw, property).ok().flatten().unwrap_or_else(|| value.clone());
+        Error::settings(format!("{origin}: `{key}` = `{}`: {cause}", redacted(&value)))
     }
 
-    fn written(&self, property: &Property) -> Option<&'a Written> {
+    fn raw(&self, property: &Property) -> Option<&'a RawProperty> {
         self.layers.find(&property.keys().collect::<Vec<_>>(), property.from_first_group)
     }
 
     /// The value with its variables filled in, unless that is blank. Only a secret keeps its outer spaces.
-    pub(super) fn expand(&self, written: &Written, property: &Property) -> Result<Option<String>> {
-        let value = expand(&written.value, self.environment).map_err(|name| {
-            let Written { key, origin, .. } = written;
+    pub(super) fn expand(&self, raw: &RawProperty, property: &Property) -> Result<Option<String>> {
+        let value = expand(&raw.value, self.environment).map_err(|name| {
+            let RawProperty { key, origin, .. } = raw;
             Error::settings(format!("{origin}: `{key}` needs the environment variable {name}, which is not set"))
         })?;
         Ok(match value.trim() {
@@ -158,7 +159,8 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
 fn expand<'t>(text: &'t str, environment: Environment<'_>) -> Result<String, &'t str> {
     let is_name =
         |name: &str| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    let (mut out, mut rest) = (String::new(), text);
+    let mut out = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
         let escaped = before.strip_suffix('$');
         out.push_str(escaped.unwrap_or(before));
@@ -177,7 +179,7 @@ fn expand<'t>(text: &'t str, environment: Environment<'_>) -> Result<String, &'t
 }
 
 /// A value for a message: on one line, and without the credentials that a URL may hold.
-fn shown(value: &str) -> String {
+fn redacted(value: &str) -> String {
     let value = value.replace(char::is_control, " ");
     match (value.split_once("://"), value.rsplit_once('@')) {
         (Some((scheme, rest)), Some((_, host))) if rest.contains('@') => format!("{scheme}://***@{host}"),

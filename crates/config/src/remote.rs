@@ -10,10 +10,10 @@ use super::{Environment, Layers, Properties, Property, PropertyTable};
 /// All processes of a cluster must agree on it.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
-/// What concerns only the process that starts a run.
-const STAYING: [Property; 5] = [CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, SPILL_DIR];
+/// These concern only the process that starts a run, so executors are not sent them.
+const LOCAL_ONLY: [Property; 5] = [CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, SPILL_DIR];
 
-/// A cluster, and what to tell it.
+/// A cluster, and the settings to send to its executors.
 #[derive(Clone)]
 pub struct Remote {
     /// The scheduler's `host:port`.
@@ -35,16 +35,18 @@ impl Remote {
     /// None unless `cluster` is set. The properties of `table` travel, with their variables filled in.
     pub fn read(properties: &Properties<'_>, table: &PropertyTable) -> Result<Option<Self>> {
         let Some(address) = properties.optional(&CLUSTER, scheduler)? else { return Ok(None) };
-        let (mut values, mut withheld) = (Vec::new(), Vec::new());
+        let mut values = Vec::new();
+        let mut withheld = Vec::new();
         let all = table.sections.iter().flat_map(|section| section.properties);
-        for property in all.filter(|it| STAYING.iter().all(|staying| staying.name != it.name)) {
+        for property in all.filter(|it| LOCAL_ONLY.iter().all(|local| local.name != it.name)) {
             if let Some(start) = property.name.strip_suffix('*') {
                 withheld.extend(properties.family(property)?.into_keys().map(|rest| format!("{start}{rest}")));
             // A value that cannot be filled in is one that the job does not read, or the job has failed already.
             } else if let Ok(Some(value)) = properties.text(property) {
-                match property.secret {
-                    true => withheld.push(property.name.to_owned()),
-                    false => values.push((property.name.to_owned(), anchored(property.name, value))),
+                if property.secret {
+                    withheld.push(property.name.to_owned());
+                } else {
+                    values.push((property.name.to_owned(), with_absolute_path(property.name, value)));
                 }
             }
         }
@@ -65,7 +67,9 @@ impl RemoteSettings {
         }
         let mut layers = Layers::default();
         let mut set = |key: &str, value: &str, origin: &str| layers.set(key, &value.replace("${", "$${"), origin);
-        self.values.iter().for_each(|(key, value)| set(key, value, "the job"));
+        for (key, value) in &self.values {
+            set(key, value, "the job");
+        }
         for key in &self.withheld {
             let variable = variable_of(key);
             let value = environment(&variable).filter(|value| !value.trim().is_empty()).ok_or_else(|| {
@@ -100,7 +104,7 @@ fn scheduler(text: &str) -> Result<String, &'static str> {
 }
 
 /// The value with a path made absolute, since an executor has a working folder of its own.
-fn anchored(key: &str, value: String) -> String {
+fn with_absolute_path(key: &str, value: String) -> String {
     match value.parse() {
         Ok(path @ Location::Local(_)) if key.ends_with("Endpoint") || key.ends_with(".location") => {
             resolve(&path).to_string()

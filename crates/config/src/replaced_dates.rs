@@ -5,7 +5,7 @@
 
 use systole_core::Result;
 
-use super::layers::Written;
+use super::layers::RawProperty;
 use super::{Properties, Property};
 
 /// The date of a run, and the other dates that weaker sources of settings gave it. All are `yyyyMMdd`.
@@ -20,15 +20,15 @@ impl ReplacedDates {
     pub fn find(properties: &Properties<'_>, date: &Property) -> Result<Self> {
         let current = properties.text(date)?.as_deref().map(without_separators).unwrap_or_default();
         let all: Vec<_> = properties.layers.all().collect();
-        let is_date = |written: &Written| date.keys().any(|key| key == written.key);
-        let text = |written: &Written| {
-            let value = properties.expand(written, date).ok().flatten();
+        let is_date = |raw: &RawProperty| date.keys().any(|key| key == raw.key);
+        let text = |raw: &RawProperty| {
+            let value = properties.expand(raw, date).ok().flatten();
             without_separators(&value.unwrap_or_default())
         };
         let mut replaced = Vec::new();
-        for written in all.iter().filter(|written| is_date(written)) {
-            let earlier = text(written);
-            let mut stronger = all.iter().rev().take_while(|other| source(other) != source(written));
+        for raw in all.iter().filter(|raw| is_date(raw)) {
+            let earlier = text(raw);
+            let mut stronger = all.iter().rev().take_while(|other| source(other) != source(raw));
             let is_meant = stronger.any(|other| !is_date(other) && text(other).contains(&earlier));
             if !current.is_empty() && earlier.len() == "yyyyMMdd".len() && earlier != current && !is_meant {
                 replaced.push(earlier);
@@ -51,8 +51,8 @@ impl ReplacedDates {
 }
 
 /// The file of a value without its line, or whatever else has set it.
-fn source(written: &Written) -> &str {
-    written.origin.rsplit_once(':').map_or(&written.origin, |(file, _line)| file)
+fn source(raw: &RawProperty) -> &str {
+    raw.origin.rsplit_once(':').map_or(&raw.origin, |(file, _line)| file)
 }
 
 /// A path may spell a date as `2021-03-10` or `2021/03/10`.

@@ -2,7 +2,7 @@
 
 use csv::StringRecord;
 
-/// Of equally likely ones, the last is taken.
+/// The separators that are recognised. In a tie, the one that is later in this list wins.
 pub const SEPARATORS: [u8; 4] = *b"|\t;,";
 
 #[derive(Clone, Copy)]
@@ -19,14 +19,14 @@ impl Spreadsheet<'_> {
 
     /// The line that a row begins on. It takes a pass over the text, so it is for messages.
     ///
-    /// The reader's own count is of where the row before ended, which is too low after CRLF or a blank line.
+    /// The CSV reader reports the line where the previous row ended, which is too low after CRLF or a blank line.
     pub fn line(self, row: &StringRecord) -> usize {
         let start = row.position().map_or(0, csv::Position::byte) as usize;
         let rest = self.0.get(start..).unwrap_or_default().trim_start_matches(['\n', '\r']);
         1 + self.0[..self.0.len() - rest.len()].replace("\r\n", "\n").matches(['\n', '\r']).count()
     }
 
-    /// The one that stands outside quotes in the most lines.
+    /// The separator that occurs outside quotes in the most lines.
     pub fn separator(self) -> u8 {
         let unquoted: String = self.0.split('"').step_by(2).collect();
         let lines_with = |mark: &u8| unquoted.split(['\n', '\r']).filter(|line| line.as_bytes().contains(mark)).count();
@@ -42,7 +42,8 @@ pub fn date_time(cell: &str) -> Option<jiff::civil::DateTime> {
     let iso = |text: &str| text.parse().or_else(|_| text.replacen(' ', " 0", 1).parse()).ok();
     let spelled = |form| {
         let (parts, length) = jiff::fmt::strtime::BrokenDownTime::parse_prefix(form, cell).ok()?;
-        let (date, time) = (parts.to_date().ok().filter(|date| date.year() >= 1000)?, cell.get(length..)?);
+        let date = parts.to_date().ok().filter(|date| date.year() >= 1000)?;
+        let time = cell.get(length..)?;
         iso(&format!("{date}{time}"))
     };
     iso(&cell.replace('/', "-")).or_else(|| YEAR_LAST.into_iter().find_map(spelled))

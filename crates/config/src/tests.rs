@@ -23,7 +23,7 @@ const CHAIN: &str = r#"[
 
 fn load(text: &str, groups: &[&str]) -> Result<Layers, String> {
     let names: Vec<String> = groups.iter().map(|name| name.to_string()).collect();
-    Layers::choose(&[file::File::parse("app.json".into(), text)?], &names, TABLE.default_groups)
+    Layers::choose(&[file::PropertyFile::parse("app.json".into(), text)?], &names, TABLE.default_groups)
 }
 
 fn group(map: &str) -> Layers {

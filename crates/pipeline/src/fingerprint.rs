@@ -9,8 +9,8 @@ pub fn scope(source: &Endpoint, checkpoints: &Location, unit: &str) -> String {
     format!("live {} {} {unit}", identity(source), resolve(checkpoints))
 }
 
-/// A sink counts as far as a checkpoint may hold files that wait to be published there. So one
-/// service can take the place of another, but a folder must stay.
+/// A checkpoint may hold files that wait to be published in a sink's folder, so the folder must stay the same.
+/// One service may take the place of another.
 pub fn sink(endpoint: Option<&Endpoint>) -> String {
     match endpoint {
         None => "none".to_owned(),
@@ -23,7 +23,7 @@ pub fn sink(endpoint: Option<&Endpoint>) -> String {
 pub fn identity(source: &Endpoint) -> String {
     match source {
         Endpoint::Kafka { topic, .. } => format!("kafka://*/{topic}"),
-        // The journal is what a position is in, whichever address fills it.
+        // Positions refer to the journal, so the listening address may change.
         Endpoint::Ngsi { .. } => "ngsi://*".into(),
         Endpoint::Cmcd { .. } => "cmcd://*".into(),
         Endpoint::Files(folder) => plain(folder),
@@ -31,7 +31,7 @@ pub fn identity(source: &Endpoint) -> String {
     }
 }
 
-/// A relative path stays so, and a working directory can move as a whole.
+/// A relative path stays relative, so that a working directory can be moved as a whole.
 fn plain(folder: &Location) -> String {
     let Location::Local(path) = folder else { return folder.to_string() };
     path.components().filter(|part| *part != Component::CurDir).collect::<PathBuf>().display().to_string()

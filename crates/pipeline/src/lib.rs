@@ -5,9 +5,9 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 pub mod fingerprint;
+mod format;
 mod late;
 pub mod overlap;
-mod piece;
 pub mod pipeline;
 pub mod resend;
 pub mod results;
@@ -16,7 +16,7 @@ pub mod settings;
 pub mod table;
 pub mod time;
 
+pub use format::{KeyedDecoder, KeyedRecord, PipelineFormat, RecordCollector};
 pub use late::LateRecords;
-pub use piece::{KeyedDecoder, KeyedRecord, PipelineFormat, RecordCollector};
 pub use pipeline::Pipeline;
 pub use results::ResultWriter;

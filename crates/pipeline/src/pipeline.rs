@@ -15,9 +15,9 @@ use systole_runtime::live::{Control, Live, LiveOptions, OWNER};
 use systole_runtime::{Bounded, LiveOperator, Sinks};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::piece::{KeyedDecoder, PipelineFormat};
+use super::format::{KeyedDecoder, PipelineFormat};
 use super::resend::{self, Resend, ResendCounts};
-use super::results::ResultWriter;
+use super::results::{ID, RESULTS_SINK, ResultWriter};
 use super::settings::{ServiceSettings, StreamSettings, boolean, cluster};
 use super::time::TimeSettings;
 use super::{fingerprint, overlap, table};
@@ -43,13 +43,10 @@ pub const TABLE: PropertyTable = PropertyTable {
     ignored: &["subscription.*"],
 };
 
-/// The name of the target, in metrics, files and dead letters.
-pub(super) const RESULTS_SINK: &str = "results";
-
 /// Takes a property's key, and what was found at the place that it names.
-pub type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
+pub type CheckReporter<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
 
-/// All that such a job is told, apart from its rules.
+/// The settings of a keyed job with one source and one target, apart from its own rules.
 pub struct Pipeline {
     pub command: &'static str,
     pub source: Endpoint,
@@ -65,17 +62,19 @@ pub struct Pipeline {
     watch: bool,
     services: ServiceSettings,
     receiver: Option<ReceiverOptions>,
-    /// The certificates that OpenSearch is trusted by.
+    /// The file of certificate authorities to trust for OpenSearch.
     ca: Option<Location>,
 }
 
 impl Pipeline {
     /// `reads_ngsi` says that the job takes its records for notifications, and not for plain JSON.
     pub fn read(command: &'static str, properties: &Properties<'_>, cores: usize, reads_ngsi: bool) -> Result<Self> {
-        let (source, target) = (properties.get(&table::SOURCE, source)?, properties.get(&table::TARGET, target)?);
-        let (streams, mut services) =
-            (StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?, ServiceSettings::read(properties)?);
-        let (mut receiver, mut ca) = (None, None);
+        let source = properties.get(&table::SOURCE, source)?;
+        let target = properties.get(&table::TARGET, target)?;
+        let streams = StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?;
+        let mut services = ServiceSettings::read(properties)?;
+        let mut receiver = None;
+        let mut ca = None;
         let listens = matches!(source, Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. });
         if matches!(source, Endpoint::Ngsi { .. }) {
             let options = receiver.insert(ReceiverOptions::read(properties, &streams.checkpoints)?);
@@ -86,7 +85,7 @@ impl Pipeline {
         match target {
             Endpoint::Http { .. } => {
                 services.sinks.reply = ReplyOptions::read(properties)?;
-                // A receiver that ends with its job loses notifications.
+                // A denied request must not end a job that listens, or the notifications sent meanwhile are lost.
                 services.sinks.reply.retries_denials = listens;
             }
             Endpoint::OpenSearch { .. } => {
@@ -110,7 +109,8 @@ impl Pipeline {
             receiver,
             ca,
         };
-        pipeline.refuse_overlap().map(|()| pipeline)
+        pipeline.refuse_overlap()?;
+        Ok(pipeline)
     }
 
     /// The settings of the stream, unless the source is files that are read once.
@@ -119,11 +119,11 @@ impl Pipeline {
     }
 
     /// Fails if the target could never take results with these members, in this order.
-    pub fn vet_columns(&self, columns: &[&str]) -> Result<()> {
+    pub fn check_columns(&self, columns: &[&str]) -> Result<()> {
         match &self.target {
             Endpoint::Http { url } => self.services.sinks.reply.check_columns(url, columns),
-            _ if self.results().adds_id && columns.contains(&super::results::ID) => {
-                Err(Error::settings(format!("`{}` is added to each result for {}", super::results::ID, self.target)))
+            _ if self.results().adds_id && columns.contains(&ID) => {
+                Err(Error::settings(format!("`{}` is added to each result for {}", ID, self.target)))
             }
             _ => Ok(()),
         }
@@ -148,23 +148,25 @@ impl Pipeline {
         &self,
         context: &Context,
         control: &Control,
-        cut: C,
+        decoder: C,
         new_operator: impl Fn() -> O,
     ) -> Result<()> {
-        let (connectors, budget) = (self.services.connectors(context, &self.machine), self.budget()?);
+        let connectors = self.services.connectors(context, &self.machine);
+        let budget = self.budget()?;
         if let Some(root) = self.files() {
             let (splits, written): (Vec<_>, _) = connectors.dated_splits(root)?.into_iter().unzip();
             if splits.is_empty() {
                 return Err(no_input(root));
             }
             let sinks = self.sinks(&connectors, self.scope().unwrap_or_default())?;
-            let format = PipelineFormat::new(cut, &self.timing, written);
+            let format = PipelineFormat::new(decoder, &self.timing, written);
             let check = || self.require_records(context, root);
             return Bounded::new(context, &budget, &splits).checked_by(&check).replay(&format, new_operator, 0, &sinks);
         }
-        // First of all, since a broker sends nothing twice.
+        // The source is opened before anything else, because a context broker does not repeat a notification.
         let mut source = connectors.stream(&self.source, &self.stream_options())?;
-        let (options, place) = (self.options(budget), &self.streams.checkpoints);
+        let options = self.options(budget);
+        let place = &self.streams.checkpoints;
         let live = Live {
             context,
             options: &options,
@@ -174,7 +176,7 @@ impl Pipeline {
             bootstrap: None,
         };
         tracing::info!("reading {}, with checkpoints in {place}", self.source);
-        live.run(&mut *source, &PipelineFormat::new(cut, &self.timing, Vec::new()), new_operator)
+        live.run(&mut *source, &PipelineFormat::new(decoder, &self.timing, Vec::new()), new_operator)
     }
 
     /// Sends the results that the target has refused to it again.
@@ -185,7 +187,7 @@ impl Pipeline {
     }
 
     /// Reports on each place in turn, and writes nothing.
-    pub fn check(&self, context: &Context, report: Report<'_>) -> Result<()> {
+    pub fn check(&self, context: &Context, report: CheckReporter<'_>) -> Result<()> {
         let connectors = self.services.connectors(context, &self.machine);
         let mut report = |property: Property, found| context.check().and_then(|()| report(property.name, found));
         let at = |place: &dyn Display, found: Result<String>| found.map(|found| format!("{place}: {found}"));
@@ -209,7 +211,7 @@ impl Pipeline {
         report(table::DEAD_LETTERS, at(&self.dead_letters, found))
     }
 
-    /// Fails if a run over files has found nothing that it could use. Its job may well filter all out.
+    /// Fails if a run over files has found no usable record. To have filtered out every record is no failure.
     fn require_records(&self, context: &Context, root: &Location) -> Result<()> {
         let cause = match ["accepted", "filtered", "dead_letters"].map(|name| context.metrics().total(name)) {
             [0, 0, 0] => format!("the files in {root} hold no records"),
@@ -219,7 +221,7 @@ impl Pipeline {
         Err(Error::failed(format!("no record was usable, so the output is left as it was: {cause}")))
     }
 
-    /// What later runs know the job's files by. Indexes store the definition's hash, so its text must not change.
+    /// How later runs recognise the job's files. Indexes store the definition's hash, so its text must not change.
     fn lineage(&self) -> OutputLineage {
         let settings = self.depends_on.values().map(String::as_str);
         let definition: Vec<_> = [self.command, &self.rules].into_iter().chain(settings).collect();
@@ -281,9 +283,11 @@ impl Pipeline {
     }
 
     fn sink_options(&self, connectors: &Connectors, scope: String) -> Result<SinkOptions> {
-        let (common, ca) = (&self.services.sinks, self.ca.as_ref().map(|file| connectors.read_file(file)).transpose()?);
+        let common = &self.services.sinks;
+        let ca = self.ca.as_ref().map(|file| connectors.read_file(file)).transpose()?;
         let opensearch = opensearch::OpenSearchOptions { ca, ..common.opensearch.clone() };
-        let (live, lineage) = (self.streams().is_some(), self.lineage());
+        let live = self.streams().is_some();
+        let lineage = self.lineage();
         Ok(SinkOptions { name: RESULTS_SINK.into(), scope, live, lineage, opensearch, ..common.clone() })
     }
 

@@ -11,7 +11,7 @@ use systole_config::endpoint::Endpoint;
 use systole_connectors::{Connectors, SinkOptions, archive};
 use systole_core::{Address, Batch, Counter, DeadLetter, Error, Result, SinkWriter};
 
-use super::results::ID;
+use super::results::{ID, RESULTS_SINK};
 use super::table;
 
 /// Far more than any dead letter takes. A file of another kind is not read into memory whole.
@@ -31,7 +31,7 @@ pub struct Resend<'a> {
 #[derive(Debug, Default)]
 pub struct ResendCounts {
     pub delivered: u64,
-    /// The index had a document that knows more.
+    /// The index already had a newer version of the document.
     pub superseded: u64,
     /// By reason.
     pub refused: BTreeMap<String, u64>,
@@ -60,20 +60,20 @@ impl ResendCounts {
         Ok(())
     }
 
-    fn count_refused(&mut self, letters: Vec<DeadLetter>) {
-        for letter in letters {
-            *self.refused.entry(letter.reason.into_owned()).or_default() += 1;
+    fn count_refused(&mut self, dead_letters: Vec<DeadLetter>) {
+        for dead_letter in dead_letters {
+            *self.refused.entry(dead_letter.reason.into_owned()).or_default() += 1;
         }
     }
 }
 
 /// A sink that has been opened, and the records that wait to be written to it.
-struct Open {
+struct OpenSink {
     writer: Box<dyn SinkWriter>,
     batch: Batch,
 }
 
-impl Open {
+impl OpenSink {
     fn flush(&mut self) -> Result<Vec<DeadLetter>> {
         self.writer.write(&std::mem::take(&mut self.batch))
     }
@@ -81,8 +81,9 @@ impl Open {
 
 impl Resend<'_> {
     pub fn run(&self, dead_letters: &Endpoint) -> Result<ResendCounts> {
-        let (mut resent, mut open) = (ResendCounts::default(), BTreeMap::new());
-        self.for_each_letter(dead_letters, |letter| self.send(letter, &mut open, &mut resent))?;
+        let mut resent = ResendCounts::default();
+        let mut open = BTreeMap::new();
+        self.for_each_dead_letter(dead_letters, |dead_letter| self.send(dead_letter, &mut open, &mut resent))?;
         for sink in open.values_mut() {
             resent.count_refused(sink.flush()?);
             resent.count_refused(sink.writer.seal()?()?.refused);
@@ -95,12 +96,13 @@ impl Resend<'_> {
         })
     }
 
-    fn for_each_letter(&self, place: &Endpoint, mut take: impl FnMut(DeadLetter) -> Result<()>) -> Result<()> {
+    fn for_each_dead_letter(&self, place: &Endpoint, mut take: impl FnMut(DeadLetter) -> Result<()>) -> Result<()> {
         let Endpoint::Files(root) = place else {
             let key = table::DEAD_LETTERS.name;
             return Err(Error::settings(format!("`{key}` is {place}; copy the dead letters to a file, and name that")));
         };
-        let (store, mut line) = (self.connectors.store(root)?, Vec::new());
+        let store = self.connectors.store(root)?;
+        let mut line = Vec::new();
         for file in archive::find(&*store, &[])? {
             let mut reader = BufReader::new(archive::open(&*store, &file, &Counter::default())?);
             for number in 1_u64.. {
@@ -119,17 +121,23 @@ impl Resend<'_> {
         Ok(())
     }
 
-    fn send(&self, letter: DeadLetter, open: &mut BTreeMap<usize, Open>, resent: &mut ResendCounts) -> Result<()> {
-        if !letter.output || letter.bytes.is_empty() {
+    fn send(
+        &self,
+        dead_letter: DeadLetter,
+        open: &mut BTreeMap<usize, OpenSink>,
+        resent: &mut ResendCounts,
+    ) -> Result<()> {
+        if !dead_letter.output || dead_letter.bytes.is_empty() {
             resent.input += 1;
             return Ok(());
         }
-        let identified = || (self.identify)(&serde_json::from_slice(&letter.bytes).ok()?);
-        let address = letter.address.as_deref().cloned().or_else(identified);
-        let position = address.as_ref().and_then(|address| self.output_for(address, &letter.origin));
+        let identified = || (self.identify)(&serde_json::from_slice(&dead_letter.bytes).ok()?);
+        let address = dead_letter.address.as_deref().cloned().or_else(identified);
+        let position = address.as_ref().and_then(|address| self.output_for(address, &dead_letter.origin));
         let Some((address, position)) = address.as_ref().zip(position) else {
             let index = address.as_ref().and_then(|address| address.index.as_ref());
-            let place = index.map_or_else(|| letter.origin.clone(), |index| format!("{} {index}_*", letter.origin));
+            let place =
+                index.map_or_else(|| dead_letter.origin.clone(), |index| format!("{} {index}_*", dead_letter.origin));
             *resent.elsewhere.entry(place).or_default() += 1;
             return Ok(());
         };
@@ -139,9 +147,9 @@ impl Resend<'_> {
             return Ok(());
         }
         // A dead letter may have been edited, to mend its record.
-        let (Some(rest_of_id), Ok(version), false) =
-            (address.id.strip_prefix(&address.key), address.version.parse(), letter.bytes.contains(&b'\n'))
-        else {
+        let is_one_line = !dead_letter.bytes.contains(&b'\n');
+        let rest_of_id = address.id.strip_prefix(&address.key).filter(|_| is_one_line);
+        let (Some(rest_of_id), Ok(version)) = (rest_of_id, address.version.parse()) else {
             *resent.refused.entry("damaged address, or a line break in the record".into()).or_default() += 1;
             return Ok(());
         };
@@ -150,10 +158,11 @@ impl Resend<'_> {
             Entry::Vacant(vacant) => {
                 // Even for a stream's settings, this run must end if the sink stays down.
                 let sink = self.connectors.sink(endpoint, &SinkOptions { live: false, ..options.clone() })?;
-                vacant.insert(Open { writer: sink.writer(0)?, batch: Batch::default() })
+                vacant.insert(OpenSink { writer: sink.writer(0)?, batch: Batch::default() })
             }
         };
-        sink.batch.push_versioned(&address.key, rest_of_id, address.time, version, |line| line.extend(&letter.bytes));
+        sink.batch
+            .push_versioned(&address.key, rest_of_id, address.time, version, |line| line.extend(&dead_letter.bytes));
         if sink.batch.is_full() {
             resent.count_refused(sink.flush()?);
         }
@@ -181,5 +190,5 @@ pub fn address_of(sink: String, id: &str, time: i64, order: u64) -> Address {
 
 /// A result has its id in it only if it was for Kafka, Kinesis or Firehose.
 pub(super) fn identify_result(result: &Value) -> Option<Address> {
-    Some(address_of(super::pipeline::RESULTS_SINK.into(), result[ID].as_str().unwrap_or_default(), 0, 0))
+    Some(address_of(RESULTS_SINK.into(), result[ID].as_str().unwrap_or_default(), 0, 0))
 }

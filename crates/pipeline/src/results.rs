@@ -6,10 +6,13 @@ use systole_runtime::Scope;
 /// The counter of results.
 pub const RESULTS: &str = "results";
 
+/// The name of the target, in metrics, files and dead letters.
+pub(super) const RESULTS_SINK: &str = "results";
+
 /// The member that holds the id, where it is added.
 pub(super) const ID: &str = "result_id";
 
-/// The way to a pipeline's target.
+/// Emits results to a pipeline's target.
 #[derive(Clone, Copy)]
 pub struct ResultWriter {
     /// Whether the id goes into the record, since the sink may repeat one and has no other place for it.
@@ -29,7 +32,8 @@ impl ResultWriter {
         let key = if key.is_empty() { "-" } else { key };
         scope.emit_with_knowledge(0, key, rest_of_id, time, knowledge, |line| match json {
             [b'{', members @ .., b'}'] if self.adds_id => {
-                let (comma, id) = (if members.is_empty() { "" } else { "," }, format!("{key}{rest_of_id}"));
+                let comma = if members.is_empty() { "" } else { "," };
+                let id = format!("{key}{rest_of_id}");
                 line.extend_from_slice(&json[..json.len() - 1]);
                 line.extend_from_slice(format!(r#"{comma}"{ID}":{}}}"#, serde_json::Value::from(id)).as_bytes());
             }

@@ -13,7 +13,9 @@ pub fn resumes(connectors: &Connectors, place: &Location, wanted: &BTreeMap<Stri
     connectors.store(place)?.check_writable()?;
     let mut open = None;
     for newest in CheckpointInspector::new(connectors.checkpoints(place)?).list()?.into_iter().filter(|it| it.newest) {
-        newest.damage.map_or(Ok(()), |damage| Err(Error::failed(damage)))?;
+        if let Some(damage) = newest.damage {
+            return Err(Error::failed(damage));
+        }
         compare_settings(&place.to_string(), &newest.settings, wanted)?;
         *open.get_or_insert(0) += newest.open_keys;
     }

@@ -18,9 +18,9 @@ const HOUR: i64 = 3_600_000;
 pub(crate) const MAX_SPAN: i64 = 876_000 * HOUR;
 
 /// The time between checkpoints when `checkpointInterval` leaves it open.
-const USUAL_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
+const DEFAULT_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What a group's name cannot keep in the name of a folder.
+/// The characters of a group's name that are percent-encoded in the name of its folder.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 /// How a stream is read and checkpointed.
@@ -55,7 +55,8 @@ impl StreamSettings {
             watch_interval: millis(&table::WATCH_INTERVAL, 1)?,
             cmcd: collects.then(|| cmcd::SourceOptions::read(properties, &checkpoints)).transpose()?,
             checkpoints,
-            checkpoint_interval: positive_millis(properties, checkpoint_interval)?.unwrap_or(USUAL_CHECKPOINT_INTERVAL),
+            checkpoint_interval: positive_millis(properties, checkpoint_interval)?
+                .unwrap_or(DEFAULT_CHECKPOINT_INTERVAL),
             emit_interval: millis(&table::EMIT_INTERVAL, 1)?,
             http_address: http_address(properties)?,
         })
@@ -88,7 +89,8 @@ impl ServiceSettings {
         let retries = properties.integer(&table::RETRIES, 0..=1_000_000)?;
         let delay = properties.integer(&table::RETRY_DELAY, 0..=HOUR)?;
         let retry = RetryPolicy { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
-        let (kafka, kinesis_endpoint) = (properties.family(&table::KAFKA)?, properties.text(&table::KINESIS_HOST)?);
+        let kafka = properties.family(&table::KAFKA)?;
+        let kinesis_endpoint = properties.text(&table::KINESIS_HOST)?;
         Ok(Self {
             region: properties.optional(&common::REGION, region)?,
             sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() },

@@ -18,7 +18,7 @@ use super::table;
 const UNITS: [(&str, i64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 /// The lag when none is set, in ms, unless records come in order of time.
-const USUAL_LAG: i64 = 2000;
+const DEFAULT_LAG: i64 = 2000;
 
 /// The years from 1980 to 2286, in Unix seconds. A number that lies within them as seconds,
 /// microseconds or nanoseconds is in that unit. Any other is in ms.
@@ -31,7 +31,7 @@ pub struct TimeSettings {
     pub field: Option<String>,
     pub lag: i64,
     most_behind: Option<i64>,
-    most_ahead: i64,
+    max_ahead: i64,
     warning_of_1970: Arc<Once>,
 }
 
@@ -39,12 +39,12 @@ impl TimeSettings {
     /// `in_order` says that the source stamps its records itself, as it takes them in.
     pub fn read(properties: &Properties<'_>, in_order: bool) -> Result<Self> {
         let field = properties.text(&table::TIME_FIELD)?;
-        let usual_lag = if in_order && field.is_none() { 0 } else { USUAL_LAG };
+        let default_lag = if in_order && field.is_none() { 0 } else { DEFAULT_LAG };
         Ok(Self {
             field,
-            lag: properties.optional(&table::TIME_LAG, span)?.unwrap_or(usual_lag),
+            lag: properties.optional(&table::TIME_LAG, span)?.unwrap_or(default_lag),
             most_behind: properties.optional(&table::TIME_BEHIND, span)?,
-            most_ahead: properties.get(&table::TIME_AHEAD, span)?,
+            max_ahead: properties.get(&table::TIME_AHEAD, span)?,
             warning_of_1970: Arc::new(Once::new()),
         })
     }
@@ -53,26 +53,29 @@ impl TimeSettings {
         self.field.as_ref().map(|_| EventTime { most_behind: self.most_behind })
     }
 
-    /// The time that a record has in its field, if it can be used. On a stream, it `arrived` then.
-    pub fn vet(&self, time: Option<i64>, arrived: Option<i64>) -> Result<i64, Rejection> {
+    /// The time in a record's time field, if it can be used. `arrived` is given only on a stream.
+    pub fn validate(&self, time: Option<i64>, arrived: Option<i64>) -> Result<i64, Rejection> {
         let field = self.field.as_deref().unwrap_or_default();
         let time = time
             .and_then(in_range)
             .ok_or_else(|| Rejection { reason: "no_time", detail: format!("`{field}` holds no time") })?;
         if (0..USUAL_YEARS.start).contains(&time) {
             self.warning_of_1970.call_once(|| {
-                let (time, least) = (shown(time), USUAL_YEARS.start);
+                let time = shown(time);
+                let least = USUAL_YEARS.start;
                 tracing::warn!("`{field}` holds the time {time}; a number below {least} is read as ms, not as seconds");
             });
         }
-        match arrived.filter(|arrived| time - arrived > self.most_ahead) {
-            None => Ok(time),
-            Some(arrived) => {
-                let (time, arrived, key) = (shown(time), shown(arrived), table::TIME_AHEAD.name);
-                let detail = format!("`{field}` is {time}, but it arrived at {arrived}; that is more than `{key}`");
-                Err(Rejection { reason: "future_time", detail })
-            }
+        if let Some(arrived) = arrived
+            && time - arrived > self.max_ahead
+        {
+            let time = shown(time);
+            let arrived = shown(arrived);
+            let key = table::TIME_AHEAD.name;
+            let detail = format!("`{field}` is {time}, but it arrived at {arrived}; that is more than `{key}`");
+            return Err(Rejection { reason: "future_time", detail });
         }
+        Ok(time)
     }
 }
 

@@ -34,7 +34,7 @@ pub(super) fn conform(schema: &SchemaRef, columns: &[ArrayRef]) -> Result<Record
 }
 
 /// Copies of at most `rows` rows each. There is at least one.
-pub(super) fn cut(batch: RecordBatch, rows: usize) -> Result<Vec<RecordBatch>, ArrowError> {
+pub(super) fn split(batch: RecordBatch, rows: usize) -> Result<Vec<RecordBatch>, ArrowError> {
     let all = batch.num_rows() as u64;
     let part = |start| take_record_batch(&batch, &UInt64Array::from_iter_values(start..all.min(start + rows as u64)));
     (0..all.max(1)).step_by(rows).map(part).collect()

@@ -20,8 +20,11 @@ pub fn text_function(
 ) -> ScalarUDF {
     let evaluate = move |arguments: &[ColumnarValue]| -> Result<_> {
         let arrays = ColumnarValue::values_to_arrays(arguments)?;
-        let (columns, rows) = (texts(&arrays)?, arrays.first().map_or(0, |array| array.len()));
-        let (mut results, mut values, mut result) = (StringBuilder::new(), Vec::new(), String::new());
+        let columns = texts(&arrays)?;
+        let rows = arrays.first().map_or(0, |array| array.len());
+        let mut results = StringBuilder::new();
+        let mut values = Vec::new();
+        let mut result = String::new();
         for row in 0..rows {
             values.clear();
             values.extend(columns.iter().map(|column| value(column, row)));
@@ -44,6 +47,9 @@ pub fn lookup(name: &str, pairs: Vec<[Option<String>; 2]>) -> ScalarUDF {
 pub fn portable(function: ScalarUDF, definition: Vec<u8>) -> ScalarUDF {
     Portable { function, definition }.into()
 }
+
+/// Makes a [portable](crate::portable) function again, of its name and definition.
+pub type FunctionFactory = fn(&str, &[u8]) -> Option<ScalarUDF>;
 
 pub(super) fn definition_of(function: &ScalarUDF) -> Option<&[u8]> {
     let function: &dyn std::any::Any = &**function.inner();

@@ -81,17 +81,17 @@ impl Operation {
     }
 
     fn function(self) -> ScalarUDF {
-        Checked { operation: self, signature: Signature::variadic_any(Volatility::Immutable) }.into()
+        CheckedOperator { operation: self, signature: Signature::variadic_any(Volatility::Immutable) }.into()
     }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Checked {
+struct CheckedOperator {
     operation: Operation,
     signature: Signature,
 }
 
-impl ScalarUDFImpl for Checked {
+impl ScalarUDFImpl for CheckedOperator {
     fn name(&self) -> &str {
         self.operation.name()
     }

@@ -31,11 +31,11 @@ const GROUP_ROWS: usize = 64 * BATCH_ROWS;
 
 /// Encoded rows that wait for their turn in the file.
 pub struct RowGroup {
-    columns: Columns,
+    columns: ColumnChunks,
     rows: usize,
 }
 
-enum Columns {
+enum ColumnChunks {
     Encoded(Vec<ArrowColumnChunk>),
     /// Where they lie in another file, which is in memory.
     Spliced(Bytes, Vec<ColumnChunkMetaData>),
@@ -108,21 +108,25 @@ impl<W: Write + Send> ParquetWriter<W> {
         self.rows += group.rows as u64;
         let appended = self.file.next_row_group().and_then(|mut writer| {
             match group.columns {
-                Columns::Encoded(all) => all.into_iter().try_for_each(|it| it.append_to_row_group(&mut writer)),
-                Columns::Spliced(file, all) => all.into_iter().try_for_each(|metadata| {
-                    let (bytes_written, rows_written) = (metadata.compressed_size() as u64, group.rows as u64);
-                    let (bloom_filter, column_index, offset_index) = (None, None, None);
-                    let column = ColumnCloseResult {
-                        bytes_written,
-                        rows_written,
-                        metadata,
-                        bloom_filter,
-                        column_index,
-                        offset_index,
-                    };
-                    writer.append_column(&file, column)
-                }),
-            }?;
+                ColumnChunks::Encoded(chunks) => {
+                    for chunk in chunks {
+                        chunk.append_to_row_group(&mut writer)?;
+                    }
+                }
+                ColumnChunks::Spliced(file, chunks) => {
+                    for metadata in chunks {
+                        let column = ColumnCloseResult {
+                            bytes_written: metadata.compressed_size() as u64,
+                            rows_written: group.rows as u64,
+                            metadata,
+                            bloom_filter: None,
+                            column_index: None,
+                            offset_index: None,
+                        };
+                        writer.append_column(&file, column)?;
+                    }
+                }
+            }
             writer.close()
         });
         appended.map(drop).map_err(cannot_write(&self.name))
@@ -150,34 +154,34 @@ impl EncoderFactory {
     /// An encoder that hands each finished row group to `emit`.
     pub fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> RowGroupEncoder<'a> {
         let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
-        RowGroupEncoder { of: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, most_bytes: None }
+        RowGroupEncoder { factory: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, max_bytes: None }
     }
 }
 
 /// Turns a run of rows into row groups.
 pub struct RowGroupEncoder<'a> {
-    of: &'a EncoderFactory,
+    factory: &'a EncoderFactory,
     emit: Box<dyn FnMut(RowGroup) -> Result<()> + 'a>,
     batches: BatchCoalescer,
-    /// Of the open row group.
+    /// The column writers of the open row group.
     columns: Vec<ArrowColumnWriter>,
     rows: usize,
-    most_bytes: Option<usize>,
+    max_bytes: Option<usize>,
 }
 
 impl RowGroupEncoder<'_> {
     /// Ends a row group early if it takes this much memory.
     pub fn within(self, bytes: usize) -> Self {
-        Self { most_bytes: Some(bytes), ..self }
+        Self { max_bytes: Some(bytes), ..self }
     }
 
     /// Takes columns in the file's order, and casts them to its types.
     pub fn push(&mut self, columns: &[ArrayRef]) -> Result<()> {
-        let batch = conform(&self.of.schema, columns).map_err(cannot_write(&self.of.name))?;
+        let batch = conform(&self.factory.schema, columns).map_err(cannot_write(&self.factory.name))?;
         if batch.num_rows() == BATCH_ROWS && self.batches.is_empty() {
             return self.encode(&batch);
         }
-        self.batches.push_batch(batch).map_err(cannot_write(&self.of.name))?;
+        self.batches.push_batch(batch).map_err(cannot_write(&self.factory.name))?;
         self.drain()
     }
 
@@ -185,16 +189,16 @@ impl RowGroupEncoder<'_> {
     /// No rows may have been pushed before.
     pub fn splice(&mut self, file: Vec<u8>) -> Result<u64> {
         let file = Bytes::from(file);
-        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(cannot_write(&self.of.name))?;
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(cannot_write(&self.factory.name))?;
         for group in footer.row_groups() {
-            let columns = Columns::Spliced(file.clone(), group.columns().to_vec());
+            let columns = ColumnChunks::Spliced(file.clone(), group.columns().to_vec());
             (self.emit)(RowGroup { columns, rows: group.num_rows() as usize })?;
         }
         Ok(footer.file_metadata().num_rows() as u64)
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.batches.finish_buffered_batch().map_err(cannot_write(&self.of.name))?;
+        self.batches.finish_buffered_batch().map_err(cannot_write(&self.factory.name))?;
         self.drain()?;
         if self.rows > 0 { self.close_group() } else { Ok(()) }
     }
@@ -207,25 +211,24 @@ impl RowGroupEncoder<'_> {
     }
 
     fn encode(&mut self, batch: &RecordBatch) -> Result<()> {
-        let EncoderFactory { factory, schema, name } = self.of;
+        let EncoderFactory { factory, schema, name } = self.factory;
         if self.rows == 0 {
             // Only encryption needs the group's number.
             self.columns = factory.create_column_writers(0).map_err(cannot_write(name))?;
         }
         for ((writer, field), column) in self.columns.iter_mut().zip(schema.fields()).zip(batch.columns()) {
-            let leaves = compute_leaves(field, column);
-            leaves
-                .and_then(|leaves| leaves.iter().try_for_each(|leaf| writer.write(leaf)))
-                .map_err(cannot_write(name))?;
+            for leaf in compute_leaves(field, column).map_err(cannot_write(name))? {
+                writer.write(&leaf).map_err(cannot_write(name))?;
+            }
         }
         self.rows += batch.num_rows();
         let is_over = |most| self.columns.iter().map(ArrowColumnWriter::memory_size).sum::<usize>() >= most;
-        if self.rows >= GROUP_ROWS || self.most_bytes.is_some_and(is_over) { self.close_group() } else { Ok(()) }
+        if self.rows >= GROUP_ROWS || self.max_bytes.is_some_and(is_over) { self.close_group() } else { Ok(()) }
     }
 
     fn close_group(&mut self) -> Result<()> {
         let columns: Result<_, _> = self.columns.drain(..).map(ArrowColumnWriter::close).collect();
-        let columns = Columns::Encoded(columns.map_err(cannot_write(&self.of.name))?);
+        let columns = ColumnChunks::Encoded(columns.map_err(cannot_write(&self.factory.name))?);
         (self.emit)(RowGroup { columns, rows: std::mem::take(&mut self.rows) })
     }
 }

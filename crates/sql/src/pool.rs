@@ -11,32 +11,36 @@ use std::sync::atomic::Ordering::Relaxed;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 
-/// Those that can spill have equal shares of `limit`. What the others hold comes on top, and is
-/// bounded by the size of batches and the runs merged at once; each is refused only beyond `limit`.
+/// Operators that can spill have equal shares of `limit`. What the others hold comes on top. It is bounded by
+/// the size of batches and the number of runs merged at once, and each of them is refused only beyond `limit`.
 #[derive(Debug)]
-pub(super) struct Shares {
+pub(super) struct SharedPool {
     limit: usize,
     spillers: AtomicUsize,
     reserved: AtomicUsize,
 }
 
-impl Shares {
+impl SharedPool {
     pub(super) fn new(limit: usize) -> Self {
         Self { limit, spillers: 0.into(), reserved: 0.into() }
     }
 }
 
-impl MemoryPool for Shares {
+impl MemoryPool for SharedPool {
     fn name(&self) -> &str {
         "shares"
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        self.spillers.fetch_add(consumer.can_spill().into(), Relaxed);
+        if consumer.can_spill() {
+            self.spillers.fetch_add(1, Relaxed);
+        }
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {
-        self.spillers.fetch_sub(consumer.can_spill().into(), Relaxed);
+        if consumer.can_spill() {
+            self.spillers.fetch_sub(1, Relaxed);
+        }
     }
 
     fn grow(&self, _: &MemoryReservation, bytes: usize) {
@@ -48,7 +52,7 @@ impl MemoryPool for Shares {
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
-        // One that holds nothing has nothing to spill.
+        // An operator that holds nothing has nothing to spill, so it is not held to its share.
         let shares = reservation.consumer().can_spill() && reservation.size() > 0;
         let allowed = if shares { self.limit / self.spillers.load(Relaxed).max(1) } else { self.limit };
         if reservation.size() + bytes > allowed {
@@ -68,7 +72,7 @@ impl MemoryPool for Shares {
     }
 }
 
-impl fmt::Display for Shares {
+impl fmt::Display for SharedPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "shares of {} bytes", self.limit)
     }
@@ -82,7 +86,7 @@ mod tests {
 
     #[test]
     fn a_merge_gets_its_memory_when_the_sorts_have_taken_all() {
-        let pool: Arc<dyn MemoryPool> = Arc::new(Shares::new(100));
+        let pool: Arc<dyn MemoryPool> = Arc::new(SharedPool::new(100));
         let [a, b, merge] = [true, true, false].map(|it| MemoryConsumer::new("").with_can_spill(it).register(&pool));
         assert!(a.try_grow(50).is_ok() && a.try_grow(1).is_err(), "a sort spills at its share");
         assert!(b.try_grow(60).is_ok(), "one batch is always let in");

@@ -1,40 +1,25 @@
 //! Named tables and functions, and queries over them that keep to a budget.
 
-use std::path::Path;
-use std::sync::Arc;
-
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::config::ConfigOptions;
 use datafusion::dataframe::DataFrame;
 use datafusion::error::DataFusionError;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
+use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use futures_util::StreamExt;
 use systole_core::{Budget, Context, Error, Result};
 use tempfile::TempDir;
 
 use super::cluster::ClusterClient;
-use super::pool::Shares;
-use super::{Storage, StoragePath, fail_on_overflow, failure, rows_of};
-
-/// The part of the budget that sorts and aggregates may hold. DataFusion does not count the batches
-/// that are on their way between operators, nor what scans and writers buffer.
-const POOL_PERCENT: usize = 50;
-
-/// A query runs on fewer workers if each would have less of the pool than this.
-const PARTITION_MEMORY: usize = 128 << 20;
-
-/// How many sorted runs are merged at once.
-const FAN_IN: usize = 16;
+use super::overflow::fail_on_overflow;
+use super::{Storage, StoragePath, failure, rows_of, spilling};
 
 /// A query engine with its own tables, memory and spill folder.
 pub struct SqlSession {
     context: Context,
-    frames: SessionContext,
+    datafusion: SessionContext,
     /// Dropped last, with whatever a cancelled query has left in it.
     _spills: TempDir,
 }
@@ -45,11 +30,11 @@ impl SqlSession {
         let spills = std::fs::create_dir_all(&budget.spill_dir)
             .and_then(|()| tempfile::Builder::new().prefix("systole-").tempdir_in(&budget.spill_dir))
             .map_err(|cause| Error::caused(&action, &cause))?;
-        let pool = pool(budget.memory);
-        let runtime = runtime(pool, spills.path()).build_arc().map_err(|cause| failure(&action, cause))?;
-        let frames = SessionContext::new_with_config_rt(configuration(pool, budget.workers), runtime);
-        fail_on_overflow(&frames);
-        Ok(Self { context: context.clone(), frames, _spills: spills })
+        let pool = spilling::pool_bytes(budget.memory);
+        let runtime = spilling::runtime(pool, spills.path()).build_arc().map_err(|cause| failure(&action, cause))?;
+        let datafusion = SessionContext::new_with_config_rt(spilling::configuration(pool, budget.workers), runtime);
+        fail_on_overflow(&datafusion);
+        Ok(Self { context: context.clone(), datafusion, _spills: spills })
     }
 
     /// The columns of a Parquet file, with the keys and values of its footer as their metadata.
@@ -65,19 +50,19 @@ impl SqlSession {
 
     pub fn add_batch(&self, name: &str, batch: RecordBatch) -> Result<()> {
         // Slices would each be charged for the whole, and a sort could never hold one.
-        let rows = self.frames.copied_config().batch_size();
+        let rows = self.datafusion.copied_config().batch_size();
         let cannot = |cause: DataFusionError| failure(format_args!("cannot make the table {name}"), cause);
-        let batches = super::batch::cut(batch, rows).map_err(|cause| cannot(cause.into()))?;
-        self.add(name, self.frames.read_batches(batches).map_err(cannot)?)
+        let batches = super::batch::split(batch, rows).map_err(|cause| cannot(cause.into()))?;
+        self.add(name, self.datafusion.read_batches(batches).map_err(cannot)?)
     }
 
     /// Names a query. It runs each time that another one reads it.
     pub fn add_view(&self, name: &str, sql: &str) -> Result<()> {
-        self.add(name, self.wait(format_args!("cannot make the table {name}"), self.frames.sql(sql))?)
+        self.add(name, self.wait(format_args!("cannot make the table {name}"), self.datafusion.sql(sql))?)
     }
 
     pub fn add_function(&self, function: ScalarUDF) {
-        self.frames.register_udf(function);
+        self.datafusion.register_udf(function);
     }
 
     /// Runs a query and gives its batches to `take`, in order. `what` names the result, for errors.
@@ -87,8 +72,8 @@ impl SqlSession {
         let action = format!("cannot compute {what}");
         let (sender, mut batches) = tokio::sync::mpsc::channel(2);
         let (plan, task) = self.wait(&action, async {
-            let plan = self.frames.sql(sql).await?.create_physical_plan().await?;
-            let mut stream = execute_stream(plan.clone(), self.frames.task_ctx())?;
+            let plan = self.datafusion.sql(sql).await?.create_physical_plan().await?;
+            let mut stream = execute_stream(plan.clone(), self.datafusion.task_ctx())?;
             let task = SpawnedTask::spawn(async move {
                 while let Some(batch) = stream.next().await
                     && sender.send(batch).await.is_ok()
@@ -99,7 +84,7 @@ impl SqlSession {
         while let Some(batch) = self.wait(&action, async { batches.recv().await.transpose() })? {
             take(batch)?;
         }
-        // A panic ends the batches as the end of the query does.
+        // A panic closes the channel just as the end of the query does, so only the task can tell them apart.
         self.context.wait(async { task.join().await.map_err(|cause| Error::caused(&action, &cause)) })?;
         self.context.metrics().counter("spilled_bytes", "").add(spilled_bytes(&*plan));
         Ok(())
@@ -114,7 +99,7 @@ impl SqlSession {
         take: impl FnMut(RecordBatch) -> Result<()>,
     ) -> Result<()> {
         let Some(cluster) = cluster else { return self.query(what, sql, take) };
-        let mut state = self.frames.state();
+        let mut state = self.datafusion.state();
         cluster.configure(state.config_mut());
         let plan = async { state.create_physical_plan(&state.create_logical_plan(sql).await?).await };
         cluster.query(self.wait(format_args!("cannot compute {what}"), plan)?, state.config(), take)
@@ -131,7 +116,7 @@ impl SqlSession {
     }
 
     fn add(&self, name: &str, frame: DataFrame) -> Result<()> {
-        let added = self.frames.register_table(name, frame.into_view());
+        let added = self.datafusion.register_table(name, frame.into_view());
         added.map(drop).map_err(|cause| failure(format_args!("cannot make the table {name}"), cause))
     }
 
@@ -139,11 +124,11 @@ impl SqlSession {
         let mut urls = Vec::new();
         for file in files {
             let (url, objects) = storage.locate(file)?;
-            self.frames.register_object_store(&url, objects);
+            self.datafusion.register_object_store(&url, objects);
             urls.push(String::from(url));
         }
         let first = files.first().map(StoragePath::to_string).unwrap_or_default();
-        self.wait(format_args!("cannot read {first}"), self.frames.read_parquet(urls, options.file_extension("")))
+        self.wait(format_args!("cannot read {first}"), self.datafusion.read_parquet(urls, options.file_extension("")))
     }
 
     fn wait<T>(
@@ -153,52 +138,6 @@ impl SqlSession {
     ) -> Result<T> {
         self.context.wait(async { work.await.map_err(|cause| failure(action, cause)) })
     }
-}
-
-/// The bytes that sorts and aggregates may hold, of this much memory.
-pub(super) fn pool(memory: usize) -> usize {
-    memory / 100 * POOL_PERCENT
-}
-
-/// A runtime whose operators share `pool` bytes, and spill the rest.
-pub(crate) fn runtime(pool: usize, spills: &Path) -> RuntimeEnvBuilder {
-    RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(Shares::new(pool)))
-        .with_temp_file_path(spills)
-        .with_max_temp_directory_size(u64::MAX)
-        .with_max_spill_merge_fan_in(FAN_IN)
-        .with_metadata_cache_limit(pool / 32)
-}
-
-/// Turns off the filters that one part of a running plan hands to another.
-pub(crate) fn forbid_dynamic_filters(options: &mut ConfigOptions) {
-    options.optimizer.enable_dynamic_filter_pushdown = false;
-    options.optimizer.enable_join_dynamic_filter_pushdown = false;
-    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
-    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-}
-
-/// Options under which every sort, aggregate and join can spill, on at least two partitions.
-pub(crate) fn configuration(pool: usize, workers: usize) -> SessionConfig {
-    // For a single partition DataFusion plans hash joins, whatever it is told to prefer.
-    let partitions = (pool / PARTITION_MEMORY).min(workers).max(2);
-    let share = pool / partitions;
-    let mut config = SessionConfig::new()
-        .with_target_partitions(partitions)
-        // A merge holds a few batches of each run, so they must be small beside the pool.
-        .with_batch_size((share >> 17).clamp(64, 4096))
-        .with_sort_spill_reservation_bytes(0)
-        // To join small batches before a sort takes more memory, which it cannot spill for.
-        .with_sort_in_place_threshold_bytes(0);
-    let options = config.options_mut();
-    // A hash join cannot spill.
-    options.optimizer.prefer_hash_join = false;
-    // A view of a string keeps the whole page that it lies in alive.
-    options.execution.parquet.schema_force_view_types = false;
-    options.sql_parser.map_string_types_to_utf8view = false;
-    // Spark's timestamps may lie beyond the year 2262, where nanoseconds end.
-    options.execution.parquet.coerce_int96 = Some("us".into());
-    config
 }
 
 fn spilled_bytes(plan: &dyn ExecutionPlan) -> u64 {

@@ -1,4 +1,4 @@
-//! The way to each [`StoragePath`]: a [`Store`] to list, read and replace files, and an object store
+//! Access to each [`StoragePath`]: a [`Store`] to list, read and replace files, and an object store
 //! for DataFusion to scan them through.
 
 use std::collections::HashMap;
@@ -45,7 +45,8 @@ impl Storage {
         match root {
             StoragePath::Files(location) => self.connectors.table_store(location),
             StoragePath::Hdfs { cluster, path } => {
-                let (context, url) = (self.connectors.context(), format!("hdfs://{cluster}"));
+                let context = self.connectors.context();
+                let url = format!("hdfs://{cluster}");
                 Ok(Arc::new(HdfsStore::new(context, self.hdfs_client(cluster)?, &url, path)))
             }
         }
@@ -91,7 +92,8 @@ impl Storage {
     /// The client reads `HTTPS_PROXY` and the like by itself.
     fn connect_to_bucket(&self, bucket: &str) -> Result<impl ObjectStore + use<>> {
         let unreachable = |cause: object_store::Error| failure(format_args!("cannot reach s3://{bucket}"), cause);
-        let (context, aws) = (self.connectors.context(), self.connectors.aws()?);
+        let context = self.connectors.context();
+        let aws = self.connectors.aws()?;
         let mut options = ClientOptions::new();
         for certificate in context.wait(aws::ca_bundle())? {
             options = options.with_root_certificate(Certificate::from_der(&certificate).map_err(unreachable)?);

@@ -10,7 +10,7 @@ const MINUTE: i64 = 60_000;
 /// The fields of a one-minute interval document that the figures need.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Document {
+pub(super) struct IntervalFields {
     #[serde(rename = "intervalStartTS")]
     pub(super) start: i64,
     pub(super) cdn: String,
@@ -25,7 +25,7 @@ pub(super) struct Document {
 
 /// The sum of some documents.
 #[derive(Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct QualityTotals {
     /// Each document is one viewer in one minute.
     pub(super) viewer_minutes: u64,
     pub(super) sessions: u64,
@@ -37,21 +37,21 @@ pub(super) struct Tally {
     start_ups: Vec<i64>,
 }
 
-impl Tally {
-    fn of<'a>(documents: impl Iterator<Item = &'a Document>) -> Self {
-        let mut tally = Self::default();
+impl QualityTotals {
+    fn of<'a>(documents: impl Iterator<Item = &'a IntervalFields>) -> Self {
+        let mut totals = Self::default();
         for document in documents {
-            tally.viewer_minutes += 1;
-            tally.sessions += document.attempt;
-            tally.failures += document.vsf + document.vpf;
-            tally.playing += document.pd;
-            tally.rebuffering += document.rbd;
-            tally.bits += document.bits;
+            totals.viewer_minutes += 1;
+            totals.sessions += document.attempt;
+            totals.failures += document.vsf + document.vpf;
+            totals.playing += document.pd;
+            totals.rebuffering += document.rbd;
+            totals.bits += document.bits;
             // A start-up too long to be believed is written as a negative number.
-            tally.start_ups.extend(document.vst.filter(|&vst| vst > 0));
+            totals.start_ups.extend(document.vst.filter(|&vst| vst > 0));
         }
-        tally.start_ups.sort_unstable();
-        tally
+        totals.start_ups.sort_unstable();
+        totals
     }
 
     /// The percentage of viewing time that went on rebuffering.
@@ -82,9 +82,9 @@ fn ratio(part: u64, whole: u64) -> Option<f64> {
 
 /// Some viewers' figures, in all and over time.
 #[derive(Debug)]
-pub(super) struct Series {
-    pub(super) total: Tally,
-    pub(super) columns: Vec<Tally>,
+pub(super) struct TimeSeries {
+    pub(super) total: QualityTotals,
+    pub(super) columns: Vec<QualityTotals>,
 }
 
 /// The stretch of time in which one CDN rebuffered most.
@@ -92,39 +92,39 @@ pub(super) struct Series {
 pub(super) struct Incident {
     pub(super) cdn: String,
     pub(super) time: Range<i64>,
-    pub(super) during: Tally,
+    pub(super) during: QualityTotals,
     /// The same CDN at all other times.
-    pub(super) otherwise: Tally,
+    pub(super) otherwise: QualityTotals,
 }
 
 /// What the picture shows.
 #[derive(Debug)]
-pub(super) struct Figures {
+pub(super) struct DemoFigures {
     /// When the first column begins.
     pub(super) start: i64,
     pub(super) minutes_per_column: i64,
-    pub(super) all: Series,
-    pub(super) cdns: BTreeMap<String, Series>,
+    pub(super) all: TimeSeries,
+    pub(super) cdns: BTreeMap<String, TimeSeries>,
     pub(super) worst_quarter_hour: Option<Incident>,
 }
 
-impl Figures {
+impl DemoFigures {
     /// Spreads the documents over at most `columns` equal stretches of time, from a full hour on.
     /// Nothing if there are no documents.
-    pub(super) fn new(documents: &[Document], columns: i64) -> Option<Self> {
+    pub(super) fn new(documents: &[IntervalFields], columns: i64) -> Option<Self> {
         let starts = || documents.iter().map(|document| document.start);
         let start = starts().min()? / (60 * MINUTE) * (60 * MINUTE);
         let minutes = (starts().max()? - start) / MINUTE + 1;
         let minutes_per_column = (minutes + columns - 1) / columns;
-        let series = |documents: &[&Document]| {
-            let column = |minute| Tally::of(within(documents, span(start, minute, minutes_per_column)));
+        let series = |documents: &[&IntervalFields]| {
+            let column = |minute| QualityTotals::of(within(documents, span(start, minute, minutes_per_column)));
             let columns = (0..minutes).step_by(minutes_per_column as usize).map(column).collect();
-            Series { total: Tally::of(documents.iter().copied()), columns }
+            TimeSeries { total: QualityTotals::of(documents.iter().copied()), columns }
         };
 
         let mut all: Vec<_> = documents.iter().collect();
         all.sort_by_key(|document| document.start);
-        let mut by_cdn: BTreeMap<&str, Vec<&Document>> = BTreeMap::new();
+        let mut by_cdn: BTreeMap<&str, Vec<&IntervalFields>> = BTreeMap::new();
         for document in &all {
             by_cdn.entry(&document.cdn).or_default().push(document);
         }
@@ -135,8 +135,10 @@ impl Figures {
             .max_by_key(|(_, documents, time)| within(documents, time.clone()).map(|found| found.rbd).sum::<u64>())
             .map(|(cdn, documents, time)| Incident {
                 cdn: cdn.to_owned(),
-                during: Tally::of(within(documents, time.clone())),
-                otherwise: Tally::of(documents.iter().copied().filter(|document| !time.contains(&document.start))),
+                during: QualityTotals::of(within(documents, time.clone())),
+                otherwise: QualityTotals::of(
+                    documents.iter().copied().filter(|document| !time.contains(&document.start)),
+                ),
                 time,
             })
             .filter(|incident| incident.during.rebuffering > 0);
@@ -155,7 +157,7 @@ fn span(start: i64, minute: i64, minutes: i64) -> Range<i64> {
 }
 
 /// Those of `documents`, which are in order of time, that begin within `time`.
-fn within<'a>(documents: &'a [&'a Document], time: Range<i64>) -> impl Iterator<Item = &'a Document> {
+fn within<'a>(documents: &'a [&'a IntervalFields], time: Range<i64>) -> impl Iterator<Item = &'a IntervalFields> {
     let before = |limit| documents.partition_point(|document| document.start < limit);
     documents[before(time.start)..before(time.end)].iter().copied()
 }

@@ -11,7 +11,7 @@ use systole_core::{Error, Result};
 use systole_video::sample;
 use systole_video::sample::SampleRecord;
 
-use super::figures::Document;
+use super::figures::IntervalFields;
 
 pub(super) const ARCHIVE: &str = "archive";
 pub(super) const CDN_MAP: &str = "cdn.csv";
@@ -29,14 +29,14 @@ const MARK: &str = ".systole-demo";
 const OBJECT_SPAN: i64 = 15 * 60_000;
 
 /// A folder that the demo may write in.
-pub(super) struct Folder {
+pub(super) struct DemoFolder {
     /// As text, since it goes into settings.
     root: String,
     /// The mark, locked for as long as this demo runs.
     _lock: File,
 }
 
-impl Folder {
+impl DemoFolder {
     /// Takes a new or empty folder, or removes an earlier demo's files from one that has its mark.
     pub(super) fn claim(path: &Path) -> Result<Self> {
         let refuse = |why: &str| Error::settings(format!("{} {why}; choose another folder with --dir", path.display()));
@@ -77,14 +77,17 @@ impl Folder {
                 .map_err(|cause| Error::failed(format!("cannot name an object of the sample: {cause}")))?;
             let day = format!("{}/{}", self.path(ARCHIVE), start.strftime("year=%Y/month=%m/day=%d"));
             let path = format!("{day}/{}", start.strftime("heartbeats-%Y-%m-%d-%H-%M.gz"));
-            fs::create_dir_all(day).and_then(|()| pack(&path, object)).map_err(|cause| cannot_write(&path, cause))?;
+            fs::create_dir_all(day)
+                .and_then(|()| write_gzip(&path, object))
+                .map_err(|cause| cannot_write(&path, cause))?;
         }
         Ok(())
     }
 
     /// Makes a file appear whole, as if it had been written at `time`.
     pub(super) fn put(&self, name: &str, text: &str, time: i64) -> Result<()> {
-        let (path, draft) = (self.path(name), self.path(&format!("{LIVE}/.next")));
+        let path = self.path(name);
+        let draft = self.path(&format!("{LIVE}/.next"));
         let write = || {
             Path::new(&path).parent().map_or(Ok(()), fs::create_dir_all)?;
             let mut file = File::create(&draft)?;
@@ -96,7 +99,7 @@ impl Folder {
     }
 
     /// The interval documents that the backfill wrote.
-    pub(super) fn read_documents(&self) -> Result<Vec<Document>> {
+    pub(super) fn read_documents(&self) -> Result<Vec<IntervalFields>> {
         let folder = self.path(INTERVALS);
         let read = || -> io::Result<_> {
             let mut documents = Vec::new();
@@ -118,7 +121,7 @@ fn cannot_write(path: &str, cause: io::Error) -> Error {
     Error::caused(format!("cannot write {path}"), &cause)
 }
 
-fn pack(path: &str, arrivals: &[SampleRecord]) -> io::Result<()> {
+fn write_gzip(path: &str, arrivals: &[SampleRecord]) -> io::Result<()> {
     let mut file = BufWriter::new(Deflater::new(File::create(path)?, Level::Fast));
     for arrival in arrivals {
         writeln!(file, "{}", arrival.text)?;

@@ -11,11 +11,11 @@ use systole_config::Layers;
 use systole_core::{Error, Result};
 use systole_video::sample::{Audience, SampleEvening};
 
-use super::folder::{self, Folder, LIVE};
-use super::{EVENING, SESSIONS, player};
+use super::folder::{self, DemoFolder, LIVE};
+use super::player;
 use crate::cli::terminal::Terminal;
 use crate::cli::{host, serve};
-use crate::service::settings::sort_out;
+use crate::service::settings::split_groups;
 
 /// The time between two files, and the most that one covers, in ms.
 const TICK: Duration = Duration::from_millis(500);
@@ -27,13 +27,20 @@ const KEPT_FILES: usize = 1200;
 /// After a longer pause, as when the machine has slept, a new audience gathers.
 const LONGEST_PAUSE: i64 = 60 * 60_000;
 
-pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16) -> Result<()> {
+/// `archive` is the sample for the backfill, and `sessions` the number that begin in each hour of the stream.
+pub(super) fn run(
+    terminal: &Terminal,
+    folder: &DemoFolder,
+    archive: &SampleEvening,
+    sessions: u32,
+    port: u16,
+) -> Result<()> {
     // The service would name a property, which the demo does not take.
     TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .map_err(|cause| Error::failed(format!("cannot listen on port {port}: {cause}; choose another with --port")))?;
-    folder.write_archive(&SampleEvening { seed: 1, sessions: sessions.min(SESSIONS), start: EVENING }.arrivals())?;
+    folder.write_archive(&archive.arrivals())?;
     let now = host::clock()?.now();
-    let mut feed = Feed::new(folder, sessions, now);
+    let mut feed = HeartbeatFeed::new(folder, sessions, now);
     feed.catch_up(now)?;
 
     let collector = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
@@ -42,7 +49,7 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     let name = format!("{LIVE}/serve.json");
     folder.put(&name, &format!("{:#}\n", property_file(folder, port, collector)), now)?;
     let file = folder.path(&name);
-    let (groups, service) = sort_out(Layers::each_group(&[PathBuf::from(&file)])?, &[], Ok)?;
+    let (groups, service) = split_groups(Layers::each_group(&[PathBuf::from(&file)])?, &[], Ok)?;
     serve::host(groups, &service, Some(player::page(collector)), |context, address| {
         terminal.print(format_args!(
             "\nOpen {}\n\n\
@@ -66,8 +73,9 @@ pub(super) fn run(terminal: &Terminal, folder: &Folder, sessions: u32, port: u16
     })
 }
 
-/// A stream, whose output is discarded since it has no end, a collector that feeds it, and a backfill of the sample evening.
-fn property_file(folder: &Folder, port: u16, collector: SocketAddr) -> Value {
+/// The demo's jobs: a stream, a collector that feeds it, and a backfill of the sample evening. The stream's output
+/// is discarded, since it has no end.
+fn property_file(folder: &DemoFolder, port: u16, collector: SocketAddr) -> Value {
     let path = |name: &str| folder.path(name).replace("${", "$${");
     let live = |name: &str| path(&format!("{LIVE}/{name}"));
     let group = |name: &str, properties: Value| json!({"PropertyGroupId": name, "PropertyMap": properties});
@@ -105,8 +113,8 @@ fn property_file(folder: &Folder, port: u16, collector: SocketAddr) -> Value {
 }
 
 /// Writes the audience's heartbeats into files, each dated by its last arrival.
-struct Feed<'a> {
-    folder: &'a Folder,
+struct HeartbeatFeed<'a> {
+    folder: &'a DemoFolder,
     sessions: u32,
     audience: Audience,
     /// The time up to which it has written.
@@ -115,8 +123,8 @@ struct Feed<'a> {
     files: VecDeque<String>,
 }
 
-impl<'a> Feed<'a> {
-    fn new(folder: &'a Folder, sessions: u32, now: i64) -> Self {
+impl<'a> HeartbeatFeed<'a> {
+    fn new(folder: &'a DemoFolder, sessions: u32, now: i64) -> Self {
         let audience = Audience::new(1, sessions, now);
         Self { folder, sessions, until: audience.start(), audience, files: VecDeque::new() }
     }

@@ -13,8 +13,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use console::style;
-use figures::Figures;
-use folder::Folder;
+use figures::DemoFigures;
+use folder::DemoFolder;
 use indicatif::HumanCount;
 use systole_core::{Error, Result};
 use systole_video::sample::SampleEvening;
@@ -48,9 +48,11 @@ pub(super) struct DemoArguments {
 }
 
 pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> {
-    let folder = Folder::claim(&arguments.dir)?;
+    let folder = DemoFolder::claim(&arguments.dir)?;
     if arguments.live {
-        return live::run(terminal, &folder, arguments.sessions.unwrap_or(LIVE_SESSIONS), arguments.port);
+        let sessions = arguments.sessions.unwrap_or(LIVE_SESSIONS);
+        let archive = SampleEvening { seed: 1, sessions: sessions.min(SESSIONS), start: EVENING };
+        return live::run(terminal, &folder, &archive, sessions, arguments.port);
     }
     let properties = [
         ("sourceEndpoint", folder.path(folder::ARCHIVE)),
@@ -65,14 +67,15 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     let summary = host::with_context(|context| {
         let sample = SampleEvening { seed: 1, sessions: arguments.sessions.unwrap_or(SESSIONS), start: EVENING };
         folder.write_archive(&sample.arrivals())?;
-        let (sessions, archive) = (HumanCount(sample.sessions.into()), folder.path(folder::ARCHIVE));
+        let sessions = HumanCount(sample.sessions.into());
+        let archive = folder.path(folder::ARCHIVE);
         terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}."))?;
         terminal.print("As in a real archive, some heartbeats are late, doubled or broken.\n")?;
         heartbeats::backfill(terminal, context, &properties)
     })?;
     terminal.print(format_args!("{summary}\n"))?;
 
-    let figures = Figures::new(&folder.read_documents()?, picture::COLUMNS)
+    let figures = DemoFigures::new(&folder.read_documents()?, picture::COLUMNS)
         .ok_or_else(|| Error::failed(format!("no documents in {}", folder.path(folder::INTERVALS))))?;
     terminal.print(picture::draw(&figures))?;
     let program = std::env::args_os().next().unwrap_or_else(|| "systole".into());

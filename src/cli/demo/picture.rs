@@ -3,7 +3,7 @@
 use console::{Style, style};
 use jiff::Timestamp;
 
-use super::figures::{Figures, Incident, Tally};
+use super::figures::{DemoFigures, Incident, QualityTotals};
 
 /// The most columns that a chart may have.
 pub(super) const COLUMNS: i64 = 60;
@@ -16,11 +16,11 @@ const VIEWER_ROWS: usize = 6;
 /// Cells filled by 0 to 8 eighths.
 const BLOCKS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
-pub(super) fn draw(figures: &Figures) -> String {
+pub(super) fn draw(figures: &DemoFigures) -> String {
     let sections = [
         viewers(figures),
-        by_cdn(figures, "Rebuffering", "share of viewing time", "%", Tally::rebuffering),
-        by_cdn(figures, "Start-up time", "median", " s", |tally| tally.start_up(50)),
+        by_cdn(figures, "Rebuffering", "share of viewing time", "%", QualityTotals::rebuffering),
+        by_cdn(figures, "Start-up time", "median", " s", |totals| totals.start_up(50)),
         table(figures),
         figures.worst_quarter_hour.as_ref().map(incident).unwrap_or_default(),
     ];
@@ -28,8 +28,8 @@ pub(super) fn draw(figures: &Figures) -> String {
     sections.iter().filter(|lines| !lines.is_empty()).map(text).collect::<Vec<_>>().join("\n")
 }
 
-fn viewers(figures: &Figures) -> Vec<String> {
-    let mean = |tally: &Tally| tally.viewer_minutes as f64 / figures.minutes_per_column as f64;
+fn viewers(figures: &DemoFigures) -> Vec<String> {
+    let mean = |totals: &QualityTotals| totals.viewer_minutes as f64 / figures.minutes_per_column as f64;
     let viewers: Vec<f64> = figures.all.columns.iter().map(mean).collect();
     let peak = viewers.iter().copied().fold(0.0, f64::max);
     let mut lines = vec![heading("Viewers", &format!("{}, UTC", clock(figures.start, "%-d %B %Y")))];
@@ -47,8 +47,9 @@ fn viewers(figures: &Figures) -> Vec<String> {
 }
 
 /// A rule with a tick at each full hour, and the hours below it.
-fn time_axis(figures: &Figures) -> [String; 2] {
-    let (mut rule, mut hours) = (String::new(), String::new());
+fn time_axis(figures: &DemoFigures) -> [String; 2] {
+    let mut rule = String::new();
+    let mut hours = String::new();
     for column in 0..figures.all.columns.len() {
         let time = figures.time_of(column);
         let tick = time % 3_600_000 == 0 && (column == 0 || hours.len() < column);
@@ -61,10 +62,16 @@ fn time_axis(figures: &Figures) -> [String; 2] {
 }
 
 /// A line of bars for each CDN, all on one scale, and each line's highest value.
-fn by_cdn(figures: &Figures, title: &str, note: &str, unit: &str, value: fn(&Tally) -> Option<f64>) -> Vec<String> {
-    let highest = |columns: &[Tally]| columns.iter().filter_map(value).reduce(f64::max);
+fn by_cdn(
+    figures: &DemoFigures,
+    title: &str,
+    note: &str,
+    unit: &str,
+    value: fn(&QualityTotals) -> Option<f64>,
+) -> Vec<String> {
+    let highest = |columns: &[QualityTotals]| columns.iter().filter_map(value).reduce(f64::max);
     let scale = figures.cdns.values().filter_map(|series| highest(&series.columns)).fold(f64::MIN_POSITIVE, f64::max);
-    let bar = |tally: &Tally| match value(tally).map(|value| eighths(value / scale, 1).max(1)) {
+    let bar = |totals: &QualityTotals| match value(totals).map(|value| eighths(value / scale, 1).max(1)) {
         None => " ".to_owned(),
         Some(height @ ..4) => Style::new().green().apply_to(BLOCKS[height]).to_string(),
         Some(height) => Style::new().red().apply_to(BLOCKS[height]).to_string(),
@@ -78,19 +85,19 @@ fn by_cdn(figures: &Figures, title: &str, note: &str, unit: &str, value: fn(&Tal
     lines
 }
 
-fn table(figures: &Figures) -> Vec<String> {
+fn table(figures: &DemoFigures) -> Vec<String> {
     let line = |[name, sessions, median, slow, rebuffering, bitrate, failed]: [&str; 7]| {
         format!("{name:>MARGIN$.MARGIN$}{sessions:>10}{median:>10}{slow:>12}{rebuffering:>14}{bitrate:>14}{failed:>10}")
     };
-    let row = |name: &str, tally: &Tally| {
+    let row = |name: &str, totals: &QualityTotals| {
         line([
             name,
-            &tally.sessions.to_string(),
-            &amount(tally.start_up(50), " s"),
-            &amount(tally.start_up(95), " s"),
-            &amount(tally.rebuffering(), "%"),
-            &amount(tally.bitrate(), " Mbit/s"),
-            &amount(tally.failed(), "%"),
+            &totals.sessions.to_string(),
+            &amount(totals.start_up(50), " s"),
+            &amount(totals.start_up(95), " s"),
+            &amount(totals.rebuffering(), "%"),
+            &amount(totals.bitrate(), " Mbit/s"),
+            &amount(totals.failed(), "%"),
         ])
     };
     let titles = line(["CDN", "Sessions", "Start-up", "95% within", "Rebuffering", "Bitrate", "Failed"]);
@@ -101,10 +108,12 @@ fn table(figures: &Figures) -> Vec<String> {
 }
 
 fn incident(Incident { cdn, time, during, otherwise }: &Incident) -> Vec<String> {
-    let (from, to) = (clock(time.start, "%H:%M"), clock(time.end, "%H:%M"));
-    let describe = |tally: &Tally| {
-        let (rebuffering, start_up) = (amount(tally.rebuffering(), "%"), amount(tally.start_up(50), " s"));
-        format!("rebuffering {rebuffering:>5}, start-up {start_up:>6}, bitrate {}", amount(tally.bitrate(), " Mbit/s"))
+    let from = clock(time.start, "%H:%M");
+    let to = clock(time.end, "%H:%M");
+    let describe = |totals: &QualityTotals| {
+        let rebuffering = amount(totals.rebuffering(), "%");
+        let start_up = amount(totals.start_up(50), " s");
+        format!("rebuffering {rebuffering:>5}, start-up {start_up:>6}, bitrate {}", amount(totals.bitrate(), " Mbit/s"))
     };
     vec![
         format!("{} {cdn}, {from} to {to}", style("Worst quarter of an hour:").bold()),

@@ -1,9 +1,9 @@
-use super::figures::Document;
+use super::figures::IntervalFields;
 use super::*;
 
 /// Two hours with one viewer on each of two CDNs. `Bad` stalls for a third of 20:10 to 20:25.
-fn documents() -> Vec<Document> {
-    let document = |cdn: &str, minute: i64, rbd: u64| Document {
+fn documents() -> Vec<IntervalFields> {
+    let document = |cdn: &str, minute: i64, rbd: u64| IntervalFields {
         start: EVENING + minute * 60_000,
         cdn: cdn.into(),
         attempt: (minute % 30 == 0).into(),
@@ -12,14 +12,14 @@ fn documents() -> Vec<Document> {
         rbd,
         bits: (60_000 - rbd) * 2500,
         vpf: (cdn == "Bad" && minute == 84).into(),
-        ..Document::default()
+        ..IntervalFields::default()
     };
     let stall = |minute| if (70..85).contains(&minute) { 20_000 } else { 0 };
     (0..120).flat_map(|minute| [document("Good", minute, 600), document("Bad", minute, stall(minute))]).collect()
 }
 
-fn picture(documents: &[Document]) -> String {
-    console::strip_ansi_codes(&picture::draw(&Figures::new(documents, picture::COLUMNS).unwrap())).into_owned()
+fn picture(documents: &[IntervalFields]) -> String {
+    console::strip_ansi_codes(&picture::draw(&DemoFigures::new(documents, picture::COLUMNS).unwrap())).into_owned()
 }
 
 #[test]
@@ -41,10 +41,11 @@ fn the_picture_gives_each_cdns_figures_and_finds_the_bad_quarter_hour() {
 
 #[test]
 fn one_document_without_play_can_be_drawn_and_none_cannot() {
-    let picture = picture(&[Document { start: EVENING, cdn: "A very long name".into(), ..Document::default() }]);
+    let picture =
+        picture(&[IntervalFields { start: EVENING, cdn: "A very long name".into(), ..IntervalFields::default() }]);
     assert!(picture.contains("A very l         0         -"), "{picture}");
     assert!(!picture.contains("Worst") && !picture.contains("NaN"), "{picture}");
-    assert!(Figures::new(&[], picture::COLUMNS).is_none());
+    assert!(DemoFigures::new(&[], picture::COLUMNS).is_none());
 }
 
 #[test]

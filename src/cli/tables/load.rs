@@ -10,11 +10,12 @@ use systole_batch::table_load::{run, settings};
 use systole_config::PropertyTable;
 use systole_core::{Context, Result};
 
-use super::sheet::printable;
+use super::printer::printable;
 use crate::cli::arguments::{PropertyArguments, RunArguments};
-use crate::cli::summary::{self, Summary};
+use crate::cli::report::print_check;
+use crate::cli::summary::{self, RunSummary};
 use crate::cli::terminal::Terminal;
-use crate::cli::{check, help, host, progress};
+use crate::cli::{help, host, progress};
 
 const HELP: &str = "\
 Examples:
@@ -24,7 +25,7 @@ Examples:
 
 #[derive(Args)]
 #[command(after_help = help::brief(HELP), after_long_help = help::full(HELP, &TABLE))]
-pub(in crate::cli) struct LoadArguments {
+pub(crate) struct LoadArguments {
     #[command(flatten)]
     run: RunArguments,
     /// Show what would change, and write nothing
@@ -32,19 +33,19 @@ pub(in crate::cli) struct LoadArguments {
     dry_run: bool,
 }
 
-pub(in crate::cli) fn load(terminal: &Terminal, arguments: &LoadArguments) -> Result<()> {
+pub(crate) fn load(terminal: &Terminal, arguments: &LoadArguments) -> Result<()> {
     execute(terminal, arguments, &TABLE, run::observed)
 }
 
 /// Whether the properties seem to be written for `load`.
-pub(in crate::cli) fn fits(arguments: &PropertyArguments) -> bool {
+pub(crate) fn fits(arguments: &PropertyArguments) -> bool {
     arguments.layers(TABLE.default_groups).is_ok_and(|layers| settings::fits(&layers))
 }
 
 /// Prints a line for each place that a load would use, and fails if any cannot be used.
-pub(in crate::cli) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
+pub(crate) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
     let settings = settings(arguments, &TABLE)?;
-    check::report(terminal, TABLE.command, |context, report| run::check(context, &settings, report))
+    print_check(terminal, TABLE.command, |context, report| run::check(context, &settings, report))
 }
 
 /// Runs `work`, and prints what becomes of each snapshot as soon as that is known.
@@ -54,16 +55,20 @@ pub(super) fn execute(
     table: &PropertyTable,
     work: fn(&Context, &LoadSettings, Observer<'_>) -> Result<()>,
 ) -> Result<()> {
-    let (mut settings, file) = (settings(&arguments.run.properties, table)?, arguments.run.summary.as_deref());
+    let mut settings = settings(&arguments.run.properties, table)?;
+    let file = arguments.run.summary.as_deref();
     settings.dry_run = arguments.dry_run;
-    file.map(summary::check_writable).transpose()?;
+    if let Some(file) = file {
+        summary::check_writable(file)?;
+    }
     host::allow_many_files();
     let summary = host::with_context(|context| {
         let work = || work(context, &settings, &mut |report| terminal.print(describe(report)));
         let work = || progress::during(terminal, context.metrics(), work);
-        Summary::of(table.command, context.metrics(), None, work).finish(file)
+        RunSummary::of(table.command, context.metrics(), None, work).finish(file)
     })?;
-    let (seconds, place) = (summary.elapsed.as_secs_f64(), &settings.target.place);
+    let seconds = summary.elapsed.as_secs_f64();
+    let place = &settings.target.place;
     let effect = match summary.count(APPENDED) {
         _ if settings.dry_run => format!("a dry run, so {place} is as it was"),
         1 => format!("1 row appended to {place}"),

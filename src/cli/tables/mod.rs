@@ -1,13 +1,13 @@
 //! The commands `load` and `table`.
 
 mod load;
-mod sheet;
+mod printer;
 
 use std::io::{self, BufWriter, IsTerminal};
 
 use clap::{Args, Subcommand, ValueEnum};
 pub(super) use load::{LoadArguments, check, fits, load};
-use sheet::{Format, Printer};
+use printer::{OutputFormat, Printer};
 use systole_batch::table_load::ddl::QueryEngine;
 use systole_batch::table_load::query::{ResultSink, TableQuery};
 use systole_batch::table_load::settings::{IMPORT, QUERY, TARGET, TableTarget};
@@ -47,14 +47,14 @@ enum TableCommand {
     /// Print the control figures of every load
     Loads {
         #[command(flatten)]
-        table: Named,
+        table: TableSelection,
         #[command(flatten)]
-        output: Output,
+        output: OutputArguments,
     },
     /// Print the statements that register the table in other engines
     Ddl {
         #[command(flatten)]
-        table: Named,
+        table: TableSelection,
         /// Its name there, as TABLE or SCHEMA.TABLE [default: that of its folder]
         #[arg(long)]
         name: Option<String>,
@@ -65,7 +65,7 @@ enum TableCommand {
     /// Restore the loads whose commits another engine has overwritten
     Repair {
         #[command(flatten)]
-        table: Named,
+        table: TableSelection,
         /// Restore nothing, and let loads go on from the table as it is
         #[arg(long)]
         accept_loss: bool,
@@ -86,7 +86,7 @@ enum EngineName {
 
 /// The table that a command is about.
 #[derive(Args)]
-struct Named {
+struct TableSelection {
     /// Folder of the table [default: `targetEndpoint`]
     #[arg(value_name = "TABLE")]
     place: Option<String>,
@@ -95,16 +95,16 @@ struct Named {
 }
 
 #[derive(Args)]
-struct Output {
+struct OutputArguments {
     /// Form of the output [default: table on a terminal, and else csv]
     #[arg(long, value_enum)]
-    format: Option<Format>,
+    format: Option<OutputFormat>,
 }
 
 #[derive(Args)]
 struct RowArguments {
     #[command(flatten)]
-    table: Named,
+    table: TableSelection,
     /// Leave out the loads of later dates
     #[arg(long, value_name = "yyyyMMdd")]
     as_of: Option<FileDate>,
@@ -115,7 +115,7 @@ struct RowArguments {
     #[arg(long)]
     audit: bool,
     #[command(flatten)]
-    output: Output,
+    output: OutputArguments,
 }
 
 pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<()> {
@@ -133,7 +133,8 @@ pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<(
                 EngineName::Trino => QueryEngine::Trino,
                 EngineName::Presto => QueryEngine::Presto,
             });
-            let (target, engines) = (table.target()?, engines.collect::<Vec<_>>());
+            let engines: Vec<_> = engines.collect();
+            let target = table.target()?;
             terminal.print(host::with_context(|context| ddl::statements(context, &target, name.as_deref(), &engines))?)
         }
         TableCommand::Repair { table, accept_loss } => {
@@ -146,13 +147,14 @@ pub(super) fn table(terminal: &Terminal, arguments: &TableArguments) -> Result<(
 
 fn rows(terminal: &Terminal, arguments: &RowArguments, history: bool) -> Result<()> {
     let RowArguments { table, as_of, key, audit, output } = arguments;
-    let (target, query) = (table.target()?, TableQuery { history, as_of: *as_of, key: key.clone(), audit: *audit });
+    let target = table.target()?;
+    let query = TableQuery { history, as_of: *as_of, key: key.clone(), audit: *audit };
     output.print(|context, sheet| {
         progress::during(terminal, context.metrics(), || query::select(context, &target, &query))?.give(context, sheet)
     })
 }
 
-impl Named {
+impl TableSelection {
     fn target(&self) -> Result<TableTarget> {
         let mut layers = self.properties.layers(QUERY.default_groups)?;
         if let Some(place) = &self.place {
@@ -162,9 +164,10 @@ impl Named {
     }
 }
 
-impl Output {
+impl OutputArguments {
     fn print(&self, fill: impl FnOnce(&Context, &mut dyn ResultSink) -> Result<()>) -> Result<()> {
-        let format = self.format.unwrap_or(if io::stdout().is_terminal() { Format::Table } else { Format::Csv });
+        let format =
+            self.format.unwrap_or(if io::stdout().is_terminal() { OutputFormat::Table } else { OutputFormat::Csv });
         let mut printer = Printer::new(format, BufWriter::with_capacity(1 << 16, io::stdout()));
         let outcome = host::with_context(|context| fill(context, &mut printer));
         printer.finish(outcome)

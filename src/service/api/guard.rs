@@ -7,9 +7,9 @@ use axum::http::{HeaderMap, Method, StatusCode, header};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::Refusal;
+use super::ApiError;
 
-/// What a probe asks for, which has no token.
+/// The routes that need no token, because probes have none.
 const HEALTH: [&str; 2] = ["/healthz", "/readyz"];
 
 /// It has no `Debug`, since it holds a secret.
@@ -23,12 +23,12 @@ pub(crate) struct Guard {
 }
 
 impl Guard {
-    pub(super) fn admit(&self, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Refusal> {
+    pub(super) fn admit(&self, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), ApiError> {
         // A header that is not text matches nothing.
         let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
-        let forbid = |reason: &str| Err(Refusal::new(StatusCode::FORBIDDEN, reason));
+        let forbid = |reason: &str| Err(ApiError::new(StatusCode::FORBIDDEN, reason));
         let host = header("host");
-        if host.is_some_and(|host| !self.goes_by(host)) {
+        if host.is_some_and(|host| !self.is_known_host(host)) {
             return forbid("the service is not known by this host name; add it to `http.hosts`");
         }
         let is_own = |origin: &str| {
@@ -46,15 +46,16 @@ impl Guard {
                 if !HEALTH.contains(&path) && !offered(headers).is_some_and(|it| same(&it, token.as_bytes())) =>
             {
                 let reason = "give `http.token` as a Bearer token, or as the password of Basic authentication";
-                Err(Refusal::new(StatusCode::UNAUTHORIZED, reason))
+                Err(ApiError::new(StatusCode::UNAUTHORIZED, reason))
             }
             _ => Ok(()),
         }
     }
 
-    /// A site can make its own name stand for this machine, and is then the service's own origin. Off loopback
-    /// the token keeps it out, since a browser gives that to no other name; so any name will do, if none is listed.
-    fn goes_by(&self, host: &str) -> bool {
+    /// Guards against DNS rebinding, by which a site points its own name at this machine and so becomes the
+    /// service's origin. Off loopback the token prevents that, since a browser sends it to no other name. There,
+    /// any name is accepted unless `http.hosts` lists some.
+    fn is_known_host(&self, host: &str) -> bool {
         let Some(authority) = host.parse::<Authority>().ok().filter(|_| !host.contains('@')) else { return false };
         let name = authority.host().to_ascii_lowercase();
         match name.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
@@ -75,7 +76,7 @@ fn offered(headers: &HeaderMap) -> Option<Vec<u8>> {
     }
 }
 
-/// Takes as long wherever the two differ.
+/// Compares in constant time.
 fn same(offered: &[u8], token: &[u8]) -> bool {
     subtle::ConstantTimeEq::ct_eq(offered, token).into()
 }

@@ -1,26 +1,29 @@
 //! Every route of `systole serve`, behind one [`Guard`], and the OpenAPI document that describes them.
 
-mod answer;
 mod guard;
+mod request;
+mod response;
 mod runs;
 pub(crate) mod types;
 
 use std::sync::Arc;
 
-pub(crate) use answer::{Json, Refusal};
 use axum::Router;
-use axum::extract::{FromRequestParts, Path, Request, State};
-use axum::http::request::Parts;
+use axum::extract::{Request, State};
 use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 pub(crate) use guard::Guard;
-use serde::de::DeserializeOwned;
+use request::internal;
+pub(crate) use request::{Segments, blocking};
+pub(crate) use response::{ApiError, Json};
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 
-use super::{OPEN_METRICS, Service, dashboard, insight, metrics, ready_unless};
+use super::health::ready_unless;
+use super::metrics::OPEN_METRICS;
+use super::{Service, dashboard, insight, metrics};
 
 /// What every answer has, unless its route says otherwise. No page loads from elsewhere, or is framed.
 const HEADERS: [(HeaderName, &str); 5] = [
@@ -41,11 +44,11 @@ const HEADERS: [(HeaderName, &str); 5] = [
     paths(runs::list_jobs, runs::list_runs, runs::start_run, runs::get_run, runs::stop_run, health, readiness, scrape),
     security((), ("token" = [])),
 )]
-struct Document;
+struct ApiDocument;
 
 pub(crate) fn routes(service: &Service, guard: Guard, extra_page: Option<dashboard::ExtraPage>) -> Router {
-    let unknown = async || Refusal::not_found("there is no such route; /api/v1/openapi.json lists them");
-    let wrong_method = async || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method");
+    let unknown = async || ApiError::not_found("there is no such route; /api/v1/openapi.json lists them");
+    let wrong_method = async || ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method");
     Router::new()
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
@@ -63,7 +66,7 @@ pub(crate) fn routes(service: &Service, guard: Guard, extra_page: Option<dashboa
 }
 
 fn document() -> utoipa::openapi::OpenApi {
-    let mut document = Document::openapi().merge_from(insight::document());
+    let mut document = ApiDocument::openapi().merge_from(insight::document());
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", token);
     document
@@ -75,11 +78,13 @@ async fn guarded(State(guard): State<Arc<Guard>>, request: Request, next: Next) 
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
-    // This makes a browser ask for the token.
-    let challenge = (header::WWW_AUTHENTICATE, r#"Basic realm="Systole: any name, and http.token as the password""#);
-    for (name, value) in HEADERS.into_iter().chain((response.status() == StatusCode::UNAUTHORIZED).then_some(challenge))
-    {
+    for (name, value) in HEADERS {
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    if response.status() == StatusCode::UNAUTHORIZED {
+        // This makes a browser ask for the token.
+        let challenge = r#"Basic realm="Systole: any name, and http.token as the password""#;
+        response.headers_mut().entry(header::WWW_AUTHENTICATE).or_insert(HeaderValue::from_static(challenge));
     }
     response
 }
@@ -101,7 +106,7 @@ async fn health() -> &'static str {
         (status = 503, description = "A line for each trouble", body = String),
     ),
 )]
-async fn readiness(State(service): State<Service>) -> Result<impl IntoResponse, Refusal> {
+async fn readiness(State(service): State<Service>) -> Result<impl IntoResponse, ApiError> {
     blocking(move || Ok(service.troubles())).await.map(ready_unless)
 }
 
@@ -110,30 +115,7 @@ async fn readiness(State(service): State<Service>) -> Result<impl IntoResponse, 
     get, path = "/metrics", tag = "health",
     responses((status = 200, description = "OpenMetrics text", body = String)),
 )]
-async fn scrape(State(service): State<Service>) -> Result<impl IntoResponse, Refusal> {
+async fn scrape(State(service): State<Service>) -> Result<impl IntoResponse, ApiError> {
     let page = blocking(move || metrics::encode(service.metrics(), metrics::HOSTED).map_err(internal)).await?;
     Ok(([(header::CONTENT_TYPE, OPEN_METRICS)], page))
-}
-
-/// Runs `work` where it may wait for a lock or a disk without holding other requests up.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Refusal> {
-    tokio::task::spawn_blocking(work).await.map_err(internal)?
-}
-
-fn internal(cause: impl std::fmt::Display) -> Refusal {
-    Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("a bug in Systole: {cause}"))
-}
-
-/// The variable parts of a route's path. It is [`Path`], but it refuses in JSON.
-pub(crate) struct Segments<T>(pub T);
-
-impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segments<T> {
-    type Rejection = Refusal;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
-        let path = Path::<T>::from_request_parts(parts, state).await;
-        path.map(|Path(value)| Self(value)).map_err(|cause| Refusal::new(cause.status(), cause.body_text()))
-    }
 }

@@ -10,20 +10,20 @@ use futures_util::StreamExt;
 use serde_json::{Map, Value};
 
 use super::types::{Dates, JobList, Problem, Run, RunList};
-use super::{Json, Refusal, Segments, blocking};
+use super::{ApiError, Json, Segments, blocking};
 use crate::service::Service;
 
 /// Far more than any dates need.
 const MAX_BODY: usize = 4096;
 
-const BODY_PATIENCE: Duration = Duration::from_secs(10);
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The jobs and their state.
 #[utoipa::path(
     get, path = "/api/v1/jobs", tag = "jobs",
     responses((status = 200, description = "The jobs", body = JobList)),
 )]
-pub(super) async fn list_jobs(State(service): State<Service>) -> Result<Json<JobList>, Refusal> {
+pub(super) async fn list_jobs(State(service): State<Service>) -> Result<Json<JobList>, ApiError> {
     blocking(move || Ok(service.jobs())).await.map(Json)
 }
 
@@ -39,7 +39,7 @@ pub(super) async fn list_jobs(State(service): State<Service>) -> Result<Json<Job
 pub(super) async fn list_runs(
     State(service): State<Service>,
     Segments(group): Segments<String>,
-) -> Result<Json<RunList>, Refusal> {
+) -> Result<Json<RunList>, ApiError> {
     blocking(move || service.runs(&group)).await.map(|runs| Json(RunList { runs }))
 }
 
@@ -66,9 +66,9 @@ pub(super) async fn start_run(
     State(service): State<Service>,
     Segments(group): Segments<String>,
     body: Body,
-) -> Result<impl IntoResponse, Refusal> {
-    let late = |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive");
-    let dates = dates(&tokio::time::timeout(BODY_PATIENCE, read(body)).await.map_err(late)??)?;
+) -> Result<impl IntoResponse, ApiError> {
+    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive");
+    let dates = dates(&tokio::time::timeout(BODY_TIMEOUT, read(body)).await.map_err(late)??)?;
     let run = blocking(move || service.request(&group, &dates)).await?;
     Ok((StatusCode::ACCEPTED, [(header::LOCATION, format!("/api/v1/runs/{}", run.id))], Json(run)))
 }
@@ -85,7 +85,7 @@ pub(super) async fn start_run(
 pub(super) async fn get_run(
     State(service): State<Service>,
     Segments(id): Segments<String>,
-) -> Result<Json<Run>, Refusal> {
+) -> Result<Json<Run>, ApiError> {
     blocking(move || service.run(&id)).await.map(Json)
 }
 
@@ -104,28 +104,29 @@ pub(super) async fn get_run(
 pub(super) async fn stop_run(
     State(service): State<Service>,
     Segments(id): Segments<String>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<impl IntoResponse, ApiError> {
     blocking(move || service.stop(&id)).await.map(|run| (StatusCode::ACCEPTED, Json(run)))
 }
 
 /// A body that is too large is still read, and dropped: a client that is cut off while it sends sees no reason.
-async fn read(body: Body) -> Result<Vec<u8>, Refusal> {
-    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
+async fn read(body: Body) -> Result<Vec<u8>, ApiError> {
+    let mut chunks = body.into_data_stream();
+    let mut bytes = Vec::new();
     while let Some(chunk) = chunks.next().await {
-        let chunk = chunk.map_err(|cause| Refusal::bad_request(format_args!("cannot read the body: {cause}")))?;
+        let chunk = chunk.map_err(|cause| ApiError::bad_request(format_args!("cannot read the body: {cause}")))?;
         bytes.extend(chunk.iter().take(MAX_BODY + 1 - bytes.len()));
     }
-    let too_large = || Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, format_args!("the body is over {MAX_BODY} bytes"));
+    let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, format_args!("the body is over {MAX_BODY} bytes"));
     if bytes.len() > MAX_BODY { Err(too_large()) } else { Ok(bytes) }
 }
 
-fn dates(body: &[u8]) -> Result<Dates, Refusal> {
-    let text = systole_codec::text::decode(body).map_err(|_| Refusal::bad_request("the body is not text"))?;
+fn dates(body: &[u8]) -> Result<Dates, ApiError> {
+    let text = systole_codec::text::decode(body).map_err(|_| ApiError::bad_request("the body is not text"))?;
     if text.trim().is_empty() {
         return Ok(Dates::new());
     }
     let fields: Map<String, Value> = serde_json::from_str(&text).map_err(|cause| {
-        Refusal::bad_request(format_args!(r#"expected a JSON object such as {{"startDate": "2020-02-24"}}: {cause}"#))
+        ApiError::bad_request(format_args!(r#"expected a JSON object such as {{"startDate": "2020-02-24"}}: {cause}"#))
     })?;
     // 20200224 may come as a number. Whatever else is not a string is no date either, and is refused as such.
     let text = |value: Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);

@@ -1,4 +1,4 @@
-//! A group that the service hosts, and how the dates of a run make a [`Task`] of it.
+//! A group that the service hosts, and how the dates of a run make a [`JobTask`] of it.
 
 #[cfg(test)]
 pub(super) mod tests;
@@ -6,54 +6,55 @@ pub(super) mod tests;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use systole_config::endpoint::{Location, resolve};
-use systole_config::{Environment, Layers, Properties, Property, common};
+use systole_config::{Environment, Layers, Properties, Property, common, hosting};
 use systole_core::{Context, Error, Result};
 
 use super::api::types::{Dates, JobKind};
-use super::schedule::{Timetable, zoned};
+use super::calendar;
+use super::insight::InsightHandles;
+use super::schedule::{CronSchedule, zoned};
 use super::settings::REPLAY_MEMORY;
-use super::task::{Command, Task};
-use super::{calendar, insight};
+use super::task::{JobCommand, JobTask};
 
-/// The date of a run whose settings follow the calendar while none of its job's own dates does.
+/// The date that a run takes if its settings use `${yesterday}` or the like, but none of its job's dates does.
 const TODAY: Property = Property::new("today", "the day that ${yesterday} and the like count back from");
 
 /// What all the groups of a service have in common.
 #[derive(Clone, Copy)]
-pub(crate) struct Surroundings {
+pub(crate) struct HostResources {
     pub environment: fn(&str) -> Option<String>,
     pub cores: usize,
     /// The bytes that running replays may have together.
     pub replay_memory: usize,
 }
 
-pub(crate) struct Group {
+pub(crate) struct HostedGroup {
     pub name: String,
-    pub(super) command: Command,
+    pub(super) command: JobCommand,
     pub(super) zone: TimeZone,
-    pub(super) timetable: Option<Timetable>,
+    pub(super) schedule: Option<CronSchedule>,
     kind: JobKind,
     /// Only a stream with state has any.
     checkpoints: Option<Location>,
     /// The keys whose values hold `${yesterday}` or the like.
     dated: Vec<String>,
-    pub(super) handles: insight::Handles,
-    /// What its log lines are written in.
+    pub(super) handles: InsightHandles,
+    /// The span that puts the group's name on its log lines.
     pub(super) span: tracing::Span,
     layers: Layers,
-    surroundings: Surroundings,
+    resources: HostResources,
 }
 
-impl Group {
+impl HostedGroup {
     /// Fails unless a run of each could begin `now`, given a date. A stream comes with its first task.
     pub(crate) fn read_all(
         groups: Vec<Layers>,
-        surroundings: Surroundings,
+        resources: HostResources,
         now: i64,
-    ) -> Result<Vec<(Self, Option<Task>)>> {
+    ) -> Result<Vec<(Self, Option<JobTask>)>> {
         let mut all: Vec<(Self, _)> = Vec::new();
         for layers in groups {
-            let (group, task) = Self::read(layers, surroundings, now)?;
+            let (group, task) = Self::read(layers, resources, now)?;
             let shares_checkpoints =
                 |other: &Self| group.checkpoints.is_some() && other.checkpoints == group.checkpoints;
             if let Some((other, _)) = all.iter().find(|(other, _)| shares_checkpoints(other)) {
@@ -65,33 +66,37 @@ impl Group {
         Ok(all)
     }
 
-    fn read(layers: Layers, surroundings: Surroundings, now: i64) -> Result<(Self, Option<Task>)> {
-        let properties = Properties::new(&layers, &surroundings.environment);
-        let zone = properties.get(&common::SCHEDULE_ZONE, common::time_zone)?;
-        let timetable = properties.optional(&common::SCHEDULE, |text| Timetable::parse(text, &zone, now))?;
-        let (name, command) = (layers.group().to_owned(), properties.get(&common::JOB, str::parse)?);
+    fn read(layers: Layers, resources: HostResources, now: i64) -> Result<(Self, Option<JobTask>)> {
+        let properties = Properties::new(&layers, &resources.environment);
+        let zone = properties.get(&hosting::SCHEDULE_ZONE, common::time_zone)?;
+        let schedule = properties.optional(&hosting::SCHEDULE, |text| CronSchedule::parse(text, &zone, now))?;
+        let name = layers.group().to_owned();
+        let command = properties.get(&hosting::JOB, str::parse)?;
         let dated = layers.keys_that_mention(calendar::is_variable).into_iter().map(str::to_owned).collect();
-        let (span, handles) = (tracing::error_span!("job", message = %name), insight::Handles::default());
+        let span = tracing::error_span!("job", message = %name);
+        let handles = InsightHandles::default();
         let mut group = Self {
             name,
             command,
             zone,
-            timetable,
+            schedule,
             kind: JobKind::Replay,
             checkpoints: None,
             dated,
             handles,
             span,
             layers,
-            surroundings,
+            resources,
         };
-        let task = group.trial(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
-        (group.checkpoints, group.handles) = (task.checkpoints().map(resolve), insight::Handles::new(&task));
+        let task =
+            group.sample_task(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
+        group.checkpoints = task.checkpoints().map(resolve);
+        group.handles = InsightHandles::new(&task);
         if task.is_stream() {
             group.kind = JobKind::Stream;
         }
         let has_days = command.needs_a_date() || command.dates().iter().any(|date| group.layers.has(date));
-        if group.timetable.is_some() && has_days && group.dated.is_empty() {
+        if group.schedule.is_some() && has_days && group.dated.is_empty() {
             let advice = "has a schedule, but each run is for the same dates; set them to ${yesterday} or the like";
             tracing::warn!("the group `{}` {advice}", group.name);
         }
@@ -120,12 +125,13 @@ impl Group {
         context: &Context,
         report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
     ) -> Result<()> {
-        self.trial(context.now())?.check(context, report)
+        self.sample_task(context.now())?.check(context, report)
     }
 
     /// The task of a run that is asked for at `time`, and all its dates.
-    pub(super) fn task(&self, asked: &Dates, time: i64) -> Result<(Task, Dates)> {
-        let (mut layers, mut today) = (self.layers.clone(), zoned(time, &self.zone).date());
+    pub(super) fn task(&self, asked: &Dates, time: i64) -> Result<(JobTask, Dates)> {
+        let mut layers = self.layers.clone();
+        let mut today = zoned(time, &self.zone).date();
         let mut given = Vec::new();
         for (key, text) in asked {
             let property = self.date_property(key)?;
@@ -153,10 +159,10 @@ impl Group {
     }
 
     /// A replay that does not say how much memory it needs gets no more than there is for replays.
-    fn within_budget(&self, layers: &mut Layers, environment: Environment<'_>) -> Result<Task> {
-        let task = self.span.in_scope(|| Task::read(self.command, layers, environment, self.surroundings.cores))?;
-        let megabytes = self.surroundings.replay_memory >> 20;
-        if task.is_stream() || task.machine().memory <= self.surroundings.replay_memory {
+    fn within_budget(&self, layers: &mut Layers, environment: Environment<'_>) -> Result<JobTask> {
+        let task = self.span.in_scope(|| JobTask::read(self.command, layers, environment, self.resources.cores))?;
+        let megabytes = self.resources.replay_memory >> 20;
+        if task.is_stream() || task.machine().memory <= self.resources.replay_memory {
             return Ok(task);
         }
         if layers.has(&common::MEMORY) {
@@ -173,13 +179,13 @@ impl Group {
     }
 
     /// A task to check the settings by. One that only runs on request may leave its date to the request.
-    fn trial(&self, now: i64) -> Result<Task> {
-        let is_open = |it: &&Property| self.timetable.is_none() && self.command.needs_a_date() && !self.layers.has(it);
+    fn sample_task(&self, now: i64) -> Result<JobTask> {
+        let is_open = |it: &&Property| self.schedule.is_none() && self.command.needs_a_date() && !self.layers.has(it);
         let today = |property: &Property| (property.name.to_owned(), zoned(now, &self.zone).date().to_string());
         let (task, _) = self.task(&self.command.dates().iter().filter(is_open).map(today).collect(), now)?;
-        if task.is_stream() && self.timetable.is_some() {
-            let properties = Properties::new(&self.layers, &self.surroundings.environment);
-            return Err(properties.invalid(&common::SCHEDULE, "a stream runs all the time, and takes no schedule"));
+        if task.is_stream() && self.schedule.is_some() {
+            let properties = Properties::new(&self.layers, &self.resources.environment);
+            return Err(properties.invalid(&hosting::SCHEDULE, "a stream runs all the time, and takes no schedule"));
         }
         Ok(task)
     }
@@ -192,8 +198,8 @@ impl Group {
         })
     }
 
-    /// The day on which the group's own `property`, which follows the calendar, comes to `wanted`. With that for
-    /// today, a path that holds `${yesterday}` goes with the date that was asked for, and not over another's output.
+    /// The day that must count as today for the group's own `property` to have the value `wanted`. A path that holds
+    /// `${yesterday}` then belongs to the requested date, and the run does not overwrite another day's output.
     fn day_that_gives(&self, property: &Property, wanted: &str, today: Date) -> Result<Date> {
         let on = |day| Some(calendar::split(&self.date(&self.layers, property, day)?)?.0);
         let target = calendar::split(wanted).map(|(day, _)| day);
@@ -227,6 +233,6 @@ impl Group {
 
     fn variable(&self, name: &str, today: Date) -> Option<String> {
         let dated = calendar::variable(name, today, self.command.has_compact_dates());
-        dated.or_else(|| (self.surroundings.environment)(name))
+        dated.or_else(|| (self.resources.environment)(name))
     }
 }

@@ -8,12 +8,12 @@ const STREAM: &str = "job=stats sourceEndpoint=in source.watch=true intervalLeng
 const SORT: &str = "job=sort sourceEndpoint=in targetEndpoint=out";
 
 /// A group from words such as `job=taxi`. A `~` in a value stands for a space.
-pub(crate) fn group(name: &str, words: &str) -> Result<(Group, Option<Task>)> {
+pub(crate) fn group(name: &str, words: &str) -> Result<(HostedGroup, Option<JobTask>)> {
     let mut layers = Layers::named(name);
     for (key, value) in words.split(' ').map(|word| word.split_once('=').unwrap()) {
         layers.set(key, &value.replace('~', " "), "test");
     }
-    Group::read(layers, Surroundings { environment: |_| None, cores: 1, replay_memory: 100 << 20 }, NOW)
+    HostedGroup::read(layers, HostResources { environment: |_| None, cores: 1, replay_memory: 100 << 20 }, NOW)
 }
 
 /// The dates of a run, and the place of its first output.
@@ -59,7 +59,8 @@ fn the_budget_of_replays_caps_a_replay_and_leaves_a_stream_alone() {
 
 #[test]
 fn runs_share_territory_if_they_write_the_same_files() {
-    let territory = |words: String| group("g", &words).unwrap().0.task(&Dates::new(), NOW).unwrap().0.territory();
+    let written_files =
+        |words: String| group("g", &words).unwrap().0.task(&Dates::new(), NOW).unwrap().0.written_files();
     let files = "job=backfill sourceEndpoint=in intervalLength=1 intervalStatsEndpoint=out";
     for (words, other, overlaps) in [
         (SORT, "sourceEndpoint=other targetEndpoint=./out/", true),
@@ -68,7 +69,8 @@ fn runs_share_territory_if_they_write_the_same_files() {
         (files, "intervalLength=5", true),
         (files, "sourceEndpoint=other", false),
     ] {
-        let (one, other) = (territory(words.into()), territory(format!("{words} deadLetterEndpoint=dummy:// {other}")));
+        let (one, other) =
+            (written_files(words.into()), written_files(format!("{words} deadLetterEndpoint=dummy:// {other}")));
         assert_eq!(one.iter().any(|files| other.contains(files)), overlaps, "{one:?} {other:?}");
     }
 }

@@ -1,6 +1,7 @@
 //! Routes that look into a running job.
 
-mod letters;
+mod dead_letters;
+mod handles;
 
 use std::sync::Arc;
 
@@ -8,60 +9,22 @@ use axum::Router;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::routing::get;
-use letters::DeadLetters;
-use parking_lot::Mutex;
+use dead_letters::DeadLetters;
+pub(crate) use handles::InsightHandles;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use systole_core::{Context, SystemClock};
 use systole_video::quality::{Filter, Monitor, Quality, SessionId, SessionTimeline};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use utoipa::{IntoParams, OpenApi, ToSchema};
 
+use super::Service;
 use super::api::types::Problem;
-use super::api::{Json, Refusal, Segments, blocking};
-use super::{Service, Task};
-
-/// One group's ways into its job.
-#[derive(Default)]
-pub(crate) struct Handles {
-    /// Only `stats` on a stream has one.
-    monitor: Option<Monitor>,
-    look_ups: Turns,
-    letters: Arc<Mutex<DeadLetters>>,
-}
-
-/// Only a few look-ups of sessions have a thread. The others wait without one, for as long as their clients do.
-struct Turns(Arc<Semaphore>);
-
-impl Default for Turns {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(4)))
-    }
-}
-
-impl Handles {
-    /// For a group whose runs are like `task`.
-    pub(super) fn new(task: &Task) -> Self {
-        let has_viewers = matches!(task, Task::Heartbeats(settings) if settings.streams().is_some());
-        Self { monitor: has_viewers.then(Monitor::default), ..Self::default() }
-    }
-
-    /// Called on the run's thread, before each attempt.
-    pub(super) fn attach(&self, task: &mut Task, context: &mut Context) {
-        if let Task::Heartbeats(settings) = task {
-            settings.monitor.clone_from(&self.monitor);
-        }
-        let (letters, has_phone_numbers) = (self.letters.clone(), matches!(task.command(), "taxi" | "rcse"));
-        context.set_dead_letter_listener(Arc::new(move |letter, time| {
-            letters.lock().add(letter, time, has_phone_numbers)
-        }));
-    }
-}
+use super::api::{ApiError, Json, Segments, blocking};
 
 #[derive(OpenApi)]
 #[openapi(paths(quality, sessions, dead_letters))]
-struct Document;
+struct InsightDocument;
 
 pub(super) fn routes() -> Router<Service> {
     Router::new()
@@ -71,7 +34,7 @@ pub(super) fn routes() -> Router<Service> {
 }
 
 pub(super) fn document() -> utoipa::openapi::OpenApi {
-    Document::openapi()
+    InsightDocument::openapi()
 }
 
 /// Viewing quality over the last 120 intervals, by CDN and by platform.
@@ -88,15 +51,16 @@ async fn quality(
     State(service): State<Service>,
     Segments(group): Segments<String>,
     query: RawQuery,
-) -> Result<Json<Quality>, Refusal> {
-    let (monitor, filter) = (monitor(&service, &group)?, parse::<Filter>(query)?);
+) -> Result<Json<Quality>, ApiError> {
+    let monitor = monitor(&service, &group)?;
+    let filter = parse(query)?;
     blocking(move || Ok(monitor.quality(&filter, service.now()))).await.map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct Wanted {
+struct SessionQuery {
     /// A `sid`, or `<sid>@<vid>`.
     id: String,
 }
@@ -113,7 +77,7 @@ struct SessionList {
 /// The first request for an id reads the newest checkpoint. The id is then followed for two minutes.
 #[utoipa::path(
     get, path = "/api/v1/jobs/{group}/sessions", tag = "insight",
-    params(("group" = String, Path, description = "The job's group"), Wanted),
+    params(("group" = String, Path, description = "The job's group"), SessionQuery),
     responses(
         (status = 200, description = "The sessions, if any", body = SessionList),
         (status = 400, description = "That is not an id", body = Problem),
@@ -125,15 +89,15 @@ async fn sessions(
     State(service): State<Service>,
     Segments(group): Segments<String>,
     query: RawQuery,
-) -> Result<Json<SessionList>, Refusal> {
+) -> Result<Json<SessionList>, ApiError> {
     let monitor = monitor(&service, &group)?;
-    let id: SessionId = parse::<Wanted>(query)?.id.parse().map_err(Refusal::bad_request)?;
+    let id: SessionId = parse::<SessionQuery>(query)?.id.parse().map_err(ApiError::bad_request)?;
     // The run's own context ends with it, and a stopped stream's sessions can still be looked up.
     let context = Context::new(Handle::current(), Arc::new(SystemClock));
-    let unreadable = |cause| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause);
-    let turn = service.handles(&group)?.look_ups.0.clone().acquire_owned().await;
+    let unreadable = |cause| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause);
+    let permit = service.handles(&group)?.look_ups.0.clone().acquire_owned().await;
     let look_up = move || {
-        let _turn = turn;
+        let _permit = permit;
         monitor.sessions(&context, &id, service.now()).map_err(unreadable)
     };
     Ok(Json(SessionList { sessions: blocking(look_up).await? }))
@@ -151,17 +115,17 @@ async fn sessions(
 async fn dead_letters(
     State(service): State<Service>,
     Segments(group): Segments<String>,
-) -> Result<Json<DeadLetters>, Refusal> {
-    let letters = service.handles(&group)?.letters.lock().clone();
-    Ok(Json(letters))
+) -> Result<Json<DeadLetters>, ApiError> {
+    let samples = service.handles(&group)?.dead_letters.lock().clone();
+    Ok(Json(samples))
 }
 
-fn monitor(service: &Service, group: &str) -> Result<Monitor, Refusal> {
-    let none = || Refusal::not_found(format_args!("`{group}` is not `stats` on a stream, so it has no such view"));
+fn monitor(service: &Service, group: &str) -> Result<Monitor, ApiError> {
+    let none = || ApiError::not_found(format_args!("`{group}` is not `stats` on a stream, so it has no such view"));
     service.handles(group)?.monitor.clone().ok_or_else(none)
 }
 
-fn parse<T: DeserializeOwned>(RawQuery(query): RawQuery) -> Result<T, Refusal> {
+fn parse<T: DeserializeOwned>(RawQuery(query): RawQuery) -> Result<T, ApiError> {
     serde_urlencoded::from_str(&query.unwrap_or_default())
-        .map_err(|cause| Refusal::bad_request(format_args!("in the query: {cause}")))
+        .map_err(|cause| ApiError::bad_request(format_args!("in the query: {cause}")))
 }

@@ -1,5 +1,5 @@
-//! One try at a task. It has a thread and a runtime of its own, so that its priority is its own, its logs name
-//! it, and nothing of it outlives it.
+//! One try at a task. It has a thread and a runtime of its own. So it can have its own priority, its log lines
+//! can name it, and none of its background work outlives it.
 
 use std::fs::File;
 use std::io;
@@ -11,51 +11,57 @@ use systole_core::{Clock, Context, Error, Result};
 use systole_runtime::live::{Control, KnownWriters};
 use tokio::runtime::Runtime;
 
-use super::bottleneck::{Sample, Samples};
+use super::bottleneck::{ActivitySample, ActivitySamples};
 use crate::service::api::types::JobKind;
-use crate::service::{Group, Job, Task, runtime};
+use crate::service::health::RunningJob;
+use crate::service::runtime::runtime;
+use crate::service::{HostedGroup, JobTask};
 
 /// How much nicer than streams replays are. When both want a core, a stream's thread gets nine tenths.
 #[cfg(target_os = "linux")]
 const REPLAY_NICENESS: i32 = 10;
 
-/// The supervisor's hold on an attempt that is under way.
-pub(super) struct Attempt {
-    pub job: Job,
-    pub samples: Samples,
+/// The supervisor's handle on an attempt that is under way.
+pub(super) struct RunAttempt {
+    pub job: RunningJob,
+    pub samples: ActivitySamples,
     /// Where Linux tells the state of the attempt's own thread, which is a stream's reader.
     thread_state: Option<File>,
 }
 
-impl Attempt {
+impl RunAttempt {
     pub(crate) fn sample(&mut self) {
         let mut start = [0; 64];
         let length = self.thread_state.as_ref().and_then(|file| file.read_at(&mut start, 0).ok()).unwrap_or(0);
         // The line begins `ID (NAME) STATE`, and only numbers follow.
         let reading = start[..length].rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" R"));
-        self.samples.push(Sample::new(&self.job.context.metrics().gauges(), reading));
+        self.samples.push(ActivitySample::new(&self.job.context.metrics().gauges(), reading));
     }
 }
 
-/// Runs the task on this thread, which it leaves unfit for another. `begun` is called just before. A panic
-/// is a failure like any other.
+/// Runs the task on this thread, which must not be reused, since its priority may be lowered. `begun` is called
+/// just before the task runs. A panic is a failure like any other.
 pub(super) fn run(
-    group: &Group,
-    task: &mut Task,
+    group: &HostedGroup,
+    task: &mut JobTask,
     known_writers: KnownWriters,
     clock: Arc<dyn Clock>,
-    begun: impl FnOnce(Attempt),
+    begun: impl FnOnce(RunAttempt),
 ) -> Result<()> {
     if group.kind() == JobKind::Replay {
-        give_way();
+        lower_priority();
     }
     let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
-    let (mut context, control) =
-        (Context::new(runtime.handle().clone(), clock), Control::with_known_writers(known_writers));
+    let mut context = Context::new(runtime.handle().clone(), clock);
+    let control = Control::with_known_writers(known_writers);
     let outcome = guarded(|| {
         group.handles.attach(task, &mut context);
-        let job = Job { context: context.clone(), control: control.clone() };
-        begun(Attempt { job, samples: Samples::default(), thread_state: File::open("/proc/thread-self/stat").ok() });
+        let job = RunningJob { context: context.clone(), control: control.clone() };
+        begun(RunAttempt {
+            job,
+            samples: ActivitySamples::default(),
+            thread_state: File::open("/proc/thread-self/stat").ok(),
+        });
         task.run(&context, &control)
     });
     context.cancel();
@@ -66,7 +72,8 @@ pub(super) fn run(
 
 /// A runtime whose threads log within `span`.
 fn runtime_in(span: &tracing::Span) -> io::Result<Runtime> {
-    let (entered, left) = (span.clone(), span.clone());
+    let entered = span.clone();
+    let left = span.clone();
     runtime()
         .on_thread_start(move || entered.with_subscriber(|(id, logs)| logs.enter(id)).unwrap_or_default())
         .on_thread_stop(move || left.with_subscriber(|(id, logs)| logs.exit(id)).unwrap_or_default())
@@ -74,7 +81,7 @@ fn runtime_in(span: &tracing::Span) -> io::Result<Runtime> {
 }
 
 /// Lowers the priority of this thread, and of those that it will start. Only Linux has one for each thread.
-fn give_way() {
+fn lower_priority() {
     #[cfg(target_os = "linux")]
     // SAFETY: `nice` takes no pointer. It cannot fail to lower a priority.
     unsafe {

@@ -9,7 +9,7 @@ use systole_runtime::live::metric;
 
 use crate::service::api::types::{Bottleneck, Stage};
 
-/// The samples that a verdict rests on. It takes half as many to give one.
+/// How many of the latest samples are judged. With fewer than half as many, there is no verdict yet.
 const WINDOW: usize = 26;
 
 /// A source with a backlog is too slow once the stream is this many ms behind.
@@ -17,7 +17,7 @@ const BEHIND: i64 = 10_000;
 
 /// What a stream is doing at one moment.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Sample {
+pub(super) struct ActivitySample {
     /// The reader has a core, or waits for one.
     reading: bool,
     /// The reader waits for a worker.
@@ -27,7 +27,7 @@ pub(super) struct Sample {
     behind: bool,
 }
 
-impl Sample {
+impl ActivitySample {
     pub(crate) fn new(gauges: &[Reading<i64>], reading: bool) -> Self {
         let above = |name, least| gauges.iter().any(|gauge| gauge.name == name && gauge.value > least);
         let backlog = ["source_lag_records", "source_lag_millis", "source_lag_files"].iter().any(|it| above(*it, 0));
@@ -41,10 +41,10 @@ impl Sample {
 }
 
 #[derive(Default)]
-pub(super) struct Samples(VecDeque<Sample>);
+pub(super) struct ActivitySamples(VecDeque<ActivitySample>);
 
-impl Samples {
-    pub(crate) fn push(&mut self, sample: Sample) {
+impl ActivitySamples {
+    pub(crate) fn push(&mut self, sample: ActivitySample) {
         self.0.push_front(sample);
         self.0.truncate(WINDOW);
     }
@@ -52,9 +52,11 @@ impl Samples {
     /// An outage outranks what the samples say.
     pub(crate) fn judge(&self, gauges: &[Reading<i64>], checkpoints_fail: bool) -> Option<Bottleneck> {
         let down = |name| gauges.iter().find(|gauge| gauge.name == name && gauge.value > 0).map(|gauge| &gauge.label);
-        let percent =
-            |holds: fn(&Sample) -> bool| 100 * self.0.iter().filter(|it| holds(it)).count() / self.0.len().max(1);
-        let (blocked, writing) = (percent(|it| it.blocked), percent(|it| it.blocked && it.writing));
+        let percent = |holds: fn(&ActivitySample) -> bool| {
+            100 * self.0.iter().filter(|it| holds(it)).count() / self.0.len().max(1)
+        };
+        let blocked = percent(|it| it.blocked);
+        let writing = percent(|it| it.blocked && it.writing);
         let reading = percent(|it| it.reading && !it.blocked);
         let (stage, reason) = match (down("sink_down"), down("source_down")) {
             (Some(sink), _) => (Stage::Sink, format!("the sink {sink} is failing")),
@@ -88,9 +90,9 @@ mod tests {
 
     /// The verdict after `count` such samples among idle ones.
     fn verdict(count: usize, values: &[(&'static str, i64)], reading: bool) -> Option<Stage> {
-        let mut samples = Samples::default();
-        (0..100).for_each(|_| samples.push(Sample::default()));
-        (0..count).for_each(|_| samples.push(Sample::new(&gauges(values), reading)));
+        let mut samples = ActivitySamples::default();
+        (0..100).for_each(|_| samples.push(ActivitySample::default()));
+        (0..count).for_each(|_| samples.push(ActivitySample::new(&gauges(values), reading)));
         samples.judge(&gauges(values), false).map(|it| it.stage)
     }
 
@@ -104,7 +106,7 @@ mod tests {
         assert_eq!(verdict(26, &[backlog, lag], false), Some(Stage::Source));
         assert_eq!(verdict(0, &[("sink_down", 1)], false), Some(Stage::Sink));
         assert_eq!(verdict(0, &[("source_down", 1)], false), Some(Stage::Source));
-        assert_eq!(Samples::default().judge(&[], true).unwrap().stage, Stage::Checkpoint);
+        assert_eq!(ActivitySamples::default().judge(&[], true).unwrap().stage, Stage::Checkpoint);
     }
 
     #[test]

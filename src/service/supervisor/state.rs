@@ -3,116 +3,36 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use systole_core::{ErrorKind, Reading, Result};
+use systole_core::{ErrorKind, Result};
 use systole_runtime::live::KnownWriters;
 
-use super::attempt::Attempt;
+use super::active::{ActiveRun, CounterTotals, RunPhase};
+use super::attempt::RunAttempt;
 use crate::service::api::types::{Dates, Failure, JobKind, Run, RunState, Trigger};
-use crate::service::history::History;
+use crate::service::history::RunHistory;
 use crate::service::metrics::hosted;
-use crate::service::schedule::{Backoff, Claim};
-use crate::service::{Group, START_GRACE, Task};
+use crate::service::runtime::START_GRACE;
+use crate::service::schedule::{ResourceClaim, RestartBackoff};
+use crate::service::{HostedGroup, JobTask};
 
 /// The ended runs of each group that the history keeps.
-const KEPT: usize = 200;
+const RETAINED_RUNS: usize = 200;
 
-/// Counts by their names and labels.
-#[derive(Clone, Default)]
-pub(super) struct Tally(BTreeMap<(&'static str, String), u64>);
-
-impl Tally {
-    pub(crate) fn add(&mut self, name: &'static str, label: &str, amount: u64) {
-        *self.0.entry((name, label.to_owned())).or_default() += amount;
-    }
-
-    /// These counts and those of `attempt`.
-    pub(crate) fn and(&self, attempt: Option<&Attempt>) -> Self {
-        let mut sum = self.clone();
-        for part in attempt.into_iter().flat_map(|attempt| attempt.job.context.metrics().counters()) {
-            sum.add(part.name, &part.label, part.value);
-        }
-        sum
-    }
-
-    pub(crate) fn total(&self, name: &str) -> u64 {
-        self.0.iter().filter(|(key, _)| key.0 == name).map(|(_, count)| count).sum()
-    }
-
-    pub(crate) fn parts(&self, name: &str) -> BTreeMap<String, u64> {
-        self.0.iter().filter(|(key, _)| key.0 == name).map(|(key, count)| (key.1.clone(), *count)).collect()
-    }
-
-    pub(crate) fn readings(self) -> Vec<Reading<u64>> {
-        self.0.into_iter().map(|((name, label), value)| Reading::new(name, label, value)).collect()
-    }
-}
-
-/// What a group has come to since the service started.
+/// A group's totals, last error and next scheduled run, since the service started.
 #[derive(Default)]
-pub(super) struct Standing {
-    /// Of the attempts that have ended.
-    pub tally: Tally,
+pub(super) struct GroupStatus {
+    /// The counts of the attempts that have ended.
+    pub counts: CounterTotals,
     pub last_error: Option<Failure>,
     /// When its schedule next calls for a run.
     pub due: Option<i64>,
 }
 
-/// Where a run that has not ended is.
-pub(super) enum Phase {
-    Queued(Task),
-    /// Its thread has the task, and hands the attempt over once that has begun.
-    Running {
-        since: i64,
-        attempt: Option<Attempt>,
-    },
-    /// A stream between two attempts.
-    Resting {
-        until: i64,
-        task: Task,
-    },
-}
-
-/// A run that has not ended.
-pub(super) struct Active {
-    /// As it was last saved.
-    pub run: Run,
-    pub claim: Claim,
-    pub kind: JobKind,
-    pub phase: Phase,
-    /// Of its attempts that have ended.
-    pub tally: Tally,
-    backoff: Backoff,
-    known_writers: KnownWriters,
-    /// When to cancel a stream that has been told to stop, if it is then still starting.
-    patience: Option<i64>,
-}
-
-impl Active {
-    pub(crate) fn attempt(&self) -> Option<&Attempt> {
-        match &self.phase {
-            Phase::Running { attempt, .. } => attempt.as_ref(),
-            _ => None,
-        }
-    }
-
-    /// Passes a request to stop on to the attempt, if there are both. A replay gives up at once, and a stream
-    /// takes a last checkpoint.
-    pub(crate) fn press_stop(&self, now: i64) {
-        let Some(Attempt { job, .. }) = self.attempt().filter(|_| self.run.stopping) else { return };
-        if self.kind == JobKind::Stream {
-            job.control.stop();
-        }
-        if self.kind == JobKind::Replay || (job.control.is_starting() && self.patience.is_some_and(|end| now >= end)) {
-            job.context.cancel();
-        }
-    }
-}
-
-pub(super) struct State {
-    pub history: History,
+pub(super) struct ServiceState {
+    pub history: RunHistory,
     /// By the position of their group.
-    pub standings: Vec<Standing>,
-    pub active: BTreeMap<u64, Active>,
+    pub statuses: Vec<GroupStatus>,
+    pub active: BTreeMap<u64, ActiveRun>,
     pub ended: BTreeMap<u64, Run>,
     /// Whether the service is ending, and begins nothing more.
     pub closing: bool,
@@ -120,27 +40,30 @@ pub(super) struct State {
     pub failed_to_stop: Option<String>,
 }
 
-impl State {
+impl ServiceState {
     /// The runs that `history` has as not ended were cut off.
-    pub(crate) fn new(history: History, mut ended: BTreeMap<u64, Run>, standings: Vec<Standing>) -> Self {
+    pub(crate) fn new(history: RunHistory, mut ended: BTreeMap<u64, Run>, statuses: Vec<GroupStatus>) -> Self {
         for run in ended.values_mut().filter(|run| matches!(run.state, RunState::Queued | RunState::Running)) {
             let when = if run.state == RunState::Queued { "before it began" } else { "while it ran" };
             run.error = Some(format!("cut off: the service ended {when}"));
-            (run.state, run.cut_off, run.stopping, run.waiting_for) = (RunState::Failed, true, false, None);
+            run.state = RunState::Failed;
+            run.cut_off = true;
+            run.stopping = false;
+            run.waiting_for = None;
             tracing::warn!("run {} of `{}` was cut off when the service last ended", run.id, run.group);
             history.save(run);
         }
-        Self { history, standings, active: BTreeMap::new(), ended, closing: false, failed_to_stop: None }
+        Self { history, statuses, active: BTreeMap::new(), ended, closing: false, failed_to_stop: None }
     }
 
-    pub(crate) fn of_group(&self, group: usize) -> impl DoubleEndedIterator<Item = &Active> {
+    pub(crate) fn of_group(&self, group: usize) -> impl DoubleEndedIterator<Item = &ActiveRun> {
         self.active.values().filter(move |active| active.claim.group == group)
     }
 
     pub(crate) fn enqueue(
         &mut self,
         group: (usize, &str),
-        task: Task,
+        task: JobTask,
         dates: Dates,
         trigger: Trigger,
         now: i64,
@@ -152,7 +75,7 @@ impl State {
             state: RunState::Queued,
             trigger,
             dates,
-            queued_at: stamp(now),
+            queued_at: format_time(now),
             started_at: None,
             ended_at: None,
             waiting_for: None,
@@ -163,60 +86,74 @@ impl State {
             dead_letters_by_reason: BTreeMap::new(),
             error: None,
         };
-        let (kind, memory) =
-            if task.is_stream() { (JobKind::Stream, 0) } else { (JobKind::Replay, task.machine().memory) };
-        let files = if kind == JobKind::Replay { task.territory().into() } else { [].into() };
-        let (claim, phase) = (Claim { group: group.0, files, memory }, Phase::Queued(task));
-        let (tally, backoff, known_writers) = Default::default();
-        let mut active = Active { run, claim, kind, phase, tally, backoff, known_writers, patience: None };
+        let (kind, claim) = if task.is_stream() {
+            (JobKind::Stream, ResourceClaim { group: group.0, files: [].into(), memory: 0 })
+        } else {
+            (
+                JobKind::Replay,
+                ResourceClaim { group: group.0, files: task.written_files().into(), memory: task.machine().memory },
+            )
+        };
+        let mut active = ActiveRun {
+            run,
+            claim,
+            kind,
+            phase: RunPhase::Queued(task),
+            counts: CounterTotals::default(),
+            backoff: RestartBackoff::default(),
+            known_writers: KnownWriters::default(),
+            cancel_at: None,
+        };
         active.run = active.view();
         self.history.save(&active.run);
         self.active.insert(id, active);
         id
     }
 
-    /// Marks a queued or resting run as running, and gives its task.
-    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(Task, KnownWriters)> {
-        let active = self.active.get_mut(&id).filter(|active| !matches!(active.phase, Phase::Running { .. }))?;
-        let task = match std::mem::replace(&mut active.phase, Phase::Running { since: now, attempt: None }) {
-            Phase::Queued(task) => {
+    /// Marks a queued or restarting run as running, and gives its task.
+    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(JobTask, KnownWriters)> {
+        let active = self.active.get_mut(&id).filter(|active| !matches!(active.phase, RunPhase::Running { .. }))?;
+        let task = match std::mem::replace(&mut active.phase, RunPhase::Running { since: now, attempt: None }) {
+            RunPhase::Queued(task) => {
                 let dates = active.run.dates.iter().rev().map(|(name, date)| format!(", {name} {date}"));
                 tracing::info!("run {id} begins{}", dates.collect::<String>());
-                (active.run.state, active.run.waiting_for) = (RunState::Running, None);
-                active.run.started_at = Some(stamp(now));
+                active.run.state = RunState::Running;
+                active.run.waiting_for = None;
+                active.run.started_at = Some(format_time(now));
                 self.history.save(&active.run);
                 task
             }
-            Phase::Resting { task, .. } => {
-                self.standings[active.claim.group].tally.add(hosted::RESTARTS, "", 1);
+            RunPhase::AwaitingRestart { task, .. } => {
+                self.statuses[active.claim.group].counts.add(hosted::RESTARTS, "", 1);
                 task
             }
-            Phase::Running { .. } => return None,
+            RunPhase::Running { .. } => return None,
         };
         Some((task, active.known_writers.clone()))
     }
 
-    /// Takes hold of the attempt that a run's thread has begun.
-    pub(crate) fn hold(&mut self, id: u64, begun: Attempt, now: i64) {
+    /// Registers the attempt that a run's thread has begun.
+    pub(crate) fn register_attempt(&mut self, id: u64, begun: RunAttempt, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
-        if let Phase::Running { attempt, .. } = &mut active.phase {
+        if let RunPhase::Running { attempt, .. } = &mut active.phase {
             *attempt = Some(begun);
         }
-        active.press_stop(now);
+        active.forward_stop(now);
     }
 
-    /// Notes that a group's schedule has called for a run in vain.
+    /// Records that a scheduled run of a group did not take place.
     pub(crate) fn skip(&mut self, group: usize, message: String, now: i64) {
         tracing::error!("{message}");
-        self.standings[group].last_error = Some(Failure { at: stamp(now), message });
+        self.statuses[group].last_error = Some(Failure { at: format_time(now), message });
     }
 
-    /// Notes the first time that a group's schedule named after its last run, if that has passed.
-    pub(crate) fn note_missed(&mut self, index: usize, group: &Group, now: i64) {
+    /// Records that a group has missed a scheduled run since its last one, because the service was down.
+    pub(crate) fn note_missed(&mut self, index: usize, group: &HostedGroup, now: i64) {
         let last = self.ended.values().rfind(|run| run.group == group.name);
-        let due = last.and_then(|run| group.timetable.as_ref()?.after(unstamp(&run.queued_at)?));
+        let due = last.and_then(|run| group.schedule.as_ref()?.after(parse_time(&run.queued_at)?));
         if let Some(due) = due.filter(|due| *due <= now) {
-            let message = format!("the service was down at {}; no run that was due since is made up for", stamp(due));
+            let message =
+                format!("the service was down at {}; no run that was due since is made up for", format_time(due));
             group.span.in_scope(|| self.skip(index, message, now));
         }
     }
@@ -224,43 +161,47 @@ impl State {
     /// Asks a run to stop. To ask a stream twice makes it give up its last checkpoint, which loses nothing.
     pub(crate) fn stop(&mut self, id: u64, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
-        if !matches!(active.phase, Phase::Running { .. }) {
+        if !matches!(active.phase, RunPhase::Running { .. }) {
             return self.end(id, RunState::Stopped, None, now);
         }
         let again = std::mem::replace(&mut active.run.stopping, true);
-        active.patience.get_or_insert(now + START_GRACE.as_millis() as i64);
-        active.press_stop(now);
+        active.cancel_at.get_or_insert(now + START_GRACE.as_millis() as i64);
+        active.forward_stop(now);
         if let Some(attempt) = active.attempt().filter(|_| again) {
             attempt.job.context.cancel();
         }
     }
 
-    /// Takes the outcome of an attempt. A stream that may do better next time rests, if it has its `task` back.
-    pub(crate) fn settle(&mut self, id: u64, task: Option<Task>, outcome: Result<()>, now: i64) {
+    /// Takes the outcome of an attempt. A failed stream is set to restart if it can, which needs its `task`.
+    pub(crate) fn finish_attempt(&mut self, id: u64, task: Option<JobTask>, outcome: Result<()>, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         active.run = active.view();
-        let Phase::Running { since, attempt } = &mut active.phase else { return };
-        let (age, attempt, standing) = (now - *since, attempt.take(), &mut self.standings[active.claim.group]);
-        (active.tally, standing.tally) = (active.tally.and(attempt.as_ref()), standing.tally.and(attempt.as_ref()));
-        let (is_stream, stopping) = (active.kind == JobKind::Stream, active.run.stopping);
+        let RunPhase::Running { since, attempt } = &mut active.phase else { return };
+        let age = now - *since;
+        let attempt = attempt.take();
+        let status = &mut self.statuses[active.claim.group];
+        active.counts = active.counts.and(attempt.as_ref());
+        status.counts = status.counts.and(attempt.as_ref());
+        let is_stream = active.kind == JobKind::Stream;
+        let stopping = active.run.stopping;
         let error = match outcome {
             Ok(()) if is_stream && stopping => return self.end(id, RunState::Stopped, None, now),
             Err(error) if stopping && error.kind() == ErrorKind::Cancelled => {
                 return self.end(id, RunState::Stopped, None, now);
             }
             Ok(()) => {
-                standing.last_error = None;
+                status.last_error = None;
                 return self.end(id, RunState::Succeeded, None, now);
             }
             Err(error) => error,
         };
-        standing.last_error = Some(Failure { at: stamp(now), message: error.to_string() });
+        status.last_error = Some(Failure { at: format_time(now), message: error.to_string() });
         let is_final = error.kind() == ErrorKind::Settings || attempt.is_some_and(|it| it.job.control.is_fenced());
         match task.filter(|_| is_stream && !stopping && !is_final) {
             Some(task) => {
-                let rest = active.backoff.rest_after(age);
-                tracing::error!("{error}; starting again in {} s", rest / 1000);
-                active.phase = Phase::Resting { until: now + rest, task };
+                let delay = active.backoff.delay_after(age);
+                tracing::error!("{error}; starting again in {} s", delay / 1000);
+                active.phase = RunPhase::AwaitingRestart { until: now + delay, task };
             }
             None => self.end(id, RunState::Failed, Some(error.to_string()), now),
         }
@@ -278,9 +219,10 @@ impl State {
 
     fn end(&mut self, id: u64, state: RunState, error: Option<String>, now: i64) {
         let Some(active) = self.active.remove(&id) else { return };
-        let (ended_at, cut_off) = (Some(stamp(now)), active.run.cut_off && state == RunState::Stopped);
+        let ended_at = Some(format_time(now));
+        let cut_off = active.run.cut_off && state == RunState::Stopped;
         let run = Run { state, error, ended_at, cut_off, stopping: false, waiting_for: None, ..active.view() };
-        let [read, dead] = ["read", "dead_letters"].map(|name| active.tally.total(name));
+        let [read, dead] = ["read", "dead_letters"].map(|name| active.counts.total(name));
         match &run.error {
             Some(error) => tracing::error!("run {id} failed: {error}"),
             None => tracing::info!("run {id} {}: {read} records read, {dead} dead letters", state.name()),
@@ -288,21 +230,23 @@ impl State {
         if self.closing && state == RunState::Failed {
             self.failed_to_stop = Some(run.group.clone());
         }
-        self.standings[active.claim.group].tally.add(hosted::RUNS, state.name(), 1);
+        self.statuses[active.claim.group].counts.add(hosted::RUNS, state.name(), 1);
         self.history.save(&run);
         self.ended.insert(id, run);
         let own = self.ended.iter().rev().filter(|(_, run)| run.group == active.run.group);
-        for old in own.skip(KEPT).map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.ended.remove(&old).inspect(|run| self.history.forget(run));
+        for old in own.skip(RETAINED_RUNS).map(|(id, _)| *id).collect::<Vec<_>>() {
+            if let Some(run) = self.ended.remove(&old) {
+                self.history.forget(&run);
+            }
         }
     }
 }
 
 /// A time as the API has it.
-pub(super) fn stamp(time: i64) -> String {
+pub(super) fn format_time(time: i64) -> String {
     format!("{:.3}", Timestamp::from_millisecond(time).unwrap_or_default())
 }
 
-pub(super) fn unstamp(text: &str) -> Option<i64> {
+pub(super) fn parse_time(text: &str) -> Option<i64> {
     text.parse().ok().map(Timestamp::as_millisecond)
 }

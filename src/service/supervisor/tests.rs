@@ -9,9 +9,9 @@ use crate::service::group::tests::group;
 
 /// Panics when the thread of run 1 asks for the time for the 30th time, by when its stream is under way.
 #[derive(Default)]
-struct Treacherous(AtomicUsize);
+struct PanickingClock(AtomicUsize);
 
-impl Clock for Treacherous {
+impl Clock for PanickingClock {
     fn now(&self) -> i64 {
         let is_due = std::thread::current().name() == Some("run-1") && self.0.fetch_add(1, SeqCst) == 30;
         assert!(!is_due, "the clock is broken");
@@ -31,7 +31,7 @@ fn a_stream_that_panics_starts_again_and_its_neighbour_runs_on() {
         );
         group(name, &words).unwrap()
     };
-    let (groups, clock) = (vec![stream("a"), stream("b")], Arc::new(Treacherous::default()));
+    let (groups, clock) = (vec![stream("a"), stream("b")], Arc::new(PanickingClock::default()));
     let service = Service::new(groups, &folder.path().join("runs"), 0, clock).unwrap();
     let (supervisor, began) = (service.clone(), Instant::now());
     let supervisor = std::thread::spawn(move || supervisor.supervise());

@@ -1,61 +1,23 @@
 //! The service's state as the API, `/readyz` and `/metrics` show it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use systole_config::Property;
 use systole_core::Reading;
 use systole_runtime::live::metric;
 
-use super::attempt::Attempt;
-use super::state::{Active, Phase, State, stamp, unstamp};
-use crate::service::Group;
-use crate::service::api::types::{DateField, Failure, Job, JobKind, JobState, Progress, Run, RunState, Schedule};
-use crate::service::metrics::{START_TIME, Snapshot, hosted};
+use super::active::{ActiveRun, RunPhase};
+use super::attempt::RunAttempt;
+use super::state::{ServiceState, format_time, parse_time};
+use crate::service::HostedGroup;
+use crate::service::api::types::{DateField, Failure, Job, JobKind, JobState, Run, RunState, Schedule};
+use crate::service::metrics::{JobMetrics, START_TIME, hosted};
 
 /// The ended runs that come with each job.
 const RECENT: usize = 10;
 
-/// For how many ms a run that is undone is pointed out, if others have followed it.
-const REMINDER: i64 = 24 * 3_600_000;
-
-/// The counters that mean something only in their parts, or only to the summary.
-const UNLISTED: [&str; 3] = ["held", "released", "filtered_by_fate"];
-
-impl Active {
-    /// The run with its counts and progress as they are now.
-    pub(crate) fn view(&self) -> Run {
-        let tally = self.tally.and(self.attempt());
-        let dead_letters_by_reason = tally.parts("dead_letters");
-        let mut counts = BTreeMap::from(["read", "dead_letters"].map(|name| (name.to_owned(), 0)));
-        for part in tally.readings().into_iter().filter(|part| !UNLISTED.contains(&part.name)) {
-            *counts.entry(part.name.to_owned()).or_default() += part.value;
-        }
-        let progress = self.attempt().map_or_else(|| self.run.progress.clone(), |it| progress(it, self.kind));
-        Run { counts, dead_letters_by_reason, progress, ..self.run.clone() }
-    }
-
-    fn state(&self) -> JobState {
-        match (&self.phase, self.attempt()) {
-            (Phase::Queued(_), _) => JobState::Queued,
-            (Phase::Resting { .. }, _) => JobState::Restarting,
-            _ if self.run.stopping => JobState::Stopping,
-            _ if self.kind == JobKind::Replay => JobState::Running,
-            (_, Some(it)) if !it.job.control.is_starting() && !it.job.control.is_bootstrapping() => JobState::Running,
-            _ => JobState::Starting,
-        }
-    }
-}
-
-/// A stream has none, but while it replays its archive.
-fn progress(Attempt { job, .. }: &Attempt, kind: JobKind) -> Option<Progress> {
-    let progress = job.context.metrics().progress();
-    (!progress.stage.is_empty() && (kind == JobKind::Replay || job.control.is_bootstrapping())).then(|| Progress {
-        stage: progress.stage.to_owned(),
-        unit: (!progress.unit.is_empty()).then(|| progress.unit.to_owned()),
-        done: progress.done.get().min(progress.total),
-        total: progress.total,
-    })
-}
+/// For how many ms an undone run stays listed once other runs have followed it.
+const UNDONE_LISTED_FOR: i64 = 24 * 3_600_000;
 
 /// When a run ended. A crash leaves that unknown, and then it is when the run began.
 fn last_known(run: &Run) -> &str {
@@ -63,16 +25,16 @@ fn last_known(run: &Run) -> &str {
 }
 
 /// One group, and the state that it is in.
-pub(super) struct View<'a> {
-    pub group: &'a Group,
+pub(super) struct GroupView<'a> {
+    pub group: &'a HostedGroup,
     pub index: usize,
-    pub state: &'a State,
+    pub state: &'a ServiceState,
 }
 
-impl View<'_> {
+impl GroupView<'_> {
     /// The newest first, with no more than `most` of those that have ended.
     pub(crate) fn runs(&self, most: usize) -> Vec<Run> {
-        let active = self.state.of_group(self.index).map(Active::view);
+        let active = self.state.of_group(self.index).map(ActiveRun::view);
         let mut runs: Vec<_> = active.chain(self.ended().take(most).cloned()).collect();
         runs.sort_by_key(|run| std::cmp::Reverse(run.id.parse::<u64>().ok()));
         runs
@@ -91,14 +53,18 @@ impl View<'_> {
     }
 
     pub(crate) fn job(&self, now: i64) -> Job {
-        let (group, standing, state) = (self.group, &self.state.standings[self.index], self.job_state());
-        let (tally, gauges) = (standing.tally.and(self.attempt()), self.gauges());
+        let group = self.group;
+        let status = &self.state.statuses[self.index];
+        let state = self.job_state();
+        let counts = status.counts.and(self.attempt());
+        let gauges = self.gauges();
         let seconds = |name| gauges.iter().find(|gauge| gauge.name == name).map(|gauge| gauge.value as f64 / 1e3);
-        let flowing = self.attempt().filter(|_| group.kind() == JobKind::Stream);
+        let stream = self.attempt().filter(|_| group.kind() == JobKind::Stream);
         let failed = self.last().filter(|_| state == JobState::Failed);
         let from_history =
             failed.and_then(|run| Some(Failure { at: last_known(run).into(), message: run.error.clone()? }));
-        let (undone, mut runs) = (self.undone(now), self.runs(RECENT));
+        let undone = self.undone(now);
+        let mut runs = self.runs(RECENT);
         let older: Vec<_> = undone.iter().copied().filter(|run| !runs.contains(run)).cloned().collect();
         runs.extend(older);
         let date = |property: &Property| DateField {
@@ -111,21 +77,21 @@ impl View<'_> {
             kind: group.kind(),
             state,
             troubles: self.troubles(),
-            last_error: standing.last_error.clone().or(from_history),
-            restarts: tally.total(hosted::RESTARTS),
+            last_error: status.last_error.clone().or(from_history),
+            restarts: counts.total(hosted::RESTARTS),
             restart_at: self.current().and_then(|active| match active.phase {
-                Phase::Resting { until, .. } => Some(stamp(until)),
+                RunPhase::AwaitingRestart { until, .. } => Some(format_time(until)),
                 _ => None,
             }),
-            records_read: tally.total("read"),
-            dead_letters_by_reason: tally.parts("dead_letters"),
+            records_read: counts.total("read"),
+            dead_letters_by_reason: counts.parts("dead_letters"),
             lag_seconds: seconds(metric::LAG),
             checkpoint_age_seconds: seconds(metric::CHECKPOINT_AGE),
-            bottleneck: flowing.and_then(|it| it.samples.judge(&gauges, it.job.control.checkpoints_fail())),
-            schedule: group.timetable.as_ref().map(|timetable| Schedule {
-                cron: timetable.text.clone(),
+            bottleneck: stream.and_then(|it| it.samples.judge(&gauges, it.job.control.checkpoints_fail())),
+            schedule: group.schedule.as_ref().map(|schedule| Schedule {
+                cron: schedule.text.clone(),
                 time_zone: group.zone.iana_name().unwrap_or("UTC").to_owned(),
-                next_run_at: standing.due.map(stamp),
+                next_run_at: status.due.map(format_time),
             }),
             dates: group.dates().map(date).collect(),
             undone_runs: undone.iter().map(|run| run.id.clone()).collect(),
@@ -134,22 +100,23 @@ impl View<'_> {
     }
 
     /// `started_at` is when the service did.
-    pub(crate) fn metrics(&self, started_at: i64) -> Snapshot {
-        let (mut tally, mut gauges) = (self.state.standings[self.index].tally.and(self.attempt()), self.gauges());
+    pub(crate) fn metrics(&self, started_at: i64) -> JobMetrics {
+        let mut counts = self.state.statuses[self.index].counts.and(self.attempt());
+        let mut gauges = self.gauges();
         // An alert on the first failure needs a 0 before it.
         for state in [RunState::Succeeded, RunState::Failed, RunState::Stopped] {
-            tally.add(hosted::RUNS, state.name(), 0);
+            counts.add(hosted::RUNS, state.name(), 0);
         }
         for state in [RunState::Queued, RunState::Running] {
             let value = self.state.of_group(self.index).filter(|active| active.run.state == state).count() as i64;
             gauges.push(Reading::new(hosted::ACTIVE, state.name(), value));
         }
         let success = self.ended().find(|run| run.state == RunState::Succeeded);
-        let success = success.and_then(|run| unstamp(run.ended_at.as_ref()?));
+        let success = success.and_then(|run| parse_time(run.ended_at.as_ref()?));
         gauges.extend(success.map(|value| Reading::new(hosted::LAST_SUCCESS, "", value)));
         gauges.push(Reading::new(START_TIME, "", started_at));
         let ready = self.troubles().is_empty() && self.job_state() != JobState::Stopped;
-        Snapshot { group: self.group.name.clone(), ready, counters: tally.readings(), gauges }
+        JobMetrics { group: self.group.name.clone(), ready, counters: counts.readings(), gauges }
     }
 
     fn job_state(&self) -> JobState {
@@ -166,22 +133,23 @@ impl View<'_> {
         self.ended().find(|run| run.started_at.is_some() || run.state != RunState::Stopped || run.cut_off)
     }
 
-    /// The holes that replays have left, the newest first. Of several runs with the same dates, the last counts.
+    /// The replays that failed or were cut off, the newest first. Of runs with the same dates, only the last counts.
     fn undone(&self, now: i64) -> Vec<&Run> {
         let mut seen: BTreeSet<_> = self.state.of_group(self.index).map(|active| &active.run.dates).collect();
-        let is_hole = |run: &Run| run.state == RunState::Failed || run.cut_off;
-        let is_news = |run: &Run| self.last() == Some(run) || unstamp(last_known(run)) > Some(now - REMINDER);
+        let is_undone = |run: &Run| run.state == RunState::Failed || run.cut_off;
+        let is_recent =
+            |run: &Run| self.last() == Some(run) || parse_time(last_known(run)) > Some(now - UNDONE_LISTED_FOR);
         let replays = self.ended().filter(|_| self.group.kind() == JobKind::Replay);
-        let decided = replays.filter(|run| is_hole(run) || run.state == RunState::Succeeded);
-        decided.filter(|&run| seen.insert(&run.dates) && is_hole(run) && is_news(run)).take(RECENT).collect()
+        let decided = replays.filter(|run| is_undone(run) || run.state == RunState::Succeeded);
+        decided.filter(|&run| seen.insert(&run.dates) && is_undone(run) && is_recent(run)).take(RECENT).collect()
     }
 
     /// The oldest run that has not ended. No other can be running.
-    fn current(&self) -> Option<&Active> {
+    fn current(&self) -> Option<&ActiveRun> {
         self.state.of_group(self.index).next()
     }
 
-    fn attempt(&self) -> Option<&Attempt> {
+    fn attempt(&self) -> Option<&RunAttempt> {
         self.current()?.attempt()
     }
 

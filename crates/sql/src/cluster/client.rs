@@ -21,23 +21,25 @@ use systole_core::{Context, Result};
 use systole_runtime::exchange;
 use systole_runtime::exchange::{Cluster, TaskMessage, TaskResults, TaskSet};
 
-use super::link::{Link, Stage, Status};
-use super::submission::{no_executors, pairs};
-use super::task::{SHARE, Spec};
+use super::connection::{ClusterStatus, SchedulerConnection, StageProgress};
+use super::messages::messages_of;
+use super::submission::{Submitter, no_executors, pairs};
+use super::task::{RoundSpec, SHARE};
 use super::{node, stores};
-use crate::{failure, forbid_dynamic_filters};
+use crate::failure;
+use crate::spilling::forbid_dynamic_filters;
 
-/// Shares of more bytes than this go in several plans, if no buckets tie them together.
+/// A round without a shuffle is split into several plans if its tasks' inputs have more bytes than this.
 const WAVE_BYTES: usize = 64 << 20;
 
 /// A message is a large row, so few make a batch.
 const ROUND_SETTINGS: [(&str, &str); 2] =
     [("datafusion.execution.batch_size", "4"), (ballista::BALLISTA_SHUFFLE_SORT_BASED_BATCH_SIZE, "4")];
 
-/// One run's way to a cluster.
+/// One run's connection to a cluster.
 pub struct ClusterClient {
-    pub(super) context: Context,
-    pub(super) link: Link,
+    context: Context,
+    connection: SchedulerConnection,
     order: RemoteSettings,
     slots: usize,
     spill_dir: PathBuf,
@@ -50,18 +52,18 @@ pub fn check(
     report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
 ) -> Result<()> {
     let Some(remote) = remote else { return Ok(()) };
-    report(CLUSTER.name, reach(context, remote).map(|(link, status)| describe(&link, &status)))
+    report(CLUSTER.name, reach(context, remote).map(|(connection, status)| describe(&connection, &status)))
 }
 
-fn reach(context: &Context, remote: &Remote) -> Result<(Link, Status)> {
-    let link = Link::new(context, &remote.address)?;
-    let status = context.wait(link.status(None))?;
-    if status.slots == 0 { Err(no_executors(&link)) } else { Ok((link, status)) }
+fn reach(context: &Context, remote: &Remote) -> Result<(SchedulerConnection, ClusterStatus)> {
+    let connection = SchedulerConnection::new(context, &remote.address)?;
+    let status = context.wait(connection.status(None))?;
+    if status.slots == 0 { Err(no_executors(&connection)) } else { Ok((connection, status)) }
 }
 
-fn describe(link: &Link, Status { executors, slots, .. }: &Status) -> String {
+fn describe(connection: &SchedulerConnection, ClusterStatus { executors, slots, .. }: &ClusterStatus) -> String {
     let counted = |count: usize, what| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
-    format!("df://{}: {} with {}", link.address, counted(*executors, "executor"), counted(*slots, "slot"))
+    format!("df://{}: {} with {}", connection.address, counted(*executors, "executor"), counted(*slots, "slot"))
 }
 
 impl ClusterClient {
@@ -72,10 +74,15 @@ impl ClusterClient {
 
     /// Fails unless there is a scheduler with executors.
     pub fn connect(context: &Context, remote: &Remote, machine: &Machine) -> Result<Self> {
-        let (link, status) = reach(context, remote)?;
-        tracing::info!("running on {}", describe(&link, &status));
-        let (order, spill_dir) = (remote.order.clone(), machine.spill_dir.clone());
-        Ok(Self { context: context.clone(), link, order, slots: status.slots, spill_dir })
+        let (connection, status) = reach(context, remote)?;
+        tracing::info!("running on {}", describe(&connection, &status));
+        Ok(Self {
+            context: context.clone(),
+            connection,
+            order: remote.order.clone(),
+            slots: status.slots,
+            spill_dir: machine.spill_dir.clone(),
+        })
     }
 
     /// Has a session plan its queries for the cluster.
@@ -95,32 +102,42 @@ impl ClusterClient {
         session: &SessionConfig,
         mut take: impl FnMut(RecordBatch) -> Result<()>,
     ) -> Result<()> {
-        let (mut settings, schema) = (session.to_key_value_pairs(), plan.schema());
+        let mut settings = session.to_key_value_pairs();
+        let schema = plan.schema();
         settings.push(KeyValuePair { key: stores::REGION.into(), value: self.order.region().map(Into::into) });
         let cannot = |cause: ArrowError| cannot_spill(&self.spill_dir, &cause);
         let begin = || StreamWriter::try_new(BufWriter::new(spool(&self.spill_dir)?), &schema).map_err(cannot);
-        let rows = self.execute(plan, settings, |_| {}, begin, |rows, batch| rows.write(&batch).map_err(cannot))?;
+        let rows = self.submitter().execute(
+            plan,
+            settings,
+            |_| {},
+            begin,
+            |rows, batch| rows.write(&batch).map_err(cannot),
+        )?;
         let file = rows.into_inner().map_err(cannot)?.into_inner();
         let mut file = file.map_err(|cause| cannot_spill(&self.spill_dir, cause.error()))?;
         file.rewind().map_err(|cause| cannot_spill(&self.spill_dir, &cause))?;
-        StreamReader::try_new(BufReader::new(file), None).map_err(cannot)?.try_for_each(|batch| {
+        for batch in StreamReader::try_new(BufReader::new(file), None).map_err(cannot)? {
             self.context.check()?;
-            take(batch.map_err(cannot)?)
-        })
+            take(batch.map_err(cannot)?)?;
+        }
+        Ok(())
     }
 
-    /// Progress goes back when tasks are lost.
+    fn submitter(&self) -> Submitter<'_> {
+        Submitter { context: &self.context, connection: &self.connection }
+    }
+
+    /// Reports a stage's progress. It begins anew if it has gone back, as it does when tasks are lost.
     fn show(&self, stage: &'static str, done: usize, tasks: usize) {
-        let (metrics, done) = (self.context.metrics(), done as u64);
-        match metrics.progress() {
-            shown
-                if shown.stage == stage
-                    && (shown.unit, shown.total) == ("tasks", tasks as u64)
-                    && shown.done.get() <= done =>
-            {
-                shown.done.add(done - shown.done.get());
-            }
-            _ => metrics.begin_stage(stage, "tasks", tasks as u64).add(done),
+        let metrics = self.context.metrics();
+        let done = done as u64;
+        let shown = metrics.progress();
+        let is_same_stage = shown.stage == stage && shown.unit == "tasks" && shown.total == tasks as u64;
+        if is_same_stage && shown.done.get() <= done {
+            shown.done.add(done - shown.done.get());
+        } else {
+            metrics.begin_stage(stage, "tasks", tasks as u64).add(done);
         }
     }
 }
@@ -131,28 +148,35 @@ impl Cluster for ClusterClient {
     }
 
     fn run(&self, TaskSet { step, shares, buckets, stages }: TaskSet) -> Result<TaskResults> {
-        let (count, step) = (shares.len(), exchange::decode::<Box<RawValue>>(&step)?);
+        let count = shares.len();
+        let step = exchange::decode::<Box<RawValue>>(&step)?;
         let spec: Arc<[u8]> =
-            exchange::encode(&Spec { order: self.order.clone(), step, shares: count, buckets })?.into();
+            exchange::encode(&RoundSpec { order: self.order.clone(), step, shares: count, buckets })?.into();
         let message = |(bytes, from): (Vec<u8>, u32)| TaskMessage { from, to: None, channel: SHARE, bytes };
-        let (mut shares, mut all) =
-            (shares.into_iter().zip(0..).map(message).peekable(), TaskResults::new(&self.spill_dir)?);
+        let mut shares = shares.into_iter().zip(0..).map(message).peekable();
+        let mut all = TaskResults::new(&self.spill_dir)?;
         while let Some(first) = shares.peek().map(|share| share.from as usize) {
             let mut bytes = 0;
             let wave = std::iter::from_fn(|| {
                 shares.next_if(|_| buckets > 0 || bytes < WAVE_BYTES).inspect(|share| bytes += share.bytes.len())
             });
             let plan = node::plan(spec.clone(), wave, buckets).map_err(|cause| failure("cannot plan tasks", cause))?;
-            let progress = |stage: Stage| match stage.number {
+            let progress = |stage: StageProgress| match stage.number {
                 1 => self.show(stages[0], first + stage.done, count),
                 _ => self.show(stages[1], stage.done, stage.tasks),
             };
             let keep = |returned: &mut TaskResults, batch| {
-                let messages = node::messages_of(&batch).map_err(|cause| failure("cannot read results", cause))?;
+                let messages = messages_of(&batch).map_err(|cause| failure("cannot read results", cause))?;
                 messages.iter().try_for_each(|message| returned.keep(message))
             };
             let settings = pairs(&ROUND_SETTINGS).collect();
-            all.absorb(self.execute(plan, settings, progress, || TaskResults::new(&self.spill_dir), keep)?);
+            all.absorb(self.submitter().execute(
+                plan,
+                settings,
+                progress,
+                || TaskResults::new(&self.spill_dir),
+                keep,
+            )?);
         }
         all.confirm(count + buckets).map(|()| all)
     }

@@ -10,30 +10,27 @@ use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
-use super::node::Tasks;
-use crate::function::definition_of;
+use super::node::TaskExec;
+use crate::function::{FunctionFactory, definition_of};
 use crate::overflow::checked_operator;
 use crate::sum::{checked_sum, is_checked_sum};
 
-/// Makes a [portable](crate::portable) function again, of its name and definition.
-pub type Functions = fn(&str, &[u8]) -> Option<ScalarUDF>;
-
 /// Begins our node. No Protocol Buffers message begins with 0.
-const MARK: &[u8] = b"\0systole";
+const MAGIC: &[u8] = b"\0systole";
 
 #[derive(Debug)]
-pub(super) struct Codec {
+pub(super) struct PlanCodec {
     ballista: BallistaPhysicalExtensionCodec,
-    functions: Functions,
+    functions: FunctionFactory,
 }
 
-impl Codec {
-    pub(super) fn new(functions: Functions) -> Self {
+impl PlanCodec {
+    pub(super) fn new(functions: FunctionFactory) -> Self {
         Self { ballista: BallistaPhysicalExtensionCodec::default(), functions }
     }
 }
 
-impl PhysicalExtensionCodec for Codec {
+impl PhysicalExtensionCodec for PlanCodec {
     fn try_decode(
         &self,
         bytes: &[u8],
@@ -41,8 +38,8 @@ impl PhysicalExtensionCodec for Codec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        match (bytes.strip_prefix(MARK), inputs) {
-            (Some(spec), [input]) => Ok(Arc::new(Tasks::new(spec.into(), input.clone()))),
+        match (bytes.strip_prefix(MAGIC), inputs) {
+            (Some(spec), [input]) => Ok(Arc::new(TaskExec::new(spec.into(), input.clone()))),
             _ => self.ballista.try_decode(bytes, inputs, context, converter),
         }
     }
@@ -53,8 +50,10 @@ impl PhysicalExtensionCodec for Codec {
         out: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(tasks) = node.downcast_ref::<Tasks>() else { return self.ballista.try_encode(node, out, converter) };
-        out.extend_from_slice(MARK);
+        let Some(tasks) = node.downcast_ref::<TaskExec>() else {
+            return self.ballista.try_encode(node, out, converter);
+        };
+        out.extend_from_slice(MAGIC);
         out.extend_from_slice(&tasks.spec);
         Ok(())
     }
@@ -73,7 +72,7 @@ impl PhysicalExtensionCodec for Codec {
 
     fn try_decode_udaf(&self, name: &str, definition: &[u8]) -> Result<Arc<AggregateUDF>> {
         match definition {
-            MARK => Ok(Arc::new(checked_sum())),
+            MAGIC => Ok(Arc::new(checked_sum())),
             _ => Err(plan_datafusion_err!("no aggregate is named {name}")),
         }
     }
@@ -81,7 +80,7 @@ impl PhysicalExtensionCodec for Codec {
     /// Without a definition, the receiver would take DataFusion's own `sum`.
     fn try_encode_udaf(&self, function: &AggregateUDF, out: &mut Vec<u8>) -> Result<()> {
         if is_checked_sum(function) {
-            out.extend_from_slice(MARK);
+            out.extend_from_slice(MAGIC);
         }
         Ok(())
     }

@@ -18,18 +18,18 @@ use systole_core::Error;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::executor::{Host, REST};
-use super::node::Tasks;
-use super::task::{Slot, unwrapped};
+use super::host::{ExecutorState, POLL_INTERVAL, reported_failure};
+use super::node::TaskExec;
+use super::task::TaskSlot;
 use crate::failure;
 
-pub(super) struct Engine {
-    pub(super) host: Arc<Host>,
+pub(super) struct TaskEngine {
+    pub(super) host: Arc<ExecutorState>,
     /// Is cancelled when the executor leaves its scheduler.
     pub(super) membership: CancellationToken,
 }
 
-impl ExecutionEngine for Engine {
+impl ExecutionEngine for TaskEngine {
     fn create_query_stage_exec(
         &self,
         job: JobId,
@@ -40,42 +40,47 @@ impl ExecutionEngine for Engine {
         work_dir: &str,
         config: &SessionConfig,
     ) -> Result<Arc<dyn QueryStageExecutor>, DataFusionError> {
-        let slot = Slot { host: self.host.clone(), abandoned: self.membership.child_token() };
+        let slot = TaskSlot { host: self.host.clone(), abandoned: self.membership.child_token() };
         let placed = plan.transform(|node| {
-            let Some(mut tasks) = node.downcast_ref::<Tasks>().cloned() else { return Ok(Transformed::no(node)) };
+            let Some(mut tasks) = node.downcast_ref::<TaskExec>().cloned() else { return Ok(Transformed::no(node)) };
             tasks.slot = Some(slot.clone());
             Ok(Transformed::yes(Arc::new(tasks) as _))
         })?;
-        // The number names the task's files. Ballista counts anew when it repeats a stage, while old tasks still write.
-        let (engine, task) = (DefaultExecutionEngine::new(), fastrand::usize(..) >> 1);
+        // The number names the task's files, so it is random. When Ballista repeats a stage it reuses its own
+        // numbers, while the old tasks may still be writing.
+        let task = fastrand::usize(..) >> 1;
+        let engine = DefaultExecutionEngine::new();
         let inner =
             engine.create_query_stage_exec(job.clone(), stage, task, partitions, placed.data, work_dir, config)?;
-        Ok(Arc::new(Watched { inner, job, slot }))
+        Ok(Arc::new(CancellableStage { inner, job, slot }))
     }
 }
 
-struct Watched {
+struct CancellableStage {
     inner: Arc<dyn QueryStageExecutor>,
     job: JobId,
-    slot: Slot,
+    slot: TaskSlot,
 }
 
 #[async_trait]
-impl QueryStageExecutor for Watched {
+impl QueryStageExecutor for CancellableStage {
     async fn execute_query_stage(
         &self,
         task: usize,
         context: Arc<TaskContext>,
     ) -> Result<Vec<ShuffleWritePartition>, DataFusionError> {
-        let (host, _at_the_end) = (&self.slot.host, self.slot.abandoned.clone().drop_guard());
+        let host = &self.slot.host;
+        let _cancel_on_drop = self.slot.abandoned.clone().drop_guard();
         let job_ends = async {
-            sleep(REST).await;
-            while !host.link.status(Some(self.job.as_str())).await.is_ok_and(|status| status.stages.is_none()) {
-                sleep(REST).await;
+            sleep(POLL_INTERVAL).await;
+            while !host.connection.status(Some(self.job.as_str())).await.is_ok_and(|status| status.stages.is_none()) {
+                sleep(POLL_INTERVAL).await;
             }
         };
         tokio::select! {
-            outcome = self.inner.execute_query_stage(task, context) => outcome.map_err(|error| plain(host, error)),
+            outcome = self.inner.execute_query_stage(task, context) => {
+                outcome.map_err(|error| translate_error(host, error))
+            }
             () = job_ends => Err(DataFusionError::External(Box::new(BallistaError::Cancelled))),
         }
     }
@@ -86,7 +91,7 @@ impl QueryStageExecutor for Watched {
 }
 
 /// Puts a failure in our words, unless it is one that Ballista acts on.
-fn plain(host: &Host, error: DataFusionError) -> DataFusionError {
+fn translate_error(host: &ExecutorState, error: DataFusionError) -> DataFusionError {
     let error = Arc::new(error);
     let reason = FailedTask::from(BallistaError::from(DataFusionError::Shared(error.clone()))).failed_reason;
     match (error.find_root(), reason) {
@@ -94,13 +99,13 @@ fn plain(host: &Host, error: DataFusionError) -> DataFusionError {
         (DataFusionError::External(cause), _) if matches!(cause.downcast_ref(), Some(BallistaError::Cancelled)) => {
             DataFusionError::External(Box::new(BallistaError::Cancelled))
         }
-        (root, _) if unwrapped(&root.to_string()).is_some() => DataFusionError::Shared(error),
+        (root, _) if reported_failure(&root.to_string()).is_some() => DataFusionError::Shared(error),
         // Ballista repeats a task after an I/O error. The next attempt then finds that the other executor is gone.
         (root, _) if is_broken_transfer(root) => DataFusionError::IoError(io::Error::other(root.to_string())),
         (DataFusionError::ResourcesExhausted(detail), _) => {
-            host.reported(&Error::failed(format!("{detail}; raise its --memory-mb")))
+            host.report_failure(&Error::failed(format!("{detail}; raise its --memory-mb")))
         }
-        _ => host.reported(&failure("cannot finish a task", DataFusionError::Shared(error.clone()))),
+        _ => host.report_failure(&failure("cannot finish a task", DataFusionError::Shared(error.clone()))),
     }
 }
 
@@ -109,13 +114,13 @@ fn is_broken_transfer(error: &DataFusionError) -> bool {
     error.to_string().contains("Arrow error: Ipc error")
 }
 
-impl fmt::Debug for Watched {
+impl fmt::Debug for CancellableStage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(&self.inner, f)
     }
 }
 
-impl fmt::Display for Watched {
+impl fmt::Display for CancellableStage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&self.inner, f)
     }

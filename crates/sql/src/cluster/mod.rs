@@ -5,9 +5,11 @@
 
 mod client;
 mod codec;
+mod connection;
 mod engine;
 pub mod executor;
-mod link;
+mod host;
+mod messages;
 mod node;
 pub mod scheduler;
 mod stores;
@@ -15,7 +17,7 @@ mod submission;
 mod task;
 
 pub use client::{ClusterClient, check};
-pub use codec::Functions;
+pub use host::JobRegistry;
 
 /// The largest gRPC message. A plan lists every file of the input.
 const MESSAGE_BYTES: u32 = 1 << 30;

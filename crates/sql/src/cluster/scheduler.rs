@@ -22,24 +22,25 @@ use futures_util::StreamExt;
 use systole_config::remote::RELEASE;
 use systole_core::{Context, Error, Result};
 
-use super::codec::Codec;
-use super::link::{Stage, Status};
-use super::{Functions, MESSAGE_BYTES, stores};
+use super::codec::PlanCodec;
+use super::connection::{ClusterStatus, StageProgress};
+use super::{MESSAGE_BYTES, stores};
+use crate::FunctionFactory;
 
-type Server = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
+type BallistaScheduler = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
 /// How long the results of a job stay on the executors, if its process does not come to remove them.
 const RESULT_SECONDS: u64 = 6 * 3600;
 
 /// Serves at `bind` until the context is cancelled. An executor that is silent for `timeout` seconds is given up.
-pub fn run(context: &Context, bind: SocketAddr, timeout: u64, functions: Functions) -> Result<()> {
+pub fn run(context: &Context, bind: SocketAddr, timeout: u64, functions: FunctionFactory) -> Result<()> {
     let config = Arc::new(configuration(timeout, functions));
     let cannot_start = |cause| Error::caused("cannot start the scheduler", &cause);
     let served = context.wait(async {
         let cannot_listen = |cause| Error::caused(format_args!("cannot listen on {bind}"), &cause);
         let listener = tokio::net::TcpListener::bind(bind).await.map_err(cannot_listen)?;
         let cluster = BallistaCluster::new_from_config(&config).await.map_err(cannot_start)?;
-        let server: Server = create_scheduler(cluster, config).await.map_err(cannot_start)?;
+        let server: BallistaScheduler = create_scheduler(cluster, config).await.map_err(cannot_start)?;
         tokio::spawn(server.cluster_state_events().await.map_err(cannot_start)?.for_each(async |event| match event {
             ClusterStateEvent::RegisteredExecutor { executor_id } => {
                 tracing::info!("executor {executor_id} has joined")
@@ -54,9 +55,10 @@ pub fn run(context: &Context, bind: SocketAddr, timeout: u64, functions: Functio
     if context.check().is_err() { Ok(()) } else { served }
 }
 
-fn configuration(timeout: u64, functions: Functions) -> SchedulerConfig {
+fn configuration(timeout: u64, functions: FunctionFactory) -> SchedulerConfig {
     let session = |config: SessionConfig| {
-        let runtime = RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(stores::Unread)).build_arc()?;
+        let runtime =
+            RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(stores::PlaceholderRegistry)).build_arc()?;
         Ok(SessionStateBuilder::new().with_default_features().with_config(config).with_runtime_env(runtime).build())
     };
     SchedulerConfig {
@@ -70,23 +72,26 @@ fn configuration(timeout: u64, functions: Functions) -> SchedulerConfig {
         finished_job_state_clean_up_interval_seconds: 600,
         override_config_producer: Some(Arc::new(stores::configuration)),
         override_session_builder: Some(Arc::new(session)),
-        override_physical_codec: Some(Arc::new(Codec::new(functions))),
+        override_physical_codec: Some(Arc::new(PlanCodec::new(functions))),
         ..SchedulerConfig::default()
     }
 }
 
-fn routes(server: Server) -> axum::Router {
-    let (most, one, other) = (MESSAGE_BYTES as usize, server.clone(), server.clone());
-    let calls = SchedulerGrpcServer::new(server).max_encoding_message_size(most).max_decoding_message_size(most);
-    tonic::service::Routes::new(calls)
+fn routes(server: BallistaScheduler) -> axum::Router {
+    let max_bytes = MESSAGE_BYTES as usize;
+    let for_cluster = server.clone();
+    let for_job = server.clone();
+    let grpc =
+        SchedulerGrpcServer::new(server).max_encoding_message_size(max_bytes).max_decoding_message_size(max_bytes);
+    tonic::service::Routes::new(grpc)
         .into_axum_router()
-        .route("/status", get(move || status(one.clone(), None)))
-        .route("/status/{job}", get(move |Path(job): Path<String>| status(other.clone(), Some(job.into()))))
+        .route("/status", get(move || status(for_cluster.clone(), None)))
+        .route("/status/{job}", get(move |Path(job): Path<String>| status(for_job.clone(), Some(job.into()))))
 }
 
-async fn status(server: Server, job: Option<JobId>) -> impl axum::response::IntoResponse {
+async fn status(server: BallistaScheduler, job: Option<JobId>) -> impl axum::response::IntoResponse {
     let executors = server.state.executor_manager.get_executors_state().await.unwrap_or_default();
-    let mut status = Status {
+    let mut status = ClusterStatus {
         release: RELEASE.into(),
         executors: executors.len(),
         slots: executors.iter().map(|(executor, ..)| executor.specification.vcores as usize).sum(),
@@ -98,7 +103,7 @@ async fn status(server: Server, job: Option<JobId>) -> impl axum::response::Into
         let graph = job.execution_graph.read().await;
         let stages = graph.stages().values().filter_map(|stage| match stage {
             ExecutionStage::Running(it) => {
-                Some(Stage { number: it.stage_id, done: it.successful_tasks(), tasks: it.partitions })
+                Some(StageProgress { number: it.stage_id, done: it.successful_tasks(), tasks: it.partitions })
             }
             _ => None,
         });

@@ -57,12 +57,12 @@ impl ExtensionOptions for Region {
 }
 
 /// An executor's connections, which are made with its own credentials.
-pub(super) struct Stores {
+pub(super) struct ExecutorStores {
     context: Context,
-    by_region: Mutex<HashMap<Option<String>, Arc<Reachable>>>,
+    by_region: Mutex<HashMap<Option<String>, Arc<StorageRegistry>>>,
 }
 
-impl Stores {
+impl ExecutorStores {
     pub(super) fn new(context: &Context) -> Self {
         Self { context: context.clone(), by_region: Mutex::default() }
     }
@@ -70,21 +70,21 @@ impl Stores {
     pub(super) fn of(&self, session: &SessionConfig) -> Arc<dyn ObjectStoreRegistry> {
         let region = session.options().extensions.get::<Region>().and_then(|region| region.0.clone());
         let connect = |region: &Option<String>| {
-            Arc::new(Reachable(Storage::new(&Connectors::new(&self.context, region.as_deref(), 0, 1))))
+            Arc::new(StorageRegistry(Storage::new(&Connectors::new(&self.context, region.as_deref(), 0, 1))))
         };
         self.by_region.lock().entry(region).or_insert_with_key(connect).clone()
     }
 }
 
-struct Reachable(Storage);
+struct StorageRegistry(Storage);
 
-impl std::fmt::Debug for Reachable {
+impl std::fmt::Debug for StorageRegistry {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Reachable")
+        f.write_str("StorageRegistry")
     }
 }
 
-impl ObjectStoreRegistry for Reachable {
+impl ObjectStoreRegistry for StorageRegistry {
     fn register_store(&self, _: &Url, _: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
         None
     }
@@ -96,9 +96,9 @@ impl ObjectStoreRegistry for Reachable {
 
 /// For the scheduler, which needs a store to decode a scan, but reads nothing.
 #[derive(Debug)]
-pub(super) struct Unread;
+pub(super) struct PlaceholderRegistry;
 
-impl ObjectStoreRegistry for Unread {
+impl ObjectStoreRegistry for PlaceholderRegistry {
     fn register_store(&self, _: &Url, _: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
         None
     }

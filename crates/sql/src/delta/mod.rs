@@ -16,7 +16,8 @@ use serde_json::{Value, json};
 use systole_connectors::store::Store;
 use systole_core::{Context, Error, Result};
 
-use super::{Storage, StoragePath, without_answer};
+use super::error::without_response_body;
+use super::{Storage, StoragePath};
 
 const LOG: &str = "_delta_log";
 
@@ -37,7 +38,7 @@ pub struct DataFile {
     pub partition: BTreeMap<String, String>,
 }
 
-/// What a table says of itself.
+/// A table's schema, partition columns and properties.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct TableMetadata {
     /// Names, and types as Delta spells them. All may be null.
@@ -50,7 +51,7 @@ pub struct TableMetadata {
 pub struct DeltaCommit<'a> {
     /// Other properties than these stay as they are.
     pub description: TableMetadata,
-    /// With the number of rows in each.
+    /// The new files, with the number of rows in each.
     pub added: &'a [(DataFile, u64)],
     pub removed: &'a [DataFile],
     /// For people who read the log.
@@ -148,8 +149,10 @@ impl DeltaLog {
 
     /// After a commit: writes a checkpoint if one is due, and removes the entries that have expired.
     pub fn tidy(&self) -> Result<()> {
-        let due = self.next_version().is_multiple_of(CHECKPOINT_EVERY);
-        let Some(mut table) = self.table.clone().filter(|_| due) else { return Ok(()) };
+        if !self.next_version().is_multiple_of(CHECKPOINT_EVERY) {
+            return Ok(());
+        }
+        let Some(mut table) = self.table.clone() else { return Ok(()) };
         self.wait("write a checkpoint of", async {
             table.update_state().await?;
             checkpoints::create_checkpoint(&table, None).await?;
@@ -203,7 +206,11 @@ impl DeltaLog {
 
     fn cannot<E: Display>(&self, verb: &str) -> impl FnOnce(E) -> Error {
         move |cause| {
-            Error::failed(format!("cannot {verb} the table {}: {}", self.place, without_answer(&cause.to_string())))
+            Error::failed(format!(
+                "cannot {verb} the table {}: {}",
+                self.place,
+                without_response_body(&cause.to_string())
+            ))
         }
     }
 }

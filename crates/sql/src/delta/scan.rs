@@ -34,8 +34,8 @@ impl ParquetFile {
     pub fn open(store: &Arc<dyn Store>, file: &DataFile) -> Result<Self> {
         let object = Object { key: file.path.clone(), size: file.size, modified: 0, etag: None };
         let end = file.size.saturating_sub(FOOTER_BYTES)..file.size;
-        let windows = BufferedRanges::new(store, &object, std::iter::once(end), FOOTER_BYTES);
-        let footer = ArrowReaderMetadata::load(&windows, ArrowReaderOptions::new().with_skip_arrow_metadata(true));
+        let ranges = BufferedRanges::new(store, &object, std::iter::once(end), FOOTER_BYTES);
+        let footer = ArrowReaderMetadata::load(&ranges, ArrowReaderOptions::new().with_skip_arrow_metadata(true));
         let footer = footer.map_err(|cause| cannot_read(&**store, &object, cause))?;
         Ok(Self { store: store.clone(), object, footer })
     }
@@ -55,13 +55,14 @@ impl ParquetFile {
         memory: usize,
         mut take: impl FnMut(usize, Vec<Option<&ArrayRef>>) -> Result<()>,
     ) -> Result<()> {
-        let (schema, group_footer) = (self.footer.schema(), self.footer.metadata().row_group(group));
+        let schema = self.footer.schema();
+        let group_footer = self.footer.metadata().row_group(group);
         let present = columns.iter().filter_map(|name| schema.index_of(name).ok());
         let mask = ProjectionMask::roots(self.footer.parquet_schema(), present);
         let chunks = group_footer.columns().iter().map(|chunk| chunk.byte_range()).map(|(at, size)| at..at + size);
         let window = (memory / columns.len().max(1)).max(FOOTER_BYTES as usize);
-        let windows = BufferedRanges::new(&self.store, &self.object, chunks, window as u64);
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(windows, self.footer.clone())
+        let ranges = BufferedRanges::new(&self.store, &self.object, chunks, window as u64);
+        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(ranges, self.footer.clone())
             .with_row_groups(vec![group])
             .with_projection(mask);
         if let Some(rows) = rows {
@@ -81,21 +82,23 @@ fn cannot_read(store: &dyn Store, object: &Object, cause: impl Into<DataFusionEr
     failure(format_args!("cannot read {}", store.locate(&object.key)), cause)
 }
 
-/// Parts of a file that are each read from start to end, in turns, and a window on each.
+/// Byte ranges of a file that are read in turns, each from its start to its end. Each has a read-ahead buffer.
 #[derive(Clone)]
-pub struct BufferedRanges(Arc<Parts>);
+pub struct BufferedRanges(Arc<RangeBuffers>);
 
-struct Parts {
+struct RangeBuffers {
     read: Box<dyn Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync>,
     size: u64,
     window: u64,
-    /// A part, where its window begins, and what the window holds.
+    /// Each range, the offset at which its buffer begins, and the buffer.
     parts: Mutex<Vec<(Range<u64>, u64, Bytes)>>,
 }
 
 impl BufferedRanges {
     fn new(store: &Arc<dyn Store>, object: &Object, parts: impl Iterator<Item = Range<u64>>, window: u64) -> Self {
-        let (store, object, size) = (store.clone(), object.clone(), object.size);
+        let store = store.clone();
+        let object = object.clone();
+        let size = object.size;
         Self::over(move |range| store.read_range(&object, range), size, parts, window)
     }
 
@@ -107,7 +110,7 @@ impl BufferedRanges {
         window: u64,
     ) -> Self {
         let parts = Mutex::new(parts.map(|part| (part, 0, Bytes::new())).collect());
-        Self(Arc::new(Parts { read: Box::new(read), size, window, parts }))
+        Self(Arc::new(RangeBuffers { read: Box::new(read), size, window, parts }))
     }
 
     /// At least `least` bytes from `start` on.
@@ -135,10 +138,10 @@ impl Length for BufferedRanges {
 }
 
 impl ChunkReader for BufferedRanges {
-    type T = Onward;
+    type T = SequentialReader;
 
-    fn get_read(&self, start: u64) -> Result<Onward, ParquetError> {
-        Ok(Onward { windows: self.clone(), at: start, held: Bytes::new() })
+    fn get_read(&self, start: u64) -> Result<SequentialReader, ParquetError> {
+        Ok(SequentialReader { ranges: self.clone(), at: start, held: Bytes::new() })
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
@@ -146,17 +149,17 @@ impl ChunkReader for BufferedRanges {
     }
 }
 
-pub struct Onward {
-    windows: BufferedRanges,
+pub struct SequentialReader {
+    ranges: BufferedRanges,
     /// Where `held` ends.
     at: u64,
     held: Bytes,
 }
 
-impl Read for Onward {
+impl Read for SequentialReader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        if self.held.is_empty() && self.at < self.windows.len() {
-            self.held = self.windows.bytes(self.at, 1)?;
+        if self.held.is_empty() && self.at < self.ranges.len() {
+            self.held = self.ranges.bytes(self.at, 1)?;
             self.at += self.held.len() as u64;
         }
         let length = into.len().min(self.held.len());

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use systole_pipeline::time::{shown_span, span};
 
 /// The most windows that one row may be in. The query reads it once for each.
-const MOST_OVERLAP: i64 = 10_000;
+const MAX_OVERLAP: i64 = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Window {
@@ -45,7 +45,7 @@ impl FromStr for Window {
             ("session", None) => Ok(Self::Session { gap: length(lengths)? }),
             ("sliding", Some((size, step))) => match (length(size)?, length(step)?) {
                 (size, step) if step > size => Err("the step is longer than the size, so rows would be lost".into()),
-                (size, step) if size / step > MOST_OVERLAP => Err(format!("the size is above {MOST_OVERLAP} steps")),
+                (size, step) if size / step > MAX_OVERLAP => Err(format!("the size is above {MAX_OVERLAP} steps")),
                 (size, step) => Ok(Self::Sliding { size, step }),
             },
             _ => Err("expected tumbling:SIZE, sliding:SIZE/STEP or session:GAP, as in tumbling:10s".into()),

@@ -1,10 +1,8 @@
 //! The user's query: planned once, and run on each window. It can reach nothing but `events`.
 
 use std::panic::AssertUnwindSafe;
-use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -19,45 +17,37 @@ use datafusion::sql::sqlparser::ast;
 use futures_util::{FutureExt, TryStreamExt};
 use systole_config::common::MEMORY;
 
-use super::answers::Answers;
-use super::open::Closed;
-use super::schema::Column;
-use super::settings::QUERY_TIMEOUT;
-use super::table::Events;
-use super::{index_types, session, vet};
+use super::properties::QUERY_TIMEOUT;
+use super::results::WindowResults;
+use super::schema::EventColumn;
+use super::session::QueryLimits;
+use super::state::ClosedWindow;
+use super::table::EventsTable;
+use super::{index_types, session, validate};
 
-/// What a query may take for one window.
-#[derive(Clone)]
-pub(super) struct Limits {
-    /// The bytes for its sorts, joins and groups, and as many again for its results.
-    pub memory: usize,
-    /// Where the rest goes.
-    pub spill_dir: PathBuf,
-    pub time: Duration,
-}
-
-pub(super) struct Query {
+pub(super) struct WindowQuery {
     sql: String,
-    events: Events,
+    events: EventsTable,
     plan: Arc<dyn ExecutionPlan>,
     task: Arc<TaskContext>,
-    limits: Limits,
+    limits: QueryLimits,
 }
 
-impl Query {
+impl WindowQuery {
     /// Fails, with the cause in words, if the query is wrong or not allowed.
-    pub(crate) fn new(sql: &str, columns: &[Column], limits: &Limits) -> Result<Self, String> {
-        let session = session::in_memory(limits).map_err(|cause| words(&cause))?;
-        let mut planning = pin!(tokio::task::unconstrained(Self::plan(session, sql, Events::new(columns), limits)));
+    pub(crate) fn new(sql: &str, columns: &[EventColumn], limits: &QueryLimits) -> Result<Self, String> {
+        let session = session::in_memory(limits).map_err(|cause| error_message(&cause))?;
+        let mut planning =
+            pin!(tokio::task::unconstrained(Self::plan(session, sql, EventsTable::new(columns), limits)));
         // There is no I/O to wait for, and so no need of a runtime.
         loop {
             if let Some(outcome) = planning.as_mut().now_or_never() {
-                return outcome.map_err(|cause| words(&cause));
+                return outcome.map_err(|cause| error_message(&cause));
             }
         }
     }
 
-    async fn plan(session: SessionContext, sql: &str, events: Events, limits: &Limits) -> Result<Self> {
+    async fn plan(session: SessionContext, sql: &str, events: EventsTable, limits: &QueryLimits) -> Result<Self> {
         session.register_table("events", Arc::new(events.clone()))?;
         let state = session.state();
         let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
@@ -68,16 +58,16 @@ impl Query {
         // `SELECT … INTO` and `WITH … INSERT` are queries to the parser.
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
         read_only.verify_plan(&logical)?;
-        vet::repeatable(&logical)?;
-        vet::names(&logical)?;
-        vet::constants(&state, &state.optimize(&logical)?)?;
+        validate::repeatable(&logical)?;
+        validate::names(&logical)?;
+        validate::constants(&state, &state.optimize(&logical)?)?;
         let plan = state.create_physical_plan(&logical).await?.transform_up(|node| {
             // A join can go on for long without reading, and must still heed the time limit.
             let joins = node.children().len() > 1;
             Ok(if joins { Transformed::yes(Arc::new(CooperativeExec::new(node)) as _) } else { Transformed::no(node) })
         })?;
-        vet::aggregates(&plan.data)?;
-        Answers::new(limits.memory, &limits.spill_dir).push(RecordBatch::new_empty(plan.data.schema()))?;
+        validate::aggregates(&plan.data)?;
+        WindowResults::new(limits.memory, &limits.spill_dir).push(RecordBatch::new_empty(plan.data.schema()))?;
         Ok(Self { sql: sql.into(), events, plan: plan.data, task: session.task_ctx(), limits: limits.clone() })
     }
 
@@ -92,20 +82,20 @@ impl Query {
     }
 
     /// All the results of a window, or else the cause in words.
-    pub(crate) async fn run(&mut self, window: Arc<Closed>) -> Result<Answers, String> {
+    pub(crate) async fn run(&mut self, window: Arc<ClosedWindow>) -> Result<WindowResults, String> {
         *self.events.window.lock() = window;
         let outcome =
             tokio::time::timeout(self.limits.time, AssertUnwindSafe(self.execute_or_spill()).catch_unwind()).await;
         *self.events.window.lock() = Arc::default();
         match outcome {
-            Ok(Ok(outcome)) => outcome.map_err(|cause| words(&cause)),
+            Ok(Ok(outcome)) => outcome.map_err(|cause| error_message(&cause)),
             Ok(Err(_)) => Err("DataFusion has panicked".into()),
             Err(_) => Err(format!("it took longer than `{}`", QUERY_TIMEOUT.name)),
         }
     }
 
     /// A window that is too large for the plan in memory is run again, on a plan that spills.
-    async fn execute_or_spill(&self) -> Result<Answers> {
+    async fn execute_or_spill(&self) -> Result<WindowResults> {
         match self.execute().await {
             Err(cause) if matches!(cause.find_root(), DataFusionError::ResourcesExhausted(_)) => {}
             outcome => return outcome,
@@ -114,21 +104,21 @@ impl Query {
         Self::plan(session, &self.sql, self.events.clone(), &self.limits).await?.execute().await
     }
 
-    async fn execute(&self) -> Result<Answers> {
+    async fn execute(&self) -> Result<WindowResults> {
         let plan = reset_plan_states(self.plan.clone())?;
-        let mut answers = Answers::new(self.limits.memory / 2, &self.limits.spill_dir);
+        let mut results = WindowResults::new(self.limits.memory / 2, &self.limits.spill_dir);
         // One after another, so that the order of the results is the same each time.
         for partition in 0..plan.output_partitioning().partition_count() {
             let mut batches = plan.execute(partition, self.task.clone())?;
             while let Some(batch) = batches.try_next().await? {
-                answers.push(batch)?;
+                results.push(batch)?;
             }
         }
-        Ok(answers)
+        Ok(results)
     }
 }
 
-fn words(cause: &DataFusionError) -> String {
+fn error_message(cause: &DataFusionError) -> String {
     match cause.find_root() {
         DataFusionError::ResourcesExhausted(detail) => format!("{detail}; raise `{}`", MEMORY.name),
         root => root.strip_backtrace(),

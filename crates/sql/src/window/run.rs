@@ -3,13 +3,13 @@
 use systole_core::{Context, Result};
 use systole_runtime::live::Control;
 
-use super::input::Rows;
-use super::operator::Windows;
-use super::settings::Settings;
+use super::input::RowDecoder;
+use super::operator::WindowOperator;
+use super::settings::SqlSettings;
 
 /// Runs the job to the end of its files or, on a stream, until `control` ends it. The counts are in
 /// the context's metrics.
-pub fn run(context: &Context, control: &Control, settings: &Settings) -> Result<()> {
-    let Settings { pipeline, rules } = settings;
-    pipeline.run(context, control, Rows::new(rules), || Windows::new(context, rules, pipeline.results()))
+pub fn run(context: &Context, control: &Control, settings: &SqlSettings) -> Result<()> {
+    let SqlSettings { pipeline, rules } = settings;
+    pipeline.run(context, control, RowDecoder::new(rules), || WindowOperator::new(context, rules, pipeline.results()))
 }

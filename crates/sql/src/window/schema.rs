@@ -4,16 +4,16 @@
 pub(super) const WINDOW_COLUMNS: [&str; 2] = ["window_start", "window_end"];
 
 /// Each type with its names. The first is the one that is shown, and that checkpoints store.
-const KINDS: [(Kind, &[&str]); 5] = [
-    (Kind::Text, &["VARCHAR", "TEXT", "STRING", "UTF8", "JSON"]),
-    (Kind::Integer, &["BIGINT", "INT", "INTEGER", "LONG", "INT64"]),
-    (Kind::Float, &["DOUBLE", "DOUBLE PRECISION", "FLOAT", "REAL", "NUMBER", "FLOAT64"]),
-    (Kind::Boolean, &["BOOLEAN", "BOOL"]),
-    (Kind::Timestamp, &["TIMESTAMP"]),
+const KINDS: [(SqlType, &[&str]); 5] = [
+    (SqlType::Text, &["VARCHAR", "TEXT", "STRING", "UTF8", "JSON"]),
+    (SqlType::Integer, &["BIGINT", "INT", "INTEGER", "LONG", "INT64"]),
+    (SqlType::Float, &["DOUBLE", "DOUBLE PRECISION", "FLOAT", "REAL", "NUMBER", "FLOAT64"]),
+    (SqlType::Boolean, &["BOOLEAN", "BOOL"]),
+    (SqlType::Timestamp, &["TIMESTAMP"]),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum SqlType {
     Text,
     Integer,
     Float,
@@ -21,20 +21,20 @@ pub(super) enum Kind {
     Timestamp,
 }
 
-impl Kind {
+impl SqlType {
     pub(crate) fn name(self) -> &'static str {
         KINDS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, names)| names[0])
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Column {
+pub(super) struct EventColumn {
     /// The member that it is read from. `a.b` is `b` inside `a`.
     pub path: String,
-    pub kind: Kind,
+    pub kind: SqlType,
 }
 
-impl Column {
+impl EventColumn {
     /// What a query calls it.
     pub(crate) fn name(&self) -> String {
         self.path.replace('.', "_")
@@ -42,8 +42,8 @@ impl Column {
 }
 
 /// Reads `name TYPE, name TYPE`. A colon may take the place of the space.
-pub(super) fn parse(text: &str) -> Result<Vec<Column>, String> {
-    let mut columns: Vec<Column> = Vec::new();
+pub(super) fn parse(text: &str) -> Result<Vec<EventColumn>, String> {
+    let mut columns: Vec<EventColumn> = Vec::new();
     for declared in text.split(',').map(str::trim).filter(|declared| !declared.is_empty()) {
         let split = match declared.strip_prefix('"') {
             Some(quoted) => quoted.split_once('"'),
@@ -56,7 +56,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Column>, String> {
             let kinds = KINDS.map(|(kind, _)| kind.name()).join(", ");
             return Err(format!("`{declared}` is not a name and a type, as in `speed DOUBLE`; the types are {kinds}"));
         };
-        let column = Column { path: path.into(), kind: *kind };
+        let column = EventColumn { path: path.into(), kind: *kind };
         if WINDOW_COLUMNS.contains(&&*column.name()) || columns.iter().any(|other| other.name() == column.name()) {
             return Err(format!("`events` would have two columns named `{}`", column.name()));
         }
@@ -70,8 +70,8 @@ fn ends_name(it: char) -> bool {
 }
 
 /// The one spelling of these columns, which [`parse`] reads. Checkpoints store it.
-pub(super) fn shown(columns: &[Column]) -> String {
-    let declared = |Column { path, kind }: &Column| {
+pub(super) fn shown(columns: &[EventColumn]) -> String {
+    let declared = |EventColumn { path, kind }: &EventColumn| {
         let quote = if path.contains(ends_name) { "\"" } else { "" };
         format!("{quote}{path}{quote} {}", kind.name())
     };
@@ -79,9 +79,9 @@ pub(super) fn shown(columns: &[Column]) -> String {
 }
 
 /// The number of the column that has this name or path.
-pub(super) fn find(columns: &[Column], name: &str) -> Result<usize, String> {
+pub(super) fn find(columns: &[EventColumn], name: &str) -> Result<usize, String> {
     columns.iter().position(|column| column.path == name || column.name() == name).ok_or_else(|| {
-        let names: Vec<_> = columns.iter().map(Column::name).collect();
+        let names: Vec<_> = columns.iter().map(EventColumn::name).collect();
         format!("`{name}` is no column; expected one of {}", names.join(", "))
     })
 }

@@ -2,7 +2,9 @@
 //!
 //! Both run on one partition, which adds fractions up in one order and gives results in one order.
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
@@ -15,10 +17,20 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use systole_core::spill::cannot_spill;
 
-use super::query::Limits;
-use crate as sql;
+use crate::overflow::fail_on_overflow;
+use crate::spilling::{self, forbid_dynamic_filters};
 
-pub(super) fn in_memory(limits: &Limits) -> Result<SessionContext> {
+/// What a query may take for one window.
+#[derive(Clone)]
+pub(super) struct QueryLimits {
+    /// The bytes for its sorts, joins and groups, and as many again for its results.
+    pub memory: usize,
+    /// Where the rest goes.
+    pub spill_dir: PathBuf,
+    pub time: Duration,
+}
+
+pub(super) fn in_memory(limits: &QueryLimits) -> Result<SessionContext> {
     let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
     let runtime = RuntimeEnvBuilder::new().with_memory_limit(limits.memory, 1.0).with_disk_manager_builder(no_disk);
     let config = SessionConfig::new().with_target_partitions(1);
@@ -26,16 +38,15 @@ pub(super) fn in_memory(limits: &Limits) -> Result<SessionContext> {
 }
 
 /// Its folder in `spill.dir` is removed when the session and its plans are dropped.
-pub(super) fn spilling(limits: &Limits) -> Result<SessionContext> {
+pub(super) fn spilling(limits: &QueryLimits) -> Result<SessionContext> {
     let folder = &limits.spill_dir;
     std::fs::create_dir_all(folder)
         .map_err(|cause| DataFusionError::Execution(cannot_spill(folder, &cause).to_string()))?;
-    let config = sql::spilling_configuration(limits.memory, 1)
-        .with_repartition_aggregations(false)
-        .with_repartition_windows(false);
+    let config =
+        spilling::configuration(limits.memory, 1).with_repartition_aggregations(false).with_repartition_windows(false);
     let state =
         SessionStateBuilder::new_with_default_features().with_physical_optimizer_rules(vec![Arc::new(OnePartition)]);
-    session(state, config, sql::spilling_runtime(limits.memory, folder))
+    session(state, config, spilling::runtime(limits.memory, folder))
 }
 
 fn session(
@@ -45,14 +56,14 @@ fn session(
 ) -> Result<SessionContext> {
     let options = config.options_mut();
     // A plan with one of these cannot be run twice.
-    sql::forbid_dynamic_filters(options);
+    forbid_dynamic_filters(options);
     options.execution.enable_recursive_ctes = false;
     // Names are those of JSON members, in and out.
     options.sql_parser.enable_ident_normalization = false;
     options.sql_parser.map_string_types_to_utf8view = false;
     let state = state.with_table_functions(Default::default()).with_config(config);
     let session = SessionContext::new_with_state(state.with_runtime_env(runtime.build_arc()?).build());
-    sql::fail_on_overflow(&session);
+    fail_on_overflow(&session);
     Ok(session)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use systole_config::common::Machine;
 use systole_config::endpoint::Endpoint;
-use systole_config::{Layers, Properties, Property, PropertyTable, section};
+use systole_config::{Layers, Properties, PropertyTable};
 use systole_connectors::cmcd;
 use systole_connectors::ngsi::{RECEIVER, REPLIER};
 use systole_core::Result;
@@ -13,17 +13,11 @@ use systole_pipeline::time::span;
 use systole_pipeline::{Pipeline, pipeline, table as shared};
 
 use super::assigner::Window;
-use super::query::{Limits, Query};
-use super::schema::{self, Column, Kind};
-use super::{notified, row};
-
-section!(SQL, "Query", {
-    QUERY = Property::new("query", "a SELECT from `events`, which holds the rows of one window");
-    WINDOW = Property::new("window", "tumbling:SIZE, sliding:SIZE/STEP or session:GAP");
-    WINDOW_KEY = Property::new("window.key", "columns, by commas, whose values each have windows of their own");
-    SCHEMA = Property::new("schema", "the columns of plain JSON, as in `id VARCHAR, speed DOUBLE`; or `ngsi`");
-    QUERY_TIMEOUT = Property::new("query.timeout", "the longest that the query may take on a window").default("5m");
-});
+use super::properties::{QUERY, QUERY_TIMEOUT, SCHEMA, SQL, WINDOW, WINDOW_KEY};
+use super::query::WindowQuery;
+use super::schema::{self, EventColumn, SqlType};
+use super::session::QueryLimits;
+use super::{ngsi, row};
 
 pub const TABLE: PropertyTable = PropertyTable {
     command: "sql",
@@ -42,26 +36,26 @@ pub const TABLE: PropertyTable = PropertyTable {
     ..pipeline::TABLE
 };
 
-/// All that a run is told.
-pub struct Settings {
+/// The settings of one run.
+pub struct SqlSettings {
     pub pipeline: Pipeline,
-    pub(super) rules: Arc<Rules>,
+    pub(super) rules: Arc<WindowRules>,
 }
 
 /// How records become rows, and rows results.
-pub(super) struct Rules {
+pub(super) struct WindowRules {
     pub window: Window,
-    pub columns: Vec<Column>,
+    pub columns: Vec<EventColumn>,
     pub is_ngsi: bool,
     /// The columns of `window.key`. With none, all rows share their windows.
     pub key: Vec<usize>,
     /// The column that has a row's event time, unless the job goes by arrival.
     pub time: Option<usize>,
     query: String,
-    limits: Limits,
+    limits: QueryLimits,
 }
 
-impl Settings {
+impl SqlSettings {
     /// The settings on a machine with this many cores.
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let declared = |text: &str| (!text.eq_ignore_ascii_case("ngsi")).then(|| schema::parse(text)).transpose();
@@ -70,12 +64,12 @@ impl Settings {
             _ => properties.get(&SCHEMA, declared)?,
         };
         let mut pipeline = Pipeline::read(TABLE.command, properties, cores, declared.is_none())?;
-        let rules = Rules::read(properties, declared, &pipeline.machine)?;
+        let rules = WindowRules::read(properties, declared, &pipeline.machine)?;
         let query = rules.plan().map_err(|cause| properties.invalid(&QUERY, cause))?;
         pipeline.set_index_types(query.index_types());
         let results = query.columns();
         let results: Vec<_> = results.iter().map(String::as_str).collect();
-        pipeline.vet_columns(&results).map_err(|cause| properties.invalid(&QUERY, cause))?;
+        pipeline.check_columns(&results).map_err(|cause| properties.invalid(&QUERY, cause))?;
         let key: Vec<_> = rules.key.iter().map(|&column| rules.columns[column].name()).collect();
         let stored = [
             (WINDOW, rules.window.to_string()),
@@ -93,9 +87,10 @@ pub fn fits(layers: &Layers) -> bool {
     layers.has(&QUERY) || layers.has(&WINDOW)
 }
 
-impl Rules {
-    fn read(properties: &Properties<'_>, declared: Option<Vec<Column>>, machine: &Machine) -> Result<Self> {
-        let (is_ngsi, columns) = (declared.is_none(), declared.unwrap_or_else(notified::columns));
+impl WindowRules {
+    fn read(properties: &Properties<'_>, declared: Option<Vec<EventColumn>>, machine: &Machine) -> Result<Self> {
+        let is_ngsi = declared.is_none();
+        let columns = declared.unwrap_or_else(ngsi::columns);
         let window = properties.get(&WINDOW, str::parse)?;
         let key = |text: &str| text.split(',').map(|name| schema::find(&columns, name.trim())).collect();
         let key: Result<Vec<_>> = match window {
@@ -103,11 +98,11 @@ impl Rules {
             Window::Sliding { .. } => properties.optional(&WINDOW_KEY, key).map(Option::unwrap_or_default),
         };
         let time = |name: &str| match (is_ngsi, schema::find(&columns, name)) {
-            (true, Ok(_)) if !notified::TIMES.contains(&name) => {
-                Err(format!("expected the name of an attribute, or one of {}", notified::TIMES.join(", ")))
+            (true, Ok(_)) if !ngsi::TIMES.contains(&name) => {
+                Err(format!("expected the name of an attribute, or one of {}", ngsi::TIMES.join(", ")))
             }
-            (true, _) => Ok(notified::EVENT_TIME),
-            (false, Ok(column)) if columns[column].kind == Kind::Boolean => Err("a BOOLEAN is no time".into()),
+            (true, _) => Ok(ngsi::EVENT_TIME),
+            (false, Ok(column)) if columns[column].kind == SqlType::Boolean => Err("a BOOLEAN is no time".into()),
             (false, found) => found,
         };
         let timeout =
@@ -117,7 +112,7 @@ impl Rules {
             key: key?,
             time: properties.optional(&shared::TIME_FIELD, time)?,
             query: properties.get(&QUERY, str::parse)?,
-            limits: Limits {
+            limits: QueryLimits {
                 memory: machine.memory / 2,
                 spill_dir: machine.spill_dir.clone(),
                 time: Duration::from_millis(properties.get(&QUERY_TIMEOUT, timeout)?),
@@ -127,12 +122,12 @@ impl Rules {
         })
     }
 
-    pub(crate) fn plan(&self) -> Result<Query, String> {
-        Query::new(&self.query, &self.columns, &self.limits)
+    pub(crate) fn plan(&self) -> Result<WindowQuery, String> {
+        WindowQuery::new(&self.query, &self.columns, &self.limits)
     }
 
     /// A row as a record, which this job reads as the same row.
     pub(crate) fn row_to_json(&self, row: &[u8]) -> String {
-        row::to_json(row, &self.columns, if self.is_ngsi { notified::ROW_MARK } else { "" })
+        row::to_json(row, &self.columns, if self.is_ngsi { ngsi::ROW_MARK } else { "" })
     }
 }

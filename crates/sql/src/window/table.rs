@@ -19,17 +19,17 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use parking_lot::Mutex;
 
-use super::open::Closed;
-use super::row::{self, Cell};
-use super::schema::{Column, Kind, WINDOW_COLUMNS};
+use super::row::{self, SqlValue};
+use super::schema::{EventColumn, SqlType, WINDOW_COLUMNS};
+use super::state::ClosedWindow;
 
 const UTC: &str = "+00:00";
 const BATCH_ROWS: usize = 4096;
 
 /// It tells the planner nothing of the rows, so that one plan is right for every window.
 #[derive(Clone)]
-pub(super) struct Events {
-    pub window: Arc<Mutex<Arc<Closed>>>,
+pub(super) struct EventsTable {
+    pub window: Arc<Mutex<Arc<ClosedWindow>>>,
     /// The cells in a row.
     width: usize,
     /// Which columns of the whole table `schema` has.
@@ -37,40 +37,45 @@ pub(super) struct Events {
     schema: SchemaRef,
 }
 
-impl Events {
-    pub(crate) fn new(columns: &[Column]) -> Self {
+impl EventsTable {
+    pub(crate) fn new(columns: &[EventColumn]) -> Self {
         let declared = columns.iter().map(|column| Field::new(column.name(), data_type(column.kind), true));
-        let bounds = WINDOW_COLUMNS.map(|name| Field::new(name, data_type(Kind::Timestamp), false));
+        let bounds = WINDOW_COLUMNS.map(|name| Field::new(name, data_type(SqlType::Timestamp), false));
         let fields: Vec<_> = declared.chain(bounds).collect();
-        let (projection, schema) = ((0..fields.len()).collect(), Arc::new(Schema::new(fields)));
+        let projection = (0..fields.len()).collect();
+        let schema = Arc::new(Schema::new(fields));
         Self { window: Arc::default(), width: columns.len(), projection, schema }
     }
 
     /// Makes only the columns that the query reads.
-    fn batch(&self, window: &Closed, rows: Range<usize>) -> Result<RecordBatch> {
+    fn batch(&self, window: &ClosedWindow, rows: Range<usize>) -> Result<RecordBatch> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
-        let builder = |field: &Arc<Field>| Builder::new(field.data_type(), rows.len());
+        let builder = |field: &Arc<Field>| ColumnBuilder::new(field.data_type(), rows.len());
         let mut builders: Vec<_> = self.schema.fields().iter().map(builder).collect();
         let read = self.projection.iter().filter(|&&column| column < self.width).max().map_or(0, |last| last + 1);
-        let mut cells = vec![Cell::Null; self.width];
-        cells.extend([window.start, window.end].map(Cell::Integer));
+        let mut cells = vec![SqlValue::Null; self.width];
+        cells.extend([window.start, window.end].map(SqlValue::Integer));
         for (_, row) in window.rows(rows) {
-            cells[..read].iter_mut().zip(row::cells(row)).for_each(|(place, cell)| *place = cell);
-            builders.iter_mut().zip(&self.projection).for_each(|(builder, &column)| builder.push(cells[column]));
+            for (place, cell) in cells[..read].iter_mut().zip(row::cells(row)) {
+                *place = cell;
+            }
+            for (builder, &column) in builders.iter_mut().zip(&self.projection) {
+                builder.push(cells[column]);
+            }
         }
-        let columns = builders.iter_mut().map(Builder::finish).collect();
+        let columns = builders.iter_mut().map(ColumnBuilder::finish).collect();
         Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns, &options)?)
     }
 }
 
-impl fmt::Debug for Events {
+impl fmt::Debug for EventsTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("events")
     }
 }
 
 #[async_trait]
-impl TableProvider for Events {
+impl TableProvider for EventsTable {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }
@@ -93,13 +98,14 @@ impl TableProvider for Events {
     }
 }
 
-impl PartitionStream for Events {
+impl PartitionStream for EventsTable {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
 
     fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (events, window) = (self.clone(), self.window.lock().clone());
+        let events = self.clone();
+        let window = self.window.lock().clone();
         let rows = task.session_config().batch_size().min(BATCH_ROWS);
         let starts = (0..window.len()).step_by(rows);
         let batches = starts.map(move |start| events.batch(&window, start..window.len().min(start + rows)));
@@ -107,17 +113,17 @@ impl PartitionStream for Events {
     }
 }
 
-fn data_type(kind: Kind) -> DataType {
+fn data_type(kind: SqlType) -> DataType {
     match kind {
-        Kind::Text => DataType::Utf8,
-        Kind::Integer => DataType::Int64,
-        Kind::Float => DataType::Float64,
-        Kind::Boolean => DataType::Boolean,
-        Kind::Timestamp => DataType::Timestamp(TimeUnit::Millisecond, Some(UTC.into())),
+        SqlType::Text => DataType::Utf8,
+        SqlType::Integer => DataType::Int64,
+        SqlType::Float => DataType::Float64,
+        SqlType::Boolean => DataType::Boolean,
+        SqlType::Timestamp => DataType::Timestamp(TimeUnit::Millisecond, Some(UTC.into())),
     }
 }
 
-enum Builder {
+enum ColumnBuilder {
     Text(StringBuilder),
     Integer(Int64Builder),
     Float(Float64Builder),
@@ -125,7 +131,7 @@ enum Builder {
     Timestamp(TimestampMillisecondBuilder),
 }
 
-impl Builder {
+impl ColumnBuilder {
     fn new(data_type: &DataType, rows: usize) -> Self {
         match data_type {
             DataType::Int64 => Self::Integer(Int64Builder::with_capacity(rows)),
@@ -139,13 +145,13 @@ impl Builder {
     }
 
     #[inline]
-    fn push(&mut self, cell: Cell<'_>) {
+    fn push(&mut self, cell: SqlValue<'_>) {
         match (self, cell) {
-            (Self::Text(column), Cell::Text(text)) => column.append_option(simdutf8::basic::from_utf8(text).ok()),
-            (Self::Integer(column), Cell::Integer(number)) => column.append_value(number),
-            (Self::Float(column), Cell::Float(number)) => column.append_value(number),
-            (Self::Boolean(column), Cell::Boolean(truth)) => column.append_value(truth),
-            (Self::Timestamp(column), Cell::Integer(millis)) => column.append_value(millis),
+            (Self::Text(column), SqlValue::Text(text)) => column.append_option(simdutf8::basic::from_utf8(text).ok()),
+            (Self::Integer(column), SqlValue::Integer(number)) => column.append_value(number),
+            (Self::Float(column), SqlValue::Float(number)) => column.append_value(number),
+            (Self::Boolean(column), SqlValue::Boolean(truth)) => column.append_value(truth),
+            (Self::Timestamp(column), SqlValue::Integer(millis)) => column.append_value(millis),
             (Self::Text(column), _) => column.append_null(),
             (Self::Integer(column), _) => column.append_null(),
             (Self::Float(column), _) => column.append_null(),

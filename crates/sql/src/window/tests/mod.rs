@@ -7,14 +7,14 @@ use systole_core::Result;
 use systole_pipeline::PipelineFormat;
 use systole_testkit::live::{Fault, Run, Target, World};
 
-use super::input::Rows;
-use super::operator::Windows;
-use super::settings::{Settings, TABLE};
+use super::input::RowDecoder;
+use super::operator::WindowOperator;
+use super::settings::{SqlSettings, TABLE};
 
 /// The wall clock, which is far ahead of the times in the records.
 const NOW: i64 = 100_000_000;
 
-fn read(defines: &[&str]) -> Result<Settings> {
+fn read(defines: &[&str]) -> Result<SqlSettings> {
     let usual = [
         "sourceEndpoint=kafka://localhost:1/in",
         "targetEndpoint=dummy://",
@@ -26,20 +26,21 @@ fn read(defines: &[&str]) -> Result<Settings> {
     for (key, value) in usual.iter().chain(defines).map(|define| define.split_once('=').unwrap()) {
         layers.set(key, value, "-D");
     }
-    Settings::read(&Properties::new(&layers, &|_| None), 2)
+    SqlSettings::read(&Properties::new(&layers, &|_| None), 2)
 }
 
-fn world(partitions: usize, settings: &Settings) -> World {
+fn world(partitions: usize, settings: &SqlSettings) -> World {
     let timing = &settings.pipeline.timing;
     let mut world = World::new(partitions, vec![Target::files(), Target::files()], timing.lag, NOW);
     world.options.event_time = timing.event_time();
     world
 }
 
-fn start(world: &World, Settings { pipeline, rules }: &Settings) -> Run {
-    let (format, results) = (PipelineFormat::new(Rows::new(rules), &pipeline.timing, Vec::new()), pipeline.results());
+fn start(world: &World, SqlSettings { pipeline, rules }: &SqlSettings) -> Run {
+    let (format, results) =
+        (PipelineFormat::new(RowDecoder::new(rules), &pipeline.timing, Vec::new()), pipeline.results());
     let (context, rules) = (world.context(), rules.clone());
-    world.start(format, move || Windows::new(&context, &rules, results), |_| Fault::None)
+    world.start(format, move || WindowOperator::new(&context, &rules, results), |_| Fault::None)
 }
 
 /// The results and the dead letters that a stream of these records gives.
@@ -75,7 +76,7 @@ fn the_manual_has_every_property_with_its_default_and_every_column() {
             property.name
         );
     }
-    for column in super::notified::columns() {
+    for column in super::ngsi::columns() {
         let name = format!("`{}`", column.path);
         let has_row =
             |line: &str| line.split(" | ").next().unwrap().contains(&name) && line.contains(column.kind.name());
@@ -217,24 +218,24 @@ fn a_notification_that_would_grow_beyond_measure_is_kept() {
 #[test]
 fn fuzz_rows_and_windows() {
     use super::assigner::Window;
-    use super::open::Open;
-    use super::{plain, row, schema};
+    use super::state::WindowState;
+    use super::{json, row, schema};
 
     const SCHEMA: &str = "k VARCHAR, a.b BIGINT, f DOUBLE, on BOOLEAN, t TIMESTAMP";
     let columns = schema::parse(SCHEMA).unwrap();
     let record = br#"{"k":"\u00e9","a":{"b":"1e2"},"f":-0.5,"on":true,"t":"2024-01-01T00:00:00Z"}"#;
-    let (mut open, mut saved) = (Open::default(), Vec::new());
+    let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
     open.save(true, &mut saved);
     systole_testkit::fuzz::run([record, &saved[..], SCHEMA.as_bytes(), b"sliding:10s:5s", b"session:1m"], |bytes| {
-        let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), Open::default());
-        if plain::put_row(bytes, &columns, &mut cells).is_ok() {
+        let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), WindowState::default());
+        if json::put_row(bytes, &columns, &mut cells).is_ok() {
             serde_json::from_str::<Value>(&row::to_json(&cells, &columns, "")).unwrap();
         }
         if open.load(bytes).is_ok() {
             cells.clear();
             open.save(true, &mut cells);
-            Open::default().load(&cells).unwrap();
+            WindowState::default().load(&cells).unwrap();
         }
         schema::parse(&text).into_iter().for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)), Ok(it)));
         text.parse::<Window>().into_iter().for_each(|it| assert!(it.first_end(NOW) > NOW));

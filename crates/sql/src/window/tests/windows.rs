@@ -7,7 +7,7 @@ use systole_runtime::live::metric;
 
 use super::*;
 use crate::window::assigner::Window;
-use crate::window::open::Open;
+use crate::window::state::WindowState;
 
 const TOTALS: &str = "query=SELECT k, CAST(window_start AS BIGINT) AS start, CAST(window_end AS BIGINT) AS stop, \
                       sum(v) AS total FROM events GROUP BY 1, 2, 3";
@@ -132,7 +132,7 @@ fn a_row_that_is_late_for_one_of_sixty_windows_is_in_the_other_fifty_nine() {
 
 #[test]
 fn a_partly_late_row_in_state_of_version_2_stays_out_of_the_windows_that_it_missed() {
-    let mut open = Open::default();
+    let mut open = WindowState::default();
     // Rows at 5 and 6 ms. The second came at the watermark 12.
     let never = b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01";
     open.load(&[&b"sql\x02"[..], never, never, never, b"\x0a\x01a", b"\x0c\x03\xff\x18b"].concat()).unwrap();
@@ -207,10 +207,10 @@ fn a_checkpoint_writes_only_the_rows_that_are_new() {
 
 #[test]
 fn state_of_a_later_version_or_another_job_or_cut_short_is_refused() {
-    let (mut open, mut saved) = (Open::default(), Vec::new());
+    let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
     open.save(true, &mut saved);
-    let refusal = |saved: &[u8]| Open::default().load(saved).unwrap_err().to_string();
+    let refusal = |saved: &[u8]| WindowState::default().load(saved).unwrap_err().to_string();
     assert!(refusal(&saved[..saved.len() - 1]).contains("cut short"));
     assert!(refusal(b"sql\x03").contains("of version 3") && refusal(b"job\x01").contains("another kind of job"));
 }

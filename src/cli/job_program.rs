@@ -10,14 +10,16 @@ use systole_pipeline::pipeline::TABLE;
 use systole_runtime::live::Control;
 
 use super::arguments::Verbosity;
+use super::exit::exit_code;
 use super::pipeline::{self, PipelineArguments};
+use super::report::print_resend;
 use super::terminal::Terminal;
-use super::{help, host, resend, summary};
+use super::{help, host, summary};
 
 /// A keyed job on Systole: it reads any source and writes to any sink.
 #[derive(Parser)]
 #[command(max_term_width = 120)]
-struct Arguments {
+struct JobArguments {
     #[command(flatten)]
     pipeline: PipelineArguments,
     /// Validate settings and reach every endpoint, writing nothing
@@ -43,18 +45,18 @@ pub(crate) fn main(
     let table = PropertyTable { command: name, ..TABLE };
     let own: String = defaults.iter().flat_map(|(key, value)| ["\nThis program sets ", key, "=", value]).collect();
     let example = format!("Example:\n  {name} -D sourceEndpoint=kafka://localhost:9092/in -D targetEndpoint=out{own}");
-    let command = Arguments::command().name(name).after_help(help::brief(&example));
+    let command = JobArguments::command().name(name).after_help(help::brief(&example));
     let matches = command.after_long_help(help::full(&example, &table)).get_matches();
-    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let arguments = JobArguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::install(arguments.verbosity.level());
-    super::exit_code(summary::ensure(name, arguments.pipeline.run.summary.as_deref(), || {
+    exit_code(summary::ensure(name, arguments.pipeline.run.summary.as_deref(), || {
         let layers = arguments.pipeline.run.properties.layers_or(defaults)?;
         let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), reads_ngsi)?;
         if arguments.check {
             return pipeline::check(&terminal, &job);
         }
         if arguments.resend {
-            return resend::report(&terminal, |context| job.resend(context, arguments.redirect));
+            return print_resend(&terminal, |context| job.resend(context, arguments.redirect));
         }
         pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| work(context, control, &job))
     }))

@@ -13,22 +13,22 @@ use tonic::transport::{Channel, Endpoint};
 use super::MESSAGE_BYTES;
 
 /// How long a small call may take.
-const PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The answer to `GET /status`, and to `GET /status/JOB`.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Status {
+pub(super) struct ClusterStatus {
     pub(super) release: String,
     pub(super) executors: usize,
     pub(super) slots: usize,
     pub(super) executor_timeout_seconds: u64,
     /// The stages that are under way, if the job is.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) stages: Option<Vec<Stage>>,
+    pub(super) stages: Option<Vec<StageProgress>>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Stage {
+pub(super) struct StageProgress {
     /// From 1.
     pub(super) number: usize,
     pub(super) done: usize,
@@ -37,33 +37,35 @@ pub(super) struct Stage {
 
 /// It connects at the first call, and again after a failure.
 #[derive(Clone)]
-pub(super) struct Link {
+pub(super) struct SchedulerConnection {
     pub(super) address: String,
     channel: Channel,
 }
 
-impl Link {
+impl SchedulerConnection {
     pub(super) fn new(context: &Context, address: &str) -> Result<Self> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"));
         let endpoint = endpoint.map_err(|_| Error::settings(format!("{address} is no address of a scheduler")))?;
         let _entered = context.runtime().enter();
-        Ok(Self { address: address.into(), channel: endpoint.connect_timeout(PATIENCE).connect_lazy() })
+        Ok(Self { address: address.into(), channel: endpoint.connect_timeout(CALL_TIMEOUT).connect_lazy() })
     }
 
-    pub(super) fn calls(&self) -> SchedulerGrpcClient<Channel> {
-        let most = MESSAGE_BYTES as usize;
-        SchedulerGrpcClient::new(self.channel.clone()).max_encoding_message_size(most).max_decoding_message_size(most)
+    pub(super) fn grpc(&self) -> SchedulerGrpcClient<Channel> {
+        let max_bytes = MESSAGE_BYTES as usize;
+        SchedulerGrpcClient::new(self.channel.clone())
+            .max_encoding_message_size(max_bytes)
+            .max_decoding_message_size(max_bytes)
     }
 
     /// Waits for a small call.
-    pub(super) async fn ask<T, E>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T>
+    pub(super) async fn call<T, E>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T>
     where
         E: std::error::Error + 'static,
     {
-        self.ask_within(PATIENCE, call).await
+        self.call_within(CALL_TIMEOUT, call).await
     }
 
-    pub(super) async fn ask_within<T, E>(&self, time: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T>
+    pub(super) async fn call_within<T, E>(&self, time: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T>
     where
         E: std::error::Error + 'static,
     {
@@ -76,8 +78,9 @@ impl Link {
     }
 
     /// Fails unless a scheduler of this release answers.
-    pub(super) async fn status(&self, job: Option<&str>) -> Result<Status> {
-        let (mut channel, address) = (self.channel.clone(), &self.address);
+    pub(super) async fn status(&self, job: Option<&str>) -> Result<ClusterStatus> {
+        let mut channel = self.channel.clone();
+        let address = &self.address;
         let path = job.map_or("/status".into(), |job| format!("/status/{job}"));
         let request = http::Request::get(path).body(tonic::body::Body::empty());
         let request = request.map_err(|cause| Error::caused("cannot ask for a job", &cause))?;
@@ -85,11 +88,11 @@ impl Link {
             std::future::poll_fn(|waker| GrpcService::poll_ready(&mut channel, waker)).await?;
             GrpcService::call(&mut channel, request).await
         };
-        let body = self.ask(sent).await?.into_body();
-        let text = self.ask(body.collect()).await?.to_bytes();
-        match serde_json::from_slice::<Status>(&text) {
+        let body = self.call(sent).await?.into_body();
+        let text = self.call(body.collect()).await?.to_bytes();
+        match serde_json::from_slice::<ClusterStatus>(&text) {
             Ok(status) if status.release == RELEASE => Ok(status),
-            Ok(Status { release, .. }) => {
+            Ok(ClusterStatus { release, .. }) => {
                 Err(Error::failed(format!("the scheduler at {address} is of release {release}, and this is {RELEASE}")))
             }
             Err(_) => Err(Error::failed(format!("what answers at {address} is no `systole cluster scheduler`"))),
@@ -97,7 +100,7 @@ impl Link {
     }
 }
 
-/// The errors that wrap it say only "transport error".
+/// The innermost cause. The errors that wrap it say only "transport error".
 fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |cause| cause.source()).last().unwrap_or(error);
     root.downcast_ref::<tonic::Status>().map_or_else(|| root.to_string(), |status| status.message().into())

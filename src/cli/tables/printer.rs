@@ -12,7 +12,7 @@ use systole_core::{Error, Result};
 const MEASURED: usize = 1000;
 
 #[derive(Clone, Copy, ValueEnum)]
-pub(super) enum Format {
+pub(super) enum OutputFormat {
     Table,
     Csv,
     #[value(alias = "json")]
@@ -20,13 +20,13 @@ pub(super) enum Format {
 }
 
 pub(super) struct Printer<W: Write> {
-    out: Out<W>,
+    out: RowWriter<W>,
     columns: Vec<TableColumn>,
     /// Whether the reader has gone away, as `head` does. That is no failure.
-    is_unread: bool,
+    is_pipe_closed: bool,
 }
 
-enum Out<W: Write> {
+enum RowWriter<W: Write> {
     /// With the lines that wait for the widths, and the widths so far.
     Table(W, Option<Vec<Vec<String>>>, Vec<usize>),
     Csv(Box<csv::Writer<W>>),
@@ -34,52 +34,54 @@ enum Out<W: Write> {
 }
 
 impl<W: Write> Printer<W> {
-    pub(super) fn new(format: Format, out: W) -> Self {
+    pub(super) fn new(format: OutputFormat, out: W) -> Self {
         let out = match format {
-            Format::Table => Out::Table(out, Some(Vec::new()), Vec::new()),
-            Format::Csv => Out::Csv(csv::Writer::from_writer(out).into()),
-            Format::Jsonl => Out::Jsonl(out),
+            OutputFormat::Table => RowWriter::Table(out, Some(Vec::new()), Vec::new()),
+            OutputFormat::Csv => RowWriter::Csv(csv::Writer::from_writer(out).into()),
+            OutputFormat::Jsonl => RowWriter::Jsonl(out),
         };
-        Self { out, columns: Vec::new(), is_unread: false }
+        Self { out, columns: Vec::new(), is_pipe_closed: false }
     }
 
     /// Prints what is left, given the `outcome` of filling it.
     pub(super) fn finish(mut self, outcome: Result<()>) -> Result<()> {
         let outcome = outcome.and_then(|()| {
             let flushed = match &mut self.out {
-                Out::Table(out, held, widths) => {
+                RowWriter::Table(out, held, widths) => {
                     aligned(out, held.iter().flatten(), &self.columns, widths).and_then(|()| out.flush())
                 }
-                Out::Csv(out) => out.flush(),
-                Out::Jsonl(out) => out.flush(),
+                RowWriter::Csv(out) => out.flush(),
+                RowWriter::Jsonl(out) => out.flush(),
             };
             flushed.map_err(|cause| self.failure(&cause))
         });
-        if self.is_unread { Ok(()) } else { outcome }
+        if self.is_pipe_closed { Ok(()) } else { outcome }
     }
 
     fn write(&mut self, cells: &[Option<&str>]) -> io::Result<()> {
         match &mut self.out {
-            Out::Table(out, held, widths) => {
+            RowWriter::Table(out, held, widths) => {
                 let line: Vec<_> = cells.iter().map(|cell| printable(cell.unwrap_or_default())).collect();
                 let Some(lines) = held else { return aligned(out, [&line], &self.columns, widths) };
                 widths.resize(line.len(), 0);
-                widths.iter_mut().zip(&line).for_each(|(width, cell)| *width = measure_text_width(cell).max(*width));
+                for (width, cell) in widths.iter_mut().zip(&line) {
+                    *width = measure_text_width(cell).max(*width);
+                }
                 lines.push(line);
                 aligned(out, held.take_if(|lines| lines.len() == MEASURED).iter().flatten(), &self.columns, widths)
             }
-            Out::Csv(out) => {
+            RowWriter::Csv(out) => {
                 out.write_record(cells.iter().map(|cell| cell.unwrap_or_default())).map_err(|it| match it.into_kind() {
                     csv::ErrorKind::Io(cause) => cause,
                     other => io::Error::other(format!("{other:?}")),
                 })
             }
-            Out::Jsonl(out) => object(out, &self.columns, cells),
+            RowWriter::Jsonl(out) => object(out, &self.columns, cells),
         }
     }
 
     fn failure(&mut self, cause: &io::Error) -> Error {
-        self.is_unread = cause.kind() == io::ErrorKind::BrokenPipe;
+        self.is_pipe_closed = cause.kind() == io::ErrorKind::BrokenPipe;
         Error::caused("cannot write to standard output", cause)
     }
 }
@@ -88,7 +90,7 @@ impl<W: Write> ResultSink for Printer<W> {
     fn begin(&mut self, columns: &[TableColumn]) -> Result<()> {
         self.columns = columns.to_vec();
         let names: Vec<_> = columns.iter().map(|column| Some(column.name.as_str())).collect();
-        if names.is_empty() || matches!(self.out, Out::Jsonl(_)) { Ok(()) } else { self.row(&names) }
+        if names.is_empty() || matches!(self.out, RowWriter::Jsonl(_)) { Ok(()) } else { self.row(&names) }
     }
 
     fn row(&mut self, cells: &[Option<&str>]) -> Result<()> {
@@ -99,7 +101,13 @@ impl<W: Write> ResultSink for Printer<W> {
 /// Text on one line, with nothing in it that a terminal would obey.
 pub(super) fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
-    text.chars().for_each(|it| if it.is_control() { shown.extend(it.escape_default()) } else { shown.push(it) });
+    for character in text.chars() {
+        if character.is_control() {
+            shown.extend(character.escape_default());
+        } else {
+            shown.push(character);
+        }
+    }
     shown
 }
 
@@ -113,12 +121,13 @@ fn aligned<'a>(
     columns: &[TableColumn],
     widths: &[usize],
 ) -> io::Result<()> {
-    lines.into_iter().try_for_each(|line| {
+    for line in lines {
         let cells = line.iter().zip(columns).zip(widths).map(|((cell, column), width)| {
             pad_str(cell, *width, if is_number(column.kind) { Alignment::Right } else { Alignment::Left }, None)
         });
-        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())
-    })
+        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
+    }
+    Ok(())
 }
 
 /// A decimal is a string, since most readers would round it, and so is a float that JSON cannot spell.
@@ -142,7 +151,7 @@ fn object(out: &mut impl Write, columns: &[TableColumn], cells: &[Option<&str>])
 mod tests {
     use super::*;
 
-    fn printed(format: Format, rows: &[[Option<&str>; 2]]) -> String {
+    fn printed(format: OutputFormat, rows: &[[Option<&str>; 2]]) -> String {
         let mut out = Vec::new();
         let mut printer = Printer::new(format, &mut out);
         let columns = [("n", ColumnType::Double), ("text", ColumnType::String)];
@@ -155,16 +164,16 @@ mod tests {
     #[test]
     fn values_stay_text_in_each_format() {
         let rows = [[Some("1.5"), Some("a,\"b\"\n\x1b")], [Some("-inf"), Some("")], [None, Some("7")]];
-        assert_eq!(printed(Format::Table, &rows), "   n  text\n 1.5  a,\"b\"\\n\\u{1b}\n-inf\n      7\n");
-        assert_eq!(printed(Format::Csv, &rows), "n,text\n1.5,\"a,\"\"b\"\"\n\x1b\"\n-inf,\n,7\n");
+        assert_eq!(printed(OutputFormat::Table, &rows), "   n  text\n 1.5  a,\"b\"\\n\\u{1b}\n-inf\n      7\n");
+        assert_eq!(printed(OutputFormat::Csv, &rows), "n,text\n1.5,\"a,\"\"b\"\"\n\x1b\"\n-inf,\n,7\n");
         let lines = [r#"{"n":1.5,"text":"a,\"b\"\n\u001b"}"#, r#"{"n":"-inf","text":""}"#, r#"{"n":null,"text":"7"}"#];
-        assert_eq!(printed(Format::Jsonl, &rows), lines.join("\n") + "\n");
+        assert_eq!(printed(OutputFormat::Jsonl, &rows), lines.join("\n") + "\n");
     }
 
     #[test]
     fn a_long_table_loses_no_line() {
         for rows in [MEASURED - 1, 2 * MEASURED] {
-            assert_eq!(printed(Format::Table, &vec![[Some("1"), None]; rows]).lines().count(), 1 + rows);
+            assert_eq!(printed(OutputFormat::Table, &vec![[Some("1"), None]; rows]).lines().count(), 1 + rows);
         }
     }
 }

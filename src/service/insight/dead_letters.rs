@@ -40,20 +40,21 @@ pub(super) struct DeadLetterSample {
 }
 
 impl DeadLetters {
-    /// With `masked`, long numbers are hidden. In a flood it takes one a ms of each reason, so that costs little.
-    pub(crate) fn add(&mut self, letter: &DeadLetter, time: i64, masked: bool) {
-        let is_skipped = match self.samples.get(&*letter.reason) {
+    /// With `masked`, long numbers are hidden. A flood costs little: it takes one sample per ms and reason.
+    pub(crate) fn add(&mut self, dead_letter: &DeadLetter, time: i64, masked: bool) {
+        let is_skipped = match self.samples.get(&*dead_letter.reason) {
             Some(samples) => samples.len() == PER_REASON && samples[0].time >= time,
             None => self.samples.len() == MAX_REASONS,
         };
         if is_skipped {
             return;
         }
-        let (detail, raw) = (text(letter.detail.as_bytes(), masked), text(&letter.bytes, masked));
-        let origin = text(letter.origin.as_bytes(), false);
-        let samples = self.samples.entry(letter.reason.to_string()).or_default();
+        let detail = text(dead_letter.detail.as_bytes(), masked);
+        let raw = text(&dead_letter.bytes, masked);
+        let origin = text(dead_letter.origin.as_bytes(), false);
+        let samples = self.samples.entry(dead_letter.reason.to_string()).or_default();
         samples.truncate(PER_REASON - 1);
-        samples.push_front(DeadLetterSample { time, detail, origin, raw, bytes: letter.bytes.len() });
+        samples.push_front(DeadLetterSample { time, detail, origin, raw, bytes: dead_letter.bytes.len() });
     }
 }
 
@@ -62,7 +63,9 @@ fn text(bytes: &[u8], masked: bool) -> String {
     let mut start = bytes[..bytes.len().min(MAX_TEXT + LONG_NUMBER)].to_vec();
     if masked {
         let numbers = start.split_mut(|byte| !byte.is_ascii_digit());
-        numbers.filter(|digits| digits.len() >= LONG_NUMBER).for_each(|digits| digits.fill(b'#'));
+        for digits in numbers.filter(|digits| digits.len() >= LONG_NUMBER) {
+            digits.fill(b'#');
+        }
     }
     start.truncate(MAX_TEXT);
     String::from_utf8_lossy(&start).into_owned()
@@ -88,11 +91,11 @@ mod tests {
     #[test]
     fn phone_numbers_are_masked_even_at_the_cut() {
         let mut letters = DeadLetters::default();
-        let letter = DeadLetter::refused("r", "`15555550100` is odd", "in/20200224", b"+15555550100|123456|x");
-        letters.add(&letter, 0, true);
+        let dead_letter = DeadLetter::refused("r", "`15555550100` is odd", "in/20200224", b"+15555550100|123456|x");
+        letters.add(&dead_letter, 0, true);
         let DeadLetterSample { detail, origin, raw, .. } = &letters.samples["r"][0];
         assert_eq!([detail, origin, raw], ["`###########` is odd", "in/20200224", "+###########|123456|x"]);
         assert!(text(format!("{}15555550100", " ".repeat(MAX_TEXT - 3)).as_bytes(), true).ends_with(" ###"));
-        assert_eq!(text(&letter.bytes, false), "+15555550100|123456|x");
+        assert_eq!(text(&dead_letter.bytes, false), "+15555550100|123456|x");
     }
 }

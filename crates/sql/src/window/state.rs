@@ -1,4 +1,4 @@
-//! The rows of one key that wait for their windows to end. Each is kept once, in however many it is.
+//! The rows of one key that wait for their windows to end. A row is stored once, however many windows it is in.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const VERSION: u8 = 2;
 const PARTLY_LATE: u8 = 0xff;
 
 /// A stored row's cells, and the time that a window must end after to hold it.
-fn unpack(time: i64, stored: &[u8]) -> (i64, &[u8]) {
+fn decode_row(time: i64, stored: &[u8]) -> (i64, &[u8]) {
     let [PARTLY_LATE, rest @ ..] = stored else { return (time, stored) };
     let mut reader = Reader::new(rest);
     (reader.i64(), reader.rest())
@@ -27,7 +27,7 @@ fn unpack(time: i64, stored: &[u8]) -> (i64, &[u8]) {
 const CHUNK_BYTES: usize = 256 << 10;
 
 /// Rows in the order that they came in, each as its time and its bytes.
-struct Chunk {
+struct RowChunk {
     bytes: Arc<Vec<u8>>,
     earliest: i64,
     latest: i64,
@@ -37,7 +37,7 @@ struct Chunk {
     saved: usize,
 }
 
-impl Chunk {
+impl RowChunk {
     fn new() -> Self {
         Self { bytes: Arc::default(), earliest: i64::MAX, latest: i64::MIN, ends_after: i64::MAX, saved: 0 }
     }
@@ -46,15 +46,20 @@ impl Chunk {
         let bytes = Arc::make_mut(&mut self.bytes);
         bytes.put_i64(time);
         bytes.put_bytes(row);
-        (self.earliest, self.latest) = (self.earliest.min(time), self.latest.max(time));
-        self.ends_after = self.ends_after.min(unpack(time, row).0);
+        self.earliest = self.earliest.min(time);
+        self.latest = self.latest.max(time);
+        self.ends_after = self.ends_after.min(decode_row(time, row).0);
     }
 
     /// Each row's time, and where its bytes are.
     fn rows(&self) -> impl Iterator<Item = (i64, Range<usize>)> {
         let mut reader = Reader::new(&self.bytes);
         std::iter::from_fn(move || {
-            let (time, length) = (!reader.is_empty()).then(|| (reader.i64(), reader.bytes().len()))?;
+            if reader.is_empty() {
+                return None;
+            }
+            let time = reader.i64();
+            let length = reader.bytes().len();
             let end = self.bytes.len() - reader.rest().len();
             Some((time, end - length..end))
         })
@@ -65,7 +70,9 @@ impl Chunk {
         for (time, row) in self.rows().filter(|(time, _)| *time >= from) {
             let is_saved = row.end <= self.saved;
             rest.push(time, &self.bytes[row]);
-            rest.saved = if is_saved { rest.bytes.len() } else { rest.saved };
+            if is_saved {
+                rest.saved = rest.bytes.len();
+            }
         }
         rest
     }
@@ -73,7 +80,7 @@ impl Chunk {
 
 /// A window that has ended.
 #[derive(Default)]
-pub(super) struct Closed {
+pub(super) struct ClosedWindow {
     pub start: i64,
     pub end: i64,
     chunks: Vec<Arc<Vec<u8>>>,
@@ -82,14 +89,14 @@ pub(super) struct Closed {
     rows: Vec<(i64, u32, Range<u32>)>,
 }
 
-impl Closed {
+impl ClosedWindow {
     pub(crate) fn len(&self) -> usize {
         self.rows.len()
     }
 
     /// These rows, each with the time that a window must end after to hold it.
     pub(crate) fn rows(&self, which: Range<usize>) -> impl Iterator<Item = (i64, &[u8])> {
-        self.rows[which].iter().map(|(time, chunk, bytes)| unpack(*time, row_at(&self.chunks, *chunk, bytes)))
+        self.rows[which].iter().map(|(time, chunk, bytes)| decode_row(*time, row_at(&self.chunks, *chunk, bytes)))
     }
 }
 
@@ -98,47 +105,51 @@ fn row_at<'a>(chunks: &'a [Arc<Vec<u8>>], chunk: u32, bytes: &Range<u32>) -> &'a
 }
 
 /// One key's state.
-pub(super) struct Open {
-    chunks: Vec<Chunk>,
+pub(super) struct WindowState {
+    chunks: Vec<RowChunk>,
     /// The end of the last window that was closed.
     pub closed_until: i64,
     /// The rows before this time have been dropped.
     from: i64,
     /// The end of the last window that failed. Its rows are dead letters already.
-    pub kept_until: i64,
-    /// The first row of the first session, and the last that is known to be in it.
+    pub failed_until: i64,
+    /// The time of the first session's first row, and that of the last row that is known to be in it.
     session: Option<(i64, i64)>,
     /// Whether a checkpoint has this state, so that a change can be added to it.
     is_stored: bool,
 }
 
-impl Default for Open {
+impl Default for WindowState {
     fn default() -> Self {
         let never = i64::MIN;
         Self {
             chunks: Vec::new(),
             closed_until: never,
             from: never,
-            kept_until: never,
+            failed_until: never,
             session: None,
             is_stored: false,
         }
     }
 }
 
-impl Open {
+impl WindowState {
     pub(crate) fn is_empty(&self) -> bool {
         self.chunks.is_empty()
     }
 
-    /// Adds a row that is not late by [`Open::closed_until`].
+    /// Adds a row that is not late by [`WindowState::closed_until`].
     pub(crate) fn add(&mut self, time: i64, row: &[u8]) {
         self.session.take_if(|(first, _)| time < *first);
         if self.chunks.last().is_none_or(|last| last.bytes.len() >= CHUNK_BYTES) {
-            self.chunks.last_mut().into_iter().for_each(|full| Arc::make_mut(&mut full.bytes).shrink_to_fit());
-            self.chunks.push(Chunk::new());
+            if let Some(full) = self.chunks.last_mut() {
+                Arc::make_mut(&mut full.bytes).shrink_to_fit();
+            }
+            self.chunks.push(RowChunk::new());
         }
-        self.chunks.last_mut().into_iter().for_each(|last| last.push(time, row));
+        if let Some(last) = self.chunks.last_mut() {
+            last.push(time, row);
+        }
     }
 
     /// Adds a row to only those of its windows that end after `watermark`. The earlier ones may still
@@ -160,7 +171,7 @@ impl Open {
             }
             Window::Session { gap } => {
                 let (first, known) = self.session.unwrap_or((earliest, earliest));
-                let later = self.chunks.iter().filter(|chunk| chunk.latest > known).flat_map(Chunk::rows);
+                let later = self.chunks.iter().filter(|chunk| chunk.latest > known).flat_map(RowChunk::rows);
                 let mut later: Vec<_> = later.map(|(time, _)| time).filter(|&time| time > known).collect();
                 later.sort_unstable();
                 let last = later.into_iter().fold(known, |last, time| if time - last < gap { time } else { last });
@@ -170,26 +181,28 @@ impl Open {
         }
     }
 
-    /// Closes the window that [`Open::next`] has given, and drops the rows that are in no later one.
-    pub(crate) fn close(&mut self, window: Window, times: Range<i64>) -> Closed {
-        let (mut chunks, mut rows) = (Vec::new(), Vec::new());
+    /// Closes the window that [`WindowState::next`] has given, and drops the rows that are in no later one.
+    pub(crate) fn close(&mut self, window: Window, times: Range<i64>) -> ClosedWindow {
+        let mut chunks = Vec::new();
+        let mut rows = Vec::new();
         for chunk in self.chunks.iter().filter(|chunk| chunk.ends_after < times.end) {
-            let within = chunk
-                .rows()
-                .filter(|(time, row)| *time >= times.start && unpack(*time, &chunk.bytes[row.clone()]).0 < times.end);
+            let within = chunk.rows().filter(|(time, row)| {
+                *time >= times.start && decode_row(*time, &chunk.bytes[row.clone()]).0 < times.end
+            });
             rows.extend(within.map(|(time, row)| (time, chunks.len() as u32, row.start as u32..row.end as u32)));
             chunks.push(chunk.bytes.clone());
         }
         rows.sort_by_key(|(time, ..)| *time);
         for tied in rows.chunk_by_mut(|a, b| a.0 == b.0) {
-            tied.sort_unstable_by_key(|(time, chunk, bytes)| unpack(*time, row_at(&chunks, *chunk, bytes)).1);
+            tied.sort_unstable_by_key(|(time, chunk, bytes)| decode_row(*time, row_at(&chunks, *chunk, bytes)).1);
         }
         self.drop_before(match window {
             Window::Sliding { step, .. } => times.start + step,
             Window::Session { .. } => times.end,
         });
-        (self.closed_until, self.session) = (times.end, None);
-        Closed { start: times.start, end: times.end, chunks, rows }
+        self.closed_until = times.end;
+        self.session = None;
+        ClosedWindow { start: times.start, end: times.end, chunks, rows }
     }
 
     fn drop_before(&mut self, from: i64) {
@@ -204,15 +217,23 @@ impl Open {
     pub(crate) fn save(&self, whole: bool, out: &mut Vec<u8>) {
         out.extend_from_slice(KIND);
         out.push(VERSION);
-        [self.closed_until, self.from, self.kept_until].into_iter().for_each(|time| out.put_i64(time));
-        self.chunks.iter().for_each(|chunk| out.extend_from_slice(&chunk.bytes[if whole { 0 } else { chunk.saved }..]));
+        out.put_i64(self.closed_until);
+        out.put_i64(self.from);
+        out.put_i64(self.failed_until);
+        for chunk in &self.chunks {
+            let start = if whole { 0 } else { chunk.saved };
+            out.extend_from_slice(&chunk.bytes[start..]);
+        }
     }
 
     /// Saves what a checkpoint lacks, unless it wants the `whole`.
     pub(crate) fn store(&mut self, whole: bool, out: &mut Vec<u8>) -> StoredAs {
-        let whole = !std::mem::replace(&mut self.is_stored, true) || whole;
+        let whole = whole || !self.is_stored;
+        self.is_stored = true;
         self.save(whole, out);
-        self.chunks.iter_mut().for_each(|chunk| chunk.saved = chunk.bytes.len());
+        for chunk in &mut self.chunks {
+            chunk.saved = chunk.bytes.len();
+        }
         if whole {
             StoredAs::Whole
         } else {
@@ -230,7 +251,7 @@ impl Open {
         }
         self.closed_until = reader.i64();
         self.drop_before(reader.i64());
-        self.kept_until = reader.i64();
+        self.failed_until = reader.i64();
         while !reader.is_empty() {
             self.add(reader.i64(), reader.bytes());
         }

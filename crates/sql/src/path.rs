@@ -51,7 +51,7 @@ impl StoragePath {
         }
     }
 
-    /// The one spelling of this place.
+    /// The canonical form of this path.
     pub fn resolve(&self) -> Self {
         if let Self::Files(location) = self { Self::Files(resolve(location)) } else { self.clone() }
     }

@@ -1,4 +1,4 @@
-//! The format of a pipeline's records: a job cuts each text into pieces, each for one key and time.
+//! The format of a pipeline's records: a job decodes each JSON object into keyed records, each with a time.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -9,18 +9,18 @@ use systole_runtime::{Decoded, Format, Input, Parts, Pieces, Record, Scope};
 
 use super::time::TimeSettings;
 
-/// The kinds of piece.
+// The kinds of keyed record.
 const FIRST: u8 = 0;
 const FURTHER: u8 = 1;
 const REJECTED: u8 = 2;
 
 /// How a job reads its input. Each thread works on a clone.
 pub trait KeyedDecoder: Clone + Send + Sync + 'static {
-    /// Gives the pieces of one JSON object to `out`. With none, it is filtered out.
-    fn cut(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection>;
+    /// Gives the keyed records of one JSON object to `out`. If there are none, the object counts as filtered out.
+    fn decode(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection>;
 }
 
-/// One text on its way into pieces.
+/// Collects the keyed records of one text.
 pub struct RecordCollector<'a> {
     timing: &'a TimeSettings,
     pieces: &'a mut Pieces,
@@ -47,23 +47,30 @@ impl RecordCollector<'_> {
         self.live
     }
 
-    /// A file's record says itself when it first arrived. On a stream, the stream's stamp stands.
+    /// Takes the arrival time that a record from a file states itself. On a stream, the source's timestamp stays.
     pub fn first_arrived(&mut self, time: i64) {
-        self.arrived = super::time::in_range(time).filter(|_| !self.live).unwrap_or(self.arrived);
+        if !self.live
+            && let Some(time) = super::time::in_range(time)
+        {
+            self.arrived = time;
+        }
     }
 
-    /// The time that the job goes by, for a piece that has `own` in [`RecordCollector::field`].
+    /// The time that the job goes by, for a record that has `own` in [`RecordCollector::field`].
     pub fn time(&self, own: Option<i64>) -> Result<i64, Rejection> {
-        self.field().map_or(Ok(self.arrived), |_| self.timing.vet(own, self.live.then_some(self.arrived)))
+        match self.field() {
+            Some(_) => self.timing.validate(own, self.live.then_some(self.arrived)),
+            None => Ok(self.arrived),
+        }
     }
 
-    /// Adds a piece. The first stands for the text in the counts.
+    /// Adds a keyed record. Only the first of a text is counted, so that each text counts once.
     pub fn push(&mut self, key: &[u8], time: i64, body: impl FnOnce(&mut Vec<u8>)) {
         self.put(key, time, if self.pieces.is_empty() { FIRST } else { FURTHER }, body);
     }
 
-    /// Keeps the parts of the text that cannot be used as dead letters, each with a text of its own. It comes after
-    /// all pieces; if there are none, the whole is rejected.
+    /// Keeps the parts of the text that cannot be used as dead letters, each with a text of its own. Call it after
+    /// the last [`RecordCollector::push`]. If nothing was pushed, the whole text is rejected.
     pub fn reject(&mut self, parts: Vec<(Rejection, Vec<u8>)>) -> Result<(), Rejection> {
         for (rejection, text) in parts {
             if self.pieces.is_empty() {
@@ -105,23 +112,26 @@ pub struct KeyedRecord<'a> {
 }
 
 impl<'a> KeyedRecord<'a> {
-    /// The piece for an operator to apply, unless it is one of [`RecordCollector::reject`], which is kept here.
+    /// The record for an operator to apply. One from [`RecordCollector::reject`] becomes a dead letter here instead.
     pub fn take(input: Input<'a>, scope: &mut Scope<'_>) -> Option<Self> {
-        let piece = Self::of(input.record);
-        if !piece.is_rejected {
-            return Some(piece);
+        let record = Self::of(input.record);
+        if !record.is_rejected {
+            return Some(record);
         }
-        let mut body = Reader::new(piece.body);
+        let mut body = Reader::new(record.body);
         let [reason, detail] = [body.bytes(), body.bytes()].map(String::from_utf8_lossy);
-        let mut letter = DeadLetter::new("", detail, input.origin, body.rest());
-        letter.reason = reason.into_owned().into();
-        scope.dead_letter(&letter);
+        let mut dead_letter = DeadLetter::new("", detail, input.origin, body.rest());
+        dead_letter.reason = reason.into_owned().into();
+        scope.dead_letter(&dead_letter);
         None
     }
 
     fn of(record: Record<'a>) -> Self {
         let mut own = Reader::new(record.own);
-        let (key, time, position, kind) = (own.bytes(), own.i64(), (own.u64(), own.u64()), own.u8());
+        let key = own.bytes();
+        let time = own.i64();
+        let position = (own.u64(), own.u64());
+        let kind = own.u8();
         Self { key, time, position, is_first: kind == FIRST, is_rejected: kind == REJECTED, body: own.rest() }
     }
 }
@@ -129,7 +139,7 @@ impl<'a> KeyedRecord<'a> {
 /// A [`KeyedDecoder`] as the engine takes it.
 #[derive(Clone)]
 pub struct PipelineFormat<C> {
-    cut: C,
+    decoder: C,
     timing: TimeSettings,
     /// In a run over files, when each was written.
     written: Arc<[i64]>,
@@ -137,8 +147,8 @@ pub struct PipelineFormat<C> {
 }
 
 impl<C> PipelineFormat<C> {
-    pub fn new(cut: C, timing: &TimeSettings, written: Vec<i64>) -> Self {
-        Self { cut, timing: timing.clone(), written: written.into(), position: (0, 0) }
+    pub fn new(decoder: C, timing: &TimeSettings, written: Vec<i64>) -> Self {
+        Self { decoder, timing: timing.clone(), written: written.into(), position: (0, 0) }
     }
 }
 
@@ -148,9 +158,9 @@ impl<C: KeyedDecoder> Format for PipelineFormat<C> {
     fn cut(&mut self, text: &[u8], arrived: Option<i64>, pieces: &mut Pieces) -> Result<(), Rejection> {
         let live = arrived.is_some();
         let arrived = arrived.or_else(|| self.written.get(self.position.0 as usize).copied()).unwrap_or_default();
-        let mut cutting = RecordCollector { timing: &self.timing, pieces, arrived, live, position: self.position };
-        self.cut.cut(text, &mut cutting)?;
-        self.position = cutting.position;
+        let mut collector = RecordCollector { timing: &self.timing, pieces, arrived, live, position: self.position };
+        self.decoder.decode(text, &mut collector)?;
+        self.position = collector.position;
         Ok(())
     }
 
@@ -167,7 +177,7 @@ impl<C: KeyedDecoder> Format for PipelineFormat<C> {
     }
 
     fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
-        let [a, b] = [a, b].map(KeyedRecord::of).map(|piece| (piece.key, piece.position, piece.body));
+        let [a, b] = [a, b].map(KeyedRecord::of).map(|record| (record.key, record.position, record.body));
         a.cmp(&b)
     }
 

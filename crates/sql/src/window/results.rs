@@ -15,7 +15,7 @@ use systole_core::binary::{Put, Reader};
 use systole_core::spill::{cannot_spill, spool};
 
 /// Each result is its subject and its JSON. The subject is its first column if that is text, or else empty.
-pub(super) struct Answers {
+pub(super) struct WindowResults {
     /// The newest results.
     buffer: Vec<u8>,
     /// The size at which the buffer is spilled.
@@ -26,7 +26,7 @@ pub(super) struct Answers {
     lengths: Vec<usize>,
 }
 
-impl Answers {
+impl WindowResults {
     pub(crate) fn new(limit: usize, spill_dir: &Path) -> Self {
         Self { buffer: Vec::new(), limit, spill_dir: spill_dir.into(), spilled: None, lengths: Vec::new() }
     }

@@ -28,7 +28,7 @@ pub(super) fn repeatable(plan: &LogicalPlan) -> Result<()> {
     })
 }
 
-/// SQL tells `a.x` from `b.x`, but JSON would not.
+/// Refuses two result columns of one name. SQL tells `a.x` from `b.x`, but JSON would not.
 pub(super) fn names(plan: &LogicalPlan) -> Result<()> {
     let mut names = HashSet::new();
     match plan.schema().fields().iter().map(|field| field.name()).find(|name| !names.insert(*name)) {
@@ -43,7 +43,10 @@ pub(super) fn constants(state: &SessionState, plan: &LogicalPlan) -> Result<()> 
     each_expression(plan, |node, expression| {
         let is_call =
             matches!(expression, Expr::ScalarFunction(_) | Expr::BinaryExpr(_) | Expr::SimilarTo(_) | Expr::Cast(_));
-        let Some((call, nulls)) = is_call.then(|| on_nulls(expression, node).ok()).flatten() else { return Ok(()) };
+        if !is_call {
+            return Ok(());
+        }
+        let Ok((call, nulls)) = on_nulls(expression, node) else { return Ok(()) };
         state.create_physical_expr(call, &DFSchema::try_from(nulls.schema())?)?.evaluate(&nulls).map(drop)
     })
 }
@@ -55,15 +58,18 @@ pub(super) fn aggregates(plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
         for function in bounded.or(node.downcast_ref().map(WindowAggExec::window_expr)).unwrap_or_default() {
             function.create_window_fn()?;
         }
-        let mut aggregates = node.downcast_ref::<AggregateExec>().into_iter().flat_map(AggregateExec::aggr_expr);
-        aggregates.try_for_each(|it| it.create_accumulator().map(drop)).map(|()| TreeNodeRecursion::Continue)
+        for aggregate in node.downcast_ref().map(AggregateExec::aggr_expr).unwrap_or_default() {
+            aggregate.create_accumulator()?;
+        }
+        Ok(TreeNodeRecursion::Continue)
     });
     visit.map(drop)
 }
 
 /// The call with a column for each argument that is no constant, and one row in which those are null.
 fn on_nulls(call: &Expr, node: &LogicalPlan) -> Result<(Expr, RecordBatch)> {
-    let (input, mut fields) = (merge_schema(&node.inputs()), Vec::new());
+    let input = merge_schema(&node.inputs());
+    let mut fields = Vec::new();
     let call = call.clone().map_children(|argument| {
         if matches!(argument, Expr::Literal(..)) {
             return Ok(Transformed::no(argument));
@@ -77,9 +83,9 @@ fn on_nulls(call: &Expr, node: &LogicalPlan) -> Result<(Expr, RecordBatch)> {
     Ok((call.data, RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &one_row)?))
 }
 
-fn each_expression(plan: &LogicalPlan, vet: impl Fn(&LogicalPlan, &Expr) -> Result<()>) -> Result<()> {
+fn each_expression(plan: &LogicalPlan, validate: impl Fn(&LogicalPlan, &Expr) -> Result<()>) -> Result<()> {
     let visit = plan.apply_with_subqueries(|node| {
-        node.apply_expressions(|whole| whole.apply(|part| vet(node, part).map(|()| TreeNodeRecursion::Continue)))
+        node.apply_expressions(|whole| whole.apply(|part| validate(node, part).map(|()| TreeNodeRecursion::Continue)))
     });
     visit.map(drop)
 }
