@@ -2,7 +2,7 @@
 
 use systole_core::Result;
 
-use super::run::RegimeStep;
+use super::step::RegimeStep;
 use super::tables::StageTable;
 
 /// A `DER` still counts as being seen, and removes the subscriber on the next day, even if a `REG` followed it.

@@ -6,7 +6,7 @@
 use systole_core::Result;
 
 use super::functions::Function;
-use super::run::RegimeStep;
+use super::step::RegimeStep;
 use super::tables::StageTable;
 
 /// How many accepted the terms (0 or 1), and how many denied them (2). A row of two zeros is kept.

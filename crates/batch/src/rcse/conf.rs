@@ -2,8 +2,8 @@
 
 use systole_core::Result;
 
-use super::run::RegimeStep;
 use super::settings::table;
+use super::step::RegimeStep;
 use super::tables::StageTable;
 
 /// The rows that [`CONF`] takes as events.

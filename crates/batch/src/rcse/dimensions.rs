@@ -14,9 +14,7 @@ use sha2::{Digest, Sha256};
 
 use super::tables::StageTable;
 use super::tac::Catalogue;
-
-/// A row, with every value as text. The id comes first.
-pub(super) type TextRow<const N: usize> = [Option<String>; N];
+use super::text_row::{TextRow, texts};
 
 /// What a row takes in memory with its place in an [`DimensionIndex`], before and after it is extended.
 const ROW_BYTES: usize = 1024;
@@ -204,10 +202,6 @@ impl<'a> DimensionIndex<'a> {
         let by_code = device.tac_code.and_then(|code| self.terminals_by_code.get(code));
         by_code.or_else(|| by_name.get(&device.terminal_vendor.zip(device.terminal_model)?)).copied()
     }
-}
-
-pub(super) fn texts<const N: usize>(row: &TextRow<N>) -> [Option<&str>; N] {
-    row.each_ref().map(Option::as_deref)
 }
 
 /// The greatest value of each key.

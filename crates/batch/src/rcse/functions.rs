@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 use systole_core::Result;
 use systole_runtime::exchange::{decode, encode};
 
-use super::dimensions::TextRow;
-use super::output::write_line;
+use super::text_row::TextRow;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Function {
@@ -42,4 +41,31 @@ impl Function {
 /// The function that a plan names and defines.
 pub fn function(name: &str, definition: &[u8]) -> Option<ScalarUDF> {
     decode::<Function>(definition).and_then(|function| function.named(name)).ok()
+}
+
+/// Joins values with `|`. Each is trimmed, and quoted only if it must be.
+fn write_line(values: &[Option<&str>], line: &mut String) {
+    for (index, value) in values.iter().enumerate() {
+        if index > 0 {
+            line.push('|');
+        }
+        let value = value.unwrap_or_default().trim_matches(|character| character <= ' ');
+        // Without a way out of the loop, the bytes are compared many at a time.
+        if value.bytes().fold(false, |found, byte| found | matches!(byte, b'|' | b'"' | b'\r' | b'\n')) {
+            line.extend(["\"", &value.replace('\\', "\\\\").replace('"', "\\\""), "\""]);
+        } else {
+            line.push_str(value);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn values_are_trimmed_and_quoted_only_where_they_must_be() {
+        let values = [None, Some(""), Some("\t a b\u{1}"), Some(r"a\b"), Some(r#"a\"b"#), Some("a|b"), Some("a\nb\n")];
+        let mut line = String::new();
+        super::write_line(&values, &mut line);
+        assert_eq!(line, concat!(r#"||a b|a\b|"a\\\"b"|"a|b"|"#, "\"a\nb\""));
+    }
 }

@@ -16,43 +16,19 @@ mod fields;
 mod functions;
 mod output;
 mod pattern;
+mod regime;
 mod run;
 pub mod settings;
 mod stage;
+mod step;
 mod tables;
 mod tac;
 mod terminal_d;
+mod text_row;
 
 pub use check::check;
 pub use encode::encode;
 pub use events::cluster::work;
 pub use functions::function;
+pub use regime::Regime;
 pub use run::run;
-
-/// One step of a day.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Regime {
-    TerminalD,
-    Events,
-    Conf,
-    ActiveUsers,
-    Aggregates,
-    Output,
-}
-
-impl Regime {
-    /// In the daily order.
-    pub const ALL: [Self; 6] =
-        [Self::TerminalD, Self::Events, Self::Conf, Self::ActiveUsers, Self::Aggregates, Self::Output];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::TerminalD => "terminalD",
-            Self::Events => "events",
-            Self::Conf => "conf",
-            Self::ActiveUsers => "activeUsers",
-            Self::Aggregates => "aggregates",
-            Self::Output => "output",
-        }
-    }
-}

@@ -8,7 +8,7 @@ use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
 use super::functions::Function;
-use super::run::RegimeStep;
+use super::step::RegimeStep;
 use super::tables::StageTable;
 
 const UAU: &str = "
@@ -64,30 +64,4 @@ fn write(step: &RegimeStep<'_>, table: StageTable, file: &StoragePath, out: &mut
         lines.try_for_each(|line| writeln!(out, "{line}")).map_err(cannot_write)
     })?;
     out.flush().map_err(cannot_write)
-}
-
-pub(super) fn write_line(values: &[Option<&str>], line: &mut String) {
-    for (index, value) in values.iter().enumerate() {
-        if index > 0 {
-            line.push('|');
-        }
-        let value = value.unwrap_or_default().trim_matches(|character| character <= ' ');
-        // Without a way out of the loop, the bytes are compared many at a time.
-        if value.bytes().fold(false, |found, byte| found | matches!(byte, b'|' | b'"' | b'\r' | b'\n')) {
-            line.extend(["\"", &value.replace('\\', "\\\\").replace('"', "\\\""), "\""]);
-        } else {
-            line.push_str(value);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn values_are_trimmed_and_quoted_only_where_they_must_be() {
-        let values = [None, Some(""), Some("\t a b\u{1}"), Some(r"a\b"), Some(r#"a\"b"#), Some("a|b"), Some("a\nb\n")];
-        let mut line = String::new();
-        super::write_line(&values, &mut line);
-        assert_eq!(line, concat!(r#"||a b|a\b|"a\\\"b"|"a|b"|"#, "\"a\nb\""));
-    }
 }

@@ -9,11 +9,13 @@ use std::io::Write;
 use datafusion::arrow::array::RecordBatch;
 use jiff::civil::Date;
 use systole_connectors::{FileSet, archive};
-use systole_core::{Error, Result};
-use systole_sql::StoragePath;
+use systole_core::{Context, Error, Result};
+use systole_sql::{SqlSession, Storage, StoragePath};
+
 use systole_sql::parquet::{EncoderFactory, ParquetWriter, RowGroupEncoder};
 
-use super::run::RegimeStep;
+use super::regime::Regime;
+use super::settings::DaySettings;
 use super::tables::StageTable;
 
 const FILE: &str = "part-systole.parquet";
@@ -32,17 +34,17 @@ pub(super) struct StagePartition {
 }
 
 /// One table, as one regime sees it.
+#[derive(Clone, Copy)]
 pub(super) struct StageFolder<'a> {
-    step: &'a RegimeStep<'a>,
-    table: StageTable,
-    root: &'a StoragePath,
+    pub context: &'a Context,
+    pub storage: &'a Storage,
+    pub session: &'a SqlSession,
+    pub day: &'a DaySettings,
+    pub regime: Regime,
+    pub table: StageTable,
 }
 
-impl<'a> StageFolder<'a> {
-    pub(crate) fn new(step: &'a RegimeStep<'a>, table: StageTable) -> Self {
-        Self { step, table, root: &step.day.stage[&table] }
-    }
-
+impl StageFolder<'_> {
     /// The error for a partition that cannot be used, with what to do about it.
     pub(crate) fn lacks(&self, date: Date, fault: &str) -> Error {
         let (table, regime, folder) = (self.table.name(), self.table.writer().name(), self.folder(date));
@@ -51,7 +53,7 @@ impl<'a> StageFolder<'a> {
 
     pub(crate) fn partition(&self, date: Date) -> Result<Option<StagePartition>> {
         let folder = self.folder(date);
-        let store = self.step.storage.store(&folder)?;
+        let store = self.storage.store(&folder)?;
         let mut files = archive::without_markers(store.list("")?);
         let is_ours = files.iter().any(|file| file.key == FILE);
         if is_ours && !FileSet::is_complete(&*store)? {
@@ -71,11 +73,11 @@ impl<'a> StageFolder<'a> {
 
     pub(crate) fn newest_before_today(&self) -> Result<Option<StagePartition>> {
         // Most days need no listing of the whole history.
-        if let Some(yesterday) = self.partition(self.step.day.yesterday)? {
+        if let Some(yesterday) = self.partition(self.day.yesterday)? {
             return Ok(Some(yesterday));
         }
-        let (table, root, today) = (self.table.name(), self.root, self.step.day.date);
-        let files = archive::without_markers(self.step.storage.store(root)?.list("")?);
+        let (table, root, today) = (self.table.name(), self.root(), self.day.date);
+        let files = archive::without_markers(self.storage.store(root)?.list("")?);
         if let Some(date) = files.iter().filter_map(|file| date_of(&file.key)).filter(|date| *date < today).max() {
             return self.partition(date);
         }
@@ -91,7 +93,8 @@ impl<'a> StageFolder<'a> {
 
     /// Makes a partition a table of the step's session.
     pub(crate) fn open(&self, name: &str, partition: &StagePartition) -> Result<()> {
-        let (RegimeStep { session, storage, .. }, stored) = (self.step, format!("stored_{name}"));
+        let Self { session, storage, .. } = *self;
+        let stored = format!("stored_{name}");
         if partition.files.is_empty() {
             return session.add_batch(name, RecordBatch::new_empty(self.table.schema()));
         }
@@ -126,7 +129,7 @@ impl<'a> StageFolder<'a> {
         &self,
         fill: impl FnOnce(&mut ParquetWriter<&mut (dyn Write + Send)>, &EncoderFactory) -> Result<()>,
     ) -> Result<FileSet> {
-        let RegimeStep { context, storage, day, regime, .. } = self.step;
+        let Self { context, storage, day, regime, .. } = *self;
         let folder = self.folder(day.date);
         let partition = FileSet::new(storage.store(&folder)?, &[FILE])?.exclusive();
         partition.write(FILE, |out| {
@@ -142,13 +145,17 @@ impl<'a> StageFolder<'a> {
         Ok(partition)
     }
 
+    fn root(&self) -> &StoragePath {
+        &self.day.stage[&self.table]
+    }
+
     fn folder(&self, date: Date) -> StoragePath {
-        self.root.join(&format!("date={date}"))
+        self.root().join(&format!("date={date}"))
     }
 
     /// DataFusion would fill a missing column with nulls.
     fn check(&self, file: &StoragePath, date: Date) -> Result<()> {
-        let schema = self.step.session.describe(self.step.storage, file)?;
+        let schema = self.session.describe(self.storage, file)?;
         let footer = |key: &str| schema.metadata().get(key).map(String::as_str);
         if let Some(version) = footer(VERSION_KEY).filter(|it| it.parse().map_or(true, |it: u32| it > VERSION)) {
             let message = format!("{file} has format version {version}, but this release reads up to {VERSION}");
@@ -159,7 +166,8 @@ impl<'a> StageFolder<'a> {
         }
         let Some(regime) = footer(REGIME_KEY).filter(|it| *it != self.table.writer().name()) else { return Ok(()) };
         // If `events` ran on an earlier day and `terminalD` ran again after it, that day's new terminals are gone.
-        if date == self.step.day.date || self.step.stage(StageTable::Client).partition(date)?.is_some() {
+        let clients = Self { table: StageTable::Client, ..*self };
+        if date == self.day.date || clients.partition(date)?.is_some() {
             return Err(self.lacks(date, &format!("is as `{regime}` left it")));
         }
         Ok(())

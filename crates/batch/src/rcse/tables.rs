@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType::{self, Date32, Int32, Int64, Utf8};
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 
-use super::Regime;
+use super::regime::Regime;
 
 /// The `natco_code` of every row.
 pub(super) const NATCO: &str = "TMD";

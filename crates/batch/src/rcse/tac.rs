@@ -17,8 +17,8 @@ use systole_connectors::{archive, formats};
 use systole_core::{Context, Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 
-use super::dimensions::texts;
 use super::fields::{PipeFields, whole_number};
+use super::text_row::texts;
 use crate::delimited;
 use crate::delimited::is_heading;
 

@@ -3,7 +3,7 @@
 
 use systole_core::Result;
 
-use super::run::RegimeStep;
+use super::step::RegimeStep;
 use super::tables::StageTable;
 
 /// The terminal table as this regime leaves it. `events` derives it again, and does not read it.

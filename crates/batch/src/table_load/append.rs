@@ -1,14 +1,14 @@
 //! Writes the rows that a load appends: the last step before its commit.
 
 use systole_core::{Counter, Result};
+use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::attempt::CommitAttempt;
-use super::changes::{RowChanges, STRETCH_BITS};
-use super::classify::ChangeType;
-use super::cluster;
+use super::classify::{RowChanges, wanted};
+use super::cluster::client;
 use super::columns::{self, AUDIT, HASH, STATUS, TableColumn};
-use super::entries::{BucketPool, Bucketed, Buckets, BucketsBuilder, RowAddress, RowEntry};
+use super::entries::{BucketPool, Bucketed, Buckets, BucketsBuilder, RowAddress, RowEntry, STRETCH_BITS};
 use super::kind::ColumnType;
 use super::layout::RowLayout;
 use super::output::{Batcher, PartitionWriter};
@@ -39,6 +39,18 @@ pub(super) fn all(
     })
 }
 
+/// Like [`all`], for a full load whose rows are encoded on a cluster.
+pub(super) fn all_on_cluster(
+    plan: &LoadPlan<'_>,
+    cluster: &ClusterClient,
+    attempt: &CommitAttempt<'_>,
+    part_stats: &[PartStats],
+) -> Result<Files> {
+    let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
+    let encoded = client::encode_all(plan, cluster, &write_tasks)?;
+    write(plan, attempt, &write_tasks, |task, _, out| client::splice(&encoded, task, out))
+}
+
 /// The inserts and updates in the order of the source, and then the deletes. It also gives the
 /// index's entries for the first two, by key, as if the new files followed the `stored` ones.
 pub(super) fn changes<'r>(
@@ -58,12 +70,12 @@ pub(super) fn changes<'r>(
 
     let (placed, audit, rank) =
         (BucketsBuilder::new(pool), plan.audit(part_stats), RowEntry::rank(plan.stamp.seq, true));
-    let encode = |client| cluster::encode_changes(plan, client, (&write_tasks, from_source), changes, stored, &audit);
+    let encode = |cluster| client::encode_changes(plan, cluster, (&write_tasks, from_source), changes, stored, &audit);
     let encoded = plan.cluster.map(encode).transpose()?;
     let files = write(plan, attempt, &write_tasks, |task, start, out| {
         let units = &write_tasks[task].units;
         if let Some(encoded) = &encoded {
-            cluster::splice(encoded, task, out)?;
+            client::splice(encoded, task, out)?;
             if task >= from_source {
                 return Ok(());
             }
@@ -87,11 +99,6 @@ pub(super) fn changes<'r>(
         Ok(())
     })?;
     Ok((files, placed.finish()?))
-}
-
-/// The position of each entry's row, and whether it is an insert.
-pub(super) fn wanted(entries: &[RowEntry]) -> Vec<(u64, bool)> {
-    entries.iter().map(|entry| (entry.at.position(), entry.rank == ChangeType::Insert as u32)).collect()
 }
 
 /// The [`wanted`] rows of one part, as inserts and updates.
@@ -142,7 +149,7 @@ pub(super) fn each_row(
     plan.rows(part, wanted, |_, row| visit(layout, layout.split(row, &mut splitter)))
 }
 
-pub(super) fn write(
+fn write(
     plan: &LoadPlan<'_>,
     attempt: &CommitAttempt<'_>,
     write_tasks: &[WriteTask],

@@ -12,10 +12,11 @@ use systole_connectors::store::{DraftFile, Store};
 use systole_core::{Error, Result};
 use systole_sql::{Storage, StoragePath};
 
-use super::receipt;
-
 /// The folder of ledger, index and receipt. Delta's `VACUUM` leaves it alone, as its name begins with `_`.
 pub(super) const OWN_FOLDER: &str = "_systole";
+
+/// How the name of a receipt begins. The tag of its load follows.
+pub(super) const RECEIPT_PREFIX: &str = "receipt-";
 
 /// A folder, and the names of the files that were begun in it.
 type FolderFiles = (Arc<dyn Store>, Vec<String>);
@@ -67,7 +68,7 @@ impl<'a> CommitAttempt<'a> {
 /// The number of the load and the tag in the name of a file that an attempt wrote.
 pub(super) fn tag_in(name: &str) -> Option<(u64, &str)> {
     let tagged =
-        ["part-", "index-", "ledger-", receipt::PREFIX].into_iter().find_map(|start| name.strip_prefix(start))?;
+        ["part-", "index-", "ledger-", RECEIPT_PREFIX].into_iter().find_map(|start| name.strip_prefix(start))?;
     let (seq, rest) = tagged.split_once('-')?;
     let (id, end) = rest.split_at_checked(16)?;
     let is_own = seq.len() >= 6 && id.bytes().all(|it| it.is_ascii_hexdigit()) && end.starts_with(['-', '.']);

@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use systole_core::Result;
 
-use super::changes::RowChanges;
-use super::classify::ChangeType;
+use super::classify::{ChangeType, RowChanges};
 use super::plan::LoadPlan;
 use super::row::{self, Splitter};
 use super::stored::StoredFiles;

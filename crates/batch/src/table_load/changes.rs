@@ -3,33 +3,20 @@
 use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
-use super::classify::{self, ChangeType, Comparison};
-use super::entries::{BucketPool, Bucketed, Buckets, BucketsBuilder, KEY_BUCKETS, RowAddress, RowEntry};
+use super::classify::{self, ChangeType, Comparison, RowChanges};
+use super::cluster::client;
+use super::entries::{
+    BucketPool, Bucketed, Buckets, BucketsBuilder, KEY_BUCKETS, RejectedRows, RowAddress, RowEntry, STRETCH_BITS,
+};
 use super::history::LoadCounts;
+use super::index::IndexWriter;
 use super::layout::Scratch;
 use super::plan::{self, LoadPlan, PartStats};
-use super::{cluster, index};
-
-/// The rows to be deleted are bucketed by stretches of their file, with this many bits of row number.
-pub(super) const STRETCH_BITS: u32 = 16;
-
-/// The number of rows whose key is all null, and the first of them.
-pub(super) type Rejected = (u64, RowAddress);
-pub(super) const NONE_REJECTED: Rejected = (0, RowAddress(u64::MAX));
 
 /// A snapshot's rows as entries, by key.
 pub(super) struct KeyedSnapshot<'r> {
     entries: Buckets<'r>,
     rejected: u64,
-}
-
-/// The rows that a load appends.
-pub(super) struct RowChanges<'r> {
-    pub(super) counts: LoadCounts,
-    /// Inserts and updates, by the part of the snapshot. The rank of each is its [`ChangeType`].
-    pub(super) new: Buckets<'r>,
-    /// By stretch.
-    pub(super) deleted: Buckets<'r>,
 }
 
 /// Fingerprints every row. Fails if none is usable, unless that is allowed.
@@ -39,8 +26,8 @@ pub(super) fn read<'r>(
     seed: u64,
 ) -> Result<(KeyedSnapshot<'r>, Vec<PartStats>)> {
     let builder = BucketsBuilder::new(pool);
-    let (part_stats, (rejected, first)) = match plan.cluster {
-        Some(client) => cluster::read(plan, client, Some((seed, &builder)))?,
+    let (part_stats, RejectedRows { count: rejected, first }) = match plan.cluster {
+        Some(cluster) => client::read(plan, cluster, Some((seed, &builder)))?,
         None => fingerprint(plan, &builder, seed)?,
     };
     if rejected > 0 {
@@ -60,14 +47,13 @@ pub(super) fn fingerprint(
     plan: &LoadPlan<'_>,
     builder: &BucketsBuilder<'_>,
     seed: u64,
-) -> Result<(Vec<PartStats>, Rejected)> {
-    let rejected = Mutex::new(NONE_REJECTED);
+) -> Result<(Vec<PartStats>, RejectedRows)> {
+    let rejected = Mutex::new(RejectedRows::NONE);
     let part_stats = plan.read(|part| {
         let (layout, mut writer, rejected) = (plan.layout(part), builder.writer(), &rejected);
         move |at: RowAddress, row: &[u8], scratch: &mut Scratch| {
             let Some(fingerprints) = layout.fingerprints(seed, row, scratch) else {
-                let (count, first) = &mut *rejected.lock();
-                (*count, *first) = (*count + 1, at.min(*first));
+                rejected.lock().add(1, at);
                 return Ok(());
             };
             let entry = RowEntry { fingerprints, rank: 0, at };
@@ -82,7 +68,7 @@ pub(super) fn compare<'r>(
     plan: &LoadPlan<'_>,
     pool: &'r BucketPool<'r>,
     (snapshot, stored): (KeyedSnapshot<'r>, &dyn Bucketed),
-    kept: Option<&index::IndexWriter<'_>>,
+    kept: Option<&IndexWriter<'_>>,
 ) -> Result<RowChanges<'r>> {
     let (crew, new, deleted) = (plan.crew, BucketsBuilder::new(pool), BucketsBuilder::new(pool));
     let rows = |bucket: usize| snapshot.entries.len(bucket as u64) as u64;

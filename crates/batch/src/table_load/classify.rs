@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 use systole_core::Result;
 
-use super::entries::{self, Bucketed, Fingerprints, RowAddress, RowEntry};
+use super::entries::{self, Bucketed, Buckets, Fingerprints, RowAddress, RowEntry};
 use super::history::LoadCounts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,6 +124,20 @@ pub(super) fn bucket(
 fn slot(slots: &mut HashTable<KeyVersions>, key: [u64; 2]) -> &mut KeyVersions {
     let entry = slots.entry(key[0], |slot| slot.key == key, |slot| slot.key[0]);
     entry.or_insert_with(|| KeyVersions { key, new: RowVersion::default(), old: RowVersion::default() }).into_mut()
+}
+
+/// The rows that a load appends.
+pub(super) struct RowChanges<'r> {
+    pub(super) counts: LoadCounts,
+    /// Inserts and updates, by the part of the snapshot. The rank of each is its [`ChangeType`].
+    pub(super) new: Buckets<'r>,
+    /// By stretch.
+    pub(super) deleted: Buckets<'r>,
+}
+
+/// The position of each entry's row, and whether it is an insert.
+pub(super) fn wanted(entries: &[RowEntry]) -> Vec<(u64, bool)> {
+    entries.iter().map(|entry| (entry.at.position(), entry.rank == ChangeType::Insert as u32)).collect()
 }
 
 #[cfg(test)]

@@ -6,11 +6,12 @@ use arrow_avro::compression::CompressionCodec;
 use arrow_avro::writer::WriterBuilder;
 use arrow_avro::writer::format::AvroOcfFormat;
 use datafusion::arrow::array::{RecordBatch, StringArray};
-use serde::{Deserialize, Serialize};
 use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
 use super::attempt::NewFile;
+use super::control_field::ControlField;
+use super::env::TableEnv;
 use super::filedate::FileDate;
 use super::history::{Load, LoadCounts};
 use super::kind::ColumnType;
@@ -18,7 +19,6 @@ use super::layout::AuditValues;
 use super::row::{self, Splitter};
 use super::settings::{CsvDialect, LoadSettings};
 use super::source::{LoadSource, PathHints, ReadOptions, SourceFile};
-use super::table::TableEnv;
 
 const ROWS_PROCESSED: &str = "rowprocessed";
 
@@ -27,24 +27,6 @@ const DATES: [&str; 2] = ["filedate", "ctl_file_date"];
 
 /// More records than this are data, and not figures about it.
 const MAX_RECORDS: usize = 100_000;
-
-/// One field of a control record.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct ControlField {
-    pub(super) name: String,
-    pub(super) kind: ColumnType,
-    pub(super) value: Option<String>,
-}
-
-impl ControlField {
-    pub(super) fn new(name: &str, kind: ColumnType, value: impl Display) -> Self {
-        Self { name: name.to_owned(), kind, value: Some(value.to_string()) }
-    }
-
-    fn is(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name)
-    }
-}
 
 /// What stands in for an incoming record.
 pub(super) fn own_record(stamp: &AuditValues<'_>, filename: &str, read: u64) -> Vec<ControlField> {

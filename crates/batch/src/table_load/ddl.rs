@@ -3,10 +3,11 @@
 use systole_core::{Context, Result};
 
 use super::columns::{self, TableColumn};
+use super::env::TableEnv;
 use super::kind::ColumnType;
 use super::manifest;
 use super::settings::TableTarget;
-use super::table::{HistoryTable, TableEnv};
+use super::table::HistoryTable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum QueryEngine {

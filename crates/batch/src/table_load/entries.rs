@@ -17,6 +17,9 @@ use super::tasks::Crew;
 /// Entries are compared in this many buckets, by key.
 pub(super) const KEY_BUCKETS: usize = 256;
 
+/// The rows to be deleted are bucketed by stretches of their file, with this many bits of row number.
+pub(super) const STRETCH_BITS: u32 = 16;
+
 /// The size of a block of entries, and how many entries a writer holds back at most.
 const BLOCK_BYTES: usize = 256 * RowEntry::BYTES;
 const MAX_BUFFERED: usize = 256 * KEY_BUCKETS + 1;
@@ -43,6 +46,23 @@ impl RowAddress {
     #[inline]
     pub(super) fn position(self) -> u64 {
         self.0 & ((1 << POSITION_BITS) - 1)
+    }
+}
+
+/// The rows of a snapshot that are rejected because their key is all null.
+#[derive(Clone, Copy)]
+pub(super) struct RejectedRows {
+    pub(super) count: u64,
+    /// The lowest address among them.
+    pub(super) first: RowAddress,
+}
+
+impl RejectedRows {
+    pub(super) const NONE: Self = Self { count: 0, first: RowAddress(u64::MAX) };
+
+    pub(super) fn add(&mut self, count: u64, first: RowAddress) {
+        self.count += count;
+        self.first = self.first.min(first);
     }
 }
 

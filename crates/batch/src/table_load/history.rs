@@ -9,7 +9,7 @@ use systole_connectors::store::Store;
 use systole_core::{Error, Result};
 
 use super::columns::{Evolution, TableColumn};
-use super::control::ControlField;
+use super::control_field::ControlField;
 use super::filedate::FileDate;
 use super::kind::ColumnType;
 

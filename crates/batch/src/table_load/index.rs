@@ -17,10 +17,10 @@ use systole_sql::delta::DataFile;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::attempt::{CommitAttempt, NewFile, OWN_FOLDER};
-use super::changes::STRETCH_BITS;
+
 use super::columns::{Evolution, LOAD_SEQ, STATUS, TableColumn};
 use super::entries::{
-    self, BucketPool, Bucketed, Buckets, BucketsBuilder, Fingerprints, KEY_BUCKETS, RowAddress, RowEntry,
+    self, BucketPool, Bucketed, Buckets, BucketsBuilder, Fingerprints, KEY_BUCKETS, RowAddress, RowEntry, STRETCH_BITS,
 };
 use super::kind::ColumnType;
 use super::row::{self, BREAK};

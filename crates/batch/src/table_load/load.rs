@@ -8,7 +8,8 @@ use systole_sql::delta::DataFile;
 use super::append::{self, Files};
 use super::attempt::CommitAttempt;
 use super::changed_keys::{ChangedKeys, Examples};
-use super::control::{self, ControlField};
+use super::cluster::client;
+use super::control_field::ControlField;
 use super::entries::{BucketPool, Bucketed};
 use super::history::LoadCounts;
 use super::index::{self, Half, KeyIndex};
@@ -18,7 +19,7 @@ use super::settings::LoadMode;
 use super::source::SourceSnapshot;
 use super::stored::StoredFiles;
 use super::table::{HistoryTable, Revision};
-use super::{changes, cluster, output};
+use super::{changes, control, output};
 
 /// What a load writes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,7 +71,7 @@ pub(super) fn prepare(
 impl PendingLoad<'_> {
     fn full(&self) -> Result<(Vec<PartStats>, LoadCounts, Files)> {
         let part_stats = match self.plan.cluster {
-            Some(client) => cluster::read(&self.plan, client, None)?.0,
+            Some(cluster) => client::read(&self.plan, cluster, None)?.0,
             None => self.plan.count_rows()?,
         };
         let read = self.confirm_count(&part_stats)?;
@@ -78,7 +79,7 @@ impl PendingLoad<'_> {
         let mut added = self.rewrite()?;
         if self.writes == Writes::All {
             added.extend(match self.plan.cluster {
-                Some(client) => cluster::append_all(&self.plan, client, self.attempt, &part_stats)?,
+                Some(cluster) => append::all_on_cluster(&self.plan, cluster, self.attempt, &part_stats)?,
                 None => append::all(&self.plan, self.attempt, &part_stats, |_, _| append::FULL)?,
             });
         }

@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 
 use systole_config::endpoint::Location;
+use systole_connectors::store::Store;
 use systole_core::Result;
 use systole_sql::StoragePath;
 use systole_sql::delta::DataFile;
 
 use super::attempt::NewFile;
-use super::table::{HistoryTable, TableEnv};
+use super::env::TableEnv;
 
 /// Delta Lake's name for their folder.
 pub(super) const FOLDER: &str = "_symlink_format_manifest";
 
 const NAME: &str = "manifest";
 
-pub(super) fn exists(table: &HistoryTable<'_>) -> Result<bool> {
-    Ok(!table.store().list(&format!("{FOLDER}/"))?.is_empty())
+/// Whether there are manifests in `table_store`, which is the table's folder.
+pub(super) fn exists(table_store: &dyn Store) -> Result<bool> {
+    Ok(!table_store.list(&format!("{FOLDER}/"))?.is_empty())
 }
 
 /// Replaces the list of each of these folders.

@@ -7,15 +7,16 @@ use systole_core::{Budget, Context, Error, Result};
 use systole_runtime::sort::{Rank, SortPlan, Sorted, Sorter};
 
 use super::columns::{self, AUDIT, FILEDATE, LOAD_SEQ, LOADED_AT, STATUS, TableColumn};
-use super::control::ControlField;
+use super::control_field::ControlField;
 use super::entries::RowAddress;
+use super::env::TableEnv;
 use super::filedate::FileDate;
 use super::history::{Load, LoadCounts};
 use super::kind::ColumnType;
 use super::row::{self, BREAK};
 use super::settings::{LoadMode, TableTarget};
 use super::stored::{StoredFile, StoredFiles};
-use super::table::{HistoryTable, TableEnv};
+use super::table::HistoryTable;
 use super::{integrity, rules, source};
 
 /// The audit columns that a history always shows.

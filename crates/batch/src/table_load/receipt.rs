@@ -4,17 +4,15 @@
 //! those of a load that was killed. A receipt is written only after the commit, so it tells the two apart.
 
 use serde::{Deserialize, Serialize};
+use systole_connectors::store::Store;
 use systole_core::{Error, Result};
 use systole_sql::delta::{DataFile, TableMetadata};
 
-use super::attempt::{NewFile, OWN_FOLDER};
-use super::history::LoadHistory;
-use super::table::{HistoryTable, TableEnv};
+use super::attempt::{NewFile, OWN_FOLDER, RECEIPT_PREFIX};
+use super::env::TableEnv;
+use super::history::{Load, LoadHistory};
 
 const VERSION: u32 = 1;
-
-/// How the name of a receipt begins. The tag of its load follows.
-pub(super) const PREFIX: &str = "receipt-";
 
 /// What a table held after one commit.
 #[derive(Serialize, Deserialize)]
@@ -36,26 +34,22 @@ struct Versioned {
 }
 
 impl CommitReceipt {
-    /// Writes the receipt of a table's latest load, in place of any that it has.
-    pub(super) fn write(table: &HistoryTable<'_>) -> Result<()> {
-        let Some(load) = table.history.loads.last() else { return Ok(()) };
-        let receipt = Self {
-            version: VERSION,
-            seq: load.seq,
-            attempt: load.attempt.clone(),
-            description: table.description(),
-            files: table.counted_files()?,
-        };
-        let bytes = serde_json::to_vec(&receipt).map_err(|cause| Error::caused("cannot write a receipt", &cause))?;
-        let folder = table.env.storage.store(&table.env.place.join(OWN_FOLDER))?;
-        NewFile::begin(folder, &receipt.name())?.finish(&bytes).map(drop)
+    pub(super) fn new(load: &Load, description: TableMetadata, files: Vec<(DataFile, u64)>) -> Self {
+        Self { version: VERSION, seq: load.seq, attempt: load.attempt.clone(), description, files }
+    }
+
+    /// Stores it, in place of any receipt that its load already has.
+    pub(super) fn write(&self, env: &TableEnv) -> Result<()> {
+        let bytes = serde_json::to_vec(self).map_err(|cause| Error::caused("cannot write a receipt", &cause))?;
+        let folder = env.storage.store(&env.place.join(OWN_FOLDER))?;
+        NewFile::begin(folder, &self.name())?.finish(&bytes).map(drop)
     }
 
     /// Oldest first. There is usually one, since a load removes those before its own.
     pub(super) fn read_all(env: &TableEnv) -> Result<Vec<Self>> {
         let store = env.storage.store(&env.place)?;
         let mut receipts = Vec::new();
-        for object in store.list(&format!("{OWN_FOLDER}/{PREFIX}"))? {
+        for object in store.list(&format!("{OWN_FOLDER}/{RECEIPT_PREFIX}"))? {
             // It is gone if a concurrent load has just committed.
             let Some(bytes) = store.get(&object.key)? else { continue };
             let unreadable = |cause| Error::failed(format!("cannot read {}: {cause}", store.locate(&object.key)));
@@ -78,11 +72,12 @@ impl CommitReceipt {
         history.loads.iter().rev().any(|load| load.seq == self.seq && load.attempt == self.attempt)
     }
 
-    pub(super) fn remove(&self, table: &HistoryTable<'_>) -> Result<()> {
-        table.store().delete(&format!("{OWN_FOLDER}/{}", self.name()))
+    /// Deletes it from `table_store`, which is the table's folder.
+    pub(super) fn remove(&self, table_store: &dyn Store) -> Result<()> {
+        table_store.delete(&format!("{OWN_FOLDER}/{}", self.name()))
     }
 
     fn name(&self) -> String {
-        format!("{PREFIX}{}.json", self.attempt)
+        format!("{RECEIPT_PREFIX}{}.json", self.attempt)
     }
 }

@@ -6,10 +6,11 @@ use systole_core::{Context, Error, Result};
 use systole_sql::delta::{DataFile, DeltaCommit};
 
 use super::attempt::load_of;
+use super::env::TableEnv;
 use super::integrity::{self, Inspection};
 use super::receipt::CommitReceipt;
 use super::settings::TableTarget;
-use super::table::{HistoryTable, TableEnv};
+use super::table::HistoryTable;
 use super::{manifest, rules};
 
 /// A data file and its number of rows.
@@ -29,8 +30,8 @@ pub fn repair(context: &Context, target: &TableTarget, accept_loss: bool) -> Res
     }
     restore(&table, &inspection)?;
     let restored = HistoryTable::open(&env)?;
-    CommitReceipt::write(&restored)?;
-    if manifest::exists(&restored)? {
+    restored.write_receipt()?;
+    if manifest::exists(&**restored.store())? {
         manifest::write(&env, &restored.folders())?;
     }
     Ok(format!("{place} is restored, up to load {}. The damage was: {damage}", restored.history.loads.len()))
@@ -38,12 +39,15 @@ pub fn repair(context: &Context, target: &TableTarget, accept_loss: bool) -> Res
 
 /// Makes the table as it is the one that later inspections expect.
 fn accept(table: &HistoryTable<'_>) -> Result<()> {
-    CommitReceipt::write(table)?;
+    table.write_receipt()?;
     let receipts = CommitReceipt::read_all(table.env)?;
     if table.has_moved_on()? {
         return Err(table.another_writer());
     }
-    receipts.iter().filter(|receipt| receipt.seq >= table.next_seq()).try_for_each(|receipt| receipt.remove(table))
+    for receipt in receipts.iter().filter(|receipt| receipt.seq >= table.next_seq()) {
+        receipt.remove(&**table.store())?;
+    }
+    Ok(())
 }
 
 fn restore(table: &HistoryTable<'_>, inspection: &Inspection) -> Result<()> {

@@ -7,7 +7,7 @@ use systole_core::{Error, Result};
 
 use super::columns::{self, FILEDATE, FROM_SOURCE, PARTITIONS};
 use super::filedate::FileDate;
-use super::renaming::{self, Renames};
+use super::renames::{self, Renames};
 use super::row::Recipe;
 use super::settings::{DEPTHS, LoadMode, MODES, RECIPES, RequestedRules};
 use super::source::SourceFile;
@@ -135,7 +135,7 @@ impl TableRules {
     /// Names that a source's header must have. In a table that `is_new`, a key such as `source_year` is not
     /// among them, since the header may have it as `year`.
     pub(super) fn key_headings(&self, is_new: bool) -> Vec<String> {
-        let keys = self.required_keys().filter(|key| !(is_new && renaming::may_be_renamed(key)));
+        let keys = self.required_keys().filter(|key| !(is_new && renames::may_be_renamed(key)));
         keys.map(|key| self.renames.in_source(key).unwrap_or(key).to_owned()).collect()
     }
 

@@ -7,13 +7,14 @@ use systole_sql::{StoragePath, cluster};
 use super::attempt::CommitAttempt;
 use super::changed_keys::Examples;
 use super::control::{self, IncomingControl};
+use super::env::TableEnv;
 use super::history::{Load, LoadCounts};
 use super::layout::AuditValues;
 use super::load::{self, Writes};
 use super::row::Recipe;
 use super::settings::{self, LoadMode, LoadSettings};
 use super::source::{self, LoadSource, PathHints, ReadOptions, SourceSnapshot};
-use super::table::{HistoryTable, TableEnv};
+use super::table::HistoryTable;
 use super::{import, integrity, renaming};
 
 /// The counter of the rows that a run has added to the table.
@@ -53,7 +54,7 @@ pub fn run(context: &Context, settings: &LoadSettings) -> Result<()> {
 /// Loads each snapshot of the source, oldest first, in a commit of its own. The counts go to the
 /// context's metrics.
 pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'_>) -> Result<()> {
-    let env = env(context, settings)?;
+    let env = table_env(context, settings)?;
     let remote = settings.remote.as_ref().filter(|_| !settings.dry_run);
     let cluster = ClusterClient::if_any(context, remote, &settings.target.machine)?;
     let open = || open_table(&env, settings, Recipe::Framed);
@@ -122,7 +123,7 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
 
 /// Makes a new table of the history at the source.
 pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>) -> Result<()> {
-    let env = env(context, settings)?;
+    let env = table_env(context, settings)?;
     let mut table = open_table(&env, settings, Recipe::Legacy)?;
     let mut source = source(&table, settings)?;
     let renames = renaming::rename(&mut source, &table, settings, true)?;
@@ -164,7 +165,7 @@ pub fn check(
     report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
 ) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
-    let env = env(context, settings)?;
+    let env = table_env(context, settings)?;
     let writable = |place: &StoragePath| env.storage.store(place)?.check_writable();
     let files = source::find(&env.storage, &settings.source, &settings.outputs());
     report(settings::SOURCE.name, files.map(|(_, files)| format!("{}: {} files", settings.source, files.len())))?;
@@ -188,7 +189,7 @@ pub fn check(
     cluster::check(context, settings.remote.as_ref(), &mut report)
 }
 
-pub(super) fn env(context: &Context, settings: &LoadSettings) -> Result<TableEnv> {
+pub(super) fn table_env(context: &Context, settings: &LoadSettings) -> Result<TableEnv> {
     let places = [
         (settings::SOURCE.name, Some(&settings.source)),
         (settings::TARGET.name, Some(&settings.target.place)),

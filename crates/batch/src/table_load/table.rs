@@ -4,24 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use systole_config::endpoint::Location;
-use systole_connectors::Connectors;
 use systole_connectors::store::{Root, Store};
-use systole_core::{Context, Error, Result};
+use systole_core::{Error, Result};
+use systole_sql::StoragePath;
 use systole_sql::delta::{DataFile, DeltaCommit, DeltaLog, ParquetFile, TableMetadata};
-use systole_sql::{Storage, StoragePath};
 use tempfile::TempDir;
 
-use super::attempt::{CommitAttempt, OWN_FOLDER, tag_in};
+use super::attempt::{CommitAttempt, OWN_FOLDER, RECEIPT_PREFIX, tag_in};
 use super::columns::{self, TableColumn};
+use super::env::TableEnv;
 use super::history::{Load, LoadHistory};
 use super::kind::ColumnType;
 use super::manifest;
-use super::receipt::{self, CommitReceipt};
-use super::renaming::Renames;
+use super::receipt::CommitReceipt;
+use super::renames::Renames;
 use super::row::Recipe;
 use super::rules::{self, TableRules};
-use super::settings::{RequestedRules, TableTarget};
-use super::tasks::Crew;
+use super::settings::RequestedRules;
 
 /// The version of what a table holds beyond Delta Lake's own: its properties and its ledger.
 const VERSION: u32 = 1;
@@ -30,33 +29,6 @@ const VERSION: u32 = 1;
 const VERSION_KEY: &str = "systole.version";
 const LEDGER_KEY: &str = "systole.ledger";
 const RENAMES_KEY: &str = "systole.renames";
-
-/// About what the program's own code takes of the limit.
-const PROGRAM_MEMORY: usize = 40 << 20;
-
-/// Where a table lies, and what works on it.
-pub(super) struct TableEnv {
-    pub(super) crew: Crew,
-    pub(super) storage: Storage,
-    pub(super) place: StoragePath,
-}
-
-impl TableEnv {
-    /// `others` are the further places that the run uses.
-    pub(super) fn new(context: &Context, target: &TableTarget, others: &[&StoragePath]) -> Result<Self> {
-        let TableTarget { place, machine, region } = target;
-        let is_local = others.iter().chain([&place]).all(|it| matches!(it, StoragePath::Files(Location::Local(_))));
-        let connectors = Connectors::new(context, region.as_deref(), machine.connector_memory(), machine.workers);
-        let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
-        let crew = Crew { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };
-        Ok(Self { crew, storage: Storage::new(&connectors), place: place.clone() })
-    }
-
-    /// The name of the table's folder.
-    pub(super) fn name(&self) -> String {
-        self.place.resolve().split().map_or_else(|| "history".into(), |(_, name)| name)
-    }
-}
 
 /// What a commit makes of a table.
 pub(super) struct Revision {
@@ -217,7 +189,7 @@ impl<'a> HistoryTable<'a> {
                     self.apply(revision);
                     self.history = history;
                     // If this fails, `clean_up` tries again and reports the error.
-                    self.has_receipt = CommitReceipt::write(self).is_ok();
+                    self.has_receipt = self.write_receipt().is_ok();
                     self.confirm_commit(&entry)?;
                     self.log.tidy().unwrap_or_else(|error| tracing::warn!("{error}; the load is committed"));
                     return Ok(());
@@ -247,6 +219,12 @@ impl<'a> HistoryTable<'a> {
                 Ok(())
             }
         }
+    }
+
+    /// Writes the receipt of the latest load, in place of any that it has.
+    pub(super) fn write_receipt(&self) -> Result<()> {
+        let Some(load) = self.history.loads.last() else { return Ok(()) };
+        CommitReceipt::new(load, self.description(), self.counted_files()?).write(self.env)
     }
 
     /// Commits a change that is no load. This value is out of date afterwards.
@@ -329,10 +307,10 @@ impl<'a> HistoryTable<'a> {
     /// which may have been killed before it got here.
     pub(super) fn clean_up(&self) -> Result<()> {
         if !self.has_receipt {
-            CommitReceipt::write(self)?;
+            self.write_receipt()?;
         }
         let first = self.next_seq().saturating_sub(2);
-        let mut is_due = manifest::exists(self)?;
+        let mut is_due = manifest::exists(&**self.store())?;
         while is_due {
             let now = Self::open(self.env)?;
             let (mut folders, written) = (now.folders(), now.folders_since(first));
@@ -344,7 +322,7 @@ impl<'a> HistoryTable<'a> {
         let committed: BTreeSet<_> = self.history.loads.iter().map(|load| load.attempt.as_str()).collect();
         let latest = self.history.loads.last().map(|load| load.attempt.as_str());
         let is_obsolete = |name: &str| {
-            let is_replaceable = name.starts_with("index-") || name.starts_with(receipt::PREFIX);
+            let is_replaceable = name.starts_with("index-") || name.starts_with(RECEIPT_PREFIX);
             let is_unused = |tag| !committed.contains(tag) || (is_replaceable && Some(tag) != latest);
             tag_in(name).is_some_and(|(seq, tag)| seq < self.next_seq() && is_unused(tag))
         };

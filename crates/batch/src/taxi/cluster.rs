@@ -19,8 +19,8 @@ use super::event::TripGroup;
 use super::operator::Stages;
 use super::outcomes::{CountsByOutcome, LogFile, OutcomeCounts};
 use super::records::{LogFormat, ReferenceData};
-use super::run::{budget, connectors, dictionaries};
 use super::settings::TaxiSettings;
+use super::setup::{budget, connectors, dictionaries};
 
 #[derive(Serialize, Deserialize)]
 struct TaxiPlanSpec {

@@ -16,5 +16,6 @@ mod records;
 mod rules;
 pub mod run;
 pub mod settings;
+mod setup;
 #[cfg(test)]
 mod tests;

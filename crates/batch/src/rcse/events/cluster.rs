@@ -2,29 +2,31 @@
 //! dimensions. In the second, tasks encode row groups, which the process that has started the run joins into files.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use systole_config::common::Machine;
 use systole_config::{Properties, common};
 use systole_connectors::{Connectors, FileSet, lines};
-use systole_core::{Context, Error, Result};
+use systole_core::{Context, Error, Result, Sink};
 use systole_runtime::exchange::{RemoteTask, channel};
 use systole_runtime::{Bounded, BoundedTask, Sinks, SortOrder};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::parquet::ParquetWriter;
 use systole_sql::{Storage, StoragePath};
 
+use super::dimension_tables::draft_dimensions;
 use super::line::{self, EventFormat};
+use super::merge::{DimensionIds, changes_in, write_kept};
 use super::rows::EventRowWriter;
-use super::{DimensionIds, changes_in, dead_letters, draft_dimensions, write_kept};
 use crate::rcse::codes::CodeSource;
 use crate::rcse::dimensions::{DimensionChanges, DimensionIndex, Dimensions};
 use crate::rcse::encoding::{EncodingKey, IdEncoder};
 use crate::rcse::pattern::Pattern;
-use crate::rcse::run::{HELD, RegimeStep};
 use crate::rcse::settings::{Encoding, table};
 use crate::rcse::stage::UNIQUE;
+use crate::rcse::step::{HELD, RegimeStep};
 use crate::rcse::tables::StageTable;
 use crate::rcse::tac::Catalogue;
 
@@ -60,6 +62,7 @@ pub(super) fn run(
     (input, encoding): (&Pattern, &Encoding),
     old: &Dimensions,
     format: &EventFormat,
+    dead_letters: Arc<dyn Sink>,
 ) -> Result<Vec<FileSet>> {
     let (text, salt) = (|place: &StoragePath| place.resolve().to_string(), fastrand::u64(..));
     let codes = match encoding {
@@ -68,8 +71,7 @@ pub(super) fn run(
     };
     let (input, tac, max_date) = (text(&input.folder), text(&step.day.tac), step.day.max_date.to_string());
     let mut pass = EventsPassSpec { input, tac, max_date, codes, half, old: old.clone(), changes: None };
-    let (mut changes, sinks) =
-        (DimensionChanges::default(), Sinks { outputs: Vec::new(), dead_letters: dead_letters(step)? });
+    let (mut changes, sinks) = (DimensionChanges::default(), Sinks { outputs: Vec::new(), dead_letters });
     for found in run.survey(cluster, 2 * half, &pass)?.values(channel::NOTES) {
         changes.add(found?);
     }

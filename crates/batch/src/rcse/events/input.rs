@@ -1,11 +1,14 @@
 //! Keeps a repeated day whose input is now of no use from replacing its events with none.
 
-use systole_core::{Collector, Counter, DeadLetter, Error, Origin, Result};
+use std::sync::Arc;
+
+use systole_connectors::lines;
+use systole_core::{Collector, Counter, DeadLetter, Error, Origin, Result, Split};
 use systole_runtime::{Format, Parts};
 
 use super::line::EventFormat;
-use super::splits;
-use crate::rcse::run::RegimeStep;
+use crate::rcse::pattern::Pattern;
+use crate::rcse::step::RegimeStep;
 use crate::rcse::tables::StageTable;
 
 /// Fails if the run is to read events and finds no file, or finds no usable line for a day that has events.
@@ -59,4 +62,11 @@ impl Collector for FirstEvent {
     }
 
     fn filtered(&mut self) {}
+}
+
+pub(super) fn splits(step: &RegimeStep<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
+    let store = step.storage.store(&input.folder)?;
+    let files = input.find(&*store)?.into_iter().filter(|file| file.size > 0);
+    let splits = files.map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
+    Ok(splits.collect::<Result<Vec<_>>>()?.concat())
 }

@@ -5,28 +5,32 @@
 //! the dimensions, and for their rows.
 
 pub(super) mod cluster;
+mod dimension_tables;
 mod input;
 mod line;
+mod merge;
 mod rows;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use dimension_tables::{draft_dimensions, old_dimensions};
 use indicatif::DecimalBytes;
 pub(super) use input::check_input;
-use line::{EventFormat, Latest};
+use input::splits;
+use line::EventFormat;
+use merge::{DimensionIds, OTHER_TYPES, changes_in, write_kept};
 use rows::EventRowWriter;
-use systole_connectors::{FileSet, OutputLineage, SinkOptions, lines};
-use systole_core::{Context, Error, Result, Sink, Split};
+use systole_connectors::{FileSet, OutputLineage, SinkOptions};
+use systole_core::{Error, Result, Sink, Split};
 use systole_runtime::{Bounded, Partitions};
 
 use super::codes::CodeSource;
-use super::dimensions::{DimensionChanges, DimensionIndex, Dimensions, EventDevice, TextRow, texts};
+use super::dimensions::{DimensionChanges, DimensionIndex};
 use super::pattern::Pattern;
-use super::run::{RegimeStep, budget};
+use super::step::{RegimeStep, budget};
 use super::tables::StageTable;
-use super::terminal_d::LINKED_TERMINALS;
 
 /// The text for each pair of partitions. A partition is a task, and mostly one row group. Their number
 /// follows from the input alone, so the order of the rows does too.
@@ -36,9 +40,6 @@ const MAX_PARTITIONS: u64 = 2048;
 /// About how much larger the text of a file with one of these endings is.
 const COMPRESSION_RATIO: u64 = 5;
 const COMPRESSED: [&str; 5] = [".gz", ".bz2", ".deflate", ".lz4", ".xz"];
-
-/// Counts the kept events of a type that is none of [`line::TYPES`].
-const OTHER_TYPES: &str = "other_types";
 
 const LINE_FORM: &str = "lines must be UTF-8, with 14 fields between `|` and a time such as 20201007081500 first";
 
@@ -81,7 +82,9 @@ pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let other_types = step.context.metrics().counter(OTHER_TYPES, "");
     let on_earlier_days = other_types.get();
     let tables = match step.cluster {
-        Some(client) => cluster::run((step, client), (&run, half), (input, encoding), &old, &format)?,
+        Some(client) => {
+            cluster::run((step, client), (&run, half), (input, encoding), &old, &format, dead_letters(step)?)?
+        }
         None => run.partition(&format, 2 * half, line::rank, dead_letters(step)?, here)?,
     };
     step.commit(tables)?;
@@ -113,31 +116,12 @@ fn warn_of_useless_files(
     }
 }
 
-fn splits(step: &RegimeStep<'_>, input: &Pattern) -> Result<Vec<Arc<dyn Split>>> {
-    let store = step.storage.store(&input.folder)?;
-    let files = input.find(&*store)?.into_iter().filter(|file| file.size > 0);
-    let splits = files.map(|file| lines::splits_of(&store, file, step.settings.machine.workers));
-    Ok(splits.collect::<Result<Vec<_>>>()?.concat())
-}
-
 fn dead_letters(step: &RegimeStep<'_>) -> Result<Arc<dyn Sink>> {
     // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
     let scope = format!("rcse {} {}", step.day.stage[&StageTable::Dm].resolve(), step.day.date);
     let lineage = OutputLineage { spill_dir: step.settings.machine.spill_dir.clone(), ..OutputLineage::default() };
     let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
     step.connectors.sink(&step.day.dead_letters, &options)
-}
-
-fn old_dimensions(step: &RegimeStep<'_>) -> Result<Dimensions> {
-    step.use_tac()?;
-    [StageTable::Client, StageTable::Terminal, StageTable::Software]
-        .into_iter()
-        .try_for_each(|table| step.use_old(table))?;
-    Ok(Dimensions {
-        clients: step.session.rows("client", "SELECT * FROM old_client")?,
-        terminals: step.session.rows("terminal", LINKED_TERMINALS)?,
-        software: step.session.rows("software", "SELECT * FROM old_software")?,
-    })
 }
 
 fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &DimensionIndex<'_>) -> Result<DimensionChanges> {
@@ -149,47 +133,6 @@ fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &DimensionIndex<'_>
         Ok(())
     })?;
     Ok(all)
-}
-
-fn changes_in(events: &Partitions<'_>, partition: usize, index: &DimensionIndex<'_>) -> Result<DimensionChanges> {
-    let (mut latest, mut changes) = (Latest::default(), DimensionChanges::default());
-    events.merge(partition, |rank, record| {
-        if let Some(event) = latest.keep(rank, record) {
-            index.note(&event.device, &mut changes);
-        }
-        Ok(())
-    })?;
-    Ok(changes)
-}
-
-/// The lookups in the dimensions before the day's events, and after them.
-struct DimensionIds<'a> {
-    before: DimensionIndex<'a>,
-    after: DimensionIndex<'a>,
-}
-
-impl<'a> DimensionIds<'a> {
-    /// A DM event keeps the terminal that it had before. A client or software that it had is unchanged.
-    #[inline]
-    fn of(&self, table: StageTable, device: &EventDevice<'_>) -> [Option<&'a str>; 3] {
-        let Self { before, after } = self;
-        let had = if table == StageTable::Dm { before.terminal(device) } else { None };
-        [after.client(device), had.or_else(|| after.terminal(device)), after.software(device)]
-    }
-}
-
-fn draft_dimensions(step: &RegimeStep<'_>, new: &Dimensions) -> Result<Vec<FileSet>> {
-    Ok(vec![
-        draft_dimension(step, StageTable::Client, &new.clients)?,
-        draft_dimension(step, StageTable::Terminal, &new.terminals)?,
-        draft_dimension(step, StageTable::Software, &new.software)?,
-    ])
-}
-
-fn draft_dimension<const N: usize>(step: &RegimeStep<'_>, table: StageTable, rows: &[TextRow<N>]) -> Result<FileSet> {
-    let batch = systole_sql::batch_of(&table.schema(), rows.iter().map(texts));
-    let batch = batch.map_err(|cause| systole_sql::failure(format_args!("cannot compute {}", table.name()), cause))?;
-    step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
 }
 
 fn draft_events(
@@ -207,25 +150,4 @@ fn draft_events(
         };
         events.in_order(partitions, encode, |group| writer.append(group))
     })
-}
-
-/// Gives `rows` the kept events of one partition, and counts them and the others.
-fn write_kept(
-    context: &Context,
-    (events, partition): (&Partitions<'_>, usize),
-    (table, ids): (StageTable, &DimensionIds<'_>),
-    mut rows: EventRowWriter<'_>,
-) -> Result<()> {
-    let (mut latest, mut kept, mut other_types) = (Latest::default(), 0, 0);
-    let all = events.merge(partition, |rank, record| {
-        let Some(event) = latest.keep(rank, record) else { return Ok(()) };
-        kept += 1;
-        other_types += u64::from(!event.kind().is_some_and(|kind| line::TYPES.contains(&kind)));
-        rows.push(&event, ids.of(table, &event.device))
-    })?;
-    events.advance(all);
-    context.metrics().counter("accepted", "").add(kept);
-    context.metrics().counter("filtered", "").add(all - kept);
-    context.metrics().counter(OTHER_TYPES, "").add(other_types);
-    rows.finish()
 }

@@ -17,9 +17,9 @@ use systole_config::{Environment, Layers, Properties, Property, ReplacedDates, c
 use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
-use super::Regime;
 use super::encoding::EncodingKey;
 use super::pattern::Pattern;
+use super::regime::Regime;
 use super::tables::StageTable;
 
 /// DataFusion's code and buffers leave nothing of less.

@@ -5,7 +5,6 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
-use super::base_name;
 use crate::table_load::columns::clean;
 use crate::table_load::filedate::FileDate;
 
@@ -89,6 +88,10 @@ fn date_parts(folders: &[FolderColumn], dates: &BTreeSet<FileDate>) -> usize {
 
 fn unescape(text: &str) -> String {
     percent_decode_str(text).decode_utf8().map_or_else(|_| text.to_owned(), Into::into)
+}
+
+pub(super) fn base_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
 }
 
 #[cfg(test)]

@@ -20,6 +20,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) use file::{ReadOptions, SourceFile};
+use folders::base_name;
 use quoting::EscapeEvidence;
 pub(super) use slice::SnapshotSlice;
 use summary::{CHUNK, FileContent};
@@ -384,8 +385,4 @@ fn settle_escapes(files: &[SourceFile], paths: &[String]) -> Result<Vec<(usize, 
         }
     }
     Ok(settled)
-}
-
-fn base_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
 }
