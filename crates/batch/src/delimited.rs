@@ -20,7 +20,7 @@ impl<'a> DelimitedRow<'a> {
         Self { rest: text, separator, is_padded: false, has_ended: false }
     }
 
-    /// The same without the spaces that stand before each field.
+    /// Like [`Self::new`], but skips the spaces that stand before each field.
     pub(crate) fn padded(text: &'a [u8], separator: u8) -> Self {
         Self { is_padded: true, ..Self::new(text, separator) }
     }
@@ -123,7 +123,8 @@ fn decimal_digits(field: &[u8]) -> Option<Result<String, Rounded>> {
         return (is_whole && !may_be_thousands).then(|| Ok(whole.to_owned()));
     };
     let (first, fraction) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
-    let (digits, has_plus) = (format!("{first}{fraction}"), exponent.starts_with('+'));
+    let digits = format!("{first}{fraction}");
+    let has_plus = exponent.starts_with('+');
     // Without a point or a sign it may be hexadecimal, as the LAC `1E10` is.
     if first.len() != 1 || !is_digits(&digits) || (fraction.is_empty() && !has_plus) {
         return None;

@@ -70,9 +70,9 @@ const UAU: &str = "
     FROM levels CROSS JOIN triples GROUP BY 3, 4, 5 ORDER BY 3, 4, 5";
 
 pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
-    [StageTable::Conf, StageTable::Active, StageTable::Client]
-        .into_iter()
-        .try_for_each(|table| step.use_today(table))?;
+    for table in [StageTable::Conf, StageTable::Active, StageTable::Client] {
+        step.use_today(table)?;
+    }
     step.use_old(StageTable::InitConf)?;
     step.use_old(StageTable::InitUser)?;
     step.use_successors()?;

@@ -34,7 +34,7 @@ impl<'a> CodeSource<'a> {
         })
     }
 
-    /// The memory that they take.
+    /// The memory that the files of codes take.
     pub(crate) fn bytes(&self) -> usize {
         let bytes = |file: &CodeFile| file.text.len() + file.lines.allocation_size();
         if let Self::Files { msisdns, imsis } = self { bytes(msisdns) + bytes(imsis) } else { 0 }
@@ -110,7 +110,8 @@ impl CodeFile {
         for number in 1..=count {
             let fault = |fault: &str| Error::failed(format!("{name}:{number}: {fault}"));
             let end = memchr::memchr(b'\n', &text[start..part_end]).map_or(part_end, |length| start + length);
-            let mut line = std::mem::replace(&mut start, end + 1)..end;
+            let mut line = start..end;
+            start = end + 1;
             if !is_plain(&text[line.clone()]) {
                 let Some(plain) = as_plain(&text[line], number == 1).map_err(|cause| fault(&cause))? else { continue };
                 line = text.len()..text.len() + plain.len();

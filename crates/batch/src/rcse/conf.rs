@@ -9,7 +9,7 @@ use super::tables::StageTable;
 /// The rows that [`CONF`] takes as events.
 const CONFIGURED: &str = "dm WHERE rcse_subscribed_status_id = 1 AND rcse_active_status_id = 1";
 
-/// Among fewer subscribers than this, it may be chance that none comes again.
+/// With fewer subscribers than this, it may be chance that none of today's is already known.
 const MIN_SUBSCRIBERS: u64 = 1000;
 
 /// The first date, terms status and ids stay for good, even if they are null. The current ids follow each event.

@@ -1,6 +1,6 @@
 //! The tables of clients, terminals and software: how an event is looked up in them, and how it extends them.
 //!
-//! Where several rows match, the greatest id wins. Null never matches.
+//! The id is the first value of a row. Where several rows match, the greatest id wins. Null never matches.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -21,7 +21,9 @@ const ROW_BYTES: usize = 1024;
 
 /// The row that a dimension starts with. Other tables start with none.
 pub(super) fn first_row(table: StageTable) -> Option<Result<RecordBatch, ArrowError>> {
-    let (id, unknown, schema) = (Some("-999"), Some("Unknown"), table.schema());
+    let id = Some("-999");
+    let unknown = Some("Unknown");
+    let schema = table.schema();
     Some(match table {
         StageTable::Client => systole_sql::batch_of(&schema, [[id, unknown, unknown, unknown, unknown]].into_iter()),
         StageTable::Terminal => {
@@ -188,7 +190,9 @@ impl<'a> DimensionIndex<'a> {
             changes.software.insert(software.into());
         }
         if let Some(terminal) = self.find_terminal(device) {
-            changes.tac_codes.extend(terminal.bare_row.zip(tac_code).map(|(row, code)| (row, code.into())));
+            if let (Some(row), Some(code)) = (terminal.bare_row, tac_code) {
+                changes.tac_codes.insert((row, code.into()));
+            }
         } else if let Some(number) = tac_code.and_then(|code| self.catalogue.number(code)) {
             changes.catalogued.insert(number);
         } else if tac_code.is_some() || terminal_vendor.and(terminal_model).is_some() {

@@ -30,7 +30,8 @@ pub fn encode(
     let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {file}"), &cause);
     let plain = formats::expect_lines(archive::open(&*store, &object, &Counter::default())?).map_err(unreadable)?;
     let lines = BufReader::new(plain).split(b'\n');
-    let (mut encoder, mut coded) = (IdEncoder::new(&settings.key), Vec::new());
+    let mut encoder = IdEncoder::new(&settings.key);
+    let mut coded = Vec::new();
     for (index, line) in lines.enumerate() {
         context.check()?;
         let line = line.map_err(unreadable)?;

@@ -12,7 +12,7 @@ const PADDING: u8 = b'#';
 /// An [`IdEncoder`] remembers up to two to the power of this many blocks.
 const MEMO_BITS: u32 = 14;
 
-/// A cipher with its key. It has no `Debug`, and no way to the key.
+/// A cipher with its key. It has no `Debug`, and no accessor for the key.
 #[derive(Clone)]
 pub(crate) enum EncodingKey {
     Single(Box<Des>),

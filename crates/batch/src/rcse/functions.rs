@@ -50,7 +50,7 @@ fn write_line(values: &[Option<&str>], line: &mut String) {
             line.push('|');
         }
         let value = value.unwrap_or_default().trim_matches(|character| character <= ' ');
-        // Without a way out of the loop, the bytes are compared many at a time.
+        // The fold has no early exit, so that the compiler vectorises it.
         if value.bytes().fold(false, |found, byte| found | matches!(byte, b'|' | b'"' | b'\r' | b'\n')) {
             line.extend(["\"", &value.replace('\\', "\\\\").replace('"', "\\\""), "\""]);
         } else {

@@ -26,7 +26,9 @@ const INIT_USER: &str = "
 
 pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let files = &step.day.outputs;
-    files.iter().try_for_each(|file| step.use_today(file.table))?;
+    for file in files {
+        step.use_today(file.table)?;
+    }
     let mut folders = Vec::new();
     for (index, first) in files.iter().enumerate() {
         if files[..index].iter().any(|file| file.folder == first.folder) {
@@ -55,8 +57,8 @@ fn write(step: &RegimeStep<'_>, table: StageTable, file: &StoragePath, out: &mut
     let lines = format!("SELECT line({}) FROM ({rows}) ORDER BY 1", values.join(", "));
 
     let cannot_write = |cause: io::Error| Error::caused(format_args!("cannot write {file}"), &cause);
-    let (mut out, written) =
-        (BufWriter::with_capacity(1 << 20, out), step.context.metrics().counter("output_rows", ""));
+    let mut out = BufWriter::with_capacity(1 << 20, out);
+    let written = step.context.metrics().counter("output_rows", "");
     writeln!(out, "\u{feff}{}", columns.join("|").to_uppercase()).map_err(cannot_write)?;
     step.session.query_on(step.cluster, &file.to_string(), &lines, |batch| {
         written.add(batch.num_rows() as u64);

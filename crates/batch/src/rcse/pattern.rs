@@ -14,7 +14,7 @@ const SPECIAL: [char; 5] = ['*', '?', '[', '{', '\\'];
 /// As in Hadoop, a folder that matches stands for the files in it.
 pub(super) struct Pattern {
     text: String,
-    /// The deepest one that is spelled out.
+    /// The deepest folder whose path has no wildcard.
     pub folder: StoragePath,
     /// How every key below it that matches begins.
     start: String,

@@ -46,8 +46,10 @@ pub(super) struct StageFolder<'a> {
 
 impl StageFolder<'_> {
     /// The error for a partition that cannot be used, with what to do about it.
-    pub(crate) fn lacks(&self, date: Date, fault: &str) -> Error {
-        let (table, regime, folder) = (self.table.name(), self.table.writer().name(), self.folder(date));
+    pub(crate) fn unusable(&self, date: Date, fault: &str) -> Error {
+        let table = self.table.name();
+        let regime = self.table.writer().name();
+        let folder = self.folder(date);
         Error::failed(format!("{table} of {date} {fault} ({folder}); run `{regime}` for {}", date.strftime("%Y%m%d")))
     }
 
@@ -57,7 +59,7 @@ impl StageFolder<'_> {
         let mut files = archive::without_markers(store.list("")?);
         let is_ours = files.iter().any(|file| file.key == FILE);
         if is_ours && !FileSet::is_complete(&*store)? {
-            return Err(self.lacks(date, "has no _SUCCESS, so the run that wrote it did not finish"));
+            return Err(self.unusable(date, "has no _SUCCESS, so the run that wrote it did not finish"));
         }
         files.retain(|file| !is_ours || file.key == FILE);
         if files.is_empty() {
@@ -65,7 +67,7 @@ impl StageFolder<'_> {
         }
         files.retain(|file| is_ours || file.size > 0);
         if files.is_empty() && !FileSet::is_complete(&*store)? {
-            return Err(self.lacks(date, "has only empty parts and no _SUCCESS"));
+            return Err(self.unusable(date, "has only empty parts and no _SUCCESS"));
         }
         let files = files.iter().map(|file| folder.join(&file.key)).collect();
         Ok(Some(StagePartition { date, files, is_ours }))
@@ -76,7 +78,9 @@ impl StageFolder<'_> {
         if let Some(yesterday) = self.partition(self.day.yesterday)? {
             return Ok(Some(yesterday));
         }
-        let (table, root, today) = (self.table.name(), self.root(), self.day.date);
+        let table = self.table.name();
+        let root = self.root();
+        let today = self.day.date;
         let files = archive::without_markers(self.storage.store(root)?.list("")?);
         if let Some(date) = files.iter().filter_map(|file| date_of(&file.key)).filter(|date| *date < today).max() {
             return self.partition(date);
@@ -98,7 +102,9 @@ impl StageFolder<'_> {
         if partition.files.is_empty() {
             return session.add_batch(name, RecordBatch::new_empty(self.table.schema()));
         }
-        partition.files.iter().try_for_each(|file| self.check(file, partition.date))?;
+        for file in &partition.files {
+            self.check(file, partition.date)?;
+        }
         session.add_parquet(&stored, storage, &partition.files, &self.table.schema())?;
         let columns = self.table.column_names().collect::<Vec<_>>().join(", ");
         let view = if self.table == StageTable::Software {
@@ -115,7 +121,7 @@ impl StageFolder<'_> {
         session.add_view(name, &view)
     }
 
-    /// Makes the day's partition ready, with the rows that `fill` gives.
+    /// Writes the day's partition with the rows that `fill` gives. It is not visible until it is committed.
     pub(crate) fn draft_rows(&self, fill: impl FnOnce(&mut RowGroupEncoder<'_>) -> Result<()>) -> Result<FileSet> {
         self.draft(|writer, encoders| {
             let mut rows = encoders.encoder(|group| writer.append(group));
@@ -124,7 +130,7 @@ impl StageFolder<'_> {
         })
     }
 
-    /// The same, with the row groups that `fill` appends.
+    /// Like [`Self::draft_rows`], with the row groups that `fill` appends.
     pub(crate) fn draft(
         &self,
         fill: impl FnOnce(&mut ParquetWriter<&mut (dyn Write + Send)>, &EncoderFactory) -> Result<()>,
@@ -153,7 +159,8 @@ impl StageFolder<'_> {
         self.root().join(&format!("date={date}"))
     }
 
-    /// DataFusion would fill a missing column with nulls.
+    /// Fails unless a file has a known version, every column and the right writer. DataFusion would fill a missing
+    /// column with nulls.
     fn check(&self, file: &StoragePath, date: Date) -> Result<()> {
         let schema = self.session.describe(self.storage, file)?;
         let footer = |key: &str| schema.metadata().get(key).map(String::as_str);
@@ -168,7 +175,7 @@ impl StageFolder<'_> {
         // If `events` ran on an earlier day and `terminalD` ran again after it, that day's new terminals are gone.
         let clients = Self { table: StageTable::Client, ..*self };
         if date == self.day.date || clients.partition(date)?.is_some() {
-            return Err(self.lacks(date, &format!("is as `{regime}` left it")));
+            return Err(self.unusable(date, &format!("is as `{regime}` left it")));
         }
         Ok(())
     }

@@ -37,7 +37,7 @@ pub(super) struct RegimeStep<'a> {
     pub context: &'a Context,
     pub connectors: &'a Connectors,
     pub storage: &'a Storage,
-    /// Where the queries over whole tables run, and `events`, unless that is here.
+    /// The cluster that runs `events` and the queries over whole tables. None if this process does.
     pub cluster: Option<&'a ClusterClient>,
     pub settings: &'a RcseSettings,
     pub day: &'a DaySettings,
@@ -54,23 +54,26 @@ impl RegimeStep<'_> {
         StageFolder { context, storage, session, day, regime, table }
     }
 
-    /// The day's partition of a table, under the table's name.
+    /// Registers the day's partition of a table under the table's name.
     pub(crate) fn use_today(&self, table: StageTable) -> Result<()> {
         let stage = self.stage(table);
         let Some(partition) = stage.partition(self.day.date)? else {
-            return Err(stage.lacks(self.day.date, "is missing"));
+            return Err(stage.unusable(self.day.date, "is missing"));
         };
         stage.open(table.name(), &partition)
     }
 
-    /// What a table was before the day, as `old_` and its name: the newest earlier partition of a
-    /// dimension, and yesterday's of any other. On the first day it has only its starting rows.
+    /// Registers what a table was before the day, as `old_` and its name: the newest earlier partition of a dimension,
+    /// and yesterday's of any other. On the first day it has only its starting rows.
     pub(crate) fn use_old(&self, table: StageTable) -> Result<()> {
-        let (stage, name) = (self.stage(table), format!("old_{}", table.name()));
+        let stage = self.stage(table);
+        let name = format!("old_{}", table.name());
         let first_row = dimensions::first_row(table);
         match stage.newest_before_today()? {
             Some(old) if old.date == self.day.yesterday || first_row.is_some() => stage.open(&name, &old),
-            Some(old) => Err(stage.lacks(self.day.yesterday, &format!("is missing, and its last day is {}", old.date))),
+            Some(old) => {
+                Err(stage.unusable(self.day.yesterday, &format!("is missing, and its last day is {}", old.date)))
+            }
             None => {
                 let rows = first_row.unwrap_or_else(|| Ok(RecordBatch::new_empty(table.schema())));
                 self.session
@@ -79,12 +82,12 @@ impl RegimeStep<'_> {
         }
     }
 
-    /// The current TAC rows, as `tac`.
+    /// Registers the current TAC rows as `tac`.
     pub(crate) fn use_tac(&self) -> Result<()> {
         self.session.add_batch("tac", self.catalogue.batch()?)
     }
 
-    /// `tac`, the day's `terminal`, and `succ(id)`: a terminal's successor, or itself if it has none.
+    /// Registers `tac`, the day's `terminal`, and `succ(id)`: a terminal's successor, or itself if it has none.
     pub(crate) fn use_successors(&self) -> Result<()> {
         self.use_tac()?;
         self.use_today(StageTable::Terminal)?;
@@ -94,7 +97,8 @@ impl RegimeStep<'_> {
 
     /// Gives the step's queries a function.
     pub(crate) fn define(&self, name: &str, function: Function) -> Result<()> {
-        function.named(name).map(|function| self.session.add_function(function))
+        self.session.add_function(function.named(name)?);
+        Ok(())
     }
 
     /// Replaces the day's partition of each table with the result of its query, once all are ready.
@@ -111,7 +115,7 @@ impl RegimeStep<'_> {
         self.commit(ready.collect::<Result<_>>()?)
     }
 
-    /// Shows partitions or output files that are ready.
+    /// Publishes partitions or output files that have been written.
     pub(crate) fn commit(&self, partitions: Vec<FileSet>) -> Result<()> {
         self.context.check()?;
         self.lock.check()?;

@@ -1,4 +1,4 @@
-//! The stage tables: their columns, and the regime that has the last word on each.
+//! The stage tables: their columns, and the regime that writes each last.
 
 use std::sync::Arc;
 

@@ -114,7 +114,8 @@ impl Catalogue {
 
     fn add_file(&mut self, name: &str, plain: impl Read) -> Result<()> {
         let unreadable = |cause: io::Error| Error::caused(format_args!("cannot read {name}"), &cause);
-        let (mut file, mut bytes) = (BufReader::new(plain), Vec::new());
+        let mut file = BufReader::new(plain);
+        let mut bytes = Vec::new();
         file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
         let is_parquet = bytes.starts_with(b"PAR1");
         if !is_parquet {

@@ -23,7 +23,7 @@ pub(super) const FULL: &str = "full";
 /// Data files, each with its number of rows.
 pub(super) type Files = Vec<(DataFile, u64)>;
 
-/// Every row of the snapshot, with the `status` that it is given.
+/// Writes every row of the snapshot. `status` gives the `transaction_status` of each.
 pub(super) fn all(
     plan: &LoadPlan<'_>,
     attempt: &CommitAttempt<'_>,
@@ -32,10 +32,11 @@ pub(super) fn all(
 ) -> Result<Files> {
     let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
     write(plan, attempt, &write_tasks, |task, _, out| {
-        write_tasks[task].units.iter().try_for_each(|part| {
+        for part in &write_tasks[task].units {
             let part = *part as usize;
-            each_row(plan, part, None, |layout, cells| layout.write(cells, status(part, cells), out))
-        })
+            each_row(plan, part, None, |layout, cells| layout.write(cells, status(part, cells), out))?;
+        }
+        Ok(())
     })
 }
 
@@ -51,8 +52,8 @@ pub(super) fn all_on_cluster(
     write(plan, attempt, &write_tasks, |task, _, out| client::splice(&encoded, task, out))
 }
 
-/// The inserts and updates in the order of the source, and then the deletes. It also gives the
-/// index's entries for the first two, by key, as if the new files followed the `stored` ones.
+/// Writes the inserts and updates in the order of the source, and then the deletes. Also returns the index entries of
+/// the inserts and updates, by key. Their addresses count the new files after the `stored` ones.
 pub(super) fn changes<'r>(
     plan: &LoadPlan<'_>,
     attempt: &CommitAttempt<'_>,
@@ -61,15 +62,17 @@ pub(super) fn changes<'r>(
     pool: &'r BucketPool<'r>,
 ) -> Result<(Files, Buckets<'r>)> {
     let mut write_tasks = plan.write_tasks(part_stats, |part| changes.new.len(part as u64) as u64);
-    let (from_source, each) = (write_tasks.len(), plan::row_bytes(part_stats));
+    let from_source = write_tasks.len();
+    let row_bytes = plan::row_bytes(part_stats);
     let stretch = |number| {
         let rows = changes.deleted.len(number) as u64;
-        RowRange { number, rows, bytes: rows * each, cost: each << STRETCH_BITS }
+        RowRange { number, rows, bytes: rows * row_bytes, cost: row_bytes << STRETCH_BITS }
     };
-    write_tasks.extend(write_tasks::cut(plan.crew, changes.deleted.numbers().into_iter().map(stretch)));
+    write_tasks.extend(write_tasks::cut(plan.runner, changes.deleted.numbers().into_iter().map(stretch)));
 
-    let (placed, audit, rank) =
-        (BucketsBuilder::new(pool), plan.audit(part_stats), RowEntry::rank(plan.stamp.seq, true));
+    let placed = BucketsBuilder::new(pool);
+    let audit = plan.audit(part_stats);
+    let rank = RowEntry::rank(plan.audit_values.seq, true);
     let encode = |cluster| client::encode_changes(plan, cluster, (&write_tasks, from_source), changes, stored, &audit);
     let encoded = plan.cluster.map(encode).transpose()?;
     let files = write(plan, attempt, &write_tasks, |task, start, out| {
@@ -84,8 +87,8 @@ pub(super) fn changes<'r>(
             let addresses: Vec<_> = changes.deleted.in_order(units)?.iter().map(|entry| entry.at).collect();
             return deletes(plan, stored, &addresses, &audit, out);
         }
-        let (mut placed, mut next) =
-            (placed.writer(), RowAddress::new(stored.files.len() + start.part(), start.position()));
+        let mut placed = placed.writer();
+        let mut next = RowAddress::new(stored.files.len() + start.part(), start.position());
         for part in units {
             let entries = changes.new.in_order(&[*part])?;
             if encoded.is_none() {
@@ -101,15 +104,16 @@ pub(super) fn changes<'r>(
     Ok((files, placed.finish()?))
 }
 
-/// The [`wanted`] rows of one part, as inserts and updates.
+/// Writes the [`wanted`] rows of one part, as inserts and updates.
 pub(super) fn new_rows(plan: &LoadPlan<'_>, part: usize, wanted: &[(u64, bool)], out: &mut Batcher<'_>) -> Result<()> {
-    let (positions, mut inserts): (Vec<_>, _) = (wanted.iter().map(|it| it.0).collect(), wanted.iter().map(|it| it.1));
+    let positions: Vec<_> = wanted.iter().map(|(position, _)| *position).collect();
+    let mut inserts = wanted.iter().map(|(_, is_insert)| *is_insert);
     each_row(plan, part, Some(&positions), |layout, cells| {
         layout.write(cells, if inserts.next() == Some(true) { "insert" } else { "update" }, out)
     })
 }
 
-/// Stored rows once more, as deletes with this load's `audit` values.
+/// Appends the stored rows at `addresses` again, as deletes with this load's `audit` values.
 pub(super) fn deletes(
     plan: &LoadPlan<'_>,
     stored: StoredFiles<'_>,
@@ -117,13 +121,16 @@ pub(super) fn deletes(
     audit: &[Vec<u8>],
     out: &mut Batcher<'_>,
 ) -> Result<()> {
-    // The hash is half of a file, and need not be read where it is sure to come out the same.
+    // The hash column is half of a file's size. It is computed instead of read wherever that gives the stored value.
     let loads = &stored.table.history.loads;
     let is_known = plan.rules.recipe == Recipe::Framed
         && plan.evolution.retyped.is_empty()
         && loads.iter().all(|load| !load.imported && load.evolution.retyped.is_empty());
-    let (business, mut columns) = (plan.business().len(), plan.business().to_vec());
-    columns.extend((!is_known).then(|| TableColumn::new(HASH, ColumnType::String)));
+    let business = plan.business().len();
+    let mut columns = plan.business().to_vec();
+    if !is_known {
+        columns.push(TableColumn::new(HASH, ColumnType::String));
+    }
     let keys: Vec<_> = plan.rules.keys.iter().filter_map(|key| columns.iter().position(|it| it.name == *key)).collect();
     let [hash_at, status_at] = [HASH, STATUS].map(|name| columns::audit_position(AUDIT.len(), name));
     stored.fetch(addresses, &columns, |_, row| {
@@ -144,8 +151,9 @@ pub(super) fn each_row(
     wanted: Option<&[u64]>,
     mut visit: impl FnMut(&RowLayout, Cells<'_>) -> Result<()>,
 ) -> Result<()> {
-    plan.crew.context.check()?;
-    let (layout, mut splitter) = (plan.layout(part), Splitter::default());
+    plan.runner.context.check()?;
+    let layout = plan.layout(part);
+    let mut splitter = Splitter::default();
     plan.rows(part, wanted, |_, row| visit(layout, layout.split(row, &mut splitter)))
 }
 
@@ -156,9 +164,12 @@ fn write(
     fill: impl Fn(usize, RowAddress, &mut Batcher<'_>) -> Result<()> + Sync,
 ) -> Result<Files> {
     let rows: Vec<_> = write_tasks.iter().map(|task| task.rows).collect();
-    let done: Counter = plan.crew.context.metrics().begin_stage("writing", "records", rows.iter().sum());
-    let output = PartitionWriter { attempt, partition: &plan.rules.partition(plan.stamp.date), columns: &plan.columns };
-    output.write(plan.crew, &rows, plan.stamp.settings.max_files, |task, start, out| {
-        fill(task, start, out).map(|()| done.add(rows[task]))
+    let done: Counter = plan.runner.context.metrics().begin_stage("writing", "records", rows.iter().sum());
+    let output =
+        PartitionWriter { attempt, partition: &plan.rules.partition(plan.audit_values.date), columns: &plan.columns };
+    output.write(plan.runner, &rows, plan.audit_values.settings.max_files, |task, start, out| {
+        fill(task, start, out)?;
+        done.add(rows[task]);
+        Ok(())
     })
 }

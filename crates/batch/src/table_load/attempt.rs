@@ -1,5 +1,5 @@
-//! The files of one try at a commit. All have its tag in their names, so no two tries write the same
-//! file, and what a killed one left can be told from what is part of the table.
+//! The files of one attempt to commit. Each has the attempt's tag in its name. So no two attempts write the same file,
+//! and the leftovers of a killed attempt can be told from the table's files.
 
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
@@ -12,7 +12,8 @@ use systole_connectors::store::{DraftFile, Store};
 use systole_core::{Error, Result};
 use systole_sql::{Storage, StoragePath};
 
-/// The folder of ledger, index and receipt. Delta's `VACUUM` leaves it alone, as its name begins with `_`.
+/// The folder of the load history, the index and the receipt. Delta's `VACUUM` leaves it alone, as its name begins with
+/// `_`.
 pub(super) const OWN_FOLDER: &str = "_systole";
 
 /// How the name of a receipt begins. The tag of its load follows.
@@ -80,7 +81,7 @@ pub(super) fn load_of(path: &str) -> Option<u64> {
     tag_in(path.rsplit('/').next()?).map(|(seq, _)| seq)
 }
 
-/// A file that appears, in place of any of its name, when it is finished.
+/// A file that becomes visible only when it is finished. It replaces any file of the same name.
 pub(super) struct NewFile {
     store: Arc<dyn Store>,
     draft: BufWriter<Box<dyn DraftFile>>,
@@ -104,8 +105,8 @@ impl NewFile {
         self.put(last)?;
         let action = format!("cannot write {}", self.place);
         let draft = self.draft.into_inner().map_err(|cause| Error::caused(&action, cause.error()))?;
-        let is_there = self.store.publish(&draft.finish()?)?;
-        if is_there { Ok(self.size) } else { Err(Error::failed(action + ": it was removed meanwhile")) }
+        let is_published = self.store.publish(&draft.finish()?)?;
+        if is_published { Ok(self.size) } else { Err(Error::failed(action + ": it was removed meanwhile")) }
     }
 }
 

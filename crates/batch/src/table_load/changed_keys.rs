@@ -1,4 +1,4 @@
-//! The keys that a load is about to change: some for a dry run to show, and a check for garbled ones.
+//! The keys that a load is about to change: examples for a dry run, and a check for misread keys.
 
 use std::collections::HashMap;
 
@@ -9,10 +9,10 @@ use super::plan::LoadPlan;
 use super::row::{self, Splitter};
 use super::stored::StoredFiles;
 
-/// The examples of each status.
+/// The most examples that are shown for each status.
 const MAX_EXAMPLES: usize = 5;
 
-/// The most deleted keys that inserted ones are held against.
+/// The most deleted keys that inserted keys are compared with.
 const MAX_REMEMBERED: usize = 10_000;
 
 /// For each status, keys as their values with commas between them.
@@ -25,11 +25,12 @@ pub(super) struct ChangedKeys<'a> {
 }
 
 impl ChangedKeys<'_> {
-    /// The first few of each status.
+    /// The first few keys of each status.
     pub(super) fn examples(&self) -> Result<Examples> {
         let of = |(status, class)| {
             let mut keys = Vec::new();
-            self.visit(class, MAX_EXAMPLES, |key| keys.push(key)).map(|()| (status, keys))
+            self.visit(class, MAX_EXAMPLES, |key| keys.push(key))?;
+            Ok((status, keys))
         };
         [("insert", ChangeType::Insert), ("update", ChangeType::Update), ("delete", ChangeType::Delete)]
             .into_iter()
@@ -37,8 +38,8 @@ impl ChangedKeys<'_> {
             .collect()
     }
 
-    /// Fails if there is a doubt about how to read a file, and a key would be replaced by one that differs only in
-    /// what is in doubt. That is what a misreading looks like.
+    /// Fails if a file's encoding or padding was guessed, and a key would be replaced by one that differs only in
+    /// non-ASCII letters or in spaces. Such a pair suggests that the guess is wrong.
     pub(super) fn check_for_misreading(&self) -> Result<()> {
         let snapshot = self.plan.snapshot;
         let files = || snapshot.files.iter().map(|file| &snapshot.source.files[*file]);
@@ -59,42 +60,52 @@ impl ChangedKeys<'_> {
         Ok(())
     }
 
-    /// Tells of a deleted key and an inserted one that have the same `outline`.
+    /// Describes a deleted key and an inserted one that have the same `outline`.
     fn lookalike(&self, outline: impl Fn(&str) -> Option<String>) -> Result<Option<String>> {
-        let (mut deleted, mut pair) = (HashMap::new(), None);
+        let mut deleted = HashMap::new();
+        let mut pair = None;
         self.visit(ChangeType::Delete, if self.changes.counts.insert == 0 { 0 } else { usize::MAX }, |key| {
-            if deleted.len() < MAX_REMEMBERED {
-                deleted.extend(outline(&key).map(|outline| (outline, key)));
+            if deleted.len() < MAX_REMEMBERED
+                && let Some(outline) = outline(&key)
+            {
+                deleted.insert(outline, key);
             }
         })?;
         self.visit(ChangeType::Insert, if deleted.is_empty() { 0 } else { usize::MAX }, |key| {
-            pair = pair.take().or_else(|| Some([deleted.remove(&outline(&key)?)?, key]));
+            if pair.is_none()
+                && let Some(outline) = outline(&key)
+                && let Some(deleted_key) = deleted.remove(&outline)
+            {
+                pair = Some([deleted_key, key]);
+            }
         })?;
-        // Keys may be personal, and what is in doubt still shows.
+        // Keys may be personal data. Masking keeps the spaces and marks that show the difference.
         let masked = |key: String| row::masked(key.as_bytes());
         let pair = pair.map(|pair| pair.map(masked));
         Ok(pair.map(|[old, new]| format!("would delete a key like {old} and insert one like {new}")))
     }
 
-    /// Gives at most `most` keys of a class, in the order of their rows.
-    fn visit(&self, class: ChangeType, mut most: usize, mut take: impl FnMut(String)) -> Result<()> {
+    /// Gives at most `limit` keys of one change type, in the order of their rows.
+    fn visit(&self, class: ChangeType, mut limit: usize, mut take: impl FnMut(String)) -> Result<()> {
         let Self { plan, changes, stored } = *self;
-        let (is_delete, columns) = (class == ChangeType::Delete, stored.table.key_columns(&plan.compared));
+        let is_delete = class == ChangeType::Delete;
+        let columns = stored.table.key_columns(&plan.compared);
         let buckets = if is_delete { &changes.deleted } else { &changes.new };
         for bucket in buckets.numbers() {
-            if most == 0 {
+            if limit == 0 {
                 break;
             }
             let entries = buckets.in_order(&[bucket])?.into_iter().filter(|it| is_delete || it.rank == class as u32);
-            let addresses: Vec<_> = entries.map(|entry| entry.at).take(most).collect();
-            most -= addresses.len();
+            let addresses: Vec<_> = entries.map(|entry| entry.at).take(limit).collect();
+            limit -= addresses.len();
             if is_delete {
                 stored.fetch(&addresses, &columns, |_, row| {
                     take(key_text(row.cells(0..columns.len())));
                     Ok(())
                 })?;
             } else if !addresses.is_empty() {
-                let (layout, mut splitter) = (plan.layout(bucket as usize), Splitter::default());
+                let layout = plan.layout(bucket as usize);
+                let mut splitter = Splitter::default();
                 let positions: Vec<_> = addresses.iter().map(|at| at.position()).collect();
                 plan.rows(bucket as usize, Some(&positions), |_, row| {
                     take(key_text(layout.key(layout.split(row, &mut splitter))));

@@ -33,11 +33,11 @@ pub(super) fn read<'r>(
     if rejected > 0 {
         tracing::warn!("rows whose key is all null are rejected: {rejected}, the first at {}", plan.locate(first));
     }
-    if plan::rows_in(&part_stats) == rejected && !plan.stamp.settings.allow_empty {
+    if plan::rows_in(&part_stats) == rejected && !plan.audit_values.settings.allow_empty {
         return Err(Error::failed(format!(
             "the snapshot of {} in {} has no usable rows, and would delete every record; if that is meant, set \
              `allow_empty=true`",
-            plan.stamp.date, plan.stamp.settings.source
+            plan.audit_values.date, plan.audit_values.settings.source
         )));
     }
     Ok((KeyedSnapshot { entries: builder.finish()?, rejected }, part_stats))
@@ -50,7 +50,9 @@ pub(super) fn fingerprint(
 ) -> Result<(Vec<PartStats>, RejectedRows)> {
     let rejected = Mutex::new(RejectedRows::NONE);
     let part_stats = plan.read(|part| {
-        let (layout, mut writer, rejected) = (plan.layout(part), builder.writer(), &rejected);
+        let layout = plan.layout(part);
+        let mut writer = builder.writer();
+        let rejected = &rejected;
         move |at: RowAddress, row: &[u8], scratch: &mut Scratch| {
             let Some(fingerprints) = layout.fingerprints(seed, row, scratch) else {
                 rejected.lock().add(1, at);
@@ -63,40 +65,45 @@ pub(super) fn fingerprint(
     Ok((part_stats, rejected.into_inner()))
 }
 
-/// Sets the snapshot against the `stored` versions. The entries of unchanged records go to `kept`.
+/// Compares the snapshot with the `stored` versions. The entries of unchanged records go to `kept`.
 pub(super) fn compare<'r>(
     plan: &LoadPlan<'_>,
     pool: &'r BucketPool<'r>,
     (snapshot, stored): (KeyedSnapshot<'r>, &dyn Bucketed),
     kept: Option<&IndexWriter<'_>>,
 ) -> Result<RowChanges<'r>> {
-    let (crew, new, deleted) = (plan.crew, BucketsBuilder::new(pool), BucketsBuilder::new(pool));
+    let runner = plan.runner;
+    let new = BucketsBuilder::new(pool);
+    let deleted = BucketsBuilder::new(pool);
     let rows = |bucket: usize| snapshot.entries.len(bucket as u64) as u64;
     let keyed: u64 = (0..KEY_BUCKETS).map(rows).sum();
-    let done = crew.context.metrics().begin_stage("comparing", "records", keyed);
-    let findings =
-        crew.map(KEY_BUCKETS, |task| {
-            let (bucket, mut new, mut deleted, mut open) = (task as u64, new.writer(), deleted.writer(), Vec::new());
-            let found =
-                classify::bucket((&snapshot.entries, stored), bucket, crew.worker_memory() / 2, |class, entry| {
-                    match class {
-                        ChangeType::Unchanged => {
-                            kept.map_or(Ok(()), |kept| kept.push(bucket, &mut open, &entry.to_bytes()))
-                        }
-                        ChangeType::Delete => deleted.push(entry.at.0 >> STRETCH_BITS, entry),
-                        ChangeType::Insert | ChangeType::Update => {
-                            new.push(entry.at.part() as u64, RowEntry { rank: class as u32, ..entry })
-                        }
-                    }
-                })?;
-            kept.map_or(Ok(()), |kept| kept.close(bucket, &mut open))?;
-            done.add(rows(task));
-            Ok(found)
-        })?;
-    let found = findings.into_iter().fold(Comparison::default(), Comparison::plus);
+    let done = runner.context.metrics().begin_stage("comparing", "records", keyed);
+    let comparisons = runner.map(KEY_BUCKETS, |task| {
+        let bucket = task as u64;
+        let mut new = new.writer();
+        let mut deleted = deleted.writer();
+        let mut open = Vec::new();
+        let emit = |class: ChangeType, entry: RowEntry| match class {
+            ChangeType::Unchanged => match kept {
+                Some(kept) => kept.push(bucket, &mut open, &entry.to_bytes()),
+                None => Ok(()),
+            },
+            ChangeType::Delete => deleted.push(entry.at.0 >> STRETCH_BITS, entry),
+            ChangeType::Insert | ChangeType::Update => {
+                new.push(entry.at.part() as u64, RowEntry { rank: class as u32, ..entry })
+            }
+        };
+        let found = classify::bucket((&snapshot.entries, stored), bucket, runner.worker_memory() / 2, emit)?;
+        if let Some(kept) = kept {
+            kept.close(bucket, &mut open)?;
+        }
+        done.add(rows(task));
+        Ok(found)
+    })?;
+    let found = comparisons.into_iter().fold(Comparison::default(), Comparison::plus);
     if let Some(first) = found.first_conflict {
         let what = format!("keys that occur in rows that differ: {}, one at {}", found.conflicts, plan.locate(first));
-        if plan.stamp.settings.fail_on_duplicate {
+        if plan.audit_values.settings.fail_on_duplicate {
             return Err(Error::failed(format!("{what}; mend the source, or set `on_duplicate=last`")));
         }
         tracing::warn!("{what}; the last row of each is taken");

@@ -15,7 +15,7 @@ pub(super) enum ChangeType {
 }
 
 impl ChangeType {
-    /// The class of a key, given its values in the snapshot and those of its live version.
+    /// The change type of a key, given its values in the snapshot and those of its live version.
     #[inline]
     fn of<T: PartialEq>(snapshot: Option<T>, live: Option<T>) -> Option<Self> {
         Some(match (snapshot, live) {
@@ -34,7 +34,7 @@ pub(super) struct Comparison {
     pub(super) counts: LoadCounts,
     /// Keys whose rows in the snapshot differ from one another.
     pub(super) conflicts: u64,
-    /// The last row of the first of them.
+    /// The lowest address among the last rows of those keys.
     pub(super) first_conflict: Option<RowAddress>,
 }
 
@@ -56,7 +56,7 @@ struct RowVersion {
     at: RowAddress,
 }
 
-/// The ranks of a snapshot's row: whether all rows of its key agree.
+/// The rank of a snapshot's row says whether all rows of its key agree.
 const AGREED: u32 = 1;
 const CONFLICTING: u32 = 2;
 
@@ -66,9 +66,9 @@ struct KeyVersions {
     old: RowVersion,
 }
 
-/// Gives each key of a bucket to `emit`, with its class and the entry of the row that stands for it:
-/// the snapshot's for an insert or an update, and else the table's. If the keys do not fit in `memory`,
-/// it takes several rounds.
+/// Gives each key of a bucket to `emit`, with its change type and an entry. For an insert or an update that is the
+/// snapshot's entry, and otherwise the table's. If the keys do not fit in `memory`, the bucket is read in several
+/// rounds.
 pub(super) fn bucket(
     (snapshot, stored): (&dyn Bucketed, &dyn Bucketed),
     bucket: u64,
@@ -83,14 +83,17 @@ pub(super) fn bucket(
         let is_due = |entry: &RowEntry| (entry.fingerprints.key[1] >> 32) as usize & (rounds - 1) == round;
         entries::visit(snapshot, bucket, |entry| {
             if is_due(&entry) {
-                let (new, values) = (&mut slot(&mut slots, entry.fingerprints.key).new, entry.fingerprints.values);
-                found.counts.duplicate += u64::from(new.rank != 0);
-                let rank = if new.rank != 0 && new.values != values { CONFLICTING } else { new.rank.max(AGREED) };
-                *new = if entry.at >= new.at {
-                    RowVersion { values, rank, at: entry.at }
-                } else {
-                    RowVersion { rank, ..*new }
-                };
+                let new = &mut slot(&mut slots, entry.fingerprints.key).new;
+                let values = entry.fingerprints.values;
+                let is_duplicate = new.rank != 0;
+                if is_duplicate {
+                    found.counts.duplicate += 1;
+                }
+                new.rank = if is_duplicate && new.values != values { CONFLICTING } else { new.rank.max(AGREED) };
+                if entry.at >= new.at {
+                    new.values = values;
+                    new.at = entry.at;
+                }
             }
         })?;
         entries::visit(stored, bucket, |entry| {
@@ -105,8 +108,9 @@ pub(super) fn bucket(
             if new.rank == CONFLICTING {
                 found = found.plus(Comparison { conflicts: 1, first_conflict: Some(new.at), ..Comparison::default() });
             }
-            let values = ((new.rank != 0).then_some(new.values), (old.rank % 2 == 1).then_some(old.values));
-            let Some(class) = ChangeType::of(values.0, values.1) else { continue };
+            let snapshot_values = (new.rank != 0).then_some(new.values);
+            let live_values = (old.rank % 2 == 1).then_some(old.values);
+            let Some(class) = ChangeType::of(snapshot_values, live_values) else { continue };
             let (count, RowVersion { values, rank, at }) = match class {
                 ChangeType::Insert => (&mut found.counts.insert, new),
                 ChangeType::Update => (&mut found.counts.update, new),
@@ -131,7 +135,7 @@ pub(super) struct RowChanges<'r> {
     pub(super) counts: LoadCounts,
     /// Inserts and updates, by the part of the snapshot. The rank of each is its [`ChangeType`].
     pub(super) new: Buckets<'r>,
-    /// By stretch.
+    /// Deletes, by the stretch of a stored file; see [`entries::STRETCH_BITS`].
     pub(super) deleted: Buckets<'r>,
 }
 
@@ -146,14 +150,14 @@ mod tests {
 
     use super::*;
     use crate::table_load::entries::{BucketPool, BucketsBuilder};
-    use crate::table_load::tasks::Crew;
+    use crate::table_load::tasks::TaskRunner;
 
     #[test]
     fn any_memory_and_any_order_give_the_classes_of_a_plain_map() {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         for (seed, memory) in [(1, 1 << 30), (2, 50_000), (3, 2000)] {
-            let (crew, mut rng) = (Crew::for_test(&runtime, memory), fastrand::Rng::with_seed(seed));
-            let pool = BucketPool::new(&crew);
+            let (runner, mut rng) = (TaskRunner::for_test(&runtime, memory), fastrand::Rng::with_seed(seed));
+            let pool = BucketPool::new(&runner);
             let [new, old] = [(); 2].map(|()| {
                 let entry = |at| RowEntry {
                     fingerprints: Fingerprints::of(seed, &rng.u16(..1500).to_le_bytes(), &[rng.u8(..2)]),

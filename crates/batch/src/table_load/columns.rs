@@ -93,7 +93,7 @@ pub(super) fn clean(heading: &str) -> String {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Evolution {
     pub added: Vec<String>,
-    /// These are kept, and not compared.
+    /// Columns that the snapshot lacks. They stay in the table, and are not compared.
     pub missing: Vec<String>,
     /// Name, old type and new type.
     pub retyped: Vec<[String; 3]>,
@@ -106,7 +106,8 @@ pub(super) fn evolve<'a>(
 ) -> (Vec<TableColumn>, Evolution) {
     let mut kinds: HashMap<&str, Option<ColumnType>> =
         table.iter().map(|it| (it.name.as_str(), Some(it.kind))).collect();
-    let (mut present, mut evolution) = (HashSet::new(), Evolution::default());
+    let mut present = HashSet::new();
+    let mut evolution = Evolution::default();
     for SourceField { name, kind } in fields.filter(|field| is_business(&field.name)) {
         let known = kinds.entry(name).or_insert_with(|| {
             evolution.added.push(name.clone());

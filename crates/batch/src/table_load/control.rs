@@ -25,16 +25,16 @@ const ROWS_PROCESSED: &str = "rowprocessed";
 /// The names that the date of a record has had.
 const DATES: [&str; 2] = ["filedate", "ctl_file_date"];
 
-/// More records than this are data, and not figures about it.
+/// The limit on records. A source with more is probably data that was named by mistake.
 const MAX_RECORDS: usize = 100_000;
 
-/// What stands in for an incoming record.
-pub(super) fn own_record(stamp: &AuditValues<'_>, filename: &str, read: u64) -> Vec<ControlField> {
+/// The control record of a load that has no incoming one.
+pub(super) fn own_record(audit_values: &AuditValues<'_>, filename: &str, read: u64) -> Vec<ControlField> {
     vec![
         ControlField::new(ROWS_PROCESSED, ColumnType::Long, read),
-        ControlField::new("filedate", ColumnType::Long, stamp.date),
+        ControlField::new("filedate", ColumnType::Long, audit_values.date),
         ControlField::new("filename", ColumnType::String, filename),
-        ControlField::new("dateload", ColumnType::Long, FileDate::of_time(stamp.now)),
+        ControlField::new("dateload", ColumnType::Long, FileDate::of_time(audit_values.now)),
     ]
 }
 
@@ -46,7 +46,7 @@ fn value_of<'a>(record: &'a [ControlField], name: &str) -> Option<&'a str> {
     record.iter().find(|figure| figure.is(name))?.value.as_deref()
 }
 
-/// Warns or fails, as `on_count_mismatch` has it.
+/// Warns or fails, according to `on_count_mismatch`.
 pub(super) fn mismatch(settings: &LoadSettings, what: impl Display) -> Result<()> {
     if settings.fail_on_mismatch {
         return Err(Error::failed(format!("{what}; to load it all the same, set `on_count_mismatch=warn`")));
@@ -64,9 +64,9 @@ pub(super) struct IncomingControl {
 impl IncomingControl {
     /// `own` is where the outgoing figures are.
     pub(super) fn read(env: &TableEnv, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
-        let options = ReadOptions { crew: &env.crew, dialect: CsvDialect::default(), keys: &[], untyped: &[] };
-        let (source, mut records) =
-            (LoadSource::open(options, &env.storage, place, own.as_slice(), PathHints::default())?, Vec::new());
+        let options = ReadOptions { runner: &env.runner, dialect: CsvDialect::default(), keys: &[], untyped: &[] };
+        let source = LoadSource::open(options, &env.storage, place, own.as_slice(), PathHints::default())?;
+        let mut records = Vec::new();
         for split in 0..source.splits.len() {
             let file = &source.files[source.splits[split].file];
             source.rows(split, |position, row| {
@@ -89,7 +89,8 @@ impl IncomingControl {
         Ok(Self { place: place.clone(), records })
     }
 
-    /// The records of one snapshot, merged. Those without a date count if it `is_only` new one of the run.
+    /// The records of one snapshot, merged. Records without a date count only with `is_only`, which says that this is
+    /// the run's only new snapshot.
     pub(super) fn of(
         &self,
         settings: &LoadSettings,
@@ -99,17 +100,21 @@ impl IncomingControl {
         let own = self.records.iter().filter(|(named, _)| named.map_or(is_only, |named| named == date));
         let own: Vec<_> = own.map(|(_, record)| record).collect();
         let Some(mut merged) = own.first().map(|first| first.to_vec()) else {
-            return mismatch(settings, format_args!("{} has no control record for {date}", self.place)).map(|()| None);
+            mismatch(settings, format_args!("{} has no control record for {date}", self.place))?;
+            return Ok(None);
         };
         let sum = own.iter().filter_map(|record| rows_processed(record)).reduce(u64::saturating_add);
-        if let (Some(sum), Some(figure), 2..) = (sum, merged.iter_mut().find(|it| it.is(ROWS_PROCESSED)), own.len()) {
+        if own.len() > 1
+            && let Some(sum) = sum
+            && let Some(figure) = merged.iter_mut().find(|it| it.is(ROWS_PROCESSED))
+        {
             *figure = ControlField::new(&figure.name, ColumnType::Long, sum.min(i64::MAX as u64));
         }
         Ok(Some(merged))
     }
 }
 
-/// A row's fields under the names that they are written with, but for those that the load counts itself.
+/// A row's fields under the names that they are written with, except for the counts that the load makes itself.
 fn record(file: &SourceFile, row: &[u8]) -> Vec<ControlField> {
     let mut splitter = Splitter::default();
     let cells = splitter.split(row, file.fields.len());
@@ -122,7 +127,8 @@ fn record(file: &SourceFile, row: &[u8]) -> Vec<ControlField> {
     figures.filter(|it| !it.name.is_empty() && counted.iter().all(|(name, _)| !it.is(name))).collect()
 }
 
-/// Writes a load's figures into `folder`, and says where. A file that is there stays unless it is to `replace` it.
+/// Writes a load's figures into `folder`, and returns the file's path. An existing file is kept unless `replace` is
+/// set.
 pub(super) fn write(env: &TableEnv, folder: &StoragePath, load: &Load, replace: bool) -> Result<String> {
     let name = format!("ctrl_{}_{}_{}.avro", env.name(), load.filedate, load.seq);
     let store = env.storage.store(folder)?;
@@ -132,7 +138,8 @@ pub(super) fn write(env: &TableEnv, folder: &StoragePath, load: &Load, replace: 
     }
     let bytes = avro(load).map_err(|cause| Error::caused(format_args!("cannot write {place}"), &*cause))?;
     store.sweep(&|draft| draft == name)?;
-    NewFile::begin(store, &name)?.finish(&bytes).map(|_| place)
+    NewFile::begin(store, &name)?.finish(&bytes)?;
+    Ok(place)
 }
 
 fn avro(load: &Load) -> Result<Vec<u8>, Box<dyn std::error::Error>> {

@@ -14,7 +14,7 @@ pub enum QueryEngine {
     Hive,
     Spark,
     Trino,
-    /// And every other that reads a Hive metastore's table through manifests.
+    /// Presto, and every other engine that reads a Hive metastore's table through manifests.
     Presto,
 }
 

@@ -1,4 +1,4 @@
-//! What stands for a row while rows are compared, and buckets of it that spill to disk.
+//! The small entries that stand for rows in a comparison, and buckets of entries that spill to disk.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -12,7 +12,7 @@ use systole_core::{Error, Result};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::row::BREAK;
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 
 /// Entries are compared in this many buckets, by key.
 pub(super) const KEY_BUCKETS: usize = 256;
@@ -78,7 +78,8 @@ impl Fingerprints {
     #[inline]
     pub(super) fn of(seed: u64, key: &[u8], values: &[u8]) -> Self {
         let end = values.iter().rposition(|byte| *byte != BREAK).map_or(0, |last| last + 1);
-        let (key, values) = (xxh3_128_with_seed(key, seed), xxh3_128_with_seed(&values[..end], seed));
+        let key = xxh3_128_with_seed(key, seed);
+        let values = xxh3_128_with_seed(&values[..end], seed);
         Self { key: [key as u64, (key >> 64) as u64], values: [0, 32, 64].map(|shift| (values >> shift) as u32) }
     }
 }
@@ -107,7 +108,8 @@ impl RowEntry {
     /// Little-endian, in the order of the fields. The index is stored in this form.
     #[inline]
     pub(super) fn to_bytes(self) -> [u8; Self::BYTES] {
-        let (Fingerprints { key, values }, mut bytes) = (self.fingerprints, [0; Self::BYTES]);
+        let Fingerprints { key, values } = self.fingerprints;
+        let mut bytes = [0; Self::BYTES];
         let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
         let words = [key[0], key[1], pair(values[0], values[1]), pair(values[2], self.rank), self.at.0];
         for (bytes, word) in bytes.as_chunks_mut::<8>().0.iter_mut().zip(words) {
@@ -130,9 +132,9 @@ impl RowEntry {
 
 /// The memory that the buckets of one load share, and the file for what does not fit.
 pub(super) struct BucketPool<'a> {
-    crew: &'a Crew,
+    runner: &'a TaskRunner,
     taken: AtomicUsize,
-    /// With its length.
+    /// The spill file, once there is one, and its length.
     file: Mutex<Option<(std::sync::Arc<File>, u64)>>,
 }
 
@@ -142,19 +144,19 @@ enum EntryBlock {
 }
 
 impl<'a> BucketPool<'a> {
-    pub(super) fn new(crew: &'a Crew) -> Self {
-        Self { crew, taken: 0.into(), file: Mutex::default() }
+    pub(super) fn new(runner: &'a TaskRunner) -> Self {
+        Self { runner, taken: 0.into(), file: Mutex::default() }
     }
 
-    /// Takes the bytes out of `open`.
+    /// Moves the bytes of `open` into a block, which is spilled if the memory is used up.
     fn keep(&self, open: &mut Vec<u8>) -> Result<EntryBlock> {
         let length = open.len();
-        let block = if self.taken.fetch_add(length, Relaxed) + length <= self.crew.bucket_memory() {
+        let block = if self.taken.fetch_add(length, Relaxed) + length <= self.runner.bucket_memory() {
             EntryBlock::Held(open.clone())
         } else {
             self.taken.fetch_sub(length, Relaxed);
             let (file, at) = self.reserve(length)?;
-            file.write_all_at(open, at).map_err(|cause| self.crew.cannot_spill(&cause))?;
+            file.write_all_at(open, at).map_err(|cause| self.runner.cannot_spill(&cause))?;
             EntryBlock::Spilled { at, length }
         };
         open.clear();
@@ -166,7 +168,7 @@ impl<'a> BucketPool<'a> {
         let mut known = self.file.lock();
         let (file, end) = match known.take() {
             Some(known) => known,
-            None => (self.crew.spill_file()?.into(), 0),
+            None => (self.runner.spill_file()?.into(), 0),
         };
         *known = Some((file.clone(), end + length as u64));
         Ok((file, end))
@@ -176,25 +178,28 @@ impl<'a> BucketPool<'a> {
 impl Drop for BucketPool<'_> {
     fn drop(&mut self) {
         let spilled = self.file.get_mut().as_ref().map_or(0, |(_, length)| *length);
-        self.crew.context.metrics().counter("spilled_bytes", "").add(spilled);
+        self.runner.context.metrics().counter("spilled_bytes", "").add(spilled);
     }
 }
 
 /// Entries that are not in a block yet, by bucket, and their number.
 #[derive(Default)]
-struct OpenBlocks(HashMap<u64, Vec<u8>>, usize);
+struct OpenBlocks {
+    by_bucket: HashMap<u64, Vec<u8>>,
+    entries: usize,
+}
 
 /// Numbered buckets that tasks are filling.
 pub(super) struct BucketsBuilder<'a> {
     pool: &'a BucketPool<'a>,
     blocks: Mutex<HashMap<u64, Vec<EntryBlock>>>,
-    /// Passed from task to task, so that blocks get full.
+    /// The open blocks of finished writers. The next writer continues them, so that blocks get full.
     idle: Mutex<Vec<OpenBlocks>>,
 }
 
-/// One task's way into the buckets.
-pub(super) struct BucketWriter<'a> {
-    of: &'a BucketsBuilder<'a>,
+/// Adds entries to the buckets, for one task.
+pub(super) struct EntryWriter<'a> {
+    builder: &'a BucketsBuilder<'a>,
     open: OpenBlocks,
 }
 
@@ -203,12 +208,14 @@ impl<'a> BucketsBuilder<'a> {
         Self { pool, blocks: Mutex::default(), idle: Mutex::default() }
     }
 
-    pub(super) fn writer(&self) -> BucketWriter<'_> {
-        BucketWriter { of: self, open: self.idle.lock().pop().unwrap_or_default() }
+    pub(super) fn writer(&self) -> EntryWriter<'_> {
+        EntryWriter { builder: self, open: self.idle.lock().pop().unwrap_or_default() }
     }
 
     pub(super) fn finish(self) -> Result<Buckets<'a>> {
-        std::mem::take(&mut *self.idle.lock()).into_iter().try_for_each(|open| self.close_all(open))?;
+        for open in std::mem::take(&mut *self.idle.lock()) {
+            self.close_all(open)?;
+        }
         Ok(Buckets { pool: self.pool, blocks: self.blocks.into_inner() })
     }
 
@@ -219,31 +226,35 @@ impl<'a> BucketsBuilder<'a> {
     }
 
     fn close_all(&self, open: OpenBlocks) -> Result<()> {
-        let mut filled = open.0.into_iter().filter(|(_, open)| !open.is_empty());
-        filled.try_for_each(|(bucket, mut open)| self.close(bucket, &mut open))
+        for (bucket, mut bytes) in open.by_bucket {
+            if !bytes.is_empty() {
+                self.close(bucket, &mut bytes)?;
+            }
+        }
+        Ok(())
     }
 }
 
-impl BucketWriter<'_> {
+impl EntryWriter<'_> {
     #[inline]
     pub(super) fn push(&mut self, bucket: u64, entry: RowEntry) -> Result<()> {
-        let open = self.open.0.entry(bucket).or_default();
+        let open = self.open.by_bucket.entry(bucket).or_default();
         open.extend_from_slice(&entry.to_bytes());
-        self.open.1 += 1;
+        self.open.entries += 1;
         if open.len() == BLOCK_BYTES {
-            self.open.1 -= BLOCK_BYTES / RowEntry::BYTES;
-            self.of.close(bucket, open)
-        } else if self.open.1 >= MAX_BUFFERED {
-            self.of.close_all(std::mem::take(&mut self.open))
+            self.open.entries -= BLOCK_BYTES / RowEntry::BYTES;
+            self.builder.close(bucket, open)
+        } else if self.open.entries >= MAX_BUFFERED {
+            self.builder.close_all(std::mem::take(&mut self.open))
         } else {
             Ok(())
         }
     }
 }
 
-impl Drop for BucketWriter<'_> {
+impl Drop for EntryWriter<'_> {
     fn drop(&mut self) {
-        self.of.idle.lock().push(std::mem::take(&mut self.open));
+        self.builder.idle.lock().push(std::mem::take(&mut self.open));
     }
 }
 
@@ -276,7 +287,7 @@ pub(super) struct Buckets<'a> {
 }
 
 impl Buckets<'_> {
-    /// Those that hold something, in order.
+    /// The numbers of the buckets that are not empty, in order.
     pub(super) fn numbers(&self) -> BTreeSet<u64> {
         self.blocks.keys().copied().collect()
     }
@@ -284,7 +295,9 @@ impl Buckets<'_> {
     /// The entries of some buckets, by address.
     pub(super) fn in_order(&self, buckets: &[u64]) -> Result<Vec<RowEntry>> {
         let mut entries = Vec::with_capacity(buckets.iter().map(|bucket| self.len(*bucket)).sum());
-        buckets.iter().try_for_each(|bucket| visit(self, *bucket, |entry| entries.push(entry)))?;
+        for bucket in buckets {
+            visit(self, *bucket, |entry| entries.push(entry))?;
+        }
         entries.sort_unstable_by_key(|entry| entry.at);
         Ok(entries)
     }

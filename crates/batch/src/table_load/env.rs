@@ -6,14 +6,14 @@ use systole_core::{Context, Result};
 use systole_sql::{Storage, StoragePath};
 
 use super::settings::TableTarget;
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 
-/// About what the program's own code takes of the limit.
+/// About how much of the memory limit the program's own code takes.
 const PROGRAM_MEMORY: usize = 40 << 20;
 
 /// Where a table lies, and what works on it.
 pub(super) struct TableEnv {
-    pub(super) crew: Crew,
+    pub(super) runner: TaskRunner,
     pub(super) storage: Storage,
     pub(super) place: StoragePath,
 }
@@ -25,8 +25,9 @@ impl TableEnv {
         let is_local = others.iter().chain([&place]).all(|it| matches!(it, StoragePath::Files(Location::Local(_))));
         let connectors = Connectors::new(context, region.as_deref(), machine.connector_memory(), machine.workers);
         let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
-        let crew = Crew { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };
-        Ok(Self { crew, storage: Storage::new(&connectors), place: place.clone() })
+        let runner =
+            TaskRunner { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };
+        Ok(Self { runner, storage: Storage::new(&connectors), place: place.clone() })
     }
 
     /// The name of the table's folder.

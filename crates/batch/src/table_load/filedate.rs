@@ -49,7 +49,8 @@ impl FileDate {
     pub(super) fn all_in(name: &str) -> BTreeSet<Self> {
         let name = UUID.replace_all(name, "_").replace("/month=", "=").replace("/day=", "=");
         let is_mark = |it: char| !it.is_ascii_digit();
-        let (numbers, marks): (Vec<_>, Vec<_>) = (name.split(is_mark).collect(), name.matches(is_mark).collect());
+        let numbers: Vec<_> = name.split(is_mark).collect();
+        let marks: Vec<_> = name.matches(is_mark).collect();
         let whole = numbers.iter().filter(|it| [8, 12, 14, 17].contains(&it.len())).map(|it| it[..8].to_owned());
         let parted = numbers.windows(3).enumerate().filter_map(|(at, parts)| {
             let [year, month, day] = parts else { return None };

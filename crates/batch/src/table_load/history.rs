@@ -1,4 +1,5 @@
-//! The record of every load. It lies beside the Delta log, so it outlasts that log's clean-up.
+//! The load history, which records every load in files named `ledger-*.json`. It lies beside the Delta log, so it
+//! outlasts that log's clean-up.
 //!
 //! Each commit writes a page with the latest loads, which names the full pages before it.
 
@@ -16,10 +17,11 @@ use super::kind::ColumnType;
 /// A page is full with this many loads.
 const PAGE: usize = 64;
 
-/// Version 0 took no columns from folders, and read most of Avro's logical types as their underlying types.
+/// The version of the rules for reading source files. Version 0 took no columns from folders, and read most of Avro's
+/// logical types as their underlying types.
 pub(super) const READER: u32 = 1;
 
-/// What became of a snapshot's rows. `read` is the sum of the others but `delete`.
+/// What became of a snapshot's rows. `read` is the sum of all other counts except `delete`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LoadCounts {
     pub read: u64,
@@ -32,7 +34,7 @@ pub struct LoadCounts {
 }
 
 impl LoadCounts {
-    /// Under their names in the control figures.
+    /// The counts under their names in the control figures.
     pub fn named(&self) -> [(&'static str, u64); 7] {
         [
             ("READ_COUNT", self.read),
@@ -70,7 +72,7 @@ impl Add for LoadCounts {
 pub struct Load {
     pub seq: u64,
     pub filedate: FileDate,
-    /// That of its first row.
+    /// The `filename` of its first row.
     pub filename: String,
     /// See [`super::source::SourceSnapshot::digest`].
     pub(super) digest: String,
@@ -108,7 +110,7 @@ struct HistoryPage {
 
 #[derive(Clone, Default)]
 pub(super) struct LoadHistory {
-    /// In order. The first has the number 1.
+    /// The loads in order. The first has the number 1.
     pub(super) loads: Vec<Load>,
     /// The key of each page, and the number of loads before it.
     pages: Vec<(String, usize)>,
@@ -122,7 +124,8 @@ impl LoadHistory {
             let bytes = store.get(key)?.ok_or_else(|| Error::failed(format!("{action}: it is missing")))?;
             serde_json::from_slice::<HistoryPage>(&bytes).map_err(|cause| Error::caused(action, &cause))
         };
-        let (mut history, latest) = (Self::default(), page(last)?);
+        let mut history = Self::default();
+        let latest = page(last)?;
         for key in &latest.earlier {
             history.add_page(key, page(key)?.loads);
         }
@@ -135,8 +138,8 @@ impl LoadHistory {
         self.pages.last().map_or("", |(key, _)| key)
     }
 
-    /// Those of the table's `columns` that the first reader made. Their values keep the text that it gave them, or
-    /// else every record would be updated.
+    /// Those of the table's `columns` that were added under reader version 0. Their values keep the text that it gave
+    /// them, because a different text would update every record.
     pub(super) fn columns_of_first_reader(&self, columns: &[TableColumn]) -> Vec<String> {
         if !self.loads.first().is_some_and(Load::is_of_first_reader) {
             return Vec::new();
@@ -151,7 +154,7 @@ impl LoadHistory {
         self.loads.extend(loads);
     }
 
-    /// Takes more loads, and gives the page that is to be stored under `key`.
+    /// Appends loads, and returns the page that is to be stored under `key`.
     pub(super) fn append(&mut self, key: &str, loads: &[Load]) -> Result<Vec<u8>> {
         let count = self.loads.len();
         let first = self.pages.pop_if(|(_, first)| count - *first < PAGE).map_or(count, |(_, first)| first);
@@ -169,12 +172,12 @@ mod tests {
     use systole_connectors::Connectors;
 
     use super::*;
-    use crate::table_load::tasks::Crew;
+    use crate::table_load::tasks::TaskRunner;
 
     #[test]
     fn pages_stay_small_and_lose_no_load() {
         let (runtime, folder) = (tokio::runtime::Runtime::new().unwrap(), tempfile::tempdir().unwrap());
-        let connectors = Connectors::new(&Crew::for_test(&runtime, 0).context, None, 0, 1);
+        let connectors = Connectors::new(&TaskRunner::for_test(&runtime, 0).context, None, 0, 1);
         let store = connectors.store(&Location::Local(folder.path().into())).unwrap();
         let mut history = LoadHistory::default();
         for seq in 1..=2 * PAGE as u64 + 5 {

@@ -18,8 +18,8 @@ use super::settings::{LoadMode, LoadSettings};
 use super::source::{LoadSource, SourceFile, SourceSnapshot};
 use super::table::{HistoryTable, Revision};
 
-/// The names that a later version of the Spark job has for audit columns. Those without a new name
-/// follow from the date.
+/// The names that a later version of the Spark job has for audit columns. The partition columns among them are derived
+/// from the date again.
 const RENAMED: [(&str, &str); 6] = [
     ("ctl_file_date", FILEDATE),
     ("ctl_file_name", "filename"),
@@ -29,7 +29,7 @@ const RENAMED: [(&str, &str); 6] = [
     ("ctl_day", "day"),
 ];
 
-/// In the order of their counts.
+/// The values of `transaction_status`. Counts are kept in this order.
 const STATUSES: [&str; 4] = ["full", "insert", "update", "delete"];
 
 /// The stored hash is checked in this many rows of each split.
@@ -46,7 +46,7 @@ pub(super) fn has_under_other_name(file: &SourceFile, settings: &LoadSettings, n
     other_names(settings).any(|(old, new)| new == name && file.position(old).is_some())
 }
 
-/// Gives the audit columns their names in the table, once the source's own columns have made way.
+/// Gives the audit columns their names in the table. Call it after the source's own columns have been renamed.
 pub(super) fn rename(source: &mut LoadSource, settings: &LoadSettings) {
     for file in &mut source.files {
         for (old, new) in other_names(settings) {
@@ -57,27 +57,31 @@ pub(super) fn rename(source: &mut LoadSource, settings: &LoadSettings) {
     }
 }
 
-/// `writes` is false in a dry run.
+/// Makes one revision of all snapshots. `writes` is false in a dry run.
 pub(super) fn prepare<'a>(
     (table, attempt): (&HistoryTable<'_>, &CommitAttempt<'_>),
     snapshots: &[SourceSnapshot<'_>],
-    stamp: impl Fn(&SourceSnapshot<'_>, u64) -> AuditValues<'a>,
+    audit_values: impl Fn(&SourceSnapshot<'_>, u64) -> AuditValues<'a>,
     writes: bool,
 ) -> Result<Revision> {
     // Every file gets the types that the table ends with.
     let fields = snapshots.first().into_iter().flat_map(|it| &it.source.files).flat_map(|file| &file.fields);
     let (columns, _) = columns::evolve(&[], fields);
     let mut revision = Revision { columns, added: Vec::new(), removed: Vec::new(), loads: Vec::new() };
-    let odd_hash = Mutex::new(None);
+    let first_hash_mismatch = Mutex::new(None);
     for (snapshot, seq) in snapshots.iter().zip(1..) {
-        let plan = LoadPlan::new(&table.env.crew, &table.rules, &revision.columns, snapshot, stamp(snapshot, seq));
-        let (plan, counts, odd_hash) = (&plan, &STATUSES.map(|_| AtomicU64::new(0)), &odd_hash);
+        let plan =
+            LoadPlan::new(&table.env.runner, &table.rules, &revision.columns, snapshot, audit_values(snapshot, seq));
+        let plan = &plan;
+        let counts = &STATUSES.map(|_| AtomicU64::new(0));
+        let first_hash_mismatch = &first_hash_mismatch;
         let cell_of_status = |part: usize| snapshot.source.files[snapshot.file(part)].position(STATUS);
         let status_cells: Vec<_> = (0..snapshot.splits.len()).map(cell_of_status).collect();
         let status_of = |part: usize, cells: Cells<'_>| status(table.rules.mode, cells.at(status_cells[part]));
         let hash_at = columns::audit_position(plan.columns.len(), HASH);
         let part_stats = plan.read(|part| {
-            let (layout, mut seen) = (plan.layout(part), 0);
+            let layout = plan.layout(part);
+            let mut seen = 0;
             move |at: RowAddress, row: &[u8], scratch: &mut Scratch| {
                 let cells = layout.split(row, &mut scratch.splitter);
                 let status = status_of(part, cells)
@@ -86,7 +90,7 @@ pub(super) fn prepare<'a>(
                 seen += 1;
                 let stored = layout.value(Some(cells), hash_at);
                 if seen <= SAMPLE && !stored.is_empty() && layout.hash(cells).is_some_and(|own| own != *stored) {
-                    odd_hash.lock().get_or_insert_with(|| plan.locate(at));
+                    first_hash_mismatch.lock().get_or_insert_with(|| plan.locate(at));
                 }
                 Ok(())
             }
@@ -105,13 +109,16 @@ pub(super) fn prepare<'a>(
         };
         revision.loads.push(plan.record(&attempt.tag, &part_stats, counts));
     }
-    if let Some(place) = odd_hash.into_inner() {
+    if let Some(place) = first_hash_mismatch.into_inner() {
         tracing::warn!(
             "the hash_id of {place} is not the one that `keys` and `hash` give. It is kept, but check both: the table \
              follows records by `keys`"
         );
     }
-    snapshots.first().map_or(Ok(()), |snapshot| snapshot.source.confirm_unchanged()).map(|()| revision)
+    if let Some(snapshot) = snapshots.first() {
+        snapshot.source.confirm_unchanged()?;
+    }
+    Ok(revision)
 }
 
 /// Which of [`STATUSES`] a cell holds.

@@ -1,7 +1,7 @@
-//! The entries of a table's live records, so that a load need not read the history.
+//! The entries of a table's live records, so that a load need not read every stored row.
 //!
-//! Each load writes all of them anew, and so costs the same however many came before. The index is only
-//! a short cut: one that is missing, or does not fit the table or the snapshot, is made again from stored rows.
+//! Each load writes all of them anew, and so costs the same however many came before. The index is only a cache: one
+//! that is missing, or does not fit the table or the snapshot, is made again from stored rows.
 //!
 //! It is two files of blocks of entries: the records that the load left unchanged, and those that it
 //! added. The second ends with a [`Footer`] as JSON, and then its length and checksum, little-endian.
@@ -69,7 +69,10 @@ struct Footer {
 }
 
 /// One of the two files, with all its bytes if it is small.
-struct IndexFile(Object, Option<Vec<u8>>);
+struct IndexFile {
+    object: Object,
+    bytes: Option<Vec<u8>>,
+}
 
 pub(super) struct KeyIndex {
     store: Arc<dyn Store>,
@@ -78,8 +81,8 @@ pub(super) struct KeyIndex {
     blocks: Vec<IndexBlock>,
     pub(super) seed: u64,
     /// Whether it has fingerprints of the columns to be compared. If not, it still knows where the live rows are.
-    pub(super) is_of_compared: bool,
-    /// The table's, in the order that addresses count them.
+    pub(super) has_compared_columns: bool,
+    /// The table's data files, in the order that addresses count them.
     pub(super) files: Vec<DataFile>,
 }
 
@@ -98,16 +101,17 @@ impl KeyIndex {
                 return Ok(None);
             };
             let bytes = (object.size <= SMALL_FILE).then(|| store.read_range(object, 0..object.size)).transpose()?;
-            Ok::<_, Error>(Some(IndexFile(object.clone(), bytes)))
+            Ok::<_, Error>(Some(IndexFile { object: object.clone(), bytes }))
         };
-        let (kept, Some(added)) = (part(Half::Kept)?, part(Half::Added)?) else { return Ok(None) };
+        let kept = part(Half::Kept)?;
+        let Some(added) = part(Half::Added)? else { return Ok(None) };
         let Some(footer) = added.footer(&*store)?.filter(|footer| footer.version == VERSION) else { return Ok(None) };
 
         // A new column is null in every stored row, and nulls at the end change no fingerprint.
         let known = compared.iter().map(|column| &column.name).filter(|name| !evolution.added.contains(name));
         let by_path: BTreeMap<_, _> = table.files.iter().map(|file| (&file.path, file)).collect();
         let files: Vec<_> = footer.files.iter().filter_map(|path| by_path.get(path).copied().cloned()).collect();
-        let is_of_compared = known.eq(&footer.compared);
+        let has_compared_columns = known.eq(&footer.compared);
         let fits = files.len() == footer.files.len() && files.len() == table.files.len();
         let is_whole = kept.is_some() || footer.blocks.iter().all(|block| block.half == Half::Added);
         Ok((fits && is_whole).then_some(Self {
@@ -116,7 +120,7 @@ impl KeyIndex {
             added,
             blocks: footer.blocks,
             seed: footer.seed,
-            is_of_compared,
+            has_compared_columns,
             files,
         }))
     }
@@ -128,17 +132,17 @@ impl KeyIndex {
 }
 
 impl IndexFile {
-    /// None if they are not all there.
+    /// None if the range reaches past the end of the file.
     fn read(&self, store: &dyn Store, start: u64, length: u64) -> Result<Option<Vec<u8>>> {
-        let Some(end) = start.checked_add(length).filter(|end| *end <= self.0.size) else { return Ok(None) };
-        match &self.1 {
+        let Some(end) = start.checked_add(length).filter(|end| *end <= self.object.size) else { return Ok(None) };
+        match &self.bytes {
             Some(bytes) => Ok(Some(bytes[start as usize..end as usize].to_vec())),
-            None => store.read_range(&self.0, start..end).map(Some),
+            None => store.read_range(&self.object, start..end).map(Some),
         }
     }
 
     fn footer(&self, store: &dyn Store) -> Result<Option<Footer>> {
-        let end = self.0.size.saturating_sub(16);
+        let end = self.object.size.saturating_sub(16);
         let Some(trailer) = self.read(store, end, 16)? else { return Ok(None) };
         let [length, checksum] = [0, 1].map(|at| u64::from_le_bytes(trailer.as_chunks().0[at]));
         let Some(start) = end.checked_sub(length) else { return Ok(None) };
@@ -154,19 +158,24 @@ impl Bucketed for KeyIndex {
 
     fn blocks(&self, bucket: u64, visit: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         for block in self.blocks_of(bucket) {
-            let part = self.kept.as_ref().filter(|_| block.half == Half::Kept).unwrap_or(&self.added);
-            let bytes = part.read(&*self.store, block.start, block.length)?;
-            visit(&bytes.filter(|bytes| xxh3_64(bytes) == block.checksum).ok_or_else(|| {
-                let place = self.store.locate(&part.0.key);
-                Error::failed(format!("cannot read {place}: it is damaged; remove it, and the load does without"))
-            })?)?;
+            let file = match &self.kept {
+                Some(kept) if block.half == Half::Kept => kept,
+                _ => &self.added,
+            };
+            let bytes = file.read(&*self.store, block.start, block.length)?;
+            let Some(bytes) = bytes.filter(|bytes| xxh3_64(bytes) == block.checksum) else {
+                let place = self.store.locate(&file.object.key);
+                let message = format!("cannot read {place}: it is damaged; remove it, and the load does without");
+                return Err(Error::failed(message));
+            };
+            visit(&bytes)?;
         }
         Ok(())
     }
 }
 
-/// An entry for each row that the `old` index has, or else for every stored version, by key. A row whose key is all
-/// null is of no record.
+/// An entry for each row that the `old` index has, or else for every stored version, by key. Rows whose key is all null
+/// are left out.
 pub(super) fn rebuild<'r>(
     stored: StoredFiles<'_>,
     old: Option<&KeyIndex>,
@@ -175,15 +184,15 @@ pub(super) fn rebuild<'r>(
     seed: u64,
 ) -> Result<Buckets<'r>> {
     let keys = stored.table.key_columns(compared);
-    let columns = [
-        compared,
-        &keys,
-        &[TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)],
-    ]
-    .concat();
-    let (crew, builder, seq_at) = (&stored.table.env.crew, BucketsBuilder::new(pool), compared.len() + keys.len());
+    let version = [TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)];
+    let columns = [compared, &keys, &version].concat();
+    let runner = &stored.table.env.runner;
+    let builder = BucketsBuilder::new(pool);
+    let seq_at = compared.len() + keys.len();
     let enter = || {
-        let (mut writer, mut key, mut values) = (builder.writer(), Vec::new(), Vec::new());
+        let mut writer = builder.writer();
+        let mut key = Vec::new();
+        let mut values = Vec::new();
         move |at: RowAddress, row: StoredRow<'_>| {
             row::join(&mut key, row.cells(compared.len()..seq_at));
             if key.iter().all(|byte| *byte == BREAK) {
@@ -200,7 +209,7 @@ pub(super) fn rebuild<'r>(
         return builder.finish();
     };
     let live = BucketsBuilder::new(pool);
-    crew.map(KEY_BUCKETS, |bucket| {
+    runner.map(KEY_BUCKETS, |bucket| {
         let mut writer = live.writer();
         old.blocks(bucket as u64, &mut |block| {
             entries::of_block(block).try_for_each(|entry| writer.push(entry.at.0 >> STRETCH_BITS, entry))
@@ -209,10 +218,12 @@ pub(super) fn rebuild<'r>(
     let live = live.finish()?;
     let stretches = Vec::from_iter(live.numbers());
     let rows = stretches.iter().map(|stretch| live.len(*stretch) as u64).sum();
-    let done = crew.context.metrics().begin_stage("indexing", "records", rows);
-    crew.map(stretches.len(), |task| {
+    let done = runner.context.metrics().begin_stage("indexing", "records", rows);
+    runner.map(stretches.len(), |task| {
         let addresses: Vec<_> = live.in_order(&[stretches[task]])?.iter().map(|entry| entry.at).collect();
-        stored.fetch(&addresses, &columns, enter()).map(|()| done.add(addresses.len() as u64))
+        stored.fetch(&addresses, &columns, enter())?;
+        done.add(addresses.len() as u64);
+        Ok(())
     })?;
     builder.finish()
 }
@@ -246,7 +257,9 @@ impl<'a> IndexWriter<'a> {
         let known = slot.take().map_or_else(|| self.begin(), Ok)?;
         let file = slot.insert(known);
         blocks.push(IndexBlock { half: self.half, bucket, start: file.size, length: open.len() as u64, checksum });
-        file.put(open).map(|()| open.clear())
+        file.put(open)?;
+        open.clear();
+        Ok(())
     }
 
     fn begin(&self) -> Result<NewFile> {
@@ -256,7 +269,10 @@ impl<'a> IndexWriter<'a> {
     /// Ends the file of the records that are kept.
     pub(super) fn finish(self) -> Result<Vec<IndexBlock>> {
         let (file, blocks) = self.state.into_inner();
-        file.map(|file| file.finish(&[])).transpose().map(|_| blocks)
+        if let Some(file) = file {
+            file.finish(&[])?;
+        }
+        Ok(blocks)
     }
 }
 
@@ -267,7 +283,8 @@ pub(super) fn complete<'f>(
     (seed, compared): (u64, &[TableColumn]),
     files: impl Iterator<Item = &'f DataFile>,
 ) -> Result<()> {
-    let (writer, mut open) = (IndexWriter::new(attempt, Half::Added), Vec::new());
+    let writer = IndexWriter::new(attempt, Half::Added);
+    let mut open = Vec::new();
     for bucket in 0..KEY_BUCKETS as u64 {
         added.blocks(bucket, &mut |entries| writer.push(bucket, &mut open, entries))?;
         writer.close(bucket, &mut open)?;
@@ -286,13 +303,13 @@ pub(super) fn complete<'f>(
 mod tests {
     use super::*;
     use crate::table_load::history::LoadHistory;
-    use crate::table_load::tasks::Crew;
+    use crate::table_load::tasks::TaskRunner;
 
-    /// The input is taken for a page of the ledger, for an index, and for a footer whose checksum fits.
+    /// The input is taken for a page of the load history, for an index, and for a footer whose checksum fits.
     #[test]
     fn fuzz_indexes_and_ledgers() {
         let (runtime, folder) = (tokio::runtime::Runtime::new().unwrap(), tempfile::tempdir().unwrap());
-        let connectors = systole_connectors::Connectors::new(&Crew::for_test(&runtime, 0).context, None, 0, 1);
+        let connectors = systole_connectors::Connectors::new(&TaskRunner::for_test(&runtime, 0).context, None, 0, 1);
         let store = connectors.store(&systole_config::endpoint::Location::Local(folder.path().into())).unwrap();
         let file = |name: &str| systole_testkit::fuzz::file(&format!("tests/fixtures/table-v1/{OWN_FOLDER}/{name}"));
         let index = file("index-000002-ca6d7462c34b456c-added.bin");
@@ -301,10 +318,10 @@ mod tests {
             let framed = [bytes, &bytes.len().to_le_bytes(), &xxh3_64(bytes).to_le_bytes()].concat();
             for bytes in [framed, bytes.to_vec()] {
                 std::fs::write(folder.path().join("file"), &bytes).unwrap();
-                let added = IndexFile(store.list("").unwrap().remove(0), Some(bytes));
+                let added = IndexFile { object: store.list("").unwrap().remove(0), bytes: Some(bytes) };
                 let Some(Footer { blocks, seed, .. }) = added.footer(&*store).unwrap() else { continue };
                 let (store, files) = (store.clone(), Vec::new());
-                let index = KeyIndex { store, kept: None, added, blocks, seed, is_of_compared: true, files };
+                let index = KeyIndex { store, kept: None, added, blocks, seed, has_compared_columns: true, files };
                 for bucket in index.blocks.iter().map(|block| block.bucket) {
                     let mut count = 0;
                     assert!(entries::visit(&index, bucket, |_| count += 1).is_err() || count <= index.len(bucket));

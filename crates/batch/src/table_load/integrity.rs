@@ -1,7 +1,7 @@
 //! Checks that a table still holds all that its loads have committed.
 //!
-//! If the latest commit is lost, a [`CommitReceipt`] is ahead of the ledger. If an earlier one is lost, the ledger has its
-//! load but the partition lacks its rows. Compaction, checkpoints and vacuum change neither.
+//! If the latest commit is lost, a [`CommitReceipt`] is ahead of the load history. If an earlier one is lost, the
+//! history has its load but the partition lacks its rows. Compaction, checkpoints and vacuum change neither.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,10 +24,10 @@ pub(super) type RowCounts = BTreeMap<String, u64>;
 pub(super) struct Inspection {
     /// The latest receipt, unless there is none that continues the table's loads.
     pub(super) receipt: Option<CommitReceipt>,
-    /// The ledger, with any loads that the Delta log has lost.
+    /// The load history, with any loads that the Delta log has lost.
     pub(super) history: LoadHistory,
     pub(super) expected: RowCounts,
-    /// None if the table is whole.
+    /// None if the table is intact.
     pub(super) damage: Option<String>,
 }
 
@@ -46,8 +46,8 @@ pub(super) fn inspect<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result
     Inspection::of(&table).map(|inspection| (table, inspection))
 }
 
-/// Opens a table that is to be written, and fails unless it is whole.
-pub(super) fn open_whole<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
+/// Opens a table that is to be written, and fails unless it is intact.
+pub(super) fn open_intact<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
     let (mut table, inspection) = inspect(open)?;
     if let Some(damage) = &inspection.damage {
         return Err(Error::failed(describe(&table, damage)));
@@ -56,7 +56,7 @@ pub(super) fn open_whole<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Res
     Ok(table)
 }
 
-/// Opens a table that is only read, and warns unless it is whole.
+/// Opens a table that is only read, and warns unless it is intact.
 pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
     let (table, inspection) = inspect(open)?;
     if let Some(damage) = &inspection.damage {

@@ -48,7 +48,7 @@ const NAMES: [(ColumnType, &str); 8] = [
 ];
 
 impl ColumnType {
-    /// The type of a column that has held both.
+    /// The type of a column that has held values of both types.
     pub(super) fn merge(self, other: Self) -> Self {
         match (self, other) {
             _ if self == other => self,
@@ -87,7 +87,7 @@ impl ColumnType {
         if self == Self::String { Ok(Arc::new(texts)) } else { cast(&texts, &self.data_type()) }
     }
 
-    /// The texts of stored values, in a column that has this type by now.
+    /// The texts of stored values, in a column that may since have been widened to this type.
     pub(super) fn texts(self, values: &dyn Array) -> Result<StringArray, ArrowError> {
         match values.data_type() {
             DataType::Float32 if self != Self::Double => each::<Float32Type>(values, write_float),
@@ -121,7 +121,9 @@ impl ColumnType {
         if let Self::Decimal(_, wider_scale) = self
             && wider_scale > scale
         {
-            out.extend((scale == 0).then_some(b'.'));
+            if scale == 0 {
+                out.push(b'.');
+            }
             out.extend((scale..wider_scale).map(|_| b'0'));
         }
         Ok(())
@@ -151,11 +153,12 @@ fn each<T: ArrowPrimitiveType>(
     values: &dyn Array,
     write: impl Fn(&mut Vec<u8>, T::Native) -> Result<(), ValueError>,
 ) -> Result<StringArray, ArrowError> {
-    let (mut texts, mut text) = (StringBuilder::new(), Vec::new());
+    let mut texts = StringBuilder::new();
+    let mut text = Vec::new();
     for value in values.as_primitive::<T>() {
         text.clear();
         let written = value.map(|value| write(&mut text, value)).transpose();
-        let written = written.map_err(|unfit| ArrowError::CastError(unfit.into()))?;
+        let written = written.map_err(|cause| ArrowError::CastError(cause.into()))?;
         texts.append_option(written.map(|()| String::from_utf8_lossy(&text)));
     }
     Ok(texts.finish())

@@ -1,4 +1,4 @@
-//! Where the rows of one source file have the table's columns.
+//! Maps the cells of one source file to the table's columns.
 
 use systole_core::Result;
 
@@ -29,7 +29,10 @@ impl AuditValues<'_> {
 }
 
 /// A column's cell in the file, and what stands in if there is none or it is null.
-struct ColumnSource(Option<usize>, Vec<u8>);
+struct ColumnSource {
+    cell: Option<usize>,
+    fallback: Vec<u8>,
+}
 
 pub(super) struct RowLayout {
     /// The cells whose floats become doubles.
@@ -38,7 +41,7 @@ pub(super) struct RowLayout {
     rescaled: Vec<(usize, usize)>,
     /// The cell of `timestamp`, if its type does not make it a whole number.
     pub(super) unchecked_timestamp: Option<usize>,
-    /// Of the business and the audit columns.
+    /// Where each business and audit column gets its value.
     slots: Vec<ColumnSource>,
     recipe: Recipe,
     /// The key's slots, in the recipe's order.
@@ -67,24 +70,25 @@ impl RowLayout {
         rules: &TableRules,
         columns: &[TableColumn],
         compared: &[TableColumn],
-        stamp: &AuditValues<'_>,
+        audit_values: &AuditValues<'_>,
     ) -> Self {
         let slot = |column: &TableColumn| {
             let name_of_column = column.name.as_str();
             let is_read = columns::is_business(name_of_column)
                 || (FROM_SOURCE.contains(&name_of_column) && name_of_column != FILEDATE)
-                || (stamp.is_import && [HASH, LOADED_AT].contains(&name_of_column));
+                || (audit_values.is_import && [HASH, LOADED_AT].contains(&name_of_column));
             let fallback = match name_of_column {
-                FILEDATE => Some(stamp.date.to_string()),
+                FILEDATE => Some(audit_values.date.to_string()),
                 "filename" => Some(name.to_owned()),
-                "sourceid" => stamp.settings.source_id.clone(),
-                "datasetname" => stamp.settings.dataset.clone(),
-                TIMESTAMP if !stamp.is_import => Some(FileDate::of_time(stamp.now).to_string()),
-                LOADED_AT => Some(stamp.time()),
-                LOAD_SEQ => Some(stamp.seq.to_string()),
+                "sourceid" => audit_values.settings.source_id.clone(),
+                "datasetname" => audit_values.settings.dataset.clone(),
+                TIMESTAMP if !audit_values.is_import => Some(FileDate::of_time(audit_values.now).to_string()),
+                LOADED_AT => Some(audit_values.time()),
+                LOAD_SEQ => Some(audit_values.seq.to_string()),
                 _ => None,
             };
-            ColumnSource(file.position(name_of_column).filter(|_| is_read), fallback.unwrap_or_default().into_bytes())
+            let cell = if is_read { file.position(name_of_column) } else { None };
+            ColumnSource { cell, fallback: fallback.unwrap_or_default().into_bytes() }
         };
         let mut hashed: Vec<_> =
             rules.keys.iter().filter_map(|key| columns.iter().position(|it| it.name == *key)).collect();
@@ -104,7 +108,8 @@ impl RowLayout {
         let compared: Vec<_> = compared.iter().map(|column| file.position(&column.name)).collect();
         let is_in_order = compared.iter().enumerate().all(|(index, cell)| *cell == Some(index));
         let is_whole = is_in_order && compared.len() == file.fields.len();
-        let needed = if is_whole { &keys } else { &compared }.iter().flatten().max().map_or(0, |last| last + 1);
+        let needed_cells = if is_whole { &keys } else { &compared };
+        let needed = needed_cells.iter().flatten().max().map_or(0, |last| last + 1);
         Self {
             wide: file.fields.iter().map(|field| is_double(&field.name)).collect(),
             rescaled: rescaled.collect(),
@@ -168,7 +173,7 @@ impl RowLayout {
     /// The value of a column in a row, or in a file without rows.
     #[inline]
     pub(super) fn value<'a>(&'a self, cells: Option<Cells<'a>>, column: usize) -> &'a [u8] {
-        let ColumnSource(cell, fallback) = &self.slots[column];
+        let ColumnSource { cell, fallback } = &self.slots[column];
         let value = cells.map_or(row::NULL, |cells| cells.at(*cell));
         if value.is_empty() { fallback } else { value }
     }

@@ -42,19 +42,22 @@ struct PendingLoad<'a> {
 pub(super) fn prepare(
     (table, attempt): (&HistoryTable<'_>, &CommitAttempt<'_>),
     (snapshot, incoming): (&SourceSnapshot<'_>, Option<&[ControlField]>),
-    stamp: AuditValues<'_>,
+    audit_values: AuditValues<'_>,
     (writes, cluster): (Writes, Option<&ClusterClient>),
     examples: &mut Examples,
 ) -> Result<Revision> {
     let latest = table.history.loads.iter().map(|load| load.filedate).max();
-    if let Some(latest) = latest.filter(|latest| table.rules.mode == LoadMode::Delta && snapshot.date < *latest) {
+    if table.rules.mode == LoadMode::Delta
+        && let Some(latest) = latest
+        && snapshot.date < latest
+    {
         return Err(Error::failed(format!(
             "the snapshot of {} is older than the table's latest, of {latest}, and is not one that was loaded before; \
              a delta load cannot go back",
             snapshot.date
         )));
     }
-    let mut plan = LoadPlan::new(&table.env.crew, &table.rules, &table.columns, snapshot, stamp);
+    let mut plan = LoadPlan::new(&table.env.runner, &table.rules, &table.columns, snapshot, audit_values);
     plan.cluster = cluster;
     let work = PendingLoad { table, attempt, plan, incoming, writes };
     let (part_stats, counts, added) =
@@ -88,23 +91,26 @@ impl PendingLoad<'_> {
 
     fn delta(&self, examples: &mut Examples) -> Result<(Vec<PartStats>, LoadCounts, Files)> {
         let Self { table, attempt, ref plan, writes, .. } = *self;
-        let (pool, index) = (BucketPool::new(plan.crew), KeyIndex::open(table, &plan.compared, &plan.evolution)?);
+        let pool = BucketPool::new(plan.runner);
+        let index = KeyIndex::open(table, &plan.compared, &plan.evolution)?;
         let seed = index.as_ref().map_or_else(|| fastrand::u64(..), |index| index.seed);
         let (snapshot, part_stats) = changes::read(plan, &pool, seed)?;
         self.confirm_count(&part_stats)?;
 
         let files: Vec<DataFile> = index.as_ref().map_or(&table.files, |index| &index.files).clone();
-        let (stored, kept) = (StoredFiles { table, files: &files }, index::IndexWriter::new(attempt, Half::Kept));
+        let stored = StoredFiles { table, files: &files };
+        let kept = index::IndexWriter::new(attempt, Half::Kept);
         let changes = {
             let versions: Box<dyn Bucketed + '_> = match index {
-                Some(index) if index.is_of_compared => Box::new(index),
+                Some(index) if index.has_compared_columns => Box::new(index),
                 Some(index) => Box::new(index::rebuild(stored, Some(&index), &pool, &plan.compared, seed)?),
                 None => {
                     tracing::debug!("no index fits, so {} stored files are read", files.len());
                     Box::new(index::rebuild(stored, None, &pool, &plan.compared, seed)?)
                 }
             };
-            changes::compare(plan, &pool, (snapshot, &*versions), Some(&kept).filter(|_| writes == Writes::All))?
+            let kept = (writes == Writes::All).then_some(&kept);
+            changes::compare(plan, &pool, (snapshot, &*versions), kept)?
         };
         let keys = ChangedKeys { plan, changes: &changes, stored };
         keys.check_for_misreading()?;
@@ -136,7 +142,7 @@ impl PendingLoad<'_> {
 
     /// Fails if the snapshot deletes more of the live records than is allowed, as one that was cut off does.
     fn limit_deletes(&self, counts: LoadCounts) -> Result<()> {
-        let AuditValues { settings, date, .. } = self.plan.stamp;
+        let AuditValues { settings, date, .. } = self.plan.audit_values;
         let live = counts.update + counts.unchanged + counts.delete;
         let is_meant = settings.allow_empty && counts.read == counts.rejected;
         if is_meant || 100 * counts.delete <= settings.max_delete_percent * live {
@@ -154,7 +160,7 @@ impl PendingLoad<'_> {
 
     /// A full load deletes nothing, but readers take the latest snapshot for the current one.
     fn warn_if_shrunk(&self, read: u64) {
-        let AuditValues { settings, date, .. } = self.plan.stamp;
+        let AuditValues { settings, date, .. } = self.plan.audit_values;
         let Some(latest) = self.table.history.loads.iter().max_by_key(|load| (load.filedate, load.seq)) else { return };
         let before = latest.counts.read;
         if date >= latest.filedate && 100 * before.saturating_sub(read) > settings.max_delete_percent * before {
@@ -162,20 +168,22 @@ impl PendingLoad<'_> {
         }
     }
 
-    /// Gives the number of rows, once it is held against the incoming control record.
+    /// Returns the number of rows, after checking it against the incoming control record.
     fn confirm_count(&self, part_stats: &[PartStats]) -> Result<u64> {
-        let (read, stamp) = (plan::rows_in(part_stats), &self.plan.stamp);
-        match self.incoming.and_then(control::rows_processed).filter(|expected| *expected != read) {
-            Some(expected) => control::mismatch(
-                stamp.settings,
-                format_args!("the snapshot of {} has {read} rows, but `rowprocessed` is {expected}", stamp.date),
-            ),
-            None => Ok(()),
+        let read = plan::rows_in(part_stats);
+        let audit_values = &self.plan.audit_values;
+        if let Some(expected) = self.incoming.and_then(control::rows_processed)
+            && expected != read
+        {
+            control::mismatch(
+                audit_values.settings,
+                format_args!("the snapshot of {} has {read} rows, but `rowprocessed` is {expected}", audit_values.date),
+            )?;
         }
-        .map(|()| read)
+        Ok(read)
     }
 
-    /// Whether the stored files are replaced: Delta Lake lets no column change its type otherwise.
+    /// Whether the stored files are rewritten, which is the only way to change a column's type in Delta Lake.
     fn rewrites(&self) -> bool {
         self.writes == Writes::All && !self.plan.evolution.retyped.is_empty()
     }

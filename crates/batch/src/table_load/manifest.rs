@@ -23,8 +23,9 @@ pub(super) fn exists(table_store: &dyn Store) -> Result<bool> {
 
 /// Replaces the list of each of these folders.
 pub(super) fn write(env: &TableEnv, folders: &BTreeMap<String, Vec<&DataFile>>) -> Result<()> {
-    let (root, folders) = (url(&env.place, "s3"), Vec::from_iter(folders));
-    let written = env.crew.map(folders.len(), |index| {
+    let root = url(&env.place, "s3");
+    let folders = Vec::from_iter(folders);
+    let written = env.runner.map(folders.len(), |index| {
         let (folder, files) = folders[index];
         let text: String = files.iter().flat_map(|file| [root.as_str(), "/", file.path.as_str(), "\n"]).collect();
         NewFile::begin(env.storage.store(&env.place.join(FOLDER).join(folder))?, NAME)?.finish(text.as_bytes())

@@ -7,7 +7,8 @@
 //! 2. [`classify`] goes through each bucket, and notes where the rows are that must be appended.
 //! 3. Only those rows are read again, hashed and written, by [`append`].
 //!
-//! The [`table`] then takes files, schema and [`history`] in one commit, and a [`receipt`] proves that it did.
+//! The [`table`] then commits the files, the schema and the load [`history`] at once, and a [`receipt`] records that
+//! the commit was made.
 
 mod append;
 mod attempt;

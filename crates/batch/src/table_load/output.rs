@@ -16,7 +16,7 @@ use super::entries::RowAddress;
 use super::row;
 use super::rules::{self, PartitionValues};
 use super::stored::StoredFiles;
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 
 /// A batch ends early if its rows are this large.
 const BATCH_BYTES: usize = 4 << 20;
@@ -26,14 +26,14 @@ pub(super) struct Batcher<'a> {
     columns: &'a [TableColumn],
     texts: Vec<BinaryBuilder>,
     encoder: RowGroupEncoder<'a>,
-    /// Of the open batch.
+    /// The size of the open batch.
     bytes: usize,
     rows: u64,
 }
 
 impl<'a> Batcher<'a> {
-    fn new(crew: &Crew, columns: &'a [TableColumn], encoder: RowGroupEncoder<'a>) -> Self {
-        let encoder = encoder.within((crew.worker_memory() / 2).max(BATCH_BYTES));
+    fn new(runner: &TaskRunner, columns: &'a [TableColumn], encoder: RowGroupEncoder<'a>) -> Self {
+        let encoder = encoder.within((runner.worker_memory() / 2).max(BATCH_BYTES));
         Self { columns, texts: columns.iter().map(|_| BinaryBuilder::new()).collect(), encoder, bytes: 0, rows: 0 }
     }
 
@@ -48,9 +48,10 @@ impl<'a> Batcher<'a> {
         if self.rows.is_multiple_of(BATCH_ROWS as u64) || self.bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
     }
 
-    /// Takes rows that [`encode`] has made a file of, in place of any that are pushed.
+    /// Appends the rows of a file that [`encode`] has made. A batcher is given either such files or pushed rows.
     pub(super) fn splice(&mut self, file: Vec<u8>) -> Result<()> {
-        self.encoder.splice(file).map(|rows| self.rows += rows)
+        self.rows += self.encoder.splice(file)?;
+        Ok(())
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -69,7 +70,8 @@ impl<'a> Batcher<'a> {
     /// Gives the number of rows.
     fn finish(mut self) -> Result<u64> {
         self.flush()?;
-        self.encoder.finish().map(|()| self.rows)
+        self.encoder.finish()?;
+        Ok(self.rows)
     }
 }
 
@@ -82,16 +84,16 @@ pub(super) struct PartitionWriter<'a> {
 }
 
 impl PartitionWriter<'_> {
-    /// Writes pieces with these numbers of `rows`, in order, into at most `most` files. `fill` gives the
-    /// rows of a piece, and is told which of the files and which row there it begins at.
+    /// Runs one write task for each count in `rows`, and writes their rows in order into at most `max_files` files.
+    /// `fill` gives the rows of a task, and is told the file and the row at which they begin.
     pub(super) fn write(
         &self,
-        crew: &Crew,
+        runner: &TaskRunner,
         rows: &[u64],
-        most: usize,
+        max_files: usize,
         fill: impl Fn(usize, RowAddress, &mut Batcher<'_>) -> Result<()> + Sync,
     ) -> Result<Vec<(DataFile, u64)>> {
-        let names = self.attempt.data_names(most.min(rows.len()));
+        let names = self.attempt.data_names(max_files.min(rows.len()));
         let file_of = |task: usize| task * names.len() / rows.len();
         let mut starts = vec![0; rows.len()];
         for task in (1..rows.len()).filter(|task| file_of(*task) == file_of(task - 1)) {
@@ -100,14 +102,17 @@ impl PartitionWriter<'_> {
         let (_, encoders) =
             ParquetWriter::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
         let open: Mutex<Option<ParquetWriter<NewFile>>> = Mutex::default();
-        let files = crew.in_turn(rows.len(), |task, turn| {
+        let files = runner.in_turn(rows.len(), |task, turn| {
             let file = file_of(task);
             let take = || open.lock().take().map_or_else(|| self.begin(&names[file]).map(|(writer, _)| writer), Ok);
             let encoder = encoders.encoder(|group| {
-                let mut writer = turn.wait().and_then(|()| take())?;
-                writer.append(group).map(|()| *open.lock() = Some(writer))
+                turn.wait()?;
+                let mut writer = take()?;
+                writer.append(group)?;
+                *open.lock() = Some(writer);
+                Ok(())
             });
-            let mut batcher = Batcher::new(crew, self.columns, encoder);
+            let mut batcher = Batcher::new(runner, self.columns, encoder);
             fill(task, RowAddress::new(file, starts[task]), &mut batcher)?;
             if batcher.finish()? != rows[task] {
                 return Err(Error::failed("the source has changed while it was being read; run the load again"));
@@ -115,7 +120,8 @@ impl PartitionWriter<'_> {
             if file_of(task + 1) == file {
                 return Ok(None);
             }
-            let writer = turn.wait().and_then(|()| take())?;
+            turn.wait()?;
+            let writer = take()?;
             Ok(Some((self.finish(&names[file], writer)?, starts[task] + rows[task])))
         })?;
         Ok(files.into_iter().flatten().collect())
@@ -140,14 +146,14 @@ fn schema(columns: &[TableColumn]) -> SchemaRef {
 
 /// Gives `emit` each row group of the rows that `fill` gives, as a file in memory.
 pub(super) fn encode(
-    crew: &Crew,
+    runner: &TaskRunner,
     columns: &[TableColumn],
     fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
     mut emit: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
     let begin = || ParquetWriter::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
     let (_, encoders) = begin()?;
-    let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
+    let mut batcher = Batcher::new(runner, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
     fill(&mut batcher)?;
     batcher.finish().map(drop)
 }
@@ -158,15 +164,17 @@ pub(super) fn rewrite(
     attempt: &CommitAttempt<'_>,
     columns: &[TableColumn],
 ) -> Result<Vec<(DataFile, u64)>> {
-    let (crew, names) = (&stored.table.env.crew, attempt.data_names(stored.files.len()));
-    let done = crew.context.metrics().begin_stage("retyping", "bytes", stored.files.iter().map(|it| it.size).sum());
-    crew.map(names.len(), |number| {
-        let (old, output) =
-            (stored.open(number)?, PartitionWriter { attempt, partition: &stored.files[number].partition, columns });
-        let ((mut writer, encoders), mut rows) = (output.begin(&names[number])?, 0);
+    let runner = &stored.table.env.runner;
+    let names = attempt.data_names(stored.files.len());
+    let done = runner.context.metrics().begin_stage("retyping", "bytes", stored.files.iter().map(|it| it.size).sum());
+    runner.map(names.len(), |number| {
+        let old = stored.open(number)?;
+        let output = PartitionWriter { attempt, partition: &stored.files[number].partition, columns };
+        let (mut writer, encoders) = output.begin(&names[number])?;
+        let mut rows = 0;
         for group in 0..old.groups() {
-            crew.context.check()?;
-            let mut batcher = Batcher::new(crew, columns, encoders.encoder(|group| writer.append(group)));
+            runner.context.check()?;
+            let mut batcher = Batcher::new(runner, columns, encoders.encoder(|group| writer.append(group)));
             old.read(group, None, columns, |_, row| batcher.push(row.cells(0..columns.len())))?;
             rows += batcher.finish()?;
             done.add(stored.files[number].size / old.groups() as u64);

@@ -1,4 +1,4 @@
-//! One snapshot set against the table's columns, and the pass that reads all its rows.
+//! How one snapshot maps to the table's columns, and the pass that reads all its rows.
 
 use std::collections::BTreeMap;
 
@@ -13,25 +13,25 @@ use super::layout::{AuditValues, RowLayout, Scratch};
 use super::row::{self, Splitter};
 use super::rules::TableRules;
 use super::source::SourceSnapshot;
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 use super::write_tasks::{self, RowRange, WriteTask};
 
 /// About what the audit columns add to a row.
 const AUDIT_BYTES: u64 = 200;
 
 pub(super) struct LoadPlan<'a> {
-    pub(super) crew: &'a Crew,
+    pub(super) runner: &'a TaskRunner,
     pub(super) rules: &'a TableRules,
     pub(super) snapshot: &'a SourceSnapshot<'a>,
-    pub(super) stamp: AuditValues<'a>,
+    pub(super) audit_values: AuditValues<'a>,
     /// The table's business and audit columns after the load.
     pub(super) columns: Vec<TableColumn>,
     /// The business columns that the snapshot has, in the table's order.
     pub(super) compared: Vec<TableColumn>,
     pub(super) evolution: Evolution,
-    /// Where the rows are read and encoded, unless that is here.
+    /// The cluster that reads and encodes the rows. None if this process does.
     pub(super) cluster: Option<&'a ClusterClient>,
-    /// By file.
+    /// The layout of each file, by its number.
     layouts: BTreeMap<usize, RowLayout>,
 }
 
@@ -46,30 +46,31 @@ pub(super) struct PartStats {
 impl<'a> LoadPlan<'a> {
     /// `before` are the table's business columns.
     pub(super) fn new(
-        crew: &'a Crew,
+        runner: &'a TaskRunner,
         rules: &'a TableRules,
         before: &[TableColumn],
         snapshot: &'a SourceSnapshot<'a>,
-        stamp: AuditValues<'a>,
+        audit_values: AuditValues<'a>,
     ) -> Self {
         let (business, evolution) = columns::evolve(before, snapshot.fields());
         let compared: Vec<_> = business.iter().filter(|it| !evolution.missing.contains(&it.name)).cloned().collect();
-        Self::with_columns(crew, rules, snapshot, stamp, (columns::with_audit(&business), compared, evolution))
+        Self::with_columns(runner, rules, snapshot, audit_values, (columns::with_audit(&business), compared, evolution))
     }
 
-    /// The same for any part of a snapshot, given what the plan of the whole has made of the columns.
+    /// The plan for a slice of a snapshot, given the columns that the plan of the whole snapshot has.
     pub(super) fn with_columns(
-        crew: &'a Crew,
+        runner: &'a TaskRunner,
         rules: &'a TableRules,
         snapshot: &'a SourceSnapshot<'a>,
-        stamp: AuditValues<'a>,
+        audit_values: AuditValues<'a>,
         (columns, compared, evolution): (Vec<TableColumn>, Vec<TableColumn>, Evolution),
     ) -> Self {
         let source = snapshot.source;
-        let layout =
-            |file: usize| RowLayout::new(&source.files[file], source.name(file), rules, &columns, &compared, &stamp);
+        let layout = |file: usize| {
+            RowLayout::new(&source.files[file], source.name(file), rules, &columns, &compared, &audit_values)
+        };
         let layouts = snapshot.files.iter().map(|file| (*file, layout(*file))).collect();
-        Self { crew, rules, snapshot, stamp, columns, compared, evolution, cluster: None, layouts }
+        Self { runner, rules, snapshot, audit_values, columns, compared, evolution, cluster: None, layouts }
     }
 
     pub(super) fn business(&self) -> &[TableColumn] {
@@ -93,27 +94,29 @@ impl<'a> LoadPlan<'a> {
             .rows(part, wanted, &layout.wide, |position, row| visit(position, layout.rescale(row, &mut buffer)))
     }
 
-    /// Reads every row, so that any flaw is found before something is written. `begin` is given each
-    /// part, and makes what its rows are given to.
+    /// Reads every row, so that any bad one is found before something is written. `begin` is called for each part, and
+    /// returns the visitor of its rows.
     pub(super) fn read<V>(&self, begin: impl Fn(usize) -> V + Sync) -> Result<Vec<PartStats>>
     where
         V: FnMut(RowAddress, &[u8], &mut Scratch) -> Result<()>,
     {
-        let (snapshot, parts) = (self.snapshot, self.snapshot.splits.len());
+        let snapshot = self.snapshot;
+        let parts = self.snapshot.splits.len();
         let done =
-            self.crew.context.metrics().begin_stage("reading", "bytes", (0..parts).map(|it| snapshot.size(it)).sum());
-        self.crew.map(parts, |part| {
-            let (layout, mut visit) = (self.layout(part), begin(part));
-            let (mut stats, mut scratch) = (PartStats::default(), Scratch::default());
+            self.runner.context.metrics().begin_stage("reading", "bytes", (0..parts).map(|it| snapshot.size(it)).sum());
+        self.runner.map(parts, |part| {
+            let layout = self.layout(part);
+            let mut visit = begin(part);
+            let mut stats = PartStats::default();
+            let mut scratch = Scratch::default();
             self.rows(part, None, |position, row| {
                 if let Some(cell) = layout.unchecked_timestamp {
-                    self.check_timestamp(
-                        RowAddress::new(part, position),
-                        scratch.splitter.split(row, cell + 1).get(cell),
-                    )?;
+                    let timestamp = scratch.splitter.split(row, cell + 1).get(cell);
+                    self.check_timestamp(RowAddress::new(part, position), timestamp)?;
                 }
                 stats.first_row.get_or_insert_with(|| row.to_vec());
-                (stats.rows, stats.bytes) = (stats.rows + 1, stats.bytes + row.len() as u64);
+                stats.rows += 1;
+                stats.bytes += row.len() as u64;
                 visit(RowAddress::new(part, position), row, &mut scratch)
             })?;
             done.add(snapshot.size(part));
@@ -121,7 +124,7 @@ impl<'a> LoadPlan<'a> {
         })
     }
 
-    /// The same, to count them and no more.
+    /// Reads every row, only to count them.
     pub(super) fn count_rows(&self) -> Result<Vec<PartStats>> {
         self.read(|_| |_: RowAddress, _: &[u8], _: &mut Scratch| Ok(()))
     }
@@ -143,13 +146,14 @@ impl<'a> LoadPlan<'a> {
         self.snapshot.locate(at.part(), at.position())
     }
 
-    /// Pieces for the number of rows that is `wanted` of each part.
+    /// Cuts the parts into write tasks. `wanted` gives the number of rows to write of each part.
     pub(super) fn write_tasks(&self, part_stats: &[PartStats], wanted: impl Fn(usize) -> u64) -> Vec<WriteTask> {
         let unit = |(part, stats): (usize, &PartStats)| {
-            let (rows, each) = (wanted(part), row_bytes(std::slice::from_ref(stats)));
-            RowRange { number: part as u64, rows, bytes: rows * each, cost: self.snapshot.size(part) + rows * each }
+            let rows = wanted(part);
+            let bytes = rows * row_bytes(std::slice::from_ref(stats));
+            RowRange { number: part as u64, rows, bytes, cost: self.snapshot.size(part) + bytes }
         };
-        write_tasks::cut(self.crew, part_stats.iter().enumerate().map(unit))
+        write_tasks::cut(self.runner, part_stats.iter().enumerate().map(unit))
     }
 
     /// The cells of the audit columns that stand for the whole load: those of its first row.
@@ -165,19 +169,19 @@ impl<'a> LoadPlan<'a> {
         (self.business().len()..self.columns.len()).map(value).collect()
     }
 
-    /// The ledger's entry, with a control record of the load's own.
+    /// The entry for the load history, with a control record that the load makes itself.
     pub(super) fn record(&self, attempt: &str, part_stats: &[PartStats], counts: LoadCounts) -> Load {
         let filename = self.audit(part_stats).swap_remove(columns::audit_position(AUDIT.len(), "filename"));
         let filename = String::from_utf8_lossy(row::text(&filename).unwrap_or_default()).into_owned();
         Load {
-            seq: self.stamp.seq,
-            filedate: self.stamp.date,
-            control: control::own_record(&self.stamp, &filename, counts.read),
+            seq: self.audit_values.seq,
+            filedate: self.audit_values.date,
+            control: control::own_record(&self.audit_values, &filename, counts.read),
             filename,
             digest: self.snapshot.digest(),
             attempt: attempt.to_owned(),
-            loaded_at: self.stamp.time(),
-            imported: self.stamp.is_import,
+            loaded_at: self.audit_values.time(),
+            imported: self.audit_values.is_import,
             counts,
             evolution: self.evolution.clone(),
             reader: READER,

@@ -20,7 +20,7 @@ use super::table::HistoryTable;
 use super::{integrity, rules, source};
 
 /// The audit columns that a history always shows.
-const BRIEF: [&str; 4] = [FILEDATE, "filename", STATUS, LOAD_SEQ];
+const HISTORY_COLUMNS: [&str; 4] = [FILEDATE, "filename", STATUS, LOAD_SEQ];
 
 /// What follows the key in the text that rows are sorted by: the load, whether the row is live, and its address.
 const VERSION_BYTES: usize = 17;
@@ -37,7 +37,7 @@ pub struct TableQuery {
     pub audit: bool,
 }
 
-/// Takes an answer.
+/// Receives the result of a query.
 pub trait ResultSink {
     /// Comes once, before any row.
     fn begin(&mut self, columns: &[TableColumn]) -> Result<()>;
@@ -57,7 +57,7 @@ pub struct QueryResult {
 pub fn select(context: &Context, target: &TableTarget, query: &TableQuery) -> Result<QueryResult> {
     let env = TableEnv::new(context, target, &[])?;
     let table = integrity::open_with_warning(|| HistoryTable::open(&env))?;
-    let is_shown = |name: &str| query.audit || (query.history && BRIEF.contains(&name));
+    let is_shown = |name: &str| query.audit || (query.history && HISTORY_COLUMNS.contains(&name));
     let audit = AUDIT.iter().filter(|(name, _)| is_shown(name)).map(|(name, kind)| TableColumn::new(name, *kind));
     let shown: Vec<_> = table.columns.iter().cloned().chain(audit).collect();
     let sorted = sort(&table, query, &shown)?;
@@ -71,17 +71,21 @@ impl QueryResult {
         sink.begin(&shown)?;
         let mut give = |row: &[u8]| {
             let cells = row.split(|byte| *byte == BREAK).map(|cell| std::str::from_utf8(row::text(cell)?).ok());
-            context.check().and_then(|()| sink.row(&cells.take(shown.len()).collect::<Vec<_>>()))
+            context.check()?;
+            sink.row(&cells.take(shown.len()).collect::<Vec<_>>())
         };
         if !is_latest {
             return sorted.merge(0, |_, record| give(record.own));
         }
-        // The key in hand, and its latest version if that is live.
-        let (mut key, mut live) = (Vec::new(), None::<Vec<u8>>);
+        // The current key, and its latest version if that is live.
+        let mut key = Vec::new();
+        let mut live = None::<Vec<u8>>;
         sorted.merge(0, |_, record| {
             let (next, version) = record.shared.split_at(record.shared.len() - VERSION_BYTES);
             if key != next {
-                live.take().map_or(Ok(()), |row| give(&row))?;
+                if let Some(row) = live.take() {
+                    give(&row)?;
+                }
                 next.clone_into(&mut key);
             }
             let has_key = next.iter().any(|byte| *byte != 0);
@@ -108,9 +112,10 @@ fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> 
     let columns =
         [shown, &keys, &[TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)]]
             .concat();
-    let (crew, seq_at) = (&table.env.crew, shown.len() + keys.len());
-    let budget = Budget { memory: crew.bucket_memory(), ..crew.budget.clone() };
-    let plan = SortPlan::new(&crew.context, &budget, 1, false, |a, b| a.shared.cmp(b.shared));
+    let runner = &table.env.runner;
+    let seq_at = shown.len() + keys.len();
+    let budget = Budget { memory: runner.bucket_memory(), ..runner.budget.clone() };
+    let plan = SortPlan::new(&runner.context, &budget, 1, false, |a, b| a.shared.cmp(b.shared));
     let idle = Mutex::new(Vec::new());
     StoredFiles { table, files: &files }.scan("reading", |file, group| {
         let wanted = wanted_key.as_deref().map(|key| find(file, group, &keys, key)).transpose()?;
@@ -118,7 +123,8 @@ fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> 
             return Ok(());
         }
         let mut sorter = idle.lock().pop().unwrap_or_else(|| Sorter::new(&plan));
-        let (mut order, mut values) = (Vec::new(), Vec::new());
+        let mut order = Vec::new();
+        let mut values = Vec::new();
         file.read(group, wanted.as_deref(), &columns, |at, row| {
             let seq = row.number(seq_at);
             if !loads.contains(&seq) {
@@ -127,7 +133,9 @@ fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> 
             // One is added to each byte, so that the break after a cell sorts before any text.
             row::join(&mut order, row.cells(shown.len()..seq_at));
             order.push(BREAK);
-            order.iter_mut().for_each(|byte| *byte = byte.wrapping_add(1));
+            for byte in &mut order {
+                *byte = byte.wrapping_add(1);
+            }
             order.extend(seq.to_be_bytes());
             order.push(u8::from(row.cell(seq_at + 1) != b"delete"));
             order.extend(at.0.to_be_bytes());
@@ -142,7 +150,9 @@ fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> 
     })?;
     let mut sorters = idle.into_inner();
     let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
-    sorters.iter_mut().try_for_each(|sorter| sorter.finish(runs))?;
+    for sorter in &mut sorters {
+        sorter.finish(runs)?;
+    }
     Ok(Sorted::new(plan, sorters))
 }
 
@@ -160,7 +170,9 @@ fn find(file: &StoredFile, group: usize, keys: &[TableColumn], key: &[Vec<u8>]) 
     let mut found = Vec::new();
     file.read(group, None, keys, |at, row| {
         let texts = row.cells(0..keys.len()).map(|cell| row::text(cell).unwrap_or_default());
-        found.extend(texts.eq(key.iter().map(Vec::as_slice)).then_some(at));
+        if texts.eq(key.iter().map(Vec::as_slice)) {
+            found.push(at);
+        }
         Ok(())
     })?;
     Ok(found)
@@ -196,8 +208,9 @@ pub fn loads(context: &Context, target: &TableTarget, sink: &mut dyn ResultSink)
         }
     }
     sink.begin(&columns)?;
-    records.iter().try_for_each(|record| {
+    for record in &records {
         let cells = columns.iter().map(|column| record[field(record, &column.name)?].value.as_deref());
-        sink.row(&cells.collect::<Vec<_>>())
-    })
+        sink.row(&cells.collect::<Vec<_>>())?;
+    }
+    Ok(())
 }

@@ -23,7 +23,7 @@ pub(super) struct CommitReceipt {
     /// The tag of that load's files.
     attempt: String,
     pub(super) description: TableMetadata,
-    /// Each with its number of rows.
+    /// The data files, each with its number of rows.
     pub(super) files: Vec<(DataFile, u64)>,
 }
 
@@ -45,7 +45,7 @@ impl CommitReceipt {
         NewFile::begin(folder, &self.name())?.finish(&bytes).map(drop)
     }
 
-    /// Oldest first. There is usually one, since a load removes those before its own.
+    /// Reads the receipts, oldest first. There is usually one, since a load removes those before its own.
     pub(super) fn read_all(env: &TableEnv) -> Result<Vec<Self>> {
         let store = env.storage.store(&env.place)?;
         let mut receipts = Vec::new();
@@ -67,7 +67,7 @@ impl CommitReceipt {
         }
     }
 
-    /// Whether its load is one of the ledger's.
+    /// Whether its load is in the load history.
     pub(super) fn is_in(&self, history: &LoadHistory) -> bool {
         history.loads.iter().rev().any(|load| load.seq == self.seq && load.attempt == self.attempt)
     }

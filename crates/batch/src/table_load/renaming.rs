@@ -42,7 +42,7 @@ impl Roles<'_> {
             return ColumnRole::Business;
         }
         let stored_name = rules.renames.in_table(name).unwrap_or(name);
-        // A part without rows has no values to lose, so it must not settle a name.
+        // A file without rows has no values to lose, so it must not cause a column to be renamed.
         if file.is_empty() && stored_name == name {
             return ColumnRole::Audit;
         }
@@ -112,9 +112,11 @@ pub(super) fn rename(
     let roles: Vec<Vec<ColumnRole>> = source.files.iter().map(roles_in).collect();
     let own = Mutex::new(BTreeSet::new());
     let first_values = Mutex::default();
-    table.env.crew.map(source.splits.len(), |split| {
+    table.env.runner.map(source.splits.len(), |split| {
         let roles = &roles[source.splits[split].file];
-        find_own(source, split, roles, &first_values).map(|names| own.lock().extend(names))
+        let names = find_own(source, split, roles, &first_values)?;
+        own.lock().extend(names);
+        Ok(())
     })?;
     let own = own.into_inner();
 

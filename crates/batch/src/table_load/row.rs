@@ -33,7 +33,7 @@ pub(super) fn shown(cell: &[u8]) -> String {
     format!("`{start}{}`", if text.chars().count() > 60 { "..." } else { "" })
 }
 
-/// The same with only its shape, for a cell that may hold personal data.
+/// Like [`shown`], but with letters and digits masked, for a cell that may hold personal data.
 pub(super) fn masked(cell: &[u8]) -> String {
     if text(cell).is_some() { shown(cell).replace(char::is_alphanumeric, "*") } else { shown(cell) }
 }

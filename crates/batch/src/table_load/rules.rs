@@ -1,4 +1,4 @@
-//! What a table's first load fixes, and what that asks of every source.
+//! The rules that a table's first load fixes, and the checks of later sources against them.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +23,7 @@ pub(super) type PartitionValues = BTreeMap<String, String>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct TableRules {
     pub(super) mode: LoadMode,
-    /// By their names in the table.
+    /// The key columns, by their names in the table.
     pub(super) keys: Vec<String>,
     /// Later loads may add to these.
     pub(super) renames: Renames,
@@ -33,7 +33,7 @@ pub(super) struct TableRules {
 }
 
 impl TableRules {
-    /// Those of a new table.
+    /// The rules of a new table.
     pub(super) fn new(requested: &RequestedRules, default_recipe: Recipe) -> Result<Self> {
         let mode =
             requested.mode.ok_or_else(|| Error::settings("`mode` is not set; a new table needs `full` or `delta`"))?;
@@ -72,7 +72,7 @@ impl TableRules {
         self.renames.in_table(key).filter(|_| !self.keys.contains(key)).unwrap_or(key).to_owned()
     }
 
-    /// Fails if `wishes` contradict them.
+    /// Fails if the `requested` rules contradict these.
     pub(super) fn confirm(&self, requested: &RequestedRules) -> Result<()> {
         let wanted = Self {
             mode: requested.mode.unwrap_or(self.mode),
@@ -89,7 +89,7 @@ impl TableRules {
         }
     }
 
-    /// As a user writes them.
+    /// The rules as settings, in the form that a user writes them.
     pub(super) fn settings(&self) -> [(&'static str, String); 4] {
         [
             ("mode", name_of(self.mode, &MODES)),
@@ -140,7 +140,7 @@ impl TableRules {
     }
 
     /// Fails if a file with rows lacks a key column.
-    pub(super) fn find_keys(&self, file: &SourceFile) -> Result<()> {
+    pub(super) fn require_keys(&self, file: &SourceFile) -> Result<()> {
         if file.is_empty() {
             return Ok(());
         }

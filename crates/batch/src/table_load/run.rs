@@ -1,4 +1,4 @@
-//! Wires loads to settings and places.
+//! The entry points of `load`, `table import` and their check.
 
 use systole_core::{Context, Error, Result};
 use systole_sql::cluster::ClusterClient;
@@ -38,10 +38,10 @@ pub struct LoadReport<'a> {
     pub examples: Examples,
 }
 
-/// Is told of each snapshot as soon as it is done with.
+/// Is called for each snapshot as soon as it is finished.
 pub type Observer<'a> = &'a mut dyn FnMut(&LoadReport<'_>) -> Result<()>;
 
-/// [`observed`] by the log.
+/// Runs [`observed`], and logs each commit.
 pub fn run(context: &Context, settings: &LoadSettings) -> Result<()> {
     observed(context, settings, &mut |LoadReport { load, outcome, .. }| {
         if *outcome == LoadOutcome::Committed {
@@ -60,15 +60,20 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
     let open = || open_table(&env, settings, Recipe::Framed);
     let mut table = open()?;
     let control_target = settings.control_target.as_ref().filter(|_| !settings.dry_run);
-    for place in control_target.into_iter().chain((!settings.dry_run).then_some(&env.place)) {
+    if let Some(place) = control_target {
         env.storage.store(place)?.check_writable()?;
+    }
+    if !settings.dry_run {
+        env.storage.store(&env.place)?.check_writable()?;
     }
     let incoming = settings.control_source.as_ref().map(|place| incoming(&env, settings, place)).transpose()?;
     let mut source = source(&table, settings)?;
     let renames = renaming::rename(&mut source, &table, settings, false)?;
     table.rules.set_renames(renames.clone());
-    source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
-    let snapshots = source.snapshots(&env.crew, settings.filedate)?;
+    for file in &source.files {
+        table.rules.require_keys(file)?;
+    }
+    let snapshots = source.snapshots(&env.runner, settings.filedate)?;
     if snapshots.is_empty() {
         let what = format!("{} has no rows and no date", settings.source);
         if table.rules.mode == LoadMode::Delta {
@@ -79,7 +84,8 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
         tracing::warn!("{what}, so no load is recorded; set `filedate` to have one");
     }
     let is_new = |snapshot: &&SourceSnapshot<'_>| snapshot.position_in(&table.history.loads).is_none();
-    let (is_only, mut is_stale) = (snapshots.iter().filter(is_new).count() == 1, false);
+    let is_only = snapshots.iter().filter(is_new).count() == 1;
+    let mut is_stale = false;
     for (index, snapshot) in snapshots.iter().enumerate() {
         if std::mem::take(&mut is_stale) {
             table = open()?;
@@ -88,33 +94,37 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
             }
             table.rules.set_renames(renames.clone());
         }
-        let (earlier, mut examples) = (snapshot.position_in(&table.history.loads), Examples::new());
+        let earlier = snapshot.position_in(&table.history.loads);
+        let mut examples = Examples::new();
         let outcome = if earlier.is_some() {
             LoadOutcome::Rerun
         } else {
             let record = incoming.as_ref().map(|it| it.of(settings, snapshot.date, is_only)).transpose()?.flatten();
-            let (input, stamp) = ((snapshot, record.as_deref()), stamp(context, settings, snapshot, table.next_seq()));
+            let input = (snapshot, record.as_deref());
+            let audit_values = audit_values(context, settings, snapshot, table.next_seq());
             let writes = match settings.dry_run {
                 false => Writes::All,
                 true if index + 1 < snapshots.len() => Writes::Rows,
                 true => Writes::Nothing,
             };
             let work = |table: &HistoryTable<'_>, attempt: &CommitAttempt<'_>| {
-                load::prepare((table, attempt), input, stamp, (writes, cluster.as_ref()), &mut examples)
+                load::prepare((table, attempt), input, audit_values, (writes, cluster.as_ref()), &mut examples)
             };
             is_stale = !settings.dry_run;
             if settings.dry_run {
-                table.dry_run(work).map(|()| LoadOutcome::DryRun)?
+                table.dry_run(work)?;
+                LoadOutcome::DryRun
             } else {
-                table.commit(work).map(|()| LoadOutcome::Committed)?
+                table.commit(work)?;
+                LoadOutcome::Committed
             }
         };
         let load = &table.history.loads[earlier.unwrap_or(table.history.loads.len() - 1)];
         count(context, load, outcome);
         let is_latest = load.seq + 1 == table.next_seq();
-        let tidied = if is_latest && !settings.dry_run { table.clean_up() } else { Ok(()) };
+        let cleaned = if is_latest && !settings.dry_run { table.clean_up() } else { Ok(()) };
         let write = |folder| control::write(&env, folder, load, is_latest);
-        let control = tidied.and_then(|()| control_target.map(write).transpose());
+        let control = cleaned.and_then(|()| control_target.map(write).transpose());
         let control = control.map_err(|error| after_commit(context, load, &error))?;
         observer(&LoadReport { load, outcome, control, examples })?;
     }
@@ -129,33 +139,40 @@ pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>
     let renames = renaming::rename(&mut source, &table, settings, true)?;
     table.rules.set_renames(renames);
     import::rename(&mut source, settings);
-    source.files.iter().try_for_each(|file| table.rules.find_keys(file))?;
-    let snapshots = source.snapshots(&env.crew, settings.filedate)?;
+    for file in &source.files {
+        table.rules.require_keys(file)?;
+    }
+    let snapshots = source.snapshots(&env.runner, settings.filedate)?;
     if snapshots.is_empty() {
         return Err(Error::failed(format!("cannot import {}: it has no rows", settings.source)));
     }
-    let stamp =
-        |snapshot: &SourceSnapshot<'_>, seq| AuditValues { is_import: true, ..stamp(context, settings, snapshot, seq) };
+    let audit_values = |snapshot: &SourceSnapshot<'_>, seq| AuditValues {
+        is_import: true,
+        ..audit_values(context, settings, snapshot, seq)
+    };
     let imported = table.history.loads.iter().filter(|load| load.imported).map(|load| load.digest.clone());
     let outcome = if imported.eq(snapshots.iter().map(SourceSnapshot::digest)) {
         LoadOutcome::Rerun
     } else if !table.history.loads.is_empty() {
         return Err(Error::failed(format!("cannot import into {}: the table exists; name a new one", env.place)));
     } else if settings.dry_run {
-        table.dry_run(|table, attempt| import::prepare((table, attempt), &snapshots, stamp, false))?;
+        table.dry_run(|table, attempt| import::prepare((table, attempt), &snapshots, audit_values, false))?;
         LoadOutcome::DryRun
     } else {
-        table.commit(|table, attempt| import::prepare((table, attempt), &snapshots, stamp, true))?;
+        table.commit(|table, attempt| import::prepare((table, attempt), &snapshots, audit_values, true))?;
         LoadOutcome::Committed
     };
     let loads = &table.history.loads[..snapshots.len()];
-    if let Some(last) = loads.last().filter(|_| !settings.dry_run) {
+    if !settings.dry_run
+        && let Some(last) = loads.last()
+    {
         table.clean_up().map_err(|error| after_commit(context, last, &error))?;
     }
-    loads.iter().try_for_each(|load| {
+    for load in loads {
         count(context, load, outcome);
-        observer(&LoadReport { load, outcome, control: None, examples: Examples::new() })
-    })
+        observer(&LoadReport { load, outcome, control: None, examples: Examples::new() })?;
+    }
+    Ok(())
 }
 
 /// Reports on each place in turn, by its property's key. It writes nothing.
@@ -212,7 +229,7 @@ pub(super) fn table_env(context: &Context, settings: &LoadSettings) -> Result<Ta
 }
 
 fn open_table<'a>(env: &'a TableEnv, settings: &LoadSettings, default_recipe: Recipe) -> Result<HistoryTable<'a>> {
-    integrity::open_whole(|| HistoryTable::open_for(env, &settings.requested, default_recipe))
+    integrity::open_intact(|| HistoryTable::open_for(env, &settings.requested, default_recipe))
 }
 
 fn incoming(env: &TableEnv, settings: &LoadSettings, place: &StoragePath) -> Result<IncomingControl> {
@@ -222,13 +239,13 @@ fn incoming(env: &TableEnv, settings: &LoadSettings, place: &StoragePath) -> Res
 fn source(table: &HistoryTable<'_>, settings: &LoadSettings) -> Result<LoadSource> {
     let untyped = &table.history.columns_of_first_reader(&table.columns);
     let options =
-        ReadOptions { crew: &table.env.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+        ReadOptions { runner: &table.env.runner, dialect: settings.dialect, keys: &table.key_headings(), untyped };
     let columns: Vec<_> = table.columns.iter().map(|column| column.name.clone()).collect();
     let hints = PathHints { filedate: settings.filedate, columns: &columns };
     LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs(), hints)
 }
 
-fn stamp<'a>(
+fn audit_values<'a>(
     context: &Context,
     settings: &'a LoadSettings,
     snapshot: &SourceSnapshot<'_>,
@@ -239,17 +256,23 @@ fn stamp<'a>(
 }
 
 fn count(context: &Context, Load { counts, .. }: &Load, outcome: LoadOutcome) {
-    let is_committed = u64::from(outcome == LoadOutcome::Committed);
+    let (appended, loads, reruns) = match outcome {
+        LoadOutcome::Committed => (counts.appended(), 1, 0),
+        LoadOutcome::Rerun => (0, 0, 1),
+        LoadOutcome::DryRun => (0, 0, 0),
+    };
     let general = [
         ("read", counts.read),
         ("accepted", counts.insert + counts.update + counts.unchanged),
         ("duplicates", counts.duplicate),
         ("filtered", counts.rejected),
-        (APPENDED, is_committed * counts.appended()),
-        ("loads", is_committed),
-        ("reruns", u64::from(outcome == LoadOutcome::Rerun)),
+        (APPENDED, appended),
+        ("loads", loads),
+        ("reruns", reruns),
     ];
-    counts.named().into_iter().chain(general).for_each(|(name, count)| context.metrics().counter(name, "").add(count));
+    for (name, count) in counts.named().into_iter().chain(general) {
+        context.metrics().counter(name, "").add(count);
+    }
 }
 
 fn after_commit(context: &Context, load: &Load, error: &Error) -> Error {

@@ -96,7 +96,7 @@ pub struct TableTarget {
     pub(super) region: Option<String>,
 }
 
-/// What is said of the rules that a table's first load fixes.
+/// The rules that the settings ask for. A table's first load fixes them.
 pub(super) struct RequestedRules {
     pub(super) mode: Option<LoadMode>,
     pub(super) keys: Option<Vec<String>>,
@@ -118,7 +118,7 @@ pub(super) enum Escape {
 const ESCAPES: [(&str, Escape); 4] =
     [("quote", Escape::Quote), ("backslash", Escape::Backslash), ("\"", Escape::Quote), ("\\", Escape::Backslash)];
 
-/// What is said of the form of CSV files.
+/// The settings for CSV files. What is not set is detected.
 #[derive(Clone, Copy, Default)]
 pub struct CsvDialect {
     pub(super) separator: Option<u8>,
@@ -127,7 +127,7 @@ pub struct CsvDialect {
     pub(super) header_line: Option<usize>,
 }
 
-/// All that a load is told.
+/// The settings of a load.
 pub struct LoadSettings {
     pub target: TableTarget,
     /// Whether to find the changes and write nothing.

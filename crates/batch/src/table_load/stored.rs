@@ -68,7 +68,7 @@ impl StoredFiles<'_> {
             starts.push(starts[starts.len() - 1] + rows);
         }
         let path = self.table.store().locate(&self.files[number].path);
-        Ok(StoredFile { file, number, path, starts, memory: self.table.env.crew.worker_memory() / 4 })
+        Ok(StoredFile { file, number, path, starts, memory: self.table.env.runner.worker_memory() / 4 })
     }
 
     /// Has the workers go through every row group of every file.
@@ -77,19 +77,21 @@ impl StoredFiles<'_> {
         stage: &'static str,
         task: impl Fn(&StoredFile, usize) -> Result<()> + Sync,
     ) -> Result<()> {
-        let crew = &self.table.env.crew;
-        let done = crew.context.metrics().begin_stage(stage, "bytes", self.files.iter().map(|file| file.size).sum());
-        let counts = crew.map(self.files.len(), |file| match self.files[file].size {
+        let runner = &self.table.env.runner;
+        let done = runner.context.metrics().begin_stage(stage, "bytes", self.files.iter().map(|file| file.size).sum());
+        let counts = runner.map(self.files.len(), |file| match self.files[file].size {
             ..=SMALL_FILE => Ok(1),
             _ => self.open(file).map(|file| file.groups().div_ceil(STRETCH)),
         })?;
         let stretches = counts.iter().enumerate().flat_map(|(file, count)| (0..*count).map(move |at| (file, at)));
         let stretches: Vec<_> = stretches.collect();
-        let scanned = crew.map(stretches.len(), |index| {
+        let scanned = runner.map(stretches.len(), |index| {
             let (number, at) = stretches[index];
-            let (file, count) = (self.open(number)?, counts[number]);
+            let file = self.open(number)?;
+            let count = counts[number];
             for group in at * file.groups() / count..(at + 1) * file.groups() / count {
-                crew.context.check().and_then(|()| task(&file, group))?;
+                runner.context.check()?;
+                task(&file, group)?;
             }
             done.add(self.files[number].size / count as u64);
             Ok(())
@@ -108,7 +110,7 @@ impl StoredFiles<'_> {
             let file = self.open(in_file[0].part())?;
             let group_of = |at: &RowAddress| file.starts.partition_point(|start| *start <= at.position()) - 1;
             for in_group in in_file.chunk_by(|a, b| group_of(a) == group_of(b)) {
-                self.table.env.crew.context.check()?;
+                self.table.env.runner.context.check()?;
                 file.read(group_of(&in_group[0]), Some(in_group), columns, &mut visit)?;
             }
         }
@@ -133,7 +135,8 @@ impl StoredFile {
         if group >= self.groups() {
             return Err(Error::failed(format!("cannot read {}: it has fewer rows than it had", self.path)));
         }
-        let (start, mut given) = (self.starts[group], 0);
+        let start = self.starts[group];
+        let mut given = 0;
         let rows: Option<Vec<_>> = wanted.map(|wanted| wanted.iter().map(|at| at.position() - start).collect());
         let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
         self.file.read(group, rows.as_deref(), &names, self.memory, |count, values| {

@@ -22,7 +22,7 @@ use super::row::Recipe;
 use super::rules::{self, TableRules};
 use super::settings::RequestedRules;
 
-/// The version of what a table holds beyond Delta Lake's own: its properties and its ledger.
+/// The version of what a table holds beyond Delta Lake's own: its properties and its load history.
 const VERSION: u32 = 1;
 
 /// The names of the table's properties.
@@ -43,7 +43,7 @@ pub(super) struct HistoryTable<'a> {
     pub(super) rules: TableRules,
     /// The business columns.
     pub(super) columns: Vec<TableColumn>,
-    /// In the order of their paths.
+    /// The data files, in the order of their paths.
     pub(super) files: Vec<DataFile>,
     pub(super) history: LoadHistory,
     /// Whether the latest load is known to have its [`CommitReceipt`].
@@ -56,20 +56,21 @@ pub(super) struct HistoryTable<'a> {
 }
 
 impl<'a> HistoryTable<'a> {
-    /// One that must exist.
+    /// Opens a table that must exist.
     pub(super) fn open(env: &'a TableEnv) -> Result<Self> {
-        let log = DeltaLog::open(&env.crew.context, &env.storage, &env.place)?;
+        let log = DeltaLog::open(&env.runner.context, &env.storage, &env.place)?;
         let contents = log.contents()?.ok_or_else(|| Error::failed(format!("there is no table at {}", env.place)))?;
         Self::existing(env, log, contents)
     }
 
-    /// One that is to be written, and is new if there is none.
+    /// Opens a table for writing, or starts a new one if there is none.
     pub(super) fn open_for(env: &'a TableEnv, requested: &RequestedRules, default_recipe: Recipe) -> Result<Self> {
-        let log = DeltaLog::open(&env.crew.context, &env.storage, &env.place)?;
+        let log = DeltaLog::open(&env.runner.context, &env.storage, &env.place)?;
         log.check_writable()?;
         if let Some(contents) = log.contents()? {
             let table = Self::existing(env, log, contents)?;
-            return table.rules.confirm(requested).map(|()| table);
+            table.rules.confirm(requested)?;
+            return Ok(table);
         }
         let rules = TableRules::new(requested, default_recipe)?;
         let is_stray = |key: &str| tag_in(key.rsplit('/').next().unwrap_or(key)).is_none_or(|(seq, _)| seq > 1);
@@ -104,7 +105,7 @@ impl<'a> HistoryTable<'a> {
         }
         let renames = properties.get(RENAMES_KEY).map(|text| Renames::from_property(text));
         let renames = renames.transpose().map_err(unusable)?.unwrap_or_default();
-        let (Some(rules), Some(history)) =
+        let (Some(rules), Some(history_key)) =
             (TableRules::from_properties(&properties, &partitions, renames), properties.get(LEDGER_KEY))
         else {
             return Err(unusable("it is a Delta table that `systole load` did not make".into()));
@@ -114,21 +115,21 @@ impl<'a> HistoryTable<'a> {
             Err(cause) => Err(unusable(format!("the column `{name}`: {cause}"))),
         };
         let business = columns.into_iter().filter(|(name, _)| columns::is_business(name));
-        let (columns, history) =
-            (business.map(column).collect::<Result<_>>()?, LoadHistory::read(&**log.store(), history)?);
+        let columns = business.map(column).collect::<Result<_>>()?;
+        let history = LoadHistory::read(&**log.store(), history_key)?;
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let row_counts = log.row_counts()?;
         Ok(Self { env, rules, columns, files, history, has_receipt: false, row_counts, log, dry_run_files: None })
     }
 
-    /// The ledger of the table at another version.
+    /// The load history of the table at another version.
     pub(super) fn history_of(&self, description: &TableMetadata) -> Result<LoadHistory> {
         LoadHistory::read(&**self.store(), description.properties.get(LEDGER_KEY).map_or("", String::as_str))
     }
 
     /// Each file with its number of rows. The footer is read only where another engine's commit leaves that out.
     pub(super) fn counted_files(&self) -> Result<Vec<(DataFile, u64)>> {
-        self.env.crew.map(self.files.len(), |number| {
+        self.env.runner.map(self.files.len(), |number| {
             let file = &self.files[number];
             let rows = match self.row_counts.get(&file.path) {
                 Some(rows) => *rows,
@@ -177,11 +178,13 @@ impl<'a> HistoryTable<'a> {
     pub(super) fn commit(&mut self, work: impl FnOnce(&Self, &CommitAttempt<'_>) -> Result<Revision>) -> Result<()> {
         let env = self.env;
         let attempt = CommitAttempt::new(&env.storage, env.place.clone(), self.next_seq());
-        let (name, mut history) = (format!("ledger-{}.json", attempt.tag), self.history.clone());
+        let name = format!("ledger-{}.json", attempt.tag);
+        let mut history = self.history.clone();
         let key = format!("{OWN_FOLDER}/{name}");
         let written = work(self, &attempt).and_then(|revision| {
             attempt.begin(OWN_FOLDER, &name)?.finish(&history.append(&key, &revision.loads)?)?;
-            env.crew.context.check().map(|()| revision)
+            env.runner.context.check()?;
+            Ok(revision)
         });
         let failure = match written {
             Ok(revision) => match self.log.commit(&self.change(&revision, &key)) {
@@ -191,21 +194,25 @@ impl<'a> HistoryTable<'a> {
                     // If this fails, `clean_up` tries again and reports the error.
                     self.has_receipt = self.write_receipt().is_ok();
                     self.confirm_commit(&entry)?;
-                    self.log.tidy().unwrap_or_else(|error| tracing::warn!("{error}; the load is committed"));
+                    if let Err(error) = self.log.tidy() {
+                        tracing::warn!("{error}; the load is committed");
+                    }
                     return Ok(());
                 }
                 Ok(None) => None,
                 // The files stay, since the commit may have arrived.
                 Err(error) => return Err(error),
             },
-            // The winner clears away what others were reading and writing.
-            Err(error) => Some(error).filter(|_| !self.log.has_moved_on().unwrap_or(false)),
+            // Another writer's commit may be the cause, since its clean-up removes files that this attempt uses.
+            Err(_) if self.log.has_moved_on().unwrap_or(false) => None,
+            Err(error) => Some(error),
         };
         attempt.abandon();
         Err(failure.unwrap_or_else(|| self.another_writer()))
     }
 
-    /// Fails if the log entry was overwritten before its receipt was there, when the next load could have missed that.
+    /// Fails if the log entry was overwritten before the receipt was written. Until then, the next load could not have
+    /// noticed the loss.
     fn confirm_commit(&self, entry: &[u8]) -> Result<()> {
         let place = &self.env.place;
         match self.log.is_overwritten(entry) {
@@ -227,7 +234,7 @@ impl<'a> HistoryTable<'a> {
         CommitReceipt::new(load, self.description(), self.counted_files()?).write(self.env)
     }
 
-    /// Commits a change that is no load. This value is out of date afterwards.
+    /// Commits a change that is not a load. This value is out of date afterwards.
     pub(super) fn commit_change(&self, change: &DeltaCommit<'_>) -> Result<()> {
         self.log.commit(change)?.map(drop).ok_or_else(|| self.another_writer())
     }
@@ -242,7 +249,7 @@ impl<'a> HistoryTable<'a> {
         let env = self.env;
         let folder = match &self.dry_run_files {
             Some((folder, _)) => place_of(folder),
-            None => place_of(&self.dry_run_files.insert((env.crew.spill_folder()?, BTreeSet::new())).0),
+            None => place_of(&self.dry_run_files.insert((env.runner.spill_folder()?, BTreeSet::new())).0),
         };
         let revision = work(self, &CommitAttempt::new(&env.storage, folder, self.next_seq()))?;
         if let Some((_, paths)) = &mut self.dry_run_files {
@@ -257,14 +264,16 @@ impl<'a> HistoryTable<'a> {
         self.describe(&self.columns, self.history.latest_page())
     }
 
-    /// The description with these business columns and this latest page of the ledger.
+    /// The description with these business columns and this latest page of the load history.
     fn describe(&self, business: &[TableColumn], history: &str) -> TableMetadata {
         let partitions: Vec<_> = self.rules.partition_columns().iter().map(ToString::to_string).collect();
         let columns = columns::with_audit(business).into_iter().map(|it| (it.name, it.kind.to_string()));
         let columns = columns.chain(partitions.iter().map(|name| (name.clone(), "integer".into()))).collect();
         let mut properties = self.rules.to_properties();
         properties.extend([(VERSION_KEY.into(), VERSION.to_string()), (LEDGER_KEY.into(), history.into())]);
-        properties.extend(self.rules.renames.to_property().map(|renames| (RENAMES_KEY.into(), renames)));
+        if let Some(renames) = self.rules.renames.to_property() {
+            properties.insert(RENAMES_KEY.into(), renames);
+        }
         TableMetadata { columns, partitions, properties }
     }
 
@@ -290,7 +299,9 @@ impl<'a> HistoryTable<'a> {
     /// The files of each partition, by its folder.
     pub(super) fn folders(&self) -> BTreeMap<String, Vec<&DataFile>> {
         let mut folders = BTreeMap::<_, Vec<_>>::new();
-        self.files.iter().for_each(|file| folders.entry(rules::folder(&file.partition)).or_default().push(file));
+        for file in &self.files {
+            folders.entry(rules::folder(&file.partition)).or_default().push(file);
+        }
         folders
     }
 
@@ -298,13 +309,16 @@ impl<'a> HistoryTable<'a> {
     fn folders_since(&self, first: u64) -> BTreeSet<String> {
         let loads = self.history.loads.iter().filter(|load| load.seq >= first);
         let is_all = loads.clone().any(|load| load.imported || !load.evolution.retyped.is_empty());
-        let own = loads.map(|load| rules::folder(&self.rules.partition(load.filedate)));
-        own.chain(is_all.then(|| self.folders().into_keys()).into_iter().flatten()).collect()
+        let mut folders: BTreeSet<_> = loads.map(|load| rules::folder(&self.rules.partition(load.filedate))).collect();
+        if is_all {
+            folders.extend(self.folders().into_keys());
+        }
+        folders
     }
 
-    /// What follows a commit, and may be repeated: manifests are brought up to date, and what is left of earlier
-    /// indexes, receipts and attempts that can no longer commit is removed. It covers the load before the latest too,
-    /// which may have been killed before it got here.
+    /// Runs after a commit, and may be repeated. It updates the manifests, and removes old indexes, old receipts and
+    /// the files of attempts that can no longer commit. It covers the load before the latest too, which may have been
+    /// killed before it got here.
     pub(super) fn clean_up(&self) -> Result<()> {
         if !self.has_receipt {
             self.write_receipt()?;
@@ -313,10 +327,11 @@ impl<'a> HistoryTable<'a> {
         let mut is_due = manifest::exists(&**self.store())?;
         while is_due {
             let now = Self::open(self.env)?;
-            let (mut folders, written) = (now.folders(), now.folders_since(first));
+            let mut folders = now.folders();
+            let written = now.folders_since(first);
             folders.retain(|folder, _| written.contains(folder));
             manifest::write(self.env, &folders)?;
-            // Those of a later load may just have been overwritten.
+            // If a later load has committed, its manifests may just have been overwritten with older ones.
             is_due = now.log.has_moved_on()?;
         }
         let committed: BTreeSet<_> = self.history.loads.iter().map(|load| load.attempt.as_str()).collect();
@@ -334,7 +349,9 @@ impl<'a> HistoryTable<'a> {
                 }
                 _ => Ok(()),
             });
-            swept.unwrap_or_else(|error| tracing::warn!("{error}; it is no part of the table"));
+            if let Err(error) = swept {
+                tracing::warn!("{error}; it is no part of the table");
+            }
         }
         Ok(())
     }

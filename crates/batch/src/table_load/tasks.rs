@@ -10,12 +10,12 @@ use tempfile::TempDir;
 
 /// A job's context, and its share of the machine.
 #[derive(Clone)]
-pub(crate) struct Crew {
+pub(crate) struct TaskRunner {
     pub(super) context: Context,
     pub(super) budget: Budget,
 }
 
-impl Crew {
+impl TaskRunner {
     /// What each worker may hold. The rest of the budget is for the buckets of entries.
     pub(super) fn worker_memory(&self) -> usize {
         self.budget.memory / 5 * 2 / self.budget.workers
@@ -50,7 +50,7 @@ impl Crew {
     pub(super) fn in_turn<T: Send>(
         &self,
         tasks: usize,
-        run: impl Fn(usize, &Turn<'_>) -> Result<T> + Sync,
+        run: impl Fn(usize, &TaskTurn<'_>) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         self.map_in_turn(tasks, run, true)
     }
@@ -58,13 +58,13 @@ impl Crew {
     fn map_in_turn<T: Send>(
         &self,
         tasks: usize,
-        run: impl Fn(usize, &Turn<'_>) -> Result<T> + Sync,
+        run: impl Fn(usize, &TaskTurn<'_>) -> Result<T> + Sync,
         ordered: bool,
     ) -> Result<Vec<T>> {
-        let queue = Queue::default();
+        let queue = TurnQueue::default();
         let until_failure = (0..tasks).take_while(|_| !queue.failed.load(Relaxed));
         let results = task_pool::map(self.budget.workers, until_failure, |task| {
-            let turn = Turn { queue: &queue, task, ordered };
+            let turn = TaskTurn { queue: &queue, task, ordered };
             let result = self.context.check().and_then(|()| run(task, &turn));
             if ordered {
                 // A failure is recorded in its turn, so that it does not fail the tasks before it.
@@ -78,20 +78,20 @@ impl Crew {
 }
 
 #[derive(Default)]
-struct Queue {
+struct TurnQueue {
     failed: AtomicBool,
     ended: Mutex<usize>,
     moved: Condvar,
 }
 
 /// A task's place in the queue.
-pub(super) struct Turn<'a> {
-    queue: &'a Queue,
+pub(super) struct TaskTurn<'a> {
+    queue: &'a TurnQueue,
     task: usize,
     ordered: bool,
 }
 
-impl Turn<'_> {
+impl TaskTurn<'_> {
     /// Waits until all earlier tasks have ended, and fails if one of them did.
     pub(super) fn wait(&self) -> Result<()> {
         self.queue.moved.wait_while(&mut self.queue.ended.lock(), |ended| *ended < self.task);
@@ -99,7 +99,7 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for TaskTurn<'_> {
     /// Lets the next task go on, even after a panic.
     fn drop(&mut self) {
         if self.ordered {
@@ -111,7 +111,7 @@ impl Drop for Turn<'_> {
 }
 
 #[cfg(test)]
-impl Crew {
+impl TaskRunner {
     pub(super) fn for_test(runtime: &tokio::runtime::Runtime, memory: usize) -> Self {
         let context = Context::new(runtime.handle().clone(), std::sync::Arc::new(systole_core::SystemClock));
         Self { context, budget: Budget { workers: 3, memory, spill_dir: std::env::temp_dir() } }
@@ -125,8 +125,8 @@ mod tests {
     #[test]
     fn turns_come_in_order_and_end_at_the_first_failure() {
         let runtime = tokio::runtime::Runtime::new().unwrap();
-        let (crew, seen) = (Crew::for_test(&runtime, 0), Mutex::new(Vec::new()));
-        let outcome = crew.in_turn(200, |task, turn| {
+        let (runner, seen) = (TaskRunner::for_test(&runtime, 0), Mutex::new(Vec::new()));
+        let outcome = runner.in_turn(200, |task, turn| {
             if task >= 150 {
                 return Err(Error::failed(task));
             }

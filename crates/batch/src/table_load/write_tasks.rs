@@ -1,20 +1,20 @@
-//! Shares out the rows to be written, so that row groups are neither tiny nor too large for memory.
+//! Divides the rows to be written among tasks, so that row groups are neither tiny nor too large for memory.
 
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 
-/// The most that a piece holds, since it is encoded in memory.
+/// The most bytes that a task writes, since it encodes them in memory.
 const MAX_TASK_BYTES: u64 = 32 << 20;
 
-/// Less work than this is not shared out.
+/// A task is not ended for the sake of parallelism before it has this cost.
 const MIN_TASK_COST: u64 = 8 << 20;
 
 /// Rows that are read together.
 pub(super) struct RowRange {
     pub(super) number: u64,
     pub(super) rows: u64,
-    /// Their size.
+    /// The size of the rows.
     pub(super) bytes: u64,
-    /// The bytes that are gone through to find them.
+    /// The bytes that must be read to find the rows.
     pub(super) cost: u64,
 }
 
@@ -26,21 +26,29 @@ pub(super) struct WriteTask {
 }
 
 /// Keeps the order of `units`, and leaves out those without rows.
-pub(super) fn cut(crew: &Crew, units: impl Iterator<Item = RowRange>) -> Vec<WriteTask> {
+pub(super) fn cut(runner: &TaskRunner, units: impl Iterator<Item = RowRange>) -> Vec<WriteTask> {
     let units: Vec<_> = units.filter(|unit| unit.rows > 0).collect();
     let all: u64 = units.iter().map(|unit| unit.cost).sum();
-    let share = all.div_ceil(2 * crew.budget.workers as u64).max(MIN_TASK_COST);
-    let max_bytes = MAX_TASK_BYTES.min(crew.worker_memory() as u64 / 4);
-    let (mut write_tasks, mut open, mut bytes, mut cost) = (Vec::new(), WriteTask::default(), 0, 0);
+    let share = all.div_ceil(2 * runner.budget.workers as u64).max(MIN_TASK_COST);
+    let max_bytes = MAX_TASK_BYTES.min(runner.worker_memory() as u64 / 4);
+    let mut write_tasks = Vec::new();
+    let mut open = WriteTask::default();
+    let mut bytes = 0;
+    let mut cost = 0;
     for unit in units {
         if open.rows > 0 && (bytes + unit.bytes > max_bytes || cost >= share) {
             write_tasks.push(std::mem::take(&mut open));
-            (bytes, cost) = (0, 0);
+            bytes = 0;
+            cost = 0;
         }
         open.units.push(unit.number);
-        (open.rows, bytes, cost) = (open.rows + unit.rows, bytes + unit.bytes, cost + unit.cost);
+        open.rows += unit.rows;
+        bytes += unit.bytes;
+        cost += unit.cost;
     }
-    write_tasks.extend((open.rows > 0).then_some(open));
+    if open.rows > 0 {
+        write_tasks.push(open);
+    }
     write_tasks
 }
 
@@ -51,10 +59,10 @@ mod tests {
     #[test]
     fn pieces_end_at_a_share_of_the_work_or_of_the_memory() {
         let runtime = tokio::runtime::Runtime::new().unwrap();
-        let crew = Crew::for_test(&runtime, 1 << 30);
+        let runner = TaskRunner::for_test(&runtime, 1 << 30);
         let sizes = |bytes: u64, cost: u64| {
             let units = (0..25).map(|number| RowRange { number, rows: u64::from(number != 3), bytes, cost });
-            cut(&crew, units).iter().map(|task| task.rows).collect::<Vec<_>>()
+            cut(&runner, units).iter().map(|task| task.rows).collect::<Vec<_>>()
         };
         assert_eq!(sizes(100, 100), [24]);
         assert_eq!(sizes(100, 4 << 20), [4; 6]);

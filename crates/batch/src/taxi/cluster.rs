@@ -36,7 +36,8 @@ enum TaxiTaskResult {
     Totals(Vec<((usize, TripGroup), u64)>),
 }
 
-/// Writes stages 1 and 2, and adds what the tasks have found to `stages` and `counts`. `logs` has that of each split.
+/// Writes stages 1 and 2, and adds what the tasks have found to `stages` and `counts`. `logs` has the log file of each
+/// split.
 pub(super) fn run(
     (context, cluster): (&Context, &dyn Cluster),
     run: &Bounded<'_>,
@@ -48,13 +49,17 @@ pub(super) fn run(
     let splits = LogFile::ALL.map(|log| logs.iter().filter(|it| **it == log).count());
     let step = TaxiPlanSpec { splits, dictionaries: digest(&reference.dictionaries) };
     run.spread(cluster, run.buckets(cluster), &step, sinks, |returned| {
-        for note in returned.values(channel::NOTES) {
-            match note? {
-                TaxiTaskResult::Outcomes(all) => {
-                    LogFile::ALL.into_iter().zip(all).for_each(|(log, tally)| counts.add(log, tally))
+        for result in returned.values(channel::NOTES) {
+            match result? {
+                TaxiTaskResult::Outcomes(by_log) => {
+                    for (log, tally) in LogFile::ALL.into_iter().zip(by_log) {
+                        counts.add(log, tally);
+                    }
                 }
-                TaxiTaskResult::Totals(all) => {
-                    all.into_iter().for_each(|(key, n)| *stages.totals.entry(key).or_default() += n)
+                TaxiTaskResult::Totals(totals) => {
+                    for (key, trips) in totals {
+                        *stages.totals.entry(key).or_default() += trips;
+                    }
                 }
             }
         }
@@ -66,7 +71,8 @@ pub(super) fn run(
 
 /// Does one task, on an executor.
 pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: RemoteTask<'a>) -> Result<()> {
-    let (settings, sender) = (TaxiSettings::read(properties, 1)?, remote_task.sender.clone());
+    let settings = TaxiSettings::read(properties, 1)?;
+    let sender = remote_task.sender.clone();
     let (step, bounded_task) = BoundedTask::decode::<TaxiPlanSpec>(context, remote_task)?;
     let connectors = connectors(context, &settings);
     let dictionaries = dictionaries(&connectors, &settings)?;
@@ -79,10 +85,11 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
         BoundedTask::Read(task) => {
             let logs =
                 LogFile::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
-            let (counts, store) = (OutcomeCounts::default(), connectors.source_store(&settings.source)?);
+            let counts = OutcomeCounts::default();
+            let store = connectors.source_store(&settings.source)?;
             let format = LogFormat::new(reference, logs.collect(), counts.clone());
             let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: LogFormat::abbreviate };
-            task.run(&budget, (&format, layout), |ticket| lines::decode_split(&store, ticket), |_| true)?;
+            task.run(&budget, (&format, layout), |spec| lines::decode_split(&store, spec), |_| true)?;
             sender.send_value(&TaxiTaskResult::Outcomes(LogFile::ALL.map(|log| counts.of(log))))
         }
         BoundedTask::Merge(task) => {
@@ -96,8 +103,12 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
 /// Events name offers and regions by their numbers, so every process must count them alike.
 fn digest(dictionaries: &Dictionaries) -> u64 {
     let mut digest = Xxh3::new();
-    dictionaries.offers.iter().chain(&dictionaries.regions).for_each(|name| digest.update(name));
-    dictionaries.sizes().iter().for_each(|size| digest.update(&(*size as u64).to_le_bytes()));
+    for name in dictionaries.offers.iter().chain(&dictionaries.regions) {
+        digest.update(name);
+    }
+    for size in dictionaries.sizes() {
+        digest.update(&(size as u64).to_le_bytes());
+    }
     digest.digest()
 }
 
@@ -118,7 +129,8 @@ impl<I: Iterator<Item = Result<Vec<u8>>>> TaskLines<I> {
                 return Ok(true);
             }
             let Some(block) = self.blocks.next() else { return Ok(false) };
-            (self.block, self.at) = (block?, 0);
+            self.block = block?;
+            self.at = 0;
         }
     }
 }
@@ -126,15 +138,16 @@ impl<I: Iterator<Item = Result<Vec<u8>>>> TaskLines<I> {
 /// Writes the lines of one output of all tasks, in the order of their bytes.
 fn merge(context: &Context, returned: &TaskResults, output: usize, sink: &dyn Sink) -> Result<()> {
     let lines = |blocks| TaskLines { blocks, block: Vec::new(), at: 0 };
-    let (mut tasks, mut heads): (Vec<_>, _) =
-        (returned.by_task(channel::output(output)).map(lines).collect(), BinaryHeap::new());
+    let mut tasks: Vec<_> = returned.by_task(channel::output(output)).map(lines).collect();
+    let mut heads = BinaryHeap::new();
     for (index, task) in tasks.iter_mut().enumerate() {
         let mut line = Vec::new();
         if task.next_into(&mut line)? {
             heads.push(Reverse((line, index)));
         }
     }
-    let (mut writer, mut batch) = (sink.writer(0)?, Batch::new(0));
+    let mut writer = sink.writer(0)?;
+    let mut batch = Batch::new(0);
     while let Some(mut head) = heads.peek_mut() {
         let Reverse((line, index)) = &mut *head;
         batch.push("", "", 0, |out| out.extend_from_slice(line));
@@ -142,7 +155,8 @@ fn merge(context: &Context, returned: &TaskResults, output: usize, sink: &dyn Si
             PeekMut::pop(head);
         }
         if batch.is_full() {
-            context.check().and_then(|()| writer.write(&batch))?;
+            context.check()?;
+            writer.write(&batch)?;
             batch.clear();
         }
     }

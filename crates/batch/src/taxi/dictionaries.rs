@@ -1,4 +1,4 @@
-//! The four dictionaries: whose a number, host or address is, and where a tower stands.
+//! The four dictionaries: the service that owns a number, a host or an address, and the region of a tower.
 
 use std::borrow::Cow;
 
@@ -14,7 +14,7 @@ use crate::delimited::{DelimitedRow, Rounded, plain_digits};
 /// The city of every hit.
 const UNKNOWN_CITY: &[u8] = b"-99";
 
-/// A file's further faults are only counted.
+/// After this many warnings, a file's skipped lines are only counted.
 const MAX_WARNINGS: usize = 20;
 
 /// What the allocator and a table spend on a string, besides its bytes.
@@ -87,12 +87,13 @@ pub(super) struct Dictionaries {
 }
 
 impl Dictionaries {
-    /// `read` gives the parts of a dictionary by its name. `warn` hears of the lines that are skipped.
+    /// `read` gives the parts of a dictionary by its name. `warn` is called for the lines that are skipped.
     pub(super) fn load(
         read: impl Fn(&str) -> Result<Vec<DictionaryPart>>,
         warn: &mut dyn FnMut(String),
     ) -> Result<Self> {
-        let (mut offers, mut regions) = (IdMap::default(), IdMap::default());
+        let mut offers = IdMap::default();
+        let mut regions = IdMap::default();
         let mut load = |index: usize, values: &mut IdMap| {
             let mut table = IdMap::default();
             for (place, bytes) in read(LAYOUTS[index].file)? {
@@ -117,7 +118,7 @@ impl Dictionaries {
     #[inline]
     pub(super) fn offer(&self, log: LogFile, key: &[u8], scratch: &mut Vec<u8>) -> Option<u32> {
         let table = &self.services[log as usize];
-        // Without an early end, the test is a few vector instructions.
+        // The fold has no early exit, so that it compiles to a few vector instructions.
         if !LAYOUTS[log as usize].ignores_case || !key.iter().fold(false, |any, it| any | it.is_ascii_uppercase()) {
             return table.get(key).copied();
         }
@@ -149,10 +150,11 @@ impl Dictionaries {
 }
 
 impl DictionaryLayout {
-    /// With another separator, if most lines have their fields by that one alone.
+    /// The layout with the separator that the file was saved with. It changes only if exactly one separator gives most
+    /// lines enough fields.
     fn as_saved(&self, text: &[u8]) -> Self {
-        let (sample, last) =
-            (Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE)), self.used().max());
+        let sample = Vec::from_iter(lines(text).filter(|line| !line.is_empty()).take(SAMPLE));
+        let last = self.used().max();
         let fits = |separator: &u8| {
             let whole = sample.iter().filter(|line| {
                 let fields: Vec<_> = DelimitedRow::padded(line, *separator).collect();
@@ -176,7 +178,9 @@ impl DictionaryLayout {
         values: &mut IdMap,
         warn: &mut dyn FnMut(String),
     ) -> Result<()> {
-        let (mut usable, mut faults, mut rounded) = (0, 0, 0);
+        let mut usable: usize = 0;
+        let mut faults = 0;
+        let mut rounded = 0;
         let mut fields = Vec::new();
         for (line, number) in lines(text).zip(1..) {
             fields.clear();
@@ -199,7 +203,9 @@ impl DictionaryLayout {
                 continue;
             };
             faults += 1;
-            rounded += usize::from(matches!(fault, SkipReason::Rounded { .. }));
+            if matches!(fault, SkipReason::Rounded { .. }) {
+                rounded += 1;
+            }
             if faults <= MAX_WARNINGS {
                 warn(format!("{place} line {number} is skipped: {fault}"));
             }
@@ -279,7 +285,11 @@ fn renumber<'a>(texts: IdMap, uses: impl Iterator<Item = &'a mut u32>) -> Vec<Bo
     let mut sorted: Vec<_> = texts.into_iter().collect();
     sorted.sort_unstable();
     let mut places = vec![0; sorted.len()];
-    sorted.iter().zip(0..).for_each(|((_, number), place)| places[*number as usize] = place);
-    uses.for_each(|number| *number = places[*number as usize]);
+    for ((_, number), place) in sorted.iter().zip(0..) {
+        places[*number as usize] = place;
+    }
+    for number in uses {
+        *number = places[*number as usize];
+    }
     sorted.into_iter().map(|(text, _)| text).collect()
 }

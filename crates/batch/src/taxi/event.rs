@@ -49,7 +49,7 @@ impl<'a> TaxiEvent<'a> {
         }
     }
 
-    /// Two numbers that are never higher for an event whose bytes sort first.
+    /// An abbreviated sort key: two numbers that never contradict the order of the encoded bytes.
     ///
     /// A phone number of up to 15 digits fits the first, at four bits to a byte, and the second is
     /// then the time. Other subscribers are told apart only as far as their first other byte.

@@ -14,7 +14,7 @@ pub(super) struct FieldSplitter {
     bounds: [u32; 1 + MAX_FIELDS + BLOCK],
     /// Fields from here on are printable ASCII without spaces, and need no closer look.
     plain_from: usize,
-    /// The fields of a line that has a quote, which `bounds` are then of.
+    /// The unquoted fields of a line that has a quote. `bounds` then refer to this buffer.
     unquoted: Vec<u8>,
 }
 
@@ -101,7 +101,7 @@ pub(super) struct LineFields<'a> {
 }
 
 impl<'a> LineFields<'a> {
-    /// One of them, as [`clean`] gives it.
+    /// One field, as [`clean`] gives it.
     #[inline(always)]
     pub(super) fn get(&self, position: usize) -> Option<&'a [u8]> {
         let start = self.bounds[position] as usize;
@@ -137,7 +137,8 @@ fn masks_at(line: &[u8], start: usize, separator: u8) -> Masks {
         padded[..rest.len()].copy_from_slice(rest);
         return masks(&padded, separator);
     };
-    let (Masks { separators, odd, has_quote }, seen) = (masks(last, separator), BLOCK - rest.len());
+    let Masks { separators, odd, has_quote } = masks(last, separator);
+    let seen = BLOCK - rest.len();
     Masks { separators: separators >> seen, odd: odd >> seen, has_quote }
 }
 
@@ -147,7 +148,8 @@ fn masks(block: &[u8; BLOCK], separator: u8) -> Masks {
     use std::arch::x86_64::{
         _mm_cmpeq_epi8, _mm_cmplt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
     };
-    let (mut separators, mut odd) = (0, 0);
+    let mut separators = 0;
+    let mut odd = 0;
     // SAFETY: every x86-64 has SSE2.
     let mut quotes = unsafe { _mm_set1_epi8(0) };
     for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {

@@ -9,7 +9,7 @@ use super::event::{TaxiEvent, TripGroup, split_key};
 use super::period::DAY;
 use super::records::{LogFormat, ReferenceData};
 
-/// The sinks.
+/// The numbers of the sinks.
 const STAGE_1: usize = 0;
 const STAGE_2: usize = 1;
 
@@ -39,7 +39,8 @@ impl Stages {
             let offer = &dictionaries.offers[group.offer as usize];
             let (service, city) = offer.split_at(memchr::memchr(b'\t', offer).map_or(0, |tab| tab + 1));
             let region = &dictionaries.regions[group.region as usize];
-            let (kind, trips) = ([flag(group.online), b'\t'], format!("{trips}\n"));
+            let kind = [flag(group.online), b'\t'];
+            let trips = format!("{trips}\n");
             [&period.days()[day][..], b"\t", service, &kind, city, region, trips.as_bytes()].concat()
         };
         self.totals.into_iter().map(line).collect()
@@ -48,7 +49,8 @@ impl Stages {
     /// Appends the columns that stages 1 and 2 begin with. `time` follows the day.
     #[inline]
     fn begin_line(&self, line: &mut Vec<u8>, key: &[u8], time: &[u8], group: TripGroup) {
-        let (ReferenceData { dictionaries, period, .. }, (subscriber, day)) = (&*self.reference, split_key(key));
+        let ReferenceData { dictionaries, period, .. } = &*self.reference;
+        let (subscriber, day) = split_key(key);
         line.extend_from_slice(subscriber);
         line.push(b'\t');
         line.extend_from_slice(&period.days()[day]);
@@ -67,7 +69,8 @@ impl Operator for Stages {
     #[inline]
     fn on_record(&mut self, seconds: &mut Vec<Second>, input: Input<'_>, scope: &mut Scope<'_>) {
         let TaxiEvent { moment, group, .. } = TaxiEvent::decode(input.record.own);
-        let (key, clock) = (scope.key(), moment.clock % DAY as u32);
+        let key = scope.key();
+        let clock = moment.clock % DAY as u32;
         let time = [clock / 3600, clock / 60 % 60, clock % 60].map(|it| [it / 10, it % 10].map(|it| b'0' + it as u8));
         scope.emit(STAGE_1, "", "", scope.clock(), |line| self.begin_line(line, key, time.as_flattened(), group));
         match seconds.last_mut() {
@@ -79,11 +82,13 @@ impl Operator for Stages {
     }
 
     fn on_timer(&mut self, seconds: &mut Vec<Second>, scope: &mut Scope<'_>) {
-        let (key, rules) = (scope.key(), self.reference.rules);
+        let key = scope.key();
+        let rules = self.reference.rules;
         // Within a group this changes the order only where clocks were put back.
         seconds.sort_unstable();
         for seconds in seconds.chunk_by(|a, b| a.group == b.group) {
-            let (group, times) = (seconds[0].group, seconds.iter().map(|second| second.instant.into()));
+            let group = seconds[0].group;
+            let times = seconds.iter().map(|second| second.instant.into());
             let trips = rules.trips(group.online, seconds.iter().map(|second| second.events).sum(), times.clone());
             let driver = group.online && rules.is_driver(times);
             scope.emit(STAGE_2, "", "", scope.clock(), |line| {
@@ -100,5 +105,5 @@ impl Operator for Stages {
 }
 
 fn flag(set: bool) -> u8 {
-    b'0' + u8::from(set)
+    if set { b'1' } else { b'0' }
 }

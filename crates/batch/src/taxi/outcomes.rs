@@ -1,4 +1,4 @@
-//! What can become of a record, and how many met each fate in each file.
+//! What can become of a record, and the counts of each outcome in each file.
 
 use systole_core::Counter;
 
@@ -18,7 +18,7 @@ impl LogFile {
     }
 }
 
-/// In the order that they are tested for.
+/// What becomes of a record. The variants are in the order that they are tested for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RecordOutcome {
     Malformed,
@@ -34,7 +34,7 @@ pub(super) enum RecordOutcome {
 }
 
 impl RecordOutcome {
-    /// Those of records that are well formed and yet no events.
+    /// The outcomes of records that are well formed, but are filtered out.
     pub(super) const FILTERED: [Self; 6] = [
         Self::OutsidePeriod,
         Self::NotVoice,
@@ -66,14 +66,16 @@ pub(super) struct OutcomeCounts([[Counter; RecordOutcome::NAMES.len()]; LogFile:
 
 impl OutcomeCounts {
     pub(super) fn add(&self, log: LogFile, tally: CountsByOutcome) {
-        self.0[log as usize].iter().zip(tally).for_each(|(counter, amount)| counter.add(amount));
+        for (counter, amount) in self.0[log as usize].iter().zip(tally) {
+            counter.add(amount);
+        }
     }
 
     pub(super) fn of(&self, log: LogFile) -> CountsByOutcome {
         self.0[log as usize].each_ref().map(Counter::get)
     }
 
-    /// The records of a log, whatever their fates.
+    /// The records of a log, whatever their outcomes.
     pub(super) fn records(&self, log: LogFile) -> u64 {
         self.of(log)[..RecordOutcome::Header as usize].iter().sum()
     }

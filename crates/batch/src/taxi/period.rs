@@ -21,7 +21,7 @@ pub(super) type DayDigits = [u8; 8];
 pub(super) struct TaxiTime {
     /// What the local clock showed. It is within the period.
     pub(super) clock: u32,
-    /// What gaps are measured by: for a hit, it runs on evenly when the clocks are changed.
+    /// The time that gaps are measured by. For a hit, it runs on evenly when the clocks are changed.
     pub(super) instant: i32,
 }
 
@@ -35,12 +35,13 @@ pub(super) struct RunPeriod {
 }
 
 impl RunPeriod {
-    /// Nothing if it runs off the calendar.
+    /// None if the period is too near the end of the calendar.
     pub(super) fn new(first: Date, days: i64, zone: &TimeZone) -> Option<Self> {
         let start = Offset::UTC.to_timestamp(first.into()).ok()?.as_second();
         let at = |seconds: i64| Timestamp::from_second(start + seconds).ok();
         // No zone is two days off UTC.
-        let (before, after) = (at(-2 * DAY)?, at((days + 2) * DAY)?);
+        let before = at(-2 * DAY)?;
+        let after = at((days + 2) * DAY)?;
         let changes = zone.following(before).take_while(|change| change.timestamp() < after);
         let changes = changes.map(|change| (change.timestamp().as_second() - start, change.offset().seconds().into()));
         let offsets = [(i64::MIN, zone.to_offset(before).seconds().into())].into_iter().chain(changes).collect();

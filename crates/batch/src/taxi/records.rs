@@ -1,4 +1,4 @@
-//! Gives each line of the three logs its fate. A clean line costs no allocation.
+//! Parses each line of the three logs into an event, or says why it is dropped. A clean line costs no allocation.
 //!
 //! A number that is written as `1.0` or `7.9E+10` is looked for only once it has failed to parse or to match, and in
 //! the subscriber of an event. That keeps the cost away from clean lines.
@@ -34,7 +34,7 @@ pub(super) struct ReferenceData {
     pub(super) rules: TripRules,
 }
 
-/// Why a line is no event.
+/// Why a line does not become an event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Dropped {
     Malformed(MalformedLine),
@@ -115,8 +115,16 @@ pub(super) struct LogFormat {
 
 impl LogFormat {
     pub(super) fn new(reference: Arc<ReferenceData>, logs: Arc<[LogFile]>, counts: OutcomeCounts) -> Self {
-        let (tally, scratch, subscriber) = Default::default();
-        Self { reference, logs, counts, log: LogFile::Calls, tally, fields: FieldSplitter::new(), scratch, subscriber }
+        Self {
+            reference,
+            logs,
+            counts,
+            log: LogFile::Calls,
+            tally: CountsByOutcome::default(),
+            fields: FieldSplitter::new(),
+            scratch: Vec::new(),
+            subscriber: String::new(),
+        }
     }
 
     #[inline]
@@ -124,12 +132,15 @@ impl LogFormat {
         if line.len() > MAX_LINE_BYTES {
             return Err(MalformedLine::TooLong.into());
         }
-        let (reference, online) = (&*self.reference, self.log != LogFile::Calls);
-        let Contact { mut subscriber, moment, service, lac, cell } = match online {
-            true => hit(reference, pick(&mut self.fields, line, b'\t', HIT_FIELDS)?)?,
-            false => call(reference, pick(&mut self.fields, line, b'|', CALL_FIELDS)?)?,
+        let reference = &*self.reference;
+        let online = self.log != LogFile::Calls;
+        let Contact { mut subscriber, moment, service, lac, cell } = if online {
+            hit(reference, pick(&mut self.fields, line, b'\t', HIT_FIELDS)?)?
+        } else {
+            call(reference, pick(&mut self.fields, line, b'|', CALL_FIELDS)?)?
         };
-        let (dictionaries, scratch) = (&reference.dictionaries, &mut self.scratch);
+        let dictionaries = &reference.dictionaries;
+        let scratch = &mut self.scratch;
         let mut offer = dictionaries.offer(self.log, service, scratch);
         if offer.is_none()
             && !online
@@ -220,7 +231,7 @@ fn pick<'a, const N: usize>(
     Ok(picked)
 }
 
-/// Each part of a folder may begin with one.
+/// Whether these fields are a header. Each part of a folder may begin with one.
 #[cold]
 fn is_header(fields: &[&[u8]], positions: &[usize]) -> bool {
     fields.iter().zip(positions).all(|(field, position)| is_heading(field, *position))
@@ -248,7 +259,8 @@ fn region_of_decimals(
     cell: &[u8],
     scratch: &mut Vec<u8>,
 ) -> Result<u32, Dropped> {
-    let (lac_digits, cell_digits) = (digits(lac, "the LAC")?, digits(cell, "the cell")?);
+    let lac_digits = digits(lac, "the LAC")?;
+    let cell_digits = digits(cell, "the cell")?;
     let lac = lac_digits.as_deref().map_or(lac, str::as_bytes);
     let cell = cell_digits.as_deref().map_or(cell, str::as_bytes);
     dictionaries.region(lac, cell, scratch).ok_or(RecordOutcome::UnknownTower.into())

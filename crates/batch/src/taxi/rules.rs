@@ -37,13 +37,15 @@ impl TripRules {
             OnlineTrips::Once if online => 1,
             OnlineTrips::Hits if online => events,
             _ => {
-                let mut opened = None;
-                let opens = |time: &i64| {
-                    let opens = opened.is_none_or(|opened| time - opened > self.trip_window);
-                    opened = if opens { Some(*time) } else { opened };
-                    opens
-                };
-                times.filter(opens).count() as u64
+                let mut trips = 0;
+                let mut trip_start: Option<i64> = None;
+                for time in times {
+                    if trip_start.is_none_or(|start| time - start > self.trip_window) {
+                        trip_start = Some(time);
+                        trips += 1;
+                    }
+                }
+                trips
             }
         }
     }

@@ -61,7 +61,8 @@ pub(super) fn aggregate(
     dictionaries: Dictionaries,
     budget: &Budget,
 ) -> Result<()> {
-    let (context, input) = (connectors.context(), LogSplits::find(connectors, settings)?);
+    let context = connectors.context();
+    let input = LogSplits::find(connectors, settings)?;
     let target = connectors.output_store(&settings.target)?;
     let lock = Lock::acquire(context, &target, FOLDER_LOCK)?;
     let has_earlier_events = target.list(STAGE_1)?.iter().any(|file| file.key == STAGE_1 && file.size > 0);
@@ -117,7 +118,8 @@ struct LogSplits {
 
 impl LogSplits {
     fn find(connectors: &Connectors, settings: &TaxiSettings) -> Result<Self> {
-        let (mut splits, mut logs) = (Vec::new(), Vec::new());
+        let mut splits = Vec::new();
+        let mut logs = Vec::new();
         for log in LogFile::ALL {
             splits.extend(connectors.line_splits(&settings.source, log.file())?);
             logs.resize(splits.len(), log);
@@ -142,7 +144,8 @@ fn write_sorted(files: &FileSet, name: &str, mut lines: Vec<Vec<u8>>) -> Result<
     files.write(name, |file| lines.chunks(4096).try_for_each(|some| file.write_all(&some.concat())))
 }
 
-/// A period may have no events. But that must not replace one that had some, nor come of logs that cannot be read.
+/// A period may have no events. Fails if that would replace earlier output that has some, or if every record was
+/// malformed.
 fn require_events(counts: &OutcomeCounts, settings: &TaxiSettings, has_earlier_events: bool) -> Result<()> {
     let has_only_malformed = counts.total(RecordOutcome::Malformed) > 0
         && RecordOutcome::FILTERED.into_iter().all(|outcome| counts.total(outcome) == 0);
@@ -162,7 +165,7 @@ fn nothing_usable(counts: &OutcomeCounts, settings: &TaxiSettings) -> Vec<String
         if records == 0 || tally[RecordOutcome::Accepted as usize] > 0 {
             continue;
         }
-        // Most records are dropped on any day, so the test to blame is the last that any got to.
+        // Most records are dropped on any day, so the likely cause is the last filter that any record reached.
         let last = RecordOutcome::FILTERED.into_iter().rfind(|outcome| tally[*outcome as usize] > 0);
         let mut cause = match last.filter(|_| tally[RecordOutcome::Malformed as usize] <= records / 2) {
             None => format!(
@@ -184,7 +187,8 @@ fn nothing_usable(counts: &OutcomeCounts, settings: &TaxiSettings) -> Vec<String
         // A log of another day has a few records of this one, which then fail a later test.
         let outside = tally[RecordOutcome::OutsidePeriod as usize];
         if outside > records / 2 && last != Some(RecordOutcome::OutsidePeriod) {
-            let (period, key) = (&settings.period, settings::DATE.name);
+            let period = &settings.period;
+            let key = settings::DATE.name;
             cause = format!("{outside} of {records} are not of {period}, so check `{key}`; of the rest, {cause}");
         }
         warnings.push(format!("NOT ONE RECORD OF {} WAS USABLE: {cause}", settings.source.join(log.file())));

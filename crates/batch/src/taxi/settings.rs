@@ -51,7 +51,7 @@ pub const TABLE: PropertyTable = PropertyTable {
     ignored: &[],
 };
 
-/// All that a run is told.
+/// The settings of a run.
 pub struct TaxiSettings {
     pub(super) dimensions: Location,
     pub(super) source: Location,

@@ -16,7 +16,7 @@ pub(super) fn connectors(context: &Context, settings: &TaxiSettings) -> Connecto
 
 pub(super) fn dictionaries(connectors: &Connectors, settings: &TaxiSettings) -> Result<Dictionaries> {
     let store = connectors.store(&settings.dimensions)?;
-    let unpack = |key: &str, stored: Vec<u8>| {
+    let decompress = |key: &str, stored: Vec<u8>| {
         let place = store.locate(key);
         let unreadable = |cause: std::io::Error| Error::caused(format_args!("cannot read {place}"), &cause);
         let plain = compression::decompress_whole(stored).map_err(unreadable)?;
@@ -26,11 +26,11 @@ pub(super) fn dictionaries(connectors: &Connectors, settings: &TaxiSettings) -> 
     let read_part = |part: Object| {
         let stored = store.get(&part.key)?;
         let gone = || Error::failed(format!("cannot read {}: it was removed meanwhile", store.locate(&part.key)));
-        unpack(&part.key, stored.ok_or_else(gone)?)
+        decompress(&part.key, stored.ok_or_else(gone)?)
     };
     let read = |name: &str| match store.get(name) {
         // A single file takes no listing, and so no permission to list.
-        Ok(Some(stored)) if !stored.is_empty() => Ok(vec![unpack(name, stored)?]),
+        Ok(Some(stored)) if !stored.is_empty() => Ok(vec![decompress(name, stored)?]),
         _ => parts::find(&*store, name)?.into_iter().map(read_part).collect(),
     };
     Dictionaries::load(read, &mut |warning| tracing::warn!("{warning}"))

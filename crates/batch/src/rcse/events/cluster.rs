@@ -37,10 +37,10 @@ struct EventsPassSpec {
     tac: String,
     max_date: String,
     codes: CodeSpec,
-    /// The partitions of DM events. As many of the others follow.
+    /// The number of partitions of DM events. The same number of partitions of other events follows.
     half: usize,
     old: Dimensions,
-    /// None in the pass that finds them.
+    /// The changes to the dimensions. None in the first pass, which finds them.
     changes: Option<DimensionChanges>,
 }
 
@@ -55,7 +55,7 @@ enum CodeSpec {
     Files([String; 2]),
 }
 
-/// Makes the day's five tables ready, and tells `format` which splits were usable.
+/// Writes the day's five tables without committing them, and tells `format` which splits were usable.
 pub(super) fn run(
     (step, cluster): (&RegimeStep<'_>, &ClusterClient),
     (run, half): (&Bounded<'_>, usize),
@@ -64,14 +64,18 @@ pub(super) fn run(
     format: &EventFormat,
     dead_letters: Arc<dyn Sink>,
 ) -> Result<Vec<FileSet>> {
-    let (text, salt) = (|place: &StoragePath| place.resolve().to_string(), fastrand::u64(..));
+    let text = |place: &StoragePath| place.resolve().to_string();
+    let salt = fastrand::u64(..);
     let codes = match encoding {
         Encoding::Key(key) => CodeSpec::Key { salt, check: check_value(key, salt) },
         Encoding::Files { msisdns, imsis } => CodeSpec::Files([msisdns, imsis].map(text)),
     };
-    let (input, tac, max_date) = (text(&input.folder), text(&step.day.tac), step.day.max_date.to_string());
+    let input = text(&input.folder);
+    let tac = text(&step.day.tac);
+    let max_date = step.day.max_date.to_string();
     let mut pass = EventsPassSpec { input, tac, max_date, codes, half, old: old.clone(), changes: None };
-    let (mut changes, sinks) = (DimensionChanges::default(), Sinks { outputs: Vec::new(), dead_letters });
+    let mut changes = DimensionChanges::default();
+    let sinks = Sinks { outputs: Vec::new(), dead_letters };
     for found in run.survey(cluster, 2 * half, &pass)?.values(channel::NOTES) {
         changes.add(found?);
     }
@@ -94,13 +98,15 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let sender = remote_task.sender.clone();
     let (EventsPassSpec { input, tac, max_date, codes, half, old, changes }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
-    let (machine, region) = (Machine::read(properties, 1)?, properties.optional(&table::REGION, common::region)?);
+    let machine = Machine::read(properties, 1)?;
+    let region = properties.optional(&table::REGION, common::region)?;
     let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
     let encoding = encoding(properties, codes)?;
     let task = match bounded_task {
         BoundedTask::Merge(task) => task,
         BoundedTask::Read(task) => {
-            let (store, format) = (storage.store(&place(&input)?)?, EventFormat::default());
+            let store = storage.store(&place(&input)?)?;
+            let format = EventFormat::default();
             let layout = SortOrder::Ranked { partitions: task.partitions, rank: line::rank };
             let wanted = |partition| changes.is_some() || partition < half;
             task.run(
@@ -113,19 +119,19 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
         }
     };
     let catalogue = Catalogue::read(context, &storage, &place(&tac)?, max_date.parse().map_err(Error::failed)?)?;
-    let (before, held) = (DimensionIndex::new(&old, &catalogue), catalogue.bytes() + old.bytes());
+    let before = DimensionIndex::new(&old, &catalogue);
+    let held = catalogue.bytes() + old.bytes();
     let Some(changes) = changes else {
         let budget = machine.budget(HELD, held, false)?;
         return task
             .partitions::<EventFormat>(&budget, |_, events| sender.send_value(&changes_in(events, 0, &before)?));
     };
-    let (new, codes) = (old.extended(changes, &catalogue), CodeSource::open(&storage, &encoding)?);
+    let new = old.extended(changes, &catalogue);
+    let codes = CodeSource::open(&storage, &encoding)?;
     let ids = DimensionIds { before, after: DimensionIndex::new(&new, &catalogue) };
     task.partitions::<EventFormat>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
-        let (table, sender) = (
-            if partition < half { StageTable::Dm } else { StageTable::RegDer },
-            sender.on_channel(channel::output(partition)),
-        );
+        let table = if partition < half { StageTable::Dm } else { StageTable::RegDer };
+        let sender = sender.on_channel(channel::output(partition));
         let begin = || ParquetWriter::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
         let (_, encoders) = begin()?;
         let encoder = encoders.encoder(|group| sender.send(None, begin()?.0.holding(group)?));
@@ -143,7 +149,7 @@ fn encoding(properties: &Properties<'_>, source: CodeSpec) -> Result<Encoding> {
     }
 }
 
-/// Tells two keys apart. It is too short to single one out, even of DES's.
+/// A value that tells two keys apart. It is too short to identify a key, even among the 56-bit keys of DES.
 fn check_value(key: &EncodingKey, salt: u64) -> u32 {
     let mut code = Vec::new();
     IdEncoder::new(key).encode(format!("{salt:016x}").as_bytes(), &mut code);

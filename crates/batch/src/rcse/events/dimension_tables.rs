@@ -11,9 +11,9 @@ use crate::rcse::text_row::{TextRow, texts};
 
 pub(super) fn old_dimensions(step: &RegimeStep<'_>) -> Result<Dimensions> {
     step.use_tac()?;
-    [StageTable::Client, StageTable::Terminal, StageTable::Software]
-        .into_iter()
-        .try_for_each(|table| step.use_old(table))?;
+    for table in [StageTable::Client, StageTable::Terminal, StageTable::Software] {
+        step.use_old(table)?;
+    }
     Ok(Dimensions {
         clients: step.session.rows("client", "SELECT * FROM old_client")?,
         terminals: step.session.rows("terminal", LINKED_TERMINALS)?,

@@ -1,4 +1,4 @@
-//! Keeps a repeated day whose input is now of no use from replacing its events with none.
+//! Finds the input of `events`, and keeps a rerun with unusable input from wiping out a day's events.
 
 use std::sync::Arc;
 
@@ -31,8 +31,9 @@ pub(crate) fn check_input(step: &RegimeStep<'_>) -> Result<()> {
 
 fn has_stored_events(step: &RegimeStep<'_>) -> Result<bool> {
     for table in [StageTable::Dm, StageTable::RegDer] {
-        let (stage, name) = (step.stage(table), format!("earlier_{}", table.name()));
-        // A partition that cannot be read is what a repeat of the day is there to mend.
+        let stage = step.stage(table);
+        let name = format!("earlier_{}", table.name());
+        // A partition that cannot be read must not block the rerun that would repair it.
         let Ok(Some(partition)) = stage.partition(step.day.date) else { continue };
         if stage.open(&name, &partition).is_ok()
             && !step.session.rows::<1>(table.name(), &format!("SELECT 'found' FROM {name} LIMIT 1"))?.is_empty()
@@ -43,7 +44,7 @@ fn has_stored_events(step: &RegimeStep<'_>) -> Result<bool> {
     Ok(false)
 }
 
-/// Breaks the reading off at the first usable line.
+/// Stops reading at the first usable line.
 #[derive(Default)]
 struct FirstEvent {
     format: EventFormat,

@@ -39,6 +39,13 @@ const IMSI: usize = 2;
 const TYPE: usize = 3;
 const STATUSES: [usize; 3] = [4, 5, 6];
 const IMEI: usize = 7;
+const VERSION: usize = 8;
+const CLIENT_VENDOR: usize = 9;
+const CLIENT_VERSION: usize = 10;
+const TERMINAL_VENDOR: usize = 11;
+const TERMINAL_MODEL: usize = 12;
+const SOFTWARE: usize = 13;
+
 const TAC_LENGTH: usize = 8;
 
 /// The types that the sorter tells apart without reading the line. Any other has the next number.
@@ -64,12 +71,15 @@ pub(super) struct EventFormat {
 
 impl Format for EventFormat {
     fn begin_split(&mut self, split: usize) {
-        (self.place, self.has_lines) = ((split as u64) << LINE_BITS, false);
+        self.place = (split as u64) << LINE_BITS;
+        self.has_lines = false;
     }
 
     fn end_split(&mut self) {
         if self.has_lines {
-            self.usable.lock().insert((self.place >> LINE_BITS) as usize, self.place.trailing_zeros() < LINE_BITS);
+            let split = (self.place >> LINE_BITS) as usize;
+            let usable_lines = self.place & ((1 << LINE_BITS) - 1);
+            self.usable.lock().insert(split, usable_lines > 0);
         }
     }
 
@@ -87,7 +97,9 @@ impl Format for EventFormat {
         };
         let msisdn = integer::<i64>(&fields, MSISDN)?;
         let kind = fields.get(TYPE).ok_or_else(|| reject("no_event_type", "rcse_event_type is empty"))?;
-        STATUSES.iter().try_for_each(|index| integer::<i32>(&fields, *index).map(drop))?;
+        for index in STATUSES {
+            integer::<i32>(&fields, index)?;
+        }
         refuse_rounded_in(&fields, IMSI)?;
         refuse_rounded_in(&fields, IMEI)?;
 
@@ -148,7 +160,7 @@ impl<'a> RcseEvent<'a> {
     }
 
     pub(crate) fn version(&self) -> Option<&'a str> {
-        self.fields.get(8)
+        self.fields.get(VERSION)
     }
 }
 
@@ -172,7 +184,8 @@ impl Latest {
             self.seen = Default::default();
             self.others.clear();
         }
-        let (kind, has_msisdn) = (usize::from(record.own[0]), record.own[1] != 0);
+        let kind = usize::from(record.own[0]);
+        let has_msisdn = record.own[1] != 0;
         if self.seen.get_mut(kind).is_some_and(|seen| std::mem::replace(&mut seen[usize::from(has_msisdn)], true)) {
             return None;
         }
@@ -191,11 +204,11 @@ impl Latest {
         };
         let device = EventDevice {
             tac_code: imei.map(tac_code),
-            client_vendor: upper.get(9),
-            client_version: upper.get(10),
-            terminal_vendor: upper.get(11),
-            terminal_model: upper.get(12),
-            software: upper.get(13),
+            client_vendor: upper.get(CLIENT_VENDOR),
+            client_version: upper.get(CLIENT_VERSION),
+            terminal_vendor: upper.get(TERMINAL_VENDOR),
+            terminal_model: upper.get(TERMINAL_MODEL),
+            software: upper.get(SOFTWARE),
         };
         Some(RcseEvent {
             day: -rank.minor / 1_000_000,
@@ -221,13 +234,13 @@ pub(super) fn date(day: i64) -> Option<Date> {
     Date::new((day / 10_000) as i16, (day / 100 % 100) as i8, (day % 100) as i8).ok()
 }
 
-/// Each part of a folder may begin with one.
+/// Whether a line is a header. Each part of a folder may begin with one.
 #[cold]
 fn is_header(fields: &PipeFields<'_, FIELDS>) -> bool {
     (0..FIELDS).all(|index| fields.get(index).is_some_and(|field| is_heading(field.as_bytes(), index)))
 }
 
-/// Fields are read by position, so a header that has a known name in another place is no line to pass over.
+/// Fields are read by position, so a header that has a known name in another place is rejected instead of skipped.
 fn check_header(fields: &PipeFields<'_, FIELDS>) -> Result<(), Rejection> {
     for index in 0..FIELDS {
         let heading = fields.get(index).unwrap_or_default().trim();

@@ -16,7 +16,8 @@ pub(super) fn changes_in(
     partition: usize,
     index: &DimensionIndex<'_>,
 ) -> Result<DimensionChanges> {
-    let (mut latest, mut changes) = (Latest::default(), DimensionChanges::default());
+    let mut latest = Latest::default();
+    let mut changes = DimensionChanges::default();
     events.merge(partition, |rank, record| {
         if let Some(event) = latest.keep(rank, record) {
             index.note(&event.device, &mut changes);
@@ -49,11 +50,15 @@ pub(super) fn write_kept(
     (table, ids): (StageTable, &DimensionIds<'_>),
     mut rows: EventRowWriter<'_>,
 ) -> Result<()> {
-    let (mut latest, mut kept, mut other_types) = (Latest::default(), 0, 0);
+    let mut latest = Latest::default();
+    let mut kept = 0;
+    let mut other_types = 0;
     let all = events.merge(partition, |rank, record| {
         let Some(event) = latest.keep(rank, record) else { return Ok(()) };
         kept += 1;
-        other_types += u64::from(!event.kind().is_some_and(|kind| line::TYPES.contains(&kind)));
+        if !event.kind().is_some_and(|kind| line::TYPES.contains(&kind)) {
+            other_types += 1;
+        }
         rows.push(&event, ids.of(table, &event.device))
     })?;
     events.advance(all);

@@ -32,7 +32,7 @@ use super::pattern::Pattern;
 use super::step::{RegimeStep, budget};
 use super::tables::StageTable;
 
-/// The text for each pair of partitions. A partition is a task, and mostly one row group. Their number
+/// The bytes of input for each pair of partitions. A partition is a task, and mostly one row group. Their number
 /// follows from the input alone, so the order of the rows does too.
 const PARTITION_BYTES: u64 = 32 << 20;
 const MAX_PARTITIONS: u64 = 2048;
@@ -55,10 +55,12 @@ pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let ratio = |name: &str| if COMPRESSED.iter().any(|it| name.ends_with(it)) { COMPRESSION_RATIO } else { 1 };
     let text = splits.iter().map(|split| split.size() * ratio(split.name()));
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
-    let (dm, others) = (0..half, half..2 * half);
+    let dm = 0..half;
+    let others = half..2 * half;
 
     let format = EventFormat::default();
-    let (usable, dead_letter_endpoint) = (&format.usable, &step.day.dead_letters);
+    let usable = &format.usable;
+    let dead_letter_endpoint = &step.day.dead_letters;
     let check = || {
         let usable = usable.lock();
         if usable.is_empty() || usable.values().any(|is_usable| *is_usable) {
@@ -109,7 +111,9 @@ fn warn_of_useless_files(
         tracing::warn!("NOT ONE EVENT WAS USABLE: the files {input} are empty");
     }
     let mut files = BTreeMap::<_, bool>::new();
-    usable.iter().for_each(|(split, usable)| *files.entry(splits[*split].name()).or_default() |= usable);
+    for (split, is_usable) in usable {
+        *files.entry(splits[*split].name()).or_default() |= is_usable;
+    }
     for (file, _) in files.into_iter().filter(|(_, usable)| !usable) {
         let dead_letter_endpoint = &step.day.dead_letters;
         tracing::warn!("NOT ONE EVENT OF {file} WAS USABLE: {LINE_FORM}. The reasons are in {dead_letter_endpoint}");

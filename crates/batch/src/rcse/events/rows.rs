@@ -57,9 +57,13 @@ impl<'a> EventRowWriter<'a> {
         for ((column, coder), identifier) in self.codes.iter_mut().zip(&mut self.coders).zip(identifiers) {
             column.append_option(coder.code(identifier)?);
         }
-        self.statuses.iter_mut().zip(event.statuses()).for_each(|(column, status)| column.append_option(status));
+        for (column, status) in self.statuses.iter_mut().zip(event.statuses()) {
+            column.append_option(status);
+        }
         let texts = [Some(NATCO), event.kind(), event.device.tac_code, event.version(), ids[0], ids[1], ids[2]];
-        self.texts.iter_mut().zip(texts).for_each(|(column, text)| column.append_option(text));
+        for (column, text) in self.texts.iter_mut().zip(texts) {
+            column.append_option(text);
+        }
         if self.dates.len() == BATCH_ROWS { self.flush() } else { Ok(()) }
     }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use hocon_rs::parser::HoconParser;
 use hocon_rs::parser::read::StrRead;
 use hocon_rs::raw::raw_object::RawObject;
-use hocon_rs::{Config, ConfigOptions, Error as Fault};
+use hocon_rs::{Config, ConfigOptions, Error as HoconError};
 use serde_json::Value;
 use systole_codec::text;
 use systole_core::{Error, Result};
@@ -34,7 +34,7 @@ impl Hocon {
         // The parser drops a field that is left open, and all after it, without a word.
         let count = |text: &str| parse(text).map(|object| object.0.len()).ok();
         if count(&format!("{fields}\nlast = 1\n")) != count(fields).map(|count| count + 1) {
-            return Err(Error::settings(format!("{name}: not HOCON: {}", describe(&Fault::Eof))));
+            return Err(Error::settings(format!("{name}: not HOCON: {}", describe(&HoconError::Eof))));
         }
         let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
         Ok(Self { name, fields: fields.into(), folder: folder.display().to_string() })
@@ -51,7 +51,8 @@ impl Hocon {
         under: impl Iterator<Item = (&'a str, &'a str)>,
         over: impl Iterator<Item = (&'a str, &'a str)>,
     ) -> Result<Value> {
-        let (under, over): (String, String) = (under.map(field).collect(), over.map(field).collect());
+        let under: String = under.map(field).collect();
+        let over: String = over.map(field).collect();
         let options = ConfigOptions::new(false, vec![self.folder.clone()]);
         Config::parse_str(&format!("{under}{}\n{over}", self.fields), Some(options)).map_err(|fault| {
             let name = if self.name.is_empty() { "the settings" } else { &self.name };
@@ -64,7 +65,7 @@ pub(super) fn references(text: &str) -> impl Iterator<Item = &str> {
     text.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0.trim_start_matches('?').trim()))
 }
 
-fn parse(text: &str) -> Result<RawObject, Fault> {
+fn parse(text: &str) -> Result<RawObject, HoconError> {
     HoconParser::new(StrRead::new(text)).parse()
 }
 
@@ -91,23 +92,23 @@ fn field((key, mut value): (&str, &str)) -> String {
 }
 
 /// The parser does not say where it stopped. It is the first line whose end shows the same fault.
-fn line_of(fault: &Fault, text: &str) -> usize {
+fn line_of(fault: &HoconError, text: &str) -> usize {
     let ends = text.match_indices('\n').map(|(end, _)| end + 1);
     let shows = |end: &usize| {
         let early = parse(&text[..*end]).err();
-        !matches!(fault, Fault::Eof) && early.is_some_and(|early| early.to_string() == fault.to_string())
+        !matches!(fault, HoconError::Eof) && early.is_some_and(|early| early.to_string() == fault.to_string())
     };
     (1 + ends.take_while(|end| !shows(end)).count()).min(text.lines().count())
 }
 
 /// The fault in words that quote nothing of a value.
-fn describe(fault: &Fault) -> String {
+fn describe(fault: &HoconError) -> String {
     match fault {
-        Fault::UnexpectedToken { expected, .. } => {
+        HoconError::UnexpectedToken { expected, .. } => {
             format!("expected {expected}; a value that holds `:`, `*`, `?` or `//` must be in quotes")
         }
-        Fault::Eof => "it ends too early; is a `}` or a `\"` missing?".into(),
-        Fault::SubstitutionNotFound(name) => format!("{name} is not set"),
+        HoconError::Eof => "it ends too early; is a `}` or a `\"` missing?".into(),
+        HoconError::SubstitutionNotFound(name) => format!("{name} is not set"),
         other => other.to_string(),
     }
 }

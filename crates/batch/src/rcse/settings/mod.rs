@@ -22,10 +22,10 @@ use super::pattern::Pattern;
 use super::regime::Regime;
 use super::tables::StageTable;
 
-/// DataFusion's code and buffers leave nothing of less.
+/// The least memory limit. DataFusion's code and buffers alone take about this much.
 const MIN_MEGABYTES: i64 = 32;
 
-/// Ten years: a longer range is a slip of the finger.
+/// Ten years: a longer range is probably a typing error.
 const MAX_DAYS: usize = 3653;
 
 pub struct RcseSettings {
@@ -34,7 +34,7 @@ pub struct RcseSettings {
     pub machine: Machine,
     pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
-    /// Those of the first day.
+    /// The dead-letter endpoint of the first day.
     pub dead_letters: Endpoint,
     /// Where the tables and the files are, for people, if the regimes write any.
     pub stage_path: Option<String>,
@@ -49,7 +49,7 @@ pub(super) struct DaySettings {
     pub dead_letters: Endpoint,
     pub tac: StoragePath,
     pub stage: HashMap<StageTable, StoragePath>,
-    /// If `events` runs.
+    /// The input and its encoding, if `events` runs.
     pub events: Option<(Pattern, Encoding)>,
     /// Empty unless `output` runs.
     pub outputs: Vec<OutputFile>,
@@ -150,7 +150,9 @@ fn warned<'a>(layers: &'a Layers, table: &systole_config::PropertyTable) -> Prop
 fn catch_up(sources: &Sources, regimes: &[Regime], first: Date, last: Date) -> Result<Vec<DaySettings>> {
     let dates: Vec<_> = first.series(jiff::Span::new().days(1)).take_while(|date| *date <= last).collect();
     if !(1..=MAX_DAYS).contains(&dates.len()) {
-        let (key, first, last) = (table::DATE.name, digits(first), digits(last));
+        let key = table::DATE.name;
+        let first = digits(first);
+        let last = digits(last);
         return Err(Error::settings(format!(
             "--through {last}: expected a date within ten years after `{key}`, {first}"
         )));

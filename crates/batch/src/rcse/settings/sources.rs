@@ -67,7 +67,9 @@ impl Sources {
         }
         for key in rooted {
             let variable = common::variable_of(key);
-            overrides.extend(environment(&variable).map(|value| (key.to_owned(), value.trim().to_owned(), variable)));
+            if let Some(value) = environment(&variable) {
+                overrides.push((key.to_owned(), value.trim().to_owned(), variable));
+            }
         }
         Ok(Self { file_date: own.remove(table::DATE.name), file, overrides, variables })
     }
@@ -96,7 +98,9 @@ impl Sources {
             let origin = overrides.get(&key).map_or(&self.file.name, |(_, origin)| origin);
             values.insert(key, (value, origin.clone()));
         });
-        values.extend(overrides.get_key_value(table::KEY.name).map(|(key, value)| (key.clone(), value.clone())));
+        if let Some((key, value)) = overrides.get_key_value(table::KEY.name) {
+            values.insert(key.clone(), value.clone());
+        }
         derive(&mut values);
         for (prefix, _) in table::DERIVED.iter().filter(|_| date.is_none()) {
             let open = values.get(prefix.name).filter(|(value, _)| value.trim().ends_with(|last| last != '/'));
@@ -141,9 +145,12 @@ fn derive(values: &mut Values) {
 
 fn flatten(key: &str, value: Value, take: &mut dyn FnMut(String, String)) {
     match value {
-        Value::Object(fields) => fields.into_iter().for_each(|(name, value)| {
-            flatten(&if key.is_empty() { name } else { format!("{key}.{name}") }, value, take);
-        }),
+        Value::Object(fields) => {
+            for (name, value) in fields {
+                let path = if key.is_empty() { name } else { format!("{key}.{name}") };
+                flatten(&path, value, take);
+            }
+        }
         Value::Null => {}
         Value::String(text) => take(key.into(), text),
         other => take(key.into(), other.to_string()),

@@ -15,10 +15,10 @@ use crate::table_load::plan::{LoadPlan, PartStats};
 use crate::table_load::stored::StoredFiles;
 use crate::table_load::write_tasks::WriteTask;
 
-/// The most rows that a task is told of, since its share names each.
+/// The most rows that one remote task encodes. Its spec lists each of them, and must stay small.
 const TASK_ROWS: u64 = 4 << 20;
 
-/// The encoded share of these parts, which are in order.
+/// The encoded spec of a task over these parts, which must be in order.
 fn share_of(plan: &LoadPlan<'_>, parts: &[usize], work: LoadTaskKind) -> Result<Vec<u8>> {
     let snapshot = plan.snapshot;
     let mut files: Vec<_> = parts.iter().map(|part| snapshot.file(*part)).collect();
@@ -28,7 +28,7 @@ fn share_of(plan: &LoadPlan<'_>, parts: &[usize], work: LoadTaskKind) -> Result<
     encode(&LoadTaskSpec { slice: snapshot.slice(parts.iter().copied()), field_names, work })
 }
 
-/// Like [`LoadPlan::count_rows`] or, given a seed and buckets, like [`changes::fingerprint`].
+/// Like [`LoadPlan::count_rows`] or, given a seed and buckets, like `changes::fingerprint`.
 pub(crate) fn read(
     plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
@@ -44,7 +44,7 @@ pub(crate) fn read(
     if let Some((_, builder)) = fingerprints {
         let mut writer = builder.writer();
         for block in returned.messages(channel::output(0)) {
-            plan.crew.context.check()?;
+            plan.runner.context.check()?;
             entries::of_block(&block?).try_for_each(|entry| writer.push(entry.key_bucket(), entry))?;
         }
     }
@@ -69,7 +69,8 @@ pub(crate) fn encode_all(
     run(plan, cluster, "encoding", shares, Default::default())
 }
 
-/// Has the pieces of [`append::changes`] encoded. The first `from_source` are of the snapshot, and the rest deletes.
+/// Has executors encode the write tasks of a delta load. The first `from_source` of them have rows of the snapshot, and
+/// the rest have deletes.
 pub(crate) fn encode_changes(
     plan: &LoadPlan<'_>,
     cluster: &ClusterClient,
@@ -91,7 +92,7 @@ pub(crate) fn encode_changes(
     run(plan, cluster, "encoding", shares, (stored.files.to_vec(), audit.to_vec()))
 }
 
-/// Gives `out` the rows of a piece that a task has encoded.
+/// Gives `out` the rows of a write task that an executor has encoded.
 pub(crate) fn splice(encoded: &TaskResults, task: usize, out: &mut Batcher<'_>) -> Result<()> {
     encoded.messages(channel::output(task)).try_for_each(|file| out.splice(file?))
 }
@@ -122,10 +123,12 @@ fn run(
 ) -> Result<TaskResults> {
     let [columns, compared] = [&plan.columns, &plan.compared]
         .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
-    let (evolution, seq, now) = (plan.evolution.clone(), plan.stamp.seq, plan.stamp.now.as_millisecond());
+    let evolution = plan.evolution.clone();
+    let seq = plan.audit_values.seq;
+    let now = plan.audit_values.now.as_millisecond();
     let keys = plan.rules.keys.clone();
     let step = encode(&LoadPlanSpec { columns, compared, evolution, keys, seq, now, deleting })?;
     let returned = cluster.run(TaskSet { step, shares, buckets: 0, stages: [stage; 2] })?;
-    returned.count(&plan.crew.context)?;
+    returned.count(&plan.runner.context)?;
     Ok(returned)
 }

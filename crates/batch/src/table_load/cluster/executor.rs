@@ -32,7 +32,7 @@ pub fn work(context: &Context, properties: &Properties<'_>, remote_task: RemoteT
     // If another writer has changed it meanwhile, the commit will fail.
     let mut table = HistoryTable::open_for(&env, &settings.requested, Recipe::Framed)?;
     let untyped = &table.history.columns_of_first_reader(&table.columns);
-    let options = ReadOptions { crew: &env.crew, dialect: settings.dialect, keys: &table.key_headings(), untyped };
+    let options = ReadOptions { runner: &env.runner, dialect: settings.dialect, keys: &table.key_headings(), untyped };
     let mut source = slice.open(options, env.storage.store(&settings.source)?)?;
     for (file, names) in source.files.iter_mut().zip(field_names) {
         for (field, name) in file.fields.iter_mut().zip(names) {
@@ -42,20 +42,21 @@ pub fn work(context: &Context, properties: &Properties<'_>, remote_task: RemoteT
     table.rules.keys = step.keys;
     let snapshot = slice.snapshot(&source);
     let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();
-    let stamp = AuditValues { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
+    let audit_values = AuditValues { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
     let columns = (columns_of(step.columns)?, columns_of(step.compared)?, step.evolution);
-    let plan = LoadPlan::with_columns(&env.crew, &table.rules, &snapshot, stamp, columns);
+    let plan = LoadPlan::with_columns(&env.runner, &table.rules, &snapshot, audit_values, columns);
     match work {
         LoadTaskKind::Read { seed: None, .. } => {
             remote_task.sender.send_value(&(plan.count_rows()?, 0, RejectedRows::NONE.first.0))
         }
         LoadTaskKind::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &remote_task.sender),
         LoadTaskKind::Encode(write_tasks) => {
-            let (stored, mut parts) = (StoredFiles { table: &table, files: &step.deleting.0 }, 0..);
+            let stored = StoredFiles { table: &table, files: &step.deleting.0 };
+            let mut parts = 0..;
             for (task, rows) in write_tasks {
                 let fill = |out: &mut Batcher<'_>| fill(&plan, rows, &mut parts, (stored, &step.deleting.1), out);
                 let sender = &remote_task.sender;
-                output::encode(plan.crew, &plan.columns, fill, |file| {
+                output::encode(plan.runner, &plan.columns, fill, |file| {
                     sender.on_channel(channel::output(task)).send(None, file)
                 })?;
             }
@@ -72,11 +73,12 @@ fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<TableColumn>> {
 }
 
 fn send_entries(plan: &LoadPlan<'_>, (first, seed): (usize, u64), sender: &MessageSender) -> Result<()> {
-    let pool = BucketPool::new(plan.crew);
+    let pool = BucketPool::new(plan.runner);
     let builder = BucketsBuilder::new(&pool);
     let (part_stats, rejected) = changes::fingerprint(plan, &builder, seed)?;
     let in_snapshot = |at: RowAddress| RowAddress::new(first + at.part(), at.position());
-    let (buckets, mut open) = (builder.finish()?, Vec::new());
+    let buckets = builder.finish()?;
+    let mut open = Vec::new();
     let send = |open: &mut Vec<u8>| sender.on_channel(channel::output(0)).send(None, std::mem::take(open));
     for bucket in 0..KEY_BUCKETS as u64 {
         buckets.blocks(bucket, &mut |block| {

@@ -13,7 +13,7 @@ pub(super) struct LoadPlanSpec {
     pub(super) columns: Vec<(String, String)>,
     pub(super) compared: Vec<(String, String)>,
     pub(super) evolution: Evolution,
-    /// By their names in the table, which a new table does not have yet.
+    /// The key columns, by their names in the table. They are sent because a new table has not stored them yet.
     pub(super) keys: Vec<String>,
     pub(super) seq: u64,
     pub(super) now: i64,
@@ -26,7 +26,7 @@ pub(super) struct LoadPlanSpec {
 pub(super) struct LoadTaskSpec {
     #[serde(rename = "portion")]
     pub(super) slice: SnapshotSlice,
-    /// For each file of the portion, the names that its fields have in the table.
+    /// For each file of the slice, the names that its fields have in the table.
     pub(super) field_names: Vec<Vec<String>>,
     pub(super) work: LoadTaskKind,
 }
@@ -35,14 +35,14 @@ pub(super) struct LoadTaskSpec {
 pub(super) enum LoadTaskKind {
     /// Counts rows and, given a seed, fingerprints them. `first` is the snapshot's number of the first part.
     Read { first: usize, seed: Option<u64> },
-    /// Encodes pieces, each under its number.
+    /// Encodes write tasks, each under its number.
     Encode(Vec<(usize, RowsToEncode)>),
 }
 
-/// The rows of a piece. It takes its parts from the portion, in turn. Rising numbers are sent as their [`gaps`].
+/// The rows of a write task. Each task takes the next parts of the slice. Rising numbers are sent as their [`gaps`].
 #[derive(Serialize, Deserialize)]
 pub(super) enum RowsToEncode {
-    /// All those of this many parts.
+    /// All rows of this many parts.
     Full(usize),
     /// For each part, twice the position of each row, and one more for an insert.
     New(Vec<Vec<u64>>),

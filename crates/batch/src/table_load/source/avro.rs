@@ -1,6 +1,6 @@
 //! Reads an Avro container file with `arrow-avro`, and checks the blocks that it is given.
 //!
-//! Left to itself, that crate takes a cut-off file to end at its last whole block, ignores sync markers, unpacks
+//! Left to itself, that crate takes a cut-off file to end at its last whole block, ignores sync markers, decompresses
 //! blocks of any size, and never returns from a block that is longer than its records.
 
 use std::io::Read;
@@ -17,7 +17,7 @@ use super::decoder::{DAMAGED, guarded};
 
 pub(super) const MAGIC: &[u8] = b"Obj\x01";
 
-/// The most that a block may hold, unpacked.
+/// The most that a block may hold after decompression.
 pub(super) const MAX_BLOCK: usize = 128 << 20;
 
 /// Blocks are decoded together until they have this many records or bytes.
@@ -65,10 +65,11 @@ impl Container {
     }
 
     fn next_batch(&self, blocks: &mut Reader<'_>) -> Result<Option<RecordBatch>, String> {
-        let (mut records, mut plain) = (0, Vec::new());
+        let mut records = 0;
+        let mut plain = Vec::new();
         while !blocks.is_empty() && records < BATCH_RECORDS && plain.len() < BATCH_BYTES {
             let (count, stored) = self.next_block(blocks).ok_or(DAMAGED)?;
-            let length = self.unpack(stored, &mut plain).ok_or(DAMAGED)?;
+            let length = self.decompress(stored, &mut plain).ok_or(DAMAGED)?;
             if length > MAX_BLOCK {
                 return Err("a block unpacks to over 128 MB, which is the limit".into());
             }
@@ -89,7 +90,7 @@ impl Container {
     }
 
     /// Appends a block's records to `plain`, and gives their length. It stops once they are too long.
-    fn unpack(&self, stored: &[u8], plain: &mut Vec<u8>) -> Option<usize> {
+    fn decompress(&self, stored: &[u8], plain: &mut Vec<u8>) -> Option<usize> {
         let mut append = |from: &mut dyn Read| from.take(MAX_BLOCK as u64 + 1).read_to_end(plain).ok();
         match self.codec {
             None => append(&mut &*stored),
@@ -98,12 +99,12 @@ impl Container {
             Some(CompressionCodec::Bzip2) => append(&mut bzip2::bufread::BzDecoder::new(stored)),
             Some(CompressionCodec::Xz) => append(&mut liblzma::bufread::XzDecoder::new(stored)),
             Some(CompressionCodec::Snappy) => {
-                let (packed, checksum) = stored.split_last_chunk()?;
-                let length = snap::raw::decompress_len(packed).ok()?;
+                let (compressed, checksum) = stored.split_last_chunk()?;
+                let length = snap::raw::decompress_len(compressed).ok()?;
                 if length > MAX_BLOCK {
                     return Some(length);
                 }
-                let records = snap::raw::Decoder::new().decompress_vec(packed).ok()?;
+                let records = snap::raw::Decoder::new().decompress_vec(compressed).ok()?;
                 (crc32fast::hash(&records).to_be_bytes() == *checksum).then(|| append(&mut &records[..]))?
             }
         }
@@ -111,7 +112,8 @@ impl Container {
 
     /// Fails unless `plain` is exactly that many records.
     fn decode(&self, records: usize, plain: &[u8]) -> Result<RecordBatch, String> {
-        // The block is said to have no end of records, so that any bytes left over give a second batch or an error.
+        // The block header claims the greatest possible number of records, so that any bytes left over give a second
+        // batch or an error.
         let mut block_header = Vec::new();
         block_header.put_i64(i64::MAX);
         block_header.put_i64(plain.len() as i64);

@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use super::values::NULL_FIELDS;
 use crate::table_load::columns::clean;
 
-/// Names let a short schema stand for a vast one. These limits hold for a type with all names spelled out.
+/// References to named types let a short schema expand to a huge one. These limits hold for a type with all names
+/// spelled out.
 const MAX_TYPES: usize = 100_000;
 const MAX_DEPTH: usize = 128;
 
@@ -106,7 +107,8 @@ impl Adapter<'_> {
 
     fn record(&mut self, schema: &Value, scope: SchemaScope<'_>) -> Result<Value, String> {
         let is_row = scope.depth == 1;
-        let (mut fields, mut null_fields) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut null_fields = Vec::new();
         for field in schema["fields"].as_array().ok_or("a record in its schema has no fields")? {
             let name = field["name"].as_str().unwrap_or_default();
             let is_untyped = if is_row { self.untyped.contains(&clean(name)) } else { scope.is_untyped };

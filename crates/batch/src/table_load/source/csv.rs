@@ -29,7 +29,7 @@ impl fmt::Display for CsvError {
 
 #[derive(Clone, Copy)]
 pub(super) struct CsvRecord {
-    /// With one byte of its line end. The LF of a CRLF is thus an empty record.
+    /// The record's length, with one byte of its line end. The LF of a CRLF is thus an empty record.
     pub(super) length: usize,
     /// Whether the escape is the backslash, and one within quotes escapes nothing.
     pub(super) has_lone_backslash: bool,
@@ -40,10 +40,11 @@ pub(super) struct CsvRecord {
 #[inline]
 pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u8>) -> Result<CsvRecord, CsvError> {
     row.clear();
-    let (mut at, mut has_lone_backslash) = (0, false);
+    let mut at = 0;
+    let mut has_lone_backslash = false;
     loop {
         let end = memchr::memchr3(b'\n', b'\r', b'"', &text[at..]).map_or(text.len(), |length| at + length);
-        // Without a branch, many bytes are done at a time.
+        // This has no branch, so that the compiler vectorises it.
         row.extend(text[at..end].iter().map(|&byte| byte | (BREAK * u8::from(byte == separator))));
         if text.get(end) != Some(&b'"') {
             return Ok(CsvRecord { length: text.len().min(end + 1), has_lone_backslash });
@@ -72,16 +73,17 @@ pub(super) fn record(text: &[u8], separator: u8, escape: Escape, row: &mut Vec<u
 fn field_with_doubled_quotes(text: &[u8], mut at: usize, row: &mut Vec<u8>) -> Result<usize, CsvError> {
     loop {
         let quote = at + memchr::memchr(b'"', &text[at..]).ok_or(CsvError::Unclosed)?;
-        let doubled = text.get(quote + 1) == Some(&b'"');
-        row.extend_from_slice(&text[at..quote + usize::from(doubled)]);
-        at = quote + 1 + usize::from(doubled);
-        if !doubled {
-            return Ok(at);
+        if text.get(quote + 1) != Some(&b'"') {
+            row.extend_from_slice(&text[at..quote]);
+            return Ok(quote + 1);
         }
+        // Of a doubled quote, the first is part of the value.
+        row.extend_from_slice(&text[at..quote + 1]);
+        at = quote + 2;
     }
 }
 
-/// The same, where `\"` and `\\` stand for a quote and a backslash.
+/// Like [`field_with_doubled_quotes`], where `\"` and `\\` stand for a quote and a backslash.
 fn field_with_backslashes(
     text: &[u8],
     mut at: usize,
@@ -109,7 +111,7 @@ fn field_with_backslashes(
 /// How often a byte occurs.
 #[inline]
 pub(super) fn count(bytes: &[u8], wanted: u8) -> usize {
-    // Sums that fit a byte are made many at a time.
+    // Each chunk's sum fits in a byte, so that the compiler vectorises the loop.
     let sum = |some: &[u8]| some.iter().fold(0_u8, |sum, &byte| sum + u8::from(byte == wanted));
     bytes.chunks(224).map(|some| usize::from(sum(some))).sum()
 }

@@ -24,7 +24,7 @@ use crate::table_load::kind::ColumnType;
 use crate::table_load::row;
 use crate::table_load::row::{BREAK, Splitter};
 use crate::table_load::settings::{CsvDialect, Escape};
-use crate::table_load::tasks::Crew;
+use crate::table_load::tasks::TaskRunner;
 
 /// A header must lie within this many bytes.
 const HEAD: u64 = 1 << 20;
@@ -39,14 +39,14 @@ enum FileFormat {
     Csv(Header, Escape),
     Avro(Container),
     Parquet(Parquet),
-    /// Not even a header.
+    /// The file does not even have a header.
     Blank,
 }
 
 /// How files are to be read.
 #[derive(Clone, Copy)]
 pub(crate) struct ReadOptions<'a> {
-    pub(crate) crew: &'a Crew,
+    pub(crate) runner: &'a TaskRunner,
     pub(crate) dialect: CsvDialect,
     /// Columns by which a header can be told from a title.
     pub keys: &'a [String],
@@ -57,7 +57,7 @@ pub(crate) struct ReadOptions<'a> {
 pub(crate) struct SourceFile {
     /// Its path or URL.
     pub place: String,
-    /// Of its stored bytes.
+    /// The digest of its stored bytes.
     pub(crate) digest: u128,
     /// One for each cell of a row. Those of a spreadsheet's empty columns have no name.
     pub fields: Vec<SourceField>,
@@ -67,12 +67,12 @@ pub(crate) struct SourceFile {
     pub(crate) is_guessed: bool,
     /// Whether a space follows each separator of its header, and no setting says that such spaces are meant.
     pub(crate) is_padded: bool,
-    /// Of whole records. Those of Parquet count rows, and the others bytes.
+    /// Ranges of whole records. They count rows in Parquet, and bytes in the other formats.
     pub(super) ranges: Vec<Range<u64>>,
     pub(super) evidence: EscapeEvidence,
     /// The columns that only its path has. They are the last of its fields.
     pub(super) folder_columns: Vec<FolderColumn>,
-    /// The cell and the folder of each column that both have. The cell counts.
+    /// The columns that are both in the file and in its path. The file's value wins.
     repeated_columns: Vec<(usize, FolderColumn)>,
     /// A file is warned of once, however often its rows are read.
     warned_of_folder: Once,
@@ -112,8 +112,8 @@ impl SourceFile {
         let options = ReadOptions { keys: &keys, ..options };
         let head = file.content.read(0..HEAD)?;
         file.digest = if compression::is_compressed(&head) {
-            let stored = FileSummary::of(options.crew, &file.content, chunk, RecordEnd::Unknown, done)?;
-            file.spool(options.crew, "", |from, to| io::copy(&mut compression::decompress(from)?, to).map(drop))?;
+            let stored = FileSummary::of(options.runner, &file.content, chunk, RecordEnd::Unknown, done)?;
+            file.spool(options.runner, "", |from, to| io::copy(&mut compression::decompress(from)?, to).map(drop))?;
             file.open_decompressed(options, file.content.read(0..HEAD)?, chunk, &Counter::default())?;
             stored.digest()
         } else {
@@ -143,7 +143,7 @@ impl SourceFile {
             return Err(self.unreadable(DAMAGED));
         }
         let content = self.content.clone();
-        let summary = |end: RecordEnd<'_>| FileSummary::of(options.crew, &content, chunk, end, done);
+        let summary = |end: RecordEnd<'_>| FileSummary::of(options.runner, &content, chunk, end, done);
         if head.starts_with(avro::MAGIC) {
             let container = Container::open(&head, options.untyped).map_err(|cause| self.unreadable(cause))?;
             let summary = summary(RecordEnd::Marker(&container.sync_marker))?;
@@ -160,7 +160,8 @@ impl SourceFile {
         } else {
             let summary = summary(RecordEnd::Line)?;
             let digest = summary.digest();
-            self.open_csv(options, head, summary, chunk).map(|()| digest)
+            self.open_csv(options, head, summary, chunk)?;
+            Ok(digest)
         }
     }
 
@@ -171,11 +172,11 @@ impl SourceFile {
         mut summary: FileSummary,
         chunk: u64,
     ) -> Result<()> {
-        let ReadOptions { crew, dialect, keys, .. } = options;
+        let ReadOptions { runner, dialect, keys, .. } = options;
         let look = |content: &FileContent| {
             Ok::<_, Error>((
                 content.read(0..HEAD)?,
-                FileSummary::of(crew, content, chunk, RecordEnd::Line, &Counter::default())?,
+                FileSummary::of(runner, content, chunk, RecordEnd::Line, &Counter::default())?,
             ))
         };
         let declared = text::declared(&head);
@@ -185,9 +186,9 @@ impl SourceFile {
         let encoding = marked.or(named).or(declared.map(|(encoding, _)| encoding));
         let is_binary = encoding.is_none() && summary.has_zero();
         if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !summary.is_utf8()) {
-            let used = encoding.map_or_else(|| text::detect(self.content.stream(crew)), Ok);
+            let used = encoding.map_or_else(|| text::detect(self.content.stream(runner)), Ok);
             let used = used.map_err(|cause| Error::caused(format_args!("cannot read {}", self.place), &cause))?;
-            self.spool(crew, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, used, to))?;
+            self.spool(runner, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, used, to))?;
             (head, summary) = look(&self.content)?;
             self.is_guessed = encoding.is_none();
             if self.is_guessed {
@@ -225,7 +226,7 @@ impl SourceFile {
             );
         }
         let odd_quotes = csv::count(&head[..header.end], b'"') % 2 == 1;
-        let scanner = QuoteScanner { crew, content: &self.content, header: &header, chunk };
+        let scanner = QuoteScanner { runner, content: &self.content, header: &header, chunk };
         let mut escape = dialect.escape.unwrap_or(Escape::Quote);
         if self.content.size() <= HEAD && head[header.end..].iter().all(|byte| matches!(byte, b'\r' | b'\n')) {
             // It has only a header.
@@ -244,20 +245,21 @@ impl SourceFile {
     /// Replaces the content with what `convert` makes of it. `advice` is for content that it cannot convert.
     fn spool(
         &mut self,
-        crew: &Crew,
+        runner: &TaskRunner,
         advice: &str,
         convert: impl FnOnce(&mut dyn io::Read, &mut dyn Write) -> io::Result<()>,
     ) -> Result<()> {
-        let file = crew.spill_file()?;
+        let file = runner.spill_file()?;
         let mut out = BufWriter::with_capacity(1 << 18, &file);
-        let size =
-            convert(&mut self.content.stream(crew), &mut out).and_then(|()| out.flush()).and_then(|()| file.metadata());
+        let size = convert(&mut self.content.stream(runner), &mut out)
+            .and_then(|()| out.flush())
+            .and_then(|()| file.metadata());
         let size = size.map(|it| it.len()).map_err(|cause| match cause.kind() {
             io::ErrorKind::InvalidData => self.unreadable(format_args!("{cause}{advice}")),
             _ => Error::caused(format_args!("cannot read {}", self.place), &cause),
         })?;
         drop(out);
-        crew.context.metrics().counter("spilled_bytes", "").add(size);
+        runner.context.metrics().counter("spilled_bytes", "").add(size);
         self.content = FileContent::Spooled(Arc::new(file), size);
         Ok(())
     }
@@ -279,7 +281,7 @@ impl SourceFile {
         self.name_fields(schema.fields().iter().map(|field| (field.name(), values::kind_of(field.data_type()))))
     }
 
-    /// Of two folders with one heading, the inner one counts.
+    /// Of two folders with one heading, the inner one wins.
     fn add_folder_columns(&mut self, folders: &[FolderColumn]) {
         let has_own_dates = self.position(FILEDATE).is_some();
         for (index, folder) in folders.iter().enumerate() {
@@ -307,7 +309,7 @@ impl SourceFile {
         if let FileFormat::Csv(_, escape) = self.format { Some(escape) } else { None }
     }
 
-    /// The bytes that are gone through for the rows of a range.
+    /// The bytes that must be read for the rows of a range.
     pub(super) fn size_of(&self, range: &Range<u64>) -> u64 {
         let unit = if let FileFormat::Parquet(parquet) = &self.format { parquet.row_bytes } else { 1 };
         (range.end - range.start) * unit
@@ -335,7 +337,8 @@ impl SourceFile {
         if self.folder_columns.is_empty() && self.repeated_columns.is_empty() {
             return self.own_rows(range, wanted, wide, visit);
         }
-        let (mut whole, mut is_first) = (Vec::new(), true);
+        let mut whole = Vec::new();
+        let mut is_first = true;
         self.own_rows(range, wanted, wide, &mut |position, row| {
             if std::mem::take(&mut is_first) {
                 self.compare_with_folders(row);
@@ -395,9 +398,11 @@ impl SourceFile {
         visit: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let text = self.content.read(range.start..range.end.min(range.start + LONGEST_RANGE))?;
-        let (width, is_whole) = (header.headings.len(), range.end - range.start <= LONGEST_RANGE);
+        let width = header.headings.len();
+        let is_whole = range.end - range.start <= LONGEST_RANGE;
         let unnamed: Vec<_> = (0..width).filter(|cell| self.fields[*cell].name.is_empty()).collect();
-        let (mut row, mut splitter) = (Vec::new(), Splitter::default());
+        let mut row = Vec::new();
+        let mut splitter = Splitter::default();
         let mut take = |at: usize| {
             let invalid = |cause: &dyn std::fmt::Display| self.error_at(range, at as u64, cause);
             let record =
@@ -411,7 +416,8 @@ impl SourceFile {
             }
             let cells = 1 + csv::count(&row, BREAK);
             if cells != width {
-                let (separator, line) = (header::shown(header.separator), header.line);
+                let separator = header::shown(header.separator);
+                let line = header.line;
                 return Err(invalid(&format_args!(
                     "it has {cells} fields, and the header on line {line} has {width}, with {separator} between them. \
                      Mend the row, or set `separator`, `escape` or `header_line`"
@@ -430,7 +436,8 @@ impl SourceFile {
                     )));
                 }
             }
-            visit(at as u64, &row).map(|()| end)
+            visit(at as u64, &row)?;
+            Ok(end)
         };
         if let Some(wanted) = wanted {
             return wanted.iter().try_for_each(|at| take(*at as usize).map(drop));
@@ -458,7 +465,8 @@ impl SourceFile {
         };
         let kinds: Vec<_> = self.fields.iter().enumerate().map(kind).collect();
         let mut wanted = wanted.map(|wanted| wanted.iter().copied().peekable());
-        let (mut row, mut position) = (Vec::new(), 0);
+        let mut row = Vec::new();
+        let mut position = 0;
         while wanted.as_mut().is_none_or(|wanted| wanted.peek().is_some())
             && let Some(batch) = batches.next()
         {

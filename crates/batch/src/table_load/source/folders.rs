@@ -25,8 +25,8 @@ pub(super) struct FolderColumn {
 
 /// The columns in each of the `paths` below a source.
 ///
-/// Folders that only date their snapshots are no column, since it would change in every row with every load.
-/// They are one if they differ within a snapshot, or are among the `known` columns.
+/// A folder that only gives the snapshot's date is not a column, since its value would change in every row with every
+/// load. It does become a column if its value differs within a snapshot, or if it is among the `known` columns.
 pub(super) fn columns(paths: &[String], known: &[String]) -> Vec<Vec<FolderColumn>> {
     let parsed: Vec<_> = paths.iter().map(|path| parse(path)).collect();
     let mut names: HashSet<String> = known.iter().cloned().collect();
@@ -59,7 +59,9 @@ fn parse(path: &str) -> (Option<FileDate>, Vec<FolderColumn>) {
         .collect();
     for at in 0..folders.len() {
         let parts = date_parts(&folders[at..], &own_dates);
-        folders[at..at + parts].iter_mut().for_each(|folder| folder.is_date = true);
+        for folder in &mut folders[at..at + parts] {
+            folder.is_date = true;
+        }
         if at > 0 && folders[at - 1].is_date && TIME_PARTS.contains(&clean(&folders[at].heading).as_str()) {
             folders[at].is_date = true;
         }

@@ -13,7 +13,7 @@ const SAMPLE: usize = 30;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Header {
     pub(super) separator: u8,
-    /// As they are written. A column that a spreadsheet has added at the side has none.
+    /// The headings as they are written. A column that a spreadsheet has added at the side has none.
     pub(super) headings: Vec<String>,
     /// The header as a row.
     pub(super) row: Vec<u8>,
@@ -37,14 +37,14 @@ impl Header {
 
 /// The header in the `start` of a file, which must have all of `keys`. None if the text is blank.
 pub(super) fn find(start: &[u8], dialect: CsvDialect, keys: &[String]) -> Result<Option<Header>, String> {
-    let mut from = (if start.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 }, 1);
+    let mut from = LineStart { offset: if start.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 }, number: 1 };
     let mut separator = dialect.separator;
     // Excel's own way to name the separator.
-    if let [b's', b'e', b'p', b'=', named, b'\r' | b'\n', ..] = start[from.0..] {
+    if let [b's', b'e', b'p', b'=', named, b'\r' | b'\n', ..] = start[from.offset..] {
         separator = separator.or(Some(named));
         from = next_line(start, from);
     }
-    while dialect.header_line.is_some_and(|line| from.1 < line) {
+    while dialect.header_line.is_some_and(|line| from.number < line) {
         from = next_line(start, from);
     }
     let separators = separator.as_ref().map_or(&SEPARATORS[..], std::slice::from_ref);
@@ -60,7 +60,11 @@ pub(super) fn find(start: &[u8], dialect: CsvDialect, keys: &[String]) -> Result
     for sample in &samples {
         let has_keys = |line: &HeaderCandidate| line.as_ref().is_ok_and(|line| line.has(keys));
         let at = sample.iter().take(if is_fixed { 1 } else { SAMPLE }).position(has_keys);
-        found.extend(at.and_then(|at| Some((&sample[..at], sample[at].as_ref().ok()?, &sample[at + 1..]))));
+        if let Some(at) = at
+            && let Ok(header) = &sample[at]
+        {
+            found.push((&sample[..at], header, &sample[at + 1..]));
+        }
     }
     // A title may be the name of a key, too.
     if found.iter().any(|(_, header, _)| header.headings.len() > 1) {
@@ -83,7 +87,7 @@ pub(super) fn find(start: &[u8], dialect: CsvDialect, keys: &[String]) -> Result
     let (above, header) = match found[..] {
         [] => return Err(no_header(&samples, keys)),
         [(above, header, _)] => (above, header),
-        // One column, whatever the separator. Anything that looks like one below it is in doubt.
+        // A single column is accepted only if every separator gives one. Otherwise the lines below are ambiguous.
         [(above, header, _), ..] if header.headings.len() == 1 && found.len() == separators.len() => (above, header),
         [(_, header, _), ..] if header.headings.len() == 1 => return Err(one_heading(header.line)),
         [(_, first, _), (_, second, _), ..] => {
@@ -107,13 +111,21 @@ pub(super) fn find(start: &[u8], dialect: CsvDialect, keys: &[String]) -> Result
     Ok(Some(Header { under_title: !above.is_empty(), ..header.clone() }))
 }
 
+/// Where a line begins, and its number from 1.
+#[derive(Clone, Copy)]
+struct LineStart {
+    offset: usize,
+    number: usize,
+}
+
 /// A record, or why it cannot be read.
 type HeaderCandidate = Result<Header, String>;
 
-fn sample(text: &[u8], mut from: (usize, usize), separator: u8) -> Vec<HeaderCandidate> {
-    let (mut lines, mut row) = (Vec::new(), Vec::new());
-    while from.0 < text.len() && lines.len() < SAMPLE {
-        let (start, line) = from;
+fn sample(text: &[u8], mut from: LineStart, separator: u8) -> Vec<HeaderCandidate> {
+    let mut lines = Vec::new();
+    let mut row = Vec::new();
+    while from.offset < text.len() && lines.len() < SAMPLE {
+        let LineStart { offset: start, number: line } = from;
         // The escape is not known until the separator is.
         let mut read = |escape| csv::record(&text[start..], separator, escape, &mut row).map(|record| record.length);
         let length = read(Escape::Quote).or_else(|error| read(Escape::Backslash).map_err(|_| error));
@@ -122,20 +134,25 @@ fn sample(text: &[u8], mut from: (usize, usize), separator: u8) -> Vec<HeaderCan
             lines.push(Err(format!("line {line}: {error}")));
         } else if !csv::is_blank(&row, 2) {
             let headings = row.split(|byte| *byte == BREAK).map(|it| String::from_utf8_lossy(it).into_owned());
-            let (headings, row) = (headings.collect(), row.clone());
+            let headings = headings.collect();
+            let row = row.clone();
             lines.push(Ok(Header { separator, headings, row, end, line, under_title: false }));
         }
-        while from.0 < end {
+        while from.offset < end {
             from = next_line(text, from);
         }
     }
     lines
 }
 
-/// The place and number of the line after this one.
-fn next_line(text: &[u8], (at, line): (usize, usize)) -> (usize, usize) {
-    let Some(end) = memchr::memchr2(b'\n', b'\r', &text[at..]) else { return (text.len(), line + 1) };
-    (at + end + if text[at + end..].starts_with(b"\r\n") { 2 } else { 1 }, line + 1)
+fn next_line(text: &[u8], line: LineStart) -> LineStart {
+    let rest = &text[line.offset..];
+    let length = match memchr::memchr2(b'\n', b'\r', rest) {
+        Some(end) if rest[end..].starts_with(b"\r\n") => end + 2,
+        Some(end) => end + 1,
+        None => rest.len(),
+    };
+    LineStart { offset: line.offset + length, number: line.number + 1 }
 }
 
 fn no_header(samples: &[Vec<HeaderCandidate>], keys: &[String]) -> String {
@@ -147,7 +164,8 @@ fn no_header(samples: &[Vec<HeaderCandidate>], keys: &[String]) -> String {
     // The line may be a record, so only what is nearly the key's name is repeated.
     let near = widest.headings.iter().map(|it| clean(it)).find(|it| strsim::normalized_levenshtein(it, absent) >= 0.6);
     let near = near.map(|name| format!(", and `{name}` is among them")).unwrap_or_default();
-    let (line, count) = (widest.line, widest.headings.len());
+    let line = widest.line;
+    let count = widest.headings.len();
     format!(
         "the key column `{absent}` is not in the header; line {line} has {count} field{}{near}. Check `keys`, or set \
          `separator` or `header_line`",

@@ -35,7 +35,7 @@ use super::filedate::FileDate;
 use super::history::Load;
 use super::row::{self, Splitter};
 use super::settings::{CsvDialect, Escape};
-use super::tasks::Crew;
+use super::tasks::TaskRunner;
 
 const YEAR_MILLIS: i64 = 366 * 86_400_000;
 
@@ -48,11 +48,11 @@ pub(super) struct LoadSource {
     pub(super) splits: Vec<SourceSplit>,
     store: Arc<dyn Store>,
     objects: Vec<Object>,
-    /// A number in a name is no date if it is after this one: a delta table could never go back from it.
+    /// A later date in a file's name is refused, since a delta table could never go back from it.
     latest_plausible_date: FileDate,
 }
 
-/// What is known beforehand, and tells the folders that date a snapshot from those that are columns.
+/// What is known before a source is read. It helps to tell the folders that date a snapshot from column folders.
 #[derive(Clone, Copy, Default)]
 pub(super) struct PathHints<'a> {
     /// The setting of that name.
@@ -71,9 +71,9 @@ pub(super) struct SourceSplit {
 pub(super) struct SourceSnapshot<'a> {
     pub(super) source: &'a LoadSource,
     pub(super) date: FileDate,
-    /// In the order of their names.
+    /// The numbers of its files, in the order of their names.
     pub(super) files: BTreeSet<usize>,
-    /// In order, each with whether it has rows of other dates too.
+    /// The numbers of its splits in order, each with whether it has rows of other dates too.
     pub(super) splits: Vec<(usize, bool)>,
     /// Whether this is also the date of the rows that name none.
     is_default: bool,
@@ -89,12 +89,12 @@ impl LoadSource {
         hints: PathHints<'_>,
     ) -> Result<Self> {
         let (store, objects) = find(storage, place, others)?;
-        let crew = options.crew;
-        let done = crew.context.metrics().begin_stage("checking", "bytes", objects.iter().map(|it| it.size).sum());
+        let runner = options.runner;
+        let done = runner.context.metrics().begin_stage("checking", "bytes", objects.iter().map(|it| it.size).sum());
         // The workers share the files if there are many, and else the chunks of each.
-        let outer = if objects.len() >= 4 * crew.budget.workers { crew.budget.workers } else { 1 };
-        let [outer, inner] = [outer, crew.budget.workers / outer]
-            .map(|workers| Crew { budget: Budget { workers, ..crew.budget.clone() }, ..crew.clone() });
+        let outer = if objects.len() >= 4 * runner.budget.workers { runner.budget.workers } else { 1 };
+        let [outer, inner] = [outer, runner.budget.workers / outer]
+            .map(|workers| TaskRunner { budget: Budget { workers, ..runner.budget.clone() }, ..runner.clone() });
         let own_name = || place.split().map(|(_, name)| name).unwrap_or_default();
         let paths = objects.iter().map(|object| if object.key.is_empty() { own_name() } else { object.key.clone() });
         let folder_date = FileDate::parse(own_name().rsplit('=').next().unwrap_or_default().as_bytes());
@@ -103,7 +103,7 @@ impl LoadSource {
         let folders = folders::columns(&dated_paths, &[options.keys, hints.columns].concat());
         let open = |index: usize, escape: Option<Escape>, done: &Counter| {
             let object = &objects[index];
-            let options = ReadOptions { crew: &inner, dialect: CsvDialect { escape, ..options.dialect }, ..options };
+            let options = ReadOptions { runner: &inner, dialect: CsvDialect { escape, ..options.dialect }, ..options };
             let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
             SourceFile::open(
                 options,
@@ -122,7 +122,7 @@ impl LoadSource {
             .iter()
             .enumerate()
             .flat_map(|(file, it)| it.ranges.iter().map(move |range| SourceSplit { file, range: range.clone() }));
-        let next_year = jiff::Timestamp::from_millisecond(crew.context.now() + YEAR_MILLIS).unwrap_or_default();
+        let next_year = jiff::Timestamp::from_millisecond(runner.context.now() + YEAR_MILLIS).unwrap_or_default();
         let latest_plausible_date = FileDate::of_time(next_year);
         Ok(Self { latest_plausible_date, splits: splits.collect(), paths, folders, files, store, objects })
     }
@@ -160,12 +160,14 @@ impl LoadSource {
 
     /// The snapshots, oldest first. A row's date is that in its column `filedate`, else `default`, else
     /// that in its file's name. A file that has neither rows nor a date is in none.
-    pub(super) fn snapshots(&self, crew: &Crew, default: Option<FileDate>) -> Result<Vec<SourceSnapshot<'_>>> {
-        default.map_or(Ok(()), |date| self.check_dates_in_names(date))?;
+    pub(super) fn snapshots(&self, runner: &TaskRunner, default: Option<FileDate>) -> Result<Vec<SourceSnapshot<'_>>> {
+        if let Some(date) = default {
+            self.check_dates_in_names(date)?;
+        }
         let total = (0..self.splits.len()).map(|split| self.size(split)).sum();
-        let done = crew.context.metrics().begin_stage("dating", "bytes", total);
-        let dates =
-            crew.map(self.splits.len(), |split| self.dates(split, default).inspect(|_| done.add(self.size(split))))?;
+        let done = runner.context.metrics().begin_stage("dating", "bytes", total);
+        let dates = runner
+            .map(self.splits.len(), |split| self.dates(split, default).inspect(|_| done.add(self.size(split))))?;
         let mut found: BTreeMap<FileDate, (BTreeSet<usize>, Vec<_>)> = BTreeMap::new();
         let mut dated = vec![false; self.files.len()];
         for (split, dates) in dates.iter().enumerate() {
@@ -216,15 +218,19 @@ impl LoadSource {
 
     fn dates(&self, split: usize, default: Option<FileDate>) -> Result<BTreeSet<FileDate>> {
         let file = self.splits[split].file;
-        let (mut dates, mut splitter, mut last) = (BTreeSet::new(), Splitter::default(), None);
+        let mut dates = BTreeSet::new();
+        let mut splitter = Splitter::default();
+        let mut last = None;
         let Some(column) = self.files[file].position(FILEDATE) else {
             return default.map_or_else(|| self.date_in_name(file), Ok).map(|date| [date].into());
         };
         self.rows(split, |position, row| {
             let cell = splitter.split(row, column + 1).get(column);
             if last.as_deref() != Some(cell) {
-                dates.insert(if cell.is_empty() { default } else { FileDate::parse(cell) }.ok_or_else(|| {
-                    let (place, cell) = (self.locate(split, position), row::masked(cell));
+                let date = if cell.is_empty() { default } else { FileDate::parse(cell) };
+                dates.insert(date.ok_or_else(|| {
+                    let place = self.locate(split, position);
+                    let cell = row::masked(cell);
                     Error::failed(format!(
                         "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd. If the column \
                          does not date the snapshot, set `audit_columns=none`"
@@ -252,21 +258,25 @@ impl LoadSource {
 }
 
 impl SourceSnapshot<'_> {
-    /// Those of all its files, but for empty parts beside others.
+    /// The fields of all its files. Files without rows are left out, unless no file has rows.
     pub(super) fn fields(&self) -> impl Iterator<Item = &SourceField> {
         let files = self.files.iter().map(|file| &self.source.files[*file]);
         files.filter(|file| !file.is_empty() || self.splits.is_empty()).flat_map(|file| &file.fields)
     }
 
-    /// Of its date and the names, bytes and folder columns of its files. A rerun is known by it.
+    /// A digest of its date and of the names, bytes and folder columns of its files. It identifies a rerun.
     pub(super) fn digest(&self) -> String {
         self.digest_with(true)
     }
 
     /// Which of the `loads` had this snapshot.
     pub(super) fn position_in(&self, loads: &[Load]) -> Option<usize> {
-        let (digest, first_readers) = (self.digest(), self.digest_with(false));
-        loads.iter().position(|load| load.digest == *if load.is_of_first_reader() { &first_readers } else { &digest })
+        let digest = self.digest();
+        let first_readers = self.digest_with(false);
+        loads.iter().position(|load| {
+            let expected = if load.is_of_first_reader() { &first_readers } else { &digest };
+            load.digest == *expected
+        })
     }
 
     fn digest_with(&self, has_folders: bool) -> String {
@@ -293,7 +303,8 @@ impl SourceSnapshot<'_> {
     ) -> Result<()> {
         let (split, is_mixed) = self.splits[part];
         let SourceSplit { file, range } = &self.source.splits[split];
-        let (file, mut splitter) = (&self.source.files[*file], Splitter::default());
+        let file = &self.source.files[*file];
+        let mut splitter = Splitter::default();
         let Some(column) = file.position(FILEDATE).filter(|_| is_mixed) else {
             return file.rows(range, wanted, wide, &mut visit);
         };
@@ -324,9 +335,11 @@ pub(super) fn find(
     place: &StoragePath,
     others: &[&StoragePath],
 ) -> Result<(Arc<dyn Store>, Vec<Object>)> {
-    let (store, root) = (storage.store(place)?, format!("{}/", place.resolve()));
+    let store = storage.store(place)?;
+    let root = format!("{}/", place.resolve());
     let below = |other: &&StoragePath| Some(format!("{}/", other.resolve().to_string().strip_prefix(&root)?));
-    let (mut objects, others) = (archive::find(&*store, &[])?, others.iter().filter_map(below).collect::<Vec<_>>());
+    let mut objects = archive::find(&*store, &[])?;
+    let others = others.iter().filter_map(below).collect::<Vec<_>>();
     objects.retain(|Object { key, .. }| {
         // Excel's lock on a workbook that is open begins with `~$`.
         !base_name(key).starts_with("~$") && !others.iter().any(|other| format!("{key}/").starts_with(other))

@@ -36,11 +36,11 @@ const BATCH_BYTES: u64 = 1 << 20;
 /// What a file's footer says.
 pub(super) struct Parquet {
     pub(super) schema: SchemaRef,
-    /// The mean size of a row, unpacked.
+    /// The mean size of a row after decompression.
     pub(super) row_bytes: u64,
     /// The first row of each row group, and the end of the last.
     starts: Vec<u64>,
-    /// Only that of a large file is kept, so that thousands of parts take little memory.
+    /// Only the footer of a large file is kept, so that thousands of parts take little memory.
     footer: Option<ArrowReaderMetadata>,
 }
 
@@ -48,8 +48,11 @@ impl Parquet {
     /// Also cuts the rows into ranges, of some `chunk` bytes if the row groups allow it.
     pub(super) fn open(content: &FileContent, chunk: u64) -> Result<(Self, Vec<Range<u64>>), String> {
         let (footer, schema) = guarded(|| read_footer(content))?;
-        let (mut starts, mut cuts) = (vec![0], vec![0]);
-        let (mut end, mut all_bytes, mut open_bytes) = (0, 0, 0);
+        let mut starts = vec![0];
+        let mut cuts = vec![0];
+        let mut end = 0;
+        let mut all_bytes = 0;
+        let mut open_bytes = 0;
         for group in footer.metadata().row_groups() {
             let start = end;
             let rows = u64::try_from(group.num_rows()).ok().filter(|rows| start + rows < MAX_ROWS).ok_or(DAMAGED)?;
@@ -128,7 +131,8 @@ impl Parquet {
 }
 
 fn windows(content: &FileContent, parts: impl Iterator<Item = Range<u64>>, window: u64) -> BufferedRanges {
-    let (size, content) = (content.size(), content.clone());
+    let size = content.size();
+    let content = content.clone();
     BufferedRanges::over(move |range| content.read(range), size, parts, window)
 }
 

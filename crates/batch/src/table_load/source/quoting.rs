@@ -1,6 +1,6 @@
 //! Finds out how a CSV file escapes quotes, and where its records end, by reading it from start to end.
 //!
-//! Only files that the survey finds irregular need this. The others are cut by counting quotes.
+//! Only files whose summary shows irregular quotes need this. The others are cut by counting quotes.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use super::header::Header;
 use super::summary::FileContent;
 use crate::table_load::row::BREAK;
 use crate::table_load::settings::Escape;
-use crate::table_load::tasks::Crew;
+use crate::table_load::tasks::TaskRunner;
 
 /// What is read of a range of CSV at most. Only an unclosed quote or a huge row makes one longer.
 pub(super) const LONGEST_RANGE: u64 = 20 << 20;
@@ -19,7 +19,7 @@ pub(super) const LONGEST_RANGE: u64 = 20 << 20;
 /// What a file's own bytes say of its escape.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum EscapeEvidence {
-    /// Nothing, and nothing needs to be said.
+    /// The file shows neither escape, and the choice does not matter.
     None,
     Shows(Escape),
     /// It is well-formed with either, and the record at this offset is the first that they read differently.
@@ -29,7 +29,7 @@ pub(super) enum EscapeEvidence {
 /// A file whose records are to be found.
 #[derive(Clone, Copy)]
 pub(super) struct QuoteScanner<'a> {
-    pub(super) crew: &'a Crew,
+    pub(super) runner: &'a TaskRunner,
     pub(super) content: &'a FileContent,
     pub(super) header: &'a Header,
     /// The size of a range.
@@ -39,7 +39,7 @@ pub(super) struct QuoteScanner<'a> {
 /// What a file is when it is read with one escape.
 #[derive(Default)]
 pub(super) struct QuoteScan {
-    /// Of whole records. After a flaw the rest is one range, and reading that reports the flaw.
+    /// Ranges of whole records. After a malformed record the rest is one range, and reading that reports the error.
     pub(super) ranges: Vec<Range<u64>>,
     /// The offset of the first record that is malformed or has the wrong number of fields.
     first_error: Option<u64>,
@@ -63,7 +63,7 @@ impl QuoteScanner<'_> {
             }
             (None, _) => (Escape::Quote, EscapeEvidence::Shows(Escape::Quote)),
             (Some(_), None) => (Escape::Backslash, EscapeEvidence::Shows(Escape::Backslash)),
-            // The load will fail. The reading that gets further is the more likely to name the real flaw.
+            // The load will fail. The reading that gets further is the more likely to name the real error.
             (Some(early), Some(late)) if early < late => (Escape::Backslash, EscapeEvidence::None),
             (Some(_), Some(_)) => (Escape::Quote, EscapeEvidence::None),
         };
@@ -72,9 +72,11 @@ impl QuoteScanner<'_> {
 
     pub(super) fn scan(self, escape: Escape) -> Result<QuoteScan> {
         let size = self.content.size();
-        let (mut scan, mut start, mut window) = (QuoteScan::default(), self.header.end as u64, self.chunk);
+        let mut scan = QuoteScan::default();
+        let mut start = self.header.end as u64;
+        let mut window = self.chunk;
         while start < size && scan.first_error.is_none() {
-            self.crew.context.check()?;
+            self.runner.context.check()?;
             let length = self.scan_window(&self.content.read(start..start + window)?, start, escape, &mut scan);
             if length > 0 {
                 scan.ranges.push(start..start + length);
@@ -86,15 +88,20 @@ impl QuoteScanner<'_> {
                 scan.first_error = Some(start);
             }
         }
-        scan.ranges.extend((start < size).then_some(start..size));
+        if start < size {
+            scan.ranges.push(start..size);
+        }
         Ok(scan)
     }
 
     /// Gives the length of the whole and well-formed records that `text` begins with. It lies at `start` in the file.
     fn scan_window(self, text: &[u8], start: u64, escape: Escape, scan: &mut QuoteScan) -> u64 {
         let is_last = start + text.len() as u64 == self.content.size();
-        let (separator, width) = (self.header.separator, self.header.headings.len());
-        let (mut at, mut row, mut other_row) = (0, Vec::new(), Vec::new());
+        let separator = self.header.separator;
+        let width = self.header.headings.len();
+        let mut at = 0;
+        let mut row = Vec::new();
+        let mut other_row = Vec::new();
         while at < text.len() {
             let rest = &text[at..];
             let record = match csv::record(rest, separator, escape, &mut row) {

@@ -1,4 +1,4 @@
-//! Some parts of a snapshot, as an executor is told of them.
+//! A slice of a snapshot: the parts that are sent to one executor.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -37,12 +37,16 @@ impl SourceSnapshot<'_> {
     pub(crate) fn slice(&self, parts: impl Iterator<Item = usize>) -> SnapshotSlice {
         let mut slice =
             SnapshotSlice { date: self.date, is_default: self.is_default, files: Vec::new(), parts: Vec::new() };
-        let (LoadSource { files, paths, folders, splits, objects, .. }, mut last) = (self.source, None);
+        let LoadSource { files, paths, folders, splits, objects, .. } = self.source;
+        let mut last = None;
         for (split, is_mixed) in parts.map(|part| self.splits[part]) {
             let SourceSplit { file, ref range } = splits[split];
             if last.replace(file) != Some(file) {
-                let (object, path, place) = (objects[file].clone(), paths[file].clone(), files[file].place.clone());
-                let (is_plain, escape) = (files[file].is_plain(), files[file].escape());
+                let object = objects[file].clone();
+                let path = paths[file].clone();
+                let place = files[file].place.clone();
+                let is_plain = files[file].is_plain();
+                let escape = files[file].escape();
                 slice.files.push(Listed { object, path, place, folders: folders[file].clone(), is_plain, escape });
             }
             slice.parts.push((slice.files.len() - 1, range.clone(), is_mixed));
@@ -52,7 +56,7 @@ impl SourceSnapshot<'_> {
 }
 
 impl SnapshotSlice {
-    /// Reads the header of each file. One that is packed, or in another encoding, is converted whole.
+    /// Reads the header of each file. One that is compressed, or in another encoding, is converted whole.
     pub(crate) fn open(&self, options: ReadOptions<'_>, store: Arc<dyn Store>) -> Result<LoadSource> {
         let open = |Listed { object, place, folders, is_plain, escape, .. }: &Listed| {
             let content = if *is_plain { FileContent::Verified } else { FileContent::Stored };

@@ -11,16 +11,16 @@ use systole_core::{Counter, Error, Result};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::csv;
-use crate::table_load::tasks::Crew;
+use crate::table_load::tasks::TaskRunner;
 
 /// The bytes that one task looks at. Digests depend on it, so it must not change between releases.
 pub(super) const CHUNK: u64 = 4 << 20;
 
-/// A file's bytes where they are stored, or else unpacked or decoded in a temporary file.
+/// A file's bytes where they are stored, or else decompressed or transcoded in a temporary file.
 #[derive(Clone)]
 pub(super) enum FileContent {
     Stored(Arc<dyn Store>, Object),
-    /// The same, where another process has found that they need no converting. They are not surveyed again.
+    /// Stored bytes that another process has found to need no conversion. They are not summarised again.
     Verified(Arc<dyn Store>, Object),
     Spooled(Arc<File>, u64),
 }
@@ -48,16 +48,18 @@ impl FileContent {
     }
 
     /// All the bytes, until the job is cancelled.
-    pub(super) fn stream<'a>(&'a self, crew: &'a Crew) -> impl Read + 'a {
-        ContentReader { content: self, crew, at: 0, held: io::Cursor::default() }
+    pub(super) fn stream<'a>(&'a self, runner: &'a TaskRunner) -> impl Read + 'a {
+        ContentReader { content: self, runner, at: 0, held: io::Cursor::default() }
     }
 
     /// The number of the line that the byte at `offset` is on.
     pub(super) fn line_at(&self, offset: u64) -> Result<usize> {
-        let (mut feeds, mut returns) = (0, 0);
+        let mut feeds = 0;
+        let mut returns = 0;
         for start in (0..offset).step_by(CHUNK as usize) {
             let bytes = self.read(start..offset.min(start + CHUNK))?;
-            (feeds, returns) = (feeds + csv::count(&bytes, b'\n'), returns + csv::count(&bytes, b'\r'));
+            feeds += csv::count(&bytes, b'\n');
+            returns += csv::count(&bytes, b'\r');
         }
         Ok(1 + feeds.max(returns))
     }
@@ -65,7 +67,7 @@ impl FileContent {
 
 struct ContentReader<'a> {
     content: &'a FileContent,
-    crew: &'a Crew,
+    runner: &'a TaskRunner,
     at: u64,
     held: io::Cursor<Vec<u8>>,
 }
@@ -73,7 +75,7 @@ struct ContentReader<'a> {
 impl Read for ContentReader<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         if self.held.position() == self.held.get_ref().len() as u64 {
-            self.crew.context.check()?;
+            self.runner.context.check()?;
             self.held = io::Cursor::new(self.content.read(self.at..self.at + CHUNK)?);
             self.at += CHUNK;
         }
@@ -111,7 +113,9 @@ impl Quotes {
             if at > first {
                 quotes.preceding[quotes.count % 2].insert(bytes[at - 1]);
             }
-            quotes.count += usize::from(at < length);
+            if at < length {
+                quotes.count += 1;
+            }
         }
         quotes
     }
@@ -148,7 +152,7 @@ pub(super) struct FileSummary(Vec<ChunkSummary>);
 
 impl FileSummary {
     pub(super) fn of(
-        crew: &Crew,
+        runner: &TaskRunner,
         content: &FileContent,
         size: u64,
         end: RecordEnd<'_>,
@@ -157,7 +161,7 @@ impl FileSummary {
         if matches!(content, FileContent::Verified(..)) {
             return Ok(Self(Vec::new()));
         }
-        let chunks = crew.map(content.size().div_ceil(size) as usize, |index| {
+        let chunks = runner.map(content.size().div_ceil(size) as usize, |index| {
             let start = index as u64 * size;
             // A character belongs to the chunk that it begins in.
             let more = content.read(start..start + size + 3)?;
@@ -181,10 +185,10 @@ impl FileSummary {
                 }
                 RecordEnd::Unknown => return Ok(binary(None)),
             }
+            let first_character = if index == 0 { 0 } else { past(0) };
             Ok(ChunkSummary {
                 digest,
-                is_utf8: simdutf8::basic::from_utf8(&more[if index == 0 { 0 } else { past(0) }..past(bytes.len())])
-                    .is_ok(),
+                is_utf8: simdutf8::basic::from_utf8(&more[first_character..past(bytes.len())]).is_ok(),
                 has_zero: memchr::memchr(0, bytes).is_some(),
                 quotes: Quotes::of(&more, bytes.len(), index == 0),
                 cuts: first_line_ends(bytes).map(|end| Some(start + end? as u64 + 1)),
@@ -226,7 +230,12 @@ impl FileSummary {
     pub(super) fn ranges(&self, data: Range<u64>, mut odd_quotes: bool) -> Vec<Range<u64>> {
         let mut cuts = vec![data.start];
         for (index, chunk) in self.0.iter().enumerate() {
-            cuts.extend(chunk.cuts[usize::from(odd_quotes)].filter(|cut| index > 0 && data.contains(cut)));
+            if index > 0
+                && let Some(cut) = chunk.cuts[usize::from(odd_quotes)]
+                && data.contains(&cut)
+            {
+                cuts.push(cut);
+            }
             odd_quotes ^= chunk.quotes.are_odd();
         }
         cuts.push(data.end);
@@ -236,7 +245,9 @@ impl FileSummary {
 
 /// The first line end after an even number of quotes, and the first after an odd number.
 fn first_line_ends(bytes: &[u8]) -> [Option<usize>; 2] {
-    let (mut ends, mut odd, mut at) = ([None; 2], 0, 0);
+    let mut ends = [None; 2];
+    let mut odd = 0;
+    let mut at = 0;
     while ends.contains(&None) {
         let rest = &bytes[at..];
         let next =

@@ -14,17 +14,17 @@ use systole_core::binary::Put;
 use super::*;
 use crate::table_load::row::BREAK;
 
-fn open(crew: &Crew, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<SourceFile> {
+fn open(runner: &TaskRunner, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<SourceFile> {
     let mut stored = tempfile::tempfile().unwrap();
     stored.write_all(bytes).unwrap();
-    let options = ReadOptions { crew, dialect: CsvDialect::default(), keys, untyped: &[] };
+    let options = ReadOptions { runner, dialect: CsvDialect::default(), keys, untyped: &[] };
     let content = FileContent::Spooled(Arc::new(stored), bytes.len() as u64);
     SourceFile::open(options, "f".into(), &[], content, chunk, &Counter::default())
 }
 
 /// The cells of each row of a file that is cut into chunks of this size, and its number of splits.
-fn read(crew: &Crew, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<(Vec<Vec<String>>, usize)> {
-    let (file, mut rows) = (open(crew, bytes, chunk, keys)?, Vec::new());
+fn read(runner: &TaskRunner, bytes: &[u8], chunk: u64, keys: &[String]) -> Result<(Vec<Vec<String>>, usize)> {
+    let (file, mut rows) = (open(runner, bytes, chunk, keys)?, Vec::new());
     let text = |cell: &[u8]| String::from_utf8(row::text(cell).unwrap_or_default().to_vec()).unwrap();
     for range in &file.ranges {
         file.rows(range, None, &[], &mut |_, row| {
@@ -43,7 +43,7 @@ fn batch(first: i64) -> RecordBatch {
 #[test]
 fn csv_in_chunks_of_any_size_gives_what_the_csv_crate_wrote() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (crew, mut most_splits) = (Crew::for_test(&runtime, 1 << 20), 0);
+    let (runner, mut most_splits) = (TaskRunner::for_test(&runtime, 1 << 20), 0);
     for seed in 0..300 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let pieces = ["", "a", " ", "\"", ",", ";", "\t", "\n", "\r\n", "ñ", "€", "😀"];
@@ -58,7 +58,7 @@ fn csv_in_chunks_of_any_size_gives_what_the_csv_crate_wrote() {
         let mut out = builder.from_writer(Vec::new());
         out.write_record(["a", "id", "b"]).unwrap();
         rows.iter().for_each(|row| out.write_record(row).unwrap());
-        let (found, splits) = read(&crew, &out.into_inner().unwrap(), rng.u64(4..60), &["id".into()]).unwrap();
+        let (found, splits) = read(&runner, &out.into_inner().unwrap(), rng.u64(4..60), &["id".into()]).unwrap();
         assert_eq!(found, rows, "seed {seed}");
         most_splits = most_splits.max(splits);
     }
@@ -68,12 +68,12 @@ fn csv_in_chunks_of_any_size_gives_what_the_csv_crate_wrote() {
 #[test]
 fn any_text_is_refused_or_read_as_the_csv_crate_reads_it() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (crew, mut accepted) = (Crew::for_test(&runtime, 1 << 20), 0);
+    let (runner, mut accepted) = (TaskRunner::for_test(&runtime, 1 << 20), 0);
     for seed in 0..1500 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let body = (0..rng.usize(..8)).map(|_| rng.choice(["x", "\"", "\"x\"", ",", "\n", "x,x\n", "\r"]).unwrap());
         let text = format!("a,b\n{}", body.collect::<String>());
-        let Ok((found, _)) = read(&crew, text.as_bytes(), rng.u64(4..12), &["a".into()]) else { continue };
+        let Ok((found, _)) = read(&runner, text.as_bytes(), rng.u64(4..12), &["a".into()]) else { continue };
         let mut plain = ::csv::ReaderBuilder::new().flexible(true).from_reader(text.as_bytes());
         let plain = plain.deserialize::<Vec<String>>().map(|row| row.unwrap()).filter(|row| !row.concat().is_empty());
         assert_eq!(found, plain.collect::<Vec<_>>(), "{text:?}");
@@ -85,7 +85,7 @@ fn any_text_is_refused_or_read_as_the_csv_crate_reads_it() {
 #[test]
 fn quotes_are_read_as_any_writer_meant_them_or_found_ambiguous() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (crew, mut ambiguous) = (Crew::for_test(&runtime, 1 << 20), 0);
+    let (runner, mut ambiguous) = (TaskRunner::for_test(&runtime, 1 << 20), 0);
     let rfc = |cell: &str| format!("\"{}\"", cell.replace('"', "\"\""));
     let spark = |cell: &str| format!("\"{}\"", cell.replace('\\', "\\\\").replace('"', "\\\""));
     for seed in 0..900 {
@@ -101,10 +101,10 @@ fn quotes_are_read_as_any_writer_meant_them_or_found_ambiguous() {
         let lines = rows.iter().map(|row| row.iter().map(write).collect::<Vec<_>>().join(",") + "\n");
         let text = format!("a,id,b\n{}", lines.collect::<String>());
         let (chunk, keys) = (rng.u64(4..40), ["id".to_owned()]);
-        if matches!(open(&crew, text.as_bytes(), chunk, &keys).unwrap().evidence, EscapeEvidence::Ambiguous(_)) {
+        if matches!(open(&runner, text.as_bytes(), chunk, &keys).unwrap().evidence, EscapeEvidence::Ambiguous(_)) {
             ambiguous += 1;
         } else {
-            assert_eq!(read(&crew, text.as_bytes(), chunk, &keys).unwrap().0, rows, "{text:?}");
+            assert_eq!(read(&runner, text.as_bytes(), chunk, &keys).unwrap().0, rows, "{text:?}");
         }
     }
     assert!((1..150).contains(&ambiguous), "{ambiguous}");
@@ -114,7 +114,7 @@ fn quotes_are_read_as_any_writer_meant_them_or_found_ambiguous() {
 fn avro_is_read_in_chunks_of_any_size_and_refused_if_it_ends_within_a_block() {
     use CompressionCodec::{Bzip2, Deflate, Snappy, Xz, ZStandard};
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let crew = Crew::for_test(&runtime, 1 << 20);
+    let runner = TaskRunner::for_test(&runtime, 1 << 20);
     for codec in [None, Some(Deflate), Some(Snappy), Some(ZStandard), Some(Bzip2), Some(Xz)] {
         let builder = WriterBuilder::new(batch(0).schema().as_ref().clone()).with_compression(codec);
         let mut writer = builder.build::<_, AvroOcfFormat>(Vec::new()).unwrap();
@@ -122,9 +122,9 @@ fn avro_is_read_in_chunks_of_any_size_and_refused_if_it_ends_within_a_block() {
         writer.finish().unwrap();
         let (bytes, rows) = (writer.into_inner(), (0..30).map(|n| vec![n.to_string()]).collect::<Vec<_>>());
         for chunk in (4..80).step_by(5) {
-            assert_eq!(read(&crew, &bytes, chunk, &[]).unwrap().0, rows, "{codec:?}, chunk {chunk}");
+            assert_eq!(read(&runner, &bytes, chunk, &[]).unwrap().0, rows, "{codec:?}, chunk {chunk}");
         }
-        let read_in_part = (1..bytes.len()).filter_map(|end| read(&crew, &bytes[..end], 1 << 20, &[]).ok());
+        let read_in_part = (1..bytes.len()).filter_map(|end| read(&runner, &bytes[..end], 1 << 20, &[]).ok());
         assert_eq!(read_in_part.map(|(rows, _)| rows.len()).collect::<Vec<_>>(), [0, 10, 20], "{codec:?}");
     }
 }
@@ -132,8 +132,8 @@ fn avro_is_read_in_chunks_of_any_size_and_refused_if_it_ends_within_a_block() {
 #[test]
 fn an_avro_block_must_have_exactly_its_records() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let crew = Crew::for_test(&runtime, 1 << 20);
-    let is_read = |count| read(&crew, &avro_file(&[r#""string""#], count, b"\x02a\x02b"), 1 << 20, &[]).is_ok();
+    let runner = TaskRunner::for_test(&runtime, 1 << 20);
+    let is_read = |count| read(&runner, &avro_file(&[r#""string""#], count, b"\x02a\x02b"), 1 << 20, &[]).is_ok();
     assert_eq!([-1, 0, 1, 2, 3].map(is_read), [false, false, false, true, false]);
 }
 
@@ -149,24 +149,24 @@ fn parquet_file(rows: i64) -> Vec<u8> {
 #[test]
 fn parquet_is_read_in_ranges_of_any_size_and_refused_if_it_is_cut_short() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (crew, bytes) = (Crew::for_test(&runtime, 1 << 20), parquet_file(100));
+    let (runner, bytes) = (TaskRunner::for_test(&runtime, 1 << 20), parquet_file(100));
     let rows: Vec<_> = (0..100).map(|n| vec![n.to_string()]).collect();
     let splits = [4, 16, 100, 700, 1 << 20].map(|chunk| {
-        let (found, splits) = read(&crew, &bytes, chunk, &[]).unwrap();
+        let (found, splits) = read(&runner, &bytes, chunk, &[]).unwrap();
         assert_eq!(found, rows, "chunk {chunk}");
         splits
     });
     assert!(splits[0] > 4 && splits[4] == 1, "{splits:?}");
-    assert!((1..bytes.len()).all(|end| read(&crew, &bytes[..end], 1 << 20, &[]).is_err()));
+    assert!((1..bytes.len()).all(|end| read(&runner, &bytes[..end], 1 << 20, &[]).is_err()));
 }
 
 #[test]
 fn fuzz_parquet_snapshots() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let crew = Crew::for_test(&runtime, 1 << 20);
+    let runner = TaskRunner::for_test(&runtime, 1 << 20);
     let example = parquet_file(40);
     systole_testkit::fuzz::run([&example], |bytes| {
-        let rows = read(&crew, bytes, 1 << 20, &["n".into()]).map(|(rows, _)| rows.len());
+        let rows = read(&runner, bytes, 1 << 20, &["n".into()]).map(|(rows, _)| rows.len());
         // libFuzzer may well make another valid file.
         assert!(cfg!(fuzzing) || !rows.is_ok_and(|rows| rows != 40));
     });
@@ -186,16 +186,17 @@ fn sparks_timestamps_reach_the_year_9999_and_enums_are_their_symbols() {
     column.close().unwrap();
     group.close().unwrap();
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (rows, _) = read(&Crew::for_test(&runtime, 1 << 20), &writer.into_inner().unwrap(), 1 << 20, &[]).unwrap();
+    let (rows, _) =
+        read(&TaskRunner::for_test(&runtime, 1 << 20), &writer.into_inner().unwrap(), 1 << 20, &[]).unwrap();
     assert_eq!(rows, [[r#"{"at":"9999-12-31T00:00:00.000001Z"}"#, "USED"]]);
 }
 
 /// Whether a file is read, and as what, does not depend on where it is cut into chunks.
 fn fuzz_snapshots(examples: &[&[u8]]) {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let crew = Crew::for_test(&runtime, 1 << 20);
+    let runner = TaskRunner::for_test(&runtime, 1 << 20);
     systole_testkit::fuzz::run(examples, |bytes| {
-        let rows = |chunk| read(&crew, bytes, chunk, &["id".into()]).ok().map(|(rows, _)| rows);
+        let rows = |chunk| read(&runner, bytes, chunk, &["id".into()]).ok().map(|(rows, _)| rows);
         let (whole, cut) = (rows(1 << 20), rows(16 + bytes.len() as u64 / 4));
         assert!(whole == cut || cut.is_none() && has_stray_mark(bytes), "{whole:?} against {cut:?}");
     });
@@ -256,17 +257,17 @@ fn fuzz_avro_snapshots() {
 #[test]
 fn avro_with_its_mark_in_its_data_is_read_whole_or_refused() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (crew, file) = (Crew::for_test(&runtime, 1 << 20), avro_file(&[r#""long""#], 320, &MARK.repeat(20)));
+    let (runner, file) = (TaskRunner::for_test(&runtime, 1 << 20), avro_file(&[r#""long""#], 320, &MARK.repeat(20)));
     assert!(has_stray_mark(&file) && !has_stray_mark(&avro_file(&[r#""long""#], 1, b"0")));
-    assert_eq!(read(&crew, &file, 1 << 20, &[]).unwrap().0.len(), 320);
-    assert!(read(&crew, &file, 64, &[]).unwrap_err().to_string().contains("damaged"));
+    assert_eq!(read(&runner, &file, 1 << 20, &[]).unwrap().0.len(), 320);
+    assert!(read(&runner, &file, 64, &[]).unwrap_err().to_string().contains("damaged"));
 }
 
 #[test]
 fn a_small_avro_file_cannot_stand_for_a_vast_one() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let refusal =
-        |file: Vec<u8>| read(&Crew::for_test(&runtime, 1 << 20), &file, 1 << 20, &[]).unwrap_err().to_string();
+        |file: Vec<u8>| read(&TaskRunner::for_test(&runtime, 1 << 20), &file, 1 << 20, &[]).unwrap_err().to_string();
     let doubled = |n: usize| {
         let half = if n == 0 { "int".into() } else { format!("T{}", n - 1) };
         format!(

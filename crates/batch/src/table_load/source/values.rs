@@ -67,7 +67,7 @@ pub(super) fn make_row(
         if let Some(cell) = ArrowValue::at(field, values.as_ref(), index) {
             let start = row.len();
             let written = cell.write(kinds.get(column).copied().unwrap_or(ColumnType::String), row);
-            written.map_err(|unfit| format!("in the column {}, {unfit}", row::shown(field.name().as_bytes())))?;
+            written.map_err(|cause| format!("in the column {}, {cause}", row::shown(field.name().as_bytes())))?;
             if row.len() == start {
                 row.extend_from_slice(row::EMPTY);
             }
@@ -160,7 +160,8 @@ impl<'a> ArrowValue<'a> {
             DataType::Interval(IntervalUnit::MonthDayNano) => {
                 // The parts of Avro's duration have no sign.
                 let duration = self.get::<IntervalMonthDayNanoType>();
-                let (months, days) = (duration.months as u32, duration.days as u32);
+                let months = duration.months as u32;
+                let days = duration.days as u32;
                 let millis = duration.nanoseconds / 1_000_000;
                 write_shown(out, format_args!("P{months}M{days}DT{}.{:03}S", millis / 1000, millis % 1000))
             }
