@@ -55,9 +55,9 @@ fn source(raw: &RawProperty) -> &str {
     raw.origin.rsplit_once(':').map_or(&raw.origin, |(file, _line)| file)
 }
 
-/// A path may spell a date as `2021-03-10` or `2021/03/10`.
+/// A path may spell a date as `2021-03-10`, `2021/03/10`, `2021_03_10`, `2021.03.10` or `year=2021/month=03/day=10`.
 fn without_separators(text: &str) -> String {
-    text.replace(['-', '/'], "")
+    text.replace("/month=", "").replace("/day=", "").replace(['-', '/', '_', '.'], "")
 }
 
 #[cfg(test)]
@@ -79,7 +79,9 @@ mod tests {
     #[test]
     fn a_path_of_the_overridden_date_is_refused_unless_it_is_given_with_the_override() {
         let next_day = ("date", "20210311");
-        for target in ["out/${DAY}", "out/day=2021-03-10/", "s3://b/2021/03/10"] {
+        for target in
+            ["out/${DAY}", "out/day=2021-03-10/", "s3://b/2021/03/10", "year=2021/month=03/day=10", "o_2021_03_10"]
+        {
             assert!(is_allowed(target, &[]) && is_allowed(target, &[("date", "20210310")]), "{target}");
             assert!(!is_allowed(target, &[next_day]), "{target}");
             assert!(is_allowed(target, &[next_day, ("target", "out/20210310")]), "{target}");

@@ -114,8 +114,15 @@ fn of_digits(digits: &str) -> Option<i64> {
     digits.parse().map_or_else(|_| of_float(digits.parse().ok()?), of_integer)
 }
 
+/// The years 1980 to 2099 written as `yyyyMMddHHmm` and `yyyyMMddHHmmss`. As ms they would be 1976 and about 2600.
+const COMPACT_DATES: [std::ops::Range<i64>; 2] =
+    [198_001_010_000..210_001_010_000, 19_800_101_000_000..21_000_101_000_000];
+
 /// A Unix time in the unit that its size tells: see [`USUAL_YEARS`].
 pub fn of_integer(number: i64) -> Option<i64> {
+    if COMPACT_DATES.iter().any(|dates| dates.contains(&number)) {
+        return None;
+    }
     match units_per_second(number) {
         1 => Some(number * 1000),
         units => in_range(number.div_euclid(units / 1000)),
@@ -226,6 +233,7 @@ mod tests {
         for millis in 0..1000 {
             assert_eq!(of_text(&format!("1700000000.{millis:03}")), Some(1_700_000_000_000 + millis));
         }
+        assert_eq!([202_503_141_900, 20_250_314_190_000].map(of_integer), [None; 2]);
         assert_eq!(["NaN", "inf", "", "1e19", "20250314190000", "50000000000000000"].map(of_text), [None; 6]);
     }
 }
