@@ -15,7 +15,7 @@ const LIKELY_YEARS: std::ops::RangeInclusive<u32> = 1970..=2099;
 /// Spark puts one in the name of each part, and some of its digits may look like a date.
 #[allow(clippy::expect_used, reason = "the pattern is fixed, and tested")]
 static UUID: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").expect("a valid pattern"));
+    LazyLock::new(|| Regex::new("(?i)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").expect("a valid pattern"));
 
 /// A real date, as the number `yyyyMMdd`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
