@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 /// What a run is busy with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum RunPhase {
+pub(super) enum LivePhase {
     #[default]
     Starting,
     Bootstrapping,
@@ -28,7 +28,7 @@ struct Signals {
     checkpoint: AtomicBool,
     fenced: AtomicBool,
     has_run: AtomicBool,
-    phase: Mutex<RunPhase>,
+    phase: Mutex<LivePhase>,
     /// The steps of a checkpoint that are being tried again.
     retrying: Arc<AtomicUsize>,
     /// What a member of a group is waiting for.
@@ -83,28 +83,28 @@ impl Control {
     /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
     pub fn not_ready(&self) -> Option<&'static str> {
         match self.phase() {
-            RunPhase::Starting => Some("starting"),
-            RunPhase::Bootstrapping => Some("replaying the archive"),
-            RunPhase::Ended => Some("stopped"),
-            RunPhase::Running if self.is_stopping() => Some("stopping"),
-            RunPhase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
-            RunPhase::Running => *self.0.waiting.lock(),
+            LivePhase::Starting => Some("starting"),
+            LivePhase::Bootstrapping => Some("replaying the archive"),
+            LivePhase::Ended => Some("stopped"),
+            LivePhase::Running if self.is_stopping() => Some("stopping"),
+            LivePhase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
+            LivePhase::Running => *self.0.waiting.lock(),
         }
     }
 
     /// Marks a job as started that has no state, and so is not run by the engine.
     pub fn mark_running(&self) {
-        self.enter(RunPhase::Running);
+        self.enter(LivePhase::Running);
     }
 
     /// Whether the run has yet to read a record.
     pub fn is_starting(&self) -> bool {
-        self.phase() == RunPhase::Starting
+        self.phase() == LivePhase::Starting
     }
 
     /// Whether the run is replaying its archive.
     pub fn is_bootstrapping(&self) -> bool {
-        self.phase() == RunPhase::Bootstrapping
+        self.phase() == LivePhase::Bootstrapping
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -148,12 +148,12 @@ impl Control {
         self.0.checkpoint.swap(false, SeqCst)
     }
 
-    pub(super) fn phase(&self) -> RunPhase {
+    pub(super) fn phase(&self) -> LivePhase {
         *self.0.phase.lock()
     }
 
-    pub(super) fn enter(&self, phase: RunPhase) {
-        self.0.has_run.fetch_or(phase == RunPhase::Running, SeqCst);
+    pub(super) fn enter(&self, phase: LivePhase) {
+        self.0.has_run.fetch_or(phase == LivePhase::Running, SeqCst);
         *self.0.phase.lock() = phase;
     }
 

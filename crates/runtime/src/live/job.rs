@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use systole_core::{Context, Error, ErrorKind, Positions, Result};
 
 use super::checkpoint::CheckpointFolder;
-use super::control::RunPhase;
+use super::control::LivePhase;
 use super::key_owners::KeyOwners;
 use super::watermark::NEVER;
 use super::{CheckpointStore, Control, LiveOptions, metric};
@@ -130,7 +130,7 @@ impl<'a> LiveJob<'a> {
     }
 
     fn has_successor(&self) -> bool {
-        self.control.phase() != RunPhase::Starting
+        self.control.phase() != LivePhase::Starting
             && self.folder().last_writer().is_some_and(|writer| writer != self.writer)
     }
 
@@ -152,7 +152,7 @@ impl<'a> LiveJob<'a> {
     /// since the cause is then most likely in its settings.
     pub(super) fn retry<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
         let mut failure = match step() {
-            Err(failure) if self.control.phase() != RunPhase::Starting => failure,
+            Err(failure) if self.control.phase() != LivePhase::Starting => failure,
             outcome => return outcome,
         };
         let mut delay = FIRST_RETRY;

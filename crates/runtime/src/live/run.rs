@@ -6,7 +6,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError, bounded, unbou
 use systole_core::thread::{guarded, inherit};
 use systole_core::{ErrorKind, Result, StreamCollector, StreamSource};
 
-use super::control::RunPhase;
+use super::control::LivePhase;
 use super::dispatcher::Dispatcher;
 use super::job::{LiveJob, thread_gone};
 use super::router::Router;
@@ -40,7 +40,7 @@ pub(super) fn run<O: LiveOperator>(
         drop(running);
         watcher.join().unwrap_or(false)
     });
-    job.control.enter(RunPhase::Ended);
+    job.control.enter(LivePhase::Ended);
     job.update_gauges();
     match job.outcome() {
         Err(failure) if failure.kind() == ErrorKind::Cancelled && abandoned => Ok(()),
@@ -53,7 +53,7 @@ pub(super) fn run<O: LiveOperator>(
 fn watch(job: &LiveJob<'_>, ended: &Receiver<()>) -> bool {
     while ended.recv_timeout(GAUGE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
         job.update_gauges();
-        if job.control.is_stopping() && job.control.phase() == RunPhase::Bootstrapping {
+        if job.control.is_stopping() && job.control.phase() == LivePhase::Bootstrapping {
             job.context.cancel();
             return true;
         }
@@ -74,11 +74,11 @@ fn run_threads<O: LiveOperator>(
         (0..).zip(scopes).map(|(number, scope)| scope.into_shards(job, number, new_operator)).collect();
     let mut first_checkpoint = job.options.checkpoint_interval;
     if let Some((archive, (scope, shards))) = bootstrap.zip(scopes.first_mut()) {
-        job.control.enter(RunPhase::Bootstrapping);
+        job.control.enter(LivePhase::Bootstrapping);
         bootstrap::replay(job, archive, format, new_operator, scope, shards)?;
         first_checkpoint = Duration::ZERO;
     }
-    job.control.enter(RunPhase::Running);
+    job.control.enter(LivePhase::Running);
     std::thread::scope(|threads| {
         let worker = |_| {
             let (sender, messages) = bounded(QUEUE);

@@ -16,7 +16,7 @@ use super::gauges::Gauges;
 use super::tasks::PartitionTasks;
 use super::{Membership, MembershipChange, fence_monitor};
 use crate::LiveOperator;
-use crate::live::control::RunPhase;
+use crate::live::control::LivePhase;
 use crate::live::{Control, metric};
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
@@ -45,7 +45,7 @@ pub(super) fn serve<O: LiveOperator>(tasks: &PartitionTasks<'_, O>, membership: 
     let job = tasks.job;
     let audits = &AtomicBool::new(false);
     job.control.wait_for(Some(JOINING));
-    job.control.enter(RunPhase::Running);
+    job.control.enter(LivePhase::Running);
     std::thread::scope(|threads| {
         let (_serving, ended) = crossbeam_channel::bounded::<()>(0);
         threads.spawn(inherit(move || job.end_on(fence_monitor::watch(job, audits, &ended))));
@@ -199,7 +199,7 @@ impl<O: LiveOperator> GroupMember<'_, '_, O> {
         let assigned = self.tracker.partitions().count();
         let is_running = |partition: &usize| {
             let run = self.runs.get(&PartitionTask::Process(*partition));
-            run.is_some_and(|run| run.control.phase() == RunPhase::Running && run.context.check().is_ok())
+            run.is_some_and(|run| run.control.phase() == LivePhase::Running && run.context.check().is_ok())
         };
         let metrics = job.context.metrics();
         let running = self.tracker.partitions().filter(is_running).count();

@@ -7,7 +7,7 @@ use systole_core::{Result, Share};
 use super::{Membership, MembershipChange, WorkerGroup, member, origin, tasks};
 use crate::LiveOperator;
 use crate::live::checkpoint::WHOLE;
-use crate::live::control::RunPhase;
+use crate::live::control::LivePhase;
 use crate::live::job::LiveJob;
 use crate::live::{Live, LiveOptions, keyed};
 
@@ -51,7 +51,7 @@ impl Live<'_> {
             Ok(())
         };
         job.end_on(run());
-        control.enter(RunPhase::Ended);
+        control.enter(LivePhase::Ended);
         job.outcome()
     }
 }

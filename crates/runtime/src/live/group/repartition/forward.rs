@@ -13,7 +13,7 @@ use super::message::{ForwarderProgress, InputPosition, MessageEntry};
 use crate::Format;
 use crate::format::Decoder;
 use crate::live::checkpoint::{CheckpointChain, Manifest, Recovery, recover};
-use crate::live::control::RunPhase;
+use crate::live::control::LivePhase;
 use crate::live::group::{LogProducer, Upstream};
 use crate::live::job::LiveJob;
 use crate::live::metric;
@@ -48,7 +48,7 @@ pub(crate) fn forward<F: Format>(
     source.start(job.options.start, Some(&positions), &mut forwarder)?;
     let mut chain = CheckpointChain::new(job.folder(), newest);
     checkpoint(job, &mut chain, upstream.outlet, source.mark())?;
-    job.control.enter(RunPhase::Running);
+    job.control.enter(LivePhase::Running);
     let mut progress_sent = Instant::now();
     let mut saved = Instant::now();
     while !job.control.is_stopping() {
