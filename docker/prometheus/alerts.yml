@@ -1,4 +1,4 @@
-# Alerts on a scrape job named `systole`. docs/deploy.md says what to do about each.
+# Alerts on a scrape job named `systole`. docs/reference/metrics.md says what to do about each.
 #   promtool test rules docker/prometheus/alerts.test.yml
 groups:
   - name: systole-processes
@@ -33,7 +33,7 @@ groups:
         annotations:
           summary: "{{ $labels.group }} is not ready on {{ $labels.instance }}"
 
-      # The limit suits the 8 GiB of docker/kubernetes/stream: see docs/sizing.md.
+      # The limit suits the 8 GiB of docker/kubernetes/stream: see docs/how-to/sizing.md.
       - alert: SystoleManySessions
         expr: sum by (job, instance) (systole_open_sessions) > 1.5e6
         for: 5m

@@ -2,7 +2,7 @@
 //!
 //! Implement [`Job`] and call [`main`]. The program then reads from any source and writes to any
 //! sink that its properties name, with checkpoints, dead letters, health and metrics. Times are in
-//! milliseconds since 1970. `docs/library.md` is the guide.
+//! milliseconds since 1970. `docs/how-to/library.md` is the guide.
 //!
 //! ```no_run
 //! use std::time::Duration;

@@ -37,8 +37,8 @@ fn jobs_share_each_family_and_their_names_stay_text() {
 
 #[test]
 fn the_manual_has_every_metric_with_its_label() {
-    let (live, service) = (include_str!("../../docs/live.md"), include_str!("../../docs/service.md"));
-    for (family, manual) in FAMILIES.iter().map(|it| (it, live)).chain(HOSTED.iter().map(|it| (it, service))) {
+    let manual = include_str!("../../docs/reference/metrics.md");
+    for family in FAMILIES.iter().chain(HOSTED.iter()) {
         let total =
             if matches!(family.value, MetricSource::Counter(_) | MetricSource::Outcomes) { "_total" } else { "" };
         let name = format!("`{}{total}`", family.name);

@@ -21,7 +21,7 @@ fn dead_letters_of_version_1_give_their_records_back() {
     assert!(letters.iter().any(|letter| letter["raw_base64"] == "/yBqdW5r"));
 }
 
-/// The example session of docs/heartbeats.md, and an empty bucket.
+/// The example session of docs/reference/heartbeats.md, and an empty bucket.
 #[test]
 fn sorted_files_of_version_1_give_their_results() {
     let job = Job::stats(repository("tests/fixtures/sorted-v1")).run();

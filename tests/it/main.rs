@@ -13,6 +13,8 @@ mod daily;
 mod dashboard;
 mod demo;
 mod deploy;
+#[cfg(target_os = "linux")]
+mod docs;
 mod end_to_end;
 mod faults;
 mod firehose;

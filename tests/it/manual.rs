@@ -45,7 +45,8 @@ fn the_docs_have_every_property_of_the_other_commands_with_its_default() {
         commands.extend([("load", "tables"), ("table import", "tables")]);
     }
     for (command, page) in commands {
-        let docs = [page, "settings"].map(|page| fs::read_to_string(repository(&format!("docs/{page}.md"))).unwrap());
+        let docs = [page, "settings"]
+            .map(|page| fs::read_to_string(repository(&format!("docs/reference/{page}.md"))).unwrap());
         let help = Sandbox::new().run(&words(&format!("{command} --help"))).succeeds().stdout;
         let (_, list) = help.split_once("Properties, for the file").unwrap();
         let list = list.replace("\n          ", " ");
@@ -55,7 +56,7 @@ fn the_docs_have_every_property_of_the_other_commands_with_its_default() {
             let (entry, name) = (words(entry).join(" "), words(entry)[0].trim_end_matches('*'));
             let default = entry.split_once("[default: ").and_then(|(_, rest)| rest.split(']').next());
             let mut rows = docs.iter().flat_map(|text| text.lines()).filter(|row| row.contains(&format!("`{name}")));
-            assert!(rows.any(|row| default.is_none_or(|it| row.contains(it))), "docs/{page}.md: {entry}");
+            assert!(rows.any(|row| default.is_none_or(|it| row.contains(it))), "docs/reference/{page}.md: {entry}");
         }
     }
 }

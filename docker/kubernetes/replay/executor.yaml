@@ -40,7 +40,7 @@ spec:
           readinessProbe:
             tcpSocket: {port: shuffle}
             periodSeconds: 5
-          # The disk holds its share of the shuffle: see docs/sizing.md.
+          # The disk holds its share of the shuffle: see docs/how-to/sizing.md.
           resources:
             requests: {cpu: "4", memory: 6Gi, ephemeral-storage: 50Gi}
             limits: {memory: 6Gi}

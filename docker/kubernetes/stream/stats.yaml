@@ -51,7 +51,8 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          # For a million open sessions: see docs/sizing.md. A limit on the CPU would slow a copy that is catching up.
+          # For a million open sessions: see docs/how-to/sizing.md.
+          # A limit on the CPU would slow a copy that is catching up.
           resources:
             requests: {cpu: "2", memory: 8Gi}
             limits: {memory: 8Gi}

@@ -81,7 +81,7 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
     let program = std::env::args_os().next().unwrap_or_else(|| "systole".into());
     terminal.print(format_args!(
         "The documents behind this picture are JSON lines in {}.\n\
-         docs/heartbeats.md explains their fields.\n\
+         docs/reference/heartbeats.md explains their fields.\n\
          `systole demo --live` shows such an incident on the dashboard, as it happens.\n\
          To make them again, or from an archive of your own:\n\n{}",
         style(folder.path(folder::INTERVALS)).bold(),

@@ -32,6 +32,6 @@ fn each_alert_fires_in_a_test_and_has_its_row_in_the_manual() {
     let cases = list(&tests["tests"]).iter().flat_map(|test| list(&test["alert_rule_test"]));
     let fired = cases.filter(|case| case["exp_alerts"].is_array()).map(|case| case["alertname"].as_str().unwrap());
     assert_eq!(alerts, fired.collect());
-    let manual = fs::read_to_string(repository("docs/deploy.md")).unwrap();
+    let manual = fs::read_to_string(repository("docs/reference/metrics.md")).unwrap();
     assert_eq!(alerts, BTreeSet::from_iter(found(r"\| `(Systole\w+)`", &manual)));
 }

@@ -121,7 +121,7 @@ impl Playback {
         of_script.chain(of_player.into_iter().map(|text| line("by its own CMCD", text))).collect()
     }
 
-    /// The exceptions are those that docs/players.md lists.
+    /// The exceptions are those that docs/how-to/players.md lists.
     fn demands_of_player(&self, truth: &Truth) -> Demands {
         let mut demands = Demands {
             first_frame_time: Some(700),

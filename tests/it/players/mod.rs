@@ -111,7 +111,7 @@ fn the_script_is_served_in_under_4_kb_gzipped() {
 fn the_lines_in_the_docs_are_those_that_the_test_runs() {
     let unindented = |text: &str| text.lines().map(str::trim).collect::<Vec<_>>().join("\n");
     let page = unindented(&fs::read_to_string(repository("tests/it/players/page.js")).unwrap());
-    let docs = fs::read_to_string(repository("docs/players.md")).unwrap();
+    let docs = fs::read_to_string(repository("docs/how-to/players.md")).unwrap();
     let blocks: Vec<_> = docs.split("```js\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
     assert!(blocks.len() >= 7);
     for block in blocks {

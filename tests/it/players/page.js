@@ -1,5 +1,5 @@
 // A site's page. It plays with one of the three players, which reports by its own CMCD and by the script at once.
-// The lines that docs/players.md shows are these, which a test checks.
+// The lines that docs/how-to/players.md shows are these, which a test checks.
 /* global Hls, dashjs, shaka, Systole */
 
 const video = document.querySelector("video");

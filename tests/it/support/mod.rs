@@ -99,6 +99,13 @@ impl Sandbox {
         self
     }
 
+    /// Runs this program of the system in place of the binary.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn program(mut self, name: &str) -> Self {
+        self.program = name.into();
+        self
+    }
+
     /// Sets a variable for the runs to come. An empty value unsets it.
     pub(crate) fn env(mut self, name: &str, value: &str) -> Self {
         self.env.insert(name.into(), value.into());

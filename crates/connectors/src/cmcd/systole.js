@@ -1,4 +1,4 @@
-// Reports a <video> to Systole as CMCD version 2. See docs/players.md, and types.d.ts for the types.
+// Reports a <video> to Systole as CMCD version 2. See docs/how-to/players.md, and types.d.ts for the types.
 (() => {
   "use strict";
   const TICK_MS = 30000;

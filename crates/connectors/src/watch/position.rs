@@ -1,4 +1,4 @@
-//! The stored form of [`KnownFiles`]. `docs/checkpoints.md` describes it.
+//! The stored form of [`KnownFiles`]. `docs/internals/checkpoints.md` describes it.
 
 use std::collections::BTreeSet;
 

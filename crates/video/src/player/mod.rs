@@ -1,7 +1,7 @@
 //! The session of a player that reports in CMCD, and the views that its reports prove.
 //!
-//! Players' states cannot be taken at their word: `docs/views.md` has the rules. The views are worked out anew from
-//! all the reports each time, so they depend neither on the order of arrival nor on repeats.
+//! Players' states cannot be taken at their word: `docs/reference/views.md` has the rules. The views are worked out
+//! anew from all the reports each time, so they depend neither on the order of arrival nor on repeats.
 
 mod ads;
 mod boundaries;

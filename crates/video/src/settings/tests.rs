@@ -22,11 +22,11 @@ fn stats(extra: &[&str]) -> Stats {
 
 #[test]
 fn the_manual_has_every_property_with_its_default() {
-    let manual = include_str!("../../../../docs/settings.md");
+    let manual = include_str!("../../../../docs/reference/settings.md");
     for table in VideoJob::ALL.map(VideoJob::table) {
         for property in table.sections.iter().flat_map(|section| section.properties) {
             let row = manual.lines().find(|line| line.starts_with(&format!("| `{}`", property.name)));
-            let row = row.unwrap_or_else(|| panic!("docs/settings.md has no row for {}", property.name));
+            let row = row.unwrap_or_else(|| panic!("docs/reference/settings.md has no row for {}", property.name));
             for text in property.aliases.iter().chain(&property.default) {
                 assert!(row.contains(&format!("`{text}`")), "{text} is not in {row}");
             }

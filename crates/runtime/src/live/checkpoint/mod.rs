@@ -1,4 +1,4 @@
-//! Checkpoints as they are stored. `docs/checkpoints.md` describes the format.
+//! Checkpoints as they are stored. `docs/internals/checkpoints.md` describes the format.
 //!
 //! Each scope has a folder. A checkpoint is a numbered [`Manifest`] there, which names the parts
 //! that hold its keys. Parts are never changed, and later checkpoints go on using them.

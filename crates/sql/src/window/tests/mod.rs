@@ -65,8 +65,8 @@ fn reasons(letters: &[Value]) -> Vec<&str> {
 
 #[test]
 fn the_manual_has_every_property_with_its_default_and_every_column() {
-    let own = include_str!("../../../../../docs/sql.md");
-    let manual = [own, include_str!("../../../../../docs/settings.md")].concat();
+    let own = include_str!("../../../../../docs/reference/sql.md");
+    let manual = [own, include_str!("../../../../../docs/reference/settings.md")].concat();
     let properties = TABLE.sections.iter().flat_map(|section| section.properties);
     for property in properties.filter(|it| !["ngsi.", "reply."].iter().any(|start| it.name.starts_with(start))) {
         let mut rows = manual.lines().filter(|line| line.starts_with(&format!("| `{}`", property.name)));

@@ -1,4 +1,4 @@
-//! The messages in a log that repartitions. `docs/groups.md` describes the format.
+//! The messages in a log that repartitions. `docs/internals/checkpoints.md` describes the format.
 
 use systole_core::binary::{Put, Reader};
 use systole_core::{DeadLetter, Error, Origin, Place, Result};
