@@ -93,7 +93,7 @@ fn a_key_may_move_to_another_partition_of_keyed_input_only_once_it_is_forgotten(
     run.stop().unwrap();
 
     world.send(0, "a 4");
-    let failure = start(&world).drain().unwrap_err().to_string();
+    let failure = start(&world).join().unwrap_err().to_string();
     assert!(failure.contains("one is in log/0 and log/1") && failure.contains("repartitionEndpoint"), "{failure}");
     assert_eq!(reports(&world), sums([("a", 1)]));
 }
