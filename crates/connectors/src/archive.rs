@@ -92,8 +92,12 @@ pub fn decode_split(store: &Arc<dyn Store>, descriptor: &str) -> Result<Arc<dyn 
 /// The stored bytes are added to `progress` as they are read.
 pub fn open(store: &dyn Store, object: &Object, progress: &Counter) -> Result<Box<dyn Read>> {
     let stored = CountingReader { inner: store.open(object)?, progress: progress.clone() };
-    decode_bytes(stored)
-        .map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&object.key)), &cause))
+    decode_bytes(stored).map_err(unreadable(&store.locate(&object.key)))
+}
+
+/// Makes the failure to read the file at `place`.
+pub(super) fn unreadable(place: &str) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::caused(format_args!("cannot read {place}"), &cause)
 }
 
 /// The plain bytes of a file, given its `stored` ones.
@@ -117,8 +121,8 @@ impl Split for FileSplit {
     }
 
     fn read(&self, collector: &mut dyn Collector, progress: &Counter) -> Result<()> {
-        let json = formats::expect_json(open(&*self.store, &self.object, progress)?);
-        let mut json = json.map_err(|cause| Error::caused(format_args!("cannot read {}", self.name), &cause))?;
+        let plain = open(&*self.store, &self.object, progress)?;
+        let mut json = formats::expect_json(plain).map_err(unreadable(&self.name))?;
         framing::read_json(&mut json, &self.name, collector)?;
         super::files::refuse_replaced(&*self.store, &self.object)
     }

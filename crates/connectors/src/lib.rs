@@ -8,6 +8,7 @@ pub mod archive;
 mod archive_writer;
 pub mod aws;
 mod checkpoints;
+mod chunk_reader;
 pub mod client_address;
 pub mod cmcd;
 mod delivery;
@@ -102,7 +103,7 @@ impl Connectors {
 
     /// The same for the tables of a bounded run, which wait out an outage as its sinks do.
     pub fn table_store(&self, root: &Location) -> Result<Arc<dyn Store>> {
-        self.store_for(root, || Some(S3Retrier::new(SinkHealth::new(&self.context, "tables"), self.retry, false)))
+        self.retrying_store(root, "tables", self.retry, false)
     }
 
     /// The store of the splits under `root`.
@@ -113,6 +114,13 @@ impl Connectors {
     /// The store of a job's source or sink, which waits out an outage and counts it under `name`.
     fn retrying_store(&self, root: &Location, name: &str, retry: RetryPolicy, live: bool) -> Result<Arc<dyn Store>> {
         self.store_for(root, || Some(S3Retrier::new(SinkHealth::new(&self.context, name), retry, live)))
+    }
+
+    /// The same for a sink. It fails if `root` cannot be written to.
+    fn sink_store(&self, root: &Location, name: &str, retry: RetryPolicy, live: bool) -> Result<Arc<dyn Store>> {
+        let store = self.retrying_store(root, name, retry, live)?;
+        store.check_writable()?;
+        Ok(store)
     }
 
     fn store_for(&self, root: &Location, retrier: impl FnOnce() -> Option<S3Retrier>) -> Result<Arc<dyn Store>> {
@@ -161,15 +169,12 @@ impl Connectors {
 
     /// The sorter's sink: `1.gz` to `<buckets>.gz`.
     pub fn bucket_files(&self, folder: &Location, buckets: usize, level: gzip::Level) -> Result<Arc<dyn Sink>> {
-        let store = self.retrying_store(folder, "sorted", self.retry, false)?;
-        store.check_writable()?;
+        let store = self.sink_store(folder, "sorted", self.retry, false)?;
         Ok(Arc::new(BucketFiles::new(&self.context, store, buckets, level)))
     }
 
     /// The store of a folder for a [`FileSet`]. It fails if that cannot be written to.
     pub fn output_store(&self, folder: &Location) -> Result<Arc<dyn Store>> {
-        let store = self.retrying_store(folder, "output", self.retry, false)?;
-        store.check_writable()?;
-        Ok(store)
+        self.sink_store(folder, "output", self.retry, false)
     }
 }

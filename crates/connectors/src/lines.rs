@@ -8,10 +8,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use systole_codec::{compression, text};
-use systole_core::{Collector, Counter, Error, Origin, Place, Result, Split};
+use systole_core::{Collector, Counter, Origin, Place, Result, Split};
 
+use super::archive::{self, unreadable};
 use super::store::{Object, Store};
-use super::{archive, formats, parts};
+use super::{formats, parts};
 
 /// A longer line is handed over cut to one byte more than this, for the format to reject.
 pub const MAX_LINE_BYTES: usize = 1 << 20;
@@ -170,10 +171,6 @@ fn frame(bytes: &mut dyn Read, range: Range<u64>, source: &str, collector: &mut 
         kept = filled - start;
     }
     Ok(())
-}
-
-fn unreadable(place: &str) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Error::caused(format_args!("cannot read {place}"), &cause)
 }
 
 #[cfg(test)]

@@ -1,22 +1,22 @@
 //! I/O that goes on in the background while a worker computes.
 
-use std::future::Future;
-
 use systole_core::{Context, Error, Result};
 use tokio::task::JoinHandle;
 
 /// A future on the job's runtime. It is given up when this is dropped.
-pub(crate) struct IoTask<T>(JoinHandle<Result<T>>);
+pub(crate) struct IoTask<T>(JoinHandle<T>);
 
 impl<T: Send + 'static> IoTask<T> {
-    pub(crate) fn spawn(context: &Context, io: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+    pub(crate) fn spawn(context: &Context, io: impl Future<Output = T> + Send + 'static) -> Self {
         Self(context.runtime().spawn(io))
     }
 
     pub(crate) fn is_finished(&self) -> bool {
         self.0.is_finished()
     }
+}
 
+impl<T> IoTask<Result<T>> {
     /// Waits for the outcome, unless the job is cancelled first.
     pub(crate) fn wait(mut self, context: &Context) -> Result<T> {
         context.wait(async { (&mut self.0).await.map_err(|cause| Error::caused("background I/O ended", &cause))? })

@@ -10,57 +10,17 @@ use std::path::{Path, PathBuf};
 
 use systole_core::{Error, Result};
 
-use super::files::ArchiveFiles;
 use crate::store::{create_folder, sync_folder};
 
-/// A replay gives each worker whole files, so none should be much larger than the others.
-const ROLL_BYTES: u64 = 256 << 20;
-
-pub(super) struct DiskFiles {
-    root: PathBuf,
-    open: Option<AppendFile>,
-}
-
-struct AppendFile {
+pub(super) struct AppendFile {
     file: File,
     path: PathBuf,
     /// Its length at the last commit.
     committed: u64,
 }
 
-impl DiskFiles {
-    pub(super) fn new(root: &Path) -> Self {
-        Self { root: root.to_owned(), open: None }
-    }
-}
-
-impl ArchiveFiles for DiskFiles {
-    fn write(&mut self, lines: &[u8], name: &dyn Fn() -> String) -> Result<()> {
-        let mut open = match self.open.take() {
-            Some(open) => open,
-            None => AppendFile::create(self.root.join(name() + ".jsonl"))?,
-        };
-        open.file.write_all(lines).map_err(|cause| open.abandon(&cause))?;
-        self.open = Some(open);
-        Ok(())
-    }
-
-    fn commit(&mut self) -> Result<()> {
-        let Some(mut open) = self.open.take() else { return Ok(()) };
-        open.committed = open.sync().map_err(|cause| open.abandon(&cause))?;
-        if open.committed < ROLL_BYTES {
-            self.open = Some(open);
-        }
-        Ok(())
-    }
-
-    fn roll(&mut self) {
-        self.open = None;
-    }
-}
-
 impl AppendFile {
-    fn create(path: PathBuf) -> Result<Self> {
+    pub(super) fn create(path: PathBuf) -> Result<Self> {
         let folder = path.parent().unwrap_or(Path::new("."));
         let create = || {
             create_folder(folder)?;
@@ -71,7 +31,17 @@ impl AppendFile {
         Ok(Self { file, path, committed: 0 })
     }
 
+    /// After a failure of this or of a commit, the file must not be used again.
+    pub(super) fn write(&mut self, lines: &[u8]) -> Result<()> {
+        self.file.write_all(lines).map_err(|cause| self.abandon(&cause))
+    }
+
     /// Gives the length that is now durable.
+    pub(super) fn commit(&mut self) -> Result<u64> {
+        self.committed = self.sync().map_err(|cause| self.abandon(&cause))?;
+        Ok(self.committed)
+    }
+
     fn sync(&self) -> io::Result<u64> {
         self.file.sync_data()?;
         let metadata = self.file.metadata()?;

@@ -56,12 +56,11 @@ fn a_file_that_was_removed_fails_one_commit_and_the_next_has_a_new_file() {
 #[test]
 fn a_busy_writer_is_paced_to_an_object_a_second() {
     let place = Place::local();
-    let mut objects = S3Objects::new(place.store());
+    let mut writer = ArchiveWriter { folder: None, ..open(&place) };
     let began = std::time::Instant::now();
-    let mut commit = |number: usize| {
-        objects.write(b"1\n", &|| number.to_string()).unwrap();
-        objects.commit().unwrap();
-        objects.pause()
+    let mut commit = |time: i64| {
+        add(&mut writer, &[time]).unwrap();
+        writer.pause()
     };
     assert!((0..300).all(|number| commit(number).is_zero()));
     let pause = (300..400).map(&mut commit).last().unwrap();

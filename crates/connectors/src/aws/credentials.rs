@@ -2,14 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use aws_credential_types::Credentials;
 use aws_credential_types::provider::error::CredentialsError;
 use aws_credential_types::provider::{self, ProvideCredentials, SharedCredentialsProvider, future};
 use parking_lot::Mutex;
-use systole_core::Error;
+use systole_core::{Error, RetryPolicy};
 
-/// The pauses between the tries of one renewal. A longer outage is for each caller to wait out.
-const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(3)];
+/// The retries of one renewal. A longer outage is for each caller to wait out.
+const RETRY: RetryPolicy = RetryPolicy { tries: 3, first_delay: Duration::from_millis(600) };
 
 /// While the last credentials have more time left than this, they stay in use and a failed renewal is not retried.
 const SPARE_TIME: Duration = Duration::from_secs(60);
@@ -33,27 +32,26 @@ impl RenewingProvider {
     }
 
     async fn load(&self) -> provider::Result {
-        let mut pauses = PAUSES.into_iter();
+        let mut failures = 0;
         loop {
             let cause = match self.source.provide_credentials().await {
-                Ok(credentials) => return Ok(self.note(credentials)),
+                Ok(credentials) => {
+                    // The SDK reloads credentials that have no expiry now and then, and drops them if that fails.
+                    *self.last_expiry.lock() = Some(credentials.expiry().unwrap_or(SystemTime::UNIX_EPOCH));
+                    return Ok(credentials);
+                }
                 Err(cause) => cause,
             };
             let Some(expiry) = *self.last_expiry.lock() else { return Err(cause) };
             let failure = Error::caused("cannot renew the AWS credentials", &cause);
             let is_urgent = expiry < SystemTime::now() + SPARE_TIME;
-            let Some(pause) = pauses.next().filter(|_| is_urgent) else {
+            failures += 1;
+            if !is_urgent || failures > RETRY.tries {
                 return Err(CredentialsError::provider_error(RenewalFailed(failure)));
-            };
+            }
             tracing::warn!("{failure}; trying again");
-            tokio::time::sleep(pause).await;
+            tokio::time::sleep(RETRY.delay(failures)).await;
         }
-    }
-
-    fn note(&self, credentials: Credentials) -> Credentials {
-        // The SDK reloads credentials that have no expiry now and then, and drops them if that fails.
-        *self.last_expiry.lock() = Some(credentials.expiry().unwrap_or(SystemTime::UNIX_EPOCH));
-        credentials
     }
 }
 

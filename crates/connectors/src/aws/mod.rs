@@ -72,7 +72,7 @@ fn cause_of<'a, T: std::error::Error + 'static>(error: &'a (dyn std::error::Erro
 
 /// What a failed call means for the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AwsErrorKind {
+pub(crate) enum AwsErrorKind {
     /// The network, throttling, a fault of the server or a failed renewal of credentials: the same call may succeed
     /// later.
     Transient,
@@ -85,8 +85,9 @@ pub enum AwsErrorKind {
 }
 
 /// A failed call to AWS. It is shown as its cause, in the user's terms.
-#[derive(Clone, Debug)]
-pub struct AwsError {
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(crate) struct AwsError {
     pub kind: AwsErrorKind,
     /// The service's name for the error; empty if it gave none.
     pub code: String,
@@ -97,7 +98,7 @@ pub struct AwsError {
 
 impl AwsError {
     /// The failure of a run that could not do `action`.
-    pub fn during(&self, action: impl fmt::Display) -> Error {
+    pub(crate) fn during(&self, action: impl fmt::Display) -> Error {
         Error::failed(format!("{action}: {self}")).denied_if(self.kind == AwsErrorKind::Forbidden)
     }
 
@@ -110,11 +111,20 @@ impl AwsError {
         self
     }
 
-    fn unanswered(error: &(dyn std::error::Error + 'static)) -> Self {
-        if let Some(failure) = cause_of::<RenewalFailed>(error) {
-            return Self { kind: AwsErrorKind::Transient, code: String::new(), status: 0, cause: failure.to_string() };
+    /// Says which kind of `resource` is missing and in which region, if that is the fault.
+    pub(crate) fn naming_missing(mut self, resource: &str, region: Option<&Region>) -> Self {
+        if let Some(region) = region.filter(|_| self.code == "ResourceNotFoundException") {
+            self.cause = format!("no such {resource} in region {region}");
         }
-        let (kind, cause) = match cause_of::<CredentialsError>(error) {
+        self
+    }
+
+    /// The kind and the cause of a failure to get any answer.
+    fn unanswered(error: &(dyn std::error::Error + 'static)) -> (AwsErrorKind, String) {
+        if let Some(failure) = cause_of::<RenewalFailed>(error) {
+            return (AwsErrorKind::Transient, failure.to_string());
+        }
+        match cause_of::<CredentialsError>(error) {
             Some(CredentialsError::CredentialsNotLoaded(_)) => (AwsErrorKind::Credentials, NO_CREDENTIALS.to_owned()),
             Some(cause @ CredentialsError::ProviderTimedOut(_)) => (AwsErrorKind::Transient, cause.to_string()),
             Some(cause) => (AwsErrorKind::Credentials, Error::caused("cannot load AWS credentials", cause).to_string()),
@@ -125,8 +135,7 @@ impl AwsError {
                 ),
                 _ => (AwsErrorKind::Transient, Error::caused("no answer", error.source().unwrap_or(error)).to_string()),
             },
-        };
-        Self { kind, code: String::new(), status: 0, cause }
+        }
     }
 
     /// The service's own message is left out where it may quote the request's signature or token.
@@ -171,29 +180,19 @@ impl AwsError {
 
 impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, HttpResponse>> for AwsError {
     fn from(error: SdkError<E, HttpResponse>) -> Self {
-        match &error {
-            SdkError::ServiceError(answer) => Self::answered(
-                answer.raw().status().as_u16(),
-                error.code().unwrap_or_default(),
-                error.message().unwrap_or_default(),
-                answer.raw().headers().get("x-amz-bucket-region"),
-            ),
-            SdkError::ConstructionFailure(_) => {
-                let cause = Error::caused("cannot make the request", &error).to_string();
-                Self { kind: AwsErrorKind::Other, code: String::new(), status: 0, cause }
+        let cause = |action| Error::caused(action, &error).to_string();
+        let (kind, cause) = match &error {
+            SdkError::ServiceError(answer) => {
+                let status = answer.raw().status().as_u16();
+                let code = error.code().unwrap_or_default();
+                let bucket_region = answer.raw().headers().get("x-amz-bucket-region");
+                return Self::answered(status, code, error.message().unwrap_or_default(), bucket_region);
             }
-            SdkError::ResponseError(_) => {
-                let cause = Error::caused("cannot read the answer", &error).to_string();
-                Self { kind: AwsErrorKind::Transient, code: String::new(), status: 0, cause }
-            }
+            SdkError::ConstructionFailure(_) => (AwsErrorKind::Other, cause("cannot make the request")),
+            SdkError::ResponseError(_) => (AwsErrorKind::Transient, cause("cannot read the answer")),
             _ => Self::unanswered(&error),
-        }
-    }
-}
-
-impl fmt::Display for AwsError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.cause)
+        };
+        Self { kind, code: String::new(), status: 0, cause }
     }
 }
 

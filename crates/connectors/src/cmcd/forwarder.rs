@@ -24,10 +24,14 @@ const TARGET_FAILED: HttpRefusal = HttpRefusal {
     reason: "the collector's target cannot be written",
 };
 
+/// A service's sink waits out outages by itself, so any failure that it gives is final.
+type FinalFailure = Arc<OnceLock<Error>>;
+
 /// Listens until it is stopped or dropped.
 pub struct Forwarder {
     server: ReceiverServer,
-    failure: Arc<OnceLock<Error>>,
+    /// Of both outputs.
+    failures: [FinalFailure; 2],
 }
 
 impl Forwarder {
@@ -39,7 +43,7 @@ impl Forwarder {
         dead_letters: ForwarderOutput,
     ) -> Result<Self> {
         let target = reports.name.clone();
-        let failure = Arc::new(OnceLock::new());
+        let failures = [reports.failure.clone(), dead_letters.failure.clone()];
         let writer = ForwardingWriter {
             context: context.clone(),
             source: options.server.endpoint(address),
@@ -49,19 +53,18 @@ impl Forwarder {
             dead_letters,
             read: context.metrics().counter("read", ""),
             accepted: context.metrics().counter("accepted", ""),
-            failure: failure.clone(),
         };
-        let intake = Arc::new(Intake::new(context, &options.server));
+        let intake = Arc::new(Intake::new(context, &options.server, None));
         let handler = CmcdHandler::new(context, intake.clone(), options, TARGET_FAILED)?;
         let server = ReceiverServer::start(context, address, &options.server, handler, intake, writer)?;
         announce(server.address, options, target);
-        Ok(Self { server, failure })
+        Ok(Self { server, failures })
     }
 
     /// Fails if it can store nothing more until it is started again.
     pub fn check(&mut self) -> Result<()> {
         self.server.check()?;
-        self.failure.get().cloned().map_or(Ok(()), Err)
+        self.failures.iter().find_map(|failure| failure.get().cloned()).map_or(Ok(()), Err)
     }
 
     /// Answers the requests in progress, and frees the port.
@@ -75,16 +78,12 @@ pub struct ForwarderOutput {
     name: String,
     kind: OutputKind,
     batch: Batch,
+    failure: FinalFailure,
 }
 
 enum OutputKind {
     Archive(ArchiveWriter),
-    /// It waits out outages by itself, so any failure that it gives is final.
-    Service {
-        writer: Box<dyn SinkWriter>,
-        failure: Option<Error>,
-        _sink: Arc<dyn Sink>,
-    },
+    Service { writer: Box<dyn SinkWriter>, _sink: Arc<dyn Sink> },
 }
 
 impl ForwarderOutput {
@@ -99,10 +98,10 @@ impl ForwarderOutput {
             Endpoint::Files(root) => OutputKind::Archive(ArchiveWriter::open(connectors, root, options, prefixes)?),
             service => {
                 let sink = connectors.sink(service, options)?;
-                OutputKind::Service { writer: sink.writer(0)?, failure: None, _sink: sink }
+                OutputKind::Service { writer: sink.writer(0)?, _sink: sink }
             }
         };
-        Ok(Self { name: endpoint.to_string(), kind, batch: Batch::new(0) })
+        Ok(Self { name: endpoint.to_string(), kind, batch: Batch::new(0), failure: Arc::default() })
     }
 
     fn is_keyed(&self) -> bool {
@@ -127,12 +126,12 @@ impl ForwarderOutput {
         }
         let outcome = match &mut self.kind {
             OutputKind::Archive(archive) => archive.write(&self.batch),
-            OutputKind::Service { writer, failure, .. } => match writer.write(&self.batch) {
+            OutputKind::Service { writer, .. } => match writer.write(&self.batch) {
                 Ok(rejected) => {
                     refused.extend(rejected);
                     Ok(())
                 }
-                Err(error) => Err(failure.insert(error).clone()),
+                Err(error) => Err(self.fail(error)),
             },
         };
         self.batch.clear();
@@ -144,19 +143,16 @@ impl ForwarderOutput {
         self.send(refused)?;
         match &mut self.kind {
             OutputKind::Archive(archive) => archive.commit(),
-            OutputKind::Service { writer, failure, .. } => {
+            OutputKind::Service { writer, .. } => {
                 let flushed = writer.seal().and_then(|seal| seal());
-                refused.extend(flushed.map_err(|error| failure.insert(error).clone())?.refused);
+                refused.extend(flushed.map_err(|error| self.fail(error))?.refused);
                 Ok(())
             }
         }
     }
 
-    fn final_failure(&self) -> Option<&Error> {
-        match &self.kind {
-            OutputKind::Archive(_) => None,
-            OutputKind::Service { failure, .. } => failure.as_ref(),
-        }
+    fn fail(&self, error: Error) -> Error {
+        self.failure.get_or_init(|| error).clone()
     }
 
     fn pause(&self) -> Duration {
@@ -183,11 +179,10 @@ struct ForwardingWriter {
     dead_letters: ForwarderOutput,
     read: Counter,
     accepted: Counter,
-    failure: Arc<OnceLock<Error>>,
 }
 
-impl ForwardingWriter {
-    fn write(&mut self, block: &JournalBlock) -> Result<()> {
+impl Destination for ForwardingWriter {
+    fn append(&mut self, block: &mut JournalBlock) -> Result<()> {
         let mut rejected = Vec::new();
         let mut written = 0;
         let mut refused = 0;
@@ -206,7 +201,13 @@ impl ForwardingWriter {
         Ok(())
     }
 
-    /// Gives the number of reports. Lines that make none are added to `letters`.
+    fn pause(&mut self) -> Duration {
+        self.reports.pause().max(self.dead_letters.pause())
+    }
+}
+
+impl ForwardingWriter {
+    /// Gives the number of reports. Lines that make none are added to `rejected`.
     fn write_request(&mut self, entry: &JournalEntry<'_>, rejected: &mut Vec<DeadLetter>) -> Result<u64> {
         let origin = Origin { source: &self.source, place: Place::Offset(self.requests) };
         self.requests += 1;
@@ -226,7 +227,7 @@ impl ForwardingWriter {
         Ok(written)
     }
 
-    /// Empties `letters`, and gives the number of them that were reports which the target refused.
+    /// Empties `rejected`, and gives the number of them that were reports which the target refused.
     fn write_dead_letters(&mut self, rejected: &mut Vec<DeadLetter>) -> Result<u64> {
         let mut reports = 0;
         let mut refused = Vec::new();
@@ -251,19 +252,5 @@ fn none_refused(refused: &[DeadLetter]) -> Result<()> {
             Err(Error::failed(format!("{} refused a dead letter: {}", dead_letter.origin, dead_letter.detail)))
         }
         None => Ok(()),
-    }
-}
-
-impl Destination for ForwardingWriter {
-    fn append(&mut self, block: &mut JournalBlock) -> Result<()> {
-        let outcome = self.write(block);
-        if let Some(failure) = self.reports.final_failure().or(self.dead_letters.final_failure()) {
-            self.failure.get_or_init(|| failure.clone());
-        }
-        outcome
-    }
-
-    fn pause(&mut self) -> Duration {
-        self.reports.pause().max(self.dead_letters.pause())
     }
 }

@@ -11,7 +11,6 @@ use systole_testkit::{TestContext, eventually};
 use tempfile::{TempDir, tempdir};
 
 use super::report::{self, ReportEncoder};
-use super::source::CmcdEntryDecoder;
 use super::*;
 use crate::receiver::{JournalBlock, JournalSource};
 
@@ -69,7 +68,7 @@ fn options(folder: &TempDir, settings: &[(&str, &str)]) -> Result<SourceOptions>
 }
 
 struct Rig {
-    source: JournalSource<CmcdEntryDecoder>,
+    source: JournalSource,
     context: TestContext,
     folder: TempDir,
 }

@@ -4,6 +4,7 @@
 //! [`sink`] does the rest. Requests go out in the background, a bounded number at a time; only the
 //! records that failed are sent again; and a record that can never be taken becomes a dead letter.
 
+pub(crate) mod aws;
 mod batcher;
 mod health;
 mod plan;
@@ -35,13 +36,14 @@ const MAX_IN_FLIGHT: usize = 8;
 /// The most requests of one sink that wait for a blocked destination without holding up others.
 const MAX_BLOCKED: usize = 256;
 
-/// A sink over `transport`, which holds about `memory` bytes of requests.
+/// A sink over `transport`, which holds about `memory` bytes of requests. Messages call it `endpoint`.
 ///
 /// It fails here if the service denies the job. A bounded run also waits here for a service that
 /// is down, while a live one starts without it.
 pub(crate) fn sink<T: Transport>(
     context: &Context,
     transport: T,
+    endpoint: &str,
     options: &SinkOptions,
     memory: usize,
 ) -> Result<Arc<dyn Sink>> {
@@ -50,13 +52,14 @@ pub(crate) fn sink<T: Transport>(
     let in_flight = (memory / 2 / transport.limits().bytes.max(1)).clamp(1, MAX_IN_FLIGHT);
     let sender = Arc::new(RequestSender {
         context: context.clone(),
+        endpoint: endpoint.to_owned(),
         retry: options.retry,
         live: options.live,
         any_order: options.any_order,
-        slots: Arc::new(Semaphore::new(in_flight)),
+        slots: Semaphore::new(in_flight),
         blocked: Semaphore::new(MAX_BLOCKED),
         bytes_per_blocked: (memory / 2 / MAX_BLOCKED).max(1),
-        refusals: Refusals::new(context, transport.name(), options, transport.index_prefix()),
+        refusals: Refusals::new(context, endpoint, options, transport.index_prefix()),
         health: SinkHealth::new(context, &options.name),
         delivered: counter("delivered"),
         superseded: counter("version_conflicts"),
@@ -68,7 +71,7 @@ pub(crate) fn sink<T: Transport>(
     if options.live {
         match context.wait(async { Ok(sender.transport.prepare().await) })? {
             Ok(()) => drop(sender.prepared.set(())),
-            Err(denied @ RequestFailure::Denied(_)) => return Err(denied.at(sender.transport.name())),
+            Err(denied @ RequestFailure::Denied(_)) => return Err(denied.at(endpoint)),
             Err(_) => {}
         }
     } else {
@@ -82,7 +85,7 @@ pub(crate) fn sink<T: Transport>(
 struct DeliverySink<T> {
     sender: Arc<RequestSender<T>>,
     /// Keeps `sink_down` true while a live job has nothing to send yet.
-    _preparing: IoTask<()>,
+    _preparing: IoTask<Result<()>>,
 }
 
 impl<T: Transport> Sink for DeliverySink<T> {
@@ -105,11 +108,12 @@ impl<T: Transport> Sink for DeliverySink<T> {
 /// What the writers of one sink share.
 struct RequestSender<T> {
     context: Context,
+    endpoint: String,
     transport: T,
     retry: RetryPolicy,
     live: bool,
     any_order: bool,
-    slots: Arc<Semaphore>,
+    slots: Semaphore,
     /// Room for the requests whose records are all [`Verdict::Blocked`]. A large one takes several permits.
     blocked: Semaphore,
     bytes_per_blocked: usize,
@@ -127,7 +131,7 @@ struct RequestSender<T> {
 impl<T: Transport> RequestSender<T> {
     async fn prepare(&self) -> Result<()> {
         let prepare = || async {
-            let name = self.transport.name();
+            let name = &self.endpoint;
             let mut failures = 0;
             let mut outage = None;
             loop {
@@ -149,7 +153,7 @@ impl<T: Transport> RequestSender<T> {
         self.prepare().await?;
         let mut slot = slot;
         let mut _room = None;
-        let name = self.transport.name();
+        let name = &self.endpoint;
         let mut outage = None;
         let mut plan = SendPlan::new(records, self.retry, self.live);
         let mut refused = Vec::new();
@@ -194,7 +198,7 @@ struct DeliveryWriter<T> {
     batcher: RequestBatcher,
     /// Held by the request that is in flight, if order matters.
     order_lock: Option<Arc<tokio::sync::Mutex<()>>>,
-    in_flight: VecDeque<IoTask<Vec<DeadLetter>>>,
+    in_flight: VecDeque<IoTask<Result<Vec<DeadLetter>>>>,
 }
 
 impl<T: Transport> DeliveryWriter<T> {
@@ -253,7 +257,7 @@ impl<T: Transport> SinkWriter for DeliveryWriter<T> {
 }
 
 /// Waits for requests, and gives the records that were refused in them.
-fn wait_for_all(context: &Context, requests: VecDeque<IoTask<Vec<DeadLetter>>>) -> Result<Vec<DeadLetter>> {
+fn wait_for_all(context: &Context, requests: VecDeque<IoTask<Result<Vec<DeadLetter>>>>) -> Result<Vec<DeadLetter>> {
     let mut refused = Vec::new();
     for request in requests {
         refused.extend(request.wait(context)?);

@@ -128,10 +128,6 @@ impl Service {
 }
 
 impl Transport for Arc<Service> {
-    fn name(&self) -> &str {
-        "service"
-    }
-
     fn limits(&self) -> RequestLimits {
         RequestLimits { records: 2, bytes: 100, ordered: self.ordered }
     }
@@ -140,8 +136,8 @@ impl Transport for Arc<Service> {
         Ok("one key".into())
     }
 
-    async fn prepare(&self) -> Result<(), RequestFailure> {
-        self.answer()
+    async fn describe(&self) -> Result<String, RequestFailure> {
+        self.answer().map(|()| String::new())
     }
 
     async fn send(&self, records: &[SinkRecord]) -> Result<Vec<Verdict>, RequestFailure> {
@@ -163,7 +159,7 @@ fn await_retries(context: &Context, more: u64) {
 #[test]
 fn a_live_job_starts_and_seals_without_its_service_and_the_seal_waits_for_it() {
     let (context, service) = (TestContext::new(), Service::down(false));
-    let sink = sink(&context, service.clone(), &options(true), MEMORY).unwrap();
+    let sink = sink(&context, service.clone(), "service", &options(true), MEMORY).unwrap();
     let mut writer = sink.writer(0).unwrap();
     assert_eq!(writer.write(&batch(0, &["a", "X"])).unwrap(), []);
     let sealed = std::thread::spawn(writer.seal().unwrap());
@@ -186,7 +182,7 @@ fn a_live_job_starts_and_seals_without_its_service_and_the_seal_waits_for_it() {
 fn a_service_that_is_down_stops_the_writer_and_loses_nothing() {
     for (ordered, room) in [(false, 3), (true, 1)] {
         let (context, service, written) = (TestContext::new(), Service::down(ordered), AtomicUsize::new(0));
-        let sink = sink(&context, service.clone(), &options(true), MEMORY).unwrap();
+        let sink = sink(&context, service.clone(), "service", &options(true), MEMORY).unwrap();
         let mut taken: Vec<_> = std::thread::scope(|threads| {
             let writing = threads.spawn(|| {
                 let mut writer = sink.writer(0).unwrap();
@@ -216,12 +212,12 @@ fn a_service_that_is_down_stops_the_writer_and_loses_nothing() {
 fn a_denial_ends_a_live_job_only_before_the_service_has_served_it() {
     let (context, service) = (TestContext::new(), Arc::new(Service::default()));
     let denial = Some(RequestFailure::Denied("wrong password".into()));
-    let sink = super::sink(&context, service.clone(), &options(true), MEMORY).unwrap();
+    let sink = super::sink(&context, service.clone(), "service", &options(true), MEMORY).unwrap();
     let mut writer = sink.writer(0).unwrap();
     writer.write(&batch(0, &["a"])).unwrap();
     writer.seal().unwrap()().unwrap();
     *service.trouble.lock() = denial;
-    let second_job = super::sink(&context, service.clone(), &options(true), MEMORY).err().unwrap();
+    let second_job = super::sink(&context, service.clone(), "service", &options(true), MEMORY).err().unwrap();
     assert_eq!(second_job.to_string(), "cannot write to service: wrong password");
     writer.write(&batch(1, &["b"])).unwrap();
     await_retries(&context, 5);
@@ -232,7 +228,7 @@ fn a_denial_ends_a_live_job_only_before_the_service_has_served_it() {
 #[test]
 fn a_request_that_is_given_up_fails_every_writer() {
     let (context, service) = (TestContext::new(), Arc::new(Service::default()));
-    let sink = sink(&context, service.clone(), &options(false), MEMORY).unwrap();
+    let sink = sink(&context, service.clone(), "service", &options(false), MEMORY).unwrap();
     *service.trouble.lock() = Some(RequestFailure::Transient("down".into()));
     let mut writer = sink.writer(0).unwrap();
     writer.write(&batch(0, &["a"])).unwrap();

@@ -3,11 +3,10 @@
 use bytes::Bytes;
 use systole_core::{Error, Item, Result};
 
+use crate::web;
+
 /// One service's protocol. It never retries.
 pub(crate) trait Transport: Send + Sync + 'static {
-    /// The endpoint as the user wrote it.
-    fn name(&self) -> &str;
-
     /// The start of the index names, if the service has indices.
     fn index_prefix(&self) -> Option<&str> {
         None
@@ -18,8 +17,13 @@ pub(crate) trait Transport: Send + Sync + 'static {
     /// What a request holds for `item` besides its line, or why the service would never take it.
     fn head(&self, item: &Item<'_>) -> Result<String, RecordRefusal>;
 
+    /// Reaches the destination and says what is there. It writes nothing.
+    fn describe(&self) -> impl Future<Output = Result<String, RequestFailure>> + Send;
+
     /// Makes the destination ready, and so finds wrong settings before any work is done.
-    fn prepare(&self) -> impl Future<Output = Result<(), RequestFailure>> + Send;
+    fn prepare(&self) -> impl Future<Output = Result<(), RequestFailure>> + Send {
+        async { self.describe().await.map(drop) }
+    }
 
     /// Makes one request. Gives a verdict on each record, in their order.
     fn send(&self, records: &[SinkRecord]) -> impl Future<Output = Result<Vec<Verdict>, RequestFailure>> + Send;
@@ -98,29 +102,40 @@ pub(crate) enum Verdict {
 }
 
 /// Why a whole request failed.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum RequestFailure {
     /// It may succeed later.
+    #[error("{0}")]
     Transient(String),
     /// Smaller requests may succeed.
+    #[error("the request is too large")]
     TooLarge,
     /// The credentials are refused, or the destination does not exist. That ends the job, unless
     /// the service has taken records from it before; then it is retried like any outage.
+    #[error("{0}")]
     Denied(String),
     /// The run cannot do its job, and trying again would not help.
+    #[error("{0}")]
     Fatal(String),
 }
 
 impl RequestFailure {
-    /// The failure of a run that does not try again.
-    pub(crate) fn at(&self, endpoint: &str) -> Error {
-        Error::failed(format!("cannot write to {endpoint}: {}", self.cause()))
+    /// An HTTP request got no answer. The advice on TLS names the setting for a private CA, or the scheme without TLS.
+    pub(crate) fn unanswered(error: reqwest::Error, ca_setting: &str, plain_scheme: &str) -> Self {
+        let error = error.without_url();
+        match web::tls_fault(&error) {
+            Some(cause @ rustls::Error::InvalidCertificate(_)) => Self::Denied(format!(
+                "the server's certificate is not trusted ({cause}); a private CA goes in {ca_setting}"
+            )),
+            Some(cause @ rustls::Error::InvalidMessage(_)) => {
+                Self::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write {plain_scheme}"))
+            }
+            _ => Self::Transient(Error::caused("no answer", &error).to_string()),
+        }
     }
 
-    pub(crate) fn cause(&self) -> &str {
-        match self {
-            Self::Transient(cause) | Self::Denied(cause) | Self::Fatal(cause) => cause,
-            Self::TooLarge => "the request is too large",
-        }
+    /// The failure of a run that does not try again.
+    pub(crate) fn at(&self, endpoint: &str) -> Error {
+        Error::failed(format!("cannot write to {endpoint}: {self}"))
     }
 }

@@ -22,35 +22,23 @@ const PAUSE_FACTOR: u32 = 20;
 /// How often the indexes of files that readers have taken are removed.
 const ORPHAN_INTERVAL: Duration = Duration::from_secs(3600);
 
-pub(super) struct BackgroundCompaction(Arc<Dataset>);
-
-impl BackgroundCompaction {
-    pub(super) fn of(dataset: &Arc<Dataset>) -> Self {
-        Self(dataset.clone())
+/// Asks the background thread for a round of compaction, and starts that thread if need be.
+pub(super) fn request(dataset: &Arc<Dataset>) {
+    let state = &dataset.background;
+    // A live job's dead letters are never those of a run over files.
+    if matches!(dataset.records, RecordKind::DeadLetters) {
+        return;
     }
-
-    /// Asks the background thread for a round of compaction, and starts that thread if need be.
-    pub(super) fn request(&self) {
-        let state = &self.0.background;
-        // A live job's dead letters are never those of a run over files.
-        if matches!(self.0.records, RecordKind::DeadLetters) {
-            return;
-        }
-        state.is_requested.store(true, SeqCst);
-        if !state.has_thread.swap(true, SeqCst) {
-            let dataset = Arc::downgrade(&self.0);
-            let thread = std::thread::Builder::new().name("compaction".into()).spawn(inherit(move || work(&dataset)));
-            state.has_thread.store(thread.is_ok(), SeqCst);
-        }
-    }
-
-    /// Runs the last round, when the job stops.
-    pub(super) fn finish(&self) -> Result<()> {
-        round(&self.0)
+    state.is_requested.store(true, SeqCst);
+    if !state.has_thread.swap(true, SeqCst) {
+        let dataset = Arc::downgrade(dataset);
+        let thread = std::thread::Builder::new().name("compaction".into()).spawn(inherit(move || work(&dataset)));
+        state.has_thread.store(thread.is_ok(), SeqCst);
     }
 }
 
-fn round(dataset: &Dataset) -> Result<()> {
+/// Runs the round that has been requested, if any. A job that stops runs the last one itself.
+pub(super) fn round(dataset: &Dataset) -> Result<()> {
     let state = &dataset.background;
     let _round = state.round.lock();
     if !state.is_requested.swap(false, SeqCst) {
@@ -62,7 +50,7 @@ fn round(dataset: &Dataset) -> Result<()> {
 fn remove_orphaned_indexes(dataset: &Dataset) -> Result<()> {
     let mut orphans = listing::list(&*dataset.store, &dataset.name)?.orphans;
     orphans.retain(|(key, _)| key.starts_with('.'));
-    dataset.view().remove_orphans(&orphans)
+    dataset.remove_orphans(&orphans)
 }
 
 /// Works until the job has dropped its sinks.

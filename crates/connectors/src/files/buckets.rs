@@ -55,10 +55,7 @@ impl BucketFiles {
     }
 
     fn check_lock(&self) -> Result<()> {
-        match &*self.lock.lock() {
-            Some(lock) => lock.check(),
-            None => Ok(()),
-        }
+        self.lock.lock().as_ref().map_or(Ok(()), Lock::check)
     }
 }
 

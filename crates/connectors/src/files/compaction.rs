@@ -4,36 +4,23 @@
 //! as markers tell; no other file is read. Each step leaves a folder from which a repeat comes to the same end.
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
 
-use systole_core::{Context, Result};
+use systole_core::Result;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::commit::Commit;
+use super::dataset::Dataset;
 use super::entries::SpilledEntries;
 use super::identity::{RecordIdentity, RecordKind, indexed_file, read_index, read_lines};
-use super::inputs::Inputs;
 use super::listing::{self, DatasetFile, DatasetListing, LineSet};
 use super::lock::Lock;
 use super::names::{InputDigest, Marker, Span};
 use super::precedence::{FileOrigin, HOUR, RecordEntry, RunCoverage, WriterId, remove_absorbed, remove_outranked};
-use crate::store::Store;
 
 /// How far apart the times in two files may be, for their records to be of one session.
 const MARGIN: i64 = HOUR;
 
-/// What a compaction needs of its dataset.
-pub(super) struct DatasetView<'a> {
-    pub(super) context: &'a Context,
-    pub(super) store: &'a dyn Store,
-    pub(super) name: &'a str,
-    pub(super) records: RecordKind,
-    pub(super) spill_dir: &'a Path,
-    /// The files that this job reads.
-    pub(super) inputs: &'a Inputs,
-}
-
-impl DatasetView<'_> {
+impl Dataset {
     /// Removes the markers and indexes of files that a reader has taken.
     pub(super) fn remove_orphans(&self, orphans: &[(String, i64)]) -> Result<()> {
         // An index is published just before its file.
@@ -55,20 +42,16 @@ impl DatasetView<'_> {
         let is_related = commit.is_some_and(|commit| {
             file.scope == commit.scope || file.writer().run.is_some_and(|run| run.source == commit.run.source)
         });
-        is_related && !self.inputs.has_file_named(file.name())
+        is_related && !self.shared.inputs.has_file_named(file.name())
     }
 }
 
 /// Compacts the dataset after `commit` has been published, or else after a live job's files have.
 ///
 /// Gives the inputs of those earlier runs of the commit's scope of which nothing is left.
-pub(super) fn compact(
-    dataset: &DatasetView<'_>,
-    lock: &Lock,
-    commit: Option<&Commit>,
-) -> Result<Vec<Option<InputDigest>>> {
-    let store = dataset.store;
-    let DatasetListing { mut files, orphans } = listing::list(store, dataset.name)?;
+pub(super) fn compact(dataset: &Dataset, lock: &Lock, commit: Option<&Commit>) -> Result<Vec<Option<InputDigest>>> {
+    let store = &*dataset.store;
+    let DatasetListing { mut files, orphans } = listing::list(store, &dataset.name)?;
     dataset.remove_orphans(&orphans)?;
     let own_markers: HashMap<_, _> = commit.into_iter().flat_map(Commit::markers).collect();
     let mut is_new = Vec::new();
@@ -90,7 +73,7 @@ pub(super) fn compact(
 }
 
 struct Compaction<'a> {
-    dataset: &'a DatasetView<'a>,
+    dataset: &'a Dataset,
     lock: &'a Lock,
     commit: Option<&'a Commit>,
     files: Vec<DatasetFile>,
@@ -119,7 +102,7 @@ impl<'a> Compaction<'a> {
     fn remove(&mut self, file: usize) -> Result<()> {
         self.lock.check()?;
         self.is_removed[file] = true;
-        self.files[file].remove(self.dataset.store)
+        self.files[file].remove(&*self.dataset.store)
     }
 
     /// Removes, unread, the files of the runs that the commit repeats.
@@ -142,7 +125,7 @@ impl<'a> Compaction<'a> {
         if !matches!(self.dataset.records, RecordKind::Results { .. }) {
             return Ok(false);
         }
-        let store = self.dataset.store;
+        let store = &*self.dataset.store;
         let written_by = |writer| self.files.iter().filter(move |file| file.writer() == writer);
         let earlier = WriterId { scope: commit.scope, run: None };
         let Some(first) = written_by(earlier).next() else { return Ok(false) };
@@ -177,7 +160,7 @@ impl<'a> Compaction<'a> {
         let records = self.remaining().map(|file| self.files[file].estimate_records()).sum();
         let origins = self.files.iter().map(|file| self.origin(file)).collect();
         let mut scan = CompactionScan {
-            entries: SpilledEntries::new(self.dataset.spill_dir, records)?,
+            entries: SpilledEntries::new(&self.dataset.lineage.spill_dir, records)?,
             origins,
             lines: HashMap::new(),
         };
@@ -191,7 +174,7 @@ impl<'a> Compaction<'a> {
             }
         }
         let replaced = self.replaced_lines(&mut scan)?;
-        let store = self.dataset.store;
+        let store = &*self.dataset.store;
         for (&file, lines) in &replaced {
             if scan.lines.get(&file) == Some(&lines.count()) {
                 self.remove(file)?;
@@ -255,7 +238,7 @@ impl<'a> Compaction<'a> {
     /// Adds a file's records to `scan`, and gives the span of their times.
     fn read(&mut self, number: usize, scan: &mut CompactionScan<'_>) -> Result<Span> {
         self.dataset.context.check()?;
-        let store = self.dataset.store;
+        let store = &*self.dataset.store;
         let file = &self.files[number];
         let mut span = Span::EMPTY;
         let mut line = 0;
@@ -317,7 +300,7 @@ impl<'a> Compaction<'a> {
 
     /// The removals are made durable first, since a marker says that they have been done.
     fn mark_new_files(&self) -> Result<()> {
-        let store = self.dataset.store;
+        let store = &*self.dataset.store;
         store.sync()?;
         for file in self.remaining().filter(|&file| self.is_new[file]).map(|file| &self.files[file]) {
             if let Some(marker) = file.marker {

@@ -10,6 +10,7 @@ use systole_core::{Batch, DeadLetter, Error, Result};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::names::EXTENSION;
+use crate::archive::unreadable;
 use crate::store::{Object, Store};
 
 const INDEX_V1: &[u8; 16] = b"systole-index 1\n";
@@ -105,17 +106,18 @@ pub(super) fn read_index(
     index: &Object,
     mut visit: impl FnMut([u8; INDEX_ENTRY_BYTES]) -> Result<()>,
 ) -> Result<u64> {
+    let place = store.locate(&index.key);
     let mut reader = BufReader::new(store.open(index)?);
     let mut version = [0; INDEX_V1.len()];
     let mut definition = [0; 8];
     let header = reader.read_exact(&mut version).and_then(|()| reader.read_exact(&mut definition));
-    header.map_err(read_failure(store, index))?;
+    header.map_err(unreadable(&place))?;
     if version != *INDEX_V1 {
-        return Err(Error::failed(format!("{} is damaged, or of a later release", store.locate(&index.key))));
+        return Err(Error::failed(format!("{place} is damaged, or of a later release")));
     }
     for _ in 0..index.size.saturating_sub(INDEX_HEADER_BYTES as u64) / INDEX_ENTRY_BYTES as u64 {
         let mut entry = [0; INDEX_ENTRY_BYTES];
-        reader.read_exact(&mut entry).map_err(read_failure(store, index))?;
+        reader.read_exact(&mut entry).map_err(unreadable(&place))?;
         visit(entry)?;
     }
     Ok(u64::from_le_bytes(definition))
@@ -123,15 +125,12 @@ pub(super) fn read_index(
 
 /// Gives each line of a file to `visit`, with its line feed.
 pub(super) fn read_lines(store: &dyn Store, file: &Object, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    let place = store.locate(&file.key);
     let mut reader = BufReader::with_capacity(256 << 10, store.open(file)?);
     let mut line = Vec::new();
-    while reader.read_until(b'\n', &mut line).map_err(read_failure(store, file))? > 0 {
+    while reader.read_until(b'\n', &mut line).map_err(unreadable(&place))? > 0 {
         visit(&line)?;
         line.clear();
     }
     Ok(())
-}
-
-fn read_failure(store: &dyn Store, file: &Object) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Error::caused(format_args!("cannot read {}", store.locate(&file.key)), &cause)
 }

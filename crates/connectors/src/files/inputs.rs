@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use systole_core::{Counter, Error, Result};
+use systole_core::{Counter, Result};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::names::InputDigest;
@@ -92,7 +92,6 @@ fn digest_up_to(files: &InputFiles, time: i64) -> InputDigest {
 fn hash_first_line(store: &dyn Store, file: &Object) -> Result<u64> {
     let mut start = BufReader::new(archive::open(store, file, &Counter::default())?.take(FIRST_LINE_BYTES));
     let mut line = Vec::new();
-    let read = start.read_until(b'\n', &mut line);
-    read.map_err(|cause| Error::caused(format_args!("cannot read {}", store.locate(&file.key)), &cause))?;
+    start.read_until(b'\n', &mut line).map_err(archive::unreadable(&store.locate(&file.key)))?;
     Ok(xxh3_64(line.trim_ascii_end()))
 }

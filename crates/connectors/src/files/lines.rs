@@ -12,15 +12,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
 
-use super::background::BackgroundCompaction;
 use super::dataset::{Dataset, Datasets};
 use super::identity::{RecordKind, index_name, write_index_entries, write_index_header};
 use super::names::{FileName, Span, scope_hash};
-use super::{StagedFile, write_failure};
+use super::{StagedFile, background, write_failure};
 use crate::SinkOptions;
 use crate::store::{DraftFile, Store};
 
-#[derive(Clone)]
 pub(crate) struct LineFiles(Arc<LineFolder>);
 
 struct LineFolder {
@@ -30,8 +28,7 @@ struct LineFolder {
     name: String,
     scope: u64,
     stamp: Option<i64>,
-    /// Only a live job has one.
-    background: Option<BackgroundCompaction>,
+    live: bool,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
     /// The files that a live job has begun in this process and not yet published. Those on a disk are held open,
@@ -41,12 +38,11 @@ struct LineFolder {
 
 impl LineFiles {
     pub(crate) fn new(context: &Context, store: Arc<dyn Store>, options: &SinkOptions, datasets: &Datasets) -> Self {
-        let dataset = datasets.open(context, &store, options);
         Self(Arc::new(LineFolder {
             context: context.clone(),
+            dataset: datasets.open(context, &store, options),
             store,
-            background: options.live.then(|| BackgroundCompaction::of(&dataset)),
-            dataset,
+            live: options.live,
             name: options.name.clone(),
             scope: scope_hash(&options.scope),
             stamp: options.stamp,
@@ -67,7 +63,7 @@ impl LineFolder {
             let index = index.insert(self.store.draft(&index_name(&name, None))?);
             write_index_header(index, definition).map_err(write_failure)?;
         }
-        if self.background.is_some() {
+        if self.live {
             self.begun.lock().insert(name, draft.keep_open());
         }
         Ok(OpenLineFile { draft, index, records: 0, span: Span::EMPTY })
@@ -137,11 +133,11 @@ impl Sink for LineFiles {
     fn publish(&self, staged: &[Staged]) -> Result<()> {
         let folder = &self.0;
         let staged_files = staged.iter().map(StagedFile::read).collect::<Result<Vec<_>>>()?;
-        if let Some(background) = &folder.background {
+        if folder.live {
             for staged_file in &staged_files {
                 folder.publish_live(staged_file)?;
             }
-            background.request();
+            background::request(&folder.dataset);
             return Ok(());
         }
         folder.dataset.stage(staged_files);
@@ -150,7 +146,7 @@ impl Sink for LineFiles {
     }
 
     fn sweep(&self) -> Result<()> {
-        if self.0.background.is_some() { self.sweep_while(&|| true) } else { self.0.dataset.sweep() }
+        if self.0.live { self.sweep_while(&|| true) } else { self.0.dataset.sweep() }
     }
 
     fn sweep_while(&self, is_owner: &dyn Fn() -> bool) -> Result<()> {
@@ -158,10 +154,7 @@ impl Sink for LineFiles {
     }
 
     fn complete(&self) -> Result<()> {
-        match &self.0.background {
-            Some(background) => background.finish(),
-            None => self.0.dataset.commit(true),
-        }
+        if self.0.live { background::round(&self.0.dataset) } else { self.0.dataset.commit(true) }
     }
 }
 

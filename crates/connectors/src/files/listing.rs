@@ -41,10 +41,8 @@ pub(super) fn list(store: &dyn Store, dataset: &str) -> Result<DatasetListing> {
     let mut files = Vec::new();
     for object in store.list(&format!("{dataset}-"))? {
         if let Some(name) = FileName::parse(&object.key).filter(|name| dataset_of(name.sink) == dataset) {
-            let sink = scope_hash(name.sink);
-            let time = name.time;
-            let scope = name.scope;
-            files.push(DatasetFile { object, sink, time, scope, marker: None, indexes: Vec::new() });
+            let FileName { sink, time, scope } = name;
+            files.push(DatasetFile { sink: scope_hash(sink), time, scope, object, marker: None, indexes: Vec::new() });
         }
     }
     let mut by_name: HashMap<_, _> = files.iter_mut().map(|file| (file.object.key.clone(), file)).collect();

@@ -1,7 +1,7 @@
 //! Sinks that write files, which appear whole and only when they are published.
 //!
 //! Files of fixed names are replaced together ([`set`], [`buckets`]). In a folder of JSON lines, a run replaces the
-//! records of the data that it has read, whoever wrote them ([`dataset`]).
+//! records of the data that it has read, whoever wrote them ([`publishing`]).
 
 mod background;
 mod buckets;
@@ -17,6 +17,7 @@ mod listing;
 mod lock;
 mod names;
 mod precedence;
+mod publishing;
 mod set;
 #[cfg(test)]
 mod tests;

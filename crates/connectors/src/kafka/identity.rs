@@ -1,6 +1,6 @@
 //! Which topic a name stands for. Offsets mean nothing in another topic of the same name.
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::{CStr, CString};
 use std::time::Duration;
 
 use base64::Engine;
@@ -16,7 +16,7 @@ use super::client::Topic;
 use crate::streams::position;
 
 /// Version 1 was a bare offset.
-const VERSION: &str = "2:";
+const VERSION: u32 = 2;
 
 /// An id is missing if the brokers give none, as those before Kafka 2.8 do for a topic.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,17 +36,14 @@ pub(super) struct StoredOffset {
 
 impl StoredOffset {
     pub(super) fn encode(&self) -> String {
-        // A number and two strings always encode.
-        format!("{VERSION}{}", serde_json::to_string(self).unwrap_or_default())
+        position::encode_as(VERSION, self)
     }
 
     pub(super) fn decode(partition: &str, text: &str) -> Result<Self> {
-        let Some(json) = text.strip_prefix(VERSION) else {
+        if text.starts_with("1:") {
             return Ok(Self { offset: position::decode(partition, text)?, identity: TopicIdentity::default() });
-        };
-        serde_json::from_str(json).map_err(|cause| {
-            Error::caused(format_args!("cannot read the checkpoint's position in {partition}"), &cause)
-        })
+        }
+        position::decode_up_to(VERSION, partition, text)
     }
 }
 
@@ -88,7 +85,10 @@ fn cluster_id<C: ClientContext>(client: &Client<C>) -> Option<String> {
     // SAFETY: the client is alive. The string is ours, and is freed once it is copied.
     unsafe {
         let text = native::rd_kafka_clusterid(client.native_ptr(), 0);
-        let id = copy(text)?;
+        if text.is_null() {
+            return None;
+        }
+        let id = CStr::from_ptr(text).to_string_lossy().into_owned();
         native::rd_kafka_mem_free(client.native_ptr(), text.cast());
         Some(id)
     }
@@ -152,13 +152,6 @@ unsafe fn described_id(event: *mut native::rd_kafka_event_t) -> Result<Option<St
         // It is written as Kafka's own tools show it.
         Ok(bytes.iter().any(|&byte| byte != 0).then(|| URL_SAFE_NO_PAD.encode(bytes)))
     }
-}
-
-/// # Safety
-/// `text` must be null, or end in a zero.
-unsafe fn copy(text: *const c_char) -> Option<String> {
-    // SAFETY: as the caller has promised.
-    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned())
 }
 
 #[cfg(test)]

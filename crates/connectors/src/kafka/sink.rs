@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::ClientContext;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use serde::Deserialize;
 use systole_core::thread::inherit;
@@ -174,9 +174,17 @@ impl KafkaSink {
         Ok(Arc::new(BatchHandle { tracker: self.tracker.clone(), number }))
     }
 
-    fn wait_for_room(&self) -> Result<()> {
-        self.tracker.changed.wait_for(&mut self.tracker.state.lock(), TICK);
-        self.check()
+    /// Queues a record, once there is room. The inner error is the producer's refusal of it.
+    fn enqueue(&self, mut record: BaseRecord<'_, str, [u8], Arc<BatchHandle>>) -> Result<KafkaResult<()>> {
+        while let Err((error, returned)) = self.producer.send(record) {
+            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
+                return Ok(Err(error));
+            }
+            self.tracker.changed.wait_for(&mut self.tracker.state.lock(), TICK);
+            self.check()?;
+            record = returned;
+        }
+        Ok(Ok(()))
     }
 }
 
@@ -209,16 +217,8 @@ impl Sink for KafkaSink {
 impl LogProducer for KafkaSink {
     fn send(&self, partition: usize, message: &[u8]) -> Result<()> {
         let reports = self.producer.context();
-        let record = BaseRecord::<(), _, _>::with_opaque_to(&reports.topic.name, self.begin_batch()?);
-        let mut record = record.partition(partition as i32).payload(message);
-        while let Err((error, returned)) = self.producer.send(record) {
-            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
-                return Err(reports.failure(&error));
-            }
-            self.wait_for_room()?;
-            record = returned;
-        }
-        Ok(())
+        let record = BaseRecord::with_opaque_to(&reports.topic.name, self.begin_batch()?);
+        self.enqueue(record.partition(partition as i32).payload(message))?.map_err(|error| reports.failure(&error))
     }
 
     fn flush(&self) -> Result<()> {
@@ -234,21 +234,12 @@ impl SinkWriter for KafkaSink {
         for item in batch.items() {
             let mut record = BaseRecord::with_opaque_to(&reports.topic.name, handle.clone()).payload(item.body());
             record.key = Some(item.key).filter(|key| !key.is_empty());
-            while let Err((error, returned)) = self.producer.send(record) {
-                match error.rdkafka_error_code() {
-                    Some(RDKafkaErrorCode::QueueFull) => {
-                        self.wait_for_room()?;
-                        record = returned;
-                    }
-                    Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
-                        let detail =
-                            format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
-                        refused.push(self.refusals.count_refused(&item, RecordRefusal::too_large(detail)));
-                        break;
-                    }
-                    _ => return Err(reports.failure(&error)),
-                }
+            let Err(error) = self.enqueue(record)? else { continue };
+            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::MessageSizeTooLarge) {
+                return Err(reports.failure(&error));
             }
+            let detail = format!("{} bytes are more than kafka.message.max.bytes allows", item.body().len());
+            refused.push(self.refusals.count_refused(&item, RecordRefusal::too_large(detail)));
         }
         Ok(refused)
     }

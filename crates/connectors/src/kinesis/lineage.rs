@@ -4,7 +4,7 @@
 //! after its parents. A parent that has expired holds nothing back. Nor does one of another share, which
 //! counts as finished from the start.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
@@ -116,17 +116,13 @@ impl ShardLineage {
 
     /// The shards that have become readable since the last call.
     pub(super) fn release(&mut self) -> Vec<(KinesisShard, ShardPosition)> {
-        let waits = |entry: &ShardEntry| {
-            entry.shard.parents.iter().any(|id| self.entries.contains_key(id) && !self.is_finished(id))
-        };
-        let ready = self
-            .entries
-            .values()
-            .filter(|entry| !entry.released && !self.is_finished(&entry.shard.id) && !waits(entry));
-        let ready: Vec<_> = ready.map(|entry| (entry.shard.clone(), entry.position.clone())).collect();
-        for (shard, _) in &ready {
-            if let Some(entry) = self.entries.get_mut(&shard.id) {
+        let unfinished: BTreeSet<_> = self.entries.keys().filter(|id| !self.is_finished(id)).cloned().collect();
+        let mut ready = Vec::new();
+        for (id, entry) in &mut self.entries {
+            let waits = entry.shard.parents.iter().any(|parent| unfinished.contains(parent));
+            if !entry.released && unfinished.contains(id) && !waits {
                 entry.released = true;
+                ready.push((entry.shard.clone(), entry.position.clone()));
             }
         }
         ready

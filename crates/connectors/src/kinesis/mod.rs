@@ -2,10 +2,9 @@
 
 mod aggregate;
 mod lineage;
+mod metadata;
 mod reader;
 mod resends;
-mod retention;
-mod shard_cache;
 mod sink;
 mod source;
 #[cfg(test)]
@@ -44,7 +43,7 @@ impl KinesisStream {
 
     /// Says what the stream is like, and reads no record.
     pub(crate) fn check(&self, context: &Context) -> Result<String> {
-        context.wait(async { self.describe().await.map_err(|fault| self.unreachable(&fault)) })
+        context.wait(async { self.describe().await.map_err(|fault| self.unreachable(fault)) })
     }
 
     async fn describe(&self) -> Result<String, AwsError> {
@@ -83,15 +82,12 @@ impl KinesisStream {
         }
     }
 
-    fn cause(&self, fault: &AwsError) -> String {
-        match self.client.config().region() {
-            Some(region) if fault.code == "ResourceNotFoundException" => format!("no such stream in region {region}"),
-            _ => fault.to_string(),
-        }
+    fn explain(&self, error: impl Into<AwsError>) -> AwsError {
+        error.into().naming_missing("stream", self.client.config().region())
     }
 
-    fn unreachable(&self, fault: &AwsError) -> Error {
-        Error::failed(format!("cannot read {self}: {}", self.cause(fault)))
+    fn unreachable(&self, fault: AwsError) -> Error {
+        Error::failed(format!("cannot read {self}: {}", self.explain(fault)))
     }
 }
 

@@ -12,8 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::KinesisStream;
 use super::lineage::{KinesisShard, ShardCursor, ShardPosition, sequence};
-use super::retention::{HOUR, Retention};
-use super::shard_cache::ShardCache;
+use super::metadata::{HOUR, StreamMetadata};
 use crate::aws::AwsError;
 use crate::streams::SourceOutage;
 use crate::streams::position::AFTER_A_GAP;
@@ -46,15 +45,12 @@ struct GetRecordsResult {
     behind: Option<i64>,
 }
 
+#[derive(Debug, thiserror::Error)]
 enum FetchError {
-    Call(AwsError),
+    #[error(transparent)]
+    Call(#[from] AwsError),
+    #[error(transparent)]
     Lost(Error),
-}
-
-impl From<AwsError> for FetchError {
-    fn from(fault: AwsError) -> Self {
-        Self::Call(fault)
-    }
 }
 
 pub(super) struct ShardReader {
@@ -62,8 +58,7 @@ pub(super) struct ShardReader {
     pub(super) stream: KinesisStream,
     pub(super) shard: KinesisShard,
     pub(super) position: ShardPosition,
-    pub(super) retention: Arc<Retention>,
-    pub(super) shard_cache: Arc<ShardCache>,
+    pub(super) metadata: Arc<StreamMetadata>,
     /// One permit for each page that is being fetched or waits to be handed over.
     pub(super) room: Arc<Semaphore>,
     pub(super) pages: Sender<Result<ShardPage>>,
@@ -130,7 +125,7 @@ impl ShardReader {
         let behind = answer.behind;
         // The distance is in whole seconds, so after a full page it can be zero with records left.
         let caught_up = if listing.is_none() && behind == Some(0) && answer.records.len() < PAGE_RECORDS {
-            self.shard_cache.open_at(&self.context, &self.stream, &self.shard.id).await?.map(|open| open.min(asked))
+            self.metadata.open_at(&self.shard.id).await?.map(|open| open.min(asked))
         } else {
             None
         };
@@ -165,7 +160,7 @@ impl ShardReader {
     /// oldest record, both for a new iterator and for one in use.
     async fn check_retention(&self) -> Result<(), FetchError> {
         let now = self.context.now();
-        let Some(hours) = self.retention.passed(&self.stream, self.position.through, now).await? else { return Ok(()) };
+        let Some(hours) = self.metadata.passed_retention(self.position.through, now).await? else { return Ok(()) };
         let overdue = now - hours * HOUR - self.position.through;
         // Kinesis removes records some time after they expire. While the last one read exists, so do all after it.
         if let ShardCursor::After(read) = &self.position.cursor {

@@ -16,11 +16,10 @@ use tokio::sync::{Semaphore, watch};
 use super::KinesisStream;
 use super::aggregate::deaggregate;
 use super::lineage::{KinesisShard, ShardCursor, ShardLineage, ShardPosition};
+use super::metadata::{ShardListing, StreamMetadata};
 use super::reader::{ShardPage, ShardReader};
 use super::resends::Resends;
-use super::retention::Retention;
-use super::shard_cache::{ShardCache, ShardListing};
-use crate::streams::position;
+use crate::streams::position::{self, AFTER_A_GAP};
 use crate::task::IoTask;
 
 /// Pages in memory, however many shards there are.
@@ -57,12 +56,11 @@ pub(crate) struct KinesisSource {
     stream: KinesisStream,
     share: Share,
     discovery: Option<ShardDiscovery>,
-    retention: Arc<Retention>,
+    metadata: Arc<StreamMetadata>,
     lineage: ShardLineage,
     /// By shard.
     resends: BTreeMap<String, Resends>,
     open: BTreeMap<String, OpenShard>,
-    shard_cache: Arc<ShardCache>,
     room: Arc<Semaphore>,
     pages: (Sender<Result<ShardPage>>, Receiver<Result<ShardPage>>),
 }
@@ -71,14 +69,13 @@ impl KinesisSource {
     pub(crate) fn new(context: &Context, stream: KinesisStream) -> Self {
         Self {
             context: context.clone(),
+            metadata: Arc::new(StreamMetadata::new(context, stream.clone())),
             stream,
             share: Share::ALL,
             discovery: None,
-            retention: Arc::default(),
             lineage: ShardLineage::default(),
             resends: BTreeMap::new(),
             open: BTreeMap::new(),
-            shard_cache: Arc::default(),
             room: Arc::new(Semaphore::new(PAGES)),
             pages: unbounded(),
         }
@@ -101,31 +98,21 @@ impl KinesisSource {
                 stream: self.stream.clone(),
                 shard: shard.clone(),
                 position,
-                retention: self.retention.clone(),
-                shard_cache: self.shard_cache.clone(),
+                metadata: self.metadata.clone(),
                 room: self.room.clone(),
                 pages: self.pages.0.clone(),
             };
             let name = self.name(&shard.id);
             let id = collector.partition(&name);
             let lag = self.context.metrics().gauge("source_lag_millis", &name);
-            let _reader = IoTask::spawn(&self.context, async {
-                reader.run().await;
-                Ok(())
-            });
+            let _reader = IoTask::spawn(&self.context, reader.run());
             self.open.insert(shard.id.clone(), OpenShard { id, name, shard, lag, _reader });
         }
     }
 
     fn start_discovery(&self, collector: &mut dyn StreamCollector) -> ShardDiscovery {
-        let context = self.context.clone();
-        let stream = self.stream.clone();
-        let shard_cache = self.shard_cache.clone();
         let (sender, latest) = watch::channel(None);
-        let _follower = IoTask::spawn(&self.context, async move {
-            shard_cache.follow(&context, &stream, &sender).await;
-            Ok(())
-        });
+        let _follower = IoTask::spawn(&self.context, self.metadata.clone().follow(sender));
         ShardDiscovery { id: collector.partition(&self.stream.name), latest, _follower }
     }
 
@@ -135,7 +122,7 @@ impl KinesisSource {
         };
         let id = discovery.id;
         let Some(snapshot) = discovery.latest.borrow_and_update().clone() else { return };
-        self.lineage.update(snapshot.listing.clone(), snapshot.asked);
+        self.lineage.update(snapshot.shards.clone(), snapshot.asked);
         self.open_released(collector);
         collector.caught_up(id, snapshot.asked);
     }
@@ -144,10 +131,8 @@ impl KinesisSource {
 impl StreamSource for KinesisSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let now = self.context.now();
-        let describe = async { tokio::try_join!(self.stream.summary(), self.stream.shards()) };
-        let ((_, hours), listing) =
-            self.context.wait(async { describe.await.map_err(|fault| self.stream.unreachable(&fault)) })?;
-        self.retention = Arc::new(Retention::new(hours, now));
+        let load = async { self.metadata.load(now).await.map_err(|fault| self.stream.unreachable(fault)) };
+        let listing = self.context.wait(load)?;
 
         let mut stored = BTreeMap::new();
         for (name, text) in resume.into_iter().flatten() {
@@ -164,14 +149,11 @@ impl StreamSource for KinesisSource {
             (None, Start::Latest) => ShardCursor::At(now),
             (None, Start::At(time)) => ShardCursor::At(time.max(0)),
         };
-        self.lineage = ShardLineage::new(listing, stored, &ShardPosition { cursor, through: now }, self.share)
-            .map_err(|shard| {
-                let stream = &self.stream;
-                Error::failed(format!(
-                    "{stream}: {shard} expired before it was read to its end. {}",
-                    position::AFTER_A_GAP
-                ))
-            })?;
+        let expired = |shard| {
+            Error::failed(format!("{}: {shard} expired before it was read to its end. {AFTER_A_GAP}", self.stream))
+        };
+        let fresh = ShardPosition { cursor, through: now };
+        self.lineage = ShardLineage::new(listing, stored, &fresh, self.share).map_err(expired)?;
         self.open_released(collector);
         self.discovery = (self.share != Share::ALL).then(|| self.start_discovery(collector));
         Ok(())

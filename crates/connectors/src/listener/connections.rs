@@ -134,10 +134,6 @@ impl Connections {
         }
     }
 
-    pub(super) fn close_timed_out(&self) {
-        self.close_timed_out_after(Duration::ZERO);
-    }
-
     /// Closes the connections that will have timed out once `span` has passed.
     pub(super) fn close_timed_out_after(&self, span: Duration) {
         for (state, waited) in self.waiting() {

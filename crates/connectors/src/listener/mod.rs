@@ -62,7 +62,7 @@ impl HttpListener {
         let sweep = async {
             loop {
                 sleep(SWEEP_INTERVAL).await;
-                self.connections.close_timed_out();
+                self.connections.close_timed_out_after(Duration::ZERO);
                 if let Some(tls) = &self.tls {
                     tls.reload_if_due();
                 }

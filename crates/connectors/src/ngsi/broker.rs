@@ -102,17 +102,7 @@ impl BrokerClient {
 }
 
 fn unanswered(error: reqwest::Error) -> RequestFailure {
-    let error = error.without_url();
-    match web::tls_fault(&error) {
-        Some(cause @ rustls::Error::InvalidCertificate(_)) => RequestFailure::Denied(format!(
-            "the server's certificate is not trusted ({cause}); a private CA goes in `reply.ca.location`, or in \
-             `subscription.ca.location`"
-        )),
-        Some(cause @ rustls::Error::InvalidMessage(_)) => {
-            RequestFailure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write http://"))
-        }
-        _ => RequestFailure::Transient(Error::caused("no answer", &error).to_string()),
-    }
+    RequestFailure::unanswered(error, "`reply.ca.location`, or in `subscription.ca.location`", "http://")
 }
 
 fn read_file(path: &str) -> Result<Vec<u8>, String> {

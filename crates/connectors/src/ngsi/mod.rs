@@ -14,7 +14,7 @@ mod replier;
 mod subscription;
 
 pub use receiver::options::{RECEIVER, ReceiverOptions, RecordMode};
-pub use receiver::{check, listen};
+pub(super) use receiver::{check, listen};
 pub(super) use replier::Replier;
 pub use replier::options::{REPLIER, ReplyOptions};
 pub use subscription::options::{SHARED, SUBSCRIPTION, Subscription};

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::delivery::{RecordRefusal, RequestFailure};
+use crate::delivery::{RecordRefusal, RequestFailure, Verdict};
 
 /// Errors of an item that are about its index, which would refuse other documents too.
 const INDEX_FAULTS: [&str; 8] = [
@@ -33,20 +33,6 @@ const INDEX_REASONS: [&str; 8] = [
 
 /// Errors by which a server that knows the user refuses an action.
 const FORBIDDEN: [&str; 2] = ["security_exception", "authorization_exception"];
-
-/// What the server has done with one document.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum DocumentOutcome {
-    Stored,
-    /// The index has a higher version.
-    Superseded,
-    /// The server is busy, or a shard is away.
-    Retry(String),
-    /// The document does not fit its index.
-    BadDocument(RecordRefusal),
-    /// The index cannot be made, or is not set up to take such documents.
-    IndexFault(String),
-}
 
 #[derive(Deserialize)]
 struct Bulk {
@@ -121,13 +107,14 @@ impl ServerError {
         }
     }
 
-    fn outcome(&self) -> DocumentOutcome {
+    /// A document is blocked if its index cannot be made, or is not set up to take such documents.
+    fn verdict(&self) -> Verdict {
         match self.status {
-            409 => DocumentOutcome::Superseded,
-            413 => DocumentOutcome::BadDocument(RecordRefusal::too_large(self.to_string())),
-            _ if self.is_about_the_index() => DocumentOutcome::IndexFault(self.to_string()),
-            400 => DocumentOutcome::BadDocument(RecordRefusal { reason: "refused_by_sink", detail: self.to_string() }),
-            _ => DocumentOutcome::Retry(self.to_string()),
+            409 => Verdict::Superseded,
+            413 => Verdict::Refused(RecordRefusal::too_large(self.to_string())),
+            _ if self.is_about_the_index() => Verdict::Blocked(self.to_string()),
+            400 => Verdict::Refused(RecordRefusal { reason: "refused_by_sink", detail: self.to_string() }),
+            _ => Verdict::Retry(self.to_string()),
         }
     }
 }
@@ -148,8 +135,8 @@ fn is_success(status: u16) -> bool {
     (200..300).contains(&status)
 }
 
-/// The outcome for each document of a bulk request. `has_written` says whether the user has stored any before.
-pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<DocumentOutcome>, RequestFailure> {
+/// The server's verdict on each document of a bulk request. `has_written` says whether the user has stored any before.
+pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<Verdict>, RequestFailure> {
     if !is_success(status) {
         return Err(ServerError::of_request(status, body).failure());
     }
@@ -165,7 +152,7 @@ pub(super) fn bulk(status: u16, body: &[u8], has_written: bool) -> Result<Vec<Do
     {
         return Err(first.failure());
     }
-    Ok(problems.iter().map(|problem| problem.as_ref().map_or(DocumentOutcome::Stored, ServerError::outcome)).collect())
+    Ok(problems.iter().map(|problem| problem.as_ref().map_or(Verdict::Delivered, ServerError::verdict)).collect())
 }
 
 /// Why the template was not installed, if it was not and documents may still be written.

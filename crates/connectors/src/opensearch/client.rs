@@ -90,21 +90,9 @@ impl OpenSearchClient {
         if let Some((content_type, bytes)) = body {
             request = request.header(CONTENT_TYPE, content_type).body(bytes);
         }
+        let unanswered = |error| RequestFailure::unanswered(error, "`es.ca.location`", "es://");
         let answer = request.send().await.map_err(unanswered)?;
         Ok((answer.status().as_u16(), answer.bytes().await.map_err(unanswered)?))
-    }
-}
-
-fn unanswered(error: reqwest::Error) -> RequestFailure {
-    let error = error.without_url();
-    match web::tls_fault(&error) {
-        Some(cause @ rustls::Error::InvalidCertificate(_)) => RequestFailure::Denied(format!(
-            "the server's certificate is not trusted ({cause}); a private CA goes in `es.ca.location`"
-        )),
-        Some(cause @ rustls::Error::InvalidMessage(_)) => {
-            RequestFailure::Denied(format!("the server does not speak TLS ({cause}); for plain HTTP write es://"))
-        }
-        _ => RequestFailure::Transient(Error::caused("no answer", &error).to_string()),
     }
 }
 
@@ -146,9 +134,8 @@ impl Signer {
                 Ok(fresh) => *current = fresh,
                 Err(_) if now < expiry => {}
                 Err(cause) => {
-                    return Err(RequestFailure::Transient(
-                        Error::caused("cannot renew AWS credentials", &cause).to_string(),
-                    ));
+                    let failure = Error::caused("cannot renew AWS credentials", &cause);
+                    return Err(RequestFailure::Transient(failure.to_string()));
                 }
             }
         }

@@ -7,7 +7,6 @@
 use std::collections::HashMap;
 
 use super::OpenSearchOptions;
-use super::answer::DocumentOutcome;
 use crate::delivery::{RecordRefusal, RequestFailure, Verdict};
 
 const MINUTE: i64 = 60_000;
@@ -56,23 +55,19 @@ impl IndexFaults {
         self.indices.values().any(|index| index.has_accepted)
     }
 
-    /// The verdicts on one request, given each document's time and outcome.
-    pub(super) fn judge(
-        &mut self,
-        answers: Vec<(i64, DocumentOutcome)>,
-        now: i64,
-    ) -> Result<Vec<Verdict>, RequestFailure> {
+    /// The final verdicts on one request, given each document's time and the server's verdict on it.
+    pub(super) fn judge(&mut self, answers: Vec<(i64, Verdict)>, now: i64) -> Result<Vec<Verdict>, RequestFailure> {
         // The whole answer is noted first, so that the order within a request decides nothing.
         let mut accepting = Vec::new();
         for (time, outcome) in &answers {
             let period = self.options.period_of(*time);
             let index = self.indices.entry(period).or_default();
             match outcome {
-                DocumentOutcome::Stored | DocumentOutcome::Superseded if accepting.contains(&period) => {}
-                DocumentOutcome::Stored | DocumentOutcome::Superseded => accepting.push(period),
-                DocumentOutcome::BadDocument(_) => index.bad_in_a_row = index.bad_in_a_row.saturating_add(1),
-                DocumentOutcome::IndexFault(_) => index.last_fault = Some(now),
-                DocumentOutcome::Retry(_) => {}
+                Verdict::Delivered | Verdict::Superseded if accepting.contains(&period) => {}
+                Verdict::Delivered | Verdict::Superseded => accepting.push(period),
+                Verdict::Refused(_) => index.bad_in_a_row = index.bad_in_a_row.saturating_add(1),
+                Verdict::Blocked(_) => index.last_fault = Some(now),
+                Verdict::Retry(_) => {}
             }
         }
         for period in accepting {
@@ -87,15 +82,12 @@ impl IndexFaults {
         answers.into_iter().map(|(time, outcome)| self.verdict(self.options.period_of(time), outcome, now)).collect()
     }
 
-    fn verdict(&mut self, period: Period, outcome: DocumentOutcome, now: i64) -> Result<Verdict, RequestFailure> {
+    fn verdict(&mut self, period: Period, outcome: Verdict, now: i64) -> Result<Verdict, RequestFailure> {
         let index = self.indices.entry(period).or_default();
         let refusal = match outcome {
-            DocumentOutcome::Stored => return Ok(Verdict::Delivered),
-            DocumentOutcome::Superseded => return Ok(Verdict::Superseded),
-            DocumentOutcome::Retry(cause) => return Ok(Verdict::Retry(cause)),
-            DocumentOutcome::BadDocument(refusal) if self.live && index.bad_in_a_row > MAX_BAD_IN_A_ROW => refusal,
-            DocumentOutcome::BadDocument(refusal) => return Ok(Verdict::Refused(refusal)),
-            DocumentOutcome::IndexFault(detail) => RecordRefusal { reason: "refused_by_index", detail },
+            Verdict::Blocked(detail) => RecordRefusal { reason: "refused_by_index", detail },
+            Verdict::Refused(refusal) if self.live && index.bad_in_a_row > MAX_BAD_IN_A_ROW => refusal,
+            verdict => return Ok(verdict),
         };
         let has_accepted = index.has_accepted;
         let name = self.options.index_name(period).unwrap_or_default();
@@ -141,17 +133,17 @@ mod tests {
         IndexFaults::new(&OpenSearchOptions::default(), live)
     }
 
-    fn closed() -> DocumentOutcome {
-        DocumentOutcome::IndexFault("HTTP 400: index_closed_exception: closed".into())
+    fn closed() -> Verdict {
+        Verdict::Blocked("HTTP 400: index_closed_exception: closed".into())
     }
 
-    fn bad() -> DocumentOutcome {
+    fn bad() -> Verdict {
         let detail = "HTTP 400: mapper_parsing_exception: Preview of field's value: 'private'".into();
-        DocumentOutcome::BadDocument(RecordRefusal { reason: "refused_by_sink", detail })
+        Verdict::Refused(RecordRefusal { reason: "refused_by_sink", detail })
     }
 
     /// The first letter of each verdict: Delivered, Refused or Blocked.
-    fn judge(faults: &mut IndexFaults, answers: &[(i64, DocumentOutcome)], now: i64) -> String {
+    fn judge(faults: &mut IndexFaults, answers: &[(i64, Verdict)], now: i64) -> String {
         let verdicts = faults.judge(answers.to_vec(), now).unwrap();
         verdicts.iter().filter_map(|verdict| format!("{verdict:?}").chars().next()).collect()
     }
@@ -160,7 +152,7 @@ mod tests {
     fn a_stream_skips_an_index_only_once_another_has_accepted() {
         let faults = &mut faults(true);
         assert_eq!(judge(faults, &[(OLD, closed())], NOW), "B");
-        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, DocumentOutcome::Stored)], NOW), "RD");
+        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, Verdict::Delivered)], NOW), "RD");
         assert_eq!(judge(faults, &[(OLD, closed())], NOW + DAY), "R");
     }
 
@@ -168,14 +160,13 @@ mod tests {
     fn a_stream_waits_for_the_index_of_the_present_whatever_others_do() {
         let midnight = NOW + DAY / 2;
         for (time, now) in [(NOW, NOW), (midnight, midnight - MINUTE), (midnight - 1, midnight + MINUTE)] {
-            assert_eq!(judge(&mut faults(true), &[(OLD, DocumentOutcome::Stored), (time, closed())], now), "DB");
+            assert_eq!(judge(&mut faults(true), &[(OLD, Verdict::Delivered), (time, closed())], now), "DB");
         }
     }
 
     #[test]
     fn a_stream_waits_when_every_index_refuses_a_part() {
-        let answers =
-            [(OLD, DocumentOutcome::Stored), (OLD, closed()), (OLDER, DocumentOutcome::Stored), (OLDER, closed())];
+        let answers = [(OLD, Verdict::Delivered), (OLD, closed()), (OLDER, Verdict::Delivered), (OLDER, closed())];
         let faults = &mut faults(true);
         assert_eq!(judge(faults, &answers, NOW), "DBDB");
         assert_eq!(judge(faults, &answers[1..3], NOW + 1000), "BD");
@@ -184,7 +175,7 @@ mod tests {
     #[test]
     fn a_backlog_that_moves_on_to_a_faulty_index_comes_to_wait() {
         let faults = &mut faults(true);
-        judge(faults, &[(OLDER, DocumentOutcome::Stored)], NOW);
+        judge(faults, &[(OLDER, Verdict::Delivered)], NOW);
         let verdicts = judge(faults, &vec![(OLD, closed()); MAX_SKIPPED as usize + 2], NOW);
         assert_eq!(verdicts, "R".repeat(MAX_SKIPPED as usize) + "BB");
     }
@@ -195,13 +186,13 @@ mod tests {
         assert_eq!(judge(faults, &vec![(NOW, bad()); 100], NOW), "R".repeat(100));
         let cause = "the index sessions_2024.10.04 refuses documents: HTTP 400: mapper_parsing_exception";
         assert_eq!(faults.judge(vec![(NOW, bad())], NOW), Ok(vec![Verdict::Blocked(cause.into())]));
-        assert_eq!(judge(faults, &[(NOW, bad()), (NOW, DocumentOutcome::Stored)], NOW), "RD");
+        assert_eq!(judge(faults, &[(NOW, bad()), (NOW, Verdict::Delivered)], NOW), "RD");
     }
 
     #[test]
     fn a_replay_skips_a_whole_index_but_fails_on_one_that_takes_only_a_part() {
         let faults = &mut faults(false);
-        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, DocumentOutcome::Stored), (NOW, bad())], NOW), "RDR");
+        assert_eq!(judge(faults, &[(OLD, closed()), (NOW, Verdict::Delivered), (NOW, bad())], NOW), "RDR");
         assert!(matches!(faults.judge(vec![(NOW, closed())], NOW), Err(RequestFailure::Fatal(_))));
     }
 }

@@ -20,7 +20,7 @@ const MAX_LABEL_CHARS: usize = 8191;
 const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// Fails, with what is allowed, unless `prefix` can begin the name of an index.
-pub fn check_prefix(prefix: &str) -> Result<(), String> {
+pub(super) fn check_prefix(prefix: &str) -> Result<(), String> {
     let banned =
         |it: char| it.is_uppercase() || it.is_whitespace() || it.is_control() || r#",|:"*/\?#<>+"#.contains(it);
     if (1..=MAX_PREFIX_BYTES).contains(&prefix.len()) && !prefix.starts_with(['_', '-']) && !prefix.contains(banned) {

@@ -18,11 +18,10 @@ use std::time::Duration;
 use client::OpenSearchClient;
 use faults::IndexFaults;
 use http::Method;
-pub use index::check_prefix;
+use index::check_prefix;
 pub(super) use limit::IndexLimit;
 pub use options::{Credentials, OpenSearchOptions};
 use parking_lot::Mutex;
-use systole_config::endpoint::Endpoint;
 use systole_core::{Context, Error, Item, Result};
 
 use super::delivery::{RecordRefusal, RequestFailure, RequestLimits, SinkRecord, Transport, Verdict};
@@ -46,35 +45,21 @@ pub(super) struct OpenSearch {
 }
 
 impl OpenSearch {
-    pub(super) fn new(connectors: &Connectors, url: &str, sink: &SinkOptions) -> Result<Self> {
+    pub(super) fn new(connectors: &Connectors, url: &str, name: &str, sink: &SinkOptions) -> Result<Self> {
         let options = &sink.opensearch;
-        let name = Endpoint::OpenSearch { url: url.to_owned() }.to_string();
         let prefix = &options.index_prefix;
         check_prefix(prefix).map_err(|cause| Error::settings(format!("{prefix:?} cannot name an index: {cause}")))?;
         Ok(Self {
-            client: OpenSearchClient::new(connectors, url, &name, options)?,
-            name,
+            client: OpenSearchClient::new(connectors, url, name, options)?,
+            name: name.to_owned(),
             options: options.clone(),
             context: connectors.context().clone(),
             faults: Mutex::new(IndexFaults::new(options, sink.live)),
         })
     }
-
-    /// Says what is there, and writes nothing.
-    pub(super) async fn describe(&self) -> Result<String, RequestFailure> {
-        // Serverless collections have no root page.
-        let path = if self.client.is_serverless() { "/_cat/indices?format=json" } else { "/" };
-        let (status, body) = self.client.send(Method::GET, path, None, TIMEOUT).await?;
-        let server = answer::server(status, &body).map_err(|failure| self.client.explain(failure))?;
-        Ok(format!("{server}; {}; indices {}_*", self.client.authentication(), self.options.index_prefix))
-    }
 }
 
 impl Transport for OpenSearch {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
     fn index_prefix(&self) -> Option<&str> {
         Some(&self.options.index_prefix)
     }
@@ -89,6 +74,14 @@ impl Transport for OpenSearch {
             return Err(RecordRefusal { reason: "id_too_long", detail });
         }
         index::action(&self.options, item)
+    }
+
+    async fn describe(&self) -> Result<String, RequestFailure> {
+        // Serverless collections have no root page.
+        let path = if self.client.is_serverless() { "/_cat/indices?format=json" } else { "/" };
+        let (status, body) = self.client.send(Method::GET, path, None, TIMEOUT).await?;
+        let server = answer::server(status, &body).map_err(|failure| self.client.explain(failure))?;
+        Ok(format!("{server}; {}; indices {}_*", self.client.authentication(), self.options.index_prefix))
     }
 
     async fn prepare(&self) -> Result<(), RequestFailure> {
@@ -112,11 +105,8 @@ impl Transport for OpenSearch {
         let has_written = self.faults.lock().has_written();
         let outcomes = answer::bulk(status, &body, has_written).map_err(|failure| self.client.explain(failure))?;
         if outcomes.len() != records.len() {
-            return Err(RequestFailure::Transient(format!(
-                "{} results came for {} records",
-                outcomes.len(),
-                records.len()
-            )));
+            let cause = format!("{} results came for {} records", outcomes.len(), records.len());
+            return Err(RequestFailure::Transient(cause));
         }
         let answers = records.iter().map(|record| record.time).zip(outcomes).collect();
         self.faults.lock().judge(answers, self.context.now())

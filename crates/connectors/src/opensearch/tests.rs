@@ -3,12 +3,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::{Value, json};
+use systole_config::endpoint::Endpoint;
 use systole_core::Batch;
 use systole_testkit::TestContext;
 use systole_testkit::servers::eventually;
 use systole_testkit::stub::{Reply, Stub};
 
-use super::answer::DocumentOutcome;
 use super::*;
 use crate::testing::{batch, connectors, options};
 
@@ -16,32 +16,32 @@ fn item(status: u16, kind: &str, reason: &str) -> Value {
     json!({"index": {"status": status, "error": {"type": kind, "reason": reason}}})
 }
 
-fn bulk(items: &[Value]) -> Result<Vec<DocumentOutcome>, RequestFailure> {
+fn bulk(items: &[Value]) -> Result<Vec<Verdict>, RequestFailure> {
     answer::bulk(200, json!({"items": items}).to_string().as_bytes(), false)
 }
 
 #[test]
 fn a_fault_of_the_document_is_told_from_one_of_its_index_and_from_one_that_passes() {
     for (status, kind, reason, expected) in [
-        (200, "", "", "Stored"),
+        (200, "", "", "Delivered"),
         (409, "version_conflict_engine_exception", "", "Superseded"),
-        (400, "mapper_parsing_exception", "failed to parse 'maximum shards open'", "BadDocument"),
-        (400, "illegal_argument_exception", "Document contains at least one immense term", "BadDocument"),
-        (400, "illegal_argument_exception", "this cluster currently has [9]/[9] maximum shards open;", "IndexFault"),
-        (400, "validation_exception", "currently has [9]/[9] maximum LOCAL_ONLY shards open;", "IndexFault"),
-        (400, "illegal_argument_exception", "no write index is defined for alias [a]", "IndexFault"),
-        (400, "mapper_parsing_exception", "Failed to parse mapping [_doc]: unknown parameter", "IndexFault"),
-        (400, "illegal_argument_exception", "Document ID is not supported in create/index operation", "IndexFault"),
-        (400, "index_closed_exception", "closed", "IndexFault"),
-        (403, "cluster_block_exception", "index read-only", "IndexFault"),
-        (429, "cluster_block_exception", "index has read-only-allow-delete block", "IndexFault"),
-        (403, "security_exception", "no permissions", "IndexFault"),
-        (404, "index_not_found_exception", "", "IndexFault"),
+        (400, "mapper_parsing_exception", "failed to parse 'maximum shards open'", "Refused"),
+        (400, "illegal_argument_exception", "Document contains at least one immense term", "Refused"),
+        (400, "illegal_argument_exception", "this cluster currently has [9]/[9] maximum shards open;", "Blocked"),
+        (400, "validation_exception", "currently has [9]/[9] maximum LOCAL_ONLY shards open;", "Blocked"),
+        (400, "illegal_argument_exception", "no write index is defined for alias [a]", "Blocked"),
+        (400, "mapper_parsing_exception", "Failed to parse mapping [_doc]: unknown parameter", "Blocked"),
+        (400, "illegal_argument_exception", "Document ID is not supported in create/index operation", "Blocked"),
+        (400, "index_closed_exception", "closed", "Blocked"),
+        (403, "cluster_block_exception", "index read-only", "Blocked"),
+        (429, "cluster_block_exception", "index has read-only-allow-delete block", "Blocked"),
+        (403, "security_exception", "no permissions", "Blocked"),
+        (404, "index_not_found_exception", "", "Blocked"),
         (429, "circuit_breaking_exception", "", "Retry"),
         (503, "unavailable_shards_exception", "", "Retry"),
     ] {
         let outcomes = bulk(&[json!({"index": {"status": 201}}), item(status, kind, reason)]).unwrap();
-        assert_eq!(outcomes[0], DocumentOutcome::Stored);
+        assert_eq!(outcomes[0], Verdict::Delivered);
         assert!(format!("{:?}", outcomes[1]).starts_with(expected), "{status} {kind}: {outcomes:?}");
     }
     assert!(matches!(bulk(&[item(403, "security_exception", "no permissions")]), Err(RequestFailure::Denied(_))));
@@ -52,10 +52,7 @@ fn the_cause_of_a_retry_quotes_no_document() {
     let reason =
         r#"rejected execution of BulkShardRequest [[a][0]] containing [index {[a][1@v], source[{"vid":"v"}]}]"#;
     let cause = "HTTP 429: rejected_execution_exception: rejected execution of BulkShardRequest [[a][0]]";
-    assert_eq!(
-        bulk(&[item(429, "rejected_execution_exception", reason)]),
-        Ok(vec![DocumentOutcome::Retry(cause.into())])
-    );
+    assert_eq!(bulk(&[item(429, "rejected_execution_exception", reason)]), Ok(vec![Verdict::Retry(cause.into())]));
 }
 
 #[test]

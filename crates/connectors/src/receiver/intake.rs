@@ -25,7 +25,7 @@ const OVERDUE: Duration = Duration::from_secs(10);
 /// A group of this many requests is written without waiting for more.
 const ENOUGH_GATHERED: usize = 256;
 
-pub enum NotStored {
+pub(crate) enum NotStored {
     JournalFull,
     Stopping,
     Failed(Error),
@@ -48,37 +48,30 @@ struct IntakeState {
     is_shedding: bool,
 }
 
-pub struct Intake {
+pub(crate) struct Intake {
     context: Context,
     journal: Option<Arc<Journal>>,
-    max_requests: usize,
-    clients_retry: bool,
+    options: ServerOptions,
     slots: Arc<Semaphore>,
     state: Mutex<IntakeState>,
     arrival: Notify,
 }
 
 impl Intake {
-    /// For a destination that is never full.
-    pub fn new(context: &Context, options: &ServerOptions) -> Self {
+    /// It refuses requests while `journal` is full. Any other destination is never full.
+    pub(crate) fn new(context: &Context, options: &ServerOptions, journal: Option<Arc<Journal>>) -> Self {
         Self {
             context: context.clone(),
-            journal: None,
-            max_requests: options.max_requests,
-            clients_retry: options.clients_retry,
+            journal,
+            options: options.clone(),
             slots: Arc::new(Semaphore::new(options.max_requests)),
             state: Mutex::default(),
             arrival: Notify::new(),
         }
     }
 
-    /// Refuses requests while `journal` is full.
-    pub(super) fn limited_by(self, journal: Arc<Journal>) -> Self {
-        Self { journal: Some(journal), ..self }
-    }
-
     /// Stamps a request and stores it as an [`super::JournalEntry`]. It returns once that is durable, or has failed.
-    pub async fn store<'a>(
+    pub(crate) async fn store<'a>(
         &self,
         fields: impl IntoIterator<Item = (u64, &'a [u8])>,
         body: Bytes,
@@ -123,7 +116,7 @@ impl Intake {
 
     /// Waits for the requests that are being stored, and refuses all others.
     pub(super) async fn close(&self) {
-        let _all = self.slots.acquire_many(self.max_requests as u32).await;
+        let _all = self.slots.acquire_many(self.options.max_requests as u32).await;
         self.slots.close();
     }
 
@@ -191,7 +184,7 @@ impl Intake {
 
     /// Tells clients that can try again to do so. What they have sent is still written, if it ever can be.
     fn shed(&self, writing: &mut Vec<Waiter>) {
-        if self.clients_retry {
+        if self.options.clients_retry {
             let mut state = self.state.lock();
             state.is_shedding = true;
             writing.append(&mut state.waiters);

@@ -11,7 +11,7 @@ use crate::listener::{Connections, Tls, TlsFiles, file_limit};
 
 /// How a receiver listens, whatever its protocol.
 #[derive(Clone)]
-pub struct ServerOptions {
+pub(crate) struct ServerOptions {
     /// Such as `ngsi`. It also starts the names of the protocol's properties.
     pub scheme: &'static str,
     pub tls: Option<TlsFiles>,
@@ -26,12 +26,12 @@ pub struct ServerOptions {
 
 impl ServerOptions {
     /// The endpoint, as messages and metrics name it.
-    pub fn endpoint(&self, address: &str) -> String {
+    pub(crate) fn endpoint(&self, address: &str) -> String {
         format!("{}://{address}", self.scheme)
     }
 
     /// Says whether a server could start. It changes nothing.
-    pub fn check(&self, address: &str) -> Result<&'static str> {
+    pub(crate) fn check(&self, address: &str) -> Result<&'static str> {
         let tls = self.tls.as_ref().map(Tls::load).transpose()?;
         self.bind(address)?;
         Ok(if tls.is_some() { "the port is free, and the key fits the certificate" } else { "the port is free" })

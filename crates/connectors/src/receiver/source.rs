@@ -33,16 +33,10 @@ pub(crate) fn check(address: &str, server: &ServerOptions, journal: &JournalOpti
 }
 
 /// Makes a protocol's records of the requests that its handler has stored.
-pub trait EntryDecoder: Send {
-    fn decode(
-        &mut self,
-        entry: &JournalEntry<'_>,
-        origin: Origin<'_>,
-        collector: &mut dyn StreamCollector,
-    ) -> Result<()>;
-}
+pub(crate) type EntryDecoder =
+    Box<dyn FnMut(&JournalEntry<'_>, Origin<'_>, &mut dyn StreamCollector) -> Result<()> + Send>;
 
-pub struct JournalSource<D> {
+pub(crate) struct JournalSource {
     /// Also the name of the one partition, since the address may change from one run to the next.
     scheme: &'static str,
     endpoint: String,
@@ -51,27 +45,27 @@ pub struct JournalSource<D> {
     intake: Arc<Intake>,
     journal: Arc<Journal>,
     reader: JournalReader,
-    decoder: D,
+    decoder: EntryDecoder,
     partition: Option<PartitionId>,
     at_end: bool,
 }
 
-impl<D: EntryDecoder> JournalSource<D> {
+impl JournalSource {
     /// Acknowledges requests from now on, until it is dropped.
-    pub fn listen<H: Handler>(
+    pub(crate) fn listen<H: Handler>(
         context: &Context,
         address: &str,
         server_options: &ServerOptions,
         journal_options: &JournalOptions,
         handler: impl FnOnce(Arc<Intake>) -> Result<H>,
-        decoder: D,
+        decoder: EntryDecoder,
     ) -> Result<Self> {
         let scheme = server_options.scheme;
         let size = context.metrics().gauge("journal_size", "");
         let journal = Journal::open(scheme, &journal_options.folder, journal_options.limit, size)?;
         let writer = JournalWriter::new(journal.clone())?;
         let reader = JournalReader::new(&journal)?;
-        let intake = Arc::new(Intake::new(context, server_options).limited_by(journal.clone()));
+        let intake = Arc::new(Intake::new(context, server_options, Some(journal.clone())));
         let handler = handler(intake.clone())?;
         let server = ReceiverServer::start(context, address, server_options, handler, intake.clone(), writer)?;
         Ok(Self {
@@ -89,7 +83,7 @@ impl<D: EntryDecoder> JournalSource<D> {
     }
 
     /// With the port that the system chose, if 0 was asked for.
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.server.address
     }
 
@@ -98,7 +92,7 @@ impl<D: EntryDecoder> JournalSource<D> {
         if self.reader.seek(position::decode(scheme, position)?)? {
             return Ok(());
         }
-        let gone = format!("the journal in {} lacks the checkpoint's position", self.journal.folder().display());
+        let gone = format!("the journal in {} lacks the checkpoint's position", self.journal.folder.display());
         if !self.ignore_missing {
             return Err(Error::failed(format!(
                 "{gone}. Point `{scheme}.journal.dir` at the journal of the last run, or set \
@@ -111,7 +105,7 @@ impl<D: EntryDecoder> JournalSource<D> {
     }
 }
 
-impl<D: EntryDecoder> StreamSource for JournalSource<D> {
+impl StreamSource for JournalSource {
     /// The journal holds what has been acknowledged, so all that no checkpoint has covered is read,
     /// whatever `start` says.
     fn start(&mut self, _start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
@@ -142,7 +136,7 @@ impl<D: EntryDecoder> StreamSource for JournalSource<D> {
             JournalItem::Entry(number, entry) => {
                 latest = Some(entry.stamp);
                 collector.arrived(partition, entry.stamp);
-                self.decoder.decode(entry, Origin { source: &self.endpoint, place: Place::Offset(number) }, collector)
+                (self.decoder)(entry, Origin { source: &self.endpoint, place: Place::Offset(number) }, collector)
             }
             JournalItem::Damage { file, byte, bytes, last } => {
                 let origin = Origin { source: &file.to_string_lossy(), place: Place::Byte(byte) };

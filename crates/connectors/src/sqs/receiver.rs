@@ -55,9 +55,8 @@ pub(super) struct QueueReceiver {
 }
 
 impl QueueReceiver {
-    pub(super) async fn run(self) -> Result<()> {
+    pub(super) async fn run(self) {
         tokio::join!(self.receive(), self.keep_hidden());
-        Ok(())
     }
 
     /// Works in rounds, so that a round with no message proves that no answer is still under way.

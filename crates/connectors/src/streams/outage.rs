@@ -1,11 +1,11 @@
 //! Tells the operator that a source is failing, without flooding the log.
 
 use std::fmt::Display;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use systole_core::{Backoff, Context, Counter, Gauge};
 
-const REPEAT: Duration = Duration::from_secs(30);
+use crate::throttle::Throttle;
 
 /// A wait lasts between half of this delay and all of it.
 const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(200), longest_delay: Duration::from_secs(5) };
@@ -16,7 +16,7 @@ pub(crate) struct SourceOutage {
     down: Gauge,
     retries: Counter,
     failures: u32,
-    logged: Option<Instant>,
+    warnings: Throttle,
 }
 
 impl SourceOutage {
@@ -24,7 +24,7 @@ impl SourceOutage {
         let metrics = context.metrics();
         let down = metrics.gauge("source_down", source);
         let retries = metrics.counter("source_retries", source);
-        Self { source: source.to_owned(), down, retries, failures: 0, logged: None }
+        Self { source: source.to_owned(), down, retries, failures: 0, warnings: Throttle::default() }
     }
 
     /// Notes a failure, and gives the time to wait before the next try.
@@ -32,9 +32,8 @@ impl SourceOutage {
         if self.failures == 0 {
             self.down.add(1);
         }
-        if self.logged.is_none_or(|logged| logged.elapsed() >= REPEAT) {
+        if self.warnings.allows() {
             tracing::warn!("{cause}; trying again");
-            self.logged = Some(Instant::now());
         }
         self.retries.add(1);
         self.failures = self.failures.saturating_add(1);

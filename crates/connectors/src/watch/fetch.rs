@@ -27,7 +27,8 @@ pub(super) enum FetchEvent {
     Unchanged(Candidate),
     /// The known file that it continues, if any, and where the bytes that follow begin.
     From(Option<Candidate>, ReadProgress),
-    Chunk(PlainChunk),
+    /// Plain bytes, and the length and checksum of the file up to their end.
+    Chunk(Vec<u8>, ReadProgress),
     End,
     /// The store gave its bytes, but they cannot be decompressed any further.
     Damaged(Error),
@@ -35,13 +36,6 @@ pub(super) enum FetchEvent {
     Unsupported(Error),
     /// The store failed, so another try may do better.
     Failed(Error),
-}
-
-/// Plain bytes, and the length and checksum of the file up to their end.
-pub(super) struct PlainChunk {
-    pub(super) bytes: Vec<u8>,
-    pub(super) seen: u64,
-    pub(super) crc: u32,
 }
 
 /// Notes whether an error comes from the store, and not from what decompresses its bytes.
@@ -71,7 +65,7 @@ impl PlainReader {
         let outcome = self.plain.by_ref().take(limit as u64).read_to_end(bytes);
         self.seen += (bytes.len() - before) as u64;
         self.crc.update(&bytes[before..]);
-        outcome.map(drop).map_err(|cause| Error::caused(format_args!("cannot read {}", self.name), &cause))
+        outcome.map(drop).map_err(archive::unreadable(&self.name))
     }
 
     /// Reads on to `offset`, or to the end if that comes first. A compressed file has no other way in.
@@ -157,7 +151,8 @@ impl<'a> Fetch<'a> {
             }
         }
         send(FetchEvent::From(None, ReadProgress::default()))?;
-        send(FetchEvent::Chunk(PlainChunk { seen: start.len() as u64, crc: crc32fast::hash(&start), bytes: start }))?;
+        let progress = ReadProgress { offset: 0, seen: start.len() as u64, crc: crc32fast::hash(&start) };
+        send(FetchEvent::Chunk(start, progress))?;
         send_rest(opened?, send)
     }
 
@@ -212,9 +207,8 @@ fn send_rest(mut plain: PlainReader, send: impl Fn(FetchEvent) -> Result<()>) ->
         let mut bytes = Vec::new();
         let outcome = plain.read(CHUNK_BYTES, &mut bytes);
         let is_last = bytes.len() < CHUNK_BYTES;
-        let ReadProgress { seen, crc, .. } = plain.progress();
         if !bytes.is_empty() {
-            send(FetchEvent::Chunk(PlainChunk { bytes, seen, crc }))?;
+            send(FetchEvent::Chunk(bytes, plain.progress()))?;
         }
         outcome?;
         if is_last {

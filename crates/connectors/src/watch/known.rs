@@ -40,7 +40,7 @@ pub(super) struct KnownFiles {
     pub(super) read_until: Option<i64>,
     /// The time of the last listing.
     listed: i64,
-    renames: RenameIndex,
+    pub(super) renames: RenameIndex,
 }
 
 impl KnownFiles {
@@ -137,11 +137,6 @@ impl KnownFiles {
         let file = self.files.get(&id).filter(|file| matches!(file.consumed, Consumed::Read(_)))?;
         let is_old = self.listed.saturating_sub(file.version.modified) >= OLD;
         is_old.then_some(Candidate { id, consumed: file.consumed, is_complete: false })
-    }
-
-    /// Whether a known file with this head has left its name.
-    pub(super) fn has_vacated(&self, head: Head) -> bool {
-        self.renames.has_vacated(head)
     }
 
     /// Begins to read a file, which continues the `matched` one or else is new.

@@ -1,17 +1,21 @@
 //! What a watched source remembers of one file.
 
+use serde::Deserialize;
+
 use super::fingerprint::{Consumed, FileVersion, Head};
 use crate::store::Object;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Positions store its number, and those of version 1 its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(super) enum FileState {
     /// There is more to read now.
-    Begun,
+    Begun = 0,
     /// It breaks off in a record, and may still be being written.
-    Waiting,
-    Done,
+    Waiting = 1,
+    Done = 2,
     /// It cannot be read, and a dead letter has said so.
-    Unreadable,
+    Unreadable = 3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

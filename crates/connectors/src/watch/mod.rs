@@ -155,7 +155,7 @@ impl WatchSource {
         let mut postponed = std::mem::take(&mut self.postponed);
         files.retain(|object| {
             let Some((id, copy)) = postponed.remove_entry(&file_id(&object.key)) else { return true };
-            let is_due = self.is_draining || copy.until <= listed || self.known.has_vacated(copy.head);
+            let is_due = self.is_draining || copy.until <= listed || self.known.renames.has_vacated(copy.head);
             self.postponed.insert(id, copy);
             is_due
         });

@@ -14,7 +14,7 @@ use super::known_file::{FileState, KnownFile};
 use crate::store::Object;
 use crate::streams::position;
 
-const VERSION: &str = "2:";
+const VERSION: u32 = 2;
 
 /// The bits of a file's flags. The lowest two are its state.
 const STATE: u8 = 0b11;
@@ -41,15 +41,7 @@ struct PositionV1 {
 
 /// A file's id, time, size and state, and the fields of its [`ReadProgress`].
 #[derive(Deserialize)]
-struct RowV1(FileId, i64, u64, StateV1, (u64, u64, u32));
-
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum StateV1 {
-    Begun,
-    Waiting,
-    Done,
-}
+struct RowV1(FileId, i64, u64, FileState, (u64, u64, u32));
 
 /// More old files than a position of version 1 has counted. It cannot tell which of them are new.
 #[derive(Debug, PartialEq, Eq)]
@@ -67,17 +59,16 @@ pub(super) fn encode(known: &KnownFiles) -> String {
     }
     let position =
         PositionV2 { read_until: known.read_until, unlistable: known.unlistable.clone(), files: BASE64.encode(rows) };
-    // Numbers and strings always encode.
-    format!("{VERSION}{}", serde_json::to_string(&position).unwrap_or_default())
+    position::encode_as(VERSION, &position)
 }
 
 /// Reads a position of any version. `listing` is the folder as it is now.
 pub(super) fn decode(folder: &str, text: &str, listing: &[Object]) -> Result<(KnownFiles, Option<Uncounted>)> {
-    let Some(json) = text.strip_prefix(VERSION) else {
+    if text.starts_with("1:") {
         return Ok(migrate(position::decode(folder, text)?, listing));
-    };
+    }
     let action = format!("cannot read the checkpoint's position in {folder}");
-    let position: PositionV2 = serde_json::from_str(json).map_err(|cause| Error::caused(&action, &cause))?;
+    let position: PositionV2 = position::decode_up_to(VERSION, folder, text)?;
     let rows = BASE64.decode(position.files).map_err(|cause| Error::caused(&action, &cause))?;
 
     let mut known = KnownFiles::default();
@@ -95,12 +86,7 @@ pub(super) fn decode(folder: &str, text: &str, listing: &[Object]) -> Result<(Kn
 }
 
 fn put_row(id: FileId, file: &KnownFile, out: &mut Vec<u8>) {
-    let state = match file.state {
-        FileState::Begun => 0,
-        FileState::Waiting => 1,
-        FileState::Done => 2,
-        FileState::Unreadable => 3,
-    };
+    let state = file.state as u8;
     let flag = |bit: u8, is_set: bool| if is_set { bit } else { 0 };
     let skipped = flag(SKIPPED, matches!(file.consumed, Consumed::Skipped(_)));
     out.extend(id.to_le_bytes());
@@ -148,11 +134,6 @@ fn read_row(row: &mut Reader<'_>) -> (FileId, KnownFile) {
 fn migrate(position: PositionV1, listing: &[Object]) -> (KnownFiles, Option<Uncounted>) {
     let mut known = KnownFiles::default();
     for RowV1(id, modified, size, state, (offset, seen, crc)) in position.objects {
-        let state = match state {
-            StateV1::Begun => FileState::Begun,
-            StateV1::Waiting => FileState::Waiting,
-            StateV1::Done => FileState::Done,
-        };
         let was_skipped = state == FileState::Done && seen == 0;
         let consumed =
             if was_skipped { Consumed::Skipped(size) } else { Consumed::Read(ReadProgress { offset, seen, crc }) };

@@ -8,7 +8,7 @@ use systole_codec::framing::PushFramer;
 use systole_core::{DeadLetter, Error, FileArrival, Origin, PartitionId, Place, Result, StreamCollector};
 
 use super::background::{receive, spawn};
-use super::fetch::{Fetch, FetchEvent, PlainChunk};
+use super::fetch::{Fetch, FetchEvent};
 use super::fingerprint::{Head, ReadProgress};
 use super::known::{Candidate, KnownFiles};
 use super::known_file::FileState;
@@ -88,9 +88,9 @@ impl FileReader {
                 self.progress = progress;
                 FileState::Begun
             }
-            FetchEvent::Chunk(PlainChunk { bytes, seen, crc }) => {
+            FetchEvent::Chunk(bytes, progress) => {
                 self.hand_over(&bytes, false, collector)?;
-                self.progress = ReadProgress { seen, crc, ..self.progress };
+                self.progress = progress;
                 FileState::Begun
             }
             FetchEvent::End if self.feed.resume_at() == self.progress.seen => FileState::Done,

@@ -50,6 +50,7 @@ impl RenameIndex {
         self.present.get(&head).copied()
     }
 
+    /// Whether a known file with this head has left its name.
     pub(super) fn has_vacated(&self, head: Head) -> bool {
         self.vacated_with(head.hash, i64::MIN..=i64::MAX).next().is_some()
     }

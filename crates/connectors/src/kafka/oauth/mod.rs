@@ -30,7 +30,7 @@ const OAUTHBEARER: &str = "OAUTHBEARER";
 /// The name that AWS's Java library has for it.
 const MSK_IAM: &str = "AWS_MSK_IAM";
 
-const FIRST_ATTEMPTS: usize = 3;
+const FIRST_ATTEMPTS: u32 = 3;
 const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(500), longest_delay: Duration::from_secs(30) };
 
 enum Provider {
@@ -47,11 +47,11 @@ impl Provider {
     }
 
     async fn first_token(&self) -> Result<Token> {
-        for _ in 1..FIRST_ATTEMPTS {
+        for failures in 1..FIRST_ATTEMPTS {
             if let Ok(token) = self.token().await {
                 return Ok(token);
             }
-            tokio::time::sleep(BACKOFF.first_delay).await;
+            tokio::time::sleep(BACKOFF.delay(failures)).await;
         }
         self.token().await
     }

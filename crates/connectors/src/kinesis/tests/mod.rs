@@ -55,8 +55,8 @@ impl Rig {
     fn writer(&self, name: &str) -> Result<Box<dyn SinkWriter>> {
         let options =
             SinkOptions { retry: RetryPolicy { tries: 3, first_delay: Duration::ZERO }, ..SinkOptions::default() };
-        delivery::sink(&self.context, KinesisSink::new(KinesisStream::new(&self.aws, None, name)), &options, 64 << 20)?
-            .writer(0)
+        let transport = KinesisSink::new(KinesisStream::new(&self.aws, None, name));
+        delivery::sink(&self.context, transport, &format!("kinesis://{name}"), &options, 64 << 20)?.writer(0)
     }
 }
 

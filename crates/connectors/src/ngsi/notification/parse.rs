@@ -22,17 +22,14 @@ impl Notification {
     ///
     /// The reason of a rejection is `not_json`, `not_ngsi` or `too_large`.
     pub fn parse(record: &[u8]) -> Result<Self, Rejection> {
-        notification(StoredRequest::read(record)?)
+        let request = StoredRequest::read(record)?;
+        let Headers { link, fiware_service, ngsild_tenant, fiware_servicepath, .. } = &request.headers;
+        let scope: usize =
+            [fiware_service, ngsild_tenant, fiware_servicepath].into_iter().flatten().map(String::len).sum();
+        let link = link.as_ref().map_or(0, |link| link.0.len());
+        check_expanded_size(expanded_size(&request.body, scope + link))?;
+        read(request).map_err(|detail| Rejection { reason: "not_ngsi", detail })
     }
-}
-
-fn notification(request: StoredRequest<'_>) -> Result<Notification, Rejection> {
-    let headers =
-        [&request.headers.fiware_service, &request.headers.ngsild_tenant, &request.headers.fiware_servicepath];
-    let link = request.headers.link.as_ref().map_or(0, |link| link.0.len());
-    let in_headers = link + headers.into_iter().flatten().map(String::len).sum::<usize>();
-    check_expanded_size(expanded_size(&request.body, in_headers))?;
-    read(request).map_err(|detail| Rejection { reason: "not_ngsi", detail })
 }
 
 /// About the bytes of the copies that reading makes: of contexts and headers for each entity, and of a name for

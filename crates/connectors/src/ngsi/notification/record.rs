@@ -122,7 +122,7 @@ impl<'a> StoredRequest<'a> {
 pub(crate) fn write<'a>(
     out: &mut Vec<u8>,
     arrived_at: i64,
-    headers: impl Iterator<Item = (&'a str, &'a [u8])>,
+    headers: impl Iterator<Item = (&'a str, impl AsRef<[u8]>)>,
     declared: &DeclaredFormat,
     body: &str,
 ) {
@@ -131,7 +131,7 @@ pub(crate) fn write<'a>(
     member(out, ",", "arrivedAt", &arrived_at);
     out.extend(br#","headers":{"#);
     for (index, (name, value)) in headers.enumerate() {
-        member(out, if index == 0 { "" } else { "," }, name, &String::from_utf8_lossy(value));
+        member(out, if index == 0 { "" } else { "," }, name, &String::from_utf8_lossy(value.as_ref()));
     }
     out.push(b'}');
     if let Some(dialect) = &declared.dialect {

@@ -97,25 +97,16 @@ fn fields(headers: &HeaderMap) -> Vec<(u64, &[u8])> {
     fields
 }
 
-/// The headers of a stored request.
-pub(super) struct StoredHeaders<'a>([Option<Cow<'a, [u8]>>; HEADERS.len()]);
-
-impl<'a> StoredHeaders<'a> {
-    /// Of a header that is repeated the first counts, but links add up.
-    pub(super) fn of(entry: &JournalEntry<'a>) -> Self {
-        let mut headers = Self(Default::default());
-        for (number, value) in entry.fields() {
-            let index = number as usize - 1;
-            match headers.0.get_mut(index) {
-                Some(first @ None) => *first = Some(value.into()),
-                Some(Some(links)) if HEADERS[index] == "link" => links.to_mut().extend(b", ".iter().chain(value)),
-                _ => {}
-            }
+/// The headers of a stored request. Of one that is repeated the first counts, but links add up.
+pub(super) fn stored_headers<'a>(entry: &JournalEntry<'a>) -> impl Iterator<Item = (&'a str, Cow<'a, [u8]>)> + use<'a> {
+    let mut values: [Option<Cow<'a, [u8]>>; HEADERS.len()] = Default::default();
+    for (number, value) in entry.fields() {
+        let index = number as usize - 1;
+        match values.get_mut(index) {
+            Some(first @ None) => *first = Some(value.into()),
+            Some(Some(links)) if HEADERS[index] == "link" => links.to_mut().extend(b", ".iter().chain(value)),
+            _ => {}
         }
-        headers
     }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        HEADERS.into_iter().zip(&self.0).filter_map(|(name, value)| Some((name, value.as_deref()?)))
-    }
+    HEADERS.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?)))
 }

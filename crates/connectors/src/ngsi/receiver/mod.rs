@@ -9,26 +9,20 @@ use handler::NgsiHandler;
 use options::{ReceiverOptions, RecordMode};
 use serde_json::value::RawValue;
 use systole_codec::framing::read_text;
-use systole_core::{Context, DeadLetter, Origin, Result, StreamCollector};
+use systole_core::{Context, DeadLetter, Result};
 
 use super::notification::record;
-use crate::receiver;
-use crate::receiver::{EntryDecoder, JournalEntry, JournalSource};
+use crate::receiver::{self, EntryDecoder, JournalSource};
 
 /// Says whether the address is free and what the journal holds. It changes nothing.
-pub fn check(address: &str, options: &ReceiverOptions) -> Result<String> {
+pub(crate) fn check(address: &str, options: &ReceiverOptions) -> Result<String> {
     receiver::check(address, &options.server, &options.journal)
 }
 
 /// Acknowledges notifications from now on, until the source is dropped.
-pub fn listen(
-    context: &Context,
-    address: &str,
-    options: &ReceiverOptions,
-) -> Result<JournalSource<NotificationDecoder>> {
+pub(crate) fn listen(context: &Context, address: &str, options: &ReceiverOptions) -> Result<JournalSource> {
     let handler = |intake| Ok(NgsiHandler::new(context, intake, options));
-    let records = NotificationDecoder { options: options.clone(), text: Vec::new() };
-    let source = JournalSource::listen(context, address, &options.server, &options.journal, handler, records)?;
+    let source = JournalSource::listen(context, address, &options.server, &options.journal, handler, decoder(options))?;
     let address = source.address();
     tracing::info!("receiving notifications at http://{address}/, into {}", options.journal.folder.display());
     if options.token.is_none() && !address.ip().is_loopback() {
@@ -38,31 +32,22 @@ pub fn listen(
 }
 
 /// Makes a record of each request.
-pub struct NotificationDecoder {
-    options: ReceiverOptions,
-    text: Vec<u8>,
-}
-
-impl EntryDecoder for NotificationDecoder {
-    fn decode(
-        &mut self,
-        entry: &JournalEntry<'_>,
-        origin: Origin<'_>,
-        collector: &mut dyn StreamCollector,
-    ) -> Result<()> {
+fn decoder(options: &ReceiverOptions) -> EntryDecoder {
+    let ReceiverOptions { mode, declared, .. } = options.clone();
+    let mut text = Vec::new();
+    Box::new(move |entry, origin, collector| {
         let body = entry.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(entry.body);
-        self.text.clear();
-        match (self.options.mode, serde_json::from_slice::<&RawValue>(body).map(RawValue::get)) {
+        text.clear();
+        match (mode, serde_json::from_slice::<&RawValue>(body).map(RawValue::get)) {
             (RecordMode::Request, Ok(json)) => {
-                let headers = handler::StoredHeaders::of(entry);
-                record::write(&mut self.text, entry.stamp, headers.iter(), &self.options.declared, json);
+                record::write(&mut text, entry.stamp, handler::stored_headers(entry), &declared, json);
             }
             (RecordMode::Request, Err(cause)) => {
                 return collector.broken(DeadLetter::new("not_json", cause, origin, body));
             }
-            (RecordMode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut self.text, json),
+            (RecordMode::Body, Ok(json)) if json.starts_with('{') => record::one_line(&mut text, json),
             (RecordMode::Body, _) => return read_text(body, origin, collector),
         }
-        collector.record(&self.text, origin)
-    }
+        collector.record(&text, origin)
+    })
 }

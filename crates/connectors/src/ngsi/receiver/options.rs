@@ -1,7 +1,7 @@
 //! The properties `ngsi.*`.
 
 use systole_config::endpoint::Location;
-use systole_config::{Properties, Property, Section, choice, section};
+use systole_config::{Properties, Property, choice, section};
 use systole_core::Result;
 
 use crate::ngsi::notification::Dialect;
@@ -12,7 +12,7 @@ use crate::receiver::{JournalOptions, ServerOptions};
 /// Bodies may take this much memory together, however low the limits on requests are.
 const LEAST_BODY_MEMORY: usize = 512 << 20;
 
-section!(ALL, "The source ngsi://", {
+section!(RECEIVER, "The source ngsi://", {
     MODE = Property::new("ngsi.mode", "a record is the whole `request`, or its `body` alone").default("request");
     DIALECT = Property::new("ngsi.dialect", "auto, v2 or ld").default("auto");
     FORMAT = Property::new("ngsi.format", "auto, or the subscription's format, such as keyValues").default("auto");
@@ -27,9 +27,6 @@ section!(ALL, "The source ngsi://", {
     JOURNAL_MISSING =
         Property::new("ngsi.journal.missing", "`fail` or `ignore` if the checkpoint's journal is gone").default("fail");
 });
-
-/// The receiver's properties.
-pub const RECEIVER: Section = ALL;
 
 /// What the receiver makes a record of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,23 +12,21 @@ use tempfile::{TempDir, tempdir};
 
 use super::*;
 
-type NgsiSource = JournalSource<NotificationDecoder>;
-
 /// In the mode `body`, with its journal in `folder`.
-fn listen(context: &Context, folder: &TempDir, settings: &[(&str, &str)]) -> NgsiSource {
+fn listen(context: &Context, folder: &TempDir, settings: &[(&str, &str)]) -> JournalSource {
     let mut layers = Layers::default();
     [("ngsi.mode", "body")].iter().chain(settings).for_each(|(key, value)| layers.set(key, value, "-D"));
     let options = ReceiverOptions::read(&Properties::new(&layers, &|_| None), &Location::Local(folder.path().into()));
     super::listen(context, "127.0.0.1:0", &options.unwrap()).unwrap()
 }
 
-fn post(source: &NgsiSource, headers: &[(&str, &str)], body: &str) -> u16 {
+fn post(source: &JournalSource, headers: &[(&str, &str)], body: &str) -> u16 {
     let mut request = Request::new("POST", "/notify?subscriptionId=urn:s", body);
     request.headers.extend(headers.iter().map(|(name, value)| (name.to_string(), value.to_string())));
     request.forward(source.address().port()).status
 }
 
-fn send(source: &NgsiSource, text: &str) -> TcpStream {
+fn send(source: &JournalSource, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(source.address()).unwrap();
     stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     stream.write_all(text.as_bytes()).unwrap();
@@ -122,8 +120,8 @@ fn stored_headers_keep_their_numbers_and_links_add_up() {
     let fields =
         (1..=9).chain([2, 8]).zip(["a", "b", "c", "d", "e", "f", "g", "<h>", "i", "j", "<k>"].map(str::as_bytes));
     block.push(0, fields, b"");
-    let headers = handler::StoredHeaders::of(&block.entries().next().unwrap());
-    let shown: Vec<_> = headers.iter().map(|(name, value)| format!("{name}={}", value.escape_ascii())).collect();
+    let headers = handler::stored_headers(&block.entries().next().unwrap());
+    let shown: Vec<_> = headers.map(|(name, value)| format!("{name}={}", value.escape_ascii())).collect();
     let expected = "content-type=a fiware-service=b fiware-servicepath=c fiware-correlator=d ngsiv2-attrsformat=e \
                     ngsild-tenant=f ngsild-attribute-format=g link=<h>, <k>";
     assert_eq!(shown.join(" "), expected);

@@ -48,17 +48,6 @@ impl Replier {
         })
     }
 
-    /// Connects, and sends nothing.
-    pub(crate) async fn describe(&self) -> Result<String, RequestFailure> {
-        let url = reqwest::Url::parse(&self.url).map_err(|cause| RequestFailure::Denied(cause.to_string()))?;
-        let address = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
-        match tokio::time::timeout(Duration::from_secs(5), tokio::net::TcpStream::connect(&address)).await {
-            Ok(Ok(_)) => Ok(format!("{address} takes connections; no request was made")),
-            Ok(Err(cause)) => Err(RequestFailure::Transient(format!("cannot connect: {cause}"))),
-            Err(_) => Err(RequestFailure::Transient("cannot connect: timed out".into())),
-        }
-    }
-
     async fn reply(&self, record: &SinkRecord) -> Result<Verdict, RequestFailure> {
         let verdict = match self.request_template.request(&record.line) {
             Ok(request) => classify(&self.client.send(request).await?, &self.client)?,
@@ -81,10 +70,6 @@ impl Replier {
 }
 
 impl Transport for Replier {
-    fn name(&self) -> &str {
-        &self.url
-    }
-
     fn limits(&self) -> RequestLimits {
         RequestLimits { records: CONCURRENT_REQUESTS, bytes: 1 << 20, ordered: true }
     }
@@ -93,6 +78,17 @@ impl Transport for Replier {
         let request =
             self.request_template.request(item.line).map_err(unfit).inspect_err(|refusal| self.warn(refusal))?;
         Ok(request::entity(&request))
+    }
+
+    /// Connects, and sends nothing.
+    async fn describe(&self) -> Result<String, RequestFailure> {
+        let url = reqwest::Url::parse(&self.url).map_err(|cause| RequestFailure::Denied(cause.to_string()))?;
+        let address = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
+        match tokio::time::timeout(Duration::from_secs(5), tokio::net::TcpStream::connect(&address)).await {
+            Ok(Ok(_)) => Ok(format!("{address} takes connections; no request was made")),
+            Ok(Err(cause)) => Err(RequestFailure::Transient(format!("cannot connect: {cause}"))),
+            Err(_) => Err(RequestFailure::Transient("cannot connect: timed out".into())),
+        }
     }
 
     async fn prepare(&self) -> Result<(), RequestFailure> {
@@ -106,12 +102,12 @@ impl Transport for Replier {
             && outcomes.iter().all(Result::is_err)
         {
             return Err(if self.retries_denials {
-                RequestFailure::Transient(failure.cause().into())
+                RequestFailure::Transient(failure.to_string())
             } else {
                 failure.clone()
             });
         }
-        Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.cause().into()))).collect())
+        Ok(outcomes.into_iter().map(|it| it.unwrap_or_else(|failure| Verdict::Retry(failure.to_string()))).collect())
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method};
 use systole_codec::text;
-use systole_config::{Properties, Property, Section, choice, section};
+use systole_config::{Properties, Property, choice, section};
 use systole_core::Result;
 
 use super::blueprint::Blueprint;
@@ -13,7 +13,7 @@ use crate::ngsi::broker;
 use crate::ngsi::broker::BrokerAccess;
 use crate::ngsi::notification::Dialect;
 
-section!(ALL, "The sink http:// or https://", {
+section!(REPLIER, "The sink http:// or https://", {
     METHOD = Property::new("reply.method", "POST, PUT or PATCH").default("POST");
     BLUEPRINT = Property::new("reply.blueprint", "the body, with a placeholder for each column of a result");
     BLUEPRINT_FILE = Property::new("reply.blueprint.file", "a file that holds the blueprint");
@@ -27,9 +27,6 @@ section!(ALL, "The sink http:// or https://", {
     CA = Property::new("reply.ca.location", "PEM file of the certificates to trust, in place of the system's");
     TIMEOUT = Property::new("reply.timeout.millis", "how long to wait for an answer").default("10000");
 });
-
-/// The replier's properties.
-pub const REPLIER: Section = ALL;
 
 const JSON: &str = "application/json; charset=utf-8";
 

@@ -31,8 +31,9 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 impl Subscription {
     /// Gives the subscription's id.
     pub async fn subscribe(&self) -> Result<String> {
-        let broker = SubscriptionApi { subscription: self, client: BrokerClient::new(&self.collection, &self.access)? };
-        let mut same = broker.find(&self.scope).await?;
+        let client = BrokerClient::new(&self.collection, &self.access)?;
+        let broker = SubscriptionApi { subscription: self, client: &client, scope: &self.scope };
+        let mut same = broker.find().await?;
         let mut elsewhere = broker.find_under_other_paths(&same).await;
         if same.is_empty() && !elsewhere.is_empty() {
             same = broker.move_here(&elsewhere[0]).await?;
@@ -56,18 +57,19 @@ impl Subscription {
 
 struct SubscriptionApi<'a> {
     subscription: &'a Subscription,
-    client: BrokerClient,
+    client: &'a BrokerClient,
+    scope: &'a HeaderMap,
 }
 
 impl SubscriptionApi<'_> {
-    /// The subscriptions in `scope` that are the same, those that are active first.
-    async fn find(&self, scope: &HeaderMap) -> Result<Vec<Value>> {
+    /// The subscriptions in the scope that are the same, those that are active first.
+    async fn find(&self) -> Result<Vec<Value>> {
         const ACTION: &str = "list the subscriptions";
         let mut same = Vec::new();
         let mut offset = 0;
         for _ in 0..MOST_PAGES {
             let query = format!("?limit={PAGE}&offset={offset}");
-            let answer = self.request_in(scope, ACTION, Method::GET, &query, None).await?;
+            let answer = self.request(ACTION, Method::GET, &query, None).await?;
             // A tenant of NGSI-LD exists only once something is in it.
             if answer.status == StatusCode::NOT_FOUND && answer.body.contains("NonexistentTenant") {
                 return Ok(same);
@@ -87,11 +89,11 @@ impl SubscriptionApi<'_> {
 
     /// The subscriptions that are the same but for their service path, given those that have the right one.
     async fn find_under_other_paths(&self, here: &[Value]) -> Vec<Value> {
-        let mut tenant = self.subscription.scope.clone();
+        let mut tenant = self.scope.clone();
         if tenant.remove(SERVICE_PATH).is_none() || self.subscription.dialect == Dialect::Ld {
             return Vec::new();
         }
-        match self.find(&tenant).await {
+        match (SubscriptionApi { scope: &tenant, ..*self }).find().await {
             Ok(all) => all.into_iter().filter(|existing| !has_id_of(here, existing)).collect(),
             // A proxy may confine these credentials to one service path.
             Err(error) => {
@@ -104,7 +106,7 @@ impl SubscriptionApi<'_> {
     /// Orion gives a subscription the service path of its last update. Gives those that then have the right one.
     async fn move_here(&self, existing: &Value) -> Result<Vec<Value>> {
         self.update(self.id(existing)?, self.subscription.change(existing)).await?;
-        self.find(&self.subscription.scope).await
+        self.find().await
     }
 
     async fn create(&self) -> Result<(String, &'static str)> {
@@ -147,18 +149,7 @@ impl SubscriptionApi<'_> {
 
     /// `rest` follows the URL of the list.
     async fn request(&self, action: &str, method: Method, rest: &str, body: Option<Value>) -> Result<BrokerResponse> {
-        self.request_in(&self.subscription.scope, action, method, rest, body).await
-    }
-
-    async fn request_in(
-        &self,
-        scope: &HeaderMap,
-        action: &str,
-        method: Method,
-        rest: &str,
-        body: Option<Value>,
-    ) -> Result<BrokerResponse> {
-        let mut headers = scope.clone();
+        let mut headers = self.scope.clone();
         let json = HeaderValue::from_static("application/json");
         // Orion refuses a content type without a body.
         if body.is_some() {
@@ -168,7 +159,7 @@ impl SubscriptionApi<'_> {
         let url = format!("{}{rest}", self.subscription.collection);
         let body = body.map(|body| body.to_string());
         let answer = self.client.send(BrokerRequest { method, url, headers, body: body.unwrap_or_default() }).await;
-        answer.map_err(|failure| self.failure(action, failure.cause()))
+        answer.map_err(|failure| self.failure(action, &failure.to_string()))
     }
 
     fn expect(&self, action: &str, answer: BrokerResponse) -> Result<BrokerResponse> {

@@ -15,7 +15,8 @@ use crate::ngsi::notification::Dialect;
 use crate::ngsi::notification::record::NotificationFormat;
 use crate::ngsi::receiver::options as receiver;
 
-section!(ALL, "The subscription", {
+// A job accepts and ignores these, so one file serves both commands.
+section!(SUBSCRIPTION, "The subscription", {
     BROKER = Property::new("subscription.broker", "the broker's URL; with /ngsi-ld in it, the dialect is ld");
     URL = Property::new("subscription.url", "where the broker reaches the job; else the address of `sourceEndpoint`");
     TYPE = Property::new("subscription.type", "the type of the entities; NGSI-LD needs it");
@@ -31,9 +32,6 @@ section!(ALL, "The subscription", {
     HEADERS = Property::new("subscription.header.*", "further headers for the broker, such as Authorization").secret();
     CA = Property::new("subscription.ca.location", "PEM file of the certificates to trust, in place of the system's");
 });
-
-/// The subscription's properties. A job accepts and ignores them, so one file serves both commands.
-pub const SUBSCRIPTION: Section = ALL;
 
 /// What `subscribe` takes from the settings of the job.
 pub const SHARED: Section = Section {

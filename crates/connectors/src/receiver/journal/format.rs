@@ -89,7 +89,7 @@ pub(super) fn is_intact(block: &[u8]) -> bool {
 }
 
 /// One request.
-pub struct JournalEntry<'a> {
+pub(crate) struct JournalEntry<'a> {
     pub stamp: i64,
     /// It stands at the first field.
     fields: Reader<'a>,
@@ -98,7 +98,7 @@ pub struct JournalEntry<'a> {
 
 impl<'a> JournalEntry<'a> {
     /// Each field's number and value, in the order in which they were stored.
-    pub fn fields(&self) -> impl Iterator<Item = (u64, &'a [u8])> + use<'a> {
+    pub(crate) fn fields(&self) -> impl Iterator<Item = (u64, &'a [u8])> + use<'a> {
         let mut reader = self.fields;
         std::iter::from_fn(move || next_field(&mut reader))
     }

@@ -44,8 +44,8 @@ pub(crate) struct JournalPosition {
 }
 
 /// What the writer, the reader and checkpoints share. No other process can open it meanwhile.
-pub(super) struct Journal {
-    folder: PathBuf,
+pub(crate) struct Journal {
+    pub(super) folder: PathBuf,
     /// Tells this journal from any that was in its place.
     id: u64,
     limit: u64,
@@ -70,10 +70,6 @@ impl Journal {
         size.set(segments.iter().map(|(_, length)| *length as i64).sum());
         let journal = Self { folder: folder.to_owned(), id, limit, segments: Mutex::new(segments), size, _lock: lock };
         Ok(Arc::new(journal))
-    }
-
-    pub(super) fn folder(&self) -> &Path {
-        &self.folder
     }
 
     pub(super) fn is_full(&self) -> bool {

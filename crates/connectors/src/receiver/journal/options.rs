@@ -8,7 +8,7 @@ use systole_config::{Properties, Property, choice};
 use systole_core::Result;
 
 #[derive(Clone)]
-pub struct JournalOptions {
+pub(crate) struct JournalOptions {
     pub folder: PathBuf,
     /// In bytes.
     pub limit: u64,
@@ -18,7 +18,7 @@ pub struct JournalOptions {
 
 impl JournalOptions {
     /// Reads a protocol's own three properties. `checkpoints` is where the job keeps those.
-    pub fn read(
+    pub(crate) fn read(
         properties: &Properties<'_>,
         [folder, limit, missing]: [&Property; 3],
         checkpoints: &Location,

@@ -7,8 +7,7 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use futures_util::stream::BoxStream;
+use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
 use hdfs_native::client::FileStatus;
 use hdfs_native::file::FileWriter;
@@ -16,6 +15,7 @@ use hdfs_native::{Client, HdfsError, WriteOptions};
 use systole_core::{Context, Error, Result};
 
 use super::{DRAFT_SUFFIX, DraftFile, GRACE, Object, PendingFile, Root, Store, is_listed, split_prefix};
+use crate::chunk_reader::chunk_reader;
 
 /// The client has no time limits of its own, and would wait for ever on a node that hangs.
 const CALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -157,8 +157,10 @@ impl Store for HdfsStore {
             return Ok(Box::new(io::empty()));
         }
         let _entered = self.context.runtime().enter();
-        let chunks = file.read_range_stream(range.start as usize, (range.end - range.start) as usize).boxed();
-        Ok(Box::new(HdfsDownload { store: self.clone(), key: key.clone(), chunks, chunk: Bytes::new() }))
+        let mut chunks = file.read_range_stream(range.start as usize, (range.end - range.start) as usize).boxed();
+        let store = self.clone();
+        let key = key.clone();
+        Ok(chunk_reader(move || store.call("read", &key, chunks.next().map(Option::transpose))))
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
@@ -220,26 +222,6 @@ impl Store for HdfsStore {
             Root::File(_) => Err(Error::failed(format!("cannot write to {}: it is not a folder", self.locate("")))),
             _ => Ok(()),
         }
-    }
-}
-
-struct HdfsDownload {
-    store: HdfsStore,
-    key: String,
-    chunks: BoxStream<'static, hdfs_native::Result<Bytes>>,
-    chunk: Bytes,
-}
-
-impl Read for HdfsDownload {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let next = self.chunks.next().map(Option::transpose);
-            let Some(chunk) = self.store.call("read", &self.key, next)? else { return Ok(0) };
-            self.chunk = chunk;
-        }
-        let length = into.len().min(self.chunk.len());
-        self.chunk.copy_to_slice(&mut into[..length]);
-        Ok(length)
     }
 }
 

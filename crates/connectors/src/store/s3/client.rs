@@ -10,13 +10,14 @@ use aws_sdk_s3::operation::list_objects_v2::ListObjectsV2Output;
 use aws_sdk_s3::types::EncodingType;
 use aws_types::service_config::ServiceConfigKey;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::TryFutureExt;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use systole_core::{Context, Error, Result};
 
 use super::retrier::S3Retrier;
 use crate::aws::AwsError;
-use crate::store::{GRACE, Object, PendingFile};
+use crate::store::{GRACE, Object, PendingFile, Store};
 
 /// The metadata by which a writer knows its own object.
 pub(super) const WRITER: &str = "systole-writer";
@@ -31,16 +32,6 @@ pub fn s3_endpoint(aws: &SdkConfig) -> Option<String> {
 /// Whether this is the name of a directory bucket (S3 Express One Zone), or of an access point to one.
 pub fn is_directory_bucket(name: &str) -> bool {
     name.ends_with("--x-s3") || name.ends_with("--xa-s3")
-}
-
-/// A client that suits Amazon's S3 and the stores that imitate it.
-fn s3_client(aws: &SdkConfig) -> Client {
-    let config = aws_sdk_s3::config::Builder::from(aws)
-        // Other stores seldom have a host name for each bucket, or the newer checksums.
-        .force_path_style(s3_endpoint(aws).is_some())
-        .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
-        .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
-    Client::from_conf(config.build())
 }
 
 /// What a store knows of uploads without asking, by id.
@@ -76,21 +67,22 @@ impl S3Store {
         buffer: usize,
         retrier: Option<S3Retrier>,
     ) -> Self {
+        let has_custom_endpoint = s3_endpoint(aws).is_some();
+        // Stores that imitate S3 seldom have a host name for each bucket, or the newer checksums.
+        let config = aws_sdk_s3::config::Builder::from(aws)
+            .force_path_style(has_custom_endpoint)
+            .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
+            .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
         Self {
             context: context.clone(),
-            client: s3_client(aws),
+            client: Client::from_conf(config.build()),
             bucket: bucket.into(),
-            has_custom_endpoint: s3_endpoint(aws).is_some(),
+            has_custom_endpoint,
             root: root.into(),
             buffer,
             retrier,
             uploads: Arc::default(),
         }
-    }
-
-    /// The URL of `key`, for messages.
-    pub(super) fn url(&self, key: &str) -> String {
-        format!("s3://{}/{}", self.bucket, self.full_key(key))
     }
 
     /// The start of the full key of everything below the root.
@@ -109,7 +101,7 @@ impl S3Store {
     }
 
     pub(super) fn failure(&self, verb: &str, key: &str) -> impl FnOnce(AwsError) -> Error {
-        move |fault| fault.during(format_args!("cannot {verb} {}", self.url(key)))
+        move |fault| fault.during(format_args!("cannot {verb} {}", self.locate(key)))
     }
 
     /// Makes a call, which the SDK tries a few times, and waits out an outage if the store has a retrier.
@@ -117,12 +109,9 @@ impl S3Store {
         &self,
         send: impl Fn() -> F,
     ) -> Result<T, AwsError> {
-        let call = || {
-            let answer = send();
-            async { answer.await.map_err(Into::into) }
-        };
+        let call = || send().err_into();
         match &self.retrier {
-            Some(retrier) => retrier.retry(&self.url(""), call).await,
+            Some(retrier) => retrier.retry(&self.locate(""), call).await,
             None => call().await,
         }
     }

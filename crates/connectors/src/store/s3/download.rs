@@ -1,18 +1,17 @@
 //! Reads that fetch ahead in parallel ranges, and resume where a connection broke.
 
 use std::collections::VecDeque;
-use std::io::{self, Read};
 use std::ops::Range;
 use std::time::Duration;
 
 use aws_sdk_s3::operation::get_object::GetObjectOutput;
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use systole_core::{Backoff, Error, Result};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::S3Store;
 use crate::aws::AwsError;
-use crate::store::Object;
+use crate::store::{Object, Store};
 use crate::task::IoTask;
 
 const RANGES_AHEAD: usize = 4;
@@ -29,13 +28,12 @@ pub(super) struct S3Download {
     /// The bytes that no range covers yet.
     rest: Range<u64>,
     /// Each range's bytes as they arrive. Its length bounds what its channel holds.
-    ranges: VecDeque<(UnboundedReceiver<Bytes>, IoTask<()>)>,
-    chunk: Bytes,
+    ranges: VecDeque<(UnboundedReceiver<Bytes>, IoTask<Result<()>>)>,
 }
 
 impl S3Download {
     pub(super) fn new(store: &S3Store, object: &Object, rest: Range<u64>) -> Self {
-        Self { store: store.clone(), object: object.clone(), rest, ranges: VecDeque::new(), chunk: Bytes::new() }
+        Self { store: store.clone(), object: object.clone(), rest, ranges: VecDeque::new() }
     }
 
     fn fetch_ahead(&mut self) {
@@ -49,7 +47,7 @@ impl S3Download {
         }
     }
 
-    fn next_chunk(&mut self) -> Result<Option<Bytes>> {
+    pub(super) fn next_chunk(&mut self) -> Result<Option<Bytes>> {
         loop {
             self.fetch_ahead();
             let Some((mut chunks, task)) = self.ranges.pop_front() else { return Ok(None) };
@@ -59,18 +57,6 @@ impl S3Download {
             }
             task.wait(&self.store.context)?;
         }
-    }
-}
-
-impl Read for S3Download {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let Some(chunk) = self.next_chunk()? else { return Ok(0) };
-            self.chunk = chunk;
-        }
-        let length = into.len().min(self.chunk.len());
-        self.chunk.copy_to_slice(&mut into[..length]);
-        Ok(length)
     }
 }
 
@@ -84,7 +70,7 @@ async fn get(store: &S3Store, key: &str, part: Option<(&Object, &Range<u64>)>) -
 
 /// Sends exactly the bytes of `range`, or fails.
 async fn fetch(store: S3Store, object: Object, mut range: Range<u64>, chunks: UnboundedSender<Bytes>) -> Result<()> {
-    let action = format!("cannot read {}", store.url(&object.key));
+    let action = format!("cannot read {}", store.locate(&object.key));
     let mut breaks = 0;
     loop {
         let mut answer = match get(&store, &object.key, Some((&object, &range))).await {
@@ -115,7 +101,7 @@ async fn fetch(store: S3Store, object: Object, mut range: Range<u64>, chunks: Un
 
 /// A whole object, if it exists.
 pub(super) async fn whole(store: &S3Store, key: &str) -> Result<Option<Vec<u8>>> {
-    let action = format!("cannot read {}", store.url(key));
+    let action = format!("cannot read {}", store.locate(key));
     let mut breaks = 0;
     loop {
         match get(store, key, None).await {

@@ -18,12 +18,15 @@ pub use client::{is_directory_bucket, s3_endpoint};
 use download::S3Download;
 use percent_encoding::percent_decode_str;
 pub(crate) use retrier::S3Retrier;
-use systole_core::{Error, Result};
+use systole_core::{Backoff, Error, Result};
+use tokio::time::sleep;
 
 use super::{DraftFile, Object, PendingFile, Root, Store, is_hidden, is_listed, split_prefix};
+use crate::chunk_reader::chunk_reader;
 
 /// How often a `create` is tried while it collides with others that are under way.
 const MAX_RACES: u32 = 8;
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(50), longest_delay: Duration::from_millis(300) };
 
 /// The objects of a page, under their full keys.
 fn objects(page: &ListObjectsV2Output) -> impl Iterator<Item = Object> {
@@ -43,7 +46,7 @@ fn objects(page: &ListObjectsV2Output) -> impl Iterator<Item = Object> {
 
 impl Store for S3Store {
     fn locate(&self, key: &str) -> String {
-        self.url(key)
+        format!("s3://{}/{}", self.bucket, self.full_key(key))
     }
 
     fn root(&self) -> Result<Root> {
@@ -88,7 +91,8 @@ impl Store for S3Store {
     }
 
     fn open_range(&self, object: &Object, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
-        Ok(Box::new(S3Download::new(self, object, range)))
+        let mut download = S3Download::new(self, object, range);
+        Ok(chunk_reader(move || download.next_chunk()))
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
@@ -114,9 +118,7 @@ impl Store for S3Store {
                     Err(fault) if fault.status == 412 => {
                         return Ok(self.head(key).await?.is_some_and(|(_, by)| by.as_ref() == Some(&writer)));
                     }
-                    Err(fault) if fault.status == 409 && races < MAX_RACES => {
-                        tokio::time::sleep(Duration::from_millis(50) * races).await;
-                    }
+                    Err(fault) if fault.status == 409 && races < MAX_RACES => sleep(BACKOFF.delay(races)).await,
                     Err(fault) => return Err(self.failure("write", key)(fault)),
                 }
             }

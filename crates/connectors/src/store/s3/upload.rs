@@ -9,7 +9,7 @@ use systole_core::{Error, Result};
 
 use super::S3Store;
 use crate::aws::AwsErrorKind;
-use crate::store::{DraftFile, PendingFile};
+use crate::store::{DraftFile, PendingFile, Store};
 use crate::task::IoTask;
 
 /// S3's least size for any part but the last.
@@ -24,7 +24,7 @@ pub(super) struct S3Upload {
     store: S3Store,
     /// It holds the tags of the parts that have arrived.
     pending: PendingFile,
-    in_flight: VecDeque<IoTask<String>>,
+    in_flight: VecDeque<IoTask<Result<String>>>,
     part: Vec<u8>,
 }
 
@@ -163,7 +163,7 @@ async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
             Ok(page) => page,
             Err(fault) if fault.kind == AwsErrorKind::Forbidden || fault.code == "NotImplemented" => {
                 if !std::mem::replace(&mut store.uploads.lock().are_unlisted, true) {
-                    let root = store.url("");
+                    let root = store.locate("");
                     tracing::warn!("cannot look for uploads that a killed run left under {root}: {fault}");
                 }
                 return Ok(found);
@@ -176,7 +176,7 @@ async fn listed_uploads(store: &S3Store) -> Result<BTreeMap<String, String>> {
             return Ok(found);
         }
         if page.next_key_marker.is_none() && page.next_upload_id_marker.is_none() {
-            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.url(""))));
+            return Err(Error::failed(format!("the list of uploads under {} breaks off", store.locate(""))));
         }
         request = request.set_key_marker(page.next_key_marker).set_upload_id_marker(page.next_upload_id_marker);
     }
