@@ -127,10 +127,8 @@ impl<R: Read> BlockReader<R> {
             None => self.decompress(BlockCodec::Snappy).or_else(|_| self.decompress(BlockCodec::Lz4))?,
         };
         if self.layout == BlockLayout::Hadoop {
-            self.remaining_in_run = self
-                .remaining_in_run
-                .checked_sub(size)
-                .ok_or_else(|| invalid("a block is longer than it is said to be"))?;
+            let remaining = self.remaining_in_run.checked_sub(size);
+            self.remaining_in_run = remaining.ok_or_else(|| invalid("a block is longer than it is said to be"))?;
         }
         self.unread = 0..size;
         Ok(())

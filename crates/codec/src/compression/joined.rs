@@ -9,38 +9,16 @@ use super::errors::{InputError, MarkedInput, cut_short};
 
 type BufferedInput<'a> = BufReader<MarkedInput<'a>>;
 
-/// A decoder of one stream, which reads nothing beyond it.
-pub(super) trait MemberDecoder<'a>: Read {
-    fn open(input: BufferedInput<'a>) -> Self;
-    fn into_input(self) -> BufferedInput<'a>;
+pub(super) fn zlib(stored: MarkedInput<'_>) -> impl Read {
+    MultiMemberReader::new(stored, ZlibDecoder::new, ZlibDecoder::into_inner)
 }
 
-pub(super) type Zlib<'a> = ZlibDecoder<BufferedInput<'a>>;
-
-impl<'a> MemberDecoder<'a> for Zlib<'a> {
-    fn open(input: BufferedInput<'a>) -> Self {
-        Self::new(input)
-    }
-
-    fn into_input(self) -> BufferedInput<'a> {
-        self.into_inner()
-    }
-}
-
-pub(super) type Lz4<'a> = FrameDecoder<WithinFrame<'a>>;
-
-impl<'a> MemberDecoder<'a> for Lz4<'a> {
-    fn open(input: BufferedInput<'a>) -> Self {
-        Self::new(WithinFrame(input))
-    }
-
-    fn into_input(self) -> BufferedInput<'a> {
-        self.into_inner().0
-    }
+pub(super) fn lz4(stored: MarkedInput<'_>) -> impl Read {
+    MultiMemberReader::new(stored, |input| FrameDecoder::new(WithinFrame(input)), |frame| frame.into_inner().0)
 }
 
 /// Makes the end of the file an error. `lz4_flex` would take it for the end of the frame.
-pub(super) struct WithinFrame<'a>(BufferedInput<'a>);
+struct WithinFrame<'a>(BufferedInput<'a>);
 
 impl Read for WithinFrame<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
@@ -51,26 +29,31 @@ impl Read for WithinFrame<'_> {
     }
 }
 
-/// Reads one member after another. It has none once the file has ended.
-pub(super) struct MultiMemberReader<M>(Option<M>);
+/// Reads one member after another, with a decoder that reads nothing beyond its member.
+struct MultiMemberReader<'a, M> {
+    /// None once the file has ended.
+    member: Option<M>,
+    open: fn(BufferedInput<'a>) -> M,
+    close: fn(M) -> BufferedInput<'a>,
+}
 
-impl<'a, M: MemberDecoder<'a>> MultiMemberReader<M> {
-    pub(super) fn new(stored: MarkedInput<'a>) -> Self {
-        Self(Some(M::open(BufReader::new(stored))))
+impl<'a, M> MultiMemberReader<'a, M> {
+    fn new(stored: MarkedInput<'a>, open: fn(BufferedInput<'a>) -> M, close: fn(M) -> BufferedInput<'a>) -> Self {
+        Self { member: Some(open(BufReader::new(stored))), open, close }
     }
 }
 
-impl<'a, M: MemberDecoder<'a>> Read for MultiMemberReader<M> {
+impl<M: Read> Read for MultiMemberReader<'_, M> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        while let Some(member) = &mut self.0 {
+        while let Some(member) = &mut self.member {
             let read = member.read(into)?;
             if read > 0 || into.is_empty() {
                 return Ok(read);
             }
-            if let Some(mut input) = self.0.take().map(M::into_input)
+            if let Some(mut input) = self.member.take().map(self.close)
                 && !input.fill_buf()?.is_empty()
             {
-                self.0 = Some(M::open(input));
+                self.member = Some((self.open)(input));
             }
         }
         Ok(0)

@@ -15,7 +15,7 @@ use std::io::{self, ErrorKind, Read};
 use std::rc::Rc;
 
 use errors::{MarkedInput, NamedDecoder, invalid, name_error, unsupported};
-use joined::MultiMemberReader;
+use liblzma::stream as xz;
 
 use super::gzip::Inflater;
 
@@ -80,33 +80,24 @@ impl CompressionFormat {
     }
 
     fn open<'a>(self, compressed: Stream<'a>) -> io::Result<Stream<'a>> {
-        Ok(match self {
-            Self::Gzip => Box::new(Inflater::new(compressed)),
-            Self::Zip => {
-                let file = zip::ZipReader::open(MarkedInput(compressed)).map_err(|cause| name_error("ZIP", cause))?;
-                Box::new(NamedDecoder("ZIP", file))
-            }
-            Self::Zstd => Box::new(NamedDecoder("zstd", zstd::Decoder::new(MarkedInput(compressed))?)),
-            Self::Bzip2 => Box::new(NamedDecoder("bzip2", bzip2::read::MultiBzDecoder::new(MarkedInput(compressed)))),
+        let input = MarkedInput(compressed);
+        let (name, decoder): (_, Stream<'a>) = match self {
+            // Our own decoder names its errors itself.
+            Self::Gzip => return Ok(Box::new(Inflater::new(input.0))),
+            Self::Zip => ("ZIP", Box::new(zip::ZipReader::open(input).map_err(|cause| name_error("ZIP", cause))?)),
+            Self::Zstd => ("zstd", Box::new(zstd::Decoder::new(input)?)),
+            Self::Bzip2 => ("bzip2", Box::new(bzip2::read::MultiBzDecoder::new(input))),
             Self::Xz => {
-                let state =
-                    liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY_BYTES, liblzma::stream::CONCATENATED)?;
-                Box::new(NamedDecoder("xz", liblzma::read::XzDecoder::new_stream(MarkedInput(compressed), state)))
+                let state = xz::Stream::new_stream_decoder(MAX_XZ_MEMORY_BYTES, xz::CONCATENATED)?;
+                ("xz", Box::new(liblzma::read::XzDecoder::new_stream(input, state)))
             }
-            Self::Zlib => {
-                Box::new(NamedDecoder("zlib", MultiMemberReader::<joined::Zlib<'a>>::new(MarkedInput(compressed))))
-            }
-            Self::FramedLz4 => {
-                Box::new(NamedDecoder("LZ4", MultiMemberReader::<joined::Lz4<'a>>::new(MarkedInput(compressed))))
-            }
-            Self::FramedSnappy => {
-                Box::new(NamedDecoder("Snappy", snap::read::FrameDecoder::new(MarkedInput(compressed))))
-            }
-            Self::Blocks(layout) => {
-                Box::new(NamedDecoder(layout.name(), blocks::BlockReader::new(layout, MarkedInput(compressed))))
-            }
+            Self::Zlib => ("zlib", Box::new(joined::zlib(input))),
+            Self::FramedLz4 => ("LZ4", Box::new(joined::lz4(input))),
+            Self::FramedSnappy => ("Snappy", Box::new(snap::read::FrameDecoder::new(input))),
+            Self::Blocks(layout) => (layout.name(), Box::new(blocks::BlockReader::new(layout, input))),
             Self::Other(name) => return Err(unsupported(format!("it is packed with {name}; unpack it, or use gzip"))),
-        })
+        };
+        Ok(Box::new(NamedDecoder(name, decoder)))
     }
 }
 

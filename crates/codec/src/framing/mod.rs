@@ -32,8 +32,28 @@ const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// Hands every record of a file's plain bytes to `collector`.
 pub fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn Collector) -> Result<()> {
-    let mut framer = Framer::new(source);
-    while framer.advance(plain, collector)? {}
+    let mut state = FramingState::default();
+    let mut buffer = vec![0; READ_BYTES];
+    let mut filled = 0;
+    // Where in the file the buffer begins.
+    let mut offset = 0;
+    let mut last = false;
+    while !last {
+        if filled > buffer.len() / 2 {
+            buffer.resize(2 * buffer.len(), 0);
+        }
+        while !last && filled < buffer.len() {
+            let read = plain.read(&mut buffer[filled..]);
+            let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
+            filled += read;
+            last = read == 0;
+        }
+        let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
+        let used = frame(&buffer[..filled], last, &mut state, &origin, collector)?;
+        buffer.copy_within(used..filled, 0);
+        filled -= used;
+        offset += used as u64;
+    }
     Ok(())
 }
 
@@ -64,46 +84,6 @@ fn frame_whole(bytes: &[u8], mut state: FramingState, origin: Origin<'_>, collec
         return collector.broken(DeadLetter::new("not_json", "the message is empty", origin, bytes));
     }
     frame(bytes, true, &mut state, &|_| origin, collector).map(drop)
-}
-
-/// Frames one file, a bufferful at a time.
-struct Framer<'a> {
-    source: &'a str,
-    buffer: Vec<u8>,
-    /// Bytes at the front of the buffer that are left from the last read.
-    kept: usize,
-    /// Where in the file the buffer begins.
-    offset: u64,
-    state: FramingState,
-}
-
-impl<'a> Framer<'a> {
-    fn new(source: &'a str) -> Self {
-        Self { source, buffer: vec![0; READ_BYTES], kept: 0, offset: 0, state: FramingState::default() }
-    }
-
-    /// Reads on and hands over the records that are then whole. Says whether there is more.
-    fn advance(&mut self, plain: &mut dyn Read, collector: &mut dyn Collector) -> Result<bool> {
-        if self.kept > self.buffer.len() / 2 {
-            self.buffer.resize(2 * self.buffer.len(), 0);
-        }
-        let source = self.source;
-        let offset = self.offset;
-        let mut filled = self.kept;
-        let mut last = false;
-        while !last && filled < self.buffer.len() {
-            let read = plain.read(&mut self.buffer[filled..]);
-            let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
-            filled += read;
-            last = read == 0;
-        }
-        let origin = |at: usize| Origin { source, place: Place::Byte(offset + at as u64) };
-        let used = frame(&self.buffer[..filled], last, &mut self.state, &origin, collector)?;
-        self.buffer.copy_within(used..filled, 0);
-        self.kept = filled - used;
-        self.offset = offset + used as u64;
-        Ok(!last)
-    }
 }
 
 /// What framing keeps from one piece of a file to the next.
