@@ -115,7 +115,7 @@ pub fn time_zone(name: &str) -> Result<TimeZone, &'static str> {
     known.ok_or("expected the IANA name of a zone, such as Europe/Moscow or UTC")
 }
 
-fn local_folder(text: &str) -> Result<PathBuf, &'static str> {
+pub fn local_folder(text: &str) -> Result<PathBuf, &'static str> {
     match text.parse() {
         Ok(Location::Local(path)) => Ok(path),
         _ => Err("expected the path of a folder on this machine"),

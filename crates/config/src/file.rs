@@ -14,14 +14,23 @@ const SHAPE: &str = r#"[{"PropertyGroupId": "NAME", "PropertyMap": {"key": "valu
 /// One named set of properties.
 pub(super) struct PropertyGroup {
     pub name: String,
-    pub entries: Vec<PropertyEntry>,
+    pub entries: Vec<RawProperty>,
 }
 
-/// One property as the file has it. A `null` is blank.
-pub(super) struct PropertyEntry {
+/// A value as it was written, and where. It has no `Debug`, since the value may be a secret.
+#[derive(Clone)]
+pub(super) struct RawProperty {
     pub key: String,
     pub value: String,
-    pub line: usize,
+    /// `FILE:LINE`, `-D` or a flag.
+    pub origin: String,
+}
+
+impl RawProperty {
+    /// A `null` in a file is blank too.
+    pub(super) fn is_blank(&self) -> bool {
+        self.value.trim().is_empty()
+    }
 }
 
 /// A property file. It has at least one group.
@@ -33,7 +42,7 @@ pub(super) struct PropertyFile {
 impl PropertyFile {
     /// An error begins with `NAME:LINE:COLUMN: `.
     pub(crate) fn parse(name: String, text: &str) -> Result<Self, String> {
-        Ok(Self { groups: groups(text).map_err(|cause| format!("{name}:{cause}"))?, name })
+        Ok(Self { groups: groups(&name, text).map_err(|cause| format!("{name}:{cause}"))?, name })
     }
 
     pub(crate) fn group(&self, name: &str) -> Option<&PropertyGroup> {
@@ -41,12 +50,12 @@ impl PropertyFile {
     }
 }
 
-fn groups(text: &str) -> Result<Vec<PropertyGroup>, String> {
+fn groups(file: &str, text: &str) -> Result<Vec<PropertyGroup>, String> {
     let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
     let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options).map_err(|error| {
         format!("{}:{}: not valid JSON: {}", error.line_display(), error.column_display(), error.kind())
     })?;
-    let parser = FileParser { text };
+    let parser = FileParser { file, text };
     let root = parsed.value.ok_or_else(|| format!("1:1: the file is empty; expected {SHAPE}"))?;
     let mut groups: Vec<PropertyGroup> = Vec::new();
     for value in group_list(&root).ok_or_else(|| parser.error(&root, format_args!("expected {SHAPE}")))? {
@@ -80,6 +89,7 @@ fn member<'a>(object: &'a Object<'a>, name: &str) -> Option<&'a Value<'a>> {
 }
 
 struct FileParser<'a> {
+    file: &'a str,
     text: &'a str,
 }
 
@@ -93,7 +103,7 @@ impl FileParser<'_> {
         Ok(PropertyGroup { name, entries: self.entries(map)? })
     }
 
-    fn entries(&self, map: &Object<'_>) -> Result<Vec<PropertyEntry>, String> {
+    fn entries(&self, map: &Object<'_>) -> Result<Vec<RawProperty>, String> {
         let mut entries = Vec::new();
         for property in &map.properties {
             let key = property.name.as_str().trim().to_owned();
@@ -106,7 +116,7 @@ impl FileParser<'_> {
                     return Err(self.error(nested, format_args!("`{key}` must be a string, a number or a boolean")));
                 }
             };
-            entries.push(PropertyEntry { key, value, line: self.position(property).0 });
+            entries.push(RawProperty { key, value, origin: format!("{}:{}", self.file, self.position(property).0) });
         }
         Ok(entries)
     }

@@ -5,26 +5,11 @@ use std::path::PathBuf;
 use systole_codec::text;
 use systole_core::{Error, Result};
 
-use super::file::{PropertyEntry, PropertyFile, PropertyGroup};
+use super::file::{PropertyFile, PropertyGroup, RawProperty};
 use super::property::Property;
 
 /// The group that tells Managed Service for Apache Flink what to run.
 const RUN_OPTIONS: &str = "kinesis.analytics.flink.run.options";
-
-/// A value as it was written, and where. It has no `Debug`, since the value may be a secret.
-#[derive(Clone)]
-pub(super) struct RawProperty {
-    pub key: String,
-    pub value: String,
-    /// `FILE:LINE`, `-D` or a flag.
-    pub origin: String,
-}
-
-impl RawProperty {
-    fn is_blank(&self) -> bool {
-        self.value.trim().is_empty()
-    }
-}
 
 /// Groups of property files, under the overrides of the command line.
 #[derive(Clone, Default)]
@@ -72,16 +57,18 @@ impl Layers {
         for name in names {
             // As with values, the later file wins.
             let found = files.iter().rev().find_map(|file| Some((file, file.group(name)?)));
-            let (file, group) = found.ok_or_else(|| missing(files, name))?;
-            groups.push((file, group));
+            groups.push(found.ok_or_else(|| missing(files, name))?);
         }
         if names.is_empty() {
             for file in files {
                 groups.extend(default_groups(file, defaults)?.into_iter().map(|group| (file, group)));
             }
         }
+        if let Some((file, group)) = groups.iter().find(|(_, group)| group.entries.is_empty()) {
+            return Err(format!("{}: group `{}` is empty", file.name, group.name));
+        }
         let first_group = groups.first().map(|(_, group)| group.name.clone());
-        let groups = groups.into_iter().map(|(file, group)| raw_values(file, group)).collect::<Result<_, _>>()?;
+        let groups = groups.iter().map(|(_, group)| group.entries.clone()).collect();
         Ok(Self { groups, overrides: Vec::new(), first_group })
     }
 
@@ -163,16 +150,4 @@ fn missing(files: &[PropertyFile], name: &str) -> String {
 fn contents(file: &PropertyFile) -> String {
     let names: Vec<_> = file.groups.iter().map(|group| format!("`{}`", group.name)).collect();
     format!("{} has {}", file.name, names.join(", "))
-}
-
-fn raw_values(file: &PropertyFile, group: &PropertyGroup) -> Result<Vec<RawProperty>, String> {
-    if group.entries.is_empty() {
-        return Err(format!("{}: group `{}` is empty", file.name, group.name));
-    }
-    let raw = |entry: &PropertyEntry| RawProperty {
-        key: entry.key.clone(),
-        value: entry.value.clone(),
-        origin: format!("{}:{}", file.name, entry.line),
-    };
-    Ok(group.entries.iter().map(raw).collect())
 }

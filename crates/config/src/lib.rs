@@ -19,7 +19,7 @@ mod table;
 mod tests;
 
 pub use layers::Layers;
-pub use properties::{Environment, Properties, choice, integer};
+pub use properties::{Environment, Properties, choice, escape, integer};
 pub use property::{Property, Section};
 pub use replaced_dates::ReplacedDates;
 pub use table::PropertyTable;

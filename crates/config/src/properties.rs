@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 
 use systole_core::{Error, Result};
 
-use super::layers::{Layers, RawProperty};
+use super::file::RawProperty;
+use super::layers::Layers;
 use super::property::Property;
 use super::table::PropertyTable;
 
@@ -153,6 +154,11 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     found.map(|(_, value)| *value).ok_or_else(|| {
         format!("expected one of {}", choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", "))
     })
+}
+
+/// The value that stands for `text` as it is, even if that holds `${`.
+pub fn escape(text: &str) -> String {
+    text.replace("${", "$${")
 }
 
 /// Fills in each `${NAME}`; `$${` gives a plain `${`. Fails with the first name that is not set.

@@ -5,7 +5,7 @@ use systole_core::{Error, Result};
 
 use super::common::{CLUSTER, DEAD_LETTERS, MEMORY, PARALLELISM, REGION, SPILL_DIR, variable_of};
 use super::endpoint::{Location, is_host, resolve};
-use super::{Environment, Layers, Properties, Property, PropertyTable};
+use super::{Environment, Layers, Properties, Property, PropertyTable, escape};
 
 /// All processes of a cluster must agree on it.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -66,7 +66,7 @@ impl RemoteSettings {
             return Err(Error::failed(format!("it is of release {RELEASE}, and the job of {}", self.release)));
         }
         let mut layers = Layers::default();
-        let mut set = |key: &str, value: &str, origin: &str| layers.set(key, &value.replace("${", "$${"), origin);
+        let mut set = |key: &str, value: &str, origin: &str| layers.set(key, &escape(value), origin);
         for (key, value) in &self.values {
             set(key, value, "the job");
         }

@@ -5,7 +5,7 @@
 
 use systole_core::Result;
 
-use super::layers::RawProperty;
+use super::file::RawProperty;
 use super::{Properties, Property};
 
 /// The date of a run, and the other dates that weaker sources of settings gave it. All are `yyyyMMdd`.
