@@ -1,7 +1,7 @@
 //! The fields that documents and reports leave out, or hold only as a keyed hash.
 
 use std::borrow::Cow;
-use std::fmt::{self, Write};
+use std::fmt::Write;
 
 use ring::hmac;
 use systole_config::choice;
@@ -48,12 +48,13 @@ pub(crate) enum RedactAction {
 }
 
 /// What is done to which fields. By default, nothing to any.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Redaction {
     /// By every name of each field.
     actions: Vec<(&'static str, RedactAction)>,
     /// By the names of custom labels.
     custom: Vec<(String, RedactAction)>,
+    /// Its `Debug` shows only the algorithm.
     key: Option<hmac::Key>,
 }
 
@@ -193,15 +194,6 @@ fn fields() -> impl Iterator<Item = Vec<&'static str>> {
     let labels = in_reports().map(|(name, label)| vec![label.name(), name]);
     let others = TEXTS.into_iter().chain(NUMBERS).map(<[_]>::to_vec);
     labels.chain(only_in_documents.map(|label| vec![label.name()])).chain(others)
-}
-
-impl fmt::Debug for Redaction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Redaction")
-            .field("actions", &self.actions)
-            .field("custom", &self.custom)
-            .finish_non_exhaustive()
-    }
 }
 
 #[cfg(test)]

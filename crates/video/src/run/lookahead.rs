@@ -56,7 +56,15 @@ impl<'a> SessionLookahead<'a> {
         let overlaps = |arrival: &ArrivalSpan| arrival.from < times.end && arrival.until >= times.start;
         let files: Vec<_> = files.iter().filter(|file| file.arrival.as_ref().is_some_and(overlaps)).collect();
         let read = |files: &[&ArchiveFile]| -> Result<SessionActivity> {
-            let mut collector = ActivityCollector::new(self.dates, times.clone());
+            let mut collector = ActivityCollector {
+                dates: self.dates,
+                coverage: RunCoverage::new(self.dates, Vec::new()),
+                times: times.clone(),
+                arrival: None,
+                format: Wire::new(i64::MIN..=i64::MAX),
+                parts: Parts::default(),
+                activity: SessionActivity::default(),
+            };
             for file in files {
                 self.context.check()?;
                 collector.arrival = file.arrival;
@@ -84,20 +92,6 @@ struct ActivityCollector<'a> {
     format: Wire,
     parts: Parts,
     activity: SessionActivity,
-}
-
-impl<'a> ActivityCollector<'a> {
-    fn new(dates: &'a Dates, times: Range<i64>) -> Self {
-        Self {
-            dates,
-            coverage: RunCoverage::new(dates, Vec::new()),
-            times,
-            arrival: None,
-            format: Wire::new(i64::MIN..=i64::MAX),
-            parts: Parts::default(),
-            activity: SessionActivity::default(),
-        }
-    }
 }
 
 impl Collector for ActivityCollector<'_> {

@@ -5,24 +5,14 @@ use fastrand::Rng;
 use super::audience::Viewer;
 use super::random::around;
 use crate::dates::SECOND;
+use crate::view::state::{BUFFER_START, INITIALISING, PAUSE, PLAY, SEEK_COMPLETE, SEEK_START};
 
 /// The bitrate that a player falls back to, in kbit/s.
 const LOW_BITRATE: u32 = 1400;
 
-/// Player states, with their numbers on the wire.
-#[derive(Clone, Copy, PartialEq)]
-enum SampleState {
-    Play = 1,
-    Pause = 2,
-    Buffering = 6,
-    Seeking = 8,
-    Sought = 9,
-    Loading = 12,
-}
-
 #[derive(Clone, Copy)]
 enum SampleEvent {
-    State(SampleState),
+    State(u8),
     Bitrate(u32),
     Error { code: &'static str, fatal: bool },
     End,
@@ -42,15 +32,15 @@ impl Playback {
     }
 
     fn buffer(&mut self, length: i64) {
-        self.after(1, SampleEvent::State(SampleState::Buffering));
-        self.after(length, SampleEvent::State(SampleState::Play));
+        self.after(1, SampleEvent::State(BUFFER_START));
+        self.after(length, SampleEvent::State(PLAY));
     }
 }
 
 /// Plays a session until the viewer's time is up or the player fails. The last event is the end.
 fn play(rng: &mut Rng, viewer: &Viewer) -> Vec<(i64, SampleEvent)> {
     let mut playback = Playback::default();
-    playback.after(0, SampleEvent::State(SampleState::Loading));
+    playback.after(0, SampleEvent::State(INITIALISING));
     playback.after(around(rng, viewer.device.start_up, 0.3), SampleEvent::Bitrate(LOW_BITRATE));
     let (slowness, failures) = if viewer.in_trouble(0) { (6, 0.15) } else { (1, 0.006) };
     let first_segments = around(rng, viewer.cdn.start_up * slowness, 0.45);
@@ -88,12 +78,12 @@ fn watch(rng: &mut Rng, viewer: &Viewer, playback: &mut Playback) {
             }
             playback.buffer(around(rng, if trouble { 3500 } else { 1600 }, 0.6));
         } else if rng.f64() < 0.006 {
-            playback.after(1, SampleEvent::State(SampleState::Seeking));
-            playback.after(around(rng, 300, 0.4), SampleEvent::State(SampleState::Sought));
+            playback.after(1, SampleEvent::State(SEEK_START));
+            playback.after(around(rng, 300, 0.4), SampleEvent::State(SEEK_COMPLETE));
             playback.buffer(around(rng, viewer.cdn.start_up, 0.4));
         } else if rng.f64() < 0.005 {
-            playback.after(1, SampleEvent::State(SampleState::Pause));
-            playback.after(around(rng, 25 * SECOND, 0.9), SampleEvent::State(SampleState::Play));
+            playback.after(1, SampleEvent::State(PAUSE));
+            playback.after(around(rng, 25 * SECOND, 0.9), SampleEvent::State(PLAY));
         }
     }
 }
@@ -107,7 +97,7 @@ pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> 
     let mut events = playback.into_iter().enumerate().peekable();
 
     let mut heartbeats = Vec::new();
-    let mut state = SampleState::Loading;
+    let mut state = INITIALISING;
     let mut bitrate = 0;
     let mut position = 0;
     let mut st = rng.i64(50..200).min(end);
@@ -122,13 +112,12 @@ pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> 
             listed.push(format!(r#"{{"seq":{seq},"st":{at},{}}}"#, event.fields()));
         }
         let hbseq = heartbeats.len();
-        let ps = state as u8;
         let sevs = listed.join(",");
-        let changing = format!(r#""hbseq":{hbseq},"st":{st},"ps":{ps},"br":{bitrate},"pht":{position}"#);
+        let changing = format!(r#""hbseq":{hbseq},"st":{st},"ps":{state},"br":{bitrate},"pht":{position}"#);
         heartbeats.push((sst + st, format!(r#"{labels},"sst":{sst},"afps":30,{changing},"sevs":[{sevs}]}}"#)));
 
         let next = end.min(st + viewer.evening.period + rng.i64(-200..200));
-        if state != SampleState::Pause {
+        if state != PAUSE {
             position += next - st;
         }
         st = next;
@@ -143,7 +132,7 @@ pub(super) fn heartbeats(rng: &mut Rng, viewer: &Viewer, evening_start: i64) -> 
 impl SampleEvent {
     fn fields(self) -> String {
         match self {
-            Self::State(state) => format!(r#""t":"CwsStateChangeEvent","new":{{"ps":{}}}"#, state as u8),
+            Self::State(state) => format!(r#""t":"CwsStateChangeEvent","new":{{"ps":{state}}}"#),
             Self::Bitrate(bitrate) => format!(r#""t":"CwsStateChangeEvent","new":{{"br":{bitrate}}}"#),
             Self::Error { code, fatal } => format!(r#""t":"CwsErrorEvent","err":"{code}","isFatal":{fatal}"#),
             Self::End => r#""t":"CwsSessionEndEvent""#.to_owned(),

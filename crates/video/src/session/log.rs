@@ -46,6 +46,14 @@ pub struct HeartbeatEntry<'a> {
     pub changes: &'a [u8],
 }
 
+/// A heartbeat's shared part, and a way to keep it.
+pub(crate) struct SharedPart<'a, K: FnOnce() -> Arc<[u8]>> {
+    pub bytes: &'a [u8],
+    pub keep: K,
+    /// Whether `keep` makes no copy.
+    pub(crate) is_free: bool,
+}
+
 /// Where in a [`HeartbeatLog`] a heartbeat belongs.
 pub(super) struct InsertPosition {
     offset: usize,
@@ -115,21 +123,18 @@ impl HeartbeatLog {
         None
     }
 
-    /// Adds a heartbeat whose skeleton is `shared`. `keep` gives that as an allocation to hold on
-    /// to; `free` says that it does so without a copy.
+    /// Adds a heartbeat whose skeleton is `shared`.
     #[inline]
     pub(super) fn insert(
         &mut self,
         slot: InsertPosition,
         beat: &Beat<'_>,
-        shared: &[u8],
-        free: bool,
-        keep: impl FnOnce() -> Arc<[u8]>,
+        shared: SharedPart<'_, impl FnOnce() -> Arc<[u8]>>,
     ) {
         if self.is_empty() {
             self.base = beat.time;
         }
-        let skeleton = self.intern(shared, free, keep);
+        let skeleton = self.intern(shared.bytes, shared.is_free, shared.keep);
         let end = self.bytes.len();
         // A million logs are open at once, so they grow by a quarter, not by doubling.
         let room = 24 + beat.changes.len();

@@ -9,7 +9,7 @@ mod views;
 
 use std::sync::Arc;
 
-pub(crate) use log::HeartbeatLog;
+pub(crate) use log::{HeartbeatLog, SharedPart};
 pub(crate) use stored::Version1;
 use systole_core::Rejection;
 
@@ -33,14 +33,6 @@ pub(crate) enum Admission {
     Duplicate,
 }
 
-/// A heartbeat's shared part, and a way to keep it.
-pub(crate) struct SharedPart<'a, K: FnOnce() -> Arc<[u8]>> {
-    pub bytes: &'a [u8],
-    pub keep: K,
-    /// Whether `keep` makes no copy.
-    pub(crate) is_free: bool,
-}
-
 pub struct HeartbeatSession {
     pub log: HeartbeatLog,
     /// The engine's clock when its latest heartbeat came.
@@ -54,6 +46,11 @@ pub struct HeartbeatSession {
 }
 
 impl HeartbeatSession {
+    /// A session whose documents are all yet to be written.
+    fn new(log: HeartbeatLog, clock: i64) -> Self {
+        Self { log, clock, waits_since: None, shows_partial_until: i64::MIN, changed_from: Some(i64::MIN) }
+    }
+
     fn join(&mut self, later: Self) {
         self.log.append(later.log);
         self.clock = self.clock.max(later.clock);
@@ -113,7 +110,7 @@ impl OpenSessions {
         let is_newest = beat.order() > session.log.newest;
         let skeletons = session.log.skeletons.len();
         let is_oldest = slot.before == i64::MIN;
-        session.log.insert(slot, beat, shared.bytes, shared.is_free, shared.keep);
+        session.log.insert(slot, beat, shared);
         session.clock = session.clock.max(clock);
         let has_new_skeleton = session.log.skeletons.len() > skeletons;
         let has_other_start = || beat.session_start != Skeleton::new(session.log.shared(0)).session_start();
@@ -191,16 +188,9 @@ impl OpenSessions {
     }
 
     fn open(&mut self, index: usize, clock: i64) -> usize {
-        let session = HeartbeatSession {
-            log: HeartbeatLog::default(),
-            clock,
-            waits_since: None,
-            shows_partial_until: i64::MIN,
-            changed_from: Some(i64::MIN),
-        };
         // A million keys have one session each, so there is no room for more.
         self.sessions.reserve_exact(1);
-        self.sessions.insert(index, session);
+        self.sessions.insert(index, HeartbeatSession::new(HeartbeatLog::default(), clock));
         index
     }
 

@@ -116,14 +116,7 @@ impl Version1 {
             let extent = Extent { start, first: start, last, own_ids: false };
             written = (last >= start).then_some((extent, written_end));
             // Its documents lack figures that later ones have, so all are written again.
-            let changed_from = Some(i64::MIN);
-            sessions.sessions.push(HeartbeatSession {
-                log,
-                clock,
-                waits_since: None,
-                shows_partial_until: i64::MIN,
-                changed_from,
-            });
+            sessions.sessions.push(HeartbeatSession::new(log, clock));
         }
         // Whatever is left unread makes the caller refuse the state.
         if sessions.sessions.iter().all(|session| session.log.is_valid() && is_instant(newest.0 as f64)) {

@@ -18,22 +18,12 @@ const END_EVENT: &[u8] = b"CwsSessionEndEvent";
 /// A player sends a few. Each takes memory here and in its session, however short its text.
 const MAX_EVENTS: usize = 10_000;
 
-/// The fields that an event has in common with a heartbeat.
-#[derive(Clone, Copy)]
-struct CommonFields {
+#[derive(Clone)]
+struct EventDraft {
     sequence: Typed<i32>,
     age: Typed<f64>,
     state: Typed<i32>,
     bitrate: Typed<i32>,
-}
-
-impl CommonFields {
-    const EMPTY: Self = Self { sequence: Ok(None), age: Ok(None), state: Ok(None), bitrate: Ok(None) };
-}
-
-#[derive(Clone)]
-struct EventDraft {
-    common: CommonFields,
     end: Typed<bool>,
     /// Where [`BeatDraft::codes`] has it.
     code: Typed<Range<usize>>,
@@ -127,7 +117,7 @@ impl BeatDraft {
             return Err(too_many_events());
         }
         self.changes.clear();
-        self.events.sort_by_key(|event| event.common.sequence.unwrap_or_default().unwrap_or(0));
+        self.events.sort_by_key(|event| event.sequence.unwrap_or_default().unwrap_or(0));
         for event in &self.events {
             event.change(start, &self.codes)?.encode(time, &mut self.changes);
         }
@@ -181,12 +171,20 @@ impl BeatDraft {
 impl EventDraft {
     #[inline]
     fn read(scanner: &mut Scanner<'_>, codes: &mut Vec<u8>) -> Scan<Self> {
-        let mut event =
-            Self { common: CommonFields::EMPTY, end: Ok(None), code: Ok(None), fatal: Ok(None), new: Ok(None) };
+        let mut event = Self {
+            sequence: Ok(None),
+            age: Ok(None),
+            state: Ok(None),
+            bitrate: Ok(None),
+            end: Ok(None),
+            code: Ok(None),
+            fatal: Ok(None),
+            new: Ok(None),
+        };
         scanner.object(|scanner, name| {
             match &*name.bytes() {
-                b"seq" | b"sseq" => event.common.sequence = narrow(long(scanner)?),
-                b"st" => event.common.age = decimal(scanner)?,
+                b"seq" | b"sseq" => event.sequence = narrow(whole(scanner, values::long)?),
+                b"st" => event.age = decimal(scanner)?,
                 b"t" => {
                     event.end = match scanner.value()? {
                         Value::Text(text) => Ok(Some(*text.bytes() == *END_EVENT)),
@@ -212,16 +210,16 @@ impl EventDraft {
     #[inline]
     fn read_new(&mut self, scanner: &mut Scanner<'_>) -> Scan<()> {
         self.new = Ok(None);
-        self.common.state = Ok(None);
-        self.common.bitrate = Ok(None);
+        self.state = Ok(None);
+        self.bitrate = Ok(None);
         if scanner.peek()? != b'{' {
             self.new = only_unknown(scanner, WrongType("an object"))?;
             return Ok(());
         }
         scanner.object(|scanner, name| {
             match &*name.bytes() {
-                b"ps" => self.common.state = narrow(long(scanner)?),
-                b"br" => self.common.bitrate = rate(measurement(scanner)?),
+                b"ps" => self.state = narrow(whole(scanner, values::long)?),
+                b"br" => self.bitrate = rate(whole(scanner, values::measurement)?),
                 _ => drop(scanner.value()?),
             }
             Ok(())
@@ -231,13 +229,13 @@ impl EventDraft {
     #[inline]
     fn change<'a>(&self, start: f64, codes: &'a [u8]) -> Result<TimelineChange<'a>, Rejection> {
         field(self.new, "sevs[].new")?;
-        let sequence = field(self.common.sequence, "sevs[].seq")?.unwrap_or(0);
+        let sequence = field(self.sequence, "sevs[].seq")?.unwrap_or(0);
         let fatal = field(self.fatal, "sevs[].isFatal")?.unwrap_or(false);
-        let age = field(self.common.age, "sevs[].st")?.unwrap_or(0.0);
+        let age = field(self.age, "sevs[].st")?.unwrap_or(0.0);
         Ok(TimelineChange {
             time: instant(start + age, "`sst` + an event's `st`")?,
-            state: field(self.common.state, "sevs[].new.ps")?.map(known_state),
-            bitrate: field(self.common.bitrate, "sevs[].new.br")?,
+            state: field(self.state, "sevs[].new.ps")?.map(known_state),
+            bitrate: field(self.bitrate, "sevs[].new.br")?,
             frame_rate: None,
             error: field(self.code.clone(), "sevs[].err")?.map(|code| PlayerError {
                 sequence,
@@ -267,19 +265,12 @@ fn only_unknown(scanner: &mut Scanner<'_>, wanted: WrongType) -> Scan<Typed<()>>
     Ok(if values::is_unknown(scanner.value()?) { Ok(None) } else { Err(wanted) })
 }
 
+/// Reads a whole number. `convert` is for any value but a small natural number.
 #[inline(always)]
-fn long(scanner: &mut Scanner<'_>) -> Scan<Typed<i64>> {
+fn whole(scanner: &mut Scanner<'_>, convert: impl FnOnce(Value<'_>) -> Typed<i64>) -> Scan<Typed<i64>> {
     match scanner.small_natural() {
         Some(natural) => Ok(Ok(Some(natural))),
-        None => scanner.value().map(values::long),
-    }
-}
-
-#[inline(always)]
-fn measurement(scanner: &mut Scanner<'_>) -> Scan<Typed<i64>> {
-    match scanner.small_natural() {
-        Some(natural) => Ok(Ok(Some(natural))),
-        None => scanner.value().map(values::measurement),
+        None => scanner.value().map(convert),
     }
 }
 

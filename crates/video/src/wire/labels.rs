@@ -6,7 +6,7 @@ use systole_codec::framing::json::{JsonString, Scan, Scanner, Value};
 use systole_core::Rejection;
 
 use super::fields::{Label, LabelKind};
-use super::values;
+use super::{Skeleton, values};
 use crate::custom_labels::CustomLabels;
 
 /// The last value that was sent for each [`Label`].
@@ -15,13 +15,6 @@ pub(crate) struct Labels<'a>([Value<'a>; Label::ALL.len()]);
 impl<'a> Labels<'a> {
     pub(crate) fn new() -> Self {
         Self([Value::Null; _])
-    }
-
-    /// Reads the text of a skeleton.
-    pub(super) fn read(skeleton: &'a [u8]) -> Self {
-        let mut labels = Self::new();
-        each_member(skeleton, |name, scanner| labels.take(name, scanner).map(drop));
-        labels
     }
 
     /// Sets a label as a query parameter does: its text is read as the label's type.
@@ -83,21 +76,25 @@ pub(super) fn is_unknown(label: Label, text: &str) -> bool {
     label.kind() != LabelKind::Text && values::is_unknown(Value::Text(JsonString::plain(text)))
 }
 
-/// Calls `found` with the name and the value of each custom label in the text of a skeleton.
-pub(super) fn read_custom<'a>(
-    skeleton: &'a [u8],
-    custom: &'a CustomLabels,
-    mut found: impl FnMut(&'a str, Cow<'a, str>),
-) {
-    each_member(skeleton, |name, scanner| {
-        let value = scanner.value()?;
-        if let Some(name) = custom.named(&name.bytes())
-            && let Some(value) = values::label(value)
-        {
-            found(name, value);
-        }
-        Ok(())
-    });
+impl<'a> Skeleton<'a> {
+    pub(crate) fn labels(self) -> Labels<'a> {
+        let mut labels = Labels::new();
+        each_member(self.text, |name, scanner| labels.take(name, scanner).map(drop));
+        labels
+    }
+
+    /// Calls `found` with the name and the value of each custom label.
+    pub(crate) fn custom_labels(self, custom: &'a CustomLabels, mut found: impl FnMut(&'a str, Cow<'a, str>)) {
+        each_member(self.text, |name, scanner| {
+            let value = scanner.value()?;
+            if let Some(name) = custom.named(&name.bytes())
+                && let Some(value) = values::label(value)
+            {
+                found(name, value);
+            }
+            Ok(())
+        });
+    }
 }
 
 /// The text of a skeleton is members, each after a `{` or a comma, and then a `}`. `pass` must pass each value.

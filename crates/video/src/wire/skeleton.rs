@@ -11,15 +11,10 @@
 //! | | The text |
 //! | the rest | A bit for each byte of the text, set where a member or the closing `}` begins |
 
-use std::borrow::Cow;
-
 use systole_core::binary::Reader;
 
-use super::{Labels, labels};
-use crate::custom_labels::CustomLabels;
-
 /// In place of `sst`, which is never negative, it marks the shared part of a stored report.
-const REPORT_MARK: f64 = -1.0;
+pub(super) const REPORT_MARK: f64 = -1.0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Skeleton<'a> {
@@ -53,24 +48,10 @@ impl<'a> Skeleton<'a> {
         xxhash_rust::xxh3::xxh3_64(self.key)
     }
 
-    pub(crate) fn labels(self) -> Labels<'a> {
-        Labels::read(self.text)
-    }
-
-    /// Calls `found` with the name and the value of each custom label.
-    pub(crate) fn custom_labels(self, custom: &'a CustomLabels, found: impl FnMut(&'a str, Cow<'a, str>)) {
-        labels::read_custom(self.text, custom, found);
-    }
-
     /// Whether a shared part is that of a stored report, whose text has a layout of its own.
     #[inline(always)]
     pub(crate) fn is_of_report(shared: &[u8]) -> bool {
         shared.starts_with(&REPORT_MARK.to_le_bytes())
-    }
-
-    /// Appends such a shared part.
-    pub(super) fn encode_report(session_hash: i64, session_id: &str, text: &[u8], shared: &mut Vec<u8>) {
-        encode(REPORT_MARK, session_hash, session_id, text, shared);
     }
 
     /// Where the member begins that holds byte `at` of the text.
@@ -120,7 +101,7 @@ impl SkeletonBuilder {
 }
 
 /// Appends all but the borders.
-fn encode(start: f64, session_id: i64, viewer_id: &str, text: &[u8], shared: &mut Vec<u8>) {
+pub(super) fn encode(start: f64, session_id: i64, viewer_id: &str, text: &[u8], shared: &mut Vec<u8>) {
     let mut digits = itoa::Buffer::new();
     let key = [digits.format(session_id), "@", viewer_id];
     let lengths = key.iter().map(|part| part.len() as u64).sum::<u64>() | (text.len() as u64) << 32;

@@ -7,7 +7,7 @@ use systole_core::binary::{Put, Reader};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::custom_labels::CustomLabels;
-use crate::wire::Skeleton;
+use crate::wire::skeleton::{self, REPORT_MARK, Skeleton};
 
 /// Our `sid` for CMCD's. It is the same on every machine and in every release.
 pub(crate) fn session_hash(session_id: &str) -> i64 {
@@ -49,7 +49,7 @@ impl<'a> ReportContext<'a> {
         body.push(self.cmcd_is_first.into());
         body.put_bytes(self.line_labels);
         body.extend_from_slice(self.request_labels);
-        Skeleton::encode_report(session_hash(self.session_id()), self.session_id(), &body, shared);
+        skeleton::encode(REPORT_MARK, session_hash(self.session_id()), self.session_id(), &body, shared);
     }
 
     pub(crate) fn session_id(&self) -> &'a str {
