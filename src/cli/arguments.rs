@@ -70,18 +70,21 @@ impl PropertyArguments {
         self.defined_over(layers)
     }
 
-    /// The same, but a file named `*.conf` is not read: its path becomes the value of `key`.
+    /// The layers of `rcse`. A file named `*.conf` is not read here: its path becomes the value of a property.
     #[cfg(feature = "sql")]
-    pub(crate) fn layers_and_hocon(&self, default_groups: &[&str], key: &str) -> Result<Layers> {
+    pub(crate) fn rcse_layers(&self) -> Result<Layers> {
+        use systole_batch::rcse::settings::table::{FILE, RCSE};
+        use systole_config::escape;
+
         let is_hocon = |path: &PathBuf| path.extension().is_some_and(|it| it.eq_ignore_ascii_case("conf"));
         let (hocon, json): (Vec<_>, Vec<_>) = self.property_file.iter().cloned().partition(is_hocon);
         if json.is_empty() && !self.property_group.is_empty() {
             return Err(Error::settings("-g names a group of a JSON property file; a .conf file has none"));
         }
-        let mut layers = Layers::from_files(&json, &self.property_group, default_groups)?;
+        let mut layers = Layers::from_files(&json, &self.property_group, RCSE.default_groups)?;
         match hocon.as_slice() {
             [] => {}
-            [file] => layers.set(key, &file.to_string_lossy().replace("${", "$${"), "-f"),
+            [file] => layers.set(FILE.name, &escape(&file.to_string_lossy()), "-f"),
             _ => return Err(Error::settings("-f takes one .conf file; have that one `include` the others")),
         }
         self.defined_over(layers)
@@ -125,7 +128,7 @@ impl DateArguments {
         [&self.start_date, &self.end_date, &self.session_ttl].iter().any(|flag| flag.is_some())
     }
 
-    pub(crate) fn apply(&self, layers: &mut Layers) -> Result<()> {
+    pub(crate) fn over(&self, mut layers: Layers) -> Result<Layers> {
         for (flag, property, value) in [
             ("--start-date", table::START_DATE, &self.start_date),
             ("--end-date", table::END_DATE, &self.end_date),
@@ -138,6 +141,6 @@ impl DateArguments {
                 None => {}
             }
         }
-        Ok(())
+        Ok(layers)
     }
 }

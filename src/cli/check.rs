@@ -1,31 +1,24 @@
 //! The command `check`.
 
-use clap::ValueEnum;
+use systole_batch::taxi;
+use systole_config::{Layers, Properties};
 use systole_core::{Error, Result};
+use systole_video::collect;
 use systole_video::settings::VideoJob;
 
 use super::arguments::{DateArguments, PropertyArguments};
+use super::report::print_check;
 use super::terminal::Terminal;
-use super::{collect, heartbeats, rcse, serve, sql, tables, taxi};
+use super::{host, job, serve, sql, tables};
+use crate::service::task::JobCommand;
 
 /// The commands whose settings can be checked.
-#[derive(Clone, Copy, ValueEnum)]
-pub(super) enum CheckedCommand {
-    Sort,
-    Stats,
-    Backfill,
-    Collect,
-    Sql,
-    Taxi,
-    Rcse,
-    Load,
-    Serve,
-}
+pub(super) const COMMANDS: [&str; 9] = ["sort", "stats", "backfill", "collect", "sql", "taxi", "rcse", "load", "serve"];
 
 /// Checks the settings for `command`, or for the one that they fit.
 pub(super) fn run(
     terminal: &Terminal,
-    command: Option<CheckedCommand>,
+    command: Option<&str>,
     properties: &PropertyArguments,
     dates: &DateArguments,
 ) -> Result<()> {
@@ -35,35 +28,41 @@ pub(super) fn run(
     {
         return serve::check(terminal, hosted);
     }
-    let layers = || properties.layers(systole_batch::taxi::settings::TABLE.default_groups);
-    let fits_taxi = || layers().is_ok_and(|layers| systole_batch::taxi::settings::fits(&layers));
-    let fits_sql = || properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some());
-    let command = command.or_else(|| fits_sql().then_some(CheckedCommand::Sql));
-    let command = command.or_else(|| collect::fits(properties).then_some(CheckedCommand::Collect));
-    let command = command.or_else(|| tables::fits(properties).then_some(CheckedCommand::Load));
-    let job = match command.or_else(|| fits_taxi().then_some(CheckedCommand::Taxi)) {
-        Some(CheckedCommand::Sql) if dates.any() => return Err(Error::settings("`sql` takes no -s, -e or -t")),
-        Some(CheckedCommand::Sql) => return sql::check(terminal, properties),
-        Some(CheckedCommand::Taxi) if dates.any() => {
-            return Err(Error::settings("`taxi` takes no -s, -e or -t; set `date` and `days`"));
+    let task = match command.or_else(|| fitting(properties)) {
+        None => {
+            let layers = dates.over(properties.layers(VideoJob::Backfill.table().default_groups)?)?;
+            job::read(JobCommand::Heartbeats(VideoJob::fitting(&layers)), &layers)?
         }
-        Some(CheckedCommand::Taxi) => return taxi::check(terminal, properties),
-        Some(CheckedCommand::Rcse) if dates.any() => {
-            return Err(Error::settings("`rcse` takes no -s, -e or -t; set `config.processingDate`"));
-        }
-        Some(CheckedCommand::Rcse) => return rcse::check(terminal, properties),
-        Some(CheckedCommand::Load) if dates.any() => {
-            return Err(Error::settings("`load` takes no -s, -e or -t; set `filedate`"));
-        }
-        Some(CheckedCommand::Load) => return tables::check(terminal, properties),
-        Some(CheckedCommand::Serve) if dates.any() => return Err(Error::settings("`serve` takes no -s, -e or -t")),
-        Some(CheckedCommand::Serve) => return serve::check(terminal, properties.hosted()?),
-        Some(CheckedCommand::Collect) if dates.any() => return Err(Error::settings("`collect` takes no -s, -e or -t")),
-        Some(CheckedCommand::Collect) => return collect::check(terminal, properties),
-        Some(CheckedCommand::Sort) => Some(VideoJob::Sort),
-        Some(CheckedCommand::Stats) => Some(VideoJob::Stats),
-        Some(CheckedCommand::Backfill) => Some(VideoJob::Backfill),
-        None => None,
+        Some(name) if dates.any() && !["sort", "stats", "backfill"].contains(&name) => return Err(no_dates(name)),
+        Some("serve") => return serve::check(terminal, properties.hosted()?),
+        #[cfg(not(feature = "sql"))]
+        Some(name @ ("sql" | "rcse" | "load")) => return super::without_sql::refuse(&format!("check {name}")),
+        Some(name) => job::task(name.parse().map_err(Error::settings)?, properties, dates)?,
     };
-    heartbeats::check(terminal, job, properties, dates)
+    print_check(terminal, task.command.name(), task.check)
+}
+
+/// The command that the settings seem to be written for, unless it is one that works on heartbeats.
+fn fitting(properties: &PropertyArguments) -> Option<&'static str> {
+    let fits = |groups, test: fn(&Layers) -> bool| properties.layers(groups).is_ok_and(|layers| test(&layers));
+    let fits_collect = |layers: &Layers| collect::fits(layers, &Properties::new(layers, &host::environment));
+    if fits(&[], |layers| sql::table_for(layers).is_some()) {
+        Some("sql")
+    } else if fits(collect::TABLE.default_groups, fits_collect) {
+        Some("collect")
+    } else if tables::fits(properties) {
+        Some("load")
+    } else {
+        fits(taxi::settings::TABLE.default_groups, taxi::settings::fits).then_some("taxi")
+    }
+}
+
+fn no_dates(command: &str) -> Error {
+    let advice = match command {
+        "taxi" => "; set `date` and `days`",
+        "rcse" => "; set `config.processingDate`",
+        "load" => "; set `filedate`",
+        _ => "",
+    };
+    Error::settings(format!("`{command}` takes no -s, -e or -t{advice}"))
 }

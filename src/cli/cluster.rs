@@ -12,7 +12,6 @@ use systole_sql::cluster::executor::ExecutorOptions;
 use systole_sql::cluster::{JobRegistry, executor, scheduler};
 
 use super::host;
-use super::terminal::Terminal;
 use crate::service::task::JobCommand;
 
 const HELP: &str = "\
@@ -77,7 +76,7 @@ struct ExecutorArguments {
 }
 
 /// Serves until a signal comes.
-pub(super) fn run(_: &Terminal, arguments: &ClusterArguments) -> Result<()> {
+pub(super) fn run(arguments: &ClusterArguments) -> Result<()> {
     host::allow_many_files();
     match &arguments.role {
         ClusterCommand::Scheduler { bind, executor_timeout } => {
@@ -115,7 +114,7 @@ fn work<'a>(
     match command.parse() {
         Ok(JobCommand::Heartbeats(job)) => systole_video::run::cluster::work(context, job, properties, remote_task),
         Ok(JobCommand::Taxi) => taxi::cluster::work(context, properties, remote_task),
-        Ok(JobCommand::Rcse(_)) => rcse::work(context, properties, remote_task),
+        Ok(JobCommand::Rcse(..)) => rcse::work(context, properties, remote_task),
         Ok(JobCommand::Load) => table_load::cluster::work(context, properties, remote_task),
         _ => Err(Error::failed(format!("`{command}` does not run on a cluster"))),
     }

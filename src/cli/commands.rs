@@ -5,14 +5,21 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use systole_batch::taxi;
 use systole_video::collect::TABLE as COLLECT;
-use systole_video::settings::VideoJob;
+use systole_video::settings::VideoJob::{Backfill, Sort, Stats};
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments, Verbosity};
-use super::check::CheckedCommand;
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
-use super::{cluster, collect, help, manual, rcse, resend, serve, sql, tables};
+#[cfg(not(feature = "sql"))]
+use super::without_sql::{ClusterArguments, EncodeArguments, LoadArguments, RcseArguments, TableArguments};
+use super::{check, help, manual, resend, serve, sql};
+#[cfg(feature = "sql")]
+use super::{
+    cluster::ClusterArguments,
+    rcse::{EncodeArguments, RcseArguments},
+    tables::{LoadArguments, TableArguments},
+};
 use crate::service::settings::TABLE as SERVE;
 
 /// Turns video-player heartbeats into figures of viewing quality.
@@ -30,7 +37,7 @@ pub(super) enum CliCommand {
     /// Make up an evening of heartbeats, backfill it and show the figures; --live serves the dashboard
     Demo(DemoArguments),
     /// Compute the statistics of a range of dates from an archive: `sort` and `stats` in one pass
-    #[command(after_help = help::short(VideoJob::Backfill), after_long_help = help::long(VideoJob::Backfill))]
+    #[command(after_help = help::brief(help::BACKFILL), after_long_help = help::full(help::BACKFILL, Backfill.table()))]
     Backfill {
         #[command(flatten)]
         run: RunArguments,
@@ -38,7 +45,7 @@ pub(super) enum CliCommand {
         dates: DateArguments,
     },
     /// Copy a range of dates from an archive into files that are sorted by time
-    #[command(after_help = help::short(VideoJob::Sort), after_long_help = help::long(VideoJob::Sort))]
+    #[command(after_help = help::brief(help::SORT), after_long_help = help::full(help::SORT, Sort.table()))]
     Sort {
         #[command(flatten)]
         run: RunArguments,
@@ -46,7 +53,7 @@ pub(super) enum CliCommand {
         dates: DateArguments,
     },
     /// Compute interval documents and session reports from files, or live from a stream
-    #[command(after_help = help::short(VideoJob::Stats), after_long_help = help::long(VideoJob::Stats))]
+    #[command(after_help = help::brief(help::STATS), after_long_help = help::full(help::STATS, Stats.table()))]
     Stats {
         #[command(flatten)]
         run: RunArguments,
@@ -55,7 +62,7 @@ pub(super) enum CliCommand {
         drain: bool,
     },
     /// Take the CMCD reports of video players over HTTP, and write them to Kafka, Kinesis or an archive
-    #[command(after_help = help::brief(collect::HELP), after_long_help = help::full(collect::HELP, &COLLECT))]
+    #[command(after_help = help::brief(help::COLLECT), after_long_help = help::full(help::COLLECT, &COLLECT))]
     Collect(RunArguments),
     /// Run a SQL query on each window of a stream or of files, such as FIWARE notifications
     #[command(after_help = sql::help(false), after_long_help = sql::help(true))]
@@ -64,13 +71,13 @@ pub(super) enum CliCommand {
     #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
     Taxi(RunArguments),
     /// Turn a day of rich-messaging events into stage tables and the files for dashboards
-    Rcse(rcse::RcseArguments),
+    Rcse(RcseArguments),
     /// Print the code of each MSISDN or IMSI in a file, as `rcse` encodes them
-    Encode(rcse::EncodeArguments),
+    Encode(EncodeArguments),
     /// Append a snapshot of a data set to a history table, whole or as its changes
-    Load(tables::LoadArguments),
+    Load(LoadArguments),
     /// Read a history table, register it in other engines, or import an older one
-    Table(tables::TableArguments),
+    Table(TableArguments),
     /// Tell a FIWARE context broker to notify a job
     Ngsi {
         #[command(subcommand)]
@@ -80,7 +87,7 @@ pub(super) enum CliCommand {
     #[command(after_help = help::brief(serve::HELP), after_long_help = help::full(serve::HELP, &SERVE))]
     Serve(PropertyArguments),
     /// Run the scheduler or an executor, for replays on several machines
-    Cluster(cluster::ClusterArguments),
+    Cluster(ClusterArguments),
     /// List and verify the checkpoints of a stream, or print a session from them
     #[command(after_help = help::STATE)]
     State {
@@ -94,8 +101,8 @@ pub(super) enum CliCommand {
     #[command(after_help = help::CHECK)]
     Check {
         /// The command that the settings are for [default: the one that they fit]
-        #[arg(value_name = "COMMAND")]
-        job: Option<CheckedCommand>,
+        #[arg(value_name = "COMMAND", value_parser = check::COMMANDS)]
+        job: Option<String>,
         #[command(flatten)]
         properties: PropertyArguments,
         #[command(flatten)]

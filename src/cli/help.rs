@@ -3,7 +3,6 @@
 use std::fmt::Write;
 
 use systole_config::PropertyTable;
-use systole_video::settings::VideoJob;
 
 pub(super) const MAIN: &str = "\
 New here? `systole demo` needs no file and no service.
@@ -28,40 +27,37 @@ Examples:
   systole taxi -D dimEndpoint=dim -D sourceEndpoint=logs \\
     -D targetEndpoint=out -D date=20210308 -D days=7";
 
-fn examples(job: VideoJob) -> &'static str {
-    match job {
-        VideoJob::Sort => {
-            "Examples:
+pub(super) const SORT: &str = "\
+Examples:
   systole sort -f app.json -g Preprocess -s 2020-02-24 -e 2020-02-25
   systole sort -D sourceEndpoint=s3://bucket/heartbeats \\
-    -D targetEndpoint=sorted -D parallelism=16"
-        }
-        VideoJob::Stats => {
-            "Examples:
+    -D targetEndpoint=sorted -D parallelism=16";
+
+pub(super) const STATS: &str = "\
+Examples:
   systole stats -f app.json -g Reprocess
   systole stats -f app.json -g Live \\
     -D sourceEndpoint=kafka://localhost:9092/heartbeats
   systole stats -f app.json -g Live -D sourceEndpoint=cmcd://0.0.0.0:8062
   systole stats -D sourceEndpoint=sorted -D intervalLength=1,5 \\
-    -D intervalStatsEndpoint=es://localhost:9200"
-        }
-        VideoJob::Backfill => {
-            "Examples:
+    -D intervalStatsEndpoint=es://localhost:9200";
+
+pub(super) const BACKFILL: &str = "\
+Examples:
   systole backfill -f app.json -g Preprocess -g Reprocess -s 2020-02-24 \\
     -e 2020-02-25
   systole backfill -D sourceEndpoint=archive -D intervalLength=1 \\
-    -D intervalStatsEndpoint=out/intervals"
-        }
-    }
-}
+    -D intervalStatsEndpoint=out/intervals";
 
-pub(super) fn short(job: VideoJob) -> String {
-    brief(examples(job))
-}
+pub(super) const COLLECT: &str = "\
+It answers a player only once the target has its reports, so any number of copies can run behind a load balancer.
 
-pub(super) fn long(job: VideoJob) -> String {
-    full(examples(job), job.table())
-}
+Examples:
+  systole collect -f conf/collect.json
+  systole collect -D sourceEndpoint=cmcd://0.0.0.0:8062 \\
+    -D targetEndpoint=kafka://localhost:9092/reports
+  systole collect -D sourceEndpoint=cmcd://127.0.0.1:8062 \\
+    -D targetEndpoint=archive";
 
 /// The end of `-h`.
 pub(super) fn brief(examples: &str) -> String {
@@ -70,11 +66,7 @@ pub(super) fn brief(examples: &str) -> String {
 
 /// The end of `--help`.
 pub(super) fn full(examples: &str, table: &PropertyTable) -> String {
-    format!("{examples}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n{}", list(table))
-}
-
-fn list(table: &PropertyTable) -> String {
-    let mut text = String::new();
+    let mut text = format!("{examples}\n\nProperties, for the file or -D. Values may hold ${{ENV_VAR}}.\n");
     for section in table.sections {
         let _ = writeln!(text, "\n{}:", section.title);
         for property in section.properties {

@@ -14,16 +14,11 @@ use crate::service::runtime::{START_GRACE, runtime};
 
 /// Runs `work` with a context that Ctrl-C or SIGTERM cancels. A second signal ends the process.
 pub(super) fn with_context<T>(work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
-    host(None, work)
+    with_control(None, work)
 }
 
-/// The same for a live job, which the first signal stops through `control`.
-pub(super) fn with_control<T>(control: &Control, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
-    allow_many_files();
-    host(Some(control.clone()), work)
-}
-
-fn host<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+/// The same, but the first signal stops a live job through its `control`, if there is one.
+pub(super) fn with_control<T>(control: Option<Control>, work: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
     let cannot_start = |cause: io::Error| Error::caused("cannot start the runtime", &cause);
     let runtime = runtime().build().map_err(cannot_start)?;
     let context = Context::new(runtime.handle().clone(), clock()?);

@@ -34,7 +34,7 @@ pub(super) enum NgsiCommand {
 
 pub(super) fn run(terminal: &Terminal, NgsiCommand::Subscribe(arguments): &NgsiCommand) -> Result<()> {
     let layers = arguments.layers(TABLE.default_groups)?;
-    let properties = Properties::new(&layers, &|name| std::env::var(name).ok());
+    let properties = Properties::new(&layers, &host::environment);
     // The file is the job's, so most of its other keys are not typos.
     let is_typo = |warning: &&String| {
         warning.starts_with("-D") || ["property `subscription", "property `ngsi"].iter().any(|it| warning.contains(it))

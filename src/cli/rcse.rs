@@ -6,17 +6,16 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use jiff::civil::Date;
 use systole_batch::rcse;
-use systole_batch::rcse::settings::table::{ENCODE, FILE, RCSE};
-use systole_batch::rcse::settings::{EncodeSettings, RcseSettings};
+use systole_batch::rcse::settings::EncodeSettings;
+use systole_batch::rcse::settings::table::{ENCODE, RCSE};
 use systole_batch::rcse::{Regime, settings};
-use systole_config::Layers;
 use systole_core::{Error, Result};
 
-use super::arguments::{PropertyArguments, RunArguments};
+use super::arguments::{DateArguments, PropertyArguments, RunArguments};
 use super::host::environment;
-use super::terminal::Terminal;
+use super::terminal::{self, Terminal};
 use super::{help, host, job};
-use crate::service::JobTask;
+use crate::service::task::JobCommand;
 
 const RCSE_HELP: &str = "\
 Examples:
@@ -60,34 +59,16 @@ fn regimes() -> impl TypedValueParser<Value = &'static [Regime]> {
 
 /// Runs regimes as the command line describes them, and prints their summary.
 pub(super) fn run(terminal: &Terminal, arguments: &RcseArguments) -> Result<()> {
-    let task = task(&arguments.run.properties, arguments.regimes, arguments.through)?;
-    job::run(terminal, &task, arguments.run.summary.as_deref())
-}
-
-/// Prints a line for each place that a whole day would use, and fails if any cannot be used.
-pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
-    job::check(terminal, &task(arguments, &Regime::ALL, None)?)
+    let command = JobCommand::Rcse(arguments.regimes, arguments.through);
+    job::run(terminal, command, &arguments.run, &DateArguments::default(), false)
 }
 
 /// Prints `<code>,<value>` for each line of the file.
-pub(super) fn encode(_: &Terminal, arguments: &EncodeArguments) -> Result<()> {
-    let settings = EncodeSettings::read(&layers(&arguments.properties)?, &environment)?;
+pub(super) fn encode(arguments: &EncodeArguments) -> Result<()> {
+    let settings = EncodeSettings::read(&arguments.properties.rcse_layers()?, &environment)?;
     let file = if arguments.file == "-" { "/dev/stdin" } else { &arguments.file };
     let file = file.parse().map_err(|cause| Error::settings(format!("FILE: {cause}")))?;
     let mut out = BufWriter::new(io::stdout().lock());
-    match host::with_context(|context| rcse::encode(context, &settings, &file, &mut out))?.and_then(|()| out.flush()) {
-        // A reader that has gone away, as `head` does, is no failure.
-        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Error::caused("cannot write to standard output", &cause))
-        }
-        _ => Ok(()),
-    }
-}
-
-fn task(arguments: &PropertyArguments, regimes: &[Regime], through: Option<Date>) -> Result<JobTask> {
-    Ok(JobTask::Rcse(RcseSettings::read(regimes, through, &layers(arguments)?, &environment, host::cores())?.into()))
-}
-
-fn layers(arguments: &PropertyArguments) -> Result<Layers> {
-    arguments.layers_and_hocon(RCSE.default_groups, FILE.name)
+    let written = host::with_context(|context| rcse::encode(context, &settings, &file, &mut out))?;
+    terminal::outcome(written.and_then(|()| out.flush()))
 }

@@ -7,12 +7,13 @@ use systole_pipeline::resend::ResendCounts;
 
 use super::host;
 use super::terminal::Terminal;
+use crate::service::task::CheckReporter;
 
 /// Prints a line for each place that `reach` reports on, and fails if any cannot be used.
 pub(super) fn print_check(
     terminal: &Terminal,
     command: &str,
-    reach: impl FnOnce(&Context, &mut dyn FnMut(&'static str, Result<String>) -> Result<()>) -> Result<()>,
+    reach: impl FnOnce(&Context, CheckReporter<'_>) -> Result<()>,
 ) -> Result<()> {
     let line = |good: bool, key: &str, text: String| {
         let mark = if good { style("ok    ").green() } else { style("FAILED").red().bold() };

@@ -6,9 +6,9 @@ use systole_video::run;
 use systole_video::settings::{VideoJob, VideoSettings};
 
 use super::arguments::PropertyArguments;
+use super::host;
 use super::report::print_resend;
 use super::terminal::Terminal;
-use super::{host, sql};
 
 pub(super) const HELP: &str = "\
 Give it the settings of the job: `stats`, `backfill` or `sql`. It reads `deadLetterEndpoint`, and changes nothing there.
@@ -27,8 +27,9 @@ pub(super) struct ResendArguments {
 }
 
 pub(super) fn run(terminal: &Terminal, ResendArguments { properties, redirect }: &ResendArguments) -> Result<()> {
-    if properties.layers(&[]).is_ok_and(|layers| sql::table_for(&layers).is_some()) {
-        return sql::resend(terminal, properties, *redirect);
+    #[cfg(feature = "sql")]
+    if properties.layers(&[]).is_ok_and(|layers| super::sql::table_for(&layers).is_some()) {
+        return super::sql::resend(terminal, properties, *redirect);
     }
     let layers = properties.layers(VideoJob::Backfill.table().default_groups)?;
     let job = VideoJob::fitting(&layers);

@@ -72,10 +72,11 @@ pub(super) fn host(
 pub(super) fn check(terminal: &Terminal, (groups, service): (Vec<Layers>, Layers)) -> Result<()> {
     let groups = HostedGroup::read_all(groups, read(&service)?.1, host::clock()?.now())?;
     print_check(terminal, TABLE.command, |context, report| {
-        groups.iter().try_for_each(|(group, _)| {
+        groups.iter().try_for_each(|group| {
             let named = |text: String| format!("[{}] {text}", group.name);
             let failed = |error: Error| Error::failed(named(error.to_string()));
-            group.check(context, &mut |key, outcome| report(key, outcome.map(named).map_err(failed)))
+            let task = group.sample_task(context.now())?;
+            (task.check)(context, &mut |key, outcome| report(key, outcome.map(named).map_err(failed)))
         })
     })
 }

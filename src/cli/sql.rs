@@ -43,10 +43,6 @@ pub(super) fn run(terminal: &Terminal, arguments: &PipelineArguments) -> Result<
     })
 }
 
-pub(super) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
-    pipeline::check(terminal, &read(arguments)?.pipeline)
-}
-
 pub(super) fn resend(terminal: &Terminal, arguments: &PropertyArguments, redirect: bool) -> Result<()> {
     let settings = read(arguments)?;
     print_resend(terminal, |context| settings.pipeline.resend(context, redirect))

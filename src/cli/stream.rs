@@ -11,7 +11,7 @@ use super::summary::RunSummary;
 use super::terminal::Terminal;
 use super::{host, progress};
 use crate::service::HttpServer;
-use crate::service::health::{self, RunningJobs};
+use crate::service::health::{self, RunningJob};
 
 pub(super) struct StreamRunner<'a> {
     pub command: &'static str,
@@ -33,7 +33,8 @@ impl StreamRunner<'_> {
         if self.drain {
             control.drain();
         }
-        host::with_control(&control, |context| {
+        host::allow_many_files();
+        host::with_control(Some(control.clone()), |context| {
             let summary = RunSummary::of(self.command, context.metrics(), self.dead_letters, || {
                 let _server = serve(context, &control, self.group, self.http_address)?;
                 match progress::during_live(terminal, context.metrics(), &control, || work(context, &control)) {
@@ -49,9 +50,8 @@ impl StreamRunner<'_> {
 }
 
 fn serve(context: &Context, control: &Control, group: &str, address: SocketAddr) -> Result<HttpServer> {
-    let jobs = RunningJobs::default();
-    jobs.add(group, context, control);
-    let server = health::serve(context.runtime(), address, &jobs).map_err(|cause| {
+    let job = RunningJob { group: group.to_owned(), context: context.clone(), control: control.clone() };
+    let server = health::serve(job, address).map_err(|cause| {
         let key = table::HTTP_ADDRESS.name;
         Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))
     })?;

@@ -36,14 +36,9 @@ impl Terminal {
         terminal
     }
 
-    /// Writes a result and a line end. A reader that has gone away, as `head` does, is no failure.
+    /// Writes a result and a line end.
     pub(crate) fn print(&self, text: impl Display) -> Result<()> {
-        match self.bars.suspend(|| writeln!(io::stdout(), "{text}")) {
-            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
-                Err(Error::caused("cannot write to standard output", &cause))
-            }
-            _ => Ok(()),
-        }
+        outcome(self.bars.suspend(|| writeln!(io::stdout(), "{text}")))
     }
 
     /// Shows a bar below the logs, if standard error is a terminal.
@@ -53,6 +48,16 @@ impl Terminal {
 
     pub(crate) fn shows_progress(&self) -> bool {
         !self.bars.is_hidden()
+    }
+}
+
+/// The outcome of a write to standard output. A reader that has gone away, as `head` does, is no failure.
+pub(super) fn outcome(written: io::Result<()>) -> Result<()> {
+    match written {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::caused("cannot write to standard output", &cause))
+        }
+        _ => Ok(()),
     }
 }
 

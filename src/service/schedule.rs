@@ -65,7 +65,7 @@ impl RestartBackoff {
 #[derive(Clone, Debug)]
 pub(super) struct ResourceClaim {
     pub group: usize,
-    /// The files that its task may replace: see `Task::written_files`.
+    /// The files that its task may replace: see `JobTask::written_files`.
     pub files: Arc<[String]>,
     pub memory: usize,
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use systole_config::endpoint::Location;
+use systole_config::common::local_folder;
 use systole_config::{Layers, Properties, Property, PropertyTable, hosting, section};
 use systole_core::{Error, Result};
 
@@ -50,14 +50,10 @@ impl ServeSettings {
         if token.is_none() && !loopback {
             return Err(properties.invalid(&ADDRESS, "other machines could reach it, so `http.token` must be set"));
         }
-        let folder = |text: &str| match text.parse() {
-            Ok(Location::Local(path)) => Ok(path),
-            _ => Err("expected the path of a folder on this machine"),
-        };
         Ok(Self {
             address,
             guard: Guard { token, loopback, hosts: properties.optional(&HOSTS, hosts)?.unwrap_or_default() },
-            history: properties.get(&HISTORY, folder)?,
+            history: properties.get(&HISTORY, local_folder)?,
             replay_memory: (properties.integer(&REPLAY_MEMORY, 8..=i64::MAX)? as usize).saturating_mul(1 << 20),
         })
     }

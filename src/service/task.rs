@@ -1,20 +1,26 @@
 //! A command with its settings, ready to run. The command line and the service both run jobs through it.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
+
 #[cfg(feature = "sql")]
-use systole_batch::rcse::{self, Regime};
+use jiff::civil::Date;
 #[cfg(feature = "sql")]
-use systole_batch::table_load;
-use systole_batch::taxi;
-use systole_config::common::Machine;
+use systole_batch::rcse::{self, Regime, settings::RcseSettings};
+#[cfg(feature = "sql")]
+use systole_batch::table_load::{self, settings::LoadSettings};
+use systole_batch::taxi::{self, settings::TaxiSettings};
 use systole_config::endpoint::{Endpoint, Location, resolve};
-use systole_config::{Environment, Layers, Properties, Property, choice};
-use systole_core::{Context, ErrorKind, Result};
+use systole_config::{Environment, Layers, Properties, Property, PropertyTable, choice};
+use systole_core::{Context, Result};
 use systole_pipeline::settings::StreamSettings;
 use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
-use systole_sql::window as window_sql;
-use systole_video::collect;
-use systole_video::settings::{Computation, VideoJob, table};
+use systole_sql::window::{self, settings::SqlSettings};
+pub(crate) use systole_video::check::CheckReporter;
+use systole_video::collect::{self, CollectSettings};
+use systole_video::quality::Monitor;
+use systole_video::settings::{Computation, VideoJob, VideoSettings, table};
 
 /// What the `job` property names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,8 +28,9 @@ pub(crate) enum JobCommand {
     Heartbeats(VideoJob),
     Collect,
     Taxi,
+    /// With the last day to process, if that is not the processing date.
     #[cfg(feature = "sql")]
-    Rcse(&'static [Regime]),
+    Rcse(&'static [Regime], Option<Date>),
     #[cfg(feature = "sql")]
     Load,
     #[cfg(feature = "sql")]
@@ -37,7 +44,7 @@ const COMMANDS: &[(&str, JobCommand)] = &[
     ("collect", JobCommand::Collect),
     ("taxi", JobCommand::Taxi),
     #[cfg(feature = "sql")]
-    ("rcse", JobCommand::Rcse(&Regime::ALL)),
+    ("rcse", JobCommand::Rcse(&Regime::ALL, None)),
     #[cfg(feature = "sql")]
     ("load", JobCommand::Load),
     #[cfg(feature = "sql")]
@@ -53,7 +60,8 @@ impl std::str::FromStr for JobCommand {
             ["rcse", regime] => {
                 let all: &'static [Regime] = &Regime::ALL;
                 let regimes: Vec<_> = all.chunks(1).map(|one| (one[0].name(), one)).chain([("all", all)]).collect();
-                choice(regime, &regimes).map(Self::Rcse).map_err(|expected| format!("{expected} after `rcse`"))
+                let chosen = choice(regime, &regimes).map_err(|expected| format!("{expected} after `rcse`"))?;
+                Ok(Self::Rcse(chosen, None))
             }
             #[cfg(not(feature = "sql"))]
             ["rcse" | "load" | "sql", ..] => Err("it needs the feature `sql`, which this build lacks".into()),
@@ -64,16 +72,20 @@ impl std::str::FromStr for JobCommand {
 
 impl JobCommand {
     pub(crate) fn name(self) -> &'static str {
+        self.table().command
+    }
+
+    pub(crate) fn table(self) -> &'static PropertyTable {
         match self {
-            Self::Heartbeats(job) => job.table().command,
-            Self::Collect => collect::TABLE.command,
-            Self::Taxi => taxi::settings::TABLE.command,
+            Self::Heartbeats(job) => job.table(),
+            Self::Collect => &collect::TABLE,
+            Self::Taxi => &taxi::settings::TABLE,
             #[cfg(feature = "sql")]
-            Self::Rcse(_) => rcse::settings::table::RCSE.command,
+            Self::Rcse(..) => &rcse::settings::table::RCSE,
             #[cfg(feature = "sql")]
-            Self::Load => table_load::settings::TABLE.command,
+            Self::Load => &table_load::settings::TABLE,
             #[cfg(feature = "sql")]
-            Self::Sql => window_sql::settings::TABLE.command,
+            Self::Sql => &window::settings::TABLE,
         }
     }
 
@@ -86,7 +98,7 @@ impl JobCommand {
             Self::Heartbeats(_) => &[table::START_DATE, table::END_DATE],
             Self::Taxi => &[taxi::settings::DATE],
             #[cfg(feature = "sql")]
-            Self::Rcse(_) => {
+            Self::Rcse(..) => {
                 const DATE: Property = rcse::settings::table::DATE.aliases(&["processingDate"]);
                 &[DATE]
             }
@@ -112,246 +124,207 @@ impl JobCommand {
 }
 
 /// One kind of output: its name in words, its counter, and where it went.
+#[derive(Clone)]
 pub(crate) struct OutputDescription {
     pub what: &'static str,
     pub counter: &'static str,
     pub place: String,
 }
 
-/// A command with its typed settings.
-pub(crate) enum JobTask {
-    Heartbeats(Box<systole_video::settings::VideoSettings>),
-    Collect(Box<collect::CollectSettings>),
-    Taxi(Box<taxi::settings::TaxiSettings>),
-    #[cfg(feature = "sql")]
-    Rcse(Box<rcse::settings::RcseSettings>),
-    #[cfg(feature = "sql")]
-    Load(Box<table_load::settings::LoadSettings>),
-    #[cfg(feature = "sql")]
-    Sql(Box<window_sql::settings::SqlSettings>),
+/// Where a job that runs until it is stopped can be found.
+pub(crate) struct StreamJob {
+    /// The job's name in metrics.
+    pub group: String,
+    pub http_address: SocketAddr,
+    /// In canonical form. Only a stream with state has any.
+    pub checkpoints: Option<Location>,
+}
+
+type RunFn = dyn Fn(&Context, &Control) -> Result<()> + Send + Sync;
+type CheckFn = dyn Fn(&Context, CheckReporter<'_>) -> Result<()> + Send + Sync;
+
+/// A command with its settings, and what its host needs to know of them.
+pub(crate) struct JobTask {
+    pub command: JobCommand,
+    /// Runs to the end of the input or, on a stream, until the control ends the run. The counts are in the context's
+    /// metrics.
+    pub run: Box<RunFn>,
+    /// Reaches each place that a run would use, and reports how that went.
+    pub check: Box<CheckFn>,
+    /// None if it reads files to their end.
+    pub stream: Option<StreamJob>,
+    /// In bytes.
+    pub memory: usize,
+    /// A load keeps none: it takes every row, or fails.
+    pub dead_letters: Option<Endpoint>,
+    pub outputs: Vec<OutputDescription>,
+    /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
+    pub written_files: Vec<String>,
 }
 
 impl JobTask {
     /// The settings of `command` on a machine with this many cores. It warns of keys that it has no use for.
+    ///
+    /// `monitor` is shown what `stats` writes on a stream.
     pub(crate) fn read(
         command: JobCommand,
         layers: &Layers,
         environment: Environment<'_>,
         cores: usize,
+        monitor: Option<&Monitor>,
     ) -> Result<Self> {
-        let properties = Properties::new(layers, environment);
+        let properties = || Properties::new(layers, environment).warned(command.table());
         Ok(match command {
             JobCommand::Heartbeats(job) => {
-                let settings =
-                    systole_video::settings::VideoSettings::read(job, &properties.warned(job.table()), cores)?;
+                let mut settings = VideoSettings::read(job, &properties(), cores)?;
                 systole_video::run::validate(&settings)?;
-                Self::Heartbeats(settings.into())
+                settings.monitor = monitor.filter(|_| settings.streams().is_some()).cloned();
+                Self::heartbeats(settings)
             }
-            JobCommand::Collect => {
-                Self::Collect(collect::CollectSettings::read(&properties.warned(&collect::TABLE))?.into())
-            }
-            JobCommand::Taxi => Self::Taxi(
-                taxi::settings::TaxiSettings::read(&properties.warned(&taxi::settings::TABLE), cores)?.into(),
-            ),
+            JobCommand::Collect => Self::collect(CollectSettings::read(&properties())?),
+            JobCommand::Taxi => Self::taxi(TaxiSettings::read(&properties(), cores)?),
             #[cfg(feature = "sql")]
-            JobCommand::Rcse(regimes) => {
-                Self::Rcse(rcse::settings::RcseSettings::read(regimes, None, layers, environment, cores)?.into())
+            JobCommand::Rcse(regimes, through) => {
+                Self::rcse(command, RcseSettings::read(regimes, through, layers, environment, cores)?)
             }
             #[cfg(feature = "sql")]
-            JobCommand::Load => {
-                let properties = properties.warned(&table_load::settings::TABLE);
-                Self::Load(table_load::settings::LoadSettings::read(&properties, cores)?.into())
-            }
+            JobCommand::Load => Self::load(LoadSettings::read(&properties(), cores)?),
             #[cfg(feature = "sql")]
-            JobCommand::Sql => {
-                let properties = properties.warned(&window_sql::settings::TABLE);
-                Self::Sql(window_sql::settings::SqlSettings::read(&properties, cores)?.into())
-            }
+            JobCommand::Sql => Self::sql(SqlSettings::read(&properties(), cores)?),
         })
     }
 
-    /// Runs to the end of the input or, on a stream, until `control` ends the run. The counts are in
-    /// the context's metrics.
-    pub(crate) fn run(&self, context: &Context, control: &Control) -> Result<()> {
-        let outcome = match self {
-            Self::Heartbeats(settings) => systole_video::run::run(context, control, settings),
-            Self::Collect(settings) => collect::run(context, control, settings),
-            Self::Taxi(settings) => taxi::run::run(context, settings),
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => rcse::run(context, settings),
-            #[cfg(feature = "sql")]
-            Self::Load(settings) => table_load::run::run(context, settings),
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => window_sql::run::run(context, control, settings),
-        };
-        match outcome {
-            // It was stopped before it could take a checkpoint, and those that it has are whole.
-            Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
-            outcome => outcome,
+    /// A task that calls `run` and `check` with `settings`. The caller fills in the other fields.
+    fn new<S: Send + Sync + 'static>(
+        command: JobCommand,
+        settings: S,
+        run: fn(&Context, &Control, &S) -> Result<()>,
+        check: fn(&Context, &S, CheckReporter<'_>) -> Result<()>,
+    ) -> Self {
+        let settings = Arc::new(settings);
+        let checked = settings.clone();
+        Self {
+            command,
+            run: Box::new(move |context, control| run(context, control, &settings)),
+            check: Box::new(move |context, report| check(context, &checked, report)),
+            stream: None,
+            memory: 0,
+            dead_letters: None,
+            outputs: Vec::new(),
+            written_files: Vec::new(),
         }
     }
 
-    /// Reaches each place that a run would use, and tells `report` how that went.
-    pub(crate) fn check(
-        &self,
-        context: &Context,
-        report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
-    ) -> Result<()> {
-        match self {
-            Self::Heartbeats(settings) => systole_video::check::check(context, settings, report),
-            Self::Collect(settings) => collect::check(context, settings, report),
-            Self::Taxi(settings) => taxi::run::check(context, settings, report),
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => rcse::check(context, settings, report),
-            #[cfg(feature = "sql")]
-            Self::Load(settings) => table_load::run::check(context, settings, report),
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => settings.pipeline.check(context, report),
+    fn heartbeats(settings: VideoSettings) -> Self {
+        let mut outputs = Vec::new();
+        let mut sinks = vec![&settings.dead_letters];
+        let mut folder = None;
+        match &settings.work {
+            Computation::Sort(sort) => {
+                let files = if sort.files == 1 { "1.gz".to_owned() } else { format!("1.gz to {}.gz", sort.files) };
+                outputs.push(output("sorted heartbeats", "accepted", format!("{}, {files}", sort.target)));
+                folder = Some(resolve(&sort.target).to_string());
+            }
+            Computation::Stats(stats) => {
+                outputs.push(output("interval documents", "intervals", &stats.intervals));
+                outputs.extend(stats.reports.iter().map(|place| output("session reports", "reports", place)));
+                sinks.push(&stats.intervals);
+                sinks.extend(&stats.reports);
+            }
+        }
+        let command = JobCommand::Heartbeats(settings.job);
+        Self {
+            stream: settings.streams().map(stream_job),
+            memory: settings.machine.memory,
+            dead_letters: Some(settings.dead_letters.clone()),
+            outputs,
+            written_files: written_files(systole_video::run::scope(&settings), &sinks, folder),
+            ..Self::new(command, settings, systole_video::run::run, systole_video::check::check)
         }
     }
 
-    pub(crate) fn command(&self) -> &'static str {
-        match self {
-            Self::Heartbeats(settings) => settings.job.table().command,
-            Self::Collect(_) => JobCommand::Collect.name(),
-            Self::Taxi(_) => JobCommand::Taxi.name(),
-            #[cfg(feature = "sql")]
-            Self::Load(_) => JobCommand::Load.name(),
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => settings.pipeline.command,
-            #[cfg(feature = "sql")]
-            Self::Rcse(_) => rcse::settings::table::RCSE.command,
+    fn collect(settings: CollectSettings) -> Self {
+        let group = settings.group.clone();
+        Self {
+            stream: Some(StreamJob { group, http_address: settings.http_address, checkpoints: None }),
+            memory: settings.machine.memory,
+            dead_letters: Some(settings.dead_letters.clone()),
+            outputs: vec![output("stored reports", "accepted", &settings.target)],
+            ..Self::new(JobCommand::Collect, settings, collect::run, collect::check)
         }
     }
 
-    /// Whether it runs until it is stopped.
-    pub(crate) fn is_stream(&self) -> bool {
-        self.streams().is_some() || matches!(self, Self::Collect(_))
-    }
-
-    /// Where its checkpoints are. Only a stream with state has any.
-    pub(crate) fn checkpoints(&self) -> Option<&Location> {
-        self.streams().map(|streams| &streams.checkpoints)
-    }
-
-    /// The settings of its stream, unless it reads files to their end.
-    pub(crate) fn streams(&self) -> Option<&StreamSettings> {
-        match self {
-            Self::Heartbeats(settings) => settings.streams(),
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => settings.pipeline.streams(),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn machine(&self) -> &Machine {
-        match self {
-            Self::Heartbeats(settings) => &settings.machine,
-            Self::Collect(settings) => &settings.machine,
-            Self::Taxi(settings) => &settings.machine,
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => &settings.machine,
-            #[cfg(feature = "sql")]
-            Self::Load(settings) => &settings.target.machine,
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => &settings.pipeline.machine,
-        }
-    }
-
-    /// A load keeps none: it takes every row, or fails.
-    pub(crate) fn dead_letters(&self) -> Option<&Endpoint> {
-        Some(match self {
-            Self::Heartbeats(settings) => &settings.dead_letters,
-            Self::Collect(settings) => &settings.dead_letters,
-            Self::Taxi(settings) => &settings.dead_letters,
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => &settings.dead_letters,
-            #[cfg(feature = "sql")]
-            Self::Load(_) => return None,
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => &settings.pipeline.dead_letters,
-        })
-    }
-
-    /// Names the files that it would take for an earlier run's, and remove. Runs that share any must not overlap.
-    pub(crate) fn written_files(&self) -> Vec<String> {
-        // Files of lines carry their run's scope in their names. Other files have their folder to themselves.
-        let mut sinks = Vec::from_iter(self.dead_letters());
-        let mut folders = Vec::new();
-        let scope = match self {
-            Self::Heartbeats(settings) => {
-                match &settings.work {
-                    Computation::Sort(sort) => folders.push(resolve(&sort.target).to_string()),
-                    Computation::Stats(stats) => sinks.extend([&stats.intervals].into_iter().chain(&stats.reports)),
-                }
-                systole_video::run::scope(settings)
-            }
-            Self::Collect(_) => None,
-            Self::Taxi(settings) => {
-                folders.push(resolve(&settings.target).to_string());
-                Some(taxi::run::scope(settings))
-            }
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => {
-                folders.extend(settings.folders().map(|folder| folder.resolve().to_string()));
-                Some(self.command().to_owned())
-            }
-            #[cfg(feature = "sql")]
-            Self::Load(settings) => {
-                folders.push(settings.target.place.resolve().to_string());
-                None
-            }
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => {
-                sinks.push(&settings.pipeline.target);
-                settings.pipeline.scope()
-            }
-        };
-        let lines = |sink: &Endpoint| match sink {
-            Endpoint::Files(folder) => Some(format!("{} {}", scope.as_ref()?, resolve(folder))),
-            _ => None,
-        };
-        sinks.into_iter().filter_map(lines).chain(folders).collect()
-    }
-
-    pub(crate) fn outputs(&self) -> Vec<OutputDescription> {
-        let places: Vec<(_, _, Option<String>)> = match self {
-            Self::Heartbeats(settings) => match &settings.work {
-                Computation::Sort(sort) => {
-                    let files = if sort.files == 1 { "1.gz".to_owned() } else { format!("1.gz to {}.gz", sort.files) };
-                    vec![("sorted heartbeats", "accepted", Some(format!("{}, {files}", sort.target)))]
-                }
-                Computation::Stats(stats) => vec![
-                    ("interval documents", "intervals", Some(stats.intervals.to_string())),
-                    ("session reports", "reports", stats.reports.as_ref().map(ToString::to_string)),
-                ],
-            },
-            Self::Collect(settings) => vec![("stored reports", "accepted", Some(settings.target.to_string()))],
-            Self::Taxi(settings) => {
-                let file = |name| Some(settings.target.join(name).to_string());
-                vec![
-                    ("events", "accepted", file(taxi::run::STAGE_1)),
-                    ("groups", "groups", file(taxi::run::STAGE_2)),
-                    ("totals", "totals", file(taxi::run::STAGE_3)),
-                ]
-            }
-            #[cfg(feature = "sql")]
-            Self::Rcse(settings) => vec![
-                ("stage rows", "stage_rows", settings.stage_path.clone()),
-                ("output rows", "output_rows", settings.output_path.clone()),
+    fn taxi(settings: TaxiSettings) -> Self {
+        use taxi::run::{STAGE_1, STAGE_2, STAGE_3, check, run, scope};
+        let folder = resolve(&settings.target).to_string();
+        Self {
+            memory: settings.machine.memory,
+            dead_letters: Some(settings.dead_letters.clone()),
+            outputs: vec![
+                output("events", "accepted", settings.target.join(STAGE_1)),
+                output("groups", "groups", settings.target.join(STAGE_2)),
+                output("totals", "totals", settings.target.join(STAGE_3)),
             ],
-            #[cfg(feature = "sql")]
-            Self::Load(settings) => {
-                vec![("rows appended", table_load::run::APPENDED, Some(settings.target.place.to_string()))]
-            }
-            #[cfg(feature = "sql")]
-            Self::Sql(settings) => {
-                vec![("results", systole_pipeline::results::RESULTS, Some(settings.pipeline.target.to_string()))]
-            }
-        };
-        places
-            .into_iter()
-            .filter_map(|(what, counter, place)| Some(OutputDescription { what, counter, place: place? }))
-            .collect()
+            written_files: written_files(Some(scope(&settings)), &[&settings.dead_letters], [folder]),
+            ..Self::new(JobCommand::Taxi, settings, |context, _, settings| run(context, settings), check)
+        }
     }
+}
+
+#[cfg(feature = "sql")]
+impl JobTask {
+    fn rcse(command: JobCommand, settings: RcseSettings) -> Self {
+        let stage = settings.stage_path.iter().map(|place| output("stage rows", "stage_rows", place));
+        let results = settings.output_path.iter().map(|place| output("output rows", "output_rows", place));
+        let folders = settings.folders().map(|folder| folder.resolve().to_string());
+        Self {
+            memory: settings.machine.memory,
+            dead_letters: Some(settings.dead_letters.clone()),
+            outputs: stage.chain(results).collect(),
+            written_files: written_files(Some(command.name().to_owned()), &[&settings.dead_letters], folders),
+            ..Self::new(command, settings, |context, _, settings| rcse::run(context, settings), rcse::check)
+        }
+    }
+
+    fn load(settings: LoadSettings) -> Self {
+        use table_load::run::{APPENDED, check, run};
+        Self {
+            memory: settings.target.machine.memory,
+            outputs: vec![output("rows appended", APPENDED, &settings.target.place)],
+            written_files: vec![settings.target.place.resolve().to_string()],
+            ..Self::new(JobCommand::Load, settings, |context, _, settings| run(context, settings), check)
+        }
+    }
+
+    fn sql(settings: SqlSettings) -> Self {
+        let pipeline = &settings.pipeline;
+        Self {
+            stream: pipeline.streams().map(stream_job),
+            memory: pipeline.machine.memory,
+            dead_letters: Some(pipeline.dead_letters.clone()),
+            outputs: vec![output("results", systole_pipeline::results::RESULTS, &pipeline.target)],
+            written_files: written_files(pipeline.scope(), &[&pipeline.dead_letters, &pipeline.target], None),
+            ..Self::new(JobCommand::Sql, settings, window::run::run, |context, settings, report| {
+                settings.pipeline.check(context, report)
+            })
+        }
+    }
+}
+
+fn output(what: &'static str, counter: &'static str, place: impl ToString) -> OutputDescription {
+    OutputDescription { what, counter, place: place.to_string() }
+}
+
+fn stream_job(streams: &StreamSettings) -> StreamJob {
+    let checkpoints = Some(resolve(&streams.checkpoints));
+    StreamJob { group: streams.group.clone(), http_address: streams.http_address, checkpoints }
+}
+
+/// The files of `sinks` carry their run's `scope` in their names. Other files have one of `folders` to themselves.
+fn written_files(scope: Option<String>, sinks: &[&Endpoint], folders: impl IntoIterator<Item = String>) -> Vec<String> {
+    let scoped = sinks.iter().filter_map(|sink| match sink {
+        Endpoint::Files(folder) => Some(format!("{} {}", scope.as_ref()?, resolve(folder))),
+        _ => None,
+    });
+    scoped.chain(folders).collect()
 }

@@ -3,23 +3,23 @@ use std::sync::Arc;
 use systole_core::{Context, SystemClock};
 use systole_runtime::live::{Control, metric};
 
-use super::health::{RunningJob, RunningJobs, page};
-use super::metrics::{FAMILIES, HOSTED, MetricSource};
+use super::health::RunningJob;
+use super::metrics::{FAMILIES, HOSTED, MetricSource, encode};
 
 #[test]
 fn jobs_share_each_family_and_their_names_stay_text() {
-    let (runtime, jobs) = (tokio::runtime::Runtime::new().unwrap(), RunningJobs::default());
-    let [first, second] = ["a", "b\"}\n"].map(|group| {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let jobs = ["a", "b\"}\n"].map(|group| {
         let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
-        jobs.add(group, &context, &Control::default());
-        context
+        RunningJob { group: group.into(), context, control: Control::default() }
     });
+    let [first, second] = jobs.each_ref().map(|job| &job.context);
     first.metrics().counter("dead_letters", "late").add(2);
     first.metrics().counter("dead_letters", "not_json").add(3);
     first.metrics().counter("private", "").add(1);
     second.metrics().gauge(metric::LAG, "").set(1500);
     second.metrics().gauge("sink_down", "reports").set(1);
-    let page = page(&jobs).unwrap();
+    let page = encode(jobs.iter().map(RunningJob::metrics).collect(), &[]).unwrap();
     for line in [
         "# TYPE systole_records counter",
         r#"systole_records_total{group="a",fate="dead_letter"} 5"#,
@@ -31,7 +31,7 @@ fn jobs_share_each_family_and_their_names_stay_text() {
         assert_eq!(page.lines().filter(|it| *it == line).count(), 1, "{line} in {page}");
     }
     assert!(!page.contains("private") && !page.contains(r#"systole_lag_seconds{group="a"}"#), "{page}");
-    let troubles: Vec<_> = jobs.all().values().map(RunningJob::troubles).collect();
+    let troubles: Vec<_> = jobs.iter().map(RunningJob::troubles).collect();
     assert_eq!(troubles, [vec!["starting"], vec!["starting", "the sink reports is failing"]]);
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use console::style;
 use serde_json::{Value, json};
-use systole_config::Layers;
+use systole_config::{Layers, escape};
 use systole_core::{Error, Result};
 use systole_video::sample::{Audience, SampleEvening};
 
@@ -76,7 +76,7 @@ pub(super) fn run(
 /// The demo's jobs: a stream, a collector that feeds it, and a backfill of the sample evening. The stream's output
 /// is discarded, since it has no end.
 fn property_file(folder: &DemoFolder, port: u16, collector: SocketAddr) -> Value {
-    let path = |name: &str| folder.path(name).replace("${", "$${");
+    let path = |name: &str| escape(&folder.path(name));
     let live = |name: &str| path(&format!("{LIVE}/{name}"));
     let group = |name: &str, properties: Value| json!({"PropertyGroupId": name, "PropertyMap": properties});
     let service = json!({"http.address": format!("127.0.0.1:{port}"), "history.dir": live("runs")});

@@ -16,11 +16,14 @@ use console::style;
 use figures::DemoFigures;
 use folder::DemoFolder;
 use indicatif::HumanCount;
+use systole_config::{Layers, escape};
 use systole_core::{Error, Result};
 use systole_video::sample::SampleEvening;
+use systole_video::settings::VideoJob;
 
 use super::terminal::Terminal;
-use super::{heartbeats, host};
+use super::{host, job};
+use crate::service::task::JobCommand;
 
 /// 2025-03-14 19:00 UTC.
 const EVENING: i64 = 1_741_978_800_000;
@@ -71,7 +74,12 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
         let archive = folder.path(folder::ARCHIVE);
         terminal.print(format_args!("Made up an evening of {sessions} viewing sessions in {archive}."))?;
         terminal.print("As in a real archive, some heartbeats are late, doubled or broken.\n")?;
-        heartbeats::backfill(terminal, context, &properties)
+        let mut layers = Layers::default();
+        for (key, value) in properties {
+            layers.set(key, &escape(value), "backfill");
+        }
+        let task = job::read(JobCommand::Heartbeats(VideoJob::Backfill), &layers)?;
+        job::execute(terminal, context, &task).finish(None)
     })?;
     terminal.print(format_args!("{summary}\n"))?;
 
@@ -91,9 +99,7 @@ pub(super) fn run(terminal: &Terminal, arguments: &DemoArguments) -> Result<()> 
 
 /// The shell command for a backfill with these properties.
 fn command(program: &str, properties: &[(&str, &str)]) -> String {
-    let define = |(key, value): &(&str, &str)| {
-        format!(" \\\n    -D {}", quoted(&format!("{key}={}", value.replace("${", "$${"))))
-    };
+    let define = |(key, value): &(&str, &str)| format!(" \\\n    -D {}", quoted(&format!("{key}={}", escape(value))));
     format!("  {} backfill{}", quoted(program), properties.iter().map(define).collect::<String>())
 }
 

@@ -12,7 +12,6 @@ use systole_core::{Context, Result};
 
 use super::printer::printable;
 use crate::cli::arguments::{PropertyArguments, RunArguments};
-use crate::cli::report::print_check;
 use crate::cli::summary::{self, RunSummary};
 use crate::cli::terminal::Terminal;
 use crate::cli::{help, host, progress};
@@ -42,12 +41,6 @@ pub(crate) fn fits(arguments: &PropertyArguments) -> bool {
     arguments.layers(TABLE.default_groups).is_ok_and(|layers| settings::fits(&layers))
 }
 
-/// Prints a line for each place that a load would use, and fails if any cannot be used.
-pub(crate) fn check(terminal: &Terminal, arguments: &PropertyArguments) -> Result<()> {
-    let settings = settings(arguments, &TABLE)?;
-    print_check(terminal, TABLE.command, |context, report| run::check(context, &settings, report))
-}
-
 /// Runs `work`, and prints what becomes of each snapshot as soon as that is known.
 pub(super) fn execute(
     terminal: &Terminal,
@@ -55,7 +48,8 @@ pub(super) fn execute(
     table: &PropertyTable,
     work: fn(&Context, &LoadSettings, Observer<'_>) -> Result<()>,
 ) -> Result<()> {
-    let mut settings = settings(&arguments.run.properties, table)?;
+    let layers = arguments.run.properties.layers(table.default_groups)?;
+    let mut settings = LoadSettings::read(&host::properties(table, &layers), host::cores())?;
     let file = arguments.run.summary.as_deref();
     settings.dry_run = arguments.dry_run;
     if let Some(file) = file {
@@ -75,10 +69,6 @@ pub(super) fn execute(
         rows => format!("{} rows appended to {place}", HumanCount(rows)),
     };
     terminal.print(format_args!("{} done in {seconds:.2} s: {effect}", table.command))
-}
-
-fn settings(arguments: &PropertyArguments, table: &PropertyTable) -> Result<LoadSettings> {
-    LoadSettings::read(&host::properties(table, &arguments.layers(table.default_groups)?), host::cores())
 }
 
 fn describe(LoadReport { load, outcome, control, examples }: &LoadReport<'_>) -> String {

@@ -6,12 +6,13 @@ mod printer;
 use std::io::{self, BufWriter, IsTerminal};
 
 use clap::{Args, Subcommand, ValueEnum};
-pub(super) use load::{LoadArguments, check, fits, load};
+pub(super) use load::{LoadArguments, fits, load};
 use printer::{OutputFormat, Printer};
 use systole_batch::table_load::ddl::QueryEngine;
 use systole_batch::table_load::query::{ResultSink, TableQuery};
 use systole_batch::table_load::settings::{IMPORT, QUERY, TARGET, TableTarget};
 use systole_batch::table_load::{FileDate, ddl, query, repair, run};
+use systole_config::escape;
 use systole_core::{Context, Result};
 
 use super::arguments::PropertyArguments;
@@ -158,7 +159,7 @@ impl TableSelection {
     fn target(&self) -> Result<TableTarget> {
         let mut layers = self.properties.layers(QUERY.default_groups)?;
         if let Some(place) = &self.place {
-            layers.set(TARGET.name, &place.replace("${", "$${"), "TABLE");
+            layers.set(TARGET.name, &escape(place), "TABLE");
         }
         TableTarget::read(&host::properties(&QUERY, &layers), host::cores())
     }

@@ -41,7 +41,11 @@ const HEADERS: [(HeaderName, &str); 5] = [
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Systole", description = "The jobs that `systole serve` hosts, and their runs."),
-    paths(runs::list_jobs, runs::list_runs, runs::start_run, runs::get_run, runs::stop_run, health, readiness, scrape),
+    paths(
+        runs::list_jobs, runs::list_runs, runs::start_run, runs::get_run, runs::stop_run,
+        insight::quality, insight::sessions, insight::dead_letters,
+        health, readiness, scrape,
+    ),
     security((), ("token" = [])),
 )]
 struct ApiDocument;
@@ -57,7 +61,9 @@ pub(crate) fn routes(service: &Service, guard: Guard, extra_page: Option<dashboa
         .route("/api/v1/jobs", get(runs::list_jobs))
         .route("/api/v1/jobs/{group}/runs", get(runs::list_runs).post(runs::start_run))
         .route("/api/v1/runs/{id}", get(runs::get_run).delete(runs::stop_run))
-        .merge(insight::routes())
+        .route("/api/v1/jobs/{group}/quality", get(insight::quality))
+        .route("/api/v1/jobs/{group}/sessions", get(insight::sessions))
+        .route("/api/v1/jobs/{group}/dead-letters", get(insight::dead_letters))
         .merge(dashboard::routes(extra_page))
         .fallback(unknown)
         .method_not_allowed_fallback(wrong_method)
@@ -66,7 +72,7 @@ pub(crate) fn routes(service: &Service, guard: Guard, extra_page: Option<dashboa
 }
 
 fn document() -> utoipa::openapi::OpenApi {
-    let mut document = ApiDocument::openapi().merge_from(insight::document());
+    let mut document = ApiDocument::openapi();
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", token);
     document

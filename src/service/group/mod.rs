@@ -3,11 +3,13 @@
 #[cfg(test)]
 pub(super) mod tests;
 
+use std::sync::Arc;
+
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
-use systole_config::endpoint::{Location, resolve};
+use systole_config::endpoint::Location;
 use systole_config::{Environment, Layers, Properties, Property, common, hosting};
-use systole_core::{Context, Error, Result};
+use systole_core::{Error, Result};
 
 use super::api::types::{Dates, JobKind};
 use super::calendar;
@@ -33,9 +35,8 @@ pub(crate) struct HostedGroup {
     pub(super) command: JobCommand,
     pub(super) zone: TimeZone,
     pub(super) schedule: Option<CronSchedule>,
-    kind: JobKind,
-    /// Only a stream with state has any.
-    checkpoints: Option<Location>,
+    /// The task of a stream's first run. A replay job has none.
+    pub(super) stream: Option<Arc<JobTask>>,
     /// The keys whose values hold `${yesterday}` or the like.
     dated: Vec<String>,
     pub(super) handles: InsightHandles,
@@ -46,27 +47,23 @@ pub(crate) struct HostedGroup {
 }
 
 impl HostedGroup {
-    /// Fails unless a run of each could begin `now`, given a date. A stream comes with its first task.
-    pub(crate) fn read_all(
-        groups: Vec<Layers>,
-        resources: HostResources,
-        now: i64,
-    ) -> Result<Vec<(Self, Option<JobTask>)>> {
-        let mut all: Vec<(Self, _)> = Vec::new();
+    /// Fails unless a run of each could begin `now`, given a date.
+    pub(crate) fn read_all(groups: Vec<Layers>, resources: HostResources, now: i64) -> Result<Vec<Self>> {
+        let mut all: Vec<Self> = Vec::new();
         for layers in groups {
-            let (group, task) = Self::read(layers, resources, now)?;
-            let shares_checkpoints =
-                |other: &Self| group.checkpoints.is_some() && other.checkpoints == group.checkpoints;
-            if let Some((other, _)) = all.iter().find(|(other, _)| shares_checkpoints(other)) {
+            let group = Self::read(layers, resources, now)?;
+            if let Some(checkpoints) = group.checkpoints()
+                && let Some(other) = all.iter().find(|other| other.checkpoints() == Some(checkpoints))
+            {
                 let names = format!("`{}` and `{}`", other.name, group.name);
                 return Err(Error::settings(format!("the streams {names} need a `checkpointEndpoint` each")));
             }
-            all.push((group, task));
+            all.push(group);
         }
         Ok(all)
     }
 
-    fn read(layers: Layers, resources: HostResources, now: i64) -> Result<(Self, Option<JobTask>)> {
+    fn read(layers: Layers, resources: HostResources, now: i64) -> Result<Self> {
         let properties = Properties::new(&layers, &resources.environment);
         let zone = properties.get(&hosting::SCHEDULE_ZONE, common::time_zone)?;
         let schedule = properties.optional(&hosting::SCHEDULE, |text| CronSchedule::parse(text, &zone, now))?;
@@ -74,38 +71,25 @@ impl HostedGroup {
         let command = properties.get(&hosting::JOB, str::parse)?;
         let dated = layers.keys_that_mention(calendar::is_variable).into_iter().map(str::to_owned).collect();
         let span = tracing::error_span!("job", message = %name);
-        let handles = InsightHandles::default();
-        let mut group = Self {
-            name,
-            command,
-            zone,
-            schedule,
-            kind: JobKind::Replay,
-            checkpoints: None,
-            dated,
-            handles,
-            span,
-            layers,
-            resources,
-        };
+        let handles = InsightHandles::new();
+        let mut group = Self { name, command, zone, schedule, stream: None, dated, handles, span, layers, resources };
         let task =
             group.sample_task(now).map_err(|error| Error::settings(format!("group `{}`: {error}", group.name)))?;
-        group.checkpoints = task.checkpoints().map(resolve);
-        group.handles = InsightHandles::new(&task);
-        if task.is_stream() {
-            group.kind = JobKind::Stream;
-        }
+        group.stream = task.stream.is_some().then(|| Arc::new(task));
         let has_days = command.needs_a_date() || command.dates().iter().any(|date| group.layers.has(date));
         if group.schedule.is_some() && has_days && group.dated.is_empty() {
             let advice = "has a schedule, but each run is for the same dates; set them to ${yesterday} or the like";
             tracing::warn!("the group `{}` {advice}", group.name);
         }
-        let task = task.is_stream().then_some(task);
-        Ok((group, task))
+        Ok(group)
     }
 
     pub(super) fn kind(&self) -> JobKind {
-        self.kind
+        if self.stream.is_some() { JobKind::Stream } else { JobKind::Replay }
+    }
+
+    fn checkpoints(&self) -> Option<&Location> {
+        self.stream.as_ref()?.stream.as_ref()?.checkpoints.as_ref()
     }
 
     /// What a request for a run may set, in order.
@@ -117,15 +101,6 @@ impl HostedGroup {
         // If its source follows `today` alone, another date would be put on the wrong day's files.
         let own = if takes_today && self.command.finds_its_date() { &[] } else { own };
         own.iter().chain(takes_today.then_some(&TODAY))
-    }
-
-    /// Reaches each place that a run would use if it began now.
-    pub(crate) fn check(
-        &self,
-        context: &Context,
-        report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
-    ) -> Result<()> {
-        self.sample_task(context.now())?.check(context, report)
     }
 
     /// The task of a run that is asked for at `time`, and all its dates.
@@ -160,9 +135,11 @@ impl HostedGroup {
 
     /// A replay that does not say how much memory it needs gets no more than there is for replays.
     fn within_budget(&self, layers: &mut Layers, environment: Environment<'_>) -> Result<JobTask> {
-        let task = self.span.in_scope(|| JobTask::read(self.command, layers, environment, self.resources.cores))?;
+        let monitor = Some(&self.handles.monitor);
+        let read = || JobTask::read(self.command, layers, environment, self.resources.cores, monitor);
+        let task = self.span.in_scope(read)?;
         let megabytes = self.resources.replay_memory >> 20;
-        if task.is_stream() || task.machine().memory <= self.resources.replay_memory {
+        if task.stream.is_some() || task.memory <= self.resources.replay_memory {
             return Ok(task);
         }
         if layers.has(&common::MEMORY) {
@@ -179,11 +156,11 @@ impl HostedGroup {
     }
 
     /// A task to check the settings by. One that only runs on request may leave its date to the request.
-    fn sample_task(&self, now: i64) -> Result<JobTask> {
+    pub(crate) fn sample_task(&self, now: i64) -> Result<JobTask> {
         let is_open = |it: &&Property| self.schedule.is_none() && self.command.needs_a_date() && !self.layers.has(it);
         let today = |property: &Property| (property.name.to_owned(), zoned(now, &self.zone).date().to_string());
         let (task, _) = self.task(&self.command.dates().iter().filter(is_open).map(today).collect(), now)?;
-        if task.is_stream() && self.schedule.is_some() {
+        if task.stream.is_some() && self.schedule.is_some() {
             let properties = Properties::new(&self.layers, &self.resources.environment);
             return Err(properties.invalid(&hosting::SCHEDULE, "a stream runs all the time, and takes no schedule"));
         }

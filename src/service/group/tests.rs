@@ -8,7 +8,7 @@ const STREAM: &str = "job=stats sourceEndpoint=in source.watch=true intervalLeng
 const SORT: &str = "job=sort sourceEndpoint=in targetEndpoint=out";
 
 /// A group from words such as `job=taxi`. A `~` in a value stands for a space.
-pub(crate) fn group(name: &str, words: &str) -> Result<(HostedGroup, Option<JobTask>)> {
+pub(crate) fn group(name: &str, words: &str) -> Result<HostedGroup> {
     let mut layers = Layers::named(name);
     for (key, value) in words.split(' ').map(|word| word.split_once('=').unwrap()) {
         layers.set(key, &value.replace('~', " "), "test");
@@ -19,8 +19,8 @@ pub(crate) fn group(name: &str, words: &str) -> Result<(HostedGroup, Option<JobT
 /// The dates of a run, and the place of its first output.
 fn run(words: &str, asked: &[(&str, &str)]) -> Result<(Vec<String>, String)> {
     let asked = asked.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect();
-    let (task, dates) = group("g", words)?.0.task(&asked, NOW)?;
-    Ok((dates.into_values().collect(), task.outputs().remove(0).place))
+    let (task, dates) = group("g", words)?.task(&asked, NOW)?;
+    Ok((dates.into_values().collect(), task.outputs[0].place.clone()))
 }
 
 #[test]
@@ -53,14 +53,13 @@ fn a_request_never_writes_over_another_week_or_month() {
 
 #[test]
 fn the_budget_of_replays_caps_a_replay_and_leaves_a_stream_alone() {
-    let megabytes = |words| group("g", words).unwrap().0.task(&Dates::new(), NOW).unwrap().0.machine().memory >> 20;
+    let megabytes = |words| group("g", words).unwrap().task(&Dates::new(), NOW).unwrap().0.memory >> 20;
     assert_eq!([SORT, STREAM].map(megabytes), [100, 1024]);
 }
 
 #[test]
 fn runs_share_territory_if_they_write_the_same_files() {
-    let written_files =
-        |words: String| group("g", &words).unwrap().0.task(&Dates::new(), NOW).unwrap().0.written_files();
+    let written_files = |words: String| group("g", &words).unwrap().task(&Dates::new(), NOW).unwrap().0.written_files;
     let files = "job=backfill sourceEndpoint=in intervalLength=1 intervalStatsEndpoint=out";
     for (words, other, overlaps) in [
         (SORT, "sourceEndpoint=other targetEndpoint=./out/", true),

@@ -17,7 +17,7 @@ const LONG_NUMBER: usize = 7;
 
 /// Samples of a job's dead letters, from all its runs since the service started.
 #[derive(Clone, Default, Serialize, ToSchema)]
-pub(super) struct DeadLetters {
+pub(crate) struct DeadLetters {
     /// Up to five of each reason, the newest first.
     #[schema(value_type = BTreeMap<String, Vec<DeadLetterSample>>)]
     samples: BTreeMap<String, VecDeque<DeadLetterSample>>,
@@ -25,7 +25,7 @@ pub(super) struct DeadLetters {
 
 /// A dead letter, cut short.
 #[derive(Clone, Serialize, ToSchema)]
-pub(super) struct DeadLetterSample {
+pub(crate) struct DeadLetterSample {
     /// When it was kept, in ms since the epoch.
     time: i64,
     /// The fault, in words.

@@ -5,10 +5,8 @@ mod handles;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
-use axum::routing::get;
 use dead_letters::DeadLetters;
 pub(crate) use handles::InsightHandles;
 use serde::de::DeserializeOwned;
@@ -16,26 +14,11 @@ use serde::{Deserialize, Serialize};
 use systole_core::{Context, SystemClock};
 use systole_video::quality::{Filter, Monitor, Quality, SessionId, SessionTimeline};
 use tokio::runtime::Handle;
-use utoipa::{IntoParams, OpenApi, ToSchema};
+use utoipa::{IntoParams, ToSchema};
 
 use super::Service;
-use super::api::types::Problem;
+use super::api::types::{JobKind, Problem};
 use super::api::{ApiError, Json, Segments, blocking};
-
-#[derive(OpenApi)]
-#[openapi(paths(quality, sessions, dead_letters))]
-struct InsightDocument;
-
-pub(super) fn routes() -> Router<Service> {
-    Router::new()
-        .route("/api/v1/jobs/{group}/quality", get(quality))
-        .route("/api/v1/jobs/{group}/sessions", get(sessions))
-        .route("/api/v1/jobs/{group}/dead-letters", get(dead_letters))
-}
-
-pub(super) fn document() -> utoipa::openapi::OpenApi {
-    InsightDocument::openapi()
-}
 
 /// Viewing quality over the last 120 intervals, by CDN and by platform.
 #[utoipa::path(
@@ -47,7 +30,7 @@ pub(super) fn document() -> utoipa::openapi::OpenApi {
         (status = 404, description = "No `stats` on a stream has this name", body = Problem),
     ),
 )]
-async fn quality(
+pub(super) async fn quality(
     State(service): State<Service>,
     Segments(group): Segments<String>,
     query: RawQuery,
@@ -67,7 +50,7 @@ struct SessionQuery {
 
 /// The sessions that have an id.
 #[derive(Serialize, ToSchema)]
-struct SessionList {
+pub(super) struct SessionList {
     /// Up to eight, the newest first.
     sessions: Vec<SessionTimeline>,
 }
@@ -85,7 +68,7 @@ struct SessionList {
         (status = 503, description = "The checkpoint cannot be read", body = Problem),
     ),
 )]
-async fn sessions(
+pub(super) async fn sessions(
     State(service): State<Service>,
     Segments(group): Segments<String>,
     query: RawQuery,
@@ -95,7 +78,7 @@ async fn sessions(
     // The run's own context ends with it, and a stopped stream's sessions can still be looked up.
     let context = Context::new(Handle::current(), Arc::new(SystemClock));
     let unreadable = |cause| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause);
-    let permit = service.handles(&group)?.look_ups.0.clone().acquire_owned().await;
+    let permit = service.group(&group)?.handles.look_ups.clone().acquire_owned().await;
     let look_up = move || {
         let _permit = permit;
         monitor.sessions(&context, &id, service.now()).map_err(unreadable)
@@ -112,17 +95,20 @@ async fn sessions(
         (status = 404, description = "No job has this name", body = Problem),
     ),
 )]
-async fn dead_letters(
+pub(super) async fn dead_letters(
     State(service): State<Service>,
     Segments(group): Segments<String>,
 ) -> Result<Json<DeadLetters>, ApiError> {
-    let samples = service.handles(&group)?.dead_letters.lock().clone();
+    let samples = service.group(&group)?.handles.dead_letters.lock().clone();
     Ok(Json(samples))
 }
 
-fn monitor(service: &Service, group: &str) -> Result<Monitor, ApiError> {
-    let none = || ApiError::not_found(format_args!("`{group}` is not `stats` on a stream, so it has no such view"));
-    service.handles(group)?.monitor.clone().ok_or_else(none)
+fn monitor(service: &Service, name: &str) -> Result<Monitor, ApiError> {
+    let group = service.group(name)?;
+    if group.command.name() != "stats" || group.kind() != JobKind::Stream {
+        return Err(ApiError::not_found(format_args!("`{name}` is not `stats` on a stream, so it has no such view")));
+    }
+    Ok(group.handles.monitor.clone())
 }
 
 fn parse<T: DeserializeOwned>(RawQuery(query): RawQuery) -> Result<T, ApiError> {

@@ -1,6 +1,7 @@
 //! A run that has not ended: its phase, its counts, and how the API shows it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use systole_core::Reading;
 use systole_runtime::live::KnownWriters;
@@ -46,8 +47,8 @@ impl CounterTotals {
 
 /// Where a run that has not ended is.
 pub(super) enum RunPhase {
-    Queued(JobTask),
-    /// Its thread has the task, and hands the attempt over once that has begun.
+    Queued,
+    /// Its thread hands the attempt over once that has begun.
     Running {
         since: i64,
         attempt: Option<RunAttempt>,
@@ -55,7 +56,6 @@ pub(super) enum RunPhase {
     /// A stream between two attempts.
     AwaitingRestart {
         until: i64,
-        task: JobTask,
     },
 }
 
@@ -63,6 +63,7 @@ pub(super) enum RunPhase {
 pub(super) struct ActiveRun {
     /// As it was last saved.
     pub run: Run,
+    pub task: Arc<JobTask>,
     pub claim: ResourceClaim,
     pub kind: JobKind,
     pub phase: RunPhase,
@@ -108,7 +109,7 @@ impl ActiveRun {
 
     pub(crate) fn state(&self) -> JobState {
         match (&self.phase, self.attempt()) {
-            (RunPhase::Queued(_), _) => JobState::Queued,
+            (RunPhase::Queued, _) => JobState::Queued,
             (RunPhase::AwaitingRestart { .. }, _) => JobState::Restarting,
             _ if self.run.stopping => JobState::Stopping,
             _ if self.kind == JobKind::Replay => JobState::Running,

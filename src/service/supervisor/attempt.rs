@@ -43,7 +43,7 @@ impl RunAttempt {
 /// just before the task runs. A panic is a failure like any other.
 pub(super) fn run(
     group: &HostedGroup,
-    task: &mut JobTask,
+    task: &JobTask,
     known_writers: KnownWriters,
     clock: Arc<dyn Clock>,
     begun: impl FnOnce(RunAttempt),
@@ -54,15 +54,12 @@ pub(super) fn run(
     let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
     let mut context = Context::new(runtime.handle().clone(), clock);
     let control = Control::with_known_writers(known_writers);
+    group.handles.sample_dead_letters(task.command, &mut context);
     let outcome = guarded(|| {
-        group.handles.attach(task, &mut context);
-        let job = RunningJob { context: context.clone(), control: control.clone() };
-        begun(RunAttempt {
-            job,
-            samples: ActivitySamples::default(),
-            thread_state: File::open("/proc/thread-self/stat").ok(),
-        });
-        task.run(&context, &control)
+        let job = RunningJob { group: group.name.clone(), context: context.clone(), control: control.clone() };
+        let thread_state = File::open("/proc/thread-self/stat").ok();
+        begun(RunAttempt { job, samples: ActivitySamples::default(), thread_state });
+        (task.run)(&context, &control)
     });
     context.cancel();
     runtime.shutdown_background();

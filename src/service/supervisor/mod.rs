@@ -26,7 +26,6 @@ use view::GroupView;
 use super::api::ApiError;
 use super::api::types::{Dates, JobKind, JobList, Run, RunState, Trigger};
 use super::history::RunHistory;
-use super::insight::InsightHandles;
 use super::metrics::JobMetrics;
 use super::schedule::{self, QueueDecision};
 use super::{HostedGroup, JobTask};
@@ -57,12 +56,11 @@ struct Supervisor {
 impl Service {
     /// Reads the history, and queues the streams' first tasks for [`Service::supervise`] to start.
     pub(crate) fn new(
-        groups: Vec<(HostedGroup, Option<JobTask>)>,
+        groups: Vec<HostedGroup>,
         history: &Path,
         replay_memory: usize,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        let (groups, streams): (Vec<_>, Vec<_>) = groups.into_iter().unzip();
         let (history, runs) = RunHistory::open(history)?;
         let now = clock.now();
         let status = |group: &HostedGroup| GroupStatus {
@@ -72,18 +70,12 @@ impl Service {
         let mut state = ServiceState::new(history, runs, groups.iter().map(status).collect());
         for (index, group) in groups.iter().enumerate() {
             state.note_missed(index, group, now);
+            if let Some(task) = group.stream.clone() {
+                state.enqueue((index, &group.name), task, Dates::new(), Trigger::Startup, now);
+            }
         }
-        for (index, task) in streams.into_iter().enumerate().filter_map(|(index, task)| Some((index, task?))) {
-            state.enqueue((index, &groups[index].name), task, Dates::new(), Trigger::Startup, now);
-        }
-        Ok(Self(Arc::new(Supervisor {
-            groups,
-            clock,
-            started_at: now,
-            replay_memory,
-            state: state.into(),
-            changed: Condvar::new(),
-        })))
+        let state = Mutex::new(state);
+        Ok(Self(Arc::new(Supervisor { groups, clock, started_at: now, replay_memory, state, changed: Condvar::new() })))
     }
 
     /// Starts what is due, until [`Service::close`] has been called and every run has ended. It fails if a
@@ -105,10 +97,7 @@ impl Service {
             }
             if saved.elapsed() >= SAVE_INTERVAL {
                 saved = Instant::now();
-                let ids: Vec<_> = state.active.keys().copied().collect();
-                for id in ids {
-                    state.save(id);
-                }
+                state.save_changed();
             }
             self.0.changed.wait_for(&mut state, TICK);
         }
@@ -140,9 +129,9 @@ impl Service {
         self.0.clock.now()
     }
 
-    /// What the routes can see of a group's job. It does not block.
-    pub(crate) fn handles(&self, group: &str) -> Result<&InsightHandles, ApiError> {
-        Ok(&self.0.groups[self.find(group)?].handles)
+    /// The group of this name. It does not block.
+    pub(crate) fn group(&self, name: &str) -> Result<&HostedGroup, ApiError> {
+        Ok(&self.0.groups[self.find(name)?])
     }
 
     pub(crate) fn jobs(&self) -> JobList {
@@ -173,7 +162,7 @@ impl Service {
         let (task, dates) = self.0.groups[index].task(dates, now).map_err(ApiError::bad_request)?;
         let mut state = self.0.state.lock();
         self.admit(&state, index)?;
-        let id = state.enqueue((index, group), task, dates, Trigger::Request, now);
+        let id = state.enqueue((index, group), task.into(), dates, Trigger::Request, now);
         self.dispatch(&mut state, now);
         let run = find_run(&state, &id.to_string());
         let written = state.history.written();
@@ -238,11 +227,8 @@ impl Service {
             state.statuses[index].due = schedule.after(now);
             for time in schedule.due(due, now, MAX_QUEUED) {
                 if let Err(ApiError { reason, .. }) = self.schedule(state, index, time, now) {
-                    state.skip(
-                        index,
-                        format!("the run that was due at {} is skipped: {reason}", format_time(time)),
-                        now,
-                    );
+                    let message = format!("the run that was due at {} is skipped: {reason}", format_time(time));
+                    state.skip(index, message, now);
                 }
             }
         }
@@ -262,7 +248,7 @@ impl Service {
         let (task, dates) = made.map_err(ApiError::bad_request)?;
         if !state.of_group(index).any(|active| active.run.state == RunState::Queued && active.run.dates == dates) {
             self.admit(state, index)?;
-            state.enqueue((index, &group.name), task, dates, Trigger::Schedule, now);
+            state.enqueue((index, &group.name), task.into(), dates, Trigger::Schedule, now);
         }
         Ok(())
     }
@@ -274,8 +260,8 @@ impl Service {
         let mut starting = Vec::new();
         for (&id, active) in &state.active {
             match active.phase {
-                RunPhase::Queued(_) => queued.push((id, active.claim.clone())),
-                RunPhase::AwaitingRestart { until, .. } if until <= now => starting.push((id, active.claim.group)),
+                RunPhase::Queued => queued.push((id, active.claim.clone())),
+                RunPhase::AwaitingRestart { until } if until <= now => starting.push((id, active.claim.group)),
                 _ => running.push(active.claim.clone()),
             }
         }
@@ -301,19 +287,19 @@ impl Service {
             let Some((task, known_writers)) = state.begin(id, now) else { continue };
             let service = self.clone();
             let thread = std::thread::Builder::new().name(format!("run-{id}"));
-            if let Err(cause) = thread.spawn(move || service.attempt(id, group, task, known_writers)) {
-                state.finish_attempt(id, None, Err(Error::caused("cannot start a thread", &cause)), now);
+            if let Err(cause) = thread.spawn(move || service.attempt(id, group, &task, known_writers)) {
+                state.finish_attempt(id, Err(Error::caused("cannot start a thread", &cause)), now);
             }
         }
     }
 
     /// The body of a run's thread. It starts no other run, which would inherit its priority.
-    fn attempt(&self, id: u64, group: usize, mut task: JobTask, known_writers: KnownWriters) {
+    fn attempt(&self, id: u64, group: usize, task: &JobTask, known_writers: KnownWriters) {
         let group = &self.0.groups[group];
         let _logs = group.span.enter();
         let begun = |begun| self.0.state.lock().register_attempt(id, begun, self.now());
-        let outcome = attempt::run(group, &mut task, known_writers, self.0.clock.clone(), begun);
-        self.0.state.lock().finish_attempt(id, Some(task), outcome, self.now());
+        let outcome = attempt::run(group, task, known_writers, self.0.clock.clone(), begun);
+        self.0.state.lock().finish_attempt(id, outcome, self.now());
         self.0.changed.notify_all();
     }
 }

@@ -1,6 +1,7 @@
 //! All that changes in a service: the runs, and each group's tallies. Times are passed in.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use systole_core::{ErrorKind, Result};
@@ -63,7 +64,7 @@ impl ServiceState {
     pub(crate) fn enqueue(
         &mut self,
         group: (usize, &str),
-        task: JobTask,
+        task: Arc<JobTask>,
         dates: Dates,
         trigger: Trigger,
         now: i64,
@@ -86,19 +87,14 @@ impl ServiceState {
             dead_letters_by_reason: BTreeMap::new(),
             error: None,
         };
-        let (kind, claim) = if task.is_stream() {
-            (JobKind::Stream, ResourceClaim { group: group.0, files: [].into(), memory: 0 })
-        } else {
-            (
-                JobKind::Replay,
-                ResourceClaim { group: group.0, files: task.written_files().into(), memory: task.machine().memory },
-            )
-        };
+        // Only replays draw on the memory that is shared out.
+        let (kind, memory) = if task.stream.is_some() { (JobKind::Stream, 0) } else { (JobKind::Replay, task.memory) };
         let mut active = ActiveRun {
             run,
-            claim,
+            claim: ResourceClaim { group: group.0, files: task.written_files.as_slice().into(), memory },
+            task,
             kind,
-            phase: RunPhase::Queued(task),
+            phase: RunPhase::Queued,
             counts: CounterTotals::default(),
             backoff: RestartBackoff::default(),
             known_writers: KnownWriters::default(),
@@ -111,25 +107,20 @@ impl ServiceState {
     }
 
     /// Marks a queued or restarting run as running, and gives its task.
-    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(JobTask, KnownWriters)> {
-        let active = self.active.get_mut(&id).filter(|active| !matches!(active.phase, RunPhase::Running { .. }))?;
-        let task = match std::mem::replace(&mut active.phase, RunPhase::Running { since: now, attempt: None }) {
-            RunPhase::Queued(task) => {
-                let dates = active.run.dates.iter().rev().map(|(name, date)| format!(", {name} {date}"));
-                tracing::info!("run {id} begins{}", dates.collect::<String>());
-                active.run.state = RunState::Running;
-                active.run.waiting_for = None;
-                active.run.started_at = Some(format_time(now));
-                self.history.save(&active.run);
-                task
-            }
-            RunPhase::AwaitingRestart { task, .. } => {
-                self.statuses[active.claim.group].counts.add(hosted::RESTARTS, "", 1);
-                task
-            }
-            RunPhase::Running { .. } => return None,
-        };
-        Some((task, active.known_writers.clone()))
+    pub(crate) fn begin(&mut self, id: u64, now: i64) -> Option<(Arc<JobTask>, KnownWriters)> {
+        let active = self.active.get_mut(&id)?;
+        if matches!(active.phase, RunPhase::Queued) {
+            let dates = active.run.dates.iter().rev().map(|(name, date)| format!(", {name} {date}"));
+            tracing::info!("run {id} begins{}", dates.collect::<String>());
+            active.run.state = RunState::Running;
+            active.run.waiting_for = None;
+            active.run.started_at = Some(format_time(now));
+            self.history.save(&active.run);
+        } else {
+            self.statuses[active.claim.group].counts.add(hosted::RESTARTS, "", 1);
+        }
+        active.phase = RunPhase::Running { since: now, attempt: None };
+        Some((active.task.clone(), active.known_writers.clone()))
     }
 
     /// Registers the attempt that a run's thread has begun.
@@ -172,8 +163,8 @@ impl ServiceState {
         }
     }
 
-    /// Takes the outcome of an attempt. A failed stream is set to restart if it can, which needs its `task`.
-    pub(crate) fn finish_attempt(&mut self, id: u64, task: Option<JobTask>, outcome: Result<()>, now: i64) {
+    /// Takes the outcome of an attempt. A failed stream is set to restart if it can.
+    pub(crate) fn finish_attempt(&mut self, id: u64, outcome: Result<()>, now: i64) {
         let Some(active) = self.active.get_mut(&id) else { return };
         active.run = active.view();
         let RunPhase::Running { since, attempt } = &mut active.phase else { return };
@@ -197,23 +188,22 @@ impl ServiceState {
         };
         status.last_error = Some(Failure { at: format_time(now), message: error.to_string() });
         let is_final = error.kind() == ErrorKind::Settings || attempt.is_some_and(|it| it.job.control.is_fenced());
-        match task.filter(|_| is_stream && !stopping && !is_final) {
-            Some(task) => {
-                let delay = active.backoff.delay_after(age);
-                tracing::error!("{error}; starting again in {} s", delay / 1000);
-                active.phase = RunPhase::AwaitingRestart { until: now + delay, task };
-            }
-            None => self.end(id, RunState::Failed, Some(error.to_string()), now),
+        if !is_stream || stopping || is_final {
+            return self.end(id, RunState::Failed, Some(error.to_string()), now);
         }
+        let delay = active.backoff.delay_after(age);
+        tracing::error!("{error}; starting again in {} s", delay / 1000);
+        active.phase = RunPhase::AwaitingRestart { until: now + delay };
     }
 
-    /// Writes a run's counts and progress to the history, if they have changed.
-    pub(crate) fn save(&mut self, id: u64) {
-        let Some(active) = self.active.get_mut(&id) else { return };
-        let run = active.view();
-        if run != active.run {
-            self.history.save(&run);
-            active.run = run;
+    /// Writes the counts and progress of the runs that have changed to the history.
+    pub(crate) fn save_changed(&mut self) {
+        for active in self.active.values_mut() {
+            let run = active.view();
+            if run != active.run {
+                self.history.save(&run);
+                active.run = run;
+            }
         }
     }
 
@@ -233,11 +223,10 @@ impl ServiceState {
         self.statuses[active.claim.group].counts.add(hosted::RUNS, state.name(), 1);
         self.history.save(&run);
         self.ended.insert(id, run);
-        let own = self.ended.iter().rev().filter(|(_, run)| run.group == active.run.group);
-        for old in own.skip(RETAINED_RUNS).map(|(id, _)| *id).collect::<Vec<_>>() {
-            if let Some(run) = self.ended.remove(&old) {
-                self.history.forget(&run);
-            }
+        let is_own = |run: &Run| run.group == active.run.group;
+        let excess = self.ended.values().filter(|run| is_own(run)).count().saturating_sub(RETAINED_RUNS);
+        for (_, old) in self.ended.extract_if(.., |_, run| is_own(run)).take(excess) {
+            self.history.forget(&old);
         }
     }
 }

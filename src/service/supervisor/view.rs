@@ -80,7 +80,7 @@ impl GroupView<'_> {
             last_error: status.last_error.clone().or(from_history),
             restarts: counts.total(hosted::RESTARTS),
             restart_at: self.current().and_then(|active| match active.phase {
-                RunPhase::AwaitingRestart { until, .. } => Some(format_time(until)),
+                RunPhase::AwaitingRestart { until } => Some(format_time(until)),
                 _ => None,
             }),
             records_read: counts.total("read"),
