@@ -2,6 +2,8 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod delimited;
+mod job;
+mod masks;
 #[cfg(feature = "sql")]
 pub mod rcse;
 #[cfg(feature = "sql")]

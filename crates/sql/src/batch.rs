@@ -8,12 +8,12 @@ use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 
 /// Rows whose values are read as the types of `schema`.
-pub fn batch_of<'a, const N: usize>(
+pub fn batch_of<'a>(
     schema: &SchemaRef,
-    rows: impl Iterator<Item = [Option<&'a str>; N]> + Clone,
+    rows: impl Iterator<Item = impl AsRef<[Option<&'a str>]>> + Clone,
 ) -> Result<RecordBatch, ArrowError> {
-    let column = |index| Arc::new(rows.clone().map(|row| row[index]).collect::<StringArray>()) as ArrayRef;
-    conform(schema, &(0..N).map(column).collect::<Vec<_>>())
+    let column = |index| Arc::new(rows.clone().map(|row| row.as_ref()[index]).collect::<StringArray>()) as ArrayRef;
+    conform(schema, &(0..schema.fields().len()).map(column).collect::<Vec<_>>())
 }
 
 /// The rows of `N` columns, with every value as text.
@@ -50,6 +50,6 @@ pub(super) fn value(column: &StringArray, row: usize) -> Option<&str> {
 }
 
 /// A value that does not fit the type is an error, and not a null.
-fn cast(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+pub fn cast(column: &dyn Array, to: &DataType) -> Result<ArrayRef, ArrowError> {
     cast_with_options(column, to, &CastOptions { safe: false, ..CastOptions::default() })
 }

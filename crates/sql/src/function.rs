@@ -36,13 +36,6 @@ pub fn text_function(
     create_udf(name, vec![DataType::Utf8; arity], DataType::Utf8, Volatility::Immutable, Arc::new(evaluate))
 }
 
-/// A function that gives the value of a key, or null. It joins a large table to a small one
-/// without sorting either.
-pub fn lookup(name: &str, pairs: Vec<[Option<String>; 2]>) -> ScalarUDF {
-    let map: foldhash::HashMap<_, _> = pairs.into_iter().filter_map(|[key, value]| key.zip(value)).collect();
-    text_function(name, 1, move |key, out| map.get(key[0]?).map(|value| out.push_str(value)))
-}
-
 /// A function that can be sent to a cluster, where it is made again of its name and `definition`.
 pub fn portable(function: ScalarUDF, definition: Vec<u8>) -> ScalarUDF {
     Portable { function, definition }.into()

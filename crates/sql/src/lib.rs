@@ -19,9 +19,9 @@ mod storage;
 mod sum;
 pub mod window;
 
-pub use batch::{batch_of, rows_of};
+pub use batch::{batch_of, cast, rows_of};
 pub use error::failure;
-pub use function::{FunctionFactory, lookup, portable, text_function};
+pub use function::{FunctionFactory, portable, text_function};
 pub use path::StoragePath;
 pub use session::SqlSession;
 pub use storage::Storage;

@@ -19,6 +19,14 @@ use datafusion::prelude::SessionContext;
 
 use super::sum::checked_sum;
 
+/// The name of each checked operator, and the binary operator that it replaces. Negation has none.
+const OPERATORS: [(&str, Option<Operator>); 4] = [
+    ("checked_add", Some(Operator::Plus)),
+    ("checked_subtract", Some(Operator::Minus)),
+    ("checked_multiply", Some(Operator::Multiply)),
+    ("checked_negate", None),
+];
+
 /// Has `sum`, `+`, `-`, `*` and negation fail on overflow in all the queries of `session`.
 pub(crate) fn fail_on_overflow(session: &SessionContext) {
     session.register_udaf(checked_sum());
@@ -29,8 +37,12 @@ pub(crate) fn fail_on_overflow(session: &SessionContext) {
 /// The checked operator that a plan names. It is a function because a plan that is sent to a
 /// cluster loses the flag by which DataFusion's own operators would check.
 pub(super) fn checked_operator(name: &str) -> Option<ScalarUDF> {
-    let all = [Operation::Add, Operation::Subtract, Operation::Multiply, Operation::Negate];
-    all.into_iter().find(|operation| operation.name() == name).map(Operation::function)
+    OPERATORS.iter().find(|(own, _)| *own == name).and_then(|(_, operator)| checked(*operator))
+}
+
+fn checked(operator: Option<Operator>) -> Option<ScalarUDF> {
+    let (name, _) = OPERATORS.into_iter().find(|(_, own)| *own == operator)?;
+    Some(CheckedOperator { name, operator, signature: Signature::variadic_any(Volatility::Immutable) }.into())
 }
 
 #[derive(Debug)]
@@ -42,67 +54,38 @@ impl FunctionRewrite for CheckIntegers {
     }
 
     fn rewrite(&self, expression: Expr, schema: &DFSchema, _: &ConfigOptions) -> Result<Transformed<Expr>> {
-        let (operation, operands) = match &expression {
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Plus, right }) => (Operation::Add, vec![left, right]),
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) => {
-                (Operation::Subtract, vec![left, right])
-            }
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply, right }) => {
-                (Operation::Multiply, vec![left, right])
-            }
-            Expr::Negative(operand) => (Operation::Negate, vec![operand]),
-            _ => return Ok(Transformed::no(expression)),
+        let (function, operands) = match &expression {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => (checked(Some(*op)), vec![left, right]),
+            Expr::Negative(operand) => (checked(None), vec![operand]),
+            _ => (None, Vec::new()),
         };
+        let Some(function) = function else { return Ok(Transformed::no(expression)) };
         let types = operands.iter().map(|operand| operand.get_type(schema)).collect::<Result<Vec<_>>>()?;
         if !types.iter().all(DataType::is_integer) {
             return Ok(Transformed::no(expression));
         }
         let arguments = operands.into_iter().map(|operand| Expr::clone(operand)).collect();
-        Ok(Transformed::yes(operation.function().call(arguments)))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Operation {
-    Add,
-    Subtract,
-    Multiply,
-    Negate,
-}
-
-impl Operation {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Add => "checked_add",
-            Self::Subtract => "checked_subtract",
-            Self::Multiply => "checked_multiply",
-            Self::Negate => "checked_negate",
-        }
-    }
-
-    fn function(self) -> ScalarUDF {
-        CheckedOperator { operation: self, signature: Signature::variadic_any(Volatility::Immutable) }.into()
+        Ok(Transformed::yes(function.call(arguments)))
     }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct CheckedOperator {
-    operation: Operation,
+    name: &'static str,
+    operator: Option<Operator>,
     signature: Signature,
 }
 
 impl ScalarUDFImpl for CheckedOperator {
     fn name(&self) -> &str {
-        self.operation.name()
+        self.name
     }
 
     /// The name of the expression that it replaces, since the rest of the plan refers to that.
     fn schema_name(&self, arguments: &[Expr]) -> Result<String> {
-        let original = match (self.operation, arguments) {
-            (Operation::Add, [left, right]) => binary_expr(left.clone(), Operator::Plus, right.clone()),
-            (Operation::Subtract, [left, right]) => binary_expr(left.clone(), Operator::Minus, right.clone()),
-            (Operation::Multiply, [left, right]) => binary_expr(left.clone(), Operator::Multiply, right.clone()),
-            (Operation::Negate, [operand]) => Expr::Negative(Box::new(operand.clone())),
+        let original = match (self.operator, arguments) {
+            (Some(operator), [left, right]) => binary_expr(left.clone(), operator, right.clone()),
+            (None, [operand]) => Expr::Negative(Box::new(operand.clone())),
             _ => return internal_err!("{} has the wrong number of arguments", self.name()),
         };
         Ok(original.schema_name().to_string())
@@ -122,12 +105,12 @@ impl ScalarUDFImpl for CheckedOperator {
     }
 
     fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        match (self.operation, &arguments.args[..]) {
-            (Operation::Add, [left, right]) => apply(left, right, numeric::add),
-            (Operation::Subtract, [left, right]) => apply(left, right, numeric::sub),
-            (Operation::Multiply, [left, right]) => apply(left, right, numeric::mul),
-            (Operation::Negate, [ColumnarValue::Array(array)]) => Ok(ColumnarValue::Array(numeric::neg(array)?)),
-            (Operation::Negate, [ColumnarValue::Scalar(value)]) => value.arithmetic_negate().map(ColumnarValue::Scalar),
+        match (self.operator, &arguments.args[..]) {
+            (Some(Operator::Plus), [left, right]) => apply(left, right, numeric::add),
+            (Some(Operator::Minus), [left, right]) => apply(left, right, numeric::sub),
+            (Some(Operator::Multiply), [left, right]) => apply(left, right, numeric::mul),
+            (None, [ColumnarValue::Array(array)]) => Ok(ColumnarValue::Array(numeric::neg(array)?)),
+            (None, [ColumnarValue::Scalar(value)]) => value.arithmetic_negate().map(ColumnarValue::Scalar),
             _ => internal_err!("{} has the wrong number of arguments", self.name()),
         }
     }

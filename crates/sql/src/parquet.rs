@@ -17,7 +17,7 @@ use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
 use datafusion::parquet::basic::{Compression, Type};
 use datafusion::parquet::column::writer::ColumnCloseResult;
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, KeyValue, ParquetMetaDataReader};
-use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
+use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use datafusion::parquet::file::writer::SerializedFileWriter;
 use systole_core::{Error, Result};
 
@@ -41,69 +41,78 @@ enum ColumnChunks {
     Spliced(Bytes, Vec<ColumnChunkMetaData>),
 }
 
-/// A file of flat columns, which takes row groups in order.
-pub struct ParquetWriter<W: Write + Send> {
-    file: SerializedFileWriter<W>,
+/// The flat columns of a file, and how they are encoded. It makes the file's writer and, on any thread, its encoders.
+pub struct ParquetFormat {
+    /// What errors call the rows.
     name: String,
-    rows: u64,
-}
-
-/// Makes the [`RowGroupEncoder`]s of one file, on any thread.
-pub struct EncoderFactory {
-    factory: ArrowRowGroupWriterFactory,
     schema: SchemaRef,
-    name: String,
+    options: ArrowWriterOptions,
+    factory: ArrowRowGroupWriterFactory,
 }
 
-impl<W: Write + Send> ParquetWriter<W> {
-    /// `name` is for errors, and `footer` for readers. The values of the `unique` columns seldom
-    /// repeat, so they get no dictionary.
-    pub fn new(
-        out: W,
-        name: String,
-        schema: &SchemaRef,
-        unique: &[&str],
-        footer: &[(&str, &str)],
-    ) -> Result<(Self, EncoderFactory)> {
+impl ParquetFormat {
+    /// `footer` is for readers. The values of the `unique` columns seldom repeat, so they get no dictionary.
+    pub fn new(name: &str, schema: SchemaRef, unique: &[&str], footer: &[(&str, &str)]) -> Result<Self> {
         let footer = footer.iter().map(|(key, value)| KeyValue::new(key.to_string(), value.to_string()));
         let mut properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::None)
             .set_dictionary_page_size_limit(4 << 20)
             .set_key_value_metadata(Some(footer.collect()));
         for column in unique {
             properties = properties.set_column_dictionary_enabled((*column).into(), false);
         }
-        Self::with_properties(out, name, schema, properties.build())
+        Self::with_properties(name, schema, properties)
     }
 
     /// A file that is read a few scattered rows at a time: its pages and dictionaries are small. The
     /// values of the `random` column neither repeat nor compress.
-    pub fn for_lookups(out: W, name: String, schema: &SchemaRef, random: &str) -> Result<(Self, EncoderFactory)> {
+    pub fn for_lookups(name: &str, schema: SchemaRef, random: &str) -> Result<Self> {
         let properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::None)
             .set_offset_index_disabled(true)
             .set_dictionary_page_size_limit(64 << 10)
             .set_data_page_size_limit(128 << 10)
             .set_column_dictionary_enabled(random.into(), false)
             .set_column_compression(random.into(), Compression::UNCOMPRESSED);
-        Self::with_properties(out, name, schema, properties.build())
+        Self::with_properties(name, schema, properties)
     }
 
-    fn with_properties(
-        out: W,
-        name: String,
-        schema: &SchemaRef,
-        properties: WriterProperties,
-    ) -> Result<(Self, EncoderFactory)> {
-        let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
-        let (file, factory) = ArrowWriter::try_new_with_options(out, schema.clone(), options)
-            .and_then(ArrowWriter::into_serialized_writer)
-            .map_err(cannot_write(&name))?;
-        Ok((Self { file, name: name.clone(), rows: 0 }, EncoderFactory { factory, schema: schema.clone(), name }))
+    fn with_properties(name: &str, schema: SchemaRef, properties: WriterPropertiesBuilder) -> Result<Self> {
+        let properties =
+            properties.set_compression(Compression::SNAPPY).set_statistics_enabled(EnabledStatistics::None);
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let writer = ArrowWriter::try_new_with_options(std::io::sink(), schema.clone(), options.clone());
+        let (_, factory) = writer.and_then(ArrowWriter::into_serialized_writer).map_err(cannot_write(name))?;
+        Ok(Self { name: name.into(), schema, options, factory })
     }
 
+    /// Begins a file. `name` is for errors.
+    pub fn writer<W: Write + Send>(&self, out: W, name: String) -> Result<ParquetWriter<W>> {
+        let writer = ArrowWriter::try_new_with_options(out, self.schema.clone(), self.options.clone());
+        let (file, _) = writer.and_then(ArrowWriter::into_serialized_writer).map_err(cannot_write(&name))?;
+        Ok(ParquetWriter { file, name, rows: 0 })
+    }
+
+    /// A whole file of one row group, for [`RowGroupEncoder::splice`].
+    pub fn file_of(&self, group: RowGroup) -> Result<Vec<u8>> {
+        let mut writer = self.writer(Vec::new(), self.name.clone())?;
+        writer.append(group)?;
+        writer.finish()
+    }
+
+    /// An encoder that hands each finished row group to `emit`.
+    pub fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> RowGroupEncoder<'a> {
+        let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
+        RowGroupEncoder { format: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, max_bytes: None }
+    }
+}
+
+/// A file that takes row groups in order.
+pub struct ParquetWriter<W: Write + Send> {
+    file: SerializedFileWriter<W>,
+    name: String,
+    pub rows: u64,
+}
+
+impl<W: Write + Send> ParquetWriter<W> {
     pub fn append(&mut self, group: RowGroup) -> Result<()> {
         self.rows += group.rows as u64;
         let appended = self.file.next_row_group().and_then(|mut writer| {
@@ -133,34 +142,14 @@ impl<W: Write + Send> ParquetWriter<W> {
     }
 
     /// Writes the footer, and gives the output back.
-    pub fn into_inner(self) -> Result<W> {
+    pub fn finish(self) -> Result<W> {
         self.file.into_inner().map_err(cannot_write(&self.name))
-    }
-
-    /// Writes the footer, and gives the number of rows.
-    pub fn finish(self) -> Result<u64> {
-        self.file.into_inner().map(|_| self.rows).map_err(cannot_write(&self.name))
-    }
-}
-
-impl ParquetWriter<Vec<u8>> {
-    /// A whole file of one row group, for [`RowGroupEncoder::splice`].
-    pub fn holding(mut self, group: RowGroup) -> Result<Vec<u8>> {
-        self.append(group).and_then(|()| self.into_inner())
-    }
-}
-
-impl EncoderFactory {
-    /// An encoder that hands each finished row group to `emit`.
-    pub fn encoder<'a>(&'a self, emit: impl FnMut(RowGroup) -> Result<()> + 'a) -> RowGroupEncoder<'a> {
-        let batches = BatchCoalescer::new(self.schema.clone(), BATCH_ROWS);
-        RowGroupEncoder { factory: self, emit: Box::new(emit), batches, columns: Vec::new(), rows: 0, max_bytes: None }
     }
 }
 
 /// Turns a run of rows into row groups.
 pub struct RowGroupEncoder<'a> {
-    factory: &'a EncoderFactory,
+    format: &'a ParquetFormat,
     emit: Box<dyn FnMut(RowGroup) -> Result<()> + 'a>,
     batches: BatchCoalescer,
     /// The column writers of the open row group.
@@ -177,11 +166,11 @@ impl RowGroupEncoder<'_> {
 
     /// Takes columns in the file's order, and casts them to its types.
     pub fn push(&mut self, columns: &[ArrayRef]) -> Result<()> {
-        let batch = conform(&self.factory.schema, columns).map_err(cannot_write(&self.factory.name))?;
+        let batch = conform(&self.format.schema, columns).map_err(cannot_write(&self.format.name))?;
         if batch.num_rows() == BATCH_ROWS && self.batches.is_empty() {
             return self.encode(&batch);
         }
-        self.batches.push_batch(batch).map_err(cannot_write(&self.factory.name))?;
+        self.batches.push_batch(batch).map_err(cannot_write(&self.format.name))?;
         self.drain()
     }
 
@@ -189,7 +178,7 @@ impl RowGroupEncoder<'_> {
     /// No rows may have been pushed before.
     pub fn splice(&mut self, file: Vec<u8>) -> Result<u64> {
         let file = Bytes::from(file);
-        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(cannot_write(&self.factory.name))?;
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(cannot_write(&self.format.name))?;
         for group in footer.row_groups() {
             let columns = ColumnChunks::Spliced(file.clone(), group.columns().to_vec());
             (self.emit)(RowGroup { columns, rows: group.num_rows() as usize })?;
@@ -198,7 +187,7 @@ impl RowGroupEncoder<'_> {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.batches.finish_buffered_batch().map_err(cannot_write(&self.factory.name))?;
+        self.batches.finish_buffered_batch().map_err(cannot_write(&self.format.name))?;
         self.drain()?;
         if self.rows > 0 { self.close_group() } else { Ok(()) }
     }
@@ -211,7 +200,7 @@ impl RowGroupEncoder<'_> {
     }
 
     fn encode(&mut self, batch: &RecordBatch) -> Result<()> {
-        let EncoderFactory { factory, schema, name } = self.factory;
+        let ParquetFormat { factory, schema, name, .. } = self.format;
         if self.rows == 0 {
             // Only encryption needs the group's number.
             self.columns = factory.create_column_writers(0).map_err(cannot_write(name))?;
@@ -228,7 +217,7 @@ impl RowGroupEncoder<'_> {
 
     fn close_group(&mut self) -> Result<()> {
         let columns: Result<_, _> = self.columns.drain(..).map(ArrowColumnWriter::close).collect();
-        let columns = ColumnChunks::Encoded(columns.map_err(cannot_write(&self.factory.name))?);
+        let columns = ColumnChunks::Encoded(columns.map_err(cannot_write(&self.format.name))?);
         (self.emit)(RowGroup { columns, rows: std::mem::take(&mut self.rows) })
     }
 }

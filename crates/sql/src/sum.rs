@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Int64Type};
 use datafusion::common::{ScalarValue, exec_datafusion_err, internal_err};
 use datafusion::error::{DataFusionError, Result};
@@ -16,6 +15,8 @@ use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
+
+use super::batch::cast;
 
 pub(super) fn checked_sum() -> AggregateUDF {
     CheckedSum(Sum::new()).into()
@@ -121,16 +122,12 @@ impl<A> Widened<A> {
     }
 
     fn widen(&self, values: &[ArrayRef]) -> Result<[ArrayRef; 1]> {
-        Ok([cast_or_fail(&values[0], &self.wide)?])
+        Ok([cast(&values[0], &self.wide)?])
     }
 
     fn narrow(&self, sums: &ArrayRef) -> Result<ArrayRef> {
-        cast_or_fail(sums, &self.result).map_err(|_| overflow(&self.result))
+        cast(sums, &self.result).map_err(|_| overflow(&self.result))
     }
-}
-
-fn cast_or_fail(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
 impl Accumulator for Widened<Box<dyn Accumulator>> {

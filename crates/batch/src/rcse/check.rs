@@ -1,24 +1,22 @@
 //! Reaches what a day would read and write, and writes nothing.
 
+use systole_config::common;
 use systole_connectors::SinkOptions;
 use systole_core::{Context, Result};
 use systole_sql::{Storage, StoragePath, cluster};
 
 use super::codes::CodeSource;
-use super::run::connectors;
 use super::settings::{Encoding, RcseSettings, table};
 use super::tac::Catalogue;
+use crate::job::{self, Report};
 
 /// Reports on each place in turn, by its property's key.
-pub fn check(
-    context: &Context,
-    settings: &RcseSettings,
-    report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
-) -> Result<()> {
+pub fn check(context: &Context, settings: &RcseSettings, report: Report<'_>) -> Result<()> {
     let mut report = |key: &'static str, outcome| {
-        context.check().and_then(|()| report(key.strip_prefix("config.").map_or(key, last_part), outcome))
+        let short_key = key.rsplit('.').next().filter(|_| key.starts_with("config.")).unwrap_or(key);
+        context.check().and_then(|()| report(short_key, outcome))
     };
-    let connectors = connectors(context, settings);
+    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let storage = Storage::new(&connectors);
     let writable = |folders: &mut dyn Iterator<Item = &StoragePath>, shown: &Option<String>| {
         for folder in folders {
@@ -40,12 +38,8 @@ pub fn check(
         let mut folders = day.outputs.iter().map(|file| &file.folder);
         report(table::OUTPUT_PATH.name, writable(&mut folders, &settings.output_path))?;
         let dead_letters = connectors.check_sink(&day.dead_letters, &SinkOptions::default());
-        report(table::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", day.dead_letters)))?;
+        report(common::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", day.dead_letters)))?;
     }
-    report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    report(common::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     cluster::check(context, settings.remote.as_ref(), &mut report)
-}
-
-fn last_part(key: &str) -> &str {
-    key.rsplit('.').next().unwrap_or(key)
 }

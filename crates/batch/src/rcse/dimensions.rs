@@ -6,33 +6,15 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::hash::Hash;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::error::ArrowError;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::tables::StageTable;
+use super::tables::{TextRow, texts};
 use super::tac::Catalogue;
-use super::text_row::{TextRow, texts};
 
 /// What a row takes in memory with its place in an [`DimensionIndex`], before and after it is extended.
 const ROW_BYTES: usize = 1024;
-
-/// The row that a dimension starts with. Other tables start with none.
-pub(super) fn first_row(table: StageTable) -> Option<Result<RecordBatch, ArrowError>> {
-    let id = Some("-999");
-    let unknown = Some("Unknown");
-    let schema = table.schema();
-    Some(match table {
-        StageTable::Client => systole_sql::batch_of(&schema, [[id, unknown, unknown, unknown, unknown]].into_iter()),
-        StageTable::Terminal => {
-            systole_sql::batch_of(&schema, [[id, None, None, unknown, unknown, unknown, unknown]].into_iter())
-        }
-        StageTable::Software => systole_sql::batch_of(&schema, [[id, Some("UNKNOWN")]].into_iter()),
-        _ => return None,
-    })
-}
 
 /// What an event says of its sender. The names are in upper case.
 #[derive(Clone, Copy, Default)]

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::delimited::{DelimitedRow, Rounded, plain_digits};
+use crate::masks::{BLOCK, Masks, masks_at};
 
 /// The fields of one line. An empty one is null.
 pub(super) struct PipeFields<'a, const N: usize> {
@@ -51,29 +52,17 @@ impl<'a, const N: usize> PipeFields<'a, N> {
 }
 
 /// Notes the separators and counts the fields, unless the line has a quote.
-///
-/// Fields are too short for `memchr` to pay, so this looks at eight bytes at a time.
 #[inline]
 fn find_bars(line: &[u8], ends: &mut [u32]) -> Option<usize> {
-    const LOW: u64 = u64::from_le_bytes([0x7f; 8]);
-    // The high bit of each byte that is `byte`.
-    let marks = |word: u64, byte: u8| {
-        let difference = word ^ u64::from_le_bytes([byte; 8]);
-        !(((difference & LOW) + LOW) | difference | LOW)
-    };
-    if memchr::memchr(b'"', line).is_some() {
-        return None;
-    }
     let mut count = 0;
-    for (index, block) in line.chunks(64).enumerate() {
-        let (words, rest) = block.as_chunks::<8>();
-        let last = rest.iter().rev().fold(0u64, |word, byte| word << 8 | u64::from(*byte));
-        let words = words.iter().map(|word| u64::from_le_bytes(*word)).chain((!rest.is_empty()).then_some(last));
-        let bits = |word| (marks(word, b'|') >> 7).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-        let mut bars = words.enumerate().fold(0u64, |bars, (index, word)| bars | bits(word) << (8 * index));
+    for start in (0..line.len()).step_by(BLOCK) {
+        let Masks { separators: mut bars, has_quote, .. } = masks_at(line, start, b'|');
+        if has_quote {
+            return None;
+        }
         while bars != 0 {
             if let Some(end) = ends.get_mut(count) {
-                *end = 64 * index as u32 + bars.trailing_zeros();
+                *end = start as u32 + bars.trailing_zeros();
             }
             count += 1;
             bars &= bars - 1;

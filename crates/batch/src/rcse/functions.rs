@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use systole_core::Result;
 use systole_runtime::exchange::{decode, encode};
 
-use super::text_row::TextRow;
+use super::tables::TextRow;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Function {
-    /// The value of a key, or null.
+    /// The value of a key, or null. It joins a large table to a small one without sorting either.
     Lookup(Vec<TextRow<2>>),
     /// The value of a key, or the key itself.
     Successor(Vec<TextRow<2>>),
@@ -21,12 +21,14 @@ pub(super) enum Function {
 impl Function {
     pub(crate) fn named(self, name: &str) -> Result<ScalarUDF> {
         let definition = encode(&self)?;
+        let is_successor = matches!(self, Self::Successor(_));
         let function = match self {
-            Self::Lookup(pairs) => systole_sql::lookup(name, pairs),
-            Self::Successor(pairs) => {
-                let successors: HashMap<_, _> = pairs.into_iter().filter_map(|[old, new]| old.zip(new)).collect();
-                systole_sql::text_function(name, 1, move |id, out| {
-                    id[0].map(|id| out.push_str(successors.get(id).map_or(id, String::as_str)))
+            Self::Lookup(pairs) | Self::Successor(pairs) => {
+                let values: HashMap<_, _> = pairs.into_iter().filter_map(|[key, value]| key.zip(value)).collect();
+                systole_sql::text_function(name, 1, move |arguments, out| {
+                    let key = arguments[0]?;
+                    out.push_str(values.get(key).map(String::as_str).or(is_successor.then_some(key))?);
+                    Some(())
                 })
             }
             Self::Line(values) => systole_sql::text_function(name, values, |values, line| {

@@ -24,7 +24,6 @@ mod step;
 mod tables;
 mod tac;
 mod terminal_d;
-mod text_row;
 
 pub use check::check;
 pub use encode::encode;

@@ -1,9 +1,8 @@
 //! Runs regimes, day by day, and hands each what it reads and writes with.
 
-use std::cell::OnceCell;
 use std::time::Instant;
 
-use systole_connectors::{Connectors, FOLDER_LOCK, Lock};
+use systole_connectors::{FOLDER_LOCK, Lock};
 use systole_core::{Context, Result};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::{SqlSession, Storage};
@@ -14,25 +13,24 @@ use super::step::{RegimeStep, budget};
 use super::tables::StageTable;
 use super::tac::Catalogue;
 use super::{active_users, aggregates, conf, events, output, terminal_d};
+use crate::job;
 
 /// Runs the regimes of each day in turn. What those before a failure have written stays.
 pub fn run(context: &Context, settings: &RcseSettings) -> Result<()> {
-    let connectors = connectors(context, settings);
+    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let storage = Storage::new(&connectors);
     let cluster = ClusterClient::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {
         // One table's folder stands for the whole set.
         let lock = &Lock::acquire(context, &storage.store(&day.stage[&StageTable::Dm])?, FOLDER_LOCK)?;
-        let catalogue = OnceCell::new();
+        let needs_catalogue = |regime: &Regime| !matches!(regime, Regime::ActiveUsers | Regime::Output);
+        let first_to_need_it = settings.regimes.iter().copied().find(needs_catalogue);
+        let mut catalogue = Catalogue::default();
         for &regime in &settings.regimes {
             let started = Instant::now();
-            if matches!(regime, Regime::TerminalD | Regime::Events | Regime::Conf | Regime::Aggregates)
-                && catalogue.get().is_none()
-            {
-                let _ = catalogue.set(Catalogue::read(context, &storage, &day.tac, day.max_date)?);
+            if first_to_need_it == Some(regime) {
+                catalogue = Catalogue::read(context, &storage, &day.tac, day.max_date)?;
             }
-            let none = Catalogue::default();
-            let catalogue = catalogue.get().unwrap_or(&none);
             let session = SqlSession::new(context, &budget(settings, catalogue.bytes())?)?;
             let step = RegimeStep {
                 context,
@@ -42,7 +40,7 @@ pub fn run(context: &Context, settings: &RcseSettings) -> Result<()> {
                 settings,
                 day,
                 regime,
-                catalogue,
+                catalogue: &catalogue,
                 session,
                 lock,
             };
@@ -53,11 +51,6 @@ pub fn run(context: &Context, settings: &RcseSettings) -> Result<()> {
         context.metrics().counter("days", "").add(1);
     }
     Ok(())
-}
-
-pub(super) fn connectors(context: &Context, settings: &RcseSettings) -> Connectors {
-    let machine = &settings.machine;
-    Connectors::new(context, settings.region.as_deref(), machine.connector_memory(), machine.workers)
 }
 
 fn run_step(step: RegimeStep<'_>) -> Result<()> {

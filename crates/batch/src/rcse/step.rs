@@ -1,16 +1,13 @@
 //! What one regime of one day reads, queries and writes with.
 
-use datafusion::arrow::array::RecordBatch;
 use systole_connectors::{Connectors, FileSet, Lock};
 use systole_core::{Budget, Context, Result};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::{SqlSession, Storage};
 
-use super::dimensions;
 use super::functions::Function;
 use super::regime::Regime;
 use super::settings::{DaySettings, RcseSettings};
-use super::stage::StageFolder;
 use super::tables::{NATCO, StageTable};
 use super::tac::Catalogue;
 
@@ -49,39 +46,6 @@ pub(super) struct RegimeStep<'a> {
 }
 
 impl RegimeStep<'_> {
-    pub(crate) fn stage(&self, table: StageTable) -> StageFolder<'_> {
-        let Self { context, storage, day, regime, ref session, .. } = *self;
-        StageFolder { context, storage, session, day, regime, table }
-    }
-
-    /// Registers the day's partition of a table under the table's name.
-    pub(crate) fn use_today(&self, table: StageTable) -> Result<()> {
-        let stage = self.stage(table);
-        let Some(partition) = stage.partition(self.day.date)? else {
-            return Err(stage.unusable(self.day.date, "is missing"));
-        };
-        stage.open(table.name(), &partition)
-    }
-
-    /// Registers what a table was before the day, as `old_` and its name: the newest earlier partition of a dimension,
-    /// and yesterday's of any other. On the first day it has only its starting rows.
-    pub(crate) fn use_old(&self, table: StageTable) -> Result<()> {
-        let stage = self.stage(table);
-        let name = format!("old_{}", table.name());
-        let first_row = dimensions::first_row(table);
-        match stage.newest_before_today()? {
-            Some(old) if old.date == self.day.yesterday || first_row.is_some() => stage.open(&name, &old),
-            Some(old) => {
-                Err(stage.unusable(self.day.yesterday, &format!("is missing, and its last day is {}", old.date)))
-            }
-            None => {
-                let rows = first_row.unwrap_or_else(|| Ok(RecordBatch::new_empty(table.schema())));
-                self.session
-                    .add_batch(&name, rows.map_err(|cause| systole_sql::failure("cannot start a table", cause))?)
-            }
-        }
-    }
-
     /// Registers the current TAC rows as `tac`.
     pub(crate) fn use_tac(&self) -> Result<()> {
         self.session.add_batch("tac", self.catalogue.batch()?)
@@ -108,7 +72,7 @@ impl RegimeStep<'_> {
                 .replace("$today", &format!("DATE '{}'", self.day.date))
                 .replace("$yesterday", &format!("DATE '{}'", self.day.yesterday))
                 .replace("$natco", &format!("'{NATCO}'"));
-            self.stage(table).draft_rows(|rows| {
+            self.draft_rows(table, |rows| {
                 self.session.query_on(self.cluster, table.name(), &query, |batch| rows.push(batch.columns()))
             })
         });

@@ -10,6 +10,13 @@ use super::regime::Regime;
 /// The `natco_code` of every row.
 pub(super) const NATCO: &str = "TMD";
 
+/// A row of a small table that is held in memory.
+pub(super) type TextRow<const N: usize> = [Option<String>; N];
+
+pub(super) fn texts<const N: usize>(row: &TextRow<N>) -> [Option<&str>; N] {
+    row.each_ref().map(Option::as_deref)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum StageTable {
     Client,
@@ -53,6 +60,18 @@ impl StageTable {
     /// Whether no two rows may have the same `msisdn`.
     pub(crate) fn has_a_row_per_subscriber(self) -> bool {
         matches!(self, Self::Dm | Self::Conf | Self::Active)
+    }
+
+    /// The row that a dimension starts with. Other tables start with none.
+    pub(crate) fn first_row(self) -> Option<&'static [Option<&'static str>]> {
+        const ID: Option<&str> = Some("-999");
+        const UNKNOWN: Option<&str> = Some("Unknown");
+        match self {
+            Self::Client => Some(&[ID, UNKNOWN, UNKNOWN, UNKNOWN, UNKNOWN]),
+            Self::Terminal => Some(&[ID, None, None, UNKNOWN, UNKNOWN, UNKNOWN, UNKNOWN]),
+            Self::Software => Some(&[ID, Some("UNKNOWN")]),
+            _ => None,
+        }
     }
 
     pub(crate) fn schema(self) -> SchemaRef {

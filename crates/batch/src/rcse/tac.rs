@@ -11,16 +11,14 @@ use foldhash::HashMap;
 use jiff::civil::{Date, DateTime};
 use percent_encoding::percent_decode_str;
 use systole_codec::text;
-use systole_config::sheet;
-use systole_config::sheet::SEPARATORS;
+use systole_config::sheet::{self, SEPARATORS};
 use systole_connectors::{archive, formats};
 use systole_core::{Context, Counter, Error, Result};
 use systole_sql::{Storage, StoragePath};
 
 use super::fields::{PipeFields, whole_number};
-use super::text_row::texts;
-use crate::delimited;
-use crate::delimited::is_heading;
+use super::tables::texts;
+use crate::delimited::{DelimitedRow, is_heading};
 
 const COLUMNS: [&str; 7] = ["tac_code", "id", "manufacturer", "model", "status", "valid_to", "load_date"];
 
@@ -33,9 +31,6 @@ const HEAD_BYTES: u64 = 64 << 10;
 
 /// What a row takes in memory: here, in a query, and in the lookups of terminals.
 const ROW_BYTES: usize = 512;
-
-/// The values of [`COLUMNS`].
-type Values<'a> = [Option<&'a str>; 7];
 
 /// The order of its fields is the order in which the rows of one code outrank each other.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -182,8 +177,8 @@ impl Catalogue {
         let (start, separator) = find_header(&text).ok_or_else(|| no_column(name, COLUMNS[0]))?;
         let mut rest = &text.as_bytes()[start..];
         // Spaces around the names show that those around the values are no part of them either.
-        let is_padded = cells(&mut delimited::DelimitedRow::new(rest, separator)).iter().any(|it| it != it.trim());
-        let new_row = if is_padded { delimited::DelimitedRow::padded } else { delimited::DelimitedRow::new };
+        let is_padded = cells(&mut DelimitedRow::new(rest, separator)).iter().any(|it| it != it.trim());
+        let new_row = if is_padded { DelimitedRow::padded } else { DelimitedRow::new };
         let mut row = new_row(rest, separator);
         let header = cells(&mut row);
         let position = |column: &&str| header.iter().position(|heading| as_name(heading) == *column);
@@ -209,7 +204,8 @@ impl Catalogue {
         Ok(())
     }
 
-    fn add(&mut self, values: Values<'_>) -> Result<(), String> {
+    /// Takes the values of [`COLUMNS`].
+    fn add(&mut self, values: [Option<&str>; 7]) -> Result<(), String> {
         let [Some(code), Some(id), manufacturer, model, status, Some(valid_to), loaded] = values else { return Ok(()) };
         let code = whole_number(code).map_err(|cause| format!("tac_code `{code}` {cause}"))?;
         let number = whole_number(id.trim()).map_err(|cause| format!("id `{id}` {cause}"))?.parse().ok();
@@ -231,7 +227,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
     let mut start = 0;
     for line in text.split_inclusive('\n') {
         let fits = |separator: &u8| {
-            let headings = cells(&mut delimited::DelimitedRow::padded(line.as_bytes(), *separator));
+            let headings = cells(&mut DelimitedRow::padded(line.as_bytes(), *separator));
             headings.len() > 1 && headings.iter().any(|heading| as_name(heading) == COLUMNS[0])
         };
         if let Some(separator) = SEPARATORS.into_iter().find(fits) {
@@ -242,7 +238,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
     None
 }
 
-fn cells(row: &mut delimited::DelimitedRow<'_>) -> Vec<String> {
+fn cells(row: &mut DelimitedRow<'_>) -> Vec<String> {
     row.map(|cell| String::from_utf8_lossy(&cell).into_owned()).collect()
 }
 

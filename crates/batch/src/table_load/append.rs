@@ -1,7 +1,6 @@
 //! Writes the rows that a load appends: the last step before its commit.
 
 use systole_core::{Counter, Result};
-use systole_sql::cluster::ClusterClient;
 use systole_sql::delta::DataFile;
 
 use super::attempt::CommitAttempt;
@@ -23,7 +22,8 @@ pub(super) const FULL: &str = "full";
 /// Data files, each with its number of rows.
 pub(super) type Files = Vec<(DataFile, u64)>;
 
-/// Writes every row of the snapshot. `status` gives the `transaction_status` of each.
+/// Writes every row of the snapshot. `status` gives the `transaction_status` of each, except on a cluster, which
+/// encodes only full loads.
 pub(super) fn all(
     plan: &LoadPlan<'_>,
     attempt: &CommitAttempt<'_>,
@@ -31,6 +31,10 @@ pub(super) fn all(
     status: impl Fn(usize, Cells<'_>) -> &'static str + Sync,
 ) -> Result<Files> {
     let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
+    if let Some(cluster) = plan.cluster {
+        let encoded = client::encode_all(plan, cluster, &write_tasks)?;
+        return write(plan, attempt, &write_tasks, |task, _, out| client::splice(&encoded, task, out));
+    }
     write(plan, attempt, &write_tasks, |task, _, out| {
         for part in &write_tasks[task].units {
             let part = *part as usize;
@@ -38,18 +42,6 @@ pub(super) fn all(
         }
         Ok(())
     })
-}
-
-/// Like [`all`], for a full load whose rows are encoded on a cluster.
-pub(super) fn all_on_cluster(
-    plan: &LoadPlan<'_>,
-    cluster: &ClusterClient,
-    attempt: &CommitAttempt<'_>,
-    part_stats: &[PartStats],
-) -> Result<Files> {
-    let write_tasks = plan.write_tasks(part_stats, |part| part_stats[part].rows);
-    let encoded = client::encode_all(plan, cluster, &write_tasks)?;
-    write(plan, attempt, &write_tasks, |task, _, out| client::splice(&encoded, task, out))
 }
 
 /// Writes the inserts and updates in the order of the source, and then the deletes. Also returns the index entries of
@@ -165,8 +157,8 @@ fn write(
 ) -> Result<Files> {
     let rows: Vec<_> = write_tasks.iter().map(|task| task.rows).collect();
     let done: Counter = plan.runner.context.metrics().begin_stage("writing", "records", rows.iter().sum());
-    let output =
-        PartitionWriter { attempt, partition: &plan.rules.partition(plan.audit_values.date), columns: &plan.columns };
+    let partition = &plan.rules.partition(plan.audit_values.date);
+    let output = PartitionWriter { attempt, partition, columns: &plan.columns };
     output.write(plan.runner, &rows, plan.audit_values.settings.max_files, |task, start, out| {
         fill(task, start, out)?;
         done.add(rows[task]);

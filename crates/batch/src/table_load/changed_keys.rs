@@ -27,15 +27,15 @@ pub(super) struct ChangedKeys<'a> {
 impl ChangedKeys<'_> {
     /// The first few keys of each status.
     pub(super) fn examples(&self) -> Result<Examples> {
-        let of = |(status, class)| {
+        let mut examples = Examples::new();
+        for (status, class) in
+            [("insert", ChangeType::Insert), ("update", ChangeType::Update), ("delete", ChangeType::Delete)]
+        {
             let mut keys = Vec::new();
             self.visit(class, MAX_EXAMPLES, |key| keys.push(key))?;
-            Ok((status, keys))
-        };
-        [("insert", ChangeType::Insert), ("update", ChangeType::Update), ("delete", ChangeType::Delete)]
-            .into_iter()
-            .map(of)
-            .collect()
+            examples.push((status, keys));
+        }
+        Ok(examples)
     }
 
     /// Fails if a file's encoding or padding was guessed, and a key would be replaced by one that differs only in

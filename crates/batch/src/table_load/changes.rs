@@ -108,6 +108,9 @@ pub(super) fn compare<'r>(
         }
         tracing::warn!("{what}; the last row of each is taken");
     }
-    let counts = LoadCounts { read: keyed + snapshot.rejected, rejected: snapshot.rejected, ..found.counts };
+    let [insert, update, delete, unchanged] = found.keys;
+    let rejected = snapshot.rejected;
+    let read = keyed + rejected;
+    let counts = LoadCounts { read, insert, update, delete, unchanged, duplicate: found.duplicates, rejected };
     Ok(RowChanges { counts, new: new.finish()?, deleted: deleted.finish()? })
 }

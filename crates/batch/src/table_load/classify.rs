@@ -31,7 +31,10 @@ impl ChangeType {
 /// What the tasks of a comparison have found.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Comparison {
-    pub(super) counts: LoadCounts,
+    /// The keys of each [`ChangeType`].
+    pub(super) keys: [u64; 4],
+    /// Rows whose key an earlier row has too.
+    pub(super) duplicates: u64,
     /// Keys whose rows in the snapshot differ from one another.
     pub(super) conflicts: u64,
     /// The lowest address among the last rows of those keys.
@@ -41,7 +44,8 @@ pub(super) struct Comparison {
 impl Comparison {
     pub(super) fn plus(self, other: Self) -> Self {
         Self {
-            counts: self.counts + other.counts,
+            keys: std::array::from_fn(|class| self.keys[class] + other.keys[class]),
+            duplicates: self.duplicates + other.duplicates,
             conflicts: self.conflicts + other.conflicts,
             first_conflict: self.first_conflict.into_iter().chain(other.first_conflict).min(),
         }
@@ -87,7 +91,7 @@ pub(super) fn bucket(
                 let values = entry.fingerprints.values;
                 let is_duplicate = new.rank != 0;
                 if is_duplicate {
-                    found.counts.duplicate += 1;
+                    found.duplicates += 1;
                 }
                 new.rank = if is_duplicate && new.values != values { CONFLICTING } else { new.rank.max(AGREED) };
                 if entry.at >= new.at {
@@ -111,13 +115,11 @@ pub(super) fn bucket(
             let snapshot_values = (new.rank != 0).then_some(new.values);
             let live_values = (old.rank % 2 == 1).then_some(old.values);
             let Some(class) = ChangeType::of(snapshot_values, live_values) else { continue };
-            let (count, RowVersion { values, rank, at }) = match class {
-                ChangeType::Insert => (&mut found.counts.insert, new),
-                ChangeType::Update => (&mut found.counts.update, new),
-                ChangeType::Delete => (&mut found.counts.delete, old),
-                ChangeType::Unchanged => (&mut found.counts.unchanged, old),
+            let RowVersion { values, rank, at } = match class {
+                ChangeType::Insert | ChangeType::Update => new,
+                ChangeType::Delete | ChangeType::Unchanged => old,
             };
-            *count += 1;
+            found.keys[class as usize] += 1;
             emit(class, RowEntry { fingerprints: Fingerprints { key, values }, rank, at })?;
         }
     }
@@ -194,7 +196,7 @@ mod tests {
                 Ok(())
             });
             assert!(classes.into_iter().eq(expected), "seed {seed}");
-            assert_eq!(found.unwrap().counts.duplicate, 2000 - keys);
+            assert_eq!(found.unwrap().duplicates, 2000 - keys);
         }
     }
 }

@@ -33,7 +33,7 @@ pub(super) const FROM_SOURCE: [&str; 6] = [FILEDATE, "filename", "fileip", "sour
 /// The columns that are folders. A table has all three, or the first two.
 pub(super) const PARTITIONS: [&str; 3] = ["year", "month", "day"];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableColumn {
     pub name: String,
     pub kind: ColumnType,

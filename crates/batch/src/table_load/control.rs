@@ -10,15 +10,14 @@ use systole_core::{Error, Result};
 use systole_sql::StoragePath;
 
 use super::attempt::NewFile;
-use super::control_field::ControlField;
 use super::env::TableEnv;
 use super::filedate::FileDate;
-use super::history::{Load, LoadCounts};
+use super::history::{ControlField, Load, LoadCounts};
 use super::kind::ColumnType;
 use super::layout::AuditValues;
 use super::row::{self, Splitter};
 use super::settings::{CsvDialect, LoadSettings};
-use super::source::{LoadSource, PathHints, ReadOptions, SourceFile};
+use super::source::{LoadSource, PathHints, ReadOptions, RowScan, SourceFile};
 
 const ROWS_PROCESSED: &str = "rowprocessed";
 
@@ -62,16 +61,15 @@ pub(super) struct IncomingControl {
 }
 
 impl IncomingControl {
-    /// `own` is where the outgoing figures are.
-    pub(super) fn read(env: &TableEnv, place: &StoragePath, own: Option<&StoragePath>) -> Result<Self> {
+    pub(super) fn read(env: &TableEnv, settings: &LoadSettings, place: &StoragePath) -> Result<Self> {
         let options = ReadOptions { runner: &env.runner, dialect: CsvDialect::default(), keys: &[], untyped: &[] };
-        let source = LoadSource::open(options, &env.storage, place, own.as_slice(), PathHints::default())?;
+        let outgoing = settings.control_target.as_ref();
+        let source = LoadSource::open(options, &env.storage, place, outgoing.as_slice(), PathHints::default())?;
         let mut records = Vec::new();
-        for split in 0..source.splits.len() {
-            let file = &source.files[source.splits[split].file];
-            source.rows(split, |position, row| {
-                let invalid =
-                    |cause: &str| Error::failed(format!("cannot read {}: {cause}", source.locate(split, position)));
+        for split in &source.splits {
+            let file = &source.files[split.file];
+            file.rows(RowScan::all(&split.range), &mut |position, row| {
+                let invalid = |cause: &str| file.error_at(&split.range, position, &cause);
                 let record = record(file, row);
                 if records.len() == MAX_RECORDS {
                     return Err(invalid("these are too many records to be control figures"));

@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use systole_core::{Error, Result};
+use serde::{Deserialize, Serialize};
+use systole_core::{Error, Result, spill};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::row::BREAK;
@@ -29,7 +30,7 @@ const POSITION_BITS: u32 = 40;
 
 /// Where a row is: a split of the source or a file of the table, and a position there. Later rows
 /// have higher addresses.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct RowAddress(pub(super) u64);
 
 impl RowAddress {
@@ -50,7 +51,7 @@ impl RowAddress {
 }
 
 /// The rows of a snapshot that are rejected because their key is all null.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct RejectedRows {
     pub(super) count: u64,
     /// The lowest address among them.
@@ -156,7 +157,7 @@ impl<'a> BucketPool<'a> {
         } else {
             self.taken.fetch_sub(length, Relaxed);
             let (file, at) = self.reserve(length)?;
-            file.write_all_at(open, at).map_err(|cause| self.runner.cannot_spill(&cause))?;
+            file.write_all_at(open, at).map_err(|cause| spill::cannot_spill(&self.runner.budget.spill_dir, &cause))?;
             EntryBlock::Spilled { at, length }
         };
         open.clear();
@@ -168,7 +169,7 @@ impl<'a> BucketPool<'a> {
         let mut known = self.file.lock();
         let (file, end) = match known.take() {
             Some(known) => known,
-            None => (self.runner.spill_file()?.into(), 0),
+            None => (spill::spool(&self.runner.budget.spill_dir)?.into(), 0),
         };
         *known = Some((file.clone(), end + length as u64));
         Ok((file, end))

@@ -3,14 +3,13 @@
 //!
 //! Each commit writes a page with the latest loads, which names the full pages before it.
 
-use std::ops::Add;
+use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 use systole_connectors::store::Store;
 use systole_core::{Error, Result};
 
 use super::columns::{Evolution, TableColumn};
-use super::control_field::ControlField;
 use super::filedate::FileDate;
 use super::kind::ColumnType;
 
@@ -52,19 +51,21 @@ impl LoadCounts {
     }
 }
 
-impl Add for LoadCounts {
-    type Output = Self;
+/// One field of a control record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct ControlField {
+    pub(super) name: String,
+    pub(super) kind: ColumnType,
+    pub(super) value: Option<String>,
+}
 
-    fn add(self, other: Self) -> Self {
-        Self {
-            read: self.read + other.read,
-            insert: self.insert + other.insert,
-            update: self.update + other.update,
-            delete: self.delete + other.delete,
-            unchanged: self.unchanged + other.unchanged,
-            duplicate: self.duplicate + other.duplicate,
-            rejected: self.rejected + other.rejected,
-        }
+impl ControlField {
+    pub(super) fn new(name: &str, kind: ColumnType, value: impl Display) -> Self {
+        Self { name: name.to_owned(), kind, value: Some(value.to_string()) }
+    }
+
+    pub(super) fn is(&self, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name)
     }
 }
 

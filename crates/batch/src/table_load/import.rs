@@ -70,9 +70,8 @@ pub(super) fn prepare<'a>(
     let mut revision = Revision { columns, added: Vec::new(), removed: Vec::new(), loads: Vec::new() };
     let first_hash_mismatch = Mutex::new(None);
     for (snapshot, seq) in snapshots.iter().zip(1..) {
-        let plan =
-            LoadPlan::new(&table.env.runner, &table.rules, &revision.columns, snapshot, audit_values(snapshot, seq));
-        let plan = &plan;
+        let evolved = columns::evolve(&revision.columns, snapshot.fields());
+        let plan = &LoadPlan::new(&table.env.runner, &table.rules, snapshot, audit_values(snapshot, seq), evolved);
         let counts = &STATUSES.map(|_| AtomicU64::new(0));
         let first_hash_mismatch = &first_hash_mismatch;
         let cell_of_status = |part: usize| snapshot.source.files[snapshot.file(part)].position(STATUS);

@@ -114,15 +114,8 @@ impl KeyIndex {
         let has_compared_columns = known.eq(&footer.compared);
         let fits = files.len() == footer.files.len() && files.len() == table.files.len();
         let is_whole = kept.is_some() || footer.blocks.iter().all(|block| block.half == Half::Added);
-        Ok((fits && is_whole).then_some(Self {
-            store,
-            kept,
-            added,
-            blocks: footer.blocks,
-            seed: footer.seed,
-            has_compared_columns,
-            files,
-        }))
+        let Footer { blocks, seed, .. } = footer;
+        Ok((fits && is_whole).then_some(Self { store, kept, added, blocks, seed, has_compared_columns, files }))
     }
 
     fn blocks_of(&self, bucket: u64) -> impl Iterator<Item = &IndexBlock> {

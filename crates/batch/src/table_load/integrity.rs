@@ -9,6 +9,7 @@ use systole_core::{Error, Result};
 use systole_sql::delta::DataFile;
 
 use super::attempt::load_of;
+use super::env::TableEnv;
 use super::history::{Load, LoadHistory};
 use super::receipt::CommitReceipt;
 use super::rules::{self, TableRules};
@@ -33,17 +34,17 @@ pub(super) struct Inspection {
 
 /// Opens a table, and inspects it.
 pub(super) fn inspect<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<(HistoryTable<'a>, Inspection)> {
-    for _ in 0..RETRIES {
+    let mut retries = 0;
+    loop {
         let table = open()?;
         let inspection = Inspection::of(&table);
         // A load that commits between the reading of the log and that of the receipts looks like a lost one.
         let is_whole = inspection.as_ref().is_ok_and(|it| it.damage.is_none());
-        if is_whole || !table.has_moved_on()? {
-            return inspection.map(|inspection| (table, inspection));
+        if is_whole || retries == RETRIES || !table.log.has_moved_on()? {
+            return Ok((table, inspection?));
         }
+        retries += 1;
     }
-    let table = open()?;
-    Inspection::of(&table).map(|inspection| (table, inspection))
 }
 
 /// Opens a table that is to be written, and fails unless it is intact.
@@ -57,8 +58,8 @@ pub(super) fn open_intact<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Re
 }
 
 /// Opens a table that is only read, and warns unless it is intact.
-pub(super) fn open_with_warning<'a>(open: impl Fn() -> Result<HistoryTable<'a>>) -> Result<HistoryTable<'a>> {
-    let (table, inspection) = inspect(open)?;
+pub(super) fn open_with_warning(env: &TableEnv) -> Result<HistoryTable<'_>> {
+    let (table, inspection) = inspect(|| HistoryTable::open(env))?;
     if let Some(damage) = &inspection.damage {
         tracing::warn!("{}", describe(&table, damage));
     }

@@ -8,7 +8,6 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray, StringArray, StringBuilder};
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type, TimeUnit,
     TimestampMicrosecondType,
@@ -16,6 +15,7 @@ use datafusion::arrow::datatypes::{
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::temporal_conversions::{date32_to_datetime, timestamp_us_to_datetime};
 use serde::{Deserialize, Serialize};
+use systole_sql::cast;
 
 /// Days since 1970 of the years 1 to 9999.
 const DAYS: std::ops::RangeInclusive<i64> = -719_162..=2_932_896;
@@ -162,11 +162,6 @@ fn each<T: ArrowPrimitiveType>(
         texts.append_option(written.map(|()| String::from_utf8_lossy(&text)));
     }
     Ok(texts.finish())
-}
-
-/// A value that does not fit the type is an error, and not a null.
-fn cast(values: &dyn Array, to: &DataType) -> Result<ArrayRef, ArrowError> {
-    cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })
 }
 
 /// As Delta Lake spells it.

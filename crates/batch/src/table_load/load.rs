@@ -9,9 +9,8 @@ use super::append::{self, Files};
 use super::attempt::CommitAttempt;
 use super::changed_keys::{ChangedKeys, Examples};
 use super::cluster::client;
-use super::control_field::ControlField;
 use super::entries::{BucketPool, Bucketed};
-use super::history::LoadCounts;
+use super::history::{ControlField, LoadCounts};
 use super::index::{self, Half, KeyIndex};
 use super::layout::AuditValues;
 use super::plan::{self, LoadPlan, PartStats};
@@ -19,7 +18,7 @@ use super::settings::LoadMode;
 use super::source::SourceSnapshot;
 use super::stored::StoredFiles;
 use super::table::{HistoryTable, Revision};
-use super::{changes, control, output};
+use super::{changes, columns, control, output};
 
 /// What a load writes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +56,8 @@ pub(super) fn prepare(
             snapshot.date
         )));
     }
-    let mut plan = LoadPlan::new(&table.env.runner, &table.rules, &table.columns, snapshot, audit_values);
+    let evolved = columns::evolve(&table.columns, snapshot.fields());
+    let mut plan = LoadPlan::new(&table.env.runner, &table.rules, snapshot, audit_values, evolved);
     plan.cluster = cluster;
     let work = PendingLoad { table, attempt, plan, incoming, writes };
     let (part_stats, counts, added) =
@@ -81,10 +81,7 @@ impl PendingLoad<'_> {
         self.warn_if_shrunk(read);
         let mut added = self.rewrite()?;
         if self.writes == Writes::All {
-            added.extend(match self.plan.cluster {
-                Some(cluster) => append::all_on_cluster(&self.plan, cluster, self.attempt, &part_stats)?,
-                None => append::all(&self.plan, self.attempt, &part_stats, |_, _| append::FULL)?,
-            });
+            added.extend(append::all(&self.plan, self.attempt, &part_stats, |_, _| append::FULL)?);
         }
         Ok((part_stats, LoadCounts { read, insert: read, ..LoadCounts::default() }, added))
     }
@@ -101,13 +98,12 @@ impl PendingLoad<'_> {
         let stored = StoredFiles { table, files: &files };
         let kept = index::IndexWriter::new(attempt, Half::Kept);
         let changes = {
+            if index.is_none() {
+                tracing::debug!("no index fits, so {} stored files are read", files.len());
+            }
             let versions: Box<dyn Bucketed + '_> = match index {
                 Some(index) if index.has_compared_columns => Box::new(index),
-                Some(index) => Box::new(index::rebuild(stored, Some(&index), &pool, &plan.compared, seed)?),
-                None => {
-                    tracing::debug!("no index fits, so {} stored files are read", files.len());
-                    Box::new(index::rebuild(stored, None, &pool, &plan.compared, seed)?)
-                }
+                index => Box::new(index::rebuild(stored, index.as_ref(), &pool, &plan.compared, seed)?),
             };
             let kept = (writes == Writes::All).then_some(&kept);
             changes::compare(plan, &pool, (snapshot, &*versions), kept)?

@@ -18,7 +18,6 @@ mod classify;
 pub mod cluster;
 mod columns;
 mod control;
-mod control_field;
 pub mod ddl;
 mod entries;
 mod env;

@@ -1,14 +1,12 @@
 //! Writes rows into a table's data files, encoding them on all workers.
 
-use std::sync::Arc;
-
 use datafusion::arrow::array::{BinaryBuilder, StringArray};
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Field, Schema};
 use parking_lot::Mutex;
 use systole_core::{Error, Result};
 use systole_sql::delta::DataFile;
 use systole_sql::failure;
-use systole_sql::parquet::{BATCH_ROWS, EncoderFactory, ParquetWriter, RowGroupEncoder};
+use systole_sql::parquet::{BATCH_ROWS, ParquetFormat, ParquetWriter, RowGroupEncoder};
 
 use super::attempt::{CommitAttempt, NewFile};
 use super::columns::{HASH, TableColumn};
@@ -99,13 +97,12 @@ impl PartitionWriter<'_> {
         for task in (1..rows.len()).filter(|task| file_of(*task) == file_of(task - 1)) {
             starts[task] = starts[task - 1] + rows[task - 1];
         }
-        let (_, encoders) =
-            ParquetWriter::for_lookups(std::io::sink(), "the table".into(), &schema(self.columns), HASH)?;
+        let format = format_of(self.columns)?;
         let open: Mutex<Option<ParquetWriter<NewFile>>> = Mutex::default();
         let files = runner.in_turn(rows.len(), |task, turn| {
             let file = file_of(task);
-            let take = || open.lock().take().map_or_else(|| self.begin(&names[file]).map(|(writer, _)| writer), Ok);
-            let encoder = encoders.encoder(|group| {
+            let take = || open.lock().take().map_or_else(|| self.begin(&format, &names[file]), Ok);
+            let encoder = format.encoder(|group| {
                 turn.wait()?;
                 let mut writer = take()?;
                 writer.append(group)?;
@@ -127,21 +124,21 @@ impl PartitionWriter<'_> {
         Ok(files.into_iter().flatten().collect())
     }
 
-    fn begin(&self, name: &str) -> Result<(ParquetWriter<NewFile>, EncoderFactory)> {
+    fn begin(&self, format: &ParquetFormat, name: &str) -> Result<ParquetWriter<NewFile>> {
         let file = self.attempt.begin(&rules::folder(self.partition), name)?;
         let place = file.place.clone();
-        ParquetWriter::for_lookups(file, place, &schema(self.columns), HASH)
+        format.writer(file, place)
     }
 
     fn finish(&self, name: &str, writer: ParquetWriter<NewFile>) -> Result<DataFile> {
         let path = format!("{}/{name}", rules::folder(self.partition));
-        Ok(DataFile { path, size: writer.into_inner()?.finish(&[])?, partition: self.partition.clone() })
+        Ok(DataFile { path, size: writer.finish()?.finish(&[])?, partition: self.partition.clone() })
     }
 }
 
-fn schema(columns: &[TableColumn]) -> SchemaRef {
+fn format_of(columns: &[TableColumn]) -> Result<ParquetFormat> {
     let fields = columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    ParquetFormat::for_lookups("the table", Schema::new(fields.collect::<Vec<_>>()).into(), HASH)
 }
 
 /// Gives `emit` each row group of the rows that `fill` gives, as a file in memory.
@@ -151,9 +148,8 @@ pub(super) fn encode(
     fill: impl FnOnce(&mut Batcher<'_>) -> Result<()>,
     mut emit: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
-    let begin = || ParquetWriter::for_lookups(Vec::new(), "the table".into(), &schema(columns), HASH);
-    let (_, encoders) = begin()?;
-    let mut batcher = Batcher::new(runner, columns, encoders.encoder(|group| emit(begin()?.0.holding(group)?)));
+    let format = format_of(columns)?;
+    let mut batcher = Batcher::new(runner, columns, format.encoder(|group| emit(format.file_of(group)?)));
     fill(&mut batcher)?;
     batcher.finish().map(drop)
 }
@@ -165,20 +161,21 @@ pub(super) fn rewrite(
     columns: &[TableColumn],
 ) -> Result<Vec<(DataFile, u64)>> {
     let runner = &stored.table.env.runner;
+    let format = format_of(columns)?;
     let names = attempt.data_names(stored.files.len());
     let done = runner.context.metrics().begin_stage("retyping", "bytes", stored.files.iter().map(|it| it.size).sum());
     runner.map(names.len(), |number| {
         let old = stored.open(number)?;
         let output = PartitionWriter { attempt, partition: &stored.files[number].partition, columns };
-        let (mut writer, encoders) = output.begin(&names[number])?;
-        let mut rows = 0;
+        let mut writer = output.begin(&format, &names[number])?;
         for group in 0..old.groups() {
             runner.context.check()?;
-            let mut batcher = Batcher::new(runner, columns, encoders.encoder(|group| writer.append(group)));
+            let mut batcher = Batcher::new(runner, columns, format.encoder(|group| writer.append(group)));
             old.read(group, None, columns, |_, row| batcher.push(row.cells(0..columns.len())))?;
-            rows += batcher.finish()?;
+            batcher.finish()?;
             done.add(stored.files[number].size / old.groups() as u64);
         }
+        let rows = writer.rows;
         Ok((output.finish(&names[number], writer)?, rows))
     })
 }

@@ -44,27 +44,16 @@ pub(super) struct PartStats {
 }
 
 impl<'a> LoadPlan<'a> {
-    /// `before` are the table's business columns.
+    /// `business` and `evolution` are what [`columns::evolve`] gives for the whole snapshot, even if this is a slice.
     pub(super) fn new(
         runner: &'a TaskRunner,
         rules: &'a TableRules,
-        before: &[TableColumn],
         snapshot: &'a SourceSnapshot<'a>,
         audit_values: AuditValues<'a>,
+        (business, evolution): (Vec<TableColumn>, Evolution),
     ) -> Self {
-        let (business, evolution) = columns::evolve(before, snapshot.fields());
-        let compared: Vec<_> = business.iter().filter(|it| !evolution.missing.contains(&it.name)).cloned().collect();
-        Self::with_columns(runner, rules, snapshot, audit_values, (columns::with_audit(&business), compared, evolution))
-    }
-
-    /// The plan for a slice of a snapshot, given the columns that the plan of the whole snapshot has.
-    pub(super) fn with_columns(
-        runner: &'a TaskRunner,
-        rules: &'a TableRules,
-        snapshot: &'a SourceSnapshot<'a>,
-        audit_values: AuditValues<'a>,
-        (columns, compared, evolution): (Vec<TableColumn>, Vec<TableColumn>, Evolution),
-    ) -> Self {
+        let columns = columns::with_audit(&business);
+        let compared: Vec<_> = business.into_iter().filter(|it| !evolution.missing.contains(&it.name)).collect();
         let source = snapshot.source;
         let layout = |file: usize| {
             RowLayout::new(&source.files[file], source.name(file), rules, &columns, &compared, &audit_values)

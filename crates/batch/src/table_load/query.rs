@@ -7,11 +7,10 @@ use systole_core::{Budget, Context, Error, Result};
 use systole_runtime::sort::{Rank, SortPlan, Sorted, Sorter};
 
 use super::columns::{self, AUDIT, FILEDATE, LOAD_SEQ, LOADED_AT, STATUS, TableColumn};
-use super::control_field::ControlField;
 use super::entries::RowAddress;
 use super::env::TableEnv;
 use super::filedate::FileDate;
-use super::history::{Load, LoadCounts};
+use super::history::{ControlField, Load};
 use super::kind::ColumnType;
 use super::row::{self, BREAK};
 use super::settings::{LoadMode, TableTarget};
@@ -56,7 +55,7 @@ pub struct QueryResult {
 /// Reads and sorts what the answer needs.
 pub fn select(context: &Context, target: &TableTarget, query: &TableQuery) -> Result<QueryResult> {
     let env = TableEnv::new(context, target, &[])?;
-    let table = integrity::open_with_warning(|| HistoryTable::open(&env))?;
+    let table = integrity::open_with_warning(&env)?;
     let is_shown = |name: &str| query.audit || (query.history && HISTORY_COLUMNS.contains(&name));
     let audit = AUDIT.iter().filter(|(name, _)| is_shown(name)).map(|(name, kind)| TableColumn::new(name, *kind));
     let shown: Vec<_> = table.columns.iter().cloned().chain(audit).collect();
@@ -109,9 +108,8 @@ fn sort(table: &HistoryTable<'_>, query: &TableQuery, shown: &[TableColumn]) -> 
 
     let keys = table.key_columns(&columns::with_audit(&table.columns));
     let wanted_key = query.key.as_deref().map(|text| key(text, &keys)).transpose()?;
-    let columns =
-        [shown, &keys, &[TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)]]
-            .concat();
+    let version = [TableColumn::new(LOAD_SEQ, ColumnType::Long), TableColumn::new(STATUS, ColumnType::String)];
+    let columns = [shown, &keys, &version].concat();
     let runner = &table.env.runner;
     let seq_at = shown.len() + keys.len();
     let budget = Budget { memory: runner.bucket_memory(), ..runner.budget.clone() };
@@ -187,17 +185,16 @@ pub fn loads(context: &Context, target: &TableTarget, sink: &mut dyn ResultSink)
             ControlField::new("filename", ColumnType::String, &load.filename),
             ControlField::new(FILEDATE, ColumnType::Long, load.filedate),
         ];
-        let counts =
-            LoadCounts::named(&load.counts).map(|(name, count)| ControlField::new(name, ColumnType::Long, count));
+        let counts = load.counts.named().map(|(name, count)| ControlField::new(name, ColumnType::Long, count));
         let more = [
             ControlField::new(LOADED_AT, ColumnType::String, &load.loaded_at),
             ControlField::new("imported", ColumnType::Boolean, load.imported),
         ];
         own.into_iter().chain(counts).chain(more).chain(load.control.iter().cloned()).collect::<Vec<_>>()
     };
-    let table = integrity::open_with_warning(|| HistoryTable::open(&env))?;
+    let table = integrity::open_with_warning(&env)?;
     let records: Vec<_> = table.history.loads.iter().map(figures).collect();
-    let field = |record: &[ControlField], name: &str| record.iter().position(|it| it.name.eq_ignore_ascii_case(name));
+    let field = |record: &[ControlField], name: &str| record.iter().position(|it| it.is(name));
     let mut columns: Vec<TableColumn> = Vec::new();
     for record in &records {
         for (_, figure) in record.iter().enumerate().filter(|(at, it)| field(record, &it.name) == Some(*at)) {

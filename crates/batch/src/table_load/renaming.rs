@@ -15,7 +15,7 @@ use super::kind::ColumnType;
 use super::renames::Renames;
 use super::row::Splitter;
 use super::settings::{LoadMode, LoadSettings};
-use super::source::{LoadSource, SourceFile};
+use super::source::{LoadSource, RowScan, SourceFile, SourceSplit};
 use super::table::HistoryTable;
 
 /// What a file's column is.
@@ -113,8 +113,8 @@ pub(super) fn rename(
     let own = Mutex::new(BTreeSet::new());
     let first_values = Mutex::default();
     table.env.runner.map(source.splits.len(), |split| {
-        let roles = &roles[source.splits[split].file];
-        let names = find_own(source, split, roles, &first_values)?;
+        let split = &source.splits[split];
+        let names = find_own(&source.files[split.file], split, &roles[split.file], &first_values)?;
         own.lock().extend(names);
         Ok(())
     })?;
@@ -150,13 +150,11 @@ type FirstValues = Mutex<BTreeMap<(usize, usize, Option<FileDate>), Vec<u8>>>;
 
 /// The undecided columns whose values in a split are not those of an audit column.
 fn find_own(
-    source: &LoadSource,
-    split: usize,
+    file: &SourceFile,
+    split: &SourceSplit,
     roles: &[ColumnRole],
     first_values: &FirstValues,
 ) -> Result<Vec<String>> {
-    let number = source.splits[split].file;
-    let file = &source.files[number];
     let mut undecided: Vec<_> = (0..roles.len()).filter(|cell| roles[*cell] == ColumnRole::Undecided).collect();
     let mut own = Vec::new();
     if undecided.is_empty() {
@@ -167,7 +165,7 @@ fn find_own(
     let mut splitter = Splitter::default();
     // The date and value that each cell last had, so that most rows take no lock.
     let mut last: Vec<Option<(Option<FileDate>, Vec<u8>)>> = vec![None; roles.len()];
-    source.rows(split, |_, row| {
+    file.rows(RowScan::all(&split.range), &mut |_, row| {
         let cells = splitter.split(row, roles.len());
         // In an imported history, a delete has the audit values of an earlier load.
         if cells.at(status_cell).eq_ignore_ascii_case(b"delete") {
@@ -182,7 +180,7 @@ fn find_own(
             }
             last[cell] = Some((date, value.to_vec()));
             let is_audit = fits_audit_column(name, value, date)
-                && *first_values.lock().entry((number, cell, date)).or_insert_with(|| value.to_vec()) == value;
+                && *first_values.lock().entry((split.file, cell, date)).or_insert_with(|| value.to_vec()) == value;
             if !is_audit {
                 own.push(name.clone());
             }

@@ -41,7 +41,7 @@ pub fn repair(context: &Context, target: &TableTarget, accept_loss: bool) -> Res
 fn accept(table: &HistoryTable<'_>) -> Result<()> {
     table.write_receipt()?;
     let receipts = CommitReceipt::read_all(table.env)?;
-    if table.has_moved_on()? {
+    if table.log.has_moved_on()? {
         return Err(table.another_writer());
     }
     for receipt in receipts.iter().filter(|receipt| receipt.seq >= table.next_seq()) {
@@ -62,7 +62,8 @@ fn restore(table: &HistoryTable<'_>, inspection: &Inspection) -> Result<()> {
         Some(receipt) if receipt.seq >= table.next_seq() => receipt.description.clone(),
         _ => table.description(),
     };
-    table.commit_change(&DeltaCommit { description, added: &added, removed: &removed, remark: "systole repair".into() })
+    let change = DeltaCommit { description, added: &added, removed: &removed, remark: "systole repair".into() };
+    table.log.commit(&change)?.map(drop).ok_or_else(|| table.another_writer())
 }
 
 /// For each partition, files that still exist and hold the expected rows.

@@ -1,5 +1,6 @@
 //! The entry points of `load`, `table import` and their check.
 
+use systole_config::common::SPILL_DIR;
 use systole_core::{Context, Error, Result};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::{StoragePath, cluster};
@@ -16,6 +17,7 @@ use super::settings::{self, LoadMode, LoadSettings};
 use super::source::{self, LoadSource, PathHints, ReadOptions, SourceSnapshot};
 use super::table::HistoryTable;
 use super::{import, integrity, renaming};
+use crate::job::Report;
 
 /// The counter of the rows that a run has added to the table.
 pub const APPENDED: &str = "appended";
@@ -66,13 +68,10 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
     if !settings.dry_run {
         env.storage.store(&env.place)?.check_writable()?;
     }
-    let incoming = settings.control_source.as_ref().map(|place| incoming(&env, settings, place)).transpose()?;
-    let mut source = source(&table, settings)?;
-    let renames = renaming::rename(&mut source, &table, settings, false)?;
-    table.rules.set_renames(renames.clone());
-    for file in &source.files {
-        table.rules.require_keys(file)?;
-    }
+    let incoming =
+        settings.control_source.as_ref().map(|place| IncomingControl::read(&env, settings, place)).transpose()?;
+    let source = open_source(&mut table, settings, false)?;
+    let renames = table.rules.renames.clone();
     let snapshots = source.snapshots(&env.runner, settings.filedate)?;
     if snapshots.is_empty() {
         let what = format!("{} has no rows and no date", settings.source);
@@ -135,13 +134,7 @@ pub fn observed(context: &Context, settings: &LoadSettings, observer: Observer<'
 pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>) -> Result<()> {
     let env = table_env(context, settings)?;
     let mut table = open_table(&env, settings, Recipe::Legacy)?;
-    let mut source = source(&table, settings)?;
-    let renames = renaming::rename(&mut source, &table, settings, true)?;
-    table.rules.set_renames(renames);
-    import::rename(&mut source, settings);
-    for file in &source.files {
-        table.rules.require_keys(file)?;
-    }
+    let source = open_source(&mut table, settings, true)?;
     let snapshots = source.snapshots(&env.runner, settings.filedate)?;
     if snapshots.is_empty() {
         return Err(Error::failed(format!("cannot import {}: it has no rows", settings.source)));
@@ -176,11 +169,7 @@ pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>
 }
 
 /// Reports on each place in turn, by its property's key. It writes nothing.
-pub fn check(
-    context: &Context,
-    settings: &LoadSettings,
-    report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
-) -> Result<()> {
+pub fn check(context: &Context, settings: &LoadSettings, report: Report<'_>) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let env = table_env(context, settings)?;
     let writable = |place: &StoragePath| env.storage.store(place)?.check_writable();
@@ -196,13 +185,14 @@ pub fn check(
     });
     report(settings::TARGET.name, table)?;
     if let Some(place) = &settings.control_source {
-        let records = incoming(&env, settings, place).map(|it| format!("{place}: {} records", it.records.len()));
+        let records =
+            IncomingControl::read(&env, settings, place).map(|it| format!("{place}: {} records", it.records.len()));
         report(settings::CONTROL_SOURCE.name, records)?;
     }
     if let Some(place) = &settings.control_target {
         report(settings::CONTROL_TARGET.name, writable(place).map(|()| format!("{place} is writable")))?;
     }
-    report(settings::SPILL_DIR.name, settings.target.machine.check_spill_dir())?;
+    report(SPILL_DIR.name, settings.target.machine.check_spill_dir())?;
     cluster::check(context, settings.remote.as_ref(), &mut report)
 }
 
@@ -232,17 +222,23 @@ fn open_table<'a>(env: &'a TableEnv, settings: &LoadSettings, default_recipe: Re
     integrity::open_intact(|| HistoryTable::open_for(env, &settings.requested, default_recipe))
 }
 
-fn incoming(env: &TableEnv, settings: &LoadSettings, place: &StoragePath) -> Result<IncomingControl> {
-    IncomingControl::read(env, place, settings.control_target.as_ref())
-}
-
-fn source(table: &HistoryTable<'_>, settings: &LoadSettings) -> Result<LoadSource> {
+/// Reads the source, gives its columns their names in the table, and adds any new renames to the table's rules.
+fn open_source(table: &mut HistoryTable<'_>, settings: &LoadSettings, is_import: bool) -> Result<LoadSource> {
     let untyped = &table.history.columns_of_first_reader(&table.columns);
     let options =
         ReadOptions { runner: &table.env.runner, dialect: settings.dialect, keys: &table.key_headings(), untyped };
     let columns: Vec<_> = table.columns.iter().map(|column| column.name.clone()).collect();
     let hints = PathHints { filedate: settings.filedate, columns: &columns };
-    LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs(), hints)
+    let mut source = LoadSource::open(options, &table.env.storage, &settings.source, &settings.outputs(), hints)?;
+    let renames = renaming::rename(&mut source, table, settings, is_import)?;
+    table.rules.set_renames(renames);
+    if is_import {
+        import::rename(&mut source, settings);
+    }
+    for file in &source.files {
+        table.rules.require_keys(file)?;
+    }
+    Ok(source)
 }
 
 fn audit_values<'a>(

@@ -1,7 +1,7 @@
 //! The properties of `load` and `table`, and their typed values. Reading them does no I/O.
 
 use encoding_rs::Encoding;
-use systole_config::common::Machine;
+use systole_config::common::{MEMORY, Machine, PARALLELISM, REGION, SPILL_DIR};
 use systole_config::remote::Remote;
 use systole_config::{Layers, Properties, Property, PropertyTable, Section, choice, common, integer, section};
 use systole_core::Result;
@@ -57,12 +57,7 @@ section!(HISTORY, "Import", {
     HASH_COLUMN = Property::new("hash_column", "the history's name for hash_id, if it has another");
 });
 
-section!(GENERAL, "General", {
-    REGION = common::REGION;
-    PARALLELISM = common::PARALLELISM;
-    MEMORY = common::MEMORY;
-    SPILL_DIR = common::SPILL_DIR;
-});
+const GENERAL: Section = Section { title: "General", properties: &[REGION, PARALLELISM, MEMORY, SPILL_DIR] };
 
 const fn table(command: &'static str, sections: &'static [Section], silent: &'static [Section]) -> PropertyTable {
     PropertyTable { command, default_groups: &["Load"], sections, silent, unused: &[], ignored: &[] }

@@ -50,7 +50,7 @@ pub(super) struct HistoryTable<'a> {
     pub(super) has_receipt: bool,
     /// The number of rows in each file, by its path, where the log says it.
     row_counts: BTreeMap<String, u64>,
-    log: DeltaLog,
+    pub(super) log: DeltaLog,
     /// The folder of the files that a dry run has pretended to add, and their paths.
     dry_run_files: Option<(TempDir, BTreeSet<String>)>,
 }
@@ -144,11 +144,6 @@ impl<'a> HistoryTable<'a> {
         self.rules.key_headings(self.history.loads.is_empty())
     }
 
-    /// Whether another writer has committed since the table was opened.
-    pub(super) fn has_moved_on(&self) -> Result<bool> {
-        self.log.has_moved_on()
-    }
-
     /// The table's folder.
     pub(super) fn store(&self) -> &Arc<dyn Store> {
         self.log.store()
@@ -234,11 +229,6 @@ impl<'a> HistoryTable<'a> {
         CommitReceipt::new(load, self.description(), self.counted_files()?).write(self.env)
     }
 
-    /// Commits a change that is not a load. This value is out of date afterwards.
-    pub(super) fn commit_change(&self, change: &DeltaCommit<'_>) -> Result<()> {
-        self.log.commit(change)?.map(drop).ok_or_else(|| self.another_writer())
-    }
-
     pub(super) fn another_writer(&self) -> Error {
         let place = &self.env.place;
         Error::failed(format!("another writer changed {place} meanwhile, so this run changed nothing; run it again"))
@@ -277,14 +267,9 @@ impl<'a> HistoryTable<'a> {
         TableMetadata { columns, partitions, properties }
     }
 
-    fn change<'r>(&self, revision: &'r Revision, history: &str) -> DeltaCommit<'r> {
-        let remark = revision.loads.last().map(|load| format!("systole load {}, filedate {}", load.seq, load.filedate));
-        DeltaCommit {
-            description: self.describe(&revision.columns, history),
-            added: &revision.added,
-            removed: &revision.removed,
-            remark: remark.unwrap_or_default(),
-        }
+    fn change<'r>(&self, Revision { columns, added, removed, loads }: &'r Revision, history: &str) -> DeltaCommit<'r> {
+        let remark = loads.last().map(|load| format!("systole load {}, filedate {}", load.seq, load.filedate));
+        DeltaCommit { description: self.describe(columns, history), added, removed, remark: remark.unwrap_or_default() }
     }
 
     fn apply(&mut self, revision: Revision) {

@@ -1,6 +1,5 @@
 //! Runs numbered tasks on the job's workers.
 
-use std::fs::File;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -25,20 +24,11 @@ impl TaskRunner {
         self.budget.memory / 5 * 3
     }
 
-    /// A file without a name, so that none is left behind.
-    pub(super) fn spill_file(&self) -> Result<File> {
-        spill::spool(&self.budget.spill_dir)
-    }
-
     /// A folder that is removed when it is dropped.
     pub(super) fn spill_folder(&self) -> Result<TempDir> {
         let folder = &self.budget.spill_dir;
         let outcome = std::fs::create_dir_all(folder).and_then(|()| TempDir::with_prefix_in("systole-", folder));
-        outcome.map_err(|cause| self.cannot_spill(&cause))
-    }
-
-    pub(super) fn cannot_spill(&self, cause: &std::io::Error) -> Error {
-        spill::cannot_spill(&self.budget.spill_dir, cause)
+        outcome.map_err(|cause| spill::cannot_spill(folder, &cause))
     }
 
     /// The results of tasks `0..tasks`, or the failure of the lowest that failed.

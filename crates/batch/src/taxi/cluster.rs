@@ -20,47 +20,43 @@ use super::operator::Stages;
 use super::outcomes::{CountsByOutcome, LogFile, OutcomeCounts};
 use super::records::{LogFormat, ReferenceData};
 use super::settings::TaxiSettings;
-use super::setup::{budget, connectors, dictionaries};
+use super::setup::{budget, dictionaries};
+use crate::job;
 
 #[derive(Serialize, Deserialize)]
 struct TaxiPlanSpec {
-    /// The number of splits of each log.
-    splits: [usize; LogFile::ALL.len()],
+    /// The log that each split is of.
+    logs: Vec<LogFile>,
     dictionaries: u64,
 }
 
-#[derive(Serialize, Deserialize)]
-enum TaxiTaskResult {
-    #[serde(rename = "Fates")]
-    Outcomes([CountsByOutcome; LogFile::ALL.len()]),
-    Totals(Vec<((usize, TripGroup), u64)>),
+/// A task that reads has only outcomes, and one that merges has only totals.
+#[derive(Default, Serialize, Deserialize)]
+struct TaxiTaskResult {
+    outcomes: Vec<(LogFile, CountsByOutcome)>,
+    totals: Vec<((usize, TripGroup), u64)>,
 }
 
 /// Writes stages 1 and 2, and adds what the tasks have found to `stages` and `counts`. `logs` has the log file of each
 /// split.
 pub(super) fn run(
-    (context, cluster): (&Context, &dyn Cluster),
+    context: &Context,
+    cluster: &dyn Cluster,
     run: &Bounded<'_>,
-    (reference, logs): (&ReferenceData, &[LogFile]),
+    logs: Vec<LogFile>,
     mut stages: Stages,
     counts: &OutcomeCounts,
     sinks: &Sinks,
 ) -> Result<Stages> {
-    let splits = LogFile::ALL.map(|log| logs.iter().filter(|it| **it == log).count());
-    let step = TaxiPlanSpec { splits, dictionaries: digest(&reference.dictionaries) };
+    let step = TaxiPlanSpec { logs, dictionaries: digest(&stages.reference.dictionaries) };
     run.spread(cluster, run.buckets(cluster), &step, sinks, |returned| {
         for result in returned.values(channel::NOTES) {
-            match result? {
-                TaxiTaskResult::Outcomes(by_log) => {
-                    for (log, tally) in LogFile::ALL.into_iter().zip(by_log) {
-                        counts.add(log, tally);
-                    }
-                }
-                TaxiTaskResult::Totals(totals) => {
-                    for (key, trips) in totals {
-                        *stages.totals.entry(key).or_default() += trips;
-                    }
-                }
+            let TaxiTaskResult { outcomes, totals } = result?;
+            for (log, tally) in outcomes {
+                counts.add(log, tally);
+            }
+            for (key, trips) in totals {
+                *stages.totals.entry(key).or_default() += trips;
             }
         }
         context.metrics().begin_stage("writing", "", 0);
@@ -74,30 +70,30 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let settings = TaxiSettings::read(properties, 1)?;
     let sender = remote_task.sender.clone();
     let (step, bounded_task) = BoundedTask::decode::<TaxiPlanSpec>(context, remote_task)?;
-    let connectors = connectors(context, &settings);
+    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let dictionaries = dictionaries(&connectors, &settings)?;
     if digest(&dictionaries) != step.dictionaries {
         return Err(Error::failed(format!("the dictionaries in {} differ from those of the job", settings.dimensions)));
     }
     let budget = budget(&settings, &dictionaries)?;
     let reference = Arc::new(ReferenceData { dictionaries, period: settings.period.clone(), rules: settings.rules });
+    let mut result = TaxiTaskResult::default();
     match bounded_task {
         BoundedTask::Read(task) => {
-            let logs =
-                LogFile::ALL.into_iter().zip(step.splits).flat_map(|(log, count)| std::iter::repeat_n(log, count));
             let counts = OutcomeCounts::default();
             let store = connectors.source_store(&settings.source)?;
-            let format = LogFormat::new(reference, logs.collect(), counts.clone());
+            let format = LogFormat::new(reference, step.logs.into(), counts.clone());
             let layout = SortOrder::InOrder { partitions: task.partitions, abbreviate: LogFormat::abbreviate };
             task.run(&budget, (&format, layout), |spec| lines::decode_split(&store, spec), |_| true)?;
-            sender.send_value(&TaxiTaskResult::Outcomes(LogFile::ALL.map(|log| counts.of(log))))
+            result.outcomes = LogFile::ALL.map(|log| (log, counts.of(log))).into();
         }
         BoundedTask::Merge(task) => {
             let outputs = (0..2).map(|number| Arc::new(sender.on_channel(channel::output(number))) as _).collect();
             let stages = task.replay_in_order(&budget, Stages::new(reference), outputs)?;
-            sender.send_value(&TaxiTaskResult::Totals(stages.totals.into_iter().collect()))
+            result.totals = stages.totals.into_iter().collect();
         }
     }
+    sender.send_value(&result)
 }
 
 /// Events name offers and regions by their numbers, so every process must count them alike.

@@ -61,18 +61,12 @@ type IdMap = HashMap<Box<[u8]>, u32>;
 pub(super) type DictionaryPart = (String, Vec<u8>);
 
 /// Why a line is skipped.
+#[derive(Debug, thiserror::Error)]
 enum SkipReason {
+    #[error("field {position} {}", Rounded)]
     Rounded { position: usize },
+    #[error("{0}")]
     Other(String),
-}
-
-impl std::fmt::Display for SkipReason {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Rounded { position } => write!(f, "field {position} {Rounded}"),
-            Self::Other(cause) => f.write_str(cause),
-        }
-    }
 }
 
 pub(super) struct Dictionaries {
@@ -191,12 +185,10 @@ impl DictionaryLayout {
             let entered = self.entry(&fields).and_then(|[key, value]| {
                 let next = values.len() as u32;
                 let value = *values.entry(value).or_insert(next);
-                let agrees = *table.entry(key).or_insert(value) == value;
-                if agrees {
-                    Ok(())
-                } else {
-                    Err(SkipReason::Other("an earlier line gives its key another value".into()))
+                if *table.entry(key).or_insert(value) != value {
+                    return Err(SkipReason::Other("an earlier line gives its key another value".into()));
                 }
+                Ok(())
             });
             let Err(fault) = entered else {
                 usable += 1;

@@ -1,8 +1,7 @@
 //! Finds the fields of a line, 64 bytes at a time.
 
 use crate::delimited::DelimitedRow;
-
-const BLOCK: usize = 64;
+use crate::masks::{BLOCK, Masks, masks_at};
 
 /// The most fields that can be asked for.
 const MAX_FIELDS: usize = 40;
@@ -116,75 +115,6 @@ pub(super) fn clean(field: &[u8]) -> Option<&[u8]> {
     Some(text.trim_matches([' ', '\u{a0}']).as_bytes())
 }
 
-/// What a block holds, with a bit for each of its bytes.
-#[derive(Debug, PartialEq, Eq)]
-struct Masks {
-    separators: u64,
-    /// The other bytes that are controls, spaces or not ASCII.
-    odd: u64,
-    has_quote: bool,
-}
-
-/// The [`masks`] of the 64 bytes from `start`, or of as many as are left.
-#[inline]
-fn masks_at(line: &[u8], start: usize, separator: u8) -> Masks {
-    let rest = &line[start..];
-    if let Some(block) = rest.first_chunk() {
-        return masks(block, separator);
-    }
-    let Some(last) = line.last_chunk() else {
-        let mut padded = [b'_'; BLOCK];
-        padded[..rest.len()].copy_from_slice(rest);
-        return masks(&padded, separator);
-    };
-    let Masks { separators, odd, has_quote } = masks(last, separator);
-    let seen = BLOCK - rest.len();
-    Masks { separators: separators >> seen, odd: odd >> seen, has_quote }
-}
-
-#[cfg(target_arch = "x86_64")]
-#[inline]
-fn masks(block: &[u8; BLOCK], separator: u8) -> Masks {
-    use std::arch::x86_64::{
-        _mm_cmpeq_epi8, _mm_cmplt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
-    };
-    let mut separators = 0;
-    let mut odd = 0;
-    // SAFETY: every x86-64 has SSE2.
-    let mut quotes = unsafe { _mm_set1_epi8(0) };
-    for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
-        // SAFETY: every x86-64 has SSE2, and the load is of the lane's 16 bytes, at any alignment.
-        unsafe {
-            let bytes = _mm_loadu_si128(lane.as_ptr().cast());
-            let bits = |matches| u64::from(_mm_movemask_epi8(matches) as u16) << (16 * index);
-            separators |= bits(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(separator as i8)));
-            odd |= bits(_mm_cmplt_epi8(bytes, _mm_set1_epi8(b'!' as i8)));
-            quotes = _mm_or_si128(quotes, _mm_cmpeq_epi8(bytes, _mm_set1_epi8(b'"' as i8)));
-        }
-    }
-    // SAFETY: as above.
-    let has_quote = unsafe { _mm_movemask_epi8(quotes) } != 0;
-    Masks { separators, odd: odd & !separators, has_quote }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-use portable_masks as masks;
-
-/// The same on any processor, eight bytes at a time.
-#[cfg(any(test, not(target_arch = "x86_64")))]
-#[inline]
-fn portable_masks(block: &[u8; BLOCK], separator: u8) -> Masks {
-    let bits = |test: &dyn Fn(u8) -> bool| {
-        let flags = block.map(|byte| u8::from(test(byte)));
-        // The product gathers the lowest bit of each byte in the highest byte.
-        let gather = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-        flags.as_chunks().0.iter().rev().fold(0, |bits, eight| bits << 8 | gather(eight))
-    };
-    let separators = bits(&|byte| byte == separator);
-    let odd = bits(&|byte| (byte as i8) < b'!' as i8) & !separators;
-    Masks { separators, odd, has_quote: block.contains(&b'"') }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -211,9 +141,6 @@ mod tests {
             let fast = found.map(|found| (0..wanted).map(|position| found.get(position)).collect::<Vec<_>>());
             assert_eq!(fast, plain.get(..wanted).map(<[_]>::to_vec).ok_or(plain.len()), "{}", line.escape_ascii());
             complete += usize::from(fast.is_ok());
-            if let Some(block) = line.first_chunk() {
-                assert_eq!(portable_masks(block, separator), masks(block, separator));
-            }
         }
         assert!((5000..9500).contains(&complete), "{complete}");
     }

@@ -22,7 +22,7 @@ pub(super) struct Second {
 }
 
 pub(super) struct Stages {
-    reference: Arc<ReferenceData>,
+    pub(super) reference: Arc<ReferenceData>,
     /// The trips of each day and group.
     pub(super) totals: HashMap<(usize, TripGroup), u64>,
 }

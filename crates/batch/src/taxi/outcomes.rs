@@ -3,7 +3,7 @@
 use systole_core::Counter;
 
 /// An input file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(super) enum LogFile {
     Calls,
     Http,

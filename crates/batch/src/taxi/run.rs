@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use indicatif::DecimalBytes;
+use systole_config::common;
 use systole_config::endpoint::{Endpoint, resolve};
-use systole_connectors::{Connectors, FOLDER_LOCK, FileSet, Lock, OutputLineage, SinkOptions};
+use systole_connectors::{Connectors, FOLDER_LOCK, FileSet, Lock, SinkOptions};
 use systole_core::{Budget, Context, Error, Result, Split};
 use systole_runtime::{Bounded, Sinks};
 
@@ -14,7 +15,8 @@ use super::operator::Stages;
 use super::outcomes::{LogFile, OutcomeCounts, RecordOutcome};
 use super::records::{LogFormat, ReferenceData};
 use super::settings::{self, TaxiSettings};
-use super::setup::{budget, connectors, dictionaries};
+use super::setup::{budget, dictionaries};
+use crate::job::{self, Report};
 
 pub const STAGE_1: &str = "stg1.csv";
 pub const STAGE_2: &str = "stg2.csv";
@@ -23,20 +25,16 @@ const COUNTS: &str = "counts.tsv";
 
 /// Runs the job. Its counts are in the context's metrics.
 pub fn run(context: &Context, settings: &TaxiSettings) -> Result<()> {
-    let connectors = connectors(context, settings);
+    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let dictionaries = dictionaries(&connectors, settings)?;
     let budget = budget(settings, &dictionaries)?;
     aggregate(&connectors, settings, dictionaries, &budget)
 }
 
 /// Reports on each place in turn, by its property's key, and writes nothing.
-pub fn check(
-    context: &Context,
-    settings: &TaxiSettings,
-    report: &mut dyn FnMut(&'static str, Result<String>) -> Result<()>,
-) -> Result<()> {
+pub fn check(context: &Context, settings: &TaxiSettings, report: Report<'_>) -> Result<()> {
     let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
-    let connectors = connectors(context, settings);
+    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let dictionaries = dictionaries(&connectors, settings);
     let sizes = dictionaries.as_ref().map_err(Clone::clone).map(|dictionaries| {
         let [numbers, hosts, addresses, towers] = dictionaries.sizes();
@@ -45,10 +43,10 @@ pub fn check(
     report(settings::DIMENSIONS.name, sizes)?;
     report(settings::SOURCE.name, LogSplits::find(&connectors, settings).map(|input| input.describe(settings)))?;
     let target = Endpoint::Files(settings.target.clone());
-    for (key, sink) in [(settings::TARGET.name, &target), (settings::DEAD_LETTERS.name, &settings.dead_letters)] {
+    for (key, sink) in [(settings::TARGET.name, &target), (common::DEAD_LETTERS.name, &settings.dead_letters)] {
         report(key, connectors.check_sink(sink, &SinkOptions::default()).map(|found| format!("{sink}: {found}")))?;
     }
-    report(settings::SPILL_DIR.name, settings.machine.check_spill_dir())?;
+    report(common::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     #[cfg(feature = "sql")]
     systole_sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
     dictionaries.map_or(Ok(()), |dictionaries| budget(settings, &dictionaries).map(drop))
@@ -67,10 +65,7 @@ pub(super) fn aggregate(
     let lock = Lock::acquire(context, &target, FOLDER_LOCK)?;
     let has_earlier_events = target.list(STAGE_1)?.iter().any(|file| file.key == STAGE_1 && file.size > 0);
     let files = FileSet::new(target, &[STAGE_1, STAGE_2, STAGE_3, COUNTS])?;
-    let lineage = OutputLineage { spill_dir: budget.spill_dir.clone(), ..OutputLineage::default() };
-    let options =
-        SinkOptions { name: "dead-letters".into(), scope: scope(settings), lineage, ..SinkOptions::default() };
-    let dead_letters = connectors.sink(&settings.dead_letters, &options)?;
+    let dead_letters = job::dead_letters(connectors, &settings.dead_letters, &settings.machine, scope(settings))?;
     let sinks = Sinks { outputs: vec![files.sink(STAGE_1), files.sink(STAGE_2)], dead_letters };
     tracing::info!("reading {}", input.describe(settings));
 
@@ -83,7 +78,7 @@ pub(super) fn aggregate(
         #[cfg(feature = "sql")]
         Some(remote) => {
             let cluster = systole_sql::cluster::ClusterClient::connect(context, remote, &settings.machine)?;
-            super::cluster::run((context, &cluster), &run, (&reference, &input.logs), stages, &counts, &sinks)?
+            super::cluster::run(context, &cluster, &run, input.logs, stages, &counts, &sinks)?
         }
         _ => run.replay_in_order(&LogFormat::new(reference, input.logs.into(), counts.clone()), stages, &sinks)?,
     };
@@ -199,8 +194,7 @@ fn nothing_usable(counts: &OutcomeCounts, settings: &TaxiSettings) -> Vec<String
     warnings
 }
 
-/// What the run covers. A rerun replaces the dead letters of the same scope, so this text must not change between
-/// releases.
+/// What the run covers. It names the dead letters, so it must not change between releases.
 pub fn scope(settings: &TaxiSettings) -> String {
     format!("taxi {} {}", resolve(&settings.source), settings.period)
 }

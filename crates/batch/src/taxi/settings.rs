@@ -8,6 +8,7 @@ use systole_core::Result;
 
 use super::period::{self, MAX_DAYS, RunPeriod};
 use super::rules::{DriverRule, OnlineTrips, TripRules};
+use crate::job::GENERAL;
 
 section!(FOLDERS, "Folders", {
     DIMENSIONS = Property::new("dimEndpoint", "folder of phones.tsv, dim_host_jarus.csv, ips.tsv and region_bs.csv");
@@ -31,15 +32,6 @@ section!(RULES, "Rules", {
     DRIVER_GAP = Property::new("driver_gap", "a gap of fewer seconds between hits is short").default("3600");
     DRIVER_SPAN = Property::new("driver_span", "short gaps of more seconds in all make a driver").default("7200");
     DRIVERS = Property::new("drivers", "`include` or `exclude` drivers' trips in final.csv").default("include");
-});
-
-section!(GENERAL, "General", {
-    DEAD_LETTERS = common::DEAD_LETTERS;
-    REGION = common::REGION;
-    PARALLELISM = common::PARALLELISM;
-    MEMORY = common::MEMORY;
-    SPILL_DIR = common::SPILL_DIR;
-    CLUSTER = common::CLUSTER;
 });
 
 pub const TABLE: PropertyTable = PropertyTable {
@@ -79,11 +71,11 @@ impl TaxiSettings {
             dimensions: properties.get(&DIMENSIONS, str::parse)?,
             source: properties.get(&SOURCE, str::parse)?,
             target: properties.get(&TARGET, str::parse)?,
-            dead_letters: properties.get(&DEAD_LETTERS, common::record_sink)?,
+            dead_letters: properties.get(&common::DEAD_LETTERS, common::record_sink)?,
             period: read_period(properties)?,
             rules: read_rules(properties)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(4 * cores))?,
-            region: properties.optional(&REGION, common::region)?,
+            region: properties.optional(&common::REGION, common::region)?,
             remote: Remote::read(properties, &TABLE)?,
         })
     }

@@ -1,18 +1,13 @@
-//! What both a run and a remote task set up from the settings: connectors, dictionaries and the memory budget.
+//! What both a run and a remote task set up from the settings: the dictionaries and the memory budget.
 
 use systole_codec::compression;
 use systole_config::endpoint::{Endpoint, Location};
 use systole_connectors::store::Object;
 use systole_connectors::{Connectors, formats, parts};
-use systole_core::{Budget, Context, Error, Result};
+use systole_core::{Budget, Error, Result};
 
 use super::dictionaries::Dictionaries;
 use super::settings::TaxiSettings;
-
-pub(super) fn connectors(context: &Context, settings: &TaxiSettings) -> Connectors {
-    let machine = &settings.machine;
-    Connectors::new(context, settings.region.as_deref(), machine.connector_memory(), machine.workers)
-}
 
 pub(super) fn dictionaries(connectors: &Connectors, settings: &TaxiSettings) -> Result<Dictionaries> {
     let store = connectors.store(&settings.dimensions)?;

@@ -14,8 +14,8 @@ use super::event::{TaxiEvent, TripGroup};
 use super::outcomes::{LogFile, OutcomeCounts, RecordOutcome};
 use super::period::TaxiTime;
 use super::records::{Dropped, LogFormat, ReferenceData};
+use super::run;
 use super::settings::TaxiSettings;
-use super::{run, setup};
 use crate::delimited::{DelimitedRow, Rounded, is_heading, plain_digits};
 
 const CASE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/cases/taxi");
@@ -287,7 +287,13 @@ fn the_case_with_every_option_is_the_same_on_any_budget() {
             let out = tempfile::tempdir().unwrap();
             let settings = settings(&[&option, &format!("targetEndpoint={}", out.path().display())]);
             let (context, budget) = (TestContext::new(), Budget { workers, memory, spill_dir: folder.path().into() });
-            run::aggregate(&setup::connectors(&context, &settings), &settings, load("", b"").0, &budget).unwrap();
+            run::aggregate(
+                &crate::job::connectors(&context, None, &settings.machine),
+                &settings,
+                load("", b"").0,
+                &budget,
+            )
+            .unwrap();
             assert_eq!(context.metrics().total("spilled_bytes") > 0, memory < 1 << 20);
             for file in fs::read_dir(&expected).unwrap().map(Result::unwrap).filter(|file| file.path().is_file()) {
                 let [ours, wanted] = [out.path().join(file.file_name()), file.path()].map(fs::read_to_string);

@@ -23,7 +23,7 @@ use systole_runtime::exchange::{Cluster, TaskMessage, TaskResults, TaskSet};
 
 use super::connection::{ClusterStatus, SchedulerConnection, StageProgress};
 use super::messages::messages_of;
-use super::submission::{Submitter, no_executors, pairs};
+use super::submission::{no_executors, pairs};
 use super::task::{RoundSpec, SHARE};
 use super::{node, stores};
 use crate::failure;
@@ -38,7 +38,6 @@ const ROUND_SETTINGS: [(&str, &str); 2] =
 
 /// One run's connection to a cluster.
 pub struct ClusterClient {
-    context: Context,
     connection: SchedulerConnection,
     order: RemoteSettings,
     slots: usize,
@@ -76,13 +75,7 @@ impl ClusterClient {
     pub fn connect(context: &Context, remote: &Remote, machine: &Machine) -> Result<Self> {
         let (connection, status) = reach(context, remote)?;
         tracing::info!("running on {}", describe(&connection, &status));
-        Ok(Self {
-            context: context.clone(),
-            connection,
-            order: remote.order.clone(),
-            slots: status.slots,
-            spill_dir: machine.spill_dir.clone(),
-        })
+        Ok(Self { connection, order: remote.order.clone(), slots: status.slots, spill_dir: machine.spill_dir.clone() })
     }
 
     /// Has a session plan its queries for the cluster.
@@ -107,30 +100,21 @@ impl ClusterClient {
         settings.push(KeyValuePair { key: stores::REGION.into(), value: self.order.region().map(Into::into) });
         let cannot = |cause: ArrowError| cannot_spill(&self.spill_dir, &cause);
         let begin = || StreamWriter::try_new(BufWriter::new(spool(&self.spill_dir)?), &schema).map_err(cannot);
-        let rows = self.submitter().execute(
-            plan,
-            settings,
-            |_| {},
-            begin,
-            |rows, batch| rows.write(&batch).map_err(cannot),
-        )?;
+        let keep = |rows: &mut StreamWriter<_>, batch| rows.write(&batch).map_err(cannot);
+        let rows = self.connection.execute(plan, settings, |_| {}, begin, keep)?;
         let file = rows.into_inner().map_err(cannot)?.into_inner();
         let mut file = file.map_err(|cause| cannot_spill(&self.spill_dir, cause.error()))?;
         file.rewind().map_err(|cause| cannot_spill(&self.spill_dir, &cause))?;
         for batch in StreamReader::try_new(BufReader::new(file), None).map_err(cannot)? {
-            self.context.check()?;
+            self.connection.context.check()?;
             take(batch.map_err(cannot)?)?;
         }
         Ok(())
     }
 
-    fn submitter(&self) -> Submitter<'_> {
-        Submitter { context: &self.context, connection: &self.connection }
-    }
-
     /// Reports a stage's progress. It begins anew if it has gone back, as it does when tasks are lost.
     fn show(&self, stage: &'static str, done: usize, tasks: usize) {
-        let metrics = self.context.metrics();
+        let metrics = self.connection.context.metrics();
         let done = done as u64;
         let shown = metrics.progress();
         let is_same_stage = shown.stage == stage && shown.unit == "tasks" && shown.total == tasks as u64;
@@ -170,13 +154,8 @@ impl Cluster for ClusterClient {
                 messages.iter().try_for_each(|message| returned.keep(message))
             };
             let settings = pairs(&ROUND_SETTINGS).collect();
-            all.absorb(self.submitter().execute(
-                plan,
-                settings,
-                progress,
-                || TaskResults::new(&self.spill_dir),
-                keep,
-            )?);
+            let begin = || TaskResults::new(&self.spill_dir);
+            all.absorb(self.connection.execute(plan, settings, progress, begin, keep)?);
         }
         all.confirm(count + buckets).map(|()| all)
     }

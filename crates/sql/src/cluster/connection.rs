@@ -1,5 +1,6 @@
 //! A connection to a scheduler: Ballista's calls, and the status that Ballista has no call for.
 
+use std::error::Error as StdError;
 use std::time::Duration;
 
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
@@ -38,6 +39,7 @@ pub(super) struct StageProgress {
 /// It connects at the first call, and again after a failure.
 #[derive(Clone)]
 pub(super) struct SchedulerConnection {
+    pub(super) context: Context,
     pub(super) address: String,
     channel: Channel,
 }
@@ -47,7 +49,8 @@ impl SchedulerConnection {
         let endpoint = Endpoint::from_shared(format!("http://{address}"));
         let endpoint = endpoint.map_err(|_| Error::settings(format!("{address} is no address of a scheduler")))?;
         let _entered = context.runtime().enter();
-        Ok(Self { address: address.into(), channel: endpoint.connect_timeout(CALL_TIMEOUT).connect_lazy() })
+        let channel = endpoint.connect_timeout(CALL_TIMEOUT).connect_lazy();
+        Ok(Self { context: context.clone(), address: address.into(), channel })
     }
 
     pub(super) fn grpc(&self) -> SchedulerGrpcClient<Channel> {
@@ -58,16 +61,13 @@ impl SchedulerConnection {
     }
 
     /// Waits for a small call.
-    pub(super) async fn call<T, E>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T>
-    where
-        E: std::error::Error + 'static,
-    {
+    pub(super) async fn call<T, E: StdError + 'static>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T> {
         self.call_within(CALL_TIMEOUT, call).await
     }
 
     pub(super) async fn call_within<T, E>(&self, time: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T>
     where
-        E: std::error::Error + 'static,
+        E: StdError + 'static,
     {
         let cause = match tokio::time::timeout(time, call).await {
             Ok(Ok(answer)) => return Ok(answer),
@@ -101,7 +101,7 @@ impl SchedulerConnection {
 }
 
 /// The innermost cause. The errors that wrap it say only "transport error".
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let root = std::iter::successors(Some(error), |cause| cause.source()).last().unwrap_or(error);
+fn root_cause(error: &(dyn StdError + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |&cause| cause.source()).last().unwrap_or(error);
     root.downcast_ref::<tonic::Status>().map_or_else(|| root.to_string(), |status| status.message().into())
 }

@@ -57,8 +57,8 @@ pub fn run(context: &Context, bind: SocketAddr, timeout: u64, functions: Functio
 
 fn configuration(timeout: u64, functions: FunctionFactory) -> SchedulerConfig {
     let session = |config: SessionConfig| {
-        let runtime =
-            RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(stores::PlaceholderRegistry)).build_arc()?;
+        let stores = Arc::new(stores::StorageRegistry::default());
+        let runtime = RuntimeEnvBuilder::new().with_object_store_registry(stores).build_arc()?;
         Ok(SessionStateBuilder::new().with_default_features().with_config(config).with_runtime_env(runtime).build())
     };
     SchedulerConfig {

@@ -70,13 +70,15 @@ impl ExecutorStores {
     pub(super) fn of(&self, session: &SessionConfig) -> Arc<dyn ObjectStoreRegistry> {
         let region = session.options().extensions.get::<Region>().and_then(|region| region.0.clone());
         let connect = |region: &Option<String>| {
-            Arc::new(StorageRegistry(Storage::new(&Connectors::new(&self.context, region.as_deref(), 0, 1))))
+            Arc::new(StorageRegistry(Some(Storage::new(&Connectors::new(&self.context, region.as_deref(), 0, 1)))))
         };
         self.by_region.lock().entry(region).or_insert_with_key(connect).clone()
     }
 }
 
-struct StorageRegistry(Storage);
+/// The scheduler's has no storage: it needs a store to decode a scan, but reads nothing.
+#[derive(Default)]
+pub(super) struct StorageRegistry(Option<Storage>);
 
 impl std::fmt::Debug for StorageRegistry {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -90,20 +92,7 @@ impl ObjectStoreRegistry for StorageRegistry {
     }
 
     fn get_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
-        tokio::task::block_in_place(|| self.0.objects(url)).map_err(|cause| DataFusionError::External(cause.into()))
-    }
-}
-
-/// For the scheduler, which needs a store to decode a scan, but reads nothing.
-#[derive(Debug)]
-pub(super) struct PlaceholderRegistry;
-
-impl ObjectStoreRegistry for PlaceholderRegistry {
-    fn register_store(&self, _: &Url, _: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
-        None
-    }
-
-    fn get_store(&self, _: &Url) -> Result<Arc<dyn ObjectStore>> {
-        Ok(Arc::new(InMemory::new()))
+        let Some(storage) = &self.0 else { return Ok(Arc::new(InMemory::new())) };
+        tokio::task::block_in_place(|| storage.objects(url)).map_err(|cause| DataFusionError::External(cause.into()))
     }
 }

@@ -15,7 +15,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::bytes::physical_plan_to_bytes_with_extension_codec;
 use futures_util::StreamExt;
-use systole_core::{Context, Error, Result};
+use systole_core::{Error, Result};
 
 use super::MESSAGE_BYTES;
 use super::codec::PlanCodec;
@@ -48,12 +48,7 @@ const SETTINGS: [(&str, &str); 4] = [
     (ballista::BALLISTA_CLIENT_GRPC_HTTP2_KEEPALIVE_INTERVAL_SECONDS, "20"),
 ];
 
-pub(super) struct Submitter<'a> {
-    pub context: &'a Context,
-    pub connection: &'a SchedulerConnection,
-}
-
-impl Submitter<'_> {
+impl SchedulerConnection {
     /// Runs a plan, and has `keep` put all its results in what `begin` makes.
     pub(super) fn execute<T>(
         &self,
@@ -95,23 +90,15 @@ impl Submitter<'_> {
         let query = ExecuteQueryParams { operation_id: session_id.clone(), session_id, settings, query };
         let mut request = tonic::Request::new(query);
         ballista_core::version::insert_version_header(request.metadata_mut());
-        match self
-            .connection
-            .call_within(TRANSFER_TIMEOUT, self.connection.grpc().execute_query(request))
-            .await?
-            .into_inner()
-            .result
-        {
+        let answer = self.call_within(TRANSFER_TIMEOUT, self.grpc().execute_query(request)).await?;
+        match answer.into_inner().result {
             Some(execute_query_result::Result::Success(accepted)) => Ok(accepted.job_id),
-            other => {
-                Err(Error::failed(format!("the scheduler at {} refuses the plan: {other:?}", self.connection.address)))
-            }
+            other => Err(Error::failed(format!("the scheduler at {} refuses the plan: {other:?}", self.address))),
         }
     }
 
     /// Waits for a job to succeed, and gives the places of its results.
     async fn watch(&self, job: &str, progress: &impl Fn(StageProgress)) -> Result<Vec<PartitionLocation>> {
-        let connection = self.connection;
         let started = Instant::now();
         let mut last_answered = started;
         let mut last_had_slots = started;
@@ -119,14 +106,12 @@ impl Submitter<'_> {
         loop {
             tokio::time::sleep((started.elapsed() / 100).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL)).await;
             let poll = async {
-                let status = connection.status(Some(job)).await?;
+                let status = self.status(Some(job)).await?;
                 if status.stages.is_some() {
                     return Ok((status, None));
                 }
-                let answer = connection
-                    .call(connection.grpc().get_job_status(GetJobStatusParams { job_id: job.into() }))
-                    .await?;
-                let forgotten = || Error::failed(format!("the scheduler at {} has lost the run", connection.address));
+                let answer = self.call(self.grpc().get_job_status(GetJobStatusParams { job_id: job.into() })).await?;
+                let forgotten = || Error::failed(format!("the scheduler at {} has lost the run", self.address));
                 Ok((status, Some(answer.into_inner().status.and_then(|it| it.status).ok_or_else(forgotten)?)))
             };
             let status = match poll.await {
@@ -148,7 +133,7 @@ impl Submitter<'_> {
             if status.slots > 0 {
                 last_had_slots = last_answered;
             } else if last_had_slots.elapsed().as_secs() >= status.executor_timeout_seconds {
-                return Err(no_executors(connection));
+                return Err(no_executors(self));
             }
             if let Some(stage) = status.stages.into_iter().flatten().min_by_key(|stage| stage.number) {
                 progress(stage);
@@ -208,7 +193,7 @@ impl Submitter<'_> {
 
     /// Has the executors stop a job and remove its data. It works after cancellation too.
     fn release(&self, job_id: String, has_ended: bool) {
-        let mut grpc = self.connection.grpc();
+        let mut grpc = self.grpc();
         let call = async {
             if has_ended {
                 grpc.clean_job_data(CleanJobDataParams { job_id, remove_stage_ids: Vec::new() }).await.map(drop)
@@ -217,7 +202,7 @@ impl Submitter<'_> {
             }
         };
         // The scheduler clears up by itself in the end.
-        let _ = self.context.runtime().block_on(self.connection.call_within(Duration::from_secs(2), call));
+        let _ = self.context.runtime().block_on(self.call_within(Duration::from_secs(2), call));
     }
 }
 

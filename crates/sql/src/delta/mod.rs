@@ -10,6 +10,7 @@ use deltalake_core::kernel::transaction::{CommitData, PROTOCOL};
 use deltalake_core::kernel::{Action, Add, MetadataExt, Remove, StructType, new_metadata};
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use deltalake_core::protocol::{DeltaOperation, SaveMode};
+use deltalake_core::table::state::DeltaTableState;
 use deltalake_core::{DeltaResult, DeltaTable, checkpoints};
 pub use scan::{BufferedRanges, FOOTER_BYTES, ParquetFile};
 use serde_json::{Value, json};
@@ -80,10 +81,10 @@ impl DeltaLog {
             let mut table = DeltaTable::new(default_logstore(below, objects, &url, &options));
             table.load().await.map(|()| table)
         })?;
-        if table.snapshot().map_err(log.cannot("read"))?.protocol().min_reader_version() > READER_VERSION {
+        log.table = Some(table);
+        if log.state()?.is_some_and(|state| state.protocol().min_reader_version() > READER_VERSION) {
             return Err(log.cannot("read")("it uses Delta features such as deletion vectors or column mapping"));
         }
-        log.table = Some(table);
         Ok(log)
     }
 
@@ -94,8 +95,7 @@ impl DeltaLog {
 
     /// The description and the files, if the table exists.
     pub fn contents(&self) -> Result<Option<(TableMetadata, Vec<DataFile>)>> {
-        let Some(table) = &self.table else { return Ok(None) };
-        let state = table.snapshot().map_err(self.cannot("read"))?;
+        let Some(state) = self.state()? else { return Ok(None) };
         let description = TableMetadata {
             columns: columns_of(&state.schema()),
             partitions: state.metadata().partition_columns().to_vec(),
@@ -115,15 +115,14 @@ impl DeltaLog {
 
     /// The number of rows in each file that has statistics, by its path.
     pub fn row_counts(&self) -> Result<BTreeMap<String, u64>> {
-        let Some(table) = &self.table else { return Ok(BTreeMap::new()) };
-        let files = table.snapshot().map_err(self.cannot("read"))?.log_data();
+        let Some(state) = self.state()? else { return Ok(BTreeMap::new()) };
+        let files = state.log_data();
         Ok(files.iter().filter_map(|file| Some((file.path().into_owned(), file.num_records()? as u64))).collect())
     }
 
     /// Fails if the table asks more of a writer than [`DeltaLog::commit`] does.
     pub fn check_writable(&self) -> Result<()> {
-        let state = self.table.as_ref().map(DeltaTable::snapshot).transpose().map_err(self.cannot("read"))?;
-        if state.is_some_and(|state| state.protocol().min_writer_version() > WRITER_VERSION) {
+        if self.state()?.is_some_and(|state| state.protocol().min_writer_version() > WRITER_VERSION) {
             return Err(self.cannot("write to")("it uses Delta features such as constraints or a change data feed"));
         }
         Ok(())
@@ -161,6 +160,10 @@ impl DeltaLog {
         })
     }
 
+    fn state(&self) -> Result<Option<&DeltaTableState>> {
+        self.table.as_ref().map(DeltaTable::snapshot).transpose().map_err(self.cannot("read"))
+    }
+
     fn next_version(&self) -> u64 {
         self.table.as_ref().and_then(DeltaTable::version).map_or(0, |version| version + 1)
     }
@@ -175,7 +178,7 @@ impl DeltaLog {
             |(name, kind): &(String, String)| json!({"name": name, "type": kind, "nullable": true, "metadata": {}});
         let fields: Vec<_> = columns.iter().map(field).collect();
         let schema: StructType = serde_json::from_value(json!({"type": "struct", "fields": fields}))?;
-        let state = self.table.as_ref().map(DeltaTable::snapshot).transpose()?;
+        let state = self.state()?;
         let mut actions = Vec::new();
         let mut metadata = match state {
             Some(state) if columns_of(&state.schema()) == *columns => state.metadata().clone(),
@@ -205,12 +208,9 @@ impl DeltaLog {
     }
 
     fn cannot<E: Display>(&self, verb: &str) -> impl FnOnce(E) -> Error {
+        let place = &self.place;
         move |cause| {
-            Error::failed(format!(
-                "cannot {verb} the table {}: {}",
-                self.place,
-                without_response_body(&cause.to_string())
-            ))
+            Error::failed(format!("cannot {verb} the table {place}: {}", without_response_body(&cause.to_string())))
         }
     }
 }

@@ -115,10 +115,7 @@ impl BufferedRanges {
 
     /// At least `least` bytes from `start` on.
     fn bytes(&self, start: u64, least: u64) -> io::Result<Bytes> {
-        let fetch = |range: Range<u64>| {
-            let bytes = (self.0.read)(range)?;
-            io::Result::Ok(Bytes::from(bytes))
-        };
+        let fetch = |range| io::Result::Ok(Bytes::from((self.0.read)(range)?));
         let mut parts = self.0.parts.lock();
         let Some((part, at, held)) = parts.iter_mut().find(|(part, ..)| part.contains(&start)) else {
             return fetch(start..start + least);

@@ -13,7 +13,7 @@ use systole_core::{Context, Error, Result, Sink};
 use systole_runtime::exchange::{RemoteTask, channel};
 use systole_runtime::{Bounded, BoundedTask, Sinks, SortOrder};
 use systole_sql::cluster::ClusterClient;
-use systole_sql::parquet::ParquetWriter;
+use systole_sql::parquet::ParquetFormat;
 use systole_sql::{Storage, StoragePath};
 
 use super::dimension_tables::draft_dimensions;
@@ -87,7 +87,7 @@ pub(super) fn run(
         let mut tables = draft_dimensions(step, &old.extended(changes, step.catalogue))?;
         for (table, partitions) in [(StageTable::Dm, 0..half), (StageTable::RegDer, half..2 * half)] {
             let mut files = partitions.flat_map(|partition| returned.messages(channel::output(partition)));
-            tables.push(step.stage(table).draft_rows(|rows| files.try_for_each(|file| rows.splice(file?).map(drop)))?);
+            tables.push(step.draft_rows(table, |rows| files.try_for_each(|file| rows.splice(file?).map(drop)))?);
         }
         Ok(tables)
     })
@@ -99,7 +99,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let (EventsPassSpec { input, tac, max_date, codes, half, old, changes }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
     let machine = Machine::read(properties, 1)?;
-    let region = properties.optional(&table::REGION, common::region)?;
+    let region = properties.optional(&common::REGION, common::region)?;
     let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
     let encoding = encoding(properties, codes)?;
     let task = match bounded_task {
@@ -109,12 +109,8 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
             let format = EventFormat::default();
             let layout = SortOrder::Ranked { partitions: task.partitions, rank: line::rank };
             let wanted = |partition| changes.is_some() || partition < half;
-            task.run(
-                &machine.budget(HELD, 0, false)?,
-                (&format, layout),
-                |it| lines::decode_split(&store, it),
-                wanted,
-            )?;
+            let budget = machine.budget(HELD, 0, false)?;
+            task.run(&budget, (&format, layout), |it| lines::decode_split(&store, it), wanted)?;
             return if changes.is_some() { sender.send_value(&*format.usable.lock()) } else { Ok(()) };
         }
     };
@@ -132,9 +128,8 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     task.partitions::<EventFormat>(&machine.budget(HELD, held + codes.bytes(), false)?, |partition, events| {
         let table = if partition < half { StageTable::Dm } else { StageTable::RegDer };
         let sender = sender.on_channel(channel::output(partition));
-        let begin = || ParquetWriter::new(Vec::new(), table.name().into(), &table.schema(), UNIQUE, &[]);
-        let (_, encoders) = begin()?;
-        let encoder = encoders.encoder(|group| sender.send(None, begin()?.0.holding(group)?));
+        let format = ParquetFormat::new(table.name(), table.schema(), UNIQUE, &[])?;
+        let encoder = format.encoder(|group| sender.send(None, format.file_of(group)?));
         write_kept(context, (events, 0), (table, &ids), EventRowWriter::new(encoder, &codes))
     })
 }

@@ -5,9 +5,8 @@ use systole_core::Result;
 
 use crate::rcse::dimensions::Dimensions;
 use crate::rcse::step::RegimeStep;
-use crate::rcse::tables::StageTable;
+use crate::rcse::tables::{StageTable, TextRow, texts};
 use crate::rcse::terminal_d::LINKED_TERMINALS;
-use crate::rcse::text_row::{TextRow, texts};
 
 pub(super) fn old_dimensions(step: &RegimeStep<'_>) -> Result<Dimensions> {
     step.use_tac()?;
@@ -32,5 +31,5 @@ pub(super) fn draft_dimensions(step: &RegimeStep<'_>, new: &Dimensions) -> Resul
 fn draft_dimension<const N: usize>(step: &RegimeStep<'_>, table: StageTable, rows: &[TextRow<N>]) -> Result<FileSet> {
     let batch = systole_sql::batch_of(&table.schema(), rows.iter().map(texts));
     let batch = batch.map_err(|cause| systole_sql::failure(format_args!("cannot compute {}", table.name()), cause))?;
-    step.stage(table).draft_rows(|rows| rows.push(batch.columns()))
+    step.draft_rows(table, |rows| rows.push(batch.columns()))
 }

@@ -31,11 +31,10 @@ pub(crate) fn check_input(step: &RegimeStep<'_>) -> Result<()> {
 
 fn has_stored_events(step: &RegimeStep<'_>) -> Result<bool> {
     for table in [StageTable::Dm, StageTable::RegDer] {
-        let stage = step.stage(table);
         let name = format!("earlier_{}", table.name());
         // A partition that cannot be read must not block the rerun that would repair it.
-        let Ok(Some(partition)) = stage.partition(step.day.date) else { continue };
-        if stage.open(&name, &partition).is_ok()
+        let Ok(Some(partition)) = step.partition(table, step.day.date) else { continue };
+        if step.open(&name, &partition).is_ok()
             && !step.session.rows::<1>(table.name(), &format!("SELECT 'found' FROM {name} LIMIT 1"))?.is_empty()
         {
             return Ok(true);

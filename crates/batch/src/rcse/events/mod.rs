@@ -22,8 +22,7 @@ use input::splits;
 use line::EventFormat;
 use merge::{DimensionIds, OTHER_TYPES, changes_in, write_kept};
 use rows::EventRowWriter;
-use systole_connectors::{FileSet, OutputLineage, SinkOptions};
-use systole_core::{Error, Result, Sink, Split};
+use systole_core::{Error, Result, Split};
 use systole_runtime::{Bounded, Partitions};
 
 use super::codes::CodeSource;
@@ -31,6 +30,7 @@ use super::dimensions::{DimensionChanges, DimensionIndex};
 use super::pattern::Pattern;
 use super::step::{RegimeStep, budget};
 use super::tables::StageTable;
+use crate::job;
 
 /// The bytes of input for each pair of partitions. A partition is a task, and mostly one row group. Their number
 /// follows from the input alone, so the order of the rows does too.
@@ -45,6 +45,7 @@ const LINE_FORM: &str = "lines must be UTF-8, with 14 fields between `|` and a t
 
 pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let Some((input, encoding)) = &step.day.events else { return Err(Error::failed("`events` has no input")) };
+    let context = step.context;
     let splits = splits(step, input)?;
     let size = DecimalBytes(splits.iter().map(|split| split.size()).sum());
     let files = splits.iter().map(|split| split.name()).collect::<BTreeSet<_>>().len();
@@ -55,8 +56,6 @@ pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
     let ratio = |name: &str| if COMPRESSED.iter().any(|it| name.ends_with(it)) { COMPRESSION_RATIO } else { 1 };
     let text = splits.iter().map(|split| split.size() * ratio(split.name()));
     let half = text.sum::<u64>().div_ceil(PARTITION_BYTES).clamp(1, MAX_PARTITIONS) as usize;
-    let dm = 0..half;
-    let others = half..2 * half;
 
     let format = EventFormat::default();
     let usable = &format.usable;
@@ -70,24 +69,31 @@ pub(super) fn run(step: &RegimeStep<'_>) -> Result<()> {
             "no event of {input} is usable: {LINE_FORM}. The reasons are in {dead_letter_endpoint}"
         )))
     };
-    let run = Bounded::new(step.context, &budget, &splits).checked_by(&check);
+    let run = Bounded::new(context, &budget, &splits).checked_by(&check);
     let here = |events: &Partitions<'_>| {
         let before = DimensionIndex::new(&old, step.catalogue);
-        let new = old.extended(changes(events, dm.clone(), &before)?, step.catalogue);
+        let new = old.extended(changes(events, 0..half, &before)?, step.catalogue);
         let ids = DimensionIds { before, after: DimensionIndex::new(&new, step.catalogue) };
         let mut tables = draft_dimensions(step, &new)?;
-        for (table, partitions) in [(StageTable::Dm, dm), (StageTable::RegDer, others)] {
-            tables.push(draft_events(step, table, events, partitions, &codes, &ids)?);
+        for (table, partitions) in [(StageTable::Dm, 0..half), (StageTable::RegDer, half..2 * half)] {
+            tables.push(step.draft(table, |writer, parquet| {
+                let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
+                    let rows = EventRowWriter::new(parquet.encoder(emit), &codes);
+                    write_kept(context, (events, partition), (table, &ids), rows)
+                };
+                events.in_order(partitions, encode, |group| writer.append(group))
+            })?);
         }
         Ok(tables)
     };
-    let other_types = step.context.metrics().counter(OTHER_TYPES, "");
+    let other_types = context.metrics().counter(OTHER_TYPES, "");
     let on_earlier_days = other_types.get();
+    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
+    let scope = format!("rcse {} {}", step.day.stage[&StageTable::Dm].resolve(), step.day.date);
+    let dead_letters = job::dead_letters(step.connectors, dead_letter_endpoint, &step.settings.machine, scope)?;
     let tables = match step.cluster {
-        Some(client) => {
-            cluster::run((step, client), (&run, half), (input, encoding), &old, &format, dead_letters(step)?)?
-        }
-        None => run.partition(&format, 2 * half, line::rank, dead_letters(step)?, here)?,
+        Some(client) => cluster::run((step, client), (&run, half), (input, encoding), &old, &format, dead_letters)?,
+        None => run.partition(&format, 2 * half, line::rank, dead_letters, here)?,
     };
     step.commit(tables)?;
     warn_of_useless_files(step, input, &splits, &format.usable.lock());
@@ -120,14 +126,6 @@ fn warn_of_useless_files(
     }
 }
 
-fn dead_letters(step: &RegimeStep<'_>) -> Result<Arc<dyn Sink>> {
-    // A rerun replaces the dead letters of the same scope, so this text must not change between releases.
-    let scope = format!("rcse {} {}", step.day.stage[&StageTable::Dm].resolve(), step.day.date);
-    let lineage = OutputLineage { spill_dir: step.settings.machine.spill_dir.clone(), ..OutputLineage::default() };
-    let options = SinkOptions { name: "dead-letters".into(), scope, lineage, ..SinkOptions::default() };
-    step.connectors.sink(&step.day.dead_letters, &options)
-}
-
 fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &DimensionIndex<'_>) -> Result<DimensionChanges> {
     let mut all = DimensionChanges::default();
     let find =
@@ -137,21 +135,4 @@ fn changes(events: &Partitions<'_>, dm: Range<usize>, index: &DimensionIndex<'_>
         Ok(())
     })?;
     Ok(all)
-}
-
-fn draft_events(
-    step: &RegimeStep<'_>,
-    table: StageTable,
-    events: &Partitions<'_>,
-    partitions: Range<usize>,
-    codes: &CodeSource<'_>,
-    ids: &DimensionIds<'_>,
-) -> Result<FileSet> {
-    let context = step.context;
-    step.stage(table).draft(|writer, encoders| {
-        let encode = |partition, emit: &mut dyn FnMut(_) -> Result<()>| {
-            write_kept(context, (events, partition), (table, ids), EventRowWriter::new(encoders.encoder(emit), codes))
-        };
-        events.in_order(partitions, encode, |group| writer.append(group))
-    })
 }

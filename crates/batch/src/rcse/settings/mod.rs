@@ -84,7 +84,7 @@ impl RcseSettings {
         if let Some(last) = through {
             days = catch_up(&sources, regimes, first, last)?;
         }
-        properties.integer(&table::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
+        properties.integer(&common::MEMORY, MIN_MEGABYTES..=i64::MAX)?;
         let workers = common::parallelism(&properties, cores)?.min(2 * cores);
         let folder = |place: Option<&StoragePath>| place.map(StoragePath::to_string);
         let output_of = |day: &DaySettings| folder(day.outputs.first().map(|file| &file.folder));
@@ -95,7 +95,7 @@ impl RcseSettings {
         Ok(Self {
             regimes: regimes.to_vec(),
             machine: Machine::read(&properties, workers)?,
-            region: properties.optional(&table::REGION, common::region)?,
+            region: properties.optional(&common::REGION, common::region)?,
             remote: Remote::read(&properties, &table::RCSE)?,
             dead_letters: days[0].dead_letters.clone(),
             stage_path: folder(days[0].stage[&StageTable::Dm].split().as_ref().map(|it| &it.0))
@@ -123,7 +123,7 @@ impl EncodeSettings {
         let layers = Sources::new(layers, environment)?.resolve(Some("19700101"))?;
         let properties = warned(&layers, &table::ENCODE);
         let key = properties.get(&table::KEY, str::parse)?;
-        Ok(Self { key, region: properties.optional(&table::REGION, common::region)? })
+        Ok(Self { key, region: properties.optional(&common::REGION, common::region)? })
     }
 }
 
@@ -204,7 +204,7 @@ impl DaySettings {
             date: today,
             yesterday: today.yesterday().map_err(|cause| properties.invalid(&table::DATE, cause))?,
             max_date: properties.get(&table::MAX_DATE, date)?,
-            dead_letters: properties.get(&table::DEAD_LETTERS, common::record_sink)?,
+            dead_letters: properties.get(&common::DEAD_LETTERS, common::record_sink)?,
             tac: staged(&table::TAC)?,
             stage: HashMap::new(),
             events: regimes.contains(&Regime::Events).then(events).transpose()?,

@@ -1,7 +1,8 @@
 //! Every property of `rcse` and `encode`.
 
-use systole_config::{Property, PropertyTable, common, section};
+use systole_config::{Property, PropertyTable, section};
 
+use crate::job::GENERAL;
 use crate::rcse::tables::StageTable;
 
 /// The start of the keys that `rcse.conf` has. In a property file or with -D it may be left out.
@@ -48,15 +49,6 @@ section!(OUTPUTS, "Output files. The default of each is outputPath, and then the
     UAU_FILE = Property::new("config.outputs.uauFile", "CPTM_TA_X_RCSE_UAU_D_Daily_<date>.csv");
     INIT_CONF_FILE = Property::new("config.outputs.initConf", "CPTM_TA_X_RCSE_INIT_CONF.csv");
     INIT_USER_FILE = Property::new("config.outputs.initUser", "CPTM_TA_X_RCSE_INIT_USER.csv");
-});
-
-section!(GENERAL, "General", {
-    DEAD_LETTERS = common::DEAD_LETTERS;
-    REGION = common::REGION;
-    PARALLELISM = common::PARALLELISM;
-    MEMORY = common::MEMORY;
-    SPILL_DIR = common::SPILL_DIR;
-    CLUSTER = common::CLUSTER;
 });
 
 /// Each path that others are derived from, and those others. The help of each is its name after that path.

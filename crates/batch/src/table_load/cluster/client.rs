@@ -9,7 +9,7 @@ use systole_sql::delta::DataFile;
 
 use super::protocol::{LoadPlanSpec, LoadTaskKind, LoadTaskSpec, RowsToEncode, gaps};
 use crate::table_load::classify::{self, RowChanges};
-use crate::table_load::entries::{self, BucketsBuilder, RejectedRows, RowAddress};
+use crate::table_load::entries::{self, BucketsBuilder, RejectedRows};
 use crate::table_load::output::Batcher;
 use crate::table_load::plan::{LoadPlan, PartStats};
 use crate::table_load::stored::StoredFiles;
@@ -17,16 +17,6 @@ use crate::table_load::write_tasks::WriteTask;
 
 /// The most rows that one remote task encodes. Its spec lists each of them, and must stay small.
 const TASK_ROWS: u64 = 4 << 20;
-
-/// The encoded spec of a task over these parts, which must be in order.
-fn share_of(plan: &LoadPlan<'_>, parts: &[usize], work: LoadTaskKind) -> Result<Vec<u8>> {
-    let snapshot = plan.snapshot;
-    let mut files: Vec<_> = parts.iter().map(|part| snapshot.file(*part)).collect();
-    files.dedup();
-    let names = |file: usize| snapshot.source.files[file].fields.iter().map(|field| field.name.clone()).collect();
-    let field_names = files.into_iter().map(names).collect();
-    encode(&LoadTaskSpec { slice: snapshot.slice(parts.iter().copied()), field_names, work })
-}
 
 /// Like [`LoadPlan::count_rows`] or, given a seed and buckets, like `changes::fingerprint`.
 pub(crate) fn read(
@@ -37,7 +27,7 @@ pub(crate) fn read(
     let sizes: Vec<_> = (0..plan.snapshot.splits.len()).map(|part| plan.snapshot.size(part)).collect();
     let share = |parts: Range<usize>| {
         let work = LoadTaskKind::Read { first: parts.start, seed: fingerprints.map(|(seed, _)| seed) };
-        share_of(plan, &Vec::from_iter(parts), work)
+        encode(&LoadTaskSpec { slice: plan.snapshot.slice(parts), work })
     };
     let shares = cluster.share_out(&sizes).into_iter().map(share).collect::<Result<_>>()?;
     let returned = run(plan, cluster, "reading", shares, Default::default())?;
@@ -50,10 +40,10 @@ pub(crate) fn read(
     }
     let mut part_stats = Vec::new();
     let mut rejected = RejectedRows::NONE;
-    for note in returned.values::<(Vec<PartStats>, u64, u64)>(channel::NOTES) {
-        let (own, count, at) = note?;
+    for note in returned.values::<(Vec<PartStats>, RejectedRows)>(channel::NOTES) {
+        let (own, RejectedRows { count, first }) = note?;
         part_stats.extend(own);
-        rejected.add(count, RowAddress(at));
+        rejected.add(count, first);
     }
     Ok((part_stats, rejected))
 }
@@ -109,7 +99,8 @@ fn shares(
     let share = |own: &[usize]| {
         let parts = own.iter().filter(|task| **task < from_source).flat_map(|task| &write_tasks[*task].units);
         let work = own.iter().map(|task| Ok((*task, rows(*task)?))).collect::<Result<_>>()?;
-        share_of(plan, &Vec::from_iter(parts.map(|part| *part as usize)), LoadTaskKind::Encode(work))
+        let slice = plan.snapshot.slice(parts.map(|part| *part as usize));
+        encode(&LoadTaskSpec { slice, work: LoadTaskKind::Encode(work) })
     };
     numbers.chunks(write_tasks.len().div_ceil(remote_tasks).max(1)).map(share).collect()
 }
@@ -121,13 +112,12 @@ fn run(
     shares: Vec<Vec<u8>>,
     deleting: (Vec<DataFile>, Vec<Vec<u8>>),
 ) -> Result<TaskResults> {
-    let [columns, compared] = [&plan.columns, &plan.compared]
-        .map(|columns| columns.iter().map(|column| (column.name.clone(), column.kind.to_string())).collect());
+    let business = plan.business().to_vec();
     let evolution = plan.evolution.clone();
     let seq = plan.audit_values.seq;
     let now = plan.audit_values.now.as_millisecond();
     let keys = plan.rules.keys.clone();
-    let step = encode(&LoadPlanSpec { columns, compared, evolution, keys, seq, now, deleting })?;
+    let step = encode(&LoadPlanSpec { business, evolution, keys, seq, now, deleting })?;
     let returned = cluster.run(TaskSet { step, shares, buckets: 0, stages: [stage; 2] })?;
     returned.count(&plan.runner.context)?;
     Ok(returned)

@@ -5,7 +5,6 @@ use systole_core::{Context, Error, Result};
 use systole_runtime::exchange::{MessageSender, RemoteTask, TaskInput, channel, decode};
 
 use super::protocol::{LoadPlanSpec, LoadTaskKind, LoadTaskSpec, RowsToEncode, sums};
-use crate::table_load::columns::TableColumn;
 use crate::table_load::entries::{
     self, BucketPool, Bucketed, BucketsBuilder, KEY_BUCKETS, RejectedRows, RowAddress, RowEntry,
 };
@@ -26,53 +25,37 @@ const MESSAGE_ENTRIES: usize = 4096;
 pub fn work(context: &Context, properties: &Properties<'_>, remote_task: RemoteTask<'_>) -> Result<()> {
     let TaskInput::Share(share) = remote_task.input else { return Err(Error::failed("a load has no buckets")) };
     let step: LoadPlanSpec = decode(remote_task.step)?;
-    let LoadTaskSpec { slice, field_names, work } = decode(&share)?;
+    let LoadTaskSpec { slice, work } = decode(&share)?;
     let settings = LoadSettings::read(properties, 1)?;
     let env = run::table_env(context, &settings)?;
     // If another writer has changed it meanwhile, the commit will fail.
     let mut table = HistoryTable::open_for(&env, &settings.requested, Recipe::Framed)?;
     let untyped = &table.history.columns_of_first_reader(&table.columns);
     let options = ReadOptions { runner: &env.runner, dialect: settings.dialect, keys: &table.key_headings(), untyped };
-    let mut source = slice.open(options, env.storage.store(&settings.source)?)?;
-    for (file, names) in source.files.iter_mut().zip(field_names) {
-        for (field, name) in file.fields.iter_mut().zip(names) {
-            field.name = name;
-        }
-    }
+    let source = slice.open(options, env.storage.store(&settings.source)?)?;
     table.rules.keys = step.keys;
     let snapshot = slice.snapshot(&source);
     let now = jiff::Timestamp::from_millisecond(step.now).unwrap_or_default();
     let audit_values = AuditValues { settings: &settings, date: snapshot.date, seq: step.seq, now, is_import: false };
-    let columns = (columns_of(step.columns)?, columns_of(step.compared)?, step.evolution);
-    let plan = LoadPlan::with_columns(&env.runner, &table.rules, &snapshot, audit_values, columns);
+    let plan = LoadPlan::new(&env.runner, &table.rules, &snapshot, audit_values, (step.business, step.evolution));
+    let sender = &remote_task.sender;
     match work {
-        LoadTaskKind::Read { seed: None, .. } => {
-            remote_task.sender.send_value(&(plan.count_rows()?, 0, RejectedRows::NONE.first.0))
-        }
-        LoadTaskKind::Read { first, seed: Some(seed) } => send_entries(&plan, (first, seed), &remote_task.sender),
+        LoadTaskKind::Read { seed: None, .. } => sender.send_value(&(plan.count_rows()?, RejectedRows::NONE)),
+        LoadTaskKind::Read { first, seed: Some(seed) } => send_entries(&plan, first, seed, sender),
         LoadTaskKind::Encode(write_tasks) => {
             let stored = StoredFiles { table: &table, files: &step.deleting.0 };
             let mut parts = 0..;
             for (task, rows) in write_tasks {
                 let fill = |out: &mut Batcher<'_>| fill(&plan, rows, &mut parts, (stored, &step.deleting.1), out);
-                let sender = &remote_task.sender;
-                output::encode(plan.runner, &plan.columns, fill, |file| {
-                    sender.on_channel(channel::output(task)).send(None, file)
-                })?;
+                let sender = sender.on_channel(channel::output(task));
+                output::encode(plan.runner, &plan.columns, fill, |file| sender.send(None, file))?;
             }
             Ok(())
         }
     }
 }
 
-fn columns_of(columns: Vec<(String, String)>) -> Result<Vec<TableColumn>> {
-    columns
-        .into_iter()
-        .map(|(name, kind)| Ok(TableColumn { name, kind: kind.parse().map_err(Error::failed)? }))
-        .collect()
-}
-
-fn send_entries(plan: &LoadPlan<'_>, (first, seed): (usize, u64), sender: &MessageSender) -> Result<()> {
+fn send_entries(plan: &LoadPlan<'_>, first: usize, seed: u64, sender: &MessageSender) -> Result<()> {
     let pool = BucketPool::new(plan.runner);
     let builder = BucketsBuilder::new(&pool);
     let (part_stats, rejected) = changes::fingerprint(plan, &builder, seed)?;
@@ -88,7 +71,7 @@ fn send_entries(plan: &LoadPlan<'_>, (first, seed): (usize, u64), sender: &Messa
     }
     send(&mut open)?;
     let first_rejected = if rejected.count > 0 { in_snapshot(rejected.first) } else { rejected.first };
-    sender.send_value(&(part_stats, rejected.count, first_rejected.0))
+    sender.send_value(&(part_stats, RejectedRows { first: first_rejected, ..rejected }))
 }
 
 fn fill(

@@ -3,15 +3,13 @@
 use serde::{Deserialize, Serialize};
 use systole_sql::delta::DataFile;
 
-use crate::table_load::columns::Evolution;
+use crate::table_load::columns::{Evolution, TableColumn};
 use crate::table_load::source::SnapshotSlice;
 
 /// What every task is told: the [`LoadPlan`] of the whole snapshot.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LoadPlanSpec {
-    /// Names and types.
-    pub(super) columns: Vec<(String, String)>,
-    pub(super) compared: Vec<(String, String)>,
+    pub(super) business: Vec<TableColumn>,
     pub(super) evolution: Evolution,
     /// The key columns, by their names in the table. They are sent because a new table has not stored them yet.
     pub(super) keys: Vec<String>,
@@ -24,10 +22,7 @@ pub(super) struct LoadPlanSpec {
 /// What one task is told.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LoadTaskSpec {
-    #[serde(rename = "portion")]
     pub(super) slice: SnapshotSlice,
-    /// For each file of the slice, the names that its fields have in the table.
-    pub(super) field_names: Vec<Vec<String>>,
     pub(super) work: LoadTaskKind,
 }
 

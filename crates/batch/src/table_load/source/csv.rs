@@ -1,30 +1,17 @@
 //! Turns CSV into rows. Unlike the usual readers it refuses a quoted field that is not properly closed, since
 //! that could swallow rows, and each lost row would become a delete.
 
-use std::fmt;
-
 use crate::table_load::row::BREAK;
 use crate::table_load::settings::Escape;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum CsvError {
+    #[error("a field has a quote after spaces; remove them, or quote the field and escape the quote")]
     SpaceBeforeQuote,
+    #[error("text follows a closing quote; escape the quotes within a field, or set `escape` or `separator`")]
     TextAfterQuote,
+    #[error("a quote is never closed; the file may be cut short, or need another `escape`")]
     Unclosed,
-}
-
-impl fmt::Display for CsvError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::SpaceBeforeQuote => {
-                "a field has a quote after spaces; remove them, or quote the field and escape the quote"
-            }
-            Self::TextAfterQuote => {
-                "text follows a closing quote; escape the quotes within a field, or set `escape` or `separator`"
-            }
-            Self::Unclosed => "a quote is never closed; the file may be cut short, or need another `escape`",
-        })
-    }
 }
 
 #[derive(Clone, Copy)]

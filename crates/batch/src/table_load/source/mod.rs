@@ -7,8 +7,10 @@ mod decoder;
 mod file;
 mod folders;
 mod header;
+mod open;
 mod parquet;
 mod quoting;
+mod rows;
 mod slice;
 mod summary;
 #[cfg(test)]
@@ -19,9 +21,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(super) use file::{ReadOptions, SourceFile};
+pub(super) use file::SourceFile;
 use folders::base_name;
+pub(super) use open::ReadOptions;
 use quoting::EscapeEvidence;
+pub(super) use rows::RowScan;
+use serde::{Deserialize, Serialize};
 pub(super) use slice::SnapshotSlice;
 use summary::{CHUNK, FileContent};
 use systole_connectors::archive;
@@ -41,15 +46,21 @@ const YEAR_MILLIS: i64 = 366 * 86_400_000;
 
 pub(super) struct LoadSource {
     pub(super) files: Vec<SourceFile>,
-    /// The path of each file below the source, or its name if it is the source.
-    paths: Vec<String>,
-    /// The columns in each path.
-    folders: Vec<Vec<folders::FolderColumn>>,
+    listed: Vec<ListedFile>,
     pub(super) splits: Vec<SourceSplit>,
     store: Arc<dyn Store>,
-    objects: Vec<Object>,
     /// A later date in a file's name is refused, since a delta table could never go back from it.
     latest_plausible_date: FileDate,
+}
+
+/// What is known of a file before it is read.
+#[derive(Clone, Serialize, Deserialize)]
+struct ListedFile {
+    object: Object,
+    /// Its path below the source, or its name if it is the source.
+    path: String,
+    /// The columns in its path.
+    folders: Vec<folders::FolderColumn>,
 }
 
 /// What is known before a source is read. It helps to tell the folders that date a snapshot from column folders.
@@ -62,9 +73,10 @@ pub(super) struct PathHints<'a> {
 }
 
 /// The input of one task.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct SourceSplit {
     pub(super) file: usize,
-    range: Range<u64>,
+    pub(super) range: Range<u64>,
 }
 
 /// The rows of one `filedate`.
@@ -73,8 +85,8 @@ pub(super) struct SourceSnapshot<'a> {
     pub(super) date: FileDate,
     /// The numbers of its files, in the order of their names.
     pub(super) files: BTreeSet<usize>,
-    /// The numbers of its splits in order, each with whether it has rows of other dates too.
-    pub(super) splits: Vec<(usize, bool)>,
+    /// Its splits in order, each with whether it has rows of other dates too.
+    pub(super) splits: Vec<(SourceSplit, bool)>,
     /// Whether this is also the date of the rows that name none.
     is_default: bool,
 }
@@ -105,14 +117,8 @@ impl LoadSource {
             let object = &objects[index];
             let options = ReadOptions { runner: &inner, dialect: CsvDialect { escape, ..options.dialect }, ..options };
             let place = if object.key.is_empty() { place.to_string() } else { store.locate(&object.key) };
-            SourceFile::open(
-                options,
-                place,
-                &folders[index],
-                FileContent::Stored(store.clone(), object.clone()),
-                CHUNK,
-                done,
-            )
+            let content = FileContent::Stored(store.clone(), object.clone());
+            SourceFile::open(options, place, &folders[index], content, CHUNK, done)
         };
         let mut files = outer.map(objects.len(), |index| open(index, options.dialect.escape, &done))?;
         for (index, escape) in settle_escapes(&files, &paths)? {
@@ -124,38 +130,27 @@ impl LoadSource {
             .flat_map(|(file, it)| it.ranges.iter().map(move |range| SourceSplit { file, range: range.clone() }));
         let next_year = jiff::Timestamp::from_millisecond(runner.context.now() + YEAR_MILLIS).unwrap_or_default();
         let latest_plausible_date = FileDate::of_time(next_year);
-        Ok(Self { latest_plausible_date, splits: splits.collect(), paths, folders, files, store, objects })
+        let listed = objects.into_iter().zip(paths).zip(folders);
+        let listed = listed.map(|((object, path), folders)| ListedFile { object, path, folders }).collect();
+        Ok(Self { latest_plausible_date, splits: splits.collect(), listed, files, store })
     }
 
     /// Fails if a file was written to while it was being read, as one that is still arriving is.
     pub(super) fn confirm_unchanged(&self) -> Result<()> {
         let now = archive::find(&*self.store, &[])?;
         let is_same = |then: &Object| now.binary_search_by(|it| it.key.cmp(&then.key)).is_ok_and(|at| now[at] == *then);
-        match self.objects.iter().position(|object| !is_same(object)) {
+        match self.listed.iter().position(|file| !is_same(&file.object)) {
             Some(file) => Err(self.files[file].unreadable("it has changed meanwhile; load it when it is complete")),
             None => Ok(()),
         }
     }
 
     pub(super) fn name(&self, file: usize) -> &str {
-        base_name(&self.paths[file])
+        base_name(&self.listed[file].path)
     }
 
-    pub(super) fn size(&self, split: usize) -> u64 {
-        let SourceSplit { file, range } = &self.splits[split];
-        self.files[*file].size_of(range)
-    }
-
-    /// Gives every row of a split, with its position.
-    pub(super) fn rows(&self, split: usize, mut visit: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
-        let SourceSplit { file, range } = &self.splits[split];
-        self.files[*file].rows(range, None, &[], &mut visit)
-    }
-
-    /// Where a row is, for people.
-    pub(super) fn locate(&self, split: usize, position: u64) -> String {
-        let SourceSplit { file, range } = &self.splits[split];
-        self.files[*file].locate(range, position)
+    fn size(&self, split: &SourceSplit) -> u64 {
+        self.files[split.file].size_of(&split.range)
     }
 
     /// The snapshots, oldest first. A row's date is that in its column `filedate`, else `default`, else
@@ -164,18 +159,18 @@ impl LoadSource {
         if let Some(date) = default {
             self.check_dates_in_names(date)?;
         }
-        let total = (0..self.splits.len()).map(|split| self.size(split)).sum();
-        let done = runner.context.metrics().begin_stage("dating", "bytes", total);
-        let dates = runner
-            .map(self.splits.len(), |split| self.dates(split, default).inspect(|_| done.add(self.size(split))))?;
+        let done =
+            runner.context.metrics().begin_stage("dating", "bytes", self.splits.iter().map(|it| self.size(it)).sum());
+        let dates_of = |split: &SourceSplit| self.dates(split, default).inspect(|_| done.add(self.size(split)));
+        let dates = runner.map(self.splits.len(), |number| dates_of(&self.splits[number]))?;
         let mut found: BTreeMap<FileDate, (BTreeSet<usize>, Vec<_>)> = BTreeMap::new();
         let mut dated = vec![false; self.files.len()];
-        for (split, dates) in dates.iter().enumerate() {
+        for (split, dates) in self.splits.iter().zip(&dates) {
             for date in dates {
                 let (files, splits) = found.entry(*date).or_default();
-                files.insert(self.splits[split].file);
-                splits.push((split, dates.len() > 1));
-                dated[self.splits[split].file] = true;
+                files.insert(split.file);
+                splits.push((split.clone(), dates.len() > 1));
+                dated[split.file] = true;
             }
         }
         let date_of = |file: usize| default.or_else(|| self.date_in_name(file).ok());
@@ -216,20 +211,20 @@ impl LoadSource {
         }
     }
 
-    fn dates(&self, split: usize, default: Option<FileDate>) -> Result<BTreeSet<FileDate>> {
-        let file = self.splits[split].file;
+    fn dates(&self, split: &SourceSplit, default: Option<FileDate>) -> Result<BTreeSet<FileDate>> {
+        let file = &self.files[split.file];
         let mut dates = BTreeSet::new();
         let mut splitter = Splitter::default();
         let mut last = None;
-        let Some(column) = self.files[file].position(FILEDATE) else {
-            return default.map_or_else(|| self.date_in_name(file), Ok).map(|date| [date].into());
+        let Some(column) = file.position(FILEDATE) else {
+            return default.map_or_else(|| self.date_in_name(split.file), Ok).map(|date| [date].into());
         };
-        self.rows(split, |position, row| {
+        file.rows(RowScan::all(&split.range), &mut |position, row| {
             let cell = splitter.split(row, column + 1).get(column);
             if last.as_deref() != Some(cell) {
                 let date = if cell.is_empty() { default } else { FileDate::parse(cell) };
                 dates.insert(date.ok_or_else(|| {
-                    let place = self.locate(split, position);
+                    let place = file.locate(&split.range, position);
                     let cell = row::masked(cell);
                     Error::failed(format!(
                         "cannot read {place}: its filedate is {cell}; expected a real date as yyyyMMdd. If the column \
@@ -245,7 +240,7 @@ impl LoadSource {
 
     /// The one date in a file's name, or else in the folders between it and the source.
     fn date_in_name(&self, file: usize) -> Result<FileDate> {
-        let dates = dates_in(&self.paths[file]);
+        let dates = dates_in(&self.listed[file].path);
         let problem = match (dates.first(), dates.len()) {
             (Some(date), 1) if *date > self.latest_plausible_date => "a date more than a year ahead",
             (Some(date), 1) => return Ok(*date),
@@ -301,14 +296,12 @@ impl SourceSnapshot<'_> {
         wide: &[bool],
         mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (split, is_mixed) = self.splits[part];
-        let SourceSplit { file, range } = &self.source.splits[split];
-        let file = &self.source.files[*file];
+        let (SourceSplit { file, ref range }, is_mixed) = self.splits[part];
+        let file = &self.source.files[file];
+        let scan = RowScan { range, wanted, wide };
         let mut splitter = Splitter::default();
-        let Some(column) = file.position(FILEDATE).filter(|_| is_mixed) else {
-            return file.rows(range, wanted, wide, &mut visit);
-        };
-        file.rows(range, wanted, wide, &mut |position, row| {
+        let Some(column) = file.position(FILEDATE).filter(|_| is_mixed) else { return file.rows(scan, &mut visit) };
+        file.rows(scan, &mut |position, row| {
             let cell = splitter.split(row, column + 1).get(column);
             let is_own = if cell.is_empty() { self.is_default } else { FileDate::parse(cell) == Some(self.date) };
             if is_own { visit(position, row) } else { Ok(()) }
@@ -317,15 +310,15 @@ impl SourceSnapshot<'_> {
 
     /// The file that a part is of.
     pub(super) fn file(&self, part: usize) -> usize {
-        self.source.splits[self.splits[part].0].file
+        self.splits[part].0.file
     }
 
     pub(super) fn size(&self, part: usize) -> u64 {
-        self.source.size(self.splits[part].0)
+        self.source.size(&self.splits[part].0)
     }
 
     pub(super) fn locate(&self, part: usize, position: u64) -> String {
-        self.source.locate(self.splits[part].0, position)
+        self.source.files[self.file(part)].locate(&self.splits[part].0.range, position)
     }
 }
 

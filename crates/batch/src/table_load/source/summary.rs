@@ -84,6 +84,7 @@ impl Read for ContentReader<'_> {
 }
 
 /// What one chunk holds.
+#[derive(Default)]
 struct ChunkSummary {
     digest: u128,
     is_utf8: bool,
@@ -169,30 +170,22 @@ impl FileSummary {
             let past = |at: usize| at + more[at..].iter().take(3).take_while(|&&byte| byte & 0xc0 == 0x80).count();
             let digest = xxh3_128(bytes);
             done.add(bytes.len() as u64);
-            let binary = |cut| ChunkSummary {
-                digest,
-                is_utf8: false,
-                has_zero: false,
-                quotes: Quotes::default(),
-                cuts: [cut; 2],
-            };
+            let mut summary = ChunkSummary { digest, ..ChunkSummary::default() };
             match end {
-                RecordEnd::Line => {}
-                RecordEnd::Marker(marker) => {
-                    return Ok(binary(
-                        memchr::memmem::find(bytes, marker).map(|at| start + (at + marker.len()) as u64),
-                    ));
+                RecordEnd::Line => {
+                    let first_character = if index == 0 { 0 } else { past(0) };
+                    summary.is_utf8 = simdutf8::basic::from_utf8(&more[first_character..past(bytes.len())]).is_ok();
+                    summary.has_zero = memchr::memchr(0, bytes).is_some();
+                    summary.quotes = Quotes::of(&more, bytes.len(), index == 0);
+                    summary.cuts = first_line_ends(bytes).map(|end| Some(start + end? as u64 + 1));
                 }
-                RecordEnd::Unknown => return Ok(binary(None)),
+                RecordEnd::Marker(marker) => {
+                    summary.cuts =
+                        [memchr::memmem::find(bytes, marker).map(|at| start + (at + marker.len()) as u64); 2];
+                }
+                RecordEnd::Unknown => {}
             }
-            let first_character = if index == 0 { 0 } else { past(0) };
-            Ok(ChunkSummary {
-                digest,
-                is_utf8: simdutf8::basic::from_utf8(&more[first_character..past(bytes.len())]).is_ok(),
-                has_zero: memchr::memchr(0, bytes).is_some(),
-                quotes: Quotes::of(&more, bytes.len(), index == 0),
-                cuts: first_line_ends(bytes).map(|end| Some(start + end? as u64 + 1)),
-            })
+            Ok(summary)
         });
         chunks.map(Self)
     }

@@ -27,7 +27,7 @@ fn read(runner: &TaskRunner, bytes: &[u8], chunk: u64, keys: &[String]) -> Resul
     let (file, mut rows) = (open(runner, bytes, chunk, keys)?, Vec::new());
     let text = |cell: &[u8]| String::from_utf8(row::text(cell).unwrap_or_default().to_vec()).unwrap();
     for range in &file.ranges {
-        file.rows(range, None, &[], &mut |_, row| {
+        file.rows(RowScan::all(range), &mut |_, row| {
             rows.push(row.split(|byte| *byte == BREAK).map(text).collect());
             Ok(())
         })?;
