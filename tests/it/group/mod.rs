@@ -3,6 +3,7 @@
 mod faults;
 mod moves;
 mod reports;
+mod upgrade;
 
 use crate::support::live::{Live, Service};
 use crate::support::{Sandbox, eventually};
