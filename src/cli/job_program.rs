@@ -1,13 +1,15 @@
-//! The command line of a program that is one [`Job`](crate::job::Job).
+//! The command line of a program that is built of [`Job`](crate::job::Job)s.
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 use systole_config::PropertyTable;
-use systole_core::{Context, Result};
+use systole_core::Result;
 use systole_pipeline::Pipeline;
 use systole_pipeline::pipeline::TABLE;
-use systole_runtime::live::Control;
+use systole_pipeline::source::SourceDeclaration;
+use systole_pipeline::table::{SOURCE, of_source};
+use systole_runtime::Graph;
 
 use super::arguments::Verbosity;
 use super::exit::exit_code;
@@ -35,29 +37,37 @@ struct JobArguments {
     verbosity: Verbosity,
 }
 
-/// Has `work` run the pipeline that the process's arguments describe, and gives the exit code.
+/// Runs the graph that `build` makes for the pipeline that the process's arguments describe, and gives the exit code.
 pub(crate) fn main(
     name: &'static str,
     defaults: &[(&'static str, &str)],
-    reads_ngsi: bool,
-    work: &dyn Fn(&Context, &Control, &Pipeline) -> Result<()>,
+    sources: &[SourceDeclaration],
+    build: &dyn Fn(&Pipeline) -> Result<Graph<'static>>,
 ) -> ExitCode {
-    let table = PropertyTable { command: name, ..TABLE };
+    let sections = sources.iter().filter_map(|source| source.section()).chain(TABLE.sections.iter().copied());
+    let table = PropertyTable { command: name, sections: sections.collect::<Vec<_>>().leak(), ..TABLE };
+    let example_source = |source: &SourceDeclaration| {
+        format!(" -D {}=kafka://localhost:9092/{}", of_source(source.name, SOURCE).name, source.name.unwrap_or("in"))
+    };
+    let example_sources: String = sources.iter().map(example_source).collect();
     let own: String = defaults.iter().flat_map(|(key, value)| ["\nThis program sets ", key, "=", value]).collect();
-    let example = format!("Example:\n  {name} -D sourceEndpoint=kafka://localhost:9092/in -D targetEndpoint=out{own}");
+    let example = format!("Example:\n  {name}{example_sources} -D targetEndpoint=out{own}");
     let command = JobArguments::command().name(name).after_help(help::brief(&example));
     let matches = command.after_long_help(help::full(&example, &table)).get_matches();
     let arguments = JobArguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::install(arguments.verbosity.level());
     exit_code(summary::ensure(name, arguments.pipeline.run.summary.as_deref(), || {
         let layers = arguments.pipeline.run.properties.layers_or(defaults)?;
-        let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), reads_ngsi)?;
+        let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), sources)?;
+        let graph = build(&job)?;
         if arguments.check {
             return pipeline::check(&terminal, &job);
         }
         if arguments.resend {
             return print_resend(&terminal, |context| job.resend(context, arguments.redirect));
         }
-        pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| work(context, control, &job))
+        pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| {
+            job.run(context, control, &graph)
+        })
     }))
 }

@@ -4,7 +4,7 @@ use clap::Subcommand;
 use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{DecimalBytes, HumanCount};
 use systole_core::{Error, Result};
-use systole_runtime::live::CheckpointSummary;
+use systole_state::checkpoint::CheckpointSummary;
 use systole_video::settings::{CheckpointSettings, VideoJob};
 use systole_video::state;
 

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::input::Input;
 
 /// How a call of a [`Job`] ends. After an error or a panic, its record is kept as a dead letter and
-/// the job goes on. The call then has no effect on the state, the timer or the results.
+/// the job goes on. The call then has no effect on the state, the timers or the results.
 pub type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 /// Rules for one key at a time. A key's calls never overlap. They come in the order of
@@ -20,6 +20,7 @@ pub type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 /// of a key's records in one partition. To undo a call that has failed, earlier ones may be made again.
 pub trait Job: Send + Sync + Sized + 'static {
     /// The program's name in its help and its summary. A checkpoint serves only the job that took it.
+    /// In a [`Stream`](super::Stream), it names the job's stage, and the last job names the program.
     const NAME: &'static str;
 
     /// For how long after its last record a key's state is kept. A timer that a record has set
@@ -45,7 +46,13 @@ pub trait Job: Send + Sync + Sized + 'static {
     /// Applies a record.
     fn on_record(&self, input: Self::Input, state: &mut Self::State, step: &mut Step<Self>) -> Outcome;
 
-    /// The time of the key's timer has come, or the input has ended. The timer is now unset.
+    /// Takes back a record that [`Job::on_record`] was given. It is called if the job before this one in a
+    /// [`Stream`](super::Stream) calls [`Step::retract`]. Unless it is implemented, each retraction is a dead letter.
+    fn on_retraction(&self, _input: Self::Input, _state: &mut Self::State, _step: &mut Step<Self>) -> Outcome {
+        Err("the job has no `on_retraction`, so it cannot take a record back".into())
+    }
+
+    /// The time of one of the key's timers has come, or the input has ended. That timer is now unset.
     ///
     /// A new one counts only within [`Job::TTL`] of the key's last record, and not if this call has
     /// come ahead of the wall clock because the input ended.
@@ -59,10 +66,19 @@ pub struct Step<J> {
     pub(super) key: String,
     pub(super) time: i64,
     pub(super) timer: Option<i64>,
+    /// The name of the timer that has fired. The key's own timer has the empty name.
+    pub(super) fired: String,
+    /// The timers to set or cancel, by name, in order.
+    pub(super) timer_changes: Vec<(String, Option<i64>)>,
     pub(super) forgets: bool,
-    /// A line of JSON for each result.
-    pub(super) results: Vec<u8>,
+    pub(super) results: Vec<JobResult>,
     pub(super) job: PhantomData<fn(J)>,
+}
+
+/// What a call has written, as one line of JSON.
+pub(super) struct JobResult {
+    pub(super) json: Vec<u8>,
+    pub(super) is_retraction: bool,
 }
 
 impl<J: Job> Step<J> {
@@ -76,11 +92,22 @@ impl<J: Job> Step<J> {
         self.time
     }
 
-    /// Writes a result, unless the call fails.
+    /// Writes a result, or passes it to the next job of a [`Stream`](super::Stream), unless the call fails.
     pub fn emit(&mut self, result: J::Output) -> Outcome {
+        self.push(&result, false)
+    }
+
+    /// Takes back a result that this key has emitted. The next job gets it in [`Job::on_retraction`].
+    /// The last job writes `{"retracts": <result>}` to the target.
+    pub fn retract(&mut self, result: J::Output) -> Outcome {
+        self.push(&result, true)
+    }
+
+    fn push(&mut self, result: &J::Output, is_retraction: bool) -> Outcome {
+        let mut json = serde_json::to_vec(result)?;
         // A line break can only be white space in raw JSON.
-        let json = serde_json::to_vec(&result)?.into_iter().filter(|byte| !matches!(byte, b'\n' | b'\r'));
-        self.results.extend(json.chain([b'\n']));
+        json.retain(|byte| !matches!(byte, b'\n' | b'\r'));
+        self.results.push(JobResult { json, is_retraction });
         Ok(())
     }
 
@@ -89,17 +116,40 @@ impl<J: Job> Step<J> {
         self.timer
     }
 
-    /// Sets the key's one timer, in place of any other. It is at least 1 ms after [`Step::time`].
+    /// Sets the key's timer, or moves it. It is at least 1 ms after [`Step::time`].
     pub fn set_timer(&mut self, time: i64) {
-        self.timer = Some(time.max(self.time.saturating_add(1)));
+        self.set_named_timer("", time);
     }
 
     /// Unsets the key's timer.
     pub fn cancel_timer(&mut self) {
-        self.timer = None;
+        self.cancel_named_timer("");
     }
 
-    /// Drops the key's state and timer when the call returns, and not only after [`Job::TTL`].
+    /// Like [`Step::set_timer`], for a further timer. A key may have any number, and those of one time fire in order
+    /// of name.
+    pub fn set_named_timer(&mut self, name: &str, time: i64) {
+        self.change_timer(name, Some(time.max(self.time.saturating_add(1))));
+    }
+
+    /// Unsets the timer with this name.
+    pub fn cancel_named_timer(&mut self, name: &str) {
+        self.change_timer(name, None);
+    }
+
+    /// In [`Job::on_timer`], the name of the timer that has fired. It is empty for that of [`Step::set_timer`].
+    pub fn timer_name(&self) -> &str {
+        &self.fired
+    }
+
+    fn change_timer(&mut self, name: &str, time: Option<i64>) {
+        if name.is_empty() {
+            self.timer = time;
+        }
+        self.timer_changes.push((name.into(), time));
+    }
+
+    /// Drops the key's state and timers when the call returns, and not only after [`Job::TTL`].
     pub fn forget(&mut self) {
         self.forgets = true;
     }

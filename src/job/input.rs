@@ -1,6 +1,7 @@
 //! What a job's records may be read as, and how they get their times.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -30,15 +31,43 @@ pub(super) struct DecodedInput<'a, T> {
     pub(super) arrived: Option<i64>,
 }
 
-/// The inputs in a text, with their times in `field`.
-pub(super) fn all<'a, T: Input>(text: &'a [u8], field: Option<&str>) -> Result<Vec<DecodedInput<'a, T>>, Rejection> {
-    T::read_with(TextReader { text, field })
+/// Reads texts as the inputs of a job.
+pub(super) trait InputReader<T>: Send + Sync {
+    /// The inputs in a text, with their times in `field`.
+    fn all<'a>(&self, text: &'a [u8], field: Option<&str>) -> Result<Vec<DecodedInput<'a, T>>, Rejection>;
+
+    /// The input in a text that [`InputReader::all`] has given.
+    fn one(&self, text: &[u8]) -> Result<T, Rejection> {
+        let found = self.all(text, None)?.pop().map(|found| found.input);
+        found.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it has no entity".into() })
+    }
 }
 
-/// The input in a text that [`all`] has given.
-pub(super) fn one<T: Input>(text: &[u8]) -> Result<T, Rejection> {
-    let found = all::<T>(text, None)?.pop().map(|found| found.input);
-    found.ok_or_else(|| Rejection { reason: "not_ngsi", detail: "it has no entity".into() })
+/// Reads each input as it is.
+pub(super) struct PlainReader;
+
+impl<T: Input> InputReader<T> for PlainReader {
+    fn all<'a>(&self, text: &'a [u8], field: Option<&str>) -> Result<Vec<DecodedInput<'a, T>>, Rejection> {
+        T::read_with(TextReader { text, field })
+    }
+}
+
+/// Reads each input with another reader, and converts it.
+pub(super) struct MappedReader<T, F> {
+    pub(super) reader: Arc<dyn InputReader<T>>,
+    pub(super) map: Arc<F>,
+}
+
+impl<T, U, F: Fn(T) -> U + Send + Sync> InputReader<U> for MappedReader<T, F> {
+    fn all<'a>(&self, text: &'a [u8], field: Option<&str>) -> Result<Vec<DecodedInput<'a, U>>, Rejection> {
+        let map = |DecodedInput { input, text, time, arrived }| DecodedInput {
+            input: (self.map)(input),
+            text,
+            time,
+            arrived,
+        };
+        Ok(self.reader.all(text, field)?.into_iter().map(map).collect())
+    }
 }
 
 struct TextReader<'a, 'f> {

@@ -4,6 +4,8 @@
 //! sink that its properties name, with checkpoints, dead letters, health and metrics. Times are in
 //! milliseconds since 1970. `docs/how-to/library.md` is the guide.
 //!
+//! To join several sources, or to feed one job with the results of another, build a [`Stream`].
+//!
 //! ```no_run
 //! use std::time::Duration;
 //!
@@ -45,8 +47,10 @@ mod operator;
 mod panics;
 mod quoted;
 mod rollback;
-mod run;
 mod state;
+mod stream;
+#[cfg(test)]
+mod stream_tests;
 mod test_runner;
 #[cfg(test)]
 mod tests;
@@ -54,5 +58,5 @@ mod validate;
 
 pub use definition::{Job, Outcome, Step};
 pub use input::Input;
-pub use run::main;
+pub use stream::{Stream, main};
 pub use test_runner::test;

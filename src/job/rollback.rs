@@ -4,6 +4,8 @@
 //! after every call. A large one is copied once the calls since the last copy add up to its size,
 //! which keeps the cost of a call constant on average. To go back, those calls are made again.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Result;
@@ -14,16 +16,23 @@ use super::validate::validate;
 const SMALL_STATE: usize = 1024;
 
 /// The arguments of a call, besides the key and the state.
-pub(super) struct Call<T> {
+pub(super) struct Call<'a> {
     pub time: i64,
     pub timer: Option<i64>,
-    /// The record's text. A timer has none.
-    pub record: Option<T>,
+    pub kind: CallKind,
+    /// The record's text, or the timer's name.
+    pub text: Cow<'a, [u8]>,
 }
 
-impl Call<Box<[u8]>> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum CallKind {
+    Record { input: usize, is_retraction: bool },
+    Timer,
+}
+
+impl Call<'_> {
     fn bytes(&self) -> usize {
-        size_of::<Self>() + self.record.as_ref().map_or(0, |text| text.len())
+        size_of::<Self>() + self.text.len()
     }
 }
 
@@ -32,7 +41,7 @@ pub(super) struct Rollback {
     /// JSON that is known to read back. It is empty for the default state, which need not fit JSON.
     snapshot: Vec<u8>,
     /// The calls that have succeeded since.
-    calls: Vec<Call<Box<[u8]>>>,
+    calls: Vec<Call<'static>>,
     /// The bytes of those calls, counted again each time that they were repeated.
     work: usize,
 }
@@ -53,14 +62,14 @@ impl Rollback {
     }
 
     /// Makes `state`, which `call` has left, the one to go back to. Fails if a checkpoint could not hold it.
-    pub(crate) fn commit<S: Serialize + DeserializeOwned>(&mut self, state: &S, call: &Call<&[u8]>) -> Result<()> {
+    pub(crate) fn commit<S: Serialize + DeserializeOwned>(&mut self, state: &S, call: &Call<'_>) -> Result<()> {
         if validate(state)? <= SMALL_STATE || self.work >= self.snapshot.len() {
             let mut snapshot = Vec::with_capacity(self.snapshot.len());
             serde_json::to_writer(&mut snapshot, state)?;
             serde_json::from_slice::<S>(&snapshot)?;
             *self = Self::to(snapshot);
         } else {
-            let call = Call { time: call.time, timer: call.timer, record: call.record.map(Box::from) };
+            let call = Call { time: call.time, timer: call.timer, kind: call.kind, text: call.text.to_vec().into() };
             self.work += call.bytes();
             self.calls.push(call);
         }
@@ -70,12 +79,12 @@ impl Rollback {
     /// The state as of the last commit. `repeat` makes a call again, and says whether it succeeded again.
     pub(crate) fn restore<S: Default + DeserializeOwned>(
         &mut self,
-        mut repeat: impl FnMut(&mut S, &Call<&[u8]>) -> bool,
+        mut repeat: impl FnMut(&mut S, &Call<'_>) -> bool,
     ) -> Option<S> {
         let mut state = read(&self.snapshot).ok()?;
         for call in &self.calls {
             self.work += call.bytes();
-            if !repeat(&mut state, &Call { time: call.time, timer: call.timer, record: call.record.as_deref() }) {
+            if !repeat(&mut state, call) {
                 return None;
             }
         }
@@ -92,7 +101,7 @@ mod tests {
         let (mut rollback, mut state, mut copied) = (Rollback::default(), Vec::<i64>::new(), 0);
         for time in 0..20_000 {
             state.push(time);
-            rollback.commit(&state, &Call { time, timer: None, record: Some(b"{}") }).unwrap();
+            rollback.commit(&state, &Call { time, timer: None, kind: CallKind::Timer, text: b"{}".into() }).unwrap();
             if rollback.calls.is_empty() {
                 copied += rollback.snapshot.len();
             }

@@ -1,45 +1,32 @@
 //! All that is kept of one key, and its stored form.
 
-use std::collections::BTreeMap;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result};
+use systole_state::{Saved, State};
 
 use super::rollback::{self, Rollback};
 use super::validate::validate;
 
 /// How the stored form begins: the kind of state, and its version.
 const KIND: &[u8] = b"job";
-const VERSION: u8 = 1;
-
-/// A record that waits for the watermark.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct BufferedRecord {
-    pub text: Vec<u8>,
-    pub origin: String,
-    /// Whether it is the first record of its text. Only that one is counted.
-    pub is_first: bool,
-}
+const VERSION: u8 = 2;
 
 #[derive(Default)]
 pub(super) struct JobKeyState<S> {
     pub state: S,
     /// Restores `state` after a call that fails. It is not stored.
     pub rollback: Rollback,
-    pub timer: Option<i64>,
     /// When the state is dropped, unless there is a timer then. None if there is no state.
     pub expires: Option<i64>,
     /// The results since the key last had no state. It numbers their ids.
     pub results: u64,
-    /// The records that wait for the watermark, by their times.
-    pub waiting: BTreeMap<i64, Vec<BufferedRecord>>,
 }
 
-impl<S: Default + Serialize + DeserializeOwned> JobKeyState<S> {
+impl<S: Default + Serialize + DeserializeOwned + Send + 'static> State for JobKeyState<S> {
     /// Fails if the job's state would not come back from JSON.
-    pub(crate) fn save(&self, out: &mut Vec<u8>) -> Result<()> {
+    fn save(&mut self, _whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
         let state = match to_json(&self.state) {
             Ok(json) => json,
             // A default such as a minimum of infinity is stored as no bytes.
@@ -49,27 +36,12 @@ impl<S: Default + Serialize + DeserializeOwned> JobKeyState<S> {
         out.extend_from_slice(KIND);
         out.push(VERSION);
         out.put_bytes(&state);
-        out.put_i64(self.timer.unwrap_or(i64::MIN));
-        out.put_i64(self.expires.unwrap_or(i64::MIN));
+        out.put_optional(self.expires);
         out.put_u64(self.results);
-        for (&time, records) in &self.waiting {
-            for record in records {
-                out.put_i64(time);
-                out.put_bytes(&record.text);
-                out.put_bytes(record.origin.as_bytes());
-                out.push(record.is_first.into());
-            }
-        }
-        Ok(())
+        Ok(Saved::Whole)
     }
 
-    /// Drops the job's state.
-    pub(crate) fn reset(&mut self) {
-        self.state = S::default();
-        self.rollback = Rollback::default();
-    }
-
-    pub(crate) fn load(saved: &[u8]) -> Result<Self> {
+    fn load(&mut self, saved: &[u8]) -> Result<()> {
         let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
         let mut reader = Reader::new(saved);
         let version = reader.u8();
@@ -77,19 +49,12 @@ impl<S: Default + Serialize + DeserializeOwned> JobKeyState<S> {
             return Err(Error::failed(format!("it is of version {version}, but this release reads up to {VERSION}")));
         }
         let snapshot = reader.bytes();
-        let state = rollback::read(snapshot)
+        self.state = rollback::read(snapshot)
             .map_err(|cause| Error::failed(format!("it does not fit the job's type of state: {}", unquoted(&cause))))?;
-        let [timer, expires] = [reader.i64(), reader.i64()].map(|time| (time != i64::MIN).then_some(time));
-        let rollback = Rollback::to(snapshot.into());
-        let mut key_state = Self { state, rollback, timer, expires, results: reader.u64(), waiting: BTreeMap::new() };
-        while !reader.is_empty() {
-            let time = reader.i64();
-            let text = reader.bytes().into();
-            let origin = String::from_utf8_lossy(reader.bytes()).into();
-            let is_first = reader.u8() == 1;
-            key_state.waiting.entry(time).or_default().push(BufferedRecord { text, origin, is_first });
-        }
-        if reader.overran() { Err(Error::failed("it is cut short")) } else { Ok(key_state) }
+        self.rollback = Rollback::to(snapshot.into());
+        self.expires = reader.optional();
+        self.results = reader.u64();
+        if reader.overran() { Err(Error::failed("it is cut short")) } else { Ok(()) }
     }
 }
 
@@ -126,35 +91,31 @@ fn unquoted(cause: &serde_json::Error) -> String {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_state_of_another_type_is_refused_without_its_values() {
+    fn saved<S: Default + Serialize + DeserializeOwned + Send + 'static>(mut key_state: JobKeyState<S>) -> Vec<u8> {
         let mut saved = Vec::new();
-        JobKeyState { state: "alice".to_owned(), ..JobKeyState::default() }.save(&mut saved).unwrap();
-        let refusal = JobKeyState::<u32>::load(&saved).err().unwrap().to_string();
-        assert!(refusal.contains("expected u32") && !refusal.contains("alice"), "{refusal}");
+        key_state.save(true, &mut saved).map(|_| saved).unwrap()
+    }
+
+    fn loaded<S: Default + Serialize + DeserializeOwned + Send + 'static>(saved: &[u8]) -> Result<JobKeyState<S>> {
+        let mut key_state = JobKeyState::default();
+        key_state.load(saved).map(|()| key_state)
+    }
+
+    #[test]
+    fn a_state_of_a_later_version_or_another_type_or_cut_short_is_refused_without_its_values() {
+        let saved = saved(JobKeyState { state: "alice".to_owned(), ..JobKeyState::default() });
+        let refusal = |saved: &[u8]| loaded::<String>(saved).err().unwrap().to_string();
+        assert!(refusal(&saved[..saved.len() - 1]).contains("cut short") && refusal(b"job\x03").contains("version 3"));
+        let refusal = loaded::<u32>(&saved).err().unwrap().to_string();
+        assert!(refusal.contains("type of state: expected u32") && !refusal.contains("alice"), "{refusal}");
     }
 
     #[test]
     fn fuzz_stored_job_state() {
-        let waiting =
-            BTreeMap::from([(7, vec![BufferedRecord { text: "{}".into(), origin: "in".into(), is_first: true }])]);
-        let saved = |key_state: &JobKeyState<Vec<i64>>| {
-            let mut saved = Vec::new();
-            key_state.save(&mut saved).map(|()| saved).unwrap()
-        };
-        systole_testkit::fuzz::run(
-            [saved(&JobKeyState {
-                state: vec![1],
-                timer: Some(9),
-                expires: None,
-                results: 2,
-                waiting,
-                ..JobKeyState::default()
-            })],
-            |bytes| {
-                let Ok(once) = JobKeyState::load(bytes).map(|key_state| saved(&key_state)) else { return };
-                assert_eq!(saved(&JobKeyState::load(&once).unwrap()), once);
-            },
-        );
+        let example = saved(JobKeyState { state: vec![1_i64], expires: Some(9), results: 2, ..JobKeyState::default() });
+        systole_testkit::fuzz::run([example], |bytes| {
+            let Ok(once) = loaded::<Vec<i64>>(bytes).map(saved) else { return };
+            assert_eq!(saved(loaded::<Vec<i64>>(&once).unwrap()), once);
+        });
     }
 }

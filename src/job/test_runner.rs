@@ -7,13 +7,12 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use systole_config::{Layers, Properties};
-use systole_connectors::ngsi::record_type::RecordType;
 use systole_core::{Context, SystemClock};
-use systole_pipeline::Pipeline;
+use systole_pipeline::{Pipeline, table};
 use systole_runtime::live::Control;
 
 use super::Job;
-use super::run::run;
+use super::stream::{Program, Stream};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -22,21 +21,38 @@ type BoxError = Box<dyn Error + Send + Sync>;
 /// Each key's results are in order, and every timer fires. Unless [`Job::DEFAULTS`] sets `time.field`,
 /// all records arrive now. A dead letter is an error. It blocks, so call it outside any async runtime.
 pub fn test<J: Job>(job: J, records: &str) -> Result<Vec<Value>, BoxError> {
+    run(&Program::of(job), &[(None, records)])
+}
+
+impl<T: 'static> Stream<T> {
+    /// The results of the graph with `job` as its last stage, as [`test()`] gives them. `sources` has each source's name
+    /// and records.
+    pub fn test<J: Job<Input = T>>(self, job: J, sources: &[(&str, &str)]) -> Result<Vec<Value>, BoxError> {
+        let sources: Vec<_> = sources.iter().map(|(name, records)| (Some(*name), *records)).collect();
+        run(&self.into_program(job), &sources)
+    }
+}
+
+fn run(program: &Program, sources: &[(Option<&str>, &str)]) -> Result<Vec<Value>, BoxError> {
     let folder = tempfile::tempdir()?;
-    let places = ["sourceEndpoint", "targetEndpoint", "deadLetterEndpoint"].map(|key| (key, folder.path().join(key)));
-    let [(_, source), (_, target), (_, dead_letters)] = &places;
-    fs::write(source, records)?;
     let mut layers = Layers::default();
-    for (key, value) in J::DEFAULTS.iter().filter(|(key, _)| key.starts_with("time.")) {
-        layers.set(key, value, J::NAME);
+    for (key, value) in program.defaults.iter().filter(|(key, _)| key.starts_with("time.") || key.contains(".time.")) {
+        layers.set(key, value, program.name);
     }
-    for (key, path) in &places {
-        layers.set(key, &path.to_string_lossy().replace("${", "$${"), J::NAME);
+    let mut place = |key: &str, name: &str| {
+        let path = folder.path().join(name);
+        layers.set(key, &systole_config::escape(&path.to_string_lossy()), program.name);
+        path
+    };
+    let target = &place(table::TARGET.name, "results");
+    let dead_letters = &place(table::DEAD_LETTERS.name, "dead-letters");
+    for (number, (name, records)) in sources.iter().enumerate() {
+        fs::write(place(table::of_source(*name, table::SOURCE).name, &format!("source-{number}")), records)?;
     }
-    let pipeline = Pipeline::read(J::NAME, &Properties::new(&layers, &|_| None), 1, J::Input::IS_NGSI)?;
+    let pipeline = Pipeline::read(program.name, &Properties::new(&layers, &|_| None), 1, program.sources())?;
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let context = Context::new(runtime.handle().clone(), Arc::new(SystemClock));
-    let outcome = run(&Arc::new(job), &context, &Control::default(), &pipeline);
+    let outcome = pipeline.run(&context, &Control::default(), &program.graph(&pipeline)?);
     // A run fails if all its records are dead letters, and the first of those says more.
     if let Some(dead_letter) = lines(dead_letters)?.first() {
         return Err(format!("a dead letter: {dead_letter}").into());
@@ -46,7 +62,7 @@ pub fn test<J: Job>(job: J, records: &str) -> Result<Vec<Value>, BoxError> {
 }
 
 /// What a file sink has written, in order.
-fn lines(folder: &Path) -> Result<Vec<Value>, BoxError> {
+pub(super) fn lines(folder: &Path) -> Result<Vec<Value>, BoxError> {
     if !folder.exists() {
         return Ok(Vec::new());
     }

@@ -1,19 +1,15 @@
-use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use systole_config::{Layers, Properties};
-use systole_pipeline::{Pipeline, PipelineFormat};
+use systole_pipeline::Pipeline;
 use systole_runtime::live::Control;
 use systole_testkit::live::{Fault, Run, Target, World};
 
-use super::decoder::JobDecoder;
-use super::input::one;
-use super::operator::JobOperator;
-use super::run::run;
-use super::state::JobKeyState;
+use super::input::{InputReader, PlainReader};
+use super::stream::Program;
 use super::*;
 use crate::ngsi::Entity;
 
@@ -73,7 +69,7 @@ fn pipeline(source: &str, target: &str) -> Pipeline {
     for (key, value) in places.into_iter().chain([("time.field", "at.ms"), ("time.lag", "50ms")]) {
         layers.set(key, value, "-D");
     }
-    Pipeline::read(Obedient::NAME, &Properties::new(&layers, &|_| None), 2, false).unwrap()
+    Pipeline::read(Obedient::NAME, &Properties::new(&layers, &|_| None), 2, &[Default::default()]).unwrap()
 }
 
 fn world(partitions: usize) -> World {
@@ -81,11 +77,11 @@ fn world(partitions: usize) -> World {
 }
 
 fn start(world: &mut World) -> Run {
-    let (job, pipeline) = (Arc::new(Obedient), pipeline("kafka://localhost:1/in", "dummy://"));
-    let (format, results) =
-        (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
-    world.options.event_time = pipeline.timing.event_time();
-    world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None)
+    start_job(world, Obedient)
+}
+
+fn start_job(world: &World, job: impl Job) -> Run {
+    world.start_graph(Program::of(job).graph(&pipeline("kafka://localhost:1/in", "dummy://")).unwrap(), |_| Fault::None)
 }
 
 fn order(key: &str, time: i64, act: &str) -> String {
@@ -149,7 +145,8 @@ fn a_stream_through_kills_gives_what_files_give() {
         let folder = tempfile::tempdir().unwrap();
         let [source, target] = ["in.json", "out"].map(|name| folder.path().join(name).display().to_string());
         std::fs::write(&source, all).unwrap();
-        run(&Arc::new(Obedient), &world.context(), &Control::default(), &pipeline(&source, &target)).unwrap();
+        let files = pipeline(&source, &target);
+        files.run(&world.context(), &Control::default(), &Program::of(Obedient).graph(&files).unwrap()).unwrap();
         let files = std::fs::read_dir(&target).unwrap().map(|file| file.unwrap().path());
         let files = files.filter(|file| !file.file_name().unwrap().to_string_lossy().starts_with(['.', '_']));
         let text: String = files.map(|file| std::fs::read_to_string(file).unwrap()).collect();
@@ -215,9 +212,7 @@ impl Job for History {
 
 #[test]
 fn failed_calls_leave_no_trace_in_a_large_state_through_restarts() {
-    let (job, pipeline) = (Arc::new(History), pipeline("kafka://localhost:1/in", "dummy://"));
-    let (mut rng, mut world) = (Rng::with_seed(1), world(1));
-    world.options.event_time = pipeline.timing.event_time();
+    let (mut rng, world) = (Rng::with_seed(1), world(1));
     let (mut expected, mut sum, mut letters) = (Vec::new(), 0, 0);
     for times in [0..10, 10..500, 500..900] {
         for time in times.clone() {
@@ -229,10 +224,7 @@ fn failed_calls_leave_no_trace_in_a_large_state_through_restarts() {
                 expected.push(json!([expected.len() + 1, sum]));
             }
         }
-        let (format, results) =
-            (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
-        let job = job.clone();
-        let run = world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None);
+        let run = start_job(&world, History);
         run.catch_up();
         if times.end == 900 { run.drain().unwrap() } else { run.stop().unwrap() }
     }
@@ -252,23 +244,16 @@ fn a_time_may_be_in_seconds_and_quoted() {
 }
 
 #[test]
-fn state_of_a_later_version_or_another_type_or_cut_short_is_refused() {
-    let mut saved = Vec::new();
-    JobKeyState { state: 1.5, timer: Some(1), ..JobKeyState::default() }.save(&mut saved).unwrap();
-    let refusal = |saved: &[u8]| JobKeyState::<f64>::load(saved).err().unwrap().to_string();
-    assert!(refusal(&saved[..saved.len() - 1]).contains("cut short") && refusal(b"job\x02").contains("of version 2"));
-    assert!(JobKeyState::<String>::load(&saved).err().unwrap().to_string().contains("the job's type of state"));
-}
-
-#[test]
 fn each_entity_of_a_notification_reads_back_alone_from_its_own_text() {
     let entities = json!([{"id": "a", "type": "T", "data": [1]}, {"id": "b", "type": "T", "n": 2}]);
     let features = json!([{"id": "a", "properties": {"type": "T"}}, {"id": "b", "properties": {"type": "T", "n": 2}}]);
     for body in [json!({"data": entities}), json!({"data": {"type": "FeatureCollection", "features": features}})] {
         for text in [format!("{body:#}"), format!(r#"{{"ngsi":1,"headers":{{"ngsild-tenant":"t"}},"body":{body}}}"#)] {
-            let found = input::all::<Entity>(text.as_bytes(), None).unwrap();
+            let found = InputReader::<Entity>::all(&PlainReader, text.as_bytes(), None).unwrap();
             assert_eq!(found.iter().map(|it| &*it.input.id).collect::<Vec<_>>(), ["a", "b"]);
-            found.iter().for_each(|it| assert_eq!(one::<Entity>(&it.text).unwrap(), it.input));
+            found
+                .iter()
+                .for_each(|it| assert_eq!(InputReader::<Entity>::one(&PlainReader, &it.text).unwrap(), it.input));
         }
     }
 }
@@ -310,13 +295,9 @@ impl Job for Total {
 fn in_an_index_a_result_of_more_input_outranks_one_of_a_later_run() {
     let index = Target::service();
     for (run, (records, expected)) in (0..).zip([(2, 2), (3, 3), (2, 3)]) {
-        let mut world = World::new(1, vec![index.clone(), Target::files()], 50, NOW + run * 1000);
+        let world = World::new(1, vec![index.clone(), Target::files()], 50, NOW + run * 1000);
         (0..records).for_each(|time| world.send(0, order("k", time, "")));
-        let (job, pipeline) = (Arc::new(Total), pipeline("kafka://localhost:1/in", "dummy://"));
-        let (format, results) =
-            (PipelineFormat::new(JobDecoder(job.clone()), &pipeline.timing, Vec::new()), pipeline.results());
-        world.options.event_time = pipeline.timing.event_time();
-        world.start(format, move || JobOperator::new(job.clone(), true, results), |_| Fault::None).drain().unwrap();
+        start_job(&world, Total).drain().unwrap();
         assert_eq!(index.documents()["k@100#0"], expected);
     }
 }

@@ -13,11 +13,11 @@ use systole_batch::taxi::{self, settings::TaxiSettings};
 use systole_config::endpoint::{Endpoint, Location, resolve};
 use systole_config::{Environment, Layers, Properties, Property, PropertyTable, choice};
 use systole_core::{Context, Result};
+pub(crate) use systole_pipeline::CheckReporter;
 use systole_pipeline::settings::StreamSettings;
 use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
 use systole_sql::window::{self, settings::SqlSettings};
-pub(crate) use systole_video::check::CheckReporter;
 use systole_video::collect::{self, CollectSettings};
 use systole_video::quality::Monitor;
 use systole_video::settings::{Computation, VideoJob, VideoSettings, table};

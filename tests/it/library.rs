@@ -6,17 +6,18 @@ use crate::support::broker::Broker;
 use crate::support::job::json_lines;
 use crate::support::live::{Live, MINUTE};
 use crate::support::servers::free_port;
+use crate::support::streams::Kafka;
 use crate::support::{Sandbox, parse_lines, repository, words};
 
-fn carts(source: &str) -> Live {
+pub(crate) fn carts(source: &str) -> Live {
     Live::pipeline(&[], Sandbox::new().example("abandoned_carts"), source)
 }
 
-fn add(user: &str, minute: i64, item: &str) -> Value {
+pub(crate) fn add(user: &str, minute: i64, item: &str) -> Value {
     json!({"user": user, "at": minute * MINUTE, "action": "add", "item": item})
 }
 
-fn abandoned(user: &str, minute: i64, items: &[&str]) -> Value {
+pub(crate) fn abandoned(user: &str, minute: i64, items: &[&str]) -> Value {
     json!({"user": user, "since": minute * MINUTE, "items": items})
 }
 
@@ -123,6 +124,55 @@ fn a_program_has_help_and_exit_codes_and_an_example_is_short() {
         sandbox.run(&["-DsourceEndpoint=in", "-DtargetEndpoint=out"]).fails(1, &["in"]);
         assert!(std::fs::read_to_string(repository(&format!("examples/{name}.rs"))).unwrap().lines().count() < 80);
     }
+}
+
+#[test]
+fn revenue_is_the_same_from_files_and_from_two_topics_through_kills_and_rescaling() {
+    let at = |minute: i64| 1_741_978_800_000 + minute * MINUTE;
+    let order = |order: i64| json!({"order": order.to_string(), "shop": format!("s{}", order % 2), "cents": order, "at": at(order)});
+    let payment =
+        |order: i64, minute: i64, paid: bool| json!({"order": order.to_string(), "paid": paid, "at": at(minute)});
+    // Every order but the last is paid 10 minutes later, or 1 minute before it is known. Order 7 is refunded.
+    let orders: Vec<_> = (1..=120).map(order).collect();
+    let mut payments: Vec<_> =
+        (1..120).map(|it| payment(it, if it % 3 == 0 { it - 1 } else { it + 10 }, true)).collect();
+    payments.push(payment(7, 125, false));
+    payments.sort_by_key(|payment| payment["at"].as_i64());
+    let mut expected = std::collections::BTreeMap::from([((1_i64, 2_i64), -7_i64)]);
+    for order in 1..120 {
+        let sold_at = if order % 3 == 0 { order } else { order + 10 };
+        *expected.entry((order % 2, sold_at / 60)).or_default() += order;
+    }
+    let result = |((shop, hour), cents): ((i64, i64), i64)| json!({"shop": format!("s{shop}"), "hour": at(hour * 60), "cents": cents});
+    let mut expected: Vec<_> = expected.into_iter().map(result).collect();
+    expected.sort_by_key(Value::to_string);
+
+    let revenue = |orders: String, payments: String| {
+        let job = Live::pipeline(&[], Sandbox::new().example("revenue"), "");
+        job.set("orders.sourceEndpoint", orders).set("payments.sourceEndpoint", payments)
+    };
+    let files = revenue("orders".into(), "payments".into());
+    files.put("orders/1", json_lines(orders.iter().rev()));
+    files.put("payments/1", json_lines(&payments));
+    assert!(files.run(&["--check"]).succeeds().stdout.contains("payments.sourceEndpoint"));
+    assert!(!files.spawn(&[]).wait().succeeds().stderr.contains("unknown property"));
+    assert_eq!((files.results(), &files.summary()["accepted"]), (expected.clone(), &json!(240)));
+
+    let kafka = Kafka::with_topics(&["orders", "payments"], 3);
+    let live = revenue(kafka.endpoint("orders"), kafka.endpoint("payments"));
+    for (round, parallelism) in [4, 1, 3].into_iter().enumerate() {
+        let service = live.start(&[&format!("-Dparallelism={parallelism}")]);
+        for (topic, records) in [("orders", &orders), ("payments", &payments)] {
+            let part = (0..3).cycle().zip(&records[round * 40..][..40]);
+            kafka.send(topic, part.map(|(partition, record)| (partition, live.now(), record.to_string())));
+        }
+        service.reaches("records_read_total", &[], 80.0);
+        service.reaches("checkpoints_total", &[], service.metric("checkpoints_total", &[]).unwrap_or(0.0) + 1.0);
+    }
+    live.spawn(&["--drain"]).wait().succeeds();
+    assert_eq!((live.results(), live.dead_letters()), (expected, Vec::new()));
+    live.run(&["-Dkafka.group.id=g", "-Dsource.keyed=true"]).fails(2, &["several stages"]);
+    assert!(std::fs::read_to_string(repository("examples/revenue.rs")).unwrap().lines().count() < 100);
 }
 
 #[test]

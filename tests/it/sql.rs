@@ -17,12 +17,12 @@ use crate::support::{Sandbox, files, parse_lines, servers};
 const T0: i64 = 1_582_502_400_000;
 
 /// Each of two sensors reads its second's number.
-fn readings(seconds: Range<i64>) -> Vec<Value> {
+pub(crate) fn readings(seconds: Range<i64>) -> Vec<Value> {
     seconds.flat_map(|second| ["a", "b"].map(|id| json!({"id": id, "at": T0 + second * 1000, "n": second}))).collect()
 }
 
 /// What [`job`] makes of all the readings of these tens of seconds.
-fn totals(tens: Range<i64>) -> Vec<Value> {
+pub(crate) fn totals(tens: Range<i64>) -> Vec<Value> {
     let total = |id, ten: i64| {
         let start = format!("2020-02-24T00:{:02}:{:02}Z", ten / 6, ten % 6 * 10);
         json!({"id": id, "start": start, "total": ten * 100 + 45})
@@ -30,7 +30,7 @@ fn totals(tens: Range<i64>) -> Vec<Value> {
     ["a", "b"].into_iter().flat_map(|id| tens.clone().map(move |ten| total(id, ten))).collect()
 }
 
-fn job(sandbox: Sandbox, source: impl std::fmt::Display) -> Live {
+pub(crate) fn job(sandbox: Sandbox, source: impl std::fmt::Display) -> Live {
     Live::pipeline(&["sql"], sandbox, source)
         .set("schema", "id VARCHAR, at TIMESTAMP, n BIGINT")
         .set("time.field", "at")

@@ -1,11 +1,10 @@
 //! Turns endpoints into what a group of processes shares.
 
 use systole_config::endpoint::Endpoint;
-use systole_core::{Context, Error, Result, Share, StreamSource};
+use systole_core::{Error, Result};
 use systole_runtime::live::group::{LogProducer, SharedLog};
 
-use super::kafka::{GROUP_ID, KafkaLog, KafkaSink, KafkaSource};
-use super::kinesis::KinesisSource;
+use super::kafka::{GROUP_ID, KafkaLog, KafkaSink};
 use super::{Connectors, SinkOptions, StreamOptions};
 
 impl Connectors {
@@ -30,27 +29,6 @@ impl Connectors {
             options.kafka.insert("compression.type".into(), "lz4".into());
         }
         Ok(Box::new(KafkaSink::new(&self.context, self.topic(brokers, topic, &options.kafka)?, &options)?))
-    }
-
-    /// A share of a stream, which works in `context`.
-    pub fn share(
-        &self,
-        context: &Context,
-        endpoint: &Endpoint,
-        options: &StreamOptions,
-        share: Share,
-    ) -> Result<Box<dyn StreamSource>> {
-        Ok(match endpoint {
-            Endpoint::Kafka { brokers, topic } => {
-                let topic = self.topic(brokers, topic, &options.kafka)?;
-                Box::new(KafkaSource::new(context, topic, &options.group).within(share))
-            }
-            Endpoint::Kinesis(name) => {
-                let stream = self.kinesis(name, options.kinesis_endpoint.as_deref())?;
-                Box::new(KinesisSource::new(context, stream).within(share))
-            }
-            _ => return Err(no_log(endpoint)),
-        })
     }
 }
 

@@ -7,7 +7,6 @@
 pub mod archive;
 mod archive_writer;
 pub mod aws;
-mod checkpoints;
 mod chunk_reader;
 pub mod client_address;
 pub mod cmcd;

@@ -76,6 +76,19 @@ struct Line<'a> {
 }
 
 impl DeadLetter {
+    /// How the origin of a record that a stage has sent begins.
+    pub const STAGE: &str = "stage ";
+
+    /// Marks it as a record that a stage has sent. That is output, so a run over the dead letters passes over it.
+    pub fn between_stages(self) -> Self {
+        Self { output: true, ..self }
+    }
+
+    /// Whether it is a result that a sink has refused, which can be sent again.
+    pub fn is_refused_result(&self) -> bool {
+        self.output && !self.bytes.is_empty() && !self.origin.starts_with(Self::STAGE)
+    }
+
     /// Adds where the refused record was to go.
     pub fn with_address(self, address: Address) -> Self {
         Self { address: Some(Box::new(address)), ..self }

@@ -15,6 +15,7 @@ pub mod routing;
 mod sink;
 mod source;
 pub mod spill;
+pub mod store;
 mod stream;
 pub mod task_pool;
 pub mod thread;

@@ -51,6 +51,20 @@ pub struct Origin<'a> {
     pub place: Place<'a>,
 }
 
+impl<'a> Origin<'a> {
+    /// Appends the origin in binary form.
+    pub fn encode(self, out: &mut Vec<u8>) {
+        out.put_bytes(self.source.as_bytes());
+        self.place.encode(out);
+    }
+
+    /// Reads what [`Origin::encode`] wrote.
+    pub fn decode(reader: &mut Reader<'a>) -> Self {
+        let source = std::str::from_utf8(reader.bytes()).unwrap_or_default();
+        Self { source, place: Place::decode(reader) }
+    }
+}
+
 impl fmt::Display for Origin<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.place {

@@ -61,6 +61,11 @@ impl Share {
 
 /// A stream. One thread calls it; it may fetch ahead in the background, within a fixed amount of memory.
 pub trait StreamSource: Send {
+    /// How many readers could share the stream, each with a [`Share`] of its partitions. It is asked before the start.
+    fn splits(&mut self) -> Result<usize> {
+        Ok(1)
+    }
+
     /// Connects, and declares every partition that there is to `collector`.
     ///
     /// With `resume`, reading goes on from those positions, a partition that they do not name is

@@ -1,4 +1,4 @@
-//! A keyed job from any source to any sink: its settings, its run and its check.
+//! A job from any sources to any sink: its settings, its run and its check.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -11,15 +11,17 @@ use systole_connectors::{
     Connectors, OutputLineage, RecordKind, Rerun, SinkOptions, StreamOptions, archive, cmcd, opensearch,
 };
 use systole_core::{Budget, Context, Error, Result};
-use systole_runtime::live::{Control, Live, LiveOptions, OWNER};
-use systole_runtime::{Bounded, LiveOperator, Sinks};
+use systole_runtime::live::Control;
+use systole_runtime::{Bounded, Graph, Sinks, SplitSource};
+use systole_state::checkpoint::OWNER;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::format::{KeyedDecoder, PipelineFormat};
 use super::resend::{self, Resend, ResendCounts};
 use super::results::{ID, RESULTS_SINK, ResultWriter};
+use super::scaling::Scaling;
 use super::settings::{ServiceSettings, StreamSettings, boolean, cluster};
-use super::time::TimeSettings;
+use super::source::{SourceDeclaration, SourceSettings};
+use super::stream_job::{CheckReporter, StreamJob};
 use super::{fingerprint, overlap, table};
 
 /// The properties that every such job has.
@@ -43,22 +45,20 @@ pub const TABLE: PropertyTable = PropertyTable {
     ignored: &["subscription.*"],
 };
 
-/// Takes a property's key, and what was found at the place that it names.
-pub type CheckReporter<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
-
-/// The settings of a keyed job with one source and one target, apart from its own rules.
+/// The settings of a job with one target, apart from its own rules.
 pub struct Pipeline {
     pub command: &'static str,
-    pub source: Endpoint,
+    /// In the order of their declarations. There is at least one.
+    pub sources: Vec<SourceSettings>,
     pub target: Endpoint,
     pub dead_letters: Endpoint,
     pub machine: Machine,
-    pub timing: TimeSettings,
     /// The job's own settings that its state depends on, by their keys. A restart must keep them.
     pub depends_on: BTreeMap<String, String>,
     /// What else its results depend on, such as its query. A restart may change this.
     pub rules: String,
     streams: StreamSettings,
+    scaling: Scaling,
     watch: bool,
     services: ServiceSettings,
     receiver: Option<ReceiverOptions>,
@@ -67,18 +67,23 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// `reads_ngsi` says that the job takes its records for notifications, and not for plain JSON.
-    pub fn read(command: &'static str, properties: &Properties<'_>, cores: usize, reads_ngsi: bool) -> Result<Self> {
-        let source = properties.get(&table::SOURCE, source)?;
+    pub fn read(
+        command: &'static str,
+        properties: &Properties<'_>,
+        cores: usize,
+        sources: &[SourceDeclaration],
+    ) -> Result<Self> {
+        let sources = sources.iter().map(|&it| SourceSettings::read(properties, it)).collect::<Result<Vec<_>>>()?;
         let target = properties.get(&table::TARGET, target)?;
-        let streams = StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?;
+        let listener = sources.iter().find(|source| source.listens());
+        let listener_property = listener.map_or(table::SOURCE, |source| source.places.endpoint_property);
+        let streams = StreamSettings::read(properties, &listener_property, &table::CHECKPOINT_INTERVAL)?;
         let mut services = ServiceSettings::read(properties)?;
         let mut receiver = None;
         let mut ca = None;
-        let listens = matches!(source, Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. });
-        if matches!(source, Endpoint::Ngsi { .. }) {
+        if let Some(source) = listener.filter(|source| matches!(source.places.endpoint, Endpoint::Ngsi { .. })) {
             let options = receiver.insert(ReceiverOptions::read(properties, &streams.checkpoints)?);
-            if !reads_ngsi && properties.text(&Property::new("ngsi.mode", ""))?.is_none() {
+            if !source.declared.reads_ngsi && properties.text(&Property::new("ngsi.mode", ""))?.is_none() {
                 options.mode = RecordMode::Body;
             }
         }
@@ -86,7 +91,7 @@ impl Pipeline {
             Endpoint::Http { .. } => {
                 services.sinks.reply = ReplyOptions::read(properties)?;
                 // A denied request must not end a job that listens, or the notifications sent meanwhile are lost.
-                services.sinks.reply.retries_denials = listens;
+                services.sinks.reply.retries_denials = listener.is_some();
             }
             Endpoint::OpenSearch { .. } => {
                 services.sinks.opensearch = cluster(properties, &table::INDEX, &table::STRAY_DAYS)?;
@@ -98,22 +103,47 @@ impl Pipeline {
             command,
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(2 * cores))?,
-            timing: TimeSettings::read(properties, listens)?,
             depends_on: BTreeMap::new(),
             rules: String::new(),
             watch: properties.get(&table::WATCH, boolean)?,
-            source,
+            scaling: Scaling::read(properties)?,
+            sources,
             target,
             streams,
             services,
             receiver,
             ca,
         };
-        pipeline.refuse_overlap()?;
+        pipeline.validate(properties)?;
         Ok(pipeline)
     }
 
-    /// The settings of the stream, unless the source is files that are read once.
+    /// Fails if the settings, each valid, cannot serve together.
+    fn validate(&self, properties: &Properties<'_>) -> Result<()> {
+        if let Some(roots) = self.files() {
+            let input = |root: &Location| ("the source".to_owned(), Endpoint::Files(root.clone()));
+            return overlap::refuse(&roots.into_iter().map(input).collect::<Vec<_>>(), &[], &self.targets());
+        }
+        if let Some(second) = self.sources.iter().filter(|source| source.listens()).nth(1) {
+            return Err(properties.invalid(&second.places.endpoint_property, "only one source of a job can listen"));
+        }
+        let archived = self.sources.iter().map(|source| &source.places).find(|places| places.archive.is_some());
+        for SourceSettings { places, .. } in &self.sources {
+            self.scaling.validate(properties, &places.endpoint, archived.is_some())?;
+        }
+        // A source that listens has nothing from before its start. But no other source can be read ahead beside it.
+        let cannot_read_ahead = |source: &SourceSettings| {
+            matches!(source.places.endpoint, Endpoint::Sqs(_)) || (source.listens() && self.sources.len() > 1)
+        };
+        if let Some((archived, source)) = archived.zip(self.sources.iter().find(|source| cannot_read_ahead(source))) {
+            let stream = &source.places.endpoint;
+            let cause = format!("{stream} cannot be read ahead, so records that are in both would count twice");
+            return Err(properties.invalid(&archived.archive_property, cause));
+        }
+        self.stream_job().refuse_overlap(Vec::new())
+    }
+
+    /// The settings of the stream, unless all sources are files that are read once.
     pub fn streams(&self) -> Option<&StreamSettings> {
         self.files().is_none().then_some(&self.streams)
     }
@@ -136,47 +166,50 @@ impl Pipeline {
 
     /// Its hash is in the names of files, so this text must not change between releases.
     pub fn scope(&self) -> Option<String> {
-        self.files().map(|root| format!("{} {} {}", self.command, self.streams.group, resolve(root)))
+        let roots: Vec<_> = self.files()?.into_iter().map(|root| resolve(root).to_string()).collect();
+        Some(format!("{} {} {}", self.command, self.streams.group, roots.join(" ")))
     }
 
     pub fn results(&self) -> ResultWriter {
         ResultWriter::to(&self.target)
     }
 
-    /// Runs the job to the end of its files or, on a stream, until `control` ends it.
-    pub fn run<C: KeyedDecoder, O: LiveOperator<Format = PipelineFormat<C>>>(
-        &self,
-        context: &Context,
-        control: &Control,
-        decoder: C,
-        new_operator: impl Fn() -> O,
-    ) -> Result<()> {
+    /// Runs `graph` to the end of its files or, on streams, until `control` ends it.
+    pub fn run(&self, context: &Context, control: &Control, graph: &Graph<'_>) -> Result<()> {
         let connectors = self.services.connectors(context, &self.machine);
-        let budget = self.budget()?;
-        if let Some(root) = self.files() {
-            let (splits, written): (Vec<_>, _) = connectors.dated_splits(root)?.into_iter().unzip();
-            if splits.is_empty() {
+        let budget = self.machine.budget("tables", 0, false)?;
+        if let Some(roots) = self.files() {
+            return self.run_on_files(&connectors, &budget, graph, &roots);
+        }
+        let job = self.stream_job();
+        let source = &self.sources[0].places.endpoint;
+        let sinks = |unit: &str| self.sinks(&connectors, fingerprint::scope(source, &self.streams.checkpoints, unit));
+        job.run(&connectors, control, (graph, &job.options(budget)), &sinks, None)
+    }
+
+    fn run_on_files(
+        &self,
+        connectors: &Connectors,
+        budget: &Budget,
+        graph: &Graph<'_>,
+        roots: &[&Location],
+    ) -> Result<()> {
+        let mut splits = Vec::new();
+        let mut sources = Vec::new();
+        for (source, root) in roots.iter().enumerate() {
+            let files = connectors.dated_splits(root)?;
+            if files.is_empty() {
                 return Err(no_input(root));
             }
-            let sinks = self.sinks(&connectors, self.scope().unwrap_or_default())?;
-            let format = PipelineFormat::new(decoder, &self.timing, written);
-            let check = || self.require_records(context, root);
-            return Bounded::new(context, &budget, &splits).checked_by(&check).replay(&format, new_operator, 0, &sinks);
+            for (split, written) in files {
+                splits.push(split);
+                sources.push(SplitSource { source, written });
+            }
         }
-        // The source is opened before anything else, because a context broker does not repeat a notification.
-        let mut source = connectors.stream(&self.source, &self.stream_options())?;
-        let options = self.options(budget);
-        let place = &self.streams.checkpoints;
-        let live = Live {
-            context,
-            options: &options,
-            control,
-            store: connectors.checkpoints(place)?,
-            sinks: &|unit| self.sinks(&connectors, fingerprint::scope(&self.source, place, unit)),
-            bootstrap: None,
-        };
-        tracing::info!("reading {}, with checkpoints in {place}", self.source);
-        live.run(&mut *source, &PipelineFormat::new(decoder, &self.timing, Vec::new()), new_operator)
+        let sinks = self.sinks(connectors, self.scope().unwrap_or_default())?;
+        let context = connectors.context();
+        let check = || self.require_records(context, roots);
+        Bounded::new(context, budget, &splits).checked_by(&check).run(graph, &sources, &sinks)
     }
 
     /// Sends the results that the target has refused to it again.
@@ -189,32 +222,29 @@ impl Pipeline {
     /// Reports on each place in turn, and writes nothing.
     pub fn check(&self, context: &Context, report: CheckReporter<'_>) -> Result<()> {
         let connectors = self.services.connectors(context, &self.machine);
-        let mut report = |property: Property, found| context.check().and_then(|()| report(property.name, found));
+        let mut report = |key, found| context.check().and_then(|()| report(key, found));
         let at = |place: &dyn Display, found: Result<String>| found.map(|found| format!("{place}: {found}"));
-        if let Some(root) = self.files() {
-            let files = connectors.store(root).and_then(|store| archive::find(&*store, &[]));
-            let count = |count| if count == 0 { Err(no_input(root)) } else { Ok(format!("{count} files")) };
-            report(table::SOURCE, at(root, files.and_then(|files| count(files.len()))))?;
-            report(table::SPILL_DIR, self.machine.check_spill_dir())?;
+        if let Some(roots) = self.files() {
+            for (source, root) in self.sources.iter().zip(roots) {
+                let files = connectors.store(root).and_then(|store| archive::find(&*store, &[]));
+                let count = |count| if count == 0 { Err(no_input(root)) } else { Ok(format!("{count} files")) };
+                report(source.places.endpoint_property.name, at(root, files.and_then(|files| count(files.len()))))?;
+            }
+            report(table::SPILL_DIR.name, self.machine.check_spill_dir())?;
         } else {
-            report(table::SOURCE, at(&self.source, connectors.check_stream(&self.source, &self.stream_options())))?;
-            let place = &self.streams.checkpoints;
-            let found = super::resume::resumes(&connectors, place, &self.fingerprint()).map(|open| match open {
-                Some(open) => format!("the job resumes, with {open} open keys"),
-                None => "no checkpoint yet, so the job starts afresh".into(),
-            });
-            report(table::CHECKPOINTS, at(place, found))?;
+            self.stream_job().check(&connectors, "keys", &mut report)?;
         }
         let options = self.sink_options(&connectors, String::new());
-        report(table::TARGET, at(&self.target, options.and_then(|it| connectors.check_sink(&self.target, &it))))?;
+        report(table::TARGET.name, at(&self.target, options.and_then(|it| connectors.check_sink(&self.target, &it))))?;
         let found = connectors.check_sink(&self.dead_letters, &self.services.sinks);
-        report(table::DEAD_LETTERS, at(&self.dead_letters, found))
+        report(table::DEAD_LETTERS.name, at(&self.dead_letters, found))
     }
 
     /// Fails if a run over files has found no usable record. To have filtered out every record is no failure.
-    fn require_records(&self, context: &Context, root: &Location) -> Result<()> {
+    fn require_records(&self, context: &Context, roots: &[&Location]) -> Result<()> {
+        let roots: Vec<_> = roots.iter().map(ToString::to_string).collect();
         let cause = match ["accepted", "filtered", "dead_letters"].map(|name| context.metrics().total(name)) {
-            [0, 0, 0] => format!("the files in {root} hold no records"),
+            [0, 0, 0] => format!("the files in {} hold no records", roots.join(" and ")),
             [0, _, dead_letters] if dead_letters > 0 => format!("the reasons are in {}", self.dead_letters),
             _ => return Ok(()),
         };
@@ -225,61 +255,39 @@ impl Pipeline {
     fn lineage(&self) -> OutputLineage {
         let settings = self.depends_on.values().map(String::as_str);
         let definition: Vec<_> = [self.command, &self.rules].into_iter().chain(settings).collect();
+        let by_event_time = self.sources.iter().all(|source| source.timing.field.is_some());
         OutputLineage {
             records: RecordKind::Results { definition: xxh3_64(definition.join("\n").as_bytes()) },
-            rerun: if self.timing.field.is_some() { Rerun::Files } else { Rerun::FirstLine },
+            rerun: if by_event_time { Rerun::Files } else { Rerun::FirstLine },
             spill_dir: self.machine.spill_dir.clone(),
             ..OutputLineage::default()
         }
     }
 
-    fn files(&self) -> Option<&Location> {
-        match &self.source {
-            Endpoint::Files(root) if !self.watch => Some(root),
-            _ => None,
+    /// Each source's folder, if the job runs over files. If any source is a stream, the folders are watched.
+    fn files(&self) -> Option<Vec<&Location>> {
+        self.sources.iter().map(|source| source.folder().filter(|_| !self.watch)).collect()
+    }
+
+    fn targets(&self) -> Vec<(&'static str, Endpoint)> {
+        vec![(table::TARGET.name, self.target.clone()), (table::DEAD_LETTERS.name, self.dead_letters.clone())]
+    }
+
+    fn stream_job(&self) -> StreamJob<'_> {
+        // Checkpoints store this text, so it must not change between releases.
+        let mut depends_on = self.depends_on.clone();
+        depends_on.insert(OWNER.into(), self.command.into());
+        depends_on.extend(self.targets().iter().map(|(key, sink)| ((*key).into(), fingerprint::sink(Some(sink)))));
+        depends_on.extend(self.sources.iter().flat_map(SourceSettings::fingerprint));
+        StreamJob {
+            inputs: self.sources.iter().map(|source| source.places.clone()).collect(),
+            streams: &self.streams,
+            scaling: &self.scaling,
+            stream_options: StreamOptions { ngsi: self.receiver.clone(), ..self.streams.options(&self.services) },
+            sink_options: &self.services.sinks,
+            targets: self.targets(),
+            depends_on,
         }
-    }
-
-    fn budget(&self) -> Result<Budget> {
-        self.machine.budget("tables", 0, false)
-    }
-
-    fn refuse_overlap(&self) -> Result<()> {
-        let mut targets =
-            vec![(table::TARGET.name, self.target.clone()), (table::DEAD_LETTERS.name, self.dead_letters.clone())];
-        targets.extend(self.streams().map(|it| (table::CHECKPOINTS.name, Endpoint::Files(it.checkpoints.clone()))));
-        overlap::refuse(&[("the source".into(), self.source.clone())], &[], &targets)
-    }
-
-    fn stream_options(&self) -> StreamOptions {
-        StreamOptions { ngsi: self.receiver.clone(), ..self.streams.options(&self.services) }
-    }
-
-    fn options(&self, budget: Budget) -> LiveOptions {
-        LiveOptions {
-            budget,
-            start: self.streams.start,
-            lag: self.timing.lag,
-            event_time: self.timing.event_time(),
-            keyed: false,
-            rewindable: !matches!(self.source, Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. }),
-            emit_interval: self.streams.emit_interval,
-            flushes_are_staged: false,
-            checkpoint_interval: self.streams.checkpoint_interval,
-            fingerprint: self.fingerprint(),
-        }
-    }
-
-    /// Checkpoints store this text, so it must not change between releases.
-    fn fingerprint(&self) -> BTreeMap<String, String> {
-        let shared = [
-            (OWNER, self.command.to_owned()),
-            (table::SOURCE.name, fingerprint::identity(&self.source)),
-            (table::TARGET.name, fingerprint::sink(Some(&self.target))),
-            (table::DEAD_LETTERS.name, fingerprint::sink(Some(&self.dead_letters))),
-            (table::TIME_FIELD.name, self.timing.field.clone().unwrap_or_else(|| "not set".into())),
-        ];
-        shared.into_iter().map(|(key, value)| (key.to_owned(), value)).chain(self.depends_on.clone()).collect()
     }
 
     fn sink_options(&self, connectors: &Connectors, scope: String) -> Result<SinkOptions> {
@@ -304,16 +312,6 @@ impl Pipeline {
 
 fn no_input(root: &Location) -> Error {
     Error::failed(format!("no input: {root} has no files (names that begin with . or _ are skipped)"))
-}
-
-/// Reads `sourceEndpoint`.
-pub fn source(text: &str) -> Result<Endpoint, String> {
-    match Endpoint::parse_any(text)? {
-        Endpoint::OpenSearch { .. } | Endpoint::Firehose(_) | Endpoint::Http { .. } | Endpoint::Dummy => {
-            Err("expected a path, file://, s3://, ngsi://, cmcd://, kafka://, kinesis:// or sqs://".into())
-        }
-        endpoint => Ok(endpoint),
-    }
 }
 
 fn target(text: &str) -> Result<Endpoint, String> {

@@ -127,7 +127,7 @@ impl Resend<'_> {
         open: &mut BTreeMap<usize, OpenSink>,
         resent: &mut ResendCounts,
     ) -> Result<()> {
-        if !dead_letter.output || dead_letter.bytes.is_empty() {
+        if !dead_letter.is_refused_result() {
             resent.input += 1;
             return Ok(());
         }

@@ -40,13 +40,13 @@ pub struct StreamSettings {
 }
 
 impl StreamSettings {
-    /// `checkpoint_interval` is that property with the job's own default.
-    pub fn read(properties: &Properties<'_>, checkpoint_interval: &Property) -> Result<Self> {
+    /// `source` names the source that may listen. `checkpoint_interval` is that property with the job's own default.
+    pub fn read(properties: &Properties<'_>, source: &Property, checkpoint_interval: &Property) -> Result<Self> {
         let millis = |property: &Property, least: i64| {
             properties.integer(property, least..=MAX_SPAN).map(|millis| Duration::from_millis(millis as u64))
         };
         let checkpoints = checkpoints(properties)?;
-        let collects = matches!(properties.get(&table::SOURCE, Endpoint::parse_any), Ok(Endpoint::Cmcd { .. }));
+        let collects = matches!(properties.get(source, Endpoint::parse_any), Ok(Endpoint::Cmcd { .. }));
         Ok(Self {
             group: properties.group().to_owned(),
             start: start(properties)?,

@@ -2,6 +2,13 @@
 
 use systole_config::{Property, common, section};
 
+/// The property that the source with this name has in place of `common`. A job's only source need have no name.
+///
+/// The key is leaked, since keys are static. Only a program of its own has named sources, and it reads them once.
+pub fn of_source(source: Option<&str>, common: Property) -> Property {
+    source.map_or(common, |source| Property { name: format!("{source}.{}", common.name).leak(), ..common })
+}
+
 section!(GENERAL, "General", {
     SOURCE = Property::new("sourceEndpoint", "files, s3://, ngsi://, cmcd://, kafka://, kinesis:// or sqs://")
         .first_group_wins();
@@ -48,6 +55,12 @@ section!(STREAMS, "Streams (no effect on a run over files)", {
     WATCH = Property::new("source.watch", "go on reading the files that appear in the source").default("false");
     WATCH_DELAY = Property::new("source.watch.delay.millis", "how late a watched file may appear").default("900000");
     WATCH_INTERVAL = Property::new("source.watch.interval.millis", "rest between two listings").default("1000");
+    KEYED = Property::new("source.keyed", "all the records of a key are in one partition")
+        .default("false")
+        .first_group_wins();
+    REPARTITION =
+        Property::new("repartitionEndpoint", "Kafka topic through which a group shares input that is not keyed");
+    BOOTSTRAP = Property::new("bootstrapEndpoint", "archive to replay before the stream, on the first start");
     START_POSITION = Property::new("flink.stream.initpos", "TRIM_HORIZON, LATEST or AT_TIMESTAMP")
         .default("TRIM_HORIZON")
         .first_group_wins();

@@ -7,13 +7,13 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use systole_codec::framing::json::{Value, utf8};
-use systole_config::Properties;
+use systole_config::{Properties, Property};
 use systole_connectors::ngsi::notification::{Attribute, Entity, Notification};
 use systole_core::{Rejection, Result};
-use systole_runtime::live::EventTime;
+use systole_runtime::{SourceTime, Timing};
 
 use super::settings::MAX_SPAN;
-use super::table;
+use super::table::{self, of_source};
 
 const UNITS: [(&str, i64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
@@ -36,21 +36,28 @@ pub struct TimeSettings {
 }
 
 impl TimeSettings {
+    /// The settings of the source with this name, which has those of the job unless it has its own.
     /// `in_order` says that the source stamps its records itself, as it takes them in.
-    pub fn read(properties: &Properties<'_>, in_order: bool) -> Result<Self> {
-        let field = properties.text(&table::TIME_FIELD)?;
+    pub fn read(properties: &Properties<'_>, source: Option<&str>, in_order: bool) -> Result<Self> {
+        let choose =
+            |common: Property| Some(of_source(source, common)).filter(|own| properties.has(own)).unwrap_or(common);
+        let field = properties.text(&choose(table::TIME_FIELD))?;
         let default_lag = if in_order && field.is_none() { 0 } else { DEFAULT_LAG };
         Ok(Self {
             field,
-            lag: properties.optional(&table::TIME_LAG, span)?.unwrap_or(default_lag),
-            most_behind: properties.optional(&table::TIME_BEHIND, span)?,
-            max_ahead: properties.get(&table::TIME_AHEAD, span)?,
+            lag: properties.optional(&choose(table::TIME_LAG), span)?.unwrap_or(default_lag),
+            most_behind: properties.optional(&choose(table::TIME_BEHIND), span)?,
+            max_ahead: properties.get(&choose(table::TIME_AHEAD), span)?,
             warning_of_1970: Arc::new(Once::new()),
         })
     }
 
-    pub fn event_time(&self) -> Option<EventTime> {
-        self.field.as_ref().map(|_| EventTime { most_behind: self.most_behind })
+    pub(super) fn source_time(&self) -> SourceTime {
+        let timing = match self.field {
+            Some(_) => Timing::Event { most_behind: self.most_behind },
+            None => Timing::Ingestion,
+        };
+        SourceTime { timing, lag: self.lag }
     }
 
     /// The time in a record's time field, if it can be used. `arrived` is given only on a stream.

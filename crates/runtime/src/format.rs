@@ -1,10 +1,10 @@
 //! How a job turns the text of a record into something that can be routed, sorted and applied.
 
 use std::cmp::Ordering;
-use std::ops::Range;
 
 use systole_core::Rejection;
-use systole_core::routing::hash_key;
+use systole_core::binary::Reader;
+use systole_state::KeyedRecord;
 
 /// A decoded record, in two parts of the job's own layout.
 ///
@@ -85,17 +85,6 @@ pub trait Format: Clone + Send + Sync + 'static {
 
     /// That split has been read to its end. This is the time to pass on counts.
     fn end_split(&mut self) {}
-
-    /// Whether texts go through [`Format::cut`], and never through [`Format::decode`].
-    #[doc(hidden)]
-    const IN_PIECES: bool = false;
-
-    /// Cuts one whole text into records, each with a key and a time of its own, and no shared
-    /// part. None at all filters it out. On a stream, `arrived` is when it arrived.
-    #[doc(hidden)]
-    fn cut(&mut self, _text: &[u8], _arrived: Option<i64>, _pieces: &mut Pieces) -> Result<(), Rejection> {
-        Ok(())
-    }
 }
 
 /// A format whose [`Format::break_tie`] orders any two records: by key, and then by time.
@@ -108,31 +97,6 @@ pub trait Ordered: Format {
     fn time(record: Record<'_>) -> i64;
 }
 
-/// What [`Format::cut`] makes of a text. It is not part of the public API.
-#[derive(Debug, Default)]
-pub struct Pieces {
-    bytes: Vec<u8>,
-    /// Each record's time, and where it lies in `bytes`.
-    records: Vec<(i64, Range<usize>)>,
-}
-
-impl Pieces {
-    /// Adds a record whose own part `encode` appends.
-    pub fn push(&mut self, time: i64, encode: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.bytes.len();
-        encode(&mut self.bytes);
-        self.records.push((time, start..self.bytes.len()));
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.records.is_empty()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (i64, Record<'_>)> {
-        self.records.iter().map(|(time, own)| (*time, Record { shared: &[], own: &self.bytes[own.clone()] }))
-    }
-}
-
 /// A record's text, as it was received.
 pub fn text_of<F: Format>(record: Record<'_>) -> Vec<u8> {
     let mut text = Vec::new();
@@ -140,51 +104,34 @@ pub fn text_of<F: Format>(record: Record<'_>) -> Vec<u8> {
     text
 }
 
-/// A [`Format`] with its buffers, and the one way that both kinds of run decode.
-pub struct Decoder<F> {
-    pub format: F,
-    pub parts: Parts,
-    pub pieces: Pieces,
-}
+/// The format of the records that a [`Decoder`](crate::Decoder) makes. The own part is an encoded [`KeyedRecord`].
+#[derive(Clone, Copy)]
+pub struct Keyed;
 
-/// Where a decoded record's shared part is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sharing {
-    /// It is the one that the caller offered.
-    Known,
-    /// It is in [`Decoder::parts`].
-    New,
-}
-
-impl<F: Format> Decoder<F> {
-    pub fn new(format: F) -> Self {
-        Self { format, parts: Parts::default(), pieces: Pieces::default() }
-    }
-
-    /// Cuts a whole text into [`Decoder::pieces`].
-    pub fn cut(&mut self, text: &[u8], arrived: Option<i64>) -> Result<(), Rejection> {
-        self.pieces.bytes.clear();
-        self.pieces.records.clear();
-        self.format.cut(text, arrived, &mut self.pieces)
-    }
-
-    /// Decodes the start of `text`. `known` is the last shared part that had its hint.
+impl Keyed {
+    /// The fields of a record of this format.
     #[inline]
-    pub fn decode(&mut self, text: &[u8], known: Option<&[u8]>) -> Result<(Decoded, Sharing), Rejection> {
-        if let Some(shared) = known {
-            self.parts.own.clear();
-            if let Some(decoded) = self.format.decode_like(text, shared, &mut self.parts.own) {
-                return Ok((decoded, Sharing::Known));
-            }
-        }
-        self.parts.own.clear();
-        self.parts.shared.clear();
-        Ok((self.format.decode(text, known.is_some(), &mut self.parts)?, Sharing::New))
+    pub fn read(record: Record<'_>) -> KeyedRecord<'_> {
+        KeyedRecord::decode(record.own)
+    }
+}
+
+impl Format for Keyed {
+    fn decode(&mut self, text: &[u8], _changed: bool, parts: &mut Parts) -> Result<Decoded, Rejection> {
+        parts.own.extend_from_slice(text);
+        Ok(Decoded { length: text.len(), time: Some(KeyedRecord::decode(text).time) })
     }
 
-    /// The hash of the key of the record that `text` begins with, and the record's length.
-    pub fn locate(&mut self, text: &[u8]) -> Option<(u64, usize)> {
-        let (decoded, _) = self.decode(text, None).ok()?;
-        Some((hash_key(F::key(Record { shared: &self.parts.shared, own: &self.parts.own })), decoded.length))
+    #[inline]
+    fn key(record: Record<'_>) -> &[u8] {
+        Reader::new(record.own).bytes()
+    }
+
+    fn restore(record: Record<'_>, text: &mut Vec<u8>) {
+        text.extend_from_slice(Self::read(record).body);
+    }
+
+    fn break_tie(a: Record<'_>, b: Record<'_>) -> Ordering {
+        Self::read(a).break_tie(&Self::read(b))
     }
 }

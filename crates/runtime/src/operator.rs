@@ -1,16 +1,19 @@
-//! Keyed operators: state and a timer for each key.
+//! Keyed operators: state and timers for each key.
 
 use std::sync::Arc;
 
-use systole_core::{Batch, DeadLetter, Error, Origin, Result};
+use systole_core::{Batch, DeadLetter, Error, Origin};
+use systole_state::{State, Timers};
 
 use super::output::{Output, version_of};
-use super::{Format, Record};
+use super::{Format, Record, text_of};
 
 /// A job's rules for one key at a time. Each worker has its own instance.
 ///
 /// The same operator serves a stream, where records come as they arrive, and a replay, where
 /// each key's records come in order of time. It does no I/O and never reads a clock.
+///
+/// A call can fail in two ways: [`Scope::dead_letter`] gives up its record, and [`Scope::fail`] the run.
 pub trait Operator: Send + 'static {
     /// The format of its input.
     type Format: Format;
@@ -21,15 +24,25 @@ pub trait Operator: Send + 'static {
     /// Applies a record.
     fn on_record(&mut self, state: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>);
 
-    /// The watermark has reached the key's timer, or the input has ended. The timer is now unset.
+    /// The watermark has reached one of the key's timers, or the input has ended. That timer is now unset.
     /// A new one must be later, and in the end there must be none.
     fn on_timer(&mut self, state: &mut Self::State, scope: &mut Scope<'_>);
 }
 
-/// What an [`Operator`] needs besides, to run on a stream.
-pub trait LiveOperator: Operator {
+/// What an [`Operator`] needs besides, to be a stage of a [`Graph`](crate::Graph) and to run on a stream.
+pub trait LiveOperator: Operator<State: State> {
+    /// Whether each key gets its records in order of time on a stream too, and not as they arrive. Where that takes
+    /// it, the engine holds them until the watermark has passed them. The format must be [`Keyed`](crate::Keyed).
+    const IN_TIME_ORDER: bool = false;
+
+    /// A record cannot be put in order, since it is behind the watermark. That is the scope's clock.
+    fn on_late(&mut self, input: Input<'_>, scope: &mut Scope<'_>) {
+        let text = text_of::<Self::Format>(input.record);
+        scope.dead_letter(&DeadLetter::new("late", "it is behind the watermark", input.origin, &text));
+    }
+
     /// Writes what has changed. It is called for each key that has had a record since its last
-    /// call, within the emit interval. It must leave the timer alone.
+    /// call, within the emit interval. It must leave the timers alone.
     fn on_flush(&mut self, _state: &mut Self::State, _scope: &mut Scope<'_>) {}
 
     /// Whether [`LiveOperator::on_flush`] has written all that had changed. If not, the next flush calls it again.
@@ -37,46 +50,11 @@ pub trait LiveOperator: Operator {
         true
     }
 
-    /// Appends all of a key's state, the changes that are still to be written included.
-    fn save(state: &Self::State, out: &mut Vec<u8>);
-
-    /// Reads what [`LiveOperator::save`] wrote, in this release or an earlier one.
-    fn load(saved: &[u8]) -> Result<Self::State>;
-
-    /// Whether the state counts as open in the metrics, and is not just a memory of a closed key.
+    /// Whether the state is open, and not just a memory of a closed key. A drain fires timers until no key is open.
+    /// A key with a named timer or a held record is open in any case.
     fn is_open(_state: &Self::State) -> bool {
         true
     }
-
-    /// Whether [`LiveOperator::store`] may give a [`StoredAs::Change`].
-    #[doc(hidden)]
-    const STORES_CHANGES: bool = false;
-
-    /// Appends a key's state for a checkpoint or, unless it must be `whole`, what has changed since
-    /// the last call. A failure ends the run before that checkpoint is valid.
-    #[doc(hidden)]
-    fn store(state: &mut Self::State, _whole: bool, out: &mut Vec<u8>) -> Result<StoredAs> {
-        Self::save(state, out);
-        Ok(StoredAs::Whole)
-    }
-
-    /// Applies a [`StoredAs::Change`] to the state that it was taken from.
-    #[doc(hidden)]
-    fn load_change(_state: &mut Self::State, _change: &[u8]) -> Result<()> {
-        Err(Error::failed("it is the state of another kind of job"))
-    }
-}
-
-/// What [`LiveOperator::store`] has written. It is not part of the public API.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StoredAs {
-    /// All of the state.
-    Whole,
-    /// A change.
-    Change {
-        /// About the bytes that all of the state would take.
-        whole: usize,
-    },
 }
 
 /// A record on its way into an [`Operator`].
@@ -113,11 +91,18 @@ pub struct Scope<'a> {
     pub key: &'a [u8],
     pub clock: i64,
     pub live: bool,
-    pub timer: &'a mut Option<i64>,
+    pub timers: &'a mut Timers,
+    pub timer_name: Option<&'a str>,
     pub output: &'a mut Output,
 }
 
 impl<'a> Scope<'a> {
+    /// The scope of a call that is not for a named timer.
+    #[inline]
+    pub fn new(key: &'a [u8], clock: i64, live: bool, timers: &'a mut Timers, output: &'a mut Output) -> Self {
+        Self { key, clock, live, timers, timer_name: None, output }
+    }
+
     /// The key that the call is for.
     pub fn key(&self) -> &'a [u8] {
         self.key
@@ -139,14 +124,36 @@ impl<'a> Scope<'a> {
         self.live
     }
 
-    /// The key's timer.
+    /// The key's default timer.
+    #[inline]
     pub fn timer(&self) -> Option<i64> {
-        *self.timer
+        self.timers.default
     }
 
-    /// Sets the key's one timer, in place of any other.
+    /// Sets the key's default timer, or moves it.
+    #[inline]
     pub fn set_timer(&mut self, time: i64) {
-        *self.timer = Some(time);
+        self.timers.default = Some(time);
+    }
+
+    /// Sets or moves the timer with this name or, without a time, cancels it. A key may have any number of them.
+    pub fn set_named_timer(&mut self, name: &str, time: Option<i64>) {
+        self.timers.set_named(name, time);
+    }
+
+    /// In [`Operator::on_timer`], the name of the timer that has fired. The default timer has none.
+    pub fn timer_name(&self) -> Option<&'a str> {
+        self.timer_name
+    }
+
+    /// Sends a text to the stages that read this one. Its time is [`Scope::clock`].
+    pub fn send(&mut self, text: &[u8]) {
+        self.output.sent.push(self.key, self.clock, false, text);
+    }
+
+    /// Takes back a text that this key has sent. It reaches the next stages after that text, marked as a retraction.
+    pub fn retract(&mut self, text: &[u8]) {
+        self.output.sent.push(self.key, self.clock, true, text);
     }
 
     /// Fails the run. What is written from now on is dropped, and no checkpoint covers it.

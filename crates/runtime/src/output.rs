@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use systole_core::binary::{Put, Reader};
 use systole_core::{Batch, Context, DeadLetter, Error, Gauge, Result, Seal, Sink, SinkWriter, Staged};
 
 use super::live::metric::WORKERS_WRITING;
@@ -66,6 +67,44 @@ pub fn version_of(knowledge: u64) -> u64 {
     FLOOR + knowledge.min(FLOOR - 1)
 }
 
+/// The texts that an operator has sent to the next stages, until the executor passes them on.
+#[derive(Default)]
+pub(crate) struct SentTexts(Vec<u8>);
+
+pub(crate) struct SentText<'a> {
+    pub key: &'a [u8],
+    pub time: i64,
+    pub is_retraction: bool,
+    pub text: &'a [u8],
+}
+
+impl SentTexts {
+    pub(crate) fn push(&mut self, key: &[u8], time: i64, is_retraction: bool, text: &[u8]) {
+        self.0.put_bytes(key);
+        self.0.put_i64(time);
+        self.0.push(is_retraction.into());
+        self.0.put_bytes(text);
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = SentText<'_>> {
+        let mut reader = Reader::new(&self.0);
+        std::iter::from_fn(move || {
+            let has_more = !reader.is_empty();
+            has_more.then(|| SentText {
+                key: reader.bytes(),
+                time: reader.i64(),
+                is_retraction: reader.u8() != 0,
+                text: reader.bytes(),
+            })
+        })
+    }
+}
+
 struct SinkBuffer {
     sink: Arc<dyn Sink>,
     /// Opened at the first write.
@@ -73,13 +112,16 @@ struct SinkBuffer {
     batch: Batch,
 }
 
-/// Gathers a task's output. An operator's calls cannot fail, so a failure waits here for
+/// Gathers a task's output. A failure of a sink or an operator waits here for
 /// [`Output::check`], and what is written meanwhile is dropped along with the run.
 pub struct Output {
     context: Context,
     task: usize,
     /// The outputs, and then dead letters.
     buffers: Vec<SinkBuffer>,
+    pub(crate) sent: SentTexts,
+    /// The sequence number of the next record for another stage. Like a version, it rises from run to run.
+    pub(crate) sequence: u64,
     counts: Vec<(&'static str, u64)>,
     now: i64,
     /// Whether a batch has been handed on since [`Output::take_wrote`].
@@ -97,6 +139,8 @@ impl Output {
             context: context.clone(),
             task,
             buffers,
+            sent: SentTexts::default(),
+            sequence: first_version,
             counts: Vec::new(),
             now: context.now(),
             wrote: false,
@@ -201,7 +245,7 @@ impl Output {
 
     /// A version above that of every record so far.
     pub fn next_version(&self) -> u64 {
-        self.buffers.iter().map(|port| port.batch.next_version()).max().unwrap_or_default()
+        self.buffers.iter().map(|port| port.batch.next_version()).fold(self.sequence, u64::max)
     }
 
     /// Waits until all output is delivered or staged.

@@ -1,16 +1,13 @@
 //! Reaches all that a run would use, and writes nothing.
 
 use systole_config::endpoint::Endpoint;
-use systole_connectors::Connectors;
 use systole_core::{Context, Result};
+use systole_pipeline::CheckReporter;
 
 use super::enrich::Enrichment;
 use super::run::sinks::SinkFactory;
 use super::run::{bounded, input, live, lookups, memory};
-use super::settings::{Computation, Stats, VideoSettings, VideoSource, table};
-
-/// Takes a property's key, and what was found at the place that it names.
-pub type CheckReporter<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
+use super::settings::{Computation, VideoSettings, VideoSource, table};
 
 /// Reports on each place in turn. One that cannot be used does not stop the others from being tried.
 pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<'_>) -> Result<()> {
@@ -23,7 +20,11 @@ pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<
             report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
         }
         (VideoSource::Stream(source), Computation::Stats(stats)) => {
-            stream(&connectors, settings, stats, source, &mut report)?
+            live::stream_job(settings, stats, source).check(&connectors, "sessions", &mut report)?;
+            if let Some(control) = &stats.inputs.control {
+                let found = connectors.check_stream(control, &live::control_options(settings, stats));
+                report(table::CONTROL.name, found.map(|found| format!("{control}: {found}")))?;
+            }
         }
         (VideoSource::Stream(_), Computation::Sort(_)) => {}
     }
@@ -52,34 +53,4 @@ pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<
     #[cfg(feature = "sql")]
     systole_sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
     memory::budget(settings, database_bytes).map(drop)
-}
-
-/// What only a run on a stream reads: the stream, its checkpoints, history and commands.
-fn stream(
-    connectors: &Connectors,
-    settings: &VideoSettings,
-    stats: &Stats,
-    source: &Endpoint,
-    report: CheckReporter<'_>,
-) -> Result<()> {
-    let reach = |endpoint, options| connectors.check_stream(endpoint, &options).map(|it| format!("{endpoint}: {it}"));
-    report(table::SOURCE.name, reach(source, live::stream_options(settings, stats)))?;
-    if let Some(topic) = &stats.inputs.repartition {
-        report(table::REPARTITION.name, reach(topic, live::stream_options(settings, stats)))?;
-    }
-    let resumes = live::resumes(connectors, settings, stats, source);
-    let place = &stats.streams.checkpoints;
-    let is_fresh = !matches!(resumes, Ok(Some(_)));
-    let found = resumes.map(|open| match open {
-        Some(open) => format!("{place}: the job resumes, with {open} open sessions"),
-        None => format!("{place}: no checkpoint yet, so the job starts afresh"),
-    });
-    report(table::CHECKPOINTS.name, found)?;
-    if is_fresh && let Some(root) = &stats.inputs.bootstrap {
-        report(table::BOOTSTRAP.name, live::history(connectors, root).map(|it| format!("{root}: {} files", it.len())))?;
-    }
-    if let Some(control) = &stats.inputs.control {
-        report(table::CONTROL.name, reach(control, live::control_options(settings, stats)))?;
-    }
-    Ok(())
 }

@@ -10,10 +10,9 @@ use systole_connectors::cmcd::{CollectorOptions, Forwarder, ForwarderOutput};
 use systole_connectors::{Connectors, SinkOptions, cmcd};
 use systole_core::{Context, Result};
 use systole_pipeline::settings::{ServiceSettings, http_address};
-use systole_pipeline::{overlap, table as shared};
+use systole_pipeline::{CheckReporter, overlap, table as shared};
 use systole_runtime::live::Control;
 
-use super::check::CheckReporter;
 use super::dates::PrefixTemplate;
 use super::settings::table as heartbeats;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use systole_core::{Result, Sink};
-use systole_runtime::{Bounded, Sinks};
+use systole_runtime::{Bounded, Graph, Sinks};
 
 use super::enrich::Enrichment;
 use super::operator::SessionOperator;
@@ -39,5 +39,6 @@ pub(crate) fn replay(
     let reports = targets.reports.is_some();
     let operator = || SessionOperator::new(rules.clone(), enrichment.clone(), reports).within(coverage.clone());
     let format = Wire::new(coverage.clone()).with_labels(&rules.custom_labels);
-    run.replay(&format, operator, rules.lag, &targets.into_sinks())
+    let (graph, _) = Graph::with_format(format, rules.lag, operator);
+    run.run(&graph, &[], &targets.into_sinks())
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use systole_connectors::Connectors;
 use systole_core::{Context, Error, Result};
-use systole_runtime::live::{CheckpointInspector, CheckpointSummary, OWNER, SavedKey};
+use systole_state::checkpoint::{CheckpointInspector, CheckpointSummary, OWNER, SavedKey};
 
 use super::operator::KeyState;
 use super::quality::SessionId;
@@ -19,7 +19,7 @@ pub fn list(context: &Context, stored: &CheckpointSettings, verify: bool) -> Res
     let mut all = checkpoints.list()?;
     if verify {
         let has_sessions = owner(&all).is_none();
-        all = checkpoints.verify(|saved| if has_sessions { KeyState::load(saved).map(drop) } else { Ok(()) })?;
+        all = checkpoints.verify(|saved| if has_sessions { KeyState::decode(saved).map(drop) } else { Ok(()) })?;
     }
     if all.is_empty() {
         let place = &stored.checkpoints;
@@ -48,7 +48,7 @@ pub fn session(context: &Context, stored: &CheckpointSettings, key: &str) -> Res
         )));
     }
     let describe = |saved: SavedKey| {
-        let mut state = KeyState::load(&saved.state)?.describe();
+        let mut state = KeyState::decode(&saved.state)?.describe();
         state["key"] = key.into();
         state["unit"] = saved.unit.into();
         state["checkpoint"] = saved.number.into();
@@ -65,6 +65,6 @@ fn owner(checkpoints: &[CheckpointSummary]) -> Option<&String> {
 
 pub(super) fn open(context: &Context, stored: &CheckpointSettings) -> Result<CheckpointInspector> {
     Connectors::new(context, stored.region.as_deref(), MEMORY, 1)
-        .checkpoints(&stored.checkpoints)
+        .store(&stored.checkpoints)
         .map(CheckpointInspector::new)
 }

@@ -1,5 +1,6 @@
 //! Copies of `stats` that share a topic.
 
+mod archives;
 mod faults;
 mod moves;
 mod reports;
@@ -32,7 +33,6 @@ fn settings_that_cannot_serve_a_group_are_named() {
         (Live::new(Sandbox::new(), topic).set("repartitionEndpoint", shared), "set `kafka.group.id` too"),
         (job(topic).set("repartitionEndpoint", "folder"), "expected kafka://"),
         (job(topic).set("source.keyed", true), "keyed input needs no repartitioning"),
-        (job(topic).set("bootstrapEndpoint", "archive"), "a group replays no archive"),
         (job(topic).set("sessionStatsEndpoint", shared), "is also `repartitionEndpoint`"),
         (job(shared), "is also the source"),
         (job("sqs://queue"), "only kafka:// and kinesis:// can be repartitioned"),

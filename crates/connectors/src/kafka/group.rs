@@ -63,9 +63,9 @@ impl SharedLog for KafkaLog {
         Box::new(source)
     }
 
-    fn join(&self, checkpoints_id: i64) -> Result<Box<dyn Membership>> {
+    fn join(&self, job_id: i64) -> Result<Box<dyn Membership>> {
         let topic = self.topic.clone();
-        let peers = Peers::new(&self.context, &topic, checkpoints_id)?;
+        let peers = Peers::new(&self.context, &topic, job_id)?;
         peers.check()?;
         let client_id = peers.own_client_id();
         let config = topic.config(DEFAULTS, &[FIXED, COOPERATIVE, &[("client.id", client_id.as_str())]].concat());

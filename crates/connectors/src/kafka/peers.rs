@@ -18,20 +18,20 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) struct Peers {
     topic: Topic,
     metadata_client: MetadataClient,
-    checkpoints_id: String,
+    job_id: String,
 }
 
 impl Peers {
-    pub(super) fn new(context: &Context, topic: &Topic, checkpoints_id: i64) -> Result<Self> {
+    pub(super) fn new(context: &Context, topic: &Topic, job_id: i64) -> Result<Self> {
         Ok(Self {
             topic: topic.clone(),
             metadata_client: MetadataClient::new(context, topic)?,
-            checkpoints_id: checkpoints_id.to_string(),
+            job_id: job_id.to_string(),
         })
     }
 
     pub(super) fn own_client_id(&self) -> String {
-        format!("{}{MARK}{}", self.topic.setting("client.id").unwrap_or("systole"), self.checkpoints_id)
+        format!("{}{MARK}{}", self.topic.setting("client.id").unwrap_or("systole"), self.job_id)
     }
 
     /// Fails if a member has other checkpoints. It passes if no broker answers, since an outage must not stop a
@@ -42,7 +42,7 @@ impl Peers {
             tracing::warn!("cannot see whether the members of the group {group} share their checkpoints: {error}");
             Vec::new()
         });
-        if members.iter().filter_map(|id| id.rsplit_once(MARK)).all(|(_, id)| id == self.checkpoints_id) {
+        if members.iter().filter_map(|id| id.rsplit_once(MARK)).all(|(_, id)| id == self.job_id) {
             return Ok(());
         }
         Err(Error::failed(format!(

@@ -204,6 +204,11 @@ impl KafkaSource {
 }
 
 impl StreamSource for KafkaSource {
+    fn splits(&mut self) -> Result<usize> {
+        let (firsts, _) = MetadataClient::new(&self.context, &self.topic)?.within(self.share).bounds()?;
+        Ok(firsts.len())
+    }
+
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let metadata_client = MetadataClient::new(&self.context, &self.topic)?.within(self.share);

@@ -10,7 +10,7 @@ pub use options::StreamOptions;
 
 pub(super) use outage::SourceOutage;
 use systole_config::endpoint::{Endpoint, Location};
-use systole_core::{Error, Result, StreamSource};
+use systole_core::{Context, Error, Result, Share, StreamSource};
 
 use super::kafka::{self, KafkaSource};
 use super::kinesis::{KinesisSource, KinesisStream};
@@ -33,14 +33,25 @@ impl Connectors {
     /// A stream; a folder or an S3 prefix is watched. Nothing is reached before it is started,
     /// but `ngsi://` and `cmcd://` listen from now on, since a broker or a beacon sends nothing twice.
     pub fn stream(&self, endpoint: &Endpoint, options: &StreamOptions) -> Result<Box<dyn StreamSource>> {
-        let context = &self.context;
+        self.share(&self.context, endpoint, options, Share::ALL)
+    }
+
+    /// The same for a share of a stream, which works in `context`. Only Kafka and Kinesis can be shared.
+    pub fn share(
+        &self,
+        context: &Context,
+        endpoint: &Endpoint,
+        options: &StreamOptions,
+        share: Share,
+    ) -> Result<Box<dyn StreamSource>> {
         Ok(match endpoint {
-            Endpoint::Kafka { brokers, topic } => {
-                Box::new(KafkaSource::new(context, self.topic(brokers, topic, &options.kafka)?, &options.group))
-            }
-            Endpoint::Kinesis(name) => {
-                Box::new(KinesisSource::new(context, self.kinesis(name, options.kinesis_endpoint.as_deref())?))
-            }
+            Endpoint::Kafka { brokers, topic } => Box::new(
+                KafkaSource::new(context, self.topic(brokers, topic, &options.kafka)?, &options.group).within(share),
+            ),
+            Endpoint::Kinesis(name) => Box::new(
+                KinesisSource::new(context, self.kinesis(name, options.kinesis_endpoint.as_deref())?).within(share),
+            ),
+            _ if share != Share::ALL => return Err(Error::settings(format!("{endpoint} cannot be shared"))),
             Endpoint::Sqs(name) => Box::new(SqsSource::new(context, self.aws()?, name)),
             Endpoint::Files(root) => Box::new(WatchSource::new(context, self.store(root)?, is_local(root), options)),
             Endpoint::Ngsi { address } => Box::new(ngsi::listen(context, address, options.receiver(endpoint)?)?),

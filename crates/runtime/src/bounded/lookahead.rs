@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use systole_core::Place;
 
-use crate::Format;
+use crate::decoder::Decoder;
 
 /// The hints that are found at once. Looked up back to back, their waits overlap.
 const BATCH: usize = 32;
@@ -25,19 +25,19 @@ impl HintLookahead {
     #[inline]
     pub(super) fn hints(
         &mut self,
-        format: &impl Format,
+        decoder: &(impl Decoder + ?Sized),
         text: &[u8],
         place: Place<'_>,
         warm: impl Fn(u64),
     ) -> (Option<u64>, Option<u64>) {
         let Place::Byte(start) = place else {
-            return (format.hint(text).map(|hint| hint.value), None);
+            return (decoder.hint(text).map(|hint| hint.value), None);
         };
         while self.found.get(self.passed).is_some_and(|(_, searched)| searched.end <= start) {
             self.passed += 1;
         }
         if self.found.get(self.passed + 1).is_none() || self.found[self.passed].1.start > start {
-            self.search(format, text, start);
+            self.search(decoder, text, start);
             for (hint, _) in &self.found {
                 warm(*hint);
             }
@@ -47,12 +47,12 @@ impl HintLookahead {
     }
 
     /// Begins anew with `text`, which is at byte `start` of the split.
-    fn search(&mut self, format: &impl Format, text: &[u8], start: u64) {
+    fn search(&mut self, decoder: &(impl Decoder + ?Sized), text: &[u8], start: u64) {
         self.found.clear();
         self.passed = 0;
         let mut at = 0;
         while self.found.len() < BATCH
-            && let Some(hint) = text.get(at..).and_then(|rest| format.hint(rest))
+            && let Some(hint) = text.get(at..).and_then(|rest| decoder.hint(rest))
         {
             self.found.push((hint.value, start + at as u64..start + (at + hint.end) as u64));
             at += hint.end;
@@ -67,22 +67,15 @@ mod tests {
     use systole_core::Rejection;
 
     use super::*;
-    use crate::{Decoded, Hint, Parts, Record};
+    use crate::{Hint, Records};
 
     /// A hint is the byte after a `#` that is near.
-    #[derive(Clone)]
     struct Marked;
 
-    impl Format for Marked {
-        fn decode(&mut self, _: &[u8], _: bool, _: &mut Parts) -> Result<Decoded, Rejection> {
+    impl Decoder for Marked {
+        fn decode(&mut self, _: &[u8], _: &mut Records) -> Result<(), Rejection> {
             unreachable!()
         }
-
-        fn key(record: Record<'_>) -> &[u8] {
-            record.own
-        }
-
-        fn restore(_: Record<'_>, _: &mut Vec<u8>) {}
 
         fn hint(&self, text: &[u8]) -> Option<Hint> {
             let end = 1 + text.iter().take(30).position(|byte| *byte == b'#')?;

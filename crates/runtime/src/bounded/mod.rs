@@ -3,6 +3,7 @@
 //! Both halves are tasks that workers take from a list: first one for each split, then one for
 //! each partition. Nothing is published until all of them have succeeded.
 
+mod graph;
 mod history;
 mod lookahead;
 mod ordered;
@@ -15,6 +16,7 @@ mod task;
 
 use std::sync::Arc;
 
+pub use graph::SplitSource;
 pub use partitions::Partitions;
 pub use read::SortOrder;
 use read::SortedInput;
@@ -101,7 +103,7 @@ impl<'a> Bounded<'a> {
             let partitions = outputs.len() * PARTITIONS_PER_WORKER;
             let read = self.read(format, SortOrder::ByKey { partitions }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
-            let worker = |output| replay::ReplayWorker::new(new_operator(), output, lag, done.clone());
+            let worker = |output| replay::ReplayWorker::of(new_operator(), output, lag, done.clone());
             let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
             TaskScheduler::new(self.context).run(&mut workers, partitions, |worker, partition, scheduler| {
                 worker.replay(&read, partition, scheduler)

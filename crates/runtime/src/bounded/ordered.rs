@@ -19,7 +19,7 @@ impl Bounded<'_> {
             let read =
                 self.read(format, SortOrder::InOrder { partitions: 1, abbreviate: O::Format::abbreviate }, outputs)?;
             let done = self.context.metrics().begin_stage("computing", "records", read.records);
-            let mut worker = replay::ReplayWorker::new(operator, &mut outputs[0], 0, done);
+            let mut worker = replay::ReplayWorker::of(operator, &mut outputs[0], 0, done);
             worker.replay_in_order(&read, &TaskScheduler::new(self.context))?;
             Ok((StagedOutput::new(), worker.into_operator()))
         })

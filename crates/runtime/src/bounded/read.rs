@@ -1,16 +1,16 @@
 //! The first half of a bounded run: splits are decoded into the sorter.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
-use systole_core::binary::{Put, Reader};
 use systole_core::routing::{hash_key, part_of};
 use systole_core::{Budget, Collector, Context, DeadLetter, Error, Origin, Place, Rejection, Result, Split, task_pool};
 
 use super::lookahead::HintLookahead;
 use super::scheduler::{CHECK_EVERY, TaskScheduler};
-use crate::format::{Decoder, Sharing};
+use crate::decoder::{Decoder, FormatDecoder, Records, TextContext};
 use crate::output::Output;
-use crate::sort::{Rank, SortPlan, Sorted, Sorter};
+use crate::sort::{Rank, SharedId, SortPlan, Sorted, Sorter, stored};
 use crate::{Format, Input, Record};
 
 /// The order that records are wanted in.
@@ -36,41 +36,148 @@ impl SortOrder {
     }
 
     #[inline]
-    fn rank<F: Format>(self, record: Record<'_>, time: i64) -> Rank {
+    fn rank<'r>(self, record: Record<'r>, time: i64, key: impl Fn(Record<'r>) -> &'r [u8]) -> Rank {
         if let Self::InOrder { partitions, abbreviate } = self {
             let (major, minor) = abbreviate(record);
-            let partition = if partitions == 1 { 0 } else { part_of(hash_key(F::key(record)), partitions) as u32 };
+            let partition = if partitions == 1 { 0 } else { part_of(hash_key(key(record)), partitions) as u32 };
             return Rank { partition, major, minor };
         }
         if let Self::Ranked { partitions, rank } = self {
             return rank(record, time, partitions);
         }
-        let key_hash = hash_key(F::key(record));
+        let key_hash = hash_key(key(record));
         let major = if matches!(self, Self::ByKey { .. }) { key_hash } else { 0 };
         Rank { partition: part_of(key_hash, self.partitions()) as u32, major, minor: time }
     }
 }
 
-/// All the input, sorted.
+/// All the input of a stage, sorted.
 pub(super) struct SortedInput<'a> {
-    pub(super) splits: &'a [Arc<dyn Split>],
+    /// The name of each split, by its number.
+    pub(super) names: Vec<&'a str>,
     pub(super) sorted: Sorted,
     pub(super) records: u64,
     /// The records that lie outside the selected range.
     pub(super) outside: u64,
+    /// The highest time of any record.
+    pub(super) newest: i64,
 }
 
 impl SortedInput<'_> {
     /// Gives the records of one partition to `visit`, in order.
     pub(super) fn merge(&self, partition: usize, mut visit: impl FnMut(Rank, Input<'_>) -> Result<()>) -> Result<()> {
-        let names: Vec<_> = self.splits.iter().map(|split| split.name()).collect();
         self.sorted.merge(partition, |rank, stored| {
-            let (split, place, record) = decode_stored(stored);
-            visit(rank, Input { record, origin: Origin { source: names[split], place }, holder: None })
+            let (split, place, record) = stored::decode(stored);
+            visit(rank, Input { record, origin: Origin { source: self.names[split], place }, holder: None })
         })
     }
 }
 
+/// The sort of one stage's input, while records are added.
+pub(super) struct InputSort {
+    plan: SortPlan,
+    /// One for each worker.
+    pub(super) writers: Vec<SortWriter>,
+}
+
+pub(super) struct SortWriter {
+    order: SortOrder,
+    sorter: Sorter,
+    /// Scratch for a record's own part as the sorter has it.
+    stored: Vec<u8>,
+    kept: u64,
+    outside: u64,
+    newest: i64,
+}
+
+/// The splits of one source.
+pub(super) struct SourceSplits<'a, D: ?Sized> {
+    /// Each with its number in the run.
+    pub(super) splits: Vec<(usize, &'a dyn Split)>,
+    pub(super) new_decoder: &'a dyn Fn() -> Box<D>,
+    /// The context of the texts in the split with this number.
+    pub(super) text_context: &'a (dyn Fn(usize) -> TextContext + Sync),
+}
+
+impl InputSort {
+    pub(super) fn new(
+        context: &Context,
+        budget: &Budget,
+        order: SortOrder,
+        break_tie: fn(Record<'_>, Record<'_>) -> Ordering,
+        workers: usize,
+    ) -> Self {
+        let interleaved = matches!(order, SortOrder::ByTime { .. });
+        let plan = SortPlan::new(context, budget, order.partitions(), interleaved, break_tie);
+        let writer = |_| SortWriter {
+            order,
+            sorter: Sorter::new(&plan),
+            stored: Vec::new(),
+            kept: 0,
+            outside: 0,
+            newest: i64::MIN,
+        };
+        Self { writers: (0..workers).map(writer).collect(), plan }
+    }
+
+    /// Adds the records of a source. There is an output for each worker.
+    pub(super) fn read<D: Decoder + ?Sized>(
+        &mut self,
+        context: &Context,
+        source: &SourceSplits<'_, D>,
+        outputs: &mut [Output],
+    ) -> Result<()> {
+        let SourceSplits { splits, text_context, .. } = source;
+        let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|(_, it)| it.size()).sum());
+        let worker = |(writer, output)| ReadWorker { decoder: (source.new_decoder)(), writer, output };
+        let mut workers: Vec<_> = self.writers.iter_mut().zip(outputs).map(worker).collect();
+        TaskScheduler::new(context).run(&mut workers, splits.len(), |worker, task, scheduler| {
+            let (number, split) = splits[task];
+            worker.decoder.begin_split(number);
+            let records = Records::new(text_context(number));
+            let lookahead = HintLookahead::default();
+            split.read(
+                &mut SplitCollector { worker, scheduler, split: number, records, unchecked: 0, lookahead },
+                &done,
+            )?;
+            worker.decoder.end_split();
+            worker.output.check()
+        })
+    }
+
+    pub(super) fn finish(self, names: Vec<&str>) -> Result<SortedInput<'_>> {
+        let records = self.writers.iter().map(|writer| writer.kept).sum();
+        let outside = self.writers.iter().map(|writer| writer.outside).sum();
+        let newest = self.writers.iter().map(|writer| writer.newest).fold(i64::MIN, i64::max);
+        let mut sorters: Vec<_> = self.writers.into_iter().map(|writer| writer.sorter).collect();
+        let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
+        for finished in task_pool::map_on_new_threads(sorters.len(), &mut sorters, |sorter| sorter.finish(runs)) {
+            finished?;
+        }
+        Ok(SortedInput { names, sorted: Sorted::new(self.plan, sorters), records, outside, newest })
+    }
+}
+
+impl SortWriter {
+    /// Adds a record that has no shared part, and did not come through [`InputSort::read`].
+    pub(super) fn push_keyed(&mut self, time: i64, split: usize, place: Place<'_>, own: &[u8]) -> Result<()> {
+        let rank = self.order.rank(Record { shared: &[], own }, time, crate::Keyed::key);
+        let shared = self.sorter.share(None, &[]);
+        self.push(rank, shared, split, place, own);
+        self.sorter.make_room()
+    }
+
+    #[inline]
+    fn push(&mut self, rank: Rank, shared: SharedId, split: usize, place: Place<'_>, own: &[u8]) {
+        self.stored.clear();
+        stored::encode(split, place, own, &mut self.stored);
+        self.sorter.push(rank, shared, &self.stored);
+        self.kept += 1;
+        self.newest = self.newest.max(rank.minor);
+    }
+}
+
+/// Sorts splits that are all of one format.
 pub(super) fn read<'a, F: Format>(
     context: &Context,
     budget: &Budget,
@@ -79,39 +186,23 @@ pub(super) fn read<'a, F: Format>(
     order: SortOrder,
     outputs: &mut [Output],
 ) -> Result<SortedInput<'a>> {
-    let interleaved = matches!(order, SortOrder::ByTime { .. });
-    let plan = SortPlan::new(context, budget, order.partitions(), interleaved, break_tie::<F>);
-    let done = context.metrics().begin_stage("reading", "bytes", splits.iter().map(|split| split.size()).sum());
-    let worker = |output| ReadWorker {
-        decoder: Decoder::new(format.clone()),
-        order,
-        sorter: Sorter::new(&plan),
-        output,
-        stored: Vec::new(),
-        kept: 0,
-        filtered: 0,
+    let mut sort = InputSort::new(context, budget, order, stored::break_tie::<F>, outputs.len());
+    let source = SourceSplits {
+        splits: splits.iter().map(|split| &**split).enumerate().collect(),
+        new_decoder: &|| Box::new(FormatDecoder(format.clone())),
+        text_context: &|_| TextContext::default(),
     };
-    let mut workers: Vec<_> = outputs.iter_mut().map(worker).collect();
-    TaskScheduler::new(context).run(&mut workers, splits.len(), |worker, split, scheduler| {
-        worker.decoder.format.begin_split(split);
-        splits[split].read(
-            &mut SplitCollector { worker, scheduler, split, unchecked: 0, lookahead: HintLookahead::default() },
-            &done,
-        )?;
-        worker.decoder.format.end_split();
-        worker.output.check()
-    })?;
-
-    let records = workers.iter().map(|worker| worker.kept).sum();
-    let filtered: u64 = workers.iter().map(|worker| worker.filtered).sum();
+    sort.read(context, &source, outputs)?;
+    let mut sorted = sort.finish(names(splits))?;
     // An ordered format does not filter by the selected range, so its job decides what filtered records mean.
-    let outside = if matches!(order, SortOrder::InOrder { .. }) { 0 } else { filtered };
-    let mut sorters: Vec<_> = workers.into_iter().map(|worker| worker.sorter).collect();
-    let runs = sorters.iter().map(Sorter::runs_on_disk).sum();
-    for finished in task_pool::map_on_new_threads(sorters.len(), &mut sorters, |sorter| sorter.finish(runs)) {
-        finished?;
+    if matches!(order, SortOrder::InOrder { .. }) {
+        sorted.outside = 0;
     }
-    Ok(SortedInput { splits, sorted: Sorted::new(plan, sorters), records, outside })
+    Ok(sorted)
+}
+
+pub(super) fn names(splits: &[Arc<dyn Split>]) -> Vec<&str> {
+    splits.iter().map(|split| split.name()).collect()
 }
 
 /// Fails if a whole run has found records, but none in the selected range.
@@ -122,87 +213,61 @@ pub(super) fn check_range(records: u64, outside: u64) -> Result<()> {
     Ok(())
 }
 
-/// Orders two records of one rank, as the sorter has them.
-pub(super) fn break_tie<F: Format>(a: Record<'_>, b: Record<'_>) -> std::cmp::Ordering {
-    F::break_tie(decode_stored(a).2, decode_stored(b).2)
-}
-
-struct ReadWorker<'a, F> {
-    decoder: Decoder<F>,
-    order: SortOrder,
-    sorter: Sorter,
+struct ReadWorker<'a, D: ?Sized> {
+    decoder: Box<D>,
+    writer: &'a mut SortWriter,
     output: &'a mut Output,
-    /// Scratch for a record's own part as the sorter has it.
-    stored: Vec<u8>,
-    kept: u64,
-    filtered: u64,
 }
 
-/// Receives the records of the split that a worker is reading.
-struct SplitCollector<'t, 'a, F> {
-    worker: &'t mut ReadWorker<'a, F>,
+/// Receives the texts of the split that a worker is reading.
+struct SplitCollector<'t, 'a, D: ?Sized> {
+    worker: &'t mut ReadWorker<'a, D>,
     scheduler: &'t TaskScheduler<'t>,
     split: usize,
+    records: Records,
     unchecked: u64,
     lookahead: HintLookahead,
 }
 
-impl<F: Format> SplitCollector<'_, '_, F> {
-    /// Decodes and sorts the record that `text` begins with, and gives its length.
+impl<D: Decoder + ?Sized> SplitCollector<'_, '_, D> {
+    /// Decodes and sorts the records of the text that `text` begins with.
     #[inline]
-    fn take(&mut self, text: &[u8], place: Place<'_>) -> Result<usize, Rejection> {
-        let ReadWorker { decoder, sorter, stored, order, output, kept, filtered } = &mut *self.worker;
+    fn take(&mut self, text: &[u8], origin: Origin<'_>) -> Result<(), Rejection> {
+        let ReadWorker { decoder, writer, output } = &mut *self.worker;
+        let sorter = &mut writer.sorter;
+        let records = &mut self.records;
         let warm = |hint| _ = std::hint::black_box(sorter.recall(hint));
-        let (hint, next) = self.lookahead.hints(&decoder.format, text, place, warm);
+        let (hint, next) = self.lookahead.hints(&**decoder, text, origin.place, warm);
         if let Some(next) = next {
             sorter.prefetch_hint(next);
         }
         let known = hint.and_then(|hint| sorter.recall(hint));
-        let (decoded, sharing) = decoder.decode(text, known.map(|id| sorter.shared(id)))?;
-        let known = known.filter(|_| sharing == Sharing::Known);
-        let Some(time) = decoded.time else {
+        records.decode(&mut **decoder, text, known.map(|id| sorter.shared(id)))?;
+        let known = known.filter(|_| records.has_known_shared);
+        if records.is_empty() {
             // With a hint, it makes the records that follow cheaper to filter.
             if known.is_none() && hint.is_some() {
-                sorter.share(hint, &decoder.parts.shared);
+                sorter.share(hint, records.shared());
             }
-            *filtered += 1;
+            writer.outside += u64::from(records.is_outside);
             output.count("filtered", 1);
-            return Ok(decoded.length);
-        };
-        let shared = known.unwrap_or_else(|| sorter.share(hint, &decoder.parts.shared));
-        let own = &decoder.parts.own;
-        let rank = order.rank::<F>(Record { shared: sorter.shared(shared), own }, time);
-        stored.clear();
-        stored.put_u64(self.split as u64);
-        place.encode(stored);
-        stored.extend_from_slice(own);
-        sorter.push(rank, shared, stored);
-        *kept += 1;
-        Ok(decoded.length)
-    }
-
-    /// Cuts a whole text into records, and sorts those.
-    fn take_pieces(&mut self, text: &[u8], place: Place<'_>) -> Result<(), Rejection> {
-        let ReadWorker { decoder, sorter, stored, order, output, kept, .. } = &mut *self.worker;
-        decoder.cut(text, None)?;
-        if decoder.pieces.is_empty() {
-            output.count("filtered", 1);
+            return Ok(());
         }
-        for (time, record) in decoder.pieces.iter() {
-            let shared = sorter.share(None, record.shared);
-            stored.clear();
-            stored.put_u64(self.split as u64);
-            place.encode(stored);
-            stored.extend_from_slice(record.own);
-            sorter.push(order.rank::<F>(record, time), shared, stored);
-            *kept += 1;
+        let shared = known.unwrap_or_else(|| sorter.share(hint, records.shared()));
+        for (time, own) in records.iter() {
+            let record = Record { shared: writer.sorter.shared(shared), own };
+            let rank = writer.order.rank(record, time, |record| decoder.key(record));
+            writer.push(rank, shared, self.split, origin.place, own);
+        }
+        while let Some(dead_letter) = records.next_dead_letter(origin) {
+            output.dead_letter(&dead_letter);
         }
         Ok(())
     }
 
-    /// Called after each record, whether it was kept, filtered or rejected.
+    /// Called after each text, whether it was kept, filtered or rejected.
     #[inline]
-    fn after_record(&mut self) -> Result<()> {
+    fn after_text(&mut self) -> Result<()> {
         self.worker.output.count("read", 1);
         self.unchecked += 1;
         if self.unchecked == CHECK_EVERY {
@@ -210,23 +275,21 @@ impl<F: Format> SplitCollector<'_, '_, F> {
             self.scheduler.check()?;
             self.worker.output.check()?;
         }
-        self.worker.sorter.make_room()
+        self.worker.writer.sorter.make_room()
     }
 }
 
-impl<F: Format> Collector for SplitCollector<'_, '_, F> {
+impl<D: Decoder + ?Sized> Collector for SplitCollector<'_, '_, D> {
     fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
-        let place = origin.place;
-        let taken = if F::IN_PIECES { self.take_pieces(bytes, place) } else { self.take(bytes, place).map(drop) };
-        match taken {
-            Ok(()) => self.after_record(),
+        match self.take(bytes, origin) {
+            Ok(()) => self.after_text(),
             Err(Rejection { reason, detail }) => self.broken(DeadLetter::new(reason, detail, origin, bytes)),
         }
     }
 
     fn broken(&mut self, dead_letter: DeadLetter) -> Result<()> {
         self.worker.output.dead_letter(&dead_letter);
-        self.after_record()
+        self.after_text()
     }
 
     fn filtered(&mut self) {
@@ -235,21 +298,10 @@ impl<F: Format> Collector for SplitCollector<'_, '_, F> {
     }
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
-        if F::IN_PIECES {
+        if !self.worker.decoder.finds_end() || self.take(text, origin).is_err() {
             return Ok(None);
         }
-        match self.take(text, origin.place) {
-            Ok(length) => self.after_record().map(|()| Some(length)),
-            Err(_) => Ok(None),
-        }
+        self.after_text()?;
+        Ok(Some(self.records.length))
     }
-}
-
-/// In the sorter, a record's own part follows the number of its split and its place there.
-#[inline]
-fn decode_stored(stored: Record<'_>) -> (usize, Place<'_>, Record<'_>) {
-    let mut reader = Reader::new(stored.own);
-    let split = reader.usize();
-    let place = Place::decode(&mut reader);
-    (split, place, Record { shared: stored.shared, own: reader.rest() })
 }

@@ -116,7 +116,7 @@ impl MergeTask<'_> {
     ) -> Result<()> {
         let scheduler = TaskScheduler::new(self.task.context);
         let mut output = self.task.output(outputs, self.bucket);
-        let mut worker = replay::ReplayWorker::new(operator, &mut output, lag, Counter::default());
+        let mut worker = replay::ReplayWorker::of(operator, &mut output, lag, Counter::default());
         let received =
             self.for_each_partition::<O::Format>(budget, false, |_, read| worker.replay(&read, 0, &scheduler))?;
         drop(worker);
@@ -132,7 +132,7 @@ impl MergeTask<'_> {
     ) -> Result<O> {
         let scheduler = TaskScheduler::new(self.task.context);
         let mut output = self.task.output(outputs, self.bucket);
-        let mut worker = replay::ReplayWorker::new(operator, &mut output, 0, Counter::default());
+        let mut worker = replay::ReplayWorker::of(operator, &mut output, 0, Counter::default());
         let received =
             self.for_each_partition::<O::Format>(budget, false, |_, read| worker.replay_in_order(&read, &scheduler))?;
         let operator = worker.into_operator();
@@ -160,7 +160,7 @@ impl MergeTask<'_> {
         mut work: impl FnMut(usize, SortedInput<'_>) -> Result<()>,
     ) -> Result<u64> {
         let TaskContext { context, spec, .. } = &self.task;
-        let plan = SortPlan::new(context, budget, 1, interleaved, read::break_tie::<F>);
+        let plan = SortPlan::new(context, budget, 1, interleaved, crate::sort::stored::break_tie::<F>);
         let mut runs = ReceivedRuns::new(plan)?;
         let mut received = 0;
         for message in &mut *self.messages {
@@ -170,7 +170,8 @@ impl MergeTask<'_> {
         }
         let splits: Vec<_> = (0..spec.splits).map(remote_split).collect();
         for partition in (self.bucket..spec.partitions).step_by(spec.buckets) {
-            work(partition, SortedInput { splits: &splits, sorted: runs.take(partition), records: 0, outside: 0 })?;
+            let names = read::names(&splits);
+            work(partition, SortedInput { names, sorted: runs.take(partition), records: 0, outside: 0, newest: 0 })?;
         }
         Ok(received)
     }

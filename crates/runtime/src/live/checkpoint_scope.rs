@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use systole_core::{Positions, Result};
+use systole_core::Result;
+use systole_state::checkpoint::part::StatePart;
+use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, Manifest, SourceSnapshot};
 
-use super::checkpoint::part::StatePart;
-use super::checkpoint::{CheckpointChain, CheckpointFolder, Manifest};
-use super::file_clock::FileClock;
+use super::chain::CheckpointChain;
 use super::job::LiveJob;
-use super::snapshot::ShardReport;
+use super::snapshot::{ShardId, ShardReport};
 use crate::Sinks;
 use crate::output::{Output, StagedOutput, first_version, publish};
 
@@ -16,12 +16,12 @@ use crate::output::{Output, StagedOutput, first_version, publish};
 /// versions, so a restart does not put them far ahead of the clock, by which a backfill goes.
 const VERSION_HEADROOM: u64 = 1 << 32;
 
-/// Where a scope's input stood at a barrier.
-pub(super) struct BarrierPosition {
-    pub(super) positions: Positions,
-    pub(super) watermark: Option<i64>,
-    pub(super) clocks: BTreeMap<String, i64>,
-    pub(super) file_clock: Option<FileClock>,
+/// A scope as it was at the barriers of a checkpoint.
+pub(super) struct ScopeSnapshot {
+    pub(super) taken_at: i64,
+    pub(super) sources: BTreeMap<String, SourceSnapshot>,
+    pub(super) broadcast: Option<BroadcastSnapshot>,
+    pub(super) shards: BTreeMap<ShardId, ShardSnapshot>,
 }
 
 /// What one shard has stored for a checkpoint.
@@ -37,7 +37,7 @@ pub(super) struct CheckpointScope {
     /// The newest checkpoint.
     pub(super) manifest: Manifest,
     /// The parts that each shard has in it.
-    parts: Vec<Vec<StatePart>>,
+    parts: BTreeMap<ShardId, Vec<StatePart>>,
     /// What a bootstrap has staged, for the first checkpoint after it.
     pub(super) history: StagedOutput,
     /// Keeps the records that a sink refuses after a shard has sealed its output.
@@ -53,13 +53,14 @@ impl CheckpointScope {
         newest: u64,
         last: Manifest,
     ) -> Result<Option<Self>> {
-        let sinks = (job.sinks)(folder.scope_name())?;
+        let sinks = (job.parts.sinks)(folder.scope_name())?;
         // What a valid checkpoint covers may be published by anyone.
         job.retry(|| publish(&sinks, &last.staged))?;
         let first_version = first_version(job.context.now()).max(last.version_floor);
         let manifest = Manifest {
             writer: job.writer.clone(),
             settings: job.options.fingerprint.clone(),
+            broadcast: job.process.broadcast.lock().0.clone(),
             version_floor: first_version + VERSION_HEADROOM,
             wrote_output: false,
             staged: StagedOutput::new(),
@@ -74,50 +75,44 @@ impl CheckpointScope {
         job.retry(|| sinks.all().try_for_each(|sink| sink.sweep_while(&|| chain.is_owner().unwrap_or(false))))?;
         job.retry(|| chain.folder.remove_temporary_files())?;
         let refusals = job.output(&sinks, first_version);
-        let scope =
-            Self { chain, sinks, first_version, manifest, parts: Vec::new(), history: StagedOutput::new(), refusals };
+        let scope = Self {
+            chain,
+            sinks,
+            first_version,
+            manifest,
+            parts: BTreeMap::new(),
+            history: StagedOutput::new(),
+            refusals,
+        };
         scope.clean_up();
         Ok(Some(scope))
     }
 
-    /// Begins a scope that has no checkpoint, at `positions`.
-    pub(super) fn create(
-        job: &LiveJob<'_>,
-        folder: CheckpointFolder,
-        positions: Positions,
-        bootstrapping: bool,
-    ) -> Result<Self> {
-        let taken_at = job.context.now();
-        let keyed = job.options.keyed;
-        let first = Manifest { taken_at, keyed, positions, bootstrapping, ..Manifest::default() };
+    /// Begins a scope that has no checkpoint, from `first`.
+    pub(super) fn create(job: &LiveJob<'_>, folder: CheckpointFolder, first: Manifest) -> Result<Self> {
+        let first = Manifest { taken_at: job.context.now(), keyed: job.options.keyed, ..first };
         Self::claim(job, folder, 0, first)?.ok_or_else(|| job.fenced())
     }
 
-    /// Completes a checkpoint that began at `taken_at`, of which `shards` have stored their state.
-    pub(super) fn commit(
-        &mut self,
-        job: &LiveJob<'_>,
-        taken_at: i64,
-        position: BarrierPosition,
-        shards: Vec<ShardSnapshot>,
-    ) -> Result<()> {
+    /// Completes a checkpoint, whose shards have stored their state.
+    pub(super) fn commit(&mut self, job: &LiveJob<'_>, snapshot: ScopeSnapshot) -> Result<()> {
+        let ScopeSnapshot { taken_at, sources, broadcast, shards } = snapshot;
         let mut manifest = Manifest {
+            job_id: self.manifest.job_id,
             writer: job.writer.clone(),
             taken_at,
             keyed: job.options.keyed,
             settings: job.options.fingerprint.clone(),
-            positions: position.positions,
-            clocks: position.clocks,
-            watermark: position.watermark,
-            file_clock: position.file_clock,
+            sources,
+            broadcast,
             wrote_output: self.manifest.bootstrapping,
             staged: std::mem::take(&mut self.history),
             ..Manifest::default()
         };
         let mut seals = Vec::new();
         let mut next_version = self.first_version;
-        self.parts.resize(shards.len(), Vec::new());
-        for (own, ShardSnapshot { parts, report }) in self.parts.iter_mut().zip(shards) {
+        for (shard, ShardSnapshot { parts, report }) in shards {
+            let own = self.parts.entry(shard).or_default();
             if report.full {
                 own.clear();
             }
@@ -133,7 +128,7 @@ impl CheckpointScope {
         }
         manifest.staged.extend(self.refusals.settle(seals)?);
         manifest.version_floor = next_version + VERSION_HEADROOM;
-        manifest.parts = self.parts.concat();
+        manifest.parts = self.parts.values().flatten().cloned().collect();
         if !self.chain.append(job, &manifest)? {
             return Err(job.fenced());
         }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 /// What a run is busy with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,6 +35,9 @@ struct Signals {
     /// What a member of a group is waiting for.
     waiting: Mutex<Option<&'static str>>,
     known_writers: Option<KnownWriters>,
+    /// Whether there is news for the coordinator, and what it waits on.
+    is_woken: Mutex<bool>,
+    wake: Condvar,
 }
 
 /// The checkpoint writers that a series of automatic restarts knows: its own runs, and those that they resumed from.
@@ -67,6 +71,7 @@ impl Control {
     /// That waits for a sink that is down; cancel the context to give up.
     pub fn stop(&self) {
         self.0.stop.store(true, SeqCst);
+        self.wake();
     }
 
     /// Has the run read to the present end of the stream, close every key, take a checkpoint and
@@ -78,6 +83,7 @@ impl Control {
     /// Has the run begin a checkpoint after its present poll, or once the one under way is complete.
     pub fn checkpoint(&self) {
         self.0.checkpoint.store(true, SeqCst);
+        self.wake();
     }
 
     /// Why the run is not ready, or `None` if it is. Sinks report on themselves, as `sink_down`.
@@ -133,6 +139,18 @@ impl Control {
 
     pub(super) fn wait_for(&self, cause: Option<&'static str>) {
         *self.0.waiting.lock() = cause;
+    }
+
+    /// Ends a [`Control::wait`], now or the next.
+    pub(super) fn wake(&self) {
+        *self.0.is_woken.lock() = true;
+        self.0.wake.notify_all();
+    }
+
+    pub(super) fn wait(&self, timeout: Duration) {
+        let mut is_woken = self.0.is_woken.lock();
+        self.0.wake.wait_while_for(&mut is_woken, |is_woken| !*is_woken, timeout);
+        *is_woken = false;
     }
 
     pub(super) fn fence(&self) {

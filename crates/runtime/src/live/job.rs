@@ -6,18 +6,19 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use systole_core::{Context, Error, ErrorKind, Positions, Result};
+use systole_core::store::Store;
+use systole_core::{Backoff, Context, Error, ErrorKind, Result, Share, StreamSource};
+use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, SourceSnapshot};
 
-use super::checkpoint::CheckpointFolder;
-use super::control::LivePhase;
+use super::control::{Control, LivePhase};
 use super::key_owners::KeyOwners;
+use super::metric;
+use super::options::{LiveOptions, OpenArchive, OpenSinks, OpenSource};
 use super::watermark::NEVER;
-use super::{CheckpointStore, Control, LiveOptions, metric};
-use crate::Sinks;
 use crate::output::Output;
+use crate::{Graph, Sinks};
 
-const FIRST_RETRY: Duration = Duration::from_millis(5);
-const SLOWEST_RETRY: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(5), longest_delay: Duration::from_secs(2) };
 
 /// For how long a step of a checkpoint is still tried again once the run has been told to stop.
 const RETRY_TIMEOUT_AT_STOP: Duration = Duration::from_secs(20);
@@ -32,19 +33,47 @@ pub(super) struct Assignment {
     /// The name of its partition.
     pub(super) scope: String,
     /// Where it is read from until it has positions of its own.
-    pub(super) origin: Positions,
+    pub(super) origin: SourceSnapshot,
+}
+
+/// Tells a source that a checkpoint is valid. See [`systole_core::Mark::commit`].
+pub(super) type Commit = Box<dyn FnOnce() -> Result<()> + Send>;
+
+/// What a job consists of, in every run of it.
+#[derive(Clone)]
+pub(super) struct JobParts<'a> {
+    pub(super) graph: &'a Graph<'a>,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) sources: OpenSource<'a>,
+    pub(super) sinks: OpenSinks<'a>,
+    pub(super) archive: Option<OpenArchive<'a>>,
+}
+
+/// What all the runs of a job in one process share.
+pub(crate) struct ProcessShared {
+    pub(super) key_owners: KeyOwners,
+    /// The highest event time of any partition. A silent partition follows it.
+    pub(super) fastest_clock: AtomicI64,
+    /// The broadcast input as far as it has been applied, and the commits that wait for a checkpoint of that.
+    pub(super) broadcast: Mutex<(Option<BroadcastSnapshot>, Vec<Commit>)>,
+}
+
+impl Default for ProcessShared {
+    fn default() -> Self {
+        Self { key_owners: KeyOwners::default(), fastest_clock: NEVER.into(), broadcast: Mutex::default() }
+    }
 }
 
 pub(super) struct LiveJob<'a> {
     pub(super) context: &'a Context,
     pub(super) options: &'a LiveOptions,
     pub(super) control: &'a Control,
-    pub(super) store: Arc<dyn CheckpointStore>,
-    pub(super) sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
+    pub(super) parts: JobParts<'a>,
+    pub(super) process: Arc<ProcessShared>,
     /// Without one, the run has all the job's scopes.
     pub(super) assignment: Option<Assignment>,
-    /// Shared by all the runs of a process.
-    pub(super) key_owners: KeyOwners,
+    /// Whether the run is only to replay the archive, for a group that then takes the job over.
+    pub(super) only_bootstraps: bool,
     /// Tells this run's files from those of any other.
     pub(super) writer: String,
     /// The clock of the partition that is furthest behind.
@@ -61,17 +90,17 @@ impl<'a> LiveJob<'a> {
         context: &'a Context,
         options: &'a LiveOptions,
         control: &'a Control,
-        store: Arc<dyn CheckpointStore>,
-        sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
+        parts: JobParts<'a>,
+        process: Arc<ProcessShared>,
     ) -> Self {
         Self {
             context,
             options,
             control,
-            store,
-            sinks,
+            parts,
+            process,
             assignment: None,
-            key_owners: KeyOwners::default(),
+            only_bootstraps: false,
             writer: format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())),
             slowest_clock: NEVER.into(),
             checkpointed_at: NEVER.into(),
@@ -81,15 +110,31 @@ impl<'a> LiveJob<'a> {
         }
     }
 
-    /// Another run on the same store and sinks, with a name of its own.
+    /// Another run of the same job, with a name of its own.
     pub(super) fn branch<'b>(
         &'b self,
         context: &'b Context,
         control: &'b Control,
         options: &'b LiveOptions,
     ) -> LiveJob<'b> {
-        let job = LiveJob::new(context, options, control, self.store.clone(), self.sinks);
-        LiveJob { key_owners: self.key_owners.clone(), ..job }
+        LiveJob::new(context, options, control, self.parts.clone(), self.process.clone())
+    }
+
+    /// Each source of the graph, not yet started.
+    pub(super) fn open_sources(&self) -> Result<Vec<Box<dyn StreamSource>>> {
+        (0..self.parts.graph.sources.len())
+            .map(|source| (self.parts.sources)(self.context, source, Share::ALL))
+            .collect()
+    }
+
+    /// The path or URL of the checkpoints, for people.
+    pub(super) fn place(&self) -> String {
+        self.parts.store.locate("")
+    }
+
+    /// The shards that each stage has in a scope. A partition's scope has one, so that it can move as a whole.
+    pub(super) fn shards(&self) -> usize {
+        if self.options.keyed { 1 } else { self.workers() }
     }
 
     pub(super) fn workers(&self) -> usize {
@@ -103,7 +148,7 @@ impl<'a> LiveJob<'a> {
 
     /// The folder that fences the run: if another run writes a checkpoint there, this one must stop.
     pub(super) fn folder(&self) -> CheckpointFolder {
-        CheckpointFolder::new(&self.store, self.assignment.as_ref().map(|assignment| assignment.scope.as_str()))
+        CheckpointFolder::new(&self.parts.store, self.assignment.as_ref().map(|assignment| assignment.scope.as_str()))
     }
 
     /// A number that the run has not used before.
@@ -127,6 +172,7 @@ impl<'a> LiveJob<'a> {
             *first = Some(failure);
         }
         self.context.cancel();
+        self.control.wake();
     }
 
     fn has_successor(&self) -> bool {
@@ -144,7 +190,7 @@ impl<'a> LiveJob<'a> {
         Error::failed(format!(
             "another copy of this job is using the checkpoints in {}, so this one stops and leaves the work to it; \
              a separate job needs a place of its own for them",
-            self.store.locate("")
+            self.place()
         ))
     }
 
@@ -155,7 +201,7 @@ impl<'a> LiveJob<'a> {
             Err(failure) if self.control.phase() != LivePhase::Starting => failure,
             outcome => return outcome,
         };
-        let mut delay = FIRST_RETRY;
+        let mut failures = 0;
         let mut stopping_since = None;
         self.control.while_failing(|| {
             loop {
@@ -165,10 +211,11 @@ impl<'a> LiveJob<'a> {
                     return Err(failure);
                 }
                 self.context.check()?;
+                failures += 1;
+                let delay = BACKOFF.delay(failures);
                 tracing::warn!("a checkpoint is held up, and goes on in {delay:?}: {failure}");
                 self.context.metrics().counter(metric::CHECKPOINT_RETRIES, "").add(1);
                 std::thread::sleep(delay);
-                delay = (delay * 2).min(SLOWEST_RETRY);
                 match step() {
                     Ok(value) => return Ok(value),
                     Err(again) => failure = again,

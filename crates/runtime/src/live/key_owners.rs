@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
 /// The failure of a job that has found a key in two partitions. The key may be personal data, and is left out.
-pub(super) fn not_keyed(first: &str, second: &str) -> Error {
+pub(super) fn not_keyed(key_name: &str, first: &str, second: &str) -> Error {
     Error::settings(format!(
-        "`source.keyed` is true, but the input is not keyed by session: one is in {} and {}. Its figures would be \
+        "`source.keyed` is true, but the input is not keyed by {key_name}: one is in {} and {}. Its figures would be \
          wrong, so the job stops. Start afresh with another checkpointEndpoint and without `source.keyed`; to share \
          the work among copies, set `repartitionEndpoint`",
         first.min(second),
@@ -30,13 +30,14 @@ pub(super) struct KeyOwners {
 /// One run of one partition. Its keys are given up when it is dropped.
 pub(super) struct KeyOwner {
     all: KeyOwners,
+    key_name: &'static str,
     /// Its address tells this run from an earlier one of the same partition that has not yet ended.
     partition: Arc<str>,
 }
 
 impl KeyOwners {
-    pub(super) fn owner(&self, partition: &str) -> KeyOwner {
-        KeyOwner { all: self.clone(), partition: partition.into() }
+    pub(super) fn owner(&self, key_name: &'static str, partition: &str) -> KeyOwner {
+        KeyOwner { all: self.clone(), key_name, partition: partition.into() }
     }
 }
 
@@ -45,7 +46,7 @@ impl KeyOwner {
     pub(super) fn claim(&self, key: &[u8]) -> Result<()> {
         let hash = self.all.hasher.hash_one(key);
         match self.all.owners.lock().insert(hash, self.partition.clone()) {
-            Some(other) if other != self.partition => Err(not_keyed(&other, &self.partition)),
+            Some(other) if other != self.partition => Err(not_keyed(self.key_name, &other, &self.partition)),
             _ => Ok(()),
         }
     }

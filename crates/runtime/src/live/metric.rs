@@ -27,7 +27,7 @@ pub const CHECKPOINT_DURATION: &str = "checkpoint_duration_ms";
 /// Gauge: the longest that a worker has spent on a checkpoint at one stretch, in µs, in this run.
 pub const CHECKPOINT_PAUSE: &str = "checkpoint_pause_us";
 
-/// Gauge: 1 while the reader waits for room in a worker's queue.
+/// Gauge: the readers that wait for room in a worker's queue.
 pub const READER_WAITING: &str = "reader_waiting";
 
 /// Gauge: the workers that are handing a batch to a sink at this moment.

@@ -1,90 +1,109 @@
-//! Runs that do not end: a [`LiveOperator`] on a [`StreamSource`], with checkpoints.
+//! Runs a [`Graph`] on streams, with checkpoints.
 //!
-//! The calling thread reads the source, decodes, and routes batches to the workers. State belongs to
-//! *checkpoint scopes*, each with a watermark, sinks and a chain of checkpoints of its own. (The
-//! command line calls them units.) There is one for the whole stream or, if the input is keyed, one
-//! for each partition. A scope's keys lie in *shards*, each on one worker.
+//! *Readers* each poll a share of a source's partitions, decode, and route batches to the *workers* of a stage. Those
+//! send on to the workers of the next stages. State belongs to *checkpoint scopes*, each with sinks and a chain of
+//! checkpoints of its own. (The command line calls them units.) There is one for the whole job or, if the input is
+//! keyed, one for each partition. A scope's keys lie in *shards*, each on one worker.
 //!
-//! A checkpoint begins with a barrier that follows the records through the workers' queues. Each
-//! shard then saves itself as it was at the barrier, between batches, while another thread stores
-//! the pieces, makes the checkpoint valid, and publishes the output that it covers.
+//! The calling thread coordinates checkpoints. Each reader sends a barrier after its records. A worker takes nothing
+//! more from an input that has given its barrier, until all its inputs have. Its shards then save themselves as they
+//! are at that point, between batches, while the coordinator stores the parts, makes the checkpoint valid, and
+//! publishes the output that it covers.
 //!
 //! A [`group`] of processes has one such run for each partition, wherever that is assigned.
 
 mod bootstrap;
-mod checkpoint;
+mod broadcast;
+mod chain;
 mod checkpoint_scope;
-mod committer;
 mod control;
-mod dispatcher;
-mod event_time;
+mod coordinator;
 mod file_clock;
 pub mod group;
 mod job;
+mod key_access;
+mod key_check;
+mod key_locator;
 mod key_owners;
-mod keyed;
 pub mod metric;
 mod options;
+mod overlap;
+mod reader;
+mod reader_progress;
 mod record_batch;
 mod router;
 mod run;
 mod sample;
 mod shard;
+mod shard_queues;
+mod shard_state;
 mod shared;
 mod snapshot;
+mod source_clock;
 mod start;
 mod survey;
-mod table;
 mod watermark;
 mod worker;
 
 use std::sync::Arc;
 
-pub use checkpoint::{CheckpointInspector, CheckpointStore, CheckpointSummary, SavedKey, compare_settings};
+pub use broadcast::{BroadcastInput, BroadcastRecord, BroadcastState};
 pub use control::{Control, KnownWriters};
-pub use event_time::EventTime;
 use job::LiveJob;
-pub use options::{Bootstrap, LiveOptions, OWNER, OpenArchive};
-use systole_core::{Context, Result, StreamSource};
+pub use options::{Archive, LiveOptions, OpenArchive, OpenSinks, OpenSource};
+use systole_core::store::Store;
+use systole_core::{Context, Error, Result, Share};
 
-use super::{Format, LiveOperator, Sinks};
+use crate::Graph;
 
-/// A run over a stream. It keeps the metrics that [`metric`] names.
+/// A run over streams. It keeps the metrics that [`metric`] names.
 pub struct Live<'a> {
     /// Cancelling it ends the run without a checkpoint. The run cancels it when it fails.
     pub context: &'a Context,
     pub options: &'a LiveOptions,
     pub control: &'a Control,
-    pub store: Arc<dyn CheckpointStore>,
-    /// Gives the sinks of the checkpoint scope of this name, which is `all` or a partition's. A sink
-    /// that stages output must keep each scope's apart, since a scope sweeps when it starts. Others
-    /// may be shared. It may be called for a scope more than once.
-    pub sinks: &'a (dyn Fn(&str) -> Result<Sinks> + Sync),
-    /// Called only if no checkpoint has state yet. It cannot be combined with [`LiveOptions::keyed`].
-    pub bootstrap: Option<OpenArchive<'a>>,
+    pub graph: &'a Graph<'a>,
+    /// The place of the checkpoints.
+    pub store: Arc<dyn Store>,
+    pub sources: OpenSource<'a>,
+    pub sinks: OpenSinks<'a>,
+    /// History to replay first. It is opened only if no checkpoint has state yet.
+    pub archive: Option<OpenArchive<'a>>,
+    pub broadcast: Option<BroadcastInput<'a>>,
 }
 
 impl<'a> Live<'a> {
-    /// Reads ahead in `source`, and fails if the input is not as [`LiveOptions::keyed`] says. It changes nothing.
-    ///
-    /// A run checks that too, but in a backlog it may have published something by then.
-    pub fn check_keyed(&self, source: &mut dyn StreamSource, format: &impl Format) -> Result<()> {
-        keyed::check(&self.job(), source, format)
-    }
-
     /// Resumes from the newest checkpoint, or starts, and runs until [`Control`] ends the run.
-    ///
-    /// `source` must not have been started. Each shard gets an operator from `new_operator`.
-    pub fn run<O: LiveOperator>(
-        self,
-        source: &mut dyn StreamSource,
-        format: &O::Format,
-        new_operator: impl Fn() -> O,
-    ) -> Result<()> {
-        run::run(&self.job(), source, self.bootstrap, format, &new_operator)
+    pub fn run(self) -> Result<()> {
+        self.check_shape(self.options.keyed, self.options.keyed)?;
+        let job = self.job(self.options);
+        // The sources are opened before anything else, because a sender may not repeat what it could not deliver.
+        let streams = job.open_sources()?;
+        broadcast::during(&job, self.broadcast.as_ref(), || {
+            if self.options.keyed {
+                key_check::check(&job, &mut *(self.sources)(&self.context.branch(), 0, Share::ALL)?)?;
+            }
+            run::run(&job, streams)
+        })
     }
 
-    fn job(&self) -> LiveJob<'a> {
-        LiveJob::new(self.context, self.options, self.control, self.store.clone(), self.sinks)
+    /// Fails if the graph cannot run as it is asked to. `is_divided` says that its state is kept by partition.
+    fn check_shape(&self, is_divided: bool, is_keyed: bool) -> Result<()> {
+        let fault = if self.graph.stages.len() > 1 && is_divided {
+            "a job of several stages runs in one process, on input that is not declared keyed"
+        } else if self.graph.stages.len() > 1 && self.archive.is_some() {
+            "a job of several stages cannot start from an archive"
+        } else if self.graph.sources.len() > 1 && is_keyed {
+            "a job of several sources cannot take them for keyed; to share the work, repartition them"
+        } else {
+            return Ok(());
+        };
+        Err(Error::settings(fault))
+    }
+
+    fn job<'j>(&'j self, options: &'j LiveOptions) -> LiveJob<'j> {
+        let Self { context, control, graph, sources, sinks, archive, .. } = *self;
+        let parts = job::JobParts { graph, store: self.store.clone(), sources, sinks, archive };
+        LiveJob::new(context, options, control, parts, Arc::default())
     }
 }

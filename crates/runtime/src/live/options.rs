@@ -1,32 +1,42 @@
-//! The settings of a live run.
+//! The settings of a live run, and the ways in which it reaches the outside.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use systole_core::{Budget, Result, Split, Start, StreamSource};
+use systole_core::{Budget, Context, Result, Share, Split, Start, StreamSource};
+use systole_state::checkpoint::Expected;
 
-use super::event_time::EventTime;
+use crate::{Sinks, SplitSource};
 
-/// The entry of [`LiveOptions::fingerprint`] that names the kind of job. A checkpoint and the job that
-/// restores it must have the same value, or both have none.
-pub const OWNER: &str = "job";
+/// Gives a share of the graph's source with this number, not yet started. It works in the given context.
+pub type OpenSource<'a> = &'a (dyn Fn(&Context, usize, Share) -> Result<Box<dyn StreamSource>> + Sync);
 
-/// How a stream is run.
+/// Gives the sinks of the checkpoint scope of this name, which is `all` or a partition's. A sink that stages output
+/// must keep each scope's apart, since a scope sweeps when it starts. It may be called for a scope more than once.
+pub type OpenSinks<'a> = &'a (dyn Fn(&str) -> Result<Sinks> + Sync);
+
+/// Lists an archive, which is not worth doing unless it is to be replayed.
+pub type OpenArchive<'a> = &'a (dyn Fn() -> Result<Archive> + Sync);
+
+/// How a graph is run on streams.
 #[derive(Clone, Debug)]
 pub struct LiveOptions {
-    /// `workers` is the parallelism. `memory` is for a bootstrap's sort. `spill_dir` serves that
+    /// `workers` is each stage's parallelism. `memory` is for a bootstrap's sort. `spill_dir` serves that
     /// sort, and takes the pieces of a checkpoint while the store is slower than the stream.
     pub budget: Budget,
+    /// The most readers of one source.
+    pub readers: usize,
     /// Where to begin when there is no checkpoint.
     pub start: Start,
-    /// How far the watermark lags, in ms.
-    pub lag: i64,
-    /// Has the watermark follow the times of a format that cuts its texts, and not their arrival.
-    pub event_time: Option<EventTime>,
     /// Whether all the records of a key are in one partition, which then is a scope.
     pub keyed: bool,
-    /// Whether the source can go back to a position older than the last that was committed.
+    /// What messages call a key, as in "keyed by session".
+    pub key_name: &'static str,
+    /// It is set if the operator drops repeated records. For this long after a key's last arrival, in ms, the operator
+    /// may still have state for it.
+    pub deduplication_horizon: Option<i64>,
+    /// Whether every source can go back to a position older than the last that was committed.
     /// A log can; a queue, which deletes what is committed, cannot.
     pub rewindable: bool,
     /// The time between writes of what has changed. It is real time, whatever the job's clock does.
@@ -47,23 +57,36 @@ impl LiveOptions {
         let rest = self.checkpoint_interval.saturating_sub(2 * self.emit_interval);
         if self.flushes_are_staged { rest } else { Duration::ZERO }
     }
+
+    pub(super) fn expected(&self) -> Expected<'_> {
+        Expected { settings: &self.fingerprint, keyed: self.keyed, rewindable: self.rewindable }
+    }
 }
 
-/// History to replay before the stream.
-pub struct Bootstrap {
-    /// The archive. Each split comes with a time, in ms, by which all its records had arrived.
-    pub splits: Vec<(Arc<dyn Split>, i64)>,
-    /// How long a record may take to show up in the archive, in ms. The stream begins no later
-    /// than this much before the newest split, whatever [`LiveOptions::start`] says, so there is no gap.
+/// History to replay before the streams.
+#[derive(Clone, Default)]
+pub struct Archive {
+    pub splits: Vec<Arc<dyn Split>>,
+    /// For each split, its source and a time by which all its records had arrived.
+    pub sources: Vec<SplitSource>,
+    /// How long a record may take to show up in the archive, in ms.
     pub delay: i64,
-    /// For how long after a key's last arrival the operator may still have state for it, in ms.
-    /// A key that had been silent for longer when the stream begins is replayed and closed. Any
-    /// other is handed over, open.
-    pub horizon: i64,
-    /// A second source on the same stream, not yet started. It is read only until each partition
-    /// has shown its first arrival stamp. Without one, as for a queue, every key is handed over.
-    pub probe: Option<Box<dyn StreamSource>>,
 }
 
-/// Lists an archive, which is not worth doing unless it is to be replayed.
-pub type OpenArchive<'a> = Box<dyn FnOnce() -> Result<Bootstrap> + 'a>;
+impl Archive {
+    /// When the last split of this source was written.
+    pub(super) fn end_of(&self, source: usize) -> Option<i64> {
+        self.sources.iter().filter(|split| split.source == source).map(|split| split.written).max()
+    }
+
+    /// Where a source begins. That is at `start`, or earlier if the archive may lack something before that.
+    pub(super) fn start_without_gap(&self, source: usize, start: Start, now: i64) -> Start {
+        let Some(end) = self.end_of(source) else { return start };
+        let complete_until = end.min(now).saturating_sub(self.delay);
+        match start {
+            Start::Earliest => Start::Earliest,
+            Start::Latest => Start::At(complete_until),
+            Start::At(time) => Start::At(time.min(complete_until)),
+        }
+    }
+}

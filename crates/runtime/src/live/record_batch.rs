@@ -1,4 +1,4 @@
-//! Decoded records on their way from the reader to one shard.
+//! Decoded records on their way from a reader or a stage to one shard.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ pub(super) struct Routing {
     pub(super) hash: u64,
     /// When the record arrived or, on event time, the watermark of its partition.
     pub(super) clock: i64,
-    /// Where the watermark stands when the record is applied.
+    /// Where the sender's watermark stands when the record is applied.
     pub(super) watermark: i64,
 }
 
@@ -31,7 +31,7 @@ pub(super) struct RecordBatch {
     pub(super) dead_letters: Vec<DeadLetter>,
     /// The bytes in dead letters and in shared parts that were made for this batch.
     other_bytes: usize,
-    /// Where the watermark stands after the last record.
+    /// Where the sender's watermark stands after the last record.
     pub(super) watermark: i64,
 }
 

@@ -1,42 +1,41 @@
-//! A run from start to end: its threads, and the reader's loop.
+//! A run from start to end: it restores the state, replays the archive, and connects and starts the threads.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{Builder, Scope};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError, bounded, unbounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 use systole_core::thread::{guarded, inherit};
-use systole_core::{ErrorKind, Result, StreamCollector, StreamSource};
+use systole_core::{Error, ErrorKind, Gauge, Result, StreamCollector, StreamSource};
 
+use super::checkpoint_scope::CheckpointScope;
 use super::control::LivePhase;
-use super::dispatcher::Dispatcher;
-use super::job::{LiveJob, thread_gone};
-use super::router::Router;
-use super::start::{Started, start};
-use super::worker::CheckpointReason;
-use super::{OpenArchive, bootstrap, committer, worker};
-use crate::LiveOperator;
+use super::coordinator::{AddedScopes, Coordinator};
+use super::job::LiveJob;
+use super::reader::Reader;
+use super::reader_progress::ReaderProgress;
+use super::router::{Route, Router};
+use super::shard::Shard;
+use super::shard_queues::{ShardQueues, StageChannels, WorkerMessage, worker_of};
+use super::shared::SharedPartCache;
+use super::source_clock::SourceClock;
+use super::start::{Restored, Started, StartedStream, start};
+use super::worker::Worker;
+use super::{bootstrap, metric};
 
-/// The batches that may wait for each worker. With that many, the reader waits.
+/// The batches that may wait for a worker, from all readers or from all workers of an earlier stage.
 const QUEUE: usize = 8;
-
-/// The longest that the reader waits for the source before it sees to anything else.
-const POLL_WAIT: Duration = Duration::from_millis(50);
 
 const GAUGE_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) fn run<O: LiveOperator>(
-    job: &LiveJob<'_>,
-    source: &mut dyn StreamSource,
-    archive: Option<OpenArchive<'_>>,
-    format: &O::Format,
-    new_operator: &dyn Fn() -> O,
-) -> Result<()> {
+/// `streams` has each source of the graph, not yet started.
+pub(super) fn run(job: &LiveJob<'_>, streams: Vec<Box<dyn StreamSource>>) -> Result<()> {
     let abandoned = std::thread::scope(|threads| {
         let (running, ended) = bounded::<()>(0);
         let watcher = threads.spawn(move || watch(job, &ended));
-        job.end_on(
-            start::<O>(job, source, archive)
-                .and_then(|started| run_threads(job, source, started, format, new_operator)),
-        );
+        job.end_on(start(job, streams).and_then(|started| run_started(job, started)));
         drop(running);
         watcher.join().unwrap_or(false)
     });
@@ -61,100 +60,154 @@ fn watch(job: &LiveJob<'_>, ended: &Receiver<()>) -> bool {
     false
 }
 
-fn run_threads<O: LiveOperator>(
-    job: &LiveJob<'_>,
-    source: &mut dyn StreamSource,
-    started: Started<O::State>,
-    format: &O::Format,
-    new_operator: &dyn Fn() -> O,
-) -> Result<()> {
-    let Started { whole, partitions, survey, bootstrap } = started;
-    let (origin, scopes) = if job.is_divided() { (Some(whole.scope), partitions) } else { (None, vec![whole]) };
-    let mut scopes: Vec<_> =
-        (0..).zip(scopes).map(|(number, scope)| scope.into_shards(job, number, new_operator)).collect();
+fn run_started(job: &LiveJob<'_>, Started { whole, partitions, mut streams, archive }: Started) -> Result<()> {
+    let (origin, restored) = if job.is_divided() { (Some(whole.scope), partitions) } else { (None, vec![whole]) };
+    let mut scopes = BTreeMap::new();
+    let mut shards = Vec::new();
+    for (number, restored) in restored.into_iter().enumerate() {
+        let (scope, own_shards) = restored.into_shards(job, number);
+        scopes.insert(number, scope);
+        shards.extend(own_shards);
+    }
     let mut first_checkpoint = job.options.checkpoint_interval;
-    if let Some((archive, (scope, shards))) = bootstrap.zip(scopes.first_mut()) {
+    if let Some((archive, scope)) = archive.zip(scopes.get_mut(&0)) {
         job.control.enter(LivePhase::Bootstrapping);
-        bootstrap::replay(job, archive, format, new_operator, scope, shards)?;
+        bootstrap::replay(job, &archive, scope, &mut shards)?;
         first_checkpoint = Duration::ZERO;
     }
     job.control.enter(LivePhase::Running);
+    if job.only_bootstraps {
+        job.control.stop();
+    }
+
+    let shared = ReaderShared {
+        progress: ReaderProgress::new(streams.len()),
+        parts: SharedPartCache::new(),
+        added: AddedScopes::default(),
+        next_scope: AtomicUsize::new(scopes.len()),
+    };
+    let mut inputs = WorkerInputs::new(job);
+    let reader_count = streams.len();
+    let mut readers = Vec::new();
+    for (number, stream) in streams.iter_mut().enumerate() {
+        let waiting = job.context.metrics().gauge(metric::READER_WAITING, "");
+        let channels = inputs.connect(job.parts.graph.sources[stream.source].edge.stage, reader_count, waiting);
+        readers.push(new_reader(job, &shared, &scopes, number, stream, channels)?);
+    }
+    let workers = new_workers(job, inputs, shards);
     std::thread::scope(|threads| {
-        let worker = |_| {
-            let (sender, messages) = bounded(QUEUE);
-            threads.spawn(inherit(move || job.end_on(guarded(|| worker::work::<O>(job, &messages)))));
-            sender
-        };
-        let (committer, requests) = unbounded();
-        let (completion, completed) = unbounded();
-        threads.spawn(inherit(move || job.end_on(committer::work(job, origin, &requests, &completion))));
-        let source_delay = if job.options.event_time.is_some() { 0 } else { source.delay() };
-        let lag = job.options.lag.saturating_add(source_delay);
-        let dispatcher = Dispatcher::new(job, (0..job.workers()).map(worker).collect(), committer, lag);
-        // The other threads end when this is dropped.
-        let mut router = Router::new(job, dispatcher, format, new_operator);
-        let added = scopes.into_iter().try_for_each(|(scope, shards)| router.dispatcher.add_scope(scope, shards));
-        if source.delivers_files() {
-            router.expect_files(source.delay());
+        for (number, worker) in workers.into_iter().enumerate() {
+            spawn(job, threads, format!("worker-{number}"), move || worker.run());
         }
-        job.end_on(added.and_then(|()| {
-            let ids: Vec<_> = survey.partitions.iter().map(|partition| router.partition(&partition.name)).collect();
-            for (id, partition) in ids.into_iter().zip(&survey.partitions) {
-                if partition.finished {
-                    router.finished(id);
-                }
-            }
-            read(job, source, &mut router, &completed, Instant::now() + first_checkpoint)
-        }));
+        let mut requests = Vec::new();
+        for reader in readers {
+            let (sender, receiver) = unbounded();
+            requests.push(sender);
+            spawn(job, threads, format!("reader-{}", reader.number), move || reader.run(&receiver));
+        }
+        let mut coordinator =
+            Coordinator { job, origin, scopes, added: &shared.added, readers: requests, progress: &shared.progress };
+        job.end_on(guarded(|| coordinator.run(Instant::now() + first_checkpoint)));
     });
     job.outcome()
 }
 
-/// Polls the source and begins checkpoints, one at a time, until the run is to end.
-fn read<O: LiveOperator>(
-    job: &LiveJob<'_>,
-    source: &mut dyn StreamSource,
-    router: &mut Router<'_, O>,
-    completed: &Receiver<()>,
-    mut next_checkpoint: Instant,
-) -> Result<()> {
-    let mut under_way = false;
-    let mut drain_until = None;
-    let ending = loop {
-        router.after_poll()?;
-        job.context.check()?;
-        if job.control.is_stopping() {
-            break CheckpointReason::Stop;
-        }
-        if drain_until.is_none() && job.control.is_draining() {
-            source.close_intake();
-            drain_until = Some(router.begin_drain());
-        }
-        if drain_until.is_some_and(|end| router.has_read_until(end)) {
-            break CheckpointReason::Drain;
-        }
-        match completed.try_recv() {
-            Ok(()) => under_way = false,
-            Err(TryRecvError::Empty) => {}
-            Err(TryRecvError::Disconnected) => return Err(thread_gone()),
-        }
-        if !under_way && (job.control.take_request() || Instant::now() >= next_checkpoint) {
-            under_way = true;
-            next_checkpoint = Instant::now() + job.options.checkpoint_interval;
-            router.dispatcher.checkpoint(CheckpointReason::Interval, source.mark())?;
-        }
-        source.poll(POLL_WAIT, router)?;
-    };
-    // The wait must look for failure: a failed worker never takes its barrier, so the checkpoint would never complete.
-    let wait = || loop {
-        match completed.recv_timeout(POLL_WAIT) {
-            Err(RecvTimeoutError::Timeout) => job.context.check()?,
-            outcome => return outcome.map_err(|_| thread_gone()),
-        }
-    };
-    if under_way {
-        wait()?;
+/// Starts a thread whose failure or panic ends the run.
+fn spawn<'scope>(
+    job: &'scope LiveJob<'_>,
+    threads: &'scope Scope<'scope, '_>,
+    name: String,
+    body: impl FnOnce() -> Result<()> + Send + 'scope,
+) {
+    let thread = Builder::new().name(name).spawn_scoped(threads, inherit(move || job.end_on(guarded(body))));
+    job.end_on(thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause)));
+}
+
+/// What the readers of a run have in common.
+struct ReaderShared {
+    progress: ReaderProgress,
+    parts: SharedPartCache,
+    added: AddedScopes,
+    next_scope: AtomicUsize,
+}
+
+/// The channels that lead to each worker of each stage.
+struct WorkerInputs(Vec<Vec<Vec<Receiver<WorkerMessage>>>>);
+
+impl WorkerInputs {
+    fn new(job: &LiveJob<'_>) -> Self {
+        Self(vec![vec![Vec::new(); job.workers()]; job.parts.graph.stages.len()])
     }
-    router.dispatcher.checkpoint(ending, source.mark())?;
-    wait()
+
+    /// Gives one of this many `senders` a channel to each worker of a stage.
+    fn connect(&mut self, stage: usize, senders: usize, waiting: Gauge) -> StageChannels {
+        let mut workers = Vec::new();
+        for inputs in &mut self.0[stage] {
+            let (sender, receiver) = bounded((QUEUE / senders).max(2));
+            inputs.push(receiver);
+            workers.push(sender);
+        }
+        StageChannels { workers, waiting }
+    }
+}
+
+/// A stage reads only earlier ones, so all its inputs are connected when its turn comes.
+fn new_workers<'a>(job: &'a LiveJob<'a>, mut inputs: WorkerInputs, mut shards: Vec<Shard>) -> Vec<Worker<'a>> {
+    let mut workers = Vec::new();
+    for (number, stage) in job.parts.graph.stages.iter().enumerate() {
+        for (worker, own_inputs) in std::mem::take(&mut inputs.0[number]).into_iter().enumerate() {
+            let is_own = |shard: &mut Shard| {
+                shard.id.stage == number && worker_of(shard.id.scope, shard.id.index, job.workers()) == worker
+            };
+            let own_shards = shards.extract_if(.., is_own).collect();
+            let channels = stage.edges.iter().map(|edge| inputs.connect(edge.stage, job.workers(), Gauge::default()));
+            let downstream = channels.map(|channels| ShardQueues::new(channels, 0, job.shards())).collect();
+            workers.push(Worker::new(job, number, own_shards, own_inputs, downstream));
+        }
+    }
+    workers
+}
+
+fn new_reader<'a>(
+    job: &'a LiveJob<'a>,
+    shared: &'a ReaderShared,
+    scopes: &BTreeMap<usize, CheckpointScope>,
+    number: usize,
+    StartedStream { source, stream, survey }: &'a mut StartedStream,
+    channels: StageChannels,
+) -> Result<Reader<'a>> {
+    let graph_source = &job.parts.graph.sources[*source];
+    let file_delay = stream.delivers_files().then(|| stream.delay());
+    let route_channels = channels.clone();
+    let new_route = move |number: usize, scope: &CheckpointScope| {
+        Ok(Route {
+            partition: scope.chain.folder.partition.clone().filter(|_| job.is_divided()),
+            clock: SourceClock::new(graph_source, &scope.manifest.source(&graph_source.name), file_delay)?,
+            queues: ShardQueues::new(route_channels.clone(), number, job.shards()),
+        })
+    };
+    let is_read = |scope: &CheckpointScope| {
+        !job.is_divided() || survey.partitions.iter().any(|it| it.name == scope.chain.folder.scope_name())
+    };
+    let routes = scopes.iter().filter(|(_, scope)| is_read(scope)).map(|(number, scope)| new_route(*number, scope));
+    let routes = routes.collect::<Result<_>>()?;
+    let add_route = move |name: &str| {
+        tracing::warn!("{name} is a new partition; the input is keyed, so a key that moves to it begins anew there");
+        let number = shared.next_scope.fetch_add(1, Relaxed);
+        let (scope, shards) = Restored::partition(job, name)?.into_shards(job, number);
+        let route: Route = new_route(number, &scope)?;
+        shared.added.lock().insert(number, scope);
+        for shard in shards {
+            route.queues.channels.send(worker_of(number, 0, job.workers()), WorkerMessage::Add(shard.into()))?;
+        }
+        Ok(route)
+    };
+    let sequence = scopes.values().map(|scope| scope.first_version).max().unwrap_or_default();
+    let mut router = Router::new(job, *source, sequence, &shared.parts, routes, Box::new(add_route));
+    let ids: Vec<_> = survey.partitions.iter().map(|partition| router.partition(&partition.name)).collect();
+    for (id, _) in ids.into_iter().zip(&survey.partitions).filter(|(_, partition)| partition.finished) {
+        router.finished(id);
+    }
+    let ReaderShared { progress, parts, .. } = shared;
+    Ok(Reader { job, number, source: *source, stream: &mut **stream, router, channels, progress, shared: parts })
 }

@@ -1,50 +1,30 @@
-//! Some keys of one scope, with the operator and the output that serve them.
+//! Some keys of one stage in one scope, with the operator and the output that serve them.
 
 use std::collections::VecDeque;
+use std::path::Path;
 
 use crossbeam_channel::Sender;
 use systole_core::prefetch::prefetch;
-use systole_core::routing::{hash_key, part_of};
-use systole_core::{Context, Error, Gauge, Result};
+use systole_core::{Context, Gauge, Result};
+use systole_state::Timers;
+use systole_state::table::{KeyTable, SlotId};
 
-use super::checkpoint::part;
-use super::job::LiveJob;
+use super::key_access::KeyAccess;
 use super::key_owners::KeyOwner;
 use super::metric;
 use super::record_batch::RecordBatch;
 use super::sample::KeySample;
+use super::shard_state::ShardState;
 use super::snapshot::{ShardId, ShardReport, SnapshotMessage, Snapshotter};
-use super::table::{SlotId, StateTable};
+use crate::graph::RecordOrder;
 use crate::output::Output;
-use crate::{Format, Input, LiveOperator, Scope};
+use crate::{Input, Keyed, Scope};
 
 /// The keys that are flushed between one batch and the next.
 const FLUSH_SLICE: usize = 256;
 
 /// How many records ahead of the one in hand a key is fetched from memory.
 const FETCH_AHEAD: usize = 4;
-
-/// Distributes the entries of a stored part over the tables of a scope's shards.
-pub(super) fn load<O: LiveOperator>(tables: &mut [StateTable<O::State>], part: &[u8]) -> Result<()> {
-    for (key, saved) in part::entries(part) {
-        let hash = hash_key(key);
-        let table = &mut tables[part_of(hash, tables.len())];
-        let slot = table.find_or_add(hash, key, false);
-        let entry = table.entry(slot);
-        entry.timer = saved.map(|saved| saved.timer);
-        if let Some(saved) = saved {
-            let unreadable = |cause| Error::caused("cannot restore a key's state", &cause);
-            if saved.is_change {
-                O::load_change(&mut entry.state, saved.state).map_err(unreadable)?;
-            } else {
-                entry.state = O::load(saved.state).map_err(unreadable)?;
-            }
-            entry.unflushed = saved.unflushed;
-        }
-        table.settle(slot);
-    }
-    Ok(())
-}
 
 /// A count that is passed on to a gauge, which all shards share, from time to time.
 struct BufferedGauge {
@@ -76,13 +56,14 @@ impl BufferedGauge {
     }
 }
 
-pub(super) struct Shard<O: LiveOperator> {
+pub(super) struct Shard {
     pub(super) id: ShardId,
-    operator: O,
-    output: Output,
-    table: StateTable<O::State>,
+    order: RecordOrder,
+    state: ShardState,
+    pub(super) output: Output,
     pub(super) snapshotter: Snapshotter,
-    watermark: i64,
+    /// The lowest watermark among its inputs. All that was due by then has been done.
+    pub(super) watermark: i64,
     /// The entries that have had a record since they were flushed, and some that are gone since.
     unflushed: VecDeque<SlotId>,
     /// How many of those are due.
@@ -93,40 +74,41 @@ pub(super) struct Shard<O: LiveOperator> {
     owner: Option<KeyOwner>,
 }
 
-impl<O: LiveOperator> Shard<O> {
+impl Shard {
     pub(super) fn new(
         context: &Context,
         id: ShardId,
-        operator: O,
+        order: RecordOrder,
         output: Output,
-        table: StateTable<O::State>,
+        mut state: ShardState,
     ) -> Self {
-        let open = table.iter().filter(|(_, entry)| O::is_open(&entry.state)).count();
+        let slots = state.slots();
+        let open = slots.iter().filter(|&&slot| state.is_open(slot)).count();
         Self {
             id,
-            operator,
+            order,
             output,
             snapshotter: Snapshotter::default(),
             watermark: i64::MIN,
-            unflushed: unflushed(&table),
+            unflushed: unflushed(&state.table),
             to_flush: 0,
-            keys: BufferedGauge::new(context, metric::KEYS, table.iter().count()),
+            keys: BufferedGauge::new(context, metric::KEYS, slots.len()),
             open_keys: BufferedGauge::new(context, metric::OPEN_KEYS, open),
             owner: None,
-            table,
+            state,
         }
     }
 
     /// Claims its keys, and from now on each new one. The shard fails on a key that another partition has.
     pub(super) fn claim_keys(&mut self, owner: KeyOwner) {
-        let mut keys = self.table.iter().filter(|(_, entry)| entry.timer.is_some());
-        if let Err(failure) = keys.try_for_each(|(_, entry)| owner.claim(&entry.key)) {
+        if let Err(failure) = self.state.table.iter().try_for_each(|(_, entry)| owner.claim(&entry.key)) {
             self.output.fail(failure);
         }
         self.owner = Some(owner);
     }
 
-    pub(super) fn take(&mut self, batch: &RecordBatch) -> Result<()> {
+    /// Applies a batch. `others` is the lowest watermark among the inputs that the batch is not from.
+    pub(super) fn take(&mut self, batch: &RecordBatch, others: i64) -> Result<()> {
         self.output.check()?;
         for dead_letter in &batch.dead_letters {
             self.output.dead_letter(dead_letter);
@@ -134,27 +116,35 @@ impl<O: LiveOperator> Shard<O> {
         let mut coming = batch.hashes().skip(FETCH_AHEAD);
         for (routing, input) in batch.records() {
             if let Some((hash, shared)) = coming.next() {
-                self.table.prefetch_key(hash);
+                if let Some(slot) = self.state.table.prefetch_key(hash) {
+                    self.state.operator.prefetch(slot as usize);
+                }
                 // The key is usually at the start of the shared part.
                 prefetch(&shared[..shared.len().min(128)]);
             }
-            self.advance(routing.watermark);
+            self.advance(routing.watermark.min(others));
             self.apply(routing.hash, routing.clock, input);
         }
-        self.advance(batch.watermark);
+        self.advance(batch.watermark.min(others));
         self.check()
     }
 
-    /// Applies a record that arrived at `clock`, and whose key has this hash.
+    /// Applies or holds a record whose key has this hash. `clock` is as in [`super::record_batch::Routing`].
     #[inline]
     pub(super) fn apply(&mut self, hash: u64, clock: i64, input: Input<'_>) {
-        let slot = self.table.find_or_add(hash, O::Format::key(input.record), self.snapshotter.parity);
-        self.call(slot, clock, |operator, state, scope| operator.on_record(state, input, scope));
-        let entry = self.table.entry(slot);
-        if entry.timer.is_some() && !entry.unflushed {
-            entry.unflushed = true;
-            self.unflushed.push_back(slot);
+        let key = self.state.operator.key(input.record);
+        if self.order == RecordOrder::Held && Keyed::read(input.record).time < clock {
+            let timers = &mut Timers::default();
+            return self.state.operator.on_late(input, &mut Scope::new(key, clock, true, timers, &mut self.output));
         }
+        let slot = self.state.table.find_or_add(hash, key, self.snapshotter.parity);
+        let order = self.order;
+        self.change(slot, |mut access| match order {
+            RecordOrder::AsArrived => access.apply(clock, input),
+            RecordOrder::ArrivedInOrder => access.apply_in_order(input),
+            RecordOrder::Held => access.hold(input),
+        });
+        self.mark_unflushed(slot);
     }
 
     /// Makes all that has changed so far due to be written.
@@ -166,7 +156,9 @@ impl<O: LiveOperator> Shard<O> {
 
     /// Hands on the output that there is, and gives spare memory back.
     pub(super) fn pass_on(&mut self) -> Result<()> {
-        self.shrink();
+        if !self.snapshotter.is_saving() && self.state.shrink() {
+            self.unflushed = unflushed(&self.state.table);
+        }
         self.output.flush()
     }
 
@@ -178,111 +170,127 @@ impl<O: LiveOperator> Shard<O> {
         self.output.check()?;
         for _ in 0..self.to_flush.min(FLUSH_SLICE) {
             self.to_flush -= 1;
-            if let Some(slot) = self.unflushed.pop_front().filter(|&slot| self.table.entry(slot).unflushed) {
-                self.call(slot, self.watermark, O::on_flush);
-                let entry = self.table.entry(slot);
-                entry.unflushed = !O::is_flushed(&entry.state);
-                if entry.unflushed {
-                    self.unflushed.push_back(slot);
+            if let Some(slot) = self.unflushed.pop_front().filter(|&slot| self.state.table.entry(slot).unflushed) {
+                let watermark = self.watermark;
+                let is_flushed = self.change(slot, |access| access.flush(watermark));
+                self.state.table.entry(slot).unflushed = false;
+                if !is_flushed {
+                    self.mark_unflushed(slot);
                 }
             }
         }
         if self.is_flushing() { Ok(()) } else { self.output.flush() }
     }
 
-    /// Fires timers, in order, until no key is open. What is remembered of closed keys stays, and
+    /// Does what is due, in order, until no key is open. What is remembered of closed keys stays, and
     /// so does the watermark, so that the stream can be taken up again.
     pub(super) fn close_all(&mut self) -> Result<()> {
         self.output.check()?;
         let mut closed = Vec::new();
-        while let Some((slot, time)) = self.table.next_due(i64::MAX) {
-            if O::is_open(&self.table.entry(slot).state) { self.fire(slot, time) } else { closed.push(slot) }
+        while let Some((slot, _)) = self.state.table.next_due(i64::MAX) {
+            if self.state.is_open(slot) { self.run_due(slot) } else { closed.push(slot) }
         }
         for slot in closed {
-            self.table.settle(slot);
+            self.state.table.settle(slot);
         }
         self.check()
     }
 
     /// Seals the output so far, and begins a snapshot of the state that goes with it.
-    pub(super) fn barrier(&mut self, job: &LiveJob<'_>, snapshots: Sender<SnapshotMessage>) -> Result<()> {
-        // Flush first, so that waiting for a sink does not count as a checkpoint's pause.
-        self.output.flush()?;
-        job.pause(|| {
-            let report = ShardReport {
-                full: false,
-                seals: self.output.seal()?,
-                wrote_output: self.output.take_wrote(),
-                next_version: self.output.next_version(),
-                keys: self.keys.count as u64,
-                open_keys: self.open_keys.count as u64,
-                sample: job.assignment.is_some().then(KeySample::default),
-            };
-            self.snapshotter.begin(self.id, report, snapshots, job.options.budget.spill_dir.clone());
-            Ok(())
-        })
+    pub(super) fn barrier(
+        &mut self,
+        snapshots: Sender<SnapshotMessage>,
+        samples: bool,
+        spill_dir: &Path,
+    ) -> Result<()> {
+        let report = ShardReport {
+            full: false,
+            seals: self.output.seal()?,
+            wrote_output: self.output.take_wrote(),
+            next_version: self.output.next_version(),
+            keys: self.keys.count as u64,
+            open_keys: self.open_keys.count as u64,
+            sample: samples.then(KeySample::default),
+        };
+        self.snapshotter.begin(self.id, report, snapshots, spill_dir.into());
+        Ok(())
     }
 
-    pub(super) fn save_slice(&mut self, job: &LiveJob<'_>) {
-        job.pause(|| self.snapshotter.slice::<O>(&mut self.table));
+    pub(super) fn save_slice(&mut self) {
+        self.snapshotter.slice(&mut self.state);
     }
 
-    fn shrink(&mut self) {
-        if !self.snapshotter.is_saving() && self.table.shrink() {
-            self.unflushed = unflushed(&self.table);
-        }
-    }
-
-    fn check(&mut self) -> Result<()> {
+    /// Passes the counts on, and fails if a sink or the operator has.
+    pub(super) fn check(&mut self) -> Result<()> {
         self.keys.show();
         self.open_keys.show();
         self.output.check()
     }
 
+    /// Does all that is due at `time`, in order. The watermark stays where it is.
+    #[inline]
+    pub(super) fn run_until(&mut self, time: i64) {
+        while let Some((slot, _)) = self.state.table.next_due(time) {
+            self.run_due(slot);
+        }
+    }
+
     #[inline]
     fn advance(&mut self, watermark: i64) {
         self.watermark = self.watermark.max(watermark);
-        while let Some((slot, time)) = self.table.next_due(self.watermark) {
-            self.fire(slot, time);
+        self.run_until(self.watermark);
+    }
+
+    /// Fires the key's next timer, or applies its next held records.
+    fn run_due(&mut self, slot: SlotId) {
+        if self.change(slot, |access| access.run_due()) {
+            self.mark_unflushed(slot);
         }
     }
 
-    fn fire(&mut self, slot: SlotId, time: i64) {
-        self.call(slot, time, |operator, state, scope| {
-            *scope.timer = None;
-            operator.on_timer(state, scope);
-        });
+    #[inline]
+    fn mark_unflushed(&mut self, slot: SlotId) {
+        let entry = self.state.table.entry(slot);
+        if !entry.schedule.timers.is_empty() && !entry.unflushed {
+            entry.unflushed = true;
+            self.unflushed.push_back(slot);
+        }
     }
 
-    /// The one way in which an entry's state and timer change.
+    /// The one way in which a key's state and schedule change.
     #[inline]
-    fn call(&mut self, slot: SlotId, clock: i64, call: impl FnOnce(&mut O, &mut O::State, &mut Scope<'_>)) {
-        let entry = self.table.entry(slot);
-        self.snapshotter.before_change::<O>(entry);
-        let had_state = entry.timer.is_some();
-        let was_open = had_state && O::is_open(&entry.state);
-        let mut scope = Scope { key: &entry.key, clock, live: true, timer: &mut entry.timer, output: &mut self.output };
-        call(&mut self.operator, &mut entry.state, &mut scope);
-        let has_state = entry.timer.is_some();
-        if !has_state {
-            entry.state = O::State::default();
+    fn change<T>(&mut self, slot: SlotId, change: impl FnOnce(KeyAccess<'_>) -> T) -> T {
+        self.snapshotter.before_change(&mut self.state, slot);
+        let was_open = self.state.is_open(slot);
+        let entry = self.state.table.entry(slot);
+        let existed = !entry.schedule.is_empty();
+        let outcome = change(KeyAccess {
+            operator: &mut *self.state.operator,
+            slot: slot as usize,
+            key: &entry.key,
+            schedule: &mut entry.schedule,
+            output: &mut self.output,
+        });
+        let exists = !entry.schedule.is_empty();
+        if entry.schedule.timers.is_empty() {
             entry.unflushed = false;
         }
-        if has_state != had_state
+        if exists != existed
             && let Some(owner) = &self.owner
         {
-            if !has_state {
+            if !exists {
                 owner.release(&entry.key);
             } else if let Err(failure) = owner.claim(&entry.key) {
                 self.output.fail(failure);
             }
         }
-        self.keys.update(had_state, has_state);
-        self.open_keys.update(was_open, has_state && O::is_open(&entry.state));
-        self.table.settle(slot);
+        self.keys.update(existed, exists);
+        self.open_keys.update(was_open, self.state.is_open(slot));
+        self.state.table.settle(slot);
+        outcome
     }
 }
 
-fn unflushed<S: Default>(table: &StateTable<S>) -> VecDeque<SlotId> {
+fn unflushed(table: &KeyTable) -> VecDeque<SlotId> {
     table.iter().filter(|(_, entry)| entry.unflushed).map(|(slot, _)| slot).collect()
 }

@@ -11,11 +11,12 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use systole_core::{Error, Result, Seal, spill};
+use systole_state::Saved;
+use systole_state::checkpoint::part;
+use systole_state::table::SlotId;
 
-use super::checkpoint::part::{self, SavedEntry};
 use super::sample::KeySample;
-use super::table::{KeyEntry, SlotId, StateTable};
-use crate::{LiveOperator, StoredAs};
+use super::shard_state::ShardState;
 
 pub(super) const PART_BYTES: usize = 2 << 20;
 
@@ -30,10 +31,11 @@ const QUEUED_PARTS: usize = 4;
 /// The most snapshots that add to a full one.
 const MOST_INCREMENTS: u32 = 16;
 
-/// A scope's number in the run, and a shard's number in the scope.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// A scope's number in the run, a stage's in the graph, and a shard's among those of that scope and stage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ShardId {
     pub(super) scope: usize,
+    pub(super) stage: usize,
     pub(super) index: usize,
 }
 
@@ -96,8 +98,6 @@ struct RunningSnapshot {
     report: ShardReport,
     cursor: SlotId,
     part: Vec<u8>,
-    /// Scratch for one key's state.
-    state: Vec<u8>,
     spill_dir: PathBuf,
     /// The temporary file, and its length.
     spill: Option<(Arc<File>, u64)>,
@@ -119,16 +119,8 @@ impl Snapshotter {
             self.increments = 0;
         }
         self.parity = !self.parity;
-        self.snapshot = Some(RunningSnapshot {
-            shard,
-            sender,
-            report,
-            cursor: 0,
-            part: Vec::new(),
-            state: Vec::new(),
-            spill_dir,
-            spill: None,
-        });
+        self.snapshot =
+            Some(RunningSnapshot { shard, sender, report, cursor: 0, part: Vec::new(), spill_dir, spill: None });
     }
 
     pub(super) fn is_saving(&self) -> bool {
@@ -140,42 +132,43 @@ impl Snapshotter {
         self.snapshot.as_ref().is_some_and(|snapshot| snapshot.sender.len() < QUEUED_PARTS)
     }
 
-    /// Must come before any change to `entry`.
+    /// Must come before any change to the key in `slot`.
     #[inline]
-    pub(super) fn before_change<O: LiveOperator>(&mut self, entry: &mut KeyEntry<O::State>) {
-        if entry.parity != self.parity {
-            self.save::<O>(entry);
+    pub(super) fn before_change(&mut self, state: &mut ShardState, slot: SlotId) {
+        if state.table.entry(slot).parity != self.parity {
+            self.save(state, slot);
         }
+        let entry = state.table.entry(slot);
         // The stored copy is now out of date, unless the operator stores changes that add to it.
-        if !entry.changed && !O::STORES_CHANGES {
+        if !entry.changed && !state.operator.saves_changes() {
             self.current -= u64::from(entry.stored);
         }
         entry.changed = true;
     }
 
     /// Saves the next few entries, and ends the snapshot after the last.
-    pub(super) fn slice<O: LiveOperator>(&mut self, table: &mut StateTable<O::State>) {
+    pub(super) fn slice(&mut self, state: &mut ShardState) {
         let Some(mut slot) = self.snapshot.as_ref().map(|snapshot| snapshot.cursor) else { return };
-        let end = table.slots().min(slot + SLICE_SLOTS);
+        let slots = state.table.slots();
+        let end = slots.min(slot + SLICE_SLOTS);
         let enough = self.stored + SLICE_BYTES;
         while slot < end && self.stored < enough {
-            let entry = table.entry(slot);
             if let Some(sample) = self.snapshot.as_mut().and_then(|snapshot| snapshot.report.sample.as_mut())
-                && entry.timer.is_some()
-                && O::is_open(&entry.state)
+                && state.is_open(slot)
             {
-                sample.offer(&entry.key);
+                sample.offer(&state.table.entry(slot).key);
             }
+            let entry = state.table.entry(slot);
             if entry.used && entry.parity != self.parity {
-                self.save::<O>(entry);
-                table.settle(slot);
+                self.save(state, slot);
+                state.table.settle(slot);
             }
             slot += 1;
         }
         if let Some(snapshot) = &mut self.snapshot {
             snapshot.cursor = slot;
         }
-        if let Some(mut snapshot) = self.snapshot.take_if(|_| slot == table.slots()) {
+        if let Some(mut snapshot) = self.snapshot.take_if(|_| slot == slots) {
             if !snapshot.part.is_empty() {
                 if !snapshot.report.full {
                     self.increments += 1;
@@ -187,11 +180,12 @@ impl Snapshotter {
         }
     }
 
-    fn save<O: LiveOperator>(&mut self, entry: &mut KeyEntry<O::State>) {
+    fn save(&mut self, state: &mut ShardState, slot: SlotId) {
+        let entry = state.table.entry(slot);
         entry.parity = self.parity;
         let Some(snapshot) = self.snapshot.as_mut().filter(|it| it.report.full || entry.changed) else { return };
         // Otherwise `before_change` has already taken the old copy off.
-        if !entry.changed || O::STORES_CHANGES {
+        if !entry.changed || state.operator.saves_changes() {
             self.current -= u64::from(entry.stored);
         }
         entry.changed = false;
@@ -199,31 +193,21 @@ impl Snapshotter {
             snapshot.send_part();
         }
         let start = snapshot.part.len();
-        let mut stored = StoredAs::Whole;
-        if let Some(timer) = entry.timer {
-            snapshot.state.clear();
-            match O::store(&mut entry.state, snapshot.report.full || entry.stored == 0, &mut snapshot.state) {
-                Ok(written) => stored = written,
+        let mut in_use = 0;
+        if !entry.schedule.is_empty() {
+            let whole = snapshot.report.full || entry.stored == 0;
+            match state.save(slot, whole, &mut snapshot.part) {
+                Ok(Saved::Whole) => in_use = snapshot.part.len() - start,
+                Ok(Saved::Change { whole }) => in_use = whole.max(1),
                 // A seal that fails keeps the checkpoint from becoming valid.
-                Err(cause) => {
-                    let failure = Error::caused("cannot save a key's state", &cause);
-                    snapshot.report.seals.push((0, Box::new(|| Err(failure))));
-                }
+                Err(failure) => snapshot.report.seals.push((0, Box::new(|| Err(failure)))),
             }
-            let saved = SavedEntry {
-                timer,
-                unflushed: entry.unflushed,
-                is_change: stored != StoredAs::Whole,
-                state: &snapshot.state,
-            };
-            part::put(&mut snapshot.part, &entry.key, Some(saved));
         } else if !snapshot.report.full {
             part::put(&mut snapshot.part, &entry.key, None);
         }
-        let size = snapshot.part.len() - start;
-        let in_use = if let StoredAs::Change { whole } = stored { whole.max(1) } else { size };
-        entry.stored = if entry.timer.is_some() { u32::try_from(in_use).unwrap_or(u32::MAX) } else { 0 };
-        self.stored += size as u64;
+        let entry = state.table.entry(slot);
+        entry.stored = u32::try_from(in_use).unwrap_or(u32::MAX);
+        self.stored += (snapshot.part.len() - start) as u64;
         self.current += u64::from(entry.stored);
     }
 }

@@ -10,6 +10,7 @@ mod merge;
 mod plan;
 mod rank;
 mod run;
+pub(crate) mod stored;
 #[cfg(test)]
 mod tests;
 mod transfer;

@@ -204,7 +204,7 @@ fn a_checkpoint_writes_what_has_changed_and_its_chain_stays_short() {
     world.set_clock(CLOSE);
     assert!(written(None) < 20);
     assert!(saved("gone").is_none());
-    assert_eq!(Sums::load(&saved("7").unwrap().state).unwrap().sum, 22);
+    assert_eq!(Reader::new(&saved("7").unwrap().state).u64(), 22);
     run.kill();
     start(&world).drain().unwrap();
     let total: u64 = reports(&world).iter().map(|report| report["sum"].as_u64().unwrap()).sum();
@@ -231,7 +231,10 @@ fn records_flow_while_the_store_is_slow_and_the_checkpoint_has_the_state_at_its_
     slow.set(false);
     run.join().unwrap_err();
     let sums = std::cell::Cell::new(0);
-    let add = |saved: &[u8]| Sums::load(saved).map(|state| sums.set(sums.get() + state.sum));
+    let add = |saved: &[u8]| {
+        sums.set(sums.get() + Reader::new(saved).u64());
+        Ok(())
+    };
     assert!(world.checkpoints().verify(add).unwrap().iter().all(|summary| summary.damage.is_none()));
     assert_eq!((sums.get(), &world.newest().positions["log/0"]), (KEYS, &KEYS.to_string()));
 }

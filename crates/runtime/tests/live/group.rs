@@ -12,7 +12,7 @@ use systole_testkit::live::wait_until;
 use super::*;
 
 fn join_with(world: &World, fault: impl Fn(&str) -> Fault + Send + Sync + 'static) -> (Run, Sender<MembershipChange>) {
-    world.join("g", Pairs, || Sums, fault)
+    world.join("g", world.graph_of(Pairs, || Sums), fault)
 }
 
 /// A member that has these partitions running.
@@ -89,7 +89,7 @@ fn a_member_that_wakes_with_a_write_in_hand_overwrites_and_publishes_nothing() {
 fn another_group_takes_the_job_and_a_member_of_the_first_claims_nothing_more() {
     let world = world(2);
     let (first, tell) = member(&world, &[0]);
-    let (other, tell_other) = world.join("h", Pairs, || Sums, |_| Fault::None);
+    let (other, tell_other) = world.join("h", world.graph_of(Pairs, || Sums), |_| Fault::None);
     tell_other.send(Assigned(vec![1])).unwrap();
     wait_until(|| other.control.not_ready().is_none());
     tell.send(Assigned(vec![1])).ok();

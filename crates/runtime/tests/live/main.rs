@@ -1,6 +1,8 @@
 //! Live runs of a small job: the sum of each key's numbers, until the key falls silent.
 
+mod bootstrap;
 mod flow;
+mod graph;
 mod group;
 mod recovery;
 mod simulation;
@@ -9,6 +11,7 @@ use serde_json::{Value, json};
 use systole_core::binary::{Put, Reader};
 use systole_core::{Rejection, Result};
 use systole_runtime::{Decoded, Format, Hint, Input, LiveOperator, Operator, Parts, Record, Scope};
+use systole_state::{Saved, State};
 use systole_testkit::live::{Fault, Run, Target, World};
 
 /// The clock at the start of a test.
@@ -94,13 +97,17 @@ impl LiveOperator for Sums {
     fn on_flush(&mut self, state: &mut Sum, scope: &mut Scope<'_>) {
         write(state, SUMS, scope);
     }
+}
 
-    fn save(state: &Sum, out: &mut Vec<u8>) {
-        out.put_u64(state.sum);
+impl State for Sum {
+    fn save(&mut self, _whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
+        out.put_u64(self.sum);
+        Ok(Saved::Whole)
     }
 
-    fn load(saved: &[u8]) -> Result<Sum> {
-        Ok(Sum { sum: Reader::new(saved).u64() })
+    fn load(&mut self, saved: &[u8]) -> Result<()> {
+        self.sum = Reader::new(saved).u64();
+        Ok(())
     }
 }
 

@@ -189,10 +189,10 @@ fn with_no_sound_checkpoint_the_advice_is_to_start_afresh() {
 #[test]
 fn a_checkpoint_of_a_later_format_is_not_taken_for_damage() {
     let world = two_checkpoints(false);
-    let head = format!("systole-checkpoint 2 {:016x}\n", xxhash_rust::xxh3::xxh3_64_with_seed(b"new", 2));
+    let head = format!("systole-checkpoint 3 {:016x}\n", xxhash_rust::xxh3::xxh3_64_with_seed(b"new", 3));
     world.files.lock().insert("all/checkpoint-000000000004".into(), (head + "new").into());
     let message = start(&world).join().unwrap_err().to_string();
-    assert_eq!(message, "store/all/checkpoint-000000000004 is of format 2, but this release reads up to format 1");
+    assert_eq!(message, "store/all/checkpoint-000000000004 is of format 3, but this release reads up to format 2");
 }
 
 #[test]

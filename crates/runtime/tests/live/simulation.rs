@@ -1,4 +1,5 @@
 //! Runs that are killed and let down at any step must give what a straight run gives.
+//! For a graph that goes by event time, that is also what a bounded run gives.
 //!
 //! `SYSTOLE_SEED=n` runs one seed alone, and `SYSTOLE_SEEDS=n` that many. A seed fixes the input, the
 //! clock, the restarts and the faults. The threads are real, so a fault may land on a neighbouring step.
@@ -18,8 +19,37 @@ const PARTITIONS: usize = 3;
 /// The time from one act to the next.
 const ACT: i64 = 400;
 
-/// For each act, the records that arrive in it, each with its partition.
-type Script = Vec<Vec<(usize, String)>>;
+/// For each act, the records that arrive in it, each with its source and its partition.
+type Script = Vec<Vec<(usize, usize, String)>>;
+
+/// The job that is simulated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Sums,
+    KeyedSums,
+    Graph,
+}
+
+const KINDS: [Kind; 3] = [Kind::Sums, Kind::KeyedSums, Kind::Graph];
+
+impl Kind {
+    fn world(self) -> World {
+        let mut world = if self == Self::Graph { graph::world() } else { world(PARTITIONS) };
+        world.options.keyed = self == Self::KeyedSums;
+        world
+    }
+
+    fn script(self, rng: &mut Rng, acts: usize) -> Script {
+        match self {
+            Self::Graph => (1..=acts as i64).map(|act| graph::records(rng, T0 + act * ACT)).collect(),
+            _ => script(rng, acts, self == Self::KeyedSums),
+        }
+    }
+
+    fn start(self, world: &World, fault: impl Fn(&str) -> Fault + Send + Sync + 'static) -> Run {
+        if self == Self::Graph { world.start_graph(graph::graph(), fault) } else { start_with(world, fault) }
+    }
+}
 
 /// Unless the input is keyed, whether a key closes between two records that lie far apart depends on
 /// the other partitions. So only keyed input has such gaps.
@@ -36,7 +66,7 @@ fn script(rng: &mut Rng, acts: usize, keyed: bool) -> Script {
                 _ => serial.to_string(),
             };
             let is_used = number == serial.to_string();
-            script[act].push((partition, format!("key{key} {number}")));
+            script[act].push((0, partition, format!("key{key} {number}")));
             act += if is_used { rng.usize(..if keyed { 5 } else { 3 }) } else { acts };
         }
     }
@@ -54,12 +84,11 @@ struct Results {
 /// Plays a script. `restart` starts each run, and `direct` may end one after any act.
 fn play(
     script: &Script,
-    keyed: bool,
+    kind: Kind,
     mut restart: impl FnMut(&mut World) -> Run,
     mut direct: impl FnMut(&Run),
 ) -> Results {
-    let mut world = world(PARTITIONS);
-    world.options.keyed = keyed;
+    let mut world = kind.world();
     let end = |run: Run| match run.join() {
         Err(failure) if failure.kind() == ErrorKind::Cancelled || failure.to_string().starts_with("cannot ") => false,
         outcome => outcome.map(|()| true).unwrap(),
@@ -67,7 +96,7 @@ fn play(
     let mut run = restart(&mut world);
     for (act, records) in (1..).zip(script) {
         world.set_clock(T0 + act * ACT);
-        records.iter().for_each(|(partition, text)| world.send(*partition, text));
+        send(&world, records);
         direct(&run);
         if run.has_ended() {
             end(run);
@@ -75,7 +104,7 @@ fn play(
             let newest = world.checkpoints().list().unwrap().into_iter().filter(|summary| summary.newest);
             let covered: usize =
                 newest.flat_map(|it| it.positions.into_values()).map(|at| at.parse::<usize>().unwrap()).sum();
-            assert!(world.log.committed() <= covered);
+            assert!(world.logs().iter().map(|log| log.committed()).sum::<usize>() <= covered);
             run = restart(&mut world);
         }
     }
@@ -88,35 +117,57 @@ fn play(
         run = restart(&mut world);
     }
     // Whatever the last run failed to tidy up, the next does.
-    (0..2).for_each(|_| start(&world).drain().unwrap());
+    (0..2).for_each(|_| kind.start(&world, |_| Fault::None).drain().unwrap());
     assert_eq!(world.targets.iter().map(Target::staged).sum::<usize>(), 0);
-    let units = if keyed { 1 + PARTITIONS } else { 1 };
+    let units = if kind == Kind::KeyedSums { 1 + PARTITIONS } else { 1 };
     assert_eq!(world.files.lock().len(), 3 * units, "only three empty checkpoints are left of each unit");
-    let targets = &world.targets;
-    let (sums, picky) = (targets[SUMS].documents(), targets[PICKY].documents());
-    Results { sums, reports: reports(&world), picky, dead_letters: targets[DEAD].records() }
+    results(&world)
 }
 
-fn straight(script: &Script, keyed: bool) -> Results {
-    let results = play(script, keyed, |world| start(world), |_| {});
-    let numbers = script.iter().flatten().filter_map(|(_, text)| text.split_once(' ')?.1.parse::<u64>().ok());
-    assert_eq!(results.reports.iter().map(|report| report["sum"].as_u64().unwrap()).sum::<u64>(), numbers.sum::<u64>());
-    results
+fn send(world: &World, records: &[(usize, usize, String)]) {
+    records
+        .iter()
+        .for_each(|(source, partition, text)| world.logs()[*source].push(*partition, world.now(), text.clone()));
+}
+
+fn results(world: &World) -> Results {
+    let targets = &world.targets;
+    let (sums, picky) = (targets[SUMS].documents(), targets[PICKY].documents());
+    Results { sums, reports: reports(world), picky, dead_letters: targets[DEAD].records() }
+}
+
+fn straight(script: &Script, kind: Kind) -> Results {
+    let live = play(script, kind, |world| kind.start(world, |_| Fault::None), |_| {});
+    if kind == Kind::Graph {
+        let world = kind.world();
+        send(&world, &script.concat());
+        world.replay(&graph::graph()).unwrap();
+        assert_eq!(live, results(&world), "live and bounded");
+        assert!(live.reports.len() > 5 && live.sums.len() > 5 && !live.dead_letters.is_empty());
+    } else {
+        let numbers = script.iter().flatten().filter_map(|(.., text)| text.split_once(' ')?.1.parse::<u64>().ok());
+        assert_eq!(
+            live.reports.iter().map(|report| report["sum"].as_u64().unwrap()).sum::<u64>(),
+            numbers.sum::<u64>()
+        );
+    }
+    live
 }
 
 #[test]
 fn random_faults_and_restarts_change_nothing() {
     let variable = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
-    let seeds = variable("SYSTOLE_SEED").map_or(0..variable("SYSTOLE_SEEDS").unwrap_or(20), |seed| seed..seed + 1);
+    let seeds = variable("SYSTOLE_SEED").map_or(0..variable("SYSTOLE_SEEDS").unwrap_or(30), |seed| seed..seed + 1);
     for seed in seeds {
         println!("SYSTOLE_SEED={seed}");
-        let (mut rng, keyed) = (Rng::with_seed(seed), seed % 2 == 1);
-        let (script, mut director) = (script(&mut rng, 30, keyed), rng.fork());
+        let (mut rng, kind) = (Rng::with_seed(seed), KINDS[seed as usize % KINDS.len()]);
+        let (script, mut director) = (kind.script(&mut rng, 30), rng.fork());
         let restart = |world: &mut World| {
             world.options.budget.workers = rng.usize(1..5);
+            world.options.readers = rng.usize(1..4);
             let (faults, odds) = (Mutex::new(rng.fork()), rng.usize(100..1500));
             let kinds = [Fault::Die, Fault::DieAfter, Fault::Fail, Fault::Fail, Fault::FailAfter, Fault::FailAfter];
-            start_with(world, move |_| kinds.get(faults.lock().usize(..odds)).copied().unwrap_or(Fault::None))
+            kind.start(world, move |_| kinds.get(faults.lock().usize(..odds)).copied().unwrap_or(Fault::None))
         };
         let direct = |run: &Run| match director.u8(..12) {
             0 => run.control.stop(),
@@ -129,25 +180,26 @@ fn random_faults_and_restarts_change_nothing() {
             8..10 => run.catch_up(),
             _ => {}
         };
-        assert_eq!(play(&script, keyed, restart, direct), straight(&script, keyed), "SYSTOLE_SEED={seed}");
+        assert_eq!(play(&script, kind, restart, direct), straight(&script, kind), "SYSTOLE_SEED={seed}");
     }
 }
 
 /// Has `fault` strike at the first step that `counts`, then in another world at the second, and so on.
 fn strike_at_every_step(fault: Fault, counts: fn(&str) -> bool) {
-    for keyed in [false, true] {
-        let script = script(&mut Rng::with_seed(7), 3, keyed);
-        let expected = straight(&script, keyed);
+    for kind in KINDS {
+        let script = kind.script(&mut Rng::with_seed(7), 3);
+        let expected = straight(&script, kind);
         for target in 0.. {
             let steps = std::sync::Arc::new(AtomicUsize::new(0));
             let restart = |world: &mut World| {
                 world.options.budget.workers = 1 + world.options.budget.workers % 3;
+                world.options.readers = 4 - world.options.budget.workers;
                 let steps = steps.clone();
-                start_with(world, move |step| {
+                kind.start(world, move |step| {
                     if counts(step) && steps.fetch_add(1, SeqCst) == target { fault } else { Fault::None }
                 })
             };
-            assert_eq!(play(&script, keyed, restart, Run::checkpoint), expected, "step {target}, keyed: {keyed}");
+            assert_eq!(play(&script, kind, restart, Run::checkpoint), expected, "step {target}, {kind:?}");
             if steps.load(SeqCst) <= target {
                 assert!(target > 20);
                 break;

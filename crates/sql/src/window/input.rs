@@ -49,14 +49,9 @@ impl RowDecoder {
         Ok(())
     }
 
-    /// Gives the rows that have no usable time.
-    fn read_notification(
-        &mut self,
-        text: &[u8],
-        out: &mut RecordCollector<'_>,
-    ) -> Result<Vec<(Rejection, Vec<u8>)>, Rejection> {
+    /// It rejects the rows that have no usable time.
+    fn read_notification(&mut self, text: &[u8], out: &mut RecordCollector<'_>) -> Result<(), Rejection> {
         let mut notification = Notification::parse(text)?;
-        let mut rejected = Vec::new();
         let mut size = 0;
         if let Some(time) = notification.arrived_at {
             out.first_arrived(time);
@@ -80,11 +75,11 @@ impl RowDecoder {
                 check_expanded_size(size)?;
                 match time {
                     Ok(time) => self.index_row(time),
-                    Err(cause) => rejected.push((cause, self.rules.row_to_json(&self.bytes.split_off(start)).into())),
+                    Err(cause) => out.reject(cause, self.rules.row_to_json(&self.bytes.split_off(start)).into()),
                 }
             }
         }
-        Ok(rejected)
+        Ok(())
     }
 
     /// Records the key, time and position of the row that has just been appended to `bytes`.
@@ -100,9 +95,8 @@ impl KeyedDecoder for RowDecoder {
         self.bytes.clear();
         self.keys.clear();
         self.positions.clear();
-        let mut rejected = Vec::new();
         if self.rules.is_ngsi && !ngsi::is_row(text) {
-            rejected = self.read_notification(text, out)?;
+            self.read_notification(text, out)?;
         } else {
             self.read_object(text, out)?;
         }
@@ -113,7 +107,7 @@ impl KeyedDecoder for RowDecoder {
             // The text is kept for the dead letter of a late record. A job that goes by arrival has late records
             // only after a drain, and a notification's rows serve as its dead letter then.
             let needs_text = out.is_live() && (out.field().is_some() || !self.rules.is_ngsi);
-            let has_text = needs_text && group.len() == self.positions.len() && rejected.is_empty();
+            let has_text = needs_text && group.len() == self.positions.len() && !out.has_rejected();
             out.push(sort_key(&group[0]).1, group[0].time, |body| {
                 body.put_bytes(if has_text { text } else { &[] });
                 for position in group {
@@ -121,7 +115,7 @@ impl KeyedDecoder for RowDecoder {
                 }
             });
         }
-        out.reject(rejected)
+        Ok(())
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use systole_core::{Context, DeadLetter, Error, Origin, Place, Result};
-use systole_pipeline::{KeyedRecord, LateRecords, PipelineFormat, ResultWriter, time};
-use systole_runtime::{Input, LiveOperator, Operator, Scope, StoredAs};
+use systole_pipeline::{LateRecords, ResultWriter, time};
+use systole_runtime::{Input, Keyed, LiveOperator, Operator, Scope};
 
-use super::input::{self, RowDecoder};
+use super::input;
 use super::masking::without_values;
 use super::query::WindowQuery;
 use super::results::WindowResults;
@@ -100,11 +100,11 @@ impl WindowOperator {
 }
 
 impl Operator for WindowOperator {
-    type Format = PipelineFormat<RowDecoder>;
+    type Format = Keyed;
     type State = WindowState;
 
     fn on_record(&mut self, state: &mut WindowState, input: Input<'_>, scope: &mut Scope<'_>) {
-        let Some(record) = KeyedRecord::take(input, scope) else { return };
+        let record = Keyed::read(input.record);
         let window = self.rules.window;
         let (text, rows) = input::split_body(record.body);
         let watermark = scope.clock().max(state.closed_until);
@@ -147,25 +147,6 @@ impl Operator for WindowOperator {
 }
 
 impl LiveOperator for WindowOperator {
-    const STORES_CHANGES: bool = true;
-
-    fn save(state: &WindowState, out: &mut Vec<u8>) {
-        state.save(true, out);
-    }
-
-    fn store(state: &mut WindowState, whole: bool, out: &mut Vec<u8>) -> Result<StoredAs> {
-        Ok(state.store(whole, out))
-    }
-
-    fn load(saved: &[u8]) -> Result<WindowState> {
-        let mut state = WindowState::default();
-        state.load(saved).map(|()| state)
-    }
-
-    fn load_change(state: &mut WindowState, change: &[u8]) -> Result<()> {
-        state.load(change)
-    }
-
     fn is_open(state: &WindowState) -> bool {
         !state.is_empty()
     }

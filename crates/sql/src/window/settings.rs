@@ -10,7 +10,7 @@ use systole_connectors::cmcd;
 use systole_connectors::ngsi::{RECEIVER, REPLIER};
 use systole_core::Result;
 use systole_pipeline::time::span;
-use systole_pipeline::{Pipeline, pipeline, table as shared};
+use systole_pipeline::{Pipeline, pipeline, source, table as shared};
 
 use super::assigner::Window;
 use super::properties::{QUERY, QUERY_TIMEOUT, SCHEMA, SQL, WINDOW, WINDOW_KEY};
@@ -59,11 +59,12 @@ impl SqlSettings {
     /// The settings on a machine with this many cores.
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let declared = |text: &str| (!text.eq_ignore_ascii_case("ngsi")).then(|| schema::parse(text)).transpose();
-        let declared = match properties.get(&shared::SOURCE, pipeline::source)? {
+        let declared = match properties.get(&shared::SOURCE, source::endpoint)? {
             Endpoint::Ngsi { .. } => properties.optional(&SCHEMA, declared)?.flatten(),
             _ => properties.get(&SCHEMA, declared)?,
         };
-        let mut pipeline = Pipeline::read(TABLE.command, properties, cores, declared.is_none())?;
+        let source = source::SourceDeclaration { name: None, reads_ngsi: declared.is_none() };
+        let mut pipeline = Pipeline::read(TABLE.command, properties, cores, &[source])?;
         let rules = WindowRules::read(properties, declared, &pipeline.machine)?;
         let query = rules.plan().map_err(|cause| properties.invalid(&QUERY, cause))?;
         pipeline.set_index_types(query.index_types());

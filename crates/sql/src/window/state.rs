@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result};
-use systole_runtime::StoredAs;
+use systole_state::{Saved, State};
 
 use super::assigner::Window;
 
@@ -214,7 +214,7 @@ impl WindowState {
     }
 
     /// Appends the stored form: three times, and then all rows or only those that are new.
-    pub(crate) fn save(&self, whole: bool, out: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, whole: bool, out: &mut Vec<u8>) {
         out.extend_from_slice(KIND);
         out.push(VERSION);
         out.put_i64(self.closed_until);
@@ -225,24 +225,26 @@ impl WindowState {
             out.extend_from_slice(&chunk.bytes[start..]);
         }
     }
+}
 
-    /// Saves what a checkpoint lacks, unless it wants the `whole`.
-    pub(crate) fn store(&mut self, whole: bool, out: &mut Vec<u8>) -> StoredAs {
+impl State for WindowState {
+    const SAVES_CHANGES: bool = true;
+
+    fn save(&mut self, whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
         let whole = whole || !self.is_stored;
         self.is_stored = true;
-        self.save(whole, out);
+        self.encode(whole, out);
         for chunk in &mut self.chunks {
             chunk.saved = chunk.bytes.len();
         }
         if whole {
-            StoredAs::Whole
+            Ok(Saved::Whole)
         } else {
-            StoredAs::Change { whole: self.chunks.iter().map(|chunk| chunk.saved).sum() }
+            Ok(Saved::Change { whole: self.chunks.iter().map(|chunk| chunk.saved).sum() })
         }
     }
 
-    /// Applies a stored form, which is a change unless this state is new.
-    pub(crate) fn load(&mut self, saved: &[u8]) -> Result<()> {
+    fn load(&mut self, saved: &[u8]) -> Result<()> {
         let saved = saved.strip_prefix(KIND).ok_or_else(|| Error::failed("it is the state of another kind of job"))?;
         let mut reader = Reader::new(saved);
         let version = reader.u8();

@@ -6,7 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use systole_core::{
-    Context, Counter, Mark, Origin, Place, Positions, Result, Share, Start, StreamCollector, StreamSource,
+    Collector, Context, Counter, Mark, Origin, Place, Positions, Result, Share, Split, Start, StreamCollector,
+    StreamSource,
 };
 
 use super::storage::FaultInjector;
@@ -24,7 +25,7 @@ struct LogPartition {
 pub struct Log(Arc<Mutex<Vec<LogPartition>>>);
 
 impl Log {
-    pub(super) fn new(partitions: usize) -> Self {
+    pub fn new(partitions: usize) -> Self {
         Self(Arc::new(Mutex::new((0..partitions).map(|_| LogPartition::default()).collect())))
     }
 
@@ -49,16 +50,43 @@ impl Log {
         self.0.lock().iter().map(|partition| partition.committed).sum()
     }
 
-    pub(super) fn source(&self, context: &Context, faults: &FaultInjector) -> LogSource {
+    /// What each partition holds now, as a split.
+    pub fn splits(&self) -> Vec<Arc<dyn Split>> {
+        let split = |(number, partition): (usize, &LogPartition)| -> Arc<dyn Split> {
+            Arc::new(LogSplit(name(number), partition.records.iter().map(|(_, text)| text.clone()).collect()))
+        };
+        self.0.lock().iter().enumerate().map(split).collect()
+    }
+
+    pub(super) fn source(&self, context: &Context, faults: &FaultInjector, share: Share) -> LogSource {
         LogSource {
             log: self.clone(),
             context: context.clone(),
             faults: faults.clone(),
-            rng: Rng::with_seed(context.now() as u64),
-            share: Share::ALL,
+            rng: Rng::with_seed(context.now() as u64 + share.index as u64),
+            share,
             next: Vec::new(),
-            idle_polls: Counter::default(),
+            idle_polls: Arc::default(),
         }
+    }
+}
+
+struct LogSplit(String, Vec<String>);
+
+impl Split for LogSplit {
+    fn name(&self) -> &str {
+        &self.0
+    }
+
+    fn size(&self) -> u64 {
+        0
+    }
+
+    fn read(&self, collector: &mut dyn Collector, _progress: &Counter) -> Result<()> {
+        for (text, offset) in self.1.iter().zip(0..) {
+            collector.record(text.as_bytes(), Origin { source: &self.0, place: Place::Offset(offset) })?;
+        }
+        Ok(())
     }
 }
 
@@ -68,11 +96,11 @@ pub(super) struct LogSource {
     faults: FaultInjector,
     rng: Rng,
     /// The partitions that it reads.
-    pub(super) share: Share,
+    share: Share,
     /// The offset in each partition.
     next: Vec<usize>,
     /// The polls that found nothing.
-    pub(super) idle_polls: Counter,
+    pub(super) idle_polls: Arc<Counter>,
 }
 
 pub(super) fn name(partition: usize) -> String {
@@ -80,6 +108,10 @@ pub(super) fn name(partition: usize) -> String {
 }
 
 impl StreamSource for LogSource {
+    fn splits(&mut self) -> Result<usize> {
+        Ok(self.log.partitions())
+    }
+
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         for (number, LogPartition { records, .. }) in self.log.0.lock().iter().enumerate() {
             if self.share.has(number) {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde_json::Value;
+use systole_core::store::{DraftFile, Object, PendingFile, Root, Store};
 use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
-use systole_runtime::live::CheckpointStore;
 
 /// What happens at a step, such as `create all/checkpoint-000000000001` or `publish all`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,13 +44,15 @@ impl FaultInjector {
 
 pub(super) struct MemoryStore(pub(super) Arc<Mutex<BTreeMap<String, Vec<u8>>>>, pub(super) FaultInjector);
 
-impl CheckpointStore for MemoryStore {
+/// It has only what checkpoints use.
+impl Store for MemoryStore {
     fn locate(&self, key: &str) -> String {
         format!("store/{key}")
     }
 
-    fn list(&self, prefix: &str) -> Result<Vec<String>> {
-        self.1.step("list", prefix, || self.0.lock().keys().filter(|key| key.starts_with(prefix)).cloned().collect())
+    fn list(&self, prefix: &str) -> Result<Vec<Object>> {
+        let object = |key: &String| Object { key: key.clone(), size: 0, modified: 0, etag: None };
+        self.1.step("list", prefix, || self.0.lock().keys().filter(|key| key.starts_with(prefix)).map(object).collect())
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
@@ -66,6 +68,30 @@ impl CheckpointStore for MemoryStore {
 
     fn delete(&self, key: &str) -> Result<()> {
         self.1.step("delete", key, || drop(self.0.lock().remove(key)))
+    }
+
+    fn root(&self) -> Result<Root> {
+        Ok(Root::Folder)
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn open(&self, _: &Object) -> Result<Box<dyn std::io::Read + Send>> {
+        unreachable!("checkpoints are read whole")
+    }
+
+    fn draft(&self, _: &str) -> Result<Box<dyn DraftFile>> {
+        unreachable!("checkpoints are created whole")
+    }
+
+    fn publish(&self, _: &PendingFile) -> Result<bool> {
+        unreachable!("checkpoints are created whole")
+    }
+
+    fn sweep(&self, _: &dyn Fn(&str) -> bool) -> Result<()> {
+        unreachable!("checkpoints are created whole")
     }
 }
 

@@ -1,11 +1,8 @@
 //! Control commands, as they come from a source.
 
-use std::collections::BTreeSet;
-
 use serde_json::Value;
 use systole_config::endpoint::Location;
 use systole_config::{Property, integer};
-use systole_core::{Collector, DeadLetter, Origin, PartitionId, Result, StreamCollector};
 
 use crate::settings::table;
 
@@ -40,59 +37,6 @@ pub(super) fn parse(text: &[u8]) -> Result<Option<Reload>, String> {
     Ok(Some(Reload { key: file.name, from }))
 }
 
-/// Gathers what a source of commands hands over.
-#[derive(Default)]
-pub(super) struct CommandQueue {
-    /// Each command after its origin, oldest first.
-    pub commands: Vec<(String, Result<Option<Reload>, String>)>,
-    partitions: Vec<String>,
-    /// The partitions that have not yet been read to their end.
-    behind: BTreeSet<usize>,
-}
-
-impl CommandQueue {
-    /// Whether the commands that were waiting at the start have all come.
-    pub(crate) fn is_caught_up(&self) -> bool {
-        self.behind.is_empty()
-    }
-}
-
-impl Collector for CommandQueue {
-    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
-        self.commands.push((origin.to_string(), parse(bytes)));
-        Ok(())
-    }
-
-    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
-        self.commands.push((letter.origin, Err(letter.detail)));
-        Ok(())
-    }
-
-    fn filtered(&mut self) {}
-}
-
-impl StreamCollector for CommandQueue {
-    fn partition(&mut self, name: &str) -> PartitionId {
-        if let Some(index) = self.partitions.iter().position(|known| known == name) {
-            return PartitionId(index);
-        }
-        let index = self.partitions.len();
-        self.behind.insert(index);
-        self.partitions.push(name.to_owned());
-        PartitionId(index)
-    }
-
-    fn arrived(&mut self, _: PartitionId, _: i64) {}
-
-    fn caught_up(&mut self, partition: PartitionId, _: i64) {
-        self.behind.remove(&partition.0);
-    }
-
-    fn finished(&mut self, partition: PartitionId) {
-        self.behind.remove(&partition.0);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -112,6 +56,13 @@ mod tests {
         ] {
             assert_eq!(parse(text.as_bytes()), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn fuzz_commands() {
+        systole_testkit::fuzz::run([r#"{"code": "2", "arg": "s3://maps/city.mmdb"}"#], |bytes| {
+            assert!(parse(bytes).is_err() || serde_json::from_slice::<Value>(bytes).is_ok());
+        });
     }
 
     #[test]

@@ -233,14 +233,6 @@ impl LiveOperator for SessionOperator {
         !player.is_some_and(|player| player.has_changed())
     }
 
-    fn save(state: &KeyState, out: &mut Vec<u8>) {
-        state.save(out);
-    }
-
-    fn load(saved: &[u8]) -> Result<KeyState> {
-        KeyState::load(saved)
-    }
-
     fn is_open(state: &KeyState) -> bool {
         state.open.is_some()
     }

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result};
+use systole_state::{Saved, State};
 
 use crate::player::PlayerSession;
 use crate::quality::KeyContributions;
@@ -147,7 +148,7 @@ impl KeyState {
         of_open.or_else(|| self.closed.iter().map(|closed| closed.until).min())
     }
 
-    pub(super) fn save(&self, out: &mut Vec<u8>) {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.extend([VERSION, self.closed.len() as u8, self.open.is_some().into()]);
         for ClosedView { extent, heard, until } in &self.closed {
             save_extent(extent, out);
@@ -160,7 +161,7 @@ impl KeyState {
         }
     }
 
-    pub fn load(saved: &[u8]) -> Result<Self> {
+    pub fn decode(saved: &[u8]) -> Result<Self> {
         let mut reader = Reader::new(saved);
         let version = reader.u8();
         let closed_count = reader.u8();
@@ -181,6 +182,18 @@ impl KeyState {
             return Err(Error::failed("a stored session is damaged: its times are out of range or out of order"));
         }
         Ok(Self { open: open.map(Box::new), closed, contributions: KeyContributions::default() })
+    }
+}
+
+impl State for KeyState {
+    fn save(&mut self, _whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
+        self.encode(out);
+        Ok(Saved::Whole)
+    }
+
+    fn load(&mut self, saved: &[u8]) -> Result<()> {
+        *self = Self::decode(saved)?;
+        Ok(())
     }
 }
 

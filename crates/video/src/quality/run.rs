@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 use systole_core::{Context, Result};
-use systole_runtime::live::CheckpointInspector;
+use systole_state::checkpoint::CheckpointInspector;
 
 use super::sessions::SessionCopies;
 use super::table::{ContributionUpdate, Names, QualityTable};

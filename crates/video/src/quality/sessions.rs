@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use systole_connectors::cmcd::line::MAX_SESSION_ID;
 use systole_core::{Error, Result};
-use systole_runtime::live::CheckpointInspector;
+use systole_state::checkpoint::CheckpointInspector;
 use utoipa::ToSchema;
 
 use crate::operator::{KeyState, OpenState};
@@ -265,7 +265,7 @@ fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<S
     };
     let mut found = Vec::new();
     for saved in checkpoints.find_all(&mut wanted)? {
-        if let Some(session) = KeyState::load(&saved.state)?.open.filter(|open| !open.is_empty()) {
+        if let Some(session) = KeyState::decode(&saved.state)?.open.filter(|open| !open.is_empty()) {
             found.push(SessionCopy::new(
                 &String::from_utf8_lossy(&saved.key),
                 id.sid,

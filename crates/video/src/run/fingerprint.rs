@@ -12,7 +12,6 @@ pub(super) fn of(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> 
     let lengths: Vec<_> = stats.rules.lengths.iter().map(|length| length.minutes().to_string()).collect();
     let values = [
         (table::SOURCE, identity(source)),
-        (table::KEYED, stats.inputs.keyed.to_string()),
         (table::INTERVAL_LENGTH, lengths.join(",")),
         (table::INTERVALS, sink(Some(&stats.intervals))),
         (table::REPORTS, sink(stats.reports.as_ref())),
@@ -22,16 +21,7 @@ pub(super) fn of(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> 
         // The same, under another id.
         (table::REDACT, stats.rules.redaction.ids()),
     ];
-    let repartition = stats.inputs.repartition.as_ref().map(|topic| (table::REPARTITION, identity(topic)));
-    values.into_iter().chain(repartition).map(|(property, value)| (property.name.to_owned(), value)).collect()
-}
-
-/// The fingerprint that the same job had on one machine, before its input was declared keyed or was repartitioned.
-pub(super) fn undivided(settings: &VideoSettings, stats: &Stats, source: &Endpoint) -> BTreeMap<String, String> {
-    let mut values = of(settings, stats, source);
-    values.insert(table::KEYED.name.to_owned(), false.to_string());
-    values.remove(table::REPARTITION.name);
-    values
+    values.into_iter().map(|(property, value)| (property.name.to_owned(), value)).collect()
 }
 
 #[cfg(test)]
@@ -66,6 +56,6 @@ mod tests {
             "es.index.period": "hourly",
             "redact": "vid as it is",
         });
-        assert_eq!(serde_json::json!(of(&settings, stats, source)), stored);
+        assert_eq!(serde_json::json!(stats.inputs.scaling.fingerprint(&of(&settings, stats, source))), stored);
     }
 }

@@ -4,7 +4,6 @@ pub(super) mod bounded;
 #[cfg(feature = "sql")]
 pub mod cluster;
 mod fingerprint;
-mod group;
 mod identity;
 pub(super) mod input;
 mod listing;

@@ -64,7 +64,7 @@ impl Stats {
                 opensearch::OpenSearchOptions::default()
             },
             ca: if indexed { properties.optional(&table::CA, str::parse)? } else { None },
-            streams: StreamSettings::read(properties, &table::CHECKPOINT_INTERVAL)?,
+            streams: StreamSettings::read(properties, &table::SOURCE, &table::CHECKPOINT_INTERVAL)?,
             inputs: StreamInputs::read(properties)?,
             intervals,
         })

@@ -79,12 +79,9 @@ section!(STREAMS, "Streams (no effect on a run over files)", {
     WATCH = shared::WATCH;
     WATCH_DELAY = shared::WATCH_DELAY;
     WATCH_INTERVAL = shared::WATCH_INTERVAL;
-    KEYED = Property::new("source.keyed", "all of a session's heartbeats are in one partition")
-        .default("false")
-        .first_group_wins();
-    REPARTITION =
-        Property::new("repartitionEndpoint", "Kafka topic through which a group shares input that is not keyed");
-    BOOTSTRAP = Property::new("bootstrapEndpoint", "archive to replay before the stream, on the first start");
+    KEYED = Property { help: "all of a session's heartbeats are in one partition", ..shared::KEYED };
+    REPARTITION = shared::REPARTITION;
+    BOOTSTRAP = shared::BOOTSTRAP;
     START_POSITION = shared::START_POSITION;
     START_TIME = shared::START_TIME;
     CHECKPOINTS = shared::CHECKPOINTS;

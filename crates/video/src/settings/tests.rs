@@ -112,7 +112,9 @@ fn stats_runs_live_on_a_stream_or_a_watched_folder() {
 #[test]
 fn only_kafka_without_a_bootstrap_can_be_keyed() {
     let keyed = ["source.keyed=true", "sourceEndpoint=kafka://a:1/beats"];
-    assert!(matches!(read(VideoJob::Stats, &keyed).unwrap().work, Computation::Stats(stats) if stats.inputs.keyed));
+    assert!(
+        matches!(read(VideoJob::Stats, &keyed).unwrap().work, Computation::Stats(stats) if stats.inputs.scaling.keyed)
+    );
     for (setting, cause) in [("sourceEndpoint=kinesis://beats", "only kafka://"), ("bootstrapEndpoint=old", "archive")]
     {
         let message = read(VideoJob::Stats, &[keyed[0], keyed[1], setting]).err().unwrap().to_string();

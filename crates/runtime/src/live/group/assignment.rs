@@ -15,7 +15,7 @@ const RESTART_DELAY: Duration = Duration::from_secs(5);
 pub(super) enum PartitionTask {
     /// Its records, and the state of their keys.
     Process(usize),
-    /// The share of the upstream that has its number.
+    /// A share of one of the sources, by the number of its forwarder.
     Forward(usize),
 }
 

@@ -8,37 +8,44 @@ use std::collections::BTreeMap;
 
 use systole_core::Result;
 use systole_core::routing::{hash_key, part_of};
+use systole_state::checkpoint::{CheckpointFolder, Manifest, Recovered, Recovery};
+use systole_state::table::SlotId;
 
-use super::key_locator::KeyLocator;
-use super::positions::in_group;
+use super::key_scan::{KeyScan, cannot_divide};
+use super::positions::{in_group, log_name};
 use super::{WorkerGroup, fence_monitor};
-use crate::LiveOperator;
-use crate::live::checkpoint::part::SavedEntry;
-use crate::live::checkpoint::{CheckpointChain, CheckpointFolder, Manifest, Recovered, Recovery, part};
+use crate::live::chain::CheckpointChain;
 use crate::live::checkpoint_scope::CheckpointScope;
 use crate::live::job::LiveJob;
+use crate::live::shard_state::ShardState;
 use crate::live::snapshot::PART_BYTES;
 use crate::live::start;
-use crate::live::table::KeyEntry;
+
+/// A key, by the number of its shard and its slot there.
+type KeyPlace = (usize, SlotId);
 
 /// Goes as far as it can before another process gets in the way. `current` is `job` with the
 /// settings that the newest checkpoint was taken with.
-pub(super) fn divide<O: LiveOperator>(
+pub(super) fn divide(
     job: &LiveJob<'_>,
     current: &LiveJob<'_>,
     group: &WorkerGroup<'_>,
-    locator: &mut KeyLocator<O::Format>,
+    scan: &mut KeyScan,
 ) -> Result<()> {
-    let Recovery::Found(found) = start::read::<O>(current, &job.folder())? else { return Ok(()) };
+    let Recovery::Found(found) = start::read(current, &job.folder())? else { return Ok(()) };
     let Recovered { mut newest, mut manifest, state } = *found;
+    let mut shards: Vec<_> = state.into_iter().flatten().collect();
     // The checkpoint just read may be newer than the one that led to this step, so check the owner again.
     if !fence_monitor::is_owner(job)? {
         return Ok(());
     }
-    tracing::info!("dealing the {} keys in {} to the partitions", manifest.keys, job.store.locate(""));
-    locator.scan(job.context, group, &manifest)?;
-    locator.check(&manifest)?;
+    tracing::info!("dividing the {} keys in {} among the partitions", manifest.keys, job.place());
+    scan.scan(job, group, &manifest)?;
+    scan.check(job, &manifest)?;
     if !manifest.keyed {
+        if group.outlet.is_none() {
+            check_located(job, scan, &mut shards)?;
+        }
         let Some(scope) = CheckpointScope::claim(job, job.folder(), newest, in_group(job, group, manifest)?)? else {
             return Ok(());
         };
@@ -49,26 +56,20 @@ pub(super) fn divide<O: LiveOperator>(
         return Ok(());
     }
 
-    // A key whose records the log no longer has may get no further one, so any partition will do.
-    let partitions = if group.upstream.is_some() { manifest.positions.len() } else { group.log.partitions()? };
+    let partitions = match group.outlet {
+        Some(_) => manifest.source(log_name(job)).positions.len(),
+        None => group.log.partitions()?,
+    };
     let numbers: BTreeMap<_, _> = (0..partitions).map(|partition| (group.log.name(partition), partition)).collect();
-    let mut entries_by_partition: Vec<Vec<&KeyEntry<O::State>>> = (0..partitions).map(|_| Vec::new()).collect();
-    let mut guessed = 0_u64;
-    for (_, entry) in state.iter().flat_map(|table| table.iter()) {
-        let hash = hash_key(&entry.key);
-        let seen = locator.partition_of(hash).and_then(|name| numbers.get(name)).copied();
-        if group.upstream.is_none() && seen.is_none() && O::is_open(&entry.state) {
-            guessed += 1;
+    let mut keys_by_partition = vec![Vec::new(); partitions];
+    for (shard, state) in shards.iter().enumerate() {
+        for (slot, entry) in state.table.iter() {
+            let seen = scan.locator.partition_of(&entry.key).and_then(|name| numbers.get(name)).copied();
+            keys_by_partition[seen.unwrap_or_else(|| part_of(hash_key(&entry.key), partitions))].push((shard, slot));
         }
-        entries_by_partition[seen.unwrap_or_else(|| part_of(hash, partitions))].push(entry);
     }
-    if guessed > 0 {
-        tracing::warn!(
-            "the input no longer has a record of {guessed} open sessions; any of them that goes on is split"
-        );
-    }
-    for (partition, entries) in entries_by_partition.iter().enumerate() {
-        write_first_checkpoint::<O>(job, &manifest, &group.log.name(partition), entries)?;
+    for (partition, keys) in keys_by_partition.iter().enumerate() {
+        write_first_checkpoint(job, &manifest, &group.log.name(partition), &mut shards, keys)?;
     }
     let emptied = Manifest { parts: Vec::new(), keys: 0, open_keys: 0, ..manifest };
     match CheckpointScope::claim(job, job.folder(), newest, emptied)? {
@@ -77,41 +78,61 @@ pub(super) fn divide<O: LiveOperator>(
     }
 }
 
+/// Deals with the keys that the log no longer has a record of. With a horizon, such a key has been silent for so long
+/// that it is about to close, and any partition will do. Without one, its state must go where its next record does.
+fn check_located(job: &LiveJob<'_>, scan: &KeyScan, shards: &mut [ShardState]) -> Result<()> {
+    let mut unlocated = 0_u64;
+    let mut open = 0_u64;
+    for state in shards {
+        for slot in state.slots() {
+            if scan.locator.partition_of(&state.table.entry(slot).key).is_none() {
+                unlocated += 1;
+                open += u64::from(state.is_open(slot));
+            }
+        }
+    }
+    if unlocated > 0 && job.options.deduplication_horizon.is_none() {
+        return Err(cannot_divide(&format!("the input has no record of {unlocated} keys, to tell their partitions")));
+    }
+    if open > 0 {
+        tracing::warn!("the input no longer has a record of {open} open sessions; any of them that goes on is split");
+    }
+    Ok(())
+}
+
 /// Gives a partition its first checkpoint, unless another process has.
-fn write_first_checkpoint<O: LiveOperator>(
+fn write_first_checkpoint(
     whole: &LiveJob<'_>,
     from: &Manifest,
     name: &str,
-    entries: &[&KeyEntry<O::State>],
+    shards: &mut [ShardState],
+    keys: &[KeyPlace],
 ) -> Result<()> {
-    let folder = CheckpointFolder::new(&whole.store, Some(name));
+    let folder = CheckpointFolder::new(&whole.parts.store, Some(name));
     if !folder.numbers()?.is_empty() {
         return Ok(());
     }
     let job = whole.branch(whole.context, whole.control, whole.options);
     let mut chain = CheckpointChain::new(folder, 0);
-    let mut parts = Vec::new();
-    let mut bytes = Vec::new();
-    let mut state = Vec::new();
-    for (index, entry) in entries.iter().enumerate() {
-        state.clear();
-        O::save(&entry.state, &mut state);
-        let saved =
-            entry.timer.map(|timer| SavedEntry { timer, unflushed: entry.unflushed, is_change: false, state: &state });
-        part::put(&mut bytes, &entry.key, saved);
-        if bytes.len() >= PART_BYTES || index + 1 == entries.len() {
-            parts.push(chain.put(&job, &std::mem::take(&mut bytes))?);
-        }
-    }
     let mut first = Manifest {
         writer: job.writer.clone(),
-        keys: entries.len() as u64,
-        open_keys: entries.iter().filter(|entry| O::is_open(&entry.state)).count() as u64,
-        parts,
-        relay: None,
+        keys: keys.len() as u64,
+        open_keys: 0,
+        parts: Vec::new(),
+        repartitioning: None,
         ..from.clone()
     };
-    first.positions.retain(|partition, _| partition == name);
-    first.clocks.retain(|partition, _| partition == name);
+    let mut bytes = Vec::new();
+    for (index, &(shard, slot)) in keys.iter().enumerate() {
+        shards[shard].save(slot, true, &mut bytes)?;
+        first.open_keys += u64::from(shards[shard].is_open(slot));
+        if bytes.len() >= PART_BYTES || index + 1 == keys.len() {
+            first.parts.push(chain.put(&job, 0, &std::mem::take(&mut bytes))?);
+        }
+    }
+    for source in first.sources.values_mut() {
+        source.positions.retain(|partition, _| partition == name);
+        source.clocks.retain(|partition, _| partition == name);
+    }
     chain.append(&job, &first).map(drop)
 }

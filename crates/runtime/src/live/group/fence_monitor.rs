@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use systole_core::Result;
 
 use crate::live::job::LiveJob;
-use crate::live::{keyed, metric};
+use crate::live::{key_check, metric};
 
 /// It looks once a checkpoint interval, within these bounds.
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ pub(super) fn watch(job: &LiveJob<'_>, audits: &AtomicBool, ended: &Receiver<()>
             metrics.remove_gauge(metric::SPLIT_KEYS, "");
         } else if Instant::now() >= next_audit {
             next_audit = Instant::now() + interval;
-            keyed::compare_samples(job)?;
+            key_check::compare_samples(job)?;
         }
     }
     Ok(())

@@ -15,7 +15,6 @@ use super::assignment::{AssignmentTracker, PartitionTask, TaskCommand, TaskExit}
 use super::gauges::Gauges;
 use super::tasks::PartitionTasks;
 use super::{Membership, MembershipChange, fence_monitor};
-use crate::LiveOperator;
 use crate::live::control::LivePhase;
 use crate::live::{Control, metric};
 
@@ -29,8 +28,8 @@ struct RunningTask<'scope> {
     abandoned: bool,
 }
 
-struct GroupMember<'scope, 'env, O: LiveOperator> {
-    tasks: &'env PartitionTasks<'env, O>,
+struct GroupMember<'scope, 'env> {
+    tasks: &'env PartitionTasks<'env>,
     threads: &'scope Scope<'scope, 'env>,
     tracker: AssignmentTracker,
     runs: BTreeMap<PartitionTask, RunningTask<'scope>>,
@@ -41,7 +40,7 @@ struct GroupMember<'scope, 'env, O: LiveOperator> {
 }
 
 /// Works until the process is to end. A failure is left in the job.
-pub(super) fn serve<O: LiveOperator>(tasks: &PartitionTasks<'_, O>, membership: &mut dyn Membership) {
+pub(super) fn serve(tasks: &PartitionTasks<'_>, membership: &mut dyn Membership) {
     let job = tasks.job;
     let audits = &AtomicBool::new(false);
     job.control.wait_for(Some(JOINING));
@@ -68,7 +67,7 @@ pub(super) fn serve<O: LiveOperator>(tasks: &PartitionTasks<'_, O>, membership: 
 
 const JOINING: &str = "joining the group";
 
-impl<O: LiveOperator> GroupMember<'_, '_, O> {
+impl GroupMember<'_, '_> {
     fn run_until_left(&mut self, membership: &mut dyn Membership, audits: &AtomicBool) -> Result<()> {
         let job = self.tasks.job;
         while !self.tracker.has_left() {
@@ -93,7 +92,7 @@ impl<O: LiveOperator> GroupMember<'_, '_, O> {
                     TaskCommand::Release => membership.release(),
                 }
             }
-            audits.store(self.tasks.group.upstream.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
+            audits.store(self.tasks.group.outlet.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
             self.report();
         }
         Ok(())

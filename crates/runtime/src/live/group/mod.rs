@@ -9,10 +9,11 @@
 //! The scope of the whole stream belongs to the group, and fences any other job on the same checkpoints.
 
 mod assignment;
+mod bootstrap;
 mod divide;
 mod fence_monitor;
 mod gauges;
-mod key_locator;
+mod key_scan;
 mod member;
 mod origin;
 mod positions;
@@ -38,8 +39,8 @@ pub trait SharedLog: Sync {
 
     /// Joins the group. Dropping the membership leaves it.
     ///
-    /// It fails if a member has another `checkpoints_id`, since neither would see what the other has done.
-    fn join(&self, checkpoints_id: i64) -> Result<Box<dyn Membership>>;
+    /// It fails if a member has another `job_id`, since neither would see what the other has done.
+    fn join(&self, job_id: i64) -> Result<Box<dyn Membership>>;
 }
 
 /// This process's place in a group.
@@ -70,24 +71,14 @@ pub trait LogProducer: Sync {
     fn flush(&self) -> Result<()>;
 }
 
-/// Gives a source, not yet started.
-pub type OpenSource<'a> = &'a (dyn Fn(&Context, Share) -> Result<Box<dyn StreamSource>> + Sync);
-
-/// Input that is not keyed, and that the group forwards to its log. The places of a partition's
-/// records must be numbers that rise, or several with dots between them.
-pub struct Upstream<'a> {
-    pub open: OpenSource<'a>,
-    pub outlet: &'a dyn LogProducer,
-}
-
 /// What the processes of a job have in common.
 pub struct WorkerGroup<'a> {
     pub name: &'a str,
-    /// With an upstream, its sources must hand each message over whole, as one record.
+    /// With an outlet, its sources must hand each message over whole, as one record. Without, it is the job's source.
     pub log: &'a dyn SharedLog,
-    pub upstream: Option<Upstream<'a>>,
+    /// It is set if the job's sources are not keyed, so that the group forwards them to its log. The places of a
+    /// partition's records must then be numbers that rise, or several with dots between them.
+    pub outlet: Option<&'a dyn LogProducer>,
     /// The fingerprint of the same job on one machine, with its input not declared keyed.
     pub undivided: BTreeMap<String, String>,
-    /// As [`Bootstrap::horizon`](super::Bootstrap::horizon).
-    pub horizon: i64,
 }

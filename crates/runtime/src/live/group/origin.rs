@@ -3,17 +3,15 @@
 //! Each step ends in a new manifest, so any number of processes may try it at once, and any may
 //! die halfway. Whoever loses a step looks again.
 
-use systole_core::{Error, Result, Share};
+use systole_core::{Error, Result};
+use systole_state::checkpoint::Manifest;
 
-use super::key_locator::{self, KeyLocator};
-use super::positions::{in_group, positions_at};
+use super::key_scan::KeyScan;
+use super::positions::{first_manifest, in_group};
 use super::{WorkerGroup, divide};
-use crate::LiveOperator;
-use crate::live::LiveOptions;
-use crate::live::checkpoint::{CheckpointFolder, Manifest, check_settings};
 use crate::live::checkpoint_scope::CheckpointScope;
 use crate::live::job::LiveJob;
-use crate::live::start::whole_is_missing;
+use crate::live::{LiveOptions, start};
 
 /// How many steps are tried before this process gives way to one that keeps adding checkpoints.
 const ATTEMPTS: usize = 20;
@@ -39,16 +37,15 @@ fn next_step(newest: &Manifest, writer: &str) -> JoinStep {
 }
 
 /// Takes over the whole stream's scope, and gives its manifest, which says where the job began.
-pub(super) fn enter<O: LiveOperator>(
-    job: &LiveJob<'_>,
-    group: &WorkerGroup<'_>,
-    format: &O::Format,
-) -> Result<Manifest> {
-    let mut locator = KeyLocator::new(format.clone());
+/// `undivided` has the options of the same job in one process.
+pub(super) fn enter(job: &LiveJob<'_>, group: &WorkerGroup<'_>, undivided: &LiveOptions) -> Result<Manifest> {
+    let mut undivided = job.branch(job.context, job.control, undivided);
+    undivided.writer.clone_from(&job.writer);
+    let mut scan = KeyScan::new(job);
     let mut last_failure = None;
     for _ in 0..ATTEMPTS {
         let before = job.folder().numbers()?.pop();
-        last_failure = match step::<O>(job, group, &mut locator) {
+        last_failure = match step(job, &undivided, group, &mut scan) {
             Ok(Some(origin)) => return Ok(origin),
             Err(failure) if job.folder().numbers()?.pop() == before => return Err(failure),
             // A failure may come of another process's step.
@@ -58,66 +55,45 @@ pub(super) fn enter<O: LiveOperator>(
     Err(last_failure.unwrap_or_else(|| job.fenced()))
 }
 
-fn step<O: LiveOperator>(
+fn step(
     job: &LiveJob<'_>,
+    undivided: &LiveJob<'_>,
     group: &WorkerGroup<'_>,
-    locator: &mut KeyLocator<O::Format>,
+    scan: &mut KeyScan,
 ) -> Result<Option<Manifest>> {
     let newest = job.folder().newest()?;
     let last = newest.as_ref().map(|(_, manifest)| manifest.writer.as_str());
-    if job
-        .control
-        .known_writers()
-        .is_some_and(|known_writers| !known_writers.admit(last, [job.writer.as_str()].into_iter()))
-    {
+    if job.control.known_writers().is_some_and(|known| !known.admit(last, [job.writer.as_str()].into_iter())) {
         return Err(job.fenced());
     }
-    let Some((number, newest)) = newest else { return create(job, group).map(|()| None) };
-    // Until its state is divided, the job keeps the settings with which one process can take it back.
-    let options = LiveOptions { keyed: false, fingerprint: group.undivided.clone(), ..job.options.clone() };
-    let mut undivided = job.branch(job.context, job.control, &options);
-    undivided.writer.clone_from(&job.writer);
-    let current = if newest.keyed { job } else { &undivided };
+    let Some((number, newest)) = newest else {
+        CheckpointScope::claim(job, job.folder(), 0, in_group(job, group, first_manifest(job, None)?)?)?;
+        return Ok(None);
+    };
+    let current = if newest.keyed { job } else { undivided };
     check(current, group, &newest)?;
-    locator.check(&newest)?;
+    scan.check(job, &newest)?;
     match next_step(&newest, &job.writer) {
-        JoinStep::Claim if key_locator::is_needed(group, &newest) && !locator.has_begun() => {
-            locator.scan(job.context, group, &newest)?;
-        }
+        JoinStep::Claim if KeyScan::is_needed(group, &newest) && !scan.has_begun() => scan.scan(job, group, &newest)?,
         JoinStep::Claim => drop(CheckpointScope::claim(current, job.folder(), number, newest)?),
-        JoinStep::Divide => divide::divide::<O>(job, current, group, locator)?,
+        JoinStep::Divide => divide::divide(job, current, group, scan)?,
         JoinStep::Join => return Ok(Some(newest)),
     }
     Ok(None)
 }
 
 fn check(job: &LiveJob<'_>, group: &WorkerGroup<'_>, newest: &Manifest) -> Result<()> {
-    check_settings(&job.folder(), newest, job.options)?;
-    let fault = if newest.bootstrapping {
-        "has not finished replaying its archive; let it do that on one machine first"
-    } else if newest.keyed && newest.relay.is_some() != group.upstream.is_some() {
-        "cannot begin or cease to repartition; give it another place for its checkpoints to start afresh"
-    } else {
-        return Ok(());
-    };
-    Err(Error::settings(format!("the job in {} {fault}", job.store.locate(""))))
-}
-
-/// Fixes where a new job begins, so that "latest" is the same for every process.
-fn create(job: &LiveJob<'_>, group: &WorkerGroup<'_>) -> Result<()> {
-    if !CheckpointFolder::of_partitions(&job.store)?.is_empty() {
-        return Err(whole_is_missing(job));
+    job.options.expected().check(&job.folder(), newest)?;
+    start::check_archive(job, newest)?;
+    start::check_sources(job, newest.repartitioning.as_ref().map_or(&newest.sources, |it| &it.sources))?;
+    if newest.keyed && newest.repartitioning.is_some() != group.outlet.is_some() {
+        return Err(Error::settings(format!(
+            "the job in {} cannot begin or cease to repartition; give it another place for its checkpoints to start \
+             afresh",
+            job.place()
+        )));
     }
-    let input = match &group.upstream {
-        Some(upstream) => (upstream.open)(job.context, Share::ALL)?,
-        None => group.log.source(job.context, Share::ALL),
-    };
-    let first = Manifest {
-        taken_at: job.context.now(),
-        positions: positions_at(input, job.options.start)?,
-        ..Manifest::default()
-    };
-    CheckpointScope::claim(job, job.folder(), 0, in_group(job, group, first)?).map(drop)
+    Ok(())
 }
 
 #[cfg(test)]
@@ -126,7 +102,7 @@ mod tests {
 
     #[test]
     fn a_job_is_fenced_before_it_is_divided_and_divided_before_anyone_joins() {
-        let part = || serde_json::from_str(r#"{"name":"state","size":1,"checksum":""}"#).unwrap();
+        let part = || systole_state::checkpoint::part::StatePart::new("state".into(), "main", b"1");
         for (writer, keyed, parts, step) in [
             ("one process", false, 1, JoinStep::Claim),
             ("one process", true, 0, JoinStep::Claim),

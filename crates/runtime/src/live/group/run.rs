@@ -3,57 +3,62 @@
 use std::time::Duration;
 
 use systole_core::{Result, Share};
+use systole_state::checkpoint::WHOLE;
 
-use super::{Membership, MembershipChange, WorkerGroup, member, origin, tasks};
-use crate::LiveOperator;
-use crate::live::checkpoint::WHOLE;
+use super::{Membership, MembershipChange, WorkerGroup, bootstrap, member, origin, tasks};
 use crate::live::control::LivePhase;
 use crate::live::job::LiveJob;
-use crate::live::{Live, LiveOptions, keyed};
+use crate::live::{Live, LiveOptions, broadcast, key_check};
 
 impl Live<'_> {
     /// Runs as a member of `group`, until [`Control`](crate::live::Control) ends the run.
     ///
     /// A run that is to drain from the start joins no group. It takes the job over from it, with
     /// every partition.
-    pub fn run_in<O: LiveOperator>(
-        self,
-        group: &WorkerGroup<'_>,
-        format: &O::Format,
-        new_operator: impl Fn() -> O + Sync,
-    ) -> Result<()> {
-        let mut options = LiveOptions { keyed: true, ..self.options.clone() };
+    pub fn run_in(self, group: &WorkerGroup<'_>) -> Result<()> {
+        self.check_shape(true, group.outlet.is_none())?;
+        // Until its state is divided, the job keeps the settings with which one process can take it back.
+        let undivided = LiveOptions { keyed: false, fingerprint: group.undivided.clone(), ..self.options.clone() };
+        let mut options = LiveOptions { keyed: true, readers: 1, ..self.options.clone() };
         options.budget.workers = 1;
-        let Self { context, control, store, sinks, .. } = self;
-        let mut job = LiveJob::new(context, &options, control, store, sinks);
-        let alone = control.is_draining();
-        if !alone {
+        let mut job = self.job(&options);
+        let is_alone = self.control.is_draining();
+        if !is_alone {
             job.writer = format!("group {}", group.name);
         }
-        let run = || {
-            // A sink or a log that turns the job away does so before anything is claimed.
-            sinks(WHOLE)?;
-            group.log.partitions()?;
-            if group.upstream.is_none() {
-                // The source's gauges are not the job's.
-                keyed::check(&job, &mut *group.log.source(&context.branch(), Share::ALL), format)?;
-            }
-            let origin = origin::enter::<O>(&job, group, format)?;
-            // Every process on the same checkpoints finds the same time here.
-            let checkpoints_id = origin.taken_at;
-            let tasks = tasks::PartitionTasks { job: &job, group, origin, format, new_operator: &new_operator };
-            let mut membership: Box<dyn Membership> = if alone {
-                Box::new(StaticMembership(Some(group.log.partitions()?)))
+        let join = |job_id| -> Result<Box<dyn Membership>> {
+            if is_alone {
+                Ok(Box::new(StaticMembership(Some(group.log.partitions()?))))
             } else {
-                group.log.join(checkpoints_id)?
-            };
-            member::serve(&tasks, &mut *membership);
-            Ok(())
+                group.log.join(job_id)
+            }
         };
-        job.end_on(run());
-        control.enter(LivePhase::Ended);
+        job.end_on(broadcast::during(&job, self.broadcast.as_ref(), || take_part(&job, group, &undivided, &join)));
+        self.control.enter(LivePhase::Ended);
         job.outcome()
     }
+}
+
+fn take_part(
+    job: &LiveJob<'_>,
+    group: &WorkerGroup<'_>,
+    undivided: &LiveOptions,
+    join: &dyn Fn(i64) -> Result<Box<dyn Membership>>,
+) -> Result<()> {
+    // A sink or a log that turns the job away does so before anything is claimed.
+    (job.parts.sinks)(WHOLE)?;
+    group.log.partitions()?;
+    if group.outlet.is_none() {
+        // The source's gauges are not the job's.
+        key_check::check(job, &mut *group.log.source(&job.context.branch(), Share::ALL))?;
+    }
+    if !bootstrap::finish(job, undivided, join)? {
+        return Ok(());
+    }
+    let origin = origin::enter(job, group, undivided)?;
+    let mut membership = join(origin.job_id)?;
+    member::serve(&tasks::PartitionTasks { job, group, origin }, &mut *membership);
+    Ok(())
 }
 
 /// A membership that assigns this many partitions, and never takes one back.

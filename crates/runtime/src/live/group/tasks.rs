@@ -1,32 +1,33 @@
 //! The work that comes with a partition, each piece as a run of its own.
 
-use systole_core::{Context, Positions, Result, Share};
+use systole_core::{Context, Result, Share};
+use systole_state::checkpoint::{Manifest, SourceSnapshot};
 
 use super::assignment::PartitionTask;
+use super::positions::log_name;
 use super::repartition::{self, RepartitionSource, Topology};
 use super::{WorkerGroup, fence_monitor};
-use crate::LiveOperator;
-use crate::live::checkpoint::Manifest;
 use crate::live::job::{Assignment, LiveJob};
 use crate::live::{Control, metric, run};
 
-pub(super) struct PartitionTasks<'a, O: LiveOperator> {
+pub(super) struct PartitionTasks<'a> {
     /// The job of the whole process.
     pub(super) job: &'a LiveJob<'a>,
     pub(super) group: &'a WorkerGroup<'a>,
     /// The manifest of the whole stream, which says where the job began.
     pub(super) origin: Manifest,
-    pub(super) format: &'a O::Format,
-    pub(super) new_operator: &'a (dyn Fn() -> O + Sync),
 }
 
-impl<O: LiveOperator> PartitionTasks<'_, O> {
+impl PartitionTasks<'_> {
     pub(super) fn of(&self, partition: usize) -> Vec<PartitionTask> {
+        let process = PartitionTask::Process(partition);
         match self.topology() {
             // Keys stay where they are, so a partition that is added to the log gets none.
             Some(topology) if partition >= topology.partitions => Vec::new(),
-            Some(_) => vec![PartitionTask::Process(partition), PartitionTask::Forward(partition)],
-            None => vec![PartitionTask::Process(partition)],
+            Some(topology) => {
+                [process].into_iter().chain(topology.forwarders_of(partition).map(PartitionTask::Forward)).collect()
+            }
+            None => vec![process],
         }
     }
 
@@ -45,28 +46,22 @@ impl<O: LiveOperator> PartitionTasks<'_, O> {
             self.job.end_on(Err(self.job.fenced()));
             return context.check();
         }
-        let mut job = self.job.branch(context, control, self.job.options);
-        let scope = self.name(task);
+        let job = self.job.branch(context, control, self.job.options);
         match task {
-            PartitionTask::Process(partition) => {
-                let origin = self.origin.positions.get(&scope).map(|at| (scope.clone(), at.clone()));
-                job.assignment = Some(Assignment { scope, origin: Positions::from_iter(origin) });
-                self.process(&job, partition)
-            }
-            PartitionTask::Forward(forwarder) => {
-                let origin = self.origin.relay.as_ref().map(|relay| relay.positions.clone()).unwrap_or_default();
-                job.assignment = Some(Assignment { scope, origin });
-                if let Some((upstream, topology)) = self.group.upstream.as_ref().zip(self.topology()) {
-                    job.end_on(repartition::forward(&job, upstream, topology, forwarder, self.format));
-                }
-                job.outcome()
-            }
+            PartitionTask::Process(partition) => self.process(job, partition),
+            PartitionTask::Forward(forwarder) => self.forward(job, forwarder),
         }
     }
 
-    fn process(&self, job: &LiveJob<'_>, partition: usize) -> Result<()> {
+    fn process(&self, job: LiveJob<'_>, partition: usize) -> Result<()> {
+        let receiving = repartition::receiving_graph(job.parts.graph);
+        let mut job = job;
         let name = self.group.log.name(partition);
-        if !self.origin.positions.contains_key(&name) && job.folder().numbers()?.is_empty() {
+        let mut origin = self.origin.source(log_name(&job)).positions;
+        origin.retain(|partition, _| *partition == name);
+        let is_added = origin.is_empty();
+        job.assignment = Some(Assignment { scope: name.clone(), origin: SourceSnapshot::at(origin) });
+        if is_added && job.folder().numbers()?.is_empty() {
             tracing::warn!(
                 "{name} has been added since the job began. That moves keys between partitions, and a session that \
                  moves while it is open stops the job"
@@ -75,12 +70,25 @@ impl<O: LiveOperator> PartitionTasks<'_, O> {
         }
         let mut source = self.group.log.source(job.context, Share::only(partition));
         if let Some(topology) = self.topology() {
-            source = Box::new(RepartitionSource::new(source, name, topology));
+            source = Box::new(RepartitionSource::new(source, name, topology, job.process.clone()));
+            job.parts.graph = &receiving;
         }
-        run::run::<O>(job, &mut *source, None, self.format, self.new_operator)
+        run::run(&job, vec![source])
+    }
+
+    fn forward(&self, mut job: LiveJob<'_>, forwarder: usize) -> Result<()> {
+        let parts = self.group.outlet.zip(self.topology()).zip(self.origin.repartitioning.as_ref());
+        let Some(((outlet, topology), repartitioning)) = parts else { return Ok(()) };
+        let (source, _) = topology.share_of(forwarder);
+        let origin = repartitioning.sources.get(&job.parts.graph.sources[source].name).cloned().unwrap_or_default();
+        job.assignment = Some(Assignment { scope: repartition::forwarder_name(forwarder), origin });
+        job.end_on(repartition::forward(&job, outlet, topology, forwarder));
+        job.outcome()
     }
 
     fn topology(&self) -> Option<Topology> {
-        self.origin.relay.as_ref().map(|relay| Topology { job: relay.job, partitions: self.origin.positions.len() })
+        let repartitioning = self.origin.repartitioning.as_ref()?;
+        let partitions = self.origin.source(log_name(self.job)).positions.len();
+        Some(Topology { job: repartitioning.job, partitions, sources: repartitioning.sources.len() })
     }
 }

@@ -4,11 +4,9 @@ mod windows;
 use serde_json::{Value, json};
 use systole_config::{Layers, Properties};
 use systole_core::Result;
-use systole_pipeline::PipelineFormat;
+use systole_state::State;
 use systole_testkit::live::{Fault, Run, Target, World};
 
-use super::input::RowDecoder;
-use super::operator::WindowOperator;
 use super::settings::{SqlSettings, TABLE};
 
 /// The wall clock, which is far ahead of the times in the records.
@@ -29,24 +27,18 @@ fn read(defines: &[&str]) -> Result<SqlSettings> {
     SqlSettings::read(&Properties::new(&layers, &|_| None), 2)
 }
 
-fn world(partitions: usize, settings: &SqlSettings) -> World {
-    let timing = &settings.pipeline.timing;
-    let mut world = World::new(partitions, vec![Target::files(), Target::files()], timing.lag, NOW);
-    world.options.event_time = timing.event_time();
-    world
+fn world(partitions: usize) -> World {
+    World::new(partitions, vec![Target::files(), Target::files()], 0, NOW)
 }
 
-fn start(world: &World, SqlSettings { pipeline, rules }: &SqlSettings) -> Run {
-    let (format, results) =
-        (PipelineFormat::new(RowDecoder::new(rules), &pipeline.timing, Vec::new()), pipeline.results());
-    let (context, rules) = (world.context(), rules.clone());
-    world.start(format, move || WindowOperator::new(&context, &rules, results), |_| Fault::None)
+fn start(world: &World, settings: &SqlSettings) -> Run {
+    world.start_graph(super::run::graph(&world.context(), settings), |_| Fault::None)
 }
 
 /// The results and the dead letters that a stream of these records gives.
 fn outcome(defines: &[&str], records: impl IntoIterator<Item = impl ToString>) -> (Vec<Value>, Vec<Value>) {
     let settings = read(defines).unwrap();
-    let world = world(1, &settings);
+    let world = world(1);
     records.into_iter().for_each(|record| world.send(0, record.to_string()));
     start(&world, &settings).drain().unwrap();
     (world.targets[0].records(), world.targets[1].records())
@@ -226,7 +218,7 @@ fn fuzz_rows_and_windows() {
     let record = br#"{"k":"\u00e9","a":{"b":"1e2"},"f":-0.5,"on":true,"t":"2024-01-01T00:00:00Z"}"#;
     let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
-    open.save(true, &mut saved);
+    open.encode(true, &mut saved);
     systole_testkit::fuzz::run([record, &saved[..], SCHEMA.as_bytes(), b"sliding:10s:5s", b"session:1m"], |bytes| {
         let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), WindowState::default());
         if json::put_row(bytes, &columns, &mut cells).is_ok() {
@@ -234,7 +226,7 @@ fn fuzz_rows_and_windows() {
         }
         if open.load(bytes).is_ok() {
             cells.clear();
-            open.save(true, &mut cells);
+            open.encode(true, &mut cells);
             WindowState::default().load(&cells).unwrap();
         }
         schema::parse(&text).into_iter().for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)), Ok(it)));

@@ -61,7 +61,7 @@ fn every_kind_of_window_equals_the_model_through_kills_at_any_parallelism() {
     for (seed, (kind, key)) in (0..12).zip(kinds.into_iter().cycle()) {
         let own = [format!("window={kind}"), format!("window.key={key}"), format!("time.lag={LAG}ms")];
         let settings = read(&[TOTALS, "time.field=t", &own[0], &own[1], &own[2]]).unwrap();
-        let (window, mut rng, mut world) = (settings.rules.window, Rng::with_seed(seed), world(2, &settings));
+        let (window, mut rng, mut world) = (settings.rules.window, Rng::with_seed(seed), world(2));
         let (mut highest, mut time, mut accepted, mut late) = ([-10_000; 2], -300, Vec::new(), Vec::new());
         let mut watermarks = Vec::new();
         let mut run = start(&world, &settings);
@@ -117,7 +117,7 @@ fn every_kind_of_window_equals_the_model_through_kills_at_any_parallelism() {
 #[test]
 fn a_row_that_is_late_for_one_of_sixty_windows_is_in_the_other_fifty_nine() {
     let settings = read(&[TOTALS, "time.field=t", "time.lag=0", "window=sliding:1m/1s", "window.key=k"]).unwrap();
-    let world = world(1, &settings);
+    let world = world(1);
     [('a', 101_000, 1), ('b', 100_500, 2)].into_iter().for_each(|event| world.send(0, text(event)));
     let run = start(&world, &settings);
     run.checkpoint();
@@ -148,7 +148,7 @@ fn a_partly_late_row_in_state_of_version_2_stays_out_of_the_windows_that_it_miss
 #[test]
 fn by_arrival_the_clock_closes_a_window_and_a_drained_one_never_opens_again() {
     let settings = read(&[TOTALS, "time.lag=0"]).unwrap();
-    let world = world(1, &settings);
+    let world = world(1);
     let run = start(&world, &settings);
     let closed_at = |now| {
         world.set_clock(NOW + now);
@@ -179,7 +179,7 @@ fn a_time_that_is_missing_or_far_ahead_makes_no_other_record_late() {
 fn on_event_time_a_quiet_stream_closes_its_windows_only_if_it_is_told_to() {
     for (behind, closed) in [("time.max.behind=", 0), ("time.max.behind=1m", 1)] {
         let settings = read(&[TOTALS, "time.field=t", behind]).unwrap();
-        let world = world(1, &settings);
+        let world = world(1);
         world.send(0, text(('a', NOW, 1)));
         world.set_clock(NOW + 63_000);
         let run = start(&world, &settings);
@@ -192,7 +192,7 @@ fn on_event_time_a_quiet_stream_closes_its_windows_only_if_it_is_told_to() {
 #[test]
 fn a_checkpoint_writes_only_the_rows_that_are_new() {
     let settings = read(&[TOTALS]).unwrap();
-    let world = world(1, &settings);
+    let world = world(1);
     let run = start(&world, &settings);
     for _ in 0..10 {
         (0..100).for_each(|_| world.send(0, json!({"k": "k".repeat(500), "v": 1}).to_string()));
@@ -209,7 +209,7 @@ fn a_checkpoint_writes_only_the_rows_that_are_new() {
 fn state_of_a_later_version_or_another_job_or_cut_short_is_refused() {
     let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
-    open.save(true, &mut saved);
+    open.encode(true, &mut saved);
     let refusal = |saved: &[u8]| WindowState::default().load(saved).unwrap_err().to_string();
     assert!(refusal(&saved[..saved.len() - 1]).contains("cut short"));
     assert!(refusal(b"sql\x03").contains("of version 3") && refusal(b"job\x01").contains("another kind of job"));

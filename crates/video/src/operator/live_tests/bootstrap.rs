@@ -32,7 +32,7 @@ impl Split for Object {
 }
 
 fn archive(world: &mut World, written: i64, texts: Vec<String>) {
-    world.overlap = (DELAY, HORIZON);
+    (world.archive_delay, world.options.deduplication_horizon) = (DELAY, Some(HORIZON));
     world.archive.push((Arc::new(Object(format!("object {}", world.archive.len()), texts)), written));
 }
 

@@ -189,7 +189,7 @@ fn a_checkpoint_of_format_1_is_restored() {
 #[test]
 fn a_checkpoint_of_format_1_moves_into_a_group() {
     restore_format_1(world(3), |world| {
-        let (member, tell) = world.join("g", Wire::new(0..=i64::MAX), operator, |_| Fault::None);
+        let (member, tell) = world.join("g", world.graph_of(Wire::new(0..=i64::MAX), operator), |_| Fault::None);
         tell.send(MembershipChange::Assigned(vec![0, 1, 2])).unwrap();
         wait_until(|| member.control.not_ready().is_none() || member.has_ended());
         member.drain().unwrap();
@@ -206,8 +206,8 @@ fn restore_format_1(world: World, finish: impl Fn(&World)) {
     for file in folder.read_dir().unwrap().map(Result::unwrap) {
         world.files.lock().insert(format!("all/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
     }
-    let verified = world.checkpoints().verify(|saved| KeyState::load(saved).map(drop)).unwrap();
-    let summary = |it: &systole_runtime::live::CheckpointSummary| {
+    let verified = world.checkpoints().verify(|saved| KeyState::decode(saved).map(drop)).unwrap();
+    let summary = |it: &systole_state::checkpoint::CheckpointSummary| {
         (it.damage.clone(), it.keys, it.open_keys, it.positions["log/0"].clone())
     };
     assert_eq!(verified.iter().map(summary).collect::<Vec<_>>(), [(None, 4, 3, "5".into())]);

@@ -9,6 +9,7 @@ const VERSION: u8 = 1;
 const RECORD: u8 = 0;
 const DEAD_LETTER: u8 = 1;
 const PROGRESS: u8 = 2;
+const FASTEST: u8 = 3;
 
 /// A record's place in the input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +17,7 @@ pub(super) struct InputPosition<'a> {
     pub(super) partition: &'a str,
     /// Numbers with dots between them: the source's own, and then the record's in its message.
     pub(super) place: &'a str,
+    /// The clock that the operator is to be given with the record.
     pub(super) stamp: i64,
 }
 
@@ -32,7 +34,7 @@ impl InputPosition<'_> {
 /// How far a forwarder has come, in the partition of its share that is furthest behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct ForwarderProgress {
-    /// The highest stamp, or the end of a silence.
+    /// Its clock, before the lag is taken off.
     pub(super) clock: i64,
     /// All that had arrived by this time has been sent.
     pub(super) sent_until: i64,
@@ -44,6 +46,8 @@ pub(super) enum MessageEntry<'a> {
     /// Text that could not be framed.
     DeadLetter(InputPosition<'a>, DeadLetter),
     Progress(usize, ForwarderProgress),
+    /// The highest event time that a forwarder has seen. Silent partitions follow it, in whatever process they are.
+    Fastest(i64),
 }
 
 impl MessageEntry<'_> {
@@ -63,8 +67,7 @@ impl MessageEntry<'_> {
         match self {
             Self::Record(position, origin, text) => {
                 begin(RECORD, position);
-                out.put_bytes(origin.source.as_bytes());
-                origin.place.encode(out);
+                origin.encode(out);
                 out.put_bytes(text);
             }
             Self::DeadLetter(position, dead_letter) => {
@@ -79,6 +82,10 @@ impl MessageEntry<'_> {
                 out.put_u64(*forwarder as u64);
                 out.put_i64(progress.clock);
                 out.put_i64(progress.sent_until);
+            }
+            Self::Fastest(time) => {
+                out.push(FASTEST);
+                out.put_i64(*time);
             }
         }
     }
@@ -108,6 +115,9 @@ pub(super) fn decode<'a>(message: &'a [u8], place: Origin<'_>) -> Result<Option<
 
 fn entry<'a>(reader: &mut Reader<'a>) -> Option<MessageEntry<'a>> {
     let tag = reader.u8();
+    if tag == FASTEST {
+        return Some(MessageEntry::Fastest(reader.i64()));
+    }
     if tag == PROGRESS {
         return Some(MessageEntry::Progress(
             reader.usize(),

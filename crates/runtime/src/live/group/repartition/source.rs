@@ -1,6 +1,8 @@
 //! One partition of a log that repartitions, as a source of the records that were sent to it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use systole_core::{
@@ -9,10 +11,29 @@ use systole_core::{
 
 use super::message::{self, InputPosition, MessageEntry};
 use super::{Topology, forwarder_name};
+use crate::decoder::ForwardedDecoder;
+use crate::graph::{Graph, SourceTime, Timing};
+use crate::live::job::ProcessShared;
 use crate::live::watermark::NEVER;
 
 /// What marks a place in the input among a checkpoint's positions. Its partition's name follows.
 const TAKEN: &str = "taken:";
+
+/// The graph that runs on a partition of the log: the stage of `graph`, with the log in place of all its sources.
+pub(crate) fn receiving_graph<'a>(graph: &Graph<'a>) -> Graph<'a> {
+    let mut receiving = graph.clone();
+    receiving.sources.truncate(1);
+    let lag = graph.sources.iter().map(|source| source.time.lag).max().unwrap_or_default();
+    for source in &mut receiving.sources {
+        // The forwarders have applied each source's own rules of time, and send the clocks that result.
+        source.time = SourceTime { timing: Timing::Arrival, lag };
+        source.is_forwarded = true;
+        if source.is_keyed_format {
+            source.edge.new_decoder = Arc::new(|| Box::new(ForwardedDecoder));
+        }
+    }
+    receiving
+}
 
 /// To its collector, each forwarder is a partition that has only a clock. The records come from one
 /// more, whose clock may be ahead, since a forwarder reads several partitions at their own paces.
@@ -28,11 +49,17 @@ struct ReadState {
     taken: BTreeMap<String, String>,
     records: PartitionId,
     forwarders: Vec<PartitionId>,
+    process: Arc<ProcessShared>,
 }
 
 impl RepartitionSource {
     /// `log` reads the partition of this name, and hands each message over as one record.
-    pub(crate) fn new(log: Box<dyn StreamSource>, name: String, topology: Topology) -> Self {
+    pub(crate) fn new(
+        log: Box<dyn StreamSource>,
+        name: String,
+        topology: Topology,
+        process: Arc<ProcessShared>,
+    ) -> Self {
         Self {
             log,
             state: ReadState {
@@ -41,6 +68,7 @@ impl RepartitionSource {
                 taken: BTreeMap::new(),
                 records: PartitionId(0),
                 forwarders: Vec::new(),
+                process,
             },
         }
     }
@@ -58,7 +86,7 @@ impl StreamSource for RepartitionSource {
         }
         state.records = collector.partition(&state.name);
         state.forwarders =
-            (0..state.topology.partitions).map(|forwarder| collector.partition(&forwarder_name(forwarder))).collect();
+            (0..state.topology.forwarders()).map(|forwarder| collector.partition(&forwarder_name(forwarder))).collect();
         self.log.start(start, Some(&positions), &mut MessageDecoder { state, collector })
     }
 
@@ -113,6 +141,7 @@ impl Collector for MessageDecoder<'_> {
                     self.collector.broken(dead_letter)?
                 }
                 MessageEntry::Record(..) | MessageEntry::DeadLetter(..) => {}
+                MessageEntry::Fastest(time) => _ = self.state.process.fastest_clock.fetch_max(time, Relaxed),
                 MessageEntry::Progress(forwarder, progress) => {
                     let Some(&forwarder) = self.state.forwarders.get(forwarder) else { continue };
                     self.collector.arrived(self.state.records, progress.clock);

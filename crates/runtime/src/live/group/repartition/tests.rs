@@ -1,15 +1,18 @@
 use std::collections::VecDeque;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use systole_core::*;
 use systole_testkit::live::World;
 
-use super::forward::{InputForwarder, RECORD_BYTES};
+use super::forwarder::{InputForwarder, RECORD_BYTES};
 use super::message::{self, ForwarderProgress, InputPosition, MessageEntry};
 use super::{RepartitionSource, Topology};
-use crate::live::checkpoint::Manifest;
+use crate::decoder::FormatDecoder;
+use crate::graph::{Edge, Source};
 use crate::live::group::LogProducer;
+use crate::live::job::ProcessShared;
 use crate::live::survey::PartitionSurvey;
 use crate::{Decoded, Format, Parts, Record};
 
@@ -35,7 +38,7 @@ impl Format for Pairs {
     }
 }
 
-const TOPOLOGY: Topology = Topology { job: 7, partitions: 3 };
+const TOPOLOGY: Topology = Topology { job: 7, partitions: 3, sources: 1 };
 const NOW: i64 = 1_000_000;
 const ORIGIN: Origin<'static> = Origin { source: "log-0", place: Place::Offset(5) };
 
@@ -52,6 +55,18 @@ impl LogProducer for Log {
     fn flush(&self) -> Result<()> {
         Ok(())
     }
+}
+
+fn forwarder<'a>(context: &'a Context, log: &'a Log, topology: Topology) -> InputForwarder<'a> {
+    static PROCESS: LazyLock<ProcessShared> = LazyLock::new(Default::default);
+    static SOURCE: LazyLock<Source<'static>> = LazyLock::new(|| Source {
+        name: "in".into(),
+        time: crate::SourceTime { timing: crate::Timing::Arrival, lag: 0 },
+        edge: Edge { stage: 0, input: 0, new_decoder: Arc::new(|| Box::new(FormatDecoder(Pairs))) },
+        is_keyed_format: false,
+        is_forwarded: false,
+    });
+    InputForwarder::new(context, &PROCESS, log, topology, &SOURCE, &Default::default()).unwrap()
 }
 
 /// A source of these messages, one a poll.
@@ -117,7 +132,12 @@ impl StreamCollector for Taken {
 fn take(messages: &[Vec<u8>], mut positions: Positions) -> Result<Taken> {
     let mut taken = Taken::default();
     for message in messages {
-        let mut inlet = RepartitionSource::new(Box::new(Messages([message.clone()].into())), "log-0".into(), TOPOLOGY);
+        let mut inlet = RepartitionSource::new(
+            Box::new(Messages([message.clone()].into())),
+            "log-0".into(),
+            TOPOLOGY,
+            Default::default(),
+        );
         inlet.start(Start::Earliest, Some(&positions), &mut taken)?;
         inlet.poll(Duration::ZERO, &mut taken)?;
         positions = inlet.mark().positions;
@@ -134,7 +154,7 @@ fn each_record_comes_out_once_in_the_partition_of_its_key_however_senders_repeat
     let origin = |offset: usize| Origin { source: "in-0", place: Place::Offset(offset as u64) };
     for seed in 0..20 {
         let (mut rng, log, mut saved) = (fastrand::Rng::with_seed(seed), Log::default(), 0);
-        let start = |offset| (InputForwarder::new(&context, &log, TOPOLOGY, Pairs), offset);
+        let start = |offset| (forwarder(&context, &log, TOPOLOGY), offset);
         let mut forwarders = [start(0), start(0)];
         while saved < 120 {
             let turn = &mut forwarders[rng.usize(..2)];
@@ -183,7 +203,7 @@ fn places_are_compared_as_numbers() {
 fn every_partition_hears_the_time_of_the_slowest_input_and_none_that_lies_ahead() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
-    let mut forwarder = InputForwarder::new(&context, &log, TOPOLOGY, Pairs);
+    let mut forwarder = self::forwarder(&context, &log, TOPOLOGY);
     let [a, b] = ["a", "b"].map(|name| forwarder.partition(name));
     for (partition, stamp) in [(a, 500), (b, 100), (b, 2 * NOW), (b, NOW + 1), (a, NOW + 1)] {
         forwarder.arrived(partition, stamp);
@@ -200,7 +220,7 @@ fn what_cannot_be_forwarded_or_was_not_is_kept_and_a_later_format_is_refused() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
     for job in [TOPOLOGY.job, 8] {
-        let mut forwarder = InputForwarder::new(&context, &log, Topology { job, ..TOPOLOGY }, Pairs);
+        let mut forwarder = self::forwarder(&context, &log, Topology { job, ..TOPOLOGY });
         let id = forwarder.partition("in-0");
         forwarder.arrived(id, 1);
         forwarder.record(&vec![b'x'; RECORD_BYTES + 1], ORIGIN).unwrap();
@@ -230,12 +250,7 @@ fn format_1_is_written_and_read() {
     entries.iter().for_each(|entry| entry.encode(7, &mut written));
     assert_eq!((&written[..], message::decode(stored, ORIGIN).unwrap()), (&stored[..], Some((7, entries))));
 
-    let manifest = r#"{"writer":"group g","taken_at":1,"keyed":true,"settings":{},"bootstrapping":false,"clocks":{},
-        "positions":{"log-0":"1:5","taken:in-0":"10.1"},"watermark":null,"version_floor":1,"wrote_output":false,
-        "staged":[],"keys":0,"open_keys":0,"parts":[],"sample":["k"],"relay":{"job":7,"positions":{"in-0":"1:0"}}}"#;
-    let manifest: Manifest = serde_json::from_str(manifest).unwrap();
-    assert_eq!((manifest.relay.unwrap().job, manifest.sample), (7, vec!["k".to_owned()]));
-    let taken = take(&[written], manifest.positions).unwrap();
+    let taken = take(&[written], [("taken:in-0".to_owned(), "10.1".to_owned())].into()).unwrap();
     assert_eq!(taken.records, [("not_json".to_owned(), "in-0 offset 11".to_owned(), 4)]);
 }
 

@@ -1,0 +1,205 @@
+//! An input whose records concern every key, such as commands that reload a look-up table.
+//!
+//! One thread in each process reads it. Every checkpoint stores its positions together with the state that its records
+//! have led to, and its source is committed only after that. It has no watermark, and its failures do not end the job.
+
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError, bounded};
+use serde_json::Value;
+use systole_core::thread::inherit;
+use systole_core::{Collector, DeadLetter, Origin, PartitionId, Result, Start, StreamCollector, StreamSource};
+use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, Unusable, migration};
+
+use super::job::LiveJob;
+use super::survey::PartitionSurvey;
+
+const POLL_WAIT: Duration = Duration::from_millis(100);
+
+/// How long the job's start waits for the records that are there already.
+const LONGEST_CATCH_UP: Duration = Duration::from_secs(2);
+
+/// How long to wait after the source has failed.
+const RETRY_DELAY: Duration = Duration::from_secs(10);
+
+/// A record's origin, and its text or why it could not be read.
+pub type BroadcastRecord = (String, Result<Vec<u8>, String>);
+
+/// What the records of a broadcast input act on. All operators of a process share it.
+pub trait BroadcastState: Sync {
+    /// Goes on from what [`BroadcastState::apply`] last gave, in an earlier run.
+    fn restore(&self, saved: &Value) -> Result<()>;
+
+    /// Applies records, which are given from the oldest. Gives the state, for the checkpoints.
+    fn apply(&self, records: Vec<BroadcastRecord>) -> Value;
+}
+
+/// A broadcast input of a live job.
+pub struct BroadcastInput<'a> {
+    /// What messages call it.
+    pub name: &'a str,
+    /// The stream's address. Stored positions count only while it stays the same.
+    pub endpoint: String,
+    /// Where to begin, the first time.
+    pub start: Start,
+    /// Gives the stream, not yet started.
+    pub open: &'a (dyn Fn() -> Result<Box<dyn StreamSource>> + Sync),
+    pub state: &'a dyn BroadcastState,
+}
+
+/// Restores the input and applies the records that are waiting. Then runs `body`, and applies those that come.
+pub(super) fn during(
+    job: &LiveJob<'_>,
+    input: Option<&BroadcastInput<'_>>,
+    body: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let Some(input) = input else { return body() };
+    restore(job, input)?;
+    let mut reader = BroadcastReader::open(job, input)?;
+    let began = Instant::now();
+    while !reader.inbox.is_caught_up() && began.elapsed() < LONGEST_CATCH_UP {
+        reader.poll()?;
+    }
+    // The first checkpoint has the positions, or "latest" would skip what is sent while the job is down.
+    reader.apply();
+    std::thread::scope(|threads| {
+        // Dropping the sender ends the thread, even if `body` panics.
+        let (_running, ended) = bounded::<()>(0);
+        threads.spawn(inherit(move || follow(reader, &ended)));
+        body()
+    })
+}
+
+/// Takes the input up where the newest checkpoint of any scope has it.
+fn restore(job: &LiveJob<'_>, input: &BroadcastInput<'_>) -> Result<()> {
+    let store = &job.parts.store;
+    let partitions = CheckpointFolder::newest_of_partitions(store)?.into_iter().map(|(_, manifest)| manifest);
+    let mut whole = None;
+    for number in job.folder().numbers()? {
+        match job.folder().manifest(number) {
+            Ok(manifest) => whole = Some(manifest),
+            // The start of the run deals with damage.
+            Err(Unusable::Damaged(_)) => {}
+            Err(Unusable::Failed(failure)) => return Err(failure),
+        }
+    }
+    let newest = whole.into_iter().chain(partitions).max_by_key(|manifest| manifest.taken_at);
+    let mut saved = newest.and_then(|manifest| manifest.broadcast);
+    let (snapshot, commits) = &mut *job.process.broadcast.lock();
+    if saved.is_none() {
+        saved = migration::broadcast(&**store)?;
+        if saved.is_some() {
+            let store = store.clone();
+            commits.push(Box::new(move || migration::finish_broadcast(&*store)));
+        }
+    }
+    let Some(mut saved) = saved else { return Ok(()) };
+    input.state.restore(&saved.state)?;
+    if saved.source != input.endpoint {
+        saved.positions = None;
+    }
+    *snapshot = Some(saved);
+    Ok(())
+}
+
+fn follow(reader: BroadcastReader<'_>, ended: &Receiver<()>) {
+    let BroadcastReader { job, input, .. } = reader;
+    let mut outcome = reader.read(ended);
+    while let (Err(failure), Ok(())) = (outcome, job.context.check()) {
+        tracing::warn!("`{}`: {failure}; trying again in {} s", input.name, RETRY_DELAY.as_secs());
+        if ended.recv_timeout(RETRY_DELAY) != Err(RecvTimeoutError::Timeout) {
+            return;
+        }
+        outcome = BroadcastReader::open(job, input).and_then(|reader| reader.read(ended));
+    }
+}
+
+struct BroadcastReader<'a> {
+    job: &'a LiveJob<'a>,
+    input: &'a BroadcastInput<'a>,
+    stream: Box<dyn StreamSource>,
+    inbox: Inbox,
+}
+
+impl<'a> BroadcastReader<'a> {
+    fn open(job: &'a LiveJob<'a>, input: &'a BroadcastInput<'a>) -> Result<Self> {
+        let start = |resume| {
+            let mut reader = Self { job, input, stream: (input.open)()?, inbox: Inbox::default() };
+            reader.stream.start(input.start, resume, &mut reader.inbox).map(|()| reader)
+        };
+        let positions = job.process.broadcast.lock().0.as_ref().and_then(|snapshot| snapshot.positions.clone());
+        let Some(positions) = &positions else { return start(None) };
+        // If only the position is at fault, it is no reason to keep the job down.
+        start(Some(positions)).or_else(|lost| {
+            start(None).inspect(|_| tracing::warn!("`{}` is read afresh, after this: {lost}", input.name))
+        })
+    }
+
+    fn read(mut self, ended: &Receiver<()>) -> Result<()> {
+        while ended.try_recv() == Err(TryRecvError::Empty) {
+            self.poll()?;
+            if !self.inbox.records.is_empty() {
+                self.apply();
+                // A queue hands a record out again unless it is committed soon.
+                self.job.control.checkpoint();
+            }
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self) -> Result<()> {
+        self.stream.poll(POLL_WAIT, &mut self.inbox)
+    }
+
+    fn apply(&mut self) {
+        let state = self.input.state.apply(std::mem::take(&mut self.inbox.records));
+        let mark = self.stream.mark();
+        let (snapshot, commits) = &mut *self.job.process.broadcast.lock();
+        *snapshot =
+            Some(BroadcastSnapshot { source: self.input.endpoint.clone(), positions: Some(mark.positions), state });
+        commits.push(mark.commit);
+    }
+}
+
+/// Gathers what the source hands over.
+#[derive(Default)]
+struct Inbox {
+    records: Vec<BroadcastRecord>,
+    survey: PartitionSurvey,
+}
+
+impl Inbox {
+    fn is_caught_up(&self) -> bool {
+        self.survey.partitions.iter().all(|partition| partition.finished || partition.caught_up.is_some())
+    }
+}
+
+impl Collector for Inbox {
+    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+        self.records.push((origin.to_string(), Ok(bytes.to_vec())));
+        Ok(())
+    }
+
+    fn broken(&mut self, dead_letter: DeadLetter) -> Result<()> {
+        self.records.push((dead_letter.origin, Err(dead_letter.detail)));
+        Ok(())
+    }
+
+    fn filtered(&mut self) {}
+}
+
+impl StreamCollector for Inbox {
+    fn partition(&mut self, name: &str) -> PartitionId {
+        self.survey.partition(name)
+    }
+
+    fn arrived(&mut self, _partition: PartitionId, _stamp: i64) {}
+
+    fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
+        self.survey.caught_up(partition, as_of);
+    }
+
+    fn finished(&mut self, partition: PartitionId) {
+        self.survey.finished(partition);
+    }
+}

@@ -1,0 +1,212 @@
+//! A graph of three sources and three stages, which uses every kind of state, named timers and retractions.
+//!
+//! ```text
+//! amounts ─┬─▶ priced ─┬─▶ totals ─▶ sinks
+//! prices  ─┘           │     ▲
+//!                      │     └─ bonuses
+//!                      └─▶ audit ─▶ sink
+//! ```
+//!
+//! Every result depends on the order of its key's records, so any other order shows.
+
+use fastrand::Rng;
+use systole_core::DeadLetter;
+use systole_runtime::{Decoder, Graph, Keyed, Records, SourceTime, StageInput, Timing};
+use systole_state::{ListState, MapState, ValueState};
+use systole_testkit::live::Log;
+
+use super::*;
+
+/// A source's text is a key, a time and a number.
+#[derive(Clone)]
+struct Readings;
+
+impl Decoder for Readings {
+    fn decode(&mut self, text: &[u8], out: &mut Records) -> Result<(), Rejection> {
+        let [key, time, number] = words(text)[..] else { unreachable!() };
+        let time = time.parse().map_err(|_| Rejection { reason: "no_time", detail: String::new() })?;
+        out.push(key.as_bytes(), time, |body| body.extend(number.bytes()));
+        Ok(())
+    }
+}
+
+/// A stage's text is a number. Its key is the number's remainder, and those that leave 4 of 5 are rejected.
+#[derive(Clone)]
+struct ByRemainder(i64);
+
+impl Decoder for ByRemainder {
+    fn decode(&mut self, text: &[u8], out: &mut Records) -> Result<(), Rejection> {
+        match value(text) % self.0 {
+            4 => return Err(Rejection { reason: "unlucky", detail: String::new() }),
+            remainder => out.push(format!("k{remainder}").as_bytes(), out.arrived(), |body| body.extend(text)),
+        }
+        Ok(())
+    }
+}
+
+fn words(text: &[u8]) -> Vec<&str> {
+    std::str::from_utf8(text).unwrap().split_whitespace().collect()
+}
+
+fn value(text: &[u8]) -> i64 {
+    words(text)[0].parse().unwrap()
+}
+
+/// Sends each amount times its key's price. A new price takes all those back, and sends them anew.
+struct Priced;
+
+impl Operator for Priced {
+    type Format = Keyed;
+    type State = (ListState<i64>, ValueState<i64>);
+
+    fn on_record(&mut self, (amounts, price): &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>) {
+        let record = Keyed::read(input.record);
+        let number = value(record.body);
+        if number % 13 == 0 {
+            return scope.dead_letter(&DeadLetter::new("thirteen", "", input.origin, record.body));
+        }
+        if record.input == 0 {
+            amounts.push(number);
+            scope.send((number * price.0).to_string().as_bytes());
+        } else {
+            for amount in amounts.iter() {
+                scope.retract((amount * price.0).to_string().as_bytes());
+                scope.send((amount * number).to_string().as_bytes());
+            }
+            price.0 = number;
+        }
+        scope.set_timer(scope.clock() + 1500);
+    }
+
+    fn on_timer(&mut self, (amounts, _): &mut Self::State, scope: &mut Scope<'_>) {
+        scope.send(amounts.len().to_string().as_bytes());
+    }
+}
+
+impl LiveOperator for Priced {
+    const IN_TIME_ORDER: bool = true;
+}
+
+/// Folds each record into the two overlapping windows that hold it, and writes a window at its end.
+pub(super) struct Windows(pub(super) &'static [usize]);
+
+impl Operator for Windows {
+    type Format = Keyed;
+    type State = MapState<i64, i64>;
+
+    fn on_record(&mut self, windows: &mut Self::State, input: Input<'_>, scope: &mut Scope<'_>) {
+        let record = Keyed::read(input.record);
+        let number = if record.is_retraction { -value(record.body) } else { value(record.body) };
+        for end in [1, 2].map(|step| (scope.clock() / 500 + step) * 500) {
+            let folded = windows.get(&end).unwrap_or(&0) * 31 + number + record.input as i64;
+            windows.insert(end, folded % 1_000_003);
+            scope.set_named_timer(&end.to_string(), Some(end));
+        }
+    }
+
+    fn on_timer(&mut self, windows: &mut Self::State, scope: &mut Scope<'_>) {
+        let end = scope.timer_name().unwrap();
+        let key = std::str::from_utf8(scope.key()).unwrap();
+        let sum = windows.remove(&end.parse().unwrap()).unwrap();
+        let text = format!(r#"{{"key":"{key}","end":{end},"sum":{sum}}}"#);
+        for &sink in self.0 {
+            scope.emit(sink, key, end, 0, |line| line.extend(text.as_bytes()));
+        }
+    }
+}
+
+impl LiveOperator for Windows {
+    const IN_TIME_ORDER: bool = true;
+}
+
+pub(super) fn source(name: &str) -> StageInput<'static> {
+    StageInput::source(name, SourceTime { timing: Timing::Event { most_behind: None }, lag: LAG }, Readings)
+}
+
+pub(super) fn graph() -> Graph<'static> {
+    let mut graph = Graph::default();
+    let priced = graph.add_stage("priced", vec![source("amounts"), source("prices")], || Priced);
+    let inputs = vec![StageInput::stage(priced, ByRemainder(5)), source("bonuses")];
+    graph.add_stage("totals", inputs, || Windows(&[REPORTS, PICKY]));
+    graph.add_stage("audit", vec![StageInput::stage(priced, ByRemainder(3))], || Windows(&[SUMS]));
+    graph
+}
+
+/// The partitions of each source.
+const PARTITIONS: [usize; 3] = [3, 2, 1];
+
+pub(super) fn world() -> World {
+    let mut world = super::world(PARTITIONS[0]);
+    world.more_logs = PARTITIONS[1..].iter().map(|&partitions| Log::new(partitions)).collect();
+    world
+}
+
+/// Some records that arrive at `now`, each with its source and partition. They are out of order, but not late.
+pub(super) fn records(rng: &mut Rng, now: i64) -> Vec<(usize, usize, String)> {
+    let record = |_| {
+        let source = rng.choice([0, 0, 0, 1, 1, 2]).unwrap();
+        let time = if rng.u8(..25) == 0 { "never".into() } else { (now - rng.i64(0..=4) * LAG / 4).to_string() };
+        (source, rng.usize(..PARTITIONS[source]), format!("k{} {time} {}", rng.u8(..5), rng.u8(1..99)))
+    };
+    (0..12).map(record).collect()
+}
+
+fn start(world: &World) -> Run {
+    world.start_graph(graph(), |_| Fault::None)
+}
+
+#[test]
+fn a_later_stage_waits_for_the_slowest_source_of_an_earlier_one() {
+    let world = world();
+    let run = start(&world);
+    world.log.push(0, T0, format!("k1 {T0} 3"));
+    world.set_clock(T0 + 5000);
+    for (log, partitions) in [&world.log].into_iter().chain(&world.more_logs).zip(PARTITIONS) {
+        log.set_down(0, partitions == 2);
+        (0..partitions).for_each(|partition| log.push(partition, T0 + 5000, format!("k9 {} 1", T0 + 5000)));
+    }
+    run.checkpoint();
+    assert_eq!(reports(&world).len(), 0);
+    world.more_logs[0].set_down(0, false);
+    run.checkpoint();
+    assert_eq!(reports(&world).len(), 4, "two windows of the amount, and two of its timer");
+    run.stop().unwrap();
+}
+
+#[test]
+fn a_record_behind_its_partition_is_late() {
+    let world = world();
+    [T0, T0 - LAG, T0 - LAG - 1].into_iter().for_each(|time| world.send(0, format!("k1 {time} 3")));
+    start(&world).drain().unwrap();
+    let [letter] = &world.targets[DEAD].records()[..] else { panic!() };
+    assert_eq!((&letter["reason"], &letter["origin"]), (&json!("late"), &json!("log/0 offset 2")));
+}
+
+#[test]
+fn a_stage_may_be_added_but_neither_lost_nor_given_other_sources() {
+    let first = |sources: [&str; 3], stage: &str| {
+        let mut graph = Graph::default();
+        graph.add_stage(stage, sources.map(source).into(), || Priced);
+        graph
+    };
+    let world = world();
+    world.send(0, format!("k1 {T0} 3"));
+    let sources = ["amounts", "prices", "bonuses"];
+    world.start_graph(first(sources, "priced"), |_| Fault::None).stop().unwrap();
+    for (graph, found) in
+        [(first(sources, "other"), "a stage `priced`"), (first(["a", "b", "c"], "priced"), "`prices`")]
+    {
+        let refusal = world.start_graph(graph, |_| Fault::None).join().unwrap_err().to_string();
+        assert!(refusal.contains(found), "{refusal}");
+    }
+    start(&world).drain().unwrap();
+    assert_eq!(reports(&world).len(), 4);
+}
+
+#[test]
+fn several_stages_take_no_keyed_input() {
+    let mut world = world();
+    world.options.keyed = true;
+    assert!(start(&world).join().unwrap_err().to_string().contains("several stages"));
+    assert!(world.files.lock().is_empty());
+}
