@@ -175,6 +175,18 @@ fn revenue_is_the_same_from_files_and_from_two_topics_through_kills_and_rescalin
     assert!(std::fs::read_to_string(repository("examples/revenue.rs")).unwrap().lines().count() < 100);
 }
 
+/// Order 1 has been sold, and its hour has a timer. Order 2 waits for its payment. Order 3 and its payment are held.
+#[test]
+fn a_graph_of_format_2_gives_its_results() {
+    let job = Live::pipeline(&[], Sandbox::new().example("revenue"), "").watch();
+    let job = job.set("orders.sourceEndpoint", "orders").set("payments.sourceEndpoint", "payments");
+    job.restore("graph-v2");
+    std::fs::create_dir(job.sandbox.path("orders")).unwrap();
+    job.put("payments/2", json!({"order": "2", "paid": true, "at": "2025-03-14T19:40:00Z"}).to_string());
+    job.spawn(&["--drain"]).wait().succeeds();
+    assert_eq!(job.results(), [json!({"shop": "s", "hour": 1_741_978_800_000_i64, "cents": 111})]);
+}
+
 #[test]
 fn quiet_sensors_runs_on_the_engine_alone() {
     let outcome = Sandbox::new().example("quiet_sensors").run(&[""; 0]).succeeds();
