@@ -40,6 +40,15 @@ pub(super) struct RunArguments {
     pub summary: Option<PathBuf>,
 }
 
+#[derive(Args)]
+pub(super) struct PipelineArguments {
+    #[command(flatten)]
+    pub run: RunArguments,
+    /// Read a stream to its present end, close all that is open and exit
+    #[arg(long)]
+    pub drain: bool,
+}
+
 /// Where the settings come from.
 #[derive(Args)]
 pub(super) struct PropertyArguments {

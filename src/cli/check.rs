@@ -39,7 +39,7 @@ pub(super) fn run(
         Some(name @ ("sql" | "rcse" | "load")) => return super::without_sql::refuse(&format!("check {name}")),
         Some(name) => job::task(name.parse().map_err(Error::settings)?, properties, dates)?,
     };
-    print_check(terminal, task.command.name(), task.check)
+    print_check(terminal, task.name, task.check)
 }
 
 /// The command that the settings seem to be written for, unless it is one that works on heartbeats.

@@ -7,7 +7,7 @@ use systole_batch::taxi;
 use systole_video::collect::TABLE as COLLECT;
 use systole_video::settings::VideoJob::{Backfill, Sort, Stats};
 
-use super::arguments::{DateArguments, PropertyArguments, RunArguments, Verbosity};
+use super::arguments::{DateArguments, PipelineArguments, PropertyArguments, RunArguments, Verbosity};
 use super::demo::DemoArguments;
 use super::ngsi::NgsiCommand;
 use super::state::StateCommand;
@@ -66,7 +66,7 @@ pub(super) enum CliCommand {
     Collect(RunArguments),
     /// Run a SQL query on each window of a stream or of files, such as FIWARE notifications
     #[command(after_help = sql::help(false), after_long_help = sql::help(true))]
-    Sql(super::pipeline::PipelineArguments),
+    Sql(PipelineArguments),
     /// Count taxi trips by day, service and region, from call records and web logs
     #[command(after_help = help::brief(help::TAXI), after_long_help = help::full(help::TAXI, &taxi::settings::TABLE))]
     Taxi(RunArguments),

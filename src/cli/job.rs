@@ -5,10 +5,9 @@ use systole_core::{Context, Result};
 use systole_runtime::live::Control;
 
 use super::arguments::{DateArguments, PropertyArguments, RunArguments};
-use super::stream::StreamRunner;
 use super::summary::{self, RunSummary};
 use super::terminal::Terminal;
-use super::{host, progress};
+use super::{host, progress, stream};
 use crate::service::JobTask;
 use crate::service::task::JobCommand;
 
@@ -34,32 +33,23 @@ pub(super) fn run(
     dates: &DateArguments,
     drain: bool,
 ) -> Result<()> {
-    let task = task(command, &arguments.properties, dates)?;
+    run_task(terminal, &task(command, &arguments.properties, dates)?, arguments, drain)
+}
+
+/// The same for a task whose settings are read.
+pub(super) fn run_task(terminal: &Terminal, task: &JobTask, arguments: &RunArguments, drain: bool) -> Result<()> {
     let file = arguments.summary.as_deref();
     if let Some(file) = file {
         summary::check_writable(file)?;
     }
-    let Some(stream) = &task.stream else {
-        return terminal.print(host::with_context(|context| execute(terminal, context, &task).finish(file))?);
-    };
-    let runner = StreamRunner {
-        command: command.name(),
-        group: &stream.group,
-        http_address: stream.http_address,
-        dead_letters: task.dead_letters.as_ref(),
-        drain,
-    };
-    let (summary, open) = runner.run(terminal, &task.run)?;
-    let has_sessions = matches!(command, JobCommand::Heartbeats(_));
-    let open_sessions = has_sessions.then_some(open);
-    let summary = RunSummary { open_sessions, drops_duplicates: has_sessions, outputs: task.outputs, ..summary };
-    terminal.print(summary.finish(file)?)
+    terminal.print(match &task.stream {
+        Some(job) => stream::run(terminal, task, job, drain)?.finish(file)?,
+        None => host::with_context(|context| execute(terminal, context, task).finish(file))?,
+    })
 }
 
 /// Runs a task over files, showing its progress.
 pub(super) fn execute(terminal: &Terminal, context: &Context, task: &JobTask) -> RunSummary {
     let work = || progress::during(terminal, context.metrics(), || (task.run)(context, &Control::default()));
-    let summary = RunSummary::of(task.command.name(), context.metrics(), task.dead_letters.as_ref(), work);
-    let drops_duplicates = matches!(task.command, JobCommand::Heartbeats(_));
-    RunSummary { drops_duplicates, outputs: task.outputs.clone(), ..summary }
+    RunSummary::of_task(task, context.metrics(), work)
 }

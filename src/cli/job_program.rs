@@ -11,12 +11,12 @@ use systole_pipeline::source::SourceDeclaration;
 use systole_pipeline::table::{SOURCE, of_source};
 use systole_runtime::Graph;
 
-use super::arguments::Verbosity;
+use super::arguments::{PipelineArguments, Verbosity};
 use super::exit::exit_code;
-use super::pipeline::{self, PipelineArguments};
-use super::report::print_resend;
+use super::report::{print_check, print_resend};
 use super::terminal::Terminal;
-use super::{help, host, summary};
+use super::{help, host, job, summary};
+use crate::service::JobTask;
 
 /// A keyed job on Systole: it reads any source and writes to any sink.
 #[derive(Parser)]
@@ -58,16 +58,19 @@ pub(crate) fn main(
     let terminal = Terminal::install(arguments.verbosity.level());
     exit_code(summary::ensure(name, arguments.pipeline.run.summary.as_deref(), || {
         let layers = arguments.pipeline.run.properties.layers_or(defaults)?;
-        let job = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), sources)?;
-        let graph = build(&job)?;
-        if arguments.check {
-            return pipeline::check(&terminal, &job);
-        }
+        let pipeline = Pipeline::read(name, &host::properties(&table, &layers), host::cores(), sources)?;
+        let graph = build(&pipeline)?;
         if arguments.resend {
-            return print_resend(&terminal, |context| job.resend(context, arguments.redirect));
+            return print_resend(&terminal, |context| pipeline.resend(context, arguments.redirect));
         }
-        pipeline::run(&terminal, &job, &arguments.pipeline, Vec::new(), |context, control| {
-            job.run(context, control, &graph)
-        })
+        let task = JobTask::pipeline(
+            (pipeline, graph),
+            |(pipeline, _)| pipeline,
+            |context, control, (pipeline, graph)| pipeline.run(context, control, graph),
+        );
+        if arguments.check {
+            return print_check(&terminal, name, task.check);
+        }
+        job::run_task(&terminal, &task, &arguments.pipeline.run, arguments.pipeline.drain)
     }))
 }

@@ -13,7 +13,6 @@ mod job;
 pub(crate) mod job_program;
 mod manual;
 mod ngsi;
-mod pipeline;
 mod progress;
 #[cfg(feature = "sql")]
 mod rcse;
@@ -79,7 +78,9 @@ fn run(terminal: &Terminal, name: &str, command: CliCommand) -> Result<()> {
         CliCommand::Completions { shell } => manual::completions(terminal, Arguments::command(), shell),
         CliCommand::Manual { folder } => manual::pages(terminal, Arguments::command(), &folder),
         #[cfg(feature = "sql")]
-        CliCommand::Sql(arguments) => sql::run(terminal, &arguments),
+        CliCommand::Sql(sql) => {
+            job::run(terminal, crate::service::task::JobCommand::Sql, &sql.run, no_dates, sql.drain)
+        }
         #[cfg(feature = "sql")]
         CliCommand::Rcse(arguments) => rcse::run(terminal, &arguments),
         #[cfg(feature = "sql")]

@@ -3,11 +3,11 @@
 use console::style;
 use indicatif::HumanCount;
 use systole_core::{Context, Error, Result};
+use systole_pipeline::CheckReporter;
 use systole_pipeline::resend::ResendCounts;
 
 use super::host;
 use super::terminal::Terminal;
-use crate::service::task::CheckReporter;
 
 /// Prints a line for each place that `reach` reports on, and fails if any cannot be used.
 pub(super) fn print_check(

@@ -2,14 +2,10 @@
 
 use systole_config::{Layers, PropertyTable};
 use systole_core::Result;
-use systole_sql::window::operator::WINDOWS;
-use systole_sql::window::settings::{SqlSettings, TABLE};
-use systole_sql::window::{run, settings};
+use systole_sql::window::settings::{self, SqlSettings, TABLE};
 
 use super::arguments::PropertyArguments;
-use super::pipeline::{self, PipelineArguments};
 use super::report::print_resend;
-use super::summary::OutputDescription;
 use super::terminal::Terminal;
 use super::{help, host};
 
@@ -34,20 +30,8 @@ pub(super) fn table_for(layers: &Layers) -> Option<&'static PropertyTable> {
     settings::fits(layers).then_some(&TABLE)
 }
 
-/// Runs the job as the command line describes it, and prints its summary.
-pub(super) fn run(terminal: &Terminal, arguments: &PipelineArguments) -> Result<()> {
-    let settings = read(&arguments.run.properties)?;
-    let windows = vec![OutputDescription { what: "windows", counter: WINDOWS, place: String::new() }];
-    pipeline::run(terminal, &settings.pipeline, arguments, windows, |context, control| {
-        run::run(context, control, &settings)
-    })
-}
-
 pub(super) fn resend(terminal: &Terminal, arguments: &PropertyArguments, redirect: bool) -> Result<()> {
-    let settings = read(arguments)?;
+    let layers = arguments.layers(TABLE.default_groups)?;
+    let settings = SqlSettings::read(&host::properties(&TABLE, &layers), host::cores())?;
     print_resend(terminal, |context| settings.pipeline.resend(context, redirect))
-}
-
-fn read(arguments: &PropertyArguments) -> Result<SqlSettings> {
-    SqlSettings::read(&host::properties(&TABLE, &arguments.layers(TABLE.default_groups)?), host::cores())
 }

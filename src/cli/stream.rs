@@ -1,8 +1,5 @@
 //! Runs one job on a stream, with its health and metrics.
 
-use std::net::SocketAddr;
-
-use systole_config::endpoint::Endpoint;
 use systole_core::{Context, Error, ErrorKind, Result};
 use systole_pipeline::table;
 use systole_runtime::live::{Control, metric};
@@ -12,45 +9,34 @@ use super::terminal::Terminal;
 use super::{host, progress};
 use crate::service::HttpServer;
 use crate::service::health::{self, RunningJob};
+use crate::service::task::{JobTask, StreamJob};
 
-pub(super) struct StreamRunner<'a> {
-    pub command: &'static str,
-    /// The job's name in metrics.
-    pub group: &'a str,
-    pub http_address: SocketAddr,
-    pub dead_letters: Option<&'a Endpoint>,
-    pub drain: bool,
-}
-
-impl StreamRunner<'_> {
-    /// Runs `work` until it is stopped or has drained the stream. Also gives the keys that it leaves open.
-    pub(crate) fn run(
-        self,
-        terminal: &Terminal,
-        work: impl FnOnce(&Context, &Control) -> Result<()>,
-    ) -> Result<(RunSummary, u64)> {
-        let control = Control::default();
-        if self.drain {
-            control.drain();
-        }
-        host::allow_many_files();
-        host::with_control(Some(control.clone()), |context| {
-            let summary = RunSummary::of(self.command, context.metrics(), self.dead_letters, || {
-                let _server = serve(context, &control, self.group, self.http_address)?;
-                match progress::during_live(terminal, context.metrics(), &control, || work(context, &control)) {
-                    // It was stopped while it started, and the checkpoints are as it found them.
-                    Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
-                    outcome => outcome,
-                }
-            });
-            let open = context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
-            Ok((RunSummary { stopped: control.is_stopping(), ..summary }, open))
-        })
+/// Runs `task` until it is stopped or, with `drain`, has read the stream to its present end.
+pub(super) fn run(terminal: &Terminal, task: &JobTask, stream: &StreamJob, drain: bool) -> Result<RunSummary> {
+    let control = Control::default();
+    if drain {
+        control.drain();
     }
+    host::allow_many_files();
+    host::with_control(Some(control.clone()), |context| {
+        let summary = RunSummary::of_task(task, context.metrics(), || {
+            let _server = serve(context, &control, stream)?;
+            match progress::during_live(terminal, context.metrics(), &control, || (task.run)(context, &control)) {
+                // It was stopped while it started, and the checkpoints are as it found them.
+                Err(error) if error.kind() == ErrorKind::Cancelled && control.is_stopping() => Ok(()),
+                outcome => outcome,
+            }
+        });
+        let open = context.metrics().gauge(metric::OPEN_KEYS, "").get().max(0) as u64;
+        let open_sessions = task.has_sessions.then_some(open);
+        let open_keys = (stream.checkpoints.is_some() && !task.has_sessions).then_some(open);
+        Ok(RunSummary { stopped: control.is_stopping(), open_sessions, open_keys, ..summary })
+    })
 }
 
-fn serve(context: &Context, control: &Control, group: &str, address: SocketAddr) -> Result<HttpServer> {
-    let job = RunningJob { group: group.to_owned(), context: context.clone(), control: control.clone() };
+fn serve(context: &Context, control: &Control, stream: &StreamJob) -> Result<HttpServer> {
+    let address = stream.http_address;
+    let job = RunningJob { group: stream.group.clone(), context: context.clone(), control: control.clone() };
     let server = health::serve(job, address).map_err(|cause| {
         let key = table::HTTP_ADDRESS.name;
         Error::failed(format!("cannot listen on {address}: {cause}; is this job running already? If not, set `{key}`"))

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use systole_config::endpoint::Endpoint;
 use systole_core::{Error, ErrorKind, Metrics, Reading, Result};
 
-pub(super) use crate::service::task::OutputDescription;
+use crate::service::task::{JobTask, OutputDescription};
 
 /// The version of the JSON form.
 const VERSION: u32 = 1;
@@ -64,6 +64,12 @@ impl RunSummary {
             outputs: Vec::new(),
             dead_letters: dead_letters.map(ToString::to_string).unwrap_or_default(),
         }
+    }
+
+    /// The same for work that runs `task`.
+    pub(crate) fn of_task(task: &JobTask, metrics: &Metrics, work: impl FnOnce() -> Result<()>) -> Self {
+        let summary = Self::of(task.name, metrics, task.dead_letters.as_ref(), work);
+        Self { drops_duplicates: task.has_sessions, outputs: task.outputs.clone(), ..summary }
     }
 
     /// The sum of a counter's parts.

@@ -13,8 +13,8 @@ use systole_batch::taxi::{self, settings::TaxiSettings};
 use systole_config::endpoint::{Endpoint, Location, resolve};
 use systole_config::{Environment, Layers, Properties, Property, PropertyTable, choice};
 use systole_core::{Context, Result};
-pub(crate) use systole_pipeline::CheckReporter;
 use systole_pipeline::settings::StreamSettings;
+use systole_pipeline::{CheckReporter, Pipeline};
 use systole_runtime::live::Control;
 #[cfg(feature = "sql")]
 use systole_sql::window::{self, settings::SqlSettings};
@@ -145,7 +145,10 @@ type CheckFn = dyn Fn(&Context, CheckReporter<'_>) -> Result<()> + Send + Sync;
 
 /// A command with its settings, and what its host needs to know of them.
 pub(crate) struct JobTask {
-    pub command: JobCommand,
+    /// The command, or the program that is built on the library.
+    pub name: &'static str,
+    /// Whether its keys are viewing sessions, in which it drops duplicate heartbeats.
+    pub has_sessions: bool,
     /// Runs to the end of the input or, on a stream, until the control ends the run. The counts are in the context's
     /// metrics.
     pub run: Box<RunFn>,
@@ -196,15 +199,16 @@ impl JobTask {
 
     /// A task that calls `run` and `check` with `settings`. The caller fills in the other fields.
     fn new<S: Send + Sync + 'static>(
-        command: JobCommand,
+        name: &'static str,
         settings: S,
         run: fn(&Context, &Control, &S) -> Result<()>,
-        check: fn(&Context, &S, CheckReporter<'_>) -> Result<()>,
+        check: impl Fn(&Context, &S, CheckReporter<'_>) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
         let settings = Arc::new(settings);
         let checked = settings.clone();
         Self {
-            command,
+            name,
+            has_sessions: false,
             run: Box::new(move |context, control| run(context, control, &settings)),
             check: Box::new(move |context, report| check(context, &checked, report)),
             stream: None,
@@ -232,14 +236,14 @@ impl JobTask {
                 sinks.extend(&stats.reports);
             }
         }
-        let command = JobCommand::Heartbeats(settings.job);
         Self {
+            has_sessions: true,
             stream: settings.streams().map(stream_job),
             memory: settings.machine.memory,
             dead_letters: Some(settings.dead_letters.clone()),
             outputs,
             written_files: written_files(systole_video::run::scope(&settings), &sinks, folder),
-            ..Self::new(command, settings, systole_video::run::run, systole_video::check::check)
+            ..Self::new(settings.job.table().command, settings, systole_video::run::run, systole_video::check::check)
         }
     }
 
@@ -250,7 +254,7 @@ impl JobTask {
             memory: settings.machine.memory,
             dead_letters: Some(settings.dead_letters.clone()),
             outputs: vec![output("stored reports", "accepted", &settings.target)],
-            ..Self::new(JobCommand::Collect, settings, collect::run, collect::check)
+            ..Self::new(JobCommand::Collect.name(), settings, collect::run, collect::check)
         }
     }
 
@@ -266,7 +270,26 @@ impl JobTask {
                 output("totals", "totals", settings.target.join(STAGE_3)),
             ],
             written_files: written_files(Some(scope(&settings)), &[&settings.dead_letters], [folder]),
-            ..Self::new(JobCommand::Taxi, settings, |context, _, settings| run(context, settings), check)
+            ..Self::new(JobCommand::Taxi.name(), settings, |context, _, settings| run(context, settings), check)
+        }
+    }
+
+    /// A task that calls `run` with `settings`, and knows all else from their pipeline.
+    pub(crate) fn pipeline<S: Send + Sync + 'static>(
+        settings: S,
+        pipeline_of: fn(&S) -> &Pipeline,
+        run: fn(&Context, &Control, &S) -> Result<()>,
+    ) -> Self {
+        let pipeline = pipeline_of(&settings);
+        Self {
+            stream: pipeline.streams().map(stream_job),
+            memory: pipeline.machine.memory,
+            dead_letters: Some(pipeline.dead_letters.clone()),
+            outputs: vec![output("results", systole_pipeline::results::RESULTS, &pipeline.target)],
+            written_files: written_files(pipeline.scope(), &[&pipeline.dead_letters, &pipeline.target], None),
+            ..Self::new(pipeline.command, settings, run, move |context, settings, report| {
+                pipeline_of(settings).check(context, report)
+            })
         }
     }
 }
@@ -282,7 +305,7 @@ impl JobTask {
             dead_letters: Some(settings.dead_letters.clone()),
             outputs: stage.chain(results).collect(),
             written_files: written_files(Some(command.name().to_owned()), &[&settings.dead_letters], folders),
-            ..Self::new(command, settings, |context, _, settings| rcse::run(context, settings), rcse::check)
+            ..Self::new(command.name(), settings, |context, _, settings| rcse::run(context, settings), rcse::check)
         }
     }
 
@@ -292,22 +315,14 @@ impl JobTask {
             memory: settings.target.machine.memory,
             outputs: vec![output("rows appended", APPENDED, &settings.target.place)],
             written_files: vec![settings.target.place.resolve().to_string()],
-            ..Self::new(JobCommand::Load, settings, |context, _, settings| run(context, settings), check)
+            ..Self::new(JobCommand::Load.name(), settings, |context, _, settings| run(context, settings), check)
         }
     }
 
     fn sql(settings: SqlSettings) -> Self {
-        let pipeline = &settings.pipeline;
-        Self {
-            stream: pipeline.streams().map(stream_job),
-            memory: pipeline.machine.memory,
-            dead_letters: Some(pipeline.dead_letters.clone()),
-            outputs: vec![output("results", systole_pipeline::results::RESULTS, &pipeline.target)],
-            written_files: written_files(pipeline.scope(), &[&pipeline.dead_letters, &pipeline.target], None),
-            ..Self::new(JobCommand::Sql, settings, window::run::run, |context, settings, report| {
-                settings.pipeline.check(context, report)
-            })
-        }
+        let mut task = Self::pipeline(settings, |settings| &settings.pipeline, window::run::run);
+        task.outputs.insert(0, output("windows", window::operator::WINDOWS, ""));
+        task
     }
 }
 

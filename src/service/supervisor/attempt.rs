@@ -54,7 +54,7 @@ pub(super) fn run(
     let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
     let mut context = Context::new(runtime.handle().clone(), clock);
     let control = Control::with_known_writers(known_writers);
-    group.handles.sample_dead_letters(task.command, &mut context);
+    group.handles.sample_dead_letters(group.command, &mut context);
     let outcome = guarded(|| {
         let job = RunningJob { group: group.name.clone(), context: context.clone(), control: control.clone() };
         let thread_state = File::open("/proc/thread-self/stat").ok();
