@@ -23,6 +23,8 @@ pub(super) fn print_check(
     let mut failed = Vec::new();
     host::with_context(|context| {
         reach(context, &mut |key, outcome| {
+            // After a signal, every place would be reported as failed.
+            context.check()?;
             if outcome.is_err() {
                 failed.push(key);
             }

@@ -50,27 +50,32 @@ impl Connectors {
         delivery::sink(&self.context, transport, name, options, self.memory / 4)
     }
 
-    /// Reaches a sink once and says what is there. It writes nothing.
+    /// Reaches a sink once and gives its name and what is there. It writes nothing.
     pub fn check_sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
         let name = &endpoint.to_string();
-        match endpoint {
+        let found = match endpoint {
             Endpoint::Files(folder) => {
                 let store = self.store(folder)?;
                 store.check_writable()?;
-                Ok(if store.root()? == Root::Folder { "a folder" } else { "a folder, made at the first write" }.into())
+                String::from(if store.root()? == Root::Folder {
+                    "a folder"
+                } else {
+                    "a folder, made at the first write"
+                })
             }
-            Endpoint::OpenSearch { url } => self.describe(OpenSearch::new(self, url, name, options)?, name),
-            Endpoint::Firehose(stream) => self.describe(Firehose::new(&self.aws()?, stream), name),
-            Endpoint::Dummy => Ok("discards everything".into()),
+            Endpoint::OpenSearch { url } => self.describe(OpenSearch::new(self, url, name, options)?, name)?,
+            Endpoint::Firehose(stream) => self.describe(Firehose::new(&self.aws()?, stream), name)?,
+            Endpoint::Dummy => "discards everything".into(),
             Endpoint::Kinesis(stream) => {
-                self.describe(KinesisSink::new(self.kinesis(stream, options.kinesis_endpoint.as_deref())?), name)
+                self.describe(KinesisSink::new(self.kinesis(stream, options.kinesis_endpoint.as_deref())?), name)?
             }
             Endpoint::Kafka { brokers, topic } => {
-                kafka::check(&self.context, &self.topic(brokers, topic, &options.kafka)?)
+                kafka::check(&self.context, &self.topic(brokers, topic, &options.kafka)?)?
             }
-            Endpoint::Http { url } => self.describe(Replier::new(url, &options.reply)?, name),
-            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => Err(no_sink(endpoint)),
-        }
+            Endpoint::Http { url } => self.describe(Replier::new(url, &options.reply)?, name)?,
+            Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => return Err(no_sink(endpoint)),
+        };
+        Ok(format!("{name}: {found}"))
     }
 
     fn describe(&self, transport: impl Transport, name: &str) -> Result<String> {

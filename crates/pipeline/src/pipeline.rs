@@ -1,7 +1,6 @@
 //! A job from any sources to any sink: its settings, its run and its check.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 
 use systole_config::common::{Machine, record_sink};
 use systole_config::endpoint::{Endpoint, Location, resolve};
@@ -222,22 +221,19 @@ impl Pipeline {
     /// Reports on each place in turn, and writes nothing.
     pub fn check(&self, context: &Context, report: CheckReporter<'_>) -> Result<()> {
         let connectors = self.services.connectors(context, &self.machine);
-        let mut report = |key, found| context.check().and_then(|()| report(key, found));
-        let at = |place: &dyn Display, found: Result<String>| found.map(|found| format!("{place}: {found}"));
         if let Some(roots) = self.files() {
             for (source, root) in self.sources.iter().zip(roots) {
                 let files = connectors.store(root).and_then(|store| archive::find(&*store, &[]));
-                let count = |count| if count == 0 { Err(no_input(root)) } else { Ok(format!("{count} files")) };
-                report(source.places.endpoint_property.name, at(root, files.and_then(|files| count(files.len()))))?;
+                let count = |count| if count == 0 { Err(no_input(root)) } else { Ok(format!("{root}: {count} files")) };
+                report(source.places.endpoint_property.name, files.and_then(|files| count(files.len())))?;
             }
             report(table::SPILL_DIR.name, self.machine.check_spill_dir())?;
         } else {
-            self.stream_job().check(&connectors, "keys", &mut report)?;
+            self.stream_job().check(&connectors, "keys", report)?;
         }
         let options = self.sink_options(&connectors, String::new());
-        report(table::TARGET.name, at(&self.target, options.and_then(|it| connectors.check_sink(&self.target, &it))))?;
-        let found = connectors.check_sink(&self.dead_letters, &self.services.sinks);
-        report(table::DEAD_LETTERS.name, at(&self.dead_letters, found))
+        report(table::TARGET.name, options.and_then(|it| connectors.check_sink(&self.target, &it)))?;
+        report(table::DEAD_LETTERS.name, connectors.check_sink(&self.dead_letters, &self.services.sinks))
     }
 
     /// Fails if a run over files has found no usable record. To have filtered out every record is no failure.

@@ -11,7 +11,6 @@ use super::settings::{Computation, VideoSettings, VideoSource, table};
 
 /// Reports on each place in turn. One that cannot be used does not stop the others from being tried.
 pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<'_>) -> Result<()> {
-    let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let connectors = memory::connectors(context, settings);
     match (&settings.source, &settings.work) {
         (VideoSource::Archive(archive), _) => {
@@ -20,7 +19,7 @@ pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<
             report(table::SOURCE.name, splits.map(|splits| bounded::describe(&splits, archive)))?;
         }
         (VideoSource::Stream(source), Computation::Stats(stats)) => {
-            live::stream_job(settings, stats, source).check(&connectors, "sessions", &mut report)?;
+            live::stream_job(settings, stats, source).check(&connectors, "sessions", report)?;
             if let Some(control) = &stats.inputs.control {
                 let found = connectors.check_stream(control, &live::control_options(settings, stats));
                 report(table::CONTROL.name, found.map(|found| format!("{control}: {found}")))?;
@@ -51,6 +50,6 @@ pub fn check(context: &Context, settings: &VideoSettings, report: CheckReporter<
     report(table::DEAD_LETTERS.name, sinks.check(&settings.dead_letters))?;
     report(table::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     #[cfg(feature = "sql")]
-    systole_sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
+    systole_sql::cluster::check(context, settings.remote.as_ref(), report)?;
     memory::budget(settings, database_bytes).map(drop)
 }

@@ -146,10 +146,6 @@ pub fn check(context: &Context, settings: &CollectSettings, report: CheckReporte
     let address = &settings.address;
     report(SOURCE.name, settings.collector.check(address).map(|found| format!("cmcd://{address}: {found}")))?;
     let connectors = settings.services.connectors(context, &settings.machine);
-    for (key, endpoint) in [(TARGET.name, &settings.target), (DEAD_LETTERS.name, &settings.dead_letters)] {
-        let found = connectors.check_sink(endpoint, &settings.services.sinks);
-        context.check()?;
-        report(key, found.map(|found| format!("{endpoint}: {found}")))?;
-    }
-    Ok(())
+    report(TARGET.name, connectors.check_sink(&settings.target, &settings.services.sinks))?;
+    report(DEAD_LETTERS.name, connectors.check_sink(&settings.dead_letters, &settings.services.sinks))
 }

@@ -14,7 +14,7 @@ use crate::job::{self, Report};
 pub fn check(context: &Context, settings: &RcseSettings, report: Report<'_>) -> Result<()> {
     let mut report = |key: &'static str, outcome| {
         let short_key = key.rsplit('.').next().filter(|_| key.starts_with("config.")).unwrap_or(key);
-        context.check().and_then(|()| report(short_key, outcome))
+        report(short_key, outcome)
     };
     let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let storage = Storage::new(&connectors);
@@ -37,8 +37,7 @@ pub fn check(context: &Context, settings: &RcseSettings, report: Report<'_>) -> 
         report(table::STAGE_PATH.name, writable(&mut day.stage.values(), &settings.stage_path))?;
         let mut folders = day.outputs.iter().map(|file| &file.folder);
         report(table::OUTPUT_PATH.name, writable(&mut folders, &settings.output_path))?;
-        let dead_letters = connectors.check_sink(&day.dead_letters, &SinkOptions::default());
-        report(common::DEAD_LETTERS.name, dead_letters.map(|found| format!("{}: {found}", day.dead_letters)))?;
+        report(common::DEAD_LETTERS.name, connectors.check_sink(&day.dead_letters, &SinkOptions::default()))?;
     }
     report(common::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     cluster::check(context, settings.remote.as_ref(), &mut report)

@@ -170,7 +170,6 @@ pub fn import(context: &Context, settings: &LoadSettings, observer: Observer<'_>
 
 /// Reports on each place in turn, by its property's key. It writes nothing.
 pub fn check(context: &Context, settings: &LoadSettings, report: Report<'_>) -> Result<()> {
-    let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let env = table_env(context, settings)?;
     let writable = |place: &StoragePath| env.storage.store(place)?.check_writable();
     let files = source::find(&env.storage, &settings.source, &settings.outputs());
@@ -193,7 +192,7 @@ pub fn check(context: &Context, settings: &LoadSettings, report: Report<'_>) -> 
         report(settings::CONTROL_TARGET.name, writable(place).map(|()| format!("{place} is writable")))?;
     }
     report(SPILL_DIR.name, settings.target.machine.check_spill_dir())?;
-    cluster::check(context, settings.remote.as_ref(), &mut report)
+    cluster::check(context, settings.remote.as_ref(), report)
 }
 
 pub(super) fn table_env(context: &Context, settings: &LoadSettings) -> Result<TableEnv> {

@@ -33,7 +33,6 @@ pub fn run(context: &Context, settings: &TaxiSettings) -> Result<()> {
 
 /// Reports on each place in turn, by its property's key, and writes nothing.
 pub fn check(context: &Context, settings: &TaxiSettings, report: Report<'_>) -> Result<()> {
-    let mut report = |key, outcome| context.check().and_then(|()| report(key, outcome));
     let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
     let dictionaries = dictionaries(&connectors, settings);
     let sizes = dictionaries.as_ref().map_err(Clone::clone).map(|dictionaries| {
@@ -42,13 +41,12 @@ pub fn check(context: &Context, settings: &TaxiSettings, report: Report<'_>) -> 
     });
     report(settings::DIMENSIONS.name, sizes)?;
     report(settings::SOURCE.name, LogSplits::find(&connectors, settings).map(|input| input.describe(settings)))?;
-    let target = Endpoint::Files(settings.target.clone());
-    for (key, sink) in [(settings::TARGET.name, &target), (common::DEAD_LETTERS.name, &settings.dead_letters)] {
-        report(key, connectors.check_sink(sink, &SinkOptions::default()).map(|found| format!("{sink}: {found}")))?;
-    }
+    let options = SinkOptions::default();
+    report(settings::TARGET.name, connectors.check_sink(&Endpoint::Files(settings.target.clone()), &options))?;
+    report(common::DEAD_LETTERS.name, connectors.check_sink(&settings.dead_letters, &options))?;
     report(common::SPILL_DIR.name, settings.machine.check_spill_dir())?;
     #[cfg(feature = "sql")]
-    systole_sql::cluster::check(context, settings.remote.as_ref(), &mut report)?;
+    systole_sql::cluster::check(context, settings.remote.as_ref(), report)?;
     dictionaries.map_or(Ok(()), |dictionaries| budget(settings, &dictionaries).map(drop))
 }
 

@@ -80,21 +80,18 @@ impl<'a> SinkFactory<'a> {
 
     /// Reaches a sink without writing to it, and says what is there.
     pub(crate) fn check(&self, endpoint: &Endpoint) -> Result<String> {
-        self.describe(endpoint, &self.common)
+        self.connectors.check_sink(endpoint, &self.common)
     }
 
     /// The same for the sink of interval documents.
     pub(crate) fn check_intervals(&self, stats: &Stats) -> Result<String> {
-        self.describe(&stats.intervals, &SinkOptions { opensearch: self.cluster(stats)?, ..self.common.clone() })
+        self.connectors
+            .check_sink(&stats.intervals, &SinkOptions { opensearch: self.cluster(stats)?, ..self.common.clone() })
     }
 
     /// The same for the sink of reports.
     pub(crate) fn check_reports(&self, stats: &Stats, endpoint: &Endpoint) -> Result<String> {
-        self.describe(endpoint, &self.for_reports(stats, &self.cluster(stats)?))
-    }
-
-    fn describe(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<String> {
-        self.connectors.check_sink(endpoint, options).map(|found| format!("{endpoint}: {found}"))
+        self.connectors.check_sink(endpoint, &self.for_reports(stats, &self.cluster(stats)?))
     }
 
     fn named(&self, name: String) -> SinkOptions {
