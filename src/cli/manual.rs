@@ -6,7 +6,7 @@ use std::{fs, io};
 use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
-use systole_core::{Error, Result};
+use systole_core::{Result, ResultExt};
 
 use super::terminal::Terminal;
 
@@ -30,7 +30,7 @@ pub(super) fn pages(terminal: &Terminal, command: Command, folder: &Path) -> Res
     let mut command = command.disable_help_subcommand(true);
     command.build();
     let written = fs::create_dir_all(folder).and_then(|()| write_pages(&command, folder));
-    let count = written.map_err(|cause| Error::caused(format_args!("cannot write to {}", folder.display()), &cause))?;
+    let count = written.context(format_args!("cannot write to {}", folder.display()))?;
     terminal.print(format_args!("{count} pages are in {}", folder.display()))
 }
 

@@ -13,7 +13,7 @@ use super::api::Guard;
 const OWN_GROUP: &str = "Service";
 
 section!(SERVICE, "The service, in the group `Service` or with -D", {
-    ADDRESS = Property::new("http.address", "where to listen").default("127.0.0.1:8081");
+    ADDRESS = Property { help: "where to listen", ..systole_pipeline::table::HTTP_ADDRESS };
     TOKEN = Property::new("http.token", "secret that requests must have; needed off loopback").secret();
     HOSTS = Property::new("http.hosts", "names that the service is reached by, with commas between them");
     HISTORY = Property::new("history.dir", "folder for the history of runs").default("./runs");
@@ -39,9 +39,7 @@ pub(crate) struct ServeSettings {
 
 impl ServeSettings {
     pub(crate) fn read(properties: &Properties<'_>) -> Result<Self> {
-        let address: SocketAddr = properties.get(&ADDRESS, |text| {
-            text.parse().map_err(|_| "expected an IP address and a port, as in 127.0.0.1:8081")
-        })?;
+        let address = systole_pipeline::settings::http_address(properties)?;
         let token = properties.optional(&TOKEN, token)?;
         let loopback = address.ip().to_canonical().is_loopback();
         if token.is_none() && properties.has(&TOKEN) {

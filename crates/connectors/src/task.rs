@@ -1,6 +1,6 @@
 //! I/O that goes on in the background while a worker computes.
 
-use systole_core::{Context, Error, Result};
+use systole_core::{Context, Result, ResultExt};
 use tokio::task::JoinHandle;
 
 /// A future on the job's runtime. It is given up when this is dropped.
@@ -19,7 +19,7 @@ impl<T: Send + 'static> IoTask<T> {
 impl<T> IoTask<Result<T>> {
     /// Waits for the outcome, unless the job is cancelled first.
     pub(crate) fn wait(mut self, context: &Context) -> Result<T> {
-        context.wait(async { (&mut self.0).await.map_err(|cause| Error::caused("background I/O ended", &cause))? })
+        context.wait(async { (&mut self.0).await.context("background I/O ended")? })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use reqwest::Certificate;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 /// A client for `url`, which messages call `name`. It follows no redirect. `ca` holds the
 /// certificates to trust, as PEM, in place of the system's.
@@ -23,7 +23,7 @@ pub(super) fn client(url: &str, name: &str, ca: Option<&[u8]>) -> Result<reqwest
         // Plain HTTP must work on a machine that has no certificates.
         http = http.tls_certs_only([]);
     }
-    http.build().map_err(|cause| Error::caused(format_args!("cannot set up TLS for {name}"), &cause))
+    http.build().context(format_args!("cannot set up TLS for {name}"))
 }
 
 /// The fault in TLS that made a request fail, if one did.

@@ -77,6 +77,19 @@ impl Error {
     }
 }
 
+/// Names the action that another library's error has ended.
+pub trait ResultExt<T> {
+    /// Turns an error into a failure of `action`, as [`Error::caused`] does.
+    fn context(self, action: impl Display) -> Result<T>;
+}
+
+impl<T, E: std::error::Error + 'static> ResultExt<T> for Result<T, E> {
+    #[inline]
+    fn context(self, action: impl Display) -> Result<T> {
+        self.map_err(|cause| Error::caused(action, &cause))
+    }
+}
+
 impl From<Error> for std::io::Error {
     fn from(error: Error) -> Self {
         Self::other(error)

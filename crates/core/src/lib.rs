@@ -22,7 +22,7 @@ pub mod thread;
 
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::{Address, DeadLetter, Rejection};
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Result, ResultExt};
 pub use metrics::{Counter, Gauge, Metrics, Progress, Reading};
 pub use origin::{Origin, Place};
 pub use retry::{Backoff, RetryPolicy};

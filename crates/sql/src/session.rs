@@ -9,7 +9,7 @@ use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use futures_util::StreamExt;
-use systole_core::{Budget, Context, Error, Result};
+use systole_core::{Budget, Context, Result, ResultExt};
 use tempfile::TempDir;
 
 use super::cluster::ClusterClient;
@@ -29,7 +29,7 @@ impl SqlSession {
         let action = format!("cannot spill to {}", budget.spill_dir.display());
         let spills = std::fs::create_dir_all(&budget.spill_dir)
             .and_then(|()| tempfile::Builder::new().prefix("systole-").tempdir_in(&budget.spill_dir))
-            .map_err(|cause| Error::caused(&action, &cause))?;
+            .context(&action)?;
         let pool = spilling::pool_bytes(budget.memory);
         let runtime = spilling::runtime(pool, spills.path()).build_arc().map_err(|cause| failure(&action, cause))?;
         let datafusion = SessionContext::new_with_config_rt(spilling::configuration(pool, budget.workers), runtime);
@@ -85,7 +85,7 @@ impl SqlSession {
             take(batch)?;
         }
         // A panic closes the channel just as the end of the query does, so only the task can tell them apart.
-        self.context.wait(async { task.join().await.map_err(|cause| Error::caused(&action, &cause)) })?;
+        self.context.wait(async { task.join().await.context(&action) })?;
         self.context.metrics().counter("spilled_bytes", "").add(spilled_bytes(&*plan));
         Ok(())
     }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use systole_config::endpoint::Location;
 use systole_connectors::store::{HdfsStore, Store, is_directory_bucket, s3_endpoint};
 use systole_connectors::{Connectors, aws};
-use systole_core::{Error, Result, RetryPolicy};
+use systole_core::{Error, Result, ResultExt, RetryPolicy};
 use url::Url;
 
 use super::{StoragePath, failure};
@@ -57,7 +57,7 @@ impl Storage {
         let no_url = || Error::failed(format!("cannot read {file}: it has no URL"));
         let (root, key, objects) = match file {
             StoragePath::Files(Location::Local(path)) => {
-                let path = path.canonicalize().map_err(|cause| Error::caused(format!("cannot read {file}"), &cause))?;
+                let path = path.canonicalize().context(format_args!("cannot read {file}"))?;
                 return Ok((Url::from_file_path(path).map_err(|()| no_url())?, Arc::new(LocalFileSystem::new())));
             }
             StoragePath::Files(Location::S3 { bucket, key }) => (format!("s3://{bucket}"), key, self.s3(bucket)?),

@@ -19,7 +19,6 @@ pub mod run;
 pub mod sample;
 mod session;
 pub mod settings;
-mod sorter;
 pub mod state;
 mod view;
 mod wire;

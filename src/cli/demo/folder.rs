@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use jiff::Timestamp;
 use systole_codec::gzip::{Deflater, Level};
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_video::sample;
 use systole_video::sample::SampleRecord;
 
@@ -113,7 +113,7 @@ impl DemoFolder {
             }
             Ok(documents)
         };
-        read().map_err(|cause| Error::caused(format!("cannot read {folder}"), &cause))
+        read().context(format_args!("cannot read {folder}"))
     }
 }
 

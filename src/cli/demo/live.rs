@@ -8,7 +8,7 @@ use std::time::Duration;
 use console::style;
 use serde_json::{Value, json};
 use systole_config::{Layers, escape};
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_video::sample::{Audience, SampleEvening};
 
 use super::folder::{self, DemoFolder, LIVE};
@@ -45,7 +45,7 @@ pub(super) fn run(
 
     let collector = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
         .and_then(|listener| listener.local_addr())
-        .map_err(|cause| Error::caused("cannot find a free port for the collector", &cause))?;
+        .context("cannot find a free port for the collector")?;
     let name = format!("{LIVE}/serve.json");
     folder.put(&name, &format!("{:#}\n", property_file(folder, port, collector)), now)?;
     let file = folder.path(&name);

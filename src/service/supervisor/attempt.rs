@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use systole_core::thread::guarded;
-use systole_core::{Clock, Context, Error, Result};
+use systole_core::{Clock, Context, Result, ResultExt};
 use systole_runtime::live::{Control, KnownWriters};
 use tokio::runtime::Runtime;
 
@@ -51,7 +51,7 @@ pub(super) fn run(
     if group.kind() == JobKind::Replay {
         lower_priority();
     }
-    let runtime = runtime_in(&group.span).map_err(|cause| Error::caused("cannot start the runtime", &cause))?;
+    let runtime = runtime_in(&group.span).context("cannot start the runtime")?;
     let mut context = Context::new(runtime.handle().clone(), clock);
     let control = Control::with_known_writers(known_writers);
     group.handles.sample_dead_letters(group.command, &mut context);

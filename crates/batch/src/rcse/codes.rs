@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 use systole_config::sheet::SEPARATORS;
 use systole_connectors::store::Root;
 use systole_connectors::{archive, formats};
-use systole_core::{Counter, Error, Result};
+use systole_core::{Counter, Error, Result, ResultExt};
 use systole_sql::{Storage, StoragePath};
 
 use super::encoding::{EncodingKey, IdEncoder, trim_end};
@@ -100,7 +100,7 @@ impl CodeFile {
         let Self { text, lines, hasher, .. } = self;
         let mut start = text.len();
         let read = formats::expect_lines(part).and_then(|mut part| part.read_to_end(text));
-        read.map_err(|cause| Error::caused(format_args!("cannot read {name}"), &cause))?;
+        read.context(format_args!("cannot read {name}"))?;
         if text[start..].starts_with("\u{feff}".as_bytes()) {
             start += 3;
         }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use systole_connectors::store::{DraftFile, Store};
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_sql::{Storage, StoragePath};
 
 /// The folder of the load history, the index and the receipt. Delta's `VACUUM` leaves it alone, as its name begins with
@@ -97,7 +97,7 @@ impl NewFile {
     }
 
     pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
-        self.write_all(bytes).map_err(|cause| Error::caused(format_args!("cannot write {}", self.place), &cause))
+        self.write_all(bytes).context(format_args!("cannot write {}", self.place))
     }
 
     /// Writes the last bytes, and gives the size.

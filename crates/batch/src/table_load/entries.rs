@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use systole_core::{Error, Result, spill};
+use systole_core::{Result, ResultExt, spill};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::row::BREAK;
@@ -321,7 +321,7 @@ impl Bucketed for Buckets<'_> {
                 EntryBlock::Spilled { at, length } => {
                     read.resize(*length, 0);
                     let done = self.pool.reserve(0)?.0.read_exact_at(&mut read, *at);
-                    done.map_err(|cause| Error::caused("cannot read a spill file", &cause))?;
+                    done.context("cannot read a spill file")?;
                     visit(&read)?;
                 }
             }

@@ -7,7 +7,7 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 use systole_connectors::store::Store;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 use super::columns::{Evolution, TableColumn};
 use super::filedate::FileDate;
@@ -123,7 +123,7 @@ impl LoadHistory {
         let page = |key: &str| {
             let action = format!("cannot read the table's record of its loads, {}", store.locate(key));
             let bytes = store.get(key)?.ok_or_else(|| Error::failed(format!("{action}: it is missing")))?;
-            serde_json::from_slice::<HistoryPage>(&bytes).map_err(|cause| Error::caused(action, &cause))
+            serde_json::from_slice::<HistoryPage>(&bytes).context(action)
         };
         let mut history = Self::default();
         let latest = page(last)?;
@@ -163,7 +163,7 @@ impl LoadHistory {
         self.pages.push((key.to_owned(), first));
         self.loads.extend_from_slice(loads);
         let page = HistoryPage { earlier, loads: self.loads[first..].to_vec() };
-        serde_json::to_vec(&page).map_err(|cause| Error::caused("cannot write the record of the load", &cause))
+        serde_json::to_vec(&page).context("cannot write the record of the load")
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use systole_connectors::store::{Object, Store};
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_sql::delta::DataFile;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -287,7 +287,7 @@ pub(super) fn complete<'f>(
     blocks.sort_by_key(|block| block.bucket);
     let compared = compared.iter().map(|column| column.name.clone()).collect();
     let footer = Footer { version: VERSION, seed, compared, files: files.map(|it| it.path.clone()).collect(), blocks };
-    let mut text = serde_json::to_vec(&footer).map_err(|cause| Error::caused("cannot write the index", &cause))?;
+    let mut text = serde_json::to_vec(&footer).context("cannot write the index")?;
     text.extend([text.len() as u64, xxh3_64(&text)].into_iter().flat_map(u64::to_le_bytes));
     file.map_or_else(|| writer.begin(), Ok)?.finish(&text).map(drop)
 }

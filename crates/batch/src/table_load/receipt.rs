@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 use systole_connectors::store::Store;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_sql::delta::{DataFile, TableMetadata};
 
 use super::attempt::{NewFile, OWN_FOLDER, RECEIPT_PREFIX};
@@ -40,7 +40,7 @@ impl CommitReceipt {
 
     /// Stores it, in place of any receipt that its load already has.
     pub(super) fn write(&self, env: &TableEnv) -> Result<()> {
-        let bytes = serde_json::to_vec(self).map_err(|cause| Error::caused("cannot write a receipt", &cause))?;
+        let bytes = serde_json::to_vec(self).context("cannot write a receipt")?;
         let folder = env.storage.store(&env.place.join(OWN_FOLDER))?;
         NewFile::begin(folder, &self.name())?.finish(&bytes).map(drop)
     }

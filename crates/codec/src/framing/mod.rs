@@ -20,7 +20,7 @@ use broken::BrokenRecord;
 pub use broken::MAX_RECORD_BYTES;
 use json::{ScanError, Scanner, is_space};
 pub use push::PushFramer;
-use systole_core::{Collector, DeadLetter, Error, Origin, Place, Rejection, Result};
+use systole_core::{Collector, DeadLetter, Origin, Place, Rejection, Result, ResultExt};
 
 /// A stored dead letter may spend six bytes on each byte of its record.
 const MAX_DEAD_LETTER_BYTES: usize = 7 * MAX_RECORD_BYTES;
@@ -43,8 +43,7 @@ pub fn read_json(plain: &mut dyn Read, source: &str, collector: &mut dyn Collect
             buffer.resize(2 * buffer.len(), 0);
         }
         while !last && filled < buffer.len() {
-            let read = plain.read(&mut buffer[filled..]);
-            let read = read.map_err(|cause| Error::caused(format_args!("cannot read {source}"), &cause))?;
+            let read = plain.read(&mut buffer[filled..]).context(format_args!("cannot read {source}"))?;
             filled += read;
             last = read == 0;
         }

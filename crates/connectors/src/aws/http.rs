@@ -16,7 +16,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 /// The certificates in the file that `AWS_CA_BUNDLE` or the profile's `ca_bundle` names. They are trusted besides the
 /// system's.
@@ -58,8 +58,7 @@ pub(super) async fn clients() -> Result<Clients> {
         let text = BASE64_STANDARD.encode(certificate);
         trusted.add_pem_certificate(format!("-----BEGIN CERTIFICATE-----\n{text}\n-----END CERTIFICATE-----\n"));
     }
-    let tls = TlsContext::builder().with_trust_store(trusted).build();
-    let tls = tls.map_err(|cause| Error::caused("cannot set up TLS for AWS", &cause))?;
+    let tls = TlsContext::builder().with_trust_store(trusted).build().context("cannot set up TLS for AWS")?;
     let proxied = client(tls.clone(), ProxyConfig::from_env());
     let credentials = ByScheme { http: client(tls, ProxyConfig::disabled()), https: proxied.clone() };
     Ok(Clients { services: proxied, credentials: SharedHttpClient::new(credentials) })

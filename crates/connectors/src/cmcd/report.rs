@@ -10,6 +10,7 @@
 use std::net::IpAddr;
 
 use serde::Serialize;
+use systole_codec::framing::json::utf8;
 use systole_core::{DeadLetter, Origin};
 
 use super::options::LONGEST_LINE;
@@ -58,7 +59,7 @@ impl ReportEncoder {
         let user_agent = field(USER_AGENT);
         if !user_agent.is_empty() {
             tail.extend(br#","user_agent":"#);
-            json(tail, &text(user_agent));
+            json(tail, &utf8(user_agent));
         }
         write_labels(tail, field(LABELS));
         tail.push(b'}');
@@ -83,11 +84,6 @@ impl ReportEncoder {
 
 fn address(octets: &[u8]) -> Option<IpAddr> {
     <[u8; 4]>::try_from(octets).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from)).ok()
-}
-
-/// Checking is several times faster than the lossy conversion, and nearly always enough.
-fn text(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
-    std::str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Into::into)
 }
 
 /// Of a name that is repeated, the first value counts.

@@ -7,7 +7,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, IF_NONE_MATCH, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use systole_core::{Error, Result};
+use systole_core::{Result, ResultExt};
 
 use crate::receiver::{Reply, reply};
 
@@ -26,7 +26,7 @@ impl Script {
     pub(super) fn new() -> Result<Self> {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
         let gzipped = encoder.write_all(SOURCE.as_bytes()).and_then(|()| encoder.finish());
-        let gzipped = gzipped.map_err(|cause| Error::caused("cannot compress systole.js", &cause))?;
+        let gzipped = gzipped.context("cannot compress systole.js")?;
         Ok(Self { gzipped: gzipped.into(), tag: format!("\"{:016x}\"", xxhash_rust::xxh3::xxh3_64(SOURCE.as_bytes())) })
     }
 

@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use systole_core::Result;
-use systole_core::thread::inherit;
+use systole_core::{Result, thread};
 
 use super::dataset::Dataset;
 use super::identity::RecordKind;
@@ -32,8 +31,8 @@ pub(super) fn request(dataset: &Arc<Dataset>) {
     state.is_requested.store(true, SeqCst);
     if !state.has_thread.swap(true, SeqCst) {
         let dataset = Arc::downgrade(dataset);
-        let thread = std::thread::Builder::new().name("compaction".into()).spawn(inherit(move || work(&dataset)));
-        state.has_thread.store(thread.is_ok(), SeqCst);
+        let started = thread::spawn("compaction", move || work(&dataset));
+        state.has_thread.store(started.is_ok(), SeqCst);
     }
 }
 

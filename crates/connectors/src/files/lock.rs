@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
-use systole_core::{Backoff, Context, Error, Result};
+use systole_core::{Backoff, Context, Error, Result, thread};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::store::{Object, Store};
@@ -108,9 +108,7 @@ impl Lock {
                 let _ = renewed.renew();
             }
         };
-        let thread = std::thread::Builder::new().name("lock".into()).spawn(renew);
-        let thread = thread.map_err(|cause| Error::caused("cannot start a thread", &cause))?;
-        Ok(Self { lease, renewer: Some((stop, thread)) })
+        Ok(Self { lease, renewer: Some((stop, thread::spawn("lock", renew)?)) })
     }
 }
 

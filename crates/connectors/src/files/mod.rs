@@ -32,7 +32,7 @@ pub use lock::Lock;
 pub use names::Span;
 use serde::{Deserialize, Serialize};
 pub use set::FileSet;
-use systole_core::{Error, Flushed, Result, Staged};
+use systole_core::{Error, Flushed, Result, ResultExt, Staged};
 
 use super::store::{PendingFile, Store};
 
@@ -67,7 +67,7 @@ impl StagedFile {
     }
 
     fn into_flushed(self) -> Result<Flushed> {
-        let text = serde_json::to_string(&self).map_err(|cause| Error::caused("cannot note a staged file", &cause))?;
+        let text = serde_json::to_string(&self).context("cannot note a staged file")?;
         Ok(Flushed { staged: vec![Staged(text)], refused: Vec::new() })
     }
 
@@ -80,8 +80,7 @@ impl StagedFile {
     }
 
     fn read(staged: &Staged) -> Result<Self> {
-        let staged_file: Self = serde_json::from_str(&staged.0)
-            .map_err(|cause| Error::caused("unreadable note of a staged file", &cause))?;
+        let staged_file: Self = serde_json::from_str(&staged.0).context("unreadable note of a staged file")?;
         if staged_file.version > VERSION {
             return Err(Error::failed(format!(
                 "a staged file is noted in version {}, but this release reads up to version {VERSION}",

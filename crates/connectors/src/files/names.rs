@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
-use systole_core::{Error, Result};
+use systole_core::{Result, ResultExt};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(super) const EXTENSION: &str = ".jsonl";
@@ -49,8 +49,7 @@ impl<'a> FileName<'a> {
     }
 
     pub(super) fn format(self) -> Result<String> {
-        let time = Timestamp::from_millisecond(self.time);
-        let time = time.map_err(|cause| Error::caused("the clock is out of range", &cause))?;
+        let time = Timestamp::from_millisecond(self.time).context("the clock is out of range")?;
         Ok(format!("{}-{}-{:012x}{EXTENSION}", self.sink, time.strftime(TIME), self.scope))
     }
 }

@@ -10,7 +10,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::commit::{Commit, VERSION};
@@ -88,7 +88,7 @@ impl Dataset {
             None => *state.run.insert(self.new_run()?),
         };
         let mut commit = Commit { version: VERSION, scope: self.scope, run, files, is_complete, repeats };
-        let text = serde_json::to_vec(&commit).map_err(|cause| Error::caused("cannot describe a commit", &cause))?;
+        let text = serde_json::to_vec(&commit).context("cannot describe a commit")?;
 
         let lock = self.lock_and_recover()?;
         if let Some(scope_lock) = &state.scope_lock {
@@ -126,8 +126,7 @@ impl Dataset {
         self.store.sweep(&|name| name == commit_file)?;
         let Some(text) = self.store.get(&commit_file)? else { return Ok(lock) };
         let place = self.store.locate(&commit_file);
-        let commit = serde_json::from_slice(&text);
-        let mut commit: Commit = commit.map_err(|cause| Error::caused(format_args!("cannot read {place}"), &cause))?;
+        let mut commit: Commit = serde_json::from_slice(&text).context(format_args!("cannot read {place}"))?;
         if commit.version > VERSION {
             return Err(Error::failed(format!("{place} is of a later release, which must finish its commit")));
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::consumer::Consumer;
-use systole_core::{Context, Error, Result, Share, StreamSource};
+use systole_core::{Context, Error, Result, ResultExt, Share, StreamSource};
 use systole_runtime::live::group::{Membership, MembershipChange, SharedLog};
 
 use super::KafkaSource;
@@ -70,9 +70,7 @@ impl SharedLog for KafkaLog {
         let client_id = peers.own_client_id();
         let config = topic.config(DEFAULTS, &[FIXED, COOPERATIVE, &[("client.id", client_id.as_str())]].concat());
         let client = Arc::new(Fetcher::with(&topic, &config, Rebalancer::new(&topic))?);
-        client
-            .subscribe(&[&topic.name])
-            .map_err(|cause| Error::caused(format_args!("cannot share {topic}"), &cause))?;
+        client.subscribe(&[&topic.name]).context(format_args!("cannot share {topic}"))?;
         *self.member.lock() = Arc::downgrade(&client);
         Ok(Box::new(GroupMembership { client, peers }))
     }

@@ -12,8 +12,9 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use serde::Deserialize;
-use systole_core::thread::inherit;
-use systole_core::{Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter};
+use systole_core::{
+    Batch, Context, Counter, DeadLetter, Error, Flushed, Gauge, Result, Seal, Sink, SinkWriter, thread,
+};
 use systole_runtime::live::group::LogProducer;
 
 use super::client::{ClientListener, KafkaClient, Topic};
@@ -154,9 +155,7 @@ impl KafkaSink {
         let producer = Arc::downgrade(&sink.producer);
         let tracker = sink.tracker.clone();
         let down = metrics.gauge("sink_down", name);
-        let thread = std::thread::Builder::new().name("kafka-reports".into());
-        let spawned = thread.spawn(inherit(move || poll_reports(&producer, &tracker, &down)));
-        spawned.map_err(|cause| Error::caused("cannot start a thread", &cause))?;
+        thread::spawn("kafka-reports", move || poll_reports(&producer, &tracker, &down))?;
         Ok(sink)
     }
 

@@ -13,8 +13,9 @@ use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
-use systole_core::thread::inherit;
-use systole_core::{Context, Error, Mark, Positions, Result, Share, Start, StreamCollector, StreamSource};
+use systole_core::{
+    Context, Error, Mark, Positions, Result, ResultExt, Share, Start, StreamCollector, StreamSource, thread,
+};
 
 use super::client::{ClientListener, Topic};
 use super::consumer::{CLOSING, Fetcher};
@@ -132,7 +133,7 @@ impl KafkaSource {
             return Ok(());
         }
         let assigned = list(&self.topic.name, offsets).and_then(|list| consumer.incremental_assign(&list));
-        assigned.map_err(|cause| Error::caused(format_args!("cannot read {}", self.topic), &cause))
+        assigned.context(format_args!("cannot read {}", self.topic))
     }
 
     /// Hands over up to [`POLL_BYTES`], and says whether the fetch queue is now empty.
@@ -240,11 +241,11 @@ impl StreamSource for KafkaSource {
             updates: self.updates.clone(),
         };
         self.running = Some(RunningConsumer { consumer, stop, ended });
-        let thread = std::thread::Builder::new().name("kafka-survey".into()).spawn(inherit(move || {
+        thread::spawn("kafka-survey", move || {
             monitor.run(&stopped);
             drop(end);
-        }));
-        thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause))
+        })?;
+        Ok(())
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
@@ -293,7 +294,7 @@ impl StreamSource for KafkaSource {
                 Some(member) => member.commit(&list, CommitMode::Async),
                 None => consumer.commit(&list, CommitMode::Async),
             });
-            sent.map_err(|cause| Error::caused(format_args!("cannot commit offsets to {topic}"), &cause))
+            sent.context(format_args!("cannot commit offsets to {topic}"))
         };
         Mark { positions, commit: Box::new(commit) }
     }

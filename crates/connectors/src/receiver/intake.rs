@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use systole_core::{Context, Error, Gauge, Result};
+use systole_core::{Context, Error, Gauge, Result, ResultExt};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
@@ -143,8 +143,7 @@ impl Intake {
                 }
             };
             let outcome;
-            (outcome, destination, block) =
-                written.map_err(|cause| Error::caused("the receiver has stopped", &cause))?;
+            (outcome, destination, block) = written.context("the receiver has stopped")?;
             self.end_write();
             block.clear();
             notify_waiters(&mut waiters, &outcome);

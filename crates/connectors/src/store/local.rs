@@ -13,7 +13,9 @@ use parking_lot::Mutex;
 use systole_core::{Error, Result};
 
 use super::write_behind::WriteBehind;
-use super::{DRAFT_SUFFIX, DraftFile, Object, PendingFile, Root, Store, is_listed, split_prefix};
+use super::{
+    DRAFT_SUFFIX, DraftFile, Object, PendingFile, Root, Store, drafted_file, is_listed, new_draft, split_prefix,
+};
 
 const RETRIES: usize = 3;
 
@@ -185,8 +187,7 @@ impl Store for LocalStore {
     }
 
     fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
-        let upload = format!("{:016x}", fastrand::u64(..));
-        let pending = PendingFile { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
+        let pending = new_draft(name);
         let path = self.draft_path(&pending);
         let file = retry_if_removed(|| create_folder(&self.root).and_then(|()| File::create_new(&path)));
         let file = file.map_err(failure("write", &path))?;
@@ -207,10 +208,7 @@ impl Store for LocalStore {
     }
 
     fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()> {
-        let is_own = |path: &&PathBuf| {
-            let name = path.file_name().and_then(|name| name.to_str()?.strip_prefix('.')?.strip_suffix(DRAFT_SUFFIX));
-            name.and_then(|name| name.rsplit_once('.')).is_some_and(|(name, _id)| owns(name))
-        };
+        let is_own = |path: &&PathBuf| path.file_name().and_then(|name| drafted_file(name.to_str()?)).is_some_and(owns);
         for path in entries(&self.root)?.iter().filter(is_own) {
             remove(path)?;
         }

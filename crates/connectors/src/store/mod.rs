@@ -23,6 +23,17 @@ const DRAFT_SUFFIX: &str = ".unfinished";
 /// How long a call that must not be cut off may go on after cancellation.
 const GRACE: Duration = Duration::from_secs(10);
 
+/// An empty draft of `key` on a file system, with an id of its own.
+fn new_draft(key: &str) -> PendingFile {
+    PendingFile { key: key.to_owned(), size: 0, upload: format!("{:016x}", fastrand::u64(..)), parts: Vec::new() }
+}
+
+/// The name of the file that `draft` is to become, if it is the name of a draft.
+fn drafted_file(draft: &str) -> Option<&str> {
+    let (name, _id) = draft.strip_prefix('.')?.strip_suffix(DRAFT_SUFFIX)?.rsplit_once('.')?;
+    Some(name)
+}
+
 fn is_hidden(name: &str) -> bool {
     name.starts_with(['.', '_'])
 }

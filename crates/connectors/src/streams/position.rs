@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 /// In version 1.
 pub(crate) fn encode(position: &impl Serialize) -> String {
@@ -24,7 +24,7 @@ pub(crate) fn decode_up_to<T: DeserializeOwned>(newest: u32, partition: &str, te
     let action = format!("cannot read the checkpoint's position in {partition}");
     let json = (1..=newest).find_map(|version| text.strip_prefix(&format!("{version}:")));
     let json = json.ok_or_else(|| Error::failed(format!("{action}: a later release wrote it")))?;
-    serde_json::from_str(json).map_err(|cause| Error::caused(action, &cause))
+    serde_json::from_str(json).context(action)
 }
 
 /// The checkpoint names a partition that `source` cannot have.

@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use systole_core::thread::inherit;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, thread};
 
 /// The messages that may wait to be received.
 const PREFETCH: usize = 8;
 
 pub(super) fn spawn<T: Send + 'static>(work: impl FnOnce(&Sender<T>) + Send + 'static) -> Result<Receiver<T>> {
     let (sender, receiver) = bounded(PREFETCH);
-    let thread = std::thread::Builder::new().name("watch".into()).spawn(inherit(move || work(&sender)));
-    thread.map(|_| receiver).map_err(|cause| Error::caused("cannot start a thread", &cause))
+    thread::spawn("watch", move || work(&sender))?;
+    Ok(receiver)
 }
 
 pub(super) fn receive<T>(from: &Receiver<T>, wait: Duration) -> Result<Option<T>> {

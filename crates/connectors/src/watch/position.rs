@@ -6,7 +6,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::{Deserialize, Serialize};
 use systole_core::binary::{Put, Reader};
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 use super::fingerprint::{Consumed, FileId, FileVersion, HEAD_BYTES, Head, ReadProgress, file_id};
 use super::known::KnownFiles;
@@ -69,7 +69,7 @@ pub(super) fn decode(folder: &str, text: &str, listing: &[Object]) -> Result<(Kn
     }
     let action = format!("cannot read the checkpoint's position in {folder}");
     let position: PositionV2 = position::decode_up_to(VERSION, folder, text)?;
-    let rows = BASE64.decode(position.files).map_err(|cause| Error::caused(&action, &cause))?;
+    let rows = BASE64.decode(position.files).context(&action)?;
 
     let mut known = KnownFiles::default();
     known.read_until = position.read_until;

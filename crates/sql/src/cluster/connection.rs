@@ -7,7 +7,7 @@ use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use http_body_util::BodyExt;
 use serde::{Deserialize, Serialize};
 use systole_config::remote::RELEASE;
-use systole_core::{Context, Error, Result};
+use systole_core::{Context, Error, Result, ResultExt};
 use tonic::client::GrpcService;
 use tonic::transport::{Channel, Endpoint};
 
@@ -82,8 +82,7 @@ impl SchedulerConnection {
         let mut channel = self.channel.clone();
         let address = &self.address;
         let path = job.map_or("/status".into(), |job| format!("/status/{job}"));
-        let request = http::Request::get(path).body(tonic::body::Body::empty());
-        let request = request.map_err(|cause| Error::caused("cannot ask for a job", &cause))?;
+        let request = http::Request::get(path).body(tonic::body::Body::empty()).context("cannot ask for a job")?;
         let sent = async move {
             std::future::poll_fn(|waker| GrpcService::poll_ready(&mut channel, waker)).await?;
             GrpcService::call(&mut channel, request).await

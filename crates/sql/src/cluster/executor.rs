@@ -13,7 +13,7 @@ use ballista_core::serde::protobuf::ExecutorStoppedParams;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use ballista_executor::health::ExecutorHealth;
 use datafusion::prelude::SessionConfig;
-use systole_core::{Context, Error, Result};
+use systole_core::{Context, Error, Result, ResultExt};
 use tokio::time::sleep;
 
 use super::MESSAGE_BYTES;
@@ -40,7 +40,7 @@ pub struct ExecutorOptions {
 /// Works for the scheduler until the context is cancelled.
 pub fn run(context: &Context, mut options: ExecutorOptions, jobs: JobRegistry) -> Result<()> {
     let free = TcpListener::bind(options.bind).and_then(|listener| listener.local_addr());
-    options.bind = free.map_err(|cause| Error::caused(format_args!("cannot listen on {}", options.bind), &cause))?;
+    options.bind = free.context(format_args!("cannot listen on {}", options.bind))?;
     let own = host_of(options.bind);
     let port = options.bind.port();
     if options.advertise.is_none() && !options.bind.ip().is_unspecified() {

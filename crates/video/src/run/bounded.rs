@@ -10,8 +10,9 @@ use systole_runtime::Bounded;
 use super::input::{self, ArchiveInput};
 use super::sinks::SinkFactory;
 use super::{lookups, memory};
+use crate::replay;
 use crate::settings::{Archive, Computation, VideoJob, VideoSettings};
-use crate::{replay, sorter};
+use crate::wire::Wire;
 
 /// Everything is reached before the first record is read, so that a wrong setting costs seconds.
 pub(super) fn run(context: &Context, settings: &VideoSettings, archive: &Archive) -> Result<()> {
@@ -31,7 +32,7 @@ pub(super) fn run(context: &Context, settings: &VideoSettings, archive: &Archive
             let budget = memory::budget(settings, 0)?;
             let target = connectors.bucket_files(&sort.target, sort.files, sort.level)?;
             let run = Bounded::new(context, &budget, &splits).checked_by(&check);
-            sorter::sort(&run, coverage, sort.files, target, sinks.dead_letters()?)
+            run.sort(&Wire::new(coverage), sort.files, target, sinks.dead_letters()?)
         }
         (Computation::Stats(stats), _) => {
             let (enrichment, database_bytes) = lookups::load(&connectors, &stats.lookups)?;

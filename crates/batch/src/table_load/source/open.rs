@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::Schema;
 use encoding_rs::UTF_8;
 use systole_codec::{compression, text};
 use systole_connectors::formats;
-use systole_core::{Counter, Error, Result, spill};
+use systole_core::{Counter, Error, Result, ResultExt, spill};
 
 use super::avro::{self, Container};
 use super::decoder::DAMAGED;
@@ -143,7 +143,7 @@ impl SourceFile {
         let is_binary = encoding.is_none() && summary.has_zero();
         if !is_binary && (encoding.is_some_and(|it| it != UTF_8) || !summary.is_utf8()) {
             let used = encoding.map_or_else(|| text::detect(self.content.stream(runner)), Ok);
-            let used = used.map_err(|cause| Error::caused(format_args!("cannot read {}", self.place), &cause))?;
+            let used = used.context(format_args!("cannot read {}", self.place))?;
             self.spool(runner, "; set `encoding`, or save it as UTF-8", |from, to| text::transcode(from, used, to))?;
             head = self.content.read(0..HEAD)?;
             summary = FileSummary::of(runner, &self.content, chunk, RecordEnd::Line, &Counter::default())?;

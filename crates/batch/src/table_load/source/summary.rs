@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use systole_connectors::store::{Object, Store};
-use systole_core::{Counter, Error, Result};
+use systole_core::{Counter, Result, ResultExt};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::csv;
@@ -42,7 +42,7 @@ impl FileContent {
             Self::Spooled(file, _) => {
                 let mut bytes = vec![0; (range.end - range.start) as usize];
                 let read = file.read_exact_at(&mut bytes, range.start);
-                read.map(|()| bytes).map_err(|cause| Error::caused("cannot read a spill file", &cause))
+                read.map(|()| bytes).context("cannot read a spill file")
             }
         }
     }

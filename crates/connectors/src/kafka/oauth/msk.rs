@@ -10,7 +10,7 @@ use aws_sigv4::http_request::{SignableBody, SignableRequest, SignatureLocation, 
 use aws_sigv4::sign::v4::SigningParams;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 use super::token::Token;
 use crate::aws::NO_CREDENTIALS;
@@ -61,14 +61,14 @@ fn presign(credentials: Credentials, region: &str, now: SystemTime) -> Result<To
     settings.expires_in = Some(LIFE);
     let identity = credentials.into();
     let params = SigningParams::builder().identity(&identity).region(region).name("kafka-cluster");
-    let params = params.time(now).settings(settings).build().map_err(|cause| Error::caused(ACTION, &cause))?;
+    let params = params.time(now).settings(settings).build().context(ACTION)?;
     let signed = SignableRequest::new("GET", url.as_str(), std::iter::empty(), SignableBody::Bytes(b""))
         .and_then(|request| sign(request, &params.into()))
-        .map_err(|cause| Error::caused(ACTION, &cause))?;
+        .context(ACTION)?;
     let mut query: Vec<(&str, &str)> = signed.output().params().iter().map(|(name, value)| (*name, &**value)).collect();
     // It is not signed.
     query.push(("User-Agent", concat!("systole/", env!("CARGO_PKG_VERSION"))));
-    let query = serde_urlencoded::to_string(query).map_err(|cause| Error::caused(ACTION, &cause))?;
+    let query = serde_urlencoded::to_string(query).context(ACTION)?;
     Ok(Token { value: URL_SAFE_NO_PAD.encode(format!("{url}&{query}")), expires })
 }
 

@@ -14,7 +14,9 @@ use hdfs_native::file::FileWriter;
 use hdfs_native::{Client, HdfsError, WriteOptions};
 use systole_core::{Context, Error, Result};
 
-use super::{DRAFT_SUFFIX, DraftFile, GRACE, Object, PendingFile, Root, Store, is_listed, split_prefix};
+use super::{
+    DRAFT_SUFFIX, DraftFile, GRACE, Object, PendingFile, Root, Store, drafted_file, is_listed, new_draft, split_prefix,
+};
 use crate::chunk_reader::chunk_reader;
 
 /// The client has no time limits of its own, and would wait for ever on a node that hangs.
@@ -109,8 +111,7 @@ impl HdfsStore {
 
     fn begin(&self, key: &str) -> Result<HdfsUpload> {
         self.context.check()?;
-        let upload = format!("{:016x}", fastrand::u64(..));
-        let pending = PendingFile { key: key.to_owned(), size: 0, upload, parts: Vec::new() };
+        let pending = new_draft(key);
         let path = self.draft_path(&pending);
         let file = self.wait_past_cancellation("write", key, self.client.create(&path, WriteOptions::default()))?;
         Ok(HdfsUpload { store: self.clone(), file, pending })
@@ -209,8 +210,7 @@ impl Store for HdfsStore {
 
     fn sweep(&self, owns: &dyn Fn(&str) -> bool) -> Result<()> {
         for (name, entry) in self.wait_past_cancellation("clean up", "", self.entries(""))? {
-            let draft = name.strip_prefix('.').and_then(|name| name.strip_suffix(DRAFT_SUFFIX)?.rsplit_once('.'));
-            if draft.is_some_and(|(name, _id)| owns(name)) {
+            if drafted_file(&name).is_some_and(owns) {
                 self.wait_past_cancellation("remove", &name, self.client.delete(&entry.path, false))?;
             }
         }
