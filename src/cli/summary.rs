@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use indicatif::{DecimalBytes, FormattedDuration, HumanCount};
 use serde_json::{Value, json};
 use systole_config::endpoint::Endpoint;
+use systole_core::store::folder_of;
 use systole_core::{Error, ErrorKind, Metrics, Reading, Result};
 
 use crate::service::task::{JobTask, OutputDescription};
@@ -258,8 +259,4 @@ fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
 /// Whether the path is a link, pipe or device such as `/dev/stdout`, which a rename would destroy.
 fn is_special(file: &Path) -> bool {
     file.symlink_metadata().is_ok_and(|metadata| !metadata.is_file())
-}
-
-fn folder_of(file: &Path) -> &Path {
-    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

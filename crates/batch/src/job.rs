@@ -1,4 +1,4 @@
-//! What the pipelines have in common around their own logic: general properties, connectors and dead letters.
+//! What the pipelines have in common around their own logic: general properties, checks and dead letters.
 
 use std::sync::Arc;
 
@@ -6,17 +6,13 @@ use systole_config::Section;
 use systole_config::common::{CLUSTER, DEAD_LETTERS, MEMORY, Machine, PARALLELISM, REGION, SPILL_DIR};
 use systole_config::endpoint::Endpoint;
 use systole_connectors::{Connectors, OutputLineage, SinkOptions};
-use systole_core::{Context, Result, Sink};
+use systole_core::{Result, Sink};
 
 pub(crate) const GENERAL: Section =
     Section { title: "General", properties: &[DEAD_LETTERS, REGION, PARALLELISM, MEMORY, SPILL_DIR, CLUSTER] };
 
 /// Takes what a check has found at one place, by its property's key.
 pub(crate) type Report<'a> = &'a mut dyn FnMut(&'static str, Result<String>) -> Result<()>;
-
-pub(crate) fn connectors(context: &Context, region: Option<&str>, machine: &Machine) -> Connectors {
-    Connectors::new(context, region, machine.connector_memory(), machine.workers)
-}
 
 /// A rerun replaces the dead letters of the same `scope`.
 pub(crate) fn dead_letters(

@@ -30,12 +30,13 @@ const ENGINE_PERCENT_IF_LOCAL: usize = 80;
 const ENGINE_PERCENT: usize = 65;
 const CONNECTORS_PERCENT: usize = 15;
 
-/// A run's share of this machine.
+/// A run's share of this machine, and the AWS region that it works in.
 pub struct Machine {
     pub workers: usize,
     /// Bytes, for the whole process.
     pub memory: usize,
     pub spill_dir: PathBuf,
+    pub region: Option<String>,
 }
 
 impl Machine {
@@ -47,6 +48,7 @@ impl Machine {
             workers: workers.min(memory / WORKER_MEMORY),
             memory,
             spill_dir: properties.optional(&SPILL_DIR, local_folder)?.unwrap_or_else(std::env::temp_dir),
+            region: properties.optional(&REGION, region)?,
         })
     }
 

@@ -47,6 +47,7 @@ pub use sink_options::SinkOptions;
 use store::{LocalStore, S3Retrier, S3Store, Store};
 pub use streams::StreamOptions;
 use systole_codec::gzip;
+use systole_config::common::Machine;
 use systole_config::endpoint::Location;
 use systole_core::{Context, Error, Result, RetryPolicy, Sink, Split};
 use tokio::sync::OnceCell;
@@ -75,6 +76,11 @@ impl Connectors {
             datasets: Datasets::default(),
             retry: RetryPolicy::default(),
         }
+    }
+
+    /// The connectors of a run, within their share of `machine`.
+    pub fn on(context: &Context, machine: &Machine) -> Self {
+        Self::new(context, machine.region.as_deref(), machine.connector_memory(), machine.workers)
     }
 
     /// Sets how an outage of S3 is waited out while reading splits or writing sorted files.

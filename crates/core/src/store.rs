@@ -5,6 +5,7 @@
 
 use std::io::{Read, Write};
 use std::ops::Range;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -144,4 +145,9 @@ pub trait Store: Send + Sync {
 
     /// Fails if it can tell, without writing, that files cannot be made here.
     fn check_writable(&self) -> Result<()>;
+}
+
+/// The folder that a local file is in, which is `.` for a bare name.
+pub fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use systole_config::common::{Machine, region};
+use systole_config::common::Machine;
 use systole_config::endpoint::{Endpoint, Location};
-use systole_config::{Properties, Property, choice, common};
+use systole_config::{Properties, Property, choice};
 use systole_connectors::{Connectors, SinkOptions, StreamOptions, cmcd, opensearch};
 use systole_core::{Context, Result, RetryPolicy, Start};
 
@@ -79,7 +79,6 @@ impl StreamSettings {
 
 /// How outside services are reached.
 pub struct ServiceSettings {
-    pub region: Option<String>,
     /// What all sinks have in common. Streams take their Kafka and Kinesis settings from here too.
     pub sinks: SinkOptions,
 }
@@ -91,16 +90,12 @@ impl ServiceSettings {
         let retry = RetryPolicy { tries: retries as u32, first_delay: Duration::from_millis(delay as u64) };
         let kafka = properties.family(&table::KAFKA)?;
         let kinesis_endpoint = properties.text(&table::KINESIS_HOST)?;
-        Ok(Self {
-            region: properties.optional(&common::REGION, region)?,
-            sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() },
-        })
+        Ok(Self { sinks: SinkOptions { retry, kafka, kinesis_endpoint, ..SinkOptions::default() } })
     }
 
     /// A run's connectors, with their share of the machine.
     pub fn connectors(&self, context: &Context, machine: &Machine) -> Connectors {
-        Connectors::new(context, self.region.as_deref(), machine.connector_memory(), machine.workers)
-            .with_retry(self.sinks.retry)
+        Connectors::on(context, machine).with_retry(self.sinks.retry)
     }
 }
 

@@ -1,10 +1,10 @@
 //! Where a table or a file lies.
 
 use std::fmt;
-use std::path::Path;
 use std::str::FromStr;
 
 use systole_config::endpoint::{Location, holds_credentials, resolve};
+use systole_core::store::folder_of;
 
 /// A file or folder on a disk, in S3 or in HDFS.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,8 +39,7 @@ impl StoragePath {
         };
         match self {
             Self::Files(Location::Local(path)) => {
-                let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-                Some((Self::Files(Location::Local(folder.into())), path.file_name()?.to_str()?.to_owned()))
+                Some((Self::Files(Location::Local(folder_of(path).into())), path.file_name()?.to_str()?.to_owned()))
             }
             Self::Files(Location::S3 { bucket, key }) => {
                 split(key).map(|(key, name)| (Self::Files(Location::S3 { bucket: bucket.clone(), key }), name))

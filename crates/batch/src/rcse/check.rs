@@ -1,14 +1,14 @@
 //! Reaches what a day would read and write, and writes nothing.
 
 use systole_config::common;
-use systole_connectors::SinkOptions;
+use systole_connectors::{Connectors, SinkOptions};
 use systole_core::{Context, Result};
 use systole_sql::{Storage, StoragePath, cluster};
 
 use super::codes::CodeSource;
 use super::settings::{Encoding, RcseSettings, table};
 use super::tac::Catalogue;
-use crate::job::{self, Report};
+use crate::job::Report;
 
 /// Reports on each place in turn, by its property's key.
 pub fn check(context: &Context, settings: &RcseSettings, report: Report<'_>) -> Result<()> {
@@ -16,7 +16,7 @@ pub fn check(context: &Context, settings: &RcseSettings, report: Report<'_>) -> 
         let short_key = key.rsplit('.').next().filter(|_| key.starts_with("config.")).unwrap_or(key);
         report(short_key, outcome)
     };
-    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
+    let connectors = Connectors::on(context, &settings.machine);
     let storage = Storage::new(&connectors);
     let writable = |folders: &mut dyn Iterator<Item = &StoragePath>, shown: &Option<String>| {
         for folder in folders {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use systole_connectors::{FOLDER_LOCK, Lock};
+use systole_connectors::{Connectors, FOLDER_LOCK, Lock};
 use systole_core::{Context, Result};
 use systole_sql::cluster::ClusterClient;
 use systole_sql::{SqlSession, Storage};
@@ -13,11 +13,10 @@ use super::step::{RegimeStep, budget};
 use super::tables::StageTable;
 use super::tac::Catalogue;
 use super::{active_users, aggregates, conf, events, output, terminal_d};
-use crate::job;
 
 /// Runs the regimes of each day in turn. What those before a failure have written stays.
 pub fn run(context: &Context, settings: &RcseSettings) -> Result<()> {
-    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
+    let connectors = Connectors::on(context, &settings.machine);
     let storage = Storage::new(&connectors);
     let cluster = ClusterClient::if_any(context, settings.remote.as_ref(), &settings.machine)?;
     for day in &settings.days {

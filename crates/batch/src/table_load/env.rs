@@ -1,12 +1,12 @@
 //! Where a table is stored, and the workers and connectors that a command uses on it.
 
 use systole_config::endpoint::Location;
+use systole_connectors::Connectors;
 use systole_core::{Context, Result};
 use systole_sql::{Storage, StoragePath};
 
 use super::settings::TableTarget;
 use super::tasks::TaskRunner;
-use crate::job;
 
 /// About how much of the memory limit the program's own code takes.
 const PROGRAM_MEMORY: usize = 40 << 20;
@@ -21,9 +21,9 @@ pub(super) struct TableEnv {
 impl TableEnv {
     /// `others` are the further places that the run uses.
     pub(super) fn new(context: &Context, target: &TableTarget, others: &[&StoragePath]) -> Result<Self> {
-        let TableTarget { place, machine, region } = target;
+        let TableTarget { place, machine } = target;
         let is_local = others.iter().chain([&place]).all(|it| matches!(it, StoragePath::Files(Location::Local(_))));
-        let connectors = job::connectors(context, region.as_deref(), machine);
+        let connectors = Connectors::on(context, machine);
         let program = machine.memory.saturating_sub(PROGRAM_MEMORY).min(PROGRAM_MEMORY);
         let runner =
             TaskRunner { context: context.clone(), budget: machine.budget("the program's code", program, is_local)? };

@@ -88,7 +88,6 @@ pub(super) const DEPTHS: [(&str, usize); 2] = [("day", 3), ("month", 2)];
 pub struct TableTarget {
     pub place: StoragePath,
     pub machine: Machine,
-    pub(super) region: Option<String>,
 }
 
 /// The rules that the settings ask for. A table's first load fixes them.
@@ -154,11 +153,7 @@ impl TableTarget {
     pub fn read(properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let mut machine = Machine::read(properties, common::parallelism(properties, cores)?.min(4 * cores))?;
         machine.workers = machine.workers.min(machine.memory / WORKER_MEMORY).max(1);
-        Ok(Self {
-            place: properties.get(&TARGET, str::parse)?,
-            machine,
-            region: properties.optional(&REGION, common::region)?,
-        })
+        Ok(Self { place: properties.get(&TARGET, str::parse)?, machine })
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use systole_config::Properties;
-use systole_connectors::lines;
+use systole_connectors::{Connectors, lines};
 use systole_core::{Batch, Context, Error, Result, Sink};
 use systole_runtime::exchange::{Cluster, RemoteTask, TaskResults, channel};
 use systole_runtime::{Bounded, BoundedTask, Ordered, Sinks, SortOrder};
@@ -21,7 +21,6 @@ use super::outcomes::{CountsByOutcome, LogFile, OutcomeCounts};
 use super::records::{LogFormat, ReferenceData};
 use super::settings::TaxiSettings;
 use super::setup::{budget, dictionaries};
-use crate::job;
 
 #[derive(Serialize, Deserialize)]
 struct TaxiPlanSpec {
@@ -70,7 +69,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let settings = TaxiSettings::read(properties, 1)?;
     let sender = remote_task.sender.clone();
     let (step, bounded_task) = BoundedTask::decode::<TaxiPlanSpec>(context, remote_task)?;
-    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
+    let connectors = Connectors::on(context, &settings.machine);
     let dictionaries = dictionaries(&connectors, &settings)?;
     if digest(&dictionaries) != step.dictionaries {
         return Err(Error::failed(format!("the dictionaries in {} differ from those of the job", settings.dimensions)));

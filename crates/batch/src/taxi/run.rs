@@ -25,7 +25,7 @@ const COUNTS: &str = "counts.tsv";
 
 /// Runs the job. Its counts are in the context's metrics.
 pub fn run(context: &Context, settings: &TaxiSettings) -> Result<()> {
-    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
+    let connectors = Connectors::on(context, &settings.machine);
     let dictionaries = dictionaries(&connectors, settings)?;
     let budget = budget(settings, &dictionaries)?;
     aggregate(&connectors, settings, dictionaries, &budget)
@@ -33,7 +33,7 @@ pub fn run(context: &Context, settings: &TaxiSettings) -> Result<()> {
 
 /// Reports on each place in turn, by its property's key, and writes nothing.
 pub fn check(context: &Context, settings: &TaxiSettings, report: Report<'_>) -> Result<()> {
-    let connectors = job::connectors(context, settings.region.as_deref(), &settings.machine);
+    let connectors = Connectors::on(context, &settings.machine);
     let dictionaries = dictionaries(&connectors, settings);
     let sizes = dictionaries.as_ref().map_err(Clone::clone).map(|dictionaries| {
         let [numbers, hosts, addresses, towers] = dictionaries.sizes();

@@ -52,7 +52,6 @@ pub struct TaxiSettings {
     pub(super) period: RunPeriod,
     pub(super) rules: TripRules,
     pub machine: Machine,
-    pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
 }
 
@@ -75,7 +74,6 @@ impl TaxiSettings {
             period: read_period(properties)?,
             rules: read_rules(properties)?,
             machine: Machine::read(properties, common::parallelism(properties, cores)?.min(4 * cores))?,
-            region: properties.optional(&common::REGION, common::region)?,
             remote: Remote::read(properties, &TABLE)?,
         })
     }

@@ -288,7 +288,7 @@ fn the_case_with_every_option_is_the_same_on_any_budget() {
             let settings = settings(&[&option, &format!("targetEndpoint={}", out.path().display())]);
             let (context, budget) = (TestContext::new(), Budget { workers, memory, spill_dir: folder.path().into() });
             run::aggregate(
-                &crate::job::connectors(&context, None, &settings.machine),
+                &systole_connectors::Connectors::on(&context, &settings.machine),
                 &settings,
                 load("", b"").0,
                 &budget,

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
+use systole_core::store::folder_of;
 use systole_core::{Error, Result};
 
 use super::write_behind::WriteBehind;
@@ -284,10 +285,6 @@ fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
 
 fn remove(path: &Path) -> Result<()> {
     if_found(fs::remove_file(path)).map(drop).map_err(failure("remove", path))
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// Makes a folder and those above it, so that they outlast a power cut.

@@ -42,7 +42,7 @@ pub(super) fn run(
     };
     let monitored = settings.monitor.as_ref().map(|monitor| {
         let stored =
-            CheckpointSettings { checkpoints: streams.checkpoints.clone(), region: settings.services.region.clone() };
+            CheckpointSettings { checkpoints: streams.checkpoints.clone(), region: settings.machine.region.clone() };
         let open_checkpoints = move |context: &Context| state::open(context, &stored);
         let interval = streams.checkpoint_interval.as_millis() as i64;
         monitor.begin(&stats.rules, enrichment.clone(), Box::new(open_checkpoints), interval)

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use systole_config::Properties;
 use systole_config::common::Machine;
-use systole_config::{Properties, common};
 use systole_connectors::{Connectors, FileSet, lines};
 use systole_core::{Context, Error, Result, Sink};
 use systole_runtime::exchange::{RemoteTask, channel};
@@ -99,8 +99,7 @@ pub fn work<'a>(context: &'a Context, properties: &Properties<'_>, remote_task: 
     let (EventsPassSpec { input, tac, max_date, codes, half, old, changes }, bounded_task) =
         BoundedTask::decode(context, remote_task)?;
     let machine = Machine::read(properties, 1)?;
-    let region = properties.optional(&common::REGION, common::region)?;
-    let storage = Storage::new(&Connectors::new(context, region.as_deref(), machine.connector_memory(), 1));
+    let storage = Storage::new(&Connectors::on(context, &machine));
     let encoding = encoding(properties, codes)?;
     let task = match bounded_task {
         BoundedTask::Merge(task) => task,

@@ -8,6 +8,7 @@ use hocon_rs::raw::raw_object::RawObject;
 use hocon_rs::{Config, ConfigOptions, Error as HoconError};
 use serde_json::Value;
 use systole_codec::text;
+use systole_core::store::folder_of;
 use systole_core::{Error, Result};
 
 use super::table::ROOT;
@@ -36,8 +37,7 @@ impl Hocon {
         if count(&format!("{fields}\nlast = 1\n")) != count(fields).map(|count| count + 1) {
             return Err(Error::settings(format!("{name}: not HOCON: {}", describe(&HoconError::Eof))));
         }
-        let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        Ok(Self { name, fields: fields.into(), folder: folder.display().to_string() })
+        Ok(Self { name, fields: fields.into(), folder: folder_of(path).display().to_string() })
     }
 
     /// The keys that the file's own text refers to, as `${key}` or `${?key}`.

@@ -32,7 +32,6 @@ pub struct RcseSettings {
     pub(super) regimes: Vec<Regime>,
     pub(super) days: Vec<DaySettings>,
     pub machine: Machine,
-    pub(super) region: Option<String>,
     pub(super) remote: Option<Remote>,
     /// The dead-letter endpoint of the first day.
     pub dead_letters: Endpoint,
@@ -77,7 +76,7 @@ impl RcseSettings {
     ) -> Result<Self> {
         let sources = Sources::new(layers, environment)?;
         let layers = sources.resolve(None)?;
-        let properties = warned(&layers, &table::RCSE);
+        let properties = Properties::new(&layers, &|_| None).warned(&table::RCSE);
         let first = properties.get(&table::DATE, date)?;
         let dates = sources.replaced_dates(&digits(first))?;
         let mut days = vec![DaySettings::read(&properties, regimes, &|path| dates.check(path).map(str::to_owned))?];
@@ -95,7 +94,6 @@ impl RcseSettings {
         Ok(Self {
             regimes: regimes.to_vec(),
             machine: Machine::read(&properties, workers)?,
-            region: properties.optional(&common::REGION, common::region)?,
             remote: Remote::read(&properties, &table::RCSE)?,
             dead_letters: days[0].dead_letters.clone(),
             stage_path: folder(days[0].stage[&StageTable::Dm].split().as_ref().map(|it| &it.0))
@@ -121,7 +119,7 @@ impl EncodeSettings {
     pub fn read(layers: &Layers, environment: Environment<'_>) -> Result<Self> {
         // The file's paths may be derived from a date that only the daily run is given. Any will do here.
         let layers = Sources::new(layers, environment)?.resolve(Some("19700101"))?;
-        let properties = warned(&layers, &table::ENCODE);
+        let properties = Properties::new(&layers, &|_| None).warned(&table::ENCODE);
         let key = properties.get(&table::KEY, str::parse)?;
         Ok(Self { key, region: properties.optional(&common::REGION, common::region)? })
     }
@@ -135,14 +133,6 @@ pub fn date(text: &str) -> Result<Date, &'static str> {
 
 fn digits(date: Date) -> String {
     date.strftime("%Y%m%d").to_string()
-}
-
-fn warned<'a>(layers: &'a Layers, table: &systole_config::PropertyTable) -> Properties<'a> {
-    let properties = Properties::new(layers, &|_| None);
-    for warning in properties.warnings(table) {
-        tracing::warn!("{warning}");
-    }
-    properties
 }
 
 /// Each day has the settings that -D would give it. Where the name of an input or output file spells

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use systole_config::{Environment, Layers, Properties, Property, ReplacedDates, common};
+use systole_config::{Environment, Layers, Properties, Property, ReplacedDates, common, escape};
 use systole_core::{Error, Result};
 
 use super::hocon::{self, Hocon};
@@ -79,7 +79,7 @@ impl Sources {
         let mut layers = Layers::default();
         layers.set(table::DATE.name, self.file_date.as_deref().unwrap_or_default(), &self.file.name);
         for (key, value, origin) in &self.overrides {
-            layers.set(key, &value.replace("${", "$${"), origin);
+            layers.set(key, &escape(value), origin);
         }
         layers.set(table::DATE.name, current, "the run");
         ReplacedDates::find(&Properties::new(&layers, &|_| None), &table::DATE)
@@ -119,7 +119,7 @@ impl Sources {
                 return Err(Error::settings(format!("{origin}: `{key}` holds a line break; is a `\"` missing?")));
             }
             if !self.variables.contains(&key) {
-                layers.set(&key, &value.replace("${", "$${"), &origin);
+                layers.set(&key, &escape(&value), &origin);
             }
         }
         Ok(layers)
