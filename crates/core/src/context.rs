@@ -1,6 +1,5 @@
 //! What a job is handed in place of globals, since one process may host many jobs.
 
-use std::future::Future;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};

@@ -7,7 +7,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Origin, Result};
+use super::{Error, Origin, Result, ResultExt};
 
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -145,8 +145,7 @@ impl DeadLetter {
 
     /// Reads the stored form.
     pub fn decode(text: &[u8]) -> Result<Self> {
-        let unreadable = |cause: &(dyn std::error::Error + 'static)| Error::caused("unreadable dead letter", cause);
-        let line: Line<'_> = serde_json::from_slice(text).map_err(|cause| unreadable(&cause))?;
+        let line: Line<'_> = serde_json::from_slice(text).context("unreadable dead letter")?;
         if line.dead_letter > VERSION {
             return Err(Error::failed(format!(
                 "dead letter of version {}, but this release reads up to version {VERSION}",
@@ -155,7 +154,7 @@ impl DeadLetter {
         }
         let bytes = match (line.raw, line.raw_base64) {
             (Some(text), _) => text.into_owned().into_bytes(),
-            (None, Some(encoded)) => BASE64.decode(encoded).map_err(|cause| unreadable(&cause))?,
+            (None, Some(encoded)) => BASE64.decode(encoded).context("unreadable dead letter")?,
             (None, None) => return Err(Error::failed("dead letter without `raw` or `raw_base64`")),
         };
         Ok(Self {

@@ -122,8 +122,7 @@ fn of_digits(digits: &str) -> Option<i64> {
 }
 
 /// The years 1980 to 2099 written as `yyyyMMddHHmm` and `yyyyMMddHHmmss`. As ms they would be 1976 and about 2600.
-const COMPACT_DATES: [std::ops::Range<i64>; 2] =
-    [198_001_010_000..210_001_010_000, 19_800_101_000_000..21_000_101_000_000];
+const COMPACT_DATES: [Range<i64>; 2] = [198_001_010_000..210_001_010_000, 19_800_101_000_000..21_000_101_000_000];
 
 /// A Unix time in the unit that its size tells: see [`USUAL_YEARS`].
 pub fn of_integer(number: i64) -> Option<i64> {
