@@ -210,3 +210,60 @@ fn several_stages_take_no_keyed_input() {
     assert!(start(&world).join().unwrap_err().to_string().contains("several stages"));
     assert!(world.files.lock().is_empty());
 }
+
+fn one_stage(inputs: Vec<StageInput<'static>>) -> Graph<'static> {
+    let mut graph = Graph::default();
+    graph.add_stage("windows", inputs, || Windows(&[REPORTS]));
+    graph
+}
+
+#[test]
+fn in_a_drain_a_silent_partition_follows_the_backlog_of_another_reader() {
+    for readers in [1, 2] {
+        let mut world = super::world(2);
+        world.options.readers = readers;
+        world.log.push(0, T0, format!("k0 {T0} 1"));
+        for time in T0..T0 + 50_000 {
+            world.log.push(1, time, format!("k1 {time} 1"));
+        }
+        world.set_clock(T0 + 100_000);
+        world.start_graph(one_stage(vec![source("readings")]), |_| Fault::None).drain().unwrap();
+        let passed = world.newest().watermark.unwrap() - T0;
+        assert!(passed > 40_000, "with {readers} readers the watermark has passed {passed} ms");
+    }
+}
+
+#[test]
+fn a_silent_source_by_event_time_follows_one_by_arrival() {
+    let mut world = super::world(1);
+    world.more_logs = vec![Log::new(1)];
+    let by_arrival = StageInput::source("clicks", SourceTime { timing: Timing::Ingestion, lag: LAG }, Readings);
+    world.send(0, format!("k1 {T0} 3"));
+    let run = world.start_graph(one_stage(vec![by_arrival, source("prices")]), |_| Fault::None);
+    run.checkpoint();
+    world.set_clock(T0 + 60_000);
+    run.checkpoint();
+    run.stop().unwrap();
+    assert_eq!(reports(&world).len(), 2);
+}
+
+#[test]
+fn a_held_record_keeps_its_source_when_the_inputs_change_places() {
+    let results = [["a", "b"], ["b", "a"]].map(|first_order| {
+        let mut world = super::world(1);
+        world.more_logs = vec![Log::new(1)];
+        if first_order[0] == "b" {
+            std::mem::swap(&mut world.log, &mut world.more_logs[0]);
+            world.more_logs[0].push(0, T0, format!("k1 {T0} 3"));
+        } else {
+            world.send(0, format!("k1 {T0} 3"));
+        }
+        world.start_graph(one_stage(first_order.map(source).into()), |_| Fault::None).stop().unwrap();
+        if first_order[0] == "b" {
+            std::mem::swap(&mut world.log, &mut world.more_logs[0]);
+        }
+        let outcome = world.start_graph(one_stage(vec![source("a"), source("b")]), |_| Fault::None).drain();
+        outcome.ok().map(|()| reports(&world))
+    });
+    assert!(results[1].is_none() || results[1] == results[0], "neither refused nor the same: {results:?}");
+}
