@@ -67,7 +67,7 @@ impl<J: Job> JobOperator<J> {
         rejection(match call.kind {
             CallKind::Record { input, is_retraction } => {
                 let method = if is_retraction { J::on_retraction } else { J::on_record };
-                method(&self.job, self.read(input, &call.text)?, state, &mut step)
+                method(&self.job, self.readers[input].one(&call.text)?, state, &mut step)
             }
             CallKind::Timer => {
                 step.fired = String::from_utf8_lossy(&call.text).into_owned();
@@ -75,12 +75,6 @@ impl<J: Job> JobOperator<J> {
             }
         })?;
         Ok(step)
-    }
-
-    /// A record that a checkpoint has held may be of an input that the job has lost since.
-    fn read(&self, input: usize, text: &[u8]) -> Result<J::Input, Rejection> {
-        let gone = || Rejection { reason: "wrong_type", detail: format!("the job no longer has an input {input}") };
-        self.readers.get(input).ok_or_else(gone)?.one(text)
     }
 
     /// Undoes what a failed call did to the state.

@@ -159,7 +159,7 @@ impl Program {
         refuse_repeats("sources", self.sources().iter().filter_map(|source| source.name))?;
         let mut graph = Graph::default();
         (self.last.add)(&mut graph, &pipeline.sources, Some(pipeline.results()));
-        Ok(graph)
+        pipeline.check_graph(&graph).map(|()| graph)
     }
 
     fn main(&self) -> ExitCode {

@@ -171,7 +171,8 @@ fn revenue_is_the_same_from_files_and_from_two_topics_through_kills_and_rescalin
     }
     live.spawn(&["--drain"]).wait().succeeds();
     assert_eq!((live.results(), live.dead_letters()), (expected, Vec::new()));
-    live.run(&["-Dkafka.group.id=g", "-Dsource.keyed=true"]).fails(2, &["several stages"]);
+    live.run(&["--check", "-Dkafka.group.id=g", "-Dsource.keyed=true"]).fails(2, &["several stages"]);
+    live.run(&["-DbootstrapEndpoint=old"]).fails(2, &["`orders.bootstrapEndpoint`"]);
     assert!(std::fs::read_to_string(repository("examples/revenue.rs")).unwrap().lines().count() < 100);
 }
 

@@ -20,7 +20,7 @@ impl Connectors {
     }
 
     /// The producer for the topic through which a group repartitions.
-    pub fn outlet(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn LogProducer>> {
+    pub fn log_producer(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Box<dyn LogProducer>> {
         let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
         let mut options = SinkOptions { name: "repartition".into(), live: true, ..options.clone() };
         // Forbid gaps, or the receiver drops a retried record as a duplicate.

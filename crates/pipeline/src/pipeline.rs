@@ -11,7 +11,7 @@ use systole_connectors::{
 };
 use systole_core::{Budget, Context, Error, Result};
 use systole_runtime::live::Control;
-use systole_runtime::{Bounded, Graph, Sinks, SplitSource};
+use systole_runtime::{Bounded, Deployment, Graph, Sinks, SplitSource};
 use systole_state::checkpoint::OWNER;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -140,6 +140,18 @@ impl Pipeline {
             return Err(properties.invalid(&archived.archive_property, cause));
         }
         self.stream_job().refuse_overlap(Vec::new())
+    }
+
+    /// Fails if `graph` cannot run as the settings say.
+    pub fn check_graph(&self, graph: &Graph<'_>) -> Result<()> {
+        if self.streams().is_none() {
+            return Ok(());
+        }
+        graph.check(Deployment {
+            is_keyed: self.scaling.keyed,
+            repartitions: self.scaling.repartition.is_some(),
+            has_archive: self.sources.iter().any(|source| source.places.archive.is_some()),
+        })
     }
 
     /// The settings of the stream, unless all sources are files that are read once.

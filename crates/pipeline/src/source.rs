@@ -40,6 +40,12 @@ impl SourceSettings {
     pub(super) fn read(properties: &Properties<'_>, declared: SourceDeclaration) -> Result<Self> {
         let endpoint_property = of_source(declared.name, table::SOURCE);
         let archive_property = of_source(declared.name, table::BOOTSTRAP);
+        for (common, own) in [(table::SOURCE, endpoint_property), (table::BOOTSTRAP, archive_property)] {
+            if declared.name.is_some() && properties.text(&common)?.is_some() {
+                let cause = format!("the job's sources have names, and each has its own, such as `{}`", own.name);
+                return Err(properties.invalid(&common, cause));
+            }
+        }
         let endpoint = properties.get(&endpoint_property, endpoint)?;
         let timing = TimeSettings::read(properties, declared.name, listens(&endpoint))?;
         let archive = properties.optional(&archive_property, str::parse)?;

@@ -115,9 +115,9 @@ impl StreamJob<'_> {
         let repartition = self.scaling.repartition.as_ref();
         let topic = repartition.unwrap_or(&self.inputs[0].endpoint);
         let log = connectors.shared_log(topic, &self.stream_options, repartition.is_some())?;
-        let outlet = repartition.map(|topic| connectors.outlet(topic, self.sink_options)).transpose()?;
+        let producer = repartition.map(|topic| connectors.log_producer(topic, self.sink_options)).transpose()?;
         let undivided = Scaling::UNDIVIDED.fingerprint(&self.depends_on);
-        live.run_in(&WorkerGroup { name, log: &*log, outlet: outlet.as_deref(), undivided })
+        live.run_in(&WorkerGroup { name, log: &*log, producer: producer.as_deref(), undivided })
     }
 
     /// Nothing shows whether a folder is on a disk that the machines share.

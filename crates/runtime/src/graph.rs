@@ -1,8 +1,10 @@
 //! A job as a graph: sources, and keyed stages that read sources or earlier stages. It holds no I/O.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use systole_core::{Error, Result};
 use systole_state::checkpoint::{MAIN_SOURCE, MAIN_STAGE};
 
 use crate::decoder::{Decoder, FormatDecoder, TextContext};
@@ -122,6 +124,19 @@ pub(crate) struct Stage<'a> {
 pub struct Graph<'a> {
     pub(crate) sources: Vec<Source<'a>>,
     pub(crate) stages: Vec<Stage<'a>>,
+    /// The inputs of each stage, as settings that a restart must keep, since a held record knows its input by number.
+    pub(crate) fingerprint: BTreeMap<String, String>,
+}
+
+/// The ways of running on streams that not every graph allows.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Deployment {
+    /// The input is declared keyed, so that each partition has state of its own.
+    pub is_keyed: bool,
+    /// A group forwards the input through a log.
+    pub repartitions: bool,
+    /// It starts from an archive.
+    pub has_archive: bool,
 }
 
 impl<'a> Graph<'a> {
@@ -141,10 +156,11 @@ impl<'a> Graph<'a> {
             is_forwarded: false,
         };
         let stage = Stage { replay_lag: lag, ..Stage::new(MAIN_STAGE, RecordOrder::AsArrived, new_operator) };
-        (Self { sources: vec![source], stages: vec![stage] }, StageId(0))
+        (Self { sources: vec![source], stages: vec![stage], fingerprint: BTreeMap::new() }, StageId(0))
     }
 
     /// Adds a stage. Its inputs are numbered from 0. Checkpoints know it by its name, which no other stage may have.
+    /// A restart may add stages, but not change the inputs of one.
     pub fn add_stage<O: LiveOperator<Format = Keyed>>(
         &mut self,
         name: &str,
@@ -159,6 +175,12 @@ impl<'a> Graph<'a> {
             }
             _ => RecordOrder::Held,
         };
+        let name_of = |input: &StageInput<'_>| match &input.upstream {
+            Upstream::Source(name, _) => name.clone(),
+            Upstream::Stage(StageId(upstream)) => format!("stage {}", self.stages[*upstream].name),
+        };
+        let input_names: Vec<_> = inputs.iter().map(name_of).collect();
+        self.fingerprint.insert(format!("the input of the stage {name}"), input_names.join(", "));
         for (input, StageInput { upstream, new_decoder }) in inputs.into_iter().enumerate() {
             let edge = Edge { stage, input, new_decoder };
             match upstream {
@@ -172,9 +194,18 @@ impl<'a> Graph<'a> {
         StageId(stage)
     }
 
-    /// How many stages it has.
-    pub fn stage_count(&self) -> usize {
-        self.stages.len()
+    /// Fails if the graph cannot run in this way.
+    pub fn check(&self, Deployment { is_keyed, repartitions, has_archive }: Deployment) -> Result<()> {
+        let fault = if self.stages.len() > 1 && (is_keyed || repartitions) {
+            "a job of several stages runs in one process, on input that is not declared keyed"
+        } else if self.stages.len() > 1 && has_archive {
+            "a job of several stages cannot start from an archive"
+        } else if self.sources.len() > 1 && is_keyed {
+            "a job of several sources cannot take them for keyed; to share the work, repartition them"
+        } else {
+            return Ok(());
+        };
+        Err(Error::settings(fault))
     }
 }
 

@@ -20,7 +20,7 @@ pub mod sort;
 pub use bounded::{Bounded, BoundedTask, Partitions, SortOrder, SplitSource};
 pub use decoder::{Decoder, Records};
 pub use format::{Decoded, Format, Hint, Keyed, Ordered, Parts, Record, text_of};
-pub use graph::{Graph, SourceTime, StageId, StageInput, Timing};
+pub use graph::{Deployment, Graph, SourceTime, StageId, StageInput, Timing};
 pub use operator::{Input, LiveOperator, Operator, Scope};
 pub use output::{KNOWLEDGE_BITS, Sinks};
 pub use sort::Rank;

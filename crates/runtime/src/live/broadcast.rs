@@ -11,7 +11,7 @@ use systole_core::thread::inherit;
 use systole_core::{Collector, DeadLetter, Origin, PartitionId, Result, Start, StreamCollector, StreamSource};
 use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, Unusable, migration};
 
-use super::job::LiveJob;
+use super::job::{BroadcastProgress, LiveJob};
 use super::survey::PartitionSurvey;
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
@@ -60,7 +60,8 @@ pub(super) fn during(
     while !reader.inbox.is_caught_up() && began.elapsed() < LONGEST_CATCH_UP {
         reader.poll()?;
     }
-    // The first checkpoint has the positions, or "latest" would skip what is sent while the job is down.
+    // This also notes the positions for the first checkpoint. Without them, a restart from "latest" would skip
+    // what was sent while the job was down.
     reader.apply();
     std::thread::scope(|threads| {
         // Dropping the sender ends the thread, even if `body` panics.
@@ -70,7 +71,7 @@ pub(super) fn during(
     })
 }
 
-/// Takes the input up where the newest checkpoint of any scope has it.
+/// Restores the input's state and positions from the newest checkpoint of any scope.
 fn restore(job: &LiveJob<'_>, input: &BroadcastInput<'_>) -> Result<()> {
     let store = &job.parts.store;
     let partitions = CheckpointFolder::newest_of_partitions(store)?.into_iter().map(|(_, manifest)| manifest);
@@ -85,7 +86,7 @@ fn restore(job: &LiveJob<'_>, input: &BroadcastInput<'_>) -> Result<()> {
     }
     let newest = whole.into_iter().chain(partitions).max_by_key(|manifest| manifest.taken_at);
     let mut saved = newest.and_then(|manifest| manifest.broadcast);
-    let (snapshot, commits) = &mut *job.process.broadcast.lock();
+    let BroadcastProgress { snapshot, commits } = &mut *job.process.broadcast.lock();
     if saved.is_none() {
         saved = migration::broadcast(&**store)?;
         if saved.is_some() {
@@ -127,7 +128,7 @@ impl<'a> BroadcastReader<'a> {
             let mut reader = Self { job, input, stream: (input.open)()?, inbox: Inbox::default() };
             reader.stream.start(input.start, resume, &mut reader.inbox).map(|()| reader)
         };
-        let positions = job.process.broadcast.lock().0.as_ref().and_then(|snapshot| snapshot.positions.clone());
+        let positions = job.process.broadcast.lock().snapshot.as_ref().and_then(|snapshot| snapshot.positions.clone());
         let Some(positions) = &positions else { return start(None) };
         // If only the position is at fault, it is no reason to keep the job down.
         start(Some(positions)).or_else(|lost| {
@@ -154,7 +155,7 @@ impl<'a> BroadcastReader<'a> {
     fn apply(&mut self) {
         let state = self.input.state.apply(std::mem::take(&mut self.inbox.records));
         let mark = self.stream.mark();
-        let (snapshot, commits) = &mut *self.job.process.broadcast.lock();
+        let BroadcastProgress { snapshot, commits } = &mut *self.job.process.broadcast.lock();
         *snapshot =
             Some(BroadcastSnapshot { source: self.input.endpoint.clone(), positions: Some(mark.positions), state });
         commits.push(mark.commit);

@@ -60,7 +60,7 @@ impl CheckpointScope {
         let manifest = Manifest {
             writer: job.writer.clone(),
             settings: job.options.fingerprint.clone(),
-            broadcast: job.process.broadcast.lock().0.clone(),
+            broadcast: job.process.broadcast.lock().snapshot.clone(),
             version_floor: first_version + VERSION_HEADROOM,
             wrote_output: false,
             staged: StagedOutput::new(),

@@ -10,7 +10,7 @@ use systole_core::{Result, task_pool};
 use systole_state::checkpoint::{IO_THREADS, SourceSnapshot};
 
 use super::checkpoint_scope::{CheckpointScope, ScopeSnapshot, ShardSnapshot};
-use super::job::{LiveJob, thread_gone};
+use super::job::{BroadcastProgress, LiveJob, thread_gone};
 use super::metric;
 use super::reader::{BarrierRequest, ReaderMark};
 use super::reader_progress::ReaderProgress;
@@ -92,7 +92,7 @@ impl Coordinator<'_> {
         let marks = self.request_barriers(Barrier { reason, snapshots: sender })?;
         let taken_at = job.context.now();
         let (broadcast, mut commits) = {
-            let (snapshot, commits) = &mut *job.process.broadcast.lock();
+            let BroadcastProgress { snapshot, commits } = &mut *job.process.broadcast.lock();
             (snapshot.clone(), std::mem::take(commits))
         };
         let mut sources = self.merge_marks(&marks);

@@ -54,8 +54,15 @@ pub(crate) struct ProcessShared {
     pub(super) key_owners: KeyOwners,
     /// The highest event time of any partition. A silent partition follows it.
     pub(super) fastest_clock: AtomicI64,
-    /// The broadcast input as far as it has been applied, and the commits that wait for a checkpoint of that.
-    pub(super) broadcast: Mutex<(Option<BroadcastSnapshot>, Vec<Commit>)>,
+    pub(super) broadcast: Mutex<BroadcastProgress>,
+}
+
+/// The broadcast input, as far as it has been applied.
+#[derive(Default)]
+pub(super) struct BroadcastProgress {
+    pub(super) snapshot: Option<BroadcastSnapshot>,
+    /// They wait for a checkpoint that has the snapshot.
+    pub(super) commits: Vec<Commit>,
 }
 
 impl Default for ProcessShared {

@@ -45,6 +45,7 @@ mod survey;
 mod watermark;
 mod worker;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use broadcast::{BroadcastInput, BroadcastRecord, BroadcastState};
@@ -52,9 +53,9 @@ pub use control::{Control, KnownWriters};
 use job::LiveJob;
 pub use options::{Archive, LiveOptions, OpenArchive, OpenSinks, OpenSource};
 use systole_core::store::Store;
-use systole_core::{Context, Error, Result, Share};
+use systole_core::{Context, Result, Share};
 
-use crate::Graph;
+use crate::{Deployment, Graph};
 
 /// A run over streams. It keeps the metrics that [`metric`] names.
 pub struct Live<'a> {
@@ -75,8 +76,10 @@ pub struct Live<'a> {
 impl<'a> Live<'a> {
     /// Resumes from the newest checkpoint, or starts, and runs until [`Control`] ends the run.
     pub fn run(self) -> Result<()> {
-        self.check_shape(self.options.keyed, self.options.keyed)?;
-        let job = self.job(self.options);
+        let has_archive = self.archive.is_some();
+        self.graph.check(Deployment { is_keyed: self.options.keyed, repartitions: false, has_archive })?;
+        let options = self.options_with(&self.options.fingerprint);
+        let job = self.job(&options);
         // The sources are opened before anything else, because a sender may not repeat what it could not deliver.
         let streams = job.open_sources()?;
         broadcast::during(&job, self.broadcast.as_ref(), || {
@@ -87,18 +90,11 @@ impl<'a> Live<'a> {
         })
     }
 
-    /// Fails if the graph cannot run as it is asked to. `is_divided` says that its state is kept by partition.
-    fn check_shape(&self, is_divided: bool, is_keyed: bool) -> Result<()> {
-        let fault = if self.graph.stages.len() > 1 && is_divided {
-            "a job of several stages runs in one process, on input that is not declared keyed"
-        } else if self.graph.stages.len() > 1 && self.archive.is_some() {
-            "a job of several stages cannot start from an archive"
-        } else if self.graph.sources.len() > 1 && is_keyed {
-            "a job of several sources cannot take them for keyed; to share the work, repartition them"
-        } else {
-            return Ok(());
-        };
-        Err(Error::settings(fault))
+    /// The options, with these settings and the shape of the graph as their fingerprint.
+    fn options_with(&self, settings: &BTreeMap<String, String>) -> LiveOptions {
+        let mut fingerprint = settings.clone();
+        fingerprint.extend(self.graph.fingerprint.clone());
+        LiveOptions { fingerprint, ..self.options.clone() }
     }
 
     fn job<'j>(&'j self, options: &'j LiveOptions) -> LiveJob<'j> {

@@ -52,12 +52,16 @@ impl Decoder for WithoutOverlap<'_> {
 pub(super) struct StreamProbe {
     pub(super) survey: PartitionSurvey,
     pub(super) overlap: Overlap,
-    /// The lowest time among the records that were read.
+    /// The lowest time among the records that were read, apart from those that are late.
     pub(super) earliest_time: i64,
     /// The texts that arrived by this time are remembered.
     until: i64,
     /// The last stamp of each partition.
     stamps: HashMap<PartitionId, i64>,
+    /// The highest time in each partition, and the partition of the texts that come next.
+    newest: HashMap<PartitionId, i64>,
+    current: PartitionId,
+    lag: i64,
     decoder: Box<dyn Decoder>,
     records: Records,
 }
@@ -78,6 +82,9 @@ impl StreamProbe {
             earliest_time: i64::MAX,
             until: archive_end.map_or(NEVER, |end| end.saturating_add(MAX_CLOCK_SKEW)),
             stamps: HashMap::default(),
+            newest: HashMap::default(),
+            current: PartitionId(0),
+            lag: job.parts.graph.sources[source].time.lag,
             decoder: (job.parts.graph.sources[source].edge.new_decoder)(),
             records: Records::new(TextContext { is_live: true, ..TextContext::default() }),
         };
@@ -111,8 +118,14 @@ impl Collector for StreamProbe {
         if self.records.arrived() <= self.until {
             *self.overlap.0.get_mut().entry(fingerprint(bytes)).or_default() += 1;
         }
-        if self.records.decode(&mut *self.decoder, bytes, None).is_ok() {
-            self.earliest_time = self.records.iter().map(|(time, _)| time).fold(self.earliest_time, i64::min);
+        if self.records.decode(&mut *self.decoder, bytes, None).is_err() {
+            return Ok(());
+        }
+        let newest = self.newest.entry(self.current).or_insert(NEVER);
+        let watermark = newest.saturating_sub(self.lag);
+        for (time, _) in self.records.iter().filter(|(time, _)| *time >= watermark) {
+            self.earliest_time = self.earliest_time.min(time);
+            *newest = time.min(self.records.arrived()).max(*newest);
         }
         Ok(())
     }
@@ -131,6 +144,7 @@ impl StreamCollector for StreamProbe {
 
     fn arrived(&mut self, partition: PartitionId, stamp: i64) {
         self.survey.arrived(partition, stamp);
+        self.current = partition;
         self.stamps.insert(partition, stamp);
         self.records.context.arrived = stamp;
     }
@@ -138,6 +152,7 @@ impl StreamCollector for StreamProbe {
     /// A stamp that may be far too late must not end the search.
     fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
         self.survey.arrived(partition, stamp);
+        self.current = partition;
         self.records.context.arrived = if self.until == NEVER { stamp } else { stamp.min(self.until) };
     }
 

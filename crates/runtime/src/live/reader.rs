@@ -67,10 +67,11 @@ impl Reader<'_> {
                 self.shared.sweep_some();
                 next_sweep = Instant::now() + SWEEP_INTERVAL;
             }
-            let report = self.report(drain_until);
-            let rest = if has_ended || report.is_drained || self.job.control.is_stopping() {
+            let (own, all) = self.report(drain_until);
+            // A reader that has drained goes on until all have, so that its silent partitions follow the others.
+            let rest = if has_ended || all.is_drained || self.job.control.is_stopping() {
                 POLL_WAIT
-            } else if self.is_far_ahead(report) {
+            } else if self.is_far_ahead(own) {
                 ALIGNMENT_WAIT
             } else {
                 Duration::ZERO
@@ -97,23 +98,24 @@ impl Reader<'_> {
         self.job.context.now()
     }
 
-    /// Tells the other threads and the gauges how far it has come.
-    fn report(&self, drain_until: Option<i64>) -> ReaderReport {
+    /// Tells the other threads and the gauges how far it has come. Gives its own report, and that of all readers.
+    fn report(&self, drain_until: Option<i64>) -> (ReaderReport, ReaderReport) {
         let clocks = || self.router.routes.iter().map(|route| &route.clock);
         let own = ReaderReport {
-            clock: clocks().filter_map(|clock| clock.slowest()).min(),
+            clock: clocks().filter_map(|clock| clock.watermark.slowest()).min(),
+            read_until: clocks().filter_map(|clock| clock.slowest()).min(),
             watermark: clocks().map(|clock| clock.watermark.get()).min().unwrap_or(NEVER),
             is_drained: drain_until.is_some_and(|end| clocks().all(|clock| clock.read_until() >= end)),
         };
         let all = self.progress.update(self.number, own, Instant::now());
-        self.job.slowest_clock.store(all.clock.unwrap_or(NEVER), Relaxed);
+        self.job.slowest_clock.store(all.read_until.unwrap_or(NEVER), Relaxed);
         if all.watermark != NEVER {
             self.job.context.metrics().gauge(metric::WATERMARK, "").set(all.watermark);
         }
         if all.is_drained {
             self.job.control.wake();
         }
-        own
+        (own, all)
     }
 
     /// The partitions of keyed input each have a watermark of their own, so none waits for another.

@@ -131,8 +131,11 @@ struct ReaderShared {
     next_scope: AtomicUsize,
 }
 
-/// The channels that lead to each worker of each stage.
-struct WorkerInputs(Vec<Vec<Vec<Receiver<WorkerMessage>>>>);
+/// The channels that lead to one worker.
+type Inputs = Vec<Receiver<WorkerMessage>>;
+
+/// The inputs of each worker, by stage.
+struct WorkerInputs(Vec<Vec<Inputs>>);
 
 impl WorkerInputs {
     fn new(job: &LiveJob<'_>) -> Self {

@@ -110,6 +110,8 @@ impl SourceClock {
         self.update_file_clock(partition, |clock| clock.begin_file(file));
         self.current = partition;
         self.files_read_until = self.files_read_until.max(Some(file.modified));
+        let last_arrival = &mut self.partitions[partition].last_arrival;
+        *last_arrival = file.appeared.max(*last_arrival);
         let watermark = self.watermark.get();
         let unless_before = |limit: i64| if file.modified >= limit { file.modified } else { file.appeared };
         let delay = self.file_clock.as_ref().map_or(0, FileClock::delay);
@@ -160,21 +162,34 @@ impl SourceClock {
     /// Nothing more had arrived in `partition` by `as_of`. `fastest` is the highest event time of any other reader.
     pub(super) fn caught_up(&mut self, partition: usize, as_of: i64, now: i64, fastest: i64) {
         let time = as_of.min(now);
-        let progress = &mut self.partitions[partition];
-        progress.read_until = progress.read_until.max(as_of);
+        let read_until = &mut self.partitions[partition].read_until;
+        *read_until = as_of.max(*read_until);
         if self.file_clock.is_some() {
             self.update_file_clock(partition, |clock| clock.caught_up(as_of));
             self.files_read_until = Some(as_of);
-        } else if let Timing::Event { .. } = self.timing {
-            if progress.last_arrival == NEVER {
-                progress.last_arrival = time;
+        }
+        match (&self.file_clock, self.timing) {
+            // Files may appear late, and their clock stands still while a writer is expected to be silent.
+            (Some(files), Timing::Event { .. }) => {
+                self.follow_if_silent(partition, files.arrival_time(), files.delay(), fastest)
             }
-            if time.saturating_sub(progress.last_arrival) >= QUIET {
-                self.watermark.advance(partition, self.watermark.fastest().max(fastest));
+            (None, Timing::Event { .. }) => {
+                self.follow_if_silent(partition, time, 0, fastest);
+                self.keep_up_with_arrival(partition, time);
             }
-            self.keep_up_with_arrival(partition, time);
-        } else if !self.is_forwarded {
-            self.watermark.advance(partition, time);
+            (None, _) if !self.is_forwarded => self.watermark.advance(partition, time),
+            _ => {}
+        }
+    }
+
+    /// A partition that has had nothing for long enough by `time` follows the fastest one, `delay` ms behind.
+    fn follow_if_silent(&mut self, partition: usize, time: i64, delay: i64, fastest: i64) {
+        let last_arrival = &mut self.partitions[partition].last_arrival;
+        if *last_arrival == NEVER {
+            *last_arrival = time;
+        }
+        if time.saturating_sub(*last_arrival) >= QUIET.saturating_add(delay) {
+            self.watermark.advance(partition, self.watermark.fastest().max(fastest).saturating_sub(delay));
         }
     }
 
@@ -200,9 +215,9 @@ impl SourceClock {
         self.files_read_until.or(self.watermark.slowest())
     }
 
-    /// The highest event time of its partitions. It is [`NEVER`] unless the source goes by event time.
+    /// The highest clock of its partitions. It is [`NEVER`] unless that clock is the time of its records.
     pub(super) fn fastest_event_time(&self) -> i64 {
-        if let Timing::Event { .. } = self.timing { self.watermark.fastest() } else { NEVER }
+        if self.timing == Timing::Arrival { NEVER } else { self.watermark.fastest() }
     }
 
     fn keep_up_with_arrival(&mut self, partition: usize, arrival: i64) {
@@ -235,16 +250,19 @@ mod tests {
 
     const NOW: i64 = 1_000_000;
 
-    /// It has a busy partition at the time 500, and a silent one.
-    fn clock(most_behind: Option<i64>) -> (SourceClock, usize, usize) {
-        let source = Source {
+    fn source(most_behind: Option<i64>) -> Source<'static> {
+        Source {
             name: "in".into(),
             time: SourceTime { timing: Timing::Event { most_behind }, lag: 10 },
             edge: Edge { stage: 0, input: 0, new_decoder: Arc::new(|| Box::new(ForwardedDecoder)) },
             is_keyed_format: true,
             is_forwarded: false,
-        };
-        let mut clock = SourceClock::new(&source, &SourceSnapshot::default(), None).unwrap();
+        }
+    }
+
+    /// It has a busy partition at the time 500, and a silent one.
+    fn clock(most_behind: Option<i64>) -> (SourceClock, usize, usize) {
+        let mut clock = SourceClock::new(&source(most_behind), &SourceSnapshot::default(), None).unwrap();
         let [busy, silent] = ["busy", "silent"].map(|name| clock.declare(name));
         clock.arrived(busy, 600, NOW);
         clock.after_text(500);
@@ -265,6 +283,19 @@ mod tests {
         assert_eq!((clock.record_clock(), clock.watermark.of(silent)), (790, 490));
         [busy, silent].into_iter().for_each(|partition| clock.caught_up(partition, 900_000, NOW, 2000));
         assert_eq!(clock.watermark.get(), 1990);
+    }
+
+    #[test]
+    fn a_silent_folder_follows_other_sources_once_no_file_can_be_late() {
+        let mut clock = SourceClock::new(&source(None), &SourceSnapshot::default(), Some(60_000)).unwrap();
+        let folder = clock.declare("folder");
+        clock.file_arrived(folder, FileArrival { modified: 100_000, appeared: 100_000, periodic: false });
+        clock.after_text(500);
+        let steps = [159_999, 169_999, 170_000].map(|time| {
+            clock.caught_up(folder, time, NOW, 165_000);
+            clock.watermark.get()
+        });
+        assert_eq!(steps, [NEVER, 490, 104_990]);
     }
 
     #[test]

@@ -102,13 +102,11 @@ impl<'a> Worker<'a> {
     }
 
     fn take(&mut self, input: usize, scope: usize, batch: &RecordBatch) -> Result<()> {
+        self.watermarks[input] = batch.watermark;
         // The scope of a partition has only the one input that reads that partition.
-        let mut others = i64::MAX;
-        if !self.job.is_divided() {
-            self.watermarks[input] = i64::MAX;
-            others = self.watermarks.iter().copied().fold(others, i64::min);
-            self.watermarks[input] = batch.watermark;
-        }
+        let is_other = |number: &usize| *number != input && !self.job.is_divided();
+        let others = (0..self.inputs.len()).filter(is_other).map(|number| self.watermarks[number]).min();
+        let others = others.unwrap_or(i64::MAX);
         self.shards.get_mut(&scope).map_or(Ok(()), |shard| shard.take(batch, others))
     }
 
@@ -135,7 +133,13 @@ impl<'a> Worker<'a> {
                 self.edges.drain(&mut shard.output, watermark, |record| {
                     let queues = &mut self.downstream[record.edge];
                     let hash = hash_key(Keyed::key(Record { shared: &[], own: record.own }));
-                    let full = queues.push(hash, watermark, (no_shared.clone(), false), record.own, record.origin);
+                    let full = queues.push(
+                        hash,
+                        record.time.max(watermark),
+                        (no_shared.clone(), false),
+                        record.own,
+                        record.origin,
+                    );
                     full.map_or(Ok(()), |shard| queues.send(shard))
                 })?;
             }

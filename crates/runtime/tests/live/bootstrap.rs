@@ -69,6 +69,15 @@ fn each_record_counts_once_wherever_the_stream_begins_and_the_first_run_dies() {
 }
 
 #[test]
+fn a_late_record_in_the_stream_does_not_keep_the_archive_in_memory() {
+    let (world, _) = overlapping(0);
+    world.log.push(0, T0 + 6000, "k0 5 1".into());
+    let run = world.start_graph(graph(), |step| if step.starts_with("commit") { Fault::Die } else { Fault::None });
+    run.join().unwrap_err();
+    assert!(world.newest().watermark > Some(T0));
+}
+
+#[test]
 fn an_overlap_that_does_not_fit_in_memory_is_refused() {
     let (mut world, _) = overlapping(0);
     world.options.budget.memory = 1000;

@@ -183,23 +183,25 @@ fn a_record_behind_its_partition_is_late() {
 }
 
 #[test]
-fn a_stage_may_be_added_but_neither_lost_nor_given_other_sources() {
-    let first = |sources: [&str; 3], stage: &str| {
+fn a_stage_may_be_added_but_neither_lost_nor_given_other_inputs() {
+    let priced = |name: &str, sources: [&str; 2]| {
         let mut graph = Graph::default();
-        graph.add_stage(stage, sources.map(source).into(), || Priced);
-        graph
+        let stage = graph.add_stage(name, sources.map(source).into(), || Priced);
+        (graph, stage)
     };
     let world = world();
     world.send(0, format!("k1 {T0} 3"));
-    let sources = ["amounts", "prices", "bonuses"];
-    world.start_graph(first(sources, "priced"), |_| Fault::None).stop().unwrap();
-    for (graph, found) in
-        [(first(sources, "other"), "a stage `priced`"), (first(["a", "b", "c"], "priced"), "`prices`")]
-    {
+    world.start_graph(priced("priced", ["a", "b"]).0, |_| Fault::None).stop().unwrap();
+    for ((graph, _), found) in [
+        (priced("other", ["a", "b"]), "a stage `priced`"),
+        (priced("priced", ["b", "a"]), "the input of the stage priced is `b, a`"),
+    ] {
         let refusal = world.start_graph(graph, |_| Fault::None).join().unwrap_err().to_string();
         assert!(refusal.contains(found), "{refusal}");
     }
-    start(&world).drain().unwrap();
+    let (mut graph, stage) = priced("priced", ["a", "b"]);
+    graph.add_stage("totals", vec![StageInput::stage(stage, ByRemainder(5))], || Windows(&[REPORTS]));
+    world.start_graph(graph, |_| Fault::None).drain().unwrap();
     assert_eq!(reports(&world).len(), 4);
 }
 
@@ -247,23 +249,30 @@ fn a_silent_source_by_event_time_follows_one_by_arrival() {
     assert_eq!(reports(&world).len(), 2);
 }
 
+/// Writes the clock of each record, as it arrives.
+struct Clocks;
+
+impl Operator for Clocks {
+    type Format = Keyed;
+    type State = ValueState<()>;
+
+    fn on_record(&mut self, _: &mut Self::State, _: Input<'_>, scope: &mut Scope<'_>) {
+        let clock = scope.clock();
+        scope.emit(REPORTS, "", "", 0, |line| line.extend(clock.to_string().bytes()));
+    }
+
+    fn on_timer(&mut self, _: &mut Self::State, _: &mut Scope<'_>) {}
+}
+
+impl LiveOperator for Clocks {}
+
 #[test]
-fn a_held_record_keeps_its_source_when_the_inputs_change_places() {
-    let results = [["a", "b"], ["b", "a"]].map(|first_order| {
-        let mut world = super::world(1);
-        world.more_logs = vec![Log::new(1)];
-        if first_order[0] == "b" {
-            std::mem::swap(&mut world.log, &mut world.more_logs[0]);
-            world.more_logs[0].push(0, T0, format!("k1 {T0} 3"));
-        } else {
-            world.send(0, format!("k1 {T0} 3"));
-        }
-        world.start_graph(one_stage(first_order.map(source).into()), |_| Fault::None).stop().unwrap();
-        if first_order[0] == "b" {
-            std::mem::swap(&mut world.log, &mut world.more_logs[0]);
-        }
-        let outcome = world.start_graph(one_stage(vec![source("a"), source("b")]), |_| Fault::None).drain();
-        outcome.ok().map(|()| reports(&world))
-    });
-    assert!(results[1].is_none() || results[1] == results[0], "neither refused nor the same: {results:?}");
+fn a_stage_that_keeps_no_order_is_given_the_time_of_the_call_that_sent_a_record() {
+    let mut graph = Graph::default();
+    let priced = graph.add_stage("priced", vec![source("amounts")], || Priced);
+    graph.add_stage("clocks", vec![StageInput::stage(priced, ByRemainder(3))], || Clocks);
+    let world = super::world(1);
+    world.send(0, format!("k1 {T0} 3"));
+    world.start_graph(graph, |_| Fault::None).drain().unwrap();
+    assert_eq!(reports(&world), [T0, T0 + 1500]);
 }

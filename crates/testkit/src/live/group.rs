@@ -29,7 +29,7 @@ impl World {
         let log = ScriptedLog { log: self.log.clone(), faults: faults.clone(), member };
         let undivided = self.options.fingerprint.clone();
         let run = self.spawn(context, faults, graph, move |live| {
-            live.run_in(&WorkerGroup { name, log: &log, outlet: None, undivided })
+            live.run_in(&WorkerGroup { name, log: &log, producer: None, undivided })
         });
         (run, tell)
     }

@@ -78,7 +78,7 @@ fn replay_or_wait<'scope>(
             continue;
         }
         next_look = Instant::now() + LOOK_INTERVAL;
-        if job.folder().newest()?.is_none_or(|(_, newest)| !newest.bootstrapping) {
+        if is_replayed(job) {
             return Ok(true);
         }
         if is_elected {
@@ -90,13 +90,19 @@ fn replay_or_wait<'scope>(
     Ok(false)
 }
 
-/// To be cancelled or fenced is no failure, since another member then has the work.
+/// The wait may take hours, so a failure of the store only makes it longer.
+fn is_replayed(job: &LiveJob<'_>) -> bool {
+    let newest = job.folder().newest().inspect_err(|failure| tracing::warn!("{failure}; looking again"));
+    newest.is_ok_and(|newest| newest.is_none_or(|(_, newest)| !newest.bootstrapping))
+}
+
+/// It is no failure if another member has the work, or has done it.
 fn replay_alone(job: &LiveJob<'_>, undivided: &LiveOptions, context: &Context) -> Result<()> {
     let control = job.control.branch();
     let mut single = job.branch(context, &control, undivided);
     single.only_bootstraps = true;
     match single.open_sources().and_then(|streams| run::run(&single, streams)) {
-        Err(failure) if failure.kind() == ErrorKind::Cancelled || control.is_fenced() => Ok(()),
+        Err(failure) if failure.kind() == ErrorKind::Cancelled || control.is_fenced() || is_replayed(job) => Ok(()),
         outcome => outcome,
     }
 }

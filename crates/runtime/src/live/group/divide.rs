@@ -43,7 +43,7 @@ pub(super) fn divide(
     scan.scan(job, group, &manifest)?;
     scan.check(job, &manifest)?;
     if !manifest.keyed {
-        if group.outlet.is_none() {
+        if group.producer.is_none() {
             check_located(job, scan, &mut shards)?;
         }
         let Some(scope) = CheckpointScope::claim(job, job.folder(), newest, in_group(job, group, manifest)?)? else {
@@ -56,7 +56,7 @@ pub(super) fn divide(
         return Ok(());
     }
 
-    let partitions = match group.outlet {
+    let partitions = match group.producer {
         Some(_) => manifest.source(log_name(job)).positions.len(),
         None => group.log.partitions()?,
     };

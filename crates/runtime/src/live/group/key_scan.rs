@@ -26,7 +26,7 @@ impl KeyScan {
 
     /// Whether only the log can tell where the keys of `whole` belong.
     pub(super) fn is_needed(group: &WorkerGroup<'_>, whole: &Manifest) -> bool {
-        group.outlet.is_none() && !whole.parts.is_empty()
+        group.producer.is_none() && !whole.parts.is_empty()
     }
 
     pub(super) fn has_begun(&self) -> bool {

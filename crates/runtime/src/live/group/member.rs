@@ -92,7 +92,7 @@ impl GroupMember<'_, '_> {
                     TaskCommand::Release => membership.release(),
                 }
             }
-            audits.store(self.tasks.group.outlet.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
+            audits.store(self.tasks.group.producer.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
             self.report();
         }
         Ok(())

@@ -74,11 +74,11 @@ pub trait LogProducer: Sync {
 /// What the processes of a job have in common.
 pub struct WorkerGroup<'a> {
     pub name: &'a str,
-    /// With an outlet, its sources must hand each message over whole, as one record. Without, it is the job's source.
+    /// With a producer, its sources must hand each message over whole, as one record. Without, it is the job's source.
     pub log: &'a dyn SharedLog,
     /// It is set if the job's sources are not keyed, so that the group forwards them to its log. The places of a
     /// partition's records must then be numbers that rise, or several with dots between them.
-    pub outlet: Option<&'a dyn LogProducer>,
+    pub producer: Option<&'a dyn LogProducer>,
     /// The fingerprint of the same job on one machine, with its input not declared keyed.
     pub undivided: BTreeMap<String, String>,
 }

@@ -86,7 +86,7 @@ fn check(job: &LiveJob<'_>, group: &WorkerGroup<'_>, newest: &Manifest) -> Resul
     job.options.expected().check(&job.folder(), newest)?;
     start::check_archive(job, newest)?;
     start::check_sources(job, newest.repartitioning.as_ref().map_or(&newest.sources, |it| &it.sources))?;
-    if newest.keyed && newest.repartitioning.is_some() != group.outlet.is_some() {
+    if newest.keyed && newest.repartitioning.is_some() != group.producer.is_some() {
         return Err(Error::settings(format!(
             "the job in {} cannot begin or cease to repartition; give it another place for its checkpoints to start \
              afresh",

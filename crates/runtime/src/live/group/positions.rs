@@ -20,7 +20,7 @@ pub(super) fn first_manifest(job: &LiveJob<'_>, archive: Option<&Archive>) -> Re
 /// Converts the manifest of a job that reads its input directly to that of a group.
 pub(super) fn in_group(job: &LiveJob<'_>, group: &WorkerGroup<'_>, mut manifest: Manifest) -> Result<Manifest> {
     manifest.keyed = true;
-    if group.outlet.is_some() {
+    if group.producer.is_some() {
         let mut log = group.log.source(job.context, Share::ALL);
         log.start(Start::Latest, None, &mut PartitionSurvey::default())?;
         let end = SourceSnapshot { watermark: manifest.watermark(), ..SourceSnapshot::at(log.mark().positions) };
@@ -30,7 +30,7 @@ pub(super) fn in_group(job: &LiveJob<'_>, group: &WorkerGroup<'_>, mut manifest:
     Ok(manifest)
 }
 
-/// In the checkpoints of a group, its log has the name of the job's first source.
+/// The name under which checkpoints store the positions in a group's log. It is that of the job's first source.
 pub(super) fn log_name<'a>(job: &LiveJob<'a>) -> &'a str {
     &job.parts.graph.sources[0].name
 }

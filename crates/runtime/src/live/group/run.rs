@@ -6,6 +6,7 @@ use systole_core::{Result, Share};
 use systole_state::checkpoint::WHOLE;
 
 use super::{Membership, MembershipChange, WorkerGroup, bootstrap, member, origin, tasks};
+use crate::Deployment;
 use crate::live::control::LivePhase;
 use crate::live::job::LiveJob;
 use crate::live::{Live, LiveOptions, broadcast, key_check};
@@ -16,10 +17,11 @@ impl Live<'_> {
     /// A run that is to drain from the start joins no group. It takes the job over from it, with
     /// every partition.
     pub fn run_in(self, group: &WorkerGroup<'_>) -> Result<()> {
-        self.check_shape(true, group.outlet.is_none())?;
+        let repartitions = group.producer.is_some();
+        self.graph.check(Deployment { is_keyed: !repartitions, repartitions, has_archive: self.archive.is_some() })?;
         // Until its state is divided, the job keeps the settings with which one process can take it back.
-        let undivided = LiveOptions { keyed: false, fingerprint: group.undivided.clone(), ..self.options.clone() };
-        let mut options = LiveOptions { keyed: true, readers: 1, ..self.options.clone() };
+        let undivided = LiveOptions { keyed: false, ..self.options_with(&group.undivided) };
+        let mut options = LiveOptions { keyed: true, readers: 1, ..self.options_with(&self.options.fingerprint) };
         options.budget.workers = 1;
         let mut job = self.job(&options);
         let is_alone = self.control.is_draining();
@@ -48,7 +50,7 @@ fn take_part(
     // A sink or a log that turns the job away does so before anything is claimed.
     (job.parts.sinks)(WHOLE)?;
     group.log.partitions()?;
-    if group.outlet.is_none() {
+    if group.producer.is_none() {
         // The source's gauges are not the job's.
         key_check::check(job, &mut *group.log.source(&job.context.branch(), Share::ALL))?;
     }

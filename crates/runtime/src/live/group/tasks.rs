@@ -63,8 +63,8 @@ impl PartitionTasks<'_> {
         job.assignment = Some(Assignment { scope: name.clone(), origin: SourceSnapshot::at(origin) });
         if is_added && job.folder().numbers()?.is_empty() {
             tracing::warn!(
-                "{name} has been added since the job began. That moves keys between partitions, and a session that \
-                 moves while it is open stops the job"
+                "{name} has been added since the job began. That moves keys between partitions, and a key that \
+                 moves while it has state stops the job"
             );
             job.context.metrics().counter(metric::PARTITIONS_ADDED, "").add(1);
         }
@@ -77,12 +77,12 @@ impl PartitionTasks<'_> {
     }
 
     fn forward(&self, mut job: LiveJob<'_>, forwarder: usize) -> Result<()> {
-        let parts = self.group.outlet.zip(self.topology()).zip(self.origin.repartitioning.as_ref());
-        let Some(((outlet, topology), repartitioning)) = parts else { return Ok(()) };
+        let parts = self.group.producer.zip(self.topology()).zip(self.origin.repartitioning.as_ref());
+        let Some(((producer, topology), repartitioning)) = parts else { return Ok(()) };
         let (source, _) = topology.share_of(forwarder);
         let origin = repartitioning.sources.get(&job.parts.graph.sources[source].name).cloned().unwrap_or_default();
         job.assignment = Some(Assignment { scope: repartition::forwarder_name(forwarder), origin });
-        job.end_on(repartition::forward(&job, outlet, topology, forwarder));
+        job.end_on(repartition::forward(&job, producer, topology, forwarder));
         job.outcome()
     }
 

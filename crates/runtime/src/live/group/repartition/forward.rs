@@ -19,7 +19,7 @@ const POLL_WAIT: Duration = Duration::from_millis(50);
 const LONGEST_SILENCE: Duration = Duration::from_secs(1);
 
 /// Forwards until the job is stopped. The job's assignment is the scope of the forwarder with this number.
-pub(crate) fn forward(job: &LiveJob<'_>, outlet: &dyn LogProducer, topology: Topology, number: usize) -> Result<()> {
+pub(crate) fn forward(job: &LiveJob<'_>, producer: &dyn LogProducer, topology: Topology, number: usize) -> Result<()> {
     let (source_number, share) = topology.share_of(number);
     let source = &job.parts.graph.sources[source_number];
     let (newest, saved) = match recover(&job.folder(), job.options.expected(), || (), |_, _, _| Ok(()))? {
@@ -27,7 +27,7 @@ pub(crate) fn forward(job: &LiveJob<'_>, outlet: &dyn LogProducer, topology: Top
         Recovery::Overtaken => return Err(job.fenced()),
         Recovery::Found(found) => (found.newest, found.manifest.source(&source.name)),
     };
-    let mut forwarder = InputForwarder::new(job.context, &job.process, outlet, topology, source, &saved)?;
+    let mut forwarder = InputForwarder::new(job.context, &job.process, producer, topology, source, &saved)?;
     let mut stream = (job.parts.sources)(job.context, source_number, share)?;
     stream.start(job.options.start, Some(&saved.positions), &mut forwarder)?;
     let mut chain = CheckpointChain::new(job.folder(), newest);
@@ -39,11 +39,11 @@ pub(crate) fn forward(job: &LiveJob<'_>, outlet: &dyn LogProducer, topology: Top
             keyed: true,
             settings: job.options.fingerprint.clone(),
             sources: [(source.name.clone(), snapshot)].into(),
-            broadcast: job.process.broadcast.lock().0.clone(),
+            broadcast: job.process.broadcast.lock().snapshot.clone(),
             ..Manifest::default()
         };
         // The positions count only once the log has all that came before them.
-        outlet.flush()?;
+        producer.flush()?;
         if !chain.append(job, &manifest)? {
             return Err(job.fenced());
         }

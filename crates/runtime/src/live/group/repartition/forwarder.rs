@@ -41,7 +41,7 @@ pub(super) struct InputForwarder<'a> {
 
 /// Fills a message for each partition of the log.
 struct MessageWriter<'a> {
-    outlet: &'a dyn LogProducer,
+    producer: &'a dyn LogProducer,
     job: u32,
     messages: Vec<Vec<u8>>,
     /// The origin of the last entry, and how many before it had the same.
@@ -81,7 +81,7 @@ impl MessageWriter<'_> {
     fn send(&mut self, partition: usize) -> Result<()> {
         let message = &mut self.messages[partition];
         if !message.is_empty() {
-            self.outlet.send(partition, message)?;
+            self.producer.send(partition, message)?;
             message.clear();
         }
         Ok(())
@@ -92,14 +92,14 @@ impl<'a> InputForwarder<'a> {
     pub(super) fn new(
         context: &'a Context,
         process: &'a ProcessShared,
-        outlet: &'a dyn LogProducer,
+        producer: &'a dyn LogProducer,
         topology: Topology,
         source: &'a Source<'a>,
         saved: &SourceSnapshot,
     ) -> Result<Self> {
         let now = context.now();
         let messages = MessageWriter {
-            outlet,
+            producer,
             job: topology.job,
             messages: vec![Vec::new(); topology.partitions],
             origin: String::new(),
