@@ -16,7 +16,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use systole_core::spill::{cannot_spill, spool};
-use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter};
+use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, ResultExt, Seal, Sink, SinkWriter};
 
 /// Tasks for each slot: enough that none is left with much while the others idle.
 const TASKS_PER_SLOT: usize = 4;
@@ -227,7 +227,7 @@ impl TaskResults {
 
 /// Encodes a value for a message. Nothing stores this form, and both ends are of the same release.
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec(value).map_err(|cause| Error::caused("cannot write a message for the cluster", &cause))
+    serde_json::to_vec(value).context("cannot write a message for the cluster")
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

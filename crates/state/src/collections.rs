@@ -5,7 +5,7 @@ use std::ops::Deref;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 
 use crate::{Saved, State};
 
@@ -158,7 +158,7 @@ where
 /// Appends `value`, and gives the number of bytes. It fails unless they read back as a `T`, since JSON has no NaN.
 fn write<T: DeserializeOwned>(value: &impl Serialize, out: &mut Vec<u8>) -> Result<usize> {
     let start = out.len();
-    serde_json::to_writer(&mut *out, value).map_err(|cause| Error::caused("it does not fit JSON", &cause))?;
+    serde_json::to_writer(&mut *out, value).context("it does not fit JSON")?;
     read::<T>(&out[start..])?;
     Ok(out.len() - start)
 }

@@ -149,7 +149,7 @@ fn probe(job: &LiveJob<'_>, archive: &Archive, source: usize, scope: &Checkpoint
     let positions = scope.manifest.source(&job.parts.graph.sources[source].name).positions;
     let archive_end = archive.end_of(source).map(|end| end.min(job.context.now()));
     let overlap_end = archive_end.filter(|_| job.options.deduplication_horizon.is_none());
-    let probe = StreamProbe::read(job, source, &mut *stream, &positions, overlap_end)?;
+    let probe = StreamProbe::read(job, &job.parts.graph.sources[source], &mut *stream, &positions, overlap_end)?;
 
     let partitions = &probe.survey.partitions;
     let first = |partition: &SurveyedPartition| partition.first_stamp.into_iter().chain(partition.caught_up).min();

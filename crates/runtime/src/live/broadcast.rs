@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError, bounded};
 use serde_json::Value;
 use systole_core::thread::inherit;
-use systole_core::{Collector, DeadLetter, Origin, PartitionId, Result, Start, StreamCollector, StreamSource};
+use systole_core::{Result, Start, StreamSource};
 use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, Unusable, migration};
 
 use super::job::{BroadcastProgress, LiveJob};
-use super::survey::PartitionSurvey;
+use super::survey::{PartitionSurvey, SurveyedPartition};
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
 
@@ -57,7 +57,8 @@ pub(super) fn during(
     restore(job, input)?;
     let mut reader = BroadcastReader::open(job, input)?;
     let began = Instant::now();
-    while !reader.inbox.is_caught_up() && began.elapsed() < LONGEST_CATCH_UP {
+    while !reader.survey.partitions.iter().all(SurveyedPartition::is_read_to_end) && began.elapsed() < LONGEST_CATCH_UP
+    {
         reader.poll()?;
     }
     // This also notes the positions for the first checkpoint. Without them, a restart from "latest" would skip
@@ -119,14 +120,14 @@ struct BroadcastReader<'a> {
     job: &'a LiveJob<'a>,
     input: &'a BroadcastInput<'a>,
     stream: Box<dyn StreamSource>,
-    inbox: Inbox,
+    survey: PartitionSurvey,
 }
 
 impl<'a> BroadcastReader<'a> {
     fn open(job: &'a LiveJob<'a>, input: &'a BroadcastInput<'a>) -> Result<Self> {
         let start = |resume| {
-            let mut reader = Self { job, input, stream: (input.open)()?, inbox: Inbox::default() };
-            reader.stream.start(input.start, resume, &mut reader.inbox).map(|()| reader)
+            let mut reader = Self { job, input, stream: (input.open)()?, survey: PartitionSurvey::default() };
+            reader.stream.start(input.start, resume, &mut reader.survey).map(|()| reader)
         };
         let positions = job.process.broadcast.lock().snapshot.as_ref().and_then(|snapshot| snapshot.positions.clone());
         let Some(positions) = &positions else { return start(None) };
@@ -139,7 +140,7 @@ impl<'a> BroadcastReader<'a> {
     fn read(mut self, ended: &Receiver<()>) -> Result<()> {
         while ended.try_recv() == Err(TryRecvError::Empty) {
             self.poll()?;
-            if !self.inbox.records.is_empty() {
+            if !self.survey.texts.is_empty() {
                 self.apply();
                 // A queue hands a record out again unless it is committed soon.
                 self.job.control.checkpoint();
@@ -149,58 +150,15 @@ impl<'a> BroadcastReader<'a> {
     }
 
     fn poll(&mut self) -> Result<()> {
-        self.stream.poll(POLL_WAIT, &mut self.inbox)
+        self.stream.poll(POLL_WAIT, &mut self.survey)
     }
 
     fn apply(&mut self) {
-        let state = self.input.state.apply(std::mem::take(&mut self.inbox.records));
+        let state = self.input.state.apply(self.survey.texts.drain(..).map(|it| (it.origin, it.text)).collect());
         let mark = self.stream.mark();
         let BroadcastProgress { snapshot, commits } = &mut *self.job.process.broadcast.lock();
         *snapshot =
             Some(BroadcastSnapshot { source: self.input.endpoint.clone(), positions: Some(mark.positions), state });
         commits.push(mark.commit);
-    }
-}
-
-/// Gathers what the source hands over.
-#[derive(Default)]
-struct Inbox {
-    records: Vec<BroadcastRecord>,
-    survey: PartitionSurvey,
-}
-
-impl Inbox {
-    fn is_caught_up(&self) -> bool {
-        self.survey.partitions.iter().all(|partition| partition.finished || partition.caught_up.is_some())
-    }
-}
-
-impl Collector for Inbox {
-    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
-        self.records.push((origin.to_string(), Ok(bytes.to_vec())));
-        Ok(())
-    }
-
-    fn broken(&mut self, dead_letter: DeadLetter) -> Result<()> {
-        self.records.push((dead_letter.origin, Err(dead_letter.detail)));
-        Ok(())
-    }
-
-    fn filtered(&mut self) {}
-}
-
-impl StreamCollector for Inbox {
-    fn partition(&mut self, name: &str) -> PartitionId {
-        self.survey.partition(name)
-    }
-
-    fn arrived(&mut self, _partition: PartitionId, _stamp: i64) {}
-
-    fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
-        self.survey.caught_up(partition, as_of);
-    }
-
-    fn finished(&mut self, partition: PartitionId) {
-        self.survey.finished(partition);
     }
 }

@@ -18,8 +18,6 @@ use super::{metric, sample};
 const RECORDS_AHEAD: usize = 20_000;
 const LONGEST_CHECK: Duration = Duration::from_secs(10);
 
-const POLL_WAIT: Duration = Duration::from_millis(20);
-
 /// The partitions' newest checkpoints, by name. An unreadable one is skipped, since its own run reports it.
 fn newest_of_partitions(job: &LiveJob<'_>) -> Vec<(String, Manifest)> {
     CheckpointFolder::newest_of_partitions(&job.parts.store).unwrap_or_default()
@@ -54,10 +52,10 @@ pub(super) fn check(job: &LiveJob<'_>, source: &mut dyn StreamSource) -> Result<
     compare_samples(job)?;
 
     let mut locator = KeyLocator::new(job.parts.graph, RECORDS_AHEAD);
-    let mut outcome = source.start(job.options.start, resume.as_ref(), &mut locator);
+    let mut outcome = source.start(job.options.start, resume.as_ref(), &mut locator.survey);
     let deadline = Instant::now() + LONGEST_CHECK;
     while outcome.is_ok() && !locator.has_read_enough() && Instant::now() < deadline && !job.control.is_stopping() {
-        outcome = source.poll(POLL_WAIT, &mut locator);
+        outcome = locator.poll(source);
         if let Some([first, second]) = &locator.split {
             return Err(not_keyed(job.options.key_name, first, second));
         }

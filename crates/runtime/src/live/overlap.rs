@@ -7,16 +7,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use systole_core::{
-    Collector, DeadLetter, Error, MAX_CLOCK_SKEW, Origin, PartitionId, Positions, Rejection, Result, StreamCollector,
-    StreamSource,
-};
+use systole_core::{Error, MAX_CLOCK_SKEW, Positions, Rejection, Result, StreamSource};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::job::LiveJob;
-use super::survey::PartitionSurvey;
+use super::survey::{PartitionSurvey, SurveyedText};
 use super::watermark::NEVER;
 use crate::decoder::{Decoder, Records, TextContext};
+use crate::graph::Source;
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
 
@@ -54,24 +52,16 @@ pub(super) struct StreamProbe {
     pub(super) overlap: Overlap,
     /// The lowest time among the records that were read, apart from those that are late.
     pub(super) earliest_time: i64,
-    /// The texts that arrived by this time are remembered.
-    until: i64,
-    /// The last stamp of each partition.
-    stamps: HashMap<PartitionId, i64>,
-    /// The highest time in each partition, and the partition of the texts that come next.
-    newest: HashMap<PartitionId, i64>,
-    current: PartitionId,
-    lag: i64,
-    decoder: Box<dyn Decoder>,
-    records: Records,
+    /// The highest time in each partition.
+    newest: HashMap<usize, i64>,
 }
 
 impl StreamProbe {
-    /// Reads the source with this number from `positions`, until each partition has shown a record that arrived
-    /// after `archive_end`, or has none. With no such time, one record of each is enough.
+    /// Reads `source` from `positions`, until each partition has shown a record that arrived after `archive_end`,
+    /// or has none. With no such time, one record of each is enough, and no text is remembered.
     pub(super) fn read(
         job: &LiveJob<'_>,
-        source: usize,
+        source: &Source<'_>,
         stream: &mut dyn StreamSource,
         positions: &Positions,
         archive_end: Option<i64>,
@@ -80,87 +70,49 @@ impl StreamProbe {
             survey: PartitionSurvey::default(),
             overlap: Overlap::default(),
             earliest_time: i64::MAX,
-            until: archive_end.map_or(NEVER, |end| end.saturating_add(MAX_CLOCK_SKEW)),
-            stamps: HashMap::default(),
             newest: HashMap::default(),
-            current: PartitionId(0),
-            lag: job.parts.graph.sources[source].time.lag,
-            decoder: (job.parts.graph.sources[source].edge.new_decoder)(),
-            records: Records::new(TextContext { is_live: true, ..TextContext::default() }),
         };
-        let most_texts = job.options.budget.memory / BYTES_PER_TEXT;
-        stream.start(job.options.start, Some(positions), &mut probe)?;
-        while !probe.has_read_enough() {
+        let until = archive_end.map(|end| end.saturating_add(MAX_CLOCK_SKEW));
+        let mut decoder = (source.edge.new_decoder)();
+        let mut records = Records::new(TextContext { is_live: true, ..TextContext::default() });
+        stream.start(job.options.start, Some(positions), &mut probe.survey)?;
+        while !probe.survey.partitions.iter().all(|it| it.last_stamp > until || it.is_read_to_end()) {
             job.context.check()?;
-            stream.poll(POLL_WAIT, &mut probe)?;
-            if probe.overlap.0.get_mut().len() > most_texts {
-                return Err(Error::settings(format!(
-                    "the stream has more than {most_texts} records from before the archive's end, and they must be \
-                     told from the archive's in memory; raise `memory.limit.mb`, or delete {} and start later in the \
-                     stream, with `flink.stream.initpos`",
-                    job.place()
-                )));
+            stream.poll(POLL_WAIT, &mut probe.survey)?;
+            for SurveyedText { partition, stamp, is_doubtful, text, .. } in std::mem::take(&mut probe.survey.texts) {
+                let Ok(text) = text else { continue };
+                if Some(stamp) <= until || (is_doubtful && until.is_some()) {
+                    *probe.overlap.0.get_mut().entry(fingerprint(&text)).or_default() += 1;
+                }
+                records.context.arrived = stamp;
+                if records.decode(&mut *decoder, &text, None).is_ok() {
+                    probe.note_times(partition, &records, source.time.lag);
+                }
             }
+            probe.check_size(job)?;
         }
         Ok(probe)
     }
 
-    fn has_read_enough(&self) -> bool {
-        self.survey.partitions.iter().enumerate().all(|(number, partition)| {
-            let is_past = self.stamps.get(&PartitionId(number)).is_some_and(|&stamp| stamp > self.until);
-            is_past || partition.finished || partition.caught_up.is_some()
-        })
-    }
-}
-
-impl Collector for StreamProbe {
-    fn record(&mut self, bytes: &[u8], _origin: Origin<'_>) -> Result<()> {
-        if self.records.arrived() <= self.until {
-            *self.overlap.0.get_mut().entry(fingerprint(bytes)).or_default() += 1;
+    fn note_times(&mut self, partition: usize, records: &Records, lag: i64) {
+        let newest = self.newest.entry(partition).or_insert(NEVER);
+        let watermark = newest.saturating_sub(lag);
+        for (time, _) in records.iter().filter(|(time, _)| *time >= watermark) {
+            self.earliest_time = self.earliest_time.min(time);
+            *newest = time.min(records.arrived()).max(*newest);
         }
-        if self.records.decode(&mut *self.decoder, bytes, None).is_err() {
+    }
+
+    fn check_size(&mut self, job: &LiveJob<'_>) -> Result<()> {
+        let most_texts = job.options.budget.memory / BYTES_PER_TEXT;
+        if self.overlap.0.get_mut().len() <= most_texts {
             return Ok(());
         }
-        let newest = self.newest.entry(self.current).or_insert(NEVER);
-        let watermark = newest.saturating_sub(self.lag);
-        for (time, _) in self.records.iter().filter(|(time, _)| *time >= watermark) {
-            self.earliest_time = self.earliest_time.min(time);
-            *newest = time.min(self.records.arrived()).max(*newest);
-        }
-        Ok(())
-    }
-
-    fn broken(&mut self, _dead_letter: DeadLetter) -> Result<()> {
-        Ok(())
-    }
-
-    fn filtered(&mut self) {}
-}
-
-impl StreamCollector for StreamProbe {
-    fn partition(&mut self, name: &str) -> PartitionId {
-        self.survey.partition(name)
-    }
-
-    fn arrived(&mut self, partition: PartitionId, stamp: i64) {
-        self.survey.arrived(partition, stamp);
-        self.current = partition;
-        self.stamps.insert(partition, stamp);
-        self.records.context.arrived = stamp;
-    }
-
-    /// A stamp that may be far too late must not end the search.
-    fn arrived_with_doubtful_stamp(&mut self, partition: PartitionId, stamp: i64) {
-        self.survey.arrived(partition, stamp);
-        self.current = partition;
-        self.records.context.arrived = if self.until == NEVER { stamp } else { stamp.min(self.until) };
-    }
-
-    fn caught_up(&mut self, partition: PartitionId, as_of: i64) {
-        self.survey.caught_up(partition, as_of);
-    }
-
-    fn finished(&mut self, partition: PartitionId) {
-        self.survey.finished(partition);
+        Err(Error::settings(format!(
+            "the stream has more than {most_texts} records from before the archive's end, and they must be told from \
+             the archive's in memory; raise `memory.limit.mb`, or delete {} and start later in the stream, with \
+             `flink.stream.initpos`",
+            job.place()
+        )))
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 use systole_core::thread::{guarded, inherit};
-use systole_core::{Error, ErrorKind, Gauge, Result, StreamCollector, StreamSource};
+use systole_core::{ErrorKind, Gauge, Result, ResultExt, StreamCollector, StreamSource};
 
 use super::checkpoint_scope::CheckpointScope;
 use super::control::LivePhase;
@@ -120,7 +120,7 @@ fn spawn<'scope>(
     body: impl FnOnce() -> Result<()> + Send + 'scope,
 ) {
     let thread = Builder::new().name(name).spawn_scoped(threads, inherit(move || job.end_on(guarded(body))));
-    job.end_on(thread.map(drop).map_err(|cause| Error::caused("cannot start a thread", &cause)));
+    job.end_on(thread.map(drop).context("cannot start a thread"));
 }
 
 /// What the readers of a run have in common.

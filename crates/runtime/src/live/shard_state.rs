@@ -1,7 +1,7 @@
 //! The keys of one shard with their state, as they are saved and restored.
 
 use systole_core::routing::{hash_key, part_of};
-use systole_core::{Error, Result};
+use systole_core::{Result, ResultExt};
 use systole_state::checkpoint::part::{self, SavedEntry};
 use systole_state::table::{KeyTable, SlotId};
 use systole_state::{Saved, Schedule};
@@ -30,7 +30,7 @@ pub(super) fn load(shards: &mut [ShardState], part: &[u8]) -> Result<()> {
         entry.schedule = Schedule::default();
         if let Some(saved) = saved {
             let loaded = operator.load(slot as usize, saved.state);
-            loaded.map_err(|cause| Error::caused("cannot restore a key's state", &cause))?;
+            loaded.context("cannot restore a key's state")?;
             entry.schedule = Schedule::decode(saved.schedule);
             entry.unflushed = saved.unflushed;
         }
@@ -63,7 +63,7 @@ impl ShardState {
         entry.schedule.encode(&mut self.scratch);
         let schedule_bytes = self.scratch.len();
         let saved = self.operator.save(slot as usize, whole, &mut self.scratch);
-        let saved = saved.map_err(|cause| Error::caused("cannot save a key's state", &cause))?;
+        let saved = saved.context("cannot save a key's state")?;
         let (schedule, state) = self.scratch.split_at(schedule_bytes);
         let is_change = saved != Saved::Whole;
         part::put(part, &entry.key, Some(SavedEntry { schedule, unflushed: entry.unflushed, is_change, state }));

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
-use systole_core::{Error, Result, Seal, spill};
+use systole_core::{Result, ResultExt, Seal, spill};
 use systole_state::Saved;
 use systole_state::checkpoint::part;
 use systole_state::table::SlotId;
@@ -71,7 +71,7 @@ impl PartBytes {
             Self::Spilled { file, offset, length } => {
                 let mut bytes = vec![0; length];
                 let read = file.read_exact_at(&mut bytes, offset);
-                read.map(|()| bytes).map_err(|cause| Error::caused("cannot read a checkpoint's temporary file", &cause))
+                read.map(|()| bytes).context("cannot read a checkpoint's temporary file")
             }
         }
     }

@@ -4,7 +4,7 @@
 //! An operator is given, as the clock of a record, the watermark of the record's own partition. So whether a record
 //! is late does not depend on how the partitions happen to be interleaved.
 
-use systole_core::{Error, FileArrival, MAX_CLOCK_SKEW, Result};
+use systole_core::{FileArrival, MAX_CLOCK_SKEW, Result, ResultExt};
 use systole_state::checkpoint::SourceSnapshot;
 
 use super::file_clock::FileClock;
@@ -47,7 +47,7 @@ impl SourceClock {
     pub(super) fn new(source: &Source<'_>, saved: &SourceSnapshot, file_delay: Option<i64>) -> Result<Self> {
         let delay = if source.time.is_event_time() { 0 } else { file_delay.unwrap_or(0) };
         let file_clock = saved.file_clock.clone().map(serde_json::from_value::<FileClock>).transpose();
-        let mut file_clock = file_clock.map_err(|cause| Error::caused("cannot restore the watermark", &cause))?;
+        let mut file_clock = file_clock.context("cannot restore the watermark")?;
         if let Some(delay) = file_delay {
             file_clock.get_or_insert_default().set_delay(delay);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use systole_core::{Error, Positions, Result, Staged};
+use systole_core::{Positions, Result, ResultExt, Staged};
 
 use super::frame;
 use super::part::StatePart;
@@ -111,7 +111,7 @@ impl Manifest {
     }
 
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let body = serde_json::to_string(self).map_err(|cause| Error::caused("cannot encode a checkpoint", &cause))?;
+        let body = serde_json::to_string(self).context("cannot encode a checkpoint")?;
         Ok(frame::wrap(frame::FORMAT, &(body + "\n")).into_bytes())
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use systole_config::endpoint::Location;
 use systole_connectors::Connectors;
-use systole_core::{Error, Result};
+use systole_core::{Error, Result, ResultExt};
 use systole_runtime::live::{BroadcastRecord, BroadcastState};
 
 use super::enrich::Enrichment;
@@ -71,7 +71,7 @@ impl BroadcastState for Commands<'_> {
     /// since this one read the file, and this one then goes on after that command.
     fn restore(&self, saved: &Value) -> Result<()> {
         let mut reloaded = BTreeMap::<String, ReloadedFile>::deserialize(saved)
-            .map_err(|cause| Error::caused("cannot restore what control commands have done", &cause))?;
+            .context("cannot restore what control commands have done")?;
         reloaded.retain(|key, file| file.from == self.place(key).map(ToString::to_string));
         for (key, ReloadedFile { to, .. }) in &reloaded {
             match to.parse().map_err(Error::failed).and_then(|file| self.load(key, &file)) {

@@ -3,16 +3,12 @@
 //! Most of the reading is done while the job's last owner still runs. So input that is not keyed
 //! stops nothing, and the job stands still only while the rest is read.
 
-use std::time::Duration;
-
 use systole_core::{Error, Result, Share, Start, StreamSource};
 use systole_state::checkpoint::Manifest;
 
 use super::WorkerGroup;
 use crate::live::job::LiveJob;
 use crate::live::key_locator::KeyLocator;
-
-const POLL_WAIT: Duration = Duration::from_millis(50);
 
 pub(super) struct KeyScan {
     source: Option<Box<dyn StreamSource>>,
@@ -42,12 +38,12 @@ impl KeyScan {
             Some(source) => source,
             None => self.begin(job, group, whole)?,
         };
-        self.locator.goal = job.context.now();
+        self.locator.survey.goal = Some(job.context.now());
         for partition in &mut self.locator.survey.partitions {
             partition.caught_up = None;
         }
         while !self.locator.has_read_enough() {
-            source.poll(POLL_WAIT, &mut self.locator)?;
+            self.locator.poll(&mut *source)?;
         }
         self.source = Some(source);
         Ok(())
@@ -59,7 +55,7 @@ impl KeyScan {
         let since = whole.watermark().zip(horizon).map(|(watermark, horizon)| watermark.saturating_sub(horizon));
         // The source's gauges are not the job's.
         let mut source = group.log.source(&job.context.branch(), Share::ALL);
-        source.start(since.map_or(Start::Earliest, Start::At), None, &mut self.locator)?;
+        source.start(since.map_or(Start::Earliest, Start::At), None, &mut self.locator.survey)?;
         Ok(source)
     }
 
