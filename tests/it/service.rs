@@ -138,7 +138,7 @@ fn described(job: &Live, service: &Service, sid: i64) -> Value {
     ["cdn", "City", "isp"].iter().map(|field| document().unwrap()[field].clone()).collect()
 }
 
-fn map(cdn: &str) -> String {
+pub(crate) fn map(cdn: &str) -> String {
     format!("domain,cdn\nexample.net,{cdn}\n")
 }
 

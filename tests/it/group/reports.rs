@@ -77,3 +77,22 @@ fn a_damaged_partition_is_named_and_tried_again_while_the_other_goes_on() {
     job.drain();
     assert_like_backfill(output(&job), 0..2);
 }
+
+#[test]
+fn a_control_command_is_kept_in_the_checkpoints_of_the_partitions() {
+    let kafka = Kafka::with_topics(&["in", "control"], 2);
+    let job = in_group(Live::new(Sandbox::new(), kafka.endpoint("in")))
+        .set("source.keyed", true)
+        .set("appControlEndpoint", kafka.endpoint("control"));
+    job.put("new.csv", crate::service::map("NEW"));
+    let copy = job.start(&[]);
+    kafka.send("control", [(0, job.now(), r#"{"code": 1, "arg": "new.csv"}"#)]);
+    copy.reaches("control_commands_total", &["applied"], 1.0);
+    copy.stop();
+
+    let mut record = crate::support::job::heartbeat(1, 0, 1000);
+    record["url"] = "https://cdn.example.net/v/1.m3u8".into();
+    kafka.send("in", [(1, job.now(), record.to_string())]);
+    assert_eq!(job.drain()["control_commands"].as_u64().unwrap_or(0), 0);
+    assert_eq!(job.reports()[0]["cdn"], "NEW");
+}
