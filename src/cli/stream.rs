@@ -9,10 +9,10 @@ use super::terminal::Terminal;
 use super::{host, progress};
 use crate::service::HttpServer;
 use crate::service::health::{self, RunningJob};
-use crate::service::task::{JobTask, StreamJob};
+use crate::service::task::{JobTask, StreamAddresses};
 
 /// Runs `task` until it is stopped or, with `drain`, has read the stream to its present end.
-pub(super) fn run(terminal: &Terminal, task: &JobTask, stream: &StreamJob, drain: bool) -> Result<RunSummary> {
+pub(super) fn run(terminal: &Terminal, task: &JobTask, stream: &StreamAddresses, drain: bool) -> Result<RunSummary> {
     let control = Control::default();
     if drain {
         control.drain();
@@ -34,7 +34,7 @@ pub(super) fn run(terminal: &Terminal, task: &JobTask, stream: &StreamJob, drain
     })
 }
 
-fn serve(context: &Context, control: &Control, stream: &StreamJob) -> Result<HttpServer> {
+fn serve(context: &Context, control: &Control, stream: &StreamAddresses) -> Result<HttpServer> {
     let address = stream.http_address;
     let job = RunningJob { group: stream.group.clone(), context: context.clone(), control: control.clone() };
     let server = health::serve(job, address).map_err(|cause| {

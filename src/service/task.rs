@@ -132,7 +132,7 @@ pub(crate) struct OutputDescription {
 }
 
 /// Where a job that runs until it is stopped can be found.
-pub(crate) struct StreamJob {
+pub(crate) struct StreamAddresses {
     /// The job's name in metrics.
     pub group: String,
     pub http_address: SocketAddr,
@@ -155,7 +155,7 @@ pub(crate) struct JobTask {
     /// Reaches each place that a run would use, and reports how that went.
     pub check: Box<CheckFn>,
     /// None if it reads files to their end.
-    pub stream: Option<StreamJob>,
+    pub stream: Option<StreamAddresses>,
     /// In bytes.
     pub memory: usize,
     /// A load keeps none: it takes every row, or fails.
@@ -238,7 +238,7 @@ impl JobTask {
         }
         Self {
             has_sessions: true,
-            stream: settings.streams().map(stream_job),
+            stream: settings.streams().map(stream_addresses),
             memory: settings.machine.memory,
             dead_letters: Some(settings.dead_letters.clone()),
             outputs,
@@ -250,7 +250,7 @@ impl JobTask {
     fn collect(settings: CollectSettings) -> Self {
         let group = settings.group.clone();
         Self {
-            stream: Some(StreamJob { group, http_address: settings.http_address, checkpoints: None }),
+            stream: Some(StreamAddresses { group, http_address: settings.http_address, checkpoints: None }),
             memory: settings.machine.memory,
             dead_letters: Some(settings.dead_letters.clone()),
             outputs: vec![output("stored reports", "accepted", &settings.target)],
@@ -282,7 +282,7 @@ impl JobTask {
     ) -> Self {
         let pipeline = pipeline_of(&settings);
         Self {
-            stream: pipeline.streams().map(stream_job),
+            stream: pipeline.streams().map(stream_addresses),
             memory: pipeline.machine.memory,
             dead_letters: Some(pipeline.dead_letters.clone()),
             outputs: vec![output("results", systole_pipeline::results::RESULTS, &pipeline.target)],
@@ -330,9 +330,9 @@ fn output(what: &'static str, counter: &'static str, place: impl ToString) -> Ou
     OutputDescription { what, counter, place: place.to_string() }
 }
 
-fn stream_job(streams: &StreamSettings) -> StreamJob {
+fn stream_addresses(streams: &StreamSettings) -> StreamAddresses {
     let checkpoints = Some(resolve(&streams.checkpoints));
-    StreamJob { group: streams.group.clone(), http_address: streams.http_address, checkpoints }
+    StreamAddresses { group: streams.group.clone(), http_address: streams.http_address, checkpoints }
 }
 
 /// The files of `sinks` carry their run's `scope` in their names. Other files have one of `folders` to themselves.

@@ -167,6 +167,12 @@ impl Records {
         self.entries.iter().map(|(time, own)| (*time, &self.parts.own[own.clone()]))
     }
 
+    /// The highest time among the records, unless there are none.
+    #[inline]
+    pub(crate) fn newest_time(&self) -> Option<i64> {
+        self.iter().map(|(time, _)| time).max()
+    }
+
     /// The hash of each record's key, for a text that was decoded without a known shared part.
     pub(crate) fn key_hashes<'a>(&'a self, decoder: &'a dyn Decoder) -> impl Iterator<Item = u64> {
         self.iter().map(|(_, own)| hash_key(decoder.key(Record { shared: self.shared(), own })))

@@ -207,6 +207,11 @@ impl<'a> Graph<'a> {
         };
         Err(Error::settings(fault))
     }
+
+    /// The longest lag among the sources, in ms.
+    pub(crate) fn longest_lag(&self) -> i64 {
+        self.sources.iter().map(|source| source.time.lag).max().unwrap_or_default()
+    }
 }
 
 impl<'a> Stage<'a> {

@@ -122,7 +122,7 @@ fn replay_without_repeats(
     let sorted = run.sort_archive(graph, &sources, new_decoder, outputs)?;
 
     let earliest = starts.iter().map(|start| start.probe.earliest_time).fold(sorted.newest().min(now), i64::min);
-    let lag = graph.sources.iter().map(|source| source.time.lag).max().unwrap_or_default();
+    let lag = graph.longest_lag();
     let watermark = earliest.saturating_sub(lag);
     // Each shard gets one key at a time, so only that key can have anything due before the watermark.
     let mut feeds: Vec<_> = shards.iter_mut().map(|shard| (shard, 0)).collect();

@@ -25,7 +25,11 @@ fn newest_of_partitions(job: &LiveJob<'_>) -> Vec<(String, Manifest)> {
 
 /// Fails if the checkpoints of two partitions have sampled the same key.
 pub(super) fn compare_samples(job: &LiveJob<'_>) -> Result<()> {
-    let samples: Vec<_> = newest_of_partitions(job).into_iter().map(|(name, it)| (name, it.sample)).collect();
+    refuse_split_keys(job, newest_of_partitions(job))
+}
+
+fn refuse_split_keys(job: &LiveJob<'_>, partitions: Vec<(String, Manifest)>) -> Result<()> {
+    let samples: Vec<_> = partitions.into_iter().map(|(name, it)| (name, it.sample)).collect();
     let split = sample::split(&samples);
     job.context.metrics().gauge(metric::SPLIT_KEYS, "").set(split.len() as i64);
     match split.values().next() {
@@ -39,17 +43,19 @@ pub(super) fn compare_samples(job: &LiveJob<'_>) -> Result<()> {
 /// It changes nothing. `source` has all partitions, and is not started. If it fails, the run reports that later.
 pub(super) fn check(job: &LiveJob<'_>, source: &mut dyn StreamSource) -> Result<()> {
     let name = &job.parts.graph.sources[0].name;
-    let resume = match job.folder().newest() {
+    let whole = match job.folder().newest() {
         Ok(None) => None,
-        Ok(Some((_, whole))) if whole.keyed => {
-            let mut positions = whole.source(name).positions;
-            positions.extend(newest_of_partitions(job).iter().flat_map(|(_, it)| it.source(name).positions));
-            Some(positions)
-        }
+        Ok(Some((_, whole))) if whole.keyed => Some(whole),
         // State that is yet to be divided gets a check of its own.
         Ok(Some(_)) | Err(_) => return Ok(()),
     };
-    compare_samples(job)?;
+    let partitions = newest_of_partitions(job);
+    let resume = whole.map(|whole| {
+        let mut positions = whole.source(name).positions;
+        positions.extend(partitions.iter().flat_map(|(_, it)| it.source(name).positions));
+        positions
+    });
+    refuse_split_keys(job, partitions)?;
 
     let mut locator = KeyLocator::new(job.parts.graph, RECORDS_AHEAD);
     let mut outcome = source.start(job.options.start, resume.as_ref(), &mut locator.survey);

@@ -25,7 +25,7 @@ const BYTES_PER_TEXT: usize = 64;
 #[derive(Default)]
 pub(super) struct Overlap(Mutex<HashMap<u128, u32>>);
 
-fn fingerprint(text: &[u8]) -> u128 {
+fn text_hash(text: &[u8]) -> u128 {
     xxh3_128(&text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect::<Vec<_>>())
 }
 
@@ -37,8 +37,8 @@ pub(super) struct WithoutOverlap<'a> {
 
 impl Decoder for WithoutOverlap<'_> {
     fn decode(&mut self, text: &[u8], out: &mut Records) -> Result<(), Rejection> {
-        let fingerprint = fingerprint(text);
-        if let Some(count @ 1..) = self.overlap.0.lock().get_mut(&fingerprint) {
+        let hash = text_hash(text);
+        if let Some(count @ 1..) = self.overlap.0.lock().get_mut(&hash) {
             *count -= 1;
             return Ok(());
         }
@@ -82,7 +82,7 @@ impl StreamProbe {
             for SurveyedText { partition, stamp, is_doubtful, text, .. } in std::mem::take(&mut probe.survey.texts) {
                 let Ok(text) = text else { continue };
                 if Some(stamp) <= until || (is_doubtful && until.is_some()) {
-                    *probe.overlap.0.get_mut().entry(fingerprint(&text)).or_default() += 1;
+                    *probe.overlap.0.get_mut().entry(text_hash(&text)).or_default() += 1;
                 }
                 records.context.arrived = stamp;
                 if records.decode(&mut *decoder, &text, None).is_ok() {

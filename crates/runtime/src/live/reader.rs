@@ -103,12 +103,12 @@ impl Reader<'_> {
         let clocks = || self.router.routes.iter().map(|route| &route.clock);
         let own = ReaderReport {
             clock: clocks().filter_map(|clock| clock.watermark.slowest()).min(),
-            read_until: clocks().filter_map(|clock| clock.slowest()).min(),
+            lag_clock: clocks().filter_map(|clock| clock.slowest()).min(),
             watermark: clocks().map(|clock| clock.watermark.get()).min().unwrap_or(NEVER),
             is_drained: drain_until.is_some_and(|end| clocks().all(|clock| clock.read_until() >= end)),
         };
         let all = self.progress.update(self.number, own, Instant::now());
-        self.job.slowest_clock.store(all.read_until.unwrap_or(NEVER), Relaxed);
+        self.job.slowest_clock.store(all.lag_clock.unwrap_or(NEVER), Relaxed);
         if all.watermark != NEVER {
             self.job.context.metrics().gauge(metric::WATERMARK, "").set(all.watermark);
         }

@@ -18,7 +18,7 @@ pub(super) struct ReaderReport {
     /// The clock of its slowest partition, unless it has none left.
     pub(super) clock: Option<i64>,
     /// The same for the gauge of lag. Among files it is the time of the newest that was read, which the clock trails.
-    pub(super) read_until: Option<i64>,
+    pub(super) lag_clock: Option<i64>,
     pub(super) watermark: i64,
     /// Whether it has read all that a drain asks for.
     pub(super) is_drained: bool,
@@ -29,7 +29,7 @@ pub(super) struct ReaderProgress(Mutex<Vec<(ReaderReport, Option<Instant>)>>);
 
 impl ReaderProgress {
     pub(super) fn new(readers: usize) -> Self {
-        let unknown = ReaderReport { clock: Some(NEVER), read_until: Some(NEVER), watermark: NEVER, is_drained: false };
+        let unknown = ReaderReport { clock: Some(NEVER), lag_clock: Some(NEVER), watermark: NEVER, is_drained: false };
         Self(Mutex::new(vec![(unknown, None); readers]))
     }
 
@@ -44,7 +44,7 @@ impl ReaderProgress {
         let reports = || readers.iter().map(|(report, _)| report);
         ReaderReport {
             clock: reports().filter_map(|report| report.clock).min(),
-            read_until: reports().filter_map(|report| report.read_until).min(),
+            lag_clock: reports().filter_map(|report| report.lag_clock).min(),
             watermark: reports().map(|report| report.watermark).min().unwrap_or(NEVER),
             is_drained: reports().all(|report| report.is_drained),
         }
@@ -72,7 +72,7 @@ mod tests {
     #[test]
     fn a_reader_waits_for_one_that_is_far_behind_only_while_that_one_moves() {
         let (progress, start) = (ReaderProgress::new(2), Instant::now());
-        let at = |clock| ReaderReport { clock: Some(clock), read_until: None, watermark: clock - 1, is_drained: false };
+        let at = |clock| ReaderReport { clock: Some(clock), lag_clock: None, watermark: clock - 1, is_drained: false };
         assert_eq!(progress.update(0, at(100_000), start).watermark, NEVER);
         assert!(!progress.is_far_ahead(100_000, start), "the other has not begun");
 

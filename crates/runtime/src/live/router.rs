@@ -179,7 +179,7 @@ impl<'a> Router<'a> {
             shared
         });
         self.counts.read += u64::from(!self.records.continues_text);
-        let Some(newest) = self.records.iter().map(|(time, _)| time).max() else {
+        let Some(newest) = self.records.newest_time() else {
             self.counts.filtered += 1;
             return Ok(Ok(()));
         };

@@ -36,7 +36,7 @@ pub(super) struct InputForwarder<'a> {
     current: usize,
     /// The wall clock, when it was last read.
     now: i64,
-    messages: MessageWriter<'a>,
+    writer: MessageWriter<'a>,
 }
 
 /// Fills a message for each partition of the log.
@@ -98,7 +98,7 @@ impl<'a> InputForwarder<'a> {
         saved: &SourceSnapshot,
     ) -> Result<Self> {
         let now = context.now();
-        let messages = MessageWriter {
+        let writer = MessageWriter {
             producer,
             job: topology.job,
             messages: vec![Vec::new(); topology.partitions],
@@ -116,7 +116,7 @@ impl<'a> InputForwarder<'a> {
             partitions: Vec::new(),
             current: 0,
             now,
-            messages,
+            writer,
         })
     }
 
@@ -125,14 +125,14 @@ impl<'a> InputForwarder<'a> {
         let now = self.context.now();
         let clock = self.clock.slowest().unwrap_or(now);
         let progress = ForwarderProgress { clock, sent_until: self.clock.read_until().min(now) };
-        self.messages.put_for_all(&MessageEntry::Progress(number, progress));
+        self.writer.put_for_all(&MessageEntry::Progress(number, progress));
         if self.clock.fastest_event_time() != NEVER {
-            self.messages.put_for_all(&MessageEntry::Fastest(self.clock.fastest_event_time()));
+            self.writer.put_for_all(&MessageEntry::Fastest(self.clock.fastest_event_time()));
         }
     }
 
     pub(super) fn send_all(&mut self) -> Result<()> {
-        (0..self.messages.messages.len()).try_for_each(|partition| self.messages.send(partition))
+        (0..self.writer.messages.len()).try_for_each(|partition| self.writer.send(partition))
     }
 
     /// The wall clock. It is read again only if `time` is ahead of it.
@@ -149,7 +149,7 @@ impl<'a> InputForwarder<'a> {
         if let Err(rejection) = self.records.decode(&mut *self.decoder, text, None) {
             return Ok(Err(rejection));
         }
-        let Some(newest) = self.records.iter().map(|(time, _)| time).max() else {
+        let Some(newest) = self.records.newest_time() else {
             self.filtered();
             return Ok(Ok(()));
         };
@@ -160,7 +160,7 @@ impl<'a> InputForwarder<'a> {
         }
         let position = (&*self.partitions[self.current], &*origin.to_string(), self.clock.record_clock());
         for (hash, payload) in self.records.key_hashes(&*self.decoder).zip(payloads()) {
-            self.messages.put(hash, position, |position, job, message| {
+            self.writer.put(hash, position, |position, job, message| {
                 MessageEntry::Record(position, origin, payload).encode(job, message)
             })?;
         }
@@ -197,7 +197,7 @@ impl Collector for InputForwarder<'_> {
         dead_letter.bytes.truncate(RECORD_BYTES);
         let origin = dead_letter.origin.clone();
         let position = (&*self.partitions[self.current], &*origin, self.clock.record_clock());
-        self.messages.put(hash_key(&dead_letter.bytes), position, |position, job, message| {
+        self.writer.put(hash_key(&dead_letter.bytes), position, |position, job, message| {
             MessageEntry::DeadLetter(position, dead_letter).encode(job, message)
         })
     }

@@ -23,7 +23,7 @@ const TAKEN: &str = "taken:";
 pub(crate) fn receiving_graph<'a>(graph: &Graph<'a>) -> Graph<'a> {
     let mut receiving = graph.clone();
     receiving.sources.truncate(1);
-    let lag = graph.sources.iter().map(|source| source.time.lag).max().unwrap_or_default();
+    let lag = graph.longest_lag();
     for source in &mut receiving.sources {
         // The forwarders have applied each source's own rules of time, and send the clocks that result.
         source.time = SourceTime { timing: Timing::Arrival, lag };
