@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use systole_core::{Batch, DeadLetter, Error, Origin};
-use systole_state::{State, Timers};
+use systole_state::{Blocks, State, Timers};
 
 use super::output::{Output, version_of};
 use super::{Format, Record, text_of};
@@ -94,13 +94,14 @@ pub struct Scope<'a> {
     pub timers: &'a mut Timers,
     pub timer_name: Option<&'a str>,
     pub output: &'a mut Output,
+    pub blocks: Option<&'a mut dyn Blocks>,
 }
 
 impl<'a> Scope<'a> {
     /// The scope of a call that is not for a named timer.
     #[inline]
     pub fn new(key: &'a [u8], clock: i64, live: bool, timers: &'a mut Timers, output: &'a mut Output) -> Self {
-        Self { key, clock, live, timers, timer_name: None, output }
+        Self { key, clock, live, timers, timer_name: None, output, blocks: None }
     }
 
     /// The key that the call is for.
@@ -144,6 +145,12 @@ impl<'a> Scope<'a> {
     /// In [`Operator::on_timer`], the name of the timer that has fired. The default timer has none.
     pub fn timer_name(&self) -> Option<&'a str> {
         self.timer_name
+    }
+
+    /// Where the key's state can keep what it seldom reads. A replay has no such place, since it holds only one key
+    /// at a time.
+    pub fn blocks(&mut self) -> Option<&mut (dyn Blocks + 'a)> {
+        self.blocks.as_deref_mut()
     }
 
     /// Sends a text to the stages that read this one. Its time is [`Scope::clock`].

@@ -4,7 +4,7 @@
 
 use systole_core::Result;
 use systole_core::prefetch::prefetch;
-use systole_state::{Saved, State, Timer};
+use systole_state::{Blocks, Saved, State, Timer};
 
 use crate::format::{Format, Record};
 use crate::operator::{Input, LiveOperator, Operator, Scope};
@@ -31,7 +31,8 @@ pub(crate) trait SlotOperator: Send {
     /// Calls the operator for a timer that has been taken from the scope's timers.
     fn fire(&mut self, slot: usize, timer: &Timer, scope: &mut Scope<'_>) {
         let of_timer = Scope::new(scope.key, timer.time, scope.live, scope.timers, scope.output);
-        self.on_timer(slot, &mut Scope { timer_name: timer.name.as_deref(), ..of_timer });
+        let blocks = scope.blocks.as_deref_mut().map(|blocks| blocks as &mut dyn Blocks);
+        self.on_timer(slot, &mut Scope { timer_name: timer.name.as_deref(), blocks, ..of_timer });
         if scope.timers.is_empty() {
             self.clear(slot);
         }

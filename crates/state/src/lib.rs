@@ -2,6 +2,7 @@
 //! [`checkpoint`]s that store them. It knows no operator and no thread.
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod blocks;
 pub mod checkpoint;
 mod collections;
 mod held;
@@ -11,6 +12,7 @@ mod state;
 pub mod table;
 mod timers;
 
+pub use blocks::{BlockId, Blocks, MemoryBlocks};
 pub use collections::{ListState, MapState, ValueState};
 pub use held::HeldRecord;
 pub use keyed_record::KeyedRecord;

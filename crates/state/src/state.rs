@@ -18,6 +18,16 @@ pub trait State: Default + Send + 'static {
     /// Applies what [`State::save`] wrote, in this release or an earlier one. A whole state is applied to the
     /// default, and each change to the result of those before it.
     fn load(&mut self, saved: &[u8]) -> Result<()>;
+
+    /// The bytes that it has allocated. It is asked after every call, so it must be quick. Without an answer, the
+    /// engine estimates them from what it saves and from the records that it has had since.
+    fn heap_size(&self) -> Option<usize> {
+        None
+    }
+
+    /// Drops what it can read again from its [`Blocks`](crate::Blocks). The engine calls this when memory is short,
+    /// before it moves whole keys to the disk.
+    fn drop_caches(&mut self) {}
 }
 
 /// What [`State::save`] has written.
