@@ -7,7 +7,7 @@ use systole_core::store::Store;
 use systole_core::{Positions, Result};
 
 use super::{CheckpointFolder, Manifest, Unusable, part};
-use crate::Schedule;
+use crate::{MemoryBlocks, Schedule};
 
 /// Reads a job's checkpoints.
 pub struct CheckpointInspector(Arc<dyn Store>);
@@ -51,6 +51,7 @@ pub struct SavedKey {
     pub timer: i64,
     /// For [`State::load`](crate::State::load).
     pub state: Vec<u8>,
+    pub blocks: MemoryBlocks,
 }
 
 impl CheckpointInspector {
@@ -170,7 +171,7 @@ fn find_in(
             let entry = found.entry(key.clone()).or_default();
             *entry = saved.map(|saved| {
                 let timer = Schedule::decode(saved.schedule).next().unwrap_or_default();
-                SavedKey { key, unit, number, timer, state: saved.state.to_vec() }
+                SavedKey { key, unit, number, timer, state: saved.state.to_vec(), blocks: MemoryBlocks::default() }
             });
         }
         Ok(())
