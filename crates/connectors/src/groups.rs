@@ -1,10 +1,11 @@
 //! Turns endpoints into what a group of processes shares.
 
 use systole_config::endpoint::Endpoint;
-use systole_core::{Error, Result};
-use systole_runtime::live::group::{LogProducer, SharedLog};
+use systole_core::{Context, Error, Result};
+use systole_runtime::live::group::{LogProducer, SharedConsumer, SharedLog};
 
-use super::kafka::{GROUP_ID, KafkaLog, KafkaSink};
+use super::kafka::{GROUP_ID, KafkaLog, KafkaSink, SharedKafkaConsumer};
+use super::kinesis::SharedKinesisConsumer;
 use super::{Connectors, SinkOptions, StreamOptions};
 
 impl Connectors {
@@ -17,6 +18,26 @@ impl Connectors {
     ) -> Result<Box<dyn SharedLog>> {
         let Endpoint::Kafka { brokers, topic } = endpoint else { return Err(no_log(endpoint)) };
         Ok(Box::new(KafkaLog::new(&self.context, self.topic(brokers, topic, &options.kafka)?, whole_messages)?))
+    }
+
+    /// A consumer for the shares of a stream that one thread of a group forwards. It works in `context`.
+    pub fn shared_consumer(
+        &self,
+        context: &Context,
+        endpoint: &Endpoint,
+        options: &StreamOptions,
+    ) -> Result<Box<dyn SharedConsumer>> {
+        match endpoint {
+            Endpoint::Kafka { brokers, topic } => {
+                let topic = self.topic(brokers, topic, &options.kafka)?;
+                Ok(Box::new(SharedKafkaConsumer::new(context, topic, &options.group)))
+            }
+            Endpoint::Kinesis(name) => {
+                let stream = self.kinesis(name, options.kinesis_endpoint.as_deref())?;
+                Ok(Box::new(SharedKinesisConsumer::new(context, stream)))
+            }
+            _ => Err(Error::settings(format!("{endpoint} cannot be shared"))),
+        }
     }
 
     /// The producer for the topic through which a group repartitions.

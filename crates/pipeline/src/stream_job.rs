@@ -100,7 +100,7 @@ impl StreamJob<'_> {
         let sources: Vec<_> = self.inputs.iter().map(|input| input.endpoint.to_string()).collect();
         tracing::info!("reading {}, with checkpoints in {}", sources.join(" and "), self.streams.checkpoints);
         if let Some(name) = &self.scaling.group {
-            return self.run_in_group(connectors, live, name);
+            return self.run_in_group(connectors, live, name, &source_options);
         }
         if self.stream_options.kafka.contains_key(GROUP_ID) {
             tracing::warn!(
@@ -110,14 +110,23 @@ impl StreamJob<'_> {
         live.run()
     }
 
-    fn run_in_group(&self, connectors: &Connectors, live: Live<'_>, name: &str) -> Result<()> {
+    fn run_in_group(
+        &self,
+        connectors: &Connectors,
+        live: Live<'_>,
+        name: &str,
+        source_options: &StreamOptions,
+    ) -> Result<()> {
         self.warn_of_folders();
         let repartition = self.scaling.repartition.as_ref();
         let topic = repartition.unwrap_or(&self.inputs[0].endpoint);
         let log = connectors.shared_log(topic, &self.stream_options, repartition.is_some())?;
         let producer = repartition.map(|topic| connectors.log_producer(topic, self.sink_options)).transpose()?;
         let undivided = Scaling::UNDIVIDED.fingerprint(&self.depends_on);
-        live.run_in(&WorkerGroup { name, log: &*log, producer: producer.as_deref(), undivided })
+        let inputs = &|context: &Context, source: usize| {
+            connectors.shared_consumer(context, &self.inputs[source].endpoint, source_options)
+        };
+        live.run_in(&WorkerGroup { name, log: &*log, producer: producer.as_deref(), inputs, undivided })
     }
 
     /// Nothing shows whether a folder is on a disk that the machines share.

@@ -1,6 +1,6 @@
 //! Membership of a consumer group.
 //!
-//! The client that joins reads nothing: its partitions are paused, and sources of their own read
+//! The client that joins reads nothing: its partitions are paused, and shared consumers read
 //! them from where the checkpoints say. So it is polled however long a sink holds those up.
 
 use std::sync::{Arc, Weak};
@@ -9,14 +9,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rdkafka::consumer::Consumer;
 use systole_core::{Context, Error, Result, ResultExt, Share, StreamSource};
-use systole_runtime::live::group::{Membership, MembershipChange, SharedLog};
+use systole_runtime::live::group::{Membership, MembershipChange, SharedConsumer, SharedLog};
 
-use super::KafkaSource;
 use super::client::{GROUP_ID, Topic};
 use super::consumer::{FIXED, Fetcher};
 use super::peers::Peers;
 use super::probe::MetadataClient;
 use super::rebalance::Rebalancer;
+use super::{KafkaSource, SharedKafkaConsumer};
 
 /// With any other protocol, every member would give up all its state at each change.
 const COOPERATIVE: &[(&str, &str)] =
@@ -59,8 +59,15 @@ impl SharedLog for KafkaLog {
         let group = self.topic.setting(GROUP_ID).unwrap_or_default();
         let mut source = KafkaSource::new(context, self.topic.clone(), group).within(share);
         source.whole_messages = self.whole_messages;
-        source.member = self.member.lock().clone();
         Box::new(source)
+    }
+
+    fn consumer(&self, context: &Context) -> Box<dyn SharedConsumer> {
+        let group = self.topic.setting(GROUP_ID).unwrap_or_default();
+        let mut consumer = SharedKafkaConsumer::new(context, self.topic.clone(), group);
+        consumer.whole_messages = self.whole_messages;
+        consumer.member = self.member.lock().clone();
+        Box::new(consumer)
     }
 
     fn join(&self, job_id: i64) -> Result<Box<dyn Membership>> {

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use parking_lot::Mutex;
 use rdkafka::Offset;
 use rdkafka::consumer::Consumer;
 use rdkafka::error::KafkaResult;
-use systole_core::{Context, Error};
+use systole_core::{Context, Error, Result, thread};
 
 use super::client::Topic;
-use super::consumer::Fetcher;
+use super::consumer::{CLOSING, Fetcher};
 use super::identity::TopicIdentity;
 use super::probe::{MetadataClient, Offsets, TIMEOUT};
 use crate::streams::SourceOutage;
@@ -43,11 +43,37 @@ pub(super) struct TopicMonitor {
     pub(super) metadata_client: MetadataClient,
     pub(super) consumer: Weak<Fetcher>,
     pub(super) known: Vec<i32>,
+    /// Whether a partition is being read, or is to be once it exists.
+    pub(super) is_wanted: Box<dyn Fn(i32) -> bool + Send>,
     pub(super) updates: Arc<Mutex<TopicUpdates>>,
 }
 
+/// A monitor that works until this is dropped.
+pub(super) struct MonitorThread {
+    stop: Option<Sender<()>>,
+    ended: Receiver<()>,
+}
+
+impl Drop for MonitorThread {
+    /// A client that is still in a TLS call when the process exits can crash it, so this waits for the monitor.
+    fn drop(&mut self) {
+        self.stop = None;
+        let _ = self.ended.recv_timeout(CLOSING);
+    }
+}
+
 impl TopicMonitor {
-    pub(super) fn run(mut self, stopped: &Receiver<()>) {
+    pub(super) fn spawn(self) -> Result<MonitorThread> {
+        let (stop, stopped) = bounded(0);
+        let (end, ended) = bounded(0);
+        thread::spawn("kafka-survey", move || {
+            self.run(&stopped);
+            drop(end);
+        })?;
+        Ok(MonitorThread { stop: Some(stop), ended })
+    }
+
+    fn run(mut self, stopped: &Receiver<()>) {
         let mut outage = SourceOutage::new(&self.context, &self.topic.to_string());
         loop {
             match self.round() {
@@ -66,7 +92,11 @@ impl TopicMonitor {
     /// Each leader is asked on its own, so that one that is down holds back only its own partitions.
     fn round(&mut self) -> KafkaResult<()> {
         let asked = self.context.now();
-        let leaders = self.metadata_client.leaders(TIMEOUT)?;
+        let mut leaders = self.metadata_client.leaders(TIMEOUT)?;
+        leaders.retain(|_, partitions| {
+            partitions.retain(|&number| (self.is_wanted)(number));
+            !partitions.is_empty()
+        });
         if let Err(replaced) = self.metadata_client.identity(TIMEOUT)?.check(&self.identity, &self.topic) {
             self.updates.lock().replaced = Some(replaced);
             return Ok(());

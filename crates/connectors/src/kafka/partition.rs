@@ -8,6 +8,24 @@ use systole_core::{Context, Gauge, Origin, PartitionId, Place, Result, StreamCol
 use super::lookahead::{HeldRecord, TimestampLookahead, TimestampTrust};
 use super::monitor::EndOffset;
 
+/// What a source needs of a message.
+pub(super) struct FetchedMessage<'a> {
+    pub(super) offset: i64,
+    pub(super) timestamp: Timestamp,
+    pub(super) payload: &'a [u8],
+}
+
+impl<'a> FetchedMessage<'a> {
+    #[inline]
+    pub(super) fn of(message: &'a BorrowedMessage<'_>) -> Self {
+        Self {
+            offset: message.offset(),
+            timestamp: message.timestamp(),
+            payload: message.payload().unwrap_or_default(),
+        }
+    }
+}
+
 pub(super) struct PartitionReader {
     id: PartitionId,
     pub(super) name: String,
@@ -32,13 +50,10 @@ impl PartitionReader {
     /// Hands a message over, now or once its stamp has been judged.
     pub(super) fn take(
         &mut self,
-        message: &BorrowedMessage<'_>,
+        FetchedMessage { offset, timestamp, payload }: FetchedMessage<'_>,
         context: &Context,
         collector: &mut dyn StreamCollector,
     ) -> Result<()> {
-        let offset = message.offset();
-        let payload = message.payload().unwrap_or_default();
-        let timestamp = message.timestamp();
         let stamp = timestamp.to_millis().unwrap_or_else(|| context.now());
         self.next = offset + 1;
         // A broker's own stamps are right, and those of repartitioned messages play no part.

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -32,12 +33,14 @@ pub(crate) fn check(context: &Context, topic: &Topic) -> Result<String> {
 }
 
 /// A client of its own, since a broker answers each connection in order, and a fetch may wait.
+/// Clones share the connections.
+#[derive(Clone)]
 pub(super) struct MetadataClient {
-    context: Context,
+    pub(super) context: Context,
     topic: Topic,
-    client: KafkaClient<BaseConsumer<ClientListener>>,
+    client: Arc<KafkaClient<BaseConsumer<ClientListener>>>,
     /// It knows of no other partitions.
-    share: Share,
+    pub(super) share: Share,
     /// A broker that was up at the last call of [`MetadataClient::leaders`].
     live_broker: Cell<i32>,
 }
@@ -48,7 +51,7 @@ impl MetadataClient {
         let fixed = [("isolation.level", "read_uncommitted"), ("allow.auto.create.topics", "false")];
         let mut config = topic.config(&[], &fixed);
         config.remove("group.id");
-        let client = topic.client(&config, ClientListener::new(topic))?;
+        let client = Arc::new(topic.client(&config, ClientListener::new(topic))?);
         Ok(Self {
             context: context.clone(),
             topic: topic.clone(),

@@ -8,32 +8,25 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
-use rdkafka::{Message, Offset, TopicPartitionList};
-use systole_core::{
-    Context, Error, Mark, Positions, Result, ResultExt, Share, Start, StreamCollector, StreamSource, thread,
-};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::{Message, Offset};
+use systole_core::{Context, Error, Mark, Positions, Result, ResultExt, Share, Start, StreamCollector, StreamSource};
 
 use super::client::{ClientListener, Topic};
-use super::consumer::{CLOSING, Fetcher};
-use super::identity::{StoredOffset, TopicIdentity};
-use super::monitor::{TopicMonitor, TopicUpdates};
-use super::partition::PartitionReader;
-use super::probe::{MetadataClient, Offsets, TIMEOUT};
-use super::rebalance::Rebalancer;
-use crate::streams::position;
+use super::consumer::Fetcher;
+use super::identity::TopicIdentity;
+use super::monitor::{MonitorThread, TopicMonitor, TopicUpdates};
+use super::offsets::{TopicOffsets, list};
+use super::partition::{FetchedMessage, PartitionReader};
+use super::probe::{MetadataClient, Offsets};
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
-const POLL_BYTES: usize = 1 << 20;
+pub(super) const POLL_BYTES: usize = 1 << 20;
 
 struct RunningConsumer {
+    _monitor: MonitorThread,
     consumer: Arc<Fetcher>,
-    /// Dropping it ends the monitor's thread, and then `ended` is closed.
-    stop: Sender<()>,
-    ended: Receiver<()>,
 }
 
 pub(crate) struct KafkaSource {
@@ -49,9 +42,6 @@ pub(crate) struct KafkaSource {
     share: Share,
     /// Whether a message is handed over as one record, whatever it holds.
     pub(super) whole_messages: bool,
-    /// The client that commits this source's offsets, if it is in a group, since a group takes offsets only from its
-    /// members.
-    pub(super) member: Weak<Fetcher<Rebalancer>>,
 }
 
 impl KafkaSource {
@@ -67,7 +57,6 @@ impl KafkaSource {
             updates: Arc::default(),
             share: Share::ALL,
             whole_messages: false,
-            member: Weak::new(),
         }
     }
 
@@ -81,36 +70,8 @@ impl KafkaSource {
         self.topic.partition_name(partition)
     }
 
-    /// The offsets of a checkpoint, if the topic still has them all.
-    fn restore(&self, positions: &Positions, firsts: &Offsets, ends: &Offsets) -> Result<Offsets> {
-        let numbers: BTreeMap<_, _> = firsts.keys().map(|&number| (self.name(number), number)).collect();
-        let mut offsets = firsts.clone();
-        let is_anothers =
-            |name: &str| name.rsplit('-').next().and_then(|it| it.parse().ok()).is_some_and(|it| !self.share.has(it));
-        for (name, text) in positions.iter().filter(|(name, _)| !is_anothers(name)) {
-            let stored = StoredOffset::decode(name, text)?;
-            let number = numbers.get(name).ok_or_else(|| position::unknown_partition(name, &self.topic.to_string()))?;
-            self.identity.check(&stored.identity, &self.topic)?;
-            offsets.insert(*number, stored.offset);
-        }
-        self.gap(&offsets, firsts, ends).map_or(Ok(offsets), Err)
-    }
-
-    /// The error for a position that the topic does not hold.
-    fn gap(&self, offsets: &Offsets, firsts: &Offsets, ends: &Offsets) -> Option<Error> {
-        let fault = |(&number, &next): (&i32, &i64)| match (*firsts.get(&number)?, *ends.get(&number)?) {
-            (first, _) if next < first => Some(format!(
-                "offsets {next} to {} of partition {number} were removed by retention before they were read",
-                first - 1
-            )),
-            (_, end) if next > end => Some(format!(
-                "partition {number} was read up to offset {next} but now ends at {end}, so it was cut short or made anew"
-            )),
-            _ => None,
-        };
-        let faults: Vec<_> = offsets.iter().filter_map(fault).collect();
-        let message = || format!("{}: {}. {}", self.topic, faults.join("; "), position::AFTER_A_GAP);
-        (!faults.is_empty()).then(|| Error::failed(message()))
+    fn topic_offsets(&self) -> TopicOffsets<'_> {
+        TopicOffsets { context: &self.context, topic: &self.topic, identity: &self.identity }
     }
 
     fn offsets(&self) -> Offsets {
@@ -151,41 +112,15 @@ impl KafkaSource {
             let message = match consumer.poll(std::mem::take(&mut wait)) {
                 None => return Ok(true),
                 Some(Ok(message)) => message,
-                Some(Err(error)) => return self.check_error(consumer, &error).map(|()| false),
+                Some(Err(error)) => {
+                    return self.topic_offsets().check_error(consumer, &error, &self.offsets()).map(|()| false);
+                }
             };
             let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
-            partition.take(&message, &self.context, collector)?;
+            partition.take(FetchedMessage::of(&message), &self.context, collector)?;
             bytes += message.payload_len() + 64;
         }
         Ok(false)
-    }
-
-    /// Fails unless librdkafka retries the error without skipping records. The monitor reports outages.
-    fn check_error(&self, consumer: &BaseConsumer<ClientListener>, error: &KafkaError) -> Result<()> {
-        use RDKafkaErrorCode::*;
-        let stop = || Error::failed(format!("cannot read {}: {}", self.topic, consumer.context().cause(error)));
-        match error {
-            KafkaError::MessageConsumption(AutoOffsetReset | OffsetOutOfRange | LogTruncation) => {
-                Err(self.why_out_of_range().unwrap_or_else(stop))
-            }
-            KafkaError::MessageConsumptionFatal(_)
-            | KafkaError::MessageConsumption(
-                Fatal | BadCompression | BadMessage | NotImplemented | MessageSizeTooLarge | TopicAuthorizationFailed,
-            ) => Err(stop()),
-            KafkaError::MessageConsumption(AllBrokersDown | BrokerTransportFailure | Resolve) => Ok(()),
-            _ => {
-                tracing::warn!("{}; trying again", stop());
-                Ok(())
-            }
-        }
-    }
-
-    fn why_out_of_range(&self) -> Option<Error> {
-        let metadata_client = MetadataClient::new(&self.context, &self.topic).ok()?;
-        let (firsts, ends) = metadata_client.bounds().ok()?;
-        let replaced =
-            metadata_client.identity(TIMEOUT).ok().and_then(|now| now.check(&self.identity, &self.topic).err());
-        replaced.or_else(|| self.gap(&self.offsets(), &firsts, &ends))
     }
 
     /// Moves past transaction markers and aborted records, which take up offsets but are never handed over.
@@ -213,24 +148,11 @@ impl StreamSource for KafkaSource {
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let metadata_client = MetadataClient::new(&self.context, &self.topic)?.within(self.share);
-        let (firsts, mut ends) = metadata_client.bounds()?;
+        let bounds = metadata_client.bounds()?;
         self.identity = metadata_client.retry_request(|timeout| metadata_client.identity(timeout))?;
-        let offsets = match (resume, start) {
-            (Some(positions), _) => self.restore(positions, &firsts, &ends)?,
-            (None, Start::Earliest) => firsts,
-            (None, Start::Latest) => ends,
-            (None, Start::At(time)) => {
-                let partitions: Vec<_> = ends.keys().copied().collect();
-                ends.extend(metadata_client.retry_request(|timeout| {
-                    metadata_client.offsets(&partitions, Offset::Offset(time.max(0)), timeout)
-                })?);
-                ends
-            }
-        };
+        let offsets = self.topic_offsets().at_start(&metadata_client, bounds, start, resume)?;
         self.assign(&consumer, &offsets, collector)?;
 
-        let (stop, stopped) = bounded(0);
-        let (end, ended) = bounded(0);
         let monitor = TopicMonitor {
             context: self.context.clone(),
             topic: self.topic.clone(),
@@ -238,13 +160,10 @@ impl StreamSource for KafkaSource {
             metadata_client,
             consumer: Arc::downgrade(&consumer),
             known: offsets.into_keys().collect(),
+            is_wanted: Box::new(|_| true),
             updates: self.updates.clone(),
         };
-        self.running = Some(RunningConsumer { consumer, stop, ended });
-        thread::spawn("kafka-survey", move || {
-            monitor.run(&stopped);
-            drop(end);
-        })?;
+        self.running = Some(RunningConsumer { _monitor: monitor.spawn()?, consumer });
         Ok(())
     }
 
@@ -281,39 +200,7 @@ impl StreamSource for KafkaSource {
     }
 
     fn mark(&mut self) -> Mark {
-        let encode = |offset| StoredOffset { offset, identity: self.identity.clone() }.encode();
-        let positions = self.partitions.values().map(|each| (each.name.clone(), encode(each.position()))).collect();
-        let topic = self.topic.clone();
-        let offsets = self.offsets();
         let consumer = self.running.as_ref().map(|running| running.consumer.clone());
-        let member = self.member.clone();
-        let commit = move || {
-            let Some(consumer) = consumer.filter(|_| !offsets.is_empty()) else { return Ok(()) };
-            // Not waited for: a broker that is down must not hold up checkpoints.
-            let sent = list(&topic.name, &offsets).and_then(|list| match member.upgrade() {
-                Some(member) => member.commit(&list, CommitMode::Async),
-                None => consumer.commit(&list, CommitMode::Async),
-            });
-            sent.context(format_args!("cannot commit offsets to {topic}"))
-        };
-        Mark { positions, commit: Box::new(commit) }
+        self.topic_offsets().mark(self.offsets(), consumer, Weak::new())
     }
-}
-
-impl Drop for KafkaSource {
-    /// A client that is still in a TLS call when the process exits can crash it, so this waits for the monitor.
-    fn drop(&mut self) {
-        if let Some(RunningConsumer { consumer, stop, ended }) = self.running.take() {
-            drop((stop, consumer));
-            let _ = ended.recv_timeout(CLOSING);
-        }
-    }
-}
-
-fn list(topic: &str, offsets: &Offsets) -> KafkaResult<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
-    for (&partition, &offset) in offsets {
-        list.add_partition_offset(topic, partition, Offset::Offset(offset))?;
-    }
-    Ok(list)
 }

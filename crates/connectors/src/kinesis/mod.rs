@@ -16,7 +16,7 @@ use aws_config::SdkConfig;
 use aws_sdk_kinesis::Client;
 use lineage::KinesisShard;
 pub(crate) use sink::KinesisSink;
-pub(crate) use source::KinesisSource;
+pub(crate) use source::{KinesisSource, SharedKinesisConsumer};
 use systole_core::{Context, Error, Result};
 
 use super::aws::AwsError;

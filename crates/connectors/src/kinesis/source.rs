@@ -11,6 +11,7 @@ use systole_core::{
     Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
     StreamSource,
 };
+use systole_runtime::live::group::SharedConsumer;
 use tokio::sync::{Semaphore, watch};
 
 use super::KinesisStream;
@@ -49,6 +50,32 @@ struct ShardDiscovery {
     id: PartitionId,
     latest: watch::Receiver<Option<Arc<ShardListing>>>,
     _follower: IoTask<()>,
+}
+
+/// Its sources have one client, one listing of the shards, and room for [`PAGES`] pages together.
+pub(crate) struct SharedKinesisConsumer {
+    stream: KinesisStream,
+    metadata: Arc<StreamMetadata>,
+    room: Arc<Semaphore>,
+}
+
+impl SharedKinesisConsumer {
+    pub(crate) fn new(context: &Context, stream: KinesisStream) -> Self {
+        let KinesisSource { stream, metadata, room, .. } = KinesisSource::new(context, stream);
+        Self { stream, metadata, room }
+    }
+}
+
+impl SharedConsumer for SharedKinesisConsumer {
+    fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource> {
+        let source = KinesisSource::new(context, self.stream.clone()).within(share);
+        Box::new(KinesisSource { metadata: self.metadata.clone(), room: self.room.clone(), ..source })
+    }
+
+    /// Each shard's reader fetches in the background.
+    fn fetch(&self) -> Result<bool> {
+        Ok(false)
+    }
 }
 
 pub(crate) struct KinesisSource {

@@ -21,7 +21,7 @@ use super::snapshot::{ShardId, SnapshotMessage};
 const UPLOADS: usize = 4;
 
 /// How often a run looks for a successor between checkpoints.
-const FENCE_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const FENCE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// How soon the coordinator notices what does not wake it, such as a cancellation.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
@@ -37,12 +37,11 @@ pub(super) struct Coordinator<'a> {
     pub(super) scopes: BTreeMap<usize, CheckpointScope>,
     pub(super) added: &'a AddedScopes,
     pub(super) readers: Vec<Sender<BarrierRequest>>,
-    pub(super) progress: &'a ReaderProgress,
 }
 
 impl Coordinator<'_> {
     /// Takes checkpoints until the run is to end. The readers, and so the workers, end when this is dropped.
-    pub(super) fn run(&mut self, mut next_checkpoint: Instant) -> Result<()> {
+    pub(super) fn run(&mut self, progress: &ReaderProgress, mut next_checkpoint: Instant) -> Result<()> {
         let LiveJob { control, context, options, .. } = self.job;
         let mut next_fence_check = Instant::now() + FENCE_INTERVAL;
         let ending = loop {
@@ -50,7 +49,7 @@ impl Coordinator<'_> {
             let now = Instant::now();
             if control.is_stopping() {
                 break CheckpointReason::Stop;
-            } else if self.progress.is_drained() {
+            } else if progress.is_drained() {
                 break CheckpointReason::Drain;
             } else if control.take_request() || now >= next_checkpoint {
                 next_checkpoint = now + options.checkpoint_interval;
@@ -68,7 +67,7 @@ impl Coordinator<'_> {
     }
 
     /// If the store fails here, the next checkpoint deals with that.
-    fn check_fence(&self, whole: Option<&CheckpointScope>) -> Result<()> {
+    pub(super) fn check_fence(&self, whole: Option<&CheckpointScope>) -> Result<()> {
         match whole.map(|whole| whole.chain.is_owner()) {
             Some(Ok(false)) => Err(self.job.fenced()),
             _ => Ok(()),
@@ -77,14 +76,14 @@ impl Coordinator<'_> {
 
     /// Lets the sinks finish their work once the last checkpoint is complete. A partition of a group that only stops
     /// is not held up: its next owner takes that work over.
-    fn complete_sinks(&self) -> Result<()> {
+    pub(super) fn complete_sinks(&self) -> Result<()> {
         if self.job.assignment.is_some() && !self.job.control.is_draining() {
             return Ok(());
         }
         self.scopes.values().flat_map(|scope| scope.sinks.all()).try_for_each(|sink| sink.complete())
     }
 
-    fn checkpoint(&mut self, reason: CheckpointReason) -> Result<()> {
+    pub(super) fn checkpoint(&mut self, reason: CheckpointReason) -> Result<()> {
         let job = self.job;
         self.check_fence(self.origin.as_ref())?;
         let began = Instant::now();

@@ -88,7 +88,8 @@ pub(super) struct LiveJob<'a> {
     /// When the newest valid checkpoint began.
     pub(super) checkpointed_at: AtomicI64,
     longest_pause: AtomicI64,
-    serial: AtomicU64,
+    /// Its branches share it.
+    serial: Arc<AtomicU64>,
     failure: Mutex<Option<Error>>,
 }
 
@@ -112,7 +113,7 @@ impl<'a> LiveJob<'a> {
             slowest_clock: NEVER.into(),
             checkpointed_at: NEVER.into(),
             longest_pause: AtomicI64::new(0),
-            serial: AtomicU64::new(0),
+            serial: Arc::default(),
             failure: Mutex::default(),
         }
     }
@@ -124,7 +125,8 @@ impl<'a> LiveJob<'a> {
         control: &'b Control,
         options: &'b LiveOptions,
     ) -> LiveJob<'b> {
-        LiveJob::new(context, options, control, self.parts.clone(), self.process.clone())
+        let job = LiveJob::new(context, options, control, self.parts.clone(), self.process.clone());
+        LiveJob { serial: self.serial.clone(), ..job }
     }
 
     /// Each source of the graph, not yet started.
@@ -241,14 +243,16 @@ impl<'a> LiveJob<'a> {
 
     /// Updates the gauges that must move even while every other thread is blocked.
     pub(super) fn update_gauges(&self) {
-        let metrics = self.context.metrics();
-        let now = self.context.now();
-        for (name, since) in [(metric::LAG, &self.slowest_clock), (metric::CHECKPOINT_AGE, &self.checkpointed_at)] {
-            let since = since.load(Relaxed);
-            if since != NEVER {
-                metrics.gauge(name, "").set(now.saturating_sub(since).max(0));
-            }
-        }
-        metrics.gauge(metric::CHECKPOINT_PAUSE, "").set(self.longest_pause.load(Relaxed));
+        show_time_since(self.context, metric::LAG, &self.slowest_clock);
+        show_time_since(self.context, metric::CHECKPOINT_AGE, &self.checkpointed_at);
+        self.context.metrics().gauge(metric::CHECKPOINT_PAUSE, "").set(self.longest_pause.load(Relaxed));
+    }
+}
+
+/// Sets a gauge to the ms that have passed since a time, once that is known.
+pub(super) fn show_time_since(context: &Context, gauge: &'static str, since: &AtomicI64) {
+    let since = since.load(Relaxed);
+    if since != NEVER {
+        context.metrics().gauge(gauge, "").set(context.now().saturating_sub(since).max(0));
     }
 }

@@ -10,7 +10,7 @@
 //! are at that point, between batches, while the coordinator stores the parts, makes the checkpoint valid, and
 //! publishes the output that it covers.
 //!
-//! A [`group`] of processes has one such run for each partition, wherever that is assigned.
+//! In a [`group`] of processes, scopes come and go with the assignment, and each takes its checkpoints alone.
 
 mod bootstrap;
 mod broadcast;

@@ -22,7 +22,7 @@ const POLL_WAIT: Duration = Duration::from_millis(50);
 const ALIGNMENT_WAIT: Duration = Duration::from_millis(2);
 
 /// The time between steps of the sweep for shared parts that are no longer used.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Asks a reader for its barrier.
 pub(super) struct BarrierRequest {

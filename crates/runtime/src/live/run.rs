@@ -105,15 +105,14 @@ fn run_started(job: &LiveJob<'_>, Started { whole, partitions, mut streams, arch
             requests.push(sender);
             spawn(job, threads, format!("reader-{}", reader.number), move || reader.run(&receiver));
         }
-        let mut coordinator =
-            Coordinator { job, origin, scopes, added: &shared.added, readers: requests, progress: &shared.progress };
-        job.end_on(guarded(|| coordinator.run(Instant::now() + first_checkpoint)));
+        let mut coordinator = Coordinator { job, origin, scopes, added: &shared.added, readers: requests };
+        job.end_on(guarded(|| coordinator.run(&shared.progress, Instant::now() + first_checkpoint)));
     });
     job.outcome()
 }
 
 /// Starts a thread whose failure or panic ends the run.
-fn spawn<'scope>(
+pub(super) fn spawn<'scope>(
     job: &'scope LiveJob<'_>,
     threads: &'scope Scope<'scope, '_>,
     name: String,
@@ -135,15 +134,15 @@ struct ReaderShared {
 type Inputs = Vec<Receiver<WorkerMessage>>;
 
 /// The inputs of each worker, by stage.
-struct WorkerInputs(Vec<Vec<Inputs>>);
+pub(super) struct WorkerInputs(Vec<Vec<Inputs>>);
 
 impl WorkerInputs {
-    fn new(job: &LiveJob<'_>) -> Self {
+    pub(super) fn new(job: &LiveJob<'_>) -> Self {
         Self(vec![vec![Vec::new(); job.workers()]; job.parts.graph.stages.len()])
     }
 
     /// Gives one of this many `senders` a channel to each worker of a stage.
-    fn connect(&mut self, stage: usize, senders: usize, waiting: Gauge) -> StageChannels {
+    pub(super) fn connect(&mut self, stage: usize, senders: usize, waiting: Gauge) -> StageChannels {
         let mut workers = Vec::new();
         for inputs in &mut self.0[stage] {
             let (sender, receiver) = bounded((QUEUE / senders).max(2));
@@ -155,7 +154,11 @@ impl WorkerInputs {
 }
 
 /// A stage reads only earlier ones, so all its inputs are connected when its turn comes.
-fn new_workers<'a>(job: &'a LiveJob<'a>, mut inputs: WorkerInputs, mut shards: Vec<Shard>) -> Vec<Worker<'a>> {
+pub(super) fn new_workers<'a>(
+    job: &'a LiveJob<'a>,
+    mut inputs: WorkerInputs,
+    mut shards: Vec<Shard>,
+) -> Vec<Worker<'a>> {
     let mut workers = Vec::new();
     for (number, stage) in job.parts.graph.stages.iter().enumerate() {
         for (worker, own_inputs) in std::mem::take(&mut inputs.0[number]).into_iter().enumerate() {
@@ -201,7 +204,7 @@ fn new_reader<'a>(
         let route: Route = new_route(number, &scope)?;
         shared.added.lock().insert(number, scope);
         for shard in shards {
-            route.queues.channels.send(worker_of(number, 0, job.workers()), WorkerMessage::Add(shard.into()))?;
+            route.queues.channels.send(worker_of(number, 0, job.workers()), WorkerMessage::Add(shard.into(), None))?;
         }
         Ok(route)
     };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use systole_core::routing::part_of;
-use systole_core::{DeadLetter, Gauge, Origin, Result};
+use systole_core::{DeadLetter, Error, Gauge, Origin, Result};
 
 use super::job::thread_gone;
 use super::record_batch::{RecordBatch, Routing};
@@ -26,12 +26,19 @@ pub(super) struct Barrier {
     pub(super) snapshots: Sender<SnapshotMessage>,
 }
 
+/// Takes the failure of a shard whose scope ends alone, while the worker goes on.
+pub(super) type FailureHandler = Box<dyn Fn(Error) + Send>;
+
 pub(super) enum WorkerMessage {
-    /// The shard of a partition that has been added to keyed input.
-    Add(Box<Shard>),
+    /// The shard of a partition that has been added to keyed input, or assigned by a group.
+    Add(Box<Shard>, Option<FailureHandler>),
+    /// The scope with this number has ended, so its shard is dropped.
+    Remove(usize),
     /// Records for the worker's shard of the scope with this number.
     Records(usize, RecordBatch),
     Barrier(Barrier),
+    /// A barrier for only the scope with this number, which is a partition of a group.
+    ScopeBarrier(usize, Barrier),
 }
 
 /// One sender's channels to all the workers of a stage.

@@ -5,19 +5,42 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Select};
-use systole_core::Result;
 use systole_core::routing::hash_key;
+use systole_core::{Error, Result};
 
 use super::job::LiveJob;
 use super::record_batch::RecordBatch;
 use super::shard::Shard;
-use super::shard_queues::{Barrier, CheckpointReason, ShardQueues, WorkerMessage};
+use super::shard_queues::{Barrier, CheckpointReason, FailureHandler, ShardQueues, WorkerMessage};
 use super::watermark::NEVER;
 use crate::edge::EdgeDecoders;
 use crate::{Format, Keyed, Record};
 
 /// How soon a worker looks again whether the store has made room for its snapshot.
 const STORE_WAIT: Duration = Duration::from_millis(2);
+
+/// A shard, and what its worker keeps for it.
+struct ServedShard {
+    shard: Shard,
+    /// Until then its changes gather, and are not flushed.
+    gather_until: Instant,
+    /// Without one, a failure of the shard ends the worker.
+    on_failure: Option<FailureHandler>,
+}
+
+impl ServedShard {
+    fn new(job: &LiveJob<'_>, shard: Shard, on_failure: Option<FailureHandler>) -> Self {
+        Self { shard, gather_until: Instant::now() + job.options.gathering(), on_failure }
+    }
+
+    /// Seals the output and begins a snapshot. With `samples`, that has a sample of the keys.
+    fn begin_snapshot(&mut self, job: &LiveJob<'_>, barrier: &Barrier, samples: bool) -> Result<()> {
+        self.gather_until = Instant::now() + job.options.gathering();
+        // Flush first, so that waiting for a sink does not count as a checkpoint's pause.
+        self.shard.output.flush()?;
+        job.pause(|| self.shard.barrier(barrier.snapshots.clone(), samples, &job.options.budget.spill_dir))
+    }
+}
 
 pub(super) struct Worker<'a> {
     job: &'a LiveJob<'a>,
@@ -26,14 +49,13 @@ pub(super) struct Worker<'a> {
     /// Which inputs have given the barrier that is being aligned.
     is_blocked: Vec<bool>,
     /// By the number of their scope.
-    shards: BTreeMap<usize, Shard>,
+    shards: BTreeMap<usize, ServedShard>,
     /// The watermark of each input.
     watermarks: Vec<i64>,
     edges: EdgeDecoders,
     /// One for each edge to a later stage. A graph that has such edges has a single scope.
     downstream: Vec<ShardQueues>,
     next_flush: Instant,
-    gather_until: Instant,
 }
 
 impl<'a> Worker<'a> {
@@ -47,13 +69,12 @@ impl<'a> Worker<'a> {
         Self {
             job,
             is_blocked: vec![false; inputs.len()],
-            shards: shards.into_iter().map(|shard| (shard.id.scope, shard)).collect(),
+            shards: shards.into_iter().map(|shard| (shard.id.scope, ServedShard::new(job, shard, None))).collect(),
             watermarks: vec![NEVER; inputs.len()],
             inputs,
             edges: EdgeDecoders::new(&job.parts.graph.stages[stage]),
             downstream,
             next_flush: Instant::now() + job.options.emit_interval,
-            gather_until: Instant::now() + job.options.gathering(),
         }
     }
 
@@ -66,19 +87,65 @@ impl<'a> Worker<'a> {
             }
             match self.receive(wait) {
                 Some((_, None)) => return Ok(()),
-                Some((_, Some(WorkerMessage::Add(shard)))) => _ = self.shards.insert(shard.id.scope, *shard),
-                Some((input, Some(WorkerMessage::Records(scope, batch)))) => self.take(input, scope, &batch)?,
-                Some((input, Some(WorkerMessage::Barrier(barrier)))) => self.align(input, &barrier)?,
+                Some((input, Some(message))) => self.handle(input, message)?,
                 None => {}
             }
             self.do_due_work()?;
         }
     }
 
+    fn handle(&mut self, input: usize, message: WorkerMessage) -> Result<()> {
+        let job = self.job;
+        match message {
+            WorkerMessage::Add(shard, on_failure) => {
+                self.shards.insert(shard.id.scope, ServedShard::new(job, *shard, on_failure));
+                Ok(())
+            }
+            WorkerMessage::Remove(scope) => {
+                self.shards.remove(&scope);
+                Ok(())
+            }
+            WorkerMessage::Records(scope, batch) => self.take(input, scope, &batch),
+            WorkerMessage::Barrier(barrier) => self.align(input, &barrier),
+            // A partition has only one input, so there is nothing to align.
+            WorkerMessage::ScopeBarrier(scope, barrier) => self.with_shard(scope, |served| {
+                finish_before_barrier(&mut served.shard, barrier.reason)?;
+                served.begin_snapshot(job, &barrier, true)
+            }),
+        }
+    }
+
+    /// Applies `step` to a scope's shard, unless that has failed before.
+    fn with_shard(&mut self, scope: usize, step: impl FnOnce(&mut ServedShard) -> Result<()>) -> Result<()> {
+        self.shards.get_mut(&scope).map_or(Ok(()), step).or_else(|failure| self.fail(scope, failure))
+    }
+
+    fn with_each_shard(&mut self, mut step: impl FnMut(&mut ServedShard) -> Result<()>) -> Result<()> {
+        let mut first = 0;
+        while let Some((scope, failure)) =
+            self.shards.range_mut(first..).find_map(|(scope, served)| Some((*scope, step(served).err()?)))
+        {
+            self.fail(scope, failure)?;
+            first = scope + 1;
+        }
+        Ok(())
+    }
+
+    /// Drops a shard that has failed. The failure comes back unless the shard's scope ends alone.
+    fn fail(&mut self, scope: usize, failure: Error) -> Result<()> {
+        let Some(ServedShard { on_failure: Some(on_failure), .. }) = self.shards.get(&scope) else {
+            return Err(failure);
+        };
+        on_failure(failure);
+        self.shards.remove(&scope);
+        Ok(())
+    }
+
     fn time_to_wait(&self) -> Duration {
-        if self.shards.values().any(|shard| shard.is_flushing() || shard.snapshotter.can_go_on()) {
+        let shards = || self.shards.values().map(|served| &served.shard);
+        if shards().any(|shard| shard.is_flushing() || shard.snapshotter.can_go_on()) {
             Duration::ZERO
-        } else if self.shards.values().any(|shard| shard.snapshotter.is_saving()) {
+        } else if shards().any(|shard| shard.snapshotter.is_saving()) {
             STORE_WAIT
         } else {
             self.next_flush.saturating_duration_since(Instant::now())
@@ -107,26 +174,32 @@ impl<'a> Worker<'a> {
         let is_other = |number: &usize| *number != input && !self.job.is_divided();
         let others = (0..self.inputs.len()).filter(is_other).map(|number| self.watermarks[number]).min();
         let others = others.unwrap_or(i64::MAX);
-        self.shards.get_mut(&scope).map_or(Ok(()), |shard| shard.take(batch, others))
+        self.with_shard(scope, |served| served.shard.take(batch, others))
     }
 
     fn do_due_work(&mut self) -> Result<()> {
-        if Instant::now() >= self.next_flush {
-            self.next_flush = Instant::now() + self.job.options.emit_interval;
-            let step = if Instant::now() < self.gather_until { Shard::pass_on } else { Shard::begin_flush };
-            self.shards.values_mut().try_for_each(step)?;
+        let now = Instant::now();
+        if now >= self.next_flush {
+            self.next_flush = now + self.job.options.emit_interval;
+            self.with_each_shard(
+                |ServedShard { shard, gather_until, .. }| {
+                    if now < *gather_until { shard.pass_on() } else { shard.begin_flush() }
+                },
+            )?;
             self.downstream.iter_mut().try_for_each(ShardQueues::send_all)?;
         }
-        self.shards.values_mut().filter(|shard| shard.is_flushing()).try_for_each(Shard::flush_slice)?;
-        if let Some(shard) = self.shards.values_mut().find(|shard| shard.snapshotter.can_go_on()) {
-            self.job.pause(|| shard.save_slice());
+        self.with_each_shard(
+            |ServedShard { shard, .. }| if shard.is_flushing() { shard.flush_slice() } else { Ok(()) },
+        )?;
+        if let Some(served) = self.shards.values_mut().find(|served| served.shard.snapshotter.can_go_on()) {
+            self.job.pause(|| served.shard.save_slice());
         }
         self.pass_downstream()
     }
 
     /// Queues what the operator has sent for the next stages, and then moves their watermark up to the shard's.
     fn pass_downstream(&mut self) -> Result<()> {
-        for shard in self.shards.values_mut() {
+        for ServedShard { shard, .. } in self.shards.values_mut() {
             if !shard.output.sent.is_empty() {
                 let no_shared = Arc::<[u8]>::default();
                 let watermark = self.downstream.first().map_or(NEVER, |queues| queues.watermark);
@@ -157,21 +230,14 @@ impl<'a> Worker<'a> {
             return Ok(());
         }
         self.is_blocked.fill(false);
-        self.gather_until = Instant::now() + self.job.options.gathering();
-        self.shards.values_mut().try_for_each(|shard| finish_before_barrier(shard, barrier.reason))?;
+        self.with_each_shard(|served| finish_before_barrier(&mut served.shard, barrier.reason))?;
         self.pass_downstream()?;
         for queues in &mut self.downstream {
             queues.send_all()?;
             queues.channels.send_barrier(barrier)?;
         }
-        let LiveJob { options, assignment, .. } = self.job;
-        for shard in self.shards.values_mut() {
-            // Flush first, so that waiting for a sink does not count as a checkpoint's pause.
-            shard.output.flush()?;
-            self.job
-                .pause(|| shard.barrier(barrier.snapshots.clone(), assignment.is_some(), &options.budget.spill_dir))?;
-        }
-        Ok(())
+        let job = self.job;
+        self.with_each_shard(|served| served.begin_snapshot(job, barrier, false))
     }
 }
 

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
-use systole_core::{Context, Counter, Result, Share, StreamSource};
+use systole_core::{Context, Counter, Error, Result, Share, StreamSource};
 use systole_runtime::Graph;
-use systole_runtime::live::group::{Membership, MembershipChange, SharedLog, WorkerGroup};
+use systole_runtime::live::group::{Membership, MembershipChange, SharedConsumer, SharedLog, WorkerGroup};
 
 use super::storage::FaultInjector;
 use super::{Fault, Log, Run, World, source};
@@ -29,7 +29,8 @@ impl World {
         let log = ScriptedLog { log: self.log.clone(), faults: faults.clone(), member };
         let undivided = self.options.fingerprint.clone();
         let run = self.spawn(context, faults, graph, move |live| {
-            live.run_in(&WorkerGroup { name, log: &log, producer: None, undivided })
+            let inputs = &|_: &Context, _| Err(Error::failed("keyed input is not forwarded"));
+            live.run_in(&WorkerGroup { name, log: &log, producer: None, inputs, undivided })
         });
         (run, tell)
     }
@@ -41,6 +42,7 @@ impl Run {
     }
 }
 
+#[derive(Clone)]
 struct ScriptedLog {
     log: Log,
     faults: FaultInjector,
@@ -60,8 +62,23 @@ impl SharedLog for ScriptedLog {
         Box::new(self.log.source(context, &self.faults, share))
     }
 
+    fn consumer(&self, _context: &Context) -> Box<dyn SharedConsumer> {
+        Box::new(self.clone())
+    }
+
     fn join(&self, _job_id: i64) -> Result<Box<dyn Membership>> {
         Ok(Box::new(self.member.clone()))
+    }
+}
+
+/// Each of its sources reads the log by itself.
+impl SharedConsumer for ScriptedLog {
+    fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource> {
+        SharedLog::source(self, context, share)
+    }
+
+    fn fetch(&self) -> Result<bool> {
+        Ok(false)
     }
 }
 

@@ -127,7 +127,7 @@ impl StreamSource for LogSource {
         Ok(())
     }
 
-    fn poll(&mut self, _wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
+    fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         let asked = self.context.now();
         let mut idle = true;
         self.next.resize(self.log.0.lock().len(), 0);
@@ -156,7 +156,7 @@ impl StreamSource for LogSource {
         }
         if idle {
             self.idle_polls.add(1);
-            std::thread::sleep(Duration::from_micros(200));
+            std::thread::sleep(wait.min(Duration::from_micros(200)));
         }
         Ok(())
     }

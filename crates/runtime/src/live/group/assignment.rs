@@ -48,7 +48,7 @@ enum AssignmentStatus {
     Lost,
 }
 
-/// What its threads are doing.
+/// What the task is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum TaskPhase {
     Idle { until: Duration },

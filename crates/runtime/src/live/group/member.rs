@@ -2,45 +2,51 @@
 //!
 //! It waits for no sink, store or task, so the group never takes a slow process for a dead one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use systole_core::thread::{guarded, inherit};
-use systole_core::{Context, Error, ErrorKind, Reading, Result};
+use systole_core::{ErrorKind, Reading, Result};
 
 use super::assignment::{AssignmentTracker, PartitionTask, TaskCommand, TaskExit};
 use super::gauges::Gauges;
+use super::scheduler::Scheduler;
+use super::task::TaskHandle;
 use super::tasks::PartitionTasks;
 use super::{Membership, MembershipChange, fence_monitor};
 use crate::live::control::LivePhase;
-use crate::live::{Control, metric};
+use crate::live::metric;
 
 const POLL_WAIT: Duration = Duration::from_millis(50);
 
+/// How often the gauges of all tasks are combined.
+const GAUGE_INTERVAL: Duration = Duration::from_millis(250);
+
 /// A task under way.
-struct RunningTask<'scope> {
-    context: Context,
-    control: Control,
-    thread: ScopedJoinHandle<'scope, Result<()>>,
+struct RunningTask {
+    handle: Arc<TaskHandle>,
     abandoned: bool,
 }
 
-struct GroupMember<'scope, 'env> {
-    tasks: &'env PartitionTasks<'env>,
-    threads: &'scope Scope<'scope, 'env>,
+struct GroupMember<'s, 'a> {
+    tasks: &'s PartitionTasks<'a>,
+    scheduler: Scheduler<'s, 'a>,
     tracker: AssignmentTracker,
-    runs: BTreeMap<PartitionTask, RunningTask<'scope>>,
+    runs: BTreeMap<PartitionTask, RunningTask>,
     began: Instant,
     gauges: Gauges,
+    next_gauges: Instant,
     /// The last gauges of the tasks that have ended with the process, for its summary.
     final_gauges: Vec<Reading<i64>>,
 }
 
 /// Works until the process is to end. A failure is left in the job.
-pub(super) fn serve(tasks: &PartitionTasks<'_>, membership: &mut dyn Membership) {
+pub(super) fn serve(scheduler: Scheduler<'_, '_>, membership: &mut dyn Membership) {
+    let tasks = scheduler.tasks;
     let job = tasks.job;
     let audits = &AtomicBool::new(false);
     job.control.wait_for(Some(JOINING));
@@ -50,14 +56,16 @@ pub(super) fn serve(tasks: &PartitionTasks<'_>, membership: &mut dyn Membership)
         threads.spawn(inherit(move || job.end_on(fence_monitor::watch(job, audits, &ended))));
         let mut member = GroupMember {
             tasks,
-            threads,
+            scheduler,
             tracker: AssignmentTracker::default(),
             runs: BTreeMap::new(),
             began: Instant::now(),
             gauges: Gauges::default(),
+            next_gauges: Instant::now(),
             final_gauges: Vec::new(),
         };
         job.end_on(guarded(|| member.run_until_left(membership, audits)));
+        member.show_gauges();
         // An abandoned task may still be waiting for a sink. Only cancelling the whole job ends that wait.
         if !member.runs.is_empty() {
             job.context.cancel();
@@ -75,10 +83,15 @@ impl GroupMember<'_, '_> {
             for change in membership.poll(POLL_WAIT)? {
                 self.note(&change);
             }
-            self.join_finished()?;
+            self.remove_finished()?;
             if job.control.is_draining() {
                 for run in self.runs.values() {
-                    run.control.drain();
+                    run.handle.control.drain();
+                }
+            }
+            if job.control.take_request() {
+                for run in self.runs.values() {
+                    run.handle.control.checkpoint();
                 }
             }
             if job.control.is_stopping() || (job.control.is_draining() && self.tracker.is_drained()) {
@@ -92,6 +105,7 @@ impl GroupMember<'_, '_> {
                     TaskCommand::Release => membership.release(),
                 }
             }
+            self.scheduler.dispatch();
             audits.store(self.tasks.group.producer.is_none() && self.tracker.partitions().next() == Some(0), Relaxed);
             self.report();
         }
@@ -123,39 +137,40 @@ impl GroupMember<'_, '_> {
         }
     }
 
+    /// The task gets the lowest slot that is free among its kind, which spreads tasks evenly over the threads.
     fn start(&mut self, task: PartitionTask) {
-        let tasks = self.tasks;
-        let context = tasks.job.context.branch();
-        let control = tasks.job.control.branch();
-        let task_context = context.clone();
-        let task_control = control.clone();
-        let thread = self.threads.spawn(inherit(move || tasks.run(task, &task_context, &task_control)));
-        self.runs.insert(task, RunningTask { context, control, thread, abandoned: false });
+        let same_kind = self.runs.iter().filter(|(other, _)| discriminant(*other) == discriminant(&task));
+        let taken: BTreeSet<_> = same_kind.map(|(_, run)| run.handle.slot).collect();
+        let slot = (0..taken.len()).find(|slot| !taken.contains(slot)).unwrap_or(taken.len());
+        let handle = Arc::new(TaskHandle::new(self.tasks.job, task, slot));
+        self.scheduler.start(&handle);
+        self.runs.insert(task, RunningTask { handle, abandoned: false });
     }
 
     fn stop(&self, task: PartitionTask) {
-        let Some(run) = self.runs.get(&task) else { return };
-        run.control.stop();
+        let Some(RunningTask { handle, .. }) = self.runs.get(&task) else { return };
+        handle.control.stop();
         // It has nothing to save yet.
-        if run.control.is_starting() {
-            run.context.cancel();
+        if handle.control.is_starting() {
+            handle.context.cancel();
         }
     }
 
     fn abandon(&mut self, task: PartitionTask) {
         if let Some(run) = self.runs.get_mut(&task) {
             run.abandoned = true;
-            run.context.cancel();
+            run.handle.context.cancel();
         }
     }
 
-    /// Joins the tasks that have ended, and reports them to the tracker.
-    fn join_finished(&mut self) -> Result<()> {
+    /// Reports the tasks that have ended to the tracker.
+    fn remove_finished(&mut self) -> Result<()> {
         let job = self.tasks.job;
-        let ended: Vec<_> = self.runs.extract_if(.., |_, run| run.thread.is_finished()).collect();
-        for (task, RunningTask { context, control, thread, abandoned }) in ended {
+        let ended: Vec<_> = self.runs.extract_if(.., |_, run| run.handle.is_finished()).collect();
+        for (task, RunningTask { handle, abandoned }) in ended {
+            let TaskHandle { context, control, .. } = &*handle;
             let name = self.tasks.name(task);
-            let outcome = thread.join().map_err(|_| Error::failed(format!("a bug in Systole has ended {name}")))?;
+            let outcome = handle.outcome();
             if job.control.is_stopping() || job.control.is_draining() {
                 self.final_gauges
                     .extend(context.metrics().gauges().into_iter().filter(|it| it.name == metric::OPEN_KEYS));
@@ -198,14 +213,17 @@ impl GroupMember<'_, '_> {
         let assigned = self.tracker.partitions().count();
         let is_running = |partition: &usize| {
             let run = self.runs.get(&PartitionTask::Process(*partition));
-            run.is_some_and(|run| run.control.phase() == LivePhase::Running && run.context.check().is_ok())
+            run.is_some_and(|run| run.handle.is_running())
         };
-        let metrics = job.context.metrics();
         let running = self.tracker.partitions().filter(is_running).count();
-        let readings = self.runs.values().flat_map(|run| run.context.metrics().gauges());
-        self.gauges.show(metrics, readings.chain(self.final_gauges.iter().cloned()));
+        let metrics = job.context.metrics();
+        let shown_running = metrics.gauge(metric::PARTITIONS_RUNNING, "");
+        // Whoever sees that a partition runs also sees its keys.
+        if Instant::now() >= self.next_gauges || shown_running.get() != running as i64 {
+            self.show_gauges();
+        }
         metrics.gauge(metric::PARTITIONS_ASSIGNED, "").set(assigned as i64);
-        metrics.gauge(metric::PARTITIONS_RUNNING, "").set(running as i64);
+        shown_running.set(running as i64);
         let cause = if !self.tracker.has_joined() {
             Some(JOINING)
         } else if self.tracker.awaits_restart() {
@@ -216,5 +234,14 @@ impl GroupMember<'_, '_> {
             None
         };
         job.control.wait_for(cause);
+    }
+
+    fn show_gauges(&mut self) {
+        self.next_gauges = Instant::now() + GAUGE_INTERVAL;
+        let shared = self.tasks.shared_job;
+        shared.update_gauges();
+        let of_tasks = self.runs.values().flat_map(|run| run.handle.gauges());
+        let readings = of_tasks.chain(shared.context.metrics().gauges()).chain(self.final_gauges.iter().cloned());
+        self.gauges.show(self.tasks.job.context.metrics(), readings);
     }
 }

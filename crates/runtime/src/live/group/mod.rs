@@ -4,8 +4,14 @@
 //! may be wrong for a while, and no result depends on it. A process *owns* a partition only once
 //! it has claimed that scope's checkpoints, which fences whoever had them.
 //!
-//! Each partition is an ordinary live run, with threads of its own. So one is restored, stopped or
-//! held up by a sink while the others go on, and the thread that keeps the membership never waits.
+//! A partition is a *task*, and so is each forwarder of repartitioned input. A task has its own checkpoints, fence,
+//! gauges and failure, but no thread or client. All tasks share these threads:
+//!
+//! - *Pollers* read. Each has one [`SharedConsumer`], on which every task of that poller has a source.
+//! - Workers keep the partitions' shards, as in any run.
+//! - One pool starts tasks, and another takes their checkpoints. So a task is restored or stopped while the others go on.
+//! - One thread keeps the membership, and waits for none of the others.
+//!
 //! The scope of the whole stream belongs to the group, and fences any other job on the same checkpoints.
 
 mod assignment;
@@ -16,10 +22,15 @@ mod gauges;
 mod key_scan;
 mod member;
 mod origin;
+mod partition;
+mod poller;
 mod positions;
 mod repartition;
 mod run;
+mod scheduler;
+mod task;
 mod tasks;
+mod threads;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -37,11 +48,28 @@ pub trait SharedLog: Sync {
     /// A source on some of the partitions, not yet started.
     fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource>;
 
+    /// A consumer for the partitions of one thread. It is asked for after [`SharedLog::join`].
+    fn consumer(&self, context: &Context) -> Box<dyn SharedConsumer>;
+
     /// Joins the group. Dropping the membership leaves it.
     ///
     /// It fails if a member has another `job_id`, since neither would see what the other has done.
     fn join(&self, job_id: i64) -> Result<Box<dyn Membership>>;
 }
+
+/// The clients and the prefetch buffer that the sources of one thread have in common.
+pub trait SharedConsumer: Send + Sync {
+    /// A source on some of the partitions, not yet started. No other source of this consumer may be reading them.
+    ///
+    /// Any thread may start it. From its first poll on, it must be polled after each fetch, and without a wait.
+    fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource>;
+
+    /// Gives its sources what has arrived, a few MB at most, and says whether more is waiting. It does not wait.
+    fn fetch(&self) -> Result<bool>;
+}
+
+/// Gives a consumer of the graph's source with this number. It works in the given context.
+pub type OpenConsumer<'a> = &'a (dyn Fn(&Context, usize) -> Result<Box<dyn SharedConsumer>> + Sync);
 
 /// This process's place in a group.
 pub trait Membership {
@@ -79,6 +107,8 @@ pub struct WorkerGroup<'a> {
     /// It is set if the job's sources are not keyed, so that the group forwards them to its log. The places of a
     /// partition's records must then be numbers that rise, or several with dots between them.
     pub producer: Option<&'a dyn LogProducer>,
+    /// The consumers with which the job's sources are forwarded, if there is a producer.
+    pub inputs: OpenConsumer<'a>,
     /// The fingerprint of the same job on one machine, with its input not declared keyed.
     pub undivided: BTreeMap<String, String>,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use systole_core::{Result, Share};
 use systole_state::checkpoint::WHOLE;
 
-use super::{Membership, MembershipChange, WorkerGroup, bootstrap, member, origin, tasks};
+use super::{Membership, MembershipChange, WorkerGroup, bootstrap, member, origin, threads};
 use crate::Deployment;
 use crate::live::control::LivePhase;
 use crate::live::job::LiveJob;
@@ -21,8 +21,7 @@ impl Live<'_> {
         self.graph.check(Deployment { is_keyed: !repartitions, repartitions, has_archive: self.archive.is_some() })?;
         // Until its state is divided, the job keeps the settings with which one process can take it back.
         let undivided = LiveOptions { keyed: false, ..self.options_with(&group.undivided) };
-        let mut options = LiveOptions { keyed: true, readers: 1, ..self.options_with(&self.options.fingerprint) };
-        options.budget.workers = 1;
+        let options = LiveOptions { keyed: true, readers: 1, ..self.options_with(&self.options.fingerprint) };
         let mut job = self.job(&options);
         let is_alone = self.control.is_draining();
         if !is_alone {
@@ -59,8 +58,9 @@ fn take_part(
     }
     let origin = origin::enter(job, group, undivided)?;
     let mut membership = join(origin.job_id)?;
-    member::serve(&tasks::PartitionTasks { job, group, origin }, &mut *membership);
-    Ok(())
+    threads::during(job, group, &origin, undivided.readers.max(1), |scheduler| {
+        member::serve(scheduler, &mut *membership);
+    })
 }
 
 /// A membership that assigns this many partitions, and never takes one back.

@@ -2,23 +2,19 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use systole_core::routing::{hash_key, part_of};
+use systole_core::routing::hash_key;
 use systole_core::{Collector, Context, Counter, DeadLetter, Origin, PartitionId, Rejection, Result, StreamCollector};
 use systole_state::checkpoint::SourceSnapshot;
 
-use super::Topology;
+use super::MessageBuffers;
 use super::message::{ForwarderProgress, InputPosition, MessageEntry};
 use crate::decoder::{Decoder, Records, TextContext};
 use crate::graph::Source;
-use crate::live::group::LogProducer;
 use crate::live::job::ProcessShared;
 use crate::live::metric;
 use crate::live::source_clock::SourceClock;
 use crate::live::watermark::NEVER;
 use crate::output::first_version;
-
-/// A message is sent once it has this many bytes, or after a poll.
-const MESSAGE_BYTES: usize = 64 << 10;
 
 /// With the rest of its message, a record of this size is within what a broker takes by default.
 pub(super) const RECORD_BYTES: usize = 900_000;
@@ -39,11 +35,9 @@ pub(super) struct InputForwarder<'a> {
     writer: MessageWriter<'a>,
 }
 
-/// Fills a message for each partition of the log.
+/// Gives entries their places, and adds them to the messages.
 struct MessageWriter<'a> {
-    producer: &'a dyn LogProducer,
-    job: u32,
-    messages: Vec<Vec<u8>>,
+    buffers: &'a MessageBuffers<'a>,
     /// The origin of the last entry, and how many before it had the same.
     origin: String,
     index: u64,
@@ -66,25 +60,8 @@ impl MessageWriter<'_> {
             self.index = 0;
         }
         let place = format!("{}.{}", origin.rsplit(' ').next().unwrap_or_default(), self.index);
-        let target = part_of(hash, self.messages.len());
-        encode(InputPosition { partition, place: &place, stamp }, self.job, &mut self.messages[target]);
         self.forwarded.add(1);
-        if self.messages[target].len() >= MESSAGE_BYTES { self.send(target) } else { Ok(()) }
-    }
-
-    fn put_for_all(&mut self, entry: &MessageEntry<'_>) {
-        for message in &mut self.messages {
-            entry.encode(self.job, message);
-        }
-    }
-
-    fn send(&mut self, partition: usize) -> Result<()> {
-        let message = &mut self.messages[partition];
-        if !message.is_empty() {
-            self.producer.send(partition, message)?;
-            message.clear();
-        }
-        Ok(())
+        self.buffers.put(hash, |job, message| encode(InputPosition { partition, place: &place, stamp }, job, message))
     }
 }
 
@@ -92,16 +69,13 @@ impl<'a> InputForwarder<'a> {
     pub(super) fn new(
         context: &'a Context,
         process: &'a ProcessShared,
-        producer: &'a dyn LogProducer,
-        topology: Topology,
+        buffers: &'a MessageBuffers<'a>,
         source: &'a Source<'a>,
         saved: &SourceSnapshot,
     ) -> Result<Self> {
         let now = context.now();
         let writer = MessageWriter {
-            producer,
-            job: topology.job,
-            messages: vec![Vec::new(); topology.partitions],
+            buffers,
             origin: String::new(),
             index: 0,
             forwarded: context.metrics().counter(metric::FORWARDED, ""),
@@ -125,14 +99,10 @@ impl<'a> InputForwarder<'a> {
         let now = self.context.now();
         let clock = self.clock.slowest().unwrap_or(now);
         let progress = ForwarderProgress { clock, sent_until: self.clock.read_until().min(now) };
-        self.writer.put_for_all(&MessageEntry::Progress(number, progress));
+        self.writer.buffers.put_for_all(&MessageEntry::Progress(number, progress));
         if self.clock.fastest_event_time() != NEVER {
-            self.writer.put_for_all(&MessageEntry::Fastest(self.clock.fastest_event_time()));
+            self.writer.buffers.put_for_all(&MessageEntry::Fastest(self.clock.fastest_event_time()));
         }
-    }
-
-    pub(super) fn send_all(&mut self) -> Result<()> {
-        (0..self.writer.messages.len()).try_for_each(|partition| self.writer.send(partition))
     }
 
     /// The wall clock. It is read again only if `time` is ahead of it.

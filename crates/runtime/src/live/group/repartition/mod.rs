@@ -10,6 +10,7 @@
 //! - **Time.** A record keeps the clock that it was read at, and each forwarder tells every partition how far it
 //!   has read. The watermark waits for all forwarders, so one that is down or behind closes no key.
 
+mod buffers;
 mod forward;
 mod forwarder;
 mod message;
@@ -18,6 +19,7 @@ mod source;
 mod tests;
 mod topology;
 
-pub(super) use forward::forward;
+pub(super) use buffers::MessageBuffers;
+pub(super) use forward::start_forwarder;
 pub(super) use source::{RepartitionSource, receiving_graph};
 pub(super) use topology::{Topology, forwarder_name};

@@ -8,7 +8,7 @@ use systole_testkit::live::World;
 
 use super::forwarder::{InputForwarder, RECORD_BYTES};
 use super::message::{self, ForwarderProgress, InputPosition, MessageEntry};
-use super::{RepartitionSource, Topology};
+use super::{MessageBuffers, RepartitionSource, Topology};
 use crate::decoder::FormatDecoder;
 use crate::graph::{Edge, Source};
 use crate::live::group::LogProducer;
@@ -57,7 +57,7 @@ impl LogProducer for Log {
     }
 }
 
-fn forwarder<'a>(context: &'a Context, log: &'a Log, topology: Topology) -> InputForwarder<'a> {
+fn forwarder<'a>(context: &'a Context, buffers: &'a MessageBuffers<'a>) -> InputForwarder<'a> {
     static PROCESS: LazyLock<ProcessShared> = LazyLock::new(Default::default);
     static SOURCE: LazyLock<Source<'static>> = LazyLock::new(|| Source {
         name: "in".into(),
@@ -66,7 +66,7 @@ fn forwarder<'a>(context: &'a Context, log: &'a Log, topology: Topology) -> Inpu
         is_keyed_format: false,
         is_forwarded: false,
     });
-    InputForwarder::new(context, &PROCESS, log, topology, &SOURCE, &Default::default()).unwrap()
+    InputForwarder::new(context, &PROCESS, buffers, &SOURCE, &Default::default()).unwrap()
 }
 
 /// A source of these messages, one a poll.
@@ -154,15 +154,17 @@ fn each_record_comes_out_once_in_the_partition_of_its_key_however_senders_repeat
     let origin = |offset: usize| Origin { source: "in-0", place: Place::Offset(offset as u64) };
     for seed in 0..20 {
         let (mut rng, log, mut saved) = (fastrand::Rng::with_seed(seed), Log::default(), 0);
-        let start = |offset| (forwarder(&context, &log, TOPOLOGY), offset);
-        let mut forwarders = [start(0), start(0)];
+        let buffers = [(); 2].map(|()| MessageBuffers::new(&log, TOPOLOGY));
+        let start = |thread: usize, offset| (forwarder(&context, &buffers[thread]), offset);
+        let mut forwarders = [start(0, 0), start(1, 0)];
         while saved < 120 {
-            let turn = &mut forwarders[rng.usize(..2)];
+            let thread = rng.usize(..2);
+            let turn = &mut forwarders[thread];
             let (forwarder, offset) = (&mut turn.0, turn.1);
             match rng.u8(..10) {
-                0 => *turn = start(saved),
+                0 => *turn = start(thread, saved),
                 1 | 2 => {
-                    forwarder.send_all().unwrap();
+                    buffers[thread].send_all().unwrap();
                     saved = if rng.bool() { saved.max(offset) } else { saved };
                 }
                 _ if offset < 120 => {
@@ -203,13 +205,14 @@ fn places_are_compared_as_numbers() {
 fn every_partition_hears_the_time_of_the_slowest_input_and_none_that_lies_ahead() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
-    let mut forwarder = self::forwarder(&context, &log, TOPOLOGY);
+    let buffers = MessageBuffers::new(&log, TOPOLOGY);
+    let mut forwarder = self::forwarder(&context, &buffers);
     let [a, b] = ["a", "b"].map(|name| forwarder.partition(name));
     for (partition, stamp) in [(a, 500), (b, 100), (b, 2 * NOW), (b, NOW + 1), (a, NOW + 1)] {
         forwarder.arrived(partition, stamp);
         forwarder.send_progress(0);
     }
-    forwarder.send_all().unwrap();
+    buffers.send_all().unwrap();
     for messages in log.0.lock().iter() {
         assert_eq!(take(messages, Positions::new()).unwrap().sender_clocks, [i64::MIN, 100, 100, 500, NOW]);
     }
@@ -220,7 +223,8 @@ fn what_cannot_be_forwarded_or_was_not_is_kept_and_a_later_format_is_refused() {
     let (world, log) = (World::new(0, Vec::new(), 0, NOW), Log::default());
     let context = world.context();
     for job in [TOPOLOGY.job, 8] {
-        let mut forwarder = self::forwarder(&context, &log, Topology { job, ..TOPOLOGY });
+        let buffers = MessageBuffers::new(&log, Topology { job, ..TOPOLOGY });
+        let mut forwarder = self::forwarder(&context, &buffers);
         let id = forwarder.partition("in-0");
         forwarder.arrived(id, 1);
         forwarder.record(&vec![b'x'; RECORD_BYTES + 1], ORIGIN).unwrap();
