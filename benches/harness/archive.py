@@ -1,9 +1,10 @@
 """The generated input, which is made once for each size."""
 
+import gzip
 import sys
 from pathlib import Path
 
-from .process import ROOT, clear, log, measure
+from .process import MIB, ROOT, clear, files_under, log, measure
 
 BUCKETS = 16
 
@@ -14,6 +15,10 @@ def prepare(work: Path, sessions: int) -> Path:
 
 def prepare_reports(work: Path, sessions: int) -> Path:
     return generate("make-reports", work / f"reports-{sessions}", sessions)
+
+
+def prepare_audience(work: Path, sessions: int) -> Path:
+    return generate("make-audience", work / f"audience-{sessions}", sessions)
 
 
 def generate(script: str, archive: Path, sessions: int) -> Path:
@@ -28,3 +33,15 @@ def generate(script: str, archive: Path, sessions: int) -> Path:
 
 def cdn_map(archive: Path) -> Path:
     return archive / "_cdn.csv"
+
+
+def count_records(archive: Path) -> int:
+    note = archive / "_records"
+    if not note.exists():
+        count = 0
+        for path in files_under(archive):
+            with gzip.open(path) as file:
+                while block := file.read(MIB):
+                    count += block.count(b"\n")
+        note.write_text(str(count))
+    return int(note.read_text())

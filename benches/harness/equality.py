@@ -80,13 +80,14 @@ def timeless_lines(path: Path) -> int:
         return sum_of_hashes(WRITING_TIME.sub(b"", line, count=1) for line in file)
 
 
-def canonical_records(path: Path) -> int:
-    def canonical(line: bytes) -> bytes:
-        record = json.loads(line.decode())
-        record.pop("lastupdatets", None)
-        record.pop("kdaVer", None)
-        return CANONICAL(record).encode()
+def canonical(line: bytes) -> bytes:
+    record = json.loads(line.decode())
+    record.pop("lastupdatets", None)
+    record.pop("kdaVer", None)
+    return CANONICAL(record).encode()
 
+
+def canonical_records(path: Path) -> int:
     try:
         with path.open("rb", buffering=MIB) as file:
             return sum_of_hashes(map(canonical, file))

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,6 +50,27 @@ def cpu_seconds(pid: int) -> float:
     """Of a running process so far, in user and system mode."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def exact_cpu_seconds(pid: int) -> float:
+    """The same to the nanosecond. The clock's id is the one that `clock_getcpuclockid` gives on Linux."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def thread_cpu_seconds(pid: int) -> dict[tuple[int, str], float]:
+    """The same for each running thread, by its id and name."""
+    threads = {}
+    for task in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # it has just ended
+            nanos = int((task / "schedstat").read_text().split()[0])
+            threads[int(task.name), (task / "comm").read_text().strip()] = nanos / 1e9
+    return threads
+
+
+def resident_bytes(pid: int) -> tuple[int, int]:
+    """Of a running process: now, and at their peak."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return int(status["VmRSS"].split()[0]) * 1024, int(status["VmHWM"].split()[0]) * 1024
 
 
 def ended_cpu_seconds() -> float:

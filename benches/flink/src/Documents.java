@@ -8,7 +8,7 @@ import java.util.*;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.core.JsonGenerator;
 import org.apache.flink.util.Collector;
 
-/** A closed session as lines of JSON. */
+/** A session as lines of JSON. */
 final class Documents {
     private final ByteArrayOutputStream bytes = new ByteArrayOutputStream();
     private final JsonGenerator json = Json.FACTORY.createGenerator(bytes);
@@ -19,15 +19,18 @@ final class Documents {
         this.cdnMap = cdnMap;
     }
 
-    void intervals(Session session, Timelines timelines, long length, Collector<byte[]> out) throws IOException {
+    /** Writes the documents from the time {@code from} on. A session without an end event ends only if it {@code closes}. */
+    void intervals(Session session, Timelines timelines, long length, long from, boolean closes, Collector<byte[]> out)
+            throws IOException {
         List<Heartbeat> accepted = session.accepted;
         long first = floor(session.sst, length), last = floor(session.newest().time, length);
         long closing = timelines.lastEnd == null ? last : floor(timelines.lastEnd, length);
         if (closing < first || closing > last) closing = last;
         String now = dateTime(System.currentTimeMillis());
-        long playTotal = 0;
+        long changed = floor(Math.max(from, first), length);
+        long playTotal = timelines.played(first, changed);
         int oldest = 0;
-        for (long start = first; start <= last; start += length) {
+        for (long start = changed; start <= last; start += length) {
             // The spans that touch an interval: those that end in it, and those of the first T after it.
             long end = start + length;
             while (accepted.get(oldest).time < start) oldest++;
@@ -59,7 +62,7 @@ final class Documents {
             if (start == first) json.writeNumberField("attempt", 1);
             long vst = startupTime(session, timelines, metrics);
             if (vst > 0 || vst == -3) json.writeNumberField("vst", vst);
-            if (start == closing) {
+            if (start == closing && (closes || timelines.lastEnd != null)) {
                 json.writeNumberField(timelines.outcome(), 1);
                 json.writeNumberField("eos", endTime(session, timelines));
                 if (timelines.lastEnd == null) json.writeNumberField("expired", session.cutOffByLifetime ? 2 : 1);

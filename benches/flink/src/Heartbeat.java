@@ -23,6 +23,24 @@ public final class Heartbeat {
         public boolean fatal, end;
     }
 
+    /** A new heartbeat with this one's key and all that {@link Packing} counts as labels. */
+    Heartbeat withSameLabels() {
+        Heartbeat h = new Heartbeat();
+        h.sid = sid;
+        h.vid = vid;
+        h.sst = sst;
+        h.cl = cl;
+        h.lat = lat;
+        h.lon = lon;
+        h.lv = lv;
+        h.isDai = isDai;
+        h.isRestartEligible = isRestartEligible;
+        h.bitrateCapping = bitrateCapping;
+        h.liveAuthzCache = liveAuthzCache;
+        h.labels = labels;
+        return h;
+    }
+
     /** Whether two heartbeats have the same {@link Description}. */
     boolean describesAs(Heartbeat other) {
         return vid.equals(other.vid) && Arrays.equals(labels, other.labels) && lat == other.lat && lon == other.lon

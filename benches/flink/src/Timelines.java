@@ -2,7 +2,7 @@ package peer;
 
 import java.util.*;
 
-/** A closed session's timelines, with each stretch of time classed. */
+/** A session's timelines, with each stretch of time classed. */
 final class Timelines {
     static final int PLAY = 1, BUFFER_START = 6, BUFFER_COMPLETE = 7, SEEK_START = 8, SEEK_COMPLETE = 9,
             AD_START = 10, AD_END = 11, BREAK_START = 14, BREAK_END = 15;
@@ -88,6 +88,16 @@ final class Timelines {
             }
         }
         return vst < 0 ? -1 : vst > 600_000 ? -3 : vst;
+    }
+
+    /** The time in play within {@code [from, to)}. */
+    long played(long from, long to) {
+        long total = 0;
+        for (int i = 0; i < state.size && state.times[i] < to; i++) {
+            long end = Math.min(state.endOf(i), Math.min(to, horizon));
+            if (stretches[i] == Stretch.PLAYING) total += Math.max(0, end - Math.max(state.times[i], from));
+        }
+        return total;
     }
 
     /** The earliest of the horizon, the last end event and the first fatal error. */

@@ -1,6 +1,7 @@
 """Many sessions from few: copies of a generated archive that differ in the first digits of each `vid`."""
 
 import gzip
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -23,6 +24,12 @@ class Heartbeat(NamedTuple):
 
     def renamed(self, copy: int) -> bytes:
         return self.line[:self.name_at] + name(copy) + self.line[self.name_at + DIGITS:]
+
+
+def split(sessions: int) -> tuple[int, int]:
+    """The numbers of originals and of copies that make about so many sessions."""
+    originals = min(ORIGINALS, max(sessions // 10, 1))
+    return originals, sessions // originals
 
 
 def name(copy: int) -> bytes:
@@ -51,10 +58,19 @@ class Batch:
         self.records, self.distinct = len(self.names), len(seen)
 
     def write(self, path: Path, copy: int) -> None:
-        """The file appears whole."""
         text, digits = memoryview(self.text), name(copy)
         for at in self.names:
             text[at:at + DIGITS] = digits
-        unfinished = path.with_name(f"_{path.name}")
-        unfinished.write_bytes(text)
-        unfinished.rename(path)
+        write_whole(path, text)
+
+
+def write_whole(path: Path, text: bytes | memoryview) -> None:
+    """The file appears only once it is complete."""
+    unfinished = path.with_name(f"_{path.name}")
+    unfinished.write_bytes(text)
+    unfinished.rename(path)
+
+
+def rounds(audience: Path) -> list[list[Heartbeat]]:
+    """The heartbeats of a wide audience, by their `hbseq`."""
+    return [list(beats) for _, beats in itertools.groupby(heartbeats(audience), lambda beat: beat.number)]

@@ -11,22 +11,22 @@ from .. import archive
 from ..process import Failure, clear, files_under, log, verdict
 from ..systole import Systole
 from . import broker
-from .service import READ, Report, stats
+from .service import READ, Report, file_sinks, stats
 
-LIMIT = 2
+LIMIT = 1.5
 CHECKPOINT_SECONDS = 10
 # The archive's first objects are enough for a steady figure. Each has at most 32 MB.
 OBJECTS = 40
 
 
 def run(systole: Systole, args: argparse.Namespace) -> Report:
-    whole, source, folder = archive.prepare(args.work, args.sessions), systole.work / "excerpt", systole.work / "live"
+    whole = archive.prepare(args.work, args.archive_sessions)
+    source, folder = systole.work / "excerpt", systole.work / "live"
     clear(source)
     for path in files_under(whole)[:OBJECTS]:
         shutil.copy(path, source)
     summary = folder / "summary.json"
-    settings = [f"intervalStatsEndpoint={folder / 'intervals'}", f"sessionStatsEndpoint={folder / 'reports'}",
-                f"cdn.map.location={archive.cdn_map(whole)}"]
+    settings = [*file_sinks(folder), f"cdn.map.location={archive.cdn_map(whole)}"]
 
     on_files = {}
     for name, files in (("sorted files", replace(systole, runs=1).sort(source).output), ("the archive", source)):
@@ -39,30 +39,35 @@ def run(systole: Systole, args: argparse.Namespace) -> Report:
         on_files[name] = statistics.median(times)
     heartbeats, expected = json.loads(summary.read_text())["read"], results(folder)
 
-    clear(folder)
-    with broker.topic(args.work, folder) as topic:
+    times, kafka = [], systole.work / "kafka"
+    clear(kafka)
+    with broker.topic(args.work, kafka) as topic:
         settings += [f"sourceEndpoint={topic.endpoint}", f"checkpointInterval={CHECKPOINT_SECONDS * 1000}"]
         # The backlog is made first, so that the job drains one and does not follow the producer.
         sent = sum(topic.send(path)[0] for path in files_under(source))
-        with stats(systole, folder, settings, "--summary", summary) as job:
-            job.reach(READ, sent, every=0.05)
-            seconds = job.stop()
-        counts = json.loads(summary.read_text())
-        with stats(systole, folder, settings, "--drain") as job:
-            closing = job.finish()
-        log(f"stats on Kafka: {seconds:.2f} s of CPU, and {closing:.2f} s to close the sessions")
+        for _ in range(args.runs):
+            clear(folder)
+            with stats(systole, folder, settings, "--summary", summary) as job:
+                job.reach(READ, sent, every=0.05)
+                seconds = job.stop()
+            counts = json.loads(summary.read_text())
+            with stats(systole, folder, settings, "--drain") as job:
+                closing = job.finish()
+            log(f"stats on Kafka: {seconds:.2f} s of CPU, and {closing:.2f} s to close the sessions")
+            times.append(seconds + closing)
     if not heartbeats == sent == counts["read"] or not all(expected) or results(folder) != expected:
         raise Failure(f"the results from Kafka, in {folder}, differ from those of stats on {source}")
     shutil.rmtree(folder)
+    shutil.rmtree(kafka)
 
-    seconds += closing
+    seconds = statistics.median(times)
     rows = [("Source", "CPU time", "Per heartbeat", f"Kafka takes (at most {LIMIT}x)"),
             ("Kafka", f"{seconds:.2f} s", f"{seconds / heartbeats * 1e6:.2f} µs", "")]
     rows += [(name.capitalize(), f"{other:.2f} s", f"{other / heartbeats * 1e6:.2f} µs",
               f"{seconds / other:.2f}x {verdict(seconds / other <= LIMIT)}") for name, other in on_files.items()]
     return ((f"{heartbeats:,} heartbeats, as one backlog in {broker.PARTITIONS} partitions, with "
-             f"{counts['checkpoints']} checkpoints.\nUser and system time of whole processes: for files the median of "
-             f"{args.runs}, for Kafka one run and the --drain that closes its sessions.\nThe {len(expected[0]):,} "
+             f"{counts['checkpoints']} checkpoints.\nUser and system time of whole processes, the median of "
+             f"{args.runs}; for Kafka a run and the --drain that closes its sessions.\nThe {len(expected[0]):,} "
              f"final documents and {len(expected[1]):,} reports equal those from the archive."), rows)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from ..process import Failure
+from ..process import Failure, resident_bytes
 from ..systole import Systole
 
 # How a part was measured, and its table.
@@ -78,8 +78,7 @@ class Service:
 
     def memory(self) -> tuple[int, int]:
         """The resident bytes of the whole process: now, and at their peak."""
-        status = dict(line.split(":", 1) for line in Path(f"/proc/{self.process.pid}/status").read_text().splitlines())
-        return int(status["VmRSS"].split()[0]) * 1024, int(status["VmHWM"].split()[0]) * 1024
+        return resident_bytes(self.process.pid)
 
     def stop(self) -> float:
         self.process.send_signal(signal.SIGTERM)
@@ -94,12 +93,23 @@ class Service:
         return usage.ru_utime + usage.ru_stime
 
 
+def spill_dir(folder: Path) -> Path:
+    """It holds the local cache of the state."""
+    return folder / "spill"
+
+
+def file_sinks(folder: Path) -> list[str]:
+    return [f"intervalStatsEndpoint={folder / 'intervals'}", f"sessionStatsEndpoint={folder / 'reports'}"]
+
+
 @contextmanager
 def stats(systole: Systole, folder: Path, settings: Sequence[str], *flags: str | Path,
           env: Mapping[str, str] | None = None) -> Iterator[Service]:
     """Keeps checkpoints and the log in `folder`. Leaving the block is a `kill -9`."""
+    spill_dir(folder).mkdir(exist_ok=True)
     settings = ["intervalLength=1", "http.address=127.0.0.1:0", f"checkpointEndpoint={folder / 'checkpoints'}",
-                f"deadLetterEndpoint={folder / 'dead-letters'}", f"spill.dir={folder}", *settings, *systole.settings]
+                f"deadLetterEndpoint={folder / 'dead-letters'}", f"spill.dir={spill_dir(folder)}", *settings,
+                *systole.settings]
     words = [word for setting in settings for word in ("-D", setting)]
     with started([systole.binary, "stats", *flags, *words], folder, env) as service:
         yield service

@@ -7,89 +7,47 @@ import argparse
 import shutil
 import statistics
 import time
-from collections.abc import Iterable
-from pathlib import Path
 
 from .. import archive
-from ..process import MIB, Failure, clear, log, verdict
+from ..process import MIB, Failure, log, verdict
 from ..systole import Systole
 from . import copies
 from .copies import Batch
 from .receiver import receiver
-from .service import ACCEPTED, DUPLICATES, READ, Report, Service, stats
+from .service import ACCEPTED, Report, stats
+from .watched import AMPLE_MEMORY, WatchedFolder
 
-BYTES_LIMIT, PAUSE_LIMIT, RESTART_LIMIT = 3000, 0.1, 3
-
-
-class Audience:
-    """Feeds a watched folder, and knows what the service must have counted."""
-
-    def __init__(self, systole: Systole, args: argparse.Namespace) -> None:
-        self.originals = min(copies.ORIGINALS, max(args.sessions // 10, 1))
-        self.copies = args.sessions // self.originals
-        self.source, self.folder = archive.prepare(args.work, self.originals), systole.work / "live"
-        self.watched = self.folder / "watched"
-        self.settings = [f"sourceEndpoint={self.watched}", "source.watch=true", "source.watch.interval.millis=50",
-                         f"sessionStatsEndpoint={self.folder / 'reports'}",
-                         f"cdn.map.location={archive.cdn_map(self.source)}"]
-        self.files = self.records = self.distinct = 0
-        clear(self.folder)
-        self.watched.mkdir()
-
-    def add(self, batch: Batch, copy: int) -> Path:
-        self.files += 1
-        self.records += batch.records
-        self.distinct += batch.distinct
-        path = self.watched / f"{self.files:06}.json"
-        batch.write(path, copy)
-        return path
-
-    def feed(self, job: Service, batch: Batch, numbers: Iterable[int]) -> None:
-        """Writes each copy while the one before is read, and removes those that have been."""
-        unread: list[tuple[Path, int]] = []
-        for copy in numbers:
-            unread.append((self.add(batch, copy), self.records))
-            if len(unread) > 2:
-                path, _ = unread.pop(0)
-                # A record of the next file shows that this one is done with.
-                job.reach(READ, unread[0][1] - batch.records + 1)
-                path.unlink()
-        job.reach(READ, self.records)
-
-    def check(self, job: Service, sessions: int) -> None:
-        job.expect({ACCEPTED: self.distinct, DUPLICATES: self.records - self.distinct, "open_sessions": sessions})
+BYTES_LIMIT, PAUSE_LIMIT, RESTART_LIMIT = 1200, 0.1, 3
 
 
 def memory(systole: Systole, args: argparse.Namespace) -> Report:
-    audience, checkpoint_seconds = Audience(systole, args), 10
-    batch, done = Batch(copies.heartbeats(audience.source)), 0
-    rows = [("Open sessions", "Heartbeats", "Checkpoint", "RSS", "Per session", "Peak RSS",
-             f"Per session (at most {BYTES_LIMIT:,} B)")]
-    settings = [*audience.settings, f"checkpointInterval={checkpoint_seconds * 1000}"]
+    originals, count = copies.split(args.open_sessions)
+    source, sessions, checkpoint_seconds = archive.prepare(args.work, originals), originals * count, 10
+    audience, batch = WatchedFolder(systole, source), Batch(copies.heartbeats(source))
+    settings = [*audience.settings, f"checkpointInterval={checkpoint_seconds * 1000}", AMPLE_MEMORY]
     with receiver() as sink, stats(systole, audience.folder, [*sink, *settings]) as job:
-        for goal in (audience.copies, audience.copies * 10):
-            sessions = goal * audience.originals
-            log(f"loading {sessions:,} sessions")
-            audience.feed(job, batch, range(done, goal))
-            audience.check(job, sessions)
-            job.await_checkpoint()
-            (now, peak), done = job.memory(), goal
-            log(f"{now / MIB:,.0f} MiB, and {peak / MIB:,.0f} MiB at the peak")
-            rows.append((f"{sessions:,}", f"{audience.distinct:,}",
-                         f"{job.metrics()['checkpoint_size_bytes'] / MIB:,.0f} MiB", f"{now / MIB:,.0f} MiB",
-                         f"{now / sessions:,.0f} B", f"{peak / MIB:,.0f} MiB",
-                         f"{peak / sessions:,.0f} B {verdict(peak / sessions <= BYTES_LIMIT)}"))
+        log(f"loading {sessions:,} sessions")
+        audience.feed(job, batch, range(count))
+        audience.check(job, sessions)
+        job.await_checkpoint()
+        (now, peak), size = job.memory(), job.metrics()["checkpoint_size_bytes"]
     shutil.rmtree(audience.folder)
-    return ((f"each session has all its heartbeats, {batch.distinct / audience.originals:.1f} on average.\nThe whole "
-             f"process, with nothing subtracted, once a checkpoint covers them; one is due every {checkpoint_seconds} "
-             "s."), rows)
+    return ((f"each session has all its heartbeats, {batch.distinct / originals:.1f} on average, and {AMPLE_MEMORY}.\n"
+             "The whole process, with nothing subtracted, once a checkpoint covers them; one is due every "
+             f"{checkpoint_seconds} s."),
+            [("Open sessions", "Heartbeats", "Checkpoint", "RSS", "Per session", "Peak RSS",
+              f"Per session (at most {BYTES_LIMIT:,} B)"),
+             (f"{sessions:,}", f"{audience.distinct:,}", f"{size / MIB:,.0f} MiB", f"{now / MIB:,.0f} MiB",
+              f"{now / sessions:,.0f} B", f"{peak / MIB:,.0f} MiB",
+              f"{peak / sessions:,.0f} B {verdict(peak / sessions <= BYTES_LIMIT)}")])
 
 
 def checkpoint(systole: Systole, args: argparse.Namespace) -> Report:
-    audience = Audience(systole, args)
-    sessions, restarts = audience.copies * audience.originals, min(args.runs, audience.copies)
+    originals, count = copies.split(args.sessions)
+    source, sessions, restarts = archive.prepare(args.work, originals), originals * count, min(args.runs, count)
+    audience = WatchedFolder(systole, source)
     # The last heartbeats are kept back, to change sessions once all are open, and to follow each restart.
-    beats = list(copies.heartbeats(audience.source))
+    beats = list(copies.heartbeats(source))
     last = {beat.session: beat.number for beat in sorted(beats, key=lambda beat: beat.number) if beat.number}
     history = Batch(beat for beat in beats if beat.number != last.get(beat.session))
     endings = Batch(beat for beat in beats if beat.number == last.get(beat.session))
@@ -97,15 +55,15 @@ def checkpoint(systole: Systole, args: argparse.Namespace) -> Report:
     with receiver() as sink:
         settings = [*sink, *audience.settings, "checkpointInterval=1000"]
         with stats(systole, audience.folder, settings) as job:
-            audience.feed(job, history, range(audience.copies))
+            audience.feed(job, history, range(count))
             audience.check(job, sessions)
-            audience.feed(job, endings, range(restarts, audience.copies))
+            audience.feed(job, endings, range(restarts, count))
             audience.check(job, sessions)
             job.await_checkpoint()
             seen = [job.metrics()]
         seconds = []
         for copy in range(restarts):
-            audience.records = audience.distinct = 0
+            audience.restart()
             audience.add(endings, copy)
             start = time.monotonic()
             with stats(systole, audience.folder, settings) as job:
