@@ -29,5 +29,5 @@ pub use retry::{Backoff, RetryPolicy};
 pub use sink::{Batch, Flushed, Item, Seal, Sink, SinkWriter, Staged};
 pub use source::{Collector, Split};
 pub use stream::{
-    FileArrival, MAX_CLOCK_SKEW, Mark, PartitionId, Positions, Share, Start, StreamCollector, StreamSource,
+    FileArrival, MAX_CLOCK_SKEW, Mark, PartitionId, Positions, ReadMessage, Share, Start, StreamCollector, StreamSource,
 };

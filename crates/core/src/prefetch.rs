@@ -1,9 +1,14 @@
 //! Prefetching and huge pages, which shorten waits for memory. Neither changes a result.
 
+use std::sync::Arc;
+
 const CACHE_LINE: usize = 64;
 
 /// The most that is fetched ahead of a shared part.
 pub const SHARED_BYTES: usize = 2048;
+
+/// How many messages ahead of the one in hand a message's shared part is fetched.
+pub const MESSAGES_AHEAD: usize = 2;
 
 /// Fetches the start of a shared part.
 #[inline]
@@ -11,17 +16,28 @@ pub fn prefetch_shared(shared: &[u8]) {
     prefetch(&shared[..shared.len().min(SHARED_BYTES)]);
 }
 
+/// Fetches the reference counts of `shared`, which lie just before its bytes.
+#[inline]
+pub fn prefetch_counts(shared: &Arc<[u8]>) {
+    prefetch_line(shared.as_ptr().wrapping_sub(2 * size_of::<usize>()));
+}
+
 /// Asks the processor to fetch `values` into its cache.
 #[inline]
 pub fn prefetch<T>(values: &[T]) {
     let size = size_of_val(values);
-    for _offset in (0..size).step_by(CACHE_LINE).chain(size.checked_sub(1)) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().wrapping_byte_add(_offset).cast());
-        }
+    for offset in (0..size).step_by(CACHE_LINE).chain(size.checked_sub(1)) {
+        prefetch_line(values.as_ptr().wrapping_byte_add(offset).cast());
+    }
+}
+
+#[inline(always)]
+fn prefetch_line(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(_address.cast());
     }
 }
 

@@ -32,7 +32,8 @@ pub trait Collector {
     fn filtered(&mut self);
 
     /// A short cut past framing. If `text` begins with a record that the collector can tell
-    /// from the records before it, takes that record and gives its length.
+    /// from the records before it, takes that record and gives its length. It may take the
+    /// objects that follow too, if only white space lies between them.
     fn recognise(&mut self, _text: &[u8], _origin: Origin<'_>) -> Result<Option<usize>> {
         Ok(None)
     }

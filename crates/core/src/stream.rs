@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Collector, Result};
+use super::{Collector, DeadLetter, Origin, Result};
 
 /// Where each partition stands, by its name. Only the source that wrote a position can read it.
 pub type Positions = BTreeMap<String, String>;
@@ -66,6 +66,9 @@ pub trait StreamSource: Send {
         Ok(1)
     }
 
+    /// Limits the bytes that it fetches ahead, as far as its service allows. It is called before the start.
+    fn limit_prefetch(&mut self, _bytes: usize) {}
+
     /// Connects, and declares every partition that there is to `collector`.
     ///
     /// With `resume`, reading goes on from those positions, a partition that they do not name is
@@ -118,6 +121,9 @@ pub struct Mark {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PartitionId(pub usize);
 
+/// Hands the records in a message's bytes to a collector, all with the message's origin.
+pub type ReadMessage = fn(&[u8], Origin<'_>, &mut dyn Collector) -> Result<()>;
+
 /// Receives what a stream reads. Any call may block, which is how a slow sink slows the source.
 pub trait StreamCollector: Collector {
     /// Declares a partition, under the name that it has in [`Positions`]. From now on it holds the
@@ -126,6 +132,14 @@ pub trait StreamCollector: Collector {
 
     /// The records that follow are from `partition`, and arrived there at `stamp`, in ms.
     fn arrived(&mut self, partition: PartitionId, stamp: i64);
+
+    /// Takes a message whose records `read` finds. The collector may have another thread do that.
+    fn message(&mut self, bytes: &[u8], origin: Origin<'_>, read: ReadMessage) -> Result<()> {
+        read(bytes, origin, &mut Unsized(self))
+    }
+
+    /// Shows a message that is a few calls away, so that what decoding it needs can be fetched from memory meanwhile.
+    fn foresee(&mut self, _bytes: &[u8]) {}
 
     /// The records that follow are from a file. It says nothing of the records that are still to come.
     fn file_arrived(&mut self, partition: PartitionId, file: FileArrival) {
@@ -148,4 +162,25 @@ pub trait StreamCollector: Collector {
 
     /// The partition has ended and is read whole. Those that carry on from it are declared first.
     fn finished(&mut self, partition: PartitionId);
+}
+
+/// Makes a `dyn Collector` of a collector whose size is not known.
+struct Unsized<'a, C: ?Sized>(&'a mut C);
+
+impl<C: Collector + ?Sized> Collector for Unsized<'_, C> {
+    fn record(&mut self, bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+        self.0.record(bytes, origin)
+    }
+
+    fn broken(&mut self, letter: DeadLetter) -> Result<()> {
+        self.0.broken(letter)
+    }
+
+    fn filtered(&mut self) {
+        self.0.filtered();
+    }
+
+    fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
+        self.0.recognise(text, origin)
+    }
 }

@@ -8,7 +8,7 @@ use systole_connectors::{Connectors, GROUP_ID, SinkOptions, StreamOptions, archi
 use systole_core::store::Object;
 use systole_core::{Budget, Context, Error, Result, Share};
 use systole_runtime::live::group::WorkerGroup;
-use systole_runtime::live::{Archive, BroadcastInput, Control, Live, LiveOptions, OpenArchive, OpenSinks};
+use systole_runtime::live::{Archive, BroadcastInput, Control, Decoding, Live, LiveOptions, OpenArchive, OpenSinks};
 use systole_runtime::{Graph, SplitSource};
 use systole_state::checkpoint::{CheckpointInspector, compare_settings};
 
@@ -51,6 +51,7 @@ impl StreamJob<'_> {
         LiveOptions {
             // Reading and decoding are at most half of the work.
             readers: budget.workers.div_ceil(2),
+            decoding: Decoding::for_workers(budget.workers),
             budget,
             start: self.streams.start,
             keyed: self.scaling.keyed,

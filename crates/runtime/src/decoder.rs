@@ -8,7 +8,8 @@ use systole_state::KeyedRecord;
 
 use crate::format::{Format, Hint, Keyed, Parts, Record};
 
-/// Reads the texts of one input of a stage. Each thread has an instance of its own.
+/// Reads the texts of one input of a stage. Each thread has an instance of its own, and a text may be decoded more
+/// than once.
 ///
 /// Only [`Decoder::decode`] is needed. The other methods serve a [`Format`], whose records have a layout of their own.
 pub trait Decoder: Send {
@@ -163,7 +164,7 @@ impl Records {
 
     /// Each record's time and own part.
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (i64, &[u8])> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (i64, &[u8])> {
         self.entries.iter().map(|(time, own)| (*time, &self.parts.own[own.clone()]))
     }
 

@@ -73,7 +73,11 @@ impl PartitionReader {
 
     fn hand_over(&self, offset: i64, payload: &[u8], collector: &mut dyn StreamCollector) -> Result<()> {
         let origin = Origin { source: &self.name, place: Place::Offset(offset as u64) };
-        if self.whole_messages { collector.record(payload, origin) } else { read_message(payload, origin, collector) }
+        if self.whole_messages {
+            collector.record(payload, origin)
+        } else {
+            collector.message(payload, origin, read_message)
+        }
     }
 
     /// Hands over the held records whose timestamps can now be judged.

@@ -208,7 +208,11 @@ impl StreamSource for KinesisSource {
                     Some(index) => &format!("{}.{index}", record.sequence_number),
                     None => &record.sequence_number,
                 };
-                read_message(&user_record.data, Origin { source: &open.name, place: Place::Id(id) }, collector)?;
+                collector.message(
+                    &user_record.data,
+                    Origin { source: &open.name, place: Place::Id(id) },
+                    read_message,
+                )?;
             }
         }
         let id = open.id;

@@ -163,7 +163,7 @@ impl StreamSource for SqsSource {
                     self.through = self.through.max(message.sent);
                     collector.arrived(running.id, message.sent);
                     let origin = Origin { source: &self.name, place: Place::Id(&message.id) };
-                    read_message(message.body.as_bytes(), origin, collector)?;
+                    collector.message(message.body.as_bytes(), origin, read_message)?;
                     self.tracker.lock().handed_over(&message.id);
                 }
             }

@@ -18,8 +18,11 @@ mod chain;
 mod checkpoint_scope;
 mod control;
 mod coordinator;
+mod decode_pool;
 mod file_clock;
 pub mod group;
+mod in_flight;
+mod input_memory;
 mod job;
 mod key_access;
 mod key_check;
@@ -42,6 +45,7 @@ mod snapshot;
 mod source_clock;
 mod start;
 mod survey;
+mod text_decoder;
 mod watermark;
 mod worker;
 
@@ -51,7 +55,7 @@ use std::sync::Arc;
 pub use broadcast::{BroadcastInput, BroadcastRecord, BroadcastState};
 pub use control::{Control, KnownWriters};
 use job::LiveJob;
-pub use options::{Archive, LiveOptions, OpenArchive, OpenSinks, OpenSource};
+pub use options::{Archive, Decoding, LiveOptions, OpenArchive, OpenSinks, OpenSource};
 use systole_core::store::Store;
 use systole_core::{Context, Result, Share};
 

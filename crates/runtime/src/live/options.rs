@@ -27,6 +27,8 @@ pub struct LiveOptions {
     pub budget: Budget,
     /// The most readers of one source.
     pub readers: usize,
+    /// How readers get help with a backlog.
+    pub decoding: Decoding,
     /// Where to begin when there is no checkpoint.
     pub start: Start,
     /// Whether all the records of a key are in one partition, which then is a scope.
@@ -49,6 +51,22 @@ pub struct LiveOptions {
     /// The settings that positions, state and staged output depend on, by the names that the user
     /// knows. They are stored, so they hold no secret. A restart with another value is refused.
     pub fingerprint: BTreeMap<String, String>,
+}
+
+/// The threads that decode for the readers.
+#[derive(Clone, Copy, Debug)]
+pub struct Decoding {
+    /// How many there are, besides the readers.
+    pub threads: usize,
+    /// The bytes of text that a thread takes at once. A reader decodes a smaller poll by itself.
+    pub chunk_bytes: usize,
+}
+
+impl Decoding {
+    /// One worker's share of the machine goes to the reader, and one to the source's client and the workers.
+    pub fn for_workers(workers: usize) -> Self {
+        Self { threads: workers.saturating_sub(2), chunk_bytes: 64 << 10 }
+    }
 }
 
 impl LiveOptions {

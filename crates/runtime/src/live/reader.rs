@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use systole_core::{Result, StreamSource};
 use systole_state::checkpoint::SourceSnapshot;
 
+use super::decode_pool::Dispatcher;
 use super::job::{Commit, LiveJob, thread_gone};
 use super::metric;
 use super::reader_progress::{ReaderProgress, ReaderReport};
@@ -46,6 +47,7 @@ pub(super) struct Reader<'a> {
     pub(super) source: usize,
     pub(super) stream: &'a mut dyn StreamSource,
     pub(super) router: Router<'a>,
+    pub(super) dispatcher: Dispatcher<'a>,
     pub(super) channels: StageChannels,
     pub(super) progress: &'a ReaderProgress,
     pub(super) shared: &'a SharedPartCache,
@@ -81,11 +83,16 @@ impl Reader<'_> {
                     has_ended = request.barrier.reason != CheckpointReason::Interval;
                     self.send_barrier(&request)?;
                 }
-                Err(RecvTimeoutError::Timeout) if rest.is_zero() => self.stream.poll(POLL_WAIT, &mut self.router)?,
+                Err(RecvTimeoutError::Timeout) if rest.is_zero() => self.poll()?,
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
         }
+    }
+
+    fn poll(&mut self) -> Result<()> {
+        let is_held_up = self.channels.take_has_waited();
+        self.dispatcher.poll(&mut self.router, is_held_up, |collector| self.stream.poll(POLL_WAIT, collector))
     }
 
     /// Gives the time up to which a drain must read, which is now. More records may have arrived within

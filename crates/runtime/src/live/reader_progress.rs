@@ -50,6 +50,10 @@ impl ReaderProgress {
         }
     }
 
+    pub(super) fn readers(&self) -> usize {
+        self.0.lock().len()
+    }
+
     pub(super) fn is_drained(&self) -> bool {
         self.0.lock().iter().all(|(report, _)| report.is_drained)
     }

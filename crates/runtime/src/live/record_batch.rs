@@ -5,11 +5,14 @@ use std::sync::Arc;
 use systole_core::binary::{Put, Reader};
 use systole_core::{DeadLetter, Origin, Place};
 
+use super::in_flight::InFlightBytes;
 use crate::{Input, Record};
 
-/// A batch is sent once it has this many records or bytes.
+/// A batch is sent once it has this many records, if it is not full of bytes before.
 const RECORDS: usize = 1024;
-const BYTES: usize = 256 << 10;
+
+/// Larger batches would save nothing.
+pub(super) const MOST_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) struct Routing {
@@ -33,6 +36,10 @@ pub(super) struct RecordBatch {
     other_bytes: usize,
     /// Where the sender's watermark stands after the last record.
     pub(super) watermark: i64,
+    /// The records and bytes that the batch before it had. Room for as many is made with the first record.
+    expected: (usize, usize),
+    /// Once it has been sent, it counts against its sender's limit until it is dropped.
+    pub(super) in_flight: Option<InFlightBytes>,
 }
 
 impl RecordBatch {
@@ -44,20 +51,26 @@ impl RecordBatch {
             dead_letters: Vec::new(),
             other_bytes: 0,
             watermark: i64::MIN,
+            expected: (0, 0),
+            in_flight: None,
         }
     }
 
-    /// Takes what it holds, and keeps room for as much again.
+    /// Takes what it holds.
     pub(super) fn take(&mut self, watermark: i64) -> Self {
-        let records = Vec::with_capacity(self.records.len());
-        let bytes = Vec::with_capacity(self.bytes.len().min(BYTES));
-        let taken = std::mem::replace(self, Self { records, bytes, watermark, ..Self::new() });
+        let expected = (self.records.len(), self.bytes.len().min(MOST_BYTES));
+        let taken = std::mem::replace(self, Self { expected, watermark, ..Self::new() });
         Self { watermark, ..taken }
     }
 
     /// `new` says that no earlier record has `shared`.
     #[inline]
     pub(super) fn push(&mut self, routing: Routing, shared: Arc<[u8]>, new: bool, own: &[u8], origin: Origin<'_>) {
+        if self.records.is_empty() {
+            let (records, bytes) = self.expected;
+            self.records.reserve_exact(RECORDS.min(records + records / 8));
+            self.bytes.reserve_exact(bytes + bytes / 8);
+        }
         if self.sources.last().is_none_or(|last| last != origin.source) {
             self.sources.push(origin.source.to_owned());
         }
@@ -80,8 +93,14 @@ impl RecordBatch {
     }
 
     #[inline]
-    pub(super) fn is_full(&self) -> bool {
-        self.records.len() >= RECORDS || self.bytes.len() + self.other_bytes >= BYTES
+    pub(super) fn is_full(&self, most_bytes: usize) -> bool {
+        self.records.len() >= RECORDS
+            || size_of_val(&self.records[..]) + self.bytes.len() + self.other_bytes >= most_bytes
+    }
+
+    /// The memory that it takes.
+    pub(super) fn size(&self) -> usize {
+        self.records.capacity() * size_of::<(Routing, Arc<[u8]>)>() + self.bytes.capacity() + self.other_bytes
     }
 
     /// Each record's hash, with its shared part.

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use systole_core::routing::hash_key;
 use systole_core::{
-    Collector, Counter, DeadLetter, Error, FileArrival, Origin, PartitionId, Positions, Rejection, Result,
+    Collector, Counter, DeadLetter, Error, FileArrival, Origin, PartitionId, Positions, ReadMessage, Rejection, Result,
     StreamCollector,
 };
 use systole_state::checkpoint::SourceSnapshot;
@@ -15,9 +14,10 @@ use super::job::LiveJob;
 use super::shard_queues::ShardQueues;
 use super::shared::SharedPartCache;
 use super::source_clock::SourceClock;
+use super::text_decoder::{DecodedText, TextDecoder};
 use super::watermark::NEVER;
 use crate::Record;
-use crate::decoder::{Decoder, Records, TextContext};
+use crate::graph::Source;
 
 /// A scope, as one reader sees it.
 pub(super) struct Route {
@@ -37,6 +37,34 @@ impl Route {
 
     fn takes(&self, partition: &str) -> bool {
         self.partition.as_ref().is_none_or(|own| own == partition)
+    }
+
+    /// Puts a text's records in their shards' batches. `hash` gives a record's hash and own part, given the shared one.
+    #[inline]
+    fn push_text<'r, R: 'r>(
+        &mut self,
+        counts: &mut ReadCounts,
+        text: DecodedText,
+        records: impl ExactSizeIterator<Item = R>,
+        hash: impl Fn(&[u8], R) -> (u64, &'r [u8]),
+        origin: Origin<'_>,
+    ) -> Result<()> {
+        let Self { clock, queues, .. } = self;
+        counts.read += u64::from(text.is_counted);
+        let Some(newest) = text.newest else {
+            counts.filtered += 1;
+            return Ok(());
+        };
+        queues.watermark = clock.watermark.get();
+        for (shared, record) in std::iter::repeat_n(text.shared, records.len()).zip(records) {
+            let (hash, own) = hash(&shared, record);
+            if let Some(full) = queues.push(hash, clock.record_clock(), (shared, text.is_new), own, origin) {
+                counts.pass_on();
+                queues.send(full)?;
+            }
+        }
+        clock.after_text(newest);
+        Ok(())
     }
 }
 
@@ -62,11 +90,9 @@ pub(super) struct Router<'a> {
     job: &'a LiveJob<'a>,
     pub(super) routes: Vec<Route>,
     add_route: AddRoute<'a>,
-    decoder: Box<dyn Decoder>,
-    records: Records,
-    shared: &'a SharedPartCache,
-    /// The shared part of all records that have none.
-    no_shared: Arc<[u8]>,
+    source: &'a Source<'a>,
+    decoder: TextDecoder,
+    shared: &'a Arc<SharedPartCache>,
     ids: HashMap<String, PartitionId>,
     /// For each partition, its route and its number in that route's clock.
     partitions: Vec<(usize, usize)>,
@@ -85,7 +111,7 @@ impl<'a> Router<'a> {
         job: &'a LiveJob<'a>,
         source: usize,
         sequence: u64,
-        shared: &'a SharedPartCache,
+        shared: &'a Arc<SharedPartCache>,
         routes: Vec<Route>,
         add_route: AddRoute<'a>,
     ) -> Self {
@@ -95,10 +121,9 @@ impl<'a> Router<'a> {
             job,
             routes,
             add_route,
-            decoder: (source.edge.new_decoder)(),
-            records: Records::new(TextContext { is_live: true, ..source.text_context(b"", sequence) }),
+            source,
+            decoder: TextDecoder::new(source, sequence, shared),
             shared,
-            no_shared: Arc::default(),
             ids: HashMap::new(),
             partitions: Vec::new(),
             current: None,
@@ -162,43 +187,67 @@ impl<'a> Router<'a> {
     #[inline]
     fn take(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Result<(), Rejection>> {
         let route = self.current()?;
-        let Route { clock, queues, .. } = &mut self.routes[route];
-        let hint = self.decoder.hint(text).map(|hint| hint.value);
-        let known = hint.and_then(|hint| self.shared.get(hint));
-        self.records.context.arrived = clock.arrival();
-        if let Err(rejection) = self.records.decode(&mut *self.decoder, text, known.as_deref()) {
-            return Ok(Err(rejection));
-        }
-        let is_new = !self.records.has_known_shared;
-        let shared = known.filter(|_| !is_new).unwrap_or_else(|| {
-            let shared =
-                if self.records.shared().is_empty() { self.no_shared.clone() } else { self.records.shared().into() };
-            if let Some(hint) = hint {
-                self.shared.insert(hint, shared.clone());
-            }
-            shared
-        });
-        self.counts.read += u64::from(!self.records.continues_text);
-        let Some(newest) = self.records.newest_time() else {
-            self.counts.filtered += 1;
-            return Ok(Ok(()));
+        let route = &mut self.routes[route];
+        let text = match self.decoder.decode(text, route.clock.arrival()) {
+            Ok(text) => text,
+            Err(rejection) => return Ok(Err(rejection)),
         };
-        queues.watermark = clock.watermark.get();
-        for ((_, own), shared) in self.records.iter().zip(std::iter::repeat_n(shared, self.records.len())) {
-            let hash = hash_key(self.decoder.key(Record { shared: &shared, own }));
-            if let Some(full) = queues.push(hash, clock.record_clock(), (shared, is_new), own, origin) {
-                self.counts.pass_on();
-                queues.send(full)?;
-            }
-        }
-        clock.after_text(newest);
-        while let Some(dead_letter) = self.records.next_dead_letter(origin) {
+        let hash = |shared: &[u8], own| (self.decoder.hash(Record { shared, own }), own);
+        route.push_text(&mut self.counts, text, self.decoder.own_parts(), hash, origin)?;
+        while let Some(dead_letter) = self.decoder.next_dead_letter(origin) {
             self.keep(dead_letter)?;
         }
         Ok(Ok(()))
     }
 
-    fn keep(&mut self, dead_letter: DeadLetter) -> Result<()> {
+    /// Routes a text that another decoder has decoded. `records` has the hash and the own part of each.
+    #[inline]
+    pub(super) fn route<'r>(
+        &mut self,
+        text: DecodedText,
+        records: impl ExactSizeIterator<Item = (u64, &'r [u8])>,
+        origin: Origin<'_>,
+    ) -> Result<()> {
+        let route = self.current()?;
+        self.routes[route].push_text(&mut self.counts, text, records, |_, record| record, origin)
+    }
+
+    /// A decoder like its own, for another thread.
+    pub(super) fn new_decoder(&self) -> TextDecoder {
+        TextDecoder::new(self.source, 0, self.shared)
+    }
+
+    pub(super) fn finds_end(&self) -> bool {
+        self.decoder.finds_end()
+    }
+
+    /// When the texts that come next arrived.
+    #[inline]
+    pub(super) fn arrival(&self) -> i64 {
+        self.current.and_then(|route| self.routes.get(route)).map_or(NEVER, |route| route.clock.arrival())
+    }
+
+    /// Whether the next text gives the same records if it is decoded with this time of arrival. A format of the job's
+    /// own is never told that time.
+    #[inline]
+    pub(super) fn decodes_alike_at(&self, arrival: i64) -> bool {
+        !self.source.is_keyed_format || self.arrival() == arrival
+    }
+
+    /// Sets aside the next `count` sequence numbers, and gives the first.
+    #[inline]
+    pub(super) fn take_sequence_numbers(&mut self, count: u64) -> u64 {
+        self.decoder.replace_sequence(|next| next + count)
+    }
+
+    /// Has the next call that can fail do so.
+    pub(super) fn fail(&mut self, failure: Error) {
+        self.failure.get_or_insert(failure);
+        self.current = None;
+    }
+
+    /// Keeps a dead letter, without counting a text as read.
+    pub(super) fn keep(&mut self, dead_letter: DeadLetter) -> Result<()> {
         let route = self.current()?;
         let queues = &mut self.routes[route].queues;
         let Some(full) = queues.push_dead_letter(dead_letter) else { return Ok(()) };
@@ -227,7 +276,7 @@ impl Collector for Router<'_> {
 
     fn recognise(&mut self, text: &[u8], origin: Origin<'_>) -> Result<Option<usize>> {
         let is_taken = self.decoder.finds_end() && self.take(text, origin)?.is_ok();
-        Ok(is_taken.then_some(self.records.length))
+        Ok(is_taken.then(|| self.decoder.length()))
     }
 }
 
@@ -242,12 +291,17 @@ impl StreamCollector for Router<'_> {
                 self.partitions.push((route, self.routes[route].clock.declare(name)));
                 self.ids.insert(name.to_owned(), id);
             }
-            Err(failure) => {
-                self.failure = Some(failure);
-                self.current = None;
-            }
+            Err(failure) => self.fail(failure),
         }
         id
+    }
+
+    fn message(&mut self, bytes: &[u8], origin: Origin<'_>, read: ReadMessage) -> Result<()> {
+        read(bytes, origin, self)
+    }
+
+    fn foresee(&mut self, bytes: &[u8]) {
+        self.decoder.foresee(bytes);
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! A run from start to end: it restores the state, replays the archive, and connects and starts the threads.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{Builder, Scope};
@@ -13,6 +14,8 @@ use systole_core::{ErrorKind, Gauge, Result, ResultExt, StreamCollector, StreamS
 use super::checkpoint_scope::CheckpointScope;
 use super::control::LivePhase;
 use super::coordinator::{AddedScopes, Coordinator};
+use super::decode_pool::{DecodePool, Dispatcher};
+use super::input_memory::InputMemory;
 use super::job::LiveJob;
 use super::reader::Reader;
 use super::reader_progress::ReaderProgress;
@@ -82,7 +85,8 @@ fn run_started(job: &LiveJob<'_>, Started { whole, partitions, mut streams, arch
 
     let shared = ReaderShared {
         progress: ReaderProgress::new(streams.len()),
-        parts: SharedPartCache::new(),
+        parts: Arc::new(SharedPartCache::new(InputMemory::of(&job.options.budget).unused_parts())),
+        pool: DecodePool::new(job.options.decoding.threads),
         added: AddedScopes::default(),
         next_scope: AtomicUsize::new(scopes.len()),
     };
@@ -91,7 +95,7 @@ fn run_started(job: &LiveJob<'_>, Started { whole, partitions, mut streams, arch
     let mut readers = Vec::new();
     for (number, stream) in streams.iter_mut().enumerate() {
         let waiting = job.context.metrics().gauge(metric::READER_WAITING, "");
-        let channels = inputs.connect(job.parts.graph.sources[stream.source].edge.stage, reader_count, waiting);
+        let channels = inputs.connect(job, job.parts.graph.sources[stream.source].edge.stage, reader_count, waiting);
         readers.push(new_reader(job, &shared, &scopes, number, stream, channels)?);
     }
     let workers = new_workers(job, inputs, shards);
@@ -125,7 +129,8 @@ pub(super) fn spawn<'scope>(
 /// What the readers of a run have in common.
 struct ReaderShared {
     progress: ReaderProgress,
-    parts: SharedPartCache,
+    parts: Arc<SharedPartCache>,
+    pool: DecodePool,
     added: AddedScopes,
     next_scope: AtomicUsize,
 }
@@ -142,14 +147,14 @@ impl WorkerInputs {
     }
 
     /// Gives one of this many `senders` a channel to each worker of a stage.
-    pub(super) fn connect(&mut self, stage: usize, senders: usize, waiting: Gauge) -> StageChannels {
+    pub(super) fn connect(&mut self, job: &LiveJob<'_>, stage: usize, senders: usize, waiting: Gauge) -> StageChannels {
         let mut workers = Vec::new();
         for inputs in &mut self.0[stage] {
             let (sender, receiver) = bounded((QUEUE / senders).max(2));
             inputs.push(receiver);
             workers.push(sender);
         }
-        StageChannels { workers, waiting }
+        StageChannels::new(job, workers, senders, waiting)
     }
 }
 
@@ -166,7 +171,8 @@ pub(super) fn new_workers<'a>(
                 shard.id.stage == number && worker_of(shard.id.scope, shard.id.index, job.workers()) == worker
             };
             let own_shards = shards.extract_if(.., is_own).collect();
-            let channels = stage.edges.iter().map(|edge| inputs.connect(edge.stage, job.workers(), Gauge::default()));
+            let channels =
+                stage.edges.iter().map(|edge| inputs.connect(job, edge.stage, job.workers(), Gauge::default()));
             let downstream = channels.map(|channels| ShardQueues::new(channels, 0, job.shards())).collect();
             workers.push(Worker::new(job, number, own_shards, own_inputs, downstream));
         }
@@ -214,6 +220,17 @@ fn new_reader<'a>(
     for (id, _) in ids.into_iter().zip(&survey.partitions).filter(|(_, partition)| partition.finished) {
         router.finished(id);
     }
-    let ReaderShared { progress, parts, .. } = shared;
-    Ok(Reader { job, number, source: *source, stream: &mut **stream, router, channels, progress, shared: parts })
+    let ReaderShared { progress, parts, pool, .. } = shared;
+    let dispatcher = Dispatcher::new(job, pool, *source, progress.readers());
+    Ok(Reader {
+        job,
+        number,
+        source: *source,
+        stream: &mut **stream,
+        router,
+        dispatcher,
+        channels,
+        progress,
+        shared: parts,
+    })
 }

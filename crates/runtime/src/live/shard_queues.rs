@@ -1,13 +1,17 @@
 //! The way from a reader or a stage to the shards of the next stage: a bounded channel to each of its workers.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::Sender;
 use systole_core::routing::part_of;
-use systole_core::{DeadLetter, Error, Gauge, Origin, Result};
+use systole_core::{Context, DeadLetter, Error, Gauge, Origin, Result};
 
-use super::job::thread_gone;
-use super::record_batch::{RecordBatch, Routing};
+use super::in_flight::InFlightLimit;
+use super::input_memory::InputMemory;
+use super::job::{LiveJob, thread_gone};
+use super::record_batch::{MOST_BYTES, RecordBatch, Routing};
 use super::shard::Shard;
 use super::snapshot::SnapshotMessage;
 
@@ -46,14 +50,49 @@ pub(super) enum WorkerMessage {
 pub(super) struct StageChannels {
     pub(super) workers: Vec<Sender<WorkerMessage>>,
     /// It counts the senders that wait for room.
-    pub(super) waiting: Gauge,
+    waiting: Gauge,
+    has_waited: Arc<AtomicBool>,
+    in_flight: Arc<InFlightLimit>,
+    /// The bytes that make a batch full.
+    batch_bytes: usize,
+    context: Context,
 }
 
 impl StageChannels {
+    /// The channels of one of this many `senders`, which are all the readers or the workers at one edge.
+    pub(super) fn new(job: &LiveJob<'_>, workers: Vec<Sender<WorkerMessage>>, senders: usize, waiting: Gauge) -> Self {
+        let edges: usize = job.parts.graph.stages.iter().map(|stage| stage.edges.len()).sum();
+        let memory = InputMemory::of(&job.options.budget).batches(senders * (1 + edges));
+        // A quarter is for the batches that are being filled. The last that is sent may pass the limit.
+        let batch_bytes = (memory / 4 / workers.len().max(1)).min(MOST_BYTES);
+        let in_flight = InFlightLimit::new(memory / 4 * 3 - batch_bytes);
+        Self { workers, waiting, has_waited: Arc::default(), in_flight, batch_bytes, context: job.context.clone() }
+    }
+
     /// It blocks while the worker is behind.
     pub(super) fn send(&self, worker: usize, message: WorkerMessage) -> Result<()> {
         let Err(full) = self.workers[worker].try_send(message) else { return Ok(()) };
-        self.waiting.during(|| self.workers[worker].send(full.into_inner())).map_err(|_| thread_gone())
+        self.wait(|| self.workers[worker].send(full.into_inner()).map_err(|_| thread_gone()))
+    }
+
+    /// It also blocks while the workers together have too many of this sender's bytes.
+    fn send_records(&self, worker: usize, scope: usize, mut batch: RecordBatch) -> Result<()> {
+        let size = batch.size();
+        batch.in_flight = Some(match self.in_flight.try_add(size) {
+            Some(added) => added,
+            None => self.wait(|| self.in_flight.add(size, &self.context))?,
+        });
+        self.send(worker, WorkerMessage::Records(scope, batch))
+    }
+
+    fn wait<T>(&self, wait: impl FnOnce() -> T) -> T {
+        self.has_waited.store(true, Relaxed);
+        self.waiting.during(wait)
+    }
+
+    /// Whether the sender has had to wait since this was last asked.
+    pub(super) fn take_has_waited(&self) -> bool {
+        self.has_waited.swap(false, Relaxed)
     }
 
     pub(super) fn send_barrier(&self, barrier: &Barrier) -> Result<()> {
@@ -94,19 +133,19 @@ impl ShardQueues {
         let shard = part_of(hash, self.batches.len());
         let batch = &mut self.batches[shard];
         batch.push(Routing { hash, clock, watermark: self.watermark }, shared, is_new, own, origin);
-        batch.is_full().then_some(shard)
+        batch.is_full(self.channels.batch_bytes).then_some(shard)
     }
 
     /// The same for a dead letter.
     pub(super) fn push_dead_letter(&mut self, dead_letter: DeadLetter) -> Option<usize> {
         self.batches[0].push_dead_letter(dead_letter);
-        self.batches[0].is_full().then_some(0)
+        self.batches[0].is_full(self.channels.batch_bytes).then_some(0)
     }
 
     /// Sends what has gathered for a shard.
     pub(super) fn send(&mut self, shard: usize) -> Result<()> {
         let worker = worker_of(self.scope, shard, self.channels.workers.len());
-        self.channels.send(worker, WorkerMessage::Records(self.scope, self.batches[shard].take(self.watermark)))
+        self.channels.send_records(worker, self.scope, self.batches[shard].take(self.watermark))
     }
 
     /// Sends every shard its waiting records, or just the watermark if only that has changed.

@@ -1,29 +1,42 @@
-//! The shared parts that the readers have decoded, by their hints.
+//! The shared parts that have been decoded, by their hints.
 //!
-//! A part is one allocation for all readers, the records in flight and the key's state. It is
-//! forgotten some time after only this cache has it, so this grows and shrinks with the state.
+//! A part is one allocation for all readers, the records in flight and the key's state. Once only this cache has it,
+//! the next sweep of its map forgets it. Sweeps follow the bytes that are added, so unused parts take a bounded
+//! amount of memory. They also follow time, so that the cache shrinks with the state.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use systole_core::prefetch::prefetch_shared;
+use systole_core::prefetch::{prefetch_counts, prefetch_shared};
 
 /// Many small maps, so that neither a sweep nor growth holds a reader up, and readers seldom meet.
 const MAPS: usize = 256;
+
+/// What a part takes besides its bytes: the allocation's header and the map's entry.
+const PART_OVERHEAD: usize = 64;
+
+/// Sweeps pass over at most this many bytes in use for each byte that is added.
+const MOST_SWEPT_PER_BYTE: usize = 16;
 
 type PartsByHint = HashMap<u64, Arc<[u8]>>;
 
 pub(super) struct SharedPartCache {
     maps: Vec<Mutex<PartsByHint>>,
     sweeps: AtomicUsize,
+    /// The bytes that may be added between two sweeps.
+    step: usize,
+    /// The bytes that may still be added before the next sweep.
+    credit: AtomicIsize,
 }
 
 impl SharedPartCache {
-    pub(super) fn new() -> Self {
-        Self { maps: (0..MAPS).map(|_| Mutex::default()).collect(), sweeps: AtomicUsize::new(0) }
+    /// Every map is swept once for each `unused_bytes` that are added.
+    pub(super) fn new(unused_bytes: usize) -> Self {
+        let maps = (0..MAPS).map(|_| Mutex::default()).collect();
+        Self { maps, sweeps: AtomicUsize::new(0), step: unused_bytes.div_ceil(MAPS), credit: AtomicIsize::new(0) }
     }
 
     /// The part is about to be compared with a record, so all of it is fetched at once.
@@ -32,18 +45,31 @@ impl SharedPartCache {
         self.maps[map_of(hint)].lock().get(&hint).inspect(|shared| prefetch_shared(shared)).cloned()
     }
 
-    pub(super) fn insert(&self, hint: u64, shared: Arc<[u8]>) {
-        let map = &mut *self.maps[map_of(hint)].lock();
-        if map.len() == map.capacity() {
-            sweep(map);
-            map.reserve(map.len() / 2);
+    /// Has the processor fetch a part that is soon to be asked for.
+    #[inline]
+    pub(super) fn prefetch(&self, hint: u64) {
+        if let Some(shared) = self.maps[map_of(hint)].lock().get(&hint) {
+            prefetch_counts(shared);
+            prefetch_shared(shared);
         }
-        map.insert(hint, shared);
     }
 
-    /// Forgets what is no longer used, in the next of the maps.
-    pub(super) fn sweep_some(&self) {
-        sweep(&mut self.maps[self.sweeps.fetch_add(1, Relaxed) % MAPS].lock());
+    pub(super) fn insert(&self, hint: u64, shared: Arc<[u8]>) {
+        let size = (shared.len() + PART_OVERHEAD) as isize;
+        let _replaced = self.maps[map_of(hint)].lock().insert(hint, shared);
+        let mut credit = self.credit.fetch_sub(size, Relaxed) - size;
+        while credit < 0 {
+            let earned = self.step.max(self.sweep_some() / MOST_SWEPT_PER_BYTE) as isize;
+            credit = self.credit.fetch_add(earned, Relaxed) + earned;
+        }
+    }
+
+    /// Forgets what is no longer used in the next of the maps, and gives the bytes that are left there.
+    pub(super) fn sweep_some(&self) -> usize {
+        let map = &mut *self.maps[self.sweeps.fetch_add(1, Relaxed) % MAPS].lock();
+        map.retain(|_, shared| Arc::strong_count(shared) > 1);
+        map.shrink_to(map.len() * 3);
+        map.values().map(|shared| shared.len()).sum()
     }
 }
 
@@ -52,26 +78,45 @@ fn map_of(hint: u64) -> usize {
     (hint.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % MAPS
 }
 
-fn sweep(map: &mut PartsByHint) {
-    map.retain(|_, shared| Arc::strong_count(shared) > 1);
-    map.shrink_to(map.len() * 2);
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const LIMIT: usize = 1 << 20;
+
+    fn bytes_in(parts: &SharedPartCache) -> usize {
+        parts.maps.iter().map(|map| map.lock().values().map(|part| part.len() + PART_OVERHEAD).sum::<usize>()).sum()
+    }
+
     #[test]
-    fn only_parts_in_use_are_kept() {
-        let (parts, used) = (SharedPartCache::new(), Arc::<[u8]>::from([7]));
-        let room = |parts: &SharedPartCache| parts.maps.iter().map(|map| map.lock().capacity()).sum::<usize>();
-        (0..100_000).for_each(|hint| parts.insert(hint, [1].into()));
-        assert!(room(&parts) < 2_000, "unused parts go before a map grows");
+    fn parts_in_use_are_kept_and_the_others_go_in_time() {
+        let (parts, used) = (SharedPartCache::new(LIMIT), Arc::<[u8]>::from([7]));
         (0..100_000).for_each(|hint| parts.insert(hint, used.clone()));
-        (0..MAPS).for_each(|_| parts.sweep_some());
+        (0..MAPS).for_each(|_| _ = parts.sweep_some());
         assert!((0..100_000).all(|hint| parts.get(hint) == Some(used.clone())));
         (0..100_000).for_each(|hint| parts.insert(hint, [2].into()));
-        (0..MAPS).for_each(|_| parts.sweep_some());
-        assert_eq!(room(&parts), 0);
+        (0..MAPS).for_each(|_| _ = parts.sweep_some());
+        assert_eq!(parts.maps.iter().map(|map| map.lock().capacity()).sum::<usize>(), 0);
+    }
+
+    #[test]
+    fn unused_parts_of_any_size_keep_to_the_limit() {
+        for size in [1, 1000, 300_000] {
+            let parts = SharedPartCache::new(LIMIT);
+            for hint in 0..10 * LIMIT / (size + PART_OVERHEAD) {
+                let in_flight = Arc::<[u8]>::from(vec![0; size]);
+                parts.insert(hint as u64, in_flight.clone());
+                if hint % (1000 / size).max(1) == 0 {
+                    assert!(bytes_in(&parts) <= LIMIT + 2 * size, "{} bytes in parts of {size}", bytes_in(&parts));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_state_far_beyond_the_limit_is_not_swept_over_and_over() {
+        let (parts, used) = (SharedPartCache::new(LIMIT), Arc::<[u8]>::from([7; 1000]));
+        (0..200_000).for_each(|hint| parts.insert(hint, used.clone()));
+        assert!(parts.sweeps.load(Relaxed) < 80 * MAPS);
     }
 }

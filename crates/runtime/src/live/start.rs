@@ -10,6 +10,7 @@ use systole_state::checkpoint::{
 };
 
 use super::checkpoint_scope::CheckpointScope;
+use super::input_memory::InputMemory;
 use super::job::{Assignment, LiveJob};
 use super::metric;
 use super::options::Archive;
@@ -145,7 +146,10 @@ pub(super) fn start_streams(
         let positions = resume(&job.parts.graph.sources[source].name);
         let start = job.options.start;
         let start = archive.map_or(start, |archive| archive.start_without_gap(source, start, job.context.now()));
-        for mut stream in shares(job, source, stream)? {
+        let shares = shares(job, source, stream)?;
+        let prefetch = InputMemory::of(&job.options.budget).prefetch(job.parts.graph.sources.len() * shares.len());
+        for mut stream in shares {
+            stream.limit_prefetch(prefetch);
             let mut survey = PartitionSurvey::default();
             stream.start(start, positions.as_ref(), &mut survey)?;
             if survey.partitions.iter().any(|partition| partition.first_stamp.is_some()) {
@@ -159,7 +163,9 @@ pub(super) fn start_streams(
 
 /// A stream for each reader of a source. No reader is left without a partition.
 fn shares(job: &LiveJob<'_>, source: usize, mut whole: Box<dyn StreamSource>) -> Result<Vec<Box<dyn StreamSource>>> {
-    let readers = if job.options.readers > 1 { whole.splits()?.min(job.options.readers) } else { 1 };
+    let most = InputMemory::of(&job.options.budget).most_readers(job.parts.graph.sources.len());
+    let most = most.min(job.options.readers);
+    let readers = if most > 1 { whole.splits()?.min(most) } else { 1 };
     if readers <= 1 {
         return Ok(vec![whole]);
     }

@@ -1,6 +1,7 @@
 //! Live runs of a small job: the sum of each key's numbers, until the key falls silent.
 
 mod bootstrap;
+mod decoding;
 mod flow;
 mod graph;
 mod group;

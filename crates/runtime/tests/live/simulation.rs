@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use systole_core::ErrorKind;
+use systole_runtime::live::Decoding;
 
 use super::*;
 
@@ -165,6 +166,7 @@ fn random_faults_and_restarts_change_nothing() {
         let restart = |world: &mut World| {
             world.options.budget.workers = rng.usize(1..5);
             world.options.readers = rng.usize(1..4);
+            world.options.decoding = Decoding { threads: rng.usize(..4), chunk_bytes: rng.usize(1..200) };
             let (faults, odds) = (Mutex::new(rng.fork()), rng.usize(100..1500));
             let kinds = [Fault::Die, Fault::DieAfter, Fault::Fail, Fault::Fail, Fault::FailAfter, Fault::FailAfter];
             kind.start(world, move |_| kinds.get(faults.lock().usize(..odds)).copied().unwrap_or(Fault::None))
@@ -194,6 +196,7 @@ fn strike_at_every_step(fault: Fault, counts: fn(&str) -> bool) {
             let restart = |world: &mut World| {
                 world.options.budget.workers = 1 + world.options.budget.workers % 3;
                 world.options.readers = 4 - world.options.budget.workers;
+                world.options.decoding = Decoding { threads: world.options.budget.workers - 1, chunk_bytes: 1 };
                 let steps = steps.clone();
                 kind.start(world, move |step| {
                     if counts(step) && steps.fetch_add(1, SeqCst) == target { fault } else { Fault::None }

@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-pub use source::Log;
+pub use source::{HandOver, Log};
 pub use storage::{Fault, Target};
 use storage::{FaultInjector, MemoryStore};
 use systole_core::{Budget, Clock, Context, Counter, Result, Share, Split, Start, StreamSource};
@@ -56,9 +56,10 @@ impl World {
     /// Checkpoints are taken only when a test asks for them.
     pub fn new(partitions: usize, targets: Vec<Target>, lag: i64, now: i64) -> Self {
         let options = LiveOptions {
-            budget: Budget { workers: 2, memory: 16 << 20, spill_dir: std::env::temp_dir() },
+            budget: Budget { workers: 2, memory: 128 << 20, spill_dir: std::env::temp_dir() },
             start: Start::Earliest,
             readers: 2,
+            decoding: Decoding::for_workers(2),
             keyed: false,
             key_name: "session",
             deduplication_horizon: Some(60_000),

@@ -22,11 +22,18 @@ struct LogPartition {
 }
 
 #[derive(Clone)]
-pub struct Log(Arc<Mutex<Vec<LogPartition>>>);
+pub struct Log(Arc<Mutex<Vec<LogPartition>>>, HandOver);
+
+/// Gives a collector what a record of the log holds.
+pub type HandOver = fn(&[u8], Origin<'_>, &mut dyn StreamCollector) -> Result<()>;
 
 impl Log {
     pub fn new(partitions: usize) -> Self {
-        Self(Arc::new(Mutex::new((0..partitions).map(|_| LogPartition::default()).collect())))
+        Self::with(partitions, |text, origin, collector| collector.record(text, origin))
+    }
+
+    pub fn with(partitions: usize, hand_over: HandOver) -> Self {
+        Self(Arc::new(Mutex::new((0..partitions).map(|_| LogPartition::default()).collect())), hand_over)
     }
 
     pub fn push(&self, partition: usize, stamp: i64, text: String) {
@@ -147,7 +154,7 @@ impl StreamSource for LogSource {
             drop(log);
             for (stamp, text) in page {
                 collector.arrived(id, stamp);
-                collector.record(text.as_bytes(), Origin { source: &source, place: Place::Offset(*next as u64) })?;
+                self.log.1(text.as_bytes(), Origin { source: &source, place: Place::Offset(*next as u64) }, collector)?;
                 *next += 1;
             }
             if is_all {

@@ -59,6 +59,9 @@ pub trait SharedLog: Sync {
 
 /// The clients and the prefetch buffer that the sources of one thread have in common.
 pub trait SharedConsumer: Send + Sync {
+    /// Limits the bytes that it fetches ahead, as far as its service allows. It is called before any source is made.
+    fn limit_prefetch(&mut self, _bytes: usize) {}
+
     /// A source on some of the partitions, not yet started. No other source of this consumer may be reading them.
     ///
     /// Any thread may start it. From its first poll on, it must be polled after each fetch, and without a wait.

@@ -6,11 +6,13 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
+use parking_lot::Mutex;
 use systole_core::{Error, Gauge, Result, StreamCollector, StreamSource};
 
 use super::task::{TaskCheckpoints, TaskHandle, TaskInput, TaskPieces};
 use crate::live::checkpoint_scope::CheckpointScope;
 use crate::live::coordinator::{AddedScopes, Coordinator};
+use crate::live::decode_pool::Dispatcher;
 use crate::live::job::{LiveJob, thread_gone};
 use crate::live::metric;
 use crate::live::reader::{BarrierRequest, ReaderMark};
@@ -26,7 +28,9 @@ use crate::live::watermark::NEVER;
 pub(super) struct PartitionReader<'a> {
     /// The job of the threads that all tasks share.
     pub(super) job: &'a LiveJob<'a>,
-    pub(super) parts: &'a SharedPartCache,
+    pub(super) parts: &'a Arc<SharedPartCache>,
+    /// Only the poller uses it.
+    pub(super) dispatcher: Arc<Mutex<Dispatcher<'a>>>,
     /// They close with the poller. That drops any barrier that waits for a worker which has failed.
     pub(super) channels: Weak<StageChannels>,
 }
@@ -59,6 +63,7 @@ pub(super) fn start_partition<'a>(
         shards,
         stream: Some(stream),
         router,
+        dispatcher: reader.dispatcher.clone(),
         channels,
         requests,
         drain_until: None,
@@ -76,6 +81,7 @@ struct PartitionInput<'a> {
     stream: Option<Box<dyn StreamSource>>,
     /// It has a single route.
     router: Router<'a>,
+    dispatcher: Arc<Mutex<Dispatcher<'a>>>,
     channels: StageChannels,
     requests: Receiver<BarrierRequest>,
     /// The time up to which a drain must read.
@@ -114,7 +120,10 @@ impl TaskInput for PartitionInput<'_> {
             self.send(WorkerMessage::Add(shard.into(), Some(Box::new(move |failure| handle.fail(failure)))))?;
         }
         let Some(stream) = &mut self.stream else { return Ok(()) };
-        stream.poll(Duration::ZERO, &mut self.router)?;
+        let is_held_up = self.channels.take_has_waited();
+        self.dispatcher
+            .lock()
+            .poll(&mut self.router, is_held_up, |collector| stream.poll(Duration::ZERO, collector))?;
         self.router.after_poll()?;
         if let Ok(BarrierRequest { barrier, marks }) = self.requests.try_recv() {
             let mark = stream.mark();

@@ -8,6 +8,7 @@ use systole_state::checkpoint::WHOLE;
 use super::{Membership, MembershipChange, WorkerGroup, bootstrap, member, origin, threads};
 use crate::Deployment;
 use crate::live::control::LivePhase;
+use crate::live::input_memory::InputMemory;
 use crate::live::job::LiveJob;
 use crate::live::{Live, LiveOptions, broadcast, key_check};
 
@@ -58,7 +59,8 @@ fn take_part(
     }
     let origin = origin::enter(job, group, undivided)?;
     let mut membership = join(origin.job_id)?;
-    threads::during(job, group, &origin, undivided.readers.max(1), |scheduler| {
+    let room = InputMemory::of(&job.options.budget).most_readers(1 + job.parts.graph.sources.len());
+    threads::during(job, group, &origin, undivided.readers.min(room).max(1), |scheduler| {
         member::serve(scheduler, &mut *membership);
     })
 }

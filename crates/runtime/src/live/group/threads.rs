@@ -5,6 +5,7 @@ use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::unbounded;
+use parking_lot::Mutex;
 use systole_core::{ErrorKind, Result};
 use systole_state::checkpoint::Manifest;
 
@@ -14,6 +15,8 @@ use super::repartition::{self, MessageBuffers, Topology};
 use super::scheduler::Scheduler;
 use super::tasks::{PartitionTasks, PollerLink};
 use super::{SharedConsumer, WorkerGroup, poller};
+use crate::live::decode_pool::{DecodePool, Dispatcher};
+use crate::live::input_memory::InputMemory;
 use crate::live::job::LiveJob;
 use crate::live::metric;
 use crate::live::reader::SWEEP_INTERVAL;
@@ -48,16 +51,24 @@ pub(super) fn during(
         }
     }
     let shared_job = &shared_job;
-    let reading: Vec<Consumers> = (0..pollers).map(|_| vec![group.log.consumer(&context)]).collect();
-    let parts = &SharedPartCache::new();
+    let mut reading: Vec<Consumers> = (0..pollers).map(|_| vec![group.log.consumer(&context)]).collect();
+    let memory = InputMemory::of(&job.options.budget);
+    let consumers: Vec<_> = reading.iter_mut().chain(forwarding.iter_mut().map(|(it, _)| it)).flatten().collect();
+    let prefetch = memory.prefetch(consumers.len());
+    for consumer in consumers {
+        consumer.limit_prefetch(prefetch);
+    }
+    let parts = &Arc::new(SharedPartCache::new(memory.unused_parts()));
+    let pool = &DecodePool::new(job.options.decoding.threads);
 
     std::thread::scope(|threads| {
         let mut inputs = WorkerInputs::new(shared_job);
         let mut readers = Vec::new();
         for (number, consumers) in reading.iter().enumerate() {
-            let channels = inputs.connect(0, pollers, context.metrics().gauge(metric::READER_WAITING, ""));
+            let channels = inputs.connect(shared_job, 0, pollers, context.metrics().gauge(metric::READER_WAITING, ""));
             let channels = Arc::new(channels);
-            let reader = PartitionReader { job: shared_job, parts, channels: Arc::downgrade(&channels) };
+            let dispatcher = Arc::new(Mutex::new(Dispatcher::new(shared_job, pool, 0, pollers)));
+            let reader = PartitionReader { job: shared_job, parts, dispatcher, channels: Arc::downgrade(&channels) };
             readers.push(start_reader(job, threads, number, consumers, reader, channels));
         }
         for (number, worker) in run::new_workers(shared_job, inputs, Vec::new()).into_iter().enumerate() {
