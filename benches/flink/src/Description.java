@@ -1,14 +1,14 @@
 package peer;
 
+import java.io.ByteArrayOutputStream;
 import java.io.IOException;
-import java.io.StringWriter;
 import java.math.BigDecimal;
 import java.math.RoundingMode;
+import java.util.Arrays;
 import java.util.Map;
 import java.util.regex.Pattern;
 import org.apache.flink.shaded.guava33.com.google.common.hash.Hashing;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.core.JsonGenerator;
-import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.core.io.SerializedString;
 
 /** The descriptive fields that one heartbeat gives to documents, worked out once for all that share them. */
 final class Description {
@@ -17,7 +17,7 @@ final class Description {
     final Heartbeat heartbeat;
     final Map<Label, String> labels;
     /** The interval document's share, as JSON fields that follow others. */
-    final SerializedString intervalFields;
+    final byte[] intervalFields;
     private final CdnMap.Route route;
     private final String ipv4, lat, lon;
 
@@ -28,19 +28,22 @@ final class Description {
         ipv4 = IPV4.matcher(labels.getOrDefault(Label.ip, "")).matches() ? labels.get(Label.ip) : null;
         lat = coordinate(heartbeat.lat);
         lon = coordinate(heartbeat.lon);
-        StringWriter text = new StringWriter(1024);
+        ByteArrayOutputStream text = new ByteArrayOutputStream(1024);
         try (JsonGenerator json = Json.FACTORY.createGenerator(text)) {
             json.writeStartObject();
             writeIntervalFields(json);
             json.writeEndObject();
         }
-        intervalFields = new SerializedString("," + text.getBuffer().substring(1, text.getBuffer().length() - 1));
+        intervalFields = Arrays.copyOf(text.toByteArray(), text.size() - 1);
+        intervalFields[0] = ',';
     }
 
     private void writeIntervalFields(JsonGenerator json) throws IOException {
         json.writeStringField("vid", heartbeat.vid);
         for (var label : labels.entrySet()) {
-            if (label.getKey().inInterval) json.writeStringField(label.getKey().name(), label.getValue());
+            if (!label.getKey().inInterval) continue;
+            json.writeFieldName(label.getKey().encodedName);
+            json.writeString(label.getValue());
         }
         String did = labels.get(Label.did);
         if (did != null) json.writeNumberField("did_mm3", Hashing.murmur3_32_fixed().hashUnencodedChars(did).asInt());
@@ -77,6 +80,7 @@ final class Description {
     }
 
     private static String coordinate(double degrees) {
+        if (degrees == 0) return "0";
         return new BigDecimal(degrees).setScale(2, RoundingMode.HALF_EVEN).stripTrailingZeros().toPlainString();
     }
 

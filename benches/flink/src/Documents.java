@@ -67,7 +67,8 @@ final class Documents {
                 json.writeNumberField("eos", endTime(session, timelines));
                 if (timelines.lastEnd == null) json.writeNumberField("expired", session.cutOffByLifetime ? 2 : 1);
             }
-            json.writeRaw(description.intervalFields);
+            json.flush();
+            bytes.write(description.intervalFields);
             out.collect(finish());
         }
     }

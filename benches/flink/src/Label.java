@@ -3,6 +3,7 @@ package peer;
 import java.nio.CharBuffer;
 import java.nio.charset.StandardCharsets;
 import java.util.*;
+import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.core.io.SerializedString;
 
 /** The heartbeat's descriptive strings, each named as on the wire, with where it is copied to. */
 enum Label {
@@ -23,6 +24,7 @@ enum Label {
         for (Label label : ALL) BY_WIRE_NAME.put(label.name(), label);
     }
 
+    final SerializedString encodedName = new SerializedString(name());
     final boolean inInterval;
     final String reportName;
 

@@ -82,7 +82,6 @@ record LiveJob(String broker, CdnMap cdnMap, boolean onRocksDb, int memoryMb, lo
         settings.put("state.backend.rocksdb.use-bloom-filter", "true");
         settings.put("state.backend.rocksdb.compression.per.level", "NO_COMPRESSION");
         settings.put("state.backend.rocksdb.memory.partitioned-index-filters", "true");
-        settings.put("state.backend.rocksdb.timer-service.factory", "HEAP");
         // An arena block is an eighth of this. With the default, a few empty memtables would fill a small budget.
         settings.put("state.backend.rocksdb.writebuffer.size", Math.max(1, Math.min(64, memoryMb / Cluster.CORES / 4)) + "m");
         return settings;

@@ -119,7 +119,7 @@ final class LiveOperator extends AbstractStreamOperator<byte[]>
 
     /** Stores the current key's new heartbeats, and writes the documents that they change. */
     private void update(Pending pending) throws Exception {
-        store.load(pending.key);
+        store.load(pending.key, pending.labels.get(0));
         List<Heartbeat> heartbeats = store.heartbeats;
         if (heartbeats.isEmpty()) closeAt(Session.deadline(pending.lastArrival, INTERVAL));
         long ending = writtenEnding(heartbeats);
@@ -160,7 +160,7 @@ final class LiveOperator extends AbstractStreamOperator<byte[]>
     public void onEventTime(InternalTimer<Tuple2<Long, String>, VoidNamespace> timer) throws Exception {
         Pending pending = batch.remove(timer.getKey());
         if (pending != null) update(pending);
-        store.load(timer.getKey());
+        store.load(timer.getKey(), null);
         long deadline = Session.deadline(store.lastArrival, INTERVAL);
         if (deadline > timers.currentWatermark()) {
             closeAt(deadline);

@@ -6,18 +6,21 @@ import org.apache.flink.api.common.functions.RuntimeContext;
 import org.apache.flink.api.common.state.*;
 import org.apache.flink.api.common.typeutils.base.array.BytePrimitiveArraySerializer;
 import org.apache.flink.api.java.tuple.Tuple2;
+import org.apache.flink.shaded.guava33.com.google.common.hash.Hashing;
 
 /**
  * The live job's keyed state, and the heartbeats of the key that was last loaded.
  *
  * <p>A small value has the last arrival and the newest entries. When it is full, they are appended to a list. The labels
- * are kept apart, and are written only when they change. Each entry begins with the number of its labels.
+ * are kept apart, and are written only when they change. Each entry begins with the number of its labels. While they have
+ * never changed, a new heartbeat brings them along, so the value's fingerprint of them saves a read.
  */
 final class SessionStore {
     private static final Comparator<Heartbeat> ORDER =
             Comparator.<Heartbeat>comparingLong(h -> h.time).thenComparingInt(h -> h.hbseq);
-    /** The last arrival, and whether the list has entries. */
-    private static final int HEADER_BYTES = 8 + 1;
+    /** The last arrival, the fingerprint, and whether the list has entries. */
+    private static final int HEADER_BYTES = 8 + 8 + 1;
+    private static final long NO_FINGERPRINT = 0;
     private static final int MAX_VALUE_BYTES = 512;
     private static final int MAX_VARINT_BYTES = 10;
 
@@ -40,8 +43,8 @@ final class SessionStore {
         labelState = context.getState(new ValueStateDescriptor<>("labels", BytePrimitiveArraySerializer.INSTANCE));
     }
 
-    /** Reads the state of the current key, which this is. */
-    void load(Tuple2<Long, String> key) throws Exception {
+    /** Reads the state of the current key, which this is. {@code likelyLabels} may be null. */
+    void load(Tuple2<Long, String> key, byte[] likelyLabels) throws Exception {
         this.key = key;
         heartbeats.clear();
         labels.clear();
@@ -57,13 +60,14 @@ final class SessionStore {
             addedBytes = HEADER_BYTES + 3L * (Long.BYTES + key.f1.length());
             return;
         }
-        for (ByteBuffer in = ByteBuffer.wrap(labelState.value()); in.hasRemaining(); ) {
-            byte[] next = new byte[in.getInt()];
-            in.get(next);
-            addLabels(next);
-        }
         ByteBuffer in = ByteBuffer.wrap(value);
         lastArrival = in.getLong();
+        long fingerprint = in.getLong();
+        if (likelyLabels != null && fingerprint != NO_FINGERPRINT && fingerprint == fingerprint(likelyLabels)) {
+            addLabels(likelyLabels);
+        } else {
+            readLabels();
+        }
         hasOlder = in.get() != 0;
         if (hasOlder) {
             for (byte[] chunk : older.get()) readEntries(ByteBuffer.wrap(chunk));
@@ -71,6 +75,18 @@ final class SessionStore {
         readEntries(in);
         heartbeats.sort(ORDER);
         entries.put(value, HEADER_BYTES, value.length - HEADER_BYTES);
+    }
+
+    private static long fingerprint(byte[] labels) {
+        return Hashing.farmHashFingerprint64().hashBytes(labels).asLong();
+    }
+
+    private void readLabels() throws Exception {
+        for (ByteBuffer in = ByteBuffer.wrap(labelState.value()); in.hasRemaining(); ) {
+            byte[] next = new byte[in.getInt()];
+            in.get(next);
+            addLabels(next);
+        }
     }
 
     private void readEntries(ByteBuffer in) {
@@ -122,7 +138,8 @@ final class SessionStore {
             hasOlder = true;
         }
         ByteBuffer value = ByteBuffer.allocate(HEADER_BYTES + entries.position());
-        newest.update(value.putLong(lastArrival).put((byte) (hasOlder ? 1 : 0)).put(entries.flip()).array());
+        value.putLong(lastArrival).putLong(labels.size() == 1 ? fingerprint(labels.get(0)) : NO_FINGERPRINT);
+        newest.update(value.put((byte) (hasOlder ? 1 : 0)).put(entries.flip()).array());
         return addedBytes;
     }
 

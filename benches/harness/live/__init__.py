@@ -15,7 +15,7 @@ PARTS = {"heap": versus.heap, "rocksdb": versus.rocksdb, "cpu": cpu.run, "age": 
 NUMBERS = [
     ("--archive-sessions", 30_000, "the archive for heap, cpu and threads"),
     ("--heap-rate", 40_000, "the heartbeats that heap sends each second"),
-    ("--wide-sessions", 200_000, "the open sessions of rocksdb"),
+    ("--wide-sessions", 210_000, "the open sessions of rocksdb"),
     ("--wide-memory", 32, "the MB that both sides are allowed in rocksdb"),
     ("--wide-rate", 20_000, "the heartbeats that rocksdb sends each second"),
     ("--age-sessions", 1_500, "the sessions of each age"),

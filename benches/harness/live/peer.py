@@ -30,6 +30,8 @@ LINGER_MILLIS = 100
 # The compiler's threads must last, for their CPU time to be read.
 JAVA_OPTIONS = f"-XX:-UseDynamicNumberOfCompilerThreads -Xmn{512 * CORES}m -Xms{1024 * CORES}m"
 SOURCE_START_SECONDS = 2
+# The end of the first job takes new paths, for which the JVM discards compiled code.
+WARM_UP_JOBS = 2
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,10 @@ def measure(work: Path, workload: Workload, folder: Path) -> Figures:
     with broker.running(scratch) as address, started(workload, address, folder) as flink:
         log("flink: warming up")
         with broker.producing(work, address, name="warm-up") as topic:
-            flink.start("warm-up", topic.send(workload.warm_up)[0], scratch / "warm-up")
-        flink.await_line("done")
+            heartbeats, _ = topic.send(workload.warm_up)
+        for number in range(WARM_UP_JOBS):
+            flink.start("warm-up", heartbeats, scratch / f"warm-up-{number}")
+            flink.await_line("done")
 
         heartbeats = archive.count_records(workload.source)
         with workload.topic(work, address) as topic:

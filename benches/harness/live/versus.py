@@ -76,7 +76,7 @@ def compare(systole: Systole, args: argparse.Namespace, workload: Workload) -> R
              f"{workload.rate:,} a second.\nChanged documents go to files every {EMIT_MILLIS // 1000} s, with a "
              f"checkpoint every {CHECKPOINT_MILLIS // 1000} s; at the end all sessions close.\n{state}.\n"
              f"Systole's time is that of a run and of the --drain that follows it ({closing:.2f} s). Flink's is that of "
-             f"a second job in a warm JVM,\nless {flink.compiler_seconds:.2f} s of JIT compiler. The "
+             f"a job in a warm JVM,\nless {flink.compiler_seconds:.2f} s of JIT compiler. The "
              f"{ours.documents:,} final documents and {ours.reports:,} reports are equal."),
             [("Job", "Updates", "Checkpoints", "Peak RSS", "CPU time", "Heartbeats a CPU-second",
               f"Against Flink (at least {LIMIT}x)"),
