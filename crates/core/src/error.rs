@@ -24,22 +24,27 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     denied: bool,
+    storage_full: bool,
 }
 
 impl Error {
+    fn new(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string(), denied: false, storage_full: false }
+    }
+
     /// A failure of the run.
     pub fn failed(message: impl Display) -> Self {
-        Self { kind: ErrorKind::Failed, message: message.to_string(), denied: false }
+        Self::new(ErrorKind::Failed, message)
     }
 
     /// A fault in the settings.
     pub fn settings(message: impl Display) -> Self {
-        Self { kind: ErrorKind::Settings, message: message.to_string(), denied: false }
+        Self::new(ErrorKind::Settings, message)
     }
 
     /// The run was asked to stop.
     pub fn cancelled() -> Self {
-        Self { kind: ErrorKind::Cancelled, message: "interrupted before the run was complete".into(), denied: false }
+        Self::new(ErrorKind::Cancelled, "interrupted before the run was complete")
     }
 
     /// A failure of `action`, followed by each cause in the chain that says something new.
@@ -58,7 +63,17 @@ impl Error {
                 let _ = write!(message, ": {text}");
             }
         }
-        Self::failed(message).denied_if(io.is_some_and(|io| io.kind() == std::io::ErrorKind::PermissionDenied))
+        let io_kind = io.map(std::io::Error::kind);
+        Self {
+            denied: io_kind == Some(std::io::ErrorKind::PermissionDenied),
+            storage_full: matches!(io_kind, Some(std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded)),
+            ..Self::failed(message)
+        }
+    }
+
+    /// Adds what the user can do about it.
+    pub fn with_advice(self, advice: &str) -> Self {
+        Self { message: format!("{}; {advice}", self.message), ..self }
     }
 
     /// Marks a failure as a refusal of access, if it is one.
@@ -69,6 +84,11 @@ impl Error {
     /// Whether a store has refused access to one thing, so that another try right away cannot help.
     pub fn is_denied(&self) -> bool {
         self.denied
+    }
+
+    /// Whether a disk is full or a quota used up, so that the same write may succeed once there is room.
+    pub fn is_storage_full(&self) -> bool {
+        self.storage_full
     }
 
     /// What the caller can do about it.

@@ -1,6 +1,5 @@
 //! Files in `spill.dir`.
 
-use std::fmt::Display;
 use std::fs::{self, File};
 use std::path::Path;
 
@@ -13,7 +12,7 @@ pub fn spool(folder: &Path) -> Result<File> {
 }
 
 /// The error for a temporary file in `folder` that cannot be made or written.
-pub fn cannot_spill(folder: &Path, cause: &dyn Display) -> Error {
-    let folder = folder.display();
-    Error::failed(format!("cannot spill to {folder}: {cause}; set spill.dir to a folder with room to write in"))
+pub fn cannot_spill(folder: &Path, cause: &(dyn std::error::Error + 'static)) -> Error {
+    Error::caused(format_args!("cannot spill to {}", folder.display()), cause)
+        .with_advice("set spill.dir to a folder with room to write in")
 }

@@ -19,13 +19,22 @@ pub(crate) trait SlotOperator: Send {
 
     fn clear(&mut self, slot: usize);
 
-    /// Applies a record at the scope's clock. State lives only for as long as its key has a timer.
+    /// State lives only for as long as its key has a timer.
+    #[inline]
+    fn drop_if_timerless(&mut self, slot: usize, scope: &mut Scope<'_>) {
+        if scope.timers.is_empty() {
+            self.clear(slot);
+            if let Some(blocks) = scope.blocks() {
+                blocks.clear();
+            }
+        }
+    }
+
+    /// Applies a record at the scope's clock.
     #[inline]
     fn apply(&mut self, slot: usize, input: Input<'_>, scope: &mut Scope<'_>) {
         self.on_record(slot, input, scope);
-        if scope.timers.is_empty() {
-            self.clear(slot);
-        }
+        self.drop_if_timerless(slot, scope);
     }
 
     /// Calls the operator for a timer that has been taken from the scope's timers.
@@ -33,9 +42,7 @@ pub(crate) trait SlotOperator: Send {
         let of_timer = Scope::new(scope.key, timer.time, scope.live, scope.timers, scope.output);
         let blocks = scope.blocks.as_deref_mut().map(|blocks| blocks as &mut dyn Blocks);
         self.on_timer(slot, &mut Scope { timer_name: timer.name.as_deref(), blocks, ..of_timer });
-        if scope.timers.is_empty() {
-            self.clear(slot);
-        }
+        self.drop_if_timerless(slot, scope);
     }
 
     /// Fires the key's timers that are no later than `until`, in order.
@@ -61,6 +68,13 @@ pub(crate) trait LiveSlotOperator: SlotOperator {
     fn save(&mut self, slot: usize, whole: bool, out: &mut Vec<u8>) -> Result<Saved>;
 
     fn load(&mut self, slot: usize, saved: &[u8]) -> Result<()>;
+
+    fn heap_size(&mut self, slot: usize) -> Option<usize>;
+
+    fn drop_caches(&mut self, slot: usize);
+
+    /// The bytes of a slot itself.
+    fn slot_size(&self) -> usize;
 
     /// Says that the slot will soon be used.
     fn prefetch(&self, slot: usize);
@@ -135,6 +149,18 @@ impl<O: LiveOperator> LiveSlotOperator for Slots<O> {
 
     fn load(&mut self, slot: usize, saved: &[u8]) -> Result<()> {
         self.at(slot).1.load(saved)
+    }
+
+    fn heap_size(&mut self, slot: usize) -> Option<usize> {
+        self.at(slot).1.heap_size()
+    }
+
+    fn drop_caches(&mut self, slot: usize) {
+        self.at(slot).1.drop_caches();
+    }
+
+    fn slot_size(&self) -> usize {
+        size_of::<O::State>()
     }
 
     fn prefetch(&self, slot: usize) {

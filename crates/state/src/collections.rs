@@ -76,6 +76,8 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> State for ListState<T> {
 
     fn load(&mut self, saved: &[u8]) -> Result<()> {
         self.items.extend(read::<Vec<T>>(saved)?);
+        self.saved_items = self.items.len();
+        self.saved_bytes += saved.len();
         Ok(())
     }
 }
@@ -151,6 +153,7 @@ where
         for key in &removed {
             self.entries.remove(key);
         }
+        self.changed = Some(BTreeSet::new());
         Ok(())
     }
 }

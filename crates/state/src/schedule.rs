@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use systole_core::binary::{Put, Reader};
 
+use crate::timers::TREE_NODE_BYTES;
 use crate::{HeldRecord, Timer, Timers};
 
 /// A key's timers and held records. A key exists for as long as this is not empty.
@@ -18,7 +19,13 @@ pub struct Schedule {
 }
 
 #[derive(Debug, Default)]
-struct HeldRecords(BTreeMap<i64, Vec<HeldRecord>>);
+struct HeldRecords {
+    by_time: BTreeMap<i64, Vec<HeldRecord>>,
+    heap_size: usize,
+}
+
+/// About the bytes that a held record takes besides its own, if it is the only one of its time.
+const HELD_RECORD_OVERHEAD: usize = 144;
 
 /// What is due next in a key.
 #[derive(Debug, PartialEq, Eq)]
@@ -42,7 +49,15 @@ impl Schedule {
 
     pub fn hold(&mut self, record: HeldRecord) {
         let time = record.record().time;
-        self.held.get_or_insert_default().0.entry(time).or_default().push(record);
+        let held = self.held.get_or_insert_default();
+        held.heap_size += HELD_RECORD_OVERHEAD + record.0.len();
+        held.by_time.entry(time).or_default().push(record);
+    }
+
+    /// About the bytes that it has allocated.
+    #[inline]
+    pub fn heap_size(&self) -> usize {
+        self.timers.heap_size() + self.held.as_ref().map_or(0, |held| TREE_NODE_BYTES + held.heap_size)
     }
 
     /// The watermark at which something is next due.
@@ -58,15 +73,17 @@ impl Schedule {
         if let Some(timer) = self.timers.pop(self.first_held().unwrap_or(i64::MAX)) {
             return Some(Due::Timer(timer));
         }
-        let (_, mut records) = self.held.as_mut()?.0.pop_first()?;
-        self.held.take_if(|held| held.0.is_empty());
+        let held = self.held.as_mut()?;
+        let (_, mut records) = held.by_time.pop_first()?;
+        held.heap_size -= records.iter().map(|record| HELD_RECORD_OVERHEAD + record.0.len()).sum::<usize>();
+        self.held.take_if(|held| held.by_time.is_empty());
         records.sort_unstable_by(|a, b| a.record().break_tie(&b.record()).then_with(|| a.0.cmp(&b.0)));
         Some(Due::Records(records))
     }
 
     #[inline]
     fn first_held(&self) -> Option<i64> {
-        self.held.as_ref()?.0.keys().next().copied()
+        self.held.as_ref()?.by_time.keys().next().copied()
     }
 
     /// Appends the stored form: the default timer, the named timers, and then held records to its end.
@@ -77,7 +94,7 @@ impl Schedule {
             out.put_bytes(name.as_bytes());
             out.put_i64(time);
         }
-        for record in self.held.iter().flat_map(|held| held.0.values().flatten()) {
+        for record in self.held.iter().flat_map(|held| held.by_time.values().flatten()) {
             out.put_bytes(&record.0);
         }
     }

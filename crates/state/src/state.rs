@@ -16,7 +16,9 @@ pub trait State: Default + Send + 'static {
     fn save(&mut self, whole: bool, out: &mut Vec<u8>) -> Result<Saved>;
 
     /// Applies what [`State::save`] wrote, in this release or an earlier one. A whole state is applied to the
-    /// default, and each change to the result of those before it.
+    /// default, and each change to the result of those before it. The next change counts from here.
+    ///
+    /// A key that is moved to the disk is saved and loaded too, which can happen between any two calls.
     fn load(&mut self, saved: &[u8]) -> Result<()>;
 
     /// The bytes that it has allocated. It is asked after every call, so it must be quick. Without an answer, the
@@ -54,6 +56,15 @@ impl<A: State, B: State> State for (A, B) {
         let mut reader = Reader::new(saved);
         load_member(&mut self.0, &mut reader)?;
         load_member(&mut self.1, &mut reader)
+    }
+
+    fn heap_size(&self) -> Option<usize> {
+        Some(self.0.heap_size()? + self.1.heap_size()?)
+    }
+
+    fn drop_caches(&mut self) {
+        self.0.drop_caches();
+        self.1.drop_caches();
     }
 }
 

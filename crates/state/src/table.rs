@@ -1,4 +1,5 @@
-//! The keys of one shard, and the queue of their timers. The caller keeps each key's state under its slot.
+//! The keys that one shard has in memory, and the queue of their timers. The caller keeps each key's state under its
+//! slot.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,15 +9,43 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use systole_core::prefetch::prefetch;
 
-use crate::Schedule;
+use crate::{BlockId, Schedule};
 
 /// A table with no more slots than this is not worth shrinking.
 const SMALL: usize = 256;
 
+/// About the bytes that a key takes in the index and the queue of timers, and that its allocation has to spare.
+const INDEX_BYTES: usize = 56;
+
 /// Where a [`KeyEntry`] is, until [`KeyTable::shrink`].
 pub type SlotId = u32;
 
-/// A key. One with an empty schedule is deleted, and stays only until a checkpoint has recorded that.
+/// How the local disk's copy of a key compares with the key in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DiskCopy {
+    #[default]
+    None,
+    Current,
+    Outdated,
+}
+
+/// What the checkpoints and the changelog have of a key.
+#[derive(Clone, Copy, Default)]
+pub struct Logged {
+    /// The bytes of its last whole state, and of the changes since. It is 0 if they have no state of it.
+    pub state_bytes: u32,
+    /// They have had each of its blocks before this one.
+    pub next_block: BlockId,
+}
+
+impl Logged {
+    #[inline]
+    pub fn is_nothing(self) -> bool {
+        self.state_bytes == 0 && self.next_block == 0
+    }
+}
+
+/// A key. It is removed once its schedule is empty.
 #[derive(Default)]
 pub struct KeyEntry {
     pub key: Box<[u8]>,
@@ -24,17 +53,34 @@ pub struct KeyEntry {
     /// The time under which it is in the queue of timers. That is never after its schedule is due, so the
     /// usual change, to a later time, costs nothing until the earlier one comes up.
     queued: Option<i64>,
-    hash: u64,
-    /// Its bytes in the newest part that has it; 0 if none has.
-    pub stored: u32,
-    /// Whether it has changed since a snapshot last saved it.
-    pub changed: bool,
-    /// Which of two alternating snapshots has last dealt with it.
-    pub parity: bool,
+    /// The hash that routes it.
+    pub hash: u64,
+    /// About the bytes that its state has allocated.
+    pub state_size: u32,
+    pub logged: Logged,
+    /// The shard's count of calls, at the last one for this key.
+    pub last_used: u32,
+    /// If it has changed since it was last saved: which of two alternating checkpoint intervals that was in.
+    pub changed_in: Option<bool>,
+    /// Whether its changes have outgrown its state, so that it is next saved whole.
+    pub is_due_whole: bool,
+    pub disk_copy: DiskCopy,
+    /// Whether the disk's queue of timers has it, under a time that is not after its schedule is due.
+    pub has_disk_timer: bool,
     /// Whether it has had a record since it was last flushed.
     pub unflushed: bool,
+    /// If so, the low bits of the number of flushes that had begun by then.
+    pub unflushed_since: u8,
     /// False for a slot that is free.
     pub used: bool,
+}
+
+impl KeyEntry {
+    /// About the bytes that it takes, with what its state has allocated.
+    #[inline]
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + INDEX_BYTES + self.key.len() + self.schedule.heap_size() + self.state_size as usize
+    }
 }
 
 /// Entries lie in a slab, so that a snapshot can walk through them while they come and go.
@@ -49,20 +95,45 @@ pub struct KeyTable {
 }
 
 impl KeyTable {
-    /// The slot of `key`, whose hash is `hash`. A new entry is empty, and has this `parity`.
+    /// The slot of `key`, whose hash is `hash`.
     #[inline]
-    pub fn find_or_add(&mut self, hash: u64, key: &[u8], parity: bool) -> SlotId {
-        let hash = self.scramble.hash_one(hash);
-        if let Some(&slot) = self.index.find(hash, |&slot| *self.entries[slot as usize].key == *key) {
-            return slot;
-        }
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<SlotId> {
+        self.find_where(hash, |other| other == key)
+    }
+
+    /// The slot of the key with this hash that `is_wanted`.
+    #[inline]
+    pub fn find_where(&self, hash: u64, is_wanted: impl Fn(&[u8]) -> bool) -> Option<SlotId> {
+        self.index.find(self.scramble.hash_one(hash), |&slot| is_wanted(&self.entries[slot as usize].key)).copied()
+    }
+
+    /// Adds an empty entry for a key that it does not have.
+    pub fn add(&mut self, hash: u64, key: &[u8]) -> SlotId {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.entries.push(KeyEntry::default());
             self.entries.len() as SlotId - 1
         });
-        self.entries[slot as usize] = KeyEntry { key: key.into(), hash, parity, used: true, ..KeyEntry::default() };
-        self.index.insert_unique(hash, slot, |&slot| self.entries[slot as usize].hash);
+        self.entries[slot as usize] = KeyEntry { key: key.into(), hash, used: true, ..KeyEntry::default() };
+        self.add_to_index(slot);
         slot
+    }
+
+    fn add_to_index(&mut self, slot: SlotId) {
+        let hash_of = |slot: &SlotId| self.scramble.hash_one(self.entries[*slot as usize].hash);
+        self.index.insert_unique(hash_of(&slot), slot, hash_of);
+    }
+
+    /// Frees a slot that is used.
+    pub fn remove(&mut self, slot: SlotId) {
+        let hash = std::mem::take(self.entry(slot)).hash;
+        if let Ok(found) = self.index.find_entry(self.scramble.hash_one(hash), |&other| other == slot) {
+            found.remove();
+        }
+        self.free.push(slot);
+        // Its timer stays in the queue, which is rebuilt once it has too many such.
+        if self.timers.len() > 2 * self.entries.len() + SMALL {
+            self.rebuild_timers();
+        }
     }
 
     /// Says that the key with this hash will soon be looked for, and gives the slot that it is likely in.
@@ -83,26 +154,25 @@ impl KeyTable {
         self.entries.len() as SlotId
     }
 
+    pub fn keys(&self) -> usize {
+        self.index.len()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (SlotId, &KeyEntry)> {
         (0..).zip(&self.entries).filter(|(_, entry)| entry.used)
     }
 
-    /// Must be called after any change to an entry. It queues the timer, or removes an entry that nothing needs.
+    /// Must be called after any change to an entry's schedule. It queues the timer.
     #[inline]
     pub fn settle(&mut self, slot: SlotId) {
         let entry = &mut self.entries[slot as usize];
-        match entry.schedule.next() {
-            Some(timer) if entry.queued.is_none_or(|queued| timer < queued) => {
-                entry.queued = Some(timer);
-                self.timers.push(Reverse((timer, slot)));
-            }
-            None if entry.used && entry.stored == 0 => {
-                if let Ok(found) = self.index.find_entry(std::mem::take(entry).hash, |&other| other == slot) {
-                    found.remove();
-                }
-                self.free.push(slot);
-            }
-            _ => {}
+        if let Some(timer) = entry.schedule.next()
+            && entry.queued.is_none_or(|queued| timer < queued)
+        {
+            // The disk's timer may be the later one.
+            entry.has_disk_timer &= entry.queued.is_none();
+            entry.queued = Some(timer);
+            self.timers.push(Reverse((timer, slot)));
         }
     }
 
@@ -116,6 +186,7 @@ impl KeyTable {
             let entry = &mut self.entries[slot as usize];
             if entry.queued.take_if(|queued| *queued == time).is_some() {
                 if entry.schedule.next() == Some(time) {
+                    entry.has_disk_timer = false;
                     return Some((slot, time));
                 }
                 self.settle(slot);
@@ -133,11 +204,15 @@ impl KeyTable {
         self.entries.shrink_to_fit();
         self.free = Vec::new();
         self.index = HashTable::with_capacity(self.entries.len());
-        for (slot, entry) in (0..).zip(&self.entries) {
-            self.index.insert_unique(entry.hash, slot, |&slot| self.entries[slot as usize].hash);
+        for slot in 0..self.slots() {
+            self.add_to_index(slot);
         }
-        self.timers = self.iter().filter_map(|(slot, entry)| Some(Reverse((entry.queued?, slot)))).collect();
+        self.rebuild_timers();
         Some(kept)
+    }
+
+    fn rebuild_timers(&mut self) {
+        self.timers = self.iter().filter_map(|(slot, entry)| Some(Reverse((entry.queued?, slot)))).collect();
     }
 }
 
@@ -155,20 +230,21 @@ mod tests {
             // Bursts, with quiet times between. Hashes collide.
             for _ in 0..if watermark % 1000 < 100 { 500 } else { 5 } {
                 let (key, timer) = (rng.u16(..3000), (rng.u8(..10) > 0).then(|| watermark + rng.i64(0..300)));
-                let slot = table.find_or_add(u64::from(key / 2), &key.to_be_bytes(), false);
+                let slot = table.find(u64::from(key / 2), &key.to_be_bytes());
+                let slot = slot.unwrap_or_else(|| table.add(u64::from(key / 2), &key.to_be_bytes()));
                 assert_eq!(
                     std::mem::replace(&mut table.entry(slot).schedule.timers.default, timer),
                     model.remove(&key)
                 );
                 model.extend(timer.map(|timer| (key, timer)));
-                table.settle(slot);
+                if timer.is_some() { table.settle(slot) } else { table.remove(slot) }
             }
             let mut fired = Vec::new();
             while let Some((slot, time)) = table.next_due(watermark) {
                 let entry = table.entry(slot);
                 assert_eq!(entry.schedule.timers.default.take(), Some(time));
                 fired.push((u16::from_be_bytes(entry.key[..].try_into().unwrap()), time));
-                table.settle(slot);
+                table.remove(slot);
             }
             assert!(fired.is_sorted_by_key(|(_, time)| *time));
             fired.sort_unstable();

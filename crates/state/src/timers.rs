@@ -3,6 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+/// About the bytes of a `BTreeMap`'s first node, which has room for eleven entries.
+pub(crate) const TREE_NODE_BYTES: usize = 400;
+
+/// About the bytes that a named timer takes besides its name.
+const NAMED_TIMER_OVERHEAD: usize = 112;
+
 /// A key has one default timer, and any number of named ones. To set a timer again moves it.
 #[derive(Debug, Default)]
 pub struct Timers {
@@ -16,6 +22,7 @@ pub struct Timers {
 struct NamedTimers {
     by_name: BTreeMap<Arc<str>, i64>,
     by_time: BTreeSet<(i64, Arc<str>)>,
+    heap_size: usize,
 }
 
 /// A timer that has fired.
@@ -37,6 +44,12 @@ impl Timers {
         self.named.is_some()
     }
 
+    /// About the bytes that it has allocated.
+    #[inline]
+    pub(crate) fn heap_size(&self) -> usize {
+        self.named.as_ref().map_or(0, |named| 2 * TREE_NODE_BYTES + named.heap_size)
+    }
+
     /// The time of the timer with this name.
     pub fn named(&self, name: &str) -> Option<i64> {
         self.named.as_ref()?.by_name.get(name).copied()
@@ -46,9 +59,11 @@ impl Timers {
     pub fn set_named(&mut self, name: &str, time: Option<i64>) {
         let named = self.named.get_or_insert_default();
         if let Some((name, time)) = named.by_name.remove_entry(name) {
+            named.heap_size -= NAMED_TIMER_OVERHEAD + name.len();
             named.by_time.remove(&(time, name));
         }
         if let Some(time) = time {
+            named.heap_size += NAMED_TIMER_OVERHEAD + name.len();
             let name = Arc::<str>::from(name);
             named.by_name.insert(name.clone(), time);
             named.by_time.insert((time, name));

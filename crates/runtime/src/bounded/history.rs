@@ -53,7 +53,7 @@ impl SortedArchive<'_> {
         stage: &Stage<'_>,
         outputs: &mut [Output],
         is_recent: impl Fn(Origin<'_>) -> bool + Sync,
-        hand_over: impl Fn(u64, Input<'_>) + Sync,
+        hand_over: impl Fn(u64, Input<'_>) -> Result<()> + Sync,
     ) -> Result<()> {
         let done = self.context.metrics().begin_stage("computing", "records", self.input.records);
         let worker = |output| ReplayWorker::new((stage.new_operator)(), output, stage.replay_lag, done.clone());
@@ -70,9 +70,9 @@ impl SortedArchive<'_> {
             worker.replay_except(&self.input, partition, scheduler, |hash, input| {
                 let is_handed_over = recent.binary_search(&hash).is_ok();
                 if is_handed_over {
-                    hand_over(hash, input);
+                    hand_over(hash, input)?;
                 }
-                is_handed_over
+                Ok(is_handed_over)
             })
         })
     }

@@ -60,7 +60,7 @@ impl<'a, S: SlotOperator + ?Sized> ReplayWorker<'a, S> {
         partition: usize,
         scheduler: &TaskScheduler<'_>,
     ) -> Result<()> {
-        self.replay_except(read, partition, scheduler, |_, _| false)
+        self.replay_except(read, partition, scheduler, |_, _| Ok(false))
     }
 
     /// Skips the records for which `taken` returns true. It is called with each record and the hash of its key.
@@ -69,7 +69,7 @@ impl<'a, S: SlotOperator + ?Sized> ReplayWorker<'a, S> {
         read: &SortedInput<'_>,
         partition: usize,
         scheduler: &TaskScheduler<'_>,
-        taken: impl Fn(u64, Input<'_>) -> bool,
+        taken: impl Fn(u64, Input<'_>) -> Result<bool>,
     ) -> Result<()> {
         let mut hash = 0;
         let mut unchecked = 0;
@@ -78,7 +78,7 @@ impl<'a, S: SlotOperator + ?Sized> ReplayWorker<'a, S> {
                 hash = rank.major;
                 self.end_group();
             }
-            if !taken(hash, input) {
+            if !taken(hash, input)? {
                 self.apply(input, rank.minor);
             }
             self.after_record(&mut unchecked, scheduler)

@@ -128,15 +128,14 @@ fn replay_without_repeats(
     let mut feeds: Vec<_> = shards.iter_mut().map(|shard| (shard, 0)).collect();
     sorted.feed(&mut feeds, |(shard, last_hash), hash, time, input| {
         if std::mem::replace(last_hash, hash) != hash {
-            shard.run_until(watermark);
+            shard.run_until(watermark)?;
             shard.check()?;
         }
-        shard.run_until(time.min(watermark));
-        shard.apply(hash, time.min(watermark), input);
-        Ok(())
+        shard.run_until(time.min(watermark))?;
+        shard.apply(hash, time.min(watermark), input)
     })?;
     for shard in shards {
-        shard.run_until(watermark);
+        shard.run_until(watermark)?;
         shard.check()?;
     }
     Ok(watermark)

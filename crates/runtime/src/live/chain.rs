@@ -6,10 +6,12 @@
 use std::collections::HashSet;
 
 use systole_core::{Result, task_pool};
+use systole_state::Changelog;
 use systole_state::checkpoint::part::StatePart;
-use systole_state::checkpoint::{CheckpointFolder, IO_THREADS, KEPT, Manifest, Unusable};
+use systole_state::checkpoint::{CheckpointFolder, IO_THREADS, KEPT, Manifest, StateWriter, Unusable};
 
 use super::job::LiveJob;
+use super::metric;
 
 pub(super) struct CheckpointChain {
     pub folder: CheckpointFolder,
@@ -22,13 +24,26 @@ impl CheckpointChain {
         Self { folder, newest }
     }
 
-    /// Stores a part of the stage with this number, for the next checkpoint.
-    pub(super) fn put(&self, job: &LiveJob<'_>, stage: usize, bytes: &[u8]) -> Result<StatePart> {
-        let name = CheckpointFolder::part_name(self.newest + 1, &job.writer, job.serial());
-        let part = StatePart::new(name, &job.parts.graph.stages[stage].name, bytes);
-        // If it exists, that is from an attempt whose answer was lost.
-        job.retry(|| self.folder.store.create(&self.folder.part_key(&part.name), bytes))?;
-        Ok(part)
+    /// Stores the changes of the stage with this name, and gives its parts in the next checkpoint. `parts` are those of
+    /// the last one. See [`StateWriter::may_compact`].
+    pub(super) fn write_state(
+        &self,
+        job: &LiveJob<'_>,
+        stage: &str,
+        parts: &[StatePart],
+        changes: Vec<Changelog>,
+        may_compact: bool,
+    ) -> Result<Vec<StatePart>> {
+        let writer = StateWriter {
+            folder: &self.folder,
+            backend: &job.process.state,
+            stage,
+            new_name: &|| CheckpointFolder::part_name(self.newest + 1, &job.writer, job.serial()),
+            retry: &|step| job.context.check().and_then(|()| job.retry(step)),
+            may_compact,
+            written: &job.context.metrics().counter(metric::CHECKPOINT_WRITTEN, ""),
+        };
+        writer.write(parts, changes)
     }
 
     /// Makes the next checkpoint valid. Gives `false` if another run owns the scope, and then the

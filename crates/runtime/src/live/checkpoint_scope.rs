@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use systole_core::Result;
-use systole_state::checkpoint::part::StatePart;
 use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, Manifest, SourceSnapshot};
 
 use super::chain::CheckpointChain;
 use super::job::LiveJob;
-use super::snapshot::{ShardId, ShardReport};
+use super::shard_state::KeyCounts;
+use super::snapshot::{ShardId, ShardSnapshot};
 use crate::Sinks;
 use crate::output::{Output, StagedOutput, first_version, publish};
 
@@ -24,20 +24,14 @@ pub(super) struct ScopeSnapshot {
     pub(super) shards: BTreeMap<ShardId, ShardSnapshot>,
 }
 
-/// What one shard has stored for a checkpoint.
-pub(super) struct ShardSnapshot {
-    pub(super) parts: Vec<StatePart>,
-    pub(super) report: ShardReport,
-}
-
 pub(super) struct CheckpointScope {
     pub(super) chain: CheckpointChain,
     pub(super) sinks: Sinks,
     pub(super) first_version: u64,
     /// The newest checkpoint.
     pub(super) manifest: Manifest,
-    /// The parts that each shard has in it.
-    parts: BTreeMap<ShardId, Vec<StatePart>>,
+    /// Whether some of the state that the run began with may be unread, and so may yet turn out to be damaged.
+    is_restoring: bool,
     /// What a bootstrap has staged, for the first checkpoint after it.
     pub(super) history: StagedOutput,
     /// Keeps the records that a sink refuses after a shard has sealed its output.
@@ -79,8 +73,8 @@ impl CheckpointScope {
             chain,
             sinks,
             first_version,
+            is_restoring: !manifest.parts.is_empty(),
             manifest,
-            parts: BTreeMap::new(),
             history: StagedOutput::new(),
             refusals,
         };
@@ -94,7 +88,7 @@ impl CheckpointScope {
         Self::claim(job, folder, 0, first)?.ok_or_else(|| job.fenced())
     }
 
-    /// Completes a checkpoint, whose shards have stored their state.
+    /// Completes a checkpoint, whose shards have saved their changes.
     pub(super) fn commit(&mut self, job: &LiveJob<'_>, snapshot: ScopeSnapshot) -> Result<()> {
         let ScopeSnapshot { taken_at, sources, broadcast, shards } = snapshot;
         let mut manifest = Manifest {
@@ -111,24 +105,26 @@ impl CheckpointScope {
         };
         let mut seals = Vec::new();
         let mut next_version = self.first_version;
-        for (shard, ShardSnapshot { parts, report }) in shards {
-            let own = self.parts.entry(shard).or_default();
-            if report.full {
-                own.clear();
-            }
-            own.extend(parts);
+        let mut counts = KeyCounts::default();
+        let mut changes_by_stage: Vec<_> = job.parts.graph.stages.iter().map(|_| Vec::new()).collect();
+        self.is_restoring = shards.values().any(|shard| shard.report.is_restoring);
+        for (shard, ShardSnapshot { changes, report }) in shards {
+            changes_by_stage[shard.stage].push(changes);
             seals.extend(report.seals);
             next_version = next_version.max(report.next_version);
             manifest.wrote_output |= report.wrote_output;
-            manifest.keys += report.keys;
-            manifest.open_keys += report.open_keys;
-            if let Some(sample) = report.sample {
-                manifest.sample.extend(sample.into_keys());
-            }
+            counts.all += report.counts.all;
+            counts.open += report.counts.open;
+            manifest.sample.extend(report.sample);
+        }
+        manifest.keys = counts.all.max(0) as u64;
+        manifest.open_keys = counts.open.max(0) as u64;
+        for (stage, changes) in job.parts.graph.stages.iter().zip(changes_by_stage) {
+            let parts = self.chain.write_state(job, &stage.name, &self.manifest.parts, changes, !self.is_restoring)?;
+            manifest.parts.extend(parts);
         }
         manifest.staged.extend(self.refusals.settle(seals)?);
         manifest.version_floor = next_version + VERSION_HEADROOM;
-        manifest.parts = self.parts.values().flatten().cloned().collect();
         if !self.chain.append(job, &manifest)? {
             return Err(job.fenced());
         }
@@ -137,8 +133,12 @@ impl CheckpointScope {
     }
 
     /// Removes old checkpoints. Whatever cannot be removed now is tried again after the next checkpoint.
+    ///
+    /// They stay while state is being restored. If that is damaged, one of them may be the last that is sound.
     pub(super) fn clean_up(&self) {
-        if let Err(failure) = self.chain.clean_up(&self.manifest) {
+        if !self.is_restoring
+            && let Err(failure) = self.chain.clean_up(&self.manifest)
+        {
             tracing::warn!("old checkpoints stay for now: {failure}");
         }
     }

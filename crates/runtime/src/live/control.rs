@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -18,6 +18,24 @@ pub(super) enum LivePhase {
     Ended,
 }
 
+/// What a run is held up by, while it tries a step again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Hold {
+    Checkpoint,
+    Restore,
+    StateDisk,
+}
+
+impl Hold {
+    fn cause(self) -> &'static str {
+        match self {
+            Self::Checkpoint => "checkpoints are failing",
+            Self::Restore => "the checkpoints cannot be read",
+            Self::StateDisk => "the disk for state is full",
+        }
+    }
+}
+
 /// Steers one run, from any thread. Clones share everything, and no call blocks.
 #[derive(Clone, Debug, Default)]
 pub struct Control(Arc<Signals>);
@@ -30,8 +48,8 @@ struct Signals {
     fenced: AtomicBool,
     has_run: AtomicBool,
     phase: Mutex<LivePhase>,
-    /// The steps of a checkpoint that are being tried again.
-    retrying: Arc<AtomicUsize>,
+    /// One for each step that is being tried again.
+    holds: Arc<Mutex<Vec<Hold>>>,
     /// What a member of a group is waiting for.
     waiting: Mutex<Option<&'static str>>,
     known_writers: Option<KnownWriters>,
@@ -93,8 +111,7 @@ impl Control {
             LivePhase::Bootstrapping => Some("replaying the archive"),
             LivePhase::Ended => Some("stopped"),
             LivePhase::Running if self.is_stopping() => Some("stopping"),
-            LivePhase::Running if self.checkpoints_fail() => Some("checkpoints are failing"),
-            LivePhase::Running => *self.0.waiting.lock(),
+            LivePhase::Running => self.0.holds.lock().first().map(|hold| hold.cause()).or(*self.0.waiting.lock()),
         }
     }
 
@@ -119,7 +136,7 @@ impl Control {
 
     /// Whether a step of a checkpoint is being tried again.
     pub fn checkpoints_fail(&self) -> bool {
-        self.0.retrying.load(SeqCst) > 0
+        self.0.holds.lock().contains(&Hold::Checkpoint)
     }
 
     /// Whether another run has taken the checkpoints over. To start again would take them back.
@@ -129,7 +146,7 @@ impl Control {
 
     /// The handle of a run that is part of this one. Its checkpoints count as this one's.
     pub(super) fn branch(&self) -> Self {
-        Self(Arc::new(Signals { retrying: self.0.retrying.clone(), ..Signals::default() }))
+        Self(Arc::new(Signals { holds: self.0.holds.clone(), ..Signals::default() }))
     }
 
     /// Whether the run has got past its start, even if it has ended since.
@@ -175,11 +192,14 @@ impl Control {
         *self.0.phase.lock() = phase;
     }
 
-    /// Runs `retries`, and reports failing checkpoints meanwhile.
-    pub(super) fn while_failing<T>(&self, retries: impl FnOnce() -> T) -> T {
-        self.0.retrying.fetch_add(1, SeqCst);
+    /// Runs `retries`, and reports `hold` meanwhile.
+    pub(super) fn while_held<T>(&self, hold: Hold, retries: impl FnOnce() -> T) -> T {
+        self.0.holds.lock().push(hold);
         let outcome = retries();
-        self.0.retrying.fetch_sub(1, SeqCst);
+        let mut holds = self.0.holds.lock();
+        if let Some(index) = holds.iter().position(|other| *other == hold) {
+            holds.remove(index);
+        }
         outcome
     }
 }

@@ -4,21 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use crossbeam_channel::{Sender, unbounded};
 use parking_lot::Mutex;
 use systole_core::{Result, task_pool};
 use systole_state::checkpoint::{IO_THREADS, SourceSnapshot};
 
-use super::checkpoint_scope::{CheckpointScope, ScopeSnapshot, ShardSnapshot};
+use super::checkpoint_scope::{CheckpointScope, ScopeSnapshot};
 use super::job::{BroadcastProgress, LiveJob, thread_gone};
 use super::metric;
 use super::reader::{BarrierRequest, ReaderMark};
 use super::reader_progress::ReaderProgress;
 use super::shard_queues::{Barrier, CheckpointReason};
-use super::snapshot::{ShardId, SnapshotMessage};
-
-/// How many parts are on their way to the store at a time.
-const UPLOADS: usize = 4;
 
 /// How often a run looks for a successor between checkpoints.
 pub(super) const FENCE_INTERVAL: Duration = Duration::from_secs(5);
@@ -97,7 +93,7 @@ impl Coordinator<'_> {
         let mut sources = self.merge_marks(&marks);
         commits.extend(marks.into_iter().map(|mark| mark.commit));
 
-        let mut stored = self.store(&snapshots)?;
+        let mut stored: BTreeMap<_, _> = snapshots.iter().collect();
         let mut complete = Vec::new();
         for (&number, scope) in &mut self.scopes {
             let shards: BTreeMap<_, _> = stored.extract_if(.., |shard, _| shard.scope == number).collect();
@@ -148,30 +144,5 @@ impl Coordinator<'_> {
             }
         }
         scopes
-    }
-
-    /// Stores parts until every shard has reported. A key is in only one, so their order is free.
-    fn store(&mut self, snapshots: &Receiver<SnapshotMessage>) -> Result<BTreeMap<ShardId, ShardSnapshot>> {
-        let job = self.job;
-        let chains: BTreeMap<_, _> = self.scopes.iter().map(|(number, scope)| (*number, &scope.chain)).collect();
-        let parts = Mutex::new(BTreeMap::<_, Vec<_>>::new());
-        let reports = Mutex::new(Vec::new());
-        let take = |message| {
-            match message {
-                SnapshotMessage::Report(shard, report) => reports.lock().push((shard, report)),
-                SnapshotMessage::Part(shard, chunk) => {
-                    let part = chains[&shard.scope].put(job, shard.stage, &chunk.into_bytes()?)?;
-                    job.context.metrics().counter(metric::CHECKPOINT_WRITTEN, "").add(part.size);
-                    parts.lock().entry(shard).or_default().push(part);
-                }
-            }
-            job.context.check()
-        };
-        task_pool::map(UPLOADS, 0..UPLOADS, |_| job.end_on(snapshots.iter().try_for_each(take)));
-        job.outcome()?;
-        let mut parts = parts.into_inner();
-        let stored =
-            |(shard, report)| (shard, ShardSnapshot { parts: parts.remove(&shard).unwrap_or_default(), report });
-        Ok(reports.into_inner().into_iter().map(stored).collect())
     }
 }

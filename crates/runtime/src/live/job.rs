@@ -3,25 +3,22 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use systole_core::store::Store;
-use systole_core::{Backoff, Context, Error, ErrorKind, Result, Share, StreamSource};
+use systole_core::{Budget, Context, Error, ErrorKind, Result, Share, StreamSource};
 use systole_state::checkpoint::{BroadcastSnapshot, CheckpointFolder, SourceSnapshot};
+use systole_state::{StateBackend, StateLimits};
 
-use super::control::{Control, LivePhase};
+use super::control::{Control, Hold, LivePhase};
 use super::key_owners::KeyOwners;
 use super::metric;
 use super::options::{LiveOptions, OpenArchive, OpenSinks, OpenSource};
+use super::retry::Retrier;
 use super::watermark::NEVER;
 use crate::output::Output;
 use crate::{Graph, Sinks};
-
-const BACKOFF: Backoff = Backoff { first_delay: Duration::from_millis(5), longest_delay: Duration::from_secs(2) };
-
-/// For how long a step of a checkpoint is still tried again once the run has been told to stop.
-const RETRY_TIMEOUT_AT_STOP: Duration = Duration::from_secs(20);
 
 /// The error of a thread whose channel has closed. The thread at the other end reports the real cause.
 pub(super) fn thread_gone() -> Error {
@@ -51,6 +48,7 @@ pub(super) struct JobParts<'a> {
 
 /// What all the runs of a job in one process share.
 pub(crate) struct ProcessShared {
+    pub(super) state: Arc<StateBackend>,
     pub(super) key_owners: KeyOwners,
     /// The highest event time of any partition. A silent partition follows it.
     pub(super) fastest_clock: AtomicI64,
@@ -65,9 +63,14 @@ pub(super) struct BroadcastProgress {
     pub(super) commits: Vec<Commit>,
 }
 
-impl Default for ProcessShared {
-    fn default() -> Self {
-        Self { key_owners: KeyOwners::default(), fastest_clock: NEVER.into(), broadcast: Mutex::default() }
+impl ProcessShared {
+    pub(super) fn new(budget: &Budget) -> Self {
+        Self {
+            state: Arc::new(StateBackend::new(&budget.spill_dir, StateLimits::new(budget.memory, budget.workers))),
+            key_owners: KeyOwners::default(),
+            fastest_clock: NEVER.into(),
+            broadcast: Mutex::default(),
+        }
     }
 }
 
@@ -203,34 +206,13 @@ impl<'a> LiveJob<'a> {
         ))
     }
 
-    /// Tries a step of a checkpoint until it succeeds. A run that is only starting fails at once,
-    /// since the cause is then most likely in its settings.
-    pub(super) fn retry<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
-        let mut failure = match step() {
-            Err(failure) if self.control.phase() != LivePhase::Starting => failure,
-            outcome => return outcome,
-        };
-        let mut failures = 0;
-        let mut stopping_since = None;
-        self.control.while_failing(|| {
-            loop {
-                let gives_up = self.control.is_stopping()
-                    && stopping_since.get_or_insert_with(Instant::now).elapsed() > RETRY_TIMEOUT_AT_STOP;
-                if gives_up || failure.kind() != ErrorKind::Failed {
-                    return Err(failure);
-                }
-                self.context.check()?;
-                failures += 1;
-                let delay = BACKOFF.delay(failures);
-                tracing::warn!("a checkpoint is held up, and goes on in {delay:?}: {failure}");
-                self.context.metrics().counter(metric::CHECKPOINT_RETRIES, "").add(1);
-                std::thread::sleep(delay);
-                match step() {
-                    Ok(value) => return Ok(value),
-                    Err(again) => failure = again,
-                }
-            }
-        })
+    pub(super) fn retrier(&self) -> Retrier {
+        Retrier { context: self.context.clone(), control: self.control.clone() }
+    }
+
+    /// Tries a step of a checkpoint until it succeeds.
+    pub(super) fn retry<T>(&self, step: impl FnMut() -> Result<T>) -> Result<T> {
+        self.retrier().retry(Hold::Checkpoint, step)
     }
 
     /// Runs a worker's `step` of a checkpoint, during which its records wait.
@@ -245,6 +227,7 @@ impl<'a> LiveJob<'a> {
     pub(super) fn update_gauges(&self) {
         show_time_since(self.context, metric::LAG, &self.slowest_clock);
         show_time_since(self.context, metric::CHECKPOINT_AGE, &self.checkpointed_at);
+        self.context.metrics().gauge(metric::STATE_DISK, "").set(self.process.state.disk_used() as i64);
         self.context.metrics().gauge(metric::CHECKPOINT_PAUSE, "").set(self.longest_pause.load(Relaxed));
     }
 }

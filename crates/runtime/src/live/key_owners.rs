@@ -19,12 +19,22 @@ pub(super) fn not_keyed(key_name: &str, first: &str, second: &str) -> Error {
     ))
 }
 
-/// The partition of every key that has state in this process.
+/// About 5 MB of them.
+const MOST_KEYS: usize = 100_000;
+
+/// The partition of the keys that have state in this process or, if they are many, of a random share of them.
 #[derive(Clone, Default)]
 pub(super) struct KeyOwners {
     /// It is random, so that nobody can choose two keys with one hash.
     hasher: RandomState,
-    owners: Arc<Mutex<HashMap<u64, Arc<str>>>>,
+    owners: Arc<Mutex<Owners>>,
+}
+
+#[derive(Default)]
+struct Owners {
+    by_hash: HashMap<u64, Arc<str>>,
+    /// It has only the keys whose hash begins with this many zero bits.
+    zeros: u32,
 }
 
 /// One run of one partition. Its keys are given up when it is dropped.
@@ -45,14 +55,22 @@ impl KeyOwner {
     /// Fails if another partition has the key.
     pub(super) fn claim(&self, key: &[u8]) -> Result<()> {
         let hash = self.all.hasher.hash_one(key);
-        match self.all.owners.lock().insert(hash, self.partition.clone()) {
+        let Owners { by_hash, zeros } = &mut *self.all.owners.lock();
+        if by_hash.len() >= MOST_KEYS {
+            *zeros += 1;
+            by_hash.retain(|hash, _| hash.leading_zeros() >= *zeros);
+        }
+        if hash.leading_zeros() < *zeros {
+            return Ok(());
+        }
+        match by_hash.insert(hash, self.partition.clone()) {
             Some(other) if other != self.partition => Err(not_keyed(self.key_name, &other, &self.partition)),
             _ => Ok(()),
         }
     }
 
     pub(super) fn release(&self, key: &[u8]) {
-        if let Entry::Occupied(entry) = self.all.owners.lock().entry(self.all.hasher.hash_one(key))
+        if let Entry::Occupied(entry) = self.all.owners.lock().by_hash.entry(self.all.hasher.hash_one(key))
             && Arc::ptr_eq(entry.get(), &self.partition)
         {
             entry.remove();
@@ -62,6 +80,6 @@ impl KeyOwner {
 
 impl Drop for KeyOwner {
     fn drop(&mut self) {
-        self.all.owners.lock().retain(|_, partition| !Arc::ptr_eq(partition, &self.partition));
+        self.all.owners.lock().by_hash.retain(|_, partition| !Arc::ptr_eq(partition, &self.partition));
     }
 }

@@ -15,6 +15,18 @@ pub const OPEN_KEYS: &str = "open_keys";
 /// Gauge: all the keys that have state, open or only remembered.
 pub const KEYS: &str = "keys";
 
+/// Gauge: those of them that are on the local disk, and not in memory.
+pub const KEYS_ON_DISK: &str = "keys_on_disk";
+
+/// Gauge: about the bytes that the keys in memory take.
+pub const STATE_MEMORY: &str = "state_memory_bytes";
+
+/// Gauge: the bytes that state takes on the local disk.
+pub const STATE_DISK: &str = "state_disk_bytes";
+
+/// Gauge: the bytes of the checkpoint that the run began with which it has yet to read.
+pub const STATE_TO_RESTORE: &str = "state_to_restore_bytes";
+
 /// Gauge: the ms since the newest valid checkpoint began.
 pub const CHECKPOINT_AGE: &str = "checkpoint_age_ms";
 

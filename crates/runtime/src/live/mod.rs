@@ -34,10 +34,13 @@ mod overlap;
 mod reader;
 mod reader_progress;
 mod record_batch;
+mod restore;
+mod retry;
 mod router;
 mod run;
 mod sample;
 mod shard;
+mod shard_gauges;
 mod shard_queues;
 mod shard_state;
 mod shared;
@@ -104,6 +107,6 @@ impl<'a> Live<'a> {
     fn job<'j>(&'j self, options: &'j LiveOptions) -> LiveJob<'j> {
         let Self { context, control, graph, sources, sinks, archive, .. } = *self;
         let parts = job::JobParts { graph, store: self.store.clone(), sources, sinks, archive };
-        LiveJob::new(context, options, control, parts, Arc::default())
+        LiveJob::new(context, options, control, parts, Arc::new(job::ProcessShared::new(&options.budget)))
     }
 }

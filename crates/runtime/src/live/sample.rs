@@ -5,26 +5,37 @@
 
 use std::collections::BTreeMap;
 
-use systole_core::routing::hash_key;
-
 const SIZE: usize = 64;
 
+/// A key that closes leaves room for any other, until one with a lower hash is offered again.
 #[derive(Default)]
-pub(super) struct KeySample(BTreeMap<u64, String>);
+pub(super) struct KeySample {
+    /// By routing hash.
+    keys: BTreeMap<u64, String>,
+    /// The highest hash, while it is full.
+    limit: Option<u64>,
+}
 
 impl KeySample {
-    pub(super) fn offer(&mut self, key: &[u8]) {
-        let hash = hash_key(key);
-        if self.0.len() < SIZE || self.0.last_key_value().is_some_and(|(&highest, _)| hash < highest) {
-            self.0.insert(hash, String::from_utf8_lossy(key).into_owned());
-            if self.0.len() > SIZE {
-                self.0.pop_last();
+    #[inline]
+    pub(super) fn offer(&mut self, hash: u64, key: &[u8]) {
+        if self.limit.is_none_or(|limit| hash < limit) {
+            self.keys.entry(hash).or_insert_with(|| String::from_utf8_lossy(key).into_owned());
+            if self.keys.len() > SIZE {
+                self.keys.pop_last();
             }
+            self.limit = self.keys.keys().next_back().copied().filter(|_| self.keys.len() == SIZE);
         }
     }
 
-    pub(super) fn into_keys(self) -> Vec<String> {
-        self.0.into_values().collect()
+    pub(super) fn remove(&mut self, hash: u64) {
+        if self.keys.remove(&hash).is_some() {
+            self.limit = None;
+        }
+    }
+
+    pub(super) fn keys(&self) -> Vec<String> {
+        self.keys.values().cloned().collect()
     }
 }
 
@@ -42,6 +53,8 @@ pub(super) fn split(samples: &[(String, Vec<String>)]) -> BTreeMap<&str, Vec<&st
 
 #[cfg(test)]
 mod tests {
+    use systole_core::routing::hash_key;
+
     use super::*;
 
     /// Of 20,000 keys in 16 partitions, with one in `astray` also in a second partition.
@@ -49,10 +62,10 @@ mod tests {
         let mut samples: Vec<_> = (0..16).map(|_| KeySample::default()).collect();
         for number in 1..=20_000 {
             let copies = if number % astray == 0 { 2 } else { 1 };
-            (0..copies).for_each(|copy| samples[(number / 7 + copy) % 16].offer(number.to_string().as_bytes()));
+            let key = number.to_string().into_bytes();
+            (0..copies).for_each(|copy| samples[(number / 7 + copy) % 16].offer(hash_key(&key), &key));
         }
-        let samples: Vec<_> =
-            (0..).zip(samples).map(|(name, it): (u8, _)| (name.to_string(), it.into_keys())).collect();
+        let samples: Vec<_> = (0..).zip(samples).map(|(name, it): (u8, _)| (name.to_string(), it.keys())).collect();
         assert!(samples.iter().all(|(_, keys)| keys.len() == SIZE));
         split(&samples).len()
     }

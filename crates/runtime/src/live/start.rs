@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use systole_core::{Error, Positions, Result, Share, StreamSource, task_pool};
-use systole_state::checkpoint::part::StatePart;
 use systole_state::checkpoint::{
     CheckpointFolder, IO_THREADS, Manifest, Recovered, Recovery, SourceSnapshot, WHOLE, recover,
 };
@@ -14,16 +13,13 @@ use super::input_memory::InputMemory;
 use super::job::{Assignment, LiveJob};
 use super::metric;
 use super::options::Archive;
+use super::restore::{self, ScopeState, empty_state};
 use super::shard::Shard;
-use super::shard_state::{self, ShardState};
 use super::snapshot::ShardId;
 use super::survey::PartitionSurvey;
 
 /// How often a run reads the checkpoints of a copy that keeps adding to them, before it gives way.
 const ATTEMPTS: usize = 3;
-
-/// The shards of a scope, by stage.
-pub(super) type ScopeState = Vec<Vec<ShardState>>;
 
 /// A scope, and the keys of each of its shards.
 pub(super) struct Restored {
@@ -45,7 +41,7 @@ impl Restored {
             for (index, state) in states.into_iter().enumerate() {
                 let id = ShardId { scope: number, stage, index };
                 let output = job.output(&self.scope.sinks, self.scope.first_version);
-                let mut shard = Shard::new(job.context, id, job.parts.graph.stages[stage].order, output, state);
+                let mut shard = Shard::new(job, id, output, state);
                 if let Some(partition) = &self.scope.chain.folder.partition {
                     shard.claim_keys(job.process.key_owners.owner(job.options.key_name, partition));
                 }
@@ -235,15 +231,15 @@ fn restore(job: &LiveJob<'_>) -> Result<Option<Vec<RecoveredScope>>> {
     Ok(Some(found))
 }
 
-/// Reads one scope's newest sound checkpoint. A stage that it does not have begins without state.
-pub(super) fn read(job: &LiveJob<'_>, folder: &CheckpointFolder) -> Result<Recovery<ScopeState>> {
-    let load = |state: &mut ScopeState, part: &StatePart, bytes: &[u8]| {
-        job.context.check()?;
-        let stage = job.parts.graph.stages.iter().position(|stage| stage.name == part.stage);
-        let stage = stage.ok_or_else(|| other_graph(job, &format!("state of a stage `{}`", part.stage)))?;
-        shard_state::load(&mut state[stage], bytes)
-    };
-    recover(folder, job.options.expected(), || empty_state(job), load)
+/// Begins to restore one scope's newest sound checkpoint. A stage that it does not have begins without state.
+fn read(job: &LiveJob<'_>, folder: &CheckpointFolder) -> Result<Recovery<ScopeState>> {
+    recover(folder, job.options.expected(), |manifest| {
+        let is_known = |name: &str| job.parts.graph.stages.iter().any(|stage| stage.name == name);
+        if let Some(part) = manifest.parts.iter().find(|part| !is_known(&part.stage)) {
+            return Err(other_graph(job, &format!("state of a stage `{}`", part.stage)).into());
+        }
+        restore::begin(job, folder, manifest)
+    })
 }
 
 /// The failure of a job that has lost the scope of the whole stream.
@@ -298,9 +294,4 @@ pub(super) fn check_archive(job: &LiveJob<'_>, manifest: &Manifest) -> Result<()
         "the job in {place} had not finished replaying its archive, and now has none; name the archive again, or \
          delete {place} to start without it"
     )))
-}
-
-fn empty_state(job: &LiveJob<'_>) -> ScopeState {
-    let shards = |stage| (0..job.shards()).map(|_| ShardState::new(stage)).collect();
-    job.parts.graph.stages.iter().map(shards).collect()
 }

@@ -16,9 +16,6 @@ use super::watermark::NEVER;
 use crate::edge::EdgeDecoders;
 use crate::{Format, Keyed, Record};
 
-/// How soon a worker looks again whether the store has made room for its snapshot.
-const STORE_WAIT: Duration = Duration::from_millis(2);
-
 /// A shard, and what its worker keeps for it.
 struct ServedShard {
     shard: Shard,
@@ -38,7 +35,7 @@ impl ServedShard {
         self.gather_until = Instant::now() + job.options.gathering();
         // Flush first, so that waiting for a sink does not count as a checkpoint's pause.
         self.shard.output.flush()?;
-        job.pause(|| self.shard.barrier(barrier.snapshots.clone(), samples, &job.options.budget.spill_dir))
+        job.pause(|| self.shard.barrier(barrier.snapshots.clone(), samples))
     }
 }
 
@@ -56,6 +53,7 @@ pub(super) struct Worker<'a> {
     /// One for each edge to a later stage. A graph that has such edges has a single scope.
     downstream: Vec<ShardQueues>,
     next_flush: Instant,
+    next_restore: Instant,
 }
 
 impl<'a> Worker<'a> {
@@ -75,6 +73,7 @@ impl<'a> Worker<'a> {
             edges: EdgeDecoders::new(&job.parts.graph.stages[stage]),
             downstream,
             next_flush: Instant::now() + job.options.emit_interval,
+            next_restore: Instant::now(),
         }
     }
 
@@ -143,10 +142,8 @@ impl<'a> Worker<'a> {
 
     fn time_to_wait(&self) -> Duration {
         let shards = || self.shards.values().map(|served| &served.shard);
-        if shards().any(|shard| shard.is_flushing() || shard.snapshotter.can_go_on()) {
+        if shards().any(|shard| shard.is_flushing() || shard.is_saving() || shard.is_restoring()) {
             Duration::ZERO
-        } else if shards().any(|shard| shard.snapshotter.is_saving()) {
-            STORE_WAIT
         } else {
             self.next_flush.saturating_duration_since(Instant::now())
         }
@@ -191,10 +188,30 @@ impl<'a> Worker<'a> {
         self.with_each_shard(
             |ServedShard { shard, .. }| if shard.is_flushing() { shard.flush_slice() } else { Ok(()) },
         )?;
-        if let Some(served) = self.shards.values_mut().find(|served| served.shard.snapshotter.can_go_on()) {
-            self.job.pause(|| served.shard.save_slice());
+        let job = self.job;
+        if let Some(scope) = self.first_scope(Shard::is_saving) {
+            self.with_shard(scope, |served| job.pause(|| served.shard.save_slice()))?;
+        } else if let Some(scope) = self.first_scope(Shard::is_restoring) {
+            self.restore_some(scope)?;
         }
         self.pass_downstream()
+    }
+
+    fn first_scope(&self, is_wanted: fn(&Shard) -> bool) -> Option<usize> {
+        self.shards.iter().find(|(_, served)| is_wanted(&served.shard)).map(|(scope, _)| *scope)
+    }
+
+    /// A key range takes far longer than a batch. So while there is other work, restoring gets only half of the time.
+    fn restore_some(&mut self, scope: usize) -> Result<()> {
+        let start = Instant::now();
+        let is_busy =
+            self.first_scope(Shard::is_flushing).is_some() || self.open_inputs().any(|(_, input)| !input.is_empty());
+        if is_busy && start < self.next_restore {
+            return Ok(());
+        }
+        self.with_shard(scope, |served| served.shard.restore_next())?;
+        self.next_restore = Instant::now() + start.elapsed();
+        Ok(())
     }
 
     /// Queues what the operator has sent for the next stages, and then moves their watermark up to the shard's.
@@ -217,7 +234,7 @@ impl<'a> Worker<'a> {
                 })?;
             }
             for queues in &mut self.downstream {
-                queues.watermark = shard.watermark;
+                queues.watermark = shard.output_watermark();
             }
         }
         Ok(())
@@ -246,11 +263,5 @@ fn finish_before_barrier(shard: &mut Shard, reason: CheckpointReason) -> Result<
     if reason == CheckpointReason::Drain {
         shard.close_all()?;
     }
-    if reason != CheckpointReason::Interval {
-        shard.begin_flush()?;
-        while shard.is_flushing() {
-            shard.flush_slice()?;
-        }
-    }
-    Ok(())
+    if reason == CheckpointReason::Interval { Ok(()) } else { shard.flush_all() }
 }

@@ -183,9 +183,9 @@ fn state_and_checkpoints_shrink_after_many_one_off_keys() {
 fn a_checkpoint_writes_what_has_changed_and_its_chain_stays_short() {
     let mut world = world(1);
     (world.options.budget.workers, world.options.emit_interval) = (1, Duration::from_secs(3600));
-    world.send(0, "gone 1");
+    world.send(0, "gone 2");
     world.set_clock(T0 + 500);
-    (0..1000).for_each(|key| world.send(0, format!("{key} 1")));
+    (0..1000).for_each(|key| world.send(0, format!("{key} 2")));
     let run = start(&world);
     let written = |text: Option<&str>| {
         let before = run.count(metric::CHECKPOINT_WRITTEN);
@@ -193,31 +193,30 @@ fn a_checkpoint_writes_what_has_changed_and_its_chain_stays_short() {
         run.checkpoint();
         run.count(metric::CHECKPOINT_WRITTEN) - before
     };
-    let (full, idle, one) = (written(None), written(None), written(Some("7 1")));
+    let (full, idle, one) = (written(None), written(None), written(Some("7 2")));
     assert!(full > 10_000 && idle == 0 && one < 20, "{full}, {idle}, {one}");
-    let sizes: Vec<_> = (0..20).map(|_| written(Some("7 1"))).collect();
-    assert_eq!(sizes.iter().filter(|&&size| size > one).collect::<Vec<_>>(), [&full]);
-    assert!(world.files.lock().len() < 12);
+    assert!((0..20).all(|_| written(Some("7 2")) == one));
+    assert!(world.files.lock().len() < 16);
 
     let saved = |key: &str| world.checkpoints().find(key.as_bytes()).unwrap().pop();
     assert_eq!(saved("gone").unwrap().timer, T0 + SILENCE);
     world.set_clock(CLOSE);
-    assert!(written(None) < 20);
+    assert!(written(None) < 50);
     assert!(saved("gone").is_none());
-    assert_eq!(Reader::new(&saved("7").unwrap().state).u64(), 22);
+    assert_eq!(Reader::new(&saved("7").unwrap().state).u64(), 44);
     run.kill();
     start(&world).drain().unwrap();
     let total: u64 = reports(&world).iter().map(|report| report["sum"].as_u64().unwrap()).sum();
-    assert_eq!((reports(&world).len(), total), (1001, 1022));
+    assert_eq!((reports(&world).len(), total), (1001, 2044));
 }
 
 #[test]
 fn records_flow_while_the_store_is_slow_and_the_checkpoint_has_the_state_at_its_barrier() {
-    // Long keys make more parts than may wait in memory.
+    // Long keys make more changes than may wait in memory.
     const KEYS: u64 = 4_000;
     let (mut world, slow, dead) = (world(1), Switch::default(), Switch::default());
     (world.options.budget.workers, world.options.emit_interval) = (1, Duration::from_secs(3600));
-    let send_all = || (0..KEYS).for_each(|key| world.send(0, format!("{key:08000} 1")));
+    let send_all = || (0..KEYS).for_each(|key| world.send(0, format!("{key:08000} 2")));
     let (hold, die) = (slow.holds("create all/state"), dead.causes("create all/checkpoint", Fault::DieAfter));
     let run = start_with(&world, move |step| [hold(step), die(step)][1]);
     send_all();
@@ -236,7 +235,7 @@ fn records_flow_while_the_store_is_slow_and_the_checkpoint_has_the_state_at_its_
         Ok(())
     };
     assert!(world.checkpoints().verify(add).unwrap().iter().all(|summary| summary.damage.is_none()));
-    assert_eq!((sums.get(), &world.newest().positions["log/0"]), (KEYS, &KEYS.to_string()));
+    assert_eq!((sums.get(), &world.newest().positions["log/0"]), (2 * KEYS, &KEYS.to_string()));
 }
 
 #[test]

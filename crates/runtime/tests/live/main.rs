@@ -5,6 +5,7 @@ mod decoding;
 mod flow;
 mod graph;
 mod group;
+mod large_state;
 mod recovery;
 mod simulation;
 
@@ -12,7 +13,7 @@ use serde_json::{Value, json};
 use systole_core::binary::{Put, Reader};
 use systole_core::{Rejection, Result};
 use systole_runtime::{Decoded, Format, Hint, Input, LiveOperator, Operator, Parts, Record, Scope};
-use systole_state::{Saved, State};
+use systole_state::{BlockId, Saved, State};
 use systole_testkit::live::{Fault, Run, Target, World};
 
 /// The clock at the start of a test.
@@ -69,14 +70,21 @@ impl Format for Pairs {
 
 struct Sums;
 
+/// Odd numbers are in blocks, of which there are at most two.
 #[derive(Default)]
 struct Sum {
     sum: u64,
+    blocks: Vec<BlockId>,
+}
+
+fn read(block: BlockId, scope: &mut Scope<'_>) -> u64 {
+    Reader::new(&scope.blocks().unwrap().read(block).unwrap()).word()
 }
 
 fn write(sum: &Sum, sink: usize, scope: &mut Scope<'_>) {
     let key = std::str::from_utf8(scope.key()).unwrap();
-    let text = format!(r#"{{"key":"{key}","sum":{}}}"#, sum.sum);
+    let sum = sum.sum + sum.blocks.iter().map(|block| read(*block, scope)).sum::<u64>();
+    let text = format!(r#"{{"key":"{key}","sum":{sum}}}"#);
     scope.emit(sink, key, "", 0, |line| line.extend(text.as_bytes()));
 }
 
@@ -85,7 +93,15 @@ impl Operator for Sums {
     type State = Sum;
 
     fn on_record(&mut self, state: &mut Sum, input: Input<'_>, scope: &mut Scope<'_>) {
-        state.sum += number(input.record.own).unwrap();
+        match (number(input.record.own).unwrap(), scope.blocks()) {
+            (number, Some(blocks)) if number % 2 == 1 => state.blocks.push(blocks.append(&number.to_le_bytes())),
+            (number, _) => state.sum += number,
+        }
+        if state.blocks.len() > 2 {
+            let oldest = state.blocks.remove(0);
+            state.sum += read(oldest, scope);
+            scope.blocks().unwrap().remove(oldest);
+        }
         scope.set_timer(scope.timer().unwrap_or(0).max(scope.clock() + SILENCE));
     }
 
@@ -103,11 +119,13 @@ impl LiveOperator for Sums {
 impl State for Sum {
     fn save(&mut self, _whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
         out.put_u64(self.sum);
+        out.put_list(&self.blocks, |out, block| out.put_u64((*block).into()));
         Ok(Saved::Whole)
     }
 
     fn load(&mut self, saved: &[u8]) -> Result<()> {
-        self.sum = Reader::new(saved).u64();
+        let mut reader = Reader::new(saved);
+        *self = Self { sum: reader.u64(), blocks: reader.list(|reader| reader.u64() as BlockId) };
         Ok(())
     }
 }

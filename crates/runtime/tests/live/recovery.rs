@@ -69,7 +69,7 @@ fn output_appears_once_after_death_before_publishing_or_halfway_through_a_clean_
         let (world, dying) = (world(1), Switch::default());
         let run = start_with(&world, dying.causes(step, Fault::DieAfter));
         for _ in 0..4 {
-            world.send(0, "a 1");
+            world.send(0, "a 2");
             run.checkpoint();
         }
         world.set_clock(LATER);
@@ -80,7 +80,7 @@ fn output_appears_once_after_death_before_publishing_or_halfway_through_a_clean_
         let run = start(&world);
         (0..3).for_each(|_| run.checkpoint());
         run.stop().unwrap();
-        assert_eq!((reports(&world), world.files.lock().len()), (sums([("a", 4)]), 3), "{step}");
+        assert_eq!((reports(&world), world.files.lock().len()), (sums([("a", 8)]), 3), "{step}");
     }
 }
 

@@ -118,7 +118,8 @@ fn play(
         run = restart(&mut world);
     }
     // Whatever the last run failed to tidy up, the next does.
-    (0..2).for_each(|_| kind.start(&world, |_| Fault::None).drain().unwrap());
+    world.options.budget.memory = 16 << 20;
+    (0..3).for_each(|_| kind.start(&world, |_| Fault::None).drain().unwrap());
     assert_eq!(world.targets.iter().map(Target::staged).sum::<usize>(), 0);
     let units = if kind == Kind::KeyedSums { 1 + PARTITIONS } else { 1 };
     assert_eq!(world.files.lock().len(), 3 * units, "only three empty checkpoints are left of each unit");
@@ -167,6 +168,8 @@ fn random_faults_and_restarts_change_nothing() {
             world.options.budget.workers = rng.usize(1..5);
             world.options.readers = rng.usize(1..4);
             world.options.decoding = Decoding { threads: rng.usize(..4), chunk_bytes: rng.usize(1..200) };
+            // With the least, no key stays in memory, and all are restored after the start.
+            world.options.budget.memory = rng.choice([16 << 20, 8000, 2000, 200]).unwrap();
             let (faults, odds) = (Mutex::new(rng.fork()), rng.usize(100..1500));
             let kinds = [Fault::Die, Fault::DieAfter, Fault::Fail, Fault::Fail, Fault::FailAfter, Fault::FailAfter];
             kind.start(world, move |_| kinds.get(faults.lock().usize(..odds)).copied().unwrap_or(Fault::None))

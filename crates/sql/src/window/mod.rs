@@ -14,6 +14,7 @@ pub mod properties;
 mod query;
 mod results;
 mod row;
+mod row_chunk;
 pub mod run;
 mod schema;
 mod session;

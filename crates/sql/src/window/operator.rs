@@ -52,6 +52,27 @@ impl WindowOperator {
         self.context.wait(async { Ok(query.run(window.clone()).await) })
     }
 
+    /// Closes the key's next window if it has ended, and sets the timer for the one after.
+    fn close_next(&mut self, state: &mut WindowState, scope: &mut Scope<'_>) -> Result<()> {
+        let Some(next) = state.next(self.rules.window, scope.blocks())? else { return Ok(()) };
+        if next.end > scope.clock() {
+            scope.set_timer(next.end);
+            return Ok(());
+        }
+        let window = Arc::new(state.close(self.rules.window, next, scope.blocks())?);
+        if !self.has_failed
+            && let Err(failure) = self.evaluate(&window, state, scope)
+        {
+            self.has_failed = true;
+            scope.fail(failure);
+        }
+        scope.count(WINDOWS, 1);
+        // A drain closes windows ahead of the watermark. The key remembers that until it has passed them.
+        let next = state.next(self.rules.window, scope.blocks())?;
+        scope.set_timer(next.map_or(window.end + 1, |next| next.end));
+        Ok(())
+    }
+
     /// Writes the results of a window. If its query fails, a stream goes on and a run over files fails.
     fn evaluate(&mut self, window: &Arc<ClosedWindow>, state: &mut WindowState, scope: &mut Scope<'_>) -> Result<()> {
         let cause = match self.run_query(window)? {
@@ -125,24 +146,15 @@ impl Operator for WindowOperator {
                 scope.count_and_warn("partly_late_rows", 1, PARTLY_LATE_WARNING);
             }
         }
+        state.move_to_blocks(scope.blocks());
         scope.count("accepted", record.is_first.into());
     }
 
     fn on_timer(&mut self, state: &mut WindowState, scope: &mut Scope<'_>) {
-        let Some(next) = state.next(self.rules.window) else { return };
-        if next.end > scope.clock() {
-            return scope.set_timer(next.end);
-        }
-        let window = Arc::new(state.close(self.rules.window, next));
-        if !self.has_failed
-            && let Err(failure) = self.evaluate(&window, state, scope)
-        {
-            self.has_failed = true;
+        if let Err(failure) = self.close_next(state, scope) {
             scope.fail(failure);
         }
-        scope.count(WINDOWS, 1);
-        // A drain closes windows ahead of the watermark. The key remembers that until it has passed them.
-        scope.set_timer(state.next(self.rules.window).map_or(window.end + 1, |next| next.end));
+        state.move_to_blocks(scope.blocks());
     }
 }
 

@@ -1,6 +1,6 @@
 //! One scope's files in the store, and their names.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -127,18 +127,22 @@ impl CheckpointFolder {
         decode(&self.get(&self.manifest_key(number))?, &self.locate(number))
     }
 
-    /// Gives each part and its bytes to `visit`, in order. Only a few are in memory at a time.
-    pub fn read(
-        &self,
-        parts: &[StatePart],
-        mut visit: impl FnMut(&StatePart, &[u8]) -> Result<()>,
-    ) -> Result<(), Unusable> {
+    /// Gives the bytes of each part to `visit`, in order. Only a few are in memory at a time.
+    pub fn read(&self, parts: &[StatePart], mut visit: impl FnMut(Vec<u8>) -> Result<()>) -> Result<(), Unusable> {
         for parts in parts.chunks(PREFETCH) {
-            for (part, bytes) in parts.iter().zip(task_pool::map(IO_THREADS, parts, |part| self.part(part))) {
-                visit(part, &bytes?)?;
+            for bytes in task_pool::map(IO_THREADS, parts, |part| self.part(part)) {
+                visit(bytes?)?;
             }
         }
         Ok(())
+    }
+
+    /// Fails if one of `parts` is missing or has another size. It reads none of them.
+    pub fn check_present(&self, parts: &[StatePart]) -> Result<(), Unusable> {
+        let files = self.store.list(&self.part_key(PART))?;
+        let sizes: HashMap<_, _> = files.into_iter().map(|file| (file.key, file.size)).collect();
+        let mut doubtful = parts.iter().filter(|part| sizes.get(&self.part_key(&part.name)) != Some(&part.size));
+        doubtful.try_for_each(|part| self.part(part).map(drop))
     }
 
     fn part(&self, part: &StatePart) -> Result<Vec<u8>, Unusable> {
@@ -166,7 +170,7 @@ fn decode(bytes: &[u8], place: &str) -> Result<Manifest, Unusable> {
 mod tests {
     use super::*;
     use crate::Schedule;
-    use crate::checkpoint::part;
+    use crate::checkpoint::{FoldedKey, SortedEntries, part};
 
     /// The input is taken for a manifest, for the body of one whose checksum fits, and for a part, of each format.
     #[test]
@@ -183,8 +187,14 @@ mod tests {
                     assert_eq!(decode(&manifest.encode().unwrap(), "f").unwrap().parts, manifest.parts);
                 }
                 let part = migration::part(format, bytes.to_vec());
-                let schedules = part::entries(&part).filter_map(|(_, saved)| Some(Schedule::decode(saved?.schedule)));
-                assert!(schedules.count() <= bytes.len());
+                let mut folded = Vec::new();
+                let fold = |key: &FoldedKey<'_>| {
+                    key.states.iter().for_each(|saved| drop(Schedule::decode(saved.schedule)));
+                    key.encode(true, &mut folded);
+                    Ok::<_, ()>(())
+                };
+                SortedEntries::new([&*part]).try_for_each(fold).unwrap();
+                assert!(part::entries(&folded).count() <= part::entries(&part).count());
             }
         });
     }

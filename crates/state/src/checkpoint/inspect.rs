@@ -6,7 +6,8 @@ use std::sync::Arc;
 use systole_core::store::Store;
 use systole_core::{Positions, Result};
 
-use super::{CheckpointFolder, Manifest, Unusable, part};
+use super::part::{self, Entry};
+use super::{CheckpointFolder, Manifest, SortedEntries, Unusable};
 use crate::{MemoryBlocks, Schedule};
 
 /// Reads a job's checkpoints.
@@ -69,13 +70,14 @@ impl CheckpointInspector {
     pub fn verify(&self, load: impl Fn(&[u8]) -> Result<()>) -> Result<Vec<CheckpointSummary>> {
         self.summaries(|folder, manifest| {
             let mut refusal = None;
-            folder.read(&manifest.parts, |_, bytes| {
-                let fault = |(key, saved): (&[u8], Option<part::SavedEntry<'_>>)| {
-                    let cause = load(saved?.state).err()?;
+            folder.read(&manifest.parts, |bytes| {
+                let fault = |(key, entry): (&[u8], Entry<'_>)| {
+                    let Entry::State(saved) = entry else { return None };
+                    let cause = load(saved.state).err()?;
                     Some(format!("the state of {} cannot be read: {cause}", String::from_utf8_lossy(key)))
                 };
                 if refusal.is_none() {
-                    refusal = part::entries(bytes).find_map(fault);
+                    refusal = part::entries(&bytes).find_map(fault);
                 }
                 Ok(())
             })?;
@@ -163,18 +165,25 @@ fn find_in(
     number: u64,
     wanted: &mut dyn FnMut(&[u8]) -> bool,
 ) -> Result<Vec<SavedKey>, Unusable> {
-    let mut found = BTreeMap::new();
-    folder.read(&folder.manifest(number)?.parts, |_, bytes| {
-        for (key, saved) in part::entries(bytes).filter(|(key, _)| wanted(key)) {
-            let key = key.to_vec();
-            let unit = folder.scope_name().to_owned();
-            let entry = found.entry(key.clone()).or_default();
-            *entry = saved.map(|saved| {
-                let timer = Schedule::decode(saved.schedule).next().unwrap_or_default();
-                SavedKey { key, unit, number, timer, state: saved.state.to_vec(), blocks: MemoryBlocks::default() }
-            });
+    let mut entries = Vec::new();
+    folder.read(&folder.manifest(number)?.parts, |bytes| {
+        for (key, entry) in part::entries(&bytes).filter(|(key, _)| wanted(key)) {
+            part::put(&mut entries, key, entry);
         }
         Ok(())
     })?;
-    Ok(found.into_values().flatten().collect())
+    let mut found = Vec::new();
+    SortedEntries::new([&*entries]).try_for_each(|folded| {
+        found.extend(folded.states.last().map(|saved| SavedKey {
+            key: folded.key.to_vec(),
+            unit: folder.scope_name().to_owned(),
+            number,
+            timer: Schedule::decode(saved.schedule).next().unwrap_or_default(),
+            state: saved.state.to_vec(),
+            blocks: MemoryBlocks::restored(&folded.blocks, saved.next_block),
+        }));
+        Ok::<_, Unusable>(())
+    })?;
+    found.sort_by(|a, b| a.key.cmp(&b.key));
+    Ok(found)
 }

@@ -40,7 +40,7 @@ pub struct Manifest {
     pub staged: Vec<(usize, Staged)>,
     pub keys: u64,
     pub open_keys: u64,
-    /// Oldest first. The last whole entry for a key of a stage stands, with the changes after it.
+    /// Those of one [key range](super::KeyRange) are in order, from the oldest.
     pub parts: Vec<StatePart>,
     /// Some of the open keys of a partition in a group, chosen alike in every partition.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

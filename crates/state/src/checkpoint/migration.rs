@@ -10,7 +10,7 @@ use systole_core::store::Store;
 use systole_core::{Error, Origin, Place, Positions, Result};
 
 use super::manifest::{BroadcastSnapshot, MAIN_SOURCE, MAIN_STAGE, Manifest};
-use super::part::{self, SavedEntry};
+use super::part::{self, Entry, SavedEntry};
 use crate::{HeldRecord, KeyedRecord, Schedule};
 
 /// Reads the body of a manifest of any format.
@@ -53,7 +53,7 @@ pub(super) fn part(format: u32, bytes: Vec<u8>) -> Vec<u8> {
         let key = reader.bytes();
         let tag = reader.u8();
         if tag == GONE {
-            part::put(&mut converted, key, None);
+            part::put(&mut converted, key, Entry::Gone);
             continue;
         }
         let mut schedule = Schedule::default();
@@ -65,10 +65,11 @@ pub(super) fn part(format: u32, bytes: Vec<u8>) -> Vec<u8> {
         let saved = SavedEntry {
             schedule: &encoded,
             unflushed: tag & UNFLUSHED != 0,
+            next_block: 0,
             is_change: tag & CHANGE != 0,
             state: of_job.as_deref().unwrap_or(state),
         };
-        part::put(&mut converted, key, Some(saved));
+        part::put(&mut converted, key, Entry::State(saved));
     }
     converted
 }

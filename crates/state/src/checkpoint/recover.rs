@@ -6,7 +6,6 @@ use systole_core::{Error, Result};
 
 use super::folder::{CheckpointFolder, KEPT};
 use super::manifest::Manifest;
-use super::part::StatePart;
 use super::unusable::Unusable;
 
 /// The setting that names the kind of job. A checkpoint and the job that restores it must have the same value, or
@@ -38,15 +37,14 @@ pub enum Recovery<S> {
     Overtaken,
 }
 
-/// Finds the newest sound checkpoint, and has `load` put its parts into a state from `empty`.
+/// Finds the newest checkpoint that is sound as far as `load` reads it.
 ///
 /// Going back to an older one is safe only if the source can go back too, and no output was
 /// written in between. Otherwise the choice is the operator's.
 pub fn recover<S>(
     folder: &CheckpointFolder,
     expected: Expected<'_>,
-    empty: impl Fn() -> S,
-    load: impl Fn(&mut S, &StatePart, &[u8]) -> Result<()>,
+    load: impl Fn(&Manifest) -> Result<S, Unusable>,
 ) -> Result<Recovery<S>> {
     let numbers = folder.numbers()?;
     let Some(&newest) = numbers.last() else { return Ok(Recovery::Empty) };
@@ -58,8 +56,7 @@ pub fn recover<S>(
         let read = folder.manifest(number).and_then(|manifest| {
             expected.check(folder, &manifest)?;
             wrote_output = manifest.wrote_output;
-            let mut state = empty();
-            folder.read(&manifest.parts, |part, bytes| load(&mut state, part, bytes))?;
+            let state = load(&manifest)?;
             Ok(Recovered { newest, manifest, state })
         });
         match (read, &first_damage) {

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 pub use source::{HandOver, Log};
 pub use storage::{Fault, Target};
 use storage::{FaultInjector, MemoryStore};
+use systole_core::store::Store;
 use systole_core::{Budget, Clock, Context, Counter, Result, Share, Split, Start, StreamSource};
 use systole_runtime::live::*;
 use systole_runtime::{Bounded, Graph, LiveOperator, Sinks, SplitSource};
@@ -122,10 +123,12 @@ impl World {
     }
 
     pub fn checkpoints(&self) -> CheckpointInspector {
-        CheckpointInspector::new(Arc::new(MemoryStore(
-            self.files.clone(),
-            FaultInjector::new(&self.context(), |_| Fault::None),
-        )))
+        CheckpointInspector::new(self.store())
+    }
+
+    /// The store of its checkpoints, without faults.
+    pub fn store(&self) -> Arc<dyn Store> {
+        Arc::new(MemoryStore(self.files.clone(), FaultInjector::new(&self.context(), |_| Fault::None)))
     }
 
     /// The newest checkpoint of the first unit.

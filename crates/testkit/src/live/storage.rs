@@ -51,8 +51,13 @@ impl Store for MemoryStore {
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>> {
-        let object = |key: &String| Object { key: key.clone(), size: 0, modified: 0, etag: None };
-        self.1.step("list", prefix, || self.0.lock().keys().filter(|key| key.starts_with(prefix)).map(object).collect())
+        self.1.step("list", prefix, || {
+            let files = self.0.lock();
+            let listed = files.iter().filter(|(key, _)| key.starts_with(prefix));
+            listed
+                .map(|(key, bytes)| Object { key: key.clone(), size: bytes.len() as u64, modified: 0, etag: None })
+                .collect()
+        })
     }
 
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {

@@ -6,10 +6,12 @@
 
 use std::collections::BTreeMap;
 
-use systole_core::Result;
-use systole_core::routing::{hash_key, part_of};
-use systole_state::checkpoint::{CheckpointFolder, Manifest, Recovered, Recovery};
-use systole_state::table::SlotId;
+use systole_core::routing::part_of;
+use systole_core::{Result, ResultExt};
+use systole_state::checkpoint::{
+    CheckpointFolder, FoldedKey, KeyRange, Manifest, Recovered, Recovery, Unusable, recover,
+};
+use systole_state::{Changelog, Schedule};
 
 use super::key_scan::{KeyScan, cannot_divide};
 use super::positions::{in_group, log_name};
@@ -17,12 +19,13 @@ use super::{WorkerGroup, fence_monitor};
 use crate::live::chain::CheckpointChain;
 use crate::live::checkpoint_scope::CheckpointScope;
 use crate::live::job::LiveJob;
-use crate::live::shard_state::ShardState;
-use crate::live::snapshot::PART_BYTES;
-use crate::live::start;
 
-/// A key, by the number of its shard and its slot there.
-type KeyPlace = (usize, SlotId);
+/// The keys that go to one partition.
+struct PartitionState {
+    entries: Changelog,
+    keys: u64,
+    open_keys: u64,
+}
 
 /// Goes as far as it can before another process gets in the way. `current` is `job` with the
 /// settings that the newest checkpoint was taken with.
@@ -32,9 +35,10 @@ pub(super) fn divide(
     group: &WorkerGroup<'_>,
     scan: &mut KeyScan,
 ) -> Result<()> {
-    let Recovery::Found(found) = start::read(current, &job.folder())? else { return Ok(()) };
-    let Recovered { mut newest, mut manifest, state } = *found;
-    let mut shards: Vec<_> = state.into_iter().flatten().collect();
+    let folder = job.folder();
+    let read = |manifest: &Manifest| for_each_key(job, manifest, |_, _| Ok(()));
+    let Recovery::Found(found) = recover(&folder, current.options.expected(), read)? else { return Ok(()) };
+    let Recovered { mut newest, mut manifest, state: () } = *found;
     // The checkpoint just read may be newer than the one that led to this step, so check the owner again.
     if !fence_monitor::is_owner(job)? {
         return Ok(());
@@ -44,7 +48,7 @@ pub(super) fn divide(
     scan.check(job, &manifest)?;
     if !manifest.keyed {
         if group.producer.is_none() {
-            check_located(job, scan, &mut shards)?;
+            check_located(job, scan, newest, &manifest)?;
         }
         let Some(scope) = CheckpointScope::claim(job, job.folder(), newest, in_group(job, group, manifest)?)? else {
             return Ok(());
@@ -61,15 +65,21 @@ pub(super) fn divide(
         None => group.log.partitions()?,
     };
     let numbers: BTreeMap<_, _> = (0..partitions).map(|partition| (group.log.name(partition), partition)).collect();
-    let mut keys_by_partition = vec![Vec::new(); partitions];
-    for (shard, state) in shards.iter().enumerate() {
-        for (slot, entry) in state.table.iter() {
-            let seen = scan.locator.partition_of(&entry.key).and_then(|name| numbers.get(name)).copied();
-            keys_by_partition[seen.unwrap_or_else(|| part_of(hash_key(&entry.key), partitions))].push((shard, slot));
-        }
+    let empty = |_| PartitionState { entries: job.process.state.changelog(), keys: 0, open_keys: 0 };
+    let mut states: Vec<_> = (0..partitions).map(empty).collect();
+    let divided = for_each_key(job, &manifest, |key, is_open| {
+        let seen = scan.locator.partition_of(key.key).and_then(|name| numbers.get(name)).copied();
+        let state = &mut states[seen.unwrap_or_else(|| part_of(key.hash, partitions))];
+        key.encode(false, state.entries.tail());
+        state.keys += 1;
+        state.open_keys += u64::from(is_open);
+        state.entries.spill()
+    });
+    if is_overtaken(job, newest, divided)? {
+        return Ok(());
     }
-    for (partition, keys) in keys_by_partition.iter().enumerate() {
-        write_first_checkpoint(job, &manifest, &group.log.name(partition), &mut shards, keys)?;
+    for (partition, state) in states.into_iter().enumerate() {
+        write_first_checkpoint(job, &manifest, &group.log.name(partition), state)?;
     }
     let emptied = Manifest { parts: Vec::new(), keys: 0, open_keys: 0, ..manifest };
     match CheckpointScope::claim(job, job.folder(), newest, emptied)? {
@@ -78,18 +88,53 @@ pub(super) fn divide(
     }
 }
 
+/// Gives each key of the whole stream's checkpoint to `visit`, with whether it is open. It fails on a state that the
+/// job cannot load.
+fn for_each_key(
+    job: &LiveJob<'_>,
+    manifest: &Manifest,
+    mut visit: impl FnMut(&FoldedKey<'_>, bool) -> Result<()>,
+) -> Result<(), Unusable> {
+    let stage = &job.parts.graph.stages[0];
+    let mut operator = (stage.new_operator)();
+    let mut visit_if_present = |key: &FoldedKey<'_>| {
+        let Some(newest) = key.states.last() else { return Ok(()) };
+        operator.clear(0);
+        for saved in &key.states {
+            operator.load(0, saved.state).context("cannot restore a key's state")?;
+        }
+        visit(key, Schedule::decode(newest.schedule).has_more_than_default() || operator.is_open(0))
+    };
+    for range in KeyRange::of_stage(&manifest.parts, &stage.name) {
+        job.context.check()?;
+        let fetched = range.fetch(&job.folder(), None, &job.process.state)?;
+        fetched.for_each_slice(|entries| entries.try_for_each(&mut visit_if_present))?;
+    }
+    Ok(())
+}
+
+/// Whether reading checkpoint `number` has failed because another process has got further, and removed its parts.
+fn is_overtaken(job: &LiveJob<'_>, number: u64, read: Result<(), Unusable>) -> Result<bool> {
+    match read {
+        Err(Unusable::Damaged(_)) if job.folder().numbers()?.last() != Some(&number) => Ok(true),
+        read => Ok(read.map(|()| false)?),
+    }
+}
+
 /// Deals with the keys that the log no longer has a record of. With a horizon, such a key has been silent for so long
 /// that it is about to close, and any partition will do. Without one, its state must go where its next record does.
-fn check_located(job: &LiveJob<'_>, scan: &KeyScan, shards: &mut [ShardState]) -> Result<()> {
+fn check_located(job: &LiveJob<'_>, scan: &KeyScan, number: u64, manifest: &Manifest) -> Result<()> {
     let mut unlocated = 0_u64;
     let mut open = 0_u64;
-    for state in shards {
-        for slot in state.slots() {
-            if scan.locator.partition_of(&state.table.entry(slot).key).is_none() {
-                unlocated += 1;
-                open += u64::from(state.is_open(slot));
-            }
+    let counted = for_each_key(job, manifest, |key, is_open| {
+        if scan.locator.partition_of(key.key).is_none() {
+            unlocated += 1;
+            open += u64::from(is_open);
         }
+        Ok(())
+    });
+    if is_overtaken(job, number, counted)? {
+        return Ok(());
     }
     if unlocated > 0 && job.options.deduplication_horizon.is_none() {
         return Err(cannot_divide(&format!("the input has no record of {unlocated} keys, to tell their partitions")));
@@ -101,13 +146,7 @@ fn check_located(job: &LiveJob<'_>, scan: &KeyScan, shards: &mut [ShardState]) -
 }
 
 /// Gives a partition its first checkpoint, unless another process has.
-fn write_first_checkpoint(
-    whole: &LiveJob<'_>,
-    from: &Manifest,
-    name: &str,
-    shards: &mut [ShardState],
-    keys: &[KeyPlace],
-) -> Result<()> {
+fn write_first_checkpoint(whole: &LiveJob<'_>, from: &Manifest, name: &str, state: PartitionState) -> Result<()> {
     let folder = CheckpointFolder::new(&whole.parts.store, Some(name));
     if !folder.numbers()?.is_empty() {
         return Ok(());
@@ -116,20 +155,12 @@ fn write_first_checkpoint(
     let mut chain = CheckpointChain::new(folder, 0);
     let mut first = Manifest {
         writer: job.writer.clone(),
-        keys: keys.len() as u64,
-        open_keys: 0,
-        parts: Vec::new(),
+        keys: state.keys,
+        open_keys: state.open_keys,
+        parts: chain.write_state(&job, &job.parts.graph.stages[0].name, &[], vec![state.entries], true)?,
         repartitioning: None,
         ..from.clone()
     };
-    let mut bytes = Vec::new();
-    for (index, &(shard, slot)) in keys.iter().enumerate() {
-        shards[shard].save(slot, true, &mut bytes)?;
-        first.open_keys += u64::from(shards[shard].is_open(slot));
-        if bytes.len() >= PART_BYTES || index + 1 == keys.len() {
-            first.parts.push(chain.put(&job, 0, &std::mem::take(&mut bytes))?);
-        }
-    }
     for source in first.sources.values_mut() {
         source.positions.retain(|partition, _| partition == name);
         source.clocks.retain(|partition, _| partition == name);

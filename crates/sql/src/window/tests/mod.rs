@@ -218,7 +218,7 @@ fn fuzz_rows_and_windows() {
     let record = br#"{"k":"\u00e9","a":{"b":"1e2"},"f":-0.5,"on":true,"t":"2024-01-01T00:00:00Z"}"#;
     let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
-    open.encode(true, &mut saved);
+    open.encode(&mut saved);
     systole_testkit::fuzz::run([record, &saved[..], SCHEMA.as_bytes(), b"sliding:10s:5s", b"session:1m"], |bytes| {
         let (text, mut cells, mut open) = (String::from_utf8_lossy(bytes), Vec::new(), WindowState::default());
         if json::put_row(bytes, &columns, &mut cells).is_ok() {
@@ -226,7 +226,7 @@ fn fuzz_rows_and_windows() {
         }
         if open.load(bytes).is_ok() {
             cells.clear();
-            open.encode(true, &mut cells);
+            open.encode(&mut cells);
             WindowState::default().load(&cells).unwrap();
         }
         schema::parse(&text).into_iter().for_each(|it| assert_eq!(schema::parse(&schema::shown(&it)), Ok(it)));

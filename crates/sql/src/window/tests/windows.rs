@@ -135,11 +135,11 @@ fn a_partly_late_row_in_state_of_version_2_stays_out_of_the_windows_that_it_miss
     let mut open = WindowState::default();
     // Rows at 5 and 6 ms. The second came at the watermark 12.
     let never = b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01";
-    open.load(&[&b"sql\x02"[..], never, never, never, b"\x0a\x01a", b"\x0c\x03\xff\x18b"].concat()).unwrap();
+    open.load(&[&b"sql\x02"[..], never, never, never, b"\x00\x0a\x01a", b"\x0c\x03\xff\x18b"].concat()).unwrap();
     let window = "sliding:30ms/10ms".parse().unwrap();
     let mut windows = Vec::new();
-    while let Some(times) = open.next(window) {
-        let closed = open.close(window, times);
+    while let Some(times) = open.next(window, None).unwrap() {
+        let closed = open.close(window, times, None).unwrap();
         windows.push((closed.end, closed.rows(0..closed.len()).flat_map(|(_, row)| row.to_vec()).collect::<Vec<_>>()));
     }
     assert_eq!(windows, [(10, b"a".to_vec()), (20, b"ab".to_vec()), (30, b"ab".to_vec())]);
@@ -209,7 +209,7 @@ fn a_checkpoint_writes_only_the_rows_that_are_new() {
 fn state_of_a_later_version_or_another_job_or_cut_short_is_refused() {
     let (mut open, mut saved) = (WindowState::default(), Vec::new());
     open.add(5, b"row");
-    open.encode(true, &mut saved);
+    open.encode(&mut saved);
     let refusal = |saved: &[u8]| WindowState::default().load(saved).unwrap_err().to_string();
     assert!(refusal(&saved[..saved.len() - 1]).contains("cut short"));
     assert!(refusal(b"sql\x03").contains("of version 3") && refusal(b"job\x01").contains("another kind of job"));

@@ -37,7 +37,7 @@ pub(in crate::live::group) fn start_forwarder<'a>(
 ) -> Result<TaskPieces<'a>> {
     let (source_number, share) = buffers.topology.share_of(number);
     let source = &process.parts.graph.sources[source_number];
-    let (newest, saved) = match recover(&job.folder(), job.options.expected(), || (), |_, _, _| Ok(()))? {
+    let (newest, saved) = match recover(&job.folder(), job.options.expected(), |_| Ok(()))? {
         Recovery::Empty => (0, job.assignment.as_ref().map(|assignment| assignment.origin.clone()).unwrap_or_default()),
         Recovery::Overtaken => return Err(job.fenced()),
         Recovery::Found(found) => (found.newest, found.manifest.source(&source.name)),

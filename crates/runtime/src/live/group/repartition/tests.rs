@@ -57,8 +57,12 @@ impl LogProducer for Log {
     }
 }
 
+fn process() -> ProcessShared {
+    ProcessShared::new(&systole_core::Budget { workers: 1, memory: 1 << 20, spill_dir: std::env::temp_dir() })
+}
+
 fn forwarder<'a>(context: &'a Context, buffers: &'a MessageBuffers<'a>) -> InputForwarder<'a> {
-    static PROCESS: LazyLock<ProcessShared> = LazyLock::new(Default::default);
+    static PROCESS: LazyLock<ProcessShared> = LazyLock::new(process);
     static SOURCE: LazyLock<Source<'static>> = LazyLock::new(|| Source {
         name: "in".into(),
         time: crate::SourceTime { timing: crate::Timing::Arrival, lag: 0 },
@@ -136,7 +140,7 @@ fn take(messages: &[Vec<u8>], mut positions: Positions) -> Result<Taken> {
             Box::new(Messages([message.clone()].into())),
             "log-0".into(),
             TOPOLOGY,
-            Default::default(),
+            process().into(),
         );
         inlet.start(Start::Earliest, Some(&positions), &mut taken)?;
         inlet.poll(Duration::ZERO, &mut taken)?;

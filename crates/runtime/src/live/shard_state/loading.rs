@@ -1,0 +1,152 @@
+//! Brings keys in: from the local disk, and from a checkpoint.
+
+use systole_core::binary::{Put, Reader};
+use systole_core::{Error, Result, ResultExt};
+use systole_state::checkpoint::FoldedKey;
+use systole_state::checkpoint::part::{self, Entry, SavedEntry};
+use systole_state::table::{DiskCopy, SlotId};
+use systole_state::{KeyId, Schedule};
+
+use super::{ShardState, saturated};
+
+/// A key's value on the local disk.
+#[derive(Clone, Copy)]
+pub(super) struct DiskValue<'a> {
+    /// See [`Logged::state_bytes`](systole_state::table::Logged::state_bytes).
+    logged_bytes: u32,
+    is_due_whole: bool,
+    /// As a part has them: a whole state, and any changes.
+    entries: &'a [u8],
+}
+
+impl<'a> DiskValue<'a> {
+    /// Begins a value. Its entries are appended.
+    pub(super) fn begin(value: &mut Vec<u8>, logged_bytes: u32, is_due_whole: bool) {
+        value.clear();
+        value.put_u64(logged_bytes.into());
+        value.push(is_due_whole.into());
+    }
+
+    fn read(value: &'a [u8]) -> Self {
+        let mut reader = Reader::new(value);
+        Self { logged_bytes: reader.u64() as u32, is_due_whole: reader.u8() != 0, entries: reader.rest() }
+    }
+
+    fn states(self) -> impl Iterator<Item = (&'a [u8], SavedEntry<'a>)> {
+        part::entries(self.entries).filter_map(|(key, entry)| match entry {
+            Entry::State(saved) => Some((key, saved)),
+            _ => None,
+        })
+    }
+
+    /// The key, and the entry that has its schedule.
+    fn newest(self) -> Result<(&'a [u8], SavedEntry<'a>)> {
+        self.states().last().ok_or_else(|| Error::failed("a key in the local state is empty"))
+    }
+}
+
+impl ShardState {
+    pub(super) fn load_from_disk(&mut self, hash: u64, value: &[u8]) -> Result<SlotId> {
+        let slot = self.load(hash, DiskValue::read(value))?;
+        let entry = self.table.entry(slot);
+        entry.disk_copy = DiskCopy::Current;
+        entry.has_disk_timer = true;
+        self.keys_on_disk -= 1;
+        Ok(slot)
+    }
+
+    fn load(&mut self, hash: u64, value: DiskValue<'_>) -> Result<SlotId> {
+        let (key, newest) = value.newest()?;
+        let slot = self.add(hash, key);
+        for (_, saved) in value.states() {
+            self.operator.load(slot as usize, saved.state).context("cannot restore a key's state")?;
+        }
+        let entry = self.table.entry(slot);
+        entry.schedule = Schedule::decode(newest.schedule);
+        entry.logged.state_bytes = value.logged_bytes;
+        entry.logged.next_block = newest.next_block;
+        entry.is_due_whole = value.is_due_whole;
+        self.memory.update(0, entry.schedule.heap_size());
+        self.resize(slot, Some(value.entries.len()));
+        self.table.settle(slot);
+        if newest.unflushed {
+            self.mark_unflushed(slot);
+        }
+        Ok(slot)
+    }
+
+    fn find_in_memory(&self, id: KeyId) -> Option<SlotId> {
+        self.table.find_where(id.routing_hash(), |key| self.disk.id(id.routing_hash(), key) == id)
+    }
+
+    /// Takes the disk's first timer, which is at `time`. Its key may be gone by now, in memory, or due only later.
+    pub(super) fn load_if_due(&mut self, time: i64) -> Result<()> {
+        let Some(id) = self.disk.pop_timer()? else { return Ok(()) };
+        let slot = match self.find_in_memory(id) {
+            Some(slot) => slot,
+            None => {
+                let Some(value) = self.disk.get(id)? else { return Ok(()) };
+                let (_, newest) = DiskValue::read(value.as_ref()).newest()?;
+                if let Some(later) = Schedule::decode(newest.schedule).next().filter(|next| *next > time) {
+                    self.disk.push_timer(later, id, self.queue_memory());
+                    return Ok(());
+                }
+                self.load_from_disk(id.routing_hash(), value.as_ref())?
+            }
+        };
+        self.table.entry(slot).has_disk_timer = false;
+        Ok(())
+    }
+
+    /// Takes the first key that had not been flushed when it left memory. It may be gone or flushed by now.
+    pub(super) fn load_unflushed(&mut self) -> Result<Option<SlotId>> {
+        let Some(id) = self.disk.pop_unflushed()? else { return Ok(None) };
+        if let Some(slot) = self.find_in_memory(id) {
+            return Ok(Some(slot));
+        }
+        let Some(value) = self.disk.get(id)? else { return Ok(None) };
+        let (_, newest) = DiskValue::read(value.as_ref()).newest()?;
+        newest.unflushed.then(|| self.load_from_disk(id.routing_hash(), value.as_ref())).transpose()
+    }
+
+    /// Adds a key from a checkpoint to memory, and gives its slot unless it is gone. It does not count the key.
+    pub(in crate::live) fn restore(&mut self, key: &FoldedKey<'_>) -> Result<Option<SlotId>> {
+        let Some(value) = self.restore_blocks(key) else { return Ok(None) };
+        let slot = self.load(key.hash, DiskValue::read(&value));
+        self.scratch[1] = value;
+        slot.map(Some)
+    }
+
+    /// Like [`ShardState::restore`], but the key goes straight to the disk, and its state is not decoded.
+    pub(in crate::live) fn restore_to_disk(&mut self, key: &FoldedKey<'_>) {
+        let Some((value, newest)) = self.restore_blocks(key).zip(key.states.last()) else { return };
+        let id = self.disk.id(key.hash, key.key);
+        self.disk.put(id, &value, true);
+        if let Some(time) = Schedule::decode(newest.schedule).next() {
+            self.disk.push_timer(time, id, self.queue_memory());
+        }
+        if newest.unflushed {
+            self.disk.push_unflushed(self.flushes, id, self.queue_memory());
+        }
+        self.keys_on_disk += 1;
+        self.scratch[1] = value;
+    }
+
+    /// Stores the blocks of a key from a checkpoint, and gives the rest as its [`DiskValue`], unless it is gone.
+    fn restore_blocks(&mut self, key: &FoldedKey<'_>) -> Option<Vec<u8>> {
+        key.states.last()?;
+        if !key.blocks.is_empty() {
+            let key_id = self.disk.id(key.hash, key.key);
+            for (id, bytes) in &key.blocks {
+                self.disk.add_block(key_id, *id, bytes);
+            }
+        }
+        let logged_bytes = key.states.iter().map(|saved| 1 + key.key.len() + saved.state.len()).sum();
+        let mut value = std::mem::take(&mut self.scratch[1]);
+        DiskValue::begin(&mut value, saturated(logged_bytes), false);
+        for saved in &key.states {
+            part::put(&mut value, key.key, Entry::State(*saved));
+        }
+        Some(value)
+    }
+}

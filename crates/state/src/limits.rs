@@ -1,0 +1,45 @@
+//! How state divides its two thirds of a live job's memory. The rest is for the input and the sinks.
+
+/// The least and the most that a local store gathers before it writes a table.
+const WRITE_BUFFER: std::ops::RangeInclusive<usize> = 256 << 10..=64 << 20;
+
+/// A larger key range would keep a record waiting for too long while it is restored.
+const LARGEST_KEY_RANGE: usize = 32 << 20;
+
+/// All are in bytes, except `store_pairs`.
+#[derive(Clone, Copy, Debug)]
+pub struct StateLimits {
+    /// The keys that are in memory, with their timers.
+    pub keys: usize,
+    /// The local stores come in pairs, one for keys and one for blocks. Each has a thread once it is written to.
+    pub store_pairs: usize,
+    /// Each store fills one such buffer while it writes another.
+    pub write_buffer: usize,
+    /// The filters, indexes and data that the stores have read.
+    pub read_cache: usize,
+    /// The changes that wait for a checkpoint.
+    pub changelogs: usize,
+    /// About the most that a key range has in a checkpoint.
+    pub key_range: u64,
+    /// The key ranges that are being compacted or restored.
+    pub range_work: u64,
+    /// The state that a run restores before it takes a record.
+    pub restored_at_start: u64,
+}
+
+impl StateLimits {
+    pub fn new(memory: usize, workers: usize) -> Self {
+        let write_buffers = memory / 8;
+        let store_pairs = workers.div_ceil(2).min(write_buffers / (16 << 20)).max(1);
+        Self {
+            keys: memory / 5 * 2,
+            store_pairs,
+            write_buffer: (write_buffers / (4 * store_pairs)).clamp(*WRITE_BUFFER.start(), *WRITE_BUFFER.end()),
+            read_cache: memory / 16,
+            changelogs: memory / 32,
+            key_range: (memory / 32).clamp(64, LARGEST_KEY_RANGE) as u64,
+            range_work: (memory / 10) as u64,
+            restored_at_start: (memory / 16).min(64 << 20) as u64,
+        }
+    }
+}
