@@ -10,13 +10,12 @@ use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use systole_core::Result;
 
 use super::client::{ClientListener, KafkaClient, Topic};
+use super::prefetch::Prefetch;
 
 /// How long a stop waits for the brokers.
 pub(super) const CLOSING: Duration = Duration::from_secs(2);
 
 const DEFAULTS: &[(&str, &str)] = &[
-    // It also caps a fetch. Records that wait in a longer queue fall out of the cache, and cost more to read.
-    ("queued.max.messages.kbytes", "4096"),
     // The library's own pause, a second each time that the queue is full, would cap the rate.
     ("fetch.queue.backoff.ms", "2"),
     ("fetch.wait.max.ms", "100"),
@@ -34,9 +33,11 @@ pub(super) const FIXED: &[(&str, &str)] = &[
 pub(super) struct Fetcher<C: ConsumerContext + 'static = ClientListener>(ManuallyDrop<KafkaClient<BaseConsumer<C>>>);
 
 impl Fetcher {
-    /// Offsets are committed under `group`, unless the settings name a `group.id`.
-    pub(super) fn new(topic: &Topic, group: &str) -> Result<Self> {
-        let config = topic.config(&[DEFAULTS, &[("group.id", group)]].concat(), FIXED);
+    /// Offsets are committed under `group`, unless the settings name a `group.id`. It reads from this many `brokers`.
+    pub(super) fn new(topic: &Topic, group: &str, prefetch: Prefetch, brokers: usize) -> Result<Self> {
+        let limits = prefetch.settings(brokers);
+        let limits = limits.each_ref().map(|(key, value)| (*key, value.as_str()));
+        let config = topic.config(&[DEFAULTS, &limits, &[("group.id", group)]].concat(), FIXED);
         Self::with(topic, &config, ClientListener::new(topic))
     }
 }

@@ -11,9 +11,8 @@ use super::monitor::EndOffset;
 /// A stamp leaps if it is more than this far ahead of the partition's clock, in ms.
 const LEAP: i64 = 10_000;
 
-/// A leap is believed once this much has followed it without falling back.
+/// A leap is believed once this many records have followed it without falling back, or they fill their memory.
 const MAX_RECORDS: usize = 2_000;
-const MAX_BYTES: usize = 2 << 20;
 
 /// A record that waits.
 pub(super) struct HeldRecord {
@@ -34,11 +33,12 @@ pub(super) struct TimestampLookahead {
     clock: i64,
     held: VecDeque<HeldRecord>,
     held_bytes: usize,
+    most_bytes: usize,
 }
 
 impl TimestampLookahead {
-    pub(super) fn new() -> Self {
-        Self { clock: i64::MIN, held: VecDeque::new(), held_bytes: 0 }
+    pub(super) fn new(most_bytes: usize) -> Self {
+        Self { clock: i64::MIN, held: VecDeque::new(), held_bytes: 0, most_bytes }
     }
 
     /// Whether the next record can be handed over at once, and its stamp trusted. Otherwise it must be held.
@@ -72,13 +72,16 @@ impl TimestampLookahead {
             TimestampTrust::Trusted
         } else if first.stamp > arrived_by.saturating_add(LEAP) || self.falls_back_from(first.stamp) {
             TimestampTrust::Doubtful
-        } else if reached.is_some() || self.held.len() > MAX_RECORDS || self.held_bytes > MAX_BYTES {
+        } else if reached.is_some() || self.held.len() > MAX_RECORDS || self.held_bytes > self.most_bytes {
             TimestampTrust::Trusted
         } else {
             return None;
         };
         let record = self.held.pop_front()?;
         self.held_bytes -= record.payload.len();
+        if self.held.is_empty() {
+            self.held.shrink_to_fit();
+        }
         if verdict == TimestampTrust::Trusted {
             self.clock = self.clock.max(record.stamp);
         }
@@ -111,7 +114,7 @@ mod tests {
 
     /// Reads a backlog to its end. Gives the offsets that are doubted, and the most records that waited.
     fn read(stamps: &[i64]) -> (Vec<i64>, usize) {
-        let mut lookahead = TimestampLookahead::new();
+        let mut lookahead = TimestampLookahead::new(1 << 20);
         let mut verdicts = Vec::new();
         let mut most_held = 0;
         for (offset, &stamp) in (0..).zip(stamps) {

@@ -42,8 +42,16 @@ pub(super) struct PartitionReader {
 }
 
 impl PartitionReader {
-    pub(super) fn new(id: PartitionId, name: String, next: i64, lag: Gauge, whole_messages: bool) -> Self {
-        let lookahead = TimestampLookahead::new();
+    /// Up to `most_held` bytes may wait for their stamps to be judged.
+    pub(super) fn new(
+        id: PartitionId,
+        name: String,
+        next: i64,
+        lag: Gauge,
+        whole_messages: bool,
+        most_held: usize,
+    ) -> Self {
+        let lookahead = TimestampLookahead::new(most_held);
         Self { id, name, next, lookahead, oldest_end: None, newest_end: None, end: next, lag, whole_messages }
     }
 

@@ -4,14 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use systole_core::prefetch::MESSAGES_AHEAD;
 use systole_core::{Context, Error, Mark, Positions, Result, Share, Start, StreamCollector, StreamSource};
 use systole_runtime::live::group::SharedConsumer;
 
 use super::partition::PartitionReader;
+use super::prefetch::Prefetch;
 use super::probe::Offsets;
 use super::shared_consumer::{Connection, SharedKafkaConsumer};
 
 impl SharedConsumer for SharedKafkaConsumer {
+    fn limit_prefetch(&mut self, bytes: usize) {
+        self.prefetch = Prefetch(bytes);
+    }
+
     fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource> {
         Box::new(ShareSource {
             context: context.clone(),
@@ -48,7 +54,8 @@ impl ShareSource {
             let name = connection.topic.partition_name(number);
             let id = collector.partition(&name);
             let lag = self.context.metrics().gauge("source_lag_records", &name);
-            self.partitions.insert(number, PartitionReader::new(id, name, next, lag, self.consumer.whole_messages));
+            let reader = PartitionReader::new(id, name, next, lag, self.consumer.whole_messages, connection.most_held);
+            self.partitions.insert(number, reader);
         }
     }
 
@@ -93,7 +100,9 @@ impl StreamSource for ShareSource {
         }
         for (&number, partition) in &mut self.partitions {
             let Some(delivery) = connection.take_delivery(number) else { continue };
+            let mut coming = delivery.messages().skip(MESSAGES_AHEAD);
             for message in delivery.messages() {
+                collector.foresee(coming.next().map_or(&[], |it| it.payload));
                 partition.take(message, &self.context, collector)?;
             }
             partition.next = delivery.next;

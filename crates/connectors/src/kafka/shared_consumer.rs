@@ -17,6 +17,7 @@ use super::identity::TopicIdentity;
 use super::monitor::{EndOffset, MonitorThread, TopicMonitor, TopicUpdates};
 use super::offsets::{TopicOffsets, list};
 use super::partition::FetchedMessage;
+use super::prefetch::Prefetch;
 use super::probe::{MetadataClient, Offsets};
 use super::rebalance::Rebalancer;
 use super::source::POLL_BYTES;
@@ -29,6 +30,7 @@ pub(crate) struct SharedKafkaConsumer {
     group: String,
     /// Whether a message is handed over as one record, whatever it holds.
     pub(super) whole_messages: bool,
+    pub(super) prefetch: Prefetch,
     /// The client that commits its offsets, if the topic is that of a group.
     pub(super) member: Weak<Fetcher<Rebalancer>>,
     pub(super) connection: Arc<OnceLock<Arc<Connection>>>,
@@ -44,6 +46,7 @@ impl SharedKafkaConsumer {
             topic,
             group: group.to_owned(),
             whole_messages: false,
+            prefetch: Prefetch::UNLIMITED,
             member: Weak::new(),
             connection: Arc::default(),
             connecting: Arc::default(),
@@ -56,12 +59,10 @@ impl SharedKafkaConsumer {
         if let Some(connection) = self.connection.get() {
             return Ok(connection.clone());
         }
-        let fetcher = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let metadata = MetadataClient::new(context, &self.topic)?;
-        let identity = metadata.retry_request(|timeout| {
-            metadata.leaders(timeout)?;
-            metadata.identity(timeout)
-        })?;
+        let (leaders, identity) =
+            metadata.retry_request(|timeout| Ok((metadata.leaders(timeout)?, metadata.identity(timeout)?)))?;
+        let fetcher = Arc::new(Fetcher::new(&self.topic, &self.group, self.prefetch, leaders.len())?);
         let shares = Arc::<Mutex<Vec<Share>>>::default();
         let wanted = shares.clone();
         let updates = Arc::<Mutex<TopicUpdates>>::default();
@@ -81,6 +82,7 @@ impl SharedKafkaConsumer {
             topic: self.topic.clone(),
             identity,
             fetcher,
+            most_held: self.prefetch.held(leaders.values().flatten().count()),
             metadata: Mutex::new(metadata),
             shares,
             updates,
@@ -127,6 +129,8 @@ pub(super) struct Connection {
     pub(super) topic: Topic,
     identity: TopicIdentity,
     pub(super) fetcher: Arc<Fetcher>,
+    /// See [`Prefetch::held`].
+    pub(super) most_held: usize,
     metadata: Mutex<MetadataClient>,
     /// Those of the sources that are being polled. The monitor asks only about their partitions.
     pub(super) shares: Arc<Mutex<Vec<Share>>>,

@@ -9,8 +9,9 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rdkafka::Offset;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::{Message, Offset};
+use systole_core::prefetch::{MESSAGES_AHEAD, prefetch_shared};
 use systole_core::{Context, Error, Mark, Positions, Result, ResultExt, Share, Start, StreamCollector, StreamSource};
 
 use super::client::{ClientListener, Topic};
@@ -18,14 +19,20 @@ use super::consumer::Fetcher;
 use super::identity::TopicIdentity;
 use super::monitor::{MonitorThread, TopicMonitor, TopicUpdates};
 use super::offsets::{TopicOffsets, list};
-use super::partition::{FetchedMessage, PartitionReader};
+use super::partition::PartitionReader;
+use super::prefetch::Prefetch;
 use super::probe::{MetadataClient, Offsets};
+use super::queue::RecordQueue;
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 pub(super) const POLL_BYTES: usize = 1 << 20;
 
+/// Records are read in place, so a poll may be long. Each one ends with a batch for every worker, however small.
+const READ_BYTES: usize = 4 << 20;
+
 struct RunningConsumer {
     _monitor: MonitorThread,
+    records: RecordQueue,
     consumer: Arc<Fetcher>,
 }
 
@@ -40,6 +47,7 @@ pub(crate) struct KafkaSource {
     updates: Arc<Mutex<TopicUpdates>>,
     /// The partitions that it reads.
     share: Share,
+    prefetch: Prefetch,
     /// Whether a message is handed over as one record, whatever it holds.
     pub(super) whole_messages: bool,
 }
@@ -56,6 +64,7 @@ impl KafkaSource {
             partitions: BTreeMap::new(),
             updates: Arc::default(),
             share: Share::ALL,
+            prefetch: Prefetch::UNLIMITED,
             whole_messages: false,
         }
     }
@@ -66,10 +75,6 @@ impl KafkaSource {
         self
     }
 
-    fn name(&self, partition: i32) -> String {
-        self.topic.partition_name(partition)
-    }
-
     fn topic_offsets(&self) -> TopicOffsets<'_> {
         TopicOffsets { context: &self.context, topic: &self.topic, identity: &self.identity }
     }
@@ -78,17 +83,15 @@ impl KafkaSource {
         self.partitions.iter().map(|(&number, partition)| (number, partition.position())).collect()
     }
 
-    fn assign(
-        &mut self,
-        consumer: &BaseConsumer<ClientListener>,
-        offsets: &Offsets,
-        collector: &mut dyn StreamCollector,
-    ) -> Result<()> {
+    fn assign(&mut self, offsets: &Offsets, collector: &mut dyn StreamCollector) -> Result<()> {
+        let RunningConsumer { consumer, records, .. } = self.running.as_ref().ok_or_else(not_started)?;
+        let most_held = self.prefetch.held(self.partitions.len() + offsets.len());
         for (&number, &next) in offsets {
-            let name = self.name(number);
+            let name = self.topic.partition_name(number);
             let id = collector.partition(&name);
             let lag = self.context.metrics().gauge("source_lag_records", &name);
-            self.partitions.insert(number, PartitionReader::new(id, name, next, lag, self.whole_messages));
+            self.partitions.insert(number, PartitionReader::new(id, name, next, lag, self.whole_messages, most_held));
+            records.add(&self.topic.name, number)?;
         }
         if offsets.is_empty() {
             return Ok(());
@@ -97,30 +100,46 @@ impl KafkaSource {
         assigned.context(format_args!("cannot read {}", self.topic))
     }
 
-    /// Hands over up to [`POLL_BYTES`], and says whether the fetch queue is now empty.
-    ///
-    /// Records are read in place in the fetched buffer. The library's batch call would save about
-    /// 0.15 µs of the 1 µs that a 1 KB record costs here, but it bypasses the [`ClientListener`].
-    fn read(
-        &mut self,
-        consumer: &BaseConsumer<ClientListener>,
-        mut wait: Duration,
-        collector: &mut dyn StreamCollector,
-    ) -> Result<bool> {
+    /// Hands over up to [`READ_BYTES`], and says whether the queue of records is now empty.
+    fn read(&mut self, mut wait: Duration, collector: &mut dyn StreamCollector) -> Result<bool> {
+        let RunningConsumer { consumer, records, .. } = self.running.as_ref().ok_or_else(not_started)?;
+        self.serve_events(consumer)?;
         let mut bytes = 0;
-        while bytes < POLL_BYTES {
-            let message = match consumer.poll(std::mem::take(&mut wait)) {
-                None => return Ok(true),
-                Some(Ok(message)) => message,
-                Some(Err(error)) => {
-                    return self.topic_offsets().check_error(consumer, &error, &self.offsets()).map(|()| false);
+        while bytes < READ_BYTES {
+            let batch = records.take(std::mem::take(&mut wait));
+            if batch.len() == 0 {
+                return Ok(true);
+            }
+            for index in 0..batch.len() {
+                // Another core has received them, and the processor would wait for each in turn.
+                prefetch_shared(batch.payload(index + 2 * MESSAGES_AHEAD));
+                collector.foresee(batch.payload(index + MESSAGES_AHEAD));
+                match batch.get(index) {
+                    Ok((number, message)) => {
+                        bytes += message.payload.len() + 64;
+                        let Some(partition) = self.partitions.get_mut(&number) else { continue };
+                        partition.take(message, &self.context, collector)?;
+                    }
+                    Err(error) => self.topic_offsets().check_error(consumer, &error, &self.offsets())?,
                 }
-            };
-            let Some(partition) = self.partitions.get_mut(&message.partition()) else { continue };
-            partition.take(FetchedMessage::of(&message), &self.context, collector)?;
-            bytes += message.payload_len() + 64;
+            }
         }
         Ok(false)
+    }
+
+    /// Empties the consumer's own queue, which has its errors, its log and the answers to its commits.
+    fn serve_events(&self, consumer: &BaseConsumer<ClientListener>) -> Result<()> {
+        loop {
+            let log_lines = consumer.context().log_lines();
+            match consumer.poll(Duration::ZERO) {
+                Some(Err(error)) => self.topic_offsets().check_error(consumer, &error, &self.offsets())?,
+                Some(Ok(_)) => {
+                    return Err(Error::failed(format!("a record of {} came in the wrong queue", self.topic)));
+                }
+                None if consumer.context().log_lines() == log_lines => return Ok(()),
+                None => {}
+            }
+        }
     }
 
     /// Moves past transaction markers and aborted records, which take up offsets but are never handed over.
@@ -139,19 +158,29 @@ impl KafkaSource {
     }
 }
 
+fn not_started() -> Error {
+    Error::failed("the source was not started")
+}
+
 impl StreamSource for KafkaSource {
     fn splits(&mut self) -> Result<usize> {
         let (firsts, _) = MetadataClient::new(&self.context, &self.topic)?.within(self.share).bounds()?;
         Ok(firsts.len())
     }
 
+    fn limit_prefetch(&mut self, bytes: usize) {
+        self.prefetch = Prefetch(bytes);
+    }
+
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
-        let consumer = Arc::new(Fetcher::new(&self.topic, &self.group)?);
         let metadata_client = MetadataClient::new(&self.context, &self.topic)?.within(self.share);
         let bounds = metadata_client.bounds()?;
-        self.identity = metadata_client.retry_request(|timeout| metadata_client.identity(timeout))?;
+        let leaders;
+        (leaders, self.identity) = metadata_client
+            .retry_request(|timeout| Ok((metadata_client.leaders(timeout)?, metadata_client.identity(timeout)?)))?;
+        let consumer = Arc::new(Fetcher::new(&self.topic, &self.group, self.prefetch, leaders.len())?);
+        let records = RecordQueue::new(&consumer)?;
         let offsets = self.topic_offsets().at_start(&metadata_client, bounds, start, resume)?;
-        self.assign(&consumer, &offsets, collector)?;
 
         let monitor = TopicMonitor {
             context: self.context.clone(),
@@ -159,27 +188,24 @@ impl StreamSource for KafkaSource {
             identity: self.identity.clone(),
             metadata_client,
             consumer: Arc::downgrade(&consumer),
-            known: offsets.into_keys().collect(),
+            known: offsets.keys().copied().collect(),
             is_wanted: Box::new(|_| true),
             updates: self.updates.clone(),
         };
-        self.running = Some(RunningConsumer { _monitor: monitor.spawn()?, consumer });
-        Ok(())
+        self.running = Some(RunningConsumer { _monitor: monitor.spawn()?, records, consumer });
+        self.assign(&offsets, collector)
     }
 
     fn poll(&mut self, wait: Duration, collector: &mut dyn StreamCollector) -> Result<()> {
         self.context.check()?;
-        let Some(RunningConsumer { consumer, .. }) = &self.running else {
-            return Err(Error::failed("the source was not started"));
-        };
-        let consumer = consumer.clone();
+        let consumer = self.running.as_ref().ok_or_else(not_started)?.consumer.clone();
         let updates = std::mem::take(&mut *self.updates.lock());
         if let Some(replaced) = updates.replaced {
             return Err(replaced);
         }
         if !updates.added.is_empty() {
             tracing::info!("{} has {} new partitions", self.topic, updates.added.len());
-            self.assign(&consumer, &updates.added, collector)?;
+            self.assign(&updates.added, collector)?;
         }
         let has_new_ends = !updates.ends.is_empty();
         for (number, end) in updates.ends {
@@ -187,9 +213,7 @@ impl StreamSource for KafkaSource {
                 partition.add_end_offset(end);
             }
         }
-        // The wait is rounded up, since librdkafka busy-waits through a fraction of a millisecond.
-        let wait = Duration::from_millis(wait.min(LONGEST_WAIT).as_micros().div_ceil(1000) as u64);
-        if self.read(&consumer, wait, collector)? || has_new_ends {
+        if self.read(wait.min(LONGEST_WAIT), collector)? || has_new_ends {
             self.pass_markers(&consumer);
         }
         let now = self.context.now();

@@ -3,6 +3,7 @@
 mod aggregate;
 mod lineage;
 mod metadata;
+mod pages;
 mod reader;
 mod resends;
 mod sink;

@@ -13,12 +13,10 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::KinesisStream;
 use super::lineage::{KinesisShard, ShardCursor, ShardPosition, sequence};
 use super::metadata::{HOUR, StreamMetadata};
+use super::pages::PageLimit;
 use crate::aws::AwsError;
 use crate::streams::SourceOutage;
 use crate::streams::position::AFTER_A_GAP;
-
-/// Four such pages a second are more than a shard can give.
-const PAGE_RECORDS: usize = 1000;
 
 /// A shard answers five calls a second, to all of its readers together.
 const BUSY_PACE: Duration = Duration::from_millis(250);
@@ -61,6 +59,7 @@ pub(super) struct ShardReader {
     pub(super) metadata: Arc<StreamMetadata>,
     /// One permit for each page that is being fetched or waits to be handed over.
     pub(super) room: Arc<Semaphore>,
+    pub(super) limit: PageLimit,
     pub(super) pages: Sender<Result<ShardPage>>,
 }
 
@@ -116,7 +115,7 @@ impl ShardReader {
             *iterator = self.iterator(&self.position.cursor).await?;
         }
         let asked = self.context.now();
-        let answer = self.records(iterator.as_deref(), PAGE_RECORDS).await?;
+        let answer = self.records(iterator.as_deref(), self.limit.0).await?;
         self.check_retention().await?;
         let listing = match answer.next {
             Some(_) => None,
@@ -124,7 +123,7 @@ impl ShardReader {
         };
         let behind = answer.behind;
         // The distance is in whole seconds, so after a full page it can be zero with records left.
-        let caught_up = if listing.is_none() && behind == Some(0) && answer.records.len() < PAGE_RECORDS {
+        let caught_up = if listing.is_none() && behind == Some(0) && answer.records.len() < self.limit.0 {
             self.metadata.open_at(&self.shard.id).await?.map(|open| open.min(asked))
         } else {
             None
@@ -145,6 +144,7 @@ impl ShardReader {
             self.position.through = self.position.through.min(stamp);
         }
         *iterator = answer.next;
+        self.limit = self.limit.after(&answer.records);
         Ok(ShardPage {
             shard: self.shard.id.clone(),
             caught_up,

@@ -18,13 +18,11 @@ use super::KinesisStream;
 use super::aggregate::deaggregate;
 use super::lineage::{KinesisShard, ShardCursor, ShardLineage, ShardPosition};
 use super::metadata::{ShardListing, StreamMetadata};
+use super::pages::{self, PageLimit};
 use super::reader::{ShardPage, ShardReader};
 use super::resends::Resends;
 use crate::streams::position::{self, AFTER_A_GAP};
 use crate::task::IoTask;
-
-/// Pages in memory, however many shards there are.
-const PAGES: usize = 16;
 
 /// What a checkpoint holds of a shard.
 #[derive(Serialize, Deserialize)]
@@ -52,7 +50,7 @@ struct ShardDiscovery {
     _follower: IoTask<()>,
 }
 
-/// Its sources have one client, one listing of the shards, and room for [`PAGES`] pages together.
+/// Its sources have one client, one listing of the shards, and one limit on their pages.
 pub(crate) struct SharedKinesisConsumer {
     stream: KinesisStream,
     metadata: Arc<StreamMetadata>,
@@ -67,9 +65,18 @@ impl SharedKinesisConsumer {
 }
 
 impl SharedConsumer for SharedKinesisConsumer {
+    fn limit_prefetch(&mut self, bytes: usize) {
+        self.room = pages::room(Some(bytes));
+    }
+
     fn source(&self, context: &Context, share: Share) -> Box<dyn StreamSource> {
         let source = KinesisSource::new(context, self.stream.clone()).within(share);
-        Box::new(KinesisSource { metadata: self.metadata.clone(), room: self.room.clone(), ..source })
+        Box::new(KinesisSource {
+            metadata: self.metadata.clone(),
+            room: self.room.clone(),
+            shares_room: true,
+            ..source
+        })
     }
 
     /// Each shard's reader fetches in the background.
@@ -89,6 +96,7 @@ pub(crate) struct KinesisSource {
     resends: BTreeMap<String, Resends>,
     open: BTreeMap<String, OpenShard>,
     room: Arc<Semaphore>,
+    shares_room: bool,
     pages: (Sender<Result<ShardPage>>, Receiver<Result<ShardPage>>),
 }
 
@@ -103,7 +111,8 @@ impl KinesisSource {
             lineage: ShardLineage::default(),
             resends: BTreeMap::new(),
             open: BTreeMap::new(),
-            room: Arc::new(Semaphore::new(PAGES)),
+            room: pages::room(None),
+            shares_room: false,
             pages: unbounded(),
         }
     }
@@ -127,6 +136,7 @@ impl KinesisSource {
                 position,
                 metadata: self.metadata.clone(),
                 room: self.room.clone(),
+                limit: PageLimit::FIRST,
                 pages: self.pages.0.clone(),
             };
             let name = self.name(&shard.id);
@@ -156,6 +166,13 @@ impl KinesisSource {
 }
 
 impl StreamSource for KinesisSource {
+    /// The source of a shared consumer keeps that one's limit.
+    fn limit_prefetch(&mut self, bytes: usize) {
+        if !self.shares_room {
+            self.room = pages::room(Some(bytes));
+        }
+    }
+
     fn start(&mut self, start: Start, resume: Option<&Positions>, collector: &mut dyn StreamCollector) -> Result<()> {
         let now = self.context.now();
         let load = async { self.metadata.load(now).await.map_err(|fault| self.stream.unreachable(fault)) };
