@@ -22,18 +22,38 @@ impl<'a> Labels<'a> {
         self.0[label as usize] = Value::Text(JsonString::plain(text));
     }
 
-    /// Passes a member's value, and keeps it if `name` is that of a label. Says whether it is.
+    /// Passes a member's value, and keeps it if `name` is that of a label.
     #[inline]
-    pub(super) fn take(&mut self, name: JsonString<'a>, scanner: &mut Scanner<'a>) -> Scan<bool> {
+    fn take(&mut self, name: JsonString<'a>, scanner: &mut Scanner<'a>) -> Scan<()> {
         let value = scanner.value()?;
-        let Some(label) = Label::named(&name.bytes()) else { return Ok(false) };
-        self.0[label as usize] = value;
-        Ok(true)
+        if let Some(label) = Label::named(&name.bytes()) {
+            self.0[label as usize] = value;
+        }
+        Ok(())
+    }
+
+    /// Passes a label's value. It keeps only what [`Labels::check`] may refuse, and what makes the session's key.
+    #[inline(always)]
+    pub(super) fn take_to_check(&mut self, label: Label, scanner: &mut Scanner<'a>) -> Scan<()> {
+        let first = scanner.peek()?;
+        let is_plainly_right = match label.kind() {
+            _ if matches!(label, Label::ViewerId | Label::SessionStart) => false,
+            LabelKind::Text => first == b'"',
+            LabelKind::Flag => matches!(first, b't' | b'f'),
+            LabelKind::Decimal | LabelKind::Measurement => matches!(first, b'0'..=b'9' | b'-'),
+            LabelKind::Integer => false,
+        };
+        if is_plainly_right {
+            self.0[label as usize] = Value::Null;
+            return scanner.value().map(drop);
+        }
+        self.0[label as usize] = scanner.value()?;
+        Ok(())
     }
 
     /// Fails if a value is of the wrong type. The other methods take such a one for none.
     pub(super) fn check(&self) -> Result<(), Rejection> {
-        for (label, value) in Label::ALL.iter().zip(self.0) {
+        for (label, &value) in Label::ALL.iter().zip(&self.0).filter(|(_, value)| !matches!(value, Value::Null)) {
             let fault = match (label.kind(), value) {
                 (LabelKind::Text, Value::Text(_)) => None,
                 (LabelKind::Text, _) => values::text(value).err(),
@@ -79,7 +99,7 @@ pub(super) fn is_unknown(label: Label, text: &str) -> bool {
 impl<'a> Skeleton<'a> {
     pub(crate) fn labels(self) -> Labels<'a> {
         let mut labels = Labels::new();
-        each_member(self.text, |name, scanner| labels.take(name, scanner).map(drop));
+        each_member(self.text, |name, scanner| labels.take(name, scanner));
         labels
     }
 

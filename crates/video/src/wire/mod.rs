@@ -10,6 +10,7 @@ mod draft;
 mod fields;
 mod hint;
 mod labels;
+mod names;
 mod prefix;
 pub(crate) mod report;
 mod selection;
@@ -26,6 +27,7 @@ use fields::Volatile;
 pub(crate) use fields::{Label, is_measurement};
 use hint::HintFinder;
 pub(crate) use labels::Labels;
+use names::{Member, MemberNames};
 use prefix::common_prefix;
 use report::{CmcdReport, DecodedReport, ReportDecoder};
 pub(crate) use selection::{RunCoverage, SESSION_GAP, SessionFilter};
@@ -43,7 +45,7 @@ use super::custom_labels::CustomLabels;
 #[derive(Clone)]
 pub struct Wire {
     selection: SessionFilter,
-    custom: CustomLabels,
+    names: MemberNames,
     hints: HintFinder,
     skeleton: SkeletonBuilder,
     draft: BeatDraft,
@@ -55,7 +57,7 @@ impl Wire {
     pub fn new(coverage: impl Into<RunCoverage>) -> Self {
         Self {
             selection: SessionFilter::new(coverage),
-            custom: CustomLabels::default(),
+            names: MemberNames::default(),
             hints: HintFinder::new(),
             skeleton: SkeletonBuilder::default(),
             draft: BeatDraft::new(),
@@ -65,7 +67,7 @@ impl Wire {
 
     /// Makes it keep these labels in the shared part, where the output finds them.
     pub(crate) fn with_labels(self, custom: &CustomLabels) -> Self {
-        Self { custom: custom.clone(), reports: ReportDecoder::new(custom.clone()), ..self }
+        Self { names: MemberNames::new(custom), reports: ReportDecoder::new(custom.clone()), ..self }
     }
 
     /// Divides the members of the object that `text` begins with between the skeleton and the draft, and
@@ -76,20 +78,22 @@ impl Wire {
         let mut scanner = Scanner::new(text, 0);
         let mut start = 0;
         scanner.object(|scanner, name| {
-            let stays = match Volatile::named(&name.bytes()) {
-                Some(field) => self.draft.take(field, scanner).map(|()| false)?,
-                None => labels.take(name, scanner)? || !changed || self.custom.named(&name.bytes()).is_some(),
+            let stays = match self.names.of_part(text, &name.bytes()) {
+                Member::Volatile(field) => self.draft.take(field, scanner).map(|()| false)?,
+                Member::Label(label) => labels.take_to_check(label, scanner).map(|()| true)?,
+                Member::Custom => scanner.value().map(|_| true)?,
+                Member::Unknown => scanner.value().map(|_| !changed)?,
             };
             let member = start..scanner.at();
             start = member.end;
             if stays {
-                self.skeleton.push(&text[member]);
+                self.skeleton.push(member);
             } else {
                 self.draft.patch(self.skeleton.len(), member);
             }
             Ok(())
         })?;
-        self.skeleton.push(&text[start..scanner.at()]);
+        self.skeleton.push(start..scanner.at());
         Ok(scanner.at())
     }
 
@@ -103,8 +107,11 @@ impl Wire {
             Some((field, _)) => field,
             None => {
                 let name = scanner.expect(opener).and_then(|()| scanner.name()).ok()?.bytes();
-                let is_label = || Label::named(&name).is_some() || self.custom.named(&name).is_some();
-                Volatile::named(&name).or_else(|| (!is_label()).then_some(Volatile::Unused))?
+                match self.names.of(&name) {
+                    Member::Volatile(field) => field,
+                    Member::Unknown => Volatile::Unused,
+                    Member::Label(_) | Member::Custom => return None,
+                }
             }
         };
         self.draft.take(field, &mut scanner).ok().map(|()| scanner.at())
@@ -132,7 +139,7 @@ impl Wire {
         let viewer_id = labels.text(Label::ViewerId).ok_or_else(|| missing(Label::ViewerId))?;
         let start = labels.decimal(Label::SessionStart).ok_or_else(|| missing(Label::SessionStart))?;
         values::check_start(start)?;
-        self.skeleton.finish(start, session_id, &viewer_id, &mut parts.shared);
+        self.skeleton.finish(text, start, session_id, &viewer_id, &mut parts.shared);
         self.finish(&text[..length], start, &mut parts.own)
     }
 }

@@ -11,6 +11,8 @@
 //! | | The text |
 //! | the rest | A bit for each byte of the text, set where a member or the closing `}` begins |
 
+use std::ops::Range;
+
 use systole_core::binary::Reader;
 
 /// In place of `sst`, which is never negative, it marks the shared part of a stored report.
@@ -69,47 +71,70 @@ impl<'a> Skeleton<'a> {
     }
 }
 
+/// The borders grow by this many bytes at once, which is enough for a usual heartbeat.
+const SPARE_BORDERS: usize = 128;
+
 /// Gathers the members of a [`Skeleton`].
 #[derive(Clone, Default)]
 pub(super) struct SkeletonBuilder {
-    text: Vec<u8>,
+    /// The stretches of the record's text that it has.
+    runs: Vec<Range<usize>>,
+    length: usize,
+    /// It may go on with zeros.
     borders: Vec<u8>,
 }
 
 impl SkeletonBuilder {
     pub(super) fn clear(&mut self) {
-        self.text.clear();
+        self.runs.clear();
+        self.length = 0;
         self.borders.clear();
     }
 
     pub(super) fn len(&self) -> usize {
-        self.text.len()
+        self.length
     }
 
-    /// Adds a member, or the end of the object.
-    pub(super) fn push(&mut self, member: &[u8]) {
-        let at = self.text.len();
-        self.text.extend_from_slice(member);
-        self.borders.resize(self.text.len() / 8 + 1, 0);
+    /// Adds a member, or the end of the object, by its place in the record's text.
+    #[inline(always)]
+    pub(super) fn push(&mut self, member: Range<usize>) {
+        let at = self.length;
+        self.length += member.len();
+        if self.borders.len() <= self.length / 8 {
+            self.borders.resize(self.length / 8 + SPARE_BORDERS, 0);
+        }
         self.borders[at / 8] |= 1 << (at % 8);
+        match self.runs.last_mut() {
+            Some(last) if last.end == member.start => last.end = member.end,
+            _ => self.runs.push(member),
+        }
     }
 
-    pub(super) fn finish(&self, start: f64, session_id: i64, viewer_id: &str, shared: &mut Vec<u8>) {
-        encode(start, session_id, viewer_id, &self.text, shared);
-        shared.extend_from_slice(&self.borders);
+    /// `text` is the record's.
+    pub(super) fn finish(&self, text: &[u8], start: f64, session_id: i64, viewer_id: &str, shared: &mut Vec<u8>) {
+        encode_head(start, session_id, viewer_id, self.length, shared);
+        for run in &self.runs {
+            shared.extend_from_slice(&text[run.clone()]);
+        }
+        shared.extend_from_slice(&self.borders[..=self.length / 8]);
     }
 }
 
 /// Appends all but the borders.
 pub(super) fn encode(start: f64, session_id: i64, viewer_id: &str, text: &[u8], shared: &mut Vec<u8>) {
+    encode_head(start, session_id, viewer_id, text.len(), shared);
+    shared.extend_from_slice(text);
+}
+
+/// Appends what comes before a text of this length.
+fn encode_head(start: f64, session_id: i64, viewer_id: &str, text_length: usize, shared: &mut Vec<u8>) {
     let mut digits = itoa::Buffer::new();
     let key = [digits.format(session_id), "@", viewer_id];
-    let lengths = key.iter().map(|part| part.len() as u64).sum::<u64>() | (text.len() as u64) << 32;
+    let lengths = key.iter().map(|part| part.len() as u64).sum::<u64>() | (text_length as u64) << 32;
     for word in [start.to_bits(), session_id as u64, lengths] {
         shared.extend(word.to_le_bytes());
     }
     for part in key {
         shared.extend_from_slice(part.as_bytes());
     }
-    shared.extend_from_slice(text);
 }

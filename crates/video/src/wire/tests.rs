@@ -291,6 +291,22 @@ fn faults_name_their_field_and_unused_fields_have_none() {
 }
 
 #[test]
+fn a_label_that_is_passed_over_is_one_that_a_check_would_accept() {
+    let others = ["true", "false", "2", "-0.5", "-1e999", "1e30", r#""x""#, "[]", "{}"];
+    for (label, value) in
+        Label::ALL.iter().flat_map(|it| UNKNOWN.into_iter().chain(others).map(move |value| (it, value)))
+    {
+        let members = format!(r#""{0}":[],"{0}":{value}"#, label.name());
+        let shared = &mut Vec::new();
+        skeleton::encode(0.0, 1, "v", format!("{{{members}}}").as_bytes(), shared);
+        let plain = Skeleton::new(shared).labels().check();
+        if plain.is_err() || ![Label::SessionId, Label::ViewerId, Label::SessionStart].contains(label) {
+            assert_eq!(with(&members).map(drop), plain, "{members}");
+        }
+    }
+}
+
+#[test]
 fn ties_go_by_session_viewer_sequence_and_text() {
     let ordered = [
         r#""sid":9,"vid":"z""#,
