@@ -85,6 +85,11 @@ impl Machine {
     }
 }
 
+/// The most workers of a job on a stream. More than that would only wait for the cores.
+pub fn most_stream_workers(cores: usize) -> usize {
+    (2 * cores).max(16)
+}
+
 /// What `parallelism` asks for on a machine with this many cores.
 pub fn parallelism(properties: &Properties<'_>, cores: usize) -> Result<usize> {
     let asked = properties.get(&PARALLELISM, |text| integer(text, i64::MIN..=MAX_PARALLELISM))?;

@@ -7,8 +7,8 @@ const CACHE_LINE: usize = 64;
 /// The most that is fetched ahead of a shared part.
 pub const SHARED_BYTES: usize = 2048;
 
-/// How many messages ahead of the one in hand a message's shared part is fetched.
-pub const MESSAGES_AHEAD: usize = 2;
+/// How many messages ahead of the one in hand a collector is shown one. Its text is fetched twice as far ahead.
+pub const MESSAGES_AHEAD: usize = 4;
 
 /// Fetches the start of a shared part.
 #[inline]
@@ -31,8 +31,9 @@ pub fn prefetch<T>(values: &[T]) {
     }
 }
 
+/// Fetches the cache line of an address, which need not be valid.
 #[inline(always)]
-fn prefetch_line(_address: *const u8) {
+pub fn prefetch_line(_address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch changes nothing that a program can see, and every x86-64 has it.
     unsafe {

@@ -98,13 +98,16 @@ impl Pipeline {
             }
             _ => {}
         }
+        let watch = properties.get(&table::WATCH, boolean)?;
+        let is_live = watch || sources.iter().any(|source| source.folder().is_none());
+        let most_workers = if is_live { common::most_stream_workers(cores) } else { 2 * cores };
         let pipeline = Self {
             command,
             dead_letters: properties.get(&table::DEAD_LETTERS, record_sink)?,
-            machine: Machine::read(properties, common::parallelism(properties, cores)?.min(2 * cores))?,
+            machine: Machine::read(properties, common::parallelism(properties, cores)?.min(most_workers))?,
             depends_on: BTreeMap::new(),
             rules: String::new(),
-            watch: properties.get(&table::WATCH, boolean)?,
+            watch,
             scaling: Scaling::read(properties)?,
             sources,
             target,

@@ -278,9 +278,18 @@ impl<'a> Scanner<'a> {
         Ok(JsonString { raw: &self.text[start..self.at - 1], escaped: false })
     }
 
-    /// Goes eight bytes at a time to a quote, backslash, control or non-ASCII byte, or near the end.
+    /// Goes many bytes at a time to a quote, backslash, control or non-ASCII byte, or near the end.
     #[inline(always)]
     fn pass_plain_ascii(&mut self) {
+        #[cfg(target_arch = "x86_64")]
+        while let Some(bytes) = self.text.get(self.at..).and_then(<[u8]>::first_chunk) {
+            let marks = special_bytes(bytes);
+            if marks != 0 {
+                self.at += marks.trailing_zeros() as usize;
+                return;
+            }
+            self.at += bytes.len();
+        }
         while let Some(bytes) = self.text.get(self.at..).and_then(<[u8]>::first_chunk) {
             let word = u64::from_le_bytes(*bytes);
             // A borrow can mark a plain byte too, but only above a byte that is rightly marked.
@@ -329,6 +338,24 @@ impl<'a> Scanner<'a> {
         }
         self.at += 1;
         Ok(())
+    }
+}
+
+/// A bit for each quote, backslash, control and non-ASCII byte. Most strings end within one such block, so the end of
+/// the loop over them is seldom mispredicted.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn special_bytes(block: &[u8; 16]) -> u32 {
+    use std::arch::x86_64::{
+        _mm_cmpeq_epi8, _mm_cmplt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
+    };
+    // SAFETY: every x86-64 has these instructions, and the load is of the block's 16 bytes.
+    unsafe {
+        let bytes = _mm_loadu_si128(block.as_ptr().cast());
+        let equal = |byte: u8| _mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte as i8));
+        // The comparison is signed, so it takes in the bytes from 0x80 on.
+        let outside = _mm_cmplt_epi8(bytes, _mm_set1_epi8(0x20));
+        _mm_movemask_epi8(_mm_or_si128(_mm_or_si128(equal(b'"'), equal(b'\\')), outside)) as u32
     }
 }
 

@@ -17,7 +17,7 @@ use super::consumer::Fetcher;
 use super::partition::FetchedMessage;
 
 /// The most messages in a batch.
-const BATCH: usize = 64;
+const BATCH: usize = 256;
 
 pub(super) struct RecordQueue {
     queue: NonNull<native::rd_kafka_queue_t>,

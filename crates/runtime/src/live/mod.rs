@@ -31,6 +31,7 @@ mod key_owners;
 pub mod metric;
 mod options;
 mod overlap;
+mod part_table;
 mod reader;
 mod reader_progress;
 mod record_batch;

@@ -4,27 +4,28 @@
 //! the next sweep of its map forgets it. Sweeps follow the bytes that are added, so unused parts take a bounded
 //! amount of memory. They also follow time, so that the cache shrinks with the state.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
+use foldhash::quality::RandomState;
 use systole_core::prefetch::{prefetch_counts, prefetch_shared};
+
+use super::part_table::PartTable;
 
 /// Many small maps, so that neither a sweep nor growth holds a reader up, and readers seldom meet.
 const MAPS: usize = 256;
 
 /// What a part takes besides its bytes: the allocation's header and the map's entry.
-const PART_OVERHEAD: usize = 64;
+const PART_OVERHEAD: usize = 96;
 
 /// Sweeps pass over at most this many bytes in use for each byte that is added.
 const MOST_SWEPT_PER_BYTE: usize = 16;
 
-type PartsByHint = HashMap<u64, Arc<[u8]>>;
-
 pub(super) struct SharedPartCache {
-    maps: Vec<Mutex<PartsByHint>>,
+    maps: Box<[PartTable; MAPS]>,
+    hasher: RandomState,
     sweeps: AtomicUsize,
     /// The bytes that may be added between two sweeps.
     step: usize,
@@ -35,28 +36,53 @@ pub(super) struct SharedPartCache {
 impl SharedPartCache {
     /// Every map is swept once for each `unused_bytes` that are added.
     pub(super) fn new(unused_bytes: usize) -> Self {
-        let maps = (0..MAPS).map(|_| Mutex::default()).collect();
-        Self { maps, sweeps: AtomicUsize::new(0), step: unused_bytes.div_ceil(MAPS), credit: AtomicIsize::new(0) }
+        Self {
+            maps: Box::new(std::array::from_fn(|_| PartTable::default())),
+            hasher: RandomState::default(),
+            sweeps: AtomicUsize::new(0),
+            step: unused_bytes.div_ceil(MAPS),
+            credit: AtomicIsize::new(0),
+        }
+    }
+
+    /// The map of a hint, and its key there.
+    #[inline]
+    fn place(&self, hint: u64) -> (&PartTable, u64) {
+        let key = self.hasher.hash_one(hint);
+        (&self.maps[key as usize % MAPS], key)
     }
 
     /// The part is about to be compared with a record, so all of it is fetched at once.
     #[inline]
     pub(super) fn get(&self, hint: u64) -> Option<Arc<[u8]>> {
-        self.maps[map_of(hint)].lock().get(&hint).inspect(|shared| prefetch_shared(shared)).cloned()
+        let (map, key) = self.place(hint);
+        map.with(key, |shared| {
+            prefetch_shared(shared);
+            shared.clone()
+        })
+    }
+
+    /// Has the processor fetch the slot of a hint, ahead of [`SharedPartCache::prefetch_part`].
+    #[inline]
+    pub(super) fn prefetch_slot(&self, hint: u64) {
+        let (map, key) = self.place(hint);
+        map.prefetch(key);
     }
 
     /// Has the processor fetch a part that is soon to be asked for.
     #[inline]
-    pub(super) fn prefetch(&self, hint: u64) {
-        if let Some(shared) = self.maps[map_of(hint)].lock().get(&hint) {
+    pub(super) fn prefetch_part(&self, hint: u64) {
+        let (map, key) = self.place(hint);
+        map.with(key, |shared| {
             prefetch_counts(shared);
             prefetch_shared(shared);
-        }
+        });
     }
 
     pub(super) fn insert(&self, hint: u64, shared: Arc<[u8]>) {
         let size = (shared.len() + PART_OVERHEAD) as isize;
-        let _replaced = self.maps[map_of(hint)].lock().insert(hint, shared);
+        let (map, key) = self.place(hint);
+        map.insert(key, shared);
         let mut credit = self.credit.fetch_sub(size, Relaxed) - size;
         while credit < 0 {
             let earned = self.step.max(self.sweep_some() / MOST_SWEPT_PER_BYTE) as isize;
@@ -66,16 +92,8 @@ impl SharedPartCache {
 
     /// Forgets what is no longer used in the next of the maps, and gives the bytes that are left there.
     pub(super) fn sweep_some(&self) -> usize {
-        let map = &mut *self.maps[self.sweeps.fetch_add(1, Relaxed) % MAPS].lock();
-        map.retain(|_, shared| Arc::strong_count(shared) > 1);
-        map.shrink_to(map.len() * 3);
-        map.values().map(|shared| shared.len()).sum()
+        self.maps[self.sweeps.fetch_add(1, Relaxed) % MAPS].sweep()
     }
-}
-
-#[inline]
-fn map_of(hint: u64) -> usize {
-    (hint.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % MAPS
 }
 
 #[cfg(test)]
@@ -85,7 +103,7 @@ mod tests {
     const LIMIT: usize = 1 << 20;
 
     fn bytes_in(parts: &SharedPartCache) -> usize {
-        parts.maps.iter().map(|map| map.lock().values().map(|part| part.len() + PART_OVERHEAD).sum::<usize>()).sum()
+        parts.maps.iter().map(PartTable::size).sum()
     }
 
     #[test]
@@ -96,7 +114,7 @@ mod tests {
         assert!((0..100_000).all(|hint| parts.get(hint) == Some(used.clone())));
         (0..100_000).for_each(|hint| parts.insert(hint, [2].into()));
         (0..MAPS).for_each(|_| _ = parts.sweep_some());
-        assert_eq!(parts.maps.iter().map(|map| map.lock().capacity()).sum::<usize>(), 0);
+        assert_eq!(bytes_in(&parts), 0);
     }
 
     #[test]

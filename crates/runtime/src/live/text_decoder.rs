@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use systole_core::prefetch::MESSAGES_AHEAD;
 use systole_core::routing::hash_key;
 use systole_core::{DeadLetter, Origin, Rejection};
 
@@ -27,6 +28,8 @@ pub(super) struct TextDecoder {
     parts: Arc<SharedPartCache>,
     /// The shared part of all records that have none.
     no_shared: Arc<[u8]>,
+    /// The hints of the last texts that it has been shown ahead. The oldest comes first.
+    foreseen: [Option<u64>; MESSAGES_AHEAD / 2],
 }
 
 impl TextDecoder {
@@ -38,6 +41,7 @@ impl TextDecoder {
             parts: parts.clone(),
             // The default is one allocation for the whole process, whose count all threads would fight over.
             no_shared: Vec::new().into(),
+            foreseen: [None; _],
         }
     }
 
@@ -53,11 +57,18 @@ impl TextDecoder {
         Ok(DecodedText { shared, is_new, is_counted: !self.records.continues_text, newest: self.records.newest_time() })
     }
 
-    /// Has the processor fetch the shared part that `text` is likely to have.
+    /// Has the processor fetch the shared part that `text` is likely to have: now its slot, and the part itself when
+    /// the text is halfway to its turn.
     #[inline]
-    pub(super) fn foresee(&self, text: &[u8]) {
-        if let Some(hint) = self.decoder.hint(text) {
-            self.parts.prefetch(hint.value);
+    pub(super) fn foresee(&mut self, text: &[u8]) {
+        let hint = self.decoder.hint(text).map(|hint| hint.value);
+        if let Some(hint) = hint {
+            self.parts.prefetch_slot(hint);
+        }
+        let [oldest, newer] = self.foreseen;
+        self.foreseen = [newer, hint];
+        if let Some(hint) = oldest {
+            self.parts.prefetch_part(hint);
         }
     }
 

@@ -101,9 +101,13 @@ impl VideoSettings {
     /// The settings of `job` on a machine with this many cores.
     pub fn read(job: VideoJob, properties: &Properties<'_>, cores: usize) -> Result<Self> {
         let parallelism = common::parallelism(properties, cores)?;
-        // The sorter's `parallelism` counts files, so a large one does not ask for more threads.
-        let most_workers = if job == VideoJob::Stats { 2 * cores } else { cores };
         let stream = if job == VideoJob::Stats { streams::stream(properties)? } else { None };
+        let most_workers = match job {
+            VideoJob::Stats if stream.is_some() => common::most_stream_workers(cores),
+            VideoJob::Stats => 2 * cores,
+            // The sorter's `parallelism` counts files, so a large one does not ask for more threads.
+            VideoJob::Sort | VideoJob::Backfill => cores,
+        };
         let settings = Self {
             job,
             monitor: None,

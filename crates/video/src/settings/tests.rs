@@ -80,6 +80,8 @@ fn workers_follow_parallelism_as_far_as_cores_and_memory_go() {
     ] {
         assert_eq!(read(job, &[setting]).unwrap().machine.workers, workers, "{job:?} {setting}");
     }
+    let live = read(VideoJob::Stats, &["sourceEndpoint=kafka://h:1/t", "parallelism=64"]).unwrap();
+    assert_eq!(live.machine.workers, 16);
     assert!(matches!(
         read(VideoJob::Sort, &["parallelism=64"]).unwrap().work,
         Computation::Sort(Sort { files: 64, .. })

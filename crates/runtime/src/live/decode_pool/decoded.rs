@@ -75,7 +75,7 @@ impl DecodedCalls {
     }
 
     #[inline]
-    pub(super) fn foresee(&self, text: &[u8]) {
+    pub(super) fn foresee(&mut self, text: &[u8]) {
         self.decoder.foresee(text);
     }
 
