@@ -5,6 +5,7 @@ fewer checkpoints, and so do less work.
 """
 
 import argparse
+import json
 import shutil
 
 from .. import archive
@@ -48,12 +49,13 @@ def compare(systole: Systole, args: argparse.Namespace, workload: Workload) -> R
         settings = [f"sourceEndpoint={topic.endpoint}", *file_sinks(folder / "results"),
                     f"cdn.map.location={archive.cdn_map(workload.source)}", f"memory.limit.mb={workload.memory_mb}",
                     f"checkpointInterval={CHECKPOINT_MILLIS}", f"emit.interval.millis={EMIT_MILLIS}"]
-        with stats(systole, folder, settings) as job:
+        with stats(systole, folder, settings, "--summary", folder / "summary.json") as job:
             job.reach("ready", 1)
             sent, _ = topic.send(workload.source)
             job.reach(READ, sent, every=0.05)
-            checkpoints, (_, peak) = job.metrics()["checkpoints_total"], job.memory()
+            _, peak = job.memory()
             streaming = job.stop()
+        checkpoints = json.loads((folder / "summary.json").read_text())["checkpoints"]
         with stats(systole, folder, settings, "--drain") as job:
             closing = job.finish()
     log(f"systole: {streaming:.2f} s of CPU, and {closing:.2f} s to start again and close the sessions")
