@@ -10,6 +10,9 @@
 //! | | The key, `<sid>@<vid>` |
 //! | | The text |
 //! | the rest | A bit for each byte of the text, set where a member or the closing `}` begins |
+//!
+//! The bits are a tenth of it, and are left out if the text shows the same: if it ends in a bare `}`, and has `,"` just
+//! where its second and later members begin.
 
 use std::ops::Range;
 
@@ -17,6 +20,9 @@ use systole_core::binary::Reader;
 
 /// In place of `sst`, which is never negative, it marks the shared part of a stored report.
 pub(super) const REPORT_MARK: f64 = -1.0;
+
+/// What a member begins with, unless it is the first or there is white space.
+const OPENER: &[u8; 2] = b",\"";
 
 #[derive(Clone, Copy)]
 pub(crate) struct Skeleton<'a> {
@@ -59,6 +65,9 @@ impl<'a> Skeleton<'a> {
     /// Where the member begins that holds byte `at` of the text.
     #[inline(always)]
     pub(super) fn member_start(self, at: usize) -> Option<usize> {
+        if self.borders.is_empty() {
+            return Some(plain_member_start(self.text, at));
+        }
         // Mostly it is a byte or two back, and two bytes of borders at once spare a mispredicted loop.
         let mut index = (at / 8).saturating_sub(1);
         let pair = u16::from_le_bytes([*self.borders.get(index)?, self.borders.get(index + 1).copied().unwrap_or(0)]);
@@ -71,8 +80,30 @@ impl<'a> Skeleton<'a> {
     }
 }
 
-/// The borders grow by this many bytes at once, which is enough for a usual heartbeat.
-const SPARE_BORDERS: usize = 128;
+/// [`Skeleton::member_start`] for a text that shows its borders.
+#[inline(always)]
+fn plain_member_start(text: &[u8], at: usize) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    // Mostly it is a few bytes back, and eight bytes at once spare a mispredicted loop.
+    if let Some(bytes) = text.get(..at + 2).and_then(<[u8]>::last_chunk) {
+        let word = u64::from_le_bytes(*bytes);
+        let differs = (word ^ (ONES * u64::from(b','))) | ((word >> 8) ^ (ONES * u64::from(b'"')));
+        let openers = !(((differs & (ONES * 0x7f)) + ONES * 0x7f) | differs) & (ONES * 0x80);
+        if openers != 0 {
+            return at - 6 + openers.ilog2() as usize / 8;
+        }
+    }
+    let Some(before) = text.get(..at + 2) else { return at };
+    before.windows(2).rposition(|pair| pair == OPENER).unwrap_or(0)
+}
+
+/// How often `text` has [`OPENER`].
+fn count_openers(text: &[u8]) -> usize {
+    let is_opener = |(&first, &second): (&u8, &u8)| u8::from((first == OPENER[0]) & (second == OPENER[1]));
+    let seconds = text.get(1..).unwrap_or_default().chunks(128);
+    // Sums that fit in a byte are made with vector instructions.
+    text.chunks(128).zip(seconds).map(|(a, b)| usize::from(a.iter().zip(b).map(is_opener).sum::<u8>())).sum()
+}
 
 /// Gathers the members of a [`Skeleton`].
 #[derive(Clone, Default)]
@@ -80,15 +111,15 @@ pub(super) struct SkeletonBuilder {
     /// The stretches of the record's text that it has.
     runs: Vec<Range<usize>>,
     length: usize,
-    /// It may go on with zeros.
-    borders: Vec<u8>,
+    /// Where each member begins in its text, and then the end of the object.
+    starts: Vec<usize>,
 }
 
 impl SkeletonBuilder {
     pub(super) fn clear(&mut self) {
         self.runs.clear();
         self.length = 0;
-        self.borders.clear();
+        self.starts.clear();
     }
 
     pub(super) fn len(&self) -> usize {
@@ -98,12 +129,8 @@ impl SkeletonBuilder {
     /// Adds a member, or the end of the object, by its place in the record's text.
     #[inline(always)]
     pub(super) fn push(&mut self, member: Range<usize>) {
-        let at = self.length;
+        self.starts.push(self.length);
         self.length += member.len();
-        if self.borders.len() <= self.length / 8 {
-            self.borders.resize(self.length / 8 + SPARE_BORDERS, 0);
-        }
-        self.borders[at / 8] |= 1 << (at % 8);
         match self.runs.last_mut() {
             Some(last) if last.end == member.start => last.end = member.end,
             _ => self.runs.push(member),
@@ -113,10 +140,25 @@ impl SkeletonBuilder {
     /// `text` is the record's.
     pub(super) fn finish(&self, text: &[u8], start: f64, session_id: i64, viewer_id: &str, shared: &mut Vec<u8>) {
         encode_head(start, session_id, viewer_id, self.length, shared);
+        let text_start = shared.len();
         for run in &self.runs {
             shared.extend_from_slice(&text[run.clone()]);
         }
-        shared.extend_from_slice(&self.borders[..=self.length / 8]);
+        if self.shows_borders(&shared[text_start..]) {
+            return;
+        }
+        let borders = shared.len();
+        shared.resize(borders + self.length / 8 + 1, 0);
+        for at in &self.starts {
+            shared[borders + at / 8] |= 1 << (at % 8);
+        }
+    }
+
+    fn shows_borders(&self, text: &[u8]) -> bool {
+        let [_, later @ .., end] = &self.starts[..] else { return false };
+        end + 1 == text.len()
+            && later.iter().all(|&at| text[at..].starts_with(OPENER))
+            && count_openers(&text[1..]) == later.len()
     }
 }
 
@@ -136,5 +178,43 @@ fn encode_head(start: f64, session_id: i64, viewer_id: &str, text_length: usize,
     }
     for part in key {
         shared.extend_from_slice(part.as_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_byte_is_in_its_member_whether_or_not_the_borders_are_stored() {
+        let plain = [r#","a":1"#, r#","":"""#, r#","isRestartEligible":"x, y""#, r#","b":[1,2]"#, r#","é":"\"""#];
+        let others = [r#","c":"x,""#, r#","d":{"e":1,"f":2}"#, r#", "g":1"#, r#" ,"h":1"#];
+        let mut rng = fastrand::Rng::with_seed(1);
+        for round in 0..2000 {
+            let mut members = vec![rng.choice([r#"{"sid":1"#, r#","sid":1"#]).unwrap()];
+            members.extend((0..rng.usize(..30)).map(|_| rng.choice(plain).unwrap()));
+            members.push("}");
+            match round % 3 {
+                0 => members.insert(rng.usize(1..members.len()), rng.choice(others).unwrap()),
+                1 => drop(members.splice(members.len() - 1.., [" }"])),
+                _ => {}
+            }
+            let mut builder = SkeletonBuilder::default();
+            let mut expected = Vec::new();
+            for member in &members {
+                let start = expected.len();
+                builder.push(start..start + member.len());
+                expected.resize(start + member.len(), Some(start));
+            }
+            let mut shared = Vec::new();
+            builder.finish(members.concat().as_bytes(), 0.0, 1, "v", &mut shared);
+            let skeleton = Skeleton::new(&shared);
+            assert_eq!(skeleton.borders.is_empty(), round % 3 == 2, "{members:?}");
+            assert_eq!(
+                Vec::from_iter((0..expected.len()).map(|at| skeleton.member_start(at))),
+                expected,
+                "{members:?}"
+            );
+        }
     }
 }
