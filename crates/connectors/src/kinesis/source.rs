@@ -7,6 +7,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use serde::{Deserialize, Serialize};
 use systole_codec::framing::read_message;
+use systole_core::prefetch::{MESSAGES_AHEAD, prefetch_shared};
 use systole_core::{
     Context, Error, Gauge, Mark, Origin, PartitionId, Place, Positions, Result, Share, Start, StreamCollector,
     StreamSource,
@@ -210,7 +211,10 @@ impl StreamSource for KinesisSource {
         let page = page?;
         let Some(open) = self.open.get(&page.shard) else { return Ok(()) };
         let resends = self.resends.entry(page.shard.clone()).or_default();
-        for record in &page.records {
+        let data = |index: usize| page.records.get(index).map_or(&[][..], |record| record.data.as_ref());
+        for (index, record) in page.records.iter().enumerate() {
+            prefetch_shared(data(index + 2 * MESSAGES_AHEAD));
+            collector.foresee(data(index + MESSAGES_AHEAD));
             let stamp = record.approximate_arrival_timestamp.and_then(|stamp| stamp.to_millis().ok());
             let stamp = stamp.unwrap_or_else(|| self.context.now());
             collector.arrived(open.id, stamp);
