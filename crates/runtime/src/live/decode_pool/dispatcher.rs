@@ -9,7 +9,7 @@ use systole_core::{
 };
 
 use super::chunk::{Applied, Calls, Chunk, Framing};
-use super::{DecodePool, SharedChunk, try_decode};
+use super::{DecodePool, QUEUE, SharedChunk, try_decode};
 use crate::live::input_memory::InputMemory;
 use crate::live::job::LiveJob;
 use crate::live::router::Router;
@@ -39,7 +39,7 @@ impl<'a> Dispatcher<'a> {
         Self {
             pool,
             chunk_bytes,
-            window: room.max(chunk_bytes).min(2 * threads * chunk_bytes),
+            window: room.max(chunk_bytes).min(QUEUE * threads * chunk_bytes),
             open: Calls::default(),
             offered: VecDeque::new(),
             spare: Vec::new(),

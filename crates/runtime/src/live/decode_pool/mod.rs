@@ -18,8 +18,8 @@ pub(super) use dispatcher::Dispatcher;
 use parking_lot::Mutex;
 use systole_core::{Result, thread};
 
-/// The chunks that may wait for each thread.
-const QUEUE: usize = 4;
+/// The chunks that may be offered for each thread. A reader fills several while a sleeping thread wakes up.
+const QUEUE: usize = 6;
 
 /// Whoever holds the lock works on the chunk. A reader waits for a thread only by taking it.
 type SharedChunk = Arc<Mutex<Chunk>>;
