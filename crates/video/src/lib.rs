@@ -20,5 +20,6 @@ pub mod sample;
 mod session;
 pub mod settings;
 pub mod state;
+mod stored;
 mod view;
 mod wire;

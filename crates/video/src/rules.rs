@@ -68,6 +68,13 @@ impl SessionRules {
         length.start_of(time + IDLE_TIMEOUT) + length.millis()
     }
 
+    /// Differs between rules under which a session's summaries would.
+    pub(crate) fn fingerprint(&self) -> u32 {
+        let minutes: Vec<_> = self.lengths.iter().map(|length| length.minutes.to_string()).collect();
+        let text = format!("{};{}", minutes.join(","), self.custom_labels.names().join(","));
+        xxhash_rust::xxh3::xxh3_64(text.as_bytes()) as u32
+    }
+
     /// For how long after its last arrival a key may be open, or remembered as closed.
     pub(crate) fn horizon(&self) -> i64 {
         IDLE_TIMEOUT + self.lengths.first().map_or(0, |length| length.millis()) + self.lag + self.closed_memory

@@ -5,7 +5,7 @@ use systole_connectors::Connectors;
 use systole_core::{Context, Error, Result};
 use systole_state::checkpoint::{CheckpointInspector, CheckpointSummary, OWNER, SavedKey};
 
-use super::operator::KeyState;
+use super::operator::UnpackedState;
 use super::quality::SessionId;
 use super::settings::CheckpointSettings;
 
@@ -19,7 +19,7 @@ pub fn list(context: &Context, stored: &CheckpointSettings, verify: bool) -> Res
     let mut all = checkpoints.list()?;
     if verify {
         let has_sessions = owner(&all).is_none();
-        all = checkpoints.verify(|saved| if has_sessions { KeyState::decode(saved).map(drop) } else { Ok(()) })?;
+        all = checkpoints.verify(|saved| if has_sessions { UnpackedState::decode(saved).map(drop) } else { Ok(()) })?;
     }
     if all.is_empty() {
         let place = &stored.checkpoints;
@@ -48,7 +48,7 @@ pub fn session(context: &Context, stored: &CheckpointSettings, key: &str) -> Res
         )));
     }
     let describe = |saved: SavedKey| {
-        let mut state = KeyState::decode(&saved.state)?.describe();
+        let mut state = UnpackedState::decode(&saved.state)?.describe(&saved.blocks)?;
         state["key"] = key.into();
         state["unit"] = saved.unit.into();
         state["checkpoint"] = saved.number.into();

@@ -1,9 +1,10 @@
 //! A key's state as JSON, for people to read.
 
 use serde_json::{Map, Value, json};
+use systole_core::Result;
+use systole_state::Blocks;
 
-use super::KeyState;
-use super::state::OpenState;
+use super::{OpenState, UnpackedState};
 use crate::custom_labels::CustomLabels;
 use crate::view::{LabelCursor, View};
 use crate::wire::report::Facts;
@@ -11,16 +12,18 @@ use crate::wire::{Label, TimelineChange};
 
 const SHOWN_LABELS: [Label; 4] = [Label::Asset, Label::Platform, Label::StreamType, Label::ConnectionType];
 
-impl KeyState {
-    pub fn describe(&self) -> Value {
+impl UnpackedState {
+    /// `blocks` are the key's.
+    pub fn describe(&self, blocks: &dyn Blocks) -> Result<Value> {
+        let session = self.open.as_ref().map(|open| session(&open.whole_copy(Some(blocks))?)).transpose()?;
         let closed = self.closed.iter().map(|it| json!({"sst": it.extent.start, "remembered_until": it.until}));
-        json!({"session": self.open.as_deref().map(session), "closed": closed.collect::<Vec<_>>()})
+        Ok(json!({"session": session, "closed": closed.collect::<Vec<_>>()}))
     }
 }
 
-fn session(open: &OpenState) -> Value {
-    let views: Vec<_> = open.views().collect();
-    let entries = open.heartbeats.sessions().iter().flat_map(|session| session.log.entries());
+fn session(open: &OpenState) -> Result<Value> {
+    let views = open.whole_views()?;
+    let entries = open.heartbeats.sessions().flat_map(|session| session.entries());
     let heartbeats = entries.map(|beat| {
         let changes: Vec<_> = TimelineChange::all(beat.changes, beat.time).map(change).collect();
         json!({"hbseq": beat.sequence, "time": beat.time, "changes": changes})
@@ -34,7 +37,7 @@ fn session(open: &OpenState) -> Value {
     if let Some(player) = &open.player {
         session["reports"] = player.log.reports().map(report).collect();
     }
-    session
+    Ok(session)
 }
 
 fn change(change: TimelineChange<'_>) -> Value {

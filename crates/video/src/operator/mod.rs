@@ -5,39 +5,43 @@ mod describe;
 mod harness;
 #[cfg(test)]
 mod live_tests;
+mod open;
+mod packed;
+mod plan;
 #[cfg(test)]
 mod player_tests;
 mod publish;
 mod state;
 #[cfg(test)]
 mod tests;
+mod write;
+mod written;
 
 use std::sync::Arc;
 
+pub use open::OpenState;
+pub use packed::KeyState;
 use parking_lot::RwLock;
-use publish::{CurrentView, Publisher};
-use state::{ClosedView, WrittenView};
-pub use state::{KeyState, OpenState};
+pub use state::UnpackedState;
 use systole_core::{DeadLetter, Rejection, Result};
 use systole_runtime::{Input, LiveOperator, Operator, Scope, text_of};
 
 use super::enrich::Enrichment;
-use super::output::DocumentIds;
 use super::player::PlayerSession;
-use super::quality::{KeyContributions, MonitorProbe};
+use super::quality::MonitorProbe;
 use super::rules::SessionRules;
 use super::session::{Admission, SharedPart};
-use super::view::View;
 use super::wire::report::CmcdReport;
 use super::wire::{Beat, RunCoverage, SessionFilter, Skeleton, Wire};
 
-const NO_STATES: &str = "a player reports no states (`sta`), so its views are partial: they have no playing time, \
-    start-up or stalls. Shaka Player's production build does this; watch its <video> with the collector's /systole.js. \
-    For another player, add `ps` to the events and `sta` to the keys of its CMCD target";
+/// With more sessions than this, a record does not look through them all to set the key's timer.
+const FEW_SESSIONS: usize = 8;
 
 /// Writes the documents of each interval length to the sink of that index, and reports to the next.
 pub struct SessionOperator {
     rules: SessionRules,
+    /// That of `rules`.
+    fingerprint: u32,
     /// Control commands replace its parts while a stream runs.
     enrichment: Arc<RwLock<Enrichment>>,
     reports: bool,
@@ -48,7 +52,8 @@ pub struct SessionOperator {
 impl SessionOperator {
     /// `reports` says whether there is a sink for them.
     pub fn new(rules: SessionRules, enrichment: Arc<RwLock<Enrichment>>, reports: bool) -> Self {
-        Self { rules, enrichment, reports, selection: SessionFilter::new(i64::MIN..=i64::MAX), probe: None }
+        let selection = SessionFilter::new(i64::MIN..=i64::MAX);
+        Self { fingerprint: rules.fingerprint(), rules, enrichment, reports, selection, probe: None }
     }
 
     /// For a replay: filters out the sessions that are outside the run, where only their sorted records show that.
@@ -61,14 +66,24 @@ impl SessionOperator {
         Self { probe, ..self }
     }
 
+    /// Fails if a block cannot be read.
     #[inline]
     fn take_heartbeat(
         &self,
-        state: &mut KeyState,
+        state: &mut UnpackedState,
         input: Input<'_>,
         scope: &mut Scope<'_>,
-    ) -> Result<Admission, Rejection> {
+    ) -> Result<Result<Admission, Rejection>> {
         let beat = Beat::new(input.record);
+        if let Err(rejection) = self.check_heartbeat(state, &beat, scope) {
+            return Ok(Err(rejection));
+        }
+        let shared = SharedPart { bytes: input.record.shared, keep: || input.keep_shared(), is_free: input.is_held() };
+        state.open.get_or_insert_default().take_heartbeat(&beat, shared, scope).map(Ok)
+    }
+
+    #[inline]
+    fn check_heartbeat(&self, state: &mut UnpackedState, beat: &Beat<'_>, scope: &Scope<'_>) -> Result<(), Rejection> {
         if beat.age < 0 {
             return Err(Rejection { reason: "negative_time", detail: "`st` is negative".into() });
         }
@@ -83,13 +98,12 @@ impl SessionOperator {
         if state.has_closed(beat.time) && !links() {
             return Err(late());
         }
-        let shared = SharedPart { bytes: input.record.shared, keep: || input.keep_shared(), is_free: input.is_held() };
-        state.open.get_or_insert_default().heartbeats.offer(&beat, shared, scope.clock(), &self.rules)
+        state.open.as_ref().map_or(Ok(()), |open| open.heartbeats.check_limits(beat.time))
     }
 
     fn take_report(
         &self,
-        state: &mut KeyState,
+        state: &mut UnpackedState,
         input: Input<'_>,
         scope: &mut Scope<'_>,
     ) -> Result<Admission, Rejection> {
@@ -113,59 +127,75 @@ impl SessionOperator {
         Ok(())
     }
 
-    /// Writes what has changed in the open views, and the views of `due` for the last time.
-    fn write(&self, state: &mut KeyState, mut due: OpenState, scope: &mut Scope<'_>) {
-        let Some(open) = state.open.as_deref_mut() else { return };
-        let mut views: Vec<_> = due.views().map(|view| CurrentView { view, closes: true }).collect();
-        // A replay writes a view once, when it closes.
-        let of_player = open.player.iter().flat_map(|player| player.views());
-        let open_views = open.heartbeats.views(false).chain(of_player).filter(|_| scope.is_live());
-        views.extend(open_views.map(|view| CurrentView { view, closes: false }));
-        let player_views = views.iter().map(|current| &current.view).filter(|view| view.player.is_some());
-        let summary = PlayerSession::summary(player_views, due.player.is_some());
-        views.sort_by_key(|current| current.view.extent.start);
-
-        let key = String::from_utf8_lossy(scope.key());
-        let enrichment = self.enrichment.read().clone();
-        let clock = open.clock().max(due.clock()).unwrap_or_default();
-        let written_until = open.written.iter().map(|written| written.extent.last).max();
-        let inputs = || open.knowledge().chain(due.knowledge()).collect();
-        let mut publisher = Publisher {
-            inputs: &inputs,
-            rules: &self.rules,
-            enrichment: &enrichment,
-            reports: self.reports,
-            ids: DocumentIds::new(&key, &self.rules.redaction),
-            counter: self
-                .probe
-                .as_ref()
-                .map(|probe| probe.counter(clock, written_until, &mut state.contributions, scope)),
+    #[inline]
+    fn apply(&self, state: &mut UnpackedState, input: Input<'_>, scope: &mut Scope<'_>) -> Result<()> {
+        let admission = if Skeleton::is_of_report(input.record.shared) {
+            self.take_report(state, input, scope)
+        } else {
+            self.take_heartbeat(state, input, scope)?
         };
-        publisher.publish(&views, &open.written, state.closed.iter().map(|closed| closed.extent), scope);
-        let session_id = publisher.ids.session_id;
-
-        let (closing, staying): (Vec<_>, Vec<_>) = views.iter().partition(|current| current.closes);
-        let closed: Vec<_> = closing.iter().map(|current| self.closed(&current.view, scope)).collect();
-        let written = staying.iter().map(|current| WrittenView::of(&current.view)).collect();
-        drop(views);
-        open.written = written;
-        open.heartbeats.mark_written();
-        if let Some(player) = due.player.as_mut().or(open.player.as_mut()) {
-            scope.count_and_warn("views_without_states", player.mark_written(summary) as u64, NO_STATES);
+        match admission {
+            Ok(Admission::Accepted) => scope.count("accepted", 1),
+            Ok(Admission::Duplicate) => scope.count("duplicates", 1),
+            Err(Rejection { reason, detail }) => {
+                scope.dead_letter(&DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record)));
+            }
         }
-        if let Some(probe) = &self.probe {
-            probe.written(&key, session_id, &due, open, scope.wall_clock());
-        }
-        if !closed.is_empty() {
-            state.remember(closed.into_iter());
-        }
+        let Some(open) = &state.open else { return Ok(()) };
+        let of_record = || self.rules.deadline(scope.clock());
+        let timer = match scope.timer() {
+            // A timer that is too early only finds nothing due, and is then set right.
+            Some(timer) if open.heartbeats.sessions().len() > FEW_SESSIONS => timer.min(of_record()),
+            _ => open.timer(&self.rules, scope.is_live()).unwrap_or_else(of_record),
+        };
+        scope.set_timer(timer);
+        Ok(())
     }
 
-    /// A view is remembered for `closed_memory`, and for as long as a later one could share an interval with it.
-    fn closed(&self, view: &View<'_>, scope: &Scope<'_>) -> ClosedView {
-        let longest = self.rules.lengths.iter().map(|length| length.millis()).max().unwrap_or(0);
-        let until = scope.clock().saturating_add(self.rules.closed_memory.max(longest));
-        ClosedView { extent: view.extent, heard: view.heard.clone(), until }
+    fn close_due(&self, state: &mut UnpackedState, scope: &mut Scope<'_>) -> Result<()> {
+        if let Some(open) = &mut state.open {
+            let due = open.take_due(&self.rules, scope)?;
+            self.write(state, due, scope)?;
+        }
+        state.open.take_if(|open| open.is_empty());
+        state.forget(scope.clock());
+        if let Some(timer) = state.timer(&self.rules, scope.is_live()) {
+            scope.set_timer(timer);
+        }
+        Ok(())
+    }
+
+    fn flush(&self, state: &mut UnpackedState, scope: &mut Scope<'_>) -> Result<()> {
+        let Some(open) = &mut state.open else { return Ok(()) };
+        let player = open.player.as_mut().filter(|player| player.has_changed());
+        let is_ready = match player {
+            Some(player) => !player.waits(scope.wall_clock()),
+            None => open.heartbeats.has_changed(),
+        };
+        if is_ready { self.write(state, OpenState::default(), scope) } else { Ok(()) }
+    }
+
+    /// Lets `write` bring a key's documents up to date, and then leaves as little of the key in memory as it can.
+    fn write_and_shrink(
+        &self,
+        state: &mut KeyState,
+        scope: &mut Scope<'_>,
+        write: impl FnOnce(&Self, &mut UnpackedState, &mut Scope<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let unpacked = state.unpack()?;
+        if let Some(open) = &mut unpacked.open
+            && open.heartbeats.has_outdated_summaries(self.fingerprint)
+        {
+            open.reopen(i64::MIN, scope)?;
+        }
+        write(self, unpacked, scope)?;
+        let is_live = scope.is_live();
+        let Some(blocks) = scope.blocks() else { return Ok(()) };
+        if let Some(open) = unpacked.open.as_mut().filter(|_| is_live) {
+            open.seal((&self.rules, self.fingerprint), blocks)?;
+        }
+        state.pack();
+        Ok(())
     }
 }
 
@@ -182,58 +212,30 @@ impl Operator for SessionOperator {
         if !self.selection.keeps(input.record) {
             return scope.count("filtered", 1);
         }
-        let admission = if Skeleton::is_of_report(input.record.shared) {
-            self.take_report(state, input, scope)
-        } else {
-            self.take_heartbeat(state, input, scope)
-        };
-        match admission {
-            Ok(Admission::Accepted) => scope.count("accepted", 1),
-            Ok(Admission::Duplicate) => scope.count("duplicates", 1),
-            Err(Rejection { reason, detail }) => {
-                scope.dead_letter(&DeadLetter::new(reason, detail, input.origin, &text_of::<Wire>(input.record)));
-            }
-        }
-        if let Some(open) = &state.open {
-            let timer = open.timer(&self.rules, scope.is_live());
-            scope.set_timer(timer.unwrap_or_else(|| self.rules.deadline(scope.clock())));
+        if let Err(failure) = state.unpack().and_then(|state| self.apply(state, input, scope)) {
+            scope.fail(failure);
         }
     }
 
     fn on_timer(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
-        if let Some(open) = &mut state.open {
-            let due = open.take_due(scope.clock(), &self.rules, scope.is_live());
-            self.write(state, due, scope);
-        }
-        if state.open.take_if(|open| open.is_empty()).is_some() {
-            state.contributions = KeyContributions::default();
-        }
-        state.forget(scope.clock());
-        if let Some(timer) = state.timer(&self.rules, scope.is_live()) {
-            scope.set_timer(timer);
+        if let Err(failure) = self.write_and_shrink(state, scope, Self::close_due) {
+            scope.fail(failure);
         }
     }
 }
 
 impl LiveOperator for SessionOperator {
     fn on_flush(&mut self, state: &mut KeyState, scope: &mut Scope<'_>) {
-        let Some(open) = &mut state.open else { return };
-        let player = open.player.as_mut().filter(|player| player.has_changed());
-        let is_ready = match player {
-            Some(player) => !player.waits(scope.wall_clock()),
-            None => open.heartbeats.has_changed(),
-        };
-        if is_ready {
-            self.write(state, OpenState::default(), scope);
+        if let Err(failure) = self.write_and_shrink(state, scope, Self::flush) {
+            scope.fail(failure);
         }
     }
 
     fn is_flushed(state: &KeyState) -> bool {
-        let player = state.open.as_ref().and_then(|open| open.player.as_ref());
-        !player.is_some_and(|player| player.has_changed())
+        !state.player().is_some_and(PlayerSession::has_changed)
     }
 
     fn is_open(state: &KeyState) -> bool {
-        state.open.is_some()
+        state.is_open()
     }
 }

@@ -4,28 +4,14 @@ use std::collections::BTreeSet;
 
 use systole_runtime::Scope;
 
-use super::state::WrittenView;
+use super::plan::{CurrentView, WritePlan};
+use super::written::WrittenView;
 use crate::enrich::Enrichment;
 use crate::output;
-use crate::output::{DocumentIds, EndStatus, IntervalOutput, OutdatedDocuments, Suffixes, ViewEnding, ViewWriter};
+use crate::output::{DocumentIds, EndStatus, IdOwners, IntervalOutput, Suffixes, ViewEnding, ViewWriter};
 use crate::quality::DocumentCounter;
 use crate::rules::SessionRules;
-use crate::view::{Extent, InputKnowledge, View};
-
-/// Which documents are out of date, given the same view as it was written and as it is now.
-fn outdated(written: &WrittenView, view: &View<'_>) -> OutdatedDocuments {
-    // Watched time stops at the end, so a later end changes the documents from the earlier one on.
-    let moved_end = written.end.filter(|_| written.end != view.timelines.end);
-    OutdatedDocuments {
-        from: view.changed_from.into_iter().chain(moved_end).min(),
-        written_end: written.end.map(|end| (end, written.extent.last)),
-    }
-}
-
-pub(super) struct CurrentView<'a> {
-    pub(super) view: View<'a>,
-    pub(super) closes: bool,
-}
+use crate::view::{Extent, FinishedViews, InputKnowledge, View};
 
 pub(super) struct Publisher<'a> {
     pub(super) rules: &'a SessionRules,
@@ -33,6 +19,7 @@ pub(super) struct Publisher<'a> {
     /// Whether there is a sink for reports.
     pub(super) reports: bool,
     pub(super) ids: DocumentIds<'a>,
+    pub(super) finished: &'a [FinishedViews],
     pub(super) counter: Option<DocumentCounter<'a>>,
     /// Gives the input of each of the key's sessions, also of one that has no view.
     pub(super) inputs: &'a dyn Fn() -> Vec<InputKnowledge>,
@@ -42,17 +29,15 @@ impl Publisher<'_> {
     /// `views` and `written` are in order of their starts. `closed` are the earlier views that still own ids.
     pub(super) fn publish(
         &mut self,
-        views: &[CurrentView<'_>],
+        (views, plan): (&[CurrentView<'_>], &WritePlan),
         written: &[WrittenView],
         closed: impl Iterator<Item = Extent> + Clone,
         scope: &mut Scope<'_>,
     ) {
         let extents: Vec<_> = views.iter().map(|current| current.view.extent).chain(closed.clone()).collect();
-        let suffixes: Vec<_> = self.rules.lengths.iter().map(|length| Suffixes::new(&extents, *length)).collect();
-        let continued = continued(views, written);
-        for (index, CurrentView { view, closes }) in views.iter().enumerate() {
-            let changes =
-                written[..continued].get(index).map_or(OutdatedDocuments::ALL, |written| outdated(written, view));
+        let owners = IdOwners { extents: &extents, finished: self.finished, from: plan.from };
+        let suffixes: Vec<_> = self.rules.lengths.iter().map(|length| Suffixes::new(owners, *length)).collect();
+        for (index, (CurrentView { view, closes, .. }, changes)) in views.iter().zip(&plan.outdated).enumerate() {
             if changes.from.is_none() && !closes {
                 continue;
             }
@@ -61,7 +46,7 @@ impl Publisher<'_> {
             for (sink, suffixes) in suffixes.iter().enumerate() {
                 let mut interval_output = interval_output(self.rules, sink, &mut self.counter);
                 let suffix_of = |interval| suffixes.of(index, interval);
-                writer.intervals(&mut self.ids, &mut interval_output, (changes, ending), suffix_of, scope);
+                writer.intervals(&mut self.ids, &mut interval_output, (*changes, ending), suffix_of, scope);
             }
             if *closes
                 && self.reports
@@ -70,9 +55,9 @@ impl Publisher<'_> {
                 writer.report(&mut self.ids, self.rules.lengths.len(), ending, scope);
             }
         }
-        if continued < written.len() {
+        if plan.may_retract {
             let before: Vec<_> = written.iter().map(|written| written.extent).chain(closed).collect();
-            self.retract(&before, &extents, scope);
+            self.retract(IdOwners { extents: &before, ..owners }, owners, scope);
         }
     }
 
@@ -85,14 +70,14 @@ impl Publisher<'_> {
     }
 
     /// Retracts the documents that the views had before, and no longer have.
-    fn retract(&mut self, before: &[Extent], now: &[Extent], scope: &mut Scope<'_>) {
+    fn retract(&mut self, before: IdOwners<'_>, now: IdOwners<'_>, scope: &mut Scope<'_>) {
         let inputs = (self.inputs)();
         for (sink, &length) in self.rules.lengths.iter().enumerate() {
             let mut stale = BTreeSet::new();
-            output::each_document(before, length, |_, interval, suffix| {
+            before.each_document(length, |_, interval, suffix| {
                 stale.insert((interval, suffix));
             });
-            output::each_document(now, length, |_, interval, suffix| {
+            now.each_document(length, |_, interval, suffix| {
                 stale.remove(&(interval, suffix));
             });
             let mut interval_output = interval_output(self.rules, sink, &mut self.counter);
@@ -113,22 +98,4 @@ fn interval_output<'s, 't>(
         sink,
         counter: counter.as_mut().filter(|counter| counter.counts(sink)),
     }
-}
-
-/// How many of the first views carry on from what is written, under the same ids. One that has grown
-/// may take an id from the views after it.
-fn continued(views: &[CurrentView<'_>], written: &[WrittenView]) -> usize {
-    let mut count = 0;
-    for (current, written) in views.iter().zip(written) {
-        let now = current.view.extent;
-        let before = written.extent;
-        if now.last < before.last || (Extent { last: before.last, ..now }) != before {
-            break;
-        }
-        count += 1;
-        if now.last > before.last {
-            break;
-        }
-    }
-    count
 }

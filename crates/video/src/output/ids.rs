@@ -4,6 +4,7 @@
 //! that id, and the others add their number. So the ids that a key has do not depend on which view came first.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use foldhash::HashMap;
@@ -12,7 +13,7 @@ use systole_runtime::Scope;
 use super::json::MemberWriter;
 use crate::redaction::Redaction;
 use crate::rules::IntervalLength;
-use crate::view::Extent;
+use crate::view::{Extent, FinishedViews};
 
 /// What follows the interval in a document's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,33 +25,51 @@ pub(crate) enum Suffix {
     Partial(i64),
 }
 
-/// Calls `each` with the index of the view, the interval and the suffix of every document of these views.
-pub(crate) fn each_document(extents: &[Extent], length: IntervalLength, mut each: impl FnMut(usize, i64, Suffix)) {
-    let mut order: Vec<_> = (0..extents.len()).collect();
-    order.sort_by_key(|index| extents[*index].start);
-    let mut taken = HashMap::<i64, u32>::default();
-    for index in order {
-        let extent = extents[index];
-        for interval in (length.start_of(extent.first)..=extent.last).step_by(length.millis() as usize) {
-            if extent.own_ids {
-                each(index, interval, Suffix::Partial(extent.start));
-                continue;
+/// The views of a key that take ids.
+#[derive(Clone, Copy)]
+pub(crate) struct IdOwners<'a> {
+    pub(crate) extents: &'a [Extent],
+    pub(crate) finished: &'a [FinishedViews],
+    /// Only the documents from the interval of this time on are of interest.
+    pub(crate) from: i64,
+}
+
+impl IdOwners<'_> {
+    /// Calls `each` with the index of the view, the interval and the suffix of every document.
+    pub(crate) fn each_document(self, length: IntervalLength, mut each: impl FnMut(usize, i64, Suffix)) {
+        let mut order: Vec<_> = (0..self.extents.len()).collect();
+        order.sort_by_key(|index| self.extents[*index].start);
+        let mut taken = HashMap::<i64, u32>::default();
+        for index in order {
+            let extent = self.extents[index];
+            let first = length.start_of(extent.first.max(self.from));
+            for interval in (first..=extent.last).step_by(length.millis() as usize) {
+                if extent.own_ids {
+                    each(index, interval, Suffix::Partial(extent.start));
+                    continue;
+                }
+                let is_before = |finished: &&FinishedViews| {
+                    (finished.length, finished.interval) == (length.millis(), interval)
+                        && finished.latest_start < extent.start
+                };
+                let finished: u32 = self.finished.iter().filter(is_before).map(|finished| finished.count).sum();
+                let number = finished + *taken.entry(interval).and_modify(|number| *number += 1).or_insert(1);
+                each(index, interval, if number == 1 { Suffix::None } else { Suffix::Number(number) });
             }
-            let number = *taken.entry(interval).and_modify(|number| *number += 1).or_insert(1);
-            each(index, interval, if number == 1 { Suffix::None } else { Suffix::Number(number) });
         }
     }
 }
 
 /// The suffixes of a key's documents of one length.
 #[derive(Default)]
-pub(crate) struct Suffixes(HashMap<(usize, i64), Suffix>);
+pub(crate) struct Suffixes(BTreeMap<(usize, i64), Suffix>);
 
 impl Suffixes {
-    pub(crate) fn new(extents: &[Extent], length: IntervalLength) -> Self {
+    pub(crate) fn new(owners: IdOwners<'_>, length: IntervalLength) -> Self {
         let mut suffixes = Self::default();
-        if extents.len() > 1 || extents.iter().any(|extent| extent.own_ids) {
-            each_document(extents, length, |view, interval, suffix| {
+        let is_alone = matches!(owners.extents, [only] if !only.own_ids) && owners.finished.is_empty();
+        if !is_alone {
+            owners.each_document(length, |view, interval, suffix| {
                 if suffix != Suffix::None {
                     suffixes.0.insert((view, interval), suffix);
                 }
@@ -63,6 +82,11 @@ impl Suffixes {
     pub(crate) fn of(&self, view: usize, interval: i64) -> Suffix {
         self.0.get(&(view, interval)).copied().unwrap_or(Suffix::None)
     }
+}
+
+/// The `sid` of `<sid>@<vid>`.
+pub(crate) fn session_id_of(key: &str) -> i64 {
+    key.split_once('@').and_then(|(sid, _)| sid.parse().ok()).unwrap_or_default()
 }
 
 /// Writes records under the ids of one key.
@@ -80,7 +104,7 @@ pub(crate) struct DocumentIds<'a> {
 
 impl<'a> DocumentIds<'a> {
     pub(crate) fn new(key: &'a str, redaction: &Redaction) -> Self {
-        let session_id = key.split_once('@').and_then(|(sid, _)| sid.parse().ok()).unwrap_or_default();
+        let session_id = session_id_of(key);
         let shown_key = redaction.session(key);
         let mut opening = Vec::with_capacity(shown_key.len() + 8);
         MemberWriter(&mut opening).string(&shown_key);

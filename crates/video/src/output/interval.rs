@@ -21,12 +21,12 @@ pub(crate) struct IntervalOutput<'s, 't> {
 pub(crate) struct OutdatedDocuments {
     /// Those from this time on.
     pub from: Option<i64>,
-    /// The view's end and its newest time, as the written documents have them.
-    pub(crate) written_end: Option<(i64, i64)>,
+    /// The one that says how the view ended, wherever that is.
+    pub(crate) ending: bool,
 }
 
 impl OutdatedDocuments {
-    pub(crate) const ALL: Self = Self { from: Some(i64::MIN), written_end: None };
+    pub(crate) const ALL: Self = Self { from: Some(i64::MIN), ending: true };
 }
 
 impl ViewWriter<'_> {
@@ -44,25 +44,14 @@ impl ViewWriter<'_> {
         let first = length.start_of(extent.first);
         let last = length.start_of(extent.last);
         // The interval that holds the end, or the newest if none does.
-        let holder = |end: i64, newest: i64| {
-            let start = length.start_of(end);
-            let last = length.start_of(newest);
-            if (first..=last).contains(&start) { start } else { last }
-        };
-        let closing = ending.map(|ending| (holder(ending.time, extent.last), ending));
+        let holder = |end: i64| Some(length.start_of(end)).filter(|it| (first..=last).contains(it)).unwrap_or(last);
+        let closing = ending.map(|ending| (holder(ending.time), ending));
         let changed = changes.from.map_or(last + 1, |time| length.start_of(time.max(first)));
-        // Documents before the changed ones are written too if they gain or lose the ending.
-        let mut earlier = [None; 2];
-        if changes.from.is_some() || ending.is_some_and(|ending| ending.expired().is_some()) {
-            let was_closing = changes.written_end.map(|(end, newest)| holder(end, newest));
-            let is_closing = closing.map(|(start, _)| start);
-            earlier = [is_closing, was_closing.filter(|&was| is_closing != Some(was))];
-        }
-        let earlier = earlier.into_iter().flatten().filter(|start| (first..changed).contains(start));
+        let earlier = closing.map(|(start, _)| start).filter(|start| changes.ending && *start < changed);
         let now = DateTime::new(scope.wall_clock());
-        let played_before = self.view.timelines.played_before(first);
+        let played_before = self.view.timelines.played_before_documents(length, extent.first);
         let mut written = 0;
-        for start in earlier.chain((changed..=last).step_by(length.millis() as usize)) {
+        for start in earlier.into_iter().chain((changed..=last).step_by(length.millis() as usize)) {
             let ending = closing.filter(|(closing, _)| *closing == start).map(|(_, ending)| ending);
             let interval = IntervalDocument { start, suffix: suffix_of(start), ending, now, played_before };
             self.interval(ids, interval_output, &interval, scope);
@@ -84,8 +73,11 @@ impl ViewWriter<'_> {
         let end = start + interval_output.length.millis();
         let touching = spans_touching(&timelines.messages, start, end);
         let Some(newest) = touching.clone().last() else { return };
-        let sequences = timelines.messages[touching].iter().map(|message| i64::from(message.sequence));
-        let figures = ViewFigures::new(timelines, start, end, end - 1);
+        let mut figures = ViewFigures::of_interval(timelines, interval_output.length, start);
+        for message in timelines.messages[touching].iter().rev().take_while(|message| message.time >= end) {
+            figures.add_sequence(message.sequence);
+        }
+        let sums = &figures.sums;
         let description = self.descriptions.at(newest, start..end);
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
         let outcome = ending.and_then(|_| timelines.outcome());
@@ -108,26 +100,28 @@ impl ViewWriter<'_> {
         ids.emit((interval_output.sink, "id"), (start, suffix), knowledge, scope, |json| {
             json.raw(&self.identity);
             write_times(json, start, interval_output.length, &now);
-            json.integer("seq_st", sequences.clone().min()).integer("seq_end", sequences.max());
-            if timelines.has_state_before(end) {
-                json.integer("pd", figures.play)
-                    .integer("rbd", figures.rebuffering)
-                    .integer("crd", figures.connection_induced)
-                    .integer("stall_count", figures.stalls);
-                json.decimal("rbr", figures.ratio(figures.rebuffering));
-                json.decimal("cirr", figures.ratio(figures.connection_induced));
+            if let Some((lowest, highest)) = figures.sequences {
+                json.integer("seq_st", i64::from(lowest)).integer("seq_end", i64::from(highest));
             }
-            json.integer("watched_time", figures.watched);
+            if timelines.has_state_before(end) {
+                json.integer("pd", sums.play)
+                    .integer("rbd", sums.rebuffering)
+                    .integer("crd", sums.connection_induced)
+                    .integer("stall_count", sums.stalls);
+                json.decimal("rbr", sums.ratio(sums.rebuffering));
+                json.decimal("cirr", sums.ratio(sums.connection_induced));
+            }
+            json.integer("watched_time", sums.watched);
             json.integer("pd_total", Some(timelines.played_before(end) - played_before).filter(|&total| total > 0));
-            let bitrate = figures.bitrate.unwrap_or(0);
+            let bitrate = sums.bitrate.mean().unwrap_or(0);
             json.whole_decimal("br", bitrate)
-                .integer("bits", bitrate * figures.play)
-                .whole_decimal("afps", figures.frame_rate);
+                .integer("bits", bitrate * sums.play)
+                .whole_decimal("afps", sums.frame_rate.mean());
             json.integer("attempt", is_attempt.then_some(1));
             json.integer("vst", startup.flatten().filter(|&startup| startup != 0));
             json.integer("first_frame_time", figures.first_frame_time);
-            json.integer("vrt", figures.mean_restart()).integer("vrt_total", figures.restart_total);
-            json.integer("vrt_count", figures.restarts);
+            json.integer("vrt", sums.mean_restart()).integer("vrt_total", sums.restart_total);
+            json.integer("vrt_count", sums.restarts);
             write_errors(json, &figures);
             if let Some(ending) = ending {
                 json.integer("eos", ending.time).integer("expired", ending.expired());

@@ -10,7 +10,7 @@ mod types;
 use std::ops::Range;
 
 pub(super) use description::ViewDescription;
-pub(crate) use ids::{DocumentIds, Suffix, Suffixes, each_document};
+pub(crate) use ids::{DocumentIds, IdOwners, Suffix, Suffixes, session_id_of};
 pub(crate) use interval::{IntervalOutput, OutdatedDocuments, retract};
 use json::MemberWriter;
 pub(crate) use types::{FIELD_TYPES, REPORT_FIELD_TYPES};

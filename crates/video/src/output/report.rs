@@ -12,7 +12,8 @@ impl ViewWriter<'_> {
         let timelines = &self.view.timelines;
         let start = view.extent.start;
         let newest = view.extent.last;
-        let figures = ViewFigures::new(timelines, start, newest, newest);
+        let figures = ViewFigures::of_view(timelines, newest);
+        let sums = &figures.sums;
         let description = self.descriptions.at(timelines.messages.len() - 1, newest..newest + 1);
         let outcome = timelines.outcome();
         let startup = figures.holds_first_play.then(|| timelines.startup_time(&description.on_demand_platform()));
@@ -30,16 +31,16 @@ impl ViewWriter<'_> {
                 .integer("ended_status", ending.status as i64)
                 .integer("startup_time", startup.flatten().unwrap_or(-1))
                 .integer("first_frame_time", figures.first_frame_time)
-                .integer("watched_time", figures.watched)
-                .integer("playing_time", timelines.has_state_before(i64::MAX).then_some(figures.play))
-                .integer("buffering_time", figures.rebuffering)
-                .integer("connection_induced_rebuffering_time", figures.connection_induced)
-                .integer("stall_count", figures.stalls)
-                .integer("interrupts", figures.interrupts)
-                .whole_decimal("average_bitrate", if never_played { Some(0) } else { figures.bitrate })
-                .integer("video_restart_time", figures.mean_restart().unwrap_or(0))
-                .integer("video_restart_time_total", figures.restart_total)
-                .integer("video_restart_count", figures.restarts)
+                .integer("watched_time", sums.watched)
+                .integer("playing_time", timelines.has_state_before(i64::MAX).then_some(sums.play))
+                .integer("buffering_time", sums.rebuffering)
+                .integer("connection_induced_rebuffering_time", sums.connection_induced)
+                .integer("stall_count", sums.stalls)
+                .integer("interrupts", sums.interrupts)
+                .whole_decimal("average_bitrate", if never_played { Some(0) } else { sums.bitrate.mean() })
+                .integer("video_restart_time", sums.mean_restart().unwrap_or(0))
+                .integer("video_restart_time_total", sums.restart_total)
+                .integer("video_restart_count", sums.restarts)
                 .integer("percentage_complete", percentage);
             for failure in [ViewOutcome::StartFailure, ViewOutcome::PlaybackFailure, ViewOutcome::ExitBeforeStart] {
                 json.integer(outcome_name(failure), i64::from(outcome == Some(failure)));

@@ -7,6 +7,7 @@ use systole_core::binary::{Put, Reader};
 use systole_runtime::Input;
 
 use crate::session::Admission;
+use crate::stored::ALLOCATION;
 use crate::view::{InputKnowledge, SharedPartLookup};
 use crate::wire::is_instant;
 use crate::wire::report::{CmcdReport, Facts};
@@ -36,6 +37,9 @@ pub struct ReportLog {
     pub(super) contexts: Vec<Arc<[u8]>>,
     /// The numbers count from 1, and 0 is the empty text.
     texts: Vec<Box<str>>,
+    /// The bytes in all contexts, and in all texts.
+    context_size: usize,
+    text_size: usize,
 }
 
 impl ReportLog {
@@ -46,6 +50,18 @@ impl ReportLog {
 
     pub fn knowledge(&self) -> InputKnowledge {
         InputKnowledge::new(self.entries.iter().map(|entry| entry.facts.time))
+    }
+
+    pub(crate) fn heap_size(&self) -> usize {
+        let of_each_string = size_of::<Arc<[u8]>>() + 2 * ALLOCATION;
+        self.entries.capacity() * size_of::<ReportEntry>()
+            + (self.contexts.len() + self.texts.len()) * of_each_string
+            + self.context_size
+            + self.text_size
+    }
+
+    pub(super) fn context(&self, index: usize) -> &[u8] {
+        self.contexts.get(index).map_or(&[], |context| context)
     }
 
     pub(super) fn text(&self, number: u16) -> &str {
@@ -65,7 +81,7 @@ impl ReportLog {
         match position {
             Ok(index) => {
                 let known = self.entries[index];
-                if (report.received, input.record.shared) < (known.received, self.shared(known.context.into())) {
+                if (report.received, input.record.shared) < (known.received, self.context(known.context.into())) {
                     let context = self.intern_context(input)?;
                     self.entries[index] = ReportEntry { received: report.received, context, ..known };
                 }
@@ -107,10 +123,10 @@ impl ReportLog {
         if let Some(index) = self.contexts.iter().rposition(|known| **known == *input.record.shared) {
             return Ok(index as u16);
         }
-        let bytes: usize = self.contexts.iter().map(|context| context.len()).sum();
-        if self.contexts.len() >= MAX_CONTEXTS || bytes >= MAX_CONTEXT_BYTES {
+        if self.contexts.len() >= MAX_CONTEXTS || self.context_size >= MAX_CONTEXT_BYTES {
             return Err(limit("the session already has 2,000 different sets of labels, or 4 MB of them"));
         }
+        self.context_size += input.record.shared.len();
         self.contexts.push(input.keep_shared());
         Ok(self.contexts.len() as u16 - 1)
     }
@@ -126,6 +142,7 @@ impl ReportLog {
         if self.texts.len() >= MAX_TEXTS {
             return Err(limit("the session already has 2,000 different hosts and lists of error codes"));
         }
+        self.text_size += text.len();
         self.texts.push(text.into());
         Ok(self.texts.len() as u16)
     }
@@ -151,8 +168,8 @@ impl ReportLog {
     }
 
     pub(super) fn load(reader: &mut Reader<'_>) -> Self {
-        let contexts = reader.list(|reader| reader.bytes().into());
-        let texts = reader.list(|reader| String::from_utf8_lossy(reader.bytes()).into());
+        let contexts: Vec<Arc<[u8]>> = reader.list(|reader| reader.bytes().into());
+        let texts: Vec<Box<str>> = reader.list(|reader| String::from_utf8_lossy(reader.bytes()).into());
         let mut received = 0_i64;
         let entries = reader.list(|reader| {
             received = received.wrapping_add(reader.i64());
@@ -164,13 +181,15 @@ impl ReportLog {
                 error_codes: reader.u64() as u16,
             }
         });
-        Self { entries, contexts, texts }
+        let context_size = contexts.iter().map(|context| context.len()).sum();
+        let text_size = texts.iter().map(|text| text.len()).sum();
+        Self { entries, contexts, texts, context_size, text_size }
     }
 }
 
-impl SharedPartLookup for ReportLog {
+impl SharedPartLookup for &ReportLog {
     fn shared(&self, index: usize) -> &[u8] {
-        self.contexts.get(index).map_or(&[], |context| context)
+        self.context(index)
     }
 }
 

@@ -90,6 +90,10 @@ impl PlayerSession {
         if live { deadline } else { deadline.saturating_add(rules.closed_memory) }
     }
 
+    pub(crate) fn heap_size(&self) -> usize {
+        size_of::<Self>() + self.log.heap_size() + size_of_val(&*self.written)
+    }
+
     pub(crate) fn has_changed(&self) -> bool {
         self.has_changed
     }
@@ -147,10 +151,11 @@ impl PlayerSession {
     }
 
     pub fn save(&self, out: &mut Vec<u8>) {
-        let Self { log, clock, has_changed, known_gaps, waits_since: _, written, counted_stateless } = self;
+        let Self { log, clock, has_changed, known_gaps, waits_since, written, counted_stateless } = self;
         out.put_i64(*clock);
         out.push((*has_changed).into());
         out.put_u64(*known_gaps as u64);
+        out.put_optional(*waits_since);
         out.put_u64(*counted_stateless as u64);
         out.put_list(written, |out, ViewDigest { start, last, end, hash }| {
             out.put_i64(*start);
@@ -173,10 +178,10 @@ impl PlayerSession {
             clock: reader.i64(),
             has_changed: reader.u8() != 0,
             known_gaps: reader.usize(),
+            waits_since: reader.optional(),
             counted_stateless: reader.usize(),
             written: reader.list(digest),
             log: ReportLog::load(reader),
-            waits_since: None,
         }
     }
 }

@@ -1,11 +1,11 @@
 //! Puts the rules together: a log's reports become views.
 
+use std::rc::Rc;
+
 use super::step::{self, ReportStep};
 use super::{ReportLog, ads, boundaries, ending, errors, paused_seeks, start_up, states};
 use crate::rules::IDLE_TIMEOUT;
-use crate::view::{
-    Beginning, Extent, InputKnowledge, PlayerLabels, SharedPartLookup, TimelineEntries, Timelines, View, ViewMessage,
-};
+use crate::view::{Beginning, Extent, InputKnowledge, PlayerLabels, TimelineEntries, Timelines, View, ViewMessage};
 use crate::wire::report::{CmcdEvent, CmcdState, HostSource, ReportContext};
 
 /// A clock is wrong if even the promptest report is this many ms old when it is received, or as many ahead.
@@ -68,6 +68,7 @@ fn view<'a>(
         frame_rates: Vec::new(),
         errors: errors::of(log, steps, &ending),
         end: ending.end.map(|end| steps[end].time),
+        summary: None,
     };
     if let Some(time) = replaced_at.filter(|_| entries.end.is_none()) {
         // Its state held until then, unless its ticks had long ceased to count.
@@ -96,7 +97,7 @@ fn view<'a>(
         timelines: Timelines::new(start + offset, beginning, entries),
         play_head: counted.iter().rev().map(|step| step.entry.facts.play_head).find(|it| *it > 0).unwrap_or(0).into(),
         is_cut_off: false,
-        shared: log,
+        shared: Rc::new(log),
         player: Some(labels(log, steps, counted.len(), offset)),
         changed_from: Some(i64::MIN),
         knowledge: knowledge.clone(),
@@ -172,7 +173,7 @@ fn labels<'a>(log: &'a ReportLog, all: &[ReportStep<'a>], counted: usize, offset
     let mut hosts: Vec<_> = hosts.map(|step| (step.time + offset, log.text(step.entry.host))).collect();
     hosts.dedup_by_key(|(_, host)| *host);
     PlayerLabels {
-        session_id: ReportContext::new(log.shared(0)).session_id(),
+        session_id: ReportContext::new(log.context(0)).session_id(),
         content_id: own().map(|step| step.content).find(|content| !content.is_empty()).unwrap_or_default(),
         live: own().find_map(|step| step.entry.facts.live),
         hosts,

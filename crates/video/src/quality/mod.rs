@@ -1,7 +1,7 @@
 //! What a dashboard sees of a running stream: figures of viewing quality, and sessions.
 //!
 //! A job has a [`Monitor`] only if it is given one. Each of its shards then has a [`MonitorProbe`], which
-//! the operator tells what it writes. None of this is checkpointed, and none of it changes the output.
+//! the operator tells what it writes. The figures start afresh with each run, and none of this changes the output.
 
 mod contribution;
 mod figures;
@@ -78,7 +78,10 @@ impl Monitor {
         let Some(run) = self.run.read().clone() else { return Ok(Vec::new()) };
         let copies = run.copies.find(id, now, || (run.checkpoints)(context))?;
         let enrichment = run.enrichment.read().clone();
-        let mut timelines: Vec<_> = copies.iter().flat_map(|copy| SessionTimeline::all(copy, &enrichment)).collect();
+        let mut timelines = Vec::new();
+        for copy in &copies {
+            timelines.extend(SessionTimeline::all(copy, &enrichment)?);
+        }
         timelines.sort_by_key(|timeline| std::cmp::Reverse((timeline.start, timeline.vid.clone(), timeline.source)));
         // A view that has closed may also be in an older copy of its key.
         timelines.dedup_by_key(|timeline| (timeline.start, timeline.vid.clone()));

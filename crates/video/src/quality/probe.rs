@@ -3,10 +3,12 @@
 //! A document is written again whenever it changes, and only its last version may count. So a key
 //! keeps its [`KeyContributions`], and each new version takes the old one back.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
+use systole_core::Result;
 use systole_runtime::Scope;
 
 use super::contribution::{Contribution, KeyContributions};
@@ -14,14 +16,11 @@ use super::run::{MonitoredRun, PendingUpdates};
 use super::table::{AHEAD, ContributionUpdate};
 use crate::dates::MINUTE;
 use crate::operator::OpenState;
-use crate::output::Suffix;
+use crate::output::{Suffix, session_id_of};
 use crate::view::{ViewFigures, ViewOutcome};
 
 /// The changes that a shard gathers before it takes the lock that all shards share.
 const BATCH: usize = 256;
-
-/// How many contributions a key's full list makes room for. Doubling would waste much, over a million keys.
-const GROWTH: usize = 8;
 
 /// A session with a longer key is counted, but not named.
 const MAX_NAMED_KEY: usize = 256;
@@ -45,6 +44,8 @@ pub(crate) struct MonitorProbe {
     pending: Arc<Mutex<PendingUpdates>>,
     /// How far ahead of the wall clock a document may be, in ms.
     ahead: i64,
+    /// Tells the contributions that it has counted from those of any other run.
+    id: NonZeroU64,
 }
 
 impl MonitorProbe {
@@ -52,7 +53,7 @@ impl MonitorProbe {
         let pending = Arc::default();
         run.probes.lock().push(Arc::downgrade(&pending));
         let ahead = run.table.lock().length * (AHEAD as i64 - 1);
-        Self { run: run.clone(), pending, ahead }
+        Self { run: run.clone(), pending, ahead, id: NonZeroU64::MIN | fastrand::u64(..) }
     }
 
     /// To be called before a key's changes are written. `clock` is when its latest record came, and
@@ -66,9 +67,11 @@ impl MonitorProbe {
         scope: &Scope<'_>,
     ) -> DocumentCounter<'a> {
         let clock = clock.min(scope.wall_clock());
-        if contributions.0.is_none()
-            && let Some(written) = written_until
-        {
+        let is_known = contributions.probe == Some(self.id);
+        if !is_known {
+            *contributions = KeyContributions { probe: Some(self.id), list: Vec::new() };
+        }
+        if !is_known && let Some(written) = written_until {
             // It comes from a checkpoint, so an earlier run has written the intervals up to here.
             let written = written.min(clock);
             if written >= self.run.floor.load(Relaxed) {
@@ -76,15 +79,17 @@ impl MonitorProbe {
                 self.run.floor.fetch_max(written + 1, Relaxed);
             }
         }
-        let contributions = &mut contributions.0.get_or_insert_default().0;
+        let contributions = &mut contributions.list;
         DocumentCounter { probe: self, contributions, clock, horizon: scope.wall_clock() + self.ahead }
     }
 
     /// To be called once they are written.
     #[inline(never)]
-    pub(crate) fn written(&self, key: &str, session_id: i64, closed: &OpenState, open: &OpenState, now: i64) {
-        self.run.copies.offer(key, session_id, closed, true, now);
-        self.run.copies.offer(key, session_id, open, false, now);
+    pub(crate) fn written(&self, closed: &OpenState, open: &OpenState, scope: &Scope<'_>) -> Result<()> {
+        let key = String::from_utf8_lossy(scope.key());
+        let id = (&*key, session_id_of(&key));
+        self.run.copies.offer(id, closed, scope.blocks.as_deref(), true, scope.wall_clock())?;
+        self.run.copies.offer(id, open, scope.blocks.as_deref(), false, scope.wall_clock())
     }
 }
 
@@ -123,8 +128,8 @@ impl DocumentCounter<'_> {
             minute: (document.start / MINUTE) as i32,
             view: view_tag(document.suffix),
             is_retracted: false,
-            play: document.figures.play as u32,
-            rebuffering: document.figures.rebuffering as u32,
+            play: document.figures.sums.play as u32,
+            rebuffering: document.figures.sums.rebuffering as u32,
             startup: document.startup.unwrap_or(0).max(0) as u32,
             cell: [pending.number(run, 0, document.cdn), pending.number(run, 1, document.platform.unwrap_or("N/A"))],
             start_failure: document.outcome == Some(ViewOutcome::StartFailure),
@@ -160,15 +165,11 @@ impl DocumentCounter<'_> {
     /// Adds a contribution to the key's list, and gives the one that it replaces.
     #[inline]
     fn enter(&mut self, new: Contribution, floor: i64) -> Option<Contribution> {
-        let place = |contribution: &Contribution| (contribution.minute, contribution.view);
         let later =
-            self.contributions.iter().rev().take_while(|contribution| place(contribution) >= place(&new)).count();
+            self.contributions.iter().rev().take_while(|contribution| contribution.place() >= new.place()).count();
         let index = self.contributions.len() - later;
-        if let Some(old) = self.contributions.get_mut(index).filter(|old| place(old) == place(&new)) {
+        if let Some(old) = self.contributions.get_mut(index).filter(|old| old.place() == new.place()) {
             return Some(std::mem::replace(old, new));
-        }
-        if self.contributions.len() == self.contributions.capacity() {
-            self.contributions.reserve_exact(GROWTH);
         }
         self.contributions.insert(index, new);
         let gone = self.contributions.iter().take_while(|contribution| contribution.start() < floor).count();

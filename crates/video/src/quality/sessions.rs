@@ -14,10 +14,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use systole_connectors::cmcd::line::MAX_SESSION_ID;
 use systole_core::{Error, Result};
+use systole_state::Blocks;
 use systole_state::checkpoint::CheckpointInspector;
 use utoipa::ToSchema;
 
-use crate::operator::{KeyState, OpenState};
+use crate::operator::{OpenState, UnpackedState};
 use crate::wire::report::session_hash;
 
 /// The ids that are followed at a time, and for how many ms after one was last asked for.
@@ -90,15 +91,20 @@ pub(super) struct SessionCopy {
     sid: i64,
     /// When its latest record came, which tells closed sessions of one key apart.
     clock: Option<i64>,
-    /// For [`OpenState::load`].
+    /// For [`OpenState::load`]. It refers to no block.
     pub(super) bytes: Box<[u8]>,
 }
 
 impl SessionCopy {
-    fn new(key: &str, sid: i64, session: &OpenState, source: SessionSource) -> Arc<Self> {
+    fn new(
+        (key, sid): (&str, i64),
+        session: &OpenState,
+        blocks: Option<&dyn Blocks>,
+        source: SessionSource,
+    ) -> Result<Arc<Self>> {
         let mut bytes = Vec::new();
-        session.save(&mut bytes);
-        Arc::new(Self { key: key.into(), source, sid, clock: session.clock(), bytes: bytes.into() })
+        session.whole_copy(blocks)?.save(&mut bytes);
+        Ok(Arc::new(Self { key: key.into(), source, sid, clock: session.clock(), bytes: bytes.into() }))
     }
 
     fn size(&self) -> usize {
@@ -157,18 +163,24 @@ impl SessionCopies {
 
     /// Copies a session that has just been written, if it `closes` or is followed.
     #[inline]
-    pub(super) fn offer(&self, key: &str, sid: i64, session: &OpenState, closes: bool, now: i64) {
+    pub(super) fn offer(
+        &self,
+        (key, sid): (&str, i64),
+        session: &OpenState,
+        blocks: Option<&dyn Blocks>,
+        closes: bool,
+        now: i64,
+    ) -> Result<()> {
         if session.is_empty() {
-            return;
+            return Ok(());
         }
         let followed =
             now < self.followed_until.load(Relaxed) && self.followed.iter().any(|it| it.load(Relaxed) == sid);
         if followed || closes {
-            self.keep(
-                SessionCopy::new(key, sid, session, if closes { SessionSource::Closed } else { SessionSource::Live }),
-                followed,
-            );
+            let source = if closes { SessionSource::Closed } else { SessionSource::Live };
+            self.keep(SessionCopy::new((key, sid), session, blocks, source)?, followed);
         }
+        Ok(())
     }
 
     fn keep(&self, copy: Arc<SessionCopy>, followed: bool) {
@@ -265,13 +277,9 @@ fn search(checkpoints: &CheckpointInspector, id: &SessionId) -> Result<Vec<Arc<S
     };
     let mut found = Vec::new();
     for saved in checkpoints.find_all(&mut wanted)? {
-        if let Some(session) = KeyState::decode(&saved.state)?.open.filter(|open| !open.is_empty()) {
-            found.push(SessionCopy::new(
-                &String::from_utf8_lossy(&saved.key),
-                id.sid,
-                &session,
-                SessionSource::Checkpoint,
-            ));
+        if let Some(session) = UnpackedState::decode(&saved.state)?.open.filter(|open| !open.is_empty()) {
+            let key = String::from_utf8_lossy(&saved.key);
+            found.push(SessionCopy::new((&key, id.sid), &session, Some(&saved.blocks), SessionSource::Checkpoint)?);
         }
     }
     Ok(found)

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use systole_core::Result;
 use systole_core::binary::Reader;
 use utoipa::ToSchema;
 
@@ -87,9 +88,9 @@ pub struct SessionError {
 
 impl SessionTimeline {
     /// One for each view in a copy.
-    pub(super) fn all(copy: &SessionCopy, enrichment: &Enrichment) -> Vec<Self> {
+    pub(super) fn all(copy: &SessionCopy, enrichment: &Enrichment) -> Result<Vec<Self>> {
         let session = OpenState::load(&mut Reader::new(&copy.bytes));
-        session.views().filter_map(|view| Self::new(copy, &view, enrichment)).collect()
+        Ok(session.whole_views()?.iter().filter_map(|view| Self::new(copy, view, enrichment)).collect())
     }
 
     fn new(copy: &SessionCopy, view: &View<'_>, enrichment: &Enrichment) -> Option<Self> {
@@ -100,7 +101,7 @@ impl SessionTimeline {
         let mut cursor = LabelCursor::new(view, &no_custom);
         cursor.seek_last();
         let description = ViewDescription::new(cursor.labels(), enrichment, &no_redaction);
-        let figures = ViewFigures::new(timelines, view.extent.start, view.extent.last, view.extent.last);
+        let figures = ViewFigures::of_view(timelines, view.extent.last);
         let short = |text: &str| text.chars().take(MAX_TEXT).collect::<String>();
         let label = |label: Label| Some((label.name().to_owned(), short(&description.label(label)?)));
         let labels = LABELS.into_iter().filter_map(label).chain([("cdn".to_owned(), short(description.cdn()))]);
@@ -126,9 +127,9 @@ impl SessionTimeline {
             heartbeats: timelines.messages.len(),
             labels: labels.collect(),
             startup_ms: timelines.startup_time(&description.on_demand_platform()).filter(|&it| it >= 0),
-            play_ms: figures.play,
-            rebuffering_ms: figures.rebuffering,
-            bitrate: figures.bitrate,
+            play_ms: figures.sums.play,
+            rebuffering_ms: figures.sums.rebuffering,
+            bitrate: figures.sums.bitrate.mean(),
             cut: states.len().max(bitrates.len()).max(errors.len()) > MAX_ENTRIES,
             states: newest_of(states.into_iter()),
             bitrates: newest_of(bitrates.into_iter()),

@@ -1,218 +1,294 @@
-//! A session's accepted heartbeats, in about a dozen bytes each.
+//! The heartbeats of a session that are in memory, in about a dozen bytes each.
 
-use std::cmp::Ordering;
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::ops::Range;
 
 use systole_core::binary::{Put, Reader};
 
-use crate::view::{InputKnowledge, SharedPartLookup};
-use crate::wire::Beat;
+use crate::stored::ALLOCATION;
 
-/// How many of the latest skeletons a new one is compared with. Labels may flap between a few.
-const SKELETON_SEARCH: usize = 4;
+/// The most heartbeats in a segment. An insert out of order rewrites one segment.
+const SEGMENT_LENGTH: usize = 32;
 
-/// Accepted heartbeats in order of `T`, then `hbseq`. It is never empty once one is inserted.
+/// The flags that begin an entry. Each stands for a field that is left out.
+const NEXT_SEQUENCE: u8 = 1;
+const SAME_SKELETON: u8 = 2;
+const SAME_CHANGES: u8 = 4;
+
+/// Heartbeats in order of `T`, then `hbseq`.
 #[derive(Default)]
-pub struct HeartbeatLog {
-    /// Times count from here.
-    pub(super) base: i64,
-    pub(super) count: usize,
-    /// For each heartbeat: its time, `hbseq`, the index of its skeleton, and its changes.
-    pub(super) bytes: Vec<u8>,
-    pub(super) skeletons: Vec<KeptSkeleton>,
-    /// The bytes in all skeletons.
-    pub(super) skeleton_bytes: usize,
-    /// The order of the last heartbeat.
-    pub(super) newest: (i64, i32),
-    /// The greatest time below the last heartbeat's, or `i64::MIN`.
-    pub(super) before_newest: i64,
-}
-
-/// A skeleton, with the order and the `pht` of the newest heartbeat that has it. Only a view's last `pht`
-/// counts, and the next view has another skeleton, so no other is kept.
-pub(super) struct KeptSkeleton {
-    pub(super) bytes: Arc<[u8]>,
-    pub(super) newest: (i64, i32),
-    pub(super) play_head: i64,
+pub(super) struct HeartbeatLog {
+    /// None of them is empty.
+    segments: VecDeque<Segment>,
+    count: usize,
+    /// The bytes that the segments have allocated.
+    capacity: usize,
 }
 
 /// A heartbeat in a [`HeartbeatLog`].
-#[derive(Clone, Copy)]
-pub struct HeartbeatEntry<'a> {
+#[derive(Clone, Copy, Default)]
+pub(crate) struct HeartbeatEntry<'a> {
     pub time: i64,
     pub(crate) sequence: i32,
-    /// For [`SharedPartLookup::shared`].
-    pub(crate) skeleton: usize,
+    pub(super) play_head: i64,
+    /// An encoded [`SkeletonRef`](super::skeletons::SkeletonRef).
+    pub(super) skeleton: &'a [u8],
     pub changes: &'a [u8],
 }
 
-/// A heartbeat's shared part, and a way to keep it.
-pub(crate) struct SharedPart<'a, K: FnOnce() -> Arc<[u8]>> {
-    pub bytes: &'a [u8],
-    pub keep: K,
-    /// Whether `keep` makes no copy.
-    pub(crate) is_free: bool,
-}
-
-/// Where in a [`HeartbeatLog`] a heartbeat belongs.
-pub(super) struct InsertPosition {
-    offset: usize,
-    /// The greatest time below the heartbeat's, or `i64::MIN`.
-    pub(super) before: i64,
+impl HeartbeatEntry<'_> {
+    #[inline]
+    pub(super) fn order(&self) -> (i64, i32) {
+        (self.time, self.sequence)
+    }
 }
 
 impl HeartbeatLog {
-    pub fn is_empty(&self) -> bool {
-        self.count == 0
+    pub(super) fn len(&self) -> usize {
+        self.count
     }
 
-    pub fn size(&self) -> usize {
-        self.bytes.len() + self.skeleton_bytes
-    }
-
-    pub fn knowledge(&self) -> InputKnowledge {
-        InputKnowledge::new(self.entries().map(|entry| entry.time))
-    }
-
-    /// The greatest `T`.
-    pub(crate) fn newest_time(&self) -> i64 {
-        self.newest.0
-    }
-
-    /// The least `T`.
-    #[inline]
-    pub(crate) fn oldest_time(&self) -> i64 {
-        self.base.wrapping_add(Reader::new(&self.bytes).i64())
-    }
-
-    /// The `pht` of the newest heartbeat with this skeleton.
-    pub(super) fn play_head(&self, skeleton: usize) -> i64 {
-        self.skeletons.get(skeleton).map_or(0, |skeleton| skeleton.play_head)
+    /// The bytes in its entries.
+    pub(super) fn size(&self) -> usize {
+        self.segments.iter().map(|segment| segment.bytes.len()).sum()
     }
 
     #[inline]
-    pub fn entries(&self) -> impl Iterator<Item = HeartbeatEntry<'_>> {
-        let mut reader = Reader::new(&self.bytes);
-        (0..self.count).map(move |_| self.read(&mut reader))
+    pub(super) fn heap_size(&self) -> usize {
+        self.capacity + self.segments.len() * ALLOCATION + self.segments.capacity() * size_of::<Segment>()
     }
 
-    /// The place for a heartbeat of this order, unless the log has one already.
+    /// The order of the last heartbeat.
     #[inline]
-    pub(super) fn slot(&self, order: (i64, i32)) -> Option<InsertPosition> {
-        if self.is_empty() {
-            return Some(InsertPosition { offset: 0, before: i64::MIN });
-        }
-        if order > self.newest {
-            let before = if order.0 > self.newest.0 { self.newest.0 } else { self.before_newest };
-            return Some(InsertPosition { offset: self.bytes.len(), before });
-        }
-        let mut reader = Reader::new(&self.bytes);
-        let mut before = i64::MIN;
-        for _ in 0..self.count {
-            let offset = self.bytes.len() - reader.rest().len();
-            let HeartbeatEntry { time, sequence, .. } = self.read(&mut reader);
-            if time < order.0 {
-                before = time;
-            }
-            match (time, sequence).cmp(&order) {
-                Ordering::Less => {}
-                Ordering::Equal => return None,
-                Ordering::Greater => return Some(InsertPosition { offset, before }),
-            }
-        }
-        None
+    pub(super) fn newest(&self) -> Option<(i64, i32)> {
+        self.segments.back().map(|segment| segment.last)
     }
 
-    /// Adds a heartbeat whose skeleton is `shared`.
     #[inline]
-    pub(super) fn insert(
-        &mut self,
-        slot: InsertPosition,
-        beat: &Beat<'_>,
-        shared: SharedPart<'_, impl FnOnce() -> Arc<[u8]>>,
-    ) {
-        if self.is_empty() {
-            self.base = beat.time;
+    pub(super) fn entries(&self) -> impl Iterator<Item = HeartbeatEntry<'_>> {
+        self.segments.iter().flat_map(Segment::entries)
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, order: (i64, i32)) -> bool {
+        if self.newest() < Some(order) {
+            return false;
         }
-        let skeleton = self.intern(shared.bytes, shared.is_free, shared.keep);
-        let end = self.bytes.len();
-        // A million logs are open at once, so they grow by a quarter, not by doubling.
-        let room = 24 + beat.changes.len();
-        if self.bytes.capacity() - end < room {
-            self.bytes.reserve_exact(room + 128 + end / 4);
+        let segment = self.segments.get(self.segment_for(order));
+        segment.is_some_and(|segment| segment.entries().any(|entry| entry.order() == order))
+    }
+
+    /// The greatest `T` below `time`.
+    #[inline]
+    pub(super) fn time_before(&self, time: i64) -> Option<i64> {
+        let newest = self.newest()?.0;
+        if newest < time {
+            return Some(newest);
         }
-        self.write(HeartbeatEntry { time: beat.time, sequence: beat.sequence, skeleton, changes: beat.changes });
-        let kept = &mut self.skeletons[skeleton];
-        if beat.order() > kept.newest {
-            kept.newest = beat.order();
-            kept.play_head = beat.play_head;
+        let index = self.segment_for((time, i32::MIN));
+        let within = self.segments[index].entries().take_while(|entry| entry.time < time).last();
+        within.map(|entry| entry.time).or_else(|| Some(self.segments[index.checked_sub(1)?].last.0))
+    }
+
+    /// Adds a heartbeat that it does not contain.
+    #[inline]
+    pub(super) fn insert(&mut self, entry: HeartbeatEntry<'_>) {
+        if self.newest() < Some(entry.order()) {
+            return self.push(entry);
         }
-        if slot.offset == end {
-            self.newest = beat.order();
-            self.before_newest = slot.before;
-        } else {
-            self.bytes[slot.offset..].rotate_left(end - slot.offset);
-            if beat.time < self.newest.0 {
-                self.before_newest = self.before_newest.max(beat.time);
-            }
+        let index = self.segment_for(entry.order());
+        let old = std::mem::take(&mut self.segments[index]);
+        let mut entries = Vec::with_capacity(old.count + 1);
+        entries.extend(old.entries());
+        entries.insert(entries.partition_point(|other| other.order() < entry.order()), entry);
+        if entries.len() > SEGMENT_LENGTH {
+            let second_half = Segment::of(&entries.split_off(entries.len() / 2));
+            self.capacity += second_half.bytes.capacity();
+            self.segments.insert(index + 1, second_half);
         }
+        self.segments[index] = Segment::of(&entries);
+        self.capacity = self.capacity + self.segments[index].bytes.capacity() - old.bytes.capacity();
         self.count += 1;
     }
 
-    /// Adds the heartbeats of a log that are all later than its own.
-    pub(super) fn append(&mut self, mut later: Self) {
-        let first_index = self.skeletons.len();
-        for entry in later.entries() {
-            self.write(HeartbeatEntry { skeleton: first_index + entry.skeleton, ..entry });
-        }
-        self.skeletons.append(&mut later.skeletons);
-        self.skeleton_bytes += later.skeleton_bytes;
-        self.count += later.count;
-        self.before_newest = later.before_newest.max(self.newest.0);
-        self.newest = later.newest;
-    }
-
-    #[inline(always)]
-    fn write(&mut self, entry: HeartbeatEntry<'_>) {
-        self.bytes.put_i64(entry.time - self.base);
-        self.bytes.put_i64(entry.sequence.into());
-        self.bytes.put_u64(entry.skeleton as u64);
-        self.bytes.put_bytes(entry.changes);
-    }
-
+    /// Adds a heartbeat that is later than all its own.
     #[inline]
-    fn intern(&mut self, shared: &[u8], free: bool, keep: impl FnOnce() -> Arc<[u8]>) -> usize {
-        for (index, known) in self.skeletons.iter_mut().enumerate().rev().take(SKELETON_SEARCH) {
-            let known = &mut known.bytes;
-            if std::ptr::eq(&**known, shared) {
-                return index;
+    pub(super) fn push(&mut self, entry: HeartbeatEntry<'_>) {
+        if self.segments.back().is_none_or(|last| last.count >= SEGMENT_LENGTH) {
+            if self.segments.is_empty() {
+                self.segments.reserve_exact(1);
             }
-            if **known == *shared {
-                if free {
-                    // The reader holds this copy anyway, so let go of ours.
-                    *known = keep();
-                }
-                return index;
-            }
+            self.segments.push_back(Segment::default());
         }
-        self.skeleton_bytes += shared.len();
-        if self.skeletons.is_empty() {
-            self.skeletons.reserve_exact(1);
+        if let Some(last) = self.segments.back_mut() {
+            self.capacity -= last.bytes.capacity();
+            last.push(entry);
+            self.capacity += last.bytes.capacity();
+            self.count += 1;
         }
-        self.skeletons.push(KeptSkeleton { bytes: keep(), newest: (i64::MIN, 0), play_head: 0 });
-        self.skeletons.len() - 1
     }
 
-    #[inline(always)]
-    fn read<'a>(&self, reader: &mut Reader<'a>) -> HeartbeatEntry<'a> {
-        let time = self.base.wrapping_add(reader.i64());
-        let sequence = reader.i64() as i32;
-        HeartbeatEntry { time, sequence, skeleton: reader.usize(), changes: reader.bytes() }
+    /// Adds the heartbeats of a log that are all later than its own. Only the shorter log is moved.
+    pub(super) fn append(&mut self, mut later: Self) {
+        self.count += later.count;
+        self.capacity += later.capacity;
+        if later.segments.len() <= self.segments.len() {
+            return self.segments.append(&mut later.segments);
+        }
+        while let Some(segment) = self.segments.pop_back() {
+            later.segments.push_front(segment);
+        }
+        self.segments = later.segments;
+    }
+
+    /// `entries` must be in order.
+    pub(super) fn of(entries: &[HeartbeatEntry<'_>]) -> Self {
+        Self::of_segments(entries.chunks(SEGMENT_LENGTH).map(Segment::of).collect())
+    }
+
+    pub(super) fn save(&self, out: &mut Vec<u8>) {
+        out.put_u64(self.segments.len() as u64);
+        for segment in &self.segments {
+            out.put_bytes(&segment.bytes);
+        }
+    }
+
+    /// Reads what [`HeartbeatLog::save`] wrote. The caller asks whether `reader` overran.
+    pub(super) fn load(reader: &mut Reader<'_>) -> Self {
+        let mut segments = reader.list(|reader| Segment::load(reader.bytes()));
+        segments.retain(|segment| segment.count > 0);
+        Self::of_segments(segments)
+    }
+
+    fn of_segments(segments: Vec<Segment>) -> Self {
+        let count = segments.iter().map(|segment| segment.count).sum();
+        let capacity = segments.iter().map(|segment| segment.bytes.capacity()).sum();
+        Self { segments: segments.into(), count, capacity }
+    }
+
+    /// The index of the first segment whose last heartbeat is not before `order`.
+    fn segment_for(&self, order: (i64, i32)) -> usize {
+        self.segments.partition_point(|segment| segment.last < order)
     }
 }
 
-impl SharedPartLookup for HeartbeatLog {
-    fn shared(&self, index: usize) -> &[u8] {
-        self.skeletons.get(index).map_or(&[], |skeleton| &skeleton.bytes)
+/// Consecutive heartbeats, each written as its difference from the one before.
+#[derive(Default)]
+struct Segment {
+    bytes: Vec<u8>,
+    count: usize,
+    /// The order of the last heartbeat.
+    last: (i64, i32),
+    last_play_head: i64,
+    /// Where `bytes` has these fields of the last heartbeat.
+    last_skeleton: Range<usize>,
+    last_changes: Range<usize>,
+}
+
+impl Segment {
+    /// Most segments fit within this many bytes, so that they are allocated once.
+    const USUAL_SIZE: usize = 256;
+
+    fn of(entries: &[HeartbeatEntry<'_>]) -> Self {
+        let mut segment = Self::default();
+        for entry in entries {
+            segment.push(*entry);
+        }
+        segment
+    }
+
+    fn load(bytes: &[u8]) -> Self {
+        let mut segment = Self::default();
+        for entry in decode(bytes) {
+            segment.push(entry);
+        }
+        segment
+    }
+
+    #[inline]
+    fn entries(&self) -> impl Iterator<Item = HeartbeatEntry<'_>> {
+        decode(&self.bytes)
+    }
+
+    #[inline]
+    fn push(&mut self, entry: HeartbeatEntry<'_>) {
+        if self.bytes.is_empty() {
+            self.bytes.reserve_exact(Self::USUAL_SIZE);
+        }
+        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
+        let flags = flag(NEXT_SEQUENCE, entry.sequence == self.last.1.wrapping_add(1))
+            | flag(SAME_SKELETON, *entry.skeleton == self.bytes[self.last_skeleton.clone()])
+            | flag(SAME_CHANGES, *entry.changes == self.bytes[self.last_changes.clone()]);
+        self.bytes.push(flags);
+        self.bytes.put_i64(entry.time.wrapping_sub(self.last.0));
+        self.bytes.put_i64(entry.play_head.wrapping_sub(self.last_play_head));
+        if flags & NEXT_SEQUENCE == 0 {
+            self.bytes.put_i64(entry.sequence.into());
+        }
+        if flags & SAME_SKELETON == 0 {
+            self.last_skeleton = self.put_field(entry.skeleton);
+        }
+        if flags & SAME_CHANGES == 0 {
+            self.last_changes = self.put_field(entry.changes);
+        }
+        self.last = entry.order();
+        self.last_play_head = entry.play_head;
+        self.count += 1;
+    }
+
+    #[inline]
+    fn put_field(&mut self, field: &[u8]) -> Range<usize> {
+        self.bytes.put_bytes(field);
+        self.bytes.len() - field.len()..self.bytes.len()
+    }
+}
+
+#[inline(always)]
+fn decode(segment: &[u8]) -> impl Iterator<Item = HeartbeatEntry<'_>> {
+    let mut reader = Reader::new(segment);
+    let mut entry = HeartbeatEntry::default();
+    std::iter::from_fn(move || {
+        if reader.is_empty() {
+            return None;
+        }
+        let flags = reader.u8();
+        entry.time = entry.time.wrapping_add(reader.i64());
+        entry.play_head = entry.play_head.wrapping_add(reader.i64());
+        entry.sequence = if flags & NEXT_SEQUENCE == 0 { reader.i64() as i32 } else { entry.sequence.wrapping_add(1) };
+        if flags & SAME_SKELETON == 0 {
+            entry.skeleton = reader.bytes();
+        }
+        if flags & SAME_CHANGES == 0 {
+            entry.changes = reader.bytes();
+        }
+        Some(entry)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_sorted_map_and_keeps_its_segments_short() {
+        for seed in 0..20 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut log, mut plain) = (HeartbeatLog::default(), BTreeMap::new());
+            let fields: [&[u8]; 3] = [b"", b"a", b"bc"];
+            for _ in 0..400 {
+                let (order, play_head) = ((rng.i64(0..150), rng.i32(0..3)), rng.i64(..));
+                let (skeleton, changes) = (rng.choice(fields).unwrap(), rng.choice(fields).unwrap());
+                let before = plain.range(..(order.0, 0)).next_back().map(|(&(time, _), _)| time);
+                assert_eq!((log.contains(order), log.time_before(order.0)), (plain.contains_key(&order), before));
+                if !log.contains(order) {
+                    log.insert(HeartbeatEntry { time: order.0, sequence: order.1, play_head, skeleton, changes });
+                    plain.insert(order, (play_head, skeleton, changes));
+                }
+            }
+            assert!(log.entries().map(|it| (it.order(), (it.play_head, it.skeleton, it.changes))).eq(plain));
+            assert!(log.segments.iter().all(|segment| segment.count <= SEGMENT_LENGTH));
+        }
     }
 }

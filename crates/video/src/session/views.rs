@@ -1,156 +1,181 @@
-//! The views in a session's heartbeats. As a rule there is one.
-//!
-//! A heartbeat with a new `sst` begins a view. That is partial, unless the heartbeat has `hbseq` 0.
+//! Makes views of a session's heartbeats in memory, and of the summary of those before them.
 
-use super::log::{HeartbeatEntry, HeartbeatLog};
+use std::rc::Rc;
+
+use systole_core::Result;
+use systole_state::Blocks;
+
+use super::HeartbeatSession;
+use super::grouping::{self, ViewSpan};
+use super::log::HeartbeatEntry;
+use super::skeletons::SkeletonTable;
 use crate::rules::IDLE_TIMEOUT;
-use crate::view::{Beginning, Extent, InputKnowledge, SharedPartLookup, TimelineEntries, Timelines, View, ViewMessage};
-use crate::wire::{Skeleton, TimelineChange};
+use crate::view::{Beginning, Extent, InputKnowledge, TimelineEntries, Timelines, View, ViewMessage, ViewSummary};
+use crate::wire::TimelineChange;
 
-/// Some players work `sst` out anew for each heartbeat. A difference of up to this many ms is no new one.
-const START_JITTER: i64 = 1_000;
-
-/// The heartbeats of one view, in order.
-struct ViewHeartbeats<'a> {
-    /// The `sst` that its first heartbeat claims.
-    claimed_start: i64,
-    is_whole: bool,
-    entries: Vec<HeartbeatEntry<'a>>,
+/// A session's heartbeats in memory, each assigned to a view.
+pub(crate) struct GroupedHeartbeats<'a> {
+    session: &'a HeartbeatSession,
+    pub(super) entries: Vec<HeartbeatEntry<'a>>,
+    /// The views that the session's summary has, and then those that begin after its cut.
+    pub(super) spans: Vec<ViewSpan>,
+    /// For each view, the indices of its entries.
+    members: Vec<Vec<usize>>,
 }
 
-pub(super) fn of<'a>(
-    log: &'a HeartbeatLog,
-    changed_from: Option<i64>,
-    over_lifetime: &[i64],
-) -> impl Iterator<Item = View<'a>> {
-    let groups = group(log);
-    // Where views overlap, the heartbeat before a new one may be another view's. Its own is no further back than this.
-    let reach = if groups.len() > 1 { IDLE_TIMEOUT } else { 0 };
-    let changed_from = changed_from.map(|time| time.saturating_sub(reach));
-    // A label that is sent later, or a further view, can change any document.
-    let has_one_skeleton = log.skeletons.windows(2).all(|pair| pair[0].bytes == pair[1].bytes);
-    let is_uniform = groups.len() == 1 && has_one_skeleton;
-    let knowledge = log.knowledge();
-    groups.into_iter().map(move |group| view(log, group, changed_from, over_lifetime, &knowledge, is_uniform))
-}
-
-fn claimed_start(log: &HeartbeatLog, entry: &HeartbeatEntry<'_>) -> i64 {
-    Skeleton::new(log.shared(entry.skeleton)).session_start()
-}
-
-/// Whether a heartbeat is the first of a whole view.
-pub(super) fn is_opener(sequence: i32, time: i64, claimed_start: i64) -> bool {
-    sequence == 0 && time - claimed_start < IDLE_TIMEOUT
-}
-
-fn group(log: &HeartbeatLog) -> Vec<ViewHeartbeats<'_>> {
-    let mut groups: Vec<ViewHeartbeats<'_>> = Vec::with_capacity(1);
-    for entry in log.entries() {
-        if let [only] = groups.as_mut_slice()
-            && entry.sequence != 0
-            && only.entries.last().is_some_and(|last| last.skeleton == entry.skeleton)
-        {
-            only.entries.push(entry);
-            continue;
-        }
-        let start = claimed_start(log, &entry);
-        let is_whole = is_opener(entry.sequence, entry.time, start);
-        match groups.as_mut_slice() {
-            // A view's last heartbeat may be sent after the next view's first.
-            [.., before, _] if before.is_continued_by(&entry, start) => before.entries.push(entry),
-            [.., last] if !last.is_followed_by(&entry, start, is_whole) => last.entries.push(entry),
-            _ => {
-                let mut entries = Vec::with_capacity(if groups.is_empty() { log.count } else { 1 });
-                entries.push(entry);
-                groups.push(ViewHeartbeats { claimed_start: start, is_whole, entries });
+impl<'a> GroupedHeartbeats<'a> {
+    pub(super) fn new(session: &'a HeartbeatSession) -> Self {
+        let mut entries = Vec::with_capacity(session.log.len());
+        let mut spans = session.spans_at_cut();
+        let mut members = vec![Vec::new(); spans.len()];
+        for entry in session.log.entries() {
+            let view = grouping::assign(&mut spans, &entry);
+            members.resize_with(spans.len(), Vec::new);
+            if view == 0 && members[0].is_empty() {
+                members[0].reserve_exact(session.log.len());
             }
+            members[view].push(entries.len());
+            entries.push(entry);
         }
-    }
-    groups
-}
-
-impl ViewHeartbeats<'_> {
-    fn is_continued_by(&self, entry: &HeartbeatEntry<'_>, claimed_start: i64) -> bool {
-        let links = self.entries.last().is_some_and(|last| entry.time - last.time < IDLE_TIMEOUT);
-        self.claimed_start == claimed_start && links && (self.is_whole || entry.sequence != 0)
+        Self { session, entries, spans, members }
     }
 
-    /// Whether a heartbeat with this `sst` is the first of another view.
-    fn is_followed_by(&self, entry: &HeartbeatEntry<'_>, start: i64, is_opener: bool) -> bool {
-        let first = self.entries[0];
-        let last = self.entries[self.entries.len() - 1];
-        let is_new = start > self.claimed_start + START_JITTER && start >= first.time;
-        if is_opener {
-            return is_new || !self.is_whole;
+    /// How far before a change the documents may change. Where views overlap, the heartbeat before a new one may be
+    /// another view's. Its own is no further back than this.
+    pub(super) fn reach(&self) -> i64 {
+        if self.spans.len() > 1 { IDLE_TIMEOUT } else { 0 }
+    }
+
+    /// If the session's changes affect its summary, the time from which the heartbeats must be in memory.
+    /// There can be no views until they are.
+    pub(crate) fn needs_heartbeats_from(&self) -> Option<i64> {
+        let summary = self.session.summary.as_deref()?;
+        // A view that had no heartbeat after the cut has gained one, or one that had some has lost them.
+        if summary.views.iter().zip(&self.members).any(|((_, view), members)| view.is_some() == members.is_empty()) {
+            return Some(i64::MIN);
         }
-        is_new && (start >= last.time || entry.sequence <= last.sequence)
+        // A new heartbeat can move later ones to another view, and their events with them.
+        let changed_from = self.session.changed_from?;
+        let later = self.entries.iter().filter(|entry| entry.time > changed_from);
+        let times = later.flat_map(|entry| TimelineChange::all(entry.changes, entry.time)).map(|change| change.time);
+        let earliest = times.fold(changed_from.saturating_sub(self.reach()), i64::min);
+        (earliest < summary.cut).then_some(earliest)
     }
-}
 
-fn view<'a>(
-    log: &'a HeartbeatLog,
-    group: ViewHeartbeats<'a>,
-    changed_from: Option<i64>,
-    over_lifetime: &[i64],
-    knowledge: &InputKnowledge,
-    is_uniform: bool,
-) -> View<'a> {
-    let oldest = group.entries[0];
-    let newest = group.entries[group.entries.len() - 1];
-    let (start, beginning) = if group.is_whole {
-        (group.claimed_start, Beginning::Known)
-    } else {
-        // Buffering so long after `sst` is a stall, and no start-up.
-        (oldest.time, Beginning::Unknown { has_played: oldest.time - group.claimed_start >= IDLE_TIMEOUT })
-    };
-    let (entries, settled_until) = entries(group.entries);
-    View {
-        extent: Extent { start, first: start, last: newest.time, own_ids: !group.is_whole },
-        heard: group.claimed_start..=newest.time,
-        timelines: Timelines::new(start, beginning, entries),
-        play_head: log.play_head(newest.skeleton),
-        is_cut_off: over_lifetime.iter().any(|time| (start..newest.time + IDLE_TIMEOUT).contains(time)),
-        shared: log,
-        player: None,
-        changed_from: changed_from.filter(|time| *time <= newest.time),
-        knowledge: knowledge.clone().settled_until(if is_uniform { settled_until } else { i64::MIN }),
-    }
-}
+    /// Each view that has heartbeats in memory, with its index in `spans`.
+    pub(super) fn views(
+        &self,
+        over_lifetime: &[i64],
+        blocks: Option<&dyn Blocks>,
+    ) -> Result<impl Iterator<Item = (usize, View<'a>)>> {
+        let session = self.session;
+        let mut table = SkeletonTable::new(&session.skeletons);
+        let mut skeletons = Vec::with_capacity(self.entries.len());
+        for entry in &self.entries {
+            skeletons.push(table.index(entry.skeleton, blocks)?);
+        }
+        let table = Rc::new(table);
+        let knowledge = session.knowledge_of(self.entries.iter().map(|entry| entry.time));
+        let changed_from = session.changed_from.map(|time| time.saturating_sub(self.reach()));
+        let may_settle = self.may_settle();
 
-/// Of two values at one ms, that of the higher `hbseq` stands.
-///
-/// Also gives the time from which a heartbeat may change documents before that of its predecessor: that of the
-/// earliest event that was told late, or of the first end, since the outcome is written there.
-fn entries(mut heartbeats: Vec<HeartbeatEntry<'_>>) -> (TimelineEntries<'_>, i64) {
-    let message =
-        |entry: &HeartbeatEntry<'_>| ViewMessage { time: entry.time, sequence: entry.sequence, shared: entry.skeleton };
-    let room = 2 * heartbeats.len() + 8;
-    let mut entries = TimelineEntries {
-        messages: heartbeats.iter().map(message).collect(),
-        states: Vec::with_capacity(room),
-        bitrates: Vec::with_capacity(room),
-        frame_rates: Vec::with_capacity(heartbeats.len()),
-        ..TimelineEntries::default()
-    };
-    if !heartbeats.is_sorted_by_key(|heartbeat| heartbeat.sequence) {
-        heartbeats.sort_by_key(|heartbeat| heartbeat.sequence);
+        let view = move |(index, members): (usize, &Vec<usize>)| {
+            let newest = self.entries[*members.last()?];
+            let span = &self.spans[index];
+            let (start, beginning) = beginning(span);
+            let (mut entries, settled_until) = self.timeline_entries(members, &skeletons);
+            entries.summary = self.summary_of(index);
+            let view = View {
+                extent: Extent { start, first: start, last: newest.time, own_ids: !span.is_whole },
+                heard: span.claimed_start..=newest.time,
+                timelines: Timelines::new(start, beginning, entries),
+                play_head: newest.play_head,
+                is_cut_off: over_lifetime.iter().any(|time| (start..newest.time + IDLE_TIMEOUT).contains(time)),
+                shared: table.clone(),
+                player: None,
+                changed_from: changed_from.filter(|time| *time <= newest.time),
+                knowledge: knowledge.clone().settled_until(if may_settle { settled_until } else { i64::MIN }),
+            };
+            Some((index, view))
+        };
+        Ok(self.members.iter().enumerate().filter_map(view))
     }
-    let mut settled_until = i64::MAX;
-    let mut heard_until = i64::MIN;
-    for heartbeat in &heartbeats {
-        for change in TimelineChange::all(heartbeat.changes, heartbeat.time) {
-            push(&mut entries.states, change.time, change.state);
-            push(&mut entries.bitrates, change.time, change.bitrate);
-            push(&mut entries.frame_rates, change.time, change.frame_rate);
-            push(&mut entries.errors, change.time, change.error);
-            entries.end = entries.end.max(change.end.then_some(change.time));
-            if change.end || change.time < heard_until {
-                settled_until = settled_until.min(change.time);
+
+    fn summary_of(&self, view: usize) -> Option<&'a ViewSummary> {
+        self.session.summary.as_deref()?.views.get(view)?.1.as_ref()
+    }
+
+    /// Whether any document may be settled. A label that is sent later, or a further view, can change any.
+    fn may_settle(&self) -> bool {
+        let is_unsettled_by_summary = self.session.summary.as_deref().is_some_and(|summary| {
+            summary.is_unsettled || self.entries.iter().any(|entry| Some(entry.sequence) < summary.highest_sequence)
+        });
+        self.spans.len() == 1 && self.session.skeletons.are_all_equal() && !is_unsettled_by_summary
+    }
+
+    /// Of two values at one ms, that of the higher `hbseq` stands.
+    ///
+    /// Also gives the time from which a heartbeat may change documents before that of its predecessor: that of the
+    /// earliest event that was told late, or of the first end, since the outcome is written there.
+    fn timeline_entries(&self, members: &[usize], skeletons: &[usize]) -> (TimelineEntries<'a>, i64) {
+        let message = |&index: &usize| {
+            let HeartbeatEntry { time, sequence, .. } = self.entries[index];
+            ViewMessage { time, sequence, shared: skeletons[index] }
+        };
+        let room = 2 * members.len() + 8;
+        let mut entries = TimelineEntries {
+            messages: members.iter().map(message).collect(),
+            states: Vec::with_capacity(room),
+            bitrates: Vec::with_capacity(room),
+            frame_rates: Vec::with_capacity(members.len() + 1),
+            ..TimelineEntries::default()
+        };
+        let sequence = |index: &usize| self.entries[*index].sequence;
+        let mut by_sequence = std::borrow::Cow::from(members);
+        if !members.iter().is_sorted_by_key(sequence) {
+            by_sequence.to_mut().sort_by_key(sequence);
+        }
+        let mut settled_until = i64::MAX;
+        let mut heard_until = i64::MIN;
+        for heartbeat in by_sequence.iter().map(|index| &self.entries[*index]) {
+            for change in TimelineChange::all(heartbeat.changes, heartbeat.time) {
+                push(&mut entries.states, change.time, change.state);
+                push(&mut entries.bitrates, change.time, change.bitrate);
+                push(&mut entries.frame_rates, change.time, change.frame_rate);
+                push(&mut entries.errors, change.time, change.error);
+                entries.end = entries.end.max(change.end.then_some(change.time));
+                if change.end || change.time < heard_until {
+                    settled_until = settled_until.min(change.time);
+                }
             }
+            heard_until = heard_until.max(heartbeat.time);
         }
-        heard_until = heard_until.max(heartbeat.time);
+        (entries, settled_until)
     }
-    (entries, settled_until)
+}
+
+impl HeartbeatSession {
+    pub(super) fn spans_at_cut(&self) -> Vec<ViewSpan> {
+        self.summary.iter().flat_map(|summary| &summary.views).map(|(span, _)| *span).collect()
+    }
+
+    /// It holds for the documents that end after the summary's cut.
+    pub(crate) fn knowledge(&self) -> InputKnowledge {
+        self.knowledge_of(self.log.entries().map(|entry| entry.time))
+    }
+
+    fn knowledge_of(&self, times: impl Iterator<Item = i64>) -> InputKnowledge {
+        InputKnowledge::new(times).after(self.count() - self.log.len(), self.oldest)
+    }
+}
+
+/// A view's start, and what is known of it.
+fn beginning(span: &ViewSpan) -> (i64, Beginning) {
+    if span.is_whole {
+        return (span.claimed_start, Beginning::Known);
+    }
+    // Buffering so long after `sst` is a stall, and no start-up.
+    (span.first_time, Beginning::Unknown { has_played: span.first_time - span.claimed_start >= IDLE_TIMEOUT })
 }
 
 #[inline(always)]

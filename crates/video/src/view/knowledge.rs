@@ -28,6 +28,10 @@ const _: () = assert!(EARLINESS_BITS + 2 * COUNT_BITS + GAP_BITS + ENDING_BITS <
 pub struct InputKnowledge {
     /// The time of each record, in order, without duplicates of a record.
     times: Rc<[i64]>,
+    /// The number of the records before those.
+    earlier: usize,
+    /// The time of the very first record.
+    oldest: i64,
     /// A document that ends by this time depends on no later record than the first after its end.
     settled_until: i64,
 }
@@ -35,7 +39,18 @@ pub struct InputKnowledge {
 impl InputKnowledge {
     /// Of input in which any record may change any document.
     pub fn new(times: impl Iterator<Item = i64>) -> Self {
-        Self { times: times.collect(), settled_until: i64::MIN }
+        let times: Rc<[i64]> = times.collect();
+        Self { earlier: 0, oldest: times.first().copied().unwrap_or(i64::MAX), times, settled_until: i64::MIN }
+    }
+
+    /// Adds `count` earlier records, of which the first has the time `oldest`. The measure then holds only for
+    /// documents that end after them all.
+    pub(crate) fn after(self, count: usize, oldest: i64) -> Self {
+        Self { earlier: count, oldest, ..self }
+    }
+
+    pub(crate) fn is_settled_until(&self, time: i64) -> bool {
+        time <= self.settled_until
     }
 
     /// Leaves later records out of the measure of the documents that end by `time`. A stream writes such a document
@@ -52,20 +67,19 @@ impl InputKnowledge {
     pub fn of(&self, start: i64, end: i64, ending: u8) -> u64 {
         let (own, later) = self.times.split_at(self.times.partition_point(|time| *time < end));
         // When a session turns up that began earlier in the interval, it takes over the id.
-        let oldest = self.times.first().copied().unwrap_or(i64::MAX);
-        let earliness = most(EARLINESS_BITS) - fit(oldest.saturating_sub(start) / IDLE_TIMEOUT, EARLINESS_BITS);
+        let earliness = most(EARLINESS_BITS) - fit(self.oldest.saturating_sub(start) / IDLE_TIMEOUT, EARLINESS_BITS);
         // The first record after the end tells of the time up to the end, so a nearer one adds knowledge.
         let steps_to = |time: i64| fit((time - end) / GAP_STEP, GAP_BITS);
         let gap = later.first().map(|first| steps_to(*first));
         let nearness = gap.map_or(0, |gap| most(GAP_BITS) - gap);
-        let later_count = if end <= self.settled_until {
+        let later_count = if self.is_settled_until(end) {
             later.iter().take_while(|time| Some(steps_to(**time)) == gap).count()
         } else {
             later.len()
         };
         let parts = [
             (earliness, EARLINESS_BITS),
-            (fit(own.len() as i64, COUNT_BITS), COUNT_BITS),
+            (fit((self.earlier + own.len()) as i64, COUNT_BITS), COUNT_BITS),
             (nearness, GAP_BITS),
             (fit(later_count as i64, COUNT_BITS), COUNT_BITS),
             (fit(ending.into(), ENDING_BITS), ENDING_BITS),

@@ -129,19 +129,34 @@ impl<'a> LabelCursor<'a> {
     fn hold_through(&mut self, index: usize) {
         let messages = &self.view.timelines.messages;
         let position = self.position.filter(|position| *position <= index).unwrap_or_else(|| {
-            // Applied from the last to the first, the messages leave the first value of each label.
-            for later in self.view.player.iter().flat_map(|player| player.later_contexts.iter().rev()) {
-                self.hold(*later);
-            }
-            for run in messages.chunk_by(|a, b| a.shared == b.shared).rev() {
-                self.hold(run[0].shared);
-            }
+            self.hold_at_first_message();
             0
         });
         for pair in messages[position..=index].windows(2).filter(|pair| pair[0].shared != pair[1].shared) {
             self.hold(pair[1].shared);
         }
         self.position = Some(index);
+    }
+
+    fn hold_at_first_message(&mut self) {
+        let view = self.view;
+        let messages = &view.timelines.messages;
+        let earlier = view.timelines.summary.map_or(&[][..], |summary| &summary.labels.values);
+        if earlier.is_empty() || earlier.len() < self.custom.names().len() {
+            // Applied from the last to the first, the messages leave the first value of each label.
+            for later in view.player.iter().flat_map(|player| player.later_contexts.iter().rev()) {
+                self.hold(*later);
+            }
+            for run in messages.chunk_by(|a, b| a.shared == b.shared).rev() {
+                self.hold(run[0].shared);
+            }
+        }
+        if !earlier.is_empty() {
+            for (name, value) in earlier {
+                self.set(HeldLabel { origin: LabelOrigin::Sent, name, value: value.into() });
+            }
+            self.hold(messages[0].shared);
+        }
     }
 
     /// Takes in the labels of one shared part.

@@ -5,14 +5,22 @@
 mod figures;
 mod knowledge;
 mod labels;
+mod states;
+mod summary;
 mod timelines;
 
 use std::ops::RangeInclusive;
+use std::rc::Rc;
 
 pub(crate) use figures::{ErrorCount, ViewFigures};
 pub(crate) use knowledge::InputKnowledge;
 pub(crate) use labels::{LabelCursor, LabelVersion, ViewLabels};
-pub(crate) use timelines::{Beginning, TimelineEntries, Timelines, ViewMessage, ViewOutcome, state};
+pub(crate) use states::state;
+pub(crate) use summary::ViewSummary;
+use systole_core::binary::Reader;
+pub(crate) use timelines::{Beginning, TimelineEntries, Timelines, ViewMessage, ViewOutcome};
+
+use crate::stored::TimeBase;
 
 pub struct View<'a> {
     pub(crate) extent: Extent,
@@ -23,7 +31,7 @@ pub struct View<'a> {
     pub(crate) play_head: i64,
     /// Whether it would have gone on, but for the lifetime.
     pub(crate) is_cut_off: bool,
-    pub(crate) shared: &'a dyn SharedPartLookup,
+    pub(crate) shared: Rc<dyn SharedPartLookup + 'a>,
     /// Only a view that is made of reports has them.
     pub player: Option<PlayerLabels<'a>>,
     /// Its documents from this time on have changed since it was last written.
@@ -42,6 +50,33 @@ pub(crate) struct Extent {
     pub last: i64,
     /// Whether its ids end with its start, and so can never be those of another view.
     pub(crate) own_ids: bool,
+}
+
+impl Extent {
+    pub(crate) fn save(&self, base: TimeBase, out: &mut Vec<u8>) {
+        base.put(self.start, out);
+        TimeBase(self.start).put(self.first, out);
+        TimeBase(self.start).put(self.last, out);
+        out.push(self.own_ids.into());
+    }
+
+    pub(crate) fn load(base: TimeBase, reader: &mut Reader<'_>) -> Self {
+        let start = base.read(reader);
+        let [first, last] = [(); 2].map(|()| TimeBase(start).read(reader));
+        Self { start, first, last, own_ids: reader.u8() != 0 }
+    }
+}
+
+/// Views that are no longer in memory, and that have a document in an interval which later views may share.
+#[derive(Clone, Copy)]
+pub(crate) struct FinishedViews {
+    /// The interval's length in ms, and its start.
+    pub(crate) length: i64,
+    pub(crate) interval: i64,
+    /// Those that have ids of their own are left out.
+    pub(crate) count: u32,
+    /// The views that start after this are numbered after them.
+    pub(crate) latest_start: i64,
 }
 
 /// The shared parts of a view's records, by [`ViewMessage::shared`].

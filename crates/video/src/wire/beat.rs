@@ -50,6 +50,12 @@ impl<'a> Beat<'a> {
         }
     }
 
+    /// A heartbeat of which a session has stored only what its results need.
+    pub(crate) fn without_text(session_start: i64, order: (i64, i32), play_head: i64, changes: &'a [u8]) -> Self {
+        let (time, sequence) = order;
+        Self { session_start, time, sequence, age: time.wrapping_sub(session_start), play_head, changes, patches: &[] }
+    }
+
     /// `T` less `sst`, without decoding the rest.
     #[inline(always)]
     pub(super) fn time_since_start(record: Record<'_>) -> i64 {
