@@ -4,6 +4,7 @@
 pub mod aws;
 pub mod collector;
 pub mod compressed;
+mod counting_blocks;
 mod fakes;
 mod files;
 pub mod fuzz;
@@ -16,6 +17,7 @@ pub mod servers;
 pub mod stub;
 mod wait;
 
+pub use counting_blocks::CountingBlocks;
 pub use fakes::{FakeClock, Lines, Recorder, TestContext, Trickle};
 pub use files::repository;
 pub use one_key::OneKey;

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use systole_core::{Context, Origin, Place, Sink};
+use systole_core::{Context, Origin, Place, Result, Sink};
 use systole_runtime::output::Output;
 use systole_runtime::{Format, Input, LiveOperator, Parts, Record, Scope, Sinks};
-use systole_state::{State, Timers};
+use systole_state::{Blocks, State, Timers};
 
-use crate::Recorder;
+use crate::{CountingBlocks, Recorder};
 
 /// Drives an operator by hand, for one key.
 pub struct OneKey<O: LiveOperator> {
@@ -18,6 +18,8 @@ pub struct OneKey<O: LiveOperator> {
     state: O::State,
     timers: Timers,
     output: Output,
+    /// A stream has them, and a replay has none.
+    pub blocks: Option<CountingBlocks>,
 }
 
 impl<O: LiveOperator> OneKey<O> {
@@ -25,7 +27,8 @@ impl<O: LiveOperator> OneKey<O> {
     pub fn new(context: &Context, format: O::Format, operator: O, sinks: &[Recorder], live: bool) -> Self {
         let mut outputs: Vec<_> = sinks.iter().map(|sink| Arc::new(sink.clone()) as Arc<dyn Sink>).collect();
         let output = Output::new(context, &Sinks { dead_letters: outputs.pop().unwrap(), outputs }, 0, 0);
-        Self { format, operator, live, key: Vec::new(), state: O::State::default(), timers: Timers::default(), output }
+        let (state, timers, blocks) = (O::State::default(), Timers::default(), live.then(CountingBlocks::default));
+        Self { format, operator, live, key: Vec::new(), state, timers, output, blocks }
     }
 
     pub fn record(&mut self, text: &str, clock: i64) {
@@ -39,8 +42,7 @@ impl<O: LiveOperator> OneKey<O> {
 
     /// Has the operator write what has changed, and hands all output on.
     pub fn flush(&mut self) {
-        self.call(0, O::on_flush);
-        self.output.flush().unwrap();
+        self.try_flush().unwrap();
     }
 
     /// Moves the watermark, and hands all output on.
@@ -53,6 +55,21 @@ impl<O: LiveOperator> OneKey<O> {
 
     pub fn timer(&self) -> Option<i64> {
         self.timers.default
+    }
+
+    pub fn state(&mut self) -> &mut O::State {
+        &mut self.state
+    }
+
+    /// Goes on with another operator, as after a restart with other settings.
+    pub fn replace_operator(&mut self, operator: O) {
+        self.operator = operator;
+    }
+
+    /// Like [`OneKey::flush`], for a call that may fail the run.
+    pub fn try_flush(&mut self) -> Result<()> {
+        self.call(0, O::on_flush);
+        self.output.flush()
     }
 
     pub fn saved(&mut self) -> Vec<u8> {
@@ -73,6 +90,7 @@ impl<O: LiveOperator> OneKey<O> {
 
     fn call(&mut self, clock: i64, call: impl FnOnce(&mut O, &mut O::State, &mut Scope<'_>)) {
         let mut scope = Scope::new(&self.key, clock, self.live, &mut self.timers, &mut self.output);
+        scope.blocks = self.blocks.as_mut().map(|blocks| blocks as &mut dyn Blocks);
         call(&mut self.operator, &mut self.state, &mut scope);
         if self.timers.is_empty() {
             self.state = O::State::default();

@@ -39,9 +39,12 @@ pub(super) struct Run {
 
 impl Run {
     pub(super) fn new(rules: SessionRules, live: bool) -> Self {
+        Self::of(SessionOperator::new(rules, Arc::default(), true), live)
+    }
+
+    pub(super) fn of(operator: SessionOperator, live: bool) -> Self {
         let (context, sinks) = (TestContext::new(), <[Recorder; 4]>::default());
-        let format = Wire::new(0..=i64::MAX).with_labels(&rules.custom_labels);
-        let operator = SessionOperator::new(rules, Arc::default(), true);
+        let format = Wire::new(0..=i64::MAX).with_labels(&operator.rules.custom_labels);
         Self { key: OneKey::new(&context, format, operator, &sinks, live), context, sinks }
     }
 
@@ -78,8 +81,13 @@ impl Run {
         [0, 1].map(|sink| self.last_writes(sink).into_values().map(|(_, document)| document).collect())
     }
 
+    /// Every write to each sink but that of dead letters, with its version.
+    pub(super) fn all_writes(&self) -> Vec<(u64, Value)> {
+        self.sinks[..3].iter().flat_map(Recorder::versioned).collect()
+    }
+
     /// The version and the content of each id's last write, which must be the one that an index keeps.
-    fn last_writes(&self, sink: usize) -> BTreeMap<String, (u64, Value)> {
+    pub(super) fn last_writes(&self, sink: usize) -> BTreeMap<String, (u64, Value)> {
         let mut last = BTreeMap::new();
         for (version, record) in self.sinks[sink].versioned() {
             let id = record["id"].as_str().or(record["report_id"].as_str()).unwrap().to_owned();

@@ -1,5 +1,7 @@
 //! The keyed operator: the one place where heartbeats and reports become documents, live or replayed.
 
+#[cfg(test)]
+mod block_tests;
 mod describe;
 #[cfg(test)]
 mod harness;

@@ -344,7 +344,7 @@ fn stored_state_that_is_cut_short_or_of_a_later_version_is_refused() {
     let mut run = Run::new(rules(), true);
     [beat(0, 0, r#","ps":1"#), beat(9, 900_000, "")].iter().for_each(|text| run.key.record(text, START));
     let mut saved = run.key.saved();
-    let described = KeyState::decode(&saved).unwrap().describe();
+    let described = UnpackedState::decode(&saved).unwrap().describe(run.key.blocks.as_ref().unwrap()).unwrap();
     assert_eq!(
         described["session"]["heartbeats"],
         json!([
@@ -352,9 +352,9 @@ fn stored_state_that_is_cut_short_or_of_a_later_version_is_refused() {
             {"hbseq": 9, "time": START + 900_000, "changes": []},
         ])
     );
-    assert!((0..saved.len()).all(|length| KeyState::decode(&saved[..length]).is_err()));
-    saved[0] = 3;
-    assert!(KeyState::decode(&saved).err().unwrap().to_string().contains("version 3"));
+    assert!((0..saved.len()).all(|length| UnpackedState::decode(&saved[..length]).is_err()));
+    saved[0] = 4;
+    assert!(UnpackedState::decode(&saved).err().unwrap().to_string().contains("version 4"));
 }
 
 /// Each line is a heartbeat of one key. The short cut must agree with the parser, and a restart must change nothing.
@@ -398,10 +398,11 @@ fn fuzz_stored_sessions() {
         run.key.record(&text, START);
         run.key.saved()
     });
+    let blocks = run.key.blocks.unwrap();
     systole_testkit::fuzz::run(examples, |saved| {
-        let (Ok(state), mut again) = (KeyState::decode(saved), Vec::new()) else { return };
+        let (Ok(state), mut again) = (UnpackedState::decode(saved), Vec::new()) else { return };
         state.encode(&mut again);
-        assert_eq!(KeyState::decode(&again).unwrap().describe(), state.describe());
+        assert_eq!(UnpackedState::decode(&again).unwrap().describe(&blocks).ok(), state.describe(&blocks).ok());
     });
 }
 

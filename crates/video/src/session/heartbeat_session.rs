@@ -36,6 +36,8 @@ pub struct HeartbeatSession {
     pub(super) shows_partial_until: i64,
     /// The documents from this time on have changed since they were written.
     pub(super) changed_from: Option<i64>,
+    /// Whether a heartbeat has come out of order since then.
+    pub(super) is_reordered: bool,
 }
 
 impl HeartbeatSession {
@@ -52,6 +54,7 @@ impl HeartbeatSession {
             waits_since: None,
             shows_partial_until: i64::MIN,
             changed_from: Some(i64::MIN),
+            is_reordered: false,
         }
     }
 
@@ -100,6 +103,7 @@ impl HeartbeatSession {
             let times = TimelineChange::all(beat.changes, beat.time).map(|change| change.time);
             self.changed_from = times.chain([before]).chain(self.changed_from).min();
         }
+        self.is_reordered |= self.log.newest() > Some(beat.order());
         let skeleton_size = shared.bytes.len();
         let has_new_skeleton = self.skeletons.intern(shared, blocks)?;
         let Beat { time, sequence, play_head, changes, session_start, .. } = *beat;

@@ -228,6 +228,7 @@ impl OpenSessions {
     pub(crate) fn mark_written(&mut self) {
         for session in &mut self.sessions {
             session.changed_from = None;
+            session.is_reordered = false;
         }
     }
 

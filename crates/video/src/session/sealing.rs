@@ -31,7 +31,7 @@ const MIN_BLOCK_LENGTH: usize = 12;
 const MIN_BLOCK_SIZE: usize = 320;
 
 /// A block takes no more heartbeats than this, where a cut is possible.
-const MAX_BLOCK_LENGTH: usize = 96;
+const MAX_BLOCK_LENGTH: usize = 32;
 
 /// A block whose heartbeats are in memory again. It is for the caller to remove it.
 pub(crate) struct ReopenedBlock {
@@ -143,7 +143,9 @@ impl HeartbeatSession {
 fn block_ends(grouped: &GroupedHeartbeats<'_>) -> Vec<usize> {
     let entries = &grouped.entries;
     let Some(first_kept) = entries.len().checked_sub(KEPT) else { return Vec::new() };
-    let latest_cut = entries[first_kept].time - grouped.reach();
+    // The next heartbeats may tell of events as late as the last ones have.
+    let kept_from = entries[first_kept].time;
+    let latest_cut = grouped.earliest_event_after(kept_from).min(kept_from - grouped.reach());
     let mut ends = Vec::new();
     let mut last_end = None;
     let mut begin = 0;

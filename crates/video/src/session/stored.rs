@@ -59,6 +59,7 @@ impl HeartbeatSession {
         base.put_optional(*waits_since, out);
         base.put_optional(Some(self.shows_partial_until).filter(|time| *time > i64::MIN), out);
         base.put_optional(self.changed_from, out);
+        out.push(self.is_reordered.into());
         skeletons.save(out);
         SessionSummary::save(summary.as_deref(), base, out);
         log.save(out);
@@ -74,6 +75,7 @@ impl HeartbeatSession {
             waits_since: base.read_optional(reader),
             shows_partial_until: base.read_optional(reader).unwrap_or(i64::MIN),
             changed_from: base.read_optional(reader),
+            is_reordered: reader.u8() != 0,
             skeletons: Skeletons::load(reader),
             summary: SessionSummary::load(base, reader),
             log: HeartbeatLog::load(reader),

@@ -40,10 +40,27 @@ impl<'a> GroupedHeartbeats<'a> {
         Self { session, entries, spans, members }
     }
 
-    /// How far before a change the documents may change. Where views overlap, the heartbeat before a new one may be
+    /// How far before a late heartbeat the documents may change. Where views overlap, the heartbeat before it may be
     /// another view's. Its own is no further back than this.
     pub(super) fn reach(&self) -> i64 {
         if self.spans.len() > 1 { IDLE_TIMEOUT } else { 0 }
+    }
+
+    /// The time from which documents have changed.
+    fn changed_from(&self) -> Option<i64> {
+        let changed_from = self.session.changed_from?;
+        if !self.session.is_reordered || self.reach() == 0 {
+            return Some(changed_from);
+        }
+        // A late heartbeat can move later ones to another view, and their events with them.
+        Some(self.earliest_event_after(changed_from).min(changed_from.saturating_sub(self.reach())))
+    }
+
+    /// The earliest time in any heartbeat after `time`, or else that.
+    pub(super) fn earliest_event_after(&self, time: i64) -> i64 {
+        let later = self.entries.iter().rev().take_while(|entry| entry.time > time);
+        let changes = later.flat_map(|entry| TimelineChange::all(entry.changes, entry.time));
+        changes.map(|change| change.time).fold(time, i64::min)
     }
 
     /// If the session's changes affect its summary, the time from which the heartbeats must be in memory.
@@ -54,11 +71,11 @@ impl<'a> GroupedHeartbeats<'a> {
         if summary.views.iter().zip(&self.members).any(|((_, view), members)| view.is_some() == members.is_empty()) {
             return Some(i64::MIN);
         }
-        // A new heartbeat can move later ones to another view, and their events with them.
-        let changed_from = self.session.changed_from?;
-        let later = self.entries.iter().filter(|entry| entry.time > changed_from);
-        let times = later.flat_map(|entry| TimelineChange::all(entry.changes, entry.time)).map(|change| change.time);
-        let earliest = times.fold(changed_from.saturating_sub(self.reach()), i64::min);
+        let mut earliest = self.changed_from()?;
+        if self.session.is_reordered {
+            // The summary has the events before its cut, also of later heartbeats that were in another view.
+            earliest = earliest.min(self.earliest_event_after(self.session.changed_from?));
+        }
         (earliest < summary.cut).then_some(earliest)
     }
 
@@ -76,7 +93,7 @@ impl<'a> GroupedHeartbeats<'a> {
         }
         let table = Rc::new(table);
         let knowledge = session.knowledge_of(self.entries.iter().map(|entry| entry.time));
-        let changed_from = session.changed_from.map(|time| time.saturating_sub(self.reach()));
+        let changed_from = self.changed_from();
         let may_settle = self.may_settle();
 
         let view = move |(index, members): (usize, &Vec<usize>)| {

@@ -14,7 +14,7 @@ use systole_testkit::live::{Fault, Run, Target, World, wait_until};
 use systole_testkit::{Lines, Recorder};
 
 use super::harness::{MINUTE, START, beat, rules};
-use super::{KeyState, SessionOperator, Wire};
+use super::{SessionOperator, UnpackedState, Wire};
 use crate::sample::{SampleEvening, SampleRecord};
 
 const HOUR: i64 = 60 * MINUTE;
@@ -206,7 +206,7 @@ fn restore_format_1(world: World, finish: impl Fn(&World)) {
     for file in folder.read_dir().unwrap().map(Result::unwrap) {
         world.files.lock().insert(format!("all/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
     }
-    let verified = world.checkpoints().verify(|saved| KeyState::decode(saved).map(drop)).unwrap();
+    let verified = world.checkpoints().verify(|saved| UnpackedState::decode(saved).map(drop)).unwrap();
     let summary = |it: &systole_state::checkpoint::CheckpointSummary| {
         (it.damage.clone(), it.keys, it.open_keys, it.positions["log/0"].clone())
     };

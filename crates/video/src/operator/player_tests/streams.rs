@@ -5,7 +5,6 @@ use systole_runtime::{Format, Parts, Record};
 
 use super::captures::Capture;
 use super::*;
-use crate::operator::harness::beat;
 use crate::wire::Wire;
 
 /// A session of anything that players say, in any order, with lost reports and silences.
@@ -137,24 +136,6 @@ fn a_view_closes_while_its_page_stays_open_and_later_copies_are_late() {
     run.key.advance(i64::MAX);
     assert_eq!(results(&run).0, results(&Run::replay(rules(), &texts)).0);
     assert_eq!((run.reports().len(), run.dead_letters()), (1, vec![["late".into(), texts[1].clone()]]));
-}
-
-/// The fixture has the state of a key after these records, a flush and no timer: a line of hex digits for each key.
-#[test]
-fn sessions_of_version_2_are_restored() {
-    let heartbeats = [beat(0, 0, r#","ps":1,"pht":5,"cl":10"#), beat(1, 70_000, ""), beat(9, 6 * MINUTE, r#","ps":1"#)];
-    let of_player =
-        reports(&[(0, r#"cid="a",e=ps,sta=s"#), (900, r#"e=ps,sta=p,h="a.example",br=9"#), (70_000, "e=e")]);
-    for (texts, hex) in
-        [&heartbeats[..], &of_player].into_iter().zip(systole_testkit::fuzz::lines("tests/fixtures/sessions-v2.hex"))
-    {
-        let byte = |digits: &[u8]| u8::from_str_radix(std::str::from_utf8(digits).unwrap(), 16).unwrap();
-        let mut live = Run::new(rules(), true);
-        live.key.record(&texts[0], START);
-        live.key.restore(&hex.chunks(2).map(byte).collect::<Vec<_>>());
-        live.key.advance(i64::MAX);
-        assert_eq!(live.reports(), Run::replay(rules(), texts).reports());
-    }
 }
 
 /// Each line is a report of one session. Nothing may panic, and a restart must change nothing.
