@@ -185,6 +185,27 @@ fn cut(text: &str) -> &str {
 
 /// At most two decimals, rounded half to even from the exact value.
 fn coordinate(degrees: f64) -> String {
+    // Exact formatting takes a tenth of a flush, and only a value near a tie needs it.
+    let scaled = degrees.abs() * 100.0;
+    let hundredths = (scaled + 0.5) as u32;
+    if scaled > 1e6 || (scaled - f64::from(hundredths)).abs() > 0.499 {
+        return exact_coordinate(degrees);
+    }
+    let mut text = String::with_capacity(8);
+    if degrees < 0.0 && hundredths > 0 {
+        text.push('-');
+    }
+    text.push_str(itoa::Buffer::new().format(hundredths / 100));
+    let [tenths, last] = [hundredths / 10 % 10, hundredths % 10].map(|digit| char::from(b'0' + digit as u8));
+    match (tenths, last) {
+        ('0', '0') => {}
+        (_, '0') => text.extend(['.', tenths]),
+        _ => text.extend(['.', tenths, last]),
+    }
+    text
+}
+
+fn exact_coordinate(degrees: f64) -> String {
     let padded = format!("{degrees:.2}");
     match padded.trim_end_matches('0').trim_end_matches('.') {
         "-0" => "0".into(),
@@ -209,6 +230,15 @@ mod tests {
     fn coordinates_round_half_to_even_from_the_exact_value() {
         let degrees = [0.0, -0.0, -0.004, 33.9, 100.0, 0.125, 0.375, 2.675, -77.4674, 9.999];
         assert_eq!(degrees.map(coordinate), ["0", "0", "0", "33.9", "100", "0.12", "0.38", "2.67", "-77.47", "10"]);
+    }
+
+    #[test]
+    fn the_short_cut_for_coordinates_agrees_with_exact_formatting() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let degrees = f64::from(rng.i32(-200_000..200_000)) / rng.choice([1e-9, 1.0, 1e3, 1e4, 1e7]).unwrap();
+            assert_eq!(coordinate(degrees), exact_coordinate(degrees), "{degrees}");
+        }
     }
 
     #[test]
