@@ -34,4 +34,8 @@ impl Blocks for CountingBlocks {
     fn remove(&mut self, id: BlockId) {
         assert!(self.blocks.remove(&id).is_some(), "block {id} is removed twice");
     }
+
+    fn clear(&mut self) {
+        self.blocks.clear();
+    }
 }
