@@ -5,7 +5,6 @@ use std::sync::Arc;
 use systole_core::Result;
 use systole_state::Blocks;
 
-use super::Admission;
 use super::grouping::is_opener;
 use super::log::{HeartbeatEntry, HeartbeatLog};
 use super::skeletons::{SharedPart, Skeletons};
@@ -16,6 +15,13 @@ use crate::wire::{Beat, TimelineChange};
 
 /// What a heartbeat counts towards a key's limit, besides its changes and a new skeleton.
 const HEARTBEAT_SIZE: usize = 8;
+
+/// What became of a record that broke no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    Accepted,
+    Duplicate,
+}
 
 pub struct HeartbeatSession {
     /// The heartbeats from the summary's cut on, or all. There is at least one.

@@ -16,6 +16,7 @@ mod views;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use heartbeat_session::Admission;
 use heartbeat_session::HeartbeatSession;
 pub(crate) use sealing::ReopenedBlock;
 pub(crate) use skeletons::SharedPart;
@@ -36,13 +37,6 @@ const MAX_SESSIONS: usize = 2_000;
 
 /// The times that are kept of heartbeats above the lifetime. Only the earliest can matter.
 const MAX_OVER_LIFETIME: usize = 64;
-
-/// What became of a record that broke no limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Admission {
-    Accepted,
-    Duplicate,
-}
 
 /// The answer of a step that may need heartbeats which are in blocks.
 pub(crate) enum Attempt<T> {

@@ -6,17 +6,20 @@ mod figures;
 mod knowledge;
 mod labels;
 mod states;
+mod summarise;
 mod summary;
+mod sums;
 mod timelines;
 
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-pub(crate) use figures::{ErrorCount, ViewFigures};
+pub(crate) use figures::ViewFigures;
 pub(crate) use knowledge::InputKnowledge;
 pub(crate) use labels::{LabelCursor, LabelVersion, ViewLabels};
 pub(crate) use states::state;
 pub(crate) use summary::ViewSummary;
+pub(crate) use sums::ErrorCount;
 use systole_core::binary::Reader;
 pub(crate) use timelines::{Beginning, TimelineEntries, Timelines, ViewMessage, ViewOutcome};
 
