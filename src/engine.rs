@@ -8,9 +8,9 @@
 //! whose state is a [`State`].
 
 pub use systole_core::{
-    Batch, Budget, Clock, Collector, Context, Counter, DeadLetter, Error, ErrorKind, FileArrival, Flushed, Gauge, Item,
-    Mark, Metrics, Origin, PartitionId, Place, Positions, Progress, Reading, Rejection, Result, Seal, Sink, SinkWriter,
-    Split, Staged, Start, StreamCollector, StreamSource, SystemClock,
+    Batch, Budget, BufferPool, Clock, Collector, Context, Counter, DeadLetter, Error, ErrorKind, FileArrival, Flushed,
+    Gauge, Item, Mark, Metrics, Origin, PartitionId, Place, Positions, Progress, Reading, Rejection, Reservation,
+    Result, Seal, Sink, SinkWriter, Split, Staged, Start, StreamCollector, StreamSource, SystemClock,
 };
 pub use systole_runtime::{
     Bounded, Decoded, Decoder, Format, Graph, Hint, Input, Keyed, LiveOperator, Operator, Parts, Record, Records,

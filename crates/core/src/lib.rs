@@ -4,6 +4,7 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 pub mod binary;
+mod buffer_pool;
 mod context;
 mod dead_letter;
 mod error;
@@ -20,6 +21,7 @@ mod stream;
 pub mod task_pool;
 pub mod thread;
 
+pub use buffer_pool::{BufferPool, Reservation};
 pub use context::{Budget, Clock, Context, SystemClock};
 pub use dead_letter::{Address, DeadLetter, Rejection};
 pub use error::{Error, ErrorKind, Result, ResultExt};

@@ -3,11 +3,11 @@
 //! Output moves in three steps. A writer is given batches; it is sealed, which ends in everything
 //! being delivered or durably staged; and what was staged is published. A service such as
 //! OpenSearch stages nothing. Files stage everything, so they appear only when the run, or the
-//! checkpoint that covers them, is complete.
+//! checkpoint that covers them, is complete. So does a live job that writes to Kafka exactly once.
 
 use serde::{Deserialize, Serialize};
 
-use super::{DeadLetter, Result};
+use super::{BufferPool, DeadLetter, Result};
 
 /// A destination, shared by all the tasks of a run.
 pub trait Sink: Send + Sync {
@@ -19,6 +19,11 @@ pub trait Sink: Send + Sync {
 
     /// A writer for one task. No two open writers share a `task` number.
     fn writer(&self, task: usize) -> Result<Box<dyn SinkWriter>>;
+
+    /// What limits the batches that tasks fill for it. Without one, each task has a batch of the usual size.
+    fn batch_pool(&self) -> Option<&BufferPool> {
+        None
+    }
 
     /// Makes staged output visible. Publishing twice, in this process or a later one, is harmless.
     /// In a bounded run, the sink may put this off until [`Sink::complete`].
@@ -210,6 +215,12 @@ impl Batch {
     #[inline]
     pub fn is_full(&self) -> bool {
         self.lines.len() >= 256 << 10
+    }
+
+    /// The memory that it takes, in bytes.
+    #[inline]
+    pub fn allocated(&self) -> usize {
+        self.lines.capacity() + self.ids.capacity() + self.bounds.capacity() * size_of::<ItemBounds>()
     }
 
     /// The version that [`Batch::push`] gives next.

@@ -59,6 +59,16 @@ pub trait DraftFile: Write + Send {
         None
     }
 
+    /// Whether it is written to a mounted file system, which may be full.
+    fn is_on_disk(&self) -> bool {
+        false
+    }
+
+    /// Appends `bytes`. On a disk it waits until the draft is durable, and may be repeated after a failure.
+    fn append_durably(&mut self, bytes: &[u8]) -> Result<()> {
+        self.write_all(bytes).map_err(|cause| Error::caused("cannot write a file", &cause))
+    }
+
     /// Waits until the store holds all of it. Fails if the draft has been removed.
     fn finish(self: Box<Self>) -> Result<PendingFile>;
 }

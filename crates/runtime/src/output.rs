@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use systole_core::binary::{Put, Reader};
-use systole_core::{Batch, Context, DeadLetter, Error, Gauge, Result, Seal, Sink, SinkWriter, Staged};
+use systole_core::{
+    Batch, BufferPool, Context, DeadLetter, Error, Gauge, Reservation, Result, Seal, Sink, SinkWriter, Staged,
+};
 
 use super::live::metric::WORKERS_WRITING;
 
@@ -110,6 +112,8 @@ struct SinkBuffer {
     /// Opened at the first write.
     writer: Option<Box<dyn SinkWriter>>,
     batch: Batch,
+    /// The batch's memory, if the sink limits that.
+    reservation: Option<Reservation>,
 }
 
 /// Gathers a task's output. A failure of a sink or an operator waits here for
@@ -132,8 +136,12 @@ pub struct Output {
 
 impl Output {
     pub fn new(context: &Context, sinks: &Sinks, task: usize, first_version: u64) -> Self {
-        let port =
-            |sink: &Arc<dyn Sink>| SinkBuffer { sink: sink.clone(), writer: None, batch: Batch::new(first_version) };
+        let port = |sink: &Arc<dyn Sink>| SinkBuffer {
+            sink: sink.clone(),
+            writer: None,
+            batch: Batch::new(first_version),
+            reservation: sink.batch_pool().map(BufferPool::reserve),
+        };
         let buffers = sinks.all().map(port).collect();
         Self {
             context: context.clone(),
@@ -156,7 +164,7 @@ impl Output {
     #[inline]
     pub fn emit(&mut self, port: usize, push: impl FnOnce(&mut Batch)) {
         push(&mut self.buffers[port].batch);
-        if self.buffers[port].batch.is_full() {
+        if self.buffers[port].is_due() {
             self.send(port);
         }
     }
@@ -262,7 +270,7 @@ impl Output {
             self.writing.during(|| port.write(self.task))
         };
         self.wrote |= !port.batch.is_empty();
-        port.batch.clear();
+        port.clear();
         match sent {
             Ok(refused) => {
                 for dead_letter in &refused {
@@ -284,6 +292,23 @@ impl Output {
 }
 
 impl SinkBuffer {
+    /// Whether the batch is full, or has just grown by more than its pool can spare.
+    #[inline]
+    fn is_due(&mut self) -> bool {
+        let allocated = self.batch.allocated();
+        let is_too_large = self.reservation.as_mut().is_some_and(|it| it.resize(allocated) && it.is_exceeded());
+        is_too_large || self.batch.is_full()
+    }
+
+    /// Empties the batch, and frees its memory if that is short.
+    fn clear(&mut self) {
+        self.batch.clear();
+        if let Some(reservation) = self.reservation.as_mut().filter(|it| it.is_exceeded()) {
+            self.batch = Batch::new(self.batch.next_version());
+            reservation.resize(0);
+        }
+    }
+
     fn write(&mut self, task: usize) -> Result<Vec<DeadLetter>> {
         let writer = match &mut self.writer {
             Some(writer) => writer,

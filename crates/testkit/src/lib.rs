@@ -13,6 +13,7 @@ pub mod mmdb;
 mod one_key;
 #[cfg(feature = "servers")]
 pub mod servers;
+mod small_disk;
 #[cfg(feature = "servers")]
 pub mod stub;
 mod wait;
@@ -21,4 +22,5 @@ pub use counting_blocks::CountingBlocks;
 pub use fakes::{FakeClock, Lines, Recorder, TestContext, Trickle};
 pub use files::repository;
 pub use one_key::OneKey;
+pub use small_disk::SmallDisk;
 pub use wait::eventually;

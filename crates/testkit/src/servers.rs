@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, Once, OnceLock, mpsc};
+use std::sync::{Mutex, Once, OnceLock, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
@@ -51,7 +51,8 @@ pub fn tool(name: &str) -> PathBuf {
 /// A server with a data folder of its own. It is stopped when this is dropped.
 pub struct Server {
     pub port: u16,
-    child: Child,
+    command: Mutex<Command>,
+    child: Mutex<Child>,
     folder: TempDir,
 }
 
@@ -74,13 +75,27 @@ impl Server {
                 _ => Err(std::io::Error::last_os_error()),
             });
         }
-        let mut server = Self { port, child: command.spawn().unwrap(), folder };
-        eventually(tool, || {
-            let ended = server.child.try_wait().unwrap();
-            assert!(ended.is_none(), "{tool} ended: {}", fs::read_to_string(server.folder.path().join("log")).unwrap());
-            TcpStream::connect(("127.0.0.1", port)).ok()
-        });
+        let server = Self { port, child: command.spawn().unwrap().into(), command: command.into(), folder };
+        server.await_port(tool);
         server
+    }
+
+    fn await_port(&self, tool: &str) {
+        eventually(tool, || {
+            let ended = self.child.lock().unwrap().try_wait().unwrap();
+            assert!(ended.is_none(), "{tool} ended: {}", fs::read_to_string(self.folder.path().join("log")).unwrap());
+            TcpStream::connect(("127.0.0.1", self.port)).ok()
+        });
+    }
+
+    /// Kills it, and starts it again on its data and ports. It then dies with the calling thread. It must not be one
+    /// that [`until_exit`] has started.
+    pub fn restart(&self) {
+        let mut child = self.child.lock().unwrap();
+        child.kill().and_then(|()| child.wait()).unwrap();
+        *child = self.command.lock().unwrap().spawn().unwrap();
+        drop(child);
+        self.await_port("the restarted server");
     }
 
     /// SeaweedFS: a real S3 server, which checks signatures.
@@ -142,8 +157,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        let child = self.child.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let _ = child.kill();
+        let _ = child.wait();
     }
 }
 
@@ -199,6 +215,6 @@ pub fn until_exit(start: fn() -> Server) -> Server {
         }
     });
     let server = server.recv().expect("the server did not start");
-    RUNNING.lock().unwrap().push((server.child.id(), server.folder.path().to_owned()));
+    RUNNING.lock().unwrap().push((server.child.lock().unwrap().id(), server.folder.path().to_owned()));
     server
 }
