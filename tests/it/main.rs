@@ -19,6 +19,7 @@ mod end_to_end;
 mod faults;
 mod firehose;
 mod formats;
+mod full_disk;
 mod group;
 #[cfg(feature = "sql")]
 mod hdfs;

@@ -20,6 +20,8 @@ mod kafka;
 mod kinesis;
 pub mod lines;
 pub mod listener;
+mod live_output;
+mod live_sinks;
 pub mod ngsi;
 pub mod opensearch;
 pub mod parts;
@@ -27,6 +29,7 @@ mod receiver;
 mod sink_options;
 mod sinks;
 mod sqs;
+mod staging;
 pub mod store;
 mod streams;
 mod task;
@@ -36,6 +39,7 @@ mod throttle;
 mod watch;
 mod web;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use aws_config::SdkConfig;
@@ -43,7 +47,9 @@ use delivery::SinkHealth;
 use files::{BucketFiles, Datasets};
 pub use files::{FOLDER_LOCK, FileSet, Lock, OutputLineage, RecordIdentity, RecordKind, Rerun, Span};
 pub use kafka::GROUP_ID;
-pub use sink_options::SinkOptions;
+use live_output::SinkMemory;
+use parking_lot::Mutex;
+pub use sink_options::{Checkpointing, DeliveryGuarantee, SinkOptions};
 use store::{LocalStore, S3Retrier, S3Store, Store};
 pub use streams::StreamOptions;
 use systole_codec::gzip;
@@ -51,6 +57,9 @@ use systole_config::common::Machine;
 use systole_config::endpoint::Location;
 use systole_core::{Context, Error, Result, RetryPolicy, Sink, Split};
 use tokio::sync::OnceCell;
+
+/// Gives a checkpoint scope its sink, on clients that all scopes share.
+type OpenScopeSink = Box<dyn Fn(&SinkOptions) -> Arc<dyn Sink> + Send>;
 
 /// Makes one job's sources, sinks and stores. Clones share their connections.
 #[derive(Clone)]
@@ -62,6 +71,9 @@ pub struct Connectors {
     aws: Arc<OnceCell<SdkConfig>>,
     datasets: Datasets,
     retry: RetryPolicy,
+    sink_memory: SinkMemory,
+    /// By the endpoint and the name of a live job's sink.
+    live_sinks: Arc<Mutex<HashMap<(String, String), OpenScopeSink>>>,
 }
 
 impl Connectors {
@@ -75,6 +87,8 @@ impl Connectors {
             aws: Arc::default(),
             datasets: Datasets::default(),
             retry: RetryPolicy::default(),
+            sink_memory: SinkMemory::new(memory),
+            live_sinks: Arc::default(),
         }
     }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use systole_config::endpoint::Location;
 use systole_core::RetryPolicy;
+use systole_runtime::live::Control;
 
 use crate::files::OutputLineage;
 use crate::ngsi::ReplyOptions;
@@ -18,6 +20,8 @@ pub struct SinkOptions {
     pub lineage: OutputLineage,
     /// Whether the job runs until stopped. Then a failing service is tried for ever.
     pub live: bool,
+    /// It is set if the job is live and takes checkpoints.
+    pub checkpointing: Option<Checkpointing>,
     /// Whether records with one key may overtake each other, which lets Kinesis take them in one request.
     pub any_order: bool,
     /// In a run on a cluster, the time in the name of the one file that this process writes.
@@ -29,4 +33,24 @@ pub struct SinkOptions {
     /// A host or URL in place of the region's.
     pub kinesis_endpoint: Option<String>,
     pub reply: ReplyOptions,
+}
+
+/// What a sink needs to know of a job that takes checkpoints.
+#[derive(Clone)]
+pub struct Checkpointing {
+    /// Tells a sink that holds the job up when that is to stop.
+    pub control: Control,
+    pub checkpoints: Location,
+    pub guarantee: DeliveryGuarantee,
+    /// The start of the transactional ids of Kafka sinks.
+    pub transactional_id_prefix: String,
+}
+
+/// How a live job writes to Kafka.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DeliveryGuarantee {
+    /// In transactions, after each checkpoint.
+    ExactlyOnce,
+    /// As records come. A restart repeats those since the last checkpoint.
+    AtLeastOnce,
 }

@@ -8,7 +8,7 @@ use systole_core::{Error, Result, Sink};
 use crate::delivery::{self, Transport};
 use crate::files::LineFiles;
 use crate::firehose::Firehose;
-use crate::kafka::{self, KafkaSink};
+use crate::kafka::{self, KafkaSink, Topic};
 use crate::kinesis::KinesisSink;
 use crate::ngsi::Replier;
 use crate::opensearch::{IndexLimit, OpenSearch};
@@ -18,16 +18,25 @@ use crate::{Connectors, SinkOptions, dummy};
 impl Connectors {
     /// A sink. It fails here, before any work is done, if the endpoint refuses the job.
     pub fn sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
+        match &options.checkpointing {
+            Some(job) => self.live_sink(endpoint, options, job),
+            None => self.unshared_sink(endpoint, options),
+        }
+    }
+
+    /// A sink with clients of its own.
+    pub(crate) fn unshared_sink(&self, endpoint: &Endpoint, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
         let name = &endpoint.to_string();
         match endpoint {
             Endpoint::Files(folder) => {
                 let store = self.sink_store(folder, &options.name, options.retry, options.live)?;
-                Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.datasets)))
+                Ok(Arc::new(LineFiles::new(&self.context, store, options, &self.datasets, None)))
             }
             Endpoint::OpenSearch { url } => {
                 let cluster = self.deliver(OpenSearch::new(self, url, name, options)?, name, options)?;
                 let memory = self.memory / 2 / self.workers;
-                Ok(Arc::new(IndexLimit::new(&self.context, cluster, name, options, memory)))
+                let pool = options.checkpointing.as_ref().map(|_| self.sink_memory.pending.clone());
+                Ok(Arc::new(IndexLimit::new(&self.context, cluster, name, options, memory, pool)))
             }
             Endpoint::Firehose(stream) => self.deliver(Firehose::new(&self.aws()?, stream), name, options),
             Endpoint::Dummy => {
@@ -37,17 +46,21 @@ impl Connectors {
                 let stream = self.kinesis(stream, options.kinesis_endpoint.as_deref())?;
                 self.deliver(KinesisSink::new(stream), name, options)
             }
-            Endpoint::Kafka { brokers, topic } => {
-                Ok(Arc::new(KafkaSink::new(&self.context, self.topic(brokers, topic, &options.kafka)?, options)?))
-            }
+            Endpoint::Kafka { brokers, topic } => self.kafka_sink(self.topic(brokers, topic, &options.kafka)?, options),
             Endpoint::Http { url } => self.deliver(Replier::new(url, &options.reply)?, name, options),
             Endpoint::Sqs(_) | Endpoint::Ngsi { .. } | Endpoint::Cmcd { .. } => Err(no_sink(endpoint)),
         }
     }
 
+    pub(crate) fn kafka_sink(&self, topic: Topic, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
+        Ok(Arc::new(KafkaSink::new(&self.context, topic, options)?))
+    }
+
     /// A job has up to four sinks, and they send while nothing is being read.
     fn deliver(&self, transport: impl Transport, name: &str, options: &SinkOptions) -> Result<Arc<dyn Sink>> {
-        delivery::sink(&self.context, transport, name, options, self.memory / 4)
+        // Requests that are blocked may take half as much again.
+        let memory = if options.checkpointing.is_some() { self.sink_memory.in_flight / 3 * 2 } else { self.memory / 4 };
+        delivery::sink(&self.context, transport, name, options, memory)
     }
 
     /// Reaches a sink once and gives its name and what is there. It writes nothing.

@@ -197,7 +197,12 @@ impl Pipeline {
         }
         let job = self.stream_job();
         let source = &self.sources[0].places.endpoint;
-        let sinks = |unit: &str| self.sinks(&connectors, fingerprint::scope(source, &self.streams.checkpoints, unit));
+        let checkpointing = Some(self.streams.checkpointing(control));
+        let options = SinkOptions { checkpointing, ..self.sink_options(&connectors, String::new())? };
+        let sinks = |unit: &str| {
+            let scope = fingerprint::scope(source, &self.streams.checkpoints, unit);
+            self.sinks(&connectors, SinkOptions { scope, ..options.clone() })
+        };
         job.run(&connectors, control, (graph, &job.options(budget)), &sinks, None)
     }
 
@@ -220,7 +225,7 @@ impl Pipeline {
                 sources.push(SplitSource { source, written });
             }
         }
-        let sinks = self.sinks(connectors, self.scope().unwrap_or_default())?;
+        let sinks = self.sinks(connectors, self.sink_options(connectors, self.scope().unwrap_or_default())?)?;
         let context = connectors.context();
         let check = || self.require_records(context, roots);
         Bounded::new(context, budget, &splits).checked_by(&check).run(graph, &sources, &sinks)
@@ -310,8 +315,7 @@ impl Pipeline {
         Ok(SinkOptions { name: RESULTS_SINK.into(), scope, live, lineage, opensearch, ..common.clone() })
     }
 
-    fn sinks(&self, connectors: &Connectors, scope: String) -> Result<Sinks> {
-        let options = self.sink_options(connectors, scope)?;
+    fn sinks(&self, connectors: &Connectors, options: SinkOptions) -> Result<Sinks> {
         let lineage = OutputLineage { records: RecordKind::DeadLetters, ..self.lineage() };
         Ok(Sinks {
             outputs: vec![connectors.sink(&self.target, &options)?],

@@ -7,8 +7,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use systole_config::common::Machine;
 use systole_config::endpoint::{Endpoint, Location};
 use systole_config::{Properties, Property, choice};
-use systole_connectors::{Connectors, SinkOptions, StreamOptions, cmcd, opensearch};
+use systole_connectors::{Checkpointing, Connectors, DeliveryGuarantee, SinkOptions, StreamOptions, cmcd, opensearch};
 use systole_core::{Context, Result, RetryPolicy, Start};
+use systole_runtime::live::Control;
 
 use super::table;
 
@@ -35,6 +36,8 @@ pub struct StreamSettings {
     pub checkpoint_interval: Duration,
     pub emit_interval: Duration,
     pub http_address: SocketAddr,
+    guarantee: DeliveryGuarantee,
+    transactional_id_prefix: Option<String>,
     /// Only if the source is `cmcd://`.
     cmcd: Option<cmcd::SourceOptions>,
 }
@@ -59,7 +62,28 @@ impl StreamSettings {
                 .unwrap_or(DEFAULT_CHECKPOINT_INTERVAL),
             emit_interval: millis(&table::EMIT_INTERVAL, 1)?,
             http_address: http_address(properties)?,
+            guarantee: properties.get(&table::DELIVERY_GUARANTEE, delivery_guarantee)?,
+            transactional_id_prefix: properties.text(&table::TRANSACTIONAL_ID_PREFIX)?,
         })
+    }
+
+    /// What the sinks of the run under `control` need to know.
+    pub fn checkpointing(&self, control: &Control) -> Checkpointing {
+        let usual_prefix = || format!("systole-{}", self.group);
+        Checkpointing {
+            control: control.clone(),
+            checkpoints: self.checkpoints.clone(),
+            guarantee: self.guarantee,
+            transactional_id_prefix: self.transactional_id_prefix.clone().unwrap_or_else(usual_prefix),
+        }
+    }
+
+    /// Whether what is written to `sink` shows only with the next checkpoint.
+    pub fn stages(&self, sink: &Endpoint) -> bool {
+        match sink {
+            Endpoint::Kafka { .. } => self.guarantee == DeliveryGuarantee::ExactlyOnce,
+            other => matches!(other, Endpoint::Files(_)),
+        }
     }
 
     pub fn options(&self, services: &ServiceSettings) -> StreamOptions {
@@ -113,6 +137,10 @@ pub fn positive_millis(properties: &Properties<'_>, property: &Property) -> Resu
 
 pub fn boolean(text: &str) -> Result<bool, String> {
     choice(text, &[("true", true), ("false", false)])
+}
+
+fn delivery_guarantee(text: &str) -> Result<DeliveryGuarantee, String> {
+    choice(text, &[("exactly-once", DeliveryGuarantee::ExactlyOnce), ("at-least-once", DeliveryGuarantee::AtLeastOnce)])
 }
 
 pub fn checkpoints(properties: &Properties<'_>) -> Result<Location> {

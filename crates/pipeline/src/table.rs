@@ -70,5 +70,10 @@ section!(STREAMS, "Streams (no effect on a run over files)", {
     CHECKPOINT_INTERVAL =
         Property::new("checkpointInterval", "ms between checkpoints, at which files appear").default("5000");
     EMIT_INTERVAL = Property::new("emit.interval.millis", "longest wait of output for a service").default("1000");
+    DELIVERY_GUARANTEE =
+        Property::new("sink.delivery-guarantee", "how Kafka is written to: `exactly-once` or `at-least-once`")
+            .default("exactly-once");
+    TRANSACTIONAL_ID_PREFIX =
+        Property::new("sink.transactional-id-prefix", "start of Kafka's transactional ids; else systole-GROUP");
     HTTP_ADDRESS = Property::new("http.address", "where health and metrics are served").default("127.0.0.1:8081");
 });

@@ -10,13 +10,13 @@ use crate::support::live::{Live, Service};
 use crate::support::{Sandbox, eventually};
 
 /// The job as a member of a group, which notices changes soon.
-fn in_group(job: Live) -> Live {
+pub(crate) fn in_group(job: Live) -> Live {
     job.set("kafka.group.id", "copies").set("kafka.session.timeout.ms", 6000).set("kafka.heartbeat.interval.ms", 300)
 }
 
 /// Waits until each of `copies` reads some partitions, and all of them together `partitions`.
 #[track_caller]
-fn await_shares(copies: &[&Service], partitions: i32) {
+pub(crate) fn await_shares(copies: &[&Service], partitions: i32) {
     eventually("the partitions to be shared", || {
         copies.iter().for_each(|copy| copy.until("no failure", || true));
         let shares: Vec<_> = copies.iter().map(|copy| copy.metric("partitions_running", &[]).unwrap_or(0.0)).collect();

@@ -1,5 +1,6 @@
 //! What is particular to Kafka, against Apache Kafka itself.
 
+mod exactly_once;
 mod input;
 pub(crate) mod keyed;
 mod oauth;

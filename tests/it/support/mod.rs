@@ -6,6 +6,7 @@ pub(crate) mod broker;
 pub(crate) mod cluster;
 pub(crate) mod feed;
 pub(crate) mod job;
+pub(crate) mod kafka_gate;
 pub(crate) mod live;
 pub(crate) mod network;
 pub(crate) mod streams;
@@ -99,8 +100,7 @@ impl Sandbox {
         self
     }
 
-    /// Runs this program of the system in place of the binary.
-    #[cfg(target_os = "linux")]
+    /// Runs this program in place of the binary.
     pub(crate) fn program(mut self, name: &str) -> Self {
         self.program = name.into();
         self
@@ -194,6 +194,11 @@ impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        if std::thread::panicking() {
+            let log = self.stderr();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("the last lines of a run:\n{}", lines[lines.len().saturating_sub(20)..].join("\n"));
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Kafka and Kinesis servers, and a test's own way into them, apart from the code under test.
 
+use std::ops::Deref;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use aws_sdk_kinesis::types::{PutRecordsRequestEntry, ShardIteratorType, StreamSt
 use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
@@ -29,13 +31,62 @@ static IDLE_BROKERS: Mutex<Vec<&'static Server>> = Mutex::new(Vec::new());
 /// A broker takes seconds to start, so it is emptied and lent to the next test.
 pub(crate) struct Kafka {
     pub producer: BaseProducer,
-    server: &'static Server,
+    server: Broker,
+}
+
+enum Broker {
+    Lent(&'static Server),
+    Own(Box<Server>),
+}
+
+impl Deref for Broker {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        match self {
+            Self::Lent(server) => server,
+            Self::Own(server) => server,
+        }
+    }
 }
 
 impl Kafka {
     pub(crate) fn start() -> Self {
         let server = take_idle_broker().unwrap_or_else(|| Box::leak(Box::new(servers::until_exit(start_broker))));
-        Self { producer: config(server).set("enable.idempotence", "true").create().unwrap(), server }
+        Self::on(Broker::Lent(server))
+    }
+
+    /// A new broker with these `settings`, which may be restarted. `listens` is given its port before it is used.
+    pub(crate) fn own(settings: &[&str], listens: impl FnOnce(u16)) -> Self {
+        // A broker that was killed is let in again only once its session has run out.
+        let server = launch_broker(&[&["broker.session.timeout.ms=4000"], settings].concat());
+        listens(server.port);
+        await_broker(&server);
+        Self::on(Broker::Own(server.into()))
+    }
+
+    fn on(server: Broker) -> Self {
+        let mut config = config(&server);
+        config.set("enable.idempotence", "true").set("reconnect.backoff.max.ms", "500");
+        Self { producer: config.create().unwrap(), server }
+    }
+
+    /// Kills a broker from [`Kafka::own`], and waits until it is back.
+    pub(crate) fn restart(&self) {
+        assert!(matches!(self.server, Broker::Own(_)));
+        self.server.restart();
+        await_broker(&self.server);
+    }
+
+    /// Deletes every group with its offsets, as their expiry does.
+    pub(crate) fn delete_groups(&self) {
+        eventually("the groups to be deleted", || delete_groups(&self.server).then_some(()));
+    }
+
+    /// The offset after the last in a partition.
+    pub(crate) fn end(&self, topic: &str, partition: i32) -> i64 {
+        eventually("the end of a partition", || self.producer.client().fetch_watermarks(topic, partition, TIMEOUT).ok())
+            .1
     }
 
     pub(crate) fn with_topics(topics: &[&str], partitions: i32) -> Self {
@@ -47,7 +98,7 @@ impl Kafka {
     }
 
     pub(crate) fn config(&self) -> ClientConfig {
-        config(self.server)
+        config(&self.server)
     }
 
     pub(crate) fn endpoint(&self, topic: &str) -> String {
@@ -55,19 +106,19 @@ impl Kafka {
     }
 
     pub(crate) fn create(&self, topic: &str, partitions: i32) {
-        create_topic(self.server, topic, partitions);
+        create_topic(&self.server, topic, partitions);
     }
 
     pub(crate) fn delete(&self, topic: &str) {
-        delete_topics(self.server, |name| name == topic);
+        delete_topics(&self.server, |name| name == topic);
     }
 
     /// Raises the number of partitions to `partitions`.
     pub(crate) fn grow(&self, topic: &str, partitions: usize) {
         let more = NewPartitions::new(topic, partitions);
-        let outcomes = runtime().block_on(admin(self.server).create_partitions([&more], &admin_options()));
+        let outcomes = runtime().block_on(admin(&self.server).create_partitions([&more], &admin_options()));
         outcomes.unwrap().remove(0).unwrap();
-        await_leaders(self.server, topic, partitions as i32);
+        await_leaders(&self.server, topic, partitions as i32);
         self.producer.client().fetch_metadata(Some(topic), TIMEOUT).unwrap();
     }
 
@@ -76,7 +127,7 @@ impl Kafka {
         send(&self.producer, topic, messages);
     }
 
-    /// The key and the record of each message of a partition.
+    /// The key and the record of each committed message of a partition, once no transaction is open in it.
     pub(crate) fn read(&self, topic: &str, partition: i32) -> Vec<(String, Value)> {
         read(&self.config(), topic, partition)
     }
@@ -90,16 +141,22 @@ impl Kafka {
 
 impl Drop for Kafka {
     fn drop(&mut self) {
-        IDLE_BROKERS.lock().unwrap().push(self.server);
+        if let Broker::Lent(server) = self.server {
+            IDLE_BROKERS.lock().unwrap().push(server);
+        }
     }
 }
 
 fn start_broker() -> Server {
-    let server = Server::start("kafka", |command, folder, port| {
-        command.arg(folder).args([port, free_port()].map(|port| port.to_string()));
-    });
+    let server = launch_broker(&[]);
     await_broker(&server);
     server
+}
+
+fn launch_broker(settings: &[&str]) -> Server {
+    Server::start("kafka", |command, folder, port| {
+        command.arg(folder).args([port, free_port()].map(|port| port.to_string())).args(settings);
+    })
 }
 
 /// A broker listens before it can lead a partition.
@@ -178,15 +235,28 @@ fn consumer(config: &ClientConfig, group: &str) -> BaseConsumer {
 
 /// As [`Kafka::read`], from any broker.
 pub(crate) fn read(config: &ClientConfig, topic: &str, partition: i32) -> Vec<(String, Value)> {
-    let (consumer, mut list) = (consumer(config, "reader"), TopicPartitionList::new());
+    let client = |isolation: &str| {
+        let mut config = config.clone();
+        config.set("isolation.level", isolation).set("enable.partition.eof", "true").set("fetch.wait.max.ms", "10");
+        consumer(&config, "reader")
+    };
+    let [consumer, uncommitted] = ["read_committed", "read_uncommitted"].map(client);
+    eventually("the transactions to end", || {
+        let end = uncommitted.fetch_watermarks(topic, partition, TIMEOUT).ok()?.1;
+        (consumer.fetch_watermarks(topic, partition, TIMEOUT).ok()?.1 >= end).then_some(())
+    });
+    let mut list = TopicPartitionList::new();
     list.add_partition_offset(topic, partition, Offset::Beginning).unwrap();
     consumer.assign(&list).unwrap();
-    let next = |_| {
-        let message = eventually("a message", || consumer.poll(Duration::from_millis(100))).unwrap();
-        let key = String::from_utf8(message.key().unwrap().to_vec()).unwrap();
-        (key, serde_json::from_slice(message.payload().unwrap()).unwrap())
+    let next = || match eventually("a message", || consumer.poll(Duration::from_millis(100))) {
+        Err(KafkaError::PartitionEOF(_)) => None,
+        message => {
+            let message = message.unwrap();
+            let key = String::from_utf8(message.key().unwrap_or_default().to_vec()).unwrap();
+            Some((key, serde_json::from_slice(message.payload().unwrap()).unwrap()))
+        }
     };
-    (0..consumer.fetch_watermarks(topic, partition, TIMEOUT).unwrap().1).map(next).collect()
+    std::iter::from_fn(next).collect()
 }
 
 /// As [`Kafka::send`], through a producer of the test's own.

@@ -51,11 +51,15 @@ impl SinkHealth {
 pub(crate) struct SinkOutage(SinkHealth);
 
 impl SinkOutage {
+    pub(crate) fn count_retry(&self) {
+        self.0.retries.add(1);
+    }
+
     /// Reports a failed try, and waits for the next: `delay`, less up to a quarter, so that
     /// requests that failed together do not return together.
     pub(crate) async fn retry(&self, endpoint: &str, cause: &(impl Display + Sync), delay: Duration) {
         let delay = delay.mul_f64(1.0 - fastrand::f64() / 4.0);
-        self.0.retries.add(1);
+        self.count_retry();
         tracing::warn!("{endpoint}: {cause}; trying again in {:.1} s", delay.as_secs_f64());
         tokio::time::sleep(delay).await;
     }

@@ -33,6 +33,9 @@ use super::task::IoTask;
 /// The most requests that one sink has in flight, however much memory there is.
 const MAX_IN_FLIGHT: usize = 8;
 
+/// A live job sends each batch by itself. That is 256 KB, or about this much if its last record is large.
+const LIVE_REQUEST_BYTES: usize = 1 << 20;
+
 /// The most requests of one sink that wait for a blocked destination without holding up others.
 const MAX_BLOCKED: usize = 256;
 
@@ -49,7 +52,8 @@ pub(crate) fn sink<T: Transport>(
 ) -> Result<Arc<dyn Sink>> {
     let counter = |name| context.metrics().counter(name, &options.name);
     // A request in flight is held twice: as records, and as the body that carries them.
-    let in_flight = (memory / 2 / transport.limits().bytes.max(1)).clamp(1, MAX_IN_FLIGHT);
+    let request_bytes = transport.limits().bytes.clamp(1, if options.live { LIVE_REQUEST_BYTES } else { usize::MAX });
+    let in_flight = (memory / 2 / request_bytes).clamp(1, MAX_IN_FLIGHT);
     let sender = Arc::new(RequestSender {
         context: context.clone(),
         endpoint: endpoint.to_owned(),

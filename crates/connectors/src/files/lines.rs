@@ -10,13 +10,14 @@ use std::io::Seek;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use systole_core::{Batch, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
+use systole_core::{Batch, BufferPool, Context, DeadLetter, Error, Flushed, Result, Seal, Sink, SinkWriter, Staged};
 
 use super::dataset::{Dataset, Datasets};
 use super::identity::{RecordKind, index_name, write_index_entries, write_index_header};
 use super::names::{FileName, Span, scope_hash};
 use super::{StagedFile, background, write_failure};
 use crate::SinkOptions;
+use crate::live_output::{LiveOutput, RetainedDraft};
 use crate::store::{DraftFile, Store};
 
 pub(crate) struct LineFiles(Arc<LineFolder>);
@@ -29,6 +30,8 @@ struct LineFolder {
     scope: u64,
     stamp: Option<i64>,
     live: bool,
+    /// It is set if the job takes checkpoints.
+    live_output: Option<LiveOutput>,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
     /// The files that a live job has begun in this process and not yet published. Those on a disk are held open,
@@ -37,12 +40,19 @@ struct LineFolder {
 }
 
 impl LineFiles {
-    pub(crate) fn new(context: &Context, store: Arc<dyn Store>, options: &SinkOptions, datasets: &Datasets) -> Self {
+    pub(crate) fn new(
+        context: &Context,
+        store: Arc<dyn Store>,
+        options: &SinkOptions,
+        datasets: &Datasets,
+        live_output: Option<LiveOutput>,
+    ) -> Self {
         Self(Arc::new(LineFolder {
             context: context.clone(),
             dataset: datasets.open(context, &store, options),
             store,
             live: options.live,
+            live_output,
             name: options.name.clone(),
             scope: scope_hash(&options.scope),
             stamp: options.stamp,
@@ -53,14 +63,30 @@ impl LineFiles {
 }
 
 impl LineFolder {
+    /// Runs a step that may be repeated. A live job waits for room if it finds the disk full.
+    fn with_room<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
+        match &self.live_output {
+            Some(live) => live.hold.while_full(step),
+            None => step(),
+        }
+    }
+
+    fn draft(&self, name: &str) -> Result<Box<dyn DraftFile>> {
+        let draft = self.with_room(|| self.store.draft(name))?;
+        Ok(match &self.live_output {
+            Some(live) if draft.is_on_disk() => Box::new(RetainedDraft::new(draft, live)),
+            _ => draft,
+        })
+    }
+
     fn begin(&self) -> Result<OpenLineFile> {
         let name = FileName { sink: &self.name, time: self.next_time()?, scope: self.scope }.format()?;
-        let mut draft = self.store.draft(&name)?;
+        let mut draft = self.draft(&name)?;
         // A stream's files are long enough for this to matter only while it catches up.
         draft.skip_cache();
         let mut index = None;
         if let RecordKind::Results { definition } = self.dataset.records {
-            let index = index.insert(self.store.draft(&index_name(&name, None))?);
+            let index = index.insert(self.draft(&index_name(&name, None))?);
             write_index_header(index, definition).map_err(write_failure)?;
         }
         if self.live {
@@ -89,7 +115,7 @@ impl LineFolder {
 
     fn publish_live(&self, staged_file: &StagedFile) -> Result<()> {
         let name = &staged_file.file.key;
-        let is_published = staged_file.publish(&*self.store)?;
+        let is_published = self.with_room(|| staged_file.publish(&*self.store))?;
         let mut begun = self.begun.lock();
         let Some(open) = begun.get_mut(name) else {
             // A restart publishes its checkpoint's files again.
@@ -111,7 +137,7 @@ impl LineFolder {
     /// Publishes a file whose draft was removed after it had been staged.
     fn write_again(&self, name: &str, open: Option<&mut File>) -> Result<()> {
         if let Some(open) = open {
-            let mut draft = self.store.draft(name)?;
+            let mut draft = self.draft(name)?;
             open.rewind().and_then(|()| std::io::copy(open, &mut draft)).map_err(write_failure)?;
             if self.store.publish(&draft.finish()?)? {
                 return Ok(());
@@ -128,6 +154,10 @@ impl Sink for LineFiles {
 
     fn writer(&self, _task: usize) -> Result<Box<dyn SinkWriter>> {
         Ok(Box::new(LineFileWriter { folder: self.0.clone(), file: None }))
+    }
+
+    fn batch_pool(&self) -> Option<&BufferPool> {
+        self.0.live_output.as_ref().map(|live| &live.memory.batches)
     }
 
     fn publish(&self, staged: &[Staged]) -> Result<()> {

@@ -22,6 +22,16 @@ use crate::Connectors;
 /// The setting of librdkafka that names the consumer group.
 pub const GROUP_ID: &str = "group.id";
 
+/// With this default, keys land where a Java producer would put them.
+pub(super) const PARTITIONER: (&str, &str) = ("partitioner", "murmur2_random");
+
+/// The setting that limits a producer's queue, and the most that it is set to.
+const QUEUE_KBYTES: &str = "queue.buffering.max.kbytes";
+const LARGEST_QUEUE: usize = 16 << 20;
+
+/// The default of librdkafka's `message.max.bytes`.
+const MAX_MESSAGE_BYTES: usize = 1_000_000;
+
 /// Settings that the guarantees rest on: their names, the values that change nothing, and why.
 const FIXED: &[(&[&str], &[&str], &str)] = &[
     (&["bootstrap.servers", "metadata.broker.list"], &[], "the endpoint names the brokers"),
@@ -39,7 +49,7 @@ const FIXED: &[(&[&str], &[&str], &str)] = &[
         "a live job retries until the record is delivered",
     ),
     (&["delivery.report.only.error"], &["false"], "a checkpoint waits for every delivery report"),
-    (&["transactional.id"], &[], "the sink delivers at least once, without transactions"),
+    (&["transactional.id"], &[], "each sink has its own; set sink.transactional-id-prefix"),
 ];
 
 /// A setting whose name holds one of these is a secret.
@@ -86,6 +96,17 @@ impl Topic {
 
     pub(super) fn setting(&self, key: &str) -> Option<&str> {
         self.settings.get(key).map(String::as_str)
+    }
+
+    pub(super) fn max_message_bytes(&self) -> usize {
+        self.setting("message.max.bytes").and_then(|bytes| bytes.parse().ok()).unwrap_or(MAX_MESSAGE_BYTES)
+    }
+
+    /// Limits a producer's queue to `bytes`, unless the user has set its size. The largest record always fits.
+    pub(crate) fn with_queue_of(mut self, bytes: usize) -> Self {
+        let kilobytes = bytes.min(LARGEST_QUEUE).max(self.max_message_bytes()).div_ceil(1 << 10);
+        Arc::make_mut(&mut self.settings).entry(QUEUE_KBYTES.into()).or_insert(kilobytes.to_string());
+        self
     }
 
     /// The user's settings over `defaults`, and `fixed` over both.
@@ -186,6 +207,10 @@ impl ClientListener {
     /// Why the last connection failed, or else `fallback`.
     pub(super) fn cause(&self, fallback: impl Display) -> String {
         self.last.lock().as_ref().map_or_else(|| fallback.to_string(), |(_, cause)| cause.clone())
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.last.lock().is_some()
     }
 
     /// Whether a broker has turned down our credentials, or we its certificate.

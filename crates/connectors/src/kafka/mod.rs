@@ -20,10 +20,13 @@ mod sink;
 mod source;
 #[cfg(test)]
 mod tests;
+mod transactional;
 
 pub use client::GROUP_ID;
+pub(crate) use client::Topic;
 pub(crate) use group::KafkaLog;
 pub(crate) use probe::check;
 pub(crate) use shared_consumer::SharedKafkaConsumer;
 pub(crate) use sink::KafkaSink;
 pub(crate) use source::KafkaSource;
+pub(crate) use transactional::{ExactlyOnceSink, TransactionalTopic};

@@ -32,6 +32,14 @@ pub(crate) fn check(context: &Context, topic: &Topic) -> Result<String> {
     Ok(format!("{} partitions, about {records} records", ends.len()))
 }
 
+/// Fails unless a sink's topic can be reached, or may be created.
+pub(super) fn require_topic(context: &Context, topic: &Topic) -> Result<()> {
+    if topic.setting("allow.auto.create.topics") != Some("true") {
+        MetadataClient::new(context, topic)?.bounds()?;
+    }
+    Ok(())
+}
+
 /// A client of its own, since a broker answers each connection in order, and a fetch may wait.
 /// Clones share the connections.
 #[derive(Clone)]

@@ -17,8 +17,8 @@ use systole_core::{
 };
 use systole_runtime::live::group::LogProducer;
 
-use super::client::{ClientListener, KafkaClient, Topic};
-use super::probe::MetadataClient;
+use super::client::{ClientListener, KafkaClient, PARTITIONER, Topic};
+use super::probe::require_topic;
 use crate::SinkOptions;
 use crate::delivery::{RecordRefusal, Refusals};
 
@@ -31,12 +31,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// The sink counts as down while a record has waited this long.
 const OVERDUE: Duration = Duration::from_secs(3);
 
-const DEFAULTS: &[(&str, &str)] = &[
-    // Keys land where a Java producer would put them.
-    ("partitioner", "murmur2_random"),
-    ("queue.buffering.max.kbytes", "16384"),
-    ("statistics.interval.ms", "5000"),
-];
+const DEFAULTS: &[(&str, &str)] =
+    &[PARTITIONER, ("queue.buffering.max.kbytes", "16384"), ("statistics.interval.ms", "5000")];
 
 #[derive(Default)]
 struct OpenBatches {
@@ -147,9 +143,7 @@ impl KafkaSink {
             retries_seen: Mutex::default(),
         };
         let producer = Arc::new(topic.client(&config, reports)?);
-        if topic.setting("allow.auto.create.topics") != Some("true") {
-            MetadataClient::new(context, &topic)?.bounds()?;
-        }
+        require_topic(context, &topic)?;
         let refusals = Arc::new(Refusals::new(context, &topic.to_string(), options, None));
         let sink = Self { context: context.clone(), producer, tracker: Arc::default(), refusals };
         let producer = Arc::downgrade(&sink.producer);

@@ -6,7 +6,7 @@
 use std::sync::{Arc, Once};
 
 use parking_lot::Mutex;
-use systole_core::{Batch, Context, DeadLetter, Error, Result, Seal, Sink, SinkWriter};
+use systole_core::{Batch, BufferPool, Context, DeadLetter, Error, Reservation, Result, Seal, Sink, SinkWriter};
 
 use super::days::Days;
 use crate::SinkOptions;
@@ -27,16 +27,18 @@ struct IndexLimitState {
     warning: Once,
     /// The most bytes that a writer defers.
     memory: usize,
+    pool: Option<BufferPool>,
 }
 
 impl IndexLimit {
-    /// Each writer defers up to `memory` bytes.
+    /// Each writer defers up to `memory` bytes, and no more than `pool` can spare.
     pub(crate) fn new(
         context: &Context,
         inner: Arc<dyn Sink>,
         endpoint: &str,
         options: &SinkOptions,
         memory: usize,
+        pool: Option<BufferPool>,
     ) -> Self {
         let shared = IndexLimitState {
             context: context.clone(),
@@ -45,6 +47,7 @@ impl IndexLimit {
             refusals: Refusals::new(context, endpoint, options, Some(&options.opensearch.index_prefix)),
             warning: Once::new(),
             memory,
+            pool,
         };
         Self { inner, shared: Arc::new(shared) }
     }
@@ -56,6 +59,7 @@ impl Sink for IndexLimit {
             inner: self.inner.writer(task)?,
             shared: self.shared.clone(),
             deferred: Batch::default(),
+            reservation: None,
         }))
     }
 
@@ -75,6 +79,8 @@ struct IndexLimitWriter {
     inner: Box<dyn SinkWriter>,
     shared: Arc<IndexLimitState>,
     deferred: Batch,
+    /// The memory of the deferred documents, while there are any.
+    reservation: Option<Reservation>,
 }
 
 impl IndexLimitWriter {
@@ -88,6 +94,17 @@ impl IndexLimitWriter {
         }
         drop(days);
         if admitted.is_empty() { Ok(Vec::new()) } else { self.inner.write(&admitted) }
+    }
+
+    /// Notes the memory of the deferred documents, and says whether the pool cannot spare it.
+    fn exceeds_pool(&mut self) -> bool {
+        let Some(pool) = self.shared.pool.as_ref().filter(|_| !self.deferred.is_empty()) else {
+            self.reservation = None;
+            return false;
+        };
+        let reservation = self.reservation.get_or_insert_with(|| pool.reserve());
+        reservation.resize(self.deferred.allocated());
+        reservation.is_exceeded()
     }
 
     /// Writes the deferred documents that have an index by now. Refuses the others, unless they fit in `room` bytes.
@@ -121,14 +138,17 @@ impl SinkWriter for IndexLimitWriter {
             return self.inner.write(batch);
         }
         let mut refused = self.write_or_defer(batch)?;
-        if self.deferred.lines().len() > self.shared.memory {
-            refused.extend(self.resolve_deferred(self.shared.memory / 4 * 3)?);
+        let deferred = self.deferred.lines().len();
+        if self.exceeds_pool() || deferred > self.shared.memory {
+            refused.extend(self.resolve_deferred(deferred.min(self.shared.memory) / 4 * 3)?);
+            self.exceeds_pool();
         }
         Ok(refused)
     }
 
     fn seal(&mut self) -> Result<Seal> {
         let refused = self.resolve_deferred(0)?;
+        self.reservation = None;
         let seal = self.inner.seal()?;
         Ok(Box::new(move || {
             let mut flushed = seal()?;

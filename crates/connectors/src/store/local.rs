@@ -192,7 +192,7 @@ impl Store for LocalStore {
         let path = self.draft_path(&pending);
         let file = retry_if_removed(|| create_folder(&self.root).and_then(|()| File::create_new(&path)));
         let file = file.map_err(failure("write", &path))?;
-        Ok(Box::new(LocalDraft { file, path, pending, behind: None }))
+        Ok(Box::new(LocalDraft { file, path, pending, behind: None, is_durable: false }))
     }
 
     fn publish(&self, pending: &PendingFile) -> Result<bool> {
@@ -236,15 +236,29 @@ struct LocalDraft {
     path: PathBuf,
     pending: PendingFile,
     behind: Option<WriteBehind>,
+    /// Whether its name and all its bytes have been synced.
+    is_durable: bool,
+}
+
+impl LocalDraft {
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_all()?;
+        if self.is_durable { Ok(()) } else { sync_folder(folder_of(&self.path)) }
+    }
+
+    fn grow(&mut self, bytes: usize) {
+        self.pending.size += bytes as u64;
+        if let Some(behind) = &mut self.behind {
+            behind.follow(&self.path, self.pending.size);
+        }
+    }
 }
 
 impl Write for LocalDraft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.write_all(bytes).map_err(failure("write", &self.path))?;
-        self.pending.size += bytes.len() as u64;
-        if let Some(behind) = &mut self.behind {
-            behind.follow(&self.path, self.pending.size);
-        }
+        self.is_durable = false;
+        self.grow(bytes.len());
         Ok(bytes.len())
     }
 
@@ -262,12 +276,30 @@ impl DraftFile for LocalDraft {
         self.file.try_clone().ok()
     }
 
+    fn is_on_disk(&self) -> bool {
+        true
+    }
+
+    fn append_durably(&mut self, bytes: &[u8]) -> Result<()> {
+        // What a failed call has written is written again, since a failed `fsync` may have dropped it.
+        let written = self.file.seek(SeekFrom::Start(self.pending.size)).and_then(|_| self.file.write_all(bytes));
+        if let Err(cause) = written.and_then(|()| self.sync()) {
+            // This gives the room back, so that the disk does not fill with halves of several writes.
+            let _ = self.file.set_len(self.pending.size);
+            return Err(failure("write", &self.path)(cause));
+        }
+        self.is_durable = true;
+        self.grow(bytes.len());
+        Ok(())
+    }
+
     fn finish(self: Box<Self>) -> Result<PendingFile> {
         if !self.path.try_exists().map_err(failure("write", &self.path))? {
             return Err(Error::failed(format!("cannot write {}: it was removed meanwhile", self.path.display())));
         }
-        let synced = self.file.sync_all().and_then(|()| sync_folder(folder_of(&self.path)));
-        synced.map_err(failure("write", &self.path))?;
+        if !self.is_durable {
+            self.sync().map_err(failure("write", &self.path))?;
+        }
         Ok(self.pending)
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use systole_config::endpoint::Endpoint;
-use systole_connectors::{Connectors, StreamOptions};
+use systole_connectors::StreamOptions;
 use systole_core::{Context, Result, Start};
 use systole_pipeline::{StreamInput, StreamJob};
 use systole_runtime::Graph;
@@ -37,7 +37,7 @@ pub(super) fn run(
     let options = LiveOptions {
         key_name: "session",
         deduplication_horizon: Some(stats.rules.horizon()),
-        flushes_are_staged: matches!(stats.intervals, Endpoint::Files(_)),
+        flushes_are_staged: streams.stages(&stats.intervals),
         ..job.options(memory::budget(settings, database_bytes)?)
     };
     let monitored = settings.monitor.as_ref().map(|monitor| {
@@ -53,8 +53,12 @@ pub(super) fn run(
     let format = Wire::new(i64::MIN..=i64::MAX).with_labels(&stats.rules.custom_labels);
     let (graph, _) = Graph::with_format(format, stats.rules.lag, operator);
 
-    let units = UnitSinks { connectors: &connectors, settings, stats, source, first: Mutex::default() };
-    let sinks = |unit: &str| units.open(unit).map(Targets::into_sinks);
+    let factory = |scope| SinkFactory::new(&connectors, settings, scope, true);
+    let cluster = factory(String::new()).cluster(stats)?;
+    let sinks = |unit: &str| {
+        let factory = factory(systole_pipeline::fingerprint::scope(source, &streams.checkpoints, unit));
+        factory.checkpointed(streams.checkpointing(control)).targets_on(stats, &cluster).map(Targets::into_sinks)
+    };
     let Some(endpoint) = &stats.inputs.control else {
         return job.run(&connectors, control, (&graph, &options), &sinks, None);
     };
@@ -93,24 +97,4 @@ pub(crate) fn control_options(settings: &VideoSettings, stats: &Stats) -> Stream
         options = options.with_separate_group(group, "control");
     }
     StreamOptions { watch_delay: Duration::ZERO, rescan: stats.inputs.control_rescan, ..options }
-}
-
-/// Gives each unit files of its own, and has all of them share the connections to services.
-struct UnitSinks<'a> {
-    connectors: &'a Connectors,
-    settings: &'a VideoSettings,
-    stats: &'a Stats,
-    source: &'a Endpoint,
-    first: Mutex<Option<Targets>>,
-}
-
-impl UnitSinks<'_> {
-    fn open(&self, unit: &str) -> Result<Targets> {
-        let scope = systole_pipeline::fingerprint::scope(self.source, &self.stats.streams.checkpoints, unit);
-        let mut first = self.first.lock();
-        let targets =
-            SinkFactory::new(self.connectors, self.settings, scope, true).targets_like(self.stats, first.as_ref())?;
-        first.get_or_insert_with(|| targets.clone());
-        Ok(targets)
-    }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use systole_config::endpoint::{Endpoint, resolve};
-use systole_connectors::{Connectors, OutputLineage, RecordKind, Rerun, SinkOptions, Span, opensearch};
+use systole_connectors::{Checkpointing, Connectors, OutputLineage, RecordKind, Rerun, SinkOptions, Span, opensearch};
 use systole_core::{Result, Sink};
 
 use super::identity;
@@ -44,28 +44,26 @@ impl<'a> SinkFactory<'a> {
         self.connectors.sink(self.dead_letters, &self.named(DEAD_LETTERS.into()))
     }
 
-    /// All the sinks of the statistics.
-    pub(crate) fn targets(&self, stats: &Stats) -> Result<Targets> {
-        self.targets_like(stats, None)
+    /// Makes them the sinks of a job that takes checkpoints.
+    pub(crate) fn checkpointed(mut self, checkpointing: Checkpointing) -> Self {
+        self.common.checkpointing = Some(checkpointing);
+        self
     }
 
-    /// The same, but those that are services are taken from `other`, since the scope does not affect them.
-    pub(crate) fn targets_like(&self, stats: &Stats, other: Option<&Targets>) -> Result<Targets> {
-        let open = |endpoint: &Endpoint, options: SinkOptions, known: Option<&Arc<dyn Sink>>| match known {
-            Some(sink) if !matches!(endpoint, Endpoint::Files(_)) => Ok(sink.clone()),
-            _ => self.connectors.sink(endpoint, &options),
-        };
-        let cluster = if other.is_some() { stats.cluster.clone() } else { self.cluster(stats)? };
-        let intervals = (0..stats.rules.lengths.len()).map(|position| {
-            let known = other.and_then(|other| other.intervals.get(position));
-            open(&stats.intervals, self.for_intervals(stats, position, &cluster), known)
-        });
-        let known_reports = other.and_then(|other| other.reports.as_ref());
-        let reports = |endpoint| open(endpoint, self.for_reports(stats, &cluster), known_reports);
+    /// All the sinks of the statistics.
+    pub(crate) fn targets(&self, stats: &Stats) -> Result<Targets> {
+        self.targets_on(stats, &self.cluster(stats)?)
+    }
+
+    /// The same, with options from [`SinkFactory::cluster`].
+    pub(crate) fn targets_on(&self, stats: &Stats, cluster: &opensearch::OpenSearchOptions) -> Result<Targets> {
+        let intervals = (0..stats.rules.lengths.len())
+            .map(|position| self.connectors.sink(&stats.intervals, &self.for_intervals(stats, position, cluster)));
+        let reports = |endpoint| self.connectors.sink(endpoint, &self.for_reports(stats, cluster));
         Ok(Targets {
             intervals: intervals.collect::<Result<_>>()?,
             reports: stats.reports.as_ref().map(reports).transpose()?,
-            dead_letters: open(self.dead_letters, self.named(DEAD_LETTERS.into()), other.map(|it| &it.dead_letters))?,
+            dead_letters: self.dead_letters()?,
         })
     }
 
@@ -113,7 +111,8 @@ impl<'a> SinkFactory<'a> {
         options
     }
 
-    fn cluster(&self, stats: &Stats) -> Result<opensearch::OpenSearchOptions> {
+    /// The options of OpenSearch, for which a file may have to be read.
+    pub(crate) fn cluster(&self, stats: &Stats) -> Result<opensearch::OpenSearchOptions> {
         let ca = stats.ca.as_ref().map(|file| self.connectors.read_file(file)).transpose()?;
         let dates = self.common.lineage.dates.as_ref().map(|dates| dates.first..=dates.last);
         Ok(opensearch::OpenSearchOptions { ca, dates, ..stats.cluster.clone() })

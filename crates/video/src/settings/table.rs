@@ -87,6 +87,8 @@ section!(STREAMS, "Streams (no effect on a run over files)", {
     CHECKPOINTS = shared::CHECKPOINTS;
     CHECKPOINT_INTERVAL = Property::new("checkpointInterval", "ms between checkpoints").default("60000");
     EMIT_INTERVAL = shared::EMIT_INTERVAL;
+    DELIVERY_GUARANTEE = shared::DELIVERY_GUARANTEE;
+    TRANSACTIONAL_ID_PREFIX = shared::TRANSACTIONAL_ID_PREFIX;
     CLOSED_MEMORY =
         Property::new("session.closed.memory.minutes", "how long a closed session refuses heartbeats").default("60");
     CONTROL = Property::new("appControlEndpoint", "source of commands that reload maps and databases");

@@ -64,7 +64,7 @@ fn try_run(place: &Place, store: Arc<dyn Store>, options: &SinkOptions, files: &
     place.context.set_clock(place.context.now() + 1000);
     let datasets = Datasets::default();
     datasets.inputs.note(&store, &Object { key: "in".into(), size: fastrand::u64(..), modified: 0, etag: None });
-    let sink = LineFiles::new(&place.context, store, options, &datasets);
+    let sink = LineFiles::new(&place.context, store, options, &datasets, None);
     if !options.live {
         sink.begin()?;
     }

@@ -1,6 +1,7 @@
 //! The connection to a bucket, and the calls that listings, downloads and uploads share.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use aws_config::SdkConfig;
@@ -14,9 +15,11 @@ use futures_util::TryFutureExt;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use systole_core::{Context, Error, Result};
+use tokio::sync::Semaphore;
 
 use super::retrier::S3Retrier;
 use crate::aws::AwsError;
+use crate::live_output::LiveOutput;
 use crate::store::{GRACE, Object, PendingFile, Store};
 
 /// The metadata by which a writer knows its own object.
@@ -45,6 +48,15 @@ pub(super) struct KnownUploads {
     pub(super) are_unlisted: bool,
 }
 
+/// What keeps all the uploads of a live job's sink within its memory.
+pub(super) struct LiveUploads {
+    pub(super) output: LiveOutput,
+    pub(super) spill_dir: PathBuf,
+    /// A permit for each KB of parts that may be in flight.
+    pub(super) room: Arc<Semaphore>,
+    pub(super) room_kb: u32,
+}
+
 #[derive(Clone)]
 pub(crate) struct S3Store {
     pub(super) context: Context,
@@ -57,6 +69,7 @@ pub(crate) struct S3Store {
     pub(super) buffer: usize,
     pub(super) retrier: Option<S3Retrier>,
     pub(super) uploads: Arc<Mutex<KnownUploads>>,
+    pub(super) live: Option<Arc<LiveUploads>>,
 }
 
 impl S3Store {
@@ -82,7 +95,16 @@ impl S3Store {
             buffer,
             retrier,
             uploads: Arc::default(),
+            live: None,
         }
+    }
+
+    /// Has all its uploads together keep to the memory of a live job's sink.
+    pub(crate) fn of_live_sink(self, output: &LiveOutput, spill_dir: &Path) -> Self {
+        let room_kb = u32::try_from(output.memory.in_flight >> 10).unwrap_or(u32::MAX).max(1);
+        let room = Arc::new(Semaphore::new(room_kb as usize));
+        let live = LiveUploads { output: output.clone(), spill_dir: spill_dir.to_owned(), room, room_kb };
+        Self { live: Some(Arc::new(live)), ..self }
     }
 
     /// The start of the full key of everything below the root.

@@ -6,9 +6,11 @@ use std::io::{self, Write};
 use aws_sdk_s3::types::{CompletedMultipartUpload, CompletedPart};
 use bytes::Bytes;
 use systole_core::{Error, Result};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::S3Store;
 use crate::aws::AwsErrorKind;
+use crate::live_output::PartBuffer;
 use crate::store::{DraftFile, PendingFile, Store};
 use crate::task::IoTask;
 
@@ -25,7 +27,7 @@ pub(super) struct S3Upload {
     /// It holds the tags of the parts that have arrived.
     pending: PendingFile,
     in_flight: VecDeque<IoTask<Result<String>>>,
-    part: Vec<u8>,
+    part: PartBuffer,
 }
 
 impl S3Upload {
@@ -39,7 +41,8 @@ impl S3Upload {
         let upload = begun.upload_id.unwrap_or_default();
         store.uploads.lock().open.insert(upload.clone(), name.to_owned());
         let pending = PendingFile { key: name.to_owned(), size: 0, upload, parts: Vec::new() };
-        Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: Vec::new() })
+        let part = store.live.as_ref().map(|live| PartBuffer::overflowing(&live.output, &live.spill_dir));
+        Ok(Self { store: store.clone(), pending, in_flight: VecDeque::new(), part: part.unwrap_or_default() })
     }
 
     fn parts_sent(&self) -> usize {
@@ -50,16 +53,25 @@ impl S3Upload {
         SMALLEST_PART * (1 + self.parts_sent() / PARTS_PER_STEP)
     }
 
+    /// Waits until the other uploads of a live job's sink leave room for the part. One too large for it goes alone.
+    fn wait_for_room(&self) -> Result<Option<OwnedSemaphorePermit>> {
+        let Some(live) = &self.store.live else { return Ok(None) };
+        let kilobytes = (self.part.len().div_ceil(1 << 10) as u32).min(live.room_kb);
+        self.store.context.wait(async { Ok(live.room.clone().acquire_many_owned(kilobytes).await.ok()) })
+    }
+
     fn send_part(&mut self) -> Result<()> {
         let allowed = (self.store.buffer / self.part_size()).saturating_sub(1).clamp(1, MOST_PARTS_IN_FLIGHT);
         self.wait_for_parts(allowed - 1)?;
+        let room = self.wait_for_room()?;
         let store = self.store.clone();
         let key = self.pending.key.clone();
         let upload = self.pending.upload.clone();
         let number = self.parts_sent() as i32 + 1;
-        let bytes = Bytes::from(std::mem::take(&mut self.part));
+        let bytes = Bytes::from(self.part.take()?);
         let checksum = store.checksum(&bytes);
         self.in_flight.push_back(IoTask::spawn(&self.store.context, async move {
+            let _room = room;
             let send = || {
                 let request = store.client.upload_part().bucket(&store.bucket).key(store.full_key(&key));
                 let request = request.set_content_md5(checksum.clone());
@@ -84,10 +96,10 @@ impl Write for S3Upload {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.part.len() == self.part_size() {
             self.send_part()?;
-            self.part.reserve_exact(self.part_size());
+            self.part.prepare_for(self.part_size());
         }
         let taken = bytes.len().min(self.part_size() - self.part.len());
-        self.part.extend_from_slice(&bytes[..taken]);
+        self.part.push(&bytes[..taken])?;
         self.pending.size += taken as u64;
         Ok(taken)
     }
