@@ -69,8 +69,10 @@ pub struct KeyEntry {
     pub has_disk_timer: bool,
     /// Whether it has had a record since it was last flushed.
     pub unflushed: bool,
-    /// If so, the low bits of the number of flushes that had begun by then.
+    /// The low bits of the number of flushes that had begun when it last became unflushed.
     pub unflushed_since: u8,
+    /// Whether it had had no record for a whole interval between flushes before then.
+    pub was_quiet: bool,
     /// False for a slot that is free.
     pub used: bool,
 }

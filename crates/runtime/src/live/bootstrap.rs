@@ -12,7 +12,7 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 use systole_core::routing::part_of;
-use systole_core::{Origin, Result, Share};
+use systole_core::{Budget, Origin, Result, Share};
 
 use super::checkpoint_scope::CheckpointScope;
 use super::file_clock::LONGEST_FILE;
@@ -83,7 +83,8 @@ fn replay_with_repeats(
     let arrival = |origin: Origin<'_>| arrivals.get(origin.source).copied().filter(|&it| it < recent).unwrap_or(now);
     let begins = start.map_or(NEVER, |start| start.first_arrival);
 
-    let run = Bounded::new(job.context, &job.options.budget, &archive.splits);
+    let budget = sort_budget(job);
+    let run = Bounded::new(job.context, &budget, &archive.splits);
     let sorted =
         run.sort_archive(graph, &archive.sources, |source| (graph.sources[source].edge.new_decoder)(), outputs)?;
     let shards: Vec<_> = shards.iter_mut().map(Mutex::new).collect();
@@ -118,7 +119,8 @@ fn replay_without_repeats(
             None => decoder,
         }
     };
-    let run = Bounded::new(job.context, &job.options.budget, &archive.splits);
+    let budget = sort_budget(job);
+    let run = Bounded::new(job.context, &budget, &archive.splits);
     let sorted = run.sort_archive(graph, &sources, new_decoder, outputs)?;
 
     let earliest = starts.iter().map(|start| start.probe.earliest_time).fold(sorted.newest().min(now), i64::min);
@@ -139,6 +141,11 @@ fn replay_without_repeats(
         shard.check()?;
     }
     Ok(watermark)
+}
+
+/// The sort gets the third of the memory that state leaves, since no stream is read meanwhile.
+fn sort_budget(job: &LiveJob<'_>) -> Budget {
+    Budget { memory: job.options.budget.memory / 3, ..job.options.budget.clone() }
 }
 
 /// Reads the beginning of a source's stream, with a reader of its own.

@@ -78,7 +78,7 @@ fn restore_now(
                 state.counts.all += 1;
                 state.counts.open += i64::from(state.is_open(slot));
             }
-            state.make_room(&retrier)
+            state.make_room(&retrier, None)
         })
     })?;
     Ok(())

@@ -15,7 +15,7 @@ use super::restore::{PendingRanges, RestoredShard};
 use super::retry::Retrier;
 use super::sample::KeySample;
 use super::shard_gauges::ShardGauges;
-use super::shard_state::ShardState;
+use super::shard_state::{FlushTarget, ShardState};
 use super::snapshot::{ShardId, ShardReport, ShardSnapshot, SnapshotMessage};
 use super::watermark::NEVER;
 use crate::graph::RecordOrder;
@@ -159,7 +159,7 @@ impl Shard {
     /// Hands on the output that there is, and gives memory back that is spare or that other shards need.
     pub(super) fn pass_on(&mut self) -> Result<()> {
         self.state.tick();
-        self.state.make_room(&self.retrier)?;
+        self.make_room()?;
         self.gauges.show(&self.state);
         self.output.flush()
     }
@@ -174,10 +174,8 @@ impl Shard {
             if !self.is_flushing() {
                 break;
             }
-            if let Some(slot) = self.state.next_to_flush()? {
-                let watermark = self.watermark;
-                self.change(slot, |access| access.flush(watermark))?;
-            }
+            self.state.flush_next(&mut FlushTarget { output: &mut self.output, watermark: self.watermark })?;
+            self.make_room()?;
         }
         if self.is_flushing() { Ok(()) } else { self.output.flush() }
     }
@@ -203,7 +201,7 @@ impl Shard {
                 self.change(slot, |access| access.run_due())?;
             } else {
                 self.state.skip_due(slot);
-                self.state.make_room(&self.retrier)?;
+                self.make_room()?;
             }
         }
         self.check()
@@ -238,7 +236,7 @@ impl Shard {
             // If nothing receives it, the run is ending.
             sender.send((self.id, ShardSnapshot { changes, report })).ok();
         }
-        self.state.make_room(&self.retrier)
+        self.make_room()
     }
 
     pub(super) fn is_restoring(&self) -> bool {
@@ -262,7 +260,7 @@ impl Shard {
             } else {
                 state.restore_to_disk(key);
             }
-            state.make_room(retrier)
+            state.make_room(retrier, None)
         })?;
         self.pending.take_if(|pending| pending.is_empty());
         self.gauges.show_pending(self.pending.as_ref());
@@ -291,6 +289,11 @@ impl Shard {
         self.run_until(self.watermark)
     }
 
+    #[inline]
+    fn make_room(&mut self) -> Result<()> {
+        self.state.make_room(&self.retrier, Some(FlushTarget { output: &mut self.output, watermark: self.watermark }))
+    }
+
     /// Changes a key. Afterwards any key may have left its slot.
     #[inline]
     fn change(&mut self, slot: SlotId, change: impl FnOnce(&mut KeyAccess<'_>)) -> Result<()> {
@@ -309,6 +312,6 @@ impl Shard {
             }
         }
         self.state.settle(slot);
-        self.state.make_room(&self.retrier)
+        self.make_room()
     }
 }

@@ -23,7 +23,7 @@ fn total(world: &World) -> (usize, u64) {
 #[test]
 fn keys_and_timers_move_to_the_disk_and_come_back() {
     let mut world = large_world();
-    // Every key is unflushed when it leaves memory.
+    // A key is flushed as it first leaves memory. The second time, it waits for the stop.
     world.options.emit_interval = std::time::Duration::from_secs(3600);
     (0..KEYS).for_each(|key| world.send(0, format!("key{key} 4")));
     let run = start(&world);

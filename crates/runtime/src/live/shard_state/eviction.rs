@@ -5,7 +5,7 @@ use systole_state::Changelog;
 use systole_state::table::{DiskCopy, KeyEntry, SlotId};
 
 use super::loading::DiskValue;
-use super::{MEMORY_PER_SAVED_BYTE, ShardState};
+use super::{FlushTarget, MEMORY_PER_SAVED_BYTE, ShardState};
 use crate::live::control::Hold;
 use crate::live::retry::Retrier;
 
@@ -25,13 +25,14 @@ const UNCHECKED_BYTES: usize = 512;
 
 impl ShardState {
     /// Frees memory until the shard is within its limit, and waits while the disk is full. Any key may leave its slot.
+    /// With a `target`, it may flush keys.
     #[inline]
-    pub(in crate::live) fn make_room(&mut self, retrier: &Retrier) -> Result<()> {
+    pub(in crate::live) fn make_room(&mut self, retrier: &Retrier, mut target: Option<FlushTarget<'_>>) -> Result<()> {
         let needs_room = self.memory.is_over_limit()
             || self.disk.needs_room()
             || self.changelog.should_spill()
             || self.sealed.as_ref().is_some_and(Changelog::should_spill);
-        if needs_room { retrier.retry(Hold::StateDisk, || self.try_to_make_room()) } else { Ok(()) }
+        if needs_room { retrier.retry(Hold::StateDisk, || self.try_to_make_room(&mut target)) } else { Ok(()) }
     }
 
     /// Whether a key from a checkpoint should go to memory. Some is left for the keys that records ask for.
@@ -39,7 +40,7 @@ impl ShardState {
         self.memory.used() < self.memory.share() / 4 * 3
     }
 
-    fn try_to_make_room(&mut self) -> Result<()> {
+    fn try_to_make_room(&mut self, target: &mut Option<FlushTarget<'_>>) -> Result<()> {
         loop {
             self.disk.make_room()?;
             self.changelog.spill()?;
@@ -50,6 +51,7 @@ impl ShardState {
             if self.with_caches.len() > self.table.keys() / KEYS_PER_CACHED_KEY
                 && let Some(slot) = self.with_caches.pop()
             {
+                target.as_mut().map_or(Ok(()), |target| self.flush_early(slot, target))?;
                 self.drop_caches(slot)?;
             } else if let Some(slot) = self.choose_for_disk() {
                 self.move_to_disk(slot)?;
@@ -113,7 +115,7 @@ impl ShardState {
         let disk_copy = entry.disk_copy;
         if disk_copy != DiskCopy::Current {
             let mut value = std::mem::take(&mut self.scratch[1]);
-            DiskValue::begin(&mut value, entry.logged.state_bytes, entry.is_due_whole);
+            DiskValue::begin(&mut value, entry.logged.state_bytes, entry.is_due_whole, entry.unflushed_since);
             match logged_at.filter(|_| !self.operator.saves_changes()) {
                 Some(start) => value.extend_from_slice(&self.changelog.tail()[start..]),
                 None => _ = self.encode(slot, true, &mut value)?,

@@ -15,21 +15,27 @@ pub(super) struct DiskValue<'a> {
     /// See [`Logged::state_bytes`](systole_state::table::Logged::state_bytes).
     logged_bytes: u32,
     is_due_whole: bool,
+    unflushed_since: u8,
     /// As a part has them: a whole state, and any changes.
     entries: &'a [u8],
 }
 
 impl<'a> DiskValue<'a> {
     /// Begins a value. Its entries are appended.
-    pub(super) fn begin(value: &mut Vec<u8>, logged_bytes: u32, is_due_whole: bool) {
+    pub(super) fn begin(value: &mut Vec<u8>, logged_bytes: u32, is_due_whole: bool, unflushed_since: u8) {
         value.clear();
         value.put_u64(logged_bytes.into());
-        value.push(is_due_whole.into());
+        value.extend([is_due_whole.into(), unflushed_since]);
     }
 
     fn read(value: &'a [u8]) -> Self {
         let mut reader = Reader::new(value);
-        Self { logged_bytes: reader.u64() as u32, is_due_whole: reader.u8() != 0, entries: reader.rest() }
+        Self {
+            logged_bytes: reader.u64() as u32,
+            is_due_whole: reader.u8() != 0,
+            unflushed_since: reader.u8(),
+            entries: reader.rest(),
+        }
     }
 
     fn states(self) -> impl Iterator<Item = (&'a [u8], SavedEntry<'a>)> {
@@ -66,11 +72,13 @@ impl ShardState {
         entry.logged.state_bytes = value.logged_bytes;
         entry.logged.next_block = newest.next_block;
         entry.is_due_whole = value.is_due_whole;
+        entry.unflushed = newest.unflushed;
+        entry.unflushed_since = value.unflushed_since;
         self.memory.update(0, entry.schedule.heap_size());
         self.resize(slot, Some(value.entries.len()));
         self.table.settle(slot);
         if newest.unflushed {
-            self.mark_unflushed(slot);
+            self.unflushed.push(slot);
         }
         Ok(slot)
     }
@@ -134,7 +142,7 @@ impl ShardState {
 
     /// Stores the blocks of a key from a checkpoint, and gives the rest as its [`DiskValue`], unless it is gone.
     fn restore_blocks(&mut self, key: &FoldedKey<'_>) -> Option<Vec<u8>> {
-        key.states.last()?;
+        let unflushed_since = if key.states.last()?.unflushed { self.flushes as u8 } else { self.long_ago() };
         if !key.blocks.is_empty() {
             let key_id = self.disk.id(key.hash, key.key);
             for (id, bytes) in &key.blocks {
@@ -143,7 +151,7 @@ impl ShardState {
         }
         let logged_bytes = key.states.iter().map(|saved| 1 + key.key.len() + saved.state.len()).sum();
         let mut value = std::mem::take(&mut self.scratch[1]);
-        DiskValue::begin(&mut value, saturated(logged_bytes), false);
+        DiskValue::begin(&mut value, saturated(logged_bytes), false, unflushed_since);
         for saved in &key.states {
             part::put(&mut value, key.key, Entry::State(*saved));
         }

@@ -8,11 +8,13 @@
 
 mod blocks;
 mod eviction;
+mod flushing;
 mod loading;
 mod saving;
 mod slot_queue;
 
 use blocks::KeyBlocks;
+pub(super) use flushing::FlushTarget;
 use slot_queue::SlotQueue;
 use systole_core::Result;
 use systole_state::table::{DiskCopy, KeyTable, SlotId};
@@ -115,8 +117,10 @@ impl ShardState {
 
     fn add(&mut self, hash: u64, key: &[u8]) -> SlotId {
         let slot = self.table.add(hash, key);
+        let long_ago = self.long_ago();
         let entry = self.table.entry(slot);
         entry.last_used = self.calls;
+        entry.unflushed_since = long_ago;
         self.memory.update(0, entry.size() + self.operator.slot_size());
         slot
     }
@@ -135,7 +139,7 @@ impl ShardState {
         schedule.has_more_than_default() || (!schedule.is_empty() && self.operator.is_open(slot as usize))
     }
 
-    /// The one way in which a key's state and schedule change. [`ShardState::settle`] must follow.
+    /// The one way in which a key's state and schedule change. Unless it is a flush, [`ShardState::settle`] must follow.
     #[inline]
     pub(super) fn change(
         &mut self,
@@ -203,39 +207,6 @@ impl ShardState {
         }
         blocks::log_deletion(&entry.key, &mut entry.logged, &mut self.changelog);
         self.free(slot);
-    }
-
-    #[inline]
-    fn mark_unflushed(&mut self, slot: SlotId) {
-        let entry = self.table.entry(slot);
-        if !std::mem::replace(&mut entry.unflushed, true) {
-            entry.unflushed_since = self.flushes as u8;
-        }
-        self.unflushed.push(slot);
-    }
-
-    /// Makes all keys due to be flushed that have had a record so far.
-    pub(super) fn begin_flush(&mut self) {
-        self.flushes += 1;
-        self.to_flush = self.unflushed.len();
-    }
-
-    pub(super) fn is_flushing(&self) -> bool {
-        self.to_flush > 0 || self.disk.first_unflushed().is_some_and(|since| since < self.flushes)
-    }
-
-    /// Goes one step through the keys that are due to be flushed, and gives the key that it finds, if any.
-    /// If that is still not flushed afterwards, it waits for the next flush.
-    pub(super) fn next_to_flush(&mut self) -> Result<Option<SlotId>> {
-        let slot = if self.to_flush > 0 {
-            self.to_flush -= 1;
-            self.unflushed.pop()
-        } else {
-            self.load_unflushed()?
-        };
-        let Some(slot) = slot.filter(|slot| self.table.entry(*slot).unflushed) else { return Ok(None) };
-        self.table.entry(slot).unflushed_since = self.flushes as u8;
-        Ok(Some(slot))
     }
 
     /// Takes the key that is due first off the queues, if `watermark` has reached that. It must be changed next.
