@@ -51,19 +51,6 @@ tests:
           - exp_labels: {severity: critical, group: Live, instance: a}
             exp_annotations: {summary: Live is not ready on a}
 
-  - name: sessions add up within a process, and not across processes
-    interval: 1m
-    input_series:
-      - {series: 'systole_open_sessions{group="One", instance="a"}', values: 800000x5}
-      - {series: 'systole_open_sessions{group="Two", instance="a"}', values: 800000x5}
-      - {series: 'systole_open_sessions{group="One", instance="b"}', values: 1400000x5}
-    alert_rule_test:
-      - alertname: SystoleManySessions
-        eval_time: 5m
-        exp_alerts:
-          - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a holds 1.6M open sessions in memory}
-
   - name: an outage gives one alert of a kind for the whole group
     interval: 1m
     input_series:

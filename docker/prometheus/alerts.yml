@@ -33,14 +33,6 @@ groups:
         annotations:
           summary: "{{ $labels.group }} is not ready on {{ $labels.instance }}"
 
-      # The limit suits the 8 GiB of docker/kubernetes/stream: see docs/how-to/sizing.md.
-      - alert: SystoleManySessions
-        expr: sum by (job, instance) (systole_open_sessions) > 1.5e6
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.instance }} holds {{ $value | humanize }} open sessions in memory"
-
   - name: systole-streams
     rules:
       - alert: SystoleBehind

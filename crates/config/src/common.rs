@@ -13,7 +13,7 @@ pub const DEAD_LETTERS: Property =
 pub const REGION: Property = Property::new("region", "AWS region; else that of the environment, else us-west-2");
 pub const PARALLELISM: Property = Property::new("parallelism", "workers; 0 or less is one a core").default("-1");
 pub const MEMORY: Property =
-    Property::new("memory.limit.mb", "memory of a run over files; the rest spills to disk").default("1024");
+    Property::new("memory.limit.mb", "memory of the job; records and state beyond it go to disk").default("1024");
 pub const SPILL_DIR: Property = Property::new("spill.dir", "folder to spill to; else the system's temporary folder");
 pub const CLUSTER: Property =
     Property::new("cluster", "df://HOST:PORT of a scheduler, whose executors do a run over files");

@@ -7,7 +7,7 @@
 //!
 //! The calling thread coordinates checkpoints. Each reader sends a barrier after its records. A worker takes nothing
 //! more from an input that has given its barrier, until all its inputs have. Its shards then save themselves as they
-//! are at that point, between batches, while the coordinator stores the parts, makes the checkpoint valid, and
+//! are at that point, between batches, while the coordinator stores what has changed, makes the checkpoint valid, and
 //! publishes the output that it covers.
 //!
 //! In a [`group`] of processes, scopes come and go with the assignment, and each takes its checkpoints alone.

@@ -22,8 +22,8 @@ pub type OpenArchive<'a> = &'a (dyn Fn() -> Result<Archive> + Sync);
 /// How a graph is run on streams.
 #[derive(Clone, Debug)]
 pub struct LiveOptions {
-    /// `workers` is each stage's parallelism. `memory` is for a bootstrap's sort. `spill_dir` serves that
-    /// sort, and takes the pieces of a checkpoint while the store is slower than the stream.
+    /// `workers` is each stage's parallelism. `memory` is for the state and the records in flight, and `spill_dir` for the
+    /// state beyond it.
     pub budget: Budget,
     /// The most readers of one source.
     pub readers: usize,

@@ -151,7 +151,7 @@ impl PendingRanges {
 
 fn cannot_restore(damage: &str) -> Error {
     Error::failed(format!(
-        "cannot restore all of the state: {damage}. Put the file back from a copy, or have `systole state --verify` \
+        "cannot restore all of the state: {damage}. Put the file back from a copy, or have `systole state verify` \
          tell which checkpoints are sound, and delete those after the newest of them"
     ))
 }
