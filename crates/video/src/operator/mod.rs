@@ -103,20 +103,24 @@ impl SessionOperator {
         state.open.as_ref().map_or(Ok(()), |open| open.heartbeats.check_limits(beat.time))
     }
 
+    /// Fails if a block cannot be read.
     fn take_report(
         &self,
         state: &mut UnpackedState,
         input: Input<'_>,
         scope: &mut Scope<'_>,
-    ) -> Result<Admission, Rejection> {
+    ) -> Result<Result<Admission, Rejection>> {
         let report = CmcdReport::of(input.record);
-        self.check_age(report.received, scope)?;
+        if let Err(rejection) = self.check_age(report.received, scope) {
+            return Ok(Err(rejection));
+        }
         if scope.is_live() && state.has_closed(report.facts.time) {
-            return Err(late());
+            return Ok(Err(late()));
         }
         let open = state.open.get_or_insert_default();
+        open.reopen_for_report(&report, scope)?;
         let player = open.player.get_or_insert_with(|| Box::new(PlayerSession::new(scope.clock())));
-        player.offer(&report, input, scope.clock())
+        Ok(player.offer(&report, input, scope.clock()))
     }
 
     #[inline]
@@ -132,7 +136,7 @@ impl SessionOperator {
     #[inline]
     fn apply(&self, state: &mut UnpackedState, input: Input<'_>, scope: &mut Scope<'_>) -> Result<()> {
         let admission = if Skeleton::is_of_report(input.record.shared) {
-            self.take_report(state, input, scope)
+            self.take_report(state, input, scope)?
         } else {
             self.take_heartbeat(state, input, scope)?
         };
@@ -186,7 +190,7 @@ impl SessionOperator {
     ) -> Result<()> {
         let unpacked = state.unpack()?;
         if let Some(open) = &mut unpacked.open
-            && open.heartbeats.has_outdated_summaries(self.fingerprint)
+            && open.summarised_with != self.fingerprint
         {
             open.reopen(i64::MIN, scope)?;
         }

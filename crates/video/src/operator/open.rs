@@ -14,6 +14,7 @@ use crate::session::{Admission, OpenSessions, ReopenedBlock, SharedPart};
 use crate::stored::{TimeBase, check_length};
 use crate::view::View;
 use crate::wire::Beat;
+use crate::wire::report::CmcdReport;
 
 /// Stores the times in a block's attachment.
 const EPOCH: TimeBase = TimeBase(0);
@@ -24,6 +25,8 @@ pub struct OpenState {
     pub heartbeats: OpenSessions,
     pub player: Option<Box<PlayerSession>>,
     pub(super) written: Written,
+    /// The [`SessionRules::fingerprint`] that its summaries were made with.
+    pub(super) summarised_with: u32,
 }
 
 impl OpenState {
@@ -44,20 +47,51 @@ impl OpenState {
         Ok(admission)
     }
 
-    /// Moves older heartbeats to blocks, with what is remembered of their documents. All changes must be written.
-    pub(super) fn seal(&mut self, (rules, fingerprint): (&SessionRules, u32), blocks: &mut dyn Blocks) -> Result<()> {
-        if self.player.is_some() {
-            return Ok(());
-        }
-        self.heartbeats.seal((rules, fingerprint), blocks, |times, attachment| {
-            self.written.take_within(times, rules).save(EPOCH, attachment);
-        })
+    /// Brings back the reports that must be in memory before the player's session takes this one.
+    #[inline]
+    pub(super) fn reopen_for_report(&mut self, report: &CmcdReport<'_>, scope: &mut Scope<'_>) -> Result<()> {
+        let Some(player) = &mut self.player else { return Ok(()) };
+        let time = player.needs_reports_from(report);
+        let reopened = player.reopen(time, scope.blocks.as_deref())?;
+        self.absorb(reopened, scope)
     }
 
-    /// Brings the heartbeats from `time` on back into memory.
+    /// Whether it has both heartbeats and reports. Their views are numbered together, so all of them stay in memory.
+    pub(super) fn is_mixed(&self) -> bool {
+        self.player.is_some() && !self.heartbeats.is_empty()
+    }
+
+    /// Moves older records to blocks, with what is remembered of their documents. All changes must be written.
+    pub(super) fn seal(&mut self, (rules, fingerprint): (&SessionRules, u32), blocks: &mut dyn Blocks) -> Result<()> {
+        self.summarised_with = fingerprint;
+        if self.is_mixed() {
+            return Ok(());
+        }
+        let mut attach =
+            |times, attachment: &mut Vec<u8>| self.written.take_within(times, rules).save(EPOCH, attachment);
+        if let Some(player) = &mut self.player {
+            player.seal(rules, blocks, &mut attach);
+        }
+        self.heartbeats.seal(rules, blocks, attach)
+    }
+
+    /// Brings the records from `time` on back into memory.
     pub(super) fn reopen(&mut self, time: i64, scope: &mut Scope<'_>) -> Result<()> {
-        let reopened = self.heartbeats.reopen(time, scope.blocks.as_deref())?;
+        let reopened = self.read_from(time, scope.blocks.as_deref())?;
         self.absorb(reopened, scope)
+    }
+
+    fn read_from(&mut self, time: i64, blocks: Option<&dyn Blocks>) -> Result<Vec<ReopenedBlock>> {
+        let mut reopened = self.heartbeats.reopen(time, blocks)?;
+        if let Some(player) = &mut self.player {
+            reopened.extend(player.reopen(time, blocks)?);
+        }
+        Ok(reopened)
+    }
+
+    /// The records from this time on are all in memory.
+    pub(super) fn in_memory_from(&self) -> i64 {
+        self.heartbeats.in_memory_from().max(self.player.as_ref().map_or(i64::MIN, |player| player.log.cut()))
     }
 
     /// Takes back the attachments of blocks, and removes those.
@@ -74,13 +108,14 @@ impl OpenState {
         Ok(())
     }
 
-    /// Takes out the sessions that close at the scope's clock, with all their heartbeats in memory.
+    /// Takes out the sessions that close at the scope's clock, with all their records in memory.
     pub(super) fn take_due(&mut self, rules: &SessionRules, scope: &mut Scope<'_>) -> Result<Self> {
-        let mut heartbeats = self.heartbeats.take_due(scope.clock(), rules);
-        let reopened = heartbeats.reopen(i64::MIN, scope.blocks.as_deref())?;
-        self.absorb(reopened, scope)?;
+        let heartbeats = self.heartbeats.take_due(scope.clock(), rules);
         let player = self.player.take_if(|player| player.timer(rules, scope.is_live()) <= scope.clock());
-        Ok(Self { heartbeats, player, written: Written::default() })
+        let mut due = Self { heartbeats, player, ..Self::default() };
+        let reopened = due.read_from(i64::MIN, scope.blocks.as_deref())?;
+        self.absorb(reopened, scope)?;
+        Ok(due)
     }
 
     /// A copy of its input that refers to no block.
@@ -88,7 +123,8 @@ impl OpenState {
         let mut bytes = Vec::new();
         self.save(&mut bytes);
         let mut copy = Self { written: Written::default(), ..Self::load(&mut Reader::new(&bytes)) };
-        copy.heartbeats.read_blocks(blocks)?;
+        copy.read_from(i64::MIN, blocks)?;
+        copy.heartbeats.read_skeletons(blocks)?;
         Ok(copy)
     }
 
@@ -96,7 +132,9 @@ impl OpenState {
     pub fn whole_views(&self) -> Result<Vec<View<'_>>> {
         let mut views = Vec::new();
         self.heartbeats.add_views(true, None, |view| views.push(view))?;
-        views.extend(self.player.iter().flat_map(|player| player.views()));
+        if let Some(player) = &self.player {
+            player.add_views(|view| views.push(view));
+        }
         Ok(views)
     }
 
@@ -133,6 +171,7 @@ impl OpenState {
         self.heartbeats.save(base, out);
         out.put_list(self.player.as_slice(), |out, player| player.save(out));
         self.written.save(base, out);
+        out.put_u64(self.summarised_with.into());
     }
 
     /// Reads what [`OpenState::save`] wrote. The caller asks whether `reader` overran.
@@ -142,6 +181,7 @@ impl OpenState {
             heartbeats: OpenSessions::load(base, reader),
             player: (reader.u8() != 0).then(|| Box::new(PlayerSession::load(reader))),
             written: Written::load(base, reader),
+            summarised_with: reader.u64() as u32,
         }
     }
 }

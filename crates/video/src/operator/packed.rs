@@ -38,7 +38,7 @@ impl KeyState {
         Ok(self.unpacked.get_or_insert_default())
     }
 
-    /// A player's session stays unpacked, since it has all its reports in memory.
+    /// A player's session stays unpacked, since it shares its labels with the reader.
     pub(super) fn pack(&mut self) {
         if self.player().is_some() {
             return;

@@ -137,5 +137,5 @@ fn open_of_version_1(reader: &mut Reader<'_>) -> Result<OpenState> {
     let Version1 { sessions, written } = Version1::load(reader)?;
     let views = written.map(|(extent, end)| WrittenView { extent, end, outcome: None, first_labels: 0 });
     let written = Written { views: views.into_iter().collect(), ..Written::default() };
-    Ok(OpenState { heartbeats: sessions, player: None, written })
+    Ok(OpenState { heartbeats: sessions, written, ..OpenState::default() })
 }

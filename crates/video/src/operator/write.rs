@@ -1,4 +1,4 @@
-//! Writes a key's changes, and brings back from its blocks the heartbeats that this needs.
+//! Writes a key's changes, and brings back from its blocks the records that this needs.
 
 use systole_core::Result;
 use systole_runtime::Scope;
@@ -19,10 +19,11 @@ const NO_STATES: &str = "a player reports no states (`sta`), so its views are pa
 
 impl SessionOperator {
     /// Writes what has changed in the open views, and the views of `due` for the last time.
-    /// All the heartbeats of `due` must be in memory.
+    /// All the records of `due` must be in memory.
     pub(super) fn write(&self, state: &mut UnpackedState, mut due: OpenState, scope: &mut Scope<'_>) -> Result<()> {
         let Some(open) = &mut state.open else { return Ok(()) };
-        if open.player.is_some() || due.player.is_some() {
+        let has_player = open.player.is_some() || due.player.is_some();
+        if has_player && !(open.heartbeats.is_empty() && due.heartbeats.is_empty()) {
             // A player's view may be numbered among any of the heartbeats' views.
             open.reopen(i64::MIN, scope)?;
         }
@@ -60,7 +61,8 @@ impl SessionOperator {
         scope: &mut Scope<'_>,
     ) -> Result<Attempt<(Vec<ClosedView>, WriteSummary)>> {
         let clock = open.clock().max(due.clock()).unwrap_or_default();
-        let OpenState { heartbeats, player, written } = open;
+        let in_memory_from = open.in_memory_from();
+        let OpenState { heartbeats, player, written, .. } = open;
         let mut views = Vec::with_capacity(1);
         self.add_views(&mut views, (&due.heartbeats, due.player.as_deref()), true, scope)?;
         // A replay writes a view once, when it closes.
@@ -74,7 +76,7 @@ impl SessionOperator {
         let summary = PlayerSession::summary(player_views, due.player.is_some());
         views.sort_by_key(|current| current.view.extent.start);
         let plan = WritePlan::new(&views, &written.views);
-        if plan.from < heartbeats.in_memory_from() {
+        if plan.from < in_memory_from {
             return Ok(Attempt::ReopenFrom(plan.from));
         }
 
@@ -85,6 +87,7 @@ impl SessionOperator {
             let of_heartbeats = heartbeats.sessions().chain(due.heartbeats.sessions()).map(|it| it.knowledge());
             of_heartbeats.chain(player.iter().chain(&due.player).map(|player| player.log.knowledge())).collect()
         };
+        let finished_of_player = player.as_ref().map_or(&[][..], |player| player.finished_views());
         let contributions = &mut written.contributions;
         let mut publisher = Publisher {
             inputs: &inputs,
@@ -92,7 +95,7 @@ impl SessionOperator {
             enrichment: &enrichment,
             reports: self.reports,
             ids: DocumentIds::new(&key, &self.rules.redaction),
-            finished: &heartbeats.finished_views().collect::<Vec<_>>(),
+            finished: &heartbeats.finished_views().chain(finished_of_player.iter().copied()).collect::<Vec<_>>(),
             counter: self.probe.as_ref().map(|probe| probe.counter(clock, written_until, contributions, scope)),
         };
         publisher.publish((&views, &plan), &written.views, closed.iter().map(|closed| closed.extent), scope);
@@ -114,9 +117,10 @@ impl SessionOperator {
             let first_labels = if scope.is_live() { view.first_labels(&self.rules.custom_labels) } else { 0 };
             views.push(CurrentView { view, closes, first_labels });
         };
-        let attempt = heartbeats.add_views(closes, scope.blocks.as_deref(), &mut add)?;
-        player.into_iter().flat_map(PlayerSession::views).for_each(add);
-        Ok(attempt)
+        Ok(match (heartbeats.add_views(closes, scope.blocks.as_deref(), &mut add)?, player) {
+            (Attempt::Done(()), Some(player)) => player.add_views(add),
+            (attempt, _) => attempt,
+        })
     }
 
     /// A view is remembered for `closed_memory`, and for as long as a later one could share an interval with it.

@@ -4,17 +4,18 @@ use super::step::ReportStep;
 use crate::wire::report::{CmcdEvent, CmcdState};
 
 /// An ad's reports may say that it plays for up to this many ms outside its start and end events.
-const SLACK: i64 = 1_000;
+pub(super) const SLACK: i64 = 1_000;
 
-pub(super) fn mark(steps: &mut [ReportStep<'_>]) {
+/// `follows_summary` says that the run began before these steps.
+pub(super) fn mark(steps: &mut [ReportStep<'_>], follows_summary: bool) {
     if steps.iter().any(|step| is_ad_event(step.event)) {
         fill_states(steps);
         mark_between_events(steps);
-        mark_by_content(steps);
+        mark_by_content(steps, follows_summary);
     }
 }
 
-fn is_ad_event(event: CmcdEvent) -> bool {
+pub(super) fn is_ad_event(event: CmcdEvent) -> bool {
     matches!(event, CmcdEvent::AdBreakStart | CmcdEvent::AdStart | CmcdEvent::AdEnd | CmcdEvent::AdBreakEnd)
 }
 
@@ -78,10 +79,10 @@ fn mark_between_events(steps: &mut [ReportStep<'_>]) {
 }
 
 /// An ad with a content id of its own may use it just before its start and after its end. Those reports are its too.
-fn mark_by_content(steps: &mut [ReportStep<'_>]) {
+fn mark_by_content(steps: &mut [ReportStep<'_>], follows_summary: bool) {
     let count = steps.len();
     for run in steps.chunk_by_mut(|a, b| a.content == b.content) {
-        if run.len() < count && !run[0].content.is_empty() && is_of_ad(run) {
+        if (follows_summary || run.len() < count) && !run[0].content.is_empty() && is_of_ad(run) {
             for step in run {
                 step.in_ad = true;
             }

@@ -4,7 +4,7 @@ use super::step::ReportStep;
 use crate::wire::report::{CmcdEvent, CmcdState};
 
 /// The reports that are searched for the signs of a start.
-const LOOK_AHEAD: usize = 64;
+pub(super) const LOOK_AHEAD: usize = 64;
 
 /// A player that changes videos sends a few reports that are of neither. They span less than this many ms.
 const CHANGE_OVER: i64 = 1_000;

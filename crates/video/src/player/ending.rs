@@ -5,7 +5,7 @@ use crate::rules::IDLE_TIMEOUT;
 use crate::wire::report::{CmcdEvent, CmcdState};
 
 /// After a fatal error the buffer plays on for up to this many ms.
-const MAX_BUFFER: i64 = 60_000;
+pub(super) const MAX_BUFFER: i64 = 60_000;
 
 /// An error this many ms before a wait is taken for its cause even without further evidence.
 const SHORT_BUFFER: i64 = 10_000;

@@ -6,6 +6,7 @@ use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_runtime::Input;
 
+use super::summary::PlayerSummary;
 use crate::session::Admission;
 use crate::stored::ALLOCATION;
 use crate::view::{InputKnowledge, SharedPartLookup};
@@ -33,7 +34,9 @@ pub(super) struct ReportEntry {
 
 #[derive(Default)]
 pub struct ReportLog {
+    /// The reports from the summary's cut on, or all.
     pub(super) entries: Vec<ReportEntry>,
+    pub(super) summary: Option<Box<PlayerSummary>>,
     pub(super) contexts: Vec<Arc<[u8]>>,
     /// The numbers count from 1, and 0 is the empty text.
     texts: Vec<Box<str>>,
@@ -49,7 +52,21 @@ impl ReportLog {
     }
 
     pub fn knowledge(&self) -> InputKnowledge {
-        InputKnowledge::new(self.entries.iter().map(|entry| entry.facts.time))
+        let knowledge = InputKnowledge::new(self.entries.iter().map(|entry| entry.facts.time));
+        match &self.summary {
+            Some(summary) => knowledge.after(summary.count, summary.oldest),
+            None => knowledge,
+        }
+    }
+
+    /// The reports before this time are in blocks.
+    pub(crate) fn cut(&self) -> i64 {
+        self.summary.as_ref().map_or(i64::MIN, |summary| summary.cut)
+    }
+
+    /// All its reports, also those in blocks.
+    fn count(&self) -> usize {
+        self.entries.len() + self.summary.as_ref().map_or(0, |summary| summary.count)
     }
 
     pub(crate) fn heap_size(&self) -> usize {
@@ -58,6 +75,7 @@ impl ReportLog {
             + (self.contexts.len() + self.texts.len()) * of_each_string
             + self.context_size
             + self.text_size
+            + self.summary.as_ref().map_or(0, |summary| summary.heap_size())
     }
 
     pub(super) fn context(&self, index: usize) -> &[u8] {
@@ -87,7 +105,7 @@ impl ReportLog {
                 }
                 Ok(Admission::Duplicate)
             }
-            Err(_) if self.entries.len() >= MAX_REPORTS => Err(limit("the session already has 100,000 reports")),
+            Err(_) if self.count() >= MAX_REPORTS => Err(limit("the session already has 100,000 reports")),
             Err(index) => {
                 let entry = ReportEntry {
                     facts: report.facts,
@@ -156,34 +174,18 @@ impl ReportLog {
     pub(super) fn save(&self, out: &mut Vec<u8>) {
         out.put_list(&self.contexts, |out, context| out.put_bytes(context));
         out.put_list(&self.texts, |out, text| out.put_bytes(text.as_bytes()));
-        let mut before = 0;
-        out.put_list(&self.entries, |out, ReportEntry { facts, received, context, host, error_codes }| {
-            out.put_i64(received.wrapping_sub(before));
-            facts.encode(*received, out);
-            for number in [context, host, error_codes] {
-                out.put_u64((*number).into());
-            }
-            before = *received;
-        });
+        PlayerSummary::save(self.summary.as_deref(), out);
+        save_entries(&self.entries, out);
     }
 
     pub(super) fn load(reader: &mut Reader<'_>) -> Self {
         let contexts: Vec<Arc<[u8]>> = reader.list(|reader| reader.bytes().into());
         let texts: Vec<Box<str>> = reader.list(|reader| String::from_utf8_lossy(reader.bytes()).into());
-        let mut received = 0_i64;
-        let entries = reader.list(|reader| {
-            received = received.wrapping_add(reader.i64());
-            ReportEntry {
-                received,
-                facts: Facts::decode(received, reader),
-                context: reader.u64() as u16,
-                host: reader.u64() as u16,
-                error_codes: reader.u64() as u16,
-            }
-        });
+        let summary = PlayerSummary::load(reader);
+        let entries = load_entries(reader);
         let context_size = contexts.iter().map(|context| context.len()).sum();
         let text_size = texts.iter().map(|text| text.len()).sum();
-        Self { entries, contexts, texts, context_size, text_size }
+        Self { entries, summary, contexts, texts, context_size, text_size }
     }
 }
 
@@ -191,6 +193,32 @@ impl SharedPartLookup for &ReportLog {
     fn shared(&self, index: usize) -> &[u8] {
         self.context(index)
     }
+}
+
+pub(super) fn save_entries(entries: &[ReportEntry], out: &mut Vec<u8>) {
+    let mut before = 0;
+    out.put_list(entries, |out, ReportEntry { facts, received, context, host, error_codes }| {
+        out.put_i64(received.wrapping_sub(before));
+        facts.encode(*received, out);
+        for number in [context, host, error_codes] {
+            out.put_u64((*number).into());
+        }
+        before = *received;
+    });
+}
+
+pub(super) fn load_entries(reader: &mut Reader<'_>) -> Vec<ReportEntry> {
+    let mut received = 0_i64;
+    reader.list(|reader| {
+        received = received.wrapping_add(reader.i64());
+        ReportEntry {
+            received,
+            facts: Facts::decode(received, reader),
+            context: reader.u64() as u16,
+            host: reader.u64() as u16,
+            error_codes: reader.u64() as u16,
+        }
+    })
 }
 
 fn limit(detail: &str) -> Rejection {

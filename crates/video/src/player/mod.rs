@@ -1,30 +1,38 @@
 //! The session of a player that reports in CMCD, and the views that its reports prove.
 //!
 //! Players' states cannot be taken at their word: `docs/reference/views.md` has the rules. The views are worked out
-//! anew from all the reports each time, so they depend neither on the order of arrival nor on repeats.
+//! anew from the reports each time, so they depend neither on the order of arrival nor on repeats. On a stream, a
+//! summary stands for the older reports: see [`cuts`].
 
 mod ads;
 mod boundaries;
+mod clock;
+mod cuts;
 mod ending;
 mod errors;
+mod labels;
 mod log;
 mod paused_seeks;
+mod sealing;
 mod start_up;
 mod states;
 mod step;
+mod summary;
+mod traits;
 mod views;
 
 pub(crate) use log::ReportLog;
 use systole_core::Rejection;
 use systole_core::binary::{Put, Reader};
 use systole_runtime::Input;
+use views::AnalysedView;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::custom_labels::CustomLabels;
 use super::rules::SessionRules;
-use super::session::Admission;
-use super::view::{LabelCursor, View};
-use super::wire::report::CmcdReport;
+use super::session::{Admission, Attempt};
+use super::view::{Extent, FinishedViews, LabelCursor, View};
+use super::wire::report::{CmcdEvent, CmcdReport, Facts};
 
 /// How long a stream waits for a report that others have overtaken, before it writes without it, in ms.
 /// A missing report can make a view seem longer than it is, and its extra documents would have to be retracted.
@@ -109,32 +117,45 @@ impl PlayerSession {
         false
     }
 
-    /// The views, in the order of their reports.
-    pub fn views(&self) -> Vec<View<'_>> {
-        let mut views = views::of(&self.log);
-        for (view, written) in views.iter_mut().zip(&self.written) {
-            let is_continued = view.extent.start == written.start && hash(view, written.last) == written.hash;
-            if is_continued {
+    /// The time from which its reports must be in memory, before it is offered this one.
+    #[inline]
+    pub(crate) fn needs_reports_from(&self, report: &CmcdReport<'_>) -> i64 {
+        let Facts { time, sequence, event, .. } = report.facts;
+        let may_fill_gap = self.log.summary.as_ref().is_some_and(|summary| sequence < summary.highest_after_gap);
+        if event == CmcdEvent::Response && may_fill_gap { i64::MIN } else { time - 1 }
+    }
+
+    /// Adds the views that have reports in memory, in the order of those.
+    pub(crate) fn add_views<'a>(&'a self, mut add: impl FnMut(View<'a>)) -> Attempt<()> {
+        let views = match views::of(&self.log) {
+            Ok(analysis) => analysis.views,
+            Err(time) => return Attempt::ReopenFrom(time),
+        };
+        for (index, AnalysedView { mut view, .. }) in views.into_iter().enumerate() {
+            if let Some(written) = self.written.get(index)
+                && view.extent.start == written.start
+                && hash(&view, written.last) == written.hash
+            {
                 let is_same = view.extent.last == written.last && view.timelines.end == written.end;
                 view.changed_from = (!is_same).then_some(written.last);
             }
+            add(view);
         }
-        views
+        Attempt::Done(())
+    }
+
+    /// The views that are no longer in memory, as far as they affect the ids of later ones.
+    pub(crate) fn finished_views(&self) -> &[FinishedViews] {
+        self.log.summary.as_ref().map_or(&[], |summary| &summary.finished)
     }
 
     /// To be made of the views that are being written, and then given to [`PlayerSession::mark_written`].
     pub(crate) fn summary<'v, 'a: 'v>(views: impl Iterator<Item = &'v View<'a>>, closes: bool) -> WriteSummary {
         let mut summary = WriteSummary { digests: Vec::new(), stateless: 0 };
         for view in views {
-            // A player that has states may begin with a report that has none.
-            let is_sure = closes || view.timelines.outcome().is_some();
-            if is_sure && !view.timelines.has_state_before(i64::MAX) {
-                summary.stateless += 1;
-            }
+            summary.stateless += usize::from(is_stateless(view, closes));
             if !closes {
-                let start = view.extent.start;
-                let last = view.extent.last;
-                summary.digests.push(ViewDigest { start, last, end: view.timelines.end, hash: hash(view, last) });
+                summary.digests.push(ViewDigest::of(view));
             }
         }
         summary
@@ -142,7 +163,8 @@ impl PlayerSession {
 
     /// Gives the number of views that are newly known to have no states.
     pub(crate) fn mark_written(&mut self, summary: WriteSummary) -> usize {
-        let newly_stateless = summary.stateless.saturating_sub(self.counted_stateless);
+        let stateless = summary.stateless + self.log.summary.as_ref().map_or(0, |sealed| sealed.stateless);
+        let newly_stateless = stateless.saturating_sub(self.counted_stateless);
         self.counted_stateless += newly_stateless;
         self.written = summary.digests;
         self.has_changed = false;
@@ -184,6 +206,18 @@ impl PlayerSession {
             log: ReportLog::load(reader),
         }
     }
+}
+
+impl ViewDigest {
+    fn of(view: &View<'_>) -> Self {
+        let Extent { start, last, .. } = view.extent;
+        Self { start, last, end: view.timelines.end, hash: hash(view, last) }
+    }
+}
+
+/// Whether a view is known to have no states. A player that has them may begin with a report that has none.
+fn is_stateless(view: &View<'_>, closes: bool) -> bool {
+    (closes || view.timelines.outcome().is_some()) && !view.timelines.has_state_before(i64::MAX)
 }
 
 /// A hash of all that decides a view's documents up to the time `until`.

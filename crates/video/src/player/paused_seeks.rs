@@ -6,9 +6,9 @@ use crate::wire::report::{CmcdEvent, CmcdState};
 /// A paused player still fills its buffer for up to this many ms after a seek.
 const REFILL: i64 = 10_000;
 
-/// Corrects the states of one view.
-pub(super) fn correct(steps: &mut [ReportStep<'_>]) {
-    let says_starting = step::says_starting(steps);
+/// Corrects the states of one view. `has_said_starting` is of its steps before these.
+pub(super) fn correct(steps: &mut [ReportStep<'_>], has_said_starting: bool) {
+    let says_starting = has_said_starting || step::says_starting(steps);
     let mut is_paused = false;
     let mut has_sought = false;
     for index in 0..steps.len() {

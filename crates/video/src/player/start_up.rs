@@ -36,12 +36,15 @@ pub(super) fn find(steps: &[ReportStep<'_>], follows_view: bool) -> Option<Start
         return None;
     }
     let evidence = StartUpEvidence::new(steps);
-    let is_believed = |step: &ReportStep<'_>| step.start_delay().is_some_and(|delay| delay <= MAX_START_DELAY);
-    let start_up = match steps.iter().position(is_believed) {
+    let start_up = match steps.iter().position(has_believed_delay) {
         Some(carrier) => evidence.by_start_delay(carrier)?,
         None => evidence.by_states(follows_view)?,
     };
     (start_up.wish >= steps[0].time - MAX_UNREPORTED).then_some(start_up)
+}
+
+pub(super) fn has_believed_delay(step: &ReportStep<'_>) -> bool {
+    step.start_delay().is_some_and(|delay| delay <= MAX_START_DELAY)
 }
 
 /// It gives `None` if no report has a state.

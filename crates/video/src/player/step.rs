@@ -20,6 +20,8 @@ pub(super) struct ReportStep<'a> {
     pub(super) state: Option<CmcdState>,
     /// The reports that are missing between the one before and this one.
     pub(super) missing_before: usize,
+    /// The lowest number between the two, be it that of a response.
+    pub(super) follows_gap_from: Option<i32>,
     /// `cid`, or that of the report before. It is empty if neither tells.
     pub(super) content: &'a str,
     pub(super) in_ad: bool,
@@ -74,10 +76,18 @@ pub(super) fn says_starting(steps: &[ReportStep<'_>]) -> bool {
     steps.iter().any(|step| step.is(CmcdState::Starting) || step.is(CmcdState::Preloading))
 }
 
+/// The steps for which it matters whether reports are missing before them.
+pub(super) fn up_to_first_play<'s, 'a>(steps: &'s [ReportStep<'a>]) -> &'s [ReportStep<'a>] {
+    &steps[..steps.iter().position(|step| step.is(CmcdState::Playing)).map_or(steps.len(), |play| play + 1)]
+}
+
 /// The reports of a log, in the order that they were made in.
 pub(super) fn all(log: &ReportLog) -> Vec<ReportStep<'_>> {
-    let contents: Vec<_> = log.contexts.iter().map(|context| ReportContext::new(context).content_id()).collect();
-    let mut steps: Vec<_> = log.entries.iter().map(|entry| step(entry, &contents)).collect();
+    let mut steps = Vec::with_capacity(log.entries.len());
+    for run in log.entries.chunk_by(|a, b| a.context == b.context) {
+        let content = ReportContext::new(log.context(run[0].context.into())).content_id();
+        steps.extend(run.iter().map(|entry| step(entry, content)));
+    }
     order_ties(&mut steps);
     count_missing(&mut steps);
     let mut content = "";
@@ -93,15 +103,16 @@ pub(super) fn all(log: &ReportLog) -> Vec<ReportStep<'_>> {
     steps
 }
 
-fn step<'a>(entry: &'a ReportEntry, contents: &[&'a str]) -> ReportStep<'a> {
+fn step<'a>(entry: &'a ReportEntry, content: &'a str) -> ReportStep<'a> {
     ReportStep {
         entry,
         time: entry.facts.time,
         event: entry.facts.event,
         // A response is dated at its request, but has the state of when it came.
         state: entry.facts.state.filter(|_| entry.facts.event != CmcdEvent::Response),
-        content: contents.get(usize::from(entry.context)).copied().unwrap_or_default(),
+        content,
         missing_before: 0,
+        follows_gap_from: None,
         in_ad: false,
         in_ad_break: false,
         is_seek_in_pause: false,
@@ -129,6 +140,7 @@ fn count_missing(steps: &mut [ReportStep<'_>]) {
         if let Some(before) = before.filter(|before| (0..step.sequence()).contains(before)) {
             let present =
                 responses.partition_point(|it| *it < step.sequence()) - responses.partition_point(|it| *it <= before);
+            step.follows_gap_from = Some(before + 1).filter(|lowest| *lowest < step.sequence());
             step.missing_before = ((step.sequence() - before - 1) as usize).saturating_sub(present);
         }
         before = Some(step.sequence());
@@ -136,13 +148,13 @@ fn count_missing(steps: &mut [ReportStep<'_>]) {
 }
 
 /// The length of the run that the steps begin with. It ends at a silence that reaches the idle timeout, and
-/// idle reports do not break a silence.
-pub(super) fn run_length(steps: &[ReportStep<'_>]) -> usize {
+/// idle reports do not break a silence. The run's first report has the time `start`, and was `received` then.
+pub(super) fn run_length(steps: &[ReportStep<'_>], (start, received): (i64, i64)) -> usize {
     let Some(first) = steps.first() else { return 0 };
     let mut heard = first.time;
     let links = |step: &&ReportStep<'_>| {
-        let receiving = (step.entry.received - first.entry.received).max(0);
-        let links = step.time - heard < IDLE_TIMEOUT && step.time - first.time <= receiving + MAX_DELAY;
+        let receiving = (step.entry.received - received).max(0);
+        let links = step.time - heard < IDLE_TIMEOUT && step.time - start <= receiving + MAX_DELAY;
         if !step.entry.facts.is_idle() {
             heard = step.time;
         }

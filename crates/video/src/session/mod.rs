@@ -38,10 +38,10 @@ const MAX_SESSIONS: usize = 2_000;
 /// The times that are kept of heartbeats above the lifetime. Only the earliest can matter.
 const MAX_OVER_LIFETIME: usize = 64;
 
-/// The answer of a step that may need heartbeats which are in blocks.
+/// The answer of a step that may need records which are in blocks.
 pub(crate) enum Attempt<T> {
     Done(T),
-    /// It must be made again once the heartbeats from this time on are in memory.
+    /// It must be made again once the records from this time on are in memory.
     ReopenFrom(i64),
 }
 
@@ -53,8 +53,6 @@ pub struct OpenSessions {
     sessions: Vec<Box<HeartbeatSession>>,
     /// The `T` of the earliest heartbeats that were dropped as above the lifetime, in order.
     over_lifetime: Vec<i64>,
-    /// The [`SessionRules::fingerprint`] that the sessions' summaries were made with.
-    summarised_with: u32,
     totals: Totals,
 }
 
@@ -231,19 +229,13 @@ impl OpenSessions {
         self.sessions().map(HeartbeatSession::cut).max().unwrap_or(i64::MIN)
     }
 
-    /// Whether the summaries were made for other interval lengths or custom labels than these.
-    pub(crate) fn has_outdated_summaries(&self, fingerprint: u32) -> bool {
-        self.summarised_with != fingerprint && self.in_memory_from() > i64::MIN
-    }
-
     /// Moves older heartbeats to blocks: see [`HeartbeatSession::seal`].
     pub(crate) fn seal(
         &mut self,
-        (rules, fingerprint): (&SessionRules, u32),
+        rules: &SessionRules,
         blocks: &mut dyn Blocks,
         mut attach: impl FnMut(Range<i64>, &mut Vec<u8>),
     ) -> Result<()> {
-        self.summarised_with = fingerprint;
         self.change_each(|session| session.seal(rules, blocks, &mut attach))
     }
 
@@ -254,9 +246,8 @@ impl OpenSessions {
         Ok(reopened)
     }
 
-    /// Reads all that it has in blocks into memory, and leaves the blocks as they are.
-    pub(crate) fn read_blocks(&mut self, blocks: Option<&dyn Blocks>) -> Result<()> {
-        self.reopen(i64::MIN, blocks)?;
+    /// Reads its skeletons into memory, and leaves their blocks as they are. All its heartbeats must be in memory.
+    pub(crate) fn read_skeletons(&mut self, blocks: Option<&dyn Blocks>) -> Result<()> {
         self.change_each(|session| session.move_skeletons(blocks, None))
     }
 

@@ -18,7 +18,7 @@ use super::log::{HeartbeatEntry, HeartbeatLog};
 use super::skeletons::{SharedPart, SkeletonRef, SkeletonTable, Skeletons};
 use super::summary::SessionSummary;
 use super::views::GroupedHeartbeats;
-use crate::rules::{IntervalLength, SessionRules};
+use crate::rules::SessionRules;
 use crate::stored::{TimeBase, check_length, damaged, read_block};
 use crate::view::{FinishedViews, SharedPartLookup, View, ViewSummary};
 use crate::wire::TimelineChange;
@@ -192,15 +192,8 @@ fn summarise(
         let earlier = before.views.get(index - first_before).and_then(|(_, summary)| summary.as_ref());
         (view.extent.last >= cut).then(|| ViewSummary::new(view, earlier, cut, rules))
     };
-    let mut finished = Vec::new();
-    for length in &rules.lengths {
-        let Some(these) = finished_views(before, *length, cut, views) else { continue };
-        let is_numbered_before = |view: &View<'_>| !view.extent.own_ids && view.extent.start <= these.latest_start;
-        if views.iter().any(|(_, view)| view.extent.last >= cut && is_numbered_before(view)) {
-            return None;
-        }
-        finished.push(these);
-    }
+    let extents = || views.iter().map(|(_, view)| view.extent);
+    let finished = FinishedViews::at(cut, (&before.finished, before.cut), extents, &rules.lengths)?;
     let last_views = spans.len().saturating_sub(OPEN_VIEWS)..spans.len();
     let with_changes = entries.iter().filter(|entry| !entry.changes.is_empty());
     Some(SessionSummary {
@@ -212,24 +205,4 @@ fn summarise(
         is_unsettled: views.iter().any(|(_, view)| !view.knowledge.is_settled_until(cut)),
         highest_sequence: with_changes.map(|entry| entry.sequence).max().max(before.highest_sequence),
     })
-}
-
-/// The views that have a number in the interval of `cut`, and no heartbeat from then on.
-fn finished_views(
-    before: &SessionSummary,
-    length: IntervalLength,
-    cut: i64,
-    views: &[(usize, View<'_>)],
-) -> Option<FinishedViews> {
-    let interval = length.start_of(cut);
-    let none = FinishedViews { length: length.millis(), interval, count: 0, latest_start: i64::MIN };
-    let earlier = before.finished.iter().find(|it| it.length == none.length && it.interval == interval);
-    let mut finished = earlier.copied().unwrap_or(none);
-    for extent in views.iter().map(|(_, view)| view.extent) {
-        if !extent.own_ids && (interval.max(before.cut)..cut).contains(&extent.last) {
-            finished.count += 1;
-            finished.latest_start = finished.latest_start.max(extent.start);
-        }
-    }
-    (finished.count > 0).then_some(finished)
 }

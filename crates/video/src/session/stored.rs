@@ -12,7 +12,6 @@ use crate::wire::{TimelineChange, is_instant};
 impl OpenSessions {
     pub(crate) fn save(&self, base: TimeBase, out: &mut Vec<u8>) {
         out.put_list(&self.over_lifetime, |out, time| base.put(*time, out));
-        out.put_u64(self.summarised_with.into());
         out.put_list(&self.sessions, |out, session| session.save(base, out));
     }
 
@@ -20,7 +19,6 @@ impl OpenSessions {
     pub(crate) fn load(base: TimeBase, reader: &mut Reader<'_>) -> Self {
         let mut loaded = Self {
             over_lifetime: reader.list(|reader| base.read(reader)),
-            summarised_with: reader.u64() as u32,
             sessions: reader.list(|reader| Box::new(HeartbeatSession::load(base, reader))),
             ..Self::default()
         };

@@ -42,12 +42,7 @@ impl SessionSummary {
                 summary.save(TimeBase(span.claimed_start), out);
             }
         });
-        out.put_list(finished, |out, FinishedViews { length, interval, count, latest_start }| {
-            out.put_i64(*length);
-            TimeBase(*cut).put(*interval, out);
-            out.put_u64((*count).into());
-            TimeBase(*cut).put(*latest_start, out);
-        });
+        out.put_list(finished, |out, finished| finished.save(TimeBase(*cut), out));
         out.push((*is_unsettled).into());
         out.put_optional(highest_sequence.map(i64::from));
     }
@@ -63,12 +58,7 @@ impl SessionSummary {
                 let span = ViewSpan::load(TimeBase(cut), reader);
                 (span, (reader.u8() != 0).then(|| ViewSummary::load(cut, TimeBase(span.claimed_start), reader)))
             }),
-            finished: reader.list(|reader| FinishedViews {
-                length: reader.i64(),
-                interval: TimeBase(cut).read(reader),
-                count: reader.u64() as u32,
-                latest_start: TimeBase(cut).read(reader),
-            }),
+            finished: reader.list(|reader| FinishedViews::load(TimeBase(cut), reader)),
             is_unsettled: reader.u8() != 0,
             highest_sequence: reader.optional().map(|sequence| sequence as i32),
         }))

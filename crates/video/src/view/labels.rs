@@ -151,9 +151,12 @@ impl<'a> LabelCursor<'a> {
                 self.hold(run[0].shared);
             }
         }
-        if !earlier.is_empty() {
+        if view.timelines.summary.is_some() {
             for (name, value) in earlier {
                 self.set(HeldLabel { origin: LabelOrigin::Sent, name, value: value.into() });
+            }
+            for context in view.player.iter().flat_map(|player| player.earlier_contexts) {
+                self.hold((*context).into());
             }
             self.hold(messages[0].shared);
         }

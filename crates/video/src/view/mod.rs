@@ -3,6 +3,7 @@
 //! Both kinds of input are turned into views, and all figures and all output are made of those.
 
 mod figures;
+mod finished;
 mod knowledge;
 mod labels;
 mod states;
@@ -15,6 +16,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 pub(crate) use figures::ViewFigures;
+pub(crate) use finished::FinishedViews;
 pub(crate) use knowledge::InputKnowledge;
 pub(crate) use labels::{LabelCursor, LabelVersion, ViewLabels};
 pub(crate) use states::state;
@@ -70,18 +72,6 @@ impl Extent {
     }
 }
 
-/// Views that are no longer in memory, and that have a document in an interval which later views may share.
-#[derive(Clone, Copy)]
-pub(crate) struct FinishedViews {
-    /// The interval's length in ms, and its start.
-    pub(crate) length: i64,
-    pub(crate) interval: i64,
-    /// Those that have ids of their own are left out.
-    pub(crate) count: u32,
-    /// The views that start after this are numbered after them.
-    pub(crate) latest_start: i64,
-}
-
 /// The shared parts of a view's records, by [`ViewMessage::shared`].
 pub(crate) trait SharedPartLookup {
     fn shared(&self, index: usize) -> &[u8];
@@ -95,6 +85,8 @@ pub struct PlayerLabels<'a> {
     pub live: Option<bool>,
     /// Each media host, and the time from which it served. The first also counts for the time before.
     pub hosts: Vec<(i64, &'a str)>,
+    /// Applied in this order, these shared parts give the labels that hold at the cut of its summary.
+    pub(crate) earlier_contexts: &'a [u16],
     /// The shared parts of its reports after the last that counts. They give the labels that no other has.
     pub(crate) later_contexts: Vec<usize>,
 }

@@ -12,7 +12,7 @@ use crate::rules::{IntervalLength, SessionRules};
 use crate::wire::Skeleton;
 
 impl ViewSummary {
-    /// Summarises a view of heartbeats that has some before `cut`, and some from then on.
+    /// Summarises a view that has messages before `cut`, and some from then on.
     /// `earlier` is its summary at an earlier cut. That must be given if the view was made with one.
     pub(crate) fn new(view: &View<'_>, earlier: Option<&Self>, cut: i64, rules: &SessionRules) -> Self {
         let timelines = &view.timelines;
@@ -37,8 +37,10 @@ impl ViewSummary {
             }
         };
         let mut labels = earlier.map(|earlier| earlier.labels.clone()).unwrap_or_default();
-        for skeleton in view.skeletons_within(from..cut).take_while(|_| !rules.custom_labels.names().is_empty()) {
-            labels.take_in(skeleton, &rules.custom_labels);
+        if view.player.is_none() && !rules.custom_labels.names().is_empty() {
+            for skeleton in view.skeletons_within(from..cut) {
+                labels.take_in(skeleton, &rules.custom_labels);
+            }
         }
         Self {
             cut,

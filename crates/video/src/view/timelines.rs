@@ -56,7 +56,7 @@ pub(crate) enum Beginning {
 
 /// With a summary, it holds what is in force at the summary's cut and all that follows.
 pub(crate) struct Timelines<'a> {
-    pub(super) summary: Option<&'a ViewSummary>,
+    pub(crate) summary: Option<&'a ViewSummary>,
     /// The wish to play or, in a partial view, the first message.
     pub(super) start: i64,
     pub(crate) beginning: Beginning,
@@ -181,6 +181,10 @@ impl<'a> Timelines<'a> {
         out.push(self.is_partial().into());
         out.push((self.beginning == Beginning::Unknown { has_played: true }).into());
         out.put_optional(self.end.filter(|end| *end < until));
+    }
+
+    pub(crate) fn has_played_before(&self, time: i64) -> bool {
+        self.classifier.first_play.is_some_and(|first_play| first_play < time)
     }
 
     /// Whether a state entry lies before `time`.

@@ -1,5 +1,6 @@
 //! Players' reports through the operator.
 
+mod blocks;
 mod captures;
 mod rules;
 mod streams;

@@ -39,7 +39,7 @@ fn stream(texts: &[String], pause: i64, rng: &mut Rng) -> Run {
     live
 }
 
-fn results(run: &Run) -> (Vec<Value>, Vec<Value>, [u64; 2]) {
+pub(super) fn results(run: &Run) -> (Vec<Value>, Vec<Value>, [u64; 2]) {
     let mut documents = run.documents().concat();
     for document in &mut documents {
         document.as_object_mut().unwrap().remove("lastupdatets");

@@ -113,7 +113,7 @@ pub(crate) enum HostSource {
 }
 
 impl HostSource {
-    const ALL: [Self; 4] = [Self::None, Self::ManifestUrl, Self::MediaUrl, Self::HostKey];
+    pub(crate) const ALL: [Self; 4] = [Self::None, Self::ManifestUrl, Self::MediaUrl, Self::HostKey];
 }
 
 /// A report's numbers. Reports are taken in the order that these give.
