@@ -185,7 +185,7 @@ fn cut(text: &str) -> &str {
 
 /// At most two decimals, rounded half to even from the exact value.
 fn coordinate(degrees: f64) -> String {
-    // Exact formatting takes a tenth of a flush, and only a value near a tie needs it.
+    // Exact formatting is slow, and only a value near a tie needs it.
     let scaled = degrees.abs() * 100.0;
     let hundredths = (scaled + 0.5) as u32;
     if scaled > 1e6 || (scaled - f64::from(hundredths)).abs() > 0.499 {

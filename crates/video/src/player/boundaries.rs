@@ -4,7 +4,7 @@ use super::step::ReportStep;
 use crate::wire::report::{CmcdEvent, CmcdState};
 
 /// The reports that are searched for the signs of a start.
-pub(super) const LOOK_AHEAD: usize = 64;
+const LOOK_AHEAD: usize = 64;
 
 /// A player that changes videos sends a few reports that are of neither. They span less than this many ms.
 const CHANGE_OVER: i64 = 1_000;
@@ -33,6 +33,23 @@ pub(super) fn find(steps: &[ReportStep<'_>]) -> Vec<usize> {
         current.observe(step);
     }
     begins
+}
+
+/// For each step, whether a start delay in it may show that a video began before it.
+pub(super) fn looked_ahead_to(steps: &[ReportStep<'_>]) -> Vec<bool> {
+    let mut so_far = ViewSoFar::default();
+    let mut until = 0;
+    let mut looked_at = Vec::with_capacity(steps.len());
+    for (index, step) in steps.iter().enumerate() {
+        if !step.in_ad {
+            if so_far.numbers_restart(step) && so_far.state == Some(CmcdState::Buffering) {
+                until = index + LOOK_AHEAD;
+            }
+            so_far.observe(step);
+        }
+        looked_at.push(index < until);
+    }
+    looked_at
 }
 
 /// Whether the steps that follow a view are only the traces of a change of video.

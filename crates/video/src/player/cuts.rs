@@ -5,7 +5,7 @@
 //! report changes what they made of the earlier ones. The exceptions are the [`ViewTraits`](super::summary::ViewTraits).
 
 use super::step::{MOMENT, ReportStep};
-use super::{ReportLog, ads, boundaries, ending};
+use super::{ReportLog, ads, ending};
 use crate::wire::report::{CmcdEvent, CmcdState, ReportContext};
 
 /// What the rules may still be looking for, after some of a view's steps.
@@ -18,8 +18,6 @@ struct OpenQuestions {
     /// Whether the player says `playing` after a seek in a pause, which a later report may disprove.
     follows_paused_seek: bool,
     has_sought_in_pause: bool,
-    /// The steps up to here are searched for the signs of a start.
-    look_ahead_until: usize,
     has_content: bool,
 }
 
@@ -30,25 +28,12 @@ pub(super) fn find(log: &ReportLog, earlier: &[ReportStep<'_>], steps: &[ReportS
     let has_content = earlier.iter().rev().any(|step| !step.content.is_empty());
     let mut open = OpenQuestions { has_content, ..OpenQuestions::default() };
     let mut cuts = Vec::new();
-    let backwards = || earlier.iter().rev().filter(|step| !step.in_ad);
-    let mut last_state = backwards().find_map(|step| step.state);
-    let mut last_sequence = backwards().find(|step| step.event != CmcdEvent::Response).map(ReportStep::sequence);
     for (index, step) in counted.iter().enumerate().take_while(|(_, step)| !step.is_end()) {
         let next = &steps[index + 1];
         let is_alone = index > 0 && steps[index - 1].time < step.time && step.time < next.time;
         open.has_content |= !step.content.is_empty();
-        if !step.in_ad && step.event != CmcdEvent::Response {
-            let may_restart = last_sequence.is_some_and(|last| (0..=last).contains(&step.sequence()) || last < 0);
-            if may_restart && step.sequence() >= 0 && last_state == Some(CmcdState::Buffering) {
-                open.look_ahead_until = index + boundaries::LOOK_AHEAD;
-            }
-            last_sequence = Some(step.sequence());
-        }
-        if !step.in_ad {
-            last_state = step.state.or(last_state);
-        }
         open.follow_paused_seeks(step);
-        if is_alone && open.allow_cut_at(log, step, index) {
+        if is_alone && open.allow_cut_at(log, step) {
             cuts.push(index);
         }
         open.pass(step, next);
@@ -57,7 +42,7 @@ pub(super) fn find(log: &ReportLog, earlier: &[ReportStep<'_>], steps: &[ReportS
 }
 
 impl OpenQuestions {
-    fn allow_cut_at(&self, log: &ReportLog, step: &ReportStep<'_>, index: usize) -> bool {
+    fn allow_cut_at(&self, log: &ReportLog, step: &ReportStep<'_>) -> bool {
         let names_content = || !ReportContext::new(log.context(step.entry.context.into())).content_id().is_empty();
         step.is(CmcdState::Playing)
             && !step.in_ad
@@ -65,7 +50,6 @@ impl OpenQuestions {
             && self.played > ads::SLACK.max(MOMENT)
             && self.last_error.is_none_or(|time| step.time - time > ending::MAX_BUFFER)
             && !self.follows_paused_seek
-            && index >= self.look_ahead_until
             && (!self.has_content || names_content())
     }
 

@@ -51,6 +51,8 @@ pub struct PlayerSession {
     written: Vec<ViewDigest>,
     /// The views without states that have been counted.
     counted_stateless: usize,
+    /// After no cut was found, the reports in memory at which one is looked for again. It is not stored.
+    next_seal_at: usize,
 }
 
 /// Stands for all that a view's documents were made of when they were written.
@@ -173,7 +175,8 @@ impl PlayerSession {
     }
 
     pub fn save(&self, out: &mut Vec<u8>) {
-        let Self { log, clock, has_changed, known_gaps, waits_since, written, counted_stateless } = self;
+        let Self { log, clock, has_changed, known_gaps, waits_since, written, counted_stateless, next_seal_at: _ } =
+            self;
         out.put_i64(*clock);
         out.push((*has_changed).into());
         out.put_u64(*known_gaps as u64);
@@ -204,6 +207,7 @@ impl PlayerSession {
             counted_stateless: reader.usize(),
             written: reader.list(digest),
             log: ReportLog::load(reader),
+            next_seal_at: 0,
         }
     }
 }

@@ -9,7 +9,7 @@ use systole_state::{BlockId, Blocks};
 use super::step::{self, MOMENT, ReportStep};
 use super::summary::{PlayerSummary, ViewTraits};
 use super::views::{AnalysedView, Analysis};
-use super::{PlayerSession, ReportLog, ViewDigest, clock, cuts, is_stateless, labels, log, views};
+use super::{PlayerSession, ReportLog, ViewDigest, boundaries, clock, cuts, is_stateless, labels, log, views};
 use crate::rules::SessionRules;
 use crate::session::ReopenedBlock;
 use crate::stored::{check_length, damaged, read_block};
@@ -36,9 +36,10 @@ impl PlayerSession {
         mut attach: impl FnMut(Range<i64>, &mut Vec<u8>),
     ) {
         let Some(last_cut) = self.log.entries.len().checked_sub(KEPT) else { return };
-        if self.has_changed || last_cut < MIN_BLOCK_LENGTH {
+        if self.has_changed || last_cut < MIN_BLOCK_LENGTH || self.log.entries.len() < self.next_seal_at {
             return;
         }
+        self.next_seal_at = self.log.entries.len() + self.log.entries.len() / 8;
         let Ok(analysis) = views::of(&self.log) else { return };
         let mut newest: Option<PlayerSummary> = None;
         let mut sealed = 0;
@@ -58,6 +59,7 @@ impl PlayerSession {
         drop(analysis);
         self.log.entries = self.log.entries.split_off(sealed);
         self.log.summary = Some(Box::new(summary));
+        self.next_seal_at = 0;
         self.known_gaps = self.log.gaps();
         if let Ok(analysis) = views::of(&self.log) {
             let digests = analysis.views.iter().map(|analysed| ViewDigest::of(&analysed.view)).collect();
@@ -98,11 +100,12 @@ fn block_ends(log: &ReportLog, analysis: &Analysis<'_>, last_cut: usize) -> Vec<
     let mut ends = Vec::new();
     let mut last_end = None;
     let mut begin = 0;
+    let is_looked_ahead_to = boundaries::looked_ahead_to(&analysis.steps);
     // The documents of a view whose clock is corrected have other times than its reports.
     for (index, view) in analysis.views.iter().enumerate().take_while(|(_, view)| view.clock_offset == 0) {
         let (earlier, own) = analysis.steps[..view.steps.end].split_at(view.steps.start);
         let cuts = cuts::find(log, earlier, own).into_iter().map(|cut| view.steps.start + cut);
-        for end in cuts.take_while(|end| *end <= last_cut) {
+        for end in cuts.take_while(|end| *end <= last_cut).filter(|end| !is_looked_ahead_to[*end]) {
             if end - begin >= MAX_BLOCK_LENGTH {
                 ends.push((index, end));
                 last_end = None;

@@ -54,7 +54,8 @@ fn views_of(length: i64, first_sequence: i64) -> impl Fn(i64) -> String {
 fn the_seventh_hour_of_a_session_costs_what_the_second_does() {
     let daily = || SessionRules { lengths: [1, 1440].map(IntervalLength::new).into(), ..rules() };
     let only_in = |number: i64, wanted: i64, more: String| playing(number, if number == wanted { &more } else { "" });
-    let kinds: [(&str, SessionRules, &dyn Fn(i64) -> String); 14] = [
+    type HeartbeatByNumber<'a> = &'a dyn Fn(i64) -> String;
+    let kinds: [(&str, SessionRules, HeartbeatByNumber<'_>); 14] = [
         ("plain", rules(), &|it| playing(it, "")),
         ("daily documents", daily(), &|it| playing(it, "")),
         ("a custom label", with_custom_labels(), &|it| playing(it, r#","version":1"#)),

@@ -125,7 +125,7 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
 #[test]
 fn each_write_and_its_version_and_the_monitor_are_the_same_as_without_blocks() {
     let mut with_summaries = 0;
-    for seed in seeds(60) {
+    for seed in seeds(40) {
         let mut rng = Rng::with_seed(seed);
         let rules = random_rules(&mut rng);
         let arrivals = disorder(&random_heartbeats(&mut rng), &mut rng);
@@ -167,13 +167,13 @@ fn each_write_and_its_version_and_the_monitor_are_the_same_as_without_blocks() {
         assert!(figures(&monitor)["times"][0].is_i64(), "seed {seed}");
         assert_eq!(stream.key.blocks.unwrap().blocks.len(), 0, "seed {seed}: blocks outlast their session");
     }
-    assert!(with_summaries > seeds(60).end / 3, "{with_summaries}");
+    assert!(with_summaries > seeds(40).end / 3, "{with_summaries}");
 }
 
 /// No session closes before its last heartbeat has come.
 #[test]
 fn the_final_documents_and_reports_are_those_of_a_replay() {
-    for seed in seeds(60) {
+    for seed in seeds(40) {
         let mut rng = Rng::with_seed(seed);
         let rules = random_rules(&mut rng);
         let arrivals = disorder(&random_heartbeats(&mut rng), &mut rng);

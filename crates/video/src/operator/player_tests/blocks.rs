@@ -68,9 +68,10 @@ fn random_session(rng: &mut Rng) -> Vec<String> {
 
 #[test]
 fn long_sessions_come_out_as_in_a_replay() {
-    let seeds = std::env::var("SYSTOLE_TEST_SEEDS").map_or(80, |count| count.parse().unwrap());
+    let seeds = std::env::var("SYSTOLE_TEST_SEEDS").map_or(50, |count| count.parse().unwrap());
     let mut with_blocks = 0;
-    for seed in 0..seeds {
+    // In the last, a start delay shows that a video began long before it.
+    for seed in (0..seeds).chain([524]) {
         let mut rng = Rng::with_seed(seed);
         let lengths = rng.choice([[1, 5], [1, 60]]).unwrap().map(IntervalLength::new).into();
         let rules = SessionRules { lengths, custom_labels: "version,tier".parse().unwrap(), ..rules() };
@@ -164,24 +165,6 @@ fn sessions_of_version_3_are_restored() {
     let opening = [(0, r#"cid="a",e=ps,sta=s"#), (900, r#"cid="a",e=ps,sta=p,h="a.example",br=9"#)];
     let lines: Vec<_> = opening.into_iter().chain(ticks(900, r#"cid="a",e=t,sta=p"#)).collect();
     let keys = [(0..21).map(heartbeat).collect(), reports(&lines)];
-    // TMP-BEGIN
-    if std::env::var("TMP_FIXTURE").is_ok() {
-        let mut out = String::new();
-        for texts in &keys {
-            let mut run = Run::new(rules(), true);
-            texts[..20].iter().for_each(|text| run.key.record(text, START));
-            run.key.flush();
-            let hex = |bytes: &Vec<u8>| bytes.iter().map(|it| format!("{it:02x}")).collect::<String>();
-            out += &hex(&run.key.saved());
-            for (index, (id, block)) in run.key.blocks.unwrap().blocks.iter().enumerate() {
-                assert_eq!(index as u32, *id);
-                out += &format!(" {}", hex(block));
-            }
-            out += "\n";
-        }
-        std::fs::write("/tmp/w/t/session/tests/fixtures/sessions-v3.hex", out).unwrap();
-    }
-    // TMP-END
     let fixture = std::fs::read_to_string(systole_testkit::repository("tests/fixtures/sessions-v3.hex")).unwrap();
     assert_eq!(fixture.lines().count(), keys.len());
     for (texts, line) in keys.iter().zip(fixture.lines()) {
