@@ -6,6 +6,10 @@ const WRITE_BUFFER: std::ops::RangeInclusive<usize> = 256 << 10..=64 << 20;
 /// A larger key range would keep a record waiting for too long while it is restored.
 const LARGEST_KEY_RANGE: usize = 32 << 20;
 
+/// In a debug build, this variable gives the memory in bytes. With it, the few keys of the crash test go to disk.
+#[cfg(debug_assertions)]
+const TEST_MEMORY: &str = "SYSTOLE_TEST_STATE_MEMORY";
+
 /// All are in bytes, except `store_pairs`.
 #[derive(Clone, Copy, Debug)]
 pub struct StateLimits {
@@ -29,6 +33,14 @@ pub struct StateLimits {
 
 impl StateLimits {
     pub fn new(memory: usize, workers: usize) -> Self {
+        #[cfg(debug_assertions)]
+        if let Some(bytes) = std::env::var(TEST_MEMORY).ok().and_then(|bytes| bytes.parse().ok()) {
+            return Self { write_buffer: bytes, ..Self::dividing(bytes, workers) };
+        }
+        Self::dividing(memory, workers)
+    }
+
+    fn dividing(memory: usize, workers: usize) -> Self {
         let write_buffers = memory / 8;
         let store_pairs = workers.div_ceil(2).min(write_buffers / (16 << 20)).max(1);
         Self {

@@ -44,7 +44,15 @@ const VARIANTS: [(bool, Target); 6] = [
 const TOPICS: [(&str, &str); 3] =
     [("intervalStatsEndpoint", "intervals"), ("sessionStatsEndpoint", "reports"), ("deadLetterEndpoint", "letters")];
 
+/// The bytes for the state of half of the jobs. A few sessions take more.
+const TINY_STATE_MEMORY: &str = "8192";
+
 const OUTPUT_PARTITIONS: i32 = 2;
+
+/// Each target has one such job, and so do keyed and other input.
+fn has_tiny_memory(variant: usize) -> bool {
+    [0, 3, 5].contains(&variant)
+}
 
 fn setting<T: std::str::FromStr>(name: &str, default: T) -> T {
     let text = std::env::var(format!("SYSTOLE_CRASH_{name}"));
@@ -101,6 +109,8 @@ fn killed_at_random_moments_the_job_writes_what_a_backfill_does() {
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
 
+    let harmed: usize = outcomes.iter().map(|(_, _, counts)| counts.cache_harmed).sum();
+    assert!(harmed > 0, "no state went to disk; see scripts/crash-test for a build that lets it");
     for (variant, (context, kills, counts)) in variants.iter().zip(outcomes) {
         variant.assert_results(&expected, &backfill.dead_letters(), &context);
         let closings = counts.published_reports;
@@ -125,6 +135,9 @@ impl<'a> Variant<'a> {
         let name = format!("crash{number}");
         kafka.create(&name, PARTITIONS);
         let sandbox = Sandbox::new().program(&setting("BINARY", env!("CARGO_BIN_EXE_systole").to_owned()));
+        let state_memory =
+            if has_tiny_memory(number) { setting("STATE_MEMORY", TINY_STATE_MEMORY.to_owned()) } else { String::new() };
+        let sandbox = sandbox.env("SYSTOLE_TEST_STATE_MEMORY", &state_memory);
         let mut job = Live::new(sandbox, kafka.endpoint(&name))
             .set("intervalLength", "1,5")
             .set("cdn.map.location", cdn_map)
