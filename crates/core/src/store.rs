@@ -64,6 +64,9 @@ pub trait DraftFile: Write + Send {
         false
     }
 
+    /// Gives up its file descriptor until the next write. All that it holds must be durable.
+    fn close(&mut self) {}
+
     /// Appends `bytes`. On a disk it waits until the draft is durable, and may be repeated after a failure.
     fn append_durably(&mut self, bytes: &[u8]) -> Result<()> {
         self.write_all(bytes).map_err(|cause| Error::caused("cannot write a file", &cause))

@@ -2,6 +2,7 @@
 
 mod archives;
 mod faults;
+mod many;
 mod moves;
 mod reports;
 mod upgrade;

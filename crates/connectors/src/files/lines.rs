@@ -34,9 +34,9 @@ struct LineFolder {
     live_output: Option<LiveOutput>,
     /// The time in the newest file's name; unknown until the first write.
     newest: Mutex<Option<i64>>,
-    /// The files that a live job has begun in this process and not yet published. Those on a disk are held open,
+    /// The files that a live job has sealed in this process and not yet published. Those on a disk are held open,
     /// so that their records outlast the removal of a draft which a checkpoint already covers.
-    begun: Mutex<HashMap<String, Option<File>>>,
+    sealed: Mutex<HashMap<String, Option<File>>>,
 }
 
 impl LineFiles {
@@ -57,7 +57,7 @@ impl LineFiles {
             scope: scope_hash(&options.scope),
             stamp: options.stamp,
             newest: Mutex::default(),
-            begun: Mutex::default(),
+            sealed: Mutex::default(),
         }))
     }
 }
@@ -89,10 +89,7 @@ impl LineFolder {
             let index = index.insert(self.draft(&index_name(&name, None))?);
             write_index_header(index, definition).map_err(write_failure)?;
         }
-        if self.live {
-            self.begun.lock().insert(name, draft.keep_open());
-        }
-        Ok(OpenLineFile { draft, index, records: 0, span: Span::EMPTY })
+        Ok(OpenLineFile { name, draft, index, records: 0, span: Span::EMPTY })
     }
 
     fn next_time(&self) -> Result<i64> {
@@ -116,8 +113,8 @@ impl LineFolder {
     fn publish_live(&self, staged_file: &StagedFile) -> Result<()> {
         let name = &staged_file.file.key;
         let is_published = self.with_room(|| staged_file.publish(&*self.store))?;
-        let mut begun = self.begun.lock();
-        let Some(open) = begun.get_mut(name) else {
+        let mut sealed = self.sealed.lock();
+        let Some(open) = sealed.get_mut(name) else {
             // A restart publishes its checkpoint's files again.
             if !is_published {
                 let file = self.store.locate(name);
@@ -129,7 +126,7 @@ impl LineFolder {
         if !is_published {
             self.write_again(name, open.as_mut())?;
         }
-        begun.remove(name);
+        sealed.remove(name);
         self.context.metrics().counter("delivered", &self.name).add(staged_file.records);
         Ok(())
     }
@@ -195,6 +192,7 @@ struct LineFileWriter {
 }
 
 struct OpenLineFile {
+    name: String,
     draft: Box<dyn DraftFile>,
     index: Option<Box<dyn DraftFile>>,
     records: u64,
@@ -220,12 +218,16 @@ impl SinkWriter for LineFileWriter {
     }
 
     fn seal(&mut self) -> Result<Seal> {
-        let Some(OpenLineFile { draft, index, records, span }) = self.file.take() else {
+        let Some(OpenLineFile { name, draft, index, records, span }) = self.file.take() else {
             return Ok(Box::new(|| Ok(Flushed::default())));
         };
         // A dead letter's time is only when it was written.
         let span = (!matches!(self.folder.dataset.records, RecordKind::DeadLetters)).then_some(span);
+        let folder = self.folder.clone();
         Ok(Box::new(move || {
+            if folder.live {
+                folder.sealed.lock().insert(name, draft.keep_open());
+            }
             let index = index.map(|index| index.finish()).transpose()?;
             StagedFile { span, index, ..StagedFile::new(draft.finish()?, records) }.into_flushed()
         }))

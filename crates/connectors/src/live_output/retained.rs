@@ -2,6 +2,8 @@
 //!
 //! A quota or a network file system may report the lack of room only at `fsync`. The kernel may then have dropped the
 //! data, and a second `fsync` succeeds without it. So bytes stay in memory until an `fsync` after their write succeeds.
+//!
+//! The file is open only while it is written to, since a job may have one for each sink in hundreds of partitions.
 
 use std::io::{self, Write};
 
@@ -21,12 +23,14 @@ pub(crate) struct RetainedDraft {
 }
 
 impl RetainedDraft {
-    pub(crate) fn new(draft: Box<dyn DraftFile>, live: &LiveOutput) -> Self {
+    pub(crate) fn new(mut draft: Box<dyn DraftFile>, live: &LiveOutput) -> Self {
+        draft.close();
         Self { draft, hold: live.hold.clone(), retained: Vec::new(), reservation: live.memory.pending.reserve() }
     }
 
     fn append_retained(&mut self) -> Result<()> {
         self.hold.while_full(|| self.draft.append_durably(&self.retained))?;
+        self.draft.close();
         self.retained.clear();
         if self.reservation.is_exceeded() {
             self.retained = Vec::new();

@@ -192,7 +192,7 @@ impl Store for LocalStore {
         let path = self.draft_path(&pending);
         let file = retry_if_removed(|| create_folder(&self.root).and_then(|()| File::create_new(&path)));
         let file = file.map_err(failure("write", &path))?;
-        Ok(Box::new(LocalDraft { file, path, pending, behind: None, is_durable: false }))
+        Ok(Box::new(LocalDraft { file: Some(file), path, pending, behind: None, is_durable: false }))
     }
 
     fn publish(&self, pending: &PendingFile) -> Result<bool> {
@@ -232,7 +232,8 @@ impl Store for LocalStore {
 }
 
 struct LocalDraft {
-    file: File,
+    /// There is none between [`DraftFile::close`] and the next write.
+    file: Option<File>,
     path: PathBuf,
     pending: PendingFile,
     behind: Option<WriteBehind>,
@@ -241,24 +242,34 @@ struct LocalDraft {
 }
 
 impl LocalDraft {
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_all()?;
+    /// The file, which is opened again at its end if it was closed.
+    fn file(&mut self) -> io::Result<&mut File> {
+        if let Some(file) = self.file.take() {
+            return Ok(self.file.insert(file));
+        }
+        let mut file = File::options().write(true).open(&self.path)?;
+        file.seek(SeekFrom::Start(self.pending.size))?;
+        Ok(self.file.insert(file))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file()?.sync_all()?;
         if self.is_durable { Ok(()) } else { sync_folder(folder_of(&self.path)) }
     }
 
-    fn grow(&mut self, bytes: usize) {
-        self.pending.size += bytes as u64;
-        if let Some(behind) = &mut self.behind {
-            behind.follow(&self.path, self.pending.size);
-        }
+    fn removed(&self) -> Error {
+        Error::failed(format!("cannot write {}: it was removed meanwhile", self.path.display()))
     }
 }
 
 impl Write for LocalDraft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write_all(bytes).map_err(failure("write", &self.path))?;
+        self.file().and_then(|file| file.write_all(bytes)).map_err(failure("write", &self.path))?;
         self.is_durable = false;
-        self.grow(bytes.len());
+        self.pending.size += bytes.len() as u64;
+        if let Some(behind) = &mut self.behind {
+            behind.follow(&self.path, self.pending.size);
+        }
         Ok(bytes.len())
     }
 
@@ -273,7 +284,11 @@ impl DraftFile for LocalDraft {
     }
 
     fn keep_open(&self) -> Option<File> {
-        self.file.try_clone().ok()
+        File::options().read(true).append(true).open(&self.path).ok()
+    }
+
+    fn close(&mut self) {
+        self.file = None;
     }
 
     fn is_on_disk(&self) -> bool {
@@ -282,20 +297,27 @@ impl DraftFile for LocalDraft {
 
     fn append_durably(&mut self, bytes: &[u8]) -> Result<()> {
         // What a failed call has written is written again, since a failed `fsync` may have dropped it.
-        let written = self.file.seek(SeekFrom::Start(self.pending.size)).and_then(|_| self.file.write_all(bytes));
+        let size = self.pending.size;
+        let written = self.file().and_then(|file| file.seek(SeekFrom::Start(size)).and_then(|_| file.write_all(bytes)));
         if let Err(cause) = written.and_then(|()| self.sync()) {
+            if cause.kind() == ErrorKind::NotFound {
+                return Err(self.removed());
+            }
             // This gives the room back, so that the disk does not fill with halves of several writes.
-            let _ = self.file.set_len(self.pending.size);
+            let _ = self.file().and_then(|file| file.set_len(size));
             return Err(failure("write", &self.path)(cause));
         }
         self.is_durable = true;
-        self.grow(bytes.len());
+        self.pending.size += bytes.len() as u64;
+        if let (Some(behind), Some(file)) = (&mut self.behind, &self.file) {
+            behind.follow_synced(file, self.pending.size);
+        }
         Ok(())
     }
 
-    fn finish(self: Box<Self>) -> Result<PendingFile> {
+    fn finish(mut self: Box<Self>) -> Result<PendingFile> {
         if !self.path.try_exists().map_err(failure("write", &self.path))? {
-            return Err(Error::failed(format!("cannot write {}: it was removed meanwhile", self.path.display())));
+            return Err(self.removed());
         }
         if !self.is_durable {
             self.sync().map_err(failure("write", &self.path))?;

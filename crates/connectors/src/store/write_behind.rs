@@ -30,6 +30,14 @@ impl WriteBehind {
             self.announced += STEP;
         }
     }
+
+    /// The same for a file that is on the disk already, so that no thread is needed to wait for it.
+    pub(super) fn follow_synced(&mut self, file: &File, size: u64) {
+        while size - self.announced >= STEP {
+            release(file, self.announced);
+            self.announced += STEP;
+        }
+    }
 }
 
 fn start(path: &Path) -> Arc<Sender<u64>> {
