@@ -144,8 +144,7 @@ fn block_ends(grouped: &GroupedHeartbeats<'_>) -> Vec<usize> {
     let entries = &grouped.entries;
     let Some(first_kept) = entries.len().checked_sub(KEPT) else { return Vec::new() };
     // The next heartbeats may tell of events as late as the last ones have.
-    let kept_from = entries[first_kept].time;
-    let latest_cut = grouped.earliest_event_after(kept_from).min(kept_from - grouped.reach());
+    let latest_cut = grouped.earliest_event_after(entries[first_kept].time);
     let mut ends = Vec::new();
     let mut last_end = None;
     let mut begin = 0;

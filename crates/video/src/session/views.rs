@@ -42,7 +42,7 @@ impl<'a> GroupedHeartbeats<'a> {
 
     /// How far before a late heartbeat the documents may change. Where views overlap, the heartbeat before it may be
     /// another view's. Its own is no further back than this.
-    pub(super) fn reach(&self) -> i64 {
+    fn reach(&self) -> i64 {
         if self.spans.len() > 1 { IDLE_TIMEOUT } else { 0 }
     }
 
@@ -67,9 +67,14 @@ impl<'a> GroupedHeartbeats<'a> {
     /// There can be no views until they are.
     pub(crate) fn needs_heartbeats_from(&self) -> Option<i64> {
         let summary = self.session.summary.as_deref()?;
-        // A view that had no heartbeat after the cut has gained one, or one that had some has lost them.
-        if summary.views.iter().zip(&self.members).any(|((_, view), members)| view.is_some() == members.is_empty()) {
-            return Some(i64::MIN);
+        for ((span, view), members) in summary.views.iter().zip(&self.members) {
+            match (view, members.is_empty()) {
+                // Its heartbeats after the cut have moved to another view.
+                (Some(_), true) => return Some(i64::MIN),
+                // It seemed to be over at the cut.
+                (None, false) => return Some(span.last_time.min(summary.cut - 1)),
+                _ => {}
+            }
         }
         let mut earliest = self.changed_from()?;
         if self.session.is_reordered {

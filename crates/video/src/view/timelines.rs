@@ -109,6 +109,9 @@ impl<'a> Timelines<'a> {
                 *time = start.max(*time);
             }
         }
+        // Most heartbeats repeat the rates in force.
+        bitrates.dedup_by_key(|(_, rate)| *rate);
+        frame_rates.dedup_by_key(|(_, rate)| *rate);
         let newest = messages.last().map_or(start, |message| message.time);
         let horizon = states.last().map_or(newest, |last| last.0.max(newest));
         let first_fatal = errors.iter().find(|(_, error)| error.fatal).map(|(time, _)| *time);
