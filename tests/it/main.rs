@@ -26,6 +26,7 @@ mod hdfs;
 mod indices;
 mod inputs;
 mod kafka;
+mod large_state;
 mod library;
 mod live;
 mod manual;
