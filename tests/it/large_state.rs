@@ -41,7 +41,9 @@ fn sessions_go_to_the_disk_and_a_restart_needs_only_the_checkpoints() {
     job.put("in/0", round(0));
     service.reaches("open_sessions", &[], SESSIONS as f64);
     service.reaches("state_disk_bytes", &[], 8e6);
-    assert!(service.metric("keys_on_disk", &[]) > Some(1000.0) && service.metric("state_memory_bytes", &[]) < Some(4e6));
+    assert!(
+        service.metric("keys_on_disk", &[]) > Some(1000.0) && service.metric("state_memory_bytes", &[]) < Some(4e6)
+    );
     service.reaches("checkpoints_total", &[], service.metric("checkpoints_total", &[]).unwrap() + 2.0);
     service.process.signal(libc::SIGKILL);
     service.process.wait();

@@ -11,6 +11,10 @@ use crate::changelog::Spool;
 use crate::local::{DiskKeys, LocalStores};
 use crate::{Changelog, StateLimits};
 
+/// The flushed keys that keep their caches. With more, a session's labels would more than double its memory, to save
+/// a sixth of its CPU time.
+const MOST_CACHED_KEYS: usize = 50_000;
+
 pub struct StateBackend {
     pub limits: StateLimits,
     spool: Arc<Spool>,
@@ -119,6 +123,11 @@ impl MemoryAccount {
     /// Its equal share of the memory.
     pub fn share(&self) -> usize {
         self.all.limit / self.all.shards.load(Relaxed).max(1)
+    }
+
+    /// Its equal share of the keys that may have caches.
+    pub fn most_cached_keys(&self) -> usize {
+        MOST_CACHED_KEYS / self.all.shards.load(Relaxed).max(1)
     }
 
     /// Tells the other shards what it uses, and learns what they leave.

@@ -1,10 +1,9 @@
-//! How state divides its two thirds of a live job's memory. The rest is for the input and the sinks.
+//! How state divides the engine's memory. A fifth of that is left for the input.
+//!
+//! Only the keys gain much from more memory. So the other shares are capped, and a job with a
+//! generous limit takes little beyond its keys.
 
-/// The least and the most that a local store gathers before it writes a table.
-const WRITE_BUFFER: std::ops::RangeInclusive<usize> = 256 << 10..=64 << 20;
-
-/// A larger key range would keep a record waiting for too long while it is restored.
-const LARGEST_KEY_RANGE: usize = 32 << 20;
+const MB: usize = 1 << 20;
 
 /// In a debug build, this variable gives the memory in bytes. With it, the few keys of the crash test go to disk.
 #[cfg(debug_assertions)]
@@ -19,7 +18,7 @@ pub struct StateLimits {
     pub store_pairs: usize,
     /// Each store fills one such buffer while it writes another.
     pub write_buffer: usize,
-    /// The filters, indexes and data that the stores have read.
+    /// What the stores have read, and the filters of their newest tables.
     pub read_cache: usize,
     /// The changes that wait for a checkpoint.
     pub changelogs: usize,
@@ -41,17 +40,18 @@ impl StateLimits {
     }
 
     fn dividing(memory: usize, workers: usize) -> Self {
-        let write_buffers = memory / 8;
-        let store_pairs = workers.div_ceil(2).min(write_buffers / (16 << 20)).max(1);
+        let write_buffers = memory / 10;
+        let store_pairs = workers.div_ceil(2).min(write_buffers / (16 * MB)).max(1);
         Self {
-            keys: memory / 5 * 2,
+            keys: memory / 2,
             store_pairs,
-            write_buffer: (write_buffers / (4 * store_pairs)).clamp(*WRITE_BUFFER.start(), *WRITE_BUFFER.end()),
-            read_cache: memory / 16,
-            changelogs: memory / 32,
-            key_range: (memory / 32).clamp(64, LARGEST_KEY_RANGE) as u64,
-            range_work: (memory / 10) as u64,
-            restored_at_start: (memory / 16).min(64 << 20) as u64,
+            write_buffer: (write_buffers / (4 * store_pairs)).clamp(2 * MB, 8 * MB),
+            read_cache: (memory / 16).clamp(2 * MB, 16 * MB * store_pairs),
+            changelogs: (memory / 32).min(8 * MB),
+            // A larger range would keep a record waiting for too long while it is restored.
+            key_range: (memory / 32).clamp(64, 16 * MB) as u64,
+            range_work: (memory / 10).min(16 * MB * workers.max(2)) as u64,
+            restored_at_start: (memory / 16).min(64 * MB) as u64,
         }
     }
 }

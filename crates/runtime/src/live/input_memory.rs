@@ -5,6 +5,7 @@ use systole_core::Budget;
 /// A source's client needs about this much, for one fetch that is read and one that is under way.
 const LEAST_PREFETCH: usize = 2 << 20;
 const LEAST_PARTS: usize = 1 << 20;
+const MOST_PARTS: usize = 16 << 20;
 const LEAST_BATCHES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
@@ -30,7 +31,7 @@ impl InputMemory {
 
     /// The bytes of shared parts that may stay in the cache although nothing uses them.
     pub(super) fn unused_parts(self) -> usize {
-        (5 * self.percent).max(LEAST_PARTS)
+        (5 * self.percent).clamp(LEAST_PARTS, MOST_PARTS)
     }
 
     /// The bytes in the batches of each of this many senders, whether they are being filled or have been sent.

@@ -21,7 +21,7 @@ use disk_keys::StorePair;
 use folder::LocalFolder;
 pub use key_id::KeyId;
 use store::LocalStore;
-use tree::TreeOptions;
+use tree::{Content, TreeOptions};
 
 use crate::StateLimits;
 
@@ -32,9 +32,12 @@ pub(crate) struct LocalStores {
 
 impl LocalStores {
     pub(crate) fn new(spill_dir: &Path, limits: &StateLimits) -> Self {
-        let options = TreeOptions::new(LocalFolder::new(spill_dir), limits.read_cache);
-        let store = |name| LocalStore::new(name, options.clone(), limits.write_buffer);
-        let pair = |index| StorePair { keys: store(format!("keys-{index}")), blocks: store(format!("blocks-{index}")) };
+        let options = TreeOptions::new(LocalFolder::new(spill_dir), limits);
+        let store = |name, content| LocalStore::new(name, content, options.clone(), limits.write_buffer);
+        let pair = |index| StorePair {
+            keys: store(format!("keys-{index}"), Content::Keys),
+            blocks: store(format!("blocks-{index}"), Content::Blocks),
+        };
         Self { pairs: (0..limits.store_pairs).map(pair).map(Arc::new).collect(), hasher: RandomState::new() }
     }
 

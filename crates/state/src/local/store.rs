@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 use systole_core::thread::{guarded, spawn};
 use systole_core::{Error, Result};
 
-use super::tree::{DroppedShards, StoreKey, Tree, TreeOptions};
+use super::tree::{Content, DroppedShards, StoreKey, Tree, TreeOptions};
 
 /// The bytes that an entry takes in a buffer besides its value.
 const ENTRY_BYTES: usize = 128;
@@ -43,6 +43,7 @@ struct Buffers {
 
 struct Shared {
     name: String,
+    content: Content,
     options: TreeOptions,
     buffers: Mutex<Buffers>,
     changed: Condvar,
@@ -57,9 +58,10 @@ pub(super) struct LocalStore {
 }
 
 impl LocalStore {
-    pub(super) fn new(name: String, options: TreeOptions, buffer_limit: usize) -> Self {
+    pub(super) fn new(name: String, content: Content, options: TreeOptions, buffer_limit: usize) -> Self {
         let shared = Shared {
             name,
+            content,
             options,
             buffers: Mutex::default(),
             changed: Condvar::new(),
@@ -184,7 +186,7 @@ impl Shared {
         let tree = match self.tree.get() {
             Some(tree) => tree,
             None => {
-                let tree = Tree::create(&self.options, &self.name, self.dropped_shards.clone())?;
+                let tree = Tree::create(&self.options, &self.name, self.content, self.dropped_shards.clone())?;
                 self.tree.get_or_init(|| tree)
             }
         };

@@ -7,16 +7,22 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use lsm_tree::compaction::Leveled;
 use lsm_tree::compaction::filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict};
-use lsm_tree::config::{BlockSizePolicy, PinningPolicy};
-use lsm_tree::{AbstractTree, AnyTree, Cache, Config, SeqNo, SequenceNumberCounter, Slice};
+use lsm_tree::config::PinningPolicy;
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, KvSeparationOptions, SeqNo, SequenceNumberCounter, Slice,
+};
 use systole_core::{Error, Result, spill};
 
 use super::folder::LocalFolder;
+use crate::StateLimits;
 
-/// Small blocks suit reads of one key at a time.
-const BLOCK_BYTES: u32 = 2 << 10;
+/// Each level of tables is this many times the one above. Less makes writes cheaper, and reads dearer.
+const LEVEL_RATIO: f32 = 6.0;
 
-const TABLE_BYTES: u64 = 16 << 20;
+const LEAST_TABLE_BYTES: u64 = 64 << 10;
+
+/// The files that all the trees of a run keep open.
+const OPEN_FILES: usize = 256;
 
 /// The batches that gather before they are compacted. More make writes cheaper, and reads dearer.
 const BATCHES: u8 = 8;
@@ -40,16 +46,33 @@ impl StoreKey {
     }
 }
 
+/// What a tree holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Content {
+    /// Values that are replaced all the time.
+    Keys,
+    /// Values that never change. They are kept in files beside the tables, so that a compaction does not copy them.
+    Blocks,
+}
+
 /// What all the trees of a run share.
 #[derive(Clone)]
 pub(super) struct TreeOptions {
     folder: Arc<LocalFolder>,
     cache: Arc<Cache>,
+    open_files: Arc<DescriptorTable>,
+    /// About the bytes that are added at a time.
+    batch_bytes: u64,
 }
 
 impl TreeOptions {
-    pub(super) fn new(folder: LocalFolder, cache_bytes: usize) -> Self {
-        Self { folder: Arc::new(folder), cache: Arc::new(Cache::with_capacity_bytes(cache_bytes as u64)) }
+    pub(super) fn new(folder: LocalFolder, limits: &StateLimits) -> Self {
+        Self {
+            folder: Arc::new(folder),
+            cache: Arc::new(Cache::with_capacity_bytes(limits.read_cache as u64)),
+            open_files: Arc::new(DescriptorTable::new(OPEN_FILES)),
+            batch_bytes: limits.write_buffer as u64,
+        }
     }
 
     fn cannot_write(&self, cause: lsm_tree::Error) -> Error {
@@ -73,23 +96,39 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    pub(super) fn create(options: &TreeOptions, name: &str, dropped_shards: DroppedShards) -> Result<Self> {
+    pub(super) fn create(
+        options: &TreeOptions,
+        name: &str,
+        content: Content,
+        dropped_shards: DroppedShards,
+    ) -> Result<Self> {
         let path = options.folder.path().map_err(|cause| options.cannot_write(cause.into()))?.join(name);
         let version = SequenceNumberCounter::default();
-        // Filters and indexes grow with the state, so they go through the cache too.
+        let separation = KvSeparationOptions::default().separation_threshold(64).staleness_threshold(0.5);
+        // Filters and indexes stay in memory, at about 10 bytes a key. Through the cache, a read took twice as long.
         let config = Config::new(&path, SequenceNumberCounter::default(), version.clone())
             .use_cache(options.cache.clone())
-            .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
-            .filter_block_pinning_policy(PinningPolicy::all(false))
-            .index_block_pinning_policy(PinningPolicy::all(false))
-            .filter_block_partitioning_policy(PinningPolicy::all(true))
-            .index_block_partitioning_policy(PinningPolicy::all(true))
+            .use_descriptor_table(Some(options.open_files.clone()))
+            .with_kv_separation((content == Content::Blocks).then_some(separation))
+            .filter_block_pinning_policy(PinningPolicy::all(true))
+            .index_block_pinning_policy(PinningPolicy::all(true))
+            .filter_block_partitioning_policy(PinningPolicy::all(false))
+            .index_block_partitioning_policy(PinningPolicy::all(false))
             .with_compaction_filter_factory(Some(Arc::new(dropped_shards)));
         let tree = config.open().map_err(|cause| {
             fs::remove_dir_all(&path).ok();
             options.cannot_write(cause)
         })?;
-        let compaction = Arc::new(Leveled::default().with_l0_threshold(BATCHES).with_table_target_size(TABLE_BYTES));
+        // The first level holds a table for each batch that gathers above it, so tables are about as large as batches.
+        let table_bytes = match content {
+            Content::Keys => 4 * options.batch_bytes,
+            Content::Blocks => options.batch_bytes / 4,
+        };
+        let compaction = Leveled::default()
+            .with_l0_threshold(BATCHES)
+            .with_table_target_size(table_bytes.max(LEAST_TABLE_BYTES))
+            .with_level_ratio_policy(vec![LEVEL_RATIO]);
+        let compaction = Arc::new(compaction);
         Ok(Self { tree, path, version, compaction, options: options.clone() })
     }
 

@@ -61,6 +61,20 @@ impl ShardState {
         }
     }
 
+    /// Keeps to the shard's share of the keys that may have caches, however much memory there is. A key that waits for
+    /// a flush is about to need its caches, and is queued again by that.
+    pub(super) fn drop_oldest_caches(&mut self) -> Result<()> {
+        let most = self.memory.most_cached_keys();
+        while self.with_caches.len() > most + self.unflushed.len()
+            && let Some(slot) = self.with_caches.pop()
+        {
+            if !self.table.entry(slot).unflushed {
+                self.drop_caches(slot)?;
+            }
+        }
+        Ok(())
+    }
+
     /// It also measures a state that cannot tell its size, since the estimate of that only ever grows.
     fn drop_caches(&mut self, slot: SlotId) -> Result<()> {
         if !self.table.entry(slot).used {

@@ -3,14 +3,7 @@
 use systole_core::Result;
 use systole_state::table::SlotId;
 
-use super::ShardState;
-use crate::output::Output;
-
-/// What it takes to flush a key.
-pub(in crate::live) struct FlushTarget<'a> {
-    pub(in crate::live) output: &'a mut Output,
-    pub(in crate::live) watermark: i64,
-}
+use super::{FlushTarget, ShardState};
 
 impl ShardState {
     /// Has a key wait for the next flush.
@@ -52,7 +45,7 @@ impl ShardState {
         let Some(slot) = slot.filter(|slot| self.table.entry(*slot).unflushed) else { return Ok(()) };
         self.flush(slot, target)?;
         self.with_caches.push(slot);
-        Ok(())
+        self.drop_oldest_caches()
     }
 
     /// Flushes a key before its time, if it is not likely to get another record by then. That saves reading it back

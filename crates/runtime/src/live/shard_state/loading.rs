@@ -120,9 +120,11 @@ impl ShardState {
     /// Adds a key from a checkpoint to memory, and gives its slot unless it is gone. It does not count the key.
     pub(in crate::live) fn restore(&mut self, key: &FoldedKey<'_>) -> Result<Option<SlotId>> {
         let Some(value) = self.restore_blocks(key) else { return Ok(None) };
-        let slot = self.load(key.hash, DiskValue::read(&value));
+        let slot = self.load(key.hash, DiskValue::read(&value))?;
         self.scratch[1] = value;
-        slot.map(Some)
+        self.operator.drop_caches(slot as usize);
+        self.resize(slot, None);
+        Ok(Some(slot))
     }
 
     /// Like [`ShardState::restore`], but the key goes straight to the disk, and its state is not decoded.

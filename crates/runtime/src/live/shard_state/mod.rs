@@ -14,7 +14,6 @@ mod saving;
 mod slot_queue;
 
 use blocks::KeyBlocks;
-pub(super) use flushing::FlushTarget;
 use slot_queue::SlotQueue;
 use systole_core::Result;
 use systole_state::table::{DiskCopy, KeyTable, SlotId};
@@ -47,6 +46,12 @@ pub(super) struct KeyChange {
     pub(super) exists: bool,
     pub(super) was_open: bool,
     pub(super) is_open: bool,
+}
+
+/// What it takes to flush a key.
+pub(super) struct FlushTarget<'a> {
+    pub(super) output: &'a mut Output,
+    pub(super) watermark: i64,
 }
 
 pub(super) struct ShardState {
