@@ -5,6 +5,9 @@
 
 const MB: usize = 1 << 20;
 
+/// Only tests have less memory than this. They get many ranges from few keys.
+const LEAST_KEY_RANGE: usize = 4 * MB;
+
 /// In a debug build, this variable gives the memory in bytes. With it, the few keys of the crash test go to disk.
 #[cfg(debug_assertions)]
 const TEST_MEMORY: &str = "SYSTOLE_TEST_STATE_MEMORY";
@@ -42,16 +45,18 @@ impl StateLimits {
     fn dividing(memory: usize, workers: usize) -> Self {
         let write_buffers = memory / 10;
         let store_pairs = workers.div_ceil(2).min(write_buffers / (16 * MB)).max(1);
+        // Small ranges make many files, and a large one keeps a record waiting while it is restored.
+        let least_key_range = if memory >= LEAST_KEY_RANGE { LEAST_KEY_RANGE } else { 64 };
+        let key_range = (memory / 32).clamp(least_key_range, 16 * MB);
         Self {
             keys: memory / 2,
             store_pairs,
             write_buffer: (write_buffers / (4 * store_pairs)).clamp(2 * MB, 8 * MB),
             read_cache: (memory / 16).clamp(2 * MB, 16 * MB * store_pairs),
             changelogs: (memory / 32).min(8 * MB),
-            // A larger range would keep a record waiting for too long while it is restored.
-            key_range: (memory / 32).clamp(64, 16 * MB) as u64,
+            key_range: key_range as u64,
             range_work: (memory / 10).min(16 * MB * workers.max(2)) as u64,
-            restored_at_start: (memory / 16).min(64 * MB) as u64,
+            restored_at_start: (memory / 16).clamp(2 * key_range, 64 * MB) as u64,
         }
     }
 }
