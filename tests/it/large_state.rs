@@ -6,9 +6,9 @@ use serde_json::Value;
 use systole_testkit::SmallDisk;
 
 use crate::streams::output;
-use crate::support::job::{Job, folder_of, json_lines};
+use crate::support::Sandbox;
+use crate::support::job::{Job, folder_of, heartbeat, json_lines};
 use crate::support::live::{Live, settled};
-use crate::support::{Sandbox, heartbeat};
 
 const SESSIONS: i64 = 12_000;
 
