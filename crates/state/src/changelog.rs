@@ -1,6 +1,7 @@
 //! Entries on their way into a checkpoint. They wait in memory up to a limit, and beyond it in `spill.dir`.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -9,7 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use systole_core::{Result, ResultExt, spill};
+use systole_core::{Error, Result, ResultExt, spill};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// A changelog's entries are put away in pieces of at least this size.
 const CHUNK_BYTES: usize = 32 << 10;
@@ -28,7 +30,7 @@ pub struct Spool {
 
 enum Chunk {
     InMemory(Vec<u8>),
-    InFile { file: Arc<File>, offset: u64, length: usize },
+    InFile { file: Arc<File>, offset: u64, length: usize, checksum: u64 },
 }
 
 impl Spool {
@@ -43,7 +45,7 @@ impl Spool {
         }
         let (file, offset) = self.reserve(bytes.len() as u64)?;
         file.write_all_at(bytes, offset).map_err(|cause| spill::cannot_spill(&self.folder, &cause))?;
-        Ok(Chunk::InFile { file, offset, length: bytes.len() })
+        Ok(Chunk::InFile { file, offset, length: bytes.len(), checksum: xxh3_64(bytes) })
     }
 
     fn reserve(&self, length: u64) -> Result<(Arc<File>, u64)> {
@@ -60,7 +62,7 @@ impl Spool {
 /// A sequence of [entries](crate::checkpoint::part), of any length.
 pub struct Changelog {
     spool: Arc<Spool>,
-    chunks: Vec<Chunk>,
+    chunks: VecDeque<Chunk>,
     /// The bytes in all the chunks.
     chunk_bytes: u64,
     /// The entries after those of the chunks.
@@ -69,7 +71,7 @@ pub struct Changelog {
 
 impl Changelog {
     pub fn new(spool: &Arc<Spool>) -> Self {
-        Self { spool: spool.clone(), chunks: Vec::new(), chunk_bytes: 0, tail: Vec::new() }
+        Self { spool: spool.clone(), chunks: VecDeque::new(), chunk_bytes: 0, tail: Vec::new() }
     }
 
     /// Takes all its entries, and leaves it empty.
@@ -97,12 +99,26 @@ impl Changelog {
     #[inline]
     pub fn spill(&mut self) -> Result<()> {
         if self.should_spill() {
-            self.chunks.push(self.spool.keep(&self.tail)?);
+            self.chunks.push_back(self.spool.keep(&self.tail)?);
             self.chunk_bytes += self.tail.len() as u64;
             self.tail.clear();
             self.tail.shrink_to(2 * CHUNK_BYTES);
         }
         Ok(())
+    }
+
+    /// Takes out the first of its [pieces](Changelog::pieces).
+    pub(crate) fn pop_piece(&mut self) -> Result<Vec<u8>> {
+        let bytes = match self.chunks.pop_front() {
+            None => return Ok(std::mem::take(&mut self.tail)),
+            Some(Chunk::InMemory(bytes)) => {
+                self.spool.in_memory.fetch_sub(bytes.len(), Relaxed);
+                bytes
+            }
+            Some(in_file) => in_file.read()?.into_owned(),
+        };
+        self.chunk_bytes -= bytes.len() as u64;
+        Ok(bytes)
     }
 
     /// Its bytes, in pieces of whole entries.
@@ -115,9 +131,12 @@ impl Chunk {
     fn read(&self) -> Result<Cow<'_, [u8]>> {
         match self {
             Self::InMemory(bytes) => Ok(bytes.into()),
-            Self::InFile { file, offset, length } => {
+            Self::InFile { file, offset, length, checksum } => {
                 let mut bytes = vec![0; *length];
                 file.read_exact_at(&mut bytes, *offset).context("cannot read a checkpoint's temporary file")?;
+                if xxh3_64(&bytes) != *checksum {
+                    return Err(Error::failed("a temporary file in spill.dir is damaged; a restart loses nothing"));
+                }
                 Ok(bytes.into())
             }
         }
@@ -152,9 +171,15 @@ mod tests {
             log.spill().unwrap();
         }
         assert!((CHUNK_BYTES..=3 * CHUNK_BYTES).contains(&spool.in_memory.load(Relaxed)));
-        for (log, expected) in logs {
-            assert_eq!(log.pieces().collect::<Result<Vec<_>>>().unwrap().concat(), expected);
-        }
+        let [(read, first), (mut popped, second)] = logs;
+        assert_eq!(read.pieces().collect::<Result<Vec<_>>>().unwrap().concat(), first);
+        let pieces: Vec<_> = std::iter::from_fn(|| (popped.size() > 0).then(|| popped.pop_piece().unwrap())).collect();
+        assert_eq!(pieces.concat(), second);
+
+        let file = spool.file.lock().0.upgrade().unwrap();
+        file.write_all_at(&vec![0; file.metadata().unwrap().len() as usize], 0).unwrap();
+        assert!(read.pieces().any(|piece| piece.is_err_and(|failure| failure.to_string().contains("is damaged"))));
+        drop((read, popped, file));
         assert_eq!((spool.in_memory.load(Relaxed), spool.file.lock().0.strong_count()), (0, 0));
     }
 }

@@ -36,6 +36,8 @@ pub struct Logged {
     pub state_bytes: u32,
     /// They have had each of its blocks before this one.
     pub next_block: BlockId,
+    /// How many of those have not been removed.
+    pub blocks: u32,
 }
 
 impl Logged {

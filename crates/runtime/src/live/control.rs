@@ -47,6 +47,7 @@ struct Signals {
     checkpoint: AtomicBool,
     fenced: AtomicBool,
     has_run: AtomicBool,
+    not_restored: AtomicBool,
     phase: Mutex<LivePhase>,
     /// One for each step that is being tried again.
     holds: Arc<Mutex<Vec<Hold>>>,
@@ -151,7 +152,12 @@ impl Control {
 
     /// Whether the run has got past its start, even if it has ended since.
     pub(super) fn has_run(&self) -> bool {
-        self.0.has_run.load(SeqCst)
+        self.0.has_run.load(SeqCst) && !self.0.not_restored.load(SeqCst)
+    }
+
+    /// Says that the run fails on a checkpoint that it had not yet read whole. That counts as a failure to start.
+    pub(super) fn mark_not_restored(&self) {
+        self.0.not_restored.store(true, SeqCst);
     }
 
     pub(super) fn wait_for(&self, cause: Option<&'static str>) {

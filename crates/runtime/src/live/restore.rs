@@ -143,7 +143,8 @@ impl PendingRanges {
             Err(Unusable::Failed(failure)) => Err(failure),
         };
         let (index, count) = self.shard;
-        retrier.retry(Hold::Restore, fetch)??.for_each_slice(|entries| {
+        let fetched = retrier.retry(Hold::Restore, fetch)?.inspect_err(|_| retrier.control.mark_not_restored())?;
+        fetched.for_each_slice(|entries| {
             entries.try_for_each(|key| if part_of(key.hash, count) == index { visit(key) } else { Ok(()) })
         })
     }

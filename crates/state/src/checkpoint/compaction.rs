@@ -4,7 +4,7 @@
 //! the state, unless about that much has changed.
 
 use super::key_range::KeyRange;
-use super::part::StatePart;
+use super::part::{EntryCounts, StatePart};
 
 /// A range with this many parts has its newer ones merged.
 const MOST_PARTS: usize = 8;
@@ -16,7 +16,7 @@ const REWRITE_FACTOR: u64 = 2;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Increment {
     pub(super) bytes: u64,
-    pub(super) deletions: u64,
+    pub(super) entries: EntryCounts,
 }
 
 /// A way to improve one range.
@@ -52,7 +52,7 @@ pub(super) fn plan(ranges: &[KeyRange], increments: &[Increment]) -> Vec<usize> 
     let mut budget = 0;
     for (index, (range, increment)) in ranges.iter().zip(increments).enumerate() {
         let Some(base) = range.parts.first() else { continue };
-        let changed = weight(base, increment.bytes, increment.deletions);
+        let changed = weight(base, increment.bytes, increment.entries);
         if changed >= range.size() {
             kept[index] = 0;
         } else {
@@ -73,15 +73,19 @@ pub(super) fn plan(ranges: &[KeyRange], increments: &[Increment]) -> Vec<usize> 
     kept
 }
 
-/// The bytes that entries may have made obsolete in `base`: as many as their own, and a key's share for a deletion.
-fn weight(base: &StatePart, bytes: u64, deletions: u64) -> u64 {
-    bytes.saturating_add(deletions.saturating_mul(base.size.div_ceil(base.keys.max(1))))
+/// The bytes that entries may have made obsolete in `base`: as many as their own, and an average key or block for each
+/// that they say is gone.
+fn weight(base: &StatePart, bytes: u64, entries: EntryCounts) -> u64 {
+    let EntryCounts { keys, blocks, .. } = base.entries;
+    let of_keys = entries.gone_keys.saturating_mul(base.size.div_ceil(keys.max(1)));
+    let of_blocks = entries.gone_blocks.saturating_mul(base.size / keys.saturating_add(blocks).max(1));
+    bytes.saturating_add(of_keys).saturating_add(of_blocks)
 }
 
 /// `changed` is the weight of the range's increment.
 fn candidate(range: usize, parts: &[StatePart], changed: u64) -> Option<Candidate> {
     let (base, later) = parts.split_first()?;
-    let obsolete = later.iter().map(|part| weight(base, part.size, part.deletions)).fold(changed, u64::saturating_add);
+    let obsolete = later.iter().map(|part| weight(base, part.size, part.entries)).fold(changed, u64::saturating_add);
     let (kept, urgency) = if obsolete >= base.size {
         (0, obsolete as f64 / base.size as f64)
     } else if parts.len() >= MOST_PARTS {

@@ -3,7 +3,7 @@
 use systole_core::binary::Reader;
 use systole_core::routing::hash_key;
 
-use super::part::{self, Entry, SavedEntry};
+use super::part::{self, Entry, EntryCounts, SavedEntry};
 use crate::BlockId;
 
 /// Entries in order of their keys' hashes. Those of one key are together, and in the order that they were written in.
@@ -93,9 +93,14 @@ impl<'a> FoldedKey<'a> {
         }
     }
 
-    /// Whether it voids earlier entries of the key.
-    pub(super) fn is_deletion(&self) -> bool {
-        self.was_deleted
+    /// What [`FoldedKey::encode`] writes.
+    pub(super) fn counts(&self, has_earlier: bool) -> EntryCounts {
+        EntryCounts {
+            keys: u64::from(!self.states.is_empty()),
+            blocks: self.blocks.len() as u64,
+            gone_keys: u64::from(has_earlier && self.was_deleted),
+            gone_blocks: if has_earlier { self.removed_blocks.len() as u64 } else { 0 },
+        }
     }
 
     /// Appends the entries that have the effect of all. `has_earlier` says whether they are to follow others.

@@ -10,7 +10,7 @@ use systole_core::binary::Reader;
 use systole_core::routing::hash_key;
 
 use super::fold::SortedEntries;
-use super::part::{self, Entry, StatePart};
+use super::part::{self, Entry, EntryCounts, StatePart};
 use super::{CheckpointFolder, Unusable, frame};
 use crate::{Changelog, StateBackend};
 
@@ -64,7 +64,10 @@ impl KeyRange {
         let mut starts: Vec<_> = (0..slices).map(|slice| self.hashes.start() + slice * width).collect();
         starts.dedup();
         let mut partitioner = Partitioner::new(starts, backend);
-        each_piece(folder, &self.parts, changes, |piece| partitioner.add(&piece))?;
+        each_piece(folder, &self.parts, changes, |piece| {
+            partitioner.add(&piece);
+            partitioner.spill()
+        })?;
         Ok(FetchedRange::Spilled(partitioner.ranges.into_iter().map(|range| range.entries).collect()))
     }
 }
@@ -102,8 +105,8 @@ impl FetchedRange {
 /// The new entries of one key range.
 pub(super) struct RangeChanges {
     pub(super) entries: Changelog,
-    /// How many of them say that a key is gone.
-    pub(super) deletions: u64,
+    /// It counts only what they say is gone.
+    pub(super) counts: EntryCounts,
 }
 
 /// Distributes entries over key ranges.
@@ -111,24 +114,43 @@ pub(super) struct Partitioner {
     /// The lowest hash of each range, in order.
     starts: Vec<u64>,
     pub(super) ranges: Vec<RangeChanges>,
+    /// The ranges that have enough entries to spill.
+    full: Vec<usize>,
 }
 
 impl Partitioner {
     pub(super) fn new(starts: Vec<u64>, backend: &StateBackend) -> Self {
-        let ranges = starts.iter().map(|_| RangeChanges { entries: backend.changelog(), deletions: 0 }).collect();
-        Self { starts, ranges }
+        let ranges = starts
+            .iter()
+            .map(|_| RangeChanges { entries: backend.changelog(), counts: EntryCounts::default() })
+            .collect();
+        Self { starts, ranges, full: Vec::new() }
     }
 
-    pub(super) fn add(&mut self, entries: &[u8]) -> Result<()> {
+    /// [`Partitioner::spill`] must follow.
+    pub(super) fn add(&mut self, entries: &[u8]) {
         let mut reader = Reader::new(entries);
         while !reader.is_empty() {
             let start = reader.rest();
             let (key, entry) = part::read(&mut reader);
             let hash = hash_key(key);
-            let range = &mut self.ranges[self.starts.partition_point(|start| *start <= hash).saturating_sub(1)];
-            range.deletions += u64::from(matches!(entry, Entry::Gone));
-            range.entries.tail().extend_from_slice(&start[..start.len() - reader.rest().len()]);
-            range.entries.spill()?;
+            let index = self.starts.partition_point(|start| *start <= hash).saturating_sub(1);
+            let RangeChanges { entries, counts } = &mut self.ranges[index];
+            counts.gone_keys += u64::from(matches!(entry, Entry::Gone));
+            counts.gone_blocks += u64::from(matches!(entry, Entry::BlockGone(_)));
+            let was_full = entries.should_spill();
+            entries.tail().extend_from_slice(&start[..start.len() - reader.rest().len()]);
+            if !was_full && entries.should_spill() {
+                self.full.push(index);
+            }
+        }
+    }
+
+    /// After a failure it may be called again.
+    pub(super) fn spill(&mut self) -> Result<()> {
+        while let Some(&index) = self.full.last() {
+            self.ranges[index].entries.spill()?;
+            self.full.pop();
         }
         Ok(())
     }

@@ -27,13 +27,27 @@ pub struct StatePart {
     /// It may be older than the manifest's, since parts are never rewritten.
     pub(super) format: u32,
     pub size: u64,
-    /// The keys that it has state of.
     #[serde(default)]
-    pub(super) keys: u64,
-    /// The keys that it says are gone.
-    #[serde(default)]
-    pub(super) deletions: u64,
+    pub(super) entries: EntryCounts,
     pub(super) checksum: String,
+}
+
+/// What a sequence of entries has. It tells how much of the entries before them is obsolete.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct EntryCounts {
+    pub(super) keys: u64,
+    pub(super) blocks: u64,
+    pub(super) gone_keys: u64,
+    pub(super) gone_blocks: u64,
+}
+
+impl std::ops::AddAssign for EntryCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.keys += other.keys;
+        self.blocks += other.blocks;
+        self.gone_keys += other.gone_keys;
+        self.gone_blocks += other.gone_blocks;
+    }
 }
 
 impl StatePart {
@@ -45,8 +59,7 @@ impl StatePart {
             range: 0,
             format: frame::FORMAT,
             size: bytes.len() as u64,
-            keys: 0,
-            deletions: 0,
+            entries: EntryCounts::default(),
             checksum: checksum(bytes),
         }
     }

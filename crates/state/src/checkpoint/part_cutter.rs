@@ -1,6 +1,7 @@
 //! Cuts the keys of one range into parts of about equal size. It does no I/O.
 
 use super::fold::FoldedKey;
+use super::part::EntryCounts;
 
 /// Entries that are about to become a part.
 #[derive(Default)]
@@ -8,8 +9,7 @@ pub(super) struct PartDraft {
     /// The lowest hash of its key range.
     pub(super) range: u64,
     pub(super) bytes: Vec<u8>,
-    pub(super) keys: u64,
-    pub(super) deletions: u64,
+    pub(super) entries: EntryCounts,
 }
 
 pub(super) struct PartCutter {
@@ -36,8 +36,7 @@ impl PartCutter {
             self.full = Some(std::mem::replace(&mut self.current, PartDraft { range, ..PartDraft::default() }));
         }
         key.encode(self.has_earlier, &mut self.current.bytes);
-        self.current.keys += u64::from(!key.states.is_empty());
-        self.current.deletions += u64::from(self.has_earlier && key.is_deletion());
+        self.current.entries += key.counts(self.has_earlier);
         self.full.take_if(|_| self.current.bytes.len() > self.part_bytes / 2)
     }
 
@@ -45,8 +44,7 @@ impl PartCutter {
     pub(super) fn finish(self) -> Option<PartDraft> {
         let Some(mut full) = self.full else { return Some(self.current).filter(|last| !last.bytes.is_empty()) };
         full.bytes.extend(self.current.bytes);
-        full.keys += self.current.keys;
-        full.deletions += self.current.deletions;
+        full.entries += self.current.entries;
         Some(full)
     }
 }

@@ -34,9 +34,8 @@ impl StateWriter<'_> {
         if self.may_compact {
             ranges = compaction::join_small(ranges, self.backend.limits.key_range);
         }
-        let by_range = self.retried(|| self.partition(&ranges, &changes))?;
-        drop(changes);
-        let increment = |it: &RangeChanges| Increment { bytes: it.entries.size(), deletions: it.deletions };
+        let by_range = self.partition(&ranges, changes)?;
+        let increment = |it: &RangeChanges| Increment { bytes: it.entries.size(), entries: it.counts };
         let kept = if self.may_compact {
             compaction::plan(&ranges, &by_range.iter().map(increment).collect::<Vec<_>>())
         } else {
@@ -65,10 +64,16 @@ impl StateWriter<'_> {
         Ok(value)
     }
 
-    fn partition(&self, ranges: &[KeyRange], changes: &[Changelog]) -> Result<Vec<RangeChanges>> {
+    /// The changes are freed as they are distributed, so that they do not need twice their room on the disk.
+    fn partition(&self, ranges: &[KeyRange], changes: Vec<Changelog>) -> Result<Vec<RangeChanges>> {
         let starts = ranges.iter().map(|range| *range.hashes.start()).collect();
         let mut partitioner = Partitioner::new(starts, self.backend);
-        changes.iter().flat_map(Changelog::pieces).try_for_each(|piece| partitioner.add(&piece?))?;
+        for mut changelog in changes {
+            while changelog.size() > 0 {
+                partitioner.add(&changelog.pop_piece()?);
+                (self.retry)(&mut || partitioner.spill())?;
+            }
+        }
         Ok(partitioner.ranges)
     }
 
@@ -95,8 +100,8 @@ impl StateWriter<'_> {
     }
 
     fn store(&self, draft: PartDraft, parts: &mut Vec<StatePart>) -> Result<()> {
-        let PartDraft { range, bytes, keys, deletions } = draft;
-        let part = StatePart { range, keys, deletions, ..StatePart::new((self.new_name)(), self.stage, &bytes) };
+        let PartDraft { range, bytes, entries } = draft;
+        let part = StatePart { range, entries, ..StatePart::new((self.new_name)(), self.stage, &bytes) };
         self.folder.store.create(&self.folder.part_key(&part.name), &bytes)?;
         self.written.add(part.size);
         parts.push(part);

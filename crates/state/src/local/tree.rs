@@ -105,7 +105,7 @@ impl Tree {
         let path = options.folder.path().map_err(|cause| options.cannot_write(cause.into()))?.join(name);
         let version = SequenceNumberCounter::default();
         let separation = KvSeparationOptions::default().separation_threshold(64).staleness_threshold(0.5);
-        // Filters and indexes stay in memory, at about 10 bytes a key. Through the cache, a read took twice as long.
+        // Filters and indexes stay in memory, at about 10 bytes a key. A small cache would miss them at each read.
         let config = Config::new(&path, SequenceNumberCounter::default(), version.clone())
             .use_cache(options.cache.clone())
             .use_descriptor_table(Some(options.open_files.clone()))

@@ -51,7 +51,13 @@ impl HeartbeatSession {
         attach: &mut impl FnMut(Range<i64>, &mut Vec<u8>),
     ) -> Result<()> {
         if self.skeletons.has_any_in_memory() && self.summary.is_none() {
+            // Those of its latest heartbeats may be in blocks already.
+            let replaced = self.skeleton_blocks();
+            self.move_skeletons(Some(&*blocks), None)?;
             self.move_skeletons(None, Some(&mut *blocks))?;
+            for id in replaced {
+                blocks.remove(id);
+            }
         }
         if self.log.len() < KEPT + MIN_BLOCK_LENGTH && self.log.size() < MIN_BLOCK_SIZE {
             return Ok(());

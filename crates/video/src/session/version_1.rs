@@ -67,6 +67,7 @@ impl OpenSessions {
         if !is_instant(beat.time as f64) || !is_instant(beat.session_start as f64) {
             return Err(damaged("its times are out of range"));
         }
+        let skeleton = Skeleton::migrated(skeleton);
         let shared = SharedPart { bytes: skeleton, keep: || Arc::from(skeleton), is_free: false };
         self.take(beat, shared, clock, None, &mut Vec::new()).map(drop)
     }

@@ -46,6 +46,14 @@ impl<'a> Skeleton<'a> {
         Self { start, session_id, key, text, borders: reader.rest() }
     }
 
+    /// A skeleton of version 1, which always has its borders, as the same heartbeat gives it now.
+    pub(crate) fn migrated(shared: &'a [u8]) -> &'a [u8] {
+        let Self { text, borders, .. } = Self::new(shared);
+        let is_border = |at: &usize| borders.get(at / 8).is_some_and(|bits| bits >> (at % 8) & 1 == 1);
+        let starts: Vec<_> = (0..text.len()).filter(is_border).collect();
+        if shows_borders(text, &starts) { &shared[..shared.len() - borders.len()] } else { shared }
+    }
+
     /// `sst` in whole ms.
     #[inline]
     pub(crate) fn session_start(self) -> i64 {
@@ -144,7 +152,7 @@ impl SkeletonBuilder {
         for run in &self.runs {
             shared.extend_from_slice(&text[run.clone()]);
         }
-        if self.shows_borders(&shared[text_start..]) {
+        if shows_borders(&shared[text_start..], &self.starts) {
             return;
         }
         let borders = shared.len();
@@ -153,13 +161,14 @@ impl SkeletonBuilder {
             shared[borders + at / 8] |= 1 << (at % 8);
         }
     }
+}
 
-    fn shows_borders(&self, text: &[u8]) -> bool {
-        let [_, later @ .., end] = &self.starts[..] else { return false };
-        end + 1 == text.len()
-            && later.iter().all(|&at| text[at..].starts_with(OPENER))
-            && count_openers(&text[1..]) == later.len()
-    }
+/// Whether the borders at `starts` can be told from `text`.
+fn shows_borders(text: &[u8], starts: &[usize]) -> bool {
+    let [_, later @ .., end] = starts else { return false };
+    end + 1 == text.len()
+        && later.iter().all(|&at| text[at..].starts_with(OPENER))
+        && count_openers(&text[1..]) == later.len()
 }
 
 /// Appends all but the borders.
@@ -210,6 +219,10 @@ mod tests {
             builder.finish(members.concat().as_bytes(), 0.0, 1, "v", &mut shared);
             let skeleton = Skeleton::new(&shared);
             assert_eq!(skeleton.borders.is_empty(), round % 3 == 2, "{members:?}");
+            let mut borders = vec![0; expected.len() / 8 + 1];
+            builder.starts.iter().for_each(|at| borders[at / 8] |= 1 << (at % 8));
+            let of_version_1 = [&shared[..shared.len() - skeleton.borders.len()], &borders].concat();
+            assert_eq!(Skeleton::migrated(&of_version_1), shared, "{members:?}");
             assert_eq!(
                 Vec::from_iter((0..expected.len()).map(|at| skeleton.member_start(at))),
                 expected,

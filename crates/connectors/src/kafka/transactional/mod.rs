@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use publisher::Publisher;
 use systole_core::{
-    Batch, BufferPool, Context, Counter, DeadLetter, Flushed, Item, Result, Seal, Sink, SinkWriter, Staged,
+    Batch, BufferPool, Context, Counter, DeadLetter, Error, Flushed, Item, Result, Seal, Sink, SinkWriter, Staged,
 };
 
 use super::client::Topic;
@@ -34,6 +34,8 @@ pub(crate) struct TransactionalTopic {
     refusals: Refusals,
     delivered: Counter,
     max_message_bytes: usize,
+    /// Why chunks cannot be published, while that is being tried again. Writers wait meanwhile.
+    outage: Mutex<Option<Error>>,
 }
 
 impl TransactionalTopic {
@@ -55,6 +57,7 @@ impl TransactionalTopic {
             publisher: Publisher::start(context, topic, transactional_id, folder.clone(), live.memory.in_flight / 2)?,
             folder,
             live,
+            outage: Mutex::default(),
         })
     }
 
@@ -67,8 +70,10 @@ impl TransactionalTopic {
         let mut attempts = 0_u64;
         let gone = self.live.hold.while_failing(|| {
             attempts += 1;
-            self.publisher.publish(chunks)
-        })?;
+            self.publisher.publish(chunks).inspect_err(|failure| *self.outage.lock() = Some(failure.clone()))
+        });
+        *self.outage.lock() = None;
+        let gone = gone?;
         self.delivered.add(chunks.iter().map(|chunk| chunk.records).sum());
         Ok(if attempts == 1 { gone } else { Vec::new() })
     }
@@ -132,6 +137,8 @@ struct ExactlyOnceWriter {
 impl SinkWriter for ExactlyOnceWriter {
     fn write(&mut self, batch: &Batch) -> Result<Vec<DeadLetter>> {
         let ExactlyOnceSink { topic, owner, .. } = &self.sink;
+        // Otherwise staged output would pile up for as long as the brokers are down.
+        topic.live.hold.while_failing(|| topic.outage.lock().clone().map_or(Ok(()), Err))?;
         let begin = || ChunkWriter::new(&topic.folder, &topic.live, owner, topic.publisher.transactional_id());
         self.chunks.get_or_insert_with(begin).write(batch.items().filter(|item| topic.fits(item)))?;
         let refuse = |item: Item<'_>| {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerGroupMetadata};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
@@ -15,6 +16,9 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use systole_core::{Error, Item, Result, thread};
 
 use crate::kafka::client::{ClientListener, GROUP_ID, KafkaClient, PARTITIONER, Topic};
+
+/// That of librdkafka.
+const DEFAULT_TRANSACTION_TIMEOUT_MILLIS: u64 = 60_000;
 
 /// How long the brokers have for each step of the first transaction, unless `socket.timeout.ms` says otherwise.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -99,7 +103,9 @@ impl TransactionalProducer {
     fn connect(topic: &Topic, id: &str, timeout: Duration) -> Result<(Self, GroupClient)> {
         let fixed = [("transactional.id", id), ("delivery.report.only.error", "true")];
         let reports = FailureReports { listener: ClientListener::new(topic), first: Mutex::default() };
-        let producer = Arc::new(topic.client(&topic.config(&[PARTITIONER], &fixed), reports)?);
+        let mut config = topic.config(&[PARTITIONER], &fixed);
+        cap_socket_timeout(&mut config);
+        let producer = Arc::new(topic.client(&config, reports)?);
 
         // With `read_committed`, the offset is not given out while a transaction that changes it is undecided.
         let fixed = [(GROUP_ID, id), ("enable.auto.commit", "false"), ("isolation.level", "read_committed")];
@@ -230,5 +236,28 @@ impl TransactionalProducer {
             _ => error.to_string(),
         };
         Error::failed(topic.redact(format!("cannot write to {topic} in a transaction: {cause}")))
+    }
+}
+
+/// librdkafka refuses a transactional producer whose requests may take longer than its transactions.
+fn cap_socket_timeout(config: &mut ClientConfig) {
+    let millis = |name| config.get(name).and_then(|value| value.parse::<u64>().ok());
+    let longest = millis("transaction.timeout.ms").unwrap_or(DEFAULT_TRANSACTION_TIMEOUT_MILLIS);
+    if millis("socket.timeout.ms") > Some(longest) {
+        config.set("socket.timeout.ms", longest.to_string());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_socket_timeout_does_not_keep_a_transactional_producer_from_starting() {
+        let mut config = ClientConfig::new();
+        config.set("transactional.id", "id").set("socket.timeout.ms", "120000");
+        assert!(config.create::<rdkafka::producer::BaseProducer>().is_err());
+        cap_socket_timeout(&mut config);
+        assert!(config.create::<rdkafka::producer::BaseProducer>().is_ok());
     }
 }

@@ -11,6 +11,7 @@ use crate::live::control::LivePhase;
 use crate::live::input_memory::InputMemory;
 use crate::live::job::LiveJob;
 use crate::live::{Live, LiveOptions, broadcast, key_check};
+use crate::output::{StagedOutput, publish};
 
 impl Live<'_> {
     /// Runs as a member of `group`, until [`Control`](crate::live::Control) ends the run.
@@ -48,7 +49,7 @@ fn take_part(
     join: &dyn Fn(i64) -> Result<Box<dyn Membership>>,
 ) -> Result<()> {
     // A sink or a log that turns the job away does so before anything is claimed.
-    (job.parts.sinks)(WHOLE)?;
+    publish(&(job.parts.sinks)(WHOLE)?, &StagedOutput::new())?;
     group.log.partitions()?;
     if group.producer.is_none() {
         // The source's gauges are not the job's.

@@ -23,6 +23,7 @@ impl Blocks for KeyBlocks<'_> {
     fn append(&mut self, bytes: &[u8]) -> BlockId {
         let id = self.logged.next_block;
         self.logged.next_block += 1;
+        self.logged.blocks += 1;
         self.disk.add_block(self.key_id(), id, bytes);
         part::put(self.changelog.tail(), self.key, Entry::Block(id, bytes));
         id
@@ -33,12 +34,14 @@ impl Blocks for KeyBlocks<'_> {
     }
 
     fn remove(&mut self, id: BlockId) {
+        self.logged.blocks = self.logged.blocks.saturating_sub(1);
         self.disk.remove_block(self.key_id(), id);
         part::put(self.changelog.tail(), self.key, Entry::BlockGone(id));
     }
 
     fn clear(&mut self) {
-        if self.logged.next_block > 0 {
+        // A state that goes through many blocks removes them itself.
+        if self.logged.blocks > 0 {
             let key_id = self.key_id();
             for id in 0..self.logged.next_block {
                 self.disk.remove_block(key_id, id);

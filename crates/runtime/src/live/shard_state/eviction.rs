@@ -129,7 +129,7 @@ impl ShardState {
         let disk_copy = entry.disk_copy;
         if disk_copy != DiskCopy::Current {
             let mut value = std::mem::take(&mut self.scratch[1]);
-            DiskValue::begin(&mut value, entry.logged.state_bytes, entry.is_due_whole, entry.unflushed_since);
+            DiskValue::begin(&mut value, entry.logged, entry.is_due_whole, entry.unflushed_since);
             match logged_at.filter(|_| !self.operator.saves_changes()) {
                 Some(start) => value.extend_from_slice(&self.changelog.tail()[start..]),
                 None => _ = self.encode(slot, true, &mut value)?,

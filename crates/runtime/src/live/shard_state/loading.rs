@@ -4,7 +4,7 @@ use systole_core::binary::{Put, Reader};
 use systole_core::{Error, Result, ResultExt};
 use systole_state::checkpoint::FoldedKey;
 use systole_state::checkpoint::part::{self, Entry, SavedEntry};
-use systole_state::table::{DiskCopy, SlotId};
+use systole_state::table::{DiskCopy, Logged, SlotId};
 use systole_state::{KeyId, Schedule};
 
 use super::{ShardState, saturated};
@@ -12,8 +12,7 @@ use super::{ShardState, saturated};
 /// A key's value on the local disk.
 #[derive(Clone, Copy)]
 pub(super) struct DiskValue<'a> {
-    /// See [`Logged::state_bytes`](systole_state::table::Logged::state_bytes).
-    logged_bytes: u32,
+    logged: Logged,
     is_due_whole: bool,
     unflushed_since: u8,
     /// As a part has them: a whole state, and any changes.
@@ -22,16 +21,19 @@ pub(super) struct DiskValue<'a> {
 
 impl<'a> DiskValue<'a> {
     /// Begins a value. Its entries are appended.
-    pub(super) fn begin(value: &mut Vec<u8>, logged_bytes: u32, is_due_whole: bool, unflushed_since: u8) {
+    pub(super) fn begin(value: &mut Vec<u8>, logged: Logged, is_due_whole: bool, unflushed_since: u8) {
         value.clear();
-        value.put_u64(logged_bytes.into());
+        for number in [logged.state_bytes, logged.next_block, logged.blocks] {
+            value.put_u64(number.into());
+        }
         value.extend([is_due_whole.into(), unflushed_since]);
     }
 
     fn read(value: &'a [u8]) -> Self {
         let mut reader = Reader::new(value);
+        let [state_bytes, next_block, blocks] = [(); 3].map(|()| reader.u64() as u32);
         Self {
-            logged_bytes: reader.u64() as u32,
+            logged: Logged { state_bytes, next_block, blocks },
             is_due_whole: reader.u8() != 0,
             unflushed_since: reader.u8(),
             entries: reader.rest(),
@@ -69,8 +71,7 @@ impl ShardState {
         }
         let entry = self.table.entry(slot);
         entry.schedule = Schedule::decode(newest.schedule);
-        entry.logged.state_bytes = value.logged_bytes;
-        entry.logged.next_block = newest.next_block;
+        entry.logged = value.logged;
         entry.is_due_whole = value.is_due_whole;
         entry.unflushed = newest.unflushed;
         entry.unflushed_since = value.unflushed_since;
@@ -122,6 +123,8 @@ impl ShardState {
         let Some(value) = self.restore_blocks(key) else { return Ok(None) };
         let slot = self.load(key.hash, DiskValue::read(&value))?;
         self.scratch[1] = value;
+        // It has not been used, so even a large one may leave memory at once.
+        self.table.entry(slot).last_used = self.calls.wrapping_sub(u32::MAX / 2);
         self.operator.drop_caches(slot as usize);
         self.resize(slot, None);
         Ok(Some(slot))
@@ -144,7 +147,8 @@ impl ShardState {
 
     /// Stores the blocks of a key from a checkpoint, and gives the rest as its [`DiskValue`], unless it is gone.
     fn restore_blocks(&mut self, key: &FoldedKey<'_>) -> Option<Vec<u8>> {
-        let unflushed_since = if key.states.last()?.unflushed { self.flushes as u8 } else { self.long_ago() };
+        let newest = key.states.last()?;
+        let unflushed_since = if newest.unflushed { self.flushes as u8 } else { self.long_ago() };
         if !key.blocks.is_empty() {
             let key_id = self.disk.id(key.hash, key.key);
             for (id, bytes) in &key.blocks {
@@ -152,8 +156,10 @@ impl ShardState {
             }
         }
         let logged_bytes = key.states.iter().map(|saved| 1 + key.key.len() + saved.state.len()).sum();
+        let blocks = saturated(key.blocks.len());
+        let logged = Logged { state_bytes: saturated(logged_bytes), next_block: newest.next_block, blocks };
         let mut value = std::mem::take(&mut self.scratch[1]);
-        DiskValue::begin(&mut value, saturated(logged_bytes), false, unflushed_since);
+        DiskValue::begin(&mut value, logged, false, unflushed_since);
         for saved in &key.states {
             part::put(&mut value, key.key, Entry::State(*saved));
         }

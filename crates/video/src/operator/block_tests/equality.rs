@@ -233,7 +233,10 @@ fn a_session_without_blocks_moves_into_them() {
     let blocks = stream.key.blocks.take();
     let mut texts = play(&mut stream, 0..50, |sequence| format!(r#","lat":{sequence}"#));
     stream.key.blocks = blocks;
-    texts.extend(play(&mut stream, 50..51, |_| String::new()));
+    texts.push(heartbeat(0, 50, 50 * 20_000, r#","ps":1"#));
+    stream.key.record(&texts[50], START);
+    stream.key.restart();
+    stream.key.flush();
     assert!(stream.key.saved().len() < 700, "{}", stream.key.saved().len());
     stream.key.advance(i64::MAX);
     assert_eq!(stream.documents(), Run::replay(rules(), &texts).documents());
