@@ -9,8 +9,9 @@ use super::part::{EntryCounts, StatePart};
 /// A range with this many parts has its newer ones merged.
 const MOST_PARTS: usize = 8;
 
-/// A checkpoint may rewrite this many times the bytes that it adds or makes obsolete.
-const REWRITE_FACTOR: u64 = 2;
+/// A checkpoint may read back this many times the bytes that it adds or makes obsolete. It takes two to keep up with
+/// those, and the rest is for merging small parts.
+const REWRITE_FACTOR: u64 = 4;
 
 /// What a checkpoint adds to a key range.
 #[derive(Clone, Copy, Default)]

@@ -142,7 +142,7 @@ fn no_checkpoint_writes_much_more_than_has_changed_and_little_is_obsolete() {
     for round in 0..250 {
         (0..40).for_each(|_| chain.set(rng.u32(..4000), &[round; 88]));
         let written = chain.checkpoint(true);
-        assert!(written <= 3 * whole / 100 + 2 * KEY_RANGE, "round {round}: {written}");
+        assert!(written <= 5 * whole / 100 + 2 * KEY_RANGE, "round {round}: {written}");
         assert!(chain.size() < 5 * whole / 2, "round {round}");
         assert!(chain.ranges().iter().all(|range| range.parts.len() <= 16 && range.size() <= 2 * KEY_RANGE));
     }

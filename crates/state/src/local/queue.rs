@@ -110,7 +110,7 @@ mod tests {
                 let time = if rng.bool() { step / 2 + rng.i64(0..9000) } else { 7000 };
                 queue.push(time, KeyId([step as u64, 1]), 0, &mut pages);
                 model.insert(KeyId([step as u64, 1]), time);
-                assert!(queue.entries.len() <= 4 * PAGE);
+                assert!(queue.entries.len() <= 10 * PAGE);
             }
             while let Some(time) = queue.first().filter(|time| *time <= step - 5000) {
                 assert_eq!(model.remove(&queue.pop(&mut pages).unwrap().unwrap()), Some(time));

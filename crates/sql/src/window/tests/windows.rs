@@ -199,7 +199,8 @@ fn a_checkpoint_writes_only_the_rows_that_are_new() {
         run.checkpoint();
     }
     let written = run.count(metric::CHECKPOINT_WRITTEN);
-    assert!((500_000..600_000).contains(&written), "{written}");
+    // Compaction writes them once more, each time that they have doubled. To save them all each time would take 2.8 MB.
+    assert!((500_000..1_200_000).contains(&written), "{written}");
     run.kill();
     start(&world, &settings).drain().unwrap();
     assert_eq!(world.targets[0].records()[0]["total"], 1000);
