@@ -96,8 +96,24 @@ impl TransactionalProducer {
     pub(super) fn take_over(topic: &Topic, id: &str) -> Result<(Self, Option<Vec<String>>)> {
         let (producer, group_client) = Self::connect(topic, id, TIMEOUT)?;
         producer.initialise()?;
-        let committed = producer.read_commit_record(&group_client).map_err(|error| producer.failure(error))?;
-        Ok((producer, committed))
+        match producer.read_commit_record(&group_client) {
+            Ok(committed) => Ok((producer, committed)),
+            Err(error) => {
+                // The failure to report is the first one. The next attempt shows whether this has helped.
+                producer.abort_stray_offsets().ok();
+                Err(Error::failed(
+                    topic.redact(format!("cannot read the offset of the group {id} in {topic}: {error}")),
+                ))
+            }
+        }
+    }
+
+    /// An offset that a broker has stored after its transaction was aborted stays undecided, and keeps the commit
+    /// record from being read. The next transaction of the same id decides it too, so that must be one that aborts.
+    fn abort_stray_offsets(&self) -> Result<()> {
+        self.begin()?;
+        self.send_commit_record(&[])?;
+        self.producer.abort_transaction(self.timeout).map_err(|error| self.failure(error))
     }
 
     fn connect(topic: &Topic, id: &str, timeout: Duration) -> Result<(Self, GroupClient)> {
