@@ -11,8 +11,8 @@ use crate::changelog::Spool;
 use crate::local::{DiskKeys, LocalStores};
 use crate::{Changelog, StateLimits};
 
-/// The flushed keys that keep their caches. With more, a session's labels would more than double its memory, to save
-/// a sixth of its CPU time.
+/// The flushed keys that keep their caches. A session's labels more than double its memory, and only spare
+/// parsing its next heartbeat in full.
 const MOST_CACHED_KEYS: usize = 50_000;
 
 pub struct StateBackend {
