@@ -16,8 +16,8 @@ const KEYS_PER_CACHED_KEY: usize = 16;
 /// The keys that are compared to find one for the disk.
 const CANDIDATES: usize = 8;
 
-/// A key stays in memory for one call after its last, for each so many bytes of its state. So a few huge keys that are
-/// in constant use are not written and read back all the time.
+/// A key is evicted only once it has been idle for its size divided by this, counted in the shard's calls. So a few huge
+/// keys that are in constant use are not written and read back all the time.
 const BYTES_PER_CALL: u32 = 16 << 10;
 
 /// An estimate of a state's size is checked once it is twice what was last measured, and this much more.
@@ -51,7 +51,9 @@ impl ShardState {
             if self.with_caches.len() > self.table.keys() / KEYS_PER_CACHED_KEY
                 && let Some(slot) = self.with_caches.pop()
             {
-                target.as_mut().map_or(Ok(()), |target| self.flush_early(slot, target))?;
+                if let Some(target) = target {
+                    self.flush_early(slot, target)?;
+                }
                 self.drop_caches(slot)?;
             } else if let Some(slot) = self.choose_for_disk() {
                 self.move_to_disk(slot)?;
@@ -128,14 +130,14 @@ impl ShardState {
         }
         let disk_copy = entry.disk_copy;
         if disk_copy != DiskCopy::Current {
-            let mut value = std::mem::take(&mut self.scratch[1]);
+            let mut value = std::mem::take(&mut self.value_buffer);
             DiskValue::begin(&mut value, entry.logged, entry.is_due_whole, entry.unflushed_since);
             match logged_at.filter(|_| !self.operator.saves_changes()) {
                 Some(start) => value.extend_from_slice(&self.changelog.tail()[start..]),
                 None => _ = self.encode(slot, true, &mut value)?,
             }
             self.disk.put(id, &value, disk_copy == DiskCopy::None);
-            self.scratch[1] = value;
+            self.value_buffer = value;
         }
         self.keys_on_disk += 1;
         self.free(slot);

@@ -31,7 +31,9 @@ impl<'a> DiskValue<'a> {
 
     fn read(value: &'a [u8]) -> Self {
         let mut reader = Reader::new(value);
-        let [state_bytes, next_block, blocks] = [(); 3].map(|()| reader.u64() as u32);
+        let state_bytes = reader.u64() as u32;
+        let next_block = reader.u64() as u32;
+        let blocks = reader.u64() as u32;
         Self {
             logged: Logged { state_bytes, next_block, blocks },
             is_due_whole: reader.u8() != 0,
@@ -120,9 +122,9 @@ impl ShardState {
 
     /// Adds a key from a checkpoint to memory, and gives its slot unless it is gone. It does not count the key.
     pub(in crate::live) fn restore(&mut self, key: &FoldedKey<'_>) -> Result<Option<SlotId>> {
-        let Some(value) = self.restore_blocks(key) else { return Ok(None) };
+        let Some(value) = self.store_blocks_and_encode(key) else { return Ok(None) };
         let slot = self.load(key.hash, DiskValue::read(&value))?;
-        self.scratch[1] = value;
+        self.value_buffer = value;
         // It has not been used, so even a large one may leave memory at once.
         self.table.entry(slot).last_used = self.calls.wrapping_sub(u32::MAX / 2);
         self.operator.drop_caches(slot as usize);
@@ -132,7 +134,7 @@ impl ShardState {
 
     /// Like [`ShardState::restore`], but the key goes straight to the disk, and its state is not decoded.
     pub(in crate::live) fn restore_to_disk(&mut self, key: &FoldedKey<'_>) {
-        let Some((value, newest)) = self.restore_blocks(key).zip(key.states.last()) else { return };
+        let Some((value, newest)) = self.store_blocks_and_encode(key).zip(key.states.last()) else { return };
         let id = self.disk.id(key.hash, key.key);
         self.disk.put(id, &value, true);
         if let Some(time) = Schedule::decode(newest.schedule).next() {
@@ -142,11 +144,11 @@ impl ShardState {
             self.disk.push_unflushed(self.flushes, id, self.queue_memory());
         }
         self.keys_on_disk += 1;
-        self.scratch[1] = value;
+        self.value_buffer = value;
     }
 
     /// Stores the blocks of a key from a checkpoint, and gives the rest as its [`DiskValue`], unless it is gone.
-    fn restore_blocks(&mut self, key: &FoldedKey<'_>) -> Option<Vec<u8>> {
+    fn store_blocks_and_encode(&mut self, key: &FoldedKey<'_>) -> Option<Vec<u8>> {
         let newest = key.states.last()?;
         let unflushed_since = if newest.unflushed { self.flushes as u8 } else { self.long_ago() };
         if !key.blocks.is_empty() {
@@ -158,7 +160,7 @@ impl ShardState {
         let logged_bytes = key.states.iter().map(|saved| 1 + key.key.len() + saved.state.len()).sum();
         let blocks = saturated(key.blocks.len());
         let logged = Logged { state_bytes: saturated(logged_bytes), next_block: newest.next_block, blocks };
-        let mut value = std::mem::take(&mut self.scratch[1]);
+        let mut value = std::mem::take(&mut self.value_buffer);
         DiskValue::begin(&mut value, logged, false, unflushed_since);
         for saved in &key.states {
             part::put(&mut value, key.key, Entry::State(*saved));

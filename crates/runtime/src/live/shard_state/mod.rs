@@ -68,7 +68,7 @@ pub(super) struct ShardState {
     /// Those before it, while keys that had changed by then are still to be added.
     sealed: Option<Changelog>,
     /// It alternates with each barrier.
-    interval: bool,
+    barrier_parity: bool,
     /// The keys in memory that have had a record since they were flushed.
     unflushed: SlotQueue,
     /// How many of those are due.
@@ -80,8 +80,10 @@ pub(super) struct ShardState {
     /// The slot from which the next key to move to the disk is looked for.
     eviction_cursor: SlotId,
     calls: u32,
-    /// Scratch for one key's schedule and state, and for its value on the disk.
-    scratch: [Vec<u8>; 2],
+    /// It is reused to encode one key's schedule and state.
+    state_buffer: Vec<u8>,
+    /// It is reused to encode one key's value on the disk.
+    value_buffer: Vec<u8>,
 }
 
 impl ShardState {
@@ -95,14 +97,15 @@ impl ShardState {
             disk: backend.disk_keys(),
             changelog: backend.changelog(),
             sealed: None,
-            interval: false,
+            barrier_parity: false,
             unflushed: SlotQueue::default(),
             to_flush: 0,
             flushes: 0,
             with_caches: SlotQueue::default(),
             eviction_cursor: 0,
             calls: 0,
-            scratch: Default::default(),
+            state_buffer: Vec::new(),
+            value_buffer: Vec::new(),
         }
     }
 
@@ -183,7 +186,7 @@ impl ShardState {
         self.memory.update(size_before, entry.size());
         self.calls = self.calls.wrapping_add(1);
         entry.last_used = self.calls;
-        entry.changed_in = Some(self.interval);
+        entry.changed_in = Some(self.barrier_parity);
         if entry.disk_copy == DiskCopy::Current {
             entry.disk_copy = DiskCopy::Outdated;
         }

@@ -21,7 +21,7 @@ const SPARE_BYTES: usize = 256;
 impl ShardState {
     /// Begins a snapshot of the keys as they are now.
     pub(in crate::live) fn begin_snapshot(&mut self) {
-        self.interval = !self.interval;
+        self.barrier_parity = !self.barrier_parity;
         self.sealed = Some(self.changelog.take());
     }
 
@@ -41,7 +41,10 @@ impl ShardState {
     /// Saves a key that had changed before the last barrier, unless that is done.
     #[inline]
     pub(super) fn save_for_snapshot(&mut self, slot: SlotId) -> Result<()> {
-        if self.table.entry(slot).changed_in == Some(!self.interval) { self.log(slot).map(drop) } else { Ok(()) }
+        if self.table.entry(slot).changed_in == Some(!self.barrier_parity) {
+            self.log(slot)?;
+        }
+        Ok(())
     }
 
     /// Saves a key that has changed to the changelog of the interval in which it did. Gives where its entry begins in
@@ -49,7 +52,7 @@ impl ShardState {
     pub(super) fn log(&mut self, slot: SlotId) -> Result<usize> {
         let entry = self.table.entry(slot);
         let whole = entry.logged.state_bytes == 0 || entry.is_due_whole;
-        let is_before_barrier = entry.changed_in.take() != Some(self.interval);
+        let is_before_barrier = entry.changed_in.take() != Some(self.barrier_parity);
         let mut tail = std::mem::take(self.changelog_of(is_before_barrier).tail());
         let start = tail.len();
         let saved = self.encode(slot, whole, &mut tail);
@@ -74,12 +77,12 @@ impl ShardState {
     /// Appends the entry of a key to `out`: all of its state or, unless it must be `whole`, what has changed.
     pub(super) fn encode(&mut self, slot: SlotId, whole: bool, out: &mut Vec<u8>) -> Result<Saved> {
         let entry = self.table.entry(slot);
-        let [scratch, _] = &mut self.scratch;
-        scratch.clear();
-        entry.schedule.encode(scratch);
-        let schedule_bytes = scratch.len();
-        let saved = self.operator.save(slot as usize, whole, scratch).context("cannot save a key's state")?;
-        let (schedule, state) = scratch.split_at(schedule_bytes);
+        let buffer = &mut self.state_buffer;
+        buffer.clear();
+        entry.schedule.encode(buffer);
+        let schedule_bytes = buffer.len();
+        let saved = self.operator.save(slot as usize, whole, buffer).context("cannot save a key's state")?;
+        let (schedule, state) = buffer.split_at(schedule_bytes);
         let saved_entry = SavedEntry {
             schedule,
             unflushed: entry.unflushed,
